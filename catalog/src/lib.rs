@@ -1,0 +1,1 @@
+//! Schema objects and their encodings.

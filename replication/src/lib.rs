@@ -1,0 +1,1 @@
+//! Membership, quorums, views and log shipping.

@@ -1,0 +1,1 @@
+//! A whole cluster on one thread, repeatable from a seed.

@@ -1,0 +1,1 @@
+//! Parsing, binding, planning and running SQL.

@@ -1,0 +1,1 @@
+//! The log and versioned rows on one disk.

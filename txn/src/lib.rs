@@ -1,0 +1,1 @@
+//! Snapshots, locks, deadlock agents and two-phase commit.
