@@ -1,0 +1,98 @@
+//! Failures, sorted by what the caller may do next.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{CatalogVersion, Deadlock, LockTarget};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// After any error but [`Error::OutcomeUnknown`], the transaction has certainly not committed.
+#[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize, Deserialize)]
+pub enum Error {
+    /// A row that this REPEATABLE READ transaction wants to lock changed after its snapshot.
+    #[error("could not serialize access due to concurrent {}", if *.deleted { "delete" } else { "update" })]
+    ConcurrentChange { deleted: bool },
+
+    /// The transaction's locks or snapshot in a tablespace are gone. Only a full rollback helps.
+    #[error("could not serialize access because the lock site of tablespace \"{tablespace}\" was lost")]
+    LockSiteLost { tablespace: String },
+
+    /// The victim keeps its other locks, and may go on from a savepoint.
+    #[error("deadlock detected")]
+    Deadlock(Box<Deadlock>),
+
+    #[error("could not obtain lock on {0}")]
+    LockNotAvailable(Box<LockTarget>),
+
+    #[error("canceling statement due to lock timeout")]
+    LockTimeout,
+
+    /// The statement was planned with an outdated catalog, and has read nothing yet. Undo its
+    /// writes, bring the catalog up to this version, and start it again.
+    #[error("the catalog changed during the statement")]
+    StaleCatalog(CatalogVersion),
+
+    #[error("tablespace \"{tablespace}\" is unavailable")]
+    Unavailable { tablespace: String, missing_nodes: Vec<String> },
+
+    #[error("the outcome of the commit could not be learned")]
+    OutcomeUnknown,
+
+    /// The session's advisory locks may now be held by another. The session must end.
+    #[error("terminating connection because its session-level advisory locks were lost")]
+    SessionLocksLost,
+
+    #[error("snapshot too old")]
+    SnapshotTooOld,
+
+    #[error("the transaction holds more than {limit} locks in one tablespace")]
+    TooManyLocks { limit: usize },
+
+    #[error("could not write to the disk: it is full")]
+    DiskFull,
+
+    #[error("stored data is damaged: {0}")]
+    Corrupt(String),
+
+    #[error("could not read stored data: {0}")]
+    Io(String),
+
+    /// A [`Pushdown`](crate::Pushdown) failed; these are its own bytes.
+    #[error("a pushed-down program failed")]
+    Pushdown(Bytes),
+
+    #[error("the transaction has already ended")]
+    Ended,
+}
+
+impl Error {
+    /// The SQLSTATE that PostgreSQL's clients expect.
+    pub fn code(&self) -> &'static str {
+        match self {
+            Error::ConcurrentChange { .. } | Error::LockSiteLost { .. } | Error::StaleCatalog(_) => "40001",
+            Error::Deadlock(_) => "40P01",
+            Error::LockNotAvailable(_) | Error::LockTimeout => "55P03",
+            Error::Unavailable { .. } => "57P03",
+            Error::OutcomeUnknown => "40003",
+            Error::SessionLocksLost => "57P01",
+            Error::SnapshotTooOld => "72000",
+            Error::TooManyLocks { .. } => "53200",
+            Error::DiskFull => "53100",
+            Error::Corrupt(_) => "XX001",
+            Error::Io(_) => "58030",
+            Error::Pushdown(_) => "XX000",
+            Error::Ended => "25P01",
+        }
+    }
+
+    pub fn detail(&self) -> Option<String> {
+        match self {
+            Error::Deadlock(deadlock) => Some(deadlock.to_string()),
+            Error::Unavailable { missing_nodes, .. } if !missing_nodes.is_empty() => {
+                Some(format!("It has no quorum, and cannot reach: {}.", missing_nodes.join(", ")))
+            }
+            _ => None,
+        }
+    }
+}

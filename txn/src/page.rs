@@ -1,0 +1,97 @@
+//! Key ranges, and the batches in which scans return rows.
+
+use std::ops::Bound;
+
+use bytes::{Bytes, BytesMut};
+use serde::{Deserialize, Serialize};
+
+/// The keys from `start` up to, and not including, `end`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct KeyRange {
+    pub start: Bytes,
+    pub end: Option<Bytes>,
+}
+
+impl KeyRange {
+    pub fn all() -> KeyRange {
+        KeyRange::default()
+    }
+
+    pub fn new(start: Bound<&[u8]>, end: Bound<&[u8]>) -> KeyRange {
+        let start = match start {
+            Bound::Included(key) => Bytes::copy_from_slice(key),
+            Bound::Excluded(key) => successor(key),
+            Bound::Unbounded => Bytes::new(),
+        };
+        let end = match end {
+            Bound::Included(key) => Some(successor(key)),
+            Bound::Excluded(key) => Some(Bytes::copy_from_slice(key)),
+            Bound::Unbounded => None,
+        };
+        KeyRange { start, end }
+    }
+
+    /// Every key that begins with `prefix`.
+    pub fn prefix(prefix: &[u8]) -> KeyRange {
+        let end = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
+            let mut end = prefix[..=last].to_vec();
+            end[last] += 1;
+            Bytes::from(end)
+        });
+        KeyRange { start: Bytes::copy_from_slice(prefix), end }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.end.as_ref().is_some_and(|end| *end <= self.start)
+    }
+
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.start <= *key && self.end.as_deref().is_none_or(|end| key < end)
+    }
+}
+
+/// The smallest key above `key`.
+fn successor(key: &[u8]) -> Bytes {
+    [key, &[0]].concat().into()
+}
+
+/// Key and value pairs in one buffer.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Page {
+    data: BytesMut,
+    /// Where each pair's key and value end in `data`.
+    ends: Vec<(u32, u32)>,
+}
+
+impl Page {
+    pub fn push(&mut self, key: &[u8], value: &[u8]) {
+        self.data.extend_from_slice(key);
+        let key_end = self.data.len() as u32;
+        self.data.extend_from_slice(value);
+        self.ends.push((key_end, self.data.len() as u32));
+    }
+
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    /// The bytes of all keys and values.
+    pub fn size(&self) -> usize {
+        self.data.len()
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<(&[u8], &[u8])> {
+        let &(key_end, end) = self.ends.get(index)?;
+        let start = index.checked_sub(1).map_or(0, |previous| self.ends[previous].1);
+        Some((&self.data[start as usize..key_end as usize], &self.data[key_end as usize..end as usize]))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        (0..self.len()).filter_map(|index| self.get(index))
+    }
+}
