@@ -1,0 +1,131 @@
+//! A [`Disk`] on the operating system's files.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+
+use super::{Disk, File};
+use crate::{Error, Result};
+
+#[derive(Debug)]
+pub struct FileDisk {
+    path: PathBuf,
+}
+
+impl FileDisk {
+    /// Opens a folder, durably creating it and its parents if they are missing.
+    pub fn new(path: impl AsRef<Path>) -> Result<FileDisk> {
+        let path = std::path::absolute(path)?;
+        if let Some(parent) = path.parent().filter(|_| !path.is_dir()) {
+            let parent = FileDisk::new(parent)?;
+            fs::create_dir_all(&path).map_err(|error| describe(&path, error))?;
+            parent.sync()?;
+        }
+        Ok(FileDisk { path })
+    }
+}
+
+impl Disk for FileDisk {
+    fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
+        let path = self.path.join(name);
+        match OpenOptions::new().read(true).write(true).open(&path) {
+            Ok(file) => Ok(Some(Arc::new(RealFile { file, path, sync_failure: OnceLock::new() }))),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(describe(&path, error)),
+        }
+    }
+
+    fn create(&self, name: &str) -> Result<Arc<dyn File>> {
+        // Unlinking rather than truncating leaves the old file intact for whoever has it open.
+        self.remove(name)?;
+        let path = self.path.join(name);
+        let opened = OpenOptions::new().read(true).write(true).create_new(true).open(&path);
+        let file = opened.map_err(|error| describe(&path, error))?;
+        Ok(Arc::new(RealFile { file, path, sync_failure: OnceLock::new() }))
+    }
+
+    fn list(&self) -> Result<Vec<String>> {
+        let mut names = Vec::new();
+        for entry in fs::read_dir(&self.path).map_err(|error| describe(&self.path, error))? {
+            names.push(entry?.file_name().to_string_lossy().into_owned());
+        }
+        names.sort();
+        Ok(names)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        let path = self.path.join(name);
+        match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(describe(&path, error)),
+            _ => Ok(()),
+        }
+    }
+
+    fn rename(&self, from: &str, to: &str) -> Result<()> {
+        let from = self.path.join(from);
+        fs::rename(&from, self.path.join(to)).map_err(|error| describe(&from, error))
+    }
+
+    fn subfolder(&self, name: &str) -> Result<Arc<dyn Disk>> {
+        let path = self.path.join(name);
+        fs::create_dir_all(&path).map_err(|error| describe(&path, error))?;
+        // Even if it exists: the process that made it may have died before syncing.
+        self.sync()?;
+        Ok(Arc::new(FileDisk { path }))
+    }
+
+    fn sync(&self) -> Result<()> {
+        let synced = fs::File::open(&self.path).and_then(|folder| folder.sync_all());
+        synced.map_err(|error| sync_failure(&self.path, &error))
+    }
+}
+
+#[derive(Debug)]
+struct RealFile {
+    file: fs::File,
+    path: PathBuf,
+    sync_failure: OnceLock<Error>,
+}
+
+impl File for RealFile {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.file.read_exact_at(buffer, offset).map_err(|error| match error.kind() {
+            ErrorKind::UnexpectedEof => Error::Corrupt(format!("{} is cut short", self.path.display())),
+            _ => describe(&self.path, error),
+        })
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> Result<()> {
+        self.file.write_all_at(data, offset).map_err(|error| describe(&self.path, error))
+    }
+
+    fn sync(&self) -> Result<()> {
+        if let Some(failure) = self.sync_failure.get() {
+            return Err(failure.clone());
+        }
+        let remember = |error| self.sync_failure.get_or_init(|| sync_failure(&self.path, &error)).clone();
+        self.file.sync_data().map_err(remember)
+    }
+
+    fn size(&self) -> Result<u64> {
+        Ok(self.file.metadata().map_err(|error| describe(&self.path, error))?.len())
+    }
+
+    fn set_size(&self, size: u64) -> Result<()> {
+        self.file.set_len(size).map_err(|error| describe(&self.path, error))
+    }
+}
+
+fn describe(path: &Path, error: io::Error) -> Error {
+    match Error::from(error) {
+        Error::Io(reason) => Error::Io(format!("{}: {reason}", path.display())),
+        other => other,
+    }
+}
+
+/// Never [`Error::Full`], whatever the cause: a failed sync cannot be retried.
+fn sync_failure(path: &Path, error: &io::Error) -> Error {
+    Error::Io(format!("syncing {}: {error}", path.display()))
+}

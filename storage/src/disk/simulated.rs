@@ -1,0 +1,305 @@
+//! A seeded in-memory [`Disk`] that fails in every way a real one may.
+//!
+//! Power loss keeps an arbitrary subset of the unsynced sector writes, size changes and folder changes.
+//! The same seed and the same calls give the same result.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::{Arc, Weak};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::contents::Contents;
+use super::{Disk, File};
+use crate::{Error, Result};
+
+/// The root folder of a simulated disk, and the controls for its faults. Clones share the disk.
+///
+/// Files and subfolders opened before a crash fail afterwards, as if their process had died. The root
+/// stays usable.
+#[derive(Clone)]
+pub struct SimulatedDisk {
+    device: Arc<Mutex<Device>>,
+    /// Empty for the root; otherwise ends with a slash.
+    prefix: String,
+    /// The run in which a subfolder was opened.
+    run: Option<u64>,
+}
+
+type Inode = Arc<Mutex<Contents>>;
+
+#[derive(Clone)]
+enum Entry {
+    Folder,
+    File(Inode),
+}
+
+/// An atomic change to a folder, in full paths.
+struct NameChange {
+    folder: String,
+    removed: Option<String>,
+    added: Option<(String, Entry)>,
+}
+
+impl NameChange {
+    fn apply(&self, names: &mut BTreeMap<String, Entry>) {
+        if let Some(path) = &self.removed {
+            let inside = format!("{path}/");
+            names.retain(|name, _| name != path && !name.starts_with(&inside));
+        }
+        names.extend(self.added.clone());
+    }
+}
+
+struct Device {
+    random: fastrand::Rng,
+    names: BTreeMap<String, Entry>,
+    durable_names: BTreeMap<String, Entry>,
+    unsynced_names: Vec<NameChange>,
+    /// Every file still named or open, in order of creation.
+    inodes: Vec<Weak<Mutex<Contents>>>,
+    /// Counts crashes.
+    run: u64,
+    operations_until_failure: Option<u64>,
+    full: bool,
+    ignore_syncs: bool,
+    syncs: u64,
+}
+
+impl Device {
+    fn check_space(&self) -> Result<()> {
+        if self.full { Err(Error::Full) } else { Ok(()) }
+    }
+
+    fn change_names(&mut self, change: NameChange) {
+        change.apply(&mut self.names);
+        self.unsynced_names.push(change);
+    }
+}
+
+/// Starts an operation through a handle opened in `run`.
+fn operate(device: &Mutex<Device>, run: Option<u64>) -> Result<MutexGuard<'_, Device>> {
+    let mut device = device.lock();
+    if run.is_some_and(|run| run != device.run) {
+        return Err(Error::Io("the file was opened before a simulated crash".into()));
+    }
+    match &mut device.operations_until_failure {
+        Some(0) => return Err(Error::Io("simulated failure".into())),
+        Some(remaining) => *remaining -= 1,
+        None => {}
+    }
+    Ok(device)
+}
+
+impl SimulatedDisk {
+    pub fn new(seed: u64) -> SimulatedDisk {
+        let device = Device {
+            random: fastrand::Rng::with_seed(seed),
+            names: BTreeMap::new(),
+            durable_names: BTreeMap::new(),
+            unsynced_names: Vec::new(),
+            inodes: Vec::new(),
+            run: 0,
+            operations_until_failure: None,
+            full: false,
+            ignore_syncs: false,
+            syncs: 0,
+        };
+        SimulatedDisk { device: Arc::new(Mutex::new(device)), prefix: String::new(), run: None }
+    }
+
+    /// The process dies. Unsynced data stays readable and unsynced, and [`Self::fail_after`] is disarmed.
+    pub fn crash(&self) {
+        let mut device = self.device.lock();
+        device.run += 1;
+        device.operations_until_failure = None;
+    }
+
+    /// A crash that also drops or tears whatever was not synced.
+    pub fn power_loss(&self) {
+        self.crash();
+        let device = &mut *self.device.lock();
+        for change in std::mem::take(&mut device.unsynced_names) {
+            if device.random.bool() {
+                change.apply(&mut device.durable_names);
+            }
+        }
+        let named = device.durable_names.clone();
+        device.durable_names.retain(|path, _| {
+            path.match_indices('/').all(|(folder_end, _)| named.contains_key(&path[..folder_end]))
+        });
+        device.names = device.durable_names.clone();
+        for inode in device.inodes.iter().filter_map(Weak::upgrade) {
+            inode.lock().lose_power(&mut device.random);
+        }
+    }
+
+    /// Lets `operations` more operations succeed, then fails all of them until the next crash.
+    pub fn fail_after(&self, operations: u64) {
+        self.device.lock().operations_until_failure = Some(operations);
+    }
+
+    /// Whether an armed failure has been reached.
+    pub fn is_failing(&self) -> bool {
+        self.device.lock().operations_until_failure == Some(0)
+    }
+
+    /// While the disk is full, creating a file or writing where nothing was written before fails.
+    pub fn set_full(&self, full: bool) {
+        self.device.lock().full = full;
+    }
+
+    /// Makes file syncs succeed without doing anything, to show that a test notices.
+    pub fn set_ignore_syncs(&self, ignore: bool) {
+        self.device.lock().ignore_syncs = ignore;
+    }
+
+    /// How many file syncs have been asked for.
+    pub fn syncs(&self) -> u64 {
+        self.device.lock().syncs
+    }
+
+    /// Flips one stored bit in a file whose path contains `pattern`, and returns that path.
+    pub fn flip_bit(&self, pattern: &str) -> Option<String> {
+        let device = &mut *self.device.lock();
+        let files = device.names.iter().filter_map(|(path, entry)| match entry {
+            Entry::File(inode) if path.contains(pattern) => Some((path, inode)),
+            _ => None,
+        });
+        let (path, inode) = device.random.choice(files.collect::<Vec<_>>())?;
+        inode.lock().flip_bit(&mut device.random).then(|| path.clone())
+    }
+
+    fn path(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    fn change(&self, removed: Option<&str>, added: Option<(&str, Entry)>) -> NameChange {
+        NameChange {
+            folder: self.prefix.clone(),
+            removed: removed.map(|name| self.path(name)),
+            added: added.map(|(name, entry)| (self.path(name), entry)),
+        }
+    }
+
+    fn handle(&self, inode: Inode, run: u64) -> Arc<dyn File> {
+        Arc::new(SimulatedFile { device: self.device.clone(), inode, run })
+    }
+}
+
+impl Disk for SimulatedDisk {
+    fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
+        let device = operate(&self.device, self.run)?;
+        match device.names.get(&self.path(name)) {
+            Some(Entry::File(inode)) => Ok(Some(self.handle(inode.clone(), device.run))),
+            Some(Entry::Folder) => Err(Error::Io(format!("{} is a folder", self.path(name)))),
+            None => Ok(None),
+        }
+    }
+
+    fn create(&self, name: &str) -> Result<Arc<dyn File>> {
+        let mut device = operate(&self.device, self.run)?;
+        device.check_space()?;
+        let inode = Inode::default();
+        device.inodes.retain(|inode| inode.strong_count() > 0);
+        device.inodes.push(Arc::downgrade(&inode));
+        device.change_names(self.change(None, Some((name, Entry::File(inode.clone())))));
+        Ok(self.handle(inode, device.run))
+    }
+
+    fn list(&self) -> Result<Vec<String>> {
+        let device = operate(&self.device, self.run)?;
+        let names = device.names.keys().filter_map(|path| path.strip_prefix(&self.prefix));
+        Ok(names.filter(|name| !name.contains('/')).map(str::to_owned).collect())
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        operate(&self.device, self.run)?.change_names(self.change(Some(name), None));
+        Ok(())
+    }
+
+    fn rename(&self, from: &str, to: &str) -> Result<()> {
+        let mut device = operate(&self.device, self.run)?;
+        let Some(file @ Entry::File(_)) = device.names.get(&self.path(from)).cloned() else {
+            return Err(Error::Io(format!("{} is not a file", self.path(from))));
+        };
+        device.change_names(self.change(Some(from), Some((to, file))));
+        Ok(())
+    }
+
+    fn subfolder(&self, name: &str) -> Result<Arc<dyn Disk>> {
+        let mut device = operate(&self.device, self.run)?;
+        if !device.names.contains_key(&self.path(name)) {
+            device.check_space()?;
+            device.change_names(self.change(None, Some((name, Entry::Folder))));
+        }
+        let run = Some(device.run);
+        drop(device);
+        self.sync()?;
+        Ok(Arc::new(SimulatedDisk { device: self.device.clone(), prefix: self.path(name) + "/", run }))
+    }
+
+    fn sync(&self) -> Result<()> {
+        let device = &mut *operate(&self.device, self.run)?;
+        for change in device.unsynced_names.extract_if(.., |change| change.folder == self.prefix) {
+            change.apply(&mut device.durable_names);
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for SimulatedDisk {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "SimulatedDisk(/{})", self.prefix)
+    }
+}
+
+struct SimulatedFile {
+    device: Arc<Mutex<Device>>,
+    inode: Inode,
+    run: u64,
+}
+
+impl SimulatedFile {
+    fn operate(&self) -> Result<MutexGuard<'_, Device>> {
+        operate(&self.device, Some(self.run))
+    }
+}
+
+impl File for SimulatedFile {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let _device = self.operate()?;
+        self.inode.lock().read(offset, buffer)
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8]) -> Result<()> {
+        let device = self.operate()?;
+        self.inode.lock().write(offset, data, !device.full)
+    }
+
+    fn sync(&self) -> Result<()> {
+        let mut device = self.operate()?;
+        device.syncs += 1;
+        if !device.ignore_syncs {
+            self.inode.lock().sync();
+        }
+        Ok(())
+    }
+
+    fn size(&self) -> Result<u64> {
+        let _device = self.operate()?;
+        Ok(self.inode.lock().size())
+    }
+
+    fn set_size(&self, size: u64) -> Result<()> {
+        let _device = self.operate()?;
+        self.inode.lock().set_size(size);
+        Ok(())
+    }
+}
+
+impl fmt::Debug for SimulatedFile {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("SimulatedFile")
+    }
+}

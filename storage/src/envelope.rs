@@ -1,0 +1,27 @@
+//! A value with a format version and a checksum: `crc32 | version | postcard body`.
+//!
+//! The envelope itself never changes, so any release can tell a newer format from damage.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+pub(crate) fn seal<T: Serialize>(version: u32, value: &T) -> Vec<u8> {
+    let head = [[0; 4], version.to_le_bytes()].concat();
+    let mut sealed = postcard::to_extend(value, head).expect("stored types serialize into memory");
+    let checksum = crc32fast::hash(&sealed[4..]);
+    sealed[..4].copy_from_slice(&checksum.to_le_bytes());
+    sealed
+}
+
+/// `what` names the data in errors.
+pub(crate) fn open<'a, T: Deserialize<'a>>(what: &str, supported: u32, sealed: &'a [u8]) -> Result<T> {
+    let damaged = || Error::Corrupt(format!("{what} fails its checksum"));
+    let (checksum, checked) = sealed.split_first_chunk().ok_or_else(damaged)?;
+    let (version, body) = checked.split_first_chunk().ok_or_else(damaged)?;
+    if crc32fast::hash(checked) != u32::from_le_bytes(*checksum) {
+        return Err(damaged());
+    }
+    Error::check_format(what, u32::from_le_bytes(*version), supported)?;
+    postcard::from_bytes(body).map_err(|error| Error::Corrupt(format!("{what} is malformed: {error}")))
+}
