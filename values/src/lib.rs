@@ -1,1 +1,35 @@
-//! PostgreSQL's types, casts, operators and functions.
+//! PostgreSQL 15's types, with their input and output, casts, operators and functions.
+//!
+//! A [`Value`] knows how to order, hash and store itself. Everything else (printing, casting, calling a
+//! function) also needs its [`Type`], and reaches the session and the catalog through an [`Environment`].
+//! Text is UTF-8 and sorts by code point, as under PostgreSQL's `C` collation.
+
+mod array;
+mod bits;
+mod cast;
+pub mod datetime;
+pub mod encoding;
+mod environment;
+mod error;
+mod functions;
+mod inet;
+pub mod json;
+mod numeric;
+mod record;
+pub mod registry;
+pub mod sqlstate;
+pub mod types;
+mod value;
+
+pub use array::{Array, Dimension};
+pub use bits::Bits;
+pub use cast::{CastContext, Conversion, cast_context};
+pub use environment::{ByteaOutput, Environment, Standalone};
+pub use error::{Error, ErrorFields, Result};
+pub use inet::Inet;
+pub use numeric::Numeric;
+pub use record::{Field, Record, RowType};
+pub use registry::{Accumulator, Body, Call, Function, Registry, Volatility};
+pub use sqlstate::SqlState;
+pub use types::{Category, EnumLabel, Kind, Oid, Type, TypeCatalog, TypeInfo};
+pub use value::{Text, Value};

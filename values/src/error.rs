@@ -1,0 +1,118 @@
+//! The error a client sees, with every field that PostgreSQL's protocol carries.
+
+use std::fmt;
+use std::ops::{Deref, DerefMut};
+
+use serde::{Deserialize, Serialize};
+
+use crate::sqlstate::{self, SqlState};
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// An error or notice. Boxed, so that a `Result` is no larger than its value.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Error(Box<ErrorFields>);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ErrorFields {
+    pub code: SqlState,
+    pub message: String,
+    pub detail: Option<String>,
+    pub hint: Option<String>,
+    /// Where in the query text, counted in characters from 1.
+    pub position: Option<usize>,
+    /// What was being done, such as the line of a COPY.
+    pub context: Option<String>,
+    pub schema: Option<String>,
+    pub table: Option<String>,
+    pub column: Option<String>,
+    pub data_type: Option<String>,
+    pub constraint: Option<String>,
+}
+
+/// Builds an [`Error`] from the name of a SQLSTATE and a format string.
+#[macro_export]
+macro_rules! error {
+    ($code:ident, $($message:tt)+) => {
+        $crate::Error::new($crate::sqlstate::$code, format!($($message)+))
+    };
+}
+
+/// Returns early with an [`error!`].
+#[macro_export]
+macro_rules! bail {
+    ($($error:tt)+) => { return Err($crate::error!($($error)+)) };
+}
+
+macro_rules! setters {
+    ($($setter:ident $field:ident),*) => {$(
+        #[must_use]
+        pub fn $setter(mut self, $field: impl Into<String>) -> Self {
+            self.0.$field = Some($field.into());
+            self
+        }
+    )*};
+}
+
+impl Error {
+    #[cold]
+    pub fn new(code: SqlState, message: impl Into<String>) -> Self {
+        Error(Box::new(ErrorFields {
+            code,
+            message: message.into(),
+            detail: None,
+            hint: None,
+            position: None,
+            context: None,
+            schema: None,
+            table: None,
+            column: None,
+            data_type: None,
+            constraint: None,
+        }))
+    }
+
+    /// Refuses a feature: "`feature` is not supported".
+    pub fn unsupported(feature: impl fmt::Display) -> Self {
+        Error::new(sqlstate::FEATURE_NOT_SUPPORTED, format!("{feature} is not supported"))
+    }
+
+    /// Reports a broken invariant.
+    pub fn internal(message: impl Into<String>) -> Self {
+        Error::new(sqlstate::INTERNAL_ERROR, message)
+    }
+
+    setters!(
+        with_detail detail, with_hint hint, with_context context, with_schema schema, with_table table,
+        with_column column, with_data_type data_type, with_constraint constraint
+    );
+
+    /// Sets the position, unless a more exact one is already known.
+    #[must_use]
+    pub fn with_position(mut self, position: usize) -> Self {
+        self.0.position.get_or_insert(position);
+        self
+    }
+}
+
+impl Deref for Error {
+    type Target = ErrorFields;
+
+    fn deref(&self) -> &ErrorFields {
+        &self.0
+    }
+}
+
+impl DerefMut for Error {
+    fn deref_mut(&mut self) -> &mut ErrorFields {
+        &mut self.0
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code, self.message)
+    }
+}
+
+impl std::error::Error for Error {}
