@@ -1,1 +1,35 @@
 //! Schema objects and their encodings.
+//!
+//! A [`Catalog`] is an immutable, cheaply cloned picture of every schema object in the cluster. Each
+//! [`Object`] is stored as one self-describing row. What cannot outlive its object (a table's
+//! columns, indexes and constraints) is kept inside it, so one `Arc<Relation>` is all that a plan
+//! needs. Objects name one another only by [`Oid`]; renaming touches one row.
+
+mod access;
+mod catalog;
+mod constraint;
+mod database;
+mod dependency;
+mod function;
+mod index;
+mod object;
+pub mod oids;
+mod partition;
+mod relation;
+mod types;
+
+pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};
+pub use catalog::{Catalog, NamedType, SearchPath};
+pub use constraint::{Constraint, ConstraintKind, Deferral, ForeignKey, ReferentialAction};
+pub use database::{Database, Schema, SettingDefault, TemporaryOwner};
+pub use dependency::{Address, Dependency, DependencyKind, Dependent};
+pub use function::{Function, FunctionBody, ParallelSafety, Parameter, ParameterMode};
+pub use index::{Index, IndexKey, KeyPart};
+pub use object::{Namespace, Object};
+pub use oids::{ColumnNumber, Oid, SpaceId, TablespaceId};
+pub use partition::{PartitionBound, PartitionStrategy, Partitioning, RangeEdge};
+pub use relation::{
+    CheckOption, Column, ColumnDefault, Identity, OnCommit, Persistence, Relation, RelationKind,
+    ReplicaIdentity, Sequence, View,
+};
+pub use types::{Domain, DomainCheck, EnumLabel, TypeKind, UserType};

@@ -1,0 +1,51 @@
+//! Databases and schemas.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Acl, DefaultPrivileges, Oid, TablespaceId};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Database {
+    pub id: Oid,
+    pub name: String,
+    pub owner: Oid,
+    pub acl: Acl,
+    /// Where its relations go unless they name another tablespace.
+    pub tablespace: TablespaceId,
+    pub is_template: bool,
+    pub allow_connections: bool,
+    pub connection_limit: Option<u32>,
+    pub settings: Vec<SettingDefault>,
+    pub default_privileges: Vec<DefaultPrivileges>,
+    pub comment: Option<String>,
+}
+
+/// A setting that sessions start with (ALTER DATABASE SET, ALTER ROLE SET).
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SettingDefault {
+    /// On a role, limits the setting to one database.
+    pub database: Option<Oid>,
+    pub name: String,
+    pub value: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Schema {
+    pub id: Oid,
+    pub database: Oid,
+    pub name: String,
+    pub owner: Oid,
+    pub acl: Acl,
+    /// Set on the schema that holds one session's temporary objects.
+    pub temporary: Option<TemporaryOwner>,
+    pub comment: Option<String>,
+}
+
+/// Where the session that owns a temporary schema runs. The schema is garbage once that session is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct TemporaryOwner {
+    /// One start of one node; never reused.
+    pub run: u32,
+}

@@ -1,0 +1,262 @@
+//! What depends on what. Dependencies are derived from the definitions, never stored, so they cannot
+//! disagree with them.
+
+use quorate_values::Type;
+
+use crate::tree::Expr;
+use crate::{
+    Acl, ColumnDefault, ColumnNumber, ConstraintKind, Function, FunctionBody, Index, KeyPart, Object, Oid,
+    Relation, UserType, oids,
+};
+
+/// An object, a part of one that has an id, or a column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Address {
+    pub id: Oid,
+    /// 0 for the whole.
+    pub column: ColumnNumber,
+}
+
+impl Address {
+    pub fn whole(id: Oid) -> Self {
+        Self { id, column: 0 }
+    }
+
+    pub fn column(relation: Oid, column: ColumnNumber) -> Self {
+        Self { id: relation, column }
+    }
+}
+
+/// The smallest thing that has to go when what it depends on is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Dependent {
+    Object(Oid),
+    Column(Oid, ColumnNumber),
+    Default(Oid, ColumnNumber),
+    Index(Oid),
+    /// Of a table or a domain.
+    Constraint(Oid),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DependencyKind {
+    /// Dropping needs CASCADE.
+    Normal,
+    /// The dependent is dropped silently.
+    Automatic,
+    /// On a role that owns the dependent or appears in its grants.
+    Role,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dependency {
+    pub dependent: Dependent,
+    pub on: Address,
+    pub kind: DependencyKind,
+}
+
+impl Object {
+    /// What it and its parts depend on, except built-in types and functions.
+    pub fn dependencies(&self) -> Vec<Dependency> {
+        let mut list = Dependencies { found: Vec::new(), dependent: Dependent::Object(self.id()) };
+        list.roles(self.owner());
+        if let Some(schema) = self.schema() {
+            list.normal(Address::whole(schema));
+        }
+        match self {
+            Self::Database(database) => list.grants(&database.acl),
+            Self::Role(role) => list.roles(role.member_of.iter().map(|membership| membership.role)),
+            Self::Schema(schema) => {
+                list.grants(&schema.acl);
+                list.automatic(Address::whole(schema.database));
+            }
+            Self::Relation(relation) => list.relation(relation),
+            Self::Type(ty) => list.user_type(ty),
+            Self::Function(function) => list.function(function),
+        }
+        list.found
+    }
+
+    /// The ids that it depends on, other than its own; each once.
+    pub fn referenced_ids(&self) -> Vec<Oid> {
+        let mut ids: Vec<Oid> = self.dependencies().iter().map(|dependency| dependency.on.id).collect();
+        ids.sort_unstable();
+        ids.dedup();
+        ids.retain(|id| *id != self.id());
+        ids
+    }
+}
+
+/// Collects the dependencies of one dependent after another.
+struct Dependencies {
+    found: Vec<Dependency>,
+    dependent: Dependent,
+}
+
+impl Dependencies {
+    fn add(&mut self, on: Address, kind: DependencyKind) {
+        self.found.push(Dependency { dependent: self.dependent, on, kind });
+    }
+
+    fn normal(&mut self, on: Address) {
+        self.add(on, DependencyKind::Normal);
+    }
+
+    fn automatic(&mut self, on: Address) {
+        self.add(on, DependencyKind::Automatic);
+    }
+
+    fn roles(&mut self, roles: impl IntoIterator<Item = Oid>) {
+        for role in roles.into_iter().filter(|role| *role >= oids::FIRST_USER) {
+            self.add(Address::whole(role), DependencyKind::Role);
+        }
+    }
+
+    fn grants(&mut self, acl: &Acl) {
+        self.roles(acl.iter().flatten().flat_map(|grant| [grant.grantee, grant.grantor]));
+    }
+
+    fn ty(&mut self, ty: Type) {
+        if ty.oid >= oids::FIRST_USER {
+            self.normal(Address::whole(ty.oid));
+        }
+    }
+
+    fn expression(&mut self, expression: &Expr) {
+        expression.references(&mut |on| self.normal(on));
+    }
+
+    /// An expression over the table's columns, whose dependent silently goes with any of them.
+    fn row_expression(&mut self, table: Oid, expression: &Expr) {
+        self.expression(expression);
+        self.columns(table, expression.row_columns());
+    }
+
+    fn columns(&mut self, table: Oid, columns: impl IntoIterator<Item = ColumnNumber>) {
+        for column in columns {
+            self.automatic(Address::column(table, column));
+        }
+    }
+
+    fn relation(&mut self, relation: &Relation) {
+        self.grants(&relation.acl);
+        for parent in &relation.parents {
+            let kind = if relation.bound.is_some() { DependencyKind::Automatic } else { DependencyKind::Normal };
+            self.add(Address::whole(*parent), kind);
+        }
+        if let Some(view) = &relation.view {
+            view.query.references(&mut |on| self.normal(on));
+        }
+        if let Some((table, column)) = relation.sequence.as_ref().and_then(|sequence| sequence.owned_by) {
+            self.automatic(Address::column(table, column));
+        }
+        for key in relation.partitioning.iter().flat_map(|partitioning| &partitioning.keys) {
+            if let KeyPart::Expression { expression, .. } = key {
+                self.expression(expression);
+            }
+        }
+        self.relation_columns(relation);
+        for index in &relation.indexes {
+            self.index(relation, index);
+        }
+        self.constraints(relation);
+    }
+
+    fn relation_columns(&mut self, relation: &Relation) {
+        for column in relation.live_columns() {
+            self.dependent = match relation.view {
+                Some(_) => Dependent::Object(relation.id),
+                None => Dependent::Column(relation.id, column.number),
+            };
+            self.ty(column.ty);
+            self.grants(&column.acl);
+            match &column.default {
+                Some(ColumnDefault::Generated(expression)) => {
+                    self.expression(expression);
+                    for input in expression.row_columns() {
+                        self.normal(Address::column(relation.id, input));
+                    }
+                }
+                Some(ColumnDefault::Expression(expression)) => {
+                    self.dependent = Dependent::Default(relation.id, column.number);
+                    self.expression(expression);
+                }
+                Some(ColumnDefault::Identity(_)) | None => {}
+            }
+        }
+    }
+
+    fn index(&mut self, table: &Relation, index: &Index) {
+        self.dependent = Dependent::Index(index.id);
+        for key in &index.keys {
+            match &key.part {
+                KeyPart::Column(column) => self.columns(table.id, [*column]),
+                KeyPart::Expression { expression, .. } => self.row_expression(table.id, expression),
+            }
+        }
+        self.columns(table.id, index.include.iter().copied());
+        if let Some(predicate) = &index.predicate {
+            self.row_expression(table.id, predicate);
+        }
+        if let Some(parent) = index.parent {
+            self.automatic(Address::whole(parent));
+        }
+    }
+
+    fn constraints(&mut self, table: &Relation) {
+        for constraint in &table.constraints {
+            self.dependent = Dependent::Constraint(constraint.id);
+            if let Some(parent) = constraint.parent {
+                self.automatic(Address::whole(parent));
+            }
+            match &constraint.kind {
+                ConstraintKind::Check(condition) => self.row_expression(table.id, condition),
+                ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => {
+                    self.automatic(Address::whole(*index));
+                    self.dependent = Dependent::Index(*index);
+                    self.automatic(Address::whole(constraint.id));
+                }
+                ConstraintKind::ForeignKey(key) => {
+                    self.columns(table.id, key.columns.iter().copied());
+                    self.normal(Address::whole(key.referenced_index));
+                    for column in &key.referenced_columns {
+                        self.normal(Address::column(key.referenced_table, *column));
+                    }
+                }
+            }
+        }
+    }
+
+    fn user_type(&mut self, ty: &UserType) {
+        self.grants(&ty.acl);
+        let Some(domain) = ty.domain() else { return };
+        self.ty(domain.base);
+        if let Some(default) = &domain.default {
+            self.expression(default);
+        }
+        for check in &domain.checks {
+            self.dependent = Dependent::Constraint(check.id);
+            self.expression(&check.condition);
+        }
+    }
+
+    fn function(&mut self, function: &Function) {
+        self.grants(&function.acl);
+        self.ty(function.returns);
+        for parameter in &function.parameters {
+            self.ty(parameter.ty);
+            if let Some(default) = &parameter.default {
+                self.expression(default);
+            }
+        }
+        match &function.body {
+            FunctionBody::Source(_) => {}
+            FunctionBody::Return(expression) => self.expression(expression),
+            FunctionBody::Atomic(statements) => {
+                for statement in statements {
+                    statement.references(&mut |on| self.normal(on));
+                }
+            }
+        }
+    }
+}

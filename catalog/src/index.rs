@@ -1,0 +1,87 @@
+//! Indexes.
+
+use quorate_values::Type;
+use serde::{Deserialize, Serialize};
+
+use crate::tree::Expr;
+use crate::{ColumnNumber, Deferral, Oid, SpaceId};
+
+/// An ordered index, kept in its table's tablespace.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Index {
+    pub id: Oid,
+    pub name: String,
+    pub keys: Vec<IndexKey>,
+    pub include: Vec<ColumnNumber>,
+    /// Only rows for which this is true have an entry.
+    pub predicate: Option<Expr>,
+    pub unique: bool,
+    pub nulls_not_distinct: bool,
+    pub primary: bool,
+    /// That of its constraint. A deferrable unique index may hold duplicates for a while.
+    pub deferral: Deferral,
+    /// `None` if it is the clustering index, or if the table is partitioned.
+    pub space: Option<SpaceId>,
+    /// On a partition, the index of the parent that this is part of.
+    pub parent: Option<Oid>,
+    /// Set on a partitioned table's index (CREATE INDEX ON ONLY) while a partition lacks its part.
+    pub incomplete: bool,
+    /// Declared USING hash. It is stored and searched like any other.
+    pub hash: bool,
+    /// Chosen by CLUSTER; recorded for dumps.
+    pub cluster_on: bool,
+    pub options: Vec<(String, String)>,
+    pub comment: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct IndexKey {
+    pub part: KeyPart,
+    pub descending: bool,
+    pub nulls_first: bool,
+    /// As declared, for dumps. Every accepted class and collation orders as the type does.
+    pub operator_class: Option<String>,
+    pub collation: Option<String>,
+}
+
+/// One part of an index key or partition key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum KeyPart {
+    Column(ColumnNumber),
+    Expression { expression: Expr, ty: Type },
+}
+
+impl KeyPart {
+    pub fn column(&self) -> Option<ColumnNumber> {
+        match self {
+            Self::Column(number) => Some(*number),
+            Self::Expression { .. } => None,
+        }
+    }
+
+    pub fn ty(&self, table: &crate::Relation) -> Type {
+        match self {
+            Self::Column(number) => table.column(*number).ty,
+            Self::Expression { ty, .. } => *ty,
+        }
+    }
+}
+
+impl IndexKey {
+    pub fn ascending(part: KeyPart) -> Self {
+        Self { part, descending: false, nulls_first: false, operator_class: None, collation: None }
+    }
+}
+
+impl Index {
+    /// Whether the table's rows are keyed by this index: always plain columns, ascending, not null.
+    pub fn clusters(&self) -> bool {
+        self.primary && self.deferral == Deferral::NotDeferrable
+    }
+
+    /// The key's columns, unless it has an expression.
+    pub fn key_columns(&self) -> Option<Vec<ColumnNumber>> {
+        self.keys.iter().map(|key| key.part.column()).collect()
+    }
+}

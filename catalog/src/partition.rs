@@ -1,0 +1,72 @@
+//! Partition keys and bounds. The partitions of one table never overlap.
+
+use std::cmp::Ordering;
+
+use quorate_values::Value;
+use serde::{Deserialize, Serialize};
+
+use crate::KeyPart;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Partitioning {
+    pub strategy: PartitionStrategy,
+    pub keys: Vec<KeyPart>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum PartitionStrategy {
+    Range,
+    List,
+    Hash,
+}
+
+/// The keys that a partition takes. Values have the types of the parent's key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum PartitionBound {
+    /// Whatever no sibling takes.
+    Default,
+    /// May include NULL.
+    List(Vec<Value>),
+    /// Includes `from` and excludes `to`, comparing as rows. A key with a NULL is in no range.
+    Range { from: Vec<RangeEdge>, to: Vec<RangeEdge> },
+    Hash { modulus: u32, remainder: u32 },
+}
+
+/// One column of one end of a range. After a `Min` or `Max`, the other columns are the same.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum RangeEdge {
+    Min,
+    Value(Value),
+    Max,
+}
+
+impl RangeEdge {
+    /// Compares one end of a range with a key, or with as many of its leading columns as are given.
+    pub fn compare(edge: &[Self], key: &[Value]) -> Ordering {
+        let compare_column = |(edge, value): (&Self, &Value)| match edge {
+            Self::Min => Ordering::Less,
+            Self::Value(edge) => edge.cmp(value),
+            Self::Max => Ordering::Greater,
+        };
+        edge.iter().zip(key).map(compare_column).find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    }
+}
+
+impl PartitionBound {
+    /// Whether some key would belong to both of two sibling bounds.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Default, Self::Default) => true,
+            (Self::List(ours), Self::List(theirs)) => ours.iter().any(|value| theirs.contains(value)),
+            (Self::Range { from, to }, Self::Range { from: other_from, to: other_to }) => {
+                from < other_to && other_from < to
+            }
+            // Of two siblings' moduli, the smaller divides the larger.
+            (Self::Hash { modulus, remainder }, Self::Hash { modulus: other, remainder: other_remainder }) => {
+                let smaller = modulus.min(other);
+                remainder % smaller == other_remainder % smaller
+            }
+            _ => false,
+        }
+    }
+}
