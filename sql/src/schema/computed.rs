@@ -1,0 +1,71 @@
+//! Relations whose rows are computed when they are scanned: `pg_catalog`, `information_schema` and
+//! the views of schema `quorate`.
+//!
+//! They are in every catalog, as relations of kind `Computed` with fixed ids, so they are bound and
+//! planned like tables. They are never stored, and take no table lock.
+
+use std::sync::LazyLock;
+
+use quorate_catalog::{Catalog, Column, Oid, Relation, RelationKind, oids};
+use quorate_values::{Result, Type, Value};
+use rustc_hash::FxHashMap;
+
+use super::bootstrap::usable_schema;
+use crate::context::Context;
+
+/// Every module's computed relations.
+static MODULES: &[&[ComputedRelation]] = &[];
+
+pub struct ComputedRelation {
+    /// Below [`oids::FIRST_USER`], and never changed, since stored views name it. PostgreSQL's own
+    /// where it has a fixed one; else a number just above the id of the schema.
+    pub id: Oid,
+    pub schema: Oid,
+    pub name: &'static str,
+    pub columns: &'static [(&'static str, Type)],
+    pub rows: fn(&Context) -> Result<Vec<Vec<Value>>>,
+}
+
+impl ComputedRelation {
+    pub fn all() -> impl Iterator<Item = &'static ComputedRelation> {
+        MODULES.iter().copied().flatten()
+    }
+
+    pub fn find(id: Oid) -> Option<&'static ComputedRelation> {
+        static BY_ID: LazyLock<FxHashMap<Oid, &ComputedRelation>> =
+            LazyLock::new(|| ComputedRelation::all().map(|relation| (relation.id, relation)).collect());
+        BY_ID.get(&id).copied()
+    }
+
+    fn definition(&self) -> Relation {
+        let row_type = oids::FIRST_COMPUTED_TYPE + 2 * self.id;
+        Relation {
+            id: self.id,
+            schema: self.schema,
+            name: self.name.to_owned(),
+            kind: RelationKind::Computed,
+            owner: oids::POSTGRES_ROLE,
+            row_type,
+            array_type: row_type + 1,
+            columns: self.columns.iter().zip(1..).map(|((name, ty), n)| Column::new(n, *name, *ty)).collect(),
+            ..Relation::default()
+        }
+    }
+}
+
+/// The built-in schemas and their relations, to which the stored objects are added.
+pub fn builtin_catalog() -> Catalog {
+    let mut catalog = Catalog::default();
+    let schemas = [
+        (oids::PG_CATALOG, "pg_catalog"),
+        (oids::INFORMATION_SCHEMA, "information_schema"),
+        (oids::QUORATE_SCHEMA, "quorate"),
+    ];
+    for (id, name) in schemas {
+        catalog.put(usable_schema(id, oids::EVERY_DATABASE, name, oids::POSTGRES_ROLE).into());
+    }
+    for relation in ComputedRelation::all() {
+        catalog.put(relation.definition().into());
+    }
+    catalog
+}

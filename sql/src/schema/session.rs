@@ -1,0 +1,140 @@
+//! A session's view of the catalog: a committed version, under its transaction's own changes.
+//!
+//! The transaction holds the row lock of every object that it changed, so no other commit can have
+//! changed those, and laying them over any newer version gives a consistent catalog.
+
+use std::sync::Arc;
+
+use quorate_catalog::{Catalog, Object, Oid};
+use quorate_txn::{CatalogVersion, Result};
+
+use super::{Committed, SchemaCache};
+
+pub struct SessionCatalog {
+    cache: Arc<SchemaCache>,
+    committed: Committed,
+    /// What the transaction has put or removed, oldest first.
+    changes: Vec<(Oid, Option<Object>)>,
+    visible: Arc<Catalog>,
+    /// The id reserved for the session's temporary schema, which exists only while it is visible.
+    temporary_schema: Option<Oid>,
+}
+
+/// The transaction's changes up to some point. Free to take.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CatalogSavepoint(usize);
+
+impl SessionCatalog {
+    /// Starts from the node's last known catalog.
+    pub fn new(cache: Arc<SchemaCache>) -> Self {
+        let committed = cache.last_known();
+        let visible = committed.catalog.clone();
+        Self { cache, committed, changes: Vec::new(), visible, temporary_schema: None }
+    }
+
+    pub fn cache(&self) -> &Arc<SchemaCache> {
+        &self.cache
+    }
+
+    /// What the session's statements see. Any change makes it another `Arc`, so a plan or a search
+    /// path that was made from this very one is still right.
+    pub fn catalog(&self) -> &Arc<Catalog> {
+        &self.visible
+    }
+
+    /// The committed version beneath, which statements declare to the lock sites.
+    pub fn version(&self) -> CatalogVersion {
+        self.committed.version
+    }
+
+    /// Whether the transaction has changed the catalog, so that its plans must not be shared.
+    pub fn is_modified(&self) -> bool {
+        !self.changes.is_empty()
+    }
+
+    /// Whether a statement may start without [`refresh`](Self::refresh). No lock, no message.
+    pub fn is_current(&self) -> bool {
+        self.cache.engine.catalog_version().is_some_and(|version| version <= self.committed.version)
+    }
+
+    /// Moves to the current catalog. On failure it moves to the node's last known one, which is good
+    /// enough for a statement that touches only computed relations.
+    pub async fn refresh(&mut self) -> Result<()> {
+        let outcome = self.cache.current().await.map(drop);
+        self.advance(self.cache.last_known());
+        outcome
+    }
+
+    /// Moves to `committed`, if that is newer. After `StaleCatalog(version)`, pass it the result of
+    /// [`SchemaCache::at_least`].
+    pub fn advance(&mut self, committed: Committed) {
+        if committed.version > self.committed.version {
+            self.committed = committed;
+            self.rebuild();
+        }
+    }
+
+    pub fn savepoint(&self) -> CatalogSavepoint {
+        CatalogSavepoint(self.changes.len())
+    }
+
+    pub fn rollback_to(&mut self, savepoint: CatalogSavepoint) {
+        if savepoint.0 < self.changes.len() {
+            self.changes.truncate(savepoint.0);
+            self.rebuild();
+        }
+    }
+
+    /// Forgets the transaction's changes. If it committed, the next refresh brings them back.
+    pub fn end_transaction(&mut self) {
+        self.rollback_to(CatalogSavepoint::default());
+    }
+
+    /// Records changes that the transaction has written to the catalog's space.
+    pub(crate) fn record(&mut self, changes: impl IntoIterator<Item = (Oid, Option<Object>)>) {
+        let known = self.changes.len();
+        self.changes.extend(changes);
+        self.visible = Arc::new(overlay(&self.visible, &self.changes[known..]));
+    }
+
+    /// The session's temporary schema, if it has one.
+    pub fn temporary_schema(&self) -> Option<Oid> {
+        self.temporary_schema.filter(|id| self.visible.schema(*id).is_some())
+    }
+
+    pub(crate) fn reserved_temporary_schema(&self) -> Option<Oid> {
+        self.temporary_schema
+    }
+
+    /// Marks the schema with this id as in use until the session ends.
+    pub(crate) fn reserve_temporary_schema(&mut self, id: Oid) {
+        self.cache.temporary_schemas.lock().insert(id);
+        self.temporary_schema = Some(id);
+    }
+
+    fn rebuild(&mut self) {
+        self.visible = match self.changes.is_empty() {
+            true => self.committed.catalog.clone(),
+            false => Arc::new(overlay(&self.committed.catalog, &self.changes)),
+        };
+    }
+}
+
+impl Drop for SessionCatalog {
+    fn drop(&mut self) {
+        if let Some(id) = self.temporary_schema {
+            self.cache.temporary_schemas.lock().remove(&id);
+        }
+    }
+}
+
+fn overlay(base: &Catalog, changes: &[(Oid, Option<Object>)]) -> Catalog {
+    let mut catalog = base.clone();
+    for (id, object) in changes {
+        match object {
+            Some(object) => catalog.put(object.clone()),
+            None => catalog.remove(*id),
+        }
+    }
+    catalog
+}
