@@ -45,8 +45,8 @@ impl Engine {
     }
 
     /// A number that is unique in the cluster for ever, at least 2^32, and above all that this
-    /// node returned before. It waits only on its first call, and then once in billions.
-    pub async fn unique_id(&self) -> Result<u64> {
+    /// node returned before.
+    pub fn unique_id(&self) -> u64 {
         todo!()
     }
 

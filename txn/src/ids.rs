@@ -6,6 +6,10 @@ use serde::{Deserialize, Serialize};
 pub struct NodeId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TablespaceId(pub u32);
+impl TablespaceId {
+    pub const DEFAULT: TablespaceId = TablespaceId(1663);
+    pub const GLOBAL: TablespaceId = TablespaceId(1664);
+}
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SpaceId(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -32,7 +36,7 @@ impl Space {
     /// A well-known space of `pg_global`. [`Engine::unique_id`](crate::Engine::unique_id) never
     /// returns a number this small.
     pub const fn global(id: u16) -> Space {
-        Space { tablespace: TablespaceId(0), id: SpaceId(id as u64) }
+        Space { tablespace: TablespaceId::GLOBAL, id: SpaceId(id as u64) }
     }
 }
 

@@ -101,7 +101,7 @@ impl Transaction {
     }
 
     /// Makes an empty space, private to this transaction until it commits.
-    pub async fn create_space(&self, tablespace: TablespaceId) -> Result<Space> {
+    pub fn create_space(&self, tablespace: TablespaceId) -> Space {
         todo!()
     }
 
@@ -125,8 +125,8 @@ impl Transaction {
         todo!()
     }
 
-    /// Whether an error left the transaction without any lock or write, so that its statement can
-    /// be run again in a new transaction without the client knowing.
+    /// Whether the transaction has no lock, write or lasting snapshot yet. A statement that began
+    /// so and met [`Error::LockSiteLost`] can be run again, unseen, in a new transaction.
     pub fn is_blank(&self) -> bool {
         todo!()
     }
