@@ -1,1 +1,10 @@
 //! Parsing, binding, planning and running SQL.
+//!
+//! A [`session`] takes a statement through these steps on a [`fiber`] of its own, so all of the
+//! code here is synchronous. What a running statement can reach is its [`context`].
+
+pub mod context;
+pub mod fiber;
+pub mod functions;
+pub mod schema;
+pub mod session;

@@ -9,6 +9,10 @@ use serde::{Deserialize, Serialize};
 pub struct SqlState([u8; 5]);
 
 impl SqlState {
+    pub fn parse(code: &str) -> Option<SqlState> {
+        code.as_bytes().try_into().ok().map(SqlState)
+    }
+
     pub fn as_str(&self) -> &str {
         std::str::from_utf8(&self.0).unwrap_or("XX000")
     }

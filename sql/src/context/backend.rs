@@ -1,0 +1,175 @@
+//! The part of a session that other threads can see and signal.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::task::Waker;
+
+use parking_lot::Mutex;
+use quorate_catalog::Oid;
+use quorate_txn::ProcessId;
+use quorate_values::datetime::Timestamp;
+use quorate_values::{Error, Result, error};
+use serde::{Deserialize, Serialize};
+
+/// How much of a statement `pg_stat_activity` shows.
+const QUERY_TEXT_BYTES: usize = 1024;
+/// A listener that falls this far behind is disconnected, so that it holds up nobody.
+const MAX_UNREAD_NOTIFICATIONS: usize = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Signal {
+    /// Fail the running statement.
+    Cancel = 1,
+    /// End the session now.
+    Terminate = 2,
+    /// End the session once it is outside a transaction.
+    Drain = 4,
+    /// There are notifications to send.
+    Notified = 8,
+    /// The session has too many unread notifications, and must end.
+    Overrun = 16,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum State {
+    #[default]
+    Idle,
+    Active,
+    IdleInTransaction,
+    IdleInFailedTransaction,
+}
+
+impl State {
+    /// As in `pg_stat_activity.state`.
+    pub fn name(self) -> &'static str {
+        match self {
+            State::Idle => "idle",
+            State::Active => "active",
+            State::IdleInTransaction => "idle in transaction",
+            State::IdleInFailedTransaction => "idle in transaction (aborted)",
+        }
+    }
+}
+
+/// A row of `pg_stat_activity`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Activity {
+    pub node: String,
+    pub process: ProcessId,
+    /// Identifies the session in the cluster; never reused.
+    pub session: u64,
+    pub database: Oid,
+    pub user: Oid,
+    pub application_name: String,
+    pub client: Option<SocketAddr>,
+    pub encrypted: bool,
+    pub backend_start: Timestamp,
+    pub transaction_start: Option<Timestamp>,
+    pub query_start: Option<Timestamp>,
+    pub state_change: Timestamp,
+    pub state: State,
+    pub query: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Notification {
+    pub sender: ProcessId,
+    pub channel: String,
+    pub payload: String,
+}
+
+pub struct Backend {
+    pub process: ProcessId,
+    /// Identifies the session in the cluster; never reused.
+    pub id: u64,
+    pub database: Oid,
+    /// The role that logged in.
+    pub user: Oid,
+    /// What a cancel request must present.
+    pub secret: i32,
+    pub(crate) activity: Mutex<Activity>,
+    signals: AtomicU8,
+    task: Waker,
+    inbox: Mutex<VecDeque<Arc<Notification>>>,
+}
+
+impl Backend {
+    pub(crate) fn new(activity: Activity, secret: i32, task: Waker) -> Self {
+        Self {
+            process: activity.process,
+            id: activity.session,
+            database: activity.database,
+            user: activity.user,
+            secret,
+            activity: Mutex::new(activity),
+            signals: AtomicU8::new(0),
+            task,
+            inbox: Mutex::default(),
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.signals.fetch_or(signal as u8, Ordering::Release);
+        self.task.wake_by_ref();
+    }
+
+    #[inline]
+    pub fn has(&self, signal: Signal) -> bool {
+        self.signals.load(Ordering::Acquire) & signal as u8 != 0
+    }
+
+    #[inline]
+    pub(crate) fn take(&self, signal: Signal) -> bool {
+        self.has(signal) && self.signals.fetch_and(!(signal as u8), Ordering::AcqRel) & signal as u8 != 0
+    }
+
+    /// Fails once the session has been told to end.
+    #[inline]
+    pub fn check_terminated(&self) -> Result<()> {
+        if self.has(Signal::Terminate) {
+            Err(Self::terminated())
+        } else if self.has(Signal::Overrun) {
+            Err(error!(ADMIN_SHUTDOWN, "terminating connection because it has too many unread notifications"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(crate) fn terminated() -> Error {
+        error!(ADMIN_SHUTDOWN, "terminating connection due to administrator command")
+    }
+
+    pub(crate) fn report_active(&self, query: &str, now: Timestamp, transaction_start: Timestamp) {
+        let mut activity = self.activity.lock();
+        activity.query.clear();
+        activity.query.push_str(&query[..query.floor_char_boundary(QUERY_TEXT_BYTES)]);
+        activity.state = State::Active;
+        activity.state_change = now;
+        activity.query_start = Some(now);
+        activity.transaction_start = Some(transaction_start);
+    }
+
+    pub(crate) fn report_idle(&self, state: State, now: Timestamp) {
+        let mut activity = self.activity.lock();
+        activity.state = state;
+        activity.state_change = now;
+        if state == State::Idle {
+            activity.transaction_start = None;
+        }
+    }
+
+    pub(crate) fn deliver(&self, notification: &Arc<Notification>) {
+        let mut inbox = self.inbox.lock();
+        if inbox.len() >= MAX_UNREAD_NOTIFICATIONS {
+            return self.signal(Signal::Overrun);
+        }
+        inbox.push_back(notification.clone());
+        self.signal(Signal::Notified);
+    }
+
+    pub(crate) fn take_notifications(&self) -> VecDeque<Arc<Notification>> {
+        if self.take(Signal::Notified) { std::mem::take(&mut self.inbox.lock()) } else { VecDeque::new() }
+    }
+}

@@ -1,0 +1,54 @@
+//! A statement as the environment of input, output and built-in functions.
+
+use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
+use quorate_values::{ByteaOutput, Environment, Oid, Result, TypeCatalog, TypeInfo};
+
+use super::Context;
+
+impl TypeCatalog for Context {
+    fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
+        self.catalog().user_type(oid)
+    }
+}
+
+impl Environment for Context {
+    fn time_zone(&self) -> TimeZone {
+        self.settings().time_zone.clone()
+    }
+
+    fn date_style(&self) -> DateStyle {
+        self.settings().date_style
+    }
+
+    fn interval_style(&self) -> IntervalStyle {
+        self.settings().interval_style
+    }
+
+    fn extra_float_digits(&self) -> i32 {
+        self.settings().extra_float_digits
+    }
+
+    fn bytea_output(&self) -> ByteaOutput {
+        self.settings().bytea_output
+    }
+
+    fn transaction_start(&self) -> Timestamp {
+        self.session.transaction_start.get()
+    }
+
+    fn statement_start(&self) -> Timestamp {
+        self.session.statement_start.get()
+    }
+
+    fn random(&self) -> f64 {
+        self.session.random.borrow_mut().f64()
+    }
+
+    fn seed_random(&self, seed: u64) {
+        self.session.random.borrow_mut().seed(seed);
+    }
+
+    fn check_interrupts(&self) -> Result<()> {
+        self.session.interrupts.tick()
+    }
+}

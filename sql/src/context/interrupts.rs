@@ -1,0 +1,102 @@
+//! Cancel requests, termination and statement timeouts, and fairness between a thread's sessions.
+
+use std::cell::Cell;
+use std::future::{Future, poll_fn};
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::Duration;
+
+use quorate_values::{Error, Result, error};
+use tokio::time::Instant;
+
+use super::{Backend, Signal};
+use crate::fiber;
+
+/// Calls of [`Interrupts::tick`] between two looks at the clock.
+const TICKS_PER_CHECK: u32 = 128;
+/// How long a statement computes before the thread's other sessions get a turn.
+const TIME_SLICE: Duration = Duration::from_millis(1);
+
+pub(crate) struct Interrupts {
+    backend: Arc<Backend>,
+    deadline: Cell<Option<Instant>>,
+    ticks_left: Cell<u32>,
+    slice_end: Cell<Option<Instant>>,
+}
+
+impl Interrupts {
+    pub(crate) fn new(backend: Arc<Backend>) -> Self {
+        Self { backend, deadline: Cell::new(None), ticks_left: Cell::new(0), slice_end: Cell::new(None) }
+    }
+
+    /// Starts the statement timer, unless an earlier message of the same statement has.
+    pub(crate) fn arm(&self, timeout: Option<Duration>) {
+        self.ticks_left.set(TICKS_PER_CHECK);
+        if let (Some(timeout), None) = (timeout, self.deadline.get()) {
+            self.deadline.set(Some(Instant::now() + timeout));
+        }
+    }
+
+    pub(crate) fn disarm(&self) {
+        self.deadline.set(None);
+        self.slice_end.set(None);
+    }
+
+    #[inline]
+    pub(crate) fn tick(&self) -> Result<()> {
+        match self.ticks_left.get().checked_sub(1) {
+            Some(left) => {
+                self.ticks_left.set(left);
+                Ok(())
+            }
+            None => self.share_thread(),
+        }
+    }
+
+    #[cold]
+    fn share_thread(&self) -> Result<()> {
+        self.ticks_left.set(TICKS_PER_CHECK);
+        let now = Instant::now();
+        match self.slice_end.get() {
+            None => self.slice_end.set(Some(now + TIME_SLICE)),
+            Some(end) if now >= end => {
+                fiber::yield_now();
+                self.slice_end.set(None);
+            }
+            Some(_) => {}
+        }
+        self.check()
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        self.backend.check_terminated()?;
+        if self.backend.take(Signal::Cancel) {
+            return Err(error!(QUERY_CANCELED, "canceling statement due to user request"));
+        }
+        if self.deadline.get().is_some_and(|deadline| Instant::now() >= deadline) {
+            return Err(timed_out());
+        }
+        Ok(())
+    }
+
+    /// A signal wakes the session's task, so looking whenever `future` is pending misses none.
+    #[inline]
+    pub(crate) fn wait_for<F: Future>(&self, future: F) -> Result<F::Output> {
+        let mut future = pin!(future);
+        let mut timer = None;
+        fiber::wait(poll_fn(|task| {
+            if let Poll::Ready(output) = future.as_mut().poll(task) {
+                return Poll::Ready(Ok(output));
+            }
+            self.check()?;
+            let Some(deadline) = self.deadline.get() else { return Poll::Pending };
+            let timer = timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(deadline)));
+            timer.as_mut().poll(task).map(|()| Err(timed_out()))
+        }))
+    }
+}
+
+fn timed_out() -> Error {
+    error!(QUERY_CANCELED, "canceling statement due to statement timeout")
+}

@@ -1,0 +1,248 @@
+//! What a running statement can reach.
+//!
+//! There are three lifetimes. A [`Node`] is shared by the whole process. A [`SessionState`] belongs
+//! to one connection and stays on its thread. A [`Context`] belongs to one statement: its catalog,
+//! settings, parameters and snapshot do not change while it runs, even if it is a cursor that
+//! later statements overtake.
+
+mod backend;
+mod environment;
+mod interrupts;
+mod node;
+mod state;
+
+use std::cell::{OnceCell, RefMut};
+use std::future::Future;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use quorate_catalog::{Catalog, Oid, SearchPath};
+use quorate_txn::{Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, Transaction};
+use quorate_values::{Error, Result, SqlState, Value, error, sqlstate};
+
+pub use backend::{Activity, Backend, Notification, Signal, State};
+pub use node::Node;
+pub(crate) use state::{CatalogView, Modes, Setback};
+pub use state::{Notice, SessionState, Severity, TransactionLocal};
+
+use crate::schema::SessionCatalog;
+use crate::session::settings::Settings;
+
+/// One statement's view of the world.
+pub struct Context {
+    session: Rc<SessionState>,
+    transaction: Rc<Transaction>,
+    view: Rc<CatalogView>,
+    parameters: Vec<Value>,
+    statement: OnceCell<Statement>,
+}
+
+impl Context {
+    pub(crate) fn new(session: &Rc<SessionState>, view: Rc<CatalogView>, parameters: Vec<Value>) -> Self {
+        Self {
+            transaction: session.transaction(),
+            session: session.clone(),
+            view,
+            parameters,
+            statement: OnceCell::new(),
+        }
+    }
+
+    /// A context for a statement inside this one. It has the newest catalog, with this transaction's
+    /// changes, and takes its own snapshot, which includes all that has been written so far.
+    pub fn nested(&self, parameters: Vec<Value>) -> Result<Context> {
+        crate::fiber::check_stack()?;
+        Ok(Self::new(&self.session, self.session.catalog_view()?, parameters))
+    }
+
+    /// Like [`nested`](Self::nested), but with this statement's catalog.
+    pub fn step(&self, parameters: Vec<Value>) -> Context {
+        Self::new(&self.session, self.view.clone(), parameters)
+    }
+
+    /// Names the tables that the statement uses, before its first action. Later calls do nothing.
+    pub fn declare(&self, tables: &[TableLock]) -> &Statement {
+        self.statement.get_or_init(|| self.begin_statement(tables, false))
+    }
+
+    /// Like [`declare`](Self::declare), with a new snapshot at any isolation level.
+    pub fn declare_fresh(&self, tables: &[TableLock]) -> &Statement {
+        self.statement.get_or_init(|| self.begin_statement(tables, true))
+    }
+
+    fn begin_statement(&self, tables: &[TableLock], fresh: bool) -> Statement {
+        self.transaction.statement(Access { tables, catalog: self.view.version, fresh })
+    }
+
+    /// The snapshot and its actions. Pass their futures to [`wait`](Self::wait).
+    #[inline]
+    pub fn statement(&self) -> &Statement {
+        self.declare(&[])
+    }
+
+    /// Takes the declared locks now, so that the statement will not be restarted after this.
+    pub fn start(&self) -> Result<()> {
+        self.statement.get().map_or(Ok(()), |statement| self.wait(statement.start()))
+    }
+
+    /// Ends a statement that succeeded. Whoever made the context calls it.
+    pub fn finish(&self) -> Result<()> {
+        self.statement.get().map_or(Ok(()), |statement| self.wait(statement.finish()))
+    }
+
+    pub fn transaction(&self) -> &Transaction {
+        &self.transaction
+    }
+
+    /// State that savepoints restore and the transaction's end discards. Release it before waiting.
+    pub fn local(&self) -> RefMut<'_, TransactionLocal> {
+        self.session.local.borrow_mut()
+    }
+
+    pub fn session(&self) -> &Rc<SessionState> {
+        &self.session
+    }
+
+    pub fn node(&self) -> &Arc<Node> {
+        &self.session.node
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.session.node.engine
+    }
+
+    /// The committed catalog, with the changes that this transaction had made when the statement began.
+    #[inline]
+    pub fn catalog(&self) -> &Catalog {
+        &self.view.catalog
+    }
+
+    /// The session's own catalog, which DDL changes. Statements begun later see the changes.
+    pub fn session_catalog(&self) -> RefMut<'_, SessionCatalog> {
+        self.session.catalog.borrow_mut()
+    }
+
+    pub fn process(&self) -> ProcessId {
+        self.session.backend.process
+    }
+
+    /// The committed version under [`catalog`](Self::catalog).
+    pub fn catalog_version(&self) -> CatalogVersion {
+        self.view.version
+    }
+
+    pub(crate) fn view(&self) -> &Rc<CatalogView> {
+        &self.view
+    }
+
+    pub fn search_path(&self) -> &SearchPath {
+        &self.view.search_path
+    }
+
+    pub fn database(&self) -> Oid {
+        self.session.backend.database
+    }
+
+    /// The role whose privileges apply: `current_user`.
+    pub fn user(&self) -> Oid {
+        self.settings().current_user()
+    }
+
+    /// The role that `session_user` names.
+    pub fn session_user(&self) -> Oid {
+        self.settings().session_user
+    }
+
+    pub fn is_superuser(&self) -> bool {
+        self.catalog().role(self.user()).is_some_and(|role| role.superuser)
+    }
+
+    /// The settings as they were when the statement began.
+    pub fn settings(&self) -> &Settings {
+        &self.view.settings
+    }
+
+    /// The values of `$1`, `$2`, ...
+    #[inline]
+    pub fn parameters(&self) -> &[Value] {
+        &self.parameters
+    }
+
+    pub(crate) fn set_parameters(&mut self, parameters: Vec<Value>) {
+        self.parameters = parameters;
+    }
+
+    /// Waits for an action of the transaction engine, unless the statement is cancelled first.
+    ///
+    /// Some errors make the session run the statement again, so pass them on unchanged.
+    #[inline]
+    pub fn wait<T>(&self, action: impl Future<Output = quorate_txn::Result<T>>) -> Result<T> {
+        self.session.wait(action)
+    }
+
+    /// Waits for any future, unless the statement is cancelled first.
+    pub fn wait_for<F: Future>(&self, future: F) -> Result<F::Output> {
+        self.session.interrupts.wait_for(future)
+    }
+
+    /// Honours cancel requests and timeouts, and shares the thread. Cheap enough to call per row.
+    #[inline]
+    pub fn check_interrupts(&self) -> Result<()> {
+        self.session.interrupts.tick()
+    }
+
+    /// Fails with 25006 in a read-only transaction. `command` is as in "cannot execute INSERT".
+    pub fn require_writable(&self, command: &str) -> Result<()> {
+        if self.session.modes.get().read_only {
+            return Err(error!(READ_ONLY_SQL_TRANSACTION, "cannot execute {command} in a read-only transaction"));
+        }
+        Ok(())
+    }
+
+    /// Whether other statements share this one's transaction.
+    pub fn in_transaction_block(&self) -> bool {
+        self.session.in_block.get()
+    }
+
+    /// Fails with 25001 if other statements share this one's transaction.
+    pub fn forbid_transaction_block(&self, command: &str) -> Result<()> {
+        if self.in_transaction_block() {
+            return Err(error!(ACTIVE_SQL_TRANSACTION, "{command} cannot run inside a transaction block"));
+        }
+        self.session.commit_at_once.set(true);
+        Ok(())
+    }
+
+    /// Sends the client a NOTICE with the fields of `content`.
+    pub fn notice(&self, content: Error) {
+        self.session.report(Severity::Notice, content);
+    }
+
+    pub fn warning(&self, content: Error) {
+        self.session.report(Severity::Warning, content);
+    }
+
+    /// Runs `body` in a READ COMMITTED transaction of its own, and commits it. It is not cancelled
+    /// while committing.
+    pub fn autonomous<T>(&self, body: impl FnOnce(&Transaction) -> Result<T>) -> Result<T> {
+        let slot = self.engine().session(self.session.backend.process);
+        let transaction = slot.begin(quorate_txn::Isolation::ReadCommitted);
+        let output = body(&transaction)?;
+        crate::fiber::wait(transaction.commit()).map_err(engine_error)?;
+        Ok(output)
+    }
+}
+
+/// The error that a client sees for a failure of the transaction engine.
+pub fn engine_error(error: quorate_txn::Error) -> Error {
+    if let quorate_txn::Error::Pushdown(bytes) = &error
+        && let Ok(original) = postcard::from_bytes(bytes)
+    {
+        return original;
+    }
+    let converted = Error::new(SqlState::parse(error.code()).unwrap_or(sqlstate::INTERNAL_ERROR), error.to_string());
+    match error.detail() {
+        Some(detail) => converted.with_detail(detail),
+        None => converted,
+    }
+}

@@ -1,0 +1,216 @@
+//! What a session keeps between statements, and its statements may read or change.
+
+use std::cell::{Cell, RefCell};
+use std::future::Future;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use quorate_catalog::{Catalog, Oid, SearchPath};
+use quorate_txn::{CatalogVersion, Isolation, Transaction};
+use quorate_values::datetime::Timestamp;
+use quorate_values::{Error, Result};
+
+use super::interrupts::Interrupts;
+use super::{Backend, Node, Signal, engine_error};
+use crate::schema::SessionCatalog;
+use crate::session::settings::{IsolationLevel, SettingLayers, Settings};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Notice,
+    Warning,
+    Error,
+    /// The session ends.
+    Fatal,
+}
+
+pub struct Notice {
+    pub severity: Severity,
+    pub content: Error,
+}
+
+/// What a transaction has pending besides its rows.
+///
+/// It is cloned for every savepoint and statement, restored by rolling back to one, and reset when
+/// the transaction ends. Fields must therefore be cheap to clone.
+#[derive(Clone, Default)]
+pub struct TransactionLocal {}
+
+/// The characteristics of the current transaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Modes {
+    pub isolation: IsolationLevel,
+    pub read_only: bool,
+    pub deferrable: bool,
+}
+
+impl Modes {
+    pub(crate) fn engine_isolation(self) -> Isolation {
+        match self.isolation {
+            IsolationLevel::ReadUncommitted | IsolationLevel::ReadCommitted => Isolation::ReadCommitted,
+            IsolationLevel::Serializable if !self.read_only => Isolation::Serializable,
+            IsolationLevel::RepeatableRead | IsolationLevel::Serializable => Isolation::RepeatableRead,
+        }
+    }
+}
+
+/// A catalog as one user of one session sees it.
+pub(crate) struct CatalogView {
+    pub catalog: Arc<Catalog>,
+    pub version: CatalogVersion,
+    pub search_path: SearchPath,
+    pub settings: Rc<Settings>,
+}
+
+impl CatalogView {
+    fn new(session: &SessionCatalog, settings: &Rc<Settings>, database: Oid) -> Self {
+        let catalog = session.catalog().clone();
+        let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
+        let names = settings.search_path.iter().map(String::as_str);
+        let search_path = catalog.search_path(database, user, session.temporary_schema(), names);
+        Self { catalog, version: session.version(), search_path, settings: settings.clone() }
+    }
+
+    /// Whether a plan that was made with `other` is right for this view.
+    pub(crate) fn plans_like(&self, other: &CatalogView) -> bool {
+        Arc::ptr_eq(&self.catalog, &other.catalog)
+            && self.search_path == other.search_path
+            && self.settings.current_user() == other.settings.current_user()
+            && self.settings.plans_like(&other.settings)
+    }
+}
+
+/// A failure after which the statement may be run again without its client knowing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setback {
+    StaleCatalog,
+    LockSiteLost,
+}
+
+pub struct SessionState {
+    pub node: Arc<Node>,
+    pub backend: Arc<Backend>,
+    pub(crate) slot: quorate_txn::Session,
+    pub(crate) interrupts: Interrupts,
+    pub(crate) settings: RefCell<SettingLayers>,
+    pub(crate) catalog: RefCell<SessionCatalog>,
+    pub(super) random: RefCell<fastrand::Rng>,
+    pub(crate) notices: RefCell<Vec<Notice>>,
+    pub(crate) local: RefCell<TransactionLocal>,
+    pub(crate) transaction: RefCell<Option<Rc<Transaction>>>,
+    pub(crate) modes: Cell<Modes>,
+    /// Other statements share the transaction.
+    pub(crate) in_block: Cell<bool>,
+    /// The running statement may not share its transaction with later ones of a pipeline.
+    pub(crate) commit_at_once: Cell<bool>,
+    /// A statement that needs a snapshot has run, so the transaction's modes are settled.
+    pub(crate) has_queried: Cell<bool>,
+    pub(crate) savepoint_depth: Cell<usize>,
+    pub(crate) transaction_start: Cell<Timestamp>,
+    pub(crate) statement_start: Cell<Timestamp>,
+    pub(crate) setback: Cell<Option<Setback>>,
+    view: RefCell<Option<Rc<CatalogView>>>,
+    /// The newest catalog version that a lock site has told this session of.
+    least_version: Cell<CatalogVersion>,
+}
+
+impl SessionState {
+    pub(crate) fn new(node: Arc<Node>, backend: Arc<Backend>, settings: Settings) -> Self {
+        Self {
+            slot: node.engine.session(backend.process),
+            interrupts: Interrupts::new(backend.clone()),
+            settings: RefCell::new(SettingLayers::new(settings)),
+            catalog: RefCell::new(SessionCatalog::new(node.schema.clone())),
+            random: RefCell::new(fastrand::Rng::new()),
+            node,
+            backend,
+            notices: RefCell::default(),
+            local: RefCell::default(),
+            transaction: RefCell::default(),
+            modes: Cell::default(),
+            in_block: Cell::default(),
+            commit_at_once: Cell::default(),
+            has_queried: Cell::default(),
+            savepoint_depth: Cell::default(),
+            transaction_start: Cell::new(Timestamp::now()),
+            statement_start: Cell::new(Timestamp::now()),
+            setback: Cell::default(),
+            view: RefCell::default(),
+            least_version: Cell::default(),
+        }
+    }
+
+    /// The settings now in force.
+    #[inline]
+    pub fn settings(&self) -> Rc<Settings> {
+        self.settings.borrow().current.clone()
+    }
+
+    /// The current transaction, begun if there is none.
+    pub(crate) fn transaction(&self) -> Rc<Transaction> {
+        let begin = || Rc::new(self.slot.begin(self.modes.get().engine_isolation()));
+        self.transaction.borrow_mut().get_or_insert_with(begin).clone()
+    }
+
+    pub(crate) fn report(&self, severity: Severity, content: Error) {
+        if severity >= self.settings().client_min_messages {
+            self.notices.borrow_mut().push(Notice { severity, content });
+        }
+    }
+
+    #[inline]
+    pub(crate) fn wait<T>(&self, action: impl Future<Output = quorate_txn::Result<T>>) -> Result<T> {
+        self.interrupts.wait_for(action)?.map_err(|error| self.note_failure(error))
+    }
+
+    #[cold]
+    pub(crate) fn note_failure(&self, error: quorate_txn::Error) -> Error {
+        match error {
+            quorate_txn::Error::StaleCatalog(version) => {
+                self.least_version.set(version.max(self.least_version.get()));
+                self.setback.set(Some(Setback::StaleCatalog));
+            }
+            quorate_txn::Error::LockSiteLost { .. } => self.setback.set(Some(Setback::LockSiteLost)),
+            quorate_txn::Error::SessionLocksLost => self.backend.signal(Signal::Terminate),
+            _ => {}
+        }
+        engine_error(error)
+    }
+
+    /// The newest committed catalog with this transaction's changes. Usually a few comparisons.
+    #[inline]
+    pub(crate) fn catalog_view(&self) -> Result<Rc<CatalogView>> {
+        if !self.has_current_catalog() {
+            self.refresh_catalog()?;
+        }
+        Ok(self.last_known_view())
+    }
+
+    #[inline]
+    pub(crate) fn has_current_catalog(&self) -> bool {
+        let catalog = self.catalog.borrow();
+        catalog.is_current() && catalog.version() >= self.least_version.get()
+    }
+
+    #[cold]
+    fn refresh_catalog(&self) -> Result<()> {
+        self.wait(self.node.schema.current())?;
+        let committed = self.wait(self.node.schema.at_least(self.least_version.get()))?;
+        self.catalog.borrow_mut().advance(committed);
+        Ok(())
+    }
+
+    /// The catalog that the session already has, which may be outdated.
+    pub(crate) fn last_known_view(&self) -> Rc<CatalogView> {
+        let (catalog, settings) = (self.catalog.borrow(), &self.settings.borrow().current);
+        let mut view = self.view.borrow_mut();
+        if let Some(view) = &*view
+            && Arc::ptr_eq(&view.catalog, catalog.catalog())
+            && Rc::ptr_eq(&view.settings, settings)
+        {
+            return view.clone();
+        }
+        self.slot.set_lock_timeout(settings.lock_timeout);
+        view.insert(Rc::new(CatalogView::new(&catalog, settings, self.backend.database))).clone()
+    }
+}

@@ -1,0 +1,191 @@
+//! SET, RESET and SHOW: who may change what, and for how long.
+
+use std::rc::Rc;
+
+use quorate_catalog::{Catalog, Oid};
+use quorate_values::{Result, bail, error};
+
+use super::{DEFINITIONS, Definition, IsolationLevel, Scope, Settings, check_custom_name, spell_bool};
+use crate::context::{Modes, SessionState};
+
+const MAX_CUSTOM_SETTINGS: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SetFor {
+    Session,
+    Transaction,
+}
+
+/// Checks a value that is to be stored as a default, and returns the setting's proper name.
+pub fn validate(name: &str, value: &str) -> Result<String> {
+    let definition = Definition::named(name);
+    if definition.is_some_and(|definition| definition.scope == Scope::Nobody) {
+        bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed");
+    }
+    Settings::new(0).assign(name, value)?;
+    Ok(definition.map_or(name, |definition| definition.name).to_owned())
+}
+
+fn is_superuser(catalog: &Catalog, role: Oid) -> bool {
+    catalog.role(role).is_some_and(|role| role.superuser)
+}
+
+fn is_member(catalog: &Catalog, member: Oid, group: Oid) -> bool {
+    let mut reached = vec![member];
+    let mut next = 0;
+    while let Some(&role) = reached.get(next) {
+        for membership in catalog.role(role).iter().flat_map(|role| &role.member_of) {
+            if !reached.contains(&membership.role) {
+                reached.push(membership.role);
+            }
+        }
+        next += 1;
+    }
+    reached.contains(&group)
+}
+
+/// Changes one setting on behalf of a session that logged in as `login`.
+pub(crate) fn configure(settings: &mut Settings, catalog: &Catalog, login: Oid, name: &str, value: &str) -> Result<()> {
+    match Definition::named(name).map(|definition| (definition.scope, definition.name)) {
+        Some((Scope::Nobody, name)) => bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed"),
+        Some((Scope::Superuser, name)) if !is_superuser(catalog, settings.current_user()) => {
+            bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"")
+        }
+        Some((Scope::Identity, name)) => change_identity(settings, catalog, login, name, value),
+        _ => settings.assign(name, value),
+    }
+}
+
+fn change_identity(settings: &mut Settings, catalog: &Catalog, login: Oid, name: &str, value: &str) -> Result<()> {
+    let find = || {
+        let role = catalog.role_named(value).map(|role| role.id);
+        role.ok_or_else(|| error!(INVALID_PARAMETER_VALUE, "role \"{value}\" does not exist"))
+    };
+    if name == "session_authorization" {
+        let role = find()?;
+        if role != login && !is_superuser(catalog, login) {
+            bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set session authorization");
+        }
+        (settings.session_user, settings.role) = (role, None);
+        settings.assign("role", "none")?;
+    } else if value == "none" {
+        settings.role = None;
+    } else {
+        let (role, member) = (find()?, settings.session_user);
+        if !is_superuser(catalog, member) && !is_member(catalog, member, role) {
+            bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set role \"{value}\"");
+        }
+        settings.role = Some(role);
+    }
+    settings.assign("is_superuser", spell_bool(is_superuser(catalog, settings.current_user())))?;
+    settings.assign(name, value)
+}
+
+impl SessionState {
+    /// A setting's present value.
+    pub fn show(&self, name: &str) -> Option<String> {
+        let (modes, layers) = (self.modes.get(), self.settings.borrow());
+        let name = name.to_ascii_lowercase();
+        let value = match name.as_str() {
+            "transaction_isolation" => modes.isolation.name(),
+            "transaction_read_only" => spell_bool(modes.read_only),
+            "transaction_deferrable" => spell_bool(modes.deferrable),
+            _ => layers.current.get(&name).or_else(|| layers.custom.contains(&name).then_some(""))?,
+        };
+        Some(value.to_owned())
+    }
+
+    /// The value that RESET would give.
+    pub fn initial_setting(&self, name: &str) -> String {
+        self.settings.borrow().initial.get(name).unwrap_or_default().to_owned()
+    }
+
+    /// Sets a setting, or resets it if `value` is `None`.
+    pub fn set(&self, name: &str, value: Option<&str>, duration: SetFor) -> Result<()> {
+        let value = value.map_or_else(|| self.initial_setting(name), str::to_owned);
+        match Definition::named(name) {
+            Some(definition) if definition.scope == Scope::Transaction => return self.set_mode(definition, &value),
+            Some(_) => {}
+            None => self.introduce(name)?,
+        }
+        let catalog = self.catalog.borrow().catalog().clone();
+        let change = |settings: &Settings| {
+            let mut settings = settings.clone();
+            configure(&mut settings, &catalog, self.backend.user, name, &value).map(|()| Rc::new(settings))
+        };
+        let mut layers = self.settings.borrow_mut();
+        let current = change(&layers.current)?;
+        if duration == SetFor::Session {
+            let has_local_changes = !Rc::ptr_eq(&layers.current, &layers.lasting);
+            layers.lasting = if has_local_changes { change(&layers.lasting)? } else { current.clone() };
+        }
+        layers.current = current;
+        Ok(())
+    }
+
+    fn introduce(&self, name: &str) -> Result<()> {
+        check_custom_name(name)?;
+        let (custom, name) = (&mut self.settings.borrow_mut().custom, name.to_ascii_lowercase());
+        if custom.len() >= MAX_CUSTOM_SETTINGS && !custom.contains(&name) {
+            bail!(PROGRAM_LIMIT_EXCEEDED, "a session can have at most {MAX_CUSTOM_SETTINGS} custom settings");
+        }
+        custom.insert(name);
+        Ok(())
+    }
+
+    /// Resets every setting but the session's identity.
+    pub(crate) fn reset_all(&self) -> Result<()> {
+        let mut layers = self.settings.borrow_mut();
+        let reset = |old: &Settings| {
+            let mut new = Settings { session_user: old.session_user, role: old.role, ..(*layers.initial).clone() };
+            let identity = DEFINITIONS.iter().filter(|definition| definition.scope == Scope::Identity);
+            for name in identity.map(|definition| definition.name).chain(["is_superuser"]) {
+                new.assign(name, old.get(name).unwrap_or_default())?;
+            }
+            Result::<_>::Ok(Rc::new(new))
+        };
+        (layers.current, layers.lasting) = (reset(&layers.current)?, reset(&layers.lasting)?);
+        Ok(())
+    }
+
+    fn set_mode(&self, definition: &Definition, value: &str) -> Result<()> {
+        let parsed = definition.kind.parse(definition.name, value)?;
+        let mut modes = self.modes.get();
+        match definition.name {
+            "transaction_isolation" => modes.isolation = IsolationLevel::named(&parsed.text).unwrap_or_default(),
+            "transaction_read_only" => modes.read_only = parsed.number != 0,
+            _ => modes.deferrable = parsed.number != 0,
+        }
+        self.change_modes(modes)
+    }
+
+    /// Changes the current transaction's characteristics, if it is not too late.
+    pub(crate) fn change_modes(&self, new: Modes) -> Result<()> {
+        let old = self.modes.get();
+        let (late, nested) = (self.has_queried.get(), self.savepoint_depth.get() > 0);
+        let changed = [
+            (new.isolation != old.isolation, "SET TRANSACTION ISOLATION LEVEL"),
+            (new.deferrable != old.deferrable, "SET TRANSACTION [NOT] DEFERRABLE"),
+        ];
+        for (_, command) in changed.into_iter().filter(|(changed, _)| *changed) {
+            if late {
+                bail!(ACTIVE_SQL_TRANSACTION, "{command} must be called before any query");
+            } else if nested {
+                bail!(ACTIVE_SQL_TRANSACTION, "{command} must not be called in a subtransaction");
+            }
+        }
+        if old.read_only && !new.read_only {
+            if nested {
+                bail!(ACTIVE_SQL_TRANSACTION, "cannot set transaction read-write mode inside a read-only transaction");
+            } else if late {
+                bail!(ACTIVE_SQL_TRANSACTION, "transaction read-write mode must be set before any query");
+            }
+        }
+        self.modes.set(new);
+        // READ ONLY inside a savepoint can be undone, so it must not weaken SERIALIZABLE's locking.
+        if !late && !nested {
+            self.transaction().set_isolation(new.engine_isolation());
+        }
+        Ok(())
+    }
+}

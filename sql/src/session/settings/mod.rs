@@ -1,0 +1,201 @@
+//! Run-time settings, and how transactions change them.
+//!
+//! A [`Settings`] is an immutable picture of every setting. SET makes a new one, so undoing it is a
+//! matter of keeping the old pointer, and a statement that sets nothing pays nothing.
+
+mod change;
+mod table;
+mod value;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+use std::time::Duration;
+
+use quorate_catalog::Oid;
+use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone};
+use quorate_values::{ByteaOutput, Result, bail};
+
+pub use change::{SetFor, validate};
+pub(crate) use change::configure;
+pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
+pub use value::{Kind, split_identifiers};
+pub(crate) use value::{parse_bool, spell_bool};
+
+use super::encoding::Encoding;
+use crate::context::{Modes, Severity};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum IsolationLevel {
+    ReadUncommitted,
+    #[default]
+    ReadCommitted,
+    RepeatableRead,
+    Serializable,
+}
+
+impl IsolationLevel {
+    const ALL: [Self; 4] = [Self::ReadUncommitted, Self::ReadCommitted, Self::RepeatableRead, Self::Serializable];
+    pub(crate) const NAMES: [&str; 4] = ["read uncommitted", "read committed", "repeatable read", "serializable"];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|level| level.name() == name)
+    }
+}
+
+/// Every setting's value. Those that statements consult are also kept parsed.
+#[derive(Clone)]
+pub struct Settings {
+    /// What differs from the defaults, as SHOW prints it, by lower-case name.
+    changed: BTreeMap<String, String>,
+    pub session_user: Oid,
+    /// The role chosen by SET ROLE.
+    pub role: Option<Oid>,
+    pub search_path: Vec<String>,
+    pub time_zone: TimeZone,
+    pub date_style: DateStyle,
+    pub interval_style: IntervalStyle,
+    pub extra_float_digits: i32,
+    pub bytea_output: ByteaOutput,
+    pub client_encoding: Encoding,
+    pub client_min_messages: Severity,
+    pub statement_timeout: Option<Duration>,
+    pub lock_timeout: Option<Duration>,
+    pub idle_in_transaction_timeout: Option<Duration>,
+    pub idle_session_timeout: Option<Duration>,
+    /// Bytes that one sort or hash table may use before it spills.
+    pub work_mem: usize,
+    /// Bytes that an index build may use before it spills.
+    pub maintenance_work_mem: usize,
+    /// Statements are QUEL.
+    pub quel: bool,
+    pub(crate) default_modes: Modes,
+}
+
+impl Settings {
+    pub(crate) fn new(session_user: Oid) -> Self {
+        let mut settings = Self {
+            changed: BTreeMap::new(),
+            session_user,
+            role: None,
+            search_path: Vec::new(),
+            time_zone: TimeZone::utc(),
+            date_style: DateStyle::default(),
+            interval_style: IntervalStyle::default(),
+            extra_float_digits: 0,
+            bytea_output: ByteaOutput::default(),
+            client_encoding: Encoding::default(),
+            client_min_messages: Severity::Notice,
+            statement_timeout: None,
+            lock_timeout: None,
+            idle_in_transaction_timeout: None,
+            idle_session_timeout: None,
+            work_mem: 0,
+            maintenance_work_mem: 0,
+            quel: false,
+            default_modes: Modes::default(),
+        };
+        for definition in DEFINITIONS {
+            definition.apply(&mut settings, definition.default).expect("every default is a valid value");
+        }
+        settings
+    }
+
+    /// The role whose privileges apply.
+    pub fn current_user(&self) -> Oid {
+        self.role.unwrap_or(self.session_user)
+    }
+
+    /// A setting as SHOW prints it. Those of the current transaction come from `SessionState::show`.
+    pub fn get(&self, name: &str) -> Option<&str> {
+        let changed = self.changed.get(&name.to_ascii_lowercase()).map(String::as_str);
+        changed.or_else(|| Definition::named(name).map(|definition| definition.default))
+    }
+
+    /// Whether a Boolean setting is on.
+    pub fn flag(&self, name: &str) -> bool {
+        self.get(name) == Some("on")
+    }
+
+    /// Checks and stores a value, whoever asks.
+    pub(crate) fn assign(&mut self, name: &str, value: &str) -> Result<()> {
+        let value = match Definition::named(name) {
+            Some(definition) => definition.apply(self, value)?,
+            None => check_custom_name(name).map(|()| value.to_owned())?,
+        };
+        self.changed.insert(name.to_ascii_lowercase(), value);
+        Ok(())
+    }
+
+    /// Whether a statement that was bound and planned under `other` means the same under these.
+    pub(crate) fn plans_like(&self, other: &Settings) -> bool {
+        fn relevant(settings: &Settings) -> impl Iterator<Item = (&String, &String)> {
+            let affects_plans = |name: &str| Definition::named(name).is_some_and(|known| known.affects_plans);
+            settings.changed.iter().filter(move |(name, _)| affects_plans(name))
+        }
+        relevant(self).eq(relevant(other))
+    }
+}
+
+/// Applications may invent settings, if their names have a dot.
+fn check_custom_name(name: &str) -> Result<()> {
+    if !name.contains('.') || name.to_ascii_lowercase().starts_with("quorate.") {
+        bail!(UNDEFINED_OBJECT, "unrecognized configuration parameter \"{name}\"");
+    }
+    let is_identifier = |part: &str| {
+        let is_letter = |c: char| c.is_ascii_alphabetic() || c == '_' || !c.is_ascii();
+        part.starts_with(is_letter) && part.chars().all(|c| is_letter(c) || c.is_ascii_digit() || c == '$')
+    };
+    if !name.split('.').all(is_identifier) {
+        bail!(INVALID_NAME, "invalid configuration parameter name \"{name}\"");
+    }
+    Ok(())
+}
+
+/// A session's settings at each point that it may come back to.
+pub(crate) struct SettingLayers {
+    pub current: Rc<Settings>,
+    /// What will be in force if the transaction commits: `current` without SET LOCAL.
+    lasting: Rc<Settings>,
+    /// What will be in force if it rolls back.
+    committed: Rc<Settings>,
+    /// What RESET returns to.
+    initial: Rc<Settings>,
+    /// Once set, an invented setting exists for the rest of the session, if only as an empty string.
+    custom: BTreeSet<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct SettingsSavepoint {
+    current: Rc<Settings>,
+    lasting: Rc<Settings>,
+}
+
+impl SettingLayers {
+    pub(crate) fn new(settings: Settings) -> Self {
+        let initial = Rc::new(settings);
+        let [current, lasting, committed] = [(); 3].map(|()| initial.clone());
+        Self { current, lasting, committed, initial, custom: BTreeSet::new() }
+    }
+
+    pub(crate) fn savepoint(&self) -> SettingsSavepoint {
+        SettingsSavepoint { current: self.current.clone(), lasting: self.lasting.clone() }
+    }
+
+    pub(crate) fn rollback_to(&mut self, savepoint: &SettingsSavepoint) {
+        self.current = savepoint.current.clone();
+        self.lasting = savepoint.lasting.clone();
+    }
+
+    pub(crate) fn end_transaction(&mut self, committed: bool) {
+        if committed {
+            self.committed = self.lasting.clone();
+        } else {
+            self.lasting = self.committed.clone();
+        }
+        self.current = self.committed.clone();
+    }
+}
