@@ -14,7 +14,7 @@ mod store;
 
 pub use disk::{Disk, File, FileDisk, SimulatedDisk};
 pub use error::{Error, Result};
-pub use log::{Log, LogOptions, Position, Record};
+pub use log::{Log, LogOptions, MAX_RECORD_BYTES, Position, Record};
 pub use small_file::SmallFile;
 pub use store::{
     BatchId, Changes, Chunk, Estimate, Export, Found, Import, MAX_KEY_BYTES, MAX_VALUE_BYTES, Outcome, Read,

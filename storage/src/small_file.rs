@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Disk, Error, Result, envelope};
+use crate::{Disk, Result, envelope};
 
 /// The name and current format version of a checksummed file holding one value.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +25,7 @@ impl SmallFile<'_> {
 
     /// Returns the value, or `None` if it was never written. A value returned is durable, even if its
     /// writer died before finishing.
-    pub fn read<T: DeserializeOwned>(&self, disk: &dyn Disk) -> Result<Option<T>, Error> {
+    pub fn read<T: DeserializeOwned>(&self, disk: &dyn Disk) -> Result<Option<T>> {
         let Some(file) = disk.open(self.name)? else { return Ok(None) };
         disk.sync()?;
         envelope::open(self.name, self.version, &file.read_all()?).map(Some)

@@ -1,38 +1,116 @@
 //! Versioned rows: recent ones in memory, the rest in redb.
-#![allow(unused_variables)]
+//!
+//! Log records change an *active* layer in memory. Freezing sets that layer aside, and flushing merges it
+//! into the rows file in one commit together with its log position; after a crash the caller replays the
+//! log from there. What a read returns depends only on the records applied, never on when layers were
+//! flushed or garbage was collected, so all copies agree. Readers wait for neither.
 
+mod base;
+mod block;
+mod chain;
+mod changes;
+mod file;
+mod keys;
+mod layers;
+mod ledger;
+mod memory;
+mod reader;
+mod rewrite;
+mod scan;
+#[cfg(test)]
+mod tests;
+mod transfer;
 mod types;
 
-use std::marker::PhantomData;
-use std::ops::ControlFlow;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-pub use types::*;
+use parking_lot::Mutex;
 
+use self::base::{Base, StateMap};
+pub use self::changes::Changes;
+use self::file::{Draft, RowsFile};
+use self::layers::{Current, Frozen, Layers, Recent};
+use self::ledger::Ledger;
+use self::memory::Arena;
+use self::reader::Reader;
+use self::rewrite::Rewrite;
+pub use self::transfer::{Chunk, Export, Import};
+pub use self::types::*;
 use crate::{Disk, Position, Result};
 
-pub struct Store {}
+/// Locks are taken in the order of the fields.
+pub struct Store {
+    disk: Arc<dyn Disk>,
+    options: StoreOptions,
+    /// Held while the file changes. `None` until the first flush, which makes a new store cheap.
+    file: Mutex<Option<Arc<RowsFile>>>,
+    /// Held while a record is applied.
+    arena: Mutex<Arena>,
+    /// Held only for moments.
+    current: Mutex<Current>,
+    flushed: Mutex<Position>,
+    drafts: AtomicU64,
+}
 
 impl Store {
     /// Opens or creates the store (files `rows*`; it may share a folder with a log).
     pub fn open(disk: Arc<dyn Disk>, options: StoreOptions) -> Result<Store> {
-        todo!()
+        let file = RowsFile::open(&*disk, options)?.map(Arc::new);
+        let base = file.as_ref().map(|file| Base::load(file, None)).transpose()?.unwrap_or_default();
+        Ok(Store {
+            disk,
+            options,
+            file: Mutex::new(file),
+            arena: Mutex::default(),
+            flushed: Mutex::new(base.summary.position),
+            current: Mutex::new(Current::on(Arc::new(base))),
+            drafts: AtomicU64::new(0),
+        })
     }
+
     /// Removes a store that is not open, even a damaged one.
     pub fn destroy(disk: &dyn Disk) -> Result<()> {
-        todo!()
+        RowsFile::destroy(disk)
     }
+
     /// Applies one log record, in memory. Readers see all of its rows or none. Positions must rise.
     pub fn apply<T>(&self, position: Position, change: impl FnOnce(&mut Changes<'_>) -> T) -> T {
-        todo!()
+        let mut arena = self.arena.lock();
+        let layer = {
+            let current = self.current.lock();
+            assert!(position.index >= current.applied.index, "{position:?} follows {:?}", current.applied);
+            current.layers.active.rows.clone()
+        };
+        let mut changes = Changes {
+            layer: &layer,
+            arena: &mut arena,
+            log_index: position.index,
+            ledger: Ledger::default(),
+            horizon: 0,
+        };
+        let result = change(&mut changes);
+        let active_bytes = layer.read().memory_bytes + changes.arena.allocated();
+
+        let mut current = self.current.lock();
+        current.applied = position;
+        current.horizon = current.horizon.max(changes.horizon);
+        current.active_bytes = active_bytes;
+        if !changes.ledger.is_empty() {
+            Arc::make_mut(&mut Arc::make_mut(&mut current.layers).active.ledger).extend(&changes.ledger);
+        }
+        result
     }
+
     pub fn get(&self, space: SpaceId, key: &[u8], read: Read<'_>) -> Result<Found<Bytes>> {
-        todo!()
+        Reader::new(&self.current(), read)?.get(space, key)
     }
-    /// Visits keys in order, as of the record last applied when the scan began. The visitor runs
-    /// under no lock and may use the store.
+
+    /// Visits keys in order, as of the record last applied when the scan began. The visitor runs under no
+    /// lock and may use the store.
     pub fn scan(
         &self,
         space: SpaceId,
@@ -40,120 +118,203 @@ impl Store {
         read: Read<'_>,
         visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
-        todo!()
+        scan::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
     }
+
     pub fn state(&self, key: &[u8]) -> Option<Bytes> {
-        todo!()
+        let layers = self.layers();
+        let recent = layers.recent().find_map(|recent| recent.rows.read().state.get(key).cloned());
+        recent.unwrap_or_else(|| layers.base.state.get(key).cloned())
     }
+
     /// The state entries whose keys start with `prefix`, in order.
     pub fn state_range(&self, prefix: &[u8]) -> Vec<(Bytes, Bytes)> {
-        todo!()
+        fn matching<V: Clone>(map: &BTreeMap<Bytes, V>, prefix: &[u8]) -> impl Iterator<Item = (Bytes, V)> {
+            let following = map.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
+            following
+                .take_while(|(key, _)| key.starts_with(prefix))
+                .map(|(key, value)| (key.clone(), value.clone()))
+        }
+        let layers = self.layers();
+        let mut state: StateMap = matching(&layers.base.state, prefix).collect();
+        for recent in layers.recent().rev() {
+            update_state(&mut state, matching(&recent.rows.read().state, prefix));
+        }
+        state.into_iter().collect()
     }
+
     /// The batches that have staged versions and no outcome yet, in order.
     pub fn unresolved_batches(&self) -> Vec<BatchId> {
-        todo!()
+        let layers = self.layers();
+        let staged: BTreeSet<BatchId> = layers.ledgers().flat_map(|ledger| &ledger.staged).copied().collect();
+        staged
+            .into_iter()
+            .filter(|&batch| layers.ledgers().all(|ledger| ledger.outcome(batch).is_none()))
+            .collect()
     }
+
     pub fn horizon(&self) -> Timestamp {
-        todo!()
+        self.current.lock().horizon
     }
+
+    /// Counts staged rows too, and takes an unflushed update for an insert.
     pub fn estimate(&self, space: SpaceId) -> Estimate {
-        todo!()
+        let layers = self.layers();
+        let mut size = layers.base.summary.sizes.get(&space).copied().unwrap_or_default();
+        for recent in layers.recent().rev() {
+            if let Some(recent) = recent.rows.read().spaces.get(&space) {
+                size.rows = size.rows.saturating_add_signed(recent.added_rows);
+                size.bytes += recent.added_bytes;
+            }
+        }
+        size
     }
+
     pub fn applied(&self) -> Position {
-        todo!()
+        self.current.lock().applied
     }
+
     /// The position that survives a crash. The log may be trimmed through it.
     pub fn flushed(&self) -> Position {
-        todo!()
+        *self.flushed.lock()
     }
+
     /// The memory held by unflushed changes.
     pub fn memory_bytes(&self) -> usize {
-        todo!()
+        let current = self.current.lock();
+        current.active_bytes + current.layers.frozen.as_ref().map_or(0, |frozen| frozen.memory_bytes)
     }
-    /// Sets aside what has been applied for `flush`. If a frozen layer is still waiting, returns its position.
+
+    /// Sets aside what has been applied for [`Self::flush`], and returns its position. If a frozen layer is
+    /// still waiting, returns that one's position instead.
     pub fn freeze(&self) -> Position {
-        todo!()
+        let mut arena = self.arena.lock();
+        let current = &mut *self.current.lock();
+        if let Some(frozen) = &current.layers.frozen {
+            return frozen.position;
+        }
+        if current.applied != current.layers.base.summary.position {
+            let layers = Arc::make_mut(&mut current.layers);
+            layers.frozen = Some(Frozen {
+                recent: std::mem::replace(&mut layers.active, Recent::default()),
+                position: current.applied,
+                horizon: current.horizon,
+                memory_bytes: std::mem::take(&mut current.active_bytes),
+            });
+            *arena = Arena::default();
+        }
+        current.applied
     }
-    /// Blocks while the frozen layer moves to disk. May be retried after `Error::Full`.
+
+    /// Blocks while the frozen layer moves to disk. May be retried after [`Error::Full`](crate::Error::Full).
     pub fn flush(&self) -> Result<()> {
-        todo!()
+        let mut slot = self.file.lock();
+        let layers = self.layers();
+        let Some(frozen) = &layers.frozen else {
+            return slot.as_ref().map_or(Ok(()), |file| self.make_durable(file));
+        };
+        let file = match &mut *slot {
+            Some(file) => file,
+            None => {
+                let (file, draft) = self.draft()?;
+                draft.publish(&file)?;
+                slot.insert(Arc::new(file))
+            }
+        };
+        self.make_durable(file)?;
+        Rewrite::commit(file, &layers.base.summary, |rewrite| rewrite.flush(frozen))?;
+
+        let mut state = StateMap::clone(&layers.base.state);
+        update_state(&mut state, frozen.recent.rows.read().state.clone());
+        let base = Arc::new(Base::load(file, Some(Arc::new(state)))?);
+        self.change_layers(|layers| (layers.base, layers.frozen) = (base, None));
+        self.make_durable(file)
     }
-    /// Forgets the changes held in memory (waiting for a running flush); replay the log after the
-    /// position returned, which is the new `applied()`.
+
+    /// Forgets the changes held in memory, after waiting for a running flush. The caller replays the log
+    /// after the position returned, which is beyond [`Self::flushed`] if the last flush found the disk full.
     pub fn discard_unflushed(&self) -> Position {
-        todo!()
+        let _file = self.file.lock();
+        self.restart_from(self.layers().base.clone())
     }
-    /// Blocks for one bounded step of collection. Returns whether more is due. Free when nothing is.
+
+    /// Blocks for one bounded step of collection, and returns whether more is due. It goes by the flushed
+    /// horizon, and costs nothing when nothing is due.
     pub fn collect(&self) -> Result<bool> {
-        todo!()
+        let slot = self.file.lock();
+        let base = self.layers().base.clone();
+        let Some(file) = slot.as_ref().filter(|_| base.has_garbage) else { return Ok(false) };
+        self.make_durable(file)?;
+        Rewrite::commit(file, &base.summary, |rewrite| rewrite.collect())?;
+        let collected = Arc::new(Base::load(file, Some(base.state.clone()))?);
+        let more = collected.has_garbage;
+        self.change_layers(|layers| layers.base = collected);
+        self.make_durable(file).map(|()| more)
     }
+
     /// A snapshot of the flushed state.
     pub fn export(&self) -> Export {
-        todo!()
+        Export { base: self.layers().base.clone() }
+    }
+
+    fn current(&self) -> Current {
+        self.current.lock().clone()
+    }
+
+    fn layers(&self) -> Arc<Layers> {
+        self.current.lock().layers.clone()
+    }
+
+    /// The caller holds on to whatever this replaces, so that nothing large is freed under the lock.
+    fn change_layers(&self, change: impl FnOnce(&mut Layers)) {
+        change(Arc::make_mut(&mut self.current.lock().layers));
+    }
+
+    /// Finishes writing the last commit, if the disk was full.
+    fn make_durable(&self, file: &RowsFile) -> Result<()> {
+        file.catch_up()?;
+        let position = self.layers().base.summary.position;
+        *self.flushed.lock() = position;
+        Ok(())
+    }
+
+    fn restart_from(&self, base: Arc<Base>) -> Position {
+        let position = base.summary.position;
+        let mut arena = self.arena.lock();
+        *arena = Arena::default();
+        let _freed_after_unlocking = std::mem::replace(&mut *self.current.lock(), Current::on(base));
+        position
+    }
+
+    fn draft(&self) -> Result<(RowsFile, Draft)> {
+        RowsFile::draft(&self.disk, self.drafts.fetch_add(1, Ordering::Relaxed), self.options)
+    }
+
+    fn install(&self, file: Arc<RowsFile>, draft: Draft) -> Result<Position> {
+        let base = Arc::new(Base::load(&file, None)?);
+        let mut slot = self.file.lock();
+        draft.publish(&file)?;
+        *slot = Some(file);
+        let position = self.restart_from(base);
+        *self.flushed.lock() = position;
+        Ok(position)
     }
 }
 
-/// The changes of one log record.
-pub struct Changes<'a>(PhantomData<&'a ()>);
-
-impl Changes<'_> {
-    /// Adds a committed version; `None` deletes the row.
-    pub fn put(&mut self, space: SpaceId, key: &[u8], timestamp: Timestamp, value: Option<&[u8]>) {
-        todo!()
-    }
-    /// Adds a version that takes effect if `batch` commits.
-    pub fn stage(&mut self, batch: BatchId, space: SpaceId, key: &[u8], value: Option<&[u8]>) {
-        todo!()
-    }
-    pub fn resolve(&mut self, batch: BatchId, outcome: Outcome) {
-        todo!()
-    }
-    /// Makes the space empty for reads at or after `timestamp`.
-    pub fn drop_space(&mut self, space: SpaceId, timestamp: Timestamp) {
-        todo!()
-    }
-    /// Gives up reads before `timestamp`. The horizon never moves back.
-    pub fn set_horizon(&mut self, timestamp: Timestamp) {
-        todo!()
-    }
-    /// Takes effect at once: `Store::state` may be called while applying.
-    pub fn set_state(&mut self, key: &[u8], value: Option<&[u8]>) {
-        todo!()
+impl Drop for Store {
+    fn drop(&mut self) {
+        // An export may outlive the store, but must not touch a file that someone else can now open.
+        if let Some(file) = self.file.get_mut() {
+            file.close();
+        }
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Chunk {
-    pub data: Bytes,
-    /// The cursor of the next chunk, or `None` after the last.
-    pub next: Option<Bytes>,
-}
-
-pub struct Export {}
-
-impl Export {
-    pub fn position(&self) -> Position {
-        todo!()
-    }
-    /// The first cursor is empty. A chunk exceeds `max_bytes` by at most one block.
-    pub fn chunk(&self, cursor: &[u8], max_bytes: usize) -> Result<Chunk> {
-        todo!()
-    }
-}
-
-pub struct Import {}
-
-impl Import {
-    /// Starts a new file beside the store's own. Dropping the import removes it.
-    pub fn begin(store: &Store) -> Result<Import> {
-        todo!()
-    }
-    /// Adds the `data` of the export's next chunk.
-    pub fn write(&mut self, data: &[u8]) -> Result<()> {
-        todo!()
-    }
-    /// Atomically and durably replaces everything in the store, unflushed changes included.
-    pub fn finish(self, store: &Store) -> Result<Position> {
-        todo!()
+fn update_state(state: &mut StateMap, changes: impl IntoIterator<Item = (Bytes, Option<Bytes>)>) {
+    for (key, value) in changes {
+        match value {
+            Some(value) => state.insert(key, value),
+            None => state.remove(&key),
+        };
     }
 }

@@ -70,6 +70,13 @@ pub struct Found<V> {
     pub staged_by: Option<BatchId>,
 }
 
+impl<V> Found<V> {
+    pub(super) fn with_value<W>(&self, value: Option<W>) -> Found<W> {
+        let Found { timestamp, own, log_index, staged_by, .. } = *self;
+        Found { value, timestamp, own, log_index, staged_by }
+    }
+}
+
 impl<V> Default for Found<V> {
     fn default() -> Self {
         Found { value: None, timestamp: 0, own: false, log_index: 0, staged_by: None }

@@ -1,0 +1,156 @@
+//! Decides which version of a key a read sees. This is the only place that does.
+
+use std::cell::Cell;
+use std::ops::Bound;
+
+use bytes::Bytes;
+
+use super::block::Block;
+use super::chain::{Chain, Link, Stamp, malformed};
+use super::keys::{Section, block_key, is_block_of};
+use super::layers::Current;
+use super::ledger::Resolution;
+use super::memory::{Layer, VersionId};
+use crate::{BatchId, Error, Found, Outcome, Read, Result, SpaceId};
+
+pub(super) struct Reader<'a> {
+    pub current: &'a Current,
+    read: Read<'a>,
+    /// Neighbouring rows tend to come from one batch.
+    last_batch: Cell<Option<(BatchId, Option<Resolution>)>>,
+}
+
+/// How far the search for a key's visible version has come.
+#[derive(Default)]
+pub(super) struct Search {
+    pub found: Found<Bytes>,
+    /// Whether older layers no longer matter.
+    pub finished: bool,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(current: &'a Current, read: Read<'a>) -> Result<Reader<'a>> {
+        if read.at < current.horizon {
+            return Err(Error::BelowHorizon { at: read.at, horizon: current.horizon });
+        }
+        Ok(Reader { current, read, last_batch: Cell::new(None) })
+    }
+
+    pub fn is_dropped(&self, space: SpaceId) -> bool {
+        let dropped = self.current.layers.ledgers().find_map(|ledger| ledger.dropped.get(&space));
+        dropped.is_some_and(|&dropped| dropped <= self.read.at)
+    }
+
+    pub fn get(&self, space: SpaceId, key: &[u8]) -> Result<Found<Bytes>> {
+        let mut search = Search::default();
+        if self.is_dropped(space) {
+            return Ok(search.found);
+        }
+        for recent in self.current.layers.recent() {
+            let layer = recent.rows.read();
+            if let Some(newest) = layer.spaces.get(&space).and_then(|space| space.keys.get(key)) {
+                self.search_layer(&layer, newest, &mut search);
+                if search.finished {
+                    return Ok(search.found);
+                }
+            }
+        }
+        if let Some(entries) = self.current.layers.base.entries_holding(space)
+            && let Some((last_key, block)) = entries.first_from(Bound::Included(&block_key(space, key)))?
+            && is_block_of(space, last_key.value())
+            && let Some(row) = Block::parse(block.value())?.find(key)?
+        {
+            let mut found = search.found.with_value(None);
+            return match self.search_chain(row.chain, &mut found)? {
+                Some(link) => self.search_history(link, found.staged_by),
+                None => Ok(found.with_value(found.value.map(Bytes::copy_from_slice))),
+            };
+        }
+        Ok(search.found)
+    }
+
+    pub fn search_layer(&self, layer: &Layer, newest: VersionId, search: &mut Search) {
+        // Versions of a record that was still being applied when this read began do not exist for it.
+        let applied = self.current.applied.index;
+        for version in layer.versions(newest).filter(|version| version.log_index <= applied) {
+            if self.sees(version.stamp, version.log_index, version.value.is_some(), &mut search.found) {
+                search.found.value = version.value.clone();
+                search.finished = true;
+                return;
+            }
+        }
+    }
+
+    /// Returns where to go on, if the visible version lies further back in history.
+    #[inline]
+    pub fn search_chain<'b>(
+        &self,
+        mut chain: Chain<'b>,
+        found: &mut Found<&'b [u8]>,
+    ) -> Result<Option<Link>> {
+        while let Some(version) = chain.next_version()? {
+            if self.sees(version.stamp, 0, version.value.is_some(), found) {
+                found.value = version.value;
+                return Ok(None);
+            }
+        }
+        chain.link()
+    }
+
+    /// A link is followed only past a version above the horizon, so what it points to is not yet collected.
+    pub fn search_history(&self, mut link: Link, staged_by: Option<BatchId>) -> Result<Found<Bytes>> {
+        let entries = self.current.layers.base.entries().ok_or_else(malformed)?;
+        loop {
+            let block = entries.get(&Section::History.key(link.block, &[]))?.ok_or_else(malformed)?;
+            let chain = block.value().get(link.offset as usize..).ok_or_else(malformed)?;
+            let mut found = Found { staged_by, ..Found::default() };
+            match self.search_chain(Chain::new(chain), &mut found)? {
+                Some(older) => link = older,
+                None => return Ok(found.with_value(found.value.map(Bytes::copy_from_slice))),
+            }
+        }
+    }
+
+    /// Whether the search ends at this version. Fills in everything in `found` but the value.
+    #[inline]
+    fn sees<V>(&self, stamp: Stamp, log_index: u64, has_value: bool, found: &mut Found<V>) -> bool {
+        let (timestamp, log_index) = match stamp {
+            Stamp::Committed(timestamp) => (timestamp, log_index),
+            Stamp::Staged(batch) => match self.resolution(batch) {
+                Some(Resolution { outcome: Outcome::Committed(timestamp), log_index }) => {
+                    (timestamp, log_index)
+                }
+                Some(Resolution { outcome: Outcome::Aborted, .. }) => return false,
+                None if self.read.own_batches.contains(&batch) => {
+                    (found.own, found.log_index) = (true, log_index);
+                    return true;
+                }
+                None => {
+                    found.staged_by.get_or_insert(batch);
+                    return false;
+                }
+            },
+        };
+        if timestamp > self.read.at {
+            return false;
+        }
+        // An old deletion must read the same whether or not it has been collected yet.
+        if has_value || timestamp > self.current.horizon {
+            found.timestamp = timestamp;
+        }
+        found.log_index = log_index;
+        true
+    }
+
+    #[inline]
+    fn resolution(&self, batch: BatchId) -> Option<Resolution> {
+        match self.last_batch.get() {
+            Some((last, resolution)) if last == batch => resolution,
+            _ => {
+                let resolution = self.current.layers.ledgers().find_map(|ledger| ledger.resolved.get(&batch));
+                self.last_batch.set(Some((batch, resolution.copied())));
+                resolution.copied()
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! Changes to the rows file. Flushing and collecting both come down to replacing blocks, in one commit.
+
+mod chores;
+mod collect;
+mod flush;
+mod history;
+mod rows;
+
+use self::chores::OpenChore;
+use self::history::HistoryBlock;
+use super::base::{Entries, Summary};
+use super::block::{Block, CAPACITY, FILL, Packer};
+use super::file::{FORMAT_VERSION, RowsFile, WriteTable};
+use super::keys::{EntryKey, Section, block_key};
+use crate::{Result, SpaceId, envelope};
+
+pub(super) struct Rewrite<'a, 'table> {
+    file: &'a RowsFile,
+    table: &'a mut WriteTable<'table>,
+    summary: Summary,
+    /// The rows on their way into new blocks.
+    packer: Packer,
+    /// The block they replace, until it is overwritten or removed.
+    replaced: Option<EntryKey>,
+    /// How they change the size of their space.
+    growth: Growth,
+    history: Option<HistoryBlock>,
+    chores: Vec<OpenChore>,
+}
+
+#[derive(Default)]
+struct Growth {
+    rows: i64,
+    bytes: i64,
+}
+
+impl<'table> Rewrite<'_, 'table> {
+    /// Commits what `change` does to a file whose last commit has this `summary`.
+    pub fn commit(
+        file: &RowsFile,
+        summary: &Summary,
+        change: impl FnOnce(&mut Rewrite<'_, '_>) -> Result<()>,
+    ) -> Result<()> {
+        file.write(|table| {
+            let mut rewrite = Rewrite {
+                file,
+                table,
+                summary: summary.clone(),
+                packer: Packer::default(),
+                replaced: None,
+                growth: Growth::default(),
+                history: None,
+                chores: Vec::new(),
+            };
+            change(&mut rewrite)?;
+            rewrite.close_history()?;
+            rewrite.insert(&Section::Summary.prefix(), &envelope::seal(FORMAT_VERSION, &rewrite.summary))
+        })
+    }
+
+    fn entries(&self) -> Entries<'_, WriteTable<'table>> {
+        Entries { table: self.table, file: self.file }
+    }
+
+    fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.file.check(self.table.insert(key, value))?;
+        self.file.check_space()
+    }
+
+    /// Returns the size of the value removed.
+    fn remove(&mut self, key: &[u8]) -> Result<usize> {
+        Ok(self.file.check(self.table.remove(key))?.map_or(0, |value| value.value().len()))
+    }
+
+    /// Writes blocks while enough rows remain to balance the last two.
+    fn write_full_blocks(&mut self, space: SpaceId) -> Result<()> {
+        while self.packer.size() > 2 * FILL {
+            self.write_block(space, FILL)?;
+        }
+        Ok(())
+    }
+
+    /// Writes the remaining rows in place of the replaced block. When `appending`, more rows are likely to
+    /// follow the last, so blocks are filled; otherwise an overflowing block splits evenly.
+    fn finish_blocks(&mut self, space: SpaceId, appending: bool) -> Result<()> {
+        self.write_full_blocks(space)?;
+        while let size @ 1.. = self.packer.size() {
+            let target = match (appending, size <= CAPACITY) {
+                (true, _) => FILL,
+                (false, true) => CAPACITY,
+                (false, false) => size / 2,
+            };
+            self.write_block(space, target)?;
+        }
+        if let Some(replaced) = self.replaced.take() {
+            self.remove(&replaced)?;
+        }
+        let growth = std::mem::take(&mut self.growth);
+        let size = self.summary.sizes.entry(space).or_default();
+        size.rows = size.rows.saturating_add_signed(growth.rows);
+        size.bytes = size.bytes.saturating_add_signed(growth.bytes);
+        self.close_chores()
+    }
+
+    fn write_block(&mut self, space: SpaceId, size: usize) -> Result<()> {
+        let bytes = self.packer.cut(size);
+        let block = Block::parse(bytes)?;
+        let key = block_key(space, block.row(block.len() - 1)?.key);
+        self.file.check(self.table.insert(&*key, bytes))?;
+        self.replaced.take_if(|replaced| *replaced == key);
+        self.file.check_space()
+    }
+}

@@ -1,0 +1,127 @@
+//! Rewrites one row: adds its new versions, applies batch outcomes, and moves old versions out.
+//!
+//! A stored row holds its unresolved versions and the committed version beneath them. Older versions go to
+//! history, or nowhere if they lie beneath a version at or below the horizon.
+
+use smallvec::SmallVec;
+
+use super::Rewrite;
+use super::chores::Reason;
+use crate::store::block::Row;
+use crate::store::chain::{self, Stamp, Version};
+use crate::{Outcome, Result, SpaceId};
+
+/// The versions of one row that a reader may still see, newest first.
+#[derive(Default)]
+struct Survivors<'a> {
+    versions: SmallVec<[Version<'a>; 4]>,
+    /// Whether the last one hides everything older from all readers.
+    complete: bool,
+}
+
+impl Rewrite<'_, '_> {
+    /// Whether rewriting the row would change it.
+    pub(super) fn is_untidy(&self, mut row: Row<'_>) -> Result<bool> {
+        while let Some(version) = row.chain.next_version()? {
+            let untidy = match version.stamp {
+                Stamp::Committed(timestamp) => version.value.is_none() && timestamp <= self.summary.horizon,
+                Stamp::Staged(batch) => self.summary.ledger.resolved.contains_key(&batch),
+            };
+            if untidy {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Passes on a row that has no new versions.
+    pub(super) fn keep_row(&mut self, space: SpaceId, row: Row<'_>) -> Result<()> {
+        if self.is_untidy(row)? {
+            return self.write_row(space, row.key, std::iter::empty(), Some(row));
+        }
+        self.packer.push(row.key, |output| output.extend_from_slice(row.encoded));
+        Ok(())
+    }
+
+    /// Passes on the `stored` row with the `new` versions (newest first) on top, if anything is left of it.
+    pub(super) fn write_row<'a>(
+        &mut self,
+        space: SpaceId,
+        key: &[u8],
+        new: impl Iterator<Item = Version<'a>>,
+        stored: Option<Row<'a>>,
+    ) -> Result<()> {
+        let mut survivors = Survivors::default();
+        for version in new {
+            self.consider(version, &mut survivors);
+        }
+        // These versions have no chore yet.
+        let mut unnoted = survivors.versions.len();
+        let mut link = None;
+        if let Some(Row { mut chain, encoded, .. }) = stored {
+            let mut newest = true;
+            while let Some(version) = chain.next_version()? {
+                if std::mem::take(&mut newest) {
+                    self.growth.rows -= i64::from(version.value.is_some());
+                }
+                if self.consider(version, &mut survivors) {
+                    unnoted = survivors.versions.len();
+                }
+            }
+            link = chain.link()?.filter(|_| !survivors.complete);
+            self.growth.bytes -= encoded.len() as i64;
+        }
+
+        let versions = &survivors.versions[..];
+        let oldest_staged = versions.iter().rposition(|version| matches!(version.stamp, Stamp::Staged(_)));
+        let (inline, displaced) = versions.split_at(oldest_staged.map_or(1, |at| at + 2).min(versions.len()));
+        let (Some(newest), Some(floor)) = (inline.first(), inline.last()) else { return Ok(()) };
+        if let Stamp::Committed(expiry) = floor.stamp {
+            link = self.push_history(displaced, link, expiry)?;
+        }
+        for version in inline.iter().take(unnoted) {
+            match version.stamp {
+                Stamp::Staged(batch) => {
+                    if version.value.is_none() || inline.len() > 1 {
+                        self.summary.replacing.insert(batch);
+                    }
+                    self.note_chore(Reason::Staged(batch), space, key)?;
+                }
+                Stamp::Committed(timestamp) if version.value.is_none() => {
+                    self.note_chore(Reason::Deleted(timestamp), space, key)?;
+                }
+                Stamp::Committed(_) => {}
+            }
+        }
+        self.growth.rows += i64::from(newest.value.is_some());
+        self.packer.push(key, |output| {
+            let start = output.len();
+            chain::put_bytes(output, key);
+            chain::encode(output, inline.iter().copied(), link);
+            self.growth.bytes += (output.len() - start) as i64;
+        });
+        Ok(())
+    }
+
+    /// Adds the next older version if it survives. Returns whether it was staged and has now committed.
+    fn consider<'a>(&self, mut version: Version<'a>, survivors: &mut Survivors<'a>) -> bool {
+        if survivors.complete {
+            return false;
+        }
+        let mut newly_committed = false;
+        if let Stamp::Staged(batch) = version.stamp {
+            match self.summary.ledger.outcome(batch) {
+                Some(Outcome::Committed(timestamp)) => {
+                    (version.stamp, newly_committed) = (Stamp::Committed(timestamp), true);
+                }
+                Some(Outcome::Aborted) => return false,
+                None => {}
+            }
+        }
+        survivors.complete = matches!(version.stamp, Stamp::Committed(at) if at <= self.summary.horizon);
+        if version.value.is_some() || !survivors.complete {
+            survivors.versions.push(version);
+        }
+        newly_committed
+    }
+}

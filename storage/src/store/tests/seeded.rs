@@ -1,0 +1,256 @@
+//! The store against the model, under seeded flushes, collection, transfers, full disks and crashes.
+
+use std::ops::{Bound, ControlFlow, RangeBounds};
+
+use bytes::Bytes;
+use fastrand::Rng;
+
+use super::model::{Change, Model};
+use super::{copy, open, position, stored_entries};
+use crate::store::chain::Stamp;
+use crate::store::keys::Section;
+use crate::{BatchId, Error, Found, Outcome, Read, Result, Scan, SimulatedDisk, SpaceId, Store};
+
+struct Run {
+    random: Rng,
+    disk: SimulatedDisk,
+    store: Store,
+    model: Model,
+    log: Vec<Vec<Change>>,
+    spaces: Vec<SpaceId>,
+    /// How many different keys a space may have.
+    keys: u32,
+}
+
+impl Run {
+    fn new(seed: u64) -> Run {
+        let (mut random, disk) = (Rng::with_seed(seed), SimulatedDisk::new(seed));
+        Run {
+            keys: [4, 60, 1000][random.usize(..3)],
+            store: open(&disk).unwrap(),
+            model: Model::default(),
+            log: Vec::new(),
+            spaces: vec![SpaceId(0), SpaceId(1), SpaceId(u64::MAX)],
+            random,
+            disk,
+        }
+    }
+
+    fn now(&self) -> u64 {
+        self.log.len() as u64 + 1
+    }
+
+    fn key(&mut self) -> Bytes {
+        match self.random.u32(..self.keys) {
+            0 => Bytes::new(),
+            number if number % 59 == 0 => format!("{number:x<8000}").into(),
+            number if number % 7 == 0 => format!("{number:x<40}").into(),
+            number => number.to_string().into(),
+        }
+    }
+
+    fn value(&mut self) -> Option<Bytes> {
+        let length = match self.random.u8(..100) {
+            0..25 => return None,
+            25 => self.random.usize(..9000),
+            _ => self.random.usize(..200),
+        };
+        Some(vec![self.random.u8(..); length].into())
+    }
+
+    fn random_record(&mut self) -> Vec<Change> {
+        let (now, unresolved) = (self.now(), self.model.unresolved());
+        let batch =
+            self.random.choice(unresolved).filter(|_| self.random.u8(..4) > 0).unwrap_or(BatchId(now));
+        let slot = self.random.usize(..self.spaces.len());
+        let stamp = match self.random.u8(..100) {
+            0..40 => Stamp::Committed(now),
+            40..65 => Stamp::Staged(batch),
+            65..75 => return vec![Change::Resolve(batch, Outcome::Committed(now))],
+            75..80 => return vec![Change::Resolve(batch, Outcome::Aborted)],
+            80..90 => return vec![Change::Horizon(now.saturating_sub(self.random.u64(..40)))],
+            90..98 => {
+                return vec![Change::State(
+                    vec![self.random.u8(..2), self.random.u8(..3)].into(),
+                    self.value(),
+                )];
+            }
+            _ => return vec![Change::Drop(std::mem::replace(&mut self.spaces[slot], SpaceId(now + 1)), now)],
+        };
+        let count = if self.random.u8(..5) == 0 { self.random.usize(..150) } else { self.random.usize(..6) };
+        (0..count).map(|_| Change::Write(self.spaces[slot], self.key(), stamp, self.value())).collect()
+    }
+
+    fn append(&mut self, record: Vec<Change>) {
+        record.iter().for_each(|change| self.model.apply(change));
+        self.log.push(record);
+        self.replay();
+    }
+
+    fn replay(&self) {
+        for (index, record) in (1..).zip(&self.log).skip(self.store.applied().index as usize) {
+            self.store
+                .apply(position(index), |changes| record.iter().for_each(|change| change.apply(changes)));
+        }
+    }
+
+    fn step(&mut self) -> Result<()> {
+        match self.random.u8(..100) {
+            0..50 => {
+                let record = self.random_record();
+                self.append(record);
+            }
+            50..58 => _ = self.store.freeze(),
+            58..66 => self.store.flush()?,
+            66..71 => _ = self.store.collect()?,
+            71 => _ = self.store.discard_unflushed(),
+            72 => _ = copy(&self.store.export(), &self.store, self.random.usize(..20_000))?,
+            73 => self.disk.fail_after(self.random.u64(..60)),
+            74..77 => self.disk.set_full(self.random.u8(..3) == 0),
+            77 => return Err(Error::Io("an idle crash".into())),
+            _ => self.check_reads()?,
+        }
+        self.replay();
+        Ok(())
+    }
+
+    fn crash_and_recover(&mut self) {
+        let flushed = self.store.flushed();
+        self.store = loop {
+            if self.random.bool() {
+                self.disk.power_loss()
+            } else {
+                self.disk.crash()
+            }
+            let interrupted = self.random.u8(..3) == 0;
+            if interrupted {
+                self.disk.fail_after(self.random.u64(..30));
+            }
+            match open(&self.disk) {
+                Ok(store) if !interrupted => break store,
+                Ok(_) | Err(Error::Io(_)) => assert!(interrupted),
+                Err(error) => panic!("{error}"),
+            }
+        };
+        assert!(self.store.flushed() >= flushed);
+        self.replay();
+    }
+
+    fn bound(&mut self) -> Bound<Bytes> {
+        match self.random.u8(..3) {
+            0 => Bound::Included(self.key()),
+            1 => Bound::Excluded(self.key()),
+            _ => Bound::Unbounded,
+        }
+    }
+
+    fn check_reads(&mut self) -> Result<()> {
+        assert_eq!(self.store.unresolved_batches(), self.model.unresolved());
+        let state = self.model.state.clone().into_iter().filter(|(key, _)| key[0] == 1);
+        assert_eq!(self.store.state_range(&[1]), state.collect::<Vec<_>>());
+        assert_eq!(self.store.state(&[0, 1]), self.model.state.get(&[0, 1][..]).cloned());
+
+        let own_batches: Vec<_> =
+            self.model.unresolved().into_iter().filter(|_| self.random.bool()).collect();
+        let read = Read { at: self.random.u64(self.model.horizon..=self.now()), own_batches: &own_batches };
+        let dropped = self.model.dropped.keys().last();
+        let space =
+            self.random.choice(self.spaces.iter().chain(dropped).copied().collect::<Vec<_>>()).unwrap();
+        for _ in 0..10 {
+            let key = self.key();
+            let found = self.store.get(space, &key, read)?;
+            assert_eq!(Found { log_index: 0, ..found }, self.model.get(space, &key, read));
+        }
+        if let Some(at) = self.model.horizon.checked_sub(1) {
+            assert_eq!(
+                self.store.get(space, b"", Read::at(at)),
+                Err(Error::BelowHorizon { at, horizon: at + 1 })
+            );
+        }
+        self.check_scan(space, read)
+    }
+
+    fn check_scan(&mut self, space: SpaceId, read: Read<'_>) -> Result<()> {
+        let (mut bounds, reverse, include_absent) =
+            ((self.bound(), self.bound()), self.random.bool(), self.random.bool());
+        let keys =
+            self.model.rows.keys().filter(|(in_space, key)| *in_space == space && bounds.contains(key));
+        let mut expected: Vec<_> = keys
+            .map(|(_, key)| (key.clone(), self.model.get(space, key, read)))
+            .filter(|(_, found)| found.value.is_some() || include_absent && *found != Found::default())
+            .collect();
+        if reverse {
+            expected.reverse();
+        }
+        let mut visited = Vec::new();
+        loop {
+            let (lower, upper) =
+                (bounds.0.as_ref().map(|key| &key[..]), bounds.1.as_ref().map(|key| &key[..]));
+            let scan = Scan { lower, upper, reverse, include_absent, max_keys: self.random.usize(1..300) };
+            let end = self.store.scan(space, scan, read, |key, found| {
+                let found =
+                    Found { log_index: 0, ..found.with_value(found.value.map(Bytes::copy_from_slice)) };
+                visited.push((Bytes::copy_from_slice(key), found));
+                if self.random.u8(..100) == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            })?;
+            let Some(last) = end.resume_after else { break };
+            *(if reverse { &mut bounds.1 } else { &mut bounds.0 }) = Bound::Excluded(last.into());
+        }
+        assert!(visited == expected, "scanned {} keys, expected {}", visited.len(), expected.len());
+        Ok(())
+    }
+
+    /// Once every row is deleted and the horizon has passed, collection must leave nothing behind.
+    fn check_nothing_leaks(&mut self) {
+        self.disk.set_full(false);
+        self.crash_and_recover();
+        let now = self.now();
+        let live = self.model.rows.keys().filter(|(space, _)| self.spaces.contains(space));
+        let mut record: Vec<_> = live
+            .map(|(space, key)| Change::Write(*space, key.clone(), Stamp::Committed(now), None))
+            .collect();
+        record.extend(
+            self.model.unresolved().into_iter().map(|batch| Change::Resolve(batch, Outcome::Aborted)),
+        );
+        for record in [record, vec![Change::Horizon(now)]] {
+            self.append(record);
+            self.store.freeze();
+            self.store.flush().unwrap();
+        }
+        while self.store.collect().unwrap() {}
+        for section in [Section::Blocks, Section::History, Section::DeletionChores] {
+            assert_eq!(stored_entries(&self.store, section), 0, "{section:?}");
+        }
+        assert!(self.spaces.iter().all(|&space| self.store.estimate(space) == Default::default()));
+        assert_eq!(self.store.memory_bytes(), 0);
+    }
+}
+
+#[test]
+fn reads_depend_only_on_the_records_applied() {
+    let seeds = std::env::var("SEEDS").map_or(25, |seeds| seeds.parse().unwrap());
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        let mut run = Run::new(seed);
+        for _ in 0..400 {
+            match run.step() {
+                Ok(()) | Err(Error::Full) => {}
+                Err(Error::Io(_)) => run.crash_and_recover(),
+                Err(error) => panic!("{error}"),
+            }
+        }
+        run.check_nothing_leaks();
+    }
+}
+
+#[test]
+fn a_seed_repeats_exactly() {
+    let outcome = || {
+        let mut run = Run::new(7);
+        let steps: Vec<_> = (0..400)
+            .map(|_| (run.step().inspect_err(|_| run.crash_and_recover()), run.store.flushed()))
+            .collect();
+        (steps, run.disk.syncs())
+    };
+    assert_eq!(outcome(), outcome());
+}
