@@ -1,0 +1,66 @@
+//! The Raft leader's duty: to notice what the configuration needs, and propose it.
+//!
+//! The controller keeps no state. Every proposal is a compare-and-set, so a deposed leader that
+//! acts on an old picture changes nothing.
+
+mod holders;
+mod lock_sites;
+mod survey;
+mod voters;
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use tokio::time::sleep;
+
+pub(crate) use survey::Survey;
+
+use crate::config::Command;
+use crate::node::Node;
+use crate::surveillance::{Liveness, TICK};
+
+pub(crate) async fn run(node: Arc<Node>) {
+    let (mut configs, mut news) = (node.config.subscribe(), node.news.subscribe());
+    let consensus = node.consensus();
+    loop {
+        let survey = Survey { config: configs.borrow_and_update().clone(), sightings: node.sightings() };
+        if consensus.rules() {
+            let commands = plan(&survey, &node);
+            if commands.is_empty() {
+                let nodes = survey.config.active_members().map(|(id, _)| id).collect();
+                consensus.reshape(&nodes, &survey.wanted_voters()).await;
+            }
+            join_all(commands.into_iter().map(|command| consensus.decree(command))).await;
+        } else if consensus.leader().is_some_and(|leader| survey.liveness(leader) == Liveness::Down)
+            && survey.config.voters.iter().find(|voter| survey.is_running(**voter)) == Some(&node.id)
+        {
+            consensus.campaign().await;
+        }
+        tokio::select! {
+            biased;
+            _ = configs.changed() => {}
+            _ = news.changed() => {}
+            () = sleep(TICK) => {}
+        }
+    }
+}
+
+fn plan(survey: &Survey, node: &Node) -> Vec<Command> {
+    let config = &survey.config;
+    let mut commands = Vec::new();
+    let mut load = survey.lock_site_load();
+    for (id, tablespace) in &config.tablespaces {
+        let change = survey
+            .plan_lock_site(*id, &mut load, node.options.tuning.rebalance_after)
+            .or_else(|| survey.plan_holders(*id));
+        commands.extend(change.map(|change| tablespace.propose(*id, change)));
+    }
+    for (id, member) in &config.members {
+        if member.retired && !config.refers_to(*id) {
+            commands.push(Command::Forget(*id));
+        } else if member.draining && !member.retired && !config.refers_to(*id) {
+            commands.push(Command::Retire(*id));
+        }
+    }
+    commands
+}

@@ -1,0 +1,77 @@
+//! The configuration beside what surveillance sees: the picture from which decisions are made.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::config::{Config, NodeId, TablespaceId, View};
+use crate::surveillance::{CopyReport, Liveness, Sightings};
+
+pub(crate) struct Survey {
+    pub config: Arc<Config>,
+    pub sightings: Sightings,
+}
+
+impl Survey {
+    pub fn liveness(&self, node: NodeId) -> Liveness {
+        match self.config.members.get(&node) {
+            Some(member) if !member.retired => {
+                self.sightings.get(&node).map_or(Liveness::Unknown, |s| s.liveness)
+            }
+            _ => Liveness::Down,
+        }
+    }
+
+    /// Whether the node has been up, or down, for this long.
+    pub fn has_been(&self, node: NodeId, liveness: Liveness, duration: Duration) -> bool {
+        self.sightings.get(&node).is_some_and(|seen| seen.liveness == liveness && seen.lasted >= duration)
+    }
+
+    /// Up, and in the run that the configuration knows.
+    pub fn is_running(&self, node: NodeId) -> bool {
+        self.liveness(node) == Liveness::Up
+            && self.sightings[&node].report.run == Some(self.config.members[&node].run)
+    }
+
+    pub fn is_stopping(&self, node: NodeId) -> bool {
+        self.sightings.get(&node).is_some_and(|seen| seen.report.stopping)
+    }
+
+    /// What a running holder says of its present copy.
+    pub fn copy(&self, tablespace: TablespaceId, node: NodeId) -> Option<CopyReport> {
+        let holder = self.config.tablespaces.get(&tablespace)?.holders.get(&node)?;
+        let report = self.sightings.get(&node)?.report.copies.get(&tablespace)?;
+        (self.is_running(node) && report.generation == holder.generation).then_some(*report)
+    }
+
+    pub fn has_sound_copy(&self, tablespace: TablespaceId, node: NodeId) -> bool {
+        self.copy(tablespace, node).is_some_and(|copy| !copy.damaged)
+    }
+
+    /// Whether there is evidence that the view's lock site can no longer serve it.
+    pub fn has_failed(&self, tablespace: TablespaceId, view: View) -> bool {
+        self.liveness(view.lock_site) == Liveness::Down
+            || self.config.has_ended(view.run)
+            || self.copy(tablespace, view.lock_site).is_some_and(|copy| copy.damaged)
+    }
+}
+
+#[cfg(test)]
+impl Survey {
+    /// Every member has been up for an hour, except those in `down`, which have been down as long.
+    pub fn example(config: &Config, down: &[u64]) -> Self {
+        use crate::surveillance::{Report, Sighting};
+        let sighting = |(id, member): (&NodeId, &crate::config::Member)| {
+            let held = config
+                .tablespaces
+                .iter()
+                .filter_map(|(tablespace, t)| Some((*tablespace, t.holders.get(id)?)));
+            let copies = held
+                .map(|(t, holder)| (t, CopyReport { generation: holder.generation, ..Default::default() }));
+            let report =
+                Arc::new(Report { run: Some(member.run), stopping: false, copies: copies.collect() });
+            let liveness = if down.contains(&id.0) { Liveness::Down } else { Liveness::Up };
+            (*id, Sighting { liveness, lasted: Duration::from_secs(3600), report })
+        };
+        Self { sightings: config.members.iter().map(sighting).collect(), config: Arc::new(config.clone()) }
+    }
+}

@@ -1,0 +1,47 @@
+//! What a node takes from its machine besides the disk and the network, so that tests can replace it.
+
+use std::time::{Duration, SystemTime};
+
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+
+/// Monotonic time is not here: it comes from the tokio runtime, which the simulator controls.
+pub trait Host: Send + Sync + 'static {
+    /// The time since 1970. It may be wrong and may jump; no promise depends on it.
+    fn wall_clock(&self) -> Duration;
+
+    /// Starts work that waits for the disk, away from the tasks that must keep answering.
+    fn run_blocking(&self, work: Box<dyn FnOnce() + Send>);
+}
+
+impl dyn Host {
+    pub(crate) async fn blocking<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let (sender, receiver) = oneshot::channel();
+        self.run_blocking(Box::new(move || drop(sender.send(work()))));
+        match receiver.await {
+            Ok(result) => result,
+            // The work is dropped only when the runtime is shutting down, which drops the caller too.
+            Err(_) => std::future::pending().await,
+        }
+    }
+}
+
+pub struct RealHost {
+    runtime: Handle,
+}
+
+impl RealHost {
+    pub fn new(runtime: Handle) -> Self {
+        Self { runtime }
+    }
+}
+
+impl Host for RealHost {
+    fn wall_clock(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    fn run_blocking(&self, work: Box<dyn FnOnce() + Send>) {
+        self.runtime.spawn_blocking(work);
+    }
+}

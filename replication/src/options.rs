@@ -1,0 +1,61 @@
+//! How a node is set up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use quorate_storage::Disk;
+
+use crate::{Host, Network};
+
+pub struct ClusterOptions {
+    pub name: String,
+    /// The address at which others reach this node. If absent, it is the one in `join` that leads here.
+    pub advertise: Option<String>,
+    pub join: Vec<String>,
+    pub witness: bool,
+    /// The memory budget for data, shared by this node's copies.
+    pub cache_bytes: u64,
+    pub seed: u64,
+    pub tuning: Tuning,
+    pub disk: Arc<dyn Disk>,
+    pub network: Arc<dyn Network>,
+    pub host: Arc<dyn Host>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tuning {
+    /// How much log is kept for a copy that is behind. Past this it gets a snapshot.
+    pub log_retention_bytes: u64,
+    pub log_segment_bytes: u64,
+    /// The most that a copy gathers in memory, or in its log, before moving it to the store.
+    pub flush_bytes: u64,
+    /// The rate at which one snapshot is sent.
+    pub copier_bytes_per_second: u64,
+    pub copier_chunk_bytes: usize,
+    /// How long a node must have been up before it is given a lock site just to even out the load.
+    pub rebalance_after: Duration,
+    pub planted_fault: Option<PlantedFault>,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            log_retention_bytes: 1 << 30,
+            log_segment_bytes: 16 << 20,
+            flush_bytes: 128 << 20,
+            copier_bytes_per_second: 100 << 20,
+            copier_chunk_bytes: 1 << 20,
+            rebalance_after: Duration::from_secs(30),
+            planted_fault: None,
+        }
+    }
+}
+
+/// Deliberate errors, with which the simulator shows that its checks have teeth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlantedFault {
+    /// A new lock site trusts its own log without sealing the other copies.
+    SkipSeal,
+    /// A new lock site does not wait for its predecessor's lease to end.
+    SkipLeaseWait,
+}

@@ -1,0 +1,136 @@
+//! The lock site's account of one other copy, and the shipping of the log to it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use quorate_storage::{Error, Log, Position, Result};
+
+use crate::copy::{LEASE, last_within};
+use crate::transport::message::{Ack, Append, Subject};
+
+use super::micros;
+
+const BATCH_BYTES: usize = 1 << 20;
+/// Less than this waits for the batch in flight, so that commits share messages and syncs.
+const PIPELINE_BYTES: u64 = 256 << 10;
+const MAX_BATCHES_IN_FLIGHT: usize = 8;
+/// A copy whose node is up but which answers nothing, or syncs nothing, for this long has failed.
+const SILENCE: Duration = Duration::from_secs(1);
+const STALL: Duration = Duration::from_secs(5);
+
+pub(super) struct Feed {
+    pub subject: Subject,
+    /// The last index sent.
+    sent: u64,
+    /// The last index of each batch that is not yet acknowledged, and when it left.
+    in_flight: VecDeque<(u64, u64)>,
+    rewinds: u32,
+    pub synced: u64,
+    /// When the lease that the copy last granted ends, on the lock site's clock.
+    pub lease_end: u64,
+    /// The renewals sent since it last answered.
+    unanswered: u32,
+    pub state: State,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum State {
+    Shipping,
+    /// What the copy lacks has been trimmed.
+    NeedsSnapshot,
+    Copying,
+}
+
+/// What every [`Append`] of one moment says.
+#[derive(Clone, Copy)]
+pub(super) struct Moment {
+    pub now: u64,
+    pub durable: u64,
+    pub everywhere: u64,
+}
+
+impl Feed {
+    /// Guesses that the copy has the log through `sent`; a mismatch corrects that.
+    pub fn new(subject: Subject, sent: u64) -> Self {
+        let in_flight = VecDeque::new();
+        Self {
+            subject,
+            sent,
+            in_flight,
+            rewinds: 0,
+            synced: 0,
+            lease_end: 0,
+            unanswered: 0,
+            state: State::Shipping,
+        }
+    }
+
+    pub fn is_responsive(&self, now: u64) -> bool {
+        super::RENEWAL * self.unanswered < SILENCE
+            && self.in_flight.front().is_none_or(|(_, left_at)| now < left_at + micros(STALL))
+    }
+
+    /// The next batch, if one is due.
+    pub fn batch(&mut self, log: &Log, moment: Moment) -> Result<Option<Append>> {
+        let due = match self.in_flight.len() {
+            _ if self.state != State::Shipping => false,
+            0 => self.sent < log.end().index,
+            batches => batches < MAX_BATCHES_IN_FLIGHT && log.bytes_after(self.sent) >= PIPELINE_BYTES,
+        };
+        if !due {
+            return Ok(None);
+        }
+        let (mut append, records) = (self.append(log, moment), log.read(self.sent + 1, BATCH_BYTES));
+        if append.previous.index != self.sent || matches!(records, Err(Error::Trimmed { .. })) {
+            self.state = State::NeedsSnapshot;
+            return Ok(None);
+        }
+        append.records = records?.into_iter().map(|record| (record.position.view, record.payload)).collect();
+        self.sent += append.records.len() as u64;
+        self.in_flight.push_back((self.sent, moment.now));
+        Ok(Some(append))
+    }
+
+    /// Renews the lease, and reveals a lost batch, because the copy cannot connect it to its log.
+    pub fn renewal(&mut self, log: &Log, moment: Moment) -> Append {
+        self.unanswered = self.unanswered.saturating_add(1).min(1 << 16);
+        self.append(log, moment)
+    }
+
+    fn append(&self, log: &Log, moment: Moment) -> Append {
+        let previous =
+            log.view_at(self.sent).map_or_else(|| log.base(), |view| Position { view, index: self.sent });
+        let Moment { now: asked_at, durable, everywhere } = moment;
+        Append {
+            subject: self.subject,
+            previous,
+            records: Vec::new(),
+            durable,
+            everywhere,
+            asked_at,
+            rewinds: self.rewinds,
+        }
+    }
+
+    pub fn acknowledge(&mut self, ack: &Ack, log: &Log) {
+        self.unanswered = 0;
+        // The margin allows for clocks whose rates differ by a tenth.
+        self.lease_end = self.lease_end.max(ack.asked_at + micros(LEASE) * 9 / 10);
+        self.synced = self.synced.max(ack.synced);
+        while self.in_flight.pop_front_if(|(end, _)| *end <= self.synced).is_some() {}
+        if let Some(mismatch) =
+            ack.mismatch.filter(|m| m.rewinds == self.rewinds && self.state == State::Shipping)
+        {
+            let common = last_within(log, mismatch.candidate);
+            self.rewind(common.index);
+            if common.index > mismatch.candidate.index || common.view > mismatch.candidate.view {
+                self.state = State::NeedsSnapshot;
+            }
+        }
+    }
+
+    pub fn rewind(&mut self, index: u64) {
+        (self.sent, self.rewinds, self.state) = (index, self.rewinds.wrapping_add(1), State::Shipping);
+        self.in_flight.clear();
+    }
+}
