@@ -1,55 +1,39 @@
 //! The json, jsonb and jsonpath types and their functions.
+//!
+//! A json value is its text, checked on input. A [`Jsonb`] is a binary form that is read in place.
+//! Both nest at most [`MAX_DEPTH`] levels, so no document can exhaust the stack.
 
-use std::sync::Arc;
+mod binary;
+mod build;
+mod document;
+mod edit;
+mod parse;
+mod populate;
+mod print;
+mod read;
 
-use serde::{Deserialize, Serialize};
+pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
+pub use edit::assign_subscript;
+pub use parse::validate;
+pub(crate) use read::cast_scalar;
+pub use read::subscript;
 
-use crate::{Registry, Result};
-
-/// A jsonb document, at most 24 bytes. `Ord`, `Eq` and `Hash` are SQL's.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Jsonb(Arc<[u8]>);
-
-impl Jsonb {
-    pub fn parse(_text: &str) -> Result<Jsonb> {
-        todo!()
-    }
-
-    /// The stored form.
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    pub fn from_bytes(stored: &[u8]) -> Result<Jsonb> {
-        Ok(Jsonb(stored.into()))
-    }
-
-    /// Appends bytes that sort as the documents do, and are equal exactly when they are.
-    pub fn write_key(&self, _out: &mut Vec<u8>) {
-        todo!()
-    }
-}
-
-impl std::fmt::Display for Jsonb {
-    fn fmt(&self, _f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        todo!()
-    }
-}
-
-/// Checks the input of type json.
-pub fn validate(_text: &str) -> Result<()> {
-    todo!()
-}
+use crate::{Registry, Result, Type, Value};
 
 /// Checks the input of type jsonpath, and returns it as it prints.
 pub fn normalize_path(_text: &str) -> Result<String> {
-    todo!()
-}
-
-/// Casts jsonb to bool or to a number type.
-pub(crate) fn cast_scalar(_jsonb: &Jsonb, _to: crate::Type) -> Result<crate::Value> {
-    todo!()
+    Err(crate::Error::unsupported("jsonpath"))
 }
 
 /// Declares the functions and operators, apart from jsonb's comparisons.
-pub(crate) fn declare(_registry: &mut Registry) {}
+pub(crate) fn declare(registry: &mut Registry) {
+    read::declare(registry);
+    edit::declare(registry);
+    build::declare(registry);
+    populate::declare(registry);
+}
+
+/// Valid JSON text as a value of `ty`, which is json or jsonb.
+fn typed(text: String, ty: Type) -> Result<Value> {
+    Ok(if ty.is(Type::JSONB) { Jsonb::parse(&text)?.into() } else { text.into() })
+}
