@@ -16,6 +16,7 @@ mod object;
 pub mod oids;
 mod partition;
 mod relation;
+pub mod tree;
 mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};

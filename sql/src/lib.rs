@@ -3,8 +3,10 @@
 //! A [`session`] takes a statement through these steps on a [`fiber`] of its own, so all of the
 //! code here is synchronous. What a running statement can reach is its [`context`].
 
+pub mod bind;
 pub mod context;
 pub mod fiber;
 pub mod functions;
+pub mod parse;
 pub mod schema;
 pub mod session;

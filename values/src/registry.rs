@@ -25,7 +25,7 @@ use crate::{
     Array, Bits, Environment, Error, Field, Inet, Numeric, Record, Result, RowType, Text, Type, Value,
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub enum Volatility {
     Immutable,
     Stable,
@@ -116,7 +116,7 @@ pub enum WindowFunction {
     NthValue,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum Comparison {
     Equal,
     NotEqual,

@@ -1,0 +1,295 @@
+//! Typed expressions.
+
+use quorate_values::registry::Comparison;
+use quorate_values::{Oid, Text, Type, Value};
+use serde::{Deserialize, Serialize};
+
+use super::Query;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct SourceId(pub u32);
+
+impl SourceId {
+    /// In an expression stored with a table, that table's row. In a domain's check, a row of just `VALUE`.
+    /// Statements do not use it.
+    pub const ROW: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ColumnRef {
+    pub source: SourceId,
+    /// From 0. A table's dropped columns keep their positions.
+    pub position: usize,
+}
+
+/// Two expressions are equal if they compute the same thing in the same way, wherever they were written.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Expr {
+    pub kind: ExprKind,
+    pub ty: Type,
+    /// Where it was written, in characters from 1; 0 if unknown.
+    #[serde(skip)]
+    pub position: usize,
+}
+
+impl PartialEq for Expr {
+    fn eq(&self, other: &Self) -> bool {
+        self.ty == other.ty
+            && match (&self.kind, &other.kind) {
+                (ExprKind::Constant(a), ExprKind::Constant(b)) => a.is_identical(b),
+                (a, b) => a == b,
+            }
+    }
+}
+
+/// Where two operands are compared without naming an operator, [`Value`]'s own order is the right one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum ExprKind {
+    Constant(Value),
+    /// From 0.
+    Parameter(usize),
+    Column(ColumnRef),
+    /// `tableoid`: the table, or partition, that the source's row is from.
+    TableOid(SourceId),
+    /// A function or an operator.
+    Call(Box<Call>),
+    /// A [`Conversion`](quorate_values::Conversion) to the expression's type, with its modifier and domain.
+    Cast {
+        operand: Box<Expr>,
+        explicit: bool,
+    },
+    /// Gives its operand's value: every collation that is accepted orders by code point.
+    Collate {
+        operand: Box<Expr>,
+        collation: Text,
+    },
+    /// Null if either side is.
+    Compare {
+        comparison: Comparison,
+        left: Box<Expr>,
+        right: Box<Expr>,
+    },
+    /// `(a, b) < (x, y)`: decided by the first pair that is unequal, or null at an earlier null. Equality
+    /// and inequality of rows are spelled out with `And` and `Or` instead.
+    CompareRows {
+        comparison: Comparison,
+        left: Vec<Expr>,
+        right: Vec<Expr>,
+    },
+    /// Like `<>`, but null equals only null.
+    IsDistinct {
+        left: Box<Expr>,
+        right: Box<Expr>,
+        negated: bool,
+    },
+    And(Vec<Expr>),
+    Or(Vec<Expr>),
+    Not(Box<Expr>),
+    /// A record IS NULL if it or all its fields are, and IS NOT NULL if none of them is.
+    IsNull {
+        operand: Box<Expr>,
+        negated: bool,
+    },
+    Is {
+        operand: Box<Expr>,
+        test: BooleanTest,
+        negated: bool,
+    },
+    /// `operand = a OR operand = b ...`, or its negation. No item refers to a column.
+    InList {
+        operand: Box<Expr>,
+        list: Vec<Expr>,
+        negated: bool,
+    },
+    Quantified(Box<Quantified>),
+    Case(Box<Case>),
+    /// In a condition of a [`Case`], the value of the nearest enclosing one's operand.
+    CaseOperand,
+    Coalesce(Vec<Expr>),
+    NullIf(Box<Expr>, Box<Expr>),
+    /// `GREATEST` or `LEAST`, which ignore nulls.
+    Extreme {
+        greatest: bool,
+        operands: Vec<Expr>,
+    },
+    /// `ARRAY[...]`. If `nested`, the items are arrays, which are stacked.
+    Array {
+        items: Vec<Expr>,
+        nested: bool,
+    },
+    Row(Box<Row>),
+    /// Null if the record is.
+    Field {
+        record: Box<Expr>,
+        position: usize,
+        name: Text,
+    },
+    Subscripted(Box<Subscripted>),
+    Subquery(Box<Subquery>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BooleanTest {
+    True,
+    False,
+    Unknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Call {
+    pub callee: Callee,
+    /// In declared order, with defaults filled in and variadic arguments gathered.
+    pub arguments: Vec<Expr>,
+    /// Whether it yields any number of values of the expression's type, instead of one.
+    pub returns_set: bool,
+    pub style: CallStyle,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Callee {
+    /// By its signature in the [`Registry`](quorate_values::Registry).
+    Builtin(Text),
+    User(Oid),
+}
+
+/// How a call was written, for deparsing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CallStyle {
+    Function,
+    Operator,
+    /// With keywords, as `EXTRACT(year FROM x)` and `CURRENT_TIMESTAMP` are.
+    Special,
+}
+
+/// `left test ANY (array)`, or `ALL`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Quantified {
+    pub left: Expr,
+    pub test: Test,
+    pub array: Expr,
+    pub all: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Test {
+    Compare(Comparison),
+    /// The signature of an operator that yields a boolean.
+    Operator(Text),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Case {
+    /// Computed once, and read by the conditions as [`ExprKind::CaseOperand`].
+    pub operand: Option<Expr>,
+    /// Conditions and their results.
+    pub arms: Vec<(Expr, Expr)>,
+    pub otherwise: Expr,
+}
+
+/// A record made of values.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Row {
+    pub fields: Vec<Expr>,
+    pub names: Vec<Text>,
+    /// Set if this is a source's whole row. It is then null where an outer join found no such row.
+    pub whole: Option<SourceId>,
+}
+
+/// A part of an array or of a `jsonb`, or the whole with that part replaced.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subscripted {
+    pub container: Expr,
+    pub subscripts: Subscripts,
+    pub replacement: Option<Expr>,
+}
+
+/// Each is an `int4`, or for `jsonb` perhaps a `text`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Subscripts {
+    Element(Vec<Expr>),
+    /// Lower and upper bounds; a missing one is the array's own.
+    Slice(Vec<(Option<Expr>, Option<Expr>)>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subquery {
+    /// Stands for a row of `query` in the condition of `Any` or `All`.
+    pub id: SourceId,
+    pub kind: SubqueryKind,
+    pub query: Query,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum SubqueryKind {
+    /// The only column of the only row; null without a row, and 21000 with several.
+    Scalar,
+    Exists,
+    /// The only column, gathered into an array, or stacked if it is itself an array.
+    Array,
+    /// The condition's `OR` over all rows. `x IN (query)` is `Any(x = column 0)`.
+    Any(Expr),
+    /// The condition's `AND` over all rows.
+    All(Expr),
+}
+
+impl Expr {
+    pub fn new(kind: ExprKind, ty: Type) -> Self {
+        Self { kind, ty, position: 0 }
+    }
+
+    pub fn constant(value: impl Into<Value>, ty: Type) -> Self {
+        Self::new(ExprKind::Constant(value.into()), ty)
+    }
+
+    pub fn null(ty: Type) -> Self {
+        Self::constant(Value::Null, ty)
+    }
+
+    pub fn boolean(value: bool) -> Self {
+        Self::constant(value, Type::BOOL)
+    }
+
+    pub fn column(source: SourceId, position: usize, ty: Type) -> Self {
+        Self::new(ExprKind::Column(ColumnRef { source, position }), ty)
+    }
+
+    pub fn compare(comparison: Comparison, left: Expr, right: Expr) -> Self {
+        Self::new(ExprKind::Compare { comparison, left: Box::new(left), right: Box::new(right) }, Type::BOOL)
+    }
+
+    /// True if there are no conditions.
+    pub fn and(conditions: Vec<Expr>) -> Self {
+        Self::junction(conditions, ExprKind::And, true)
+    }
+
+    /// False if there are no conditions.
+    pub fn or(conditions: Vec<Expr>) -> Self {
+        Self::junction(conditions, ExprKind::Or, false)
+    }
+
+    fn junction(mut conditions: Vec<Expr>, kind: fn(Vec<Expr>) -> ExprKind, empty: bool) -> Self {
+        if conditions.len() > 1 {
+            return Self::new(kind(conditions), Type::BOOL);
+        }
+        conditions.pop().unwrap_or_else(|| Self::boolean(empty))
+    }
+
+    /// Moves the expression out, leaving a null.
+    pub fn take(&mut self) -> Self {
+        std::mem::replace(self, Self::null(self.ty))
+    }
+
+    pub fn as_constant(&self) -> Option<&Value> {
+        match &self.kind {
+            ExprKind::Constant(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub fn as_column(&self) -> Option<ColumnRef> {
+        match self.kind {
+            ExprKind::Column(column) => Some(column),
+            _ => None,
+        }
+    }
+}

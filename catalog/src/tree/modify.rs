@@ -1,0 +1,105 @@
+//! `INSERT`, `UPDATE`, `DELETE` and `MERGE`.
+//!
+//! The target is always a table: a write to a view has been turned into one on the table beneath.
+//! Defaults are filled in, and every value is coerced to its column's type, length and domain. Generated
+//! columns and constraints are left to the writer.
+
+use quorate_values::Oid;
+use serde::{Deserialize, Serialize};
+
+use super::{Cte, Expr, FromItem, OutputColumn, Query, SourceId};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Modify {
+    pub with: Vec<Cte>,
+    pub target: Target,
+    pub action: Action,
+    /// Conditions on each inserted or updated row, from views `WITH CHECK OPTION`.
+    pub view_checks: Vec<ViewCheck>,
+    pub returning: Option<Returning>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Target {
+    /// Stands for the new row in `returning` and `view_checks` (the old one if it was deleted), and for
+    /// the existing row everywhere else.
+    pub id: SourceId,
+    pub table: Oid,
+    pub alias: Option<String>,
+    pub only: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Action {
+    Insert(Insert),
+    Update { from: Vec<FromItem>, filter: Option<Expr>, assignments: Vec<Assignment> },
+    Delete { using: Vec<FromItem>, filter: Option<Expr> },
+    Merge(Merge),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Insert {
+    /// Whole rows, one value per column position; null for dropped and generated columns.
+    pub rows: Query,
+    pub on_conflict: Option<OnConflict>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OnConflict {
+    /// The unique indexes whose conflicts are handled; empty for all of them.
+    pub arbiters: Vec<Oid>,
+    /// None for `DO NOTHING`.
+    pub update: Option<ConflictUpdate>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ConflictUpdate {
+    /// Stands for the row that could not be inserted.
+    pub excluded: SourceId,
+    pub assignments: Vec<Assignment>,
+    pub filter: Option<Expr>,
+}
+
+/// A column's whole new value. A list of assignments names no column twice.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Assignment {
+    pub column: usize,
+    pub value: Expr,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Merge {
+    pub source: FromItem,
+    pub condition: Expr,
+    /// For each source row and its match, the first clause that applies is carried out.
+    pub clauses: Vec<MergeClause>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MergeClause {
+    pub matched: bool,
+    pub condition: Option<Expr>,
+    pub action: MergeAction,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum MergeAction {
+    /// A whole row, as in [`Insert::rows`].
+    Insert(Vec<Expr>),
+    Update(Vec<Assignment>),
+    Delete,
+    Nothing,
+}
+
+/// A row for which `condition` is not true fails with 44000.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ViewCheck {
+    pub view: String,
+    pub condition: Expr,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Returning {
+    pub outputs: Vec<Expr>,
+    pub columns: Vec<OutputColumn>,
+}

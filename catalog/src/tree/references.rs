@@ -1,0 +1,91 @@
+//! The schema objects that a tree depends on.
+
+use quorate_values::{Oid, Type, Value};
+use rustc_hash::FxHashMap;
+
+use super::{Callee, ColumnRef, Expr, ExprKind, Node, Query, SourceId, SourceKind, Statement};
+use crate::{Address, ColumnNumber, oids};
+
+impl Node<'_> {
+    /// Reports the users' relations, columns, types and functions that are named, some more than once.
+    fn references(self, report: &mut dyn FnMut(Address)) {
+        let mut relations = FxHashMap::default();
+        let mut report = |address: Address| {
+            if (oids::FIRST_USER..oids::FIRST_COMPUTED_TYPE).contains(&address.id) {
+                report(address);
+            }
+        };
+        self.walk(&mut |node| match node {
+            Node::Source(source) => {
+                if let SourceKind::Relation { id, .. } = source.kind {
+                    relations.insert(source.id, id);
+                }
+            }
+            Node::Modify(modify) => {
+                relations.insert(modify.target.id, modify.target.table);
+            }
+            Node::Expr(_) | Node::Query(_) => {}
+        });
+        relations.values().for_each(|&id| report(Address::whole(id)));
+        self.walk(&mut |node| {
+            let Node::Expr(expr) = node else { return };
+            match &expr.kind {
+                ExprKind::Column(column) => {
+                    if let Some(&relation) = relations.get(&column.source) {
+                        report(Address::column(relation, column.position as ColumnNumber + 1));
+                    }
+                }
+                ExprKind::Constant(Value::Int(id)) if names_object(expr.ty) => {
+                    report(Address::whole(*id as Oid))
+                }
+                ExprKind::Call(call) => {
+                    if let Callee::User(id) = call.callee {
+                        report(Address::whole(id));
+                    }
+                }
+                ExprKind::Row(row) if row.whole.is_some() => {}
+                ExprKind::Constant(_) | ExprKind::Cast { .. } | ExprKind::Row(_) | ExprKind::Array { .. } => {
+                    report(Address::whole(expr.ty.oid));
+                }
+                _ => {}
+            }
+        });
+    }
+}
+
+fn names_object(ty: Type) -> bool {
+    matches!(ty, Type::REGCLASS | Type::REGTYPE | Type::REGPROC | Type::REGPROCEDURE | Type::REGNAMESPACE)
+}
+
+impl Expr {
+    pub fn references(&self, report: &mut dyn FnMut(Address)) {
+        Node::Expr(self).references(report);
+    }
+
+    /// The columns of its own table that a stored expression reads, in order and each once.
+    pub fn row_columns(&self) -> Vec<ColumnNumber> {
+        let mut numbers = Vec::new();
+        Node::Expr(self).walk(&mut |node| {
+            if let Node::Expr(expr) = node
+                && let Some(ColumnRef { source: SourceId::ROW, position }) = expr.as_column()
+            {
+                numbers.push(position as ColumnNumber + 1);
+            }
+        });
+        numbers.sort_unstable();
+        numbers.dedup();
+        numbers
+    }
+}
+
+impl Query {
+    pub fn references(&self, report: &mut dyn FnMut(Address)) {
+        Node::Query(self).references(report);
+    }
+}
+
+impl Statement {
+    pub fn references(&self, report: &mut dyn FnMut(Address)) {
+        Node::from(self).references(report);
+    }
+}

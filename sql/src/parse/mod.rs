@@ -1,0 +1,102 @@
+//! Text to statements, by PostgreSQL 15's grammar.
+//!
+//! sqlparser supplies the tokens and the cursor over them. The rules and the syntax trees are here, since
+//! sqlparser's trees have no place for `FOR KEY SHARE`, `ON CONFLICT (expression)`, `SET a[1] = ...` or a
+//! frame's `EXCLUDE`, and its hooks do not reach inside a query. Parsing takes time linear in the text, and no
+//! tree is taller than [`MAX_NESTING`].
+
+pub mod ast;
+mod calls;
+mod explain;
+mod from;
+pub mod keywords;
+mod modify;
+mod operators;
+mod parser;
+mod primary;
+mod query;
+mod tokens;
+mod types;
+
+use quorate_values::Result;
+
+pub use explain::Explain;
+pub use parser::{MAX_NESTING, Parser};
+pub use tokens::MAX_IDENTIFIER_BYTES;
+
+#[derive(Clone, Debug)]
+pub enum Statement {
+    Dml(ast::Dml),
+    Explain(Box<Explain>),
+}
+
+/// A statement and the part of the text that it was read from.
+#[derive(Clone, Debug)]
+pub struct Parsed<'a> {
+    pub statement: Statement,
+    pub text: &'a str,
+}
+
+/// The first words of PostgreSQL's statements. One that no grammar here claims is refused by name.
+const COMMANDS: [&str; 13] = [
+    "alter",
+    "call",
+    "checkpoint",
+    "cluster",
+    "comment",
+    "create",
+    "do",
+    "drop",
+    "grant",
+    "import",
+    "load",
+    "reassign",
+    "revoke",
+];
+
+/// Parses statements separated by semicolons, skipping empty ones.
+pub fn parse(text: &str) -> Result<Vec<Parsed<'_>>> {
+    Parser::new(text)?.statements(Parser::statement)
+}
+
+/// Parses a text that must be exactly one thing, such as a type name.
+pub fn parse_with<'a, T>(text: &'a str, rule: impl FnOnce(&mut Parser<'a>) -> Result<T>) -> Result<T> {
+    let mut parser = Parser::new(text)?;
+    let parsed = rule(&mut parser)?;
+    if parser.written(0).is_empty() { Ok(parsed) } else { Err(parser.syntax_error()) }
+}
+
+impl<'a> Parser<'a> {
+    fn statements(&mut self, statement: fn(&mut Self) -> Result<Statement>) -> Result<Vec<Parsed<'a>>> {
+        let mut statements = vec![];
+        loop {
+            while self.eat(";") {}
+            if self.at_end() {
+                return Ok(statements);
+            }
+            let start = self.index();
+            statements.push(Parsed { statement: statement(self)?, text: self.text_since(start) });
+            if !self.at_end() {
+                return Err(self.syntax_error());
+            }
+        }
+    }
+
+    /// One statement of any kind. Each grammar consumes nothing unless the statement is its own.
+    pub fn statement(&mut self) -> Result<Statement> {
+        self.nested(|p| {
+            if p.at_dml() {
+                return p.dml().map(Statement::Dml);
+            }
+            if p.eat("explain") {
+                return Ok(Statement::Explain(Box::new(p.explain()?)));
+            }
+            if COMMANDS.contains(&p.word(0)) {
+                return Err(
+                    p.unsupported(format!("{} {}", p.word(0), p.word(1)).trim().to_uppercase().as_str())
+                );
+            }
+            Err(p.syntax_error())
+        })
+    }
+}

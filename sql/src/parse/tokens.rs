@@ -1,0 +1,287 @@
+//! Turns text into PostgreSQL's tokens.
+//!
+//! sqlparser's tokenizer finds the words, strings and comments. This module then applies the rules in which
+//! PostgreSQL differs from it: where an operator ends, how identifiers fold, which strings continue one
+//! another, and Unicode escapes.
+
+use std::ops::Range;
+
+use quorate_values::sqlstate::SYNTAX_ERROR;
+use quorate_values::{Error, Result};
+use sqlparser::dialect::Dialect;
+use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, TokenizerError};
+
+use super::ast::Position;
+
+/// Longer identifiers are cut to this many bytes.
+pub const MAX_IDENTIFIER_BYTES: usize = 63;
+
+/// PostgreSQL's lexical rules, as far as sqlparser can be told them.
+#[derive(Debug)]
+pub(super) struct Lexical;
+
+impl Dialect for Lexical {
+    fn is_identifier_start(&self, c: char) -> bool {
+        c.is_ascii_alphabetic() || c == '_' || !c.is_ascii()
+    }
+
+    fn is_identifier_part(&self, c: char) -> bool {
+        self.is_identifier_start(c) || c.is_ascii_digit() || c == '$'
+    }
+
+    fn is_delimited_identifier_start(&self, c: char) -> bool {
+        c == '"'
+    }
+
+    fn supports_nested_comments(&self) -> bool {
+        true
+    }
+
+    fn supports_string_escape_constant(&self) -> bool {
+        true
+    }
+
+    // Without this, `?` would start a placeholder.
+    fn supports_geometric_types(&self) -> bool {
+        true
+    }
+}
+
+/// Where a token lies in the text.
+#[derive(Clone, Debug)]
+pub(super) struct Extent {
+    pub bytes: Range<usize>,
+    pub position: Position,
+}
+
+/// The tokens of a text, without whitespace, and the extent of each.
+///
+/// Every character string is a `SingleQuotedString`, every bit string a `HexStringLiteral` that starts with
+/// `b` or `x`, and every operator a `CustomBinaryOperator`, whose name is its text.
+#[derive(Default)]
+pub(super) struct Tokens {
+    pub tokens: Vec<TokenWithSpan>,
+    pub extents: Vec<Extent>,
+}
+
+pub(super) fn tokenize(text: &str) -> Result<Tokens> {
+    let mut raw = Vec::with_capacity(text.len().min(1024) / 3);
+    let mut locator = Locator { text, line: 1, column: 1, byte: 0, position: 1 };
+    if let Err(error) = Tokenizer::new(&Lexical, text).tokenize_with_location_into_buf(&mut raw) {
+        let (byte, position) = locator.advance(raw.last().map_or(Location::new(1, 1), |last| last.span.end));
+        return Err(lexical_error(&error, &text[byte..]).with_position(position));
+    }
+    let located = raw.into_iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).map(|token| {
+        let (start, position) = locator.advance(token.span.start);
+        (token.token, Extent { bytes: start..locator.advance(token.span.end).0, position })
+    });
+    Normalizer { text, input: located.peekable(), output: Tokens::default() }.run()
+}
+
+fn lexical_error(error: &TokenizerError, rest: &str) -> Error {
+    let problem = match rest.as_bytes() {
+        [b'\'', ..] => "unterminated quoted string",
+        [b'"', ..] => "unterminated quoted identifier",
+        [b'$', ..] => "unterminated dollar-quoted string",
+        [b'/', b'*', ..] => "unterminated /* comment",
+        [b'e' | b'E', b'\'', ..] => "unterminated quoted string or invalid escape",
+        _ => &error.message,
+    };
+    error_near(problem, rest)
+}
+
+pub(super) fn error_near(problem: &str, text: &str) -> Error {
+    Error::new(SYNTAX_ERROR, format!("{problem} at or near \"{text}\""))
+}
+
+/// Converts the tokenizer's lines and columns, given in rising order, to offsets.
+struct Locator<'a> {
+    text: &'a str,
+    line: u64,
+    column: u64,
+    byte: usize,
+    position: Position,
+}
+
+impl Locator<'_> {
+    fn advance(&mut self, to: Location) -> (usize, Position) {
+        let mut characters = self.text[self.byte..].chars();
+        while (self.line, self.column) < (to.line, to.column)
+            && let Some(c) = characters.next()
+        {
+            (self.line, self.column) =
+                if c == '\n' { (self.line + 1, 1) } else { (self.line, self.column + 1) };
+            self.byte += c.len_utf8();
+            self.position += 1;
+        }
+        (self.byte, self.position)
+    }
+}
+
+struct Normalizer<'a, I: Iterator> {
+    text: &'a str,
+    input: std::iter::Peekable<I>,
+    output: Tokens,
+}
+
+impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
+    fn run(mut self) -> Result<Tokens> {
+        while let Some((token, extent)) = self.input.next() {
+            let position = extent.position;
+            self.normalize(token, extent).map_err(|error| error.with_position(position))?;
+        }
+        Ok(self.output)
+    }
+
+    fn push(&mut self, token: Token, extent: Extent) {
+        self.output.tokens.push(TokenWithSpan::wrap(token));
+        self.output.extents.push(extent);
+    }
+
+    fn normalize(&mut self, token: Token, mut extent: Extent) -> Result<()> {
+        let (written, rest) = (&self.text[extent.bytes.clone()], &self.text[extent.bytes.end..]);
+        let token = match token {
+            Token::Word(_)
+                if matches!(written, "u" | "U") && (rest.starts_with("&'") || rest.starts_with("&\"")) =>
+            {
+                self.unicode_escaped(&mut extent)?
+            }
+            Token::Word(_) if matches!(written, "b" | "B") && rest.starts_with('\'') => {
+                let mut digits = String::from("b");
+                self.continue_string(&mut digits, &mut extent, true);
+                Token::HexStringLiteral(digits)
+            }
+            Token::Word(mut word) => {
+                if word.quote_style.is_none() {
+                    word.value.make_ascii_lowercase();
+                } else if word.value.is_empty() {
+                    return Err(error_near("zero-length delimited identifier", written));
+                }
+                word.value.truncate(word.value.floor_char_boundary(MAX_IDENTIFIER_BYTES));
+                Token::Word(word)
+            }
+            Token::SingleQuotedString(mut string)
+            | Token::EscapedStringLiteral(mut string)
+            | Token::NationalStringLiteral(mut string) => {
+                self.continue_string(&mut string, &mut extent, false);
+                Token::SingleQuotedString(string)
+            }
+            Token::DollarQuotedString(string) => Token::SingleQuotedString(string.value),
+            Token::HexStringLiteral(digits) if written.ends_with('\'') => {
+                Token::HexStringLiteral(format!("x{digits}"))
+            }
+            Token::Number(_, false) if !rest.starts_with(|c| Lexical.is_identifier_start(c)) => token,
+            Token::Number(..) | Token::HexStringLiteral(_) => {
+                return Err(error_near("trailing junk after numeric literal", written));
+            }
+            _ if is_operator(written) => return self.operators(extent),
+            _ => token,
+        };
+        self.push(token, extent);
+        Ok(())
+    }
+
+    /// Appends the strings that follow after a line break, and with `adjacent` one that follows at once.
+    fn continue_string(&mut self, string: &mut String, extent: &mut Extent, mut adjacent: bool) {
+        while let Some((Token::SingleQuotedString(more), next)) = self.input.peek() {
+            let gap = &self.text[extent.bytes.end..next.bytes.start];
+            if !std::mem::take(&mut adjacent) && (!gap.contains(['\n', '\r']) || gap.contains("/*")) {
+                break;
+            }
+            string.push_str(more);
+            extent.bytes.end = next.bytes.end;
+            self.input.next();
+        }
+    }
+
+    /// Reads the rest of `U&'...'` or `U&"..."`, with any `UESCAPE` clause.
+    fn unicode_escaped(&mut self, extent: &mut Extent) -> Result<Token> {
+        let invalid = |problem| Error::new(SYNTAX_ERROR, problem);
+        let (mut token, quoted) = self.input.nth(1).ok_or_else(|| invalid("invalid Unicode escape"))?;
+        extent.bytes.end = quoted.bytes.end;
+        if let Token::SingleQuotedString(string) = &mut token {
+            self.continue_string(string, extent, false);
+        }
+        let (mut escape, text) = ('\\', self.text);
+        if self.input.next_if(|(_, next)| text[next.bytes.clone()].eq_ignore_ascii_case("uescape")).is_some()
+        {
+            let Some((Token::SingleQuotedString(chosen), last)) = self.input.next() else {
+                return Err(invalid("UESCAPE must be followed by a simple string literal"));
+            };
+            escape = match chosen.as_bytes() {
+                [c] if !c.is_ascii_hexdigit() && !c.is_ascii_whitespace() && !b"+'\"".contains(c) => {
+                    *c as char
+                }
+                _ => return Err(invalid("invalid Unicode escape character")),
+            };
+            extent.bytes.end = last.bytes.end;
+        }
+        Ok(match token {
+            Token::Word(word) => {
+                let name = decode_unicode(&word.value, escape)?;
+                Token::make_word(&name[..name.floor_char_boundary(MAX_IDENTIFIER_BYTES)], Some('"'))
+            }
+            Token::SingleQuotedString(string) => Token::SingleQuotedString(decode_unicode(&string, escape)?),
+            _ => return Err(invalid("invalid Unicode escape")),
+        })
+    }
+
+    /// Cuts a run of operator characters into operators.
+    fn operators(&mut self, mut run: Extent) -> Result<()> {
+        let text = self.text;
+        while let Some((_, next)) = self
+            .input
+            .next_if(|(_, next)| next.bytes.start == run.bytes.end && is_operator(&text[next.bytes.clone()]))
+        {
+            run.bytes.end = next.bytes.end;
+        }
+        let written = &text[run.bytes.clone()];
+        // A trailing sign belongs to the operand, as in `a<-1`, unless the operator is not one of SQL's own.
+        let first = if written.contains(['~', '!', '@', '#', '%', '^', '&', '|', '`', '?']) {
+            written.len()
+        } else {
+            written.trim_end_matches(['+', '-']).len().max(1)
+        };
+        if first > MAX_IDENTIFIER_BYTES {
+            return Err(error_near("operator too long", written));
+        }
+        for part in std::iter::once(0..first).chain((first..written.len()).map(|sign| sign..sign + 1)) {
+            let position = run.position + part.start;
+            let bytes = run.bytes.start + part.start..run.bytes.start + part.end;
+            self.push(Token::CustomBinaryOperator(String::new()), Extent { bytes, position });
+        }
+        Ok(())
+    }
+}
+
+fn is_operator(text: &str) -> bool {
+    text.bytes().all(|byte| b"+-*/<>=~!@#%^&|`?".contains(&byte))
+}
+
+fn decode_unicode(text: &str, escape: char) -> Result<String> {
+    let invalid = |problem| Error::new(SYNTAX_ERROR, problem);
+    let (mut units, mut rest) = (Vec::new(), text);
+    while let Some((plain, escaped)) = rest.split_once(escape) {
+        units.extend(plain.encode_utf16());
+        if let Some(after) = escaped.strip_prefix(escape) {
+            units.push(escape as u16);
+            rest = after;
+            continue;
+        }
+        let (escaped, length) = escaped.strip_prefix('+').map_or((escaped, 4), |long| (long, 6));
+        let digits =
+            escaped.get(..length).filter(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()));
+        let code = digits.and_then(|digits| u32::from_str_radix(digits, 16).ok());
+        match code.ok_or_else(|| invalid("invalid Unicode escape"))? {
+            code @ 1..=0xffff => units.push(code as u16),
+            code => {
+                let c = char::from_u32(code).filter(|&c| c != '\0');
+                let c = c.ok_or_else(|| invalid("invalid Unicode escape value"))?;
+                units.extend_from_slice(c.encode_utf16(&mut [0; 2]));
+            }
+        }
+        rest = &escaped[length..];
+    }
+    units.extend(rest.encode_utf16());
+    String::from_utf16(&units).map_err(|_| invalid("invalid Unicode surrogate pair"))
+}
