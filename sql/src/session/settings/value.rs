@@ -82,7 +82,7 @@ impl Kind {
                 Err(_) => Err(invalid(name, value)),
             },
             Kind::Choice(choices) => {
-                let spelled = parse_bool(value).map_or(value, spell_bool);
+                let spelled = parse_bool(value).map_or(value, |truth| spell_bool(truth));
                 let found = choices.iter().find(|choice| choice.eq_ignore_ascii_case(spelled));
                 let hint = || format!("Available values: {}.", choices.join(", "));
                 text(found.ok_or_else(|| invalid(name, value).with_hint(hint()))?)
