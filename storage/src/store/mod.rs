@@ -33,7 +33,7 @@ use parking_lot::Mutex;
 use self::base::{Base, StateMap};
 pub use self::changes::Changes;
 use self::file::{Draft, RowsFile};
-use self::layers::{Current, Frozen, Layers, Recent};
+use self::layers::{Current, Frozen, Layers};
 use self::ledger::Ledger;
 use self::memory::Arena;
 use self::reader::Reader;
@@ -196,7 +196,7 @@ impl Store {
         if current.applied != current.layers.base.summary.position {
             let layers = Arc::make_mut(&mut current.layers);
             layers.frozen = Some(Frozen {
-                recent: std::mem::replace(&mut layers.active, Recent::default()),
+                recent: std::mem::take(&mut layers.active),
                 position: current.applied,
                 horizon: current.horizon,
                 memory_bytes: std::mem::take(&mut current.active_bytes),
