@@ -49,6 +49,9 @@ pub enum Error {
     #[error("the transaction holds more than {limit} locks in one tablespace")]
     TooManyLocks { limit: usize },
 
+    #[error("{what} size {size} exceeds maximum {limit}")]
+    TooLarge { what: String, size: usize, limit: usize },
+
     #[error("could not write to the disk: it is full")]
     DiskFull,
 
@@ -78,6 +81,7 @@ impl Error {
             Error::SessionLocksLost => "57P01",
             Error::SnapshotTooOld => "72000",
             Error::TooManyLocks { .. } => "53200",
+            Error::TooLarge { .. } => "54000",
             Error::DiskFull => "53100",
             Error::Corrupt(_) => "XX001",
             Error::Io(_) => "58030",
@@ -93,6 +97,17 @@ impl Error {
                 Some(format!("It has no quorum, and cannot reach: {}.", missing_nodes.join(", ")))
             }
             _ => None,
+        }
+    }
+}
+
+impl From<quorate_storage::Error> for Error {
+    fn from(error: quorate_storage::Error) -> Error {
+        match error {
+            quorate_storage::Error::Full => Error::DiskFull,
+            quorate_storage::Error::BelowHorizon { .. } => Error::SnapshotTooOld,
+            quorate_storage::Error::Corrupt(what) => Error::Corrupt(what),
+            other => Error::Io(other.to_string()),
         }
     }
 }

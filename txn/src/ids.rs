@@ -1,19 +1,16 @@
 //! The names of sessions, transactions and the places where rows live.
 
+use quorate_replication::{RunId, TablespaceId};
+use quorate_storage::SpaceId;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct NodeId(pub u64);
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct TablespaceId(pub u32);
-impl TablespaceId {
-    pub const DEFAULT: TablespaceId = TablespaceId(1663);
-    pub const GLOBAL: TablespaceId = TablespaceId(1664);
-}
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct SpaceId(pub u64);
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Timestamp(pub u64);
+/// Short keys, the usual kind, need no allocation.
+pub(crate) type Key = SmallVec<[u8; 24]>;
+
+/// Counts a transaction's statements and savepoints. Writes and locks are tagged with the step at
+/// which they were made, so that they can be hidden or undone.
+pub(crate) type Step = u64;
 
 /// The number by which users know a session. The caller keeps it unique in the cluster.
 pub type ProcessId = i32;
@@ -40,17 +37,10 @@ impl Space {
     }
 }
 
-/// One life of a gateway's process. Runs of a node only grow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct GatewayId {
-    pub node: NodeId,
-    pub run: u64,
-}
-
-/// A slot of a gateway. Sessions take turns in it, so sites remember only so many.
+/// A slot of one run of a gateway. Sessions take turns in it, so sites remember only so many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct SlotId {
-    pub gateway: GatewayId,
+    pub run: RunId,
     pub number: u32,
 }
 
@@ -62,15 +52,20 @@ pub struct TxnId {
 }
 
 impl TxnId {
-    /// The node that runs the transaction.
-    pub fn gateway(&self) -> NodeId {
-        self.slot.gateway.node
+    /// The run of the gateway that began the transaction.
+    pub fn run(&self) -> RunId {
+        self.slot.run
+    }
+
+    /// The first transaction of a slot.
+    #[cfg(test)]
+    pub(crate) fn numbered(number: u32) -> TxnId {
+        TxnId { slot: SlotId { run: RunId(1), number }, sequence: 1 }
     }
 }
 
 impl std::fmt::Display for TxnId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let SlotId { gateway, number } = self.slot;
-        write!(f, "{}.{}.{number}/{}", gateway.node.0, gateway.run, self.sequence)
+        write!(f, "{}.{}/{}", self.slot.run.0, self.slot.number, self.sequence)
     }
 }

@@ -13,8 +13,8 @@ pub enum LockTarget {
     Row(SpaceId, Bytes),
     Range(SpaceId, KeyRange),
     Advisory(AdvisoryKey),
-    /// The rows that a large transaction has staged.
-    Transaction(TxnId),
+    /// The rows that a large transaction has staged in a space.
+    Staged(SpaceId),
 }
 
 impl fmt::Display for LockTarget {
@@ -26,7 +26,7 @@ impl fmt::Display for LockTarget {
             LockTarget::Advisory(AdvisoryKey { database, key, pair }) => {
                 write!(f, "advisory lock [{database},{},{},{}]", key >> 32, *key as u32, 1 + u8::from(*pair))
             }
-            LockTarget::Transaction(txn) => write!(f, "transaction {txn}"),
+            LockTarget::Staged(_) => write!(f, "rows of a large transaction"),
         }
     }
 }
@@ -84,6 +84,7 @@ pub struct InDoubt {
     pub txn: TxnId,
     pub tablespace: TablespaceId,
     pub decider: TablespaceId,
+    pub process: ProcessId,
     /// Microseconds since 1970.
     pub prepared_at: u64,
 }

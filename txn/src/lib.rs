@@ -5,21 +5,41 @@
 //!
 //! Every action is cancelled by dropping its future; the caller then rolls back, wholly or to a
 //! [`Savepoint`]. A transaction runs one action at a time.
+//!
+//! `gateway` is the client's side of a transaction and `site` the lock site's. They speak
+//! `protocol`, through `calls`, which is a plain function call when both are on one node. A site
+//! changes its store only through the log records in `record`.
 
+mod calls;
+mod catalog_lease;
+mod deadlock;
 mod engine;
 mod error;
 mod gateway;
 mod hooks;
 mod ids;
 mod inspect;
+mod locks;
 mod mode;
+mod node;
+mod options;
 mod page;
+mod protocol;
+mod queries;
+mod record;
+mod site;
+mod stats;
+mod writes;
 
-pub use engine::{CatalogChanges, Engine, SpaceSize};
+pub use catalog_lease::CatalogChanges;
+pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
 pub use gateway::{Access, Isolation, LockRequest, Locked, Savepoint, Scan, Session, Statement, Transaction};
 pub use hooks::{Hooks, Pushdown};
-pub use ids::{CatalogVersion, NodeId, ProcessId, Space, SpaceId, TablespaceId, Timestamp, TxnId};
+pub use ids::{CatalogVersion, ProcessId, Space, TxnId};
 pub use inspect::{Deadlock, DeadlockMember, InDoubt, LockRow, LockTarget, Stat};
 pub use mode::{AdvisoryKey, AdvisoryLock, AdvisoryScope, LockMode, RowMode, TableLock, TableMode, Wait};
+pub use options::{Options, PlantedFaults};
 pub use page::{KeyRange, Page};
+pub use quorate_replication::{NodeId, TablespaceId};
+pub use quorate_storage::{SpaceId, Timestamp};

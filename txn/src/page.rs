@@ -45,6 +45,15 @@ impl KeyRange {
         self.end.as_ref().is_some_and(|end| *end <= self.start)
     }
 
+    /// Leaves out the keys that a scan has covered once it has examined `key`.
+    pub(crate) fn pass(&mut self, key: &[u8], reverse: bool) {
+        if reverse {
+            self.end = Some(Bytes::copy_from_slice(key));
+        } else {
+            self.start = successor(key);
+        }
+    }
+
     pub fn contains(&self, key: &[u8]) -> bool {
         *self.start <= *key && self.end.as_deref().is_none_or(|end| key < end)
     }

@@ -1,0 +1,191 @@
+//! Locking rows.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::transaction::{Core, State};
+use crate::ids::Key;
+use crate::protocol::{Action, Baseline, LockAction, Output, TableRequest, unexpected};
+use crate::{Isolation, Result, RowMode, Space, Statement, Wait};
+
+/// How to lock rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LockRequest {
+    pub mode: RowMode,
+    pub wait: Wait,
+    /// Leave a key alone if the statement sees no row there, so as not to wait for an uncommitted
+    /// insert. A point update needs no read before such a lock.
+    pub only_existing: bool,
+    /// Under REPEATABLE READ, report a changed row instead of failing with
+    /// [`Error::ConcurrentChange`](crate::Error::ConcurrentChange).
+    pub tolerate_change: bool,
+}
+
+impl LockRequest {
+    /// For updating, deleting or locking rows.
+    pub const fn existing(mode: RowMode) -> LockRequest {
+        LockRequest { mode, wait: Wait::Block, only_existing: true, tolerate_change: false }
+    }
+
+    /// For claiming a key that should be free.
+    pub const CLAIM: LockRequest =
+        LockRequest { mode: RowMode::Update, wait: Wait::Block, only_existing: false, tolerate_change: true };
+
+    /// Under SERIALIZABLE a lock is also a read, so it must keep out writers, of absent rows too.
+    /// A caller that tolerates change depends only on the row's existence.
+    fn serializable(self) -> LockRequest {
+        let mode = if self.tolerate_change { self.mode } else { self.mode.max(RowMode::Share) };
+        LockRequest { mode, only_existing: false, ..self }
+    }
+}
+
+/// What a lock request found under one key.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Locked {
+    /// The newest row, counting all of this transaction's writes, the running statement's too.
+    pub row: Option<Bytes>,
+    /// Another transaction wrote or deleted the key after the statement's snapshot.
+    pub changed: bool,
+    /// This transaction wrote or deleted the key since the statement began.
+    pub written_by_statement: bool,
+    /// [`Wait::Skip`] left the key unlocked; `row` is `None`.
+    pub skipped: bool,
+}
+
+type LockedRows = SmallVec<[Locked; 1]>;
+
+impl Statement {
+    pub async fn lock(&self, space: Space, key: &[u8], request: LockRequest) -> Result<Locked> {
+        Ok(self.lock_rows(space, &[key], request).await?.pop().unwrap_or_default())
+    }
+
+    /// Locks the keys in order, in one hop. One answer for each key.
+    pub async fn lock_many<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        request: LockRequest,
+    ) -> Result<Vec<Locked>> {
+        Ok(self.lock_rows(space, keys, request).await?.into_vec())
+    }
+
+    async fn lock_rows<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        request: LockRequest,
+    ) -> Result<LockedRows> {
+        if self.declares(space.tablespace) {
+            self.take_lasting_snapshot(None).await?;
+        }
+        if let Some(rows) = self.lock_without_site(space, keys, request)? {
+            self.lock_tables(false).await?;
+            return Ok(rows);
+        }
+        let tables = self.tables_for(space.tablespace).await?;
+        let action = self.lock_action(space, keys, request)?;
+        let LockAction { request, private, baseline, .. } = action;
+        let acted = self.core().act(space.tablespace, tables, Action::Lock(action)).await?;
+        let Output::Locked(mut rows) = acted.output else { return Err(unexpected(acted.output)) };
+
+        let state = &mut *self.core().active()?;
+        if baseline == Baseline::Now && self.declares(space.tablespace) {
+            state.mark(self.step()).first_lock = Some(acted.at);
+        }
+        for (key, locked) in keys.iter().zip(&mut rows).filter(|(_, locked)| !locked.skipped) {
+            let own = self.own_row(state, space, key.as_ref());
+            let is_held = own.is_some() || locked.row.is_some() || !request.only_existing;
+            if is_held && !private && request.mode >= RowMode::NoKeyUpdate {
+                state.buffer.note_locked(space, Key::from_slice(key.as_ref()), state.step);
+            }
+            if let Some(own) = own {
+                *locked = own;
+            }
+        }
+        Ok(rows)
+    }
+
+    /// The answers, if the gateway has every row and every lock already.
+    fn lock_without_site<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        request: LockRequest,
+    ) -> Result<Option<LockedRows>> {
+        let state = self.core().active()?;
+        let (private, all_buffered) = (state.private.contains_key(&space), state.is_all_buffered(space));
+        let answer = |key: &K| {
+            let own =
+                self.own_row(&state, space, key.as_ref()).or_else(|| all_buffered.then(Locked::default))?;
+            (private || (request.mode != RowMode::Update && state.buffer.is_locked(space, key.as_ref())))
+                .then_some(own)
+        };
+        Ok(keys.iter().map(answer).collect())
+    }
+
+    fn own_row(&self, state: &State, space: Space, key: &[u8]) -> Option<Locked> {
+        let (step, row) = state.buffer.newest(space, key)?;
+        Some(Locked { row: row.clone(), written_by_statement: *step >= self.step(), ..Locked::default() })
+    }
+
+    fn lock_action<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        request: LockRequest,
+    ) -> Result<LockAction> {
+        let state = &mut *self.core().active()?;
+        let isolation = self.isolation(state);
+        let snapshot = if self.declares(space.tablespace) { self.snapshot(state, space)? } else { None };
+        let first_lock = state.mark(self.step()).first_lock.filter(|_| self.declares(space.tablespace));
+        let baseline = match (snapshot, first_lock) {
+            (Some(snapshot), _) => Baseline::Snapshot(snapshot),
+            (None, Some(since)) if isolation != Isolation::Serializable => Baseline::Since(since),
+            (None, _) => Baseline::Now,
+        };
+        let key =
+            |key: &K| (Key::from_slice(key.as_ref()), state.buffer.newest(space, key.as_ref()).is_some());
+        let batches = |since| {
+            state
+                .branch(space.tablespace)
+                .map_or_else(Vec::new, |branch| branch.batches_where(|step| step >= since))
+        };
+        Ok(LockAction {
+            space: space.id,
+            keys: keys.iter().map(key).collect(),
+            request: if isolation == Isolation::Serializable { request.serializable() } else { request },
+            private: state.private.contains_key(&space),
+            baseline,
+            fail_on_change: isolation == Isolation::RepeatableRead
+                && snapshot.is_some()
+                && !request.tolerate_change,
+            own_batches: batches(0),
+            statement_batches: batches(self.step()),
+        })
+    }
+}
+
+impl Core {
+    /// Locks the keys that were written without a lock. A statement's table locks go along.
+    pub(super) async fn guard_writes(&self, statement: Option<&Statement>) -> Result<()> {
+        loop {
+            let (tablespace, keys) = {
+                let mut state = self.active()?;
+                if let Some((_, error)) = &state.refused_write {
+                    return Err((**error).clone());
+                }
+                let Some(unguarded) = state.buffer.next_unguarded() else { return Ok(()) };
+                unguarded
+            };
+            let tables = match statement {
+                Some(statement) => statement.tables_for(tablespace).await?,
+                None => TableRequest::default(),
+            };
+            let count = keys.len();
+            self.act(tablespace, tables, Action::Guard(keys)).await?;
+            let state = &mut *self.active()?;
+            state.buffer.guarded(count, state.step);
+        }
+    }
+}

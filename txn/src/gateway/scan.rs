@@ -1,0 +1,174 @@
+//! Scans, a page at a time, with the transaction's own writes merged in.
+
+use std::cmp::Ordering;
+
+use bytes::Bytes;
+use futures::future::join_all;
+
+use crate::protocol::{Action, Output, ReadAt, ScanAction, unexpected};
+use crate::{Error, Isolation, KeyRange, Page, Result, Space, Statement};
+
+const FIRST_PAGE_ROWS: usize = 512;
+const MAX_PAGE_ROWS: usize = 8192;
+const PAGE_GROWTH: usize = 4;
+
+/// A scan's position. Pass it to [`Statement::next_page`] until that returns `None`.
+#[derive(Clone, Debug)]
+pub struct Scan {
+    space: Space,
+    /// The keys not yet covered.
+    range: KeyRange,
+    reverse: bool,
+    page_rows: usize,
+    program: Option<Bytes>,
+    /// How to read, once the first page has fixed a snapshot or locked the range.
+    at: Option<ReadAt>,
+    done: bool,
+}
+
+impl Scan {
+    pub fn new(space: Space, range: KeyRange) -> Scan {
+        let done = range.is_empty();
+        Scan { space, range, reverse: false, page_rows: FIRST_PAGE_ROWS, program: None, at: None, done }
+    }
+
+    pub fn reverse(self, reverse: bool) -> Scan {
+        Scan { reverse, ..self }
+    }
+
+    /// How many rows the caller expects to want. It sizes the first page; later ones grow.
+    pub fn expecting(self, rows: usize) -> Scan {
+        Scan { page_rows: rows.clamp(1, MAX_PAGE_ROWS), ..self }
+    }
+
+    /// Passes the rows through [`Hooks::pushdown`](crate::Hooks::pushdown).
+    pub fn pushdown(self, program: Bytes) -> Scan {
+        Scan { program: Some(program), ..self }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.done
+    }
+
+    /// Moves past `last_key`, or to the end.
+    fn advance(&mut self, last_key: Option<&[u8]>) {
+        if let Some(key) = last_key {
+            self.range.pass(key, self.reverse);
+        }
+        self.done = last_key.is_none() || self.range.is_empty();
+        self.page_rows = (self.page_rows * PAGE_GROWTH).min(MAX_PAGE_ROWS);
+    }
+}
+
+impl Statement {
+    /// The next rows of a scan. A page may be empty before the end.
+    pub async fn next_page(&self, scan: &mut Scan) -> Result<Option<Page>> {
+        if scan.done {
+            return Ok(None);
+        }
+        self.take_lasting_snapshot(Some(scan.space.tablespace)).await?;
+        let (has_own_writes, all_buffered) = {
+            let state = self.core().active()?;
+            let has_own_writes = state.buffer.range(scan.space, &scan.range, self.step()).next().is_some();
+            (has_own_writes, state.is_all_buffered(scan.space))
+        };
+        if !has_own_writes && !all_buffered {
+            let (page, last_key) = self.stored_page(scan, scan.program.clone()).await?;
+            scan.advance(last_key.as_deref());
+            return Ok(Some(page));
+        }
+        let (stored, last_stored) = match all_buffered {
+            true => self.lock_tables(false).await.map(|()| (Page::default(), None))?,
+            false => self.stored_page(scan, None).await?,
+        };
+        let (page, last_key) = {
+            let state = self.core().active()?;
+            let own = state.buffer.range(scan.space, &scan.range, self.step());
+            match scan.reverse {
+                true => merge(&stored, last_stored, own.rev(), scan),
+                false => merge(&stored, last_stored, own, scan),
+            }
+        };
+        scan.advance(last_key.as_deref());
+        let Some(program) = &scan.program else { return Ok(Some(page)) };
+        let (mut program, mut output) = (self.core().node().start_pushdown(program)?, Page::default());
+        page.iter()
+            .try_for_each(|(key, value)| program.row(key, value, &mut output))
+            .map_err(Error::Pushdown)?;
+        program.finish(&mut output).map_err(Error::Pushdown)?;
+        Ok(Some(output))
+    }
+
+    /// The next page of each scan, fetched in parallel.
+    pub async fn next_pages(&self, scans: &mut [Scan]) -> Result<Vec<Option<Page>>> {
+        self.start().await?;
+        let may_wait = self.core().active()?.isolation == Isolation::Serializable;
+        if may_wait && scans.iter().any(|scan| scan.at.is_none() && !scan.done) {
+            let mut pages = Vec::with_capacity(scans.len());
+            for scan in scans {
+                pages.push(self.next_page(scan).await?);
+            }
+            return Ok(pages);
+        }
+        join_all(scans.iter_mut().map(|scan| self.next_page(scan))).await.into_iter().collect()
+    }
+
+    /// A page from the lock site, and the last key it covers unless that is the whole range.
+    async fn stored_page(&self, scan: &mut Scan, program: Option<Bytes>) -> Result<(Page, Option<Bytes>)> {
+        let tables = self.tables_for(scan.space.tablespace).await?;
+        let mut view = self.read_view(scan.space)?;
+        view.at = scan.at.unwrap_or(view.at);
+        let (asked, range) = (view.at, scan.range.clone());
+        let action = ScanAction {
+            space: scan.space.id,
+            range,
+            reverse: scan.reverse,
+            max_rows: scan.page_rows,
+            program,
+            view,
+        };
+        let acted = self.core().act(scan.space.tablespace, tables, Action::Scan(action)).await?;
+        self.adopt_snapshot(scan.space, asked, &acted);
+        scan.at = Some(match asked {
+            ReadAt::Locking | ReadAt::Newest => ReadAt::Newest,
+            ReadAt::Clock | ReadAt::Snapshot(_) => ReadAt::Snapshot(acted.at),
+        });
+        match acted.output {
+            Output::Page { page, resume_after } => Ok((page, resume_after)),
+            other => Err(unexpected(other)),
+        }
+    }
+}
+
+/// Lays `own` writes over a `stored` page that covers the scan's range as far as `last_stored`.
+/// Returns the rows, and the last key they cover unless that is the whole range.
+fn merge<'a>(
+    stored: &'a Page,
+    last_stored: Option<Bytes>,
+    own: impl Iterator<Item = (&'a [u8], Option<&'a [u8]>)>,
+    scan: &Scan,
+) -> (Page, Option<Bytes>) {
+    let order = |a: &[u8], b: &[u8]| if scan.reverse { b.cmp(a) } else { a.cmp(b) };
+    let limit = last_stored.clone();
+    let mut own =
+        own.take_while(|(key, _)| limit.as_deref().is_none_or(|last| order(key, last).is_le())).peekable();
+    let mut stored = stored.iter().map(|(key, value)| (key, Some(value))).peekable();
+    let mut page = Page::default();
+    loop {
+        let first = match (own.peek(), stored.peek()) {
+            (Some((own, _)), Some((stored, _))) => order(own, stored),
+            (Some(_), None) => Ordering::Less,
+            (None, _) => Ordering::Greater,
+        };
+        let from_store = if first.is_ge() { stored.next() } else { None };
+        let Some((key, value)) = (if first.is_le() { own.next() } else { from_store }) else {
+            return (page, last_stored);
+        };
+        if let Some(value) = value {
+            page.push(key, value);
+        }
+        if page.len() >= scan.page_rows {
+            return (page, Some(Bytes::copy_from_slice(key)));
+        }
+    }
+}

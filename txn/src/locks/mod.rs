@@ -1,0 +1,388 @@
+//! One lock site's locks, in fair queues.
+//!
+//! A request is granted when it conflicts with no holder and no earlier waiter. It passes the
+//! waiters only if its transaction already holds the resource, or if waiting its turn would be a
+//! deadlock. Key ranges are held in share mode and conflict with the write locks on keys inside
+//! them. The table does no I/O and reads no clock.
+
+mod resource;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+
+use quorate_storage::BatchId;
+pub(crate) use resource::Resource;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::ids::{Key, Step};
+use crate::protocol::Waiter;
+use crate::{Deadlock, KeyRange, LockMode, SpaceId, TxnId};
+
+/// A lock that is held or wanted.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Claim {
+    pub txn: TxnId,
+    pub mode: LockMode,
+    pub step: Step,
+    /// Never reused, and rising in order of arrival. A wait keeps its stamp when it is granted.
+    pub stamp: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Queued {
+    claim: Claim,
+    partner: Option<TxnId>,
+    /// Waits for holders only.
+    jumps: bool,
+}
+
+impl Queued {
+    fn conflicts_with(&self, other: &Claim) -> bool {
+        self.claim.mode.conflicts() & other.mode.bit() != 0
+            && other.txn != self.claim.txn
+            && Some(other.txn) != self.partner
+    }
+
+    fn yields_to(&self, other: &Queued) -> bool {
+        !self.jumps && other.claim.stamp < self.claim.stamp && self.conflicts_with(&other.claim)
+    }
+}
+
+#[derive(Default)]
+struct Entry {
+    holders: SmallVec<[Claim; 1]>,
+    queue: Vec<Queued>,
+}
+
+impl Entry {
+    fn blocks(&self, wanted: &Queued) -> bool {
+        self.holders.iter().any(|holder| wanted.conflicts_with(holder))
+            || self.queue.iter().any(|earlier| wanted.yields_to(earlier))
+    }
+
+    fn is_held_by(&self, txn: TxnId) -> bool {
+        self.holders.iter().any(|holder| holder.txn == txn)
+    }
+
+    fn is_unused(&self) -> bool {
+        self.holders.is_empty() && self.queue.is_empty()
+    }
+}
+
+/// A transaction's wait. It has at most one at a site.
+pub(crate) struct Waiting {
+    pub resource: Resource,
+    pub claim: Claim,
+    pub waiter: Waiter,
+    pub since: Instant,
+    /// Dropped without a word if the wait is withdrawn.
+    wake: oneshot::Sender<Result<(), Box<Deadlock>>>,
+}
+
+pub(crate) type Wake = oneshot::Receiver<Result<(), Box<Deadlock>>>;
+
+/// One edge of the wait-for graph.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Blocker {
+    pub txn: TxnId,
+    pub stamp: u64,
+    /// It holds nothing in the way, but is earlier in the queue.
+    pub queued: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Attempt {
+    /// With the stamp of the new grant.
+    Granted(u64),
+    AlreadyHeld,
+    Busy,
+}
+
+#[derive(Default)]
+pub(crate) struct LockTable {
+    entries: BTreeMap<Resource, Entry>,
+    /// How many of `entries` are ranges.
+    ranges: usize,
+    held: FxHashMap<TxnId, Vec<Resource>>,
+    waits: BTreeMap<TxnId, Waiting>,
+    /// The waiting transaction that each partner is stalled by.
+    partners: BTreeMap<TxnId, TxnId>,
+    last_stamp: u64,
+}
+
+impl LockTable {
+    /// Enough for a typical short transaction without growing.
+    const USUAL_LOCKS: usize = 12;
+
+    pub fn claim(&mut self, txn: TxnId, mode: LockMode, step: Step) -> Claim {
+        self.last_stamp += 1;
+        Claim { txn, mode, step, stamp: self.last_stamp }
+    }
+
+    pub fn try_acquire(&mut self, resource: &Resource, claim: Claim, partner: Option<TxnId>) -> Attempt {
+        let own = self.entries.get(resource);
+        let covers = |holder: &Claim| {
+            holder.txn == claim.txn
+                && holder.step <= claim.step
+                && claim.mode.conflicts() & !holder.mode.conflicts() == 0
+        };
+        if own.is_some_and(|entry| entry.holders.iter().any(covers)) {
+            return Attempt::AlreadyHeld;
+        }
+        let wanted = Self::queued(own, claim, partner);
+        if own.is_some_and(|entry| entry.blocks(&wanted)) || self.is_crossed(resource, &wanted) {
+            return Attempt::Busy;
+        }
+        self.grant(resource, claim);
+        Attempt::Granted(claim.stamp)
+    }
+
+    fn queued(entry: Option<&Entry>, claim: Claim, partner: Option<TxnId>) -> Queued {
+        let holds = |entry: &Entry| {
+            entry.is_held_by(claim.txn) || partner.is_some_and(|partner| entry.is_held_by(partner))
+        };
+        Queued { claim, partner, jumps: entry.is_some_and(|entry| !entry.queue.is_empty() && holds(entry)) }
+    }
+
+    /// Grants without looking for conflicts.
+    pub fn grant(&mut self, resource: &Resource, claim: Claim) {
+        let entry = self.entry(resource);
+        let first = !entry.is_held_by(claim.txn);
+        entry.holders.push(claim);
+        if first {
+            let held = self.held.entry(claim.txn).or_insert_with(|| Vec::with_capacity(Self::USUAL_LOCKS));
+            held.push(resource.clone());
+        }
+    }
+
+    /// Queues a claim that [`LockTable::try_acquire`] has just found busy.
+    pub fn enqueue(&mut self, resource: &Resource, claim: Claim, waiter: Waiter, now: Instant) -> Wake {
+        debug_assert!(!self.waits.contains_key(&claim.txn));
+        let entry = self.entry(resource);
+        let queued = Self::queued(Some(entry), claim, waiter.partner);
+        entry.queue.push(queued);
+        if let Some(partner) = waiter.partner {
+            self.partners.insert(partner, claim.txn);
+        }
+        let (wake, woken) = oneshot::channel();
+        self.waits.insert(claim.txn, Waiting { resource: resource.clone(), claim, waiter, since: now, wake });
+        woken
+    }
+
+    /// Ends the transaction's wait, if any, without a grant.
+    pub fn withdraw(&mut self, txn: TxnId, deadlock: Option<Deadlock>) {
+        let Some(waiting) = self.dequeue(txn) else { return };
+        if let Some(deadlock) = deadlock {
+            _ = waiting.wake.send(Err(Box::new(deadlock)));
+        }
+        self.settle(&waiting.resource);
+    }
+
+    /// Lets a waiter pass the waiters ahead of it.
+    pub fn let_jump(&mut self, txn: TxnId) {
+        let Some(resource) = self.waits.get(&txn).map(|waiting| waiting.resource.clone()) else { return };
+        let queue = &mut self.entry(&resource).queue;
+        queue.iter_mut().filter(|queued| queued.claim.txn == txn).for_each(|queued| queued.jumps = true);
+        self.settle(&resource);
+    }
+
+    /// Gives back one grant, typically the last.
+    pub fn release_grant(&mut self, txn: TxnId, resource: &Resource, stamp: u64) {
+        let Some(entry) = self.entries.get_mut(resource) else { return };
+        entry.holders.retain(|holder| holder.stamp != stamp);
+        if !entry.is_held_by(txn)
+            && let Some(held) = self.held.get_mut(&txn)
+            && let Some(index) = held.iter().rposition(|held| held == resource)
+        {
+            held.swap_remove(index);
+        }
+        self.settle(resource);
+    }
+
+    pub fn release_where(&mut self, txn: TxnId, mut release: impl FnMut(&Resource, &Claim) -> bool) {
+        let Some(mut held) = self.held.remove(&txn) else { return };
+        held.retain(|resource| {
+            let Some(entry) = self.entries.get_mut(resource) else { return false };
+            let before = entry.holders.len();
+            entry.holders.retain(|holder| holder.txn != txn || !release(resource, holder));
+            let kept = entry.is_held_by(txn);
+            if entry.holders.len() < before {
+                self.settle(resource);
+            }
+            kept
+        });
+        if !held.is_empty() {
+            self.held.entry(txn).or_default().append(&mut held);
+        }
+    }
+
+    /// Ends the transaction's wait and frees all it holds.
+    pub fn release_all(&mut self, txn: TxnId) {
+        self.withdraw(txn, None);
+        for resource in self.held.remove(&txn).unwrap_or_default() {
+            let std::collections::btree_map::Entry::Occupied(mut slot) = self.entries.entry(resource) else {
+                continue;
+            };
+            slot.get_mut().holders.retain(|holder| holder.txn != txn);
+            // The usual case, decided with one lookup: nobody can be waiting for this.
+            if self.ranges == 0 && slot.get().queue.is_empty() {
+                if slot.get().holders.is_empty() {
+                    slot.remove();
+                }
+            } else {
+                let resource = slot.key().clone();
+                self.settle(&resource);
+            }
+        }
+    }
+
+    pub fn held(&self, txn: TxnId) -> &[Resource] {
+        self.held.get(&txn).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn grants(&self, txn: TxnId) -> impl Iterator<Item = (&Resource, &Claim)> {
+        self.held(txn).iter().flat_map(move |resource| {
+            let holders = self.entries.get(resource).into_iter().flat_map(|entry| &entry.holders);
+            holders.filter(move |holder| holder.txn == txn).map(move |holder| (resource, holder))
+        })
+    }
+
+    /// Every grant, and whether anyone is queued for its resource.
+    pub fn all_grants(&self) -> impl Iterator<Item = (&Resource, &Claim, bool)> {
+        self.entries.iter().flat_map(|(resource, entry)| {
+            entry.holders.iter().map(move |holder| (resource, holder, !entry.queue.is_empty()))
+        })
+    }
+
+    /// A batch that another transaction has staged in `space`.
+    pub fn staged_by_another(&self, space: SpaceId, txn: TxnId) -> Option<BatchId> {
+        let batches = Resource::Staged(space, BatchId(0))..=Resource::Staged(space, BatchId(u64::MAX));
+        self.entries.range(batches).find_map(|(resource, entry)| {
+            let stages = |holder: &Claim| holder.txn != txn && holder.mode == Resource::STAGING;
+            resource.batch().filter(|_| entry.holders.iter().any(stages))
+        })
+    }
+
+    pub fn waits(&self) -> impl Iterator<Item = &Waiting> {
+        self.waits.values()
+    }
+
+    pub fn wait(&self, txn: TxnId) -> Option<&Waiting> {
+        self.waits.get(&txn)
+    }
+
+    /// The wait that keeps `txn` from going on: its own or its partner's.
+    pub fn wait_stalling(&self, txn: TxnId) -> Option<&Waiting> {
+        self.waits.get(&txn).or_else(|| self.waits.get(self.partners.get(&txn)?))
+    }
+
+    /// Everything a wait is waiting for, holders first.
+    pub fn blockers(&self, waiting: &Waiting) -> Vec<Blocker> {
+        self.find_blockers(waiting, true)
+    }
+
+    /// Enough blockers to find every deadlock. If a wait conflicts with all the holders, the
+    /// waiters ahead of it lead nowhere that it does not already reach, so a long queue on a hot
+    /// row gives one edge for each waiter.
+    pub fn edges(&self, waiting: &Waiting) -> Vec<Blocker> {
+        self.find_blockers(waiting, false)
+    }
+
+    fn find_blockers(&self, waiting: &Waiting, complete: bool) -> Vec<Blocker> {
+        let own = &self.entries[&waiting.resource];
+        let Some(wanted) = own.queue.iter().find(|queued| queued.claim.txn == waiting.claim.txn) else {
+            return Vec::new();
+        };
+        let crossing = self.crossing(&waiting.resource);
+        let entries = || std::iter::once(own).chain(crossing.iter().map(|(_, entry)| *entry));
+        let blocker = |claim: &Claim, queued| Blocker { txn: claim.txn, stamp: claim.stamp, queued };
+        let holders = entries().flat_map(|entry| &entry.holders);
+        let mut blockers: Vec<Blocker> = holders
+            .filter(|holder| wanted.conflicts_with(holder))
+            .map(|holder| blocker(holder, false))
+            .collect();
+        if complete || !crossing.is_empty() || blockers.len() < own.holders.len() {
+            let earlier = entries().flat_map(|entry| &entry.queue).filter(|other| wanted.yields_to(other));
+            blockers.extend(earlier.map(|other| blocker(&other.claim, true)));
+        }
+        let mut seen = rustc_hash::FxHashSet::default();
+        if blockers.len() > 1 {
+            blockers.retain(|blocker| seen.insert(blocker.txn));
+        }
+        blockers
+    }
+
+    fn entry(&mut self, resource: &Resource) -> &mut Entry {
+        self.entries.entry(resource.clone()).or_insert_with(|| {
+            self.ranges += usize::from(matches!(resource, Resource::Range(..)));
+            Entry::default()
+        })
+    }
+
+    fn is_crossed(&self, resource: &Resource, wanted: &Queued) -> bool {
+        self.crossing(resource).iter().any(|(_, entry)| entry.blocks(wanted))
+    }
+
+    /// The ranges that contain a key, or the keys inside a range.
+    fn crossing(&self, resource: &Resource) -> Vec<(&Resource, &Entry)> {
+        match resource {
+            Resource::Row(space, key) if self.ranges > 0 => {
+                let first = KeyRange::all();
+                let starts_before = |other: &Resource| {
+                    matches!(other, Resource::Range(id, range) if id == space && *range.start <= **key)
+                };
+                self.entries
+                    .range(Resource::Range(*space, Box::new(first))..)
+                    .take_while(|(other, _)| starts_before(other))
+                    .filter(|(other, _)| matches!(other, Resource::Range(_, range) if range.contains(key)))
+                    .collect()
+            }
+            Resource::Range(space, range) => self
+                .entries
+                .range(Resource::Row(*space, Key::from_slice(&range.start))..)
+                .take_while(|(other, _)| matches!(other, Resource::Row(id, key) if id == space && range.contains(key)))
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    fn dequeue(&mut self, txn: TxnId) -> Option<Waiting> {
+        let waiting = self.waits.remove(&txn)?;
+        if let Some(partner) = waiting.waiter.partner {
+            self.partners.remove(&partner);
+        }
+        self.entry(&waiting.resource).queue.retain(|queued| queued.claim.txn != txn);
+        Some(waiting)
+    }
+
+    /// Grants whatever a change to `resource` has unblocked, and forgets it if it is unused.
+    fn settle(&mut self, resource: &Resource) {
+        if !self.waits.is_empty() {
+            self.grant_waiters(resource);
+            let crossing = self.crossing(resource).into_iter().filter(|(_, entry)| !entry.queue.is_empty());
+            for other in crossing.map(|(other, _)| other.clone()).collect::<Vec<_>>() {
+                self.grant_waiters(&other);
+            }
+        }
+        if self.entries.get(resource).is_some_and(Entry::is_unused) {
+            self.entries.remove(resource);
+            self.ranges -= usize::from(matches!(resource, Resource::Range(..)));
+        }
+    }
+
+    fn grant_waiters(&mut self, resource: &Resource) {
+        while let Some(entry) = self.entries.get(resource)
+            && let Some(next) =
+                entry.queue.iter().find(|queued| !entry.blocks(queued) && !self.is_crossed(resource, queued))
+            && let Some(waiting) = self.dequeue(next.claim.txn)
+        {
+            self.grant(resource, waiting.claim);
+            _ = waiting.wake.send(Ok(()));
+        }
+    }
+}

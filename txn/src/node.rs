@@ -1,0 +1,201 @@
+//! What a node's sessions, lock sites and agents share, and its one periodic task.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use quorate_replication::{Cluster, Leadership, Service, ViewId};
+use quorate_storage::{Position, Store};
+use tokio::time::Instant;
+
+use crate::calls::Calls;
+use crate::catalog_lease::CatalogLease;
+use crate::deadlock::Detector;
+use crate::gateway::Slots;
+use crate::protocol::Message;
+use crate::queries::RecentAnswers;
+use crate::site::Site;
+use crate::stats::Stats;
+use crate::{Deadlock, Error, Hooks, NodeId, Options, Pushdown, TablespaceId, Timestamp, record};
+
+/// How often a node looks for lost gateways and leases.
+const TICK: Duration = Duration::from_millis(50);
+/// How often it reports its oldest snapshot, and its sites move their horizons.
+const SLOW_TICK: Duration = Duration::from_secs(1);
+/// A gateway's report of its oldest snapshot is honoured for this long.
+const SNAPSHOT_REPORT_LIFE: Duration = Duration::from_secs(30);
+/// A unique id is the run's id followed by a counter of this many bits.
+const UNIQUE_COUNTER_BITS: u32 = 40;
+
+pub(crate) struct Node {
+    pub cluster: Arc<Cluster>,
+    pub options: Options,
+    pub hooks: OnceLock<Arc<dyn Hooks>>,
+    pub stats: Stats,
+    pub calls: Calls,
+    pub slots: Slots,
+    pub catalog: CatalogLease,
+    pub detector: Mutex<Detector>,
+    pub recent_answers: RecentAnswers,
+    pub recent_deadlocks: Mutex<VecDeque<Deadlock>>,
+    sites: RwLock<BTreeMap<TablespaceId, Arc<Site>>>,
+    old_snapshots: Mutex<BTreeMap<NodeId, (Timestamp, Instant)>>,
+    last_unique: AtomicU64,
+}
+
+impl Node {
+    pub fn start(cluster: Arc<Cluster>, options: Options) -> Arc<Node> {
+        let node = Arc::new(Node {
+            hooks: OnceLock::new(),
+            stats: Stats::default(),
+            calls: Calls::default(),
+            slots: Slots::default(),
+            catalog: CatalogLease::new(),
+            detector: Mutex::new(Detector::new(cluster.run(), options.faults.skip_agent_merges)),
+            recent_answers: RecentAnswers::default(),
+            recent_deadlocks: Mutex::default(),
+            sites: RwLock::default(),
+            old_snapshots: Mutex::default(),
+            last_unique: AtomicU64::new((u64::from(cluster.run().0) + 1) << UNIQUE_COUNTER_BITS),
+            cluster,
+            options,
+        });
+        node.spawn(Ticker(node.clone()).run());
+        node.cluster.serve(Arc::new(Inbox(Arc::downgrade(&node))));
+        node
+    }
+
+    pub fn unique_id(&self) -> u64 {
+        self.last_unique.fetch_add(1, Relaxed)
+    }
+
+    /// Microseconds since 1970. No promise depends on it.
+    pub fn wall_clock(&self) -> u64 {
+        self.cluster.wall_clock().as_micros() as u64
+    }
+
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) -> tokio::task::JoinHandle<()> {
+        self.cluster.runtime().spawn(task)
+    }
+
+    pub fn send(&self, to: NodeId, message: &Message<'_>) {
+        self.stats.transaction_messages.add(1);
+        self.cluster.send(to, message.encode());
+    }
+
+    pub fn start_pushdown(&self, program: &Bytes) -> crate::Result<Box<dyn Pushdown + '_>> {
+        let hooks = self.hooks.get().ok_or_else(|| Error::Io("this node is still starting".into()))?;
+        hooks.pushdown(program).map_err(Error::Pushdown)
+    }
+
+    pub fn site(&self, tablespace: TablespaceId, view: ViewId) -> Option<Arc<Site>> {
+        self.sites.read().get(&tablespace).filter(|site| site.view() == view).cloned()
+    }
+
+    /// In order of tablespace.
+    pub fn sites(&self) -> smallvec::SmallVec<[Arc<Site>; 4]> {
+        self.sites.read().values().filter(|site| !site.has_ended()).cloned().collect()
+    }
+
+    /// The members that can be gateways.
+    pub fn data_nodes(&self) -> Vec<NodeId> {
+        let config = self.cluster.config();
+        let members = config.members.iter().filter(|(_, member)| !member.witness && !member.retired);
+        members.map(|(id, _)| *id).collect()
+    }
+
+    fn receive(self: &Arc<Self>, from: NodeId, message: Message<'static>) {
+        match message {
+            Message::Call { id, tablespace, view, request } => {
+                // A run that is over is fenced: sites may have forgotten its commits.
+                if let Some(site) = self.site(tablespace, view)
+                    && !self.cluster.config().has_ended(id.run)
+                {
+                    self.serve_call(from, id, site, request.into_owned());
+                }
+            }
+            Message::Ask { id, query } => self.serve_query(from, id, &query),
+            Message::Reply { id, reply } => self.calls.replied(id, reply),
+            Message::Working { id } => self.calls.heard(id),
+            Message::OldestSnapshot(snapshot) => {
+                self.old_snapshots.lock().insert(from, (snapshot, Instant::now()));
+            }
+            Message::Deadlock(message) => self.receive_detection(message),
+        }
+    }
+
+    fn tick(self: &Arc<Self>, now: Instant) {
+        self.sites().iter().for_each(|site| site.tick(now));
+        self.sites.write().retain(|_, site| !site.has_ended());
+        self.renew_catalog_lease_if_used(now);
+        self.tick_detection(now);
+    }
+
+    fn slow_tick(&self, now: Instant) {
+        if let Some(snapshot) = self.slots.oldest_lasting_snapshot() {
+            self.data_nodes()
+                .into_iter()
+                .for_each(|node| self.send(node, &Message::OldestSnapshot(snapshot)));
+        }
+        let oldest = {
+            let mut reports = self.old_snapshots.lock();
+            reports.retain(|_, (_, heard)| now.duration_since(*heard) < SNAPSHOT_REPORT_LIFE);
+            reports.values().map(|(snapshot, _)| *snapshot).min()
+        };
+        self.sites().iter().for_each(|site| site.tidy(now, oldest));
+        self.recent_answers.expire(now);
+    }
+}
+
+/// Keeps the node alive for as long as its runtime, and no longer.
+struct Ticker(Arc<Node>);
+
+impl Ticker {
+    async fn run(self) {
+        let mut last_slow = Instant::now();
+        loop {
+            tokio::time::sleep(TICK).await;
+            let now = Instant::now();
+            self.0.tick(now);
+            if now.duration_since(last_slow) >= SLOW_TICK {
+                last_slow = now;
+                self.0.slow_tick(now);
+            }
+        }
+    }
+}
+
+impl Drop for Ticker {
+    fn drop(&mut self) {
+        // Sites point back at the node.
+        self.0.sites.write().clear();
+    }
+}
+
+/// The node as the cluster sees it.
+struct Inbox(Weak<Node>);
+
+impl Service for Inbox {
+    fn apply(&self, store: &Store, position: Position, payload: &Bytes) -> quorate_storage::Result<()> {
+        record::apply(store, position, payload)
+    }
+
+    fn lead(&self, leadership: Arc<Leadership>) {
+        let Some(node) = self.0.upgrade() else { return };
+        match Site::open(node.clone(), leadership.clone()) {
+            Ok(site) => _ = node.sites.write().insert(leadership.tablespace(), site),
+            Err(error) => leadership.report(&error),
+        }
+    }
+
+    fn receive(&self, from: NodeId, message: Bytes) {
+        let Some(node) = self.0.upgrade() else { return };
+        match Message::decode(&message) {
+            Some(message) => node.receive(from, message),
+            None => tracing::warn!(%from, "ignoring a transaction message in an unknown format"),
+        }
+    }
+}

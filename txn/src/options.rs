@@ -1,0 +1,58 @@
+//! The engine's settings.
+
+use std::time::Duration;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// How long a request waits for a sign of life from a lock site.
+    pub patience: Duration,
+    /// When an unanswered request is first sent again. The interval then doubles.
+    pub resend_after: Duration,
+    /// How long the gateway waits for a vote before asking again, or aborting.
+    pub vote_timeout: Duration,
+    /// How long a yes-voter with a live gateway waits before asking the decider.
+    pub decision_timeout: Duration,
+    /// Extra periods granted to a missing vote or decision. Zero gives basic two-phase commit.
+    pub second_chances: u32,
+    /// Must be the same on every node.
+    pub catalog_lease: Duration,
+    /// How long replaced versions are kept even if no snapshot is known to need them.
+    pub retention: Duration,
+    /// The bytes a transaction buffers at its gateway before staging them at the lock sites.
+    pub spill_bytes: usize,
+    /// The most locks one transaction may hold in one tablespace.
+    pub max_locks: usize,
+    /// Without agents, only a lock timeout ends a deadlock that crosses nodes.
+    pub deadlock_agents: bool,
+    /// Shorter waits are never reported to an agent.
+    pub report_wait_after: Duration,
+    pub faults: PlantedFaults,
+}
+
+impl Default for Options {
+    fn default() -> Options {
+        Options {
+            patience: Duration::from_secs(10),
+            resend_after: Duration::from_millis(50),
+            vote_timeout: Duration::from_millis(1500),
+            decision_timeout: Duration::from_secs(5),
+            second_chances: 1,
+            catalog_lease: Duration::from_secs(2),
+            retention: Duration::from_secs(15),
+            spill_bytes: 4 << 20,
+            max_locks: 4 << 20,
+            deadlock_agents: true,
+            report_wait_after: Duration::from_millis(10),
+            faults: PlantedFaults::default(),
+        }
+    }
+}
+
+/// Deliberate bugs, with which the simulator shows that its checkers have teeth.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PlantedFaults {
+    /// A prepared participant aborts on its own instead of asking the decider.
+    pub yes_voter_times_out: bool,
+    pub skip_range_locks: bool,
+    pub skip_agent_merges: bool,
+}

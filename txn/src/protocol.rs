@@ -1,0 +1,338 @@
+//! What nodes say to each other about transactions.
+//!
+//! Messages may be lost, doubled or reordered, so every request is idempotent. Variants and fields
+//! are a peer format: only append to them.
+
+use std::borrow::Cow;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bytes::Bytes;
+use quorate_replication::{Deposed, RunId, ViewId};
+use quorate_storage::{BatchId, Outcome};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::deadlock::{self, AgentId};
+use crate::ids::{Key, Step};
+use crate::record::{Decision, Effects};
+use crate::writes::Writes;
+use crate::{
+    AdvisoryLock, CatalogVersion, Deadlock, Error, InDoubt, KeyRange, LockRequest, LockRow, Locked, NodeId,
+    Page, ProcessId, SpaceId, SpaceSize, Stat, TableMode, TablespaceId, Timestamp, TxnId, Wait,
+};
+
+/// The first byte of every message.
+const FORMAT: u8 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct CallId {
+    pub run: RunId,
+    pub number: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "a message lives on the stack, only to be encoded or taken apart"
+)]
+pub(crate) enum Message<'a> {
+    Call {
+        id: CallId,
+        tablespace: TablespaceId,
+        view: ViewId,
+        request: Cow<'a, Request>,
+    },
+    Ask {
+        id: CallId,
+        query: Cow<'a, Query>,
+    },
+    Reply {
+        id: CallId,
+        reply: Reply,
+    },
+    /// The call is being served by a site that holds its lease.
+    Working {
+        id: CallId,
+    },
+    /// A snapshot that has outlived the usual few moments is still in use.
+    OldestSnapshot(Timestamp),
+    Deadlock(deadlock::Message),
+}
+
+impl Message<'_> {
+    pub fn encode(&self) -> Bytes {
+        const USUAL_BYTES: usize = 256;
+        let mut bytes = Vec::with_capacity(USUAL_BYTES);
+        bytes.push(FORMAT);
+        postcard::to_io(self, bytes).expect("messages are plain data, and a vector takes any write").into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Message<'static>> {
+        postcard::from_bytes(bytes.strip_prefix(&[FORMAT])?).ok()
+    }
+}
+
+/// A request to a lock site. A transaction's part at one site is its *branch* there.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[allow(clippy::large_enum_variant, reason = "boxing the action would cost every statement an allocation")]
+pub(crate) enum Request {
+    Act(Header, Action),
+    /// Commits a branch alone, above `floor`. Repeated in a later view, it asks for the outcome.
+    Commit {
+        txn: TxnId,
+        floor: Timestamp,
+        effects: Effects,
+    },
+    /// Answered with the earliest timestamp at which the branch can commit.
+    Prepare {
+        txn: TxnId,
+        floor: Timestamp,
+        effects: Effects,
+        decider: TablespaceId,
+    },
+    /// Checks that a branch still has its locks, and moves the clock to `at`.
+    Confirm {
+        txn: TxnId,
+        at: Timestamp,
+    },
+    Decide(Decision),
+    /// Asks the decider for the outcome, which becomes an abort if there is none yet.
+    Inquire(TxnId),
+    /// Tells a participant the outcome. Answered once that is durable.
+    Resolve {
+        txn: TxnId,
+        outcome: Outcome,
+    },
+    /// Ends a branch, unless it is prepared.
+    Release(TxnId),
+    AwaitDurable(u64),
+    /// A timestamp that covers every acknowledged commit.
+    Clock,
+    Size(SpaceId),
+    LeaseCatalog(NodeId),
+    CatalogChanges(CatalogVersion),
+    CatalogHolders,
+}
+
+/// What comes before any action: opening the branch, undoing steps, and locking tables.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Header {
+    pub txn: TxnId,
+    /// Rises with each request of the branch. A later request cancels an earlier one's wait.
+    pub number: u64,
+    /// The gateway relies on nothing held here yet, so the branch may be created.
+    pub opens: bool,
+    pub step: Step,
+    pub serializable: bool,
+    /// Repeated until acknowledged.
+    pub undo: Vec<RangeInclusive<Step>>,
+    pub tables: TableRequest,
+    pub waiter: Waiter,
+    pub lock_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct TableRequest {
+    pub locks: SmallVec<[(u32, TableMode); 2]>,
+    pub wait: Wait,
+    /// The catalog version with which the statement was planned.
+    pub catalog: CatalogVersion,
+}
+
+impl Default for TableRequest {
+    fn default() -> TableRequest {
+        TableRequest { locks: SmallVec::new(), wait: Wait::Block, catalog: CatalogVersion::default() }
+    }
+}
+
+/// What deadlock detection needs to know about a transaction, should it wait.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Waiter {
+    pub process: ProcessId,
+    /// When it began, by its gateway's wall clock. Only the choice of a victim depends on it.
+    pub began: u64,
+    /// Session-level locks belong to a transaction of their own, which this pairs with the
+    /// session's current one: they never conflict, and when one waits so does the other.
+    pub partner: Option<TxnId>,
+    /// It may hold locks at other sites.
+    pub spans: bool,
+    pub agent: Option<AgentId>,
+}
+
+pub(crate) type Keys = SmallVec<[Key; 1]>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Action {
+    /// Only what the header asks for.
+    Open,
+    Clock,
+    Get {
+        space: SpaceId,
+        keys: Keys,
+        view: ReadView,
+    },
+    Scan(ScanAction),
+    Lock(LockAction),
+    /// Locks keys that were written without a lock.
+    Guard(SmallVec<[(SpaceId, Key); 1]>),
+    Advisory(AdvisoryLock, Wait),
+    Stage(Vec<Staging>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ReadView {
+    pub at: ReadAt,
+    pub own_batches: Vec<BatchId>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum ReadAt {
+    Snapshot(Timestamp),
+    /// Take the site's clock as the snapshot.
+    Clock,
+    /// Lock what is read, and read the newest versions.
+    Locking,
+    /// Read the newest versions of what is already locked.
+    Newest,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ScanAction {
+    pub space: SpaceId,
+    pub range: KeyRange,
+    pub reverse: bool,
+    pub max_rows: usize,
+    pub program: Option<Bytes>,
+    pub view: ReadView,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct LockAction {
+    pub space: SpaceId,
+    /// Each key, and whether the gateway has a write of it, so that only the lock is wanted.
+    pub keys: SmallVec<[(Key, bool); 1]>,
+    pub request: LockRequest,
+    /// The space is the transaction's own, so the rows are only read.
+    pub private: bool,
+    pub baseline: Baseline,
+    pub fail_on_change: bool,
+    pub own_batches: Vec<BatchId>,
+    /// Those of `own_batches` that were written since the statement began.
+    pub statement_batches: Vec<BatchId>,
+}
+
+/// The moment since which a locked row counts as changed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Baseline {
+    /// The statement sees the rows of this snapshot.
+    Snapshot(Timestamp),
+    /// The statement has no snapshot and sees the newest rows; its first lock was at this time.
+    Since(Timestamp),
+    Now,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Staging {
+    pub batch: BatchId,
+    /// Undoing this step discards the batch.
+    pub step: Step,
+    pub writes: Writes,
+}
+
+pub(crate) type Reply = Result<Answer, Refusal>;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Answer {
+    Done,
+    Acted(Acted),
+    Timestamp(Timestamp),
+    Outcome(Outcome),
+    Size(SpaceSize),
+    CatalogVersion(CatalogVersion),
+    CatalogDelta {
+        version: CatalogVersion,
+        rows: Vec<(Bytes, Option<Bytes>)>,
+    },
+    /// The difference is no longer known; this version is the catalog as of `at`.
+    CatalogSnapshot {
+        version: CatalogVersion,
+        at: Timestamp,
+    },
+    /// The nodes that may hold a catalog lease, and for how much longer.
+    CatalogHolders(Vec<(NodeId, Duration)>),
+    Bytes(Bytes),
+    Text(String),
+    Locks(Vec<LockRow>),
+    Deadlocks(Vec<Deadlock>),
+    InDoubt(Vec<InDoubt>),
+    Stats(Vec<Stat>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Acted {
+    pub output: Output,
+    /// The snapshot or baseline that the action used.
+    pub at: Timestamp,
+    /// The transaction must commit above this.
+    pub clock: Timestamp,
+    /// The last log record, not yet durable, that the output reveals; or zero.
+    pub depends_on: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Output {
+    Done,
+    /// A table or advisory lock was not free, and the request said to skip it.
+    Skipped,
+    /// The tables are locked, but the action was not carried out.
+    StaleCatalog(CatalogVersion),
+    /// The action failed on a row it read, so the error has the action's dependency.
+    Failed(Box<Error>),
+    Rows(SmallVec<[Option<Bytes>; 1]>),
+    Page {
+        page: Page,
+        resume_after: Option<Bytes>,
+    },
+    Locked(SmallVec<[Locked; 1]>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Refusal {
+    /// The view has ended. What was asked may or may not have happened.
+    Deposed,
+    /// The site does not have the branch: it was aborted, or lived in an earlier view.
+    NoBranch,
+    /// The site gave no sign of life in time. Never sent; the caller concludes it.
+    Silent,
+    Failed(Box<Error>),
+}
+
+impl From<Deposed> for Refusal {
+    fn from(_: Deposed) -> Refusal {
+        Refusal::Deposed
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Refusal {
+        Refusal::Failed(Box::new(error))
+    }
+}
+
+/// A question for a node rather than a lock site.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Query {
+    Hook(Bytes),
+    StatementText(ProcessId),
+    CatalogChanged(CatalogVersion),
+    Locks,
+    Deadlocks,
+    InDoubt,
+    Stats,
+}
+
+/// A peer answered with the wrong kind of answer, as only a bug could make it do.
+pub(crate) fn unexpected(answer: impl std::fmt::Debug) -> Error {
+    Error::Io(format!("unexpected answer from a lock site: {answer:?}"))
+}

@@ -1,0 +1,275 @@
+//! Serving one action of a transaction: its header, then its reads or staged writes.
+
+use std::ops::{Bound, ControlFlow, RangeInclusive};
+
+use bytes::Bytes;
+use quorate_storage::{Read, Scan};
+use rustc_hash::FxHashSet;
+use smallvec::SmallVec;
+
+use super::{Site, State};
+use crate::ids::{Key, Step};
+use crate::locks::{Claim, Resource};
+use crate::protocol::{Acted, Action, Header, Output, ReadAt, ReadView, Refusal, ScanAction, Staging};
+use crate::record::Record;
+use crate::{Error, KeyRange, LockMode, Page, RowMode, SpaceId, TableMode, Timestamp, Wait};
+
+/// A page ends once it holds this much.
+const PAGE_BYTES: usize = 256 << 10;
+/// A page also ends after this many keys, wanted or not, so that no call runs for long.
+const PAGE_KEYS: usize = 16 << 10;
+/// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
+/// not make the client forget what it saw.
+pub(super) const PERMANENT: Step = 0;
+
+/// One request of a branch, while it is being served.
+pub(super) struct Visit<'a> {
+    pub site: &'a Site,
+    pub header: &'a Header,
+    /// The snapshot or baseline in use.
+    pub at: Timestamp,
+    /// The last log record whose effects have been seen.
+    pub depends_on: u64,
+}
+
+impl Site {
+    pub(super) async fn act(&self, header: &Header, action: &Action) -> Result<Acted, Refusal> {
+        self.admit(header)?;
+        let mut visit = Visit { site: self, header, at: 0, depends_on: 0 };
+        let output = match visit.lock_tables().await? {
+            Some(refused) => refused,
+            None => visit.perform(action).await?,
+        };
+        self.check_lease().await?;
+        // What was read is only good if the locks lasted throughout.
+        let mut state = self.state.lock();
+        state.branch(header.txn).ok_or(Refusal::NoBranch)?;
+        let depends_on = if self.is_durable(visit.depends_on) { 0 } else { visit.depends_on };
+        Ok(Acted { output, at: visit.at, clock: state.clock.now(), depends_on })
+    }
+
+    fn admit(&self, header: &Header) -> Result<(), Refusal> {
+        let (state, txn) = (&mut *self.state.lock(), header.txn);
+        if header.opens
+            && self.advance_slot(state, txn)
+            && let Some(branch) = state.branches.get_mut(&txn.slot)
+        {
+            (branch.open, branch.process) = (true, header.waiter.process);
+        }
+        let branch = state.branch(txn).ok_or(Refusal::NoBranch)?;
+        if header.number > branch.last_request {
+            branch.last_request = header.number;
+            state.locks.withdraw(txn, None);
+            // Not for a delayed copy: a batch staged since may carry the savepoint's step.
+            header.undo.iter().for_each(|steps| self.undo(state, header, steps));
+        }
+        Ok(())
+    }
+
+    fn undo(&self, state: &mut State, header: &Header, steps: &RangeInclusive<Step>) {
+        let (mut batches, mut read) = (Vec::new(), Vec::new());
+        for (resource, claim) in
+            state.locks.grants(header.txn).filter(|(_, claim)| steps.contains(&claim.step))
+        {
+            match resource {
+                Resource::Staged(space, batch) if claim.mode == Resource::STAGING => {
+                    batches.push(*batch);
+                    read.extend(
+                        header.serializable.then(|| Resource::Range(*space, Box::new(KeyRange::all()))),
+                    );
+                }
+                Resource::Row(..)
+                    if header.serializable && claim.mode != LockMode::Row(RowMode::KeyShare) =>
+                {
+                    read.push(resource.clone());
+                }
+                _ => {}
+            }
+        }
+        // Locking a row also read it.
+        for resource in read {
+            let claim = state.locks.claim(header.txn, Resource::READING, PERMANENT);
+            state.locks.grant(&resource, claim);
+        }
+        batches.sort();
+        batches.dedup();
+        self.discard(batches);
+        state.locks.release_where(header.txn, |_, claim| steps.contains(&claim.step));
+    }
+}
+
+impl Visit<'_> {
+    /// Returns the answer if the action must not go ahead.
+    async fn lock_tables(&mut self) -> Result<Option<Output>, Refusal> {
+        let tables = &self.header.tables;
+        if tables.locks.is_empty() {
+            return Ok(None);
+        }
+        for &(table, mode) in &tables.locks {
+            if !self
+                .acquire(&Resource::Table(table), LockMode::Table(mode), self.header.step, tables.wait)
+                .await?
+            {
+                return Ok(Some(Output::Skipped));
+            }
+        }
+        let (needed, index) =
+            self.site.state.lock().catalog.fence(tables.locks.iter().map(|(table, _)| *table));
+        if tables.catalog >= needed {
+            return Ok(None);
+        }
+        Box::pin(self.site.leadership.durable(index)).await?;
+        Ok(Some(Output::StaleCatalog(needed)))
+    }
+
+    async fn perform(&mut self, action: &Action) -> Result<Output, Refusal> {
+        match action {
+            Action::Open => {}
+            Action::Clock => self.at = self.site.settled_clock().await?,
+            Action::Get { space, keys, view } => return self.get(*space, keys, view).await,
+            Action::Scan(scan) => return self.scan(scan).await,
+            Action::Lock(lock) => return self.lock_rows(lock).await,
+            Action::Guard(keys) => {
+                for (space, key) in keys {
+                    self.lock_key(*space, key, LockMode::Row(RowMode::NoKeyUpdate), self.header.step).await?;
+                }
+            }
+            Action::Advisory(lock, wait) => {
+                let mode = LockMode::Table(if lock.shared { TableMode::Share } else { TableMode::Exclusive });
+                if !self.acquire(&Resource::Advisory(lock.key), mode, self.header.step, *wait).await? {
+                    return Ok(Output::Skipped);
+                }
+            }
+            Action::Stage(stagings) => Box::pin(self.stage(stagings)).await?,
+        }
+        Ok(Output::Done)
+    }
+
+    /// Makes sure that nothing can commit here at or below `snapshot` any more.
+    pub async fn fix_snapshot(&mut self, snapshot: Timestamp) -> Result<(), Refusal> {
+        let first_prepared = {
+            let mut state = self.site.state.lock();
+            self.depends_on = self.depends_on.max(state.clock.observe(snapshot, &self.site.leadership)?);
+            state.first_prepared()
+        };
+        if first_prepared.is_some_and(|(at, _)| at <= snapshot) {
+            Box::pin(self.site.await_prepared(snapshot)).await?;
+        }
+        self.at = snapshot;
+        Ok(())
+    }
+
+    async fn read<'v>(&mut self, view: &'v ReadView) -> Result<Read<'v>, Refusal> {
+        let snapshot = match view.at {
+            ReadAt::Snapshot(snapshot) => snapshot,
+            ReadAt::Clock => self.site.settled_clock().await?,
+            ReadAt::Locking | ReadAt::Newest => {
+                return Ok(Read { at: Timestamp::MAX, own_batches: &view.own_batches });
+            }
+        };
+        self.fix_snapshot(snapshot).await?;
+        Ok(Read { at: snapshot, own_batches: &view.own_batches })
+    }
+
+    pub fn find(
+        &mut self,
+        space: SpaceId,
+        key: &[u8],
+        read: Read<'_>,
+    ) -> Result<quorate_storage::Found<Bytes>, Refusal> {
+        let found = self.site.store().get(space, key, read).map_err(|error| self.site.read_failed(error))?;
+        self.depends_on = self.depends_on.max(found.log_index);
+        Ok(found)
+    }
+
+    async fn get(&mut self, space: SpaceId, keys: &[Key], view: &ReadView) -> Result<Output, Refusal> {
+        let read = self.read(view).await?;
+        let mut rows = SmallVec::with_capacity(keys.len());
+        for key in keys {
+            if view.at == ReadAt::Locking {
+                Box::pin(self.lock_key(space, key, Resource::READING, PERMANENT)).await?;
+            }
+            rows.push(self.find(space, key, read)?.value);
+        }
+        Ok(Output::Rows(rows))
+    }
+
+    async fn scan(&mut self, scan: &ScanAction) -> Result<Output, Refusal> {
+        if scan.view.at == ReadAt::Locking && !self.site.node.options.faults.skip_range_locks {
+            Box::pin(self.lock_range(scan.space, &scan.range)).await?;
+        }
+        let read = self.read(&scan.view).await?;
+        self.read_page(scan, read)
+    }
+
+    async fn lock_range(&mut self, space: SpaceId, range: &KeyRange) -> Result<(), Refusal> {
+        self.acquire(
+            &Resource::Range(space, Box::new(range.clone())),
+            Resource::READING,
+            PERMANENT,
+            Wait::Block,
+        )
+        .await?;
+        // Staged rows have no locks of their own, and may lie anywhere in the space.
+        while let Some(batch) = self.staged_by_another(space) {
+            self.await_batch(space, batch, Wait::Block).await?;
+        }
+        Ok(())
+    }
+
+    fn read_page(&mut self, scan: &ScanAction, read: Read<'_>) -> Result<Output, Refusal> {
+        let mut program =
+            scan.program.as_ref().map(|program| self.site.node.start_pushdown(program)).transpose()?;
+        let keys = Scan {
+            lower: Bound::Included(&scan.range.start),
+            upper: scan.range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
+            reverse: scan.reverse,
+            include_absent: false,
+            max_keys: PAGE_KEYS,
+        };
+        let (mut page, mut outcome) = (Page::default(), Ok(()));
+        let end = self.site.store().scan(scan.space, keys, read, |key, found| {
+            match (found.value, &mut program) {
+                (Some(value), Some(program)) => outcome = program.row(key, value, &mut page),
+                (Some(value), None) => page.push(key, value),
+                (None, _) => {}
+            }
+            let full = page.len() >= scan.max_rows || page.size() >= PAGE_BYTES;
+            if full || outcome.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        });
+        let end = end.map_err(|error| self.site.read_failed(error))?;
+        self.depends_on = self.depends_on.max(end.log_index);
+        // A program's error may reveal a row, so it travels like one.
+        match outcome.and_then(|()| program.map_or(Ok(()), |mut program| program.finish(&mut page))) {
+            Ok(()) => Ok(Output::Page { page, resume_after: end.resume_after.map(Bytes::from) }),
+            Err(error) => Ok(Output::Failed(Box::new(Error::Pushdown(error)))),
+        }
+    }
+
+    /// Logs writes as staged versions, and swaps their row locks for one lock on each batch.
+    async fn stage(&mut self, stagings: &[Staging]) -> Result<(), Refusal> {
+        self.site.leadership.room().await?;
+        let txn = self.header.txn;
+        for Staging { batch, step, writes } in stagings {
+            let record = Record::Stage { batch: *batch, writes: writes.clone() }.encode();
+            let mut spaces: Vec<SpaceId> = writes.iter().map(|write| write.space).collect();
+            spaces.dedup();
+            let mut state = self.enter()?;
+            self.site.leadership.append(record)?;
+            state.branch(txn).ok_or(Refusal::NoBranch)?.has_staged = true;
+            for space in spaces {
+                let claim = state.locks.claim(txn, Resource::STAGING, *step);
+                state.locks.try_acquire(&Resource::Staged(space, *batch), claim, None);
+            }
+            let mut staged: Option<FxHashSet<(SpaceId, &[u8])>> = None;
+            state.locks.release_where(txn, |resource, claim: &Claim| {
+                let Resource::Row(space, key) = resource else { return false };
+                let staged = staged
+                    .get_or_insert_with(|| writes.iter().map(|write| (write.space, write.key)).collect());
+                // A lock from before the batch must outlive a rollback of the batch.
+                claim.step >= *step && staged.contains(&(*space, key))
+            });
+        }
+        Ok(())
+    }
+}

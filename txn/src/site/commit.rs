@@ -1,0 +1,220 @@
+//! A lock site's part in committing: alone, as a participant, and as the decider.
+//!
+//! A transaction is committed exactly when a `Commit` or `Decide` record for it is durable. Only a
+//! prepared transaction can be decided, and a branch can be prepared only in the view that opened
+//! it. So a decider that finds neither a decision nor a prepared transaction, and closes the branch,
+//! may answer "aborted" without logging anything.
+
+use std::sync::Arc;
+
+use futures::future::join_all;
+use quorate_replication::Deposed;
+use quorate_storage::Outcome;
+use tokio::time::Instant;
+
+use super::{InDoubt, Site, State};
+use crate::protocol::{Answer, Refusal, Reply, Request};
+use crate::record::{self, Decision, Effects, Prepared, Record};
+use crate::{TablespaceId, Timestamp, TxnId};
+
+impl Site {
+    pub(super) async fn commit(&self, txn: TxnId, floor: Timestamp, effects: &Effects) -> Reply {
+        self.leadership.room().await?;
+        let Some((at, index)) = self.log_commit(txn, floor, effects)? else {
+            return Box::pin(self.recorded_outcome(txn)).await;
+        };
+        self.leadership.durable(index).await?;
+        Ok(Answer::Outcome(Outcome::Committed(at)))
+    }
+
+    fn log_commit(
+        &self,
+        txn: TxnId,
+        floor: Timestamp,
+        effects: &Effects,
+    ) -> Result<Option<(Timestamp, u64)>, Deposed> {
+        let wall = self.node.wall_clock();
+        let state = &mut *self.state.lock();
+        if state.branch(txn).is_none() {
+            return Ok(None);
+        }
+        let (at, batches) = (state.clock.issue(floor, wall, &self.leadership)?, state.staged_batches(txn));
+        let index = self.append(&Record::Commit { txn, at, batches, effects: effects.clone() })?;
+        state.close(txn);
+        state.committed(txn, at, index, effects);
+        // Early release: whoever sees these rows depends on `index`, and waits for it before
+        // anything is revealed.
+        state.locks.release_all(txn);
+        Ok(Some((at, index)))
+    }
+
+    /// What this log says of a transaction that can no longer change it.
+    async fn recorded_outcome(&self, txn: TxnId) -> Reply {
+        let at = record::committed_at(self.store(), txn).map_err(|error| self.read_failed(error))?;
+        self.vouch().await?;
+        Ok(Answer::Outcome(at.map_or(Outcome::Aborted, Outcome::Committed)))
+    }
+
+    /// Waits until the whole log is durable and known to be the latest view's.
+    async fn vouch(&self) -> Result<(), Deposed> {
+        self.leadership.durable(self.leadership.end_index()).await?;
+        self.check_lease().await
+    }
+
+    pub(super) async fn prepare(
+        &self,
+        txn: TxnId,
+        floor: Timestamp,
+        effects: &Effects,
+        decider: TablespaceId,
+    ) -> Reply {
+        self.leadership.room().await?;
+        let (at, index) = self.log_prepare(txn, floor, effects, decider)?;
+        self.leadership.durable(index).await?;
+        Ok(Answer::Timestamp(at))
+    }
+
+    fn log_prepare(
+        &self,
+        txn: TxnId,
+        floor: Timestamp,
+        effects: &Effects,
+        decider: TablespaceId,
+    ) -> Result<(Timestamp, u64), Refusal> {
+        let state = &mut *self.state.lock();
+        if let Some(doubt) = state.prepared.get(&txn) {
+            return Ok((doubt.prepared.at, doubt.index));
+        }
+        let process = state.branch(txn).ok_or(Refusal::NoBranch)?.process;
+        let at = state.clock.issue(floor, self.node.wall_clock(), &self.leadership)?;
+        state.locks.withdraw(txn, None);
+        let locks = state.locks.grants(txn).map(|(resource, claim)| (resource.clone(), claim.mode)).collect();
+        let batches = state.staged_batches(txn);
+        let prepared = Prepared { txn, process, at, decider, locks, batches, effects: effects.clone() };
+        let index = self.append(&Record::Prepare(prepared.clone()))?;
+        state.close(txn);
+        state.prepared.insert(txn, InDoubt { prepared, index, since: Instant::now(), inquiring: false });
+        Ok((at, index))
+    }
+
+    pub(super) async fn confirm(&self, txn: TxnId, at: Timestamp) -> Reply {
+        let ceiling = {
+            let mut state = self.state.lock();
+            state.branch(txn).ok_or(Refusal::NoBranch)?;
+            state.clock.observe(at, &self.leadership)?
+        };
+        self.leadership.durable(ceiling).await?;
+        self.check_lease().await?;
+        Ok(Answer::Done)
+    }
+
+    pub(super) async fn decide(self: &Arc<Self>, decision: &Decision) -> Reply {
+        let (txn, outcome) = (decision.txn, Outcome::Committed(decision.at));
+        let Some(index) = self.conclude(txn, outcome, &Record::Decide(decision.clone()))? else {
+            return self.recorded_outcome(txn).await;
+        };
+        self.announce(decision.clone(), index);
+        self.leadership.durable(index).await?;
+        Ok(Answer::Outcome(outcome))
+    }
+
+    pub(super) async fn inquire(&self, txn: TxnId) -> Reply {
+        self.learn_outcome(txn, Outcome::Aborted)?;
+        self.recorded_outcome(txn).await
+    }
+
+    pub(super) async fn resolve(&self, txn: TxnId, outcome: Outcome) -> Reply {
+        self.learn_outcome(txn, outcome)?;
+        self.vouch().await?;
+        Ok(Answer::Done)
+    }
+
+    /// Ends whatever is left of the transaction here, prepared or not.
+    pub(super) fn learn_outcome(&self, txn: TxnId, outcome: Outcome) -> Result<(), Deposed> {
+        // In this order, so that a prepare cannot slip in between.
+        self.release(txn);
+        self.conclude(txn, outcome, &Record::Resolve { txn, outcome }).map(drop)
+    }
+
+    /// Logs the end of a transaction, if it is still prepared here.
+    fn conclude(&self, txn: TxnId, outcome: Outcome, record: &Record) -> Result<Option<u64>, Deposed> {
+        let state = &mut *self.state.lock();
+        if !state.prepared.contains_key(&txn) {
+            return Ok(None);
+        }
+        if let Outcome::Committed(at) = outcome {
+            state.clock.observe(at, &self.leadership)?;
+        }
+        let index = self.append(record)?;
+        if let (Some(doubt), Outcome::Committed(at)) = (state.prepared.remove(&txn), outcome) {
+            state.committed(txn, at, index, &doubt.prepared.effects);
+        }
+        state.locks.release_all(txn);
+        self.resolved.notify_waiters();
+        Ok(Some(index))
+    }
+
+    /// Once the decision at `index` is durable, tells the other participants until each has durably
+    /// applied it. If the view ends first, the next one finds the decision and starts again.
+    pub(super) fn announce(self: &Arc<Self>, decision: Decision, index: u64) {
+        let site = self.clone();
+        let announce = async move {
+            if site.leadership.durable(index).await.is_err() {
+                return;
+            }
+            let request = Request::Resolve { txn: decision.txn, outcome: Outcome::Committed(decision.at) };
+            let replies =
+                join_all(decision.others.iter().map(|other| site.node.call_persistently(*other, &request)));
+            if replies.await.iter().flatten().all(Result::is_ok) {
+                site.state.lock().upkeep.forgettable.push(decision.txn);
+            }
+        };
+        self.spawn(announce);
+    }
+
+    /// Asks the decider about a transaction that is prepared here. A yes-voter never decides alone.
+    pub(super) fn seek_outcome(self: &Arc<Self>, txn: TxnId, decider: TablespaceId) {
+        self.node.stats.inquiries.add(1);
+        let site = self.clone();
+        self.spawn(async move {
+            let reply = match site.node.options.faults.yes_voter_times_out {
+                true => None,
+                false => site.node.call_persistently(decider, &Request::Inquire(txn)).await,
+            };
+            match reply {
+                Some(Ok(Answer::Outcome(outcome))) => _ = site.learn_outcome(txn, outcome),
+                // The decider has been dropped, with all that it might have committed.
+                None => _ = site.learn_outcome(txn, Outcome::Aborted),
+                Some(_) => site
+                    .state
+                    .lock()
+                    .prepared
+                    .get_mut(&txn)
+                    .into_iter()
+                    .for_each(|doubt| doubt.inquiring = false),
+            }
+        });
+    }
+
+    /// Runs a task until it or the view ends.
+    fn spawn(self: &Arc<Self>, task: impl Future<Output = ()> + Send + 'static) {
+        let site = self.clone();
+        self.node.spawn(async move {
+            tokio::select! {
+                biased;
+                () = task => {}
+                () = site.ended() => {}
+            }
+        });
+    }
+}
+
+impl State {
+    /// Notes a commit whose locks are still held.
+    fn committed(&mut self, txn: TxnId, at: Timestamp, index: u64, effects: &Effects) {
+        self.upkeep.last_commit = self.upkeep.last_commit.max(at);
+        if effects.changes_catalog {
+            self.catalog.changed(crate::CatalogVersion(at), index, self.locks.held(txn), &effects.writes);
+        }
+    }
+}

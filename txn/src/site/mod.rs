@@ -1,0 +1,316 @@
+//! A tablespace's lock site, for the length of one view.
+//!
+//! One mutex orders everything that matters: a commit takes its timestamp, enters the log and frees
+//! its locks in one critical section, so a reader that has seen the clock finds every commit below
+//! it in the store. Rows are read outside the mutex. Nothing read is revealed unless the lease still
+//! holds afterwards. Unprepared branches live only in memory and die with the view.
+
+mod act;
+mod catalog;
+mod clock;
+mod commit;
+mod lock;
+mod upkeep;
+mod waits;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use quorate_replication::{Deposed, Leadership, RunId, ViewId};
+use quorate_storage::{BatchId, Store};
+use rustc_hash::FxHashMap;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use self::catalog::CatalogState;
+use self::clock::Clock;
+use self::upkeep::Upkeep;
+use crate::ids::SlotId;
+use crate::locks::{LockTable, Resource};
+use crate::node::Node;
+use crate::protocol::{Answer, Refusal, Reply, Request};
+use crate::record::{self, Prepared, Record};
+use crate::{Error, ProcessId, SpaceSize, TablespaceId, Timestamp, TxnId};
+
+pub(crate) struct Site {
+    node: Arc<Node>,
+    leadership: Arc<Leadership>,
+    state: Mutex<State>,
+    /// A prepared transaction has been resolved.
+    resolved: Notify,
+    /// The view has ended or lacks its lease. It stands in for a timer on every local call.
+    trouble: Notify,
+    /// A transaction that may hold locks elsewhere has begun to wait here.
+    spanning_wait: Notify,
+}
+
+struct State {
+    clock: Clock,
+    locks: LockTable,
+    branches: FxHashMap<SlotId, Branch>,
+    /// The runs that have entries in `branches` or commits in the store.
+    runs: BTreeSet<RunId>,
+    prepared: BTreeMap<TxnId, InDoubt>,
+    catalog: CatalogState,
+    upkeep: Upkeep,
+    /// Set while a waiter here may hold locks elsewhere, and for a moment after.
+    has_spanning_waits: bool,
+    last_report: u64,
+}
+
+/// The latest transaction of a slot. It stays when closed, to refuse delayed requests.
+struct Branch {
+    sequence: u64,
+    open: bool,
+    process: ProcessId,
+    last_request: u64,
+    has_staged: bool,
+}
+
+struct InDoubt {
+    prepared: Prepared,
+    /// The log record that must be durable before the vote is revealed.
+    index: u64,
+    since: Instant,
+    inquiring: bool,
+}
+
+impl State {
+    fn branch(&mut self, txn: TxnId) -> Option<&mut Branch> {
+        self.branches.get_mut(&txn.slot).filter(|branch| branch.open && branch.sequence == txn.sequence)
+    }
+
+    fn staged_batches(&mut self, txn: TxnId) -> Vec<BatchId> {
+        if !self.branch(txn).is_some_and(|branch| branch.has_staged) {
+            return Vec::new();
+        }
+        let staged = self.locks.grants(txn).filter(|(_, claim)| claim.mode == Resource::STAGING);
+        staged.filter_map(|(resource, _)| resource.batch()).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    fn close(&mut self, txn: TxnId) {
+        if let Some(branch) = self.branch(txn) {
+            branch.open = false;
+        }
+    }
+
+    /// The lowest timestamp at which a prepared transaction may commit, and who decides it.
+    fn first_prepared(&self) -> Option<(Timestamp, TablespaceId)> {
+        self.prepared.values().map(|doubt| (doubt.prepared.at, doubt.prepared.decider)).min()
+    }
+}
+
+impl Site {
+    /// Takes over a view: restores the locks of prepared transactions, discards what unprepared
+    /// ones staged, starts the clock at the ceiling, and resumes announcing decisions.
+    pub fn open(node: Arc<Node>, leadership: Arc<Leadership>) -> quorate_storage::Result<Arc<Site>> {
+        let (store, now) = (leadership.store().clone(), Instant::now());
+        let ceiling = record::ceiling(&store)?;
+        let mut state = State {
+            clock: Clock::new(ceiling),
+            locks: LockTable::default(),
+            branches: FxHashMap::default(),
+            runs: record::remembered_runs(&store)?.into_iter().collect(),
+            prepared: BTreeMap::new(),
+            catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
+            upkeep: Upkeep::new(ceiling),
+            has_spanning_waits: false,
+            last_report: 0,
+        };
+        let mut orphans = store.unresolved_batches();
+        for prepared in record::all_prepared(&store)? {
+            for (resource, mode) in &prepared.locks {
+                let claim = state.locks.claim(prepared.txn, *mode, 0);
+                state.locks.grant(resource, claim);
+            }
+            orphans.retain(|batch| !prepared.batches.contains(batch));
+            state.prepared.insert(prepared.txn, InDoubt { prepared, index: 0, since: now, inquiring: false });
+        }
+        let site = Arc::new(Site {
+            node,
+            leadership,
+            state: Mutex::new(state),
+            resolved: Notify::new(),
+            trouble: Notify::new(),
+            spanning_wait: Notify::new(),
+        });
+        site.discard(orphans);
+        for decision in record::all_decisions(&store)? {
+            site.announce(decision, 0);
+        }
+        site.node.spawn(site.clone().watch());
+        Ok(site)
+    }
+
+    async fn watch(self: Arc<Self>) {
+        tokio::select! {
+            biased;
+            () = self.ended() => self.trouble.notify_waiters(),
+            () = self.report_waits() => {}
+        }
+    }
+
+    pub async fn serve(self: &Arc<Self>, request: &Request) -> Reply {
+        match request {
+            Request::Act(header, action) => self.act(header, action).await.map(Answer::Acted),
+            Request::Commit { txn, floor, effects } => self.commit(*txn, *floor, effects).await,
+            Request::Release(txn) => {
+                self.release(*txn);
+                Ok(Answer::Done)
+            }
+            // Boxed to keep the future small for the requests above.
+            _ => Box::pin(self.serve_uncommon(request)).await,
+        }
+    }
+
+    async fn serve_uncommon(self: &Arc<Self>, request: &Request) -> Reply {
+        match request {
+            Request::Prepare { txn, floor, effects, decider } => {
+                self.prepare(*txn, *floor, effects, *decider).await
+            }
+            Request::Confirm { txn, at } => self.confirm(*txn, *at).await,
+            Request::Decide(decision) => self.decide(decision).await,
+            Request::Inquire(txn) => self.inquire(*txn).await,
+            Request::Resolve { txn, outcome } => self.resolve(*txn, *outcome).await,
+            Request::AwaitDurable(index) => {
+                Ok(self.leadership.durable(*index).await.map(|()| Answer::Done)?)
+            }
+            Request::Clock => {
+                let clock = self.settled_clock().await?;
+                self.check_lease().await?;
+                Ok(Answer::Timestamp(clock))
+            }
+            Request::Size(space) => {
+                let estimate = self.store().estimate(*space);
+                Ok(Answer::Size(SpaceSize { rows: estimate.rows, bytes: estimate.bytes }))
+            }
+            Request::LeaseCatalog(holder) => self.lease_catalog(*holder).await,
+            Request::CatalogChanges(since) => self.catalog_changes(*since).await,
+            Request::CatalogHolders => self.catalog_holders().await,
+            Request::Act(..) | Request::Commit { .. } | Request::Release(_) => {
+                unreachable!("served without a box")
+            }
+        }
+    }
+
+    pub fn tablespace(&self) -> TablespaceId {
+        self.leadership.tablespace()
+    }
+
+    pub fn view(&self) -> ViewId {
+        self.leadership.view()
+    }
+
+    pub fn has_lease(&self) -> bool {
+        self.leadership.has_lease()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.leadership.has_ended()
+    }
+
+    pub async fn ended(&self) {
+        self.leadership.ended().await;
+    }
+
+    pub fn is_durable(&self, index: u64) -> bool {
+        index <= self.leadership.durable_index()
+    }
+
+    /// Returns when the view has ended, and at every tick for which it lacks a lease.
+    pub async fn trouble(&self) {
+        let trouble = self.trouble.notified();
+        if !self.has_ended() {
+            trouble.await;
+        }
+    }
+
+    fn store(&self) -> &Store {
+        self.leadership.store()
+    }
+
+    fn append(&self, record: &Record) -> Result<u64, Deposed> {
+        self.leadership.append(record.encode())
+    }
+
+    fn discard(&self, batches: Vec<BatchId>) {
+        if !batches.is_empty() {
+            // If the view has ended, the next one discards them.
+            _ = self.append(&Record::Discard(batches));
+        }
+    }
+
+    /// Once this returns, no later view had begun when it was called.
+    async fn check_lease(&self) -> Result<(), Deposed> {
+        if self.has_lease() { Ok(()) } else { Box::pin(self.leadership.lease()).await }
+    }
+
+    fn read_failed(&self, error: quorate_storage::Error) -> Refusal {
+        if matches!(error, quorate_storage::Error::Corrupt(_) | quorate_storage::Error::Io(_)) {
+            self.leadership.report(&error);
+        }
+        Error::from(error).into()
+    }
+
+    /// Ends an unprepared branch, and refuses its requests from now on.
+    pub fn release(&self, txn: TxnId) {
+        self.end_branch(&mut self.state.lock(), txn);
+    }
+
+    fn end_branch(&self, state: &mut State, txn: TxnId) {
+        self.advance_slot(state, txn);
+        if state.branch(txn).is_some() {
+            self.discard(state.staged_batches(txn));
+            state.close(txn);
+            state.locks.release_all(txn);
+        }
+    }
+
+    /// Makes `txn` its slot's latest transaction, closed, unless it or a later one is known. A slot
+    /// runs one transaction at a time, so this ends the one before.
+    fn advance_slot(&self, state: &mut State, txn: TxnId) -> bool {
+        match state.branches.get(&txn.slot) {
+            Some(branch) if branch.sequence >= txn.sequence => return false,
+            Some(&Branch { open: true, sequence, .. }) => self.end_branch(state, TxnId { sequence, ..txn }),
+            Some(_) => {}
+            None => _ = state.runs.insert(txn.run()),
+        }
+        let branch =
+            Branch { sequence: txn.sequence, open: false, process: 0, last_request: 0, has_staged: false };
+        state.branches.insert(txn.slot, branch);
+        true
+    }
+
+    /// The clock, once the transactions now prepared here are resolved: any of them may already
+    /// have been acknowledged.
+    async fn settled_clock(&self) -> Result<Timestamp, Refusal> {
+        let (clock, settled) = {
+            let state = self.state.lock();
+            (state.clock.now(), state.prepared.is_empty())
+        };
+        if settled {
+            return Ok(clock);
+        }
+        Box::pin(self.await_prepared(clock)).await?;
+        Ok(self.state.lock().clock.now())
+    }
+
+    /// Waits for the outcome of every transaction prepared at or below `through`.
+    async fn await_prepared(&self, through: Timestamp) -> Result<(), Refusal> {
+        let mut deadline = Instant::now() + self.node.options.patience;
+        loop {
+            let resolved = self.resolved.notified();
+            let Some((_, decider)) = self.state.lock().first_prepared().filter(|(at, _)| *at <= through)
+            else {
+                return Ok(());
+            };
+            if tokio::time::timeout_at(deadline, resolved).await.is_err() {
+                if !self.node.cluster.is_available(decider) {
+                    return Err(self.node.explain(decider, Refusal::Silent).into());
+                }
+                deadline += self.node.options.patience;
+            }
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! A lock site's periodic duties, and what it shows of itself. An idle site logs nothing.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use quorate_replication::RunId;
+use tokio::time::Instant;
+
+use super::{Site, State};
+use crate::locks::{Claim, Resource};
+use crate::record::Record;
+use crate::{InDoubt, LockRow, ProcessId, Timestamp, TxnId};
+
+pub(super) struct Upkeep {
+    /// Decisions that every participant has applied.
+    pub forgettable: Vec<TxnId>,
+    pub last_commit: Timestamp,
+    /// What the clock read at moments within the retention period, and once before it.
+    readings: VecDeque<(Instant, Timestamp)>,
+    lease_lost_at: Option<Instant>,
+}
+
+impl Upkeep {
+    pub fn new(ceiling: Timestamp) -> Upkeep {
+        Upkeep {
+            forgettable: Vec::new(),
+            last_commit: ceiling,
+            readings: VecDeque::new(),
+            lease_lost_at: None,
+        }
+    }
+}
+
+impl Site {
+    pub fn lease_lost_at(&self) -> Option<Instant> {
+        self.state.lock().upkeep.lease_lost_at
+    }
+
+    pub fn tick(self: &Arc<Self>, now: Instant) {
+        let state = &mut *self.state.lock();
+        if self.has_lease() {
+            state.upkeep.lease_lost_at = None;
+        } else {
+            state.upkeep.lease_lost_at.get_or_insert(now);
+            self.trouble.notify_waiters();
+        }
+        let is_lost = |run: &RunId| !self.node.cluster.is_running(*run);
+        for run in state.runs.iter().copied().filter(is_lost).collect::<Vec<_>>() {
+            self.abort_branches(state, run);
+        }
+        let options = &self.node.options;
+        let overdue = options.decision_timeout * (1 + options.second_chances);
+        for (txn, doubt) in &mut state.prepared {
+            if !doubt.inquiring && (now.duration_since(doubt.since) >= overdue || is_lost(&txn.run())) {
+                doubt.inquiring = true;
+                self.seek_outcome(*txn, doubt.prepared.decider);
+            }
+        }
+    }
+
+    /// The gateway may only seem dead. Its closed branches then refuse all it asks.
+    fn abort_branches(&self, state: &mut State, run: RunId) {
+        let open = state.branches.iter().filter(|(slot, branch)| slot.run == run && branch.open);
+        for txn in
+            open.map(|(slot, branch)| TxnId { slot: *slot, sequence: branch.sequence }).collect::<Vec<_>>()
+        {
+            self.node.stats.aborts_by_lost_gateway.add(1);
+            self.end_branch(state, txn);
+        }
+    }
+
+    /// Forgets decisions, runs and versions that nobody can ask for. If the view has ended, the
+    /// next one does so instead.
+    pub fn tidy(&self, now: Instant, oldest_snapshot: Option<Timestamp>) {
+        let state = &mut *self.state.lock();
+        if !state.upkeep.forgettable.is_empty() {
+            _ = self.append(&Record::Forget(std::mem::take(&mut state.upkeep.forgettable)));
+        }
+        let config = self.node.cluster.config();
+        let is_over = |run: &RunId| *run != self.node.cluster.run() && config.has_ended(*run);
+        for run in state.runs.iter().copied().filter(is_over).collect::<Vec<_>>() {
+            self.abort_branches(state, run);
+            state.branches.retain(|slot, _| slot.run != run);
+            state.runs.remove(&run);
+            _ = self.append(&Record::ForgetRun(run));
+        }
+        if let Some(expired) = self.expired_clock(state, now) {
+            let horizon =
+                expired.min(state.upkeep.last_commit).min(oldest_snapshot.unwrap_or(Timestamp::MAX));
+            if horizon > self.store().horizon() {
+                _ = self.append(&Record::Horizon(horizon));
+            }
+        }
+    }
+
+    /// What the clock read a retention period ago. Every snapshot taken since is at least that.
+    fn expired_clock(&self, state: &mut State, now: Instant) -> Option<Timestamp> {
+        let (readings, clock) = (&mut state.upkeep.readings, state.clock.now());
+        if readings.back().is_none_or(|(_, last)| *last < clock) {
+            readings.push_back((now, clock));
+        }
+        let is_expired =
+            |(taken, _): &&(Instant, Timestamp)| now.duration_since(*taken) >= self.node.options.retention;
+        while readings.get(1).filter(is_expired).is_some() {
+            readings.pop_front();
+        }
+        readings.front().filter(is_expired).map(|(_, clock)| *clock)
+    }
+
+    pub fn lock_rows(&self) -> Vec<LockRow> {
+        let state = self.state.lock();
+        let row = |resource: &Resource, claim: &Claim, granted, blocked_by| LockRow {
+            tablespace: self.tablespace(),
+            target: resource.target(),
+            mode: claim.mode,
+            granted,
+            txn: claim.txn,
+            process: state.process(claim.txn),
+            blocked_by,
+        };
+        let listed = state
+            .locks
+            .all_grants()
+            .filter(|(resource, _, contended)| *contended || !matches!(resource, Resource::Row(..)));
+        let held = listed.map(|(resource, claim, _)| row(resource, claim, true, Vec::new()));
+        let awaited = state.locks.waits().map(|waiting| {
+            let blockers =
+                state.locks.blockers(waiting).iter().map(|blocker| state.process(blocker.txn)).collect();
+            row(&waiting.resource, &waiting.claim, false, blockers)
+        });
+        held.chain(awaited).collect()
+    }
+
+    pub fn in_doubt(&self) -> Vec<InDoubt> {
+        let state = self.state.lock();
+        let prepared = state.prepared.values().map(|doubt| &doubt.prepared);
+        let tablespace = self.tablespace();
+        prepared
+            .map(|it| InDoubt {
+                txn: it.txn,
+                tablespace,
+                decider: it.decider,
+                process: it.process,
+                prepared_at: it.at,
+            })
+            .collect()
+    }
+}
+
+impl State {
+    fn process(&self, txn: TxnId) -> ProcessId {
+        let prepared = self.prepared.get(&txn).map(|doubt| doubt.prepared.process);
+        prepared.or_else(|| Some(self.branches.get(&txn.slot)?.process)).unwrap_or_default()
+    }
+}
