@@ -1,6 +1,6 @@
 //! Roles and privileges.
 
-use std::ops::BitOr;
+use std::ops::{BitAnd, BitOr, Sub};
 
 use serde::{Deserialize, Serialize};
 
@@ -59,6 +59,26 @@ impl Privileges {
     pub fn contains(self, other: Self) -> bool {
         self.0 & other.0 == other.0
     }
+
+    pub fn is_empty(self) -> bool {
+        self == Self::NONE
+    }
+}
+
+impl BitAnd for Privileges {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl Sub for Privileges {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
 }
 
 impl BitOr for Privileges {
@@ -77,6 +97,24 @@ pub struct Grant {
     pub privileges: Privileges,
     /// Those of `privileges` that the grantee may pass on.
     pub grantable: Privileges,
+}
+
+impl Grant {
+    /// A grant that cannot be passed on.
+    pub fn new(grantee: Oid, grantor: Oid, privileges: Privileges) -> Self {
+        Self { grantee, grantor, privileges, grantable: Privileges::NONE }
+    }
+
+    /// Merges it into a list, which keeps one entry for each grantee and grantor.
+    pub fn add_to(&self, grants: &mut Vec<Grant>) {
+        match grants.iter_mut().find(|known| (known.grantee, known.grantor) == (self.grantee, self.grantor)) {
+            Some(known) => {
+                known.privileges = known.privileges | self.privileges;
+                known.grantable = known.grantable | self.grantable;
+            }
+            None => grants.push(self.clone()),
+        }
+    }
 }
 
 /// An object's grants. `None` until the first GRANT or REVOKE: the defaults of its kind apply.

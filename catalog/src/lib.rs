@@ -6,6 +6,7 @@
 //! needs. Objects name one another only by [`Oid`]; renaming touches one row.
 
 mod access;
+mod authority;
 mod catalog;
 mod constraint;
 mod database;
@@ -20,6 +21,7 @@ pub mod tree;
 mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};
+pub use authority::{Authority, Securable, predefined_roles};
 pub use catalog::{Catalog, NamedType, SearchPath};
 pub use constraint::{Constraint, ConstraintKind, Deferral, ForeignKey, ReferentialAction};
 pub use database::{Database, Schema, SettingDefault, TemporaryOwner};

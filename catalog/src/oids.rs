@@ -18,6 +18,14 @@ pub const FIRST_COMPUTED_TYPE: Oid = 0x7FF0_0000;
 pub const PUBLIC_ROLE: Oid = 0;
 /// The first superuser, who owns the built-in objects.
 pub const POSTGRES_ROLE: Oid = 10;
+/// In each database, its only member is that database's owner.
+pub const DATABASE_OWNER_ROLE: Oid = 6171;
+pub const READ_ALL_DATA_ROLE: Oid = 6181;
+pub const WRITE_ALL_DATA_ROLE: Oid = 6182;
+pub const MONITOR_ROLE: Oid = 3373;
+pub const READ_ALL_SETTINGS_ROLE: Oid = 3374;
+pub const READ_ALL_STATS_ROLE: Oid = 3375;
+pub const SIGNAL_BACKEND_ROLE: Oid = 4200;
 
 /// The database of a built-in schema: it is part of every database.
 pub const EVERY_DATABASE: Oid = 0;

@@ -64,6 +64,7 @@ pub fn builtin_catalog() -> Catalog {
     for (id, name) in schemas {
         catalog.put(usable_schema(id, oids::EVERY_DATABASE, name, oids::POSTGRES_ROLE).into());
     }
+    quorate_catalog::predefined_roles().for_each(|role| catalog.put(role.into()));
     for relation in ComputedRelation::all() {
         catalog.put(relation.definition().into());
     }
