@@ -37,6 +37,12 @@ impl PartialEq for Expr {
         self.ty == other.ty
             && match (&self.kind, &other.kind) {
                 (ExprKind::Constant(a), ExprKind::Constant(b)) => a.is_identical(b),
+                // Being explicit matters only to a cast that applies a modifier.
+                (ExprKind::Cast { operand: a, .. }, ExprKind::Cast { operand: b, .. })
+                    if self.ty.modifier < 0 =>
+                {
+                    a == b
+                }
                 (a, b) => a == b,
             }
     }

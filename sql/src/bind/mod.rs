@@ -3,12 +3,49 @@
 //! Binding reads the catalog and nothing else: it takes no locks and checks no privileges, but lists what
 //! the statement uses so that its caller can.
 
-use quorate_catalog::tree::{Expr, Query, Statement};
-use quorate_catalog::{Catalog, Column, Function, Oid, Privileges, Relation, SearchPath};
-use quorate_values::{Environment, Result, Type};
+mod aggregates;
+mod assignments;
+mod calls;
+mod clause;
+mod coerce;
+mod comparisons;
+mod conflict;
+mod containers;
+mod cte;
+mod cycles;
+mod expand;
+mod expr;
+mod from;
+mod function_body;
+mod grouping;
+mod joins;
+mod locking;
+mod lookup;
+mod modify;
+mod naming;
+mod object_names;
+mod operators;
+mod overload;
+mod polymorphic;
+mod query;
+mod scope;
+mod select;
+mod standalone;
+mod state;
+mod subqueries;
+mod target;
+mod windows;
+
+use quorate_catalog::tree::{NodeMut, Query, Statement};
+use quorate_catalog::{Catalog, Oid, Privileges, SearchPath};
+use quorate_values::{Environment, Error, Result, Type};
+
+pub use object_names::dotted_name;
+pub use standalone::Place;
+use state::Binding;
 
 use crate::context::Context;
-use crate::parse::ast;
+use crate::parse::ast::{self, Position};
 
 /// What names mean. Copy it and replace `catalog` to bind against a draft.
 #[derive(Clone, Copy)]
@@ -52,27 +89,6 @@ pub enum Usage {
     Write,
 }
 
-/// Where a lone expression stands, which decides what it may refer to.
-#[derive(Clone, Copy)]
-pub enum Place<'a> {
-    /// The default of a column, domain or parameter.
-    Default,
-    PartitionBound,
-    /// An argument of `EXECUTE`.
-    Argument,
-    Check(&'a Relation),
-    /// A check on `VALUE` of this type.
-    DomainCheck(Type),
-    Generated(&'a Relation),
-    IndexKey(&'a Relation),
-    IndexPredicate(&'a Relation),
-    PartitionKey(&'a Relation),
-    /// `ALTER COLUMN TYPE ... USING`
-    Transform(&'a Relation),
-    CopyFilter(&'a Relation),
-}
-
-#[allow(unused_variables)]
 impl<'a> Binder<'a> {
     pub fn new(cx: &'a Context) -> Self {
         Self {
@@ -86,63 +102,35 @@ impl<'a> Binder<'a> {
     /// Binds a statement to be run. Parameters beyond those given, or given as `unknown`, are inferred;
     /// with `None` there may be no parameters.
     pub fn statement(self, statement: &ast::Dml, parameters: Option<&[Type]>) -> Result<Bound> {
-        todo!()
+        let mut binding = Binding::new(self);
+        binding.infers_parameters = parameters.is_some();
+        binding.parameters.extend_from_slice(parameters.unwrap_or_default());
+        let statement = binding.statement(statement)?;
+        binding.finish(statement)
     }
 
     /// Binds a query to be stored as a view: the views that it reads stay references.
     pub fn definition(self, query: &ast::Query) -> Result<Query> {
-        todo!()
+        Binding::new(self).query(query)
     }
 
     /// Readies a stored tree to be run.
-    pub fn expand(self, statement: Statement) -> Result<Bound> {
-        todo!()
-    }
-
-    /// Binds an expression over `SourceId::ROW`. A condition comes out boolean, and a key's unknown literal as
-    /// text. Elsewhere a literal may still be `unknown`, to be passed to [`Self::assign`]. Keys, predicates
-    /// and generated columns must be immutable.
-    pub fn expression(self, expr: &ast::Expr, place: Place) -> Result<Expr> {
-        todo!()
-    }
-
-    /// Coerces as for storing in a column of type `ty`; None if there is no such cast.
-    pub fn assign(self, expr: Expr, ty: Type) -> Result<Option<Expr>> {
-        todo!()
-    }
-
-    /// The value that a column gets when a write gives none: its default, its identity's next value, its
-    /// domain's default, or null.
-    pub fn column_default(self, column: &Column) -> Result<Expr> {
-        todo!()
-    }
-
-    pub fn type_name(self, name: &ast::TypeName) -> Result<Type> {
-        todo!()
-    }
-
-    /// The schemas in which to look for a name: the one it gives, or the search path.
-    pub fn schemas(self, name: &ast::Name) -> Result<std::borrow::Cow<'a, [Oid]>> {
-        todo!()
-    }
-
-    pub fn relation(self, name: &ast::Name) -> Result<&'a std::sync::Arc<Relation>> {
-        todo!()
-    }
-
-    /// The statements of a function, for a call with these argument and result types. The arguments are
-    /// their parameters. Unless the result is `void`, the last one yields a single column of that type.
-    pub fn function_body(self, function: &Function, arguments: &[Type], result: Type) -> Result<Vec<Bound>> {
-        todo!()
-    }
-
-    /// Binds `RETURN expr` to be stored. The function's own `body` is not read.
-    pub fn function_return(self, function: &Function, expr: &ast::Expr) -> Result<Expr> {
-        todo!()
-    }
-
-    /// Binds the statements of `BEGIN ATOMIC` to be stored.
-    pub fn function_atomic(self, function: &Function, body: &[ast::Dml]) -> Result<Vec<Statement>> {
-        todo!()
+    pub fn expand(self, mut statement: Statement) -> Result<Bound> {
+        let mut binding = Binding::new(self);
+        binding.adopt(NodeMut::from(&mut statement))?;
+        binding.finish(statement)
     }
 }
+
+/// Gives an error a place in the text, unless it has one or the place is unknown.
+fn at(position: Position) -> impl Fn(Error) -> Error {
+    move |error| if position == 0 { error } else { error.with_position(position) }
+}
+
+/// Returns early with an error at a place in the text.
+macro_rules! bail_at {
+    ($position:expr, $($error:tt)+) => {
+        return Err($crate::bind::at($position)(quorate_values::error!($($error)+)))
+    };
+}
+use bail_at;

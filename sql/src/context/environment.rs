@@ -1,9 +1,10 @@
 //! A statement as the environment of input, output and built-in functions.
 
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
-use quorate_values::{ByteaOutput, Environment, Oid, Result, TypeCatalog, TypeInfo};
+use quorate_values::{ByteaOutput, Environment, Oid, Result, Type, TypeCatalog, TypeInfo};
 
 use super::Context;
+use crate::bind::Binder;
 
 impl TypeCatalog for Context {
     fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
@@ -46,6 +47,14 @@ impl Environment for Context {
 
     fn seed_random(&self, seed: u64) {
         self.session.random.borrow_mut().seed(seed);
+    }
+
+    fn object_oid(&self, ty: Type, name: &str) -> Result<Oid> {
+        Binder::new(self).object_oid(ty, name)
+    }
+
+    fn object_name(&self, ty: Type, oid: Oid) -> Option<String> {
+        Binder::new(self).object_name(ty, oid)
     }
 
     fn check_interrupts(&self) -> Result<()> {

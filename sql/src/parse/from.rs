@@ -164,8 +164,10 @@ impl Parser<'_> {
                 only.definitions = self.definitions()?
             }
             _ => {
-                return Err(self
-                    .error(SYNTAX_ERROR, "a column definition list must follow its function in ROWS FROM()"));
+                return Err(self.error(
+                    SYNTAX_ERROR,
+                    "a column definition list must follow its function in ROWS FROM()",
+                ));
             }
         }
         Ok(FromItem::Functions { calls, ordinality, alias })

@@ -78,7 +78,7 @@ impl Parser<'_> {
     fn prefix(&mut self, grammar: Grammar) -> Result<Expr> {
         let position = self.position();
         if grammar == Grammar::Full && self.eat("not") {
-            return Ok(not(self.expr_above(Precedence::And, grammar)?, position));
+            return Ok(not(self.expr_above(Precedence::Not, grammar)?, position));
         }
         let precedence = match self.symbol_precedence() {
             Some(Precedence::Sum) => Precedence::Sign,

@@ -1,0 +1,299 @@
+//! `GROUP BY`, and the rule that what follows it reads only keys and aggregates.
+
+use quorate_catalog::tree::{
+    Aggregate, AggregateFunction, ColumnRef, Expr, ExprKind, Grouping, NodeMut, OutputColumn, Select,
+    SourceId, Window,
+};
+use quorate_values::{Result, bail};
+
+use super::bail_at;
+use super::clause::Clause;
+use super::coerce::returns_set;
+use super::containers::MAX_COLUMNS;
+use super::select::position_or_push;
+use super::state::{Binding, source_read};
+use crate::parse::ast::{self, GroupItem};
+
+const MAX_GROUPING_SETS: usize = 4096;
+const MAX_CUBE_UNITS: usize = MAX_GROUPING_SETS.ilog2() as usize;
+
+/// Sets of positions in the list of keys.
+type Sets = Vec<Vec<usize>>;
+
+/// What `GROUP BY` lists.
+pub(super) struct Groups {
+    keys: Vec<Expr>,
+    sets: Sets,
+}
+
+/// Collects the keys of one `GROUP BY`.
+struct Keys<'s> {
+    keys: Vec<Expr>,
+    outputs: &'s mut [Expr],
+    columns: &'s mut [OutputColumn],
+}
+
+/// Turns the expressions that follow a grouping into ones over its columns.
+struct Regrouper<'b, 'a> {
+    binding: &'b Binding<'a>,
+    id: SourceId,
+    groups: Groups,
+    written_keys: usize,
+    /// The level's sources that come after the grouping: its aggregates and windows.
+    later: Vec<SourceId>,
+}
+
+fn too_many_sets() -> quorate_values::Error {
+    quorate_values::error!(
+        STATEMENT_TOO_COMPLEX,
+        "too many grouping sets present (maximum {MAX_GROUPING_SETS})"
+    )
+}
+
+impl Binding<'_> {
+    pub fn group_by(
+        &mut self,
+        select: &ast::Select,
+        outputs: &mut [Expr],
+        columns: &mut [OutputColumn],
+    ) -> Result<Option<Groups>> {
+        if select.group_by.is_empty() {
+            return Ok(None);
+        }
+        let mut keys = Keys { keys: Vec::new(), outputs, columns };
+        let mut sets: Sets = vec![vec![]];
+        for item in &select.group_by {
+            let more = self.grouping_sets(item, &mut keys)?;
+            if sets.len() * more.len() > MAX_GROUPING_SETS {
+                return Err(too_many_sets());
+            }
+            sets = sets.iter().flat_map(|set| more.iter().map(move |extra| union(set, extra))).collect();
+        }
+        if select.distinct_groups {
+            let mut seen = std::collections::BTreeSet::new();
+            sets.retain(|set| seen.insert(set.clone()));
+        }
+        Ok(Some(Groups { keys: keys.keys, sets }))
+    }
+
+    fn grouping_sets(&mut self, item: &GroupItem, keys: &mut Keys) -> Result<Sets> {
+        let mut units =
+            |units: &[ast::Expr]| units.iter().map(|unit| self.unit(unit, keys)).collect::<Result<Sets>>();
+        Ok(match item {
+            GroupItem::Empty => vec![vec![]],
+            GroupItem::Unit(unit) => units(std::slice::from_ref(unit))?,
+            GroupItem::Rollup(written) if written.len() >= MAX_GROUPING_SETS => return Err(too_many_sets()),
+            GroupItem::Rollup(written) => {
+                let units = units(written)?;
+                (0..=units.len()).rev().map(|length| units[..length].concat()).collect()
+            }
+            GroupItem::Cube(written) if written.len() > MAX_CUBE_UNITS => {
+                bail!(TOO_MANY_COLUMNS, "CUBE is limited to {MAX_CUBE_UNITS} elements")
+            }
+            GroupItem::Cube(written) => {
+                units(written)?.iter().rev().fold(vec![vec![]], |sets: Sets, unit| {
+                    sets.iter().map(|set| union(unit, set)).chain(sets.iter().cloned()).collect()
+                })
+            }
+            GroupItem::Sets(items) => {
+                let mut sets = Vec::new();
+                for item in items {
+                    sets.extend(self.grouping_sets(item, keys)?);
+                    if sets.len() > MAX_GROUPING_SETS {
+                        return Err(too_many_sets());
+                    }
+                }
+                sets
+            }
+        })
+    }
+
+    /// One key, or a parenthesized list of keys that are grouped together.
+    fn unit(&mut self, written: &ast::Expr, keys: &mut Keys) -> Result<Vec<usize>> {
+        if let ast::ExprKind::Row(fields) = &written.kind
+            && !fields
+                .iter()
+                .any(|field| matches!(field.kind, ast::ExprKind::Literal(ast::Literal::String(_))))
+        {
+            return Ok(fields.iter().map(|field| self.unit(field, keys)).collect::<Result<Sets>>()?.concat());
+        }
+        let key = match self.named_output(Clause::GROUP_BY, written, keys.outputs, keys.columns)? {
+            Some(index) => {
+                self.make_key(index, false, keys.outputs, keys.columns)?;
+                self.check_groupable(&keys.outputs[index])?;
+                keys.outputs[index].clone()
+            }
+            None => {
+                let key = self.in_clause(Clause::GROUP_BY, |binding| binding.expr(written))?;
+                self.key(key, false)?
+            }
+        };
+        if keys.keys.len() >= MAX_COLUMNS {
+            bail!(TOO_MANY_COLUMNS, "GROUP BY can have at most {MAX_COLUMNS} entries");
+        }
+        Ok(vec![position_or_push(&mut keys.keys, key)])
+    }
+
+    fn check_groupable(&self, output: &Expr) -> Result<()> {
+        let checked = if self.has_aggregate(output, self.depth()) {
+            Clause::GROUP_BY.allow_aggregate()
+        } else if self.has_window_call(output) {
+            Clause::GROUP_BY.allow_window()
+        } else if returns_set(output) {
+            Clause::GROUP_BY.allow_set()
+        } else {
+            Ok(())
+        };
+        checked.map_err(super::at(output.position))
+    }
+
+    /// Gives a `SELECT` its grouping, if it has keys, aggregates or `HAVING`.
+    pub fn finish_grouping(
+        &mut self,
+        select: &mut Select,
+        groups: Option<Groups>,
+        mut having: Option<Expr>,
+    ) -> Result<()> {
+        let (collected, mut aggregates) =
+            (self.level().aggregates_id, std::mem::take(&mut self.level().aggregates));
+        if groups.is_none() && having.is_none() && collected.is_none() {
+            return Ok(());
+        }
+        if collected.is_some() && self.level().reads_itself {
+            bail!(
+                INVALID_RECURSION,
+                "aggregate functions are not allowed in a recursive query's recursive term"
+            );
+        }
+        let id = self.new_source(self.depth())?;
+        let groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]] });
+        let later = select.windows.iter().map(|window| window.id).chain(collected).collect();
+        let mut regrouper = Regrouper { binding: self, id, written_keys: groups.keys.len(), groups, later };
+        aggregates.iter_mut().try_for_each(|aggregate| regrouper.grouping_call(aggregate))?;
+        let mut following = window_exprs(&mut select.windows);
+        following.extend(select.outputs.iter_mut().chain(&mut having));
+        following.extend(aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.direct_arguments));
+        following.iter_mut().try_for_each(|expr| regrouper.whole(expr))?;
+        let Regrouper { groups: Groups { keys, sets }, written_keys, .. } = regrouper;
+        for expr in following {
+            expr.rewrite(|part| match &mut part.kind {
+                ExprKind::Column(column) if Some(column.source) == collected => {
+                    *column = ColumnRef { source: id, position: keys.len() + column.position };
+                }
+                _ => {}
+            });
+        }
+        select.grouping = Some(Grouping { id, keys, written_keys, sets, aggregates, having });
+        Ok(())
+    }
+}
+
+fn union(a: &[usize], b: &[usize]) -> Vec<usize> {
+    let mut set = [a, b].concat();
+    set.sort_unstable();
+    set.dedup();
+    set
+}
+
+fn window_exprs(windows: &mut [Window]) -> Vec<&mut Expr> {
+    let mut exprs = Vec::new();
+    for window in windows {
+        NodeMut::window(window, &mut |node| {
+            if let NodeMut::Expr(expr) = node {
+                exprs.push(expr);
+            }
+        });
+    }
+    exprs
+}
+
+impl Regrouper<'_, '_> {
+    fn grouping_call(&self, aggregate: &mut Aggregate) -> Result<()> {
+        let AggregateFunction::Grouping(positions) = &mut aggregate.function else { return Ok(()) };
+        for argument in aggregate.arguments.drain(..) {
+            let Some(position) = self.groups.keys.iter().position(|key| *key == argument) else {
+                bail_at!(
+                    argument.position,
+                    GROUPING_ERROR,
+                    "arguments to GROUPING must be grouping expressions of the associated query level"
+                );
+            };
+            positions.push(position);
+        }
+        Ok(())
+    }
+
+    /// Regroups an output or the like. Only there can a constant be a key, which a grouping set may omit.
+    fn whole(&mut self, expr: &mut Expr) -> Result<()> {
+        if self.groups.sets.len() > 1 && self.replace_key(expr) {
+            return Ok(());
+        }
+        self.part(NodeMut::Expr(expr), false)
+    }
+
+    fn replace_key(&self, expr: &mut Expr) -> bool {
+        let position = self.groups.keys.iter().position(|key| key == expr);
+        position
+            .map(|position| expr.kind = ExprKind::Column(ColumnRef { source: self.id, position }))
+            .is_some()
+    }
+
+    fn part(&mut self, mut node: NodeMut, in_subquery: bool) -> Result<()> {
+        crate::fiber::check_stack()?;
+        if let NodeMut::Expr(expr) = &mut node {
+            let read = source_read(expr);
+            let comparable = if in_subquery { read.is_some() } else { expr.as_constant().is_none() };
+            if comparable && self.replace_key(expr) {
+                return Ok(());
+            }
+            if let Some(source) = read.filter(|&source| self.is_input(source)) {
+                return self.ungrouped(expr, source, in_subquery);
+            }
+            if let ExprKind::Row(row) = &mut expr.kind {
+                row.whole.take_if(|source| self.is_input(*source));
+            }
+        }
+        let in_subquery = in_subquery || matches!(node, NodeMut::Query(_));
+        let mut outcome = Ok(());
+        node.for_each_child(&mut |child| {
+            if outcome.is_ok() {
+                outcome = self.part(child, in_subquery);
+            }
+        });
+        outcome
+    }
+
+    fn is_input(&self, source: SourceId) -> bool {
+        self.binding.source(source).level == self.binding.depth() && !self.later.contains(&source)
+    }
+
+    /// A column that is not a key becomes one if its table's primary key is in every grouping set.
+    fn ungrouped(&mut self, column: &mut Expr, source: SourceId, in_subquery: bool) -> Result<()> {
+        let always_grouped = |number: &i16| {
+            let part = Some(ColumnRef { source, position: *number as usize - 1 });
+            let key = self.groups.keys[..self.written_keys].iter().position(|key| key.as_column() == part);
+            key.is_some_and(|key| self.groups.sets.iter().all(|set| set.contains(&key)))
+        };
+        let primary_key =
+            self.binding.source(source).relation.and_then(|table| table.clustering_index()?.key_columns());
+        if !primary_key.is_some_and(|numbers| numbers.iter().all(always_grouped)) {
+            let name = self.binding.describe_column(column);
+            if in_subquery {
+                bail_at!(
+                    column.position,
+                    GROUPING_ERROR,
+                    "subquery uses ungrouped column \"{name}\" from outer query"
+                );
+            }
+            bail_at!(
+                column.position,
+                GROUPING_ERROR,
+                "column \"{name}\" must appear in the GROUP BY clause or be used in an aggregate function"
+            );
+        }
+        let position = self.groups.keys.len();
+        self.groups.keys.push(std::mem::replace(column, Expr::column(self.id, position, column.ty)));
+        self.groups.sets.iter_mut().for_each(|set| set.push(position));
+        Ok(())
+    }
+}
