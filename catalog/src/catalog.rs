@@ -152,7 +152,8 @@ impl Catalog {
 
     /// The built-in schemas, then the database's own.
     pub fn schemas_of(&self, database: Oid) -> impl Iterator<Item = &Arc<Schema>> {
-        let ids = [oids::EVERY_DATABASE, database].into_iter().flat_map(|id| self.ids_in(Namespace::Schemas(id)));
+        let ids =
+            [oids::EVERY_DATABASE, database].into_iter().flat_map(|id| self.ids_in(Namespace::Schemas(id)));
         ids.filter_map(|id| self.schema(id))
     }
 
@@ -224,6 +225,12 @@ impl Catalog {
             next += 1;
         }
         found
+    }
+
+    /// The partitioned tables above a partition, nearest first.
+    pub fn ancestors(&self, table: Oid) -> impl Iterator<Item = &Arc<Relation>> {
+        let parent = |table: &&Arc<Relation>| self.relation(table.partition_of()?);
+        std::iter::successors(self.relation(table), parent).skip(1)
     }
 
     /// The foreign keys that name this table, with their own tables. Those that name a partitioned

@@ -38,6 +38,18 @@ pub enum Dependent {
     Constraint(Oid),
 }
 
+impl Dependent {
+    /// Its own id, or its table's if it is a column or a default.
+    pub fn id(self) -> Oid {
+        let (Self::Object(id)
+        | Self::Column(id, _)
+        | Self::Default(id, _)
+        | Self::Index(id)
+        | Self::Constraint(id)) = self;
+        id
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DependencyKind {
     /// Dropping needs CASCADE.
@@ -141,7 +153,8 @@ impl Dependencies {
     fn relation(&mut self, relation: &Relation) {
         self.grants(&relation.acl);
         for parent in &relation.parents {
-            let kind = if relation.bound.is_some() { DependencyKind::Automatic } else { DependencyKind::Normal };
+            let kind =
+                if relation.bound.is_some() { DependencyKind::Automatic } else { DependencyKind::Normal };
             self.add(Address::whole(*parent), kind);
         }
         if let Some(view) = &relation.view {

@@ -81,6 +81,11 @@ impl Function {
         self.parameters.iter().filter(|parameter| parameter.mode.is_input())
     }
 
+    /// What tells it from other functions of the same name.
+    pub fn input_types(&self) -> Vec<Type> {
+        self.inputs().map(|parameter| parameter.ty).collect()
+    }
+
     pub fn outputs(&self) -> impl Iterator<Item = &Parameter> + Clone {
         self.parameters.iter().filter(|parameter| parameter.mode.is_output())
     }

@@ -178,4 +178,11 @@ macro_rules! object_from {
     )*};
 }
 
-object_from!(Database(Database), Role(Role), Schema(Schema), Relation(Relation), Type(UserType), Function(Function));
+object_from!(
+    Database(Database),
+    Role(Role),
+    Schema(Schema),
+    Relation(Relation),
+    Type(UserType),
+    Function(Function)
+);

@@ -28,8 +28,14 @@ pub enum PartitionBound {
     /// May include NULL.
     List(Vec<Value>),
     /// Includes `from` and excludes `to`, comparing as rows. A key with a NULL is in no range.
-    Range { from: Vec<RangeEdge>, to: Vec<RangeEdge> },
-    Hash { modulus: u32, remainder: u32 },
+    Range {
+        from: Vec<RangeEdge>,
+        to: Vec<RangeEdge>,
+    },
+    Hash {
+        modulus: u32,
+        remainder: u32,
+    },
 }
 
 /// One column of one end of a range. After a `Min` or `Max`, the other columns are the same.
@@ -62,7 +68,10 @@ impl PartitionBound {
                 from < other_to && other_from < to
             }
             // Of two siblings' moduli, the smaller divides the larger.
-            (Self::Hash { modulus, remainder }, Self::Hash { modulus: other, remainder: other_remainder }) => {
+            (
+                Self::Hash { modulus, remainder },
+                Self::Hash { modulus: other, remainder: other_remainder },
+            ) => {
                 let smaller = modulus.min(other);
                 remainder % smaller == other_remainder % smaller
             }

@@ -109,8 +109,8 @@ pub struct Column {
     pub default: Option<ColumnDefault>,
     /// Its value in rows that were stored before it was added, and so end before it.
     pub missing: Value,
-    /// A dropped column keeps its number, place and type, so that older rows can be decoded. New
-    /// rows hold NULL there.
+    /// A dropped column keeps only its number and place. Older rows may still hold a value there, of
+    /// any type; new rows hold NULL.
     pub dropped: bool,
     /// How many parents have this column.
     pub inherited: u16,
@@ -210,6 +210,9 @@ impl Column {
 }
 
 impl Relation {
+    /// Counting dropped columns.
+    pub const MAX_COLUMNS: usize = 1600;
+
     /// The columns that have not been dropped.
     pub fn live_columns(&self) -> impl Iterator<Item = &Column> + Clone {
         self.columns.iter().filter(|column| !column.dropped)

@@ -84,9 +84,10 @@ impl Object {
             }
             Self::Type(ty) => match &ty.kind {
                 TypeKind::Enum(labels) => {
-                    let labels = labels
-                        .iter()
-                        .map(|label| quorate_values::EnumLabel { label: (&label.name).into(), rank: label.rank });
+                    let labels = labels.iter().map(|label| quorate_values::EnumLabel {
+                        label: (&label.name).into(),
+                        rank: label.rank,
+                    });
                     (ty.id, ty.array_type, Category::Enum, 4, Kind::Enum(labels.collect()))
                 }
                 TypeKind::Domain(domain) => {
@@ -95,7 +96,8 @@ impl Object {
             },
             _ => return None,
         };
-        let element = TypeInfo { oid, name: self.name().into(), kind, category, preferred: false, length, array };
+        let element =
+            TypeInfo { oid, name: self.name().into(), kind, category, preferred: false, length, array };
         let array = TypeInfo {
             oid: array,
             name: format!("_{}", self.name()).into(),

@@ -7,6 +7,7 @@
 
 pub mod ast;
 mod calls;
+pub mod ddl;
 mod explain;
 mod from;
 pub mod keywords;
@@ -27,6 +28,7 @@ pub use tokens::MAX_IDENTIFIER_BYTES;
 #[derive(Clone, Debug)]
 pub enum Statement {
     Dml(ast::Dml),
+    Ddl(Box<ddl::Ddl>),
     Explain(Box<Explain>),
 }
 
@@ -86,7 +88,10 @@ impl<'a> Parser<'a> {
     pub fn statement(&mut self) -> Result<Statement> {
         self.nested(|p| {
             if p.at_dml() {
-                return p.dml().map(Statement::Dml);
+                return p.dml().map(ddl::dml_or_select_into);
+            }
+            if let Some(statement) = ddl::parse(p)? {
+                return Ok(Statement::Ddl(Box::new(statement)));
             }
             if p.eat("explain") {
                 return Ok(Statement::Explain(Box::new(p.explain()?)));

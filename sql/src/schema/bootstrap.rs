@@ -58,21 +58,24 @@ fn initial_objects(verifier: Option<String>) -> Vec<Object> {
             allow_connections: id != oids::TEMPLATE0_DATABASE,
             ..Database::default()
         };
-        objects.extend([database.into(), public_schema(public, id, oids::POSTGRES_ROLE).into()]);
+        objects.extend([database.into(), public_schema(public, id).into()]);
     }
     objects
 }
 
 /// A database's schema `public`, in which only the database's owner may create objects.
-pub(crate) fn public_schema(id: Oid, database: Oid, owner: Oid) -> Schema {
+fn public_schema(id: Oid, database: Oid) -> Schema {
     let comment = Some("standard public schema".to_owned());
-    Schema { comment, ..usable_schema(id, database, "public", owner) }
+    Schema { comment, ..usable_schema(id, database, "public", oids::DATABASE_OWNER_ROLE) }
 }
 
 /// A schema whose objects everyone may look up.
 pub(super) fn usable_schema(id: Oid, database: Oid, name: &str, owner: Oid) -> Schema {
-    let grant = |grantee, privileges| Grant { grantee, grantor: owner, privileges, grantable: Privileges::NONE };
-    let grants =
-        vec![grant(owner, Privileges::USAGE | Privileges::CREATE), grant(oids::PUBLIC_ROLE, Privileges::USAGE)];
+    let grant =
+        |grantee, privileges| Grant { grantee, grantor: owner, privileges, grantable: Privileges::NONE };
+    let grants = vec![
+        grant(owner, Privileges::USAGE | Privileges::CREATE),
+        grant(oids::PUBLIC_ROLE, Privileges::USAGE),
+    ];
     Schema { id, database, name: name.to_owned(), owner, acl: Some(grants), ..Schema::default() }
 }

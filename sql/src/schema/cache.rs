@@ -92,7 +92,9 @@ fn apply(base: &Catalog, changes: &CatalogChanges) -> Result<Catalog> {
     for (key, row) in &changes.rows {
         let [OBJECT_KEY, a, b, c, d] = key[..] else { continue };
         match row {
-            Some(row) => catalog.put(Object::decode(row).map_err(|error| Error::Corrupt(error.message.clone()))?),
+            Some(row) => {
+                catalog.put(Object::decode(row).map_err(|error| Error::Corrupt(error.message.clone()))?)
+            }
             None => catalog.remove(Oid::from_be_bytes([a, b, c, d])),
         }
     }

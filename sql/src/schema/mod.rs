@@ -10,7 +10,6 @@ pub mod computed;
 mod oid_counter;
 mod session;
 
-pub(crate) use bootstrap::public_schema;
 pub use cache::{Committed, SchemaCache};
 pub use session::{CatalogSavepoint, SessionCatalog};
 
@@ -19,6 +18,7 @@ use quorate_txn::{Space, SpaceId, TableLock, TableMode, TablespaceId};
 
 const OBJECT_KEY: u8 = b'o';
 const NAME_KEY: u8 = b'n';
+const TABLESPACE_KEY: u8 = b't';
 
 /// The key of an object's row in the catalog's space.
 pub(crate) fn object_key(id: Oid) -> Vec<u8> {
@@ -37,6 +37,11 @@ pub(crate) fn name_key(namespace: Namespace, name: &str) -> Vec<u8> {
         Namespace::Constraints(schema) => (b'c', schema),
     };
     [&[NAME_KEY, kind][..], &parent.to_be_bytes(), name.as_bytes()].concat()
+}
+
+/// The key that is locked to place something in a tablespace, or to drop it. It has no row either.
+pub(crate) fn tablespace_key(id: quorate_catalog::TablespaceId) -> Vec<u8> {
+    [&[TABLESPACE_KEY][..], &id.to_be_bytes()].concat()
 }
 
 /// The space that holds a relation's rows, or a sequence's counter.

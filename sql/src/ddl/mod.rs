@@ -1,0 +1,162 @@
+//! Schema statements.
+//!
+//! A statement runs in three steps. It edits a [`Draft`] of the catalog in memory, which does all the
+//! checking. It takes the locks that the draft implies, and drafts again if the catalog moved meanwhile
+//! (`locking`). Then it writes the catalog's rows and builds, rewrites or validates stored rows
+//! (`work`). All of that is part of the session's transaction.
+
+mod alter_column;
+mod alter_object;
+mod alter_table;
+mod column;
+mod constraint;
+mod database;
+mod domain;
+mod draft;
+mod drop;
+mod foreign_key;
+mod function;
+mod index;
+mod inheritance;
+mod locking;
+mod lookup;
+mod maintenance;
+mod naming;
+mod options;
+mod partition;
+mod placement;
+mod retype;
+mod sequence;
+mod table;
+mod temporary;
+mod types;
+mod view;
+mod work;
+
+pub use draft::Draft;
+pub use drop::Cascade;
+pub use locking::change_catalog;
+pub use naming::index_column_names;
+pub use placement::lock_empty_tablespace;
+pub use temporary::{before_commit, drop_temporary, has_abandoned_temporaries};
+
+use quorate_values::{Error, Result};
+
+use crate::context::Context;
+use crate::parse::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
+
+/// Runs a statement, and returns its command tag.
+pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
+    let tag = tag(statement);
+    if !matches!(statement, Ddl::Vacuum { .. }) {
+        cx.require_writable(&tag)?;
+    }
+    if let Some(suffix) = stands_alone(statement) {
+        cx.forbid_transaction_block(&format!("{tag}{suffix}"))?;
+    }
+    match statement {
+        Ddl::CreateTableAs(statement) => {
+            return Ok(view::create_table_as(cx, statement)?.map_or(tag, |rows| format!("SELECT {rows}")));
+        }
+        Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
+        Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
+        _ => change_catalog(cx, |draft| draft.plan(statement))?,
+    }
+    Ok(tag)
+}
+
+impl Draft<'_> {
+    fn plan(&mut self, statement: &Ddl) -> Result<()> {
+        match statement {
+            Ddl::CreateTable(statement) => self.create_table(statement),
+            Ddl::CreateIndex(statement) => self.create_index(statement),
+            Ddl::CreateView(statement) => self.create_view(statement),
+            Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
+                self.create_sequence(name, *lifetime, *if_not_exists, options)
+            }
+            Ddl::CreateEnum { name, labels } => self.create_enum(name, labels),
+            Ddl::CreateComposite { name, attributes } => self.create_composite(name, attributes),
+            Ddl::CreateDomain { name, definition } => self.create_domain(name, definition),
+            Ddl::CreateFunction(statement) => self.create_function(statement),
+            Ddl::CreateSchema { name, owner, if_not_exists, elements } => {
+                self.create_schema(name.as_deref(), owner.as_ref(), *if_not_exists, elements)
+            }
+            Ddl::CreateDatabase { name, options } => self.create_database(name, options),
+            Ddl::AlterTable(statement) => self.alter_table(statement),
+            Ddl::AlterSequence { name, if_exists, options } => self.alter_sequence(name, *if_exists, options),
+            Ddl::AlterEnum { name, change } => self.alter_enum(name, change),
+            Ddl::AlterDomain { name, change } => self.alter_domain(name, change),
+            Ddl::AlterFunction { function, attributes } => self.alter_function(function, attributes),
+            Ddl::AlterDatabase { name, change } => self.alter_database(name, change),
+            Ddl::AlterObject { object, if_exists, change } => self.alter_object(object, *if_exists, change),
+            Ddl::Drop(statement) if statement.kind == ObjectKind::Database => self.drop_database(statement),
+            Ddl::Drop(statement) => self.drop_objects(statement),
+            Ddl::Comment { target, text } => self.comment(target, text.clone()),
+            Ddl::Truncate { tables, restart_identity, cascade } => {
+                self.truncate(tables, *restart_identity, *cascade)
+            }
+            Ddl::Reindex { object, .. } => self.reindex(object),
+            Ddl::Cluster { table, index } => {
+                table.as_ref().map_or(Ok(()), |table| self.cluster(table, index.as_deref()))
+            }
+            Ddl::CreateTableAs(_) | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
+                Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
+            }
+        }
+    }
+}
+
+fn tag(statement: &Ddl) -> String {
+    let of_kind = |verb: &str, kind: ObjectKind| format!("{verb} {}", kind.noun().to_uppercase());
+    let tag = match statement {
+        Ddl::AlterTable(statement) => return of_kind("ALTER", statement.kind),
+        Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
+        Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
+        Ddl::CreateTable(_) => "CREATE TABLE",
+        Ddl::CreateTableAs(statement) if statement.materialized => "CREATE MATERIALIZED VIEW",
+        Ddl::CreateTableAs(_) => "CREATE TABLE AS",
+        Ddl::CreateIndex(_) => "CREATE INDEX",
+        Ddl::CreateView(_) => "CREATE VIEW",
+        Ddl::CreateSequence { .. } => "CREATE SEQUENCE",
+        Ddl::CreateEnum { .. } | Ddl::CreateComposite { .. } => "CREATE TYPE",
+        Ddl::CreateDomain { .. } => "CREATE DOMAIN",
+        Ddl::CreateFunction(_) => "CREATE FUNCTION",
+        Ddl::CreateSchema { .. } => "CREATE SCHEMA",
+        Ddl::CreateDatabase { .. } => "CREATE DATABASE",
+        Ddl::AlterSequence { .. } => "ALTER SEQUENCE",
+        Ddl::AlterEnum { .. } => "ALTER TYPE",
+        Ddl::AlterDomain { .. } => "ALTER DOMAIN",
+        Ddl::AlterFunction { .. } => "ALTER FUNCTION",
+        Ddl::AlterDatabase { .. } => "ALTER DATABASE",
+        Ddl::Comment { .. } => "COMMENT",
+        Ddl::Truncate { .. } => "TRUNCATE TABLE",
+        Ddl::Refresh { .. } => "REFRESH MATERIALIZED VIEW",
+        Ddl::Vacuum { vacuum: true, .. } => "VACUUM",
+        Ddl::Vacuum { .. } => "ANALYZE",
+        Ddl::Reindex { .. } => "REINDEX",
+        Ddl::Cluster { .. } => "CLUSTER",
+    };
+    tag.to_owned()
+}
+
+/// If PostgreSQL refuses the statement inside a transaction block, what its message adds to the tag.
+fn stands_alone(statement: &Ddl) -> Option<&'static str> {
+    match statement {
+        Ddl::CreateDatabase { .. } | Ddl::Vacuum { vacuum: true, .. } | Ddl::Cluster { table: None, .. } => {
+            Some("")
+        }
+        Ddl::Drop(statement) if statement.kind == ObjectKind::Database => Some(""),
+        Ddl::Reindex { object, .. } if matches!(object.kind, ObjectKind::Schema | ObjectKind::Database) => {
+            Some("")
+        }
+        Ddl::AlterDatabase { change: DatabaseChange::SetTablespace(_), .. } => Some(" SET TABLESPACE"),
+        Ddl::CreateIndex(statement) if statement.concurrently => Some(" CONCURRENTLY"),
+        Ddl::Drop(statement) if statement.concurrently => Some(" CONCURRENTLY"),
+        Ddl::Reindex { concurrently: true, .. } => Some(" CONCURRENTLY"),
+        Ddl::AlterTable(statement) => match statement.actions[..] {
+            [TableAction::DetachPartition { concurrently: true, .. }] => Some(" ... DETACH CONCURRENTLY"),
+            _ => None,
+        },
+        _ => None,
+    }
+}

@@ -1,0 +1,225 @@
+//! Views, materialized views and CREATE TABLE AS: relations whose columns come from a query.
+
+use quorate_catalog::tree::{OutputColumn, Query, Statement};
+use quorate_catalog::{CheckOption, Column, Oid, Relation, RelationKind, View};
+use quorate_txn::TableMode;
+use quorate_values::{Result, bail, error};
+
+use super::draft::{Draft, vanished};
+use super::locking::change_catalog;
+use super::lookup::wrong_kind;
+use super::options::set_options;
+use crate::bind::Binder;
+use crate::context::Context;
+use crate::parse::ast::{self, Name};
+use crate::parse::ddl::{CreateTableAs, CreateView, Lifetime, ObjectKind};
+use crate::write::RowWriter;
+
+impl Draft<'_> {
+    /// Binds the query that defines a relation, and gives its columns the names that the user chose.
+    fn defining_query(&mut self, query: &ast::Query, names: &[String]) -> Result<Query> {
+        let mut query = self.binder().definition(query)?;
+        if names.len() > query.columns.len() {
+            bail!(SYNTAX_ERROR, "too many column names were specified");
+        }
+        query.columns.iter_mut().zip(names).for_each(|(column, name)| column.name = name.clone());
+        Ok(query)
+    }
+
+    fn append_outputs(&self, relation: &mut Relation, outputs: &[OutputColumn]) -> Result<()> {
+        outputs.iter().try_for_each(|output| {
+            self.append_column(relation, Column::new(0, &output.name, output.ty)).map(drop)
+        })
+    }
+
+    fn reads_temporary(&self, query: &Query) -> bool {
+        let mut found = false;
+        query.references(&mut |address| {
+            found |= self.catalog.relation(address.id).is_some_and(|relation| relation.is_temporary())
+        });
+        found
+    }
+
+    pub(super) fn create_view(&mut self, statement: &CreateView) -> Result<()> {
+        let query = self.defining_query(&statement.query, &statement.columns)?;
+        forbid_writes(&query, "views")?;
+        let mut lifetime = statement.lifetime;
+        if lifetime == Lifetime::Unlogged {
+            bail!(SYNTAX_ERROR, "views cannot be unlogged because they do not have storage");
+        } else if lifetime == Lifetime::Permanent && self.reads_temporary(&query) {
+            self.notice(format!("view \"{}\" will be a temporary view", statement.name.name));
+            lifetime = Lifetime::Temporary;
+        }
+        let mut view = self.new_relation(&statement.name, lifetime, RelationKind::View)?;
+        if let Some(old) =
+            self.catalog.relation_named(view.schema, &view.name).filter(|_| statement.or_replace).cloned()
+        {
+            self.require_owner(old.id)?;
+            self.lock_table(&old, TableMode::AccessExclusive);
+            self.check_replacement(&old, &query.columns)?;
+            view = Relation { options: Vec::new(), ..Relation::clone(&old) };
+        }
+        let (id, kept) = (view.id, view.columns.len());
+        self.append_outputs(&mut view, &query.columns[kept..])?;
+        view.view = Some(View { query, check_option: None, security_invoker: false, populated: true });
+        let mut options = statement.options.clone();
+        let level = statement
+            .check_option
+            .map(|level| if level == CheckOption::Local { "local" } else { "cascaded" });
+        options.extend(level.map(|level| ("check_option".to_owned(), level.to_owned())));
+        set_options(&mut view, &options)?;
+        self.put(view)?;
+        self.check_view_option(id)
+    }
+
+    /// A replacement may only add columns, so that whatever reads the view stays valid.
+    fn check_replacement(&self, old: &Relation, outputs: &[OutputColumn]) -> Result<()> {
+        if old.kind != RelationKind::View {
+            return Err(wrong_kind(&old.name, ObjectKind::View));
+        } else if outputs.len() < old.columns.len() {
+            bail!(INVALID_TABLE_DEFINITION, "cannot drop columns from view");
+        }
+        for (column, output) in old.columns.iter().zip(outputs) {
+            if column.name != output.name {
+                bail!(
+                    INVALID_TABLE_DEFINITION,
+                    "cannot change name of view column \"{}\" to \"{}\"",
+                    column.name,
+                    output.name
+                );
+            } else if column.ty != output.ty {
+                let [from, to] = [column.ty, output.ty].map(|ty| ty.full_name(&self.catalog));
+                bail!(
+                    INVALID_TABLE_DEFINITION,
+                    "cannot change data type of view column \"{}\" from {from} to {to}",
+                    column.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if the relation is a view with a check option that cannot be written through.
+    pub(super) fn check_view_option(&self, id: Oid) -> Result<()> {
+        let relation = self.relation(id)?;
+        let checked = relation.view.as_ref().filter(|view| view.check_option.is_some());
+        match checked.and_then(|view| self.binder().why_not_updatable(&view.query)) {
+            Some(reason) => Err(error!(
+                FEATURE_NOT_SUPPORTED,
+                "WITH CHECK OPTION is supported only on automatically updatable views"
+            )
+            .with_hint(reason)),
+            None => Ok(()),
+        }
+    }
+
+    /// Creates the empty relation, and returns it with the query that fills it.
+    fn create_table_as(&mut self, statement: &CreateTableAs) -> Result<Option<(Oid, Query)>> {
+        let query = self.defining_query(&statement.query, &statement.columns)?;
+        let kind = if statement.materialized { RelationKind::MaterializedView } else { RelationKind::Table };
+        let Some(mut table) = self.new_table(&statement.table, kind)? else { return Ok(None) };
+        self.append_outputs(&mut table, &query.columns)?;
+        if statement.materialized {
+            forbid_writes(&query, "materialized views")?;
+            if table.is_temporary() || self.reads_temporary(&query) {
+                bail!(FEATURE_NOT_SUPPORTED, "materialized views must not use temporary tables or views");
+            }
+            let populated = statement.with_data;
+            table.view =
+                Some(View { query: query.clone(), check_option: None, security_invoker: false, populated });
+        }
+        let id = table.id;
+        self.put(table).map(|()| Some((id, query)))
+    }
+
+    /// Prepares a materialized view to be filled again, and returns it with its query.
+    fn refresh(&mut self, name: &Name, concurrently: bool, with_data: bool) -> Result<(Oid, Query)> {
+        let id = self.relation_or_index(name)?;
+        self.require_owner(id)?;
+        let relation = self
+            .catalog
+            .relation(id)
+            .filter(|relation| relation.kind == RelationKind::MaterializedView)
+            .cloned();
+        let relation = relation
+            .ok_or_else(|| error!(FEATURE_NOT_SUPPORTED, "\"{}\" is not a materialized view", name.name))?;
+        let view = relation.view.as_ref().ok_or_else(|| vanished(id))?;
+        let is_row_key = |index: &quorate_catalog::Index| {
+            index.unique && index.predicate.is_none() && index.key_columns().is_some()
+        };
+        if !concurrently {
+            self.empty(id);
+            self.change_relation(id, |relation| {
+                relation.view.iter_mut().for_each(|view| view.populated = with_data)
+            })?;
+        } else if !view.populated {
+            bail!(
+                FEATURE_NOT_SUPPORTED,
+                "CONCURRENTLY cannot be used when the materialized view is not populated"
+            );
+        } else if !with_data {
+            bail!(SYNTAX_ERROR, "CONCURRENTLY and WITH NO DATA options cannot be used together");
+        } else if !relation.indexes.iter().any(is_row_key) {
+            return Err(error!(
+                OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "cannot refresh materialized view \"{name}\" concurrently"
+            )
+            .with_hint(
+                "Create a unique index with no WHERE clause on one or more columns of the materialized view.",
+            ));
+        } else {
+            self.lock_table(&relation, TableMode::Exclusive);
+        }
+        Ok((id, view.query.clone()))
+    }
+}
+
+fn forbid_writes(query: &Query, what: &str) -> Result<()> {
+    if query.with.iter().any(|cte| matches!(cte.body, Statement::Modify(_))) {
+        bail!(FEATURE_NOT_SUPPORTED, "{what} must not contain data-modifying statements in WITH");
+    }
+    Ok(())
+}
+
+/// Returns the number of rows stored, unless there was to be no data or the table existed.
+pub(super) fn create_table_as(cx: &Context, statement: &CreateTableAs) -> Result<Option<u64>> {
+    let created = change_catalog(cx, |draft| draft.create_table_as(statement))?;
+    created.filter(|_| statement.with_data).map(|(table, query)| fill(cx, table, query)).transpose()
+}
+
+pub(super) fn refresh(cx: &Context, name: &Name, concurrently: bool, with_data: bool) -> Result<()> {
+    let (view, query) = change_catalog(cx, |draft| draft.refresh(name, concurrently, with_data))?;
+    if concurrently {
+        delete_rows(cx, view)?;
+    }
+    if with_data { fill(cx, view, query).map(drop) } else { Ok(()) }
+}
+
+/// Deletes every row and index entry, while others go on reading them in their snapshots.
+fn delete_rows(cx: &Context, id: Oid) -> Result<()> {
+    let cx = cx.nested(Vec::new())?;
+    let (relation, statement) =
+        (cx.catalog().relation(id).ok_or_else(|| vanished(id))?, cx.declare_fresh(&[]));
+    for space in relation.spaces().map(|space| crate::schema::space(relation, space)) {
+        cx.transaction().claim_space(space);
+        let mut scan = quorate_txn::Scan::new(space, quorate_txn::KeyRange::all());
+        while let Some(page) = cx.wait(statement.next_page(&mut scan))? {
+            page.iter().for_each(|(key, _)| statement.delete(space, key));
+            if statement.should_spill() {
+                cx.wait(statement.spill())?;
+            }
+        }
+    }
+    cx.finish()
+}
+
+/// Stores the rows of a query in a table that has exactly its columns.
+fn fill(cx: &Context, table: Oid, query: Query) -> Result<u64> {
+    let positions: Vec<usize> = (0..query.columns.len()).collect();
+    let (reading, writing) = (cx.nested(Vec::new())?, cx.nested(Vec::new())?);
+    let bound = Binder::new(&reading).expand(Statement::Query(Box::new(query)))?;
+    let mut writer = RowWriter::new(&writing, table, &positions)?;
+    crate::session::run_bound(&reading, &bound, &mut |row| writer.push(&writing, row.to_vec(), 0))?;
+    let rows = writer.finish(&writing)?;
+    writing.finish().map(|()| rows)
+}

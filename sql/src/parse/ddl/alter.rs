@@ -1,0 +1,286 @@
+//! ALTER.
+
+use quorate_values::Result;
+
+use super::constraint::Attributes;
+use super::*;
+
+pub(super) fn alter(p: &mut Parser) -> Result<Option<Ddl>> {
+    refuse_missing_kind(p, "ALTER")?;
+    let Some(kind) = p.eat_one_of(OBJECT_KINDS) else { return Ok(None) };
+    if p.at("all in tablespace") {
+        return Err(p.unsupported("ALL IN TABLESPACE"));
+    }
+    use ObjectKind::*;
+    let if_exists = matches!(kind, Table | View | MaterializedView | Sequence | Index) && p.eat("if exists");
+    let (object, only) = match kind {
+        Table => {
+            table_name(p).map(|table| (ObjectName { kind, name: table.name, arguments: None }, table.only))?
+        }
+        _ => (object_name(p, kind)?, false),
+    };
+    let start = p.index();
+    if let Some(change) = object_change(p)? {
+        if p.at_end() {
+            return Ok(Some(Ddl::AlterObject { object, if_exists, change }));
+        }
+        p.rewind(start);
+    }
+    let name = object.name.clone();
+    let relation = |actions| {
+        Ddl::AlterTable(AlterTable {
+            kind,
+            table: TableName { name: name.clone(), only },
+            if_exists,
+            actions,
+        })
+    };
+    Ok(Some(match kind {
+        Sequence => match create::sequence_options(p)? {
+            options if options.is_empty() => relation(p.list(table_action)?),
+            options => Ddl::AlterSequence { name, if_exists, options },
+        },
+        Table | View | MaterializedView | Index => relation(match lone_action(p, kind)? {
+            Some(action) => vec![action],
+            None => p.list(table_action)?,
+        }),
+        Type => match enum_change(p)? {
+            Some(change) => Ddl::AlterEnum { name, change },
+            None => relation(p.list(attribute_action)?),
+        },
+        Domain => Ddl::AlterDomain { name, change: domain_change(p)? },
+        Function => function::alter(p, object)?,
+        Database => Ddl::AlterDatabase { name: name.name, change: database_change(p)? },
+        Schema | Role => return Err(p.syntax_error()),
+    }))
+}
+
+fn object_change(p: &mut Parser) -> Result<Option<ObjectChange>> {
+    Ok(Some(if p.eat("rename to") {
+        ObjectChange::Rename(p.identifier()?)
+    } else if p.eat("set schema") {
+        ObjectChange::SetSchema(p.identifier()?)
+    } else if p.eat("owner to") {
+        ObjectChange::Owner(role_name(p)?)
+    } else {
+        return Ok(None);
+    }))
+}
+
+/// `old TO new`
+fn renaming(p: &mut Parser) -> Result<(String, String)> {
+    let from = p.identifier()?;
+    p.expect("to")?;
+    Ok((from, p.identifier()?))
+}
+
+/// An action that cannot be combined with others.
+fn lone_action(p: &mut Parser, kind: ObjectKind) -> Result<Option<TableAction>> {
+    Ok(Some(if p.eat("rename constraint") {
+        renaming(p).map(|(from, to)| TableAction::RenameConstraint { from, to })?
+    } else if p.eat("rename column") || p.eat("rename") {
+        renaming(p).map(|(from, to)| TableAction::RenameColumn { from, to })?
+    } else if kind == ObjectKind::Index && p.eat("attach partition") {
+        TableAction::AttachIndex(p.name()?)
+    } else if p.eat("attach partition") {
+        TableAction::AttachPartition(p.name()?, table::bound(p)?)
+    } else if p.eat("detach partition") {
+        TableAction::DetachPartition { name: p.name()?, concurrently: p.eat("concurrently") }
+    } else {
+        return Ok(None);
+    }))
+}
+
+fn table_action(p: &mut Parser) -> Result<TableAction> {
+    Ok(if p.eat("add") {
+        if constraint::at_table_constraint(p) {
+            return constraint::table_constraint(p).map(TableAction::AddConstraint);
+        }
+        p.eat("column");
+        TableAction::AddColumn { if_not_exists: p.eat("if not exists"), column: table::column(p)? }
+    } else if p.eat("drop constraint") {
+        TableAction::DropConstraint {
+            if_exists: p.eat("if exists"),
+            name: p.identifier()?,
+            cascade: cascade(p),
+        }
+    } else if p.eat("drop column") || p.eat("drop") {
+        drop_column(p)?
+    } else if p.eat("alter constraint") {
+        TableAction::AlterConstraint {
+            name: p.identifier()?,
+            deferral: Attributes::parse(p, true)?.deferral(),
+        }
+    } else if p.eat("alter column") || p.eat("alter") {
+        TableAction::AlterColumn { name: p.identifier()?, change: column_change(p)? }
+    } else if p.eat("validate constraint") {
+        TableAction::ValidateConstraint(p.identifier()?)
+    } else if p.eat("inherit") {
+        TableAction::Inherit(p.name()?)
+    } else if p.eat("no inherit") {
+        TableAction::NoInherit(p.name()?)
+    } else {
+        property_action(p)?
+    })
+}
+
+fn drop_column(p: &mut Parser) -> Result<TableAction> {
+    Ok(TableAction::DropColumn { if_exists: p.eat("if exists"), name: p.identifier()?, cascade: cascade(p) })
+}
+
+fn property_action(p: &mut Parser) -> Result<TableAction> {
+    let already_so = ["set without oids", "disable row level security", "no force row level security"];
+    Ok(if p.eat("owner to") {
+        TableAction::Owner(role_name(p)?)
+    } else if p.eat("set tablespace") {
+        TableAction::SetTablespace(p.identifier()?)
+    } else if let Some(logged) = p.eat_one_of(&[("set logged", true), ("set unlogged", false)]) {
+        TableAction::SetLogged(logged)
+    } else if p.eat("cluster on") {
+        TableAction::ClusterOn(Some(p.identifier()?))
+    } else if p.eat("set without cluster") {
+        TableAction::ClusterOn(None)
+    } else if p.eat("replica identity") {
+        TableAction::ReplicaIdentity(replica_identity(p)?)
+    } else if already_so.iter().any(|words| p.eat(words)) {
+        TableAction::AlreadySo
+    } else if p.eat("set access method") {
+        table::access_method(p).map(|()| TableAction::AlreadySo)?
+    } else if p.eat("set") {
+        TableAction::SetOptions(options(p)?)
+    } else if p.eat("reset") {
+        TableAction::ResetOptions(options(p)?)
+    } else if p.at("enable row") || p.at("force row") {
+        return Err(p.unsupported("row-level security"));
+    } else if p.at("enable") || p.at("disable") {
+        return Err(p.unsupported("enabling or disabling triggers and rules"));
+    } else if p.at("of") || p.at("not of") {
+        return Err(p.unsupported("ALTER TABLE OF a type"));
+    } else {
+        return Err(p.syntax_error());
+    })
+}
+
+fn replica_identity(p: &mut Parser) -> Result<ReplicaIdentityName> {
+    Ok(if p.eat("default") {
+        ReplicaIdentityName::Default
+    } else if p.eat("nothing") {
+        ReplicaIdentityName::Nothing
+    } else if p.eat("full") {
+        ReplicaIdentityName::Full
+    } else {
+        p.expect("using index")?;
+        ReplicaIdentityName::Index(p.identifier()?)
+    })
+}
+
+fn column_change(p: &mut Parser) -> Result<ColumnChange> {
+    Ok(if p.eat("set data type") || p.eat("type") {
+        let (ty, collation) = (p.type_name()?, p.after("collate", Parser::name)?);
+        ColumnChange::SetType { ty, collation, using: p.after("using", Parser::expr)? }
+    } else if p.eat("set default") {
+        ColumnChange::SetDefault(Some(p.expr()?))
+    } else if p.eat("drop default") {
+        ColumnChange::SetDefault(None)
+    } else if let Some(not_null) = p.eat_one_of(&[("set not null", true), ("drop not null", false)]) {
+        ColumnChange::SetNotNull(not_null)
+    } else if p.eat("drop expression") {
+        ColumnChange::DropExpression { if_exists: p.eat("if exists") }
+    } else if p.eat("drop identity") {
+        ColumnChange::DropIdentity { if_exists: p.eat("if exists") }
+    } else if p.eat("add") {
+        ColumnChange::AddIdentity(table::identity(p)?)
+    } else if p.eat("set statistics") {
+        p.integer().map(|_| ColumnChange::Hint)?
+    } else if p.eat("set storage") || p.eat("set compression") {
+        p.label().map(|_| ColumnChange::Hint)?
+    } else if p.at("set (") || p.at("reset (") {
+        p.advance_token();
+        options(p).map(|_| ColumnChange::Hint)?
+    } else {
+        identity_change(p)?
+    })
+}
+
+fn identity_change(p: &mut Parser) -> Result<ColumnChange> {
+    let (mut always, mut options) = (None, Vec::new());
+    while p.at("restart") || p.eat("set") {
+        if p.at("generated") {
+            always = Some(table::generated_when(p)?);
+        } else {
+            options.push(create::sequence_option(p)?.ok_or_else(|| p.syntax_error())?);
+        }
+    }
+    if always.is_none() && options.is_empty() {
+        return Err(p.syntax_error());
+    }
+    Ok(ColumnChange::SetIdentity { always, options })
+}
+
+fn attribute_action(p: &mut Parser) -> Result<TableAction> {
+    let action = if p.eat("add attribute") {
+        TableAction::AddColumn { column: create::attribute(p)?, if_not_exists: false }
+    } else if p.eat("drop attribute") {
+        return drop_column(p);
+    } else if p.eat("rename attribute") {
+        renaming(p).map(|(from, to)| TableAction::RenameColumn { from, to })?
+    } else {
+        p.expect("alter attribute")?;
+        let name = p.identifier()?;
+        if !p.at("type") && !p.at("set data type") {
+            return Err(p.syntax_error());
+        }
+        TableAction::AlterColumn { name, change: column_change(p)? }
+    };
+    // CASCADE concerns only tables declared OF the type, and there are none.
+    cascade(p);
+    Ok(action)
+}
+
+fn enum_change(p: &mut Parser) -> Result<Option<EnumChange>> {
+    if p.eat("rename value") {
+        let from = p.string()?;
+        p.expect("to")?;
+        return Ok(Some(EnumChange::Rename { from, to: p.string()? }));
+    }
+    p.after("add value", |p| {
+        let (if_not_exists, label) = (p.eat("if not exists"), p.string()?);
+        let place = match p.eat_one_of(&[("before", Side::Before), ("after", Side::After)]) {
+            Some(side) => Some((side, p.string()?)),
+            None => None,
+        };
+        Ok(EnumChange::Add { label, if_not_exists, place })
+    })
+}
+
+fn domain_change(p: &mut Parser) -> Result<DomainChange> {
+    Ok(if p.eat("set default") {
+        DomainChange::SetDefault(Some(p.expr()?))
+    } else if p.eat("drop default") {
+        DomainChange::SetDefault(None)
+    } else if let Some(not_null) = p.eat_one_of(&[("set not null", true), ("drop not null", false)]) {
+        DomainChange::SetNotNull(not_null)
+    } else if p.eat("add") {
+        DomainChange::AddConstraint(constraint::table_constraint(p)?)
+    } else if p.eat("drop constraint") {
+        let change = DomainChange::DropConstraint { if_exists: p.eat("if exists"), name: p.identifier()? };
+        // Nothing can depend on a domain's constraint.
+        cascade(p);
+        change
+    } else if p.eat("rename constraint") {
+        renaming(p).map(|(from, to)| DomainChange::RenameConstraint { from, to })?
+    } else {
+        p.expect("validate constraint")?;
+        DomainChange::ValidateConstraint(p.identifier()?)
+    })
+}
+
+fn database_change(p: &mut Parser) -> Result<DatabaseChange> {
+    if p.eat("set tablespace") {
+        return Ok(DatabaseChange::SetTablespace(p.identifier()?));
+    }
+    Ok(match setting_change(p)? {
+        Some(change) => DatabaseChange::Setting(change),
+        None => DatabaseChange::Options(create::database_options(p)?),
+    })
+}

@@ -1,0 +1,172 @@
+//! Definitions of functions, and references to them.
+
+use std::mem::discriminant;
+
+use quorate_catalog::{ParallelSafety, ParameterMode};
+use quorate_values::{Result, Volatility, bail};
+
+use super::*;
+
+const MODES: &[(&str, ParameterMode)] = &[
+    ("in out", ParameterMode::InOut),
+    ("inout", ParameterMode::InOut),
+    ("in", ParameterMode::In),
+    ("out", ParameterMode::Out),
+    ("variadic", ParameterMode::Variadic),
+];
+
+pub(super) fn create(p: &mut Parser, or_replace: bool) -> Result<Ddl> {
+    let (name, mut parameters) = (p.function_name()?, optional_list(p, parameter)?);
+    let (mut returns, mut returns_set) = (None, false);
+    if p.eat("returns table") {
+        if parameters.iter().any(|parameter| parameter.mode.is_output()) {
+            bail!(SYNTAX_ERROR, "OUT and INOUT arguments aren't allowed in TABLE functions");
+        }
+        parameters.extend(p.parenthesized(|p| p.list(table_column))?);
+        returns_set = true;
+    } else if !p.at("returns null on") && p.eat("returns") {
+        returns_set = p.eat("setof");
+        returns = Some(p.type_name()?);
+    }
+    let attributes = attributes(p)?;
+    let body = match p.after("return", Parser::expr)? {
+        Some(result) => Some(StandardBody::Return(result)),
+        None => p.after("begin atomic", atomic_body)?,
+    };
+    Ok(Ddl::CreateFunction(CreateFunction {
+        name,
+        or_replace,
+        parameters,
+        returns,
+        returns_set,
+        attributes,
+        body,
+    }))
+}
+
+pub(super) fn alter(p: &mut Parser, function: ObjectName) -> Result<Ddl> {
+    let attributes = attributes(p)?;
+    let is_fixed =
+        |attribute| matches!(attribute, &FunctionAttribute::Language(_) | &FunctionAttribute::Source(_));
+    if attributes.is_empty() || attributes.iter().any(is_fixed) {
+        return Err(p.syntax_error());
+    }
+    p.eat("restrict");
+    Ok(Ddl::AlterFunction { function, attributes })
+}
+
+/// A function's name, and perhaps its parameters.
+pub(super) fn reference(p: &mut Parser) -> Result<ObjectName> {
+    let name = p.function_name()?;
+    let parameters = if p.at("(") { Some(optional_list(p, parameter)?) } else { None };
+    let inputs = |parameters: Vec<ParameterDefinition>| {
+        parameters
+            .into_iter()
+            .filter(|parameter| parameter.mode.is_input())
+            .map(|parameter| parameter.ty)
+            .collect()
+    };
+    Ok(ObjectName { kind: ObjectKind::Function, name, arguments: parameters.map(inputs) })
+}
+
+fn parameter(p: &mut Parser) -> Result<ParameterDefinition> {
+    let mut mode = p.eat_one_of(MODES);
+    // The first word is a name unless a type alone reaches the end of the parameter.
+    let start = p.index();
+    let (name, ty) = match p.type_name() {
+        Ok(ty) if [",", ")", "default", "="].iter().any(|end| p.at(end)) => (None, ty),
+        _ => {
+            p.rewind(start);
+            let name = p.label()?;
+            mode = mode.or_else(|| p.eat_one_of(MODES));
+            (Some(name), p.type_name()?)
+        }
+    };
+    if p.at("% type") {
+        return Err(p.unsupported("%TYPE"));
+    }
+    let default = if p.eat("default") || p.eat("=") { Some(p.expr()?) } else { None };
+    Ok(ParameterDefinition { name, mode: mode.unwrap_or(ParameterMode::In), ty, default })
+}
+
+fn table_column(p: &mut Parser) -> Result<ParameterDefinition> {
+    Ok(ParameterDefinition {
+        name: Some(p.label()?),
+        mode: ParameterMode::Table,
+        ty: p.type_name()?,
+        default: None,
+    })
+}
+
+fn attributes(p: &mut Parser) -> Result<Vec<FunctionAttribute>> {
+    let mut attributes: Vec<FunctionAttribute> = Vec::new();
+    while let Some(attribute) = attribute(p)? {
+        let repeats = attributes.iter().any(|known| discriminant(known) == discriminant(&attribute));
+        if repeats && !matches!(attribute, FunctionAttribute::Setting(_)) {
+            return Err(redundant_options(p));
+        }
+        attributes.push(attribute);
+    }
+    Ok(attributes)
+}
+
+fn attribute(p: &mut Parser) -> Result<Option<FunctionAttribute>> {
+    let volatilities = [
+        ("immutable", Volatility::Immutable),
+        ("stable", Volatility::Stable),
+        ("volatile", Volatility::Volatile),
+    ];
+    let strictness =
+        [("strict", true), ("returns null on null input", true), ("called on null input", false)];
+    let parallel = [
+        ("parallel unsafe", ParallelSafety::Unsafe),
+        ("parallel restricted", ParallelSafety::Restricted),
+        ("parallel safe", ParallelSafety::Safe),
+    ];
+    Ok(Some(if p.eat("language") {
+        FunctionAttribute::Language(option_value(p)?)
+    } else if p.eat("as") {
+        let source = p.string()?;
+        if p.at(",") {
+            return Err(p.unsupported("a function in a shared library"));
+        }
+        FunctionAttribute::Source(source)
+    } else if let Some(volatility) = p.eat_one_of(&volatilities) {
+        FunctionAttribute::Volatility(volatility)
+    } else if let Some(strict) = p.eat_one_of(&strictness) {
+        FunctionAttribute::Strict(strict)
+    } else if p.eat("security") || p.eat("external security") {
+        let definer = p.eat_one_of(&[("definer", true), ("invoker", false)]);
+        FunctionAttribute::SecurityDefiner(definer.ok_or_else(|| p.syntax_error())?)
+    } else if let Some(leakproof) = p.eat_one_of(&[("leakproof", true), ("not leakproof", false)]) {
+        FunctionAttribute::Leakproof(leakproof)
+    } else if let Some(safety) = p.eat_one_of(&parallel) {
+        FunctionAttribute::Parallel(safety)
+    } else if p.eat("cost") {
+        FunctionAttribute::Cost(estimate(p, "COST")?)
+    } else if p.eat("rows") {
+        FunctionAttribute::Rows(estimate(p, "ROWS")?)
+    } else if ["window", "support", "transform"].contains(&p.word(0)) {
+        return Err(p.unsupported(&format!("the function attribute {}", p.word(0).to_uppercase())));
+    } else {
+        return Ok(setting_change(p)?.map(FunctionAttribute::Setting));
+    }))
+}
+
+fn estimate(p: &mut Parser, clause: &str) -> Result<f32> {
+    match p.number()?.parse::<f32>() {
+        Ok(estimate) if estimate > 0.0 && estimate.is_finite() => Ok(estimate),
+        _ => bail!(INVALID_PARAMETER_VALUE, "{clause} must be positive"),
+    }
+}
+
+fn atomic_body(p: &mut Parser) -> Result<StandardBody> {
+    let mut statements = Vec::new();
+    while !p.eat("end") {
+        if !p.at(";") {
+            statements.push(p.nested(Parser::statement)?);
+        }
+        p.expect(";")?;
+    }
+    Ok(StandardBody::Atomic(statements))
+}
