@@ -1,3 +1,55 @@
-//! The `quorate` command.
+//! The `quorate` command: a node, and the tools that go with it.
 
-fn main() {}
+mod demo;
+mod http;
+mod options;
+mod process;
+mod protocol;
+mod start;
+mod tls;
+mod workers;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use options::{DEFAULT_HTTP_PORT, StartOptions, loopback};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+#[derive(Parser)]
+#[command(version, about)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node
+    Start(Box<StartOptions>),
+    /// Run a throwaway cluster of three nodes on this machine
+    Demo,
+    /// Exit with 0 if a node is ready for clients, for health checks
+    Ready {
+        /// The node's address for health checks
+        #[arg(long, env = "QUORATE_HTTP", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_HTTP_PORT))]
+        http: String,
+    },
+}
+
+fn main() -> ExitCode {
+    let outcome = match Arguments::parse().command {
+        Command::Start(options) => start::run(&options),
+        Command::Demo => demo::run(),
+        Command::Ready { http } => http::ask_ready(&http),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("quorate: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -5,8 +5,13 @@
 
 pub mod bind;
 pub mod context;
+mod copy;
 pub mod fiber;
 pub mod functions;
 pub mod parse;
 pub mod schema;
 pub mod session;
+
+mod awaited;
+#[allow(unused_imports)]
+use awaited::*;

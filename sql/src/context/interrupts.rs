@@ -17,6 +17,7 @@ use crate::fiber;
 const TICKS_PER_CHECK: u32 = 128;
 /// How long a statement computes before the thread's other sessions get a turn.
 const TIME_SLICE: Duration = Duration::from_millis(1);
+const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
 
 pub(crate) struct Interrupts {
     backend: Arc<Backend>,
@@ -36,6 +37,14 @@ impl Interrupts {
         if let (Some(timeout), None) = (timeout, self.deadline.get()) {
             self.deadline.set(Some(Instant::now() + timeout));
         }
+    }
+
+    /// Lets a session that was told to end clean up after itself, for a limited time.
+    pub(crate) fn ignore_signals(&self) {
+        for signal in [Signal::Cancel, Signal::Terminate, Signal::Overrun] {
+            self.backend.take(signal);
+        }
+        self.deadline.set(Some(Instant::now() + CLEAN_UP_TIME));
     }
 
     pub(crate) fn disarm(&self) {

@@ -17,6 +17,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Oid, SearchPath};
+use quorate_replication::Cluster;
 use quorate_txn::{Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, Transaction};
 use quorate_values::{Error, Result, SqlState, Value, error, sqlstate};
 
@@ -107,6 +108,10 @@ impl Context {
         &self.session.node
     }
 
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.session.node.cluster
+    }
+
     pub fn engine(&self) -> &Engine {
         &self.session.node.engine
     }
@@ -168,8 +173,8 @@ impl Context {
         &self.parameters
     }
 
-    pub(crate) fn set_parameters(&mut self, parameters: Vec<Value>) {
-        self.parameters = parameters;
+    pub(crate) fn into_parameters(self) -> Vec<Value> {
+        self.parameters
     }
 
     /// Waits for an action of the transaction engine, unless the statement is cancelled first.
@@ -194,7 +199,10 @@ impl Context {
     /// Fails with 25006 in a read-only transaction. `command` is as in "cannot execute INSERT".
     pub fn require_writable(&self, command: &str) -> Result<()> {
         if self.session.modes.get().read_only {
-            return Err(error!(READ_ONLY_SQL_TRANSACTION, "cannot execute {command} in a read-only transaction"));
+            return Err(error!(
+                READ_ONLY_SQL_TRANSACTION,
+                "cannot execute {command} in a read-only transaction"
+            ));
         }
         Ok(())
     }
@@ -240,7 +248,8 @@ pub fn engine_error(error: quorate_txn::Error) -> Error {
     {
         return original;
     }
-    let converted = Error::new(SqlState::parse(error.code()).unwrap_or(sqlstate::INTERNAL_ERROR), error.to_string());
+    let converted =
+        Error::new(SqlState::parse(error.code()).unwrap_or(sqlstate::INTERNAL_ERROR), error.to_string());
     match error.detail() {
         Some(detail) => converted.with_detail(detail),
         None => converted,

@@ -3,26 +3,34 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::Waker;
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use quorate_catalog::Catalog;
+use quorate_replication::{Cluster, NodeId};
 use quorate_txn::{Engine, ProcessId};
+use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail};
 
 use super::{Activity, Backend, Signal};
 use crate::schema::SchemaCache;
+use crate::session::notify::Listeners;
 use crate::session::password::random_bytes;
+use crate::session::peers::NodeHooks;
 
 /// A process id is the node's run followed by six digits, so it is unique unless another node is
 /// restarted a multiple of [`RUNS`] times while this one stays up.
 const PROCESSES_PER_RUN: u32 = 1_000_000;
 const RUNS: u32 = 2000;
+const LOGIN_CATALOG_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Node {
+    pub cluster: Arc<Cluster>,
     pub engine: Engine,
     pub schema: Arc<SchemaCache>,
     pub max_connections: usize,
-    name: String,
-    run: u32,
+    pub started: Timestamp,
+    pub(crate) listeners: Listeners,
     backends: Mutex<Backends>,
 }
 
@@ -34,15 +42,40 @@ struct Backends {
 }
 
 impl Node {
-    pub fn new(engine: Engine, name: String, run: u32, max_connections: usize) -> Arc<Self> {
-        let schema = SchemaCache::new(engine.clone());
-        let max_connections = max_connections.min(PROCESSES_PER_RUN as usize / 2);
-        Arc::new(Self { engine, schema, max_connections, name, run, backends: Mutex::default() })
+    /// Also installs the engine's hooks.
+    pub fn start(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<Self> {
+        let node = Arc::new(Self {
+            schema: SchemaCache::new(engine.clone()),
+            cluster,
+            engine,
+            max_connections: max_connections.min(PROCESSES_PER_RUN as usize / 2),
+            started: Timestamp::now(),
+            listeners: Listeners::default(),
+            backends: Mutex::default(),
+        });
+        node.engine.set_hooks(Arc::new(NodeHooks(node.clone())));
+        node
+    }
+
+    /// The catalog to authenticate against: the current one if it can be had soon, else the last
+    /// known, so that operators can log in to look at a cluster that has lost its quorum.
+    pub async fn login_catalog(&self) -> Arc<Catalog> {
+        match tokio::time::timeout(LOGIN_CATALOG_TIMEOUT, self.schema.current()).await {
+            Ok(Ok(current)) => current.catalog,
+            _ => self.schema.last_known().catalog,
+        }
+    }
+
+    /// The node whose sessions have process ids like this one.
+    pub(crate) fn owner(&self, process: ProcessId) -> Option<NodeId> {
+        let (config, run) = (self.cluster.config(), u32::try_from(process).ok()? / PROCESSES_PER_RUN);
+        let mut members = config.members.iter();
+        members.find(|(_, member)| !member.retired && member.run.0 % RUNS == run).map(|(id, _)| *id)
     }
 
     /// Admits a session, and fills in the node, process and session of its `activity`.
     pub(crate) fn register(&self, mut activity: Activity, task: Waker) -> Result<Arc<Backend>> {
-        let secret = i32::from_ne_bytes(random_bytes());
+        let (secret, run) = (i32::from_ne_bytes(random_bytes()), self.cluster.run().0);
         let mut backends = self.backends.lock();
         if backends.draining {
             bail!(CANNOT_CONNECT_NOW, "the database system is shutting down");
@@ -51,13 +84,13 @@ impl Node {
         }
         activity.process = loop {
             backends.opened = backends.opened.wrapping_add(1);
-            let process = self.run % RUNS * PROCESSES_PER_RUN + backends.opened % PROCESSES_PER_RUN;
+            let process = run % RUNS * PROCESSES_PER_RUN + backends.opened % PROCESSES_PER_RUN;
             if process != 0 && !backends.open.contains_key(&(process as ProcessId)) {
                 break process as ProcessId;
             }
         };
-        activity.session = u64::from(self.run) << 32 | u64::from(backends.opened);
-        activity.node = self.name.clone();
+        activity.session = u64::from(run) << 32 | u64::from(backends.opened);
+        activity.node = self.cluster.name().to_owned();
         let backend = Arc::new(Backend::new(activity, secret, task));
         backends.open.insert(backend.process, backend.clone());
         Ok(backend)
@@ -77,6 +110,10 @@ impl Node {
 
     pub fn session_count(&self) -> usize {
         self.backends.lock().open.len()
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.backends.lock().draining
     }
 
     /// Admits no more sessions, and sends `signal` to those that are open.

@@ -1,6 +1,7 @@
 //! What a session keeps between statements, and its statements may read or change.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::future::Future;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,10 +10,14 @@ use quorate_catalog::{Catalog, Oid, SearchPath};
 use quorate_txn::{CatalogVersion, Isolation, Transaction};
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Error, Result};
+use rustc_hash::FxHashMap;
 
 use super::interrupts::Interrupts;
 use super::{Backend, Node, Signal, engine_error};
 use crate::schema::SessionCatalog;
+use crate::session::notify::Pending;
+use crate::session::portal::Portals;
+use crate::session::prepared::Prepared;
 use crate::session::settings::{IsolationLevel, SettingLayers, Settings};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,7 +39,9 @@ pub struct Notice {
 /// It is cloned for every savepoint and statement, restored by rolling back to one, and reset when
 /// the transaction ends. Fields must therefore be cheap to clone.
 #[derive(Clone, Default)]
-pub struct TransactionLocal {}
+pub struct TransactionLocal {
+    pub(crate) notifications: Pending,
+}
 
 /// The characteristics of the current transaction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -95,6 +102,10 @@ pub struct SessionState {
     pub(crate) settings: RefCell<SettingLayers>,
     pub(crate) catalog: RefCell<SessionCatalog>,
     pub(super) random: RefCell<fastrand::Rng>,
+    pub(crate) prepared: RefCell<FxHashMap<String, Rc<Prepared>>>,
+    pub(crate) portals: RefCell<Portals>,
+    /// The channels that the session listens to.
+    pub(crate) channels: RefCell<BTreeSet<String>>,
     pub(crate) notices: RefCell<Vec<Notice>>,
     pub(crate) local: RefCell<TransactionLocal>,
     pub(crate) transaction: RefCell<Option<Rc<Transaction>>>,
@@ -124,6 +135,9 @@ impl SessionState {
             random: RefCell::new(fastrand::Rng::new()),
             node,
             backend,
+            prepared: RefCell::default(),
+            portals: RefCell::default(),
+            channels: RefCell::default(),
             notices: RefCell::default(),
             local: RefCell::default(),
             transaction: RefCell::default(),

@@ -16,6 +16,7 @@ mod operators;
 mod parser;
 mod primary;
 mod query;
+pub mod session;
 mod tokens;
 mod types;
 
@@ -30,6 +31,7 @@ pub enum Statement {
     Dml(ast::Dml),
     Ddl(Box<ddl::Ddl>),
     Explain(Box<Explain>),
+    Session(session::Command),
 }
 
 /// A statement and the part of the text that it was read from.
@@ -40,10 +42,9 @@ pub struct Parsed<'a> {
 }
 
 /// The first words of PostgreSQL's statements. One that no grammar here claims is refused by name.
-const COMMANDS: [&str; 13] = [
+const COMMANDS: [&str; 12] = [
     "alter",
     "call",
-    "checkpoint",
     "cluster",
     "comment",
     "create",
@@ -95,6 +96,9 @@ impl<'a> Parser<'a> {
             }
             if p.eat("explain") {
                 return Ok(Statement::Explain(Box::new(p.explain()?)));
+            }
+            if let Some(command) = session::parse(p)? {
+                return Ok(Statement::Session(command));
             }
             if COMMANDS.contains(&p.word(0)) {
                 return Err(

@@ -64,7 +64,9 @@ impl Encoding {
     fn character(self, byte: u8) -> Option<char> {
         let character = match (self, byte) {
             (Self::Win1252, 0x80..=0x9F) => WIN1252[usize::from(byte - 0x80)],
-            (Self::Latin9, _) => LATIN9.iter().find(|entry| entry.0 == byte).map_or(byte.into(), |entry| entry.1),
+            (Self::Latin9, _) => {
+                LATIN9.iter().find(|entry| entry.0 == byte).map_or(byte.into(), |entry| entry.1)
+            }
             _ => byte.into(),
         };
         (character != '\0').then_some(character)

@@ -30,7 +30,7 @@ fn is_superuser(catalog: &Catalog, role: Oid) -> bool {
     catalog.role(role).is_some_and(|role| role.superuser)
 }
 
-fn is_member(catalog: &Catalog, member: Oid, group: Oid) -> bool {
+pub(crate) fn is_member(catalog: &Catalog, member: Oid, group: Oid) -> bool {
     let mut reached = vec![member];
     let mut next = 0;
     while let Some(&role) = reached.get(next) {
@@ -45,9 +45,17 @@ fn is_member(catalog: &Catalog, member: Oid, group: Oid) -> bool {
 }
 
 /// Changes one setting on behalf of a session that logged in as `login`.
-pub(crate) fn configure(settings: &mut Settings, catalog: &Catalog, login: Oid, name: &str, value: &str) -> Result<()> {
+pub(crate) fn configure(
+    settings: &mut Settings,
+    catalog: &Catalog,
+    login: Oid,
+    name: &str,
+    value: &str,
+) -> Result<()> {
     match Definition::named(name).map(|definition| (definition.scope, definition.name)) {
-        Some((Scope::Nobody, name)) => bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed"),
+        Some((Scope::Nobody, name)) => {
+            bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed")
+        }
         Some((Scope::Superuser, name)) if !is_superuser(catalog, settings.current_user()) => {
             bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"")
         }
@@ -56,7 +64,13 @@ pub(crate) fn configure(settings: &mut Settings, catalog: &Catalog, login: Oid, 
     }
 }
 
-fn change_identity(settings: &mut Settings, catalog: &Catalog, login: Oid, name: &str, value: &str) -> Result<()> {
+fn change_identity(
+    settings: &mut Settings,
+    catalog: &Catalog,
+    login: Oid,
+    name: &str,
+    value: &str,
+) -> Result<()> {
     let find = || {
         let role = catalog.role_named(value).map(|role| role.id);
         role.ok_or_else(|| error!(INVALID_PARAMETER_VALUE, "role \"{value}\" does not exist"))
@@ -104,7 +118,9 @@ impl SessionState {
     pub fn set(&self, name: &str, value: Option<&str>, duration: SetFor) -> Result<()> {
         let value = value.map_or_else(|| self.initial_setting(name), str::to_owned);
         match Definition::named(name) {
-            Some(definition) if definition.scope == Scope::Transaction => return self.set_mode(definition, &value),
+            Some(definition) if definition.scope == Scope::Transaction => {
+                return self.set_mode(definition, &value);
+            }
             Some(_) => {}
             None => self.introduce(name)?,
         }
@@ -137,7 +153,8 @@ impl SessionState {
     pub(crate) fn reset_all(&self) -> Result<()> {
         let mut layers = self.settings.borrow_mut();
         let reset = |old: &Settings| {
-            let mut new = Settings { session_user: old.session_user, role: old.role, ..(*layers.initial).clone() };
+            let mut new =
+                Settings { session_user: old.session_user, role: old.role, ..(*layers.initial).clone() };
             let identity = DEFINITIONS.iter().filter(|definition| definition.scope == Scope::Identity);
             for name in identity.map(|definition| definition.name).chain(["is_superuser"]) {
                 new.assign(name, old.get(name).unwrap_or_default())?;
@@ -152,7 +169,9 @@ impl SessionState {
         let parsed = definition.kind.parse(definition.name, value)?;
         let mut modes = self.modes.get();
         match definition.name {
-            "transaction_isolation" => modes.isolation = IsolationLevel::named(&parsed.text).unwrap_or_default(),
+            "transaction_isolation" => {
+                modes.isolation = IsolationLevel::named(&parsed.text).unwrap_or_default()
+            }
             "transaction_read_only" => modes.read_only = parsed.number != 0,
             _ => modes.deferrable = parsed.number != 0,
         }
@@ -176,7 +195,10 @@ impl SessionState {
         }
         if old.read_only && !new.read_only {
             if nested {
-                bail!(ACTIVE_SQL_TRANSACTION, "cannot set transaction read-write mode inside a read-only transaction");
+                bail!(
+                    ACTIVE_SQL_TRANSACTION,
+                    "cannot set transaction read-write mode inside a read-only transaction"
+                );
             } else if late {
                 bail!(ACTIVE_SQL_TRANSACTION, "transaction read-write mode must be set before any query");
             }

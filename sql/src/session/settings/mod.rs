@@ -13,10 +13,10 @@ use std::time::Duration;
 
 use quorate_catalog::Oid;
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone};
-use quorate_values::{ByteaOutput, Result, bail};
+use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
 pub use change::{SetFor, validate};
-pub(crate) use change::configure;
+pub(crate) use change::{configure, is_member};
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
 pub use value::{Kind, split_identifiers};
 pub(crate) use value::{parse_bool, spell_bool};
@@ -34,8 +34,10 @@ pub enum IsolationLevel {
 }
 
 impl IsolationLevel {
-    const ALL: [Self; 4] = [Self::ReadUncommitted, Self::ReadCommitted, Self::RepeatableRead, Self::Serializable];
-    pub(crate) const NAMES: [&str; 4] = ["read uncommitted", "read committed", "repeatable read", "serializable"];
+    const ALL: [Self; 4] =
+        [Self::ReadUncommitted, Self::ReadCommitted, Self::RepeatableRead, Self::Serializable];
+    pub(crate) const NAMES: [&str; 4] =
+        ["read uncommitted", "read committed", "repeatable read", "serializable"];
 
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
@@ -140,10 +142,14 @@ impl Settings {
     }
 }
 
+pub(crate) fn unrecognized(name: &str) -> Error {
+    error!(UNDEFINED_OBJECT, "unrecognized configuration parameter \"{name}\"")
+}
+
 /// Applications may invent settings, if their names have a dot.
 fn check_custom_name(name: &str) -> Result<()> {
     if !name.contains('.') || name.to_ascii_lowercase().starts_with("quorate.") {
-        bail!(UNDEFINED_OBJECT, "unrecognized configuration parameter \"{name}\"");
+        return Err(unrecognized(name));
     }
     let is_identifier = |part: &str| {
         let is_letter = |c: char| c.is_ascii_alphabetic() || c == '_' || !c.is_ascii();

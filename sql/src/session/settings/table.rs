@@ -172,18 +172,27 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("client_encoding", "UTF8", Kind::Text).reported().stored(store_client_encoding),
     setting("client_min_messages", "notice", MESSAGE_LEVEL).stored(store_client_min_messages),
     setting("DateStyle", "ISO, MDY", Kind::List).reported().affecting_plans().stored(store_date_style),
-    setting("IntervalStyle", "postgres", Kind::Choice(&["postgres", "postgres_verbose", "sql_standard", "iso_8601"]))
-        .reported()
-        .affecting_plans()
-        .stored(|all, value| put(&mut all.interval_style, IntervalStyle::parse(&value.text).unwrap_or_default())),
+    setting(
+        "IntervalStyle",
+        "postgres",
+        Kind::Choice(&["postgres", "postgres_verbose", "sql_standard", "iso_8601"]),
+    )
+    .reported()
+    .affecting_plans()
+    .stored(|all, value| put(&mut all.interval_style, IntervalStyle::parse(&value.text).unwrap_or_default())),
     setting("TimeZone", "UTC", Kind::Text).reported().affecting_plans().stored(store_time_zone),
     setting("timezone_abbreviations", "Default", Kind::Text).only(&["Default"]),
     setting("extra_float_digits", "1", Kind::Integer { min: -15, max: 3 })
         .affecting_plans()
         .stored(|all, value| put(&mut all.extra_float_digits, value.number as i32)),
-    setting("bytea_output", "hex", Kind::Choice(&["escape", "hex"])).affecting_plans().stored(|all, value| {
-        put(&mut all.bytea_output, if value.text == "hex" { ByteaOutput::Hex } else { ByteaOutput::Escape })
-    }),
+    setting("bytea_output", "hex", Kind::Choice(&["escape", "hex"])).affecting_plans().stored(
+        |all, value| {
+            put(
+                &mut all.bytea_output,
+                if value.text == "hex" { ByteaOutput::Hex } else { ByteaOutput::Escape },
+            )
+        },
+    ),
     setting("lc_messages", "C.UTF-8", Kind::Text).scope(Scope::Superuser),
     locale("lc_monetary"),
     locale("lc_numeric"),
@@ -219,7 +228,8 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("default_transaction_deferrable", "off", Kind::Bool)
         .stored(|all, value| put(&mut all.default_modes.deferrable, value.number != 0)),
     // Limits.
-    setting("statement_timeout", "0", TIME).stored(|all, value| put(&mut all.statement_timeout, timeout(value))),
+    setting("statement_timeout", "0", TIME)
+        .stored(|all, value| put(&mut all.statement_timeout, timeout(value))),
     setting("lock_timeout", "0", TIME).stored(|all, value| put(&mut all.lock_timeout, timeout(value))),
     setting("idle_in_transaction_session_timeout", "0", TIME)
         .stored(|all, value| put(&mut all.idle_in_transaction_timeout, timeout(value))),
@@ -251,7 +261,11 @@ pub static DEFINITIONS: &[Definition] = &[
     planner_switch("enable_tidscan", "on"),
     // Hints about PostgreSQL's machinery, and switches of features that cannot be used here. None can
     // change an answer. Commits are durable whatever `synchronous_commit` says.
-    setting("synchronous_commit", "on", Kind::Choice(&["local", "remote_write", "remote_apply", "on", "off"])),
+    setting(
+        "synchronous_commit",
+        "on",
+        Kind::Choice(&["local", "remote_write", "remote_apply", "on", "off"]),
+    ),
     setting("allow_in_place_tablespaces", "off", Kind::Bool).scope(Scope::Superuser),
     setting("backslash_quote", "safe_encoding", Kind::Choice(&["safe_encoding", "on", "off"])),
     setting("constraint_exclusion", "partition", Kind::Choice(&["partition", "on", "off"])),

@@ -5,12 +5,22 @@ use quorate_values::{Error, Result, bail, error};
 #[derive(Clone, Copy, Debug)]
 pub enum Kind {
     Bool,
-    Integer { min: i64, max: i64 },
+    Integer {
+        min: i64,
+        max: i64,
+    },
     /// Counted in milliseconds.
-    Time { min: i64 },
+    Time {
+        min: i64,
+    },
     /// Counted in kilobytes.
-    Memory { min: i64 },
-    Real { min: f64, max: f64 },
+    Memory {
+        min: i64,
+    },
+    Real {
+        min: f64,
+        max: f64,
+    },
     Choice(&'static [&'static str]),
     Text,
     /// SET joins several values with commas.
@@ -93,7 +103,10 @@ impl Kind {
 }
 
 fn out_of_range<T: std::fmt::Display>(name: &str, value: T, min: T, max: T) -> Error {
-    error!(INVALID_PARAMETER_VALUE, "{value} is outside the valid range for parameter \"{name}\" ({min} .. {max})")
+    error!(
+        INVALID_PARAMETER_VALUE,
+        "{value} is outside the valid range for parameter \"{name}\" ({min} .. {max})"
+    )
 }
 
 fn quantity(name: &str, value: &str, units: Units, min: i64, max: i64) -> Result<Parsed> {

@@ -1,0 +1,207 @@
+//! The flags and variables of `quorate start`, and the rules between them.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Args;
+use clap::builder::BoolishValueParser;
+use tracing::level_filters::LevelFilter;
+
+pub const DEFAULT_SQL_PORT: u16 = 5432;
+pub const DEFAULT_PEER_PORT: u16 = 7432;
+pub const DEFAULT_HTTP_PORT: u16 = 8432;
+const MIN_CACHE_BYTES: u64 = 16 << 20;
+const MAX_NAME_BYTES: usize = 63;
+
+pub fn loopback(port: u16) -> String {
+    format!("127.0.0.1:{port}")
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+Variables:
+  QUORATE_PASSWORD  The first password of user postgres. Needed to listen beyond loopback.
+  QUORATE_SECRET    Authenticates and encrypts traffic between nodes. Needed for peers beyond loopback.
+
+Examples:
+  quorate start
+  QUORATE_PASSWORD=... QUORATE_SECRET=... quorate start --name a \\
+      --listen 0.0.0.0:5432 --peer-listen 10.0.0.1:7432 --join 10.0.0.1:7432,10.0.0.2:7432,10.0.0.3:7432")]
+pub struct StartOptions {
+    /// The node's name in the cluster [default: n0, unless it joins others]
+    #[arg(long, env = "QUORATE_NAME", value_parser = parse_name)]
+    name: Option<String>,
+
+    /// The node's folder, created if missing
+    #[arg(long, env = "QUORATE_DATA", value_name = "DIR", default_value = "quorate-data")]
+    pub data: PathBuf,
+
+    /// The address for SQL clients
+    #[arg(long, env = "QUORATE_LISTEN", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_SQL_PORT))]
+    listen: String,
+
+    /// The address for other nodes
+    #[arg(long, env = "QUORATE_PEER_LISTEN", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_PEER_PORT))]
+    peer_listen: String,
+
+    /// The address for health checks and metrics
+    #[arg(long, env = "QUORATE_HTTP", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_HTTP_PORT))]
+    http: String,
+
+    /// The peer address that others should use, if not --peer-listen
+    #[arg(long, env = "QUORATE_ADVERTISE", value_name = "HOST:PORT", value_parser = parse_peer)]
+    advertise: Option<String>,
+
+    /// Peer addresses, which may include this node's own; the first founds the cluster
+    #[arg(long, env = "QUORATE_JOIN", value_name = "A,B,C", value_delimiter = ',', value_parser = parse_peer, requires = "name")]
+    pub join: Vec<String>,
+
+    /// Vote in Raft, but hold no rows
+    #[arg(long, env = "QUORATE_WITNESS", value_parser = BoolishValueParser::new())]
+    pub witness: bool,
+
+    /// The memory budget for data, such as 256MB or 8GB
+    #[arg(long, env = "QUORATE_CACHE_SIZE", value_name = "SIZE", default_value = "1GB", value_parser = parse_cache_size)]
+    pub cache_size: u64,
+
+    /// The most sessions that this node serves at once
+    #[arg(long, env = "QUORATE_MAX_CONNECTIONS", value_name = "N", default_value = "5000")]
+    pub max_connections: NonZeroUsize,
+
+    /// Threads for sessions [default: one less than the cores]
+    #[arg(long, env = "QUORATE_THREADS", value_name = "N")]
+    threads: Option<NonZeroUsize>,
+
+    /// The certificate chain for clients, in PEM [default: a generated one]
+    #[arg(long, env = "QUORATE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// The certificate's private key, in PEM
+    #[arg(long, env = "QUORATE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Refuse clients that decline TLS
+    #[arg(long, env = "QUORATE_REQUIRE_TLS", value_parser = BoolishValueParser::new())]
+    pub require_tls: bool,
+
+    /// One of error, warn, info, debug and trace
+    #[arg(long, env = "QUORATE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
+    pub log_level: LevelFilter,
+}
+
+/// Only ever read from the environment, since other users can see a command line.
+pub struct Credentials {
+    pub password: Option<String>,
+    pub secret: Option<String>,
+}
+
+impl Credentials {
+    pub fn from_environment() -> Result<Self> {
+        let read = |name| match std::env::var(name) {
+            Err(std::env::VarError::NotUnicode(_)) => bail!("{name} must be valid UTF-8"),
+            value => Ok(value.ok().filter(|value| !value.is_empty())),
+        };
+        Ok(Self { password: read("QUORATE_PASSWORD")?, secret: read("QUORATE_SECRET")? })
+    }
+}
+
+pub struct Addresses {
+    pub sql: SocketAddr,
+    pub peer: SocketAddr,
+    pub http: SocketAddr,
+}
+
+impl StartOptions {
+    pub fn name(&self) -> &str {
+        self.name.as_deref().unwrap_or("n0")
+    }
+
+    pub fn threads(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        self.threads.map_or((cores - 1).max(1), NonZeroUsize::get)
+    }
+
+    /// Resolves the addresses, and refuses to open a port to other machines without its credential.
+    pub fn addresses(&self, credentials: &Credentials) -> Result<Addresses> {
+        let addresses = Addresses {
+            sql: resolve("--listen", &self.listen)?,
+            peer: resolve("--peer-listen", &self.peer_listen)?,
+            http: resolve("--http", &self.http)?,
+        };
+        ensure!(
+            addresses.sql.ip().is_loopback() || credentials.password.is_some() || self.witness,
+            "--listen {} would let in anyone who can reach it. Set QUORATE_PASSWORD, or listen on 127.0.0.1",
+            self.listen
+        );
+        ensure!(
+            addresses.peer.ip().is_loopback() || credentials.secret.is_some(),
+            "--peer-listen {} would take anyone who can reach it for a node. \
+             Set QUORATE_SECRET to the same long random string on every node, or listen on 127.0.0.1",
+            self.peer_listen
+        );
+        ensure!(!self.witness || !self.join.is_empty(), "a witness holds no rows, so it needs --join");
+        Ok(addresses)
+    }
+
+    /// The peer address for others, if the flags tell it. `bound` is where the node listens.
+    pub fn advertised(&self, bound: SocketAddr) -> Option<String> {
+        let host =
+            self.peer_listen.rsplit_once(':').map(|(host, _)| host).filter(|_| !bound.ip().is_unspecified());
+        self.advertise.clone().or_else(|| host.map(|host| format!("{host}:{}", bound.port())))
+    }
+}
+
+pub fn resolve(flag: &str, address: &str) -> Result<SocketAddr> {
+    let advice = || format!("{flag} {address} is not a usable HOST:PORT, such as 127.0.0.1:5432");
+    let found = address.to_socket_addrs().with_context(advice)?;
+    found.min_by_key(SocketAddr::is_ipv6).with_context(advice)
+}
+
+fn parse_peer(address: &str) -> Result<String> {
+    let parts = address.trim().rsplit_once(':');
+    ensure!(
+        parts.is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok()),
+        "expected HOST:PORT"
+    );
+    Ok(address.trim().to_owned())
+}
+
+fn parse_name(name: &str) -> Result<String> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    ensure!(
+        is_plain && name.len() <= MAX_NAME_BYTES && !name.bytes().all(|byte| byte.is_ascii_digit()),
+        "a name has at most {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores, and is not a number"
+    );
+    Ok(name.to_owned())
+}
+
+fn parse_cache_size(size: &str) -> Result<u64> {
+    let digits = size.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let unit = size[digits.len()..].to_ascii_lowercase();
+    let power = ["", "k", "m", "g", "t"]
+        .iter()
+        .position(|prefix| *prefix == unit.trim_end_matches('b').trim_end_matches('i'));
+    let (Some(power), Ok(amount)) = (power, digits.trim().parse::<f64>()) else {
+        bail!("expected a size such as 256MB")
+    };
+    let bytes = (amount * 1024f64.powi(power as i32)) as u64;
+    ensure!(bytes >= MIN_CACHE_BYTES, "the least is {}MB", MIN_CACHE_BYTES >> 20);
+    Ok(bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_units_in_any_usual_spelling() {
+        for size in ["512MB", "512m", "512 MiB", "0.5GB", "536870912"] {
+            assert_eq!(parse_cache_size(size).unwrap(), 512 << 20, "{size}");
+        }
+        for size in ["", "MB", "1MB", "-1GB", "3 parsecs"] {
+            assert!(parse_cache_size(size).is_err(), "{size}");
+        }
+    }
+}

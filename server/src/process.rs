@@ -1,0 +1,46 @@
+//! What is set once for a whole node process: logging, panics and the limit on open files.
+
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::workers;
+
+/// The crates whose state all sessions share. After a panic in one, the node may have diverged.
+const SHARED_LAYERS: [&str; 3] = ["storage/src/", "replication/src/", "txn/src/"];
+
+pub fn prepare(level: LevelFilter) {
+    // Raft reports every lost message as an error; the replication layer says what they mean.
+    let raft_level = if level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::OFF };
+    let filter = Targets::new().with_default(level).with_target("openraft", raft_level);
+    let format = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    tracing_subscriber::registry().with(format.log_internal_errors(false)).with(filter).init();
+    confine_panics();
+    raise_file_limit();
+}
+
+/// A panic in SQL code ends its session. Any other ends the process, whose peers then take over.
+fn confine_panics() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        let file = panic.location().map_or("", |location| location.file());
+        let is_in_session = std::thread::current().name() == Some(workers::THREAD_NAME);
+        if !is_in_session || SHARED_LAYERS.iter().any(|layer| file.contains(layer)) {
+            std::process::abort();
+        }
+    }));
+}
+
+/// The usual soft limit of 1024 descriptors is far below the number of connections allowed.
+#[allow(unsafe_code)]
+fn raise_file_limit() {
+    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    // SAFETY: both calls use only the structure that they are given, for the length of the call.
+    unsafe {
+        if libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) == 0 {
+            limit.rlim_cur = limit.rlim_max;
+            libc::setrlimit(libc::RLIMIT_NOFILE, &limit);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The server's side of SCRAM-SHA-256 (RFC 5802), without channel binding.
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::BytesMut;
+use pgwire::messages::startup::{
+    Authentication, MESSAGE_TYPE_BYTE_PASSWORD_MESSAGE_FAMILY, SASLInitialResponse,
+};
+use pgwire::messages::{DecodeContext, Message};
+use quorate_sql::session::Client;
+use quorate_sql::session::password::{Verifier, random_bytes};
+use quorate_values::{Error, Result, bail, error};
+
+use super::wire::Wire;
+
+const MECHANISM: &str = "SCRAM-SHA-256";
+const MAX_MESSAGE_BYTES: usize = 4096;
+const NONCE_BYTES: usize = 18;
+
+fn malformed() -> Error {
+    error!(PROTOCOL_VIOLATION, "malformed SCRAM message")
+}
+
+fn ask(wire: &mut Wire, question: &Authentication) -> Result<Vec<u8>> {
+    wire.send_message(question)?;
+    wire.flush()?;
+    let mut body = Vec::new();
+    match wire.receive(MAX_MESSAGE_BYTES, &mut body)? {
+        MESSAGE_TYPE_BYTE_PASSWORD_MESSAGE_FAMILY => Ok(body),
+        kind => bail!(PROTOCOL_VIOLATION, "expected SASL response, got message type {kind}"),
+    }
+}
+
+/// Returns whether the client knows the password behind `verifier`.
+pub fn authenticate(wire: &mut Wire, verifier: &Verifier) -> Result<bool> {
+    let body = ask(wire, &Authentication::SASL(vec![MECHANISM.to_owned()]))?;
+    let initial = SASLInitialResponse::decode_body(
+        &mut BytesMut::from(&body[..]),
+        body.len() + 4,
+        &DecodeContext::default(),
+    );
+    let initial = initial.map_err(|_| malformed())?;
+    if initial.auth_method != MECHANISM {
+        bail!(PROTOCOL_VIOLATION, "client selected an invalid SASL authentication mechanism");
+    }
+    let first = std::str::from_utf8(initial.data.as_deref().unwrap_or_default()).map_err(|_| malformed())?;
+    let (header, first_bare, client_nonce) = parse_first(first).ok_or_else(malformed)?;
+
+    let nonce = format!("{client_nonce}{}", BASE64_STANDARD.encode(random_bytes::<NONCE_BYTES>()));
+    let challenge =
+        format!("r={nonce},s={},i={}", BASE64_STANDARD.encode(&verifier.salt), verifier.iterations);
+    let last = ask(wire, &Authentication::SASLContinue(challenge.clone().into()))?;
+    let last = std::str::from_utf8(&last).map_err(|_| malformed())?;
+    let (last_bare, proof) = parse_last(last, header, &nonce).ok_or_else(malformed)?;
+
+    let Some(signature) = verifier.verify(format!("{first_bare},{challenge},{last_bare}").as_bytes(), &proof)
+    else {
+        return Ok(false);
+    };
+    let confirmation = format!("v={}", BASE64_STANDARD.encode(signature));
+    wire.send_message(&Authentication::SASLFinal(confirmation.into())).map(|()| true)
+}
+
+/// Returns the header, the message without it, and the client's nonce.
+fn parse_first(message: &str) -> Option<(&str, &str, &str)> {
+    let (header, bare) =
+        message.split_at_checked(3).filter(|(header, _)| matches!(*header, "n,," | "y,,"))?;
+    let mut attributes = bare.split(',');
+    attributes.next()?.strip_prefix("n=")?;
+    Some((header, bare, attributes.next()?.strip_prefix("r=")?))
+}
+
+/// Returns the message without its proof, and the proof.
+fn parse_last<'a>(message: &'a str, header: &str, nonce: &str) -> Option<(&'a str, Vec<u8>)> {
+    let (bare, proof) = message.rsplit_once(",p=")?;
+    let mut attributes = bare.split(',');
+    let binding = BASE64_STANDARD.decode(attributes.next()?.strip_prefix("c=")?).ok()?;
+    let continues = binding == header.as_bytes() && attributes.next()?.strip_prefix("r=")? == nonce;
+    continues.then_some((bare, BASE64_STANDARD.decode(proof).ok()?))
+}

@@ -1,0 +1,173 @@
+//! A client's socket, buffered in both directions, and cut into messages.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{self, Poll, ready};
+
+use quorate_sql::context::Backend;
+use quorate_sql::fiber;
+use quorate_values::{Error, Result, bail, error};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::Sleep;
+use tokio_rustls::TlsAcceptor;
+
+/// The input buffer starts small, so that idle connections are cheap, and grows for a busy one.
+const FIRST_INPUT_BYTES: usize = 2 << 10;
+const MAX_INPUT_BYTES: usize = 128 << 10;
+/// A buffer that one large message has grown past this is given back.
+pub const KEPT_BYTES: usize = 256 << 10;
+
+trait Stream: AsyncRead + AsyncWrite + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+pub struct Socket {
+    stream: Box<dyn Stream>,
+    pub is_encrypted: bool,
+    input: Vec<u8>,
+    unread: std::ops::Range<usize>,
+    pub output: Vec<u8>,
+    /// How much of `output` has been written.
+    written: usize,
+    /// Every wait fails once this has passed.
+    pub deadline: Option<Pin<Box<Sleep>>>,
+    /// Every wait fails once this session is told to end.
+    pub backend: Option<Arc<Backend>>,
+}
+
+fn lost(error: io::Error) -> Error {
+    error!(CONNECTION_FAILURE, "connection to client lost: {error}")
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        Self {
+            stream: Box::new(stream),
+            is_encrypted: false,
+            input: vec![0; FIRST_INPUT_BYTES],
+            unread: 0..0,
+            output: Vec::new(),
+            written: 0,
+            deadline: None,
+            backend: None,
+        }
+    }
+
+    pub fn start_tls(&mut self, acceptor: &TlsAcceptor) -> Result<()> {
+        if self.has_input() {
+            bail!(PROTOCOL_VIOLATION, "received unencrypted data after SSL request");
+        }
+        let plain = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
+        let mut handshake = acceptor.accept(plain);
+        self.stream = Box::new(self.wait(|_, task| Pin::new(&mut handshake).poll(task))?);
+        self.is_encrypted = true;
+        Ok(())
+    }
+
+    #[inline]
+    fn wait<T>(
+        &mut self,
+        mut poll: impl FnMut(&mut Self, &mut task::Context<'_>) -> Poll<io::Result<T>>,
+    ) -> Result<T> {
+        fiber::wait(poll_fn(|task| {
+            if let Poll::Ready(outcome) = poll(self, task) {
+                return Poll::Ready(outcome.map_err(lost));
+            }
+            self.backend.as_ref().map_or(Ok(()), |backend| backend.check_terminated())?;
+            let Some(deadline) = &mut self.deadline else { return Poll::Pending };
+            deadline.as_mut().poll(task).map(|()| Err(lost(io::ErrorKind::TimedOut.into())))
+        }))
+    }
+
+    pub fn has_input(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
+    /// Reads into the input buffer, which must be empty.
+    #[inline]
+    fn poll_read(&mut self, task: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        if self.unread.end == self.input.len() && self.input.len() < MAX_INPUT_BYTES {
+            self.input.resize(2 * self.input.len(), 0);
+        }
+        let mut buffer = ReadBuf::new(&mut self.input);
+        ready!(Pin::new(&mut self.stream).poll_read(task, &mut buffer))?;
+        self.unread = 0..buffer.filled().len();
+        Poll::Ready(if self.has_input() { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) })
+    }
+
+    /// Ready once there is input.
+    #[inline]
+    pub fn poll_input(&mut self, task: &mut task::Context<'_>) -> Poll<Result<()>> {
+        if self.has_input() { Poll::Ready(Ok(())) } else { self.poll_read(task).map_err(lost) }
+    }
+
+    /// Passes the next `count` bytes to `take`, in pieces, so that memory follows what really arrives.
+    #[inline]
+    fn consume(&mut self, mut count: usize, mut take: impl FnMut(&[u8])) -> Result<()> {
+        while count > 0 {
+            if !self.has_input() {
+                self.wait(Self::poll_read)?;
+            }
+            let piece = self.unread.len().min(count);
+            take(&self.input[self.unread.start..][..piece]);
+            self.unread.start += piece;
+            count -= piece;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn read_array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        let (mut array, mut filled) = ([0; N], 0);
+        self.consume(N, |piece| {
+            array[filled..][..piece.len()].copy_from_slice(piece);
+            filled += piece.len();
+        })?;
+        Ok(array)
+    }
+
+    /// Appends the body of a message, given its length field.
+    #[inline]
+    pub fn read_body(&mut self, length: [u8; 4], limit: usize, body: &mut Vec<u8>) -> Result<()> {
+        match (u32::from_be_bytes(length) as usize).checked_sub(length.len()) {
+            Some(count) if count <= limit => self.consume(count, |piece| body.extend_from_slice(piece)),
+            Some(count) => {
+                bail!(PROTOCOL_VIOLATION, "a message of {count} bytes exceeds the limit of {limit}")
+            }
+            None => bail!(PROTOCOL_VIOLATION, "invalid message length"),
+        }
+    }
+
+    #[inline]
+    fn poll_flush(&mut self, task: &mut task::Context<'_>) -> Poll<io::Result<()>> {
+        while self.written < self.output.len() {
+            match ready!(Pin::new(&mut self.stream).poll_write(task, &self.output[self.written..]))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.written += count,
+            }
+        }
+        Pin::new(&mut self.stream).poll_flush(task)
+    }
+
+    #[inline]
+    pub fn flush(&mut self) -> Result<()> {
+        self.wait(Self::poll_flush)?;
+        self.written = 0;
+        self.output.clear();
+        self.output.shrink_to(KEPT_BYTES);
+        Ok(())
+    }
+
+    /// Sends what is buffered and closes, giving a client that does not read only a moment.
+    pub fn close(&mut self) {
+        const LAST_WORDS: std::time::Duration = std::time::Duration::from_secs(1);
+        (self.backend, self.deadline) = (None, Some(Box::pin(tokio::time::sleep(LAST_WORDS))));
+        // The connection is over whether or not this works.
+        let _ = self
+            .flush()
+            .and_then(|()| self.wait(|socket, task| Pin::new(&mut socket.stream).poll_shutdown(task)));
+    }
+}

@@ -1,0 +1,177 @@
+//! `quorate start`: a node's life, from locking its folder to handing over.
+//!
+//! The main thread runs the cluster's protocols and accepts connections. Sessions run on other
+//! threads, so that no statement can delay a heartbeat.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io;
+use std::net::SocketAddr;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use quorate_replication::{Cluster, ClusterOptions, RealHost, TcpNetwork};
+use quorate_sql::context::{Node, Signal};
+use quorate_sql::session::password::{Verifier, random_bytes};
+use quorate_storage::FileDisk;
+use quorate_txn::Engine;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::{Builder, Handle};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::time::{Instant, sleep};
+
+use crate::options::{Credentials, StartOptions};
+use crate::protocol::Gate;
+use crate::workers::Workers;
+use crate::{http, process, tls};
+
+const LISTEN_BACKLOG: u32 = 4096;
+/// How long open transactions may go on after SIGTERM, and then how long they have to roll back.
+const DRAIN_TIME: Duration = Duration::from_secs(3);
+const ROLLBACK_TIME: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+pub fn run(options: &StartOptions) -> Result<()> {
+    process::prepare(options.log_level);
+    let credentials = Credentials::from_environment()?;
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let outcome = runtime.block_on(serve(options, &credentials));
+    // Tasks are not wound down: whatever was acknowledged is already on disk.
+    std::mem::forget(runtime);
+    outcome
+}
+
+/// Creates the folder if need be, and keeps other processes out of it while the file is open.
+pub fn lock_folder(folder: &Path) -> Result<File> {
+    let shown = folder.display();
+    let unusable = || {
+        format!("cannot use the data folder {shown}. Check its permissions, or choose another with --data")
+    };
+    DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(unusable)?;
+    let lock = File::options().create(true).append(true).open(folder.join("lock")).with_context(unusable)?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => {
+            bail!(
+                "the data folder {shown} is in use by another quorate process. Stop it, or choose another with --data"
+            )
+        }
+        Err(TryLockError::Error(error)) => Err(error).with_context(unusable),
+    }
+}
+
+fn cannot_listen(flag: &str, address: SocketAddr, error: &io::Error) -> anyhow::Error {
+    let advice = match error.kind() {
+        io::ErrorKind::AddrInUse => "Stop the program that uses the port, or choose another",
+        _ => "Choose an address of this machine, with a port that this user may open,",
+    };
+    anyhow!("cannot listen on {address}: {error}. {advice} with {flag}")
+}
+
+fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(LISTEN_BACKLOG)
+    };
+    bind().map_err(|error| cannot_listen(flag, address, &error))
+}
+
+fn stop_requested() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> {
+    let addresses = options.addresses(credentials)?;
+    // Held until the process ends, since the node's tasks outlive this function.
+    std::mem::forget(lock_folder(&options.data)?);
+    let mut stop = std::pin::pin!(stop_requested()?);
+    let (sql, web) = (listen("--listen", addresses.sql)?, listen("--http", addresses.http)?);
+    let network = TcpNetwork::bind(&addresses.peer.to_string(), credentials.secret.as_deref()).await;
+    let network = network.map_err(|error| cannot_listen("--peer-listen", addresses.peer, &error))?;
+    let (sql_address, web_address) = (sql.local_addr()?, web.local_addr()?);
+
+    let has_password = credentials.password.is_some();
+    let gate =
+        Arc::new(Gate::new(tls::acceptor(options)?, options.require_tls, has_password, options.witness));
+    tokio::spawn(Workers::start(options.threads(), &gate)?.accept(sql));
+    tokio::spawn(http::serve(web, gate.clone()));
+
+    let cluster = tokio::select! {
+        cluster = join(options, network) => cluster?,
+        () = &mut stop => return Ok(()),
+    };
+    let engine = Engine::start(cluster.clone(), quorate_txn::Options::default());
+    let node = Node::start(cluster.clone(), engine, options.max_connections.get());
+    let open = async {
+        if !options.witness {
+            load_catalog(&node, credentials.password.as_deref()).await;
+        }
+        gate.node.get_or_init(|| node.clone());
+        announce(options, sql_address, web_address);
+        std::future::pending().await
+    };
+    tokio::select! {
+        error = cluster.halted() => return Err(error).context("the node has stopped"),
+        () = stop => {}
+        () = open => {}
+    }
+    tracing::info!("stopping");
+    for (signal, patience) in [(Signal::Drain, DRAIN_TIME), (Signal::Terminate, ROLLBACK_TIME)] {
+        node.close(signal);
+        let deadline = Instant::now() + patience;
+        while node.session_count() > 0 && Instant::now() < deadline {
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+    cluster.hand_over().await;
+    Ok(())
+}
+
+async fn join(options: &StartOptions, network: Arc<TcpNetwork>) -> Result<Arc<Cluster>> {
+    let cluster = Cluster::start(ClusterOptions {
+        name: options.name().to_owned(),
+        advertise: options.advertised(network.local_address()),
+        join: options.join.clone(),
+        witness: options.witness,
+        cache_bytes: options.cache_size,
+        seed: u64::from_ne_bytes(random_bytes()),
+        tuning: Default::default(),
+        disk: Arc::new(FileDisk::new(&options.data)?),
+        network,
+        host: Arc::new(RealHost::new(Handle::current())),
+    });
+    Ok(cluster.await?)
+}
+
+async fn load_catalog(node: &Node, password: Option<&str>) {
+    let verifier = password.map(|password| Verifier::new(password).to_string());
+    while let Err(error) = node.schema.bootstrap(verifier.clone()).await {
+        tracing::warn!("waiting for the catalog: {error}. {}", error.detail().unwrap_or_default());
+        sleep(10 * POLL_INTERVAL).await;
+    }
+}
+
+fn announce(options: &StartOptions, sql: SocketAddr, web: SocketAddr) {
+    use io::Write;
+    let (sql, web) = (http::reachable(sql), http::reachable(web));
+    let connect = match options.witness {
+        true => "none, on a witness".to_owned(),
+        false => format!("psql -h {} -p {} -U postgres", sql.ip(), sql.port()),
+    };
+    let (version, name, data) = (env!("CARGO_PKG_VERSION"), options.name(), options.data.display());
+    // A closed standard output is no reason to stop serving.
+    let _ = writeln!(
+        io::stdout(),
+        "Quorate {version}: node {name} is ready.\n  SQL      {connect}\n  Metrics  http://{web}/metrics\n  Data     {data}"
+    );
+}

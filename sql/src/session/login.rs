@@ -1,0 +1,122 @@
+//! Admitting a client whose identity the server has established.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Poll;
+
+use quorate_catalog::{Catalog, Database, Role};
+use quorate_values::datetime::Timestamp;
+use quorate_values::{Result, bail, error};
+
+use super::Session;
+use super::settings::{Settings, configure};
+use super::transaction::Block;
+use crate::context::{Activity, Node, Notice, SessionState, Severity, State};
+use crate::fiber;
+
+pub struct Login<'a> {
+    /// The catalog that the client was authenticated against.
+    pub catalog: &'a Catalog,
+    pub user: &'a str,
+    pub database: &'a str,
+    /// The settings that the client asked to start with.
+    pub settings: &'a [(String, String)],
+    pub client: SocketAddr,
+    pub encrypted: bool,
+}
+
+impl<'a> Login<'a> {
+    fn admit(&self, node: &Node) -> Result<(&'a Role, &'a Database)> {
+        let (user, name) = (self.user, self.database);
+        let Some(role) = self.catalog.role_named(user) else {
+            bail!(INVALID_AUTHORIZATION_SPECIFICATION, "role \"{user}\" does not exist");
+        };
+        if !role.login {
+            bail!(INVALID_AUTHORIZATION_SPECIFICATION, "role \"{user}\" is not permitted to log in");
+        }
+        let database = self.catalog.database_named(name);
+        let database =
+            database.ok_or_else(|| error!(INVALID_CATALOG_NAME, "database \"{name}\" does not exist"))?;
+        if !database.allow_connections {
+            bail!(
+                OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "database \"{name}\" is not currently accepting connections"
+            );
+        }
+        if !role.superuser && (role.connection_limit.is_some() || database.connection_limit.is_some()) {
+            let sessions = fiber::wait(node.activity());
+            let is_full = |limit: Option<u32>, counts: &dyn Fn(&&Activity) -> bool| {
+                limit.is_some_and(|limit| sessions.iter().filter(counts).count() >= limit as usize)
+            };
+            if is_full(role.connection_limit, &|session| session.user == role.id) {
+                bail!(TOO_MANY_CONNECTIONS, "too many connections for role \"{user}\"");
+            } else if is_full(database.connection_limit, &|session| session.database == database.id) {
+                bail!(TOO_MANY_CONNECTIONS, "too many connections for database \"{name}\"");
+            }
+        }
+        Ok((role, database))
+    }
+
+    /// The database's defaults, then the role's, then the client's own choices. A default that has
+    /// become invalid only gives a warning.
+    fn initial_settings(
+        &self,
+        node: &Node,
+        role: &Role,
+        database: &Database,
+    ) -> Result<(Settings, Vec<Notice>)> {
+        let (mut settings, mut warnings) = (Settings::new(role.id), Vec::new());
+        settings.assign("max_connections", &node.max_connections.to_string())?;
+        configure(&mut settings, self.catalog, role.id, "session_authorization", &role.name)?;
+        let of_role = |scope| role.settings.iter().filter(move |default| default.database == scope);
+        for default in database.settings.iter().chain(of_role(None)).chain(of_role(Some(database.id))) {
+            if let Err(content) =
+                configure(&mut settings, self.catalog, role.id, &default.name, &default.value)
+            {
+                warnings.push(Notice { severity: Severity::Warning, content });
+            }
+        }
+        for (name, value) in self.settings {
+            configure(&mut settings, self.catalog, role.id, name, value)?;
+        }
+        Ok((settings, warnings))
+    }
+}
+
+impl Session {
+    /// Must be called on the fiber that will run the session.
+    pub fn open(node: &Arc<Node>, login: &Login<'_>) -> Result<Session> {
+        let (role, database) = login.admit(node)?;
+        let (settings, warnings) = login.initial_settings(node, role, database)?;
+        let now = Timestamp::now();
+        let activity = Activity {
+            node: String::new(),
+            process: 0,
+            session: 0,
+            database: database.id,
+            user: role.id,
+            application_name: String::new(),
+            client: Some(login.client),
+            encrypted: login.encrypted,
+            backend_start: now,
+            transaction_start: None,
+            query_start: None,
+            state_change: now,
+            state: State::Idle,
+            query: String::new(),
+        };
+        let task = fiber::wait(std::future::poll_fn(|task| Poll::Ready(task.waker().clone())));
+        let state = SessionState::new(node.clone(), node.register(activity, task)?, settings);
+        state.notices.replace(warnings);
+        Ok(Session {
+            state: Rc::new(state),
+            block: Block::None,
+            savepoints: Vec::new(),
+            unnamed: None,
+            shapes: Default::default(),
+            reported: None,
+            is_busy: false,
+        })
+    }
+}

@@ -1,0 +1,189 @@
+//! Portals: statements that have their parameters. A cursor is a portal that DECLARE made.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use quorate_values::{Result, Value, bail};
+
+use super::Session;
+use super::client::{Formats, Tag};
+use super::cursor::Cursor;
+use super::output::Output;
+use super::prepared::Prepared;
+use crate::context::Context;
+use crate::parse::session::{CursorOptions, Direction};
+
+/// An open cursor may hold a stack and a temporary file.
+const MAX_PORTALS: usize = 1000;
+
+pub(crate) enum Progress {
+    Ready(Vec<Value>),
+    Open(Box<Cursor>),
+    Finished(Tag),
+    /// It is running, or failed while it was.
+    Spoiled,
+}
+
+pub(crate) struct Portal {
+    pub prepared: Rc<Prepared>,
+    pub formats: Formats,
+    pub options: CursorOptions,
+    pub progress: RefCell<Progress>,
+    /// How many portals the session had opened before this one.
+    number: u64,
+    /// It has outlived the transaction that declared it.
+    is_held: Cell<bool>,
+}
+
+impl Portal {
+    pub(super) fn new(prepared: Rc<Prepared>, formats: Formats, progress: Progress) -> Self {
+        let options = CursorOptions::default();
+        Self { prepared, formats, options, progress: progress.into(), number: 0, is_held: Cell::new(false) }
+    }
+
+    pub(super) fn with_options(self, options: CursorOptions) -> Self {
+        Self { options, ..self }
+    }
+
+    /// Its parameters, if it has not begun to run.
+    #[inline]
+    pub(super) fn take_parameters(&self) -> Option<Vec<Value>> {
+        let mut progress = self.progress.borrow_mut();
+        let Progress::Ready(parameters) = &mut *progress else { return None };
+        let parameters = std::mem::take(parameters);
+        *progress = Progress::Spoiled;
+        Some(parameters)
+    }
+
+    pub(super) fn tag(&self) -> Option<Tag> {
+        match &*self.progress.borrow() {
+            Progress::Open(cursor) => Some(cursor.tag.clone()),
+            Progress::Finished(tag) => Some(tag.clone()),
+            Progress::Ready(_) | Progress::Spoiled => None,
+        }
+    }
+
+    /// Lends out the cursor. If `work` fails, the portal can never be used again.
+    fn with_cursor<T>(&self, name: &str, work: impl FnOnce(&mut Cursor) -> Result<T>) -> Result<T> {
+        let Progress::Open(mut cursor) = self.progress.replace(Progress::Spoiled) else {
+            bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "portal \"{name}\" cannot be run");
+        };
+        let outcome = work(&mut cursor)?;
+        self.progress.replace(Progress::Open(cursor));
+        Ok(outcome)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Portals {
+    unnamed: Option<Rc<Portal>>,
+    pub named: BTreeMap<String, Rc<Portal>>,
+    opened: u64,
+}
+
+impl Portals {
+    #[inline]
+    pub(crate) fn get(&self, name: &str) -> Option<Rc<Portal>> {
+        if name.is_empty() { self.unnamed.clone() } else { self.named.get(name).cloned() }
+    }
+
+    #[inline]
+    pub(super) fn open(&mut self, name: &str, portal: Portal) -> Result<()> {
+        let portal = Rc::new(Portal { number: self.opened, ..portal });
+        self.opened += 1;
+        if name.is_empty() {
+            self.unnamed = Some(portal);
+        } else if self.named.contains_key(name) {
+            bail!(DUPLICATE_CURSOR, "cursor \"{name}\" already exists");
+        } else if self.named.len() >= MAX_PORTALS {
+            bail!(PROGRAM_LIMIT_EXCEEDED, "a session can have at most {MAX_PORTALS} open cursors");
+        } else {
+            self.named.insert(name.to_owned(), portal);
+        }
+        Ok(())
+    }
+
+    /// Returns whether there was such a portal.
+    #[inline]
+    pub(super) fn close(&mut self, name: &str) -> bool {
+        if name.is_empty() { self.unnamed.take() } else { self.named.remove(name) }.is_some()
+    }
+
+    pub(super) fn opened(&self) -> u64 {
+        self.opened
+    }
+
+    #[inline]
+    fn retain(&mut self, keep: impl Fn(&Portal) -> bool) {
+        self.unnamed.take_if(|portal| !keep(portal));
+        if !self.named.is_empty() {
+            self.named.retain(|_, portal| keep(portal));
+        }
+    }
+
+    pub(super) fn close_since(&mut self, opened: u64) {
+        self.retain(|portal| portal.number < opened);
+    }
+
+    /// Closes all but the cursors that outlive the transaction, so that nothing uses it any more.
+    #[inline]
+    pub(super) fn close_for(&mut self, commit: bool) {
+        self.retain(|portal| portal.is_held.get() || commit && portal.options.hold);
+    }
+
+    #[inline]
+    pub(super) fn after_commit(&self) {
+        self.named.values().for_each(|portal| portal.is_held.set(true));
+    }
+
+    /// Whether a cursor is still reading through the transaction.
+    pub(super) fn any_running(&self) -> bool {
+        let mut portals = self.named.values().chain(&self.unnamed);
+        portals
+            .any(|portal| matches!(&*portal.progress.borrow(), Progress::Open(cursor) if cursor.is_running()))
+    }
+}
+
+impl Session {
+    /// Moves a portal, sending the rows that it passes if `returns_rows`. Returns how many it passed.
+    pub(super) fn fetch(
+        &mut self,
+        name: &str,
+        portal: &Portal,
+        direction: Direction,
+        returns_rows: bool,
+        output: &mut Output,
+    ) -> Result<u64> {
+        let columns = self.columns_of(&portal.prepared)?;
+        if let Some(columns) = &columns {
+            if let Some(parameters) = portal.take_parameters() {
+                let cursor =
+                    self.open_cursor(&portal.prepared, columns.clone(), parameters, output.client)?;
+                portal.progress.replace(Progress::Open(Box::new(cursor)));
+            } else if matches!(*portal.progress.borrow(), Progress::Finished(_)) {
+                return Ok(0);
+            }
+        }
+        let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());
+        let count = portal.with_cursor(name, |cursor| {
+            let columns = cursor.columns.clone();
+            if !returns_rows {
+                return cursor.travel(direction, &mut |_| cx.check_interrupts());
+            }
+            output.begin(&columns);
+            cursor.travel(direction, &mut |row| output.row(&cx, &columns, row))
+        })?;
+        output.settle(&cx).map(|()| count)
+    }
+
+    /// Runs the transaction's WITH HOLD cursors to their ends.
+    #[inline]
+    pub(super) fn hold_cursors(&self) -> Result<()> {
+        let is_new = |portal: &Portal| portal.options.hold && !portal.is_held.get() && portal.tag().is_some();
+        let portals = self.state.portals.borrow();
+        let held: Vec<_> = portals.named.values().filter(|portal| is_new(portal)).cloned().collect();
+        drop(portals);
+        held.iter().try_for_each(|portal| portal.with_cursor("", Cursor::read_to_end))
+    }
+}

@@ -1,0 +1,212 @@
+//! Running one statement, again if need be.
+
+use std::rc::Rc;
+
+use quorate_values::{Error, Result, Type, Value};
+
+use super::Session;
+use super::client::{Column, Tag};
+use super::output::Output;
+use super::prepared::{Columns, Prepared, reads_only_cluster_views};
+use super::transaction::{Block, Checkpoint};
+use crate::bind::Binder;
+use crate::context::{CatalogView, Context, Setback};
+use crate::execute::{self, ExplainOptions};
+use crate::fiber;
+use crate::parse::ast::Dml;
+use crate::parse::{self, Explain, Parsed, Statement};
+
+/// Each restart follows a commit of DDL or a view change, so this many mean that something is amiss.
+const MAX_RESTARTS: u32 = 100;
+
+/// What an attempt produces besides its writes.
+pub(super) trait Retractable {
+    /// Takes it all back, or returns false if some of it has left.
+    fn try_retract(&mut self) -> bool;
+}
+
+impl Retractable for () {
+    fn try_retract(&mut self) -> bool {
+        true
+    }
+}
+
+impl Retractable for Output<'_> {
+    fn try_retract(&mut self) -> bool {
+        self.retract();
+        !self.has_flushed
+    }
+}
+
+impl Session {
+    pub(super) fn parse_text<'a>(&self, text: &'a str) -> Result<Vec<Parsed<'a>>> {
+        parse::parse(text)
+    }
+
+    /// Enters a transaction for `statement`, which fails if the transaction has and it cannot end that.
+    #[inline]
+    pub(super) fn admit(&mut self, statement: Option<&Statement>) -> Result<()> {
+        match statement {
+            Some(Statement::Session(command))
+                if self.block == Block::Failed && command.leaves_failed_transaction() =>
+            {
+                Ok(())
+            }
+            None if self.block == Block::Failed => Ok(()),
+            _ => self.enter_transaction(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn run(
+        &mut self,
+        prepared: &Prepared,
+        parameters: Vec<Value>,
+        output: &mut Output,
+    ) -> Result<Tag> {
+        self.admit(prepared.statement.as_ref())?;
+        output.client.mark();
+        match prepared.statement.as_ref().ok_or_else(|| Error::internal("an empty query was run"))? {
+            Statement::Dml(body) => self.run_dml(prepared, body, parameters, output),
+            Statement::Session(command) => self.run_command(prepared, command, parameters, output),
+            Statement::Explain(explain) => self.run_query(parameters, output, |cx, output| {
+                run_explain(cx, explain, prepared.parameters(), output)
+            }),
+        }
+    }
+
+    #[inline]
+    fn run_dml(
+        &mut self,
+        prepared: &Prepared,
+        body: &Dml,
+        parameters: Vec<Value>,
+        output: &mut Output,
+    ) -> Result<Tag> {
+        let view = self.view_for(body, prepared.parameters())?;
+        let tag = self.run_restartably(view, parameters, output, |cx, output| {
+            let planned = prepared.plan(cx, body)?;
+            planned.declare(cx)?;
+            let mut rows = execute::Cursor::start(&planned.plan, cx)?;
+            let mut count = 0;
+            if let Some(columns) = &planned.columns {
+                output.begin(columns);
+                while let Some(row) = rows.next()? {
+                    output.row(cx, columns, row)?;
+                    count += 1;
+                }
+                cx.finish()?;
+                output.settle(cx)?;
+            }
+            Ok(Tag::counted(
+                planned.command,
+                if matches!(body, Dml::Query(_)) { count } else { rows.affected_rows() },
+            ))
+        });
+        self.state.has_queried.set(true);
+        tag
+    }
+
+    /// The catalog to run `body` with: the current one, unless the last known will do.
+    #[inline]
+    pub(super) fn view_for(&self, body: &Dml, parameters: &[Type]) -> Result<Rc<CatalogView>> {
+        if self.state.has_current_catalog() {
+            return Ok(self.state.last_known_view());
+        }
+        if self.state.node.engine.catalog_version().is_none() {
+            let view = self.state.last_known_view();
+            if reads_only_cluster_views(
+                &Context::new(&self.state, view.clone(), Vec::new()),
+                body,
+                parameters,
+            ) {
+                return Ok(view);
+            }
+        }
+        self.state.catalog_view()
+    }
+
+    /// Runs a statement that settles the transaction's modes, as any query does.
+    pub(super) fn run_query<O: Retractable, T>(
+        &mut self,
+        parameters: Vec<Value>,
+        output: &mut O,
+        body: impl FnMut(&Context, &mut O) -> Result<T>,
+    ) -> Result<T> {
+        let outcome = self.run_restartably(self.state.catalog_view()?, parameters, output, body);
+        self.state.has_queried.set(true);
+        outcome
+    }
+
+    /// Runs work that has no parameters and no output.
+    pub(super) fn run_quietly<T>(&mut self, mut body: impl FnMut(&Context) -> Result<T>) -> Result<T> {
+        self.run_restartably(self.state.catalog_view()?, Vec::new(), &mut (), |cx, ()| body(cx))
+    }
+
+    #[inline]
+    fn run_restartably<O: Retractable, T>(
+        &mut self,
+        mut view: Rc<CatalogView>,
+        mut parameters: Vec<Value>,
+        output: &mut O,
+        mut body: impl FnMut(&Context, &mut O) -> Result<T>,
+    ) -> Result<T> {
+        let mut restarts = 0;
+        loop {
+            let (checkpoint, notices) = (self.checkpoint(), self.state.notices.borrow().len());
+            self.state.setback.set(None);
+            let cx = Context::new(&self.state, view, parameters);
+            let error = match body(&cx, output).and_then(|outcome| cx.finish().map(|()| outcome)) {
+                Ok(outcome) => return Ok(outcome),
+                Err(error) => error,
+            };
+            parameters = cx.into_parameters();
+            restarts += 1;
+            let Some(setback) = self.state.setback.take() else { return Err(error) };
+            if restarts > MAX_RESTARTS || !output.try_retract() || !self.recover(setback, checkpoint)? {
+                return Err(error);
+            }
+            self.state.notices.borrow_mut().truncate(notices);
+            view = self.state.catalog_view()?;
+        }
+    }
+
+    /// Undoes a statement so that it can be run again. Returns false if that would not help.
+    #[cold]
+    fn recover(&mut self, setback: Setback, checkpoint: Checkpoint) -> Result<bool> {
+        if setback == Setback::StaleCatalog {
+            return self.restore(&checkpoint).map(|()| true);
+        }
+        self.restore_session(&checkpoint);
+        drop(checkpoint);
+        let is_whole_transaction = !self.state.in_block.get() && !self.state.has_queried.get();
+        let is_blank = self.state.transaction().is_blank();
+        if !(is_whole_transaction || is_blank)
+            || !self.savepoints.is_empty()
+            || self.state.portals.borrow().any_running()
+        {
+            return Ok(false);
+        }
+        if let Some(transaction) = self.take_transaction()? {
+            fiber::wait(transaction.rollback());
+        }
+        Ok(true)
+    }
+}
+
+pub(super) fn explain_columns(explain: &Explain) -> Result<Columns> {
+    let ty = ExplainOptions::parse(&explain.options)?.column_type();
+    Ok([Column { ty, ..Column::text("QUERY PLAN") }].into())
+}
+
+fn run_explain(cx: &Context, explain: &Explain, parameters: &[Type], output: &mut Output) -> Result<Tag> {
+    let (options, columns) = (ExplainOptions::parse(&explain.options)?, explain_columns(explain)?);
+    let Statement::Dml(body) = &explain.statement else {
+        return Err(Error::unsupported("EXPLAIN of this kind of statement"));
+    };
+    let bound = Binder::new(cx).statement(body, Some(parameters))?;
+    let lines = execute::explain(&bound.statement, &options, cx)?;
+    output.begin(&columns);
+    lines.iter().try_for_each(|line| output.row(cx, &columns, &[Value::text(line)]))?;
+    output.settle(cx).map(|()| "EXPLAIN".into())
+}
