@@ -18,6 +18,8 @@ pub mod oids;
 mod partition;
 mod relation;
 pub mod tree;
+#[cfg(test)]
+mod tests;
 mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};

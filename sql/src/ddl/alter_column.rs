@@ -209,7 +209,7 @@ impl Draft<'_> {
                 member
                     .view
                     .iter_mut()
-                    .for_each(|view| view.query.columns[column.position()].name = to.to_owned());
+                    .for_each(|view| view.query.columns[column.position()].name = to.into());
             })?;
         }
         Ok(())

@@ -79,7 +79,7 @@ impl Draft<'_> {
     }
 
     fn index_key(&self, table: &Relation, element: &IndexElement) -> Result<IndexKey> {
-        let (part, collation) = self.key_part(table, element, Place::IndexKey(table))?;
+        let (part, collation) = self.key_part(element, Place::IndexKey(table))?;
         let operator_class = element.operator_class.as_ref().map(|class| class.name.clone());
         let descending = element.descending == Some(true);
         let nulls_first = element.nulls_first.unwrap_or(descending);
@@ -93,12 +93,7 @@ impl Draft<'_> {
     }
 
     /// Binds one part of an index key or partition key, and gives its collation.
-    pub(super) fn key_part(
-        &self,
-        table: &Relation,
-        element: &IndexElement,
-        place: Place,
-    ) -> Result<(KeyPart, Option<String>)> {
+    pub(super) fn key_part(&self, element: &IndexElement, place: Place) -> Result<(KeyPart, Option<String>)> {
         let mut expression = self.binder().expression(&element.expr, place)?;
         let mut collation = self.collation(element.collation.as_ref(), expression.ty)?;
         while let ExprKind::Collate { operand, collation: inner } = &mut expression.kind {

@@ -72,8 +72,7 @@ impl Draft<'_> {
 
     /// The id of an enum or domain, or of a composite type's relation.
     fn resolve_type(&self, name: &Name, kind: ObjectKind) -> Result<Oid> {
-        let ty =
-            self.binder().type_name(&TypeName { name: name.clone(), modifiers: Vec::new(), array: false })?;
+        let ty = self.binder().type_name(&TypeName { name: name.clone(), ..TypeName::builtin("", 0) })?;
         match (self.catalog.container(ty.oid), kind) {
             (Some(Object::Type(found)), _) if found.id == ty.oid && found.domain().is_some() => Ok(found.id),
             (_, ObjectKind::Domain) => Err(wrong_kind(&name.to_string(), kind)),

@@ -42,7 +42,7 @@ impl Draft<'_> {
         let table = self.relation(id)?;
         let mut keys = Vec::new();
         for element in elements {
-            let (part, _) = self.key_part(&table, element, Place::PartitionKey(&table))?;
+            let (part, _) = self.key_part(element, Place::PartitionKey(&table))?;
             if let KeyPart::Expression { expression, ty } = &part {
                 if ty.category(&self.catalog) == Category::Pseudo {
                     bail!(

@@ -22,13 +22,13 @@ impl Draft<'_> {
         if names.len() > query.columns.len() {
             bail!(SYNTAX_ERROR, "too many column names were specified");
         }
-        query.columns.iter_mut().zip(names).for_each(|(column, name)| column.name = name.clone());
+        query.columns.iter_mut().zip(names).for_each(|(column, name)| column.name = name.into());
         Ok(query)
     }
 
     fn append_outputs(&self, relation: &mut Relation, outputs: &[OutputColumn]) -> Result<()> {
         outputs.iter().try_for_each(|output| {
-            self.append_column(relation, Column::new(0, &output.name, output.ty)).map(drop)
+            self.append_column(relation, Column::new(0, output.name.as_str(), output.ty)).map(drop)
         })
     }
 
@@ -219,7 +219,13 @@ fn fill(cx: &Context, table: Oid, query: Query) -> Result<u64> {
     let (reading, writing) = (cx.nested(Vec::new())?, cx.nested(Vec::new())?);
     let bound = Binder::new(&reading).expand(Statement::Query(Box::new(query)))?;
     let mut writer = RowWriter::new(&writing, table, &positions)?;
-    crate::session::run_bound(&reading, &bound, &mut |row| writer.push(&writing, row.to_vec(), 0))?;
+    let plan = crate::plan::plan(&bound.statement, &reading)?;
+    reading.declare(plan.tables());
+    let mut source = crate::execute::Cursor::start(&plan, &reading)?;
+    while let Some(row) = source.next()? {
+        writer.push(&writing, row.to_vec(), 0)?;
+    }
+    reading.finish()?;
     let rows = writer.finish(&writing)?;
     writing.finish().map(|()| rows)
 }
