@@ -116,3 +116,31 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+pub(crate) fn invalid_input(type_name: &str, input: &str) -> Error {
+    error!(INVALID_TEXT_REPRESENTATION, "invalid input syntax for type {type_name}: \"{input}\"")
+}
+
+pub(crate) fn division_by_zero() -> Error {
+    error!(DIVISION_BY_ZERO, "division by zero")
+}
+
+pub(crate) fn negative_root() -> Error {
+    error!(INVALID_ARGUMENT_FOR_POWER_FUNCTION, "cannot take square root of a negative number")
+}
+
+pub(crate) fn zero_to_negative_power() -> Error {
+    error!(INVALID_ARGUMENT_FOR_POWER_FUNCTION, "zero raised to a negative power is undefined")
+}
+
+pub(crate) fn complex_power() -> Error {
+    error!(
+        INVALID_ARGUMENT_FOR_POWER_FUNCTION,
+        "a negative number raised to a non-integer power yields a complex result"
+    )
+}
+
+pub(crate) fn logarithm_domain(is_zero: bool) -> Error {
+    let what = if is_zero { "zero" } else { "a negative number" };
+    error!(INVALID_ARGUMENT_FOR_LOGARITHM, "cannot take logarithm of {what}")
+}

@@ -1,10 +1,11 @@
 //! Row values: of named composite types, and anonymous.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Text, Type, Value};
+use crate::{Text, Type, TypeCatalog, Value};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Field {
@@ -37,4 +38,26 @@ impl RowType {
 pub struct Record {
     pub shape: Arc<RowType>,
     pub values: Vec<Value>,
+}
+
+impl Record {
+    /// This row as a value of `ty`, whose fields may have been renamed, added or dropped since it was stored.
+    pub fn as_type(&self, ty: Type, types: &dyn TypeCatalog) -> Cow<'_, Record> {
+        let Some(shape) = ty.row_type(types).filter(|shape| *shape != self.shape) else {
+            return Cow::Borrowed(self);
+        };
+        let old_fields = &self.shape.fields;
+        let value_of = |(position, field): (usize, &Field)| {
+            let was_renamed = old_fields
+                .get(position)
+                .is_some_and(|old| shape.fields.iter().all(|new| new.name != old.name));
+            let index =
+                old_fields.iter().position(|old| old.name == field.name).or(was_renamed.then_some(position));
+            let index = index
+                .filter(|&index| old_fields[index].ty.is(field.ty) || old_fields[index].ty.is(Type::UNKNOWN));
+            index.and_then(|index| self.values.get(index)).cloned().unwrap_or_default()
+        };
+        let values = shape.fields.iter().enumerate().map(value_of).collect();
+        Cow::Owned(Record { shape, values })
+    }
 }

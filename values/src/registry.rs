@@ -59,6 +59,15 @@ impl<'a> Call<'a> {
         inet as_inet Inet, bits as_bits &'a Bits, jsonb as_jsonb &'a Jsonb, array as_array &'a Array,
         record as_record &'a Record
     }
+
+    /// An argument that may be NULL, or missing from this overload.
+    pub fn optional_int(&self, index: usize) -> Option<i64> {
+        self.args.get(index)?.as_int()
+    }
+
+    pub fn optional_text(&self, index: usize) -> Option<&'a str> {
+        self.args.get(index)?.as_str()
+    }
 }
 
 #[cold]

@@ -8,7 +8,10 @@ use serde::{Deserialize, Serialize};
 
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
 use crate::json::Jsonb;
-use crate::{Array, Bits, Inet, Numeric, Record};
+use crate::{Array, Bits, Inet, Numeric, Record, Result, bail};
+
+/// The longest string or bytea that a function may build.
+pub const MAX_VALUE_BYTES: usize = (1 << 30) - 5;
 
 /// A string that is cheap to clone, and needs no allocation when short.
 pub type Text = smol_str::SmolStr;
@@ -281,4 +284,25 @@ impl<T: Into<Value>> From<Option<T>> for Value {
     fn from(option: Option<T>) -> Value {
         option.map_or(Value::Null, Into::into)
     }
+}
+
+/// `text` followed by `padding` spaces.
+pub(crate) fn padded(text: &str, padding: usize) -> Text {
+    const BLANKS: &str = match str::from_utf8(&[b' '; 256]) {
+        Ok(blanks) => blanks,
+        Err(_) => unreachable!(),
+    };
+    match BLANKS.get(..padding) {
+        Some(blanks) if text.is_empty() => Text::new_static(blanks),
+        Some(blanks) => smol_str::format_smolstr!("{text}{blanks}"),
+        None => (text.to_owned() + &" ".repeat(padding)).into(),
+    }
+}
+
+/// Refuses to build a string or bytea longer than [`MAX_VALUE_BYTES`].
+pub(crate) fn check_length(bytes: usize) -> Result<()> {
+    if bytes > MAX_VALUE_BYTES {
+        bail!(PROGRAM_LIMIT_EXCEEDED, "requested length too large");
+    }
+    Ok(())
 }

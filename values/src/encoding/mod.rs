@@ -1,6 +1,20 @@
 //! Values as bytes: [`text`] and [`binary`] for clients, [`row`] and [`key`] for storage.
 
 pub mod binary;
+pub(crate) mod bytes;
+pub mod charset;
+mod containers;
 pub mod key;
+mod quote;
 pub mod row;
+pub(crate) mod scalars;
 pub mod text;
+
+/// `write!` to a `String`, which cannot fail.
+macro_rules! append {
+    ($out:expr, $($format:tt)+) => {{
+        use std::fmt::Write;
+        let _ = write!($out, $($format)+);
+    }};
+}
+pub(crate) use append;

@@ -136,6 +136,21 @@ impl Type {
         (oid != 0).then_some(Type { oid, modifier: self.modifier })
     }
 
+    /// The fields, if this is a composite type or a domain over one.
+    pub fn row_type(self, types: &dyn TypeCatalog) -> Option<Arc<RowType>> {
+        match &self.base(types).info(types).ok()?.kind {
+            Kind::Composite(shape) => Some(shape.clone()),
+            _ => None,
+        }
+    }
+
+    pub fn enum_labels(self, types: &dyn TypeCatalog) -> Result<Arc<[EnumLabel]>> {
+        match &self.base(types).info(types)?.kind {
+            Kind::Enum(labels) => Ok(labels.clone()),
+            _ => Err(error!(WRONG_OBJECT_TYPE, "{} is not an enum", self.name(types))),
+        }
+    }
+
     pub fn category(self, types: &dyn TypeCatalog) -> Category {
         self.info(types).map_or(Category::Unknown, |info| info.category)
     }
