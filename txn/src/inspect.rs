@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{AdvisoryKey, KeyRange, LockMode, ProcessId, SpaceId, TablespaceId, TxnId};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum LockTarget {
     Table(u32),
     Row(SpaceId, Bytes),

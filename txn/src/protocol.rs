@@ -148,6 +148,7 @@ impl Default for TableRequest {
 
 /// What deadlock detection needs to know about a transaction, should it wait.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct Waiter {
     pub process: ProcessId,
     /// When it began, by its gateway's wall clock. Only the choice of a victim depends on it.

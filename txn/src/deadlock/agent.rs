@@ -13,6 +13,7 @@ use crate::locks::Blocker;
 type Cycle = Vec<(WaitId, Blocker)>;
 
 #[derive(Clone, Debug, Default)]
+#[cfg_attr(test, derive(Hash))]
 pub(super) struct Agent {
     /// Finished waits stay for a while, so that a delayed report cannot revive them.
     waits: BTreeMap<WaitId, (Report, Instant)>,
@@ -24,6 +25,7 @@ pub(super) struct Agent {
 }
 
 #[derive(Clone, Debug)]
+#[cfg_attr(test, derive(Hash))]
 struct Validation {
     round: u64,
     /// The wait to break comes first.

@@ -10,6 +10,7 @@ use super::{AgentId, AgentMessage, EXPIRY, Message, Report};
 use crate::TxnId;
 
 #[derive(Clone, Debug)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct Detector {
     run: RunId,
     skip_merges: bool,

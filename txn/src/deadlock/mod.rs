@@ -41,6 +41,7 @@ const EXPIRY: Duration = Duration::from_secs(1);
 
 /// Smaller is older.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct AgentId {
     pub born: u64,
     /// Where it lives.
@@ -49,6 +50,7 @@ pub(crate) struct AgentId {
 
 /// Names one wait for ever, and the site that has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct WaitId {
     pub txn: TxnId,
     pub run: RunId,
@@ -58,6 +60,7 @@ pub(crate) struct WaitId {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct WaitState {
     pub waiter: Waiter,
     pub target: LockTarget,
@@ -79,6 +82,7 @@ impl WaitState {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct Report {
     pub id: WaitId,
     /// A report replaces those with lower versions.

@@ -88,6 +88,7 @@ pub(crate) type Wake = oneshot::Receiver<Result<(), Box<Deadlock>>>;
 
 /// One edge of the wait-for graph.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Hash))]
 pub(crate) struct Blocker {
     pub txn: TxnId,
     pub stamp: u64,

@@ -1,1 +1,139 @@
-//! Lock queues.
+//! Queue order, local deadlocks, and the table's invariants under random use.
+
+use super::*;
+use crate::deadlock::resolve_locally;
+use crate::{RowMode, TableMode};
+
+const SPACE: SpaceId = SpaceId(9);
+const SHARE: LockMode = LockMode::Row(RowMode::Share);
+const UPDATE: LockMode = LockMode::Row(RowMode::Update);
+
+fn row(key: u8) -> Resource {
+    Resource::Row(SPACE, Key::from_slice(&[key]))
+}
+
+fn range(start: u8, end: u8) -> Resource {
+    Resource::Range(SPACE, Box::new(KeyRange { start: vec![start].into(), end: Some(vec![end].into()) }))
+}
+
+/// Asks as a lock site does. `None` means granted at once.
+fn ask(table: &mut LockTable, txn: u32, resource: &Resource, mode: LockMode) -> Option<Wake> {
+    let claim = table.claim(TxnId::numbered(txn), mode, 1);
+    (table.try_acquire(resource, claim, None) == Attempt::Busy).then(|| {
+        let wake = table.enqueue(resource, claim, Waiter::default(), Instant::now());
+        resolve_locally(&mut [table], 0, claim.txn);
+        wake
+    })
+}
+
+fn waiting(table: &LockTable) -> Vec<u32> {
+    table.waits().map(|waiting| waiting.claim.txn.slot.number).collect()
+}
+
+#[test]
+fn conflicts_are_symmetric() {
+    use TableMode::*;
+    let rows = [RowMode::KeyShare, RowMode::Share, RowMode::NoKeyUpdate, RowMode::Update].map(LockMode::Row);
+    let tables = [
+        AccessShare,
+        RowShare,
+        RowExclusive,
+        ShareUpdateExclusive,
+        Share,
+        ShareRowExclusive,
+        Exclusive,
+        AccessExclusive,
+    ];
+    // The number of conflicting pairs in PostgreSQL's two tables.
+    for (modes, pairs) in [(&rows[..], 10), (&tables.map(LockMode::Table)[..], 38)] {
+        for (a, b) in modes.iter().flat_map(|a| modes.iter().map(move |b| (a, b))) {
+            assert_eq!(a.conflicts() & b.bit() == 0, b.conflicts() & a.bit() == 0, "{a:?} and {b:?}");
+        }
+        assert_eq!(modes.iter().map(|mode| mode.conflicts().count_ones()).sum::<u32>(), pairs);
+    }
+}
+
+#[test]
+fn a_reader_does_not_pass_a_waiting_writer() {
+    let mut table = LockTable::default();
+    ask(&mut table, 1, &row(1), SHARE);
+    ask(&mut table, 2, &row(1), UPDATE);
+    ask(&mut table, 3, &row(1), SHARE);
+    assert_eq!(waiting(&table), [2, 3]);
+    table.withdraw(TxnId::numbered(2), None);
+    assert!(waiting(&table).is_empty());
+}
+
+#[test]
+fn a_range_and_a_write_inside_it_exclude_each_other() {
+    let mut table = LockTable::default();
+    ask(&mut table, 1, &range(3, 9), SHARE);
+    assert!(ask(&mut table, 2, &row(9), UPDATE).is_none());
+    assert!(ask(&mut table, 2, &row(3), UPDATE).is_some());
+    assert!(ask(&mut table, 3, &range(9, 10), SHARE).is_some());
+    table.release_all(TxnId::numbered(1));
+    assert_eq!(waiting(&table), [3]);
+}
+
+#[test]
+fn the_wait_that_closes_a_cycle_is_its_only_victim() {
+    let mut table = LockTable::default();
+    ask(&mut table, 1, &row(1), UPDATE);
+    ask(&mut table, 2, &row(2), UPDATE);
+    ask(&mut table, 3, &row(1), UPDATE);
+    ask(&mut table, 2, &row(1), UPDATE);
+    let deadlock = ask(&mut table, 1, &row(2), UPDATE).unwrap().try_recv().unwrap().unwrap_err();
+    assert_eq!(deadlock.members.iter().map(|member| member.txn.slot.number).collect::<Vec<_>>(), [1, 2]);
+    assert_eq!(waiting(&table), [2, 3]);
+}
+
+#[test]
+fn a_cycle_through_queue_order_costs_no_victim() {
+    let mut table = LockTable::default();
+    ask(&mut table, 1, &row(1), SHARE);
+    ask(&mut table, 3, &row(2), UPDATE);
+    ask(&mut table, 2, &row(1), UPDATE);
+    let mut passing = ask(&mut table, 3, &row(1), SHARE).unwrap();
+    ask(&mut table, 1, &row(2), UPDATE);
+    assert!(passing.try_recv().unwrap().is_ok());
+    assert_eq!(waiting(&table), [1, 2]);
+}
+
+#[test]
+fn random_use_never_grants_a_conflict_or_leaves_a_deadlock() {
+    const TRANSACTIONS: u32 = 6;
+    for seed in 0..200 {
+        let (mut random, mut table) = (fastrand::Rng::with_seed(seed), LockTable::default());
+        for _ in 0..60 {
+            let (number, key) = (random.u32(..TRANSACTIONS), random.u8(..5));
+            let txn = TxnId::numbered(number);
+            match random.u8(..10) {
+                0 => table.release_all(txn),
+                1 => table.withdraw(txn, None),
+                _ if table.wait(txn).is_some() => {}
+                2 => table.release_where(txn, |_, claim| claim.stamp % 2 == 0),
+                3 => _ = ask(&mut table, number, &range(key, key + 2), SHARE),
+                _ => {
+                    let modes = [RowMode::KeyShare, RowMode::Share, RowMode::NoKeyUpdate, RowMode::Update];
+                    ask(&mut table, number, &row(key), LockMode::Row(modes[random.usize(..4)]));
+                }
+            }
+            check_invariants(&table);
+        }
+        // With no deadlock left, ending whoever can go on ends everybody.
+        for txn in (0..TRANSACTIONS * TRANSACTIONS).map(|turn| TxnId::numbered(turn % TRANSACTIONS)) {
+            if table.wait(txn).is_none() {
+                table.release_all(txn);
+            }
+        }
+        assert!(table.entries.is_empty() && table.held.is_empty() && table.ranges == 0, "seed {seed}");
+    }
+}
+
+fn check_invariants(table: &LockTable) {
+    for (resource, claim, _) in table.all_grants() {
+        let holder = Queued { claim: *claim, partner: None, jumps: true };
+        assert!(!table.entries[resource].blocks(&holder) && !table.is_crossed(resource, &holder));
+    }
+    assert!(table.waits().all(|waiting| !table.blockers(waiting).is_empty()));
+}
