@@ -60,6 +60,9 @@ pub mod execute {
     pub fn start_pushdown(_: &Bytes) -> Result<Box<dyn quorate_txn::Pushdown>, Bytes> {
         todo!()
     }
+    pub fn analyze(c: &Context, r: &quorate_catalog::Relation) -> Result<()> {
+        todo!()
+    }
     pub struct RowExpressions;
     impl RowExpressions {
         pub fn compile(_: &[&Expr], _: &quorate_catalog::Catalog) -> Result<Self> {
@@ -83,6 +86,43 @@ pub mod write {
     pub fn set_constraints(_: &Context, _: Option<&[crate::parse::ast::Name]>, _: bool) -> Result<()> {
         todo!()
     }
+    use quorate_catalog::{Constraint, Index, Relation, tree};
+    pub fn validate_detach(c: &Context, r: &Relation) -> Result<()> {
+        todo!()
+    }
+    pub fn validate_partition(c: &Context, r: &Relation) -> Result<()> {
+        todo!()
+    }
+    pub fn forbid_pending_checks(c: &Context, r: &Relation, s: &str) -> Result<()> {
+        todo!()
+    }
+    pub fn validate_not_null(c: &Context, r: &Relation, s: &[i16]) -> Result<()> {
+        todo!()
+    }
+    pub fn validate_check(c: &Context, r: &Relation, s: &Constraint) -> Result<()> {
+        todo!()
+    }
+    pub fn validate_foreign_key(c: &Context, r: &Relation, s: &Constraint) -> Result<()> {
+        todo!()
+    }
+    pub fn build_index(c: &Context, r: &Relation, s: &Index) -> Result<()> {
+        todo!()
+    }
+    pub fn rewrite_table(
+        c: &Context,
+        r: &Relation,
+        s: &std::sync::Arc<Relation>,
+        v: &[(usize, &tree::Expr)],
+    ) -> Result<()> {
+        todo!()
+    }
+    pub fn scan_table(
+        c: &Context,
+        r: &Relation,
+        s: impl FnMut(&[u8], Vec<Value>) -> Result<()>,
+    ) -> Result<()> {
+        todo!()
+    }
     pub struct RowWriter;
     impl RowWriter {
         pub fn new(_: &Context, _: Oid, _: &[usize]) -> Result<Self> {
@@ -104,16 +144,18 @@ pub mod write {
 }
 
 pub mod sequence {
-    pub fn discard(_: &crate::context::SessionState) {}
-}
-
-pub mod ddl {
     use crate::context::Context;
+    use quorate_catalog::*;
     use quorate_values::Result;
-    pub fn before_commit(_: &Context) -> Result<()> {
+    pub struct Position {
+        pub last_value: i64,
+        pub is_called: bool,
+    }
+    pub fn retire(c: &Context, r: &Relation) -> Result<Position> {
         todo!()
     }
-    pub fn drop_temporary(_: &Context) -> Result<()> {
+    pub fn create(c: &Context, r: &Relation, p: Position) -> Result<()> {
         todo!()
     }
+    pub fn discard(_: &crate::context::SessionState) {}
 }

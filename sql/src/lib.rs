@@ -6,6 +6,7 @@
 pub mod bind;
 pub mod context;
 mod copy;
+pub mod ddl;
 pub mod fiber;
 pub mod functions;
 pub mod parse;

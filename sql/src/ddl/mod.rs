@@ -38,7 +38,7 @@ pub use drop::Cascade;
 pub use locking::change_catalog;
 pub use naming::index_column_names;
 pub use placement::lock_empty_tablespace;
-pub use temporary::{before_commit, drop_temporary, has_abandoned_temporaries};
+pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
 
 use quorate_values::{Error, Result};
 

@@ -9,7 +9,7 @@ use quorate_values::{Result, bail, error};
 use super::draft::Draft;
 use super::drop::Cascade;
 use super::locking::change_catalog;
-use crate::context::Context;
+use crate::context::{Context, Node, SessionState};
 
 impl Draft<'_> {
     /// The session's temporary schema, created if it has none.
@@ -112,23 +112,26 @@ fn has_new_rows(cx: &Context, table: &quorate_catalog::Relation) -> Result<bool>
 pub fn drop_temporary(cx: &Context) -> Result<()> {
     change_catalog(cx, |draft| {
         let own = draft.search_path.temporary;
-        let is_garbage = |schema: &Schema| Some(schema.id) == own || is_abandoned(cx, schema);
+        let is_garbage = |schema: &Schema| Some(schema.id) == own || is_abandoned(cx.node(), schema);
         let schemas = draft.catalog.schemas().filter(|schema| is_garbage(schema));
         let schemas: Vec<_> = schemas.map(|schema| Dependent::Object(schema.id)).collect();
         draft.drop_all(&schemas, Cascade::Silently)
     })
 }
 
-/// Whether the database has temporary objects whose session is certainly gone.
-pub fn has_abandoned_temporaries(cx: &Context) -> bool {
-    cx.catalog().schemas_of(cx.database()).any(|schema| is_abandoned(cx, schema))
+/// Whether [`drop_temporary`] may find anything to drop. Sends no message.
+pub fn has_temporary_garbage(session: &SessionState) -> bool {
+    let catalog = session.catalog.borrow();
+    let mut schemas = catalog.catalog().schemas_of(session.backend.database);
+    catalog.reserved_temporary_schema().is_some() || schemas.any(|schema| is_abandoned(&session.node, schema))
 }
 
-fn is_abandoned(cx: &Context, schema: &Schema) -> bool {
+/// Whether the schema is temporary, and its session is certainly gone.
+fn is_abandoned(node: &Node, schema: &Schema) -> bool {
     let Some(TemporaryOwner { run }) = schema.temporary else { return false };
-    let cluster = cx.engine().cluster();
+    let cluster = node.engine.cluster();
     match cluster.run() == RunId(run) {
-        true => !cx.node().schema.is_temporary_schema_in_use(schema.id),
+        true => !node.schema.is_temporary_schema_in_use(schema.id),
         false => cluster.config().has_ended(RunId(run)),
     }
 }

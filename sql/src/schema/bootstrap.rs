@@ -1,26 +1,33 @@
 //! The objects that a new cluster starts with.
 
 use quorate_catalog::{Database, Grant, Object, Oid, Privileges, Role, Schema, oids};
-use quorate_txn::{Access, Error, Isolation, LockRequest, Result, Space};
+use quorate_txn::{Access, Isolation, LockRequest, Result, Space};
 
+use super::cache::corrupt;
 use super::{SchemaCache, object_key};
 
 impl SchemaCache {
     /// Loads the catalog, creating it first if the cluster is new. Nodes may race, and a failed call
-    /// may be repeated: the first commit wins. `verifier` is that of the first password of `postgres`.
+    /// may be repeated: the first commit wins. `verifier` becomes that of `postgres` if it has none.
     pub async fn bootstrap(&self, verifier: Option<String>) -> Result<()> {
-        if self.fetch().await?.catalog.role(oids::POSTGRES_ROLE).is_some() {
+        let lacks_password = |role: &Role| role.verifier.is_none() && verifier.is_some();
+        if self.fetch().await?.catalog.role(oids::POSTGRES_ROLE).is_some_and(|role| !lacks_password(role)) {
             return Ok(());
         }
         let session = self.engine.session(0);
         let transaction = session.begin(Isolation::ReadCommitted);
         let statement = transaction.statement(Access::default());
         let first_role = object_key(oids::POSTGRES_ROLE);
-        if statement.lock(Space::CATALOG, &first_role, LockRequest::CLAIM).await?.row.is_none() {
-            for object in initial_objects(verifier) {
-                let row = object.encode().map_err(|error| Error::Corrupt(error.message.clone()))?;
-                statement.put(Space::CATALOG, &object_key(object.id()), row.into());
+        let stored = statement.lock(Space::CATALOG, &first_role, LockRequest::CLAIM).await?.row;
+        let objects = match stored.map(|row| Object::decode(&row)).transpose().map_err(corrupt)? {
+            None => initial_objects(verifier),
+            Some(Object::Role(role)) if lacks_password(&role) => {
+                vec![Role { verifier, ..Role::clone(&role) }.into()]
             }
+            Some(_) => Vec::new(),
+        };
+        for object in objects {
+            statement.put(Space::CATALOG, &object_key(object.id()), object.encode().map_err(corrupt)?.into());
         }
         statement.finish().await?;
         transaction.commit().await?;

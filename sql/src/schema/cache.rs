@@ -87,14 +87,16 @@ impl SchemaCache {
     }
 }
 
+pub(super) fn corrupt(error: quorate_values::Error) -> Error {
+    Error::Corrupt(error.message.clone())
+}
+
 fn apply(base: &Catalog, changes: &CatalogChanges) -> Result<Catalog> {
     let mut catalog = if changes.complete { computed::builtin_catalog() } else { base.clone() };
     for (key, row) in &changes.rows {
         let [OBJECT_KEY, a, b, c, d] = key[..] else { continue };
         match row {
-            Some(row) => {
-                catalog.put(Object::decode(row).map_err(|error| Error::Corrupt(error.message.clone()))?)
-            }
+            Some(row) => catalog.put(Object::decode(row).map_err(corrupt)?),
             None => catalog.remove(Oid::from_be_bytes([a, b, c, d])),
         }
     }

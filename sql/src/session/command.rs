@@ -168,7 +168,7 @@ impl Session {
     }
 
     pub(super) fn drop_temporary(&mut self) -> Result<()> {
-        if self.state.catalog.borrow().reserved_temporary_schema().is_none() {
+        if !ddl::has_temporary_garbage(&self.state) {
             return Ok(());
         }
         self.run_quietly(ddl::drop_temporary)

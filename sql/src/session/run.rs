@@ -68,6 +68,9 @@ impl Session {
         output.client.mark();
         match prepared.statement.as_ref().ok_or_else(|| Error::internal("an empty query was run"))? {
             Statement::Dml(body) => self.run_dml(prepared, body, parameters, output),
+            Statement::Ddl(statement) => {
+                self.run_query(parameters, output, |cx, _| Ok(crate::ddl::run(cx, statement)?.into()))
+            }
             Statement::Session(command) => self.run_command(prepared, command, parameters, output),
             Statement::Explain(explain) => self.run_query(parameters, output, |cx, output| {
                 run_explain(cx, explain, prepared.parameters(), output)

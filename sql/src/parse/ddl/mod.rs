@@ -13,6 +13,7 @@ pub use ast::*;
 use quorate_values::{Error, Result, error};
 
 use super::ast::{Dml, Name, Query, SelectInto};
+use super::session::Assignment;
 use super::{Parser, Statement};
 
 const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
@@ -206,29 +207,23 @@ pub(super) fn setting_change(p: &mut Parser) -> Result<Option<SettingChange>> {
     if p.eat("reset all") {
         return Ok(Some(SettingChange::ResetAll));
     }
-    let Some(is_set) = p.eat_one_of(&[("set", true), ("reset", false)]) else { return Ok(None) };
-    let time_zone = p.eat("time zone");
-    let name = if time_zone { "timezone".to_owned() } else { dotted_label(p)?.to_lowercase() };
-    if !is_set {
+    if p.eat("reset") {
+        let name = if p.eat("time zone") { "timezone".to_owned() } else { dotted_label(p)? };
         return Ok(Some(SettingChange::Reset(name)));
     }
-    if p.eat("from current") {
-        return Ok(Some(SettingChange::FromCurrent(name)));
-    }
-    if !time_zone && !p.eat("to") {
-        p.expect("=")?;
-    }
-    if p.eat("default") {
-        return Ok(Some(SettingChange::Reset(name)));
-    }
-    let mut values = p.list(option_value)?;
-    if matches!(name.as_str(), "search_path" | "temp_tablespaces") {
-        values = values
-            .iter()
-            .map(|value| quorate_values::encoding::text::quote_identifier(value).into())
-            .collect();
-    }
-    Ok(Some(SettingChange::Set { name, value: values.join(", ") }))
+    p.after("set", |p| {
+        let start = p.index();
+        if let Ok(name) = dotted_label(p)
+            && p.eat("from current")
+        {
+            return Ok(SettingChange::FromCurrent(name));
+        }
+        p.rewind(start);
+        Ok(match Assignment::parse(p)? {
+            Assignment { name, value: Some(value) } => SettingChange::Set { name, value },
+            Assignment { name, value: None } => SettingChange::Reset(name),
+        })
+    })
 }
 
 fn redundant_options(p: &Parser) -> Error {
