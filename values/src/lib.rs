@@ -19,6 +19,8 @@ mod record;
 pub mod regex;
 pub mod registry;
 pub mod sqlstate;
+#[cfg(test)]
+mod tests;
 pub mod types;
 mod value;
 

@@ -122,6 +122,9 @@ impl ArrayParser<'_> {
             }
             length += 1;
         }
+        if length == 0 && depth > 0 {
+            return Err(self.malformed("Unexpected \"}\" character."));
+        }
         let is_too_deep = self.depth_of_items.is_some_and(|depth| depth + 1 != self.lengths.len());
         if *self.lengths[depth].get_or_insert(length) != length || is_too_deep {
             return Err(self.ragged());

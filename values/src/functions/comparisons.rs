@@ -55,7 +55,7 @@ pub(super) fn declare(r: &mut Registry) {
         let mut pairs: Vec<_> = MIXED_PAIRS.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]).collect();
         pairs.extend(ORDERED_TYPES.iter().map(|&(ty, _)| (ty, ty)));
         if matches!(comparison, Comparison::Equal | Comparison::NotEqual) {
-            pairs.extend([("xid", "xid"), ("xid", "int4"), ("cid", "cid"), ("aclitem", "aclitem")]);
+            pairs.extend([("xid", "xid"), ("xid", "int4"), ("aclitem", "aclitem")]);
         } else {
             // With one collation, the operators of text_pattern_ops are the ordinary ones.
             r.operator(&format!("text ~{symbol}~ text -> bool"), body).comparison = Some(comparison);

@@ -144,7 +144,7 @@ fn sine_and_cosine(degrees: f64) -> (f64, f64) {
     let sine = if quarter <= 30.0 { sine_to_30(quarter) } else { cosine_to_60(90.0 - quarter) };
     let cosine = if quarter <= 60.0 { cosine_to_60(quarter) } else { sine_to_30(90.0 - quarter) };
     (
-        if (degrees % 360.0 < 0.0) != (turn > 180.0) { -sine } else { sine },
+        if degrees.is_sign_negative() != (turn > 180.0) { -sine } else { sine },
         if half > 90.0 { -cosine } else { cosine },
     )
 }

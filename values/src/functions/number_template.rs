@@ -188,16 +188,20 @@ fn to_char(call: &Call) -> Result<Value> {
     template.whole_digits += shift;
     let printed = match call.args[0] {
         _ if template.is_roman => roman(number.to_i64()),
-        Value::Float(float) if float.is_finite() => {
+        Value::Float(float) => {
+            let float = float * 10f64.powi(shift as i32);
+            let print = |places| {
+                if float.is_finite() {
+                    format!("{float:.places$}")
+                } else {
+                    Numeric::from_f64(float).to_string()
+                }
+            };
             // Digits beyond a float's precision are not shown.
-            let (float, precision) = (
-                float * 10f64.powi(shift as i32),
-                if call.types[0].is(Type::FLOAT4) { f32::DIGITS } else { f64::DIGITS },
-            );
-            template.fraction_digits = template
-                .fraction_digits
-                .min((precision as usize).saturating_sub(format!("{:.0}", float.abs()).len()));
-            format!("{float:.*}", template.fraction_digits)
+            let precision = if call.types[0].is(Type::FLOAT4) { f32::DIGITS } else { f64::DIGITS } as usize;
+            let spare = precision.saturating_sub(print(0).trim_start_matches('-').len());
+            template.fraction_digits = template.fraction_digits.min(spare);
+            print(template.fraction_digits)
         }
         _ => number.mul(&format!("1e{shift}").parse()?)?.round(template.fraction_digits as i32)?.to_string(),
     };

@@ -258,6 +258,9 @@ impl<'a> Matcher<'a> {
         span: Range<usize>,
         captures: &mut Captures,
     ) -> Result<bool> {
+        if matches!(body.structure, Structure::BackReference(group) if captures[group].is_none()) {
+            return Ok(false);
+        }
         if span.is_empty() && min == 0 && body.shortest == Some(true) {
             return Ok(true);
         }

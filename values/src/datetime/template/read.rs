@@ -9,6 +9,7 @@ use crate::{Error, Result, bail, error};
 pub(crate) fn to_date(input: &str, template: &str) -> Result<Date> {
     let found = Found::read(input, template)?;
     found.time_of_day()?;
+    found.offset()?;
     Date::from_days(found.days()?)
         .map_err(|_| error!(DATETIME_FIELD_OVERFLOW, "date out of range: \"{input}\""))
 }

@@ -96,7 +96,10 @@ impl Subject {
                 format!("{number:0width$}")
             }
             (_, Some((number, _))) if directive.fill_mode => number.to_string(),
-            (Pattern::Day | Pattern::DayOfYear, Some((number, width))) => format!("{number:0width$}"),
+            (
+                Pattern::Day | Pattern::DayOfYear | Pattern::WeekOfYear | Pattern::IsoYear(_),
+                Some((number, width)),
+            ) => format!("{number:0width$}"),
             (_, Some((number, width))) => {
                 format!("{number:0width$}", width = width + usize::from(number < 0))
             }
@@ -151,10 +154,10 @@ impl Subject {
         let two_letters = |letters: &str, dotted| {
             if dotted { letters.chars().flat_map(|c| [c, '.']).collect() } else { letters.to_owned() }
         };
-        let padded = |word: &str, width| {
-            format!("{word:0$}", if directive.fill_mode || directive.translated { 0 } else { width })
+        let padded = |word: &str, width| format!("{word:0$}", if directive.fill_mode { 0 } else { width });
+        let name = |name: &str, short| {
+            if short { name[..3].to_owned() } else { padded(name, if directive.translated { 0 } else { 9 }) }
         };
-        let name = |name: &str, short| if short { name[..3].to_owned() } else { padded(name, 9) };
         let Civil { year, month, .. } = self.date;
         let word = match directive.pattern {
             Pattern::Era { dotted } => two_letters(if year > 0 { "AD" } else { "BC" }, dotted),

@@ -114,17 +114,19 @@ impl Moments {
         (self.count > lost_freedom).then(|| self.xx / (self.count - lost_freedom))
     }
 
-    fn with_point(self, x: f64, y: f64) -> Moments {
+    /// PostgreSQL divides for one argument and multiplies by a reciprocal for two, which shows in the last digit.
+    fn with_point(self, x: f64, y: f64, is_pair: bool) -> Moments {
         let (count, sum_x, sum_y) = (self.count + 1.0, self.x + x, self.y + y);
         let (dx, dy) = (x * count - sum_x, y * count - sum_y);
-        let scale = if self.count > 0.0 { 1.0 / (count * self.count) } else { 0.0 };
+        let divisor = (count * self.count).max(1.0);
+        let scaled = |product: f64| if is_pair { product * (1.0 / divisor) } else { product / divisor };
         Moments {
             count,
             x: sum_x,
             y: sum_y,
-            xx: self.xx + dx * dx * scale,
-            yy: self.yy + dy * dy * scale,
-            xy: self.xy + dx * dy * scale,
+            xx: self.xx + scaled(dx * dx),
+            yy: self.yy + scaled(dy * dy),
+            xy: self.xy + scaled(dx * dy),
         }
     }
 
@@ -182,7 +184,7 @@ impl FloatStatistic {
 impl Accumulator for FloatStatistic {
     fn add(&mut self, row: &Call) -> Result<()> {
         let (y, x) = (row.float(0)?, row.float(row.args.len() - 1)?);
-        self.update(self.moments.with_point(x, y), x.is_infinite() || y.is_infinite())
+        self.update(self.moments.with_point(x, y, row.args.len() == 2), x.is_infinite() || y.is_infinite())
     }
 
     fn finish(&self, _: &Call) -> Result<Value> {
