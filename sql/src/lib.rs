@@ -10,6 +10,7 @@ pub mod ddl;
 pub mod fiber;
 pub mod functions;
 pub mod parse;
+pub mod quel;
 pub mod schema;
 pub mod session;
 

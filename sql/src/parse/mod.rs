@@ -8,6 +8,7 @@
 pub mod ast;
 mod calls;
 pub mod ddl;
+mod escapes;
 mod explain;
 mod from;
 pub mod keywords;
@@ -17,6 +18,8 @@ mod parser;
 mod primary;
 mod query;
 pub mod session;
+#[cfg(test)]
+mod tests;
 mod tokens;
 mod types;
 
@@ -32,6 +35,8 @@ pub enum Statement {
     Ddl(Box<ddl::Ddl>),
     Explain(Box<Explain>),
     Session(session::Command),
+    /// QUEL's `range`.
+    Range(crate::quel::Ranges),
 }
 
 /// A statement and the part of the text that it was read from.
@@ -59,7 +64,7 @@ const COMMANDS: [&str; 12] = [
 
 /// Parses statements separated by semicolons, skipping empty ones.
 pub fn parse(text: &str) -> Result<Vec<Parsed<'_>>> {
-    Parser::new(text)?.statements(Parser::statement)
+    Parser::new(text)?.statements(Parser::terminated_statement)
 }
 
 /// Parses a text that must be exactly one thing, such as a type name.
@@ -70,7 +75,7 @@ pub fn parse_with<'a, T>(text: &'a str, rule: impl FnOnce(&mut Parser<'a>) -> Re
 }
 
 impl<'a> Parser<'a> {
-    fn statements(&mut self, statement: fn(&mut Self) -> Result<Statement>) -> Result<Vec<Parsed<'a>>> {
+    pub(crate) fn statements(&mut self, mut statement: impl FnMut(&mut Self) -> Result<Statement>) -> Result<Vec<Parsed<'a>>> {
         let mut statements = vec![];
         loop {
             while self.eat(";") {}
@@ -79,10 +84,12 @@ impl<'a> Parser<'a> {
             }
             let start = self.index();
             statements.push(Parsed { statement: statement(self)?, text: self.text_since(start) });
-            if !self.at_end() {
-                return Err(self.syntax_error());
-            }
         }
+    }
+
+    pub(crate) fn terminated_statement(&mut self) -> Result<Statement> {
+        let statement = self.statement()?;
+        if self.at_end() { Ok(statement) } else { Err(self.syntax_error()) }
     }
 
     /// One statement of any kind. Each grammar consumes nothing unless the statement is its own.

@@ -109,6 +109,7 @@ impl Parser<'_> {
             "+" | "-" => Precedence::Sum,
             "*" | "/" | "%" => Precedence::Product,
             "^" => Precedence::Power,
+            "**" if self.quel.is_some() => Precedence::Power,
             _ => Precedence::Other,
         })
     }
@@ -147,7 +148,11 @@ impl Parser<'_> {
         if !matches!(self.token(0), Token::CustomBinaryOperator(_)) {
             return Err(self.syntax_error());
         }
-        operator.name = if self.at("!=") { "<>" } else { self.written(0) }.into();
+        operator.name = match self.written(0) {
+            "!=" => "<>".into(),
+            "**" if self.quel.is_some() => "^".into(),
+            symbol => symbol.into(),
+        };
         self.advance_token();
         if qualified {
             self.expect(")")?;
@@ -267,7 +272,7 @@ impl Parser<'_> {
     }
 
     fn at_quantifier(&self) -> bool {
-        matches!(self.word(0), "any" | "some" | "all")
+        self.quel.is_none() && matches!(self.word(0), "any" | "some" | "all")
     }
 
     fn quantified(&mut self, left: Expr, operator: Box<Name>) -> Result<ExprKind> {

@@ -4,11 +4,12 @@ use std::ops::{Deref, DerefMut};
 
 use quorate_values::sqlstate::{STATEMENT_TOO_COMPLEX, SYNTAX_ERROR};
 use quorate_values::{Error, Result, SqlState};
+use sqlparser::dialect::PostgreSqlDialect;
 use sqlparser::tokenizer::Token;
 
 use super::ast::{Identifier, Name, Position};
 use super::keywords::{Reservation, reservation};
-use super::tokens::{Extent, Lexical, Tokens, error_near, tokenize};
+use super::tokens::{Extent, Tokens, error_near, tokenize};
 use crate::fiber::check_stack;
 
 /// The most levels that a statement's tree may have. Lists, `AND` and `OR` are flat, whatever their length.
@@ -25,6 +26,8 @@ pub struct Parser<'a> {
     depth: usize,
     /// The levels of the tallest tree built so far in the innermost of them.
     height: usize,
+    /// Set while the expressions of a QUEL statement are being parsed.
+    pub(crate) quel: Option<Box<crate::quel::Scope>>,
 }
 
 impl Deref for Parser<'_> {
@@ -44,8 +47,8 @@ impl DerefMut for Parser<'_> {
 impl<'a> Parser<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         let Tokens { tokens, extents } = tokenize(text)?;
-        let cursor = sqlparser::parser::Parser::new(&Lexical).with_tokens_with_locations(tokens);
-        Ok(Self { cursor, text, extents, depth: 0, height: 0 })
+        let cursor = sqlparser::parser::Parser::new(&PostgreSqlDialect {}).with_tokens_with_locations(tokens);
+        Ok(Self { cursor, text, extents, depth: 0, height: 0, quel: None })
     }
 
     /// The token `ahead` places after the next one.
@@ -171,6 +174,9 @@ impl<'a> Parser<'a> {
     /// Any word, reserved or not.
     pub fn label(&mut self) -> Result<String> {
         let Token::Word(word) = self.token(0) else { return Err(self.syntax_error()) };
+        if word.value.is_empty() {
+            return Err(error_near("zero-length delimited identifier", "\"\"").with_position(self.position()));
+        }
         let label = word.value.clone();
         self.advance_token();
         Ok(label)

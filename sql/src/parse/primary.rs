@@ -11,6 +11,11 @@ use super::keywords::Reservation;
 
 impl Parser<'_> {
     pub(super) fn primary(&mut self) -> Result<Expr> {
+        if self.quel.is_some()
+            && let Some(expr) = self.quel_primary()?
+        {
+            return Ok(expr);
+        }
         let position = self.position();
         let kind = match self.token(0) {
             Token::Number(..) => ExprKind::Literal(Literal::Number(self.number()?)),

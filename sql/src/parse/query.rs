@@ -19,6 +19,9 @@ impl Parser<'_> {
     }
 
     pub fn query(&mut self) -> Result<Query> {
+        if self.quel.is_some() {
+            return Err(self.syntax_error());
+        }
         self.nested(|p| {
             let with = p.after("with", Self::with)?;
             p.query_after(with)

@@ -4,6 +4,7 @@
 //! PostgreSQL differs from it: where an operator ends, how identifiers fold, which strings continue one
 //! another, and Unicode escapes.
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use quorate_values::sqlstate::SYNTAX_ERROR;
@@ -12,21 +13,26 @@ use sqlparser::dialect::Dialect;
 use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, TokenizerError};
 
 use super::ast::Position;
+use super::escapes::{decode_backslashes, decode_unicode};
 
 /// Longer identifiers are cut to this many bytes.
 pub const MAX_IDENTIFIER_BYTES: usize = 63;
 
 /// PostgreSQL's lexical rules, as far as sqlparser can be told them.
-#[derive(Debug)]
-pub(super) struct Lexical;
+#[derive(Debug, Default)]
+struct Lexical {
+    /// Whether the next string belongs to an `E'...'`. sqlparser's own reading of those refuses bytes
+    /// above 127 and surrogate pairs, so it is asked only where they end.
+    escaping: Cell<bool>,
+}
 
 impl Dialect for Lexical {
     fn is_identifier_start(&self, c: char) -> bool {
-        c.is_ascii_alphabetic() || c == '_' || !c.is_ascii()
+        is_identifier_start(c)
     }
 
     fn is_identifier_part(&self, c: char) -> bool {
-        self.is_identifier_start(c) || c.is_ascii_digit() || c == '$'
+        is_identifier_start(c) || c.is_ascii_digit() || c == '$'
     }
 
     fn is_delimited_identifier_start(&self, c: char) -> bool {
@@ -37,8 +43,8 @@ impl Dialect for Lexical {
         true
     }
 
-    fn supports_string_escape_constant(&self) -> bool {
-        true
+    fn supports_string_literal_backslash_escape(&self) -> bool {
+        self.escaping.get()
     }
 
     // Without this, `?` would start a placeholder.
@@ -67,7 +73,20 @@ pub(super) struct Tokens {
 pub(super) fn tokenize(text: &str) -> Result<Tokens> {
     let mut raw = Vec::with_capacity(text.len().min(1024) / 3);
     let mut locator = Locator { text, line: 1, column: 1, byte: 0, position: 1 };
-    if let Err(error) = Tokenizer::new(&Lexical, text).tokenize_with_location_into_buf(&mut raw) {
+    let (dialect, mut after_prefix) = (Lexical::default(), false);
+    let watch_for_escapes = |token: TokenWithSpan| {
+        let is_prefix = matches!(&token.token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("e"));
+        let continues = match token.token {
+            Token::SingleQuotedString(_) => true,
+            Token::Whitespace(_) => !after_prefix,
+            _ => false,
+        };
+        dialect.escaping.update(|escaping| is_prefix || (escaping && continues));
+        after_prefix = is_prefix;
+        token
+    };
+    let mut tokenizer = Tokenizer::new(&dialect, text).with_unescape(false);
+    if let Err(error) = tokenizer.tokenize_with_location_into_buf_with_mapper(&mut raw, watch_for_escapes) {
         let (byte, position) = locator.advance(raw.last().map_or(Location::new(1, 1), |last| last.span.end));
         return Err(lexical_error(&error, &text[byte..]).with_position(position));
     }
@@ -84,7 +103,6 @@ fn lexical_error(error: &TokenizerError, rest: &str) -> Error {
         [b'"', ..] => "unterminated quoted identifier",
         [b'$', ..] => "unterminated dollar-quoted string",
         [b'/', b'*', ..] => "unterminated /* comment",
-        [b'e' | b'E', b'\'', ..] => "unterminated quoted string or invalid escape",
         _ => &error.message,
     };
     error_near(problem, rest)
@@ -147,30 +165,31 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
                 self.unicode_escaped(&mut extent)?
             }
             Token::Word(_) if matches!(written, "b" | "B") && rest.starts_with('\'') => {
-                let mut digits = String::from("b");
-                self.continue_string(&mut digits, &mut extent, true);
-                Token::HexStringLiteral(digits)
+                Token::HexStringLiteral(self.continued("b".into(), &mut extent, true))
+            }
+            Token::Word(_) if matches!(written, "e" | "E") && rest.starts_with('\'') => {
+                Token::SingleQuotedString(decode_backslashes(&self.continued(
+                    String::new(),
+                    &mut extent,
+                    true,
+                ))?)
             }
             Token::Word(mut word) => {
-                if word.quote_style.is_none() {
-                    word.value.make_ascii_lowercase();
-                } else if word.value.is_empty() {
-                    return Err(error_near("zero-length delimited identifier", written));
+                match word.quote_style {
+                    None => word.value.make_ascii_lowercase(),
+                    Some(_) => word.value = undoubled(word.value, "\"\""),
                 }
                 word.value.truncate(word.value.floor_char_boundary(MAX_IDENTIFIER_BYTES));
                 Token::Word(word)
             }
-            Token::SingleQuotedString(mut string)
-            | Token::EscapedStringLiteral(mut string)
-            | Token::NationalStringLiteral(mut string) => {
-                self.continue_string(&mut string, &mut extent, false);
-                Token::SingleQuotedString(string)
+            Token::SingleQuotedString(string) | Token::NationalStringLiteral(string) => {
+                Token::SingleQuotedString(undoubled(self.continued(string, &mut extent, false), "''"))
             }
             Token::DollarQuotedString(string) => Token::SingleQuotedString(string.value),
             Token::HexStringLiteral(digits) if written.ends_with('\'') => {
                 Token::HexStringLiteral(format!("x{digits}"))
             }
-            Token::Number(_, false) if !rest.starts_with(|c| Lexical.is_identifier_start(c)) => token,
+            Token::Number(_, false) if !rest.starts_with(is_identifier_start) => token,
             Token::Number(..) | Token::HexStringLiteral(_) => {
                 return Err(error_near("trailing junk after numeric literal", written));
             }
@@ -182,7 +201,7 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
     }
 
     /// Appends the strings that follow after a line break, and with `adjacent` one that follows at once.
-    fn continue_string(&mut self, string: &mut String, extent: &mut Extent, mut adjacent: bool) {
+    fn continued(&mut self, mut string: String, extent: &mut Extent, mut adjacent: bool) -> String {
         while let Some((Token::SingleQuotedString(more), next)) = self.input.peek() {
             let gap = &self.text[extent.bytes.end..next.bytes.start];
             if !std::mem::take(&mut adjacent) && (!gap.contains(['\n', '\r']) || gap.contains("/*")) {
@@ -192,6 +211,7 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
             extent.bytes.end = next.bytes.end;
             self.input.next();
         }
+        string
     }
 
     /// Reads the rest of `U&'...'` or `U&"..."`, with any `UESCAPE` clause.
@@ -200,7 +220,7 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
         let (mut token, quoted) = self.input.nth(1).ok_or_else(|| invalid("invalid Unicode escape"))?;
         extent.bytes.end = quoted.bytes.end;
         if let Token::SingleQuotedString(string) = &mut token {
-            self.continue_string(string, extent, false);
+            *string = undoubled(self.continued(std::mem::take(string), extent, false), "''");
         }
         let (mut escape, text) = ('\\', self.text);
         if self.input.next_if(|(_, next)| text[next.bytes.clone()].eq_ignore_ascii_case("uescape")).is_some()
@@ -218,7 +238,7 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
         }
         Ok(match token {
             Token::Word(word) => {
-                let name = decode_unicode(&word.value, escape)?;
+                let name = decode_unicode(&undoubled(word.value, "\"\""), escape)?;
                 Token::make_word(&name[..name.floor_char_boundary(MAX_IDENTIFIER_BYTES)], Some('"'))
             }
             Token::SingleQuotedString(string) => Token::SingleQuotedString(decode_unicode(&string, escape)?),
@@ -254,34 +274,14 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
     }
 }
 
-fn is_operator(text: &str) -> bool {
-    text.bytes().all(|byte| b"+-*/<>=~!@#%^&|`?".contains(&byte))
+fn is_identifier_start(c: char) -> bool {
+    c.is_ascii_alphabetic() || c == '_' || !c.is_ascii()
 }
 
-fn decode_unicode(text: &str, escape: char) -> Result<String> {
-    let invalid = |problem| Error::new(SYNTAX_ERROR, problem);
-    let (mut units, mut rest) = (Vec::new(), text);
-    while let Some((plain, escaped)) = rest.split_once(escape) {
-        units.extend(plain.encode_utf16());
-        if let Some(after) = escaped.strip_prefix(escape) {
-            units.push(escape as u16);
-            rest = after;
-            continue;
-        }
-        let (escaped, length) = escaped.strip_prefix('+').map_or((escaped, 4), |long| (long, 6));
-        let digits =
-            escaped.get(..length).filter(|digits| digits.bytes().all(|byte| byte.is_ascii_hexdigit()));
-        let code = digits.and_then(|digits| u32::from_str_radix(digits, 16).ok());
-        match code.ok_or_else(|| invalid("invalid Unicode escape"))? {
-            code @ 1..=0xffff => units.push(code as u16),
-            code => {
-                let c = char::from_u32(code).filter(|&c| c != '\0');
-                let c = c.ok_or_else(|| invalid("invalid Unicode escape value"))?;
-                units.extend_from_slice(c.encode_utf16(&mut [0; 2]));
-            }
-        }
-        rest = &escaped[length..];
-    }
-    units.extend(rest.encode_utf16());
-    String::from_utf16(&units).map_err(|_| invalid("invalid Unicode surrogate pair"))
+fn undoubled(text: String, pair: &str) -> String {
+    if text.contains(pair) { text.replace(pair, &pair[1..]) } else { text }
+}
+
+fn is_operator(text: &str) -> bool {
+    text.bytes().all(|byte| b"+-*/<>=~!@#%^&|`?".contains(&byte))
 }

@@ -9,8 +9,8 @@ use sqlparser::tokenizer::Token;
 use super::Ranges;
 use crate::parse::Parser;
 use crate::parse::ast::{
-    Alias, Body, Call, Cte, Dml, Expr, ExprKind, FromItem, GroupItem, Identifier, Literal, Name, Position, Query,
-    Select, SelectItem, Table, With,
+    Alias, Body, Call, Cte, Dml, Expr, ExprKind, FromItem, GroupItem, Identifier, Literal, Name, Position,
+    Query, Select, SelectItem, Table, With,
 };
 
 /// QUEL's aggregates: the SQL function for each, and whether it takes only distinct values.
@@ -52,7 +52,8 @@ impl Scope {
 
     /// The relation that a variable ranges over. An undeclared one ranges over the relation of its name.
     pub(super) fn table(&self, variable: &Identifier) -> Table {
-        let relation = self.ranges.0.get(&variable.name).cloned().unwrap_or_else(|| Name::plain(&variable.name, 0));
+        let relation =
+            self.ranges.0.get(&variable.name).cloned().unwrap_or_else(|| Name::plain(&variable.name, 0));
         let alias = Some(Alias { name: variable.name.clone(), columns: vec![] });
         Table { name: Name { position: variable.position, ..relation }, only: false, alias }
     }
@@ -61,7 +62,10 @@ impl Scope {
     pub(super) fn tables(&self, written: Option<&str>) -> Vec<FromItem> {
         let mut seen: std::collections::BTreeSet<_> = written.into_iter().collect();
         let variables = self.columns.iter().map(|mention| &mention.variable);
-        variables.filter(|variable| seen.insert(&variable.name)).map(|variable| FromItem::Table(self.table(variable))).collect()
+        variables
+            .filter(|variable| seen.insert(&variable.name))
+            .map(|variable| FromItem::Table(self.table(variable)))
+            .collect()
     }
 
     /// Whether each result row stands for a group: there are `by` lists, and no other column is mentioned.
@@ -95,25 +99,36 @@ impl Parser<'_> {
             let kind = ExprKind::Literal(Literal::String(quoted.replace("\"\"", "\"")));
             return Ok(Some(Expr { kind, position }));
         }
-        if let Some(&aggregate) = AGGREGATES.iter().find(|(name, ..)| self.at(name) && self.at_offset(1, "(")) {
+        if let Some(&aggregate) = AGGREGATES.iter().find(|(name, ..)| self.at(name) && self.at_offset(1, "("))
+        {
             self.advance_token();
             return self.parenthesized(|p| p.aggregate(aggregate, position)).map(Some);
         }
-        if self.at_offset(1, ".") && !self.at_offset(3, "(") && let Token::Word(column) = self.token(2) {
-            let (variable, column) = (Identifier { name: self.word(0).into(), position }, column.value.clone());
+        if self.at_offset(1, ".")
+            && !self.at_offset(3, "(")
+            && let Token::Word(column) = self.token(2)
+        {
+            let (variable, column) =
+                (Identifier { name: self.word(0).into(), position }, column.value.clone());
             self.scope().mention(variable, column);
         }
         Ok(None)
     }
 
     /// `value [by keys] [where condition]`
-    fn aggregate(&mut self, (name, function, distinct): (&str, &str, bool), position: Position) -> Result<Expr> {
+    fn aggregate(
+        &mut self,
+        (name, function, distinct): (&str, &str, bool),
+        position: Position,
+    ) -> Result<Expr> {
         let mut outer = std::mem::take(&mut self.scope().columns);
         let arguments = vec![self.expr()?];
         let before_keys = self.scope().columns.len();
         let keys = self.after("by", |p| p.list(Self::expr))?.unwrap_or_default();
         // The variables of the `by` list belong to the enclosing query too.
-        outer.extend(self.scope().columns[before_keys..].iter().map(|key| Mention { in_by_list: true, ..key.clone() }));
+        outer.extend(
+            self.scope().columns[before_keys..].iter().map(|key| Mention { in_by_list: true, ..key.clone() }),
+        );
         let filter = self.after("where", Self::expr)?;
         let scope = self.scope();
         let from = scope.tables(None);
@@ -134,13 +149,24 @@ impl Parser<'_> {
         });
         let lookup = Select {
             items: vec![item(column(name))],
-            from: vec![FromItem::Table(Table { name: Name::plain(&groups, position), only: false, alias: None })],
+            from: vec![FromItem::Table(Table {
+                name: Name::plain(&groups, position),
+                only: false,
+                alias: None,
+            })],
             filter: Some(at(ExprKind::And(matches.collect()))),
             ..Select::default()
         };
         let body = Dml::Query(query(Select { items, from, filter, group_by, ..Select::default() }));
         let name_of_groups = Identifier { name: groups, position };
-        scope.aggregates.push(Cte { name: name_of_groups, columns, materialized: Some(true), body, search: None, cycle: None });
+        scope.aggregates.push(Cte {
+            name: name_of_groups,
+            columns,
+            materialized: Some(true),
+            body,
+            search: None,
+            cycle: None,
+        });
 
         let value = at(ExprKind::Subquery(query(lookup)));
         Ok(match (name, function) {

@@ -50,6 +50,7 @@ pub(super) fn destroy(p: &mut Parser) -> Result<Statement> {
     p.expect("destroy")?;
     let kind = ObjectKind::Table;
     let objects = p.list(|p| Ok(ObjectName { kind, name: p.name()?, arguments: None }))?;
-    let drop = DropObjects { kind, objects, if_exists: false, cascade: false, concurrently: false, force: false };
+    let drop =
+        DropObjects { kind, objects, if_exists: false, cascade: false, concurrently: false, force: false };
     Ok(Statement::Ddl(Box::new(Ddl::Drop(drop))))
 }

@@ -5,8 +5,8 @@ use quorate_values::sqlstate::SYNTAX_ERROR;
 
 use super::{Ranges, Scope, schema};
 use crate::parse::ast::{
-    Action, Assignment, Body, ColumnTarget, Dml, Expr, ExprKind, Identifier, InsertColumns, Modify, OrderBy, Query,
-    Select, SelectInto, SelectItem, Table,
+    Action, Assignment, Body, ColumnTarget, Dml, Expr, ExprKind, Identifier, InsertColumns, Modify, OrderBy,
+    Query, Select, SelectInto, SelectItem, Table,
 };
 use crate::parse::{Parser, Statement};
 
@@ -67,7 +67,11 @@ fn column_values(p: &mut Parser) -> Result<Vec<(ColumnTarget, Expr)>> {
             let name = match (alias, &expr.kind) {
                 (Some(name), _) => name,
                 (None, ExprKind::Column(names)) if let [_, column] = &names[..] => column.clone(),
-                _ => return Err(p.error(SYNTAX_ERROR, "a value needs the name of its column, as in (name = value)")),
+                _ => {
+                    return Err(
+                        p.error(SYNTAX_ERROR, "a value needs the name of its column, as in (name = value)")
+                    );
+                }
             };
             Ok((ColumnTarget { column: Identifier { name, position }, path: vec![] }, expr))
         })
@@ -77,7 +81,8 @@ fn column_values(p: &mut Parser) -> Result<Vec<(ColumnTarget, Expr)>> {
 fn retrieve(p: &mut Parser) -> Result<Dml> {
     let mut unique = p.eat("unique");
     let named = p.eat("into") || p.at_identifier();
-    let into = if named { Some(SelectInto { name: p.name()?, temporary: false, unlogged: false }) } else { None };
+    let into =
+        if named { Some(SelectInto { name: p.name()?, temporary: false, unlogged: false }) } else { None };
     unique |= p.eat("unique");
     let items = p.parenthesized(|p| p.list(target))?;
     unique |= p.scope().is_by_group();
@@ -89,8 +94,14 @@ fn retrieve(p: &mut Parser) -> Result<Dml> {
 }
 
 fn sort_key(p: &mut Parser) -> Result<OrderBy> {
-    const DIRECTIONS: [(&str, bool); 6] =
-        [("a", false), ("asc", false), ("ascending", false), ("d", true), ("desc", true), ("descending", true)];
+    const DIRECTIONS: [(&str, bool); 6] = [
+        ("a", false),
+        ("asc", false),
+        ("ascending", false),
+        ("d", true),
+        ("desc", true),
+        ("descending", true),
+    ];
     let expr = p.expr()?;
     let descending = match (p.eat(":"), p.eat_one_of(&DIRECTIONS)) {
         (true, None) => return Err(p.syntax_error()),
@@ -125,7 +136,8 @@ fn append(p: &mut Parser) -> Result<Dml> {
 
 fn replace(p: &mut Parser) -> Result<Dml> {
     let variable = p.located_identifier()?;
-    let assignments = column_values(p)?.into_iter().map(|(column, value)| Assignment::Single(column, value)).collect();
+    let assignments =
+        column_values(p)?.into_iter().map(|(column, value)| Assignment::Single(column, value)).collect();
     let filter = p.after("where", Parser::expr)?;
     let from = p.scope().tables(Some(&variable.name));
     Ok(modify(p.scope().table(&variable), Action::Update { assignments, from, filter }))

@@ -142,6 +142,7 @@ impl Session {
                 .forbid_transaction_block("DISCARD ALL")?;
             self.state.portals.borrow_mut().named.clear();
             self.state.prepared.take();
+            (self.ranges, self.shapes) = Default::default();
             for identity in ["session_authorization", "role"] {
                 self.set(identity, None, SetFor::Session)?;
             }

@@ -115,6 +115,7 @@ impl Session {
             savepoints: Vec::new(),
             unnamed: None,
             shapes: Default::default(),
+            ranges: Default::default(),
             reported: None,
             is_busy: false,
         })

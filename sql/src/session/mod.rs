@@ -50,6 +50,7 @@ pub struct Session {
     savepoints: Vec<Savepoint>,
     unnamed: Option<Rc<Prepared>>,
     shapes: Shapes,
+    ranges: crate::quel::Ranges,
     /// The settings that the client was last told of.
     reported: Option<Rc<Settings>>,
     /// A message has been handled since the client was last told that the session is ready.

@@ -12,9 +12,9 @@ use super::transaction::{Block, Checkpoint};
 use crate::bind::Binder;
 use crate::context::{CatalogView, Context, Setback};
 use crate::execute::{self, ExplainOptions};
-use crate::fiber;
 use crate::parse::ast::Dml;
-use crate::parse::{self, Explain, Parsed, Statement};
+use crate::parse::{Explain, Parsed, Statement};
+use crate::{fiber, quel};
 
 /// Each restart follows a commit of DDL or a view change, so this many mean that something is amiss.
 const MAX_RESTARTS: u32 = 100;
@@ -40,7 +40,7 @@ impl Retractable for Output<'_> {
 
 impl Session {
     pub(super) fn parse_text<'a>(&self, text: &'a str) -> Result<Vec<Parsed<'a>>> {
-        parse::parse(text)
+        quel::parse(text, &self.ranges, self.state.settings.borrow().current.quel)
     }
 
     /// Enters a transaction for `statement`, which fails if the transaction has and it cannot end that.
@@ -72,6 +72,12 @@ impl Session {
                 self.run_query(parameters, output, |cx, _| Ok(crate::ddl::run(cx, statement)?.into()))
             }
             Statement::Session(command) => self.run_command(prepared, command, parameters, output),
+            Statement::Range(declared) => {
+                let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());
+                self.ranges.declare(declared, Binder::new(&cx))?;
+                self.shapes = Default::default();
+                Ok("RANGE".into())
+            }
             Statement::Explain(explain) => self.run_query(parameters, output, |cx, output| {
                 run_explain(cx, explain, prepared.parameters(), output)
             }),

@@ -9,6 +9,7 @@ mod maintenance;
 mod table;
 
 pub use ast::*;
+pub(crate) use table::column_rest;
 
 use quorate_values::{Error, Result, error};
 
@@ -62,7 +63,7 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
 }
 
 /// SELECT INTO is parsed as a query, but is a CREATE TABLE AS.
-pub(super) fn dml_or_select_into(statement: Dml) -> Statement {
+pub(crate) fn dml_or_select_into(statement: Dml) -> Statement {
     let Dml::Query(mut query) = statement else { return Statement::Dml(statement) };
     let Some(into) = query.take_into() else { return Statement::Dml(Dml::Query(query)) };
     let lifetime = match into {

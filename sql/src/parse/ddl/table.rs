@@ -7,7 +7,7 @@ use super::*;
 use crate::parse::ast::{IndexElement, TypeName};
 
 impl NewTable {
-    pub(super) fn new(name: Name, lifetime: Lifetime, if_not_exists: bool) -> Self {
+    pub(crate) fn new(name: Name, lifetime: Lifetime, if_not_exists: bool) -> Self {
         Self { name, lifetime, if_not_exists, options: Vec::new(), on_commit: None, tablespace: None }
     }
 }
@@ -136,7 +136,7 @@ pub(super) fn column(p: &mut Parser) -> Result<ColumnDefinition> {
 }
 
 /// What follows a column's type: its collation, default and constraints, in any order.
-pub(super) fn column_rest(p: &mut Parser, name: String, ty: Option<TypeName>) -> Result<ColumnDefinition> {
+pub(crate) fn column_rest(p: &mut Parser, name: String, ty: Option<TypeName>) -> Result<ColumnDefinition> {
     let mut column = ColumnDefinition { name, ty, collation: None, options: vec![], constraints: vec![] };
     loop {
         if p.eat("collate") {
