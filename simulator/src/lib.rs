@@ -1,1 +1,24 @@
 //! A whole cluster on one thread, repeatable from a seed.
+//!
+//! Each node runs the real storage, replication and transaction code, openraft included, on a tokio
+//! runtime whose clock moves only when the [`World`] steps it. The disks, the network and the wall clocks
+//! are simulated. [`run`] drives a [`Workload`] through seeded faults, stops the faults, demands that
+//! the cluster recovers, and has the workload judge what its clients saw.
+
+mod machine;
+mod nemesis;
+mod network;
+mod operator;
+mod run;
+#[cfg(test)]
+mod scenarios;
+pub mod workloads;
+mod world;
+
+pub use network::Weather;
+pub use run::{Planted, Summary, run};
+pub use workloads::Workload;
+pub use world::{Setup, World, log_prefix};
+
+/// Why a run failed.
+pub type Violation = String;

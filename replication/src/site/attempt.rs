@@ -9,13 +9,13 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use quorate_storage::Result;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::micros;
 use super::reign::Reign;
 use super::seals::{Seal, Seals};
 use crate::config::{Change, Config, NodeId, Tablespace, ViewId};
-use crate::copy::{Event, LocalCopy};
+use crate::copy::{Event, LEASE, LocalCopy};
 use crate::options::PlantedFault;
 use crate::transport::message::{Call, Subject};
 
@@ -51,6 +51,10 @@ pub(super) fn in_view<'a>(config: &'a Config, copy: &LocalCopy, view: ViewId) ->
 /// Returns the copy with the highest log, once it is safe for that copy to lead.
 async fn seal(copy: &LocalCopy, tablespace: &Tablespace, view: ViewId) -> NodeId {
     let (me, planted) = (copy.node.id, copy.node.options.tuning.planted_fault);
+    if planted == Some(PlantedFault::SkipSeal) {
+        sleep(LEASE * 11 / 10).await;
+        return me;
+    }
     let began = Instant::now();
     let mut answers: FuturesUnordered<_> = tablespace
         .assignment
@@ -61,7 +65,7 @@ async fn seal(copy: &LocalCopy, tablespace: &Tablespace, view: ViewId) -> NodeId
     loop {
         let now = micros(began.elapsed());
         if let Some(highest) = seals.verdict(tablespace, me, now) {
-            return if planted == Some(PlantedFault::SkipSeal) { me } else { highest };
+            return highest;
         }
         let lease_end = seals.next_lease_end(now).map(|end| began + Duration::from_micros(end));
         tokio::select! {

@@ -1,0 +1,57 @@
+//! Runs a range of seeds, and prints the command that repeats each one that fails.
+
+use std::panic::catch_unwind;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use clap::Parser;
+use quorate_simulator::{Planted, log_prefix, run};
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::fmt::format::Writer;
+use tracing_subscriber::prelude::*;
+
+/// Runs Quorate's real node code through seeded faults.
+#[derive(Parser)]
+struct Arguments {
+    /// The first seed.
+    #[arg(long, default_value_t = 0)]
+    seed: u64,
+    /// How many seeds to run.
+    #[arg(long, default_value_t = 1)]
+    count: u64,
+    /// How many to run at a time.
+    #[arg(long, default_value_t = 1)]
+    jobs: usize,
+    /// Plant a bug, to see which seeds expose it.
+    #[arg(long)]
+    plant: Option<Planted>,
+    /// Print the faults and the nodes' logs at this level.
+    #[arg(long, default_value_t = LevelFilter::OFF)]
+    log: LevelFilter,
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let prefix: fn(&mut Writer) -> std::fmt::Result = |writer| writer.write_str(&log_prefix());
+    let lines = tracing_subscriber::fmt::layer().with_timer(prefix).with_target(false);
+    tracing_subscriber::registry().with(lines).with(Targets::new().with_target("quorate", arguments.log)).init();
+
+    let (next, failures, commits) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let work = || {
+        while let Some(offset) = Some(next.fetch_add(1, Relaxed)).filter(|offset| *offset < arguments.count) {
+            let seed = arguments.seed + offset;
+            match catch_unwind(|| run(seed, arguments.plant)).unwrap_or_else(|_| Err("a node panicked".into())) {
+                Ok(summary) => drop(commits.fetch_add(summary.commits, Relaxed)),
+                Err(violation) => {
+                    failures.fetch_add(1, Relaxed);
+                    println!("--seed {seed} fails: {violation}");
+                }
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..arguments.jobs).for_each(|_| drop(scope.spawn(work))));
+    let failures = failures.into_inner();
+    println!("{} commits acknowledged", commits.into_inner());
+    println!("{} passed, {failures} failed", arguments.count - failures);
+    if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,134 @@
+//! Chooses faults at random, and lets them overlap.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use quorate_replication::TablespaceId;
+
+use crate::operator::Operator;
+use crate::{Violation, Weather, World};
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Crash,
+    PowerLoss,
+    /// The power or the process fails a few disk operations from now.
+    FailInWrite,
+    Blackout,
+    Stop,
+    Restart,
+    Freeze,
+    Isolate,
+    Partition,
+    Deafen,
+    CutLink,
+    Mend,
+    Storm,
+    SlowDisk,
+    ClockJump,
+    Reassign,
+    Wipe,
+    Remove,
+}
+
+const WEIGHTS: [(Fault, u32); 18] = [
+    (Fault::Crash, 3),
+    (Fault::PowerLoss, 3),
+    (Fault::FailInWrite, 3),
+    (Fault::Blackout, 1),
+    (Fault::Stop, 2),
+    (Fault::Restart, 12),
+    (Fault::Freeze, 3),
+    (Fault::Isolate, 4),
+    (Fault::Partition, 2),
+    (Fault::Deafen, 1),
+    (Fault::CutLink, 4),
+    (Fault::Mend, 10),
+    (Fault::Storm, 3),
+    (Fault::SlowDisk, 2),
+    (Fault::ClockJump, 3),
+    (Fault::Reassign, 8),
+    (Fault::Wipe, 1),
+    (Fault::Remove, 1),
+];
+
+pub(crate) struct Nemesis {
+    /// Each run leaves some kinds out, which makes the others meet each other more often.
+    faults: Vec<Fault>,
+    tablespaces: Vec<TablespaceId>,
+    operator: Operator,
+}
+
+impl Nemesis {
+    pub fn new(world: &mut World, tablespaces: &[TablespaceId]) -> Self {
+        for machine in &mut world.machines {
+            machine.clock_rate = world.random.u64(960..=1040);
+        }
+        let chosen = WEIGHTS.into_iter().filter(|(fault, _)| matches!(fault, Fault::Restart | Fault::Mend) || world.random.u8(..4) > 0);
+        let faults = chosen.flat_map(|(fault, weight)| (0..weight).map(move |_| fault)).collect();
+        let tablespaces = tablespaces.iter().copied().chain([TablespaceId::GLOBAL]).collect();
+        Self { faults, tablespaces, operator: Operator::default() }
+    }
+
+    /// Causes one fault, or ends some, and lets a moment pass.
+    pub fn strike(&self, world: &mut World) -> Result<(), Violation> {
+        let nodes = world.setup.nodes;
+        let fault = self.faults[world.random.usize(..self.faults.len())];
+        let tablespace = self.tablespaces[world.random.usize(..self.tablespaces.len())];
+        let (anyone, other, flag) = (world.random.usize(..nodes), world.random.usize(..nodes), world.random.bool());
+        let victim = world.lock_site(tablespace).filter(|_| world.random.bool()).unwrap_or(anyone);
+        tracing::info!("fault: {fault:?} n{victim}");
+        match fault {
+            Fault::Crash => world.crash(victim),
+            Fault::PowerLoss => world.lose_power(victim),
+            Fault::FailInWrite => {
+                let operations = world.random.u64(..40);
+                world.disk(victim).fail_after(operations);
+            }
+            Fault::Blackout => (0..nodes).for_each(|machine| world.lose_power(machine)),
+            Fault::Stop => world.stop(victim)?,
+            Fault::Restart => (0..nodes).filter(|machine| flag || *machine != victim).for_each(|machine| {
+                world.freeze(machine, false);
+                world.boot(machine);
+            }),
+            Fault::Freeze => world.freeze(victim, true),
+            Fault::Isolate => world.partition(&[victim], flag),
+            Fault::Partition => {
+                let side: Vec<_> = (0..nodes).filter(|_| world.random.bool()).collect();
+                world.partition(&side, flag);
+            }
+            Fault::Deafen => (0..nodes).for_each(|machine| world.cut(machine, victim, false)),
+            Fault::CutLink => world.cut(victim, other, flag),
+            Fault::Mend => {
+                world.mend();
+                world.set_weather(Weather::FAIR);
+            }
+            Fault::Storm => {
+                let weather = storm(&mut world.random);
+                world.set_weather(weather);
+            }
+            Fault::SlowDisk => world.set_max_disk_delay(victim, if flag { 150 } else { 15 }),
+            Fault::ClockJump => {
+                let (clock, jump) = (&world.machines[victim].host.wall_clock_ms, 10u64.pow(world.random.u32(1..9)));
+                clock.store(if flag { clock.load(Relaxed) + jump } else { clock.load(Relaxed) - jump }, Relaxed);
+            }
+            Fault::Reassign => self.operator.reassign(world, other, tablespace),
+            Fault::Wipe => self.operator.replace_disk(world, victim)?,
+            Fault::Remove => self.operator.remove_and_readmit(world, victim)?,
+        }
+        // Short pauses land the next fault in the middle of the recovery from this one.
+        let longest = if world.random.bool() { 60 } else { 1200 };
+        let pause = world.random.u64(1..longest);
+        world.run_for(Duration::from_millis(pause))
+    }
+}
+
+fn storm(random: &mut fastrand::Rng) -> Weather {
+    Weather {
+        delay_ms: 1..=random.u64(2..30),
+        loss: random.f64() * 0.15,
+        duplication: random.f64() * 0.1,
+        straggling: random.f64() * 0.05,
+        straggle_ms: random.u64(50..3000),
+    }
+}

@@ -1,0 +1,124 @@
+//! A network that delays, drops, doubles and reorders datagrams, and whose links can be cut.
+
+use std::collections::BTreeMap;
+use std::hash::{Hash, Hasher};
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use quorate_replication::{Inbound, Network};
+use rustc_hash::FxHasher;
+use tokio::sync::mpsc;
+
+/// How the links that are not cut behave.
+#[derive(Clone, Debug)]
+pub struct Weather {
+    pub delay_ms: RangeInclusive<u64>,
+    pub loss: f64,
+    pub duplication: f64,
+    /// The share of datagrams that are held up for as long as `straggle_ms`.
+    pub straggling: f64,
+    pub straggle_ms: u64,
+}
+
+impl Weather {
+    pub const FAIR: Self = Self { delay_ms: 1..=2, loss: 0.0, duplication: 0.0, straggling: 0.0, straggle_ms: 0 };
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cut {
+    Silent,
+    /// Like a firewall that rejects connections: the sender takes the other end for dead at once.
+    Rejecting,
+}
+
+pub(crate) struct Wires {
+    pub weather: Weather,
+    pub cuts: BTreeMap<(usize, usize), Cut>,
+    now_ms: u64,
+    random: fastrand::Rng,
+    inboxes: BTreeMap<usize, mpsc::Sender<Inbound>>,
+    /// Keyed by arrival time, then by order of sending.
+    in_transit: BTreeMap<(u64, u64), (usize, Inbound)>,
+    sent: u64,
+    traffic: FxHasher,
+}
+
+pub(crate) fn address(machine: usize) -> String {
+    format!("n{machine}")
+}
+
+impl Wires {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            weather: Weather::FAIR,
+            cuts: BTreeMap::new(),
+            now_ms: 0,
+            random: fastrand::Rng::with_seed(seed),
+            inboxes: BTreeMap::new(),
+            in_transit: BTreeMap::new(),
+            sent: 0,
+            traffic: FxHasher::default(),
+        }
+    }
+
+    /// A hash of every datagram and its time, equal for equal runs.
+    pub fn fingerprint(&self) -> u64 {
+        self.traffic.finish()
+    }
+
+    pub fn unplug(&mut self, machine: usize) {
+        self.inboxes.remove(&machine);
+    }
+
+    pub fn deliver_until(&mut self, now_ms: u64) {
+        self.now_ms = now_ms;
+        while let Some(entry) = self.in_transit.first_entry().filter(|entry| entry.key().0 <= now_ms) {
+            let (to, inbound) = entry.remove();
+            if let Some(inbox) = self.inboxes.get(&to) {
+                let _ = inbox.try_send(inbound);
+            }
+        }
+    }
+
+    fn send(&mut self, from: usize, to: usize, datagram: Bytes) {
+        (self.now_ms, from, to, &datagram).hash(&mut self.traffic);
+        match self.cuts.get(&(from, to)) {
+            Some(Cut::Silent) => {}
+            None if self.inboxes.contains_key(&to) => {
+                let copies = 1 + usize::from(self.random.f64() < self.weather.duplication);
+                (0..copies).for_each(|_| self.launch(to, Inbound::Datagram(datagram.clone())));
+            }
+            Some(Cut::Rejecting) | None => self.launch(from, Inbound::Refused(address(to))),
+        }
+    }
+
+    fn launch(&mut self, to: usize, inbound: Inbound) {
+        let Self { weather, random, .. } = self;
+        if random.f64() < weather.loss {
+            return;
+        }
+        let straggle = if random.f64() < weather.straggling { random.u64(..=weather.straggle_ms) } else { 0 };
+        let arrival = self.now_ms + random.u64(weather.delay_ms.clone()) + straggle;
+        self.sent += 1;
+        self.in_transit.insert((arrival, self.sent), (to, inbound));
+    }
+}
+
+/// One machine's connection to the wires.
+pub(crate) struct Port {
+    pub machine: usize,
+    pub wires: Arc<Mutex<Wires>>,
+}
+
+impl Network for Port {
+    fn listen(&self, inbox: mpsc::Sender<Inbound>) {
+        self.wires.lock().inboxes.insert(self.machine, inbox);
+    }
+
+    fn send(&self, address: &str, datagram: Bytes) {
+        let to = address[1..].parse().expect("addresses are n0, n1, ...");
+        self.wires.lock().send(self.machine, to, datagram);
+    }
+}
