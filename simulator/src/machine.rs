@@ -113,6 +113,8 @@ impl Machine {
         if due > 1 {
             process.runtime.block_on(tokio::time::advance(Duration::from_millis(due - 1)));
         }
-        process.clients.block_on(&process.runtime, async { tokio::time::sleep(Duration::from_millis(1)).await });
+        process
+            .clients
+            .block_on(&process.runtime, async { tokio::time::sleep(Duration::from_millis(1)).await });
     }
 }

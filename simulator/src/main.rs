@@ -34,13 +34,18 @@ fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let prefix: fn(&mut Writer) -> std::fmt::Result = |writer| writer.write_str(&log_prefix());
     let lines = tracing_subscriber::fmt::layer().with_timer(prefix).with_target(false);
-    tracing_subscriber::registry().with(lines).with(Targets::new().with_target("quorate", arguments.log)).init();
+    tracing_subscriber::registry()
+        .with(lines)
+        .with(Targets::new().with_target("quorate", arguments.log))
+        .init();
 
     let (next, failures, commits) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
     let work = || {
         while let Some(offset) = Some(next.fetch_add(1, Relaxed)).filter(|offset| *offset < arguments.count) {
             let seed = arguments.seed + offset;
-            match catch_unwind(|| run(seed, arguments.plant)).unwrap_or_else(|_| Err("a node panicked".into())) {
+            match catch_unwind(|| run(seed, arguments.plant))
+                .unwrap_or_else(|_| Err("a node panicked".into()))
+            {
                 Ok(summary) => drop(commits.fetch_add(summary.commits, Relaxed)),
                 Err(violation) => {
                     failures.fetch_add(1, Relaxed);

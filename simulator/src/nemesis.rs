@@ -64,7 +64,9 @@ impl Nemesis {
         for machine in &mut world.machines {
             machine.clock_rate = world.random.u64(960..=1040);
         }
-        let chosen = WEIGHTS.into_iter().filter(|(fault, _)| matches!(fault, Fault::Restart | Fault::Mend) || world.random.u8(..4) > 0);
+        let chosen = WEIGHTS
+            .into_iter()
+            .filter(|(fault, _)| matches!(fault, Fault::Restart | Fault::Mend) || world.random.u8(..4) > 0);
         let faults = chosen.flat_map(|(fault, weight)| (0..weight).map(move |_| fault)).collect();
         let tablespaces = tablespaces.iter().copied().chain([TablespaceId::GLOBAL]).collect();
         Self { faults, tablespaces, operator: Operator::default() }
@@ -75,7 +77,8 @@ impl Nemesis {
         let nodes = world.setup.nodes;
         let fault = self.faults[world.random.usize(..self.faults.len())];
         let tablespace = self.tablespaces[world.random.usize(..self.tablespaces.len())];
-        let (anyone, other, flag) = (world.random.usize(..nodes), world.random.usize(..nodes), world.random.bool());
+        let (anyone, other, flag) =
+            (world.random.usize(..nodes), world.random.usize(..nodes), world.random.bool());
         let victim = world.lock_site(tablespace).filter(|_| world.random.bool()).unwrap_or(anyone);
         tracing::info!("fault: {fault:?} n{victim}");
         match fault {
@@ -109,8 +112,12 @@ impl Nemesis {
             }
             Fault::SlowDisk => world.set_max_disk_delay(victim, if flag { 150 } else { 15 }),
             Fault::ClockJump => {
-                let (clock, jump) = (&world.machines[victim].host.wall_clock_ms, 10u64.pow(world.random.u32(1..9)));
-                clock.store(if flag { clock.load(Relaxed) + jump } else { clock.load(Relaxed) - jump }, Relaxed);
+                let (clock, jump) =
+                    (&world.machines[victim].host.wall_clock_ms, 10u64.pow(world.random.u32(1..9)));
+                clock.store(
+                    if flag { clock.load(Relaxed) + jump } else { clock.load(Relaxed) - jump },
+                    Relaxed,
+                );
             }
             Fault::Reassign => self.operator.reassign(world, other, tablespace),
             Fault::Wipe => self.operator.replace_disk(world, victim)?,

@@ -23,7 +23,8 @@ pub struct Weather {
 }
 
 impl Weather {
-    pub const FAIR: Self = Self { delay_ms: 1..=2, loss: 0.0, duplication: 0.0, straggling: 0.0, straggle_ms: 0 };
+    pub const FAIR: Self =
+        Self { delay_ms: 1..=2, loss: 0.0, duplication: 0.0, straggling: 0.0, straggle_ms: 0 };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -23,7 +23,11 @@ pub(crate) fn random_placement(world: &mut World) -> Placement {
     names.truncate(if random.bool() { 3 } else { random.usize(1..=names.len()) });
     let count = names.len() as u32;
     let mut placement = Placement {
-        copies: if random.bool() { Copies::Count(count) } else { Copies::Named(BTreeSet::from_iter(names.clone())) },
+        copies: if random.bool() {
+            Copies::Count(count)
+        } else {
+            Copies::Named(BTreeSet::from_iter(names.clone()))
+        },
         lock_site: random.bool().then(|| names[0].clone()),
         min_copies: (random.u8(..4) == 0).then(|| random.u32(1..=count)),
         replace_after: Duration::from_millis(if random.bool() { 1500 } else { 300_000 }),
@@ -47,7 +51,8 @@ impl Operator {
         let (wanted, request) = (random_placement(world), self.requests.clone());
         tracing::info!("tablespace {tablespace}: {wanted:?}");
         world.spawn(machine, async move {
-            let _ = engine.cluster().alter_tablespace(tablespace, |placement| *placement = wanted.clone()).await;
+            let _ =
+                engine.cluster().alter_tablespace(tablespace, |placement| *placement = wanted.clone()).await;
             drop(request);
         });
     }

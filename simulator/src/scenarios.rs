@@ -49,7 +49,8 @@ impl Scene {
     }
 
     fn alter(&mut self, alter: impl Fn(&mut Placement) + 'static) -> Outcome {
-        let altered = self.world.call(0, async |engine| engine.cluster().alter_tablespace(DEFAULT, alter).await)?;
+        let altered =
+            self.world.call(0, async |engine| engine.cluster().alter_tablespace(DEFAULT, alter).await)?;
         altered.map_err(|error| error.to_string())?;
         self.world.run_for(seconds(0.3))?;
         self.world.recover()
@@ -161,7 +162,9 @@ fn quorums_and_copies_change_under_load_with_no_error() -> Outcome {
     let view = scene.view();
     scene.alter(|placement| placement.write_quorum = WriteQuorum::All)?;
     scene.alter(|placement| placement.set_copies(named(&["n0", "n3"])))?;
-    scene.alter(|placement| (placement.votes, placement.write_quorum) = ([("n3".into(), 3)].into(), WriteQuorum::Votes(3)))?;
+    scene.alter(|placement| {
+        (placement.votes, placement.write_quorum) = ([("n3".into(), 3)].into(), WriteQuorum::Votes(3))
+    })?;
     let status = scene.world.status(0).expect("n0 is running").tablespaces.remove(0);
     let copies: Vec<_> = status.copies.iter().map(|copy| (copy.node.as_str(), copy.votes)).collect();
     assert_eq!((copies, status.write_quorum, status.recovery_quorum), (vec![("n0", 1), ("n3", 3)], 3, 2));
@@ -237,7 +240,8 @@ fn a_stale_copy_never_outvotes_the_copies_that_wrote_without_it() -> Outcome {
 fn splits_and_merges_never_leave_two_writers() -> Outcome {
     let mut scene = Scene::new(3, 0)?;
     scene.alter(|placement| placement.min_copies = Some(1))?;
-    let splits: [&[&[usize]]; 7] = [&[&[0]], &[&[0], &[1]], &[&[1]], &[&[0], &[1]], &[&[2]], &[&[0], &[1]], &[&[0]]];
+    let splits: [&[&[usize]]; 7] =
+        [&[&[0]], &[&[0], &[1]], &[&[1]], &[&[0], &[1]], &[&[2]], &[&[0], &[1]], &[&[0]]];
     for sides in splits {
         scene.world.mend();
         sides.iter().for_each(|side| scene.world.partition(side, false));

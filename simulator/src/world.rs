@@ -51,7 +51,14 @@ impl Setup {
             rebalance_after: Duration::from_secs(3),
             planted_fault: None,
         };
-        Self { seed, nodes, witnesses: 0, tuning, engine: quorate_txn::Options::default(), ignore_syncs: false }
+        Self {
+            seed,
+            nodes,
+            witnesses: 0,
+            tuning,
+            engine: quorate_txn::Options::default(),
+            ignore_syncs: false,
+        }
     }
 }
 
@@ -120,7 +127,11 @@ impl World {
     }
 
     /// Runs a task at a live node, and the world until it ends.
-    pub fn call<T: 'static>(&mut self, machine: usize, task: impl AsyncFnOnce(Engine) -> T + 'static) -> Result<T, Violation> {
+    pub fn call<T: 'static>(
+        &mut self,
+        machine: usize,
+        task: impl AsyncFnOnce(Engine) -> T + 'static,
+    ) -> Result<T, Violation> {
         let engine = self.engine(machine).ok_or_else(|| format!("n{machine} is not running"))?;
         let outcome = Rc::new(RefCell::new(None));
         let slot = outcome.clone();
@@ -131,7 +142,8 @@ impl World {
 
     pub fn create_tablespace(&mut self, name: &str, placement: Placement) -> Result<TablespaceId, Violation> {
         let name = name.to_owned();
-        let created = self.call(0, async move |engine| engine.cluster().create_tablespace(&name, placement).await)?;
+        let created =
+            self.call(0, async move |engine| engine.cluster().create_tablespace(&name, placement).await)?;
         created.map_err(|error| error.to_string())
     }
 
@@ -316,13 +328,21 @@ impl World {
         let nodes = self.setup.nodes;
         let version = |machine| self.engine(machine).map(|engine| engine.cluster().config().version);
         let is_healthy = |status: Status| {
-            let current = |copies: &[_]| copies.iter().all(|copy: &quorate_replication::CopyStatus| copy.state == CopyState::Current && !copy.leaving);
+            let current = |copies: &[_]| {
+                copies.iter().all(|copy: &quorate_replication::CopyStatus| {
+                    copy.state == CopyState::Current && !copy.leaving
+                })
+            };
             status.nodes.len() == nodes
                 && status.nodes.iter().all(|node| node.up && !node.draining)
                 && status.nodes.iter().filter(|node| node.voter).count() == nodes.min(7)
-                && status.tablespaces.iter().all(|tablespace| tablespace.available && current(&tablespace.copies))
+                && status
+                    .tablespaces
+                    .iter()
+                    .all(|tablespace| tablespace.available && current(&tablespace.copies))
         };
-        (0..nodes).all(|machine| version(machine) == version(0) && self.status(machine).is_some_and(is_healthy))
+        (0..nodes)
+            .all(|machine| version(machine) == version(0) && self.status(machine).is_some_and(is_healthy))
     }
 
     fn describe(&self) -> String {
@@ -330,8 +350,12 @@ impl World {
             Some(Status { nodes, tablespaces }) => {
                 let nodes = nodes.iter().map(|node| (&node.name, node.up, node.voter, node.draining));
                 let tablespaces = tablespaces.iter().map(|t| {
-                    let copies: Vec<_> = t.copies.iter().map(|c| (&c.node, c.state, c.votes, c.leaving)).collect();
-                    format!("\n    {} view {} at {} available {} {copies:?}", t.name, t.view, t.lock_site, t.available)
+                    let copies: Vec<_> =
+                        t.copies.iter().map(|c| (&c.node, c.state, c.votes, c.leaving)).collect();
+                    format!(
+                        "\n    {} view {} at {} available {} {copies:?}",
+                        t.name, t.view, t.lock_site, t.available
+                    )
                 });
                 format!("  n{machine}: {:?}{}\n", nodes.collect::<Vec<_>>(), tablespaces.collect::<String>())
             }

@@ -12,8 +12,8 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{LocalBoxFuture, join_all};
 use quorate_txn::{
-    Access, CatalogVersion, Engine, Error, Isolation, KeyRange, LockRequest, Result, RowMode, Scan, Session, Space,
-    SpaceId, Statement, TableLock, TableMode, TablespaceId, Transaction,
+    Access, CatalogVersion, Engine, Error, Isolation, KeyRange, LockRequest, Result, RowMode, Scan, Session,
+    Space, SpaceId, Statement, TableLock, TableMode, TablespaceId, Transaction,
 };
 use tokio::time::sleep;
 
@@ -64,7 +64,8 @@ fn number(bytes: &[u8]) -> i64 {
 }
 
 fn statement(transaction: &Transaction, tablespaces: &[TablespaceId], mode: TableMode) -> Statement {
-    let tables: Vec<_> = tablespaces.iter().map(|tablespace| TableLock { tablespace: *tablespace, table: 1, mode }).collect();
+    let tables: Vec<_> =
+        tablespaces.iter().map(|tablespace| TableLock { tablespace: *tablespace, table: 1, mode }).collect();
     transaction.statement(Access { tables: &tables, catalog: CatalogVersion::default(), fresh: false })
 }
 
@@ -130,7 +131,11 @@ impl Bank {
                 let balance = update.lock(accounts, &key, request).await?.row.map_or(0, |row| number(&row));
                 update.put(accounts, &key, Bytes::copy_from_slice(&(balance + change).to_be_bytes()));
                 if change < 0 {
-                    update.put(Space { tablespace, id: LEDGER }, &id.to_be_bytes(), Bytes::from_static(&[0; 8]));
+                    update.put(
+                        Space { tablespace, id: LEDGER },
+                        &id.to_be_bytes(),
+                        Bytes::from_static(&[0; 8]),
+                    );
                 }
                 update.finish().await?;
             }
@@ -161,7 +166,12 @@ impl Bank {
     }
 
     /// Looks for the latest acknowledged transfer, and for a recent one of any fate.
-    async fn read_ledger(&self, transaction: &Transaction, tablespace: TablespaceId, back: usize) -> Result<()> {
+    async fn read_ledger(
+        &self,
+        transaction: &Transaction,
+        tablespace: TablespaceId,
+        back: usize,
+    ) -> Result<()> {
         let Some(latest) = self.latest.borrow().get(&tablespace).copied() else { return Ok(()) };
         let recent = self.transfers.borrow().len().saturating_sub(1 + back) as u64;
         let keys = [latest, recent].map(u64::to_be_bytes);
@@ -181,7 +191,8 @@ impl Bank {
         let read = statement(transaction, &self.tablespaces, TableMode::AccessShare);
         let mut total = 0;
         for tablespace in &self.tablespaces {
-            total += read_all(&read, *tablespace, ACCOUNTS).await?.iter().map(|(_, balance)| balance).sum::<i64>();
+            total +=
+                read_all(&read, *tablespace, ACCOUNTS).await?.iter().map(|(_, balance)| balance).sum::<i64>();
         }
         transaction.await_durable().await?;
         if total != 0 {
@@ -198,7 +209,14 @@ impl Bank {
                 let transaction = session.begin(Isolation::ReadCommitted);
                 let _ = match random.u8(..4) {
                     0 => self.read_total(&transaction).await,
-                    _ => self.read_ledger(&transaction, self.account(&mut random).tablespace, random.usize(..4)).await,
+                    _ => {
+                        self.read_ledger(
+                            &transaction,
+                            self.account(&mut random).tablespace,
+                            random.usize(..4),
+                        )
+                        .await
+                    }
                 };
                 transaction.rollback().await;
             }
@@ -212,18 +230,25 @@ impl Bank {
         for tablespace in self.tablespaces.iter().copied() {
             ledger.extend(read_all(&read, tablespace, LEDGER).await?.into_iter().map(|(id, _)| id));
             let accounts = read_all(&read, tablespace, ACCOUNTS).await?;
-            balances.extend(accounts.into_iter().map(|(number, balance)| (Account { tablespace, number }, balance)));
+            balances.extend(
+                accounts.into_iter().map(|(number, balance)| (Account { tablespace, number }, balance)),
+            );
         }
         for (id, transfer) in (0..).zip(self.transfers.borrow().iter()) {
             let present = ledger.contains(&id);
             if transfer.fate != Fate::Unknown && present != (transfer.fate == Fate::Committed) {
-                return Ok(Err(format!("transfer {id} is {}: {transfer:?}", if present { "there" } else { "lost" })));
+                return Ok(Err(format!(
+                    "transfer {id} is {}: {transfer:?}",
+                    if present { "there" } else { "lost" }
+                )));
             }
             *balances.entry(transfer.source).or_default() += i64::from(present);
             *balances.entry(transfer.target).or_default() -= i64::from(present);
         }
         let wrong = balances.into_iter().find(|(_, difference)| *difference != 0);
-        Ok(wrong.map_or(Ok(()), |(account, difference)| Err(format!("{account:?} differs from the ledger by {difference}"))))
+        Ok(wrong.map_or(Ok(()), |(account, difference)| {
+            Err(format!("{account:?} differs from the ledger by {difference}"))
+        }))
     }
 }
 
