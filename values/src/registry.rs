@@ -19,6 +19,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
+use crate::encoding::key::Order;
 use crate::json::Jsonb;
 use crate::types::builtin_named;
 use crate::{
@@ -82,6 +83,9 @@ pub type SetFn = fn(&Call) -> Result<Rows>;
 
 /// The state of one aggregate over one group.
 pub trait Accumulator: Send {
+    /// Tells an ordered-set aggregate, before its first row, how each of its ordered arguments sorts.
+    fn sorted_by(&mut self, _orders: &[Order]) {}
+
     /// Takes one row. If the function is strict, the caller skips rows with a NULL argument.
     fn add(&mut self, row: &Call) -> Result<()>;
 

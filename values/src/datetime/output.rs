@@ -69,7 +69,7 @@ fn infinity(negative: bool) -> &'static str {
 
 fn write_date(date: Civil, style: DateStyle, out: &mut String) {
     let (year, Civil { month, day, .. }) = (year_of_era(date.year), date);
-    let (first, second) = if style.order == FieldOrder::DayFirst { (day, month) } else { (month, day) };
+    let (first, second) = if style.order == FieldOrder::Dmy { (day, month) } else { (month, day) };
     match style.format {
         DateFormat::Iso => append!(out, "{year:04}-{month:02}-{day:02}"),
         DateFormat::Sql => append!(out, "{first:02}/{second:02}/{year:04}"),
@@ -113,7 +113,7 @@ fn write_timestamp(instant: Timestamp, zone: Option<TimeZone>, style: DateStyle,
         let (weekday, month) =
             (&DAY_NAMES[weekday(local.days()) as usize][..3], &MONTH_NAMES[date.month as usize - 1][..3]);
         match style.order {
-            FieldOrder::DayFirst => append!(out, "{weekday} {:02} {month}", date.day),
+            FieldOrder::Dmy => append!(out, "{weekday} {:02} {month}", date.day),
             _ => append!(out, "{weekday} {month} {:02}", date.day),
         }
     } else {

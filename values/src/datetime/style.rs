@@ -23,9 +23,9 @@ pub(super) enum DateFormat {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum FieldOrder {
     #[default]
-    MonthFirst,
-    DayFirst,
-    YearFirst,
+    Mdy,
+    Dmy,
+    Ymd,
 }
 
 impl DateStyle {
@@ -41,18 +41,18 @@ impl DateStyle {
                 "iso" => differs(&mut format, DateFormat::Iso),
                 "sql" => differs(&mut format, DateFormat::Sql),
                 "german" => {
-                    fallback.order = FieldOrder::DayFirst;
+                    fallback.order = FieldOrder::Dmy;
                     differs(&mut format, DateFormat::German)
                 }
-                "ymd" => differs(&mut order, FieldOrder::YearFirst),
+                "ymd" => differs(&mut order, FieldOrder::Ymd),
                 "default" => {
                     fallback = DateStyle::default();
                     false
                 }
                 _ if word.starts_with("postgres") => differs(&mut format, DateFormat::Postgres),
-                _ if word == "dmy" || word.starts_with("euro") => differs(&mut order, FieldOrder::DayFirst),
+                _ if word == "dmy" || word.starts_with("euro") => differs(&mut order, FieldOrder::Dmy),
                 _ if word == "mdy" || word == "us" || word.starts_with("noneuro") => {
-                    differs(&mut order, FieldOrder::MonthFirst)
+                    differs(&mut order, FieldOrder::Mdy)
                 }
                 _ => return Err(invalid(format!("Unrecognized key word: \"{word}\"."))),
             };

@@ -225,14 +225,14 @@ impl<'a> Moment<'a> {
             self.clock.micros = fraction_micros(rest)?;
         }
         let order = self.env.date_style().order;
-        let looks_like_year = text.len() >= 3 || order == FieldOrder::YearFirst;
+        let looks_like_year = text.len() >= 3 || order == FieldOrder::Ymd;
         let part = match self.seen & DATE {
             YEAR if text.len() == 3 && (1..=366).contains(&number) => {
                 self.day_of_year = number;
                 return Ok(DAY_OF_YEAR | MONTH | DAY_OF_MONTH);
             }
             0 if looks_like_year => YEAR,
-            0 if order == FieldOrder::DayFirst => DAY_OF_MONTH,
+            0 if order == FieldOrder::Dmy => DAY_OF_MONTH,
             0 | YEAR | DAY_OF_MONTH => MONTH,
             MONTH if has_month_name && looks_like_year => YEAR,
             MONTH => DAY_OF_MONTH,

@@ -1,6 +1,7 @@
 //! Aggregates that keep every row: `array_agg`, `string_agg`, and the ordered-set aggregates.
 
 use super::part;
+use crate::encoding::key::{self, Order};
 use crate::encoding::text::utf8;
 use crate::functions::ok;
 use crate::registry::Aggregate;
@@ -32,6 +33,17 @@ pub(super) fn declare(r: &mut Registry) {
             declaration,
             Body::Aggregate(Aggregate { start, combinable: false, direct_arguments: Some(direct) }),
         );
+    }
+    let rankings: [(&str, &str, Start); 4] = [
+        ("rank", "int8", || ranking(|place| (place.before + 1).into())),
+        ("dense_rank", "int8", || ranking(|place| (place.distinct_before + 1).into())),
+        ("percent_rank", "float8", || ranking(|place| (place.before as f64 / place.rows.max(1) as f64).into())),
+        ("cume_dist", "float8", || ranking(|place| ((place.before + place.peers + 1) as f64 / (place.rows + 1) as f64).into())),
+    ];
+    for (name, result, start) in rankings {
+        // The direct arguments are as many as the ordered ones, and so are counted at each call.
+        let body = Body::Aggregate(Aggregate { start, combinable: false, direct_arguments: Some(1) });
+        r.declare(&format!("{name}(variadic any) -> {result}"), body).accepts_null();
     }
 }
 
@@ -105,6 +117,65 @@ fn continuous(sorted: &[Value], fraction: f64) -> Result<Value> {
         (low, high) => {
             ok(part(low.as_float())? + position.fract() * (part(high.as_float())? - part(low.as_float())?))
         }
+    }
+}
+
+/// Where a hypothetical row would stand among the real ones.
+#[derive(Default)]
+struct Place {
+    rows: i64,
+    before: i64,
+    distinct_before: i64,
+    peers: i64,
+}
+
+struct Ranking {
+    orders: Vec<Order>,
+    /// Each run of equal rows: its key and its length.
+    runs: Vec<(Vec<u8>, i64)>,
+    result: fn(Place) -> Value,
+}
+
+fn ranking(result: fn(Place) -> Value) -> Box<dyn Accumulator> {
+    Box::new(Ranking { orders: Vec::new(), runs: Vec::new(), result })
+}
+
+impl Ranking {
+    fn key(&self, values: &[Value]) -> Result<Vec<u8>> {
+        let mut key = Vec::new();
+        for (index, value) in values.iter().enumerate() {
+            key::write(value, *part(self.orders.get(index))?, &mut key);
+        }
+        Ok(key)
+    }
+}
+
+impl Accumulator for Ranking {
+    fn sorted_by(&mut self, orders: &[Order]) {
+        self.orders = orders.to_vec();
+    }
+
+    fn add(&mut self, row: &Call) -> Result<()> {
+        let key = self.key(row.args)?;
+        match self.runs.last_mut() {
+            Some((last, length)) if *last == key => *length += 1,
+            _ => self.runs.push((key, 1)),
+        }
+        Array::check_count(self.runs.len())
+    }
+
+    fn finish(&self, call: &Call) -> Result<Value> {
+        let (hypothetical, mut place) = (self.key(call.args)?, Place::default());
+        for (key, length) in &self.runs {
+            place.rows += length;
+            if *key < hypothetical {
+                place.before += length;
+                place.distinct_before += 1;
+            } else if *key == hypothetical {
+                place.peers = *length;
+            }
+        }
+        Ok((self.result)(place))
     }
 }
 
