@@ -12,7 +12,9 @@ pub mod functions;
 pub mod parse;
 pub mod quel;
 pub mod schema;
+pub mod sequence;
 pub mod session;
+pub mod write;
 
 mod awaited;
 #[allow(unused_imports)]

@@ -11,7 +11,7 @@ mod interrupts;
 mod node;
 mod state;
 
-use std::cell::{OnceCell, RefMut};
+use std::cell::{OnceCell, RefCell, RefMut};
 use std::future::Future;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -36,6 +36,7 @@ pub struct Context {
     view: Rc<CatalogView>,
     parameters: Vec<Value>,
     statement: OnceCell<Statement>,
+    checks: RefCell<crate::write::Checks>,
 }
 
 impl Context {
@@ -46,6 +47,7 @@ impl Context {
             view,
             parameters,
             statement: OnceCell::new(),
+            checks: RefCell::default(),
         }
     }
 
@@ -88,7 +90,13 @@ impl Context {
 
     /// Ends a statement that succeeded. Whoever made the context calls it.
     pub fn finish(&self) -> Result<()> {
-        self.statement.get().map_or(Ok(()), |statement| self.wait(statement.finish()))
+        self.statement.get().map_or(Ok(()), |statement| self.wait(statement.finish()))?;
+        if self.checks.borrow().is_empty() { Ok(()) } else { crate::write::finish_statement(self) }
+    }
+
+    /// The constraint checks that wait for the statement to end.
+    pub(crate) fn checks(&self) -> RefMut<'_, crate::write::Checks> {
+        self.checks.borrow_mut()
     }
 
     pub fn transaction(&self) -> &Transaction {

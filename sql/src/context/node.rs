@@ -28,6 +28,7 @@ pub struct Node {
     pub cluster: Arc<Cluster>,
     pub engine: Engine,
     pub schema: Arc<SchemaCache>,
+    pub(crate) sequences: crate::sequence::Ranges,
     pub max_connections: usize,
     pub started: Timestamp,
     pub(crate) listeners: Listeners,
@@ -50,6 +51,7 @@ impl Node {
             engine,
             max_connections: max_connections.min(PROCESSES_PER_RUN as usize / 2),
             started: Timestamp::now(),
+            sequences: Default::default(),
             listeners: Listeners::default(),
             backends: Mutex::default(),
         });

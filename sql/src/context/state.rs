@@ -41,6 +41,7 @@ pub struct Notice {
 #[derive(Clone, Default)]
 pub struct TransactionLocal {
     pub(crate) notifications: Pending,
+    pub(crate) deferred: crate::write::Deferred,
 }
 
 /// The characteristics of the current transaction.
@@ -108,6 +109,7 @@ pub struct SessionState {
     pub(crate) channels: RefCell<BTreeSet<String>>,
     pub(crate) notices: RefCell<Vec<Notice>>,
     pub(crate) local: RefCell<TransactionLocal>,
+    pub(crate) sequences: RefCell<crate::sequence::SessionSequences>,
     pub(crate) transaction: RefCell<Option<Rc<Transaction>>>,
     pub(crate) modes: Cell<Modes>,
     /// Other statements share the transaction.
@@ -140,6 +142,7 @@ impl SessionState {
             channels: RefCell::default(),
             notices: RefCell::default(),
             local: RefCell::default(),
+            sequences: RefCell::default(),
             transaction: RefCell::default(),
             modes: Cell::default(),
             in_block: Cell::default(),

@@ -8,9 +8,10 @@ use super::binary::MAX_BYTES;
 use super::parse::is_number;
 use super::print::Quoted;
 use super::typed;
+use crate::datetime::xsd;
 use crate::encoding::text;
 use crate::{
-    Accumulator, Array, Call, Dimension, Environment, Registry, Result, Standalone, Type, Value, bail,
+    Accumulator, Array, Call, Dimension, Environment, Registry, Result, Type, Value, bail,
 };
 
 pub(super) fn declare(registry: &mut Registry) {
@@ -119,12 +120,7 @@ impl Writer<'_> {
     fn scalar_text(&self, value: &Value, ty: Type) -> Result<String> {
         match value {
             Value::Bool(value) => Ok(value.to_string()),
-            Value::Date(_) => text::to_string(value, ty, &Standalone),
-            Value::Timestamp(_) => {
-                let text = text::to_string(value, ty, &IsoStyle(self.env))?;
-                Ok(iso_8601(&text, ty.is(Type::TIMESTAMPTZ)))
-            }
-            _ => text::to_string(value, ty, self.env),
+            _ => xsd(value, ty, self.env).map_or_else(|| text::to_string(value, ty, self.env), Ok),
         }
     }
 
@@ -140,29 +136,6 @@ impl Writer<'_> {
         self.out.push_str(" : ");
         self.value(value.0, value.1, ",")
     }
-}
-
-/// A session's time zone, with the default date style.
-struct IsoStyle<'a>(&'a dyn Environment);
-
-impl crate::TypeCatalog for IsoStyle<'_> {
-    fn user_type(&self, oid: crate::Oid) -> Option<crate::TypeInfo> {
-        self.0.user_type(oid)
-    }
-}
-
-impl Environment for IsoStyle<'_> {
-    fn time_zone(&self) -> crate::datetime::TimeZone {
-        self.0.time_zone()
-    }
-}
-
-/// Turns `2024-01-02 03:04:05+02` into `2024-01-02T03:04:05+02:00`.
-fn iso_8601(timestamp: &str, has_zone: bool) -> String {
-    let Some((date, rest)) = timestamp.split_once(' ') else { return timestamp.to_owned() };
-    let (time, era) = rest.split_at(rest.find(' ').unwrap_or(rest.len()));
-    let lacks_minutes = has_zone && time.rfind(['+', '-']).is_some_and(|sign| !time[sign..].contains(':'));
-    format!("{date}T{time}{}{era}", if lacks_minutes { ":00" } else { "" })
 }
 
 fn written(call: &Call, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<Value> {

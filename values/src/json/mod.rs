@@ -8,6 +8,7 @@ mod build;
 mod document;
 mod edit;
 mod parse;
+mod path;
 mod populate;
 mod print;
 mod read;
@@ -15,15 +16,11 @@ mod read;
 pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
 pub use edit::assign_subscript;
 pub use parse::validate;
+pub use path::normalize_path;
 pub(crate) use read::cast_scalar;
 pub use read::subscript;
 
 use crate::{Registry, Result, Type, Value};
-
-/// Checks the input of type jsonpath, and returns it as it prints.
-pub fn normalize_path(_text: &str) -> Result<String> {
-    Err(crate::Error::unsupported("jsonpath"))
-}
 
 /// Declares the functions and operators, apart from jsonb's comparisons.
 pub(crate) fn declare(registry: &mut Registry) {
@@ -31,6 +28,7 @@ pub(crate) fn declare(registry: &mut Registry) {
     edit::declare(registry);
     build::declare(registry);
     populate::declare(registry);
+    path::declare(registry);
 }
 
 /// Valid JSON text as a value of `ty`, which is json or jsonb.

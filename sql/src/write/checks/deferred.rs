@@ -1,0 +1,126 @@
+//! Checks that wait for the end of the transaction, and `SET CONSTRAINTS`.
+
+use std::rc::Rc;
+
+use quorate_catalog::{Catalog, Deferral, Namespace, Oid, ReferentialAction, Relation};
+use quorate_values::{Result, bail};
+
+use super::link::{Link, lineage};
+use super::referential_action::action;
+use super::{Check, Checks, check_room, run};
+use crate::bind::Binder;
+use crate::context::Context;
+use crate::parse::ast::Name;
+
+/// A transaction's waiting checks and constraint modes. Cloning it for a savepoint copies nothing.
+#[derive(Clone, Default)]
+pub struct Deferred(Option<Rc<State>>);
+
+#[derive(Clone, Default)]
+struct State {
+    chunks: imbl::Vector<(Check, Oid, Rc<[u8]>)>,
+    bytes: usize,
+    /// Whether constraints are deferred, as set for all of them and then for single ones.
+    all: Option<bool>,
+    named: imbl::OrdMap<Oid, bool>,
+}
+
+impl Deferred {
+    pub fn has_checks(&self) -> bool {
+        self.0.as_ref().is_some_and(|state| !state.chunks.is_empty())
+    }
+
+    fn state_mut(&mut self) -> &mut State {
+        Rc::make_mut(self.0.get_or_insert_default())
+    }
+}
+
+pub(super) fn is_deferred(cx: &Context, check: Check, id: Oid) -> bool {
+    let catalog = cx.catalog();
+    let Some((table, constraint)) = catalog.constraint(id) else { return false };
+    // Of the referential actions, only NO ACTION can wait.
+    let acts = matches!(check, Check::Deleted | Check::Rekeyed)
+        && Link::new(catalog, table, constraint).is_some_and(|link| action(link, check) != ReferentialAction::NoAction);
+    if constraint.deferral == Deferral::NotDeferrable || acts {
+        return false;
+    }
+    let chosen = cx.local().deferred.0.as_ref().and_then(|state| state.named.get(&id).copied().or(state.all));
+    chosen.unwrap_or(constraint.deferral == Deferral::InitiallyDeferred)
+}
+
+pub(super) fn defer(cx: &Context, check: Check, constraint: Oid, chunk: Vec<u8>) -> Result<()> {
+    let mut local = cx.local();
+    let state = local.deferred.state_mut();
+    state.bytes += chunk.len();
+    state.chunks.push_back((check, constraint, chunk.into()));
+    check_room(state.bytes)
+}
+
+fn take_checks(cx: &Context) -> Result<Checks> {
+    let mut local = cx.local();
+    let state = local.deferred.state_mut();
+    state.bytes = 0;
+    let mut checks = Checks::default();
+    for (check, constraint, chunk) in std::mem::take(&mut state.chunks) {
+        checks.append(check, constraint, |out| out.extend_from_slice(&chunk))?;
+    }
+    Ok(checks)
+}
+
+/// Runs every waiting check, as a transaction must before it commits.
+pub fn run_deferred(cx: &Context) -> Result<()> {
+    run(cx, take_checks(cx)?, |_, _, _| false)
+}
+
+/// The deferrable constraints that a name in `SET CONSTRAINTS` stands for.
+fn constraints_named(cx: &Context, name: &Name, deferred: bool) -> Result<Vec<Oid>> {
+    let (catalog, schemas, name) = (cx.catalog(), Binder::new(cx).schemas(name)?, &name.name);
+    let mut candidates = schemas.iter().map(|&schema| catalog.ids_named(Namespace::Constraints(schema), name));
+    let Some(ids) = candidates.find(|ids| !ids.is_empty()) else {
+        bail!(UNDEFINED_OBJECT, "constraint \"{name}\" does not exist");
+    };
+    let is_deferrable = |id| catalog.constraint(id).is_some_and(|(_, it)| it.deferral != Deferral::NotDeferrable);
+    if deferred && !ids.iter().copied().all(is_deferrable) {
+        bail!(WRONG_OBJECT_TYPE, "constraint \"{name}\" is not deferrable");
+    }
+    Ok(ids.iter().flat_map(|&id| with_copies(catalog, id)).collect())
+}
+
+/// A constraint and the copies that partitions have of it.
+fn with_copies(catalog: &Catalog, id: Oid) -> Vec<Oid> {
+    let mut ids = vec![id];
+    for table in catalog.constraint(id).map(|(table, _)| catalog.descendants(table.id)).unwrap_or_default() {
+        let copy = table.constraints.iter().find(|copy| copy.parent.is_some_and(|parent| ids.contains(&parent)));
+        ids.extend(copy.map(|copy| copy.id));
+    }
+    ids
+}
+
+/// `SET CONSTRAINTS`, for all constraints if none are named. Checks that may no longer wait run now.
+pub fn set_constraints(cx: &Context, names: Option<&[Name]>, deferred: bool) -> Result<()> {
+    let named = names.unwrap_or_default().iter().map(|name| constraints_named(cx, name, deferred));
+    let ids = named.collect::<Result<Vec<_>>>()?.concat();
+    {
+        let mut local = cx.local();
+        let state = local.deferred.state_mut();
+        match names {
+            Some(_) => state.named.extend(ids.into_iter().map(|id| (id, deferred))),
+            None => (state.all, state.named) = (Some(deferred), imbl::OrdMap::new()),
+        }
+    }
+    if deferred { Ok(()) } else { run(cx, take_checks(cx)?, is_deferred) }
+}
+
+/// Fails if writes to `table` still have checks waiting, which `command` could invalidate.
+pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> Result<()> {
+    let catalog = cx.catalog();
+    let concerns_table = |&(check, constraint, _): &(Check, Oid, Rc<[u8]>)| match check {
+        Check::Deleted | Check::Rekeyed => Link::find(catalog, constraint)
+            .is_some_and(|link| lineage(catalog, table).any(|member| member.id == link.parent.id)),
+        _ => table.constraint(constraint).is_some(),
+    };
+    if cx.local().deferred.0.as_ref().is_some_and(|state| state.chunks.iter().any(concerns_table)) {
+        bail!(OBJECT_IN_USE, "cannot {command} \"{}\" because it has pending trigger events", table.name);
+    }
+    Ok(())
+}

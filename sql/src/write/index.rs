@@ -1,0 +1,129 @@
+//! Computes the keys of a row: its entry in an index, and its partition key.
+
+use bytes::Bytes;
+use quorate_catalog::{Catalog, Deferral, Index, KeyPart, Oid, Relation};
+use quorate_txn::Space;
+use quorate_values::encoding::key::Order;
+use quorate_values::{Error, Result, Value};
+use smallvec::SmallVec;
+
+use super::layout::{self, Key, MAX_KEY_BYTES};
+use super::violation;
+use crate::context::Context;
+use crate::execute::RowExpressions;
+
+pub(super) type KeyValues = SmallVec<[Value; 2]>;
+
+enum Part {
+    Column(usize),
+    Expression(usize),
+}
+
+/// The columns and expressions of an index key or partition key.
+pub(super) struct KeyParts {
+    parts: Vec<Part>,
+    expressions: RowExpressions,
+}
+
+impl KeyParts {
+    pub fn new<'a>(catalog: &Catalog, declared: impl IntoIterator<Item = &'a KeyPart>) -> Result<Self> {
+        let mut expressions = Vec::new();
+        let prepare = |part: &'a KeyPart| match part {
+            KeyPart::Column(number) => Part::Column(layout::position(*number)),
+            KeyPart::Expression { expression, .. } => {
+                expressions.push(expression);
+                Part::Expression(expressions.len() - 1)
+            }
+        };
+        let parts = declared.into_iter().map(prepare).collect();
+        Ok(Self { parts, expressions: RowExpressions::compile(&expressions, catalog)? })
+    }
+
+    pub fn values(&self, cx: &Context, row: &[Value]) -> Result<KeyValues> {
+        let value = |part: &Part| match *part {
+            Part::Column(position) => Ok(row[position].clone()),
+            Part::Expression(index) => self.expressions.evaluate(index, row, cx),
+        };
+        self.parts.iter().map(value).collect()
+    }
+}
+
+/// What an index holds for one row.
+#[derive(PartialEq)]
+pub(super) struct Entry {
+    pub key: Key,
+    pub value: Bytes,
+    /// The length of the start of `key` that no other row may share, if the row is subject to that.
+    pub unique_prefix: Option<usize>,
+}
+
+impl Entry {
+    /// Whether another row with the same values would have this very key.
+    pub fn is_exclusive(&self) -> bool {
+        self.unique_prefix == Some(self.key.len())
+    }
+}
+
+/// An index with a space of its own, prepared for writing.
+pub(super) struct SecondaryIndex {
+    pub id: Oid,
+    pub space: Space,
+    /// The constraint that it enforces, if that is deferrable.
+    pub deferrable_constraint: Option<Oid>,
+    pub unique: bool,
+    nulls_not_distinct: bool,
+    parts: KeyParts,
+    orders: Vec<Order>,
+    included: Vec<usize>,
+    predicate: Option<RowExpressions>,
+    /// All the columns that an entry depends on, unless there are expressions.
+    plain_columns: Option<Vec<usize>>,
+    name: String,
+}
+
+impl SecondaryIndex {
+    pub fn new(catalog: &Catalog, table: &Relation, index: &Index) -> Result<Self> {
+        let space = layout::index_space(table, index)
+            .ok_or_else(|| Error::internal(format!("index \"{}\" has no storage", index.name)))?;
+        let constraint = table.constraint_of_index(index.id).filter(|_| index.deferral != Deferral::NotDeferrable);
+        let key_columns = index.key_columns().filter(|_| index.predicate.is_none());
+        Ok(Self {
+            id: index.id,
+            space,
+            deferrable_constraint: constraint.map(|constraint| constraint.id),
+            unique: index.unique,
+            nulls_not_distinct: index.nulls_not_distinct,
+            parts: KeyParts::new(catalog, index.keys.iter().map(|key| &key.part))?,
+            orders: index.keys.iter().map(layout::key_order).collect(),
+            included: layout::positions(&index.include),
+            predicate: index.predicate.as_ref().map(|it| RowExpressions::compile(&[it], catalog)).transpose()?,
+            plain_columns: key_columns.map(|keys| layout::positions(&[&keys[..], &index.include].concat())),
+            name: index.name.clone(),
+        })
+    }
+
+    /// Whether two versions of a row, under one key, certainly have the same entry.
+    pub fn is_unaffected(&self, old: &[Value], new: &[Value]) -> bool {
+        self.plain_columns.as_ref().is_some_and(|columns| columns.iter().all(|&at| old[at].is_identical(&new[at])))
+    }
+
+    pub fn entry(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<Option<Entry>> {
+        if let Some(predicate) = &self.predicate
+            && predicate.evaluate(0, row, cx)?.as_bool() != Some(true)
+        {
+            return Ok(None);
+        }
+        let values = self.parts.values(cx, row)?;
+        let mut key = layout::encode_key(values.iter().zip(self.orders.iter().copied()));
+        if key.len() > MAX_KEY_BYTES {
+            return Err(violation::key_too_long(&self.name, key.len()));
+        }
+        let must_be_unique = self.unique && (self.nulls_not_distinct || !values.iter().any(Value::is_null));
+        let unique_prefix = must_be_unique.then_some(key.len());
+        if !must_be_unique || self.deferrable_constraint.is_some() {
+            key.extend_from_slice(row_key);
+        }
+        let covered = values.iter().chain(self.included.iter().map(|&at| &row[at]));
+        Ok(Some(Entry { key, value: layout::encode_entry(row_key, covered), unique_prefix }))
+    }
+}

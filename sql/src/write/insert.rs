@@ -1,0 +1,140 @@
+//! Runs `INSERT`, with its `ON CONFLICT` clause.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use quorate_values::{Result, Value, error};
+
+use super::batch::{BATCH_BYTES, BATCH_ROWS};
+use super::conflict::{Conflict, Wanted};
+use super::layout;
+use super::plan::{ConflictUpdate, Insert, ModifyPlan, OnConflict, evaluate_row, fill_slots};
+use super::table::Version;
+use super::target::{Leaf, Writes, Written};
+use crate::execute::{Operator, Run, SourceRows};
+
+/// A complete row, in its table's layout, that may yet meet a conflict.
+struct Proposal<'p> {
+    leaf: &'p Leaf,
+    row: Vec<Value>,
+    wanted: Vec<Wanted<'p>>,
+}
+
+pub(super) struct Insertion<'p> {
+    plan: &'p ModifyPlan,
+    insert: &'p Insert,
+    /// `None` once it has ended.
+    source: Option<SourceRows<'p>>,
+    writes: Writes,
+    proposals: VecDeque<Proposal<'p>>,
+}
+
+impl<'p> Insertion<'p> {
+    pub fn start(plan: &'p ModifyPlan, insert: &'p Insert, run: &mut Run) -> Result<Self> {
+        let source = Some(SourceRows::start(&plan.source, run)?);
+        Ok(Self { plan, insert, source, writes: Writes::default(), proposals: VecDeque::new() })
+    }
+
+    fn next_values(&mut self, run: &mut Run) -> Result<Option<Vec<Value>>> {
+        if let Some(source) = &mut self.source
+            && source.next(run)?.is_some()
+        {
+            return evaluate_row(run, &self.insert.values).map(Some);
+        }
+        self.source = None;
+        Ok(None)
+    }
+
+    fn advance(&mut self, run: &mut Run) -> Result<bool> {
+        let (cx, target) = (run.context(), &self.plan.target);
+        loop {
+            let written = if let Some(on_conflict) = &self.insert.on_conflict {
+                if self.proposals.is_empty() {
+                    self.propose(run, on_conflict)?;
+                }
+                let Some(proposal) = self.proposals.pop_front() else { break };
+                self.upsert(run, on_conflict, proposal)?
+            } else {
+                let Some(row) = self.next_values(run)? else { break };
+                Some(target.insert(cx, &mut self.writes, row)?)
+            };
+            target.pace(cx, &mut self.writes)?;
+            if let Some(written) = written
+                && self.plan.report(run, written)?
+            {
+                return Ok(true);
+            }
+        }
+        target.flush(cx, &mut self.writes).map(|()| false)
+    }
+
+    /// Reads the next batch of rows and locks their keys together.
+    fn propose(&mut self, run: &mut Run, on_conflict: &OnConflict) -> Result<()> {
+        let (cx, target) = (run.context(), &self.plan.target);
+        let mut bytes = 0;
+        while self.proposals.len() < BATCH_ROWS
+            && bytes < BATCH_BYTES
+            && let Some(row) = self.next_values(run)?
+        {
+            bytes += row.iter().map(Value::memory_size).sum::<usize>();
+            let (leaf, row) = target.place(cx, &mut self.writes, row)?;
+            let wanted = on_conflict.arbiters.wanted(cx, &leaf.table, &row)?;
+            self.proposals.push_back(Proposal { leaf, row, wanted });
+        }
+        target.flush(cx, &mut self.writes)?;
+        self.writes.batch.forget_answers();
+        if self.proposals.len() < 2 {
+            return Ok(());
+        }
+        let mut by_table = BTreeMap::new();
+        for Proposal { leaf, wanted, .. } in &self.proposals {
+            by_table.entry(leaf.table.space).or_insert((&leaf.table, Vec::new())).1.extend(wanted.first());
+        }
+        let mut groups = by_table.into_values();
+        groups.try_for_each(|(table, wanted)| on_conflict.arbiters.lock_ahead(cx, &mut self.writes.batch, table, &wanted))
+    }
+
+    fn upsert(&mut self, run: &mut Run, on_conflict: &OnConflict, proposal: Proposal) -> Result<Option<Written>> {
+        let (cx, leaf) = (run.context(), proposal.leaf);
+        self.plan.target.flush(cx, &mut self.writes)?;
+        let conflict = on_conflict.arbiters.find(cx, &mut self.writes.batch, &leaf.table, &proposal.wanted)?;
+        match (conflict, &on_conflict.update) {
+            (None, _) => leaf.insert(cx, &mut self.writes.batch, proposal.row).map(Some),
+            (Some(conflict), Some(update)) => self.update(run, update, proposal, &conflict),
+            (Some(_), None) => Ok(None),
+        }
+    }
+
+    fn update(
+        &mut self,
+        run: &mut Run,
+        update: &ConflictUpdate,
+        Proposal { leaf, row: excluded, .. }: Proposal,
+        conflict: &Conflict,
+    ) -> Result<Option<Written>> {
+        if conflict.written_by_statement {
+            return Err(error!(CARDINALITY_VIOLATION, "ON CONFLICT DO UPDATE command cannot affect row a second time")
+                .with_hint("Ensure that no rows proposed for insertion within the same command have duplicate constrained values."));
+        }
+        let (cx, table) = (run.context(), &leaf.table);
+        let existing = layout::decode_row(&table.relation, &conflict.row)?;
+        fill_slots(run, &update.excluded, leaf.columns.backward(excluded));
+        self.plan.show(run, table.relation.id, leaf.columns.backward(existing.clone()));
+        if let Some(filter) = &update.filter
+            && !run.holds(filter)?
+        {
+            return Ok(None);
+        }
+        let row = update.assignments.apply(run, &self.plan.slots)?;
+        if !self.plan.target.keeps(cx, table, &row)? {
+            return Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification")
+                .with_detail("The result tuple would appear in a different partition than the original tuple."));
+        }
+        leaf.update(cx, &mut self.writes.batch, Version { table, key: &conflict.key, row: &existing }, row).map(Some)
+    }
+}
+
+impl Operator for Insertion<'_> {
+    fn next(&mut self, run: &mut Run) -> Result<bool> {
+        self.advance(run).map_err(|error| self.plan.target.first_error(run.context(), &mut self.writes, error))
+    }
+}

@@ -1,0 +1,134 @@
+//! How rows and index entries are laid out as keys and values.
+//!
+//! | | Key | Value |
+//! |---|---|---|
+//! | Row | its primary key, or else a hidden id | every column, by position |
+//! | Entry | the index's key, then the row's unless that alone is unique | the row's key, then the indexed and included values |
+//!
+//! A row ends before the columns that were added after it was written, and a dropped column keeps its
+//! place, so neither change rewrites a table. Nothing is ever decoded from a key.
+
+use bytes::Bytes;
+use quorate_catalog::{ColumnNumber, Index, IndexKey, Relation};
+use quorate_txn::{Space, SpaceId, TableLock, TableMode, TablespaceId};
+use quorate_values::encoding::key::{self, AFTER_ALL, Order};
+use quorate_values::encoding::row;
+use quorate_values::{Error, Result, Value, error};
+
+/// The longest encoded key of a row or an index.
+pub const MAX_KEY_BYTES: usize = 8191;
+/// Room for a typical key or row, so that encoding one allocates once.
+const USUAL_KEY_BYTES: usize = 32;
+const USUAL_VALUE_BYTES: usize = 16;
+
+pub type Key = Vec<u8>;
+
+/// Where a relation's rows are, if it stores any.
+pub fn row_space(table: &Relation) -> Option<Space> {
+    table.space.map(|id| Space { tablespace: TablespaceId(table.tablespace), id: SpaceId(id) })
+}
+
+/// Where an index's entries are. The clustering index has none but the rows themselves.
+pub fn index_space(table: &Relation, index: &Index) -> Option<Space> {
+    index.space.map(|id| Space { tablespace: TablespaceId(table.tablespace), id: SpaceId(id) })
+}
+
+pub(crate) fn stored_space(table: &Relation) -> Result<Space> {
+    row_space(table).ok_or_else(|| Error::internal(format!("relation \"{}\" has no storage", table.name)))
+}
+
+pub(crate) fn table_lock(table: &Relation, mode: TableMode) -> TableLock {
+    TableLock { tablespace: TablespaceId(table.tablespace), table: table.id, mode }
+}
+
+pub fn key_order(key: &IndexKey) -> Order {
+    Order { descending: key.descending, nulls_first: key.nulls_first }
+}
+
+pub(super) fn position(number: ColumnNumber) -> usize {
+    number as usize - 1
+}
+
+pub(super) fn positions(numbers: &[ColumnNumber]) -> Vec<usize> {
+    numbers.iter().copied().map(position).collect()
+}
+
+pub(super) fn encode_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>) -> Key {
+    let mut out = Vec::with_capacity(USUAL_KEY_BYTES);
+    parts.into_iter().for_each(|(value, order)| key::write(value, order, &mut out));
+    out
+}
+
+pub(super) fn hidden_key(id: u64) -> Key {
+    encode_key([(&Value::Int(id as i64), Order::ASCENDING)])
+}
+
+/// A key that never holds a row. It is deleted to tell waiting writers that the row at `key` moved.
+pub(super) fn move_marker(key: &[u8]) -> Key {
+    [key, &[AFTER_ALL]].concat()
+}
+
+pub(super) fn encode_row(values: &[Value]) -> Bytes {
+    let mut out = Vec::with_capacity(USUAL_VALUE_BYTES * values.len());
+    row::encode(values, &mut out);
+    out.into_boxed_slice().into()
+}
+
+/// One value for each column position; NULL for a dropped column.
+pub fn decode_row(table: &Relation, stored: &[u8]) -> Result<Vec<Value>> {
+    let mut reader = row::Reader::new(stored);
+    let mut values = Vec::with_capacity(table.columns.len());
+    for column in &table.columns {
+        values.push(if column.dropped {
+            reader.skip().map(|_| Value::Null)?
+        } else {
+            reader.read()?.unwrap_or_else(|| column.missing.clone())
+        });
+    }
+    Ok(values)
+}
+
+pub(super) fn encode_entry<'a>(row_key: &[u8], covered: impl IntoIterator<Item = &'a Value>) -> Bytes {
+    let mut out = Vec::with_capacity(row_key.len() + USUAL_KEY_BYTES);
+    out.extend((row_key.len() as u16).to_le_bytes());
+    out.extend(row_key);
+    row::encode(covered, &mut out);
+    out.into_boxed_slice().into()
+}
+
+/// Splits the value of an index entry into the row's key and the row encoding of what the index covers.
+pub fn split_entry(entry: &[u8]) -> Result<(&[u8], &[u8])> {
+    entry
+        .split_first_chunk()
+        .and_then(|(length, rest)| rest.split_at_checked(usize::from(u16::from_le_bytes(*length))))
+        .ok_or_else(|| error!(INDEX_CORRUPTED, "an index entry is damaged"))
+}
+
+#[cfg(test)]
+mod tests {
+    use quorate_catalog::Column;
+    use quorate_values::Type;
+
+    use super::*;
+
+    #[test]
+    fn old_rows_survive_added_and_dropped_columns() {
+        let stored = encode_row(&[Value::Int(1), Value::text("gone")]);
+        let columns = vec![
+            Column::new(1, "kept", Type::INT4),
+            Column { dropped: true, ..Column::new(2, "dropped", Type::TEXT) },
+            Column { missing: Value::Int(7), ..Column::new(3, "added", Type::INT4) },
+        ];
+        let table = Relation { columns, ..Relation::default() };
+        assert_eq!(decode_row(&table, &stored).unwrap(), [Value::Int(1), Value::Null, Value::Int(7)]);
+    }
+
+    #[test]
+    fn an_entry_gives_back_its_row_key_and_values() {
+        let entry = encode_entry(&hidden_key(1 << 40), [&Value::text("a"), &Value::Null]);
+        let (row_key, covered) = split_entry(&entry).unwrap();
+        assert_eq!(row_key, hidden_key(1 << 40));
+        assert_eq!(row::decode(covered).unwrap(), [Value::text("a"), Value::Null]);
+        assert!(split_entry(&entry[..3]).is_err());
+    }
+}

@@ -1,0 +1,78 @@
+//! Inserts rows that come from outside a plan, as in COPY and CREATE TABLE AS, in bounded memory.
+
+use quorate_catalog::Oid;
+use quorate_values::{Result, Value};
+
+use super::target::{Target, Writes};
+use crate::context::Context;
+use crate::execute::RowExpressions;
+
+pub struct RowWriter {
+    target: Target,
+    writes: Writes,
+    /// The positions of the values that the caller gives, unless that is all of them in order.
+    given: Option<Vec<usize>>,
+    defaulted: Vec<usize>,
+    defaults: RowExpressions,
+    filter: Option<RowExpressions>,
+    rows: u64,
+}
+
+impl RowWriter {
+    /// Takes the table locks. Columns whose positions are not in `given` get their defaults.
+    pub fn new(cx: &Context, table: Oid, given: &[usize]) -> Result<Self> {
+        let target = Target::new(cx.catalog(), table, false)?;
+        let writes = target.declare_all(cx);
+        cx.start()?;
+
+        let omitted = target.root.live_columns().filter(|column| !given.contains(&column.position()));
+        let omitted: Vec<_> = omitted.filter(|column| column.generated().is_none()).collect();
+        let defaults = super::compile_defaults(cx, &omitted)?;
+        let defaulted = omitted.iter().map(|column| column.position()).collect();
+        let is_whole = given.iter().copied().eq(0..target.root.columns.len());
+        let given = (!is_whole).then(|| given.to_vec());
+        Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0 })
+    }
+
+    /// Skips the rows for which this condition, on the whole row, is not true.
+    pub fn with_filter(self, filter: Option<RowExpressions>) -> Self {
+        Self { filter, ..self }
+    }
+
+    /// Takes the values of one row, which have their columns' types.
+    pub fn push(&mut self, cx: &Context, values: Vec<Value>, line: u64) -> Result<()> {
+        self.writes.batch.line = line;
+        self.insert(cx, values).map_err(|error| self.target.first_error(cx, &mut self.writes, error))?;
+        self.target.pace(cx, &mut self.writes)
+    }
+
+    fn insert(&mut self, cx: &Context, values: Vec<Value>) -> Result<()> {
+        let row = self.whole_row(cx, values)?;
+        if let Some(filter) = &self.filter
+            && filter.evaluate(0, &row, cx)?.as_bool() != Some(true)
+        {
+            return Ok(());
+        }
+        self.target.insert(cx, &mut self.writes, row).map(|_| self.rows += 1)
+    }
+
+    fn whole_row(&self, cx: &Context, values: Vec<Value>) -> Result<Vec<Value>> {
+        let Some(given) = &self.given else { return Ok(values) };
+        let mut row = vec![Value::Null; self.target.root.columns.len()];
+        given.iter().zip(values).for_each(|(&position, value)| row[position] = value);
+        for (index, &position) in self.defaulted.iter().enumerate() {
+            row[position] = self.defaults.evaluate(index, &row, cx)?;
+        }
+        Ok(row)
+    }
+
+    /// Writes what is still gathered, and returns the number of rows.
+    pub fn finish(&mut self, cx: &Context) -> Result<u64> {
+        self.target.flush(cx, &mut self.writes).map(|()| self.rows)
+    }
+
+    /// After a duplicate key, the line that had it, which may be before the last one pushed.
+    pub fn failed_line(&self) -> Option<u64> {
+        self.writes.batch.failed_line
+    }
+}

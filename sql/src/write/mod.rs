@@ -1,0 +1,60 @@
+//! Changes rows, keeping indexes and constraints true.
+//!
+//! A statement locks the rows that its snapshot showed, in batches, and works on their newest versions.
+//! A new row goes through a `target`, which picks its partition, to a `table`, which tests it and turns
+//! it into keys and values by the [`layout`]. A `batch` locks the keys that must be free and buffers the
+//! writes in the transaction. Foreign keys and deferrable constraints follow as `checks`.
+//!
+//! Every row is locked before its index entries, so statements on one row never deadlock over them.
+
+mod batch;
+mod checks;
+mod conflict;
+mod index;
+mod insert;
+pub mod layout;
+mod load;
+mod lock;
+mod modify;
+mod partition;
+mod plan;
+mod rebuild;
+mod table;
+mod target;
+mod validate;
+mod violation;
+
+use quorate_catalog::Column;
+use quorate_values::Result;
+
+pub use checks::{
+    Checks, Deferred, finish_statement, forbid_pending_checks, set_constraints,
+    validate_detach, validate_foreign_key,
+};
+pub use load::RowWriter;
+pub use lock::check_not_moved;
+pub use plan::{ModifyPlan, plan, start};
+pub use rebuild::{build_index, rewrite_table, scan_table};
+pub use validate::{validate_check, validate_not_null, validate_partition};
+
+use crate::bind::Binder;
+use crate::context::{Context, SessionState};
+use crate::execute::RowExpressions;
+use crate::sequence;
+
+/// Whether [`before_commit`] has anything to do.
+#[inline]
+pub fn has_commit_work(session: &SessionState) -> bool {
+    session.local.borrow().deferred.has_checks() || session.sequences.borrow().has_new_counters()
+}
+
+/// Runs the deferred checks and writes the counters of new sequences.
+pub fn before_commit(cx: &Context) -> Result<()> {
+    checks::run_deferred(cx)?;
+    sequence::write_new_counters(cx)
+}
+
+fn compile_defaults(cx: &Context, columns: &[&Column]) -> Result<RowExpressions> {
+    let defaults = columns.iter().map(|column| Binder::new(cx).column_default(column));
+    RowExpressions::compile(&defaults.collect::<Result<Vec<_>>>()?.iter().collect::<Vec<_>>(), cx.catalog())
+}

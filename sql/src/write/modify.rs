@@ -1,0 +1,213 @@
+//! Runs `UPDATE`, `DELETE` and `MERGE`.
+//!
+//! Rows are read from the snapshot and then locked, a batch at a time. Under READ COMMITTED, one that
+//! changed in between is tested again in its newest version, and the new values are computed from that.
+//! A statement that names one row by its primary key skips the read: the lock fetches the row.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use quorate_catalog::Oid;
+use quorate_txn::{LockRequest, Locked};
+use quorate_values::{Result, error};
+use rustc_hash::FxHashSet;
+
+use super::batch::{BATCH_BYTES, BATCH_ROWS};
+use super::plan::{Change, Command, Effect, ModifyPlan, evaluate_row, read_slots};
+use super::table::Version;
+use super::target::{Leaf, Writes, Written};
+use super::{check_not_moved, layout};
+use crate::execute::{Operator, Run, SourceRow, SourceRows};
+
+/// A row of the source, with what its snapshot version calls for.
+struct Candidate<'p> {
+    row: SourceRow,
+    effect: &'p Effect,
+    locked: Locked,
+}
+
+enum Input<'p> {
+    Point,
+    Rows(SourceRows<'p>),
+    Ended,
+}
+
+pub(super) struct Modification<'p> {
+    plan: &'p ModifyPlan,
+    change: &'p Change,
+    input: Input<'p>,
+    writes: Writes,
+    candidates: VecDeque<Candidate<'p>>,
+    /// The rows written since the candidates were locked, if the source may repeat them.
+    written: FxHashSet<(Oid, Bytes)>,
+}
+
+impl<'p> Modification<'p> {
+    pub fn start(plan: &'p ModifyPlan, change: &'p Change, run: &mut Run) -> Result<Self> {
+        let is_point = plan.source.is_point() && change.command != Command::Merge;
+        let input = if is_point { Input::Point } else { Input::Rows(SourceRows::start(&plan.source, run)?) };
+        let (writes, candidates, written) = Default::default();
+        Ok(Self { plan, change, input, writes, candidates, written })
+    }
+
+    fn advance(&mut self, run: &mut Run) -> Result<bool> {
+        let (cx, target) = (run.context(), &self.plan.target);
+        loop {
+            let written = match (self.candidates.pop_front(), &self.input) {
+                (Some(candidate), _) => self.settle(run, candidate)?,
+                (None, Input::Point) => self.change_point(run)?,
+                (None, Input::Rows(_)) => {
+                    self.gather(run)?;
+                    self.lock_candidates(run).map(|()| None)?
+                }
+                (None, Input::Ended) => return target.flush(cx, &mut self.writes).map(|()| false),
+            };
+            target.pace(cx, &mut self.writes)?;
+            if let Some(written) = written
+                && self.plan.report(run, written)?
+            {
+                return Ok(true);
+            }
+        }
+    }
+
+    fn change_point(&mut self, run: &mut Run) -> Result<Option<Written>> {
+        self.input = Input::Ended;
+        let cx = run.context();
+        let Some((table, key)) = self.plan.source.point_key(run)? else { return Ok(None) };
+        let leaf = self.plan.target.leaf(cx, &mut self.writes, table)?;
+        let request = LockRequest::existing(self.change.lock_mode());
+        let locked = cx.wait(cx.statement().lock(leaf.table.space, &key, request))?;
+        let Some(stored) = locked.row.filter(|_| !locked.written_by_statement) else { return Ok(None) };
+        self.plan.source.load_target(run, table, &stored)?;
+        self.apply(run, &self.change.clauses[0].effect, leaf, &key, &stored)
+    }
+
+    /// The effect of the first clause that applies to the row in the slots.
+    fn choose(&self, run: &mut Run, matched: bool) -> Result<&'p Effect> {
+        for clause in self.change.clauses.iter().filter(|clause| clause.matched == matched) {
+            if clause.condition.as_ref().map_or(Ok(true), |condition| run.holds(condition))? {
+                return Ok(&clause.effect);
+            }
+        }
+        Ok(&Effect::Nothing)
+    }
+
+    fn gather(&mut self, run: &mut Run) -> Result<()> {
+        let mut bytes = 0;
+        while self.candidates.len() < BATCH_ROWS
+            && bytes < BATCH_BYTES
+            && let Input::Rows(source) = &mut self.input
+        {
+            let Some(row) = source.next(run)? else {
+                self.input = Input::Ended;
+                break;
+            };
+            if self.change.command == Command::Merge {
+                self.plan.source.restore(run, &row)?;
+            }
+            let effect = self.choose(run, row.target.is_some())?;
+            if !matches!(effect, Effect::Nothing) {
+                bytes += row.target.as_ref().map_or(0, |target| target.row.len());
+                self.candidates.push_back(Candidate { row, effect, locked: Locked::default() });
+            }
+        }
+        Ok(())
+    }
+
+    fn lock_candidates(&mut self, run: &mut Run) -> Result<()> {
+        let (cx, target) = (run.context(), &self.plan.target);
+        // The locks then report every row that the statement has written so far.
+        target.flush(cx, &mut self.writes)?;
+        self.written.clear();
+        let mut by_table: BTreeMap<Oid, (Vec<&[u8]>, Vec<&mut Locked>)> = BTreeMap::new();
+        for Candidate { row, locked, .. } in &mut self.candidates {
+            if let Some(found) = &row.target {
+                by_table.entry(found.table).or_default().extend([(&found.key[..], locked)]);
+            }
+        }
+        let request = LockRequest::existing(self.change.lock_mode());
+        for (table, (keys, places)) in by_table {
+            let space = target.leaf(cx, &mut self.writes, table)?.table.space;
+            let answers = cx.wait(cx.statement().lock_many(space, &keys, request))?;
+            places.into_iter().zip(answers).for_each(|(place, locked)| *place = locked);
+        }
+        Ok(())
+    }
+
+    fn settle(&mut self, run: &mut Run, candidate: Candidate<'p>) -> Result<Option<Written>> {
+        let Candidate { mut row, mut effect, locked } = candidate;
+        let (cx, source) = (run.context(), &self.plan.source);
+        let Some(found) = &row.target else {
+            source.restore(run, &row)?;
+            return self.apply_unmatched(run, effect);
+        };
+        if locked.written_by_statement || self.written.contains(&(found.table, found.key.clone())) {
+            return self.meet_again();
+        }
+        let leaf = self.plan.target.leaf(cx, &mut self.writes, found.table)?;
+        if locked.changed {
+            check_not_moved(cx, leaf.table.space, &found.key)?;
+        }
+        let stored = match locked.row {
+            Some(stored) if !locked.changed => source.restore(run, &row).map(|()| stored)?,
+            Some(stored) if source.recheck(run, &row, &stored)? => {
+                effect = self.choose(run, true)?;
+                stored
+            }
+            _ => {
+                row.target = None;
+                source.restore(run, &row)?;
+                let effect = self.choose(run, false)?;
+                return self.apply_unmatched(run, effect);
+            }
+        };
+        let written = self.apply(run, effect, leaf, &found.key, &stored)?;
+        if written.is_some() && self.change.may_repeat {
+            self.written.insert((found.table, found.key.clone()));
+        }
+        Ok(written)
+    }
+
+    /// What becomes of a row that the statement has already written.
+    fn meet_again(&self) -> Result<Option<Written>> {
+        if self.change.command != Command::Merge {
+            return Ok(None);
+        }
+        Err(error!(CARDINALITY_VIOLATION, "MERGE command cannot affect row a second time")
+            .with_hint("Ensure that not more than one source row matches any one target row."))
+    }
+
+    fn apply_unmatched(&mut self, run: &mut Run, effect: &Effect) -> Result<Option<Written>> {
+        let Effect::Insert(values) = effect else { return Ok(None) };
+        let row = evaluate_row(run, values)?;
+        self.plan.target.insert(run.context(), &mut self.writes, row).map(Some)
+    }
+
+    /// Changes a locked row, whose newest version is `stored` and is also in the slots.
+    fn apply(&mut self, run: &mut Run, effect: &Effect, leaf: &Leaf, key: &[u8], stored: &[u8]) -> Result<Option<Written>> {
+        let (cx, table, slots) = (run.context(), &leaf.table, &self.plan.slots);
+        let row = if leaf.columns.is_identity() { read_slots(run, slots) } else { layout::decode_row(&table.relation, stored)? };
+        let old = Version { table, key, row: &row };
+        match effect {
+            Effect::Update(assignments) => {
+                let new = assignments.apply(run, slots)?;
+                self.plan.target.update(cx, &mut self.writes, old, new).map(Some)
+            }
+            Effect::Delete => {
+                if self.change.command == Command::Merge {
+                    self.writes.batch.strengthen_lock(table.space, key);
+                }
+                table.delete(cx, &mut self.writes.batch, old)?;
+                Ok(Some(Written { table: table.relation.id, row: leaf.columns.backward(row), is_deleted: true }))
+            }
+            Effect::Insert(_) | Effect::Nothing => Ok(None),
+        }
+    }
+}
+
+impl Operator for Modification<'_> {
+    fn next(&mut self, run: &mut Run) -> Result<bool> {
+        self.advance(run).map_err(|error| self.plan.target.first_error(run.context(), &mut self.writes, error))
+    }
+}

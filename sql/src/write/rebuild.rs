@@ -1,0 +1,160 @@
+//! Fills new spaces from a table: index builds and table rewrites, in key order and bounded memory.
+//!
+//! The caller holds a table lock that keeps writers out, and has created the spaces.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use quorate_catalog::tree::Expr;
+use quorate_catalog::{Index, Relation};
+use quorate_txn::{KeyRange, Scan, Space, TableMode};
+use quorate_values::{Result, Value};
+
+use super::batch::{Batch, Duplicate, spill_if_needed};
+use super::index::SecondaryIndex;
+use super::layout::{self, Key};
+use super::table::Table;
+use super::validate::RowTests;
+use super::violation;
+use crate::context::Context;
+use crate::execute::{RowExpressions, Sorter};
+
+/// Visits the keys and stored values of a range, as the context's statement sees them.
+pub(super) fn scan_space(
+    cx: &Context,
+    space: Space,
+    range: KeyRange,
+    mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+) -> Result<()> {
+    let mut scan = Scan::new(space, range);
+    while let Some(page) = cx.wait(cx.statement().next_page(&mut scan))? {
+        for (key, value) in page.iter() {
+            cx.check_interrupts()?;
+            visit(key, value)?;
+        }
+    }
+    Ok(())
+}
+
+/// Visits the key and values of every row that a table now has, whatever the isolation level.
+pub fn scan_table(cx: &Context, table: &Relation, mut visit: impl FnMut(&[u8], Vec<Value>) -> Result<()>) -> Result<()> {
+    let Some(space) = layout::row_space(table) else { return Ok(()) };
+    let reader = cx.step(Vec::new());
+    reader.declare_fresh(&[layout::table_lock(table, TableMode::AccessShare)]);
+    scan_space(&reader, space, KeyRange::all(), |key, stored| visit(key, layout::decode_row(table, stored)?))
+}
+
+/// Writes into an empty space. Keys stream through while they ascend; once they stop, the rest are sorted.
+struct SpaceFiller<'a> {
+    cx: Context,
+    table: &'a Relation,
+    space: Space,
+    /// The greatest key that streamed through.
+    streamed: Key,
+    sorter: Option<Sorter>,
+}
+
+impl<'a> SpaceFiller<'a> {
+    fn new(cx: &Context, table: &'a Relation, space: Space) -> Self {
+        Self { cx: cx.step(Vec::new()), table, space, streamed: Key::new(), sorter: None }
+    }
+
+    fn push(&mut self, key: Key, value: Bytes) -> Result<()> {
+        if self.sorter.is_none() && key > self.streamed {
+            self.cx.statement().put(self.space, &key, value);
+            self.streamed = key;
+            return spill_if_needed(&self.cx);
+        }
+        self.sorter.get_or_insert_with(|| Sorter::new(&self.cx)).push(&key, &value)
+    }
+
+    /// Fails if two values had the same key. Those that streamed through are found by claiming.
+    fn finish(self, may_collide: bool) -> Result<()> {
+        let cx = &self.cx;
+        let fail = |duplicate| Err(violation::duplicate_in_new_index(cx, self.table, &duplicate));
+        let mut batch = Batch::default();
+        if let Some(sorter) = self.sorter {
+            let mut sorted = sorter.finish(cx)?;
+            let mut previous = Key::new();
+            while let Some((key, value)) = sorted.next()? {
+                cx.check_interrupts()?;
+                let value = Bytes::copy_from_slice(value);
+                if key == previous {
+                    return fail(Duplicate { space: self.space, value });
+                }
+                key.clone_into(&mut previous);
+                if may_collide && *key <= *self.streamed {
+                    batch.claim(cx, self.space, key, value);
+                } else {
+                    batch.put(cx, self.space, key, value);
+                }
+                if batch.is_full() {
+                    batch.flush(cx)?.map_or(Ok(()), fail)?;
+                }
+                spill_if_needed(cx)?;
+            }
+        }
+        batch.flush(cx)?.map_or(Ok(()), fail)?;
+        cx.finish()
+    }
+}
+
+/// Gives every row of `table` its entry in a new index.
+pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> {
+    if index.space.is_none() {
+        return Ok(());
+    }
+    let prepared = SecondaryIndex::new(cx.catalog(), table, index)?;
+    let mut filler = SpaceFiller::new(cx, table, prepared.space);
+    scan_table(cx, table, |row_key, row| {
+        prepared.entry(cx, row_key, &row)?.map_or(Ok(()), |entry| filler.push(entry.key, entry.value))
+    })?;
+    filler.finish(index.unique)?;
+    if prepared.deferrable_constraint.is_some() {
+        check_neighbours_differ(cx, table, index, prepared.space)?;
+    }
+    Ok(())
+}
+
+/// Finds duplicates in a deferrable index, where they have different keys but lie side by side.
+fn check_neighbours_differ(cx: &Context, table: &Relation, index: &Index, space: Space) -> Result<()> {
+    let mut previous = Key::new();
+    scan_space(&cx.step(Vec::new()), space, KeyRange::all(), |key, entry| {
+        let (row_key, covered) = layout::split_entry(entry)?;
+        let indexed = &key[..key.len() - row_key.len()];
+        if indexed == previous {
+            let values = quorate_values::encoding::row::decode(covered)?;
+            if index.nulls_not_distinct || !values.iter().take(index.keys.len()).any(Value::is_null) {
+                let duplicate = Duplicate { space, value: Bytes::copy_from_slice(entry) };
+                return Err(violation::duplicate_in_new_index(cx, table, &duplicate));
+            }
+        }
+        indexed.clone_into(&mut previous);
+        Ok(())
+    })
+}
+
+/// Copies the rows of `old` into the spaces of `new`, testing its constraints and building its indexes.
+///
+/// `values` gives columns their new values, by position, from the old row. The others keep theirs.
+pub fn rewrite_table(cx: &Context, old: &Relation, new: &Arc<Relation>, values: &[(usize, &Expr)]) -> Result<()> {
+    let table = Table::new(cx.catalog(), new)?;
+    let tests = RowTests::all(cx, new)?;
+    let expressions: Vec<_> = values.iter().map(|&(_, expression)| expression).collect();
+    let expressions = RowExpressions::compile(&expressions, cx.catalog())?;
+    let added = new.columns.get(old.columns.len()..).unwrap_or_default();
+    let mut filler = SpaceFiller::new(cx, new, table.space);
+    scan_table(cx, old, |_, mut row| {
+        row.extend(added.iter().map(|column| column.missing.clone()));
+        let computed = (0..values.len()).map(|index| expressions.evaluate(index, &row, cx));
+        for (value, &(position, _)) in computed.collect::<Result<Vec<_>>>()?.into_iter().zip(values) {
+            row[position] = value;
+        }
+        new.columns.iter().filter(|column| column.dropped).for_each(|column| row[column.position()] = Value::Null);
+        table.generate(cx, &mut row)?;
+        tests.run(cx, &row)?;
+        filler.push(table.new_key(cx, &row)?, layout::encode_row(&row))
+    })?;
+    filler.finish(table.is_clustered())?;
+    new.secondary_indexes().try_for_each(|index| build_index(cx, new, index))
+}
