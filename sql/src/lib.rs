@@ -7,15 +7,13 @@ pub mod bind;
 pub mod context;
 mod copy;
 pub mod ddl;
+pub mod execute;
 pub mod fiber;
 pub mod functions;
 pub mod parse;
+pub mod plan;
 pub mod quel;
 pub mod schema;
 pub mod sequence;
 pub mod session;
 pub mod write;
-
-mod awaited;
-#[allow(unused_imports)]
-use awaited::*;

@@ -1,7 +1,7 @@
 //! A statement as the environment of input, output and built-in functions.
 
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
-use quorate_values::{ByteaOutput, Environment, Oid, Result, Type, TypeCatalog, TypeInfo};
+use quorate_values::{ByteaOutput, Environment, Oid, Result, Type, TypeCatalog, TypeInfo, Value};
 
 use super::Context;
 use crate::bind::Binder;
@@ -47,6 +47,10 @@ impl Environment for Context {
 
     fn seed_random(&self, seed: u64) {
         self.session.random.borrow_mut().seed(seed);
+    }
+
+    fn check_domain(&self, domain: Type, value: &Value) -> Result<()> {
+        crate::execute::check_domain(self, domain, value)
     }
 
     fn object_oid(&self, ty: Type, name: &str) -> Result<Oid> {

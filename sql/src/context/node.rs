@@ -29,6 +29,7 @@ pub struct Node {
     pub engine: Engine,
     pub schema: Arc<SchemaCache>,
     pub(crate) sequences: crate::sequence::Ranges,
+    pub statistics: crate::plan::statistics::Statistics,
     pub max_connections: usize,
     pub started: Timestamp,
     pub(crate) listeners: Listeners,
@@ -53,6 +54,7 @@ impl Node {
             started: Timestamp::now(),
             sequences: Default::default(),
             listeners: Listeners::default(),
+            statistics: Default::default(),
             backends: Mutex::default(),
         });
         node.engine.set_hooks(Arc::new(NodeHooks(node.clone())));

@@ -107,6 +107,7 @@ pub struct SessionState {
     pub(crate) portals: RefCell<Portals>,
     /// The channels that the session listens to.
     pub(crate) channels: RefCell<BTreeSet<String>>,
+    pub(crate) compiled: RefCell<crate::execute::SessionCache>,
     pub(crate) notices: RefCell<Vec<Notice>>,
     pub(crate) local: RefCell<TransactionLocal>,
     pub(crate) sequences: RefCell<crate::sequence::SessionSequences>,
@@ -140,6 +141,7 @@ impl SessionState {
             prepared: RefCell::default(),
             portals: RefCell::default(),
             channels: RefCell::default(),
+            compiled: RefCell::default(),
             notices: RefCell::default(),
             local: RefCell::default(),
             sequences: RefCell::default(),

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use quorate_catalog::{Catalog, Oid};
+use quorate_catalog::{Catalog, Function, Oid};
 use quorate_values::{Result, bail, error};
 
 use super::{DEFINITIONS, Definition, IsolationLevel, Scope, Settings, check_custom_name, spell_bool};
@@ -107,6 +107,22 @@ impl SessionState {
             _ => layers.current.get(&name).or_else(|| layers.custom.contains(&name).then_some(""))?,
         };
         Some(value.to_owned())
+    }
+
+    /// Runs `body` with the settings of a function's `SET` clauses, and as its owner if it is `SECURITY DEFINER`.
+    pub(crate) fn as_function<T>(&self, function: &Function, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (outer, catalog) = (self.settings(), self.catalog.borrow().catalog().clone());
+        let mut settings = Settings::clone(&outer);
+        if function.security_definer {
+            settings.role = Some(function.owner);
+        }
+        for (name, value) in &function.settings {
+            configure(&mut settings, &catalog, self.backend.user, name, value)?;
+        }
+        self.settings.borrow_mut().current = Rc::new(settings);
+        let outcome = body();
+        self.settings.borrow_mut().current = outer;
+        outcome
     }
 
     /// The value that RESET would give.

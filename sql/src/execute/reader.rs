@@ -1,0 +1,253 @@
+//! Reads the rows of a scan's spans in order, with as few actions as it can.
+
+use std::collections::VecDeque;
+
+use bytes::Bytes;
+use quorate_txn::{Page, Space};
+use quorate_values::encoding::key::{self, Order};
+use quorate_values::encoding::row;
+use quorate_values::{Result, Value};
+
+use super::Run;
+use super::interval::Span;
+use crate::context::Context;
+use crate::plan::{Scan, table_space};
+use crate::write::layout::split_entry;
+
+/// The most keys, and the most ranges, that one action asks for.
+const MAX_KEYS: usize = 256;
+const MAX_RANGES: usize = 32;
+
+/// Keys and values, each with the tag of the span that it came from.
+#[derive(Default)]
+struct Batch {
+    page: Page,
+    /// The last one stands for all further rows too.
+    tags: Vec<usize>,
+    position: usize,
+}
+
+impl Batch {
+    fn of_rows<'a, K: AsRef<[u8]> + 'a>(tags: Vec<usize>, keys: &[K], rows: Vec<Option<Bytes>>) -> Batch {
+        let mut batch = Batch::default();
+        for ((tag, key), row) in tags.into_iter().zip(keys).zip(rows) {
+            if let Some(row) = row {
+                batch.push(tag, key.as_ref(), &row);
+            }
+        }
+        batch
+    }
+
+    fn push(&mut self, tag: usize, key: &[u8], value: &[u8]) {
+        self.page.push(key, value);
+        self.tags.push(tag);
+    }
+
+    #[inline]
+    fn is_spent(&self) -> bool {
+        self.position >= self.page.len()
+    }
+
+    fn tag(&self, position: usize) -> usize {
+        self.tags.get(position).or(self.tags.last()).copied().unwrap_or(0)
+    }
+}
+
+pub(super) struct Reader<'p> {
+    scan: &'p Scan,
+    space: Space,
+    program: Option<Bytes>,
+    spans: VecDeque<(usize, Span)>,
+    /// Ranges whose first page has been fetched, with that page until it is taken.
+    open: VecDeque<(usize, quorate_txn::Scan, Option<Page>)>,
+    /// How many keys or ranges to ask for next. It starts small if a limit may stop the scan.
+    appetite: usize,
+    /// Index entries whose rows are still to be fetched.
+    entries: Batch,
+    rows: Batch,
+}
+
+impl<'p> Reader<'p> {
+    /// Each span comes with a tag, by which the caller knows its rows.
+    pub fn new(scan: &'p Scan, spans: VecDeque<(usize, Span)>, run: &mut Run) -> Result<Reader<'p>> {
+        let (open, entries, rows) = Default::default();
+        let appetite = scan.expected.unwrap_or(MAX_KEYS).clamp(1, MAX_KEYS);
+        Ok(Reader {
+            scan,
+            space: scan.space(),
+            program: program(scan, run)?,
+            spans,
+            open,
+            appetite,
+            entries,
+            rows,
+        })
+    }
+
+    /// Whether there is another row.
+    #[inline]
+    pub fn has_row(&mut self, cx: &Context) -> Result<bool> {
+        if self.rows.is_spent() { self.refill(cx) } else { Ok(true) }
+    }
+
+    /// The tag of the next row.
+    pub fn tag(&self) -> usize {
+        self.rows.tag(self.rows.position)
+    }
+
+    pub fn skip(&mut self) {
+        self.rows.position += 1;
+    }
+
+    /// Takes the next row into the scan's slots, and returns whether it passes the scan's filter.
+    #[inline]
+    pub fn load(&mut self, run: &mut Run) -> Result<bool> {
+        let (key, value) = self.rows.page.get(self.rows.position).unwrap_or_default();
+        self.rows.position += 1;
+        load(self.scan, key, value, run)
+    }
+
+    fn refill(&mut self, cx: &Context) -> Result<bool> {
+        let fetches_rows = self.scan.secondary_index().is_some() && self.scan.path.index_only.is_none();
+        while self.rows.is_spent() {
+            cx.check_interrupts()?;
+            if !self.entries.is_spent() {
+                self.rows = self.fetch_rows(cx)?;
+                continue;
+            }
+            let Some(batch) = self.next_batch(cx)? else { return Ok(false) };
+            *(if fetches_rows { &mut self.entries } else { &mut self.rows }) = batch;
+        }
+        Ok(true)
+    }
+
+    fn next_appetite(&mut self) -> usize {
+        let grown = (self.appetite * 4).min(MAX_KEYS);
+        std::mem::replace(&mut self.appetite, grown)
+    }
+
+    fn fetch_rows(&mut self, cx: &Context) -> Result<Batch> {
+        let end = self.entries.page.len().min(self.entries.position + self.next_appetite());
+        let positions = std::mem::replace(&mut self.entries.position, end)..end;
+        let tags = positions.clone().map(|position| self.entries.tag(position)).collect();
+        let entries = positions.filter_map(|position| self.entries.page.get(position));
+        let keys = entries.map(|(_, entry)| Ok(split_entry(entry)?.0)).collect::<Result<Vec<_>>>()?;
+        let rows = cx.wait(cx.statement().get_many(table_space(&self.scan.table), &keys))?;
+        Ok(Batch::of_rows(tags, &keys, rows))
+    }
+
+    fn next_batch(&mut self, cx: &Context) -> Result<Option<Batch>> {
+        if self.open.is_empty() {
+            match self.spans.front() {
+                None => return Ok(None),
+                Some((_, Span::Key(_))) => return self.get_keys(cx).map(Some),
+                Some((_, Span::Range(_))) => self.open_ranges(cx)?,
+            }
+        }
+        // The pages of ranges that ended at once are joined, so that their rows are fetched together.
+        let mut batch = Batch::default();
+        while let Some((tag, mut scan, fetched)) = self.open.pop_front() {
+            let page = match fetched {
+                Some(page) => page,
+                None => cx.wait(cx.statement().next_page(&mut scan))?.unwrap_or_default(),
+            };
+            let is_last = !scan.is_done() || self.open.is_empty();
+            if !scan.is_done() {
+                self.open.push_front((tag, scan, None));
+            }
+            if is_last && batch.page.is_empty() {
+                return Ok(Some(Batch { page, tags: vec![tag], position: 0 }));
+            }
+            page.iter().for_each(|(key, value)| batch.push(tag, key, value));
+            if is_last {
+                break;
+            }
+        }
+        Ok(Some(batch))
+    }
+
+    fn get_keys(&mut self, cx: &Context) -> Result<Batch> {
+        let (mut tags, mut keys, wanted) = (Vec::new(), Vec::new(), self.next_appetite());
+        while keys.len() < wanted
+            && let Some((tag, Span::Key(key))) =
+                self.spans.pop_front_if(|(_, span)| matches!(span, Span::Key(_)))
+        {
+            tags.push(tag);
+            keys.push(key);
+        }
+        Ok(Batch::of_rows(tags, &keys, cx.wait(cx.statement().get_many(self.space, &keys))?))
+    }
+
+    fn open_ranges(&mut self, cx: &Context) -> Result<()> {
+        let (mut tags, mut scans) = (Vec::new(), Vec::new());
+        while scans.len() < self.appetite.min(MAX_RANGES)
+            && let Some((tag, Span::Range(range))) =
+                self.spans.pop_front_if(|(_, span)| matches!(span, Span::Range(_)))
+        {
+            tags.push(tag);
+            scans.push(range_scan(self.scan, range, self.program.clone()));
+        }
+        let pages = match &mut scans[..] {
+            [_] => vec![None],
+            several => cx.wait(cx.statement().next_pages(several))?,
+        };
+        self.open.extend(tags.into_iter().zip(scans).zip(pages).map(|((tag, scan), page)| (tag, scan, page)));
+        Ok(())
+    }
+}
+
+pub(super) fn range_scan(
+    scan: &Scan,
+    range: quorate_txn::KeyRange,
+    program: Option<Bytes>,
+) -> quorate_txn::Scan {
+    let plain = quorate_txn::Scan::new(scan.space(), range).reverse(scan.path.reverse);
+    match (program, scan.expected) {
+        (Some(program), _) => plain.pushdown(program).expecting(usize::MAX),
+        (None, Some(rows)) => plain.expecting(rows),
+        (None, None) => plain,
+    }
+}
+
+/// The scan's program, followed by its inputs' values.
+pub(super) fn program(scan: &Scan, run: &mut Run) -> Result<Option<Bytes>> {
+    let Some(pushdown) = &scan.pushdown else { return Ok(None) };
+    let mut program = pushdown.program.to_vec();
+    for input in &pushdown.inputs {
+        row::write(&run.evaluate(input)?, &mut program);
+    }
+    Ok(Some(program.into()))
+}
+
+/// Fills a scan's slots from a row, an index entry or what its program sent, and tests its filter.
+#[inline]
+pub(super) fn load<'a>(scan: &Scan, mut key: &'a [u8], value: &'a [u8], run: &mut Run) -> Result<bool> {
+    match (&scan.pushdown, &scan.path.index_only) {
+        (Some(pushdown), _) => pushdown.outputs.decode(value, &mut run.frame)?,
+        (None, None) => scan.columns.decode(value, &mut run.frame)?,
+        (None, Some(columns)) => {
+            let stored;
+            (key, stored) = split_entry(value)?;
+            columns.stored.decode(stored, &mut run.frame)?;
+            let mut rest = key;
+            for slot in &columns.from_key {
+                match slot {
+                    Some(slot) => run.set(*slot, key::read(&mut rest, Order::ASCENDING)?),
+                    None => key::skip(&mut rest, Order::ASCENDING)?,
+                }
+            }
+        }
+    }
+    if let Some(slot) = scan.system.table {
+        run.set(slot, scan.table.id.into());
+    }
+    if !run.all_hold(&scan.filter)? {
+        return Ok(false);
+    }
+    for (slot, bytes) in [(scan.system.key, key), (scan.system.row, value)] {
+        if let Some(slot) = slot {
+            run.set(slot, Value::from(bytes));
+        }
+    }
+    Ok(true)
+}

@@ -1,0 +1,201 @@
+//! Rows that are locked after they were read, for a write or for `FOR UPDATE`, and may have changed since.
+
+use bytes::Bytes;
+use quorate_catalog::tree::{LockStrength, LockWait, RowLock};
+use quorate_catalog::{Oid, Relation};
+use quorate_txn::{LockRequest, RowMode, Wait};
+use quorate_values::{Error, Result, Value, error, sqlstate};
+
+use super::interval::point_key;
+use super::stream::operator;
+use super::{Rows, Run, matching_partitions, start};
+use crate::plan::{Columns, Lock, Recheck, RecheckStep, Slot, Source, Step, TargetRows, table_space};
+use crate::write;
+
+/// A row that drives a write, taken out of the slots so that several can be locked together.
+pub struct SourceRow {
+    /// `None` for an `INSERT`, and where `MERGE` found no match.
+    pub target: Option<TargetRow>,
+    carried: Vec<Value>,
+}
+
+pub struct TargetRow {
+    /// The table or partition that stores it.
+    pub table: Oid,
+    pub key: Bytes,
+    pub row: Bytes,
+}
+
+pub struct SourceRows<'p> {
+    source: &'p Source,
+    rows: Rows<'p>,
+    /// The slots that the writer overwrites and a join may rely on, and their values in the last row.
+    exposed: Vec<Slot>,
+    last: Vec<Value>,
+}
+
+impl<'p> SourceRows<'p> {
+    pub fn start(source: &'p Source, run: &mut Run) -> Result<Self> {
+        let target = source.target.as_ref().filter(|_| !source.node.inputs.is_empty());
+        let exposed = target.map(|(rows, _)| [&rows.columns[..], &[rows.table], &source.carried].concat());
+        Ok(SourceRows {
+            source,
+            rows: start(&source.node, run)?,
+            exposed: exposed.unwrap_or_default(),
+            last: Vec::new(),
+        })
+    }
+
+    pub fn next(&mut self, run: &mut Run) -> Result<Option<SourceRow>> {
+        run.restore(&self.exposed, &self.last);
+        if !self.rows.next(run)? {
+            return Ok(None);
+        }
+        self.last.clear();
+        self.last.extend(run.saved(&self.exposed));
+        let bytes = |slot| {
+            if let Value::Bytea(bytes) = run.get(slot) {
+                Some(Bytes::from_owner(bytes.clone()))
+            } else {
+                None
+            }
+        };
+        let target = self.source.target.as_ref().and_then(|(rows, stored)| {
+            Some(TargetRow {
+                table: run.get(rows.table).as_int()? as Oid,
+                key: bytes(rows.key)?,
+                row: bytes(*stored)?,
+            })
+        });
+        Ok(Some(SourceRow { target, carried: run.saved(&self.source.carried).collect() }))
+    }
+}
+
+impl Source {
+    /// Puts a row back in the slots, with all of its target's columns, or with nulls if it has no target.
+    pub fn restore(&self, run: &mut Run, row: &SourceRow) -> Result<()> {
+        run.restore(&self.carried, &row.carried);
+        match (&row.target, &self.target) {
+            (Some(found), _) => return self.load_target(run, found.table, &found.row),
+            (None, Some((rows, _))) => run.clear(&rows.columns),
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
+    /// Like [`restore`](Self::restore) with a newer version of the target. Returns whether that still qualifies.
+    pub fn recheck(&self, run: &mut Run, row: &SourceRow, newest: &[u8]) -> Result<bool> {
+        let Some(found) = &row.target else { return Ok(false) };
+        run.restore(&self.carried, &row.carried);
+        self.load_target(run, found.table, newest)?;
+        self.recheck.passes(run)
+    }
+
+    /// Decodes a row that `table` stores into the target's slots.
+    pub fn load_target(&self, run: &mut Run, table: Oid, stored: &[u8]) -> Result<()> {
+        let (rows, _) =
+            self.target.as_ref().ok_or_else(|| Error::internal("the write has no target rows"))?;
+        run.set(rows.table, table.into());
+        rows.member(table)?.1.decode(stored, &mut run.frame)
+    }
+
+    /// The table and key that a [point](Self::is_point) source names, unless no row can match.
+    pub fn point_key(&self, run: &mut Run) -> Result<Option<(Oid, Vec<u8>)>> {
+        let node = match &self.node.step {
+            Step::Append { pruning: Some(pruning), .. } => {
+                matching_partitions(pruning, run)?.first().map(|&input| &self.node.inputs[input])
+            }
+            _ => Some(&self.node),
+        };
+        let Some(Step::Scan(scan)) = node.map(|node| &node.step) else { return Ok(None) };
+        Ok(point_key(&scan.path, run)?.map(|key| (scan.table.id, key)))
+    }
+}
+
+impl TargetRows {
+    fn member(&self, table: Oid) -> Result<(&Relation, &Columns)> {
+        let member = self.members.get(&table).map(|(relation, columns)| (&**relation, columns));
+        member.ok_or_else(|| Error::internal("a row comes from a table that was not scanned"))
+    }
+}
+
+impl Recheck {
+    fn passes(&self, run: &mut Run) -> Result<bool> {
+        for step in &self.0 {
+            match step {
+                RecheckStep::Require(condition) if !run.holds(condition)? => return Ok(false),
+                RecheckStep::NullUnless(conditions, slots) if !run.all_hold(conditions)? => run.clear(slots),
+                RecheckStep::Compute(slot, scalar) => {
+                    let value = run.evaluate(scalar)?;
+                    run.set(*slot, value);
+                }
+                RecheckStep::Require(_) | RecheckStep::NullUnless(..) => {}
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Locks each row as it is asked for, so that a limit or a cursor locks no more than it returns.
+pub(super) fn lock<'p>(lock: &'p Lock, mut input: Rows<'p>) -> Rows<'p> {
+    let mut as_read: Vec<Value> = Vec::new();
+    operator(move |run| {
+        loop {
+            run.restore(&lock.affected, &std::mem::take(&mut as_read));
+            if !input.next(run)? {
+                return Ok(false);
+            }
+            let Some(newer) = lock_row(lock, run)? else { continue };
+            if newer.is_empty() {
+                return Ok(true);
+            }
+            as_read = run.saved(&lock.affected).collect();
+            newer.iter().try_for_each(|(columns, stored)| columns.decode(stored, &mut run.frame))?;
+            if lock.recheck.passes(run)? {
+                return Ok(true);
+            }
+        }
+    })
+}
+
+/// Locks the row of each table. Returns the newer versions found, or `None` if a row is gone or was skipped.
+fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<(&'p Columns, Bytes)>>> {
+    let cx = run.context();
+    let mut newer = Vec::new();
+    for (rows, clause) in &lock.tables {
+        let (Some(table), Some(key)) = (run.get(rows.table).as_int(), run.get(rows.key).as_bytes()) else {
+            continue;
+        };
+        let (table, columns) = rows.member(table as Oid)?;
+        let space = table_space(table);
+        let locked = cx.wait(cx.statement().lock(space, key, request(*clause))).map_err(|error| {
+            let is_refused = clause.wait == LockWait::NoWait && error.code == sqlstate::LOCK_NOT_AVAILABLE;
+            if is_refused {
+                error!(LOCK_NOT_AVAILABLE, "could not obtain lock on row in relation \"{}\"", table.name)
+            } else {
+                error
+            }
+        })?;
+        if locked.changed {
+            write::check_not_moved(cx, space, key)?;
+        }
+        let Some(stored) = locked.row.filter(|_| !locked.written_by_statement) else { return Ok(None) };
+        newer.extend(locked.changed.then_some((columns, stored)));
+    }
+    Ok(Some(newer))
+}
+
+fn request(lock: RowLock) -> LockRequest {
+    let mode = match lock.strength {
+        LockStrength::KeyShare => RowMode::KeyShare,
+        LockStrength::Share => RowMode::Share,
+        LockStrength::NoKeyUpdate => RowMode::NoKeyUpdate,
+        LockStrength::Update => RowMode::Update,
+    };
+    let wait = match lock.wait {
+        LockWait::Block => Wait::Block,
+        LockWait::SkipLocked => Wait::Skip,
+        LockWait::NoWait => Wait::Fail,
+    };
+    LockRequest { wait, ..LockRequest::existing(mode) }
+}

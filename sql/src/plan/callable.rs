@@ -1,0 +1,126 @@
+//! Functions and casts, resolved once at planning. They travel between nodes by signature.
+
+use std::sync::Arc;
+
+use quorate_values::{Body, Call, Conversion, Environment, Error, Function, Result, Standalone, Type, Value};
+use serde::{Deserialize, Serialize};
+
+use crate::functions;
+
+/// A built-in function, operator or aggregate, with the types it is called on.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(into = "BuiltinName", try_from = "BuiltinName")]
+pub struct Builtin {
+    pub function: &'static Function,
+    pub types: Vec<Type>,
+    pub result: Type,
+}
+
+#[derive(Serialize, Deserialize)]
+struct BuiltinName(String, Vec<Type>, Type);
+
+impl Builtin {
+    pub fn resolve(signature: &str, types: Vec<Type>, result: Type) -> Result<Builtin> {
+        let function = functions::registry().get(signature);
+        let function = function.ok_or_else(|| Error::unsupported(format_args!("function {signature}")))?;
+        Ok(Builtin { function, types, result })
+    }
+
+    #[inline]
+    pub fn call<'a>(&'a self, args: &'a [Value], env: &'a dyn Environment) -> Call<'a> {
+        Call { args, types: &self.types, result: self.result, env }
+    }
+
+    /// Whether strictness spares the function this call.
+    #[inline]
+    pub fn skips(&self, args: &[Value]) -> bool {
+        self.function.strict && args.iter().any(Value::is_null)
+    }
+
+    /// Whether it is an aggregate whose partial states can be combined.
+    #[inline]
+    pub fn is_combinable(&self) -> bool {
+        matches!(self.function.body, Body::Aggregate(aggregate) if aggregate.combinable)
+    }
+
+    pub(super) fn needs_session(&self) -> bool {
+        matches!(self.function.body, Body::Host(_))
+    }
+
+    pub(super) fn has_builtin_types(&self) -> bool {
+        self.types.iter().chain([&self.result]).all(|ty| ty.builtin().is_some())
+    }
+}
+
+impl PartialEq for Builtin {
+    fn eq(&self, other: &Builtin) -> bool {
+        std::ptr::eq(self.function, other.function)
+            && self.types == other.types
+            && self.result == other.result
+    }
+}
+
+impl From<Builtin> for BuiltinName {
+    fn from(builtin: Builtin) -> BuiltinName {
+        BuiltinName(builtin.function.signature.to_string(), builtin.types, builtin.result)
+    }
+}
+
+impl TryFrom<BuiltinName> for Builtin {
+    type Error = Error;
+
+    fn try_from(BuiltinName(signature, types, result): BuiltinName) -> Result<Builtin> {
+        Builtin::resolve(&signature, types, result)
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(into = "CastName", try_from = "CastName")]
+pub struct Cast {
+    pub name: CastName,
+    pub conversion: Conversion,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct CastName {
+    pub from: Type,
+    pub to: Type,
+    pub explicit: bool,
+}
+
+impl PartialEq for Cast {
+    fn eq(&self, other: &Cast) -> bool {
+        let (ours, theirs) = (self.name, other.name);
+        // Only a modifier makes an explicit cast differ from an implicit one.
+        ours.from == theirs.from
+            && ours.to == theirs.to
+            && (ours.explicit == theirs.explicit || ours.to.modifier < 0)
+    }
+}
+
+impl From<Cast> for CastName {
+    fn from(cast: Cast) -> CastName {
+        cast.name
+    }
+}
+
+impl TryFrom<CastName> for Cast {
+    type Error = Error;
+
+    fn try_from(name: CastName) -> Result<Cast> {
+        Ok(Cast { name, conversion: Conversion::new(name.from, name.to, name.explicit, &Standalone)? })
+    }
+}
+
+/// A function written in SQL, with the types it is called on.
+pub struct Routine {
+    pub function: Arc<quorate_catalog::Function>,
+    pub types: Vec<Type>,
+    pub result: Type,
+}
+
+impl PartialEq for Routine {
+    fn eq(&self, other: &Routine) -> bool {
+        self.function.id == other.function.id && self.types == other.types
+    }
+}

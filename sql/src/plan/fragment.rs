@@ -1,0 +1,250 @@
+//! The parts of a plan that run beside the data: a scan's filter, its choice of columns, and partial aggregates.
+//!
+//! Only immutable operations on built-in types travel, so the node that runs them needs no session or catalog.
+//! What else they depend on, such as a parameter or `now()`, is computed first and sent along.
+
+use bytes::Bytes;
+use quorate_values::{Error, Result, Volatility};
+use serde::{Deserialize, Serialize};
+
+use super::scalar::slots_of;
+use super::*;
+
+/// The first byte of a program.
+const FORMAT: u8 = 1;
+/// The least cost of a scan for which sending a program pays.
+const MIN_SCAN_COST: f64 = 1000.0;
+/// Partial aggregation must reduce the rows by this factor, to at most this many groups.
+const MIN_ROWS_PER_GROUP: f64 = 10.0;
+const MAX_GROUPS: f64 = 2000.0;
+/// Programs run on threads with small stacks.
+const MAX_DEPTH: usize = 32;
+
+#[derive(Serialize, Deserialize)]
+pub struct Fragment {
+    pub slot_count: usize,
+    /// Filled with the values that follow the program.
+    pub inputs: Vec<Slot>,
+    /// The columns that the filter and the aggregates read.
+    pub tested: Columns,
+    pub filter: Vec<Scalar>,
+    pub output: FragmentOutput,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum FragmentOutput {
+    /// The rows as they are stored, with their keys.
+    Rows,
+    /// Some of their columns.
+    Columns(Columns),
+    /// For each group of a page, its keys and then each call's partial state.
+    Groups { keys: Vec<Scalar>, calls: Vec<AggregateCall> },
+}
+
+impl Fragment {
+    fn encode(&self) -> Result<Bytes> {
+        postcard::to_extend(self, vec![FORMAT])
+            .map(Bytes::from)
+            .map_err(|error| Error::internal(error.to_string()))
+    }
+
+    /// Returns the fragment and the bytes after it.
+    pub fn decode(program: &[u8]) -> Result<(Fragment, &[u8])> {
+        let Some((&FORMAT, encoded)) = program.split_first() else {
+            return Err(Error::unsupported("the format of this scan program"));
+        };
+        postcard::take_from_bytes(encoded)
+            .map_err(|error| Error::internal(format!("malformed scan program: {error}")))
+    }
+}
+
+pub(super) fn is_worthwhile(scan: &Scan, estimate: Estimate) -> bool {
+    estimate.cost >= MIN_SCAN_COST
+        && !scan.path.points
+        && scan.secondary_index().is_none()
+        && scan.expected.is_none()
+}
+
+/// Rewrites the scalars of one scan to run elsewhere.
+struct Exporter<'p, 'a> {
+    planner: &'p mut Planner<'a>,
+    columns: SlotSet,
+    own: SlotSet,
+    inputs: Vec<(Slot, Scalar)>,
+}
+
+impl<'p, 'a> Exporter<'p, 'a> {
+    fn new(planner: &'p mut Planner<'a>, scan: &Scan) -> Self {
+        Exporter {
+            planner,
+            columns: scan.slots.iter().copied().collect(),
+            own: scan.filled().collect(),
+            inputs: Vec::new(),
+        }
+    }
+
+    fn export(&mut self, scalar: &Scalar) -> Option<Scalar> {
+        let inputs = self.inputs.len();
+        let exported = self.rewrite(scalar, true, 0);
+        if exported.is_none() {
+            self.inputs.truncate(inputs);
+        }
+        exported
+    }
+
+    fn export_all(&mut self, scalars: &[Scalar]) -> Option<Vec<Scalar>> {
+        scalars.iter().map(|scalar| self.export(scalar)).collect()
+    }
+
+    /// Where evaluation is not `certain`, nothing that might fail is computed ahead.
+    fn rewrite(&mut self, scalar: &Scalar, certain: bool, depth: usize) -> Option<Scalar> {
+        let is_plain = matches!(scalar, Scalar::Slot(_) | Scalar::Parameter(_));
+        match scalar {
+            Scalar::Constant(_) => Some(scalar.clone()),
+            Scalar::Slot(slot) if self.columns.contains(*slot) => Some(scalar.clone()),
+            _ if (certain || is_plain) && !scalar.reads(&self.own) && !scalar.is_volatile() => {
+                let slot = self.planner.new_slot("");
+                self.inputs.push((slot, scalar.clone()));
+                Some(Scalar::Slot(slot))
+            }
+            Scalar::Apply(operation, operands) if depth < MAX_DEPTH && is_portable(operation) => {
+                let certain = certain && !operation.is_lazy();
+                let operands = operands.iter().map(|operand| self.rewrite(operand, certain, depth + 1));
+                Some(Scalar::Apply(operation.clone(), operands.collect::<Option<_>>()?))
+            }
+            _ => None,
+        }
+    }
+
+    fn export_call(&mut self, call: &AggregateCall) -> Option<AggregateCall> {
+        if !call.builtin.is_combinable() || call.sorting.is_some() || !call.builtin.has_builtin_types() {
+            return None;
+        }
+        let filter = match &call.filter {
+            Some(filter) => Some(self.export(filter)?),
+            None => None,
+        };
+        let arguments = call.arguments.iter().map(|argument| self.rewrite(argument, filter.is_none(), 0));
+        Some(AggregateCall { arguments: arguments.collect::<Option<_>>()?, filter, ..call.clone() })
+    }
+
+    /// Makes the program for `filter`, the exported form of `shown`.
+    fn finish(
+        self,
+        scan: &Scan,
+        shown: Vec<Scalar>,
+        filter: Vec<Scalar>,
+        output: FragmentOutput,
+        outputs: Columns,
+    ) -> Result<Pushdown> {
+        let mut read = slots_of(&filter);
+        if let FragmentOutput::Groups { keys, calls } = &output {
+            read = read.union(&slots_of(keys.iter().chain(calls.iter().flat_map(AggregateCall::scalars))));
+        }
+        let mut tested = Columns::of_table(&scan.table, &scan.slots);
+        tested.0.retain(|column| read.contains(column.slot));
+        let aggregates = matches!(output, FragmentOutput::Groups { .. });
+        let (slots, inputs) = self.inputs.into_iter().unzip();
+        let fragment =
+            Fragment { slot_count: self.planner.slot_count(), inputs: slots, tested, filter, output };
+        Ok(Pushdown { program: fragment.encode()?, inputs, outputs, filter: shown, aggregates })
+    }
+}
+
+fn is_portable(operation: &Operation) -> bool {
+    let needs_no_catalog = match operation {
+        Operation::Call(builtin) | Operation::Quantified { test: Test::Operator(builtin), .. } => {
+            builtin.has_builtin_types()
+        }
+        Operation::Cast(cast) => cast.name.from.builtin().is_some() && cast.name.to.builtin().is_some(),
+        Operation::Let(_) | Operation::Routine(_) => false,
+        _ => true,
+    };
+    needs_no_catalog && operation.volatility() == Volatility::Immutable
+}
+
+impl Planner<'_> {
+    /// Has the scan test what conditions it can beside the data, and fetch only the `needed` columns.
+    pub(super) fn push_filter(&mut self, scan: &mut Scan, needed: &SlotSet) -> Result<()> {
+        let mut exporter = Exporter::new(self, scan);
+        let mut filter = Vec::new();
+        let shown = scan
+            .filter
+            .extract_if(.., |condition| exporter.export(condition).map(|it| filter.push(it)).is_some());
+        let shown: Vec<Scalar> = shown.collect();
+        let read = needed.union(&slots_of(&scan.filter));
+        scan.columns.0.retain(|column| read.contains(column.slot));
+        let (output, outputs) = if scan.system.key.is_some() || scan.system.row.is_some() {
+            (FragmentOutput::Rows, scan.columns.clone())
+        } else {
+            (FragmentOutput::Columns(scan.columns.clone()), Columns::in_order(scan.columns.slots().map(Some)))
+        };
+        let changes_nothing =
+            matches!(output, FragmentOutput::Rows) || scan.columns.0.len() == scan.slots.len();
+        if !filter.is_empty() || !changes_nothing {
+            scan.pushdown = Some(exporter.finish(scan, shown, filter, output, outputs)?);
+        }
+        Ok(())
+    }
+
+    /// If it can and should, has the scans of `input` aggregate their rows beside the data, and finishes them.
+    pub(super) fn push_aggregate(
+        &mut self,
+        aggregate: &mut Aggregate,
+        input: &mut Node,
+        groups: f64,
+    ) -> Result<bool> {
+        let Estimate { rows, cost, .. } = input.estimate;
+        let reduces =
+            aggregate.keys.is_empty() || (groups <= MAX_GROUPS && groups * MIN_ROWS_PER_GROUP <= rows);
+        if !reduces
+            || cost < MIN_SCAN_COST
+            || aggregate.sets.len() > 1
+            || aggregate.sets[0].len() < aggregate.keys.len()
+        {
+            return Ok(false);
+        }
+        let scans = if let Step::Append { .. } = input.step {
+            &mut input.inputs[..]
+        } else {
+            std::slice::from_mut(input)
+        };
+        let pushdowns = scans
+            .iter()
+            .map(|node| self.partial_aggregate(aggregate, node))
+            .collect::<Result<Option<Vec<_>>>>()?;
+        let Some(pushdowns) = pushdowns else { return Ok(false) };
+        for (node, pushdown) in scans.iter_mut().zip(pushdowns) {
+            if let Step::Scan(scan) = &mut node.step {
+                self.uses_table(&scan.table, scan.mode);
+                (scan.pushdown, scan.filter, scan.system) =
+                    (Some(pushdown), Vec::new(), SystemSlots::default());
+            }
+        }
+        aggregate.combines = true;
+        aggregate.carried = aggregate
+            .keys
+            .iter()
+            .map(|key| key.0)
+            .chain(aggregate.calls.iter().map(|call| call.slot))
+            .collect();
+        Ok(true)
+    }
+
+    fn partial_aggregate(&mut self, aggregate: &Aggregate, node: &Node) -> Result<Option<Pushdown>> {
+        let Step::Scan(scan) = &node.step else { return Ok(None) };
+        let mut exporter = Exporter::new(self, scan);
+        let filter = exporter
+            .export_all(&scan.filter)
+            .filter(|_| !scan.path.points && scan.secondary_index().is_none());
+        let keys = aggregate.keys.iter().map(|(_, key)| exporter.export(key)).collect();
+        let calls = aggregate.calls.iter().map(|call| exporter.export_call(call)).collect();
+        let (Some(filter), Some(keys), Some(calls)) = (filter, keys, calls) else { return Ok(None) };
+        let slots =
+            aggregate.keys.iter().map(|key| key.0).chain(aggregate.calls.iter().map(|call| call.slot));
+        let output = FragmentOutput::Groups { keys, calls };
+        exporter
+            .finish(scan, scan.filter.clone(), filter, output, Columns::in_order(slots.map(Some)))
+            .map(Some)
+    }
+}

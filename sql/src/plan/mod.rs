@@ -1,0 +1,303 @@
+//! Turns a bound statement into a plan that any number of sessions can run, with any parameters.
+//!
+//! A query is first *translated* into a tree of steps, as it was written. The *optimizer* then pushes
+//! conditions down, chooses indexes and orders joins, by estimated cost. Last, *finishing* works out which
+//! slots each step must decode or carry, and what can run beside the data. Estimates never decide a
+//! result, only its cost.
+
+mod callable;
+mod compile;
+mod finish;
+mod fragment;
+mod node;
+mod optimize;
+mod pruning;
+mod restriction;
+mod scalar;
+mod scan;
+mod slots;
+mod source;
+pub mod statistics;
+mod translate;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement};
+use quorate_catalog::{Catalog, Oid, Relation};
+use quorate_txn::{TableLock, TableMode, TablespaceId};
+use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo};
+use rustc_hash::FxHashMap;
+
+pub(crate) use self::callable::{Builtin, Routine};
+pub(crate) use self::fragment::{Fragment, FragmentOutput};
+pub(crate) use self::node::*;
+pub(crate) use self::pruning::{Partition, Pruning};
+pub(crate) use self::restriction::{Restriction, Widening};
+pub use self::scalar::Scalar;
+pub(crate) use self::scalar::{HashKeys, Operation, Subplan, SubplanKind, Subscript, Test};
+pub(crate) use self::scan::{Columns, EntryColumns, Path, Pushdown, Scan, SystemSlots, table_space};
+pub use self::slots::Slot;
+use self::slots::SlotSet;
+pub use self::source::Source;
+pub(crate) use self::source::{Lock, Recheck, RecheckStep, TargetRows};
+use crate::context::Context;
+use crate::execute::Run;
+use crate::write::{self, ModifyPlan};
+
+/// How long a plan that rests on estimates is used, at least. A slow one is kept for longer, so that
+/// planning again takes no more than one part in [`LIFETIME_PER_PLANNING_TIME`] of the time.
+const MIN_LIFETIME: Duration = Duration::from_secs(1);
+const LIFETIME_PER_PLANNING_TIME: u32 = 100;
+
+pub struct Plan {
+    pub(crate) root: Root,
+    /// The queries of `WITH` that are not inlined.
+    pub(crate) ctes: Vec<Cte>,
+    /// One for each slot.
+    pub(crate) labels: Vec<Label>,
+    tables: Vec<TableLock>,
+    locks_rows: bool,
+    /// When to plan again, and the generation of the statistics used, if any were.
+    expiry: Option<(Instant, u64)>,
+}
+
+pub(crate) enum Root {
+    Query { node: Node, outputs: Vec<Scalar> },
+    Modify(Box<ModifyPlan>),
+}
+
+pub(crate) struct Cte {
+    pub name: Text,
+    pub root: Root,
+    pub free: Vec<Slot>,
+}
+
+/// What `EXPLAIN` calls a slot.
+#[derive(Clone, Default)]
+pub(crate) struct Label {
+    pub source: Text,
+    pub column: Text,
+}
+
+pub fn plan(statement: &Statement, cx: &Context) -> Result<Plan> {
+    let started = Instant::now();
+    let mut planner = Planner::new(cx.catalog(), Some(cx));
+    planner.survey = translate::Survey::of(statement);
+    let root = planner.root(statement)?;
+    let expiry = (!planner.profiles.is_empty()).then(|| {
+        let lifetime = MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME);
+        (started + lifetime, cx.node().statistics.generation())
+    });
+    let Planner { ctes, labels, mut tables, locks_rows, .. } = planner;
+    tables.sort();
+    tables.dedup();
+    Ok(Plan { root, ctes, labels, tables, locks_rows, expiry })
+}
+
+impl Plan {
+    /// The tables to lock, whose tablespaces share the statement's snapshot.
+    pub fn tables(&self) -> &[TableLock] {
+        &self.tables
+    }
+
+    pub fn writes(&self) -> bool {
+        matches!(self.root, Root::Modify(_))
+            || self.ctes.iter().any(|cte| matches!(cte.root, Root::Modify(_)))
+    }
+
+    /// Whether it has `FOR UPDATE` or the like.
+    pub fn locks_rows(&self) -> bool {
+        self.locks_rows
+    }
+
+    /// Whether it rests on no estimate, so that no value of a parameter could have led to a better one.
+    pub fn is_point(&self) -> bool {
+        self.expiry.is_none()
+    }
+
+    /// Whether a cached plan should be made anew, because its tables may have grown or changed.
+    #[inline]
+    pub fn is_outdated(&self, cx: &Context) -> bool {
+        self.expiry.is_some_and(|(time, generation)| {
+            generation != cx.node().statistics.generation() || Instant::now() > time
+        })
+    }
+}
+
+impl Root {
+    pub(crate) fn outputs(&self) -> &[Scalar] {
+        match self {
+            Root::Query { outputs, .. } => outputs,
+            Root::Modify(modify) => modify.returning(),
+        }
+    }
+}
+
+/// The slots of a source's columns.
+#[derive(Clone, Default)]
+struct Binding {
+    slots: Vec<Slot>,
+    table: Option<Slot>,
+    /// True, or null where an outer join found no row of the source.
+    present: Option<Slot>,
+}
+
+/// The state of planning one statement.
+pub struct Planner<'a> {
+    catalog: &'a Catalog,
+    /// `None` for lone expressions, which read no table.
+    context: Option<&'a Context>,
+    environment: CatalogOnly<'a>,
+    labels: Vec<Label>,
+    sources: FxHashMap<SourceId, Binding>,
+    /// The slots that any expression names.
+    referenced: SlotSet,
+    tables: Vec<TableLock>,
+    locks_rows: bool,
+    ctes: Vec<Cte>,
+    subplans: usize,
+    case_operand: Option<Scalar>,
+    survey: translate::Survey,
+    scope: translate::Scope,
+    named_queries: FxHashMap<SourceId, translate::NamedQuery>,
+    profiles: FxHashMap<Slot, optimize::Profile>,
+    /// How many subtrees have been optimized a second time, as the inner side of a loop.
+    probes_tried: usize,
+}
+
+impl<'a> Planner<'a> {
+    pub(crate) fn new(catalog: &'a Catalog, context: Option<&'a Context>) -> Self {
+        Planner {
+            catalog,
+            context,
+            environment: CatalogOnly(catalog),
+            labels: Vec::new(),
+            sources: FxHashMap::default(),
+            referenced: SlotSet::default(),
+            tables: Vec::new(),
+            locks_rows: false,
+            ctes: Vec::new(),
+            subplans: 0,
+            case_operand: None,
+            survey: translate::Survey::default(),
+            scope: translate::Scope::default(),
+            named_queries: FxHashMap::default(),
+            profiles: FxHashMap::default(),
+            probes_tried: 0,
+        }
+    }
+
+    pub fn catalog(&self) -> &'a Catalog {
+        self.catalog
+    }
+
+    fn root(&mut self, statement: &Statement) -> Result<Root> {
+        match statement {
+            Statement::Query(query) => {
+                let translate::Rows { node, outputs } = self.query(query)?;
+                let node = self.complete(node, scalar::slots_of(&outputs), None)?;
+                Ok(Root::Query { node, outputs })
+            }
+            Statement::Modify(modify) => {
+                self.with(&modify.with)?;
+                Ok(Root::Modify(Box::new(write::plan(modify, self)?)))
+            }
+        }
+    }
+
+    /// Optimizes and finishes a tree, of which `needed` and perhaps only the first `rows` will be read.
+    fn complete(&mut self, node: Node, needed: SlotSet, rows: Option<f64>) -> Result<Node> {
+        let mut node = self.optimize(node, Vec::new(), &optimize::Goal::first(rows))?;
+        let repeats = !node.free().is_empty();
+        self.finish(&mut node, needed, repeats)?;
+        Ok(node)
+    }
+
+    /// Declares a table's lock and tablespace.
+    pub fn uses_table(&mut self, table: &Relation, mode: TableMode) {
+        self.tables.push(TableLock { tablespace: TablespaceId(table.tablespace), table: table.id, mode });
+    }
+
+    fn relation(&self, id: Oid) -> Result<&'a Arc<Relation>> {
+        self.catalog.relation(id).ok_or_else(|| Error::internal(format!("relation {id} does not exist")))
+    }
+
+    pub(crate) fn slot_count(&self) -> usize {
+        self.labels.len()
+    }
+
+    fn new_slot(&mut self, column: impl Into<Text>) -> Slot {
+        self.new_column(&Text::default(), column)
+    }
+
+    fn new_column(&mut self, source: &Text, column: impl Into<Text>) -> Slot {
+        self.labels.push(Label { source: source.clone(), column: column.into() });
+        Slot(self.labels.len() as u32 - 1)
+    }
+
+    /// Gives a source its slots, in place of any that an earlier copy of the same query had.
+    fn bind(&mut self, source: SourceId, slots: Vec<Slot>) {
+        self.sources.insert(source, Binding { slots, ..Binding::default() });
+    }
+
+    /// The slots of a source that stands for a row of `table`, by column position.
+    pub fn relation_slots(&mut self, source: SourceId, table: &Relation) -> Vec<Slot> {
+        if self.sources.get(&source).is_none_or(|binding| binding.slots.is_empty()) {
+            let name = Text::new(&table.name);
+            let slots = table.columns.iter().map(|column| self.new_column(&name, &column.name)).collect();
+            self.sources.entry(source).or_default().slots = slots;
+        }
+        self.sources[&source].slots.clone()
+    }
+
+    /// The slot of a source's `tableoid`.
+    pub fn table_slot(&mut self, source: SourceId) -> Slot {
+        let known = self.sources.get(&source).and_then(|binding| binding.table);
+        let slot = known.unwrap_or_else(|| self.new_slot("tableoid"));
+        self.sources.entry(source).or_default().table = Some(slot);
+        slot
+    }
+
+    fn column(&mut self, column: ColumnRef) -> Result<Slot> {
+        let slot = self.sources.get(&column.source).and_then(|binding| binding.slots.get(column.position));
+        let slot =
+            *slot.ok_or_else(|| Error::internal("a column is used where its source is not in scope"))?;
+        self.referenced.insert(slot);
+        Ok(slot)
+    }
+
+    /// Compiles an expression that is stored with a table, for a row that lies in `slots`.
+    pub fn row_scalar(&mut self, expr: &Expr, slots: &[Slot]) -> Result<Scalar> {
+        let referenced = self.referenced.clone();
+        self.bind(SourceId::ROW, slots.to_vec());
+        let scalar = self.scalar(expr);
+        self.referenced = referenced;
+        scalar
+    }
+
+    /// Allocates the slots of a row that is not part of any statement.
+    pub(crate) fn row_slots(&mut self, width: usize) -> Vec<Slot> {
+        (0..width).map(|_| self.new_slot("")).collect()
+    }
+
+    /// Evaluates scalars that are made of constants and immutable operations.
+    fn constants(&self) -> Run<'_> {
+        Run::detached(&self.environment, 0)
+    }
+
+    fn is_enabled(&self, setting: &str) -> bool {
+        self.context.is_none_or(|cx| cx.settings().flag(setting))
+    }
+}
+
+/// Keeps a session's settings out of plans that other sessions will run.
+struct CatalogOnly<'a>(&'a Catalog);
+
+impl TypeCatalog for CatalogOnly<'_> {
+    fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
+        self.0.user_type(oid)
+    }
+}
+
+impl Environment for CatalogOnly<'_> {}

@@ -1,0 +1,289 @@
+//! What a node knows of its tables' sizes and of their columns' values.
+//!
+//! Statistics are soft state. Each node samples a table when a plan first needs it, and again when the table
+//! has changed size or the sample is old. A sample reads a bounded number of rows, however large the table.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use quorate_catalog::{Relation, SpaceId};
+use quorate_txn::{Access, KeyRange, Scan, Space, Statement};
+use quorate_values::datetime::{Date, Timestamp};
+use quorate_values::encoding::key::{self, Order};
+use quorate_values::{Result, Value};
+use rustc_hash::FxHashMap;
+
+use super::table_space;
+use crate::context::Context;
+use crate::execute::Interval;
+use crate::write::layout::decode_row;
+
+const MAX_TABLES: usize = 2048;
+/// How long the size of a table of at least [`SAMPLE_ROWS`] rows is trusted.
+const SIZE_LIFETIME: Duration = Duration::from_secs(1);
+const SAMPLE_LIFETIME: Duration = Duration::from_secs(600);
+/// A table is sampled again when its size has changed by this share, and by this many rows.
+const RESAMPLE_SHARE: f64 = 0.2;
+const RESAMPLE_ROWS: f64 = 50.0;
+/// A table that seems empty may be being filled by the current transaction.
+const ROWS_OF_EMPTY_TABLE: f64 = 100.0;
+
+/// Up to this many rows, a table is read whole. A larger one is probed at evenly spaced keys.
+const MAX_SCANNED_ROWS: usize = 20_000;
+const SAMPLE_ROWS: usize = 2000;
+const PROBES: usize = 100;
+/// The values kept of each column, and the size beyond which one is left out.
+const QUANTILES: usize = 64;
+const MAX_VALUE_BYTES: usize = 256;
+
+#[derive(Default)]
+pub struct Statistics {
+    tables: Mutex<FxHashMap<SpaceId, Entry>>,
+    generation: AtomicU64,
+}
+
+#[derive(Clone)]
+struct Entry {
+    table: Arc<TableStatistics>,
+    sized_at: Instant,
+    sampled_at: Instant,
+    /// The rows that the sample counted, and the committed rows that the store reported then.
+    sampled_rows: f64,
+    reported_rows: f64,
+}
+
+pub(super) struct TableStatistics {
+    pub space: SpaceId,
+    pub rows: f64,
+    /// By position. Empty if too few rows were seen.
+    pub columns: Arc<[ColumnStatistics]>,
+}
+
+pub(super) struct ColumnStatistics {
+    pub distinct: f64,
+    null_share: f64,
+    /// Evenly spaced among the sorted values that are not null, so a common one is repeated.
+    quantiles: Vec<Value>,
+}
+
+impl Statistics {
+    /// Counts the runs of `ANALYZE`, each of which outdates the plans that used statistics.
+    pub(super) fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn of(&self, cx: &Context, table: &Relation) -> Result<Arc<TableStatistics>> {
+        let space = table_space(table);
+        let known = self.tables.lock().get(&space.id.0).cloned();
+        if let Some(entry) = &known
+            && entry.reported_rows >= SAMPLE_ROWS as f64
+            && entry.sized_at.elapsed() < SIZE_LIFETIME
+        {
+            return Ok(entry.table.clone());
+        }
+        let reported = cx.wait(cx.engine().space_size(space))?.rows as f64;
+        let entry = match known.filter(|entry| entry.still_describes(reported)) {
+            Some(entry) => entry.resized(reported),
+            None if reported < RESAMPLE_ROWS => Entry::new(space, reported, reported, Arc::default()),
+            None => {
+                cx.autonomous(|own| Entry::sample(cx, &own.statement(Access::default()), table, reported))?
+            }
+        };
+        Ok(self.remember(entry))
+    }
+
+    /// Samples a table as the running statement sees it.
+    pub(crate) fn analyze(&self, cx: &Context, table: &Relation) -> Result<()> {
+        let reported = cx.wait(cx.engine().space_size(table_space(table)))?.rows as f64;
+        self.remember(Entry::sample(cx, cx.statement(), table, reported)?);
+        self.generation.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn remember(&self, entry: Entry) -> Arc<TableStatistics> {
+        let mut tables = self.tables.lock();
+        if tables.len() >= MAX_TABLES
+            && let Some(oldest) =
+                tables.iter().min_by_key(|(_, entry)| entry.sized_at).map(|(space, _)| *space)
+        {
+            tables.remove(&oldest);
+        }
+        let table = entry.table.clone();
+        tables.insert(table.space, entry);
+        table
+    }
+}
+
+impl Entry {
+    fn new(space: Space, sampled_rows: f64, reported_rows: f64, columns: Arc<[ColumnStatistics]>) -> Entry {
+        let (table, now) =
+            (Arc::new(TableStatistics { space: space.id.0, rows: 0.0, columns }), Instant::now());
+        Entry { table, sized_at: now, sampled_at: now, sampled_rows, reported_rows }.resized(reported_rows)
+    }
+
+    fn still_describes(&self, reported: f64) -> bool {
+        (reported - self.reported_rows).abs() < RESAMPLE_ROWS + RESAMPLE_SHARE * self.reported_rows
+            && self.sampled_at.elapsed() < SAMPLE_LIFETIME
+    }
+
+    fn resized(self, reported: f64) -> Entry {
+        let rows = Some(self.sampled_rows + reported - self.reported_rows).filter(|rows| *rows >= 1.0);
+        let (space, columns) = (self.table.space, self.table.columns.clone());
+        let table = Arc::new(TableStatistics { space, rows: rows.unwrap_or(ROWS_OF_EMPTY_TABLE), columns });
+        Entry { table, sized_at: Instant::now(), ..self }
+    }
+
+    fn sample(cx: &Context, statement: &Statement, table: &Relation, reported: f64) -> Result<Entry> {
+        let sampler = Sampler { cx, statement, space: table_space(table) };
+        let whole = if reported <= MAX_SCANNED_ROWS as f64 { sampler.scan_whole()? } else { None };
+        let (stored, rows) = match whole {
+            Some(counted) => counted,
+            None => (sampler.probe()?, reported.max(MAX_SCANNED_ROWS as f64)),
+        };
+        let mut columns = vec![Vec::new(); if stored.is_empty() { 0 } else { table.columns.len() }];
+        for row in stored {
+            cx.check_interrupts()?;
+            columns.iter_mut().zip(decode_row(table, &row)?).for_each(|(column, value)| column.push(value));
+        }
+        let columns = columns.into_iter().map(|values| ColumnStatistics::new(values, rows)).collect();
+        Ok(Entry::new(sampler.space, rows, reported, columns))
+    }
+}
+
+struct Sampler<'a> {
+    cx: &'a Context,
+    statement: &'a Statement,
+    space: Space,
+}
+
+impl Sampler<'_> {
+    /// A uniform sample and the number of rows, unless there are too many.
+    fn scan_whole(&self) -> Result<Option<(Vec<Vec<u8>>, f64)>> {
+        let (mut sample, mut seen) = (Vec::new(), 0);
+        let mut random = fastrand::Rng::with_seed(self.space.id.0);
+        let mut scan = Scan::new(self.space, KeyRange::all());
+        while let Some(page) = self.cx.wait(self.statement.next_page(&mut scan))? {
+            for (_, row) in page.iter() {
+                seen += 1;
+                if sample.len() < SAMPLE_ROWS {
+                    sample.push(row.to_vec());
+                } else if let Some(replaced) = sample.get_mut(random.usize(..seen)) {
+                    *replaced = row.to_vec();
+                }
+            }
+            if seen > MAX_SCANNED_ROWS {
+                return Ok(None);
+            }
+        }
+        Ok(Some((sample, seen as f64)))
+    }
+
+    fn probe(&self) -> Result<Vec<Vec<u8>>> {
+        let from = |key: &[u8]| Scan::new(self.space, KeyRange::new(Bound::Included(key), Bound::Unbounded));
+        let (Some(first), Some(last)) =
+            (self.first_key(from(&[]))?, self.first_key(from(&[]).reverse(true))?)
+        else {
+            return Ok(Vec::new());
+        };
+        let probe =
+            |n| from(&between(&first, &last, n as f64 / PROBES as f64)).expecting(SAMPLE_ROWS / PROBES);
+        let mut scans: Vec<Scan> = (0..PROBES).map(probe).collect();
+        let pages = self.cx.wait(self.statement.next_pages(&mut scans))?;
+        let rows: BTreeMap<&[u8], &[u8]> = pages.iter().flatten().flat_map(|page| page.iter()).collect();
+        Ok(rows.into_values().map(<[u8]>::to_vec).collect())
+    }
+
+    fn first_key(&self, scan: Scan) -> Result<Option<Vec<u8>>> {
+        let mut scan = scan.expecting(1);
+        while let Some(page) = self.cx.wait(self.statement.next_page(&mut scan))? {
+            if let Some((key, _)) = page.get(0) {
+                return Ok(Some(key.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// A key that lies about `share` of the way from `first` to `last`.
+fn between(first: &[u8], last: &[u8], share: f64) -> Vec<u8> {
+    let part = |low: i128, high: i128| low + ((high - low) as f64 * share) as i128;
+    let (mut ours, mut theirs, mut out) = (first, last, Vec::new());
+    while let (Ok(low), Ok(high)) =
+        (key::read(&mut ours, Order::ASCENDING), key::read(&mut theirs, Order::ASCENDING))
+    {
+        let value = match (&low, &high) {
+            (Value::Int(low), Value::Int(high)) => Value::Int(part((*low).into(), (*high).into()) as i64),
+            (Value::Date(low), Value::Date(high)) => Date(part(low.0.into(), high.0.into()) as i32).into(),
+            (Value::Timestamp(low), Value::Timestamp(high)) => {
+                Timestamp(part(low.0.into(), high.0.into()) as i64).into()
+            }
+            _ => break,
+        };
+        key::write(&value, Order::ASCENDING, &mut out);
+        if low != high {
+            return out;
+        }
+    }
+    let shared = first.iter().zip(last).take_while(|(a, b)| a == b).count();
+    let digits =
+        |key: &[u8]| u64::from_be_bytes(std::array::from_fn(|i| key.get(shared + i).copied().unwrap_or(0)));
+    [&first[..shared], &(part(digits(first).into(), digits(last).into()) as u64).to_be_bytes()].concat()
+}
+
+impl ColumnStatistics {
+    fn new(mut values: Vec<Value>, table_rows: f64) -> ColumnStatistics {
+        let sampled = values.len() as f64;
+        values.retain(|value| !value.is_null());
+        values.sort();
+        let null_share = 1.0 - values.len() as f64 / sampled;
+        let runs = || values.chunk_by(|a, b| a == b);
+        let (seen, once) = (runs().count() as f64, runs().filter(|run| run.len() == 1).count() as f64);
+        // Haas and Stokes's estimator: the more values were seen only once, the more were not seen.
+        let distinct =
+            seen / (1.0 - once / (values.len() as f64).max(1.0) * (1.0 - sampled / table_rows.max(sampled)));
+        let count = values.len().min(QUANTILES);
+        let quantiles = (0..count).map(|n| &values[(2 * n + 1) * values.len() / (2 * count)]);
+        let quantiles = quantiles.filter(|value| value.memory_size() <= MAX_VALUE_BYTES).cloned().collect();
+        ColumnStatistics { distinct, null_share, quantiles }
+    }
+
+    /// The share of rows within `interval`, given that of a value that is not especially common.
+    pub fn share(&self, interval: &Interval, usual_value: f64) -> f64 {
+        let within = self.quantiles.iter().filter(|value| interval.contains(value)).count() as f64;
+        let quantiles = self.quantiles.len().max(1) as f64;
+        let not_null = match interval.point() {
+            Some(Value::Null) => 0.0,
+            Some(_) if within < 2.0 => usual_value.min(1.0 / quantiles),
+            _ => within.max(0.25) / quantiles,
+        };
+        not_null * (1.0 - self.null_share)
+            + if interval.contains(&Value::Null) { self.null_share } else { 0.0 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn distinct_values_are_extrapolated_only_when_they_keep_coming() {
+        let column =
+            |value: fn(i64) -> i64| ColumnStatistics::new((0..1000).map(|n| value(n).into()).collect(), 1e6);
+        assert_eq!(column(|n| n % 10).distinct, 10.0);
+        assert!(column(|n| n).distinct > 0.99e6);
+    }
+
+    #[test]
+    fn probes_are_spread_over_the_values_of_integer_keys() {
+        let key_of = |value: i64| {
+            let mut out = Vec::new();
+            key::write(&value.into(), Order::ASCENDING, &mut out);
+            out
+        };
+        assert_eq!(between(&key_of(0), &key_of(1_000_000), 0.25), key_of(250_000));
+    }
+}

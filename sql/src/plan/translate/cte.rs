@@ -1,0 +1,137 @@
+//! `WITH`. As in PostgreSQL, a query without side effects that is read once is inlined.
+
+use std::rc::Rc;
+
+use quorate_catalog::Catalog;
+use quorate_catalog::tree::{self, Body, Callee, ExprKind, Query, SourceId, SourceKind, Statement};
+use quorate_values::{Error, Result, Text, Volatility};
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::read;
+use crate::functions;
+use crate::plan::scalar::slots_of;
+use crate::plan::*;
+
+/// What translation must know of a source before it meets the source's uses.
+#[derive(Default)]
+pub struct Survey {
+    cte_uses: FxHashMap<SourceId, usize>,
+    pub whole_rows: FxHashSet<SourceId>,
+    pub table_oids: FxHashSet<SourceId>,
+}
+
+impl Survey {
+    pub fn of(statement: &Statement) -> Survey {
+        let mut survey = Survey::default();
+        tree::Node::from(statement).walk(&mut |node| match node {
+            tree::Node::Source(tree::Source { kind: SourceKind::Cte(id), .. }) => {
+                *survey.cte_uses.entry(*id).or_default() += 1;
+            }
+            tree::Node::Expr(expr) => match &expr.kind {
+                ExprKind::Row(row) => survey.whole_rows.extend(row.whole),
+                ExprKind::TableOid(source) => survey.table_oids.extend([*source]),
+                _ => {}
+            },
+            _ => {}
+        });
+        survey
+    }
+}
+
+/// What the name of a `WITH` query stands for.
+#[derive(Clone)]
+pub enum NamedQuery {
+    Inlined(Rc<Query>),
+    /// A position in [`Plan::ctes`].
+    Stored(usize),
+    /// Within its own recursive term.
+    WorkTable {
+        round: Slot,
+    },
+}
+
+impl Planner<'_> {
+    pub(in crate::plan) fn with(&mut self, ctes: &[tree::Cte]) -> Result<()> {
+        for cte in ctes {
+            let uses = self.survey.cte_uses.get(&cte.id).copied().unwrap_or(0);
+            let root = match &cte.body {
+                Statement::Query(_) if uses == 0 => continue,
+                Statement::Query(query) if cte.recursive => {
+                    self.nested(|planner| planner.recursive(cte, query))?
+                }
+                Statement::Query(query)
+                    if !cte.materialized.unwrap_or(uses > 1) && is_pure(query, self.catalog) =>
+                {
+                    self.named_queries.insert(cte.id, NamedQuery::Inlined(Rc::new((**query).clone())));
+                    continue;
+                }
+                statement => self.nested(|planner| planner.root(statement))?,
+            };
+            let free = match &root {
+                Root::Query { node, outputs } => {
+                    node.free().union(&slots_of(outputs).difference(&node.filled()))
+                }
+                Root::Modify(_) => SlotSet::default(),
+            };
+            self.named_queries.insert(cte.id, NamedQuery::Stored(self.ctes.len()));
+            self.ctes.push(Cte { name: Text::new(&cte.name), root, free: free.to_vec() });
+        }
+        Ok(())
+    }
+
+    fn recursive(&mut self, cte: &tree::Cte, query: &Query) -> Result<Root> {
+        let Body::SetOperation(union) = &query.body else {
+            return Err(Error::internal("a recursive query is not a UNION"));
+        };
+        let name = Text::new(&cte.name);
+        let (slots, round) = (self.column_slots(&name, &cte.columns), self.new_column(&name, "round"));
+        self.named_queries.insert(cte.id, NamedQuery::WorkTable { round });
+        self.with(&query.with)?;
+        let terms =
+            vec![self.query_into(&union.left, &slots, None)?, self.query_into(&union.right, &slots, None)?];
+        let outputs = read(&slots);
+        let node = Node::new(Step::Recursive(Recursive { name, round, slots, distinct: !union.all }), terms);
+        Ok(Root::Query { node: self.complete(node, slots_of(&outputs), None)?, outputs })
+    }
+
+    pub(super) fn cte_source(&mut self, source: &tree::Source, cte: SourceId) -> Result<Node> {
+        let named = self.named_queries.get(&cte).cloned();
+        let named = named.ok_or_else(|| Error::internal("a WITH query is used where it is not in scope"))?;
+        let mut columns = || {
+            let slots =
+                self.column_slots(&source.alias.as_ref().map(Text::new).unwrap_or_default(), &source.columns);
+            self.bind(source.id, slots.clone());
+            slots
+        };
+        let step = match named {
+            NamedQuery::Inlined(query) => return self.subquery_source(source, &query),
+            NamedQuery::Stored(id) => Step::Cte { id, slots: columns(), free: self.ctes[id].free.clone() },
+            NamedQuery::WorkTable { round } => Step::WorkTable { round, slots: columns() },
+        };
+        Ok(Node::new(step, Vec::new()))
+    }
+}
+
+/// Whether the query calls no volatile function and locks no rows.
+pub(super) fn is_pure(query: &Query, catalog: &Catalog) -> bool {
+    let mut pure = true;
+    tree::Node::Query(query).walk(&mut |node| match node {
+        tree::Node::Source(tree::Source { kind: SourceKind::Relation { lock: Some(_), .. }, .. }) => {
+            pure = false
+        }
+        tree::Node::Expr(expr) => pure &= !is_volatile_call(expr, catalog),
+        _ => {}
+    });
+    pure
+}
+
+pub(super) fn is_volatile_call(expr: &tree::Expr, catalog: &Catalog) -> bool {
+    let ExprKind::Call(call) = &expr.kind else { return false };
+    let volatility = match &call.callee {
+        Callee::Builtin(signature) => {
+            functions::registry().get(signature).map(|function| function.volatility)
+        }
+        Callee::User(id) => catalog.function(*id).map(|function| function.volatility),
+    };
+    volatility == Some(Volatility::Volatile)
+}

@@ -1,0 +1,112 @@
+//! `FROM` lists: joins, subqueries and functions.
+
+use quorate_catalog::tree::{self, ExprKind, FromItem, FunctionSource, Query, SourceKind};
+use quorate_values::{Result, Text};
+
+use super::Rows;
+use crate::fiber;
+use crate::plan::*;
+
+impl Planner<'_> {
+    /// The cross join of the items.
+    pub(in crate::plan) fn joined_items(&mut self, items: &[FromItem]) -> Result<Node> {
+        let Some((first, others)) = items.split_first() else { return Ok(Node::unit()) };
+        let first = self.item(first, false)?;
+        others
+            .iter()
+            .try_fold(first, |node, item| Ok(node.join(JoinKind::Inner, self.item(item, false)?, Vec::new())))
+    }
+
+    /// `nullable` tells whether an outer join may find no row of the item.
+    pub(in crate::plan) fn item(&mut self, item: &FromItem, nullable: bool) -> Result<Node> {
+        fiber::check_stack()?;
+        let join = match item {
+            FromItem::Source(source) => return self.source(source, nullable),
+            FromItem::Join(join) => join,
+        };
+        let left = self.item(
+            &join.left,
+            nullable || matches!(join.kind, tree::JoinKind::Right | tree::JoinKind::Full),
+        )?;
+        let right = self.item(
+            &join.right,
+            nullable || matches!(join.kind, tree::JoinKind::Left | tree::JoinKind::Full),
+        )?;
+        let conditions = self.conditions(join.condition.as_ref())?;
+        Ok(match join.kind {
+            tree::JoinKind::Inner => left.join(JoinKind::Inner, right, conditions),
+            tree::JoinKind::Left => left.join(JoinKind::Left, right, conditions),
+            tree::JoinKind::Right => right.join(JoinKind::Left, left, conditions),
+            tree::JoinKind::Full => left.join(JoinKind::Full, right, conditions),
+        })
+    }
+
+    fn source(&mut self, source: &tree::Source, nullable: bool) -> Result<Node> {
+        let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
+        let node = match &source.kind {
+            SourceKind::Relation { id, only, lock } => self.relation_source(source, *id, *only, *lock)?,
+            SourceKind::Subquery(query) => self.subquery_source(source, query)?,
+            SourceKind::Cte(id) => self.cte_source(source, *id)?,
+            SourceKind::Functions { calls, ordinality } => {
+                let slots = self.column_slots(&alias, &source.columns);
+                self.bind(source.id, slots.clone());
+                self.functions(calls, slots, *ordinality)?
+            }
+        };
+        if !nullable || !self.survey.whole_rows.contains(&source.id) {
+            return Ok(node);
+        }
+        let present = self.new_column(&alias, "*");
+        self.sources.entry(source.id).or_default().present = Some(present);
+        Ok(node.project(vec![(present, Scalar::boolean(true))]))
+    }
+
+    /// A column that the subquery merely passes on keeps its slot, so a plain view leaves no step behind.
+    pub(super) fn subquery_source(&mut self, source: &tree::Source, query: &Query) -> Result<Node> {
+        let rows = self.query(query)?;
+        let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
+        let (node, slots) = self.in_slots(rows, &alias, &source.columns);
+        self.bind(source.id, slots);
+        Ok(node)
+    }
+
+    /// Puts each output in a slot that the tree itself fills, and so that an outer join can set to null.
+    pub(super) fn in_slots(
+        &mut self,
+        rows: Rows,
+        alias: &Text,
+        columns: &[tree::OutputColumn],
+    ) -> (Node, Vec<Slot>) {
+        let filled = rows.node.filled();
+        let mut computed = Vec::new();
+        let place = |(output, column): (Scalar, &tree::OutputColumn)| match output {
+            Scalar::Slot(slot) if filled.contains(slot) => slot,
+            _ => {
+                let slot = self.new_column(alias, column.name.clone());
+                computed.push((slot, output));
+                slot
+            }
+        };
+        let slots = rows.outputs.into_iter().zip(columns).map(place).collect();
+        (rows.node.project(computed), slots)
+    }
+
+    fn functions(&mut self, sources: &[FunctionSource], slots: Vec<Slot>, ordinality: bool) -> Result<Node> {
+        let mut slots = slots.into_iter();
+        let mut calls = Vec::new();
+        for FunctionSource { call: expr, fields } in sources {
+            let mut call = match &expr.kind {
+                ExprKind::Call(call) if call.returns_set => self.set_call(call, expr.ty)?,
+                _ => {
+                    let arguments = vec![self.scalar(expr)?];
+                    SetCall { callee: SetCallee::Single, arguments, slots: Vec::new(), fields: None }
+                }
+            };
+            call.slots = slots.by_ref().take(fields.as_ref().map_or(1, Vec::len)).collect();
+            call.fields = fields.clone();
+            calls.push(call);
+        }
+        Ok(Node::unit()
+            .under(Step::Expand(Expand { calls, ordinality: slots.next().filter(|_| ordinality) })))
+    }
+}

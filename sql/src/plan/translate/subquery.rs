@@ -1,0 +1,177 @@
+//! Subqueries in expressions. Those that `WHERE` merely requires or forbids to have a row become joins.
+
+use std::sync::Arc;
+
+use quorate_catalog::tree::{self, Body, Expr, ExprKind, Query, Select, Subquery, SubqueryKind};
+use quorate_values::{Result, Text};
+
+use super::Rows;
+use super::cte::{is_pure, is_volatile_call};
+use crate::plan::compile::negate_if;
+use crate::plan::scalar::slots_of;
+use crate::plan::*;
+
+impl Planner<'_> {
+    /// Applies a `WHERE` clause.
+    pub(in crate::plan) fn restrict(&mut self, mut node: Node, filter: Option<&Expr>) -> Result<Node> {
+        let mut conditions = Vec::new();
+        let mut pending = Vec::from_iter(filter);
+        while let Some(expr) = pending.pop() {
+            let (test, negated) = match &expr.kind {
+                ExprKind::And(parts) => {
+                    pending.extend(parts.iter().rev());
+                    continue;
+                }
+                ExprKind::Not(test) => (&**test, true),
+                _ => (expr, false),
+            };
+            match self.required_rows(test, negated)? {
+                Some((rows, tests)) => {
+                    let kind = if negated { JoinKind::Anti } else { JoinKind::Semi };
+                    if slots_of(&tests).union(&rows.free()).overlaps(&node.filled()) {
+                        node = attach(node, kind, rows, tests);
+                    } else {
+                        let exists = self.subplan(SubplanKind::Exists, rows.filter(tests))?;
+                        conditions.push(negate_if(negated, exists));
+                    }
+                }
+                None => conditions.extend(self.scalar(expr)?.conjuncts()),
+            }
+            // What follows a constant false is not even folded.
+            if conditions.last() == Some(&Scalar::boolean(false)) {
+                break;
+            }
+        }
+        Ok(node.filter(conditions))
+    }
+
+    /// If `test` is true exactly when some row passes some conditions, those rows and conditions.
+    fn required_rows(&mut self, test: &Expr, negated: bool) -> Result<Option<(Node, Vec<Scalar>)>> {
+        let ExprKind::Subquery(subquery) = &test.kind else { return Ok(None) };
+        if !is_pure(&subquery.query, self.catalog) && !matches!(subquery.kind, SubqueryKind::Any(_)) {
+            return Ok(None);
+        }
+        let (node, mut tests) = match &subquery.kind {
+            SubqueryKind::Exists => (self.existing_rows(&subquery.query)?, Vec::new()),
+            // `NOT IN` is not an anti join: one null makes it null for every row.
+            SubqueryKind::Any(test) if !negated && !test.any(|expr| is_volatile_call(expr, self.catalog)) => {
+                let (node, _) = self.tested_rows(subquery)?;
+                (node, self.conditions(Some(test))?)
+            }
+            _ => return Ok(None),
+        };
+        // Lifting out the conditions that correlate it leaves a subquery that need run only once.
+        match node.step {
+            Step::Filter(conditions) if !conditions.iter().any(Scalar::is_volatile) => {
+                tests.extend(conditions);
+                Ok(node.inputs.into_iter().next().map(|input| (input, tests)))
+            }
+            _ => Ok(Some((node, tests))),
+        }
+    }
+
+    /// The rows of a query whose outputs do not matter.
+    fn existing_rows(&mut self, query: &Query) -> Result<Node> {
+        match plain_select(query).filter(|_| is_pure(query, self.catalog)) {
+            Some(select) => self.nested(|planner| {
+                let node = planner.joined_items(&select.from)?;
+                planner.restrict(node, select.filter.as_ref())
+            }),
+            None => Ok(self.query(query)?.node),
+        }
+    }
+
+    /// The rows of an `ANY` or `ALL`, with the slots that its condition reads them from.
+    fn tested_rows(&mut self, subquery: &Subquery) -> Result<(Node, Vec<Slot>)> {
+        let rows = self.query(&subquery.query)?;
+        let (node, columns) = self.in_slots(rows, &Text::default(), &subquery.query.columns);
+        self.bind(subquery.id, columns.clone());
+        Ok((node, columns))
+    }
+
+    pub(in crate::plan) fn subquery(&mut self, subquery: &Subquery) -> Result<Scalar> {
+        let (test, all) = match &subquery.kind {
+            SubqueryKind::Exists => {
+                let node = self.existing_rows(&subquery.query)?;
+                return self.subplan(SubplanKind::Exists, node);
+            }
+            SubqueryKind::Scalar | SubqueryKind::Array => {
+                let Rows { node, mut outputs } = self.query(&subquery.query)?;
+                let element = outputs.swap_remove(0);
+                let stacks = subquery.query.columns[0].ty.element(self.catalog).is_some();
+                let is_array = matches!(subquery.kind, SubqueryKind::Array);
+                let kind = if is_array {
+                    SubplanKind::Array { element, stacks }
+                } else {
+                    SubplanKind::Scalar(element)
+                };
+                return self.subplan(kind, node);
+            }
+            SubqueryKind::Any(test) => (test, false),
+            SubqueryKind::All(test) => (test, true),
+        };
+        // `test` holds for all rows unless its negation holds for any.
+        let (node, columns) = self.tested_rows(subquery)?;
+        let test = negate_if(all, self.scalar(test)?);
+        let inner = columns.iter().copied().collect();
+        let mut keys = HashKeys::default();
+        let equalities = test.clone().conjuncts();
+        let is_hashable =
+            !equalities.is_empty() && equalities.iter().all(|it| keys.take(it, &inner, |_| true));
+        let hashed = (is_hashable && node.free().is_empty()).then_some(keys);
+        Ok(negate_if(all, self.subplan(SubplanKind::Any { test, columns, hashed }, node)?))
+    }
+
+    fn subplan(&mut self, kind: SubplanKind, node: Node) -> Result<Scalar> {
+        let (needed, rows, output) = match &kind {
+            SubplanKind::Exists => (SlotSet::default(), Some(1.0), None),
+            SubplanKind::Scalar(output) | SubplanKind::Array { element: output, .. } => {
+                (output.slots(), None, Some(output))
+            }
+            SubplanKind::Any { columns, .. } => (columns.iter().copied().collect(), None, None),
+        };
+        let free = node.free().union(&needed.difference(&node.filled())).to_vec();
+        // As in PostgreSQL, an uncorrelated subquery runs once even if it is volatile.
+        let volatile = !free.is_empty() && (node.is_volatile() || output.is_some_and(Scalar::is_volatile));
+        let node = self.complete(node, needed, rows)?;
+        self.subplans += 1;
+        Ok(Scalar::Subquery(Arc::new(Subplan { id: self.subplans, kind, node, free, volatile })))
+    }
+}
+
+/// The query's `SELECT`, if it has a row for each row that passes its `WHERE`.
+fn plain_select(query: &Query) -> Option<&Select> {
+    let Body::Select(select) = &query.body else { return None };
+    let keeps_a_row = query
+        .limit
+        .as_ref()
+        .is_none_or(|limit| limit.as_constant().is_some_and(|it| it.as_int().is_none_or(|count| count > 0)));
+    let returns_set = |expr: &Expr| matches!(&expr.kind, ExprKind::Call(call) if call.returns_set);
+    let is_plain = query.with.is_empty()
+        && keeps_a_row
+        && query.offset.is_none()
+        && select.grouping.is_none()
+        && !select
+            .outputs
+            .iter()
+            .any(|output| tree::Node::Expr(output).any_expr(&mut |expr| returns_set(expr)));
+    is_plain.then_some(select)
+}
+
+/// Joins `rows` to the smallest part of `node` that fills all the slots they are compared with.
+fn attach(mut node: Node, kind: JoinKind, rows: Node, tests: Vec<Scalar>) -> Node {
+    let compared = slots_of(&tests).union(&rows.free()).intersection(&node.filled());
+    let candidates = match &node.step {
+        Step::Join(join) if join.kind == JoinKind::Inner => 2,
+        Step::Join(join) if join.kind != JoinKind::Full => 1,
+        _ => 0,
+    };
+    match node.inputs.iter().take(candidates).position(|input| compared.is_within(&input.filled())) {
+        Some(position) => {
+            let input = node.inputs.remove(position);
+            node.inputs.insert(position, attach(input, kind, rows, tests));
+            node
+        }
+        None => node.join(kind, rows, tests),
+    }
+}
