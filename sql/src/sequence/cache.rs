@@ -34,10 +34,14 @@ impl Ranges {
         }
         let mut slots = self.0.write();
         if slots.len().is_power_of_two() {
-            let is_live = |space, slot: &Slot| catalog.relation(slot.sequence).is_some_and(|it| it.space == Some(space));
+            let is_live = |space, slot: &Slot| {
+                catalog.relation(slot.sequence).is_some_and(|it| it.space == Some(space))
+            };
             slots.retain(|&space, slot| Arc::strong_count(slot) > 1 || is_live(space, slot));
         }
-        let new = || Arc::new(Slot { sequence: relation.id, space, range: Mutex::default(), turn: Default::default() });
+        let new = || {
+            Arc::new(Slot { sequence: relation.id, space, range: Mutex::default(), turn: Default::default() })
+        };
         slots.entry(space.id.0).or_insert_with(new).clone()
     }
 }
@@ -79,11 +83,16 @@ pub(super) enum Attempt<T> {
 
 impl Slot {
     fn draw_leased(&self, sequence: &Sequence) -> Option<i64> {
-        self.range.lock().as_mut().filter(|range| Instant::now() < range.leased_until)?.draw(sequence.increment)
+        self.range
+            .lock()
+            .as_mut()
+            .filter(|range| Instant::now() < range.leased_until)?
+            .draw(sequence.increment)
     }
 
     fn lock_counter(&self, cx: &Context, transaction: &Transaction) -> Result<Option<(Statement, Counter)>> {
-        let statement = transaction.statement(Access { tables: &[], catalog: cx.catalog_version(), fresh: true });
+        let statement =
+            transaction.statement(Access { tables: &[], catalog: cx.catalog_version(), fresh: true });
         let row = cx.wait(statement.lock(self.space, KEY, LockRequest::CLAIM))?.row;
         row.map(|row| Ok((statement, Counter::decode(&row)?))).transpose()
     }
@@ -99,7 +108,9 @@ impl Slot {
         }
         let (held, now) = (*self.range.lock(), Instant::now());
         let renewed = cx.autonomous(|transaction| {
-            let Some((statement, counter)) = self.lock_counter(cx, transaction)? else { return Ok(Attempt::Moved) };
+            let Some((statement, counter)) = self.lock_counter(cx, transaction)? else {
+                return Ok(Attempt::Moved);
+            };
             let held = held.filter(|range| range.epoch == counter.epoch);
             if let Some(mut range) = held
                 && range.draw(sequence.increment).is_some()
@@ -107,14 +118,22 @@ impl Slot {
                 return Ok(Attempt::Done(Some(Range { leased_until: now + LEASE, ..range })));
             }
             let Some(first) = counter.reserved.next(sequence) else { return Ok(Attempt::Done(None)) };
-            let size = held.filter(|range| now < range.reserved_at + BUSY).map_or(MIN_RANGE, |range| 2 * range.size);
+            let size =
+                held.filter(|range| now < range.reserved_at + BUSY).map_or(MIN_RANGE, |range| 2 * range.size);
             let size = size.max(sequence.cache).min(MAX_RANGE);
             let reserved = first.skip(sequence, size - 1);
             let holders = counter.holders.with(cx.engine().node());
             statement.put(self.space, KEY, Counter { reserved, holders, ..counter }.encode());
             cx.wait(statement.finish())?;
             let (drawn, end, epoch) = (first.last_value, reserved.last_value, counter.epoch);
-            Ok(Attempt::Done(Some(Range { drawn, end, epoch, size, reserved_at: now, leased_until: now + LEASE })))
+            Ok(Attempt::Done(Some(Range {
+                drawn,
+                end,
+                epoch,
+                size,
+                reserved_at: now,
+                leased_until: now + LEASE,
+            })))
         })?;
         let Attempt::Done(range) = renewed else { return Ok(Attempt::Moved) };
         *self.range.lock() = range;
@@ -135,7 +154,9 @@ impl Slot {
     pub fn set(&self, cx: &Context, position: Position) -> Result<Attempt<()>> {
         let _turn = cx.wait_for(self.turn.lock())?;
         cx.autonomous(|transaction| {
-            let Some((statement, counter)) = self.lock_counter(cx, transaction)? else { return Ok(Attempt::Moved) };
+            let Some((statement, counter)) = self.lock_counter(cx, transaction)? else {
+                return Ok(Attempt::Moved);
+            };
             self.revoke_leases(cx, counter)?;
             let counter = Counter { reserved: position, epoch: counter.epoch + 1, holders: Holders::None };
             statement.put(self.space, KEY, counter.encode());
@@ -146,7 +167,9 @@ impl Slot {
     /// Deletes the counter in the caller's own transaction. Until that ends, nobody draws a value.
     pub fn retire(&self, cx: &Context) -> Result<Attempt<Position>> {
         let _turn = cx.wait_for(self.turn.lock())?;
-        let Some((statement, counter)) = self.lock_counter(cx, cx.transaction())? else { return Ok(Attempt::Moved) };
+        let Some((statement, counter)) = self.lock_counter(cx, cx.transaction())? else {
+            return Ok(Attempt::Moved);
+        };
         self.revoke_leases(cx, counter)?;
         statement.delete(self.space, KEY);
         cx.wait(statement.finish())?;
@@ -155,10 +178,12 @@ impl Slot {
 
     pub fn position(&self, cx: &Context) -> Result<Attempt<Position>> {
         let stored = cx.autonomous(|transaction| {
-            let statement = transaction.statement(Access { catalog: cx.catalog_version(), ..Access::default() });
+            let statement =
+                transaction.statement(Access { catalog: cx.catalog_version(), ..Access::default() });
             cx.wait(statement.get(self.space, KEY))
         })?;
-        stored.map_or(Ok(Attempt::Moved), |row| Ok(Attempt::Done(self.exact_position(Counter::decode(&row)?))))
+        stored
+            .map_or(Ok(Attempt::Moved), |row| Ok(Attempt::Done(self.exact_position(Counter::decode(&row)?))))
     }
 
     /// Where this node has come to if it reserved the last range, or else the end of that range.

@@ -24,7 +24,11 @@ impl Position {
 
     /// The position after one more value, unless the sequence is used up.
     pub(super) fn next(self, sequence: &Sequence) -> Option<Self> {
-        let stepped = if self.is_called { self.last_value.checked_add(sequence.increment) } else { Some(self.last_value) };
+        let stepped = if self.is_called {
+            self.last_value.checked_add(sequence.increment)
+        } else {
+            Some(self.last_value)
+        };
         let restart = if sequence.increment > 0 { sequence.min } else { sequence.max };
         let value = stepped.filter(|value| (sequence.min..=sequence.max).contains(value));
         Some(Self { last_value: value.or(sequence.cycle.then_some(restart))?, is_called: true })
@@ -78,13 +82,17 @@ impl Counter {
             Holders::Many => Value::Bool(true),
         };
         let mut out = Vec::new();
-        row::encode(&[self.reserved.last_value.into(), self.reserved.is_called.into(), self.epoch.into(), holders], &mut out);
+        row::encode(
+            &[self.reserved.last_value.into(), self.reserved.is_called.into(), self.epoch.into(), holders],
+            &mut out,
+        );
         out.into()
     }
 
     pub fn decode(stored: &[u8]) -> Result<Self> {
         let values = row::decode(stored)?;
-        let [Value::Int(last_value), Value::Bool(is_called), Value::Int(epoch), ref holders, ..] = values[..] else {
+        let [Value::Int(last_value), Value::Bool(is_called), Value::Int(epoch), ref holders, ..] = values[..]
+        else {
             return Err(error!(DATA_CORRUPTED, "a sequence's counter is damaged"));
         };
         let holders = match *holders {
@@ -115,7 +123,10 @@ mod tests {
     fn sequences_end_or_cycle_without_overflow() {
         assert_eq!(draws(&sequence(3, 1, 8, false), 1), [1, 4, 7]);
         assert_eq!(draws(&sequence(-3, 1, 8, true), 4), [4, 1, 8, 5, 2]);
-        assert_eq!(draws(&sequence(i64::MAX, i64::MIN, i64::MAX, false), i64::MIN), [i64::MIN, -1, i64::MAX - 1]);
+        assert_eq!(
+            draws(&sequence(i64::MAX, i64::MIN, i64::MAX, false), i64::MIN),
+            [i64::MIN, -1, i64::MAX - 1]
+        );
     }
 
     #[test]

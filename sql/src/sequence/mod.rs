@@ -56,14 +56,21 @@ impl SessionSequences {
 }
 
 /// Applies `change` to the sequence's counter, if the running transaction made it.
-fn with_new_counter<T>(cx: &Context, relation: &Relation, change: impl FnOnce(&mut Position) -> T) -> Option<T> {
+fn with_new_counter<T>(
+    cx: &Context,
+    relation: &Relation,
+    change: impl FnOnce(&mut Position) -> T,
+) -> Option<T> {
     let mut session = cx.session().sequences.borrow_mut();
     let (_, position) = session.new_counters(cx.transaction().id()).get_mut(&relation.space?)?;
     Some(change(position))
 }
 
 fn parameters(relation: &Relation) -> Result<&Sequence> {
-    relation.sequence.as_ref().ok_or_else(|| error!(WRONG_OBJECT_TYPE, "\"{}\" is not a sequence", relation.name))
+    relation
+        .sequence
+        .as_ref()
+        .ok_or_else(|| error!(WRONG_OBJECT_TYPE, "\"{}\" is not a sequence", relation.name))
 }
 
 fn find(cx: &Context, id: Oid) -> Result<&Arc<Relation>> {
@@ -75,7 +82,11 @@ fn find(cx: &Context, id: Oid) -> Result<&Arc<Relation>> {
 }
 
 /// Makes an attempt on a sequence's shared counter, following it if a concurrent ALTER has moved it.
-fn with_slot<T>(cx: &Context, relation: &Relation, attempt: impl Fn(&Slot, &Relation) -> Result<Attempt<T>>) -> Result<T> {
+fn with_slot<T>(
+    cx: &Context,
+    relation: &Relation,
+    attempt: impl Fn(&Slot, &Relation) -> Result<Attempt<T>>,
+) -> Result<T> {
     let try_once = |relation: &Relation| {
         attempt(&cx.node().sequences.slot(cx.catalog(), relation, layout::stored_space(relation)?), relation)
     };
@@ -92,8 +103,12 @@ fn with_slot<T>(cx: &Context, relation: &Relation, attempt: impl Fn(&Slot, &Rela
 }
 
 fn used_up(relation: &Relation, sequence: &Sequence) -> Error {
-    let (end, limit) = if sequence.increment > 0 { ("maximum", sequence.max) } else { ("minimum", sequence.min) };
-    error!(SEQUENCE_GENERATOR_LIMIT_EXCEEDED, "nextval: reached {end} value of sequence \"{}\" ({limit})", relation.name)
+    let (end, limit) =
+        if sequence.increment > 0 { ("maximum", sequence.max) } else { ("minimum", sequence.min) };
+    error!(
+        SEQUENCE_GENERATOR_LIMIT_EXCEEDED,
+        "nextval: reached {end} value of sequence \"{}\" ({limit})", relation.name
+    )
 }
 
 fn require_writable(cx: &Context, relation: &Relation, function: &str) -> Result<()> {
@@ -125,7 +140,10 @@ pub fn setval(cx: &Context, id: Oid, position: Position) -> Result<()> {
     let (Sequence { min, max, .. }, value) = (parameters(relation)?, position.last_value);
     if !(min..=max).contains(&&value) {
         let name = &relation.name;
-        bail!(NUMERIC_VALUE_OUT_OF_RANGE, "setval: value {value} is out of bounds for sequence \"{name}\" ({min}..{max})");
+        bail!(
+            NUMERIC_VALUE_OUT_OF_RANGE,
+            "setval: value {value} is out of bounds for sequence \"{name}\" ({min}..{max})"
+        );
     }
     if with_new_counter(cx, relation, |own| *own = position).is_none() {
         with_slot(cx, relation, |slot, _| slot.set(cx, position))?;
@@ -140,12 +158,16 @@ pub fn currval(cx: &Context, id: Oid) -> Result<i64> {
     let name = &find(cx, id)?.name;
     let value = cx.session().sequences.borrow().current_values.get(&id).copied();
     value.ok_or_else(|| {
-        error!(OBJECT_NOT_IN_PREREQUISITE_STATE, "currval of sequence \"{name}\" is not yet defined in this session")
+        error!(
+            OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "currval of sequence \"{name}\" is not yet defined in this session"
+        )
     })
 }
 
 pub fn lastval(cx: &Context) -> Result<i64> {
-    let last_used = cx.session().sequences.borrow().last_used.filter(|&id| cx.catalog().relation(id).is_some());
+    let last_used =
+        cx.session().sequences.borrow().last_used.filter(|&id| cx.catalog().relation(id).is_some());
     let Some(id) = last_used else {
         bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "lastval is not yet defined in this session");
     };
@@ -161,19 +183,25 @@ pub fn discard(session: &SessionState) {
 
 /// A position that no value handed out lies beyond. It is exact if this node drew the last of them.
 pub fn position(cx: &Context, relation: &Relation) -> Result<Position> {
-    with_new_counter(cx, relation, |position| *position).map_or_else(|| with_slot(cx, relation, |slot, _| slot.position(cx)), Ok)
+    with_new_counter(cx, relation, |position| *position)
+        .map_or_else(|| with_slot(cx, relation, |slot, _| slot.position(cx)), Ok)
 }
 
 /// Starts the counter of a sequence that this transaction has just given a new space.
 pub fn create(cx: &Context, relation: &Relation, position: Position) -> Result<()> {
     let space = layout::stored_space(relation)?.id.0;
-    cx.session().sequences.borrow_mut().new_counters(cx.transaction().id()).insert(space, (relation.id, position));
+    cx.session()
+        .sequences
+        .borrow_mut()
+        .new_counters(cx.transaction().id())
+        .insert(space, (relation.id, position));
     Ok(())
 }
 
 /// Ends the counter of a sequence that is about to get a new space, and returns how far it came.
 pub fn retire(cx: &Context, relation: &Relation) -> Result<Position> {
-    with_new_counter(cx, relation, |position| *position).map_or_else(|| with_slot(cx, relation, |slot, _| slot.retire(cx)), Ok)
+    with_new_counter(cx, relation, |position| *position)
+        .map_or_else(|| with_slot(cx, relation, |slot, _| slot.retire(cx)), Ok)
 }
 
 /// Writes the counters that this transaction made and has not since dropped, just before it commits.
@@ -181,7 +209,8 @@ pub(crate) fn write_new_counters(cx: &Context) -> Result<()> {
     let counters = std::mem::take(cx.session().sequences.borrow_mut().new_counters(cx.transaction().id()));
     let writer = cx.nested(Vec::new())?;
     for (space, (id, position)) in counters {
-        if let Some(relation) = writer.catalog().relation(id).filter(|relation| relation.space == Some(space)) {
+        if let Some(relation) = writer.catalog().relation(id).filter(|relation| relation.space == Some(space))
+        {
             writer.statement().put(layout::stored_space(relation)?, KEY, Counter::new(position).encode());
         }
     }

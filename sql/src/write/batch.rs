@@ -94,11 +94,21 @@ impl Batch {
     }
 
     fn answer(&self, space: Space, key: &[u8], request: LockRequest) -> Option<&Locked> {
-        self.answers.get(key)?.iter().find(|answer| (answer.0, answer.1) == (space, request)).map(|answer| &answer.2)
+        self.answers
+            .get(key)?
+            .iter()
+            .find(|answer| (answer.0, answer.1) == (space, request))
+            .map(|answer| &answer.2)
     }
 
     /// Locks keys, and remembers the answers until the keys are written. The batch must be empty.
-    pub fn lock_ahead(&mut self, cx: &Context, space: Space, keys: &[Key], request: LockRequest) -> Result<Vec<Locked>> {
+    pub fn lock_ahead(
+        &mut self,
+        cx: &Context,
+        space: Space,
+        keys: &[Key],
+        request: LockRequest,
+    ) -> Result<Vec<Locked>> {
         if keys.is_empty() {
             return Ok(Vec::new());
         }
@@ -133,7 +143,10 @@ impl Batch {
         let writes = std::mem::take(&mut self.writes);
         if let Some(write) = first_duplicate(cx, &writes)? {
             self.failed_line = write.claim;
-            return Ok(Some(Duplicate { space: write.space, value: write.value.clone().unwrap_or_default() }));
+            return Ok(Some(Duplicate {
+                space: write.space,
+                value: write.value.clone().unwrap_or_default(),
+            }));
         }
         writes.into_iter().for_each(|write| apply(cx, write.space, &write.key, write.value));
         Ok(None)

@@ -94,7 +94,13 @@ impl Arbiters {
     }
 
     /// Takes, in a few actions, the locks that [`find`](Self::find) will want for many rows' first keys.
-    pub fn lock_ahead(&self, cx: &Context, batch: &mut Batch, table: &Table, wanted: &[&Wanted]) -> Result<()> {
+    pub fn lock_ahead(
+        &self,
+        cx: &Context,
+        batch: &mut Batch,
+        table: &Table,
+        wanted: &[&Wanted],
+    ) -> Result<()> {
         let Some(index) = wanted.first().map(|first| first.index) else { return Ok(()) };
         let space = index.map_or(table.space, |index| index.space);
         let same_index = wanted.iter().filter(|other| other.index.map(|it| it.id) == index.map(|it| it.id));
@@ -103,7 +109,12 @@ impl Arbiters {
         if index.is_some() {
             let row_keys = answers.iter().flat_map(|locked| &locked.row);
             let row_keys = row_keys.map(|entry| Ok(layout::split_entry(entry)?.0.to_vec()));
-            batch.lock_ahead(cx, table.space, &row_keys.collect::<Result<Vec<_>>>()?, unconditional(self.mode))?;
+            batch.lock_ahead(
+                cx,
+                table.space,
+                &row_keys.collect::<Result<Vec<_>>>()?,
+                unconditional(self.mode),
+            )?;
         }
         if self.first_request(index) != CLAIM {
             let absent = keys.into_iter().zip(answers).filter(|(_, locked)| locked.row.is_none());
@@ -113,7 +124,13 @@ impl Arbiters {
     }
 
     /// Locks the conflicting row, or else claims every wanted key. The batch must be empty.
-    pub fn find(&self, cx: &Context, batch: &mut Batch, table: &Table, wanted: &[Wanted]) -> Result<Option<Conflict>> {
+    pub fn find(
+        &self,
+        cx: &Context,
+        batch: &mut Batch,
+        table: &Table,
+        wanted: &[Wanted],
+    ) -> Result<Option<Conflict>> {
         let looks = wanted.iter().map(|wanted| (wanted, self.first_request(wanted.index)));
         let steps = looks.chain(wanted.iter().map(|wanted| (wanted, CLAIM)));
         'search: loop {

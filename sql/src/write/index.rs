@@ -85,7 +85,8 @@ impl SecondaryIndex {
     pub fn new(catalog: &Catalog, table: &Relation, index: &Index) -> Result<Self> {
         let space = layout::index_space(table, index)
             .ok_or_else(|| Error::internal(format!("index \"{}\" has no storage", index.name)))?;
-        let constraint = table.constraint_of_index(index.id).filter(|_| index.deferral != Deferral::NotDeferrable);
+        let constraint =
+            table.constraint_of_index(index.id).filter(|_| index.deferral != Deferral::NotDeferrable);
         let key_columns = index.key_columns().filter(|_| index.predicate.is_none());
         Ok(Self {
             id: index.id,
@@ -96,7 +97,11 @@ impl SecondaryIndex {
             parts: KeyParts::new(catalog, index.keys.iter().map(|key| &key.part))?,
             orders: index.keys.iter().map(layout::key_order).collect(),
             included: layout::positions(&index.include),
-            predicate: index.predicate.as_ref().map(|it| RowExpressions::compile(&[it], catalog)).transpose()?,
+            predicate: index
+                .predicate
+                .as_ref()
+                .map(|it| RowExpressions::compile(&[it], catalog))
+                .transpose()?,
             plain_columns: key_columns.map(|keys| layout::positions(&[&keys[..], &index.include].concat())),
             name: index.name.clone(),
         })
@@ -104,7 +109,9 @@ impl SecondaryIndex {
 
     /// Whether two versions of a row, under one key, certainly have the same entry.
     pub fn is_unaffected(&self, old: &[Value], new: &[Value]) -> bool {
-        self.plain_columns.as_ref().is_some_and(|columns| columns.iter().all(|&at| old[at].is_identical(&new[at])))
+        self.plain_columns
+            .as_ref()
+            .is_some_and(|columns| columns.iter().all(|&at| old[at].is_identical(&new[at])))
     }
 
     pub fn entry(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<Option<Entry>> {

@@ -90,13 +90,21 @@ impl<'p> Insertion<'p> {
             by_table.entry(leaf.table.space).or_insert((&leaf.table, Vec::new())).1.extend(wanted.first());
         }
         let mut groups = by_table.into_values();
-        groups.try_for_each(|(table, wanted)| on_conflict.arbiters.lock_ahead(cx, &mut self.writes.batch, table, &wanted))
+        groups.try_for_each(|(table, wanted)| {
+            on_conflict.arbiters.lock_ahead(cx, &mut self.writes.batch, table, &wanted)
+        })
     }
 
-    fn upsert(&mut self, run: &mut Run, on_conflict: &OnConflict, proposal: Proposal) -> Result<Option<Written>> {
+    fn upsert(
+        &mut self,
+        run: &mut Run,
+        on_conflict: &OnConflict,
+        proposal: Proposal,
+    ) -> Result<Option<Written>> {
         let (cx, leaf) = (run.context(), proposal.leaf);
         self.plan.target.flush(cx, &mut self.writes)?;
-        let conflict = on_conflict.arbiters.find(cx, &mut self.writes.batch, &leaf.table, &proposal.wanted)?;
+        let conflict =
+            on_conflict.arbiters.find(cx, &mut self.writes.batch, &leaf.table, &proposal.wanted)?;
         match (conflict, &on_conflict.update) {
             (None, _) => leaf.insert(cx, &mut self.writes.batch, proposal.row).map(Some),
             (Some(conflict), Some(update)) => self.update(run, update, proposal, &conflict),
@@ -126,15 +134,18 @@ impl<'p> Insertion<'p> {
         }
         let row = update.assignments.apply(run, &self.plan.slots)?;
         if !self.plan.target.keeps(cx, table, &row)? {
-            return Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification")
-                .with_detail("The result tuple would appear in a different partition than the original tuple."));
+            return Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification").with_detail(
+                "The result tuple would appear in a different partition than the original tuple.",
+            ));
         }
-        leaf.update(cx, &mut self.writes.batch, Version { table, key: &conflict.key, row: &existing }, row).map(Some)
+        leaf.update(cx, &mut self.writes.batch, Version { table, key: &conflict.key, row: &existing }, row)
+            .map(Some)
     }
 }
 
 impl Operator for Insertion<'_> {
     fn next(&mut self, run: &mut Run) -> Result<bool> {
-        self.advance(run).map_err(|error| self.plan.target.first_error(run.context(), &mut self.writes, error))
+        self.advance(run)
+            .map_err(|error| self.plan.target.first_error(run.context(), &mut self.writes, error))
     }
 }

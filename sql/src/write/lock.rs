@@ -16,7 +16,8 @@ fn met_newer_catalog(cx: &Context) -> bool {
 
 /// Locks a table in mid-statement. A newer catalog restarts the statement only if it changed this table.
 pub(super) fn lock_table_late(cx: &Context, table: &Arc<Relation>, mode: TableMode) -> Result<()> {
-    let lock = cx.transaction().lock_table(layout::table_lock(table, mode), Wait::Block, cx.catalog_version());
+    let lock =
+        cx.transaction().lock_table(layout::table_lock(table, mode), Wait::Block, cx.catalog_version());
     let Err(error) = cx.wait(lock) else { return Ok(()) };
     if met_newer_catalog(cx) {
         let newest = cx.nested(Vec::new())?;

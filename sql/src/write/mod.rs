@@ -28,8 +28,8 @@ use quorate_catalog::Column;
 use quorate_values::Result;
 
 pub use checks::{
-    Checks, Deferred, finish_statement, forbid_pending_checks, set_constraints,
-    validate_detach, validate_foreign_key,
+    Checks, Deferred, finish_statement, forbid_pending_checks, set_constraints, validate_detach,
+    validate_foreign_key,
 };
 pub use load::RowWriter;
 pub use lock::check_not_moved;

@@ -185,9 +185,20 @@ impl<'p> Modification<'p> {
     }
 
     /// Changes a locked row, whose newest version is `stored` and is also in the slots.
-    fn apply(&mut self, run: &mut Run, effect: &Effect, leaf: &Leaf, key: &[u8], stored: &[u8]) -> Result<Option<Written>> {
+    fn apply(
+        &mut self,
+        run: &mut Run,
+        effect: &Effect,
+        leaf: &Leaf,
+        key: &[u8],
+        stored: &[u8],
+    ) -> Result<Option<Written>> {
         let (cx, table, slots) = (run.context(), &leaf.table, &self.plan.slots);
-        let row = if leaf.columns.is_identity() { read_slots(run, slots) } else { layout::decode_row(&table.relation, stored)? };
+        let row = if leaf.columns.is_identity() {
+            read_slots(run, slots)
+        } else {
+            layout::decode_row(&table.relation, stored)?
+        };
         let old = Version { table, key, row: &row };
         match effect {
             Effect::Update(assignments) => {
@@ -199,7 +210,11 @@ impl<'p> Modification<'p> {
                     self.writes.batch.strengthen_lock(table.space, key);
                 }
                 table.delete(cx, &mut self.writes.batch, old)?;
-                Ok(Some(Written { table: table.relation.id, row: leaf.columns.backward(row), is_deleted: true }))
+                Ok(Some(Written {
+                    table: table.relation.id,
+                    row: leaf.columns.backward(row),
+                    is_deleted: true,
+                }))
             }
             Effect::Insert(_) | Effect::Nothing => Ok(None),
         }
@@ -208,6 +223,7 @@ impl<'p> Modification<'p> {
 
 impl Operator for Modification<'_> {
     fn next(&mut self, run: &mut Run) -> Result<bool> {
-        self.advance(run).map_err(|error| self.plan.target.first_error(run.context(), &mut self.writes, error))
+        self.advance(run)
+            .map_err(|error| self.plan.target.first_error(run.context(), &mut self.writes, error))
     }
 }

@@ -31,8 +31,12 @@ impl Bounds {
             match &partition.bound {
                 None => {}
                 Some(PartitionBound::Default) => bounds.default = Some(id),
-                Some(PartitionBound::List(values)) => bounds.lists.extend(values.iter().map(|it| (it.clone(), id))),
-                Some(PartitionBound::Range { from, to }) => bounds.ranges.push((from.clone(), to.clone(), id)),
+                Some(PartitionBound::List(values)) => {
+                    bounds.lists.extend(values.iter().map(|it| (it.clone(), id)))
+                }
+                Some(PartitionBound::Range { from, to }) => {
+                    bounds.ranges.push((from.clone(), to.clone(), id))
+                }
                 Some(PartitionBound::Hash { modulus, remainder }) => {
                     bounds.moduli.push(u64::from(*modulus));
                     bounds.remainders.insert((u64::from(*modulus), u64::from(*remainder)), id);
@@ -55,7 +59,10 @@ impl Bounds {
             None
         } else {
             let next = self.ranges.partition_point(|(_, to, _)| RangeEdge::compare(to, key).is_le());
-            self.ranges.get(next).filter(|(from, ..)| RangeEdge::compare(from, key).is_le()).map(|range| range.2)
+            self.ranges
+                .get(next)
+                .filter(|(from, ..)| RangeEdge::compare(from, key).is_le())
+                .map(|range| range.2)
         };
         found.or(self.default)
     }
@@ -75,7 +82,8 @@ impl ColumnMap {
             other.column_named(&column.name).filter(|_| !column.dropped).map(|found| found.position())
         };
         let is_same = ours.id == other.id
-            || (ours.columns.len() == other.columns.len() && (0..ours.columns.len()).all(|at| place(at) == Some(at)));
+            || (ours.columns.len() == other.columns.len()
+                && (0..ours.columns.len()).all(|at| place(at) == Some(at)));
         let places = (!is_same).then(|| (0..ours.columns.len()).map(place).collect());
         Self { places, other_width: other.columns.len() }
     }
@@ -120,7 +128,10 @@ impl Router {
         Ok(Self {
             table: table.clone(),
             columns: ColumnMap::new(layout, table),
-            key: KeyParts::new(catalog, table.partitioning.iter().flat_map(|partitioning| &partitioning.keys))?,
+            key: KeyParts::new(
+                catalog,
+                table.partitioning.iter().flat_map(|partitioning| &partitioning.keys),
+            )?,
             bounds: Bounds::new(catalog.children(table.id)),
         })
     }
@@ -164,7 +175,12 @@ pub(super) fn leaves<'a>(catalog: &'a Catalog, table: &'a Relation) -> Vec<&'a R
     if table.partitioning.is_none() {
         return vec![table];
     }
-    catalog.descendants(table.id).into_iter().map(|member| &**member).filter(|member| member.space.is_some()).collect()
+    catalog
+        .descendants(table.id)
+        .into_iter()
+        .map(|member| &**member)
+        .filter(|member| member.space.is_some())
+        .collect()
 }
 
 #[cfg(test)]

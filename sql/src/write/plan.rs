@@ -139,13 +139,16 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
         }
         tree::Action::Delete { using, .. } => single(Command::Delete, Effect::Delete, using),
         tree::Action::Merge(merge) => {
-            let clauses = merge.clauses.iter().map(|clause| plan_clause(planner, clause)).collect::<Result<_>>()?;
+            let clauses =
+                merge.clauses.iter().map(|clause| plan_clause(planner, clause)).collect::<Result<_>>()?;
             Action::Change(Change { command: Command::Merge, clauses, may_repeat: true })
         }
     };
-    let view_checks = modify.view_checks.iter().map(|check| Ok((check.view.clone(), planner.scalar(&check.condition)?)));
+    let view_checks =
+        modify.view_checks.iter().map(|check| Ok((check.view.clone(), planner.scalar(&check.condition)?)));
     let view_checks = view_checks.collect::<Result<_>>()?;
-    let returning = modify.returning.as_ref().map(|returning| planner.scalars(&returning.outputs)).transpose()?;
+    let returning =
+        modify.returning.as_ref().map(|returning| planner.scalars(&returning.outputs)).transpose()?;
     let table_slot = planner.table_slot(modify.target.id);
     Ok(ModifyPlan { target, source, slots, table_slot, action, view_checks, returning })
 }

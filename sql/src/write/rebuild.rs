@@ -37,7 +37,11 @@ pub(super) fn scan_space(
 }
 
 /// Visits the key and values of every row that a table now has, whatever the isolation level.
-pub fn scan_table(cx: &Context, table: &Relation, mut visit: impl FnMut(&[u8], Vec<Value>) -> Result<()>) -> Result<()> {
+pub fn scan_table(
+    cx: &Context,
+    table: &Relation,
+    mut visit: impl FnMut(&[u8], Vec<Value>) -> Result<()>,
+) -> Result<()> {
     let Some(space) = layout::row_space(table) else { return Ok(()) };
     let reader = cx.step(Vec::new());
     reader.declare_fresh(&[layout::table_lock(table, TableMode::AccessShare)]);
@@ -137,7 +141,12 @@ fn check_neighbours_differ(cx: &Context, table: &Relation, index: &Index, space:
 /// Copies the rows of `old` into the spaces of `new`, testing its constraints and building its indexes.
 ///
 /// `values` gives columns their new values, by position, from the old row. The others keep theirs.
-pub fn rewrite_table(cx: &Context, old: &Relation, new: &Arc<Relation>, values: &[(usize, &Expr)]) -> Result<()> {
+pub fn rewrite_table(
+    cx: &Context,
+    old: &Relation,
+    new: &Arc<Relation>,
+    values: &[(usize, &Expr)],
+) -> Result<()> {
     let table = Table::new(cx.catalog(), new)?;
     let tests = RowTests::all(cx, new)?;
     let expressions: Vec<_> = values.iter().map(|&(_, expression)| expression).collect();
@@ -150,7 +159,10 @@ pub fn rewrite_table(cx: &Context, old: &Relation, new: &Arc<Relation>, values: 
         for (value, &(position, _)) in computed.collect::<Result<Vec<_>>>()?.into_iter().zip(values) {
             row[position] = value;
         }
-        new.columns.iter().filter(|column| column.dropped).for_each(|column| row[column.position()] = Value::Null);
+        new.columns
+            .iter()
+            .filter(|column| column.dropped)
+            .for_each(|column| row[column.position()] = Value::Null);
         table.generate(cx, &mut row)?;
         tests.run(cx, &row)?;
         filler.push(table.new_key(cx, &row)?, layout::encode_row(&row))

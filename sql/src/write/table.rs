@@ -44,10 +44,14 @@ impl Table {
     pub fn new(catalog: &Catalog, relation: &Arc<Relation>) -> Result<Self> {
         let mut checks: Vec<_> = relation.checks().collect();
         checks.sort_by_key(|(constraint, _)| &constraint.name);
-        let (check_ids, checks): (_, Vec<_>) = checks.into_iter().map(|(check, test)| (check.id, test)).unzip();
-        let (generated_columns, generators): (_, Vec<_>) =
-            relation.live_columns().filter_map(|column| Some((column.position(), column.generated()?))).unzip();
-        let key_columns = relation.clustering_index().and_then(|index| index.key_columns()).unwrap_or_default();
+        let (check_ids, checks): (_, Vec<_>) =
+            checks.into_iter().map(|(check, test)| (check.id, test)).unzip();
+        let (generated_columns, generators): (_, Vec<_>) = relation
+            .live_columns()
+            .filter_map(|column| Some((column.position(), column.generated()?)))
+            .unzip();
+        let key_columns =
+            relation.clustering_index().and_then(|index| index.key_columns()).unwrap_or_default();
         let referable = relation.indexes.iter().filter(|index| index.unique && index.predicate.is_none());
         let indexes = relation.secondary_indexes().map(|index| SecondaryIndex::new(catalog, relation, index));
         Ok(Self {
@@ -56,8 +60,16 @@ impl Table {
             indexes: indexes.collect::<Result<_>>()?,
             foreign_keys: ForeignKeys::new(catalog, relation)?,
             key_columns: layout::positions(&key_columns),
-            unique_columns: referable.filter_map(|index| index.key_columns()).flatten().map(layout::position).collect(),
-            not_null_columns: relation.live_columns().filter(|it| it.not_null).map(|it| it.position()).collect(),
+            unique_columns: referable
+                .filter_map(|index| index.key_columns())
+                .flatten()
+                .map(layout::position)
+                .collect(),
+            not_null_columns: relation
+                .live_columns()
+                .filter(|it| it.not_null)
+                .map(|it| it.position())
+                .collect(),
             generated_columns,
             generators: RowExpressions::compile(&generators, catalog)?,
             check_ids,
@@ -119,7 +131,9 @@ impl Table {
     /// Replaces a locked row, of this table or of another partition, by one that is complete.
     pub fn update(&self, cx: &Context, batch: &mut Batch, old: Version, row: &[Value]) -> Result<()> {
         let stays_in_table = old.table.space == self.space;
-        let keeps = |columns: &[usize]| stays_in_table && columns.iter().all(|&at| old.row[at].is_identical(&row[at]));
+        let keeps = |columns: &[usize]| {
+            stays_in_table && columns.iter().all(|&at| old.row[at].is_identical(&row[at]))
+        };
         if !keeps(&self.unique_columns) {
             batch.strengthen_lock(old.table.space, old.key);
         }
@@ -128,7 +142,13 @@ impl Table {
         if stays_in_table && new.key == old.key {
             batch.put(cx, self.space, old.key, layout::encode_row(row));
             for index in self.indexes.iter().filter(|index| !index.is_unaffected(old.row, row)) {
-                replace_entry(cx, batch, index, index.entry(cx, old.key, old.row)?, index.entry(cx, old.key, row)?)?;
+                replace_entry(
+                    cx,
+                    batch,
+                    index,
+                    index.entry(cx, old.key, old.row)?,
+                    index.entry(cx, old.key, row)?,
+                )?;
             }
         } else {
             old.table.remove(cx, batch, old)?;
@@ -145,13 +165,15 @@ impl Table {
             batch.put(cx, self.space, new.key, layout::encode_row(new.row));
         }
         let mut indexes = self.indexes.iter();
-        indexes.try_for_each(|index| replace_entry(cx, batch, index, None, index.entry(cx, new.key, new.row)?))
+        indexes
+            .try_for_each(|index| replace_entry(cx, batch, index, None, index.entry(cx, new.key, new.row)?))
     }
 
     fn remove(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
         batch.delete(cx, self.space, old.key);
         let mut indexes = self.indexes.iter();
-        indexes.try_for_each(|index| replace_entry(cx, batch, index, index.entry(cx, old.key, old.row)?, None))
+        indexes
+            .try_for_each(|index| replace_entry(cx, batch, index, index.entry(cx, old.key, old.row)?, None))
     }
 }
 

@@ -46,13 +46,15 @@ pub(super) struct Written {
 impl Target {
     pub fn new(catalog: &Catalog, table: Oid, with_heirs: bool) -> Result<Self> {
         let root = catalog.relation(table).ok_or_else(|| violation::missing_relation(table))?;
-        let members = if with_heirs || root.partitioning.is_some() { catalog.descendants(table) } else { vec![root] };
+        let members =
+            if with_heirs || root.partitioning.is_some() { catalog.descendants(table) } else { vec![root] };
         let (mut routers, mut leaves) = (FxHashMap::default(), FxHashMap::default());
         for member in members {
             if member.partitioning.is_some() {
                 routers.insert(member.id, Router::new(catalog, member, root)?);
             } else {
-                let leaf = Leaf { table: Table::new(catalog, member)?, columns: ColumnMap::new(root, member) };
+                let leaf =
+                    Leaf { table: Table::new(catalog, member)?, columns: ColumnMap::new(root, member) };
                 leaves.insert(member.id, leaf);
             }
         }
@@ -67,7 +69,9 @@ impl Target {
     pub fn declare_all(&self, cx: &Context) -> Writes {
         let members = self.tables().map(|table| &table.relation).filter(|member| member.id != self.root.id);
         let tables = std::iter::once(&self.root).chain(members);
-        cx.declare(&tables.map(|table| layout::table_lock(table, TableMode::RowExclusive)).collect::<Vec<_>>());
+        cx.declare(
+            &tables.map(|table| layout::table_lock(table, TableMode::RowExclusive)).collect::<Vec<_>>(),
+        );
         Writes { batch: Batch::default(), locked_tables: self.leaves.keys().copied().collect() }
     }
 
@@ -89,7 +93,11 @@ impl Target {
     }
 
     fn check_bound(&self, cx: &Context, row: &[Value]) -> Result<()> {
-        if self.constraint.holds(cx, row)? { Ok(()) } else { Err(violation::outside_partition(cx, &self.root, row)) }
+        if self.constraint.holds(cx, row)? {
+            Ok(())
+        } else {
+            Err(violation::outside_partition(cx, &self.root, row))
+        }
     }
 
     /// Finds where a new row belongs, and completes it in that table's layout.
@@ -122,17 +130,31 @@ impl Target {
     }
 
     /// Replaces a locked row, moving it to another partition if need be.
-    pub fn update(&self, cx: &Context, writes: &mut Writes, old: Version, row: Vec<Value>) -> Result<Written> {
+    pub fn update(
+        &self,
+        cx: &Context,
+        writes: &mut Writes,
+        old: Version,
+        row: Vec<Value>,
+    ) -> Result<Written> {
         self.check_bound(cx, &row)?;
         let is_routed = !self.routers.is_empty();
-        let leaf = if is_routed { self.route(cx, writes, &row)? } else { self.leaf(cx, writes, old.table.relation.id)? };
+        let leaf = if is_routed {
+            self.route(cx, writes, &row)?
+        } else {
+            self.leaf(cx, writes, old.table.relation.id)?
+        };
         leaf.update(cx, &mut writes.batch, old, row)
     }
 
     /// Hands the gathered writes to the transaction.
     pub fn flush(&self, cx: &Context, writes: &mut Writes) -> Result<()> {
         if let Some(duplicate) = writes.batch.flush(cx)? {
-            return Err(violation::duplicate_key(cx, self.tables().map(|table| &*table.relation), &duplicate));
+            return Err(violation::duplicate_key(
+                cx,
+                self.tables().map(|table| &*table.relation),
+                &duplicate,
+            ));
         }
         spill_if_needed(cx)
     }
@@ -149,7 +171,8 @@ impl Target {
 
     /// The error that writing row by row would have met first: `error`, or a duplicate key before it.
     pub fn first_error(&self, cx: &Context, writes: &mut Writes, error: Error) -> Error {
-        let is_about_data = ["21", "22", "23", "44"].iter().any(|class| error.code.as_str().starts_with(class));
+        let is_about_data =
+            ["21", "22", "23", "44"].iter().any(|class| error.code.as_str().starts_with(class));
         if is_about_data { self.flush(cx, writes).err().unwrap_or(error) } else { error }
     }
 }

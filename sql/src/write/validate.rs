@@ -37,14 +37,19 @@ impl<'a> RowTests<'a> {
 
     pub fn run(&self, cx: &Context, row: &[Value]) -> Result<()> {
         let table = &self.table.name;
-        if let Some(Column { name, .. }) = self.not_null.iter().find(|column| row[column.position()].is_null()) {
-            let error = error!(NOT_NULL_VIOLATION, "column \"{name}\" of relation \"{table}\" contains null values");
+        if let Some(Column { name, .. }) =
+            self.not_null.iter().find(|column| row[column.position()].is_null())
+        {
+            let error =
+                error!(NOT_NULL_VIOLATION, "column \"{name}\" of relation \"{table}\" contains null values");
             return Err(about(cx, self.table, error).with_column(name));
         }
         for (index, Constraint { name, .. }) in self.checks.iter().enumerate() {
             if self.conditions.evaluate(index, row, cx)?.as_bool() == Some(false) {
-                let error =
-                    error!(CHECK_VIOLATION, "check constraint \"{name}\" of relation \"{table}\" is violated by some row");
+                let error = error!(
+                    CHECK_VIOLATION,
+                    "check constraint \"{name}\" of relation \"{table}\" is violated by some row"
+                );
                 return Err(about(cx, self.table, error).with_constraint(name));
             }
         }
@@ -57,7 +62,8 @@ impl<'a> RowTests<'a> {
 }
 
 pub fn validate_not_null(cx: &Context, table: &Relation, columns: &[ColumnNumber]) -> Result<()> {
-    RowTests::new(cx, table, columns.iter().map(|&number| table.column(number)).collect(), [])?.run_on_table(cx)
+    RowTests::new(cx, table, columns.iter().map(|&number| table.column(number)).collect(), [])?
+        .run_on_table(cx)
 }
 
 pub fn validate_check(cx: &Context, table: &Relation, constraint: &Constraint) -> Result<()> {

@@ -41,12 +41,18 @@ fn show_key<'a>(
         KeyPart::Column(number) => text::quote_identifier(&table.column(*number).name).into_owned(),
         KeyPart::Expression { .. } => "expression".to_owned(),
     };
-    let shown = parts.into_iter().zip(values).map(|(part, value)| (name(part), show(cx, value, part.ty(table))));
+    let shown =
+        parts.into_iter().zip(values).map(|(part, value)| (name(part), show(cx, value, part.ty(table))));
     let (names, values): (Vec<_>, Vec<_>) = shown.unzip();
     (names.join(", "), values.join(", "))
 }
 
-pub(super) fn show_columns(cx: &Context, table: &Relation, columns: &[ColumnNumber], values: &[Value]) -> String {
+pub(super) fn show_columns(
+    cx: &Context,
+    table: &Relation,
+    columns: &[ColumnNumber],
+    values: &[Value],
+) -> String {
     let parts: Vec<_> = columns.iter().copied().map(KeyPart::Column).collect();
     let (names, values) = show_key(cx, table, &parts, values);
     format!("Key ({names})=({values})")
@@ -57,20 +63,28 @@ pub(super) fn missing_relation(id: Oid) -> Error {
 }
 
 pub(super) fn key_too_long(index: &str, bytes: usize) -> Error {
-    error!(PROGRAM_LIMIT_EXCEEDED, "index row size {bytes} exceeds maximum {MAX_KEY_BYTES} for index \"{index}\"")
-        .with_hint("Consider a function index of an MD5 hash of the value.")
+    error!(
+        PROGRAM_LIMIT_EXCEEDED,
+        "index row size {bytes} exceeds maximum {MAX_KEY_BYTES} for index \"{index}\""
+    )
+    .with_hint("Consider a function index of an MD5 hash of the value.")
 }
 
 pub(super) fn null_value(cx: &Context, table: &Relation, position: usize, row: &[Value]) -> Error {
     let (column, name) = (&table.columns[position].name, &table.name);
-    let error =
-        error!(NOT_NULL_VIOLATION, "null value in column \"{column}\" of relation \"{name}\" violates not-null constraint");
+    let error = error!(
+        NOT_NULL_VIOLATION,
+        "null value in column \"{column}\" of relation \"{name}\" violates not-null constraint"
+    );
     about(cx, table, error).with_column(column).with_detail(failing_row(cx, table, row))
 }
 
 pub(super) fn failed_check(cx: &Context, table: &Relation, constraint: Oid, row: &[Value]) -> Error {
     let check = table.constraint(constraint).map_or("", |constraint| &constraint.name);
-    let error = error!(CHECK_VIOLATION, "new row for relation \"{}\" violates check constraint \"{check}\"", table.name);
+    let error = error!(
+        CHECK_VIOLATION,
+        "new row for relation \"{}\" violates check constraint \"{check}\"", table.name
+    );
     about(cx, table, error).with_constraint(check).with_detail(failing_row(cx, table, row))
 }
 
@@ -80,7 +94,8 @@ pub(super) fn failed_view_check(cx: &Context, view: &str, table: &Relation, row:
 }
 
 pub(super) fn outside_partition(cx: &Context, table: &Relation, row: &[Value]) -> Error {
-    let error = error!(CHECK_VIOLATION, "new row for relation \"{}\" violates partition constraint", table.name);
+    let error =
+        error!(CHECK_VIOLATION, "new row for relation \"{}\" violates partition constraint", table.name);
     about(cx, table, error).with_detail(failing_row(cx, table, row))
 }
 
@@ -109,9 +124,12 @@ fn locate<'a>(
     tables: impl IntoIterator<Item = &'a Relation>,
     duplicate: &Duplicate,
 ) -> Result<(&'a Relation, &'a Index, String)> {
-    let mut indexes = tables.into_iter().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
+    let mut indexes =
+        tables.into_iter().flat_map(|table| table.indexes.iter().map(move |index| (table, index)));
     let (table, index) = indexes
-        .find(|(table, index)| layout::index_space(table, index).or(layout::row_space(table)) == Some(duplicate.space))
+        .find(|(table, index)| {
+            layout::index_space(table, index).or(layout::row_space(table)) == Some(duplicate.space)
+        })
         .ok_or_else(|| Error::internal("a duplicate key belongs to no index"))?;
     Ok((table, index, show_stored_key(cx, table, index, &duplicate.value)?))
 }
@@ -122,7 +140,8 @@ pub(super) fn duplicate_key<'a>(
     duplicate: &Duplicate,
 ) -> Error {
     locate(cx, tables, duplicate).map_or_else(std::convert::identity, |(table, index, key)| {
-        let error = error!(UNIQUE_VIOLATION, "duplicate key value violates unique constraint \"{}\"", index.name);
+        let error =
+            error!(UNIQUE_VIOLATION, "duplicate key value violates unique constraint \"{}\"", index.name);
         about(cx, table, error).with_constraint(&index.name).with_detail(format!("{key} already exists."))
     })
 }

@@ -10,9 +10,7 @@ use super::print::Quoted;
 use super::typed;
 use crate::datetime::xsd;
 use crate::encoding::text;
-use crate::{
-    Accumulator, Array, Call, Dimension, Environment, Registry, Result, Type, Value, bail,
-};
+use crate::{Accumulator, Array, Call, Dimension, Environment, Registry, Result, Type, Value, bail};
 
 pub(super) fn declare(registry: &mut Registry) {
     for ty in ["json", "jsonb"] {

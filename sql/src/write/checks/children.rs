@@ -37,7 +37,8 @@ type Visitor<'v, T> = dyn FnMut(&Relation, Vec<Child>) -> Result<ControlFlow<T>>
 /// The start of an index's keys for `values` of `columns`, which are its leading columns in any order.
 pub(super) fn index_prefix(index: &Index, columns: &[usize], values: &[Value]) -> Key {
     layout::encode_key(index.keys.iter().take(columns.len()).filter_map(|key| {
-        let place = columns.iter().position(|&column| Some(column) == key.part.column().map(layout::position))?;
+        let place =
+            columns.iter().position(|&column| Some(column) == key.part.column().map(layout::position))?;
         Some((&values[place], layout::key_order(key)))
     }))
 }
@@ -75,7 +76,9 @@ impl<'a> Children<'a> {
     /// The number of a key that some row refers to.
     pub fn find_any(&self, keys: &Keys) -> Result<Option<usize>> {
         self.visit(keys, RowMode::KeyShare, &mut |_, children| {
-            Ok(children.first().map_or(ControlFlow::Continue(()), |child| ControlFlow::Break(child.key_number)))
+            Ok(children
+                .first()
+                .map_or(ControlFlow::Continue(()), |child| ControlFlow::Break(child.key_number)))
         })
     }
 
@@ -98,17 +101,25 @@ impl<'a> Children<'a> {
         Ok(None)
     }
 
-    fn search<T>(&self, reader: &Context, search: &mut Search, visitor: &mut Visitor<T>) -> Result<ControlFlow<T>> {
+    fn search<T>(
+        &self,
+        reader: &Context,
+        search: &mut Search,
+        visitor: &mut Visitor<T>,
+    ) -> Result<ControlFlow<T>> {
         let table = search.table;
         let has_nulls = search.keys.keys().any(|key| key.iter().any(Value::is_null));
-        let usable = |index: &&Index| self.casts.is_identity() && !has_nulls && leads_with(index, &search.columns);
+        let usable =
+            |index: &&Index| self.casts.is_identity() && !has_nulls && leads_with(index, &search.columns);
         let index = table.indexes.iter().find(usable);
         let entry_space = index.and_then(|index| layout::index_space(table, index));
         let space = entry_space.map_or_else(|| layout::stored_space(table), Ok)?;
         let mut ranges = match index {
-            Some(index) => {
-                search.keys.keys().map(|key| KeyRange::prefix(&index_prefix(index, &search.columns, key))).collect()
-            }
+            Some(index) => search
+                .keys
+                .keys()
+                .map(|key| KeyRange::prefix(&index_prefix(index, &search.columns, key)))
+                .collect(),
             None => vec![KeyRange::all()],
         };
         ranges.sort();
@@ -122,7 +133,9 @@ impl<'a> Children<'a> {
                     reader.check_interrupts()?;
                     if entry_space.is_some() {
                         row_keys.push(layout::split_entry(value)?.0);
-                    } else if index.is_some() || self.key_number(search, &layout::decode_row(table, value)?)?.is_some() {
+                    } else if index.is_some()
+                        || self.key_number(search, &layout::decode_row(table, value)?)?.is_some()
+                    {
                         row_keys.push(key);
                     }
                 }
@@ -146,12 +159,18 @@ impl<'a> Children<'a> {
         let (cx, space) = (self.cx, layout::stored_space(search.table)?);
         let rows = cx.wait(cx.statement().lock_many(space, row_keys, unconditional(search.mode)))?;
         let mut children = Vec::new();
-        for (row_key, locked) in row_keys.iter().zip(rows).filter(|(_, locked)| !locked.written_by_statement) {
+        for (row_key, locked) in row_keys.iter().zip(rows).filter(|(_, locked)| !locked.written_by_statement)
+        {
             let row = locked.row.map(|row| layout::decode_row(search.table, &row)).transpose()?;
             let key_number = row.as_ref().map_or(Ok(None), |row| self.key_number(search, row))?;
             match row.zip(key_number) {
                 Some((row, key_number)) => {
-                    children.push(Child { row_key: row_key.to_vec(), row, key_number, changed: locked.changed });
+                    children.push(Child {
+                        row_key: row_key.to_vec(),
+                        row,
+                        key_number,
+                        changed: locked.changed,
+                    });
                 }
                 None => search.is_outdated = true,
             }
@@ -165,7 +184,9 @@ pub fn validate_detach(cx: &Context, partition: &Relation) -> Result<()> {
     let action = format!("removing partition \"{}\"", partition.name);
     for link in Link::all_to(cx.catalog(), partition).filter(|link| link.parent.id != partition.id) {
         let children = Children::new(cx, link, KeyCasts::new(cx, link)?);
-        let forbid = |keys: Vec<Vec<Value>>| match children.find_any(&keys.iter().map(Vec::as_slice).zip(0..).collect())? {
+        let forbid = |keys: Vec<Vec<Value>>| match children
+            .find_any(&keys.iter().map(Vec::as_slice).zip(0..).collect())?
+        {
             Some(number) => Err(link.still_referenced(cx, &action, &keys[number])),
             None => Ok(()),
         };

@@ -40,7 +40,8 @@ pub(super) fn is_deferred(cx: &Context, check: Check, id: Oid) -> bool {
     let Some((table, constraint)) = catalog.constraint(id) else { return false };
     // Of the referential actions, only NO ACTION can wait.
     let acts = matches!(check, Check::Deleted | Check::Rekeyed)
-        && Link::new(catalog, table, constraint).is_some_and(|link| action(link, check) != ReferentialAction::NoAction);
+        && Link::new(catalog, table, constraint)
+            .is_some_and(|link| action(link, check) != ReferentialAction::NoAction);
     if constraint.deferral == Deferral::NotDeferrable || acts {
         return false;
     }
@@ -75,11 +76,13 @@ pub fn run_deferred(cx: &Context) -> Result<()> {
 /// The deferrable constraints that a name in `SET CONSTRAINTS` stands for.
 fn constraints_named(cx: &Context, name: &Name, deferred: bool) -> Result<Vec<Oid>> {
     let (catalog, schemas, name) = (cx.catalog(), Binder::new(cx).schemas(name)?, &name.name);
-    let mut candidates = schemas.iter().map(|&schema| catalog.ids_named(Namespace::Constraints(schema), name));
+    let mut candidates =
+        schemas.iter().map(|&schema| catalog.ids_named(Namespace::Constraints(schema), name));
     let Some(ids) = candidates.find(|ids| !ids.is_empty()) else {
         bail!(UNDEFINED_OBJECT, "constraint \"{name}\" does not exist");
     };
-    let is_deferrable = |id| catalog.constraint(id).is_some_and(|(_, it)| it.deferral != Deferral::NotDeferrable);
+    let is_deferrable =
+        |id| catalog.constraint(id).is_some_and(|(_, it)| it.deferral != Deferral::NotDeferrable);
     if deferred && !ids.iter().copied().all(is_deferrable) {
         bail!(WRONG_OBJECT_TYPE, "constraint \"{name}\" is not deferrable");
     }
@@ -90,7 +93,8 @@ fn constraints_named(cx: &Context, name: &Name, deferred: bool) -> Result<Vec<Oi
 fn with_copies(catalog: &Catalog, id: Oid) -> Vec<Oid> {
     let mut ids = vec![id];
     for table in catalog.constraint(id).map(|(table, _)| catalog.descendants(table.id)).unwrap_or_default() {
-        let copy = table.constraints.iter().find(|copy| copy.parent.is_some_and(|parent| ids.contains(&parent)));
+        let copy =
+            table.constraints.iter().find(|copy| copy.parent.is_some_and(|parent| ids.contains(&parent)));
         ids.extend(copy.map(|copy| copy.id));
     }
     ids

@@ -16,14 +16,17 @@ pub(super) struct Link<'a> {
 
 /// A table, then the partitioned tables above it.
 pub(super) fn lineage<'a>(catalog: &'a Catalog, table: &'a Relation) -> impl Iterator<Item = &'a Relation> {
-    std::iter::successors(Some(table), |table| catalog.relation(table.partition_of()?).map(|parent| &**parent))
+    std::iter::successors(Some(table), |table| {
+        catalog.relation(table.partition_of()?).map(|parent| &**parent)
+    })
 }
 
 /// The positions in `table` of columns of `owner`, which is the table itself or one of its ancestors.
 pub(super) fn columns_in(table: &Relation, owner: &Relation, columns: &[ColumnNumber]) -> Result<Vec<usize>> {
     let position = |&number| table.column_named(&owner.column(number).name).map(|column| column.position());
     let positions: Option<_> = columns.iter().map(position).collect();
-    positions.ok_or_else(|| Error::internal(format!("partition \"{}\" lacks a column of its parent", table.name)))
+    positions
+        .ok_or_else(|| Error::internal(format!("partition \"{}\" lacks a column of its parent", table.name)))
 }
 
 impl<'a> Link<'a> {
@@ -73,7 +76,8 @@ impl<'a> Link<'a> {
 
     /// `action` would take the key `values` from the parent while a child has it.
     pub fn still_referenced(&self, cx: &Context, action: &str, values: &[Value]) -> Error {
-        let (child, key) = (&self.child.name, show_columns(cx, self.parent, &self.key.referenced_columns, values));
+        let (child, key) =
+            (&self.child.name, show_columns(cx, self.parent, &self.key.referenced_columns, values));
         let detail = format!("{key} is still referenced from table \"{child}\".");
         self.error(cx, action, &format!(" on table \"{child}\""), detail)
     }

@@ -60,7 +60,11 @@ pub struct Checks {
 
 fn check_room(bytes: usize) -> Result<()> {
     if bytes > MAX_WAITING_BYTES {
-        bail!(PROGRAM_LIMIT_EXCEEDED, "more than {} MB of constraint checks are pending", MAX_WAITING_BYTES >> 20);
+        bail!(
+            PROGRAM_LIMIT_EXCEEDED,
+            "more than {} MB of constraint checks are pending",
+            MAX_WAITING_BYTES >> 20
+        );
     }
     Ok(())
 }
@@ -156,7 +160,9 @@ pub(super) fn settle_early(cx: &Context) -> Result<()> {
                 Some(link) => parents::dangling(cx, link, &values),
                 None => Ok(Vec::new()),
             })?;
-            dangling.into_iter().try_for_each(|values| cx.checks().add(Check::Dangling, constraint, values))?;
+            dangling
+                .into_iter()
+                .try_for_each(|values| cx.checks().add(Check::Dangling, constraint, values))?;
         }
     }
     Ok(())
@@ -176,7 +182,11 @@ impl End {
 
     /// Whether a row with these NULLs neither needs a parent nor can be one.
     fn is_exempt(&self, row: &[Value]) -> bool {
-        if self.match_full { self.values(row).all(Value::is_null) } else { self.values(row).any(Value::is_null) }
+        if self.match_full {
+            self.values(row).all(Value::is_null)
+        } else {
+            self.values(row).any(Value::is_null)
+        }
     }
 }
 
@@ -208,7 +218,11 @@ impl ForeignKeys {
         for end in new.table.foreign_keys.as_child.iter().filter(|end| !end.is_exempt(new.row)) {
             if old.is_none_or(|old| end.values(old.row).ne(end.values(new.row))) {
                 let row_key = Value::from(new.key);
-                cx.checks().add(Check::Reference, end.constraint, [&row_key].into_iter().chain(end.values(new.row)))?;
+                cx.checks().add(
+                    Check::Reference,
+                    end.constraint,
+                    [&row_key].into_iter().chain(end.values(new.row)),
+                )?;
             }
         }
         Ok(())
@@ -224,7 +238,8 @@ impl ForeignKeys {
             let old_key = || end.values(old.row);
             match successor {
                 None => cx.checks().add(Check::Deleted, end.constraint, old_key())?,
-                Some((other, row)) if old_key().zip(other.values(row)).all(|(old, new)| old.is_identical(new)) => {}
+                Some((other, row))
+                    if old_key().zip(other.values(row)).all(|(old, new)| old.is_identical(new)) => {}
                 Some((other, row)) => {
                     cx.checks().add(Check::Rekeyed, end.constraint, old_key().chain(other.values(row)))?;
                 }

@@ -16,7 +16,8 @@ use crate::write::lock::{concurrent_update, keeps_snapshot};
 use crate::write::partition::{Bounds, leaves};
 use crate::write::rebuild::scan_space;
 
-const SHARE_EXISTING: LockRequest = LockRequest { tolerate_change: true, ..LockRequest::existing(RowMode::KeyShare) };
+const SHARE_EXISTING: LockRequest =
+    LockRequest { tolerate_change: true, ..LockRequest::existing(RowMode::KeyShare) };
 
 /// The keys to look for in one table that stores parents.
 struct Probe<'a> {
@@ -30,11 +31,13 @@ struct Probe<'a> {
 impl<'a> Probe<'a> {
     fn new(catalog: &Catalog, link: Link, table: &'a Relation) -> Result<Self> {
         let is_referenced = |index: &&Index| {
-            let mut lineage = std::iter::successors(Some(*index), |index| Some(catalog.index(index.parent?)?.1));
+            let mut lineage =
+                std::iter::successors(Some(*index), |index| Some(catalog.index(index.parent?)?.1));
             lineage.any(|index| index.id == link.key.referenced_index)
         };
         let index = table.indexes.iter().find(is_referenced);
-        let index = index.ok_or_else(|| Error::internal(format!("\"{}\" lacks a referenced index", table.name)))?;
+        let index =
+            index.ok_or_else(|| Error::internal(format!("\"{}\" lacks a referenced index", table.name)))?;
         let columns = columns_in(table, link.parent, &link.key.referenced_columns)?;
         Ok(Self { table, index, columns, keys: Vec::new() })
     }
@@ -46,7 +49,8 @@ impl<'a> Probe<'a> {
 
     /// Whether the statement's snapshot has each key.
     fn read(&self, cx: &Context) -> Result<Vec<bool>> {
-        let space = layout::index_space(self.table, self.index).map_or_else(|| layout::stored_space(self.table), Ok)?;
+        let space = layout::index_space(self.table, self.index)
+            .map_or_else(|| layout::stored_space(self.table), Ok)?;
         Ok(cx.wait(cx.statement().get_many(space, &self.index_keys()))?.iter().map(Option::is_some).collect())
     }
 
@@ -59,11 +63,14 @@ impl<'a> Probe<'a> {
             let present = present.map(|(key, entry)| Ok((key, layout::split_entry(&entry)?.0.to_vec())));
             (keys, row_keys) = present.collect::<Result<_>>()?;
         }
-        let rows = cx.wait(cx.statement().lock_many(layout::stored_space(self.table)?, &row_keys, SHARE_EXISTING))?;
+        let rows =
+            cx.wait(cx.statement().lock_many(layout::stored_space(self.table)?, &row_keys, SHARE_EXISTING))?;
         let mut is_settled = true;
         for (key, locked) in keys.into_iter().zip(rows) {
             let has_key = match locked.row {
-                Some(row) if locked.changed => project(&layout::decode_row(self.table, &row)?, &self.columns) == key,
+                Some(row) if locked.changed => {
+                    project(&layout::decode_row(self.table, &row)?, &self.columns) == key
+                }
                 row => row.is_some(),
             };
             if has_key {
@@ -162,7 +169,8 @@ pub(super) fn check(cx: &Context, link: Link, references: &[Value]) -> Result<()
 
 /// Fails unless every row that `table` stores has its parent.
 pub fn validate_foreign_key(cx: &Context, table: &Relation, constraint: &Constraint) -> Result<()> {
-    let (Some(link), Some(space)) = (Link::new(cx.catalog(), table, constraint), layout::row_space(table)) else {
+    let (Some(link), Some(space)) = (Link::new(cx.catalog(), table, constraint), layout::row_space(table))
+    else {
         return Ok(());
     };
     // One snapshot serves both tables, so no row needs a lock.
@@ -178,7 +186,11 @@ pub fn validate_foreign_key(cx: &Context, table: &Relation, constraint: &Constra
         }
         let key = casts.apply(cx, values.clone())?.ok_or_else(|| link.no_parent(cx, &values))?;
         wanted.insert(key, values);
-        if wanted.len() < 4 * BATCH_ROWS { Ok(()) } else { require_parents(&reader, link, std::mem::take(&mut wanted)) }
+        if wanted.len() < 4 * BATCH_ROWS {
+            Ok(())
+        } else {
+            require_parents(&reader, link, std::mem::take(&mut wanted))
+        }
     })?;
     require_parents(&reader, link, wanted)
 }

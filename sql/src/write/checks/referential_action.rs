@@ -23,9 +23,11 @@ pub(super) fn action(link: Link, check: Check) -> ReferentialAction {
 /// Each event is an old key, followed by the new one if it changed.
 pub(super) fn run(cx: &Context, link: Link, check: Check, events: &[Value]) -> Result<()> {
     let width = link.width();
-    let events: Vec<&[Value]> = events.chunks_exact(if check == Check::Deleted { width } else { 2 * width }).collect();
+    let events: Vec<&[Value]> =
+        events.chunks_exact(if check == Check::Deleted { width } else { 2 * width }).collect();
     // Of two events for one key, the first finds the children.
-    let keys: Keys = events.iter().enumerate().rev().map(|(number, event)| (&event[..width], number)).collect();
+    let keys: Keys =
+        events.iter().enumerate().rev().map(|(number, event)| (&event[..width], number)).collect();
     let columns = match &link.key.on_delete_columns {
         chosen if check == Check::Deleted && !chosen.is_empty() => chosen,
         _ => &link.key.columns,
@@ -38,19 +40,31 @@ pub(super) fn run(cx: &Context, link: Link, check: Check, events: &[Value]) -> R
         ReferentialAction::Cascade => {
             let casts = link.types().map(|(child, parent)| Conversion::new(parent, child, false, cx));
             let casts = casts.collect::<Result<Vec<_>>>()?;
-            let value = |index: usize, event: usize| casts[index].apply(events[event][width + index].clone(), cx);
+            let value =
+                |index: usize, event: usize| casts[index].apply(events[event][width + index].clone(), cx);
             change_children(cx, link, &keys, Some((&positions, &value)))
         }
         ReferentialAction::SetNull => {
             let casts = columns.iter().map(|&number| link.child.column(number).ty);
-            let casts = casts.map(|ty| Conversion::new(ty.base(cx), ty, false, cx)).collect::<Result<Vec<_>>>()?;
+            let casts =
+                casts.map(|ty| Conversion::new(ty.base(cx), ty, false, cx)).collect::<Result<Vec<_>>>()?;
             // The cast lets a domain refuse NULL.
-            change_children(cx, link, &keys, Some((&positions, &|index, _| casts[index].apply(Value::Null, cx))))
+            change_children(
+                cx,
+                link,
+                &keys,
+                Some((&positions, &|index, _| casts[index].apply(Value::Null, cx))),
+            )
         }
         ReferentialAction::SetDefault => {
             let columns: Vec<_> = columns.iter().map(|&number| link.child.column(number)).collect();
             let defaults = compile_defaults(cx, &columns)?;
-            change_children(cx, link, &keys, Some((&positions, &|index, _| defaults.evaluate(index, &[], cx))))?;
+            change_children(
+                cx,
+                link,
+                &keys,
+                Some((&positions, &|index, _| defaults.evaluate(index, &[], cx))),
+            )?;
             // A default may be the very key that went away.
             forbid_orphans(&cx.step(Vec::new()), link, keys)
         }

@@ -36,8 +36,13 @@ fn forbid_rivals(cx: &Context, table: &Relation, space: Space, prefixes: &[&[u8]
         if entries == locked {
             return Err(violation::duplicate_key(cx, [table], &Duplicate { space, value: first.clone() }));
         }
-        let row_keys = entries.iter().map(|entry| Ok(layout::split_entry(entry)?.0)).collect::<Result<Vec<_>>>()?;
-        cx.wait(cx.statement().lock_many(layout::stored_space(table)?, &row_keys, unconditional(RowMode::KeyShare)))?;
+        let row_keys =
+            entries.iter().map(|entry| Ok(layout::split_entry(entry)?.0)).collect::<Result<Vec<_>>>()?;
+        cx.wait(cx.statement().lock_many(
+            layout::stored_space(table)?,
+            &row_keys,
+            unconditional(RowMode::KeyShare),
+        ))?;
         locked = entries;
     }
 }
@@ -49,7 +54,8 @@ fn crowded_entries(cx: &Context, table: &Relation, space: Space, prefixes: &[&[u
     let scan = |prefix: &&[u8]| Scan::new(space, KeyRange::prefix(prefix)).expecting(2);
     let mut scans: Vec<Scan> = prefixes.iter().map(scan).collect();
     let pages = reader.wait(statement.next_pages(&mut scans))?;
-    let values = |page: &Page| page.iter().take(2).map(|(_, value)| Bytes::copy_from_slice(value)).collect::<Vec<_>>();
+    let values =
+        |page: &Page| page.iter().take(2).map(|(_, value)| Bytes::copy_from_slice(value)).collect::<Vec<_>>();
     for (mut scan, page) in scans.into_iter().zip(pages) {
         let mut entries = page.as_ref().map(values).unwrap_or_default();
         while entries.len() < 2

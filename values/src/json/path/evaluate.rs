@@ -61,7 +61,13 @@ struct Scope<'a> {
 }
 
 /// Adds the path's items to `out`, where those found before an error remain.
-pub(super) fn evaluate(path: &Path, root: &Jsonb, variables: Node, env: &dyn Environment, out: &mut Items) -> Result<()> {
+pub(super) fn evaluate(
+    path: &Path,
+    root: &Jsonb,
+    variables: Node,
+    env: &dyn Environment,
+    out: &mut Items,
+) -> Result<()> {
     let (strict, objects) = (path.strict, &Cell::new(0));
     Scope { root, variables, current: root.root(), last: 0, strict, forgiving: !strict, objects, env }
         .add_items(&path.expression, out)
@@ -76,7 +82,11 @@ impl Scope<'_> {
     /// The items, with arrays unwrapped in lax mode.
     fn operands(&self, expression: &Expression) -> Result<Vec<Jsonb>> {
         let items = self.items(expression)?;
-        Ok(if self.strict { items } else { items.iter().flat_map(|it| it.root().unwrapped()).map(Node::to_jsonb).collect() })
+        Ok(if self.strict {
+            items
+        } else {
+            items.iter().flat_map(|it| it.root().unwrapped()).map(Node::to_jsonb).collect()
+        })
     }
 
     fn add_items(&self, expression: &Expression, out: &mut Items) -> Result<()> {
@@ -89,7 +99,9 @@ impl Scope<'_> {
                 Some(value) => value.to_jsonb(),
                 None => bail!(UNDEFINED_OBJECT, "could not find jsonpath variable \"{name}\""),
             },
-            Expression::Predicate(predicate) => self.test(predicate)?.map_or(Node::NULL.to_jsonb(), Jsonb::boolean),
+            Expression::Predicate(predicate) => {
+                self.test(predicate)?.map_or(Node::NULL.to_jsonb(), Jsonb::boolean)
+            }
             Expression::Arithmetic(symbol, sides) => Jsonb::number(&self.calculate(*symbol, sides)?),
             Expression::Sign { negative, operand } => return self.add_signed(*negative, operand, out),
             Expression::Chain(base, accessors) => return self.add_accessed(base, accessors, out),
@@ -98,12 +110,16 @@ impl Scope<'_> {
 
     fn calculate(&self, symbol: char, sides: &[Expression; 2]) -> Result<Numeric> {
         let number = |side: &str, operands: Vec<Jsonb>| {
-            operands.first().filter(|_| operands.len() == 1).and_then(|only| only.root().as_number()).ok_or_else(|| {
-                error!(
-                    SINGLETON_SQL_JSON_ITEM_REQUIRED,
-                    "{side} operand of jsonpath operator {symbol} is not a single numeric value"
-                )
-            })
+            operands
+                .first()
+                .filter(|_| operands.len() == 1)
+                .and_then(|only| only.root().as_number())
+                .ok_or_else(|| {
+                    error!(
+                        SINGLETON_SQL_JSON_ITEM_REQUIRED,
+                        "{side} operand of jsonpath operator {symbol} is not a single numeric value"
+                    )
+                })
         };
         let (left, right) = (self.operands(&sides[0])?, self.operands(&sides[1])?);
         let (left, right) = (number("left", left)?, number("right", right)?);
@@ -119,7 +135,9 @@ impl Scope<'_> {
     fn add_signed(&self, negative: bool, operand: &Expression, out: &mut Items) -> Result<()> {
         self.operands(operand)?.iter().try_for_each(|item| match item.root().as_number() {
             Some(number) => out.push(Jsonb::number(&if negative { number.neg() } else { number })),
-            None => bail!(SQL_JSON_NUMBER_NOT_FOUND, "operand of unary jsonpath operator is not a numeric value"),
+            None => {
+                bail!(SQL_JSON_NUMBER_NOT_FOUND, "operand of unary jsonpath operator is not a numeric value")
+            }
         })
     }
 
@@ -149,21 +167,37 @@ impl Scope<'_> {
             Accessor::Method(method) => !self.strict && !matches!(method, Method::Type | Method::Size),
             _ => false,
         };
-        if unwraps { item.unwrapped().try_for_each(|item| self.apply(accessor, item, out)) } else { self.apply(accessor, item, out) }
+        if unwraps {
+            item.unwrapped().try_for_each(|item| self.apply(accessor, item, out))
+        } else {
+            self.apply(accessor, item, out)
+        }
     }
 
     fn apply(&self, accessor: &Accessor, item: Node, out: &mut Items) -> Result<()> {
         match accessor {
             Accessor::Key(key) => match item.field(key) {
                 Some(value) => out.extend([value]),
-                None => self.misfit(|| error!(SQL_JSON_MEMBER_NOT_FOUND, "JSON object does not contain key \"{key}\"")),
+                None => self.misfit(|| {
+                    error!(SQL_JSON_MEMBER_NOT_FOUND, "JSON object does not contain key \"{key}\"")
+                }),
             },
-            Accessor::AnyKey if item.kind() == Kind::Object => out.extend(item.members().map(|(_, value)| value)),
+            Accessor::AnyKey if item.kind() == Kind::Object => {
+                out.extend(item.members().map(|(_, value)| value))
+            }
             Accessor::AnyKey => self.misfit(|| {
-                error!(SQL_JSON_OBJECT_NOT_FOUND, "jsonpath wildcard member accessor can only be applied to an object")
+                error!(
+                    SQL_JSON_OBJECT_NOT_FOUND,
+                    "jsonpath wildcard member accessor can only be applied to an object"
+                )
             }),
             Accessor::AnyElement | Accessor::Subscripts(_) if self.strict && item.kind() != Kind::Array => {
-                self.misfit(|| error!(SQL_JSON_ARRAY_NOT_FOUND, "jsonpath array accessor can only be applied to an array"))
+                self.misfit(|| {
+                    error!(
+                        SQL_JSON_ARRAY_NOT_FOUND,
+                        "jsonpath array accessor can only be applied to an array"
+                    )
+                })
             }
             Accessor::AnyElement => out.extend(item.unwrapped()),
             Accessor::Subscripts(subscripts) => self.add_subscripted(subscripts, item, out),
@@ -176,14 +210,21 @@ impl Scope<'_> {
         }
     }
 
-    fn add_subscripted(&self, subscripts: &[(Expression, Option<Expression>)], item: Node, out: &mut Items) -> Result<()> {
+    fn add_subscripted(
+        &self,
+        subscripts: &[(Expression, Option<Expression>)],
+        item: Node,
+        out: &mut Items,
+    ) -> Result<()> {
         let elements: Vec<Node> = item.unwrapped().collect();
         let scope = Scope { last: elements.len() as i64 - 1, ..*self };
         for (from, to) in subscripts {
             let from = scope.index(from)?;
             let to = to.as_ref().map_or(Ok(from), |to| scope.index(to))?;
             if from < 0 || from > to || to > scope.last {
-                self.misfit(|| error!(INVALID_SQL_JSON_SUBSCRIPT, "jsonpath array subscript is out of bounds"))?;
+                self.misfit(|| {
+                    error!(INVALID_SQL_JSON_SUBSCRIPT, "jsonpath array subscript is out of bounds")
+                })?;
             }
             out.extend((from.max(0)..=to.min(scope.last)).map(|index| elements[index as usize]))?;
         }
@@ -192,17 +233,25 @@ impl Scope<'_> {
 
     fn index(&self, expression: &Expression) -> Result<i64> {
         let items = self.items(expression)?;
-        let Some(number) = items.first().filter(|_| items.len() == 1).and_then(|only| only.root().as_number()) else {
+        let Some(number) =
+            items.first().filter(|_| items.len() == 1).and_then(|only| only.root().as_number())
+        else {
             bail!(INVALID_SQL_JSON_SUBSCRIPT, "jsonpath array subscript is not a single numeric value");
         };
         let index = number.trunc(0)?.to_i64().filter(|&index| i32::try_from(index).is_ok());
-        index.ok_or_else(|| error!(INVALID_SQL_JSON_SUBSCRIPT, "jsonpath array subscript is out of integer range"))
+        index.ok_or_else(|| {
+            error!(INVALID_SQL_JSON_SUBSCRIPT, "jsonpath array subscript is out of integer range")
+        })
     }
 
     fn call(&self, method: Method, item: Node, out: &mut Items) -> Result<()> {
         let name = method.name();
-        let not_numeric =
-            || error!(NON_NUMERIC_SQL_JSON_ITEM, "jsonpath item method .{name}() can only be applied to a numeric value");
+        let not_numeric = || {
+            error!(
+                NON_NUMERIC_SQL_JSON_ITEM,
+                "jsonpath item method .{name}() can only be applied to a numeric value"
+            )
+        };
         let number = || item.as_number().ok_or_else(not_numeric);
         out.push(Jsonb::number(&match method {
             Method::Type => return out.push(Jsonb::string(item.kind().name())),
@@ -211,14 +260,18 @@ impl Scope<'_> {
             Method::Size if !self.strict => Numeric::from(1),
             Method::Size => {
                 return self.misfit(|| {
-                    error!(SQL_JSON_ARRAY_NOT_FOUND, "jsonpath item method .size() can only be applied to an array")
+                    error!(
+                        SQL_JSON_ARRAY_NOT_FOUND,
+                        "jsonpath item method .size() can only be applied to an array"
+                    )
                 });
             }
             Method::Abs => number()?.abs(),
             Method::Floor => number()?.floor()?,
             Method::Ceiling => number()?.ceil()?,
             Method::Double => {
-                let float = text::parse(item.scalar_text(), Type::FLOAT8, self.env).ok().and_then(|it| it.as_float());
+                let float =
+                    text::parse(item.scalar_text(), Type::FLOAT8, self.env).ok().and_then(|it| it.as_float());
                 let float = float.filter(|float| float.is_finite()).ok_or_else(not_numeric)?;
                 item.as_number().unwrap_or_else(|| Numeric::from_f64(float))
             }
@@ -227,11 +280,18 @@ impl Scope<'_> {
 
     fn add_key_values(&self, object: Node, out: &mut Items) -> Result<()> {
         if object.kind() != Kind::Object {
-            bail!(SQL_JSON_OBJECT_NOT_FOUND, "jsonpath item method .keyvalue() can only be applied to an object");
+            bail!(
+                SQL_JSON_OBJECT_NOT_FOUND,
+                "jsonpath item method .keyvalue() can only be applied to an object"
+            );
         }
         let id = Jsonb::number(&self.objects.replace(self.objects.get() + 1).into());
         object.members().try_for_each(|(key, value)| {
-            out.push(Jsonb::object([("id", id.root()), ("key", Jsonb::string(key).root()), ("value", value)])?)
+            out.push(Jsonb::object([
+                ("id", id.root()),
+                ("key", Jsonb::string(key).root()),
+                ("value", value),
+            ])?)
         })
     }
 
@@ -254,7 +314,9 @@ impl Scope<'_> {
             }),
             Predicate::LikeRegex { operand, pattern, flags } => {
                 let regex = super::regex(pattern, flags)?;
-                self.test_pairs(operand, None, |item, _| item.as_str().map(|it| regex.is_match(it, self.env)).transpose())
+                self.test_pairs(operand, None, |item, _| {
+                    item.as_str().map(|it| regex.is_match(it, self.env)).transpose()
+                })
             }
         }
     }

@@ -28,11 +28,16 @@ pub(super) fn declare(registry: &mut Registry) {
     let arguments = "target jsonb, path jsonpath, vars jsonb = {}, silent bool = false";
     for (suffix, volatility) in [("", Volatility::Immutable), ("_tz", Volatility::Stable)] {
         for (name, result, body) in functions {
-            registry.function(&format!("jsonb_path_{name}{suffix}({arguments}) -> {result}"), body).volatility = volatility;
+            registry
+                .function(&format!("jsonb_path_{name}{suffix}({arguments}) -> {result}"), body)
+                .volatility = volatility;
         }
         let declaration = format!("jsonb_path_query{suffix}({arguments}) -> setof jsonb");
-        registry.set_function(&declaration, |call| Ok(Box::new(query(call)?.into_iter().map(|item| Ok(item.into()))))).volatility =
-            volatility;
+        registry
+            .set_function(&declaration, |call| {
+                Ok(Box::new(query(call)?.into_iter().map(|item| Ok(item.into()))))
+            })
+            .volatility = volatility;
     }
     registry.operator("jsonb @? jsonpath -> bool", path_exists);
     registry.operator("jsonb @@ jsonpath -> bool", path_match);
@@ -77,7 +82,9 @@ fn path_exists(call: &Call) -> Result<Value> {
 
 fn path_match(call: &Call) -> Result<Value> {
     let verdict = |items: Vec<Jsonb>| match &items[..] {
-        [only] if matches!(only.root().kind(), Kind::Boolean | Kind::Null) => Ok(Value::from(only.root().as_bool())),
+        [only] if matches!(only.root().kind(), Kind::Boolean | Kind::Null) => {
+            Ok(Value::from(only.root().as_bool()))
+        }
         _ => bail!(SINGLETON_SQL_JSON_ITEM_REQUIRED, "single boolean result is expected"),
     };
     silenced(call, verdict(query(call)?)).map(Value::from)

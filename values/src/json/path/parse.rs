@@ -16,7 +16,11 @@ pub(super) fn parse(text: &str) -> Result<Path> {
     let mut parser = Parser { rest: text, depth: 0, in_filter: false, in_subscript: false };
     let strict = !parser.keyword("lax") && parser.keyword("strict");
     let expression = parser.disjunction()?;
-    if parser.rest.trim_ascii().is_empty() { Ok(Path { strict, expression }) } else { Err(parser.unexpected()) }
+    if parser.rest.trim_ascii().is_empty() {
+        Ok(Path { strict, expression })
+    } else {
+        Err(parser.unexpected())
+    }
 }
 
 fn is_name_character(character: char) -> bool {
@@ -44,7 +48,8 @@ impl<'a> Parser<'a> {
 
     fn at(&mut self, symbol: &str) -> bool {
         self.rest = self.rest.trim_ascii_start();
-        while let Some((_, rest)) = self.rest.strip_prefix("/*").and_then(|comment| comment.split_once("*/")) {
+        while let Some((_, rest)) = self.rest.strip_prefix("/*").and_then(|comment| comment.split_once("*/"))
+        {
             self.rest = rest.trim_ascii_start();
         }
         self.rest.starts_with(symbol)
@@ -82,7 +87,11 @@ impl<'a> Parser<'a> {
     }
 
     fn as_predicate(&self, expression: Expression) -> Result<Predicate> {
-        if let Expression::Predicate(predicate) = expression { Ok(*predicate) } else { Err(self.unexpected()) }
+        if let Expression::Predicate(predicate) = expression {
+            Ok(*predicate)
+        } else {
+            Err(self.unexpected())
+        }
     }
 
     fn as_value(&self, expression: Expression) -> Result<Expression> {
@@ -136,24 +145,30 @@ impl<'a> Parser<'a> {
             return Ok(predicate(Predicate::Not(Box::new(self.as_predicate(operand)?))));
         }
         let left = self.sum()?;
-        Ok(predicate(if let Some(&(_, comparison)) = COMPARISONS.iter().find(|(symbol, _)| self.eat(symbol)) {
-            let right = self.sum()?;
-            Predicate::Compare(comparison, self.as_value(left)?, self.as_value(right)?)
-        } else if self.keyword("is") {
-            self.expect("unknown")?;
-            Predicate::IsUnknown(Box::new(self.as_predicate(left)?))
-        } else if self.keyword("starts") {
-            self.expect("with")?;
-            let start = if self.at("$") { self.primary()? } else { Expression::Literal(Jsonb::string(&self.string()?)) };
-            Predicate::StartsWith(self.as_value(left)?, start)
-        } else if self.keyword("like_regex") {
-            let pattern = self.string()?;
-            let flags = if self.keyword("flag") { regex_flags(&self.string()?)? } else { String::new() };
-            super::regex(&pattern, &flags)?;
-            Predicate::LikeRegex { operand: self.as_value(left)?, pattern, flags }
-        } else {
-            return Ok(left);
-        }))
+        Ok(predicate(
+            if let Some(&(_, comparison)) = COMPARISONS.iter().find(|(symbol, _)| self.eat(symbol)) {
+                let right = self.sum()?;
+                Predicate::Compare(comparison, self.as_value(left)?, self.as_value(right)?)
+            } else if self.keyword("is") {
+                self.expect("unknown")?;
+                Predicate::IsUnknown(Box::new(self.as_predicate(left)?))
+            } else if self.keyword("starts") {
+                self.expect("with")?;
+                let start = if self.at("$") {
+                    self.primary()?
+                } else {
+                    Expression::Literal(Jsonb::string(&self.string()?))
+                };
+                Predicate::StartsWith(self.as_value(left)?, start)
+            } else if self.keyword("like_regex") {
+                let pattern = self.string()?;
+                let flags = if self.keyword("flag") { regex_flags(&self.string()?)? } else { String::new() };
+                super::regex(&pattern, &flags)?;
+                Predicate::LikeRegex { operand: self.as_value(left)?, pattern, flags }
+            } else {
+                return Ok(left);
+            },
+        ))
     }
 
     fn sum(&mut self) -> Result<Expression> {
@@ -232,7 +247,8 @@ impl<'a> Parser<'a> {
             end += 1 + usize::from(matches!(bytes.get(end + 1), Some(b'+' | b'-')));
             end += digits(end);
         }
-        let number = self.rest[..end].parse().ok().filter(|_| !self.rest[end..].starts_with(is_name_character));
+        let number =
+            self.rest[..end].parse().ok().filter(|_| !self.rest[end..].starts_with(is_name_character));
         number.ok_or_else(|| self.unexpected()).inspect(|_| self.rest = &self.rest[end..])
     }
 
@@ -261,11 +277,16 @@ impl<'a> Parser<'a> {
             self.rest = rest;
             return Ok(());
         }
-        let coded = |digits: &str| u32::from_str_radix(digits, 16).ok().filter(|&code| code > 0).and_then(char::from_u32);
+        let coded = |digits: &str| {
+            u32::from_str_radix(digits, 16).ok().filter(|&code| code > 0).and_then(char::from_u32)
+        };
         let (character, length) = match rest.chars().nth(1) {
             Some('x') => (rest.get(2..4).and_then(coded), 4),
             Some('u') => {
-                let digits = rest.strip_prefix("\\u{").and_then(|rest| rest.split_once('}')).map_or("", |parts| parts.0);
+                let digits = rest
+                    .strip_prefix("\\u{")
+                    .and_then(|rest| rest.split_once('}'))
+                    .map_or("", |parts| parts.0);
                 (coded(digits), digits.len() + 4)
             }
             Some('v') => (Some('\u{b}'), 2),

@@ -127,7 +127,9 @@ impl Display for Path {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str(if self.strict { "strict " } else { "" })?;
         match &self.expression {
-            Expression::Predicate(test) if matches!(**test, Predicate::LikeRegex { .. }) => write!(f, "({test})"),
+            Expression::Predicate(test) if matches!(**test, Predicate::LikeRegex { .. }) => {
+                write!(f, "({test})")
+            }
             expression => f.write_str(&expression.within(ATOM - 1)),
         }
     }
@@ -150,8 +152,12 @@ impl Display for Expression {
                 }
                 accessors.iter().try_for_each(|accessor| accessor.fmt(f))
             }
-            Self::Sign { negative, operand } => write!(f, "{}{}", if *negative { '-' } else { '+' }, operand.within(rank)),
-            Self::Arithmetic(symbol, sides) => write!(f, "{} {symbol} {}", sides[0].within(rank), sides[1].within(rank)),
+            Self::Sign { negative, operand } => {
+                write!(f, "{}{}", if *negative { '-' } else { '+' }, operand.within(rank))
+            }
+            Self::Arithmetic(symbol, sides) => {
+                write!(f, "{} {symbol} {}", sides[0].within(rank), sides[1].within(rank))
+            }
             Self::Predicate(predicate) => predicate.fmt(f),
         }
     }
@@ -167,7 +173,8 @@ impl Display for Predicate {
             Self::IsUnknown(operand) => write!(f, "({operand}) is unknown"),
             Self::Exists(operand) => write!(f, "exists ({operand})"),
             Self::Compare(comparison, left, right) => {
-                let symbol = COMPARISONS.iter().find(|(_, named)| named == comparison).map_or("", |found| found.0);
+                let symbol =
+                    COMPARISONS.iter().find(|(_, named)| named == comparison).map_or("", |found| found.0);
                 write!(f, "{} {symbol} {}", left.within(rank), right.within(rank))
             }
             Self::StartsWith(whole, start) => write!(f, "{} starts with {start}", whole.within(rank)),
