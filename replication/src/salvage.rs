@@ -62,7 +62,7 @@ impl Salvage {
             tablespaces: old
                 .tablespaces
                 .iter()
-                .map(|(id, tablespace)| (*id, kept_alone(*id, tablespace, me)))
+                .map(|(id, tablespace)| (*id, kept_alone(tablespace, me)))
                 .collect(),
             last_run: RunId(old.last_run.0 + ID_MARGIN),
             created_tablespaces: old.created_tablespaces + ID_MARGIN,
@@ -101,10 +101,9 @@ fn prospect(tablespace: &Tablespace, me: NodeId) -> Prospect {
 }
 
 /// The tablespace with its only copy here, and options that one node can meet and more can grow into.
-fn kept_alone(id: TablespaceId, old: &Tablespace, me: NodeId) -> Tablespace {
+fn kept_alone(old: &Tablespace, me: NodeId) -> Tablespace {
     let copies = Copies::UpTo(old.placement.copy_count(usize::MAX) as u32);
-    let defaults = if id == TablespaceId::GLOBAL { Placement::for_catalog() } else { Placement::default() };
-    let placement = Placement { copies, replace_after: old.placement.replace_after, ..defaults };
+    let placement = Placement { copies, replace_after: old.placement.replace_after, ..Placement::default() };
     let mut tablespace = Tablespace::new(old.name.clone(), old.token, placement, &BTreeSet::from([me]));
     tablespace.revision = old.revision + u64::from(ID_MARGIN);
     tablespace.view.id = old.latest_view().id + u64::from(ID_MARGIN);

@@ -4,6 +4,7 @@
 //! code here is synchronous. What a running statement can reach is its [`context`].
 
 pub mod bind;
+pub mod cluster;
 pub mod context;
 mod copy;
 pub mod ddl;

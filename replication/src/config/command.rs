@@ -173,11 +173,8 @@ impl Config {
             Member { name, address, witness, run: self.last_run, boot, draining: false, retired: false };
         self.members.insert(node, member);
         if self.tablespaces.is_empty() && !witness {
-            let built_in = [
-                (TablespaceId::DEFAULT, "pg_default", Placement::default()),
-                (TablespaceId::GLOBAL, "pg_global", Placement::for_catalog()),
-            ];
-            for (id, name, placement) in built_in {
+            for (id, name) in [(TablespaceId::DEFAULT, "pg_default"), (TablespaceId::GLOBAL, "pg_global")] {
+                let placement = Placement::default_for(id);
                 self.tablespaces.insert(id, Tablespace::new(name.into(), 0, placement, &[node].into()));
             }
         }

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::TablespaceId;
+
 /// The largest weight of one copy, which keeps every sum of votes far from overflow.
 pub const MAX_VOTES: u32 = 1000;
 
@@ -51,8 +53,11 @@ impl Default for Placement {
 
 impl Placement {
     /// The catalog is read by every node, so it has more copies than a table.
-    pub fn for_catalog() -> Self {
-        Self { copies: Copies::UpTo(5), ..Self::default() }
+    pub fn default_for(tablespace: TablespaceId) -> Self {
+        Self {
+            copies: Copies::UpTo(if tablespace == TablespaceId::GLOBAL { 5 } else { 3 }),
+            ..Self::default()
+        }
     }
 
     /// Changes the copies, forgetting the options that name a node which no longer has one.

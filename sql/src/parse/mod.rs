@@ -7,6 +7,7 @@
 
 pub mod ast;
 mod calls;
+pub mod cluster;
 pub mod ddl;
 mod escapes;
 mod explain;
@@ -33,6 +34,7 @@ pub use tokens::MAX_IDENTIFIER_BYTES;
 pub enum Statement {
     Dml(ast::Dml),
     Ddl(Box<ddl::Ddl>),
+    Cluster(cluster::ClusterStatement),
     Explain(Box<Explain>),
     Session(session::Command),
     /// QUEL's `range`.
@@ -48,17 +50,7 @@ pub struct Parsed<'a> {
 
 /// The first words of PostgreSQL's statements. One that no grammar here claims is refused by name.
 const COMMANDS: [&str; 12] = [
-    "alter",
-    "call",
-    "cluster",
-    "comment",
-    "create",
-    "do",
-    "drop",
-    "grant",
-    "import",
-    "load",
-    "reassign",
+    "alter", "call", "cluster", "comment", "create", "do", "drop", "grant", "import", "load", "reassign",
     "revoke",
 ];
 
@@ -75,7 +67,10 @@ pub fn parse_with<'a, T>(text: &'a str, rule: impl FnOnce(&mut Parser<'a>) -> Re
 }
 
 impl<'a> Parser<'a> {
-    pub(crate) fn statements(&mut self, mut statement: impl FnMut(&mut Self) -> Result<Statement>) -> Result<Vec<Parsed<'a>>> {
+    pub(crate) fn statements(
+        &mut self,
+        mut statement: impl FnMut(&mut Self) -> Result<Statement>,
+    ) -> Result<Vec<Parsed<'a>>> {
         let mut statements = vec![];
         loop {
             while self.eat(";") {}
@@ -97,6 +92,9 @@ impl<'a> Parser<'a> {
         self.nested(|p| {
             if p.at_dml() {
                 return p.dml().map(ddl::dml_or_select_into);
+            }
+            if let Some(statement) = cluster::parse(p)? {
+                return Ok(Statement::Cluster(statement));
             }
             if let Some(statement) = ddl::parse(p)? {
                 return Ok(Statement::Ddl(Box::new(statement)));

@@ -14,7 +14,7 @@ use super::bootstrap::usable_schema;
 use crate::context::Context;
 
 /// Every module's computed relations.
-static MODULES: &[&[ComputedRelation]] = &[];
+static MODULES: &[&[ComputedRelation]] = &[crate::cluster::VIEWS];
 
 pub struct ComputedRelation {
     /// Below [`oids::FIRST_USER`], and never changed, since stored views name it. PostgreSQL's own

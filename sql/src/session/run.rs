@@ -71,6 +71,9 @@ impl Session {
             Statement::Ddl(statement) => {
                 self.run_query(parameters, output, |cx, _| Ok(crate::ddl::run(cx, statement)?.into()))
             }
+            Statement::Cluster(statement) => {
+                self.run_query(parameters, output, |cx, _| Ok(crate::cluster::run(cx, statement)?.into()))
+            }
             Statement::Session(command) => self.run_command(prepared, command, parameters, output),
             Statement::Range(declared) => {
                 let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());

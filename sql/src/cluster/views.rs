@@ -1,0 +1,128 @@
+//! `quorate.nodes`, `tablespaces`, `copies` and `stats`. They need no quorum, so they always answer.
+
+use quorate_catalog::oids::QUORATE_SCHEMA;
+use quorate_replication::CopyState;
+use quorate_values::{Result, Type, Value};
+
+use super::describe_placement;
+use crate::context::Context;
+use crate::schema::computed::ComputedRelation;
+
+pub static VIEWS: &[ComputedRelation] = &[
+    ComputedRelation {
+        id: 15001,
+        schema: QUORATE_SCHEMA,
+        name: "nodes",
+        columns: &[
+            ("name", Type::TEXT),
+            ("address", Type::TEXT),
+            ("state", Type::TEXT),
+            ("witness", Type::BOOL),
+            ("voter", Type::BOOL),
+            ("draining", Type::BOOL),
+        ],
+        rows: nodes,
+    },
+    ComputedRelation {
+        id: 15002,
+        schema: QUORATE_SCHEMA,
+        name: "tablespaces",
+        columns: &[
+            ("name", Type::TEXT),
+            ("view_id", Type::INT8),
+            ("lock_site", Type::TEXT),
+            ("write_quorum", Type::INT4),
+            ("recovery_quorum", Type::INT4),
+            ("available", Type::BOOL),
+            ("min_copies", Type::INT4),
+            ("failures_tolerated", Type::INT4),
+            ("options", Type::TEXT),
+        ],
+        rows: tablespaces,
+    },
+    ComputedRelation {
+        id: 15003,
+        schema: QUORATE_SCHEMA,
+        name: "copies",
+        columns: &[
+            ("tablespace", Type::TEXT),
+            ("node", Type::TEXT),
+            ("votes", Type::INT4),
+            ("state", Type::TEXT),
+            ("lag", Type::INT8),
+            ("copied_bytes", Type::INT8),
+            ("leaving", Type::BOOL),
+        ],
+        rows: copies,
+    },
+    ComputedRelation {
+        id: 15004,
+        schema: QUORATE_SCHEMA,
+        name: "stats",
+        columns: &[("node", Type::TEXT), ("name", Type::TEXT), ("value", Type::INT8)],
+        rows: stats,
+    },
+];
+
+fn bigint(number: u64) -> Value {
+    i64::try_from(number).unwrap_or(i64::MAX).into()
+}
+
+fn nodes(cx: &Context) -> Result<Vec<Vec<Value>>> {
+    let rows = cx.engine().cluster().status().nodes.into_iter().map(|node| {
+        vec![
+            node.name.into(),
+            node.address.into(),
+            if node.up { "up" } else { "down" }.into(),
+            node.witness.into(),
+            node.voter.into(),
+            node.draining.into(),
+        ]
+    });
+    Ok(rows.collect())
+}
+
+fn tablespaces(cx: &Context) -> Result<Vec<Vec<Value>>> {
+    let rows = cx.engine().cluster().status().tablespaces.into_iter().map(|tablespace| {
+        vec![
+            tablespace.name.into(),
+            bigint(tablespace.view),
+            tablespace.lock_site.into(),
+            tablespace.write_quorum.into(),
+            tablespace.recovery_quorum.into(),
+            tablespace.available.into(),
+            tablespace.min_copies.into(),
+            tablespace.failures_tolerated.into(),
+            describe_placement(&tablespace.placement).join(" ").into(),
+        ]
+    });
+    Ok(rows.collect())
+}
+
+fn copies(cx: &Context) -> Result<Vec<Vec<Value>>> {
+    let mut rows = Vec::new();
+    for tablespace in cx.engine().cluster().status().tablespaces {
+        for copy in tablespace.copies {
+            let state = match copy.state {
+                CopyState::Current => "current",
+                CopyState::Stale => "stale",
+                CopyState::Down => "down",
+            };
+            rows.push(vec![
+                tablespace.name.as_str().into(),
+                copy.node.into(),
+                copy.votes.into(),
+                state.into(),
+                copy.lag.map(bigint).into(),
+                copy.copied_bytes.map(bigint).into(),
+                copy.leaving.into(),
+            ]);
+        }
+    }
+    Ok(rows)
+}
+
+fn stats(cx: &Context) -> Result<Vec<Vec<Value>>> {
+    let stats = cx.wait_for(cx.engine().stats())?;
+    Ok(stats.into_iter().map(|stat| vec![stat.node.into(), stat.name.into(), bigint(stat.value)]).collect())
+}
