@@ -17,6 +17,7 @@ mod object;
 pub mod oids;
 mod partition;
 mod relation;
+mod rewrite;
 pub mod tree;
 #[cfg(test)]
 mod tests;

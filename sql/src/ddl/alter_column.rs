@@ -59,7 +59,6 @@ impl Draft<'_> {
     fn fill_new_column(&mut self, id: Oid, number: ColumnNumber) -> Result<()> {
         let table = self.relation(id)?;
         let column = table.column(number);
-        self.forbid_stored_row_type(&table)?;
         if table.space.is_some() {
             let value = self.binder().column_default(column)?;
             let is_domain = !column.ty.base(&self.catalog).is(column.ty);
@@ -102,19 +101,6 @@ impl Draft<'_> {
         self.fill_new_column(child, number)
     }
 
-    /// Stored values of a row type keep the shape that they were written with, so it cannot change.
-    pub(super) fn forbid_stored_row_type(&self, relation: &Relation) -> Result<()> {
-        let Some((table, column)) = self.columns_holding(relation.row_type).into_iter().next() else {
-            return Ok(());
-        };
-        let (noun, user) = (relation.kind.noun(), format!("{}.{}", table.name, table.column(column).name));
-        bail!(
-            FEATURE_NOT_SUPPORTED,
-            "cannot alter {noun} \"{}\" because column \"{user}\" uses its row type",
-            relation.name
-        )
-    }
-
     pub(super) fn drop_column(
         &mut self,
         table: &Relation,
@@ -148,7 +134,6 @@ impl Draft<'_> {
                 table.name
             );
         }
-        self.forbid_stored_row_type(table)?;
         targets.push(Dependent::Column(table.id, column.number));
         for child in self.children(table.id, TableMode::AccessExclusive)? {
             if reach == Reach::Only && table.partitioning.is_some() {

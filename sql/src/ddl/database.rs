@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use quorate_catalog::{Database, Dependent, Namespace, Oid, Privileges, Schema, SettingDefault};
-use quorate_txn::RowMode;
 use quorate_values::{Error, Result, bail, error};
 
 use super::draft::{Draft, vanished};
@@ -121,24 +120,8 @@ impl Draft<'_> {
         if !template.is_template {
             self.require_owner(template.id)?;
         }
-        self.lock_object(template.id, RowMode::Share);
         self.put(database.clone())?;
         self.copy_database(&template, &database)
-    }
-
-    fn copy_database(&mut self, template: &Database, database: &Database) -> Result<()> {
-        let schemas = self
-            .catalog
-            .schemas_of(template.id)
-            .filter(|schema| schema.database == template.id && schema.temporary.is_none());
-        for schema in schemas.cloned().collect::<Vec<_>>() {
-            if self.catalog.objects_in(schema.id).next().is_some() {
-                return Err(Error::unsupported("a template database that holds objects"));
-            }
-            let id = self.new_oid()?;
-            self.put(Schema { id, database: database.id, ..Schema::clone(&schema) })?;
-        }
-        Ok(())
     }
 
     pub(super) fn alter_database(&mut self, name: &str, change: &DatabaseChange) -> Result<()> {

@@ -21,7 +21,7 @@ pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -
     loop {
         let attempt = cx.nested(Vec::new())?;
         let mut draft = Draft::new(&attempt);
-        let outcome = plan(&mut draft);
+        let outcome = plan(&mut draft).and_then(|output| draft.follow_row_types().map(|()| output));
         match &outcome {
             Ok(_) => draft.lock_changes(),
             Err(error) if is_transient(error) => return outcome,

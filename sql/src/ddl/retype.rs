@@ -94,7 +94,6 @@ impl Draft<'_> {
                 old.name
             );
         }
-        self.forbid_stored_row_type(&old)?;
         self.check_readers(&old, number)?;
         column.default = self.retyped_default(&column)?;
         if !keeps_stored_value(&value, &column) {

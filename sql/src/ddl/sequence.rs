@@ -291,7 +291,8 @@ impl Draft<'_> {
         let unused = |last_value| Position { last_value, is_called: false };
         let position = match (self.work.altered_sequences.get(&new.id).copied().flatten(), old) {
             (Some(restart), _) => unused(restart),
-            (None, Some(old)) => sequence::retire(self.cx, old)?,
+            (None, Some(old)) if old.id == new.id => sequence::retire(self.cx, old)?,
+            (None, Some(original)) => sequence::position(self.cx, original)?,
             (None, None) => unused(parameters.start),
         };
         check_within(parameters, "RESTART", position.last_value)?;

@@ -13,6 +13,7 @@ use quorate_txn::{Space, TablespaceId};
 use quorate_values::{Error, Result, Value};
 
 use super::draft::Draft;
+use super::reshape::Reshaper;
 use crate::context::Context;
 use crate::execute::RowExpressions;
 use crate::schema::{object_key, space};
@@ -23,6 +24,8 @@ use crate::write;
 pub(super) struct Work {
     /// Tables to copy, with the columns whose values change; the expressions read the old row.
     pub rewrites: BTreeMap<Oid, BTreeMap<ColumnNumber, Expr>>,
+    /// New relations that start with the rows or the counter of another.
+    pub copies: BTreeMap<Oid, Oid>,
     /// Tables that start again with no rows.
     pub emptied: BTreeSet<Oid>,
     /// Sequences whose parameters change, with the value to restart at, if any.
@@ -145,7 +148,9 @@ impl Draft<'_> {
     }
 
     fn fill_spaces(&self, cx: &Context, change: &Change) -> Result<()> {
-        let (old, Some(new)) = (change.old.as_deref(), &change.new) else { return Ok(()) };
+        let Some(new) = &change.new else { return Ok(()) };
+        let original = self.work.copies.get(&new.id).and_then(|id| self.cx.catalog().relation(*id));
+        let old = change.old.as_ref().or(original).map(|old| &**old);
         if new.kind == RelationKind::Sequence {
             return self.start_counter(cx, old, new);
         }
@@ -154,7 +159,8 @@ impl Draft<'_> {
             let values = self.work.rewrites.get(&new.id).into_iter().flatten();
             let values: Vec<_> =
                 values.map(|(number, value)| (new.column(*number).position(), value)).collect();
-            return write::rewrite_table(cx, old, new, &values);
+            let reshaper = Reshaper { from: self.cx.catalog(), to: cx.catalog() };
+            return write::rewrite_table(cx, old, new, &values, |row| reshaper.row(row, old, new));
         }
         let mut added =
             new.secondary_indexes().filter(|index| !old.spaces().any(|space| index.space == Some(space)));

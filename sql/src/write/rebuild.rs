@@ -141,11 +141,13 @@ fn check_neighbours_differ(cx: &Context, table: &Relation, index: &Index, space:
 /// Copies the rows of `old` into the spaces of `new`, testing its constraints and building its indexes.
 ///
 /// `values` gives columns their new values, by position, from the old row. The others keep theirs.
+/// `adjust` then gets each row.
 pub fn rewrite_table(
     cx: &Context,
     old: &Relation,
     new: &Arc<Relation>,
     values: &[(usize, &Expr)],
+    adjust: impl Fn(&mut [Value]) -> Result<()>,
 ) -> Result<()> {
     let table = Table::new(cx.catalog(), new)?;
     let tests = RowTests::all(cx, new)?;
@@ -163,6 +165,7 @@ pub fn rewrite_table(
             .iter()
             .filter(|column| column.dropped)
             .for_each(|column| row[column.position()] = Value::Null);
+        adjust(&mut row)?;
         table.generate(cx, &mut row)?;
         tests.run(cx, &row)?;
         filler.push(table.new_key(cx, &row)?, layout::encode_row(&row))

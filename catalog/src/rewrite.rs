@@ -1,0 +1,206 @@
+//! Changing every tree, or every id, that an object holds.
+
+use std::sync::Arc;
+
+use quorate_values::{Type, Value};
+
+use crate::tree::{Action, Body, Callee, ExprKind, NodeMut, OutputColumn, SourceKind};
+use crate::{
+    ColumnDefault, ConstraintKind, Function, FunctionBody, KeyPart, Object, Oid, Relation, ReplicaIdentity,
+    TypeKind, UserType,
+};
+
+impl Object {
+    /// Visits the root of each stored expression, query and statement.
+    pub fn for_each_tree(&mut self, visit: &mut dyn FnMut(NodeMut<'_>)) {
+        match self {
+            Self::Database(_) | Self::Role(_) | Self::Schema(_) => {}
+            Self::Relation(relation) => relation_trees(Arc::make_mut(relation), visit),
+            Self::Type(ty) => {
+                if let TypeKind::Domain(domain) = &mut Arc::make_mut(ty).kind {
+                    let conditions = domain.checks.iter_mut().map(|check| &mut check.condition);
+                    conditions.chain(&mut domain.default).for_each(|expr| visit(NodeMut::Expr(expr)));
+                }
+            }
+            Self::Function(function) => {
+                let Function { parameters, body, .. } = Arc::make_mut(function);
+                parameters
+                    .iter_mut()
+                    .flat_map(|parameter| &mut parameter.default)
+                    .for_each(|expr| visit(NodeMut::Expr(expr)));
+                match body {
+                    FunctionBody::Source(_) => {}
+                    FunctionBody::Return(expr) => visit(NodeMut::Expr(expr)),
+                    FunctionBody::Atomic(statements) => {
+                        statements.iter_mut().for_each(|statement| visit(statement.into()))
+                    }
+                }
+            }
+        }
+    }
+
+    /// Replaces its own ids, and those of the databases, schemas and schema objects that it names.
+    /// `new_id` must leave built-in ids, and 0, as they are. The shapes inside record values stay.
+    pub fn renumber(&mut self, new_id: &dyn Fn(Oid) -> Oid) {
+        let renumbering = Renumbering(new_id);
+        self.for_each_tree(&mut |root| root.walk(&mut |node| renumbering.node(node)));
+        match self {
+            Self::Database(_) | Self::Role(_) => {}
+            Self::Schema(schema) => {
+                let schema = Arc::make_mut(schema);
+                renumbering.ids([&mut schema.id, &mut schema.database]);
+            }
+            Self::Relation(relation) => renumbering.relation(Arc::make_mut(relation)),
+            Self::Type(ty) => renumbering.user_type(Arc::make_mut(ty)),
+            Self::Function(function) => {
+                let function = Arc::make_mut(function);
+                renumbering.ids([&mut function.id, &mut function.schema, &mut function.returns.oid]);
+                renumbering.ids(function.parameters.iter_mut().map(|parameter| &mut parameter.ty.oid));
+            }
+        }
+    }
+}
+
+fn relation_trees(relation: &mut Relation, visit: &mut dyn FnMut(NodeMut<'_>)) {
+    for default in relation.columns.iter_mut().flat_map(|column| &mut column.default) {
+        if let ColumnDefault::Expression(expr) | ColumnDefault::Generated(expr) = default {
+            visit(NodeMut::Expr(expr));
+        }
+    }
+    for constraint in &mut relation.constraints {
+        if let ConstraintKind::Check(condition) = &mut constraint.kind {
+            visit(NodeMut::Expr(condition));
+        }
+    }
+    relation
+        .indexes
+        .iter_mut()
+        .flat_map(|index| &mut index.predicate)
+        .for_each(|expr| visit(NodeMut::Expr(expr)));
+    relation.view.iter_mut().for_each(|view| visit(NodeMut::Query(&mut view.query)));
+    for part in key_parts(relation) {
+        if let KeyPart::Expression { expression, .. } = part {
+            visit(NodeMut::Expr(expression));
+        }
+    }
+}
+
+fn key_parts(relation: &mut Relation) -> impl Iterator<Item = &mut KeyPart> {
+    let of_indexes = relation.indexes.iter_mut().flat_map(|index| &mut index.keys).map(|key| &mut key.part);
+    of_indexes.chain(relation.partitioning.iter_mut().flat_map(|partitioning| &mut partitioning.keys))
+}
+
+struct Renumbering<'a>(&'a dyn Fn(Oid) -> Oid);
+
+impl Renumbering<'_> {
+    fn ids<'a>(&self, ids: impl IntoIterator<Item = &'a mut Oid>) {
+        ids.into_iter().for_each(|id| *id = self.0(*id));
+    }
+
+    fn relation(&self, relation: &mut Relation) {
+        self.ids([&mut relation.id, &mut relation.schema, &mut relation.row_type, &mut relation.array_type]);
+        self.ids(&mut relation.parents);
+        self.ids(
+            relation.sequence.iter_mut().flat_map(|sequence| &mut sequence.owned_by).map(|(table, _)| table),
+        );
+        if let ReplicaIdentity::Index(index) = &mut relation.replica_identity {
+            self.ids([index]);
+        }
+        for column in &mut relation.columns {
+            self.ids([&mut column.ty.oid]);
+            if let Some(ColumnDefault::Identity(identity)) = &mut column.default {
+                self.ids([&mut identity.sequence]);
+            }
+        }
+        for index in &mut relation.indexes {
+            self.ids([&mut index.id].into_iter().chain(&mut index.parent));
+        }
+        for constraint in &mut relation.constraints {
+            self.ids([&mut constraint.id].into_iter().chain(&mut constraint.parent));
+            match &mut constraint.kind {
+                ConstraintKind::Check(_) => {}
+                ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => self.ids([index]),
+                ConstraintKind::ForeignKey(key) => {
+                    self.ids([&mut key.referenced_table, &mut key.referenced_index])
+                }
+            }
+        }
+        for part in key_parts(relation) {
+            if let KeyPart::Expression { ty, .. } = part {
+                self.ids([&mut ty.oid]);
+            }
+        }
+    }
+
+    fn user_type(&self, ty: &mut UserType) {
+        self.ids([&mut ty.id, &mut ty.array_type, &mut ty.schema]);
+        match &mut ty.kind {
+            TypeKind::Enum(labels) => self.ids(labels.iter_mut().map(|label| &mut label.id)),
+            TypeKind::Domain(domain) => {
+                self.ids(domain.checks.iter_mut().map(|check| &mut check.id).chain([&mut domain.base.oid]))
+            }
+        }
+    }
+
+    fn outputs(&self, columns: &mut [OutputColumn]) {
+        for OutputColumn { ty, origin, .. } in columns {
+            self.ids([&mut ty.oid].into_iter().chain(origin.as_mut().map(|(relation, _)| relation)));
+        }
+    }
+
+    fn node(&self, node: NodeMut<'_>) {
+        match node {
+            NodeMut::Expr(expr) => {
+                match &mut expr.kind {
+                    ExprKind::Constant(Value::Int(id)) if expr.ty.is_object_name() => {
+                        *id = self.0(*id as Oid).into()
+                    }
+                    ExprKind::Call(call) => {
+                        if let Callee::User(id) = &mut call.callee {
+                            self.ids([id]);
+                        }
+                    }
+                    _ => {}
+                }
+                self.ids([&mut expr.ty.oid]);
+            }
+            NodeMut::Source(source) => {
+                self.outputs(&mut source.columns);
+                match &mut source.kind {
+                    SourceKind::Relation { id, .. } => self.ids([id]),
+                    SourceKind::Functions { calls, .. } => {
+                        self.types(calls.iter_mut().flat_map(|call| &mut call.fields).flatten())
+                    }
+                    SourceKind::Subquery(_) | SourceKind::Cte(_) => {}
+                }
+            }
+            NodeMut::Query(query) => {
+                self.outputs(&mut query.columns);
+                query.with.iter_mut().for_each(|cte| self.outputs(&mut cte.columns));
+                if let Body::Select(select) = &mut query.body {
+                    let aggregates = select.grouping.iter_mut().flat_map(|grouping| &mut grouping.aggregates);
+                    self.types(aggregates.map(|aggregate| &mut aggregate.ty));
+                    self.types(
+                        select
+                            .windows
+                            .iter_mut()
+                            .flat_map(|window| &mut window.calls)
+                            .map(|call| &mut call.ty),
+                    );
+                }
+            }
+            NodeMut::Modify(modify) => {
+                self.ids([&mut modify.target.table]);
+                modify.with.iter_mut().for_each(|cte| self.outputs(&mut cte.columns));
+                modify.returning.iter_mut().for_each(|returning| self.outputs(&mut returning.columns));
+                if let Action::Insert(insert) = &mut modify.action {
+                    self.ids(insert.on_conflict.iter_mut().flat_map(|conflict| &mut conflict.arbiters));
+                }
+            }
+        }
+    }
+
+    fn types<'a>(&self, types: impl Iterator<Item = &'a mut Type>) {
+        self.ids(types.map(|ty| &mut ty.oid));
+    }
+}
