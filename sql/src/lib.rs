@@ -3,6 +3,7 @@
 //! A [`session`] takes a statement through these steps on a [`fiber`] of its own, so all of the
 //! code here is synchronous. What a running statement can reach is its [`context`].
 
+pub mod access;
 pub mod bind;
 pub mod cluster;
 pub mod context;
@@ -17,4 +18,5 @@ pub mod quel;
 pub mod schema;
 pub mod sequence;
 pub mod session;
+pub mod system;
 pub mod write;

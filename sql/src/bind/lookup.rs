@@ -10,7 +10,7 @@ use super::{Binder, at, bail_at};
 use crate::parse::ast::{Name, TypeName};
 
 /// The collations that order text by code point.
-const COLLATIONS: [&str; 6] = ["default", "C", "POSIX", "ucs_basic", "C.utf8", "C.UTF-8"];
+pub const COLLATIONS: [&str; 6] = ["default", "C", "POSIX", "ucs_basic", "C.utf8", "C.UTF-8"];
 
 /// PostgreSQL's types that Quorate lacks.
 #[rustfmt::skip]

@@ -6,7 +6,7 @@ use quorate_values::{Result, Type, Value};
 
 use super::describe_placement;
 use crate::context::Context;
-use crate::schema::computed::ComputedRelation;
+use crate::schema::computed::{ComputedRelation, Inputs};
 
 pub static VIEWS: &[ComputedRelation] = &[
     ComputedRelation {
@@ -21,6 +21,7 @@ pub static VIEWS: &[ComputedRelation] = &[
             ("voter", Type::BOOL),
             ("draining", Type::BOOL),
         ],
+        inputs: Inputs::Statement,
         rows: nodes,
     },
     ComputedRelation {
@@ -38,6 +39,7 @@ pub static VIEWS: &[ComputedRelation] = &[
             ("failures_tolerated", Type::INT4),
             ("options", Type::TEXT),
         ],
+        inputs: Inputs::Statement,
         rows: tablespaces,
     },
     ComputedRelation {
@@ -53,6 +55,7 @@ pub static VIEWS: &[ComputedRelation] = &[
             ("copied_bytes", Type::INT8),
             ("leaving", Type::BOOL),
         ],
+        inputs: Inputs::Statement,
         rows: copies,
     },
     ComputedRelation {
@@ -60,6 +63,7 @@ pub static VIEWS: &[ComputedRelation] = &[
         schema: QUORATE_SCHEMA,
         name: "stats",
         columns: &[("node", Type::TEXT), ("name", Type::TEXT), ("value", Type::INT8)],
+        inputs: Inputs::Statement,
         rows: stats,
     },
 ];

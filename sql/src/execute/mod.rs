@@ -74,7 +74,7 @@ struct Shared<'c> {
     rounds: i64,
     /// By the address of their join.
     hash_tables: FxHashMap<usize, Rc<hash_join::Table>>,
-    computed: FxHashMap<Oid, Rc<[Vec<Value>]>>,
+    computed: FxHashMap<Oid, std::sync::Arc<crate::schema::computed::ComputedRows>>,
     /// Set by `EXPLAIN ANALYZE`.
     actuals: Option<explain::Actuals>,
 }

@@ -5,7 +5,7 @@ use quorate_values::{Error, Result, Value, bail};
 
 use super::{Operator, Rows, Run, start};
 use crate::plan::{Limit, Node, Scalar, Slot};
-use crate::schema::computed::ComputedRelation;
+use crate::schema::computed::{ComputedRelation, ComputedRows};
 use crate::sequence;
 
 struct FromFn<F>(F);
@@ -42,19 +42,19 @@ pub(super) fn computed<'p>(relation: &Relation, slots: &'p [Slot], run: &mut Run
         None if relation.kind == RelationKind::Sequence => {
             cx.start()?;
             let position = sequence::position(cx, relation)?;
-            [vec![position.last_value.into(), Value::Int(0), position.is_called.into()]].into()
+            let row = vec![position.last_value.into(), Value::Int(0), position.is_called.into()];
+            ComputedRows::new(vec![row], relation.columns.len())
         }
         None => {
             let computed = ComputedRelation::find(relation.id);
-            (computed.ok_or_else(|| Error::internal(format!("{} has no rows", relation.name)))?.rows)(cx)?
-                .into()
+            computed.ok_or_else(|| Error::internal(format!("{} has no rows", relation.name)))?.scan(cx)?
         }
     };
     run.shared().computed.insert(relation.id, rows.clone());
-    let mut positions = 0..rows.len();
+    let mut positions = 0..rows.all().len();
     Ok(operator(move |run| {
         run.check_interrupts()?;
-        Ok(positions.next().map(|position| run.restore(slots, &rows[position])).is_some())
+        Ok(positions.next().map(|position| run.restore(slots, &rows.all()[position])).is_some())
     }))
 }
 

@@ -43,7 +43,7 @@ pub fn reservation(word: &str) -> Reservation {
 
 /// Whether the word can name a result column only after `AS`.
 #[rustfmt::skip]
-pub(super) fn needs_as(word: &str) -> bool {
+pub fn needs_as(word: &str) -> bool {
     matches!(
         word,
         "array" | "as" | "char" | "character" | "create" | "day" | "except" | "fetch" | "filter" | "for" | "from"

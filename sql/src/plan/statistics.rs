@@ -72,8 +72,13 @@ pub(super) struct ColumnStatistics {
 
 impl Statistics {
     /// Counts the runs of `ANALYZE`, each of which outdates the plans that used statistics.
-    pub(super) fn generation(&self) -> u64 {
+    pub(crate) fn generation(&self) -> u64 {
         self.generation.load(Ordering::Relaxed)
+    }
+
+    /// The estimate of a table's rows, if this node has made one.
+    pub(crate) fn known_rows(&self, table: &Relation) -> Option<f64> {
+        self.tables.lock().get(&table.space?).map(|entry| entry.sampled_rows)
     }
 
     pub(super) fn of(&self, cx: &Context, table: &Relation) -> Result<Arc<TableStatistics>> {

@@ -16,6 +16,10 @@ const RESERVED_WORDS: &str = " all analyse analyze and any array as asc asymmetr
     variadic verbose when where window with xmlattributes xmlconcat xmlelement xmlexists xmlforest \
     xmlnamespaces xmlparse xmlpi xmlroot xmlserialize xmltable ";
 
+pub fn reserved_words() -> impl Iterator<Item = &'static str> {
+    RESERVED_WORDS.split_whitespace()
+}
+
 /// Quotes an identifier if it needs it.
 pub fn quote_identifier(name: &str) -> Cow<'_, str> {
     let is_plain = name.starts_with(|first: char| !first.is_ascii_digit())

@@ -4,7 +4,7 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 use super::ok;
 use crate::encoding::text::trim_space;
-use crate::encoding::{binary, key, row};
+use crate::encoding::{key, row};
 use crate::registry::{Body, WindowFunction};
 use crate::{Array, Call, Error, Numeric, Registry, Result, Value, bail, error};
 
@@ -60,18 +60,6 @@ pub(super) fn declare(r: &mut Registry) {
     r.function("hashtextextended(text, int8) -> int8", |c| ok(key::partition_hash(c.args) as i64));
     r.function("booland_statefunc(bool, bool) -> bool", |c| ok(c.bool(0)? && c.bool(1)?));
     r.function("boolor_statefunc(bool, bool) -> bool", |c| ok(c.bool(0)? || c.bool(1)?));
-    for t in ["bool", "int2", "int4", "int8", "float4", "float8", "text"] {
-        r.function(&format!("{t}send({t}) -> bytea"), send);
-    }
-    for t in ["numeric", "uuid", "date", "timestamp", "timestamptz"] {
-        r.function(&format!("{t}_send({t}) -> bytea"), send);
-    }
-}
-
-fn send(call: &Call) -> Result<Value> {
-    let mut out = Vec::new();
-    binary::write(&call.args[0], call.types[0], call.env, &mut out)?;
-    ok(out)
 }
 
 fn stored_size(call: &Call) -> Result<Value> {

@@ -4,17 +4,23 @@
 //! They are in every catalog, as relations of kind `Computed` with fixed ids, so they are bound and
 //! planned like tables. They are never stored, and take no table lock.
 
+mod declare;
+mod rows;
+
 use std::sync::LazyLock;
 
-use quorate_catalog::{Catalog, Column, Oid, Relation, RelationKind, oids};
+use quorate_catalog::{Catalog, Column, Grant, Oid, Privileges, Relation, RelationKind, oids};
 use quorate_values::{Result, Type, Value};
 use rustc_hash::FxHashMap;
+
+pub(crate) use declare::{Cell, computed};
+pub use rows::{ComputedCache, ComputedRows};
 
 use super::bootstrap::usable_schema;
 use crate::context::Context;
 
 /// Every module's computed relations.
-static MODULES: &[&[ComputedRelation]] = &[crate::cluster::VIEWS];
+static MODULES: &[&[&[ComputedRelation]]] = &[crate::system::RELATIONS, &[crate::cluster::VIEWS]];
 
 pub struct ComputedRelation {
     /// Below [`oids::FIRST_USER`], and never changed, since stored views name it. PostgreSQL's own
@@ -23,12 +29,24 @@ pub struct ComputedRelation {
     pub schema: Oid,
     pub name: &'static str,
     pub columns: &'static [(&'static str, Type)],
+    pub inputs: Inputs,
     pub rows: fn(&Context) -> Result<Vec<Vec<Value>>>,
+}
+
+/// What a relation's rows are made from, which decides who may share them and read them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Inputs {
+    /// The catalog, the statistics and the current database, and nothing else.
+    Catalog,
+    /// The catalog, including password verifiers. Ordinary users may not read them.
+    Secrets,
+    /// Anything that a statement can reach.
+    Statement,
 }
 
 impl ComputedRelation {
     pub fn all() -> impl Iterator<Item = &'static ComputedRelation> {
-        MODULES.iter().copied().flatten()
+        MODULES.iter().copied().flatten().copied().flatten()
     }
 
     pub fn find(id: Oid) -> Option<&'static ComputedRelation> {
@@ -45,6 +63,8 @@ impl ComputedRelation {
             name: self.name.to_owned(),
             kind: RelationKind::Computed,
             owner: oids::POSTGRES_ROLE,
+            acl: (self.inputs == Inputs::Secrets)
+                .then(|| vec![Grant::new(oids::POSTGRES_ROLE, oids::POSTGRES_ROLE, Privileges::SELECT)]),
             row_type,
             array_type: row_type + 1,
             columns: self.columns.iter().zip(1..).map(|((name, ty), n)| Column::new(n, *name, *ty)).collect(),

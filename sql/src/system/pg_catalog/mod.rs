@@ -1,0 +1,51 @@
+//! The tables and views of `pg_catalog`.
+
+pub(super) mod absent;
+pub(super) mod classes;
+pub(super) mod constraints;
+pub(super) mod dependencies;
+pub(super) mod routines;
+pub(super) mod shared;
+pub(super) mod types;
+pub(super) mod views;
+
+use quorate_catalog::{ColumnNumber, Oid};
+use quorate_values::{Array, Value};
+
+/// The ids of the relations that other rows name as an object's class.
+pub(super) mod class {
+    use quorate_catalog::Oid;
+
+    pub const TYPE: Oid = 1247;
+    pub const FUNCTION: Oid = 1255;
+    pub const RELATION: Oid = 1259;
+    pub const ROLE: Oid = 1260;
+    pub const DATABASE: Oid = 1262;
+    pub const DEFAULT: Oid = 2604;
+    pub const CONSTRAINT: Oid = 2606;
+    pub const SCHEMA: Oid = 2615;
+    pub const RULE: Oid = 2618;
+    pub const EXTENSION: Oid = 3079;
+}
+
+const HEAP_METHOD: Oid = 2;
+pub(super) const BTREE_METHOD: Oid = 403;
+pub(super) const HASH_METHOD: Oid = 405;
+/// Schema `quorate` is shown as a built-in extension, which is what keeps `pg_dump` from dumping it.
+const QUORATE_EXTENSION: Oid = 15999;
+
+/// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.
+fn default_id(table: Oid, column: ColumnNumber) -> Oid {
+    const COLUMNS_PER_TABLE: Oid = 1601;
+    1 << 31 | table.wrapping_mul(COLUMNS_PER_TABLE).wrapping_add(column as Oid)
+}
+
+/// An `int2vector` or `oidvector`.
+fn vector<T: Into<Value>>(items: impl IntoIterator<Item = T>) -> Array {
+    Array::vector(items.into_iter().map(Into::into).collect())
+}
+
+/// Options or settings as `name=value`; null if there are none.
+fn assignments<'a>(pairs: impl IntoIterator<Item = &'a (String, String)>) -> Option<Vec<String>> {
+    super::unless_empty(pairs.into_iter().map(|(name, value)| format!("{name}={value}")))
+}
