@@ -1,6 +1,7 @@
 //! What a role may do, by PostgreSQL 15's rules for membership, ownership and grants.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use smallvec::SmallVec;
 
@@ -82,6 +83,17 @@ impl Object {
         })
     }
 
+    pub fn set_acl(&mut self, acl: Acl) {
+        match self {
+            Self::Role(_) => {}
+            Self::Database(database) => Arc::make_mut(database).acl = acl,
+            Self::Schema(schema) => Arc::make_mut(schema).acl = acl,
+            Self::Relation(relation) => Arc::make_mut(relation).acl = acl,
+            Self::Type(ty) => Arc::make_mut(ty).acl = acl,
+            Self::Function(function) => Arc::make_mut(function).acl = acl,
+        }
+    }
+
     /// The grants in force on it.
     pub fn grants(&self) -> Cow<'_, [Grant]> {
         match self.protection() {
@@ -104,6 +116,12 @@ impl Catalog {
     pub fn authority(&self, role: Oid, database: Oid) -> Authority {
         let superuser = self.role(role).is_some_and(|role| role.superuser);
         Authority { superuser, roles: self.groups(role, database, |role| role.inherit) }
+    }
+
+    /// Whether a role may look names up in a schema.
+    pub fn may_search(&self, role: Oid, schema: Oid, database: Oid) -> bool {
+        let privileges = self.object(schema).map(|schema| self.authority(role, database).privileges(schema));
+        privileges.is_some_and(|privileges| privileges.contains(Privileges::USAGE))
     }
 
     /// Whether `member` belongs to `group`, directly or not, and whether or not it inherits.

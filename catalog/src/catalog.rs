@@ -186,7 +186,7 @@ impl Catalog {
         ids.filter_map(|id| self.function(*id))
     }
 
-    /// Turns the names in `search_path` into schemas, skipping those that do not exist.
+    /// Turns the names in `search_path` into schemas, skipping those that the user cannot search.
     pub fn search_path<'a>(
         &self,
         database: Oid,
@@ -194,12 +194,16 @@ impl Catalog {
         temporary: Option<Oid>,
         names: impl IntoIterator<Item = &'a str>,
     ) -> SearchPath {
+        let searchable = |name| {
+            let schema = self.schema_named(database, name)?.id;
+            self.role_named(user).is_none_or(|role| self.may_search(role.id, schema, database)).then_some(schema)
+        };
         let mut explicit = Vec::new();
         for name in names {
             let schema = match name {
                 "pg_temp" => temporary,
-                "$user" => self.schema_named(database, user).map(|schema| schema.id),
-                _ => self.schema_named(database, name).map(|schema| schema.id),
+                "$user" => searchable(user),
+                _ => searchable(name),
             };
             explicit.extend(schema.filter(|schema| !explicit.contains(schema)));
         }

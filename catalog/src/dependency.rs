@@ -76,7 +76,12 @@ impl Object {
             list.normal(Address::whole(schema));
         }
         match self {
-            Self::Database(database) => list.grants(&database.acl),
+            Self::Database(database) => {
+                list.grants(&database.acl);
+                for set in &database.default_privileges {
+                    list.roles(set.grants.iter().map(|grant| grant.grantee).chain([set.role]));
+                }
+            }
             Self::Role(role) => list.roles(role.member_of.iter().map(|membership| membership.role)),
             Self::Schema(schema) => {
                 list.grants(&schema.acl);

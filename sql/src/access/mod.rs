@@ -1,9 +1,61 @@
 //! Roles and privileges: the statements that change them, and the checks that enforce them.
 
-use quorate_catalog::{Authority, Object, Oid, Privileges, RelationKind};
+mod defaults;
+mod enforce;
+mod grant_list;
+mod grants;
+mod owned;
+mod roles;
+
+use quorate_catalog::{Authority, Catalog, Object, Oid, Privileges, RelationKind};
 use quorate_values::{Error, Result, error};
 
+pub(crate) use defaults::{admit, forget};
+pub use enforce::{check, check_lock, may_show, require_on_columns, without_password};
+pub(crate) use roles::{check_stored_setting, require_manager};
+
 use crate::context::Context;
+use crate::ddl::Draft;
+use crate::parse::access::AccessCommand;
+
+/// Makes a statement's changes in a draft of the catalog.
+pub(crate) fn plan(draft: &mut Draft, command: &AccessCommand) -> Result<()> {
+    use AccessCommand::*;
+    match command {
+        CreateRole { name, is_user, options } => roles::create(draft, name, *is_user, options),
+        AlterRole { role, options } => roles::alter(draft, role, options),
+        RenameRole { role, to } => roles::rename(draft, role, to),
+        SetRoleDefault { role, database, change } => {
+            roles::set_default(draft, role, database.as_deref(), change)
+        }
+        DropRoles { roles, if_exists } => {
+            roles.iter().try_for_each(|role| roles::drop(draft, role, *if_exists))
+        }
+        Membership { groups, change } => roles::change_memberships(draft, groups, change),
+        Privileges { privileges, target, change } => {
+            grants::run(draft, privileges.as_deref(), target, change)
+        }
+        DefaultPrivileges(statement) => defaults::alter(draft, statement),
+        ReassignOwned { roles, to } => owned::reassign(draft, roles, to),
+        DropOwned { roles, cascade } => owned::drop(draft, roles, *cascade),
+    }
+}
+
+pub(crate) fn tag(command: &AccessCommand) -> &'static str {
+    use AccessCommand::*;
+    match command {
+        CreateRole { .. } => "CREATE ROLE",
+        AlterRole { .. } | RenameRole { .. } | SetRoleDefault { .. } => "ALTER ROLE",
+        DropRoles { .. } => "DROP ROLE",
+        Membership { change, .. } if change.is_grant => "GRANT ROLE",
+        Membership { .. } => "REVOKE ROLE",
+        Privileges { change, .. } if change.is_grant => "GRANT",
+        Privileges { .. } => "REVOKE",
+        DefaultPrivileges(_) => "ALTER DEFAULT PRIVILEGES",
+        ReassignOwned { .. } => "REASSIGN OWNED",
+        DropOwned { .. } => "DROP OWNED",
+    }
+}
 
 /// One privilege, as statements and `aclitem` values spell it.
 pub(crate) struct Privilege {
@@ -56,13 +108,24 @@ pub fn require(cx: &Context, id: Oid, any_of: Privileges) -> Result<()> {
 }
 
 pub(crate) fn denied(object: &Object) -> Error {
-    let noun = match object {
+    error!(INSUFFICIENT_PRIVILEGE, "permission denied for {} {}", noun(object), object.name())
+}
+
+fn noun(object: &Object) -> &'static str {
+    match object {
         Object::Database(_) => "database",
         Object::Role(_) => "role",
         Object::Schema(_) => "schema",
         Object::Relation(relation) if relation.kind != RelationKind::CompositeType => relation.kind.noun(),
         Object::Relation(_) | Object::Type(_) => "type",
         Object::Function(_) => "function",
-    };
-    error!(INSUFFICIENT_PRIVILEGE, "permission denied for {noun} {}", object.name())
+    }
+}
+
+/// The database that a schema, or an object in one, belongs to.
+pub(crate) fn database_of(catalog: &Catalog, object: &Object) -> Option<Oid> {
+    match object {
+        Object::Schema(schema) => Some(schema.database),
+        _ => catalog.schema(object.schema()?).map(|schema| schema.database),
+    }
 }

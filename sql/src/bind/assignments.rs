@@ -30,8 +30,8 @@ impl<'a> Binding<'a> {
             Some(ColumnDefault::Generated(_)) => return Ok(Expr::null(column.ty)),
             Some(ColumnDefault::Expression(default)) => default.clone(),
             Some(ColumnDefault::Identity(identity)) => {
-                let sequence = Expr::constant(identity.sequence, Type::REGCLASS);
-                self.call_with(Name::builtin("nextval", 0), vec![sequence], true)?
+                let sequence = Expr::constant(identity.sequence, Type::INTERNAL);
+                self.call_with(Name::builtin("pg_next_identity", 0), vec![sequence], true)?
             }
             None => {
                 let domain = |ty: Type| self.catalog.defined_type(ty.oid)?.domain();

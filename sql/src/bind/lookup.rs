@@ -38,7 +38,10 @@ impl<'a> Binder<'a> {
             "pg_catalog" => Ok(&[oids::PG_CATALOG]),
             "pg_temp" => Ok(self.search_path.temporary.as_slice()),
             _ => match self.catalog.schema_named(self.database, schema) {
-                Some(schema) => Ok(std::slice::from_ref(&schema.id)),
+                Some(schema) if self.catalog.may_search(self.user, schema.id, self.database) => {
+                    Ok(std::slice::from_ref(&schema.id))
+                }
+                Some(_) => bail_at!(name.position, INSUFFICIENT_PRIVILEGE, "permission denied for schema {schema}"),
                 None => bail_at!(name.position, INVALID_SCHEMA_NAME, "schema \"{schema}\" does not exist"),
             },
         }
@@ -46,7 +49,7 @@ impl<'a> Binder<'a> {
 
     pub fn relation(self, name: &Name) -> Result<&'a Arc<Relation>> {
         let schemas = match self.schemas(name) {
-            Err(_) if name.database.is_none() => &[],
+            Err(error) if error.code == quorate_values::sqlstate::INVALID_SCHEMA_NAME => &[],
             schemas => schemas?,
         };
         match self.catalog.find_relation(schemas, &name.name).map(|id| self.catalog.relation(id)) {

@@ -54,6 +54,8 @@ pub struct Binder<'a> {
     pub catalog: &'a Catalog,
     pub search_path: &'a SearchPath,
     pub database: Oid,
+    /// Must have `USAGE` on a schema to name it.
+    pub user: Oid,
     /// Reads literals.
     pub environment: &'a dyn Environment,
 }
@@ -96,6 +98,7 @@ impl<'a> Binder<'a> {
             catalog: cx.catalog(),
             search_path: cx.search_path(),
             database: cx.database(),
+            user: cx.user(),
             environment: cx,
         }
     }

@@ -126,7 +126,7 @@ impl Draft<'_> {
     }
 
     /// Fails unless the user may make `role` the owner of something.
-    pub(super) fn require_member_of(&self, role: Oid) -> Result<()> {
+    pub fn require_member_of(&self, role: Oid) -> Result<()> {
         if !self.cx.is_superuser() && !self.catalog.is_member(self.cx.user(), role, self.cx.database()) {
             let name = self.catalog.role(role).map_or("", |role| &role.name);
             bail!(INSUFFICIENT_PRIVILEGE, "must be member of role \"{name}\"");

@@ -176,6 +176,7 @@ impl Draft<'_> {
                 current => (name, current),
             },
         };
+        crate::access::check_stored_setting(self, name)?;
         settings.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
         if let Some(value) = value {
             settings.push((crate::session::settings::validate(name, value)?, value.to_owned()));

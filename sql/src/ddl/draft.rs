@@ -22,6 +22,7 @@ pub struct Draft<'a> {
     pub(super) table_locks: Vec<TableLock>,
     pub(super) key_locks: BTreeMap<Vec<u8>, RowMode>,
     pub(super) notices: Vec<Error>,
+    pub(super) warnings: Vec<Error>,
     pub(super) work: Work,
 }
 
@@ -35,6 +36,7 @@ impl<'a> Draft<'a> {
             table_locks: Vec::new(),
             key_locks: BTreeMap::new(),
             notices: Vec::new(),
+            warnings: Vec::new(),
             work: Work::default(),
         }
     }
@@ -60,7 +62,8 @@ impl<'a> Draft<'a> {
     /// Adds or replaces an object. Fails if it takes a name that is taken.
     pub fn put(&mut self, object: impl Into<Object>) -> Result<()> {
         self.cx.check_interrupts()?;
-        let object = object.into();
+        let mut object = object.into();
+        crate::access::admit(self, &mut object)?;
         self.changed.insert(object.id());
         self.catalog.put(object.clone());
         for (namespace, name, _) in object.names() {
@@ -130,6 +133,10 @@ impl<'a> Draft<'a> {
 
     pub fn notice(&mut self, message: String) {
         self.notices.push(Error::new(sqlstate::SUCCESSFUL_COMPLETION, message));
+    }
+
+    pub fn warn(&mut self, warning: Error) {
+        self.warnings.push(warning);
     }
 
     /// Whether IF NOT EXISTS skips the statement, because the name is taken.

@@ -113,7 +113,12 @@ impl Draft<'_> {
         }
         let (objects, parts): (Vec<_>, Vec<_>) =
             doomed.in_order.into_iter().partition(|dependent| matches!(dependent, Dependent::Object(_)));
-        objects.into_iter().for_each(|object| self.remove(object.id()));
+        for id in objects.into_iter().map(Dependent::id) {
+            if self.catalog.schema(id).is_some_and(|schema| schema.database == self.cx.database()) {
+                crate::access::forget(self, id)?;
+            }
+            self.remove(id);
+        }
         parts.into_iter().try_for_each(|part| self.remove_part(part))
     }
 

@@ -32,6 +32,7 @@ pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -
             continue;
         }
         draft.notices.drain(..).for_each(|notice| cx.notice(notice));
+        draft.warnings.drain(..).for_each(|warning| cx.warning(warning));
         let output = outcome?;
         draft.carry_out()?;
         return Ok(output);

@@ -176,7 +176,13 @@ impl Draft<'_> {
     /// Fails unless the user may alter or drop the object, or the object that has this part.
     pub fn require_owner(&self, id: Oid) -> Result<()> {
         let object = self.catalog.container(id).ok_or_else(|| vanished(id))?;
+        if let Object::Role(role) = object
+            && (role.id >= oids::FIRST_USER || role.id == oids::POSTGRES_ROLE)
+        {
+            return crate::access::require_manager(self, role, "alter");
+        }
         let is_builtin = match object {
+            Object::Role(_) => true,
             Object::Relation(relation) => relation.kind == RelationKind::Computed,
             Object::Schema(schema) => schema.database == oids::EVERY_DATABASE,
             _ => false,

@@ -70,6 +70,7 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
 impl Draft<'_> {
     fn plan(&mut self, statement: &Ddl) -> Result<()> {
         match statement {
+            Ddl::Access(command) => crate::access::plan(self, command),
             Ddl::CreateTable(statement) => self.create_table(statement),
             Ddl::CreateIndex(statement) => self.create_index(statement),
             Ddl::CreateView(statement) => self.create_view(statement),
@@ -114,6 +115,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::AlterTable(statement) => return of_kind("ALTER", statement.kind),
         Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
         Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
+        Ddl::Access(command) => crate::access::tag(command),
         Ddl::CreateTable(_) => "CREATE TABLE",
         Ddl::CreateTableAs(statement) if statement.materialized => "CREATE MATERIALIZED VIEW",
         Ddl::CreateTableAs(_) => "CREATE TABLE AS",

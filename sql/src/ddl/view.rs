@@ -192,7 +192,8 @@ pub(super) fn refresh(cx: &Context, name: &Name, concurrently: bool, with_data: 
     if concurrently {
         delete_rows(cx, view)?;
     }
-    if with_data { fill(cx, view, query).map(drop) } else { Ok(()) }
+    let owner = cx.nested(Vec::new())?.catalog().relation(view).ok_or_else(|| vanished(view))?.owner;
+    if with_data { cx.session().as_role(owner, || fill(cx, view, query)).map(drop) } else { Ok(()) }
 }
 
 /// Deletes every row and index entry, while others go on reading them in their snapshots.
@@ -218,6 +219,7 @@ fn fill(cx: &Context, table: Oid, query: Query) -> Result<u64> {
     let positions: Vec<usize> = (0..query.columns.len()).collect();
     let (reading, writing) = (cx.nested(Vec::new())?, cx.nested(Vec::new())?);
     let bound = Binder::new(&reading).expand(Statement::Query(Box::new(query)))?;
+    crate::access::check(&reading, &bound)?;
     let mut writer = RowWriter::new(&writing, table, &positions)?;
     let plan = crate::plan::plan(&bound.statement, &reading)?;
     reading.declare(plan.tables());

@@ -5,13 +5,14 @@
 
 use std::rc::Rc;
 
-use quorate_catalog::Oid;
+use quorate_catalog::{Oid, Privileges};
 use quorate_txn::Wait;
 use quorate_values::{Result, Type, Value, Volatility, bail};
 use rustc_hash::FxHashMap;
 
 use super::expand::Results;
 use super::{Cursor, RowStore, Run};
+use crate::access;
 use crate::bind::Binder;
 use crate::context::{CatalogView, Context};
 use crate::fiber;
@@ -52,6 +53,7 @@ impl Run<'_> {
         fiber::check_stack()?;
         let (cx, function) = (self.context(), &routine.function);
         let outcome = if function.security_definer || !function.settings.is_empty() {
+            access::require(cx, function.id, Privileges::EXECUTE)?;
             cx.session()
                 .as_function(function, || run_body(&cx.nested(Vec::new())?, None, routine, arguments, sink))
         } else {
@@ -122,7 +124,11 @@ fn plans(cx: &Context, routine: &Routine) -> Result<Rc<[Plan]>> {
     {
         return Ok(plans.clone());
     }
+    if !routine.function.security_definer {
+        access::require(cx, routine.function.id, Privileges::EXECUTE)?;
+    }
     let body = Binder::new(cx).function_body(&routine.function, &routine.types, routine.result)?;
+    body.iter().try_for_each(|bound| access::check(cx, bound))?;
     let plans: Rc<[Plan]> =
         body.iter().map(|bound| plan::plan(&bound.statement, cx)).collect::<Result<_>>()?;
     let routines = &mut cache.borrow_mut().routines;

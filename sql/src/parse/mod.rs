@@ -5,6 +5,7 @@
 //! frame's `EXCLUDE`, and its hooks do not reach inside a query. Parsing takes time linear in the text, and no
 //! tree is taller than [`MAX_NESTING`].
 
+pub mod access;
 pub mod ast;
 mod calls;
 pub mod cluster;

@@ -171,6 +171,7 @@ pub fn lastval(cx: &Context) -> Result<i64> {
     let Some(id) = last_used else {
         bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "lastval is not yet defined in this session");
     };
+    crate::access::require(cx, id, functions::READ)?;
     currval(cx, id)
 }
 

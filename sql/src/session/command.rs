@@ -279,10 +279,15 @@ pub(super) fn evaluate_arguments(
 fn lock_table(cx: &Context, table: &LockedTable, mode: TableMode, nowait: bool) -> Result<()> {
     let (binder, catalog) = (Binder::new(cx), cx.catalog());
     let named = binder.relation(&table.name)?;
+    crate::access::check_lock(cx, cx.user(), named.id, mode)?;
     let mut targets = vec![(named.id, table.only)];
     match (named.kind, &named.view) {
         (RelationKind::View, Some(view)) => {
             let bound = binder.expand(quorate_catalog::tree::Statement::Query(view.query.clone().into()))?;
+            let reader = if view.security_invoker { cx.user() } else { named.owner };
+            for used in &bound.relations {
+                crate::access::check_lock(cx, used.owner.unwrap_or(reader), used.relation, mode)?;
+            }
             targets.extend(bound.relations.iter().map(|used| (used.relation, used.only)));
         }
         (RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed, _) => {}

@@ -5,7 +5,7 @@ use std::time::Duration;
 use quorate_txn::{AdvisoryKey, AdvisoryLock, AdvisoryScope, ProcessId, Wait};
 use quorate_values::{Array, Call, Oid, Result, Value, bail, error};
 
-use super::settings::{SERVER_VERSION, SetFor, is_member, unrecognized};
+use super::settings::{SERVER_VERSION, SetFor, unrecognized};
 use crate::context::{Context, Signal};
 use crate::functions::{Functions, HostFn};
 
@@ -124,7 +124,7 @@ fn signal(cx: &Context, call: &Call, signal: Signal) -> Result<bool> {
     if !cx.is_superuser() {
         if cx.catalog().role(login).is_some_and(|role| role.superuser) {
             bail!(INSUFFICIENT_PRIVILEGE, "must be a superuser to signal a superuser's session");
-        } else if !is_member(cx.catalog(), cx.user(), login) {
+        } else if ![login, quorate_catalog::oids::SIGNAL_BACKEND_ROLE].into_iter().any(|role| crate::access::authority(cx).acts_as(role)) {
             bail!(INSUFFICIENT_PRIVILEGE, "must be a member of the role whose session is being signalled");
         }
     }

@@ -44,6 +44,12 @@ impl<'a> Login<'a> {
                 "database \"{name}\" is not currently accepting connections"
             );
         }
+        let authority = self.catalog.authority(role.id, database.id);
+        let privileges = self.catalog.object(database.id).map(|database| authority.privileges(database));
+        if !privileges.is_some_and(|privileges| privileges.contains(quorate_catalog::Privileges::CONNECT)) {
+            return Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied for database \"{name}\"")
+                .with_detail("User does not have CONNECT privilege."));
+        }
         if !role.superuser && (role.connection_limit.is_some() || database.connection_limit.is_some()) {
             let sessions = fiber::wait(node.activity());
             let is_full = |limit: Option<u32>, counts: &dyn Fn(&&Activity) -> bool| {

@@ -7,6 +7,7 @@ use quorate_catalog::Oid;
 use quorate_txn::{Hooks, NodeId, ProcessId, Pushdown};
 use serde::{Deserialize, Serialize};
 
+use crate::access::without_password;
 use crate::context::{Activity, Node, Notification, Signal};
 
 /// Nodes of different versions exchange these: only ever append a variant.
@@ -69,7 +70,10 @@ impl Node {
     fn answer(&self, question: Question) -> Bytes {
         match question {
             Question::Activity => {
-                let sessions = self.backends().into_iter().map(|backend| backend.activity.lock().clone());
+                let sessions = self.backends().into_iter().map(|backend| {
+                    let activity = backend.activity.lock().clone();
+                    Activity { query: without_password(&activity.query), ..activity }
+                });
                 return encode(&sessions.collect::<Vec<_>>());
             }
             Question::Signal { process, signal } => {
@@ -98,6 +102,6 @@ impl Hooks for NodeHooks {
     }
 
     fn statement_text(&self, process: ProcessId) -> String {
-        self.0.backend(process).map(|backend| backend.activity.lock().query.clone()).unwrap_or_default()
+        self.0.backend(process).map(|backend| without_password(&backend.activity.lock().query)).unwrap_or_default()
     }
 }

@@ -48,6 +48,8 @@ pub(crate) struct Planned {
     pub is_repeatable: bool,
     /// What to call the statement when a read-only transaction refuses it.
     write: Option<&'static str>,
+    /// Why the user may not run it. As in PostgreSQL, preparing it is allowed all the same.
+    denial: Option<quorate_values::Error>,
 }
 
 impl Prepared {
@@ -160,6 +162,7 @@ impl Planned {
             columns: outputs
                 .map(|outputs| outputs.iter().map(|output| Column::new(output, cx.catalog())).collect()),
             plan: plan::plan(&bound.statement, cx)?,
+            denial: crate::access::check(cx, &bound).err(),
             write: write_name(cx, &bound, command),
             is_repeatable: bound.repeatable,
             parameters: bound.parameters,
@@ -170,6 +173,9 @@ impl Planned {
     /// Checks that the transaction may run the plan, and names its tables.
     #[inline]
     pub(crate) fn declare(&self, cx: &Context) -> Result<()> {
+        if let Some(denial) = &self.denial {
+            return Err(denial.clone());
+        }
         if let Some(name) = self.write {
             cx.require_writable(name)?;
         }

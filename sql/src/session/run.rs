@@ -217,6 +217,7 @@ fn run_explain(cx: &Context, explain: &Explain, parameters: &[Type], output: &mu
         return Err(Error::unsupported("EXPLAIN of this kind of statement"));
     };
     let bound = Binder::new(cx).statement(body, Some(parameters))?;
+    crate::access::check(cx, &bound)?;
     let lines = execute::explain(&bound.statement, &options, cx)?;
     output.begin(&columns);
     lines.iter().try_for_each(|line| output.row(cx, &columns, &[Value::text(line)]))?;

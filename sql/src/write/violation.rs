@@ -1,6 +1,6 @@
 //! The errors for broken constraints, with PostgreSQL's wording and fields.
 
-use quorate_catalog::{ColumnNumber, Index, KeyPart, Oid, Relation};
+use quorate_catalog::{Column, ColumnNumber, Index, KeyPart, Oid, Relation};
 use quorate_values::encoding::{row, text};
 use quorate_values::{Error, Result, Type, Value, error};
 
@@ -21,9 +21,14 @@ fn show(cx: &Context, value: &Value, ty: Type) -> String {
     if value.is_null() { "null".into() } else { text::to_string(value, ty, cx).unwrap_or_default() }
 }
 
+/// Shows a value of a column, or of an expression, if the user could have read it.
+fn show_guarded(cx: &Context, table: &Relation, column: Option<&Column>, value: &Value, ty: Type) -> String {
+    if crate::access::may_show(cx, table, column) { show(cx, value, ty) } else { "<hidden>".into() }
+}
+
 fn failing_row(cx: &Context, table: &Relation, row: &[Value]) -> String {
     let shown = table.live_columns().map(|column| {
-        let text = show(cx, &row[column.position()], column.ty);
+        let text = show_guarded(cx, table, Some(column), &row[column.position()], column.ty);
         let end = text.floor_char_boundary(SHOWN_VALUE_BYTES);
         if end < text.len() { format!("{}...", &text[..end]) } else { text }
     });
@@ -42,7 +47,7 @@ fn show_key<'a>(
         KeyPart::Expression { .. } => "expression".to_owned(),
     };
     let shown =
-        parts.into_iter().zip(values).map(|(part, value)| (name(part), show(cx, value, part.ty(table))));
+        parts.into_iter().zip(values).map(|(part, value)| (name(part), show_guarded(cx, table, part.column().map(|number| table.column(number)), value, part.ty(table))));
     let (names, values): (Vec<_>, Vec<_>) = shown.unzip();
     (names.join(", "), values.join(", "))
 }

@@ -9,6 +9,8 @@ use crate::parse::ast::{Expr, IndexElement, Name, Query, TypeName};
 
 #[derive(Clone, Debug)]
 pub enum Ddl {
+    /// A statement about roles or privileges.
+    Access(crate::parse::access::AccessCommand),
     CreateTable(CreateTable),
     CreateTableAs(CreateTableAs),
     CreateIndex(CreateIndex),

@@ -44,6 +44,9 @@ const MISSING_KINDS: &[&str] = &[
 
 /// Parses a schema statement. If the statement is of another kind, consumes nothing.
 pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
+    if let Some(command) = super::access::parse(p)? {
+        return Ok(Some(Ddl::Access(command)));
+    }
     let start = p.index();
     let statement = if p.eat("create") {
         create::create(p)?
@@ -126,7 +129,7 @@ fn comment(p: &mut Parser) -> Result<Ddl> {
     Ok(Ddl::Comment { target, text: text.filter(|text| !text.is_empty()) })
 }
 
-fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName> {
+pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName> {
     let position = p.position();
     let name = match kind {
         ObjectKind::Function => return function::reference(p),
@@ -165,7 +168,7 @@ pub(super) fn role_name(p: &mut Parser) -> Result<RoleName> {
 }
 
 /// An optional CASCADE or RESTRICT.
-fn cascade(p: &mut Parser) -> bool {
+pub(super) fn cascade(p: &mut Parser) -> bool {
     p.eat_one_of(&[("cascade", true), ("restrict", false)]).unwrap_or(false)
 }
 

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use quorate_catalog::{Catalog, Function, Oid};
+use quorate_catalog::{Catalog, Function, Oid, oids};
 use quorate_values::{Result, bail, error};
 
 use super::{DEFINITIONS, Definition, IsolationLevel, Scope, Settings, check_custom_name, spell_bool};
@@ -30,20 +30,6 @@ fn is_superuser(catalog: &Catalog, role: Oid) -> bool {
     catalog.role(role).is_some_and(|role| role.superuser)
 }
 
-pub(crate) fn is_member(catalog: &Catalog, member: Oid, group: Oid) -> bool {
-    let mut reached = vec![member];
-    let mut next = 0;
-    while let Some(&role) = reached.get(next) {
-        for membership in catalog.role(role).iter().flat_map(|role| &role.member_of) {
-            if !reached.contains(&membership.role) {
-                reached.push(membership.role);
-            }
-        }
-        next += 1;
-    }
-    reached.contains(&group)
-}
-
 /// Changes one setting on behalf of a session that logged in as `login`.
 pub(crate) fn configure(
     settings: &mut Settings,
@@ -58,6 +44,9 @@ pub(crate) fn configure(
         }
         Some((Scope::Superuser, name)) if !is_superuser(catalog, settings.current_user()) => {
             bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"")
+        }
+        Some((Scope::Identity, name)) if settings.is_role_fixed => {
+            bail!(INSUFFICIENT_PRIVILEGE, "cannot set parameter \"{name}\" within security-definer function")
         }
         Some((Scope::Identity, name)) => change_identity(settings, catalog, login, name, value),
         _ => settings.assign(name, value),
@@ -86,7 +75,7 @@ fn change_identity(
         settings.role = None;
     } else {
         let (role, member) = (find()?, settings.session_user);
-        if !is_superuser(catalog, member) && !is_member(catalog, member, role) {
+        if !is_superuser(catalog, member) && !catalog.is_member(member, role, oids::EVERY_DATABASE) {
             bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set role \"{value}\"");
         }
         settings.role = Some(role);
@@ -111,15 +100,25 @@ impl SessionState {
 
     /// Runs `body` with the settings of a function's `SET` clauses, and as its owner if it is `SECURITY DEFINER`.
     pub(crate) fn as_function<T>(&self, function: &Function, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (outer, catalog) = (self.settings(), self.catalog.borrow().catalog().clone());
-        let mut settings = Settings::clone(&outer);
+        let (mut settings, catalog) = (Settings::clone(&self.settings()), self.catalog.borrow().catalog().clone());
         if function.security_definer {
-            settings.role = Some(function.owner);
+            (settings.role, settings.is_role_fixed) = (Some(function.owner), true);
         }
         for (name, value) in &function.settings {
             configure(&mut settings, &catalog, self.backend.user, name, value)?;
         }
-        self.settings.borrow_mut().current = Rc::new(settings);
+        self.with_settings(settings, body)
+    }
+
+    /// Runs `body` as a role that it cannot change.
+    pub(crate) fn as_role<T>(&self, role: Oid, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let mut settings = Settings::clone(&self.settings());
+        (settings.role, settings.is_role_fixed) = (Some(role), true);
+        self.with_settings(settings, body)
+    }
+
+    fn with_settings<T>(&self, settings: Settings, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let outer = std::mem::replace(&mut self.settings.borrow_mut().current, Rc::new(settings));
         let outcome = body();
         self.settings.borrow_mut().current = outer;
         outcome

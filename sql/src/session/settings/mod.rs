@@ -16,7 +16,7 @@ use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone};
 use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
 pub use change::{SetFor, validate};
-pub(crate) use change::{configure, is_member};
+pub(crate) use change::configure;
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
 pub use value::{Kind, split_identifiers};
 pub(crate) use value::{parse_bool, spell_bool};
@@ -56,6 +56,8 @@ pub struct Settings {
     pub session_user: Oid,
     /// The role chosen by SET ROLE.
     pub role: Option<Oid>,
+    /// Set while code runs as its owner, which must not get back to the caller's role.
+    is_role_fixed: bool,
     pub search_path: Vec<String>,
     pub time_zone: TimeZone,
     pub date_style: DateStyle,
@@ -83,6 +85,7 @@ impl Settings {
             changed: BTreeMap::new(),
             session_user,
             role: None,
+            is_role_fixed: false,
             search_path: Vec::new(),
             time_zone: TimeZone::utc(),
             date_style: DateStyle::default(),
