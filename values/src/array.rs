@@ -6,12 +6,12 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 
-use crate::value::equality_from_order;
+use crate::value::{MAX_VALUE_BYTES, check_size, equality_from_order};
 use crate::{Error, Result, Value, bail, error};
 
 const MAX_DIMENSIONS: usize = 6;
-/// Keeps an array's elements within 1 GB of memory.
-const MAX_ELEMENTS: usize = (1 << 30) / size_of::<Value>();
+
+const MAX_ELEMENTS: usize = MAX_VALUE_BYTES / size_of::<Value>();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Dimension {
@@ -86,6 +86,7 @@ impl Array {
         if Array::element_count(dimensions)? != elements.len() {
             return Err(Error::internal("an array's dimensions do not match its elements"));
         }
+        check_size(&elements)?;
         Ok(if elements.is_empty() {
             Array::default()
         } else {
@@ -262,7 +263,7 @@ impl Array {
             bail!(ARRAY_SUBSCRIPT_ERROR, "source array too small");
         }
         offsets.into_iter().zip(source).for_each(|(offset, value)| array.elements[offset] = value.clone());
-        Ok(array)
+        check_size(&array.elements).map(|()| array)
     }
 
     /// A copy that covers `spans`, padded with NULLs. Only arrays of at most one dimension can grow.

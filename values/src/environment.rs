@@ -57,7 +57,7 @@ pub trait Environment: TypeCatalog {
 
     /// Checks a value, perhaps NULL, against the constraints of a domain and of the domains beneath it.
     fn check_domain(&self, _domain: Type, _value: &Value) -> Result<()> {
-        Ok(())
+        Err(Error::internal("a domain cannot be checked without a session"))
     }
 
     /// The oid that `name` stands for as a value of a `reg*` type.

@@ -5,12 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, Text, Type, TypeCatalog, Value, bail};
-
-/// Rows and arrays within one another. This bounds every recursion over a value.
-const MAX_NESTING: usize = 100;
-/// Rows and arrays within one row. Sharing could otherwise make a small value take for ever to walk.
-const MAX_NESTED_VALUES: usize = 1 << 24;
+use crate::value::check_size;
+use crate::{Result, Text, Type, TypeCatalog, Value};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Field {
@@ -46,11 +42,9 @@ pub struct Record {
 }
 
 impl Record {
-    /// Builds a row, refusing one nested so deeply or so widely that walking it would be unsafe.
+    /// Builds a row, unless it would be too large or nested too deeply.
     pub fn new(shape: Arc<RowType>, values: Vec<Value>) -> Result<Record> {
-        if !is_within_limits(&values, MAX_NESTING, &mut { MAX_NESTED_VALUES }) {
-            bail!(PROGRAM_LIMIT_EXCEEDED, "row value is nested too deeply");
-        }
+        check_size(&values)?;
         Ok(Record { shape, values })
     }
 
@@ -73,16 +67,4 @@ impl Record {
         let values = shape.fields.iter().enumerate().map(value_of).collect();
         Cow::Owned(Record { shape, values })
     }
-}
-
-fn is_within_limits(values: &[Value], depth: usize, budget: &mut usize) -> bool {
-    let mut nested = values.iter().filter_map(|value| match value {
-        Value::Array(array) => Some(array.elements()),
-        Value::Record(record) => Some(&record.values[..]),
-        _ => None,
-    });
-    nested.all(|inner| {
-        *budget = budget.saturating_sub(1);
-        depth > 0 && *budget > 0 && is_within_limits(inner, depth - 1, budget)
-    })
 }

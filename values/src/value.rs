@@ -12,6 +12,8 @@ use crate::{Array, Bits, Inet, Numeric, Record, Result, bail};
 
 /// The longest string or bytea that a function may build.
 pub const MAX_VALUE_BYTES: usize = (1 << 30) - 5;
+/// Rows and arrays within one another. This bounds every recursion over a value.
+const MAX_NESTING: usize = 100;
 
 /// A string that is cheap to clone, and needs no allocation when short.
 pub type Text = smol_str::SmolStr;
@@ -293,8 +295,9 @@ pub(crate) fn padded(text: &str, padding: usize) -> Text {
         Err(_) => unreachable!(),
     };
     match BLANKS.get(..padding) {
+        Some("") => Text::new(text),
         Some(blanks) if text.is_empty() => Text::new_static(blanks),
-        Some(blanks) => smol_str::format_smolstr!("{text}{blanks}"),
+        Some(blanks) => Text::from_iter([text, blanks]),
         None => (text.to_owned() + &" ".repeat(padding)).into(),
     }
 }
@@ -305,4 +308,30 @@ pub(crate) fn check_length(bytes: usize) -> Result<()> {
         bail!(PROGRAM_LIMIT_EXCEEDED, "requested length too large");
     }
     Ok(())
+}
+
+/// Refuses to build a row or an array that is too deep or too large. Shared parts count every time, as
+/// they will when it is stored or printed.
+pub(crate) fn check_size(values: &[Value]) -> Result<()> {
+    fn measure(values: &[Value], depth: usize, bytes: &mut usize) -> Result<()> {
+        for value in values {
+            match value {
+                Value::Array(_) | Value::Record(_) if depth == MAX_NESTING => {
+                    bail!(PROGRAM_LIMIT_EXCEEDED, "rows and arrays are nested more than {MAX_NESTING} deep")
+                }
+                Value::Array(array) => measure(array.elements(), depth + 1, bytes)?,
+                Value::Record(record) => measure(&record.values, depth + 1, bytes)?,
+                scalar => *bytes += scalar.memory_size() - size_of::<Value>(),
+            }
+        }
+        *bytes += size_of_val(values);
+        if *bytes > MAX_VALUE_BYTES {
+            bail!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "row or array size exceeds the maximum allowed ({MAX_VALUE_BYTES})"
+            );
+        }
+        Ok(())
+    }
+    measure(values, 1, &mut 0)
 }

@@ -118,7 +118,7 @@ impl Binder<'_> {
                 ExprKind::Cast { operand, explicit } => {
                     Conversion::new(operand.ty, expr.ty, *explicit, self.catalog)
                         .ok()
-                        .map(|cast| cast.volatility())
+                        .map(|cast| cast.declared_volatility())
                 }
                 _ => return,
             };

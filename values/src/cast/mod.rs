@@ -54,7 +54,7 @@ fn find(from: Type, to: Type, types: &dyn TypeCatalog) -> Option<(CastContext, M
         _ if from == Type::UNKNOWN => (CastContext::Implicit, Method::ViaText),
         (Kind::Composite(_), _) if to == Type::RECORD => (CastContext::Implicit, Method::Keep),
         (_, Kind::Composite(_)) if from == Type::RECORD => (CastContext::Implicit, Method::Fields),
-        (Kind::Composite(_), Kind::Composite(_)) => (CastContext::Explicit, Method::Fields),
+
         (Kind::Array { element: from }, Kind::Array { element })
             if !matches!(to, Type::INT2VECTOR | Type::OIDVECTOR) =>
         {
@@ -83,7 +83,7 @@ pub struct Conversion {
     explicit: bool,
     method: Method,
     elements: Option<Box<Conversion>>,
-    volatility: Volatility,
+    declared_volatility: Volatility,
 }
 
 impl Conversion {
@@ -106,15 +106,15 @@ impl Conversion {
             method = if elements.is_some() { Method::Elements } else { Method::Keep };
             target = target.unmodified();
         }
-        let volatility = match method {
+        let declared_volatility = match method {
             Method::Keep | Method::Elements => {
-                elements.as_ref().map_or(Volatility::Immutable, |inner| inner.volatility)
+                elements.as_ref().map_or(Volatility::Immutable, |inner| inner.declared_volatility)
             }
             Method::Function(_, volatility) => volatility,
             Method::ViaText => text_volatility(source, types).max(text_volatility(target, types)),
             Method::Fields => Volatility::Immutable,
         };
-        Ok(Conversion { from: source, to: target, domain, explicit, method, elements, volatility })
+        Ok(Conversion { from: source, to: target, domain, explicit, method, elements, declared_volatility })
     }
 
     /// Whether every value comes out as it went in, as from int4 to int8 or from varchar to text.
@@ -122,8 +122,22 @@ impl Conversion {
         matches!(self.method, Method::Keep) && self.to.modifier < 0 && self.domain.is_none()
     }
 
+    /// Immutable only if the conversion needs no session, and so may be run early or on another node.
     pub fn volatility(&self) -> Volatility {
-        self.volatility
+        let is_styled = matches!(self.from.unmodified(), Type::FLOAT4 | Type::FLOAT8 | Type::BYTEA);
+        match (&self.method, &self.elements) {
+            _ if self.domain.is_some() => Volatility::Stable,
+            (_, Some(inner)) => inner.volatility(),
+            (Method::Fields, _) => Volatility::Stable,
+            (Method::ViaText, _) if is_styled => Volatility::Stable,
+            _ => self.declared_volatility,
+        }
+    }
+
+    /// What PostgreSQL declares, which decides whether an index or a generated column may use the cast.
+    /// It overlooks domain checks, `extra_float_digits` and `bytea_output`.
+    pub fn declared_volatility(&self) -> Volatility {
+        self.declared_volatility
     }
 
     /// NULL must be passed too, since a domain may refuse it.

@@ -71,11 +71,22 @@ fn write_date(date: Civil, style: DateStyle, out: &mut String) {
     let (year, Civil { month, day, .. }) = (year_of_era(date.year), date);
     let (first, second) = if style.order == FieldOrder::Dmy { (day, month) } else { (month, day) };
     match style.format {
-        DateFormat::Iso => append!(out, "{year:04}-{month:02}-{day:02}"),
+        DateFormat::Iso => {
+            write_padded("", year as u64, 4, out);
+            write_padded("-", month as u64, 2, out);
+            write_padded("-", day as u64, 2, out);
+        }
         DateFormat::Sql => append!(out, "{first:02}/{second:02}/{year:04}"),
         DateFormat::Postgres => append!(out, "{first:02}-{second:02}-{year:04}"),
         DateFormat::German => append!(out, "{day:02}.{month:02}.{year:04}"),
     }
+}
+
+/// Writes a number with leading zeros, several times faster than `format!`.
+fn write_padded(prefix: &str, number: u64, width: usize, out: &mut String) {
+    let mut buffer = itoa::Buffer::new();
+    let digits = buffer.format(number);
+    out.extend([prefix, &"000000"[..width.saturating_sub(digits.len())], digits]);
 }
 
 fn write_era(date: Civil, out: &mut String) {
@@ -83,21 +94,23 @@ fn write_era(date: Civil, out: &mut String) {
 }
 
 fn write_clock(micros: u64, hour_width: usize, out: &mut String) {
-    append!(out, "{:0hour_width$}:{:02}:", micros / HOUR as u64, micros / MINUTE as u64 % 60);
+    write_padded("", micros / HOUR as u64, hour_width, out);
+    write_padded(":", micros / MINUTE as u64 % 60, 2, out);
+    out.push(':');
     write_seconds(micros % MINUTE as u64, 2, out);
 }
 
 fn write_seconds(micros: u64, width: usize, out: &mut String) {
-    append!(out, "{:0width$}", micros / SECOND as u64);
+    write_padded("", micros / SECOND as u64, width, out);
     if !micros.is_multiple_of(SECOND as u64) {
-        append!(out, ".{:06}", micros % SECOND as u64);
+        write_padded(".", micros % SECOND as u64, 6, out);
         out.truncate(out.trim_end_matches('0').len());
     }
 }
 
 pub(super) fn write_offset(offset: i32, always_minutes: bool, out: &mut String) {
     let seconds = offset.abs();
-    append!(out, "{}{:02}", if offset < 0 { '-' } else { '+' }, seconds / 3600);
+    write_padded(if offset < 0 { "-" } else { "+" }, seconds as u64 / 3600, 2, out);
     if seconds % 3600 != 0 || always_minutes {
         append!(out, ":{:02}", seconds / 60 % 60);
     }

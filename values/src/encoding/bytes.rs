@@ -58,5 +58,11 @@ pub(crate) fn significant_bytes(integer: i128) -> usize {
 #[inline]
 pub(crate) fn sign_extend(bytes: &[u8]) -> i128 {
     let Some((&high, low)) = bytes.split_last() else { return 0 };
+    if low.len() < 8 {
+        return low
+            .iter()
+            .rfold(i64::from(high as i8), |integer, &byte| integer << 8 | i64::from(byte))
+            .into();
+    }
     low.iter().rfold(i128::from(high as i8), |integer, &byte| integer << 8 | i128::from(byte))
 }

@@ -115,6 +115,7 @@ impl ArrayParser<'_> {
             } else {
                 let item = self.item()?;
                 self.items.push(item);
+                Array::check_count(self.items.len())?;
                 self.depth_of_items.get_or_insert(depth);
                 if self.depth_of_items != Some(depth) {
                     return Err(self.ragged());

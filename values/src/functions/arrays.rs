@@ -158,9 +158,11 @@ fn remove(call: &Call) -> Result<Value> {
 
 fn replace(call: &Call) -> Result<Value> {
     check_equality(call)?;
-    let replace =
-        |element: &Value| Ok(if *element == call.args[1] { &call.args[2] } else { element }.clone());
-    ok(call.args[0].as_array().map(|array| array.map(replace)).transpose()?)
+    let replace = |element: &Value| if *element == call.args[1] { &call.args[2] } else { element }.clone();
+    ok(call.args[0]
+        .as_array()
+        .map(|array| Array::new(array.dimensions(), array.elements().iter().map(replace).collect()))
+        .transpose()?)
 }
 
 fn width_bucket(call: &Call) -> Result<Value> {

@@ -51,6 +51,8 @@ const COMPARISONS: [(&str, &str, Comparison, ScalarFn); 6] = [
 ];
 
 pub(super) fn declare(r: &mut Registry) {
+    r.operator("record *= record -> bool", |c| ok(c.args[0].is_identical(&c.args[1])));
+    r.operator("record *<> record -> bool", |c| ok(!c.args[0].is_identical(&c.args[1])));
     for (symbol, suffix, comparison, body) in COMPARISONS {
         let mut pairs: Vec<_> = MIXED_PAIRS.into_iter().flat_map(|(a, b)| [(a, b), (b, a)]).collect();
         pairs.extend(ORDERED_TYPES.iter().map(|&(ty, _)| (ty, ty)));

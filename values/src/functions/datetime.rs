@@ -89,9 +89,9 @@ fn declare_fields(r: &mut Registry) {
     for t in ["timestamp", "timestamptz"] {
         zoned(r.function(&format!("date_trunc(text, {t}) -> {t}"), |c| truncate(c, &c.zone_of(1))));
         r.function(&format!("date_bin(interval, {t}, {t}) -> {t}"), date_bin);
-        r.function(&format!("age({t}, {t}) -> interval"), |c| {
+        zoned(r.function(&format!("age({t}, {t}) -> interval"), |c| {
             ok(fields::age(c.timestamp(0)?, c.timestamp(1)?, &c.zone_of(0))?)
-        });
+        }));
         r.function(&format!("age({t}) -> interval"), age_today).stable();
         r.function(&format!("isfinite({t}) -> bool"), |c| ok(c.timestamp(0)?.is_finite()));
     }

@@ -51,7 +51,7 @@ fn numerics(call: &Call) -> Result<Rows> {
     }
     let step = call.args.get(2).and_then(Value::as_numeric).cloned().unwrap_or(Numeric::ONE);
     series(call.numeric(0)?.clone(), call.numeric(1)?.clone(), step.cmp(&Numeric::ZERO), move |value| {
-        Some(value.add(&step))
+        value.add(&step).ok().map(Ok)
     })
 }
 

@@ -29,6 +29,9 @@ impl FromStr for Numeric {
         let text = trim_space(input);
         let negative = text.starts_with('-');
         let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
+        if let Some((coefficient, scale)) = short_decimal(unsigned) {
+            return Ok(Numeric::new(if negative { -coefficient } else { coefficient }.into(), scale));
+        }
         let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
         let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
         let digits = whole.bytes().chain(fraction.bytes());
@@ -48,6 +51,22 @@ impl FromStr for Numeric {
         };
         Numeric::from_digits(negative, digits.map(|byte| byte - b'0'), exponent - fraction.len() as i64)
     }
+}
+
+/// Reads the usual number, of a few digits and no exponent, in one pass.
+fn short_decimal(text: &str) -> Option<(i64, u32)> {
+    if text.len() > 18 || matches!(text, "" | ".") {
+        return None;
+    }
+    let (mut coefficient, mut scale) = (0, None);
+    for (index, byte) in text.bytes().enumerate() {
+        match byte {
+            b'0'..=b'9' => coefficient = coefficient * 10 + i64::from(byte - b'0'),
+            b'.' if scale.is_none() => scale = Some(text.len() - index - 1),
+            _ => return None,
+        }
+    }
+    Some((coefficient, scale.unwrap_or(0) as u32))
 }
 
 impl fmt::Display for Numeric {

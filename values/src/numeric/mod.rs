@@ -51,6 +51,7 @@ const POWERS_OF_TEN: [i128; 39] = {
     powers
 };
 
+#[inline]
 fn shift_small(coefficient: i128, places: u32) -> Option<i128> {
     if places == 0 {
         Some(coefficient)
@@ -132,6 +133,7 @@ impl Numeric {
     }
 
     /// Both coefficients at the greater scale, if they fit.
+    #[inline]
     fn aligned(&self, other: &Numeric) -> Option<(i128, i128)> {
         let scale = self.scale().max(other.scale());
         Some((

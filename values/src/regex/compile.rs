@@ -4,17 +4,18 @@
 //! end, so any part, or any tail of a sequence, can be run on its own.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::parse::{Assertion, Node, Pattern};
 use super::set::Set;
-use super::{Regex, invalid};
+use super::{Regex, too_complex};
 use crate::Result;
 
 const MAX_INSTRUCTIONS: usize = 100_000;
 
 pub(super) enum Instruction {
     Char(char),
-    Set(Box<Set>),
+    Set(Arc<Set>),
     Assert(Assertion),
     /// Tests the instructions from the next up to `end`, and goes on there.
     Look {
@@ -116,11 +117,11 @@ impl Compiler {
         let start = self.here();
         self.steps += 1;
         if start.max(self.steps / 4) > MAX_INSTRUCTIONS {
-            return Err(invalid("regular expression is too complex"));
+            return Err(too_complex());
         }
         Ok(match node {
             Node::Char(character) => self.single(Instruction::Char(*character)),
-            Node::Set(set) => self.single(Instruction::Set(Box::new(set.clone()))),
+            Node::Set(set) => self.single(Instruction::Set(set.clone())),
             Node::Assert(assertion) => self.single(Instruction::Assert(*assertion)),
             &Node::Look { behind, negated, ref node } => {
                 self.reserve();
@@ -131,7 +132,7 @@ impl Compiler {
             // The automaton lets it match anything, and dissection checks it.
             Node::BackReference(group) => {
                 self.back_references += 1;
-                self.copies(&Node::Set(Set { negated: true, ..Set::default() }), 0, None)?;
+                self.copies(&Node::Set(Arc::new(Set { negated: true, ..Set::default() })), 0, None)?;
                 Piece {
                     structure: Structure::BackReference(*group),
                     ..Piece::plain(start..self.here(), None)

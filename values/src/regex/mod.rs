@@ -78,6 +78,10 @@ fn invalid(reason: &str) -> Error {
     error!(INVALID_REGULAR_EXPRESSION, "invalid regular expression: {reason}")
 }
 
+fn too_complex() -> Error {
+    invalid("regular expression is too complex")
+}
+
 impl Regex {
     pub fn cached(pattern: &str, options: Options) -> Result<Arc<Regex>> {
         thread_local!(static CACHE: RefCell<Vec<(String, Options, Arc<Regex>)>> = const { RefCell::new(Vec::new()) });

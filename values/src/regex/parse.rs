@@ -1,13 +1,16 @@
 //! Turns a pattern into a tree.
 
+use std::sync::Arc;
+
 use super::set::{Class, Set, class_named, to_lower, to_upper};
-use super::{Options, Syntax, invalid};
+use super::{Options, Syntax, invalid, too_complex};
 use crate::Result;
 
 /// The largest count in `{m,n}`.
 const MAX_COUNT: u32 = 255;
 /// How deeply groups may nest, which bounds every recursion over a pattern.
 const MAX_DEPTH: usize = 50;
+const MAX_PATTERN_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Assertion {
@@ -23,7 +26,7 @@ pub(super) enum Assertion {
 
 pub(super) enum Node {
     Char(char),
-    Set(Set),
+    Set(Arc<Set>),
     Assert(Assertion),
     Look {
         behind: bool,
@@ -50,6 +53,9 @@ pub(super) struct Pattern {
 }
 
 pub(super) fn parse(pattern: &str, options: Options) -> Result<Pattern> {
+    if pattern.len() > MAX_PATTERN_BYTES {
+        return Err(too_complex());
+    }
     let mut parser = Parser { rest: pattern, options, closed: Vec::new(), depth: 0, in_look: false };
     parser.directives()?;
     let root = match parser.options.syntax {
@@ -234,7 +240,9 @@ impl Parser<'_> {
     fn literal(&self, character: char) -> Node {
         let cases = [character, to_lower(character), to_upper(character)];
         match self.options.ignore_case && cases[1] != cases[2] {
-            true => Node::Set(Set { ranges: cases.map(|case| case..=case).into(), ..Set::default() }),
+            true => {
+                Node::Set(Arc::new(Set { ranges: cases.map(|case| case..=case).into(), ..Set::default() }))
+            }
             false => Node::Char(character),
         }
     }
@@ -251,7 +259,7 @@ impl Parser<'_> {
         self.in_look |= look.is_some();
         self.depth += 1;
         if self.depth > MAX_DEPTH {
-            return Err(invalid("regular expression is too complex"));
+            return Err(too_complex());
         }
         let node = self.choice()?;
         (self.depth, self.in_look) = (self.depth - 1, was_in_look);
@@ -294,7 +302,9 @@ impl Parser<'_> {
         }
         Ok(match self.escape()? {
             Item::Char(character) => self.literal(character),
-            Item::Class(class, wanted) => Node::Set(Set { classes: vec![(class, wanted)], ..Set::default() }),
+            Item::Class(class, wanted) => {
+                Node::Set(Arc::new(Set { classes: vec![(class, wanted)], ..Set::default() }))
+            }
         })
     }
 
@@ -369,6 +379,6 @@ impl Parser<'_> {
     fn finish_set(&self, mut set: Set) -> Node {
         set.ignore_case = self.options.ignore_case;
         set.ranges.extend((set.negated && self.options.newline_stops).then_some('\n'..='\n'));
-        Node::Set(set)
+        Node::Set(Arc::new(set))
     }
 }

@@ -30,12 +30,16 @@ const DATE: Parts = YEAR | MONTH | DAY_OF_MONTH;
 const TIME: Parts = HOURS | MINUTES | SECONDS;
 
 pub(super) fn parse(text: &str, ty: Type, env: &dyn Environment) -> Parsed<Value> {
-    let text = text.to_ascii_lowercase();
-    let fields = lexer::fields(&text)?;
     let mut moment = Moment::new(matches!(ty.unmodified(), Type::TIME | Type::TIMETZ), env);
-    for (index, field) in fields.iter().enumerate() {
-        let parts = moment.field(field, index, &fields)?;
-        moment.add(parts)?;
+    if let Some(date) = iso_date(text) {
+        (moment.date, moment.seen) = (date, DATE);
+    } else {
+        let text = text.to_ascii_lowercase();
+        let fields = lexer::fields(&text)?;
+        for (index, field) in fields.iter().enumerate() {
+            let parts = moment.field(field, index, &fields)?;
+            moment.add(parts)?;
+        }
     }
     moment.settle_date()?;
     moment.settle_hour()?;
@@ -45,6 +49,17 @@ pub(super) fn parse(text: &str, ty: Type, env: &dyn Environment) -> Parsed<Value
         Type::DATE => Ok(moment.date()?.into()),
         ty => Ok(moment.timestamp(ty == Type::TIMESTAMPTZ)?.into()),
     }
+}
+
+/// Reads exactly `yyyy-mm-dd`, which bulk loads are full of, without cutting it into fields.
+fn iso_date(text: &str) -> Option<Civil> {
+    let bytes @ [_, _, _, _, b'-', _, _, b'-', _, _] = text.as_bytes() else { return None };
+    let number = |digits: &[u8]| {
+        digits
+            .iter()
+            .try_fold(0, |sum, digit| digit.is_ascii_digit().then(|| sum * 10 + i64::from(digit - b'0')))
+    };
+    Some(Civil::new(number(&bytes[..4])?, number(&bytes[5..7])?, number(&bytes[8..])?))
 }
 
 /// What the next number is, when a word has said so.

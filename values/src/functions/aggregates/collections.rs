@@ -5,14 +5,14 @@ use crate::encoding::key::{self, Order};
 use crate::encoding::text::utf8;
 use crate::functions::ok;
 use crate::registry::Aggregate;
-use crate::value::check_length;
+use crate::value::{check_length, check_size};
 use crate::{Accumulator, Array, Body, Call, Registry, Result, Type, Value, bail};
 
 type Start = fn() -> Box<dyn Accumulator>;
 
 pub(super) fn declare(r: &mut Registry) {
     r.aggregate("array_agg(anynonarray) -> anyarray", || {
-        collect(|values, _| ok(Array::from(values.to_vec())))
+        collect(|values, _| check_size(values).and_then(|()| ok(Array::from(values.to_vec()))))
     })
     .accepts_null();
     r.aggregate("array_agg(anyarray) -> anyarray", || collect(stack)).accepts_null();
@@ -37,8 +37,12 @@ pub(super) fn declare(r: &mut Registry) {
     let rankings: [(&str, &str, Start); 4] = [
         ("rank", "int8", || ranking(|place| (place.before + 1).into())),
         ("dense_rank", "int8", || ranking(|place| (place.distinct_before + 1).into())),
-        ("percent_rank", "float8", || ranking(|place| (place.before as f64 / place.rows.max(1) as f64).into())),
-        ("cume_dist", "float8", || ranking(|place| ((place.before + place.peers + 1) as f64 / (place.rows + 1) as f64).into())),
+        ("percent_rank", "float8", || {
+            ranking(|place| (place.before as f64 / place.rows.max(1) as f64).into())
+        }),
+        ("cume_dist", "float8", || {
+            ranking(|place| ((place.before + place.peers + 1) as f64 / (place.rows + 1) as f64).into())
+        }),
     ];
     for (name, result, start) in rankings {
         // The direct arguments are as many as the ordered ones, and so are counted at each call.
