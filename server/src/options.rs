@@ -20,7 +20,9 @@ pub fn loopback(port: u16) -> String {
 }
 
 #[derive(Args)]
-#[command(after_help = "\
+#[command(
+    args_override_self = true,
+    after_help = "\
 Variables:
   QUORATE_PASSWORD  The first password of user postgres. Needed to listen beyond loopback.
   QUORATE_SECRET    Authenticates and encrypts traffic between nodes. Needed for peers beyond loopback.
@@ -28,7 +30,8 @@ Variables:
 Examples:
   quorate start
   QUORATE_PASSWORD=... QUORATE_SECRET=... quorate start --name a \\
-      --listen 0.0.0.0:5432 --peer-listen 10.0.0.1:7432 --join 10.0.0.1:7432,10.0.0.2:7432,10.0.0.3:7432")]
+      --listen 0.0.0.0:5432 --peer-listen 10.0.0.1:7432 --join 10.0.0.1:7432,10.0.0.2:7432,10.0.0.3:7432"
+)]
 pub struct StartOptions {
     /// The node's name in the cluster [default: n0, unless it joins others]
     #[arg(long, env = "QUORATE_NAME", value_parser = parse_name)]

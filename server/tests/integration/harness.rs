@@ -191,3 +191,23 @@ pub fn lock_site(nodes: &[Node]) -> usize {
     let name = rows(&mut nodes[0].connect(), sql).remove(0);
     nodes.iter().position(|node| node.name == name).unwrap()
 }
+
+/// A new node, or the server that `SLT_URL` names, to check expectations against PostgreSQL.
+pub struct Subject {
+    pub config: Config,
+    _node: Option<Node>,
+}
+
+impl Subject {
+    pub fn new() -> Self {
+        if let Ok(url) = std::env::var("SLT_URL") {
+            return Self { config: url.parse().expect("SLT_URL is a connection string"), _node: None };
+        }
+        let node = Node::single();
+        Self { config: node.config(), _node: Some(node) }
+    }
+
+    pub fn port(&self) -> u16 {
+        self.config.get_ports()[0]
+    }
+}

@@ -2,5 +2,10 @@
 
 mod access;
 mod clients;
+mod durability;
 mod harness;
+mod protocol;
+mod raw;
 mod scripts;
+mod sessions;
+mod startup;

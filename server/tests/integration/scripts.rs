@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 
-use crate::harness::{Node, rows};
+use crate::harness::{Subject, rows};
 
 struct Connection {
     client: Client,
@@ -130,17 +130,10 @@ fn finish<F: Future>(future: F) -> F::Output {
 
 #[test]
 fn sql_scripts() {
-    let (_node, server) = match std::env::var("SLT_URL") {
-        Ok(url) => (None, url.parse().expect("SLT_URL is a connection string")),
-        Err(_) => {
-            let node = Node::single();
-            let config = node.config();
-            (Some(node), config)
-        }
-    };
+    let subject = Subject::new();
     let scripts = chosen_scripts();
     assert!(!scripts.is_empty(), "no script has that name");
-    let failures: Vec<_> = scripts.iter().filter_map(|script| run_script(&server, script)).collect();
+    let failures: Vec<_> = scripts.iter().filter_map(|script| run_script(&subject.config, script)).collect();
     assert!(
         failures.is_empty(),
         "{} of {} scripts failed\n\n{}",

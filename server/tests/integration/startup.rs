@@ -1,0 +1,116 @@
+//! Starting, securing, watching and stopping a node.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Command;
+use std::sync::Arc;
+
+use postgres::NoTls;
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::{self, ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+
+use crate::harness::{Node, PASSWORD, eventually, rows, sqlstate};
+use crate::raw::Raw;
+
+fn refusal(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(!output.status.success());
+    String::from_utf8(output.stderr).unwrap()
+}
+
+fn get(node: &Node, path: &str) -> String {
+    let (mut stream, mut response) =
+        (TcpStream::connect(("127.0.0.1", node.http_port)).unwrap(), String::new());
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    stream.read_to_string(&mut response).unwrap();
+    response
+}
+
+#[test]
+fn mistakes_at_start_say_what_to_do() {
+    let (running, other) = (Node::single(), Node::new("n1"));
+    let taken = format!("127.0.0.1:{}", running.sql_port);
+    for (flag, value, advice) in [
+        ("--listen", "0.0.0.0:0", "Set QUORATE_PASSWORD"),
+        ("--peer-listen", "0.0.0.0:0", "Set QUORATE_SECRET"),
+        ("--listen", &taken, "choose another with --listen"),
+        ("--peer-listen", &taken, "choose another with --peer-listen"),
+        ("--http", "8080", "HOST:PORT"),
+        ("--data", running.data().to_str().unwrap(), "in use by another quorate process"),
+    ] {
+        let message = refusal(other.command().args([flag, value]));
+        assert!(message.contains(advice), "{flag}: {message}");
+    }
+}
+
+#[test]
+fn a_password_is_required_once_it_is_set() {
+    let mut node = Node::single();
+    for password in [Some(PASSWORD), None] {
+        node.kill();
+        node.password = password;
+        node = node.started();
+        assert_eq!(sqlstate(node.config().password("wrong").connect(NoTls)), "28P01");
+        assert_eq!(sqlstate(node.config().user("nobody").connect(NoTls)), "28P01");
+    }
+}
+
+#[test]
+fn tls_can_be_required_and_the_generated_certificate_verified() {
+    let mut node = Node::new("n0");
+    node.flags.push("--require-tls".to_owned());
+    node.start();
+    let mut ready = Command::new(env!("CARGO_BIN_EXE_quorate"));
+    ready.args(["ready", "--http", &format!("127.0.0.1:{}", node.http_port)]);
+    eventually("the node is ready", || ready.output().unwrap().status.success().then_some(()));
+    assert_eq!(sqlstate(node.config().connect(NoTls)), "28000");
+
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(node.data().join("server.crt")).unwrap()).unwrap();
+    #[expect(deprecated, reason = "the server's own provider")]
+    let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let config = config
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    let (mut socket, mut answer) = (TcpStream::connect(("127.0.0.1", node.sql_port)).unwrap(), [0]);
+    socket.write_all(&[8u32.to_be_bytes(), 80_877_103u32.to_be_bytes()].concat()).unwrap();
+    socket.read_exact(&mut answer).unwrap();
+    assert_eq!(&answer, b"S");
+    let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
+    let (mut encrypted, mut replies) = (StreamOwned::new(session, socket), Vec::new());
+    encrypted.write_all(b"\0\0\0\x17\0\x03\0\0user\0postgres\0\0X\0\0\0\x04").unwrap();
+    encrypted.read_to_end(&mut replies).unwrap();
+    assert!(replies.ends_with(b"Z\0\0\0\x05I"));
+}
+
+#[test]
+fn sessions_are_limited_and_counted() {
+    let mut node = Node::new("n0");
+    node.flags.push("--max-connections=2".to_owned());
+    node.start();
+    let (_first, second) = (node.connect(), node.connect());
+    assert_eq!(sqlstate(node.config().connect(NoTls)), "53300");
+    assert!(get(&node, "/metrics").contains("\nquorate_sessions 2\n"));
+    assert!(get(&node, "/health/live").starts_with("HTTP/1.1 200"));
+    assert!(get(&node, "/elsewhere").starts_with("HTTP/1.1 404"));
+    drop(second);
+    node.connect();
+}
+
+#[test]
+fn sigterm_lets_a_transaction_finish() {
+    let mut node = Node::single();
+    let (mut idle, mut busy) = (Raw::connect(node.sql_port), Raw::connect(node.sql_port));
+    busy.query("BEGIN; CREATE TABLE t (n int); INSERT INTO t VALUES (1)");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            assert_eq!(idle.until('Z'), "E(57P01) closed");
+            assert_eq!(busy.query("COMMIT"), "C(COMMIT) Z(I)");
+        });
+        assert!(node.terminate().success());
+    });
+    assert_eq!(rows(&mut node.started().connect(), "TABLE t"), ["1"]);
+}
