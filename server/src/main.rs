@@ -1,7 +1,10 @@
 //! The `quorate` command: a node, and the tools that go with it.
 
+mod bench;
+mod client;
 mod demo;
 mod http;
+mod import;
 mod options;
 mod process;
 mod protocol;
@@ -31,6 +34,10 @@ enum Command {
     Start(Box<StartOptions>),
     /// Run a throwaway cluster of three nodes on this machine
     Demo,
+    /// Measure DebitCredit on any server that speaks PostgreSQL's protocol
+    Bench(Box<bench::BenchOptions>),
+    /// Load a CSV, TSV or JSON Lines file into a table
+    Import(Box<import::ImportOptions>),
     /// Exit with 0 if a node is ready for clients, for health checks
     Ready {
         /// The node's address for health checks
@@ -43,6 +50,8 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Start(options) => start::run(&options),
         Command::Demo => demo::run(),
+        Command::Bench(options) => bench::run(&options),
+        Command::Import(options) => client::block_on(import::run(&options)),
         Command::Ready { http } => http::ask_ready(&http),
     };
     match outcome {

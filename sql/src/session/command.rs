@@ -96,6 +96,11 @@ impl Session {
         outcome.map(|()| tag.into())
     }
 
+    /// A context for work that does not depend on the catalog being current.
+    fn offline_context(&self) -> Context {
+        Context::new(&self.state, self.state.last_known_view(), Vec::new())
+    }
+
     fn warn_outside_block(&self, command: &str) {
         if !self.state.in_block.get() {
             self.state.report(Severity::Warning, outside_block(command));
@@ -130,7 +135,7 @@ impl Session {
             }
         };
         let (cx, columns) =
-            (Context::new(&self.state, self.state.last_known_view(), Vec::new()), show_columns(name));
+            (self.offline_context(), show_columns(name));
         output.begin(&columns);
         rows.iter().try_for_each(|row| output.row(&cx, &columns, row))
     }
@@ -138,7 +143,7 @@ impl Session {
     fn discard(&mut self, what: Discard) -> Result<Tag> {
         let all = what == Discard::All;
         if all {
-            Context::new(&self.state, self.state.last_known_view(), Vec::new())
+            self.offline_context()
                 .forbid_transaction_block("DISCARD ALL")?;
             self.state.portals.borrow_mut().named.clear();
             self.state.prepared.take();
