@@ -62,6 +62,13 @@ pub fn lock_folder(folder: &Path) -> Result<File> {
     }
 }
 
+/// Sends spills to the data folder, since the system's own place for them may be memory, or missing.
+fn use_for_temporary_files(folder: &Path) -> Result<()> {
+    let spills = folder.join("tmp");
+    std::fs::create_dir_all(&spills).with_context(|| format!("cannot create {}", spills.display()))?;
+    tempfile::env::override_temp_dir(&spills).map_err(|_| anyhow!("the temporary folder was chosen twice"))
+}
+
 fn cannot_listen(flag: &str, address: SocketAddr, error: &io::Error) -> anyhow::Error {
     let advice = match error.kind() {
         io::ErrorKind::AddrInUse => "Stop the program that uses the port, or choose another",
@@ -94,6 +101,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     let addresses = options.addresses(credentials)?;
     // Held until the process ends, since the node's tasks outlive this function.
     std::mem::forget(lock_folder(&options.data)?);
+    use_for_temporary_files(&options.data)?;
     let mut stop = std::pin::pin!(stop_requested()?);
     let (sql, web) = (listen("--listen", addresses.sql)?, listen("--http", addresses.http)?);
     let network = TcpNetwork::bind(&addresses.peer.to_string(), credentials.secret.as_deref()).await;

@@ -19,8 +19,18 @@ const MAX_AMOUNT: i32 = 5000;
 const TABLES: [(&str, &str, &str, i32); 4] = [
     ("branches", "id int PRIMARY KEY, branch int, balance bigint, filler char(84)", "id", 1),
     ("tellers", "id int PRIMARY KEY, branch int, balance bigint, filler char(84)", "id", TELLERS_PER_BRANCH),
-    ("accounts", "id int PRIMARY KEY, branch int, balance bigint, filler char(84)", "id", ACCOUNTS_PER_BRANCH),
-    ("history", "branch int, teller int, account int, amount int, at timestamp, filler char(22)", "branch", 1),
+    (
+        "accounts",
+        "id int PRIMARY KEY, branch int, balance bigint, filler char(84)",
+        "id",
+        ACCOUNTS_PER_BRANCH,
+    ),
+    (
+        "history",
+        "branch int, teller int, account int, amount int, at timestamp, filler char(22)",
+        "branch",
+        1,
+    ),
 ];
 
 #[derive(Clone, Copy)]
@@ -49,7 +59,12 @@ impl Bank {
     pub fn new(options: &BenchOptions) -> Result<Self> {
         let regions = i32::try_from(options.spread.len().max(1))?;
         ensure!(regions <= options.scale, "--spread needs a branch for each tablespace: raise --scale");
-        Ok(Self { branches: options.scale, regions, skew_percent: options.skew, remote_percent: options.remote })
+        Ok(Self {
+            branches: options.scale,
+            regions,
+            skew_percent: options.skew,
+            remote_percent: options.remote,
+        })
     }
 
     fn branches_of(&self, region: i32) -> Range<i32> {
@@ -64,7 +79,8 @@ impl Bank {
         Posting {
             branch,
             teller: branch * TELLERS_PER_BRANCH + random.i32(0..TELLERS_PER_BRANCH),
-            account: random.i32(self.branches_of(region)) * ACCOUNTS_PER_BRANCH + random.i32(0..ACCOUNTS_PER_BRANCH),
+            account: random.i32(self.branches_of(region)) * ACCOUNTS_PER_BRANCH
+                + random.i32(0..ACCOUNTS_PER_BRANCH),
             amount: random.i32(-MAX_AMOUNT..=MAX_AMOUNT),
         }
     }
@@ -74,7 +90,8 @@ impl Bank {
             Some(name) => format!("TABLESPACE {}", quote_identifier(name)),
             None => String::new(),
         };
-        let mut sql = String::from("DROP SCHEMA IF EXISTS quorate_bench CASCADE; CREATE SCHEMA quorate_bench;");
+        let mut sql =
+            String::from("DROP SCHEMA IF EXISTS quorate_bench CASCADE; CREATE SCHEMA quorate_bench;");
         for (table, columns, key, per_branch) in TABLES {
             if self.regions == 1 {
                 sql += &format!("CREATE TABLE quorate_bench.{table} ({columns}) {};", place(0));
@@ -100,7 +117,10 @@ impl Bank {
             for (table, _, _, per_branch) in &TABLES[..3] {
                 let (first, last) = (branch * per_branch, (branch + 1) * per_branch - 1);
                 let rows = format!("SELECT id, {branch}, 0, '' FROM generate_series({first}, {last}) id");
-                client.batch_execute(&format!("INSERT INTO quorate_bench.{table} {rows}")).await.map_err(explain)?;
+                client
+                    .batch_execute(&format!("INSERT INTO quorate_bench.{table} {rows}"))
+                    .await
+                    .map_err(explain)?;
             }
             progress.inc(1);
         }
@@ -111,7 +131,8 @@ impl Bank {
 
     /// Reads the books in one snapshot.
     pub async fn books(&self, client: &Client) -> Result<Books> {
-        let sum = |column, table| format!("(SELECT coalesce(sum({column}), 0)::bigint FROM quorate_bench.{table})");
+        let sum =
+            |column, table| format!("(SELECT coalesce(sum({column}), 0)::bigint FROM quorate_bench.{table})");
         let sums = [
             sum("balance", "branches"),
             sum("balance", "tellers"),
@@ -123,8 +144,11 @@ impl Bank {
         let row = client.query_one(&format!("SELECT {}", sums.join(", ")), &[]).await;
         let row = row.map_err(explain).context("cannot read the books")?;
         let branches: i64 = row.get(5);
-        ensure!(branches == self.branches.into(), "the tables were loaded with --scale {branches}");
-        Ok(Books { totals: [0, 1, 2, 3].map(|column| row.get(column)), postings: row.get::<_, i64>(4) as u64 })
+        ensure!(branches == i64::from(self.branches), "the tables were loaded with --scale {branches}");
+        Ok(Books {
+            totals: [0, 1, 2, 3].map(|column| row.get(column)),
+            postings: row.get::<_, i64>(4) as u64,
+        })
     }
 }
 
@@ -160,7 +184,8 @@ mod tests {
         let region = |branch| (0..3).find(|&region| bank.branches_of(region).contains(&branch)).unwrap();
         let mut random = fastrand::Rng::with_seed(1);
         let postings = (0..10_000).map(|_| bank.choose(&mut random));
-        let remote = postings.filter(|it| region(it.branch) != region(it.account / ACCOUNTS_PER_BRANCH)).count();
+        let remote =
+            postings.filter(|it| region(it.branch) != region(it.account / ACCOUNTS_PER_BRANCH)).count();
         assert!((1400..1600).contains(&remote), "{remote}");
     }
 }

@@ -91,11 +91,18 @@ pub async fn run(server: &Target, bank: Bank, options: &BenchOptions) -> Result<
         bank,
         end: start + second * options.seconds.get(),
         interval: options.rate.map(|rate| second * clients / rate.get()),
-        tally: Mutex::new(Tally { this_second: latencies.clone(), whole_run: latencies, retries: BTreeMap::new(), unknown: 0 }),
+        tally: Mutex::new(Tally {
+            this_second: latencies.clone(),
+            whole_run: latencies,
+            retries: BTreeMap::new(),
+            unknown: 0,
+        }),
     });
     let mut workers = JoinSet::new();
     for (teller, index) in tellers.into_iter().zip(0..) {
-        workers.spawn(driver.clone().work(teller, start + driver.interval.unwrap_or_default() * index / clients));
+        workers.spawn(
+            driver.clone().work(teller, start + driver.interval.unwrap_or_default() * index / clients),
+        );
     }
 
     let mut timeline = Vec::new();

@@ -23,7 +23,8 @@ fn escape(text: &str) -> String {
 
 pub fn page(report: &Report) -> String {
     let section = |(index, run): (usize, &Run)| {
-        let plots = plot("Transactions a second", THROUGHPUT, run, report) + &plot("Latency in ms", LATENCY, run, report);
+        let plots = plot("Transactions a second", THROUGHPUT, run, report)
+            + &plot("Latency in ms", LATENCY, run, report);
         format!("<h2>Run {}: {}</h2>{plots}", index + 1, escape(&run.version))
     };
     let (summary, sections) = (escape(&report.to_string()), report.runs.iter().enumerate().map(section));
@@ -51,16 +52,27 @@ fn plot(title: &str, series: &[Series], run: &Run, report: &Report) -> String {
     let (mut legend, mut shapes) = (String::new(), String::new());
     for value in (0..=GRID_LINES).map(|line| (step * f64::from(line)) as f32) {
         let y = y(value.into());
-        shapes += &format!("<path d='M0 {y}H{WIDTH}' stroke='#ddd'/><text x='-8' y='{y}' dy='4' text-anchor='end'>{value}</text>");
+        shapes += &format!(
+            "<path d='M0 {y}H{WIDTH}' stroke='#ddd'/><text x='-8' y='{y}' dy='4' text-anchor='end'>{value}</text>"
+        );
     }
-    for second in (0..=run.timeline.len()).step_by(round_up(run.timeline.len() as f64 / 10.0).max(1.0) as usize) {
-        shapes += &format!("<text x='{}' y='{HEIGHT}' dy='18' text-anchor='middle'>{second} s</text>", x(second));
+    for second in
+        (0..=run.timeline.len()).step_by(round_up(run.timeline.len() as f64 / 10.0).max(1.0) as usize)
+    {
+        shapes +=
+            &format!("<text x='{}' y='{HEIGHT}' dy='18' text-anchor='middle'>{second} s</text>", x(second));
     }
     for (name, colour, value) in series {
-        let level = |(second, figures)| format!("{:.1},{2:.1} {:.1},{2:.1} ", x(second), x(second + 1), y(value(figures)));
+        let level = |(second, figures)| {
+            format!("{:.1},{2:.1} {:.1},{2:.1} ", x(second), x(second + 1), y(value(figures)))
+        };
         let points: String = run.timeline.iter().enumerate().map(level).collect();
         shapes += &format!("<polyline points='{points}' fill='none' stroke='{colour}' stroke-width='2'/>");
         legend += &format!(" <small style='color:{colour}'>{name}</small>");
     }
-    format!("<h3>{title}{legend}</h3><svg role='img' viewBox='-64 -16 {} {}'>{shapes}</svg>", WIDTH + 90.0, HEIGHT + 44.0)
+    format!(
+        "<h3>{title}{legend}</h3><svg role='img' viewBox='-64 -16 {} {}'>{shapes}</svg>",
+        WIDTH + 90.0,
+        HEIGHT + 44.0
+    )
 }

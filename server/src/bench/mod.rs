@@ -82,7 +82,8 @@ pub struct BenchOptions {
 }
 
 pub fn run(options: &BenchOptions) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads()).enable_all().build()?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads()).enable_all().build()?;
     let report = runtime.block_on(measure(options))?;
     if options.json {
         println!("{:#}", serde_json::to_value(&report)?);
@@ -90,7 +91,8 @@ pub fn run(options: &BenchOptions) -> Result<()> {
         print!("{report}");
     }
     if let Some(path) = &options.html {
-        std::fs::write(path, html::page(&report)).with_context(|| format!("cannot write {}", path.display()))?;
+        std::fs::write(path, html::page(&report))
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     ensure!(report.runs.iter().all(|run| run.audit_failure.is_none()), "the books do not balance");
     Ok(())

@@ -46,7 +46,8 @@ pub struct Report {
 
 impl Figures {
     pub fn new(microseconds: &Histogram<u64>, period: Duration) -> Self {
-        let [p50_ms, p99_ms, p999_ms] = [0.5, 0.99, 0.999].map(|at| microseconds.value_at_quantile(at) as f64 / 1e3);
+        let [p50_ms, p99_ms, p999_ms] =
+            [0.5, 0.99, 0.999].map(|at| microseconds.value_at_quantile(at) as f64 / 1e3);
         Self { per_second: microseconds.len() as f64 / period.as_secs_f64(), p50_ms, p99_ms, p999_ms }
     }
 }
@@ -55,7 +56,8 @@ impl Report {
     pub fn new(options: &BenchOptions, runs: Vec<Run>) -> Self {
         let ratio = options.against.is_some().then(|| {
             let pairs = runs.as_chunks().0.iter();
-            let mut ratios: Vec<_> = pairs.map(|[ours, theirs]| ours.overall.per_second / theirs.overall.per_second).collect();
+            let mut ratios: Vec<_> =
+                pairs.map(|[ours, theirs]| ours.overall.per_second / theirs.overall.per_second).collect();
             ratios.sort_by(f64::total_cmp);
             ratios[(ratios.len() - 1) / 2].midpoint(ratios[ratios.len() / 2])
         });
@@ -83,7 +85,11 @@ impl Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "DebitCredit at scale {} with {} clients", self.scale, self.clients)?;
         for run in &self.runs {
-            writeln!(out, "\n{}\n  {}\n  {} committed, {} unknown", run.version, run.overall, run.committed, run.unknown)?;
+            writeln!(
+                out,
+                "\n{}\n  {}\n  {} committed, {} unknown",
+                run.version, run.overall, run.committed, run.unknown
+            )?;
             for (cause, count) in &run.retries {
                 writeln!(out, "  {count} retries: {cause}")?;
             }

@@ -26,7 +26,8 @@ impl Teller {
     pub async fn connect(server: &Target) -> Result<Self> {
         let client = server.connect().await?;
         let prepare = async |sql: &str| client.prepare(sql).await.map_err(explain);
-        let update = |table| format!("UPDATE quorate_bench.{table} SET balance = balance + $1::int WHERE id = $2");
+        let update =
+            |table| format!("UPDATE quorate_bench.{table} SET balance = balance + $1::int WHERE id = $2");
         Ok(Self {
             update_account: prepare(&update("accounts")).await?,
             read_balance: prepare("SELECT balance FROM quorate_bench.accounts WHERE id = $1").await?,
@@ -50,7 +51,9 @@ impl Teller {
         }
         match self.client.batch_execute("COMMIT").await {
             Ok(()) => Ok(Outcome::Committed),
-            Err(error) if error.code().is_none_or(|code| matches!(code.code(), "40003" | "57P01")) => Ok(Outcome::Unknown),
+            Err(error) if error.code().is_none_or(|code| matches!(code.code(), "40003" | "57P01")) => {
+                Ok(Outcome::Unknown)
+            }
             Err(error) => cause(error).map(Outcome::Retry),
         }
     }

@@ -3,10 +3,9 @@
 use std::borrow::Cow;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use serde_json::value::RawValue;
 
 use super::spelling::{self, DateOrder, DecimalMark};
-use super::{Cell, Mark};
+use super::{Cell, Mark, json_lines};
 
 const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];
 const ORDERS: [DateOrder; 2] = [DateOrder::Dmy, DateOrder::Mdy];
@@ -83,10 +82,12 @@ impl Profile {
             *needs_numeric |= number.as_ref().is_some_and(|number| number.parse::<i64>().is_err());
         }
         if numbers == [None, None] {
-            let quantity = text.trim_end_matches(|c: char| !c.is_ascii_digit()).trim_start_matches(['$', '€', '£', '¥']);
+            let quantity =
+                text.trim_end_matches(|c: char| !c.is_ascii_digit()).trim_start_matches(['$', '€', '£', '¥']);
             self.measures += u64::from(MARKS.iter().any(|mark| spelling::number(quantity, *mark).is_some()));
         } else {
-            self.has_codes |= cell.mark == Mark::JsonString || matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..] | [b'+', ..]);
+            self.has_codes |= cell.mark == Mark::JsonString
+                || matches!(text.as_bytes(), [b'0', b'0'..=b'9', ..] | [b'+', ..]);
         }
 
         let moments = ORDERS.map(|order| spelling::moment(text, order));
@@ -129,12 +130,20 @@ impl Profile {
                 self.zoned == 0 || self.zoned == self.values,
                 "only some times in column {name} have a time zone. Create the table first, or use --text {name}"
             );
-            if self.zoned > 0 { "timestamptz" } else if self.has_time { "timestamp" } else { "date" }
+            if self.zoned > 0 {
+                "timestamptz"
+            } else if self.has_time {
+                "timestamp"
+            } else {
+                "date"
+            }
         } else {
             if self.measures == self.values {
                 eprintln!("Note: column {name} has units or signs beside its numbers, so it is text.");
             } else if self.numbers.best().0 == self.values {
-                eprintln!("Note: column {name} has quoted numbers, leading zeros or plus signs, so it is text.");
+                eprintln!(
+                    "Note: column {name} has quoted numbers, leading zeros or plus signs, so it is text."
+                );
             }
             "text"
         })
@@ -168,24 +177,36 @@ impl Column {
     /// The value as the server should be given it.
     pub fn convert<'a>(&self, cell: &'a Cell, line: u64) -> Result<Cow<'a, str>> {
         let (text, name) = (cell.text.as_str(), &self.name);
-        let unreadable = |kind| anyhow!("line {line}, column {name}: {text:?} is not {kind}. If it means NULL, use --null {text:?}");
-        let is_special = || ["nan", "inf", "infinity"].contains(&text.trim_start_matches(['-', '+']).to_lowercase().as_str());
+        let unreadable = |kind| {
+            anyhow!(
+                "line {line}, column {name}: {text:?} is not {kind}. If it means NULL, use --null {text:?}"
+            )
+        };
+        let is_special = || {
+            ["nan", "inf", "infinity"].contains(&text.trim_start_matches(['-', '+']).to_lowercase().as_str())
+        };
         Ok(if self.holds_numbers() && !is_special() {
             let mut number = read_number(cell, self.mark).ok_or_else(|| unreadable("a number"))?;
-            if self.holds_integers() && let Some(point) = number.find('.') && number[point + 1..].bytes().all(|byte| byte == b'0') {
+            if self.holds_integers()
+                && let Some(point) = number.find('.')
+                && number[point + 1..].bytes().all(|byte| byte == b'0')
+            {
                 number.truncate(point);
             }
             number.into()
         } else if self.holds_dates() && !is_special() {
-            let moment = spelling::moment(text, self.order).ok_or_else(|| unreadable("a date with a four-digit year"))?;
+            let moment = spelling::moment(text, self.order)
+                .ok_or_else(|| unreadable("a date with a four-digit year"))?;
             let time = moment.time.unwrap_or_default();
-            if self.ty == "date" && time.contains(|c| !matches!(c, '0' | ':' | '.')) || self.ty == "timestamp" && moment.has_zone {
+            if self.ty == "date" && time.contains(|c| !matches!(c, '0' | ':' | '.'))
+                || self.ty == "timestamp" && moment.has_zone
+            {
                 bail!("line {line}, column {name}: a {} would lose part of {text:?}", self.ty);
             }
             format!("{} {time}", moment.date).into()
         } else if self.ty.starts_with("json") && cell.mark == Mark::JsonString {
             serde_json::to_string(text)?.into()
-        } else if self.ty.starts_with('_') && cell.mark == Mark::JsonOther {
+        } else if self.ty.starts_with('_') && cell.mark == Mark::JsonOther && text.starts_with('[') {
             array_literal(text).map_err(|_| unreadable("an array"))?.into()
         } else {
             text.into()
@@ -195,14 +216,14 @@ impl Column {
 
 /// A JSON array in the syntax of an SQL array of one dimension.
 fn array_literal(json: &str) -> serde_json::Result<String> {
-    let element = |element: &RawValue| {
-        let text = match element.get() {
+    let element = |element: &str| {
+        let text = match element {
             "null" => return Ok("NULL".to_owned()),
             string if string.starts_with('"') => serde_json::from_str(string)?,
             other => other.to_owned(),
         };
         Ok(format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"")))
     };
-    let elements = serde_json::from_str::<Vec<&RawValue>>(json)?.into_iter().map(element);
+    let elements = json_lines::parts(json).map(element);
     Ok(format!("{{{}}}", elements.collect::<serde_json::Result<Vec<_>>>()?.join(",")))
 }

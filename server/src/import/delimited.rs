@@ -8,7 +8,8 @@ use super::{ImportOptions, Mark, Row, Rows, spelling};
 const SEPARATORS: [char; 4] = [',', ';', '\t', '|'];
 /// How many records decide the separator and the header.
 const SAMPLE_RECORDS: usize = 200;
-const TOTAL_WORDS: [&str; 9] = ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "totaal", "итого"];
+const TOTAL_WORDS: [&str; 9] =
+    ["total", "totals", "grand total", "sum", "summe", "gesamt", "totale", "totaal", "итого"];
 
 pub fn parse_delimiter(text: &str) -> Result<char> {
     Ok(if matches!(text, "tab" | "\\t") { '\t' } else { text.parse()? })
@@ -102,7 +103,8 @@ impl<'a> Records<'a> {
 fn declared_separator(options: &ImportOptions) -> Result<Option<(u64, char)>> {
     let mut lines = Lines::open(options)?;
     let first = lines.next_filled()?.unwrap_or_default();
-    let declared = first.trim_end_matches(['\r', '\n']).strip_prefix("sep=").and_then(|rest| rest.parse().ok());
+    let declared =
+        first.trim_end_matches(['\r', '\n']).strip_prefix("sep=").and_then(|rest| rest.parse().ok());
     Ok(declared.map(|separator| (lines.number, separator)))
 }
 
@@ -132,7 +134,9 @@ fn find_separator(options: &ImportOptions) -> Result<char> {
 
 /// The first of the fullest records. Titles and notes above it have fewer values.
 fn find_header(sample: &[Record]) -> Result<&Record> {
-    let Some(header) = sample.iter().rev().max_by_key(|record| record.filled().count()) else { bail!("the file has no values") };
+    let Some(header) = sample.iter().rev().max_by_key(|record| record.filled().count()) else {
+        bail!("the file has no values")
+    };
     if let Some(value) = header.filled().find(|field| spelling::is_number_or_date(field)) {
         bail!(
             "line {} should name the columns, but holds {value:?}. Give the header's line with --header, \
@@ -215,7 +219,9 @@ impl Rows for Delimited<'_> {
     }
 
     fn next(&mut self) -> Result<Option<Row>> {
-        let Some(record) = std::mem::replace(&mut self.upcoming, self.records.next()?) else { return Ok(None) };
+        let Some(record) = std::mem::replace(&mut self.upcoming, self.records.next()?) else {
+            return Ok(None);
+        };
         self.check(&record)?;
         let cells = record.fields.into_iter().map(|field| self.options.cell(field, Mark::Untyped));
         Ok(Some(Row { line: record.line, cells: cells.collect() }))

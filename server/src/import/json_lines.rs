@@ -1,8 +1,7 @@
 //! JSON Lines: one object a line, whose keys name the columns. Numbers keep every digit.
 
 use anyhow::{Result, anyhow, bail, ensure};
-use serde::de::{Deserializer, MapAccess, Visitor};
-use serde_json::value::RawValue;
+use serde::de::IgnoredAny;
 
 use super::lines::Lines;
 use super::{Cell, ImportOptions, Mark, Row, Rows};
@@ -15,19 +14,18 @@ pub struct JsonLines<'a> {
     names: Vec<String>,
 }
 
-/// Collects an object's members in their order, with their values unparsed.
-struct Members;
-
-impl<'de> Visitor<'de> for Members {
-    type Value = Vec<(String, &'de RawValue)>;
-
-    fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str("an object")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        std::iter::from_fn(|| map.next_entry().transpose()).collect()
-    }
+/// The text of each element of a valid array, or of each key and value of a valid object.
+pub fn parts(container: &str) -> impl Iterator<Item = &str> {
+    let mut rest = container;
+    std::iter::from_fn(move || {
+        // Each part follows one bracket, comma or colon.
+        let text = rest.trim_start().get(1..)?.trim_start();
+        let mut values = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
+        values.next()?.ok()?;
+        let part;
+        (part, rest) = text.split_at(values.byte_offset());
+        Some(part)
+    })
 }
 
 impl<'a> JsonLines<'a> {
@@ -58,7 +56,9 @@ impl Rows for JsonLines<'_> {
         let Some(text) = self.lines.next_filled()? else { return Ok(None) };
         let (line, text) = (self.lines.number, text.trim());
         if text.starts_with('[') {
-            bail!("line {line} begins a JSON array, but each line must be one object. `jq -c '.[]'` converts it");
+            bail!(
+                "line {line} begins a JSON array, but each line must be one object. `jq -c '.[]'` converts it"
+            );
         } else if text.starts_with("//") || text.starts_with('#') {
             bail!("line {line} is a comment, which JSON does not allow. Leave it out with --skip {line}");
         }
@@ -67,10 +67,12 @@ impl Rows for JsonLines<'_> {
             let reason = reason.split(" at line ").next().unwrap_or_default();
             anyhow!("line {line} is not one JSON object: {reason} at character {}", error.column())
         };
-        let mut parser = serde_json::Deserializer::from_str(text.trim_end_matches(','));
-        let members = parser.deserialize_map(Members).and_then(|members| parser.end().map(|()| members));
-        let mut cells = Vec::new();
-        for (key, value) in members.map_err(invalid)? {
+        let object = text.trim_end_matches(',');
+        serde_json::from_str::<IgnoredAny>(object).map_err(invalid)?;
+        ensure!(object.starts_with('{'), "line {line} is not a JSON object");
+        let (mut parts, mut cells) = (parts(object), Vec::new());
+        while let (Some(key), Some(value)) = (parts.next(), parts.next()) {
+            let key: String = serde_json::from_str(key).map_err(invalid)?;
             let index = self.names.iter().position(|name| *name == key).unwrap_or(self.names.len());
             if index == self.names.len() {
                 ensure!(index < MAX_KEYS, "by line {line} there are more keys than a table can have columns");
@@ -78,7 +80,7 @@ impl Rows for JsonLines<'_> {
             }
             cells.resize_with(cells.len().max(index + 1), || None);
             ensure!(cells[index].is_none(), "line {line} has the key {:?} twice", self.names[index]);
-            cells[index] = self.cell(value.get()).map_err(invalid)?;
+            cells[index] = self.cell(value).map_err(invalid)?;
         }
         Ok(Some(Row { line, cells }))
     }

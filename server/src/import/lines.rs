@@ -58,11 +58,20 @@ impl<'a> Lines<'a> {
         let metadata = std::fs::metadata(&options.file)?;
         ensure!(metadata.is_file(), "this is not a regular file, and it must be read twice");
         let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes}, {eta} left")?;
-        let progress = ProgressBar::new(metadata.len()).with_style(style).with_finish(ProgressFinish::AndClear);
+        let progress =
+            ProgressBar::new(metadata.len()).with_style(style).with_finish(ProgressFinish::AndClear);
         let source: Box<dyn Read> = Box::new(progress.wrap_read(File::open(&options.file)?));
         let mut file = BufReader::with_capacity(64 << 10, source);
         let decoder = Some(choose_encoding(file.fill_buf()?, options.encoding.as_deref())?.new_decoder());
-        Ok(Self { file, decoder, is_malformed: false, text: String::new(), consumed: 0, skipped: &options.skip, number: 0 })
+        Ok(Self {
+            file,
+            decoder,
+            is_malformed: false,
+            text: String::new(),
+            consumed: 0,
+            skipped: &options.skip,
+            number: 0,
+        })
     }
 
     /// Decodes more of the file. Returns false at its end.
@@ -78,7 +87,8 @@ impl<'a> Lines<'a> {
         ensure!(self.text.len() <= MAX_ROW_BYTES, "line {line} is longer than {} MB", MAX_ROW_BYTES >> 20);
         let bytes = self.file.fill_buf()?;
         let is_last = bytes.is_empty();
-        self.text.reserve(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or_default());
+        self.text
+            .reserve(decoder.max_utf8_buffer_length_without_replacement(bytes.len()).unwrap_or_default());
         let (result, read) = decoder.decode_to_string_without_replacement(bytes, &mut self.text, is_last);
         self.file.consume(read);
         self.is_malformed = matches!(result, DecoderResult::Malformed(..));
@@ -91,7 +101,10 @@ impl<'a> Lines<'a> {
         let mut searched = 0;
         loop {
             let rest = &self.text.as_bytes()[self.consumed..];
-            let end = rest[searched..].iter().position(|byte| matches!(byte, b'\n' | b'\r')).map(|at| searched + at);
+            let end = rest[searched..]
+                .iter()
+                .position(|byte| matches!(byte, b'\n' | b'\r'))
+                .map(|at| searched + at);
             let length = match end.map(|end| (end, &rest[end..])) {
                 Some((end, [b'\r', b'\n', ..])) => end + 2,
                 Some((end, [b'\n', ..] | [_, _, ..])) => end + 1,
@@ -116,7 +129,8 @@ impl<'a> Lines<'a> {
     /// The next line that is not blank, nor a Markdown code fence.
     pub fn next_filled(&mut self) -> Result<Option<String>> {
         while let Some(line) = self.next()? {
-            let is_fence = line.strip_prefix("```").is_some_and(|name| name.trim().chars().all(char::is_alphanumeric));
+            let is_fence =
+                line.strip_prefix("```").is_some_and(|name| name.trim().chars().all(char::is_alphanumeric));
             if !line.trim().is_empty() && !is_fence {
                 return Ok(Some(line.to_owned()));
             }

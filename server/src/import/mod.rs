@@ -137,7 +137,8 @@ impl ImportOptions {
         let mut start = Lines::open(self)?;
         let Some(first) = start.next_filled()? else { bail!("the file is empty") };
         let extension = self.file.extension().unwrap_or_default().to_ascii_lowercase();
-        let is_json = first.trim_start().starts_with('{') || ["json", "jsonl", "ndjson"].iter().any(|json| extension == *json);
+        let is_json = first.trim_start().starts_with('{')
+            || ["json", "jsonl", "ndjson"].iter().any(|json| extension == *json);
         Ok(match self.format.unwrap_or(if is_json { Format::Jsonl } else { Format::Csv }) {
             Format::Jsonl => Box::new(json_lines::JsonLines::open(self)?),
             Format::Csv => Box::new(delimited::Delimited::open(self, is_first_pass)?),
@@ -149,7 +150,11 @@ pub async fn run(options: &ImportOptions) -> Result<()> {
     let client = Target::new(options.url.as_deref())?.connect().await?;
     let table = Table::find(&client, options).await?;
     let count = import(&client, &table, options).await;
-    println!("Loaded {} rows into {}.", count.with_context(|| options.file.display().to_string())?, table.name);
+    println!(
+        "Loaded {} rows into {}.",
+        count.with_context(|| options.file.display().to_string())?,
+        table.name
+    );
     Ok(())
 }
 
@@ -218,7 +223,8 @@ fn locate(error: tokio_postgres::Error, options: &ImportOptions) -> anyhow::Erro
         let rest = error.as_db_error()?.where_()?.split_once(", line ")?.1;
         let (number, rest) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit()).unwrap_or(rest.len()));
         let mut rows = options.rows(false).ok()?;
-        let row = std::iter::from_fn(|| rows.next().ok()?).nth(number.parse::<usize>().ok()?.checked_sub(1)?)?;
+        let row =
+            std::iter::from_fn(|| rows.next().ok()?).nth(number.parse::<usize>().ok()?.checked_sub(1)?)?;
         Some(format!("line {}{}", row.line, rest.split(':').next()?))
     };
     match place() {

@@ -23,7 +23,17 @@ pub struct Moment {
 }
 
 const MONTHS: [&str; 12] = [
-    "january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november",
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
     "december",
 ];
 
@@ -32,7 +42,10 @@ fn is_digits(text: &str) -> bool {
 }
 
 pub fn boolean(text: &str) -> Option<bool> {
-    [("true", true), ("false", false)].into_iter().find(|(word, _)| text.eq_ignore_ascii_case(word)).map(|(_, value)| value)
+    [("true", true), ("false", false)]
+        .into_iter()
+        .find(|(word, _)| text.eq_ignore_ascii_case(word))
+        .map(|(_, value)| value)
 }
 
 pub fn is_number_or_date(text: &str) -> bool {
@@ -48,7 +61,8 @@ pub fn number(text: &str, mark: DecimalMark) -> Option<String> {
     let unsigned = negated.unwrap_or_else(|| text.strip_prefix('+').unwrap_or(text));
     let (mantissa, exponent) = unsigned.split_at(unsigned.find(['e', 'E']).unwrap_or(unsigned.len()));
     let (decimal, grouping) = if mark == DecimalMark::Point { ('.', ',') } else { (',', '.') };
-    let (whole, fraction) = mantissa.split_once(decimal).map_or((mantissa, None), |(whole, part)| (whole, Some(part)));
+    let (whole, fraction) =
+        mantissa.split_once(decimal).map_or((mantissa, None), |(whole, part)| (whole, Some(part)));
 
     let mut groups = whole.split([grouping, ' ', '\u{a0}', '\u{202f}', '\'', '’']);
     let first = groups.next()?;
@@ -77,14 +91,17 @@ pub fn moment(text: &str, order: DateOrder) -> Option<Moment> {
         None => (text, None),
     };
     let mut parts = date.split(['-', '/', '.', ' ', ',']).filter(|part| !part.is_empty());
-    let (first, second, third, None) = (parts.next()?, parts.next()?, parts.next()?, parts.next()) else { return None };
+    let (first, second, third, None) = (parts.next()?, parts.next()?, parts.next()?, parts.next()) else {
+        return None;
+    };
     let (year, month, day) = match (is_digits(first), is_digits(second)) {
         (true, _) if first.len() == 4 => (first, second, third),
         (false, _) => (third, first, second),
         (true, true) if order == DateOrder::Mdy && !date.contains('.') => (third, first, second),
         (true, _) => (third, second, first),
     };
-    let named = || MONTHS.iter().position(|name| month.len() >= 3 && name.starts_with(&month.to_ascii_lowercase()));
+    let named =
+        || MONTHS.iter().position(|name| month.len() >= 3 && name.starts_with(&month.to_ascii_lowercase()));
     let month = month.parse::<usize>().ok().or_else(|| named().map(|index| index + 1))?;
     let day = day.parse::<usize>().ok()?;
     if year.len() != 4 || !is_digits(year) || !(1..=12).contains(&month) || !(1..=31).contains(&day) {
@@ -131,7 +148,8 @@ mod tests {
     #[test]
     fn dates_read_under_each_order() {
         let read = |text, order| moment(text, order).map(|moment| moment.date);
-        for text in ["2024/2/1", "01.02.2024", "1 Feb 2024", "February 1, 2024", "2024-02-01T10:30:00+01:00"] {
+        for text in ["2024/2/1", "01.02.2024", "1 Feb 2024", "February 1, 2024", "2024-02-01T10:30:00+01:00"]
+        {
             assert_eq!(read(text, DateOrder::Mdy).unwrap(), "2024-02-01", "{text}");
         }
         assert_eq!(read("01/02/2024 1:05 PM", DateOrder::Dmy).unwrap(), "2024-02-01");

@@ -36,13 +36,16 @@ fn consensus<T: PartialEq>(mut evidence: impl Iterator<Item = T>) -> Option<T> {
 impl Table {
     pub async fn find(client: &Client, options: &ImportOptions) -> Result<Self> {
         let stem = plain_name(&options.file.file_stem().unwrap_or_default().to_string_lossy());
-        let parts = quorate_sql::session::settings::split_identifiers(options.table.as_ref().unwrap_or(&stem), '.');
+        let parts =
+            quorate_sql::session::settings::split_identifiers(options.table.as_ref().unwrap_or(&stem), '.');
         let Some(parts) = parts.filter(|parts| (1..=2).contains(&parts.len())) else {
             bail!("name the table with --table, in double quotes if it has spaces");
         };
         let name = parts.iter().map(|part| quote_identifier(part)).collect::<Vec<_>>().join(".");
         let existing = match client.prepare(&format!("SELECT * FROM {name}")).await {
-            Ok(all) => Some(all.columns().iter().map(|it| (it.name().into(), it.type_().name().into())).collect()),
+            Ok(all) => {
+                Some(all.columns().iter().map(|it| (it.name().into(), it.type_().name().into())).collect())
+            }
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => None,
             Err(error) => return Err(explain(error)),
         };
@@ -55,12 +58,20 @@ impl Table {
 
     /// The statement that creates the table, unless it exists.
     pub fn definition(&self, columns: &[Column]) -> Option<String> {
-        let columns: Vec<_> = columns.iter().map(|column| format!("{} {}", quote_identifier(&column.name), column.ty)).collect();
+        let columns: Vec<_> = columns
+            .iter()
+            .map(|column| format!("{} {}", quote_identifier(&column.name), column.ty))
+            .collect();
         (!self.exists()).then(|| format!("CREATE TABLE {} ({})", self.name, columns.join(", ")))
     }
 
     /// Settles the name, type and reading of each column that is to be loaded.
-    pub fn columns(&self, rows: &dyn Rows, profiles: &[Profile], options: &ImportOptions) -> Result<Vec<Column>> {
+    pub fn columns(
+        &self,
+        rows: &dyn Rows,
+        profiles: &[Profile],
+        options: &ImportOptions,
+    ) -> Result<Vec<Column>> {
         let (mut columns, mut unknown) = (Vec::<Column>::new(), Vec::new());
         let file_mark = consensus(profiles.iter().filter_map(Profile::decimal_mark));
         let file_order = consensus(profiles.iter().filter_map(Profile::date_order));
@@ -68,13 +79,19 @@ impl Table {
             if heading.is_empty() && profile.values == 0 && options.header != Some(0) {
                 continue;
             }
-            let has_only_points = profile.numbers.ambiguous.as_ref().is_some_and(|(_, text)| !text.contains(','));
+            let has_only_points =
+                profile.numbers.ambiguous.as_ref().is_some_and(|(_, text)| !text.contains(','));
             let implied = (rows.implies_decimal_point() && has_only_points).then_some(DecimalMark::Point);
             let mark = options.decimal.or(profile.decimal_mark()).or(file_mark).or(implied);
             let order = options.dates.or(profile.date_order()).or(file_order);
-            let (chosen_mark, chosen_order) = (mark.unwrap_or(DecimalMark::Point), order.unwrap_or(DateOrder::Dmy));
+            let (chosen_mark, chosen_order) =
+                (mark.unwrap_or(DecimalMark::Point), order.unwrap_or(DateOrder::Dmy));
             let Some((name, ty)) = self.destination(source, heading, profile, chosen_mark, options)? else {
-                unknown.push(if heading.is_empty() { format!("number {}", source + 1) } else { format!("{heading:?}") });
+                unknown.push(if heading.is_empty() {
+                    format!("number {}", source + 1)
+                } else {
+                    format!("{heading:?}")
+                });
                 continue;
             };
             ensure!(
@@ -99,14 +116,18 @@ impl Table {
         mark: DecimalMark,
         options: &ImportOptions,
     ) -> Result<Option<(String, String)>> {
-        let name = Some(plain_name(heading)).filter(|name| !name.is_empty()).unwrap_or(format!("column{}", source + 1));
+        let name = Some(plain_name(heading))
+            .filter(|name| !name.is_empty())
+            .unwrap_or(format!("column{}", source + 1));
         Ok(match &self.existing {
             Some(existing) if options.header == Some(0) => existing.get(source).cloned(),
             Some(existing) => {
                 let exact = existing.iter().find(|column| column.0 == heading);
                 exact.or_else(|| existing.iter().find(|column| plain_name(&column.0) == name)).cloned()
             }
-            None if options.text.iter().any(|text| plain_name(text) == name) => Some((name, "text".to_owned())),
+            None if options.text.iter().any(|text| plain_name(text) == name) => {
+                Some((name, "text".to_owned()))
+            }
             None => Some((name.clone(), profile.infer(&name, mark)?.to_owned())),
         })
     }
@@ -114,12 +135,18 @@ impl Table {
     /// A column that the table lacks may be a misspelling of one that the file lacks.
     fn check_unknown(&self, columns: &[Column], unknown: &str) -> Result<()> {
         let names = self.existing.iter().flatten().map(|(name, _)| name.as_str());
-        let missing = names.filter(|name| columns.iter().all(|column| column.name != *name)).collect::<Vec<_>>().join(", ");
+        let missing = names
+            .filter(|name| columns.iter().all(|column| column.name != *name))
+            .collect::<Vec<_>>()
+            .join(", ");
         match (unknown, missing.as_str()) {
             ("", "") => {}
             ("", _) => eprintln!("Note: the file has no column {missing}, so the table's default applies."),
             (_, "") => eprintln!("Note: {} has no column {unknown}, which was left out.", self.name),
-            _ => bail!("{} has no column {unknown}, and the file has no column {missing}. Make the names agree", self.name),
+            _ => bail!(
+                "{} has no column {unknown}, and the file has no column {missing}. Make the names agree",
+                self.name
+            ),
         }
         Ok(())
     }
@@ -128,10 +155,14 @@ impl Table {
 fn check_settled(column: &Column, profile: &Profile, knows_mark: bool, knows_order: bool) -> Result<()> {
     let name = &column.name;
     if let (true, Some((line, text))) = (column.holds_numbers() && !knows_mark, &profile.numbers.ambiguous) {
-        bail!("line {line}, column {name}: {text} may have decimals or thousands. Use --decimal point or --decimal comma");
+        bail!(
+            "line {line}, column {name}: {text} may have decimals or thousands. Use --decimal point or --decimal comma"
+        );
     }
     if let (true, Some((line, text))) = (column.holds_dates() && !knows_order, &profile.dates.ambiguous) {
-        bail!("line {line}, column {name}: {text} may have the day or the month first. Use --dates dmy or --dates mdy");
+        bail!(
+            "line {line}, column {name}: {text} may have the day or the month first. Use --dates dmy or --dates mdy"
+        );
     }
     Ok(())
 }

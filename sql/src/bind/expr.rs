@@ -69,6 +69,7 @@ impl Binding<'_> {
             Syntax::Parameter(number) => self.parameter(*number),
             Syntax::Column(names) => self.column(names),
             Syntax::Star(qualifier) => self.whole_row(qualifier),
+            Syntax::CurrentOf(_) => bail!(SYNTAX_ERROR, "CURRENT OF is not allowed in this context"),
             Syntax::Default => bail!(SYNTAX_ERROR, "DEFAULT is not allowed in this context"),
             Syntax::AllFields(_) => {
                 bail!(FEATURE_NOT_SUPPORTED, "row expansion via \"*\" is not supported here")

@@ -12,6 +12,7 @@ mod comparisons;
 mod conflict;
 mod containers;
 mod cte;
+mod current_of;
 mod cycles;
 mod expand;
 mod expr;

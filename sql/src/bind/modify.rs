@@ -102,7 +102,10 @@ impl<'a> Binding<'a> {
     ) -> Result<(Vec<FromItem>, Option<Expr>)> {
         let from = self.with_target(Reach::Forbidden, |binding| binding.from(from))?;
         let mut conditions = self.view_filters(target)?;
-        conditions.extend(self.condition(Clause::WHERE, filter)?);
+        match filter.map(|filter| &filter.kind) {
+            Some(ast::ExprKind::CurrentOf(cursor)) => conditions.push(super::current_of::condition(target, cursor)?),
+            _ => conditions.extend(self.condition(Clause::WHERE, filter)?),
+        }
         Ok((from, (!conditions.is_empty()).then(|| Expr::and(conditions))))
     }
 

@@ -90,6 +90,8 @@ pub enum ExprKind {
     /// `*`, `t.*`, `s.t.*`.
     Star(Vec<String>),
     Default,
+    /// `CURRENT OF cursor`, as the whole condition of an `UPDATE` or `DELETE`.
+    CurrentOf(String),
     Field(Box<Expr>, String),
     /// `(record).*`
     AllFields(Box<Expr>),

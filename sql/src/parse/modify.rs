@@ -114,8 +114,9 @@ impl Parser<'_> {
     }
 
     fn row_filter(&mut self) -> Result<Option<Expr>> {
-        if self.at("where current of") {
-            return Err(self.unsupported("WHERE CURRENT OF"));
+        if self.eat("where current of") {
+            let position = self.position();
+            return Ok(Some(Expr { kind: super::ast::ExprKind::CurrentOf(self.identifier()?), position }));
         }
         self.after("where", Self::expr)
     }

@@ -10,13 +10,14 @@ use super::Session;
 use super::client::{Column, Format, Formats, Tag};
 use super::cursor::Cursor;
 use super::output::Output;
-use super::portal::{Portal, Progress};
-use super::prepared::{Columns, Prepared};
+use super::portal::{Portal, Progress, no_cursor};
+use super::prepared::{Columns, Planned, Prepared};
 use super::settings::{DEFINITIONS, Definition, Scope, SetFor, unrecognized};
 use super::transaction::outside_block;
 use crate::bind::{Binder, Place};
 use crate::context::{Context, Severity};
 use crate::execute::RowExpressions;
+use crate::parse::Statement;
 use crate::parse::ast::{Dml, Expr};
 use crate::parse::session::{Command, CursorOptions, Direction, Discard, LockedTable};
 use crate::{copy, ddl, schema};
@@ -134,8 +135,7 @@ impl Session {
                 names.into_iter().map(row).collect::<Result<_>>()?
             }
         };
-        let (cx, columns) =
-            (self.offline_context(), show_columns(name));
+        let (cx, columns) = (self.offline_context(), show_columns(name));
         output.begin(&columns);
         rows.iter().try_for_each(|row| output.row(&cx, &columns, row))
     }
@@ -143,8 +143,7 @@ impl Session {
     fn discard(&mut self, what: Discard) -> Result<Tag> {
         let all = what == Discard::All;
         if all {
-            self.offline_context()
-                .forbid_transaction_block("DISCARD ALL")?;
+            self.offline_context().forbid_transaction_block("DISCARD ALL")?;
             self.state.portals.borrow_mut().named.clear();
             self.state.prepared.take();
             (self.ranges, self.shapes) = Default::default();
@@ -201,8 +200,10 @@ impl Session {
             self.require_block("DECLARE CURSOR")?;
         }
         let (prepared, cursor) = self.run_query(parameters, &mut (), |cx, ()| {
-            let prepared = Prepared::planned(cx, &statement.text, query.clone(), statement.parameters())?;
-            let planned = prepared.plan(cx, query)?;
+            let planned = Rc::new(Planned::for_cursor(cx, query, statement.parameters())?);
+            let mut prepared =
+                Prepared::unplanned(&statement.text, Some(Statement::Dml(query.clone())), Vec::new());
+            prepared.columns = planned.columns.clone();
             if planned.plan.writes() {
                 bail!(
                     FEATURE_NOT_SUPPORTED,
@@ -239,10 +240,6 @@ impl Session {
         self.require_block("LOCK TABLE")?;
         self.run_quietly(|cx| tables.iter().try_for_each(|table| lock_table(cx, table, mode, nowait)))
     }
-}
-
-fn no_cursor(name: &str) -> Error {
-    error!(INVALID_CURSOR_NAME, "cursor \"{name}\" does not exist")
 }
 
 pub(super) fn show_columns(name: Option<&str>) -> Columns {

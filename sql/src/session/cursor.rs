@@ -3,15 +3,22 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use quorate_values::{Error, Result, Value, error};
+use quorate_catalog::Relation;
+use quorate_values::{Error, Oid, Result, Value, bail, error};
 
 use super::client::Tag;
 use super::prepared::{Columns, Planned};
-use super::spool::Spool;
 use crate::context::Context;
-use crate::execute;
+use crate::execute::{self, RowStore};
 use crate::fiber::Generator;
 use crate::parse::session::{CursorOptions, Direction};
+
+/// What one cursor keeps in memory before it uses a temporary file.
+const SPOOL_BYTES: usize = 1 << 20;
+
+pub(super) fn new_spool(width: usize) -> RowStore {
+    RowStore::with_memory(width, SPOOL_BYTES)
+}
 
 /// A query that is paused between two rows.
 struct Source {
@@ -25,8 +32,9 @@ pub(crate) struct Cursor {
     pub tag: Tag,
     source: Option<Source>,
     /// Every row produced so far, if any may be needed later.
-    spool: Option<Spool>,
+    spool: Option<RowStore>,
     can_scroll: bool,
+    identities: Vec<(Oid, usize)>,
     produced: u64,
     /// The current row, counted from 1. It is 0 before the first, and `produced + 1` after the last.
     position: u64,
@@ -39,6 +47,7 @@ impl Cursor {
         let cx = outer.step(outer.parameters().to_vec());
         planned.declare(&cx)?;
         cx.start()?;
+        let (width, identities) = (planned.width, planned.identities.clone());
         let row = Rc::new(RefCell::new(Vec::new()));
         let slot = row.clone();
         let generator = Generator::new(move |producer| {
@@ -51,20 +60,21 @@ impl Cursor {
             cx.finish()
         })?;
         let can_scroll = options.scroll == Some(true);
-        let spool = (can_scroll || options.hold).then(Spool::default);
+        let spool = (can_scroll || options.hold).then(|| new_spool(width));
         let (tag, source) = (Tag::counted("SELECT", 0), Some(Source { generator, row }));
-        Ok(Self { columns, tag, source, spool, can_scroll, produced: 0, position: 0 })
+        Ok(Self { columns, tag, source, spool, can_scroll, identities, produced: 0, position: 0 })
     }
 
     /// The rows of a statement that has run to its end.
-    pub(super) fn finished(columns: Columns, spool: Spool, tag: Tag) -> Self {
+    pub(super) fn finished(columns: Columns, spool: RowStore, tag: Tag) -> Self {
         Self {
             columns,
             tag,
             source: None,
-            produced: spool.len(),
+            produced: spool.len() as u64,
             spool: Some(spool),
             can_scroll: false,
+            identities: Vec::new(),
             position: 0,
         }
     }
@@ -88,7 +98,7 @@ impl Cursor {
             }
             self.produced += 1;
             if let Some(spool) = &mut self.spool {
-                spool.push(&source.row.borrow())?;
+                spool.push(source.row.borrow().iter().cloned())?;
             }
         }
         Ok(())
@@ -102,13 +112,32 @@ impl Cursor {
         }
         self.produce(target)?;
         self.position = target.min(self.produced + 1);
-        match (&self.source, &mut self.spool) {
-            _ if target == 0 || target > self.produced => return Ok(false),
-            (Some(source), _) if target == self.produced => visit(&source.row.borrow())?,
-            (_, Some(spool)) => visit(&spool.get(target - 1, self.columns.len())?)?,
-            _ => return Err(Error::internal("a cursor lost a row")),
+        self.with_current(|row| visit(&row[..self.columns.len()]))?
+            .map_or(Ok(false), |visited| visited.map(|()| true))
+    }
+
+    /// Reads the current row, with any columns that the client does not see, if there is one.
+    fn with_current<T>(&self, read: impl FnOnce(&[Value]) -> T) -> Result<Option<T>> {
+        match (&self.source, &self.spool) {
+            _ if self.position == 0 || self.position > self.produced => Ok(None),
+            (Some(source), _) if self.position == self.produced => Ok(Some(read(&source.row.borrow()))),
+            (_, Some(spool)) => spool.read(self.position as usize - 1, read).map(Some),
+            _ => Err(Error::internal("a cursor lost a row")),
         }
-        Ok(true)
+    }
+
+    /// One part of the identity of the row of `table` that the cursor is on.
+    pub(super) fn row_part(&self, name: &str, table: &Relation, part: usize) -> Result<Value> {
+        let mut mentions = self.identities.iter().filter(|(id, _)| *id == table.id);
+        let (Some((_, first)), None) = (mentions.next(), mentions.next()) else {
+            let table = &table.name;
+            bail!(
+                INVALID_CURSOR_STATE,
+                "cursor \"{name}\" is not a simply updatable scan of table \"{table}\""
+            );
+        };
+        let value = self.with_current(|row| row.get(first.saturating_add(part)).cloned())?.flatten();
+        value.ok_or_else(|| error!(INVALID_CURSOR_STATE, "cursor \"{name}\" is not positioned on a row"))
     }
 
     fn require_scroll(&self) -> Result<()> {

@@ -7,12 +7,11 @@ use quorate_values::{Oid, Result, Type, Value, bail, error};
 use super::Session;
 use super::client::{Client, Formats, Reply, Tag};
 use super::command::show_columns;
-use super::cursor::Cursor;
+use super::cursor::{Cursor, new_spool};
 use super::output::{Output, read_field};
 use super::portal::{Portal, Progress};
 use super::prepared::{Columns, Prepared};
 use super::run::explain_columns;
-use super::spool::Spool;
 use super::transaction::Block;
 use crate::bind::Binder;
 use crate::context::Context;
@@ -261,7 +260,7 @@ impl Session {
                 |cx: &Context, _: &mut ()| Cursor::running(cx, prepared.plan(cx, body)?, Default::default());
             return self.run_query(parameters, &mut (), open);
         }
-        let mut spool = Spool::default();
+        let mut spool = new_spool(columns.len());
         let tag = self.run(
             prepared,
             parameters,

@@ -24,6 +24,7 @@ pub(crate) fn declare(functions: &mut Functions) {
             let path = cx.search_path();
             Ok(list(schema_names(cx, if call.bool(0)? { &path.schemas } else { &path.explicit })))
         }),
+        ("quorate_cursor_row_part(text, oid, int4) -> internal", super::portal::cursor_row_part),
         ("version() -> text", |_, _| Ok(version())),
         ("pg_backend_pid() -> int4", |cx, _| Ok(Value::Int(cx.process().into()))),
         ("current_setting(text) -> text", current_setting),

@@ -22,7 +22,6 @@ pub(crate) mod prepared;
 mod run;
 pub mod settings;
 mod shape;
-mod spool;
 mod transaction;
 
 use std::rc::Rc;

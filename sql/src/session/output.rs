@@ -7,8 +7,8 @@ use quorate_values::encoding::{binary, text};
 use quorate_values::{Result, Type, Value, bail};
 
 use super::client::{Client, Column, Data, Format, Formats, Reply};
-use super::spool::Spool;
 use crate::context::{Context, SessionState};
+use crate::execute::RowStore;
 
 pub(crate) struct Output<'a> {
     pub client: &'a mut dyn Client,
@@ -16,7 +16,7 @@ pub(crate) struct Output<'a> {
     /// The simple protocol describes each result before its rows.
     pub describes: bool,
     /// Takes the rows in place of the client.
-    pub spool: Option<&'a mut Spool>,
+    pub spool: Option<&'a mut RowStore>,
     /// Part of the statement's answer has left, so it cannot be run again.
     pub has_flushed: bool,
 }
@@ -35,7 +35,7 @@ impl<'a> Output<'a> {
     #[inline]
     pub(crate) fn row(&mut self, cx: &Context, columns: &[Column], row: &[Value]) -> Result<()> {
         if let Some(spool) = &mut self.spool {
-            return spool.push(row);
+            return spool.push(row.iter().cloned());
         }
         let formats = self.formats;
         self.data(cx, Data::Row, &mut |out| write_fields(cx, row, |n| (columns[n].ty, formats.get(n)), out))

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use quorate_values::{Result, Value, bail};
+use quorate_values::{Call, Error, Oid, Result, Value, bail, error};
 
 use super::Session;
 use super::client::{Formats, Tag};
@@ -142,6 +142,24 @@ impl Portals {
         let mut portals = self.named.values().chain(&self.unnamed);
         portals
             .any(|portal| matches!(&*portal.progress.borrow(), Progress::Open(cursor) if cursor.is_running()))
+    }
+}
+
+pub(super) fn no_cursor(name: &str) -> Error {
+    error!(INVALID_CURSOR_NAME, "cursor \"{name}\" does not exist")
+}
+
+/// The function that `WHERE CURRENT OF` is bound to. Its value has the type of the column that it is
+/// compared with, so it is declared `internal`, which no statement can use.
+pub(super) fn cursor_row_part(cx: &Context, call: &Call) -> Result<Value> {
+    let (name, table) = (call.text(0)?, cx.catalog().relation(call.int(1)? as Oid));
+    let portal = cx.session().portals.borrow().get(name).ok_or_else(|| no_cursor(name))?;
+    match (&*portal.progress.borrow(), table) {
+        _ if portal.is_held.get() => {
+            bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is held from a previous transaction")
+        }
+        (Progress::Open(cursor), Some(table)) => cursor.row_part(name, table, call.int(2)? as usize),
+        _ => bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is not positioned on a row"),
     }
 }
 

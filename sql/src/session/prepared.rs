@@ -9,7 +9,7 @@ use std::rc::Rc;
 use quorate_catalog::oids;
 use quorate_catalog::tree::{self, Action};
 use quorate_values::datetime::Timestamp;
-use quorate_values::{Result, Type, bail};
+use quorate_values::{Oid, Result, Type, bail};
 
 use super::client::Column;
 use crate::bind::{Binder, Bound, Usage};
@@ -41,6 +41,10 @@ pub(crate) struct Prepared {
 pub(crate) struct Planned {
     pub plan: Plan,
     pub columns: Option<Columns>,
+    /// The length of the plan's rows, which for a cursor may exceed `columns`.
+    pub width: usize,
+    /// For a cursor, the tables whose rows it can name, and where in its own rows that is told.
+    pub identities: Vec<(Oid, usize)>,
     pub parameters: Vec<Type>,
     /// The words of the command tag.
     pub command: &'static str,
@@ -145,7 +149,19 @@ impl Prepared {
 
 impl Planned {
     pub(crate) fn new(cx: &Context, body: &Dml, parameters: Option<&[Type]>) -> Result<Self> {
-        let bound = Binder::new(cx).statement(body, parameters)?;
+        Self::of(cx, Binder::new(cx).statement(body, parameters)?)
+    }
+
+    /// Plans a cursor's query, with the hidden columns that `WHERE CURRENT OF` needs.
+    pub(super) fn for_cursor(cx: &Context, body: &Dml, parameters: &[Type]) -> Result<Self> {
+        let mut bound = Binder::new(cx).statement(body, Some(parameters))?;
+        let tree::Statement::Query(query) = &mut bound.statement else { return Self::of(cx, bound) };
+        let (visible, identities) = (query.columns.len(), Binder::new(cx).expose_row_identities(query));
+        let planned = Self::of(cx, bound)?;
+        Ok(Self { columns: planned.columns.map(|columns| columns[..visible].into()), identities, ..planned })
+    }
+
+    fn of(cx: &Context, bound: Bound) -> Result<Self> {
         let (command, outputs) = match &bound.statement {
             tree::Statement::Query(query) => ("SELECT", Some(&query.columns)),
             tree::Statement::Modify(modify) => {
@@ -161,6 +177,8 @@ impl Planned {
         Ok(Self {
             columns: outputs
                 .map(|outputs| outputs.iter().map(|output| Column::new(output, cx.catalog())).collect()),
+            width: outputs.map_or(0, Vec::len),
+            identities: Vec::new(),
             plan: plan::plan(&bound.statement, cx)?,
             denial: crate::access::check(cx, &bound).err(),
             write: write_name(cx, &bound, command),

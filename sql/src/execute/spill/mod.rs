@@ -11,7 +11,7 @@ use quorate_values::encoding::row::Reader;
 use quorate_values::{Error, Result, Value, error};
 
 pub use self::sorter::{Sorted, Sorter};
-pub(super) use self::store::RowStore;
+pub use self::store::RowStore;
 use super::Run;
 use crate::context::Context;
 use crate::plan::{Slot, SortKey};

@@ -40,6 +40,11 @@ impl RowStore {
         RowStore { width, budget: budget.bytes, len: 0, values: Vec::new(), bytes: 0, overflow: None }
     }
 
+    /// A store that keeps at most `bytes` in memory.
+    pub fn with_memory(width: usize, bytes: usize) -> RowStore {
+        RowStore::new(width, Budget { bytes })
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }
