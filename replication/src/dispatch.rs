@@ -72,7 +72,7 @@ impl Dispatcher {
         match call {
             Call::Consensus(request) => {
                 let node = self.node.clone();
-                tokio::spawn(async move { node.consensus().answer(caller, &request).await });
+                tokio::spawn(async move { node.consensus.get()?.answer(caller, &request).await });
             }
             Call::Seal(subject) => self.copies.post(subject, Event::Seal(caller, subject.view)),
             Call::Chunk(chunk) => self.copies.post(chunk.subject, Event::Chunk(caller, chunk)),

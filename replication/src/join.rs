@@ -37,6 +37,7 @@ impl Joiner {
         let cluster = self.discover().await?;
         self.identity.cluster = Some(cluster);
         self.save().await?;
+        self.node.transport.enter(cluster);
         self.start_consensus(cluster).await?;
         let (node, identity) = (self.node.clone(), self.identity.clone());
         tokio::select! {
@@ -115,7 +116,6 @@ impl Joiner {
         }
         let consensus = Consensus::start(node, stored).await?;
         let consensus = node.consensus.get_or_init(|| consensus);
-        node.transport.enter(cluster);
         if let Standing::Founder(_) = self.identity.standing {
             consensus.found().await?;
         }

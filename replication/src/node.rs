@@ -53,6 +53,8 @@ impl Node {
     pub fn new(options: ClusterOptions, identity: &Identity, mut random: fastrand::Rng) -> Self {
         let transport =
             Transport::new(identity.node, identity.boot, options.network.clone(), random.u64(..1 << 62));
+        // Before any probe is answered: a member that denied its cluster could see a second one founded.
+        transport.enter(identity.cluster.unwrap_or(0));
         Self {
             id: identity.node,
             transport: Arc::new(transport),

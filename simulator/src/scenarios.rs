@@ -221,6 +221,19 @@ fn each_node_in_turn_is_wiped_and_rejoins() -> Outcome {
     scene.finish()
 }
 
+#[test]
+fn a_wiped_first_node_founds_nothing_while_the_others_are_starting() -> Outcome {
+    let mut scene = Scene::new(3, 0)?;
+    scene.world.wipe(0);
+    for machine in [1, 2] {
+        scene.world.crash(machine);
+        scene.world.set_max_disk_delay(machine, 1000);
+    }
+    (0..3).for_each(|machine| scene.world.boot(machine));
+    scene.world.run_for(seconds(5.0))?;
+    scene.finish()
+}
+
 /// A rule that trusts whoever claims the latest membership would let the stale copy lead here.
 #[test]
 fn a_stale_copy_never_outvotes_the_copies_that_wrote_without_it() -> Outcome {
