@@ -8,7 +8,9 @@ mod import;
 mod options;
 mod process;
 mod protocol;
+mod salvage;
 mod start;
+mod status;
 mod tls;
 mod workers;
 
@@ -34,6 +36,14 @@ enum Command {
     Start(Box<StartOptions>),
     /// Run a throwaway cluster of three nodes on this machine
     Demo,
+    /// Show the nodes, the copies, and how many more failures each tablespace can take
+    Status {
+        /// A libpq connection string
+        #[arg(long)]
+        url: Option<String>,
+    },
+    /// Begin a new cluster from one surviving node, when a quorum is gone for good
+    Salvage(salvage::SalvageOptions),
     /// Measure DebitCredit on any server that speaks PostgreSQL's protocol
     Bench(Box<bench::BenchOptions>),
     /// Load a CSV, TSV or JSON Lines file into a table
@@ -50,6 +60,8 @@ fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Start(options) => start::run(&options),
         Command::Demo => demo::run(),
+        Command::Status { url } => client::block_on(status::run(url.as_deref())),
+        Command::Salvage(options) => salvage::run(&options),
         Command::Bench(options) => bench::run(&options),
         Command::Import(options) => client::block_on(import::run(&options)),
         Command::Ready { http } => http::ask_ready(&http),

@@ -4,6 +4,7 @@ mod access;
 mod clients;
 mod durability;
 mod harness;
+mod placement;
 mod protocol;
 mod raw;
 mod scripts;

@@ -40,7 +40,8 @@ fn a_node_without_a_copy_stores_nothing_and_answers_everything() {
     rows(&mut client, "CREATE TABLESPACE pair WITH (copies = 'n0,n1', lock_site = 'n1', votes = 'n1=2')");
     let copies = "SELECT node, votes, state FROM quorate.copies WHERE tablespace = 'pair' ORDER BY 1";
     wait_for(&mut client, copies, &["n0|1|current", "n1|2|current"]);
-    let quorums = "SELECT lock_site, write_quorum, recovery_quorum FROM quorate.tablespaces WHERE name = 'pair'";
+    let quorums =
+        "SELECT lock_site, write_quorum, recovery_quorum FROM quorate.tablespaces WHERE name = 'pair'";
     wait_for(&mut client, quorums, &["n1|2|2"]);
     run(&mut client, "CREATE TABLE t (k int PRIMARY KEY) TABLESPACE pair; INSERT INTO t VALUES (1), (2)");
     assert_eq!(rows(&mut client, "SELECT sum(k) FROM t"), ["3"]);
@@ -58,7 +59,10 @@ fn a_tablespace_without_a_quorum_names_its_nodes_while_others_carry_on() {
     let mut nodes = cluster();
     let mut client = nodes[0].connect();
     rows(&mut client, "CREATE TABLESPACE alone WITH (copies = 'n2')");
-    run(&mut client, "CREATE TABLE far (k int) TABLESPACE alone; CREATE TABLE near (k int); INSERT INTO far VALUES (7)");
+    run(
+        &mut client,
+        "CREATE TABLE far (k int) TABLESPACE alone; CREATE TABLE near (k int); INSERT INTO far VALUES (7)",
+    );
     nodes[2].kill();
     wait_for(&mut client, "SELECT name FROM quorate.tablespaces WHERE NOT available", &["alone"]);
     let error = client.batch_execute("SELECT * FROM far").unwrap_err();
@@ -77,7 +81,8 @@ fn one_node_with_data_grows_to_three_and_then_leaves() {
     rows(&mut first.connect(), "CREATE TABLE t AS SELECT generate_series(1, 1000) AS k");
     let nodes = [joining("n1", &first), joining("n2", &first), first];
     wait_healthy(&nodes);
-    let status = quorate(&["status", "--url", &format!("host=127.0.0.1 port={} user=postgres", nodes[0].sql_port)]);
+    let status =
+        quorate(&["status", "--url", &format!("host=127.0.0.1 port={} user=postgres", nodes[0].sql_port)]);
     let status = String::from_utf8(status.stdout).unwrap();
     let tolerates_one = |line: &str| line.starts_with("pg_default  available") && line.ends_with(" 1");
     assert!(status.lines().any(tolerates_one), "{status}");
