@@ -1,6 +1,6 @@
 //! Aggregate calls, each collected by the query level that it belongs to.
 
-use quorate_catalog::tree::{Aggregate, AggregateFunction, Expr, Node, SortKey};
+use quorate_catalog::tree::{Aggregate, AggregateFunction, Expr, ExprKind, Node, SortKey};
 use quorate_values::{Body, Function, Result, Type, bail, error};
 
 use super::calls::Resolved;
@@ -40,7 +40,7 @@ impl Binding<'_> {
             Body::Aggregate(aggregate) => aggregate.direct_arguments,
             _ => None,
         };
-        let (direct_arguments, order_by) = match (direct, written.within_group) {
+        let (direct_arguments, mut order_by) = match (direct, written.within_group) {
             (Some(_), false) => {
                 bail!(WRONG_OBJECT_TYPE, "WITHIN GROUP is required for ordered-set aggregate {name}")
             }
@@ -66,12 +66,7 @@ impl Binding<'_> {
             for argument in &mut arguments {
                 *argument = self.key(argument.take(), false)?;
             }
-            if !order_by.iter().all(|sort| arguments.contains(&sort.key)) {
-                bail!(
-                    INVALID_COLUMN_REFERENCE,
-                    "in an aggregate with DISTINCT, ORDER BY expressions must appear in argument list"
-                );
-            }
+            order_by.iter_mut().try_for_each(|sort| sort_by_argument(sort, &arguments))?;
         }
         let filter = self.condition(Clause::FILTER, written.filter.as_ref())?;
         let function = AggregateFunction::Builtin(function.signature.clone());
@@ -163,6 +158,22 @@ impl Binding<'_> {
     pub fn has_aggregate(&self, expr: &Expr, depth: usize) -> bool {
         self.levels[depth].aggregates_id.is_some_and(|id| expr.any(|part| source_read(part) == Some(id)))
     }
+}
+
+/// Makes a sort key the argument that it was written as, which may since have been cast.
+fn sort_by_argument(sort: &mut SortKey<Expr>, arguments: &[Expr]) -> Result<()> {
+    let is_key = |argument: &&Expr| match &argument.kind {
+        ExprKind::Cast { operand, explicit: false } => **operand == sort.key,
+        _ => **argument == sort.key,
+    };
+    match arguments.iter().find(is_key) {
+        Some(argument) => sort.key = argument.clone(),
+        None => bail!(
+            INVALID_COLUMN_REFERENCE,
+            "in an aggregate with DISTINCT, ORDER BY expressions must appear in argument list"
+        ),
+    }
+    Ok(())
 }
 
 pub(super) fn check_star(arguments: &[Expr], written: &ast::Call) -> Result<()> {

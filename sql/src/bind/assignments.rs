@@ -5,6 +5,7 @@ use quorate_catalog::{Column, ColumnDefault, Privileges};
 use quorate_values::{Error, Result, Type, Volatility, bail, error};
 
 use super::clause::Clause;
+use super::scope::is_system_column;
 use super::state::Binding;
 use super::target::WriteTarget;
 use super::{at, bail_at};
@@ -59,6 +60,9 @@ impl<'a> Binding<'a> {
         let (relation, ast::Identifier { name, position }) = (target.named().relation, &written.column);
         match relation.column_named(name) {
             Some(column) => Ok(column.position()),
+            None if is_system_column(name) => {
+                bail_at!(*position, FEATURE_NOT_SUPPORTED, "cannot assign to system column \"{name}\"")
+            }
             None => bail_at!(
                 *position,
                 UNDEFINED_COLUMN,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
 use quorate_catalog::{Namespace, Oid, ParameterMode, oids};
 use quorate_values::sqlstate::{AMBIGUOUS_FUNCTION, UNDEFINED_FUNCTION};
-use quorate_values::{Body, CastContext, Category, Error, Field, Result, RowType, Type, bail, error};
+use quorate_values::{Body, CastContext, Category, Error, Field, Result, RowType, Type, Value, bail, error};
 use smallvec::SmallVec;
 
 use super::overload::{Choice, Types};
@@ -72,6 +72,8 @@ pub(super) struct Resolved {
     pub builtin: Option<&'static quorate_values::Function>,
     pub call: Call,
     pub ty: Type,
+    /// Its `VARIADIC` array is null.
+    is_null: bool,
 }
 
 impl<'a> Binding<'a> {
@@ -267,8 +269,9 @@ impl<'a> Binding<'a> {
             self.unify_hypothetical(&mut arguments, written.arguments.len())?;
         }
         let solution = self.pass_arguments(&mut arguments, &declared)?;
+        let mut is_null = false;
         match last.filter(|_| routine.is_variadic()) {
-            Some(Type::ANY) if written.variadic => self.spread_variadic(&mut arguments)?,
+            Some(Type::ANY) if written.variadic => is_null = !self.spread_variadic(&mut arguments)?,
             Some(array) if candidate.repeats && array != Type::ANY => {
                 let items = arguments.split_off(routine.inputs().len() - 1);
                 arguments.push(Expr::new(
@@ -285,25 +288,28 @@ impl<'a> Binding<'a> {
         let style = if written.special_syntax { CallStyle::Special } else { CallStyle::Function };
         Ok(Resolved {
             builtin,
+            is_null,
             call: Call { callee, arguments, returns_set, style },
             ty: self.concrete(result, solution)?,
         })
     }
 
-    /// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one.
-    fn spread_variadic(&mut self, arguments: &mut Vec<Expr>) -> Result<()> {
-        let Some(array) = arguments.pop() else { return Ok(()) };
+    /// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one. Returns false if
+    /// the array is null.
+    fn spread_variadic(&mut self, arguments: &mut Vec<Expr>) -> Result<bool> {
+        let Some(array) = arguments.pop() else { return Ok(true) };
         let Some(element) = array.ty.element(self.catalog) else {
             bail!(DATATYPE_MISMATCH, "VARIADIC argument must be an array");
         };
         match array.kind {
-            ExprKind::Array { items, nested: false } => arguments.extend(items),
-            ExprKind::Constant(quorate_values::Value::Array(array)) => {
+            ExprKind::Constant(Value::Null) => return Ok(false),
+            ExprKind::Constant(Value::Array(array)) => {
                 arguments.extend(array.elements().iter().map(|item| Expr::constant(item.clone(), element)));
             }
+            ExprKind::Array { items, nested: false } => arguments.extend(items),
             _ => return Err(Error::unsupported("passing a computed VARIADIC array to this function")),
         }
-        Ok(())
+        Ok(true)
     }
 
     fn finish_call(&mut self, resolved: Resolved, written: &ast::Call) -> Result<Expr> {
@@ -328,6 +334,10 @@ impl<'a> Binding<'a> {
         }
         if let Some(clause) = aggregate_clause(written) {
             bail!(WRONG_OBJECT_TYPE, "{clause} specified, but {name} is not an aggregate function");
+        }
+        // `format` alone takes a null array for an empty one.
+        if resolved.is_null && name.name != "format" {
+            return Ok(Expr::null(resolved.ty));
         }
         if resolved.call.returns_set {
             self.level().clause.allow_set()?;

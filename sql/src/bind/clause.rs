@@ -25,7 +25,7 @@ impl Clause {
     pub const FROM: Self = Self::scalar("FROM clause of their own query level");
     pub const JOIN: Self = Self::scalar("JOIN conditions");
     pub const WHERE: Self = Self::scalar("WHERE");
-    pub const GROUP_BY: Self = Self::scalar("GROUP BY");
+    pub const GROUP_BY: Self = Self { sets: true, ..Self::scalar("GROUP BY") };
     pub const FILTER: Self = Self::scalar("FILTER");
     pub const FRAME: Self = Self::scalar("window frames");
     pub const LIMIT: Self = Self::scalar("LIMIT");

@@ -226,7 +226,12 @@ impl Binding<'_> {
 
 /// Whether there is a set-returning call, other than in a subquery.
 pub(super) fn returns_set(expr: &Expr) -> bool {
-    let mut found = matches!(&expr.kind, ExprKind::Call(call) if call.returns_set);
+    matches!(&expr.kind, ExprKind::Call(call) if call.returns_set) || nests_sets(expr)
+}
+
+/// Whether an operand has a set-returning call.
+pub(super) fn nests_sets(expr: &Expr) -> bool {
+    let mut found = false;
     expr.for_each_operand(|operand| found = found || returns_set(operand));
     found
 }

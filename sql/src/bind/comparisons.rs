@@ -137,8 +137,9 @@ impl Binding<'_> {
         ranges.insert(0, [operand, low, high]);
         let (below, above) = if negated { ("<", ">") } else { (">=", "<=") };
         let tests = ranges.into_iter().map(|[operand, low, high]| {
-            let again = self.duplicate(&operand)?;
-            let ends = vec![self.binary(below, operand, low)?, self.binary(above, again, high)?];
+            let copy = self.duplicate(&operand)?;
+            let ends =
+                vec![self.binary(below, copy, low)?, self.binary(above, self.as_inferred(operand), high)?];
             Ok(if negated { Expr::or(ends) } else { Expr::and(ends) })
         });
         let tests = tests.collect::<Result<_>>()?;

@@ -50,7 +50,7 @@ impl<'a> Binding<'a> {
     ) -> Result<ConflictUpdate> {
         let excluded = self.new_source(self.depth())?;
         let item = ScopeItem::of_relation(excluded, target.named().relation, Some("excluded"));
-        self.level().items.push(item);
+        self.level().items.push(ScopeItem { stored: false, ..item });
         let assignments = self.assignments(target, assignments)?;
         let filter = self.condition(Clause::WHERE, filter)?;
         self.level().items.pop();

@@ -7,9 +7,9 @@ use quorate_catalog::{Relation, RelationKind};
 use quorate_values::{Field, Record, Result, RowType, Text, Type, Value, bail};
 
 use super::clause::Clause;
-use super::coerce::returns_set;
+use super::coerce::nests_sets;
 use super::naming::column_name;
-use super::scope::{Reach, ScopeItem, check_distinct_names};
+use super::scope::{Reach, ScopeItem, Whole, check_distinct_names};
 use super::state::Binding;
 use super::{at, bail_at};
 use crate::parse::ast::{self, Alias};
@@ -103,7 +103,7 @@ impl<'a> Binding<'a> {
         bound
     }
 
-    fn reads_own_level(&self, source: &Source) -> bool {
+    pub fn reads_own_level(&self, source: &Source) -> bool {
         self.innermost_level_read(Node::Source(source)) == Some(self.depth())
     }
 
@@ -152,12 +152,16 @@ impl<'a> Binding<'a> {
                 fields: fields.map(|fields| fields.iter().map(|field| field.ty).collect()),
             });
         }
-        let scalar = !ordinality && matches!(&calls[..], [only] if only.fields.is_none());
+        let whole = match &calls[..] {
+            [FunctionSource { fields: None, .. }] if !ordinality => Whole::Scalar,
+            [only] if !ordinality => Whole::Row(only.call.ty),
+            _ => Whole::Row(Type::RECORD),
+        };
         columns.extend(ordinality.then(|| OutputColumn::new("ordinality", Type::INT8)));
         let mut source =
             self.new_from_source(self.depth(), SourceKind::Functions { calls, ordinality }, columns)?;
         source.lateral = self.reads_own_level(&source);
-        let item = ScopeItem { scalar, ..ScopeItem::of_source(source.id, &name, &source.columns) };
+        let item = ScopeItem { whole, ..ScopeItem::of_source(source.id, &name, &source.columns) };
         Ok((source, item))
     }
 
@@ -177,9 +181,7 @@ impl<'a> Binding<'a> {
             }
             _ => vec![self.expr(&function.call)?],
         };
-        let mut nested = false;
-        calls.iter().for_each(|call| call.for_each_operand(|operand| nested |= returns_set(operand)));
-        if nested {
+        if calls.iter().any(nests_sets) {
             bail_at!(
                 position,
                 FEATURE_NOT_SUPPORTED,

@@ -1,14 +1,14 @@
 //! `GROUP BY`, and the rule that what follows it reads only keys and aggregates.
 
 use quorate_catalog::tree::{
-    Aggregate, AggregateFunction, ColumnRef, Expr, ExprKind, Grouping, NodeMut, OutputColumn, Select,
-    SourceId, Window,
+    Aggregate, AggregateFunction, ColumnRef, Expr, ExprKind, FromItem, FunctionSource, Grouping, NodeMut,
+    OutputColumn, Select, SourceId, SourceKind, Window,
 };
-use quorate_values::{Result, bail};
+use quorate_values::{Error, Result, bail, error};
 
 use super::bail_at;
 use super::clause::Clause;
-use super::coerce::returns_set;
+use super::coerce::nests_sets;
 use super::containers::MAX_COLUMNS;
 use super::select::position_or_push;
 use super::state::{Binding, source_read};
@@ -43,11 +43,8 @@ struct Regrouper<'b, 'a> {
     later: Vec<SourceId>,
 }
 
-fn too_many_sets() -> quorate_values::Error {
-    quorate_values::error!(
-        STATEMENT_TOO_COMPLEX,
-        "too many grouping sets present (maximum {MAX_GROUPING_SETS})"
-    )
+fn too_many_sets() -> Error {
+    error!(STATEMENT_TOO_COMPLEX, "too many grouping sets present (maximum {MAX_GROUPING_SETS})")
 }
 
 impl Binding<'_> {
@@ -139,8 +136,6 @@ impl Binding<'_> {
             Clause::GROUP_BY.allow_aggregate()
         } else if self.has_window_call(output) {
             Clause::GROUP_BY.allow_window()
-        } else if returns_set(output) {
-            Clause::GROUP_BY.allow_set()
         } else {
             Ok(())
         };
@@ -166,7 +161,10 @@ impl Binding<'_> {
             );
         }
         let id = self.new_source(self.depth())?;
-        let groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]] });
+        let mut groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]] });
+        if self.level().set_calls > 0 {
+            self.expand_sets_first(select, &mut groups.keys)?;
+        }
         let later = select.windows.iter().map(|window| window.id).chain(collected).collect();
         let mut regrouper = Regrouper { binding: self, id, written_keys: groups.keys.len(), groups, later };
         aggregates.iter_mut().try_for_each(|aggregate| regrouper.grouping_call(aggregate))?;
@@ -185,6 +183,46 @@ impl Binding<'_> {
         }
         select.grouping = Some(Grouping { id, keys, written_keys, sets, aggregates, having });
         Ok(())
+    }
+
+    /// Moves the set-returning calls in keys to `FROM`, since they multiply rows before those are grouped.
+    fn expand_sets_first(&mut self, select: &mut Select, keys: &mut [Expr]) -> Result<()> {
+        let mut calls = Vec::new();
+        for key in keys.iter_mut() {
+            for_each_set_call(key, &mut |call| _ = position_or_push(&mut calls, call.clone()));
+        }
+        if calls.is_empty() {
+            return Ok(());
+        }
+        if calls.iter().any(nests_sets) {
+            return Err(Error::unsupported("a nested set-returning function in GROUP BY"));
+        }
+        let columns = (1..)
+            .zip(&calls)
+            .map(|(number, call)| OutputColumn::new(format!("key{number}"), call.ty))
+            .collect();
+        let sources = calls.iter().map(|call| FunctionSource { call: call.clone(), fields: None }).collect();
+        let kind = SourceKind::Functions { calls: sources, ordinality: false };
+        let mut source = self.new_from_source(self.depth(), kind, columns)?;
+        (source.alias, source.has_column_aliases) = (Some("keys".into()), true);
+        source.lateral = self.reads_own_level(&source);
+        for expr in keys.iter_mut().chain(&mut select.outputs) {
+            for_each_set_call(expr, &mut |call| {
+                if let Some(position) = calls.iter().position(|moved| moved == call) {
+                    *call = Expr::column(source.id, position, call.ty);
+                }
+            });
+        }
+        select.from.push(FromItem::Source(source));
+        Ok(())
+    }
+}
+
+/// Visits the set-returning calls outside subqueries, inner ones first.
+fn for_each_set_call(expr: &mut Expr, visit: &mut dyn FnMut(&mut Expr)) {
+    expr.for_each_operand_mut(|operand| for_each_set_call(operand, visit));
+    if matches!(&expr.kind, ExprKind::Call(call) if call.returns_set) {
+        visit(expr);
     }
 }
 

@@ -41,7 +41,9 @@ impl<'a> Binder<'a> {
                 Some(schema) if self.catalog.may_search(self.user, schema.id, self.database) => {
                     Ok(std::slice::from_ref(&schema.id))
                 }
-                Some(_) => bail_at!(name.position, INSUFFICIENT_PRIVILEGE, "permission denied for schema {schema}"),
+                Some(_) => {
+                    bail_at!(name.position, INSUFFICIENT_PRIVILEGE, "permission denied for schema {schema}")
+                }
                 None => bail_at!(name.position, INVALID_SCHEMA_NAME, "schema \"{schema}\" does not exist"),
             },
         }
@@ -117,6 +119,9 @@ impl<'a> Binder<'a> {
         let builtin = self.schemas(name)?.contains(&oids::PG_CATALOG);
         match COLLATIONS.into_iter().find(|&known| builtin && known == name.name) {
             Some(collation) => Ok(collation),
+            None if builtin && is_locale(&name.name) => {
+                bail_at!(name.position, FEATURE_NOT_SUPPORTED, "collation \"{name}\" is not supported")
+            }
             None => {
                 bail_at!(
                     name.position,
@@ -126,4 +131,9 @@ impl<'a> Binder<'a> {
             }
         }
     }
+}
+
+/// Whether a collation is named as those for languages are: `en_US`, `de-x-icu`.
+fn is_locale(name: &str) -> bool {
+    name.ends_with("-x-icu") || matches!(name.as_bytes(), [_, _, b'_', b'A'..=b'Z', b'A'..=b'Z', ..])
 }

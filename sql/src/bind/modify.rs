@@ -14,7 +14,7 @@ use super::from::relation_columns;
 use super::query::Untyped;
 use super::scope::{Reach, ScopeItem};
 use super::state::Binding;
-use super::target::WriteTarget;
+use super::target::{DELETE, WriteTarget};
 use crate::parse::ast;
 
 impl<'a> Binding<'a> {
@@ -28,7 +28,7 @@ impl<'a> Binding<'a> {
             let with = binding.with(written.with.as_ref())?;
             let verb = match written.action {
                 ast::Action::Insert { .. } => "insert into",
-                ast::Action::Delete { .. } => "delete from",
+                ast::Action::Delete { .. } => DELETE,
                 ast::Action::Update { .. } | ast::Action::Merge { .. } => "update",
             };
             let target = binding.write_target(&written.table, verb)?;

@@ -57,6 +57,9 @@ impl Binding<'_> {
                 "row count cannot be null in FETCH FIRST ... WITH TIES clause"
             );
         }
+        if !written.locks.is_empty() && matches!(written.body, ast::Body::Values(_)) {
+            bail!(FEATURE_NOT_SUPPORTED, "FOR UPDATE cannot be applied to VALUES");
+        }
         written.locks.iter().try_for_each(|clause| self.lock_clause(query, clause))
     }
 

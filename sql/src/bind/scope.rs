@@ -7,8 +7,10 @@ use quorate_values::{Error, Result, Text, Type, bail, error};
 use super::state::{Binding, Level};
 use crate::parse::ast::Name;
 
-/// The system columns of PostgreSQL's heap, which Quorate's tables do not have.
-const STORAGE_COLUMNS: [&str; 5] = ["ctid", "xmin", "xmax", "cmin", "cmax"];
+/// Whether PostgreSQL's tables have such a column. Of them, Quorate's have only `tableoid`.
+pub(super) fn is_system_column(name: &str) -> bool {
+    matches!(name, "tableoid" | "ctid" | "xmin" | "xmax" | "cmin" | "cmax")
+}
 
 /// Something in `FROM` as names see it.
 #[derive(Clone)]
@@ -20,11 +22,21 @@ pub(super) struct ScopeItem<'a> {
     pub source: Option<SourceId>,
     pub relation: Option<&'a Relation>,
     pub aliased: bool,
-    /// Its whole row is its only column: a function that returns a scalar.
-    pub scalar: bool,
+    pub whole: Whole,
+    /// Whether it is a table's own row, with PostgreSQL's system columns.
+    pub stored: bool,
     /// Whether its columns can be named without it. Inside a join, they are the join's.
     pub columns_visible: bool,
     pub reach: Reach,
+}
+
+/// What the name of an item stands for as a value.
+#[derive(Clone, Copy)]
+pub(super) enum Whole {
+    /// A row of this type.
+    Row(Type),
+    /// Its only column, as for a function that returns a scalar.
+    Scalar,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -48,14 +60,15 @@ pub(super) struct ScopeColumn {
 
 impl<'a> ScopeItem<'a> {
     pub fn new(name: Option<Text>, columns: Vec<ScopeColumn>) -> Self {
-        let (aliased, scalar, columns_visible) = (true, false, true);
+        let (aliased, stored, columns_visible, whole) = (true, false, true, Whole::Row(Type::RECORD));
         Self {
             name,
             columns,
             source: None,
             relation: None,
             aliased,
-            scalar,
+            stored,
+            whole,
             columns_visible,
             reach: Reach::Always,
         }
@@ -81,6 +94,12 @@ impl<'a> ScopeItem<'a> {
             source: Some(id),
             relation: Some(relation),
             aliased: alias.is_some(),
+            stored: relation.kind != RelationKind::View,
+            whole: Whole::Row(if relation.row_type == 0 {
+                Type::RECORD
+            } else {
+                Type::new(relation.row_type)
+            }),
             ..Self::new(name, columns.collect())
         }
     }
@@ -104,31 +123,25 @@ impl<'a> ScopeItem<'a> {
         match (matching.next(), matching.next()) {
             (Some(_), Some(_)) => Err(ambiguous_column(name)),
             (Some(column), None) => Ok(Some(column.expr.clone())),
-            (None, _) => {
-                match (self.source, self.relation.filter(|relation| relation.kind != RelationKind::View)) {
-                    (Some(source), Some(_)) if name == "tableoid" => {
-                        Ok(Some(Expr::new(ExprKind::TableOid(source), Type::OID)))
-                    }
-                    (Some(_), Some(_)) if STORAGE_COLUMNS.contains(&name) => {
-                        Err(Error::unsupported(format_args!("system column \"{name}\"")))
-                    }
-                    _ => Ok(None),
+            (None, _) => match self.source.filter(|_| self.stored) {
+                Some(source) if name == "tableoid" => {
+                    Ok(Some(Expr::new(ExprKind::TableOid(source), Type::OID)))
                 }
-            }
+                Some(_) if is_system_column(name) => {
+                    Err(Error::unsupported(format_args!("system column \"{name}\"")))
+                }
+                _ => Ok(None),
+            },
         }
     }
 
-    pub fn whole_row(&self) -> Expr {
-        if let (true, [only]) = (self.scalar, &self.columns[..]) {
-            return only.expr.clone();
-        }
-        let typed = self.relation.filter(|relation| relation.row_type != 0);
+    fn whole_row(&self, binding: &Binding) -> Expr {
+        let Whole::Row(ty) = self.whole else { return self.columns[0].expr.clone() };
         let fields = self.columns.iter().map(|column| column.expr.clone()).collect();
-        let names = match typed {
-            Some(relation) => relation.live_columns().map(|column| Text::new(&column.name)).collect(),
+        let names = match binding.type_shape(ty) {
+            Some(shape) => shape.fields.iter().map(|field| field.name.clone()).collect(),
             None => self.columns.iter().map(|column| column.name.clone()).collect(),
         };
-        let ty = typed.map_or(Type::RECORD, |relation| Type::new(relation.row_type));
         Expr::new(ExprKind::Row(Box::new(Row { fields, names, whole: self.source })), ty)
     }
 
@@ -248,7 +261,7 @@ impl<'a> Binding<'a> {
                 }
             }
             if let Some(item) = self.find_item(names)? {
-                return Ok(item.whole_row());
+                return Ok(item.whole_row(self));
             }
             return self
                 .named_argument(names)?
@@ -262,14 +275,14 @@ impl<'a> Binding<'a> {
         }
         let missing =
             error!(UNDEFINED_COLUMN, "column {}.{name} does not exist", qualifier[qualifier.len() - 1]);
-        let row = item.whole_row();
+        let row = item.whole_row(self);
         self.attribute_call(name, row)?.ok_or(missing)
     }
 
     /// The row that `t.*` stands for in an expression.
     pub fn whole_row(&mut self, qualifier: &[String]) -> Result<Expr> {
         match self.find_item(qualifier)? {
-            Some(item) => Ok(item.whole_row()),
+            Some(item) => Ok(item.whole_row(self)),
             None => self.named_argument(qualifier)?.ok_or_else(|| self.missing_table(qualifier)),
         }
     }

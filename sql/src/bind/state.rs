@@ -153,6 +153,14 @@ impl<'a> Binding<'a> {
         }
     }
 
+    /// Gives a parameter the type that has been inferred since it was bound.
+    pub fn as_inferred(&self, mut expr: Expr) -> Expr {
+        if let ExprKind::Parameter(index) = expr.kind {
+            expr.ty = self.parameters[index];
+        }
+        expr
+    }
+
     /// The index of the innermost level.
     pub fn depth(&self) -> usize {
         self.levels.len().saturating_sub(1)
@@ -215,7 +223,7 @@ impl<'a> Binding<'a> {
         if self.copied_nodes > MAX_COPIED_NODES {
             bail!(STATEMENT_TOO_COMPLEX, "statement repeats more than {MAX_COPIED_NODES} operands");
         }
-        let (mut copy, depth) = (expr.clone(), self.depth());
+        let (mut copy, depth) = (self.as_inferred(expr.clone()), self.depth());
         self.renumber(NodeMut::Expr(&mut copy), |binding, id| {
             Some(binding.source(id)).filter(|source| source.level > depth)
         })?;

@@ -15,6 +15,9 @@ use super::state::Binding;
 use super::{RelationUse, Usage, at};
 use crate::parse::ast;
 
+/// The one verb that sets no column.
+pub(super) const DELETE: &str = "delete from";
+
 pub(super) struct WriteTarget<'a> {
     /// From the relation that was named down to the table.
     layers: Vec<Layer<'a>>,
@@ -118,6 +121,11 @@ impl<'a> Binding<'a> {
             if let Body::Select(select) = &mut query.body {
                 select.outputs.truncate(relation.columns.len());
                 (layer.outputs, layer.filter) = (std::mem::take(&mut select.outputs), select.filter.take());
+            }
+            if verb != DELETE && layer.outputs.iter().all(|output| output.as_column().is_none()) {
+                return Err(not_updatable(
+                    "Views that have no updatable columns are not automatically updatable.",
+                ));
             }
             for expr in layer.outputs.iter_mut().chain(&mut layer.filter) {
                 self.expand(NodeMut::Expr(expr), owner, &mut open)?;

@@ -5,7 +5,9 @@ use quorate_values::sqlstate::SYNTAX_ERROR;
 use quorate_values::{Error, Result};
 
 use super::Parser;
-use super::ast::{Alias, FromFunction, FromItem, Join, JoinCondition, Position, Query, Table, TypeName};
+use super::ast::{
+    Alias, ExprKind, FromFunction, FromItem, Join, JoinCondition, Position, Query, Table, TypeName,
+};
 use super::keywords::Reservation;
 
 /// What a pair of parentheses in `FROM` can hold.
@@ -178,6 +180,9 @@ impl Parser<'_> {
             Some(call) => call,
             None => self.call()?,
         };
+        if matches!(&call.kind, ExprKind::Call(call) if call.over.is_some() || call.filter.is_some()) {
+            return Err(self.error(SYNTAX_ERROR, "a function in FROM takes no OVER or FILTER clause"));
+        }
         Ok(FromFunction { call, definitions: vec![] })
     }
 

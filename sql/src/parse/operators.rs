@@ -126,7 +126,7 @@ impl Parser<'_> {
             _ if grammar == Grammar::Restricted => None,
             "isnull" | "notnull" => Some(Precedence::Is),
             // Here the word is a result column's name.
-            _ if matches!(self.token(1), Token::Comma | Token::SemiColon | Token::EOF) => None,
+            _ if self.at_offset(1, ",") || self.ends_items(1) => None,
             "or" => Some(Precedence::Or),
             "and" => Some(Precedence::And),
             "is" => Some(Precedence::Is),

@@ -104,7 +104,7 @@ impl Parser<'_> {
             select.distinct =
                 Some(self.after("on", |p| p.parenthesized(|p| p.list(Self::expr)))?.unwrap_or_default());
         }
-        if select.distinct.is_some() || !self.at_end_of_items() {
+        if select.distinct.is_some() || !self.ends_items(0) {
             select.items = self.list(Self::select_item)?;
         }
         select.into = self.after("into", Self::select_into)?;
@@ -125,27 +125,14 @@ impl Parser<'_> {
         Ok(select)
     }
 
-    fn at_end_of_items(&self) -> bool {
-        const CLAUSES: [&str; 17] = [
-            ")",
-            "into",
-            "from",
-            "where",
-            "group",
-            "having",
-            "window",
-            "union",
-            "intersect",
-            "except",
-            "order",
-            "limit",
-            "offset",
-            "fetch",
-            "for",
-            "on",
-            "returning",
-        ];
-        self.at_end() || CLAUSES.iter().any(|clause| self.at(clause))
+    /// Whether the token `ahead` could follow the last item of a select list.
+    #[rustfmt::skip]
+    pub(super) fn ends_items(&self, ahead: usize) -> bool {
+        matches!(self.token(ahead), Token::RParen | Token::SemiColon | Token::EOF) || matches!(
+            self.word(ahead),
+            "into" | "from" | "where" | "group" | "having" | "window" | "union" | "intersect" | "except" | "order"
+            | "limit" | "offset" | "fetch" | "for" | "on" | "returning" | "with"
+        )
     }
 
     pub(super) fn select_item(&mut self) -> Result<SelectItem> {
