@@ -1,7 +1,7 @@
 //! Finds the partitions that restrictions leave, at planning for constants and at each start for parameters.
 
 use quorate_catalog::{PartitionBound, RangeEdge};
-use quorate_values::encoding::key::partition_hash;
+use quorate_values::encoding::hash::partition_hash;
 use quorate_values::{Result, Value};
 
 use super::Run;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Oid, PartitionBound, RangeEdge, Relation};
-use quorate_values::encoding::key::partition_hash;
+use quorate_values::encoding::hash::partition_hash;
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
 

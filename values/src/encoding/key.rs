@@ -272,15 +272,3 @@ pub fn is_lossless(ty: Type, types: &dyn TypeCatalog) -> bool {
         _ => false,
     }
 }
-
-/// The hash that places a row in a hash partition. It never changes, and equal values hash alike.
-/// It is FNV-1a over the values' keys, mixed so that the low bits depend on every byte.
-pub fn partition_hash<'a>(values: impl IntoIterator<Item = &'a Value>) -> u64 {
-    let mut key = Vec::with_capacity(32);
-    values.into_iter().for_each(|value| write_ascending(value, &mut key));
-    let hash = key
-        .iter()
-        .fold(0xCBF2_9CE4_8422_2325, |hash, &byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01B3));
-    let hash = (hash ^ hash >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-    hash ^ hash >> 32
-}

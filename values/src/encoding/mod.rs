@@ -4,6 +4,7 @@ pub mod binary;
 pub(crate) mod bytes;
 pub mod charset;
 mod containers;
+pub mod hash;
 pub mod key;
 mod quote;
 pub mod row;
