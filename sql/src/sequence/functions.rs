@@ -11,9 +11,14 @@ pub(super) const READ: Privileges = Privileges(Privileges::USAGE.0 | Privileges:
 
 pub(crate) fn declare(functions: &mut Functions) {
     // An identity column needs no privilege on its sequence. No statement can make an `internal` to pass here.
-    functions.host("pg_next_identity(internal) -> int8", |cx, call| nextval(cx, call.int(0)? as Oid).map(Value::Int));
-    functions.host("nextval(regclass) -> int8", |cx, call| nextval(cx, sequence(cx, call, Privileges::USAGE | Privileges::UPDATE)?).map(Value::Int));
-    functions.host("currval(regclass) -> int8", |cx, call| currval(cx, sequence(cx, call, READ)?).map(Value::Int));
+    functions.host("pg_next_identity(internal) -> int8", |cx, call| {
+        nextval(cx, call.int(0)? as Oid).map(Value::Int)
+    });
+    functions.host("nextval(regclass) -> int8", |cx, call| {
+        nextval(cx, sequence(cx, call, Privileges::USAGE | Privileges::UPDATE)?).map(Value::Int)
+    });
+    functions
+        .host("currval(regclass) -> int8", |cx, call| currval(cx, sequence(cx, call, READ)?).map(Value::Int));
     functions.host("lastval() -> int8", |cx, _| lastval(cx).map(Value::Int));
     functions.host("setval(regclass, int8) -> int8", |cx, call| set(cx, call, true));
     functions.host("setval(regclass, int8, bool) -> int8", |cx, call| set(cx, call, call.bool(2)?));
@@ -31,5 +36,6 @@ fn sequence(cx: &Context, call: &Call, any_of: Privileges) -> Result<Oid> {
 
 fn set(cx: &Context, call: &Call, is_called: bool) -> Result<Value> {
     let last_value = call.int(1)?;
-    setval(cx, sequence(cx, call, Privileges::UPDATE)?, Position { last_value, is_called }).map(|()| last_value.into())
+    setval(cx, sequence(cx, call, Privileges::UPDATE)?, Position { last_value, is_called })
+        .map(|()| last_value.into())
 }

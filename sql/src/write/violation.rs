@@ -46,8 +46,12 @@ fn show_key<'a>(
         KeyPart::Column(number) => text::quote_identifier(&table.column(*number).name).into_owned(),
         KeyPart::Expression { .. } => "expression".to_owned(),
     };
-    let shown =
-        parts.into_iter().zip(values).map(|(part, value)| (name(part), show_guarded(cx, table, part.column().map(|number| table.column(number)), value, part.ty(table))));
+    let shown = parts.into_iter().zip(values).map(|(part, value)| {
+        (
+            name(part),
+            show_guarded(cx, table, part.column().map(|number| table.column(number)), value, part.ty(table)),
+        )
+    });
     let (names, values): (Vec<_>, Vec<_>) = shown.unzip();
     (names.join(", "), values.join(", "))
 }

@@ -118,10 +118,13 @@ pub fn set_constraints(cx: &Context, names: Option<&[Name]>, deferred: bool) -> 
 /// Fails if writes to `table` still have checks waiting, which `command` could invalidate.
 pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> Result<()> {
     let catalog = cx.catalog();
-    let concerns_table = |&(check, constraint, _): &(Check, Oid, Rc<[u8]>)| match check {
-        Check::Deleted | Check::Rekeyed => Link::find(catalog, constraint)
-            .is_some_and(|link| lineage(catalog, table).any(|member| member.id == link.parent.id)),
-        _ => table.constraint(constraint).is_some(),
+    let concerns_table = |&(check, constraint, _): &(Check, Oid, Rc<[u8]>)| {
+        let written = match check {
+            Check::Deleted | Check::Rekeyed => Link::find(catalog, constraint).map(|link| link.parent),
+            _ => catalog.constraint(constraint).map(|(table, _)| &**table),
+        };
+        let is_within = |part, whole: &Relation| lineage(catalog, part).any(|member| member.id == whole.id);
+        written.is_some_and(|written| is_within(table, written) || is_within(written, table))
     };
     if cx.local().deferred.0.as_ref().is_some_and(|state| state.chunks.iter().any(concerns_table)) {
         bail!(OBJECT_IN_USE, "cannot {command} \"{}\" because it has pending trigger events", table.name);

@@ -173,6 +173,8 @@ struct End {
     constraint: Oid,
     columns: Vec<usize>,
     match_full: bool,
+    /// On the parent's side, whether the key names a partitioned table above this one.
+    names_ancestor: bool,
 }
 
 impl End {
@@ -202,10 +204,16 @@ impl ForeignKeys {
             constraint: constraint.id,
             columns: positions(&key.columns),
             match_full: key.match_full,
+            names_ancestor: false,
         });
         let as_parent = Link::all_to(catalog, table).map(|link| {
             let columns = columns_in(table, link.parent, &link.key.referenced_columns)?;
-            Ok(End { constraint: link.constraint.id, columns, match_full: false })
+            Ok(End {
+                constraint: link.constraint.id,
+                columns,
+                match_full: false,
+                names_ancestor: link.parent.id != table.id,
+            })
         });
         Ok(Self { as_child: as_child.collect(), as_parent: as_parent.collect::<Result<_>>()? })
     }
@@ -230,13 +238,17 @@ impl ForeignKeys {
 
     fn note_parent_change(cx: &Context, old: Version, new: Option<Version>) -> Result<()> {
         for end in old.table.foreign_keys.as_parent.iter().filter(|end| !end.is_exempt(old.row)) {
-            // A row that leaves for a partition outside the referenced table counts as deleted.
+            // A row that leaves a partition which is itself referenced counts as deleted.
             let successor = new.and_then(|new| {
                 let ends = &new.table.foreign_keys.as_parent;
                 ends.iter().find(|other| other.constraint == end.constraint).map(|other| (other, new.row))
             });
             let old_key = || end.values(old.row);
             match successor {
+                None if new.is_some() && end.names_ancestor => bail!(
+                    FEATURE_NOT_SUPPORTED,
+                    "cannot move tuple across partitions when a non-root ancestor of the source partition is directly referenced in a foreign key"
+                ),
                 None => cx.checks().add(Check::Deleted, end.constraint, old_key())?,
                 Some((other, row))
                     if old_key().zip(other.values(row)).all(|(old, new)| old.is_identical(new)) => {}
