@@ -27,12 +27,31 @@ pub struct Index {
     pub parent: Option<Oid>,
     /// Set on a partitioned table's index (CREATE INDEX ON ONLY) while a partition lacks its part.
     pub incomplete: bool,
-    /// Declared USING hash. It is stored and searched like any other.
-    pub hash: bool,
+    pub method: IndexMethod,
     /// Chosen by CLUSTER; recorded for dumps.
     pub cluster_on: bool,
     pub options: Vec<(String, String)>,
     pub comment: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IndexMethod {
+    #[default]
+    Btree,
+    /// Stored and searched like a B-tree.
+    Hash,
+    /// Inverted: a row has an entry for each [term](quorate_values::terms) of its keys.
+    Gin,
+}
+
+impl IndexMethod {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Btree => "btree",
+            Self::Hash => "hash",
+            Self::Gin => "gin",
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

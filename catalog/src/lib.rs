@@ -30,7 +30,7 @@ pub use constraint::{Constraint, ConstraintKind, Deferral, ForeignKey, Referenti
 pub use database::{Database, Schema, SettingDefault, TemporaryOwner};
 pub use dependency::{Address, Dependency, DependencyKind, Dependent};
 pub use function::{Function, FunctionBody, ParallelSafety, Parameter, ParameterMode};
-pub use index::{Index, IndexKey, KeyPart};
+pub use index::{Index, IndexKey, IndexMethod, KeyPart};
 pub use object::{Namespace, Object};
 pub use oids::{ColumnNumber, Oid, SpaceId, TablespaceId};
 pub use partition::{PartitionBound, PartitionStrategy, Partitioning, RangeEdge};

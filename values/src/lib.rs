@@ -19,6 +19,7 @@ mod record;
 pub mod regex;
 pub mod registry;
 pub mod sqlstate;
+pub mod terms;
 #[cfg(test)]
 mod tests;
 pub mod types;

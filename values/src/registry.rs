@@ -278,6 +278,7 @@ impl Registry {
         let mut registry = Registry::default();
         crate::functions::declare(&mut registry);
         crate::json::declare(&mut registry);
+        crate::terms::declare(&mut registry);
         registry
     }
 

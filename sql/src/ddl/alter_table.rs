@@ -1,6 +1,6 @@
 //! ALTER TABLE and its kin: which actions a relation allows, their locks and their order.
 
-use quorate_catalog::{Oid, Persistence, Relation, RelationKind, ReplicaIdentity};
+use quorate_catalog::{IndexMethod, Oid, Persistence, Relation, RelationKind, ReplicaIdentity};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, bail, error};
 
@@ -240,7 +240,9 @@ impl Draft<'_> {
 
     pub(super) fn cluster_on(&mut self, table: &Relation, index: Option<&str>) -> Result<()> {
         let chosen = index.map(|name| index_of(table, name)).transpose()?;
-        if let Some(index) = chosen.filter(|index| index.predicate.is_some() || index.hash) {
+        if let Some(index) =
+            chosen.filter(|index| index.predicate.is_some() || index.method != IndexMethod::Btree)
+        {
             bail!(FEATURE_NOT_SUPPORTED, "cannot cluster on index \"{}\"", index.name);
         }
         let chosen = chosen.map(|index| index.id);

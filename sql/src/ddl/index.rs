@@ -5,8 +5,8 @@
 
 use quorate_catalog::tree::ExprKind;
 use quorate_catalog::{
-    ColumnNumber, Constraint, ConstraintKind, Index, IndexKey, KeyPart, Namespace, Oid, Relation,
-    RelationKind,
+    ColumnNumber, Constraint, ConstraintKind, Index, IndexKey, IndexMethod, KeyPart, Namespace, Oid,
+    Relation, RelationKind,
 };
 use quorate_txn::TableMode;
 use quorate_values::{Result, Type, bail, error};
@@ -14,6 +14,7 @@ use quorate_values::{Result, Type, bail, error};
 use super::column::{column_moved, expression_moved};
 use super::constraint::{Reach, duplicate_constraint};
 use super::draft::{Draft, vanished};
+use super::index_method::{check_gin_key, index_method};
 use super::naming::index_column_names;
 use super::options::set_index_options;
 use crate::bind::Place;
@@ -53,14 +54,18 @@ impl Draft<'_> {
         self.require_create_in(table.schema)?;
         self.lock_table(&table, TableMode::Share);
         self.check_index_tablespace(&table, statement.tablespace.as_deref())?;
-        let predicate = statement.predicate.as_ref();
+        let (method, predicate) = (index_method(statement)?, statement.predicate.as_ref());
         let mut index = Index {
             name: statement.name.clone().unwrap_or_default(),
-            hash: is_hash(statement)?,
+            method,
             predicate: predicate
                 .map(|predicate| self.binder().expression(predicate, Place::IndexPredicate(&table)))
                 .transpose()?,
-            keys: statement.keys.iter().map(|key| self.index_key(&table, key)).collect::<Result<_>>()?,
+            keys: statement
+                .keys
+                .iter()
+                .map(|key| self.index_key(&table, key, method))
+                .collect::<Result<_>>()?,
             include: statement
                 .include
                 .iter()
@@ -78,8 +83,8 @@ impl Draft<'_> {
         Ok(())
     }
 
-    fn index_key(&self, table: &Relation, element: &IndexElement) -> Result<IndexKey> {
-        let (part, collation) = self.key_part(element, Place::IndexKey(table))?;
+    fn index_key(&self, table: &Relation, element: &IndexElement, method: IndexMethod) -> Result<IndexKey> {
+        let (part, collation) = self.key_part(element, Place::IndexKey(table), method)?;
         let operator_class = element.operator_class.as_ref().map(|class| class.name.clone());
         let descending = element.descending == Some(true);
         let nulls_first = element.nulls_first.unwrap_or(descending);
@@ -88,21 +93,30 @@ impl Draft<'_> {
             descending,
             nulls_first,
             collation,
-            operator_class: operator_class.filter(|class| class.contains("_pattern_")),
+            operator_class: operator_class
+                .filter(|class| class.contains("_pattern_") || class == "jsonb_path_ops"),
         })
     }
 
     /// Binds one part of an index key or partition key, and gives its collation.
-    pub(super) fn key_part(&self, element: &IndexElement, place: Place) -> Result<(KeyPart, Option<String>)> {
+    pub(super) fn key_part(
+        &self,
+        element: &IndexElement,
+        place: Place,
+        method: IndexMethod,
+    ) -> Result<(KeyPart, Option<String>)> {
         let mut expression = self.binder().expression(&element.expr, place)?;
         let mut collation = self.collation(element.collation.as_ref(), expression.ty)?;
         while let ExprKind::Collate { operand, collation: inner } = &mut expression.kind {
             collation = collation.or(Some(inner.to_string()));
             expression = operand.take();
         }
-        self.check_ordered(expression.ty)?;
-        if let Some(class) = &element.operator_class {
-            self.check_operator_class(class, expression.ty)?;
+        let class = element.operator_class.as_ref();
+        if method == IndexMethod::Gin {
+            check_gin_key(&self.catalog, expression.ty, class)?;
+        } else {
+            self.check_ordered(expression.ty)?;
+            class.map_or(Ok(()), |class| self.check_operator_class(class, expression.ty))?;
         }
         let part = match expression.as_column() {
             Some(column) => KeyPart::Column(column.position as ColumnNumber + 1),
@@ -379,27 +393,6 @@ impl Draft<'_> {
     }
 }
 
-/// Checks the access method, and tells whether it is `hash`.
-fn is_hash(statement: &CreateIndex) -> Result<bool> {
-    let is_ordered = statement.keys.iter().any(|key| key.descending.is_some() || key.nulls_first.is_some());
-    match statement.method.as_deref() {
-        None | Some("btree") => Ok(false),
-        Some("hash")
-            if statement.unique
-                || statement.keys.len() > 1
-                || !statement.include.is_empty()
-                || is_ordered =>
-        {
-            bail!(FEATURE_NOT_SUPPORTED, "access method \"hash\" supports only plain indexes on one column")
-        }
-        Some("hash") => Ok(true),
-        Some(method @ ("gin" | "gist" | "spgist" | "brin")) => {
-            bail!(FEATURE_NOT_SUPPORTED, "index access method \"{method}\" is not supported")
-        }
-        Some(method) => bail!(UNDEFINED_OBJECT, "access method \"{method}\" does not exist"),
-    }
-}
-
 fn included_column(table: &Relation, element: &IndexElement) -> Result<ColumnNumber> {
     let ast::ExprKind::Column(path) = &element.expr.kind else {
         bail!(FEATURE_NOT_SUPPORTED, "expressions are not supported in included columns")
@@ -478,7 +471,7 @@ pub(super) fn index_moved(from: &Relation, to: &Relation, index: &Index) -> Resu
 /// Whether a partition's own index can be its part of the parent's.
 fn can_serve(table: &Relation, own: &Index, wanted: &Index, enforces: Enforces) -> bool {
     (&own.keys, &own.include, &own.predicate) == (&wanted.keys, &wanted.include, &wanted.predicate)
-        && (own.unique, own.nulls_not_distinct, own.hash, own.deferral)
-            == (wanted.unique, wanted.nulls_not_distinct, wanted.hash, wanted.deferral)
+        && (own.unique, own.nulls_not_distinct, own.method, own.deferral)
+            == (wanted.unique, wanted.nulls_not_distinct, wanted.method, wanted.deferral)
         && (enforces == Enforces::Nothing || Enforces::of(table, own) == enforces)
 }

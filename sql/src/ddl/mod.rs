@@ -17,6 +17,7 @@ mod drop;
 mod foreign_key;
 mod function;
 mod index;
+mod index_method;
 mod inheritance;
 mod locking;
 mod lookup;

@@ -1,6 +1,6 @@
 //! Storage parameters and view options. Storage parameters are hints: they are checked and recorded.
 
-use quorate_catalog::{CheckOption, Index, Relation, RelationKind};
+use quorate_catalog::{CheckOption, Index, IndexMethod, Relation, RelationKind};
 use quorate_values::{Result, bail, error};
 
 use crate::parse::ddl::Options;
@@ -17,6 +17,7 @@ const TABLE_PARAMETERS: &[&str] = &[
     "toast_tuple_target", "user_catalog_table", "vacuum_index_cleanup", "vacuum_truncate",
 ];
 const INDEX_PARAMETERS: &[&str] = &["deduplicate_items", "fillfactor"];
+const GIN_PARAMETERS: &[&str] = &["fastupdate", "gin_pending_list_limit"];
 const VIEW_OPTIONS: &[&str] = &["check_option", "security_barrier", "security_invoker"];
 
 pub(super) fn set_options(relation: &mut Relation, options: &Options) -> Result<()> {
@@ -40,7 +41,8 @@ pub(super) fn reset_options(recorded: &mut Options, options: &Options) {
 }
 
 pub(super) fn set_index_options(index: &mut Index, options: &Options) -> Result<()> {
-    merge(&mut index.options, options, INDEX_PARAMETERS)
+    let known = if index.method == IndexMethod::Gin { GIN_PARAMETERS } else { INDEX_PARAMETERS };
+    merge(&mut index.options, options, known)
 }
 
 fn merge(recorded: &mut Options, options: &Options, known: &[&str]) -> Result<()> {

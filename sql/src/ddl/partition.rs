@@ -3,7 +3,8 @@
 
 use quorate_catalog::tree::ExprKind;
 use quorate_catalog::{
-    ColumnNumber, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning, RangeEdge, Relation,
+    ColumnNumber, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning, RangeEdge,
+    Relation,
 };
 use quorate_txn::TableMode;
 use quorate_values::{Category, Result, Value, bail, error};
@@ -42,7 +43,7 @@ impl Draft<'_> {
         let table = self.relation(id)?;
         let mut keys = Vec::new();
         for element in elements {
-            let (part, _) = self.key_part(element, Place::PartitionKey(&table))?;
+            let (part, _) = self.key_part(element, Place::PartitionKey(&table), IndexMethod::Btree)?;
             if let KeyPart::Expression { expression, ty } = &part {
                 if ty.category(&self.catalog) == Category::Pseudo {
                     bail!(

@@ -1,10 +1,12 @@
 //! Computes the keys of a row: its entry in an index, and its partition key.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
-use quorate_catalog::{Catalog, Deferral, Index, KeyPart, Oid, Relation};
+use quorate_catalog::{Catalog, Deferral, Index, IndexMethod, KeyPart, Oid, Relation};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
-use quorate_values::{Error, Result, Value};
+use quorate_values::{Error, Result, Value, terms};
 use smallvec::SmallVec;
 
 use super::layout::{self, Key, MAX_KEY_BYTES};
@@ -71,6 +73,7 @@ pub(super) struct SecondaryIndex {
     /// The constraint that it enforces, if that is deferrable.
     pub deferrable_constraint: Option<Oid>,
     pub unique: bool,
+    pub is_inverted: bool,
     nulls_not_distinct: bool,
     parts: KeyParts,
     orders: Vec<Order>,
@@ -93,6 +96,7 @@ impl SecondaryIndex {
             space,
             deferrable_constraint: constraint.map(|constraint| constraint.id),
             unique: index.unique,
+            is_inverted: index.method == IndexMethod::Gin,
             nulls_not_distinct: index.nulls_not_distinct,
             parts: KeyParts::new(catalog, index.keys.iter().map(|key| &key.part))?,
             orders: index.keys.iter().map(layout::key_order).collect(),
@@ -114,10 +118,28 @@ impl SecondaryIndex {
             .is_some_and(|columns| columns.iter().all(|&at| old[at].is_identical(&new[at])))
     }
 
+    fn covers(&self, cx: &Context, row: &[Value]) -> Result<bool> {
+        self.predicate
+            .as_ref()
+            .map_or(Ok(true), |predicate| Ok(predicate.evaluate(0, row, cx)?.as_bool() == Some(true)))
+    }
+
+    /// The keys of a row's entries in an inverted index. Each entry's value holds only the row's key.
+    pub fn term_keys(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<BTreeSet<Key>> {
+        let mut found = Vec::new();
+        if self.covers(cx, row)? {
+            let values = self.parts.values(cx, row)?;
+            values
+                .iter()
+                .enumerate()
+                .for_each(|(position, value)| terms::add_terms(value, position, &mut found));
+        }
+        Ok(found.into_iter().map(|term| layout::term_key(term, row_key)).collect())
+    }
+
+    /// A row's entry in an index that is not inverted.
     pub fn entry(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<Option<Entry>> {
-        if let Some(predicate) = &self.predicate
-            && predicate.evaluate(0, row, cx)?.as_bool() != Some(true)
-        {
+        if !self.covers(cx, row)? {
             return Ok(None);
         }
         let values = self.parts.values(cx, row)?;

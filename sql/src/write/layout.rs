@@ -4,6 +4,7 @@
 //! |---|---|---|
 //! | Row | its primary key, or else a hidden id | every column, by position |
 //! | Entry | the index's key, then the row's unless that alone is unique | the row's key, then the indexed and included values |
+//! | Inverted entry | a term, then the row's key | the row's key |
 //!
 //! A row ends before the columns that were added after it was written, and a dropped column keeps its
 //! place, so neither change rewrites a table. Nothing is ever decoded from a key.
@@ -61,6 +62,12 @@ pub(super) fn encode_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>
 
 pub(super) fn hidden_key(id: u64) -> Key {
     encode_key([(&Value::Int(id as i64), Order::ASCENDING)])
+}
+
+pub(super) fn term_key(term: i64, row_key: &[u8]) -> Key {
+    let mut key = encode_key([(&Value::Int(term), Order::ASCENDING)]);
+    key.extend_from_slice(row_key);
+    key
 }
 
 /// A key that never holds a row. It is deleted to tell waiting writers that the row at `key` moved.

@@ -1,5 +1,6 @@
 //! One table that stores rows, prepared for writing: what a row must satisfy, and what a change entails.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Oid, Relation};
@@ -142,13 +143,7 @@ impl Table {
         if stays_in_table && new.key == old.key {
             batch.put(cx, self.space, old.key, layout::encode_row(row));
             for index in self.indexes.iter().filter(|index| !index.is_unaffected(old.row, row)) {
-                replace_entry(
-                    cx,
-                    batch,
-                    index,
-                    index.entry(cx, old.key, old.row)?,
-                    index.entry(cx, old.key, row)?,
-                )?;
+                reindex(cx, batch, index, Some(old), Some(new))?;
             }
         } else {
             old.table.remove(cx, batch, old)?;
@@ -164,17 +159,37 @@ impl Table {
         } else {
             batch.put(cx, self.space, new.key, layout::encode_row(new.row));
         }
-        let mut indexes = self.indexes.iter();
-        indexes
-            .try_for_each(|index| replace_entry(cx, batch, index, None, index.entry(cx, new.key, new.row)?))
+        self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, None, Some(new)))
     }
 
     fn remove(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
         batch.delete(cx, self.space, old.key);
-        let mut indexes = self.indexes.iter();
-        indexes
-            .try_for_each(|index| replace_entry(cx, batch, index, index.entry(cx, old.key, old.row)?, None))
+        self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, Some(old), None))
     }
+}
+
+/// Replaces the entries of one version of a row by those of another under the same key.
+fn reindex(
+    cx: &Context,
+    batch: &mut Batch,
+    index: &SecondaryIndex,
+    old: Option<Version>,
+    new: Option<Version>,
+) -> Result<()> {
+    if !index.is_inverted {
+        let entry = |version: Option<Version>| version.map_or(Ok(None), |it| index.entry(cx, it.key, it.row));
+        return replace_entry(cx, batch, index, entry(old)?, entry(new)?);
+    }
+    let keys = |version: Option<Version>| {
+        version.map_or(Ok(BTreeSet::new()), |it| index.term_keys(cx, it.key, it.row))
+    };
+    let (old_keys, new_keys) = (keys(old)?, keys(new)?);
+    old_keys.difference(&new_keys).for_each(|key| batch.delete(cx, index.space, key));
+    if let Some(new) = new {
+        let value = layout::encode_entry(new.key, []);
+        new_keys.difference(&old_keys).for_each(|key| batch.put(cx, index.space, key, value.clone()));
+    }
+    Ok(())
 }
 
 fn replace_entry(

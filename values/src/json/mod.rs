@@ -12,6 +12,7 @@ mod path;
 mod populate;
 mod print;
 mod read;
+mod terms;
 
 pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
 pub use edit::assign_subscript;

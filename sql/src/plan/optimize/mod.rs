@@ -2,6 +2,7 @@
 //! method found for it.
 
 mod estimate;
+mod inverted;
 mod join;
 mod join_order;
 mod path;

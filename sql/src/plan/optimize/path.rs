@@ -1,7 +1,8 @@
 //! Chooses how to scan a table: whole, or through ranges of one of its indexes.
 
-use quorate_catalog::{Deferral, Index};
+use quorate_catalog::{Deferral, Index, IndexMethod};
 use quorate_values::encoding::key::{self, Order};
+use quorate_values::registry::Comparison;
 use quorate_values::{Category, Result};
 
 use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
@@ -140,6 +141,10 @@ impl Planner<'_> {
             .collect::<Result<Vec<_>>>()?;
         let mut candidate =
             Candidate { path, filter, ordered: false, keys: Vec::new(), predicate, unique: false };
+        if index.method == IndexMethod::Gin {
+            let search = self.search_term(&keys, conditions, own)?;
+            return Ok(search.map(|(condition, term)| candidate.for_term(condition, term)));
+        }
         self.restrict_keys(&mut candidate, scan, index, &keys, own);
         let direction = if candidate.is_one_row() {
             Some(false)
@@ -241,6 +246,9 @@ impl Planner<'_> {
         index: &Index,
         needed: &SlotSet,
     ) -> Option<EntryColumns> {
+        if index.method == IndexMethod::Gin {
+            return None;
+        }
         let mut missing = needed.intersection(&scan.slots.iter().copied().chain(scan.system.row).collect());
         let mut claim = |number: Option<i16>| {
             let slot = Some(scan.slots[number? as usize - 1]).filter(|slot| missing.contains(*slot))?;
@@ -260,6 +268,14 @@ impl Planner<'_> {
 }
 
 impl Candidate {
+    fn for_term(mut self, condition: Scalar, term: Scalar) -> Candidate {
+        self.path.keys.push((Order::ASCENDING, vec![Restriction::Compare(Comparison::Equal, term)]));
+        self.path.conditions.push(condition);
+        // No column's statistics describe terms.
+        self.keys.push(Scalar::NULL);
+        self
+    }
+
     fn is_one_row(&self) -> bool {
         self.unique
             && self.path.keys.iter().all(|(_, known)| known.iter().any(|it| it.as_equality().is_some()))

@@ -20,7 +20,7 @@ impl<'a> Deparser<'a> {
             true => self.relation_name(table.id)?,
             false => self.push(&self.names.qualified(table.schema, &table.name, false)),
         }
-        self.push(if index.hash { " USING hash " } else { " USING btree " });
+        self.push(&format!(" USING {} ", index.method.name()));
         self.enclosed(true, |this| {
             this.separated(", ", &index.keys, |this, key| this.index_key(table, key))
         })?;

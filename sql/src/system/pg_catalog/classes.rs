@@ -2,14 +2,14 @@
 
 use std::borrow::Cow;
 
-use quorate_catalog::{
+use quorate_catalog::{IndexMethod, 
     CheckOption, Column, ColumnDefault, Index, KeyPart, Oid, PartitionBound, PartitionStrategy, Persistence,
     Relation, RelationKind, ReplicaIdentity, oids,
 };
 use quorate_values::Result;
 
 use super::types::{Layout, collation, operator_class};
-use super::{BTREE_METHOD, HASH_METHOD, HEAP_METHOD, assignments, default_id, vector};
+use super::{BTREE_METHOD, GIN_METHOD, HASH_METHOD, HEAP_METHOD, assignments, default_id, vector};
 use crate::context::Context;
 use crate::schema::computed::{ComputedRelation, computed};
 use crate::system::tree_reference::TreeReference;
@@ -175,7 +175,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         ev_action: PG_NODE_TREE = TreeReference::Body(view.id),
     }
 
-    pg_am = 2601 for (id, name, kind) in [(HEAP_METHOD, "heap", 't'), (BTREE_METHOD, "btree", 'i'), (HASH_METHOD, "hash", 'i')] => {
+    pg_am = 2601 for (id, name, kind) in [(HEAP_METHOD, "heap", 't'), (BTREE_METHOD, "btree", 'i'), (HASH_METHOD, "hash", 'i'), (GIN_METHOD, "gin", 'i')] => {
         oid: OID = id, amname: NAME = name, amhandler: REGPROC = 0, amtype: CHAR = kind,
     }
 };
@@ -230,9 +230,10 @@ impl<'a> Class<'a> {
     }
 
     fn access_method(self) -> Oid {
-        match self.index {
-            Some(index) if index.hash => HASH_METHOD,
-            Some(_) => BTREE_METHOD,
+        match self.index.map(|index| index.method) {
+            Some(IndexMethod::Btree) => BTREE_METHOD,
+            Some(IndexMethod::Hash) => HASH_METHOD,
+            Some(IndexMethod::Gin) => GIN_METHOD,
             None if matches!(self.kind(), 'r' | 'm') => HEAP_METHOD,
             None => 0,
         }

@@ -31,6 +31,7 @@ pub(super) mod class {
 const HEAP_METHOD: Oid = 2;
 pub(super) const BTREE_METHOD: Oid = 403;
 pub(super) const HASH_METHOD: Oid = 405;
+const GIN_METHOD: Oid = 2742;
 /// Schema `quorate` is shown as a built-in extension, which is what keeps `pg_dump` from dumping it.
 const QUORATE_EXTENSION: Oid = 15999;
 

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use quorate_catalog::{Index, Relation};
+use quorate_catalog::{Index, IndexMethod, Relation};
 use quorate_txn::{KeyRange, RowMode, Scan};
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
@@ -48,7 +48,10 @@ fn leads_with(index: &Index, columns: &[usize]) -> bool {
     let (mut leading, mut columns) = (leading.map(layout::position).collect::<Vec<_>>(), columns.to_vec());
     leading.sort_unstable();
     columns.sort_unstable();
-    index.predicate.is_none() && leading == columns && leading.is_sorted_by(|a, b| a < b)
+    index.method != IndexMethod::Gin
+        && index.predicate.is_none()
+        && leading == columns
+        && leading.is_sorted_by(|a, b| a < b)
 }
 
 pub(super) struct Children<'a> {
