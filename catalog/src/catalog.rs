@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use imbl::ordmap::DiffItem;
 use imbl::shared_ptr::DefaultSharedPtr;
 use imbl::{GenericHashMap, OrdMap, OrdSet};
 use quorate_values::{Kind, TypeCatalog, TypeInfo};
@@ -11,7 +12,7 @@ use smallvec::SmallVec;
 
 use crate::{
     Constraint, Database, Dependency, ForeignKey, Function, Index, Namespace, Object, Oid, Relation, Role,
-    Schema, UserType, oids,
+    Schema, SpaceId, UserType, oids,
 };
 
 type IdMap<K, V> = GenericHashMap<K, V, FxBuildHasher, DefaultSharedPtr>;
@@ -26,6 +27,8 @@ pub struct Catalog {
     /// From the id of an object or part to the other objects that depend on it.
     referrers: IdMap<Oid, OrdSet<Oid>>,
     type_infos: IdMap<Oid, TypeInfo>,
+    /// Set only in the catalog of a transaction whose snapshot is older than these spaces.
+    late_spaces: OrdSet<SpaceId>,
 }
 
 /// The schemas in which a session looks up unqualified names.
@@ -196,7 +199,9 @@ impl Catalog {
     ) -> SearchPath {
         let searchable = |name| {
             let schema = self.schema_named(database, name)?.id;
-            self.role_named(user).is_none_or(|role| self.may_search(role.id, schema, database)).then_some(schema)
+            self.role_named(user)
+                .is_none_or(|role| self.may_search(role.id, schema, database))
+                .then_some(schema)
         };
         let mut explicit = Vec::new();
         for name in names {
@@ -269,6 +274,25 @@ impl Catalog {
             Object::Relation(relation) => Some(relation),
             _ => None,
         })
+    }
+
+    /// Notes the spaces that have been built for existing tables since an earlier catalog. Their rows
+    /// bear the time of the build, so a snapshot as old as that catalog would find them empty.
+    pub fn mark_spaces_built_since(&mut self, earlier: &Catalog) {
+        for change in earlier.objects.diff(&self.objects) {
+            if let DiffItem::Update { old: (_, Object::Relation(old)), new: (_, Object::Relation(new)) } =
+                change
+            {
+                let indexes = old.indexes.iter().filter(|index| !index.incomplete);
+                let built: Vec<_> = indexes.filter_map(|index| index.space).chain(old.space).collect();
+                self.late_spaces.extend(new.spaces().filter(|space| !built.contains(space)));
+            }
+        }
+    }
+
+    /// Whether the space was built after the snapshot of the transaction that reads this catalog.
+    pub fn is_late(&self, space: Option<SpaceId>) -> bool {
+        space.is_some_and(|space| self.late_spaces.contains(&space))
     }
 
     /// Adds an object, or replaces the one with its id.

@@ -157,6 +157,9 @@ impl Dependencies {
 
     fn relation(&mut self, relation: &Relation) {
         self.grants(&relation.acl);
+        if let Some(ty) = relation.of_type {
+            self.normal(Address::whole(ty));
+        }
         for parent in &relation.parents {
             let kind =
                 if relation.bound.is_some() { DependencyKind::Automatic } else { DependencyKind::Normal };

@@ -25,7 +25,8 @@ pub struct Index {
     pub space: Option<SpaceId>,
     /// On a partition, the index of the parent that this is part of.
     pub parent: Option<Oid>,
-    /// Set on a partitioned table's index (CREATE INDEX ON ONLY) while a partition lacks its part.
+    /// Writers keep it up, but nothing may rely on it: it is being built concurrently, or it is a
+    /// partitioned table's (CREATE INDEX ON ONLY) and a partition lacks its part.
     pub incomplete: bool,
     pub method: IndexMethod,
     /// Chosen by CLUSTER; recorded for dumps.

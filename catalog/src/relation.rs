@@ -23,6 +23,8 @@ pub struct Relation {
     /// The composite type of its rows, and the type of arrays of them; 0 for a sequence.
     pub row_type: Oid,
     pub array_type: Oid,
+    /// The composite type that a table was declared OF.
+    pub of_type: Option<Oid>,
     /// In number order with no gaps, so dropped columns are still here.
     pub columns: Vec<Column>,
     /// Holds its rows and indexes, and its table lock even if it stores nothing.

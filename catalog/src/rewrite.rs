@@ -99,7 +99,7 @@ impl Renumbering<'_> {
 
     fn relation(&self, relation: &mut Relation) {
         self.ids([&mut relation.id, &mut relation.schema, &mut relation.row_type, &mut relation.array_type]);
-        self.ids(&mut relation.parents);
+        self.ids(relation.parents.iter_mut().chain(&mut relation.of_type));
         self.ids(
             relation.sequence.iter_mut().flat_map(|sequence| &mut sequence.owned_by).map(|(table, _)| table),
         );

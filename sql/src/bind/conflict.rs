@@ -99,6 +99,7 @@ impl<'a> Binding<'a> {
                 })
             };
             index.unique
+                && !index.incomplete
                 && keys.iter().zip(elements).all(declared)
                 && own.iter().all(|own| keys.contains(own))
                 && index

@@ -74,6 +74,9 @@ impl Context {
     }
 
     fn begin_statement(&self, tables: &[TableLock], fresh: bool) -> Statement {
+        if !fresh && self.session.modes.get().engine_isolation() == quorate_txn::Isolation::RepeatableRead {
+            self.session_catalog().note_snapshot();
+        }
         self.transaction.statement(Access { tables, catalog: self.view.version, fresh })
     }
 

@@ -229,7 +229,14 @@ impl Draft<'_> {
                 }
                 Err(error) => self.skip_if(*if_exists, error),
             },
-            ColumnChange::Hint => Ok(()),
+            ColumnChange::Storage { extended: true } if column.ty.info(&self.catalog)?.length > 0 => {
+                bail!(
+                    FEATURE_NOT_SUPPORTED,
+                    "column data type {} can only have storage PLAIN",
+                    column.ty.name(&self.catalog)
+                )
+            }
+            ColumnChange::Storage { .. } | ColumnChange::Hint => Ok(()),
         }
     }
 

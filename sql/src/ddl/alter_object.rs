@@ -70,10 +70,7 @@ impl Draft<'_> {
                     .with_hint("Change the schema of the table instead."))
             }
             (ObjectChange::Owner(_), Some(_)) => {
-                self.cx.warning(error!(
-                    WRONG_OBJECT_TYPE,
-                    "cannot change owner of index \"{}\"", object.name.name
-                ));
+                self.warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", object.name.name));
                 Ok(())
             }
             (ObjectChange::Rename(to), None) => self.rename(id, to),

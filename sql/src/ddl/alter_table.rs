@@ -73,7 +73,9 @@ fn allows(kind: RelationKind, action: &TableAction) -> bool {
         (View, AlterColumn { change: ColumnChange::SetDefault(_), .. }) => true,
         (
             MaterializedView,
-            SetTablespace(_) | ClusterOn(_) | AlterColumn { change: ColumnChange::Hint, .. },
+            SetTablespace(_)
+            | ClusterOn(_)
+            | AlterColumn { change: ColumnChange::Hint | ColumnChange::Storage { .. }, .. },
         ) => true,
         (Sequence, SetLogged(_) | SetTablespace(_)) => true,
         (
@@ -141,13 +143,21 @@ impl Draft<'_> {
                             .map(TableAction::AddConstraint),
                     );
                 }
-                self.apply_action(&*self.relation(id)?, &action, reach)?;
+                let table = self.relation(id)?;
+                super::typed_table::check_action(&table, &action)?;
+                self.follow_type(&table, &action, statement.cascade)?;
+                self.apply_action(&table, &action, reach)?;
             }
         }
         Ok(())
     }
 
-    fn apply_action(&mut self, table: &Relation, action: &TableAction, reach: Reach) -> Result<()> {
+    pub(super) fn apply_action(
+        &mut self,
+        table: &Relation,
+        action: &TableAction,
+        reach: Reach,
+    ) -> Result<()> {
         match action {
             TableAction::AddColumn { column, if_not_exists } => {
                 self.add_column(table, column, *if_not_exists, reach)
@@ -182,6 +192,7 @@ impl Draft<'_> {
             })?,
             TableAction::ClusterOn(index) => self.cluster_on(table, index.as_deref()),
             TableAction::ReplicaIdentity(identity) => self.set_replica_identity(table, identity),
+            TableAction::Of(ty) => self.set_table_type(table, ty.as_ref()),
             TableAction::Inherit(parent) => self.add_parent(table, parent),
             TableAction::NoInherit(parent) => self.remove_parent(table, parent),
             TableAction::AttachPartition(name, bound) => self.attach_partition(table, name, bound),
@@ -198,8 +209,27 @@ impl Draft<'_> {
             TableAction::AttachIndex(part) => return self.attach_index(id, part),
             TableAction::SetTablespace(name) => return self.check_index_tablespace(&table, Some(name)),
             TableAction::Owner(_) => {
-                self.cx.warning(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", index.name));
+                self.warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", index.name));
                 return Ok(());
+            }
+            TableAction::AlterColumn { name, change: ColumnChange::Hint } => {
+                return match name
+                    .parse::<usize>()
+                    .ok()
+                    .and_then(|number| index.keys.get(number.checked_sub(1)?))
+                {
+                    Some(key) if key.part.column().is_none() => Ok(()),
+                    Some(_) => bail!(
+                        FEATURE_NOT_SUPPORTED,
+                        "cannot alter statistics on non-expression column of index \"{}\"",
+                        index.name
+                    ),
+                    None => bail!(
+                        UNDEFINED_COLUMN,
+                        "column number {name} of relation \"{}\" does not exist",
+                        index.name
+                    ),
+                };
             }
             TableAction::SetOptions(options) => set_index_options(&mut index, options)?,
             TableAction::ResetOptions(options) => reset_options(&mut index.options, options),

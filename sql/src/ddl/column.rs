@@ -147,7 +147,10 @@ impl Draft<'_> {
         if definition.ty.is_none()
             && matches!(declared.value, Some(ColumnOption::Identity(_) | ColumnOption::Generated(_)))
         {
-            bail!(FEATURE_NOT_SUPPORTED, "identity and generated columns are not supported on partitions");
+            bail!(
+                FEATURE_NOT_SUPPORTED,
+                "identity and generated columns are not supported on partitions or typed tables"
+            );
         }
         let default = match declared.value {
             Some(ColumnOption::Default(value)) => {

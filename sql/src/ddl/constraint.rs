@@ -238,6 +238,13 @@ impl Draft<'_> {
                 table.name
             );
         }
+        if let ConstraintKind::ForeignKey(key) = &constraint.kind {
+            crate::write::forbid_pending_checks(
+                self.cx,
+                &*self.relation(key.referenced_table)?,
+                "ALTER TABLE",
+            )?;
+        }
         self.drop_all(&[Dependent::Constraint(constraint.id)], cascade.into())?;
         if matches!(constraint.kind, ConstraintKind::Check(_)) && !constraint.no_inherit {
             self.drop_inherited_checks(table, &constraint.name, reach)?;

@@ -99,6 +99,10 @@ impl Draft<'_> {
         }
         let container = |dependent: Dependent| self.catalog.container(dependent.id()).map(Object::id);
         let goes_with_container = |dependent: Dependent| {
+            if matches!(dependent, Dependent::Default(table, column) if doomed.causes.contains_key(&Dependent::Column(table, column)))
+            {
+                return true;
+            }
             container(dependent)
                 .map(Dependent::Object)
                 .is_some_and(|whole| whole != dependent && doomed.causes.contains_key(&whole))

@@ -193,6 +193,9 @@ fn bind_key(table: &Relation, referenced: &Relation, key: &ForeignKeyDefinition)
 fn key_columns(table: &Relation, names: &[String]) -> Result<Vec<ColumnNumber>> {
     let number = |name: &String| match table.column_named(name) {
         Some(column) => Ok(column.number),
+        None if super::column::is_system_column(name) => {
+            bail!(FEATURE_NOT_SUPPORTED, "system columns cannot be used in foreign keys")
+        }
         None => {
             bail!(UNDEFINED_COLUMN, "column \"{name}\" referenced in foreign key constraint does not exist")
         }

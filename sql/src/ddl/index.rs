@@ -37,7 +37,8 @@ impl Enforces {
 }
 
 impl Draft<'_> {
-    pub(super) fn create_index(&mut self, statement: &CreateIndex) -> Result<()> {
+    /// Returns the id of the index, unless IF NOT EXISTS skips it.
+    pub(super) fn create_index(&mut self, statement: &CreateIndex) -> Result<Option<Oid>> {
         let table = self.relation_named(&statement.table.name)?;
         self.require_owner(table.id)?;
         if !table.is_table() && table.kind != RelationKind::MaterializedView {
@@ -51,6 +52,7 @@ impl Draft<'_> {
                 table.name
             );
         }
+        self.check_not_foreign_temporary(&table, "create indexes on")?;
         self.require_create_in(table.schema)?;
         self.lock_table(&table, TableMode::Share);
         self.check_index_tablespace(&table, statement.tablespace.as_deref())?;
@@ -76,11 +78,11 @@ impl Draft<'_> {
             ..Index::default()
         };
         set_index_options(&mut index, &statement.options)?;
-        if !self.skips_existing(statement.if_not_exists, Namespace::Relations(table.schema), &index.name) {
-            let reach = if statement.table.only { Reach::Only } else { Reach::Family };
-            self.define_index(table.id, index, Enforces::Nothing, reach)?;
+        if self.skips_existing(statement.if_not_exists, Namespace::Relations(table.schema), &index.name) {
+            return Ok(None);
         }
-        Ok(())
+        let reach = if statement.table.only { Reach::Only } else { Reach::Family };
+        self.define_index(table.id, index, Enforces::Nothing, reach).map(Some)
     }
 
     fn index_key(&self, table: &Relation, element: &IndexElement, method: IndexMethod) -> Result<IndexKey> {
@@ -361,6 +363,8 @@ impl Draft<'_> {
                 OBJECT_NOT_IN_PREREQUISITE_STATE,
                 "index \"{name}\" is already associated with a constraint"
             );
+        } else if index.incomplete {
+            bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "index \"{name}\" is not valid");
         } else if !index.unique || index.predicate.is_some() || !index.keys.iter().all(is_plain) {
             return Err(error!(WRONG_OBJECT_TYPE, "\"{name}\" is not a plain unique index")
                 .with_detail("Cannot create a primary key or unique constraint using such an index."));
@@ -455,6 +459,7 @@ pub(super) fn index_moved(from: &Relation, to: &Relation, index: &Index) -> Resu
             .transpose()?,
         space: None,
         parent: None,
+        incomplete: false,
         cluster_on: false,
         comment: None,
         ..index.clone()

@@ -9,6 +9,7 @@ mod alter_column;
 mod alter_object;
 mod alter_table;
 mod column;
+mod concurrent_index;
 mod constraint;
 mod database;
 mod domain;
@@ -32,10 +33,12 @@ mod sequence;
 mod table;
 mod template;
 mod temporary;
+mod typed_table;
 mod types;
 mod view;
 mod work;
 
+pub use concurrent_index::IndexBuild;
 pub use draft::Draft;
 pub use drop::Cascade;
 pub use locking::change_catalog;
@@ -43,12 +46,12 @@ pub use naming::index_column_names;
 pub use placement::lock_empty_tablespace;
 pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
 
-use quorate_values::{Error, Result};
+use quorate_values::{Error, Result, error};
 
 use crate::context::Context;
 use crate::parse::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
 
-/// Runs a statement, and returns its command tag.
+/// Runs a statement, and returns its command tag. CREATE INDEX CONCURRENTLY is an [`IndexBuild`] instead.
 pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     let tag = tag(statement);
     if !matches!(statement, Ddl::Vacuum { .. }) {
@@ -60,6 +63,9 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     match statement {
         Ddl::CreateTableAs(statement) => {
             return Ok(view::create_table_as(cx, statement)?.map_or(tag, |rows| format!("SELECT {rows}")));
+        }
+        Ddl::DropAbsent { kind, name } => {
+            cx.notice(error!(SUCCESSFUL_COMPLETION, "{kind} \"{name}\" does not exist, skipping"))
         }
         Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
         Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
@@ -73,7 +79,7 @@ impl Draft<'_> {
         match statement {
             Ddl::Access(command) => crate::access::plan(self, command),
             Ddl::CreateTable(statement) => self.create_table(statement),
-            Ddl::CreateIndex(statement) => self.create_index(statement),
+            Ddl::CreateIndex(statement) => self.create_index(statement).map(drop),
             Ddl::CreateView(statement) => self.create_view(statement),
             Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
                 self.create_sequence(name, *lifetime, *if_not_exists, options)
@@ -103,7 +109,7 @@ impl Draft<'_> {
             Ddl::Cluster { table, index } => {
                 table.as_ref().map_or(Ok(()), |table| self.cluster(table, index.as_deref()))
             }
-            Ddl::CreateTableAs(_) | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
+            Ddl::CreateTableAs(_) | Ddl::DropAbsent { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
                 Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
             }
         }
@@ -117,6 +123,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
         Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
         Ddl::Access(command) => crate::access::tag(command),
+        Ddl::DropAbsent { kind, .. } => return format!("DROP {}", kind.to_uppercase()),
         Ddl::CreateTable(_) => "CREATE TABLE",
         Ddl::CreateTableAs(statement) if statement.materialized => "CREATE MATERIALIZED VIEW",
         Ddl::CreateTableAs(_) => "CREATE TABLE AS",
@@ -155,7 +162,6 @@ fn stands_alone(statement: &Ddl) -> Option<&'static str> {
             Some("")
         }
         Ddl::AlterDatabase { change: DatabaseChange::SetTablespace(_), .. } => Some(" SET TABLESPACE"),
-        Ddl::CreateIndex(statement) if statement.concurrently => Some(" CONCURRENTLY"),
         Ddl::Drop(statement) if statement.concurrently => Some(" CONCURRENTLY"),
         Ddl::Reindex { concurrently: true, .. } => Some(" CONCURRENTLY"),
         Ddl::AlterTable(statement) => match statement.actions[..] {

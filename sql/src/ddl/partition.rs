@@ -212,6 +212,8 @@ impl Draft<'_> {
         self.lock_table(&table, TableMode::AccessExclusive);
         if table.bound.is_some() {
             bail!(WRONG_OBJECT_TYPE, "\"{}\" is already a partition", table.name);
+        } else if table.of_type.is_some() {
+            bail!(WRONG_OBJECT_TYPE, "cannot attach a typed table as partition");
         } else if !table.parents.is_empty() {
             bail!(WRONG_OBJECT_TYPE, "cannot attach inheritance child as partition");
         } else if table.partitioning.is_none() && self.catalog.children(table.id).next().is_some() {

@@ -15,6 +15,7 @@ use super::lookup::column_of;
 use super::work::Validation;
 use crate::bind::Place;
 use crate::parse::ast::{self, Name, TypeName};
+use crate::parse::{Parser, parse_with};
 
 impl Draft<'_> {
     pub(super) fn set_type(
@@ -181,8 +182,14 @@ impl Draft<'_> {
         self.put(table)
     }
 
-    fn rebind(&self, _expression: &Expr, _old: &Relation, _place: Place) -> Result<Expr> {
-        Err(Error::unsupported("changing the type of a column that a check or an index expression reads"))
+    fn rebind(&self, expression: &Expr, old: &Relation, place: Place) -> Result<Expr> {
+        let text = crate::system::expression_text(self.binder(), expression, old)?;
+        let rebound = self.binder().expression(&parse_with(&text, Parser::expr)?, place);
+        // A position would be in the wrong text.
+        rebound.map_err(|mut error| {
+            error.position = None;
+            error
+        })
     }
 
     fn recheck_foreign_keys(&mut self, id: Oid, number: ColumnNumber) -> Result<()> {

@@ -93,6 +93,12 @@ impl Draft<'_> {
         if kind == RelationKind::PartitionedTable && !is_partition && !statement.parents.is_empty() {
             bail!(INVALID_OBJECT_DEFINITION, "cannot create partitioned table as inheritance child");
         }
+        if let Some(ty) = &statement.of_type {
+            let ty = self.composite_type(ty)?;
+            table.of_type = Some(ty.row_type);
+            ty.live_columns()
+                .try_for_each(|field| self.append_column(&mut table, field.clone()).map(drop))?;
+        }
         for parent in &statement.parents {
             let parent = self.parent_table(parent, &table, is_partition)?;
             self.inherit_columns(&mut table, &parent, statement)?;
@@ -153,7 +159,7 @@ impl Draft<'_> {
                 bail!(DUPLICATE_COLUMN, "column \"{}\" specified more than once", column.name);
             }
             match table.column_named(&column.name).map(|inherited| inherited.number) {
-                Some(_) if statement.bound.is_some() => {}
+                Some(_) if statement.bound.is_some() || statement.of_type.is_some() => {}
                 Some(number) => self.merge_local_column(table.column_mut(number), &column)?,
                 None => _ = self.append_column(table, column)?,
             }

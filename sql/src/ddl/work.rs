@@ -88,6 +88,15 @@ impl Draft<'_> {
         for partition in self.work.detached.iter().filter_map(|id| before.catalog().relation(*id)) {
             write::validate_detach(before, partition)?;
         }
+        for table in self.changed.iter().filter_map(|id| before.catalog().relation(*id)) {
+            if self
+                .catalog
+                .relation(table.id)
+                .is_none_or(|new| new.constraints.len() < table.constraints.len())
+            {
+                write::forbid_pending_checks(before, table, "drop or alter")?;
+            }
+        }
         let mut changes = Vec::new();
         for id in self.changed.clone() {
             changes.push(self.assign_spaces(id)?);
@@ -123,6 +132,8 @@ impl Draft<'_> {
             self.change_relation(id, |relation| {
                 relation.space = keep_or_create(relation.space);
                 for index in &mut relation.indexes {
+                    // A rewrite builds every index whole.
+                    index.incomplete &= !is_fresh;
                     index.space = if index.clusters() { None } else { keep_or_create(index.space) };
                 }
             })?;
@@ -162,8 +173,9 @@ impl Draft<'_> {
             let reshaper = Reshaper { from: self.cx.catalog(), to: cx.catalog() };
             return write::rewrite_table(cx, old, new, &values, |row| reshaper.row(row, old, new));
         }
-        let mut added =
-            new.secondary_indexes().filter(|index| !old.spaces().any(|space| index.space == Some(space)));
+        let mut added = new
+            .secondary_indexes()
+            .filter(|index| !index.incomplete && !old.spaces().any(|space| index.space == Some(space)));
         added.try_for_each(|index| write::build_index(cx, new, index))
     }
 

@@ -15,7 +15,8 @@ pub(super) fn create(p: &mut Parser) -> Result<Statement> {
     p.expect("create")?;
     let table = NewTable::new(p.name()?, Lifetime::Permanent, false);
     let elements = p.parenthesized(|p| p.list(column))?;
-    let create = CreateTable { table, elements, parents: vec![], bound: None, partitioning: None };
+    let create =
+        CreateTable { table, elements, of_type: None, parents: vec![], bound: None, partitioning: None };
     Ok(Statement::Ddl(Box::new(Ddl::CreateTable(create))))
 }
 

@@ -16,6 +16,8 @@ pub struct SessionCatalog {
     /// What the transaction has put or removed, oldest first.
     changes: Vec<(Oid, Option<Object>)>,
     visible: Arc<Catalog>,
+    /// The committed catalog from just before the transaction took a snapshot that it keeps.
+    at_snapshot: Option<Committed>,
     /// The id reserved for the session's temporary schema, which exists only while it is visible.
     temporary_schema: Option<Oid>,
 }
@@ -29,7 +31,7 @@ impl SessionCatalog {
     pub fn new(cache: Arc<SchemaCache>) -> Self {
         let committed = cache.last_known();
         let visible = committed.catalog.clone();
-        Self { cache, committed, changes: Vec::new(), visible, temporary_schema: None }
+        Self { cache, committed, changes: Vec::new(), visible, at_snapshot: None, temporary_schema: None }
     }
 
     pub fn cache(&self) -> &Arc<SchemaCache> {
@@ -74,6 +76,16 @@ impl SessionCatalog {
         }
     }
 
+    /// Notes that the transaction is about to take the one snapshot that it keeps, if it has none yet.
+    pub fn note_snapshot(&mut self) {
+        self.at_snapshot.get_or_insert_with(|| self.committed.clone());
+    }
+
+    /// Whether the catalog has changed since that snapshot.
+    fn is_overtaken(&self) -> bool {
+        self.at_snapshot.as_ref().is_some_and(|earlier| earlier.version < self.committed.version)
+    }
+
     pub fn savepoint(&self) -> CatalogSavepoint {
         CatalogSavepoint(self.changes.len())
     }
@@ -87,7 +99,12 @@ impl SessionCatalog {
 
     /// Forgets the transaction's changes. If it committed, the next refresh brings them back.
     pub fn end_transaction(&mut self) {
-        self.rollback_to(CatalogSavepoint::default());
+        let was_overtaken = self.is_overtaken();
+        self.at_snapshot = None;
+        if was_overtaken || self.is_modified() {
+            self.changes.clear();
+            self.rebuild();
+        }
     }
 
     /// Records changes that the transaction has written to the catalog's space.
@@ -113,10 +130,13 @@ impl SessionCatalog {
     }
 
     fn rebuild(&mut self) {
-        self.visible = match self.changes.is_empty() {
-            true => self.committed.catalog.clone(),
-            false => Arc::new(overlay(&self.committed.catalog, &self.changes)),
-        };
+        self.visible = self.committed.catalog.clone();
+        if let Some(earlier) = self.at_snapshot.as_ref().filter(|_| self.is_overtaken()) {
+            Arc::make_mut(&mut self.visible).mark_spaces_built_since(&earlier.catalog);
+        }
+        if self.is_modified() {
+            self.visible = Arc::new(overlay(&self.visible, &self.changes));
+        }
     }
 }
 

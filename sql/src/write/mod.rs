@@ -7,6 +7,7 @@
 //!
 //! Every row is locked before its index entries, so statements on one row never deadlock over them.
 
+mod backfill;
 mod batch;
 mod checks;
 mod conflict;
@@ -27,6 +28,7 @@ mod violation;
 use quorate_catalog::Column;
 use quorate_values::Result;
 
+pub use backfill::{Backfilled, backfill};
 pub use checks::{
     Checks, Deferred, finish_statement, forbid_pending_checks, set_constraints, validate_detach,
     validate_foreign_key,

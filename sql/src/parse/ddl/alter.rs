@@ -1,6 +1,6 @@
 //! ALTER.
 
-use quorate_values::Result;
+use quorate_values::{Result, bail};
 
 use super::constraint::Attributes;
 use super::*;
@@ -27,14 +27,16 @@ pub(super) fn alter(p: &mut Parser) -> Result<Option<Ddl>> {
         p.rewind(start);
     }
     let name = object.name.clone();
-    let relation = |actions| {
+    let relation_with = |actions, cascade| {
         Ddl::AlterTable(AlterTable {
             kind,
             table: TableName { name: name.clone(), only },
             if_exists,
             actions,
+            cascade,
         })
     };
+    let relation = |actions| relation_with(actions, false);
     Ok(Some(match kind {
         Sequence => match create::sequence_options(p)? {
             options if options.is_empty() => relation(p.list(table_action)?),
@@ -46,7 +48,10 @@ pub(super) fn alter(p: &mut Parser) -> Result<Option<Ddl>> {
         }),
         Type => match enum_change(p)? {
             Some(change) => Ddl::AlterEnum { name, change },
-            None => relation(p.list(attribute_action)?),
+            None => {
+                let (actions, cascades): (_, Vec<bool>) = p.list(attribute_action)?.into_iter().unzip();
+                relation_with(actions, !cascades.contains(&false))
+            }
         },
         Domain => Ddl::AlterDomain { name, change: domain_change(p)? },
         Function => function::alter(p, object)?,
@@ -112,7 +117,10 @@ fn table_action(p: &mut Parser) -> Result<TableAction> {
             deferral: Attributes::parse(p, true)?.deferral(),
         }
     } else if p.eat("alter column") || p.eat("alter") {
-        TableAction::AlterColumn { name: p.identifier()?, change: column_change(p)? }
+        // An index's columns go by number.
+        let name =
+            if p.at_number() && p.at_offset(1, "set statistics") { p.number()? } else { p.identifier()? };
+        TableAction::AlterColumn { name, change: column_change(p)? }
     } else if p.eat("validate constraint") {
         TableAction::ValidateConstraint(p.identifier()?)
     } else if p.eat("inherit") {
@@ -129,7 +137,14 @@ fn drop_column(p: &mut Parser) -> Result<TableAction> {
 }
 
 fn property_action(p: &mut Parser) -> Result<TableAction> {
-    let already_so = ["set without oids", "disable row level security", "no force row level security"];
+    let already_so = [
+        "set without oids",
+        "disable row level security",
+        "no force row level security",
+        "enable trigger all",
+        "enable trigger user",
+        "disable trigger user",
+    ];
     Ok(if p.eat("owner to") {
         TableAction::Owner(role_name(p)?)
     } else if p.eat("set tablespace") {
@@ -154,8 +169,10 @@ fn property_action(p: &mut Parser) -> Result<TableAction> {
         return Err(p.unsupported("row-level security"));
     } else if p.at("enable") || p.at("disable") {
         return Err(p.unsupported("enabling or disabling triggers and rules"));
-    } else if p.at("of") || p.at("not of") {
-        return Err(p.unsupported("ALTER TABLE OF a type"));
+    } else if p.eat("of") {
+        TableAction::Of(Some(p.name()?))
+    } else if p.eat("not of") {
+        TableAction::Of(None)
     } else {
         return Err(p.syntax_error());
     })
@@ -191,15 +208,29 @@ fn column_change(p: &mut Parser) -> Result<ColumnChange> {
     } else if p.eat("add") {
         ColumnChange::AddIdentity(table::identity(p)?)
     } else if p.eat("set statistics") {
-        p.integer().map(|_| ColumnChange::Hint)?
-    } else if p.eat("set storage") || p.eat("set compression") {
-        p.label().map(|_| ColumnChange::Hint)?
+        match p.integer()? {
+            target if target < -1 => bail!(INVALID_PARAMETER_VALUE, "statistics target {target} is too low"),
+            _ => ColumnChange::Hint,
+        }
+    } else if p.eat("set storage") {
+        storage(p, "storage type", &["plain", "external", "extended", "main"])?
+    } else if p.eat("set compression") {
+        storage(p, "compression method", &["default", "pglz", "lz4"])?
     } else if p.at("set (") || p.at("reset (") {
         p.advance_token();
         options(p).map(|_| ColumnChange::Hint)?
     } else {
         identity_change(p)?
     })
+}
+
+/// One of `choices`, of which only the first suits every type.
+fn storage(p: &mut Parser, noun: &str, choices: &[&str]) -> Result<ColumnChange> {
+    let word = p.label()?;
+    match choices.iter().position(|choice| word.eq_ignore_ascii_case(choice)) {
+        Some(place) => Ok(ColumnChange::Storage { extended: place > 0 }),
+        None => bail!(INVALID_PARAMETER_VALUE, "invalid {noun} \"{word}\""),
+    }
 }
 
 fn identity_change(p: &mut Parser) -> Result<ColumnChange> {
@@ -217,11 +248,12 @@ fn identity_change(p: &mut Parser) -> Result<ColumnChange> {
     Ok(ColumnChange::SetIdentity { always, options })
 }
 
-fn attribute_action(p: &mut Parser) -> Result<TableAction> {
+/// A change to a composite type, and whether it says CASCADE.
+fn attribute_action(p: &mut Parser) -> Result<(TableAction, bool)> {
     let action = if p.eat("add attribute") {
         TableAction::AddColumn { column: create::attribute(p)?, if_not_exists: false }
     } else if p.eat("drop attribute") {
-        return drop_column(p);
+        drop_column(p)?
     } else if p.eat("rename attribute") {
         renaming(p).map(|(from, to)| TableAction::RenameColumn { from, to })?
     } else {
@@ -232,9 +264,8 @@ fn attribute_action(p: &mut Parser) -> Result<TableAction> {
         }
         TableAction::AlterColumn { name, change: column_change(p)? }
     };
-    // CASCADE concerns only tables declared OF the type, and there are none.
-    cascade(p);
-    Ok(action)
+    let cascades = matches!(action, TableAction::DropColumn { cascade: true, .. }) || cascade(p);
+    Ok((action, cascades))
 }
 
 fn enum_change(p: &mut Parser) -> Result<Option<EnumChange>> {

@@ -74,6 +74,11 @@ pub enum Ddl {
         change: ObjectChange,
     },
     Drop(DropObjects),
+    /// DROP ... IF EXISTS, of a kind of object that cannot exist here.
+    DropAbsent {
+        kind: &'static str,
+        name: String,
+    },
     Comment {
         target: CommentTarget,
         text: Option<String>,
@@ -184,6 +189,7 @@ pub struct NewTable {
 pub struct CreateTable {
     pub table: NewTable,
     pub elements: Vec<TableElement>,
+    pub of_type: Option<Name>,
     /// The parent of a partition, or the tables after INHERITS.
     pub parents: Vec<Name>,
     pub bound: Option<Bound>,
@@ -211,7 +217,7 @@ pub struct Including {
 #[derive(Clone, Debug)]
 pub struct ColumnDefinition {
     pub name: String,
-    /// A partition's columns take their types from the parent.
+    /// The columns of a partition or a typed table have their types already.
     pub ty: Option<TypeName>,
     pub collation: Option<Name>,
     pub options: Vec<ColumnOption>,
@@ -400,6 +406,8 @@ pub struct AlterTable {
     pub table: TableName,
     pub if_exists: bool,
     pub actions: Vec<TableAction>,
+    /// Whether a change to a composite type also goes to the tables of that type.
+    pub cascade: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -443,6 +451,8 @@ pub enum TableAction {
     ResetOptions(Options),
     ClusterOn(Option<String>),
     ReplicaIdentity(ReplicaIdentityName),
+    /// OF a type, or NOT OF.
+    Of(Option<Name>),
     Inherit(Name),
     NoInherit(Name),
     AttachPartition(Name, Bound),
@@ -476,7 +486,11 @@ pub enum ColumnChange {
     DropIdentity {
         if_exists: bool,
     },
-    /// SET STATISTICS, STORAGE, COMPRESSION or planner options.
+    /// SET STORAGE or COMPRESSION; says whether it asks for more than plain storage.
+    Storage {
+        extended: bool,
+    },
+    /// SET STATISTICS, or planner options.
     Hint,
 }
 

@@ -31,15 +31,20 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("database", ObjectKind::Database),
 ];
 
+/// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
+#[rustfmt::skip]
+const ABSENT_KINDS: &[&str] = &[
+    "event trigger", "extension", "foreign data wrapper", "foreign table", "policy", "procedure",
+    "publication", "rule", "server", "statistics", "subscription", "trigger",
+];
+
 /// PostgreSQL's other kinds of object.
 #[rustfmt::skip]
 const MISSING_KINDS: &[&str] = &[
     "access method", "aggregate", "cast", "collation", "constraint trigger", "conversion",
-    "default conversion", "event trigger", "extension", "foreign data wrapper", "foreign table",
-    "language", "large object", "operator class", "operator family", "operator", "policy",
-    "procedural language", "procedure", "publication", "rule", "server", "statistics", "subscription",
-    "system", "text search configuration", "text search dictionary", "text search parser",
-    "text search template", "transform", "trigger", "trusted language", "user mapping for",
+    "default conversion", "language", "large object", "operator class", "operator family", "operator",
+    "procedural language", "system", "text search configuration", "text search dictionary",
+    "text search parser", "text search template", "transform", "trusted language", "user mapping for",
 ];
 
 /// Parses a schema statement. If the statement is of another kind, consumes nothing.
@@ -81,13 +86,21 @@ pub(crate) fn dml_or_select_into(statement: Dml) -> Statement {
 
 /// Fails if the next words are a kind of object that Quorate lacks.
 fn refuse_missing_kind(p: &Parser, verb: &str) -> Result<()> {
-    match MISSING_KINDS.iter().find(|kind| p.at(kind)) {
+    match ABSENT_KINDS.iter().chain(MISSING_KINDS).find(|kind| p.at(kind)) {
         Some(kind) => Err(p.unsupported(&format!("{verb} {}", kind.trim_end_matches(" for").to_uppercase()))),
         None => Ok(()),
     }
 }
 
 fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
+    if let Some(kind) = ABSENT_KINDS.iter().find(|kind| p.eat(&format!("{kind} if exists"))) {
+        let name = p.function_name()?.name;
+        // Whatever else identifies it, it does not exist.
+        while !p.at_end() {
+            p.advance_token();
+        }
+        return Ok(Some(Ddl::DropAbsent { kind, name }));
+    }
     refuse_missing_kind(p, "DROP")?;
     let Some(kind) = p.eat_one_of(OBJECT_KINDS) else { return Ok(None) };
     let concurrently = kind == ObjectKind::Index && p.eat("concurrently");

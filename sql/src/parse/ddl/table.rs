@@ -15,16 +15,21 @@ impl NewTable {
 pub(super) fn create(p: &mut Parser, lifetime: Lifetime) -> Result<Ddl> {
     let if_not_exists = p.eat("if not exists");
     let table = NewTable::new(p.name()?, lifetime, if_not_exists);
-    let mut statement =
-        CreateTable { table, elements: vec![], parents: vec![], bound: None, partitioning: None };
+    let mut statement = CreateTable {
+        table,
+        elements: vec![],
+        of_type: None,
+        parents: vec![],
+        bound: None,
+        partitioning: None,
+    };
     let names_only = p.at("(") && (p.at_offset(2, ",") || p.at_offset(2, ")")) && !p.at_offset(1, ")");
-    if p.at("of") {
-        return Err(p.unsupported("CREATE TABLE OF a type"));
+    if p.eat("of") {
+        statement.of_type = Some(p.name()?);
+        statement.elements = typed_elements(p)?;
     } else if p.eat("partition of") {
         statement.parents.push(p.name()?);
-        if p.at("(") {
-            statement.elements = p.parenthesized(|p| p.list(partition_element))?;
-        }
+        statement.elements = typed_elements(p)?;
         statement.bound = Some(bound(p)?);
     } else if p.at("(") && !names_only {
         statement.elements = optional_list(p, element)?;
@@ -99,7 +104,12 @@ fn element(p: &mut Parser) -> Result<TableElement> {
     }
 }
 
-fn partition_element(p: &mut Parser) -> Result<TableElement> {
+/// The optional elements of a table whose columns come from elsewhere.
+fn typed_elements(p: &mut Parser) -> Result<Vec<TableElement>> {
+    if p.at("(") { p.parenthesized(|p| p.list(typed_element)) } else { Ok(Vec::new()) }
+}
+
+fn typed_element(p: &mut Parser) -> Result<TableElement> {
     if constraint::at_table_constraint(p) {
         return constraint::table_constraint(p).map(TableElement::Constraint);
     }

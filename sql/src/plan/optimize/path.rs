@@ -125,6 +125,9 @@ impl Planner<'_> {
         goal: &Goal,
     ) -> Result<Option<Candidate>> {
         let index = &scan.table.indexes[position];
+        if index.incomplete || self.catalog.is_late(index.space) {
+            return Ok(None);
+        }
         let predicate = match &index.predicate {
             Some(predicate) => self.row_scalar(predicate, &scan.slots)?.conjuncts(),
             None => Vec::new(),

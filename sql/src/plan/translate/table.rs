@@ -68,6 +68,17 @@ impl Planner<'_> {
         node.project(vec![(self.table_slot(source.id), Scalar::Constant(relation.id.into()))])
     }
 
+    fn check_not_rewritten(&self, table: &Relation) -> Result<()> {
+        if self.catalog.is_late(table.space) {
+            let name = &table.name;
+            return Err(error!(
+                SERIALIZATION_FAILURE,
+                "could not serialize access due to concurrent rewrite of \"{name}\""
+            ));
+        }
+        Ok(())
+    }
+
     /// Scans of all the rows of a table. Unless `mode` is for reading only, they can tell each row's key.
     pub(in crate::plan) fn table(
         &mut self,
@@ -78,6 +89,10 @@ impl Planner<'_> {
         mode: TableMode,
     ) -> Result<(Node, SystemSlots)> {
         self.uses_table(root, mode);
+        self.catalog
+            .descendants(root.id)
+            .into_iter()
+            .try_for_each(|table| self.check_not_rewritten(table))?;
         let slots = if mode == TableMode::RowExclusive {
             self.relation_slots(source, root)
         } else {

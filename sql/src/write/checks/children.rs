@@ -112,8 +112,9 @@ impl<'a> Children<'a> {
     ) -> Result<ControlFlow<T>> {
         let table = search.table;
         let has_nulls = search.keys.keys().any(|key| key.iter().any(Value::is_null));
-        let usable =
-            |index: &&Index| self.casts.is_identity() && !has_nulls && leads_with(index, &search.columns);
+        let usable = |index: &&Index| {
+            !index.incomplete && self.casts.is_identity() && !has_nulls && leads_with(index, &search.columns)
+        };
         let index = table.indexes.iter().find(usable);
         let entry_space = index.and_then(|index| layout::index_space(table, index));
         let space = entry_space.map_or_else(|| layout::stored_space(table), Ok)?;
