@@ -6,6 +6,7 @@ mod concurrent_writes;
 mod durability;
 mod harness;
 mod placement;
+mod plans;
 mod protocol;
 mod raw;
 mod scripts;

@@ -50,7 +50,11 @@ impl Groups {
         let (group, is_new) = self.keys.insert(key);
         if is_new {
             for call in calls {
-                self.states.push(accumulator(&call.builtin)?);
+                let mut state = accumulator(&call.builtin)?;
+                if let Some(sorting) = &call.sorting {
+                    state.sorted_by(&sorting.keys.iter().map(|key| key.order).collect::<Vec<_>>());
+                }
+                self.states.push(state);
             }
         }
         Ok(group)

@@ -194,7 +194,7 @@ impl Run<'_> {
             Operation::Least => extreme(self.collect(operands)?, Ordering::Less),
             Operation::Array => Array::from(self.collect(operands)?).into(),
             Operation::Stack => Array::stack(&self.collect(operands)?)?.into(),
-            Operation::Row(shape) => Record { shape: shape.clone(), values: self.collect(operands)? }.into(),
+            Operation::Row(shape) => Record::new(shape.clone(), self.collect(operands)?)?.into(),
             Operation::Field(position) => self
                 .with_value(&operands[0], |record| {
                     record.as_record().and_then(|it| it.values.get(*position).cloned())
