@@ -222,7 +222,7 @@ fn fill(cx: &Context, table: Oid, query: Query) -> Result<u64> {
     crate::access::check(&reading, &bound)?;
     let mut writer = RowWriter::new(&writing, table, &positions)?;
     let plan = crate::plan::plan(&bound.statement, &reading)?;
-    reading.declare(plan.tables());
+    plan.declare(&reading);
     let mut source = crate::execute::Cursor::start(&plan, &reading)?;
     while let Some(row) = source.next()? {
         writer.push(&writing, row.to_vec(), 0)?;

@@ -93,7 +93,7 @@ impl<'c> Run<'c> {
     }
 
     /// A run of lone expressions.
-    fn within(cx: &'c Context, slot_count: usize) -> Self {
+    pub(crate) fn within(cx: &'c Context, slot_count: usize) -> Self {
         Run { context: Some(cx), parameters: cx.parameters(), ..Run::detached(cx, slot_count) }
     }
 

@@ -81,7 +81,7 @@ fn run_body(
 ) -> Result<()> {
     let plans = plans(cx, routine)?;
     let is_volatile = routine.function.volatility == Volatility::Volatile;
-    let declared = caller.map_or(&[][..], Plan::tables);
+    let declared = caller.map_or(&[][..], Plan::certain_tables);
     for (position, plan) in plans.iter().enumerate() {
         let gives_result = position + 1 == plans.len() && !routine.result.is(Type::VOID);
         let mut consume = |cx: &Context| {
@@ -100,16 +100,17 @@ fn run_body(
             }
             cx.require_writable(command)?;
         }
+        let tables = plan.possible_tables();
         let in_snapshot =
-            plan.tables().iter().all(|table| declared.iter().any(|it| it.tablespace == table.tablespace));
-        if plan.tables().is_empty() || (in_snapshot && !is_volatile) {
-            for table in plan.tables().iter().filter(|table| !declared.contains(table)) {
+            tables.iter().all(|table| declared.iter().any(|it| it.tablespace == table.tablespace));
+        if tables.is_empty() || (in_snapshot && !is_volatile) {
+            for table in tables.iter().filter(|table| !declared.contains(table)) {
                 cx.wait(cx.transaction().lock_table(*table, Wait::Block, cx.catalog_version()))?;
             }
             consume(cx)?;
         } else {
             let inner = cx.step(Vec::new());
-            inner.declare(plan.tables());
+            inner.declare(&tables);
             consume(&inner).and_then(|()| inner.finish())?;
         }
     }

@@ -96,6 +96,9 @@ pub(super) fn bounds(limit: &Limit, run: &mut Run) -> Result<(Option<u64>, u64)>
 pub(super) fn limit<'p>(limit: &'p Limit, input: &'p Node, run: &mut Run) -> Result<Rows<'p>> {
     let (count, mut skipped) = bounds(limit, run)?;
     let mut left = count.unwrap_or(u64::MAX);
+    if !limit.skips {
+        left = left.saturating_add(std::mem::take(&mut skipped));
+    }
     if left == 0 {
         return Ok(values(&[], &[]));
     }

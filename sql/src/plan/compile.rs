@@ -16,7 +16,9 @@ impl Planner<'_> {
         fiber::check_stack()?;
         match &expr.kind {
             ExprKind::Constant(value) => Ok(Scalar::Constant(value.clone())),
-            ExprKind::Parameter(index) => Ok(Scalar::Parameter(*index)),
+            ExprKind::Parameter(index) => {
+                Ok(self.parameters.get(*index).cloned().map_or(Scalar::Parameter(*index), Scalar::Constant))
+            }
             ExprKind::Column(column) => self.column(*column).map(Scalar::Slot),
             ExprKind::TableOid(source) => Ok(Scalar::Slot(self.table_slot(*source))),
             ExprKind::Call(call) => self.call(call, expr.ty),

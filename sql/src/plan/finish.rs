@@ -3,6 +3,7 @@
 
 use quorate_values::Result;
 
+use super::generic::PartitionLocks;
 use super::scalar::slots_of;
 use super::*;
 use crate::fiber;
@@ -50,6 +51,24 @@ impl Planner<'_> {
         Ok(())
     }
 
+    /// Declares the locks of a finished tree's scans.
+    pub(super) fn declare_scans(&mut self, node: &Node) {
+        match &node.step {
+            Step::Append { pruning: Some(pruning), .. } if pruning.needs_only_parameters() => {
+                let certain = std::mem::take(&mut self.tables);
+                let locks_of = |input| {
+                    self.declare_scans(input);
+                    std::mem::take(&mut self.tables)
+                };
+                let locks = node.inputs.iter().map(locks_of).collect();
+                self.partitions.push(PartitionLocks { pruning: (**pruning).clone(), locks });
+                self.tables = certain;
+            }
+            Step::Scan(scan) => self.uses_table(&scan.table, scan.mode),
+            _ => node.inputs.iter().for_each(|input| self.declare_scans(input)),
+        }
+    }
+
     fn finish_join(
         &mut self,
         join: &mut Join,
@@ -90,7 +109,6 @@ impl Planner<'_> {
         estimate: Estimate,
         repeats: bool,
     ) -> Result<()> {
-        self.uses_table(&scan.table, scan.mode);
         let SystemSlots { table, key, row } = &mut scan.system;
         let read = needed.union(&slots_of(&scan.filter));
         for slot in [table, key, row] {

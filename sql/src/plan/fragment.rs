@@ -14,7 +14,7 @@ use super::*;
 const FORMAT: u8 = 1;
 /// The least cost of a scan for which sending a program pays.
 const MIN_SCAN_COST: f64 = 1000.0;
-/// Partial aggregation must reduce the rows by this factor, to at most this many groups.
+/// Partial aggregation must reduce the scanned rows by this factor, to at most this many groups.
 const MIN_ROWS_PER_GROUP: f64 = 10.0;
 const MAX_GROUPS: f64 = 2000.0;
 /// Programs run on threads with small stacks.
@@ -194,9 +194,9 @@ impl Planner<'_> {
         input: &mut Node,
         groups: f64,
     ) -> Result<bool> {
-        let Estimate { rows, cost, .. } = input.estimate;
+        let cost = input.estimate.cost;
         let reduces =
-            aggregate.keys.is_empty() || (groups <= MAX_GROUPS && groups * MIN_ROWS_PER_GROUP <= rows);
+            aggregate.keys.is_empty() || (groups <= MAX_GROUPS && groups * MIN_ROWS_PER_GROUP <= cost);
         if !reduces
             || cost < MIN_SCAN_COST
             || aggregate.sets.len() > 1
@@ -216,7 +216,6 @@ impl Planner<'_> {
         let Some(pushdowns) = pushdowns else { return Ok(false) };
         for (node, pushdown) in scans.iter_mut().zip(pushdowns) {
             if let Step::Scan(scan) = &mut node.step {
-                self.uses_table(&scan.table, scan.mode);
                 (scan.pushdown, scan.filter, scan.system) =
                     (Some(pushdown), Vec::new(), SystemSlots::default());
             }

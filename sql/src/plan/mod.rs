@@ -9,6 +9,7 @@ mod callable;
 mod compile;
 mod finish;
 mod fragment;
+mod generic;
 mod node;
 mod optimize;
 mod pruning;
@@ -26,7 +27,7 @@ use std::time::{Duration, Instant};
 use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement};
 use quorate_catalog::{Catalog, Oid, Relation};
 use quorate_txn::{TableLock, TableMode, TablespaceId};
-use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo};
+use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo, Value};
 use rustc_hash::FxHashMap;
 
 pub(crate) use self::callable::{Builtin, Routine};
@@ -57,6 +58,9 @@ pub struct Plan {
     /// One for each slot.
     pub(crate) labels: Vec<Label>,
     tables: Vec<TableLock>,
+    partitions: Vec<generic::PartitionLocks>,
+    /// Kept if the plan is worth making anew for each set of parameters.
+    statement: Option<Statement>,
     locks_rows: bool,
     /// When to plan again, and the generation of the statistics used, if any were.
     expiry: Option<(Instant, u64)>,
@@ -81,26 +85,10 @@ pub(crate) struct Label {
 }
 
 pub fn plan(statement: &Statement, cx: &Context) -> Result<Plan> {
-    let started = Instant::now();
-    let mut planner = Planner::new(cx.catalog(), Some(cx));
-    planner.survey = translate::Survey::of(statement);
-    let root = planner.root(statement)?;
-    let expiry = (!planner.profiles.is_empty()).then(|| {
-        let lifetime = MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME);
-        (started + lifetime, cx.node().statistics.generation())
-    });
-    let Planner { ctes, labels, mut tables, locks_rows, .. } = planner;
-    tables.sort();
-    tables.dedup();
-    Ok(Plan { root, ctes, labels, tables, locks_rows, expiry })
+    Planner::new(cx.catalog(), Some(cx)).plan(statement, cx)
 }
 
 impl Plan {
-    /// The tables to lock, whose tablespaces share the statement's snapshot.
-    pub fn tables(&self) -> &[TableLock] {
-        &self.tables
-    }
-
     pub fn writes(&self) -> bool {
         matches!(self.root, Root::Modify(_))
             || self.ctes.iter().any(|cte| matches!(cte.root, Root::Modify(_)))
@@ -154,6 +142,10 @@ pub struct Planner<'a> {
     /// The slots that any expression names.
     referenced: SlotSet,
     tables: Vec<TableLock>,
+    partitions: Vec<generic::PartitionLocks>,
+    /// The values of the parameters, if the plan is for one run.
+    parameters: &'a [Value],
+    depends_on_parameters: bool,
     locks_rows: bool,
     ctes: Vec<Cte>,
     subplans: usize,
@@ -176,6 +168,9 @@ impl<'a> Planner<'a> {
             sources: FxHashMap::default(),
             referenced: SlotSet::default(),
             tables: Vec::new(),
+            partitions: Vec::new(),
+            parameters: &[],
+            depends_on_parameters: false,
             locks_rows: false,
             ctes: Vec::new(),
             subplans: 0,
@@ -186,6 +181,21 @@ impl<'a> Planner<'a> {
             profiles: FxHashMap::default(),
             probes_tried: 0,
         }
+    }
+
+    fn plan(mut self, statement: &Statement, cx: &Context) -> Result<Plan> {
+        let started = Instant::now();
+        self.survey = translate::Survey::of(statement);
+        let root = self.root(statement)?;
+        let expiry = (!self.profiles.is_empty()).then(|| {
+            let lifetime = MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME);
+            (started + lifetime, cx.node().statistics.generation())
+        });
+        let statement = self.depends_on_parameters.then(|| statement.clone());
+        let Planner { ctes, labels, mut tables, partitions, locks_rows, .. } = self;
+        tables.sort();
+        tables.dedup();
+        Ok(Plan { root, ctes, labels, tables, partitions, statement, locks_rows, expiry })
     }
 
     pub fn catalog(&self) -> &'a Catalog {
@@ -210,7 +220,12 @@ impl<'a> Planner<'a> {
     fn complete(&mut self, node: Node, needed: SlotSet, rows: Option<f64>) -> Result<Node> {
         let mut node = self.optimize(node, Vec::new(), &optimize::Goal::first(rows))?;
         let repeats = !node.free().is_empty();
+        node.walk(&mut |node| {
+            self.depends_on_parameters |=
+                matches!(&node.step, Step::Scan(scan) if scan.depends_on_parameters(node.estimate));
+        });
         self.finish(&mut node, needed, repeats)?;
+        self.declare_scans(&node);
         Ok(node)
     }
 

@@ -238,6 +238,8 @@ pub struct Sort {
 pub struct Limit {
     pub count: Scalar,
     pub offset: Scalar,
+    /// If not set, the rows before the offset are passed on too, for a later step to skip.
+    pub skips: bool,
     /// The sort keys, if `WITH TIES`.
     pub ties: Option<Vec<Scalar>>,
 }

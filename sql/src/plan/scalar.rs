@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::callable::{Builtin, Cast, Routine};
 use super::{Node, Slot, SlotSet};
 
+/// Substitution through nested subqueries can double an expression at each level.
+const MAX_SUBSTITUTED_SIZE: usize = 500;
+
 /// Scalars are sent to other nodes by variant number: add variants only before those that are skipped.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Scalar {
@@ -295,8 +298,16 @@ impl Scalar {
         }
     }
 
-    /// This scalar with slots replaced by their definitions, or `None` if that would change its meaning.
+    /// This scalar with slots replaced by their definitions, unless that changes its meaning or makes it huge.
     pub(super) fn substitute(&self, definitions: &[(Slot, Scalar)]) -> Option<Scalar> {
+        self.replace(definitions).filter(|replaced| replaced.size() <= MAX_SUBSTITUTED_SIZE.max(self.size()))
+    }
+
+    fn size(&self) -> usize {
+        1 + self.operands().iter().map(Scalar::size).sum::<usize>()
+    }
+
+    fn replace(&self, definitions: &[(Slot, Scalar)]) -> Option<Scalar> {
         match self {
             Scalar::Slot(slot) => match definitions.iter().find(|(defined, _)| defined == slot) {
                 Some((_, definition)) if definition.is_volatile() => None,
@@ -304,7 +315,7 @@ impl Scalar {
                 None => Some(self.clone()),
             },
             Scalar::Apply(operation, operands) => {
-                let operands = operands.iter().map(|operand| operand.substitute(definitions));
+                let operands = operands.iter().map(|operand| operand.replace(definitions));
                 Some(Scalar::Apply(operation.clone(), operands.collect::<Option<_>>()?))
             }
             Scalar::Subquery(_) if self.reads(&definitions.iter().map(|(slot, _)| *slot).collect()) => None,

@@ -197,7 +197,7 @@ impl Planned {
         if let Some(name) = self.write {
             cx.require_writable(name)?;
         }
-        cx.declare(self.plan.tables());
+        self.plan.declare(cx);
         Ok(())
     }
 }

@@ -102,7 +102,8 @@ impl Session {
         let tag = self.run_restartably(view, parameters, output, |cx, output| {
             let planned = prepared.plan(cx, body)?;
             planned.declare(cx)?;
-            let mut rows = execute::Cursor::start(&planned.plan, cx)?;
+            let custom = planned.plan.for_parameters(cx);
+            let mut rows = execute::Cursor::start(custom.as_deref().unwrap_or(&planned.plan), cx)?;
             let mut count = 0;
             if let Some(columns) = &planned.columns {
                 output.begin(columns);

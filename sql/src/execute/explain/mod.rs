@@ -128,10 +128,11 @@ pub(super) fn measured<'p>(
 /// The lines of the result. With `ANALYZE` it runs the statement, whose tables it declares.
 pub fn explain(statement: &Statement, options: &ExplainOptions, cx: &Context) -> Result<Vec<String>> {
     let began = Instant::now();
-    let plan = plan::plan(statement, cx)?;
+    let generic = plan::plan(statement, cx)?;
+    let plan = generic.for_parameters(cx).map_or(generic, |custom| *custom);
     let mut times = vec![("Planning Time", began.elapsed())];
     let mut actuals = None;
-    cx.declare(plan.tables());
+    plan.declare(cx);
     if options.analyze {
         if plan.writes() || plan.locks_rows() {
             cx.require_writable("EXPLAIN ANALYZE of a write")?;

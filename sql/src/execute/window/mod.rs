@@ -1,17 +1,18 @@
 //! Window functions, over one partition at a time.
 
 mod frame;
+mod sliding;
 
 use std::ops::Range;
 
 use quorate_catalog::tree::FrameExclusion;
 use quorate_values::registry::WindowFunction;
-use quorate_values::{Accumulator, Result, Value, bail};
+use quorate_values::{Result, Value, bail};
 
 use self::frame::Offsets;
-use super::aggregate::accumulator;
+use self::sliding::Sliding;
 use super::{Operator, RowStore, Rows, Run};
-use crate::plan::{Slot, Window, WindowCall};
+use crate::plan::{Slot, Window};
 
 /// The rows of one partition, each holding the window's carried slots.
 struct Partition<'p> {
@@ -28,13 +29,6 @@ struct Place {
     group: usize,
 }
 
-/// An aggregate over a run of rows. It is extended for as long as frames keep their start.
-struct Running {
-    state: Box<dyn Accumulator>,
-    rows: Range<usize>,
-    result: Value,
-}
-
 struct Windowing<'p> {
     /// `None` once it has ended.
     input: Option<Rows<'p>>,
@@ -43,7 +37,8 @@ struct Windowing<'p> {
     partition: Partition<'p>,
     offsets: Offsets,
     place: Place,
-    running: Vec<Option<Running>>,
+    /// For each call.
+    running: Vec<Sliding>,
 }
 
 pub(super) fn start<'p>(window: &'p Window, input: Rows<'p>, run: &mut Run) -> Result<Rows<'p>> {
@@ -84,59 +79,6 @@ impl Partition<'_> {
         };
         [0..gap.start, kept, gap.end..usize::MAX]
             .map(|run| run.start.max(frame.start)..run.end.min(frame.end))
-    }
-
-    fn add(
-        &self,
-        call: &WindowCall,
-        state: &mut dyn Accumulator,
-        rows: Range<usize>,
-        run: &Run,
-    ) -> Result<()> {
-        let mut arguments = Vec::new();
-        for row in rows {
-            run.check_interrupts()?;
-            if let Some(filter) = call.filter
-                && self.value(row, filter)?.as_bool() != Some(true)
-            {
-                continue;
-            }
-            arguments.clear();
-            for &slot in &call.arguments {
-                arguments.push(self.value(row, slot)?);
-            }
-            if !call.builtin.skips(&arguments) {
-                state.add(&call.builtin.call(&arguments, run.environment))?;
-            }
-        }
-        Ok(())
-    }
-
-    fn aggregate(
-        &self,
-        call: &WindowCall,
-        running: &mut Option<Running>,
-        frame: &[Range<usize>; 3],
-        run: &Run,
-    ) -> Result<Value> {
-        let is_one_run = self.window.exclusion == FrameExclusion::NoOthers;
-        let [first, others @ ..] = frame;
-        let (mut state, added) = match running.take() {
-            Some(same) if is_one_run && same.rows == *first => {
-                return Ok(running.insert(same).result.clone());
-            }
-            Some(Running { state, rows, .. })
-                if is_one_run && rows.start == first.start && rows.end <= first.end =>
-            {
-                (state, rows.end)
-            }
-            _ => (accumulator(&call.builtin)?, first.start),
-        };
-        for rows in std::iter::once(added..first.end).chain(others.iter().cloned()) {
-            self.add(call, &mut *state, rows, run)?;
-        }
-        let result = state.finish(&call.builtin.call(&[], run.environment))?;
-        Ok(running.insert(Running { state, rows: first.clone(), result }).result.clone())
     }
 
     /// The current row is in the slots.
@@ -202,7 +144,8 @@ impl Windowing<'_> {
         let Partition { window, rows, group_starts } = &mut self.partition;
         rows.clear();
         group_starts.clear();
-        (self.place, self.running) = (Place::default(), window.calls.iter().map(|_| None).collect());
+        (self.place, self.running) =
+            (Place::default(), window.calls.iter().map(|_| Sliding::default()).collect());
         let order: Vec<Slot> = window.order.iter().map(|(slot, _)| *slot).collect();
         let differs = |slots: &[Slot], values: &[Value], run: &Run| {
             slots.iter().zip(values).any(|(&slot, value)| run.get(slot) != value)
@@ -248,7 +191,7 @@ impl Operator for Windowing<'_> {
         for (call, running) in window.calls.iter().zip(&mut self.running) {
             let value = match call.function {
                 Some(function) => partition.function(function, &call.arguments, self.place, &frame, run)?,
-                None => partition.aggregate(call, running, &frame, run)?,
+                None => running.result(call, partition, &frame, run)?,
             };
             run.set(call.slot, value);
         }

@@ -141,7 +141,7 @@ impl Planner<'_> {
     fn optimize_step(&mut self, node: Node, mut conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
         let Node { step, mut inputs, .. } = node;
         let node = match step {
-            Step::Scan(scan) => return self.best_scan(*scan, conditions, goal),
+            Step::Scan(scan) => return self.best_scans(*scan, conditions, goal),
             Step::Join(_) => return self.best_join(Node::new(step, inputs), conditions, goal),
             Step::Append { slots, pruning } => return self.append(slots, pruning, inputs, conditions, goal),
             Step::Recursive(_) => {
@@ -239,6 +239,7 @@ impl Planner<'_> {
             && is_repeatable
         {
             sort.limit = Some(limit.clone());
+            limit_ordered_inputs(&mut input.inputs[0], &limit);
         }
         let rows = (input.estimate.rows - offset).min(count.unwrap_or(f64::MAX)).max(1.0);
         let estimate = Estimate { rows, cost: input.estimate.cost_of(wanted), ..input.estimate };
@@ -265,6 +266,8 @@ impl Planner<'_> {
         let passed = take_substituted(conditions, &aggregate.keys, |condition| !condition.reads(&other));
         let input = match self.extremes(&aggregate, &input)? {
             Some(ends) => ends,
+            // `HAVING` alone makes one group, whatever the rows.
+            None if aggregate.keys.is_empty() && aggregate.calls.is_empty() => Node::empty(&input.filled()),
             None => self.optimize(input, passed, Goal::ALL)?,
         };
         let taken = input.estimate.rows;
@@ -297,12 +300,13 @@ impl Planner<'_> {
                 return Ok(None);
             }
             let estimate = Estimate { rows: 1.0, cost: end.estimate.cost_of(goal.rows), ..end.estimate };
-            let first = Limit { count: Scalar::Constant(1.into()), offset: Scalar::NULL, ties: None };
+            let first =
+                Limit { count: Scalar::Constant(1.into()), offset: Scalar::NULL, skips: true, ties: None };
             ends.push(Node { estimate, ..end.under(Step::Limit(Box::new(first))) });
         }
         let slots =
             slots_of(aggregate.calls.iter().flat_map(|call| &call.arguments)).intersection(&input.filled());
-        Ok(Some(concatenate(slots.to_vec(), None, ends)))
+        Ok(Some(concatenate(slots.to_vec(), None, ends, Goal::ALL)))
     }
 
     fn append(
@@ -333,13 +337,31 @@ impl Planner<'_> {
         if inputs.len() <= 1 {
             return inputs.pop().map_or(Ok(Node::empty(&own)), |only| self.optimize(only, conditions, goal));
         }
-        let goal = goal.unordered();
-        let inputs = inputs.into_iter().map(|input| self.optimize(input, conditions.clone(), &goal));
-        Ok(concatenate(slots, pruning, inputs.collect::<Result<_>>()?))
+        let goal = if goal.rows.is_some() { goal } else { Goal::ALL };
+        let inputs = inputs.into_iter().map(|input| self.optimize(input, conditions.clone(), goal));
+        Ok(concatenate(slots, pruning, inputs.collect::<Result<_>>()?, goal))
     }
 }
 
-fn concatenate(slots: Vec<Slot>, pruning: Option<Box<Pruning>>, mut inputs: Vec<Node>) -> Node {
+/// Beneath a top-N sort, an input of an `Append` that is already in order need give only its first N rows.
+fn limit_ordered_inputs(node: &mut Node, limit: &Limit) {
+    match node.step {
+        Step::Project(_) | Step::Gate(_) => limit_ordered_inputs(&mut node.inputs[0], limit),
+        Step::Append { .. } => {
+            let first = Step::Limit(Box::new(Limit { skips: false, ..limit.clone() }));
+            let limited = |input: Node| match input.ordered {
+                true => Node { estimate: input.estimate, ..input.under(first.clone()) },
+                false => input,
+            };
+            node.inputs = std::mem::take(&mut node.inputs).into_iter().map(limited).collect();
+        }
+        _ => {}
+    }
+}
+
+/// `goal` is what the inputs were optimized for.
+fn concatenate(slots: Vec<Slot>, pruning: Option<Box<Pruning>>, mut inputs: Vec<Node>, goal: &Goal) -> Node {
+    inputs.iter_mut().for_each(|input| input.ordered &= !goal.order.is_empty());
     if inputs.len() == 1 {
         return Node { ordered: false, ..inputs.remove(0) };
     }

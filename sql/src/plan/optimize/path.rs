@@ -1,12 +1,13 @@
 //! Chooses how to scan a table: whole, or through ranges of one of its indexes.
 
 use quorate_catalog::{Deferral, Index, IndexMethod};
+use quorate_catalog::tree::BooleanTest;
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::registry::Comparison;
 use quorate_values::{Category, Result};
 
 use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
-use super::{Goal, cheapest_first};
+use super::{Goal, cheapest_first, concatenate};
 use crate::execute;
 use crate::plan::*;
 use crate::write::layout::key_order;
@@ -14,6 +15,8 @@ use crate::write::layout::key_order;
 /// Tables are costed as if they had at least this many rows. A small one may grow while its plan is in use,
 /// and a scan by key locks less under SERIALIZABLE.
 const MIN_COSTED_ROWS: f64 = 200.0;
+
+const MAX_SCANNED_ARMS: usize = 8;
 
 struct Candidate {
     path: Path,
@@ -28,12 +31,37 @@ struct Candidate {
 }
 
 impl Planner<'_> {
-    pub(super) fn best_scan(
-        &mut self,
-        mut scan: Scan,
-        mut conditions: Vec<Scalar>,
-        goal: &Goal,
-    ) -> Result<Node> {
+    /// One scan or, for an `OR` whose arms suit different indexes, one for each arm.
+    pub(super) fn best_scans(&mut self, scan: Scan, conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
+        let is_short_or =
+            |it: &Scalar| matches!(it, Scalar::Apply(Operation::Or, arms) if arms.len() <= MAX_SCANNED_ARMS);
+        let Some(position) =
+            conditions.iter().position(is_short_or).filter(|_| !scan.table.indexes.is_empty())
+        else {
+            return self.best_scan(scan, conditions, goal);
+        };
+        let single = self.best_scan(scan.clone(), conditions.clone(), goal)?;
+        let mut others = conditions;
+        let mut scans = Vec::new();
+        for arm in others.remove(position).operands() {
+            scans.push(self.best_scan(
+                scan.clone(),
+                [arm.clone().conjuncts(), others.clone()].concat(),
+                &goal.unordered(),
+            )?);
+            // A row that several arms admit comes from the first of them.
+            others.push(Scalar::unary(
+                Operation::Not,
+                Scalar::unary(Operation::Is(BooleanTest::True), arm.clone()),
+            ));
+        }
+        let several = concatenate(scan.filled().collect(), None, scans, Goal::ALL);
+        let is_cheaper =
+            goal.cost(several.estimate, false) < goal.cost(single.estimate, single.ordered) / 2.0;
+        Ok(if is_cheaper { several } else { single })
+    }
+
+    fn best_scan(&mut self, mut scan: Scan, mut conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
         let own: SlotSet = scan.filled().collect();
         cheapest_first(&mut conditions);
         let mut candidates = Vec::new();

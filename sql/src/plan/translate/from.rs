@@ -1,15 +1,18 @@
 //! `FROM` lists: joins, subqueries and functions.
 
 use quorate_catalog::tree::{self, ExprKind, FromItem, FunctionSource, Query, SourceKind};
-use quorate_values::{Result, Text};
+use quorate_values::{Result, Text, bail};
 
-use super::Rows;
+use super::{MAX_JOINS, Rows};
 use crate::fiber;
 use crate::plan::*;
 
 impl Planner<'_> {
     /// The cross join of the items.
     pub(in crate::plan) fn joined_items(&mut self, items: &[FromItem]) -> Result<Node> {
+        if items.len() > MAX_JOINS {
+            bail!(STATEMENT_TOO_COMPLEX, "a FROM list may have at most {MAX_JOINS} items");
+        }
         let Some((first, others)) = items.split_first() else { return Ok(Node::unit()) };
         let first = self.item(first, false)?;
         others

@@ -15,6 +15,11 @@ use super::scalar::{Operation, slots_of};
 use super::*;
 use crate::fiber;
 
+/// Inlining can make a plan exponentially larger than its statement.
+const MAX_SLOTS: usize = 200_000;
+/// The most items in one `FROM` list, and the most subqueries of one `WHERE` that become joins.
+const MAX_JOINS: usize = 256;
+
 /// A tree, and the expressions that give the columns of each of its rows.
 pub(super) struct Rows {
     pub node: Node,
@@ -37,6 +42,13 @@ impl Planner<'_> {
     /// Translates another level of the query.
     fn nested<T>(&mut self, translate: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         fiber::check_stack()?;
+        self.context.map_or(Ok(()), |cx| cx.check_interrupts())?;
+        if self.slot_count() > MAX_SLOTS {
+            bail!(
+                STATEMENT_TOO_COMPLEX,
+                "the statement has more than {MAX_SLOTS} columns once its views and WITH queries are expanded"
+            );
+        }
         let enclosing = std::mem::take(&mut self.scope);
         let translated = translate(self);
         self.scope = enclosing;
@@ -220,7 +232,7 @@ impl Planner<'_> {
             let (count, offset) = (bound(&query.limit)?, bound(&query.offset)?);
             let ties =
                 query.with_ties.then(|| query.order_by.iter().map(|key| outputs[key.key].clone()).collect());
-            node = node.under(Step::Limit(Box::new(Limit { count, offset, ties })));
+            node = node.under(Step::Limit(Box::new(Limit { count, offset, skips: true, ties })));
         }
         outputs.truncate(query.columns.len());
         Ok(Rows { node, outputs })

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use quorate_catalog::tree::{self, Body, Expr, ExprKind, Query, Select, Subquery, SubqueryKind};
 use quorate_values::{Result, Text};
 
-use super::Rows;
 use super::cte::{is_pure, is_volatile_call};
+use super::{MAX_JOINS, Rows};
 use crate::plan::compile::negate_if;
 use crate::plan::scalar::slots_of;
 use crate::plan::*;
@@ -14,7 +14,7 @@ use crate::plan::*;
 impl Planner<'_> {
     /// Applies a `WHERE` clause.
     pub(in crate::plan) fn restrict(&mut self, mut node: Node, filter: Option<&Expr>) -> Result<Node> {
-        let mut conditions = Vec::new();
+        let (mut conditions, mut joins) = (Vec::new(), 0);
         let mut pending = Vec::from_iter(filter);
         while let Some(expr) = pending.pop() {
             let (test, negated) = match &expr.kind {
@@ -25,11 +25,12 @@ impl Planner<'_> {
                 ExprKind::Not(test) => (&**test, true),
                 _ => (expr, false),
             };
-            match self.required_rows(test, negated)? {
+            match if joins < MAX_JOINS { self.required_rows(test, negated)? } else { None } {
                 Some((rows, tests)) => {
                     let kind = if negated { JoinKind::Anti } else { JoinKind::Semi };
                     if slots_of(&tests).union(&rows.free()).overlaps(&node.filled()) {
                         node = attach(node, kind, rows, tests);
+                        joins += 1;
                     } else {
                         let exists = self.subplan(SubplanKind::Exists, rows.filter(tests))?;
                         conditions.push(negate_if(negated, exists));
