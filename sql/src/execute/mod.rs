@@ -163,7 +163,7 @@ fn start_step<'p>(node: &'p Node, run: &mut Run) -> Result<Rows<'p>> {
     let inputs = &node.inputs[..];
     match &node.step {
         Step::Scan(scan) => scan::start(scan, run),
-        Step::Computed { relation, slots } => stream::computed(relation, slots, run),
+        Step::Computed(computed) => stream::computed(computed, run),
         Step::Values { slots, rows } => Ok(stream::values(slots, rows)),
         Step::Cte { id, slots, .. } => cte::read(*id, slots, run),
         Step::WorkTable { round, slots } => cte::work_table(*round, slots, run),

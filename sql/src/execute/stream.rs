@@ -1,10 +1,10 @@
 //! The operators that keep no more than one row.
 
-use quorate_catalog::{Relation, RelationKind};
+use quorate_catalog::RelationKind;
 use quorate_values::{Error, Result, Value, bail};
 
 use super::{Operator, Rows, Run, start};
-use crate::plan::{Limit, Node, Scalar, Slot};
+use crate::plan::{Computed, Limit, Node, Scalar, Slot};
 use crate::schema::computed::{ComputedRelation, ComputedRows};
 use crate::sequence;
 
@@ -35,8 +35,8 @@ pub(super) fn values<'p>(slots: &'p [Slot], rows: &'p [Vec<Scalar>]) -> Rows<'p>
 }
 
 /// A system relation is computed once in a statement, however often it is scanned.
-pub(super) fn computed<'p>(relation: &Relation, slots: &'p [Slot], run: &mut Run) -> Result<Rows<'p>> {
-    let cx = run.context();
+pub(super) fn computed<'p>(step: &'p Computed, run: &mut Run) -> Result<Rows<'p>> {
+    let (cx, relation) = (run.context(), &step.relation);
     let rows = match run.shared().computed.get(&relation.id) {
         Some(rows) => rows.clone(),
         None if relation.kind == RelationKind::Sequence => {
@@ -51,10 +51,16 @@ pub(super) fn computed<'p>(relation: &Relation, slots: &'p [Slot], run: &mut Run
         }
     };
     run.shared().computed.insert(relation.id, rows.clone());
-    let mut positions = 0..rows.all().len();
+    let mut positions: Box<dyn Iterator<Item = usize>> = match &step.lookup {
+        Some((column, value)) => {
+            Box::new(Vec::from(rows.positions(*column, &run.evaluate(value)?)).into_iter())
+        }
+        None => Box::new(0..rows.all().len()),
+    };
     Ok(operator(move |run| {
-        run.check_interrupts()?;
-        Ok(positions.next().map(|position| run.restore(slots, &rows.all()[position])).is_some())
+        let Some(row) = positions.next().map(|position| &rows.all()[position]) else { return Ok(false) };
+        step.columns.iter().for_each(|&(position, slot)| run.set(slot, row[position].clone()));
+        run.check_interrupts().map(|()| true)
     }))
 }
 

@@ -15,6 +15,7 @@ impl Planner<'_> {
         match &mut node.step {
             Step::Scan(scan) => return self.finish_scan(scan, &needed, node.estimate, repeats),
             Step::Join(join) => return self.finish_join(join, &mut node.inputs, needed, repeats),
+            Step::Computed(computed) => computed.columns.retain(|(_, slot)| needed.contains(*slot)),
             Step::Project(columns) => {
                 columns.retain(|(slot, scalar)| needed.contains(*slot) || scalar.is_volatile())
             }

@@ -34,11 +34,7 @@ pub struct Estimate {
 #[derive(Clone)]
 pub enum Step {
     Scan(Box<Scan>),
-    /// The rows of a system relation or a sequence.
-    Computed {
-        relation: Arc<Relation>,
-        slots: Vec<Slot>,
-    },
+    Computed(Computed),
     Values {
         slots: Vec<Slot>,
         rows: Vec<Vec<Scalar>>,
@@ -79,6 +75,16 @@ pub enum Step {
     },
     Recursive(Recursive),
     Lock(Box<Lock>),
+}
+
+/// The rows of a system relation or a sequence.
+#[derive(Clone)]
+pub struct Computed {
+    pub relation: Arc<Relation>,
+    /// Positions, and their slots.
+    pub columns: Vec<(usize, Slot)>,
+    /// Takes only the rows that have this value at this position.
+    pub lookup: Option<(usize, Scalar)>,
 }
 
 /// Set-returning calls side by side, for each input row; those that end early give nulls.
@@ -345,8 +351,8 @@ impl Step {
     pub(super) fn add_filled(&self, filled: &mut SlotSet) {
         match self {
             Step::Scan(scan) => filled.extend(scan.filled()),
-            Step::Computed { slots, .. }
-            | Step::Values { slots, .. }
+            Step::Computed(computed) => filled.extend(computed.columns.iter().map(|(_, slot)| *slot)),
+            Step::Values { slots, .. }
             | Step::Cte { slots, .. }
             | Step::WorkTable { slots, .. }
             | Step::Append { slots, .. } => filled.extend(slots.iter().copied()),
@@ -397,6 +403,7 @@ impl Step {
     pub(crate) fn for_each_scalar<'a>(&'a self, visit: &mut dyn FnMut(&'a Scalar)) {
         match self {
             Step::Scan(scan) => scan.for_each_scalar(visit),
+            Step::Computed(computed) => computed.lookup.iter().map(|(_, value)| value).for_each(visit),
             Step::Values { rows, .. } => rows.iter().flatten().for_each(visit),
             Step::Filter(scalars) | Step::Gate(scalars) | Step::Unique(scalars) => {
                 scalars.iter().for_each(visit)
@@ -420,7 +427,6 @@ impl Step {
             Step::Append { pruning: Some(pruning), .. } => pruning.for_each_scalar(visit),
             Step::Lock(lock) => lock.recheck.scalars().for_each(visit),
             Step::Append { pruning: None, .. }
-            | Step::Computed { .. }
             | Step::Cte { .. }
             | Step::WorkTable { .. }
             | Step::SetOperation { .. }

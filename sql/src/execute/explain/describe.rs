@@ -9,7 +9,9 @@ use super::render::Entry;
 use crate::context::Context;
 use crate::execute::scan::is_parallel;
 use crate::fiber;
-use crate::plan::{Aggregate, Join, JoinKind, JoinMethod, Node, Plan, Root, Scalar, Scan, Slot, Step};
+use crate::plan::{
+    Aggregate, Computed, Join, JoinKind, JoinMethod, Node, Plan, Root, Scalar, Scan, Slot, Step,
+};
 
 pub(super) struct Describer<'a> {
     pub plan: &'a Plan,
@@ -135,7 +137,12 @@ impl<'a> Describer<'a> {
             Step::Scan(scan) => return self.scan(scan),
             Step::Join(join) => return self.join(join),
             Step::Aggregate(aggregate) => return self.grouping(aggregate),
-            Step::Computed { relation, .. } => ("System Scan", on(&relation.name), vec![]),
+            Step::Computed(Computed { relation, lookup, .. }) => {
+                let condition = |(position, value): &(usize, Scalar)| {
+                    ("Index Cond", format!("({} = {})", relation.columns[*position].name, self.scalar(value)))
+                };
+                ("System Scan", on(&relation.name), lookup.iter().map(condition).collect())
+            }
             Step::Values { rows, .. } if rows.is_empty() => {
                 ("Result", String::new(), vec![("One-Time Filter", "false".to_owned())])
             }

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::RelationKind;
 use quorate_values::registry::Comparison;
 use quorate_values::{Result, Value};
 
@@ -104,7 +103,7 @@ impl Planner<'_> {
     pub(super) fn leaf_rows(&self, step: &Step) -> f64 {
         match step {
             Step::Values { rows, .. } => rows.len() as f64,
-            Step::Computed { relation, .. } if relation.kind == RelationKind::Sequence => 1.0,
+
             Step::Cte { id, .. } => match &self.ctes[*id].root {
                 Root::Query { node, .. } => node.estimate.rows,
                 Root::Modify(modify) => modify.source().node.estimate.rows,

@@ -207,7 +207,7 @@ impl Planner<'_> {
         if let Some(known) = inner.probes.iter().position(|(conditions, _)| conditions == on) {
             return Ok(inner.probes[known].1.as_ref().map(|_| known));
         }
-        let is_scan = matches!(inner.translated.step, Step::Scan(_));
+        let is_scan = matches!(inner.translated.step, Step::Scan(_) | Step::Computed(_));
         if !on.iter().any(|it| it.reads(outer) && it.reads(&inner.slots))
             || (!is_scan && self.probes_tried >= MAX_PROBES)
             || inner.best.is_volatile()

@@ -144,6 +144,7 @@ impl Planner<'_> {
             Step::Scan(scan) => return self.best_scans(*scan, conditions, goal),
             Step::Join(_) => return self.best_join(Node::new(step, inputs), conditions, goal),
             Step::Append { slots, pruning } => return self.append(slots, pruning, inputs, conditions, goal),
+            Step::Computed(computed) => path::computed_scan(computed, &mut conditions),
             Step::Recursive(_) => {
                 let terms = inputs.into_iter().map(|term| self.optimize(term, Vec::new(), Goal::ALL));
                 Node {

@@ -61,7 +61,11 @@ impl Planner<'_> {
         }
         let slots = self.column_slots(alias, &source.columns);
         self.bind(source.id, slots.clone());
-        let node = Node::new(Step::Computed { relation: relation.clone(), slots }, Vec::new());
+        let columns = slots.into_iter().enumerate().collect();
+        let node = Node::new(
+            Step::Computed(Computed { relation: relation.clone(), columns, lookup: None }),
+            Vec::new(),
+        );
         if !self.survey.table_oids.contains(&source.id) {
             return node;
         }
