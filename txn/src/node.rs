@@ -9,13 +9,14 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use quorate_replication::{Cluster, Leadership, Service, ViewId};
 use quorate_storage::{Position, Store};
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use crate::calls::Calls;
 use crate::catalog_lease::CatalogLease;
 use crate::deadlock::Detector;
 use crate::gateway::Slots;
-use crate::protocol::Message;
+use crate::protocol::{CallId, Message, Request};
 use crate::queries::RecentAnswers;
 use crate::site::Site;
 use crate::stats::Stats;
@@ -27,6 +28,8 @@ const TICK: Duration = Duration::from_millis(50);
 const SLOW_TICK: Duration = Duration::from_secs(1);
 /// A gateway's report of its oldest snapshot is honoured for this long.
 const SNAPSHOT_REPORT_LIFE: Duration = Duration::from_secs(30);
+/// How long a call waits for its view to begin here.
+const EARLY_CALL_LIFE: Duration = Duration::from_millis(500);
 /// A unique id is the run's id followed by a counter of this many bits.
 const UNIQUE_COUNTER_BITS: u32 = 40;
 
@@ -42,6 +45,7 @@ pub(crate) struct Node {
     pub recent_answers: RecentAnswers,
     pub recent_deadlocks: Mutex<VecDeque<Deadlock>>,
     sites: RwLock<BTreeMap<TablespaceId, Arc<Site>>>,
+    site_opened: Notify,
     old_snapshots: Mutex<BTreeMap<NodeId, (Timestamp, Instant)>>,
     last_unique: AtomicU64,
 }
@@ -58,6 +62,7 @@ impl Node {
             recent_answers: RecentAnswers::default(),
             recent_deadlocks: Mutex::default(),
             sites: RwLock::default(),
+            site_opened: Notify::new(),
             old_snapshots: Mutex::default(),
             last_unique: AtomicU64::new((u64::from(cluster.run().0) + 1) << UNIQUE_COUNTER_BITS),
             cluster,
@@ -111,10 +116,8 @@ impl Node {
         match message {
             Message::Call { id, tablespace, view, request } => {
                 // A run that is over is fenced: sites may have forgotten its commits.
-                if let Some(site) = self.site(tablespace, view)
-                    && !self.cluster.config().has_ended(id.run)
-                {
-                    self.serve_call(from, id, site, request.into_owned());
+                if !self.cluster.config().has_ended(id.run) {
+                    self.receive_call(from, id, tablespace, view, request.into_owned());
                 }
             }
             Message::Ask { id, query } => self.serve_query(from, id, &query),
@@ -125,6 +128,32 @@ impl Node {
             }
             Message::Deadlock(message) => self.receive_detection(message),
         }
+    }
+
+    /// A caller may learn of a view a moment before its own lock site does, so an early call is
+    /// kept for that moment instead of waiting to be resent.
+    fn receive_call(
+        self: &Arc<Self>,
+        from: NodeId,
+        id: CallId,
+        tablespace: TablespaceId,
+        view: ViewId,
+        request: Request,
+    ) {
+        if let Some(site) = self.site(tablespace, view) {
+            return self.serve_call(from, id, site, request);
+        }
+        let node = self.clone();
+        let serve_later = async move {
+            loop {
+                let opened = node.site_opened.notified();
+                match node.site(tablespace, view) {
+                    Some(site) => return node.serve_call(from, id, site, request),
+                    None => opened.await,
+                }
+            }
+        };
+        self.spawn(async move { _ = tokio::time::timeout(EARLY_CALL_LIFE, serve_later).await });
     }
 
     fn tick(self: &Arc<Self>, now: Instant) {
@@ -186,7 +215,10 @@ impl Service for Inbox {
     fn lead(&self, leadership: Arc<Leadership>) {
         let Some(node) = self.0.upgrade() else { return };
         match Site::open(node.clone(), leadership.clone()) {
-            Ok(site) => _ = node.sites.write().insert(leadership.tablespace(), site),
+            Ok(site) => {
+                node.sites.write().insert(leadership.tablespace(), site);
+                node.site_opened.notify_waiters();
+            }
             Err(error) => leadership.report(&error),
         }
     }

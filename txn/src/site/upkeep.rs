@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use quorate_replication::RunId;
 use tokio::time::Instant;
@@ -10,6 +11,10 @@ use super::{Site, State};
 use crate::locks::{Claim, Resource};
 use crate::record::Record;
 use crate::{InDoubt, LockRow, ProcessId, Timestamp, TxnId};
+
+/// Periodic duties share a runtime with heartbeats, so they skip a turn rather than wait for a
+/// large commit to leave the site's mutex.
+const BUSY_AFTER: Duration = Duration::from_millis(2);
 
 pub(super) struct Upkeep {
     /// Decisions that every participant has applied.
@@ -37,7 +42,7 @@ impl Site {
     }
 
     pub fn tick(self: &Arc<Self>, now: Instant) {
-        let state = &mut *self.state.lock();
+        let Some(state) = &mut self.state.try_lock_for(BUSY_AFTER) else { return };
         if self.has_lease() {
             state.upkeep.lease_lost_at = None;
         } else {
@@ -72,7 +77,7 @@ impl Site {
     /// Forgets decisions, runs and versions that nobody can ask for. If the view has ended, the
     /// next one does so instead.
     pub fn tidy(&self, now: Instant, oldest_snapshot: Option<Timestamp>) {
-        let state = &mut *self.state.lock();
+        let Some(state) = &mut self.state.try_lock_for(BUSY_AFTER) else { return };
         if !state.upkeep.forgettable.is_empty() {
             _ = self.append(&Record::Forget(std::mem::take(&mut state.upkeep.forgettable)));
         }
