@@ -5,6 +5,7 @@
 //! are simulated. [`run`] drives a [`Workload`] through seeded faults, stops the faults, demands that
 //! the cluster recovers, and has the workload judge what its clients saw.
 
+mod experiments;
 mod machine;
 mod nemesis;
 mod network;
@@ -12,9 +13,12 @@ mod operator;
 mod run;
 #[cfg(test)]
 mod scenarios;
+#[cfg(test)]
+mod transactions;
 pub mod workloads;
 mod world;
 
+pub use experiments::Experiment;
 pub use network::Weather;
 pub use run::{Planted, Summary, run};
 pub use workloads::Workload;

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use clap::Parser;
-use quorate_simulator::{Planted, log_prefix, run};
+use quorate_simulator::{Experiment, Planted, log_prefix, run};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
@@ -25,6 +25,9 @@ struct Arguments {
     /// Plant a bug, to see which seeds expose it.
     #[arg(long)]
     plant: Option<Planted>,
+    /// Instead, measure an experiment with the first seed and print its table.
+    #[arg(long)]
+    experiment: Option<Experiment>,
     /// Print the faults and the nodes' logs at this level.
     #[arg(long, default_value_t = LevelFilter::OFF)]
     log: LevelFilter,
@@ -38,6 +41,13 @@ fn main() -> ExitCode {
         .with(lines)
         .with(Targets::new().with_target("quorate", arguments.log))
         .init();
+
+    if let Some(experiment) = arguments.experiment {
+        let measured = experiment.run(arguments.seed, |row| println!("{row}"));
+        return measured
+            .inspect_err(|why| eprintln!("{why}"))
+            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
 
     let (next, failures, commits) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
     let work = || {

@@ -17,6 +17,9 @@ pub enum Planted {
     SkipSync,
     SkipSeal,
     SkipLeaseWait,
+    YesVoterTimesOut,
+    SkipRangeLock,
+    SkipAgentMerge,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -30,10 +33,16 @@ fn setup(seed: u64, planted: Option<Planted>) -> Setup {
     let mut random = fastrand::Rng::with_seed(!seed);
     let mut setup = Setup::new(seed, [3, 3, 3, 3, 4, 5, 5, 6, 7][random.usize(..9)]);
     setup.witnesses = usize::from(random.u8(..5) == 0);
+    // Short enough for a run to see versions collected and yes-voters lose patience.
+    setup.engine.retention = Duration::from_secs(3);
+    setup.engine.decision_timeout = Duration::from_millis(random.u64(50..2000));
     match planted {
         Some(Planted::SkipSync) => setup.ignore_syncs = true,
         Some(Planted::SkipSeal) => setup.tuning.planted_fault = Some(PlantedFault::SkipSeal),
         Some(Planted::SkipLeaseWait) => setup.tuning.planted_fault = Some(PlantedFault::SkipLeaseWait),
+        Some(Planted::YesVoterTimesOut) => setup.engine.faults.yes_voter_times_out = true,
+        Some(Planted::SkipRangeLock) => setup.engine.faults.skip_range_locks = true,
+        Some(Planted::SkipAgentMerge) => setup.engine.faults.skip_agent_merges = true,
         None => {}
     }
     setup

@@ -91,7 +91,7 @@ fn a_seed_repeats_exactly() {
 
 #[test]
 fn planted_bugs_are_caught() {
-    for planted in [Planted::SkipSync, Planted::SkipSeal, Planted::SkipLeaseWait] {
+    for planted in <Planted as clap::ValueEnum>::value_variants().iter().copied() {
         let caught = |seed| !matches!(std::panic::catch_unwind(|| run(seed, Some(planted))), Ok(Ok(_)));
         assert!((0..200).any(caught), "{planted:?} went unnoticed");
     }

@@ -1,15 +1,25 @@
 //! Clients, and the checks of what they saw. Any workload runs unchanged under any faults.
 
+mod append;
 mod bank;
+mod contention;
+mod history;
+mod wait_for;
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use quorate_txn::{Engine, TablespaceId};
+use quorate_txn::{Engine, Isolation, TablespaceId};
 
+pub use append::Append;
 pub use bank::Bank;
+pub use contention::Contention;
 
 use crate::{Violation, World};
+
+/// How long a deadlock may stand while every node is up. The network may still be losing messages.
+const DETECTION_LIMIT: Duration = Duration::from_secs(10);
 
 pub trait Workload {
     /// The clients of one run of one node. They end with it, or after [`Workload::stop`].
@@ -30,6 +40,12 @@ pub trait Workload {
     fn audit(self: Rc<Self>, engine: Engine) -> LocalBoxFuture<'static, Result<(), Violation>>;
 }
 
-pub(crate) fn choose(_random: &mut fastrand::Rng, tablespaces: &[TablespaceId]) -> Rc<dyn Workload> {
-    Rc::new(Bank::new(tablespaces))
+pub(crate) fn choose(random: &mut fastrand::Rng, tablespaces: &[TablespaceId]) -> Rc<dyn Workload> {
+    match random.u8(..6) {
+        0 => Rc::new(Append::new(Isolation::ReadCommitted, tablespaces)),
+        1 => Rc::new(Append::new(Isolation::RepeatableRead, tablespaces)),
+        2 => Rc::new(Append::new(Isolation::Serializable, tablespaces)),
+        3 => Rc::new(Contention::new(tablespaces, DETECTION_LIMIT)),
+        _ => Rc::new(Bank::new(tablespaces)),
+    }
 }
