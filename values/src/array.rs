@@ -247,9 +247,8 @@ impl Array {
         }
         match bounds.iter().map(|&(lower, upper)| Some(lower?..=upper?)).collect::<Option<Vec<Span>>>() {
             Some(spans) => self.assigned(&spans, &source.elements),
-            None => Err(error!(ARRAY_SUBSCRIPT_ERROR, "array slice subscript must provide both boundaries").with_detail(
-                "When assigning to a slice of an empty array value, slice boundaries must be fully specified.",
-            )),
+            None => Err(error!(ARRAY_SUBSCRIPT_ERROR, "array slice subscript must provide both boundaries")
+                .with_detail("An empty array has no boundaries of its own to supply.")),
         }
     }
 

@@ -162,7 +162,7 @@ impl Conversion {
                 env,
             }),
             (Method::ViaText, ..) => {
-                // Only an interval's modifier changes how it is read. Others apply afterwards, by this cast's rules.
+                // Only an interval's modifier changes how it is read. Others apply afterwards.
                 let to = if self.to.is(Type::INTERVAL) { self.to } else { self.to.unmodified() };
                 match value.as_str() {
                     Some(string) => text::parse(string, to, env),

@@ -143,7 +143,7 @@ impl TimeZone {
             Offsets::Abbreviated(rules, abbreviation) => {
                 let at = equivalent(instant);
                 let current = rules.to_offset_info(at);
-                // The abbreviation's latest meaning, or else its first. The search stops where rules only repeat.
+                // Its latest meaning, or else its first. The search stops where rules only repeat.
                 let later =
                     rules.following(at).take_while(|change| change.timestamp().as_second() < i32::MAX.into());
                 let mut changes =
@@ -175,10 +175,11 @@ impl TimeZone {
             Offsets::Fixed { offset, .. } => return *offset,
             Offsets::Rules(rules) | Offsets::Abbreviated(rules, _) => rules,
         };
-        let (AmbiguousOffset::Unambiguous { offset }
-        | AmbiguousOffset::Gap { before: offset, .. }
-        | AmbiguousOffset::Fold { after: offset, .. }) =
-            rules.to_ambiguous_timestamp(Rules::UTC.to_datetime(equivalent(local))).offset();
+        let offset = match rules.to_ambiguous_timestamp(Rules::UTC.to_datetime(equivalent(local))).offset() {
+            AmbiguousOffset::Unambiguous { offset } => offset,
+            AmbiguousOffset::Gap { before, .. } => before,
+            AmbiguousOffset::Fold { after, .. } => after,
+        };
         match self.offsets() {
             Offsets::Abbreviated(..) => {
                 self.offset_at(Timestamp(local.0.saturating_sub(i64::from(offset.seconds()) * SECOND)))

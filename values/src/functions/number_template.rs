@@ -291,7 +291,7 @@ impl<'a> Writer<'a> {
             match *node {
                 Node::Place { is_zero } if !template.is_roman => self.place(is_zero),
                 Node::Comma if self.after_digit => self.out.push(','),
-                Node::Sign { minus, plus } if if self.sign == '-' { minus } else { plus } => {
+                Node::Sign { minus, plus } if minus && self.sign == '-' || plus && self.sign == '+' => {
                     self.out.push(self.sign)
                 }
                 Node::Comma | Node::Sign { .. } => self.blank(),

@@ -69,14 +69,16 @@ pub(super) fn check_buckets(
     has_finite_bounds: bool,
     has_equal_bounds: bool,
 ) -> Result<()> {
-    let problem = match () {
-        _ if count <= 0 => "count must be greater than zero",
-        _ if has_nan => "operand, lower bound, and upper bound cannot be NaN",
-        _ if !has_finite_bounds => "lower and upper bounds must be finite",
-        _ if has_equal_bounds => "lower bound cannot equal upper bound",
-        _ => return Ok(()),
-    };
-    bail!(INVALID_ARGUMENT_FOR_WIDTH_BUCKET_FUNCTION, "{problem}")
+    let problems = [
+        (count <= 0, "count must be greater than zero"),
+        (has_nan, "operand, lower bound, and upper bound cannot be NaN"),
+        (!has_finite_bounds, "lower and upper bounds must be finite"),
+        (has_equal_bounds, "lower bound cannot equal upper bound"),
+    ];
+    match problems.into_iter().find(|problem| problem.0) {
+        Some((_, message)) => bail!(INVALID_ARGUMENT_FOR_WIDTH_BUCKET_FUNCTION, "{message}"),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn last_bucket(count: i64) -> Result<Value> {

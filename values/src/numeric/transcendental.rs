@@ -178,11 +178,11 @@ impl Numeric {
         let negative = self.is_negative() && exponent.trim_scale().big().is_odd();
         if !self.is_finite() || !exponent.is_finite() {
             let base = self.abs();
-            return Ok(match () {
-                _ if base == Numeric::ONE || exponent.is_zero() => Numeric::ONE,
-                _ if (base > Numeric::ONE) == exponent.is_negative() => Numeric::ZERO,
-                _ => Numeric::infinity(negative),
-            });
+            if base == Numeric::ONE || exponent.is_zero() {
+                return Ok(Numeric::ONE);
+            }
+            let vanishes = (base > Numeric::ONE) == exponent.is_negative();
+            return Ok(if vanishes { Numeric::ZERO } else { Numeric::infinity(negative) });
         }
         let power = match exponent.to_i64().and_then(|whole| i32::try_from(whole).ok()).filter(|_| is_whole) {
             Some(whole) => self.abs().whole_power(whole)?,
@@ -201,7 +201,7 @@ impl Numeric {
         } else if exponent_digits + ln_magnitude > 6 {
             if (*self > Numeric::ONE) == exponent.is_negative() { f64::MIN } else { f64::MAX }
         } else {
-            // PostgreSQL's estimate is this rough, and decides the scale when the result is near a power of ten.
+            // An estimate as rough as PostgreSQL's picks the same scale near a power of ten.
             let places = (8 - ln_magnitude).max(0);
             let rough = FixedPoint::with_digits(places);
             let ln = divide(rough.ln(self) * power_of_ten(places as u32), rough.one(), Rounding::Nearest);

@@ -84,7 +84,8 @@ fn too_complex() -> Error {
 
 impl Regex {
     pub fn cached(pattern: &str, options: Options) -> Result<Arc<Regex>> {
-        thread_local!(static CACHE: RefCell<Vec<(String, Options, Arc<Regex>)>> = const { RefCell::new(Vec::new()) });
+        type Entry = (String, Options, Arc<Regex>);
+        thread_local!(static CACHE: RefCell<Vec<Entry>> = const { RefCell::new(Vec::new()) });
         CACHE.with_borrow_mut(|cache| {
             match cache.iter().position(|entry| entry.0 == pattern && entry.1 == options) {
                 Some(index) => cache[..=index].rotate_right(1),

@@ -139,7 +139,8 @@ fn damaged_input_is_refused_or_read_soundly() {
 fn stored_forms_do_not_change() {
     const ROW: &str =
         "09d4fe1103021efb826162130202611008000000000000f83f190340420f1a04414008ff20054142414100";
-    const KEY: &str = "15fed431027ffffef2ccff3261620033610030203ff8000000000000391b0f42403a191d1d141dd75fff401901fe00190119021901";
+    const KEY: &str = "15fed431027ffffef2ccff3261620033610030203ff8000000000000\
+        391b0f42403a191d1d141dd75fff401901fe00190119021901";
     let samples = [
         (Type::INT8, "-300"),
         (Type::NUMERIC, "-12.50"),

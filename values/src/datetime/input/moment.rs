@@ -154,7 +154,7 @@ impl<'a> Moment<'a> {
             Shape::Date => self.whole_date(text),
             Shape::Number => match (self.label.take(), text.find('.')) {
                 (Some(label), _) => self.labelled(label, text),
-                (None, Some(_)) if if self.time_only { date_leads(false) } else { self.seen & DATE == 0 } => {
+                (None, Some(_)) if self.seen & DATE == 0 && (!self.time_only || date_leads(false)) => {
                     self.whole_date(text)
                 }
                 (None, Some(3..)) => self.run_together(text),

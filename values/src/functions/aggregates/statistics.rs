@@ -114,7 +114,7 @@ impl Moments {
         (self.count > lost_freedom).then(|| self.xx / (self.count - lost_freedom))
     }
 
-    /// PostgreSQL divides for one argument and multiplies by a reciprocal for two, which shows in the last digit.
+    /// PostgreSQL divides for one argument and multiplies by a reciprocal for two. The last digit shows it.
     fn with_point(self, x: f64, y: f64, is_pair: bool) -> Moments {
         let (count, sum_x, sum_y) = (self.count + 1.0, self.x + x, self.y + y);
         let (dx, dy) = (x * count - sum_x, y * count - sum_y);
