@@ -4,8 +4,8 @@ use ring::rand::{SecureRandom, SystemRandom};
 
 use super::ok;
 use crate::encoding::hash::hash_value;
-use crate::encoding::text::trim_space;
 use crate::encoding::row;
+use crate::encoding::text::trim_space;
 use crate::registry::{Body, WindowFunction};
 use crate::{Array, Call, Error, Numeric, Registry, Result, Value, bail, error};
 
@@ -58,7 +58,9 @@ pub(super) fn declare(r: &mut Registry) {
     r.function("enum_range(anyenum, anyenum) -> anyarray", enum_range).accepts_null().stable();
     r.function("gen_random_uuid() -> uuid", random_uuid).volatile();
     r.function("hashtext(text) -> int4", |c| ok(hash_value(&c.args[0], 0) as i32));
-    r.function("hashtextextended(text, int8) -> int8", |c| ok(hash_value(&c.args[0], c.int(1)? as u64) as i64));
+    r.function("hashtextextended(text, int8) -> int8", |c| {
+        ok(hash_value(&c.args[0], c.int(1)? as u64) as i64)
+    });
     r.function("booland_statefunc(bool, bool) -> bool", |c| ok(c.bool(0)? && c.bool(1)?));
     r.function("boolor_statefunc(bool, bool) -> bool", |c| ok(c.bool(0)? || c.bool(1)?));
 }
