@@ -4,9 +4,9 @@
 //! same, so a kept plan needs no further check, and a `REVOKE` holds from the next statement on.
 
 use quorate_catalog::tree::{Callee, ExprKind, Node};
-use quorate_catalog::{Authority, Column, Object, Oid, Privileges, Relation};
-use quorate_txn::TableMode;
-use quorate_values::Result;
+use quorate_catalog::{Authority, Column, Object, Oid, Privileges, Relation, oids};
+use quorate_txn::{Deadlock, ProcessId, TableMode};
+use quorate_values::{Result, bail};
 
 use super::{authority, denied, require};
 use crate::bind::{Bound, RelationUse};
@@ -38,6 +38,9 @@ pub fn check(cx: &Context, bound: &Bound) -> Result<()> {
 
 fn check_use(cx: &Context, authority: &Authority, used: &RelationUse) -> Result<()> {
     let Some(object @ Object::Relation(relation)) = cx.catalog().object(used.relation) else { return Ok(()) };
+    if relation.is_temporary() && cx.search_path().temporary != Some(relation.schema) {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot access temporary tables of other sessions");
+    }
     let whole = authority.privileges(object);
     let is_met = |&(privilege, position): &(Privileges, Option<usize>)| {
         let is_granted = |column: &Column| authority.column_privileges(column).contains(privilege);
@@ -90,6 +93,14 @@ pub fn check_lock(cx: &Context, role: Oid, table: Oid, mode: TableMode) -> Resul
             Err(denied(object))
         }
         _ => Ok(()),
+    }
+}
+
+/// Hides the statements of a deadlock's other members from a user who may not watch everyone.
+pub fn censor_deadlock(deadlock: &mut Deadlock, authority: &Authority, own: ProcessId) {
+    if !authority.acts_as(oids::READ_ALL_STATS_ROLE) {
+        let others = deadlock.members.iter_mut().filter(|member| member.process != own);
+        others.for_each(|member| member.statement = super::HIDDEN_STATEMENT.to_owned());
     }
 }
 

@@ -11,7 +11,7 @@ use quorate_catalog::{Authority, Catalog, Object, Oid, Privileges, RelationKind}
 use quorate_values::{Error, Result, error};
 
 pub(crate) use defaults::{admit, forget};
-pub use enforce::{check, check_lock, may_show, require_on_columns, without_password};
+pub use enforce::{censor_deadlock, check, check_lock, may_show, require_on_columns, without_password};
 pub(crate) use roles::{check_stored_setting, require_manager};
 
 use crate::context::Context;
@@ -56,6 +56,9 @@ pub(crate) fn tag(command: &AccessCommand) -> &'static str {
         DropOwned { .. } => "DROP OWNED",
     }
 }
+
+/// What is shown in place of a statement that the user may not see.
+pub(crate) const HIDDEN_STATEMENT: &str = "<insufficient privilege>";
 
 /// One privilege, as statements and `aclitem` values spell it.
 pub(crate) struct Privilege {

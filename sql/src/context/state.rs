@@ -183,8 +183,13 @@ impl SessionState {
     }
 
     #[cold]
-    pub(crate) fn note_failure(&self, error: quorate_txn::Error) -> Error {
+    pub(crate) fn note_failure(&self, mut error: quorate_txn::Error) -> Error {
         match error {
+            quorate_txn::Error::Deadlock(ref mut deadlock) => {
+                let catalog = self.node.schema.last_known().catalog;
+                let authority = catalog.authority(self.settings().current_user(), self.backend.database);
+                crate::access::censor_deadlock(deadlock, &authority, self.backend.process);
+            }
             quorate_txn::Error::StaleCatalog(version) => {
                 self.least_version.set(version.max(self.least_version.get()));
                 self.setback.set(Some(Setback::StaleCatalog));

@@ -1,7 +1,7 @@
 //! Column definitions: types, defaults, serial, identity and generated columns.
 
-use quorate_catalog::tree::{Expr, ExprKind};
-use quorate_catalog::{Column, ColumnDefault, ColumnNumber, Identity, Oid, Relation, RelationKind};
+use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
+use quorate_catalog::{Column, ColumnDefault, ColumnNumber, Oid, Relation, RelationKind};
 use quorate_values::{Category, Error, Kind, Result, Type, bail, error};
 
 use super::draft::Draft;
@@ -176,8 +176,10 @@ impl Draft<'_> {
 
     fn serial_default(&mut self, table: &Relation, column: &Column) -> Result<Expr> {
         let sequence = self.create_owned_sequence(table, column.number, &[])?;
-        let default = Some(ColumnDefault::Identity(Identity { sequence, always: false }));
-        self.binder().column_default(&Column { default, ..column.clone() })
+        let arguments = vec![Expr::constant(sequence, Type::REGCLASS)];
+        let callee = Callee::Builtin("nextval(regclass)".into());
+        let call = Call { callee, arguments, returns_set: false, style: CallStyle::Function };
+        self.assign_default(&column.name, column.ty, Expr::new(ExprKind::Call(Box::new(call)), Type::INT8))
     }
 
     /// Binds a DEFAULT clause. A plain NULL is no default, unless it overrides a domain's.

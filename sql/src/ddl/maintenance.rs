@@ -179,6 +179,8 @@ impl Draft<'_> {
                     columns.iter().try_for_each(|column| column_of(table, column).map(drop))?;
                     tables.extend(self.catalog.descendants(id).into_iter().cloned());
                 }
+                // `vacuumdb` names every system table.
+                None if id < quorate_catalog::oids::FIRST_USER => {}
                 None => self.cx.warning(error!(
                     WARNING,
                     "skipping \"{}\" --- only a table's owner can {verb} it", name.name

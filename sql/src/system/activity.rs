@@ -1,6 +1,6 @@
 //! What the sessions of every node are doing and waiting for.
 
-use quorate_catalog::{Authority, Oid, oids};
+use quorate_catalog::{Oid, oids};
 use quorate_txn::{Deadlock, DeadlockMember, LockRow, LockTarget, ProcessId, TablespaceId};
 use quorate_values::datetime::Timestamp;
 use quorate_values::encoding::text;
@@ -11,8 +11,6 @@ use super::{name_of, with_parts};
 use crate::access;
 use crate::context::{Activity, Context, State};
 use crate::schema::computed::{ComputedRelation, computed};
-
-const HIDDEN: &str = "<insufficient privilege>";
 
 pub(super) const POSTGRES_VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG from Statement |cx|
     pg_stat_activity = 12222 for Session { ref activity, is_visible, wait } in sessions(cx)? => {
@@ -37,7 +35,7 @@ pub(super) const POSTGRES_VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG
         backend_xid: XID,
         backend_xmin: XID,
         query_id: INT8,
-        query: TEXT = if is_visible { &activity.query } else { HIDDEN },
+        query: TEXT = if is_visible { &activity.query } else { access::HIDDEN_STATEMENT },
         backend_type: TEXT = is_visible.then_some("client backend"),
         node: TEXT = &activity.node,
     }
@@ -46,6 +44,11 @@ pub(super) const POSTGRES_VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG
         pid: INT4 = activity.process,
         ssl: BOOL = is_visible.then_some(activity.encrypted),
         version: TEXT, cipher: TEXT, bits: INT4, client_dn: TEXT, client_serial: NUMERIC, issuer_dn: TEXT,
+    }
+
+    // The counters that PostgreSQL has here are kept by node, in `quorate.stats`.
+    pg_stat_database = 12266 for (database, count) in session_counts(cx)? => {
+        datid: OID = database, datname: NAME = name_of(cx, database), numbackends: INT4 = count,
     }
 
     pg_locks = 12073 for Lock { row, relation, database, advisory } in locks(cx)? => {
@@ -70,7 +73,7 @@ pub(super) const POSTGRES_VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG
 };
 
 pub(super) const QUORATE_VIEWS: &[ComputedRelation] = computed! { in QUORATE_SCHEMA from Statement |cx|
-    deadlocks = 15010 for (deadlock, (place, member)) in with_parts(cx.wait_for(cx.engine().deadlocks())?.iter(), members) => {
+    deadlocks = 15010 for (deadlock, (place, member)) in with_parts(deadlocks(cx)?.iter(), members) => {
         detected_at: TIMESTAMPTZ = Timestamp::from_unix_micros(deadlock.detected_at as i64),
         victim: INT4 = deadlock.members[0].process,
         position: INT4 = place + 1,
@@ -80,10 +83,7 @@ pub(super) const QUORATE_VIEWS: &[ComputedRelation] = computed! { in QUORATE_SCH
         mode: TEXT = member.mode.name(),
         target: TEXT = member.target.to_string(),
         blocked_by: INT4 = deadlock.members[(place + 1) % deadlock.members.len()].process,
-        statement: TEXT = match member.process == cx.process() || sees_everyone(&access::authority(cx)) {
-            true => &member.statement,
-            false => HIDDEN,
-        },
+        statement: TEXT = &member.statement,
     }
 
     in_doubt = 15011 for prepared in cx.wait_for(cx.engine().in_doubt())? => {
@@ -95,8 +95,10 @@ pub(super) const QUORATE_VIEWS: &[ComputedRelation] = computed! { in QUORATE_SCH
     }
 };
 
-fn sees_everyone(authority: &Authority) -> bool {
-    authority.acts_as(oids::READ_ALL_STATS_ROLE)
+fn deadlocks(cx: &Context) -> Result<Vec<Deadlock>> {
+    let (mut deadlocks, authority) = (cx.wait_for(cx.engine().deadlocks())?, access::authority(cx));
+    deadlocks.iter_mut().for_each(|deadlock| access::censor_deadlock(deadlock, &authority, cx.process()));
+    Ok(deadlocks)
 }
 
 fn members(deadlock: &Deadlock) -> impl Iterator<Item = (usize, &DeadlockMember)> {
@@ -121,7 +123,7 @@ fn sessions(cx: &Context) -> Result<Vec<Session>> {
         locks.iter().filter(|lock| !lock.granted).map(|lock| (lock.process, lock_type(&lock.target)));
     let (awaited, authority): (FxHashMap<ProcessId, _>, _) = (awaited.collect(), access::authority(cx));
     let sessions = activities.into_iter().map(|activity| {
-        let is_visible = authority.acts_as(activity.user) || sees_everyone(&authority);
+        let is_visible = authority.acts_as(activity.user) || authority.acts_as(oids::READ_ALL_STATS_ROLE);
         let wait = match activity.state {
             State::Active => awaited.get(&activity.process).map(|kind| ("Lock", *kind)),
             _ => Some(("Client", "ClientRead")),
@@ -129,6 +131,12 @@ fn sessions(cx: &Context) -> Result<Vec<Session>> {
         Session { activity, is_visible, wait: wait.filter(|_| is_visible) }
     });
     Ok(sessions.collect())
+}
+
+fn session_counts(cx: &Context) -> Result<Vec<(Oid, usize)>> {
+    let sessions = cx.wait_for(cx.node().activity())?;
+    let count = |id| sessions.iter().filter(|session| session.database == id).count();
+    Ok(cx.catalog().databases().map(|database| (database.id, count(database.id))).collect())
 }
 
 fn lock_type(target: &LockTarget) -> &'static str {

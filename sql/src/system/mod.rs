@@ -15,7 +15,7 @@ mod tree_reference;
 use std::sync::Arc;
 
 use quorate_catalog::tree::Expr;
-use quorate_catalog::{Function, Oid, Relation, Schema, UserType, oids};
+use quorate_catalog::{Function, Object, Oid, Relation, Schema, UserType, oids};
 use quorate_values::Result;
 
 pub(crate) use functions::declare;
@@ -52,6 +52,13 @@ pub fn expression_text(names: Binder, expr: &Expr, table: &Relation) -> Result<S
 fn is_in_database(cx: &Context, schema: Oid) -> bool {
     let database = cx.catalog().schema(schema).map(|schema| schema.database);
     database == Some(cx.database()) || database == Some(oids::EVERY_DATABASE)
+}
+
+/// The object that is or contains `id`, unless it belongs to another database.
+fn local_container(cx: &Context, id: Oid) -> Option<&Object> {
+    let object = cx.catalog().container(id)?;
+    let database = crate::access::database_of(cx.catalog(), object).unwrap_or(oids::EVERY_DATABASE);
+    (database == cx.database() || database == oids::EVERY_DATABASE).then_some(object)
 }
 
 fn schemas(cx: &Context) -> impl Iterator<Item = &Arc<Schema>> {

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::deparse::Deparser;
 use crate::bind::Binder;
+use crate::context::Context;
 use crate::schema::computed::Cell;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -31,8 +32,20 @@ impl Cell for TreeReference {
 }
 
 impl TreeReference {
-    pub fn parse(text: &str) -> Option<Self> {
-        serde_json::from_str(text).ok()
+    /// `None` unless it points into the current database.
+    pub fn parse(cx: &Context, text: &str) -> Option<Self> {
+        use TreeReference::*;
+        let reference = serde_json::from_str(text).ok()?;
+        let (ColumnDefault(id, _)
+        | DomainDefault(id)
+        | ParameterDefaults(id)
+        | Check(id)
+        | IndexKeys(id)
+        | IndexPredicate(id)
+        | PartitionKeys(id)
+        | PartitionBound(id)
+        | Body(id)) = reference;
+        super::local_container(cx, id).map(|_| reference)
     }
 
     /// `None` if the tree is gone.

@@ -18,6 +18,7 @@ pub(super) fn builtin_name(signature: &str) -> &str {
 
 impl<'a> Deparser<'a> {
     pub(super) fn call(&mut self, call: &'a Call) -> Result<()> {
+        let mut arguments = &call.arguments[..];
         let gathers = match &call.callee {
             Callee::Builtin(signature) => {
                 let name = builtin_name(signature);
@@ -27,6 +28,10 @@ impl<'a> Deparser<'a> {
                     _ => self.identifier(name),
                 }
                 let function = registry().get(signature).ok_or_else(|| dangling("function"))?;
+                if !function.variadic {
+                    // Any further argument was added by the binder.
+                    arguments = arguments.get(..function.arguments.len()).unwrap_or(arguments);
+                }
                 function.variadic && function.arguments.last() != Some(&Type::ANY)
             }
             Callee::User(id) => {
@@ -37,7 +42,7 @@ impl<'a> Deparser<'a> {
             }
         };
         self.enclosed(true, |this| {
-            this.separated(", ", call.arguments.iter().enumerate(), |this, (index, argument)| {
+            this.separated(", ", arguments.iter().enumerate(), |this, (index, argument)| {
                 this.push(if gathers && index + 1 == call.arguments.len() { "VARIADIC " } else { "" });
                 this.expr(argument)
             })
@@ -93,7 +98,8 @@ impl<'a> Deparser<'a> {
         let mut pieces = template.split('$');
         self.push(pieces.next().unwrap_or_default());
         for piece in pieces {
-            self.form("", [&arguments[usize::from(piece.as_bytes()[0] - b'0')]], &piece[1..])?;
+            self.bare(&arguments[usize::from(piece.as_bytes()[0] - b'0')])?;
+            self.push(&piece[1..]);
         }
         Ok(true)
     }

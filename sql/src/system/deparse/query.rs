@@ -4,7 +4,7 @@ use quorate_catalog::tree::{
     Body, CallStyle, Cte, Distinct, Expr, ExprKind, Grouping, OutputColumn, Query, Select, SetOperation,
     SetOperator,
 };
-use quorate_values::Result;
+use quorate_values::{Category, Result};
 
 use super::{CLAUSE_INDENT, Deparser, Meaning, dangling};
 
@@ -170,6 +170,7 @@ impl<'a> Deparser<'a> {
             }
             ExprKind::Column(column) => self.column_name(*column).is_none(),
             ExprKind::Call(call) => self.pretty || call.style != CallStyle::Operator,
+            ExprKind::Cast { .. } => self.pretty || key.ty.category(self.names.catalog) != Category::String,
             _ => self.pretty,
         };
         self.enclosed(is_enclosed, |this| this.expr(key))

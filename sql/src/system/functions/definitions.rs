@@ -8,6 +8,7 @@ use crate::bind::Binder;
 use crate::context::Context;
 use crate::system::deparse::partition::partition_condition;
 use crate::system::deparse::{Deparser, routine};
+use crate::system::local_container;
 use crate::system::pg_catalog::classes::Class;
 use crate::system::pg_catalog::routines;
 use crate::system::tree_reference::TreeReference;
@@ -65,14 +66,14 @@ fn relation(cx: &Context, id: Oid) -> Option<&Relation> {
 }
 
 fn expression(cx: &Context, call: &Call) -> Result<Value> {
-    let text =
-        TreeReference::parse(call.text(0)?).and_then(|tree| tree.deparse(Binder::new(cx), is_pretty(call)));
+    let text = TreeReference::parse(cx, call.text(0)?)
+        .and_then(|tree| tree.deparse(Binder::new(cx), is_pretty(call)));
     text.transpose().map(Value::from)
 }
 
 fn constraint(cx: &Context, call: &Call) -> Result<Value> {
     let (id, deparser) = (oid(call, 0)?, Deparser::new(Binder::new(cx), is_pretty(call)));
-    let text = match cx.catalog().container(id) {
+    let text = match local_container(cx, id) {
         Some(Object::Relation(table)) => {
             table.constraint(id).map(|own| deparser.over(table).constraint(table, own))
         }

@@ -2,6 +2,7 @@
 
 mod conversions;
 mod definitions;
+mod describe;
 mod names;
 mod partitions;
 mod privileges;

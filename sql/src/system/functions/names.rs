@@ -21,6 +21,7 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("to_regprocedure(text) -> regprocedure", find),
     ("to_regnamespace(text) -> regnamespace", find),
     ("to_regrole(text) -> regrole", find),
+    ("pg_describe_object(oid, oid, int4) -> text", super::describe::describe_object),
     ("oidvectortypes(oidvector) -> text", type_list),
     ("pg_get_userbyid(oid) -> name", |cx, call| {
         let id = oid(call, 0)?;
@@ -134,7 +135,9 @@ fn classed_comment(cx: &Context, call: &Call) -> Result<Value> {
 }
 
 fn comment(cx: &Context, id: Oid, class: Option<Oid>, column: i64) -> Value {
-    let all = cx.catalog().container(id).map(|object| comments(cx.catalog(), object)).unwrap_or_default();
+    let all = crate::system::local_container(cx, id)
+        .map(|object| comments(cx.catalog(), object))
+        .unwrap_or_default();
     let mut found = all.into_iter().filter(|(of, _)| of.id == id && i64::from(of.column) == column);
     found.find(|(of, _)| class.is_none_or(|class| class == of.class)).map(|(_, text)| text).into()
 }

@@ -2,7 +2,7 @@
 
 use quorate_catalog::tree::Body;
 use quorate_catalog::{Persistence, Relation, RelationKind};
-use quorate_values::{Call, Result, Type, Value};
+use quorate_values::{Call, Error, Result, Type, Value};
 
 use super::{Declarations, oid, table};
 use crate::bind::Binder;
@@ -36,6 +36,10 @@ pub(super) const FUNCTIONS: Declarations = &[
             .position(|name| bare(name) == bare(wanted))
             .map_or(-1, |number| number as i32)
             .into())
+    }),
+    ("pg_export_snapshot() -> text", |_, _| {
+        Err(Error::unsupported("sharing a snapshot between sessions")
+            .with_hint("Run pg_dump without --jobs."))
     }),
     ("pg_tablespace_location(oid) -> text", |_, _| Ok("".into())),
     ("pg_relation_is_publishable(regclass) -> bool", |cx, call| {

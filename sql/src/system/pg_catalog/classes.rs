@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 
-use quorate_catalog::{IndexMethod, 
-    CheckOption, Column, ColumnDefault, Index, KeyPart, Oid, PartitionBound, PartitionStrategy, Persistence,
-    Relation, RelationKind, ReplicaIdentity, oids,
+use quorate_catalog::{
+    CheckOption, Column, ColumnDefault, Index, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy,
+    Persistence, Relation, RelationKind, ReplicaIdentity, oids,
 };
 use quorate_values::Result;
 
@@ -304,7 +304,7 @@ fn has_default(column: &Column) -> bool {
     matches!(column.default, Some(ColumnDefault::Expression(_) | ColumnDefault::Generated(_)))
 }
 
-pub(super) fn defaulted_columns(table: &Relation) -> impl Iterator<Item = &Column> {
+pub fn defaulted_columns(table: &Relation) -> impl Iterator<Item = &Column> {
     table.live_columns().filter(|column| has_default(column))
 }
 

@@ -33,10 +33,10 @@ pub(super) const BTREE_METHOD: Oid = 403;
 pub(super) const HASH_METHOD: Oid = 405;
 const GIN_METHOD: Oid = 2742;
 /// Schema `quorate` is shown as a built-in extension, which is what keeps `pg_dump` from dumping it.
-const QUORATE_EXTENSION: Oid = 15999;
+pub(super) const QUORATE_EXTENSION: Oid = 15999;
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.
-fn default_id(table: Oid, column: ColumnNumber) -> Oid {
+pub(super) fn default_id(table: Oid, column: ColumnNumber) -> Oid {
     const COLUMNS_PER_TABLE: Oid = 1601;
     1 << 31 | table.wrapping_mul(COLUMNS_PER_TABLE).wrapping_add(column as Oid)
 }

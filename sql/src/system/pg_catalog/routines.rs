@@ -107,7 +107,9 @@ fn routines(cx: &Context) -> impl Iterator<Item = (Cow<'_, Function>, Option<Bod
 /// A user's function, or a built-in one described as if it were.
 pub fn routine(cx: &Context, id: Oid) -> Option<Cow<'_, Function>> {
     match cx.catalog().function(id) {
-        Some(function) => Some(Cow::Borrowed(function)),
+        Some(function) => {
+            crate::system::is_in_database(cx, function.schema).then_some(Cow::Borrowed(function))
+        }
         None => {
             let (first, _) = Binder::builtin_functions().next()?;
             let builtin = crate::functions::registry().all().get(id.checked_sub(first)? as usize)?;
