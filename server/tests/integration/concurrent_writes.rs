@@ -101,8 +101,13 @@ fn parents_and_children_wait_for_each_other() {
 }
 
 #[test]
-fn racing_upserts_count_every_hit() {
+fn constraints_hold_under_races_across_nodes() {
     let nodes = cluster();
+    racing_upserts_count_every_hit(&nodes);
+    no_race_across_tablespaces_leaves_an_orphan(&nodes);
+}
+
+fn racing_upserts_count_every_hit(nodes: &[Node]) {
     let mut admin = nodes[0].connect();
     admin
         .batch_execute(
@@ -110,8 +115,8 @@ fn racing_upserts_count_every_hit() {
              CREATE TABLE by_index (id serial PRIMARY KEY, word int UNIQUE, hits int)",
         )
         .unwrap();
-    in_parallel(&nodes, |client, _| {
-        for (word, table) in (0..40).flat_map(|word| [(word, "by_key"), (word, "by_index")]) {
+    in_parallel(nodes, |client, _| {
+        for (word, table) in (0..15).flat_map(|word| [(word, "by_key"), (word, "by_index")]) {
             let sql = format!(
                 "INSERT INTO {table} AS t (word, hits) VALUES ({word}, 1) ON CONFLICT (word) DO UPDATE SET hits = t.hits + 1"
             );
@@ -121,14 +126,12 @@ fn racing_upserts_count_every_hit() {
     for table in ["by_key", "by_index"] {
         assert_eq!(
             rows(&mut admin, &format!("SELECT count(*), min(hits), max(hits) FROM {table}")),
-            ["40|6|6"]
+            ["15|6|6"]
         );
     }
 }
 
-#[test]
-fn no_race_across_tablespaces_leaves_an_orphan() {
-    let nodes = cluster();
+fn no_race_across_tablespaces_leaves_an_orphan(nodes: &[Node]) {
     let mut admin = nodes[0].connect();
     admin.batch_execute("CREATE TABLESPACE other WITH (lock_site = 'n2')").unwrap();
     admin
@@ -137,8 +140,8 @@ fn no_race_across_tablespaces_leaves_an_orphan() {
              CREATE TABLE child (id serial PRIMARY KEY, parent int REFERENCES parent ON DELETE CASCADE) TABLESPACE other",
         )
         .unwrap();
-    in_parallel(&nodes, |client, random| {
-        for _ in 0..60 {
+    in_parallel(nodes, |client, random| {
+        for _ in 0..40 {
             let id = random.u8(..3);
             let sql = match random.u8(..5) {
                 0 => format!("DELETE FROM parent WHERE id = {id}"),

@@ -30,7 +30,7 @@ pub fn backfill(cx: &Context, table: &Relation, index: &Index, keys: &[Vec<u8>])
         if locked.skipped {
             busy.push(key.clone());
         } else if let Some(row) = locked.row {
-            entries.extend(prepared.entry(cx, key, &layout::decode_row(table, &row)?)?);
+            entries.extend(prepared.entries(cx, key, &layout::decode_row(table, &row)?)?);
         }
     }
     entries.sort_by(|a, b| a.key.cmp(&b.key));

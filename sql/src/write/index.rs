@@ -137,6 +137,16 @@ impl SecondaryIndex {
         Ok(found.into_iter().map(|term| layout::term_key(term, row_key)).collect())
     }
 
+    /// All of a row's entries.
+    pub fn entries(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<SmallVec<[Entry; 1]>> {
+        if !self.is_inverted {
+            return Ok(self.entry(cx, row_key, row)?.into_iter().collect());
+        }
+        let value = layout::encode_entry(row_key, []);
+        let entry = |key| Entry { key, value: value.clone(), unique_prefix: None };
+        Ok(self.term_keys(cx, row_key, row)?.into_iter().map(entry).collect())
+    }
+
     /// A row's entry in an index that is not inverted.
     pub fn entry(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<Option<Entry>> {
         if !self.covers(cx, row)? {

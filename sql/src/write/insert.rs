@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, VecDeque};
 
 use quorate_values::{Result, Value, error};
 
-use super::batch::{BATCH_BYTES, BATCH_ROWS};
+use super::batch::BATCH_BYTES;
 use super::conflict::{Conflict, Wanted};
 use super::layout;
+use super::lock::check_not_overwritten;
 use super::plan::{ConflictUpdate, Insert, ModifyPlan, OnConflict, evaluate_row, fill_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
@@ -71,7 +72,7 @@ impl<'p> Insertion<'p> {
     fn propose(&mut self, run: &mut Run, on_conflict: &OnConflict) -> Result<()> {
         let (cx, target) = (run.context(), &self.plan.target);
         let mut bytes = 0;
-        while self.proposals.len() < BATCH_ROWS
+        while self.proposals.len() < self.plan.target.batch_rows()
             && bytes < BATCH_BYTES
             && let Some(row) = self.next_values(run)?
         {
@@ -133,6 +134,9 @@ impl<'p> Insertion<'p> {
             return Ok(None);
         }
         let row = update.assignments.apply(run, &self.plan.slots)?;
+        if self.plan.target.is_reentered {
+            check_not_overwritten(cx, table.space, &conflict.key, &conflict.row)?;
+        }
         if !self.plan.target.keeps(cx, table, &row)? {
             return Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification").with_detail(
                 "The result tuple would appear in a different partition than the original tuple.",

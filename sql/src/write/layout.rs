@@ -9,6 +9,8 @@
 //! A row ends before the columns that were added after it was written, and a dropped column keeps its
 //! place, so neither change rewrites a table. Nothing is ever decoded from a key.
 
+use std::cell::RefCell;
+
 use bytes::Bytes;
 use quorate_catalog::{ColumnNumber, Index, IndexKey, Relation};
 use quorate_txn::{Space, SpaceId, TableLock, TableMode, TablespaceId};
@@ -18,9 +20,10 @@ use quorate_values::{Error, Result, Value, error};
 
 /// The longest encoded key of a row or an index.
 pub const MAX_KEY_BYTES: usize = 8191;
-/// Room for a typical key or row, so that encoding one allocates once.
+/// Room for a typical key, so that encoding one allocates once.
 const USUAL_KEY_BYTES: usize = 32;
-const USUAL_VALUE_BYTES: usize = 16;
+/// The largest buffer for encoding values that a thread keeps.
+const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 pub type Key = Vec<u8>;
 
@@ -75,10 +78,22 @@ pub(super) fn move_marker(key: &[u8]) -> Key {
     [key, &[AFTER_ALL]].concat()
 }
 
+/// What `write` appends, in one allocation of just that size.
+fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
+    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+    BUFFER.with_borrow_mut(|buffer| {
+        buffer.clear();
+        write(buffer);
+        if buffer.capacity() > KEPT_BUFFER_BYTES {
+            std::mem::take(buffer).into()
+        } else {
+            Bytes::copy_from_slice(buffer)
+        }
+    })
+}
+
 pub(super) fn encode_row(values: &[Value]) -> Bytes {
-    let mut out = Vec::with_capacity(USUAL_VALUE_BYTES * values.len());
-    row::encode(values, &mut out);
-    out.into_boxed_slice().into()
+    encoded(|out| row::encode(values, out))
 }
 
 /// One value for each column position; NULL for a dropped column.
@@ -96,11 +111,11 @@ pub fn decode_row(table: &Relation, stored: &[u8]) -> Result<Vec<Value>> {
 }
 
 pub(super) fn encode_entry<'a>(row_key: &[u8], covered: impl IntoIterator<Item = &'a Value>) -> Bytes {
-    let mut out = Vec::with_capacity(row_key.len() + USUAL_KEY_BYTES);
-    out.extend((row_key.len() as u16).to_le_bytes());
-    out.extend(row_key);
-    row::encode(covered, &mut out);
-    out.into_boxed_slice().into()
+    encoded(|out| {
+        out.extend((row_key.len() as u16).to_le_bytes());
+        out.extend(row_key);
+        row::encode(covered, out);
+    })
 }
 
 /// Splits the value of an index entry into the row's key and the row encoding of what the index covers.

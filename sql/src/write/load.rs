@@ -1,9 +1,10 @@
 //! Inserts rows that come from outside a plan, as in COPY and CREATE TABLE AS, in bounded memory.
 
-use quorate_catalog::Oid;
+use quorate_catalog::tree::Node;
+use quorate_catalog::{ColumnDefault, Oid};
 use quorate_values::{Result, Value};
 
-use super::target::{Target, Writes};
+use super::target::{Target, Writes, runs_statements};
 use crate::context::Context;
 use crate::execute::RowExpressions;
 
@@ -21,13 +22,17 @@ pub struct RowWriter {
 impl RowWriter {
     /// Takes the table locks. Columns whose positions are not in `given` get their defaults.
     pub fn new(cx: &Context, table: Oid, given: &[usize]) -> Result<Self> {
-        let target = Target::new(cx.catalog(), table, false)?;
+        let mut target = Target::new(cx.catalog(), table, false)?;
         let writes = target.declare_all(cx);
         cx.start()?;
 
-        let omitted = target.root.live_columns().filter(|column| !given.contains(&column.position()));
+        let root = target.root.clone();
+        let omitted = root.live_columns().filter(|column| !given.contains(&column.position()));
         let omitted: Vec<_> = omitted.filter(|column| column.generated().is_none()).collect();
         let defaults = super::compile_defaults(cx, &omitted)?;
+        target.is_reentered |= omitted.iter().any(|column| {
+            matches!(&column.default, Some(ColumnDefault::Expression(it)) if runs_statements(cx.catalog(), Node::Expr(it)))
+        });
         let defaulted = omitted.iter().map(|column| column.position()).collect();
         let is_whole = given.iter().copied().eq(0..target.root.columns.len());
         let given = (!is_whole).then(|| given.to_vec());

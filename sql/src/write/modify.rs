@@ -12,11 +12,12 @@ use quorate_txn::{LockRequest, Locked};
 use quorate_values::{Result, error};
 use rustc_hash::FxHashSet;
 
-use super::batch::{BATCH_BYTES, BATCH_ROWS};
+use super::batch::BATCH_BYTES;
+use super::layout;
+use super::lock::{changed_by_function, check_not_moved, check_not_overwritten};
 use super::plan::{Change, Command, Effect, ModifyPlan, evaluate_row, read_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
-use super::{check_not_moved, layout};
 use crate::execute::{Operator, Run, SourceRow, SourceRows};
 
 /// A row of the source, with what its snapshot version calls for.
@@ -78,7 +79,10 @@ impl<'p> Modification<'p> {
         let leaf = self.plan.target.leaf(cx, &mut self.writes, table)?;
         let request = LockRequest::existing(self.change.lock_mode());
         let locked = cx.wait(cx.statement().lock(leaf.table.space, &key, request))?;
-        let Some(stored) = locked.row.filter(|_| !locked.written_by_statement) else { return Ok(None) };
+        if locked.written_by_statement {
+            return self.meet_again();
+        }
+        let Some(stored) = locked.row else { return Ok(None) };
         self.plan.source.load_target(run, table, &stored)?;
         self.apply(run, &self.change.clauses[0].effect, leaf, &key, &stored)
     }
@@ -95,7 +99,7 @@ impl<'p> Modification<'p> {
 
     fn gather(&mut self, run: &mut Run) -> Result<()> {
         let mut bytes = 0;
-        while self.candidates.len() < BATCH_ROWS
+        while self.candidates.len() < self.plan.target.batch_rows()
             && bytes < BATCH_BYTES
             && let Input::Rows(source) = &mut self.input
         {
@@ -171,6 +175,9 @@ impl<'p> Modification<'p> {
 
     /// What becomes of a row that the statement has already written.
     fn meet_again(&self) -> Result<Option<Written>> {
+        if self.plan.target.is_reentered && !self.change.may_repeat {
+            return Err(changed_by_function());
+        }
         if self.change.command != Command::Merge {
             return Ok(None);
         }
@@ -200,12 +207,17 @@ impl<'p> Modification<'p> {
             layout::decode_row(&table.relation, stored)?
         };
         let old = Version { table, key, row: &row };
+        let is_reentered = self.plan.target.is_reentered;
+        let confirm =
+            || if is_reentered { check_not_overwritten(cx, table.space, key, stored) } else { Ok(()) };
         match effect {
             Effect::Update(assignments) => {
                 let new = assignments.apply(run, slots)?;
+                confirm()?;
                 self.plan.target.update(cx, &mut self.writes, old, new).map(Some)
             }
             Effect::Delete => {
+                confirm()?;
                 if self.change.command == Command::Merge {
                     self.writes.batch.strengthen_lock(table.space, key);
                 }

@@ -8,7 +8,7 @@ use quorate_values::{Result, Value};
 use super::conflict::Arbiters;
 use super::insert::Insertion;
 use super::modify::Modification;
-use super::target::{Target, Written};
+use super::target::{Target, Written, runs_statements};
 use super::violation;
 use crate::execute::{Operator, Run};
 use crate::plan::{Planner, Scalar, Slot, Source};
@@ -118,7 +118,8 @@ pub(super) fn evaluate_row(run: &mut Run, values: &[Scalar]) -> Result<Vec<Value
 
 pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     let is_insert = matches!(modify.action, tree::Action::Insert(_));
-    let target = Target::new(planner.catalog(), modify.target.table, !is_insert && !modify.target.only)?;
+    let mut target = Target::new(planner.catalog(), modify.target.table, !is_insert && !modify.target.only)?;
+    target.is_reentered |= runs_statements(planner.catalog(), tree::Node::Modify(modify));
     planner.uses_table(&target.root, TableMode::RowExclusive);
     let (source, values) = match &modify.action {
         tree::Action::Insert(insert) => planner.query_source(&insert.rows)?,

@@ -111,11 +111,10 @@ pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> 
     let prepared = SecondaryIndex::new(cx.catalog(), table, index)?;
     let mut filler = SpaceFiller::new(cx, table, prepared.space);
     scan_table(cx, table, |row_key, row| {
-        if prepared.is_inverted {
-            let (keys, value) = (prepared.term_keys(cx, row_key, &row)?, layout::encode_entry(row_key, []));
-            return keys.into_iter().try_for_each(|key| filler.push(key, value.clone()));
-        }
-        prepared.entry(cx, row_key, &row)?.map_or(Ok(()), |entry| filler.push(entry.key, entry.value))
+        prepared
+            .entries(cx, row_key, &row)?
+            .into_iter()
+            .try_for_each(|entry| filler.push(entry.key, entry.value))
     })?;
     filler.finish(index.unique)?;
     if prepared.deferrable_constraint.is_some() {

@@ -6,7 +6,9 @@ use quorate_values::{Error, Result, Type, Value, error};
 
 use super::batch::Duplicate;
 use super::layout::{self, MAX_KEY_BYTES};
+use crate::bind::Binder;
 use crate::context::Context;
+use crate::system::expression_text;
 
 /// How much of each value of a failing row is shown.
 const SHOWN_VALUE_BYTES: usize = 64;
@@ -44,7 +46,9 @@ fn show_key<'a>(
 ) -> (String, String) {
     let name = |part: &KeyPart| match part {
         KeyPart::Column(number) => text::quote_identifier(&table.column(*number).name).into_owned(),
-        KeyPart::Expression { .. } => "expression".to_owned(),
+        KeyPart::Expression { expression, .. } => {
+            expression_text(Binder::new(cx), expression, table).unwrap_or_default()
+        }
     };
     let shown = parts.into_iter().zip(values).map(|(part, value)| {
         (
