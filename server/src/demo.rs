@@ -15,7 +15,27 @@ use crate::options::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_SQL_PORT};
 
 const NODES: usize = 3;
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-const COMMANDS: &str = "Type `kill n1` or `start n1` to stop or revive a node. Ctrl-C removes everything.";
+const COMMANDS: &str = "Type `bench` for a minute of DebitCredit, and `kill n1` or `start n1` to stop or revive \
+                        a node.\nCtrl-C removes everything.";
+const LOAD: &str = "--scale 1 --clients 4 --rate 500 --seconds 60";
+
+/// A child that is killed when this is dropped.
+struct Process(Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // Either call fails only if the process has already gone.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// This program again, unaffected by the user's variables.
+fn quorate() -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.env_clear().stdin(Stdio::null());
+    Ok(command)
+}
 
 struct Node {
     name: String,
@@ -23,7 +43,7 @@ struct Node {
     sql: SocketAddr,
     peer: SocketAddr,
     http: SocketAddr,
-    process: Option<Child>,
+    process: Option<Process>,
 }
 
 impl Node {
@@ -32,26 +52,15 @@ impl Node {
     }
 
     fn start(&mut self, peers: &str) -> Result<()> {
-        self.kill();
+        self.process = None;
         let log = File::options().create(true).append(true).open(self.log())?;
-        let mut command = Command::new(std::env::current_exe()?);
-        command
-            .env_clear()
-            .args(["start", "--name", &self.name, "--join", peers, "--data"])
-            .arg(&self.folder);
+        let mut command = quorate()?;
+        command.args(["start", "--name", &self.name, "--join", peers, "--data"]).arg(&self.folder);
         for (flag, address) in [("--listen", self.sql), ("--peer-listen", self.peer), ("--http", self.http)] {
             command.arg(flag).arg(address.to_string());
         }
-        self.process = Some(command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).spawn()?);
+        self.process = Some(Process(command.stdout(log.try_clone()?).stderr(log).spawn()?));
         Ok(())
-    }
-
-    fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            // Either call fails only if the process has already gone.
-            let _ = process.kill();
-            let _ = process.wait();
-        }
     }
 
     async fn ready(&self) -> Result<()> {
@@ -63,12 +72,6 @@ impl Node {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         Ok(())
-    }
-}
-
-impl Drop for Node {
-    fn drop(&mut self) {
-        self.kill();
     }
 }
 
@@ -111,22 +114,38 @@ async fn supervise(folder: &Path) -> Result<()> {
     }
     println!("\nLook around with `TABLE quorate.nodes;` and `TABLE quorate.copies;`.\n{COMMANDS}");
 
-    let mut lines = typed_lines();
+    obey(&mut nodes, &peers).await?;
+    std::future::pending().await
+}
+
+/// Carries out typed commands until the input ends.
+async fn obey(nodes: &mut [Node], peers: &str) -> Result<()> {
+    let (mut lines, mut load) = (typed_lines(), None);
     while let Some(line) = lines.recv().await {
-        let (verb, name) = line.trim().split_once(' ').unwrap_or_default();
+        let (verb, name) = line.trim().split_once(' ').unwrap_or((line.trim(), ""));
         match (verb, nodes.iter_mut().find(|node| node.name == name.trim())) {
             ("kill", Some(node)) => {
-                node.kill();
+                node.process = None;
                 println!("{} is down.", node.name);
             }
             ("start", Some(node)) => {
-                node.start(&peers)?;
+                node.start(peers)?;
                 println!("{} is starting.", node.name);
+            }
+            ("bench", _) => {
+                drop(load.take());
+                load = Some(start_load(nodes)?);
             }
             _ => println!("{COMMANDS}"),
         }
     }
-    std::future::pending().await
+    Ok(())
+}
+
+fn start_load(nodes: &[Node]) -> Result<Process> {
+    let hosts: Vec<_> = nodes.iter().map(|node| node.sql.to_string()).collect();
+    let url = format!("postgresql://postgres@{}/postgres", hosts.join(","));
+    Ok(Process(quorate()?.args(["bench", "--url", &url]).args(LOAD.split(' ')).spawn()?))
 }
 
 pub fn run() -> Result<()> {

@@ -89,6 +89,10 @@ pub struct StartOptions {
     #[arg(long, env = "QUORATE_REQUIRE_TLS", value_parser = BoolishValueParser::new())]
     pub require_tls: bool,
 
+    /// Extra waits for a missing vote or decision in two-phase commit; 0 gives the basic protocol
+    #[arg(long, env = "QUORATE_SECOND_CHANCES", value_name = "N", default_value_t = quorate_txn::Options::default().second_chances)]
+    pub second_chances: u32,
+
     /// One of error, warn, info, debug and trace
     #[arg(long, env = "QUORATE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,

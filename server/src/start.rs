@@ -118,7 +118,8 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
         cluster = join(options, network) => cluster?,
         () = &mut stop => return Ok(()),
     };
-    let engine = Engine::start(cluster.clone(), quorate_txn::Options::default());
+    let commits = quorate_txn::Options { second_chances: options.second_chances, ..Default::default() };
+    let engine = Engine::start(cluster.clone(), commits);
     let node = Node::start(cluster.clone(), engine, options.max_connections.get());
     let open = async {
         if !options.witness {

@@ -10,6 +10,9 @@ use super::{Cell, Mark, json_lines};
 const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];
 const ORDERS: [DateOrder; 2] = [DateOrder::Dmy, DateOrder::Mdy];
 
+/// From 1950 to 2050.
+const SERIAL_DATES: std::ops::Range<f64> = 18_264.0..54_789.0;
+
 /// A line, and the value on it.
 type Example = Option<(u64, String)>;
 
@@ -56,6 +59,8 @@ pub struct Profile {
     containers: u64,
     /// Values that are a number with a unit or a currency sign.
     measures: u64,
+    /// Numbers that could be the days by which spreadsheets count dates.
+    serial_dates: u64,
     /// For each decimal mark, whether some number is not a `bigint`.
     needs_numeric: [bool; 2],
     /// Some digits would not survive as a number, as in a postcode or a telephone number.
@@ -81,6 +86,7 @@ impl Profile {
         for (needs_numeric, number) in self.needs_numeric.iter_mut().zip(&numbers) {
             *needs_numeric |= number.as_ref().is_some_and(|number| number.parse::<i64>().is_err());
         }
+        self.serial_dates += u64::from(text.parse().is_ok_and(|days: f64| SERIAL_DATES.contains(&days)));
         if numbers == [None, None] {
             let quantity =
                 text.trim_end_matches(|c: char| !c.is_ascii_digit()).trim_start_matches(['$', '€', '£', '¥']);
@@ -124,6 +130,11 @@ impl Profile {
         } else if self.booleans == self.values {
             "boolean"
         } else if !self.has_codes && is_mostly(&self.numbers, "numbers")? {
+            if self.serial_dates == self.values {
+                eprintln!(
+                    "Note: column {name} is stored as numbers. If they are a spreadsheet's dates, save them as dates."
+                );
+            }
             if self.needs_numeric[mark as usize] { "numeric" } else { "bigint" }
         } else if is_mostly(&self.dates, "dates")? {
             ensure!(

@@ -10,7 +10,7 @@ use pgwire::messages::startup::{
 };
 use pgwire::messages::{DecodeContext, Message};
 use quorate_catalog::{Catalog, oids};
-use quorate_sql::context::Node;
+use quorate_sql::context::{LoginCatalog, Node};
 use quorate_sql::fiber;
 use quorate_sql::session::password::{Verifier, random_bytes};
 use quorate_sql::session::{Client, Login, Session};
@@ -74,13 +74,15 @@ impl Gate {
             .node
             .get()
             .ok_or_else(|| error!(CANNOT_CONNECT_NOW, "the database system is starting up"))?;
-        let catalog = fiber::wait(node.login_catalog());
+        let LoginCatalog { catalog, is_current: is_catalog_current } = fiber::wait(node.login_catalog());
         self.authenticate(wire, &catalog, &request.user, client)?;
         wire.send_message(&Authentication::Ok)?;
 
         let Request { user, database, settings } = &request;
-        let mut session =
-            Session::open(node, &Login { catalog: &catalog, user, database, settings, client, encrypted })?;
+        let mut session = Session::open(
+            node,
+            &Login { catalog: &catalog, is_catalog_current, user, database, settings, client, encrypted },
+        )?;
         let backend = session.backend().clone();
         session.report_settings(wire);
         wire.send_message(&BackendKeyData::new(backend.process, SecretKey::I32(backend.secret)))?;

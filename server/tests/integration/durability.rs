@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use postgres::{Client, Config, NoTls};
 
-use crate::harness::{Node, cluster, eventually, lock_site, rows, sqlstate, wait_healthy};
+use crate::harness::{Node, cluster, eventually, lock_site, rows, wait_healthy};
 
 const WRITERS: i32 = 3;
 const COMMITS_BETWEEN_FAULTS: usize = 60;
@@ -126,6 +126,7 @@ fn the_cluster_views_answer_without_a_quorum() {
     let mut client = nodes[0].connect();
     let available = "SELECT count(*) FROM quorate.tablespaces WHERE available";
     eventually("the loss is noticed", || (rows(&mut client, available) == ["0"]).then_some(()));
-    assert_eq!(sqlstate(client.batch_execute("TABLE entries")), "57P03");
+    let refusal = eventually("the lease runs out", || client.batch_execute("TABLE entries").err());
+    assert_eq!(refusal.code().unwrap().code(), "57P03");
     assert_eq!(rows(&mut nodes[0].connect(), "SELECT name FROM quorate.nodes WHERE state = 'up'"), ["n0"]);
 }

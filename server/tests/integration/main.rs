@@ -12,3 +12,4 @@ mod raw;
 mod scripts;
 mod sessions;
 mod startup;
+mod tools;

@@ -15,6 +15,7 @@ use crate::fiber;
 
 /// Calls of [`Interrupts::tick`] between two looks at the clock.
 const TICKS_PER_CHECK: u32 = 128;
+const TICKS_PER_STATEMENT: u32 = 32;
 /// How long a statement computes before the thread's other sessions get a turn.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
@@ -33,7 +34,6 @@ impl Interrupts {
 
     /// Starts the statement timer, unless an earlier message of the same statement has.
     pub(crate) fn arm(&self, timeout: Option<Duration>) {
-        self.ticks_left.set(TICKS_PER_CHECK);
         if let (Some(timeout), None) = (timeout, self.deadline.get()) {
             self.deadline.set(Some(Instant::now() + timeout));
         }
@@ -49,7 +49,19 @@ impl Interrupts {
 
     pub(crate) fn disarm(&self) {
         self.deadline.set(None);
+    }
+
+    /// The session is about to wait for its client, after which it has a whole new time slice.
+    pub(crate) fn rest(&self) {
+        self.ticks_left.set(TICKS_PER_CHECK);
         self.slice_end.set(None);
+    }
+
+    /// Counts a statement's own cost, so that a long run of short ones shares the thread too.
+    #[inline]
+    pub(crate) fn begin_statement(&self) -> Result<()> {
+        self.ticks_left.set(self.ticks_left.get().saturating_sub(TICKS_PER_STATEMENT));
+        self.tick()
     }
 
     #[inline]

@@ -22,7 +22,7 @@ use quorate_txn::{Access, CatalogVersion, Engine, ProcessId, Statement, TableLoc
 use quorate_values::{Error, Result, SqlState, Value, error, sqlstate};
 
 pub use backend::{Activity, Backend, Notification, Signal, State};
-pub use node::Node;
+pub use node::{LoginCatalog, Node};
 pub(crate) use state::{CatalogView, Modes, Setback};
 pub use state::{Notice, SessionState, Severity, TransactionLocal};
 

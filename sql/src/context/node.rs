@@ -37,6 +37,11 @@ pub struct Node {
     backends: Mutex<Backends>,
 }
 
+pub struct LoginCatalog {
+    pub catalog: Arc<Catalog>,
+    pub is_current: bool,
+}
+
 #[derive(Default)]
 struct Backends {
     open: BTreeMap<ProcessId, Arc<Backend>>,
@@ -65,10 +70,10 @@ impl Node {
 
     /// The catalog to authenticate against: the current one if it can be had soon, else the last
     /// known, so that operators can log in to look at a cluster that has lost its quorum.
-    pub async fn login_catalog(&self) -> Arc<Catalog> {
+    pub async fn login_catalog(&self) -> LoginCatalog {
         match tokio::time::timeout(LOGIN_CATALOG_TIMEOUT, self.schema.current()).await {
-            Ok(Ok(current)) => current.catalog,
-            _ => self.schema.last_known().catalog,
+            Ok(Ok(current)) => LoginCatalog { catalog: current.catalog, is_current: true },
+            _ => LoginCatalog { catalog: self.schema.last_known().catalog, is_current: false },
         }
     }
 

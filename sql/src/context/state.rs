@@ -6,10 +6,10 @@ use std::future::Future;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use quorate_catalog::{Catalog, Oid, SearchPath};
+use quorate_catalog::{Catalog, Oid, Role, SearchPath};
 use quorate_txn::{CatalogVersion, Isolation, Transaction};
 use quorate_values::datetime::Timestamp;
-use quorate_values::{Error, Result};
+use quorate_values::{Error, Result, bail};
 use rustc_hash::FxHashMap;
 
 use super::interrupts::Interrupts;
@@ -123,6 +123,8 @@ pub struct SessionState {
     pub(crate) transaction_start: Cell<Timestamp>,
     pub(crate) statement_start: Cell<Timestamp>,
     pub(crate) setback: Cell<Option<Setback>>,
+    /// The role as it was at login, if the catalog could not be confirmed then.
+    unconfirmed_login: RefCell<Option<Role>>,
     view: RefCell<Option<Rc<CatalogView>>>,
     /// The newest catalog version that a lock site has told this session of.
     least_version: Cell<CatalogVersion>,
@@ -154,6 +156,7 @@ impl SessionState {
             transaction_start: Cell::new(Timestamp::now()),
             statement_start: Cell::new(Timestamp::now()),
             setback: Cell::default(),
+            unconfirmed_login: RefCell::default(),
             view: RefCell::default(),
             least_version: Cell::default(),
         }
@@ -213,13 +216,28 @@ impl SessionState {
     #[inline]
     pub(crate) fn has_current_catalog(&self) -> bool {
         let catalog = self.catalog.borrow();
-        catalog.is_current() && catalog.version() >= self.least_version.get()
+        self.unconfirmed_login.borrow().is_none()
+            && catalog.is_current()
+            && catalog.version() >= self.least_version.get()
+    }
+
+    /// Lets the session go beyond the cluster's views only if `role` turns out not to have changed.
+    pub(crate) fn await_confirmation(&self, role: Role) {
+        self.unconfirmed_login.replace(Some(role));
     }
 
     #[cold]
     fn refresh_catalog(&self) -> Result<()> {
         self.wait(self.node.schema.current())?;
         let committed = self.wait(self.node.schema.at_least(self.least_version.get()))?;
+        if let Some(then) = self.unconfirmed_login.take()
+            && committed.catalog.role(then.id).is_none_or(|now| **now != then)
+        {
+            bail!(
+                ADMIN_SHUTDOWN,
+                "terminating connection because its role changed while the node was cut off"
+            );
+        }
         self.catalog.borrow_mut().advance(committed);
         Ok(())
     }

@@ -46,7 +46,12 @@ pub(super) fn run(
     });
     let filter = filter.transpose()?;
     let positions: Vec<_> = columns.iter().map(|column| column.position()).collect();
-    crate::access::require_on_columns(cx, table, quorate_catalog::Privileges::INSERT, positions.iter().copied())?;
+    crate::access::require_on_columns(
+        cx,
+        table,
+        quorate_catalog::Privileges::INSERT,
+        positions.iter().copied(),
+    )?;
     let writer = RowWriter::new(cx, table.id, &positions)?.with_filter(filter);
     let load = |source: Source| {
         let input = Input::new(source);

@@ -74,9 +74,7 @@ impl Session {
             let missing = || error!(INVALID_SQL_STATEMENT_NAME, "unnamed prepared statement does not exist");
             return self.unnamed.clone().ok_or_else(missing);
         }
-        let found = self.state.prepared.borrow().get(name).cloned();
-        found
-            .ok_or_else(|| error!(INVALID_SQL_STATEMENT_NAME, "prepared statement \"{name}\" does not exist"))
+        self.state.find_prepared(name)
     }
 
     /// Makes a portal of a prepared statement and values for its parameters.
@@ -200,6 +198,7 @@ impl Session {
             self.start_statement(&prepared.text);
         }
         self.state.interrupts.arm(self.state.settings.borrow().current.statement_timeout);
+        self.state.interrupts.begin_statement()?;
         if prepared.statement.is_none() {
             self.complete(Reply::EmptyQuery, client);
             return Ok(());
@@ -289,7 +288,7 @@ impl Session {
 }
 
 /// The query inside a statement that passes its parameters on.
-fn inner_query(statement: &Statement) -> Option<&Dml> {
+pub(super) fn inner_query(statement: &Statement) -> Option<&Dml> {
     match statement {
         Statement::Dml(body) | Statement::Session(Command::Declare { query: body, .. }) => Some(body),
         Statement::Explain(explain) => inner_query(&explain.statement),

@@ -125,7 +125,10 @@ fn signal(cx: &Context, call: &Call, signal: Signal) -> Result<bool> {
     if !cx.is_superuser() {
         if cx.catalog().role(login).is_some_and(|role| role.superuser) {
             bail!(INSUFFICIENT_PRIVILEGE, "must be a superuser to signal a superuser's session");
-        } else if ![login, quorate_catalog::oids::SIGNAL_BACKEND_ROLE].into_iter().any(|role| crate::access::authority(cx).acts_as(role)) {
+        } else if ![login, quorate_catalog::oids::SIGNAL_BACKEND_ROLE]
+            .into_iter()
+            .any(|role| crate::access::authority(cx).acts_as(role))
+        {
             bail!(INSUFFICIENT_PRIVILEGE, "must be a member of the role whose session is being signalled");
         }
     }

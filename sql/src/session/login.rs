@@ -18,6 +18,7 @@ use crate::fiber;
 pub struct Login<'a> {
     /// The catalog that the client was authenticated against.
     pub catalog: &'a Catalog,
+    pub is_catalog_current: bool,
     pub user: &'a str,
     pub database: &'a str,
     /// The settings that the client asked to start with.
@@ -115,6 +116,9 @@ impl Session {
         let task = fiber::wait(std::future::poll_fn(|task| Poll::Ready(task.waker().clone())));
         let state = SessionState::new(node.clone(), node.register(activity, task)?, settings);
         state.notices.replace(warnings);
+        if !login.is_catalog_current {
+            state.await_confirmation(role.clone());
+        }
         Ok(Session {
             state: Rc::new(state),
             block: Block::None,

@@ -93,9 +93,9 @@ impl Session {
             if count > 1 && matches!(self.block, Block::None | Block::Implicit) {
                 self.enter_transaction()?;
                 self.state.in_block.set(true);
-                self.state.interrupts.check()?;
             }
             self.state.interrupts.arm(self.state.settings().statement_timeout);
+            self.state.interrupts.begin_statement()?;
             let prepared = Prepared::once(text, count, statement);
             self.run_simple(&prepared, Vec::new(), index + 1 == count, client)?;
             if client.is_full() {
@@ -158,6 +158,7 @@ impl Session {
             Block::Failed => State::IdleInFailedTransaction,
         };
         self.is_busy = false;
+        self.state.interrupts.rest();
         self.state.backend.report_idle(state, Timestamp::now());
         self.report_settings(client);
         self.send_notifications(client);

@@ -102,6 +102,9 @@ impl Hooks for NodeHooks {
     }
 
     fn statement_text(&self, process: ProcessId) -> String {
-        self.0.backend(process).map(|backend| without_password(&backend.activity.lock().query)).unwrap_or_default()
+        self.0
+            .backend(process)
+            .map(|backend| without_password(&backend.activity.lock().query))
+            .unwrap_or_default()
     }
 }

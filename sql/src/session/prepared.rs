@@ -9,11 +9,11 @@ use std::rc::Rc;
 use quorate_catalog::oids;
 use quorate_catalog::tree::{self, Action};
 use quorate_values::datetime::Timestamp;
-use quorate_values::{Oid, Result, Type, bail};
+use quorate_values::{Oid, Result, Type, bail, error};
 
 use super::client::Column;
 use crate::bind::{Binder, Bound, Usage};
-use crate::context::{CatalogView, Context};
+use crate::context::{CatalogView, Context, SessionState};
 use crate::parse::ast::Dml;
 use crate::parse::{Parsed, Statement};
 use crate::plan::{self, Plan};
@@ -144,6 +144,15 @@ impl Prepared {
 
     pub(super) fn forget_plan(&self) {
         self.planned.take();
+    }
+}
+
+impl SessionState {
+    #[inline]
+    pub(super) fn find_prepared(&self, name: &str) -> Result<Rc<Prepared>> {
+        let found = self.prepared.borrow().get(name).cloned();
+        found
+            .ok_or_else(|| error!(INVALID_SQL_STATEMENT_NAME, "prepared statement \"{name}\" does not exist"))
     }
 }
 

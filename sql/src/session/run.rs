@@ -6,6 +6,8 @@ use quorate_values::{Error, Result, Type, Value};
 
 use super::Session;
 use super::client::{Column, Tag};
+use super::command::evaluate_arguments;
+use super::extended::inner_query;
 use super::output::Output;
 use super::prepared::{Columns, Prepared, reads_only_cluster_views};
 use super::transaction::{Block, Checkpoint};
@@ -15,6 +17,7 @@ use crate::ddl::IndexBuild;
 use crate::execute::{self, ExplainOptions};
 use crate::parse::ast::Dml;
 use crate::parse::ddl::{CreateIndex, Ddl};
+use crate::parse::session::Command;
 use crate::parse::{Explain, Parsed, Statement};
 use crate::{fiber, quel};
 
@@ -236,12 +239,21 @@ pub(super) fn explain_columns(explain: &Explain) -> Result<Columns> {
 
 fn run_explain(cx: &Context, explain: &Explain, parameters: &[Type], output: &mut Output) -> Result<Tag> {
     let (options, columns) = (ExplainOptions::parse(&explain.options)?, explain_columns(explain)?);
-    let Statement::Dml(body) = &explain.statement else {
-        return Err(Error::unsupported("EXPLAIN of this kind of statement"));
+    let describe = |cx: &Context, body: Option<&Dml>, parameters: &[Type]| {
+        let body = body.ok_or_else(|| Error::unsupported("EXPLAIN of this kind of statement"))?;
+        let bound = Binder::new(cx).statement(body, Some(parameters))?;
+        crate::access::check(cx, &bound)?;
+        let lines = execute::explain(&bound.statement, &options, cx)?;
+        cx.finish().map(|()| lines)
     };
-    let bound = Binder::new(cx).statement(body, Some(parameters))?;
-    crate::access::check(cx, &bound)?;
-    let lines = execute::explain(&bound.statement, &options, cx)?;
+    let lines = match &explain.statement {
+        Statement::Session(Command::Execute { name, arguments }) => {
+            let prepared = cx.session().find_prepared(name)?;
+            let inner = cx.step(evaluate_arguments(cx, name, &prepared, arguments)?);
+            describe(&inner, prepared.body(), prepared.parameters())?
+        }
+        statement => describe(cx, inner_query(statement), parameters)?,
+    };
     output.begin(&columns);
     lines.iter().try_for_each(|line| output.row(cx, &columns, &[Value::text(line)]))?;
     output.settle(cx).map(|()| "EXPLAIN".into())

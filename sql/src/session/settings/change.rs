@@ -100,7 +100,8 @@ impl SessionState {
 
     /// Runs `body` with the settings of a function's `SET` clauses, and as its owner if it is `SECURITY DEFINER`.
     pub(crate) fn as_function<T>(&self, function: &Function, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (mut settings, catalog) = (Settings::clone(&self.settings()), self.catalog.borrow().catalog().clone());
+        let (mut settings, catalog) =
+            (Settings::clone(&self.settings()), self.catalog.borrow().catalog().clone());
         if function.security_definer {
             (settings.role, settings.is_role_fixed) = (Some(function.owner), true);
         }

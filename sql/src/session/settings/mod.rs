@@ -15,8 +15,8 @@ use quorate_catalog::Oid;
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone};
 use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
-pub use change::{SetFor, validate};
 pub(crate) use change::configure;
+pub use change::{SetFor, validate};
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
 pub use value::{Kind, split_identifiers};
 pub(crate) use value::{parse_bool, spell_bool};
