@@ -184,3 +184,18 @@ fn a_sequence_never_repeats_and_every_node_obeys_setval() {
         eventually("the cluster is back", || nodes[2].connect().query_one("SELECT nextval('s')", &[]).ok());
     assert!(next.get::<_, i64>(0) > highest);
 }
+
+#[test]
+fn a_deadlock_through_an_altered_sequence_is_detected() {
+    let node = node_with("CREATE SEQUENCE s; CREATE TABLE t (k int PRIMARY KEY); INSERT INTO t VALUES (1)");
+    let (mut alterer, mut drawer) = (node.connect(), node.connect());
+    alterer.batch_execute("BEGIN; ALTER SEQUENCE s INCREMENT 2").unwrap();
+    drawer.batch_execute("BEGIN; DELETE FROM t").unwrap();
+    let outcomes = thread::scope(|scope| {
+        let drawing = scope.spawn(move || drawer.batch_execute("SELECT nextval('s'); COMMIT"));
+        let deleting = scope.spawn(move || alterer.batch_execute("DELETE FROM t; COMMIT"));
+        [drawing, deleting].map(|worker| worker.join().unwrap())
+    });
+    let failures: Vec<_> = outcomes.into_iter().filter(Result::is_err).map(sqlstate).collect();
+    assert_eq!(failures, ["40P01"]);
+}

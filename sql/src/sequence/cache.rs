@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use quorate_catalog::{Catalog, Oid, Relation, Sequence, SpaceId};
-use quorate_txn::{Access, LockRequest, Space, Statement, Transaction};
+use quorate_txn::{Access, LockRequest, Space, Statement, TableLock, TableMode, Transaction, Wait};
 use quorate_values::Result;
 use rustc_hash::FxHashMap;
 
@@ -90,6 +90,20 @@ impl Slot {
             .draw(sequence.increment)
     }
 
+    /// Waits for this node's turn on the counter. The sequence's table lock comes first, in the caller's own
+    /// transaction: that is where it waits for an ALTER, so that deadlock detection sees the wait.
+    fn take_turn(&self, cx: &Context, mode: TableMode) -> Result<tokio::sync::MutexGuard<'_, ()>> {
+        let lock = TableLock { tablespace: self.space.tablespace, table: self.sequence, mode };
+        cx.wait(async {
+            match cx.transaction().lock_table(lock, Wait::Block, cx.catalog_version()).await {
+                // The lock is held all the same, and a counter that has moved is followed.
+                Err(quorate_txn::Error::StaleCatalog(_)) => Ok(true),
+                outcome => outcome,
+            }
+        })?;
+        cx.wait_for(self.turn.lock())
+    }
+
     fn lock_counter(&self, cx: &Context, transaction: &Transaction) -> Result<Option<(Statement, Counter)>> {
         let statement =
             transaction.statement(Access { tables: &[], catalog: cx.catalog_version(), fresh: true });
@@ -102,7 +116,7 @@ impl Slot {
         if let Some(value) = self.draw_leased(sequence) {
             return Ok(Attempt::Done(Some(value)));
         }
-        let _turn = cx.wait_for(self.turn.lock())?;
+        let _turn = self.take_turn(cx, TableMode::RowExclusive)?;
         if let Some(value) = self.draw_leased(sequence) {
             return Ok(Attempt::Done(Some(value)));
         }
@@ -152,7 +166,7 @@ impl Slot {
     }
 
     pub fn set(&self, cx: &Context, position: Position) -> Result<Attempt<()>> {
-        let _turn = cx.wait_for(self.turn.lock())?;
+        let _turn = self.take_turn(cx, TableMode::RowExclusive)?;
         cx.autonomous(|transaction| {
             let Some((statement, counter)) = self.lock_counter(cx, transaction)? else {
                 return Ok(Attempt::Moved);
@@ -166,7 +180,7 @@ impl Slot {
 
     /// Deletes the counter in the caller's own transaction. Until that ends, nobody draws a value.
     pub fn retire(&self, cx: &Context) -> Result<Attempt<Position>> {
-        let _turn = cx.wait_for(self.turn.lock())?;
+        let _turn = self.take_turn(cx, TableMode::ShareRowExclusive)?;
         let Some((statement, counter)) = self.lock_counter(cx, cx.transaction())? else {
             return Ok(Attempt::Moved);
         };

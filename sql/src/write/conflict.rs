@@ -7,7 +7,7 @@
 use bytes::Bytes;
 use quorate_catalog::{Catalog, Deferral, Oid};
 use quorate_txn::{LockRequest, RowMode};
-use quorate_values::{Result, Value, bail};
+use quorate_values::{Error, Result, Value, bail};
 use rustc_hash::FxHashSet;
 
 use super::batch::{Batch, CLAIM, unconditional};
@@ -171,7 +171,10 @@ impl Arbiters {
             }
             row = newest;
         }
-        if locked.changed && keeps_snapshot(cx) {
+        // A lock tells of changes only in the tablespaces that the statement declared.
+        let differs =
+            || Ok::<_, Error>(cx.wait(cx.statement().get(table.space, &key))?.as_ref() != Some(&row));
+        if keeps_snapshot(cx) && !locked.written_by_statement && (locked.changed || differs()?) {
             return Err(concurrent_update());
         }
         Ok(Outcome::Taken(Conflict { key, row, written_by_statement: locked.written_by_statement }))

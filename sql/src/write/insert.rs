@@ -7,7 +7,6 @@ use quorate_values::{Result, Value, error};
 use super::batch::BATCH_BYTES;
 use super::conflict::{Conflict, Wanted};
 use super::layout;
-use super::lock::check_not_overwritten;
 use super::plan::{ConflictUpdate, Insert, ModifyPlan, OnConflict, evaluate_row, fill_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
@@ -134,8 +133,8 @@ impl<'p> Insertion<'p> {
             return Ok(None);
         }
         let row = update.assignments.apply(run, &self.plan.slots)?;
-        if self.plan.target.is_reentered {
-            check_not_overwritten(cx, table.space, &conflict.key, &conflict.row)?;
+        if !self.plan.target.reentry.confirm(cx, table.space, &conflict.key, &conflict.row)? {
+            return Ok(None);
         }
         if !self.plan.target.keeps(cx, table, &row)? {
             return Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification").with_detail(

@@ -4,7 +4,8 @@ use quorate_catalog::tree::Node;
 use quorate_catalog::{ColumnDefault, Oid};
 use quorate_values::{Result, Value};
 
-use super::target::{Target, Writes, runs_statements};
+use super::reentry::Reentry;
+use super::target::{Target, Writes};
 use crate::context::Context;
 use crate::execute::RowExpressions;
 
@@ -30,9 +31,12 @@ impl RowWriter {
         let omitted = root.live_columns().filter(|column| !given.contains(&column.position()));
         let omitted: Vec<_> = omitted.filter(|column| column.generated().is_none()).collect();
         let defaults = super::compile_defaults(cx, &omitted)?;
-        target.is_reentered |= omitted.iter().any(|column| {
-            matches!(&column.default, Some(ColumnDefault::Expression(it)) if runs_statements(cx.catalog(), Node::Expr(it)))
-        });
+        for column in &omitted {
+            if let Some(ColumnDefault::Expression(default)) = &column.default {
+                target.reentry =
+                    target.reentry.max(Reentry::through_calls(cx.catalog(), Node::Expr(default)));
+            }
+        }
         let defaulted = omitted.iter().map(|column| column.position()).collect();
         let is_whole = given.iter().copied().eq(0..target.root.columns.len());
         let given = (!is_whole).then(|| given.to_vec());

@@ -6,7 +6,7 @@ use quorate_catalog::Relation;
 use quorate_txn::{Isolation, RowMode, Space, TableMode, Wait};
 use quorate_values::{Error, Result, error};
 
-use super::batch::{CLAIM, unconditional};
+use super::batch::unconditional;
 use super::layout;
 use crate::context::{Context, Setback};
 
@@ -63,17 +63,4 @@ pub fn check_not_moved(cx: &Context, space: Space, key: &[u8]) -> Result<()> {
         ));
     }
     Ok(())
-}
-
-/// Fails if a function that the statement called has written a locked row since it was `stored`.
-pub(super) fn check_not_overwritten(cx: &Context, space: Space, key: &[u8], stored: &[u8]) -> Result<()> {
-    let newest = cx.wait(cx.statement().lock(space, key, CLAIM))?.row;
-    if newest.as_deref() == Some(stored) { Ok(()) } else { Err(changed_by_function()) }
-}
-
-pub(super) fn changed_by_function() -> Error {
-    error!(
-        TRIGGERED_DATA_CHANGE_VIOLATION,
-        "tuple to be updated was already modified by an operation triggered by the current command"
-    )
 }

@@ -20,6 +20,7 @@ mod modify;
 mod partition;
 mod plan;
 mod rebuild;
+mod reentry;
 mod table;
 mod target;
 mod validate;

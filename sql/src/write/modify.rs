@@ -14,7 +14,7 @@ use rustc_hash::FxHashSet;
 
 use super::batch::BATCH_BYTES;
 use super::layout;
-use super::lock::{changed_by_function, check_not_moved, check_not_overwritten};
+use super::lock::check_not_moved;
 use super::plan::{Change, Command, Effect, ModifyPlan, evaluate_row, read_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
@@ -175,8 +175,8 @@ impl<'p> Modification<'p> {
 
     /// What becomes of a row that the statement has already written.
     fn meet_again(&self) -> Result<Option<Written>> {
-        if self.plan.target.is_reentered && !self.change.may_repeat {
-            return Err(changed_by_function());
+        if !self.change.may_repeat {
+            self.plan.target.reentry.allow_skipping()?;
         }
         if self.change.command != Command::Merge {
             return Ok(None);
@@ -207,29 +207,22 @@ impl<'p> Modification<'p> {
             layout::decode_row(&table.relation, stored)?
         };
         let old = Version { table, key, row: &row };
-        let is_reentered = self.plan.target.is_reentered;
-        let confirm =
-            || if is_reentered { check_not_overwritten(cx, table.space, key, stored) } else { Ok(()) };
-        match effect {
-            Effect::Update(assignments) => {
-                let new = assignments.apply(run, slots)?;
-                confirm()?;
-                self.plan.target.update(cx, &mut self.writes, old, new).map(Some)
-            }
-            Effect::Delete => {
-                confirm()?;
-                if self.change.command == Command::Merge {
-                    self.writes.batch.strengthen_lock(table.space, key);
-                }
-                table.delete(cx, &mut self.writes.batch, old)?;
-                Ok(Some(Written {
-                    table: table.relation.id,
-                    row: leaf.columns.backward(row),
-                    is_deleted: true,
-                }))
-            }
-            Effect::Insert(_) | Effect::Nothing => Ok(None),
+        let new = match effect {
+            Effect::Update(assignments) => Some(assignments.apply(run, slots)?),
+            Effect::Delete => None,
+            Effect::Insert(_) | Effect::Nothing => return Ok(None),
+        };
+        if !self.plan.target.reentry.confirm(cx, table.space, key, stored)? {
+            return Ok(None);
         }
+        if let Some(new) = new {
+            return self.plan.target.update(cx, &mut self.writes, old, new).map(Some);
+        }
+        if self.change.command == Command::Merge {
+            self.writes.batch.strengthen_lock(table.space, key);
+        }
+        table.delete(cx, &mut self.writes.batch, old)?;
+        Ok(Some(Written { table: table.relation.id, row: leaf.columns.backward(row), is_deleted: true }))
     }
 }
 

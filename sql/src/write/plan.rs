@@ -8,7 +8,8 @@ use quorate_values::{Result, Value};
 use super::conflict::Arbiters;
 use super::insert::Insertion;
 use super::modify::Modification;
-use super::target::{Target, Written, runs_statements};
+use super::reentry::Reentry;
+use super::target::{Target, Written};
 use super::violation;
 use crate::execute::{Operator, Run};
 use crate::plan::{Planner, Scalar, Slot, Source};
@@ -119,7 +120,9 @@ pub(super) fn evaluate_row(run: &mut Run, values: &[Scalar]) -> Result<Vec<Value
 pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     let is_insert = matches!(modify.action, tree::Action::Insert(_));
     let mut target = Target::new(planner.catalog(), modify.target.table, !is_insert && !modify.target.only)?;
-    target.is_reentered |= runs_statements(planner.catalog(), tree::Node::Modify(modify));
+    let by_calls = Reentry::through_calls(planner.catalog(), tree::Node::Modify(modify));
+    let by_siblings = Reentry::through_siblings(planner.catalog(), target.root.id, planner.written_tables());
+    target.reentry = target.reentry.max(by_calls).max(by_siblings);
     planner.uses_table(&target.root, TableMode::RowExclusive);
     let (source, values) = match &modify.action {
         tree::Action::Insert(insert) => planner.query_source(&insert.rows)?,

@@ -4,14 +4,15 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::tree::{Callee, ExprKind, Node};
+use quorate_catalog::tree::Node;
 use quorate_catalog::{Catalog, Oid, Relation};
 use quorate_txn::TableMode;
-use quorate_values::{Error, Result, Value, Volatility};
+use quorate_values::{Error, Result, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::batch::{BATCH_ROWS, Batch, spill_if_needed};
 use super::partition::{ColumnMap, PartitionConstraint, Router};
+use super::reentry::Reentry;
 use super::table::{Table, Version};
 use super::{checks, layout, lock, violation};
 use crate::context::Context;
@@ -24,8 +25,7 @@ pub(super) struct Leaf {
 
 pub(super) struct Target {
     pub root: Arc<Relation>,
-    /// A function that sees or changes the table may run between two rows, so no row waits in a batch.
-    pub is_reentered: bool,
+    pub reentry: Reentry,
     constraint: PartitionConstraint,
     routers: FxHashMap<Oid, Router>,
     leaves: FxHashMap<Oid, Leaf>,
@@ -46,23 +46,15 @@ pub(super) struct Written {
     pub is_deleted: bool,
 }
 
-/// Whether a tree calls a volatile function of a user's, whose statements see what has been written so far.
-pub(super) fn runs_statements(catalog: &Catalog, tree: Node) -> bool {
-    let is_volatile =
-        |id| catalog.function(id).is_some_and(|function| function.volatility == Volatility::Volatile);
-    tree.any_expr(&mut |expr| {
-        matches!(&expr.kind, ExprKind::Call(call) if matches!(call.callee, Callee::User(id) if is_volatile(id)))
-    })
-}
-
 impl Target {
     pub fn new(catalog: &Catalog, table: Oid, with_heirs: bool) -> Result<Self> {
         let root = catalog.relation(table).ok_or_else(|| violation::missing_relation(table))?;
         let members =
             if with_heirs || root.partitioning.is_some() { catalog.descendants(table) } else { vec![root] };
         let (mut routers, mut leaves) = (FxHashMap::default(), FxHashMap::default());
-        let mut checks = members.iter().flat_map(|member| member.checks());
-        let is_reentered = checks.any(|(_, condition)| runs_statements(catalog, Node::Expr(condition)));
+        let checks = members.iter().flat_map(|member| member.checks());
+        let reentry =
+            checks.map(|(_, condition)| Reentry::through_calls(catalog, Node::Expr(condition))).max();
         for member in members {
             if member.partitioning.is_some() {
                 routers.insert(member.id, Router::new(catalog, member, root)?);
@@ -74,7 +66,7 @@ impl Target {
         }
         Ok(Self {
             root: root.clone(),
-            is_reentered,
+            reentry: reentry.unwrap_or(Reentry::None),
             constraint: PartitionConstraint::new(catalog, root)?,
             routers,
             leaves,
@@ -83,7 +75,7 @@ impl Target {
 
     /// How many rows may be read ahead and locked together.
     pub fn batch_rows(&self) -> usize {
-        if self.is_reentered { 1 } else { BATCH_ROWS }
+        if self.reentry == Reentry::None { BATCH_ROWS } else { 1 }
     }
 
     pub fn tables(&self) -> impl Iterator<Item = &Table> {
@@ -187,7 +179,7 @@ impl Target {
     /// Called between rows, to keep the memory that writes hold bounded.
     pub fn pace(&self, cx: &Context, writes: &mut Writes) -> Result<()> {
         cx.check_interrupts()?;
-        if self.is_reentered || writes.batch.is_full() || writes.batch.is_empty() {
+        if self.reentry != Reentry::None || writes.batch.is_full() || writes.batch.is_empty() {
             self.flush(cx, writes)?;
             checks::settle_early(cx)?;
         }

@@ -18,6 +18,8 @@ pub struct Survey {
     cte_uses: FxHashMap<SourceId, usize>,
     pub whole_rows: FxHashSet<SourceId>,
     pub table_oids: FxHashSet<SourceId>,
+    /// The target of each write.
+    written_tables: Vec<quorate_catalog::Oid>,
 }
 
 impl Survey {
@@ -27,6 +29,7 @@ impl Survey {
             tree::Node::Source(tree::Source { kind: SourceKind::Cte(id), .. }) => {
                 *survey.cte_uses.entry(*id).or_default() += 1;
             }
+            tree::Node::Modify(modify) => survey.written_tables.push(modify.target.table),
             tree::Node::Expr(expr) => match &expr.kind {
                 ExprKind::Row(row) => survey.whole_rows.extend(row.whole),
                 ExprKind::TableOid(source) => survey.table_oids.extend([*source]),
@@ -51,6 +54,11 @@ pub enum NamedQuery {
 }
 
 impl Planner<'_> {
+    /// The tables that the statement's writes name, once for each write.
+    pub fn written_tables(&self) -> &[quorate_catalog::Oid] {
+        &self.survey.written_tables
+    }
+
     pub(in crate::plan) fn with(&mut self, ctes: &[tree::Cte]) -> Result<()> {
         for cte in ctes {
             let uses = self.survey.cte_uses.get(&cte.id).copied().unwrap_or(0);
