@@ -7,7 +7,7 @@ use postgres::Client;
 
 use crate::harness::{Node, cluster, eventually, rows, sqlstate};
 
-fn node_with(schema: &str) -> Node {
+pub fn node_with(schema: &str) -> Node {
     let node = Node::single();
     node.connect().batch_execute(schema).unwrap();
     node
@@ -15,7 +15,7 @@ fn node_with(schema: &str) -> Node {
 
 /// Runs `first` in a transaction, then `second` until it waits for that, and then commits `first`.
 /// Returns the number of rows that `second` affected, or its SQLSTATE.
-fn race(node: &Node, first: &str, second: &str) -> Result<u64, String> {
+pub fn race(node: &Node, first: &str, second: &str) -> Result<u64, String> {
     let (mut holder, mut waiter, mut observer) = (node.connect(), node.connect(), node.connect());
     holder.batch_execute(&format!("BEGIN; {first}")).unwrap();
     thread::scope(|scope| {
@@ -30,7 +30,7 @@ fn race(node: &Node, first: &str, second: &str) -> Result<u64, String> {
 }
 
 /// Runs `work` on six connections at once, giving each a seeded generator.
-fn in_parallel<T: Send>(
+pub fn in_parallel<T: Send>(
     nodes: &[Node],
     work: impl Fn(&mut Client, &mut fastrand::Rng) -> T + Sync,
 ) -> Vec<T> {

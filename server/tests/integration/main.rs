@@ -9,6 +9,7 @@ mod placement;
 mod plans;
 mod protocol;
 mod raw;
+mod schema_changes;
 mod scripts;
 mod sessions;
 mod startup;

@@ -59,7 +59,11 @@ impl Draft<'_> {
         if_exists: bool,
         change: &ObjectChange,
     ) -> Result<()> {
-        let Some(id) = self.alter_target(object, if_exists)? else { return Ok(()) };
+        // For compatibility with old scripts, ALTER INDEX renames any relation.
+        let kind = if object.kind == ObjectKind::Index { ObjectKind::Table } else { object.kind };
+        let Some(id) = self.alter_target(&ObjectName { kind, ..object.clone() }, if_exists)? else {
+            return Ok(());
+        };
         match (change, self.catalog.index(id).map(|(table, _)| table.clone())) {
             (ObjectChange::Rename(to), Some(table)) => {
                 self.lock_table(&table, TableMode::ShareUpdateExclusive);
@@ -185,6 +189,9 @@ impl Draft<'_> {
             CommentTarget::Column { table, column } => {
                 let table = self.relation_named(table)?;
                 self.require_owner(table.id)?;
+                if table.sequence.is_some() {
+                    bail!(WRONG_OBJECT_TYPE, "cannot set comment on relation \"{}\"", table.name);
+                }
                 let number = column_of(&table, column)?.number;
                 self.change_relation(table.id, |table| table.column_mut(number).comment = text)
             }

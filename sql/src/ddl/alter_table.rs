@@ -2,7 +2,7 @@
 
 use quorate_catalog::{IndexMethod, Oid, Persistence, Relation, RelationKind, ReplicaIdentity};
 use quorate_txn::TableMode;
-use quorate_values::{Error, Result, bail, error};
+use quorate_values::{Error, Result, bail, error, sqlstate};
 
 use super::constraint::Reach;
 use super::draft::Draft;
@@ -66,7 +66,7 @@ fn allows(kind: RelationKind, action: &TableAction) -> bool {
     use RelationKind::*;
     use TableAction::*;
     match (kind, action) {
-        (Table | PartitionedTable, AttachIndex(_)) | (PartitionedTable, ClusterOn(_) | SetLogged(_)) => false,
+        (Table | PartitionedTable, AttachIndex(_)) => false,
         (Table | PartitionedTable, _) | (_, Owner(_)) => true,
         (View | MaterializedView | CompositeType, RenameColumn { .. }) => true,
         (View | MaterializedView, SetOptions(_) | ResetOptions(_)) => true,
@@ -98,6 +98,12 @@ impl Draft<'_> {
             ObjectKind::Table => self.relation_or_index(&object.name),
             _ => self.resolve(object),
         };
+        let found = found.map_err(|error| match error.code {
+            sqlstate::DEPENDENT_OBJECTS_STILL_EXIST => {
+                Error::new(sqlstate::WRONG_OBJECT_TYPE, &error.message)
+            }
+            _ => error,
+        });
         let Some(id) = self.unless_missing(if_exists, found)? else { return Ok(None) };
         self.require_owner(id)?;
         if object.kind == ObjectKind::Table && self.kind_of(id) == Some(ObjectKind::Type) {

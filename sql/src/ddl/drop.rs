@@ -67,6 +67,15 @@ impl Draft<'_> {
                 .or_else(|error| self.require_owner(schema.ok_or(error.clone())?).map_err(|_| error))?;
             let target =
                 if object.kind == ObjectKind::Index { Dependent::Index(id) } else { Dependent::Object(id) };
+            if statement.concurrently
+                && self.catalog.index(id).is_some_and(|(table, _)| table.partitioning.is_some())
+            {
+                bail!(
+                    FEATURE_NOT_SUPPORTED,
+                    "cannot drop partitioned index \"{}\" concurrently",
+                    object.name.name
+                );
+            }
             if let Some(whole) = self.integral_to(target) {
                 let (part, whole) = (self.describe(target), self.describe(whole));
                 return Err(error!(

@@ -9,7 +9,7 @@ use quorate_catalog::{
     Relation, RelationKind,
 };
 use quorate_txn::TableMode;
-use quorate_values::{Result, Type, bail, error};
+use quorate_values::{Category, Result, Type, bail, error};
 
 use super::column::{column_moved, expression_moved};
 use super::constraint::{Reach, duplicate_constraint};
@@ -120,6 +120,13 @@ impl Draft<'_> {
             self.check_ordered(expression.ty)?;
             class.map_or(Ok(()), |class| self.check_operator_class(class, expression.ty))?;
         }
+        if expression.ty.category(&self.catalog) == Category::Pseudo {
+            bail!(
+                INVALID_TABLE_DEFINITION,
+                "a key cannot have pseudo-type {}",
+                expression.ty.name(&self.catalog)
+            );
+        }
         let part = match expression.as_column() {
             Some(column) => KeyPart::Column(column.position as ColumnNumber + 1),
             None => KeyPart::Expression { ty: expression.ty, expression },
@@ -170,6 +177,9 @@ impl Draft<'_> {
         self.check_index_tablespace(table, key.tablespace.as_deref())?;
         let number = |name: &String| match table.column_named(name) {
             Some(column) => Ok(column.number),
+            None if super::column::is_system_column(name) => {
+                bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
+            }
             None => bail!(UNDEFINED_COLUMN, "column \"{name}\" named in key does not exist"),
         };
         let mut index = Index {

@@ -55,6 +55,9 @@ impl Draft<'_> {
             self.notice(format!("merging multiple inherited definitions of column \"{}\"", column.name));
             let merged = table.column_mut(number);
             self.check_same_type(merged, column, "inherited column")?;
+            if merged.generated().is_some() != column.generated().is_some() {
+                bail!(DATATYPE_MISMATCH, "inherited column \"{}\" has a generation conflict", column.name);
+            }
             merged.not_null |= column.not_null;
             merged.inherited += 1;
         }

@@ -77,7 +77,11 @@ impl Draft<'_> {
             (Some(Object::Type(found)), _) if found.id == ty.oid && found.domain().is_some() => Ok(found.id),
             (_, ObjectKind::Domain) => Err(wrong_kind(&name.to_string(), kind)),
             (Some(Object::Type(found)), _) if found.id == ty.oid => Ok(found.id),
-            (Some(Object::Relation(found)), _) if found.kind == RelationKind::CompositeType => Ok(found.id),
+            (Some(Object::Relation(found)), _)
+                if found.kind == RelationKind::CompositeType && found.row_type == ty.oid =>
+            {
+                Ok(found.id)
+            }
             (Some(owner), _) => {
                 let owner = self.describe_object(owner);
                 bail!(DEPENDENT_OBJECTS_STILL_EXIST, "cannot change type {name} because {owner} requires it")

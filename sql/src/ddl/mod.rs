@@ -45,13 +45,15 @@ pub use locking::change_catalog;
 pub use naming::index_column_names;
 pub use placement::lock_empty_tablespace;
 pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
+pub use view::create_table_as;
 
-use quorate_values::{Error, Result, error};
+use quorate_values::{Error, Result};
 
 use crate::context::Context;
 use crate::parse::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
 
-/// Runs a statement, and returns its command tag. CREATE INDEX CONCURRENTLY is an [`IndexBuild`] instead.
+/// Runs a statement, and returns its command tag. CREATE TABLE AS goes to [`create_table_as`]
+/// instead, and CREATE INDEX CONCURRENTLY to [`IndexBuild`].
 pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     let tag = tag(statement);
     if !matches!(statement, Ddl::Vacuum { .. }) {
@@ -61,12 +63,7 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
         cx.forbid_transaction_block(&format!("{tag}{suffix}"))?;
     }
     match statement {
-        Ddl::CreateTableAs(statement) => {
-            return Ok(view::create_table_as(cx, statement)?.map_or(tag, |rows| format!("SELECT {rows}")));
-        }
-        Ddl::DropAbsent { kind, name } => {
-            cx.notice(error!(SUCCESSFUL_COMPLETION, "{kind} \"{name}\" does not exist, skipping"))
-        }
+        Ddl::Skipped { notice, .. } => cx.notice(notice.clone()),
         Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
         Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
         _ => change_catalog(cx, |draft| draft.plan(statement))?,
@@ -109,7 +106,7 @@ impl Draft<'_> {
             Ddl::Cluster { table, index } => {
                 table.as_ref().map_or(Ok(()), |table| self.cluster(table, index.as_deref()))
             }
-            Ddl::CreateTableAs(_) | Ddl::DropAbsent { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
+            Ddl::CreateTableAs(_) | Ddl::Skipped { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
                 Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
             }
         }
@@ -123,10 +120,9 @@ fn tag(statement: &Ddl) -> String {
         Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
         Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
         Ddl::Access(command) => crate::access::tag(command),
-        Ddl::DropAbsent { kind, .. } => return format!("DROP {}", kind.to_uppercase()),
+        Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",
-        Ddl::CreateTableAs(statement) if statement.materialized => "CREATE MATERIALIZED VIEW",
-        Ddl::CreateTableAs(_) => "CREATE TABLE AS",
+        Ddl::CreateTableAs(statement) => view::tag(statement),
         Ddl::CreateIndex(_) => "CREATE INDEX",
         Ddl::CreateView(_) => "CREATE VIEW",
         Ddl::CreateSequence { .. } => "CREATE SEQUENCE",

@@ -1,7 +1,7 @@
 //! Storage parameters and view options. Storage parameters are hints: they are checked and recorded.
 
 use quorate_catalog::{CheckOption, Index, IndexMethod, Relation, RelationKind};
-use quorate_values::{Result, bail, error};
+use quorate_values::{Result, bail};
 
 use crate::parse::ddl::Options;
 
@@ -53,18 +53,27 @@ fn merge(recorded: &mut Options, options: &Options, known: &[&str]) -> Result<()
             bail!(INVALID_PARAMETER_VALUE, "unrecognized parameter \"{name}\"");
         } else if recorded.iter().any(|(earlier, _)| earlier == name) {
             bail!(INVALID_PARAMETER_VALUE, "parameter \"{name}\" specified more than once");
-        } else if name == "fillfactor"
-            && !value.parse().is_ok_and(|percent: f64| (10.0..=100.0).contains(&percent))
-        {
-            return Err(error!(
-                INVALID_PARAMETER_VALUE,
-                "value {value} out of bounds for option \"fillfactor\""
-            )
-            .with_detail("Valid values are between \"10\" and \"100\"."));
         }
+        check_value(name, value)?;
         if of_toast.is_none() {
             recorded.push((name.clone(), value.clone()));
         }
+    }
+    Ok(())
+}
+
+fn check_value(name: &str, value: &str) -> Result<()> {
+    let allowed = match name.trim_start_matches("toast.") {
+        "check_option" | "vacuum_index_cleanup" => return Ok(()),
+        "autovacuum_enabled" | "deduplicate_items" | "security_barrier" | "security_invoker"
+        | "user_catalog_table" | "vacuum_truncate" => {
+            return boolean(name, value).map(drop);
+        }
+        "fillfactor" => 10.0..=100.0,
+        _ => -1.0..=f64::from(i32::MAX),
+    };
+    if !value.parse().is_ok_and(|number| allowed.contains(&number)) {
+        bail!(INVALID_PARAMETER_VALUE, "value {value} out of bounds for option \"{name}\"");
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ use quorate_catalog::{
     Relation,
 };
 use quorate_txn::TableMode;
-use quorate_values::{Category, Result, Value, bail, error};
+use quorate_values::{Result, Value, bail, error};
 
 use super::draft::{Draft, vanished};
 use super::index::MAX_KEY_COLUMNS;
@@ -44,17 +44,10 @@ impl Draft<'_> {
         let mut keys = Vec::new();
         for element in elements {
             let (part, _) = self.key_part(element, Place::PartitionKey(&table), IndexMethod::Btree)?;
-            if let KeyPart::Expression { expression, ty } = &part {
-                if ty.category(&self.catalog) == Category::Pseudo {
-                    bail!(
-                        INVALID_TABLE_DEFINITION,
-                        "partition key column {} has pseudo-type {}",
-                        keys.len() + 1,
-                        ty.name(&self.catalog)
-                    );
-                } else if !expression.any(|part| matches!(part.kind, ExprKind::Column(_))) {
-                    bail!(INVALID_OBJECT_DEFINITION, "cannot use constant expression as partition key");
-                }
+            if let KeyPart::Expression { expression, .. } = &part
+                && !expression.any(|part| matches!(part.kind, ExprKind::Column(_)))
+            {
+                bail!(INVALID_OBJECT_DEFINITION, "cannot use constant expression as partition key");
             }
             keys.push(part);
         }

@@ -1,7 +1,7 @@
 //! Temporary objects. They are ordinary objects in a schema that belongs to one session, so they are
 //! transactional and replicated like the rest.
 
-use quorate_catalog::{Dependent, Oid, OnCommit, Persistence, Privileges, Schema, TemporaryOwner};
+use quorate_catalog::{Dependent, Oid, OnCommit, Persistence, Privileges, Relation, Schema, TemporaryOwner};
 use quorate_replication::RunId;
 use quorate_txn::{KeyRange, Scan};
 use quorate_values::{Result, bail, error};
@@ -36,31 +36,8 @@ impl Draft<'_> {
         Ok(id)
     }
 
-    /// Fails if a new table that is emptied at commit would leave references to its rows behind.
-    pub(super) fn check_on_commit_keys(&self, id: Oid) -> Result<()> {
-        let (table, emptied) = (self.relation(id)?, Persistence::Temporary(OnCommit::DeleteRows));
-        for (from, ..) in self.catalog.foreign_keys_to(id).filter(|_| table.persistence == emptied) {
-            if from.persistence == Persistence::Temporary(OnCommit::PreserveRows) {
-                let detail = format!(
-                    "Table \"{}\" references \"{}\", but they do not have the same ON COMMIT setting.",
-                    from.name, table.name
-                );
-                return Err(error!(
-                    FEATURE_NOT_SUPPORTED,
-                    "unsupported ON COMMIT and foreign key combination"
-                )
-                .with_detail(detail));
-            }
-        }
-        Ok(())
-    }
-
     /// Fails if the relation belongs to another session.
-    pub(super) fn check_not_foreign_temporary(
-        &self,
-        table: &quorate_catalog::Relation,
-        action: &str,
-    ) -> Result<()> {
+    pub(super) fn check_not_foreign_temporary(&self, table: &Relation, action: &str) -> Result<()> {
         if table.is_temporary() && Some(table.schema) != self.search_path.temporary {
             bail!(FEATURE_NOT_SUPPORTED, "cannot {action} temporary tables of other sessions");
         }
@@ -75,8 +52,9 @@ pub fn before_commit(cx: &Context) -> Result<()> {
     for table in cx.catalog().objects_in(schema).filter_map(|object| cx.catalog().relation(object.id())) {
         match table.persistence {
             Persistence::Temporary(OnCommit::Drop) => dropped.push(Dependent::Object(table.id)),
-            Persistence::Temporary(OnCommit::DeleteRows) if has_new_rows(cx, table)? => {
-                emptied.push(table.id)
+            Persistence::Temporary(OnCommit::DeleteRows) => {
+                check_unreferenced(cx, table)?;
+                emptied.extend(has_new_rows(cx, table)?.then_some(table.id));
             }
             _ => {}
         }
@@ -86,16 +64,31 @@ pub fn before_commit(cx: &Context) -> Result<()> {
     }
     change_catalog(cx, |draft| {
         for table in &emptied {
-            draft.check_on_commit_keys(*table)?;
             draft.empty(*table);
         }
         draft.drop_all(&dropped, Cascade::Silently)
     })
 }
 
+/// Fails if emptying the table at commit could leave references to its rows behind.
+fn check_unreferenced(cx: &Context, table: &Relation) -> Result<()> {
+    let mut referencing = cx.catalog().foreign_keys_to(table.id).map(|(from, ..)| from);
+    let Some(from) =
+        referencing.find(|from| from.persistence == Persistence::Temporary(OnCommit::PreserveRows))
+    else {
+        return Ok(());
+    };
+    let detail = format!(
+        "Table \"{}\" references \"{}\", but they do not have the same ON COMMIT setting.",
+        from.name, table.name
+    );
+    Err(error!(FEATURE_NOT_SUPPORTED, "unsupported ON COMMIT and foreign key combination")
+        .with_detail(detail))
+}
+
 /// Whether a table that was empty when the transaction began now has rows. Emptying changes the
 /// catalog, which is too costly to do at every commit.
-fn has_new_rows(cx: &Context, table: &quorate_catalog::Relation) -> Result<bool> {
+fn has_new_rows(cx: &Context, table: &Relation) -> Result<bool> {
     let Some(space) = crate::schema::row_space(table).filter(|_| cx.transaction().has_writes()) else {
         return Ok(false);
     };

@@ -3,15 +3,15 @@
 use quorate_catalog::tree::{OutputColumn, Query, Statement};
 use quorate_catalog::{CheckOption, Column, Oid, Relation, RelationKind, View};
 use quorate_txn::TableMode;
-use quorate_values::{Result, bail, error};
+use quorate_values::{Result, Type, bail, error};
 
 use super::draft::{Draft, vanished};
 use super::locking::change_catalog;
 use super::lookup::wrong_kind;
 use super::options::set_options;
-use crate::bind::Binder;
+use crate::bind::{Binder, Bound};
 use crate::context::Context;
-use crate::parse::ast::{self, Name};
+use crate::parse::ast::{self, Dml, Name};
 use crate::parse::ddl::{CreateTableAs, CreateView, Lifetime, ObjectKind};
 use crate::write::RowWriter;
 
@@ -19,11 +19,7 @@ impl Draft<'_> {
     /// Binds the query that defines a relation, and gives its columns the names that the user chose.
     fn defining_query(&mut self, query: &ast::Query, names: &[String]) -> Result<Query> {
         let mut query = self.binder().definition(query)?;
-        if names.len() > query.columns.len() {
-            bail!(SYNTAX_ERROR, "too many column names were specified");
-        }
-        query.columns.iter_mut().zip(names).for_each(|(column, name)| column.name = name.into());
-        Ok(query)
+        rename_outputs(&mut query.columns, names).map(|()| query)
     }
 
     fn append_outputs(&self, relation: &mut Relation, outputs: &[OutputColumn]) -> Result<()> {
@@ -113,23 +109,44 @@ impl Draft<'_> {
         }
     }
 
-    /// Creates the empty relation, and returns it with the query that fills it.
-    fn create_table_as(&mut self, statement: &CreateTableAs) -> Result<Option<(Oid, Query)>> {
-        let query = self.defining_query(&statement.query, &statement.columns)?;
+    /// Creates the empty relation, and returns it with the statement that fills it.
+    fn create_table_as(
+        &mut self,
+        statement: &CreateTableAs,
+        query: &Dml,
+        parameters: &[Type],
+    ) -> Result<Option<(Oid, Bound)>> {
+        let Dml::Query(written) = query else {
+            bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT")
+        };
+        let bound = self.binder().statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
+        for used in &bound.relations {
+            // The new table's columns must stay those of the query until it has run.
+            let relation = self.relation(used.relation)?;
+            if relation.kind != RelationKind::Computed {
+                self.lock_table(&relation, TableMode::AccessShare);
+            }
+        }
         let kind = if statement.materialized { RelationKind::MaterializedView } else { RelationKind::Table };
         let Some(mut table) = self.new_table(&statement.table, kind)? else { return Ok(None) };
-        self.append_outputs(&mut table, &query.columns)?;
+        let mut outputs = bound.statement.columns().unwrap_or_default().to_vec();
+        rename_outputs(&mut outputs, &statement.columns)?;
+        self.append_outputs(&mut table, &outputs)?;
         if statement.materialized {
+            let query = self.defining_query(written, &statement.columns)?;
             forbid_writes(&query, "materialized views")?;
             if table.is_temporary() || self.reads_temporary(&query) {
                 bail!(FEATURE_NOT_SUPPORTED, "materialized views must not use temporary tables or views");
             }
-            let populated = statement.with_data;
-            table.view =
-                Some(View { query: query.clone(), check_option: None, security_invoker: false, populated });
+            table.view = Some(View {
+                query,
+                check_option: None,
+                security_invoker: false,
+                populated: statement.with_data,
+            });
         }
         let id = table.id;
-        self.put(table).map(|()| Some((id, query)))
+        self.put(table).map(|()| Some((id, bound)))
     }
 
     /// Prepares a materialized view to be filled again, and returns it with its query.
@@ -174,6 +191,14 @@ impl Draft<'_> {
     }
 }
 
+fn rename_outputs(outputs: &mut [OutputColumn], names: &[String]) -> Result<()> {
+    if names.len() > outputs.len() {
+        bail!(SYNTAX_ERROR, "too many column names were specified");
+    }
+    outputs.iter_mut().zip(names).for_each(|(output, name)| output.name = name.into());
+    Ok(())
+}
+
 fn forbid_writes(query: &Query, what: &str) -> Result<()> {
     if query.with.iter().any(|cte| matches!(cte.body, Statement::Modify(_))) {
         bail!(FEATURE_NOT_SUPPORTED, "{what} must not contain data-modifying statements in WITH");
@@ -181,10 +206,23 @@ fn forbid_writes(query: &Query, what: &str) -> Result<()> {
     Ok(())
 }
 
-/// Returns the number of rows stored, unless there was to be no data or the table existed.
-pub(super) fn create_table_as(cx: &Context, statement: &CreateTableAs) -> Result<Option<u64>> {
-    let created = change_catalog(cx, |draft| draft.create_table_as(statement))?;
-    created.filter(|_| statement.with_data).map(|(table, query)| fill(cx, table, query)).transpose()
+pub(super) fn tag(statement: &CreateTableAs) -> &'static str {
+    if statement.materialized { "CREATE MATERIALIZED VIEW" } else { "CREATE TABLE AS" }
+}
+
+/// Runs the statement with `query` as its source, whose parameters are the context's and have these
+/// types. Returns the command tag.
+pub fn create_table_as(
+    cx: &Context,
+    statement: &CreateTableAs,
+    query: &Dml,
+    parameters: &[Type],
+) -> Result<String> {
+    cx.require_writable(tag(statement))?;
+    match change_catalog(cx, |draft| draft.create_table_as(statement, query, parameters))? {
+        Some((table, source)) if statement.with_data => Ok(format!("SELECT {}", fill(cx, table, &source)?)),
+        _ => Ok(tag(statement).to_owned()),
+    }
 }
 
 pub(super) fn refresh(cx: &Context, name: &Name, concurrently: bool, with_data: bool) -> Result<()> {
@@ -192,8 +230,14 @@ pub(super) fn refresh(cx: &Context, name: &Name, concurrently: bool, with_data: 
     if concurrently {
         delete_rows(cx, view)?;
     }
+    if !with_data {
+        return Ok(());
+    }
     let owner = cx.nested(Vec::new())?.catalog().relation(view).ok_or_else(|| vanished(view))?.owner;
-    if with_data { cx.session().as_role(owner, || fill(cx, view, query)).map(drop) } else { Ok(()) }
+    cx.session().as_role(owner, || {
+        let source = Binder::new(&cx.nested(Vec::new())?).expand(Statement::Query(Box::new(query)))?;
+        fill(cx, view, &source).map(drop)
+    })
 }
 
 /// Deletes every row and index entry, while others go on reading them in their snapshots.
@@ -215,11 +259,10 @@ fn delete_rows(cx: &Context, id: Oid) -> Result<()> {
 }
 
 /// Stores the rows of a query in a table that has exactly its columns.
-fn fill(cx: &Context, table: Oid, query: Query) -> Result<u64> {
-    let positions: Vec<usize> = (0..query.columns.len()).collect();
-    let (reading, writing) = (cx.nested(Vec::new())?, cx.nested(Vec::new())?);
-    let bound = Binder::new(&reading).expand(Statement::Query(Box::new(query)))?;
-    crate::access::check(&reading, &bound)?;
+fn fill(cx: &Context, table: Oid, bound: &Bound) -> Result<u64> {
+    let positions: Vec<usize> = (0..bound.statement.columns().map_or(0, <[_]>::len)).collect();
+    let (reading, writing) = (cx.nested(cx.parameters().to_vec())?, cx.nested(Vec::new())?);
+    crate::access::check(&reading, bound)?;
     let mut writer = RowWriter::new(&writing, table, &positions)?;
     let plan = crate::plan::plan(&bound.statement, &reading)?;
     plan.declare(&reading);

@@ -17,6 +17,7 @@ use crate::bind::Binder;
 use crate::context::Context;
 use crate::parse::Statement;
 use crate::parse::ast::Dml;
+use crate::parse::ddl::{CreateTableAs, Ddl, TableSource};
 use crate::parse::session::{Command, Direction};
 
 const MAX_PREPARED_STATEMENTS: usize = 100_000;
@@ -291,6 +292,10 @@ impl Session {
 pub(super) fn inner_query(statement: &Statement) -> Option<&Dml> {
     match statement {
         Statement::Dml(body) | Statement::Session(Command::Declare { query: body, .. }) => Some(body),
+        Statement::Ddl(statement) => match &**statement {
+            Ddl::CreateTableAs(CreateTableAs { source: TableSource::Query(body), .. }) => Some(body),
+            _ => None,
+        },
         Statement::Explain(explain) => inner_query(&explain.statement),
         _ => None,
     }

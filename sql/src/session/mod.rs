@@ -20,6 +20,7 @@ pub(crate) mod peers;
 pub(crate) mod portal;
 pub(crate) mod prepared;
 mod run;
+mod schema_statements;
 pub mod settings;
 mod shape;
 mod transaction;

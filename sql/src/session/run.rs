@@ -13,10 +13,8 @@ use super::prepared::{Columns, Prepared, reads_only_cluster_views};
 use super::transaction::{Block, Checkpoint};
 use crate::bind::Binder;
 use crate::context::{CatalogView, Context, Setback};
-use crate::ddl::IndexBuild;
 use crate::execute::{self, ExplainOptions};
 use crate::parse::ast::Dml;
-use crate::parse::ddl::{CreateIndex, Ddl};
 use crate::parse::session::Command;
 use crate::parse::{Explain, Parsed, Statement};
 use crate::{fiber, quel};
@@ -73,10 +71,7 @@ impl Session {
         output.client.mark();
         match prepared.statement.as_ref().ok_or_else(|| Error::internal("an empty query was run"))? {
             Statement::Dml(body) => self.run_dml(prepared, body, parameters, output),
-            Statement::Ddl(statement) => match &**statement {
-                Ddl::CreateIndex(index) if index.concurrently => self.create_index_concurrently(index),
-                _ => self.run_query(parameters, output, |cx, _| Ok(crate::ddl::run(cx, statement)?.into())),
-            },
+            Statement::Ddl(statement) => self.run_ddl(statement, prepared, parameters, output),
             Statement::Cluster(statement) => {
                 self.run_query(parameters, output, |cx, _| Ok(crate::cluster::run(cx, statement)?.into()))
             }
@@ -124,25 +119,6 @@ impl Session {
         });
         self.state.has_queried.set(true);
         tag
-    }
-
-    /// Commits after each step of the build, and drops the index if one fails.
-    fn create_index_concurrently(&mut self, statement: &CreateIndex) -> Result<Tag> {
-        let mut remaining = self.run_quietly(|cx| IndexBuild::start(cx, statement))?;
-        while let Some(build) = remaining {
-            let stepped = self.leave_implicit().and_then(|()| self.enter_transaction());
-            remaining =
-                stepped.and_then(|()| self.run_quietly(|cx| build.clone().step(cx))).inspect_err(|_| {
-                    self.roll_back();
-                    let dropped =
-                        self.enter_transaction().and_then(|()| self.run_quietly(|cx| build.abandon(cx)));
-                    if let Err(error) = dropped.and_then(|()| self.leave_implicit()) {
-                        tracing::warn!("could not drop an index whose build failed: {error}");
-                    }
-                })?;
-        }
-        self.state.commit_at_once.set(true);
-        Ok("CREATE INDEX".into())
     }
 
     /// The catalog to run `body` with: the current one, unless the last known will do.

@@ -3,9 +3,9 @@
 use quorate_catalog::{
     CheckOption, Deferral, OnCommit, ParallelSafety, ParameterMode, PartitionStrategy, ReferentialAction,
 };
-use quorate_values::Volatility;
+use quorate_values::{Error, Volatility};
 
-use crate::parse::ast::{Expr, IndexElement, Name, Query, TypeName};
+use crate::parse::ast::{Dml, Expr, IndexElement, Name, Query, TypeName};
 
 #[derive(Clone, Debug)]
 pub enum Ddl {
@@ -74,10 +74,11 @@ pub enum Ddl {
         change: ObjectChange,
     },
     Drop(DropObjects),
-    /// DROP ... IF EXISTS, of a kind of object that cannot exist here.
-    DropAbsent {
-        kind: &'static str,
-        name: String,
+    /// A statement about a kind of object that cannot be created here, whose IF EXISTS or IF NOT EXISTS
+    /// leaves nothing to do.
+    Skipped {
+        tag: String,
+        notice: Error,
     },
     Comment {
         target: CommentTarget,
@@ -304,8 +305,14 @@ pub struct CreateTableAs {
     pub table: NewTable,
     pub materialized: bool,
     pub columns: Vec<String>,
-    pub query: Box<Query>,
+    pub source: TableSource,
     pub with_data: bool,
+}
+
+#[derive(Clone, Debug)]
+pub enum TableSource {
+    Query(Dml),
+    Execute { name: String, arguments: Vec<Expr> },
 }
 
 #[derive(Clone, Debug)]

@@ -34,7 +34,7 @@ impl Attributes {
                 } else {
                     break;
                 };
-            if slot.replace(value) == Some(!value) {
+            if slot.replace(value).is_some_and(|earlier| earlier != value || !of_table) {
                 bail!(SYNTAX_ERROR, "conflicting constraint properties");
             }
         }

@@ -71,6 +71,9 @@ pub(super) fn reference(p: &mut Parser) -> Result<ObjectName> {
 
 fn parameter(p: &mut Parser) -> Result<ParameterDefinition> {
     let mut mode = p.eat_one_of(MODES);
+    if p.at("setof") {
+        bail!(INVALID_FUNCTION_DEFINITION, "functions cannot accept set arguments");
+    }
     // The first word is a name unless a type alone reaches the end of the parameter.
     let start = p.index();
     let (name, ty) = match p.type_name() {

@@ -11,7 +11,7 @@ mod table;
 pub use ast::*;
 pub(crate) use table::column_rest;
 
-use quorate_values::{Error, Result, error};
+use quorate_values::{Error, Result, error, sqlstate};
 
 use super::ast::{Dml, Name, Query, SelectInto};
 use super::session::Assignment;
@@ -30,6 +30,9 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
 ];
+
+/// The one extension that `pg_extension` lists.
+const BUILTIN_EXTENSION: &str = "quorate";
 
 /// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
 #[rustfmt::skip]
@@ -80,7 +83,9 @@ pub(crate) fn dml_or_select_into(statement: Dml) -> Statement {
         _ => Lifetime::Permanent,
     };
     let table = NewTable::new(into.name, lifetime, false);
-    let statement = CreateTableAs { table, materialized: false, columns: Vec::new(), query, with_data: true };
+    let source = TableSource::Query(Dml::Query(query));
+    let statement =
+        CreateTableAs { table, materialized: false, columns: Vec::new(), source, with_data: true };
     Statement::Ddl(Box::new(Ddl::CreateTableAs(statement)))
 }
 
@@ -93,13 +98,8 @@ fn refuse_missing_kind(p: &Parser, verb: &str) -> Result<()> {
 }
 
 fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
-    if let Some(kind) = ABSENT_KINDS.iter().find(|kind| p.eat(&format!("{kind} if exists"))) {
-        let name = p.function_name()?.name;
-        // Whatever else identifies it, it does not exist.
-        while !p.at_end() {
-            p.advance_token();
-        }
-        return Ok(Some(Ddl::DropAbsent { kind, name }));
+    if let Some(kind) = ABSENT_KINDS.iter().find(|kind| p.eat(kind)) {
+        return drop_absent(p, kind).map(Some);
     }
     refuse_missing_kind(p, "DROP")?;
     let Some(kind) = p.eat_one_of(OBJECT_KINDS) else { return Ok(None) };
@@ -118,6 +118,27 @@ fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
         statement.cascade = cascade(p);
     }
     Ok(Some(Ddl::Drop(statement)))
+}
+
+fn drop_absent(p: &mut Parser, kind: &str) -> Result<Ddl> {
+    let (if_exists, name) = (p.eat("if exists"), p.function_name()?.name);
+    if (kind, name.as_str()) == ("extension", BUILTIN_EXTENSION) {
+        return Err(p.unsupported("dropping the built-in extension"));
+    } else if !if_exists {
+        let code =
+            if kind == "procedure" { sqlstate::UNDEFINED_FUNCTION } else { sqlstate::UNDEFINED_OBJECT };
+        return Err(Error::new(code, format!("{kind} \"{name}\" does not exist")));
+    }
+    let notice = error!(SUCCESSFUL_COMPLETION, "{kind} \"{name}\" does not exist, skipping");
+    Ok(skipped(p, format!("DROP {}", kind.to_uppercase()), notice))
+}
+
+/// Passes over the rest of a statement, since nothing there can change its outcome.
+fn skipped(p: &mut Parser, tag: String, notice: Error) -> Ddl {
+    while !p.at_end() {
+        p.advance_token();
+    }
+    Ddl::Skipped { tag, notice }
 }
 
 fn comment(p: &mut Parser) -> Result<Ddl> {

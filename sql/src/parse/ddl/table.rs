@@ -56,14 +56,20 @@ fn create_as(p: &mut Parser, mut table: NewTable, materialized: bool) -> Result<
     let columns = p.optional_identifiers()?;
     storage_clauses(p, &mut table)?;
     p.expect("as")?;
-    if p.at("execute") {
-        return Err(p.unsupported("CREATE TABLE AS EXECUTE"));
-    }
-    let mut query = Box::new(p.query()?);
-    if query.take_into().is_some() {
-        bail!(SYNTAX_ERROR, "SELECT ... INTO is not allowed here");
-    }
-    Ok(Ddl::CreateTableAs(CreateTableAs { table, materialized, columns, query, with_data: with_data(p) }))
+    let source = if !materialized && p.eat("execute") {
+        let name = p.identifier()?;
+        TableSource::Execute {
+            name,
+            arguments: if p.at("(") { optional_list(p, |p| p.expr())? } else { Vec::new() },
+        }
+    } else {
+        let mut query = Box::new(p.query()?);
+        if query.take_into().is_some() {
+            bail!(SYNTAX_ERROR, "SELECT ... INTO is not allowed here");
+        }
+        TableSource::Query(Dml::Query(query))
+    };
+    Ok(Ddl::CreateTableAs(CreateTableAs { table, materialized, columns, source, with_data: with_data(p) }))
 }
 
 pub(super) fn with_data(p: &mut Parser) -> bool {
