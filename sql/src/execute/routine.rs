@@ -31,7 +31,7 @@ impl Run<'_> {
         if is_spared(routine, &arguments) {
             return Ok(Value::Null);
         }
-        let mut result = if routine.result.is(Type::VOID) { Value::VOID } else { Value::Null };
+        let mut result = Value::Null;
         self.run_routine(routine, &arguments, &mut |value| {
             result = value;
             Ok(false)

@@ -34,7 +34,8 @@ impl HashedRows {
         let might_equal =
             |row: &[Value]| row.iter().zip(key).all(|(a, b)| a.is_null() || b.is_null() || a == b);
         let might_hold = |rows: &KeyTable| (0..rows.len()).any(|row| might_equal(rows.key(row)));
-        (!might_hold(&self.with_nulls) && !(has_null && might_hold(&self.complete))).then_some(false)
+        let is_unknown = might_hold(&self.with_nulls) || (has_null && might_hold(&self.complete));
+        (!is_unknown).then_some(false)
     }
 }
 

@@ -124,11 +124,16 @@ impl Restriction {
         }
     }
 
-    /// Whether the values it admits are known at planning.
+    /// Whether any part of its scalars passes the test.
+    pub(super) fn any_scalar(&self, mut test: impl FnMut(&Scalar) -> bool) -> bool {
+        let mut found = false;
+        self.for_each_scalar(&mut |scalar| found |= scalar.any(&mut test));
+        found
+    }
+
+    /// Whether it admits the same values in every run.
     pub(super) fn is_constant(&self) -> bool {
-        let mut constant = true;
-        self.for_each_scalar(&mut |scalar| constant &= scalar.as_constant().is_some());
-        constant
+        !self.any_scalar(|scalar| scalar.as_constant().is_none())
     }
 }
 

@@ -90,6 +90,10 @@ impl Statistics {
         {
             return Ok(entry.table.clone());
         }
+        // Pruning may yet keep the statement away from a tablespace that cannot answer.
+        if table.bound.is_some() && !cx.engine().cluster().is_available(space.tablespace) {
+            return Ok(known.unwrap_or_else(|| Entry::new(space, 0.0, 0.0, Arc::default())).table);
+        }
         let reported = cx.wait(cx.engine().space_size(space))?.rows as f64;
         let entry = match known.filter(|entry| entry.still_describes(reported)) {
             Some(entry) => entry.resized(reported),
@@ -263,7 +267,12 @@ impl ColumnStatistics {
         let not_null = match interval.point() {
             Some(Value::Null) => 0.0,
             Some(_) if within < 2.0 => usual_value.min(1.0 / quantiles),
-            _ => within.max(0.25) / quantiles,
+            _ => match (&interval.low, &interval.high) {
+                (Some((Value::Int(low), _)), Some((Value::Int(high), _))) if within < 2.0 => {
+                    f64::min(1.0 / quantiles, (*high as f64 - *low as f64 + 1.0) * usual_value)
+                }
+                _ => within.max(0.25) / quantiles,
+            },
         };
         not_null * (1.0 - self.null_share)
             + if interval.contains(&Value::Null) { self.null_share } else { 0.0 }

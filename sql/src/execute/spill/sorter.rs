@@ -277,7 +277,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(7);
         let record = |n: u32| {
             let key: Vec<u8> = (0..random.usize(..12)).map(|_| random.u8(..2)).collect();
-            (key, n.to_be_bytes().repeat(if n % 500 == 0 { 3000 } else { 1 }))
+            (key, n.to_be_bytes().repeat(if n.is_multiple_of(500) { 3000 } else { 1 }))
         };
         let records: Vec<_> = (0..3000).map(record).collect();
         let mut expected = records.clone();

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use quorate_values::registry::Comparison;
-use quorate_values::{Result, Value};
+use quorate_values::{Result, Value, Volatility};
 
-use crate::execute;
+use crate::execute::{self, Run};
 use crate::plan::statistics::{ColumnStatistics, TableStatistics};
 use crate::plan::*;
 
@@ -135,6 +135,9 @@ impl Planner<'_> {
         let mut keys: Vec<(&Scalar, Vec<Restriction>)> = Vec::new();
         for condition in conditions {
             let subject = condition.operands().iter().find(|operand| operand.reads(own)).unwrap_or(condition);
+            let uncast =
+                subject.operands().first().filter(|column| Restriction::of(column, condition, own).is_some());
+            let subject = uncast.unwrap_or(subject);
             match Restriction::of(subject, condition, own).filter(|_| !is_junction(condition)) {
                 Some((restriction, _)) => match keys.iter_mut().find(|(key, _)| *key == subject) {
                     Some((_, restrictions)) => restrictions.push(restriction),
@@ -169,11 +172,11 @@ impl Planner<'_> {
 
     /// The share of rows whose `key` is within all the restrictions.
     pub(super) fn key_share(&self, key: &Scalar, restrictions: &[Restriction]) -> f64 {
-        let profile = self.profiles.get(&key.as_slot().unwrap_or(Slot(u32::MAX)));
+        let profile = key.as_slot().and_then(|slot| self.profiles.get(&slot));
         let one_value = 1.0 / profile.map_or(GUESSED_DISTINCT, Profile::distinct);
         if let Some(column) = profile.and_then(Profile::column)
-            && restrictions.iter().all(Restriction::is_constant)
-            && let Ok(intervals) = execute::intervals(restrictions, &mut self.constants())
+            && let Some(cx) = self.context.filter(|_| restrictions.iter().all(is_known_now))
+            && let Ok(intervals) = execute::intervals(restrictions, &mut Run::within(cx, 0))
         {
             return intervals.iter().map(|interval| column.share(interval, one_value)).sum::<f64>().min(1.0);
         }
@@ -222,6 +225,17 @@ impl Planner<'_> {
         // The columns of a composite key are far from independent.
         f64::max(equal, 1.0 / most_rows.max(1.0)) * other
     }
+}
+
+/// Whether its bounds can be computed at planning. Those from `now()` stay about right while the plan lives.
+fn is_known_now(restriction: &Restriction) -> bool {
+    !restriction.any_scalar(|scalar| match scalar {
+        Scalar::Constant(_) => false,
+        Scalar::Apply(Operation::Routine(_) | Operation::Let(_), _) => true,
+        Scalar::Apply(Operation::Call(builtin), _) if builtin.needs_session() => true,
+        Scalar::Apply(operation, _) => operation.volatility() == Volatility::Volatile,
+        Scalar::Slot(_) | Scalar::Parameter(_) | Scalar::Subquery(_) => true,
+    })
 }
 
 fn is_junction(condition: &Scalar) -> bool {

@@ -75,7 +75,15 @@ impl Planner<'_> {
             _ => return self.best_order(node, conditions, goal),
         };
         let Join { kind, conditions: mut on, .. } = join;
-        let (right, left) = (node.inputs.remove(1), node.inputs.remove(0));
+        let (mut right, left) = (node.inputs.remove(1), node.inputs.remove(0));
+        // Without the conditions that make it lateral, the right side may need to run only once.
+        while let Step::Filter(own) = &mut right.step
+            && kind != JoinKind::Full
+            && !own.iter().any(Scalar::is_volatile)
+        {
+            on.append(own);
+            right = right.inputs.remove(0);
+        }
         let (left_slots, right_slots) = (left.filled(), right.filled());
         let (mut left_conditions, mut right_conditions) = (Vec::new(), Vec::new());
         if kind != JoinKind::Full {

@@ -11,11 +11,13 @@ use crate::plan::*;
 /// Up to this many tables, each is tried first. With more, only the few that yield the fewest rows are.
 const MAX_EXHAUSTIVE_STARTS: usize = 10;
 const STARTS_IN_LARGE_JOINS: usize = 2;
+/// How many of the tables that could be joined next are costed.
+const MAX_CANDIDATES: usize = 16;
 
 struct Graph {
     sides: Vec<Side>,
-    /// The conditions that read several sides, with the slots of those that they read.
-    edges: Vec<(Scalar, SlotSet)>,
+    /// For each side, the conditions that link it to others, with the slots of those others.
+    edges: Vec<Vec<(Scalar, SlotSet)>>,
     slots: SlotSet,
 }
 
@@ -31,9 +33,7 @@ struct Sequence {
 impl Graph {
     /// The conditions that can be tested once `side` is added to `joined`, and not before.
     fn conditions(&self, joined: &SlotSet, side: usize) -> Vec<Scalar> {
-        let added = &self.sides[side].slots;
-        let both = joined.union(added);
-        let ready = self.edges.iter().filter(|(_, slots)| slots.overlaps(added) && slots.is_within(&both));
+        let ready = self.edges[side].iter().filter(|(_, others)| others.is_within(joined));
         ready.map(|(condition, _)| condition.clone()).collect()
     }
 
@@ -70,11 +70,13 @@ impl Planner<'_> {
             let own = take(&mut conditions, |condition| !condition.reads(&others));
             sides.push(self.side(input, own, Goal::ALL)?);
         }
-        let edge = |condition: Scalar| {
-            let read = condition.slots().intersection(&slots);
-            (condition, read)
+        let reads: Vec<_> =
+            conditions.iter().map(|condition| condition.slots().intersection(&slots)).collect();
+        let edges_of = |side: &Side| {
+            let linked = conditions.iter().zip(&reads).filter(|(_, read)| read.overlaps(&side.slots));
+            linked.map(|(condition, read)| (condition.clone(), read.difference(&side.slots))).collect()
         };
-        let mut graph = Graph { sides, edges: conditions.into_iter().map(edge).collect(), slots };
+        let mut graph = Graph { edges: sides.iter().map(edges_of).collect(), sides, slots };
         let sequence = self.best_sequence(&mut graph, goal)?;
         Ok(self.filtered(assemble(graph, sequence), volatile))
     }
@@ -116,6 +118,8 @@ impl Planner<'_> {
         let wanted = if ordered { goal.rows } else { goal.unordered().rows };
         let mut outer = Outer { estimate, slots: graph.sides[first].slots.clone(), ordered, wanted };
         let mut remaining: Vec<usize> = (0..graph.sides.len()).filter(|&side| side != first).collect();
+        let rows = |side: &usize| graph.sides[*side].best.estimate.rows;
+        remaining.sort_by(|a, b| rows(a).total_cmp(&rows(b)));
         let mut steps = Vec::new();
         while !remaining.is_empty() {
             self.context.map_or(Ok(()), |cx| cx.check_interrupts())?;
@@ -136,12 +140,13 @@ impl Planner<'_> {
         remaining: &[usize],
     ) -> Result<(usize, Choice)> {
         let ready = remaining.iter().copied().filter(|&side| graph.is_ready(&outer.slots, side));
-        let mut candidates: Vec<_> = ready.map(|side| (side, graph.conditions(&outer.slots, side))).collect();
+        let ready = ready.map(|side| (side, graph.conditions(&outer.slots, side)));
         let is_linked = |(side, on): &(usize, Vec<Scalar>)| {
             !on.is_empty() || graph.sides[*side].free.overlaps(&outer.slots)
         };
-        if candidates.iter().any(is_linked) {
-            candidates.retain(is_linked);
+        let mut candidates: Vec<_> = ready.clone().filter(is_linked).take(MAX_CANDIDATES).collect();
+        if candidates.is_empty() {
+            candidates = ready.take(MAX_CANDIDATES).collect();
         }
         let mut best: Option<(f64, usize, Choice)> = None;
         for (side, on) in candidates {

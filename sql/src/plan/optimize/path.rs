@@ -1,7 +1,7 @@
 //! Chooses how to scan a table: whole, or through ranges of one of its indexes.
 
-use quorate_catalog::{Deferral, Index, IndexMethod};
 use quorate_catalog::tree::BooleanTest;
+use quorate_catalog::{Deferral, Index, IndexMethod};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::registry::Comparison;
 use quorate_values::{Category, Result};

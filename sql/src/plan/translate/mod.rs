@@ -80,7 +80,10 @@ impl Planner<'_> {
         if let Some(grouping) = &select.grouping {
             node = self.grouping(node, grouping)?;
         }
-        for window in &select.windows {
+        // A window whose keys begin another's can use that one's sort, if it comes later.
+        let mut windows: Vec<_> = select.windows.iter().collect();
+        windows.sort_by_key(|window| std::cmp::Reverse(window.partition_by.len() + window.order_by.len()));
+        for window in windows {
             node = self.window(node, window)?;
         }
         let (outputs, calls) = self.gathering_set_calls(|planner| planner.scalars(&select.outputs))?;
