@@ -104,9 +104,9 @@ pub(crate) async fn beat(node: Arc<Node>, copies: Arc<LocalCopies>) {
             _ = ticks.tick() => tick(&node),
             _ = news.changed() => {}
         }
-        if let (Some(address), Some(_)) = (node.address.get(), node.consensus.get()) {
+        if let (Some(address), Some(consensus)) = (node.address.get(), node.consensus.get()) {
             let (run, stopping) = (node.run.get().copied(), node.stopping.load(Relaxed));
-            let report = Report { run, stopping, copies: copies.reports() };
+            let report = Report { run, stopping, rules: consensus.rules(), copies: copies.reports() };
             let heartbeat = node.transport.surveillance.lock().heartbeat(address.clone(), report);
             node.transport.broadcast(heartbeat);
         }

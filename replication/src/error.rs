@@ -16,7 +16,7 @@ pub enum Error {
     #[error("this node was removed from the cluster; to join again, start it with an empty data folder")]
     Removed,
     /// A change was proposed and not confirmed in time. It may still take effect.
-    #[error("the cluster's configuration has no quorum; it needs nodes: {}", .missing.join(", "))]
+    #[error("the cluster's configuration has no quorum; voters that are down: [{}]", .missing.join(", "))]
     NoQuorum { missing: Vec<String> },
     #[error("{kind} \"{name}\" does not exist")]
     NotFound { kind: &'static str, name: String },

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, interval, interval_at, sleep};
 
 use crate::config::{Arrival, Command, NodeId, Refusal, RunId};
-use crate::consensus::{Consensus, Stored};
+use crate::consensus::{Consensus, Stored, election};
 use crate::error::Error;
 use crate::identity::{Identity, Standing};
 use crate::node::Node;
@@ -116,6 +116,7 @@ impl Joiner {
         }
         let consensus = Consensus::start(node, stored).await?;
         let consensus = node.consensus.get_or_init(|| consensus);
+        node.spawn(election::run(node.clone()));
         if let Standing::Founder(_) = self.identity.standing {
             consensus.found().await?;
         }

@@ -37,6 +37,8 @@ pub(crate) struct Report {
     /// Absent until the node has registered.
     pub run: Option<RunId>,
     pub stopping: bool,
+    /// It leads Raft, and hears a majority.
+    pub rules: bool,
     pub copies: BTreeMap<TablespaceId, CopyReport>,
 }
 

@@ -7,7 +7,7 @@ use quorate_replication::{Copies, CopyState, Placement, Prospect, Salvage, Table
 
 use crate::run::conclude;
 use crate::workloads::Bank;
-use crate::{Planted, Setup, Violation, Workload, World, run};
+use crate::{Planted, Setup, Violation, Weather, Workload, World, run};
 
 const DEFAULT: TablespaceId = TablespaceId::DEFAULT;
 type Outcome = Result<(), Violation>;
@@ -169,6 +169,19 @@ fn quorums_and_copies_change_under_load_with_no_error() -> Outcome {
     let copies: Vec<_> = status.copies.iter().map(|copy| (copy.node.as_str(), copy.votes)).collect();
     assert_eq!((copies, status.write_quorum, status.recovery_quorum), (vec![("n0", 1), ("n3", 3)], 3, 2));
     assert_eq!((scene.view(), scene.bank.errors()), (view, 0));
+    scene.finish()
+}
+
+#[test]
+fn slow_disks_and_distant_nodes_still_fail_over() -> Outcome {
+    let mut scene = Scene::new(3, 0)?;
+    scene.world.set_weather(Weather { delay_ms: 60..=70, ..Weather::FAIR });
+    (0..3).for_each(|machine| scene.world.set_max_disk_delay(machine, 600));
+    let view = scene.view();
+    scene.expect_writes_within(20.0)?;
+    assert_eq!(scene.view(), view);
+    scene.world.crash(0);
+    scene.expect_writes_within(20.0)?;
     scene.finish()
 }
 

@@ -1,5 +1,6 @@
 //! openraft, which orders changes to the configuration.
 
+pub(crate) mod election;
 mod network;
 mod storage;
 
@@ -24,7 +25,7 @@ use crate::node::Node;
 use crate::surveillance::Liveness;
 use crate::transport::{Caller, Transport};
 
-const PROPOSAL_TIMEOUT: Duration = Duration::from_millis(400);
+const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
 
 /// Draws election timeouts from the node's seed.
@@ -54,10 +55,9 @@ pub(crate) struct Consensus {
 
 fn raft_settings() -> openraft::Config {
     openraft::Config {
-        heartbeat_interval: 80,
-        election_timeout_min: 250,
-        election_timeout_max: 350,
-        install_snapshot_timeout: 2000,
+        heartbeat_interval: 200,
+        election_timeout_min: 1000,
+        election_timeout_max: 1500,
         snapshot_policy: SnapshotPolicy::LogsSinceLast(16),
         max_in_snapshot_log_to_keep: 8,
         enable_pre_vote: Some(true),
@@ -128,7 +128,8 @@ impl Consensus {
 
     /// Tries once. If no live leader is known, `intermediary` picks a peer that may know one.
     async fn deliver(&self, command: Command, intermediary: Option<u64>) -> Option<Applied> {
-        let (node, forward) = match self.leader().filter(|leader| self.transport.is_up(*leader)) {
+        let leader = self.leader();
+        let (node, forward) = match leader.filter(|leader| self.transport.is_up(*leader)) {
             Some(leader) if leader == self.me => return self.submit(command).await,
             Some(leader) => (leader, false),
             None => {
@@ -137,7 +138,17 @@ impl Consensus {
                 (*peers.keys().nth(intermediary?.checked_rem(peers.len() as u64)? as usize)?, true)
             }
         };
-        Request::Propose { command, forward }.ask(&self.transport, node, PROPOSAL_TIMEOUT).await.flatten()
+        let request = Request::Propose { command, forward };
+        let superseded = async {
+            while self.leader() == leader && self.transport.is_up(node) {
+                sleep(RETRY_DELAY).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            answer = request.ask(&self.transport, node) => answer.flatten(),
+            () = superseded => None,
+        }
     }
 
     async fn submit(&self, mut command: Command) -> Option<Applied> {
@@ -182,11 +193,6 @@ impl Consensus {
             }
         }
         Some(())
-    }
-
-    /// Stands for election without waiting out the timer, if the other voters would agree.
-    pub async fn campaign(&self) {
-        let _ = self.raft.trigger().elect(true).await;
     }
 
     pub async fn transfer_leadership(&self, to: NodeId) {

@@ -13,12 +13,17 @@ use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, VoteOf};
 use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
 use super::Types;
 use crate::config::{Command, Config, NodeId};
 use crate::surveillance::TICK;
 use crate::transport::message::Call;
 use crate::transport::{Transport, to_json};
+
+/// Longer than openraft suggests, which is less than a slow disk needs to answer.
+const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+const RESEND_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Request {
@@ -35,13 +40,10 @@ pub(super) enum Request {
 }
 
 impl Request {
-    pub async fn ask<T: DeserializeOwned>(
-        &self,
-        transport: &Transport,
-        node: NodeId,
-        patience: Duration,
-    ) -> Option<T> {
-        transport.call(node, Call::Consensus(to_json(self)), patience).await
+    pub async fn ask<T: DeserializeOwned>(&self, transport: &Transport, node: NodeId) -> Option<T> {
+        timeout(CALL_TIMEOUT, transport.call(node, Call::Consensus(to_json(self)), RESEND_INTERVAL))
+            .await
+            .ok()?
     }
 }
 
@@ -61,14 +63,10 @@ impl RaftNetworkFactory<Types> for Links {
 }
 
 impl Link {
-    async fn ask<T: DeserializeOwned>(
-        &self,
-        request: Request,
-        option: RPCOption,
-    ) -> Result<T, Unreachable<Types>> {
+    async fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<T, Unreachable<Types>> {
         // A leader that speaks but cannot hear must fall silent, or its followers would never replace it.
         let answer = match self.transport.is_up(self.target) {
-            true => request.ask(&self.transport, self.target, option.hard_ttl()).await,
+            true => request.ask(&self.transport, self.target).await,
             false => None,
         };
         answer.ok_or_else(|| Unreachable::new(&AnyError::error("no answer")))
@@ -83,21 +81,17 @@ impl RaftNetworkV2<Types> for Link {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,
-        option: RPCOption,
+        _: RPCOption,
     ) -> Answer<AppendEntriesResponse<Types>> {
-        Ok(self.ask(Request::Append(request), option).await?)
+        Ok(self.ask(Request::Append(request)).await?)
     }
 
-    async fn vote(&mut self, request: VoteRequest<Types>, option: RPCOption) -> Answer<VoteResponse<Types>> {
-        Ok(self.ask(Request::Vote(request), option).await?)
+    async fn vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
+        Ok(self.ask(Request::Vote(request)).await?)
     }
 
-    async fn pre_vote(
-        &mut self,
-        request: VoteRequest<Types>,
-        option: RPCOption,
-    ) -> Answer<VoteResponse<Types>> {
-        Ok(self.ask(Request::PreVote(request), option).await?)
+    async fn pre_vote(&mut self, request: VoteRequest<Types>, _: RPCOption) -> Answer<VoteResponse<Types>> {
+        Ok(self.ask(Request::PreVote(request)).await?)
     }
 
     async fn full_snapshot(
@@ -105,17 +99,17 @@ impl RaftNetworkV2<Types> for Link {
         vote: VoteOf<Types>,
         snapshot: SnapshotOf<Types, Config>,
         _cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
-        option: RPCOption,
+        _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
-        Ok(self.ask(Request::Snapshot(vote, snapshot.meta, snapshot.snapshot), option).await?)
+        Ok(self.ask(Request::Snapshot(vote, snapshot.meta, snapshot.snapshot)).await?)
     }
 
     async fn transfer_leader(
         &mut self,
         request: TransferLeaderRequest<Types>,
-        option: RPCOption,
+        _: RPCOption,
     ) -> Answer<TransferLeaderResponse<Types>> {
-        Ok(self.ask(Request::Transfer(request), option).await?)
+        Ok(self.ask(Request::Transfer(request)).await?)
     }
 
     fn backoff(&self) -> Option<Backoff> {

@@ -84,12 +84,13 @@ impl Storage {
     }
 
     async fn write(&self, change: impl FnOnce(&mut Stored)) -> io::Result<()> {
+        change(&mut self.0.stored.lock());
+        self.persist().await
+    }
+
+    async fn persist(&self) -> io::Result<()> {
         let _writing = self.0.writing.lock().await;
-        let json = {
-            let mut stored = self.0.stored.lock();
-            change(&mut stored);
-            to_json(&*stored)
-        };
+        let json = to_json(&*self.0.stored.lock());
         let disk = self.0.disk.clone();
         self.0.host.blocking(move || FILE.write(&*disk, &json)).await.map_err(io::Error::other)
     }
@@ -146,7 +147,9 @@ impl RaftLogStorage<Types> for Storage {
         I::IntoIter: Send,
     {
         let indexed = entries.into_iter().map(|entry| (entry.log_id.index, entry));
-        callback.io_completed(self.write(|stored| stored.entries.extend(indexed)).await);
+        self.0.stored.lock().entries.extend(indexed);
+        let storage = self.clone();
+        tokio::spawn(async move { callback.io_completed(storage.persist().await) });
         Ok(())
     }
 

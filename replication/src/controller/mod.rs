@@ -17,7 +17,7 @@ pub(crate) use survey::Survey;
 
 use crate::config::Command;
 use crate::node::Node;
-use crate::surveillance::{Liveness, TICK};
+use crate::surveillance::TICK;
 
 pub(crate) async fn run(node: Arc<Node>) {
     let (mut configs, mut news) = (node.config.subscribe(), node.news.subscribe());
@@ -31,10 +31,6 @@ pub(crate) async fn run(node: Arc<Node>) {
                 consensus.reshape(&nodes, &survey.wanted_voters()).await;
             }
             join_all(commands.into_iter().map(|command| consensus.decree(command))).await;
-        } else if consensus.leader().is_some_and(|leader| survey.liveness(leader) == Liveness::Down)
-            && survey.config.voters.iter().find(|voter| survey.is_running(**voter)) == Some(&node.id)
-        {
-            consensus.campaign().await;
         }
         tokio::select! {
             biased;

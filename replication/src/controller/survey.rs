@@ -68,7 +68,7 @@ impl Survey {
             let copies = held
                 .map(|(t, holder)| (t, CopyReport { generation: holder.generation, ..Default::default() }));
             let report =
-                Arc::new(Report { run: Some(member.run), stopping: false, copies: copies.collect() });
+                Arc::new(Report { run: Some(member.run), copies: copies.collect(), ..Report::default() });
             let liveness = if down.contains(&id.0) { Liveness::Down } else { Liveness::Up };
             (*id, Sighting { liveness, lasted: Duration::from_secs(3600), report })
         };

@@ -19,7 +19,7 @@ use crate::copy::{Event, LEASE, LocalCopy};
 use crate::options::PlantedFault;
 use crate::transport::message::{Call, Subject};
 
-const SEAL_TIMEOUT: Duration = Duration::from_millis(100);
+const RESEND_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) async fn attempt(copy: Arc<LocalCopy>, view: ViewId) -> Result<()> {
     let node = &copy.node;
@@ -70,30 +70,24 @@ async fn seal(copy: &LocalCopy, tablespace: &Tablespace, view: ViewId) -> NodeId
         let lease_end = seals.next_lease_end(now).map(|end| began + Duration::from_micros(end));
         tokio::select! {
             biased;
-            Some((node, seal)) = answers.next() => {
+            Some((node, seal)) = answers.next() => if let Some(seal) = seal {
                 // The margin allows for a clock that runs faster than the copy's.
                 let lease_left = if planted == Some(PlantedFault::SkipLeaseWait) { 0 } else { micros(seal.lease_left) };
                 seals.insert(node, seal.end, micros(began.elapsed()) + lease_left * 11 / 10);
-            }
-            () = sleep_until(lease_end.unwrap_or(began + Duration::from_micros(now) + SEAL_TIMEOUT)) => {}
+            },
+            () = sleep_until(lease_end.unwrap_or(began + Duration::from_micros(now) + RESEND_INTERVAL)) => {}
         }
     }
 }
 
-async fn seal_one(copy: &LocalCopy, tablespace: &Tablespace, node: NodeId, view: ViewId) -> Seal {
+/// `None` if the copy has promised a later view.
+async fn seal_one(copy: &LocalCopy, tablespace: &Tablespace, node: NodeId, view: ViewId) -> Option<Seal> {
     if node == copy.node.id {
-        return match copy.ask(|reply| Event::SealOwn(view, reply)).await {
-            Some(seal) => seal,
-            None => std::future::pending().await,
-        };
+        return copy.ask(|reply| Event::SealOwn(view, reply)).await;
     }
     let subject =
         Subject { tablespace: copy.tablespace, generation: tablespace.holders[&node].generation, view };
-    loop {
-        if let Some(seal) = copy.node.transport.call(node, Call::Seal(subject), SEAL_TIMEOUT).await {
-            return seal;
-        }
-    }
+    copy.node.transport.call(node, Call::Seal(subject), RESEND_INTERVAL).await
 }
 
 /// Has Raft issue the next view to `successor`, or to this node if that one can no longer have it.

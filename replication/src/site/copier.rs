@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_storage::Result;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Leadership;
 use super::feed::State;
@@ -17,9 +17,9 @@ use crate::config::NodeId;
 use crate::copy::ChunkAnswer;
 use crate::transport::message::{Call, SnapshotChunk, Subject};
 
-const CHUNK_TIMEOUT: Duration = Duration::from_secs(1);
+const RESEND_INTERVAL: Duration = Duration::from_secs(1);
 /// A snapshot holds back log trimming and the reuse of disk pages, so it is not kept for ever.
-const MAX_TIMEOUTS: u32 = 60;
+const CHUNK_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(super) async fn run(leadership: Arc<Leadership>, node: NodeId, subject: Subject) -> Result<()> {
     leadership.copy.copiers.fetch_add(1, Relaxed);
@@ -56,29 +56,16 @@ async fn send(leadership: &Leadership, node: NodeId, subject: Subject) -> Result
     for number in 0.. {
         let (began, source, limit) = (Instant::now(), export.clone(), tuning.copier_chunk_bytes);
         let chunk = here.blocking(move || source.chunk(&cursor, limit)).await?;
-        let mut answer = None;
-        for _ in 0..MAX_TIMEOUTS {
-            let part = SnapshotChunk {
-                subject,
-                position,
-                number,
-                data: chunk.data.clone(),
-                last: chunk.next.is_none(),
-            };
-            answer = here.transport.call(node, Call::Chunk(part), CHUNK_TIMEOUT).await;
-            if answer.is_some() {
-                break;
-            }
-        }
-        match (answer, chunk.next) {
+        let (size, last) = (chunk.data.len(), chunk.next.is_none());
+        let call = Call::Chunk(SnapshotChunk { subject, position, number, data: chunk.data, last });
+        let answer = timeout(CHUNK_TIMEOUT, here.transport.call(node, call, RESEND_INTERVAL)).await;
+        match (answer.ok().flatten(), chunk.next) {
             (Some(ChunkAnswer::Installed), _) => return Ok(Some(position.index)),
             (Some(ChunkAnswer::Taken), Some(next)) => cursor = next,
             _ => break,
         }
-        sleep_until(
-            began + Duration::from_secs_f64(chunk.data.len() as f64 / tuning.copier_bytes_per_second as f64),
-        )
-        .await;
+        sleep_until(began + Duration::from_secs_f64(size as f64 / tuning.copier_bytes_per_second as f64))
+            .await;
     }
     Ok(None)
 }

@@ -88,21 +88,30 @@ impl Transport {
         }
     }
 
-    /// Sends once and waits for the answer. `None` does not mean that the call had no effect.
-    pub async fn call<T: DeserializeOwned>(&self, to: NodeId, call: Call, patience: Duration) -> Option<T> {
+    /// Sends until an answer comes, so the call may be served more than once. `None` if it is unreadable.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        to: NodeId,
+        call: Call,
+        resend_after: Duration,
+    ) -> Option<T> {
         struct Registered<'a>(&'a Transport, u64);
         impl Drop for Registered<'_> {
             fn drop(&mut self) {
                 self.0.calls.lock().remove(&self.1);
             }
         }
-        let (sender, receiver) = oneshot::channel();
+        let (sender, mut receiver) = oneshot::channel();
         let id = self.next_call.fetch_add(1, Relaxed);
         self.calls.lock().insert(id, sender);
         let _registered = Registered(self, id);
-        self.send(to, &Message::Call { id, call });
-        let answer = tokio::time::timeout(patience, receiver).await.ok()?.ok()?;
-        serde_json::from_slice(&answer).ok()
+        let message = Message::Call { id, call };
+        loop {
+            self.send(to, &message);
+            if let Ok(answer) = tokio::time::timeout(resend_after, &mut receiver).await {
+                return serde_json::from_slice(&answer.ok()?).ok();
+            }
+        }
     }
 
     pub fn answer(&self, caller: Caller, answer: &impl Serialize) {
