@@ -87,3 +87,32 @@ fn a_revoke_holds_at_once_on_every_node_and_in_every_language() {
         assert_eq!(sqlstate(ann.batch_execute(statement)), "42501", "{statement}");
     }
 }
+
+#[test]
+fn a_deadlock_across_nodes_shows_its_statements_only_to_monitors() {
+    let nodes = cluster();
+    let mut admin = nodes[0].connect();
+    let setup = "CREATE USER ann PASSWORD 'secret'; CREATE TABLE a (); CREATE TABLE b ();
+        GRANT ALL ON a, b TO ann";
+    admin.batch_execute(setup).unwrap();
+    let [mut first, mut second] =
+        [1, 2].map(|node| eventually("ann logs in", || log_in(&nodes[node], "ann", "secret").ok()));
+    first.batch_execute("BEGIN; LOCK a").unwrap();
+    second.batch_execute("BEGIN; LOCK b").unwrap();
+    let waiter = std::thread::spawn(move || first.batch_execute("LOCK b; COMMIT"));
+    let waits = "SELECT node, wait_event_type, relation::regclass, query
+        FROM pg_stat_activity JOIN pg_locks USING (pid) WHERE NOT granted";
+    eventually("the wait shows at another node", || {
+        (rows(&mut admin, waits) == ["n1|Lock|b|LOCK b; COMMIT"]).then_some(())
+    });
+
+    let outcomes = [second.batch_execute("LOCK a; COMMIT"), waiter.join().unwrap()];
+    let errors: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+    let [victim] = &errors[..] else { panic!("{errors:?}") };
+    let detail = victim.as_db_error().unwrap().detail().unwrap();
+    assert!(detail.contains("<insufficient privilege>"), "{detail}");
+    let cycle = "SELECT node, statement FROM quorate.deadlocks ORDER BY node";
+    assert_eq!(rows(&mut admin, cycle), ["n1|LOCK b; COMMIT", "n2|LOCK a; COMMIT"]);
+    let mut ann = log_in(&nodes[0], "ann", "secret").unwrap();
+    assert_eq!(rows(&mut ann, cycle), ["n1|<insufficient privilege>", "n2|<insufficient privilege>"]);
+}

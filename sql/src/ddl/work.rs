@@ -107,7 +107,14 @@ impl Draft<'_> {
         changes
             .sort_by_key(|change| change.new.as_ref().is_none_or(|new| new.kind != RelationKind::Sequence));
         for change in &changes {
-            self.fill_spaces(&after, change)?;
+            match change.new.as_ref().filter(|new| new.owner != before.user() && !new.indexes.is_empty()) {
+                // Its indexes may call its owner's functions, which must not gain the user's privileges.
+                Some(new) if self.work.rewrites.get(&new.id).is_none_or(|values| values.is_empty()) => {
+                    let fill = || self.fill_spaces(&before.nested(Vec::new())?, change);
+                    before.session().as_role(new.owner, fill)?;
+                }
+                _ => self.fill_spaces(&after, change)?,
+            }
         }
         self.validate_rows(&after)?;
         for Change { old, new } in &changes {

@@ -29,7 +29,8 @@ pub(super) const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from
         },
         min_val: TEXT = range(definition.kind).map(|(min, _)| min),
         max_val: TEXT = range(definition.kind).map(|(_, max)| max),
-        enumvals: TEXT_ARRAY = if let Kind::Choice(choices) = definition.kind { Some(choices.to_vec()) } else { None },
+        enumvals: TEXT_ARRAY =
+            if let Kind::Choice(choices) = definition.kind { Some(choices.to_vec()) } else { None },
         boot_val: TEXT = in_base_unit(definition, definition.default),
         reset_val: TEXT = in_base_unit(definition, &initial),
         sourcefile: TEXT,
@@ -47,7 +48,8 @@ pub(super) const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from
         custom_plans: INT8,
     }
 
-    pg_cursors = 12077 for (name, portal) in cx.session().portals.borrow().named.iter().filter(|(name, _)| !name.is_empty()) => {
+    pg_cursors = 12077
+    for (name, portal) in cx.session().portals.borrow().named.iter().filter(|(name, _)| !name.is_empty()) => {
         name: TEXT = name,
         statement: TEXT = &portal.prepared.text,
         is_holdable: BOOL = portal.options.hold,

@@ -69,12 +69,6 @@ impl<'a> Deparser<'a> {
         };
         // Each `$n` is an argument.
         let template = match (name, arguments.len()) {
-            ("pg_next_identity", 1) => {
-                let sequence = arguments[0].as_constant().ok_or_else(|| dangling("sequence"))?;
-                self.push("nextval(");
-                self.literal(sequence, Type::REGCLASS)?;
-                "::regclass)".to_owned()
-            }
             ("current_database", 0) => "CURRENT_CATALOG".to_owned(),
             (_, 0) => name.to_uppercase(),
             ("timezone", 2) => return self.at_time_zone(&arguments[1], &arguments[0]).map(|()| true),

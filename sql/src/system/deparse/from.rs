@@ -94,7 +94,7 @@ impl<'a> Deparser<'a> {
         self.clause(ITEM_INDENT, keyword);
         self.enclosed(self.pretty && matches!(join.right, FromItem::Join(_)), |this| this.item(&join.right))?;
         match &join.condition {
-            Some(condition) if self.still_shares_names(join, condition) => {
+            Some(_) if self.keeps_using(join, &self.exposed(&join.left)?, &self.exposed(&join.right)?) => {
                 self.push(" USING ");
                 self.identifiers(&join.using);
             }
@@ -108,12 +108,31 @@ impl<'a> Deparser<'a> {
         Ok(())
     }
 
-    /// Whether `USING` still says what the condition does, now that columns may have been renamed.
-    fn still_shares_names(&self, join: &Join, condition: &Expr) -> bool {
+    /// Whether `USING` still says what the condition does, now that columns may have been renamed or added.
+    fn keeps_using(&self, join: &Join, left: &[String], right: &[String]) -> bool {
+        let is_once = |side: &[String], name| side.iter().filter(|column| *column == name).count() == 1;
         let is_listed =
             |column| self.column_name(column).is_some_and(|name| join.using.iter().any(|each| each == name));
+        let reads_others = |condition: &Expr| {
+            condition.any(|part| part.as_column().is_some_and(|column| !is_listed(column)))
+        };
         !join.using.is_empty()
-            && !condition.any(|part| part.as_column().is_some_and(|column| !is_listed(column)))
+            && join.using.iter().all(|name| is_once(left, name) && is_once(right, name))
+            && !join.condition.as_ref().is_some_and(reads_others)
+    }
+
+    /// The names of the columns of an item, as it is printed.
+    fn exposed(&self, item: &FromItem) -> Result<Vec<String>> {
+        crate::fiber::check_stack()?;
+        let join = match item {
+            FromItem::Source(source) => return Ok(self.names_of(source.id)?.1),
+            FromItem::Join(join) => join,
+        };
+        let (left, mut right) = (self.exposed(&join.left)?, self.exposed(&join.right)?);
+        if self.keeps_using(join, &left, &right) {
+            right.retain(|name| !join.using.contains(name));
+        }
+        Ok([left, right].concat())
     }
 
     fn source(&mut self, source: &'a Source) -> Result<()> {

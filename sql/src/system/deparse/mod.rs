@@ -84,7 +84,7 @@ impl<'a> Deparser<'a> {
 
     pub fn view(mut self, view: &'a Relation, query: &'a Query) -> Result<String> {
         let names: Vec<&str> = view.columns.iter().map(|column| column.name.as_str()).collect();
-        self.query(query, query::Heading { names: Some(&names), visible: true })?;
+        self.query(query, query::Heading { names: Some(&names), ..query::Heading::OWN })?;
         Ok(self.out + ";")
     }
 

@@ -6,7 +6,7 @@ use quorate_catalog::tree::{
 use quorate_catalog::{Column, Relation};
 use quorate_values::Result;
 
-use super::query::Heading;
+use super::query::{Heading, has_own_clauses};
 use super::{CLAUSE_INDENT, Deparser, dangling};
 
 impl<'a> Deparser<'a> {
@@ -60,39 +60,73 @@ impl<'a> Deparser<'a> {
         self.outputs(&returning.outputs, &returning.columns, heading)
     }
 
-    /// Lists every column that takes a value, since the stored rows have their defaults filled in.
-    fn insert_columns(&mut self, table: &Relation) {
-        self.push(" ");
-        self.identifiers(writable(table).map(|column| &column.name));
-        if writable(table).any(|column| column.identity().is_some_and(|identity| identity.always)) {
+    /// Stored rows have their defaults filled in.
+    fn is_default(&self, column: &Column, value: &Expr) -> bool {
+        self.names.column_default(column).is_ok_and(|default| default == *value)
+    }
+
+    /// The columns for which some row has a value of its own.
+    fn given_columns(&self, table: &'a Relation, rows: &[&[Expr]]) -> Vec<&'a Column> {
+        let is_given = |column: &&Column| {
+            rows.iter()
+                .filter_map(|row| row.get(column.position()))
+                .any(|value| !self.is_default(column, value))
+        };
+        table.live_columns().filter(is_given).collect()
+    }
+
+    fn insert_columns(&mut self, columns: &[&Column]) {
+        if !columns.is_empty() {
+            self.push(" ");
+            self.identifiers(columns.iter().map(|column| &column.name));
+        }
+        if columns.iter().any(|column| column.identity().is_some_and(|identity| identity.always)) {
             self.push(" OVERRIDING SYSTEM VALUE");
         }
     }
 
-    fn inserted_row(&mut self, table: &Relation, row: &'a [Expr]) -> Result<()> {
-        let values = writable(table).filter_map(|column| row.get(column.position()));
-        self.enclosed(true, |this| this.separated(", ", values, Self::bare))
+    fn insert_values(&mut self, table: &'a Relation, rows: &[&'a [Expr]]) -> Result<()> {
+        let mut columns = self.given_columns(table, rows);
+        if columns.is_empty() {
+            columns.extend(table.live_columns().next());
+        }
+        self.insert_columns(&columns);
+        self.clause(2, "VALUES ");
+        self.separated(", ", rows, |this, row| {
+            let values = columns.iter().filter_map(|column| Some((*column, row.get(column.position())?)));
+            this.enclosed(true, |this| {
+                this.separated(", ", values, |this, (column, value)| this.value(column, value))
+            })
+        })
+    }
+
+    fn value(&mut self, column: &Column, value: &'a Expr) -> Result<()> {
+        if !self.is_default(column, value) {
+            return self.bare(value);
+        }
+        self.push("DEFAULT");
+        Ok(())
     }
 
     fn insert(&mut self, table: &'a Relation, insert: &'a Insert) -> Result<()> {
-        self.insert_columns(table);
-        let width = insert.rows.columns.len();
-        match &insert.rows.body {
-            Body::Values(rows) if insert.rows.with.is_empty() && insert.rows.limit.is_none() => {
-                self.clause(2, "VALUES ");
-                self.separated(", ", rows, |this, row| this.inserted_row(table, row))?;
+        let query = &insert.rows;
+        match &query.body {
+            Body::Values(rows) if !has_own_clauses(query) => {
+                self.insert_values(table, &rows.iter().map(Vec::as_slice).collect::<Vec<_>>())?;
             }
-            _ if writable(table).count() == width => {
+            body => {
+                let columns = match body {
+                    Body::Select(select) => {
+                        self.given_columns(table, &[&select.outputs[..query.columns.len()]])
+                    }
+                    _ => table.columns.iter().take(query.columns.len()).collect(),
+                };
+                let is_omitted =
+                    |position: &usize| columns.iter().all(|column| column.position() != *position);
+                let omitted: Vec<_> = (0..query.columns.len()).filter(is_omitted).collect();
+                self.insert_columns(&columns);
                 self.push(" ");
-                self.query(&insert.rows, Heading::HIDDEN)?;
-            }
-            _ => {
-                let name = |position: usize| format!("column{}", position + 1);
-                let kept: Vec<_> = writable(table).map(|column| name(column.position())).collect();
-                self.push(&format!(" SELECT {} FROM ", kept.join(", ")));
-                self.enclosed(true, |this| this.query(&insert.rows, Heading::HIDDEN))?;
-                self.push(" source");
-                self.identifiers((0..width).map(name));
+                self.query(query, Heading { omitted: &omitted, ..Heading::HIDDEN })?;
             }
         }
         insert.on_conflict.iter().try_for_each(|conflict| self.on_conflict(table, conflict))
@@ -118,12 +152,12 @@ impl<'a> Deparser<'a> {
         self.push(" SET ");
         self.separated(", ", assignments, |this, assignment| {
             let column = table.columns.get(assignment.column).ok_or_else(|| dangling("column"))?;
-            this.assignment(&column.name, &assignment.value)
+            this.assignment(column, &assignment.value)
         })
     }
 
     /// A value with parts replaced is written as one assignment for each part.
-    fn assignment(&mut self, column: &str, mut value: &'a Expr) -> Result<()> {
+    fn assignment(&mut self, column: &Column, value: &'a Expr) -> Result<()> {
         if let ExprKind::Subscripted(part) = &value.kind
             && let Some(replacement) = &part.replacement
         {
@@ -131,17 +165,17 @@ impl<'a> Deparser<'a> {
                 self.assignment(column, &part.container)?;
                 self.push(", ");
             }
-            self.identifier(column);
+            self.identifier(&column.name);
             self.subscripts(&part.subscripts)?;
-            value = replacement;
-        } else {
-            self.identifier(column);
+            self.push(" = ");
+            return self.bare(replacement);
         }
+        self.identifier(&column.name);
         self.push(" = ");
-        self.bare(value)
+        self.value(column, value)
     }
 
-    fn merge(&mut self, table: &Relation, merge: &'a Merge) -> Result<()> {
+    fn merge(&mut self, table: &'a Relation, merge: &'a Merge) -> Result<()> {
         self.sources_clause(" USING ", std::slice::from_ref(&merge.source))?;
         self.clause(2, " ON ");
         self.bare(&merge.condition)?;
@@ -152,9 +186,7 @@ impl<'a> Deparser<'a> {
             match &clause.action {
                 MergeAction::Insert(row) => {
                     self.push("INSERT");
-                    self.insert_columns(table);
-                    self.clause(4, " VALUES ");
-                    self.inserted_row(table, row)?;
+                    self.insert_values(table, &[row])?;
                 }
                 MergeAction::Update(assignments) => {
                     self.push("UPDATE");
@@ -166,10 +198,6 @@ impl<'a> Deparser<'a> {
         }
         Ok(())
     }
-}
-
-fn writable(table: &Relation) -> impl Iterator<Item = &Column> {
-    table.live_columns().filter(|column| column.generated().is_none())
 }
 
 fn column_names(table: &Relation) -> Vec<String> {

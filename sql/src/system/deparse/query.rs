@@ -15,11 +15,13 @@ pub(super) struct Heading<'n> {
     pub names: Option<&'n [&'n str]>,
     /// Whether anything can refer to the names.
     pub visible: bool,
+    /// The positions of the outputs to leave out.
+    pub omitted: &'n [usize],
 }
 
 impl Heading<'_> {
-    pub const OWN: Self = Self { names: None, visible: true };
-    pub const HIDDEN: Self = Self { names: None, visible: false };
+    pub const OWN: Self = Self { names: None, visible: true, omitted: &[] };
+    pub const HIDDEN: Self = Self { visible: false, ..Self::OWN };
 }
 
 impl<'a> Deparser<'a> {
@@ -134,10 +136,15 @@ impl<'a> Deparser<'a> {
         columns: &[OutputColumn],
         heading: Heading,
     ) -> Result<()> {
-        for (position, (output, column)) in outputs.iter().zip(columns).enumerate() {
+        let shown = outputs
+            .iter()
+            .zip(columns)
+            .enumerate()
+            .filter(|(position, _)| !heading.omitted.contains(position));
+        for (count, (position, (output, column))) in shown.enumerate() {
             let name = heading.names.and_then(|names| names.get(position)).map_or(&*column.name, |name| name);
-            self.push(if position == 0 { " " } else { ", " });
-            self.list_item(position > 0, |this| {
+            self.push(if count == 0 { " " } else { ", " });
+            self.list_item(count > 0, |this| {
                 this.output(output)?;
                 let natural = this.ungrouped(output).as_column().and_then(|column| this.column_name(column));
                 if natural.or((!heading.visible).then_some("?column?")) != Some(name) {
@@ -290,7 +297,7 @@ impl<'a> Deparser<'a> {
     }
 }
 
-fn has_own_clauses(query: &Query) -> bool {
+pub(super) fn has_own_clauses(query: &Query) -> bool {
     !query.with.is_empty() || !query.order_by.is_empty() || query.limit.is_some() || query.offset.is_some()
 }
 

@@ -16,7 +16,8 @@ use crate::system::pg_catalog::constraints::columns;
 use crate::system::{name_of, with_parts};
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA from Statement |cx|
-    table_constraints = 13020 for (table, (name, constraint)) in with_parts(tables(cx), named_constraints) => {
+    table_constraints = 13020
+    for (table, (name, constraint)) in with_parts(tables(cx), named_constraints) => {
         constraint_catalog: NAME = database(cx),
         constraint_schema: NAME = name_of(cx, table.schema),
         constraint_name: NAME = name,
@@ -29,14 +30,19 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
             Some(ConstraintKind::Unique { .. }) => "UNIQUE",
             Some(ConstraintKind::ForeignKey(_)) => "FOREIGN KEY",
         },
-        is_deferrable: VARCHAR = yes_or_no(constraint.is_some_and(|own| own.deferral != Deferral::NotDeferrable)),
-        initially_deferred: VARCHAR = yes_or_no(constraint.is_some_and(|own| own.deferral == Deferral::InitiallyDeferred)),
+        is_deferrable: VARCHAR =
+            yes_or_no(constraint.is_some_and(|own| own.deferral != Deferral::NotDeferrable)),
+        initially_deferred: VARCHAR =
+            yes_or_no(constraint.is_some_and(|own| own.deferral == Deferral::InitiallyDeferred)),
         enforced: VARCHAR = "YES",
-        nulls_distinct: VARCHAR = constraint.and_then(|own| table.index(own.index()?)).filter(|index| !index.primary)
+        nulls_distinct: VARCHAR =
+            constraint.and_then(|own| table.index(own.index()?)).filter(|index| !index.primary)
             .map(|index| yes_or_no(!index.nulls_not_distinct)),
     }
 
-    key_column_usage = 13021 for ((table, key), (place, number)) in with_parts(keys(cx), |(table, key)| columns(table, key).into_iter().enumerate()) => {
+    key_column_usage = 13021
+    for ((table, key), (place, number))
+        in with_parts(keys(cx), |(table, key)| columns(table, key).into_iter().enumerate()) => {
         constraint_catalog: NAME = database(cx),
         constraint_schema: NAME = name_of(cx, table.schema),
         constraint_name: NAME = &key.name,
@@ -48,19 +54,22 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         position_in_unique_constraint: INT4 = referenced_position(cx, key, place),
     }
 
-    referential_constraints = 13022 for (table, (constraint, key)) in with_parts(tables(cx), Relation::foreign_keys) => {
+    referential_constraints = 13022
+    for (table, (constraint, key)) in with_parts(tables(cx), Relation::foreign_keys) => {
         constraint_catalog: NAME = database(cx),
         constraint_schema: NAME = name_of(cx, table.schema),
         constraint_name: NAME = &constraint.name,
         unique_constraint_catalog: NAME = referenced_constraint(cx, key).and(database(cx)),
-        unique_constraint_schema: NAME = referenced_constraint(cx, key).and_then(|(schema, _)| name_of(cx, schema)),
+        unique_constraint_schema: NAME =
+            referenced_constraint(cx, key).and_then(|(schema, _)| name_of(cx, schema)),
         unique_constraint_name: NAME = referenced_constraint(cx, key).map(|(_, unique)| &unique.name),
         match_option: VARCHAR = if key.match_full { "FULL" } else { "NONE" },
         update_rule: VARCHAR = action_words(key.on_update),
         delete_rule: VARCHAR = action_words(key.on_delete),
     }
 
-    constraint_column_usage = 13023 for ((table, constraint, used), number) in with_parts(usages(cx), used_columns) => {
+    constraint_column_usage = 13023
+    for ((table, constraint, used), number) in with_parts(usages(cx), used_columns) => {
         table_catalog: NAME = database(cx),
         table_schema: NAME = name_of(cx, used.schema),
         table_name: NAME = &used.name,
@@ -70,7 +79,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         constraint_name: NAME = &constraint.name,
     }
 
-    constraint_table_usage = 13024 for (table, constraint, used) in usages(cx).filter(|(_, each, _)| is_key(each)) => {
+    constraint_table_usage = 13024
+    for (table, constraint, used) in usages(cx).filter(|(_, each, _)| is_key(each)) => {
         table_catalog: NAME = database(cx),
         table_schema: NAME = name_of(cx, used.schema),
         table_name: NAME = &used.name,
@@ -86,7 +96,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         check_clause: VARCHAR = clause,
     }
 
-    domain_constraints = 13026 for ((domain, ..), check) in with_parts(domains(cx), |(_, domain, _)| &domain.checks) => {
+    domain_constraints = 13026
+    for ((domain, ..), check) in with_parts(domains(cx), |(_, domain, _)| &domain.checks) => {
         constraint_catalog: NAME = database(cx),
         constraint_schema: NAME = name_of(cx, domain.schema),
         constraint_name: NAME = &check.name,

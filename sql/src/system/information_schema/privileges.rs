@@ -10,7 +10,8 @@ use crate::schema::computed::{ComputedRelation, computed};
 use crate::system::{defined_functions, name_of, with_parts};
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA from Statement |cx|
-    table_privileges = 13030 for (table, held) in with_parts(known_relations(cx, "rpv"), |table| on_object(cx, table.id)) => {
+    table_privileges = 13030
+    for (table, held) in with_parts(known_relations(cx, "rpv"), |table| on_object(cx, table.id)) => {
         grantor: NAME = held.grantor,
         grantee: NAME = held.grantee,
         table_catalog: NAME = database(cx),
@@ -21,7 +22,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         with_hierarchy: VARCHAR = yes_or_no(held.privilege == "SELECT"),
     }
 
-    column_privileges = 13031 for ((table, column), held) in with_parts(columns(cx), |(table, column)| on_column(cx, table, column)) => {
+    column_privileges = 13031
+    for ((table, column), held)
+        in with_parts(columns(cx), |(table, column)| on_column(cx, table, column)) => {
         grantor: NAME = held.grantor,
         grantee: NAME = held.grantee,
         table_catalog: NAME = database(cx),
@@ -32,7 +35,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         is_grantable: VARCHAR = yes_or_no(held.is_grantable),
     }
 
-    routine_privileges = 13032 for (function, held) in with_parts(defined_functions(cx), |function| on_object(cx, function.id)) => {
+    routine_privileges = 13032
+    for (function, held) in with_parts(defined_functions(cx), |function| on_object(cx, function.id)) => {
         grantor: NAME = held.grantor,
         grantee: NAME = held.grantee,
         specific_catalog: NAME = database(cx),
@@ -47,7 +51,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
 
     enabled_roles = 13033 for role in enabled_roles(cx) => { role_name: NAME = &role.name }
 
-    applicable_roles = 13034 for (role, membership) in with_parts(enabled_roles(cx), |role| &role.member_of) => {
+    applicable_roles = 13034
+    for (role, membership) in with_parts(enabled_roles(cx), |role| &role.member_of) => {
         grantee: NAME = &role.name,
         role_name: NAME = name_of(cx, membership.role),
         is_grantable: VARCHAR = yes_or_no(membership.admin),

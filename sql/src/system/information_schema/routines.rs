@@ -11,7 +11,8 @@ use crate::system::deparse::Deparser;
 use crate::system::{defined_functions, name_of, with_parts};
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA from Statement |cx|
-    routines = 13040 for (function, ty) in with_parts(known_functions(cx), |each| [DataType::beneath(cx, each.returns)]) => {
+    routines = 13040
+    for (function, ty) in with_parts(known_functions(cx), |each| [DataType::beneath(cx, each.returns)]) => {
         specific_catalog: NAME = database(cx),
         specific_schema: NAME = name_of(cx, function.schema),
         specific_name: NAME = specific_name(function),
@@ -19,7 +20,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         routine_schema: NAME = name_of(cx, function.schema),
         routine_name: NAME = &function.name,
         routine_type: VARCHAR = "FUNCTION",
-        module_catalog: NAME, module_schema: NAME, module_name: NAME, udt_catalog: NAME, udt_schema: NAME, udt_name: NAME,
+        module_catalog: NAME, module_schema: NAME, module_name: NAME, udt_catalog: NAME, udt_schema: NAME,
+        udt_name: NAME,
         data_type: VARCHAR = ty.name(),
         character_maximum_length: INT4, character_octet_length: INT4, character_set_catalog: NAME,
         character_set_schema: NAME, character_set_name: NAME, collation_catalog: NAME, collation_schema: NAME,
@@ -52,7 +54,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         is_udt_dependent: VARCHAR = "NO",
     }
 
-    parameters = 13041 for (function, (place, parameter)) in with_parts(known_functions(cx), |each| each.parameters.iter().enumerate()) => {
+    parameters = 13041
+    for (function, (place, parameter))
+        in with_parts(known_functions(cx), |each| each.parameters.iter().enumerate()) => {
         specific_catalog: NAME = database(cx),
         specific_schema: NAME = name_of(cx, function.schema),
         specific_name: NAME = specific_name(function),

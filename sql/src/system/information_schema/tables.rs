@@ -30,7 +30,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         catalog_name: NAME = database(cx),
         schema_name: NAME = &schema.name,
         schema_owner: NAME = name_of(cx, schema.owner),
-        default_character_set_catalog: NAME, default_character_set_schema: NAME, default_character_set_name: NAME,
+        default_character_set_catalog: NAME, default_character_set_schema: NAME,
+        default_character_set_name: NAME,
         sql_path: VARCHAR,
     }
 
@@ -60,7 +61,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
             Some(ColumnDefault::Expression(value)) => Some(expression_text(Binder::new(cx), value, table)?),
             _ => None,
         },
-        is_nullable: VARCHAR = yes_or_no(!column.not_null && !domain.is_some_and(|(_, domain)| domain.not_null)),
+        is_nullable: VARCHAR =
+            yes_or_no(!column.not_null && !domain.is_some_and(|(_, domain)| domain.not_null)),
         data_type: VARCHAR = ty.name(),
         character_maximum_length: INT4 = ty.length(),
         character_octet_length: INT4 = ty.octets(),
@@ -84,7 +86,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         dtd_identifier: NAME = column.number.to_string(),
         is_self_referencing: VARCHAR = "NO",
         is_identity: VARCHAR = yes_or_no(identity.is_some()),
-        identity_generation: VARCHAR = column.identity().map(|own| if own.always { "ALWAYS" } else { "BY DEFAULT" }),
+        identity_generation: VARCHAR =
+            column.identity().map(|own| if own.always { "ALWAYS" } else { "BY DEFAULT" }),
         identity_start: VARCHAR = identity.map(|sequence| sequence.start.to_string()),
         identity_increment: VARCHAR = identity.map(|sequence| sequence.increment.to_string()),
         identity_maximum: VARCHAR = identity.map(|sequence| sequence.max.to_string()),
@@ -102,10 +105,12 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         table_name: NAME = &table.name, column_name: NAME = &column.name,
     }
 
-    column_domain_usage = 13007 for (Attribute { table, column, .. }, (domain, _)) in with_parts(attributes(cx), |each| each.domain) => {
+    column_domain_usage = 13007
+    for (Attribute { table, column, .. }, (domain, _)) in with_parts(attributes(cx), |each| each.domain) => {
         domain_catalog: NAME = database(cx), domain_schema: NAME = name_of(cx, domain.schema),
         domain_name: NAME = &domain.name, table_catalog: NAME = database(cx),
-        table_schema: NAME = name_of(cx, table.schema), table_name: NAME = &table.name, column_name: NAME = &column.name,
+        table_schema: NAME = name_of(cx, table.schema), table_name: NAME = &table.name,
+        column_name: NAME = &column.name,
     }
 
     views = 13008 for view in known_relations(cx, "v") => {
@@ -124,12 +129,16 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         is_trigger_insertable_into: VARCHAR = "NO",
     }
 
-    view_table_usage = 13009 for (view, table) in with_parts(known_relations(cx, "v"), |view| tables_read(cx, view)) => {
-        view_catalog: NAME = database(cx), view_schema: NAME = name_of(cx, view.schema), view_name: NAME = &view.name,
-        table_catalog: NAME = database(cx), table_schema: NAME = name_of(cx, table.schema), table_name: NAME = &table.name,
+    view_table_usage = 13009
+    for (view, table) in with_parts(known_relations(cx, "v"), |view| tables_read(cx, view)) => {
+        view_catalog: NAME = database(cx), view_schema: NAME = name_of(cx, view.schema),
+        view_name: NAME = &view.name,
+        table_catalog: NAME = database(cx), table_schema: NAME = name_of(cx, table.schema),
+        table_name: NAME = &table.name,
     }
 
-    sequences = 13010 for (relation, sequence) in with_parts(known_relations(cx, "S"), |each| free_sequence(cx, each)) => {
+    sequences = 13010
+    for (relation, sequence) in with_parts(known_relations(cx, "S"), |each| free_sequence(cx, each)) => {
         sequence_catalog: NAME = database(cx),
         sequence_schema: NAME = name_of(cx, relation.schema),
         sequence_name: NAME = &relation.name,
@@ -172,7 +181,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
     triggers = 13012 {
         trigger_catalog: NAME, trigger_schema: NAME, trigger_name: NAME, event_manipulation: VARCHAR,
         event_object_catalog: NAME, event_object_schema: NAME, event_object_table: NAME, action_order: INT4,
-        action_condition: VARCHAR, action_statement: VARCHAR, action_orientation: VARCHAR, action_timing: VARCHAR,
+        action_condition: VARCHAR, action_statement: VARCHAR, action_orientation: VARCHAR,
+        action_timing: VARCHAR,
         action_reference_old_table: NAME, action_reference_new_table: NAME, action_reference_old_row: NAME,
         action_reference_new_row: NAME, created: TIMESTAMPTZ,
     }

@@ -45,7 +45,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         relchecks: INT2 = class.whole().map_or(0, |table| table.checks().count()),
         relhasrules: BOOL = index.is_none() && table.view.is_some(),
         relhastriggers: BOOL = index.is_none() && has_triggers(cx, table),
-        relhassubclass: BOOL = cx.catalog().children(table.id).any(|child| index.is_none() || child.bound.is_some()),
+        relhassubclass: BOOL =
+            cx.catalog().children(table.id).any(|child| index.is_none() || child.bound.is_some()),
         relrowsecurity: BOOL = false,
         relforcerowsecurity: BOOL = false,
         relispopulated: BOOL = class.kind() != 'm' || table.view.as_ref().is_some_and(|view| view.populated),
@@ -81,7 +82,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         attnotnull: BOOL = column.not_null,
         atthasdef: BOOL = has_default(&column),
         atthasmissing: BOOL = !column.missing.is_null(),
-        attidentity: CHAR = column.identity().map_or('\0', |identity| if identity.always { 'a' } else { 'd' }),
+        attidentity: CHAR =
+            column.identity().map_or('\0', |identity| if identity.always { 'a' } else { 'd' }),
         attgenerated: CHAR = if column.generated().is_some() { 's' } else { '\0' },
         attisdropped: BOOL = column.dropped,
         attislocal: BOOL = column.local,
@@ -128,7 +130,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         indpred: PG_NODE_TREE = index.predicate.as_ref().map(|_| TreeReference::IndexPredicate(index.id)),
     }
 
-    pg_inherits = 2611 for (class, (parent, number)) in with_parts(classes(cx), |class| class.parents().iter().zip(1..)) => {
+    pg_inherits = 2611
+    for (class, (parent, number)) in with_parts(classes(cx), |class| class.parents().iter().zip(1..)) => {
         inhrelid: OID = class.id(),
         inhparent: OID = *parent,
         inhseqno: INT4 = number,
@@ -146,13 +149,15 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         partdefid: OID = cx.catalog().children(table.id)
             .find(|child| child.bound == Some(PartitionBound::Default)).map_or(0, |child| child.id),
         partattrs: INT2VECTOR = vector(by.keys.iter().map(|key| key.column().unwrap_or(0))),
-        partclass: OIDVECTOR = vector(by.keys.iter().map(|key| operator_class(cx.catalog(), key.ty(table), None))),
+        partclass: OIDVECTOR =
+            vector(by.keys.iter().map(|key| operator_class(cx.catalog(), key.ty(table), None))),
         partcollation: OIDVECTOR = vector(by.keys.iter().map(|key| key_collation(cx, table, key, None))),
         partexprs: PG_NODE_TREE = by.keys.iter().any(|key| key.column().is_none())
             .then_some(TreeReference::PartitionKeys(table.id)),
     }
 
-    pg_sequence = 2224 for (relation, sequence) in with_parts(relations(cx), |relation| &relation.sequence) => {
+    pg_sequence = 2224
+    for (relation, sequence) in with_parts(relations(cx), |relation| &relation.sequence) => {
         seqrelid: OID = relation.id,
         seqtypid: OID = sequence.ty.oid,
         seqstart: INT8 = sequence.start,
@@ -175,7 +180,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         ev_action: PG_NODE_TREE = TreeReference::Body(view.id),
     }
 
-    pg_am = 2601 for (id, name, kind) in [(HEAP_METHOD, "heap", 't'), (BTREE_METHOD, "btree", 'i'), (HASH_METHOD, "hash", 'i'), (GIN_METHOD, "gin", 'i')] => {
+    pg_am = 2601
+    for (id, name, kind)
+        in [(HEAP_METHOD, "heap", 't'), (BTREE_METHOD, "btree", 'i'), (HASH_METHOD, "hash", 'i'), (GIN_METHOD, "gin", 'i')] => {
         oid: OID = id, amname: NAME = name, amhandler: REGPROC = 0, amtype: CHAR = kind,
     }
 };

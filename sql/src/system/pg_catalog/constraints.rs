@@ -20,7 +20,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         convalidated: BOOL = row.validated,
         conrelid: OID = row.table.map_or(0, |table| table.id),
         contypid: OID = row.domain,
-        conindid: OID = constraint.and_then(Constraint::index).or(key.map(|key| key.referenced_index)).unwrap_or(0),
+        conindid: OID =
+            constraint.and_then(Constraint::index).or(key.map(|key| key.referenced_index)).unwrap_or(0),
         conparentid: OID = constraint.and_then(|own| own.parent).unwrap_or(0),
         confrelid: OID = key.map_or(0, |key| key.referenced_table),
         confupdtype: CHAR = key.map_or(' ', |key| action_letter(key.on_update)),
@@ -29,7 +30,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         conislocal: BOOL = constraint.is_none_or(|own| own.local),
         coninhcount: INT4 = constraint.map_or(0, |own| i32::from(own.inherited)),
         connoinherit: BOOL = row.is_uninheritable(),
-        conkey: INT2_ARRAY = row.table.zip(constraint).and_then(|(table, own)| unless_empty(columns(table, own))),
+        conkey: INT2_ARRAY =
+            row.table.zip(constraint).and_then(|(table, own)| unless_empty(columns(table, own))),
         confkey: INT2_ARRAY = key.map(|key| key.referenced_columns.clone()),
         conpfeqop: OID_ARRAY,
         conppeqop: OID_ARRAY,

@@ -38,7 +38,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         objoid: OID = of.id, classoid: OID = of.class, objsubid: INT4 = of.column, description: TEXT = text,
     }
 
-    pg_shdescription = 2396 for (of, text) in shared_objects(cx.catalog()).flat_map(|object| comments(cx.catalog(), object)) => {
+    pg_shdescription = 2396
+    for (of, text) in shared_objects(cx.catalog()).flat_map(|object| comments(cx.catalog(), object)) => {
         objoid: OID = of.id, classoid: OID = of.class, description: TEXT = text,
     }
 
@@ -53,7 +54,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         extcondition: TEXT_ARRAY,
     }
 
-    pg_init_privs = 3394 for schema in schemas(cx).filter(|schema| schema.database == oids::EVERY_DATABASE) => {
+    pg_init_privs = 3394
+    for schema in schemas(cx).filter(|schema| schema.database == oids::EVERY_DATABASE) => {
         objoid: OID = schema.id,
         classoid: OID = class::SCHEMA,
         objsubid: INT4 = 0,

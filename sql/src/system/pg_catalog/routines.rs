@@ -53,7 +53,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proargtypes: OIDVECTOR = vector(function.inputs().map(|input| input.ty.oid)),
         proallargtypes: OID_ARRAY = listed(&function, has_mode, |parameter| parameter.ty.oid),
         proargmodes: CHAR_ARRAY = listed(&function, has_mode, |parameter| mode_letter(parameter.mode)),
-        proargnames: TEXT_ARRAY = listed(&function, |each| each.name.is_some(), |each| each.name.clone().unwrap_or_default()),
+        proargnames: TEXT_ARRAY =
+            listed(&function, |each| each.name.is_some(), |each| each.name.clone().unwrap_or_default()),
         proargdefaults: PG_NODE_TREE = function.inputs().any(|input| input.default.is_some())
             .then_some(TreeReference::ParameterDefaults(function.id)),
         protrftypes: OID_ARRAY,
@@ -70,13 +71,16 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         aggkind: CHAR = if direct.is_some() { 'o' } else { 'n' },
         aggnumdirectargs: INT2 = direct.unwrap_or(0),
         aggtransfn: REGPROC = 0, aggfinalfn: REGPROC = 0, aggcombinefn: REGPROC = 0, aggserialfn: REGPROC = 0,
-        aggdeserialfn: REGPROC = 0, aggmtransfn: REGPROC = 0, aggminvtransfn: REGPROC = 0, aggmfinalfn: REGPROC = 0,
+        aggdeserialfn: REGPROC = 0, aggmtransfn: REGPROC = 0, aggminvtransfn: REGPROC = 0,
+        aggmfinalfn: REGPROC = 0,
         aggfinalextra: BOOL = false, aggmfinalextra: BOOL = false, aggfinalmodify: CHAR = 'r',
         aggmfinalmodify: CHAR = 'r', aggsortop: OID = 0, aggtranstype: OID = Type::INTERNAL.oid,
-        aggtransspace: INT4 = 0, aggmtranstype: OID = 0, aggmtransspace: INT4 = 0, agginitval: TEXT, aggminitval: TEXT,
+        aggtransspace: INT4 = 0, aggmtranstype: OID = 0, aggmtransspace: INT4 = 0, agginitval: TEXT,
+        aggminitval: TEXT,
     }
 
-    pg_operator = 2617 for (id, operator) in Binder::builtin_functions().filter(|(_, each)| each.is_operator) => {
+    pg_operator = 2617
+    for (id, operator) in Binder::builtin_functions().filter(|(_, each)| each.is_operator) => {
         oid: OID = id,
         oprname: NAME = operator.name.clone(),
         oprnamespace: OID = oids::PG_CATALOG,
@@ -92,7 +96,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
 
     pg_language = 2612 for (id, name) in [(INTERNAL_LANGUAGE, "internal"), (SQL_LANGUAGE, "sql")] => {
         oid: OID = id, lanname: NAME = name, lanowner: OID = oids::POSTGRES_ROLE, lanispl: BOOL = false,
-        lanpltrusted: BOOL = id == SQL_LANGUAGE, lanplcallfoid: OID = 0, laninline: OID = 0, lanvalidator: OID = 0,
+        lanpltrusted: BOOL = id == SQL_LANGUAGE, lanplcallfoid: OID = 0, laninline: OID = 0,
+        lanvalidator: OID = 0,
         lanacl: ACLITEM_ARRAY,
     }
 };

@@ -39,7 +39,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         nspacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &schema.acl),
     }
 
-    pg_default_acl = 826 for set in cx.catalog().database(cx.database()).into_iter().flat_map(|own| &own.default_privileges) => {
+    pg_default_acl = 826
+    for set in cx.catalog().database(cx.database()).into_iter().flat_map(|own| &own.default_privileges) => {
         oid: OID = set.id,
         defaclrole: OID = set.role,
         defaclnamespace: OID = set.schema.unwrap_or(0),
@@ -51,7 +52,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         setdatabase: OID = database, setrole: OID = role, setconfig: TEXT_ARRAY = settings,
     }
 
-    pg_auth_members = 1261 for (role, membership) in with_parts(cx.catalog().roles(), |role| &role.member_of) => {
+    pg_auth_members = 1261
+    for (role, membership) in with_parts(cx.catalog().roles(), |role| &role.member_of) => {
         roleid: OID = membership.role,
         member: OID = role.id,
         grantor: OID = membership.grantor,

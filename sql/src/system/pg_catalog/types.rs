@@ -68,7 +68,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         typacl: ACLITEM_ARRAY = acl::items(cx.catalog(), row.acl),
     }
 
-    pg_enum = 3501 for (ty, (label, place)) in with_parts(defined_types(cx), |ty| ty.labels().unwrap_or_default().iter().zip(1..)) => {
+    pg_enum = 3501
+    for (ty, (label, place))
+        in with_parts(defined_types(cx), |ty| ty.labels().unwrap_or_default().iter().zip(1..)) => {
         oid: OID = label.id,
         enumtypid: OID = ty.id,
         enumsortorder: FLOAT4 = f64::from(place),

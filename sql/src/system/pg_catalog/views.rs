@@ -50,7 +50,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Statem
         indexdef: TEXT = Deparser::new(Binder::new(cx), false).over(table).index(table, index)?,
     }
 
-    pg_sequences = 12048 for (relation, sequence) in with_parts(relations(cx), |relation| &relation.sequence) => {
+    pg_sequences = 12048
+    for (relation, sequence) in with_parts(relations(cx), |relation| &relation.sequence) => {
         schemaname: NAME = name_of(cx, relation.schema),
         sequencename: NAME = &relation.name,
         sequenceowner: NAME = name_of(cx, relation.owner),
@@ -83,7 +84,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Statem
         spcoptions: TEXT_ARRAY,
     }
 
-    pg_timezone_names = 12126 for zone in TimeZone::available().filter_map(|name| TimeZone::parse(&name).ok()) => {
+    pg_timezone_names = 12126
+    for zone in TimeZone::available().filter_map(|name| TimeZone::parse(&name).ok()) => {
         name: TEXT = zone.name(),
         abbrev: TEXT = zone.abbreviation_at(cx.transaction_start()),
         utc_offset: INTERVAL = Interval {
