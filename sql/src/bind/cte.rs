@@ -4,6 +4,7 @@ use quorate_catalog::tree::{
     ColumnRef, Cte, OutputColumn, Query, SetOperation, SetOperator, Source, SourceId, SourceKind, Statement,
 };
 use quorate_values::{Result, Type, bail, error};
+use rustc_hash::FxHashMap;
 
 use super::scope::ScopeItem;
 use super::state::Binding;
@@ -14,6 +15,8 @@ use crate::parse::ast;
 #[derive(Default)]
 pub(super) struct CteScope {
     entries: Vec<Entry>,
+    /// Indexes into `entries`.
+    by_name: FxHashMap<String, usize>,
     /// In an order in which each needs only earlier ones.
     bound: Vec<Cte>,
     /// The entry whose body is being bound.
@@ -43,7 +46,7 @@ impl<'a> Binding<'a> {
         let Some(with) = with else { return Ok(vec![]) };
         for (index, cte) in with.ctes.iter().enumerate() {
             let ast::Identifier { name, position } = &cte.name;
-            if self.level().ctes.entries.iter().any(|entry| entry.name == *name) {
+            if self.level().ctes.by_name.contains_key(name) {
                 bail_at!(*position, DUPLICATE_ALIAS, "WITH query name \"{name}\" specified more than once");
             }
             let id = self.new_source(self.depth())?;
@@ -53,7 +56,8 @@ impl<'a> Binding<'a> {
                 let body = self.cte_body(cte)?;
                 self.finish_cte(id, cte, body, false)?
             };
-            self.level().ctes.entries.insert(index, Entry { name: name.clone(), id, state });
+            self.level().ctes.by_name.insert(name.clone(), index);
+            self.level().ctes.entries.push(Entry { name: name.clone(), id, state });
         }
         (0..with.ctes.len()).try_for_each(|index| self.bind_waiting(index))?;
         Ok(std::mem::take(&mut self.level().ctes.bound))
@@ -211,7 +215,7 @@ impl<'a> Binding<'a> {
     /// The source that a name in `FROM` stands for, if it is that of a `WITH` query.
     pub fn cte_reference(&mut self, name: &str) -> Result<Option<(Box<Source>, ScopeItem<'a>)>> {
         let found = self.levels.iter().enumerate().rev().find_map(|(depth, level)| {
-            Some((depth, level.ctes.entries.iter().position(|entry| entry.name == name)?))
+            Some((depth, *level.ctes.by_name.get(name)?))
         });
         let Some((depth, index)) = found else { return Ok(None) };
         let inner = self.levels.split_off(depth + 1);

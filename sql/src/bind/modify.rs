@@ -134,15 +134,7 @@ impl<'a> Binding<'a> {
     ) -> Result<Query> {
         let mut query = match written {
             None => self.inserted_values(target, columns, &[vec![]])?,
-            Some(ast::Query {
-                with: None,
-                body: ast::Body::Values(rows),
-                order_by,
-                limit: None,
-                offset: None,
-                locks,
-                ..
-            }) if order_by.is_empty() && locks.is_empty() => self.inserted_values(target, columns, rows)?,
+            Some(query) if let Some(ast::Body::Values(rows)) = query.bare_body() => self.inserted_values(target, columns, rows)?,
             Some(query) => self.inserted_query(target, columns, query)?,
         };
         query.columns = relation_columns(target.table().relation);

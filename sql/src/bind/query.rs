@@ -99,13 +99,28 @@ impl Binding<'_> {
         right: &ast::Query,
     ) -> Result<Query> {
         let barriers = match (operator, all) {
-            (SetOperator::Union, _) | (SetOperator::Intersect, false) => [None, None],
+            (SetOperator::Union, _) => return self.unions(all, left, right),
+            (SetOperator::Intersect, false) => [None, None],
             (SetOperator::Intersect, true) => [Some("INTERSECT"); 2],
             (SetOperator::Except, _) => [all.then_some("EXCEPT"), Some("EXCEPT")],
         };
         let left = self.behind_barrier(barriers[0], |binding| binding.set_operand(left))?;
         let right = self.behind_barrier(barriers[1], |binding| binding.set_operand(right))?;
         self.combine(SetOperation { operator, all, left, right })
+    }
+
+    /// A chain of unions, which programs make long, and so is bound in a loop.
+    fn unions<'q>(&mut self, all: bool, mut left: &'q ast::Query, right: &'q ast::Query) -> Result<Query> {
+        let mut later = vec![(all, right)];
+        while let Some(ast::Body::SetOperation { operator: SetOperator::Union, all, left: inner, right }) = left.bare_body() {
+            later.push((*all, right));
+            left = inner;
+        }
+        let first = self.set_operand(left)?;
+        later.into_iter().rev().try_fold(first, |left, (all, right)| {
+            let right = self.set_operand(right)?;
+            self.combine(SetOperation { operator: SetOperator::Union, all, left, right })
+        })
     }
 
     pub fn set_operand(&mut self, written: &ast::Query) -> Result<Query> {

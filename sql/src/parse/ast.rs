@@ -252,6 +252,12 @@ impl Query {
         }
     }
 
+    /// The body, if there is nothing else to the query.
+    pub fn bare_body(&self) -> Option<&Body> {
+        let cut = self.limit.is_some() || self.offset.is_some();
+        (self.with.is_none() && self.order_by.is_empty() && !cut && self.locks.is_empty()).then_some(&self.body)
+    }
+
     /// Removes the `INTO` clause that makes this a `SELECT INTO`.
     pub fn take_into(&mut self) -> Option<SelectInto> {
         let mut body = &mut self.body;
