@@ -30,6 +30,7 @@ pub struct Target {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "A statement has one, in its boxed `Modify`.")]
 pub enum Action {
     Insert(Insert),
     Update { from: Vec<FromItem>, filter: Option<Expr>, assignments: Vec<Assignment> },

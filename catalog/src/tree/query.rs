@@ -103,6 +103,9 @@ pub struct Grouping {
     pub keys: Vec<Expr>,
     /// How many keys the user wrote. The others are columns that a grouped primary key determines.
     pub written_keys: usize,
+    /// The indexes of those primary keys.
+    #[serde(default)]
+    pub primary_keys: Vec<Oid>,
     /// Each grouping set as positions in `keys`, with `ROLLUP` and `CUBE` spelled out. A plain
     /// `GROUP BY` has one set of all keys. An empty set yields a row even without input.
     pub sets: Vec<Vec<usize>>,
@@ -173,6 +176,7 @@ pub struct Source {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "A `Source` is always boxed.")]
 pub enum SourceKind {
     /// A table, sequence or computed relation. Only stored trees name views; in a statement to be run
     /// they have become subqueries.

@@ -3,7 +3,7 @@
 use quorate_values::{Oid, Type, Value};
 use rustc_hash::FxHashMap;
 
-use super::{Callee, ColumnRef, Expr, ExprKind, Node, Query, SourceId, SourceKind, Statement};
+use super::{Body, Callee, ColumnRef, Expr, ExprKind, Node, Query, SourceId, SourceKind, Statement};
 use crate::{Address, ColumnNumber, oids};
 
 impl Node<'_> {
@@ -23,6 +23,10 @@ impl Node<'_> {
             }
             Node::Modify(modify) => {
                 relations.insert(modify.target.id, modify.target.table);
+            }
+            Node::Query(Query { body: Body::Select(select), .. }) => {
+                let keys = select.grouping.iter().flat_map(|grouping| &grouping.primary_keys);
+                keys.for_each(|&index| report(Address::whole(index)));
             }
             Node::Expr(_) | Node::Query(_) => {}
         });

@@ -214,9 +214,12 @@ impl<'a> Binding<'a> {
 
     /// The source that a name in `FROM` stands for, if it is that of a `WITH` query.
     pub fn cte_reference(&mut self, name: &str) -> Result<Option<(Box<Source>, ScopeItem<'a>)>> {
-        let found = self.levels.iter().enumerate().rev().find_map(|(depth, level)| {
-            Some((depth, *level.ctes.by_name.get(name)?))
-        });
+        let found = self
+            .levels
+            .iter()
+            .enumerate()
+            .rev()
+            .find_map(|(depth, level)| Some((depth, *level.ctes.by_name.get(name)?)));
         let Some((depth, index)) = found else { return Ok(None) };
         let inner = self.levels.split_off(depth + 1);
         let bound = self.bind_waiting(index);

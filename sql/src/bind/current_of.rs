@@ -33,7 +33,9 @@ pub(super) fn condition(target: &WriteTarget, cursor: &str) -> Result<Expr> {
         let current = Expr::new(ExprKind::Call(call.into()), part.ty);
         Expr::compare(Comparison::Equal, part, current)
     };
-    Ok(Expr::and(identity(source, table).ok_or_else(lacking)?.into_iter().enumerate().map(equality).collect()))
+    Ok(Expr::and(
+        identity(source, table).ok_or_else(lacking)?.into_iter().enumerate().map(equality).collect(),
+    ))
 }
 
 impl Binder<'_> {
@@ -52,7 +54,8 @@ impl Binder<'_> {
                 FromItem::Source(source) => {
                     if let SourceKind::Relation { id, lock, .. } = source.kind
                         && (is_alone || lock.is_some())
-                        && let Some(parts) = self.catalog.relation(id).and_then(|table| identity(source.id, table))
+                        && let Some(parts) =
+                            self.catalog.relation(id).and_then(|table| identity(source.id, table))
                     {
                         exposed.push((id, select.outputs.len()));
                         select.outputs.extend(parts);

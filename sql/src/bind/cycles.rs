@@ -1,7 +1,7 @@
 //! `SEARCH` and `CYCLE`, which are spelled out as further columns of a recursive query.
 
 use quorate_catalog::tree::{
-    Body, Distinct, Expr, ExprKind, Node, OutputColumn, Query, SetOperation, SourceId, SourceKind,
+    Body, Case, Distinct, Expr, ExprKind, Node, OutputColumn, Query, SetOperation, SourceId, SourceKind,
 };
 use quorate_values::{Field, Result, Type, bail};
 
@@ -123,7 +123,7 @@ impl Binding<'_> {
             if let Some(path) = previous.last() {
                 let arms =
                     vec![(self.quantified_array("=", step.clone(), path.clone(), false)?, found.clone())];
-                let case = quorate_catalog::tree::Case { operand: None, arms, otherwise: mark };
+                let case = Case { operand: None, arms, otherwise: mark };
                 mark = Expr::new(ExprKind::Case(Box::new(case)), found.ty);
             }
             values.extend([mark, self.extended_path(previous.last(), step)?]);

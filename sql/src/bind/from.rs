@@ -1,7 +1,9 @@
 //! The leaves of `FROM`: relations, subqueries and functions.
 
+use std::sync::Arc;
+
 use quorate_catalog::tree::{
-    ColumnRef, Expr, ExprKind, FromItem, FunctionSource, Node, OutputColumn, Source, SourceKind,
+    Callee, ColumnRef, Expr, ExprKind, FromItem, FunctionSource, Node, OutputColumn, Source, SourceKind,
 };
 use quorate_catalog::{Relation, RelationKind};
 use quorate_values::{Field, Record, Result, RowType, Text, Type, Value, bail};
@@ -232,9 +234,9 @@ impl<'a> Binding<'a> {
         }
         // The functions that read JSON into records learn the wanted fields from one more argument.
         if let ExprKind::Call(call) = &mut call.kind
-            && matches!(&call.callee, quorate_catalog::tree::Callee::Builtin(signature) if signature.starts_with("json"))
+            && matches!(&call.callee, Callee::Builtin(signature) if signature.starts_with("json"))
         {
-            let shape = std::sync::Arc::new(RowType { fields: fields.iter().cloned().collect() });
+            let shape = Arc::new(RowType { fields: fields.clone() });
             let template = Record { values: fields.iter().map(|_| Value::Null).collect(), shape };
             call.arguments.push(Expr::constant(template, Type::RECORD));
         }

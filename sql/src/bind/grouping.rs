@@ -4,6 +4,7 @@ use quorate_catalog::tree::{
     Aggregate, AggregateFunction, ColumnRef, Expr, ExprKind, FromItem, FunctionSource, Grouping, NodeMut,
     OutputColumn, Select, SourceId, SourceKind, Window,
 };
+use quorate_catalog::{ColumnNumber, Index, Oid, Relation};
 use quorate_values::{Error, Result, bail, error};
 
 use super::bail_at;
@@ -41,6 +42,7 @@ struct Regrouper<'b, 'a> {
     written_keys: usize,
     /// The level's sources that come after the grouping: its aggregates and windows.
     later: Vec<SourceId>,
+    primary_keys: Vec<Oid>,
 }
 
 fn too_many_sets() -> Error {
@@ -74,10 +76,10 @@ impl Binding<'_> {
     }
 
     fn grouping_sets(&mut self, item: &GroupItem, keys: &mut Keys) -> Result<Sets> {
-        let mut units =
-            |units: &[ast::Expr]| units.iter().map(|unit| self.unit(unit, keys)).collect::<Result<Sets>>();
+        let mut units = |units: &[Vec<ast::Expr>]| {
+            units.iter().map(|unit| self.unit(unit, keys)).collect::<Result<Sets>>()
+        };
         Ok(match item {
-            GroupItem::Empty => vec![vec![]],
             GroupItem::Unit(unit) => units(std::slice::from_ref(unit))?,
             GroupItem::Rollup(written) if written.len() >= MAX_GROUPING_SETS => return Err(too_many_sets()),
             GroupItem::Rollup(written) => {
@@ -105,15 +107,12 @@ impl Binding<'_> {
         })
     }
 
-    /// One key, or a parenthesized list of keys that are grouped together.
-    fn unit(&mut self, written: &ast::Expr, keys: &mut Keys) -> Result<Vec<usize>> {
-        if let ast::ExprKind::Row(fields) = &written.kind
-            && !fields
-                .iter()
-                .any(|field| matches!(field.kind, ast::ExprKind::Literal(ast::Literal::String(_))))
-        {
-            return Ok(fields.iter().map(|field| self.unit(field, keys)).collect::<Result<Sets>>()?.concat());
-        }
+    fn unit(&mut self, written: &[ast::Expr], keys: &mut Keys) -> Result<Vec<usize>> {
+        written.iter().map(|key| self.group_key(key, keys)).collect()
+    }
+
+    /// A key's position among the keys.
+    fn group_key(&mut self, written: &ast::Expr, keys: &mut Keys) -> Result<usize> {
         let key = match self.named_output(Clause::GROUP_BY, written, keys.outputs, keys.columns)? {
             Some(index) => {
                 self.make_key(index, false, keys.outputs, keys.columns)?;
@@ -128,7 +127,7 @@ impl Binding<'_> {
         if keys.keys.len() >= MAX_COLUMNS {
             bail!(TOO_MANY_COLUMNS, "GROUP BY can have at most {MAX_COLUMNS} entries");
         }
-        Ok(vec![position_or_push(&mut keys.keys, key)])
+        Ok(position_or_push(&mut keys.keys, key))
     }
 
     fn check_groupable(&self, output: &Expr) -> Result<()> {
@@ -166,13 +165,20 @@ impl Binding<'_> {
             self.expand_sets_first(select, &mut groups.keys)?;
         }
         let later = select.windows.iter().map(|window| window.id).chain(collected).collect();
-        let mut regrouper = Regrouper { binding: self, id, written_keys: groups.keys.len(), groups, later };
+        let mut regrouper = Regrouper {
+            binding: self,
+            id,
+            written_keys: groups.keys.len(),
+            groups,
+            later,
+            primary_keys: vec![],
+        };
         aggregates.iter_mut().try_for_each(|aggregate| regrouper.grouping_call(aggregate))?;
         let mut following = window_exprs(&mut select.windows);
         following.extend(select.outputs.iter_mut().chain(&mut having));
         following.extend(aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.direct_arguments));
         following.iter_mut().try_for_each(|expr| regrouper.whole(expr))?;
-        let Regrouper { groups: Groups { keys, sets }, written_keys, .. } = regrouper;
+        let Regrouper { groups: Groups { keys, sets }, written_keys, primary_keys, .. } = regrouper;
         for expr in following {
             expr.rewrite(|part| match &mut part.kind {
                 ExprKind::Column(column) if Some(column.source) == collected => {
@@ -181,7 +187,7 @@ impl Binding<'_> {
                 _ => {}
             });
         }
-        select.grouping = Some(Grouping { id, keys, written_keys, sets, aggregates, having });
+        select.grouping = Some(Grouping { id, keys, written_keys, primary_keys, sets, aggregates, having });
         Ok(())
     }
 
@@ -307,14 +313,15 @@ impl Regrouper<'_, '_> {
 
     /// A column that is not a key becomes one if its table's primary key is in every grouping set.
     fn ungrouped(&mut self, column: &mut Expr, source: SourceId, in_subquery: bool) -> Result<()> {
-        let always_grouped = |number: &i16| {
+        let always_grouped = |number: &ColumnNumber| {
             let part = Some(ColumnRef { source, position: *number as usize - 1 });
             let key = self.groups.keys[..self.written_keys].iter().position(|key| key.as_column() == part);
             key.is_some_and(|key| self.groups.sets.iter().all(|set| set.contains(&key)))
         };
-        let primary_key =
-            self.binding.source(source).relation.and_then(|table| table.clustering_index()?.key_columns());
-        if !primary_key.is_some_and(|numbers| numbers.iter().all(always_grouped)) {
+        let primary_key = self.binding.source(source).relation.and_then(Relation::clustering_index);
+        let is_grouped =
+            |key: &&Index| key.key_columns().is_some_and(|numbers| numbers.iter().all(always_grouped));
+        let Some(primary_key) = primary_key.filter(is_grouped) else {
             let name = self.binding.describe_column(column);
             if in_subquery {
                 bail_at!(
@@ -328,7 +335,8 @@ impl Regrouper<'_, '_> {
                 GROUPING_ERROR,
                 "column \"{name}\" must appear in the GROUP BY clause or be used in an aggregate function"
             );
-        }
+        };
+        position_or_push(&mut self.primary_keys, primary_key.id);
         let position = self.groups.keys.len();
         self.groups.keys.push(std::mem::replace(column, Expr::column(self.id, position, column.ty)));
         self.groups.sets.iter_mut().for_each(|set| set.push(position));

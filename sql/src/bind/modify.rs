@@ -103,7 +103,9 @@ impl<'a> Binding<'a> {
         let from = self.with_target(Reach::Forbidden, |binding| binding.from(from))?;
         let mut conditions = self.view_filters(target)?;
         match filter.map(|filter| &filter.kind) {
-            Some(ast::ExprKind::CurrentOf(cursor)) => conditions.push(super::current_of::condition(target, cursor)?),
+            Some(ast::ExprKind::CurrentOf(cursor)) => {
+                conditions.push(super::current_of::condition(target, cursor)?)
+            }
             _ => conditions.extend(self.condition(Clause::WHERE, filter)?),
         }
         Ok((from, (!conditions.is_empty()).then(|| Expr::and(conditions))))
@@ -134,7 +136,9 @@ impl<'a> Binding<'a> {
     ) -> Result<Query> {
         let mut query = match written {
             None => self.inserted_values(target, columns, &[vec![]])?,
-            Some(query) if let Some(ast::Body::Values(rows)) = query.bare_body() => self.inserted_values(target, columns, rows)?,
+            Some(query) if let Some(ast::Body::Values(rows)) = query.bare_body() => {
+                self.inserted_values(target, columns, rows)?
+            }
             Some(query) => self.inserted_query(target, columns, query)?,
         };
         query.columns = relation_columns(target.table().relation);

@@ -112,7 +112,9 @@ impl Binding<'_> {
     /// A chain of unions, which programs make long, and so is bound in a loop.
     fn unions<'q>(&mut self, all: bool, mut left: &'q ast::Query, right: &'q ast::Query) -> Result<Query> {
         let mut later = vec![(all, right)];
-        while let Some(ast::Body::SetOperation { operator: SetOperator::Union, all, left: inner, right }) = left.bare_body() {
+        while let Some(ast::Body::SetOperation { operator: SetOperator::Union, all, left: inner, right }) =
+            left.bare_body()
+        {
             later.push((*all, right));
             left = inner;
         }

@@ -255,7 +255,8 @@ impl Query {
     /// The body, if there is nothing else to the query.
     pub fn bare_body(&self) -> Option<&Body> {
         let cut = self.limit.is_some() || self.offset.is_some();
-        (self.with.is_none() && self.order_by.is_empty() && !cut && self.locks.is_empty()).then_some(&self.body)
+        (self.with.is_none() && self.order_by.is_empty() && !cut && self.locks.is_empty())
+            .then_some(&self.body)
     }
 
     /// Removes the `INTO` clause that makes this a `SELECT INTO`.
@@ -342,11 +343,10 @@ pub struct SelectInto {
 
 #[derive(Clone, Debug)]
 pub enum GroupItem {
-    /// One expression, or a row of them that is grouped as a unit.
-    Unit(Expr),
-    Empty,
-    Rollup(Vec<Expr>),
-    Cube(Vec<Expr>),
+    /// Keys that are grouped together: one, several in parentheses, or none.
+    Unit(Vec<Expr>),
+    Rollup(Vec<Vec<Expr>>),
+    Cube(Vec<Vec<Expr>>),
     Sets(Vec<GroupItem>),
 }
 

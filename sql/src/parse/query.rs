@@ -157,9 +157,9 @@ impl Parser<'_> {
     }
 
     fn group_item(&mut self) -> Result<GroupItem> {
-        let units = |p: &mut Self| p.parenthesized(|p| p.list(Self::expr));
+        let units = |p: &mut Self| p.parenthesized(|p| p.list(Self::group_unit));
         Ok(if self.eat("( )") {
-            GroupItem::Empty
+            GroupItem::Unit(vec![])
         } else if self.at("rollup (") && self.eat("rollup") {
             GroupItem::Rollup(units(self)?)
         } else if self.at("cube (") && self.eat("cube") {
@@ -167,7 +167,15 @@ impl Parser<'_> {
         } else if self.eat("grouping sets") {
             GroupItem::Sets(self.parenthesized(|p| p.list(|p| p.nested(Self::group_item)))?)
         } else {
-            GroupItem::Unit(self.expr()?)
+            GroupItem::Unit(self.group_unit()?)
+        })
+    }
+
+    /// `(a, b)` is two keys, while `ROW(a, b)` is one.
+    fn group_unit(&mut self) -> Result<Vec<Expr>> {
+        Ok(match (self.at("("), self.expr()?) {
+            (true, Expr { kind: ExprKind::Row(keys), .. }) => keys,
+            (_, key) => vec![key],
         })
     }
 

@@ -140,7 +140,7 @@ impl Parser<'_> {
         let query = |select| Box::new(Query::new(Body::Select(Box::new(select))));
         let call = Call { name: Name::builtin(function, position), arguments, distinct, ..Call::default() };
         let items = keys.iter().cloned().chain([at(ExprKind::Call(Box::new(call)))]).map(item).collect();
-        let group_by = (1..=keys.len()).map(|key| GroupItem::Unit(number(key))).collect();
+        let group_by = (1..=keys.len()).map(|key| GroupItem::Unit(vec![number(key)])).collect();
         let groups = format!("aggregate {}", scope.aggregates.len() + 1);
         let columns: Vec<_> = (1..=keys.len()).map(|key| format!("by {key}")).chain([name.into()]).collect();
         let column = |name: &str| at(ExprKind::Column(vec![groups.clone(), name.into()]));
