@@ -73,6 +73,7 @@ pub struct Page {
 }
 
 impl Page {
+    #[inline]
     pub fn push(&mut self, key: &[u8], value: &[u8]) {
         self.data.extend_from_slice(key);
         let key_end = self.data.len() as u32;
@@ -80,6 +81,7 @@ impl Page {
         self.ends.push((key_end, self.data.len() as u32));
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.ends.len()
     }
@@ -89,6 +91,7 @@ impl Page {
     }
 
     /// The bytes of all keys and values.
+    #[inline]
     pub fn size(&self) -> usize {
         self.data.len()
     }

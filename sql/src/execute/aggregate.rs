@@ -89,6 +89,7 @@ impl Groups {
         Ok(())
     }
 
+    #[inline(never)]
     fn add_sorted(
         &mut self,
         group: usize,

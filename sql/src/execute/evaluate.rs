@@ -16,7 +16,7 @@ pub(super) type Truth = Option<bool>;
 impl Run<'_> {
     /// The value of a scalar that needs no computing.
     #[inline(always)]
-    fn plain<'a>(&'a self, scalar: &'a Scalar) -> Option<&'a Value> {
+    pub(super) fn plain<'a>(&'a self, scalar: &'a Scalar) -> Option<&'a Value> {
         match scalar {
             Scalar::Slot(slot) => Some(self.get(*slot)),
             Scalar::Constant(value) => Some(value),
@@ -27,19 +27,23 @@ impl Run<'_> {
 
     #[inline]
     pub fn evaluate(&mut self, scalar: &Scalar) -> Result<Value> {
+        if let Some(integer) = self.integer(scalar) {
+            return Ok(Value::Int(integer));
+        }
         match self.plain(scalar) {
-            Some(Value::Int(integer)) => Ok(Value::Int(*integer)),
             Some(value) => Ok(value.clone()),
             None => self.compute(scalar),
         }
     }
 
     /// Replaces the contents of `values`.
-    #[inline]
     pub(super) fn evaluate_all(&mut self, scalars: &[Scalar], values: &mut Vec<Value>) -> Result<()> {
         values.clear();
         for scalar in scalars {
-            values.push(self.evaluate(scalar)?);
+            match self.integer(scalar) {
+                Some(integer) => values.push(Value::Int(integer)),
+                None => values.push(self.evaluate(scalar)?),
+            }
         }
         Ok(())
     }
@@ -49,7 +53,7 @@ impl Run<'_> {
     }
 
     /// The scalars' values: where they already lie if they can, or else in `scratch`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn values<'a>(
         &'a mut self,
         scalars: &[Scalar],
@@ -65,6 +69,13 @@ impl Run<'_> {
     /// Whether a condition is true, and not false or null.
     #[inline]
     pub fn holds(&mut self, condition: &Scalar) -> Result<bool> {
+        if let Scalar::Apply(Operation::Compare(comparison), sides) = condition
+            && let [left, right] = &sides[..]
+            && let Some(left) = self.integer(left)
+            && let Some(right) = self.integer(right)
+        {
+            return Ok(comparison.holds(left.cmp(&right)));
+        }
         Ok(self.test(condition)? == Some(true))
     }
 
@@ -100,7 +111,7 @@ impl Run<'_> {
     }
 
     #[inline]
-    fn with_value<T>(&mut self, scalar: &Scalar, read: impl FnOnce(&Value) -> T) -> Result<T> {
+    pub(super) fn with_value<T>(&mut self, scalar: &Scalar, read: impl FnOnce(&Value) -> T) -> Result<T> {
         match self.plain(scalar) {
             Some(value) => Ok(read(value)),
             None => Ok(read(&self.compute(scalar)?)),

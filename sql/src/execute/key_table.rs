@@ -1,9 +1,9 @@
 //! A hash set of rows of values, which numbers them in the order in which they were added.
 
-use std::hash::{Hash, Hasher};
+use std::hash::BuildHasher;
 
 use quorate_values::Value;
-use rustc_hash::FxHasher;
+use rustc_hash::FxBuildHasher;
 
 const EMPTY: u32 = u32::MAX;
 const MIN_BUCKETS: usize = 16;
@@ -52,7 +52,7 @@ impl KeyTable {
     }
 
     /// The key's number, or else the bucket in which it belongs.
-    #[inline]
+    #[inline(always)]
     fn search(&self, key: &[Value], hash: u32) -> Result<usize, usize> {
         let mask = self.buckets.len() - 1;
         let mut bucket = hash as usize & mask;
@@ -67,6 +67,7 @@ impl KeyTable {
         }
     }
 
+    #[inline(never)]
     fn add(&mut self, key: &[Value], hash: u32, bucket: usize) -> usize {
         self.buckets[bucket] = (self.len as u32, hash);
         self.values.extend_from_slice(key);
@@ -92,7 +93,7 @@ impl KeyTable {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn equal(ours: &[Value], theirs: &[Value]) -> bool {
     match (ours, theirs) {
         ([Value::Int(ours)], [Value::Int(theirs)]) => ours == theirs,
@@ -100,15 +101,11 @@ fn equal(ours: &[Value], theirs: &[Value]) -> bool {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn hash(key: &[Value]) -> u32 {
     let mixed = match key {
         [Value::Int(integer)] => *integer as u64,
-        _ => {
-            let mut hasher = FxHasher::default();
-            key.iter().for_each(|value| value.hash(&mut hasher));
-            hasher.finish()
-        }
+        _ => FxBuildHasher.hash_one(key),
     };
     // Linear probing needs every bit of the key to reach the low bits of the hash.
     let product = u128::from(mixed) * 0x9E37_79B9_7F4A_7C15;

@@ -12,6 +12,7 @@ mod evaluate;
 mod expand;
 mod explain;
 mod hash_join;
+mod integer;
 mod interval;
 mod join;
 mod key_table;
@@ -35,6 +36,7 @@ use quorate_values::{Environment, Result, Value};
 use rustc_hash::FxHashMap;
 
 pub use self::explain::{ExplainOptions, explain};
+pub(crate) use self::integer::store_integer;
 pub(crate) use self::interval::{Interval, intervals};
 pub use self::lone::{RowExpressions, check_domain};
 pub(crate) use self::prune::matching_partitions;
@@ -130,7 +132,12 @@ impl<'c> Run<'c> {
 
     #[inline]
     fn restore(&mut self, slots: &[Slot], values: &[Value]) {
-        slots.iter().zip(values).for_each(|(&slot, value)| self.set(slot, value.clone()));
+        for (&slot, value) in slots.iter().zip(values) {
+            match value {
+                Value::Int(integer) => store_integer(&mut self.frame[slot.index()], *integer),
+                _ => self.set(slot, value.clone()),
+            }
+        }
     }
 
     fn clear(&mut self, slots: &[Slot]) {

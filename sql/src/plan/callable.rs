@@ -14,6 +14,33 @@ pub struct Builtin {
     pub function: &'static Function,
     pub types: Vec<Type>,
     pub result: Type,
+    /// Set for an operator on two integers, with the bits of its result.
+    pub arithmetic: Option<(Arithmetic, u32)>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+    Divide,
+    Remainder,
+}
+
+fn arithmetic(function: &Function) -> Option<(Arithmetic, u32)> {
+    let bits =
+        |ty: Type| [(Type::INT2, 16), (Type::INT4, 32), (Type::INT8, 64)].into_iter().find(|it| it.0 == ty);
+    let operator = match function.name.as_str() {
+        "+" => Arithmetic::Add,
+        "-" => Arithmetic::Subtract,
+        "*" => Arithmetic::Multiply,
+        "/" => Arithmetic::Divide,
+        "%" => Arithmetic::Remainder,
+        _ => return None,
+    };
+    let takes_integers =
+        matches!(function.arguments[..], [left, right] if bits(left).and(bits(right)).is_some());
+    Some((operator, bits(function.result).filter(|_| takes_integers)?.1))
 }
 
 #[derive(Serialize, Deserialize)]
@@ -23,7 +50,7 @@ impl Builtin {
     pub fn resolve(signature: &str, types: Vec<Type>, result: Type) -> Result<Builtin> {
         let function = functions::registry().get(signature);
         let function = function.ok_or_else(|| Error::unsupported(format_args!("function {signature}")))?;
-        Ok(Builtin { function, types, result })
+        Ok(Builtin { function, types, result, arithmetic: arithmetic(function) })
     }
 
     #[inline]

@@ -30,7 +30,7 @@ use quorate_txn::{TableLock, TableMode, TablespaceId};
 use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo, Value};
 use rustc_hash::FxHashMap;
 
-pub(crate) use self::callable::{Builtin, Routine};
+pub(crate) use self::callable::{Arithmetic, Builtin, Routine};
 pub(crate) use self::fragment::{Fragment, FragmentOutput};
 pub(crate) use self::node::*;
 pub(crate) use self::pruning::{Partition, Pruning};

@@ -11,6 +11,7 @@ use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
 use super::{Restriction, Scalar, Slot};
+use crate::execute::store_integer;
 
 #[derive(Clone)]
 pub struct Scan {
@@ -85,6 +86,15 @@ pub(super) struct Column {
     pub missing: Value,
 }
 
+impl Column {
+    /// Kept out of line, so that the loop over integer columns stays small.
+    #[inline(never)]
+    fn read(&self, reader: &mut row::Reader, place: &mut Value) -> Result<()> {
+        *place = reader.read()?.unwrap_or_else(|| self.missing.clone());
+        Ok(())
+    }
+}
+
 impl Columns {
     pub(super) fn of_table(table: &Relation, slots: &[Slot]) -> Columns {
         let column = |column: &quorate_catalog::Column| {
@@ -107,7 +117,7 @@ impl Columns {
     }
 
     /// Visits each column with a reader that is about to read it.
-    #[inline]
+    #[inline(always)]
     fn for_each(
         &self,
         stored: &[u8],
@@ -128,7 +138,11 @@ impl Columns {
     #[inline]
     pub fn decode(&self, stored: &[u8], frame: &mut [Value]) -> Result<()> {
         self.for_each(stored, |column, reader| {
-            frame[column.slot.index()] = reader.read()?.unwrap_or_else(|| column.missing.clone());
+            let place = &mut frame[column.slot.index()];
+            match reader.read_integer() {
+                Some(integer) => store_integer(place, integer),
+                None => column.read(reader, place)?,
+            }
             Ok(())
         })
     }
@@ -139,6 +153,7 @@ impl Columns {
         self.for_each(stored, |column, reader| {
             match reader.skip()? {
                 [] => row::write(&column.missing, out),
+                &[byte] => out.push(byte),
                 encoded => out.extend_from_slice(encoded),
             }
             Ok(())

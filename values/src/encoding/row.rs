@@ -154,10 +154,12 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<Value>> {
 pub struct Reader<'a>(Cursor<'a>);
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub fn new(bytes: &'a [u8]) -> Reader<'a> {
         Reader(Cursor(bytes))
     }
 
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.0.is_empty()
     }
@@ -168,8 +170,26 @@ impl<'a> Reader<'a> {
         if self.is_empty() { Ok(None) } else { self.value().map(Some).ok_or_else(corrupt) }
     }
 
+    /// Takes the next value only if it is an integer, which is quicker than [`read`](Self::read).
+    #[inline(always)]
+    pub fn read_integer(&mut self) -> Option<i64> {
+        let (&tag, rest) = self.0.0.split_first()?;
+        let (integer, rest) = match tag {
+            SMALL_INT..SHORT_TEXT => (i64::from(tag - SMALL_INT), rest),
+            INT..FLOAT => {
+                let (body, after) = rest.split_at_checked(usize::from(tag - INT) + 1)?;
+                let spare = 64 - 8 * body.len() as u32;
+                let widened = rest.first_chunk().map(|word| i64::from_le_bytes(*word) << spare >> spare);
+                (widened.unwrap_or_else(|| sign_extend(body) as i64), after)
+            }
+            _ => return None,
+        };
+        self.0.0 = rest;
+        Some(integer)
+    }
+
     /// Passes over the next value without building it, and returns its bytes (none at the end of the row).
-    #[inline]
+    #[inline(always)]
     pub fn skip(&mut self) -> Result<&'a [u8]> {
         let before = self.0.0;
         if let Some(tag) = self.0.byte() {
@@ -178,7 +198,7 @@ impl<'a> Reader<'a> {
         Ok(&before[..before.len() - self.0.0.len()])
     }
 
-    #[inline]
+    #[inline(always)]
     fn body(&mut self, tag: u8) -> Option<&'a [u8]> {
         let length = match tag {
             ..INT | SMALL_INT..SHORT_TEXT => 0,

@@ -85,7 +85,7 @@ impl Run<'_> {
     /// Appends bytes that sort as the keys do.
     pub(super) fn encode_sort_keys(&mut self, keys: &[SortKey], out: &mut Vec<u8>) -> Result<()> {
         for SortKey { scalar, order } in keys {
-            key::write(&self.evaluate(scalar)?, *order, out);
+            self.with_value(scalar, |value| key::write(value, *order, out))?;
         }
         Ok(())
     }
