@@ -42,4 +42,3 @@ pub const INFORMATION_SCHEMA: Oid = 13000;
 pub const QUORATE_SCHEMA: Oid = 15000;
 
 pub const DEFAULT_TABLESPACE: TablespaceId = 1663;
-pub const GLOBAL_TABLESPACE: TablespaceId = 1664;

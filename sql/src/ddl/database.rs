@@ -168,7 +168,10 @@ impl Draft<'_> {
     /// Applies a SET or RESET clause to stored settings.
     pub fn change_settings(&self, settings: &mut Options, change: &SettingChange) -> Result<()> {
         let (name, value) = match change {
-            SettingChange::ResetAll => return Ok(settings.clear()),
+            SettingChange::ResetAll => {
+                settings.clear();
+                return Ok(());
+            }
             SettingChange::Reset(name) => (name, None),
             SettingChange::Set { name, value } => (name, Some(value.as_str())),
             SettingChange::FromCurrent(name) => match self.cx.settings().get(name) {

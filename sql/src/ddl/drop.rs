@@ -106,15 +106,16 @@ impl Draft<'_> {
         for dependent in &doomed.in_order {
             self.lock_container(*dependent);
         }
-        let container = |dependent: Dependent| self.catalog.container(dependent.id()).map(Object::id);
         let goes_with_container = |dependent: Dependent| {
-            if matches!(dependent, Dependent::Default(table, column) if doomed.causes.contains_key(&Dependent::Column(table, column)))
-            {
-                return true;
-            }
-            container(dependent)
-                .map(Dependent::Object)
-                .is_some_and(|whole| whole != dependent && doomed.causes.contains_key(&whole))
+            let object = self.catalog.container(dependent.id()).map(|object| Dependent::Object(object.id()));
+            let column = match dependent {
+                Dependent::Default(table, column) => Some(Dependent::Column(table, column)),
+                _ => None,
+            };
+            object
+                .into_iter()
+                .chain(column)
+                .any(|whole| whole != dependent && doomed.causes.contains_key(&whole))
         };
         let unnamed = doomed.in_order.iter().filter(|dependent| !goes_with_container(**dependent));
         let unnamed: Vec<_> =

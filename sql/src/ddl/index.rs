@@ -155,9 +155,8 @@ impl Draft<'_> {
             bail!(UNDEFINED_OBJECT, "operator class \"{class}\" does not exist for access method \"btree\"")
         };
         let base = ty.base(&self.catalog);
-        if !base.is(class_type)
-            && !(base.is_collatable(&self.catalog) && class_type.is_collatable(&self.catalog))
-        {
+        let are_both_text = base.is_collatable(&self.catalog) && class_type.is_collatable(&self.catalog);
+        if !base.is(class_type) && !are_both_text {
             bail!(
                 DATATYPE_MISMATCH,
                 "operator class \"{class}\" does not accept data type {}",
@@ -449,8 +448,11 @@ fn check_shape(table: &Relation, index: &Index) -> Result<()> {
         };
         if index.keys.iter().all(|key| key.part != *part) {
             let (table, column) = (&table.name, &table.column(number).name);
-            return Err(error!(FEATURE_NOT_SUPPORTED, "unique constraint on partitioned table must include all partitioning columns")
-                .with_detail(format!("{noun} constraint on table \"{table}\" lacks column \"{column}\" which is part of the partition key.")));
+            let message = "unique constraint on partitioned table must include all partitioning columns";
+            let detail = format!(
+                "{noun} constraint on table \"{table}\" lacks column \"{column}\" of the partition key."
+            );
+            return Err(error!(FEATURE_NOT_SUPPORTED, "{message}").with_detail(detail));
         }
     }
     Ok(())
@@ -481,6 +483,13 @@ pub(super) fn index_moved(from: &Relation, to: &Relation, index: &Index) -> Resu
         }
     }
     Ok(moved)
+}
+
+/// Has the index built again, whole, in a new space.
+pub(super) fn discard_entries(index: &mut Index) {
+    if index.space.take().is_some() {
+        index.incomplete = false;
+    }
 }
 
 /// Whether a partition's own index can be its part of the parent's.

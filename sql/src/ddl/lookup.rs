@@ -33,7 +33,7 @@ impl Draft<'_> {
     }
 
     pub(super) fn relation_or_index(&self, name: &Name) -> Result<Oid> {
-        let found = self.catalog.find_relation(&self.binder().schemas(name)?, &name.name);
+        let found = self.catalog.find_relation(self.binder().schemas(name)?, &name.name);
         found.ok_or_else(|| error!(UNDEFINED_TABLE, "relation \"{name}\" does not exist"))
     }
 
@@ -97,7 +97,7 @@ impl Draft<'_> {
 
     fn resolve_function(&self, name: &Name, arguments: Option<&[TypeName]>) -> Result<Oid> {
         let schemas = self.binder().schemas(name)?;
-        let mut candidates = self.catalog.find_functions(&schemas, &name.name);
+        let mut candidates = self.catalog.find_functions(schemas, &name.name);
         let Some(arguments) = arguments else {
             let Some(first) = candidates.next() else {
                 bail!(UNDEFINED_FUNCTION, "could not find a function named \"{name}\"")

@@ -145,7 +145,7 @@ impl Draft<'_> {
                         || index.parent.is_some_and(|parent| chosen.contains(&parent))
                     {
                         chosen.push(index.id);
-                        (index.space, index.incomplete) = (None, index.incomplete && index.space.is_none());
+                        super::index::discard_entries(index);
                     }
                 }
             })?;

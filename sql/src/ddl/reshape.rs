@@ -167,9 +167,11 @@ struct Correction<'a> {
 
 impl Correction<'_> {
     fn visit(&mut self, node: NodeMut) {
+        let own = self.new.id;
+        let reads_relation =
+            |kind: &SourceKind| matches!(kind, SourceKind::Relation { id, .. } if *id == own);
         match node {
-            NodeMut::Source(source) if matches!(source.kind, SourceKind::Relation { id, .. } if id == self.new.id) =>
-            {
+            NodeMut::Source(source) if reads_relation(&source.kind) => {
                 let added = self.new.columns.iter().skip(source.columns.len());
                 source.columns.extend(added.map(|column| OutputColumn::new(&column.name, column.ty)));
                 self.sources.push(source.id);

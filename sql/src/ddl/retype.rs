@@ -151,34 +151,42 @@ impl Draft<'_> {
     }
 
     /// Binds the checks and index expressions that read the column again, for its new type.
+    /// Their results may then differ even for the same stored values, so they are tested or built again.
     fn rebind_readers(&mut self, old: &Relation, number: ColumnNumber) -> Result<()> {
         let new = self.relation(old.id)?;
-        let rebind = |expression: &mut Expr, place: Place| -> Result<()> {
-            if expression.row_columns().contains(&number) {
+        let rebind = |expression: &mut Expr, place: Place| -> Result<bool> {
+            let reads_column = expression.row_columns().contains(&number);
+            if reads_column {
                 *expression = self.rebind(expression, old, place)?;
             }
-            Ok(())
+            Ok(reads_column)
         };
-        let mut table = Relation::clone(&new);
+        let (mut table, mut to_test) = (Relation::clone(&new), Vec::new());
         for constraint in &mut table.constraints {
-            if let ConstraintKind::Check(condition) = &mut constraint.kind {
-                rebind(condition, Place::Check(&new))?;
+            if let ConstraintKind::Check(condition) = &mut constraint.kind
+                && rebind(condition, Place::Check(&new))?
+                && constraint.validated
+            {
+                to_test.push(constraint.id);
             }
         }
         for index in &mut table.indexes {
-            index
-                .predicate
-                .as_mut()
-                .map(|predicate| rebind(predicate, Place::IndexPredicate(&new)))
-                .transpose()?;
+            let mut is_stale = false;
+            if let Some(predicate) = &mut index.predicate {
+                is_stale |= rebind(predicate, Place::IndexPredicate(&new))?;
+            }
             for key in &mut index.keys {
                 if let KeyPart::Expression { expression, ty } = &mut key.part {
-                    rebind(expression, Place::IndexKey(&new))?;
+                    is_stale |= rebind(expression, Place::IndexKey(&new))?;
                     *ty = expression.ty;
                 }
                 self.check_ordered(key.part.ty(&new))?;
             }
+            if is_stale {
+                super::index::discard_entries(index);
+            }
         }
+        to_test.into_iter().for_each(|check| self.work.validate(old.id, Validation::Constraint(check)));
         self.put(table)
     }
 

@@ -91,56 +91,21 @@ impl Draft<'_> {
         mut ty: Type,
         options: &[SequenceOption],
     ) -> Result<Sequence> {
-        // A limit that was only the old type's follows the type.
-        let old_range = old.and_then(|old| type_range(old.ty));
-        let (mut min, mut max) = (old.map(|old| old.min), old.map(|old| old.max));
-        let (mut start, mut increment) = (old.map(|old| old.start), old.map_or(1, |old| old.increment));
-        let (mut cache, mut cycle) = (old.map_or(1, |old| old.cache), old.is_some_and(|old| old.cycle));
-        if let Some(SequenceOption::As(name)) =
-            options.iter().find(|option| matches!(option, SequenceOption::As(_)))
-        {
-            ty = self.binder().type_name(name)?;
+        for option in options {
+            if let SequenceOption::As(name) = option {
+                ty = self.binder().type_name(name)?;
+            }
         }
         let Some((lowest, highest)) = type_range(ty) else {
             bail!(INVALID_PARAMETER_VALUE, "sequence type must be smallint, integer, or bigint")
         };
-        if let Some((old_lowest, old_highest)) = old_range {
-            min = min.map(|min| if min == old_lowest { lowest } else { min });
-            max = max.map(|max| if max == old_highest { highest } else { max });
-        }
-        for option in options {
-            match option {
-                SequenceOption::Increment(value) => increment = *value,
-                SequenceOption::Min(value) => min = *value,
-                SequenceOption::Max(value) => max = *value,
-                SequenceOption::Start(value) => start = Some(*value),
-                SequenceOption::Cache(value) => cache = *value,
-                SequenceOption::Cycle(value) => cycle = *value,
-                _ => {}
-            }
-        }
-        let (min, max) = if increment > 0 {
-            (min.unwrap_or(1), max.unwrap_or(highest))
-        } else {
-            (min.unwrap_or(lowest), max.unwrap_or(-1))
-        };
-        let start = start.unwrap_or(if increment > 0 { min } else { max });
-        let sequence = Sequence {
-            ty,
-            start,
-            increment,
-            min,
-            max,
-            cache,
-            cycle,
-            owned_by: old.and_then(|old| old.owned_by),
-        };
-        for (label, limit) in [("MAXVALUE", max), ("MINVALUE", min)] {
+        let sequence = with_options(old, ty, (lowest, highest), options);
+        for (label, limit) in [("MAXVALUE", sequence.max), ("MINVALUE", sequence.min)] {
             if !(lowest..=highest).contains(&limit) {
+                let ty = ty.name(&self.catalog);
                 bail!(
                     INVALID_PARAMETER_VALUE,
-                    "{label} ({limit}) is out of range for sequence data type {}",
-                    ty.name(&self.catalog)
+                    "{label} ({limit}) is out of range for sequence data type {ty}"
                 );
             }
         }
@@ -311,6 +276,37 @@ fn refuse_sequence_name(options: &[SequenceOption]) -> Result<()> {
         bail!(SYNTAX_ERROR, "invalid sequence option SEQUENCE NAME");
     }
     Ok(())
+}
+
+/// The parameters that options give a sequence of a type with this range. The rest stay, or are defaults.
+fn with_options(
+    old: Option<&Sequence>,
+    ty: Type,
+    (lowest, highest): (i64, i64),
+    options: &[SequenceOption],
+) -> Sequence {
+    // A limit that was only the old type's follows the type.
+    let (old_lowest, old_highest) = old.and_then(|old| type_range(old.ty)).unwrap_or((lowest, highest));
+    let mut min = old.map(|old| if old.min == old_lowest { lowest } else { old.min });
+    let mut max = old.map(|old| if old.max == old_highest { highest } else { old.max });
+    let (mut start, mut increment) = (old.map(|old| old.start), old.map_or(1, |old| old.increment));
+    let (mut cache, mut cycle) = (old.map_or(1, |old| old.cache), old.is_some_and(|old| old.cycle));
+    for option in options {
+        match option {
+            SequenceOption::Increment(value) => increment = *value,
+            SequenceOption::Min(value) => min = *value,
+            SequenceOption::Max(value) => max = *value,
+            SequenceOption::Start(value) => start = Some(*value),
+            SequenceOption::Cache(value) => cache = *value,
+            SequenceOption::Cycle(value) => cycle = *value,
+            _ => {}
+        }
+    }
+    let (usual_min, usual_max) = if increment > 0 { (1, highest) } else { (lowest, -1) };
+    let (min, max) = (min.unwrap_or(usual_min), max.unwrap_or(usual_max));
+    let start = start.unwrap_or(if increment > 0 { min } else { max });
+    let owned_by = old.and_then(|old| old.owned_by);
+    Sequence { ty, start, increment, min, max, cache, cycle, owned_by }
 }
 
 fn check_parameters(sequence: &Sequence) -> Result<()> {

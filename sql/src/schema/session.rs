@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Object, Oid};
-use quorate_txn::{CatalogVersion, Result};
+use quorate_txn::CatalogVersion;
 
 use super::{Committed, SchemaCache};
 
@@ -54,17 +54,9 @@ impl SessionCatalog {
         !self.changes.is_empty()
     }
 
-    /// Whether a statement may start without [`refresh`](Self::refresh). No lock, no message.
+    /// Whether a statement may start without a newer catalog. No lock, no message.
     pub fn is_current(&self) -> bool {
         self.cache.engine.catalog_version().is_some_and(|version| version <= self.committed.version)
-    }
-
-    /// Moves to the current catalog. On failure it moves to the node's last known one, which is good
-    /// enough for a statement that touches only computed relations.
-    pub async fn refresh(&mut self) -> Result<()> {
-        let outcome = self.cache.current().await.map(drop);
-        self.advance(self.cache.last_known());
-        outcome
     }
 
     /// Moves to `committed`, if that is newer. After `StaleCatalog(version)`, pass it the result of
@@ -97,7 +89,7 @@ impl SessionCatalog {
         }
     }
 
-    /// Forgets the transaction's changes. If it committed, the next refresh brings them back.
+    /// Forgets the transaction's changes. If it committed, the next version has them.
     pub fn end_transaction(&mut self) {
         let was_overtaken = self.is_overtaken();
         self.at_snapshot = None;

@@ -12,11 +12,13 @@
 use std::cell::RefCell;
 
 use bytes::Bytes;
-use quorate_catalog::{ColumnNumber, Index, IndexKey, Relation};
-use quorate_txn::{Space, SpaceId, TableLock, TableMode, TablespaceId};
+use quorate_catalog::{ColumnNumber, IndexKey, Relation};
+use quorate_txn::Space;
 use quorate_values::encoding::key::{self, AFTER_ALL, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Error, Result, Value, error};
+
+pub use crate::schema::{index_space, row_space, table_lock};
 
 /// The longest encoded key of a row or an index.
 pub const MAX_KEY_BYTES: usize = 8191;
@@ -27,22 +29,8 @@ const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 pub type Key = Vec<u8>;
 
-/// Where a relation's rows are, if it stores any.
-pub fn row_space(table: &Relation) -> Option<Space> {
-    table.space.map(|id| Space { tablespace: TablespaceId(table.tablespace), id: SpaceId(id) })
-}
-
-/// Where an index's entries are. The clustering index has none but the rows themselves.
-pub fn index_space(table: &Relation, index: &Index) -> Option<Space> {
-    index.space.map(|id| Space { tablespace: TablespaceId(table.tablespace), id: SpaceId(id) })
-}
-
 pub(crate) fn stored_space(table: &Relation) -> Result<Space> {
     row_space(table).ok_or_else(|| Error::internal(format!("relation \"{}\" has no storage", table.name)))
-}
-
-pub(crate) fn table_lock(table: &Relation, mode: TableMode) -> TableLock {
-    TableLock { tablespace: TablespaceId(table.tablespace), table: table.id, mode }
 }
 
 pub fn key_order(key: &IndexKey) -> Order {

@@ -265,5 +265,5 @@ pub(super) fn setting_change(p: &mut Parser) -> Result<Option<SettingChange>> {
 }
 
 fn redundant_options(p: &Parser) -> Error {
-    error!(SYNTAX_ERROR, "conflicting or redundant options").with_position(p.position() as usize)
+    error!(SYNTAX_ERROR, "conflicting or redundant options").with_position(p.position())
 }
