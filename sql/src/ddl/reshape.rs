@@ -7,7 +7,9 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_catalog::tree::{Expr, ExprKind, NodeMut, OutputColumn, Row, SourceId, SourceKind};
+use quorate_catalog::tree::{
+    Expr, ExprKind, FunctionSource, NodeMut, OutputColumn, Row, SourceId, SourceKind,
+};
 use quorate_catalog::{Catalog, Column, NamedType, Object, Relation};
 use quorate_values::{Error, Field, Record, Result, RowType, Type, Value, bail};
 
@@ -176,11 +178,25 @@ impl Correction<'_> {
                 source.columns.extend(added.map(|column| OutputColumn::new(&column.name, column.ty)));
                 self.sources.push(source.id);
             }
+            NodeMut::Source(source) if self.misreads(&source.kind) => {
+                let feature = format!("dropping or retyping a column of \"{}\"", self.old.name);
+                self.changed = Err(Error::unsupported(feature));
+            }
             NodeMut::Expr(expr) => {
                 self.changed = self.changed.clone().and_then(|changed| Ok(self.expression(expr)? || changed))
             }
             _ => {}
         }
+    }
+
+    /// Whether the source spreads a function's records over columns, by positions that no longer hold.
+    fn misreads(&self, source: &SourceKind) -> bool {
+        let SourceKind::Functions { calls, .. } = source else { return false };
+        let returns_row_type =
+            |function: &FunctionSource| function.call.ty.base(self.reshaper.from).oid == self.old.row_type;
+        let is_kept =
+            |old: &Column| self.new.live_columns().any(|new| (new.number, new.ty) == (old.number, old.ty));
+        calls.iter().any(returns_row_type) && !self.old.live_columns().all(is_kept)
     }
 
     /// Tells whether the node changed. One that this statement bound already has the new shape.
