@@ -19,7 +19,7 @@ use corosensei::{Coroutine, CoroutineResult, Yielder};
 use quorate_values::{Error, Result, error};
 
 /// Address space for one stack. Only the pages that are touched cost memory.
-const STACK_BYTES: usize = if cfg!(debug_assertions) { 32 << 20 } else { 8 << 20 };
+const STACK_BYTES: usize = if cfg!(debug_assertions) { 64 << 20 } else { 16 << 20 };
 /// What [`check_stack`] keeps free for code that does not check, such as destructors of deep trees.
 const STACK_RESERVE_BYTES: usize = STACK_BYTES / 2;
 /// How deep [`check_stack`] lets a thread's own stack grow past its shallowest call.

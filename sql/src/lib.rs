@@ -1,7 +1,10 @@
 //! Parsing, binding, planning and running SQL.
 //!
-//! A [`session`] takes a statement through these steps on a [`fiber`] of its own, so all of the
-//! code here is synchronous. What a running statement can reach is its [`context`].
+//! A [`session`] takes each statement through [`parse`], [`bind`], [`plan`] and [`execute`], which
+//! issues actions to the transaction engine. It does so on a [`fiber`] of its own, so all of the code
+//! here is synchronous. What a running statement can reach is its [`context`].
+//!
+//! A statement means what it means in PostgreSQL 15, or is refused with 0A000.
 
 pub mod access;
 pub mod bind;

@@ -112,6 +112,7 @@ impl Bank {
 
     pub async fn load(&self, client: &Client, tablespaces: &[String]) -> Result<()> {
         client.batch_execute(&self.schema(tablespaces)).await.map_err(explain)?;
+        eprintln!("Loading {} accounts", self.branches * ACCOUNTS_PER_BRANCH);
         let progress = ProgressBar::new(self.branches as u64);
         for branch in 0..self.branches {
             for (table, _, _, per_branch) in &TABLES[..3] {

@@ -103,6 +103,10 @@ fn repeated_simple_queries_mean_the_same_each_time() {
     assert_eq!(raw.query("INSERT INTO t VALUES (40000, 'w')"), "E(22003) Z(I)");
     assert_eq!(raw.query("INSERT INTO t VALUES (5, 'long')"), "E(22001) Z(I)");
     assert_eq!(raw.query("SELECT * FROM t WHERE n = 40000"), "T(n:21,word:1043) C(SELECT 0) Z(I)");
+    raw.query("CREATE TEMP TABLE spans (span interval year)");
+    for _ in 0..3 {
+        assert!(raw.query("INSERT INTO spans VALUES ('2') RETURNING span").contains("D(2 years)"));
+    }
     raw.query("ALTER TABLE t DROP word");
     assert_eq!(raw.query("SELECT * FROM t WHERE n = 2"), "T(n:21) D(2) C(SELECT 1) Z(I)");
 }

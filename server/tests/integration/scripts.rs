@@ -3,7 +3,7 @@
 //! | Variable | Effect |
 //! |---|---|
 //! | `SLT=joins,copy` | Runs only these scripts |
-//! | `SLT_URL=...` | Uses that server, such as a PostgreSQL, in place of a new node |
+//! | `SLT_URL=...` | Uses that server, such as a PostgreSQL, in place of a new node; the protocol tests do too |
 //! | `SLT_RECORD=1` | Rewrites the expected results with the server's answers |
 //!
 //! Values are compared as the server's text, with `NULL` and `(empty)` spelled out. An error is

@@ -58,8 +58,6 @@ impl State {
 pub struct Activity {
     pub node: String,
     pub process: ProcessId,
-    /// Identifies the session in the cluster; never reused.
-    pub session: u64,
     pub database: Oid,
     pub user: Oid,
     pub application_name: String,
@@ -82,8 +80,6 @@ pub struct Notification {
 
 pub struct Backend {
     pub process: ProcessId,
-    /// Identifies the session in the cluster; never reused.
-    pub id: u64,
     pub database: Oid,
     /// The role that logged in.
     pub user: Oid,
@@ -99,7 +95,6 @@ impl Backend {
     pub(crate) fn new(activity: Activity, secret: i32, task: Waker) -> Self {
         Self {
             process: activity.process,
-            id: activity.session,
             database: activity.database,
             user: activity.user,
             secret,

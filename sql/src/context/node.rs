@@ -84,7 +84,7 @@ impl Node {
         members.find(|(_, member)| !member.retired && member.run.0 % RUNS == run).map(|(id, _)| *id)
     }
 
-    /// Admits a session, and fills in the node, process and session of its `activity`.
+    /// Admits a session, and fills in the node and process of its `activity`.
     pub(crate) fn register(&self, mut activity: Activity, task: Waker) -> Result<Arc<Backend>> {
         let (secret, run) = (i32::from_ne_bytes(random_bytes()), self.cluster.run().0);
         let mut backends = self.backends.lock();
@@ -100,7 +100,6 @@ impl Node {
                 break process as ProcessId;
             }
         };
-        activity.session = u64::from(run) << 32 | u64::from(backends.opened);
         activity.node = self.cluster.name().to_owned();
         let backend = Arc::new(Backend::new(activity, secret, task));
         backends.open.insert(backend.process, backend.clone());

@@ -100,7 +100,6 @@ impl Session {
         let activity = Activity {
             node: String::new(),
             process: 0,
-            session: 0,
             database: database.id,
             user: role.id,
             application_name: String::new(),

@@ -175,7 +175,9 @@ impl Session {
                 types.is_empty() && matches!(prepared.statement, Some(crate::parse::Statement::Session(_)))
             }
         };
-        is_suitable.then_some(prepared)
+        // An interval's literal is read by its column's fields, which a parameter's type does not have.
+        let has_interval = prepared.parameters().iter().any(|ty| ty.is(Type::INTERVAL));
+        (is_suitable && !has_interval).then_some(prepared)
     }
 
     /// Prepares the protocol's unnamed statement, which drivers send again and again.

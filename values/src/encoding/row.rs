@@ -58,8 +58,9 @@ pub fn write(value: &Value, out: &mut Vec<u8>) {
         Value::Float(float) => write_sized(FLOAT, &float.to_le_bytes(), out),
         Value::Numeric(numeric) => write_built(NUMERIC, out, |out| numeric.write_stored(out)),
         Value::Bpchar(text) => write_built(BPCHAR, out, |out| {
-            write_varint((text.len() - unpadded(text).len()) as u64, out);
-            out.extend_from_slice(unpadded(text).as_bytes());
+            let content = unpadded(text);
+            write_varint((text.len() - content.len()) as u64, out);
+            out.extend_from_slice(content.as_bytes());
         }),
         Value::Char(byte) => write_sized(CHAR, &[*byte], out),
         Value::Bytea(bytes) => write_sized(BYTEA, bytes, out),
