@@ -197,12 +197,12 @@ mod tests {
 
     #[test]
     fn endless_recursion_is_refused_on_fibers_and_on_threads() {
-        fn descend(depth: u64) -> Result<u64> {
+        fn descend() -> Result<u64> {
             check_stack()?;
-            Ok(std::hint::black_box(descend(depth + 1)?) + 1)
+            Ok(std::hint::black_box(descend()?) + 1)
         }
-        assert!(run(|| descend(0)).is_err());
-        assert!(descend(0).is_err());
+        assert!(run(descend).is_err());
+        assert!(descend().is_err());
     }
 
     #[test]

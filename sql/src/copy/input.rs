@@ -86,7 +86,7 @@ impl<'a> Input<'a> {
             let rest = self.unread().get(at..).unwrap_or_default();
             at += rest
                 .iter()
-                .position(|&b| b <= b'\r' && b >= b'\n' || b == quote || b == escape)
+                .position(|&b| b == b'\n' || b == b'\r' || b == quote || b == escape)
                 .unwrap_or(rest.len());
             match self.byte_at(at)? {
                 None => {

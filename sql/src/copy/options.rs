@@ -63,7 +63,7 @@ impl Given<'_> {
             } else {
                 continue;
             };
-            return Err(error.with_position(option.position as usize));
+            return Err(error.with_position(option.position));
         }
         Ok(())
     }

@@ -70,7 +70,10 @@ impl Session {
             Command::Deallocate(Some(name)) => {
                 (self.find_prepared(name).map(|_| self.close_statement(name)), "DEALLOCATE")
             }
-            Command::Deallocate(None) => (Ok(drop(self.state.prepared.take())), "DEALLOCATE ALL"),
+            Command::Deallocate(None) => {
+                self.state.prepared.take();
+                (Ok(()), "DEALLOCATE ALL")
+            }
             Command::Declare { name, options, query } => {
                 (self.declare(name, *options, query, prepared, parameters), "DECLARE CURSOR")
             }
@@ -81,7 +84,10 @@ impl Session {
                 let existed = self.state.portals.borrow_mut().close(name);
                 (if existed { Ok(()) } else { Err(no_cursor(name)) }, "CLOSE CURSOR")
             }
-            Command::Close(None) => (Ok(self.state.portals.borrow_mut().named.clear()), "CLOSE CURSOR ALL"),
+            Command::Close(None) => {
+                self.state.portals.borrow_mut().named.clear();
+                (Ok(()), "CLOSE CURSOR ALL")
+            }
             Command::Lock { tables, mode, nowait } => (self.lock(tables, *mode, *nowait), "LOCK TABLE"),
             Command::Listen(channel) => (self.state.listen(channel), "LISTEN"),
             Command::Unlisten(channel) => (self.state.unlisten(channel.clone()), "UNLISTEN"),
