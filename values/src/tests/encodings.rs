@@ -76,6 +76,9 @@ fn rows_round_trip() {
         assert_eq!(reader.read().unwrap(), Some(Value::Null));
         assert!(reader.read().unwrap().unwrap().is_identical(&value), "{value:?}");
         assert_eq!(reader.read().unwrap(), None);
+        for rest in [&stored[..], &stored[stored.len() / 2 + 1..]] {
+            assert_eq!(row::Reader::new(rest).read_integer(), value.as_int());
+        }
     });
 }
 
