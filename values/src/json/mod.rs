@@ -13,6 +13,8 @@ mod populate;
 mod print;
 mod read;
 mod terms;
+#[cfg(test)]
+mod tests;
 
 pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
 pub use edit::assign_subscript;

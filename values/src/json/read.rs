@@ -177,7 +177,7 @@ fn keys_found<'a>(call: &Call<'a>) -> Result<impl Iterator<Item = bool> + 'a> {
     Ok(call.array(1)?.elements().iter().filter_map(Value::as_str).map(move |key| has_key(root, key)))
 }
 
-fn contains(outer: &Jsonb, inner: &Jsonb) -> bool {
+pub(super) fn contains(outer: &Jsonb, inner: &Jsonb) -> bool {
     let (outer, inner) = (outer.root(), inner.root());
     // Only at the top level does an array contain a bare scalar.
     if inner.kind().is_scalar() {
