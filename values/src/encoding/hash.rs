@@ -1,7 +1,7 @@
 //! PostgreSQL's hashes, which never change: Bob Jenkins's lookup3, applied to each type as it does.
 //!
 //! Rows land in the same hash partitions as there, so a dump of single partitions restores. That holds
-//! for all types but enums, `timetz`, `inet`, `jsonb`, arrays and records, which hash their keys.
+//! for all types but enums, `timetz`, `inet`, bit strings, `jsonb`, arrays and records.
 
 use super::key::{self, Order};
 use crate::value::unpadded;
