@@ -7,9 +7,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_catalog::tree::{
-    Expr, ExprKind, FunctionSource, NodeMut, OutputColumn, Row, SourceId, SourceKind,
-};
+use quorate_catalog::tree::{Expr, ExprKind, NodeMut, OutputColumn, Row, Source, SourceId, SourceKind};
 use quorate_catalog::{Catalog, Column, NamedType, Object, Relation};
 use quorate_values::{Error, Field, Record, Result, RowType, Type, Value, bail};
 
@@ -178,9 +176,9 @@ impl Correction<'_> {
                 source.columns.extend(added.map(|column| OutputColumn::new(&column.name, column.ty)));
                 self.sources.push(source.id);
             }
-            NodeMut::Source(source) if self.misreads(&source.kind) => {
-                let feature = format!("dropping or retyping a column of \"{}\"", self.old.name);
-                self.changed = Err(Error::unsupported(feature));
+            NodeMut::Source(source) => {
+                self.changed =
+                    self.changed.clone().and_then(|changed| Ok(self.function_source(source)? || changed))
             }
             NodeMut::Expr(expr) => {
                 self.changed = self.changed.clone().and_then(|changed| Ok(self.expression(expr)? || changed))
@@ -189,14 +187,28 @@ impl Correction<'_> {
         }
     }
 
-    /// Whether the source spreads a function's records over columns, by positions that no longer hold.
-    fn misreads(&self, source: &SourceKind) -> bool {
-        let SourceKind::Functions { calls, .. } = source else { return false };
-        let returns_row_type =
-            |function: &FunctionSource| function.call.ty.base(self.reshaper.from).oid == self.old.row_type;
+    /// A function's records are spread over columns by position, so only the last columns can be added to.
+    fn function_source(&self, source: &mut Source) -> Result<bool> {
+        let SourceKind::Functions { calls, ordinality } = &mut source.kind else { return Ok(false) };
+        let (call_count, mut changed) = (calls.len(), false);
         let is_kept =
             |old: &Column| self.new.live_columns().any(|new| (new.number, new.ty) == (old.number, old.ty));
-        calls.iter().any(returns_row_type) && !self.old.live_columns().all(is_kept)
+        for (place, function) in calls.iter_mut().enumerate() {
+            let has_row_type = function.call.ty.base(self.reshaper.from).oid == self.old.row_type;
+            let Some(fields) = function.fields.as_mut().filter(|_| has_row_type) else { continue };
+            let added: Vec<_> = self.new.live_columns().skip(fields.len()).collect();
+            let is_last = place + 1 == call_count && !*ordinality;
+            if !self.old.live_columns().all(is_kept) || !(added.is_empty() || is_last) {
+                return Err(Error::unsupported(format_args!(
+                    "this change to the columns of \"{}\"",
+                    self.old.name
+                )));
+            }
+            fields.extend(added.iter().map(|column| column.ty));
+            source.columns.extend(added.iter().map(|column| OutputColumn::new(&column.name, column.ty)));
+            changed |= !added.is_empty();
+        }
+        Ok(changed)
     }
 
     /// Tells whether the node changed. One that this statement bound already has the new shape.
