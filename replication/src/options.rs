@@ -54,6 +54,8 @@ impl Default for Tuning {
 /// Deliberate errors, with which the simulator shows that its checks have teeth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PlantedFault {
+    /// A copy vouches for records before it has synced them.
+    SkipSync,
     /// A new lock site trusts its own log without sealing the other copies.
     SkipSeal,
     /// A new lock site does not wait for its predecessor's lease to end.

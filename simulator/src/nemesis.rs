@@ -11,6 +11,8 @@ use crate::{Violation, Weather, World};
 #[derive(Clone, Copy, Debug)]
 enum Fault {
     Crash,
+    /// A node dies just after one of its links has, so its copies are left with unequal logs.
+    CutThenCrash,
     PowerLoss,
     /// The power or the process fails a few disk operations from now.
     FailInWrite,
@@ -31,8 +33,9 @@ enum Fault {
     Remove,
 }
 
-const WEIGHTS: [(Fault, u32); 18] = [
+const WEIGHTS: [(Fault, u32); 19] = [
     (Fault::Crash, 3),
+    (Fault::CutThenCrash, 3),
     (Fault::PowerLoss, 3),
     (Fault::FailInWrite, 3),
     (Fault::Blackout, 1),
@@ -83,12 +86,25 @@ impl Nemesis {
         tracing::info!("fault: {fault:?} n{victim}");
         match fault {
             Fault::Crash => world.crash(victim),
+            Fault::CutThenCrash => {
+                world.cut(victim, other, false);
+                world.run_for(Duration::from_millis(25))?;
+                world.crash(victim);
+            }
             Fault::PowerLoss => world.lose_power(victim),
             Fault::FailInWrite => {
                 let operations = world.random.u64(..40);
                 world.disk(victim).fail_after(operations);
             }
-            Fault::Blackout => (0..nodes).for_each(|machine| world.lose_power(machine)),
+            Fault::Blackout => {
+                // Disks that slow down first leave much that is written and not yet synced.
+                (0..nodes).filter(|_| flag).for_each(|machine| world.set_max_disk_delay(machine, 50));
+                world.run_for(Duration::from_millis(100))?;
+                for machine in 0..nodes {
+                    world.lose_power(machine);
+                    world.set_max_disk_delay(machine, 2);
+                }
+            }
             Fault::Stop => world.stop(victim)?,
             Fault::Restart => (0..nodes).filter(|machine| flag || *machine != victim).for_each(|machine| {
                 world.freeze(machine, false);

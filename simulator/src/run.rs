@@ -37,7 +37,7 @@ fn setup(seed: u64, planted: Option<Planted>) -> Setup {
     setup.engine.retention = Duration::from_secs(3);
     setup.engine.decision_timeout = Duration::from_millis(random.u64(50..2000));
     match planted {
-        Some(Planted::SkipSync) => setup.ignore_syncs = true,
+        Some(Planted::SkipSync) => setup.tuning.planted_fault = Some(PlantedFault::SkipSync),
         Some(Planted::SkipSeal) => setup.tuning.planted_fault = Some(PlantedFault::SkipSeal),
         Some(Planted::SkipLeaseWait) => setup.tuning.planted_fault = Some(PlantedFault::SkipLeaseWait),
         Some(Planted::YesVoterTimesOut) => setup.engine.faults.yes_voter_times_out = true,

@@ -3,7 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use quorate_replication::{Copies, CopyState, Placement, Prospect, Salvage, TablespaceId, WriteQuorum};
+use quorate_replication::{
+    Copies, CopyState, Placement, PlantedFault, Prospect, Salvage, TablespaceId, WriteQuorum,
+};
 
 use crate::run::conclude;
 use crate::workloads::Bank;
@@ -27,7 +29,11 @@ fn named(names: &[&str]) -> Copies {
 
 impl Scene {
     fn new(nodes: usize, witnesses: usize) -> Result<Self, Violation> {
-        let mut world = World::start(Setup { witnesses, ..Setup::new(1, nodes) })?;
+        Self::start(Setup { witnesses, ..Setup::new(1, nodes) })
+    }
+
+    fn start(setup: Setup) -> Result<Self, Violation> {
+        let mut world = World::start(setup)?;
         let bank = Rc::new(Bank::new(&[DEFAULT]));
         world.employ(bank.clone());
         let mut scene = Self { world, bank };
@@ -89,9 +95,56 @@ fn a_seed_repeats_exactly() {
     assert_eq!(run(100, None), run(100, None));
 }
 
+/// A timeline must pass as it is, and fail once the bug is planted.
+fn exposes(fault: PlantedFault, round: impl Fn(&mut World, usize, usize) -> Outcome) -> Outcome {
+    let play = |planted_fault| {
+        let mut setup = Setup::new(1, 3);
+        setup.tuning.planted_fault = planted_fault;
+        let mut scene = Scene::start(setup)?;
+        for number in 0..12 {
+            let lock_site = scene.lock_site();
+            round(&mut scene.world, lock_site, (lock_site + 1 + number % 2) % 3)?;
+            scene.world.recover()?;
+            scene.expect_writes_within(3.0)?;
+        }
+        scene.finish()
+    };
+    let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| play(Some(fault)).is_err()));
+    assert!(caught.unwrap_or(true), "{fault:?} went unnoticed");
+    play(None)
+}
+
 #[test]
-fn planted_bugs_are_caught() {
-    for planted in <Planted as clap::ValueEnum>::value_variants().iter().copied() {
+fn a_skipped_sync_is_exposed_by_a_blackout() -> Outcome {
+    exposes(PlantedFault::SkipSync, |world, _, _| {
+        (0..3).for_each(|machine| world.set_max_disk_delay(machine, 50));
+        world.run_for(seconds(0.1))?;
+        (0..3).for_each(|machine| world.lose_power(machine));
+        Ok(())
+    })
+}
+
+#[test]
+fn a_skipped_seal_is_exposed_by_unequal_logs() -> Outcome {
+    exposes(PlantedFault::SkipSeal, |world, lock_site, other| {
+        world.cut(lock_site, other, false);
+        world.run_for(seconds(0.025))?;
+        world.crash(lock_site);
+        world.run_for(seconds(1.0))
+    })
+}
+
+#[test]
+fn a_skipped_lease_wait_is_exposed_by_a_lock_site_taken_for_dead() -> Outcome {
+    exposes(PlantedFault::SkipLeaseWait, |world, lock_site, _| {
+        world.partition(&[lock_site], true);
+        world.run_for(seconds(1.0))
+    })
+}
+
+#[test]
+fn planted_transaction_bugs_are_exposed_by_some_seed() {
+    for planted in [Planted::YesVoterTimesOut, Planted::SkipRangeLock, Planted::SkipAgentMerge] {
         let caught = |seed| !matches!(std::panic::catch_unwind(|| run(seed, Some(planted))), Ok(Ok(_)));
         assert!((0..200).any(caught), "{planted:?} went unnoticed");
     }

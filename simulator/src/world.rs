@@ -36,7 +36,6 @@ pub struct Setup {
     pub witnesses: usize,
     pub tuning: Tuning,
     pub engine: quorate_txn::Options,
-    pub ignore_syncs: bool,
 }
 
 impl Setup {
@@ -51,14 +50,7 @@ impl Setup {
             rebalance_after: Duration::from_secs(3),
             planted_fault: None,
         };
-        Self {
-            seed,
-            nodes,
-            witnesses: 0,
-            tuning,
-            engine: quorate_txn::Options::default(),
-            ignore_syncs: false,
-        }
+        Self { seed, nodes, witnesses: 0, tuning, engine: quorate_txn::Options::default() }
     }
 }
 
@@ -203,7 +195,6 @@ impl World {
         }
         tracing::info!("starting n{index}");
         let machine = &self.machines[index];
-        machine.disk.set_ignore_syncs(self.setup.ignore_syncs);
         let options = ClusterOptions {
             name: address(index),
             advertise: None,

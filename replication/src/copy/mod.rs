@@ -20,6 +20,7 @@ pub(crate) use set::LocalCopies;
 
 use crate::config::{Generation, Holder, NodeId, TablespaceId, ViewId};
 use crate::node::{Node, count};
+use crate::options::PlantedFault;
 use crate::service::Service;
 use crate::site::Leadership;
 use crate::surveillance::CopyReport;
@@ -166,6 +167,9 @@ impl LocalCopy {
 
     /// Starts syncing unless that is under way. Whatever is appended during one sync shares the next.
     pub fn sync_soon(self: &Arc<Self>) {
+        if self.skips_syncs() {
+            self.vouch();
+        }
         if self.syncing.swap(true, SeqCst) {
             return;
         }
@@ -176,10 +180,7 @@ impl LocalCopy {
                     return copy.fail(&error);
                 }
                 count(&copy.node.counters.log_syncs);
-                match copy.leadership() {
-                    Some(leadership) => leadership.advance(),
-                    None => copy.acknowledge(None),
-                }
+                copy.vouch();
                 copy.syncing.store(false, SeqCst);
                 if copy.log.synced() >= copy.log.end().index || copy.syncing.swap(true, SeqCst) {
                     return;
@@ -188,10 +189,27 @@ impl LocalCopy {
         }));
     }
 
+    fn skips_syncs(&self) -> bool {
+        self.node.options.tuning.planted_fault == Some(PlantedFault::SkipSync)
+    }
+
+    /// The index that this copy counts for in a quorum.
+    pub fn synced(&self) -> u64 {
+        if self.skips_syncs() { self.log.end().index } else { self.log.synced() }
+    }
+
+    /// Tells the lock site, here or elsewhere, how far this log is synced.
+    fn vouch(&self) {
+        match self.leadership() {
+            Some(leadership) => leadership.advance(),
+            None => self.acknowledge(None),
+        }
+    }
+
     fn acknowledge(&self, mismatch: Option<Mismatch>) {
         // Reading `synced` under the lock keeps a later view's records from counting for this one.
         let (following, synced) = match &*self.role.lock() {
-            Role::Following(following) => (*following, following.matched.min(self.log.synced())),
+            Role::Following(following) => (*following, following.matched.min(self.synced())),
             _ => return,
         };
         let subject =

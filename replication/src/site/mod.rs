@@ -234,7 +234,7 @@ impl Leadership {
     }
 
     fn synced_at(&self, feeds: &BTreeMap<NodeId, Feed>) -> impl Fn(NodeId) -> u64 + Copy {
-        let (me, own) = (self.copy.node.id, self.copy.log.synced());
+        let (me, own) = (self.copy.node.id, self.copy.synced());
         move |node| if node == me { own } else { feeds.get(&node).map_or(0, |feed| feed.synced) }
     }
 
