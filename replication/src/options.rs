@@ -34,6 +34,9 @@ pub struct Tuning {
     pub copier_chunk_bytes: usize,
     /// How long a node must have been up before it is given a lock site just to even out the load.
     pub rebalance_after: Duration,
+    /// Whether heartbeats say where each log ends. That nearly always names the right copy for a new
+    /// view, so the simulator turns it off to show that safety rests on seals alone.
+    pub report_log_ends: bool,
     pub planted_fault: Option<PlantedFault>,
 }
 
@@ -46,6 +49,7 @@ impl Default for Tuning {
             copier_bytes_per_second: 100 << 20,
             copier_chunk_bytes: 1 << 20,
             rebalance_after: Duration::from_secs(30),
+            report_log_ends: true,
             planted_fault: None,
         }
     }

@@ -36,6 +36,7 @@ fn setup(seed: u64, planted: Option<Planted>) -> Setup {
     // Short enough for a run to see versions collected and yes-voters lose patience.
     setup.engine.retention = Duration::from_secs(3);
     setup.engine.decision_timeout = Duration::from_millis(random.u64(50..2000));
+    setup.tuning.report_log_ends = random.bool();
     match planted {
         Some(Planted::SkipSync) => setup.tuning.planted_fault = Some(PlantedFault::SkipSync),
         Some(Planted::SkipSeal) => setup.tuning.planted_fault = Some(PlantedFault::SkipSeal),

@@ -99,7 +99,7 @@ fn a_seed_repeats_exactly() {
 fn exposes(fault: PlantedFault, round: impl Fn(&mut World, usize, usize) -> Outcome) -> Outcome {
     let play = |planted_fault| {
         let mut setup = Setup::new(1, 3);
-        setup.tuning.planted_fault = planted_fault;
+        (setup.tuning.planted_fault, setup.tuning.report_log_ends) = (planted_fault, false);
         let mut scene = Scene::start(setup)?;
         for number in 0..12 {
             let lock_site = scene.lock_site();

@@ -48,7 +48,7 @@ impl Setup {
             copier_bytes_per_second: 1 << 20,
             copier_chunk_bytes: 4 << 10,
             rebalance_after: Duration::from_secs(3),
-            planted_fault: None,
+            ..Tuning::default()
         };
         Self { seed, nodes, witnesses: 0, tuning, engine: quorate_txn::Options::default() }
     }

@@ -251,7 +251,7 @@ impl LocalCopy {
         CopyReport {
             generation: self.generation,
             damaged: *self.condition.borrow() != Condition::Sound,
-            end: self.log.end(),
+            end: if self.node.options.tuning.report_log_ends { self.log.end() } else { Position::default() },
             copied_bytes: *self.copied_bytes.lock(),
         }
     }
