@@ -103,7 +103,7 @@ fn exposes(fault: PlantedFault, round: impl Fn(&mut World, usize, usize) -> Outc
         let mut scene = Scene::start(setup)?;
         for number in 0..12 {
             let lock_site = scene.lock_site();
-            round(&mut scene.world, lock_site, (lock_site + 1 + number % 2) % 3)?;
+            round(&mut scene.world, lock_site, (lock_site + 1 + number / 6) % 3)?;
             scene.world.recover()?;
             scene.expect_writes_within(3.0)?;
         }

@@ -67,6 +67,10 @@ pub struct World {
 
 impl Drop for World {
     fn drop(&mut self) {
+        // A runtime in which a task has panicked panics again when dropped, which would abort.
+        if std::thread::panicking() {
+            return std::mem::forget(std::mem::take(&mut self.machines));
+        }
         (0..self.machines.len()).for_each(|machine| self.crash(machine));
     }
 }
