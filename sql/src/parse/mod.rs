@@ -49,11 +49,8 @@ pub struct Parsed<'a> {
     pub text: &'a str,
 }
 
-/// The first words of PostgreSQL's statements. One that no grammar here claims is refused by name.
-const COMMANDS: [&str; 12] = [
-    "alter", "call", "cluster", "comment", "create", "do", "drop", "grant", "import", "load", "reassign",
-    "revoke",
-];
+/// PostgreSQL's statements that no grammar here claims.
+const MISSING_STATEMENTS: [&str; 5] = ["call", "do", "import foreign schema", "load", "security label"];
 
 /// Parses statements separated by semicolons, skipping empty ones.
 pub fn parse(text: &str) -> Result<Vec<Parsed<'_>>> {
@@ -106,11 +103,11 @@ impl<'a> Parser<'a> {
             if let Some(command) = session::parse(p)? {
                 return Ok(Statement::Session(command));
             }
-            if COMMANDS.contains(&p.word(0)) {
-                return Err(
-                    p.unsupported(format!("{} {}", p.word(0), p.word(1)).trim().to_uppercase().as_str())
-                );
+            if let Some(missing) = MISSING_STATEMENTS.iter().find(|words| p.at(words)) {
+                return Err(p.unsupported(&missing.to_uppercase()));
             }
+            // The verb is right, so the fault lies after it.
+            p.eat_one_of(&[("create", ()), ("alter", ()), ("drop", ()), ("comment", ())]);
             Err(p.syntax_error())
         })
     }

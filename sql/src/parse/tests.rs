@@ -73,6 +73,12 @@ fn errors_are_placed_in_characters() {
 }
 
 #[test]
+fn a_mistake_is_told_from_a_missing_feature() {
+    assert_eq!(parse("CREATE TABEL t ()").unwrap_err().message, "syntax error at or near \"TABEL\"");
+    assert_eq!(parse("CALL p()").unwrap_err().message, "CALL is not supported");
+}
+
+#[test]
 fn nesting_is_bounded() {
     let nested =
         |open: &str, inner, close: &str| format!("{}{inner}{}", open.repeat(10_000), close.repeat(10_000));
