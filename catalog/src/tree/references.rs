@@ -3,11 +3,13 @@
 use quorate_values::{Oid, Type, Value};
 use rustc_hash::FxHashMap;
 
-use super::{Body, Callee, ColumnRef, Expr, ExprKind, Node, Query, SourceId, SourceKind, Statement};
+use super::{
+    Action, Body, Callee, ColumnRef, Expr, ExprKind, Insert, Node, Query, SourceId, SourceKind, Statement,
+};
 use crate::{Address, ColumnNumber, oids};
 
 impl Node<'_> {
-    /// Reports the users' relations, columns, types and functions that are named, some more than once.
+    /// Reports the users' relations, indexes, columns, types and functions that are named, some more than once.
     fn references(self, report: &mut dyn FnMut(Address)) {
         let mut relations = FxHashMap::default();
         let mut report = |address: Address| {
@@ -23,6 +25,9 @@ impl Node<'_> {
             }
             Node::Modify(modify) => {
                 relations.insert(modify.target.id, modify.target.table);
+                if let Action::Insert(Insert { on_conflict: Some(conflict), .. }) = &modify.action {
+                    conflict.arbiters.iter().for_each(|&index| report(Address::whole(index)));
+                }
             }
             Node::Query(Query { body: Body::Select(select), .. }) => {
                 let keys = select.grouping.iter().flat_map(|grouping| &grouping.primary_keys);

@@ -1,22 +1,10 @@
 //! Prints scalars for people. The text is not meant to be parsed again.
 
 use quorate_values::encoding::text;
-use quorate_values::registry::Comparison;
 use quorate_values::{Type, Value};
 
 use super::describe::Describer;
 use crate::plan::{AggregateCall, Operation, Scalar, Slot, SortKey, SubplanKind, Test};
-
-fn symbol(comparison: Comparison) -> &'static str {
-    match comparison {
-        Comparison::Equal => "=",
-        Comparison::NotEqual => "<>",
-        Comparison::Less => "<",
-        Comparison::LessOrEqual => "<=",
-        Comparison::Greater => ">",
-        Comparison::GreaterOrEqual => ">=",
-    }
-}
 
 impl Describer<'_> {
     pub fn list<'s>(&self, scalars: impl IntoIterator<Item = &'s Scalar>) -> String {
@@ -118,10 +106,10 @@ impl Describer<'_> {
             Operation::Call(builtin) => infix(&builtin.function.name),
             Operation::Routine(routine) => call(&routine.function.name),
             Operation::Cast(cast) => format!("({})::{}", parts[0], cast.name.to.name(self.cx)),
-            Operation::Compare(comparison) => infix(symbol(*comparison)),
+            Operation::Compare(comparison) => infix(comparison.symbol()),
             Operation::CompareRows(comparison) => {
                 let (left, right) = parts.split_at(parts.len() / 2);
-                format!("(({}) {} ({}))", left.join(", "), symbol(*comparison), right.join(", "))
+                format!("(({}) {} ({}))", left.join(", "), comparison.symbol(), right.join(", "))
             }
             Operation::IsDistinct => infix("IS DISTINCT FROM"),
             Operation::And => infix("AND"),
@@ -134,7 +122,7 @@ impl Describer<'_> {
             Operation::InSet(values) => format!("({} IN ({}))", parts[0], self.constants(values)),
             Operation::Quantified { test, all } => {
                 let symbol = match test {
-                    Test::Compare(comparison) => symbol(*comparison),
+                    Test::Compare(comparison) => comparison.symbol(),
                     Test::Operator(operator) => &operator.function.name,
                 };
                 format!("({} {symbol} {} ({}))", parts[0], if *all { "ALL" } else { "ANY" }, parts[1])

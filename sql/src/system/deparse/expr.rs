@@ -5,7 +5,6 @@ use quorate_catalog::tree::{
     SubqueryKind, Subscripted, Subscripts, Test,
 };
 use quorate_values::encoding::text;
-use quorate_values::registry::Comparison;
 use quorate_values::{Result, Type, Value};
 
 use super::calls::builtin_name;
@@ -60,10 +59,10 @@ impl<'a> Deparser<'a> {
             ExprKind::Collate { operand, collation } => {
                 self.postfix(operand, &format!(" COLLATE {}", text::quote_identifier(collation)))
             }
-            ExprKind::Compare { comparison, left, right } => self.infix(left, symbol(*comparison), right),
+            ExprKind::Compare { comparison, left, right } => self.infix(left, comparison.symbol(), right),
             ExprKind::CompareRows { comparison, left, right } => self.enclosed(true, |this| {
                 this.form("ROW(", left, ")")?;
-                this.form(&format!(" {} ROW(", symbol(*comparison)), right, ")")
+                this.form(&format!(" {} ROW(", comparison.symbol()), right, ")")
             }),
             ExprKind::IsDistinct { left, right, negated } => self.is_distinct(left, right, *negated),
             ExprKind::And(operands) => self.junction(" AND ", operands, Parent::And),
@@ -291,7 +290,7 @@ impl<'a> Deparser<'a> {
 
     fn quantified(&mut self, quantified: &'a Quantified) -> Result<()> {
         let symbol = match &quantified.test {
-            Test::Compare(comparison) => symbol(*comparison),
+            Test::Compare(comparison) => comparison.symbol(),
             Test::Operator(signature) => builtin_name(signature),
         };
         self.operation(|this| {
@@ -299,7 +298,9 @@ impl<'a> Deparser<'a> {
             this.push(&format!(" {symbol} {} (", if quantified.all { "ALL" } else { "ANY" }));
             this.operand(&quantified.array, Parent::Other)?;
             // Without a cast, a subquery here would be read as the rows to compare with.
-            if matches!(&quantified.array.kind, ExprKind::Subquery(inner) if inner.kind == SubqueryKind::Scalar) {
+            if let ExprKind::Subquery(inner) = &quantified.array.kind
+                && inner.kind == SubqueryKind::Scalar
+            {
                 this.type_label(quantified.array.ty);
             }
             this.push(")");
@@ -428,7 +429,7 @@ fn has_precision(operand: &Expr, ty: Type) -> bool {
 
 fn binary(expr: &Expr) -> Option<(&Expr, &str, &Expr)> {
     match &expr.kind {
-        ExprKind::Compare { comparison, left, right } => Some((left, symbol(*comparison), right)),
+        ExprKind::Compare { comparison, left, right } => Some((left, comparison.symbol(), right)),
         ExprKind::Call(call) => match (&call.callee, &call.arguments[..]) {
             (Callee::Builtin(signature), [left, right]) => Some((left, builtin_name(signature), right)),
             _ => None,
@@ -441,7 +442,7 @@ fn binary(expr: &Expr) -> Option<(&Expr, &str, &Expr)> {
 fn compared_row(condition: &Expr) -> Option<(Vec<&Expr>, &str)> {
     let pairs = match &condition.kind {
         ExprKind::CompareRows { comparison, left, .. } => {
-            return Some((left.iter().collect(), symbol(*comparison)));
+            return Some((left.iter().collect(), comparison.symbol()));
         }
         ExprKind::And(pairs) | ExprKind::Or(pairs) => pairs,
         _ => std::slice::from_ref(condition),
@@ -455,17 +456,6 @@ fn arithmetic_rank(symbol: &str) -> Option<u8> {
         "+" | "-" => Some(0),
         "*" | "/" | "%" => Some(1),
         _ => None,
-    }
-}
-
-fn symbol(comparison: Comparison) -> &'static str {
-    match comparison {
-        Comparison::Equal => "=",
-        Comparison::NotEqual => "<>",
-        Comparison::Less => "<",
-        Comparison::LessOrEqual => "<=",
-        Comparison::Greater => ">",
-        Comparison::GreaterOrEqual => ">=",
     }
 }
 

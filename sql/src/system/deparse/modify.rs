@@ -91,11 +91,15 @@ impl<'a> Deparser<'a> {
             columns.extend(table.live_columns().next());
         }
         self.insert_columns(&columns);
-        self.clause(2, "VALUES ");
+        let separator = if rows.len() == 1 { ", " } else { "," };
+        match rows.len() {
+            1 => self.clause(2, "VALUES "),
+            _ => self.push(" VALUES "),
+        }
         self.separated(", ", rows, |this, row| {
             let values = columns.iter().filter_map(|column| Some((*column, row.get(column.position())?)));
             this.enclosed(true, |this| {
-                this.separated(", ", values, |this, (column, value)| this.value(column, value))
+                this.separated(separator, values, |this, (column, value)| this.value(column, value))
             })
         })
     }

@@ -14,7 +14,8 @@ pub(super) const FUNCTIONS: Declarations = &[
         Ok(ancestors(cx, call)?.pop().map(Class::id).into())
     }),
     (
-        "pg_partition_tree(rootrelid regclass) -> setof (relid regclass, parentrelid regclass, isleaf bool, level int4)",
+        "pg_partition_tree(rootrelid regclass) -> setof \
+         (relid regclass, parentrelid regclass, isleaf bool, level int4)",
         tree,
     ),
 ];

@@ -17,6 +17,8 @@ use crate::system::{acl, relations, with_parts};
 
 /// PostgreSQL's catalog tables have lower ids than this, and its views higher.
 const FIRST_SYSTEM_VIEW: Oid = 10_000;
+const METHODS: [(Oid, &str); 4] =
+    [(HEAP_METHOD, "heap"), (BTREE_METHOD, "btree"), (HASH_METHOD, "hash"), (GIN_METHOD, "gin")];
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
     pg_class = 1259 for class @ Class { table, index } in classes(cx) => {
@@ -180,10 +182,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         ev_action: PG_NODE_TREE = TreeReference::Body(view.id),
     }
 
-    pg_am = 2601
-    for (id, name, kind)
-        in [(HEAP_METHOD, "heap", 't'), (BTREE_METHOD, "btree", 'i'), (HASH_METHOD, "hash", 'i'), (GIN_METHOD, "gin", 'i')] => {
-        oid: OID = id, amname: NAME = name, amhandler: REGPROC = 0, amtype: CHAR = kind,
+    pg_am = 2601 for (id, name) in METHODS => {
+        oid: OID = id, amname: NAME = name, amhandler: REGPROC = 0,
+        amtype: CHAR = if id == HEAP_METHOD { 't' } else { 'i' },
     }
 };
 
