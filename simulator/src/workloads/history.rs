@@ -1,4 +1,4 @@
-//! Judges a history of appends to lists, after Kingsbury and Alvaro's Elle (2020).
+//! Judges a history of appends to lists.
 //!
 //! Every element is unique and lists only grow, so a key's final list is the order of its versions,
 //! and a read names the version it saw. That gives all dependencies between transactions. SERIALIZABLE
