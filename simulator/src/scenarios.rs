@@ -9,7 +9,7 @@ use quorate_replication::{
 
 use crate::run::conclude;
 use crate::workloads::Bank;
-use crate::{Planted, Setup, Violation, Weather, Workload, World, run};
+use crate::{Setup, Violation, Weather, Workload, World, run};
 
 const DEFAULT: TablespaceId = TablespaceId::DEFAULT;
 type Outcome = Result<(), Violation>;
@@ -140,14 +140,6 @@ fn a_skipped_lease_wait_is_exposed_by_a_lock_site_taken_for_dead() -> Outcome {
         world.partition(&[lock_site], true);
         world.run_for(seconds(1.0))
     })
-}
-
-#[test]
-fn planted_transaction_bugs_are_exposed_by_some_seed() {
-    for planted in [Planted::YesVoterTimesOut, Planted::SkipRangeLock, Planted::SkipAgentMerge] {
-        let caught = |seed| !matches!(std::panic::catch_unwind(|| run(seed, Some(planted))), Ok(Ok(_)));
-        assert!((0..200).any(caught), "{planted:?} went unnoticed");
-    }
 }
 
 #[test]

@@ -162,6 +162,7 @@ pub(crate) struct Waiter {
 }
 
 pub(crate) type Keys = SmallVec<[Key; 1]>;
+pub(crate) type SpaceKeys = SmallVec<[(SpaceId, Key); 1]>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Action {
@@ -176,7 +177,7 @@ pub(crate) enum Action {
     Scan(ScanAction),
     Lock(LockAction),
     /// Locks keys that were written without a lock.
-    Guard(SmallVec<[(SpaceId, Key); 1]>),
+    Guard(SpaceKeys),
     Advisory(AdvisoryLock, Wait),
     Stage(Vec<Staging>),
 }

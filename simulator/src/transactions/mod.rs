@@ -4,6 +4,7 @@ mod catalog;
 mod commit;
 mod locks;
 mod model;
+mod planted;
 
 use std::rc::Rc;
 use std::time::Duration;

@@ -255,7 +255,7 @@ impl Workload for Append {
                     sleep(Duration::from_millis(random.u64(1..60))).await;
                 }
             };
-            join_all((0..CLIENTS_PER_NODE).map(|number| client(number))).await;
+            join_all((0..CLIENTS_PER_NODE).map(client)).await;
             drop(running);
         }
         .boxed_local()

@@ -173,7 +173,7 @@ impl Workload for Contention {
                     sleep(Duration::from_millis(random.u64(1..40))).await;
                 }
             };
-            join_all((0..CLIENTS_PER_NODE).map(|number| client(number))).await;
+            join_all((0..CLIENTS_PER_NODE).map(client)).await;
             drop(running);
         }
         .boxed_local()

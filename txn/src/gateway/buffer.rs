@@ -7,6 +7,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::ids::{Key, Step};
+use crate::protocol::SpaceKeys;
 use crate::writes::Write;
 use crate::{KeyRange, Space, SpaceId, TablespaceId};
 
@@ -117,7 +118,7 @@ impl Buffer {
 
     /// The written keys of one tablespace that still need a lock, in order, so that two
     /// transactions locking the same keys do not deadlock.
-    pub fn next_unguarded(&mut self) -> Option<(TablespaceId, SmallVec<[(SpaceId, Key); 1]>)> {
+    pub fn next_unguarded(&mut self) -> Option<(TablespaceId, SpaceKeys)> {
         let entries = &self.entries;
         self.unguarded.retain(|key| {
             entries.get(key).is_some_and(|entry| entry.locked_at.is_none() && !entry.versions.is_empty())
