@@ -18,9 +18,9 @@ pub mod oids;
 mod partition;
 mod relation;
 mod rewrite;
-pub mod tree;
 #[cfg(test)]
 mod tests;
+pub mod tree;
 mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};

@@ -14,7 +14,8 @@ fn wait_for(client: &mut Client, sql: &str, expected: &[&str]) {
 fn run(client: &mut Client, sql: &str) {
     eventually(sql, || match client.batch_execute(sql) {
         Err(error) if error.code().is_some_and(|code| code.code() == "40001") => None,
-        outcome => Some(outcome.unwrap_or_else(|error| panic!("{sql}: {error:?}"))),
+        Err(error) => panic!("{sql}: {error:?}"),
+        Ok(()) => Some(()),
     });
 }
 
