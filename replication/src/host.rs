@@ -11,13 +11,13 @@ pub trait Host: Send + Sync + 'static {
     fn wall_clock(&self) -> Duration;
 
     /// Starts work that waits for the disk, away from the tasks that must keep answering.
-    fn run_blocking(&self, work: Box<dyn FnOnce() + Send>);
+    fn run_blocking(&self, delay: Duration, work: Box<dyn FnOnce() + Send>);
 }
 
 impl dyn Host {
     pub(crate) async fn blocking<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         let (sender, receiver) = oneshot::channel();
-        self.run_blocking(Box::new(move || drop(sender.send(work()))));
+        self.run_blocking(Duration::ZERO, Box::new(move || drop(sender.send(work()))));
         match receiver.await {
             Ok(result) => result,
             // The work is dropped only when the runtime is shutting down, which drops the caller too.
@@ -41,7 +41,11 @@ impl Host for RealHost {
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
     }
 
-    fn run_blocking(&self, work: Box<dyn FnOnce() + Send>) {
-        self.runtime.spawn_blocking(work);
+    fn run_blocking(&self, delay: Duration, work: Box<dyn FnOnce() + Send>) {
+        self.runtime.spawn_blocking(move || {
+            // tokio's timers are too coarse for delays of about a millisecond.
+            std::thread::sleep(delay);
+            work();
+        });
     }
 }

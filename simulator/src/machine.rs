@@ -37,10 +37,10 @@ impl Host for SimulatedHost {
         Duration::from_millis(self.wall_clock_ms.load(Relaxed))
     }
 
-    fn run_blocking(&self, work: Box<dyn FnOnce() + Send>) {
-        let delay = self.random.lock().u64(..=self.max_disk_delay_ms.load(Relaxed));
+    fn run_blocking(&self, delay: Duration, work: Box<dyn FnOnce() + Send>) {
+        let disk_delay = self.random.lock().u64(..=self.max_disk_delay_ms.load(Relaxed));
         tokio::spawn(async move {
-            tokio::time::sleep(Duration::from_millis(delay)).await;
+            tokio::time::sleep(delay + Duration::from_millis(disk_delay)).await;
             work();
         });
     }

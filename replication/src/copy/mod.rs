@@ -51,6 +51,8 @@ pub(crate) struct LocalCopy {
     flush_bytes: AtomicU64,
     copied_bytes: Mutex<Option<u64>>,
     role: Mutex<Role>,
+    /// The log is due to be synced and shipped through this index. Later records wait for company.
+    pub released: AtomicU64,
     syncing: AtomicBool,
     pub flush_wanted: Notify,
     events: mpsc::Sender<Event>,
@@ -167,26 +169,35 @@ impl LocalCopy {
 
     /// Starts syncing unless that is under way. Whatever is appended during one sync shares the next.
     pub fn sync_soon(self: &Arc<Self>) {
+        if self.release_log() {
+            let copy = self.clone();
+            self.node.options.host.run_blocking(Duration::ZERO, Box::new(move || copy.sync_released()));
+        }
+    }
+
+    /// Marks all that is appended as due. Returns whether the caller must start the syncing.
+    pub fn release_log(&self) -> bool {
+        self.released.fetch_max(self.log.end().index, SeqCst);
         if self.skips_syncs() {
             self.vouch();
         }
-        if self.syncing.swap(true, SeqCst) {
-            return;
-        }
-        let copy = self.clone();
-        self.node.options.host.run_blocking(Box::new(move || {
-            loop {
-                if let Err(error) = copy.log.sync() {
-                    return copy.fail(&error);
-                }
-                count(&copy.node.counters.log_syncs);
-                copy.vouch();
-                copy.syncing.store(false, SeqCst);
-                if copy.log.synced() >= copy.log.end().index || copy.syncing.swap(true, SeqCst) {
-                    return;
-                }
+        !self.syncing.swap(true, SeqCst)
+    }
+
+    /// Blocks until nothing that is due is unsynced.
+    pub fn sync_released(&self) {
+        loop {
+            if let Err(error) = self.log.sync() {
+                return self.fail(&error);
             }
-        }));
+            count(&self.node.counters.log_syncs);
+            self.vouch();
+            self.syncing.store(false, SeqCst);
+            let due = self.released.load(SeqCst).min(self.log.end().index);
+            if self.log.synced() >= due || self.syncing.swap(true, SeqCst) {
+                return;
+            }
+        }
     }
 
     fn skips_syncs(&self) -> bool {

@@ -191,6 +191,7 @@ impl LocalCopies {
             flush_bytes: AtomicU64::new(tuning.flush_bytes),
             copied_bytes: Mutex::default(),
             role: Mutex::new(Role::Idle),
+            released: AtomicU64::new(0),
             syncing: AtomicBool::new(false),
             flush_wanted: Notify::new(),
             events,

@@ -45,6 +45,7 @@ pub(super) enum State {
 #[derive(Clone, Copy)]
 pub(super) struct Moment {
     pub now: u64,
+    pub released: u64,
     pub durable: u64,
     pub everywhere: u64,
 }
@@ -74,7 +75,7 @@ impl Feed {
     pub fn batch(&mut self, log: &Log, moment: Moment) -> Result<Option<Append>> {
         let due = match self.in_flight.len() {
             _ if self.state != State::Shipping => false,
-            0 => self.sent < log.end().index,
+            0 => self.sent < log.end().index.min(moment.released),
             batches => batches < MAX_BATCHES_IN_FLIGHT && log.bytes_after(self.sent) >= PIPELINE_BYTES,
         };
         if !due {
@@ -100,7 +101,7 @@ impl Feed {
     fn append(&self, log: &Log, moment: Moment) -> Append {
         let previous =
             log.view_at(self.sent).map_or_else(|| log.base(), |view| Position { view, index: self.sent });
-        let Moment { now: asked_at, durable, everywhere } = moment;
+        let Moment { now: asked_at, durable, everywhere, .. } = moment;
         Append {
             subject: self.subject,
             previous,

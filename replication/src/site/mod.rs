@@ -52,6 +52,8 @@ pub struct Leadership {
     began: Instant,
     /// Held while appending, and says whether appending is still allowed.
     accepting: Mutex<bool>,
+    /// A group of records is waiting to be released.
+    gathering: AtomicBool,
     ended: AtomicBool,
     end_index: AtomicU64,
     lease_end: AtomicU64,
@@ -78,6 +80,7 @@ impl Leadership {
             opening,
             began: Instant::now(),
             accepting: Mutex::new(true),
+            gathering: AtomicBool::new(false),
             ended: AtomicBool::new(false),
             end_index: AtomicU64::new(opening.index),
             lease_end: AtomicU64::new(0),
@@ -103,6 +106,36 @@ impl Leadership {
     /// Gives the record its place in the log, applies it, and returns its index.
     /// After an error the record is certainly not in the log.
     pub fn append(&self, payload: Bytes) -> Result<u64, Deposed> {
+        let index = self.place(payload)?;
+        self.copy.sync_soon();
+        self.ship(self.shipping.lock());
+        Ok(index)
+    }
+
+    /// Like [`Self::append`], but the record may wait this long for others to share its syncs and messages.
+    pub fn append_within(self: &Arc<Self>, payload: Bytes, patience: Duration) -> Result<u64, Deposed> {
+        if patience.is_zero() {
+            return self.append(payload);
+        }
+        let index = self.place(payload)?;
+        if !self.gathering.swap(true, AcqRel) {
+            let leadership = self.clone();
+            self.copy.node.options.host.run_blocking(patience, Box::new(move || leadership.release_group()));
+        }
+        Ok(index)
+    }
+
+    fn release_group(&self) {
+        // First, so that a record that this group misses starts another.
+        self.gathering.swap(false, AcqRel);
+        let must_sync = self.copy.release_log();
+        self.ship(self.shipping.lock());
+        if must_sync {
+            self.copy.sync_released();
+        }
+    }
+
+    fn place(&self, payload: Bytes) -> Result<u64, Deposed> {
         assert!(!payload.is_empty(), "an empty record opens a view");
         let accepting = self.accepting.lock();
         if !*accepting || self.has_ended() {
@@ -113,9 +146,6 @@ impl Leadership {
         if let Err(error) = self.copy.apply(&Record { position, payload }) {
             self.copy.fail(&error);
         }
-        drop(accepting);
-        self.copy.sync_soon();
-        self.ship(self.shipping.lock());
         Ok(position.index)
     }
 
@@ -271,7 +301,8 @@ impl Leadership {
     }
 
     fn moment(&self, shipping: &Shipping) -> Moment {
-        Moment { now: self.now(), durable: shipping.durable, everywhere: self.copy.everywhere.load(Relaxed) }
+        let (released, everywhere) = (self.copy.released.load(Acquire), self.copy.everywhere.load(Relaxed));
+        Moment { now: self.now(), released, durable: shipping.durable, everywhere }
     }
 
     /// Sends every batch that is due.

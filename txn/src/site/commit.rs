@@ -35,11 +35,10 @@ impl Site {
     ) -> Result<Option<(Timestamp, u64)>, Deposed> {
         let wall = self.node.wall_clock();
         let state = &mut *self.state.lock();
-        if state.branch(txn).is_none() {
-            return Ok(None);
-        }
+        let Some(began) = state.branch(txn).map(|branch| branch.began) else { return Ok(None) };
         let (at, batches) = (state.clock.issue(floor, wall, &self.leadership)?, state.staged_batches(txn));
-        let index = self.append(&Record::Commit { txn, at, batches, effects: effects.clone() })?;
+        let record = Record::Commit { txn, at, batches, effects: effects.clone() }.encode();
+        let index = self.leadership.append_within(record, state.pace.patience(began, Instant::now()))?;
         state.close(txn);
         state.committed(txn, at, index, effects);
         // Early release: whoever sees these rows depends on `index`, and waits for it before

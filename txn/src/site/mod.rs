@@ -10,6 +10,7 @@ mod catalog;
 mod clock;
 mod commit;
 mod lock;
+mod pace;
 mod upkeep;
 mod waits;
 
@@ -54,6 +55,7 @@ struct State {
     prepared: BTreeMap<TxnId, InDoubt>,
     catalog: CatalogState,
     upkeep: Upkeep,
+    pace: pace::Pace,
     /// Set while a waiter here may hold locks elsewhere, and for a moment after.
     has_spanning_waits: bool,
     last_report: u64,
@@ -63,6 +65,7 @@ struct State {
 struct Branch {
     sequence: u64,
     open: bool,
+    began: Instant,
     process: ProcessId,
     last_request: u64,
     has_staged: bool,
@@ -115,6 +118,7 @@ impl Site {
             prepared: BTreeMap::new(),
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
             upkeep: Upkeep::new(ceiling),
+            pace: pace::Pace::new(now),
             has_spanning_waits: false,
             last_report: 0,
         };
@@ -276,8 +280,14 @@ impl Site {
             Some(_) => {}
             None => _ = state.runs.insert(txn.run()),
         }
-        let branch =
-            Branch { sequence: txn.sequence, open: false, process: 0, last_request: 0, has_staged: false };
+        let branch = Branch {
+            sequence: txn.sequence,
+            open: false,
+            began: Instant::now(),
+            process: 0,
+            last_request: 0,
+            has_staged: false,
+        };
         state.branches.insert(txn.slot, branch);
         true
     }
