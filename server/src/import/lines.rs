@@ -12,8 +12,7 @@ use super::ImportOptions;
 pub const MAX_ROW_BYTES: usize = 64 << 20;
 
 /// How files that are not text begin.
-const SIGNATURES: [(&[u8], &str); 4] = [
-    (b"PAR1", "a Parquet file, which cannot be imported"),
+const SIGNATURES: [(&[u8], &str); 3] = [
     (b"PK\x03\x04", "a spreadsheet or a zip archive: save or unpack it as CSV"),
     (b"\xD0\xCF\x11\xE0", "a spreadsheet: save it as CSV"),
     (b"\x1F\x8B", "compressed: unpack it with gunzip"),

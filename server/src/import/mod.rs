@@ -1,6 +1,6 @@
-//! `quorate import`: loads CSV, TSV and JSON Lines as people really save them.
+//! `quorate import`: loads CSV, TSV, JSON Lines and Parquet as people really save them.
 //!
-//! The file is read twice, in bounded memory. The first pass finds the one way in which each column
+//! A text file is read twice, in bounded memory. The first pass finds the one way in which each column
 //! can be read; the second sends it as a single COPY. Where a file allows two readings, or a value
 //! fits none, nothing is loaded and the message names the line and the option that settles it.
 
@@ -8,6 +8,7 @@ mod column;
 mod delimited;
 mod json_lines;
 mod lines;
+mod parquet;
 mod spelling;
 mod table;
 
@@ -39,7 +40,7 @@ Examples:
   quorate import customers.csv
   quorate import export.csv --table sales.orders --encoding windows-1252 --dates dmy --null n/a")]
 pub struct ImportOptions {
-    /// A CSV, TSV or JSON Lines file
+    /// A CSV, TSV, JSON Lines or Parquet file
     file: PathBuf,
 
     /// A libpq connection string
@@ -124,6 +125,19 @@ trait Rows {
 }
 
 impl ImportOptions {
+    /// Whether any option says how to read text.
+    fn describes_text(&self) -> bool {
+        self.format.is_some()
+            || self.encoding.is_some()
+            || self.delimiter.is_some()
+            || self.header.is_some()
+            || self.dates.is_some()
+            || self.decimal.is_some()
+            || !self.skip.is_empty()
+            || !self.null.is_empty()
+            || self.verbatim
+    }
+
     fn cell(&self, text: String, mark: Mark) -> Option<Cell> {
         use unicode_normalization::UnicodeNormalization;
         let is_kept = self.verbatim || text.is_ascii() || mark == Mark::JsonOther;
@@ -149,7 +163,11 @@ impl ImportOptions {
 pub async fn run(options: &ImportOptions) -> Result<()> {
     let client = Target::new(options.url.as_deref())?.connect().await?;
     let table = Table::find(&client, options).await?;
-    let count = import(&client, &table, options).await;
+    let count = if parquet::is_parquet(options) {
+        parquet::import(&client, &table, options).await
+    } else {
+        import(&client, &table, options).await
+    };
     println!(
         "Loaded {} rows into {}.",
         count.with_context(|| options.file.display().to_string())?,
@@ -172,13 +190,8 @@ async fn import(client: &Client, table: &Table, options: &ImportOptions) -> Resu
     let columns = table.columns(&*rows, &profiles, options)?;
     drop(rows);
 
-    client.batch_execute("BEGIN").await.map_err(explain)?;
-    let definition = table.definition(&columns);
-    client.batch_execute(definition.as_deref().unwrap_or_default()).await.map_err(explain)?;
-    let count = copy(client, table, &columns, options).await?;
-    client.batch_execute("COMMIT").await.map_err(explain)?;
-    definition.inspect(|definition| println!("{definition}"));
-    Ok(count)
+    let typed: Vec<_> = columns.iter().map(|column| (column.name.clone(), column.ty.clone())).collect();
+    table.fill(client, &typed, copy(client, table, &columns, options)).await
 }
 
 async fn copy(client: &Client, table: &Table, columns: &[Column], options: &ImportOptions) -> Result<u64> {

@@ -1,7 +1,9 @@
 //! The table that a file goes into, and which of the file's columns goes where.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
+use quorate_columnar::{Reader, find_column};
 use quorate_values::encoding::text::quote_identifier;
+use quorate_values::{Standalone, Type};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
@@ -56,13 +58,50 @@ impl Table {
         self.existing.is_some()
     }
 
-    /// The statement that creates the table, unless it exists.
-    pub fn definition(&self, columns: &[Column]) -> Option<String> {
-        let columns: Vec<_> = columns
-            .iter()
-            .map(|column| format!("{} {}", quote_identifier(&column.name), column.ty))
-            .collect();
-        (!self.exists()).then(|| format!("CREATE TABLE {} ({})", self.name, columns.join(", ")))
+    /// Runs `copy` in one transaction with creating the table, if it is missing, from names and types.
+    pub async fn fill(
+        &self,
+        client: &Client,
+        columns: &[(String, String)],
+        copy: impl Future<Output = Result<u64>>,
+    ) -> Result<u64> {
+        let columns: Vec<_> =
+            columns.iter().map(|(name, ty)| format!("{} {ty}", quote_identifier(name))).collect();
+        let definition =
+            (!self.exists()).then(|| format!("CREATE TABLE {} ({})", self.name, columns.join(", ")));
+        client.batch_execute("BEGIN").await.map_err(explain)?;
+        client.batch_execute(definition.as_deref().unwrap_or_default()).await.map_err(explain)?;
+        let count = copy.await?;
+        client.batch_execute("COMMIT").await.map_err(explain)?;
+        definition.inspect(|definition| println!("{definition}"));
+        Ok(count)
+    }
+
+    /// The names and types of the columns to load from a file that has a schema.
+    pub fn typed_columns(&self, file: &Reader, options: &ImportOptions) -> Result<Vec<(String, String)>> {
+        let headings = file.names();
+        let (mut columns, mut unknown) = (Vec::new(), Vec::new());
+        for (place, heading) in headings.iter().enumerate() {
+            let is_its_name = |name: &String| find_column(&headings, name) == Some(place);
+            if let Some(existing) = &self.existing {
+                match existing.iter().find(|column| is_its_name(&column.0)) {
+                    Some(column) => columns.push(column.clone()),
+                    None => unknown.push(format!("{heading:?}")),
+                }
+                continue;
+            }
+            let name = Some(plain_name(heading)).filter(|name| !name.is_empty() && is_its_name(name));
+            let name = name.unwrap_or_else(|| heading.clone());
+            let ty = if options.text.iter().any(|text| plain_name(text) == name) {
+                Type::TEXT
+            } else {
+                file.natural_type(place).map_err(|error| anyhow!("{}", error.message))?
+            };
+            columns.push((name, ty.full_name(&Standalone)));
+        }
+        let loaded: Vec<_> = columns.iter().map(|column| column.0.as_str()).collect();
+        self.check_unknown(&loaded, &unknown.join(", "))?;
+        Ok(columns)
     }
 
     /// Settles the name, type and reading of each column that is to be loaded.
@@ -102,8 +141,8 @@ impl Table {
             check_settled(&column, profile, mark.is_some(), order.is_some())?;
             columns.push(column);
         }
-        self.check_unknown(&columns, &unknown.join(", "))?;
-        ensure!(!columns.is_empty(), "the file has no columns");
+        let loaded: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
+        self.check_unknown(&loaded, &unknown.join(", "))?;
         Ok(columns)
     }
 
@@ -133,12 +172,9 @@ impl Table {
     }
 
     /// A column that the table lacks may be a misspelling of one that the file lacks.
-    fn check_unknown(&self, columns: &[Column], unknown: &str) -> Result<()> {
+    fn check_unknown(&self, loaded: &[&str], unknown: &str) -> Result<()> {
         let names = self.existing.iter().flatten().map(|(name, _)| name.as_str());
-        let missing = names
-            .filter(|name| columns.iter().all(|column| column.name != *name))
-            .collect::<Vec<_>>()
-            .join(", ");
+        let missing = names.filter(|name| !loaded.contains(name)).collect::<Vec<_>>().join(", ");
         match (unknown, missing.as_str()) {
             ("", "") => {}
             ("", _) => eprintln!("Note: the file has no column {missing}, so the table's default applies."),
@@ -148,6 +184,7 @@ impl Table {
                 self.name
             ),
         }
+        ensure!(!loaded.is_empty(), "the file has no columns");
         Ok(())
     }
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod clients;
+mod columnar;
 mod concurrent_writes;
 mod durability;
 mod harness;

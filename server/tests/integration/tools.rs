@@ -87,3 +87,20 @@ fn the_benchmark_reports_and_audits() {
     let message = quorate(&node, &[&run[..], &["--no-load"]].concat()).unwrap_err();
     assert!(message.contains("the books do not balance"), "{message}");
 }
+
+#[test]
+fn parquet_makes_a_table_of_its_types_or_adds_to_one() {
+    let node = Node::single();
+    let mut client = node.connect();
+    let query = r#"SELECT 300 AS id, 1.5::numeric(6,2) AS "Unit Price", ARRAY['a'] AS tags"#;
+    let file = crate::columnar::unload(&mut client, query, "parquet");
+    let printed = import(&node, &file, &[]).unwrap();
+    assert!(printed.contains("sales (id integer, unit_price numeric(6,2), tags text[])"), "{printed}");
+    import(&node, &file, &[]).unwrap();
+    assert_eq!(rows(&mut client, "TABLE sales"), ["300|1.50|{a}"; 2]);
+
+    client.batch_execute("CREATE TABLE days (id date)").unwrap();
+    let refusal = import(&node, &file, &["--table", "days"]).unwrap_err();
+    assert!(refusal.contains("row 1, column id"), "{refusal}");
+    assert!(import(&node, &file[..file.len() - 1], &[]).unwrap_err().contains("truncated"));
+}

@@ -10,7 +10,7 @@ use quorate_values::{Error, Result, Value, bail, error};
 use super::fields::Fields;
 use super::input::{Input, Source};
 use super::options::{Format, Header, Options};
-use super::{SIGNATURE, file_error, options_for, require_regular};
+use super::{SIGNATURE, columnar, file_error, options_for, require_regular};
 use crate::bind::{Binder, Place};
 use crate::context::Context;
 use crate::execute::RowExpressions;
@@ -54,6 +54,9 @@ pub(super) fn run(
     )?;
     let writer = RowWriter::new(cx, table.id, &positions)?.with_filter(filter);
     let load = |source: Source| {
+        if let Format::Columnar(container) = options.format {
+            return columnar::load(cx, container, source, table, columns, writer);
+        }
         let input = Input::new(source);
         Load { cx, table, columns, options: &options, input, fields: Fields::default(), line: 0 }.run(writer)
     };

@@ -1,8 +1,9 @@
-//! COPY in text, CSV and binary, streaming in both directions.
+//! COPY in text, CSV, binary, Parquet and Arrow, streaming in both directions.
 //!
 //! A bad row is named by line and column, and fails the whole statement. Only superusers may name a
 //! file, which is then on the node that the session is connected to.
 
+mod columnar;
 mod fields;
 mod input;
 mod load;

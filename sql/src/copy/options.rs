@@ -1,6 +1,7 @@
 //! COPY's options, checked as PostgreSQL checks them.
 
-use quorate_values::{Error, Result, bail, error};
+use quorate_columnar::Container;
+use quorate_values::{Result, bail, error};
 
 use crate::parse::session::{CopyOption, OptionValue};
 use crate::session;
@@ -12,6 +13,7 @@ pub(super) enum Format {
     Text,
     Csv,
     Binary,
+    Columnar(Container),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,9 +105,8 @@ impl Given<'_> {
             "text" => Format::Text,
             "csv" => Format::Csv,
             "binary" => Format::Binary,
-            name @ ("parquet" | "arrow") => {
-                return Err(Error::unsupported(format_args!("COPY format \"{name}\"")));
-            }
+            "parquet" => Format::Columnar(Container::Parquet),
+            "arrow" => Format::Columnar(Container::Arrow),
             name => bail!(INVALID_PARAMETER_VALUE, "COPY format \"{name}\" not recognized"),
         })
     }
@@ -149,6 +150,13 @@ impl Given<'_> {
         for name in self.0.iter().map(|option| option.name.as_str()) {
             let spelled = name.replace('_', " ");
             match name {
+                "delimiter" | "null" | "header" | "encoding" if matches!(format, Format::Columnar(_)) => {
+                    bail!(
+                        FEATURE_NOT_SUPPORTED,
+                        "cannot specify {} with Parquet or Arrow",
+                        name.to_uppercase()
+                    )
+                }
                 "delimiter" | "null" if format == Format::Binary => {
                     bail!(SYNTAX_ERROR, "cannot specify {} in BINARY mode", name.to_uppercase())
                 }
@@ -213,7 +221,10 @@ impl Options {
     }
 
     pub(super) fn wire_format(&self) -> session::Format {
-        if self.format == Format::Binary { session::Format::Binary } else { session::Format::Text }
+        match self.format {
+            Format::Text | Format::Csv => session::Format::Text,
+            Format::Binary | Format::Columnar(_) => session::Format::Binary,
+        }
     }
 
     fn check_unambiguous(&self) -> Result<()> {

@@ -8,7 +8,7 @@ use quorate_values::encoding::text::{self, quote_identifier};
 use quorate_values::{Result, Value, bail, error};
 
 use super::options::{Format, Header, Options};
-use super::{SIGNATURE, fields, file_error, options_for, require_regular};
+use super::{SIGNATURE, columnar, fields, file_error, options_for, require_regular};
 use crate::context::Context;
 use crate::execute;
 use crate::parse::ast::{Dml, Name};
@@ -39,7 +39,7 @@ pub(super) fn table_query(
 }
 
 /// Takes a function that appends one piece of the stream.
-type Sink<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&mut Vec<u8>) -> Result<()>) -> Result<()>;
+pub(super) type Sink<'a> = &'a mut dyn FnMut(&mut dyn FnMut(&mut Vec<u8>) -> Result<()>) -> Result<()>;
 
 pub(super) fn run(
     cx: &Context,
@@ -96,6 +96,9 @@ impl Unload<'_> {
 
     fn run(&mut self, planned: &Planned, sink: Sink) -> Result<u64> {
         let mut rows = execute::Cursor::start(&planned.plan, self.cx)?;
+        if let Format::Columnar(container) = self.options.format {
+            return columnar::unload(self.cx, container, &mut rows, self.columns, sink);
+        }
         if self.options.header == Header::Present {
             sink(&mut |out| self.write_header(out))?;
         }
