@@ -8,12 +8,17 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use arrow_ipc::CompressionType;
 use bytes::Bytes;
+use parquet::basic::Encoding;
 use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, Length};
 use quorate_values::{Error, Result, error};
 
 /// The largest Parquet page or footer, or Arrow message, before or after decompression.
 pub(crate) const MAX_PIECE_BYTES: u64 = 256 << 20;
+
+/// Refused, because the library allocates whatever a count within the compressed page asks for.
+pub(crate) const UNCHECKED_ENCODINGS: [Encoding; 2] =
+    [Encoding::DELTA_LENGTH_BYTE_ARRAY, Encoding::DELTA_BYTE_ARRAY];
 
 const ARROW_MAGIC: &[u8; 6] = b"ARROW1";
 const CONTINUATION: [u8; 4] = [0xFF; 4];
@@ -32,7 +37,7 @@ pub(crate) fn contain<T>(read: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(read)).unwrap_or_else(|_| Err(damaged("Its parts contradict each other.")))
 }
 
-fn check_size(size: u64) -> Result<u64> {
+pub(crate) fn check_size(size: u64) -> Result<u64> {
     if size > MAX_PIECE_BYTES {
         return Err(error!(
             BAD_COPY_FILE_FORMAT,
@@ -120,7 +125,7 @@ impl ChunkReader for CheckedParquet {
     type T = BufReader<File>;
 
     fn get_read(&self, start: u64) -> Result<Self::T, ParquetError> {
-        let mut header = [0; 48];
+        let mut header = [0; 64];
         let count = self.0.read_at(&mut header, start)?;
         // The last eight bytes are the footer's length and the magic number.
         if count > 8 && !is_sane_page(&header[..count]) {
@@ -138,14 +143,24 @@ impl ChunkReader for CheckedParquet {
 }
 
 /// In Thrift's compact form a page header opens with its kind, its unpacked and packed sizes, perhaps a
-/// checksum, and a structure that opens with the number of values.
+/// checksum, and a structure that opens with counts and the encoding.
 fn is_sane_page(mut header: &[u8]) -> bool {
+    const DATA_PAGE: u64 = 0;
     const DICTIONARY_PAGE: u64 = 2;
+    const DATA_PAGE_V2: u64 = 3;
     let Some(kind) = next_integer(&mut header) else { return false };
     let Some(size) = next_integer(&mut header) else { return false };
     while next_integer(&mut header).is_some() {}
-    let count = header.get(1..).and_then(|mut rest| next_integer(&mut rest));
-    size <= MAX_PIECE_BYTES && (kind != DICTIONARY_PAGE || count.is_some_and(|count| count <= size))
+    let mut rest = header.get(1..).unwrap_or_default();
+    let fields: Vec<_> = std::iter::from_fn(|| next_integer(&mut rest)).collect();
+    size <= MAX_PIECE_BYTES
+        && match (kind, &fields[..]) {
+            (DICTIONARY_PAGE, [count, ..]) => *count <= size,
+            (DATA_PAGE, [_, encoding, ..]) | (DATA_PAGE_V2, [_, _, _, encoding, ..]) => {
+                UNCHECKED_ENCODINGS.iter().all(|unchecked| *unchecked as u64 != *encoding)
+            }
+            _ => false,
+        }
 }
 
 /// Takes the next field if it is a 32-bit integer. A negative one comes out as too large for any use.

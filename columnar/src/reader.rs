@@ -11,6 +11,7 @@ use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::{Compression, Type as Physical};
+use parquet::file::metadata::ColumnChunkMetaData;
 use quorate_values::{Environment, Error, Result, Standalone, Type, Value, error};
 
 use crate::Container;
@@ -118,7 +119,7 @@ fn open_parquet(file: File) -> Result<(Box<dyn RecordBatchReader>, i64)> {
     let metadata = Arc::clone(footer.metadata());
     let mut row_bytes = 1;
     for group in metadata.row_groups() {
-        group.columns().iter().try_for_each(|column| check_codec(column.compression()))?;
+        group.columns().iter().try_for_each(check_supported)?;
         row_bytes = row_bytes.max(group.total_byte_size() / group.num_rows().max(1));
     }
     let leaves = footer.parquet_schema().columns().iter();
@@ -133,8 +134,13 @@ fn open_parquet(file: File) -> Result<(Box<dyn RecordBatchReader>, i64)> {
     Ok((Box::new(batches.map_err(damaged)?), metadata.file_metadata().num_rows()))
 }
 
-fn check_codec(codec: Compression) -> Result<(), Error> {
-    match codec {
+fn check_supported(column: &ColumnChunkMetaData) -> Result<()> {
+    if let Some(encoding) = column.encodings().find(|it| guard::UNCHECKED_ENCODINGS.contains(it)) {
+        return Err(Error::unsupported(format_args!("Parquet encoding {encoding}"))
+            .with_hint("Write the file as Parquet version 1."));
+    }
+    guard::check_size(column.column_descr().type_length().max(0) as u64)?;
+    match column.compression() {
         Compression::ZSTD(_) => Err(guard::unsupported_codec("ZSTD")),
         Compression::BROTLI(_) => Err(guard::unsupported_codec("Brotli")),
         Compression::LZO => Err(guard::unsupported_codec("LZO")),
