@@ -48,7 +48,7 @@ pub(crate) fn check_size(size: u64) -> Result<u64> {
     Ok(size)
 }
 
-fn bytes_at<const N: usize>(file: &File, offset: u64) -> Result<[u8; N]> {
+pub(crate) fn bytes_at<const N: usize>(file: &File, offset: u64) -> Result<[u8; N]> {
     let mut bytes = [0; N];
     file.read_exact_at(&mut bytes, offset).map_err(damaged)?;
     Ok(bytes)

@@ -6,6 +6,7 @@
 mod assign;
 mod decode;
 mod encode;
+mod footer;
 mod guard;
 mod reader;
 #[cfg(test)]

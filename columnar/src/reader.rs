@@ -114,6 +114,7 @@ impl Reader {
 }
 
 fn open_parquet(file: File) -> Result<(Box<dyn RecordBatchReader>, i64)> {
+    crate::footer::check(&file)?;
     let file = CheckedParquet(file);
     let mut footer = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).map_err(damaged)?;
     let metadata = Arc::clone(footer.metadata());

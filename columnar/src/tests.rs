@@ -100,3 +100,13 @@ fn a_changed_byte_is_never_an_internal_error() {
         }
     }
 }
+
+#[test]
+fn a_schema_too_deep_for_the_stack_is_refused() {
+    // Version 1, then 100,000 required groups named "a", each the only child of the last.
+    let footer =
+        [&b"\x15\x02\x19\xFC\xA0\x8D\x06"[..], &b"\x35\0\x18\x01a\x15\x02\0".repeat(100_000), b"\0"].concat();
+    let file = [&b"PAR1"[..], &footer, &(footer.len() as u32).to_le_bytes(), b"PAR1"].concat();
+    let error = read(Container::Parquet, &file).unwrap_err();
+    assert!(error.detail.as_ref().is_some_and(|detail| detail.contains("nested")), "{error:?}");
+}
