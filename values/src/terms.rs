@@ -34,7 +34,7 @@ impl Search {
 /// Keeps apart the terms of different keys of one index. It is also the term that every value has, for
 /// searches that any value may satisfy.
 fn seed(position: usize) -> u64 {
-    position as u64 + 1
+    (position as u64).wrapping_add(1)
 }
 
 fn key_term(key: &str, seed: u64) -> u64 {
