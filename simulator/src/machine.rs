@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use quorate_replication::{Cluster, ClusterOptions, Error, Host};
 use quorate_storage::SimulatedDisk;
 use quorate_txn::Engine;
-use tokio::runtime::{Builder, RngSeed, Runtime, UnhandledPanic};
+use tokio::runtime::{Builder, RngSeed, Runtime};
 use tokio::task::LocalSet;
 
 const YEAR_2020_MS: u64 = 1_577_836_800_000;
@@ -61,12 +61,9 @@ impl Process {
             .enable_time()
             .start_paused(true)
             .rng_seed(RngSeed::from_bytes(&options.seed.to_le_bytes()))
-            .unhandled_panic(UnhandledPanic::ShutdownRuntime)
             .build()
             .expect("a runtime without I/O always builds");
-        let mut clients = LocalSet::new();
-        clients.unhandled_panic(UnhandledPanic::ShutdownRuntime);
-        let process = Self { engine: Rc::default(), exit: Rc::default(), clients, runtime };
+        let process = Self { engine: Rc::default(), exit: Rc::default(), clients: LocalSet::new(), runtime };
         let (engine, exit) = (process.engine.clone(), process.exit.clone());
         process.clients.spawn_local(async move {
             let reason = match Cluster::start(options).await {

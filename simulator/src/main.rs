@@ -1,6 +1,5 @@
 //! Runs a range of seeds, and prints the command that repeats each one that fails.
 
-use std::panic::catch_unwind;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -53,9 +52,7 @@ fn main() -> ExitCode {
     let work = || {
         while let Some(offset) = Some(next.fetch_add(1, Relaxed)).filter(|offset| *offset < arguments.count) {
             let seed = arguments.seed + offset;
-            match catch_unwind(|| run(seed, arguments.plant))
-                .unwrap_or_else(|_| Err("a node panicked".into()))
-            {
+            match run(seed, arguments.plant) {
                 Ok(summary) => drop(commits.fetch_add(summary.commits, Relaxed)),
                 Err(violation) => {
                     failures.fetch_add(1, Relaxed);

@@ -66,17 +66,21 @@ pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, Violation> {
         nemesis.strike(&mut world)?;
     }
     conclude(&mut world, &workload)?;
-    Ok(Summary { nodes: world.setup.nodes, commits: workload.commits(), fingerprint: world.fingerprint() })
+    Ok(Summary {
+        nodes: world.setup.nodes,
+        commits: workload.roster().commits(),
+        fingerprint: world.fingerprint(),
+    })
 }
 
 /// Ends the faults, and demands that commits resume, nothing stays locked or in doubt, and the audit
 /// passes, also after every machine has lost power.
 pub(crate) fn conclude(world: &mut World, workload: &Rc<dyn Workload>) -> Result<(), Violation> {
     world.recover()?;
-    let before = workload.commits();
-    world.run_until("commits resume", |_| workload.commits() >= before + 20)?;
-    workload.stop();
-    world.run_until("clients get their answers", |_| workload.is_idle())?;
+    let before = workload.roster().commits();
+    world.run_until("commits resume", |_| workload.roster().commits() >= before + 20)?;
+    workload.roster().stop();
+    world.run_until("clients get their answers", |_| workload.roster().is_idle())?;
     let drained = async |engine: quorate_txn::Engine| {
         while !engine.locks().await.is_empty() || !engine.in_doubt().await.is_empty() {
             tokio::time::sleep(Duration::from_millis(100)).await;

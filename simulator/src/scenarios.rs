@@ -64,17 +64,17 @@ impl Scene {
 
     /// Commits already under way do not count.
     fn expect_writes_within(&mut self, limit: f64) -> Outcome {
-        let (began, before) = (self.world.now(), self.bank.commits());
-        self.world.run_until("writes resume", |_| self.bank.commits() > before + 8)?;
+        let (began, before) = (self.world.now(), self.bank.roster().commits());
+        self.world.run_until("writes resume", |_| self.bank.roster().commits() > before + 8)?;
         let took = self.world.now() - began;
         if took <= seconds(limit) { Ok(()) } else { Err(format!("writes took {took:?} to resume")) }
     }
 
     fn expect_no_writes(&mut self) -> Outcome {
         self.world.run_for(seconds(0.2))?;
-        let before = self.bank.commits();
+        let before = self.bank.roster().commits();
         self.world.run_for(seconds(3.0))?;
-        assert_eq!(self.bank.commits(), before);
+        assert_eq!(self.bank.roster().commits(), before);
         Ok(())
     }
 
@@ -109,8 +109,7 @@ fn exposes(fault: PlantedFault, round: impl Fn(&mut World, usize, usize) -> Outc
         }
         scene.finish()
     };
-    let caught = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| play(Some(fault)).is_err()));
-    assert!(caught.unwrap_or(true), "{fault:?} went unnoticed");
+    assert!(play(Some(fault)).is_err(), "{fault:?} went unnoticed");
     play(None)
 }
 

@@ -2,8 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -20,6 +20,20 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 thread_local! {
     static NOW_RUNNING: Cell<(u64, Option<usize>)> = const { Cell::new((0, None)) };
+    static PANICKED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// tokio swallows a task's panic, but here one must fail the run.
+fn notice_panics() {
+    static HOOKED: Once = Once::new();
+    HOOKED.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            PANICKED.set(true);
+            report(panic);
+        }));
+    });
+    PANICKED.set(false);
 }
 
 /// The true time and the machine now running, for the start of a log line.
@@ -67,10 +81,6 @@ pub struct World {
 
 impl Drop for World {
     fn drop(&mut self) {
-        // A runtime in which a task has panicked panics again when dropped, which would abort.
-        if std::thread::panicking() {
-            return std::mem::forget(std::mem::take(&mut self.machines));
-        }
         (0..self.machines.len()).for_each(|machine| self.crash(machine));
     }
 }
@@ -78,6 +88,7 @@ impl Drop for World {
 impl World {
     /// Starts every node, and returns when the cluster is healthy.
     pub fn start(setup: Setup) -> Result<Self, Violation> {
+        notice_panics();
         let mut random = fastrand::Rng::with_seed(setup.seed);
         let machines = (0..setup.nodes).map(|_| Machine::new(random.u64(..))).collect();
         let wires = Arc::new(Mutex::new(Wires::new(random.u64(..))));
@@ -149,6 +160,9 @@ impl World {
         for index in 0..self.machines.len() {
             NOW_RUNNING.set((self.now_ms, Some(index)));
             self.machines[index].step();
+            if PANICKED.take() {
+                return Err(format!("a task at n{index} panicked"));
+            }
             self.supervise(index)?;
         }
         NOW_RUNNING.set((self.now_ms, None));

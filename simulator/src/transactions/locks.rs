@@ -118,7 +118,9 @@ fn a_calm_cluster_breaks_every_deadlock_promptly() -> Outcome {
         Rc::new(Contention::new(&stage.spaces.map(|space| space.tablespace), Duration::from_millis(80)));
     stage.world.employ(workload.clone());
     stage.run_ms(6000)?;
-    assert!(workload.victims() > 10 && workload.commits() > 50 && stage.counter("agents_merged") > 0);
+    assert!(
+        workload.victims() > 10 && workload.roster().commits() > 50 && stage.counter("agents_merged") > 0
+    );
     Ok(())
 }
 

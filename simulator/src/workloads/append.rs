@@ -18,8 +18,9 @@ use quorate_txn::{
 };
 use tokio::time::{sleep, timeout};
 
+use super::Roster;
 use super::history::{self, Attempt, Element, Fate, Key, Moment, Read};
-use crate::{Violation, Workload, World};
+use crate::{Violation, Workload};
 
 const LISTS: SpaceId = SpaceId(100);
 const CLIENTS_PER_NODE: u64 = 2;
@@ -31,10 +32,7 @@ pub struct Append {
     tablespaces: Vec<TablespaceId>,
     attempts: RefCell<Vec<Attempt>>,
     last_moment: Cell<Moment>,
-    commits: Cell<u64>,
-    stopped: Cell<bool>,
-    clients: Rc<()>,
-    violation: RefCell<Option<Violation>>,
+    roster: Roster,
 }
 
 /// One transaction as its client runs it.
@@ -143,7 +141,9 @@ impl Run<'_> {
                 attempt.appends.iter().filter(|own| own.0 == *key).map(|own| own.1).collect()
             });
             if !list.ends_with(&own) {
-                self.workload.complain(format!("transaction {} appended {own:?} and read {list:?}", self.id));
+                self.workload
+                    .roster
+                    .complain(format!("transaction {} appended {own:?} and read {list:?}", self.id));
             }
             list.truncate(list.len().saturating_sub(own.len()));
         }
@@ -177,10 +177,7 @@ impl Append {
             tablespaces: tablespaces.to_vec(),
             attempts: RefCell::default(),
             last_moment: Cell::new(0),
-            commits: Cell::new(0),
-            stopped: Cell::new(false),
-            clients: Rc::default(),
-            violation: RefCell::default(),
+            roster: Roster::default(),
         }
     }
 
@@ -189,12 +186,8 @@ impl Append {
         self.last_moment.get()
     }
 
-    fn complain(&self, violation: Violation) {
-        self.violation.borrow_mut().get_or_insert(violation);
-    }
-
     fn key(&self, random: &mut Rng) -> Key {
-        let window = self.commits.get() / TRANSACTIONS_PER_KEY;
+        let window = self.roster.commits() / TRANSACTIONS_PER_KEY;
         (self.tablespaces[random.usize(..self.tablespaces.len())], window + random.u64(..WINDOW_KEYS))
     }
 
@@ -219,13 +212,13 @@ impl Append {
         };
         self.attempts.borrow_mut()[id].fate = match outcome {
             Ok(()) => {
-                self.commits.update(|commits| commits + 1);
+                self.roster.count_commit();
                 Fate::Acknowledged(self.now())
             }
             Err(Error::OutcomeUnknown) => Fate::Unknown,
             Err(error) => {
                 if !["40001", "40P01", "57P03", "72000"].contains(&error.code()) {
-                    self.complain(format!("transaction {id} failed with: {error}"));
+                    self.roster.complain(format!("transaction {id} failed with: {error}"));
                 }
                 Fate::Aborted
             }
@@ -245,12 +238,12 @@ impl Append {
 
 impl Workload for Append {
     fn clients(self: Rc<Self>, engine: Engine, machine: usize, seed: u64) -> LocalBoxFuture<'static, ()> {
-        let running = self.clients.clone();
+        let running = self.roster.enlist();
         async move {
             let client = async |number: u64| {
                 let (session, mut random) =
                     (engine.session((machine * 10) as i32 + number as i32), Rng::with_seed(seed ^ number));
-                while !self.stopped.get() {
+                while !self.roster.is_stopped() {
                     self.attempt(&session, &mut random).await;
                     sleep(Duration::from_millis(random.u64(1..60))).await;
                 }
@@ -261,20 +254,8 @@ impl Workload for Append {
         .boxed_local()
     }
 
-    fn inspect(&self, _: &World) -> Result<(), Violation> {
-        self.violation.take().map_or(Ok(()), Err)
-    }
-
-    fn commits(&self) -> u64 {
-        self.commits.get()
-    }
-
-    fn stop(&self) {
-        self.stopped.set(true);
-    }
-
-    fn is_idle(&self) -> bool {
-        Rc::strong_count(&self.clients) == 1
+    fn roster(&self) -> &Roster {
+        &self.roster
     }
 
     fn audit(self: Rc<Self>, engine: Engine) -> LocalBoxFuture<'static, Result<(), Violation>> {

@@ -17,7 +17,8 @@ use quorate_txn::{
 };
 use tokio::time::sleep;
 
-use crate::{Violation, Workload, World};
+use super::Roster;
+use crate::{Violation, Workload};
 
 const ACCOUNTS_PER_TABLESPACE: u64 = 3;
 const ACCOUNTS: SpaceId = SpaceId(100);
@@ -52,11 +53,8 @@ pub struct Bank {
     transfers: RefCell<Vec<Transfer>>,
     /// The last transfer acknowledged in each tablespace's ledger.
     latest: RefCell<BTreeMap<TablespaceId, u64>>,
-    commits: Cell<u64>,
+    roster: Roster,
     refusals: Cell<u64>,
-    stopped: Cell<bool>,
-    clients: Rc<()>,
-    violation: RefCell<Option<Violation>>,
 }
 
 fn number(bytes: &[u8]) -> i64 {
@@ -83,21 +81,14 @@ impl Bank {
             tablespaces: tablespaces.to_vec(),
             transfers: RefCell::default(),
             latest: RefCell::default(),
-            commits: Cell::new(0),
+            roster: Roster::default(),
             refusals: Cell::new(0),
-            stopped: Cell::new(false),
-            clients: Rc::default(),
-            violation: RefCell::default(),
         }
     }
 
     /// How many transfers ended in an error.
     pub fn errors(&self) -> u64 {
         self.refusals.get()
-    }
-
-    fn complain(&self, violation: Violation) {
-        self.violation.borrow_mut().get_or_insert(violation);
     }
 
     fn account(&self, random: &mut fastrand::Rng) -> Account {
@@ -109,7 +100,7 @@ impl Bank {
         let transfer = &mut self.transfers.borrow_mut()[id as usize];
         match (transfer.fate, fate) {
             (Fate::Committed, Fate::Refused) | (Fate::Refused | Fate::Begun, Fate::Committed) => {
-                self.complain(format!("transfer {id} took effect without committing: {transfer:?}"));
+                self.roster.complain(format!("transfer {id} took effect without committing: {transfer:?}"));
             }
             _ => transfer.fate = fate,
         }
@@ -155,12 +146,12 @@ impl Bank {
             Ok(()) => {
                 self.settle(id, Fate::Committed);
                 self.latest.borrow_mut().insert(source.tablespace, id);
-                self.commits.set(self.commits.get() + 1);
+                self.roster.count_commit();
                 return;
             }
             Err(Error::OutcomeUnknown) => {}
             Err(Error::LockSiteLost { .. } | Error::Unavailable { .. }) => self.settle(id, Fate::Refused),
-            Err(error) => self.complain(format!("transfer {id} failed with: {error}")),
+            Err(error) => self.roster.complain(format!("transfer {id} failed with: {error}")),
         }
         self.refusals.set(self.refusals.get() + 1);
     }
@@ -179,7 +170,7 @@ impl Bank {
         let found = read.get_many(Space { tablespace, id: LEDGER }, &keys).await?;
         transaction.await_durable().await?;
         if found[0].is_none() {
-            self.complain(format!("a read missed acknowledged transfer {latest}"));
+            self.roster.complain(format!("a read missed acknowledged transfer {latest}"));
         }
         if found[1].is_some() {
             self.settle(recent, Fate::Committed);
@@ -196,13 +187,13 @@ impl Bank {
         }
         transaction.await_durable().await?;
         if total != 0 {
-            self.complain(format!("a snapshot saw part of a transfer: the total is {total}"));
+            self.roster.complain(format!("a snapshot saw part of a transfer: the total is {total}"));
         }
         Ok(())
     }
 
     async fn client(&self, session: Session, writes: bool, mut random: fastrand::Rng) {
-        while !self.stopped.get() {
+        while !self.roster.is_stopped() {
             if writes {
                 self.transfer(&session, &mut random).await;
             } else {
@@ -254,7 +245,7 @@ impl Bank {
 
 impl Workload for Bank {
     fn clients(self: Rc<Self>, engine: Engine, machine: usize, seed: u64) -> LocalBoxFuture<'static, ()> {
-        let running = self.clients.clone();
+        let running = self.roster.enlist();
         async move {
             let client = |number: u64| {
                 let session = engine.session((machine * 10) as i32 + number as i32);
@@ -266,20 +257,8 @@ impl Workload for Bank {
         .boxed_local()
     }
 
-    fn inspect(&self, _: &World) -> Result<(), Violation> {
-        self.violation.take().map_or(Ok(()), Err)
-    }
-
-    fn commits(&self) -> u64 {
-        self.commits.get()
-    }
-
-    fn stop(&self) {
-        self.stopped.set(true);
-    }
-
-    fn is_idle(&self) -> bool {
-        Rc::strong_count(&self.clients) == 1
+    fn roster(&self) -> &Roster {
+        &self.roster
     }
 
     fn audit(self: Rc<Self>, engine: Engine) -> LocalBoxFuture<'static, Result<(), Violation>> {

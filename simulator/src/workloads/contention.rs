@@ -16,6 +16,7 @@ use quorate_txn::{
 };
 use tokio::time::{sleep, timeout};
 
+use super::Roster;
 use super::wait_for::{Lock, Object, WaitForGraph};
 use crate::{Violation, Workload, World};
 
@@ -30,11 +31,8 @@ pub struct Contention {
     graph: RefCell<WaitForGraph>,
     /// The deadlocked waits, and since when they have all stood in a healthy cluster.
     standing: RefCell<(BTreeSet<u64>, Duration)>,
-    commits: Cell<u64>,
+    roster: Roster,
     victims: Cell<u64>,
-    stopped: Cell<bool>,
-    clients: Rc<()>,
-    violation: RefCell<Option<Violation>>,
 }
 
 /// Tells the graph how a wait ended, even if its client dies.
@@ -80,11 +78,8 @@ impl Contention {
             detection_limit,
             graph: RefCell::default(),
             standing: RefCell::default(),
-            commits: Cell::new(0),
+            roster: Roster::default(),
             victims: Cell::new(0),
-            stopped: Cell::new(false),
-            clients: Rc::default(),
-            violation: RefCell::default(),
         }
     }
 
@@ -94,7 +89,7 @@ impl Contention {
 
     fn require(&self, verdict: Result<(), Violation>) {
         if let Err(violation) = verdict {
-            self.violation.borrow_mut().get_or_insert(violation);
+            self.roster.complain(violation);
         }
     }
 
@@ -152,7 +147,7 @@ impl Contention {
         }
         let (txn, began) = (transaction.id(), self.graph.borrow_mut().tick());
         transaction.commit().await?;
-        self.commits.update(|commits| commits + 1);
+        self.roster.count_commit();
         self.require(self.graph.borrow_mut().commit(txn, began));
         Ok(())
     }
@@ -160,12 +155,12 @@ impl Contention {
 
 impl Workload for Contention {
     fn clients(self: Rc<Self>, engine: Engine, machine: usize, seed: u64) -> LocalBoxFuture<'static, ()> {
-        let running = self.clients.clone();
+        let running = self.roster.enlist();
         async move {
             let client = async |number: u64| {
                 let (session, mut random) =
                     (engine.session((machine * 10) as i32 + number as i32), Rng::with_seed(seed ^ number));
-                while !self.stopped.get() {
+                while !self.roster.is_stopped() {
                     match self.attempt(&session, &mut random).await {
                         Ok(()) | Err(Error::LockSiteLost { .. } | Error::Unavailable { .. }) => {}
                         Err(error) => self.require(Err(format!("a transaction failed with: {error}"))),
@@ -188,23 +183,15 @@ impl Workload for Contention {
                 return Err(format!("a deadlock has stood for {:?}", self.detection_limit));
             }
         }
-        self.violation.take().map_or(Ok(()), Err)
+        self.roster.verdict()
     }
 
-    fn commits(&self) -> u64 {
-        self.commits.get()
-    }
-
-    fn stop(&self) {
-        self.stopped.set(true);
-    }
-
-    fn is_idle(&self) -> bool {
-        Rc::strong_count(&self.clients) == 1
+    fn roster(&self) -> &Roster {
+        &self.roster
     }
 
     /// Nothing is stored, and everything else has been judged as it happened.
     fn audit(self: Rc<Self>, _: Engine) -> LocalBoxFuture<'static, Result<(), Violation>> {
-        std::future::ready(self.violation.take().map_or(Ok(()), Err)).boxed_local()
+        std::future::ready(self.roster.verdict()).boxed_local()
     }
 }

@@ -4,6 +4,7 @@ mod append;
 mod bank;
 mod contention;
 mod history;
+mod roster;
 mod wait_for;
 
 use std::rc::Rc;
@@ -15,6 +16,7 @@ use quorate_txn::{Engine, Isolation, TablespaceId};
 pub use append::Append;
 pub use bank::Bank;
 pub use contention::Contention;
+pub use roster::Roster;
 
 use crate::{Violation, World};
 
@@ -22,19 +24,15 @@ use crate::{Violation, World};
 const DETECTION_LIMIT: Duration = Duration::from_secs(10);
 
 pub trait Workload {
-    /// The clients of one run of one node. They end with it, or after [`Workload::stop`].
+    /// The clients of one run of one node. They end with it, or after [`Roster::stop`].
     fn clients(self: Rc<Self>, engine: Engine, machine: usize, seed: u64) -> LocalBoxFuture<'static, ()>;
 
     /// Called every simulated millisecond, to fail the run as soon as something is wrong.
-    fn inspect(&self, world: &World) -> Result<(), Violation>;
+    fn inspect(&self, _world: &World) -> Result<(), Violation> {
+        self.roster().verdict()
+    }
 
-    /// How many commits have been acknowledged.
-    fn commits(&self) -> u64;
-
-    fn stop(&self);
-
-    /// Whether every client has ended.
-    fn is_idle(&self) -> bool;
+    fn roster(&self) -> &Roster;
 
     /// Reads the final state and judges the whole history.
     fn audit(self: Rc<Self>, engine: Engine) -> LocalBoxFuture<'static, Result<(), Violation>>;
