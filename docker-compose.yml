@@ -21,8 +21,7 @@ services:
     <<: *node
     build:
       context: .
-      args:
-        BINARY: ${QUORATE_BINARY:-source}
+      target: ${QUORATE_BINARY:-source}
     command: start --name n0 --advertise n0:7432
     ports: ["127.0.0.1:5432:5432", "127.0.0.1:8432:8432"]
     volumes: ["n0:/data"]
