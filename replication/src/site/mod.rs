@@ -149,6 +149,11 @@ impl Leadership {
         Ok(position.index)
     }
 
+    /// False from the start of a handover, which is before the view ends.
+    pub fn takes_records(&self) -> bool {
+        *self.accepting.lock() && !self.has_ended()
+    }
+
     pub fn end_index(&self) -> u64 {
         self.end_index.load(Acquire)
     }

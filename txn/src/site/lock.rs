@@ -125,8 +125,8 @@ impl<'a> Visit<'a> {
         batch: BatchId,
         wait: Wait,
     ) -> Result<bool, Refusal> {
-        // An ended view frees a batch's lock without being able to discard the batch.
-        if self.site.has_ended() {
+        // A view that takes no more records frees a batch's lock without being able to discard the batch.
+        if !self.site.leadership.takes_records() {
             return Err(Refusal::Deposed);
         }
         let resource = Resource::Staged(space, batch);
