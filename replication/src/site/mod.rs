@@ -320,7 +320,8 @@ impl Leadership {
             while let Some(append) = feed.batch(&self.copy.log, moment)? {
                 self.copy.node.transport.send(*node, &Message::Append(append));
             }
-            if feed.state == State::NeedsSnapshot {
+            // No copier starts for a node that is down, so waking the task then would make it spin.
+            if feed.state == State::NeedsSnapshot && self.copy.node.transport.is_up(*node) {
                 self.progressed.notify_one();
             }
             Ok(())
