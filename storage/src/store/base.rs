@@ -8,9 +8,10 @@ use bytes::Bytes;
 use redb::ReadableTable;
 use serde::{Deserialize, Serialize};
 
-use super::chain::malformed;
+use super::block::Block;
+use super::chain::{Chain, malformed};
 use super::file::{FORMAT_VERSION, Raw, ReadTable, RowsFile};
-use super::keys::Section;
+use super::keys::{EntryKey, REMAINS_KEY, Section, Shelf};
 use super::ledger::Ledger;
 use crate::{BatchId, Estimate, Outcome, Position, Result, SpaceId, Timestamp, envelope};
 
@@ -26,21 +27,34 @@ pub(super) struct Summary {
     pub ledger: Ledger,
     /// Batches that hide or delete older versions.
     pub replacing: BTreeSet<BatchId>,
-    /// Has an entry for every space that has blocks.
+    /// Has an entry for every space that has blocks and is not dropped.
     pub sizes: BTreeMap<SpaceId, Estimate>,
-    /// Numbers history blocks and chores.
+    /// Numbers history pages and chores.
     pub next_serial: u64,
+    /// An entry of its own, which format 1 lacks.
+    #[serde(skip)]
+    pub remains: Remains,
+}
+
+/// Tells a reader whether anything deleted or dropped can concern it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Remains {
+    /// The latest deletion among the graves of each space in `sizes`, while it is above the horizon.
+    pub last_deletions: BTreeMap<SpaceId, Timestamp>,
+    /// The latest drop that has a [`Dropped`] entry.
+    pub last_drop: Timestamp,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Dropped {
+    pub at: Timestamp,
+    pub size: Estimate,
 }
 
 impl Summary {
     pub fn serial(&mut self) -> u64 {
         self.next_serial += 1;
         self.next_serial - 1
-    }
-
-    /// A dropped space that no reader can see any more.
-    pub fn space_to_remove(&self) -> Option<SpaceId> {
-        self.ledger.dropped.iter().find(|(_, dropped)| **dropped <= self.horizon).map(|(&space, _)| space)
     }
 
     pub fn batch_to_sweep(&self) -> Option<BatchId> {
@@ -86,19 +100,39 @@ impl<'a, T: ReadableTable<Raw, Raw>> Entries<'a, T> {
         Ok(self.first_from(Bound::Included(prefix))?.filter(|(key, _)| key.value().starts_with(prefix)))
     }
 
-    /// The oldest history block, if no reader at or after `horizon` needs it.
+    /// The oldest history page, if no reader at or after `horizon` needs it.
     pub fn expired_history(&self, horizon: Timestamp) -> Result<Option<Vec<u8>>> {
         let Some((key, block)) = self.first_with_prefix(&Section::History.prefix())? else { return Ok(None) };
         let expiry = u64::from_le_bytes(*block.value().first_chunk().ok_or_else(malformed)?);
         Ok((expiry <= horizon).then(|| key.value().to_vec()))
     }
 
-    /// The first chore whose deletions are at or below `horizon`.
-    pub fn due_deletion_chore(&self, horizon: Timestamp) -> Result<Option<Vec<u8>>> {
-        let section = Section::DeletionChores;
-        let Some((key, _)) = self.first_with_prefix(&section.prefix())? else { return Ok(None) };
-        let (due, _) = section.split(key.value()).ok_or_else(malformed)?;
-        Ok((due <= horizon).then(|| key.value().to_vec()))
+    /// A chore that the horizon has made due, cheapest kind first, with its section.
+    pub fn due_chore(&self, horizon: Timestamp) -> Result<Option<(Section, EntryKey)>> {
+        for section in [Section::DropChores, Section::GraveChores, Section::DeletionChores] {
+            if let Some((key, _)) = self.first_with_prefix(&section.prefix())?
+                && section.split(key.value()).ok_or_else(malformed)?.0 <= horizon
+            {
+                return Ok(Some((section, EntryKey::from_slice(key.value()))));
+            }
+        }
+        Ok(None)
+    }
+
+    /// What `read` makes of the chain of the row or grave with this key.
+    #[inline]
+    pub fn with_chain<R>(
+        &self,
+        shelf: Shelf,
+        key: &[u8],
+        read: impl FnOnce(Chain<'_>) -> Result<R>,
+    ) -> Result<Option<R>> {
+        match self.first_from(Bound::Included(&shelf.key(key)))? {
+            Some((last_key, block)) if shelf.holds(last_key.value()) => {
+                Block::parse(block.value())?.find(key)?.map(|row| read(row.chain)).transpose()
+            }
+            _ => Ok(None),
+        }
     }
 }
 
@@ -116,18 +150,21 @@ impl Base {
     pub fn load(file: &Arc<RowsFile>, state: Option<Arc<StateMap>>) -> Result<Base> {
         let Some(table) = file.read()? else { return Ok(Base::default()) };
         let entries = Entries { table: &table, file };
-        let summary: Summary = match entries.get(&Section::Summary.prefix())? {
+        let mut summary: Summary = match entries.get(&Section::Summary.prefix())? {
             Some(sealed) => envelope::open("the summary of the rows file", FORMAT_VERSION, sealed.value())?,
             None => Summary::default(),
         };
+        if let Some(sealed) = entries.get(&REMAINS_KEY)? {
+            summary.remains = envelope::open("the summary of the rows file", FORMAT_VERSION, sealed.value())?;
+        }
         let state = match state {
             Some(state) => state,
             None => Arc::new(load_state(&entries)?),
         };
-        let has_garbage = summary.space_to_remove().is_some()
+        let has_garbage = !summary.ledger.dropped.is_empty()
             || summary.batch_to_sweep().is_some()
             || entries.expired_history(summary.horizon)?.is_some()
-            || entries.due_deletion_chore(summary.horizon)?.is_some();
+            || entries.due_chore(summary.horizon)?.is_some();
         Ok(Base { stored: Some((table, file.clone())), summary, state, has_garbage })
     }
 
@@ -135,9 +172,21 @@ impl Base {
         self.stored.as_ref().map(|(table, file)| Entries { table, file })
     }
 
-    /// The entries, unless `space` is known to have no blocks among them.
-    pub fn entries_holding(&self, space: SpaceId) -> Option<Entries<'_, ReadTable>> {
-        self.entries().filter(|_| self.summary.sizes.contains_key(&space))
+    /// The entries, unless `space` has no blocks among them that a read at `at` could see.
+    #[inline]
+    pub fn entries_at(&self, space: SpaceId, at: Timestamp) -> Result<Option<Entries<'_, ReadTable>>> {
+        let has_blocks = self.summary.sizes.contains_key(&space) || self.dropped_after(space, at)?.is_some();
+        Ok(self.entries().filter(|_| has_blocks))
+    }
+
+    /// The drop of a space that has blocks, if it is flushed and later than `at`.
+    pub fn dropped_after(&self, space: SpaceId, at: Timestamp) -> Result<Option<Dropped>> {
+        let Some(entries) = self.entries().filter(|_| at < self.summary.remains.last_drop) else {
+            return Ok(None);
+        };
+        let Some(sealed) = entries.get(&Section::Dropped.key(space.0, &[]))? else { return Ok(None) };
+        let dropped: Dropped = envelope::open("a dropped space", FORMAT_VERSION, sealed.value())?;
+        Ok((at < dropped.at).then_some(dropped))
     }
 }
 

@@ -26,6 +26,15 @@ pub(super) struct Row<'a> {
     pub encoded: &'a [u8],
 }
 
+impl<'a> Row<'a> {
+    #[inline]
+    pub fn parse(encoded: &'a [u8]) -> Result<Row<'a>> {
+        let mut rest = encoded;
+        let key = take_bytes(&mut rest)?;
+        Ok(Row { key, chain: Chain::new(rest), encoded })
+    }
+}
+
 impl<'a> Block<'a> {
     pub fn parse(bytes: &'a [u8]) -> Result<Block<'a>> {
         let (rest, count) = bytes.split_last_chunk().ok_or_else(malformed)?;
@@ -42,10 +51,7 @@ impl<'a> Block<'a> {
     pub fn row(&self, slot: usize) -> Result<Row<'a>> {
         let start =
             |slot: usize| self.offsets.get(slot).map_or(self.rows.len(), |at| u16::from_le_bytes(*at).into());
-        let encoded = self.rows.get(start(slot)..start(slot + 1)).ok_or_else(malformed)?;
-        let mut rest = encoded;
-        let key = take_bytes(&mut rest)?;
-        Ok(Row { key, chain: Chain::new(rest), encoded })
+        Row::parse(self.rows.get(start(slot)..start(slot + 1)).ok_or_else(malformed)?)
     }
 
     pub fn find(&self, key: &[u8]) -> Result<Option<Row<'a>>> {

@@ -25,7 +25,7 @@ pub(super) struct Version<'a> {
 /// Where a chain continues in history.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Link {
-    pub block: u64,
+    pub page: u64,
     pub offset: u64,
 }
 
@@ -51,7 +51,7 @@ pub(super) fn encode<'a>(
     output[last_flags] &= !THEN_VERSION;
     if let Some(link) = link {
         output[last_flags] |= THEN_LINK;
-        put_number(output, link.block);
+        put_number(output, link.page);
         put_number(output, link.offset);
     }
 }
@@ -87,11 +87,11 @@ impl<'a> Chain<'a> {
         if self.flags & THEN_LINK == 0 {
             return Ok(None);
         }
-        Ok(Some(Link { block: take_number(&mut self.rest)?, offset: take_number(&mut self.rest)? }))
+        Ok(Some(Link { page: take_number(&mut self.rest)?, offset: take_number(&mut self.rest)? }))
     }
 }
 
-fn put_number(output: &mut Vec<u8>, mut number: u64) {
+pub(super) fn put_number(output: &mut Vec<u8>, mut number: u64) {
     while number >= 0x80 {
         output.push(number as u8 | 0x80);
         number >>= 7;
@@ -100,7 +100,7 @@ fn put_number(output: &mut Vec<u8>, mut number: u64) {
 }
 
 #[inline]
-fn take_number(input: &mut &[u8]) -> Result<u64> {
+pub(super) fn take_number(input: &mut &[u8]) -> Result<u64> {
     let (mut number, mut shift) = (0, 0);
     while let [byte, rest @ ..] = *input
         && shift < u64::BITS

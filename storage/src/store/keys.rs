@@ -9,18 +9,26 @@ pub(super) type EntryKey = SmallVec<[u8; 64]>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(u8)]
 pub(super) enum Section {
-    /// One entry: the `Summary`.
+    /// The `Summary`, and then its `Remains`.
     Summary = 0,
     /// By state key.
     State = 1,
-    /// Chores, by the timestamp at which they fall due and a serial number.
+    /// Like `GraveChores`, for the deleted rows that format 1 left among `Blocks`.
     DeletionChores = 2,
     /// Chores, by batch and a serial number.
     BatchChores = 3,
     /// Blocks of rows, by space and the last key they hold.
     Blocks = 4,
-    /// Blocks of older versions, by serial number.
+    /// Pages of older versions, by serial number.
     History = 5,
+    /// Blocks of deleted rows, by space and the last key they hold.
+    Graves = 6,
+    /// Chores, by the timestamp at which they fall due and a serial number.
+    GraveChores = 7,
+    /// The dropped spaces that still have blocks, by space.
+    Dropped = 8,
+    /// Empty entries, by the timestamp of a drop and its space.
+    DropChores = 9,
 }
 
 /// The length of a section byte and a number.
@@ -45,18 +53,49 @@ impl Section {
     }
 }
 
+/// One space's blocks: those of its rows, or those of its graves.
+#[derive(Clone, Copy)]
+pub(super) struct Shelf {
+    pub section: Section,
+    pub space: SpaceId,
+}
+
+impl Shelf {
+    pub fn rows(space: SpaceId) -> Shelf {
+        Shelf { section: Section::Blocks, space }
+    }
+
+    pub fn graves(space: SpaceId) -> Shelf {
+        Shelf { section: Section::Graves, space }
+    }
+
+    pub fn key(self, last_key: &[u8]) -> EntryKey {
+        self.section.key(self.space.0, last_key)
+    }
+
+    pub fn holds(self, key: &[u8]) -> bool {
+        self.section.split(key).is_some_and(|(number, _)| number == self.space.0)
+    }
+
+    /// A key above every block here and at or below those of the next space.
+    pub fn end(self) -> EntryKey {
+        match self.space.0.checked_add(1) {
+            Some(next) => self.section.key(next, &[]),
+            None => EntryKey::from_slice(&[self.section as u8 + 1]),
+        }
+    }
+}
+
 pub(super) fn block_key(space: SpaceId, last_key: &[u8]) -> EntryKey {
-    Section::Blocks.key(space.0, last_key)
+    Shelf::rows(space).key(last_key)
 }
 
 pub(super) fn is_block_of(space: SpaceId, key: &[u8]) -> bool {
-    Section::Blocks.split(key).is_some_and(|(number, _)| number == space.0)
+    Shelf::rows(space).holds(key)
 }
 
-/// A key above every block of `space` and at or below those of the next.
 pub(super) fn after_blocks(space: SpaceId) -> EntryKey {
-    match space.0.checked_add(1) {
-        Some(next) => Section::Blocks.key(next, &[]),
-        None => EntryKey::from_slice(&Section::History.prefix()),
-    }
+    Shelf::rows(space).end()
 }
+
+pub(super) const REMAINS_KEY: [u8; 2] = [Section::Summary as u8, 1];

@@ -10,6 +10,8 @@ mod block;
 mod chain;
 mod changes;
 mod file;
+mod graves;
+mod history;
 mod keys;
 mod layers;
 mod ledger;
@@ -118,7 +120,7 @@ impl Store {
         read: Read<'_>,
         visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
-        scan::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
+        graves::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
     }
 
     pub fn state(&self, key: &[u8]) -> Option<Bytes> {
@@ -160,7 +162,10 @@ impl Store {
     /// Counts staged rows too, and takes an unflushed update for an insert.
     pub fn estimate(&self, space: SpaceId) -> Estimate {
         let layers = self.layers();
-        let mut size = layers.base.summary.sizes.get(&space).copied().unwrap_or_default();
+        let summary = &layers.base.summary;
+        // An estimate is only advice, so a failure to read is left for the scan to report.
+        let dropped = || Some(layers.base.dropped_after(space, summary.horizon).ok()??.size);
+        let mut size = summary.sizes.get(&space).copied().or_else(dropped).unwrap_or_default();
         for recent in layers.recent().rev() {
             if let Some(recent) = recent.rows.read().spaces.get(&space) {
                 size.rows = size.rows.saturating_add_signed(recent.added_rows);

@@ -1,13 +1,14 @@
 //! Decides which version of a key a read sees. This is the only place that does.
 
-use std::cell::Cell;
-use std::ops::Bound;
+use std::cell::{Cell, RefCell};
 
 use bytes::Bytes;
 
-use super::block::Block;
+use super::base::Entries;
 use super::chain::{Chain, Link, Stamp, malformed};
-use super::keys::{Section, block_key, is_block_of};
+use super::file::ReadTable;
+use super::history::Nodes;
+use super::keys::Shelf;
 use super::layers::Current;
 use super::ledger::Resolution;
 use super::memory::{Layer, VersionId};
@@ -18,6 +19,7 @@ pub(super) struct Reader<'a> {
     read: Read<'a>,
     /// Neighbouring rows tend to come from one batch.
     last_batch: Cell<Option<(BatchId, Option<Resolution>)>>,
+    pub history: RefCell<Nodes>,
 }
 
 /// How far the search for a key's visible version has come.
@@ -33,12 +35,31 @@ impl<'a> Reader<'a> {
         if read.at < current.horizon {
             return Err(Error::BelowHorizon { at: read.at, horizon: current.horizon });
         }
-        Ok(Reader { current, read, last_batch: Cell::new(None) })
+        Ok(Reader { current, read, last_batch: Cell::new(None), history: RefCell::default() })
     }
 
+    /// Whether a drop that is not flushed yet hides the space. [`Self::entries`] knows of the others.
     pub fn is_dropped(&self, space: SpaceId) -> bool {
         let dropped = self.current.layers.ledgers().find_map(|ledger| ledger.dropped.get(&space));
         dropped.is_some_and(|&dropped| dropped <= self.read.at)
+    }
+
+    /// The stored entries, unless this read can see nothing of `space` among them.
+    #[inline]
+    pub fn entries(&self, space: SpaceId) -> Result<Option<Entries<'a, ReadTable>>> {
+        self.current.layers.base.entries_at(space, self.read.at)
+    }
+
+    /// The stored entries, if the graves of `space` may hold a row for this read or, if it asks for
+    /// those, a deletion.
+    #[inline]
+    pub fn graves(&self, space: SpaceId, deletions: bool) -> Result<Option<Entries<'a, ReadTable>>> {
+        let summary = &self.current.layers.base.summary;
+        let matter = match summary.remains.last_deletions.get(&space) {
+            Some(&last) => deletions || self.read.at < last,
+            None => self.read.at < summary.remains.last_drop && !summary.sizes.contains_key(&space),
+        };
+        if matter && !self.is_dropped(space) { self.entries(space) } else { Ok(None) }
     }
 
     pub fn get(&self, space: SpaceId, key: &[u8]) -> Result<Found<Bytes>> {
@@ -55,18 +76,30 @@ impl<'a> Reader<'a> {
                 }
             }
         }
-        if let Some(entries) = self.current.layers.base.entries_holding(space)
-            && let Some((last_key, block)) = entries.first_from(Bound::Included(&block_key(space, key)))?
-            && is_block_of(space, last_key.value())
-            && let Some(row) = Block::parse(block.value())?.find(key)?
+        let staged_by = search.found.staged_by;
+        if let Some(entries) = self.entries(space)?
+            && let Some(found) =
+                entries.with_chain(Shelf::rows(space), key, |row| self.search_row(row, staged_by))?
         {
-            let mut found = search.found.with_value(None);
-            return match self.search_chain(row.chain, &mut found)? {
-                Some(link) => self.search_history(link, found.staged_by),
-                None => Ok(found.with_value(found.value.map(Bytes::copy_from_slice))),
-            };
+            return Ok(found);
+        }
+        if let Some(entries) = self.graves(space, true)?
+            && let Some(found) =
+                entries.with_chain(Shelf::graves(space), key, |grave| self.search_row(grave, staged_by))?
+        {
+            return Ok(found);
         }
         Ok(search.found)
+    }
+
+    /// Searches a stored row or grave, and its history.
+    #[inline]
+    pub fn search_row(&self, chain: Chain<'_>, staged_by: Option<BatchId>) -> Result<Found<Bytes>> {
+        let mut found = Found { staged_by, ..Found::default() };
+        match self.search_chain(chain, &mut found)? {
+            Some(link) => self.search_history(link, found.staged_by),
+            None => Ok(found.with_value(found.value.map(Bytes::copy_from_slice))),
+        }
     }
 
     pub fn search_layer(&self, layer: &Layer, newest: VersionId, search: &mut Search) {
@@ -101,10 +134,13 @@ impl<'a> Reader<'a> {
     pub fn search_history(&self, mut link: Link, staged_by: Option<BatchId>) -> Result<Found<Bytes>> {
         let entries = self.current.layers.base.entries().ok_or_else(malformed)?;
         loop {
-            let block = entries.get(&Section::History.key(link.block, &[]))?.ok_or_else(malformed)?;
-            let chain = block.value().get(link.offset as usize..).ok_or_else(malformed)?;
+            let (skips, chain) = self.history.borrow_mut().read(&entries, link)?;
+            if let Some(further) = skips.furthest(self.read.at) {
+                link = further;
+                continue;
+            }
             let mut found = Found { staged_by, ..Found::default() };
-            match self.search_chain(Chain::new(chain), &mut found)? {
+            match self.search_chain(Chain::new(&chain), &mut found)? {
                 Some(older) => link = older,
                 None => return Ok(found.with_value(found.value.map(Bytes::copy_from_slice))),
             }

@@ -54,7 +54,7 @@ struct Scanner<'a, F> {
 
 impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
     fn visit_blocks(&mut self, space: SpaceId) -> Result<ControlFlow<()>> {
-        let Some(entries) = self.reader.current.layers.base.entries_holding(space) else {
+        let Some(entries) = self.reader.entries(space)? else {
             return Ok(ControlFlow::Continue(()));
         };
         let Scan { lower, upper, reverse, .. } = self.scan;

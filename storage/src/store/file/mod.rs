@@ -12,7 +12,7 @@ use super::StoreOptions;
 use crate::{Disk, Error, File, Result};
 
 /// Covers the pages, the table's entries and exported chunks.
-pub(super) const FORMAT_VERSION: u32 = 1;
+pub(super) const FORMAT_VERSION: u32 = 2;
 pub(super) const PAGE_BYTES: usize = 4096;
 
 const NAME: &str = "rows";

@@ -7,7 +7,7 @@ use super::chores::Chore;
 use crate::store::block::Block;
 use crate::store::chain::malformed;
 use crate::store::file::{FORMAT_VERSION, PAGE_BYTES};
-use crate::store::keys::{EntryKey, Section, block_key, is_block_of};
+use crate::store::keys::{EntryKey, Section, Shelf};
 use crate::{BatchId, Result, SpaceId, envelope};
 
 /// A step stops after touching about this much, as a flush has to wait for it.
@@ -24,19 +24,21 @@ impl Rewrite<'_, '_> {
         Ok(())
     }
 
-    /// Does one piece of work, cheapest kind first, and returns the bytes it touched.
+    /// Does one piece of work, and returns the bytes it touched. Sweeps come first, because readers step over
+    /// the rows that a batch deleted until it is swept.
     fn collect_one(&mut self) -> Result<Option<usize>> {
         let horizon = self.summary.horizon;
-        let touched = if let Some(space) = self.summary.space_to_remove() {
-            self.remove_block_of(space)?
+        let touched = if let Some(batch) = self.summary.batch_to_sweep() {
+            self.sweep(batch)?
         } else if let Some(key) = self.entries().expired_history(horizon)? {
             self.remove(&key)?
-        } else if let Some(batch) = self.summary.batch_to_sweep() {
-            self.sweep(batch)?
-        } else if let Some(key) = self.entries().due_deletion_chore(horizon)? {
-            self.do_chore(&key)?
         } else {
-            return Ok(None);
+            match self.entries().due_chore(horizon)? {
+                Some((Section::DropChores, key)) => self.remove_dropped_block(&key)?,
+                Some((Section::GraveChores, key)) => self.do_chore(&key, Section::Graves)?,
+                Some((_, key)) => self.do_chore(&key, Section::Blocks)?,
+                None => return Ok(None),
+            }
         };
         Ok(Some(touched))
     }
@@ -45,58 +47,65 @@ impl Rewrite<'_, '_> {
         Ok(self.entries().first_with_prefix(prefix)?.map(|(key, _)| EntryKey::from_slice(key.value())))
     }
 
-    fn remove_block_of(&mut self, space: SpaceId) -> Result<usize> {
-        if let Some(key) = self.first_key_with_prefix(&block_key(space, &[]))? {
-            return self.remove(&key);
+    /// Removes one block of the space that a drop's chore names, or else what is left of the drop.
+    fn remove_dropped_block(&mut self, chore: &[u8]) -> Result<usize> {
+        let space = SpaceId(u64::from_be_bytes(*chore.last_chunk().ok_or_else(malformed)?));
+        for shelf in [Shelf::rows(space), Shelf::graves(space)] {
+            if let Some(key) = self.first_key_with_prefix(&shelf.key(&[]))? {
+                return self.remove(&key);
+            }
         }
-        self.summary.ledger.dropped.remove(&space);
         self.summary.sizes.remove(&space);
-        Ok(0)
+        self.remove(&Section::Dropped.key(space.0, &[]))?;
+        self.remove(chore)
     }
 
     /// Does one of a batch's chores. When none is left, no row names the batch any more.
     fn sweep(&mut self, batch: BatchId) -> Result<usize> {
         if let Some(key) = self.first_key_with_prefix(&Section::BatchChores.key(batch.0, &[]))? {
-            return self.do_chore(&key);
+            return self.do_chore(&key, Section::Blocks);
         }
         self.summary.forget_batch(batch);
         Ok(0)
     }
 
-    fn do_chore(&mut self, key: &[u8]) -> Result<usize> {
+    fn do_chore(&mut self, key: &[u8], section: Section) -> Result<usize> {
         let sealed = self.file.check(self.table.remove(key))?.ok_or_else(malformed)?;
         let Chore { space, first, last } = envelope::open("a chore", FORMAT_VERSION, sealed.value())?;
         drop(sealed);
-        let (mut from, last) = (Bound::Included(block_key(space, &first)), block_key(space, &last));
+        let shelf = Shelf { section, space };
+        let (mut from, last) = (Bound::Included(shelf.key(&first)), shelf.key(&last));
         let mut touched = 0;
-        while let Some((key, block)) = self.copy_block(space, from.as_ref().map(|key| &**key))? {
+        while let Some((key, block)) = self.copy_block(shelf, from.as_ref().map(|key| &**key))? {
             touched += block.len();
-            self.tidy_block(space, &key, Block::parse(&block)?)?;
+            self.tidy_block(shelf, &key, Block::parse(&block)?)?;
             if key >= last {
                 break;
             }
             from = Bound::Excluded(key);
         }
-        Ok(touched)
+        self.bury(space).map(|()| touched)
     }
 
-    fn copy_block(&self, space: SpaceId, from: Bound<&[u8]>) -> Result<Option<(EntryKey, Vec<u8>)>> {
-        let next = self.entries().first_from(from)?.filter(|(key, _)| is_block_of(space, key.value()));
+    pub(super) fn copy_block(&self, shelf: Shelf, from: Bound<&[u8]>) -> Result<Option<(EntryKey, Vec<u8>)>> {
+        let next = self.entries().first_from(from)?.filter(|(key, _)| shelf.holds(key.value()));
         Ok(next.map(|(key, block)| (EntryKey::from_slice(key.value()), block.value().to_vec())))
     }
 
-    fn tidy_block(&mut self, space: SpaceId, key: &EntryKey, block: Block<'_>) -> Result<()> {
-        let mut untidy = false;
+    fn tidy_block(&mut self, shelf: Shelf, key: &EntryKey, block: Block<'_>) -> Result<()> {
+        let (has_graves, mut untidy) = (shelf.section == Section::Graves, false);
         for slot in 0..block.len() {
-            untidy = untidy || self.is_untidy(block.row(slot)?)?;
+            let row = block.row(slot)?;
+            untidy = untidy || if has_graves { self.has_expired(row)? } else { self.is_untidy(row)? };
         }
         if !untidy {
             return Ok(());
         }
         self.replaced = Some(key.clone());
         for slot in 0..block.len() {
-            self.keep_row(space, block.row(slot)?)?;
+            let row = block.row(slot)?;
+            if has_graves { self.keep_grave(row)? } else { self.keep_row(shelf.space, row)? }
         }
-        self.finish_blocks(space, false)
+        self.finish_blocks(shelf, false)
     }
 }

@@ -4,9 +4,10 @@ use std::iter::Peekable;
 use std::ops::{Bound, RangeBounds};
 
 use super::Rewrite;
+use super::bury::GraveFinder;
 use crate::store::block::{Block, CAPACITY, FILL};
 use crate::store::chain::Version;
-use crate::store::keys::{EntryKey, PREFIX_BYTES, Section, block_key, is_block_of};
+use crate::store::keys::{EntryKey, PREFIX_BYTES, Section, Shelf};
 use crate::store::layers::Frozen;
 use crate::store::memory::{Entry, Key, Layer, VersionId};
 use crate::{Result, SpaceId};
@@ -21,12 +22,15 @@ impl Rewrite<'_, '_> {
         for (&space, recent) in &layer.spaces {
             if self.summary.ledger.dropped.get(&space).is_none_or(|&dropped| dropped > frozen.horizon) {
                 let mut keys = recent.keys.ascending(Bound::Unbounded).peekable();
-                let mut stored = Vec::new();
+                let (mut stored, mut graves) = (Vec::new(), GraveFinder::new(self, space));
+                self.summary.sizes.entry(space).or_default();
                 while let Some(next) = keys.peek() {
-                    let (replaced, limit) = self.choose_block(space, &next.key, &mut stored)?;
+                    let (replaced, limit) = self.choose_block(Shelf::rows(space), &next.key, &mut stored)?;
                     self.replaced = replaced;
-                    self.merge(space, &stored, &layer, &mut keys, limit.as_ref().map(|key| &**key))?;
+                    let limit = limit.as_ref().map(|key| &**key);
+                    self.merge(space, &stored, &layer, &mut keys, limit, &mut graves)?;
                 }
+                self.bury(space)?;
             }
         }
         for (key, value) in &layer.state {
@@ -46,14 +50,14 @@ impl Rewrite<'_, '_> {
 
     /// Copies the block that `key` should join, if any, into `stored`. Returns that block's key, and
     /// how far the keys that go with it reach.
-    fn choose_block(
+    pub(super) fn choose_block(
         &self,
-        space: SpaceId,
+        shelf: Shelf,
         key: &[u8],
         stored: &mut Vec<u8>,
     ) -> Result<(Option<EntryKey>, Bound<Key>)> {
-        let mut cursor = self.entries().cursor(Bound::Included(&block_key(space, key)))?;
-        let next = self.file.check(cursor.peek_next())?.filter(|(key, _)| is_block_of(space, key.value()));
+        let mut cursor = self.entries().cursor(Bound::Included(&shelf.key(key)))?;
+        let next = self.file.check(cursor.peek_next())?.filter(|(key, _)| shelf.holds(key.value()));
         let (chosen, limit) = match next {
             Some((block_key, block)) => {
                 let last = Key::from_slice(&block_key.value()[PREFIX_BYTES..]);
@@ -67,7 +71,7 @@ impl Rewrite<'_, '_> {
             None => {
                 let last = self.file.check(cursor.peek_prev())?;
                 let has_room =
-                    last.filter(|(key, block)| is_block_of(space, key.value()) && block.value().len() < FILL);
+                    last.filter(|(key, block)| shelf.holds(key.value()) && block.value().len() < FILL);
                 (has_room, Bound::Unbounded)
             }
         };
@@ -87,6 +91,7 @@ impl Rewrite<'_, '_> {
         layer: &Layer,
         keys: &mut Peekable<impl Iterator<Item = &'a Entry<VersionId>>>,
         limit: Bound<&[u8]>,
+        graves: &mut GraveFinder,
     ) -> Result<()> {
         let block = if stored.is_empty() { Block::default() } else { Block::parse(stored)? };
         let within = |key: &[u8]| RangeBounds::<[u8]>::contains(&(Bound::Unbounded, limit), key);
@@ -108,12 +113,16 @@ impl Rewrite<'_, '_> {
             let versions = layer.versions(entry.value);
             let new =
                 versions.map(|version| Version { stamp: version.stamp, value: version.value.as_deref() });
-            self.write_row(space, &entry.key, new, same_key)?;
-            self.write_full_blocks(space)?;
+            let older = match same_key {
+                Some(row) => Some(self.uncount(row)?),
+                None => graves.find(self, &entry.key)?.map(|grave| grave.chain),
+            };
+            self.write_row(space, &entry.key, new, older)?;
+            self.write_full_blocks(Shelf::rows(space))?;
         }
         for slot in slot..block.len() {
             self.keep_row(space, block.row(slot)?)?;
         }
-        self.finish_blocks(space, limit == Bound::Unbounded)
+        self.finish_blocks(Shelf::rows(space), limit == Bound::Unbounded)
     }
 }

@@ -1,18 +1,20 @@
 //! Changes to the rows file. Flushing and collecting both come down to replacing blocks, in one commit.
 
+mod bury;
 mod chores;
 mod collect;
 mod flush;
 mod history;
 mod rows;
 
+use self::bury::Deleted;
 use self::chores::OpenChore;
-use self::history::HistoryBlock;
+use self::history::HistoryWriter;
 use super::base::{Entries, Summary};
 use super::block::{Block, CAPACITY, FILL, Packer};
 use super::file::{FORMAT_VERSION, RowsFile, WriteTable};
-use super::keys::{EntryKey, Section, block_key};
-use crate::{Result, SpaceId, envelope};
+use super::keys::{EntryKey, REMAINS_KEY, Section, Shelf};
+use crate::{Result, envelope};
 
 pub(super) struct Rewrite<'a, 'table> {
     file: &'a RowsFile,
@@ -24,7 +26,8 @@ pub(super) struct Rewrite<'a, 'table> {
     replaced: Option<EntryKey>,
     /// How they change the size of their space.
     growth: Growth,
-    history: Option<HistoryBlock>,
+    deleted: Deleted,
+    history: HistoryWriter,
     chores: Vec<OpenChore>,
 }
 
@@ -49,11 +52,16 @@ impl<'table> Rewrite<'_, 'table> {
                 packer: Packer::default(),
                 replaced: None,
                 growth: Growth::default(),
-                history: None,
+                deleted: Deleted::default(),
+                history: HistoryWriter::default(),
                 chores: Vec::new(),
             };
             change(&mut rewrite)?;
             rewrite.close_history()?;
+            rewrite.retire_dropped_spaces()?;
+            let Summary { remains, horizon, .. } = &mut rewrite.summary;
+            remains.last_deletions.retain(|_, last| *last > *horizon);
+            rewrite.insert(&REMAINS_KEY, &envelope::seal(FORMAT_VERSION, &rewrite.summary.remains))?;
             rewrite.insert(&Section::Summary.prefix(), &envelope::seal(FORMAT_VERSION, &rewrite.summary))
         })
     }
@@ -73,39 +81,40 @@ impl<'table> Rewrite<'_, 'table> {
     }
 
     /// Writes blocks while enough rows remain to balance the last two.
-    fn write_full_blocks(&mut self, space: SpaceId) -> Result<()> {
+    fn write_full_blocks(&mut self, shelf: Shelf) -> Result<()> {
         while self.packer.size() > 2 * FILL {
-            self.write_block(space, FILL)?;
+            self.write_block(shelf, FILL)?;
         }
         Ok(())
     }
 
     /// Writes the remaining rows in place of the replaced block. When `appending`, more rows are likely to
     /// follow the last, so blocks are filled; otherwise an overflowing block splits evenly.
-    fn finish_blocks(&mut self, space: SpaceId, appending: bool) -> Result<()> {
-        self.write_full_blocks(space)?;
+    fn finish_blocks(&mut self, shelf: Shelf, appending: bool) -> Result<()> {
+        self.write_full_blocks(shelf)?;
         while let size @ 1.. = self.packer.size() {
             let target = match (appending, size <= CAPACITY) {
                 (true, _) => FILL,
                 (false, true) => CAPACITY,
                 (false, false) => size / 2,
             };
-            self.write_block(space, target)?;
+            self.write_block(shelf, target)?;
         }
         if let Some(replaced) = self.replaced.take() {
             self.remove(&replaced)?;
         }
         let growth = std::mem::take(&mut self.growth);
-        let size = self.summary.sizes.entry(space).or_default();
-        size.rows = size.rows.saturating_add_signed(growth.rows);
-        size.bytes = size.bytes.saturating_add_signed(growth.bytes);
+        if let Some(size) = self.summary.sizes.get_mut(&shelf.space) {
+            size.rows = size.rows.saturating_add_signed(growth.rows);
+            size.bytes = size.bytes.saturating_add_signed(growth.bytes);
+        }
         self.close_chores()
     }
 
-    fn write_block(&mut self, space: SpaceId, size: usize) -> Result<()> {
+    fn write_block(&mut self, shelf: Shelf, size: usize) -> Result<()> {
         let bytes = self.packer.cut(size);
         let block = Block::parse(bytes)?;
-        let key = block_key(space, block.row(block.len() - 1)?.key);
+        let key = shelf.key(block.row(block.len() - 1)?.key);
         self.file.check(self.table.insert(&*key, bytes))?;
         self.replaced.take_if(|replaced| *replaced == key);
         self.file.check_space()

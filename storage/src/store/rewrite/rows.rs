@@ -1,14 +1,15 @@
 //! Rewrites one row: adds its new versions, applies batch outcomes, and moves old versions out.
 //!
 //! A stored row holds its unresolved versions and the committed version beneath them. Older versions go to
-//! history, or nowhere if they lie beneath a version at or below the horizon.
+//! history, or nowhere if they lie beneath a version at or below the horizon. A row that is left with
+//! only a deletion goes to a grave.
 
 use smallvec::SmallVec;
 
 use super::Rewrite;
 use super::chores::Reason;
 use crate::store::block::Row;
-use crate::store::chain::{self, Stamp, Version};
+use crate::store::chain::{self, Chain, Stamp, Version};
 use crate::{Outcome, Result, SpaceId};
 
 /// The versions of one row that a reader may still see, newest first.
@@ -37,39 +38,41 @@ impl Rewrite<'_, '_> {
     /// Passes on a row that has no new versions.
     pub(super) fn keep_row(&mut self, space: SpaceId, row: Row<'_>) -> Result<()> {
         if self.is_untidy(row)? {
-            return self.write_row(space, row.key, std::iter::empty(), Some(row));
+            let chain = self.uncount(row)?;
+            return self.write_row(space, row.key, std::iter::empty(), Some(chain));
         }
         self.packer.push(row.key, |output| output.extend_from_slice(row.encoded));
         Ok(())
     }
 
-    /// Passes on the `stored` row with the `new` versions (newest first) on top, if anything is left of it.
+    /// Takes a row that is to be rewritten out of its space's size, and returns its chain.
+    pub(super) fn uncount<'a>(&mut self, row: Row<'a>) -> Result<Chain<'a>> {
+        let newest = { row.chain }.next_version()?;
+        self.growth.rows -= i64::from(newest.is_some_and(|version| version.value.is_some()));
+        self.growth.bytes -= row.encoded.len() as i64;
+        Ok(row.chain)
+    }
+
+    /// Passes on the `stored` chain with the `new` versions (newest first) on top, if anything is left of it.
     pub(super) fn write_row<'a>(
         &mut self,
         space: SpaceId,
         key: &[u8],
         new: impl Iterator<Item = Version<'a>>,
-        stored: Option<Row<'a>>,
+        stored: Option<Chain<'a>>,
     ) -> Result<()> {
         let mut survivors = Survivors::default();
         for version in new {
             self.consider(version, &mut survivors);
         }
         // These versions have no chore yet.
-        let mut unnoted = survivors.versions.len();
+        let unnoted = survivors.versions.len();
         let mut link = None;
-        if let Some(Row { mut chain, encoded, .. }) = stored {
-            let mut newest = true;
+        if let Some(mut chain) = stored {
             while let Some(version) = chain.next_version()? {
-                if std::mem::take(&mut newest) {
-                    self.growth.rows -= i64::from(version.value.is_some());
-                }
-                if self.consider(version, &mut survivors) {
-                    unnoted = survivors.versions.len();
-                }
+                self.consider(version, &mut survivors);
             }
             link = chain.link()?.filter(|_| !survivors.complete);
-            self.growth.bytes -= encoded.len() as i64;
         }
 
         let versions = &survivors.versions[..];
@@ -79,18 +82,16 @@ impl Rewrite<'_, '_> {
         if let Stamp::Committed(expiry) = floor.stamp {
             link = self.push_history(displaced, link, expiry)?;
         }
+        if let [Version { stamp: Stamp::Committed(at), value: None }] = inline {
+            self.deleted.push(key, *at, link);
+            return Ok(());
+        }
         for version in inline.iter().take(unnoted) {
-            match version.stamp {
-                Stamp::Staged(batch) => {
-                    if version.value.is_none() || inline.len() > 1 {
-                        self.summary.replacing.insert(batch);
-                    }
-                    self.note_chore(Reason::Staged(batch), space, key)?;
+            if let Stamp::Staged(batch) = version.stamp {
+                if version.value.is_none() || inline.len() > 1 {
+                    self.summary.replacing.insert(batch);
                 }
-                Stamp::Committed(timestamp) if version.value.is_none() => {
-                    self.note_chore(Reason::Deleted(timestamp), space, key)?;
-                }
-                Stamp::Committed(_) => {}
+                self.note_chore(Reason::Staged(batch), space, key)?;
             }
         }
         self.growth.rows += i64::from(newest.value.is_some());
@@ -103,18 +104,15 @@ impl Rewrite<'_, '_> {
         Ok(())
     }
 
-    /// Adds the next older version if it survives. Returns whether it was staged and has now committed.
-    fn consider<'a>(&self, mut version: Version<'a>, survivors: &mut Survivors<'a>) -> bool {
+    /// Adds the next older version if it survives.
+    fn consider<'a>(&self, mut version: Version<'a>, survivors: &mut Survivors<'a>) {
         if survivors.complete {
-            return false;
+            return;
         }
-        let mut newly_committed = false;
         if let Stamp::Staged(batch) = version.stamp {
             match self.summary.ledger.outcome(batch) {
-                Some(Outcome::Committed(timestamp)) => {
-                    (version.stamp, newly_committed) = (Stamp::Committed(timestamp), true);
-                }
-                Some(Outcome::Aborted) => return false,
+                Some(Outcome::Committed(timestamp)) => version.stamp = Stamp::Committed(timestamp),
+                Some(Outcome::Aborted) => return,
                 None => {}
             }
         }
@@ -122,6 +120,5 @@ impl Rewrite<'_, '_> {
         if version.value.is_some() || !survivors.complete {
             survivors.versions.push(version);
         }
-        newly_committed
     }
 }

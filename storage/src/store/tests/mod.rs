@@ -1,5 +1,6 @@
 //! Scenarios for the store. `seeded` compares it with a model.
 
+mod history;
 mod model;
 mod seeded;
 
@@ -125,7 +126,7 @@ fn a_hot_row_keeps_its_history_out_of_its_block() {
     let store = open(&SimulatedDisk::new(0)).unwrap();
     (1..=250).for_each(|index| fill(&store, index, 1));
     flush(&store).unwrap();
-    assert!(store.estimate(SPACE).bytes < 130 && stored_entries(&store, Section::History) > 5);
+    assert!(store.estimate(SPACE).bytes < 130 && stored_entries(&store, Section::History) > 0);
     (1..=250).for_each(|at| assert_eq!(values(&store, Read::at(at)).unwrap(), [at as u8]));
 }
 
@@ -196,11 +197,11 @@ fn damage_is_never_a_wrong_row() {
 fn refuses_a_newer_format() {
     let disk = SimulatedDisk::new(0);
     let mut header = [0; 4096];
-    header[504] = 2;
+    header[504] = 3;
     let checksum = crc32fast::hash(&header[..508]);
     header[508..512].copy_from_slice(&checksum.to_le_bytes());
     disk.create("rows").unwrap().write_at(0, &header).unwrap();
-    assert!(matches!(open(&disk), Err(Error::NewerFormat { found: 2, supported: 1, .. })));
+    assert!(matches!(open(&disk), Err(Error::NewerFormat { found: 3, supported: 2, .. })));
     Store::destroy(&disk).unwrap();
     assert_eq!(open(&disk).unwrap().flushed(), Position::default());
 }

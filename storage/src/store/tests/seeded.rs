@@ -20,6 +20,8 @@ struct Run {
     spaces: Vec<SpaceId>,
     /// How many different keys a space may have.
     keys: u32,
+    /// How far the horizon may stay behind.
+    retention: u64,
 }
 
 impl Run {
@@ -27,6 +29,7 @@ impl Run {
         let (mut random, disk) = (Rng::with_seed(seed), SimulatedDisk::new(seed));
         Run {
             keys: [4, 60, 1000][random.usize(..3)],
+            retention: [40, 400][random.usize(..2)],
             store: open(&disk).unwrap(),
             model: Model::default(),
             log: Vec::new(),
@@ -68,7 +71,9 @@ impl Run {
             40..65 => Stamp::Staged(batch),
             65..75 => return vec![Change::Resolve(batch, Outcome::Committed(now))],
             75..80 => return vec![Change::Resolve(batch, Outcome::Aborted)],
-            80..90 => return vec![Change::Horizon(now.saturating_sub(self.random.u64(..40)))],
+            80..90 => {
+                return vec![Change::Horizon(now.saturating_sub(self.retention - self.random.u64(..40)))];
+            }
             90..98 => {
                 return vec![Change::State(
                     vec![self.random.u8(..2), self.random.u8(..3)].into(),
@@ -153,7 +158,7 @@ impl Run {
         let own_batches: Vec<_> =
             self.model.unresolved().into_iter().filter(|_| self.random.bool()).collect();
         let read = Read { at: self.random.u64(self.model.horizon..=self.now()), own_batches: &own_batches };
-        let dropped = self.model.dropped.keys().last();
+        let dropped = self.random.choice(self.model.dropped.keys());
         let space =
             self.random.choice(self.spaces.iter().chain(dropped).copied().collect::<Vec<_>>()).unwrap();
         for _ in 0..10 {
@@ -218,7 +223,8 @@ impl Run {
             self.store.flush().unwrap();
         }
         while self.store.collect().unwrap() {}
-        for section in [Section::Blocks, Section::History, Section::DeletionChores] {
+        use Section::*;
+        for section in [Blocks, History, Graves, GraveChores, Dropped, DropChores] {
             assert_eq!(stored_entries(&self.store, section), 0, "{section:?}");
         }
         assert!(self.spaces.iter().all(|&space| self.store.estimate(space) == Default::default()));
