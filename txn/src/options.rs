@@ -16,7 +16,8 @@ pub struct Options {
     pub second_chances: u32,
     /// Must be the same on every node.
     pub catalog_lease: Duration,
-    /// How long replaced versions are kept even if no snapshot is known to need them.
+    /// How long replaced versions are kept even if no snapshot is known to need them, and so how far back
+    /// a read may ask to go. Should be the same on every node.
     pub retention: Duration,
     /// The bytes a transaction buffers at its gateway before staging them at the lock sites.
     pub spill_bytes: usize,
@@ -38,7 +39,7 @@ impl Default for Options {
             decision_timeout: Duration::from_secs(5),
             second_chances: 1,
             catalog_lease: Duration::from_secs(2),
-            retention: Duration::from_secs(15),
+            retention: Duration::from_secs(3600),
             spill_bytes: 4 << 20,
             max_locks: 4 << 20,
             deadlock_agents: true,

@@ -11,6 +11,7 @@ mod clock;
 mod commit;
 mod lock;
 mod pace;
+mod retention;
 mod upkeep;
 mod waits;
 
@@ -117,7 +118,7 @@ impl Site {
             runs: record::remembered_runs(&store)?.into_iter().collect(),
             prepared: BTreeMap::new(),
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
-            upkeep: Upkeep::new(ceiling),
+            upkeep: Upkeep::new(ceiling, &node, now),
             pace: pace::Pace::new(now),
             has_spanning_waits: false,
             last_report: 0,

@@ -1,14 +1,15 @@
 //! A lock site's periodic duties, and what it shows of itself. An idle site logs nothing.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_replication::RunId;
 use tokio::time::Instant;
 
+use super::retention::Retention;
 use super::{Site, State};
 use crate::locks::{Claim, Resource};
+use crate::node::Node;
 use crate::record::Record;
 use crate::{InDoubt, LockRow, ProcessId, Timestamp, TxnId};
 
@@ -20,17 +21,16 @@ pub(super) struct Upkeep {
     /// Decisions that every participant has applied.
     pub forgettable: Vec<TxnId>,
     pub last_commit: Timestamp,
-    /// What the clock read at moments within the retention period, and once before it.
-    readings: VecDeque<(Instant, Timestamp)>,
+    retention: Retention,
     lease_lost_at: Option<Instant>,
 }
 
 impl Upkeep {
-    pub fn new(ceiling: Timestamp) -> Upkeep {
+    pub fn new(ceiling: Timestamp, node: &Node, now: Instant) -> Upkeep {
         Upkeep {
             forgettable: Vec::new(),
             last_commit: ceiling,
-            readings: VecDeque::new(),
+            retention: Retention::new(node.options.retention, now, node.wall_clock(), ceiling),
             lease_lost_at: None,
         }
     }
@@ -89,27 +89,11 @@ impl Site {
             state.runs.remove(&run);
             _ = self.append(&Record::ForgetRun(run));
         }
-        if let Some(expired) = self.expired_clock(state, now) {
-            let horizon =
-                expired.min(state.upkeep.last_commit).min(oldest_snapshot.unwrap_or(Timestamp::MAX));
-            if horizon > self.store().horizon() {
-                _ = self.append(&Record::Horizon(horizon));
-            }
+        let Upkeep { retention, last_commit, .. } = &mut state.upkeep;
+        let horizon = retention.horizon(now, *last_commit).min(oldest_snapshot.unwrap_or(Timestamp::MAX));
+        if horizon > self.store().horizon() {
+            _ = self.append(&Record::Horizon(horizon));
         }
-    }
-
-    /// What the clock read a retention period ago. Every snapshot taken since is at least that.
-    fn expired_clock(&self, state: &mut State, now: Instant) -> Option<Timestamp> {
-        let (readings, clock) = (&mut state.upkeep.readings, state.clock.now());
-        if readings.back().is_none_or(|(_, last)| *last < clock) {
-            readings.push_back((now, clock));
-        }
-        let is_expired =
-            |(taken, _): &&(Instant, Timestamp)| now.duration_since(*taken) >= self.node.options.retention;
-        while readings.get(1).filter(is_expired).is_some() {
-            readings.pop_front();
-        }
-        readings.front().filter(is_expired).map(|(_, clock)| *clock)
     }
 
     pub fn lock_rows(&self) -> Vec<LockRow> {
