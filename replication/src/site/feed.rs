@@ -31,6 +31,10 @@ pub(super) struct Feed {
     /// The renewals sent since it last answered.
     unanswered: u32,
     pub state: State,
+    /// Commits do not wait for this copy, so it is sent records in larger, later batches.
+    pub is_spare: bool,
+    /// How far a spare copy's next batch is overdue.
+    pub overdue: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,6 +67,8 @@ impl Feed {
             lease_end: 0,
             unanswered: 0,
             state: State::Shipping,
+            is_spare: false,
+            overdue: 0,
         }
     }
 
@@ -71,11 +77,17 @@ impl Feed {
             && self.in_flight.front().is_none_or(|(_, left_at)| now < left_at + micros(STALL))
     }
 
+    /// Whether records are held back only because the copy is spare.
+    pub fn is_deferred(&self, moment: Moment) -> bool {
+        self.is_spare && self.sent.max(self.overdue) < moment.released
+    }
+
     /// The next batch, if one is due.
     pub fn batch(&mut self, log: &Log, moment: Moment) -> Result<Option<Append>> {
+        let wanted = if self.is_spare { self.overdue } else { moment.released };
         let due = match self.in_flight.len() {
             _ if self.state != State::Shipping => false,
-            0 => self.sent < log.end().index.min(moment.released),
+            0 if self.sent < wanted && self.sent < log.end().index => true,
             batches => batches < MAX_BATCHES_IN_FLIGHT && log.bytes_after(self.sent) >= PIPELINE_BYTES,
         };
         if !due {

@@ -11,6 +11,7 @@ mod model;
 mod quorums;
 mod reign;
 mod seals;
+mod spares;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -62,6 +63,8 @@ pub struct Leadership {
     standing_changed: Notify,
     /// Wakes the task that changes the assignment.
     progressed: Notify,
+    /// Wakes the task that ships to spare copies.
+    deferred: Notify,
 }
 
 #[derive(Default)]
@@ -71,6 +74,8 @@ struct Shipping {
     /// The durable index as this view has seen it.
     durable: u64,
     awaiting_durability: Vec<(u64, oneshot::Sender<()>)>,
+    /// The task that ships to spare copies has been woken, and has not yet done so.
+    has_deferred: bool,
 }
 
 impl Leadership {
@@ -87,6 +92,7 @@ impl Leadership {
             shipping: Mutex::default(),
             standing_changed: Notify::new(),
             progressed: Notify::new(),
+            deferred: Notify::new(),
         }
     }
 
@@ -285,7 +291,7 @@ impl Leadership {
         if self.has_ended() {
             return;
         }
-        let Shipping { quorums, feeds, durable, awaiting_durability } = shipping;
+        let Shipping { quorums, feeds, durable, awaiting_durability, .. } = shipping;
         let synced = self.synced_at(feeds);
         let reached = quorums.least(|assignment| assignment.durable_index(synced));
         if reached > *durable {
@@ -316,6 +322,7 @@ impl Leadership {
             return;
         }
         let moment = self.moment(&shipping);
+        shipping.choose_spares(self.copy.node.id);
         let shipped = shipping.feeds.iter_mut().try_for_each(|(node, feed)| {
             while let Some(append) = feed.batch(&self.copy.log, moment)? {
                 self.copy.node.transport.send(*node, &Message::Append(append));
@@ -326,6 +333,10 @@ impl Leadership {
             }
             Ok(())
         });
+        if !shipping.has_deferred && shipping.feeds.values().any(|feed| feed.is_deferred(moment)) {
+            shipping.has_deferred = true;
+            self.deferred.notify_one();
+        }
         drop(shipping);
         shipped.unwrap_or_else(|error: Error| self.copy.fail(&error));
     }

@@ -30,7 +30,16 @@ impl Reign {
     }
 
     /// Runs until the view ends, and returns the successor if it ends by handing over.
-    pub async fn run(mut self) -> Option<NodeId> {
+    pub async fn run(self) -> Option<NodeId> {
+        let leadership = self.leadership.clone();
+        tokio::select! {
+            biased;
+            successor = self.rule() => successor,
+            never = leadership.ship_to_spares() => match never {},
+        }
+    }
+
+    async fn rule(mut self) -> Option<NodeId> {
         let leadership = self.leadership.clone();
         let node = &leadership.copy.node;
         let (mut configs, mut news) = (node.config.subscribe(), node.news.subscribe());
