@@ -70,6 +70,7 @@ async fn hear_greeting(
 pub(super) struct Sealer {
     cipher: TransportState,
     plain: Vec<u8>,
+    /// What is encrypted and not yet written.
     sealed: Vec<u8>,
 }
 
@@ -104,13 +105,38 @@ impl Sealer {
         self.write_frame(stream).await
     }
 
-    async fn write_frame(&mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+    /// Whether [`Self::send_at_once`] can take this datagram.
+    pub fn has_room_for(&self, datagram: &[u8]) -> bool {
+        self.sealed.is_empty() && size_of::<u32>() + datagram.len() + TAG_BYTES <= MAX_FRAME_BYTES
+    }
+
+    /// Offers one frame to `write`, which says how much it took. Returns false if the next
+    /// [`Self::send`] has to finish the job.
+    pub fn send_at_once(&mut self, datagram: &[u8], write: impl FnOnce(&[u8]) -> usize) -> bool {
+        self.plain.put_u32(datagram.len() as u32);
+        self.plain.put_slice(datagram);
+        if self.seal_frame().is_ok() {
+            let written = write(&self.sealed);
+            self.sealed.drain(..written);
+        }
+        self.sealed.is_empty()
+    }
+
+    fn seal_frame(&mut self) -> io::Result<()> {
         let length = self.plain.len() + TAG_BYTES;
-        self.sealed.resize(2 + length, 0);
-        self.sealed[..2].copy_from_slice(&(length as u16).to_be_bytes());
-        self.cipher.write_message(&self.plain, &mut self.sealed[2..]).map_err(rejected)?;
+        self.sealed.put_u16(length as u16);
+        let start = self.sealed.len();
+        self.sealed.resize(start + length, 0);
+        let sealed = self.cipher.write_message(&self.plain, &mut self.sealed[start..]);
         self.plain.clear();
-        stream.write_all(&self.sealed).await
+        sealed.map(drop).map_err(rejected)
+    }
+
+    async fn write_frame(&mut self, stream: &mut (impl AsyncWrite + Unpin)) -> io::Result<()> {
+        self.seal_frame()?;
+        stream.write_all(&self.sealed).await?;
+        self.sealed.clear();
+        Ok(())
     }
 }
 
@@ -168,6 +194,28 @@ mod tests {
         sealer.unwrap().send(&mut near, &datagrams).await.unwrap();
         let mut opener = opener.unwrap();
         for datagram in datagrams {
+            assert_eq!(opener.receive().await.unwrap(), datagram);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_frame_that_was_written_in_part_is_finished_by_the_next_send() {
+        let (mut near, far) = tokio::io::duplex(1024);
+        let (sealer, opener) =
+            tokio::join!(Sealer::connect(&mut near, Key([7; 32])), Opener::accept(far, Key([7; 32])));
+        let (mut sealer, mut opener, mut written) = (sealer.unwrap(), opener.unwrap(), Vec::new());
+        for (datagram, room) in [("whole", 100), ("in part", 5)] {
+            assert!(sealer.has_room_for(datagram.as_bytes()));
+            let is_done = sealer.send_at_once(datagram.as_bytes(), |frame| {
+                written.extend(frame.iter().take(room));
+                frame.len().min(room)
+            });
+            assert_eq!(is_done, room == 100);
+        }
+        assert!(!sealer.has_room_for(b""));
+        near.write_all(&written).await.unwrap();
+        sealer.send(&mut near, &["next".into()]).await.unwrap();
+        for datagram in ["whole", "in part", "next"] {
             assert_eq!(opener.receive().await.unwrap(), datagram);
         }
     }

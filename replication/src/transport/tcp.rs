@@ -4,12 +4,13 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::io::AsyncReadExt;
+use tokio::net::tcp::OwnedWriteHalf;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
@@ -28,6 +29,8 @@ const RECONNECT_DELAY: Duration = Duration::from_millis(50);
 const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(2);
 /// Heartbeats keep every useful connection far from idle.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// Datagrams that follow each other more closely than this are queued, so that they share writes.
+const BURST_GAP: Duration = Duration::from_micros(100);
 
 pub struct TcpNetwork {
     key: Key,
@@ -35,12 +38,44 @@ pub struct TcpNetwork {
     local_address: SocketAddr,
     listener: Mutex<Option<TcpListener>>,
     inbox: OnceLock<mpsc::Sender<Inbound>>,
-    queues: Mutex<FxHashMap<String, Queue>>,
+    queues: Mutex<FxHashMap<String, Arc<Queue>>>,
 }
 
 struct Queue {
     sender: mpsc::UnboundedSender<Bytes>,
-    bytes: Arc<AtomicUsize>,
+    line: Arc<Line>,
+}
+
+/// What senders share with the task that empties their queue.
+#[derive(Default)]
+struct Line {
+    queued_bytes: AtomicUsize,
+    /// The connection, while the task has nothing to write to it.
+    idle: Mutex<Option<Outlet>>,
+}
+
+struct Outlet {
+    stream: OwnedWriteHalf,
+    sealer: Sealer,
+    last_write: Instant,
+}
+
+impl Line {
+    /// Writes from the calling thread if the line is quiet, which spares waking another. Returns what must
+    /// be queued: the datagram, or an empty one to have the task finish a write that did not go through.
+    fn write_if_quiet(&self, datagram: Bytes) -> Option<Bytes> {
+        let mut idle = self.idle.try_lock().filter(|_| self.queued_bytes.load(Relaxed) == 0);
+        match idle.as_deref_mut().and_then(Option::as_mut) {
+            Some(Outlet { stream, sealer, last_write })
+                if last_write.elapsed() > BURST_GAP && sealer.has_room_for(&datagram) =>
+            {
+                let is_done = sealer.send_at_once(&datagram, |frame| stream.try_write(frame).unwrap_or(0));
+                *last_write = Instant::now();
+                (!is_done).then(Bytes::new)
+            }
+            _ => Some(datagram),
+        }
+    }
 }
 
 impl TcpNetwork {
@@ -61,12 +96,18 @@ impl TcpNetwork {
         self.local_address
     }
 
-    fn open_queue(&self, address: &str) -> Queue {
+    fn queue_for(&self, address: &str) -> Arc<Queue> {
+        let mut queues = self.queues.lock();
+        if let Some(queue) = queues.get(address).filter(|queue| !queue.sender.is_closed()) {
+            return queue.clone();
+        }
+        queues.retain(|_, queue| !queue.sender.is_closed());
         let (sender, datagrams) = mpsc::unbounded_channel();
-        let bytes = Arc::new(AtomicUsize::new(0));
-        let (address, inbox) = (address.to_owned(), self.inbox.get().cloned());
-        self.runtime.spawn(Dialler { address, key: self.key, datagrams, bytes: bytes.clone(), inbox }.run());
-        Queue { sender, bytes }
+        let (queue, inbox) = (Arc::new(Queue { sender, line: Arc::default() }), self.inbox.get().cloned());
+        queues.insert(address.to_owned(), queue.clone());
+        let (address, line) = (address.to_owned(), queue.line.clone());
+        self.runtime.spawn(Dialler { address, key: self.key, datagrams, line, inbox }.run());
+        queue
     }
 }
 
@@ -78,15 +119,13 @@ impl Network for TcpNetwork {
     }
 
     fn send(&self, address: &str, datagram: Bytes) {
-        let mut queues = self.queues.lock();
-        if queues.get(address).is_none_or(|queue| queue.sender.is_closed()) {
-            queues.retain(|_, queue| !queue.sender.is_closed());
-            queues.insert(address.to_owned(), self.open_queue(address));
-        }
-        let queue = &queues[address];
-        if queue.bytes.load(Relaxed) < MAX_QUEUED_BYTES && datagram.len() <= MAX_DATAGRAM_BYTES {
-            queue.bytes.fetch_add(datagram.len(), Relaxed);
-            let _ = queue.sender.send(datagram);
+        let Queue { sender, line } = &*self.queue_for(address);
+        if let Some(datagram) = line.write_if_quiet(datagram)
+            && line.queued_bytes.load(Relaxed) < MAX_QUEUED_BYTES
+            && datagram.len() <= MAX_DATAGRAM_BYTES
+        {
+            line.queued_bytes.fetch_add(datagram.len(), Relaxed);
+            let _ = sender.send(datagram);
         }
     }
 }
@@ -117,7 +156,7 @@ struct Dialler {
     address: String,
     key: Key,
     datagrams: mpsc::UnboundedReceiver<Bytes>,
-    bytes: Arc<AtomicUsize>,
+    line: Arc<Line>,
     inbox: Option<mpsc::Sender<Inbound>>,
 }
 
@@ -160,11 +199,12 @@ impl Dialler {
                 Err(error) => tracing::debug!("cannot reach {}: {error}", self.address),
             }
             while let Ok(datagram) = self.datagrams.try_recv() {
-                self.bytes.fetch_sub(datagram.len(), Relaxed);
+                self.dequeue(&[datagram]);
             }
             sleep(RECONNECT_DELAY).await;
-            if self.datagrams.is_empty() && timeout(IDLE_TIMEOUT, self.take(&mut Vec::new())).await.is_err() {
-                return;
+            if self.datagrams.is_empty() {
+                let Ok(Some(datagram)) = timeout(IDLE_TIMEOUT, self.datagrams.recv()).await else { return };
+                self.dequeue(&[datagram]);
             }
         }
     }
@@ -179,25 +219,30 @@ impl Dialler {
     }
 
     /// Sends until the connection fails, or returns `Ok` when it has gone idle.
-    async fn carry(&mut self, mut stream: TcpStream, mut sealer: Sealer) -> io::Result<()> {
-        let mut batch = Vec::new();
+    async fn carry(&mut self, stream: TcpStream, sealer: Sealer) -> io::Result<()> {
+        let (mut incoming, stream) = stream.into_split();
+        let (mut outlet, mut batch) = (Outlet { stream, sealer, last_write: Instant::now() }, Vec::new());
         loop {
-            tokio::select! {
+            *self.line.idle.lock() = Some(outlet);
+            let taken = tokio::select! {
                 biased;
-                taken = timeout(IDLE_TIMEOUT, self.take(&mut batch)) => match taken {
-                    Ok(1..) => sealer.send(&mut stream, &batch).await?,
-                    _ => return Ok(()),
-                },
+                taken = timeout(IDLE_TIMEOUT, self.datagrams.recv_many(&mut batch, 1024)) => Ok(taken.unwrap_or(0)),
                 // The peer never writes, so this ends only when the connection does.
-                _ = stream.read_u8() => return Err(io::ErrorKind::ConnectionReset.into()),
+                _ = incoming.read_u8() => Err(io::ErrorKind::ConnectionReset),
+            };
+            // Before the queue counts as empty, so that no datagram overtakes these.
+            outlet = self.line.idle.lock().take().expect("senders leave the outlet in place");
+            self.dequeue(&batch);
+            if taken? == 0 {
+                return Ok(());
             }
+            outlet.sealer.send(&mut outlet.stream, &batch).await?;
+            outlet.last_write = Instant::now();
             batch.clear();
         }
     }
 
-    async fn take(&mut self, batch: &mut Vec<Bytes>) -> usize {
-        let count = self.datagrams.recv_many(batch, 1024).await;
-        self.bytes.fetch_sub(batch.iter().map(Bytes::len).sum(), Relaxed);
-        count
+    fn dequeue(&self, datagrams: &[Bytes]) {
+        self.line.queued_bytes.fetch_sub(datagrams.iter().map(Bytes::len).sum(), Relaxed);
     }
 }
