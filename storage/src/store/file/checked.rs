@@ -8,6 +8,7 @@
 
 use std::collections::hash_map::Entry;
 use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -21,6 +22,8 @@ use crate::{Error, File, Result};
 const GROUP_PAGES: u64 = PAGE_BYTES as u64 / 4;
 /// At most 8 MB of checksums stay in memory, covering 8 GB.
 const MAX_CACHED_GROUPS: usize = 2048;
+/// A flush syncs as it goes. The log's syncs would otherwise queue behind all of its pages at once.
+const MAX_UNSYNCED_BYTES: usize = 2 << 20;
 const SIZE_OFFSET: usize = SECTOR_BYTES - 16;
 const VERSION_OFFSET: usize = SECTOR_BYTES - 8;
 const HEADER_CHECKSUM_OFFSET: usize = SECTOR_BYTES - 4;
@@ -29,6 +32,7 @@ const HEADER_CHECKSUM_OFFSET: usize = SECTOR_BYTES - 4;
 pub(super) struct CheckedFile {
     pub pages: BacklogFile,
     groups: Mutex<FxHashMap<u64, Group>>,
+    unsynced_bytes: AtomicUsize,
     /// The first error. Nothing touches the file after it.
     failure: OnceLock<Error>,
 }
@@ -74,7 +78,8 @@ fn runs(offset: u64, length: usize) -> Result<impl Iterator<Item = Run>> {
 
 impl CheckedFile {
     pub fn new(file: Arc<dyn File>) -> CheckedFile {
-        CheckedFile { pages: BacklogFile::new(file), groups: Mutex::default(), failure: OnceLock::new() }
+        let (groups, unsynced_bytes, failure) = Default::default();
+        CheckedFile { pages: BacklogFile::new(file), groups, unsynced_bytes, failure }
     }
 
     pub fn failure(&self) -> Option<&Error> {
@@ -169,6 +174,10 @@ impl CheckedFile {
                 })?;
             }
             self.pages.write(run.first_page(), data)?;
+        }
+        if self.unsynced_bytes.fetch_add(data.len(), Relaxed) >= MAX_UNSYNCED_BYTES {
+            self.unsynced_bytes.store(0, Relaxed);
+            self.pages.sync()?;
         }
         Ok(())
     }
