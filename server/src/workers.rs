@@ -21,6 +21,8 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(30))
     .with_interval(Duration::from_secs(5))
     .with_retries(6);
+/// A busy thread looks for new input after this many turns, of which a statement takes three.
+const TURNS_PER_POLL: u32 = 255;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 struct Arrival {
@@ -68,7 +70,10 @@ impl Workers {
 }
 
 fn work(gate: &Arc<Gate>, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
-    let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
+    let runtime = Builder::new_current_thread()
+        .event_interval(TURNS_PER_POLL)
+        .enable_all()
+        .build_local(LocalOptions::default());
     runtime.expect("a session thread can have a runtime").block_on(async {
         while let Some(arrival) = arrivals.recv().await {
             if let Err(error) = begin(gate.clone(), arrival) {

@@ -70,6 +70,22 @@ pub fn serve(gate: &Gate, stream: TcpStream, client: SocketAddr, permit: OwnedSe
     wire.socket.close();
 }
 
+/// Goes to the back of the thread's queue, without looking for new input.
+///
+/// Connections that are ready together thereby all read, then all run, then all write. Each kind of work
+/// then finds its code in the processor's caches, and a client with many connections wakes once for them all.
+#[inline]
+fn let_others_catch_up() {
+    let mut has_waited = false;
+    fiber::wait(poll_fn(|task| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        task.waker().wake_by_ref();
+        Poll::Pending
+    }));
+}
+
 struct Connection<'a> {
     wire: &'a mut Wire,
     session: &'a mut Session,
@@ -128,6 +144,7 @@ impl Connection<'_> {
                 }
             }))?;
             if has_input {
+                let_others_catch_up();
                 return Ok(());
             }
             self.session.send_notifications(self.wire);
@@ -138,6 +155,7 @@ impl Connection<'_> {
     #[inline]
     fn ready(&mut self) -> Result<()> {
         self.session.ready(self.wire);
+        let_others_catch_up();
         self.wire.flush()
     }
 
