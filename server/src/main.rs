@@ -4,6 +4,7 @@ mod bench;
 mod client;
 mod demo;
 mod http;
+mod huge_pages;
 mod import;
 mod options;
 mod process;

@@ -34,9 +34,11 @@ const ROLLBACK_TIME: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 pub fn run(options: &StartOptions) -> Result<()> {
+    let allow_huge_pages = crate::huge_pages::defer();
     process::prepare(options.log_level);
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
+    runtime.spawn(allow_huge_pages);
     let outcome = runtime.block_on(serve(options, &credentials));
     // Tasks are not wound down: whatever was acknowledged is already on disk.
     std::mem::forget(runtime);

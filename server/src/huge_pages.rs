@@ -1,0 +1,48 @@
+//! Keeps transparent huge pages off while a node is small.
+//!
+//! The allocator asks for them, which spares a large heap many page faults and address translations, but
+//! doubles the size of an idle one.
+
+#![allow(unsafe_code)]
+
+use std::time::Duration;
+
+const LARGE_KILOBYTES: libc::c_long = 128 << 10;
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Turns them off now. The future turns them on once the process has grown.
+pub fn defer() -> impl Future<Output = ()> {
+    let were_off = set_off(true);
+    async move {
+        while peak_kilobytes() < LARGE_KILOBYTES {
+            tokio::time::sleep(CHECK_INTERVAL).await;
+        }
+        set_off(were_off);
+    }
+}
+
+/// Returns the previous setting, which may be the operator's.
+#[cfg(target_os = "linux")]
+fn set_off(is_off: bool) -> bool {
+    const UNUSED: libc::c_ulong = 0;
+    // SAFETY: both calls take only integers. If they fail, the setting stays as it is.
+    unsafe {
+        let was_off = libc::prctl(libc::PR_GET_THP_DISABLE, UNUSED, UNUSED, UNUSED, UNUSED) > 0;
+        libc::prctl(libc::PR_SET_THP_DISABLE, libc::c_ulong::from(is_off), UNUSED, UNUSED, UNUSED);
+        was_off
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn set_off(_: bool) -> bool {
+    true
+}
+
+fn peak_kilobytes() -> libc::c_long {
+    // SAFETY: the structure is all integers, and the call only fills it in.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage.ru_maxrss
+    }
+}
