@@ -1,9 +1,13 @@
 //! What a node takes from its machine besides the disk and the network, so that tests can replace it.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
+
+/// Work that is in no hurry runs for this long, and then rests for a multiple of it.
+const STINT: Duration = Duration::from_micros(500);
+const RESTS_PER_STINT: u32 = 4;
 
 /// Monotonic time is not here: it comes from the tokio runtime, which the simulator controls.
 pub trait Host: Send + Sync + 'static {
@@ -12,6 +16,11 @@ pub trait Host: Send + Sync + 'static {
 
     /// Starts work that waits for the disk, away from the tasks that must keep answering.
     fn run_blocking(&self, delay: Duration, work: Box<dyn FnOnce() + Send>);
+
+    /// What blocking work calls often, to leave most of its core to others for up to `span`.
+    fn pacer(&self, _span: Duration) -> Box<dyn FnMut()> {
+        Box::new(|| ())
+    }
 }
 
 impl dyn Host {
@@ -47,5 +56,16 @@ impl Host for RealHost {
             std::thread::sleep(delay);
             work();
         });
+    }
+
+    fn pacer(&self, span: Duration) -> Box<dyn FnMut()> {
+        let began = Instant::now();
+        let mut woke = began;
+        Box::new(move || {
+            if woke.elapsed() > STINT && began.elapsed() < span {
+                std::thread::sleep(STINT * RESTS_PER_STINT);
+                woke = Instant::now();
+            }
+        })
     }
 }

@@ -16,6 +16,8 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_FLUSH_INTERVAL: Duration = Duration::from_secs(60);
 /// The pause between two steps of collection, which leaves the disk to commits.
 const COLLECT_PAUSE: Duration = Duration::from_millis(50);
+/// Flushes that follow each other more closely than this are those of a bulk load, which waits for them.
+const MIN_GENTLE_INTERVAL: Duration = Duration::from_secs(4);
 
 pub(super) async fn run(copy: Arc<LocalCopy>) -> Result<()> {
     let mut last_flush = Instant::now();
@@ -26,8 +28,8 @@ pub(super) async fn run(copy: Arc<LocalCopy>) -> Result<()> {
         let replay_bytes = copy.log.bytes_after(flushed).saturating_sub(copy.log.bytes_after(applied));
         let full = replay_bytes.max(copy.store.memory_bytes() as u64) >= copy.flush_bytes.load(Relaxed);
         if applied > flushed && (full || last_flush.elapsed() > MAX_FLUSH_INTERVAL) {
-            flush(&copy).await?;
-            last_flush = Instant::now();
+            let interval = std::mem::replace(&mut last_flush, Instant::now()).elapsed();
+            flush(&copy, interval).await?;
         }
         let tidied = copy.clone();
         let more = copy.node.blocking(move || trim(&tidied).and_then(|()| tidied.store.collect())).await?;
@@ -36,7 +38,7 @@ pub(super) async fn run(copy: Arc<LocalCopy>) -> Result<()> {
 }
 
 /// The store cannot forget what it has flushed, so only records that no view can remove go there.
-async fn flush(copy: &Arc<LocalCopy>) -> Result<()> {
+async fn flush(copy: &Arc<LocalCopy>, interval: Duration) -> Result<()> {
     let frozen = copy.store.freeze();
     // If the record leaves the log instead, the frozen layer has been discarded and nothing is written.
     while copy.durable_index().min(copy.log.synced()) < frozen.index
@@ -44,10 +46,25 @@ async fn flush(copy: &Arc<LocalCopy>) -> Result<()> {
     {
         sleep(TICK / 10).await;
     }
-    let store = copy.store.clone();
-    copy.node.blocking(move || store.flush()).await?;
+    let flushing = copy.clone();
+    copy.node.blocking(move || flush_gently(&flushing, interval)).await?;
     count(&copy.node.counters.flushes);
     Ok(())
+}
+
+/// Spreads the work over most of the time that the next layer should take to fill, so that commits do not
+/// slow down for it. It hurries if that layer fills sooner.
+fn flush_gently(copy: &LocalCopy, interval: Duration) -> Result<()> {
+    if interval < MIN_GENTLE_INTERVAL {
+        return copy.store.flush();
+    }
+    let mut rest = copy.node.options.host.pacer(interval.min(MAX_FLUSH_INTERVAL) * 2 / 3);
+    let pressing_bytes = copy.flush_bytes.load(Relaxed) * 5 / 3;
+    copy.store.flush_gently(&mut || {
+        if (copy.store.memory_bytes() as u64) < pressing_bytes {
+            rest();
+        }
+    })
 }
 
 /// Keeps what a restart must replay and, within the retention, what another copy still lacks.

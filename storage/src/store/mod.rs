@@ -30,7 +30,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use self::base::{Base, StateMap};
 pub use self::changes::Changes;
@@ -56,6 +56,7 @@ pub struct Store {
     current: Mutex<Current>,
     flushed: Mutex<Position>,
     drafts: AtomicU64,
+    awaiting_file: AtomicU64,
 }
 
 impl Store {
@@ -71,6 +72,7 @@ impl Store {
             flushed: Mutex::new(base.summary.position),
             current: Mutex::new(Current::on(Arc::new(base))),
             drafts: AtomicU64::new(0),
+            awaiting_file: AtomicU64::new(0),
         })
     }
 
@@ -213,6 +215,11 @@ impl Store {
 
     /// Blocks while the frozen layer moves to disk. May be retried after [`Error::Full`](crate::Error::Full).
     pub fn flush(&self) -> Result<()> {
+        self.flush_gently(&mut || ())
+    }
+
+    /// Like [`Self::flush`], but calls `rest` every few microseconds of work, unless it holds something up.
+    pub fn flush_gently(&self, rest: &mut dyn FnMut()) -> Result<()> {
         let mut slot = self.file.lock();
         let layers = self.layers();
         let Some(frozen) = &layers.frozen else {
@@ -227,7 +234,12 @@ impl Store {
             }
         };
         self.make_durable(file)?;
-        Rewrite::commit(file, &layers.base.summary, |rewrite| rewrite.flush(frozen))?;
+        let mut rest = || {
+            if self.awaiting_file.load(Ordering::Relaxed) == 0 {
+                rest();
+            }
+        };
+        Rewrite::commit(file, &layers.base.summary, |rewrite| rewrite.flush(frozen, &mut rest))?;
 
         let mut state = StateMap::clone(&layers.base.state);
         update_state(&mut state, frozen.recent.rows.read().state.clone());
@@ -239,7 +251,7 @@ impl Store {
     /// Forgets the changes held in memory, after waiting for a running flush. The caller replays the log
     /// after the position returned, which is beyond [`Self::flushed`] if the last flush found the disk full.
     pub fn discard_unflushed(&self) -> Position {
-        let _file = self.file.lock();
+        let _file = self.lock_file_soon();
         self.restart_from(self.layers().base.clone())
     }
 
@@ -260,6 +272,14 @@ impl Store {
     /// A snapshot of the flushed state.
     pub fn export(&self) -> Export {
         Export { base: self.layers().base.clone() }
+    }
+
+    /// Hurries a gentle flush.
+    fn lock_file_soon(&self) -> MutexGuard<'_, Option<Arc<RowsFile>>> {
+        self.awaiting_file.fetch_add(1, Ordering::Relaxed);
+        let file = self.file.lock();
+        self.awaiting_file.fetch_sub(1, Ordering::Relaxed);
+        file
     }
 
     fn current(&self) -> Current {
@@ -297,7 +317,7 @@ impl Store {
 
     fn install(&self, file: Arc<RowsFile>, draft: Draft) -> Result<Position> {
         let base = Arc::new(Base::load(&file, None)?);
-        let mut slot = self.file.lock();
+        let mut slot = self.lock_file_soon();
         draft.publish(&file)?;
         *slot = Some(file);
         let position = self.restart_from(base);

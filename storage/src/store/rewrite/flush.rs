@@ -13,7 +13,8 @@ use crate::store::memory::{Entry, Key, Layer, VersionId};
 use crate::{Result, SpaceId};
 
 impl Rewrite<'_, '_> {
-    pub fn flush(&mut self, frozen: &Frozen) -> Result<()> {
+    /// Calls `rest` after each block.
+    pub fn flush(&mut self, frozen: &Frozen, rest: &mut dyn FnMut()) -> Result<()> {
         let (layer, ledger) = (frozen.recent.rows.read(), &frozen.recent.ledger);
         self.summary.position = frozen.position;
         self.summary.horizon = frozen.horizon;
@@ -29,6 +30,7 @@ impl Rewrite<'_, '_> {
                     self.replaced = replaced;
                     let limit = limit.as_ref().map(|key| &**key);
                     self.merge(space, &stored, &layer, &mut keys, limit, &mut graves)?;
+                    rest();
                 }
                 self.bury(space)?;
             }
