@@ -1,5 +1,8 @@
 //! Bound trees: queries, writes and expressions with every name resolved and every cast made explicit.
 //!
+//! They resemble the parser's syntax trees but share no node with them: these carry types and oids, and are
+//! a stored format that must not move when the grammar does.
+//!
 //! The binder makes them, the planner runs them, and the catalog stores them as defaults, checks, index
 //! expressions and views. They name objects by id and built-in functions by signature, so renaming changes
 //! nothing here. Stored trees name fields and variants: add to them, but never rename one.

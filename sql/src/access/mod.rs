@@ -1,4 +1,7 @@
 //! Roles and privileges: the statements that change them, and the checks that enforce them.
+//!
+//! The rules are PostgreSQL 15's, and live in the catalog's `Authority`. A statement is checked against
+//! all that it reads, writes and calls before it runs.
 
 mod defaults;
 mod enforce;

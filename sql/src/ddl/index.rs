@@ -1,25 +1,18 @@
-//! Indexes, and the primary keys and unique constraints that they enforce.
-//!
-//! An index of a partitioned table stores nothing: each partition has an equal index that names it as
-//! its parent.
+//! Defining and renaming indexes.
 
-use quorate_catalog::tree::ExprKind;
-use quorate_catalog::{
-    ColumnNumber, Constraint, ConstraintKind, Index, IndexKey, IndexMethod, KeyPart, Namespace, Oid,
-    Relation, RelationKind,
-};
+use quorate_catalog::{Index, KeyPart, Namespace, Oid, Relation, RelationKind};
 use quorate_txn::TableMode;
-use quorate_values::{Category, Result, Type, bail, error};
+use quorate_values::{Result, bail, error};
 
 use super::column::{column_moved, expression_moved};
 use super::constraint::{Reach, duplicate_constraint};
 use super::draft::{Draft, vanished};
-use super::index_method::{check_gin_key, index_method};
+use super::index_key::included_column;
+use super::index_method::index_method;
 use super::naming::index_column_names;
 use super::options::set_index_options;
 use crate::bind::Place;
-use crate::parse::ast::{self, IndexElement, Name};
-use crate::parse::ddl::{ConstraintDefinition, CreateIndex, KeyDefinition, ObjectKind, ObjectName};
+use crate::parse::ddl::CreateIndex;
 
 pub(super) const MAX_KEY_COLUMNS: usize = 32;
 
@@ -85,124 +78,6 @@ impl Draft<'_> {
         self.define_index(table.id, index, Enforces::Nothing, reach).map(Some)
     }
 
-    fn index_key(&self, table: &Relation, element: &IndexElement, method: IndexMethod) -> Result<IndexKey> {
-        let (part, collation) = self.key_part(element, Place::IndexKey(table), method)?;
-        let operator_class = element.operator_class.as_ref().map(|class| class.name.clone());
-        let descending = element.descending == Some(true);
-        let nulls_first = element.nulls_first.unwrap_or(descending);
-        Ok(IndexKey {
-            part,
-            descending,
-            nulls_first,
-            collation,
-            operator_class: operator_class
-                .filter(|class| class.contains("_pattern_") || class == "jsonb_path_ops"),
-        })
-    }
-
-    /// Binds one part of an index key or partition key, and gives its collation.
-    pub(super) fn key_part(
-        &self,
-        element: &IndexElement,
-        place: Place,
-        method: IndexMethod,
-    ) -> Result<(KeyPart, Option<String>)> {
-        let mut expression = self.binder().expression(&element.expr, place)?;
-        let mut collation = self.collation(element.collation.as_ref(), expression.ty)?;
-        while let ExprKind::Collate { operand, collation: inner } = &mut expression.kind {
-            collation = collation.or(Some(inner.to_string()));
-            expression = operand.take();
-        }
-        let class = element.operator_class.as_ref();
-        if method == IndexMethod::Gin {
-            check_gin_key(&self.catalog, expression.ty, class)?;
-        } else {
-            self.check_ordered(expression.ty)?;
-            class.map_or(Ok(()), |class| self.check_operator_class(class, expression.ty))?;
-        }
-        if expression.ty.category(&self.catalog) == Category::Pseudo {
-            bail!(
-                INVALID_TABLE_DEFINITION,
-                "a key cannot have pseudo-type {}",
-                expression.ty.name(&self.catalog)
-            );
-        }
-        let part = match expression.as_column() {
-            Some(column) => KeyPart::Column(column.position as ColumnNumber + 1),
-            None => KeyPart::Expression { ty: expression.ty, expression },
-        };
-        Ok((part, collation))
-    }
-
-    pub(super) fn check_ordered(&self, ty: Type) -> Result<()> {
-        if !ty.is_ordered(&self.catalog) {
-            bail!(
-                UNDEFINED_OBJECT,
-                "data type {} has no default operator class for access method \"btree\"",
-                ty.name(&self.catalog)
-            );
-        }
-        Ok(())
-    }
-
-    /// Accepts the built-in classes, which all order as the type does.
-    fn check_operator_class(&self, class: &Name, ty: Type) -> Result<()> {
-        let stem = class.name.strip_suffix("_pattern_ops").or(class.name.strip_suffix("_ops"));
-        if matches!(stem, Some("array" | "enum" | "record")) {
-            return Ok(());
-        }
-        let Some(class_type) = stem.and_then(quorate_values::types::builtin_named) else {
-            bail!(UNDEFINED_OBJECT, "operator class \"{class}\" does not exist for access method \"btree\"")
-        };
-        let base = ty.base(&self.catalog);
-        let are_both_text = base.is_collatable(&self.catalog) && class_type.is_collatable(&self.catalog);
-        if !base.is(class_type) && !are_both_text {
-            bail!(
-                DATATYPE_MISMATCH,
-                "operator class \"{class}\" does not accept data type {}",
-                ty.name(&self.catalog)
-            );
-        }
-        Ok(())
-    }
-
-    pub(super) fn add_key(
-        &mut self,
-        table: &Relation,
-        definition: &ConstraintDefinition,
-        key: &KeyDefinition,
-        reach: Reach,
-    ) -> Result<()> {
-        self.check_index_tablespace(table, key.tablespace.as_deref())?;
-        let number = |name: &String| match table.column_named(name) {
-            Some(column) => Ok(column.number),
-            None if super::column::is_system_column(name) => {
-                bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
-            }
-            None => bail!(UNDEFINED_COLUMN, "column \"{name}\" named in key does not exist"),
-        };
-        let mut index = Index {
-            name: definition.name.clone().unwrap_or_default(),
-            include: key.include.iter().map(number).collect::<Result<_>>()?,
-            unique: true,
-            nulls_not_distinct: key.nulls_not_distinct,
-            primary: key.primary,
-            deferral: definition.deferral,
-            ..Index::default()
-        };
-        for name in &key.columns {
-            let part = KeyPart::Column(number(name)?);
-            self.check_ordered(part.ty(table))?;
-            if index.keys.iter().any(|known| known.part == part) {
-                let noun = if key.primary { "primary key" } else { "unique" };
-                bail!(DUPLICATE_COLUMN, "column \"{name}\" appears twice in {noun} constraint");
-            }
-            index.keys.push(IndexKey::ascending(part));
-        }
-        set_index_options(&mut index, &key.options)?;
-        self.define_index(table.id, index, Enforces::Constraint, reach).map(drop)
-    }
-
     /// Adds an index to a table and to its partitions, choosing its name if it has none.
     pub(super) fn define_index(
         &mut self,
@@ -243,46 +118,6 @@ impl Draft<'_> {
         }
     }
 
-    fn add_constraint_of(&mut self, id: Oid, index: &Index, reach: Reach) -> Result<()> {
-        let table = self.relation(id)?;
-        let mut kind = ConstraintKind::Unique { index: index.id };
-        if index.primary {
-            kind = ConstraintKind::PrimaryKey { index: index.id };
-            for number in index.key_columns().unwrap_or_default() {
-                self.set_not_null(id, &table.column(number).name, reach)?;
-            }
-        }
-        let mut constraint = Constraint::new(0, index.name.clone(), kind);
-        (constraint.deferral, constraint.no_inherit) = (index.deferral, true);
-        self.push_constraint(id, constraint).map(drop)
-    }
-
-    /// Gives a partition its part of an index, or lets an equal index of its own serve.
-    pub(super) fn pass_index_down(&mut self, parent: &Relation, index: &Index, partition: Oid) -> Result<()> {
-        let table = self.relation(partition)?;
-        let wanted = index_moved(parent, &table, index)?;
-        let enforces = Enforces::of(parent, index);
-        let serves = |own: &&Index| {
-            own.parent.is_none() && !own.incomplete && can_serve(&table, own, &wanted, enforces)
-        };
-        let part = match table.indexes.iter().find(serves) {
-            Some(own) => own.id,
-            None => self.define_index(partition, wanted, enforces, Reach::Family)?,
-        };
-        self.link_index(parent, index.id, part)
-    }
-
-    fn link_index(&mut self, parent: &Relation, whole: Oid, part: Oid) -> Result<()> {
-        let table = self.change_index(part, |part| part.parent = Some(whole))?;
-        let table = self.relation(table)?;
-        let Some((own, key)) = table.constraint_of_index(part).zip(parent.constraint_of_index(whole)) else {
-            return Ok(());
-        };
-        self.change_constraint(own.id, |own| {
-            (own.parent, own.inherited, own.local) = (Some(key.id), 1, false)
-        })
-    }
-
     /// Changes an index, and returns the id of its table.
     pub(super) fn change_index(&mut self, id: Oid, change: impl FnOnce(&mut Index)) -> Result<Oid> {
         let table = self.catalog.index(id).ok_or_else(|| vanished(id))?.0.id;
@@ -300,98 +135,6 @@ impl Draft<'_> {
             .ok_or_else(|| vanished(id))
     }
 
-    /// ALTER INDEX ... ATTACH PARTITION.
-    pub(super) fn attach_index(&mut self, whole: Oid, part: &Name) -> Result<()> {
-        let (parent, whole) = self.index(whole)?;
-        if parent.partitioning.is_none() {
-            bail!(
-                WRONG_OBJECT_TYPE,
-                "ALTER action ATTACH PARTITION cannot be performed on relation \"{}\"",
-                whole.name
-            );
-        }
-        let part =
-            self.resolve(&ObjectName { kind: ObjectKind::Index, name: part.clone(), arguments: None })?;
-        let (table, part) = self.index(part)?;
-        self.lock_table(&table, TableMode::ShareUpdateExclusive);
-        if part.parent == Some(whole.id) {
-            return Ok(());
-        }
-        let message =
-            format!("cannot attach index \"{}\" as a partition of index \"{}\"", part.name, whole.name);
-        let has_part = table.indexes.iter().any(|index| index.parent == Some(whole.id));
-        if table.partition_of() != Some(parent.id) || part.parent.is_some() || has_part {
-            bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "{message}");
-        }
-        if !can_serve(&table, &part, &index_moved(&parent, &table, &whole)?, Enforces::of(&parent, &whole)) {
-            return Err(error!(INVALID_OBJECT_DEFINITION, "{message}")
-                .with_detail("The index definitions do not match."));
-        }
-        self.link_index(&parent, whole.id, part.id)?;
-        self.complete_index(whole.id)
-    }
-
-    /// Marks an index complete if every partition has its part, and then its own parent likewise.
-    fn complete_index(&mut self, id: Oid) -> Result<()> {
-        let (table, index) = self.index(id)?;
-        let is_part = |part: &Index| part.parent == Some(id) && !part.incomplete;
-        if !self.catalog.children(table.id).all(|partition| partition.indexes.iter().any(is_part)) {
-            return Ok(());
-        }
-        self.change_index(id, |index| index.incomplete = false)?;
-        index.parent.map_or(Ok(()), |parent| self.complete_index(parent))
-    }
-
-    /// ADD PRIMARY KEY or UNIQUE, USING INDEX.
-    pub(super) fn add_key_of_index(
-        &mut self,
-        table: &Relation,
-        definition: &ConstraintDefinition,
-        primary: bool,
-        name: &str,
-    ) -> Result<()> {
-        let Some(id) = self.catalog.id_named(Namespace::Relations(table.schema), name) else {
-            bail!(UNDEFINED_OBJECT, "index \"{name}\" does not exist")
-        };
-        let Some(index) = table.index(id) else {
-            bail!(
-                OBJECT_NOT_IN_PREREQUISITE_STATE,
-                "index \"{name}\" does not belong to table \"{}\"",
-                table.name
-            )
-        };
-        let is_plain =
-            |key: &IndexKey| key.part.column().is_some() && *key == IndexKey::ascending(key.part.clone());
-        if table.partitioning.is_some() {
-            bail!(
-                FEATURE_NOT_SUPPORTED,
-                "ALTER TABLE / ADD CONSTRAINT USING INDEX is not supported on partitioned tables"
-            );
-        } else if table.constraint_of_index(id).is_some() {
-            bail!(
-                OBJECT_NOT_IN_PREREQUISITE_STATE,
-                "index \"{name}\" is already associated with a constraint"
-            );
-        } else if index.incomplete {
-            bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "index \"{name}\" is not valid");
-        } else if !index.unique || index.predicate.is_some() || !index.keys.iter().all(is_plain) {
-            return Err(error!(WRONG_OBJECT_TYPE, "\"{name}\" is not a plain unique index")
-                .with_detail("Cannot create a primary key or unique constraint using such an index."));
-        }
-        let new_name = definition.name.clone().unwrap_or_else(|| name.to_owned());
-        if new_name != name {
-            self.notice(format!(
-                "ALTER TABLE / ADD CONSTRAINT USING INDEX will rename index \"{name}\" to \"{new_name}\""
-            ));
-        }
-        let mut index = Index { name: new_name, primary, deferral: definition.deferral, ..index.clone() };
-        // Its entries are laid out differently if it is deferrable, and are the rows if it clusters.
-        index.space = index.space.filter(|_| !primary && index.deferral == Default::default());
-        check_shape(table, &index)?;
-        self.change_index(id, |old| *old = index.clone())?;
-        self.add_constraint_of(table.id, &index, Reach::Family)
-    }
-
     /// Renames an index, and its constraint with it.
     pub(super) fn rename_index(&mut self, id: Oid, to: &str) -> Result<()> {
         let (table, _) = self.index(id)?;
@@ -406,27 +149,8 @@ impl Draft<'_> {
     }
 }
 
-fn included_column(table: &Relation, element: &IndexElement) -> Result<ColumnNumber> {
-    let ast::ExprKind::Column(path) = &element.expr.kind else {
-        bail!(FEATURE_NOT_SUPPORTED, "expressions are not supported in included columns")
-    };
-    let IndexElement { collation: None, operator_class: None, descending: None, nulls_first: None, .. } =
-        element
-    else {
-        bail!(
-            INVALID_OBJECT_DEFINITION,
-            "including column does not support a collation, operator class or ordering"
-        )
-    };
-    let name = path.join(".");
-    table
-        .column_named(&name)
-        .map(|column| column.number)
-        .ok_or_else(|| error!(UNDEFINED_COLUMN, "column \"{name}\" does not exist"))
-}
-
 /// Fails unless the table can have such an index.
-fn check_shape(table: &Relation, index: &Index) -> Result<()> {
+pub(super) fn check_shape(table: &Relation, index: &Index) -> Result<()> {
     if index.keys.len() + index.include.len() > MAX_KEY_COLUMNS {
         bail!(TOO_MANY_COLUMNS, "cannot use more than {MAX_KEY_COLUMNS} columns in an index");
     }
@@ -490,12 +214,4 @@ pub(super) fn discard_entries(index: &mut Index) {
     if index.space.take().is_some() {
         index.incomplete = false;
     }
-}
-
-/// Whether a partition's own index can be its part of the parent's.
-fn can_serve(table: &Relation, own: &Index, wanted: &Index, enforces: Enforces) -> bool {
-    (&own.keys, &own.include, &own.predicate) == (&wanted.keys, &wanted.include, &wanted.predicate)
-        && (own.unique, own.nulls_not_distinct, own.method, own.deferral)
-            == (wanted.unique, wanted.nulls_not_distinct, wanted.method, wanted.deferral)
-        && (enforces == Enforces::Nothing || Enforces::of(table, own) == enforces)
 }

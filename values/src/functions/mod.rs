@@ -10,6 +10,7 @@ mod floats;
 mod format;
 mod general;
 mod integers;
+mod like;
 mod network;
 mod number_template;
 mod numerics;
@@ -31,6 +32,7 @@ pub(crate) fn declare(registry: &mut Registry) {
     format::declare(registry);
     general::declare(registry);
     integers::declare(registry);
+    like::declare(registry);
     network::declare(registry);
     number_template::declare(registry);
     numerics::declare(registry);

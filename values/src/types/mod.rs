@@ -3,6 +3,7 @@
 mod builtin;
 mod enums;
 mod modifier;
+mod name;
 
 use std::borrow::Cow;
 use std::sync::Arc;
