@@ -89,6 +89,12 @@ impl Joiner {
             tokio::select! {
                 biased;
                 Some(presence) = self.presences.recv() => {
+                    // A member only warns: one peer of the wrong release must not keep it from the rest.
+                    if self.identity.cluster.is_none()
+                        && let Some(conflict) = node.transport.negotiation.conflict(presence.node, &presence.address)
+                    {
+                        return Err(Error::Setup(conflict));
+                    }
                     silent.remove(&presence.address);
                     if presence.node == node.id {
                         is_first |= join.first() == Some(&presence.address);
@@ -101,7 +107,7 @@ impl Joiner {
                 _ = explanations.tick() => match node.address.get() {
                     None => tracing::warn!("no --join address leads to this node; set --advertise"),
                     Some(_) if silent.is_empty() => tracing::warn!("waiting for {} to found the cluster", join[0]),
-                    Some(_) => tracing::warn!("waiting for an answer from {silent:?}"),
+                    Some(_) => tracing::warn!("waiting for an answer from {silent:?}. Start those nodes, or correct --join"),
                 },
             }
         }
@@ -165,8 +171,22 @@ async fn register(node: &Node, identity: Identity) -> Result<(), Error> {
             Err(Refusal::NameTaken) if began.elapsed() < NAME_PATIENCE => sleep(TICK * 2).await,
             Err(Refusal::NotMember) => return Err(Error::Removed),
             Err(refusal) => {
-                return Err(Error::Setup(format!("cannot join as \"{}\": {refusal}", node.options.name)));
+                let (name, advice) = (&node.options.name, advice(node, &refusal));
+                return Err(Error::Setup(format!("cannot join as \"{name}\": {refusal}{advice}")));
             }
         }
+    }
+}
+
+fn advice(node: &Node, refusal: &Refusal) -> String {
+    match (refusal, node.config().members.get(&node.id)) {
+        (Refusal::NameTaken, _) => ". Choose another with --name".into(),
+        (Refusal::OlderFolder, _) => ". Start with the newer folder, or with an empty one".into(),
+        (Refusal::Renamed, Some(member)) => {
+            let witness = if member.witness { "with" } else { "without" };
+            format!(". Start with --name {} and {witness} --witness, or choose another --data", member.name)
+        }
+        (Refusal::Renamed, None) => ". Start with the flags that it had, or choose another --data".into(),
+        _ => String::new(),
     }
 }

@@ -38,4 +38,4 @@ pub use salvage::{Prospect, Salvage};
 pub use service::Service;
 pub use site::Leadership;
 pub use status::{CopyState, CopyStatus, NodeStatus, Status, TablespaceStatus};
-pub use transport::{Inbound, Network, TcpNetwork};
+pub use transport::{Inbound, Network, Protocols, TcpNetwork};

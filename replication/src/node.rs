@@ -51,8 +51,9 @@ pub(crate) fn count(counter: &AtomicU64) {
 
 impl Node {
     pub fn new(options: ClusterOptions, identity: &Identity, mut random: fastrand::Rng) -> Self {
+        let (network, protocols) = (options.network.clone(), options.tuning.protocols);
         let transport =
-            Transport::new(identity.node, identity.boot, options.network.clone(), random.u64(..1 << 62));
+            Transport::new(identity.node, identity.boot, network, random.u64(..1 << 62), protocols);
         // Before any probe is answered: a member that denied its cluster could see a second one founded.
         transport.enter(identity.cluster.unwrap_or(0));
         Self {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use quorate_storage::Disk;
 
-use crate::{Host, Network};
+use crate::{Host, Network, Protocols};
 
 pub struct ClusterOptions {
     pub name: String,
@@ -37,6 +37,8 @@ pub struct Tuning {
     /// Whether heartbeats say where each log ends. That nearly always names the right copy for a new
     /// view, so the simulator turns it off to show that safety rests on seals alone.
     pub report_log_ends: bool,
+    /// The peer protocols that the node speaks. Tests change them to stand for other releases.
+    pub protocols: Protocols,
     pub planted_fault: Option<PlantedFault>,
 }
 
@@ -50,6 +52,7 @@ impl Default for Tuning {
             copier_chunk_bytes: 1 << 20,
             rebalance_after: Duration::from_secs(30),
             report_log_ends: true,
+            protocols: Protocols::CURRENT,
             planted_fault: None,
         }
     }

@@ -6,6 +6,7 @@ use crate::cluster::Cluster;
 use crate::config::{NodeId, Placement, TablespaceId, ViewId};
 use crate::controller::Survey;
 use crate::surveillance::Liveness;
+use crate::transport::Protocols;
 
 pub struct Status {
     pub nodes: Vec<NodeStatus>,
@@ -19,6 +20,10 @@ pub struct NodeStatus {
     pub witness: bool,
     pub voter: bool,
     pub draining: bool,
+    /// The peer protocol that this node uses with it, unless it has not been heard or they share none.
+    pub protocol: Option<u8>,
+    /// The versions that it last said it speaks.
+    pub protocols: Option<Protocols>,
 }
 
 pub struct TablespaceStatus {
@@ -66,6 +71,8 @@ impl Cluster {
             witness: member.witness,
             voter: config.voters.contains(&id),
             draining: member.draining,
+            protocol: self.node.transport.negotiation.agreed_with(id),
+            protocols: self.node.transport.negotiation.range_of(id),
         });
         let mut nodes: Vec<_> = nodes.collect();
         nodes.sort_by(|a, b| a.name.cmp(&b.name));

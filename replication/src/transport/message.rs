@@ -1,17 +1,19 @@
 //! What nodes say to each other, and its encoding.
 //!
-//! A datagram is a fixed header followed by a postcard-encoded [`Message`]. Variants and fields are
-//! identified by their order, so changing either needs a new [`PROTOCOL_VERSION`].
+//! A datagram is a [`Header`], a postcard-encoded [`Message`], and the sender's [`Protocols`]. Variants and
+//! fields are identified by their order, so changing either needs a new version in [`Protocols::CURRENT`].
+//! The header, the range, probes and presences never change, so any two releases can say why they differ.
 
 use bytes::{Buf, BufMut, Bytes};
 use quorate_storage::{Position, Record};
 use serde::{Deserialize, Serialize};
 
+use super::Protocols;
 use crate::config::{Generation, NodeId, TablespaceId, ViewId};
 use crate::surveillance::Heartbeat;
 
-pub(crate) const PROTOCOL_VERSION: u8 = 1;
 const HEADER_BYTES: usize = 26;
+const RANGE_BYTES: usize = 2;
 
 /// Chosen at random by the founder; 0 stands for no cluster.
 pub(crate) type ClusterId = u64;
@@ -26,16 +28,12 @@ pub(crate) enum Hop {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
+    /// The protocol version in which the message is written.
+    pub version: u8,
     pub hop: Hop,
     pub cluster: ClusterId,
     pub from: NodeId,
     pub to: NodeId,
-}
-
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Unreadable {
-    NewerProtocol(u8),
-    Malformed,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -133,18 +131,19 @@ pub(crate) struct SnapshotChunk {
 impl Header {
     fn write(self, capacity: usize) -> Vec<u8> {
         let mut datagram = Vec::with_capacity(HEADER_BYTES + capacity);
-        datagram.put_slice(&[PROTOCOL_VERSION, self.hop as u8]);
+        datagram.put_slice(&[self.version, self.hop as u8]);
         for field in [self.cluster, self.from.0, self.to.0] {
             datagram.put_u64(field);
         }
         datagram
     }
 
-    pub fn encode(self, message: &Message) -> Bytes {
+    pub fn encode(self, message: &Message, ours: Protocols) -> Bytes {
         let size = postcard::experimental::serialized_size(message).expect("messages are serialisable");
-        let mut datagram = self.write(size);
+        let mut datagram = self.write(size + RANGE_BYTES);
         datagram.resize(HEADER_BYTES + size, 0);
         postcard::to_slice(message, &mut datagram[HEADER_BYTES..]).expect("the size was measured");
+        datagram.put_slice(&[ours.oldest, ours.newest]);
         datagram.into()
     }
 
@@ -155,17 +154,25 @@ impl Header {
         datagram.into()
     }
 
-    pub fn decode(mut datagram: &[u8]) -> Result<(Self, &[u8]), Unreadable> {
-        match datagram.try_get_u8() {
-            Ok(version) if version > PROTOCOL_VERSION => return Err(Unreadable::NewerProtocol(version)),
-            Ok(PROTOCOL_VERSION) if datagram.len() >= HEADER_BYTES - 1 => {}
-            _ => return Err(Unreadable::Malformed),
+    pub fn decode(datagram: &[u8]) -> Option<(Self, &[u8])> {
+        let (mut header, body) = datagram.split_at_checked(HEADER_BYTES)?;
+        let version = header.get_u8();
+        let hop = *[Hop::Direct, Hop::ToRelay, Hop::FromRelay].get(usize::from(header.get_u8()))?;
+        let (cluster, from, to) = (header.get_u64(), NodeId(header.get_u64()), NodeId(header.get_u64()));
+        Some((Self { version, hop, cluster, from, to }, body))
+    }
+}
+
+impl Message {
+    /// Reads what follows a header: the message, if this node can, and what its sender speaks.
+    pub fn decode(version: u8, body: &[u8], ours: Protocols) -> (Option<Self>, Protocols) {
+        let is_probe_or_presence = matches!(body, [0 | 1, ..]);
+        if (ours.contains(version) || is_probe_or_presence)
+            && let Ok((message, tail)) = postcard::take_from_bytes(body)
+        {
+            return (Some(message), Protocols::stated(version, tail));
         }
-        let hops = [Hop::Direct, Hop::ToRelay, Hop::FromRelay];
-        let hop = *hops.get(usize::from(datagram.get_u8())).ok_or(Unreadable::Malformed)?;
-        let (cluster, from, to) =
-            (datagram.get_u64(), NodeId(datagram.get_u64()), NodeId(datagram.get_u64()));
-        Ok((Self { hop, cluster, from, to }, datagram))
+        (None, Protocols::stated(version, body))
     }
 }
 
@@ -174,14 +181,26 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_newer_protocol_and_a_short_datagram_are_told_apart() {
-        let header = Header { hop: Hop::ToRelay, cluster: 7, from: NodeId(1), to: NodeId(2) };
-        let mut datagram = header.encode(&Message::Dismissal).to_vec();
-        assert_eq!(Header::decode(&datagram), Ok((header, &[3][..])));
-        for length in 0..HEADER_BYTES {
-            assert_eq!(Header::decode(&datagram[..length]), Err(Unreadable::Malformed));
+    fn what_every_release_must_read_keeps_its_bytes() {
+        let header = Header { version: 8, hop: Hop::ToRelay, cluster: 7, from: NodeId(1), to: NodeId(2) };
+        let theirs = Protocols { oldest: 8, newest: 9 };
+        for (message, bytes) in [
+            (
+                Message::Probe { asked: "a".into(), reply_to: Some("b".into()) },
+                &b"\0\x01a\x01\x01b\x08\x09"[..],
+            ),
+            (Message::Presence { asked: "a".into() }, b"\x01\x01a\x08\x09"),
+        ] {
+            let datagram = header.encode(&message, theirs);
+            assert_eq!(
+                datagram[..HEADER_BYTES],
+                [&[8, 1][..], &[7, 1, 2].map(u64::to_be_bytes).concat()].concat()
+            );
+            assert_eq!(Header::decode(&datagram), Some((header, bytes)));
+            assert!(
+                matches!(Message::decode(8, bytes, Protocols::CURRENT), (Some(_), range) if range == theirs)
+            );
+            assert!((0..HEADER_BYTES).all(|length| Header::decode(&datagram[..length]).is_none()));
         }
-        datagram[0] += 1;
-        assert_eq!(Header::decode(&datagram), Err(Unreadable::NewerProtocol(PROTOCOL_VERSION + 1)));
     }
 }

@@ -5,7 +5,10 @@
 pub(crate) mod message;
 mod network;
 mod noise;
+mod protocols;
 mod tcp;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -20,19 +23,24 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 pub use network::{Inbound, Network};
+pub use protocols::Protocols;
 pub use tcp::TcpNetwork;
 
-use self::message::{Call, ClusterId, Header, Hop, Message, PROTOCOL_VERSION, Unreadable};
+use self::message::{Call, ClusterId, Header, Hop, Message};
+use self::protocols::Negotiation;
 use crate::config::NodeId;
 use crate::surveillance::{Heartbeat, Surveillance};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
+const TWO_CLUSTERS: &str = "A data folder stays with the cluster that it first joined or founded. \
+                            Correct --join, or start the node that is to move with an empty data folder";
 
 pub(crate) struct Transport {
     me: NodeId,
     cluster: AtomicU64,
     network: Arc<dyn Network>,
     pub surveillance: Mutex<Surveillance>,
+    pub negotiation: Negotiation,
     /// Starts at a random value, so that an answer meant for an earlier run matches no call.
     next_call: AtomicU64,
     calls: Mutex<FxHashMap<u64, oneshot::Sender<Bytes>>>,
@@ -48,12 +56,19 @@ pub(crate) struct Caller {
 }
 
 impl Transport {
-    pub fn new(me: NodeId, boot: u64, network: Arc<dyn Network>, first_call: u64) -> Self {
+    pub fn new(
+        me: NodeId,
+        boot: u64,
+        network: Arc<dyn Network>,
+        first_call: u64,
+        protocols: Protocols,
+    ) -> Self {
         Self {
             me,
             cluster: AtomicU64::new(0),
             network,
             surveillance: Mutex::new(Surveillance::new(me, boot)),
+            negotiation: Negotiation::new(me, protocols),
             next_call: AtomicU64::new(first_call),
             calls: Mutex::default(),
             last_warning: Mutex::default(),
@@ -71,12 +86,12 @@ impl Transport {
 
     pub fn send(&self, to: NodeId, message: &Message) {
         let Some((address, hop)) = self.surveillance.lock().path_to(to) else { return };
-        self.post(&address, self.header(hop, to).encode(message));
+        self.post(&address, self.encode(hop, to, message));
     }
 
     /// Sends to an address whose node is not known yet.
     pub fn send_to_address(&self, address: &str, message: &Message) {
-        self.post(address, self.header(Hop::Direct, NodeId(0)).encode(message));
+        self.post(address, self.encode(Hop::Direct, NodeId(0), message));
     }
 
     /// Heartbeats try the direct link even while it is broken, to learn when it is mended.
@@ -84,7 +99,7 @@ impl Transport {
         let message = Message::Heartbeat(heartbeat);
         let paths = self.surveillance.lock().heartbeat_paths();
         for (to, address, hop) in paths {
-            self.post(&address, self.header(hop, to).encode(&message));
+            self.post(&address, self.encode(hop, to, &message));
         }
     }
 
@@ -120,16 +135,7 @@ impl Transport {
 
     /// Deals with what is the transport's own business, and returns a message that is not.
     pub fn open(&self, datagram: &[u8]) -> Option<(Header, Message)> {
-        let (header, body) = match Header::decode(datagram) {
-            Ok(parts) => parts,
-            Err(Unreadable::NewerProtocol(version)) => {
-                self.warn(format_args!(
-                    "ignoring a peer that speaks protocol {version}; upgrade this node, which speaks {PROTOCOL_VERSION}"
-                ));
-                return None;
-            }
-            Err(Unreadable::Malformed) => return None,
-        };
+        let (header, body) = Header::decode(datagram)?;
         let cluster = self.cluster.load(Relaxed);
         let ours = cluster != 0 && header.cluster == cluster;
         if ours && header.hop == Hop::ToRelay {
@@ -137,14 +143,19 @@ impl Transport {
             self.post(&address, Header { hop: Hop::FromRelay, ..header }.wrap(body));
             return None;
         }
+        let (message, theirs) = Message::decode(header.version, body, self.negotiation.ours);
         if !ours && cluster != 0 && header.cluster != 0 {
-            self.warn(format_args!(
-                "ignoring node {}, which belongs to another cluster; check --join, or empty its data folder",
-                header.from
-            ));
-            return None;
+            return self.turn_away(header, message?);
         }
-        match postcard::from_bytes(body).ok()? {
+        match &message {
+            Some(Message::Presence { asked }) => self.negotiate(header.from, theirs, Some(asked)),
+            Some(Message::Heartbeat(_)) if ours => self.negotiate(header.from, theirs, None),
+            None if ours && !self.negotiation.ours.contains(header.version) => {
+                self.negotiate(header.from, theirs, None);
+            }
+            _ => {}
+        }
+        match message? {
             message @ (Message::Probe { .. } | Message::Presence { .. }) => Some((header, message)),
             _ if !ours || header.to != self.me => None,
             Message::Answer { id, answer } => {
@@ -155,8 +166,33 @@ impl Transport {
         }
     }
 
-    fn header(&self, hop: Hop, to: NodeId) -> Header {
-        Header { hop, cluster: self.cluster.load(Relaxed), from: self.me, to }
+    fn negotiate(&self, peer: NodeId, theirs: Protocols, address: Option<&str>) {
+        self.negotiation.note(peer, theirs);
+        if self.negotiation.ours.agreed_with(theirs).is_none() {
+            let known = self.surveillance.lock().address_of(peer);
+            let address = address.or(known.as_deref()).unwrap_or("an unknown address");
+            if let Some(conflict) = self.negotiation.conflict(peer, address) {
+                self.warn(format_args!("{conflict}"));
+            }
+        }
+    }
+
+    /// Only a probe from another cluster is passed on, so that its answer shows the sender the mistake.
+    #[cold]
+    fn turn_away(&self, header: Header, message: Message) -> Option<(Header, Message)> {
+        let stranger = match &message {
+            Message::Presence { asked: address } | Message::Probe { reply_to: Some(address), .. } => {
+                format!("the node at {address}")
+            }
+            _ => format!("node {}", header.from),
+        };
+        self.warn(format_args!("ignoring {stranger}, which belongs to another cluster. {TWO_CLUSTERS}"));
+        (matches!(message, Message::Probe { .. }) && header.from != self.me).then_some((header, message))
+    }
+
+    fn encode(&self, hop: Hop, to: NodeId, message: &Message) -> Bytes {
+        let (version, cluster) = (self.negotiation.version_for(to), self.cluster.load(Relaxed));
+        Header { version, hop, cluster, from: self.me, to }.encode(message, self.negotiation.ours)
     }
 
     fn post(&self, address: &str, datagram: Bytes) {

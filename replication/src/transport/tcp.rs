@@ -22,6 +22,8 @@ use super::noise::{Key, MAX_DATAGRAM_BYTES, Opener, Sealer};
 /// Datagrams for a peer with this much already queued are dropped; their senders retry.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
 const MAX_HANDSHAKES: usize = 128;
+/// A peer that keeps refusing is reported about once a minute.
+const HANDSHAKES_PER_WARNING: u64 = 1000;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 const RECONNECT_DELAY: Duration = Duration::from_millis(50);
 /// Without this, TCP's growing retransmission delay would keep a mended link silent for many seconds.
@@ -189,9 +191,10 @@ impl Dialler {
                 {
                     failed_handshakes += 1;
                     // A peer that is just stopping fails one handshake too.
-                    if failed_handshakes == 3 {
+                    if failed_handshakes % HANDSHAKES_PER_WARNING == 3 {
                         tracing::warn!(
-                            "{} refuses this node; give both the same QUORATE_SECRET",
+                            "{} refuses this node. Give both the same QUORATE_SECRET, and check that this is its \
+                             --peer-listen address",
                             self.address
                         );
                     }

@@ -20,6 +20,9 @@ pub static VIEWS: &[ComputedRelation] = &[
             ("witness", Type::BOOL),
             ("voter", Type::BOOL),
             ("draining", Type::BOOL),
+            ("protocol", Type::INT4),
+            ("oldest_protocol", Type::INT4),
+            ("newest_protocol", Type::INT4),
         ],
         inputs: Inputs::Statement,
         rows: nodes,
@@ -81,6 +84,9 @@ fn nodes(cx: &Context) -> Result<Vec<Vec<Value>>> {
             node.witness.into(),
             node.voter.into(),
             node.draining.into(),
+            node.protocol.map(u32::from).into(),
+            node.protocols.map(|range| u32::from(range.oldest)).into(),
+            node.protocols.map(|range| u32::from(range.newest)).into(),
         ]
     });
     Ok(rows.collect())
