@@ -6,6 +6,7 @@ mod demo;
 mod http;
 mod huge_pages;
 mod import;
+mod machine;
 mod options;
 mod process;
 mod protocol;
@@ -15,17 +16,25 @@ mod status;
 mod tls;
 mod workers;
 
+use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use clap_complete::Shell;
 
 use options::{DEFAULT_HTTP_PORT, StartOptions, loopback};
 
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 #[derive(Parser)]
-#[command(version, about)]
+#[command(
+    version,
+    about,
+    after_help = "\
+Examples:
+  quorate start                  # one node; then: psql -h 127.0.0.1 -U postgres
+  quorate demo                   # three nodes to try failures on
+  quorate help start             # a command's flags, with examples"
+)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -36,8 +45,13 @@ enum Command {
     /// Run a node
     Start(Box<StartOptions>),
     /// Run a throwaway cluster of three nodes on this machine
+    #[command(after_help = "Examples:\n  quorate demo")]
     Demo,
     /// Show the nodes, the copies, and how many more failures each tablespace can take
+    #[command(after_help = "\
+Examples:
+  quorate status
+  PGPASSWORD=... quorate status --url postgresql://postgres@10.0.0.1,10.0.0.2")]
     Status {
         /// A libpq connection string
         #[arg(long)]
@@ -50,11 +64,25 @@ enum Command {
     /// Load a CSV, TSV or JSON Lines file into a table
     Import(Box<import::ImportOptions>),
     /// Exit with 0 if a node is ready for clients, for health checks
+    #[command(after_help = "Examples:\n  quorate ready\n  quorate ready --http 10.0.0.1:8432")]
     Ready {
         /// The node's address for health checks
         #[arg(long, env = "QUORATE_HTTP", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_HTTP_PORT))]
         http: String,
     },
+    /// Print a script that completes commands and flags in a shell
+    #[command(after_help = "\
+Examples:
+  source <(quorate completions bash)
+  quorate completions fish > ~/.config/fish/completions/quorate.fish")]
+    Completions { shell: Shell },
+}
+
+fn print_completions(shell: Shell) -> Result<()> {
+    // Buffered, since the generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "quorate", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }
 
 fn main() -> ExitCode {
@@ -66,6 +94,7 @@ fn main() -> ExitCode {
         Command::Bench(options) => bench::run(&options),
         Command::Import(options) => client::block_on(import::run(&options)),
         Command::Ready { http } => http::ask_ready(&http),
+        Command::Completions { shell } => print_completions(shell),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,6 +1,6 @@
 //! The flags and variables of `quorate start`, and the rules between them.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
@@ -12,7 +12,7 @@ use tracing::level_filters::LevelFilter;
 pub const DEFAULT_SQL_PORT: u16 = 5432;
 pub const DEFAULT_PEER_PORT: u16 = 7432;
 pub const DEFAULT_HTTP_PORT: u16 = 8432;
-const MIN_CACHE_BYTES: u64 = 16 << 20;
+const MIN_SIZE_BYTES: u64 = 16 << 20;
 const MAX_NAME_BYTES: usize = 63;
 
 pub fn loopback(port: u16) -> String {
@@ -29,11 +29,11 @@ Variables:
 
 Examples:
   quorate start
-  QUORATE_PASSWORD=... QUORATE_SECRET=... quorate start --name a \\
+  QUORATE_PASSWORD=... QUORATE_SECRET=... quorate start \\
       --listen 0.0.0.0:5432 --peer-listen 10.0.0.1:7432 --join 10.0.0.1:7432,10.0.0.2:7432,10.0.0.3:7432"
 )]
 pub struct StartOptions {
-    /// The node's name in the cluster [default: n0, unless it joins others]
+    /// The node's name in the cluster [default: n0, or with --join its peer address, such as 10.0.0.1]
     #[arg(long, env = "QUORATE_NAME", value_parser = parse_name)]
     name: Option<String>,
 
@@ -58,7 +58,7 @@ pub struct StartOptions {
     advertise: Option<String>,
 
     /// Peer addresses, which may include this node's own; the first founds the cluster
-    #[arg(long, env = "QUORATE_JOIN", value_name = "A,B,C", value_delimiter = ',', value_parser = parse_peer, requires = "name")]
+    #[arg(long, env = "QUORATE_JOIN", value_name = "A,B,C", value_delimiter = ',', value_parser = parse_peer)]
     pub join: Vec<String>,
 
     /// Vote in Raft, but hold no rows
@@ -66,8 +66,12 @@ pub struct StartOptions {
     pub witness: bool,
 
     /// The memory budget for data, such as 256MB or 8GB
-    #[arg(long, env = "QUORATE_CACHE_SIZE", value_name = "SIZE", default_value = "1GB", value_parser = parse_cache_size)]
+    #[arg(long, env = "QUORATE_CACHE_SIZE", value_name = "SIZE", default_value = "1GB", value_parser = parse_size)]
     pub cache_size: u64,
+
+    /// The most memory that all sessions' statements may hold together [default: half of the machine's]
+    #[arg(long, env = "QUORATE_QUERY_MEMORY", value_name = "SIZE", value_parser = parse_size)]
+    query_memory: Option<u64>,
 
     /// The most sessions that this node serves at once
     #[arg(long, env = "QUORATE_MAX_CONNECTIONS", value_name = "N", default_value = "5000")]
@@ -121,8 +125,22 @@ pub struct Addresses {
 }
 
 impl StartOptions {
-    pub fn name(&self) -> &str {
-        self.name.as_deref().unwrap_or("n0")
+    /// A newcomer that has a down member's name replaces it. So a default comes from the peer address,
+    /// which no two nodes share, and never from the host's name, which clones of a machine do.
+    pub fn name(&self) -> Result<String> {
+        match &self.name {
+            Some(name) => Ok(name.clone()),
+            None if self.join.is_empty() => Ok("n0".to_owned()),
+            None => {
+                let address = self.advertise.as_ref().unwrap_or(&self.peer_listen);
+                name_for(address).with_context(|| format!("{address} cannot name this node. Set --name"))
+            }
+        }
+    }
+
+    pub fn query_memory(&self) -> usize {
+        let bytes = self.query_memory.unwrap_or_else(|| crate::machine::memory_bytes() / 2);
+        bytes.try_into().unwrap_or(usize::MAX)
     }
 
     pub fn threads(&self) -> usize {
@@ -184,7 +202,18 @@ fn parse_name(name: &str) -> Result<String> {
     Ok(name.to_owned())
 }
 
-fn parse_cache_size(size: &str) -> Result<u64> {
+/// `None` for a wildcard or a port that the system picks, which tell no node from another.
+fn name_for(address: &str) -> Option<String> {
+    let (host, port) = address.rsplit_once(':')?;
+    let (host, port) = (host.trim_matches(['[', ']']), port.parse::<u16>().ok().filter(|port| *port != 0)?);
+    if host.parse::<IpAddr>().is_ok_and(|host| host.is_unspecified()) {
+        return None;
+    }
+    let name = if port == DEFAULT_PEER_PORT { host.to_owned() } else { format!("{host}-{port}") };
+    parse_name(&name.replace(':', "_")).ok()
+}
+
+fn parse_size(size: &str) -> Result<u64> {
     let digits = size.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let unit = size[digits.len()..].to_ascii_lowercase();
     let power = ["", "k", "m", "g", "t"]
@@ -194,7 +223,7 @@ fn parse_cache_size(size: &str) -> Result<u64> {
         bail!("expected a size such as 256MB")
     };
     let bytes = (amount * 1024f64.powi(power as i32)) as u64;
-    ensure!(bytes >= MIN_CACHE_BYTES, "the least is {}MB", MIN_CACHE_BYTES >> 20);
+    ensure!(bytes >= MIN_SIZE_BYTES, "the least is {}MB", MIN_SIZE_BYTES >> 20);
     Ok(bytes)
 }
 
@@ -203,12 +232,26 @@ mod tests {
     use super::*;
 
     #[test]
+    fn only_an_address_that_is_one_nodes_own_names_it() {
+        for (address, name) in [
+            ("10.0.0.1:7432", Some("10.0.0.1")),
+            ("db.example.com:7433", Some("db.example.com-7433")),
+            ("[fd00::1]:7432", Some("fd00__1")),
+            ("0.0.0.0:7432", None),
+            ("[::]:7432", None),
+            ("10.0.0.1:0", None),
+        ] {
+            assert_eq!(name_for(address).as_deref(), name);
+        }
+    }
+
+    #[test]
     fn sizes_take_units_in_any_usual_spelling() {
         for size in ["512MB", "512m", "512 MiB", "0.5GB", "536870912"] {
-            assert_eq!(parse_cache_size(size).unwrap(), 512 << 20, "{size}");
+            assert_eq!(parse_size(size).unwrap(), 512 << 20, "{size}");
         }
         for size in ["", "MB", "1MB", "-1GB", "3 parsecs"] {
-            assert!(parse_cache_size(size).is_err(), "{size}");
+            assert!(parse_size(size).is_err(), "{size}");
         }
     }
 }

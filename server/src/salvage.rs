@@ -10,6 +10,10 @@ use quorate_storage::FileDisk;
 use crate::start::lock_folder;
 
 #[derive(Args)]
+#[command(after_help = "\
+Examples:
+  quorate salvage --data /var/lib/quorate                       # only says what would be lost
+  quorate salvage --data /var/lib/quorate --accept-data-loss")]
 pub struct SalvageOptions {
     /// The surviving node's folder; the node must be stopped
     #[arg(long, env = "QUORATE_DATA", value_name = "DIR", default_value = "quorate-data")]

@@ -36,6 +36,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 pub fn run(options: &StartOptions) -> Result<()> {
     let allow_huge_pages = crate::huge_pages::defer();
     process::prepare(options.log_level);
+    quorate_memory::set_node_limit(options.query_memory());
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
     runtime.spawn(allow_huge_pages);
@@ -100,7 +101,7 @@ fn stop_requested() -> Result<impl Future<Output = ()>> {
 }
 
 async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> {
-    let addresses = options.addresses(credentials)?;
+    let (addresses, name) = (options.addresses(credentials)?, options.name()?);
     // Held until the process ends, since the node's tasks outlive this function.
     std::mem::forget(lock_folder(&options.data)?);
     use_for_temporary_files(&options.data)?;
@@ -117,7 +118,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     tokio::spawn(http::serve(web, gate.clone()));
 
     let cluster = tokio::select! {
-        cluster = join(options, network) => cluster?,
+        cluster = join(options, name, network) => cluster?,
         () = &mut stop => return Ok(()),
     };
     let commits = quorate_txn::Options { second_chances: options.second_chances, ..Default::default() };
@@ -128,7 +129,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
             load_catalog(&node, credentials.password.as_deref()).await;
         }
         gate.node.get_or_init(|| node.clone());
-        announce(options, sql_address, web_address);
+        announce(options, cluster.name(), sql_address, web_address);
         std::future::pending().await
     };
     tokio::select! {
@@ -148,9 +149,9 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     Ok(())
 }
 
-async fn join(options: &StartOptions, network: Arc<TcpNetwork>) -> Result<Arc<Cluster>> {
+async fn join(options: &StartOptions, name: String, network: Arc<TcpNetwork>) -> Result<Arc<Cluster>> {
     let cluster = Cluster::start(ClusterOptions {
-        name: options.name().to_owned(),
+        name,
         advertise: options.advertised(network.local_address()),
         join: options.join.clone(),
         witness: options.witness,
@@ -172,14 +173,14 @@ async fn load_catalog(node: &Node, password: Option<&str>) {
     }
 }
 
-fn announce(options: &StartOptions, sql: SocketAddr, web: SocketAddr) {
+fn announce(options: &StartOptions, name: &str, sql: SocketAddr, web: SocketAddr) {
     use io::Write;
     let (sql, web) = (http::reachable(sql), http::reachable(web));
     let connect = match options.witness {
         true => "none, on a witness".to_owned(),
         false => format!("psql -h {} -p {} -U postgres", sql.ip(), sql.port()),
     };
-    let (version, name, data) = (env!("CARGO_PKG_VERSION"), options.name(), options.data.display());
+    let (version, data) = (env!("CARGO_PKG_VERSION"), options.data.display());
     // A closed standard output is no reason to stop serving.
     let _ = writeln!(
         io::stdout(),

@@ -4,6 +4,9 @@
 //! executors are ordinary iterators and a subquery is an ordinary call. A [`Generator`] is a second
 //! stack inside a fiber, which lets a cursor stop between two rows whatever its executor borrows.
 //!
+//! What a fiber allocates is charged to its own [`Account`], except while it polls a future: the layers
+//! below have budgets of their own.
+//!
 //! A fiber that is dropped while parked is unwound, so its destructors run. They must not [`wait`].
 
 #![allow(unsafe_code)]
@@ -16,6 +19,7 @@ use std::task::{self, Poll, Waker};
 
 use corosensei::stack::{DefaultStack, Stack};
 use corosensei::{Coroutine, CoroutineResult, Yielder};
+use quorate_memory::Account;
 use quorate_values::{Error, Result, error};
 
 /// Address space for one stack. Only the pages that are touched cost memory.
@@ -49,12 +53,23 @@ thread_local! {
 
 /// Synchronous code on its own stack, driven as a future.
 pub struct Fiber<T> {
-    coroutine: Coroutine<Resume, Pause, T>,
-    floor: usize,
+    stack: Suspended<T>,
+    account: Account,
 }
 
 impl<T: 'static> Fiber<T> {
     pub fn new(body: impl FnOnce() -> T + 'static) -> Result<Self> {
+        Ok(Self { stack: Suspended::new(body)?, account: Account::default() })
+    }
+}
+
+struct Suspended<T> {
+    coroutine: Coroutine<Resume, Pause, T>,
+    floor: usize,
+}
+
+impl<T: 'static> Suspended<T> {
+    fn new(body: impl FnOnce() -> T + 'static) -> Result<Self> {
         let stack = DefaultStack::new(STACK_BYTES)
             .map_err(|error| error!(OUT_OF_MEMORY, "could not allocate a stack: {error}"))?;
         let floor = stack.limit().get() + STACK_RESERVE_BYTES;
@@ -84,7 +99,8 @@ impl<T: 'static> Future for Fiber<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, task: &mut task::Context<'_>) -> Poll<T> {
-        match self.resume(NonNull::from(task.waker())) {
+        let Self { stack, account } = &mut *self;
+        match account.enter(|| stack.resume(NonNull::from(task.waker()))) {
             CoroutineResult::Yield(_) => Poll::Pending,
             CoroutineResult::Return(output) => Poll::Ready(output),
         }
@@ -110,7 +126,7 @@ pub fn wait<F: Future>(future: F) -> F::Output {
     loop {
         // SAFETY: the waker was lent to the `resume` that is still in progress.
         let waker = unsafe { running().waker.as_ref() };
-        match future.as_mut().poll(&mut task::Context::from_waker(waker)) {
+        match quorate_memory::unmetered(|| future.as_mut().poll(&mut task::Context::from_waker(waker))) {
             Poll::Ready(output) => return output,
             Poll::Pending => pause(Pause::Pending),
         }
@@ -122,7 +138,15 @@ pub fn yield_now() {
     wait(tokio::task::yield_now());
 }
 
-/// Fails with 54001 when the stack is nearly used up. Call it wherever input decides the recursion.
+/// Like [`yield_now`], for long work that may also run outside a fiber.
+pub(crate) fn share_thread() {
+    if RUNNING.get().is_some() {
+        yield_now();
+    }
+}
+
+/// Fails with 54001 when the stack is nearly used up, and with 53200 when the statement's memory is.
+/// Call it wherever input decides the recursion.
 #[inline]
 pub fn check_stack() -> Result<()> {
     let marker = 0u8;
@@ -131,7 +155,7 @@ pub fn check_stack() -> Result<()> {
         0 => thread_floor(here),
         floor => floor,
     };
-    if here < floor { Err(too_deep()) } else { Ok(()) }
+    if here < floor { Err(too_deep()) } else { Ok(quorate_memory::check()?) }
 }
 
 fn thread_floor(here: usize) -> usize {
@@ -146,7 +170,7 @@ fn too_deep() -> Error {
 }
 
 /// Code on its own stack that runs only while its owner asks for more.
-pub(crate) struct Generator<T>(Fiber<T>);
+pub(crate) struct Generator<T>(Suspended<T>);
 
 /// Held by a generator's body, to hand control back to its owner.
 pub(crate) struct Producer(());
@@ -159,7 +183,7 @@ impl Producer {
 
 impl<T: 'static> Generator<T> {
     pub(crate) fn new(body: impl FnOnce(&Producer) -> T + 'static) -> Result<Self> {
-        Fiber::new(move || body(&Producer(()))).map(Self)
+        Suspended::new(move || body(&Producer(()))).map(Self)
     }
 
     /// Runs the body until it pauses (`None`) or returns, after which this may not be called again.

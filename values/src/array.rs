@@ -107,7 +107,7 @@ impl Array {
     }
 
     pub(crate) fn check_count(count: usize) -> Result<()> {
-        if count > MAX_ELEMENTS { Err(too_large()) } else { Ok(()) }
+        if count > MAX_ELEMENTS { Err(too_large()) } else { Ok(quorate_memory::check()?) }
     }
 
     /// How many elements an array of this shape has, if the shape is allowed.
@@ -116,6 +116,7 @@ impl Array {
         dimensions.iter().try_fold(usize::from(!dimensions.is_empty()), |count, dimension| {
             let count = usize::try_from(dimension.length).ok().map(|length| count * length);
             let count = count.filter(|&count| count <= MAX_ELEMENTS).ok_or_else(too_large)?;
+            quorate_memory::admit(count * size_of::<Value>())?;
             if dimension.upper() >= i32::MAX.into() {
                 bail!(PROGRAM_LIMIT_EXCEEDED, "array lower bound is too large: {}", dimension.lower);
             }

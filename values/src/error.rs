@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
+use quorate_memory::Exceeded;
 use serde::{Deserialize, Serialize};
 
 use crate::sqlstate::{self, SqlState};
@@ -116,6 +117,20 @@ impl fmt::Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl From<Exceeded> for Error {
+    #[cold]
+    fn from(exceeded: Exceeded) -> Self {
+        error!(OUT_OF_MEMORY, "out of memory: {exceeded}").with_hint(match exceeded {
+            Exceeded::Statement(_) => {
+                "Lower work_mem so that more spills, or raise quorate.max_statement_memory."
+            }
+            Exceeded::Node(_) => {
+                "Run fewer large statements at once, or start the node with more --query-memory."
+            }
+        })
+    }
+}
 
 pub(crate) fn invalid_input(type_name: &str, input: &str) -> Error {
     error!(INVALID_TEXT_REPRESENTATION, "invalid input syntax for type {type_name}: \"{input}\"")

@@ -302,12 +302,12 @@ pub(crate) fn padded(text: &str, padding: usize) -> Text {
     }
 }
 
-/// Refuses to build a string or bytea longer than [`MAX_VALUE_BYTES`].
+/// Refuses to build a string or bytea longer than [`MAX_VALUE_BYTES`], or than the statement has memory for.
 pub(crate) fn check_length(bytes: usize) -> Result<()> {
     if bytes > MAX_VALUE_BYTES {
         bail!(PROGRAM_LIMIT_EXCEEDED, "requested length too large");
     }
-    Ok(())
+    Ok(quorate_memory::admit(bytes)?)
 }
 
 /// Refuses to build a row or an array that is too deep or too large. Shared parts count every time, as

@@ -7,10 +7,12 @@ mod reader;
 mod scram;
 mod socket;
 mod startup;
+mod watch;
 mod wire;
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Poll;
 
@@ -28,6 +30,7 @@ use pgwire::messages::extendedquery::{
 };
 use pgwire::messages::simplequery::MESSAGE_TYPE_BYTE_QUERY as QUERY;
 use pgwire::messages::terminate::MESSAGE_TYPE_BYTE_TERMINATE as TERMINATE;
+use quorate_memory::Exceeded;
 use quorate_sql::context::Severity;
 use quorate_sql::fiber;
 use quorate_sql::session::{Client, Reply, Session};
@@ -39,24 +42,30 @@ pub use startup::Gate;
 
 use reader::Reader;
 use socket::{KEPT_BYTES, Socket};
+use watch::Watch;
 use wire::{MAX_MESSAGE_BYTES, Wire};
 
 const FUNCTION_CALL: u8 = b'F';
 
 /// Serves one client. `permit` counts it as unauthenticated until it has logged in.
 pub fn serve(gate: &Gate, stream: TcpStream, client: SocketAddr, permit: OwnedSemaphorePermit) {
+    let descriptor = stream.as_raw_fd();
     let mut wire = Wire::new(Socket::new(stream));
     let mut session = None;
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         session = gate.admit(&mut wire, client)?;
         drop(permit);
-        let Some(session) = &mut session else { return Ok(()) };
+        let (Some(session), Some(node)) = (&mut session, gate.node.get()) else { return Ok(()) };
+        let _watch = Watch::begin(node, descriptor, session.backend().clone(), wire.socket.stall.clone());
         Connection { wire: &mut wire, session, is_skipping: false }.run()
     }));
-    let outcome = outcome.unwrap_or_else(|_| {
+    let outcome = outcome.unwrap_or_else(|payload| {
         // Its state may be torn, so it is dropped without running any more of its code.
         session = None;
-        Err(Error::internal("terminating connection because of an internal error"))
+        Err(match payload.downcast::<Exceeded>() {
+            Ok(exceeded) => Error::from(*exceeded),
+            Err(_) => Error::internal("terminating connection because of an internal error"),
+        })
     });
     if let Err(error) = outcome {
         tracing::debug!(%client, "a connection ended: {error}");

@@ -5,14 +5,14 @@
 
 use std::borrow::Cow;
 
-use quorate_sql::session::encoding::Encoding;
 use quorate_sql::session::{Format, Formats};
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, bail, error};
 
 #[derive(Clone)]
 pub struct Reader<'a> {
     bytes: &'a [u8],
-    encoding: Encoding,
+    encoding: Charset,
 }
 
 fn truncated() -> Error {
@@ -20,7 +20,7 @@ fn truncated() -> Error {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(bytes: &'a [u8], encoding: Encoding) -> Self {
+    pub fn new(bytes: &'a [u8], encoding: Charset) -> Self {
         Self { bytes, encoding }
     }
 

@@ -5,6 +5,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{self, Poll, ready};
+use std::time::Instant;
 
 use quorate_sql::context::Backend;
 use quorate_sql::fiber;
@@ -13,6 +14,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 use tokio_rustls::TlsAcceptor;
+
+use super::watch::Stall;
 
 /// The input buffer starts small, so that idle connections are cheap, and grows for a busy one.
 const FIRST_INPUT_BYTES: usize = 2 << 10;
@@ -36,6 +39,7 @@ pub struct Socket {
     pub deadline: Option<Pin<Box<Sleep>>>,
     /// Every wait fails once this session is told to end.
     pub backend: Option<Arc<Backend>>,
+    pub stall: Stall,
 }
 
 fn lost(error: io::Error) -> Error {
@@ -53,6 +57,7 @@ impl Socket {
             written: 0,
             deadline: None,
             backend: None,
+            stall: Stall::default(),
         }
     }
 
@@ -148,13 +153,18 @@ impl Socket {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 count => self.written += count,
             }
+            self.stall.set(None);
         }
         Pin::new(&mut self.stream).poll_flush(task)
     }
 
     #[inline]
     pub fn flush(&mut self) -> Result<()> {
-        self.wait(Self::poll_flush)?;
+        self.wait(|socket, task| {
+            let flushed = socket.poll_flush(task);
+            socket.stall.update(|since| flushed.is_pending().then(|| since.unwrap_or_else(Instant::now)));
+            flushed
+        })?;
         self.written = 0;
         self.output.clear();
         self.output.shrink_to(KEPT_BYTES);

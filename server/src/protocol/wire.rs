@@ -3,8 +3,8 @@
 use bytes::BytesMut;
 use pgwire::messages::{Message, copy, data, extendedquery, response, startup};
 use quorate_sql::context::{Severity, State};
-use quorate_sql::session::encoding::Encoding;
 use quorate_sql::session::{Client, Column, Data, Format, Formats, RESULT_TYPE_CHANGED, Reply};
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, bail, error};
 
 use super::reader::Reader;
@@ -17,7 +17,7 @@ const FLUSH_BYTES: usize = 64 << 10;
 
 pub struct Wire {
     pub socket: Socket,
-    encoding: Encoding,
+    encoding: Charset,
     /// How much of the output is beyond taking back.
     mark: usize,
 }
@@ -25,7 +25,7 @@ pub struct Wire {
 /// The body of a message that is being written.
 struct Body<'a> {
     out: &'a mut Vec<u8>,
-    encoding: Encoding,
+    encoding: Charset,
 }
 
 impl Body<'_> {
@@ -160,7 +160,7 @@ impl Body<'_> {
 
 impl Wire {
     pub fn new(socket: Socket) -> Self {
-        Self { socket, encoding: Encoding::default(), mark: 0 }
+        Self { socket, encoding: Charset::default(), mark: 0 }
     }
 
     /// Leaves room for a message's type and length, and returns where it starts.
@@ -204,7 +204,7 @@ impl Wire {
 }
 
 impl Client for Wire {
-    fn set_encoding(&mut self, encoding: Encoding) {
+    fn set_encoding(&mut self, encoding: Charset) {
         self.encoding = encoding;
     }
 

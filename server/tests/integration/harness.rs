@@ -69,7 +69,7 @@ pub struct Node {
 }
 
 impl Node {
-    /// A node that has not been started.
+    /// A node that has not been started. With an empty name it chooses its own.
     pub fn new(name: &str) -> Self {
         Self {
             name: name.to_owned(),
@@ -98,14 +98,17 @@ impl Node {
         self.folder.path().join("data")
     }
 
-    fn log(&self) -> PathBuf {
+    pub fn log(&self) -> PathBuf {
         self.folder.path().join("log")
     }
 
     /// The command line that starts this node. Later flags override its own.
     pub fn command(&self) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_quorate"));
-        command.env_clear().args(["start", "--name", &self.name, "--data"]).arg(self.data());
+        command.env_clear().args(["start", "--data"]).arg(self.data());
+        if !self.name.is_empty() {
+            command.args(["--name", &self.name]);
+        }
         for (flag, port) in
             [("--listen", self.sql_port), ("--peer-listen", self.peer_port), ("--http", self.http_port)]
         {
@@ -116,9 +119,13 @@ impl Node {
     }
 
     pub fn start(&mut self) {
+        self.start_with(self.command());
+    }
+
+    pub fn start_with(&mut self, mut command: Command) {
         assert!(self.process.is_none(), "{} is already running", self.name);
         let log = File::options().create(true).append(true).open(self.log()).unwrap();
-        self.process = Some(self.command().stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
+        self.process = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
     }
 
     /// Sends SIGKILL.

@@ -6,6 +6,7 @@ mod columnar;
 mod concurrent_writes;
 mod durability;
 mod harness;
+mod limits;
 mod placement;
 mod plans;
 mod protocol;

@@ -6,6 +6,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use postgres::NoTls;
+use quorate_replication::Protocols;
 use tokio_rustls::rustls::pki_types::CertificateDer;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{self, ClientConfig, ClientConnection, RootCertStore, StreamOwned};
@@ -41,6 +42,77 @@ fn mistakes_at_start_say_what_to_do() {
     ] {
         let message = refusal(other.command().args([flag, value]));
         assert!(message.contains(advice), "{flag}: {message}");
+    }
+}
+
+fn wait_for_log(node: &Node, words: &str) {
+    let has_words = || std::fs::read_to_string(node.log()).unwrap().contains(words).then_some(());
+    eventually(&format!("the log says {words}"), has_words);
+}
+
+fn peer_address(node: &Node) -> String {
+    format!("127.0.0.1:{}", node.peer_port)
+}
+
+#[test]
+fn a_wrong_secret_and_another_clusters_peer_say_what_to_do() {
+    let (running, mut other) = (Node::single(), Node::new("n1"));
+    let address = peer_address(&running);
+    let mut command = other.command();
+    command.args(["--join", &address]).env("QUORATE_SECRET", "not the cluster's");
+    other.start_with(command);
+    wait_for_log(&other, &format!("{address} refuses this node. Give both the same QUORATE_SECRET"));
+
+    other.kill();
+    other = other.started();
+    other.kill();
+    other.flags = vec!["--join".to_owned(), address.clone()];
+    other.start();
+    for (node, stranger) in [(&other, address), (&running, peer_address(&other))] {
+        wait_for_log(node, &format!("ignoring the node at {stranger}, which belongs to another cluster"));
+        wait_for_log(node, "Correct --join, or start the node that is to move with an empty data folder");
+    }
+}
+
+#[test]
+fn a_joining_node_is_named_after_its_address_and_shows_its_protocol() {
+    let (first, mut second) = (Node::single(), Node::new(""));
+    second.flags = vec!["--join".to_owned(), peer_address(&first)];
+    let advice = refusal(second.command().args(["--peer-listen", "127.0.0.1:0"]));
+    assert!(advice.contains("Set --name"), "{advice}");
+    second = second.started();
+    let (name, speaks) = (format!("127.0.0.1-{}", second.peer_port), Protocols::CURRENT);
+    let versions = format!("{0}|{1}|{0}", speaks.newest, speaks.oldest);
+    let sql = "SELECT name, protocol, oldest_protocol, newest_protocol FROM quorate.nodes ORDER BY name";
+    assert_eq!(rows(&mut first.connect(), sql), [format!("{name}|{versions}"), format!("n0|{versions}")]);
+
+    let mut namesake = Node::new("n0");
+    namesake.flags = second.flags.clone();
+    let advice = refusal(&mut namesake.command());
+    assert!(advice.contains("Choose another with --name"), "{advice}");
+    second.kill();
+    let advice = refusal(second.command().args(["--name", "renamed"]));
+    assert!(advice.contains(&format!("Start with --name {name} and without --witness")), "{advice}");
+}
+
+#[test]
+fn every_command_has_examples_and_completions() {
+    let print = |arguments: &[&str]| {
+        let output = Command::new(env!("CARGO_BIN_EXE_quorate")).args(arguments).output().unwrap();
+        assert!(output.status.success(), "{arguments:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    let overview = print(&["--help"]);
+    let listing = overview.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let commands = listing.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help");
+    let commands: Vec<_> = commands.collect();
+    assert!(commands.contains(&"start") && overview.contains("Examples:"), "{overview}");
+    let scripts = ["bash", "zsh", "fish"].map(|shell| print(&["completions", shell]));
+    for command in commands {
+        let help = print(&[command, "--help"]);
+        let examples = help.split_once("Examples:").map(|(_, examples)| examples);
+        assert!(examples.is_some_and(|examples| examples.contains(&format!("quorate {command}"))), "{help}");
+        assert!(scripts.iter().all(|script| script.contains(command) && script.contains("peer-listen")));
     }
 }
 

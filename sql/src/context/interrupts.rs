@@ -1,4 +1,4 @@
-//! Cancel requests, termination and statement timeouts, and fairness between a thread's sessions.
+//! Cancel requests, termination, statement timeouts and memory limits, and fairness between a thread's sessions.
 
 use std::cell::Cell;
 use std::future::{Future, poll_fn};
@@ -66,6 +66,7 @@ impl Interrupts {
 
     #[inline]
     pub(crate) fn tick(&self) -> Result<()> {
+        quorate_memory::check()?;
         match self.ticks_left.get().checked_sub(1) {
             Some(left) => {
                 self.ticks_left.set(left);

@@ -1,11 +1,11 @@
 //! COPY's options, checked as PostgreSQL checks them.
 
 use quorate_columnar::Container;
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{Result, bail, error};
 
 use crate::parse::session::{CopyOption, OptionValue};
 use crate::session;
-use crate::session::encoding::Encoding;
 use crate::session::settings::parse_bool;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +32,7 @@ pub(super) struct Options {
     pub header: Header,
     pub quote: u8,
     pub escape: u8,
-    pub encoding: Encoding,
+    pub encoding: Charset,
     /// These three have a flag for each copied column.
     pub force_quote: Vec<bool>,
     pub force_not_null: Vec<bool>,
@@ -187,7 +187,7 @@ impl Options {
     pub(super) fn new(
         options: &[CopyOption],
         is_load: bool,
-        client_encoding: Encoding,
+        client_encoding: Charset,
         columns: &[&str],
         all_columns: &[&str],
     ) -> Result<Self> {
@@ -197,7 +197,7 @@ impl Options {
         given.check_applicable(format, is_load)?;
         let (is_csv, quote) = (format == Format::Csv, given.byte("quote", b'"')?);
         let encoding = match given.text("encoding")? {
-            Some(name) => Encoding::named(name)?.ok_or_else(|| {
+            Some(name) => Charset::named(name)?.ok_or_else(|| {
                 error!(
                     INVALID_PARAMETER_VALUE,
                     "argument to option \"encoding\" must be a valid encoding name"

@@ -165,7 +165,10 @@ impl Run<'_> {
         let call = builtin.call(arguments, self.environment);
         match builtin.function.body {
             _ if builtin.skips(arguments) => Ok(Value::Null),
-            Body::Scalar(function) => function(&call),
+            Body::Scalar(function) => {
+                quorate_memory::check()?;
+                function(&call)
+            }
             Body::Host(index) => functions::hosted(index)(self.context(), &call),
             _ => Err(Error::internal(format!("{} is not a plain function", builtin.function.signature))),
         }

@@ -9,8 +9,8 @@ use sqlparser::tokenizer::Token;
 
 use super::ast::{Identifier, Name, Position};
 use super::keywords::{Reservation, reservation};
-use super::tokens::{Extent, Tokens, error_near, tokenize};
-use crate::fiber::check_stack;
+use super::tokens::{Extent, TOKENS_PER_PAUSE, Tokens, error_near, tokenize};
+use crate::fiber::{check_stack, share_thread};
 
 /// The most levels that a statement's tree may have. Lists, `AND` and `OR` are flat, whatever their length.
 pub const MAX_NESTING: usize = 4000;
@@ -26,6 +26,8 @@ pub struct Parser<'a> {
     depth: usize,
     /// The levels of the tallest tree built so far in the innermost of them.
     height: usize,
+    /// The token at which the thread's other sessions next get a turn.
+    next_pause: usize,
     /// Set while the expressions of a QUEL statement are being parsed.
     pub(crate) quel: Option<Box<crate::quel::Scope>>,
 }
@@ -48,7 +50,7 @@ impl<'a> Parser<'a> {
     pub fn new(text: &'a str) -> Result<Self> {
         let Tokens { tokens, extents } = tokenize(text)?;
         let cursor = sqlparser::parser::Parser::new(&PostgreSqlDialect {}).with_tokens_with_locations(tokens);
-        Ok(Self { cursor, text, extents, depth: 0, height: 0, quel: None })
+        Ok(Self { cursor, text, extents, depth: 0, height: 0, next_pause: TOKENS_PER_PAUSE, quel: None })
     }
 
     /// The token `ahead` places after the next one.
@@ -268,6 +270,10 @@ impl<'a> Parser<'a> {
     /// Parses a subtree. Every recursive rule passes through here, which bounds the recursion.
     pub fn nested<T>(&mut self, parse: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         check_stack()?;
+        if self.index() >= self.next_pause {
+            self.next_pause = self.index() + TOKENS_PER_PAUSE;
+            share_thread();
+        }
         if self.depth == MAX_NESTING {
             return Err(too_deep());
         }

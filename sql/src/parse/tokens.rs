@@ -6,7 +6,9 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
+use quorate_memory::Exceeded;
 use quorate_values::sqlstate::SYNTAX_ERROR;
 use quorate_values::{Error, Result};
 use sqlparser::dialect::Dialect;
@@ -17,6 +19,20 @@ use super::escapes::{decode_backslashes, decode_unicode};
 
 /// Longer identifiers are cut to this many bytes.
 pub const MAX_IDENTIFIER_BYTES: usize = 63;
+
+/// About a millisecond of work.
+pub(super) const TOKENS_PER_PAUSE: usize = 8192;
+
+/// Counts a token, and now and then lets other sessions run and looks at the statement's memory.
+#[inline]
+fn pace(count: &mut usize) -> Result<(), Exceeded> {
+    *count += 1;
+    if !count.is_multiple_of(TOKENS_PER_PAUSE) {
+        return Ok(());
+    }
+    crate::fiber::share_thread();
+    quorate_memory::check()
+}
 
 /// PostgreSQL's lexical rules, as far as sqlparser can be told them.
 #[derive(Debug, Default)]
@@ -73,8 +89,10 @@ pub(super) struct Tokens {
 pub(super) fn tokenize(text: &str) -> Result<Tokens> {
     let mut raw = Vec::with_capacity(text.len().min(1024) / 3);
     let mut locator = Locator { text, line: 1, column: 1, byte: 0, position: 1 };
-    let (dialect, mut after_prefix) = (Lexical::default(), false);
+    let (dialect, mut after_prefix, mut count) = (Lexical::default(), false, 0);
     let watch_for_escapes = |token: TokenWithSpan| {
+        // Unwinding is the only way to stop the tokenizer, whose tokens can be 100 times the text's size.
+        pace(&mut count).unwrap_or_else(|exceeded| resume_unwind(Box::new(exceeded)));
         let is_prefix = matches!(&token.token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("e"));
         let continues = match token.token {
             Token::SingleQuotedString(_) => true,
@@ -86,7 +104,10 @@ pub(super) fn tokenize(text: &str) -> Result<Tokens> {
         token
     };
     let mut tokenizer = Tokenizer::new(&dialect, text).with_unescape(false);
-    if let Err(error) = tokenizer.tokenize_with_location_into_buf_with_mapper(&mut raw, watch_for_escapes) {
+    let run = || tokenizer.tokenize_with_location_into_buf_with_mapper(&mut raw, watch_for_escapes);
+    let outcome = catch_unwind(AssertUnwindSafe(run))
+        .map_err(|payload| *payload.downcast::<Exceeded>().unwrap_or_else(|other| resume_unwind(other)))?;
+    if let Err(error) = outcome {
         let (byte, position) = locator.advance(raw.last().map_or(Location::new(1, 1), |last| last.span.end));
         return Err(lexical_error(&error, &text[byte..]).with_position(position));
     }
@@ -144,7 +165,9 @@ struct Normalizer<'a, I: Iterator> {
 
 impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
     fn run(mut self) -> Result<Tokens> {
+        let mut count = 0;
         while let Some((token, extent)) = self.input.next() {
+            pace(&mut count)?;
             let position = extent.position;
             self.normalize(token, extent).map_err(|error| error.with_position(position))?;
         }

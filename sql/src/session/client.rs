@@ -2,9 +2,9 @@
 
 use quorate_catalog::tree::OutputColumn;
 use quorate_catalog::{Catalog, ColumnNumber, Oid};
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, Text, Type};
 
-use super::encoding::Encoding;
 use crate::context::{Notification, Severity, State};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -128,7 +128,7 @@ pub enum Data {
 
 /// Replies are buffered until [`flush`](Client::flush), and can be taken back until then.
 pub trait Client {
-    fn set_encoding(&mut self, encoding: Encoding);
+    fn set_encoding(&mut self, encoding: Charset);
 
     fn send(&mut self, reply: Reply<'_>);
 

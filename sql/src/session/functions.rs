@@ -54,6 +54,12 @@ pub(crate) fn declare(functions: &mut Functions) {
     functions.host("pg_terminate_backend(pid int4, timeout int8 = 0) -> bool", terminate);
     functions.host("pg_blocking_pids(int4) -> int4[]", blocking_pids);
     declare_advisory_locks(functions);
+    // For the test that a panic ends only its session. Release builds do not have it.
+    #[cfg(debug_assertions)]
+    functions.host("quorate_panic() -> void", |cx, _| match cx.is_superuser() {
+        true => panic!("quorate_panic() was called"),
+        false => bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to call quorate_panic()"),
+    });
 }
 
 fn void() -> Value {

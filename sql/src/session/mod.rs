@@ -9,7 +9,6 @@
 mod client;
 mod command;
 mod cursor;
-pub mod encoding;
 mod extended;
 pub(crate) mod functions;
 mod login;
@@ -30,6 +29,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_values::datetime::Timestamp;
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
 
 pub use client::{Client, Column, Data, Format, Formats, Reply, Tag};
@@ -71,6 +71,7 @@ impl Session {
             state.backend.take(Signal::Cancel);
         }
         state.statement_start.set(now);
+        quorate_memory::begin_statement(state.settings.borrow().current.max_statement_memory);
         state.interrupts.arm(state.settings.borrow().current.statement_timeout);
         let transaction_start = if self.block == Block::None { now } else { state.transaction_start.get() };
         state.backend.report_active(text, now, transaction_start);
@@ -96,6 +97,7 @@ impl Session {
                 self.state.in_block.set(true);
             }
             self.state.interrupts.arm(self.state.settings().statement_timeout);
+            quorate_memory::begin_statement(self.state.settings().max_statement_memory);
             self.state.interrupts.begin_statement()?;
             let prepared = Prepared::once(text, count, statement);
             self.run_simple(&prepared, Vec::new(), index + 1 == count, client)?;
@@ -235,7 +237,7 @@ impl Session {
         }
     }
 
-    pub fn encoding(&self) -> encoding::Encoding {
+    pub fn encoding(&self) -> Charset {
         self.state.settings.borrow().current.client_encoding
     }
 
@@ -244,6 +246,7 @@ impl Session {
     pub fn close(mut self) {
         self.roll_back();
         self.state.interrupts.ignore_signals();
+        quorate_memory::begin_statement(usize::MAX);
         if let Err(error) =
             self.enter_transaction().and_then(|()| self.drop_temporary()).and_then(|()| self.leave_implicit())
         {

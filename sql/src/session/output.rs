@@ -115,6 +115,7 @@ pub(crate) fn write_fields(
             bail!(PROGRAM_LIMIT_EXCEEDED, "a value is too long to send");
         };
         out[start - 4..start].copy_from_slice(&length.to_be_bytes());
+        quorate_memory::check()?;
     }
     Ok(())
 }

@@ -5,8 +5,9 @@ use std::borrow::Cow;
 use super::append;
 use crate::{Error, Result, error};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Charset {
+    #[default]
     Utf8,
     /// No conversion, though what comes in must be UTF-8.
     SqlAscii,
@@ -19,19 +20,27 @@ pub enum Charset {
 const LATIN9_CHANGES: [(u8, char); 8] =
     [(0xA4, '€'), (0xA6, 'Š'), (0xA8, 'š'), (0xB4, 'Ž'), (0xB8, 'ž'), (0xBC, 'Œ'), (0xBD, 'œ'), (0xBE, 'Ÿ')];
 const WIN1252_FROM_0X80: &str = "€\0‚ƒ„…†‡ˆ‰Š‹Œ\0Ž\0\0‘’“”•–—˜™š›œ\0žŸ";
+/// How the names of PostgreSQL's other encodings begin.
+const OTHER_FAMILIES: [&str; 12] =
+    ["latin", "win", "iso8859", "euc", "koi8", "sjis", "shiftjis", "big5", "gb", "uhc", "johab", "mule"];
 
 impl Charset {
-    pub fn named(name: &str) -> Option<Charset> {
+    /// `Ok(None)` if PostgreSQL has no such encoding either.
+    pub fn named(name: &str) -> Result<Option<Charset>> {
         let letters =
             name.chars().filter(char::is_ascii_alphanumeric).collect::<String>().to_ascii_lowercase();
-        Some(match letters.as_str() {
+        Ok(Some(match letters.as_str() {
             "utf8" | "unicode" => Charset::Utf8,
             "sqlascii" => Charset::SqlAscii,
             "latin1" | "iso88591" => Charset::Latin1,
             "latin9" | "iso885915" => Charset::Latin9,
             "win1252" | "windows1252" => Charset::Win1252,
-            _ => return None,
-        })
+            _ if OTHER_FAMILIES.iter().any(|family| letters.starts_with(family)) => {
+                return Err(Error::unsupported(format_args!("encoding \"{name}\""))
+                    .with_hint("Use UTF8, LATIN1, LATIN9 or WIN1252."));
+            }
+            _ => return Ok(None),
+        }))
     }
 
     pub fn name(self) -> &'static str {
@@ -42,6 +51,16 @@ impl Charset {
             Charset::Latin9 => "LATIN9",
             Charset::Win1252 => "WIN1252",
         }
+    }
+
+    #[inline]
+    pub fn is_utf8(self) -> bool {
+        matches!(self, Charset::Utf8 | Charset::SqlAscii)
+    }
+
+    fn byte(self, character: char) -> Option<u8> {
+        let mut candidates = u8::try_from(character).into_iter().chain(0x80..=0xFF);
+        candidates.find(|&byte| self.character(byte) == Some(character))
     }
 
     fn character(self, byte: u8) -> Option<char> {
@@ -55,8 +74,9 @@ impl Charset {
         Some(changed.unwrap_or(byte.into())).filter(|&character| character != '\0')
     }
 
+    #[inline]
     pub fn decode(self, bytes: &[u8]) -> Result<Cow<'_, str>> {
-        if matches!(self, Charset::Utf8 | Charset::SqlAscii) || bytes.is_ascii() || bytes.contains(&0) {
+        if self.is_utf8() || bytes.is_ascii() || bytes.contains(&0) {
             return utf8(bytes).map(Cow::Borrowed);
         }
         bytes
@@ -66,15 +86,33 @@ impl Charset {
     }
 
     pub fn encode(self, text: &str) -> Result<Cow<'_, [u8]>> {
-        if matches!(self, Charset::Utf8 | Charset::SqlAscii) || text.is_ascii() {
+        if self.is_utf8() || text.is_ascii() {
             return Ok(text.as_bytes().into());
         }
         let encode = |character: char| {
-            let mut candidates = u8::try_from(character).into_iter().chain(0x80..=0xFF);
-            let byte = candidates.find(|&byte| self.character(byte) == Some(character));
-            byte.ok_or_else(|| untranslatable(character.to_string().as_bytes(), Charset::Utf8, self))
+            self.byte(character)
+                .ok_or_else(|| untranslatable(character.to_string().as_bytes(), Charset::Utf8, self))
         };
         text.chars().map(encode).collect()
+    }
+
+    /// Converts `text[start..]` from UTF-8, in place.
+    #[inline]
+    pub fn encode_from(self, text: &mut Vec<u8>, start: usize) -> Result<()> {
+        if !self.is_utf8() && !text[start..].is_ascii() {
+            let original = text.split_off(start);
+            text.extend_from_slice(&self.encode(&String::from_utf8_lossy(&original))?);
+        }
+        Ok(())
+    }
+
+    /// Appends `text`, with a question mark for each character that the encoding lacks.
+    pub fn encode_lossy(self, text: &str, out: &mut Vec<u8>) {
+        if self.is_utf8() {
+            out.extend_from_slice(text.as_bytes());
+        } else {
+            out.extend(text.chars().map(|character| self.byte(character).unwrap_or(b'?')));
+        }
     }
 }
 
@@ -105,4 +143,26 @@ fn show_bytes(bytes: &[u8]) -> String {
     let mut shown = String::new();
     bytes.iter().for_each(|byte| append!(shown, " 0x{byte:02x}"));
     shown
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_character_of_a_single_byte_encoding_round_trips() {
+        for encoding in [Charset::Latin1, Charset::Latin9, Charset::Win1252] {
+            let bytes: Vec<u8> = (1..=u8::MAX).filter(|&byte| encoding.character(byte).is_some()).collect();
+            let mut text = encoding.decode(&bytes).unwrap().into_owned().into_bytes();
+            encoding.encode_from(&mut text, 0).unwrap();
+            assert_eq!(text, bytes);
+        }
+    }
+
+    #[test]
+    fn a_missing_character_is_an_error() {
+        assert_eq!(Charset::Win1252.decode(b"\x80").unwrap(), "€");
+        assert!(Charset::Win1252.decode(b"\x81").is_err());
+        assert!(Charset::Latin1.encode_from(&mut "€".into(), 0).is_err());
+    }
 }

@@ -129,6 +129,7 @@ fn write_ints(tag: u8, integers: &[i64], out: &mut Vec<u8>) {
 }
 
 fn write_string(tag: u8, mut bytes: &[u8], out: &mut Vec<u8>) {
+    quorate_memory::insist(out.len());
     out.push(tag);
     while let Some(special) = bytes.iter().position(|&byte| byte <= ESCAPE) {
         out.extend_from_slice(&bytes[..special]);

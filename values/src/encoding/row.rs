@@ -122,6 +122,7 @@ fn write_count(tag: u8, count: i64, out: &mut Vec<u8>) {
 }
 
 fn write_sized(tag: u8, body: &[u8], out: &mut Vec<u8>) {
+    quorate_memory::insist(out.len());
     out.push(tag);
     write_varint(body.len() as u64, out);
     out.extend_from_slice(body);
@@ -129,6 +130,7 @@ fn write_sized(tag: u8, body: &[u8], out: &mut Vec<u8>) {
 
 /// Writes a body whose length is known only afterwards, and usually fits one byte.
 fn write_built(tag: u8, out: &mut Vec<u8>, build: impl FnOnce(&mut Vec<u8>)) {
+    quorate_memory::insist(out.len());
     out.extend([tag, 0]);
     let start = out.len();
     build(out);

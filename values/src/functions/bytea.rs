@@ -157,5 +157,5 @@ fn decode(call: &Call) -> Result<Value> {
 
 fn charset(call: &Call, index: usize) -> Result<Charset> {
     let name = call.text(index)?;
-    Charset::named(name).ok_or_else(|| error!(INVALID_PARAMETER_VALUE, "invalid encoding name \"{name}\""))
+    Charset::named(name)?.ok_or_else(|| error!(INVALID_PARAMETER_VALUE, "invalid encoding name \"{name}\""))
 }

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use quorate_catalog::Oid;
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone};
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
 pub(crate) use change::configure;
@@ -21,7 +22,6 @@ pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
 pub use value::{Kind, split_identifiers};
 pub(crate) use value::{parse_bool, spell_bool};
 
-use super::encoding::Encoding;
 use crate::context::{Modes, Severity};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -64,7 +64,7 @@ pub struct Settings {
     pub interval_style: IntervalStyle,
     pub extra_float_digits: i32,
     pub bytea_output: ByteaOutput,
-    pub client_encoding: Encoding,
+    pub client_encoding: Charset,
     pub client_min_messages: Severity,
     pub statement_timeout: Option<Duration>,
     pub lock_timeout: Option<Duration>,
@@ -74,6 +74,8 @@ pub struct Settings {
     pub work_mem: usize,
     /// Bytes that an index build may use before it spills.
     pub maintenance_work_mem: usize,
+    /// Bytes that one statement may hold in all.
+    pub max_statement_memory: usize,
     /// Statements are QUEL.
     pub quel: bool,
     pub(crate) default_modes: Modes,
@@ -92,7 +94,7 @@ impl Settings {
             interval_style: IntervalStyle::default(),
             extra_float_digits: 0,
             bytea_output: ByteaOutput::default(),
-            client_encoding: Encoding::default(),
+            client_encoding: Charset::default(),
             client_min_messages: Severity::Notice,
             statement_timeout: None,
             lock_timeout: None,
@@ -100,6 +102,7 @@ impl Settings {
             idle_session_timeout: None,
             work_mem: 0,
             maintenance_work_mem: 0,
+            max_statement_memory: 0,
             quel: false,
             default_modes: Modes::default(),
         };

@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use quorate_values::datetime::{IntervalStyle, TimeZone};
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{ByteaOutput, Error, Result};
 
 use super::value::{Kind, Parsed, invalid, split_identifiers};
 use super::{IsolationLevel, Settings};
 use crate::context::Severity;
-use crate::session::encoding::Encoding;
 
 pub const SERVER_VERSION: &str = concat!("15.14 (Quorate ", env!("CARGO_PKG_VERSION"), ")");
 const MAX_APPLICATION_NAME_BYTES: usize = 63;
@@ -110,7 +110,7 @@ fn store_application_name(_: &mut Settings, value: &mut Parsed) -> Result<()> {
 }
 
 fn store_client_encoding(settings: &mut Settings, value: &mut Parsed) -> Result<()> {
-    let named = Encoding::named(&value.text)?;
+    let named = Charset::named(&value.text)?;
     settings.client_encoding = named.ok_or_else(|| invalid("client_encoding", &value.text))?;
     put(&mut value.text, settings.client_encoding.name().to_owned())
 }
@@ -239,6 +239,9 @@ pub static DEFINITIONS: &[Definition] = &[
         .stored(|all, value| put(&mut all.work_mem, value.number as usize * 1024)),
     setting("maintenance_work_mem", "64MB", Kind::Memory { min: 1024 })
         .stored(|all, value| put(&mut all.maintenance_work_mem, value.number as usize * 1024)),
+    setting("quorate.max_statement_memory", "2GB", Kind::Memory { min: 4096 })
+        .scope(Scope::Superuser)
+        .stored(|all, value| put(&mut all.max_statement_memory, value.number as usize * 1024)),
     // Advice to the planner.
     planner_switch("enable_bitmapscan", "on"),
     planner_switch("enable_gathermerge", "on"),

@@ -1,0 +1,65 @@
+use std::alloc::{Layout, alloc_zeroed, dealloc, realloc};
+use std::hint::black_box;
+
+use super::*;
+
+const MB: usize = 1 << 20;
+
+#[test]
+fn blocks_of_any_size_are_charged_until_any_thread_frees_them() {
+    for size in [16, 100, 4096, 60_000, 70_000, 3 * MB] {
+        let (account, count) = (Account::default(), 48 * MB / size);
+        let mut kept = Vec::with_capacity(count);
+        account.enter(|| {
+            for _ in 0..count {
+                drop(black_box(Vec::<u8>::with_capacity(size)));
+                kept.push(Vec::<u8>::with_capacity(size));
+            }
+        });
+        assert!((38 * MB..58 * MB).contains(&account.held()), "{} in blocks of {size}", account.held());
+        std::thread::spawn(move || drop(kept)).join().unwrap();
+        assert_eq!(account.held(), 0);
+    }
+}
+
+#[test]
+fn resizing_keeps_contents_and_alignment_and_leaks_no_charge() {
+    let account = Account::default();
+    let sizes = [1, 15, 16, 24, 40_000, 65_535, 65_536, 300_000, 70_000, 50_000, 9];
+    for alignment in [1, 8, 16, 64, 4096].repeat(20) {
+        let layout = |size| Layout::from_size_align(size, alignment).unwrap();
+        // SAFETY: the block is always used and freed at its current size.
+        account.enter(|| unsafe {
+            let (mut block, mut size) = (alloc_zeroed(layout(30_000)), 30_000);
+            let mut filling = 0;
+            for next in sizes {
+                block = realloc(block, layout(size), next);
+                assert_eq!(block.addr() % alignment, 0);
+                assert_eq!((*block, *block.add(size.min(next) - 1)), (filling, filling));
+                (size, filling) = (next, filling + 1);
+                block.write_bytes(filling, size);
+            }
+            dealloc(block, layout(size));
+        });
+    }
+    assert_eq!(account.held(), 0);
+}
+
+#[test]
+fn a_statement_is_judged_by_what_it_has_itself_taken() {
+    let take = |bytes| black_box(Vec::<u8>::with_capacity(bytes));
+    let outlives_the_account = Account::default().enter(|| {
+        let earlier = take(20 * MB);
+        begin_statement(10 * MB);
+        let (_cached, own) = (unmetered(|| take(20 * MB)), take(8 * MB));
+        assert_eq!((check(), admit(3 * MB)), (Ok(()), Err(Exceeded::Statement(10 * MB))));
+        let more = take(3 * MB);
+        assert!(check().is_err() && unmetered(check).is_ok());
+        drop((own, more));
+        assert_eq!(check(), Ok(()));
+        insist(10 * MB);
+        assert!(std::panic::catch_unwind(|| insist(11 * MB)).unwrap_err().is::<Exceeded>());
+        earlier
+    });
+    drop(outlives_the_account);
+}

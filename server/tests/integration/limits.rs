@@ -1,0 +1,194 @@
+//! What is too large is refused by name, what is merely large works, and no client holds up another.
+
+use postgres::Client;
+
+use crate::harness::{Node, eventually, rows, sqlstate};
+use crate::raw::Raw;
+
+fn node_with(flag: &str) -> Node {
+    let mut node = Node::new("n0");
+    node.flags.push(flag.to_owned());
+    node.started()
+}
+
+fn series(count: usize, separator: &str, item: impl Fn(usize) -> String) -> String {
+    (0..count).map(item).collect::<Vec<_>>().join(separator)
+}
+
+fn nest(open: &str, inside: &str, close: &str) -> String {
+    format!("{}{inside}{}", open.repeat(10_000), close.repeat(10_000))
+}
+
+fn process_of(raw: &Raw) -> i32 {
+    i32::from_be_bytes(raw.key[..4].try_into().unwrap())
+}
+
+fn wait_until_blocked(observer: &mut Client, waiter: &Raw) {
+    let sql = format!("SELECT cardinality(pg_blocking_pids({}))", process_of(waiter));
+    eventually("the session waits", || (rows(observer, &sql) != ["0"]).then_some(()));
+}
+
+#[test]
+fn deep_nesting_is_refused_and_the_session_goes_on() {
+    let node = Node::single();
+    let mut client = node.connect();
+    for sql in [
+        format!("SELECT {}", nest("(", "1", ")")),
+        format!("SELECT {}", nest("(SELECT ", "1", ")")),
+        format!("SELECT {}", nest("NOT ", "true", "")),
+        format!("SELECT {}", nest("abs(", "1", ")")),
+        format!("SELECT {}", nest("", "1", " + 1")),
+        format!("SELECT {}", nest("", "1", "::int")),
+        format!("SELECT ARRAY{}", nest("[", "1", "]")),
+        format!("SELECT '{}'::jsonb", nest("[", "1", "]")),
+        format!("SELECT '{}'::json", nest("{\"a\":", "1", "}")),
+        nest("", "SELECT 1", " UNION SELECT 1"),
+        nest("WITH w AS (", "SELECT 1", ") TABLE w"),
+        format!("SELECT FROM {}", nest("", "pg_am", " CROSS JOIN pg_am")),
+        format!("retrieve (n = {})", nest("(", "1", ")")),
+    ] {
+        assert_eq!(sqlstate(client.batch_execute(&sql)), "54001", "{}", &sql[..40]);
+    }
+    assert_eq!(rows(&mut client, &format!("SELECT 0{}", " + 1".repeat(1500))), ["1500"]);
+}
+
+#[test]
+fn long_lists_and_large_values_are_ordinary() {
+    let node = Node::single();
+    let mut client = node.connect();
+    rows(
+        &mut client,
+        "CREATE TABLE t (n int PRIMARY KEY, body text); INSERT INTO t SELECT generate_series(1, 100)",
+    );
+    rows(&mut client, "SET quorate.max_statement_memory = '200MB'");
+    let listed = series(100_000, ",", |n| (2 * n).to_string());
+    assert_eq!(rows(&mut client, &format!("SELECT count(*) FROM t WHERE n IN ({listed})")), ["50"]);
+    let either = series(50_000, " OR ", |n| format!("n = {}", 2 * n));
+    assert_eq!(rows(&mut client, &format!("SELECT count(*) FROM t WHERE {either}")), ["50"]);
+
+    let body = "0123456789".repeat(1 << 20);
+    client.execute("UPDATE t SET body = $1 WHERE n = 1", &[&body]).unwrap();
+    assert!(rows(&mut client, "SELECT body FROM t WHERE n = 1") == [body]);
+}
+
+#[test]
+fn a_statement_cannot_hold_more_than_its_memory() {
+    let node = Node::single();
+    let mut client = node.connect();
+    rows(&mut client, "SET quorate.max_statement_memory = '16MB'; SET work_mem = '4MB'");
+    let wide = "(SELECT n, repeat('x', 1000) || n AS x FROM generate_series(1, 1e9::int) n) wide";
+    let large = "(SELECT repeat('x', 2000000) AS x OFFSET 0) large";
+    let sort = "(SELECT n, repeat('x', 1000) || n FROM generate_series(1, 3000) n ORDER BY 2 OFFSET 0)";
+    for sql in [
+        "SELECT repeat('x', 1000000000)".to_owned(),
+        "SELECT array_fill(0, ARRAY[30000000])".to_owned(),
+        "SELECT array_agg(n) FROM generate_series(1, 1e9::int) n".to_owned(),
+        format!("SELECT array_agg(x) FROM {wide}"),
+        format!("SELECT string_agg(x, ',') FROM {wide}"),
+        format!("SELECT jsonb_agg(x) FROM {wide}"),
+        format!("SELECT array_agg(x) FROM {wide} GROUP BY n % 100"),
+        format!("SELECT {} FROM {large}", series(1000, ",", |_| "x".into())),
+        format!("SELECT {} FROM {large}", series(1000, ",", |n| format!("substr(x, {n})"))),
+        format!("SELECT * FROM {sort} s {}", series(20, " ", |n| format!("FULL JOIN {sort} s{n} USING (n)"))),
+        format!("SELECT 1 IN ({}1)", "1,".repeat(5_000_000)),
+    ] {
+        assert_eq!(sqlstate(client.batch_execute(&sql)), "53200", "{}", &sql[..sql.len().min(60)]);
+    }
+
+    // What only passes through, or spills, is not held.
+    let table = wide.replace("1e9::int", "40000");
+    rows(&mut client, &format!("CREATE TABLE t AS SELECT * FROM {table}"));
+    assert_eq!(rows(&mut client, "SELECT count(*) FROM (SELECT x FROM t ORDER BY x OFFSET 1) s"), ["39999"]);
+    assert_eq!(sqlstate(client.batch_execute("SELECT array_agg(x) FROM t")), "53200");
+
+    // One row that is by itself too large to encode costs its session, since encoders cannot fail.
+    let row = format!("SELECT {} FROM {large}, t ORDER BY n", series(1000, ",", |_| "large.x".into()));
+    assert!(
+        Raw::connect(node.sql_port)
+            .query(format!("SET quorate.max_statement_memory = '16MB'; {row}"))
+            .contains("E(53200)")
+    );
+
+    rows(&mut client, "CREATE ROLE guest; SET ROLE guest");
+    assert_eq!(sqlstate(client.batch_execute("SET quorate.max_statement_memory = '1TB'")), "42501");
+}
+
+#[test]
+fn sessions_share_the_nodes_memory() {
+    let node = node_with("--query-memory=64MB");
+    let (mut first, mut second) = (node.connect(), node.connect());
+    let _idle = [node.connect(), node.connect()];
+    let hold = "BEGIN; DECLARE c CURSOR FOR SELECT length(a[n]) FROM generate_series(1, 2) n, \
+                (SELECT array_agg(repeat('x', 100000) || n) AS a FROM generate_series(1, 400) n) s; FETCH c";
+    assert_eq!(rows(&mut first, hold), ["100001"]);
+    let refusal = second.batch_execute(hold).unwrap_err();
+    assert!(refusal.as_db_error().unwrap().hint().unwrap().contains("--query-memory"), "{refusal:?}");
+    rows(&mut second, "ROLLBACK");
+    rows(&mut first, "COMMIT");
+    assert_eq!(rows(&mut second, hold), ["100001"]);
+}
+
+#[test]
+fn a_message_is_refused_by_its_length_alone() {
+    let node = Node::single();
+    let too_long = (257u32 << 20).to_be_bytes();
+    assert_eq!(Raw::connect(node.sql_port).bytes(b"Q").bytes(&too_long).until('Z'), "E(08P01) closed");
+    assert_eq!(Raw::open(node.sql_port).bytes(&20_000u32.to_be_bytes()).until('Z'), "E(08P01) closed");
+}
+
+#[test]
+fn a_client_that_vanishes_frees_its_locks_whatever_its_session_is_doing() {
+    let node = Node::single();
+    let (mut observer, mut holder) = (node.connect(), node.connect());
+    rows(&mut observer, "CREATE TABLE t (n int PRIMARY KEY); INSERT INTO t VALUES (1), (2)");
+    rows(&mut holder, "BEGIN; SELECT FROM t WHERE n = 2 FOR UPDATE");
+    for last in [
+        "",
+        "DELETE FROM t WHERE n = 2",
+        "SELECT pg_sleep(1000)",
+        "SELECT count(*) FROM (SELECT generate_series(1, 1e18::bigint)) s",
+        "SELECT generate_series(1, 1e18::bigint)",
+        "COPY t FROM STDIN",
+    ] {
+        let (mut vanishing, mut waiter) = (Raw::connect(node.sql_port), Raw::connect(node.sql_port));
+        vanishing.query("BEGIN; DELETE FROM t WHERE n = 1");
+        vanishing.send_query(last);
+        wait_until_blocked(&mut observer, waiter.send_query("UPDATE t SET n = 1 WHERE n = 1"));
+        drop(vanishing);
+        assert_eq!(waiter.until('Z'), "C(UPDATE 1) Z(I)", "{last}");
+    }
+}
+
+#[test]
+fn clients_that_stall_or_never_log_in_hold_up_nobody() {
+    let node = node_with("--threads=1");
+    let mut client = node.connect();
+    rows(&mut client, "CREATE TABLE t AS SELECT 1 AS n");
+    let mut silent: Vec<_> = (0..200).map(|_| Raw::open(node.sql_port)).collect();
+    let [mut harmless, mut blocker, mut half_sent] = [(); 3].map(|()| Raw::connect(node.sql_port));
+    let flood = "SELECT repeat('x', 100000) FROM generate_series(1, 500)";
+    harmless.send_query(flood);
+    blocker.query("BEGIN; UPDATE t SET n = 2");
+    blocker.send_query(flood);
+    half_sent.bytes(b"Q\0\0\x10\0SELECT");
+
+    assert_eq!(rows(&mut node.connect(), "UPDATE t SET n = n + 10 RETURNING n"), ["11"]);
+    assert!(harmless.until('Z').ends_with("C(SELECT 500) Z(I)"));
+    assert_eq!(silent[0].until('Z'), "E(08006) closed");
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_panic_ends_only_its_session() {
+    let node = node_with("--threads=1");
+    let mut bystander = node.connect();
+    rows(&mut bystander, "CREATE TABLE t AS SELECT 0 AS n");
+    for sql in ["SELECT quorate_panic()", "DECLARE c CURSOR FOR SELECT quorate_panic() FROM t; FETCH c"] {
+        let mut victim = Raw::connect(node.sql_port);
+        rows(&mut bystander, "BEGIN");
+        victim.query("BEGIN; UPDATE t SET n = 100; SELECT pg_advisory_lock(1)");
+        assert!(victim.query(sql).ends_with("E(XX000) closed"), "{sql}");
+        rows(&mut bystander, "UPDATE t SET n = n + 1; SELECT pg_advisory_xact_lock(1); COMMIT");
+    }
+    assert_eq!(rows(&mut node.connect(), "TABLE t"), ["2"]);
+}
