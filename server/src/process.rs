@@ -1,5 +1,6 @@
 //! What is set once for a whole node process: logging, panics and the limit on open files.
 
+use quorate_sql::execute::SCAN_THREAD_NAME;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -25,7 +26,8 @@ fn confine_panics() {
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         let file = panic.location().map_or("", |location| location.file());
-        let is_in_session = std::thread::current().name() == Some(workers::THREAD_NAME);
+        let is_in_session =
+            matches!(std::thread::current().name(), Some(workers::THREAD_NAME | SCAN_THREAD_NAME));
         if !is_in_session || SHARED_LAYERS.iter().any(|layer| file.contains(layer)) {
             std::process::abort();
         }

@@ -1,12 +1,20 @@
 //! What the layer above lends to the engine. Hooks may run on any thread and must not block.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use crate::{NodeId, Page, ProcessId};
 
 pub trait Hooks: Send + Sync {
-    /// Starts a scan's program for one page. An error's bytes reach the gateway unchanged.
-    fn pushdown(&self, program: &Bytes) -> Result<Box<dyn Pushdown + '_>, Bytes>;
+    /// Makes a scan's program ready to run. An error's bytes reach the gateway unchanged.
+    fn program(&self, encoded: &Bytes) -> Result<Arc<dyn Program>, Bytes>;
+
+    /// Starts a job that computes for long, away from the threads that must keep answering.
+    fn compute(&self, job: Box<dyn FnOnce() + Send>);
+
+    /// How many such jobs can run at once.
+    fn cores(&self) -> usize;
 
     /// Answers [`Engine::ask`](crate::Engine::ask). A resent question is answered only once.
     fn answer(&self, from: NodeId, question: Bytes) -> Bytes;
@@ -15,10 +23,18 @@ pub trait Hooks: Send + Sync {
     fn statement_text(&self, process: ProcessId) -> String;
 }
 
-/// A filter, projection or partial aggregate that runs beside the data.
-///
-/// It sees the rows of one page in scan order, own writes included; what it pushes to `out` is
-/// that page of the scan.
+/// A filter, projection, join or partial aggregate that runs beside the data.
+pub trait Program: Send + Sync {
+    /// Starts it on one part of a scan.
+    fn start(&self) -> Box<dyn Pushdown + '_>;
+
+    /// Whether parts may end anywhere, so that many can be read at once. If not, they end after fixed numbers
+    /// of keys.
+    fn is_divisible(&self) -> bool;
+}
+
+/// A running [`Program`]. It sees the rows of one part in scan order, own writes included; what it pushes to
+/// `out` stands for that part in the scan.
 pub trait Pushdown {
     fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes>;
 

@@ -35,7 +35,7 @@ pub use catalog_lease::CatalogChanges;
 pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
 pub use gateway::{Access, Isolation, LockRequest, Locked, Savepoint, Scan, Session, Statement, Transaction};
-pub use hooks::{Hooks, Pushdown};
+pub use hooks::{Hooks, Program, Pushdown};
 pub use ids::{CatalogVersion, ProcessId, Space, TxnId};
 pub use inspect::{Deadlock, DeadlockMember, InDoubt, LockRow, LockTarget, Stat};
 pub use mode::{AdvisoryKey, AdvisoryLock, AdvisoryScope, LockMode, RowMode, TableLock, TableMode, Wait};

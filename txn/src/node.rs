@@ -20,7 +20,7 @@ use crate::protocol::{CallId, Message, Request};
 use crate::queries::RecentAnswers;
 use crate::site::Site;
 use crate::stats::Stats;
-use crate::{Deadlock, Error, Hooks, NodeId, Options, Pushdown, TablespaceId, Timestamp, record};
+use crate::{Deadlock, Error, Hooks, NodeId, Options, Program, TablespaceId, Timestamp, record};
 
 /// How often a node looks for lost gateways and leases.
 const TICK: Duration = Duration::from_millis(50);
@@ -91,9 +91,12 @@ impl Node {
         self.cluster.send(to, message.encode());
     }
 
-    pub fn start_pushdown(&self, program: &Bytes) -> crate::Result<Box<dyn Pushdown + '_>> {
-        let hooks = self.hooks.get().ok_or_else(|| Error::Io("this node is still starting".into()))?;
-        hooks.pushdown(program).map_err(Error::Pushdown)
+    pub fn lent_hooks(&self) -> crate::Result<&Arc<dyn Hooks>> {
+        self.hooks.get().ok_or_else(|| Error::Io("this node is still starting".into()))
+    }
+
+    pub fn program(&self, encoded: &Bytes) -> crate::Result<Arc<dyn Program>> {
+        self.lent_hooks()?.program(encoded).map_err(Error::Pushdown)
     }
 
     pub fn site(&self, tablespace: TablespaceId, view: ViewId) -> Option<Arc<Site>> {

@@ -21,6 +21,8 @@ pub struct Options {
     pub retention: Duration,
     /// The bytes a transaction buffers at its gateway before staging them at the lock sites.
     pub spill_bytes: usize,
+    /// About how many keys of a scan one core takes at a time.
+    pub scan_part_keys: usize,
     /// The most locks one transaction may hold in one tablespace.
     pub max_locks: usize,
     /// Without agents, only a lock timeout ends a deadlock that crosses nodes.
@@ -41,6 +43,7 @@ impl Default for Options {
             catalog_lease: Duration::from_secs(2),
             retention: Duration::from_secs(3600),
             spill_bytes: 4 << 20,
+            scan_part_keys: 16 << 10,
             max_locks: 4 << 20,
             deadlock_agents: true,
             report_wait_after: Duration::from_millis(10),

@@ -81,6 +81,18 @@ impl Page {
         self.ends.push((key_end, self.data.len() as u32));
     }
 
+    /// Keeps its memory.
+    pub fn clear(&mut self) {
+        self.data.clear();
+        self.ends.clear();
+    }
+
+    pub(crate) fn append(&mut self, later: &Page) {
+        let shift = self.data.len() as u32;
+        self.data.extend_from_slice(&later.data);
+        self.ends.extend(later.ends.iter().map(|(key_end, end)| (key_end + shift, end + shift)));
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.ends.len()
@@ -103,7 +115,12 @@ impl Page {
         Some((&self.data[start as usize..key_end as usize], &self.data[key_end as usize..end as usize]))
     }
 
+    #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        (0..self.len()).filter_map(|index| self.get(index))
+        let (data, mut next) = (&self.data[..], 0);
+        self.ends.iter().map(move |&(key_end, end)| {
+            let start = std::mem::replace(&mut next, end);
+            (&data[start as usize..key_end as usize], &data[key_end as usize..end as usize])
+        })
     }
 }

@@ -23,7 +23,7 @@ use crate::encoding::key::Order;
 use crate::json::Jsonb;
 use crate::types::builtin_named;
 use crate::{
-    Array, Bits, Environment, Error, Field, Inet, Numeric, Record, Result, RowType, Text, Type, Value,
+    Array, Bits, Environment, Error, Field, Inet, Many, Numeric, Record, Result, RowType, Text, Type, Value,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -88,6 +88,12 @@ pub trait Accumulator: Send {
 
     /// Takes one row. If the function is strict, the caller skips rows with a NULL argument.
     fn add(&mut self, row: &Call) -> Result<()>;
+
+    /// Takes rows with exactly the effect of [`add`](Self::add) on each, if it has a quicker way to. Otherwise
+    /// it takes none, and returns false.
+    fn add_many(&mut self, _rows: Many<'_>) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The result so far; more rows may follow. `call.args` holds only an ordered-set aggregate's direct
     /// arguments.

@@ -179,7 +179,8 @@ impl Value {
 }
 
 /// Maps floats to integers in SQL's order: the zeros are equal, and NaN is greatest.
-pub(crate) fn float_order(float: f64) -> i64 {
+#[inline]
+pub fn float_order(float: f64) -> i64 {
     let bits = if float.is_nan() { i64::MAX } else { (float + 0.0).to_bits() as i64 };
     if bits < 0 { bits ^ i64::MAX } else { bits }
 }

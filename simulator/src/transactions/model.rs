@@ -5,7 +5,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use quorate_txn::{Hooks, KeyRange, NodeId, Page, ProcessId, Pushdown, Savepoint, Scan};
+use quorate_txn::{Hooks, KeyRange, NodeId, Page, ProcessId, Program, Pushdown, Savepoint, Scan};
 
 use super::*;
 
@@ -17,8 +17,16 @@ const KEYS: u8 = 12;
 struct KeepEven;
 
 impl Hooks for KeepEven {
-    fn pushdown(&self, _: &Bytes) -> Result<Box<dyn Pushdown + '_>, Bytes> {
-        Ok(Box::new(KeepEven))
+    fn program(&self, _: &Bytes) -> Result<Arc<dyn Program>, Bytes> {
+        Ok(Arc::new(KeepEven))
+    }
+
+    fn compute(&self, job: Box<dyn FnOnce() + Send>) {
+        tokio::spawn(async move { job() });
+    }
+
+    fn cores(&self) -> usize {
+        2
     }
 
     fn answer(&self, _: NodeId, question: Bytes) -> Bytes {
@@ -27,6 +35,16 @@ impl Hooks for KeepEven {
 
     fn statement_text(&self, _: ProcessId) -> String {
         String::new()
+    }
+}
+
+impl Program for KeepEven {
+    fn start(&self) -> Box<dyn Pushdown + '_> {
+        Box::new(KeepEven)
+    }
+
+    fn is_divisible(&self) -> bool {
+        true
     }
 }
 
@@ -128,7 +146,7 @@ async fn transact(
 
 #[test]
 fn a_transaction_sees_its_own_past_exactly() -> Outcome {
-    let mut stage = Stage::new()?;
+    let mut stage = Stage::with(|options| options.scan_part_keys = 2)?;
     (0..3)
         .filter_map(|node| stage.world.engine(node))
         .for_each(|engine| engine.set_hooks(Arc::new(KeepEven)));

@@ -64,6 +64,11 @@ impl Groups {
         &self.states[group * calls.len()..][..calls.len()]
     }
 
+    #[inline]
+    pub fn state(&mut self, group: usize, position: usize, calls: &[AggregateCall]) -> &mut dyn Accumulator {
+        &mut *self.states[group * calls.len() + position]
+    }
+
     /// Gives the row that is in the slots to each call of a group.
     #[inline]
     pub fn add(&mut self, group: usize, calls: &[AggregateCall], run: &mut Run) -> Result<()> {

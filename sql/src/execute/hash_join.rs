@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use quorate_values::{Result, Value};
 
+use super::batch::TableWriter;
 use super::key_table::KeyTable;
 use super::spill::encode_key;
 use super::{Operator, RowStore, Rows, Run, Sorted, Sorter};
@@ -105,6 +106,41 @@ impl Overflow {
     }
 }
 
+/// All the inner rows: in the table if they fit, or else all in the overflow.
+pub(super) struct Inner {
+    table: Rc<Table>,
+    overflow: Option<Overflow>,
+}
+
+impl Inner {
+    /// Encodes the rows for a lock site. Returns false if they are too many, or so few that nothing is scanned.
+    pub fn write(&self, join: &Join, writer: &mut TableWriter) -> Result<bool> {
+        let Table { keys, chains, links, rows } = &*self.table;
+        if self.overflow.is_some() || (links.is_empty() && !join.kind.keeps_unmatched_outer()) {
+            return Ok(false);
+        }
+        for (key, &(first, _)) in chains.iter().enumerate() {
+            let next = |&row: &u32| {
+                Some(links[row as usize]).filter(|&next| next != END && !join.kind.stops_at_match())
+            };
+            let chain = std::iter::successors(Some(first), next);
+            let mut fits = writer.key(keys.key(key), chain.clone().count());
+            for row in chain {
+                rows.read(row as usize, |values| fits = fits && writer.row(values))?;
+            }
+            if !fits {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Keeps the rows until their join starts.
+    pub fn leave_for(self, join: &Join, run: &mut Run) {
+        run.shared().built.insert(std::ptr::from_ref(join).addr(), self);
+    }
+}
+
 enum Outer<'p> {
     Streaming(Rows<'p>),
     Sorted { outer: Sorted, inner: Sorted },
@@ -135,9 +171,11 @@ enum Phase {
 pub(super) fn start<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
     let address = std::ptr::from_ref(join).addr();
     let kept = if join.keeps_table { run.shared().hash_tables.get(&address).cloned() } else { None };
-    let (table, overflow) = match kept {
-        Some(table) => (table, None),
-        None => build(join, &inputs[1], run)?,
+    let left = run.shared.as_mut().and_then(|shared| shared.built.remove(&address));
+    let Inner { table, overflow } = match (kept, left) {
+        (Some(table), _) => Inner { table, overflow: None },
+        (None, Some(inner)) => inner,
+        (None, None) => build(join, &inputs[1], run)?,
     };
     if join.keeps_table && overflow.is_none() {
         run.shared().hash_tables.insert(address, table.clone());
@@ -158,8 +196,7 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Re
     Ok(Box::new(joining))
 }
 
-/// All the inner rows: in the table if they fit, or else all in the overflow.
-fn build(join: &Join, inner: &Node, run: &mut Run) -> Result<(Rc<Table>, Option<Overflow>)> {
+pub(super) fn build(join: &Join, inner: &Node, run: &mut Run) -> Result<Inner> {
     let (mut rows, mut table, mut key) = (super::start(inner, run)?, Table::new(join, run), Vec::new());
     while rows.next(run)? {
         run.evaluate_all(&join.keys.inner, &mut key)?;
@@ -172,10 +209,10 @@ fn build(join: &Join, inner: &Node, run: &mut Run) -> Result<(Rc<Table>, Option<
             overflow.add_table(table, join, run)?;
             run.restore(&join.carried[1], &last_read);
             overflow.drain(rows, &join.keys.inner, &join.carried[1], run)?;
-            return Ok((Rc::new(Table::new(join, run)), Some(overflow)));
+            return Ok(Inner { table: Rc::new(Table::new(join, run)), overflow: Some(overflow) });
         }
     }
-    Ok((Rc::new(table), None))
+    Ok(Inner { table: Rc::new(table), overflow: None })
 }
 
 impl HashJoin<'_> {

@@ -24,7 +24,7 @@ impl JoinKind {
         matches!(self, JoinKind::Left | JoinKind::Full | JoinKind::Anti)
     }
 
-    pub(super) fn keeps_unmatched_inner(self) -> bool {
+    pub(crate) fn keeps_unmatched_inner(self) -> bool {
         matches!(self, JoinKind::Right | JoinKind::Full)
     }
 }

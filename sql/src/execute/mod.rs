@@ -7,6 +7,7 @@
 //! Whatever holds many rows keeps within the session's `work_mem`, and moves the rest to a temporary file.
 
 mod aggregate;
+mod batch;
 mod cte;
 mod evaluate;
 mod expand;
@@ -17,12 +18,14 @@ mod interval;
 mod join;
 mod key_table;
 mod lone;
+pub(crate) mod pool;
 mod prune;
 mod pushdown;
 mod reader;
 mod recheck;
 mod routine;
 mod scan;
+mod site_join;
 mod sort;
 mod spill;
 mod stream;
@@ -39,8 +42,9 @@ pub use self::explain::{ExplainOptions, explain};
 pub(crate) use self::integer::store_integer;
 pub(crate) use self::interval::{Interval, intervals};
 pub use self::lone::{RowExpressions, check_domain};
+pub use self::pool::SCAN_THREAD_NAME;
 pub(crate) use self::prune::matching_partitions;
-pub use self::pushdown::start_pushdown;
+pub use self::pushdown::prepare_program;
 pub use self::recheck::{SourceRow, SourceRows, TargetRow};
 use self::spill::Budget;
 pub(crate) use self::spill::RowStore;
@@ -77,6 +81,8 @@ struct Shared<'c> {
     rounds: i64,
     /// By the address of their join.
     hash_tables: FxHashMap<usize, Rc<hash_join::Table>>,
+    /// Likewise, the inner rows that were read before their join started.
+    built: FxHashMap<usize, hash_join::Inner>,
     computed: FxHashMap<Oid, std::sync::Arc<crate::schema::computed::ComputedRows>>,
     /// Set by `EXPLAIN ANALYZE`.
     actuals: Option<explain::Actuals>,
@@ -185,6 +191,7 @@ fn start_step<'p>(node: &'p Node, run: &mut Run) -> Result<Rows<'p>> {
             JoinMethod::Lookup => join::lookup(step, inputs, run),
             JoinMethod::Hash => hash_join::start(step, inputs, run),
         },
+        Step::Aggregate(step) if let Some(site) = &step.site => site_join::start(step, site, &inputs[0], run),
         Step::Aggregate(step) => aggregate::start(step, start(&inputs[0], run)?, run),
         Step::Window(step) => window::start(step, start(&inputs[0], run)?, run),
         Step::Sort(step) => sort::start(step, start(&inputs[0], run)?, run),

@@ -1,29 +1,28 @@
-//! Runs a plan's [`Fragment`] over one page of rows, at the node that stores them.
+//! Runs a plan's [`Fragment`] over parts of a scan, at the node that stores the rows.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_txn::{Page, Pushdown};
+use quorate_txn::{Page, Program, Pushdown};
 use quorate_values::encoding::row;
 use quorate_values::{Error, Result, Standalone, Value};
 
 use super::Run;
 use super::aggregate::Groups;
-use crate::plan::{Fragment, FragmentOutput};
+use super::batch::{Batches, Decoder, Pipeline, SiteTable};
+use crate::plan::{Fragment, FragmentOutput, Slot, Stage};
 
-struct Running {
+struct Prepared {
     fragment: Fragment,
-    run: Run<'static>,
-    groups: Groups,
-    key: Vec<Value>,
-    encoded: Vec<u8>,
+    inputs: Vec<(Slot, Value)>,
+    is_divisible: bool,
+    /// `None` on the row path.
+    pipeline: Option<Pipeline>,
 }
 
-/// Serves [`Hooks::pushdown`](quorate_txn::Hooks::pushdown).
-pub fn start_pushdown(program: &Bytes) -> Result<Box<dyn Pushdown>, Bytes> {
-    let (fragment, inputs) = Fragment::decode(program).map_err(for_gateway)?;
-    let mut run = Run::detached(&Standalone, fragment.slot_count);
-    run.unpack(inputs, &mut [], &fragment.inputs).map_err(for_gateway)?;
-    let width = if let FragmentOutput::Groups { keys, .. } = &fragment.output { keys.len() } else { 0 };
-    Ok(Box::new(Running { fragment, run, groups: Groups::new(width), key: Vec::new(), encoded: Vec::new() }))
+/// Serves [`Hooks::program`](quorate_txn::Hooks::program).
+pub fn prepare_program(encoded: &Bytes) -> Result<Arc<dyn Program>, Bytes> {
+    Ok(Arc::new(Prepared::new(encoded).map_err(for_gateway)?))
 }
 
 #[cold]
@@ -31,30 +30,86 @@ fn for_gateway(error: Error) -> Bytes {
     postcard::to_stdvec(&error).unwrap_or_default().into()
 }
 
-impl Running {
+impl Prepared {
+    fn new(encoded: &[u8]) -> Result<Prepared> {
+        let (mut fragment, inputs) = Fragment::decode(encoded)?;
+        let mut inputs: Vec<_> = fragment.inputs.iter().copied().zip(row::decode(inputs)?).collect();
+        let (is_divisible, uses_batches) = (fragment.is_divisible(), fragment.uses_batches());
+        let Some(stages) = fragment.stages.take().filter(|_| uses_batches) else {
+            return Ok(Prepared { fragment, inputs, is_divisible, pipeline: None });
+        };
+        let mut tables = Vec::new();
+        for stage in &stages {
+            let Stage::Join(probe) = stage else { continue };
+            let table = inputs
+                .extract_if(.., |(slot, _)| *slot == probe.table)
+                .next()
+                .unwrap_or((probe.table, Value::Null));
+            let table =
+                table.1.as_bytes().ok_or_else(|| Error::internal("a scan program lacks a join's rows"))?;
+            tables.push(SiteTable::new(probe, table)?);
+        }
+        let pipeline = Some(Pipeline { decoder: Decoder::new(&fragment.tested), stages, tables });
+        Ok(Prepared { fragment, inputs, is_divisible, pipeline })
+    }
+}
+
+impl Program for Prepared {
+    fn start(&self) -> Box<dyn Pushdown + '_> {
+        let (fragment, mut run) = (&self.fragment, Run::detached(&Standalone, self.fragment.slot_count));
+        self.inputs.iter().for_each(|(slot, value)| run.set(*slot, value.clone()));
+        let width = if let FragmentOutput::Groups { keys, .. } = &fragment.output { keys.len() } else { 0 };
+        let running =
+            Running { fragment, run, groups: Groups::new(width), key: Vec::new(), encoded: Vec::new() };
+        match &self.pipeline {
+            Some(pipeline) => Box::new(Batches::new(pipeline, running)),
+            None => Box::new(running),
+        }
+    }
+
+    fn is_divisible(&self) -> bool {
+        self.is_divisible
+    }
+}
+
+/// The state of one part. By itself, it is the row path.
+pub(super) struct Running<'p> {
+    pub fragment: &'p Fragment,
+    pub run: Run<'static>,
+    pub groups: Groups,
+    key: Vec<Value>,
+    encoded: Vec<u8>,
+}
+
+impl Running<'_> {
     #[inline]
     fn take(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
-        let (fragment, run) = (&self.fragment, &mut self.run);
+        let (fragment, run) = (self.fragment, &mut self.run);
         fragment.tested.decode(value, &mut run.frame)?;
         if !run.all_hold(&fragment.filter)? {
             return Ok(());
         }
-        match &fragment.output {
-            FragmentOutput::Rows => out.push(key, value),
-            FragmentOutput::Columns(columns) => {
-                self.encoded.clear();
-                columns.copy(value, &mut self.encoded)?;
-                out.push(&[], &self.encoded);
-            }
-            FragmentOutput::Groups { keys, calls } => {
-                let group = self.groups.group(run.values(keys, &mut self.key)?, calls)?;
-                self.groups.add(group, calls, run)?;
-            }
+        let FragmentOutput::Groups { keys, calls } = &fragment.output else {
+            return self.send(key, value, out);
+        };
+        let group = self.groups.group(run.values(keys, &mut self.key)?, calls)?;
+        self.groups.add(group, calls, run)
+    }
+
+    /// Puts out a row that has passed the filter.
+    #[inline]
+    pub fn send(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
+        if let FragmentOutput::Columns(columns) = &self.fragment.output {
+            self.encoded.clear();
+            columns.copy(value, &mut self.encoded)?;
+            out.push(&[], &self.encoded);
+        } else {
+            out.push(key, value);
         }
         Ok(())
     }
 
-    fn send_groups(&mut self, out: &mut Page) -> Result<()> {
+    pub fn send_groups(&mut self, out: &mut Page) -> Result<()> {
         let FragmentOutput::Groups { calls, .. } = &self.fragment.output else { return Ok(()) };
         for group in 0..self.groups.keys.len() {
             self.encoded.clear();
@@ -68,12 +123,22 @@ impl Running {
     }
 }
 
-impl Pushdown for Running {
+impl Pushdown for Running<'_> {
     fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes> {
         self.take(key, value, out).map_err(for_gateway)
     }
 
     fn finish(&mut self, out: &mut Page) -> Result<(), Bytes> {
         self.send_groups(out).map_err(for_gateway)
+    }
+}
+
+impl Pushdown for Batches<'_> {
+    fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes> {
+        self.take(key, value, out).map_err(for_gateway)
+    }
+
+    fn finish(&mut self, out: &mut Page) -> Result<(), Bytes> {
+        self.end(out).map_err(for_gateway)
     }
 }

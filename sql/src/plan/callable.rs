@@ -27,17 +27,23 @@ pub enum Arithmetic {
     Remainder,
 }
 
+impl Arithmetic {
+    pub fn named(symbol: &str) -> Option<Arithmetic> {
+        Some(match symbol {
+            "+" => Arithmetic::Add,
+            "-" => Arithmetic::Subtract,
+            "*" => Arithmetic::Multiply,
+            "/" => Arithmetic::Divide,
+            "%" => Arithmetic::Remainder,
+            _ => return None,
+        })
+    }
+}
+
 fn arithmetic(function: &Function) -> Option<(Arithmetic, u32)> {
     let bits =
         |ty: Type| [(Type::INT2, 16), (Type::INT4, 32), (Type::INT8, 64)].into_iter().find(|it| it.0 == ty);
-    let operator = match function.name.as_str() {
-        "+" => Arithmetic::Add,
-        "-" => Arithmetic::Subtract,
-        "*" => Arithmetic::Multiply,
-        "/" => Arithmetic::Divide,
-        "%" => Arithmetic::Remainder,
-        _ => return None,
-    };
+    let operator = Arithmetic::named(&function.name)?;
     let takes_integers =
         matches!(function.arguments[..], [left, right] if bits(left).and(bits(right)).is_some());
     Some((operator, bits(function.result).filter(|_| takes_integers)?.1))

@@ -38,9 +38,7 @@ impl Planner<'_> {
             }
             Step::Aggregate(aggregate) => {
                 aggregate.carried = of_input(&below);
-                if !repeats && self.push_aggregate(aggregate, &mut node.inputs[0], node.estimate.rows)? {
-                    return Ok(());
-                }
+                return self.finish_aggregate(aggregate, &mut node.inputs[0], below, node.estimate, repeats);
             }
             Step::Lock(lock) => lock.affected.retain(|slot| below.contains(*slot)),
             _ => {}
@@ -68,6 +66,25 @@ impl Planner<'_> {
             Step::Scan(scan) => self.uses_table(&scan.table, scan.mode),
             _ => node.inputs.iter().for_each(|input| self.declare_scans(input)),
         }
+    }
+
+    fn finish_aggregate(
+        &mut self,
+        aggregate: &mut Aggregate,
+        input: &mut Node,
+        needed: SlotSet,
+        estimate: Estimate,
+        repeats: bool,
+    ) -> Result<()> {
+        if !repeats && self.push_aggregate(aggregate, &[], input, estimate.rows)? {
+            return Ok(());
+        }
+        let scans = if repeats { None } else { self.scans_beneath(aggregate, input) };
+        self.finish(input, needed, repeats)?;
+        if let Some(scans) = scans {
+            aggregate.site = self.site_join(aggregate, input, scans, estimate.rows)?;
+        }
+        Ok(())
     }
 
     fn finish_join(

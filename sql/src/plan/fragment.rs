@@ -1,17 +1,19 @@
-//! The parts of a plan that run beside the data: a scan's filter, its choice of columns, and partial aggregates.
+//! The parts of a plan that run beside the data: a scan's filter, its choice of columns, joins with small
+//! tables, and partial aggregates.
 //!
 //! Only immutable operations on built-in types travel, so the node that runs them needs no session or catalog.
 //! What else they depend on, such as a parameter or `now()`, is computed first and sent along.
 
 use bytes::Bytes;
-use quorate_values::{Error, Result, Volatility};
+use quorate_values::{Error, Result, Type, Volatility};
 use serde::{Deserialize, Serialize};
 
 use super::scalar::slots_of;
 use super::*;
 
-/// The first byte of a program.
-const FORMAT: u8 = 1;
+/// The first byte of a program for the row path, and of one whose fragment is followed by its stages.
+const ROW_FORMAT: u8 = 1;
+const BATCH_FORMAT: u8 = 2;
 /// The least cost of a scan for which sending a program pays.
 const MIN_SCAN_COST: f64 = 1000.0;
 /// Partial aggregation must reduce the scanned rows by this factor, to at most this many groups.
@@ -25,10 +27,46 @@ pub struct Fragment {
     pub slot_count: usize,
     /// Filled with the values that follow the program.
     pub inputs: Vec<Slot>,
-    /// The columns that the filter and the aggregates read.
+    /// The columns that the filter, the stages and the aggregates read.
     pub tested: Columns,
     pub filter: Vec<Scalar>,
     pub output: FragmentOutput,
+    /// What lies between the filter and the groups. `None` if it must take the row path, on one core.
+    #[serde(skip)]
+    pub stages: Option<Vec<Stage>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Stage {
+    Filter(Vec<Scalar>),
+    Compute(Slot, Scalar),
+    Join(Probe),
+}
+
+/// The outer side of a hash join.
+#[derive(Serialize, Deserialize)]
+pub struct Probe {
+    pub kind: JoinKind,
+    /// The input that holds the inner rows.
+    pub table: Slot,
+    pub keys: Vec<Scalar>,
+    /// The slots of the inner rows' columns.
+    pub columns: Vec<Slot>,
+}
+
+impl Stage {
+    fn scalars(&self) -> &[Scalar] {
+        match self {
+            Stage::Filter(scalars) | Stage::Join(Probe { keys: scalars, .. }) => scalars,
+            Stage::Compute(_, scalar) => std::slice::from_ref(scalar),
+        }
+    }
+}
+
+/// Whether it sums floats, and so rounds differently if its rows are divided differently.
+pub(super) fn depends_on_order(call: &AggregateCall) -> bool {
+    let Builtin { function, result, .. } = &call.builtin;
+    (result.is(Type::FLOAT4) || result.is(Type::FLOAT8)) && !matches!(function.name.as_str(), "min" | "max")
 }
 
 #[derive(Serialize, Deserialize)]
@@ -43,18 +81,34 @@ pub enum FragmentOutput {
 
 impl Fragment {
     fn encode(&self) -> Result<Bytes> {
-        postcard::to_extend(self, vec![FORMAT])
-            .map(Bytes::from)
-            .map_err(|error| Error::internal(error.to_string()))
+        let encoded = match &self.stages {
+            None => postcard::to_extend(self, vec![ROW_FORMAT]),
+            Some(stages) => postcard::to_extend(&(self, stages), vec![BATCH_FORMAT]),
+        };
+        encoded.map(Bytes::from).map_err(|error| Error::internal(error.to_string()))
     }
 
     /// Returns the fragment and the bytes after it.
     pub fn decode(program: &[u8]) -> Result<(Fragment, &[u8])> {
-        let Some((&FORMAT, encoded)) = program.split_first() else {
-            return Err(Error::unsupported("the format of this scan program"));
+        let decoded = match program.split_first() {
+            Some((&ROW_FORMAT, encoded)) => postcard::take_from_bytes(encoded),
+            Some((&BATCH_FORMAT, encoded)) => postcard::take_from_bytes::<(Fragment, _)>(encoded)
+                .map(|((fragment, stages), rest)| (Fragment { stages: Some(stages), ..fragment }, rest)),
+            _ => return Err(Error::unsupported("the format of this scan program")),
         };
-        postcard::take_from_bytes(encoded)
-            .map_err(|error| Error::internal(format!("malformed scan program: {error}")))
+        decoded.map_err(|error| Error::internal(format!("malformed scan program: {error}")))
+    }
+
+    /// Merely choosing columns computes nothing, and gains nothing from batches.
+    pub fn uses_batches(&self) -> bool {
+        self.stages.is_some()
+            && (!self.filter.is_empty() || matches!(self.output, FragmentOutput::Groups { .. }))
+    }
+
+    /// Whether its scan may be cut anywhere, and so be shared among cores.
+    pub fn is_divisible(&self) -> bool {
+        let rounds = matches!(&self.output, FragmentOutput::Groups { calls, .. } if calls.iter().any(depends_on_order));
+        self.stages.is_some() && !rounds
     }
 }
 
@@ -66,11 +120,14 @@ pub(super) fn is_worthwhile(scan: &Scan, estimate: Estimate) -> bool {
 }
 
 /// Rewrites the scalars of one scan to run elsewhere.
-struct Exporter<'p, 'a> {
+pub(super) struct Exporter<'p, 'a> {
     planner: &'p mut Planner<'a>,
-    columns: SlotSet,
-    own: SlotSet,
-    inputs: Vec<(Slot, Scalar)>,
+    /// The slots that are filled there, and all that differ from row to row.
+    pub columns: SlotSet,
+    pub own: SlotSet,
+    pub inputs: Vec<(Slot, Scalar)>,
+    /// Whether what is being exported may be taken to have rows.
+    pub is_reached: bool,
 }
 
 impl<'p, 'a> Exporter<'p, 'a> {
@@ -80,19 +137,20 @@ impl<'p, 'a> Exporter<'p, 'a> {
             columns: scan.slots.iter().copied().collect(),
             own: scan.filled().collect(),
             inputs: Vec::new(),
+            is_reached: true,
         }
     }
 
-    fn export(&mut self, scalar: &Scalar) -> Option<Scalar> {
+    pub fn export(&mut self, scalar: &Scalar) -> Option<Scalar> {
         let inputs = self.inputs.len();
-        let exported = self.rewrite(scalar, true, 0);
+        let exported = self.rewrite(scalar, self.is_reached, 0);
         if exported.is_none() {
             self.inputs.truncate(inputs);
         }
         exported
     }
 
-    fn export_all(&mut self, scalars: &[Scalar]) -> Option<Vec<Scalar>> {
+    pub fn export_all(&mut self, scalars: &[Scalar]) -> Option<Vec<Scalar>> {
         scalars.iter().map(|scalar| self.export(scalar)).collect()
     }
 
@@ -124,7 +182,8 @@ impl<'p, 'a> Exporter<'p, 'a> {
             Some(filter) => Some(self.export(filter)?),
             None => None,
         };
-        let arguments = call.arguments.iter().map(|argument| self.rewrite(argument, filter.is_none(), 0));
+        let certain = self.is_reached && filter.is_none();
+        let arguments = call.arguments.iter().map(|argument| self.rewrite(argument, certain, 0));
         Some(AggregateCall { arguments: arguments.collect::<Option<_>>()?, filter, ..call.clone() })
     }
 
@@ -133,11 +192,11 @@ impl<'p, 'a> Exporter<'p, 'a> {
         self,
         scan: &Scan,
         shown: Vec<Scalar>,
-        filter: Vec<Scalar>,
+        (filter, stages): (Vec<Scalar>, Vec<Stage>),
         output: FragmentOutput,
         outputs: Columns,
     ) -> Result<Pushdown> {
-        let mut read = slots_of(&filter);
+        let mut read = slots_of(filter.iter().chain(stages.iter().flat_map(Stage::scalars)));
         if let FragmentOutput::Groups { keys, calls } = &output {
             read = read.union(&slots_of(keys.iter().chain(calls.iter().flat_map(AggregateCall::scalars))));
         }
@@ -145,9 +204,18 @@ impl<'p, 'a> Exporter<'p, 'a> {
         tested.0.retain(|column| read.contains(column.slot));
         let aggregates = matches!(output, FragmentOutput::Groups { .. });
         let (slots, inputs) = self.inputs.into_iter().unzip();
-        let fragment =
-            Fragment { slot_count: self.planner.slot_count(), inputs: slots, tested, filter, output };
-        Ok(Pushdown { program: fragment.encode()?, inputs, outputs, filter: shown, aggregates })
+        let (slot_count, stages) = (self.planner.slot_count(), self.planner.uses_batches().then_some(stages));
+        let fragment = Fragment { slot_count, inputs: slots, tested, filter, output, stages };
+        let (batches, parallel) = (fragment.uses_batches(), fragment.is_divisible() && !scan.path.reverse);
+        Ok(Pushdown {
+            program: fragment.encode()?,
+            inputs,
+            outputs,
+            filter: shown,
+            aggregates,
+            batches,
+            parallel,
+        })
     }
 }
 
@@ -164,6 +232,10 @@ fn is_portable(operation: &Operation) -> bool {
 }
 
 impl Planner<'_> {
+    pub(super) fn uses_batches(&self) -> bool {
+        self.is_enabled("quorate.batch_execution")
+    }
+
     /// Has the scan test what conditions it can beside the data, and fetch only the `needed` columns.
     pub(super) fn push_filter(&mut self, scan: &mut Scan, needed: &SlotSet) -> Result<()> {
         let mut exporter = Exporter::new(self, scan);
@@ -182,15 +254,17 @@ impl Planner<'_> {
         let changes_nothing =
             matches!(output, FragmentOutput::Rows) || scan.columns.0.len() == scan.slots.len();
         if !filter.is_empty() || !changes_nothing {
-            scan.pushdown = Some(exporter.finish(scan, shown, filter, output, outputs)?);
+            scan.pushdown = Some(exporter.finish(scan, shown, (filter, Vec::new()), output, outputs)?);
         }
         Ok(())
     }
 
     /// If it can and should, has the scans of `input` aggregate their rows beside the data, and finishes them.
+    /// The steps `above` them, if any, run there too.
     pub(super) fn push_aggregate(
         &mut self,
         aggregate: &mut Aggregate,
+        above: &[(&Node, Option<Slot>)],
         input: &mut Node,
         groups: f64,
     ) -> Result<bool> {
@@ -211,7 +285,7 @@ impl Planner<'_> {
         };
         let pushdowns = scans
             .iter()
-            .map(|node| self.partial_aggregate(aggregate, node))
+            .map(|node| self.partial_aggregate(aggregate, above, node))
             .collect::<Result<Option<Vec<_>>>>()?;
         let Some(pushdowns) = pushdowns else { return Ok(false) };
         for (node, pushdown) in scans.iter_mut().zip(pushdowns) {
@@ -230,20 +304,28 @@ impl Planner<'_> {
         Ok(true)
     }
 
-    fn partial_aggregate(&mut self, aggregate: &Aggregate, node: &Node) -> Result<Option<Pushdown>> {
+    fn partial_aggregate(
+        &mut self,
+        aggregate: &Aggregate,
+        above: &[(&Node, Option<Slot>)],
+        node: &Node,
+    ) -> Result<Option<Pushdown>> {
         let Step::Scan(scan) = &node.step else { return Ok(None) };
         let mut exporter = Exporter::new(self, scan);
         let filter = exporter
             .export_all(&scan.filter)
             .filter(|_| !scan.path.points && scan.secondary_index().is_none());
+        let stages = exporter.export_stages(above);
         let keys = aggregate.keys.iter().map(|(_, key)| exporter.export(key)).collect();
         let calls = aggregate.calls.iter().map(|call| exporter.export_call(call)).collect();
-        let (Some(filter), Some(keys), Some(calls)) = (filter, keys, calls) else { return Ok(None) };
+        let (Some(before), Some(keys), Some(calls)) = (filter.zip(stages), keys, calls) else {
+            return Ok(None);
+        };
         let slots =
             aggregate.keys.iter().map(|key| key.0).chain(aggregate.calls.iter().map(|call| call.slot));
         let output = FragmentOutput::Groups { keys, calls };
         exporter
-            .finish(scan, scan.filter.clone(), filter, output, Columns::in_order(slots.map(Some)))
+            .finish(scan, scan.filter.clone(), before, output, Columns::in_order(slots.map(Some)))
             .map(Some)
     }
 }

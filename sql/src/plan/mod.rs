@@ -16,6 +16,7 @@ mod pruning;
 mod restriction;
 mod scalar;
 mod scan;
+mod site_join;
 mod slots;
 mod source;
 pub mod statistics;
@@ -31,13 +32,14 @@ use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo, Va
 use rustc_hash::FxHashMap;
 
 pub(crate) use self::callable::{Arithmetic, Builtin, Routine};
-pub(crate) use self::fragment::{Fragment, FragmentOutput};
+pub(crate) use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
 pub(crate) use self::node::*;
 pub(crate) use self::pruning::{Partition, Pruning};
 pub(crate) use self::restriction::{Restriction, Widening};
 pub use self::scalar::Scalar;
 pub(crate) use self::scalar::{HashKeys, Operation, Subplan, SubplanKind, Subscript, Test};
 pub(crate) use self::scan::{Columns, EntryColumns, Path, Pushdown, Scan, SystemSlots, table_space};
+pub(crate) use self::site_join::{SiteJoin, stages};
 pub use self::slots::Slot;
 use self::slots::SlotSet;
 pub use self::source::Source;

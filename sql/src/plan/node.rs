@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::callable::{Builtin, Routine};
 use super::scalar::HashKeys;
-use super::{Lock, Pruning, Scalar, Scan, Slot, SlotSet};
+use super::{Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
 
 #[derive(Clone)]
 pub struct Node {
@@ -125,7 +125,7 @@ pub struct Join {
     pub keeps_table: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum JoinKind {
     Inner,
     Left,
@@ -165,13 +165,23 @@ pub struct Aggregate {
     pub combines: bool,
     /// The input's slots that it reads, which are saved with a row that has to wait on disk.
     pub carried: Vec<Slot>,
+    /// Another way to run it, with the joins beneath it, beside the data.
+    pub site: Option<Box<SiteJoin>>,
 }
 
 impl Aggregate {
     /// A plain `GROUP BY`.
     pub(super) fn new(keys: Vec<(Slot, Scalar)>, calls: Vec<AggregateCall>) -> Aggregate {
         let sets = vec![(0..keys.len()).collect()];
-        Aggregate { keys, sets, calls, groupings: Vec::new(), combines: false, carried: Vec::new() }
+        Aggregate {
+            keys,
+            sets,
+            calls,
+            groupings: Vec::new(),
+            combines: false,
+            carried: Vec::new(),
+            site: None,
+        }
     }
 }
 

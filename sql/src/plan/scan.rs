@@ -72,6 +72,8 @@ pub struct Pushdown {
     pub outputs: Columns,
     pub filter: Vec<Scalar>,
     pub aggregates: bool,
+    pub batches: bool,
+    pub parallel: bool,
 }
 
 /// Decodes some columns of stored rows into slots.
@@ -114,6 +116,11 @@ impl Columns {
 
     pub fn slots(&self) -> impl Iterator<Item = Slot> {
         self.0.iter().map(|column| column.slot)
+    }
+
+    /// Each column's position, its slot, and its value in rows that end before it.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, Slot, &Value)> {
+        self.0.iter().map(|column| (column.position, column.slot, &column.missing))
     }
 
     /// Visits each column with a reader that is about to read it.

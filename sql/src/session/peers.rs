@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_catalog::Oid;
-use quorate_txn::{Hooks, NodeId, ProcessId, Pushdown};
+use quorate_txn::{Hooks, NodeId, ProcessId, Program};
 use serde::{Deserialize, Serialize};
 
 use crate::access::without_password;
 use crate::context::{Activity, Node, Notification, Signal};
+use crate::execute::{pool, prepare_program};
 
 /// Nodes of different versions exchange these: only ever append a variant.
 #[derive(Serialize, Deserialize)]
@@ -93,8 +94,16 @@ impl Node {
 pub(crate) struct NodeHooks(pub Arc<Node>);
 
 impl Hooks for NodeHooks {
-    fn pushdown(&self, program: &Bytes) -> Result<Box<dyn Pushdown + '_>, Bytes> {
-        crate::execute::start_pushdown(program)
+    fn program(&self, encoded: &Bytes) -> Result<Arc<dyn Program>, Bytes> {
+        prepare_program(encoded)
+    }
+
+    fn compute(&self, job: Box<dyn FnOnce() + Send>) {
+        pool::compute(job);
+    }
+
+    fn cores(&self) -> usize {
+        pool::cores()
     }
 
     fn answer(&self, _from: NodeId, question: Bytes) -> Bytes {

@@ -17,6 +17,7 @@ mod layers;
 mod ledger;
 mod memory;
 mod reader;
+mod recent_keys;
 mod rewrite;
 mod scan;
 #[cfg(test)]
@@ -123,6 +124,18 @@ impl Store {
         visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
         graves::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
+    }
+
+    /// Divides a space for parallel scans: the last key of a part that starts at `from`, and has about `keys`
+    /// keys, or `bytes` of stored rows, in whichever layer is densest. `None` if fewer are left.
+    pub fn part_end(
+        &self,
+        space: SpaceId,
+        from: &[u8],
+        keys: usize,
+        bytes: usize,
+    ) -> Result<Option<Vec<u8>>> {
+        scan::part_end(&self.layers(), space, from, keys, bytes)
     }
 
     pub fn state(&self, key: &[u8]) -> Option<Bytes> {

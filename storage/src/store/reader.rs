@@ -11,7 +11,7 @@ use super::history::Nodes;
 use super::keys::Shelf;
 use super::layers::Current;
 use super::ledger::Resolution;
-use super::memory::{Layer, VersionId};
+use super::memory::{Layer, RecentVersion, VersionId};
 use crate::{BatchId, Error, Found, Outcome, Read, Result, SpaceId};
 
 pub(super) struct Reader<'a> {
@@ -24,10 +24,10 @@ pub(super) struct Reader<'a> {
 
 /// How far the search for a key's visible version has come.
 #[derive(Default)]
-pub(super) struct Search {
-    pub found: Found<Bytes>,
+struct Search {
+    found: Found<Bytes>,
     /// Whether older layers no longer matter.
-    pub finished: bool,
+    finished: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -102,16 +102,27 @@ impl<'a> Reader<'a> {
         }
     }
 
-    pub fn search_layer(&self, layer: &Layer, newest: VersionId, search: &mut Search) {
+    fn search_layer(&self, layer: &Layer, newest: VersionId, search: &mut Search) {
+        if let Some(version) = self.recent_version(layer, newest, &mut search.found) {
+            search.found.value = version.value.clone();
+            search.finished = true;
+        }
+    }
+
+    /// The visible version, unless it lies in an older layer. Fills in everything in `found` but the value.
+    #[inline]
+    pub fn recent_version<'l, V>(
+        &self,
+        layer: &'l Layer,
+        newest: VersionId,
+        found: &mut Found<V>,
+    ) -> Option<&'l RecentVersion> {
         // Versions of a record that was still being applied when this read began do not exist for it.
         let applied = self.current.applied.index;
-        for version in layer.versions(newest).filter(|version| version.log_index <= applied) {
-            if self.sees(version.stamp, version.log_index, version.value.is_some(), &mut search.found) {
-                search.found.value = version.value.clone();
-                search.finished = true;
-                return;
-            }
-        }
+        layer.versions(newest).find(|version| {
+            version.log_index <= applied
+                && self.sees(version.stamp, version.log_index, version.value.is_some(), found)
+        })
     }
 
     /// Returns where to go on, if the visible version lies further back in history.

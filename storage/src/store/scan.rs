@@ -1,22 +1,14 @@
 //! Ordered scans: the keys in memory, merged with the rows of the blocks on disk.
 
 use std::cmp::Ordering;
-use std::collections::VecDeque;
 use std::ops::{Bound, ControlFlow, RangeBounds};
-
-use parking_lot::RwLock;
-use smallvec::SmallVec;
 
 use super::block::{Block, Row};
 use super::keys::{PREFIX_BYTES, after_blocks, block_key, is_block_of};
-use super::memory::{Entry, Key, Layer, VersionId};
-use super::reader::{Reader, Search};
+use super::layers::Layers;
+use super::reader::Reader;
+use super::recent_keys::{RecentKeys, in_scan_order};
 use crate::{Found, Result, Scan, ScanEnd, SpaceId};
-
-/// Keys are copied out of a layer in runs that double in length: a short scan copies little, and a long
-/// one never holds the layer's lock for long.
-const FIRST_RUN_KEYS: usize = 4;
-const LONGEST_RUN_KEYS: usize = 256;
 
 pub(super) fn scan(
     reader: &Reader<'_>,
@@ -28,28 +20,51 @@ pub(super) fn scan(
     if reader.is_dropped(space) {
         return Ok(end);
     }
-    let mut recent = RecentKeys::new(reader, space, scan);
-    let mut scanner = Scanner { reader, scan, next_recent: recent.next(), recent, visit, examined: 0, end };
+    let reporter = Reporter { scan, visit, examined: 0, end };
+    let mut scanner = Scanner { reader, recent: RecentKeys::new(reader, space, scan), reporter };
     if scanner.visit_blocks(space)?.is_continue() {
-        while let Some((key, search)) = scanner.take_recent()
-            && scanner.report_recent(&key, &search).is_continue()
-        {}
+        while let Some(recent) = scanner.recent.peek()
+            && scanner.reporter.report(recent.key, recent.found).is_continue()
+        {
+            scanner.recent.advance();
+        }
     }
-    Ok(scanner.end)
+    Ok(scanner.reporter.end)
 }
 
-fn in_scan_order(reverse: bool, left: &[u8], right: &[u8]) -> Ordering {
-    if reverse { right.cmp(left) } else { left.cmp(right) }
+pub(super) fn part_end(
+    layers: &Layers,
+    space: SpaceId,
+    from: &[u8],
+    mut keys: usize,
+    mut bytes: usize,
+) -> Result<Option<Vec<u8>>> {
+    let ends = layers.recent().filter_map(|recent| {
+        let layer = recent.rows.read();
+        let mut entries = layer.spaces.get(&space)?.keys.ascending(Bound::Included(from));
+        entries.nth(keys.saturating_sub(1)).map(|entry| entry.key.to_vec())
+    });
+    let in_memory = ends.min();
+    let Some(entries) = layers.base.entries_holding(space) else { return Ok(in_memory) };
+    let mut cursor = entries.cursor(Bound::Included(&block_key(space, from)))?;
+    while let Some((key, block)) = entries.file.check(cursor.next())?
+        && is_block_of(space, key.value())
+        && let last = &key.value()[PREFIX_BYTES..]
+        && in_memory.as_deref().is_none_or(|end| last < end)
+    {
+        keys = keys.saturating_sub(Block::parse(block.value())?.len());
+        bytes = bytes.saturating_sub(block.value().len());
+        if keys == 0 || bytes == 0 {
+            return Ok(Some(last.to_vec()));
+        }
+    }
+    Ok(in_memory)
 }
 
 struct Scanner<'a, F> {
     reader: &'a Reader<'a>,
-    scan: Scan<'a>,
     recent: RecentKeys<'a>,
-    next_recent: Option<(Key, Search)>,
-    visit: F,
-    examined: usize,
-    end: ScanEnd,
+    reporter: Reporter<'a, F>,
 }
 
 impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
@@ -57,7 +72,7 @@ impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
         let Some(entries) = self.reader.entries(space)? else {
             return Ok(ControlFlow::Continue(()));
         };
-        let Scan { lower, upper, reverse, .. } = self.scan;
+        let Scan { lower, upper, reverse, .. } = self.reporter.scan;
         let start = match if reverse { upper } else { lower } {
             Bound::Included(key) | Bound::Excluded(key) => block_key(space, key),
             Bound::Unbounded if reverse => after_blocks(space),
@@ -97,38 +112,41 @@ impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
     }
 
     /// Visits the keys in memory that come before a stored row, and then that row.
-    #[inline]
+    #[inline(always)]
     fn visit_row(&mut self, row: Row<'_>) -> Result<ControlFlow<()>> {
         let mut found = Found::default();
-        while let Some((key, _)) = &self.next_recent
-            && let order @ (Ordering::Less | Ordering::Equal) = in_scan_order(self.scan.reverse, key, row.key)
-            && let Some((key, search)) = self.take_recent()
+        while let Some(recent) = self.recent.peek()
+            && let order @ (Ordering::Less | Ordering::Equal) =
+                in_scan_order(self.reporter.scan.reverse, recent.key, row.key)
         {
-            if order.is_eq() && !search.finished {
-                found.staged_by = search.found.staged_by;
+            if order.is_eq() && !recent.finished {
+                found.staged_by = recent.found.staged_by;
+                self.recent.advance();
                 break;
             }
-            let flow = self.report_recent(&key, &search);
+            let flow = self.reporter.report(recent.key, recent.found);
+            self.recent.advance();
             if order.is_eq() || flow.is_break() {
                 return Ok(flow);
             }
         }
         if let Some(link) = self.reader.search_chain(row.chain, &mut found)? {
             let older = self.reader.search_history(link, found.staged_by)?;
-            return Ok(self.report(row.key, older.with_value(older.value.as_deref())));
+            return Ok(self.reporter.report(row.key, older.with_value(older.value.as_deref())));
         }
-        Ok(self.report(row.key, found))
+        Ok(self.reporter.report(row.key, found))
     }
+}
 
-    fn take_recent(&mut self) -> Option<(Key, Search)> {
-        std::mem::replace(&mut self.next_recent, self.recent.next())
-    }
+struct Reporter<'a, F> {
+    scan: Scan<'a>,
+    visit: F,
+    examined: usize,
+    end: ScanEnd,
+}
 
-    fn report_recent(&mut self, key: &[u8], search: &Search) -> ControlFlow<()> {
-        self.report(key, search.found.with_value(search.found.value.as_deref()))
-    }
-
-    #[inline]
+impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Reporter<'_, F> {
+    #[inline(always)]
     fn report(&mut self, key: &[u8], found: Found<&[u8]>) -> ControlFlow<()> {
         self.end.log_index = self.end.log_index.max(found.log_index);
         self.examined += 1;
@@ -139,98 +157,5 @@ impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
             return ControlFlow::Break(());
         }
         ControlFlow::Continue(())
-    }
-}
-
-/// The keys of all layers in memory, in scan order, each with the result of searching those layers.
-struct RecentKeys<'a> {
-    /// Newest layer first.
-    cursors: SmallVec<[LayerCursor<'a>; 2]>,
-    reverse: bool,
-}
-
-impl<'a> RecentKeys<'a> {
-    fn new(reader: &'a Reader<'a>, space: SpaceId, scan: Scan<'a>) -> RecentKeys<'a> {
-        let cursors = reader.current.layers.recent().map(|recent| {
-            let mut cursor = LayerCursor {
-                reader,
-                layer: &recent.rows,
-                space,
-                scan,
-                run: VecDeque::new(),
-                run_keys: FIRST_RUN_KEYS,
-                has_more: false,
-            };
-            cursor.copy_run(if scan.reverse { scan.upper } else { scan.lower });
-            cursor
-        });
-        RecentKeys { cursors: cursors.collect(), reverse: scan.reverse }
-    }
-
-    fn next(&mut self) -> Option<(Key, Search)> {
-        let (active, frozen) = match &mut self.cursors[..] {
-            [active, frozen] => (active, frozen),
-            cursors => return cursors.first_mut()?.next(),
-        };
-        let order = match (active.run.front(), frozen.run.front()) {
-            (Some((newer, _)), Some((older, _))) => in_scan_order(self.reverse, newer, older),
-            (Some(_), None) => Ordering::Less,
-            (None, _) => Ordering::Greater,
-        };
-        match order {
-            Ordering::Less => active.next(),
-            Ordering::Greater => frozen.next(),
-            Ordering::Equal => {
-                let ((key, newer), (_, mut older)) = (active.next()?, frozen.next()?);
-                older.found.staged_by = newer.found.staged_by.or(older.found.staged_by);
-                Some((key, if newer.finished { newer } else { older }))
-            }
-        }
-    }
-}
-
-struct LayerCursor<'a> {
-    reader: &'a Reader<'a>,
-    layer: &'a RwLock<Layer>,
-    space: SpaceId,
-    scan: Scan<'a>,
-    /// Empty only at the end.
-    run: VecDeque<(Key, Search)>,
-    run_keys: usize,
-    has_more: bool,
-}
-
-impl LayerCursor<'_> {
-    fn next(&mut self) -> Option<(Key, Search)> {
-        let (key, search) = self.run.pop_front()?;
-        if self.run.is_empty() && self.has_more {
-            self.run_keys = (self.run_keys * 2).min(LONGEST_RUN_KEYS);
-            self.copy_run(Bound::Excluded(&key));
-        }
-        Some((key, search))
-    }
-
-    fn copy_run(&mut self, from: Bound<&[u8]>) {
-        let layer = self.layer.read();
-        let Some(space) = layer.spaces.get(&self.space) else { return };
-        if self.scan.reverse {
-            self.copy(&layer, space.keys.descending(from), (self.scan.lower, Bound::Unbounded));
-        } else {
-            self.copy(&layer, space.keys.ascending(from), (Bound::Unbounded, self.scan.upper));
-        }
-    }
-
-    fn copy<'b>(
-        &mut self,
-        layer: &Layer,
-        entries: impl Iterator<Item = &'b Entry<VersionId>>,
-        bounds: impl RangeBounds<[u8]>,
-    ) {
-        for entry in entries.take(self.run_keys).take_while(|entry| bounds.contains(&*entry.key)) {
-            let mut search = Search::default();
-            self.reader.search_layer(layer, entry.value, &mut search);
-            self.run.push_back((Key::from_slice(&entry.key), search));
-        }
-        self.has_more = self.run.len() == self.run_keys;
     }
 }

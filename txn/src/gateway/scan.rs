@@ -1,19 +1,20 @@
 //! Scans, a page at a time, with the transaction's own writes merged in.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::join_all;
 
 use crate::protocol::{Action, Output, ReadAt, ScanAction, unexpected};
-use crate::{Error, Isolation, KeyRange, Page, Result, Space, Statement};
+use crate::{Error, Isolation, KeyRange, Page, Program, Result, Space, Statement};
 
 const FIRST_PAGE_ROWS: usize = 512;
 const MAX_PAGE_ROWS: usize = 8192;
 const PAGE_GROWTH: usize = 4;
 
 /// A scan's position. Pass it to [`Statement::next_page`] until that returns `None`.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Scan {
     space: Space,
     /// The keys not yet covered.
@@ -21,6 +22,8 @@ pub struct Scan {
     reverse: bool,
     page_rows: usize,
     program: Option<Bytes>,
+    /// The program made ready at the gateway, once a page has had to take in own writes.
+    own_program: Option<Arc<dyn Program>>,
     /// How to read, once the first page has fixed a snapshot or locked the range.
     at: Option<ReadAt>,
     done: bool,
@@ -29,7 +32,16 @@ pub struct Scan {
 impl Scan {
     pub fn new(space: Space, range: KeyRange) -> Scan {
         let done = range.is_empty();
-        Scan { space, range, reverse: false, page_rows: FIRST_PAGE_ROWS, program: None, at: None, done }
+        Scan {
+            space,
+            range,
+            reverse: false,
+            page_rows: FIRST_PAGE_ROWS,
+            program: None,
+            own_program: None,
+            at: None,
+            done,
+        }
     }
 
     pub fn reverse(self, reverse: bool) -> Scan {
@@ -41,7 +53,7 @@ impl Scan {
         Scan { page_rows: rows.clamp(1, MAX_PAGE_ROWS), ..self }
     }
 
-    /// Passes the rows through [`Hooks::pushdown`](crate::Hooks::pushdown).
+    /// Passes the rows through the [`Program`] that these bytes encode.
     pub fn pushdown(self, program: Bytes) -> Scan {
         Scan { program: Some(program), ..self }
     }
@@ -90,8 +102,12 @@ impl Statement {
             }
         };
         scan.advance(last_key.as_deref());
-        let Some(program) = &scan.program else { return Ok(Some(page)) };
-        let (mut program, mut output) = (self.core().node().start_pushdown(program)?, Page::default());
+        let program = match (&scan.program, &mut scan.own_program) {
+            (None, _) => return Ok(Some(page)),
+            (_, Some(ready)) => ready,
+            (Some(encoded), ready) => ready.insert(self.core().node().program(encoded)?),
+        };
+        let (mut program, mut output) = (program.start(), Page::default());
         page.iter()
             .try_for_each(|(key, value)| program.row(key, value, &mut output))
             .map_err(Error::Pushdown)?;

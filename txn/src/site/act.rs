@@ -1,9 +1,9 @@
 //! Serving one action of a transaction: its header, then its reads or staged writes.
 
-use std::ops::{Bound, ControlFlow, RangeInclusive};
+use std::ops::RangeInclusive;
 
 use bytes::Bytes;
-use quorate_storage::{Read, Scan};
+use quorate_storage::Read;
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
@@ -12,12 +12,8 @@ use crate::ids::{Key, Step};
 use crate::locks::{Claim, Resource};
 use crate::protocol::{Acted, Action, Header, Output, ReadAt, ReadView, Refusal, ScanAction, Staging};
 use crate::record::Record;
-use crate::{Error, KeyRange, LockMode, Page, RowMode, SpaceId, TableMode, Timestamp, Wait};
+use crate::{KeyRange, LockMode, RowMode, SpaceId, TableMode, Timestamp, Wait};
 
-/// A page ends once it holds this much.
-const PAGE_BYTES: usize = 256 << 10;
-/// A page also ends after this many keys, wanted or not, so that no call runs for long.
-const PAGE_KEYS: usize = 16 << 10;
 /// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
 /// not make the client forget what it saw.
 pub(super) const PERMANENT: Step = 0;
@@ -199,7 +195,10 @@ impl Visit<'_> {
             Box::pin(self.lock_range(scan.space, &scan.range)).await?;
         }
         let read = self.read(&scan.view).await?;
-        self.read_page(scan, read)
+        match &scan.program {
+            Some(program) => Box::pin(self.run_program(scan, program, read)).await,
+            None => self.read_page(scan, read),
+        }
     }
 
     async fn lock_range(&mut self, space: SpaceId, range: &KeyRange) -> Result<(), Refusal> {
@@ -215,35 +214,6 @@ impl Visit<'_> {
             self.await_batch(space, batch, Wait::Block).await?;
         }
         Ok(())
-    }
-
-    fn read_page(&mut self, scan: &ScanAction, read: Read<'_>) -> Result<Output, Refusal> {
-        let mut program =
-            scan.program.as_ref().map(|program| self.site.node.start_pushdown(program)).transpose()?;
-        let keys = Scan {
-            lower: Bound::Included(&scan.range.start),
-            upper: scan.range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
-            reverse: scan.reverse,
-            include_absent: false,
-            max_keys: PAGE_KEYS,
-        };
-        let (mut page, mut outcome) = (Page::default(), Ok(()));
-        let end = self.site.store().scan(scan.space, keys, read, |key, found| {
-            match (found.value, &mut program) {
-                (Some(value), Some(program)) => outcome = program.row(key, value, &mut page),
-                (Some(value), None) => page.push(key, value),
-                (None, _) => {}
-            }
-            let full = page.len() >= scan.max_rows || page.size() >= PAGE_BYTES;
-            if full || outcome.is_err() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        });
-        let end = end.map_err(|error| self.site.read_failed(error))?;
-        self.depends_on = self.depends_on.max(end.log_index);
-        // A program's error may reveal a row, so it travels like one.
-        match outcome.and_then(|()| program.map_or(Ok(()), |mut program| program.finish(&mut page))) {
-            Ok(()) => Ok(Output::Page { page, resume_after: end.resume_after.map(Bytes::from) }),
-            Err(error) => Ok(Output::Failed(Box::new(Error::Pushdown(error)))),
-        }
     }
 
     /// Logs writes as staged versions, and swaps their row locks for one lock on each batch.

@@ -12,6 +12,7 @@ mod commit;
 mod lock;
 mod pace;
 mod retention;
+mod scan;
 mod upkeep;
 mod waits;
 

@@ -8,6 +8,7 @@ pub(crate) fn corrupt() -> Error {
 }
 
 /// Bytes yet to be read. Each method gives `None` if too few are left.
+#[derive(Clone)]
 pub(crate) struct Cursor<'a>(pub &'a [u8]);
 
 impl<'a> Cursor<'a> {

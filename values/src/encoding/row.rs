@@ -17,7 +17,7 @@ use super::bytes::{Cursor, corrupt, sign_extend, significant_bytes, write_varint
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
 use crate::json::Jsonb;
 use crate::value::{padded, unpadded};
-use crate::{Array, Bits, Dimension, Field, Inet, Numeric, Record, Result, RowType, Type, Value};
+use crate::{Array, Bits, Dimension, Field, Inet, Numeric, Record, Result, RowType, Type, Unit, Value};
 
 const NULL: u8 = 0x00;
 const FALSE: u8 = 0x01;
@@ -154,6 +154,7 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<Value>> {
 }
 
 /// Walks a stored row. A row written before a column was added simply ends early.
+#[derive(Clone)]
 pub struct Reader<'a>(Cursor<'a>);
 
 impl<'a> Reader<'a> {
@@ -189,6 +190,56 @@ impl<'a> Reader<'a> {
         };
         self.0.0 = rest;
         Some(integer)
+    }
+
+    /// Takes the next value only if it is a count of this unit.
+    #[inline(always)]
+    pub fn read_count(&mut self, unit: Unit) -> Option<i64> {
+        let count = |digits: &[u8]| (1..=8).contains(&digits.len()).then(|| sign_extend(digits) as i64);
+        self.read_if(|tag, body| match (unit, tag) {
+            (Unit::Integer, SMALL_INT..SHORT_TEXT) => Some((tag - SMALL_INT).into()),
+            (Unit::Integer, INT..FLOAT)
+            | (Unit::Date, DATE)
+            | (Unit::Time, TIME)
+            | (Unit::Timestamp, TIMESTAMP) => count(body),
+            (Unit::Decimal(scale), NUMERIC) => {
+                let mut rest = Cursor(body);
+                rest.varint().filter(|&stored| stored == u64::from(scale)).and_then(|_| count(rest.0))
+            }
+            _ => None,
+        })
+    }
+
+    #[inline(always)]
+    pub fn read_float(&mut self) -> Option<f64> {
+        self.read_if(|tag, body| body.try_into().ok().filter(|_| tag == FLOAT).map(f64::from_le_bytes))
+    }
+
+    #[inline(always)]
+    pub fn read_bool(&mut self) -> Option<bool> {
+        self.read_if(|tag, _| matches!(tag, FALSE | TRUE).then_some(tag == TRUE))
+    }
+
+    /// Takes the next value only if it is text, and does not check its encoding.
+    #[inline(always)]
+    pub fn read_text(&mut self) -> Option<&'a [u8]> {
+        self.read_if(|tag, body| matches!(tag, SHORT_TEXT.. | TEXT).then_some(body))
+    }
+
+    /// Takes the next value only if it is NULL.
+    #[inline(always)]
+    pub fn read_null(&mut self) -> bool {
+        self.read_if(|tag, _| (tag == NULL).then_some(())).is_some()
+    }
+
+    /// Takes the next value only if `accept` makes something of its tag and body.
+    #[inline(always)]
+    fn read_if<T>(&mut self, accept: impl FnOnce(u8, &'a [u8]) -> Option<T>) -> Option<T> {
+        let mut ahead = self.clone();
+        let tag = ahead.0.byte()?;
+        let accepted = accept(tag, ahead.body(tag)?)?;
+        *self = ahead;
+        Some(accepted)
     }
 
     /// Passes over the next value without building it, and returns its bytes (none at the end of the row).

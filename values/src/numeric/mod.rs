@@ -112,7 +112,8 @@ impl Numeric {
         }
     }
 
-    fn small(&self) -> Option<i128> {
+    #[inline]
+    pub(crate) fn small(&self) -> Option<i128> {
         match self.0 {
             Repr::Small(coefficient, _) => Some(coefficient.0),
             _ => None,

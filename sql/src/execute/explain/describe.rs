@@ -4,8 +4,8 @@ use quorate_txn::TablespaceId;
 use quorate_values::Result;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::Actuals;
 use super::render::Entry;
+use super::{Actual, Actuals};
 use crate::context::Context;
 use crate::execute::scan::is_parallel;
 use crate::fiber;
@@ -85,10 +85,41 @@ impl<'a> Describer<'a> {
 
     fn node(&mut self, node: &Node) -> Result<Entry> {
         fiber::check_stack()?;
-        let mut children = node.inputs.iter().map(|input| self.node(input)).collect::<Result<Vec<_>>>()?;
+        if let Step::Aggregate(aggregate) = &node.step
+            && let Some(site) = &aggregate.site
+            && self.actual(&node.inputs[0]).is_none_or(|usual| usual.loops == 0)
+        {
+            let input = self.stage(&node.inputs[0], &site.input)?;
+            let entry = self.entry(node, vec![input], self.actual(node))?;
+            return Ok(Entry { kind: self.grouping(&site.finish).kind, ..entry });
+        }
+        let children = node.inputs.iter().map(|input| self.node(input)).collect::<Result<_>>()?;
+        self.entry(node, children, self.actual(node))
+    }
+
+    fn actual(&self, node: &Node) -> Option<Actual> {
+        self.actuals.map(|all| all.get(&std::ptr::from_ref(node).addr()).copied().unwrap_or_default())
+    }
+
+    /// A step that runs beside the data, as part of the program of `scans`. Its rows are not counted.
+    fn stage(&mut self, node: &Node, scans: &Node) -> Result<Entry> {
+        fiber::check_stack()?;
+        if !node.is_stage() {
+            return self.node(scans);
+        }
+        let mut children = vec![self.stage(&node.inputs[0], scans)?];
+        children.extend(node.inputs.get(1).map(|inner| self.node(inner)).transpose()?);
+        let mut entry = self.entry(node, children, None)?;
+        match (&node.step, entry.details.last_mut()) {
+            (Step::Join(_), _) => entry.kind.insert_str(0, "Site "),
+            (Step::Filter(_), Some((name, _))) => *name = "Site Filter",
+            _ => {}
+        }
+        Ok(entry)
+    }
+
+    fn entry(&mut self, node: &Node, mut children: Vec<Entry>, actual: Option<Actual>) -> Result<Entry> {
         self.define(&node.step);
-        let actual =
-            self.actuals.map(|all| all.get(&std::ptr::from_ref(node).addr()).copied().unwrap_or_default());
         // Steps that only compute or test are shown as part of their input.
         let mut entry = match &node.step {
             Step::Project(_) => children.remove(0),
@@ -212,6 +243,8 @@ impl<'a> Describer<'a> {
         if let Some(pushdown) = &scan.pushdown {
             details.push(("Site Filter", self.conjunction(&pushdown.filter)));
             details.extend(pushdown.aggregates.then(|| ("Site Aggregate", "partial".to_owned())));
+            let modes = [pushdown.batches.then_some("batches"), pushdown.parallel.then_some("all cores")];
+            details.push(("Site Execution", modes.into_iter().flatten().collect::<Vec<_>>().join(", ")));
         }
         details.extend([
             ("Filter", self.conjunction(&scan.filter)),

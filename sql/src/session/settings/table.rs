@@ -262,6 +262,7 @@ pub static DEFINITIONS: &[Definition] = &[
     planner_switch("enable_seqscan", "on"),
     planner_switch("enable_sort", "on"),
     planner_switch("enable_tidscan", "on"),
+    planner_switch("quorate.batch_execution", "on"),
     // Hints about PostgreSQL's machinery, and switches of features that cannot be used here. None can
     // change an answer. Commits are durable whatever `synchronous_commit` says.
     setting(

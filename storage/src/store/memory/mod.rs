@@ -72,6 +72,7 @@ impl Layer {
     }
 
     /// A key's versions, newest first.
+    #[inline]
     pub fn versions(&self, newest: VersionId) -> impl Iterator<Item = &RecentVersion> {
         let mut next = Some(newest);
         std::iter::from_fn(move || {
@@ -93,6 +94,7 @@ impl Layer {
     }
 }
 
+#[inline]
 fn version(chunks: &[Vec<RecentVersion>], id: VersionId) -> &RecentVersion {
     &chunks[id.0 as usize / CHUNK_VERSIONS][id.0 as usize % CHUNK_VERSIONS]
 }

@@ -4,9 +4,11 @@ mod collections;
 mod statistics;
 mod sums;
 
+use std::cmp::Ordering;
+
 use super::{bits, ok};
 use crate::registry::Aggregate;
-use crate::{Accumulator, Array, Body, Call, Error, Function, Registry, Result, Value};
+use crate::{Accumulator, Array, Body, Call, Error, Function, Many, Registry, Result, Value};
 
 const TYPES_WITH_EXTREMES: [&str; 19] = [
     "int2",
@@ -90,6 +92,11 @@ impl Accumulator for Count {
         Ok(())
     }
 
+    fn add_many(&mut self, rows: Many<'_>) -> Result<bool> {
+        self.0 += rows.rows() as i64;
+        Ok(true)
+    }
+
     fn finish(&self, _: &Call) -> Result<Value> {
         ok(self.0)
     }
@@ -108,23 +115,45 @@ impl Accumulator for Count {
 struct Fold {
     state: Value,
     step: fn(&Value, &Value) -> Result<Value>,
+    /// Set if it only keeps the least value, or the greatest.
+    keeps: Option<Ordering>,
 }
 
 fn fold(step: fn(&Value, &Value) -> Result<Value>) -> Box<dyn Accumulator> {
-    Box::new(Fold { state: Value::Null, step })
+    Box::new(Fold { state: Value::Null, step, keeps: None })
 }
 
 fn least() -> Box<dyn Accumulator> {
-    fold(|a, b| Ok(b.min(a).clone()))
+    Box::new(Fold { state: Value::Null, step: |a, b| Ok(b.min(a).clone()), keeps: Some(Ordering::Less) })
 }
 
 fn greatest() -> Box<dyn Accumulator> {
-    fold(|a, b| Ok(a.max(b).clone()))
+    Box::new(Fold { state: Value::Null, step: |a, b| Ok(a.max(b).clone()), keeps: Some(Ordering::Greater) })
+}
+
+/// Of equal numbers the last wins, as it does in [`least`] and [`greatest`].
+fn extreme<T: Copy>(numbers: &[T], keeps: Ordering, rank: impl Fn(T) -> i64) -> Option<T> {
+    numbers
+        .iter()
+        .copied()
+        .reduce(|best, next| if rank(best).cmp(&rank(next)) == keeps { best } else { next })
 }
 
 impl Accumulator for Fold {
     fn add(&mut self, row: &Call) -> Result<()> {
         self.combine(&row.args[0])
+    }
+
+    fn add_many(&mut self, rows: Many<'_>) -> Result<bool> {
+        let Some(keeps) = self.keeps else { return Ok(false) };
+        let best = match rows {
+            Many::Counts(unit, counts) => {
+                extreme(counts, keeps, |count| count).map(|count| unit.value(count))
+            }
+            Many::Floats(floats) => extreme(floats, keeps, crate::float_order).map(Value::Float),
+            Many::Rows(_) => return Ok(false),
+        };
+        self.combine(&best.unwrap_or_default()).map(|()| true)
     }
 
     fn finish(&self, _: &Call) -> Result<Value> {

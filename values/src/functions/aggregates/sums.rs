@@ -3,7 +3,7 @@
 use super::{combinable, fold, pack, part, unpack};
 use crate::cast::fit_int;
 use crate::functions::{datetime, floats, ok};
-use crate::{Accumulator, Call, Numeric, Registry, Result, Type, Value};
+use crate::{Accumulator, Call, Many, Numeric, Registry, Result, Type, Unit, Value};
 
 pub(super) fn declare(r: &mut Registry) {
     for (t, sum) in [
@@ -64,6 +64,27 @@ impl Sum {
 impl Accumulator for Sum {
     fn add(&mut self, row: &Call) -> Result<()> {
         self.include(1, &row.args[0])
+    }
+
+    fn add_many(&mut self, rows: Many<'_>) -> Result<bool> {
+        let sum = |counts: &[i64]| counts.iter().map(|&count| i128::from(count)).sum::<i128>();
+        let addend = match rows {
+            Many::Counts(Unit::Integer, integers) => {
+                let sum = sum(integers);
+                i64::try_from(sum).map_or_else(|_| Numeric::new(sum, 0).into(), Value::Int)
+            }
+            Many::Counts(Unit::Decimal(scale), coefficients) => Numeric::new(sum(coefficients), scale).into(),
+            Many::Floats(floats) => {
+                // Floats round at each step, so they are added in order. A sum that ends finite never overflowed.
+                let total =
+                    self.total.as_float().into_iter().chain(floats.iter().copied()).reduce(|a, b| a + b);
+                let Some(total) = total.filter(|total| total.is_finite()) else { return Ok(false) };
+                self.total = Value::Float(total);
+                Value::Null
+            }
+            _ => return Ok(false),
+        };
+        self.include(rows.rows() as i64, &addend).map(|()| true)
     }
 
     fn finish(&self, call: &Call) -> Result<Value> {
