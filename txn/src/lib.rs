@@ -34,7 +34,9 @@ mod writes;
 pub use catalog_lease::CatalogChanges;
 pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
-pub use gateway::{Access, Isolation, LockRequest, Locked, Savepoint, Scan, Session, Statement, Transaction};
+pub use gateway::{
+    Access, Feed, Isolation, LockRequest, Locked, Savepoint, Scan, Session, Statement, Transaction,
+};
 pub use hooks::{Hooks, Program, Pushdown};
 pub use ids::{CatalogVersion, ProcessId, Space, TxnId};
 pub use inspect::{Deadlock, DeadlockMember, InDoubt, LockRow, LockTarget, Stat};

@@ -87,6 +87,10 @@ impl WritesBuilder {
         self.bytes.push(number as u8);
     }
 
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub fn finish(self) -> Writes {
         Writes(self.bytes.into())
     }

@@ -186,7 +186,12 @@ pub fn float_order(float: f64) -> i64 {
 }
 
 pub(crate) fn unpadded(text: &str) -> &str {
-    text.trim_end_matches(' ')
+    // Padding is often most of a value, so it is passed over a word at a time.
+    let mut bytes = text.as_bytes();
+    while let Some(shorter) = bytes.strip_suffix(b"        ") {
+        bytes = shorter;
+    }
+    &text[..bytes.iter().rposition(|&byte| byte != b' ').map_or(0, |last| last + 1)]
 }
 
 impl Ord for Value {

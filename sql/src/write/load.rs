@@ -2,8 +2,10 @@
 
 use quorate_catalog::tree::Node;
 use quorate_catalog::{ColumnDefault, Oid};
+use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
 
+use super::fresh::FreshRows;
 use super::reentry::Reentry;
 use super::target::{Target, Writes};
 use crate::context::Context;
@@ -18,6 +20,8 @@ pub struct RowWriter {
     defaults: RowExpressions,
     filter: Option<RowExpressions>,
     rows: u64,
+    /// Set if storing a row entails nothing else, with room to encode one.
+    bare: Option<(FreshRows, Vec<u8>)>,
 }
 
 impl RowWriter {
@@ -40,7 +44,10 @@ impl RowWriter {
         let defaulted = omitted.iter().map(|column| column.position()).collect();
         let is_whole = given.iter().copied().eq(0..target.root.columns.len());
         let given = (!is_whole).then(|| given.to_vec());
-        Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0 })
+        let is_alone = target.reentry == Reentry::None && root.partitioning.is_none();
+        let bare = target.tables().find(|table| is_alone && table.is_bare());
+        let bare = bare.map(|table| (FreshRows::new(cx, table.space), Vec::new()));
+        Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0, bare })
     }
 
     /// Skips the rows for which this condition, on the whole row, is not true.
@@ -52,7 +59,7 @@ impl RowWriter {
     pub fn push(&mut self, cx: &Context, values: Vec<Value>, line: u64) -> Result<()> {
         self.writes.batch.line = line;
         self.insert(cx, values).map_err(|error| self.target.first_error(cx, &mut self.writes, error))?;
-        self.target.pace(cx, &mut self.writes)
+        if self.bare.is_some() { cx.check_interrupts() } else { self.target.pace(cx, &mut self.writes) }
     }
 
     fn insert(&mut self, cx: &Context, values: Vec<Value>) -> Result<()> {
@@ -62,7 +69,14 @@ impl RowWriter {
         {
             return Ok(());
         }
-        self.target.insert(cx, &mut self.writes, row).map(|_| self.rows += 1)
+        self.rows += 1;
+        let Some((fresh, encoded)) = &mut self.bare else {
+            return self.target.insert(cx, &mut self.writes, row).map(drop);
+        };
+        let (leaf, row) = self.target.place(cx, &mut self.writes, row)?;
+        encoded.clear();
+        row::encode(&row, encoded);
+        fresh.put(cx, &leaf.table.new_key(cx, &row)?, encoded)
     }
 
     fn whole_row(&self, cx: &Context, values: Vec<Value>) -> Result<Vec<Value>> {
@@ -77,6 +91,7 @@ impl RowWriter {
 
     /// Writes what is still gathered, and returns the number of rows.
     pub fn finish(&mut self, cx: &Context) -> Result<u64> {
+        self.bare.take().map_or(Ok(()), |(fresh, _)| fresh.finish(cx))?;
         self.target.flush(cx, &mut self.writes).map(|()| self.rows)
     }
 

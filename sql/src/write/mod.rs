@@ -11,6 +11,7 @@ mod backfill;
 mod batch;
 mod checks;
 mod conflict;
+mod fresh;
 mod index;
 mod insert;
 pub mod layout;

@@ -11,6 +11,7 @@ use quorate_txn::{KeyRange, Scan, Space, TableMode};
 use quorate_values::{Result, Value};
 
 use super::batch::{Batch, Duplicate, spill_if_needed};
+use super::fresh::FreshRows;
 use super::index::SecondaryIndex;
 use super::layout::{self, Key};
 use super::table::Table;
@@ -53,6 +54,7 @@ struct SpaceFiller<'a> {
     cx: Context,
     table: &'a Relation,
     space: Space,
+    rows: FreshRows,
     /// The greatest key that streamed through.
     streamed: Key,
     sorter: Option<Sorter>,
@@ -60,45 +62,44 @@ struct SpaceFiller<'a> {
 
 impl<'a> SpaceFiller<'a> {
     fn new(cx: &Context, table: &'a Relation, space: Space) -> Self {
-        Self { cx: cx.step(Vec::new()), table, space, streamed: Key::new(), sorter: None }
+        let cx = cx.step(Vec::new());
+        Self { rows: FreshRows::new(&cx, space), cx, table, space, streamed: Key::new(), sorter: None }
     }
 
-    fn push(&mut self, key: Key, value: Bytes) -> Result<()> {
+    fn push(&mut self, key: Key, value: &[u8]) -> Result<()> {
         if self.sorter.is_none() && key > self.streamed {
-            self.cx.statement().put(self.space, &key, value);
             self.streamed = key;
-            return spill_if_needed(&self.cx);
+            return self.rows.put(&self.cx, &self.streamed, value);
         }
-        self.sorter.get_or_insert_with(|| Sorter::new(&self.cx)).push(&key, &value)
+        self.sorter.get_or_insert_with(|| Sorter::new(&self.cx)).push(&key, value)
     }
 
     /// Fails if two values had the same key. Those that streamed through are found by claiming.
     fn finish(self, may_collide: bool) -> Result<()> {
-        let cx = &self.cx;
-        let fail = |duplicate| Err(violation::duplicate_in_new_index(cx, self.table, &duplicate));
-        let mut batch = Batch::default();
-        if let Some(sorter) = self.sorter {
-            let mut sorted = sorter.finish(cx)?;
-            let mut previous = Key::new();
-            while let Some((key, value)) = sorted.next()? {
-                cx.check_interrupts()?;
-                let value = Bytes::copy_from_slice(value);
-                if key == previous {
-                    return fail(Duplicate { space: self.space, value });
-                }
-                key.clone_into(&mut previous);
-                if may_collide && *key <= *self.streamed {
-                    batch.claim(cx, self.space, key, value);
-                } else {
-                    batch.put(cx, self.space, key, value);
-                }
-                if batch.is_full() {
-                    batch.flush(cx)?.map_or(Ok(()), fail)?;
-                }
-                spill_if_needed(cx)?;
+        let Self { cx, table, space, rows, streamed, sorter } = self;
+        rows.finish(&cx)?;
+        let Some(sorter) = sorter else { return cx.finish() };
+        let fail = |duplicate| Err(violation::duplicate_in_new_index(&cx, table, &duplicate));
+        let (mut sorted, mut previous) = (sorter.finish(&cx)?, Key::new());
+        let (mut rows, mut claims) = (FreshRows::new(&cx, space), Batch::default());
+        while let Some((key, value)) = sorted.next()? {
+            cx.check_interrupts()?;
+            if key == previous {
+                return fail(Duplicate { space, value: Bytes::copy_from_slice(value) });
+            }
+            key.clone_into(&mut previous);
+            if !may_collide || *key > *streamed {
+                rows.put(&cx, key, value)?;
+                continue;
+            }
+            claims.claim(&cx, space, key, Bytes::copy_from_slice(value));
+            if claims.is_full() {
+                claims.flush(&cx)?.map_or(Ok(()), fail)?;
+                spill_if_needed(&cx)?;
             }
         }
-        batch.flush(cx)?.map_or(Ok(()), fail)?;
+        claims.flush(&cx)?.map_or(Ok(()), fail)?;
+        rows.finish(&cx)?;
         cx.finish()
     }
 }
@@ -114,7 +115,7 @@ pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> 
         prepared
             .entries(cx, row_key, &row)?
             .into_iter()
-            .try_for_each(|entry| filler.push(entry.key, entry.value))
+            .try_for_each(|entry| filler.push(entry.key, &entry.value))
     })?;
     filler.finish(index.unique)?;
     if prepared.deferrable_constraint.is_some() {
@@ -158,6 +159,7 @@ pub fn rewrite_table(
     let expressions = RowExpressions::compile(&expressions, cx.catalog())?;
     let added = new.columns.get(old.columns.len()..).unwrap_or_default();
     let mut filler = SpaceFiller::new(cx, new, table.space);
+    let mut encoded = Vec::new();
     scan_table(cx, old, |_, mut row| {
         row.extend(added.iter().map(|column| column.missing.clone()));
         let computed = (0..values.len()).map(|index| expressions.evaluate(index, &row, cx));
@@ -171,7 +173,9 @@ pub fn rewrite_table(
         adjust(&mut row)?;
         table.generate(cx, &mut row)?;
         tests.run(cx, &row)?;
-        filler.push(table.new_key(cx, &row)?, layout::encode_row(&row))
+        encoded.clear();
+        quorate_values::encoding::row::encode(&row, &mut encoded);
+        filler.push(table.new_key(cx, &row)?, &encoded)
     })?;
     filler.finish(table.is_clustered())?;
     new.secondary_indexes().try_for_each(|index| build_index(cx, new, index))

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use quorate_catalog::{Catalog, Oid, Relation};
+use quorate_catalog::{Catalog, Constraint, ConstraintKind, Oid, Relation};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
 use quorate_values::{Result, Value};
@@ -101,6 +101,12 @@ impl Table {
 
     pub fn is_clustered(&self) -> bool {
         !self.key_columns.is_empty()
+    }
+
+    /// Whether its rows have hidden ids, and no index entry or foreign key.
+    pub fn is_bare(&self) -> bool {
+        let refers = |constraint: &Constraint| matches!(constraint.kind, ConstraintKind::ForeignKey(_));
+        self.relation.indexes.is_empty() && !self.relation.constraints.iter().any(refers)
     }
 
     /// The row's primary key, or else a new hidden id.

@@ -7,6 +7,7 @@ mod advisory;
 mod branch;
 mod buffer;
 mod commit;
+mod feed;
 mod locking;
 mod scan;
 mod session;
@@ -14,6 +15,7 @@ mod spill;
 mod statement;
 mod transaction;
 
+pub use feed::Feed;
 pub use locking::{LockRequest, Locked};
 pub use scan::Scan;
 pub use session::Session;

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use quorate_storage::BatchId;
 
-use super::transaction::State;
+use super::transaction::{Core, State};
 use crate::ids::Step;
 use crate::protocol::{Action, Staging, TableRequest};
 use crate::writes::{Write, WritesBuilder};
@@ -22,16 +22,12 @@ impl Statement {
     /// Moves the buffered writes to their lock sites, still uncommitted, to bound memory.
     pub async fn spill(&self) -> Result<()> {
         let core = self.core();
-        core.send_undo().await?;
-        Box::pin(self.finish()).await?;
+        self.prepare_to_stage().await?;
         let tablespaces: BTreeSet<_> =
             core.active()?.buffer.writes().map(|(space, ..)| space.tablespace).collect();
         for tablespace in tablespaces {
-            // A batch must not follow a view change: the next view discards it.
-            if !core.active()?.is_open(tablespace) {
-                core.open(tablespace).await?;
-            }
-            let stagings = core.active()?.stagings(tablespace, || BatchId(core.node().unique_id()));
+            core.open_for_staging(tablespace).await?;
+            let stagings = core.active()?.stagings(tablespace, core);
             Box::pin(core.act(tablespace, TableRequest::default(), Action::Stage(stagings))).await?;
             // Only now: a cancelled spill must lose nothing, and staging twice is harmless.
             core.active()?.buffer.clear(tablespace);
@@ -40,17 +36,30 @@ impl Statement {
         core.node().stats.spills.add(1);
         Ok(())
     }
+
+    pub(super) async fn prepare_to_stage(&self) -> Result<()> {
+        self.core().send_undo().await?;
+        Box::pin(self.finish()).await
+    }
+}
+
+impl Core {
+    /// A batch must not follow a view change: the next view discards it.
+    pub(super) async fn open_for_staging(&self, tablespace: TablespaceId) -> Result<()> {
+        let is_open = self.active()?.is_open(tablespace);
+        if is_open { Ok(()) } else { self.open(tablespace).await }
+    }
 }
 
 impl State {
     /// The first step of the segment that contains `step`.
-    fn segment(&self, step: Step) -> Step {
+    pub(super) fn segment(&self, step: Step) -> Step {
         let later = self.marks.partition_point(|mark| mark.step <= step);
         later.checked_sub(1).map_or(1, |index| self.marks[index].step)
     }
 
     /// Sorts a tablespace's buffered writes into batches, oldest first, reusing those it can.
-    fn stagings(&mut self, tablespace: TablespaceId, new_batch: impl Fn() -> BatchId) -> Vec<Staging> {
+    fn stagings(&mut self, tablespace: TablespaceId, core: &Core) -> Vec<Staging> {
         let mut segments: BTreeMap<Step, WritesBuilder> = BTreeMap::new();
         for (space, key, versions) in
             self.buffer.writes().filter(|(space, ..)| space.tablespace == tablespace)
@@ -66,16 +75,26 @@ impl State {
                 }
             }
         }
-        let mut stagings = Vec::new();
-        for (segment, writes) in segments {
-            let batches = self.branch(tablespace).map_or(&[][..], |branch| &branch.batches);
-            let reused = batches.iter().rfind(|(_, step)| self.segment(*step) == segment).copied();
-            let (batch, step) = reused.unwrap_or_else(|| (new_batch(), segment));
-            if let (None, Some(branch)) = (reused, self.branch_mut(tablespace)) {
-                branch.batches.push((batch, step));
-            }
-            stagings.push(Staging { batch, step, writes: writes.finish() });
-        }
-        stagings
+        let staging = |(segment, writes): (Step, WritesBuilder)| {
+            let (batch, step) = self.batch_of(tablespace, segment, core);
+            Staging { batch, step, writes: writes.finish() }
+        };
+        segments.into_iter().map(staging).collect()
+    }
+
+    /// A segment's batch, which is made if need be, and the step whose undoing discards it.
+    pub(super) fn batch_of(
+        &mut self,
+        tablespace: TablespaceId,
+        segment: Step,
+        core: &Core,
+    ) -> (BatchId, Step) {
+        let batches = self.branch(tablespace).map_or(&[][..], |branch| &branch.batches);
+        let reused = batches.iter().rfind(|(_, step)| self.segment(*step) == segment).copied();
+        reused.unwrap_or_else(|| {
+            let made = (BatchId(core.node().unique_id()), segment);
+            self.branch_mut(tablespace).into_iter().for_each(|branch| branch.batches.push(made));
+            made
+        })
     }
 }
