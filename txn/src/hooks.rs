@@ -29,7 +29,7 @@ pub trait Program: Send + Sync {
     fn start(&self) -> Box<dyn Pushdown + '_>;
 
     /// Whether parts may end anywhere, so that many can be read at once. If not, they end after fixed numbers
-    /// of keys.
+    /// of rows.
     fn is_divisible(&self) -> bool;
 }
 

@@ -45,7 +45,7 @@ pub(super) fn part_end(
         entries.nth(keys.saturating_sub(1)).map(|entry| entry.key.to_vec())
     });
     let in_memory = ends.min();
-    let Some(entries) = layers.base.entries_holding(space) else { return Ok(in_memory) };
+    let Some(entries) = layers.base.entries() else { return Ok(in_memory) };
     let mut cursor = entries.cursor(Bound::Included(&block_key(space, from)))?;
     while let Some((key, block)) = entries.file.check(cursor.next())?
         && is_block_of(space, key.value())

@@ -28,6 +28,8 @@ const PAGE_BYTES: usize = 256 << 10;
 const PAGE_KEYS: usize = 16 << 10;
 /// A first part is this many times shorter than the others.
 const FIRST_PART_DIVISOR: usize = 16;
+/// A part also ends once it has examined this many keys for each row that it may take.
+const KEYS_PER_ROW: usize = 4;
 /// A longer program takes too long to make ready in place.
 const IN_PLACE_PROGRAM_BYTES: usize = 16 << 10;
 /// About how much of the rows file one part covers, if its rows are wide.
@@ -69,7 +71,7 @@ impl Drop for Waiting {
 /// When a part ends before its range does.
 #[derive(Clone, Copy)]
 struct Limits {
-    keys: usize,
+    rows: usize,
     output_rows: usize,
     output_bytes: usize,
 }
@@ -87,16 +89,17 @@ type PartRead = quorate_storage::Result<Part>;
 impl Source {
     fn read(&self, program: &dyn Program, range: &KeyRange, limits: Limits) -> PartRead {
         let (mut running, mut page, mut failure) = (program.start(), Page::default(), None);
+        let (keys, mut rows) = (keys_of(range, self.reverse, limits.rows * KEYS_PER_ROW), 0);
         let read = Read { at: self.at, own_batches: &self.own_batches };
-        let end =
-            self.store.scan(self.space, keys_of(range, self.reverse, limits.keys), read, |key, found| {
-                if let Err(error) = running.row(key, found.value.unwrap_or_default(), &mut page) {
-                    failure = Some(error);
-                    return ControlFlow::Break(());
-                }
-                let is_full = page.len() >= limits.output_rows || page.size() >= limits.output_bytes;
-                stop_if(is_full || self.abandoned.load(Relaxed))
-            })?;
+        let end = self.store.scan(self.space, keys, read, |key, found| {
+            if let Err(error) = running.row(key, found.value.unwrap_or_default(), &mut page) {
+                failure = Some(error);
+                return ControlFlow::Break(());
+            }
+            let is_full = page.len() >= limits.output_rows || page.size() >= limits.output_bytes;
+            rows += 1;
+            stop_if(is_full || rows == limits.rows || self.abandoned.load(Relaxed))
+        })?;
         let output = failure.map_or_else(|| running.finish(&mut page), Err).map(|()| page);
         Ok(Part { output, cut_after: end.resume_after, log_index: end.log_index })
     }
@@ -122,7 +125,8 @@ struct Progress {
 
 impl Division {
     fn work(&self) {
-        let limits = Limits { keys: usize::MAX, output_rows: usize::MAX, output_bytes: OUTPUT_BYTES };
+        // A part may have its share of keys in each of the store's three layers, and the rest of a block.
+        let limits = Limits { rows: 4 * self.part_keys, output_rows: usize::MAX, output_bytes: OUTPUT_BYTES };
         while let Some((number, range)) = self.claim() {
             let part = range.and_then(|range| self.source.read(&*self.program, &range, limits));
             let mut progress = self.progress.lock();
@@ -236,8 +240,8 @@ impl Visit<'_> {
         source: &Arc<Source>,
     ) -> Result<(Arc<dyn Program>, PartRead), Error> {
         let node = &self.site.node;
-        let keys = node.options.scan_part_keys.div_ceil(FIRST_PART_DIVISOR);
-        let limits = Limits { keys, output_rows: scan.max_rows, output_bytes: PAGE_BYTES };
+        let rows = node.options.scan_part_keys.div_ceil(FIRST_PART_DIVISOR);
+        let limits = Limits { rows, output_rows: scan.max_rows, output_bytes: PAGE_BYTES };
         let read = move |program: Arc<dyn Program>, source: &Source, range: &KeyRange| {
             let part = source.read(&*program, range, limits);
             (program, part)
@@ -262,7 +266,7 @@ impl Visit<'_> {
         if rest.is_empty() {
             return Ok(Vec::new());
         } else if source.reverse || !program.is_divisible() {
-            let limits = Limits { keys: part_keys, output_rows: usize::MAX, output_bytes: OUTPUT_BYTES };
+            let limits = Limits { rows: part_keys, output_rows: usize::MAX, output_bytes: OUTPUT_BYTES };
             return Ok(vec![(
                 Some(compute(hooks, move || source.read(&*program, &rest, limits)).await?),
                 None,
