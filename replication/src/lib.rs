@@ -17,6 +17,8 @@ mod error;
 mod host;
 mod identity;
 mod join;
+mod journal;
+mod links;
 mod node;
 mod options;
 mod salvage;
@@ -33,6 +35,8 @@ pub use config::{
 };
 pub use error::{Deposed, Error};
 pub use host::{Host, RealHost};
+pub use journal::{Event, EventKind, Journal};
+pub use links::{Link, LinkState};
 pub use options::{ClusterOptions, PlantedFault, Tuning};
 pub use salvage::{Prospect, Salvage};
 pub use service::Service;

@@ -90,20 +90,24 @@ impl Cluster {
 
     /// The names of the tablespace's holders that cannot serve it, and of Raft's voters if it lacks them.
     pub fn missing_nodes(&self, id: TablespaceId) -> Vec<String> {
-        let survey = self.survey();
-        let config = &survey.config;
+        self.survey().missing_nodes(id)
+    }
+}
+
+impl Survey {
+    pub(crate) fn missing_nodes(&self, id: TablespaceId) -> Vec<String> {
+        let config = &self.config;
         let holders =
             config.tablespaces.get(&id).into_iter().flat_map(|tablespace| tablespace.holders.keys());
-        let voters = config.voters.iter().filter(|voter| survey.spare_voters() < 0 && !self.is_up(**voter));
-        let missing = holders.filter(|node| !survey.has_sound_copy(id, **node)).chain(voters);
+        let is_needed = |voter: &&NodeId| self.spare_voters() < 0 && self.liveness(**voter) != Liveness::Up;
+        let voters = config.voters.iter().filter(is_needed);
+        let missing = holders.filter(|node| !self.has_sound_copy(id, **node)).chain(voters);
         let mut names: Vec<String> = missing.map(|node| config.node_name(*node).into()).collect();
         names.sort();
         names.dedup();
         names
     }
-}
 
-impl Survey {
     fn tablespace_status(&self, id: TablespaceId) -> TablespaceStatus {
         let tablespace = &self.config.tablespaces[&id];
         let assignment = &tablespace.assignment;
@@ -140,7 +144,7 @@ impl Survey {
         }
     }
 
-    fn is_available(&self, id: TablespaceId) -> bool {
+    pub(crate) fn is_available(&self, id: TablespaceId) -> bool {
         let tablespace = &self.config.tablespaces[&id];
         tablespace.view.id > 0
             && tablespace.attempt.is_none()

@@ -198,6 +198,13 @@ impl Surveillance {
         node == self.me || self.peers.get(&node).is_some_and(|peer| peer.liveness == Liveness::Up)
     }
 
+    pub fn hears_directly(&self, listener: NodeId, speaker: NodeId) -> bool {
+        if listener == self.me {
+            return self.peers.get(&speaker).is_some_and(|peer| peer.link_silent_ticks < LINK_TICKS);
+        }
+        self.peers.get(&listener).is_some_and(|peer| peer.hears(speaker))
+    }
+
     /// Every node heard of, this one included.
     pub fn sightings(&self) -> Sightings {
         let sighting = |liveness, since: u32, report: &Arc<Report>| Sighting {
@@ -286,6 +293,10 @@ mod tests {
                 assert!((0..3).all(|observer| triangle.up(observer) == [0, 1, 2]));
             }
             assert_eq!(triangle.0[0].path_to(NodeId(1)), Some(("2".into(), Hop::ToRelay)));
+            for observer in &triangle.0 {
+                assert!(!observer.hears_directly(NodeId(1), NodeId(0)));
+                assert!(observer.hears_directly(NodeId(2), NodeId(0)));
+            }
             (0..3).for_each(|_| triangle.tick(&[]));
             assert_eq!(triangle.0[0].path_to(NodeId(1)), Some(("1".into(), Hop::Direct)));
         }

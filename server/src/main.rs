@@ -2,7 +2,9 @@
 
 mod bench;
 mod client;
+mod console;
 mod demo;
+mod html;
 mod http;
 mod huge_pages;
 mod import;
@@ -44,9 +46,9 @@ struct Arguments {
 enum Command {
     /// Run a node
     Start(Box<StartOptions>),
-    /// Run a throwaway cluster of three nodes on this machine
-    #[command(after_help = "Examples:\n  quorate demo")]
-    Demo,
+    /// Run a throwaway cluster of three nodes under load, with nodes to kill and revive
+    #[command(after_help = "Examples:\n  quorate demo\n  quorate demo --port 15000 --rate 1000")]
+    Demo(demo::DemoOptions),
     /// Show the nodes, the copies, and how many more failures each tablespace can take
     #[command(after_help = "\
 Examples:
@@ -88,7 +90,7 @@ fn print_completions(shell: Shell) -> Result<()> {
 fn main() -> ExitCode {
     let outcome = match Arguments::parse().command {
         Command::Start(options) => start::run(&options),
-        Command::Demo => demo::run(),
+        Command::Demo(options) => demo::run(&options),
         Command::Status { url } => client::block_on(status::run(url.as_deref())),
         Command::Salvage(options) => salvage::run(&options),
         Command::Bench(options) => bench::run(&options),

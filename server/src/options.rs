@@ -49,7 +49,7 @@ pub struct StartOptions {
     #[arg(long, env = "QUORATE_PEER_LISTEN", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_PEER_PORT))]
     peer_listen: String,
 
-    /// The address for health checks and metrics
+    /// The address for the console, health checks and metrics
     #[arg(long, env = "QUORATE_HTTP", value_name = "HOST:PORT", default_value_t = loopback(DEFAULT_HTTP_PORT))]
     http: String,
 
@@ -100,6 +100,16 @@ pub struct StartOptions {
     /// One of error, warn, info, debug and trace
     #[arg(long, env = "QUORATE_LOG_LEVEL", value_name = "LEVEL", default_value = "info")]
     pub log_level: LevelFilter,
+
+    /// How the log on standard error is written
+    #[arg(long, env = "QUORATE_LOG_FORMAT", value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 /// Only ever read from the environment, since other users can see a command line.

@@ -22,7 +22,7 @@ use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
-use crate::options::{Credentials, StartOptions};
+use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
 use crate::workers::Workers;
 use crate::{http, process, tls};
@@ -35,7 +35,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 pub fn run(options: &StartOptions) -> Result<()> {
     let allow_huge_pages = crate::huge_pages::defer();
-    process::prepare(options.log_level);
+    process::prepare(options.log_level, options.log_format);
     quorate_memory::set_node_limit(options.query_memory());
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
@@ -115,7 +115,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     let gate =
         Arc::new(Gate::new(tls::acceptor(options)?, options.require_tls, has_password, options.witness));
     tokio::spawn(Workers::start(options.threads(), &gate)?.accept(sql));
-    tokio::spawn(http::serve(web, gate.clone()));
+    http::start(web, &gate, &options.data)?;
 
     let cluster = tokio::select! {
         cluster = join(options, name, network) => cluster?,
@@ -181,9 +181,14 @@ fn announce(options: &StartOptions, name: &str, sql: SocketAddr, web: SocketAddr
         false => format!("psql -h {} -p {} -U postgres", sql.ip(), sql.port()),
     };
     let (version, data) = (env!("CARGO_PKG_VERSION"), options.data.display());
+    if options.log_format == LogFormat::Json {
+        // Collectors often merge standard output into the log, where the lines below would not parse.
+        return tracing::info!(version, node = name, %sql, http = %web, "ready");
+    }
+    let console = if options.witness { String::new() } else { format!("  Console  http://{web}/\n") };
     // A closed standard output is no reason to stop serving.
     let _ = writeln!(
         io::stdout(),
-        "Quorate {version}: node {name} is ready.\n  SQL      {connect}\n  Metrics  http://{web}/metrics\n  Data     {data}"
+        "Quorate {version}: node {name} is ready.\n  SQL      {connect}\n{console}  Metrics  http://{web}/metrics\n  Data     {data}"
     );
 }

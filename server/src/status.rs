@@ -21,7 +21,11 @@ const REPORTS: [&str; 3] = [
 ];
 
 pub async fn run(url: Option<&str>) -> Result<()> {
-    let client = Target::new(url)?.connect().await?;
+    show(&Target::new(url)?).await
+}
+
+pub async fn show(server: &Target) -> Result<()> {
+    let client = server.connect().await?;
     let mut tables = Vec::new();
     for sql in REPORTS {
         tables.push(align(&fetch(&client, sql).await?));

@@ -15,6 +15,7 @@ pub mod ddl;
 pub mod execute;
 pub mod fiber;
 pub mod functions;
+pub mod monitor;
 pub mod parse;
 pub mod plan;
 pub mod quel;

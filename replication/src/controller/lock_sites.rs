@@ -49,7 +49,7 @@ impl Survey {
             let site = self.replacement(id, load)?;
             if view.id > 0 {
                 let (lost, next) = (self.config.node_name(view.lock_site), self.config.node_name(site));
-                tracing::warn!(
+                tracing::debug!(
                     "{}: lock site {lost} is down or has restarted; {next} takes over",
                     tablespace.name
                 );

@@ -50,7 +50,7 @@ impl Reign {
             let tablespace = in_view(&config, &leadership.copy, leadership.view())?;
             self.observe(&config, tablespace);
             if let Some(successor) = tablespace.successor {
-                tracing::info!("{}: handing over to {}", tablespace.name, config.node_name(successor));
+                tracing::debug!("{}: handing over to {}", tablespace.name, config.node_name(successor));
                 self.drain(successor).await;
                 return Some(successor);
             }
@@ -100,7 +100,7 @@ impl Reign {
         let Assignment { votes, write_quorum, .. } = &tablespace.assignment;
         let copies: Vec<_> = votes.keys().map(|node| config.node_name(*node)).collect();
         let (name, view) = (&tablespace.name, tablespace.view.id);
-        tracing::info!(
+        tracing::debug!(
             "{name}: locked here in view {view}, copies {}, write quorum {write_quorum}",
             copies.join(",")
         );

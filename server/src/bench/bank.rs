@@ -56,6 +56,8 @@ pub struct Books {
 }
 
 impl Bank {
+    pub const ONE_BRANCH: Self = Self { branches: 1, regions: 1, skew_percent: 0, remote_percent: 0 };
+
     pub fn new(options: &BenchOptions) -> Result<Self> {
         let regions = i32::try_from(options.spread.len().max(1))?;
         ensure!(regions <= options.scale, "--spread needs a branch for each tablespace: raise --scale");

@@ -1,6 +1,7 @@
 //! One timed run on one server.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,8 +30,8 @@ struct Tally {
     unknown: u64,
 }
 
-struct Driver {
-    server: Target,
+pub struct Driver {
+    pub server: Target,
     bank: Bank,
     end: Instant,
     /// At a fixed rate, the time between one client's transactions.
@@ -39,6 +40,45 @@ struct Driver {
 }
 
 impl Driver {
+    /// Connects the clients, and sets each to work for `length`.
+    pub async fn start(
+        server: &Target,
+        bank: Bank,
+        clients: u32,
+        rate: Option<NonZeroU32>,
+        length: Duration,
+    ) -> Result<(Arc<Self>, JoinSet<Result<()>>)> {
+        let mut tellers = Vec::new();
+        for _ in 0..clients {
+            tellers.push(Teller::connect(server).await?);
+        }
+        let (start, latencies) = (Instant::now(), Histogram::new(SIGNIFICANT_DIGITS)?);
+        let driver = Arc::new(Driver {
+            server: server.clone(),
+            bank,
+            end: start + length,
+            interval: rate.map(|rate| Duration::from_secs(1) * clients / rate.get()),
+            tally: Mutex::new(Tally {
+                this_second: latencies.clone(),
+                whole_run: latencies,
+                retries: BTreeMap::new(),
+                unknown: 0,
+            }),
+        });
+        let mut workers = JoinSet::new();
+        for (teller, index) in tellers.into_iter().zip(0..) {
+            let due = start + driver.interval.unwrap_or_default() * index / clients;
+            workers.spawn(driver.clone().work(teller, due));
+        }
+        Ok((driver, workers))
+    }
+
+    /// How many commits have been acknowledged, and how many have an unknown outcome.
+    pub fn outcomes(&self) -> (u64, u64) {
+        let tally = self.tally.lock();
+        (tally.whole_run.len(), tally.unknown)
+    }
+
     async fn work(self: Arc<Self>, mut teller: Teller, mut due: Instant) -> Result<()> {
         let mut random = fastrand::Rng::new();
         while due.max(Instant::now()) < self.end {
@@ -78,32 +118,11 @@ impl Driver {
 pub async fn run(server: &Target, bank: Bank, options: &BenchOptions) -> Result<Run> {
     let client = server.connect().await?;
     let version = client.query_one("SHOW server_version", &[]).await.map_err(explain)?.get(0);
-    let (before, clients) = (bank.books(&client).await?, options.clients.get());
-    let mut tellers = Vec::new();
-    for _ in 0..clients {
-        tellers.push(Teller::connect(server).await?);
-    }
-
-    let (start, second) = (Instant::now(), Duration::from_secs(1));
-    let latencies = Histogram::new(SIGNIFICANT_DIGITS)?;
-    let driver = Arc::new(Driver {
-        server: server.clone(),
-        bank,
-        end: start + second * options.seconds.get(),
-        interval: options.rate.map(|rate| second * clients / rate.get()),
-        tally: Mutex::new(Tally {
-            this_second: latencies.clone(),
-            whole_run: latencies,
-            retries: BTreeMap::new(),
-            unknown: 0,
-        }),
-    });
-    let mut workers = JoinSet::new();
-    for (teller, index) in tellers.into_iter().zip(0..) {
-        workers.spawn(
-            driver.clone().work(teller, start + driver.interval.unwrap_or_default() * index / clients),
-        );
-    }
+    let (before, second) = (bank.books(&client).await?, Duration::from_secs(1));
+    let length = second * options.seconds.get();
+    let (driver, mut workers) =
+        Driver::start(server, bank, options.clients.get(), options.rate, length).await?;
+    let start = driver.end - length;
 
     let mut timeline = Vec::new();
     for elapsed in 1..=options.seconds.get() {

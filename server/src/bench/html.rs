@@ -1,78 +1,65 @@
-//! The results as one page, with inline plots and no outside assets.
+//! The results as one page.
 
 use super::report::{Figures, Report, Run};
+use crate::html::plot::{Line, Plot, Scale, Unit};
+use crate::html::{self, Html, Tone, duration, html, panel, table, whole};
 
-const WIDTH: f64 = 720.0;
-const HEIGHT: f64 = 180.0;
-const GRID_LINES: u32 = 4;
-const STYLE: &str = "body{font:15px system-ui,sans-serif;max-width:820px;margin:2em auto;color:#222}\
-                     pre{background:#f4f4f4;padding:1em}text{font-size:12px;fill:#555}h3{margin-bottom:0}";
-
-/// A line's name, colour and value.
-type Series = (&'static str, &'static str, fn(&Figures) -> f64);
-const THROUGHPUT: &[Series] = &[("committed", "#0072b2", |second| second.per_second)];
-const LATENCY: &[Series] = &[
-    ("p50", "#0072b2", |second| second.p50_ms),
-    ("p99", "#e69f00", |second| second.p99_ms),
-    ("p99.9", "#d55e00", |second| second.p999_ms),
-];
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;")
-}
+/// A line's name and value.
+type Series = (&'static str, fn(&Figures) -> f64);
+const THROUGHPUT: &[Series] = &[("committed", |second| second.per_second)];
+const LATENCY: &[Series] =
+    &[("p50", |second| second.p50_ms), ("p99", |second| second.p99_ms), ("p99.9", |second| second.p999_ms)];
 
 pub fn page(report: &Report) -> String {
-    let section = |(index, run): (usize, &Run)| {
-        let plots = plot("Transactions a second", THROUGHPUT, run, report)
-            + &plot("Latency in ms", LATENCY, run, report);
-        format!("<h2>Run {}: {}</h2>{plots}", index + 1, escape(&run.version))
+    let throughput = plots("transactions a second", Unit::PerSecond, THROUGHPUT, report);
+    let latency = plots("latency", Unit::Milliseconds, LATENCY, report);
+    let ratio = report.ratio.map(|ratio| format!("median ratio {ratio:.2}")).unwrap_or_default();
+    let body = html!(
+        "<header><h1>DebitCredit</h1>{}</header><main><div class='wide'>{}</div>{}</main>",
+        report.conditions(),
+        panel("Results", &html!("<b>{}</b>", ratio), &results(report)),
+        throughput.into_iter().zip(latency).flat_map(<[Html; 2]>::from).collect::<Html>()
+    );
+    html::page("DebitCredit", "", &Html::default(), &body)
+}
+
+fn results(report: &Report) -> Html {
+    let numbers = ["A second", "p50", "p99", "p99.9", "Committed", "Unknown"];
+    let numbers: Html = numbers.iter().map(|heading| html!("<th class='number'>{}</th>", heading)).collect();
+    let row = |(run, number): (&Run, u32)| {
+        let Figures { per_second, p50_ms, p99_ms, p999_ms } = run.overall;
+        let [p50, p99, p999] = [p50_ms, p99_ms, p999_ms].map(duration);
+        let figures =
+            [whole(per_second), p50, p99, p999, whole(run.committed as f64), whole(run.unknown as f64)];
+        let figures: Html =
+            figures.iter().map(|figure| html!("<td class='number'>{}</td>", figure)).collect();
+        let retries: Html =
+            run.retries.iter().map(|(cause, count)| html!("<div>{}: {}</div>", cause, count)).collect();
+        let audit = run
+            .audit_failure
+            .as_ref()
+            .map_or(Tone::Good.badge("the books balance"), |it| Tone::Bad.badge(it));
+        html!("<td>{}</td><td>{}</td><td>{}</td><td>{}</td>{}", number, run.version, audit, retries, figures)
     };
-    let (summary, sections) = (escape(&report.to_string()), report.runs.iter().enumerate().map(section));
-    format!(
-        "<!doctype html><meta charset=utf-8><title>DebitCredit</title><style>{STYLE}</style>\
-         <h1>DebitCredit</h1><pre>{summary}</pre>{}\n",
-        sections.collect::<String>()
-    )
+    let headings = html!("<th>Run</th><th>Server</th><th>Audit</th><th>Retries</th>{}", numbers);
+    table(&headings, report.runs.iter().zip(1..).map(row), "There were no runs.")
 }
 
-/// The least of 1, 2 or 5 times a power of ten that is at least `value`.
-fn round_up(value: f64) -> f64 {
-    let power = 10f64.powf(value.log10().floor());
-    [1.0, 2.0, 5.0].map(|step| step * power).into_iter().find(|step| *step >= value).unwrap_or(10.0 * power)
-}
-
-/// All runs share one vertical scale, so that they can be compared by eye.
-fn plot(title: &str, series: &[Series], run: &Run, report: &Report) -> String {
-    let seconds = report.runs.iter().flat_map(|run| &run.timeline);
-    let highest = seconds.flat_map(|second| series.iter().map(|line| line.2(second))).fold(0.4, f64::max);
-    let step = round_up(highest / f64::from(GRID_LINES));
-    let y = |value: f64| HEIGHT * (1.0 - value / (step * f64::from(GRID_LINES)));
-    let x = |second: usize| WIDTH * second as f64 / run.timeline.len() as f64;
-
-    let (mut legend, mut shapes) = (String::new(), String::new());
-    for value in (0..=GRID_LINES).map(|line| (step * f64::from(line)) as f32) {
-        let y = y(value.into());
-        shapes += &format!(
-            "<path d='M0 {y}H{WIDTH}' stroke='#ddd'/><text x='-8' y='{y}' dy='4' text-anchor='end'>{value}</text>"
-        );
-    }
-    for second in
-        (0..=run.timeline.len()).step_by(round_up(run.timeline.len() as f64 / 10.0).max(1.0) as usize)
-    {
-        shapes +=
-            &format!("<text x='{}' y='{HEIGHT}' dy='18' text-anchor='middle'>{second} s</text>", x(second));
-    }
-    for (name, colour, value) in series {
-        let level = |(second, figures)| {
-            format!("{:.1},{2:.1} {:.1},{2:.1} ", x(second), x(second + 1), y(value(figures)))
+/// One for each run, all to one scale.
+fn plots(subject: &str, unit: Unit, series: &[Series], report: &Report) -> Vec<Html> {
+    let line = |run: &Run, &(name, value): &Series| {
+        let level = |(second, figures): (usize, &Figures)| {
+            let is_known = unit == Unit::PerSecond || figures.per_second > 0.0;
+            (second as f64..(second + 1) as f64, is_known.then(|| value(figures)))
         };
-        let points: String = run.timeline.iter().enumerate().map(level).collect();
-        shapes += &format!("<polyline points='{points}' fill='none' stroke='{colour}' stroke-width='2'/>");
-        legend += &format!(" <small style='color:{colour}'>{name}</small>");
-    }
-    format!(
-        "<h3>{title}{legend}</h3><svg role='img' viewBox='-64 -16 {} {}'>{shapes}</svg>",
-        WIDTH + 90.0,
-        HEIGHT + 44.0
-    )
+        Line { name, levels: run.timeline.iter().enumerate().map(level).collect() }
+    };
+    let lines: Vec<Vec<_>> =
+        report.runs.iter().map(|run| series.iter().map(|series| line(run, series)).collect()).collect();
+    let scale = Scale::fitting(unit, lines.iter().flatten());
+    let plot = |(index, (run, lines)): (usize, (&Run, &Vec<Line>))| {
+        let (title, seconds) = (&format!("Run {}: {subject}", index + 1), 0.0..run.timeline.len() as f64);
+        Plot { title, unit, seconds, lines, marks: &[] }.draw_to(&scale)
+    };
+    report.runs.iter().zip(&lines).enumerate().map(plot).collect()
 }

@@ -7,6 +7,7 @@ mod bank;
 mod drive;
 mod html;
 mod report;
+mod steady;
 mod teller;
 
 use std::num::NonZeroU32;
@@ -14,6 +15,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
+
+pub use steady::SteadyLoad;
 
 use crate::client::Target;
 use bank::Bank;

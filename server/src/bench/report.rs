@@ -40,7 +40,7 @@ pub struct Report {
     spread: Vec<String>,
     remote_percent: u8,
     /// With `--against`, the median over the rounds of the first server's throughput over the other's.
-    ratio: Option<f64>,
+    pub ratio: Option<f64>,
     pub runs: Vec<Run>,
 }
 
@@ -72,6 +72,18 @@ impl Report {
             runs,
         }
     }
+
+    pub fn conditions(&self) -> String {
+        let mut conditions = format!("at scale {} with {} clients", self.scale, self.clients);
+        conditions.extend(self.rate.map(|rate| format!(", starting {rate} transactions a second")));
+        if self.skew_percent > 0 {
+            conditions += &format!(", {}% skewed", self.skew_percent);
+        }
+        if !self.spread.is_empty() {
+            conditions += &format!(", in {}, {}% remote", self.spread.join(" and "), self.remote_percent);
+        }
+        conditions
+    }
 }
 
 impl Display for Figures {
@@ -83,7 +95,7 @@ impl Display for Figures {
 
 impl Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "DebitCredit at scale {} with {} clients", self.scale, self.clients)?;
+        writeln!(out, "DebitCredit {}", self.conditions())?;
         for run in &self.runs {
             writeln!(
                 out,

@@ -31,10 +31,10 @@ const CANCEL_REQUEST: i32 = 80_877_102;
 pub struct Gate {
     /// Set once the node can run statements.
     pub node: OnceLock<Arc<Node>>,
-    tls: TlsAcceptor,
-    requires_tls: bool,
+    pub tls: TlsAcceptor,
+    pub requires_tls: bool,
     requires_password: bool,
-    is_witness: bool,
+    pub is_witness: bool,
     decoy_secret: [u8; 32],
 }
 
@@ -131,25 +131,34 @@ impl Gate {
         }
     }
 
-    /// A role with a password must always prove it. One without gets in only from this machine, and
-    /// only while `postgres` has none either.
     fn authenticate(&self, wire: &mut Wire, catalog: &Catalog, user: &str, client: SocketAddr) -> Result<()> {
-        let role = catalog.role_named(user);
-        let stored = role.and_then(|role| role.verifier.as_deref());
-        let is_open = !self.requires_password
-            && catalog.role(oids::POSTGRES_ROLE).is_some_and(|role| role.verifier.is_none());
-        if stored.is_none() && is_open && client.ip().to_canonical().is_loopback() {
-            return Ok(());
-        }
-        let verifier =
-            stored.and_then(Verifier::parse).unwrap_or_else(|| Verifier::decoy(&self.decoy_secret, user));
-        let has_expired =
-            role.and_then(|role| role.valid_until).is_some_and(|until| Timestamp(until) < Timestamp::now());
-        if !scram::authenticate(wire, &verifier)? || has_expired {
-            tracing::warn!(%client, ?user, "password authentication failed");
+        let Some(verifier) = self.verifier(catalog, user, client) else { return Ok(()) };
+        if !Self::accepts_proof(catalog, user, client, scram::authenticate(wire, &verifier)?) {
             bail!(INVALID_PASSWORD, "password authentication failed for user \"{user}\"");
         }
         Ok(())
+    }
+
+    /// What the client must satisfy, if anything. A role with a password must always prove it. One without
+    /// gets in only from this machine, and only while `postgres` has none either.
+    pub fn verifier(&self, catalog: &Catalog, user: &str, client: SocketAddr) -> Option<Verifier> {
+        let stored = catalog.role_named(user).and_then(|role| role.verifier.as_deref());
+        let is_open = !self.requires_password
+            && catalog.role(oids::POSTGRES_ROLE).is_some_and(|role| role.verifier.is_none());
+        if stored.is_none() && is_open && client.ip().to_canonical().is_loopback() {
+            return None;
+        }
+        Some(stored.and_then(Verifier::parse).unwrap_or_else(|| Verifier::decoy(&self.decoy_secret, user)))
+    }
+
+    /// Whether the password was right and has not expired. Logs a failure.
+    pub fn accepts_proof(catalog: &Catalog, user: &str, client: SocketAddr, is_right: bool) -> bool {
+        let expiry = catalog.role_named(user).and_then(|role| role.valid_until);
+        let is_accepted = is_right && expiry.is_none_or(|until| Timestamp(until) >= Timestamp::now());
+        if !is_accepted {
+            tracing::warn!(%client, ?user, "password authentication failed");
+        }
+        is_accepted
     }
 }
 

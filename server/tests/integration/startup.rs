@@ -3,29 +3,18 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
-use std::sync::Arc;
 
 use postgres::NoTls;
 use quorate_replication::Protocols;
-use tokio_rustls::rustls::pki_types::CertificateDer;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::{self, ClientConfig, ClientConnection, RootCertStore, StreamOwned};
 
 use crate::harness::{Node, PASSWORD, eventually, rows, sqlstate};
 use crate::raw::Raw;
+use crate::web::{encrypt, get};
 
 fn refusal(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(!output.status.success());
     String::from_utf8(output.stderr).unwrap()
-}
-
-fn get(node: &Node, path: &str) -> String {
-    let (mut stream, mut response) =
-        (TcpStream::connect(("127.0.0.1", node.http_port)).unwrap(), String::new());
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-    stream.read_to_string(&mut response).unwrap();
-    response
 }
 
 #[test]
@@ -138,21 +127,11 @@ fn tls_can_be_required_and_the_generated_certificate_verified() {
     eventually("the node is ready", || ready.output().unwrap().status.success().then_some(()));
     assert_eq!(sqlstate(node.config().connect(NoTls)), "28000");
 
-    let mut roots = RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_file(node.data().join("server.crt")).unwrap()).unwrap();
-    #[expect(deprecated, reason = "the server's own provider")]
-    let config = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let config = config
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(roots)
-        .with_no_client_auth();
     let (mut socket, mut answer) = (TcpStream::connect(("127.0.0.1", node.sql_port)).unwrap(), [0]);
     socket.write_all(&[8u32.to_be_bytes(), 80_877_103u32.to_be_bytes()].concat()).unwrap();
     socket.read_exact(&mut answer).unwrap();
     assert_eq!(&answer, b"S");
-    let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
-    let (mut encrypted, mut replies) = (StreamOwned::new(session, socket), Vec::new());
+    let (mut encrypted, mut replies) = (encrypt(&node, socket), Vec::new());
     encrypted.write_all(b"\0\0\0\x17\0\x03\0\0user\0postgres\0\0X\0\0\0\x04").unwrap();
     encrypted.read_to_end(&mut replies).unwrap();
     assert!(replies.ends_with(b"Z\0\0\0\x05I"));

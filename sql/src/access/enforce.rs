@@ -96,6 +96,11 @@ pub fn check_lock(cx: &Context, role: Oid, table: Oid, mode: TableMode) -> Resul
     }
 }
 
+/// Whether it may see what a session of `user` is doing.
+pub fn may_watch(authority: &Authority, user: Oid) -> bool {
+    authority.acts_as(user) || authority.acts_as(oids::READ_ALL_STATS_ROLE)
+}
+
 /// Hides the statements of a deadlock's other members from a user who may not watch everyone.
 pub fn censor_deadlock(deadlock: &mut Deadlock, authority: &Authority, own: ProcessId) {
     if !authority.acts_as(oids::READ_ALL_STATS_ROLE) {

@@ -14,7 +14,9 @@ use quorate_catalog::{Authority, Catalog, Object, Oid, Privileges, RelationKind}
 use quorate_values::{Error, Result, error};
 
 pub(crate) use defaults::{admit, forget};
-pub use enforce::{censor_deadlock, check, check_lock, may_show, require_on_columns, without_password};
+pub use enforce::{
+    censor_deadlock, check, check_lock, may_show, may_watch, require_on_columns, without_password,
+};
 pub(crate) use roles::{check_stored_setting, require_manager};
 
 use crate::context::Context;

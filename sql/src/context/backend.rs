@@ -105,6 +105,12 @@ impl Backend {
         }
     }
 
+    /// Its state, and when its transaction began.
+    pub fn state(&self) -> (State, Option<Timestamp>) {
+        let activity = self.activity.lock();
+        (activity.state, activity.transaction_start)
+    }
+
     pub fn signal(&self, signal: Signal) {
         self.signals.fetch_or(signal as u8, Ordering::Release);
         self.task.wake_by_ref();

@@ -13,6 +13,7 @@ use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail};
 
 use super::{Activity, Backend, Signal};
+use crate::monitor::{Monitor, keep_history};
 use crate::schema::SchemaCache;
 use crate::session::notify::Listeners;
 use crate::session::password::random_bytes;
@@ -31,6 +32,7 @@ pub struct Node {
     pub(crate) computed: crate::schema::computed::ComputedCache,
     pub(crate) sequences: crate::sequence::Ranges,
     pub statistics: crate::plan::statistics::Statistics,
+    pub monitor: Monitor,
     pub max_connections: usize,
     pub started: Timestamp,
     pub(crate) listeners: Listeners,
@@ -50,10 +52,11 @@ struct Backends {
 }
 
 impl Node {
-    /// Also installs the engine's hooks.
+    /// Also installs the engine's hooks, and starts the monitor. Call it on the cluster's runtime.
     pub fn start(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<Self> {
         let node = Arc::new(Self {
             schema: SchemaCache::new(engine.clone()),
+            monitor: Monitor::start(&cluster),
             cluster,
             engine,
             max_connections: max_connections.min(PROCESSES_PER_RUN as usize / 2),
@@ -65,6 +68,7 @@ impl Node {
             backends: Mutex::default(),
         });
         node.engine.set_hooks(Arc::new(NodeHooks(node.clone())));
+        node.cluster.runtime().spawn(keep_history(node.clone()));
         node
     }
 

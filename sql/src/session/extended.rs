@@ -206,7 +206,9 @@ impl Session {
         }
         self.admit(prepared.statement.as_ref())?;
         let mut output = Output::new(client, &portal.formats);
-        let tag = match portal.take_parameters() {
+        let (parameters, started) = (portal.take_parameters(), self.meter.start());
+        let is_call = parameters.is_some();
+        let tag = match parameters {
             Some(parameters) => match limit.and(self.columns_of(prepared)?) {
                 None => {
                     let tag = self.run(prepared, parameters, &mut output)?;
@@ -221,6 +223,7 @@ impl Session {
             },
             None => self.execute_part(name, &portal, limit, &mut output)?,
         };
+        self.count(prepared, started, is_call, tag.as_ref().map_or(limit.map(u64::from), |tag| tag.rows));
         if self.state.commit_at_once.get() {
             self.leave_implicit()?;
         } else if self.block == Block::Implicit {

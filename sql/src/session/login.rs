@@ -5,11 +5,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 
-use quorate_catalog::{Catalog, Database, Role};
+use quorate_catalog::{Catalog, Database, Privileges, Role};
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail, error};
 
 use super::Session;
+use super::meter::Meter;
 use super::settings::{Settings, configure};
 use super::transaction::Block;
 use crate::context::{Activity, Node, Notice, SessionState, Severity, State};
@@ -27,30 +28,33 @@ pub struct Login<'a> {
     pub encrypted: bool,
 }
 
+/// Fails unless the role is allowed sessions in the database.
+pub fn may_connect(catalog: &Catalog, role: &Role, database: &Database) -> Result<()> {
+    let (user, name) = (&role.name, &database.name);
+    if !role.login {
+        bail!(INVALID_AUTHORIZATION_SPECIFICATION, "role \"{user}\" is not permitted to log in");
+    } else if !database.allow_connections {
+        bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "database \"{name}\" is not currently accepting connections");
+    }
+    let authority = catalog.authority(role.id, database.id);
+    let privileges = catalog.object(database.id).map(|database| authority.privileges(database));
+    if !privileges.is_some_and(|privileges| privileges.contains(Privileges::CONNECT)) {
+        return Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied for database \"{name}\"")
+            .with_detail("User does not have CONNECT privilege."));
+    }
+    Ok(())
+}
+
 impl<'a> Login<'a> {
     fn admit(&self, node: &Node) -> Result<(&'a Role, &'a Database)> {
         let (user, name) = (self.user, self.database);
         let Some(role) = self.catalog.role_named(user) else {
             bail!(INVALID_AUTHORIZATION_SPECIFICATION, "role \"{user}\" does not exist");
         };
-        if !role.login {
-            bail!(INVALID_AUTHORIZATION_SPECIFICATION, "role \"{user}\" is not permitted to log in");
-        }
         let database = self.catalog.database_named(name);
         let database =
             database.ok_or_else(|| error!(INVALID_CATALOG_NAME, "database \"{name}\" does not exist"))?;
-        if !database.allow_connections {
-            bail!(
-                OBJECT_NOT_IN_PREREQUISITE_STATE,
-                "database \"{name}\" is not currently accepting connections"
-            );
-        }
-        let authority = self.catalog.authority(role.id, database.id);
-        let privileges = self.catalog.object(database.id).map(|database| authority.privileges(database));
-        if !privileges.is_some_and(|privileges| privileges.contains(quorate_catalog::Privileges::CONNECT)) {
-            return Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied for database \"{name}\"")
-                .with_detail("User does not have CONNECT privilege."));
-        }
+        may_connect(self.catalog, role, database)?;
         if !role.superuser && (role.connection_limit.is_some() || database.connection_limit.is_some()) {
             let sessions = fiber::wait(node.activity());
             let is_full = |limit: Option<u32>, counts: &dyn Fn(&&Activity) -> bool| {
@@ -124,6 +128,7 @@ impl Session {
             savepoints: Vec::new(),
             unnamed: None,
             shapes: Default::default(),
+            meter: Meter::new(),
             ranges: Default::default(),
             reported: None,
             is_busy: false,

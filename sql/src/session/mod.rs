@@ -12,6 +12,7 @@ mod cursor;
 mod extended;
 pub(crate) mod functions;
 mod login;
+mod meter;
 pub(crate) mod notify;
 pub(crate) mod output;
 pub mod password;
@@ -33,7 +34,7 @@ use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
 
 pub use client::{Client, Column, Data, Format, Formats, Reply, Tag};
-pub use login::Login;
+pub use login::{Login, may_connect};
 pub use prepared::RESULT_TYPE_CHANGED;
 
 use crate::context::{Backend, SessionState, Severity, Signal, State};
@@ -50,6 +51,7 @@ pub struct Session {
     savepoints: Vec<Savepoint>,
     unnamed: Option<Rc<Prepared>>,
     shapes: Shapes,
+    meter: meter::Meter,
     ranges: crate::quel::Ranges,
     /// The settings that the client was last told of.
     reported: Option<Rc<Settings>>,
@@ -65,7 +67,9 @@ impl Session {
     /// Starts the clocks and shows the statement in `pg_stat_activity`.
     #[inline]
     fn start_statement(&mut self, text: &str) {
-        let (state, now) = (&self.state, Timestamp::now());
+        let now = Timestamp::now();
+        self.record_latency(now);
+        let state = &self.state;
         if !std::mem::replace(&mut self.is_busy, true) {
             // A cancel request that finds the session idle has nothing to cancel.
             state.backend.take(Signal::Cancel);
@@ -117,7 +121,9 @@ impl Session {
         client: &mut dyn Client,
     ) -> Result<()> {
         let mut output = Output { describes: true, ..Output::new(client, &Formats::TEXT) };
+        let started = self.meter.start();
         let tag = self.run(prepared, parameters, &mut output)?;
+        self.count(prepared, started, true, tag.rows);
         if is_last {
             self.leave_implicit()?;
         }
@@ -162,7 +168,9 @@ impl Session {
         };
         self.is_busy = false;
         self.state.interrupts.rest();
-        self.state.backend.report_idle(state, Timestamp::now());
+        let now = Timestamp::now();
+        self.record_latency(now);
+        self.state.backend.report_idle(state, now);
         self.report_settings(client);
         self.send_notifications(client);
         self.complete(Reply::Ready(state), client);

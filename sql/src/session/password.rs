@@ -11,6 +11,8 @@ use ring::rand::{SecureRandom, SystemRandom};
 use ring::{digest, hmac, pbkdf2};
 
 const ITERATIONS: NonZeroU32 = NonZeroU32::new(4096).unwrap();
+/// A role can store a verifier of its own making, and so choose how long checking its password takes.
+const MAX_CHECKED_ITERATIONS: u32 = 1_000_000;
 const SALT_BYTES: usize = 16;
 const PREFIX: &str = "SCRAM-SHA-256$";
 
@@ -87,14 +89,24 @@ impl Verifier {
         })
     }
 
+    /// Checks a password that was sent as it is.
+    pub fn accepts(&self, password: &str) -> bool {
+        self.iterations.get() <= MAX_CHECKED_ITERATIONS
+            && self.stores(&Self::derive(password, &self.salt, self.iterations).stored_key)
+    }
+
+    /// Compares in constant time.
+    fn stores(&self, key: &Key) -> bool {
+        key.iter().zip(self.stored_key).fold(0, |difference, (a, b)| difference | (a ^ b)) == 0
+    }
+
     /// Checks a client's proof over the exchange so far. Returns the server's signature if it holds.
     pub fn verify(&self, exchange: &[u8], proof: &[u8]) -> Option<[u8; 32]> {
         let mut client_key = Key::try_from(proof).ok()?;
         for (byte, mask) in client_key.iter_mut().zip(sign(&self.stored_key, exchange)) {
             *byte ^= mask;
         }
-        let difference = hash(&client_key).iter().zip(self.stored_key).fold(0, |sum, (a, b)| sum | (a ^ b));
-        (difference == 0).then(|| sign(&self.server_key, exchange))
+        self.stores(&hash(&client_key)).then(|| sign(&self.server_key, exchange))
     }
 }
 

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_txn::{Hooks, NodeId, ProcessId, Program};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::access::without_password;
 use crate::context::{Activity, Node, Notification, Signal};
 use crate::execute::{pool, prepare_program};
+use crate::monitor::{Key, Pulse};
 
 /// Nodes of different versions exchange these: only ever append a variant.
 #[derive(Serialize, Deserialize)]
@@ -29,6 +31,12 @@ pub(crate) enum Question {
         database: Oid,
         notifications: Vec<Notification>,
     },
+    Pulse,
+    /// Answered with the statements that have taken the most time.
+    Statements {
+        limit: usize,
+    },
+    ResetStatements(Key),
 }
 
 fn encode(message: &impl Serialize) -> Bytes {
@@ -40,14 +48,14 @@ impl Node {
         self.engine.ask_all(encode(question)).await.into_iter().map(|(_, answer)| answer).collect()
     }
 
+    /// The answers of the nodes that understand the question.
+    pub(crate) async fn gather<T: DeserializeOwned>(&self, question: &Question) -> Vec<T> {
+        self.ask_all(question).await.iter().filter_map(|answer| postcard::from_bytes(answer).ok()).collect()
+    }
+
     /// The sessions of every node that answers.
     pub async fn activity(&self) -> Vec<Activity> {
-        let answers = self.ask_all(&Question::Activity).await;
-        answers
-            .iter()
-            .filter_map(|answer| postcard::from_bytes::<Vec<Activity>>(answer).ok())
-            .flatten()
-            .collect()
+        self.gather::<Vec<Activity>>(&Question::Activity).await.into_iter().flatten().collect()
     }
 
     /// Signals a session of any node. The caller checks that it may.
@@ -85,6 +93,9 @@ impl Node {
                 backend.inspect(|backend| backend.signal(Signal::Cancel));
             }
             Question::Notify { database, notifications } => self.listeners.deliver(database, notifications),
+            Question::Pulse => return encode(&Pulse::of(self)),
+            Question::Statements { limit } => return encode(&self.monitor.statements.rows(limit)),
+            Question::ResetStatements(pattern) => self.monitor.statements.reset(&pattern),
         }
         Bytes::new()
     }

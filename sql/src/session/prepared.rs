@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_catalog::oids;
 use quorate_catalog::tree::{self, Action};
@@ -14,6 +15,7 @@ use quorate_values::{Oid, Result, Type, bail, error};
 use super::client::Column;
 use crate::bind::{Binder, Bound, Usage};
 use crate::context::{CatalogView, Context, SessionState};
+use crate::monitor::Entry;
 use crate::parse::ast::Dml;
 use crate::parse::{Parsed, Statement};
 use crate::plan::{self, Plan};
@@ -34,6 +36,8 @@ pub(crate) struct Prepared {
     /// Made by PREPARE rather than by the protocol.
     pub from_sql: bool,
     pub prepared_at: Timestamp,
+    /// Its row of `pg_stat_statements`, once it has run.
+    pub(super) entry: RefCell<Option<Arc<Entry>>>,
     planned: RefCell<Option<(Rc<CatalogView>, Rc<Planned>)>>,
 }
 
@@ -66,6 +70,7 @@ impl Prepared {
             columns: None,
             from_sql: false,
             prepared_at,
+            entry: RefCell::default(),
             planned: RefCell::default(),
         }
     }

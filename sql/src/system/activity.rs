@@ -1,6 +1,6 @@
 //! What the sessions of every node are doing and waiting for.
 
-use quorate_catalog::{Oid, oids};
+use quorate_catalog::Oid;
 use quorate_txn::{Deadlock, DeadlockMember, LockRow, LockTarget, ProcessId, TablespaceId};
 use quorate_values::datetime::Timestamp;
 use quorate_values::encoding::text;
@@ -123,7 +123,7 @@ fn sessions(cx: &Context) -> Result<Vec<Session>> {
         locks.iter().filter(|lock| !lock.granted).map(|lock| (lock.process, lock_type(&lock.target)));
     let (awaited, authority): (FxHashMap<ProcessId, _>, _) = (awaited.collect(), access::authority(cx));
     let sessions = activities.into_iter().map(|activity| {
-        let is_visible = authority.acts_as(activity.user) || authority.acts_as(oids::READ_ALL_STATS_ROLE);
+        let is_visible = access::may_watch(&authority, activity.user);
         let wait = match activity.state {
             State::Active => awaited.get(&activity.process).map(|kind| ("Lock", *kind)),
             _ => Some(("Client", "ClientRead")),

@@ -42,6 +42,8 @@ pub(crate) const RELATIONS: &[&[ComputedRelation]] = &[
     activity::POSTGRES_VIEWS,
     activity::QUORATE_VIEWS,
     session::RELATIONS,
+    crate::monitor::POSTGRES_VIEWS,
+    crate::monitor::QUORATE_VIEWS,
 ];
 
 /// An expression that is stored with `table`, as SQL that binds to it again under the same names.

@@ -11,12 +11,6 @@ use crate::parse::ast::{
 };
 
 pub(super) fn create(p: &mut Parser) -> Result<Option<Ddl>> {
-    let start = p.index();
-    if p.eat("extension if not exists") && p.identifier()? == BUILTIN_EXTENSION {
-        let notice = error!(DUPLICATE_OBJECT, "extension \"{BUILTIN_EXTENSION}\" already exists, skipping");
-        return Ok(Some(skipped(p, "CREATE EXTENSION".to_owned(), notice)));
-    }
-    p.rewind(start);
     let or_replace = p.eat("or replace");
     refuse_missing_kind(p, "CREATE")?;
     if p.eat("function") {

@@ -11,6 +11,7 @@ mod table;
 pub use ast::*;
 pub(crate) use table::column_rest;
 
+use quorate_catalog::Extension;
 use quorate_values::{Error, Result, error, sqlstate};
 
 use super::ast::{Dml, Name, Query, SelectInto};
@@ -30,9 +31,6 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
 ];
-
-/// The one extension that `pg_extension` lists.
-const BUILTIN_EXTENSION: &str = "quorate";
 
 /// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
 #[rustfmt::skip]
@@ -56,6 +54,10 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         return Ok(Some(Ddl::Access(command)));
     }
     let start = p.index();
+    if let Some(statement) = builtin_extension(p) {
+        return Ok(Some(statement));
+    }
+    p.rewind(start);
     let statement = if p.eat("create") {
         create::create(p)?
     } else if p.eat("alter") {
@@ -120,10 +122,27 @@ fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
     Ok(Some(Ddl::Drop(statement)))
 }
 
+fn is_builtin_extension(name: &str) -> bool {
+    Extension::ALL.iter().any(|extension| extension.name == name)
+}
+
+/// What migrations, monitoring tools and dumps say to set up an extension, which a built-in one needs none of.
+fn builtin_extension(p: &mut Parser) -> Option<Ddl> {
+    let tag = p.eat_one_of(&[
+        ("create extension if not exists", "CREATE EXTENSION"),
+        ("create extension", "CREATE EXTENSION"),
+        ("comment on extension", "COMMENT"),
+        ("drop extension if exists", "DROP EXTENSION"),
+    ])?;
+    let name = p.identifier().ok().filter(|name| is_builtin_extension(name))?;
+    let notice = error!(SUCCESSFUL_COMPLETION, "extension \"{name}\" is built in, skipping");
+    Some(skipped(p, tag.to_owned(), notice))
+}
+
 fn drop_absent(p: &mut Parser, kind: &str) -> Result<Ddl> {
     let (if_exists, name) = (p.eat("if exists"), p.function_name()?.name);
-    if (kind, name.as_str()) == ("extension", BUILTIN_EXTENSION) {
-        return Err(p.unsupported("dropping the built-in extension"));
+    if kind == "extension" && is_builtin_extension(&name) {
+        return Err(p.unsupported("dropping a built-in extension"));
     } else if !if_exists {
         let code =
             if kind == "procedure" { sqlstate::UNDEFINED_FUNCTION } else { sqlstate::UNDEFINED_OBJECT };

@@ -1,6 +1,6 @@
 //! `pg_describe_object`: what a row of `pg_depend` points at, in words.
 
-use quorate_catalog::{Object, Oid, RelationKind};
+use quorate_catalog::{Extension, Object, Oid, RelationKind};
 use quorate_values::{Call, Result, Type, Value};
 
 use super::oid;
@@ -8,7 +8,7 @@ use crate::bind::Binder;
 use crate::context::Context;
 use crate::system::local_container;
 use crate::system::pg_catalog::classes::{Class, defaulted_columns};
-use crate::system::pg_catalog::{QUORATE_EXTENSION, class, default_id};
+use crate::system::pg_catalog::{class, default_id};
 
 pub(super) fn describe_object(cx: &Context, call: &Call) -> Result<Value> {
     Ok(describe(cx, oid(call, 0)?, oid(call, 1)?, call.int(2)?).into())
@@ -24,7 +24,7 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
         class::ROLE => format!("role {}", catalog.role(id)?.name),
         class::DATABASE => format!("database {}", catalog.database(id)?.name),
         class::RULE => format!("rule _RETURN on {}", relation(cx, id, 0)?),
-        class::EXTENSION if id == QUORATE_EXTENSION => "extension quorate".to_owned(),
+        class::EXTENSION => format!("extension {}", Extension::ALL.iter().find(|known| known.id == id)?.name),
         class::CONSTRAINT => match local_container(cx, id)? {
             Object::Relation(table) => {
                 format!("constraint {} on {}", table.constraint(id)?.name, relation(cx, table.id, 0)?)

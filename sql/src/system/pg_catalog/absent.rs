@@ -118,9 +118,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     pg_prepared_xacts = 12090 {
         transaction: XID, gid: TEXT, prepared: TIMESTAMPTZ, owner: NAME, database: NAME,
     }
-    pg_available_extensions = 12081 {
-        name: NAME, default_version: TEXT, installed_version: TEXT, comment: TEXT,
-    }
     pg_user_mappings = 12327 {
         umid: OID, srvid: OID, srvname: NAME, umuser: OID, usename: NAME, umoptions: TEXT_ARRAY,
     }

@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use quorate_catalog::{
-    Address, Catalog, ColumnNumber, Dependency, DependencyKind, Dependent, Object, Oid, Relation,
+    Address, Catalog, ColumnNumber, Dependency, DependencyKind, Dependent, Extension, Object, Oid, Relation,
     RelationKind, oids,
 };
 
 use super::classes::defaulted_columns;
-use super::{QUORATE_EXTENSION, class, default_id};
+use super::{class, default_id};
 use crate::context::Context;
 use crate::schema::computed::{ComputedRelation, computed};
 use crate::system::{acl, relations, schemas};
@@ -43,15 +43,22 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         objoid: OID = of.id, classoid: OID = of.class, description: TEXT = text,
     }
 
-    pg_extension = 3079 for id in [QUORATE_EXTENSION] => {
-        oid: OID = id,
-        extname: NAME = "quorate",
+    pg_extension = 3079 for extension in Extension::ALL => {
+        oid: OID = extension.id,
+        extname: NAME = extension.name,
         extowner: OID = oids::POSTGRES_ROLE,
         extnamespace: OID = oids::PG_CATALOG,
         extrelocatable: BOOL = false,
-        extversion: TEXT = env!("CARGO_PKG_VERSION"),
+        extversion: TEXT = extension.version,
         extconfig: OID_ARRAY,
         extcondition: TEXT_ARRAY,
+    }
+
+    pg_available_extensions = 12081 for extension in Extension::ALL => {
+        name: NAME = extension.name,
+        default_version: TEXT = extension.version,
+        installed_version: TEXT = extension.version,
+        comment: TEXT = extension.comment,
     }
 
     pg_init_privs = 3394
@@ -138,7 +145,7 @@ fn dependencies(cx: &Context) -> BTreeSet<Edge> {
     let views = relations(cx).filter(|view| view.schema == oids::QUORATE_SCHEMA);
     let members =
         views.map(|view| Entry::column(view.id, 0)).chain([Entry::new(class::SCHEMA, oids::QUORATE_SCHEMA)]);
-    edges.extend(members.map(|member| (member, Entry::new(class::EXTENSION, QUORATE_EXTENSION), 'e')));
+    edges.extend(members.map(|member| (member, Entry::new(class::EXTENSION, Extension::QUORATE.id), 'e')));
     edges
 }
 

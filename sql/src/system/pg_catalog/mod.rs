@@ -32,8 +32,6 @@ const HEAP_METHOD: Oid = 2;
 pub(super) const BTREE_METHOD: Oid = 403;
 pub(super) const HASH_METHOD: Oid = 405;
 const GIN_METHOD: Oid = 2742;
-/// Schema `quorate` is shown as a built-in extension, which is what keeps `pg_dump` from dumping it.
-pub(super) const QUORATE_EXTENSION: Oid = 15999;
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.
 pub(super) fn default_id(table: Oid, column: ColumnNumber) -> Oid {
