@@ -98,6 +98,11 @@ impl Catalog {
         self.objects.get(&id)
     }
 
+    /// All of them, in order of id.
+    pub fn objects(&self) -> impl Iterator<Item = &Object> {
+        self.objects.values()
+    }
+
     /// The object with this id, or the one that has a part with this id.
     pub fn container(&self, id: Oid) -> Option<&Object> {
         self.objects.get(self.containers.get(&id).unwrap_or(&id))

@@ -146,6 +146,9 @@ impl Object {
         let [FORMAT, json @ ..] = row else {
             return Err(unreadable("a newer version of Quorate wrote it".to_owned()));
         };
+        if json_depth(json) > MAX_ROW_DEPTH {
+            return Err(unreadable("it is nested too deeply".to_owned()));
+        }
         let mut deserializer = serde_json::Deserializer::from_slice(json);
         deserializer.disable_recursion_limit();
         Self::deserialize(&mut deserializer).map_err(|error| unreadable(error.to_string()))
@@ -153,14 +156,14 @@ impl Object {
 }
 
 fn json_depth(json: &[u8]) -> usize {
-    let (mut depth, mut deepest, mut in_string) = (0, 0, false);
+    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
     let mut bytes = json.iter();
     while let Some(byte) = bytes.next() {
         match byte {
             b'\\' => _ = bytes.next(),
             b'"' => in_string = !in_string,
             b'[' | b'{' if !in_string => depth += 1,
-            b']' | b'}' if !in_string => depth -= 1,
+            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
             _ => {}
         }
         deepest = deepest.max(depth);

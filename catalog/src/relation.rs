@@ -32,6 +32,8 @@ pub struct Relation {
     /// Holds the rows of a table or materialized view, keyed by the clustering index or else by a
     /// hidden row id, or a sequence's counter. TRUNCATE and rewrites switch to a new space.
     pub space: Option<SpaceId>,
+    /// Added to each new hidden row id. A restore sets it above the ids that another cluster gave its rows.
+    pub row_id_offset: u64,
     /// In order of creation. A partition has its own copies of its parent's indexes and constraints.
     pub indexes: Vec<Index>,
     pub constraints: Vec<Constraint>,

@@ -86,6 +86,11 @@ impl Cluster {
         self.node.id
     }
 
+    /// Tells this cluster from every other, a salvaged successor included.
+    pub fn cluster_id(&self) -> u64 {
+        self.node.transport.cluster()
+    }
+
     pub fn run(&self) -> RunId {
         self.run
     }

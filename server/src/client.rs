@@ -64,6 +64,11 @@ impl Target {
         Ok(Self(config))
     }
 
+    /// From now on, the hosts are tried in random order.
+    pub fn shuffle_hosts(&mut self) {
+        self.0.load_balance_hosts(tokio_postgres::config::LoadBalanceHosts::Random);
+    }
+
     /// The connection runs as a task of the current runtime until the client is dropped.
     pub async fn connect(&self) -> Result<Client> {
         let connected = self.0.connect(Tls::new()?).await.map_err(explain);

@@ -1,5 +1,6 @@
 //! The `quorate` command: a node, and the tools that go with it.
 
+mod backup;
 mod bench;
 mod client;
 mod console;
@@ -59,6 +60,10 @@ Examples:
         #[arg(long)]
         url: Option<String>,
     },
+    /// Back up a running cluster to a folder or to S3, once or continuously
+    Backup(backup::BackupOptions),
+    /// Restore a cluster, a database or a table from a backup, at any archived moment
+    Restore(backup::RestoreOptions),
     /// Begin a new cluster from one surviving node, when a quorum is gone for good
     Salvage(salvage::SalvageOptions),
     /// Measure DebitCredit on any server that speaks PostgreSQL's protocol
@@ -92,6 +97,8 @@ fn main() -> ExitCode {
         Command::Start(options) => start::run(&options),
         Command::Demo(options) => demo::run(&options),
         Command::Status { url } => client::block_on(status::run(url.as_deref())),
+        Command::Backup(options) => client::block_on(backup::back_up(&options)),
+        Command::Restore(options) => client::block_on(backup::restore(&options)),
         Command::Salvage(options) => salvage::run(&options),
         Command::Bench(options) => bench::run(&options),
         Command::Import(options) => client::block_on(import::run(&options)),

@@ -7,6 +7,7 @@
 //! A statement means what it means in PostgreSQL 15, or is refused with 0A000.
 
 pub mod access;
+mod backup;
 pub mod bind;
 pub mod cluster;
 pub mod context;

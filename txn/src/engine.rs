@@ -23,7 +23,7 @@ pub struct SpaceSize {
 
 /// A cheaply cloned handle to the node's gateway, lock sites and deadlock agents.
 #[derive(Clone)]
-pub struct Engine(Arc<Node>);
+pub struct Engine(pub(crate) Arc<Node>);
 
 impl Engine {
     /// Starts serving the cluster's copies. Call it on the cluster's runtime.

@@ -10,6 +10,7 @@
 //! `protocol`, through `calls`, which is a plain function call when both are on one node. A site
 //! changes its store only through the log records in `record`.
 
+mod archive;
 mod calls;
 mod catalog_lease;
 mod deadlock;
@@ -31,11 +32,12 @@ mod site;
 mod stats;
 mod writes;
 
+pub use archive::{Change, ChangeCursor, Moment, Period};
 pub use catalog_lease::CatalogChanges;
 pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
 pub use gateway::{
-    Access, Feed, Isolation, LockRequest, Locked, Savepoint, Scan, Session, Statement, Transaction,
+    Access, Feed, Isolation, LockRequest, Locked, Pin, Savepoint, Scan, Session, Statement, Transaction,
 };
 pub use hooks::{Hooks, Program, Pushdown};
 pub use ids::{CatalogVersion, ProcessId, Space, TxnId};

@@ -77,6 +77,12 @@ impl Node {
         self.last_unique.fetch_add(1, Relaxed)
     }
 
+    /// A number above every unique id of the runs that this node has heard of, and of many more.
+    pub fn unique_id_bound(&self) -> u64 {
+        const UNHEARD_RUNS: u64 = 64;
+        (u64::from(self.cluster.config().last_run.0) + UNHEARD_RUNS) << UNIQUE_COUNTER_BITS
+    }
+
     /// Microseconds since 1970. No promise depends on it.
     pub fn wall_clock(&self) -> u64 {
         self.cluster.wall_clock().as_micros() as u64

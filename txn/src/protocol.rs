@@ -13,6 +13,7 @@ use quorate_storage::{BatchId, Outcome};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use crate::archive::protocol::{ArchiveAnswer, ArchiveRequest};
 use crate::deadlock::{self, AgentId};
 use crate::ids::{Key, Step};
 use crate::record::{Decision, Effects};
@@ -113,6 +114,7 @@ pub(crate) enum Request {
     LeaseCatalog(NodeId),
     CatalogChanges(CatalogVersion),
     CatalogHolders,
+    Archive(ArchiveRequest),
 }
 
 /// What comes before any action: opening the branch, undoing steps, and locking tables.
@@ -269,6 +271,7 @@ pub(crate) enum Answer {
     Deadlocks(Vec<Deadlock>),
     InDoubt(Vec<InDoubt>),
     Stats(Vec<Stat>),
+    Archive(ArchiveAnswer),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -21,7 +21,7 @@ pub struct Config {
     pub members: BTreeMap<NodeId, Member>,
     pub voters: BTreeSet<NodeId>,
     pub tablespaces: BTreeMap<TablespaceId, Tablespace>,
-    pub(crate) last_run: RunId,
+    pub last_run: RunId,
     pub(crate) created_tablespaces: u32,
 }
 

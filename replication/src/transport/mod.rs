@@ -80,6 +80,10 @@ impl Transport {
         self.cluster.store(cluster, Relaxed);
     }
 
+    pub fn cluster(&self) -> ClusterId {
+        self.cluster.load(Relaxed)
+    }
+
     pub fn is_up(&self, node: NodeId) -> bool {
         self.surveillance.lock().is_up(node)
     }

@@ -21,18 +21,18 @@ fn tool(node: &Node, name: &str, database: &str, arguments: &[&str], input: &[u8
     output.stdout
 }
 
-fn psql(node: &Node, database: &str, script: &str) -> String {
+pub fn psql(node: &Node, database: &str, script: &str) -> String {
     let arguments = ["--no-psqlrc", "--quiet", "--no-align", "--set=ON_ERROR_STOP=1"];
     String::from_utf8(tool(node, "psql", database, &arguments, script.as_bytes())).unwrap()
 }
 
 /// A plain dump, without the random key that newer versions of `pg_dump` put around it.
-fn dump(node: &Node, database: &str) -> String {
+pub fn dump(node: &Node, database: &str) -> String {
     let text = String::from_utf8(tool(node, "pg_dump", database, &[], b"")).unwrap();
     text.split_inclusive('\n').filter(|line| !line.contains("restrict ")).collect()
 }
 
-fn node_with_library() -> Node {
+pub fn node_with_library() -> Node {
     let node = Node::single();
     node.connect().batch_execute("CREATE DATABASE library").unwrap();
     psql(&node, "library", LIBRARY);

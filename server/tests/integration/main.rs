@@ -1,6 +1,7 @@
 //! Tests that drive the real `quorate` binary over its sockets.
 
 mod access;
+mod backup;
 mod batches;
 mod clients;
 mod columnar;
@@ -8,6 +9,7 @@ mod concurrent_writes;
 mod console;
 mod demo;
 mod durability;
+mod formats;
 mod harness;
 mod limits;
 mod monitoring;

@@ -111,6 +111,7 @@ pub struct SessionState {
     pub(crate) notices: RefCell<Vec<Notice>>,
     pub(crate) local: RefCell<TransactionLocal>,
     pub(crate) sequences: RefCell<crate::sequence::SessionSequences>,
+    pub(crate) backup: crate::backup::SessionBackup,
     pub(crate) transaction: RefCell<Option<Rc<Transaction>>>,
     pub(crate) modes: Cell<Modes>,
     /// Other statements share the transaction.
@@ -147,6 +148,7 @@ impl SessionState {
             notices: RefCell::default(),
             local: RefCell::default(),
             sequences: RefCell::default(),
+            backup: Default::default(),
             transaction: RefCell::default(),
             modes: Cell::default(),
             in_block: Cell::default(),

@@ -55,8 +55,15 @@ impl<'a> Draft<'a> {
     }
 
     pub fn new_oid(&self) -> Result<Oid> {
-        let id = self.cx.wait(self.cx.node().schema.new_oid(self.cx.process()))?;
-        id.ok_or_else(|| error!(PROGRAM_LIMIT_EXCEEDED, "the cluster has used all its object ids"))
+        loop {
+            let id = self.cx.wait(self.cx.node().schema.new_oid(self.cx.process()))?;
+            let id =
+                id.ok_or_else(|| error!(PROGRAM_LIMIT_EXCEEDED, "the cluster has used all its object ids"))?;
+            // A restored cluster has objects whose ids its own counter never issued.
+            if self.catalog.container(id).is_none() {
+                return Ok(id);
+            }
+        }
     }
 
     /// Adds or replaces an object. Fails if it takes a name that is taken.

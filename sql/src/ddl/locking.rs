@@ -109,7 +109,10 @@ impl Draft<'_> {
             if let Some(new) = &new {
                 self.lock_new_dependencies(before, old, new);
             }
-            let Some(old) = old else { continue };
+            let Some(old) = old else {
+                self.lock_key(crate::schema::NEW_OBJECTS_KEY.to_vec(), RowMode::KeyShare);
+                continue;
+            };
             self.lock_object(id, if new.is_some() { RowMode::NoKeyUpdate } else { RowMode::Update });
             if let Object::Relation(old) = old
                 && self.work.replaces_storage(old, self.catalog.relation(id).map(|new| &**new))

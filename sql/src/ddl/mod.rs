@@ -32,6 +32,7 @@ mod partition;
 mod partitioned_index;
 mod placement;
 mod reshape;
+mod restore;
 mod retype;
 mod schema;
 mod sequence;

@@ -20,6 +20,9 @@ const OBJECT_KEY: u8 = b'o';
 const NAME_KEY: u8 = b'n';
 const TABLESPACE_KEY: u8 = b't';
 
+/// The key that is locked shared to create an object, and exclusively by a restore that brings its own ids.
+pub(crate) const NEW_OBJECTS_KEY: &[u8] = b"i";
+
 /// The key of an object's row in the catalog's space.
 pub(crate) fn object_key(id: Oid) -> Vec<u8> {
     [&[OBJECT_KEY][..], &id.to_be_bytes()].concat()

@@ -199,6 +199,17 @@ pub fn create(cx: &Context, relation: &Relation, position: Position) -> Result<(
     Ok(())
 }
 
+/// Starts the counter of a sequence that this transaction has restored, at the furthest of these stored ones.
+pub(crate) fn restore(cx: &Context, relation: &Relation, stored: &[bytes::Bytes]) -> Result<()> {
+    let direction = i128::from(parameters(relation)?.increment.signum());
+    let counters = stored.iter().map(|row| Counter::decode(row)).collect::<Result<Vec<_>>>()?;
+    let positions = counters.iter().map(|counter| counter.reserved);
+    match positions.max_by_key(|position| (i128::from(position.last_value) * direction, position.is_called)) {
+        Some(furthest) => create(cx, relation, furthest),
+        None => bail!(DATA_CORRUPTED, "the backup has no counter for sequence \"{}\"", relation.name),
+    }
+}
+
 /// Ends the counter of a sequence that is about to get a new space, and returns how far it came.
 pub fn retire(cx: &Context, relation: &Relation) -> Result<Position> {
     with_new_counter(cx, relation, |position| *position)

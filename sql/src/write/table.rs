@@ -112,7 +112,7 @@ impl Table {
     /// The row's primary key, or else a new hidden id.
     pub fn new_key(&self, cx: &Context, row: &[Value]) -> Result<Key> {
         let Some(index) = self.relation.clustering_index() else {
-            return Ok(layout::hidden_key(cx.engine().unique_id()));
+            return Ok(layout::hidden_key(cx.engine().unique_id().wrapping_add(self.relation.row_id_offset)));
         };
         let key = layout::encode_key(self.key_columns.iter().map(|&at| (&row[at], Order::ASCENDING)));
         if key.len() > MAX_KEY_BYTES {

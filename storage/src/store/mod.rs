@@ -24,6 +24,7 @@ mod scan;
 mod tests;
 mod transfer;
 mod types;
+mod versions;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, ControlFlow};

@@ -9,6 +9,7 @@ mod buffer;
 mod commit;
 mod feed;
 mod locking;
+mod pin;
 mod scan;
 mod session;
 mod spill;
@@ -17,6 +18,7 @@ mod transaction;
 
 pub use feed::Feed;
 pub use locking::{LockRequest, Locked};
+pub use pin::Pin;
 pub use scan::Scan;
 pub use session::Session;
 pub(crate) use session::Slots;

@@ -226,6 +226,7 @@ impl Visit<'_> {
             spaces.dedup();
             let mut state = self.enter()?;
             self.site.leadership.append(record)?;
+            state.trail.iter_mut().for_each(|trail| trail.note_staged(*batch, writes));
             state.branch(txn).ok_or(Refusal::NoBranch)?.has_staged = true;
             for space in spaces {
                 let claim = state.locks.claim(txn, Resource::STAGING, *step);

@@ -212,6 +212,7 @@ impl State {
     /// Notes a commit whose locks are still held.
     fn committed(&mut self, txn: TxnId, at: Timestamp, index: u64, effects: &Effects) {
         self.upkeep.last_commit = self.upkeep.last_commit.max(at);
+        self.trail_commit(txn, at, index, &effects.writes);
         if effects.changes_catalog {
             self.catalog.changed(crate::CatalogVersion(at), index, self.locks.held(txn), &effects.writes);
         }

@@ -6,6 +6,7 @@
 //! holds afterwards. Unprepared branches live only in memory and die with the view.
 
 mod act;
+mod archive;
 mod catalog;
 mod clock;
 mod commit;
@@ -29,6 +30,7 @@ use tokio::time::Instant;
 use self::catalog::CatalogState;
 use self::clock::Clock;
 use self::upkeep::Upkeep;
+use crate::archive::Trail;
 use crate::ids::SlotId;
 use crate::locks::{LockTable, Resource};
 use crate::node::Node;
@@ -61,6 +63,9 @@ struct State {
     /// Set while a waiter here may hold locks elsewhere, and for a moment after.
     has_spanning_waits: bool,
     last_report: u64,
+    /// The latest moment that a backup has closed here.
+    closed: Timestamp,
+    trail: Option<Box<Trail>>,
 }
 
 /// The latest transaction of a slot. It stays when closed, to refuse delayed requests.
@@ -123,6 +128,8 @@ impl Site {
             pace: pace::Pace::new(now),
             has_spanning_waits: false,
             last_report: 0,
+            closed: 0,
+            trail: None,
         };
         let mut orphans = store.unresolved_batches();
         for prepared in record::all_prepared(&store)? {
@@ -194,6 +201,7 @@ impl Site {
             Request::LeaseCatalog(holder) => self.lease_catalog(*holder).await,
             Request::CatalogChanges(since) => self.catalog_changes(*since).await,
             Request::CatalogHolders => self.catalog_holders().await,
+            Request::Archive(request) => self.serve_archive(request).await.map(Answer::Archive),
             Request::Act(..) | Request::Commit { .. } | Request::Release(_) => {
                 unreachable!("served without a box")
             }

@@ -49,6 +49,7 @@ impl Site {
             state.upkeep.lease_lost_at.get_or_insert(now);
             self.trouble.notify_waiters();
         }
+        state.trail.take_if(|trail| trail.is_abandoned(now));
         let is_lost = |run: &RunId| !self.node.cluster.is_running(*run);
         for run in state.runs.iter().copied().filter(is_lost).collect::<Vec<_>>() {
             self.abort_branches(state, run);
