@@ -1,5 +1,6 @@
 //! Named scenarios of the transaction engine.
 
+mod archive;
 mod catalog;
 mod commit;
 mod locks;

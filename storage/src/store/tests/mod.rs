@@ -242,3 +242,35 @@ fn a_value_may_span_checksum_groups() {
     disk.power_loss();
     assert!(open(&disk).unwrap().get(SPACE, b"large", Read::NEWEST).unwrap().value.unwrap() == value);
 }
+
+#[test]
+fn lists_the_versions_of_a_period_wherever_they_lie() {
+    let store = open(&SimulatedDisk::new(0)).unwrap();
+    (1..=200).for_each(|index| fill(&store, index, 1));
+    store.apply(position(201), |changes| changes.stage(BatchId(1), SPACE, &[0; 4], None));
+    flush(&store).unwrap();
+    store.apply(position(202), |changes| {
+        changes.resolve(BatchId(1), Outcome::Committed(202));
+        changes.stage(BatchId(2), SPACE, &[0; 4], Some(b"undecided"));
+    });
+    store.apply(position(203), |changes| changes.resolve(BatchId(2), Outcome::Aborted));
+    flush(&store).unwrap();
+    fill(&store, 204, 1);
+    store.apply(position(205), |changes| changes.drop_space(SPACE, 205));
+    let versions = |period| {
+        let mut found = Vec::new();
+        let note = |_: &[u8], at, value: Option<&[u8]>| {
+            found.push((at, value.map(|value| value[0])));
+            ControlFlow::Continue(())
+        };
+        store.versions(SPACE, Scan::ALL, period, note).unwrap();
+        found
+    };
+    for _ in 0..2 {
+        assert_eq!(versions((199, 300)), [(204, Some(204)), (202, None), (200, Some(200))]);
+        assert_eq!(versions((1, 3)), [(3, Some(3)), (2, Some(2))]);
+        assert_eq!((versions((0, 300)).len(), versions((205, 300)).len()), (202, 0));
+        assert_eq!(store.spaces().unwrap(), [SPACE]);
+        flush(&store).unwrap();
+    }
+}
