@@ -15,12 +15,14 @@ mod run;
 mod scenarios;
 #[cfg(test)]
 mod transactions;
+mod watchdog;
 pub mod workloads;
 mod world;
 
 pub use experiments::Experiment;
 pub use network::Weather;
 pub use run::{Planted, Summary, run};
+pub use watchdog::watched;
 pub use workloads::Workload;
 pub use world::{Setup, World, log_prefix};
 

@@ -2,9 +2,10 @@
 
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use clap::Parser;
-use quorate_simulator::{Experiment, Planted, log_prefix, run};
+use quorate_simulator::{Experiment, Planted, log_prefix, run, watched};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
@@ -21,6 +22,9 @@ struct Arguments {
     /// How many to run at a time.
     #[arg(long, default_value_t = 1)]
     jobs: usize,
+    /// How many real seconds one seed may take. A seed that hangs ends the whole run.
+    #[arg(long, default_value_t = 120)]
+    timeout: u64,
     /// Plant a bug, to see which seeds expose it.
     #[arg(long)]
     plant: Option<Planted>,
@@ -52,7 +56,14 @@ fn main() -> ExitCode {
     let work = || {
         while let Some(offset) = Some(next.fetch_add(1, Relaxed)).filter(|offset| *offset < arguments.count) {
             let seed = arguments.seed + offset;
-            match run(seed, arguments.plant) {
+            let plant = arguments.plant;
+            let Some(outcome) = watched(Duration::from_secs(arguments.timeout), move || run(seed, plant))
+            else {
+                println!("--seed {seed} fails: it hangs, and has not ended after {} s", arguments.timeout);
+                // Nothing else stops the thread that spins.
+                std::process::exit(1);
+            };
+            match outcome {
                 Ok(summary) => drop(commits.fetch_add(summary.commits, Relaxed)),
                 Err(violation) => {
                     failures.fetch_add(1, Relaxed);
