@@ -12,10 +12,10 @@ mod log;
 mod small_file;
 mod store;
 
-pub use disk::{Disk, File, FileDisk, SimulatedDisk};
+pub use disk::{Capacity, Disk, File, FileDisk, Reserve, SimulatedDisk};
 pub use error::{Error, Result};
 pub use log::{Log, LogOptions, MAX_RECORD_BYTES, Position, Record};
-pub use small_file::SmallFile;
+pub use small_file::{SmallFile, Soundness};
 pub use store::{
     BatchId, Changes, Chunk, Estimate, Export, Found, Import, MAX_KEY_BYTES, MAX_VALUE_BYTES, Outcome, Read,
     Scan, ScanEnd, SpaceId, Store, StoreOptions, Timestamp,

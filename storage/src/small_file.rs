@@ -1,9 +1,11 @@
 //! Small files that are replaced whole: after a crash they hold the old value or the new one.
+//!
+//! Each holds its value twice, so that damage to one half loses nothing. A file with one is read too.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Disk, Result, envelope};
+use crate::{Disk, Error, Result, envelope};
 
 /// The name and current format version of a checksummed file holding one value.
 #[derive(Clone, Copy, Debug)]
@@ -12,12 +14,27 @@ pub struct SmallFile<'a> {
     pub version: u32,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Soundness {
+    Missing,
+    Whole,
+    /// The value can be read. Writing it again mends the file.
+    HalfDamaged,
+    Unreadable,
+}
+
+/// The part of a file that passes its checksum.
+fn intact_part(contents: &[u8]) -> Option<&[u8]> {
+    let (first, second) = contents.split_at(contents.len() / 2);
+    [contents, first, second].into_iter().find(|part| envelope::is_intact(part))
+}
+
 impl SmallFile<'_> {
     /// Durably replaces the value. Writes of one name must not run concurrently.
     pub fn write<T: Serialize>(&self, disk: &dyn Disk, value: &T) -> Result<()> {
         let draft = format!("{}.new", self.name);
         let file = disk.create(&draft)?;
-        file.write_at(0, &envelope::seal(self.version, value))?;
+        file.write_at(0, &envelope::seal(self.version, value).repeat(2))?;
         file.sync()?;
         disk.rename(&draft, self.name)?;
         disk.sync()
@@ -28,14 +45,27 @@ impl SmallFile<'_> {
     pub fn read<T: DeserializeOwned>(&self, disk: &dyn Disk) -> Result<Option<T>> {
         let Some(file) = disk.open(self.name)? else { return Ok(None) };
         disk.sync()?;
-        envelope::open(self.name, self.version, &file.read_all()?).map(Some)
+        let contents = file.read_all()?;
+        let damaged = || Error::Corrupt(format!("{} fails its checksum", self.name));
+        envelope::open(self.name, self.version, intact_part(&contents).ok_or_else(damaged)?).map(Some)
+    }
+
+    /// May be called while the file is being replaced.
+    pub fn verify(&self, disk: &dyn Disk) -> Result<Soundness> {
+        let Some(file) = disk.open(self.name)? else { return Ok(Soundness::Missing) };
+        let contents = file.read_all()?;
+        Ok(match intact_part(&contents) {
+            Some(part) if contents == part || contents == part.repeat(2) => Soundness::Whole,
+            Some(_) => Soundness::HalfDamaged,
+            None => Soundness::Unreadable,
+        })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Error, SimulatedDisk};
+    use crate::SimulatedDisk;
 
     const FILE: SmallFile = SmallFile { name: "vote", version: 1 };
 
@@ -61,7 +91,26 @@ mod tests {
         assert_eq!(FILE.read::<u8>(&disk), Ok(None));
         SmallFile { version: 2, ..FILE }.write(&disk, &7_u8).unwrap();
         assert!(matches!(FILE.read::<u8>(&disk), Err(Error::NewerFormat { found: 2, supported: 1, .. })));
-        disk.flip_bit("vote").unwrap();
+        disk.open("vote").unwrap().unwrap().set_size(5).unwrap();
         assert!(matches!(FILE.read::<u8>(&disk), Err(Error::Corrupt(_))));
+        assert_eq!(FILE.verify(&disk), Ok(Soundness::Unreadable));
+    }
+
+    #[test]
+    fn a_flipped_bit_is_noticed_and_loses_nothing() {
+        for seed in 0..100 {
+            let disk = SimulatedDisk::new(seed);
+            FILE.write(&disk, &7_u8).unwrap();
+            assert_eq!(FILE.verify(&disk), Ok(Soundness::Whole));
+            disk.flip_bit("vote").unwrap();
+            assert_eq!((FILE.read(&disk), FILE.verify(&disk)), (Ok(Some(7_u8)), Ok(Soundness::HalfDamaged)));
+        }
+    }
+
+    #[test]
+    fn a_file_that_holds_its_value_once_is_whole() {
+        let disk = SimulatedDisk::new(0);
+        disk.create("vote").unwrap().write_at(0, &envelope::seal(1, &7_u8)).unwrap();
+        assert_eq!((FILE.read(&disk), FILE.verify(&disk)), (Ok(Some(7_u8)), Ok(Soundness::Whole)));
     }
 }

@@ -79,11 +79,15 @@ impl Contents {
         Ok(())
     }
 
-    /// Unless it `may_allocate`, writes only up to the first page that was never written.
-    pub fn write(&mut self, offset: u64, data: &[u8], may_allocate: bool) -> Result<()> {
+    pub fn used_bytes(&self) -> u64 {
+        (self.visible.pages.len() * PAGE_BYTES) as u64
+    }
+
+    /// Writes only up to the first new page that `free_bytes` do not cover.
+    pub fn write(&mut self, offset: u64, data: &[u8], mut free_bytes: u64) -> Result<()> {
         for (number, in_page, in_data) in pieces(offset, data.len()) {
-            if !may_allocate && !self.visible.pages.contains_key(&number) {
-                return Err(Error::Full);
+            if !self.visible.pages.contains_key(&number) {
+                free_bytes = free_bytes.checked_sub(PAGE_BYTES as u64).ok_or(Error::Full)?;
             }
             let end = offset + in_data.end as u64;
             self.visible.page_mut(number)[in_page].copy_from_slice(&data[in_data]);

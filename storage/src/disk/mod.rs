@@ -5,18 +5,27 @@
 
 mod contents;
 mod real;
+mod reserve;
 mod simulated;
 
 use std::fmt::Debug;
 use std::sync::Arc;
 
 pub use real::FileDisk;
+pub use reserve::Reserve;
 pub use simulated::SimulatedDisk;
 
 use crate::Result;
 
 /// The unit that a disk writes whole or not at all.
 pub(crate) const SECTOR_BYTES: usize = 512;
+
+/// The size of a filesystem, and how much of it may still be written.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
 
 /// A folder. Names are single path components.
 pub trait Disk: Debug + Send + Sync {
@@ -40,6 +49,9 @@ pub trait Disk: Debug + Send + Sync {
 
     /// Makes this folder's creations, removals and renames durable.
     fn sync(&self) -> Result<()>;
+
+    /// Advice only: a quota or another program can make a write fail sooner.
+    fn capacity(&self) -> Result<Capacity>;
 }
 
 /// An open file.
@@ -59,9 +71,19 @@ pub trait File: Debug + Send + Sync {
     /// Cuts the file short, or extends it with zeros.
     fn set_size(&self, size: u64) -> Result<()>;
 
+    /// Extends the file to `size` with space that is really taken from the filesystem.
+    fn allocate(&self, size: u64) -> Result<()> {
+        write_zeros(self, size)
+    }
+
     fn read_all(&self) -> Result<Vec<u8>> {
         let mut contents = vec![0; self.size()? as usize];
         self.read_at(0, &mut contents)?;
         Ok(contents)
     }
+}
+
+fn write_zeros(file: &(impl File + ?Sized), size: u64) -> Result<()> {
+    let end = file.size()?;
+    file.write_at(end, &vec![0; size.saturating_sub(end) as usize])
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
-use super::{Disk, File};
+use super::{Capacity, Disk, File};
 use crate::{Error, Result};
 
 #[derive(Debug)]
@@ -80,6 +80,15 @@ impl Disk for FileDisk {
         let synced = fs::File::open(&self.path).and_then(|folder| folder.sync_all());
         synced.map_err(|error| sync_failure(&self.path, &error))
     }
+
+    fn capacity(&self) -> Result<Capacity> {
+        // Some filesystems cannot say, or say zero. Their writes still tell when they are full.
+        let known = rustix::fs::statvfs(&self.path).ok().filter(|blocks| blocks.f_blocks > 0);
+        let (total_bytes, free_bytes) = known.map_or((u64::MAX, u64::MAX), |blocks| {
+            (blocks.f_blocks.saturating_mul(blocks.f_frsize), blocks.f_bavail.saturating_mul(blocks.f_frsize))
+        });
+        Ok(Capacity { total_bytes, free_bytes })
+    }
 }
 
 #[derive(Debug)]
@@ -115,6 +124,11 @@ impl File for RealFile {
 
     fn set_size(&self, size: u64) -> Result<()> {
         self.file.set_len(size).map_err(|error| describe(&self.path, error))
+    }
+
+    fn allocate(&self, size: u64) -> Result<()> {
+        rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::empty(), 0, size)
+            .or_else(|_unsupported| super::write_zeros(self, size))
     }
 }
 

@@ -10,8 +10,10 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::contents::Contents;
-use super::{Disk, File};
+use super::{Capacity, Disk, File};
 use crate::{Error, Result};
+
+const TOTAL_BYTES: u64 = 1 << 40;
 
 /// The root folder of a simulated disk, and the controls for its faults. Clones share the disk.
 ///
@@ -61,14 +63,23 @@ struct Device {
     /// Counts crashes.
     run: u64,
     operations_until_failure: Option<u64>,
-    full: bool,
+    /// How many bytes the files may take up in all.
+    limit: Option<u64>,
     ignore_syncs: bool,
     syncs: u64,
 }
 
 impl Device {
     fn check_space(&self) -> Result<()> {
-        if self.full { Err(Error::Full) } else { Ok(()) }
+        if self.free_bytes() == 0 { Err(Error::Full) } else { Ok(()) }
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.inodes.iter().filter_map(Weak::upgrade).map(|inode| inode.lock().used_bytes()).sum()
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.limit.map_or(TOTAL_BYTES, |limit| limit.saturating_sub(self.used_bytes()))
     }
 
     fn change_names(&mut self, change: NameChange) {
@@ -101,7 +112,7 @@ impl SimulatedDisk {
             inodes: Vec::new(),
             run: 0,
             operations_until_failure: None,
-            full: false,
+            limit: None,
             ignore_syncs: false,
             syncs: 0,
         };
@@ -146,7 +157,13 @@ impl SimulatedDisk {
 
     /// While the disk is full, creating a file or writing where nothing was written before fails.
     pub fn set_full(&self, full: bool) {
-        self.device.lock().full = full;
+        self.device.lock().limit = full.then_some(0);
+    }
+
+    /// Takes all but this much of the space. Unlike with [`Self::set_full`], what is freed can be used again.
+    pub fn fill_leaving(&self, free_bytes: u64) {
+        let mut device = self.device.lock();
+        device.limit = Some(device.used_bytes() + free_bytes);
     }
 
     /// Makes file syncs succeed without doing anything, to show that a test notices.
@@ -246,6 +263,10 @@ impl Disk for SimulatedDisk {
         }
         Ok(())
     }
+
+    fn capacity(&self) -> Result<Capacity> {
+        Ok(Capacity { total_bytes: TOTAL_BYTES, free_bytes: self.device.lock().free_bytes() })
+    }
 }
 
 impl fmt::Debug for SimulatedDisk {
@@ -274,7 +295,8 @@ impl File for SimulatedFile {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> Result<()> {
         let device = self.operate()?;
-        self.inode.lock().write(offset, data, !device.full)
+        let free_bytes = device.free_bytes();
+        self.inode.lock().write(offset, data, free_bytes)
     }
 
     fn sync(&self) -> Result<()> {

@@ -8,12 +8,13 @@ mod segment;
 mod state;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod writer;
 
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 
 use self::segment::{FRAME_BYTES, Segment};
@@ -159,6 +160,15 @@ impl Log {
         if let Some(records) = read_from_memory(&state, from_index, max_bytes) {
             return records;
         }
+        Self::read_from_disk(state, from_index, max_bytes)
+    }
+
+    /// For a synced record above the base. The caller keeps the log from being rewound.
+    fn read_from_disk(
+        state: MutexGuard<'_, State>,
+        from_index: u64,
+        max_bytes: usize,
+    ) -> Result<Vec<Record>> {
         let (segment, segment_end) = state.segment_of(from_index);
         let last = state.last_within(from_index, max_bytes as u64).min(segment_end);
         let (offset, length) =

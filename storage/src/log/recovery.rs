@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Position;
+use bytes::Bytes;
+
 use super::segment::{FRAME_BYTES, HEADER_BYTES, Segment};
 use super::state::State;
-use crate::{Disk, Result};
+use super::writer::Writer;
+use super::{Log, Position, Record};
+use crate::{Disk, Error, Result};
 
 /// The state ends at the last intact record. The caller cuts off what follows it, and syncs.
 pub(super) fn recover(disk: &dyn Disk) -> Result<State> {
@@ -27,6 +30,38 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<State> {
     }
     state.synced = state.end().index;
     Ok(state)
+}
+
+impl Log {
+    /// Atomically replaces a log that is not open by its records after `base`, however damaged the earlier ones
+    /// are. Fails, and changes nothing, unless all the later ones are shown to be there.
+    pub fn keep_after(disk: &dyn Disk, base: Position) -> Result<()> {
+        let segments = open_newest_generation(disk)?;
+        let first = segments.iter().rposition(|segment| segment.base.index <= base.index);
+        let first = first.ok_or_else(|| Error::Corrupt("the log begins after the stored rows end".into()))?;
+        let mut records = Vec::new();
+        for segment in &segments[first..] {
+            let mut index = base.index + 1 + records.len() as u64;
+            let contents = Bytes::from(segment.file.read_all()?);
+            let start = if segment.base.index + 1 == index {
+                Some(HEADER_BYTES as usize)
+            } else {
+                segment.find(&contents, index)
+            };
+            let mut offset = start.ok_or_else(|| segment.damaged(index))?;
+            while let Some((position, payload)) = segment.parse(offset as u64, &contents[offset..], index) {
+                records.push(Record { position, payload: contents.slice_ref(payload) });
+                offset += FRAME_BYTES + payload.len();
+                index += 1;
+            }
+            if segment.vouches_for(offset as u64, &contents[offset..], index) {
+                return Err(segment.damaged(index));
+            }
+        }
+        let last = &segments[segments.len() - 1];
+        let fill = |segment: &Segment| Writer::default().write(segment, HEADER_BYTES, &records);
+        Segment::create_with(disk, last.number + 1, last.generation + 1, base, fill).map(drop)
+    }
 }
 
 /// Also finishes an interrupted reset.

@@ -65,13 +65,37 @@ impl Segment {
 
     /// Creates an empty segment, atomically and durably.
     pub fn create(disk: &dyn Disk, number: u64, generation: u64, base: Position) -> Result<Segment> {
-        let file = disk.create(DRAFT_NAME)?;
-        let header = [generation, base.view, base.index].map(u64::to_le_bytes);
-        file.write_at(0, &envelope::seal(FORMAT_VERSION, &header))?;
-        file.sync()?;
+        Self::create_with(disk, number, generation, base, |_| Ok(()))
+    }
+
+    /// Like [`Self::create`], but the segment appears with all that `fill` has written and synced.
+    pub fn create_with(
+        disk: &dyn Disk,
+        number: u64,
+        generation: u64,
+        base: Position,
+        fill: impl FnOnce(&Segment) -> Result<()>,
+    ) -> Result<Segment> {
+        let segment = Segment { file: disk.create(DRAFT_NAME)?, number, generation, base };
+        segment.write_header()?;
+        fill(&segment)?;
         disk.rename(DRAFT_NAME, &Self::name(number))?;
         disk.sync()?;
-        Ok(Segment { file, number, generation, base })
+        Ok(segment)
+    }
+
+    pub fn write_header(&self) -> Result<()> {
+        let header = [self.generation, self.base.view, self.base.index].map(u64::to_le_bytes);
+        self.file.write_at(0, &envelope::seal(FORMAT_VERSION, &header))?;
+        self.file.sync()
+    }
+
+    pub fn has_its_header(&self) -> Result<bool> {
+        let mut sealed = [0; HEADER_BYTES as usize];
+        match self.file.read_at(0, &mut sealed) {
+            Err(Error::Corrupt(_)) => Ok(false),
+            read => read.map(|()| envelope::is_intact(&sealed)),
+        }
     }
 
     pub fn open(disk: &dyn Disk, number: u64) -> Result<Segment> {
@@ -132,6 +156,12 @@ impl Segment {
         }
         let payload = bytes[FRAME_BYTES..].get(..frame.length as usize)?;
         (crc32fast::hash(payload) == frame.payload_checksum).then_some((frame.position, payload))
+    }
+
+    /// Where in the segment's contents the frame of record `index` is, or the mark that stands in its place.
+    pub fn find(&self, contents: &[u8], index: u64) -> Option<usize> {
+        let is_wanted = |frame: Frame| frame.position.index == index;
+        (0..contents.len()).find(|&at| self.decode(at as u64, &contents[at..]).is_some_and(is_wanted))
     }
 
     /// Whether any frame in `bytes`, which were read at `offset`, shows that record `index` was durable.

@@ -18,6 +18,7 @@ mod ledger;
 mod memory;
 mod reader;
 mod recent_keys;
+mod repair;
 mod rewrite;
 mod scan;
 #[cfg(test)]
@@ -112,7 +113,7 @@ impl Store {
     }
 
     pub fn get(&self, space: SpaceId, key: &[u8], read: Read<'_>) -> Result<Found<Bytes>> {
-        Reader::new(&self.current(), read)?.get(space, key)
+        Reader::new(&self.current(), read)?.get(space, key).inspect_err(|_| self.survive_damage())
     }
 
     /// Visits keys in order, as of the record last applied when the scan began. The visitor runs under no
@@ -125,6 +126,7 @@ impl Store {
         visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
         graves::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
+            .inspect_err(|_| self.survive_damage())
     }
 
     /// Divides a space for parallel scans: the last key of a part that starts at `from`, and has about `keys`

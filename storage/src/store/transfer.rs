@@ -69,8 +69,8 @@ impl Export {
 pub struct Import {
     transaction: Option<redb::WriteTransaction>,
     uncommitted_bytes: usize,
-    file: Arc<RowsFile>,
-    draft: Draft,
+    pub(super) file: Arc<RowsFile>,
+    pub(super) draft: Draft,
     position: Option<Position>,
     /// The cursor of the chunk expected next, or `None` after the last.
     expected: Option<Bytes>,

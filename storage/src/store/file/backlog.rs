@@ -16,7 +16,7 @@ use crate::{Error, File, Result};
 /// A file of whole pages, with one writer at a time.
 #[derive(Debug)]
 pub(super) struct BacklogFile {
-    file: Arc<dyn File>,
+    pub file: Arc<dyn File>,
     backlog: RwLock<Backlog>,
 }
 

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod checked;
+mod reopen;
 
 use std::sync::Arc;
 
@@ -104,7 +105,13 @@ impl RowsFile {
 
     /// Converts redb's errors. After a failure redb says only that there was one; we say which.
     pub fn check<T>(&self, result: Result<T, impl Into<redb::Error>>) -> Result<T> {
-        result.map_err(|error| self.checked.failure().cloned().unwrap_or_else(|| convert(error)))
+        result.map_err(|error| match (self.checked.failure(), error.into()) {
+            (Some(Error::Corrupt(what)), redb::Error::PreviousIo) => {
+                Error::Corrupt(format!("another read has just found that {what}"))
+            }
+            (Some(failure), _) => failure.clone(),
+            (None, error) => convert(error),
+        })
     }
 
     /// Cuts redb off from the file. Every commit is complete, so it has nothing to finish.
