@@ -9,12 +9,15 @@ use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
+use crate::check::Checker;
 use crate::config::{Config, NodeId, Route, RunId, TablespaceId};
 use crate::controller::{self, Survey};
 use crate::copy::LocalCopies;
 use crate::dispatch::{Dispatcher, beat};
 use crate::error::Error;
-use crate::identity::{Identity, Standing};
+use crate::findings::FindingKind;
+use crate::fullness;
+use crate::identity::{Awakening, Identity, Standing};
 use crate::join::Joiner;
 use crate::node::Node;
 use crate::options::ClusterOptions;
@@ -29,6 +32,7 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Cluster {
     pub(crate) node: Arc<Node>,
     copies: Arc<LocalCopies>,
+    pub(crate) checker: Arc<Checker>,
     run: RunId,
     runtime: Handle,
 }
@@ -55,25 +59,44 @@ impl Cluster {
         let disk = options.disk.clone();
         let newcomer =
             Identity { node: NodeId(random.u64(1..)), boot: 0, cluster: None, standing: Standing::Applicant };
-        let mut identity = options.host.blocking(move || Identity::read(&*disk)).await?.unwrap_or(newcomer);
+        let Awakening { mut identity, has_forgotten, damage } =
+            options.host.blocking(move || Awakening::read(&*disk, newcomer)).await?;
+        if has_forgotten && options.join.is_empty() {
+            let advice = "Give --join the address of another node, or restore a backup into an empty folder";
+            return Err(Error::Setup(format!("in the data folder, {}. {advice}", damage.join(", and "))));
+        }
         identity.boot += 1;
 
         let node = Arc::new(Node::new(options, &identity, random));
         let copies = Arc::new(LocalCopies::new(node.clone()));
+        for detail in damage {
+            node.find(None, FindingKind::File, detail);
+        }
+        let checker = Arc::new(Checker::new(node.clone(), copies.clone()));
+        node.spawn(fullness::watch(node.clone(), copies.clone()));
         let (inbox, inbound) = mpsc::channel(MAX_INBOUND_DATAGRAMS);
         let (found, presences) = mpsc::channel(MAX_INBOUND_DATAGRAMS);
         node.options.network.listen(inbox);
-        node.spawn(Dispatcher { node: node.clone(), copies: copies.clone(), presences: found }.run(inbound));
+        node.spawn(
+            Dispatcher {
+                node: node.clone(),
+                copies: copies.clone(),
+                checker: checker.clone(),
+                presences: found,
+            }
+            .run(inbound),
+        );
         node.spawn(beat(node.clone(), copies.clone()));
         let run = tokio::select! {
             biased;
             reason = node.halted() => Err(reason),
-            run = Joiner { node: node.clone(), identity, presences }.run() => run,
+            run = Joiner { node: node.clone(), identity, has_forgotten, presences }.run() => run,
         };
         let run = run.inspect_err(|error| node.halt(error.clone()))?;
         node.news.send_replace(());
         node.spawn(controller::run(node.clone()));
-        Ok(Arc::new(Self { node, copies, run, runtime: Handle::current() }))
+        node.spawn(checker.clone().scrub_for_ever());
+        Ok(Arc::new(Self { node, copies, checker, run, runtime: Handle::current() }))
     }
 
     /// Opens this node's copies and starts delivering to the service. Call it once.
@@ -159,6 +182,10 @@ impl Cluster {
             ("flushes", &counters.flushes),
             ("snapshots_installed", &counters.snapshots_installed),
             ("damaged_copies", &counters.damaged_copies),
+            ("findings", &counters.findings),
+            ("scrubs", &counters.scrubs),
+            ("scrubbed_bytes", &counters.scrubbed_bytes),
+            ("full_disks", &counters.full_disks),
             ("peer_messages", &self.node.transport.sent),
         ];
         named.map(|(name, counter)| (name, counter.load(Relaxed))).into()
@@ -200,6 +227,6 @@ impl Cluster {
     }
 
     pub(crate) fn survey(&self) -> Survey {
-        Survey { config: self.config(), sightings: self.node.sightings() }
+        self.node.survey()
     }
 }

@@ -6,6 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval};
 
+use crate::ailments::Ailments;
+use crate::check::Checker;
 use crate::config::NodeId;
 use crate::copy::{Event, LocalCopies};
 use crate::error::Error;
@@ -18,6 +20,7 @@ use crate::transport::{Caller, Inbound};
 pub(crate) struct Dispatcher {
     pub node: Arc<Node>,
     pub copies: Arc<LocalCopies>,
+    pub checker: Arc<Checker>,
     pub presences: mpsc::Sender<Presence>,
 }
 
@@ -54,6 +57,7 @@ impl Dispatcher {
             }
             Message::Call { id, call } => self.serve(Caller { node: from, id }, call),
             Message::Heartbeat(heartbeat) => self.hear(header, heartbeat),
+            Message::Ailments(ailments) => note_ailments(node, from, &ailments),
             Message::Dismissal => node.halt(Error::Removed),
             Message::Probe { asked, reply_to } if from != node.id => {
                 if let Some(address) = reply_to {
@@ -74,6 +78,7 @@ impl Dispatcher {
                 let node = self.node.clone();
                 tokio::spawn(async move { node.consensus.get()?.answer(caller, &request).await });
             }
+            Call::Inspect(inspection) => self.node.spawn(self.checker.clone().serve(caller, inspection)),
             Call::Seal(subject) => self.copies.post(subject, Event::Seal(caller, subject.view)),
             Call::Chunk(chunk) => self.copies.post(chunk.subject, Event::Chunk(caller, chunk)),
         }
@@ -109,7 +114,24 @@ pub(crate) async fn beat(node: Arc<Node>, copies: Arc<LocalCopies>) {
             let report = Report { run, stopping, rules: consensus.rules(), copies: copies.reports() };
             let heartbeat = node.transport.surveillance.lock().heartbeat(address.clone(), report);
             node.transport.broadcast(heartbeat);
+            tell_ailments(&node, &copies);
         }
+    }
+}
+
+fn tell_ailments(node: &Node, copies: &LocalCopies) {
+    let (full, stalled) = (node.fullness.is_full(), node.fullness.is_stalled());
+    let ailments = Ailments { full, stalled, impaired: copies.impaired() };
+    if ailments != Ailments::default() {
+        note_ailments(node, node.id, &ailments);
+        let message = Message::Ailments(ailments);
+        node.config().active_members().for_each(|(member, _)| node.transport.send(member, &message));
+    }
+}
+
+fn note_ailments(node: &Node, from: NodeId, ailments: &Ailments) {
+    if node.transport.surveillance.lock().hear_ailments(from, ailments) {
+        node.news.send_replace(());
     }
 }
 

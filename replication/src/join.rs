@@ -29,6 +29,8 @@ pub(crate) struct Presence {
 pub(crate) struct Joiner {
     pub node: Arc<Node>,
     pub identity: Identity,
+    /// See [`Awakening`](crate::identity::Awakening).
+    pub has_forgotten: bool,
     pub presences: mpsc::Receiver<Presence>,
 }
 
@@ -36,6 +38,11 @@ impl Joiner {
     pub async fn run(mut self) -> Result<RunId, Error> {
         let cluster = self.discover().await?;
         self.identity.cluster = Some(cluster);
+        if self.has_forgotten {
+            tracing::warn!("joining again as a new member, whose copies will be rebuilt from the others'");
+            let disk = self.node.options.disk.clone();
+            self.node.insist(move || Stored::set_aside(&*disk)).await?;
+        }
         self.save().await?;
         self.node.transport.enter(cluster);
         self.start_consensus(cluster).await?;
@@ -49,13 +56,14 @@ impl Joiner {
             self.identity.standing = Standing::Member;
             self.save().await?;
         }
+        node.identity.get_or_init(|| self.identity.clone());
         let run = node.config().members.get(&node.id).map(|member| member.run).ok_or(Error::Removed)?;
         Ok(*node.run.get_or_init(|| run))
     }
 
     async fn save(&self) -> Result<(), Error> {
         let (identity, disk) = (self.identity.clone(), self.node.options.disk.clone());
-        self.node.blocking(move || identity.write(&*disk)).await
+        Ok(self.node.insist(move || identity.write(&*disk)).await?)
     }
 
     fn probe(&self) {
@@ -81,7 +89,7 @@ impl Joiner {
             if node.address.get().is_some() {
                 if let Some(cluster) = self.identity.cluster {
                     return Ok(cluster);
-                } else if is_first && silent.is_empty() {
+                } else if is_first && silent.is_empty() && !self.has_forgotten {
                     self.identity.standing = Standing::Founder(None);
                     return Ok(node.random().max(1));
                 }

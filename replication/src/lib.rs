@@ -7,6 +7,8 @@
 //! on one thread from a seed. `docs/architecture.md` gives the protocol and why it is safe.
 
 mod admin;
+mod ailments;
+mod check;
 mod cluster;
 mod config;
 mod consensus;
@@ -14,6 +16,8 @@ mod controller;
 mod copy;
 mod dispatch;
 mod error;
+mod findings;
+mod fullness;
 mod host;
 mod identity;
 mod join;
@@ -34,6 +38,7 @@ pub use config::{
     TablespaceId, View, ViewId, WriteQuorum,
 };
 pub use error::{Deposed, Error};
+pub use findings::{Finding, FindingKind};
 pub use host::{Host, RealHost};
 pub use journal::{Event, EventKind, Journal};
 pub use links::{Link, LinkState};

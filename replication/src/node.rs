@@ -1,5 +1,6 @@
 //! What every task of one node shares.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,7 +10,10 @@ use tokio::sync::watch;
 
 use crate::config::{Change, Config, NodeId, RunId, Tablespace, TablespaceId};
 use crate::consensus::Consensus;
+use crate::controller::Survey;
 use crate::error::Error;
+use crate::findings::Finding;
+use crate::fullness::Fullness;
 use crate::identity::Identity;
 use crate::options::ClusterOptions;
 use crate::surveillance::Sightings;
@@ -31,6 +35,10 @@ pub(crate) struct Node {
     pub run: OnceLock<RunId>,
     pub stopping: AtomicBool,
     pub counters: Counters,
+    pub fullness: Arc<Fullness>,
+    pub findings: Mutex<VecDeque<Finding>>,
+    /// Set once this run has saved it for the last time.
+    pub identity: OnceLock<Identity>,
     halt: watch::Sender<Option<Error>>,
     random: Mutex<fastrand::Rng>,
 }
@@ -43,6 +51,10 @@ pub(crate) struct Counters {
     pub flushes: AtomicU64,
     pub snapshots_installed: AtomicU64,
     pub damaged_copies: AtomicU64,
+    pub findings: AtomicU64,
+    pub scrubs: AtomicU64,
+    pub scrubbed_bytes: AtomicU64,
+    pub full_disks: AtomicU64,
 }
 
 pub(crate) fn count(counter: &AtomicU64) {
@@ -50,7 +62,9 @@ pub(crate) fn count(counter: &AtomicU64) {
 }
 
 impl Node {
-    pub fn new(options: ClusterOptions, identity: &Identity, mut random: fastrand::Rng) -> Self {
+    pub fn new(mut options: ClusterOptions, identity: &Identity, mut random: fastrand::Rng) -> Self {
+        let fullness = Arc::new(Fullness::new(options.disk.clone(), &options.tuning));
+        options.disk = fullness.folder();
         let (network, protocols) = (options.network.clone(), options.tuning.protocols);
         let transport =
             Transport::new(identity.node, identity.boot, network, random.u64(..1 << 62), protocols);
@@ -66,6 +80,9 @@ impl Node {
             run: OnceLock::new(),
             stopping: AtomicBool::new(false),
             counters: Counters::default(),
+            fullness,
+            findings: Mutex::default(),
+            identity: OnceLock::new(),
             halt: watch::Sender::default(),
             random: Mutex::new(random),
             options,
@@ -90,6 +107,18 @@ impl Node {
 
     pub async fn blocking<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
         self.options.host.blocking(work).await
+    }
+
+    /// Like [`Self::blocking`], for a write that waits for space if the disk is full.
+    pub async fn insist<T: Send + 'static>(
+        &self,
+        write: impl Fn() -> quorate_storage::Result<T> + Send + Sync + 'static,
+    ) -> quorate_storage::Result<T> {
+        self.fullness.insist(&*self.options.host, write).await
+    }
+
+    pub fn survey(&self) -> Survey {
+        Survey { config: self.config(), sightings: self.sightings() }
     }
 
     /// Proposes a change until the tablespace has moved on, by this change or by another.

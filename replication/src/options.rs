@@ -34,6 +34,11 @@ pub struct Tuning {
     pub copier_chunk_bytes: usize,
     /// How long a node must have been up before it is given a lock site just to even out the load.
     pub rebalance_after: Duration,
+    /// The most space that is held back for a full disk. Writes are refused at four times as much.
+    pub max_reserve_bytes: u64,
+    pub scrub_bytes_per_second: u64,
+    /// The rest between two scrubs. Checksums are first verified a sixtieth of this after the start.
+    pub scrub_interval: Duration,
     /// Whether heartbeats say where each log ends. That nearly always names the right copy for a new
     /// view, so the simulator turns it off to show that safety rests on seals alone.
     pub report_log_ends: bool,
@@ -51,6 +56,9 @@ impl Default for Tuning {
             copier_bytes_per_second: 100 << 20,
             copier_chunk_bytes: 1 << 20,
             rebalance_after: Duration::from_secs(30),
+            max_reserve_bytes: 16 << 20,
+            scrub_bytes_per_second: 8 << 20,
+            scrub_interval: Duration::from_secs(3600),
             report_log_ends: true,
             protocols: Protocols::CURRENT,
             planted_fault: None,

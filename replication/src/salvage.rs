@@ -84,7 +84,7 @@ impl Salvage {
 
     /// One atomic write. The node founds the new cluster when it next starts.
     pub fn commit(self, disk: &dyn Disk) -> Result<(), Error> {
-        self.identity.write(disk)
+        Ok(self.identity.write(disk)?)
     }
 }
 

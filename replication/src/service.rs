@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_storage::{Position, Store};
+use quorate_storage::{Position, Store, Timestamp};
 
 use crate::{Leadership, NodeId};
 
@@ -16,6 +16,17 @@ pub trait Service: Send + Sync + 'static {
     /// A view was activated at this node. The store holds the whole log, and all of it is durable.
     /// Other nodes may learn of the view, and send to it, a moment before this call.
     fn lead(&self, leadership: Arc<Leadership>);
+
+    /// A timestamp at or below which nothing commits after the records now in the log, at which copies can
+    /// therefore be compared.
+    fn settled_timestamp(&self, _leadership: &Leadership) -> Option<Timestamp> {
+        None
+    }
+
+    /// Describes the service's own invariants that do not hold at this lock site.
+    fn broken_invariants(&self, _leadership: &Leadership) -> Vec<String> {
+        Vec::new()
+    }
 
     /// A datagram from [`Cluster::send`](crate::Cluster::send). It must not block.
     fn receive(&self, from: NodeId, message: Bytes);

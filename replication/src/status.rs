@@ -24,6 +24,7 @@ pub struct NodeStatus {
     pub protocol: Option<u8>,
     /// The versions that it last said it speaks.
     pub protocols: Option<Protocols>,
+    pub disk_full: bool,
 }
 
 pub struct TablespaceStatus {
@@ -58,6 +59,7 @@ pub enum CopyState {
     Current,
     Stale,
     Down,
+    Damaged,
 }
 
 impl Cluster {
@@ -73,6 +75,7 @@ impl Cluster {
             draining: member.draining,
             protocol: self.node.transport.negotiation.agreed_with(id),
             protocols: self.node.transport.negotiation.range_of(id),
+            disk_full: survey.is_full(id),
         });
         let mut nodes: Vec<_> = nodes.collect();
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
@@ -86,6 +89,13 @@ impl Cluster {
     pub fn is_available(&self, tablespace: TablespaceId) -> bool {
         let survey = self.survey();
         survey.config.tablespaces.contains_key(&tablespace) && survey.is_available(tablespace)
+    }
+
+    /// Whether the tablespace is out of service with every copy that counts set aside as damaged.
+    pub fn is_ruined(&self, id: TablespaceId) -> bool {
+        let survey = self.survey();
+        let is_set_aside = |node| survey.copy(id, node).is_some_and(|copy| copy.damaged);
+        survey.config.tablespaces.get(&id).is_some_and(|found| found.assignment.copies().all(is_set_aside))
     }
 
     /// The names of the tablespace's holders that cannot serve it, and of Raft's voters if it lacks them.
@@ -118,6 +128,8 @@ impl Survey {
             votes: assignment.votes.get(node).copied().unwrap_or(0),
             state: if self.liveness(*node) != Liveness::Up {
                 CopyState::Down
+            } else if self.has_damaged_copy(id, *node) {
+                CopyState::Damaged
             } else if tablespace.view.id > 0 && assignment.contains(*node) && self.has_sound_copy(id, *node) {
                 CopyState::Current
             } else {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use quorate_storage::Position;
 use serde::{Deserialize, Serialize};
 
+use crate::ailments::Ailments;
 use crate::config::{Generation, NodeId, RunId, TablespaceId};
 use crate::transport::message::Hop;
 
@@ -65,6 +66,7 @@ pub(crate) struct Sighting {
     /// How long it has been so.
     pub lasted: Duration,
     pub report: Arc<Report>,
+    pub ailments: Ailments,
 }
 
 pub(crate) type Sightings = BTreeMap<NodeId, Sighting>;
@@ -84,6 +86,8 @@ pub(crate) struct Surveillance {
     ticks: u32,
     report: Arc<Report>,
     peers: BTreeMap<NodeId, Peer>,
+    /// Each with the tick at which it was last told. They lapse unless repeated.
+    ailments: BTreeMap<NodeId, (Ailments, u32)>,
 }
 
 impl Peer {
@@ -112,7 +116,14 @@ impl Peer {
 
 impl Surveillance {
     pub fn new(me: NodeId, boot: u64) -> Self {
-        Self { me, sequence: (boot, 0), ticks: 0, report: Arc::default(), peers: BTreeMap::new() }
+        Self {
+            me,
+            sequence: (boot, 0),
+            ticks: 0,
+            report: Arc::default(),
+            peers: BTreeMap::new(),
+            ailments: BTreeMap::new(),
+        }
     }
 
     /// Notes where a node is, unless the node itself has lately said otherwise.
@@ -136,6 +147,7 @@ impl Surveillance {
     /// Lets a tick pass, dropping long-silent strangers. Returns whether a node went down.
     pub fn tick(&mut self, is_stranger: impl Fn(NodeId) -> bool) -> bool {
         self.ticks = self.ticks.wrapping_add(1);
+        self.ailments.retain(|_, (_, told_at)| self.ticks.wrapping_sub(*told_at) < SUSPICION_TICKS);
         let mut changed = false;
         for peer in self.peers.values_mut() {
             peer.silent_ticks = peer.silent_ticks.saturating_add(1);
@@ -164,6 +176,15 @@ impl Surveillance {
             peer.link_silent_ticks = 0;
         }
         peer.judge(self.me, self.ticks) | news
+    }
+
+    /// Returns whether they are news.
+    pub fn hear_ailments(&mut self, from: NodeId, ailments: &Ailments) -> bool {
+        self.ailments.insert(from, (ailments.clone(), self.ticks)).is_none_or(|(old, _)| old != *ailments)
+    }
+
+    pub fn has_heard_ailments(&self) -> bool {
+        !self.ailments.is_empty()
     }
 
     /// The process at this address has ended, so there is no need to wait for its silence.
@@ -207,15 +228,18 @@ impl Surveillance {
 
     /// Every node heard of, this one included.
     pub fn sightings(&self) -> Sightings {
-        let sighting = |liveness, since: u32, report: &Arc<Report>| Sighting {
+        let sighting = |node, liveness, since: u32, report: &Arc<Report>| Sighting {
             liveness,
             lasted: TICK * self.ticks.wrapping_sub(since),
             report: report.clone(),
+            ailments: self.ailments.get(&node).map(|(ailments, _)| ailments.clone()).unwrap_or_default(),
         };
         let peers = self.peers.iter();
         peers
-            .map(|(node, peer)| (*node, sighting(peer.liveness, peer.changed_at, &peer.heartbeat.report)))
-            .chain([(self.me, sighting(Liveness::Up, 0, &self.report))])
+            .map(|(node, peer)| {
+                (*node, sighting(*node, peer.liveness, peer.changed_at, &peer.heartbeat.report))
+            })
+            .chain([(self.me, sighting(self.me, Liveness::Up, 0, &self.report))])
             .collect()
     }
 

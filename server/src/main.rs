@@ -2,6 +2,7 @@
 
 mod backup;
 mod bench;
+mod check;
 mod client;
 mod console;
 mod demo;
@@ -64,6 +65,12 @@ Examples:
     Backup(backup::BackupOptions),
     /// Restore a cluster, a database or a table from a backup, at any archived moment
     Restore(backup::RestoreOptions),
+    /// Verify every checksum, compare the copies, and compare indexes with their tables
+    Check {
+        /// A libpq connection string
+        #[arg(long)]
+        url: Option<String>,
+    },
     /// Begin a new cluster from one surviving node, when a quorum is gone for good
     Salvage(salvage::SalvageOptions),
     /// Measure DebitCredit on any server that speaks PostgreSQL's protocol
@@ -99,6 +106,7 @@ fn main() -> ExitCode {
         Command::Status { url } => client::block_on(status::run(url.as_deref())),
         Command::Backup(options) => client::block_on(backup::back_up(&options)),
         Command::Restore(options) => client::block_on(backup::restore(&options)),
+        Command::Check { url } => client::block_on(check::run(url.as_deref())),
         Command::Salvage(options) => salvage::run(&options),
         Command::Bench(options) => bench::run(&options),
         Command::Import(options) => client::block_on(import::run(&options)),

@@ -124,6 +124,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     let commits = quorate_txn::Options { second_chances: options.second_chances, ..Default::default() };
     let engine = Engine::start(cluster.clone(), commits);
     let node = Node::start(cluster.clone(), engine, options.max_connections.get());
+    crate::check::scrub_tables(node.clone())?;
     let open = async {
         if !options.witness {
             load_catalog(&node, credentials.password.as_deref()).await;

@@ -8,7 +8,8 @@ use crate::client::{Target, explain};
 const REPORTS: [&str; 3] = [
     "SELECT name AS node, address, state,
             concat_ws(', ', CASE WHEN witness THEN 'witness' ELSE 'data' END,
-                      CASE WHEN voter THEN 'voter' END, CASE WHEN draining THEN 'draining' END) AS role
+                      CASE WHEN voter THEN 'voter' END, CASE WHEN draining THEN 'draining' END,
+                      CASE WHEN disk_full THEN 'DISK FULL' END) AS role
      FROM quorate.nodes ORDER BY name",
     "SELECT name AS tablespace, CASE WHEN available THEN 'available' ELSE 'UNAVAILABLE' END AS state,
             lock_site AS \"lock site\", view_id AS view, write_quorum AS \"write quorum\",
@@ -35,21 +36,25 @@ pub async fn show(server: &Target) -> Result<()> {
 }
 
 /// The headings, then the rows.
-async fn fetch(client: &Client, sql: &str) -> Result<Vec<Vec<String>>> {
+pub async fn fetch(client: &Client, sql: &str) -> Result<Vec<Vec<String>>> {
     let line = |message| match message {
         SimpleQueryMessage::RowDescription(columns) => {
             Some(columns.iter().map(|c| c.name().to_uppercase()).collect())
         }
         // A tablespace's name may hold control characters, which a terminal would obey.
-        SimpleQueryMessage::Row(row) => Some(
-            (0..row.len()).map(|column| row.get(column).unwrap_or("-").escape_debug().to_string()).collect(),
-        ),
+        SimpleQueryMessage::Row(row) => {
+            Some((0..row.len()).map(|column| printable(row.get(column).unwrap_or("-"))).collect())
+        }
         _ => None,
     };
     Ok(client.simple_query(sql).await.map_err(explain)?.into_iter().filter_map(line).collect())
 }
 
-fn align(lines: &[Vec<String>]) -> String {
+fn printable(text: &str) -> String {
+    text.split('"').map(|part| part.escape_debug().to_string()).collect::<Vec<_>>().join("\"")
+}
+
+pub fn align(lines: &[Vec<String>]) -> String {
     let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
     let pad = |(column, cell): (usize, &String)| format!("{cell:0$}  ", width(column));
     lines

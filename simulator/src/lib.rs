@@ -10,6 +10,9 @@ mod machine;
 mod nemesis;
 mod network;
 mod operator;
+#[cfg(test)]
+mod repairs;
+mod rot;
 mod run;
 #[cfg(test)]
 mod scenarios;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use quorate_replication::TablespaceId;
 
 use crate::operator::Operator;
+use crate::rot::Rot;
 use crate::{Violation, Weather, World};
 
 #[derive(Clone, Copy, Debug)]
@@ -31,9 +32,14 @@ enum Fault {
     Reassign,
     Wipe,
     Remove,
+    DamageCopy,
+    /// The node's `raft` or `identity`.
+    DamageMember,
+    FillDisk,
+    FreeDisks,
 }
 
-const WEIGHTS: [(Fault, u32); 19] = [
+const WEIGHTS: [(Fault, u32); 23] = [
     (Fault::Crash, 3),
     (Fault::CutThenCrash, 3),
     (Fault::PowerLoss, 3),
@@ -53,6 +59,10 @@ const WEIGHTS: [(Fault, u32); 19] = [
     (Fault::Reassign, 8),
     (Fault::Wipe, 1),
     (Fault::Remove, 1),
+    (Fault::DamageCopy, 3),
+    (Fault::DamageMember, 1),
+    (Fault::FillDisk, 4),
+    (Fault::FreeDisks, 3),
 ];
 
 pub(crate) struct Nemesis {
@@ -60,6 +70,7 @@ pub(crate) struct Nemesis {
     faults: Vec<Fault>,
     tablespaces: Vec<TablespaceId>,
     operator: Operator,
+    pub rot: Rot,
 }
 
 impl Nemesis {
@@ -72,7 +83,7 @@ impl Nemesis {
             .filter(|(fault, _)| matches!(fault, Fault::Restart | Fault::Mend) || world.random.u8(..4) > 0);
         let faults = chosen.flat_map(|(fault, weight)| (0..weight).map(move |_| fault)).collect();
         let tablespaces = tablespaces.iter().copied().chain([TablespaceId::GLOBAL]).collect();
-        Self { faults, tablespaces, operator: Operator::default() }
+        Self { faults, tablespaces, operator: Operator::default(), rot: Rot::default() }
     }
 
     /// Causes one fault, or ends some, and lets a moment pass.
@@ -84,6 +95,12 @@ impl Nemesis {
             (world.random.usize(..nodes), world.random.usize(..nodes), world.random.bool());
         let victim = world.lock_site(tablespace).filter(|_| world.random.bool()).unwrap_or(anyone);
         tracing::info!("fault: {fault:?} n{victim}");
+        // These could leave a damaged copy as the only one with some records.
+        if matches!(fault, Fault::Wipe | Fault::Remove) && self.rot.is_latent()
+            || matches!(fault, Fault::Reassign) && self.rot.is_latent_in(tablespace)
+        {
+            self.rot.heal(world)?;
+        }
         match fault {
             Fault::Crash => world.crash(victim),
             Fault::CutThenCrash => {
@@ -138,6 +155,22 @@ impl Nemesis {
             Fault::Reassign => self.operator.reassign(world, other, tablespace),
             Fault::Wipe => self.operator.replace_disk(world, victim)?,
             Fault::Remove => self.operator.remove_and_readmit(world, victim)?,
+            Fault::DamageCopy => {
+                self.operator.settle(world)?;
+                self.rot.damage_copy(world, victim, tablespace)?;
+            }
+            Fault::DamageMember => {
+                self.operator.settle(world)?;
+                self.rot.damage_member(world, victim)?;
+            }
+            Fault::FillDisk if flag => world.disk(victim).set_full(true),
+            Fault::FillDisk => {
+                let free_bytes = (1 << world.random.u32(0..22)) - 1;
+                let all = world.random.u8(..4) == 0;
+                let filled = (0..nodes).filter(|machine| all || *machine == victim);
+                filled.for_each(|machine| world.disk(machine).fill_leaving(free_bytes));
+            }
+            Fault::FreeDisks => (0..nodes).for_each(|machine| world.disk(machine).set_full(false)),
         }
         // Short pauses land the next fault in the middle of the recovery from this one.
         let longest = if world.random.bool() { 60 } else { 1200 };

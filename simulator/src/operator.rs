@@ -57,7 +57,7 @@ impl Operator {
         });
     }
 
-    fn settle(&self, world: &mut World) -> Result<(), Violation> {
+    pub fn settle(&self, world: &mut World) -> Result<(), Violation> {
         world.recover()?;
         world.run_until("requests end", |_| Rc::strong_count(&self.requests) == 1)?;
         world.run_for(Duration::from_millis(500))?;

@@ -65,6 +65,7 @@ pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, Violation> {
     while world.now() < end {
         nemesis.strike(&mut world)?;
     }
+    nemesis.rot.judge(&mut world)?;
     conclude(&mut world, &workload)?;
     Ok(Summary {
         nodes: world.setup.nodes,

@@ -62,6 +62,8 @@ impl Setup {
             copier_bytes_per_second: 1 << 20,
             copier_chunk_bytes: 4 << 10,
             rebalance_after: Duration::from_secs(3),
+            max_reserve_bytes: 256 << 10,
+            scrub_interval: Duration::from_secs(6),
             ..Tuning::default()
         };
         Self { seed, nodes, witnesses: 0, tuning, engine: quorate_txn::Options::default() }
@@ -310,6 +312,7 @@ impl World {
             self.freeze(index, false);
             self.set_max_disk_delay(index, 2);
             self.machines[index].disk.fail_after(u64::MAX);
+            self.machines[index].disk.set_full(false);
         }
         let deadline = self.now() + PATIENCE;
         while !self.is_healthy() {
@@ -343,7 +346,7 @@ impl World {
                 })
             };
             status.nodes.len() == nodes
-                && status.nodes.iter().all(|node| node.up && !node.draining)
+                && status.nodes.iter().all(|node| node.up && !node.draining && !node.disk_full)
                 && status.nodes.iter().filter(|node| node.voter).count() == nodes.min(7)
                 && status
                     .tablespaces

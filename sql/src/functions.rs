@@ -27,6 +27,7 @@ static FUNCTIONS: LazyLock<Functions> = LazyLock::new(|| {
     let mut functions = Functions { registry: Registry::builtin(), hosted: Vec::new() };
     crate::monitor::declare(&mut functions);
     crate::backup::declare(&mut functions);
+    crate::cluster::declare(&mut functions);
     crate::sequence::functions::declare(&mut functions);
     crate::session::functions::declare(&mut functions);
     crate::system::declare(&mut functions);

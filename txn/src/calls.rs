@@ -298,6 +298,9 @@ impl Node {
         };
         match refusal {
             Refusal::Deposed | Refusal::NoBranch => Error::LockSiteLost { tablespace: name() },
+            Refusal::Silent if self.cluster.is_ruined(tablespace) => {
+                Error::Corrupt(format!("no copy of tablespace \"{}\" can be opened", name()))
+            }
             Refusal::Silent => Error::Unavailable {
                 tablespace: name(),
                 missing_nodes: self.cluster.missing_nodes(tablespace),

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{CatalogVersion, Deadlock, LockTarget};
+use crate::{CatalogVersion, Deadlock, LockTarget, SpaceId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -67,6 +67,14 @@ pub enum Error {
 
     #[error("the transaction has already ended")]
     Ended,
+
+    /// [`Error::Corrupt`], once the gateway has added what the action was after.
+    #[error("stored data is damaged: {cause}")]
+    Unreadable { space: Option<SpaceId>, table: Option<u32>, cause: String },
+
+    /// A copy that cannot flush past its damage has filled its memory. Nothing was logged.
+    #[error("could not write, because stored data is damaged: {0}")]
+    Unwritable(String),
 }
 
 impl Error {
@@ -83,7 +91,7 @@ impl Error {
             Error::TooManyLocks { .. } => "53200",
             Error::TooLarge { .. } => "54000",
             Error::DiskFull => "53100",
-            Error::Corrupt(_) => "XX001",
+            Error::Corrupt(_) | Error::Unreadable { .. } | Error::Unwritable(_) => "XX001",
             Error::Io(_) => "58030",
             Error::Pushdown(_) => "XX000",
             Error::Ended => "25P01",

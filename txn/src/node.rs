@@ -216,6 +216,12 @@ impl Drop for Ticker {
 /// The node as the cluster sees it.
 struct Inbox(Weak<Node>);
 
+impl Inbox {
+    fn site_of(&self, leadership: &Leadership) -> Option<Arc<Site>> {
+        self.0.upgrade()?.site(leadership.tablespace(), leadership.view())
+    }
+}
+
 impl Service for Inbox {
     fn apply(&self, store: &Store, position: Position, payload: &Bytes) -> quorate_storage::Result<()> {
         record::apply(store, position, payload)
@@ -228,8 +234,17 @@ impl Service for Inbox {
                 node.sites.write().insert(leadership.tablespace(), site);
                 node.site_opened.notify_waiters();
             }
-            Err(error) => leadership.report(&error),
+            Err(error) => _ = leadership.report(&error),
         }
+    }
+
+    fn settled_timestamp(&self, leadership: &Leadership) -> Option<Timestamp> {
+        Some(self.site_of(leadership)?.settled_timestamp())
+    }
+
+    fn broken_invariants(&self, leadership: &Leadership) -> Vec<String> {
+        let Some(site) = self.site_of(leadership) else { return Vec::new() };
+        site.broken_invariants().unwrap_or_else(|error| vec![error.to_string()])
     }
 
     fn receive(&self, from: NodeId, message: Bytes) {

@@ -75,6 +75,9 @@ pub(crate) enum Change {
         view: ViewId,
         assignment: Assignment,
     },
+    /// Renews a holder inside the assignment. Its votes leave the write quorum too, so the recovery quorum
+    /// stays the same, and still meets every quorum that has made a record durable or granted a lease.
+    Evict(NodeId),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -232,10 +235,11 @@ impl Config {
                     placement.votes.remove(name);
                 }
             }
-            Change::Renew(node) => {
-                require(!tablespace.assignment.contains(node), Refusal::Outdated)?;
-                let holder = tablespace.holders.get_mut(&node).ok_or(Refusal::Outdated)?;
-                (holder.generation, holder.promoted) = (tablespace.revision, false);
+            Change::Renew(node) => tablespace.renew(node)?,
+            Change::Evict(node) => {
+                require(tablespace.may_evict(node), Refusal::Outdated)?;
+                tablespace.assignment.write_quorum -= tablespace.assignment.votes.remove(&node).unwrap_or(0);
+                tablespace.renew(node)?;
             }
             Change::Succeed(successor) => tablespace.successor = successor,
             Change::BeginView(lock_site) => {
@@ -293,6 +297,17 @@ impl Tablespace {
         }
     }
 
+    fn renew(&mut self, node: NodeId) -> Result<(), Refusal> {
+        require(!self.assignment.contains(node), Refusal::Outdated)?;
+        let holder = self.holders.get_mut(&node).ok_or(Refusal::Outdated)?;
+        (holder.generation, holder.promoted) = (self.revision, false);
+        Ok(())
+    }
+
+    pub(crate) fn may_evict(&self, node: NodeId) -> bool {
+        node != self.latest_view().lock_site && self.assignment.is_recovery_quorum(|other| other != node)
+    }
+
     fn activate(&mut self, view: ViewId, assignment: Assignment) -> Result<(), Refusal> {
         let latest = self.latest_view();
         let held = assignment.copies().all(|node| self.holders.contains_key(&node));
@@ -327,6 +342,17 @@ mod tests {
         let mut config = Config::example(3, 3);
         assert_eq!(config.change(Change::Release(NodeId(1))), Err(Refusal::Outdated));
         assert_eq!(config.change(Change::Renew(NodeId(1))), Err(Refusal::Outdated));
+    }
+
+    #[test]
+    fn an_eviction_keeps_the_recovery_quorum_and_never_goes_below_it() {
+        let mut config = Config::example(3, 3);
+        assert_eq!(config.change(Change::Evict(NodeId(0))), Err(Refusal::Outdated));
+        config.change(Change::Evict(NodeId(1))).unwrap();
+        let Tablespace { assignment, holders, .. } = config.tablespace();
+        assert_eq!((assignment.votes.len(), assignment.recovery_quorum()), (2, 2));
+        assert!(!holders[&NodeId(1)].promoted);
+        assert_eq!(config.change(Change::Evict(NodeId(2))), Err(Refusal::Outdated));
     }
 
     #[test]

@@ -15,12 +15,13 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-pub(crate) use storage::Stored;
+pub(crate) use storage::{FILE, Stored};
 
 use self::network::{Links, Request};
 use self::storage::Storage;
 use crate::config::{Command, Config, NodeId, Refusal};
 use crate::error::Error;
+use crate::fullness::Fullness;
 use crate::node::Node;
 use crate::surveillance::Liveness;
 use crate::transport::{Caller, Transport};
@@ -49,6 +50,8 @@ struct Applied {
 pub(crate) struct Consensus {
     me: NodeId,
     raft: Raft<Types, Storage>,
+    storage: Storage,
+    fullness: Arc<Fullness>,
     transport: Arc<Transport>,
     config: watch::Receiver<Arc<Config>>,
 }
@@ -73,11 +76,18 @@ fn stopped(error: impl std::fmt::Display) -> Error {
 impl Consensus {
     pub async fn start(node: &Node, stored: Stored) -> Result<Self, Error> {
         let settings = Arc::new(raft_settings().validate().map_err(stopped)?);
-        let storage =
-            Storage::new(stored, node.options.disk.clone(), node.options.host.clone(), node.config.clone());
-        let raft = Raft::new(node.id, settings, Links(node.transport.clone()), storage.clone(), storage);
+        let storage = Storage::new(stored, node);
+        let raft =
+            Raft::new(node.id, settings, Links(node.transport.clone()), storage.clone(), storage.clone());
         let raft = Runtime::scope(node.random(), raft).await.map_err(stopped)?;
-        Ok(Self { me: node.id, raft, transport: node.transport.clone(), config: node.config.subscribe() })
+        Ok(Self {
+            me: node.id,
+            raft,
+            storage,
+            fullness: node.fullness.clone(),
+            transport: node.transport.clone(),
+            config: node.config.subscribe(),
+        })
     }
 
     /// Makes this node the only voter of a new cluster, unless it has done so before.
@@ -86,6 +96,11 @@ impl Consensus {
             self.raft.initialize(BTreeSet::from([self.me])).await.map_err(stopped)?;
         }
         Ok(())
+    }
+
+    /// Replaces the file with what is in memory.
+    pub async fn rewrite_file(&self) -> quorate_storage::Result<()> {
+        Ok(self.storage.persist().await?)
     }
 
     pub fn leader(&self) -> Option<NodeId> {
@@ -104,6 +119,7 @@ impl Consensus {
             voters.iter().filter(|voter| self.transport.is_up(**voter)).count() > voters.len() / 2
         };
         metrics.state.is_leader()
+            && !self.fullness.is_stalled()
             && metrics.membership_config.membership().get_joint_config().iter().all(has_majority)
     }
 

@@ -23,12 +23,15 @@ use tokio::sync::watch;
 use super::Types;
 use crate::config::{Command, Config};
 use crate::error::Error;
+use crate::fullness::Fullness;
 use crate::host::Host;
 use crate::identity::read_json;
+use crate::node::Node;
 use crate::transport::message::ClusterId;
 use crate::transport::to_json;
 
-const FILE: SmallFile = SmallFile { name: "raft", version: 1 };
+pub(crate) const FILE: SmallFile = SmallFile { name: "raft", version: 1 };
+const SET_ASIDE_NAME: &str = "raft.old";
 
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Stored {
@@ -44,6 +47,18 @@ impl Stored {
     pub fn read(disk: &dyn Disk, cluster: ClusterId) -> Result<Self, Error> {
         let stored = read_json::<Self>(&FILE, disk)?.filter(|stored| stored.cluster == cluster);
         Ok(stored.unwrap_or(Self { cluster, ..Self::default() }))
+    }
+
+    pub fn cluster_of(disk: &dyn Disk) -> Option<ClusterId> {
+        Some(read_json::<Self>(&FILE, disk).ok()??.cluster)
+    }
+
+    /// Makes way for a new member, which must not inherit a vote.
+    pub fn set_aside(disk: &dyn Disk) -> quorate_storage::Result<()> {
+        if disk.open(FILE.name)?.is_some() {
+            disk.rename(FILE.name, SET_ASIDE_NAME)?;
+        }
+        disk.sync()
     }
 
     /// The configuration if every stored entry were committed: a guess, for when Raft cannot be asked.
@@ -64,6 +79,7 @@ pub(super) struct Storage(Arc<Shared>);
 struct Shared {
     disk: Arc<dyn Disk>,
     host: Arc<dyn Host>,
+    fullness: Arc<Fullness>,
     stored: Mutex<Stored>,
     writing: tokio::sync::Mutex<()>,
     applied: Mutex<SnapshotMetaOf<Types>>,
@@ -71,16 +87,21 @@ struct Shared {
 }
 
 impl Storage {
-    pub fn new(
-        stored: Stored,
-        disk: Arc<dyn Disk>,
-        host: Arc<dyn Host>,
-        config: watch::Sender<Arc<Config>>,
-    ) -> Self {
+    pub fn new(stored: Stored, node: &Node) -> Self {
+        let (disk, host) = (node.options.disk.clone(), node.options.host.clone());
+        let (fullness, config) = (node.fullness.clone(), node.config.clone());
         let (applied, initial) = stored.snapshot.clone().unwrap_or_default();
         config.send_replace(Arc::new(initial));
         let (stored, applied) = (Mutex::new(stored), Mutex::new(applied));
-        Self(Arc::new(Shared { disk, host, stored, writing: tokio::sync::Mutex::new(()), applied, config }))
+        Self(Arc::new(Shared {
+            disk,
+            host,
+            fullness,
+            stored,
+            writing: tokio::sync::Mutex::new(()),
+            applied,
+            config,
+        }))
     }
 
     async fn write(&self, change: impl FnOnce(&mut Stored)) -> io::Result<()> {
@@ -88,11 +109,15 @@ impl Storage {
         self.persist().await
     }
 
-    async fn persist(&self) -> io::Result<()> {
+    pub async fn persist(&self) -> io::Result<()> {
         let _writing = self.0.writing.lock().await;
         let json = to_json(&*self.0.stored.lock());
         let disk = self.0.disk.clone();
-        self.0.host.blocking(move || FILE.write(&*disk, &json)).await.map_err(io::Error::other)
+        self.0
+            .fullness
+            .insist(&*self.0.host, move || FILE.write(&*disk, &json))
+            .await
+            .map_err(io::Error::other)
     }
 
     async fn keep_snapshot(&self, meta: SnapshotMetaOf<Types>, config: Config) -> io::Result<()> {

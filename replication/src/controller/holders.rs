@@ -16,13 +16,29 @@ impl Survey {
         }
         let complete = tablespace.staying().all(|node| tablespace.assignment.contains(node));
         let mut spare = tablespace.holders.iter().filter(|(node, _)| !tablespace.assignment.contains(**node));
-        spare.find_map(|(node, holder)| {
+        // A damaged copy is given up only for one that has shown no damage.
+        let has_source = self.has_whole_copy(id, tablespace.latest_view().lock_site);
+        let change = spare.find_map(|(node, holder)| {
             if holder.leaving && (complete || self.liveness(*node) == Liveness::Down) {
                 Some(Change::Release(*node))
             } else {
-                self.copy(id, *node)?.damaged.then_some(Change::Renew(*node))
+                (has_source && self.has_damaged_copy(id, *node)).then_some(Change::Renew(*node))
             }
-        })
+        });
+        change.or_else(|| self.plan_eviction(id).filter(|_| has_source))
+    }
+
+    /// The lock site drops a damaged copy by itself, unless that would leave fewer than `min_copies`.
+    fn plan_eviction(&self, id: TablespaceId) -> Option<Change> {
+        let tablespace = &self.config.tablespaces[&id];
+        let is_stuck = |node: &NodeId| {
+            // Commits wait for the new copy, so one that still works is kept while another might come back.
+            let works = self.has_sound_copy(id, *node);
+            let copies = if works { tablespace.holders.len() } else { tablespace.assignment.votes.len() };
+            copies as u32 <= tablespace.assignment.min_copies
+        };
+        let damaged = tablespace.assignment.copies().filter(|node| self.has_damaged_copy(id, *node));
+        damaged.filter(is_stuck).find(|node| tablespace.may_evict(*node)).map(Change::Evict)
     }
 
     /// The best nodes for the copies of a tablespace, which may not exist yet.

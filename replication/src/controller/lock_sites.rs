@@ -45,7 +45,7 @@ impl Survey {
     ) -> Option<Change> {
         let tablespace = &self.config.tablespaces[&id];
         let view = tablespace.latest_view();
-        let (change, site) = if view.id == 0 || self.has_failed(id, view) {
+        let (change, site) = if view.id == 0 || self.has_failed(id, view) || self.is_stalled(view.lock_site) {
             let site = self.replacement(id, load)?;
             if view.id > 0 {
                 let (lost, next) = (self.config.node_name(view.lock_site), self.config.node_name(site));
@@ -76,24 +76,31 @@ impl Survey {
     fn replacement(&self, id: TablespaceId, load: &Load) -> Option<NodeId> {
         let tablespace = &self.config.tablespaces[&id];
         let assignment = &tablespace.assignment;
-        let opening = |node| self.is_running(node) && self.copy(id, node).is_none();
-        if !assignment.is_recovery_quorum(|node| self.has_sound_copy(id, node))
+        let opening = |node| self.is_running(node) && !self.is_stalled(node) && self.copy(id, node).is_none();
+        let can_be_sealed = |node| self.has_sound_copy(id, node) && !self.is_stalled(node);
+        if !assignment.is_recovery_quorum(can_be_sealed)
             || (tablespace.view.id == 0 && assignment.copies().any(opening))
         {
             return None;
         }
-        assignment.copies().filter(|node| self.has_sound_copy(id, *node)).max_by_key(|node| {
+        assignment.copies().filter(|node| can_be_sealed(*node)).max_by_key(|node| {
             let end = self.copy(id, *node).map(|copy| copy.end);
-            (end, self.may_succeed(id, *node), self.is_preferred(tablespace, *node), Reverse(load.of(*node)))
+            (end, self.may_succeed(id, *node), self.merit(id, *node, load))
         })
     }
 
-    fn may_succeed(&self, id: TablespaceId, node: NodeId) -> bool {
+    fn merit(&self, id: TablespaceId, node: NodeId, load: &Load) -> impl Ord + use<> {
+        let is_preferred = self.is_preferred(&self.config.tablespaces[&id], node);
+        (Reverse(self.health(id, node)), is_preferred, Reverse(load.of(node)))
+    }
+
+    pub fn may_succeed(&self, id: TablespaceId, node: NodeId) -> bool {
         let tablespace = &self.config.tablespaces[&id];
         tablespace.assignment.contains(node)
             && tablespace.stays_on(node)
             && self.has_sound_copy(id, node)
             && !self.is_stopping(node)
+            && !self.is_stalled(node)
     }
 
     /// The copy to which a healthy lock site should hand over, if any.
@@ -102,9 +109,11 @@ impl Survey {
         let site = tablespace.view.lock_site;
         let others =
             tablespace.assignment.copies().filter(|node| *node != site && self.may_succeed(id, *node));
-        let best =
-            others.max_by_key(|node| (self.is_preferred(tablespace, *node), Reverse(load.of(*node))))?;
+        let best = others.max_by_key(|node| self.merit(id, *node, load))?;
         let must_leave = self.is_stopping(site) || !tablespace.stays_on(site);
+        if self.health(id, best) != self.health(id, site) {
+            return (must_leave || self.health(id, best) < self.health(id, site)).then_some(best);
+        }
         let overloaded = id != TablespaceId::GLOBAL
             && !self.is_preferred(tablespace, site)
             && load.of(site) >= load.of(best) + 2

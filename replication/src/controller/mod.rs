@@ -15,7 +15,7 @@ use tokio::time::sleep;
 
 pub(crate) use survey::Survey;
 
-use crate::config::Command;
+use crate::config::{Command, NodeId};
 use crate::node::Node;
 use crate::surveillance::TICK;
 
@@ -31,6 +31,11 @@ pub(crate) async fn run(node: Arc<Node>) {
                 consensus.reshape(&nodes, &survey.wanted_voters()).await;
             }
             join_all(commands.into_iter().map(|command| consensus.decree(command))).await;
+        } else if node.fullness.is_stalled() && consensus.leader() == Some(node.id) {
+            let is_heir = |voter: &&NodeId| survey.is_running(**voter) && !survey.is_stalled(**voter);
+            if let Some(heir) = survey.config.voters.iter().filter(|voter| **voter != node.id).find(is_heir) {
+                consensus.transfer_leadership(*heir).await;
+            }
         }
         tokio::select! {
             biased;

@@ -70,7 +70,15 @@ impl Survey {
             let report =
                 Arc::new(Report { run: Some(member.run), copies: copies.collect(), ..Report::default() });
             let liveness = if down.contains(&id.0) { Liveness::Down } else { Liveness::Up };
-            (*id, Sighting { liveness, lasted: Duration::from_secs(3600), report })
+            (
+                *id,
+                Sighting {
+                    liveness,
+                    lasted: Duration::from_secs(3600),
+                    report,
+                    ailments: Default::default(),
+                },
+            )
         };
         Self { sightings: config.members.iter().map(sighting).collect(), config: Arc::new(config.clone()) }
     }

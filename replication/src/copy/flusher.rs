@@ -27,12 +27,14 @@ pub(super) async fn run(copy: Arc<LocalCopy>) -> Result<()> {
         let (applied, flushed) = (copy.store.applied().index, copy.store.flushed().index);
         let replay_bytes = copy.log.bytes_after(flushed).saturating_sub(copy.log.bytes_after(applied));
         let full = replay_bytes.max(copy.store.memory_bytes() as u64) >= copy.flush_bytes.load(Relaxed);
-        if applied > flushed && (full || last_flush.elapsed() > MAX_FLUSH_INTERVAL) {
+        let pressed = copy.relieve().await?;
+        if applied > flushed && (full || pressed || last_flush.elapsed() > MAX_FLUSH_INTERVAL) {
             let interval = std::mem::replace(&mut last_flush, Instant::now()).elapsed();
-            flush(&copy, interval).await?;
+            copy.try_flush(flush(&copy, if pressed { Duration::ZERO } else { interval })).await?;
         }
         let tidied = copy.clone();
-        let more = copy.node.blocking(move || trim(&tidied).and_then(|()| tidied.store.collect())).await?;
+        let more = copy.node.blocking(move || trim(&tidied).and_then(|()| tidied.store.collect())).await;
+        let more = copy.tolerate(more)?.unwrap_or(false);
         pause = if more { COLLECT_PAUSE } else { CHECK_INTERVAL };
     }
 }

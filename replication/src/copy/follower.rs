@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use bytes::Bytes;
-use quorate_storage::{Import, Position, Result};
+use quorate_storage::{Error, Import, Position, Result};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::yield_now;
@@ -27,6 +27,8 @@ pub(crate) enum Event {
     /// This node's own attempt at a view seals this copy, and later asks it to lead.
     SealOwn(ViewId, oneshot::Sender<Seal>),
     Lead(ViewId, oneshot::Sender<Arc<Leadership>>),
+    /// The file that holds the promise is damaged.
+    PromiseAgain(oneshot::Sender<()>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,6 +44,7 @@ pub(super) struct Follower {
     promised: ViewId,
     lease_end: Instant,
     arriving: Option<ArrivingSnapshot>,
+    first_chunk: Bytes,
 }
 
 struct ArrivingSnapshot {
@@ -62,7 +65,7 @@ impl LocalCopy {
 impl Follower {
     /// Leases are not stored, so a copy that starts assumes that it has just granted a full one.
     pub fn new(copy: Arc<LocalCopy>, promised: ViewId) -> Self {
-        Self { copy, promised, lease_end: Instant::now() + LEASE, arriving: None }
+        Self { copy, promised, lease_end: Instant::now() + LEASE, arriving: None, first_chunk: Bytes::new() }
     }
 
     pub async fn run(mut self, mut events: mpsc::Receiver<Event>) -> Result<()> {
@@ -88,6 +91,7 @@ impl Follower {
                 subject.view
             }
             Event::Seal(_, view) | Event::SealOwn(view, _) | Event::Lead(view, _) => *view,
+            Event::PromiseAgain(_) => self.promised,
         };
         if view < self.promised {
             return Ok(());
@@ -102,6 +106,7 @@ impl Follower {
             Event::Chunk(caller, chunk) => node.transport.answer(caller, &self.take_chunk(chunk).await?),
             Event::SealOwn(_, reply) => drop(reply.send(self.seal())),
             Event::Lead(_, reply) => drop(reply.send(self.lead(view).await?)),
+            Event::PromiseAgain(reply) => _ = reply.send(self.write_promise(view).await?),
         }
         Ok(())
     }
@@ -109,10 +114,14 @@ impl Follower {
     async fn promise(&mut self, view: ViewId) -> Result<()> {
         self.copy.take_role(Role::Idle);
         self.abandon_snapshot();
-        let disk = self.copy.disk.clone();
-        self.copy.node.blocking(move || PROMISE.write(&*disk, &view)).await?;
+        self.write_promise(view).await?;
         self.promised = view;
         Ok(())
+    }
+
+    async fn write_promise(&mut self, view: ViewId) -> Result<()> {
+        let disk = self.copy.disk.clone();
+        self.copy.node.insist(move || PROMISE.write(&*disk, &view)).await
     }
 
     fn seal(&self) -> Seal {
@@ -186,6 +195,11 @@ impl Follower {
             self.abandon_snapshot();
             return Ok(ChunkAnswer::Installed);
         }
+        // Collection changes a store's entries and not its position, so two snapshots may share one.
+        if chunk.number == 0 && std::mem::replace(&mut self.first_chunk, chunk.data.clone()) != chunk.data {
+            self.arriving = None;
+        }
+        let position = chunk.position;
         let import = match self.arriving.take().filter(|arriving| arriving.position == chunk.position) {
             Some(arriving) if chunk.number < arriving.chunks => {
                 self.arriving = Some(arriving);
@@ -208,17 +222,30 @@ impl Follower {
                     import,
                 }));
             }
-            copy.log.reset(import.finish(&copy.store)?)?;
-            copy.durable.fetch_max(chunk.position.index, AcqRel);
-            count(&copy.node.counters.snapshots_installed);
-            Ok(None)
+            import.finish(&copy.store).map(|_| None)
         };
-        self.arriving = self.copy.node.blocking(write).await?;
-        Ok(if self.arriving.is_some() { ChunkAnswer::Taken } else { ChunkAnswer::Installed })
+        match self.copy.node.blocking(write).await {
+            Ok(Some(arriving)) => self.arriving = Some(arriving),
+            Ok(None) => return self.follow_snapshot(position).await,
+            // Only the new file is concerned, and that is gone.
+            Err(Error::Full | Error::Corrupt(_)) => self.abandon_snapshot(),
+            Err(error) => return Err(error),
+        }
+        Ok(if self.arriving.is_some() { ChunkAnswer::Taken } else { ChunkAnswer::BeginAgain })
+    }
+
+    /// Makes the log begin where the installed snapshot ends.
+    async fn follow_snapshot(&mut self, position: Position) -> Result<ChunkAnswer> {
+        self.abandon_snapshot();
+        let copy = self.copy.clone();
+        self.copy.node.insist(move || copy.log.reset(position)).await?;
+        self.copy.durable.fetch_max(position.index, AcqRel);
+        count(&self.copy.node.counters.snapshots_installed);
+        Ok(ChunkAnswer::Installed)
     }
 
     fn abandon_snapshot(&mut self) {
-        self.arriving = None;
+        (self.arriving, self.first_chunk) = (None, Bytes::new());
         *self.copy.copied_bytes.lock() = None;
     }
 
@@ -230,7 +257,10 @@ impl Follower {
         while copy.apply_towards(opening.index)? {
             yield_now().await;
             // Only what is known to be durable can be flushed to make room.
-            while copy.is_memory_full() && copy.store.applied().index <= copy.durable_index() {
+            while copy.is_memory_full()
+                && copy.flush_failure().is_none()
+                && copy.store.applied().index <= copy.durable_index()
+            {
                 sleep(TICK / 10).await;
             }
         }

@@ -2,6 +2,8 @@
 
 mod flusher;
 mod follower;
+mod relief;
+mod scrub;
 mod set;
 
 use std::sync::Arc;
@@ -37,7 +39,7 @@ pub(crate) struct LocalCopy {
     pub node: Arc<Node>,
     pub service: Arc<dyn Service>,
     pub tablespace: TablespaceId,
-    generation: Generation,
+    pub generation: Generation,
     disk: Arc<dyn Disk>,
     pub log: Log,
     pub store: Arc<Store>,
@@ -57,6 +59,7 @@ pub(crate) struct LocalCopy {
     pub flush_wanted: Notify,
     events: mpsc::Sender<Event>,
     condition: watch::Sender<Condition>,
+    troubles: relief::Troubles,
 }
 
 enum Role {
@@ -87,16 +90,32 @@ struct Files {
     log: Log,
     store: Store,
     promised: ViewId,
+    /// Damage to records that were flushed already, and have been left out of the log.
+    mended: Option<Error>,
 }
 
 impl Files {
-    fn open(disk: Arc<dyn Disk>, holder: Holder, log: LogOptions, store: StoreOptions) -> Result<Self> {
+    fn open(
+        disk: Arc<dyn Disk>,
+        holder: Holder,
+        is_alone: bool,
+        log: LogOptions,
+        store: StoreOptions,
+    ) -> Result<Self> {
         let promised = PROMISE.read(&*disk)?;
         if promised.is_none() && holder.promoted {
             return Err(Error::Corrupt("the copy's files are missing".into()));
         }
-        let (log, store) = (Log::open(disk.clone(), log)?, Store::open(disk.clone(), store)?);
+        let store = Store::open(disk.clone(), store)?;
         let flushed = store.flushed();
+        let (log, mended) = match Log::open(disk.clone(), log) {
+            // With other copies the log might predate a snapshot, and the copy can be rebuilt anyway.
+            Err(damage @ Error::Corrupt(_)) if is_alone => {
+                Log::keep_after(&*disk, flushed)?;
+                (Log::open(disk.clone(), log)?, Some(damage))
+            }
+            opened => (opened?, None),
+        };
         if log.base().index > flushed.index {
             return Err(Error::Corrupt("the log begins after the stored rows end".into()));
         }
@@ -104,7 +123,7 @@ impl Files {
         if log.view_at(flushed.index) != Some(flushed.view) {
             log.reset(flushed)?;
         }
-        Ok(Self { disk, log, store, promised: promised.unwrap_or(0) })
+        Ok(Self { disk, log, store, promised: promised.unwrap_or(0), mended })
     }
 }
 
@@ -185,10 +204,12 @@ impl LocalCopy {
     }
 
     /// Blocks until nothing that is due is unsynced.
-    pub fn sync_released(&self) {
+    pub fn sync_released(self: &Arc<Self>) {
         loop {
-            if let Err(error) = self.log.sync() {
-                return self.fail(&error);
+            match self.log.sync() {
+                Ok(_) => {}
+                Err(Error::Full) => return self.sync_when_there_is_room(),
+                Err(error) => return self.fail(&error),
             }
             count(&self.node.counters.log_syncs);
             self.vouch();
@@ -229,7 +250,7 @@ impl LocalCopy {
         self.node.transport.send(following.lock_site, &Message::Ack(ack));
     }
 
-    /// Damage sets this copy aside, to be rebuilt from a good one. Any other failure stops the node.
+    /// Damage that leaves it unable to go on sets this copy aside, to be rebuilt from a good one. Any other failure stops the node.
     pub fn fail(&self, error: &Error) {
         if self.shut(Condition::Damaged) {
             set::report_failure(&self.node, self.tablespace, error);

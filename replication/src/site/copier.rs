@@ -29,7 +29,10 @@ pub(super) async fn run(leadership: Arc<Leadership>, node: NodeId, subject: Subj
         sent = send(&leadership, node, subject) => sent,
     };
     leadership.copy.copiers.fetch_sub(1, Relaxed);
-    let installed = sent?;
+    let installed = sent.unwrap_or_else(|error| {
+        leadership.report(&error);
+        None
+    });
     let mut shipping = leadership.shipping.lock();
     if let Some(feed) = shipping.feeds.get_mut(&node).filter(|feed| feed.subject == subject) {
         match installed {
@@ -54,6 +57,15 @@ async fn send(leadership: &Leadership, node: NodeId, subject: Subject) -> Result
     );
     let mut cursor = Bytes::new();
     for number in 0.. {
+        if leadership
+            .shipping
+            .lock()
+            .feeds
+            .get(&node)
+            .is_none_or(|feed| feed.subject != subject || feed.is_paused)
+        {
+            break;
+        }
         let (began, source, limit) = (Instant::now(), export.clone(), tuning.copier_chunk_bytes);
         let chunk = here.blocking(move || source.chunk(&cursor, limit)).await?;
         let (size, last) = (chunk.data.len(), chunk.next.is_none());

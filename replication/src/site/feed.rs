@@ -35,6 +35,8 @@ pub(super) struct Feed {
     pub is_spare: bool,
     /// How far a spare copy's next batch is overdue.
     pub overdue: u64,
+    /// The copy's disk is full and the others can do without it, so it is sent no records.
+    pub is_paused: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,6 +71,7 @@ impl Feed {
             state: State::Shipping,
             is_spare: false,
             overdue: 0,
+            is_paused: false,
         }
     }
 
@@ -86,7 +89,7 @@ impl Feed {
     pub fn batch(&mut self, log: &Log, moment: Moment) -> Result<Option<Append>> {
         let wanted = if self.is_spare { self.overdue } else { moment.released };
         let due = match self.in_flight.len() {
-            _ if self.state != State::Shipping => false,
+            _ if self.state != State::Shipping || self.is_paused => false,
             0 if self.sent < wanted && self.sent < log.end().index => true,
             batches => batches < MAX_BATCHES_IN_FLIGHT && log.bytes_after(self.sent) >= PIPELINE_BYTES,
         };

@@ -3,6 +3,7 @@
 //! A record is durable once, in an activated view, it is synced on a write quorum and on `min_copies`
 //! disks. The lock site may read alone while a write quorum's lease lasts.
 
+mod ailing;
 mod attempt;
 mod copier;
 mod feed;
@@ -56,6 +57,7 @@ pub struct Leadership {
     /// A group of records is waiting to be released.
     gathering: AtomicBool,
     ended: AtomicBool,
+    intake: ailing::Intake,
     end_index: AtomicU64,
     lease_end: AtomicU64,
     shipping: Mutex<Shipping>,
@@ -87,6 +89,7 @@ impl Leadership {
             accepting: Mutex::new(true),
             gathering: AtomicBool::new(false),
             ended: AtomicBool::new(false),
+            intake: Default::default(),
             end_index: AtomicU64::new(opening.index),
             lease_end: AtomicU64::new(0),
             shipping: Mutex::default(),
@@ -208,27 +211,19 @@ impl Leadership {
         self.wait_until(|| self.has_ended()).await;
     }
 
-    /// Waits until memory and the other copies have room for more records.
+    /// Waits until memory and the other copies have room for more records, or [`Self::admit`] would refuse.
     pub async fn room(&self) -> Result<(), Deposed> {
         let copy = &self.copy;
         while !self.has_ended() {
             if !copy.is_memory_full() && copy.log.bytes_after(copy.durable_index()) < MAX_UNDURABLE_BYTES {
                 return Ok(());
             }
+            if self.intake.is_closed() {
+                return Ok(());
+            }
             sleep(ROOM_INTERVAL).await;
         }
         Err(Deposed)
-    }
-
-    /// Tells of an error met while reading. A damaged copy is set aside if the others can do without
-    /// it; otherwise it goes on serving the rows that are whole.
-    pub fn report(&self, error: &Error) {
-        let others =
-            |assignment: &Assignment| assignment.is_recovery_quorum(|node| node != self.copy.node.id);
-        let dispensable = self.shipping.lock().quorums.active().is_some_and(others);
-        if matches!(error, Error::Io(_)) || (matches!(error, Error::Corrupt(_)) && dispensable) {
-            self.copy.fail(error);
-        }
     }
 
     async fn wait_until(&self, holds: impl Fn() -> bool) {
@@ -324,11 +319,13 @@ impl Leadership {
         let moment = self.moment(&shipping);
         shipping.choose_spares(self.copy.node.id);
         let shipped = shipping.feeds.iter_mut().try_for_each(|(node, feed)| {
-            while let Some(append) = feed.batch(&self.copy.log, moment)? {
+            while let Some(append) =
+                feed.batch(&self.copy.log, moment).inspect_err(|_| feed.state = State::NeedsSnapshot)?
+            {
                 self.copy.node.transport.send(*node, &Message::Append(append));
             }
-            // No copier starts for a node that is down, so waking the task then would make it spin.
-            if feed.state == State::NeedsSnapshot && self.copy.node.transport.is_up(*node) {
+            // Waking the task when it would start no copier would make it spin.
+            if self.should_copy(*node, feed) {
                 self.progressed.notify_one();
             }
             Ok(())
@@ -338,6 +335,6 @@ impl Leadership {
             self.deferred.notify_one();
         }
         drop(shipping);
-        shipped.unwrap_or_else(|error: Error| self.copy.fail(&error));
+        shipped.unwrap_or_else(|error: Error| self.cannot_ship(&error));
     }
 }

@@ -78,7 +78,7 @@ impl Reign {
             let subject = Subject { tablespace: copy.tablespace, generation: holder.generation, view };
             let feed =
                 shipping.feeds.entry(*node).or_insert_with(|| Feed::new(subject, leadership.end_index() - 1));
-            if feed.state == State::NeedsSnapshot && copy.node.transport.is_up(*node) {
+            if leadership.should_copy(*node, feed) {
                 feed.state = State::Copying;
                 copy.spawn(copier::run(leadership.clone(), *node, subject));
             }
@@ -130,7 +130,8 @@ impl Reign {
     fn reassign(&self, config: &Arc<Config>, tablespace: &Tablespace) {
         let leadership = &self.leadership;
         let mut shipping = leadership.shipping.lock();
-        let wanted = self.wanted_assignment(config, tablespace, &shipping);
+        let shunned = leadership.shun_ailing(config, tablespace, &mut shipping, self.recent_index);
+        let wanted = self.wanted_assignment(config, tablespace, &shipping, &shunned);
         let Shipping { quorums, feeds, .. } = &mut *shipping;
         let before = quorums.clone();
         quorums.aim(wanted, leadership.end_index());
@@ -155,17 +156,11 @@ impl Reign {
         config: &Config,
         tablespace: &Tablespace,
         shipping: &Shipping,
+        shunned: &[NodeId],
     ) -> Option<Assignment> {
         let (node, now) = (&self.leadership.copy.node, self.leadership.now());
         let active = shipping.quorums.active();
-        let counts = |id: NodeId| active.is_some_and(|assignment| assignment.contains(id));
-        let is_fit = |id: NodeId| {
-            shipping.feeds.get(&id).is_none_or(|feed| {
-                let current =
-                    feed.state == State::Shipping && (counts(id) || feed.synced >= self.recent_index);
-                current && feed.is_responsive(now) && node.transport.is_up(id)
-            })
-        };
+        let is_fit = |id| !shunned.contains(&id) && self.leadership.keeps_up(shipping, id, self.recent_index);
         let straggles = |id: NodeId| !is_fit(id) && node.transport.is_up(id);
         if active.is_none()
             && now < micros(STRAGGLER_PATIENCE)

@@ -9,6 +9,8 @@ use quorate_storage::{Position, Record};
 use serde::{Deserialize, Serialize};
 
 use super::Protocols;
+use crate::ailments::Ailments;
+use crate::check::Inspection;
 use crate::config::{Generation, NodeId, TablespaceId, ViewId};
 use crate::surveillance::Heartbeat;
 
@@ -62,6 +64,8 @@ pub(crate) enum Message {
     Append(Append),
     Ack(Ack),
     Service(Bytes),
+    /// Follows each heartbeat while there are any.
+    Ailments(Ailments),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,6 +74,7 @@ pub(crate) enum Call {
     Consensus(Bytes),
     Seal(Subject),
     Chunk(SnapshotChunk),
+    Inspect(Inspection),
 }
 
 /// The copy that a lock site addresses, and the view in which it speaks.

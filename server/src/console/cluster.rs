@@ -42,6 +42,7 @@ fn state(node: &NodeStatus) -> (Tone, &'static str) {
     match node {
         NodeStatus { up: false, .. } => (Tone::Bad, "down"),
         NodeStatus { draining: true, .. } => (Tone::Doubtful, "draining"),
+        NodeStatus { disk_full: true, .. } => (Tone::Bad, "disk full"),
         _ => (Tone::Good, "up"),
     }
 }

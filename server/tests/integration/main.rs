@@ -17,6 +17,7 @@ mod placement;
 mod plans;
 mod protocol;
 mod raw;
+mod repair;
 mod schema_changes;
 mod scripts;
 mod sessions;

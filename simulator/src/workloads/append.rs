@@ -217,7 +217,7 @@ impl Append {
             }
             Err(Error::OutcomeUnknown) => Fate::Unknown,
             Err(error) => {
-                if !["40001", "40P01", "57P03", "72000"].contains(&error.code()) {
+                if !["40001", "40P01", "72000"].contains(&error.code()) && !super::is_due_to_faults(&error) {
                     self.roster.complain(format!("transaction {id} failed with: {error}"));
                 }
                 Fate::Aborted

@@ -150,7 +150,7 @@ impl Bank {
                 return;
             }
             Err(Error::OutcomeUnknown) => {}
-            Err(Error::LockSiteLost { .. } | Error::Unavailable { .. }) => self.settle(id, Fate::Refused),
+            Err(error) if super::is_due_to_faults(&error) => self.settle(id, Fate::Refused),
             Err(error) => self.roster.complain(format!("transfer {id} failed with: {error}")),
         }
         self.refusals.set(self.refusals.get() + 1);

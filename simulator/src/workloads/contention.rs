@@ -162,7 +162,8 @@ impl Workload for Contention {
                     (engine.session((machine * 10) as i32 + number as i32), Rng::with_seed(seed ^ number));
                 while !self.roster.is_stopped() {
                     match self.attempt(&session, &mut random).await {
-                        Ok(()) | Err(Error::LockSiteLost { .. } | Error::Unavailable { .. }) => {}
+                        Ok(()) => {}
+                        Err(error) if super::is_due_to_faults(&error) => {}
                         Err(error) => self.require(Err(format!("a transaction failed with: {error}"))),
                     }
                     sleep(Duration::from_millis(random.u64(1..40))).await;

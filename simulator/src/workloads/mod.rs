@@ -11,7 +11,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use quorate_txn::{Engine, Isolation, TablespaceId};
+use quorate_txn::{Engine, Error, Isolation, TablespaceId};
 
 pub use append::Append;
 pub use bank::Bank;
@@ -46,4 +46,10 @@ pub(crate) fn choose(random: &mut fastrand::Rng, tablespaces: &[TablespaceId]) -
         3 => Rc::new(Contention::new(tablespaces, DETECTION_LIMIT)),
         _ => Rc::new(Bank::new(tablespaces)),
     }
+}
+
+/// Whether a fault that the nemesis causes may give a client this error, after which nothing has committed.
+pub(crate) fn is_due_to_faults(error: &Error) -> bool {
+    matches!(error, Error::LockSiteLost { .. } | Error::Unavailable { .. } | Error::DiskFull)
+        || error.code() == "XX001"
 }

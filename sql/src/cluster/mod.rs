@@ -2,12 +2,15 @@
 //!
 //! The configuration lives in Raft, outside transactions, so these statements refuse a transaction block.
 
+mod check;
 mod options;
 mod views;
 
 use quorate_replication::{Error as ClusterError, Placement, TablespaceId};
 use quorate_values::{Error, Result, bail, error};
 
+pub use check::scrub_tables;
+pub(crate) use check::{damage_error, declare};
 pub use options::describe_placement;
 pub use views::VIEWS;
 

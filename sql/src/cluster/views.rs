@@ -1,7 +1,8 @@
-//! `quorate.nodes`, `tablespaces`, `copies` and `stats`. They need no quorum, so they always answer.
+//! `quorate.nodes`, `tablespaces`, `copies`, `stats` and `findings`. They need no quorum, so they always answer.
 
 use quorate_catalog::oids::QUORATE_SCHEMA;
 use quorate_replication::CopyState;
+use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, Type, Value};
 
 use super::describe_placement;
@@ -23,6 +24,7 @@ pub static VIEWS: &[ComputedRelation] = &[
             ("protocol", Type::INT4),
             ("oldest_protocol", Type::INT4),
             ("newest_protocol", Type::INT4),
+            ("disk_full", Type::BOOL),
         ],
         inputs: Inputs::Statement,
         rows: nodes,
@@ -69,6 +71,20 @@ pub static VIEWS: &[ComputedRelation] = &[
         inputs: Inputs::Statement,
         rows: stats,
     },
+    ComputedRelation {
+        id: 15030,
+        schema: QUORATE_SCHEMA,
+        name: "findings",
+        columns: &[
+            ("found_at", Type::TIMESTAMPTZ),
+            ("node", Type::TEXT),
+            ("tablespace", Type::TEXT),
+            ("kind", Type::TEXT),
+            ("detail", Type::TEXT),
+        ],
+        inputs: Inputs::Statement,
+        rows: findings,
+    },
 ];
 
 fn bigint(number: u64) -> Value {
@@ -87,6 +103,7 @@ fn nodes(cx: &Context) -> Result<Vec<Vec<Value>>> {
             node.protocol.map(u32::from).into(),
             node.protocols.map(|range| u32::from(range.oldest)).into(),
             node.protocols.map(|range| u32::from(range.newest)).into(),
+            node.disk_full.into(),
         ]
     });
     Ok(rows.collect())
@@ -117,6 +134,7 @@ fn copies(cx: &Context) -> Result<Vec<Vec<Value>>> {
                 CopyState::Current => "current",
                 CopyState::Stale => "stale",
                 CopyState::Down => "down",
+                CopyState::Damaged => "damaged",
             };
             rows.push(vec![
                 tablespace.name.as_str().into(),
@@ -135,4 +153,18 @@ fn copies(cx: &Context) -> Result<Vec<Vec<Value>>> {
 fn stats(cx: &Context) -> Result<Vec<Vec<Value>>> {
     let stats = cx.wait_for(cx.engine().stats())?;
     Ok(stats.into_iter().map(|stat| vec![stat.node.into(), stat.name.into(), bigint(stat.value)]).collect())
+}
+
+fn findings(cx: &Context) -> Result<Vec<Vec<Value>>> {
+    let rows = cx.wait_for(cx.cluster().findings())?.into_iter().map(|finding| {
+        let found_at = Timestamp::from_unix_micros(finding.found_at as i64);
+        vec![
+            found_at.into(),
+            finding.node.into(),
+            finding.tablespace.into(),
+            finding.kind.name().into(),
+            finding.detail.into(),
+        ]
+    });
+    Ok(rows.collect())
 }

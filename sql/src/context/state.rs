@@ -199,6 +199,12 @@ impl SessionState {
                 self.least_version.set(version.max(self.least_version.get()));
                 self.setback.set(Some(Setback::StaleCatalog));
             }
+            quorate_txn::Error::Unreadable { space, table, ref cause } => {
+                let catalog = self.node.schema.last_known().catalog;
+                if let Some(named) = crate::cluster::damage_error(&catalog, space, table, cause) {
+                    return named;
+                }
+            }
             quorate_txn::Error::LockSiteLost { .. } => self.setback.set(Some(Setback::LockSiteLost)),
             quorate_txn::Error::SessionLocksLost => self.backend.signal(Signal::Terminate),
             _ => {}

@@ -18,7 +18,7 @@ use quorate_catalog::tree::Expr;
 use quorate_catalog::{Function, Object, Oid, Relation, Schema, UserType, oids};
 use quorate_values::Result;
 
-pub(crate) use functions::declare;
+pub(crate) use functions::{declare, table};
 
 use crate::bind::Binder;
 use crate::context::Context;

@@ -25,6 +25,7 @@ mod reentry;
 mod table;
 mod target;
 mod validate;
+mod verify;
 mod violation;
 
 use quorate_catalog::Column;
@@ -40,6 +41,7 @@ pub use lock::check_not_moved;
 pub use plan::{ModifyPlan, plan, start};
 pub use rebuild::{build_index, rewrite_table, scan_table};
 pub use validate::{validate_check, validate_not_null, validate_partition};
+pub use verify::verify_table;
 
 use crate::bind::Binder;
 use crate::context::{Context, SessionState};

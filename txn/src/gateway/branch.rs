@@ -89,6 +89,20 @@ fn takes_locks(action: &Action) -> bool {
     }
 }
 
+/// Adds to a report of damage where it was met.
+#[cold]
+fn locate(error: Error, tables: &TableRequest, action: &Action) -> Error {
+    let Error::Corrupt(cause) = error else { return error };
+    let space = match action {
+        Action::Get { space, .. } => Some(*space),
+        Action::Scan(scan) => Some(scan.space),
+        Action::Lock(lock) => Some(lock.space),
+        Action::Guard(keys) => keys.first().map(|(space, _)| *space),
+        _ => None,
+    };
+    Error::Unreadable { space, table: tables.locks.first().map(|(table, _)| *table), cause }
+}
+
 impl State {
     pub fn branch(&self, tablespace: TablespaceId) -> Option<&Branch> {
         self.branches.iter().find(|branch| branch.link.tablespace == tablespace)
@@ -125,7 +139,7 @@ impl Core {
                 None => node
                     .link(tablespace, deposed, &mut patience)
                     .await
-                    .map_err(|why| self.fail(tablespace, why))?,
+                    .map_err(|why| locate(self.fail(tablespace, why), &tables, &action))?,
             };
             let request = Request::Act(self.header(&link, tables)?, action);
             let reply = node.call_at(&link, &request, &mut patience).await;
@@ -137,7 +151,7 @@ impl Core {
                     (deposed, tables, action) = (Some(link.route.view), header.tables, sent);
                 }
                 Err(refusal) => {
-                    let mut error = self.fail(tablespace, refusal);
+                    let mut error = locate(self.fail(tablespace, refusal), &header.tables, &sent);
                     if let Error::Deadlock(deadlock) = &mut error {
                         Box::pin(node.describe_deadlock(deadlock)).await;
                     }

@@ -179,6 +179,10 @@ impl Core {
         match reply {
             Ok(Answer::Outcome(Outcome::Committed(at))) => Ok(at),
             Ok(Answer::Outcome(Outcome::Aborted)) => Err(self.fail(decider, Refusal::NoBranch)),
+            // Only the view that had the branch refuses it so, and it has ended the branch unlogged.
+            Err(Refusal::Failed(error)) if matches!(*error, Error::DiskFull | Error::Unwritable(_)) => {
+                Err(*error)
+            }
             _ => Err(self.fail(decider, Error::OutcomeUnknown.into())),
         }
     }

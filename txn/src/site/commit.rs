@@ -32,10 +32,11 @@ impl Site {
         txn: TxnId,
         floor: Timestamp,
         effects: &Effects,
-    ) -> Result<Option<(Timestamp, u64)>, Deposed> {
+    ) -> Result<Option<(Timestamp, u64)>, Refusal> {
         let wall = self.node.wall_clock();
         let state = &mut *self.state.lock();
         let Some(began) = state.branch(txn).map(|branch| branch.began) else { return Ok(None) };
+        self.admit_effects(state, txn, effects)?;
         let (at, batches) = (state.clock.issue(floor, wall, &self.leadership)?, state.staged_batches(txn));
         let record = Record::Commit { txn, at, batches, effects: effects.clone() }.encode();
         let index = self.leadership.append_within(record, state.pace.patience(began, Instant::now()))?;
@@ -85,6 +86,7 @@ impl Site {
             return Ok((doubt.prepared.at, doubt.index));
         }
         let process = state.branch(txn).ok_or(Refusal::NoBranch)?.process;
+        self.admit_effects(state, txn, effects)?;
         let at = state.clock.issue(floor, self.node.wall_clock(), &self.leadership)?;
         state.locks.withdraw(txn, None);
         let locks = state.locks.grants(txn).map(|(resource, claim)| (resource.clone(), claim.mode)).collect();
@@ -213,6 +215,9 @@ impl State {
     fn committed(&mut self, txn: TxnId, at: Timestamp, index: u64, effects: &Effects) {
         self.upkeep.last_commit = self.upkeep.last_commit.max(at);
         self.trail_commit(txn, at, index, &effects.writes);
+        if !effects.dropped.is_empty() {
+            self.upkeep.shedding = Some((at, Instant::now()));
+        }
         if effects.changes_catalog {
             self.catalog.changed(crate::CatalogVersion(at), index, self.locks.held(txn), &effects.writes);
         }

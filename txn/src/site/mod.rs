@@ -10,6 +10,7 @@ mod archive;
 mod catalog;
 mod clock;
 mod commit;
+mod health;
 mod lock;
 mod pace;
 mod retention;
@@ -261,8 +262,10 @@ impl Site {
     }
 
     fn read_failed(&self, error: quorate_storage::Error) -> Refusal {
-        if matches!(error, quorate_storage::Error::Corrupt(_) | quorate_storage::Error::Io(_)) {
-            self.leadership.report(&error);
+        if matches!(error, quorate_storage::Error::Corrupt(_) | quorate_storage::Error::Io(_))
+            && self.leadership.report(&error)
+        {
+            return Refusal::Deposed;
         }
         Error::from(error).into()
     }

@@ -23,6 +23,7 @@ pub(super) struct Upkeep {
     pub last_commit: Timestamp,
     retention: Retention,
     lease_lost_at: Option<Instant>,
+    pub shedding: super::health::Shedding,
 }
 
 impl Upkeep {
@@ -32,6 +33,7 @@ impl Upkeep {
             last_commit: ceiling,
             retention: Retention::new(node.options.retention, now, node.wall_clock(), ceiling),
             lease_lost_at: None,
+            shedding: None,
         }
     }
 }
@@ -81,6 +83,11 @@ impl Site {
         let Some(state) = &mut self.state.try_lock_for(BUSY_AFTER) else { return };
         if !state.upkeep.forgettable.is_empty() {
             _ = self.append(&Record::Forget(std::mem::take(&mut state.upkeep.forgettable)));
+        }
+        let shed = self.shedding_horizon(&mut state.upkeep.shedding, now);
+        let shed = shed.min(oldest_snapshot.unwrap_or(Timestamp::MAX));
+        if shed > self.store().horizon() {
+            _ = self.append(&Record::Horizon(shed));
         }
         let config = self.node.cluster.config();
         let is_over = |run: &RunId| *run != self.node.cluster.run() && config.has_ended(*run);

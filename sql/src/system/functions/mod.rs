@@ -40,7 +40,7 @@ fn oid(call: &Call, index: usize) -> Result<Oid> {
 }
 
 /// The result of the set-returning function of this name, whose rows have several columns.
-fn table<const WIDTH: usize>(name: &str, rows: impl IntoIterator<Item = [Value; WIDTH]>) -> Value {
+pub(crate) fn table<const WIDTH: usize>(name: &str, rows: impl IntoIterator<Item = [Value; WIDTH]>) -> Value {
     let declared = registry().named(name).find_map(|function| function.columns.clone());
     let shape = declared.unwrap_or_else(|| Arc::new(RowType::anonymous([Type::UNKNOWN; WIDTH])));
     rows.into_iter().map(|row| Record { shape: shape.clone(), values: row.into() }).collect::<Array>().into()

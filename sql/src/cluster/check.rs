@@ -1,0 +1,133 @@
+//! `quorate_check()`, the background check of indexes, and naming the table in which damage was met.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Waker;
+use std::time::Duration;
+
+use quorate_catalog::{Catalog, Persistence, Relation, oids};
+use quorate_replication::{Finding, FindingKind};
+use quorate_txn::{SpaceId, TablespaceId};
+use quorate_values::datetime::Timestamp;
+use quorate_values::{Call, Error, Result, Value, bail, error, sqlstate};
+
+use crate::context::{Activity, Backend, Context, Node, SessionState, State};
+use crate::fiber;
+use crate::functions::Functions;
+use crate::session::settings::Settings;
+use crate::write::verify_table;
+
+/// How often a table is read again after losing its lock site.
+const RETRIES: usize = 3;
+
+pub(crate) fn declare(functions: &mut Functions) {
+    functions.host("quorate_check() -> setof (node text, tablespace text, kind text, detail text)", check);
+}
+
+fn check(cx: &Context, _: &Call) -> Result<Value> {
+    if !cx.is_superuser() {
+        bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to check the cluster");
+    }
+    let mut findings = cx.wait_for(cx.cluster().check())?;
+    for table in stored_tables(cx.catalog()) {
+        findings.extend(check_table(cx, table, &|_| ())?);
+    }
+    let row = |it: Finding| [it.node.into(), it.tablespace.into(), it.kind.name().into(), it.detail.into()];
+    Ok(crate::system::table("quorate_check", findings.into_iter().map(row)))
+}
+
+fn stored_tables(catalog: &Catalog) -> impl Iterator<Item = &Arc<Relation>> {
+    let is_lasting = |table: &Relation| !matches!(table.persistence, Persistence::Temporary(_));
+    catalog.relations().filter(move |it| it.space.is_some() && it.sequence.is_none() && is_lasting(it))
+}
+
+fn check_table(cx: &Context, table: &Relation, pace: &dyn Fn(usize)) -> Result<Vec<Finding>> {
+    let mut outcome = verify_table(cx, table, pace);
+    for _ in 0..RETRIES {
+        if outcome.as_ref().is_err_and(|error| error.code.as_str() == "40001") {
+            outcome = verify_table(cx, table, pace);
+        }
+    }
+    let report = |kind, detail: &str| cx.cluster().report(TablespaceId(table.tablespace), kind, detail);
+    match outcome {
+        Ok(differences) => Ok(differences.iter().map(|detail| report(FindingKind::Index, detail)).collect()),
+        Err(error) if [sqlstate::QUERY_CANCELED, sqlstate::ADMIN_SHUTDOWN].contains(&error.code) => {
+            Err(error)
+        }
+        Err(error) => {
+            let kind = if error.code == sqlstate::DATA_CORRUPTED {
+                FindingKind::Rows
+            } else {
+                FindingKind::Unchecked
+            };
+            Ok(vec![report(kind, &format!("table \"{}\" cannot be read: {error}", table.name))])
+        }
+    }
+}
+
+/// Checks the tables that are locked at this node, slowly, for as long as it runs. Call it on a fiber.
+pub fn scrub_tables(node: &Arc<Node>) {
+    let (bytes_per_second, interval) = node.cluster.scrub_pace();
+    let rest = |time| fiber::wait(tokio::time::sleep(time));
+    let pace = |bytes: usize| rest(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64));
+    let is_local = |table: &Relation| {
+        node.cluster
+            .route(TablespaceId(table.tablespace))
+            .is_some_and(|route| route.lock_site == node.cluster.id())
+    };
+    loop {
+        rest(interval);
+        let catalog = node.schema.last_known().catalog;
+        for listed in
+            stored_tables(&catalog).filter(|it| it.secondary_indexes().next().is_some() && is_local(it))
+        {
+            let database = catalog.schema(listed.schema).map_or(0, |schema| schema.database);
+            let checked =
+                background_context(node, database).and_then(|cx| match cx.catalog().relation(listed.id) {
+                    Some(table) => check_table(&cx, table, &pace),
+                    None => Ok(Vec::new()),
+                });
+            if let Err(error) = checked {
+                tracing::debug!("table {} was not scrubbed: {error}", listed.name);
+            }
+        }
+    }
+}
+
+/// A statement of a session that has no client and is listed nowhere.
+fn background_context(node: &Arc<Node>, database: quorate_catalog::Oid) -> Result<Context> {
+    let now = Timestamp::now();
+    let activity = Activity {
+        node: node.cluster.name().to_owned(),
+        process: 0,
+        database,
+        user: oids::POSTGRES_ROLE,
+        application_name: String::new(),
+        client: None,
+        encrypted: false,
+        backend_start: now,
+        transaction_start: None,
+        query_start: None,
+        state_change: now,
+        state: State::Idle,
+        query: String::new(),
+    };
+    let backend = Arc::new(Backend::new(activity, 0, Waker::noop().clone()));
+    let session = Rc::new(SessionState::new(node.clone(), backend, Settings::new(oids::POSTGRES_ROLE)));
+    Ok(Context::new(&session, session.catalog_view()?, Vec::new()))
+}
+
+/// The client's error for damage met in a space, or under a table's lock. `None` if the catalog knows neither.
+pub(crate) fn damage_error(
+    catalog: &Catalog,
+    space: Option<SpaceId>,
+    table: Option<u32>,
+    cause: &str,
+) -> Option<Error> {
+    let holds = |table: &&Arc<Relation>| table.spaces().any(|id| Some(SpaceId(id)) == space);
+    let table = catalog.relations().find(holds).or_else(|| catalog.relation(table?))?;
+    let index = table.indexes.iter().find(|index| space.is_some() && index.space.map(SpaceId) == space);
+    let part = index.map(|index| format!("index \"{}\" of ", index.name)).unwrap_or_default();
+    let error = error!(DATA_CORRUPTED, "stored data of {part}table \"{}\" is damaged: {cause}", table.name);
+    Some(error.with_hint("No undamaged copy is in service. See quorate.findings."))
+}

@@ -1,0 +1,72 @@
+//! A lock site's part in surviving a full disk, and in checks.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Site, State};
+use crate::protocol::Refusal;
+use crate::record::{self, Effects};
+use crate::{Error, TablespaceId, Timestamp, TxnId};
+
+/// The most that a transaction may write on a full disk, if it is one that may write at all.
+const MAX_RESERVE_WRITE_BYTES: usize = 256 << 10;
+/// Time for the snapshots in use to be reported, before a drop takes history with it.
+const SHEDDING_DELAY: Duration = Duration::from_secs(3);
+
+/// The latest drop, for as long as the disk has been full since.
+pub(super) type Shedding = Option<(Timestamp, Instant)>;
+
+impl Site {
+    /// Refuses to commit or prepare an open branch for which there is no room, and ends it, so that a delayed
+    /// copy of the request cannot succeed later. Dropping a table, and so changing the catalog, is let through.
+    #[inline]
+    pub(super) fn admit_effects(
+        &self,
+        state: &mut State,
+        txn: TxnId,
+        effects: &Effects,
+    ) -> Result<(), Refusal> {
+        let size = effects.writes.size();
+        let makes_room = !effects.dropped.is_empty() || self.tablespace() == TablespaceId::GLOBAL;
+        // Staged rows were admitted one batch at a time.
+        let may_use_reserve = size == 0 || (makes_room && size <= MAX_RESERVE_WRITE_BYTES);
+        self.leadership.admit(size, may_use_reserve).map_err(|error| {
+            self.end_branch(state, txn);
+            match error {
+                quorate_storage::Error::Corrupt(cause) => Error::Unwritable(cause).into(),
+                other => Error::from(other).into(),
+            }
+        })
+    }
+
+    /// The horizon that frees the tables dropped from a full disk, without waiting out the retention window.
+    pub(super) fn shedding_horizon(&self, shedding: &mut Shedding, now: Instant) -> Timestamp {
+        shedding.take_if(|_| !self.leadership.is_short_of_space());
+        shedding.filter(|(_, dropped)| now >= *dropped + SHEDDING_DELAY).map_or(0, |(at, _)| at)
+    }
+
+    pub fn settled_timestamp(&self) -> Timestamp {
+        let state = self.state.lock();
+        state.first_prepared().map_or(state.clock.now(), |(at, _)| at - 1)
+    }
+
+    pub fn broken_invariants(&self) -> quorate_storage::Result<Vec<String>> {
+        let (state, store, mut broken) = (self.state.lock(), self.store(), Vec::new());
+        let stored: BTreeSet<TxnId> = record::all_prepared(store)?.iter().map(|it| it.txn).collect();
+        let known: BTreeSet<TxnId> = state.prepared.keys().copied().collect();
+        for txn in stored.symmetric_difference(&known) {
+            broken
+                .push(format!("the log and the lock site disagree on whether transaction {txn} is prepared"));
+        }
+        for decision in record::all_decisions(store)?.iter().filter(|it| stored.contains(&it.txn)) {
+            broken.push(format!("transaction {} is both decided and in doubt", decision.txn));
+        }
+        if state.clock.now() > record::ceiling(store)? {
+            broken.push("the clock is above its logged ceiling".into());
+        }
+        // Once the view has ended, the store follows another.
+        Ok(if self.has_ended() { Vec::new() } else { broken })
+    }
+}
