@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
@@ -13,6 +14,9 @@ pub const DEFAULT_SQL_PORT: u16 = 5432;
 pub const DEFAULT_PEER_PORT: u16 = 7432;
 pub const DEFAULT_HTTP_PORT: u16 = 8432;
 const MIN_SIZE_BYTES: u64 = 16 << 20;
+/// A shorter window would end snapshots before their gateways have reported them.
+const MIN_RETENTION_SECONDS: u64 = 15;
+const MAX_RETENTION_DAYS: u64 = 30;
 const MAX_NAME_BYTES: usize = 63;
 
 pub fn loopback(port: u16) -> String {
@@ -72,6 +76,10 @@ pub struct StartOptions {
     /// The most memory that all sessions' statements may hold together [default: half of the machine's]
     #[arg(long, env = "QUORATE_QUERY_MEMORY", value_name = "SIZE", value_parser = parse_size)]
     query_memory: Option<u64>,
+
+    /// How far back tables can be read, such as 30s, 10min, 1h or 7d; give every node the same
+    #[arg(long, env = "QUORATE_RETENTION", value_name = "TIME", default_value = "1h", value_parser = parse_retention)]
+    pub retention: Duration,
 
     /// The most sessions that this node serves at once
     #[arg(long, env = "QUORATE_MAX_CONNECTIONS", value_name = "N", default_value = "5000")]
@@ -237,6 +245,21 @@ fn parse_size(size: &str) -> Result<u64> {
     Ok(bytes)
 }
 
+fn parse_retention(time: &str) -> Result<Duration> {
+    let digits = time.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let units = [("s", 1), ("m", 60), ("min", 60), ("h", 3600), ("d", 86_400)];
+    let unit = units.iter().find(|(name, _)| *name == &time[digits.len()..]);
+    let (Some((_, unit)), Ok(amount)) = (unit, digits.trim().parse::<u64>()) else {
+        bail!("expected a time such as 30s, 10min, 1h or 7d")
+    };
+    let seconds = amount.saturating_mul(*unit);
+    ensure!(
+        (MIN_RETENTION_SECONDS..=MAX_RETENTION_DAYS * 86_400).contains(&seconds),
+        "the least is {MIN_RETENTION_SECONDS}s and the most {MAX_RETENTION_DAYS}d"
+    );
+    Ok(Duration::from_secs(seconds))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -252,6 +275,16 @@ mod tests {
             ("10.0.0.1:0", None),
         ] {
             assert_eq!(name_for(address).as_deref(), name);
+        }
+    }
+
+    #[test]
+    fn retention_takes_a_unit_and_has_limits() {
+        for time in ["7200s", "120min", "120 m", "2h"] {
+            assert_eq!(parse_retention(time).unwrap(), Duration::from_secs(7200), "{time}");
+        }
+        for time in ["", "60", "14s", "31d", "-1h", "18446744073709551615d", "1 fortnight"] {
+            assert!(parse_retention(time).is_err(), "{time}");
         }
     }
 

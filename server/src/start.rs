@@ -121,7 +121,11 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
         cluster = join(options, name, network) => cluster?,
         () = &mut stop => return Ok(()),
     };
-    let commits = quorate_txn::Options { second_chances: options.second_chances, ..Default::default() };
+    let commits = quorate_txn::Options {
+        second_chances: options.second_chances,
+        retention: options.retention,
+        ..Default::default()
+    };
     let engine = Engine::start(cluster.clone(), commits);
     let node = Node::start(cluster.clone(), engine, options.max_connections.get());
     crate::check::scrub_tables(node.clone())?;
