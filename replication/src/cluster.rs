@@ -147,6 +147,16 @@ impl Cluster {
         self.node.config.borrow().route(tablespace)
     }
 
+    /// Reads this node's copy of a tablespace, if it has applied the durable log through `index`.
+    pub fn read_copy<T>(
+        &self,
+        tablespace: TablespaceId,
+        index: u64,
+        read: impl FnOnce(&quorate_storage::Store) -> T,
+    ) -> Option<T> {
+        self.copies.get(tablespace)?.read_through(index, read)
+    }
+
     /// Sends a datagram to a node's [`Service`]. It may be lost, overtaken or delivered twice.
     pub fn send(&self, to: NodeId, message: Bytes) {
         if to == self.node.id {

@@ -28,6 +28,7 @@ static FUNCTIONS: LazyLock<Functions> = LazyLock::new(|| {
     crate::monitor::declare(&mut functions);
     crate::backup::declare(&mut functions);
     crate::cluster::declare(&mut functions);
+    crate::execute::declare_as_of(&mut functions);
     crate::sequence::functions::declare(&mut functions);
     crate::session::functions::declare(&mut functions);
     crate::system::declare(&mut functions);

@@ -75,6 +75,16 @@ pub enum Error {
     /// A copy that cannot flush past its damage has filled its memory. Nothing was logged.
     #[error("could not write, because stored data is damaged: {0}")]
     Unwritable(String),
+
+    #[error("cannot read that far back: the retention window is {seconds} seconds")]
+    BeforeRetention { seconds: u64 },
+
+    #[error("cannot read at a time in the future")]
+    InFuture,
+
+    /// A stale read cannot go on. Start the statement again in the present.
+    #[error("this node has no copy of tablespace \"{tablespace}\" that can serve a stale read")]
+    NoLocalCopy { tablespace: String },
 }
 
 impl Error {
@@ -87,7 +97,9 @@ impl Error {
             Error::Unavailable { .. } => "57P03",
             Error::OutcomeUnknown => "40003",
             Error::SessionLocksLost => "57P01",
-            Error::SnapshotTooOld => "72000",
+            Error::SnapshotTooOld | Error::BeforeRetention { .. } => "72000",
+            Error::InFuture => "22023",
+            Error::NoLocalCopy { .. } => "55000",
             Error::TooManyLocks { .. } => "53200",
             Error::TooLarge { .. } => "54000",
             Error::DiskFull => "53100",

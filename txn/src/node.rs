@@ -16,6 +16,7 @@ use crate::calls::Calls;
 use crate::catalog_lease::CatalogLease;
 use crate::deadlock::Detector;
 use crate::gateway::Slots;
+use crate::past::{Cuts, close_continually};
 use crate::protocol::{CallId, Message, Request};
 use crate::queries::RecentAnswers;
 use crate::site::Site;
@@ -41,6 +42,7 @@ pub(crate) struct Node {
     pub calls: Calls,
     pub slots: Slots,
     pub catalog: CatalogLease,
+    pub cuts: Cuts,
     pub detector: Mutex<Detector>,
     pub recent_answers: RecentAnswers,
     pub recent_deadlocks: Mutex<VecDeque<Deadlock>>,
@@ -58,6 +60,7 @@ impl Node {
             calls: Calls::default(),
             slots: Slots::default(),
             catalog: CatalogLease::new(),
+            cuts: Cuts::default(),
             detector: Mutex::new(Detector::new(cluster.run(), options.faults.skip_agent_merges)),
             recent_answers: RecentAnswers::default(),
             recent_deadlocks: Mutex::default(),
@@ -69,6 +72,9 @@ impl Node {
             options,
         });
         node.spawn(Ticker(node.clone()).run());
+        if node.options.stale_reads {
+            node.spawn(close_continually(node.clone()));
+        }
         node.cluster.serve(Arc::new(Inbox(Arc::downgrade(&node))));
         node
     }

@@ -19,6 +19,8 @@ pub struct Options {
     /// How long replaced versions are kept even if no snapshot is known to need them, and so how far back
     /// a read may ask to go. Should be the same on every node.
     pub retention: Duration,
+    /// Whether the node keeps a recent moment ready for stale reads.
+    pub stale_reads: bool,
     /// The bytes a transaction buffers at its gateway before staging them at the lock sites.
     pub spill_bytes: usize,
     /// About how many keys of a scan one core takes at a time.
@@ -42,6 +44,7 @@ impl Default for Options {
             second_chances: 1,
             catalog_lease: Duration::from_secs(2),
             retention: Duration::from_secs(3600),
+            stale_reads: true,
             spill_bytes: 4 << 20,
             scan_part_keys: 16 << 10,
             max_locks: 4 << 20,
@@ -59,4 +62,6 @@ pub struct PlantedFaults {
     pub yes_voter_times_out: bool,
     pub skip_range_locks: bool,
     pub skip_agent_merges: bool,
+    /// A lock site says that a timestamp is closed without closing it.
+    pub skip_closing: bool,
 }

@@ -115,6 +115,9 @@ pub(crate) enum Request {
     CatalogChanges(CatalogVersion),
     CatalogHolders,
     Archive(ArchiveRequest),
+    /// Answered once no view can commit at or below this, and all that did is durable.
+    Close(Timestamp),
+    LastCatalogRows(Vec<Bytes>),
 }
 
 /// What comes before any action: opening the branch, undoing steps, and locking tables.
@@ -272,6 +275,12 @@ pub(crate) enum Answer {
     InDoubt(Vec<InDoubt>),
     Stats(Vec<Stat>),
     Archive(ArchiveAnswer),
+    /// The log through `index` holds every commit at or below the timestamp, and gives the catalog this version.
+    Closed {
+        index: u64,
+        catalog: CatalogVersion,
+    },
+    Rows(Vec<Option<Bytes>>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -22,5 +22,6 @@ mod schema_changes;
 mod scripts;
 mod sessions;
 mod startup;
+mod time_travel;
 mod tools;
 mod web;

@@ -47,6 +47,9 @@ impl<'a> Binding<'a> {
             ast::FromItem::Table(table) => {
                 (table.alias.as_ref(), self.table(table).map_err(at(table.name.position))?)
             }
+            ast::FromItem::TableAsOf(table, time) => {
+                (table.alias.as_ref(), self.table_as_of(table, time).map_err(at(table.name.position))?)
+            }
             ast::FromItem::Subquery { query, lateral, alias } => {
                 (Some(alias), self.derived_table(query, *lateral)?)
             }

@@ -4,6 +4,7 @@
 //! the statement uses so that its caller can.
 
 mod aggregates;
+mod as_of;
 mod assignments;
 mod calls;
 mod clause;
@@ -59,6 +60,8 @@ pub struct Binder<'a> {
     pub user: Oid,
     /// Reads literals.
     pub environment: &'a dyn Environment,
+    /// Gives the catalog of a time that `AS OF SYSTEM TIME` names.
+    pub context: &'a Context,
 }
 
 /// A statement ready to be planned: its views are expanded and its parameters have types.
@@ -101,6 +104,7 @@ impl<'a> Binder<'a> {
             database: cx.database(),
             user: cx.user(),
             environment: cx,
+            context: cx,
         }
     }
 
@@ -109,6 +113,7 @@ impl<'a> Binder<'a> {
     pub fn statement(self, statement: &ast::Dml, parameters: Option<&[Type]>) -> Result<Bound> {
         let mut binding = Binding::new(self);
         binding.infers_parameters = parameters.is_some();
+        binding.may_read_past = true;
         binding.parameters.extend_from_slice(parameters.unwrap_or_default());
         let statement = binding.statement(statement)?;
         binding.finish(statement)

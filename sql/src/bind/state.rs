@@ -32,6 +32,8 @@ pub(super) struct Binding<'a> {
     sources: Vec<SourceInfo<'a>>,
     pub parameters: Vec<Type>,
     pub infers_parameters: bool,
+    /// The tree is to be run now, as the current user, and not stored.
+    pub may_read_past: bool,
     /// The function whose body this is, and whose arguments may be named.
     pub function: Option<&'a Function>,
     /// The fields of those columns of subqueries whose type is just `record`.
@@ -84,6 +86,7 @@ impl<'a> Binding<'a> {
             sources: vec![SourceInfo { level: 0, relation: None, usage: None }],
             parameters: Vec::new(),
             infers_parameters: false,
+            may_read_past: false,
             function: None,
             record_shapes: FxHashMap::default(),
             recursion_barriers: Vec::new(),

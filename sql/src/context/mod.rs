@@ -9,6 +9,7 @@ mod backend;
 mod environment;
 mod interrupts;
 mod node;
+mod past;
 mod state;
 
 use std::cell::{OnceCell, RefCell, RefMut};
@@ -23,6 +24,7 @@ use quorate_values::{Error, Result, SqlState, Value, error, sqlstate};
 
 pub use backend::{Activity, Backend, Notification, Signal, State};
 pub use node::{LoginCatalog, Node};
+pub(crate) use past::write_in_past;
 pub(crate) use state::{CatalogView, Modes, Setback};
 pub use state::{Notice, SessionState, Severity, TransactionLocal};
 
@@ -52,10 +54,15 @@ impl Context {
     }
 
     /// A context for a statement inside this one. It has the newest catalog, with this transaction's
-    /// changes, and takes its own snapshot, which includes all that has been written so far.
+    /// changes, and takes its own snapshot, which includes all that has been written so far. Inside a
+    /// statement in the past, it reads at the same moment.
     pub fn nested(&self, parameters: Vec<Value>) -> Result<Context> {
         crate::fiber::check_stack()?;
-        Ok(Self::new(&self.session, self.session.catalog_view()?, parameters))
+        let view = match self.past() {
+            Some(past) => self.session.view_of(self.view.catalog.clone(), past.clone()),
+            None => self.session.catalog_view()?,
+        };
+        Ok(Self::new(&self.session, view, parameters))
     }
 
     /// Like [`nested`](Self::nested), but with this statement's catalog.
@@ -74,6 +81,13 @@ impl Context {
     }
 
     fn begin_statement(&self, tables: &[TableLock], fresh: bool) -> Statement {
+        if let Some(past) = self.past() {
+            let has_rows =
+                |lock: &&TableLock| self.catalog().relation(lock.table).is_some_and(|it| it.space.is_some());
+            return self
+                .transaction
+                .statement_in(past, &Vec::from_iter(tables.iter().filter(has_rows).copied()));
+        }
         if !fresh && self.session.modes.get().engine_isolation() == quorate_txn::Isolation::RepeatableRead {
             self.session_catalog().note_snapshot();
         }
@@ -209,6 +223,7 @@ impl Context {
 
     /// Fails with 25006 in a read-only transaction. `command` is as in "cannot execute INSERT".
     pub fn require_writable(&self, command: &str) -> Result<()> {
+        self.require_present(command)?;
         if self.session.modes.get().read_only {
             return Err(error!(
                 READ_ONLY_SQL_TRANSACTION,

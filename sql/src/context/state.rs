@@ -68,6 +68,8 @@ pub(crate) struct CatalogView {
     pub version: CatalogVersion,
     pub search_path: SearchPath,
     pub settings: Rc<Settings>,
+    /// The moment of the catalog and of the rows, unless that is the present.
+    pub past: Option<quorate_txn::Past>,
 }
 
 impl CatalogView {
@@ -76,7 +78,7 @@ impl CatalogView {
         let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
         let names = settings.search_path.iter().map(String::as_str);
         let search_path = catalog.search_path(database, user, session.temporary_schema(), names);
-        Self { catalog, version: session.version(), search_path, settings: settings.clone() }
+        Self { catalog, version: session.version(), search_path, settings: settings.clone(), past: None }
     }
 
     /// Whether a plan that was made with `other` is right for this view.
@@ -93,6 +95,8 @@ impl CatalogView {
 pub(crate) enum Setback {
     StaleCatalog,
     LockSiteLost,
+    /// A stale read wants what this node's copies cannot give.
+    NeedsPresent,
 }
 
 pub struct SessionState {
@@ -125,7 +129,8 @@ pub struct SessionState {
     pub(crate) statement_start: Cell<Timestamp>,
     pub(crate) setback: Cell<Option<Setback>>,
     /// The role as it was at login, if the catalog could not be confirmed then.
-    unconfirmed_login: RefCell<Option<Role>>,
+    pub(super) unconfirmed_login: RefCell<Option<Role>>,
+    pub(super) past_view: RefCell<Option<super::past::PastView>>,
     view: RefCell<Option<Rc<CatalogView>>>,
     /// The newest catalog version that a lock site has told this session of.
     least_version: Cell<CatalogVersion>,
@@ -160,6 +165,7 @@ impl SessionState {
             setback: Cell::default(),
             unconfirmed_login: RefCell::default(),
             view: RefCell::default(),
+            past_view: RefCell::default(),
             least_version: Cell::default(),
         }
     }
@@ -206,6 +212,7 @@ impl SessionState {
                 }
             }
             quorate_txn::Error::LockSiteLost { .. } => self.setback.set(Some(Setback::LockSiteLost)),
+            quorate_txn::Error::NoLocalCopy { .. } => self.setback.set(Some(Setback::NeedsPresent)),
             quorate_txn::Error::SessionLocksLost => self.backend.signal(Signal::Terminate),
             _ => {}
         }

@@ -47,6 +47,7 @@ fn results(call: &SetCall, run: &mut Run) -> Result<Results> {
             function(&builtin.call(&arguments, run.environment))?
         }
         Body::Set(_) => Box::new(std::iter::empty()),
+        _ if builtin.function.name == super::TABLE_AS_OF => super::as_of::results(&arguments, run)?,
         _ => {
             let all = run.invoke(builtin, &arguments)?;
             Box::new(all.as_array().map_or(Vec::new(), |array| array.elements().to_vec()).into_iter().map(Ok))

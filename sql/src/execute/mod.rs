@@ -7,6 +7,7 @@
 //! Whatever holds many rows keeps within the session's `work_mem`, and moves the rest to a temporary file.
 
 mod aggregate;
+mod as_of;
 mod batch;
 mod cte;
 mod evaluate;
@@ -38,6 +39,7 @@ use quorate_catalog::{Oid, Relation};
 use quorate_values::{Environment, Result, Value};
 use rustc_hash::FxHashMap;
 
+pub(crate) use self::as_of::{TABLE_AS_OF, declare as declare_as_of};
 pub use self::explain::{ExplainOptions, explain};
 pub(crate) use self::integer::store_integer;
 pub(crate) use self::interval::{Interval, intervals};

@@ -104,7 +104,7 @@ fn run_body(
         let in_snapshot =
             tables.iter().all(|table| declared.iter().any(|it| it.tablespace == table.tablespace));
         if tables.is_empty() || (in_snapshot && !is_volatile) {
-            for table in tables.iter().filter(|table| !declared.contains(table)) {
+            for table in tables.iter().filter(|table| cx.past().is_none() && !declared.contains(table)) {
                 cx.wait(cx.transaction().lock_table(*table, Wait::Block, cx.catalog_version()))?;
             }
             consume(cx)?;

@@ -374,8 +374,18 @@ pub struct Table {
 #[derive(Clone, Debug)]
 pub enum FromItem {
     Table(Table),
-    Subquery { query: Box<Query>, lateral: bool, alias: Alias },
-    Functions { calls: Vec<FromFunction>, ordinality: bool, alias: Option<Alias> },
+    /// `table AS OF SYSTEM TIME time`
+    TableAsOf(Table, Box<Expr>),
+    Subquery {
+        query: Box<Query>,
+        lateral: bool,
+        alias: Alias,
+    },
+    Functions {
+        calls: Vec<FromFunction>,
+        ordinality: bool,
+        alias: Option<Alias>,
+    },
     Join(Box<Join>),
 }
 

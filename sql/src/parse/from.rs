@@ -6,7 +6,7 @@ use quorate_values::{Error, Result};
 
 use super::Parser;
 use super::ast::{
-    Alias, ExprKind, FromFunction, FromItem, Join, JoinCondition, Position, Query, Table, TypeName,
+    Alias, Expr, ExprKind, FromFunction, FromItem, Join, JoinCondition, Position, Query, Table, TypeName,
 };
 use super::keywords::Reservation;
 
@@ -83,11 +83,20 @@ impl Parser<'_> {
             return self.functions();
         }
         let mut table = self.table()?;
+        let time = self.system_time()?;
         table.alias = self.alias()?;
+        if let Some(time) = time.map_or_else(|| self.system_time(), |time| Ok(Some(time)))? {
+            return Ok(FromItem::TableAsOf(table, Box::new(time)));
+        }
         if self.at("tablesample") {
             return Err(self.unsupported("TABLESAMPLE"));
         }
         Ok(FromItem::Table(table))
+    }
+
+    /// `AS OF SYSTEM TIME time`, or the standard's `FOR SYSTEM_TIME AS OF time`.
+    fn system_time(&mut self) -> Result<Option<Expr>> {
+        (self.eat("as of system time") || self.eat("for system_time as of")).then(|| self.expr()).transpose()
     }
 
     /// Parentheses around a query or a join. Which it is shows only after any inner parentheses close.
@@ -131,7 +140,7 @@ impl Parser<'_> {
     }
 
     fn alias(&mut self) -> Result<Option<Alias>> {
-        if !self.eat("as") && !self.at_identifier() {
+        if self.at("as of system time") || (!self.eat("as") && !self.at_identifier()) {
             return Ok(None);
         }
         Ok(Some(Alias { name: self.identifier()?, columns: self.optional_identifiers()? }))

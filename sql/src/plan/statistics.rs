@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use quorate_catalog::{Relation, SpaceId};
-use quorate_txn::{Access, KeyRange, Scan, Space, Statement};
+use quorate_txn::{Access, KeyRange, Past, Scan, Space, Statement};
 use quorate_values::datetime::{Date, Timestamp};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::{Result, Value};
@@ -90,6 +90,9 @@ impl Statistics {
         {
             return Ok(entry.table.clone());
         }
+        if let Some(past) = cx.past() {
+            return self.in_past(cx, past, table, known);
+        }
         // Pruning may yet keep the statement away from a tablespace that cannot answer.
         if table.bound.is_some() && !cx.engine().cluster().is_available(space.tablespace) {
             return Ok(known.unwrap_or_else(|| Entry::new(space, 0.0, 0.0, Arc::default())).table);
@@ -103,6 +106,34 @@ impl Statistics {
             }
         };
         Ok(self.remember(entry))
+    }
+
+    /// Asks no more of other nodes than the statement will. Only a recent moment is worth sampling.
+    fn in_past(
+        &self,
+        cx: &Context,
+        past: &Past,
+        table: &Relation,
+        known: Option<Entry>,
+    ) -> Result<Arc<TableStatistics>> {
+        let space = table_space(table);
+        let is_reachable = match past.is_local() {
+            true => past.covers(space.tablespace),
+            false => cx.engine().cluster().is_available(space.tablespace),
+        };
+        if !is_reachable {
+            return Ok(known.unwrap_or_else(|| Entry::new(space, 0.0, 0.0, Arc::default())).table);
+        }
+        let reported = cx.wait(cx.engine().space_size_in(past, space))?.rows as f64;
+        Ok(match known.filter(|entry| entry.still_describes(reported)) {
+            Some(entry) => entry.resized(reported).table,
+            None if reported < RESAMPLE_ROWS || !past.is_local() => {
+                Entry::new(space, reported, reported, Arc::default()).table
+            }
+            None => {
+                self.remember(Entry::sample(cx, &cx.transaction().statement_in(past, &[]), table, reported)?)
+            }
+        })
     }
 
     /// Samples a table as the running statement sees it.

@@ -1,6 +1,6 @@
 //! A node's copy of the committed catalog. It only moves forward, one stored difference at a time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -21,6 +21,8 @@ pub struct SchemaCache {
     pub(super) engine: Engine,
     pub(super) oids: OidCounter,
     newest: RwLock<Committed>,
+    /// Catalogs that were read at earlier timestamps, oldest read first.
+    pub(super) past: Mutex<VecDeque<Committed>>,
     /// Held while fetching, so that many sessions cause one fetch.
     fetching: tokio::sync::Mutex<()>,
     /// The temporary schemas of this node's open sessions.
@@ -35,6 +37,7 @@ impl SchemaCache {
             engine,
             oids: OidCounter::default(),
             newest: RwLock::new(Committed { version: CatalogVersion::default(), catalog }),
+            past: Mutex::default(),
             fetching: tokio::sync::Mutex::new(()),
             temporary_schemas: Mutex::default(),
         })
@@ -91,7 +94,7 @@ pub(super) fn corrupt(error: quorate_values::Error) -> Error {
     Error::Corrupt(error.message.clone())
 }
 
-fn apply(base: &Catalog, changes: &CatalogChanges) -> Result<Catalog> {
+pub(super) fn apply(base: &Catalog, changes: &CatalogChanges) -> Result<Catalog> {
     let mut catalog = if changes.complete { computed::builtin_catalog() } else { base.clone() };
     for (key, row) in &changes.rows {
         let [OBJECT_KEY, a, b, c, d] = key[..] else { continue };

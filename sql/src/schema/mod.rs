@@ -8,9 +8,11 @@ mod bootstrap;
 mod cache;
 pub mod computed;
 mod oid_counter;
+mod past;
 mod session;
 
 pub use cache::{Committed, SchemaCache};
+pub(crate) use past::with_privileges_of;
 pub use session::{CatalogSavepoint, SessionCatalog};
 
 use quorate_catalog::{Index, Namespace, Oid, Relation};

@@ -112,7 +112,7 @@ fn used_up(relation: &Relation, sequence: &Sequence) -> Error {
 }
 
 fn require_writable(cx: &Context, relation: &Relation, function: &str) -> Result<()> {
-    if relation.is_temporary() { Ok(()) } else { cx.require_writable(function) }
+    if relation.is_temporary() { cx.require_present(function) } else { cx.require_writable(function) }
 }
 
 pub fn nextval(cx: &Context, id: Oid) -> Result<i64> {

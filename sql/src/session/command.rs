@@ -59,7 +59,7 @@ impl Session {
             Command::Show(name) => (self.show(name.as_deref(), output), "SHOW"),
             Command::Discard(what) => return self.discard(*what),
             Command::Prepare { name, types, body } => {
-                let made = self.run_quietly(|cx| {
+                let made = self.run_for(body, |cx| {
                     let declared =
                         types.iter().map(|ty| Binder::new(cx).type_name(ty)).collect::<Result<Vec<_>>>()?;
                     Prepared::planned(cx, &prepared.text, body.clone(), &declared)
@@ -93,8 +93,14 @@ impl Session {
             Command::Unlisten(channel) => (self.state.unlisten(channel.clone()), "UNLISTEN"),
             Command::Notify { channel, payload } => (self.state.notify(channel, payload), "NOTIFY"),
             Command::Copy(statement) => {
-                let rows =
-                    self.run_query(parameters, output, |cx, output| copy::run(cx, statement, output))?;
+                let rows = match statement.is_load {
+                    true => self.run_query(parameters, output, |cx, output| {
+                        cx.require_present("COPY FROM").and_then(|()| copy::run(cx, statement, output))
+                    }),
+                    false => {
+                        self.run_reading(parameters, output, |cx, output| copy::run(cx, statement, output))
+                    }
+                }?;
                 return Ok(Tag::counted("COPY", rows));
             }
             // Every commit is already durable.
@@ -187,10 +193,10 @@ impl Session {
 
     fn execute_prepared(&mut self, name: &str, arguments: &[Expr], output: &mut Output) -> Result<Tag> {
         let prepared = self.find_prepared(name)?;
-        if prepared.body().is_none() {
+        let Some(body) = prepared.body() else {
             return Err(Error::unsupported("EXECUTE of a statement that PREPARE could not have made"));
-        }
-        let parameters = self.run_quietly(|cx| evaluate_arguments(cx, name, &prepared, arguments))?;
+        };
+        let parameters = self.run_for(body, |cx| evaluate_arguments(cx, name, &prepared, arguments))?;
         self.run(&prepared, parameters, output)
     }
 
@@ -205,7 +211,7 @@ impl Session {
         if !options.hold {
             self.require_block("DECLARE CURSOR")?;
         }
-        let (prepared, cursor) = self.run_query(parameters, &mut (), |cx, ()| {
+        let (prepared, cursor) = self.run_reading(parameters, &mut (), |cx, ()| {
             let planned = Rc::new(Planned::for_cursor(cx, query, statement.parameters())?);
             let mut prepared =
                 Prepared::unplanned(&statement.text, Some(Statement::Dml(query.clone())), Vec::new());

@@ -49,7 +49,9 @@ impl Session {
             return Prepared::planned(&cx, text, body, &declared);
         }
         if let Some(body) = statement.as_ref().and_then(inner_query) {
-            let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());
+            let reads = matches!(body, Dml::Query(_)) && !matches!(statement, Some(Statement::Ddl(_)));
+            let view = if reads { self.state.reading_view() } else { self.state.catalog_view() }?;
+            let cx = Context::new(&self.state, view, Vec::new());
             declared = Binder::new(&cx).statement(body, Some(&declared))?.parameters;
         }
         Ok(Prepared::unplanned(text, statement, declared))
@@ -129,7 +131,7 @@ impl Session {
             return Ok(parameters);
         }
         let needs_catalog = types.iter().any(|ty| ty.builtin().is_none() || ty.is_object_name());
-        let view = if needs_catalog { self.state.catalog_view()? } else { self.state.last_known_view() };
+        let view = if needs_catalog { self.state.value_view()? } else { self.state.last_known_view() };
         let cx = Context::new(&self.state, view, Vec::new());
         for (index, (bytes, &ty)) in values.zip(types).enumerate() {
             let explain =
@@ -261,7 +263,7 @@ impl Session {
         if let Some(body @ Dml::Query(_)) = prepared.body() {
             let open =
                 |cx: &Context, _: &mut ()| Cursor::running(cx, prepared.plan(cx, body)?, Default::default());
-            return self.run_query(parameters, &mut (), open);
+            return self.run_reading(parameters, &mut (), open);
         }
         let mut spool = new_spool(columns.len());
         let tag = self.run(

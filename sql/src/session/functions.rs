@@ -195,6 +195,7 @@ fn declare_advisory_locks(functions: &mut Functions) {
 
 /// Also starts the statement, because running it again would not undo a session's locks.
 fn advisory_lock(cx: &Context, call: &Call, shared: bool) -> Result<AdvisoryLock> {
+    cx.leave_stale_read("an advisory lock")?;
     cx.start()?;
     let pair = call.args.len() == 2;
     let key =

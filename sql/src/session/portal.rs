@@ -183,7 +183,7 @@ impl Session {
                 return Ok(0);
             }
         }
-        let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());
+        let cx = Context::new(&self.state, self.state.value_view()?, Vec::new());
         let count = portal.with_cursor(name, |cursor| {
             let columns = cursor.columns.clone();
             if !returns_rows {

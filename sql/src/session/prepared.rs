@@ -211,6 +211,9 @@ impl Planned {
         if let Some(name) = self.write {
             cx.require_writable(name)?;
         }
+        if cx.past().is_some() && (self.plan.writes() || self.plan.locks_rows()) {
+            cx.require_present("a write")?;
+        }
         self.plan.declare(cx);
         Ok(())
     }

@@ -12,7 +12,7 @@ use super::output::Output;
 use super::prepared::{Columns, Prepared, reads_only_cluster_views};
 use super::transaction::{Block, Checkpoint};
 use crate::bind::Binder;
-use crate::context::{CatalogView, Context, Setback};
+use crate::context::{CatalogView, Context, Setback, write_in_past};
 use crate::execute::{self, ExplainOptions};
 use crate::parse::ast::Dml;
 use crate::parse::session::Command;
@@ -82,7 +82,10 @@ impl Session {
                 self.shapes = Default::default();
                 Ok("RANGE".into())
             }
-            Statement::Explain(explain) => self.run_query(parameters, output, |cx, output| {
+            Statement::Explain(explain) => self.run_reading(parameters, output, |cx, output| {
+                if !matches!(inner_query(&explain.statement), Some(Dml::Query(_))) {
+                    cx.leave_stale_read("EXPLAIN")?;
+                }
                 run_explain(cx, explain, prepared.parameters(), output)
             }),
         }
@@ -124,6 +127,11 @@ impl Session {
     /// The catalog to run `body` with: the current one, unless the last known will do.
     #[inline]
     pub(super) fn view_for(&self, body: &Dml, parameters: &[Type]) -> Result<Rc<CatalogView>> {
+        if self.state.may_read_past()
+            && let Some(view) = self.past_view_for(body)?
+        {
+            return Ok(view);
+        }
         if self.state.has_current_catalog() {
             return Ok(self.state.last_known_view());
         }
@@ -140,6 +148,27 @@ impl Session {
         self.state.catalog_view()
     }
 
+    #[cold]
+    fn past_view_for(&self, body: &Dml) -> Result<Option<Rc<CatalogView>>> {
+        match body {
+            Dml::Query(_) => self.state.past_view(),
+            Dml::Modify(_) if self.state.settings().as_of.is_some() => Err(write_in_past("a write")),
+            Dml::Modify(_) => Ok(None),
+        }
+    }
+
+    /// Like [`run_query`](Self::run_query), at the moment that the session's settings choose.
+    pub(super) fn run_reading<O: Retractable, T>(
+        &mut self,
+        parameters: Vec<Value>,
+        output: &mut O,
+        body: impl FnMut(&Context, &mut O) -> Result<T>,
+    ) -> Result<T> {
+        let outcome = self.run_restartably(self.state.reading_view()?, parameters, output, body);
+        self.state.has_queried.set(true);
+        outcome
+    }
+
     /// Runs a statement that settles the transaction's modes, as any query does.
     pub(super) fn run_query<O: Retractable, T>(
         &mut self,
@@ -150,6 +179,16 @@ impl Session {
         let outcome = self.run_restartably(self.state.catalog_view()?, parameters, output, body);
         self.state.has_queried.set(true);
         outcome
+    }
+
+    /// Runs quiet work on behalf of `statement`, with the catalog that it would run with.
+    pub(super) fn run_for<T>(
+        &mut self,
+        statement: &Dml,
+        mut body: impl FnMut(&Context) -> Result<T>,
+    ) -> Result<T> {
+        let view = self.past_view_for(statement)?.map_or_else(|| self.state.catalog_view(), Ok)?;
+        self.run_restartably(view, Vec::new(), &mut (), |cx, ()| body(cx))
     }
 
     /// Runs work that has no parameters and no output.
@@ -174,6 +213,7 @@ impl Session {
                 Ok(outcome) => return Ok(outcome),
                 Err(error) => error,
             };
+            let as_of = cx.past().is_some_and(|past| !past.is_local()).then(|| cx.view().clone());
             parameters = cx.into_parameters();
             restarts += 1;
             let Some(setback) = self.state.setback.take() else { return Err(error) };
@@ -181,14 +221,14 @@ impl Session {
                 return Err(error);
             }
             self.state.notices.borrow_mut().truncate(notices);
-            view = self.state.catalog_view()?;
+            view = as_of.map_or_else(|| self.state.catalog_view(), Ok)?;
         }
     }
 
     /// Undoes a statement so that it can be run again. Returns false if that would not help.
     #[cold]
     fn recover(&mut self, setback: Setback, checkpoint: Checkpoint) -> Result<bool> {
-        if setback == Setback::StaleCatalog {
+        if setback != Setback::LockSiteLost {
             return self.restore(&checkpoint).map(|()| true);
         }
         self.restore_session(&checkpoint);

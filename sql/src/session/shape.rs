@@ -116,9 +116,10 @@ impl Shapes {
 
 impl Session {
     fn may_use_shapes(&self, text: &str) -> bool {
-        text.len() <= MAX_SHAPE_BYTES
-            && self.block != Block::Failed
-            && !self.state.settings.borrow().current.quel
+        text.len() <= MAX_SHAPE_BYTES && self.block != Block::Failed && {
+            let settings = &self.state.settings.borrow().current;
+            !settings.quel && settings.as_of.is_none()
+        }
     }
 
     /// The statement that was prepared for the last scanned key, unless its plan has gone stale.

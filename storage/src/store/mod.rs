@@ -60,6 +60,8 @@ pub struct Store {
     flushed: Mutex<Position>,
     drafts: AtomicU64,
     awaiting_file: AtomicU64,
+    /// How often the changes in memory have been forgotten. It changes only under `current`.
+    restarts: AtomicU64,
 }
 
 impl Store {
@@ -76,6 +78,7 @@ impl Store {
             current: Mutex::new(Current::on(Arc::new(base))),
             drafts: AtomicU64::new(0),
             awaiting_file: AtomicU64::new(0),
+            restarts: AtomicU64::new(0),
         })
     }
 
@@ -139,6 +142,16 @@ impl Store {
         bytes: usize,
     ) -> Result<Option<Vec<u8>>> {
         scan::part_end(&self.layers(), space, from, keys, bytes)
+    }
+
+    /// What `read` returns, provided that the records through `index` were applied all the while it ran.
+    pub fn while_applied<T>(&self, index: u64, read: impl FnOnce() -> T) -> Option<T> {
+        let restarts = || {
+            let current = self.current.lock();
+            (current.applied.index >= index).then(|| self.restarts.load(Ordering::Relaxed))
+        };
+        let (before, result) = (restarts()?, read());
+        (restarts()? == before).then_some(result)
     }
 
     pub fn state(&self, key: &[u8]) -> Option<Bytes> {
@@ -323,7 +336,10 @@ impl Store {
         let position = base.summary.position;
         let mut arena = self.arena.lock();
         *arena = Arena::default();
-        let _freed_after_unlocking = std::mem::replace(&mut *self.current.lock(), Current::on(base));
+        let mut current = self.current.lock();
+        self.restarts.fetch_add(1, Ordering::Relaxed);
+        let _freed_after_unlocking = std::mem::replace(&mut *current, Current::on(base));
+        drop(current);
         position
     }
 

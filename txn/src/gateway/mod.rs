@@ -9,6 +9,7 @@ mod buffer;
 mod commit;
 mod feed;
 mod locking;
+mod past;
 mod pin;
 mod scan;
 mod session;

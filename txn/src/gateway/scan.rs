@@ -16,13 +16,13 @@ const PAGE_GROWTH: usize = 4;
 /// A scan's position. Pass it to [`Statement::next_page`] until that returns `None`.
 #[derive(Clone)]
 pub struct Scan {
-    space: Space,
+    pub(super) space: Space,
     /// The keys not yet covered.
-    range: KeyRange,
-    reverse: bool,
-    page_rows: usize,
-    program: Option<Bytes>,
-    /// The program made ready at the gateway, once a page has had to take in own writes.
+    pub(super) range: KeyRange,
+    pub(super) reverse: bool,
+    pub(super) page_rows: usize,
+    pub(super) program: Option<Bytes>,
+    /// The program made ready at the gateway, once a page has had to be put through it there.
     own_program: Option<Arc<dyn Program>>,
     /// How to read, once the first page has fixed a snapshot or locked the range.
     at: Option<ReadAt>,
@@ -63,7 +63,7 @@ impl Scan {
     }
 
     /// Moves past `last_key`, or to the end.
-    fn advance(&mut self, last_key: Option<&[u8]>) {
+    pub(super) fn advance(&mut self, last_key: Option<&[u8]>) {
         if let Some(key) = last_key {
             self.range.pass(key, self.reverse);
         }
@@ -77,6 +77,8 @@ impl Statement {
     pub async fn next_page(&self, scan: &mut Scan) -> Result<Option<Page>> {
         if scan.done {
             return Ok(None);
+        } else if let Some(past) = &self.past {
+            return Box::pin(self.past_page(past, scan)).await.map(Some);
         }
         self.take_lasting_snapshot(Some(scan.space.tablespace)).await?;
         let (has_own_writes, all_buffered) = {
@@ -102,8 +104,13 @@ impl Statement {
             }
         };
         scan.advance(last_key.as_deref());
+        self.run_program_here(scan, page).map(Some)
+    }
+
+    /// Passes stored rows through the scan's program, if it has one.
+    pub(super) fn run_program_here(&self, scan: &mut Scan, page: Page) -> Result<Page> {
         let program = match (&scan.program, &mut scan.own_program) {
-            (None, _) => return Ok(Some(page)),
+            (None, _) => return Ok(page),
             (_, Some(ready)) => ready,
             (Some(encoded), ready) => ready.insert(self.core().node().program(encoded)?),
         };
@@ -112,7 +119,7 @@ impl Statement {
             .try_for_each(|(key, value)| program.row(key, value, &mut output))
             .map_err(Error::Pushdown)?;
         program.finish(&mut output).map_err(Error::Pushdown)?;
-        Ok(Some(output))
+        Ok(output)
     }
 
     /// The next page of each scan, fetched in parallel.

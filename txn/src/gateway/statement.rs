@@ -14,7 +14,8 @@ use crate::protocol::{
     Acted, Action, Answer, Keys, Output, ReadAt, ReadView, Refusal, Request, TableRequest, unexpected,
 };
 use crate::{
-    CatalogVersion, Error, Isolation, Result, Savepoint, Space, TableLock, TablespaceId, Timestamp, Wait,
+    CatalogVersion, Error, Isolation, Past, Result, Savepoint, Space, TableLock, TablespaceId, Timestamp,
+    Wait,
 };
 
 /// How long a lasting snapshot waits for the clock of a tablespace that it may never need.
@@ -43,9 +44,10 @@ pub struct Statement {
     mark: Savepoint,
     tables: SmallVec<[TableLock; 3]>,
     /// Those of `tables`, once each.
-    tablespaces: SmallVec<[TablespaceId; 4]>,
+    pub(super) tablespaces: SmallVec<[TablespaceId; 4]>,
     catalog: CatalogVersion,
     fresh: bool,
+    pub(super) past: Option<Past>,
 }
 
 impl Statement {
@@ -56,13 +58,21 @@ impl Statement {
                 tablespaces.push(lock.tablespace);
             }
         }
-        Statement { mark, tables: SmallVec::from_slice(tables), tablespaces, catalog, fresh }
+        Statement { mark, tables: SmallVec::from_slice(tables), tablespaces, catalog, fresh, past: None }
     }
 
     pub(super) fn at(mark: Savepoint, tablespace: TablespaceId, at: Timestamp) -> Statement {
         let mut statement = Statement::new(mark, Access { fresh: true, ..Access::default() });
         statement.tablespaces.push(tablespace);
         statement.set_snapshot(at);
+        statement
+    }
+
+    pub(super) fn in_past(mark: Savepoint, past: &Past, tables: &[TableLock]) -> Statement {
+        let mut statement = Statement::new(mark, Access { tables, fresh: true, ..Access::default() });
+        statement.tables.clear();
+        statement.past = Some(past.clone());
+        statement.set_snapshot(past.at());
         statement
     }
 
@@ -88,6 +98,9 @@ impl Statement {
     /// Takes the table locks and the snapshot now, so that [`Error::StaleCatalog`] cannot come
     /// later: for cursors, and before output or side effects that precede the first action.
     pub async fn start(&self) -> Result<()> {
+        if let Some(past) = &self.past {
+            return self.check_coverage(past);
+        }
         self.take_lasting_snapshot(None).await?;
         self.lock_tables(true).await
     }
@@ -275,6 +288,9 @@ impl Statement {
     }
 
     async fn fetch<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<SmallVec<[Option<Bytes>; 1]>> {
+        if let Some(past) = &self.past {
+            return Box::pin(self.past_rows(past, space, keys)).await;
+        }
         self.take_lasting_snapshot(Some(space.tablespace)).await?;
         let mut rows = SmallVec::with_capacity(keys.len());
         let (mut wanted, mut places) = (Keys::new(), SmallVec::<[usize; 1]>::new());

@@ -220,6 +220,12 @@ impl Transaction {
         Statement::at(self.0.mark(), tablespace, at)
     }
 
+    /// A statement that only reads, at a past moment. It takes no table locks, and sees none of this transaction's
+    /// writes.
+    pub fn statement_in(&self, past: &crate::Past, tables: &[TableLock]) -> Statement {
+        Statement::in_past(self.0.mark(), past, tables)
+    }
+
     pub fn savepoint(&self) -> Savepoint {
         self.0.mark()
     }

@@ -23,7 +23,7 @@ const MAX_TABLE_FENCES: usize = 4096;
 const MAX_HISTORY_BYTES: usize = 1 << 20;
 
 pub(super) struct CatalogState {
-    version: CatalogVersion,
+    pub version: CatalogVersion,
     /// The log record that made `version`.
     index: u64,
     table_fences: FxHashMap<u32, CatalogVersion>,

@@ -56,7 +56,7 @@ impl Site {
     }
 
     /// Waits until the whole log is durable and known to be the latest view's.
-    async fn vouch(&self) -> Result<(), Deposed> {
+    pub(super) async fn vouch(&self) -> Result<(), Deposed> {
         self.leadership.durable(self.leadership.end_index()).await?;
         self.check_lease().await
     }

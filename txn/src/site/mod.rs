@@ -13,6 +13,7 @@ mod commit;
 mod health;
 mod lock;
 mod pace;
+mod past;
 mod retention;
 mod scan;
 mod upkeep;
@@ -199,6 +200,8 @@ impl Site {
                 let estimate = self.store().estimate(*space);
                 Ok(Answer::Size(SpaceSize { rows: estimate.rows, bytes: estimate.bytes }))
             }
+            Request::Close(at) => self.close_for_copies(*at).await,
+            Request::LastCatalogRows(keys) => self.last_catalog_rows(keys).await,
             Request::LeaseCatalog(holder) => self.lease_catalog(*holder).await,
             Request::CatalogChanges(since) => self.catalog_changes(*since).await,
             Request::CatalogHolders => self.catalog_holders().await,

@@ -147,6 +147,9 @@ impl SessionState {
         };
         let mut layers = self.settings.borrow_mut();
         let current = change(&layers.current)?;
+        if let Some(time) = current.as_of.filter(|_| current.as_of != layers.current.as_of) {
+            self.moment(time)?;
+        }
         if duration == SetFor::Session {
             let has_local_changes = !Rc::ptr_eq(&layers.current, &layers.lasting);
             layers.lasting = if has_local_changes { change(&layers.lasting)? } else { current.clone() };

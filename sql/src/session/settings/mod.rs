@@ -4,6 +4,7 @@
 //! matter of keeping the old pointer, and a statement that sets nothing pays nothing.
 
 mod change;
+mod moment;
 mod table;
 mod value;
 
@@ -12,12 +13,13 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use quorate_catalog::Oid;
-use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone};
+use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
 pub(crate) use change::configure;
 pub use change::{SetFor, validate};
+pub(crate) use moment::parse_moment;
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
 pub use value::{Kind, split_identifiers};
 pub(crate) use value::{parse_bool, spell_bool};
@@ -78,6 +80,10 @@ pub struct Settings {
     pub max_statement_memory: usize,
     /// Statements are QUEL.
     pub quel: bool,
+    /// The moment at which queries read.
+    pub as_of: Option<Timestamp>,
+    /// How far behind a query may be, if that lets this node answer it alone.
+    pub max_staleness: Option<Duration>,
     pub(crate) default_modes: Modes,
 }
 
@@ -104,6 +110,8 @@ impl Settings {
             maintenance_work_mem: 0,
             max_statement_memory: 0,
             quel: false,
+            as_of: None,
+            max_staleness: None,
             default_modes: Modes::default(),
         };
         for definition in DEFINITIONS {

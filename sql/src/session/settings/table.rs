@@ -227,6 +227,9 @@ pub static DEFINITIONS: &[Definition] = &[
         .stored(|all, value| put(&mut all.default_modes.read_only, value.number != 0)),
     setting("default_transaction_deferrable", "off", Kind::Bool)
         .stored(|all, value| put(&mut all.default_modes.deferrable, value.number != 0)),
+    setting("quorate.as_of", "", Kind::Text).stored(super::moment::store_as_of),
+    setting("quorate.max_staleness", "0", TIME)
+        .stored(|all, value| put(&mut all.max_staleness, timeout(value))),
     // Limits.
     setting("statement_timeout", "0", TIME)
         .stored(|all, value| put(&mut all.statement_timeout, timeout(value))),
