@@ -1,9 +1,10 @@
 //! Measurements of the transaction protocols under simulated time. `docs/transactions.md` has the results.
 //!
-//! Every node locks one tablespace of a single copy, as in the papers, so that replication's own
-//! resends do not blur the comparison.
+//! Where protocols are compared, every node locks one tablespace of a single copy, as in the papers, and
+//! serves no stale reads, so that other traffic does not blur the comparison.
 
 mod commit;
+mod cost;
 mod deadlock;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,6 +25,8 @@ pub enum Experiment {
     Commit,
     /// Deadlock detection agents against timeouts with local detection.
     Deadlock,
+    /// Messages and syncs for each commit, at 3, 9 and 27 nodes.
+    Cost,
 }
 
 impl Experiment {
@@ -32,13 +35,14 @@ impl Experiment {
         match self {
             Experiment::Commit => commit::compare(seed, PERIOD, print),
             Experiment::Deadlock => deadlock::compare(seed, PERIOD, print),
+            Experiment::Cost => cost::compare(seed, PERIOD / 6, print),
         }
     }
 }
 
 /// A world in which `spaces[n]` lives at node `n`.
 fn start(seed: u64, nodes: usize, engine: Options) -> Result<(World, Vec<Space>), Violation> {
-    let tuning = quorate_replication::Tuning::default();
+    let (engine, tuning) = (Options { stale_reads: false, ..engine }, quorate_replication::Tuning::default());
     let mut world = World::start(Setup { engine, tuning, ..Setup::new(seed, nodes) })?;
     let mut spaces = Vec::new();
     for node in 0..nodes {
