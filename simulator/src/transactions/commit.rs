@@ -145,7 +145,9 @@ fn a_gateway_believed_dead_cannot_commit() -> Outcome {
 
 #[test]
 fn an_idle_cluster_logs_and_says_nothing() -> Outcome {
-    let mut stage = Stage::with(|options| options.retention = Duration::from_secs(2))?;
+    // Keeping stale reads ready takes messages, though no log.
+    let mut stage =
+        Stage::with(|options| (options.retention, options.stale_reads) = (Duration::from_secs(2), false))?;
     let commit = begin_commit(&mut stage, 0);
     assert_eq!(stage.finish(commit)?, Ok(()));
     stage.run_ms(6000)?;

@@ -6,6 +6,7 @@ mod commit;
 mod livelocks;
 mod locks;
 mod model;
+mod past;
 mod planted;
 
 use std::rc::Rc;

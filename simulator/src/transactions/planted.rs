@@ -9,7 +9,7 @@ use crate::workloads::{Append, Contention};
 
 fn exposes(
     faults: PlantedFaults,
-    complaint: &str,
+    complaints: &[&str],
     workload: impl Fn(&[TablespaceId]) -> Rc<dyn Workload>,
 ) -> Outcome {
     let run = |faults| {
@@ -25,7 +25,7 @@ fn exposes(
     };
     run(PlantedFaults::default())?;
     match run(faults) {
-        Err(violation) if violation.contains(complaint) => Ok(()),
+        Err(violation) if complaints.iter().any(|complaint| violation.contains(complaint)) => Ok(()),
         other => Err(format!("{faults:?} gave {other:?}")),
     }
 }
@@ -33,7 +33,7 @@ fn exposes(
 #[test]
 fn a_yes_voter_that_times_out_loses_writes() -> Outcome {
     let faults = PlantedFaults { yes_voter_times_out: true, ..PlantedFaults::default() };
-    exposes(faults, "lost its append", |tablespaces| {
+    exposes(faults, &["lost its append"], |tablespaces| {
         Rc::new(Append::new(Isolation::ReadCommitted, tablespaces))
     })
 }
@@ -41,7 +41,8 @@ fn a_yes_voter_that_times_out_loses_writes() -> Outcome {
 #[test]
 fn a_skipped_range_lock_breaks_serializability() -> Outcome {
     let faults = PlantedFaults { skip_range_locks: true, ..PlantedFaults::default() };
-    exposes(faults, "forbids this cycle", |tablespaces| {
+    // A scan without its lock also overtakes a commit that is acknowledged and not yet resolved here.
+    exposes(faults, &["forbids this cycle", "missed an acknowledged commit"], |tablespaces| {
         Rc::new(Append::new(Isolation::Serializable, tablespaces))
     })
 }
@@ -49,7 +50,7 @@ fn a_skipped_range_lock_breaks_serializability() -> Outcome {
 #[test]
 fn a_skipped_agent_merge_leaves_a_deadlock_standing() -> Outcome {
     let faults = PlantedFaults { skip_agent_merges: true, ..PlantedFaults::default() };
-    exposes(faults, "deadlock has stood", |tablespaces| {
+    exposes(faults, &["deadlock has stood"], |tablespaces| {
         Rc::new(Contention::new(tablespaces, Duration::from_millis(500)))
     })
 }

@@ -3,6 +3,8 @@
 //! The checks are the product's promises: an acknowledged transfer is never lost and a refused one
 //! never appears; every snapshot sums to zero; and it shows all that was acknowledged before it began.
 
+mod past;
+
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -17,6 +19,7 @@ use quorate_txn::{
 };
 use tokio::time::sleep;
 
+pub use self::past::PastBank;
 use super::Roster;
 use crate::{Violation, Workload};
 

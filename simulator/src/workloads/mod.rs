@@ -14,7 +14,7 @@ use futures::future::LocalBoxFuture;
 use quorate_txn::{Engine, Error, Isolation, TablespaceId};
 
 pub use append::Append;
-pub use bank::Bank;
+pub use bank::{Bank, PastBank};
 pub use contention::Contention;
 pub use roster::Roster;
 
@@ -44,6 +44,7 @@ pub(crate) fn choose(random: &mut fastrand::Rng, tablespaces: &[TablespaceId]) -
         1 => Rc::new(Append::new(Isolation::RepeatableRead, tablespaces)),
         2 => Rc::new(Append::new(Isolation::Serializable, tablespaces)),
         3 => Rc::new(Contention::new(tablespaces, DETECTION_LIMIT)),
+        4 => Rc::new(PastBank::new(tablespaces)),
         _ => Rc::new(Bank::new(tablespaces)),
     }
 }
