@@ -226,8 +226,10 @@ fn cause(survey: &Survey, id: TablespaceId, ending: &Tablespace, now: &Tablespac
         Finding::failure(format!("{site} went down"))
     } else if config.has_ended(view.run) {
         Finding::routine(format!("{site} restarted"))
-    } else if survey.has_failed(id, view) {
+    } else if survey.has_damaged_copy(id, view.lock_site) {
         Finding::failure(format!("the copy on {site} is damaged"))
+    } else if survey.is_full(view.lock_site) {
+        Finding::failure(format!("the disk of {site} is full"))
     } else if !now.stays_on(view.lock_site) {
         Finding::routine(format!("the copy on {site} is being removed"))
     } else if heir != site && now.placement.lock_site.as_deref() == Some(heir) {

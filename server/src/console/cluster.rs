@@ -2,25 +2,24 @@
 
 use quorate_replication::{CopyState, CopyStatus, Link, LinkState, NodeStatus, Status, TablespaceStatus};
 use quorate_sql::monitor::Period;
-use quorate_txn::Stat;
 
 use super::counted;
 use crate::html::graph::{self, Edge, Vertex};
 use crate::html::{Html, Tone, html, panel, table, whole};
 
-/// The counters that mean a disk needs looking at, and what each counts.
-const FINDINGS: [(&str, &str); 1] = [("damaged_copies", "damaged")];
-
 pub fn verdict(status: &Status, links: &[Link]) -> (Tone, String) {
     let unavailable = status.tablespaces.iter().filter(|tablespace| !tablespace.available);
     let down = status.nodes.iter().filter(|node| !node.up);
+    let full = status.nodes.iter().filter(|node| node.up && node.disk_full);
     let mut copies = status.tablespaces.iter().flat_map(|tablespace| &tablespace.copies);
     if let Some(names) = listed(unavailable.map(|tablespace| &tablespace.name)) {
         (Tone::Bad, format!("{names} unavailable"))
+    } else if let Some(names) = listed(full.map(|node| &node.name)) {
+        (Tone::Bad, format!("{names} out of disk space"))
     } else if let Some(names) = listed(down.map(|node| &node.name)) {
         (Tone::Doubtful, format!("Serving, but {names} down"))
     } else if copies.any(|copy| copy.state != CopyState::Current) {
-        (Tone::Doubtful, "Serving, while copies catch up".to_owned())
+        (Tone::Doubtful, "Serving, while copies catch up or are repaired".to_owned())
     } else if links.iter().any(|link| link.state != LinkState::Direct) {
         (Tone::Doubtful, "Serving, round a broken link".to_owned())
     } else {
@@ -41,31 +40,27 @@ fn listed<'a>(names: impl Iterator<Item = &'a String>) -> Option<String> {
 fn state(node: &NodeStatus) -> (Tone, &'static str) {
     match node {
         NodeStatus { up: false, .. } => (Tone::Bad, "down"),
+        NodeStatus { disk_full: true, .. } => (Tone::Bad, "disk full"),
         NodeStatus { draining: true, .. } => (Tone::Doubtful, "draining"),
         NodeStatus { disk_full: true, .. } => (Tone::Bad, "disk full"),
         _ => (Tone::Good, "up"),
     }
 }
 
-pub fn nodes(status: &Status, links: &[Link], latest: Option<&Period>, stats: &[Stat]) -> Html {
+pub fn nodes(status: &Status, links: &[Link], latest: Option<&Period>) -> Html {
     let row = |node: &NodeStatus| {
         let load = latest.and_then(|period| {
             let share = period.nodes.iter().find(|share| share.node == node.name && node.up)?;
             Some([share.sessions as f64, share.statements as f64 / period.length.as_secs_f64()].map(whole))
         });
         let [sessions, statements] = load.unwrap_or_default();
-        let findings = FINDINGS.iter().filter_map(|(counter, words)| {
-            let stat = stats.iter().find(|stat| stat.node == node.name && stat.name == *counter)?;
-            (stat.value > 0).then(|| html!(" {}", Tone::Doubtful.badge(&format!("{} {words}", stat.value))))
-        });
         let (role, (tone, state)) = (if node.witness { ", witness" } else { "" }, state(node));
         html!(
-            "<td><b>{}</b><small>{}{}</small></td><td>{}{}</td><td class='number'>{}</td><td class='number'>{}</td>",
+            "<td><b>{}</b><small>{}{}</small></td><td>{}</td><td class='number'>{}</td><td class='number'>{}</td>",
             node.name,
             node.address,
             role,
             tone.badge(state),
-            findings.collect::<Html>(),
             sessions,
             statements
         )
@@ -152,7 +147,8 @@ fn copy(copy: &CopyStatus, tablespace: &TablespaceStatus) -> Html {
         CopyState::Current if copy.leaving => Tone::Plain.badge("leaving"),
         CopyState::Current => Tone::Good.badge("current"),
         CopyState::Stale => Tone::Doubtful.badge("stale"),
-        lost => Tone::Bad.badge(&format!("{lost:?}").to_lowercase()),
+        CopyState::Damaged => Tone::Bad.badge("damaged"),
+        CopyState::Down => Tone::Bad.badge("down"),
     };
     let detail = match (copy.state, copy.copied_bytes, copy.lag) {
         (CopyState::Stale, Some(bytes), _) => format!("{} MB copied", bytes >> 20),

@@ -4,6 +4,7 @@
 //! roles. It runs no SQL and opens no session, so it works without a quorum and with every session taken.
 
 mod cluster;
+mod findings;
 mod load;
 mod locks;
 mod statements;
@@ -34,18 +35,19 @@ impl Viewer<'_> {
 }
 
 pub async fn page(node: &Node, viewer: &Viewer<'_>, is_paused: bool, nonce: &str) -> String {
-    let (statements, waits, deadlocks, stats) = tokio::join!(
+    let (statements, waits, deadlocks, findings) = tokio::join!(
         statements::slowest(node, viewer),
         locks::waits(node, viewer),
         locks::deadlocks(node, viewer),
-        node.engine.stats()
+        node.cluster.findings()
     );
     let (status, links, now) = (node.cluster.status(), node.cluster.links(), Timestamp::now());
     let (periods, events) = (node.monitor.history.periods(), node.monitor.journal.events());
     let (tone, verdict) = cluster::verdict(&status, &links);
     let panels = [
-        cluster::nodes(&status, &links, periods.last(), &stats),
+        cluster::nodes(&status, &links, periods.last()),
         cluster::tablespaces(&status),
+        findings::panel(&findings, now),
         load::plots(&periods, &events, now),
         timeline::panel(&events, now),
         statements,

@@ -67,10 +67,12 @@ fn cluster(out: &mut Exposition, node: &Node) {
     let status = node.cluster.status();
     let (nodes, tablespaces) = (&status.nodes, &status.tablespaces);
     let relayed = node.cluster.links().into_iter().filter(|link| link.state == LinkState::Relayed);
+    let full = nodes.iter().filter(|node| node.disk_full);
     let available = tablespaces.iter().filter(|tablespace| tablespace.available);
     for (name, help, count) in [
         ("quorate_nodes", "Members of the cluster.", nodes.len()),
         ("quorate_nodes_up", "Members that this node is in touch with.", node.cluster.up_nodes().len()),
+        ("quorate_nodes_disk_full", "Members whose disk is full.", full.count()),
         ("quorate_links_relayed", "Directions between live nodes that need a third.", relayed.count()),
         ("quorate_tablespaces", "Tablespaces.", tablespaces.len()),
         ("quorate_tablespaces_available", "Tablespaces that have a quorum.", available.count()),
@@ -139,9 +141,17 @@ fn machine(out: &mut Exposition, node: &Node, data: &Path) {
     out.counter("process_cpu_seconds_total", "User and system time.", resources::cpu_seconds());
     out.gauge("process_resident_memory_bytes", "Memory in use.", resources::resident_bytes());
     out.gauge("quorate_data_bytes", "The size of the data folder.", resources::folder_bytes(data) as f64);
-    if let Some(disk) = resources::disk_space(data) {
-        out.gauge("quorate_disk_bytes", "The size of the data folder's file system.", disk.total_bytes);
-        out.gauge("quorate_disk_available_bytes", "What is left of that file system.", disk.available_bytes);
+    if let Some(disk) = resources::disk_capacity(data) {
+        out.gauge(
+            "quorate_disk_bytes",
+            "The size of the data folder's file system.",
+            disk.total_bytes as f64,
+        );
+        out.gauge(
+            "quorate_disk_available_bytes",
+            "What is left of that file system.",
+            disk.free_bytes as f64,
+        );
     }
 }
 

@@ -1,17 +1,11 @@
 //! What the process takes of its machine. A figure that the system does not give is left out.
 
-use std::ffi::CString;
-use std::mem::MaybeUninit;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+
+use quorate_storage::{Capacity, Disk, FileDisk};
 
 /// Deeper than any folder that a node makes, and a stop to a loop of mounts.
 const MAX_FOLDER_DEPTH: u32 = 4;
-
-pub struct DiskSpace {
-    pub total_bytes: f64,
-    pub available_bytes: f64,
-}
 
 pub fn resident_bytes() -> Option<f64> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
@@ -27,17 +21,8 @@ pub fn cpu_seconds() -> Option<f64> {
     (status == 0).then_some(time.tv_sec as f64 + time.tv_nsec as f64 / 1e9)
 }
 
-#[allow(unsafe_code)]
-pub fn disk_space(folder: &Path) -> Option<DiskSpace> {
-    let (path, mut found) = (CString::new(folder.as_os_str().as_bytes()).ok()?, MaybeUninit::uninit());
-    // SAFETY: the path ends in a NUL, and the call fills the structure whenever it returns 0.
-    let found =
-        unsafe { (libc::statvfs(path.as_ptr(), found.as_mut_ptr()) == 0).then(|| found.assume_init()) }?;
-    let block = found.f_frsize as f64;
-    Some(DiskSpace {
-        total_bytes: found.f_blocks as f64 * block,
-        available_bytes: found.f_bavail as f64 * block,
-    })
+pub fn disk_capacity(folder: &Path) -> Option<Capacity> {
+    FileDisk::new(folder).and_then(|disk| disk.capacity()).ok().filter(|disk| disk.total_bytes < u64::MAX)
 }
 
 pub fn folder_bytes(folder: &Path) -> u64 {

@@ -222,6 +222,7 @@ fn a_check_finds_an_index_that_has_drifted_from_its_table() {
     let (is_clean, report) = check(&node);
     assert!(!is_clean && report.contains("index \"by_rank\" does not match table \"parts\""), "{report}");
     assert_eq!(rows(&mut client, "SELECT kind FROM quorate.findings"), ["index"]);
+    assert!(crate::web::get(&node, "/").contains("Damage found"));
     client.batch_execute("REINDEX INDEX by_rank; CREATE ROLE visitor LOGIN").unwrap();
     assert!(check(&node).0);
     let mut visitor = node.config().user("visitor").connect(NoTls).unwrap();
