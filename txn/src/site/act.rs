@@ -220,7 +220,7 @@ impl Visit<'_> {
     async fn stage(&mut self, stagings: &[Staging]) -> Result<(), Refusal> {
         self.site.leadership.room().await?;
         let size = stagings.iter().map(|staging| staging.writes.size()).sum();
-        self.site.leadership.admit(size, false).map_err(Error::from)?;
+        self.site.leadership.admit(size, false).map_err(crate::Error::from)?;
         let txn = self.header.txn;
         for Staging { batch, step, writes } in stagings {
             let record = Record::Stage { batch: *batch, writes: writes.clone() }.encode();
