@@ -1,10 +1,13 @@
 //! What comes back is what was there, as a whole cluster or beside the live objects.
 
+use std::process::Command;
+use std::time::Duration;
+
 use postgres::NoTls;
 
 use super::{archive_of, assert_refused, quorate, run};
 use crate::clients::{dump, node_with_library, psql};
-use crate::harness::{Node, PASSWORD, rows};
+use crate::harness::{Node, PASSWORD, eventually, rows};
 
 /// Records that name a user's type, in rows, in an index and in definitions.
 const RECORDS: &str = "
@@ -59,6 +62,37 @@ fn a_cluster_or_a_database_dumps_the_same_after_a_restore() {
         "SET enable_seqscan = off; SELECT what, earlier FROM print WHERE what = '(paper,1999)'::edition";
     assert!(psql(&target, "Copy", by_index).contains("(paper,1999)|{\"(cloth,1950)\"}"));
     psql(&target, "Copy", "INSERT INTO author (name) VALUES ('New'); INSERT INTO print DEFAULT VALUES;");
+}
+
+#[test]
+fn a_gap_in_the_changes_makes_a_new_base_that_shares_what_is_unchanged() {
+    let mut node = Node::new("n0");
+    node.flags = vec!["--retention".to_owned(), "15s".to_owned()];
+    let node = node.started();
+    let (archive, mut client) = (&archive_of(&node), node.connect());
+    client
+        .batch_execute("CREATE TABLE kept AS SELECT 1 AS n; CREATE TABLE changed AS SELECT 2 AS n")
+        .unwrap();
+    run(&mut quorate([&node], &["backup", archive])).unwrap();
+    let chunks = || std::fs::read_dir(format!("{archive}/chunks")).unwrap().count();
+    let (first_chunks, between) = (chunks(), rows(&mut client, "SELECT clock_timestamp()").remove(0));
+    client.batch_execute("UPDATE changed SET n = 3").unwrap();
+    // A copy, so that the archive itself does not keep up.
+    let printed = eventually("the update's versions are given up", || {
+        let copy = &format!("{archive}-copy");
+        _ = std::fs::remove_dir_all(copy);
+        assert!(Command::new("cp").args(["-r", archive, copy]).status().unwrap().success());
+        std::thread::sleep(Duration::from_secs(1));
+        run(&mut quorate([&node], &["backup", copy])).ok().filter(|printed| printed.contains("Base at"))
+    });
+    assert!(printed.contains("the moments in between cannot be restored"), "{printed}");
+
+    run(&mut quorate([&node], &["backup", archive])).unwrap();
+    assert_eq!(chunks(), first_chunks + 1);
+    let restore = || quorate([&node], &["restore", archive, "--database", "postgres", "--as", "copy"]);
+    assert_refused(restore().args(["--at", &between]), "no backup reaches");
+    run(&mut restore()).unwrap();
+    assert!(psql(&node, "copy", "SELECT * FROM kept, changed").contains("1|3"));
 }
 
 #[test]
