@@ -295,9 +295,7 @@ impl Array {
     }
 }
 
-/// Collects elements, failing before there are more than an array may hold.
+/// Collects elements, failing before there are more than an array may hold, or the statement has memory for.
 pub(crate) fn collect_bounded(elements: impl Iterator<Item = Value>) -> Result<Vec<Value>> {
-    Some(elements.take(MAX_ELEMENTS + 1).collect::<Vec<_>>())
-        .filter(|all| all.len() <= MAX_ELEMENTS)
-        .ok_or_else(too_large)
+    elements.zip(1..).map(|(element, count)| Array::check_count(count).map(|()| element)).collect()
 }

@@ -109,8 +109,8 @@ fn hang_ups(sockets: impl Iterator<Item = RawFd>) -> Vec<bool> {
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 fn is_unreachable(socket: RawFd) -> bool {
-    /// With delays that double from 200 ms, about a minute.
-    const MAX_RETRANSMISSIONS: u8 = 8;
+    /// As long as keepalives take to give up.
+    const MAX_SILENCE_MILLISECONDS: u32 = 60_000;
     // SAFETY: the structure is all integers, and the call writes at most `length` bytes of it.
     let info = unsafe {
         let mut info: libc::tcp_info = std::mem::zeroed();
@@ -118,7 +118,7 @@ fn is_unreachable(socket: RawFd) -> bool {
         libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, (&raw mut info).cast(), &mut length);
         info
     };
-    info.tcpi_retransmits >= MAX_RETRANSMISSIONS
+    info.tcpi_retransmits > 1 && info.tcpi_last_ack_recv >= MAX_SILENCE_MILLISECONDS
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -53,6 +53,14 @@ fn deep_nesting_is_refused_and_the_session_goes_on() {
 }
 
 #[test]
+fn the_planning_of_a_huge_join_can_be_cancelled() {
+    let node = Node::single();
+    let joins = series(1500, " ", |n| format!("LEFT JOIN t t{} ON t{0}.n = t{n}.n", n + 1));
+    let sql = format!("CREATE TABLE t (n int); SET statement_timeout = 500; SELECT FROM t t0 {joins}");
+    assert_eq!(sqlstate(node.connect().batch_execute(&sql)), "57014");
+}
+
+#[test]
 fn long_lists_and_large_values_are_ordinary() {
     let node = Node::single();
     let mut client = node.connect();
@@ -82,6 +90,7 @@ fn a_statement_cannot_hold_more_than_its_memory() {
     for sql in [
         "SELECT repeat('x', 1000000000)".to_owned(),
         "SELECT array_fill(0, ARRAY[30000000])".to_owned(),
+        "SELECT string_to_array(repeat('x', 5000000), NULL)".to_owned(),
         "SELECT array_agg(n) FROM generate_series(1, 1e9::int) n".to_owned(),
         format!("SELECT array_agg(x) FROM {wide}"),
         format!("SELECT string_agg(x, ',') FROM {wide}"),

@@ -77,7 +77,7 @@ impl Interrupts {
     }
 
     #[cold]
-    fn share_thread(&self) -> Result<()> {
+    pub(crate) fn share_thread(&self) -> Result<()> {
         self.ticks_left.set(TICKS_PER_CHECK);
         let now = Instant::now();
         match self.slice_end.get() {

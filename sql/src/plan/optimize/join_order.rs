@@ -122,7 +122,7 @@ impl Planner<'_> {
         remaining.sort_by(|a, b| rows(a).total_cmp(&rows(b)));
         let mut steps = Vec::new();
         while !remaining.is_empty() {
-            self.context.map_or(Ok(()), |cx| cx.check_interrupts())?;
+            self.share_thread()?;
             let (side, choice) = self.next_side(graph, &outer, &remaining)?;
             remaining.retain(|&other| other != side);
             outer.slots = outer.slots.union(&graph.sides[side].slots);

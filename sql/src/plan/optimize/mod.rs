@@ -98,6 +98,11 @@ impl Node {
 }
 
 impl Planner<'_> {
+    /// One step of planning a large join can take a whole time slice, so each looks at the clock.
+    fn share_thread(&self) -> Result<()> {
+        self.context.map_or(Ok(()), |cx| cx.session().interrupts.share_thread())
+    }
+
     /// The cheapest tree found for those rows of `node` that pass `conditions`.
     pub(super) fn optimize(
         &mut self,
@@ -106,6 +111,9 @@ impl Planner<'_> {
         goal: &Goal,
     ) -> Result<Node> {
         fiber::check_stack()?;
+        if node.inputs.len() > 1 {
+            self.share_thread()?;
+        }
         while let Step::Filter(own) = &mut node.step {
             own.append(&mut conditions);
             conditions = std::mem::take(own);
