@@ -18,6 +18,8 @@ mod dispatch;
 mod error;
 mod findings;
 mod fullness;
+#[doc(hidden)]
+pub mod fuzz;
 mod host;
 mod identity;
 mod join;

@@ -16,6 +16,8 @@ mod catalog_lease;
 mod deadlock;
 mod engine;
 mod error;
+#[doc(hidden)]
+pub mod fuzz;
 mod gateway;
 mod hooks;
 mod ids;

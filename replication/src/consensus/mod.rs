@@ -15,9 +15,10 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+pub(crate) use network::Request;
 pub(crate) use storage::{FILE, Stored};
 
-use self::network::{Links, Request};
+use self::network::Links;
 use self::storage::Storage;
 use crate::config::{Command, Config, NodeId, Refusal};
 use crate::error::Error;
