@@ -42,7 +42,6 @@ fn state(node: &NodeStatus) -> (Tone, &'static str) {
         NodeStatus { up: false, .. } => (Tone::Bad, "down"),
         NodeStatus { disk_full: true, .. } => (Tone::Bad, "disk full"),
         NodeStatus { draining: true, .. } => (Tone::Doubtful, "draining"),
-        NodeStatus { disk_full: true, .. } => (Tone::Bad, "disk full"),
         _ => (Tone::Good, "up"),
     }
 }
