@@ -68,10 +68,12 @@ fn load(nodes: &[Node]) -> Vec<String> {
         "CREATE TABLE stock (id int PRIMARY KEY, kind int, body text); CREATE INDEX ON stock (kind);
          CREATE TABLE sales (id int PRIMARY KEY, body text); INSERT INTO sales VALUES (0, 'first');
          INSERT INTO stock VALUES (300, 0, '{MARKER}');
-         INSERT INTO stock SELECT n, n % 7, repeat('x', 500) FROM generate_series(1, 600) n WHERE n <> 300;
-         CREATE TABLE ballast AS SELECT repeat('x', 2000) FROM generate_series(1, 1600)"
+         INSERT INTO stock SELECT n, n % 7, repeat('x', 500) FROM generate_series(1, 600) n WHERE n <> 300"
     );
     client.batch_execute(&sql).unwrap();
+    client
+        .batch_execute("CREATE TABLE ballast AS SELECT repeat('x', 2000) FROM generate_series(1, 1600)")
+        .unwrap();
     for node in nodes {
         eventually("the rows are flushed", || (!markers(node, "rows").is_empty()).then_some(()));
     }
@@ -144,10 +146,11 @@ fn damage_to_rows_log_and_raft_state_is_found_and_healed_under_load() {
     assert_eq!(rows(&mut client, "SELECT * FROM quorate.findings"), [""; 0]);
 
     under_load(&mut nodes, (victim + 1) % 3, &stock, |nodes| {
+        let (damaged_file, _) = markers(&nodes[victim], "rows").remove(0);
         damage(&nodes[victim], "rows");
         wait_for_finding(&mut client, &nodes[victim], "rows");
         wait_repaired(nodes);
-        assert!(!markers(&nodes[victim], "rows").is_empty());
+        eventually("the damaged file is removed", || (!damaged_file.exists()).then_some(()));
 
         let log_marker = |client: &mut Client| {
             client.batch_execute(&format!("UPDATE sales SET body = '{MARKER}' WHERE id = 0")).unwrap();
