@@ -23,6 +23,7 @@ use tour::Tour;
 
 const NODES: usize = 3;
 const TELLERS: u32 = 6;
+const MAX_LOAD_ATTEMPTS: u32 = 5;
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// The bank's history only grows, so a forgotten demo must not run until the disk is full.
 const LIFETIME: Duration = Duration::from_secs(4 * 3600);
@@ -86,6 +87,19 @@ fn joined(nodes: &[Node], address: fn(&Node) -> SocketAddr) -> String {
     nodes.iter().map(|node| address(node).to_string()).collect::<Vec<_>>().join(",")
 }
 
+/// On a busy machine a starved node can count as down, which aborts the loading. That starts afresh.
+async fn open_bank(cluster: &Target, rate: NonZeroU32) -> Result<SteadyLoad> {
+    let mut attempts = 1;
+    loop {
+        tour::await_full_strength(cluster).await?;
+        match SteadyLoad::start(cluster, TELLERS, rate, LIFETIME).await {
+            Err(error) if attempts < MAX_LOAD_ATTEMPTS => eprintln!("{error:#}. Trying again."),
+            outcome => return outcome,
+        }
+        attempts += 1;
+    }
+}
+
 async fn show(options: &DemoOptions, folder: &Path) -> Result<()> {
     println!("Starting three nodes, with data and logs in {}", folder.display());
     let (mut nodes, console) = plan(options, folder).await?;
@@ -96,8 +110,7 @@ async fn show(options: &DemoOptions, folder: &Path) -> Result<()> {
     }
     let url = format!("postgresql://postgres@{}/postgres", joined(&nodes, |node| node.sql));
     let cluster = Target::new(Some(&format!("{url}?load_balance_hosts=random&sslmode=disable")))?;
-    tour::await_full_strength(&cluster).await?;
-    let load = SteadyLoad::start(&cluster, TELLERS, options.rate, LIFETIME).await?;
+    let load = open_bank(&cluster, options.rate).await?;
 
     println!("\nA bank is running {} DebitCredit transactions a second on them.\n", options.rate);
     println!("  Console  http://{}/\n  SQL      psql {url}\n", console.local_addr()?);
