@@ -25,4 +25,9 @@ fn write_seeds(corpus: &Path) {
     }
 }
 
-libfuzzer_sys::fuzz_target!(init: _ = LazyLock::force(&CHOSEN), |input: &[u8]| (CHOSEN.run)(input));
+libfuzzer_sys::fuzz_target!(
+    init: {
+        LazyLock::force(&CHOSEN);
+    },
+    |input: &[u8]| (CHOSEN.run)(input)
+);

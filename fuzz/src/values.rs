@@ -132,9 +132,10 @@ pub fn text_value(input: &[u8]) {
     }
 }
 
+/// Any error will do: as in PostgreSQL, an unknown version of jsonb is an internal one.
 pub fn binary_value(input: &[u8]) {
     if let Some((ty, rest)) = typed(input)
-        && let Some(value) = accepted(binary::parse(rest, ty, &Standalone))
+        && let Ok(value) = binary::parse(rest, ty, &Standalone)
     {
         check_round_trips(&value, ty);
     }
