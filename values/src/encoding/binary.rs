@@ -92,6 +92,8 @@ impl<'a> Reader<'a> {
                 [JSON_VERSION] => text::parse(utf8(self.rest())?, ty, env)?,
                 [version] => bail!(INTERNAL_ERROR, "unsupported {} version number {version}", ty.name(env)),
             },
+            Type::INT2VECTOR => self.vector(Type::INT2, env)?.into(),
+            Type::OIDVECTOR => self.vector(Type::OID, env)?.into(),
             _ => return self.value_by_kind(ty, env),
         };
         apply_modifier(value, ty, false)
@@ -108,6 +110,16 @@ impl<'a> Reader<'a> {
             }
             Kind::Base | Kind::Pseudo | Kind::Enum(_) => text::parse(utf8(self.rest())?, ty, env)?,
         })
+    }
+
+    /// An array with no more to it than a vector's text can show.
+    fn vector(&mut self, element: Type, env: &dyn Environment) -> Result<Array> {
+        let array = self.array(element, env)?;
+        let is_flat = matches!(array.dimensions(), [] | [Dimension { lower: 0, .. }]);
+        if !is_flat || array.elements().iter().any(Value::is_null) {
+            bail!(INVALID_BINARY_REPRESENTATION, "invalid vector data");
+        }
+        Ok(array)
     }
 
     fn inet(&mut self, ty: Type) -> Result<Inet> {

@@ -15,7 +15,10 @@ use crate::{Call, Registry, Result, Value, Volatility, bail};
 
 /// Checks the input of type jsonpath, and returns it as it prints.
 pub fn normalize_path(text: &str) -> Result<String> {
-    parse::parse(text).map(|path| path.to_string())
+    let printed = parse::parse(text)?.to_string();
+    // Printing adds parentheses, which can take a path past the limit on nesting each time that it is used.
+    parse::parse(&printed)?;
+    Ok(printed)
 }
 
 pub(super) fn declare(registry: &mut Registry) {
