@@ -27,6 +27,11 @@ type Parsed<T> = Result<T, Problem>;
 pub(crate) fn parse(text: &str, ty: Type, env: &dyn Environment) -> Result<Value> {
     let parsed =
         if ty.is(Type::INTERVAL) { interval::parse(text, ty, env) } else { moment::parse(text, ty, env) };
+    // A POSIX zone such as `a30` can have an offset that could be printed but never read back.
+    let parsed = parsed.and_then(|value| match value.as_timetz().map(|time| time.validated()) {
+        Some(Err(_)) => Err(Problem::OffsetRange),
+        _ => Ok(value),
+    });
     parsed.map_err(|problem| {
         let name = match ty.unmodified() {
             Type::TIME => "time".to_owned(),
