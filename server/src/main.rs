@@ -66,6 +66,9 @@ Examples:
     /// Restore a cluster, a database or a table from a backup, at any archived moment
     Restore(backup::RestoreOptions),
     /// Verify every checksum, compare the copies, and compare indexes with their tables
+    #[command(
+        after_help = "Examples:\n  quorate check\n  quorate check --url postgresql://postgres@10.0.0.1"
+    )]
     Check {
         /// A libpq connection string
         #[arg(long)]
