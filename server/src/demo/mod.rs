@@ -24,6 +24,7 @@ use tour::Tour;
 const NODES: usize = 3;
 const TELLERS: u32 = 6;
 const MAX_LOAD_ATTEMPTS: u32 = 5;
+const LOAD_TIMEOUT: Duration = Duration::from_secs(300);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// The bank's history only grows, so a forgotten demo must not run until the disk is full.
 const LIFETIME: Duration = Duration::from_secs(4 * 3600);
@@ -110,7 +111,8 @@ async fn show(options: &DemoOptions, folder: &Path) -> Result<()> {
     }
     let url = format!("postgresql://postgres@{}/postgres", joined(&nodes, |node| node.sql));
     let cluster = Target::new(Some(&format!("{url}?load_balance_hosts=random&sslmode=disable")))?;
-    let load = open_bank(&cluster, options.rate).await?;
+    let load = tokio::time::timeout(LOAD_TIMEOUT, open_bank(&cluster, options.rate)).await;
+    let load = load.context("the bank did not load in time. Is this machine very busy?")??;
 
     println!("\nA bank is running {} DebitCredit transactions a second on them.\n", options.rate);
     println!("  Console  http://{}/\n  SQL      psql {url}\n", console.local_addr()?);
