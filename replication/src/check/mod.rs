@@ -122,6 +122,8 @@ impl Checker {
                         copy.note(&mut pass, FindingKind::Rows, "the copy waits to be rebuilt");
                     }
                 }
+                // The copy has left this node since the pass began.
+                None if !report.damaged => {}
                 None => {
                     let waits = "the copy is set aside, and waits to be rebuilt";
                     pass.findings.push(self.node.find(Some(id), FindingKind::SetAside, waits));
