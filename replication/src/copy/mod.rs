@@ -291,7 +291,7 @@ impl LocalCopy {
     /// Reads the store if it holds the durable log through `index`. Records that a deposed lock site applied are
     /// discarded before the durable index passes them.
     pub fn read_through<T>(&self, index: u64, read: impl FnOnce(&Store) -> T) -> Option<T> {
-        let has_log = *self.condition.borrow() == Condition::Sound && self.durable_index() >= index;
+        let has_log = self.is_sound() && !self.is_impaired() && self.durable_index() >= index;
         if has_log { self.store.while_applied(index, || read(&self.store)) } else { None }
     }
 
