@@ -30,8 +30,8 @@ fn parsed(text: &str) -> String {
 
 /// Whether the text parses, on a stack like a session's.
 fn outcome(text: String) -> Result<()> {
-    futures::FutureExt::now_or_never(Fiber::new(move || parse(&text).map(drop))?)
-        .expect("parsing never waits")
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    runtime.block_on(Fiber::new(move || parse(&text).map(drop))?)
 }
 
 #[test]
