@@ -85,7 +85,8 @@ impl Scene {
 
 #[test]
 fn seeds_pass() {
-    for seed in 0..12 {
+    // 57 scrubs a copy as it leaves its node. 154 reads past an abort that the next view turns into a commit.
+    for seed in (0..10).chain([57, 154]) {
         run(seed, None).unwrap_or_else(|violation| panic!("seed {seed}: {violation}"));
     }
 }

@@ -40,7 +40,8 @@ impl Site {
         // What was read is only good if the locks lasted throughout.
         let mut state = self.state.lock();
         state.branch(header.txn).ok_or(Refusal::NoBranch)?;
-        let depends_on = if self.is_durable(visit.depends_on) { 0 } else { visit.depends_on };
+        let seen = visit.depends_on.max(state.last_abort);
+        let depends_on = if self.is_durable(seen) { 0 } else { seen };
         Ok(Acted { output, at: visit.at, clock: state.clock.now(), depends_on })
     }
 

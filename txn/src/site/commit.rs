@@ -147,6 +147,9 @@ impl Site {
             state.clock.observe(at, &self.leadership)?;
         }
         let index = self.append(record)?;
+        if outcome == Outcome::Aborted {
+            state.last_abort = index;
+        }
         if let (Some(doubt), Outcome::Committed(at)) = (state.prepared.remove(&txn), outcome) {
             state.committed(txn, at, index, &doubt.prepared.effects);
         }

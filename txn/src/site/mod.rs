@@ -59,6 +59,9 @@ struct State {
     /// The runs that have entries in `branches` or commits in the store.
     runs: BTreeSet<RunId>,
     prepared: BTreeMap<TxnId, InDoubt>,
+    /// The last record that aborted a prepared transaction. Until it is durable the next view may yet commit
+    /// that transaction, so every action depends on it: it leaves no row that a reader could depend on.
+    last_abort: u64,
     catalog: CatalogState,
     upkeep: Upkeep,
     pace: pace::Pace,
@@ -125,6 +128,7 @@ impl Site {
             branches: FxHashMap::default(),
             runs: record::remembered_runs(&store)?.into_iter().collect(),
             prepared: BTreeMap::new(),
+            last_abort: 0,
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
             upkeep: Upkeep::new(ceiling, &node, now),
             pace: pace::Pace::new(now),
