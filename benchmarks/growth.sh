@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# Measures how one node behaves as data, time and connections grow. Linux only; needs psql and pgbench.
+# Measures how one node behaves as data, time and connections grow. Linux only; needs psql, pgbench and GNU time.
 #
-#   benchmarks/growth.sh [idle] [memory] [endurance]
+#   benchmarks/growth.sh [idle] [memory] [endurance] [backup]
 #
 # QUORATE names the binary, PORT the first of three free ports, and RUN_SECONDS the endurance run's length.
 set -euo pipefail
@@ -80,6 +80,22 @@ memory() {
     step "sort" psql -Xc 'SELECT * FROM pgbench_accounts ORDER BY abalance, aid DESC OFFSET 9999999'
 }
 
+# Runs a command of quorate's, and adds its own peak to the node's.
+tool_step() {
+    step "$1" time -f %M -o "$folder/peak" "$quorate" "$@"
+    echo "  the command: $(($(cat "$folder/peak") / 1024)) MB"
+}
+
+backup() {
+    start_empty_node --cache-size 256MB
+    step "load scale 100" pgbench -i -q -s100
+    tool_step backup "$folder/archive"
+    echo "  the archive: $(du -sm "$folder/archive" | cut -f1) MB"
+    start_empty_node --cache-size 256MB
+    tool_step restore "$folder/archive"
+    echo "  accounts: $(psql -XAtc 'SELECT count(*) FROM pgbench_accounts')"
+}
+
 # Prints a line for each twentieth of the run, from pgbench's log of every transaction.
 latencies() {
     cat "$folder"/transactions.* | awk -v span=$((run_seconds / 20)) -v began="$1" '
@@ -114,12 +130,13 @@ endurance() {
     latencies "$began" | paste -d' ' - "$folder/sizes"
 }
 
-[ $# -gt 0 ] || set -- idle memory endurance
+[ $# -gt 0 ] || set -- idle memory endurance backup
 for part; do
     case $part in
     idle) idle ;;
     memory) memory ;;
     endurance) endurance ;;
+    backup) backup ;;
     *) echo "no such part: $part" >&2 && exit 2 ;;
     esac
 done
