@@ -258,8 +258,8 @@ impl SmallFilesystem {
             }
             // Written past the test harness, which hides what a passing test prints.
             None => {
-                writeln!(std::io::stderr(), "NOT TESTED: a full disk, as `unshare` cannot mount a tmpfs here")
-                    .unwrap()
+                let notice = b"NOT TESTED: a full disk, as `unshare` cannot mount a tmpfs here\n";
+                std::io::stderr().write_all(notice).unwrap();
             }
         }
         mounted
