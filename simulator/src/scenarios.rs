@@ -163,19 +163,6 @@ fn writes_resume_within_a_second_of_a_crash() -> Outcome {
 }
 
 #[test]
-fn commits_wait_for_neither_other_copy_when_it_freezes() -> Outcome {
-    let mut scene = Scene::new(3, 0)?;
-    for offset in [1, 2, 1] {
-        let follower = (scene.lock_site() + offset) % 3;
-        scene.world.freeze(follower, true);
-        // Sooner than it counts as down, and leaves the assignment.
-        scene.expect_writes_within(0.4)?;
-        scene.world.recover()?;
-    }
-    scene.finish()
-}
-
-#[test]
 fn five_nodes_dying_one_after_another_keep_writing_down_to_two() -> Outcome {
     let mut scene = Scene::new(5, 0)?;
     scene.alter(|placement| placement.copies = Copies::Count(5))?;

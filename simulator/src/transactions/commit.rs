@@ -157,3 +157,21 @@ fn an_idle_cluster_logs_and_says_nothing() -> Outcome {
     assert_eq!(activity(&stage), before);
     Ok(())
 }
+
+#[test]
+fn commits_wait_for_neither_other_copy_when_it_freezes() -> Outcome {
+    let mut stage = Stage::new()?;
+    for follower in [1, 2, 1] {
+        stage.call(0, async |engine, [space, ..]| commit_write(&engine, space, b"k", b"before").await)?;
+        stage.world.freeze(follower, true);
+        let began = stage.world.now();
+        for _ in 0..5 {
+            stage.call(0, async |engine, [space, ..]| commit_write(&engine, space, b"k", b"v").await)?;
+        }
+        // Long before the copy counts as down, and leaves the assignment.
+        let took = stage.world.now() - began;
+        assert!(took < Duration::from_millis(150), "five commits took {took:?}");
+        stage.world.recover()?;
+    }
+    Ok(())
+}
