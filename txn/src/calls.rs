@@ -287,15 +287,15 @@ impl Node {
         });
     }
 
+    /// Its id stands in if it has been dropped.
+    pub fn tablespace_name(&self, tablespace: TablespaceId) -> String {
+        let config = self.cluster.config();
+        config.tablespaces.get(&tablespace).map_or_else(|| tablespace.to_string(), |found| found.name.clone())
+    }
+
     /// What a refusal means to the client of a transaction that cannot go on.
     pub fn explain(&self, tablespace: TablespaceId, refusal: Refusal) -> Error {
-        let name = || {
-            let config = self.cluster.config();
-            config
-                .tablespaces
-                .get(&tablespace)
-                .map_or_else(|| tablespace.to_string(), |found| found.name.clone())
-        };
+        let name = || self.tablespace_name(tablespace);
         match refusal {
             Refusal::Deposed | Refusal::NoBranch => Error::LockSiteLost { tablespace: name() },
             Refusal::Silent if self.cluster.is_ruined(tablespace) => {

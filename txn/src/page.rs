@@ -41,6 +41,13 @@ impl KeyRange {
         KeyRange { start: Bytes::copy_from_slice(prefix), end }
     }
 
+    /// A store's scan of these keys, which ends once it has examined `max_keys`.
+    pub(crate) fn scan(&self, reverse: bool, max_keys: usize) -> quorate_storage::Scan<'_> {
+        let (lower, upper) =
+            (Bound::Included(&self.start[..]), self.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded));
+        quorate_storage::Scan { lower, upper, reverse, include_absent: false, max_keys }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.end.as_ref().is_some_and(|end| *end <= self.start)
     }

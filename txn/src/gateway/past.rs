@@ -1,6 +1,6 @@
 //! The reads of a statement in the [past](crate::past). They take no lock and see none of the transaction's writes.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::ControlFlow;
 
 use bytes::Bytes;
 use quorate_storage::{Read, Store};
@@ -85,13 +85,7 @@ fn local_page(
     scan: &Scan,
     read: Read<'_>,
 ) -> quorate_storage::Result<(Page, Option<Vec<u8>>)> {
-    let keys = quorate_storage::Scan {
-        lower: Bound::Included(&scan.range.start),
-        upper: scan.range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
-        reverse: scan.reverse,
-        include_absent: false,
-        max_keys: PAGE_KEYS,
-    };
+    let keys = scan.range.scan(scan.reverse, PAGE_KEYS);
     let mut page = Page::default();
     let end = store.scan(scan.space.id, keys, read, |key, found| {
         page.push(key, found.value.unwrap_or_default());

@@ -55,9 +55,7 @@ impl Past {
 
 impl Node {
     pub(crate) fn no_local_copy(&self, tablespace: TablespaceId) -> Error {
-        let config = self.cluster.config();
-        let name = config.tablespaces.get(&tablespace).map(|found| found.name.clone());
-        Error::NoLocalCopy { tablespace: name.unwrap_or_else(|| tablespace.to_string()) }
+        Error::NoLocalCopy { tablespace: self.tablespace_name(tablespace) }
     }
 
     /// Reads this node's copy. If that fails in any way, the lock site may still be able to answer.

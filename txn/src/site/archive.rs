@@ -3,7 +3,7 @@
 use std::ops::{Bound, ControlFlow};
 
 use bytes::Bytes;
-use quorate_storage::{Read, Scan};
+use quorate_storage::Read;
 
 use super::{Site, State};
 use crate::archive::protocol::{ANSWER_BYTES, ArchiveAnswer, ArchiveRequest, Span, TrailPage};
@@ -91,7 +91,7 @@ impl Site {
 
     fn read_rows(&self, space: SpaceId, at: Timestamp, range: &KeyRange) -> Result<ArchiveAnswer, Refusal> {
         let mut page = Page::default();
-        let end = self.store().scan(space, keys(range, ANSWER_KEYS), Read::at(at), |key, found| {
+        let end = self.store().scan(space, range.scan(false, ANSWER_KEYS), Read::at(at), |key, found| {
             found.value.into_iter().for_each(|value| page.push(key, value));
             if page.size() >= ANSWER_BYTES { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         });
@@ -120,7 +120,7 @@ impl Site {
                 changes.push(change(span.space, key, at, value));
                 if bytes >= ANSWER_BYTES { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
-            let last = self.store().versions(span.space, keys(&span.range, keys_left), times, add);
+            let last = self.store().versions(span.space, span.range.scan(false, keys_left), times, add);
             let last = last.map_err(|error| self.read_failed(error))?;
             // How many keys a finished span took is not known, so all that it may have taken are charged.
             keys_left = keys_left.saturating_sub(self.store().estimate(span.space).rows as usize);
@@ -148,11 +148,6 @@ impl State {
         });
         trail.note_commit(at, index, writes, staged);
     }
-}
-
-fn keys(range: &KeyRange, max_keys: usize) -> Scan<'_> {
-    let upper = range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-    Scan { lower: Bound::Included(&range.start), upper, max_keys, ..Scan::ALL }
 }
 
 fn beyond(range: &KeyRange, key: &[u8]) -> KeyRange {

@@ -47,11 +47,6 @@ impl Site {
         shedding.filter(|(_, dropped)| now >= *dropped + SHEDDING_DELAY).map_or(0, |(at, _)| at)
     }
 
-    pub fn settled_timestamp(&self) -> Timestamp {
-        let state = self.state.lock();
-        state.first_prepared().map_or(state.clock.now(), |(at, _)| at - 1)
-    }
-
     pub fn broken_invariants(&self) -> quorate_storage::Result<Vec<String>> {
         let (state, store, mut broken) = (self.state.lock(), self.store(), Vec::new());
         let stored: BTreeSet<TxnId> = record::all_prepared(store)?.iter().map(|it| it.txn).collect();

@@ -169,10 +169,7 @@ impl<'a> Visit<'a> {
         match action.baseline {
             Baseline::Snapshot(snapshot) => self.fix_snapshot(snapshot).await?,
             Baseline::Since(since) => self.at = since,
-            Baseline::Now => {
-                let state = self.site.state.lock();
-                self.at = state.first_prepared().map_or(state.clock.now(), |(at, _)| at - 1);
-            }
+            Baseline::Now => self.at = self.site.settled_timestamp(),
         }
         // This mode does not wait for updates, and one that is prepared may be acknowledged.
         if action.request.mode == RowMode::KeyShare {

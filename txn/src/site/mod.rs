@@ -312,6 +312,12 @@ impl Site {
         true
     }
 
+    /// The highest timestamp at or below which nothing more can commit in this view.
+    pub fn settled_timestamp(&self) -> Timestamp {
+        let state = self.state.lock();
+        state.first_prepared().map_or(state.clock.now(), |(at, _)| at - 1)
+    }
+
     /// The clock, once the transactions now prepared here are resolved: any of them may already
     /// have been acknowledged.
     async fn settled_clock(&self) -> Result<Timestamp, Refusal> {

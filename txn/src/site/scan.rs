@@ -5,7 +5,7 @@
 //! cores if the program is divisible. Parts read at one snapshot, or under one range lock, and their outputs
 //! are joined in key order, so the page is what one core would have made.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::ControlFlow;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,7 +15,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
-use quorate_storage::{BatchId, Read, Scan, Store};
+use quorate_storage::{BatchId, Read, Store};
 use tokio::sync::oneshot;
 
 use super::act::Visit;
@@ -38,11 +38,6 @@ const PART_STORED_BYTES: usize = 512 << 10;
 const OUTPUT_BYTES: usize = 1 << 20;
 /// No part begins after this long, so that scans take turns and a gateway that has left is not served.
 const TURN: Duration = Duration::from_millis(50);
-
-fn keys_of(range: &KeyRange, reverse: bool, max_keys: usize) -> Scan<'_> {
-    let upper = range.end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-    Scan { lower: Bound::Included(&range.start), upper, reverse, include_absent: false, max_keys }
-}
 
 fn stop_if(stops: bool) -> ControlFlow<()> {
     if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -89,7 +84,7 @@ type PartRead = quorate_storage::Result<Part>;
 impl Source {
     fn read(&self, program: &dyn Program, range: &KeyRange, limits: Limits) -> PartRead {
         let (mut running, mut page, mut failure) = (program.start(), Page::default(), None);
-        let (keys, mut rows) = (keys_of(range, self.reverse, limits.rows * KEYS_PER_ROW), 0);
+        let (keys, mut rows) = (range.scan(self.reverse, limits.rows * KEYS_PER_ROW), 0);
         let read = Read { at: self.at, own_batches: &self.own_batches };
         let end = self.store.scan(self.space, keys, read, |key, found| {
             if let Err(error) = running.row(key, found.value.unwrap_or_default(), &mut page) {
@@ -170,7 +165,7 @@ fn compute<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
 
 impl Visit<'_> {
     pub(super) fn read_page(&mut self, scan: &ScanAction, read: Read<'_>) -> Result<Output, Refusal> {
-        let (keys, mut page) = (keys_of(&scan.range, scan.reverse, PAGE_KEYS), Page::default());
+        let (keys, mut page) = (scan.range.scan(scan.reverse, PAGE_KEYS), Page::default());
         let end = self.site.store().scan(scan.space, keys, read, |key, found| {
             page.push(key, found.value.unwrap_or_default());
             stop_if(page.len() >= scan.max_rows || page.size() >= PAGE_BYTES)
