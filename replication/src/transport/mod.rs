@@ -6,6 +6,7 @@ pub(crate) mod message;
 mod network;
 mod noise;
 mod protocols;
+mod stand_in;
 mod tcp;
 #[cfg(test)]
 mod tests;
@@ -102,9 +103,9 @@ impl Transport {
     pub fn broadcast(&self, heartbeat: Heartbeat) {
         let message = Message::Heartbeat(heartbeat);
         let paths = self.surveillance.lock().heartbeat_paths();
-        for (to, address, hop) in paths {
-            self.post(&address, self.encode(hop, to, &message));
-        }
+        self.sent.fetch_add(paths.len() as u64, Relaxed);
+        let addressed = |(to, address, hop)| (address, self.encode(hop, to, &message));
+        self.network.send_heartbeats(paths.into_iter().map(addressed).collect());
     }
 
     /// Sends until an answer comes, so the call may be served more than once. `None` if it is unreadable.

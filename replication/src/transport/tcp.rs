@@ -16,8 +16,9 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
-use super::network::{Inbound, Network};
+use super::network::{Addressed, Inbound, Network};
 use super::noise::{Key, MAX_DATAGRAM_BYTES, Opener, Sealer};
+use super::stand_in::StandIn;
 
 /// Datagrams for a peer with this much already queued are dropped; their senders retry.
 const MAX_QUEUED_BYTES: usize = 32 << 20;
@@ -35,10 +36,17 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const BURST_GAP: Duration = Duration::from_micros(100);
 
 pub struct TcpNetwork {
-    key: Key,
-    runtime: Handle,
     local_address: SocketAddr,
     listener: Mutex<Option<TcpListener>>,
+    outbox: Outbox,
+    stand_in: StandIn,
+}
+
+/// Outgoing connections, whose tasks run on one runtime.
+pub(super) struct Outbox {
+    key: Key,
+    runtime: Handle,
+    /// Where refused connections are reported.
     inbox: OnceLock<mpsc::Sender<Inbound>>,
     queues: Mutex<FxHashMap<String, Arc<Queue>>>,
 }
@@ -84,18 +92,41 @@ impl TcpNetwork {
     /// Binds the peer port. Without a secret, anyone who reaches that port is taken for a peer.
     pub async fn bind(listen: &str, secret: Option<&str>) -> io::Result<Arc<Self>> {
         let listener = TcpListener::bind(listen).await?;
+        let key = secret.map_or_else(Key::public, Key::derive);
         Ok(Arc::new(Self {
-            key: secret.map_or_else(Key::public, Key::derive),
-            runtime: Handle::current(),
             local_address: listener.local_addr()?,
             listener: Mutex::new(Some(listener)),
-            inbox: OnceLock::new(),
-            queues: Mutex::default(),
+            outbox: Outbox::new(key, Handle::current()),
+            stand_in: StandIn::start(key)?,
         }))
     }
 
     pub fn local_address(&self) -> SocketAddr {
         self.local_address
+    }
+}
+
+impl Network for TcpNetwork {
+    fn listen(&self, inbox: mpsc::Sender<Inbound>) {
+        let Outbox { key, runtime, .. } = &self.outbox;
+        if let Some(listener) = self.listener.lock().take() {
+            runtime.spawn(accept(listener, *key, self.outbox.inbox.get_or_init(|| inbox).clone()));
+        }
+    }
+
+    fn send(&self, address: &str, datagram: Bytes) {
+        self.outbox.send(address, datagram);
+    }
+
+    fn send_heartbeats(&self, heartbeats: Vec<Addressed>) {
+        heartbeats.iter().for_each(|(address, datagram)| self.send(address, datagram.clone()));
+        self.stand_in.note(heartbeats);
+    }
+}
+
+impl Outbox {
+    pub fn new(key: Key, runtime: Handle) -> Self {
+        Self { key, runtime, inbox: OnceLock::new(), queues: Mutex::default() }
     }
 
     fn queue_for(&self, address: &str) -> Arc<Queue> {
@@ -111,16 +142,8 @@ impl TcpNetwork {
         self.runtime.spawn(Dialler { address, key: self.key, datagrams, line, inbox }.run());
         queue
     }
-}
 
-impl Network for TcpNetwork {
-    fn listen(&self, inbox: mpsc::Sender<Inbound>) {
-        if let Some(listener) = self.listener.lock().take() {
-            self.runtime.spawn(accept(listener, self.key, self.inbox.get_or_init(|| inbox).clone()));
-        }
-    }
-
-    fn send(&self, address: &str, datagram: Bytes) {
+    pub fn send(&self, address: &str, datagram: Bytes) {
         let Queue { sender, line } = &*self.queue_for(address);
         if let Some(datagram) = line.write_if_quiet(datagram)
             && line.queued_bytes.load(Relaxed) < MAX_QUEUED_BYTES

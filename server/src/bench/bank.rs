@@ -11,7 +11,7 @@ use super::BenchOptions;
 use crate::client::explain;
 
 const TELLERS_PER_BRANCH: i32 = 10;
-pub const ACCOUNTS_PER_BRANCH: i32 = 100_000;
+const ACCOUNTS_PER_BRANCH: i32 = 100_000;
 const MAX_AMOUNT: i32 = 5000;
 
 /// Each table's name, columns, partition key, and keys per branch. Rows are about 100 bytes, and 50
@@ -112,21 +112,18 @@ impl Bank {
         sql
     }
 
-    pub async fn load(&self, client: &Client, tablespaces: &[String], rows_at_once: i32) -> Result<()> {
+    pub async fn load(&self, client: &Client, tablespaces: &[String]) -> Result<()> {
         client.batch_execute(&self.schema(tablespaces)).await.map_err(explain)?;
         eprintln!("Loading {} accounts", self.branches * ACCOUNTS_PER_BRANCH);
         let progress = ProgressBar::new(self.branches as u64);
         for branch in 0..self.branches {
             for (table, _, _, per_branch) in &TABLES[..3] {
-                let end = (branch + 1) * per_branch;
-                for first in (branch * per_branch..end).step_by(rows_at_once as usize) {
-                    let last = end.min(first + rows_at_once) - 1;
-                    let rows = format!("SELECT id, {branch}, 0, '' FROM generate_series({first}, {last}) id");
-                    client
-                        .batch_execute(&format!("INSERT INTO quorate_bench.{table} {rows}"))
-                        .await
-                        .map_err(explain)?;
-                }
+                let (first, last) = (branch * per_branch, (branch + 1) * per_branch - 1);
+                let rows = format!("SELECT id, {branch}, 0, '' FROM generate_series({first}, {last}) id");
+                client
+                    .batch_execute(&format!("INSERT INTO quorate_bench.{table} {rows}"))
+                    .await
+                    .map_err(explain)?;
             }
             progress.inc(1);
         }

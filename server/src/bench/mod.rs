@@ -113,7 +113,7 @@ async fn measure(options: &BenchOptions) -> Result<Report> {
         servers.push((Target::new(Some(url))?, &[]));
     }
     for (server, tablespaces) in servers.iter().filter(|_| !options.no_load) {
-        bank.load(&server.connect().await?, tablespaces, bank::ACCOUNTS_PER_BRANCH).await?;
+        bank.load(&server.connect().await?, tablespaces).await?;
     }
     let mut runs = Vec::new();
     for _ in 0..options.rounds.get() {

@@ -11,9 +11,6 @@ use super::bank::{Bank, Books};
 use super::drive::Driver;
 use crate::client::Target;
 
-/// Few enough that a node on a busy laptop takes in each commit between two heartbeats.
-const ROWS_LOADED_AT_ONCE: i32 = 2000;
-
 pub struct SteadyLoad {
     driver: Arc<Driver>,
     tellers: JoinSet<Result<()>>,
@@ -24,7 +21,7 @@ impl SteadyLoad {
     /// Loads a bank of one branch, and posts `rate` transactions a second to it until this is dropped.
     pub async fn start(server: &Target, clients: u32, rate: NonZeroU32, length: Duration) -> Result<Self> {
         let (bank, client) = (Bank::ONE_BRANCH, server.connect().await?);
-        bank.load(&client, &[], ROWS_LOADED_AT_ONCE).await?;
+        bank.load(&client, &[]).await?;
         let before = bank.books(&client).await?;
         let (driver, tellers) = Driver::start(server, bank, clients, Some(rate), length).await?;
         Ok(Self { driver, tellers, before })

@@ -320,12 +320,7 @@ fn a_distant_scan_keeps_to_its_transaction() {
                   CREATE TABLE branch (id int PRIMARY KEY, weight int);
                   INSERT INTO branch VALUES (0, 1), (1, 1), (2, 1), (3, 0)";
     client.batch_execute(script).unwrap();
-    // On a busy machine, an unoptimized node that applies one large commit can miss its heartbeats.
-    for first in (1..36_000).step_by(500) {
-        let fill =
-            format!("INSERT INTO account SELECT g, g % 4, 1 FROM generate_series({first}, {first} + 499) g");
-        client.batch_execute(&fill).unwrap();
-    }
+    client.batch_execute("INSERT INTO account SELECT g, g % 4, 1 FROM generate_series(1, 36000) g").unwrap();
     client.batch_execute("ANALYZE account, branch").unwrap();
     let query = "SELECT sum(balance * weight) FROM account a JOIN branch b ON b.id = a.branch";
     assert!(rows(&mut client, &format!("EXPLAIN {query}")).concat().contains("Site Hash Join"));
