@@ -38,7 +38,7 @@ pub struct Cluster {
 }
 
 /// Names appear in comma-separated options such as `votes = 'a=2,b=1'`.
-fn check_name(name: &str) -> Result<(), Error> {
+pub fn check_name(name: &str) -> Result<(), Error> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
     if name.len() <= MAX_NAME_BYTES
         && name.bytes().all(allowed)

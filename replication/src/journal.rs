@@ -100,12 +100,12 @@ impl Journal {
 }
 
 /// What is said of a node or tablespace, or of why its view ended.
-struct Finding {
+struct Observation {
     words: String,
     is_failure: bool,
 }
 
-impl Finding {
+impl Observation {
     fn routine(words: impl Into<String>) -> Self {
         Self { words: words.into(), is_failure: false }
     }
@@ -123,7 +123,7 @@ impl Finding {
 struct Observer {
     last: Survey,
     /// Why each view that is being replaced is ending. The evidence may be gone by the time it has.
-    causes: BTreeMap<TablespaceId, Finding>,
+    causes: BTreeMap<TablespaceId, Observation>,
     outages: BTreeMap<TablespaceId, Outage>,
 }
 
@@ -145,7 +145,8 @@ impl Observer {
         }
         for (id, member) in self.last.config.active_members() {
             if config.members.get(&id).is_none_or(|member| member.retired) {
-                events.push(Finding::routine("has left the cluster").about(EventKind::Node, &member.name));
+                events
+                    .push(Observation::routine("has left the cluster").about(EventKind::Node, &member.name));
             }
         }
         for (id, tablespace) in &config.tablespaces {
@@ -159,15 +160,15 @@ impl Observer {
         events
     }
 
-    fn node_change(&self, survey: &Survey, id: NodeId, member: &Member) -> Option<Finding> {
+    fn node_change(&self, survey: &Survey, id: NodeId, member: &Member) -> Option<Observation> {
         let Some(before) = self.last.config.members.get(&id) else {
-            return Some(Finding::routine("has joined the cluster"));
+            return Some(Observation::routine("has joined the cluster"));
         };
         Some(match (self.last.liveness(id), survey.liveness(id)) {
-            (Liveness::Up, Liveness::Down) if survey.is_stopping(id) => Finding::routine("has stopped"),
-            (Liveness::Up | Liveness::Unknown, Liveness::Down) => Finding::failure("is down"),
-            (Liveness::Down, Liveness::Up) => Finding::routine("is up again"),
-            _ if member.draining && !before.draining => Finding::routine("is being removed"),
+            (Liveness::Up, Liveness::Down) if survey.is_stopping(id) => Observation::routine("has stopped"),
+            (Liveness::Up | Liveness::Unknown, Liveness::Down) => Observation::failure("is down"),
+            (Liveness::Down, Liveness::Up) => Observation::routine("is up again"),
+            _ if member.draining && !before.draining => Observation::routine("is being removed"),
             _ => return None,
         })
     }
@@ -177,16 +178,16 @@ impl Observer {
         if now.view.id > 0 && before.is_none_or(|before| before.view.id != now.view.id) {
             let noted = self.causes.remove(&id);
             let cause = match before {
-                None => Finding::routine("the tablespace is new"),
+                None => Observation::routine("the tablespace is new"),
                 Some(before) => noted.or_else(|| cause(survey, id, before, now)).unwrap_or_else(|| {
                     let site = survey.config.node_name(before.view.lock_site);
-                    Finding::routine(format!("{site} handed over, or Raft's leader could not reach it"))
+                    Observation::routine(format!("{site} handed over, or Raft's leader could not reach it"))
                 }),
             };
             let (view, site) = (now.view.id, survey.config.node_name(now.view.lock_site));
             let words =
                 format!("view {view} is locked at {site}, because {}; {}", cause.words, quorum(survey, now));
-            return Some(Finding { words, ..cause }.about(EventKind::View, &now.name));
+            return Some(Observation { words, ..cause }.about(EventKind::View, &now.name));
         }
         let before = before?;
         if now.attempt.is_none() && now.successor.is_none() {
@@ -198,17 +199,22 @@ impl Observer {
             .then(|| reassignment(survey, id, before, now).about(EventKind::Quorum, &now.name))
     }
 
-    fn availability_change(&mut self, survey: &Survey, id: TablespaceId, now: Instant) -> Option<Finding> {
+    fn availability_change(
+        &mut self,
+        survey: &Survey,
+        id: TablespaceId,
+        now: Instant,
+    ) -> Option<Observation> {
         if survey.is_available(id) {
             let outage = self.outages.remove(&id).filter(|outage| outage.is_reported)?;
             let seconds = (now - outage.since).as_secs_f64();
-            return Some(Finding::routine(format!("is available again, after {seconds:.1} s")));
+            return Some(Observation::routine(format!("is available again, after {seconds:.1} s")));
         }
         let outage = self.outages.entry(id).or_insert(Outage { since: now, is_reported: false });
         if now - outage.since < OUTAGE_PATIENCE || std::mem::replace(&mut outage.is_reported, true) {
             return None;
         }
-        Some(Finding::failure(match survey.missing_nodes(id).join(", ").as_str() {
+        Some(Observation::failure(match survey.missing_nodes(id).join(", ").as_str() {
             "" => "is unavailable until its view change ends".to_owned(),
             missing => format!("is unavailable, for lack of {missing}"),
         }))
@@ -216,31 +222,31 @@ impl Observer {
 }
 
 /// Why the view of `ending` is giving way to the next one of `now`, if anything shows it.
-fn cause(survey: &Survey, id: TablespaceId, ending: &Tablespace, now: &Tablespace) -> Option<Finding> {
+fn cause(survey: &Survey, id: TablespaceId, ending: &Tablespace, now: &Tablespace) -> Option<Observation> {
     let (view, config) = (ending.view, &survey.config);
     let site = config.node_name(view.lock_site);
     let heir = config.node_name(now.successor.unwrap_or(now.latest_view().lock_site));
     Some(if survey.is_stopping(view.lock_site) {
-        Finding::routine(format!("{site} was told to stop"))
+        Observation::routine(format!("{site} was told to stop"))
     } else if survey.liveness(view.lock_site) == Liveness::Down {
-        Finding::failure(format!("{site} went down"))
+        Observation::failure(format!("{site} went down"))
     } else if config.has_ended(view.run) {
-        Finding::routine(format!("{site} restarted"))
+        Observation::routine(format!("{site} restarted"))
     } else if survey.has_damaged_copy(id, view.lock_site) {
-        Finding::failure(format!("the copy on {site} is damaged"))
+        Observation::failure(format!("the copy on {site} is damaged"))
     } else if survey.is_full(view.lock_site) {
-        Finding::failure(format!("the disk of {site} is full"))
+        Observation::failure(format!("the disk of {site} is full"))
     } else if !now.stays_on(view.lock_site) {
-        Finding::routine(format!("the copy on {site} is being removed"))
+        Observation::routine(format!("the copy on {site} is being removed"))
     } else if heir != site && now.placement.lock_site.as_deref() == Some(heir) {
-        Finding::routine(format!("{heir} is the preferred lock site"))
+        Observation::routine(format!("{heir} is the preferred lock site"))
     } else {
         ending.successor?;
-        Finding::routine(format!("{site} had more than its share of lock sites"))
+        Observation::routine(format!("{site} had more than its share of lock sites"))
     })
 }
 
-fn reassignment(survey: &Survey, id: TablespaceId, before: &Tablespace, now: &Tablespace) -> Finding {
+fn reassignment(survey: &Survey, id: TablespaceId, before: &Tablespace, now: &Tablespace) -> Observation {
     let name = |node| survey.config.node_name(node);
     let gained = now.assignment.copies().filter(|node| !before.assignment.contains(*node));
     let lost: Vec<_> = before.assignment.copies().filter(|node| !now.assignment.contains(*node)).collect();
@@ -252,7 +258,7 @@ fn reassignment(survey: &Survey, id: TablespaceId, before: &Tablespace, now: &Ta
     let has_failed = |node: &NodeId| {
         now.stays_on(*node) && !survey.is_stopping(*node) && !survey.has_sound_copy(id, *node)
     };
-    Finding {
+    Observation {
         words: format!("{}; {}", changes.join(", "), quorum(survey, now)),
         is_failure: lost.iter().any(has_failed),
     }

@@ -34,7 +34,7 @@ mod status;
 mod surveillance;
 mod transport;
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, check_name};
 pub use config::{
     Assignment, Config, Copies, Holder, MAX_VOTES, Member, NodeId, Placement, Route, RunId, Tablespace,
     TablespaceId, View, ViewId, WriteQuorum,

@@ -15,8 +15,10 @@ mod options;
 mod process;
 mod protocol;
 mod salvage;
+mod signals;
 mod start;
 mod status;
+mod terminal;
 mod tls;
 mod workers;
 

@@ -17,7 +17,6 @@ const MIN_SIZE_BYTES: u64 = 16 << 20;
 /// A shorter window would end snapshots before their gateways have reported them.
 const MIN_RETENTION_SECONDS: u64 = 15;
 const MAX_RETENTION_DAYS: u64 = 30;
-const MAX_NAME_BYTES: usize = 63;
 
 pub fn loopback(port: u16) -> String {
     format!("127.0.0.1:{port}")
@@ -212,11 +211,7 @@ fn parse_peer(address: &str) -> Result<String> {
 }
 
 fn parse_name(name: &str) -> Result<String> {
-    let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
-    ensure!(
-        is_plain && name.len() <= MAX_NAME_BYTES && !name.bytes().all(|byte| byte.is_ascii_digit()),
-        "a name has at most {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores, and is not a number"
-    );
+    quorate_replication::check_name(name)?;
     Ok(name.to_owned())
 }
 

@@ -8,6 +8,7 @@ use quorate_replication::{Prospect, Salvage};
 use quorate_storage::FileDisk;
 
 use crate::start::lock_folder;
+use crate::terminal::printable;
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -37,7 +38,7 @@ pub fn run(options: &SalvageOptions) -> Result<()> {
             Prospect::Stale => "was stale, and lacks every commit since it fell behind",
             Prospect::Lost => "has no copy here, and will be EMPTY",
         };
-        println!("  {}: {verdict}", tablespace.escape_debug());
+        println!("  {}: {verdict}", printable(tablespace));
     }
     println!("Whatever the others committed after it stopped is lost, and a transaction over several");
     println!("tablespaces may survive in only some of them. Placement options return to their defaults.");

@@ -19,11 +19,11 @@ use quorate_storage::FileDisk;
 use quorate_txn::Engine;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Handle};
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::{Instant, sleep};
 
 use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
+use crate::signals::Stop;
 use crate::workers::Workers;
 use crate::{http, process, tls};
 
@@ -90,22 +90,12 @@ fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
     bind().map_err(|error| cannot_listen(flag, address, &error))
 }
 
-fn stop_requested() -> Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
 async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> {
     let (addresses, name) = (options.addresses(credentials)?, options.name()?);
     // Held until the process ends, since the node's tasks outlive this function.
     std::mem::forget(lock_folder(&options.data)?);
     use_for_temporary_files(&options.data)?;
-    let mut stop = std::pin::pin!(stop_requested()?);
+    let mut stop = Stop::listen()?;
     let (sql, web) = (listen("--listen", addresses.sql)?, listen("--http", addresses.http)?);
     let network = TcpNetwork::bind(&addresses.peer.to_string(), credentials.secret.as_deref()).await;
     let network = network.map_err(|error| cannot_listen("--peer-listen", addresses.peer, &error))?;
@@ -119,7 +109,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
 
     let cluster = tokio::select! {
         cluster = join(options, name, network) => cluster?,
-        () = &mut stop => return Ok(()),
+        () = stop.asked() => return Ok(()),
     };
     let commits = quorate_txn::Options {
         second_chances: options.second_chances,
@@ -139,7 +129,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     };
     tokio::select! {
         error = cluster.halted() => return Err(error).context("the node has stopped"),
-        () = stop => {}
+        () = stop.asked() => {}
         () = open => {}
     }
     tracing::info!("stopping");

@@ -4,6 +4,7 @@ use anyhow::Result;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use crate::client::{Target, explain};
+use crate::terminal::printable;
 
 const REPORTS: [&str; 3] = [
     "SELECT name AS node, address, state,
@@ -48,10 +49,6 @@ pub async fn fetch(client: &Client, sql: &str) -> Result<Vec<Vec<String>>> {
         _ => None,
     };
     Ok(client.simple_query(sql).await.map_err(explain)?.into_iter().filter_map(line).collect())
-}
-
-fn printable(text: &str) -> String {
-    text.split('"').map(|part| part.escape_debug().to_string()).collect::<Vec<_>>().join("\"")
 }
 
 pub fn align(lines: &[Vec<String>]) -> String {

@@ -10,13 +10,12 @@ use std::sync::Arc;
 use quorate_catalog::{
     Catalog, Constraint, ConstraintKind, Function, Namespace, Object, Oid, Relation, RelationKind, oids,
 };
+use quorate_values::encoding::text::MAX_NAME_BYTES;
 use quorate_values::{Kind, Result, Type, bail, error};
 
 use super::{Fitter, already_exists};
 
 /// The longest identifier.
-const MAX_NAME_BYTES: usize = 63;
-
 impl Fitter<'_> {
     /// `databases` are the backup's and the live one.
     pub(super) fn table(

@@ -11,6 +11,7 @@ use quorate_backup::{Timestamp, chunk};
 
 use super::archive::Archive;
 use super::{progress, show_time};
+use crate::terminal::printable;
 
 /// One line for each stretch of time that can be restored.
 pub fn describe_windows(extents: &[Extent]) -> String {
@@ -33,9 +34,7 @@ pub async fn list(archive: &Archive) -> Result<()> {
         points.extend(manifest.restore_points.into_iter().map(|point| (point.at, point.name)));
     }
     // A name may hold control characters, which a terminal would obey.
-    points
-        .iter()
-        .for_each(|(at, name)| println!("Restore point at {}: {}", show_time(*at), name.escape_debug()));
+    points.iter().for_each(|(at, name)| println!("Restore point at {}: {}", show_time(*at), printable(name)));
     Ok(())
 }
 

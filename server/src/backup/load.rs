@@ -17,8 +17,10 @@ use quorate_values::encoding::text::quote_identifier;
 use super::archive::Archive;
 use super::connection::{Connection, sqlstate};
 use super::picture::Picture;
-use super::{Stop, progress, show_time};
+use super::{progress, show_time};
 use crate::client::Target;
+use crate::signals::Stop;
+use crate::terminal::printable;
 
 /// Changes are gathered up to this much, so that a row that changed often is sent seldom.
 const GATHERED_BYTES: usize = 32 << 20;
@@ -82,11 +84,6 @@ pub async fn run(archive: &Archive, target: Target, at: Option<&str>, scope: Sco
     };
     drop_tablespaces(&mut connection, &made).await;
     Err(error.context("nothing was restored"))
-}
-
-/// A name may hold control characters, which a terminal would obey.
-fn printable(text: &str) -> String {
-    text.replace(char::is_control, "?")
 }
 
 /// Returns false if the cluster has a tablespace of this name already.

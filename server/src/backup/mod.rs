@@ -18,7 +18,6 @@ use quorate_backup::Timestamp;
 use quorate_backup::fit::Scope;
 use quorate_sql::session::settings::split_identifiers;
 use quorate_values::{Standalone, Type, Value, datetime, encoding};
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use self::archive::{Archive, ArchiveOptions};
 use crate::client::Target;
@@ -141,24 +140,6 @@ fn checked_name(name: String) -> Result<String> {
 fn parse_interval(seconds: &str) -> Result<Duration, String> {
     let seconds = seconds.parse::<f64>().ok().filter(|seconds| (0.01..=60.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number from 0.01 to 60".to_owned())
-}
-
-/// SIGINT and SIGTERM, which from now on no longer end the process.
-struct Stop(Signal, Signal);
-
-impl Stop {
-    fn listen() -> Result<Self> {
-        Ok(Self(signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?))
-    }
-
-    /// The outcome of `work`, unless a signal comes first.
-    async fn unless_asked<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
-        tokio::select! {
-            outcome = work => Some(outcome),
-            _ = self.0.recv() => None,
-            _ = self.1.recv() => None,
-        }
-    }
 }
 
 /// A moment as `--at` takes it.

@@ -15,8 +15,9 @@ use tokio::task::JoinSet;
 
 use super::archive::{Archive, TRANSFERS};
 use super::connection::{Connection, sqlstate};
-use super::{BackupOptions, Stop, progress, show_time};
+use super::{BackupOptions, progress, show_time};
 use crate::client::Target;
+use crate::signals::Stop;
 
 /// While nothing is committed, a follower writes a manifest only this many microseconds after the last.
 const IDLE_MANIFEST_INTERVAL: Timestamp = 10_000_000;

@@ -18,6 +18,7 @@ use tokio::sync::watch;
 use crate::bench::SteadyLoad;
 use crate::client::{self, Target};
 use crate::options::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_SQL_PORT};
+use crate::signals::Stop;
 use node::Node;
 use tour::Tour;
 
@@ -43,13 +44,10 @@ pub struct DemoOptions {
 pub fn run(options: &DemoOptions) -> Result<()> {
     let folder = tempfile::Builder::new().prefix("quorate-demo-").tempdir()?;
     client::block_on(async {
-        let mut interrupt = signal(SignalKind::interrupt())?;
-        let mut terminate = signal(SignalKind::terminate())?;
-        let mut hangup = signal(SignalKind::hangup())?;
+        let (mut stop, mut hangup) = (Stop::listen()?, signal(SignalKind::hangup())?);
         tokio::select! {
             biased;
-            _ = interrupt.recv() => Ok(()),
-            _ = terminate.recv() => Ok(()),
+            () = stop.asked() => Ok(()),
             _ = hangup.recv() => Ok(()),
             () = tokio::time::sleep(LIFETIME) => Ok(()),
             outcome = show(options, folder.path()) => outcome,

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, anyhow, bail, ensure};
 use quorate_columnar::{Reader, find_column};
-use quorate_values::encoding::text::quote_identifier;
+use quorate_values::encoding::text::{MAX_NAME_BYTES, quote_identifier};
 use quorate_values::{Standalone, Type};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
@@ -11,8 +11,6 @@ use super::column::{Column, Profile};
 use super::spelling::{DateOrder, DecimalMark};
 use super::{ImportOptions, Rows};
 use crate::client::explain;
-
-const MAX_NAME_BYTES: usize = 63;
 
 pub struct Table {
     /// Quoted for SQL.

@@ -32,19 +32,12 @@ pub(crate) fn declare(functions: &mut Functions) {
     functions.host("pg_create_restore_point(text) -> timestamptz", create_restore_point);
 }
 
-fn require_superuser(cx: &Context, action: &str) -> Result<()> {
-    if !cx.is_superuser() {
-        bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to {action}");
-    }
-    Ok(())
-}
-
 fn unreadable(cause: quorate_backup::Error) -> Error {
     error!(INVALID_BINARY_REPRESENTATION, "cannot read the request: {cause}")
 }
 
 fn serve(cx: &Context, call: &Call) -> Result<Value> {
-    require_superuser(cx, "back up or restore")?;
+    cx.require_superuser("back up or restore")?;
     let protocol::Call { cluster, request } = protocol::decode(call.bytes(0)?).map_err(unreadable)?;
     if cluster.is_some_and(|cluster| cluster != cx.cluster().cluster_id()) {
         return Err(error!(OBJECT_NOT_IN_PREREQUISITE_STATE, "the archive holds backups of another cluster")
@@ -73,7 +66,7 @@ fn serve(cx: &Context, call: &Call) -> Result<Value> {
 
 /// Names a moment after every commit acknowledged so far, and before every commit that has yet to begin.
 fn create_restore_point(cx: &Context, call: &Call) -> Result<Value> {
-    require_superuser(cx, "create a restore point")?;
+    cx.require_superuser("create a restore point")?;
     let name = call.text(0)?.to_owned();
     if name.len() > MAX_IDENTIFIER_BYTES {
         bail!(

@@ -9,7 +9,7 @@ use quorate_catalog::{Catalog, Persistence, Relation, oids};
 use quorate_replication::{Finding, FindingKind};
 use quorate_txn::{SpaceId, TablespaceId};
 use quorate_values::datetime::Timestamp;
-use quorate_values::{Call, Error, Result, Value, bail, error, sqlstate};
+use quorate_values::{Call, Error, Result, Value, error, sqlstate};
 
 use crate::context::{Activity, Backend, Context, Node, SessionState, State};
 use crate::fiber;
@@ -25,9 +25,7 @@ pub(crate) fn declare(functions: &mut Functions) {
 }
 
 fn check(cx: &Context, _: &Call) -> Result<Value> {
-    if !cx.is_superuser() {
-        bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to check the cluster");
-    }
+    cx.require_superuser("check the cluster")?;
     let mut findings = cx.wait_for(cx.cluster().check())?;
     for table in stored_tables(cx.catalog()) {
         findings.extend(check_table(cx, table, &|_| ())?);

@@ -20,7 +20,7 @@ use std::sync::Arc;
 use quorate_catalog::{Catalog, Oid, SearchPath};
 use quorate_replication::Cluster;
 use quorate_txn::{Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, Transaction};
-use quorate_values::{Error, Result, SqlState, Value, error, sqlstate};
+use quorate_values::{Error, Result, SqlState, Value, bail, error, sqlstate};
 
 pub use backend::{Activity, Backend, Notification, Signal, State};
 pub use node::{LoginCatalog, Node};
@@ -185,6 +185,13 @@ impl Context {
 
     pub fn is_superuser(&self) -> bool {
         self.catalog().role(self.user()).is_some_and(|role| role.superuser)
+    }
+
+    pub fn require_superuser(&self, action: &str) -> Result<()> {
+        if !self.is_superuser() {
+            bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to {action}");
+        }
+        Ok(())
     }
 
     /// The settings as they were when the statement began.

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::parse::keywords::{Reservation, reservation};
+use crate::parse::keywords::{Reservation, is_word_byte, reservation};
 
 const MAX_TEXT_BYTES: usize = 2048;
 
@@ -102,10 +102,6 @@ fn awaits_operand((kind, written): (Kind, &str)) -> bool {
         }
         _ => false,
     }
-}
-
-fn is_word_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
 }
 
 /// Where the bytes from `from` on stop being `wanted`.

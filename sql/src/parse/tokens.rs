@@ -18,7 +18,7 @@ use super::ast::Position;
 use super::escapes::{decode_backslashes, decode_unicode};
 
 /// Longer identifiers are cut to this many bytes.
-pub const MAX_IDENTIFIER_BYTES: usize = 63;
+pub const MAX_IDENTIFIER_BYTES: usize = quorate_values::encoding::text::MAX_NAME_BYTES;
 
 /// About a millisecond of work.
 pub(super) const TOKENS_PER_PAUSE: usize = 8192;

@@ -15,6 +15,7 @@ use super::Session;
 use super::client::Formats;
 use super::prepared::Prepared;
 use super::transaction::Block;
+use crate::parse::keywords::is_word_byte;
 
 const MAX_SHAPES: usize = 256;
 const MAX_SHAPE_BYTES: usize = 2048;
@@ -39,10 +40,6 @@ struct Scan {
     /// The shape, a NUL, and what tells its parameters' types.
     key: String,
     literals: Vec<(Range<usize>, Type)>,
-}
-
-fn is_word_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
 }
 
 impl Scan {
