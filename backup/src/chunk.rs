@@ -6,6 +6,7 @@
 //! one, or zero for a deletion.
 
 use bytes::Bytes;
+use quorate_values::encoding::write_varint;
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, Timestamp, damaged, envelope};
@@ -44,12 +45,8 @@ impl Builder {
     #[inline]
     pub fn push(&mut self, Entry { space, at, key, value }: Entry<'_>) {
         let value_length = value.map_or(0, |value| value.len() as u64 + 1);
-        for mut number in [if space == self.space { 0 } else { space }, at, key.len() as u64, value_length] {
-            while number >= 0x80 {
-                self.bytes.push(number as u8 | 0x80);
-                number >>= 7;
-            }
-            self.bytes.push(number as u8);
+        for number in [if space == self.space { 0 } else { space }, at, key.len() as u64, value_length] {
+            write_varint(number, &mut self.bytes);
         }
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value.unwrap_or_default());

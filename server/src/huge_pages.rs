@@ -10,14 +10,27 @@ use std::time::Duration;
 const LARGE_KILOBYTES: libc::c_long = 128 << 10;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Turns them off now. The future turns them on once the process has grown.
-pub fn defer() -> impl Future<Output = ()> {
-    let were_off = set_off(true);
-    async move {
+/// They are off until this is dropped.
+pub struct Deferral {
+    were_off: bool,
+}
+
+impl Deferral {
+    /// Best called before anything is allocated, since the first blocks take three huge pages.
+    pub fn begin() -> Self {
+        Self { were_off: set_off(true) }
+    }
+
+    pub async fn until_large(self) {
         while peak_kilobytes() < LARGE_KILOBYTES {
             tokio::time::sleep(CHECK_INTERVAL).await;
         }
-        set_off(were_off);
+    }
+}
+
+impl Drop for Deferral {
+    fn drop(&mut self) {
+        set_off(self.were_off);
     }
 }
 

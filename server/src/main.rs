@@ -105,9 +105,14 @@ fn print_completions(shell: Shell) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    let huge_pages = huge_pages::Deferral::begin();
     let outcome = match Arguments::parse().command {
-        Command::Start(options) => start::run(&options),
-        Command::Demo(options) => demo::run(&options),
+        Command::Start(options) => start::run(&options, huge_pages),
+        Command::Demo(options) => {
+            // Its nodes would inherit the setting, and take it for the operator's.
+            drop(huge_pages);
+            demo::run(&options)
+        }
         Command::Status { url } => client::block_on(status::run(url.as_deref())),
         Command::Backup(options) => client::block_on(backup::back_up(&options)),
         Command::Restore(options) => client::block_on(backup::restore(&options)),

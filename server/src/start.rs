@@ -21,6 +21,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Handle};
 use tokio::time::{Instant, sleep};
 
+use crate::huge_pages::Deferral;
 use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
 use crate::signals::Stop;
@@ -33,13 +34,12 @@ const DRAIN_TIME: Duration = Duration::from_secs(3);
 const ROLLBACK_TIME: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
-pub fn run(options: &StartOptions) -> Result<()> {
-    let allow_huge_pages = crate::huge_pages::defer();
+pub fn run(options: &StartOptions, huge_pages: Deferral) -> Result<()> {
     process::prepare(options.log_level, options.log_format);
     quorate_memory::set_node_limit(options.query_memory());
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    runtime.spawn(allow_huge_pages);
+    runtime.spawn(huge_pages.until_large());
     let outcome = runtime.block_on(serve(options, &credentials));
     // Tasks are not wound down: whatever was acknowledged is already on disk.
     std::mem::forget(runtime);

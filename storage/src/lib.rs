@@ -11,6 +11,7 @@ mod error;
 mod log;
 mod small_file;
 mod store;
+pub mod varint;
 
 pub use disk::{Capacity, Disk, File, FileDisk, Reserve, SimulatedDisk};
 pub use error::{Error, Result};

@@ -4,6 +4,7 @@
 //! value's length plus one, or zero for a deletion) followed by the key and the value.
 
 use bytes::Bytes;
+use quorate_storage::varint;
 use serde::{Deserialize, Serialize};
 
 use crate::SpaceId;
@@ -31,7 +32,8 @@ impl Writes {
     pub fn iter(&self) -> impl Iterator<Item = Write<'_>> {
         let (mut rest, mut space) = (&self.0[..], SpaceId(0));
         std::iter::from_fn(move || {
-            let (id, key_length, value_length) = (varint(&mut rest)?, varint(&mut rest)?, varint(&mut rest)?);
+            let (id, key_length, value_length) =
+                (varint::take(&mut rest)?, varint::take(&mut rest)?, varint::take(&mut rest)?);
             if id != 0 {
                 space = SpaceId(id);
             }
@@ -43,18 +45,6 @@ impl Writes {
             Some(Write { space, key, value })
         })
     }
-}
-
-fn varint(bytes: &mut &[u8]) -> Option<u64> {
-    let mut number = 0;
-    for shift in (0..64).step_by(7) {
-        let byte = *bytes.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
-    }
-    None
 }
 
 #[derive(Default)]
@@ -71,20 +61,12 @@ impl WritesBuilder {
         if self.bytes.is_empty() {
             self.bytes.reserve(Self::FIRST_CAPACITY);
         }
-        self.push_varint(if space == self.space { 0 } else { space.0 });
+        varint::put(&mut self.bytes, if space == self.space { 0 } else { space.0 });
         self.space = space;
-        self.push_varint(key.len() as u64);
-        self.push_varint(value.map_or(0, |value| value.len() as u64 + 1));
+        varint::put(&mut self.bytes, key.len() as u64);
+        varint::put(&mut self.bytes, value.map_or(0, |value| value.len() as u64 + 1));
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(value.unwrap_or_default());
-    }
-
-    fn push_varint(&mut self, mut number: u64) {
-        while number >= 0x80 {
-            self.bytes.push(number as u8 | 0x80);
-            number >>= 7;
-        }
-        self.bytes.push(number as u8);
     }
 
     pub fn size(&self) -> usize {

@@ -109,6 +109,27 @@ fn a_commit_is_hidden_until_durable_but_hides_nothing_else() -> Outcome {
     })
 }
 
+/// Until then the next view may find the transaction prepared, and commit it below the reader's snapshot.
+#[test]
+fn what_is_read_past_an_aborted_prepare_is_hidden_until_the_abort_is_durable() -> Outcome {
+    let mut stage = Stage::with(|options| options.second_chances = 0)?;
+    let commit = begin_commit(&mut stage, 0);
+    stage.run_ms(48)?;
+    stage.world.cut(0, 2, false);
+    stage.run_ms(5)?;
+    stage.world.mend();
+    stage.run_ms(100)?;
+    stage.call(1, async |engine, [_, space, _]| {
+        assert_eq!(engine.in_doubt().await.len(), 1);
+        let transaction = engine.session(2).begin(Isolation::ReadCommitted);
+        assert_eq!(statement(&transaction, &[space]).get(space, &[0]).await?, None);
+        assert!(futures::FutureExt::now_or_never(transaction.await_durable()).is_none());
+        transaction.await_durable().await
+    })?;
+    assert_eq!(stage.finish(commit)?.unwrap_err().code(), "40001");
+    Ok(())
+}
+
 #[test]
 fn a_tablespace_without_a_quorum_is_named_with_its_missing_nodes() -> Outcome {
     let mut stage = Stage::new()?;

@@ -8,10 +8,9 @@ use std::time::Duration;
 use quorate_catalog::{Catalog, Persistence, Relation, oids};
 use quorate_replication::{Finding, FindingKind};
 use quorate_txn::{SpaceId, TablespaceId};
-use quorate_values::datetime::Timestamp;
 use quorate_values::{Call, Error, Result, Value, error, sqlstate};
 
-use crate::context::{Activity, Backend, Context, Node, SessionState, State};
+use crate::context::{Activity, Backend, Context, Node, SessionState};
 use crate::fiber;
 use crate::functions::Functions;
 use crate::session::settings::Settings;
@@ -94,22 +93,8 @@ pub fn scrub_tables(node: &Arc<Node>) {
 
 /// A statement of a session that has no client and is listed nowhere.
 fn background_context(node: &Arc<Node>, database: quorate_catalog::Oid) -> Result<Context> {
-    let now = Timestamp::now();
-    let activity = Activity {
-        node: node.cluster.name().to_owned(),
-        process: 0,
-        database,
-        user: oids::POSTGRES_ROLE,
-        application_name: String::new(),
-        client: None,
-        encrypted: false,
-        backend_start: now,
-        transaction_start: None,
-        query_start: None,
-        state_change: now,
-        state: State::Idle,
-        query: String::new(),
-    };
+    let activity =
+        Activity { node: node.cluster.name().to_owned(), ..Activity::new(database, oids::POSTGRES_ROLE) };
     let backend = Arc::new(Backend::new(activity, 0, Waker::noop().clone()));
     let session = Rc::new(SessionState::new(node.clone(), backend, Settings::new(oids::POSTGRES_ROLE)));
     Ok(Context::new(&session, session.catalog_view()?, Vec::new()))

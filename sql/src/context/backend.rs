@@ -71,6 +71,28 @@ pub struct Activity {
     pub query: String,
 }
 
+impl Activity {
+    /// Of a session that begins now, and has no client or place yet.
+    pub fn new(database: Oid, user: Oid) -> Self {
+        let now = Timestamp::now();
+        Self {
+            node: String::new(),
+            process: 0,
+            database,
+            user,
+            application_name: String::new(),
+            client: None,
+            encrypted: false,
+            backend_start: now,
+            transaction_start: None,
+            query_start: None,
+            state_change: now,
+            state: State::Idle,
+            query: String::new(),
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Notification {
     pub sender: ProcessId,

@@ -6,14 +6,13 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use quorate_catalog::{Catalog, Database, Privileges, Role};
-use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail, error};
 
 use super::Session;
 use super::meter::Meter;
 use super::settings::{Settings, configure};
 use super::transaction::Block;
-use crate::context::{Activity, Node, Notice, SessionState, Severity, State};
+use crate::context::{Activity, Node, Notice, SessionState, Severity};
 use crate::fiber;
 
 pub struct Login<'a> {
@@ -100,21 +99,10 @@ impl Session {
     pub fn open(node: &Arc<Node>, login: &Login<'_>) -> Result<Session> {
         let (role, database) = login.admit(node)?;
         let (settings, warnings) = login.initial_settings(node, role, database)?;
-        let now = Timestamp::now();
         let activity = Activity {
-            node: String::new(),
-            process: 0,
-            database: database.id,
-            user: role.id,
-            application_name: String::new(),
             client: Some(login.client),
             encrypted: login.encrypted,
-            backend_start: now,
-            transaction_start: None,
-            query_start: None,
-            state_change: now,
-            state: State::Idle,
-            query: String::new(),
+            ..Activity::new(database.id, role.id)
         };
         let task = fiber::wait(std::future::poll_fn(|task| Poll::Ready(task.waker().clone())));
         let state = SessionState::new(node.clone(), node.register(activity, task)?, settings);

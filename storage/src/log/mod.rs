@@ -114,11 +114,7 @@ impl Log {
             drop(state);
 
             if offset >= self.options.segment_bytes && base != segment.base {
-                segment =
-                    Arc::new(Segment::create(&*self.disk, segment.number + 1, segment.generation, base)?);
-                offset = segment::HEADER_BYTES;
-                writer.start_segment();
-                self.state.lock().segments.push_back(segment.clone());
+                (segment, offset) = (self.begin_segment(&mut writer, &segment, base)?, segment::HEADER_BYTES);
             }
             writer.write(&segment, offset, &records)?;
 
@@ -127,6 +123,14 @@ impl Log {
             state.shrink_tail(self.options.tail_bytes);
             Ok(end)
         })
+    }
+
+    /// Closes the `open` segment, whose last record is `base`, and returns the next.
+    fn begin_segment(&self, writer: &mut Writer, open: &Segment, base: Position) -> Result<Arc<Segment>> {
+        let next = Arc::new(Segment::create(&*self.disk, open.number + 1, open.generation, base)?);
+        writer.start_segment();
+        self.state.lock().segments.push_back(next.clone());
+        Ok(next)
     }
 
     /// The last record's position, or the base if there is none.

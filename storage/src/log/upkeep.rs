@@ -1,7 +1,5 @@
 //! Verifying the log's files while it runs, and closing a segment early so that it can be trimmed.
 
-use std::sync::Arc;
-
 use super::segment::Segment;
 use super::{Log, Position, without_retry};
 use crate::Result;
@@ -46,10 +44,7 @@ impl Log {
         self.change_files(|| {
             // A sync that found the disk full may have left frames after the end.
             writer.resume(&open, end, synced).map_err(without_retry)?;
-            let next = Segment::create(&*self.disk, open.number + 1, open.generation, base)?;
-            writer.start_segment();
-            self.state.lock().segments.push_back(Arc::new(next));
-            Ok(())
+            self.begin_segment(&mut writer, &open, base).map(drop)
         })
     }
 }

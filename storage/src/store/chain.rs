@@ -3,7 +3,7 @@
 //! A version is `flags | stamp: u64 | [length | value]`. The last may be followed by a link to older ones.
 //! Lengths and links are LEB128. Parsing is bounds-checked, so even unverified bytes cannot cause a panic.
 
-use crate::{BatchId, Error, Result, Timestamp};
+use crate::{BatchId, Error, Result, Timestamp, varint};
 
 const STAGED: u8 = 1;
 const DELETED: u8 = 2;
@@ -51,8 +51,8 @@ pub(super) fn encode<'a>(
     output[last_flags] &= !THEN_VERSION;
     if let Some(link) = link {
         output[last_flags] |= THEN_LINK;
-        put_number(output, link.page);
-        put_number(output, link.offset);
+        varint::put(output, link.page);
+        varint::put(output, link.offset);
     }
 }
 
@@ -91,32 +91,13 @@ impl<'a> Chain<'a> {
     }
 }
 
-pub(super) fn put_number(output: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        output.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    output.push(number as u8);
-}
-
 #[inline]
 pub(super) fn take_number(input: &mut &[u8]) -> Result<u64> {
-    let (mut number, mut shift) = (0, 0);
-    while let [byte, rest @ ..] = *input
-        && shift < u64::BITS
-    {
-        *input = rest;
-        number |= u64::from(byte & 0x7f) << shift;
-        if *byte < 0x80 {
-            return Ok(number);
-        }
-        shift += 7;
-    }
-    Err(malformed())
+    varint::take(input).ok_or_else(malformed)
 }
 
 pub(super) fn put_bytes(output: &mut Vec<u8>, bytes: &[u8]) {
-    put_number(output, bytes.len() as u64);
+    varint::put(output, bytes.len() as u64);
     output.extend_from_slice(bytes);
 }
 

@@ -14,10 +14,10 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::base::Entries;
-use super::chain::{Link, malformed, put_number, take_number};
+use super::chain::{Link, malformed, take_number};
 use super::file::Raw;
 use super::keys::Section;
-use crate::{Result, Timestamp};
+use crate::{Result, Timestamp, varint};
 
 /// A frame ends with the node that takes it to this size. Reading a version decompresses one frame.
 pub(super) const FRAME_BYTES: u64 = 8 << 10;
@@ -61,11 +61,11 @@ impl Skips {
     }
 
     pub fn encode(&self, output: &mut Vec<u8>) {
-        put_number(output, self.number);
+        varint::put(output, self.number);
         if self.number > 0 {
-            put_number(output, self.links.len() as u64);
+            varint::put(output, self.links.len() as u64);
             for &(passed, Link { page, offset }) in &self.links {
-                [passed, page, offset].into_iter().for_each(|number| put_number(output, number));
+                [passed, page, offset].into_iter().for_each(|number| varint::put(output, number));
             }
         }
     }

@@ -106,10 +106,6 @@ impl Statement {
     }
 
     /// Whether the table locks are held, and [`Error::StaleCatalog`] can no longer come.
-    pub fn is_started(&self) -> bool {
-        self.has_tables(&mut self.core().state.lock())
-    }
-
     fn has_tables(&self, state: &mut State) -> bool {
         let started = state.mark(self.step()).started || self.tables.iter().all(|lock| state.holds(lock));
         state.mark(self.step()).started = started;

@@ -84,11 +84,6 @@ impl Site {
         if !state.upkeep.forgettable.is_empty() {
             _ = self.append(&Record::Forget(std::mem::take(&mut state.upkeep.forgettable)));
         }
-        let shed = self.shedding_horizon(&mut state.upkeep.shedding, now);
-        let shed = shed.min(oldest_snapshot.unwrap_or(Timestamp::MAX));
-        if shed > self.store().horizon() {
-            _ = self.append(&Record::Horizon(shed));
-        }
         let config = self.node.cluster.config();
         let is_over = |run: &RunId| *run != self.node.cluster.run() && config.has_ended(*run);
         for run in state.runs.iter().copied().filter(is_over).collect::<Vec<_>>() {
@@ -97,8 +92,9 @@ impl Site {
             state.runs.remove(&run);
             _ = self.append(&Record::ForgetRun(run));
         }
-        let Upkeep { retention, last_commit, .. } = &mut state.upkeep;
-        let horizon = retention.horizon(now, *last_commit).min(oldest_snapshot.unwrap_or(Timestamp::MAX));
+        let Upkeep { retention, last_commit, shedding, .. } = &mut state.upkeep;
+        let horizon = retention.horizon(now, *last_commit).max(self.shedding_horizon(shedding, now));
+        let horizon = horizon.min(oldest_snapshot.unwrap_or(Timestamp::MAX));
         if horizon > self.store().horizon() {
             _ = self.append(&Record::Horizon(horizon));
         }

@@ -41,7 +41,8 @@ impl<'a> Cursor<'a> {
     }
 }
 
-pub(crate) fn write_varint(mut number: u64, out: &mut Vec<u8>) {
+#[inline]
+pub fn write_varint(mut number: u64, out: &mut Vec<u8>) {
     while number >= 0x80 {
         out.push(number as u8 | 0x80);
         number >>= 7;

@@ -11,6 +11,8 @@ pub mod row;
 pub(crate) mod scalars;
 pub mod text;
 
+pub use self::bytes::write_varint;
+
 /// `write!` to a `String`, which cannot fail.
 macro_rules! append {
     ($out:expr, $($format:tt)+) => {{

@@ -44,11 +44,14 @@ fn backups_during_transfers_outlive_their_gateway_and_a_lock_site() {
     let printed = run(s3.reached_by(&mut quorate(&nodes, &["backup", archive]))).unwrap();
     assert!(printed.contains("Changes through"), "{printed}");
     drop(tellers);
-    let restored = Node::single();
-    run(s3.reached_by(&mut quorate([&restored], &["restore", archive]))).unwrap();
-    bank::audit(&restored, &before_changes);
-    let placed = "SELECT options FROM quorate.tablespaces WHERE name = 'east'";
-    assert_eq!(rows(&mut restored.connect(), placed), rows(&mut nodes[2].connect(), placed));
+    let placed = "SELECT options FROM quorate.tablespaces WHERE name IN ('east', 'west') ORDER BY name";
+    let placements = rows(&mut nodes[2].connect(), placed);
+    drop((nodes, restored));
+
+    let restored = cluster();
+    run(s3.reached_by(&mut quorate(&restored, &["restore", archive]))).unwrap();
+    bank::audit(&restored[2], &before_changes);
+    assert_eq!(rows(&mut restored[1].connect(), placed), placements);
 }
 
 #[test]

@@ -6,10 +6,10 @@
 use super::Rewrite;
 use crate::store::base::Entries;
 use crate::store::block::CAPACITY;
-use crate::store::chain::{self, Link, Stamp, Version, put_number};
+use crate::store::chain::{self, Link, Stamp, Version};
 use crate::store::history::{FRAME_BYTES, Nodes, PAGE_HEADER_BYTES, Skips, link_to};
 use crate::store::keys::Section;
-use crate::{Result, Timestamp};
+use crate::{Result, Timestamp, varint};
 
 /// A node takes no more versions once it has this much, which bounds the search within it.
 const NODE_BYTES: usize = 4 << 10;
@@ -105,8 +105,8 @@ impl Rewrite<'_, '_> {
         self.history.frame.clear();
         let page = self.open_page();
         page.frames += 1;
-        put_number(&mut page.bytes, compressed.len() as u64);
-        put_number(&mut page.bytes, length as u64);
+        varint::put(&mut page.bytes, compressed.len() as u64);
+        varint::put(&mut page.bytes, length as u64);
         let mut rest = &compressed[..];
         while !rest.is_empty() {
             let page = self.open_page();
