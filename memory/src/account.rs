@@ -27,7 +27,7 @@ pub enum Exceeded {
     Node(usize),
 }
 
-/// The memory of one session.
+/// The memory of one session, or of one piece of work that is done for it elsewhere.
 pub struct Account(Arc<Balance>);
 
 /// Each charged block holds a count of this, since it may outlive the account.
@@ -52,6 +52,13 @@ impl Drop for Account {
 }
 
 impl Account {
+    /// For one piece of work that may hold `limit` bytes, and is no statement of a session.
+    pub fn limited(limit: usize) -> Self {
+        let account = Self::default();
+        account.0.statement_limit.store(limit, Relaxed);
+        account
+    }
+
     /// Charges what `work` allocates on this thread. A coroutine must not be suspended inside it.
     #[inline]
     pub fn enter<T>(&self, work: impl FnOnce() -> T) -> T {

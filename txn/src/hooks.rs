@@ -31,6 +31,9 @@ pub trait Program: Send + Sync {
     /// Whether parts may end anywhere, so that many can be read at once. If not, they end after fixed numbers
     /// of rows.
     fn is_divisible(&self) -> bool;
+
+    /// Whether no row can take it long, so that a first part may run on a thread that sessions share.
+    fn is_brief(&self) -> bool;
 }
 
 /// A running [`Program`]. It sees the rows of one part in scan order, own writes included; what it pushes to

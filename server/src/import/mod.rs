@@ -168,11 +168,8 @@ pub async fn run(options: &ImportOptions) -> Result<()> {
     } else {
         import(&client, &table, options).await
     };
-    println!(
-        "Loaded {} rows into {}.",
-        count.with_context(|| options.file.display().to_string())?,
-        table.name
-    );
+    let count = count.with_context(|| options.file.display().to_string())?;
+    println!("Loaded {count} {} into {}.", if count == 1 { "row" } else { "rows" }, table.name);
     Ok(())
 }
 

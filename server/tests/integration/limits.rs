@@ -123,6 +123,37 @@ fn a_statement_cannot_hold_more_than_its_memory() {
 }
 
 #[test]
+fn work_beside_the_data_keeps_to_the_limit_and_holds_up_no_session() {
+    let node = node_with("--threads=1");
+    let (mut client, mut other) = (node.connect(), node.connect());
+    rows(&mut client, "CREATE TABLE t AS SELECT n, n % 100 AS k FROM generate_series(1, 2000) n; ANALYZE t");
+    rows(&mut client, "SET quorate.max_statement_memory = '16MB'");
+    let too_large = "SELECT count(*) FROM t WHERE repeat('x', 50000000 + n) = ''";
+    let too_many = "SELECT count(*) FROM t GROUP BY repeat('x', 1000000 + k)";
+    let large_in_all = "SELECT count(*) FROM t WHERE repeat('x', 100000 + n) > ''";
+    for batches in ["on", "off"] {
+        rows(&mut client, &format!("SET quorate.batch_execution = {batches}"));
+        for sql in [too_large, too_many, large_in_all] {
+            assert!(
+                rows(&mut client, &format!("EXPLAIN {sql}")).concat().contains("Site Aggregate"),
+                "{sql}"
+            );
+        }
+        assert_eq!(sqlstate(client.batch_execute(too_large)), "53200");
+        assert_eq!(sqlstate(client.batch_execute(too_many)), "53200");
+        assert_eq!(rows(&mut client, large_in_all), ["2000"]);
+    }
+
+    // Its first thousand rows alone would take many minutes.
+    let mut slow = Raw::connect(node.sql_port);
+    slow.send_query("SELECT count(*) FROM t WHERE sha512(repeat('x', 100000000 + n)::bytea) = ''");
+    let cancel = "SELECT pg_cancel_backend(pid) FROM pg_stat_activity
+                  WHERE state = 'active' AND query LIKE 'SELECT count%'";
+    eventually("the scan is cancelled", || (rows(&mut other, cancel) == ["t"]).then_some(()));
+    assert!(slow.until('Z').ends_with("E(57014) Z(I)"));
+}
+
+#[test]
 fn sessions_share_the_nodes_memory() {
     let node = node_with("--query-memory=64MB");
     let (mut first, mut second) = (node.connect(), node.connect());

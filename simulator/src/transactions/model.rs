@@ -46,6 +46,10 @@ impl Program for KeepEven {
     fn is_divisible(&self) -> bool {
         true
     }
+
+    fn is_brief(&self) -> bool {
+        true
+    }
 }
 
 impl Pushdown for KeepEven {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use quorate_memory::Account;
 use quorate_txn::{Page, Program, Pushdown};
 use quorate_values::encoding::row;
 use quorate_values::{Error, Result, Standalone, Value};
@@ -15,7 +16,10 @@ use crate::plan::{Fragment, FragmentOutput, Slot, Stage};
 struct Prepared {
     fragment: Fragment,
     inputs: Vec<(Slot, Value)>,
+    /// What one part may hold.
+    memory_limit: usize,
     is_divisible: bool,
+    is_brief: bool,
     /// `None` on the row path.
     pipeline: Option<Pipeline>,
 }
@@ -32,11 +36,15 @@ fn for_gateway(error: Error) -> Bytes {
 
 impl Prepared {
     fn new(encoded: &[u8]) -> Result<Prepared> {
-        let (mut fragment, inputs) = Fragment::decode(encoded)?;
+        let (mut fragment, rest) = Fragment::decode(encoded)?;
+        let (limit, inputs) =
+            rest.split_first_chunk().ok_or_else(|| Error::internal("a scan program lacks its limit"))?;
+        let memory_limit = usize::try_from(u64::from_le_bytes(*limit)).unwrap_or(usize::MAX);
         let mut inputs: Vec<_> = fragment.inputs.iter().copied().zip(row::decode(inputs)?).collect();
-        let (is_divisible, uses_batches) = (fragment.is_divisible(), fragment.uses_batches());
+        let (is_divisible, is_brief) = (fragment.is_divisible(), fragment.is_brief());
+        let uses_batches = fragment.uses_batches();
         let Some(stages) = fragment.stages.take().filter(|_| uses_batches) else {
-            return Ok(Prepared { fragment, inputs, is_divisible, pipeline: None });
+            return Ok(Prepared { fragment, inputs, memory_limit, is_divisible, is_brief, pipeline: None });
         };
         let mut tables = Vec::new();
         for stage in &stages {
@@ -50,7 +58,7 @@ impl Prepared {
             tables.push(SiteTable::new(probe, table)?);
         }
         let pipeline = Some(Pipeline { decoder: Decoder::new(&fragment.tested), stages, tables });
-        Ok(Prepared { fragment, inputs, is_divisible, pipeline })
+        Ok(Prepared { fragment, inputs, memory_limit, is_divisible, is_brief, pipeline })
     }
 }
 
@@ -61,15 +69,27 @@ impl Program for Prepared {
         let width = if let FragmentOutput::Groups { keys, .. } = &fragment.output { keys.len() } else { 0 };
         let running =
             Running { fragment, run, groups: Groups::new(width), key: Vec::new(), encoded: Vec::new() };
+        let account = Account::limited(self.memory_limit);
         match &self.pipeline {
-            Some(pipeline) => Box::new(Batches::new(pipeline, running)),
-            None => Box::new(running),
+            Some(pipeline) => Box::new(Metered(account, Batches::new(pipeline, running))),
+            None => Box::new(Metered(account, running)),
         }
     }
 
     fn is_divisible(&self) -> bool {
         self.is_divisible
     }
+
+    fn is_brief(&self) -> bool {
+        self.is_brief
+    }
+}
+
+/// One way to run a fragment over the rows of a part.
+pub(super) trait Part {
+    fn take(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()>;
+
+    fn end(&mut self, out: &mut Page) -> Result<()>;
 }
 
 /// The state of one part. By itself, it is the row path.
@@ -82,6 +102,21 @@ pub(super) struct Running<'p> {
 }
 
 impl Running<'_> {
+    /// Puts out a row that has passed the filter.
+    #[inline]
+    pub fn send(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
+        if let FragmentOutput::Columns(columns) = &self.fragment.output {
+            self.encoded.clear();
+            columns.copy(value, &mut self.encoded)?;
+            out.push(&[], &self.encoded);
+        } else {
+            out.push(key, value);
+        }
+        Ok(())
+    }
+}
+
+impl Part for Running<'_> {
     #[inline]
     fn take(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
         let (fragment, run) = (self.fragment, &mut self.run);
@@ -96,22 +131,10 @@ impl Running<'_> {
         self.groups.add(group, calls, run)
     }
 
-    /// Puts out a row that has passed the filter.
-    #[inline]
-    pub fn send(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
-        if let FragmentOutput::Columns(columns) = &self.fragment.output {
-            self.encoded.clear();
-            columns.copy(value, &mut self.encoded)?;
-            out.push(&[], &self.encoded);
-        } else {
-            out.push(key, value);
-        }
-        Ok(())
-    }
-
-    pub fn send_groups(&mut self, out: &mut Page) -> Result<()> {
+    fn end(&mut self, out: &mut Page) -> Result<()> {
         let FragmentOutput::Groups { calls, .. } = &self.fragment.output else { return Ok(()) };
         for group in 0..self.groups.keys.len() {
+            quorate_memory::check()?;
             self.encoded.clear();
             row::encode(self.groups.keys.key(group), &mut self.encoded);
             for state in self.groups.states(group, calls) {
@@ -123,22 +146,15 @@ impl Running<'_> {
     }
 }
 
-impl Pushdown for Running<'_> {
+/// Holds a part to its statement's limit on memory, and to the node's.
+struct Metered<P>(Account, P);
+
+impl<P: Part> Pushdown for Metered<P> {
     fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes> {
-        self.take(key, value, out).map_err(for_gateway)
+        self.0.enter(|| self.1.take(key, value, out)).map_err(for_gateway)
     }
 
     fn finish(&mut self, out: &mut Page) -> Result<(), Bytes> {
-        self.send_groups(out).map_err(for_gateway)
-    }
-}
-
-impl Pushdown for Batches<'_> {
-    fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes> {
-        self.take(key, value, out).map_err(for_gateway)
-    }
-
-    fn finish(&mut self, out: &mut Page) -> Result<(), Bytes> {
-        self.end(out).map_err(for_gateway)
+        self.0.enter(|| self.1.end(out)).map_err(for_gateway)
     }
 }

@@ -209,10 +209,11 @@ pub(super) fn range_scan(
     }
 }
 
-/// The scan's program, followed by its inputs' values.
+/// The scan's program, followed by the statement's limit on memory and its inputs' values.
 pub(super) fn program(scan: &Scan, run: &mut Run) -> Result<Option<Bytes>> {
     let Some(pushdown) = &scan.pushdown else { return Ok(None) };
     let mut program = pushdown.program.to_vec();
+    program.extend((run.context().settings().max_statement_memory as u64).to_le_bytes());
     for input in &pushdown.inputs {
         row::write(&run.evaluate(input)?, &mut program);
     }

@@ -105,6 +105,27 @@ impl Fragment {
             && (!self.filter.is_empty() || matches!(self.output, FragmentOutput::Groups { .. }))
     }
 
+    /// Whether a row takes it little time whatever the row's values, since it calls nothing but arithmetic.
+    pub fn is_brief(&self) -> bool {
+        let mut may_be_slow = |scalar: &Scalar| match scalar {
+            Scalar::Apply(Operation::Call(builtin), _) => {
+                !matches!(builtin.function.name.as_str(), "+" | "-" | "*" | "/" | "%")
+            }
+            Scalar::Apply(Operation::Quantified { test: Test::Operator(_), .. }, _) => true,
+            _ => false,
+        };
+        !self.scalars().any(|scalar| scalar.any(&mut may_be_slow))
+    }
+
+    fn scalars(&self) -> impl Iterator<Item = &Scalar> {
+        let (keys, calls) = match &self.output {
+            FragmentOutput::Groups { keys, calls } => (&keys[..], &calls[..]),
+            _ => Default::default(),
+        };
+        let stages = self.stages.iter().flatten().flat_map(Stage::scalars);
+        self.filter.iter().chain(stages).chain(keys).chain(calls.iter().flat_map(AggregateCall::scalars))
+    }
+
     /// Whether its scan may be cut anywhere, and so be shared among cores.
     pub fn is_divisible(&self) -> bool {
         let rounds = matches!(&self.output, FragmentOutput::Groups { calls, .. } if calls.iter().any(depends_on_order));

@@ -1,12 +1,11 @@
 //! Reads one page of a scan.
 //!
-//! A scan with a program is read in *parts*. The first is short, and for a session of this node it runs in
-//! place, so that a small range costs no change of thread. The others run as [`Hooks::compute`] jobs, on all
-//! cores if the program is divisible. Parts read at one snapshot, or under one range lock, and their outputs
-//! are joined in key order, so the page is what one core would have made.
+//! A scan with a program is read in *parts*. The first is short, and for a session of this node a brief
+//! program runs it in place, so that a small range costs no change of thread. The others run as
+//! [`Hooks::compute`] jobs, on all cores if the program is divisible. Parts read at one snapshot, or under one
+//! range lock, and their outputs are joined in key order, so the page is what one core would have made.
 
 use std::ops::ControlFlow;
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -38,6 +37,8 @@ const PART_STORED_BYTES: usize = 512 << 10;
 const OUTPUT_BYTES: usize = 1 << 20;
 /// No part begins after this long, so that scans take turns and a gateway that has left is not served.
 const TURN: Duration = Duration::from_millis(50);
+/// Parts that are still running this long after that are cut short, which wastes all but the first.
+const OVERTIME: Duration = Duration::from_millis(450);
 
 fn stop_if(stops: bool) -> ControlFlow<()> {
     if stops { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -50,8 +51,8 @@ struct Source {
     reverse: bool,
     at: Timestamp,
     own_batches: Vec<BatchId>,
-    /// Nobody waits for the page any more.
-    abandoned: AtomicBool,
+    /// Parts end at their next row, because nobody waits for the page any more, or it is long overdue.
+    stopping: AtomicBool,
 }
 
 /// Stops the jobs of an action that is dropped.
@@ -59,7 +60,7 @@ struct Waiting(Arc<Source>);
 
 impl Drop for Waiting {
     fn drop(&mut self) {
-        self.0.abandoned.store(true, Relaxed);
+        self.0.stopping.store(true, Relaxed);
     }
 }
 
@@ -93,7 +94,7 @@ impl Source {
             }
             let is_full = page.len() >= limits.output_rows || page.size() >= limits.output_bytes;
             rows += 1;
-            stop_if(is_full || rows == limits.rows || self.abandoned.load(Relaxed))
+            stop_if(is_full || rows == limits.rows || self.stopping.load(Relaxed))
         })?;
         let output = failure.map_or_else(|| running.finish(&mut page), Err).map(|()| page);
         Ok(Part { output, cut_after: end.resume_after, log_index: end.log_index })
@@ -137,7 +138,7 @@ impl Division {
         let (source, mut progress) = (&self.source, self.progress.lock());
         let number = progress.parts.len();
         let has_enough = progress.output_bytes >= OUTPUT_BYTES || (number > 0 && self.closing.load(Relaxed));
-        let mut range = progress.rest.take().filter(|_| !has_enough && !source.abandoned.load(Relaxed))?;
+        let mut range = progress.rest.take().filter(|_| !has_enough && !source.stopping.load(Relaxed))?;
         progress.parts.push((None, None));
         let last = source.store.part_end(source.space, &range.start, self.part_keys, PART_STORED_BYTES);
         let range = last.map(|last| {
@@ -187,7 +188,7 @@ impl Visit<'_> {
             reverse: scan.reverse,
             at: read.at,
             own_batches: read.own_batches.to_vec(),
-            abandoned: AtomicBool::new(false),
+            stopping: AtomicBool::new(false),
         }));
         let (program, first) = self.first_part(scan, encoded, &waiting.0).await?;
         let first = self.reveal(first)?;
@@ -243,7 +244,10 @@ impl Visit<'_> {
         };
         // Another node's call is served by the thread that also sends heartbeats.
         if self.header.txn.run() == node.cluster.run() && encoded.len() <= IN_PLACE_PROGRAM_BYTES {
-            return Ok(read(node.program(encoded)?, source, &scan.range));
+            let program = node.program(encoded)?;
+            if program.is_brief() {
+                return Ok(read(program, source, &scan.range));
+            }
         }
         let (owner, encoded, source, range) =
             (node.clone(), encoded.clone(), source.clone(), scan.range.clone());
@@ -274,13 +278,17 @@ impl Visit<'_> {
         for division in std::iter::repeat_n(division.clone(), hooks.cores()) {
             jobs.push(compute(hooks, move || division.work()));
         }
-        let mut jobs = pin!(join_all(jobs));
-        let outcomes = match tokio::time::timeout(TURN, &mut jobs).await {
-            Ok(outcomes) => outcomes,
-            Err(_) => {
-                division.closing.store(true, Relaxed);
-                jobs.await
-            }
+        let hurry = async {
+            tokio::time::sleep(TURN).await;
+            division.closing.store(true, Relaxed);
+            tokio::time::sleep(OVERTIME).await;
+            division.source.stopping.store(true, Relaxed);
+            std::future::pending().await
+        };
+        let outcomes = tokio::select! {
+            biased;
+            outcomes = join_all(jobs) => outcomes,
+            never = hurry => never,
         };
         outcomes.into_iter().collect::<Result<(), _>>()?;
         Ok(std::mem::take(&mut division.progress.lock().parts))

@@ -12,6 +12,7 @@ mod kernels;
 mod keys;
 mod vector;
 
+use quorate_memory::Account;
 use quorate_txn::Page;
 use quorate_values::Result;
 
@@ -20,12 +21,14 @@ pub(super) use self::decode::Decoder;
 use self::frame::Frame;
 pub(super) use self::join::{SiteTable, TableWriter};
 use super::Run;
-use super::pushdown::Running;
+use super::pushdown::{Part, Running};
 use crate::plan::{Fragment, FragmentOutput, Stage};
 
 /// A batch and its columns stay within the processor's cache.
 const BATCH_ROWS: usize = 1024;
 const BATCH_BYTES: usize = 64 << 10;
+/// A batch that computes more than this fails, and so runs again with one row's values at a time.
+const COMPUTED_BYTES: usize = 32 << 20;
 
 /// What all the parts of a scan share.
 pub(super) struct Pipeline {
@@ -54,21 +57,6 @@ impl<'p> Batches<'p> {
         Batches { pipeline, running, gathered: Page::default() }
     }
 
-    #[inline]
-    pub fn take(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
-        let needs_key = matches!(self.running.fragment.output, FragmentOutput::Rows);
-        self.gathered.push(if needs_key { key } else { &[] }, value);
-        if self.gathered.len() < BATCH_ROWS && self.gathered.size() < BATCH_BYTES {
-            return Ok(());
-        }
-        self.flush(out)
-    }
-
-    pub fn end(&mut self, out: &mut Page) -> Result<()> {
-        self.flush(out)?;
-        self.running.send_groups(out)
-    }
-
     #[inline(never)]
     fn flush(&mut self, out: &mut Page) -> Result<()> {
         let rows: Vec<_> = self.gathered.iter().collect();
@@ -80,14 +68,35 @@ impl<'p> Batches<'p> {
     }
 }
 
+impl Part for Batches<'_> {
+    #[inline]
+    fn take(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()> {
+        let needs_key = matches!(self.running.fragment.output, FragmentOutput::Rows);
+        self.gathered.push(if needs_key { key } else { &[] }, value);
+        if self.gathered.len() < BATCH_ROWS && self.gathered.size() < BATCH_BYTES {
+            return Ok(());
+        }
+        self.flush(out)
+    }
+
+    fn end(&mut self, out: &mut Page) -> Result<()> {
+        self.flush(out)?;
+        self.running.end(out)
+    }
+}
+
 impl Pipeline {
     fn run(&self, rows: &[(&[u8], &[u8])], running: &mut Running, out: &mut Page) -> Result<()> {
-        match self.compute(rows, running.fragment, &mut running.run) {
+        let mut compute = || self.compute(rows, running.fragment, &mut running.run);
+        match if rows.len() == 1 { compute() } else { Account::limited(COMPUTED_BYTES).enter(compute) } {
             Ok(Outcome::Rows(passed)) => passed.into_iter().try_for_each(|row| {
                 let (key, value) = rows[row as usize];
                 running.send(key, value, out)
             }),
-            Ok(Outcome::Groups(grouping)) => grouping.add_to(running),
+            Ok(Outcome::Groups(grouping)) => {
+                grouping.add_to(running)?;
+                Ok(quorate_memory::check()?)
+            }
             Err(error) if rows.len() == 1 => Err(error),
             Err(_) => rows.chunks(1).try_for_each(|row| self.run(row, running, out)),
         }
