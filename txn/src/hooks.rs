@@ -1,14 +1,17 @@
 //! What the layer above lends to the engine. Hooks may run on any thread and must not block.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
+use tokio::sync::oneshot;
 
-use crate::{NodeId, Page, ProcessId};
+use crate::{Error, NodeId, Page, ProcessId};
 
 pub trait Hooks: Send + Sync {
-    /// Makes a scan's program ready to run. An error's bytes reach the gateway unchanged.
-    fn program(&self, encoded: &Bytes) -> Result<Arc<dyn Program>, Bytes>;
+    /// Makes a scan's program ready to run. An error's bytes reach the gateway unchanged. Once `abandoned` is
+    /// set nobody wants its output, and it should fail rather than finish a slow row.
+    fn program(&self, encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes>;
 
     /// Starts a job that computes for long, away from the threads that must keep answering.
     fn compute(&self, job: Box<dyn FnOnce() + Send>);
@@ -21,6 +24,16 @@ pub trait Hooks: Send + Sync {
 
     /// What a session of this node is running, for deadlock reports.
     fn statement_text(&self, process: ProcessId) -> String;
+}
+
+/// Starts a job at once. Its outcome is an error only if it panicked.
+pub(crate) fn compute<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
+    hooks: &dyn Hooks,
+    job: F,
+) -> impl Future<Output = Result<T, Error>> + use<T, F> {
+    let (sender, outcome) = oneshot::channel();
+    hooks.compute(Box::new(move || drop(sender.send(job()))));
+    async { outcome.await.map_err(|_| Error::Io("a scan's program failed unexpectedly".into())) }
 }
 
 /// A filter, projection, join or partial aggregate that runs beside the data.

@@ -1,7 +1,7 @@
 //! What a node's sessions, lock sites and agents share, and its one periodic task.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -107,8 +107,8 @@ impl Node {
         self.hooks.get().ok_or_else(|| Error::Io("this node is still starting".into()))
     }
 
-    pub fn program(&self, encoded: &Bytes) -> crate::Result<Arc<dyn Program>> {
-        self.lent_hooks()?.program(encoded).map_err(Error::Pushdown)
+    pub fn program(&self, encoded: &Bytes, abandoned: Arc<AtomicBool>) -> crate::Result<Arc<dyn Program>> {
+        self.lent_hooks()?.program(encoded, abandoned).map_err(Error::Pushdown)
     }
 
     pub fn site(&self, tablespace: TablespaceId, view: ViewId) -> Option<Arc<Site>> {

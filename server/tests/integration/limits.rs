@@ -2,7 +2,7 @@
 
 use postgres::Client;
 
-use crate::harness::{Node, eventually, rows, sqlstate};
+use crate::harness::{Node, PATIENCE, eventually, rows, sqlstate};
 use crate::raw::Raw;
 
 fn node_with(flag: &str) -> Node {
@@ -58,6 +58,40 @@ fn the_planning_of_a_huge_join_can_be_cancelled() {
     let joins = series(1500, " ", |n| format!("LEFT JOIN t t{} ON t{0}.n = t{n}.n", n + 1));
     let sql = format!("CREATE TABLE t (n int); SET statement_timeout = 500; SELECT FROM t t0 {joins}");
     assert_eq!(sqlstate(node.connect().batch_execute(&sql)), "57014");
+}
+
+#[test]
+fn one_slow_call_is_cancelled_wherever_it_runs() {
+    let node = Node::single();
+    let mut client = node.connect();
+    rows(&mut client, "CREATE TABLE t AS SELECT generate_series(1, 2000) AS n; ANALYZE t");
+    let like = |length: &str| format!("repeat('a', {length}) LIKE '%' || repeat('a_', 200000) || 'b'");
+    let array = |series: &str| format!("to_jsonb(array(SELECT generate_series({series})))");
+    let beside_the_data = format!("SELECT count(*) FROM t WHERE {}", like("2000000 + n"));
+    let cores = std::thread::available_parallelism().unwrap().get();
+    let elsewhere = [
+        format!("SELECT {}", like("2000000")),
+        format!("INSERT INTO t VALUES (0); {beside_the_data}"),
+        format!("SELECT {} @> {}", array("1, 30000"), array("30000, 1, -1")),
+    ];
+    rows(&mut client, "SET statement_timeout = 300");
+    for sql in elsewhere.iter().chain(std::iter::repeat_n(&beside_the_data, cores)) {
+        assert_eq!(sqlstate(client.batch_execute(sql)), "57014", "{sql}");
+    }
+    // Every thread of the scans' pool was given such a call, and has let it go.
+    rows(&mut client, &format!("SET statement_timeout = {}", PATIENCE.as_millis()));
+    assert_eq!(rows(&mut client, "SELECT count(*) FROM t WHERE abs(n) > 1000"), ["1000"]);
+}
+
+#[test]
+fn long_sets_and_needles_cost_no_more_than_their_length() {
+    let node = Node::single();
+    let sql = "SELECT btrim(repeat('a', 500000) || 'b', repeat('x', 500000) || 'a'),
+                      btrim((repeat('a', 500000) || 'b')::bytea, (repeat('x', 500000) || 'a')::bytea),
+                      position((repeat('a', 500000) || 'b')::bytea IN (repeat('a', 1000000) || 'b')::bytea),
+                      to_jsonb(keys) - keys[2:], to_jsonb(keys) ?& keys
+               FROM (SELECT array(SELECT generate_series(1, 50000)::text) AS keys) s";
+    assert_eq!(rows(&mut node.connect(), sql), [r#"b|\x62|500001|["1"]|t"#]);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use fastrand::Rng;
 use quorate_txn::{Hooks, KeyRange, NodeId, Page, ProcessId, Program, Pushdown, Savepoint, Scan};
@@ -17,7 +18,7 @@ const KEYS: u8 = 12;
 struct KeepEven;
 
 impl Hooks for KeepEven {
-    fn program(&self, _: &Bytes) -> Result<Arc<dyn Program>, Bytes> {
+    fn program(&self, _: &Bytes, _: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
         Ok(Arc::new(KeepEven))
     }
 

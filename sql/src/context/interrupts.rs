@@ -13,9 +13,13 @@ use tokio::time::Instant;
 use super::{Backend, Signal};
 use crate::fiber;
 
-/// Calls of [`Interrupts::tick`] between two looks at the clock.
-const TICKS_PER_CHECK: u32 = 128;
+/// Calls of [`Interrupts::tick`] between two looks at the clock. The stride doubles from one while ticks come
+/// quickly, since a tick may stand for a nanosecond's work or for a second's.
+const MAX_STRIDE: u32 = 128;
+const QUICK_STRIDE: Duration = Duration::from_micros(250);
 const TICKS_PER_STATEMENT: u32 = 32;
+/// Enough for a point statement never to look.
+const FIRST_TICKS: u32 = TICKS_PER_STATEMENT + 8;
 /// How long a statement computes before the thread's other sessions get a turn.
 const TIME_SLICE: Duration = Duration::from_millis(1);
 const CLEAN_UP_TIME: Duration = Duration::from_secs(5);
@@ -24,12 +28,20 @@ pub(crate) struct Interrupts {
     backend: Arc<Backend>,
     deadline: Cell<Option<Instant>>,
     ticks_left: Cell<u32>,
+    /// When the clock was last looked at, and the stride chosen then.
+    last_look: Cell<Option<(Instant, u32)>>,
     slice_end: Cell<Option<Instant>>,
 }
 
 impl Interrupts {
     pub(crate) fn new(backend: Arc<Backend>) -> Self {
-        Self { backend, deadline: Cell::new(None), ticks_left: Cell::new(0), slice_end: Cell::new(None) }
+        Self {
+            backend,
+            deadline: Cell::new(None),
+            ticks_left: Cell::new(0),
+            last_look: Cell::new(None),
+            slice_end: Cell::new(None),
+        }
     }
 
     /// Starts the statement timer, unless an earlier message of the same statement has.
@@ -53,7 +65,8 @@ impl Interrupts {
 
     /// The session is about to wait for its client, after which it has a whole new time slice.
     pub(crate) fn rest(&self) {
-        self.ticks_left.set(TICKS_PER_CHECK);
+        self.ticks_left.set(FIRST_TICKS);
+        self.last_look.set(None);
         self.slice_end.set(None);
     }
 
@@ -78,8 +91,11 @@ impl Interrupts {
 
     #[cold]
     pub(crate) fn share_thread(&self) -> Result<()> {
-        self.ticks_left.set(TICKS_PER_CHECK);
         let now = Instant::now();
+        let quick = self.last_look.get().filter(|(at, _)| now - *at < QUICK_STRIDE);
+        let stride = quick.map_or(1, |(_, stride)| MAX_STRIDE.min(2 * stride));
+        self.last_look.set(Some((now, stride)));
+        self.ticks_left.set(stride - 1);
         match self.slice_end.get() {
             None => self.slice_end.set(Some(now + TIME_SLICE)),
             Some(end) if now >= end => {

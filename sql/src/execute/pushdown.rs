@@ -1,12 +1,13 @@
 //! Runs a plan's [`Fragment`] over parts of a scan, at the node that stores the rows.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use quorate_memory::Account;
 use quorate_txn::{Page, Program, Pushdown};
 use quorate_values::encoding::row;
-use quorate_values::{Error, Result, Standalone, Value};
+use quorate_values::{Environment, Error, Oid, Result, TypeCatalog, TypeInfo, Value, error};
 
 use super::Run;
 use super::aggregate::Groups;
@@ -16,6 +17,7 @@ use crate::plan::{Fragment, FragmentOutput, Slot, Stage};
 struct Prepared {
     fragment: Fragment,
     inputs: Vec<(Slot, Value)>,
+    environment: Sessionless,
     /// What one part may hold.
     memory_limit: usize,
     is_divisible: bool,
@@ -24,9 +26,24 @@ struct Prepared {
     pipeline: Option<Pipeline>,
 }
 
+/// Default settings and no catalog, and a flag that is set once nobody waits for the scan.
+struct Sessionless(Arc<AtomicBool>);
+
+impl TypeCatalog for Sessionless {
+    fn user_type(&self, _: Oid) -> Option<TypeInfo> {
+        None
+    }
+}
+
+impl Environment for Sessionless {
+    fn check_interrupts(&self) -> Result<()> {
+        if self.0.load(Relaxed) { Err(error!(QUERY_CANCELED, "the scan was abandoned")) } else { Ok(()) }
+    }
+}
+
 /// Serves [`Hooks::program`](quorate_txn::Hooks::program).
-pub fn prepare_program(encoded: &Bytes) -> Result<Arc<dyn Program>, Bytes> {
-    Ok(Arc::new(Prepared::new(encoded).map_err(for_gateway)?))
+pub fn prepare_program(encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
+    Ok(Arc::new(Prepared::new(encoded, Sessionless(abandoned)).map_err(for_gateway)?))
 }
 
 #[cold]
@@ -35,7 +52,7 @@ fn for_gateway(error: Error) -> Bytes {
 }
 
 impl Prepared {
-    fn new(encoded: &[u8]) -> Result<Prepared> {
+    fn new(encoded: &[u8], environment: Sessionless) -> Result<Prepared> {
         let (mut fragment, rest) = Fragment::decode(encoded)?;
         let (limit, inputs) =
             rest.split_first_chunk().ok_or_else(|| Error::internal("a scan program lacks its limit"))?;
@@ -43,28 +60,29 @@ impl Prepared {
         let mut inputs: Vec<_> = fragment.inputs.iter().copied().zip(row::decode(inputs)?).collect();
         let (is_divisible, is_brief) = (fragment.is_divisible(), fragment.is_brief());
         let uses_batches = fragment.uses_batches();
-        let Some(stages) = fragment.stages.take().filter(|_| uses_batches) else {
-            return Ok(Prepared { fragment, inputs, memory_limit, is_divisible, is_brief, pipeline: None });
-        };
-        let mut tables = Vec::new();
-        for stage in &stages {
-            let Stage::Join(probe) = stage else { continue };
-            let table = inputs
-                .extract_if(.., |(slot, _)| *slot == probe.table)
-                .next()
-                .unwrap_or((probe.table, Value::Null));
-            let table =
-                table.1.as_bytes().ok_or_else(|| Error::internal("a scan program lacks a join's rows"))?;
-            tables.push(SiteTable::new(probe, table)?);
-        }
-        let pipeline = Some(Pipeline { decoder: Decoder::new(&fragment.tested), stages, tables });
-        Ok(Prepared { fragment, inputs, memory_limit, is_divisible, is_brief, pipeline })
+        let stages = fragment.stages.take().filter(|_| uses_batches);
+        let pipeline = stages.map(|stages| pipeline(&fragment, stages, &mut inputs)).transpose()?;
+        Ok(Prepared { fragment, inputs, environment, memory_limit, is_divisible, is_brief, pipeline })
     }
+}
+
+/// Takes the joins' inner rows out of `inputs`.
+fn pipeline(fragment: &Fragment, stages: Vec<Stage>, inputs: &mut Vec<(Slot, Value)>) -> Result<Pipeline> {
+    let mut tables = Vec::new();
+    for stage in &stages {
+        let Stage::Join(probe) = stage else { continue };
+        let input = inputs.extract_if(.., |(slot, _)| *slot == probe.table).next();
+        let rows = input.as_ref().and_then(|(_, rows)| rows.as_bytes());
+        let rows = rows.ok_or_else(|| Error::internal("a scan program lacks a join's rows"))?;
+        tables.push(SiteTable::new(probe, rows)?);
+    }
+    Ok(Pipeline { decoder: Decoder::new(&fragment.tested), stages, tables })
 }
 
 impl Program for Prepared {
     fn start(&self) -> Box<dyn Pushdown + '_> {
-        let (fragment, mut run) = (&self.fragment, Run::detached(&Standalone, self.fragment.slot_count));
+        let (fragment, mut run) =
+            (&self.fragment, Run::detached(&self.environment, self.fragment.slot_count));
         self.inputs.iter().for_each(|(slot, value)| run.set(*slot, value.clone()));
         let width = if let FragmentOutput::Groups { keys, .. } = &fragment.output { keys.len() } else { 0 };
         let running =
@@ -95,7 +113,7 @@ pub(super) trait Part {
 /// The state of one part. By itself, it is the row path.
 pub(super) struct Running<'p> {
     pub fragment: &'p Fragment,
-    pub run: Run<'static>,
+    pub run: Run<'p>,
     pub groups: Groups,
     key: Vec<Value>,
     encoded: Vec<u8>,

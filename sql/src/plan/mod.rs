@@ -165,7 +165,7 @@ impl<'a> Planner<'a> {
         Planner {
             catalog,
             context,
-            environment: CatalogOnly(catalog),
+            environment: CatalogOnly(catalog, context),
             labels: Vec::new(),
             sources: FxHashMap::default(),
             referenced: SlotSet::default(),
@@ -308,8 +308,8 @@ impl<'a> Planner<'a> {
     }
 }
 
-/// Keeps a session's settings out of plans that other sessions will run.
-struct CatalogOnly<'a>(&'a Catalog);
+/// Keeps a session's settings out of plans that other sessions will run. The statement can still be cancelled.
+struct CatalogOnly<'a>(&'a Catalog, Option<&'a Context>);
 
 impl TypeCatalog for CatalogOnly<'_> {
     fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
@@ -317,4 +317,8 @@ impl TypeCatalog for CatalogOnly<'_> {
     }
 }
 
-impl Environment for CatalogOnly<'_> {}
+impl Environment for CatalogOnly<'_> {
+    fn check_interrupts(&self) -> Result<()> {
+        self.1.map_or(Ok(()), Context::check_interrupts)
+    }
+}

@@ -1,6 +1,7 @@
 //! What nodes ask one another about their sessions.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use quorate_catalog::Oid;
@@ -105,8 +106,8 @@ impl Node {
 pub(crate) struct NodeHooks(pub Arc<Node>);
 
 impl Hooks for NodeHooks {
-    fn program(&self, encoded: &Bytes) -> Result<Arc<dyn Program>, Bytes> {
-        prepare_program(encoded)
+    fn program(&self, encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
+        prepare_program(encoded, abandoned)
     }
 
     fn compute(&self, job: Box<dyn FnOnce() + Send>) {

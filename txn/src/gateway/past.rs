@@ -59,7 +59,7 @@ impl Statement {
             let read = |store: &Store| local_page(store, scan, Read::at(past.at()));
             let (page, last_key) = self.core().node().read_locally(past, scan.space.tablespace, read)?;
             scan.advance(last_key.as_deref());
-            return self.run_program_here(scan, page);
+            return self.run_program_here(scan, page).await;
         }
         let action = ScanAction {
             space: scan.space.id,

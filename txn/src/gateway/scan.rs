@@ -2,10 +2,12 @@
 
 use std::cmp::Ordering;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures::future::join_all;
 
+use crate::hooks::compute;
 use crate::protocol::{Action, Output, ReadAt, ScanAction, unexpected};
 use crate::{Error, Isolation, KeyRange, Page, Program, Result, Space, Statement};
 
@@ -23,10 +25,21 @@ pub struct Scan {
     pub(super) page_rows: usize,
     pub(super) program: Option<Bytes>,
     /// The program made ready at the gateway, once a page has had to be put through it there.
-    own_program: Option<Arc<dyn Program>>,
+    own_program: Option<Arc<OwnProgram>>,
     /// How to read, once the first page has fixed a snapshot or locked the range.
     at: Option<ReadAt>,
     done: bool,
+}
+
+struct OwnProgram {
+    program: Arc<dyn Program>,
+    abandoned: Arc<AtomicBool>,
+}
+
+impl Drop for OwnProgram {
+    fn drop(&mut self) {
+        self.abandoned.store(true, Relaxed);
+    }
 }
 
 impl Scan {
@@ -104,22 +117,29 @@ impl Statement {
             }
         };
         scan.advance(last_key.as_deref());
-        self.run_program_here(scan, page).map(Some)
+        self.run_program_here(scan, page).await.map(Some)
     }
 
     /// Passes stored rows through the scan's program, if it has one.
-    pub(super) fn run_program_here(&self, scan: &mut Scan, page: Page) -> Result<Page> {
-        let program = match (&scan.program, &mut scan.own_program) {
+    pub(super) async fn run_program_here(&self, scan: &mut Scan, page: Page) -> Result<Page> {
+        let node = self.core().node();
+        let own = match (&scan.program, &mut scan.own_program) {
             (None, _) => return Ok(page),
             (_, Some(ready)) => ready,
-            (Some(encoded), ready) => ready.insert(self.core().node().program(encoded)?),
+            (Some(encoded), ready) => {
+                let abandoned = Arc::<AtomicBool>::default();
+                let program = node.program(encoded, abandoned.clone())?;
+                ready.insert(Arc::new(OwnProgram { program, abandoned }))
+            }
         };
-        let (mut program, mut output) = (program.start(), Page::default());
-        page.iter()
-            .try_for_each(|(key, value)| program.row(key, value, &mut output))
-            .map_err(Error::Pushdown)?;
-        program.finish(&mut output).map_err(Error::Pushdown)?;
-        Ok(output)
+        let (is_brief, program) = (own.program.is_brief(), own.program.clone());
+        let run = move || {
+            let (mut running, mut output) = (program.start(), Page::default());
+            page.iter().try_for_each(|(key, value)| running.row(key, value, &mut output))?;
+            running.finish(&mut output).map(|()| output)
+        };
+        let output = if is_brief { run() } else { compute(&**node.lent_hooks()?, run).await? };
+        output.map_err(Error::Pushdown)
     }
 
     /// The next page of each scan, fetched in parallel.

@@ -2,7 +2,7 @@
 //!
 //! A scan with a program is read in *parts*. The first is short, and for a session of this node a brief
 //! program runs it in place, so that a small range costs no change of thread. The others run as
-//! [`Hooks::compute`] jobs, on all cores if the program is divisible. Parts read at one snapshot, or under one
+//! [`compute`] jobs, on all cores if the program is divisible. Parts read at one snapshot, or under one
 //! range lock, and their outputs are joined in key order, so the page is what one core would have made.
 
 use std::ops::ControlFlow;
@@ -15,11 +15,11 @@ use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use quorate_storage::{BatchId, Read, Store};
-use tokio::sync::oneshot;
 
 use super::act::Visit;
+use crate::hooks::compute;
 use crate::protocol::{Output, Refusal, ScanAction};
-use crate::{Error, Hooks, KeyRange, Page, Program, SpaceId, Timestamp};
+use crate::{Error, KeyRange, Page, Program, SpaceId, Timestamp};
 
 /// A page of stored rows, or a first part, ends once it holds this much.
 const PAGE_BYTES: usize = 256 << 10;
@@ -53,6 +53,7 @@ struct Source {
     own_batches: Vec<BatchId>,
     /// Parts end at their next row, because nobody waits for the page any more, or it is long overdue.
     stopping: AtomicBool,
+    abandoned: Arc<AtomicBool>,
 }
 
 /// Stops the jobs of an action that is dropped.
@@ -61,6 +62,7 @@ struct Waiting(Arc<Source>);
 impl Drop for Waiting {
     fn drop(&mut self) {
         self.0.stopping.store(true, Relaxed);
+        self.0.abandoned.store(true, Relaxed);
     }
 }
 
@@ -154,16 +156,6 @@ impl Division {
     }
 }
 
-/// Starts a job at once. Its outcome is an error only if it panicked.
-fn compute<T: Send + 'static, F: FnOnce() -> T + Send + 'static>(
-    hooks: &dyn Hooks,
-    job: F,
-) -> impl Future<Output = Result<T, Error>> + use<T, F> {
-    let (sender, outcome) = oneshot::channel();
-    hooks.compute(Box::new(move || drop(sender.send(job()))));
-    async { outcome.await.map_err(|_| Error::Io("a scan's program failed unexpectedly".into())) }
-}
-
 impl Visit<'_> {
     pub(super) fn read_page(&mut self, scan: &ScanAction, read: Read<'_>) -> Result<Output, Refusal> {
         let (keys, mut page) = (scan.range.scan(scan.reverse, PAGE_KEYS), Page::default());
@@ -189,6 +181,7 @@ impl Visit<'_> {
             at: read.at,
             own_batches: read.own_batches.to_vec(),
             stopping: AtomicBool::new(false),
+            abandoned: Arc::default(),
         }));
         let (program, first) = self.first_part(scan, encoded, &waiting.0).await?;
         let first = self.reveal(first)?;
@@ -244,14 +237,17 @@ impl Visit<'_> {
         };
         // Another node's call is served by the thread that also sends heartbeats.
         if self.header.txn.run() == node.cluster.run() && encoded.len() <= IN_PLACE_PROGRAM_BYTES {
-            let program = node.program(encoded)?;
+            let program = node.program(encoded, source.abandoned.clone())?;
             if program.is_brief() {
                 return Ok(read(program, source, &scan.range));
             }
         }
         let (owner, encoded, source, range) =
             (node.clone(), encoded.clone(), source.clone(), scan.range.clone());
-        compute(&**node.lent_hooks()?, move || Ok(read(owner.program(&encoded)?, &source, &range))).await?
+        compute(&**node.lent_hooks()?, move || {
+            Ok(read(owner.program(&encoded, source.abandoned.clone())?, &source, &range))
+        })
+        .await?
     }
 
     async fn later_parts(

@@ -78,7 +78,8 @@ fn overlay(call: &Call) -> Result<Value> {
 }
 
 fn position(call: &Call) -> Result<Value> {
-    let (haystack, needle) = (Vec::from_iter(call.bits(0)?.iter()), Vec::from_iter(call.bits(1)?.iter()));
+    let spread = |bits: &Bits| Vec::from_iter(bits.iter().map(u8::from));
+    let (haystack, needle) = (spread(call.bits(0)?), spread(call.bits(1)?));
     ok(if haystack.is_empty() { 0 } else { position_of(&needle, &haystack) })
 }
 

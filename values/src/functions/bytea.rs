@@ -79,12 +79,18 @@ fn overlay(call: &Call) -> Result<Value> {
     join(&[&bytes[..stop.min(bytes.len())], inserted, &bytes[resume.min(bytes.len())..]])
 }
 
+fn is_among(set: &[u8]) -> impl Fn(&&u8) -> bool {
+    let mut members = [false; 256];
+    set.iter().for_each(|byte| members[usize::from(*byte)] = true);
+    move |byte| members[usize::from(**byte)]
+}
+
 fn trim_start<'a>(bytes: &'a [u8], set: &[u8]) -> &'a [u8] {
-    &bytes[bytes.iter().take_while(|byte| set.contains(byte)).count()..]
+    &bytes[bytes.iter().take_while(is_among(set)).count()..]
 }
 
 fn trim_end<'a>(bytes: &'a [u8], set: &[u8]) -> &'a [u8] {
-    &bytes[..bytes.len() - bytes.iter().rev().take_while(|byte| set.contains(byte)).count()]
+    &bytes[..bytes.len() - bytes.iter().rev().take_while(is_among(set)).count()]
 }
 
 /// The second argument, checked as an index of bytes or of bits.

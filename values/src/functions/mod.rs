@@ -68,10 +68,6 @@ fn overlay_range(start: i64, count: i64) -> Result<(usize, usize)> {
 }
 
 /// Where `needle` first occurs, counted from 1, or 0.
-fn position_of<T: PartialEq>(needle: &[T], haystack: &[T]) -> i64 {
-    if needle.is_empty() {
-        1
-    } else {
-        haystack.windows(needle.len()).position(|window| window == needle).map_or(0, |index| index as i64 + 1)
-    }
+fn position_of(needle: &[u8], haystack: &[u8]) -> i64 {
+    memchr::memmem::find(haystack, needle).map_or(0, |index| index as i64 + 1)
 }

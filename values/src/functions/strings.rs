@@ -142,8 +142,10 @@ fn position(call: &Call) -> Result<Value> {
 }
 
 fn trimmed<'a>(call: &Call<'a>) -> impl Fn(char) -> bool + use<'a> {
+    const MAX_SEARCHED_BYTES: usize = 64;
     let set = call.optional_text(1).unwrap_or(" ");
-    move |character| set.contains(character)
+    let hashed = (set.len() > MAX_SEARCHED_BYTES).then(|| set.chars().collect::<rustc_hash::FxHashSet<_>>());
+    move |character| hashed.as_ref().map_or_else(|| set.contains(character), |set| set.contains(&character))
 }
 
 /// The text, cut to the wanted length, and the fill that makes up the rest.

@@ -2,6 +2,8 @@
 
 use std::iter::repeat_n;
 
+use rustc_hash::FxHashSet;
+
 use super::binary::{Jsonb, Kind, MAX_BYTES, MAX_DEPTH, Node, position, too_deep};
 use super::document::{step_index, step_text};
 use crate::registry::ScalarFn;
@@ -46,7 +48,8 @@ fn concatenate(call: &Call) -> Result<Value> {
 }
 
 fn delete_keys(node: Node, keys: &[Value]) -> Result<Value> {
-    let is_kept = |key: &str| keys.iter().all(|deleted| deleted.as_str() != Some(key));
+    let deleted: FxHashSet<&str> = keys.iter().filter_map(Value::as_str).collect();
+    let is_kept = |key: &str| !deleted.contains(key);
     let rest = match node.kind() {
         Kind::Object => Jsonb::object(node.members().filter(|(key, _)| is_kept(key))),
         Kind::Array => Jsonb::array(node.elements().filter(|element| element.as_str().is_none_or(is_kept))),

@@ -3,12 +3,15 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::binary::{Jsonb, Kind, Node};
 use super::document::Document;
 use super::print::Quoted;
 use crate::registry::{Rows, ScalarFn};
 use crate::{
-    Call, Conversion, Error, Field, Record, Registry, Result, RowType, Standalone, Type, Value, bail, error,
+    Call, Conversion, Environment, Error, Field, Record, Registry, Result, RowType, Standalone, Type, Value,
+    bail, error,
 };
 
 pub(super) fn declare(registry: &mut Registry) {
@@ -49,8 +52,8 @@ pub(super) fn declare(registry: &mut Registry) {
 
 fn declare_tests(registry: &mut Registry) {
     let tests: [(_, _, _, ScalarFn); 5] = [
-        ("contains", "@>", "jsonb", |call| Ok(contains(call.jsonb(0)?, call.jsonb(1)?).into())),
-        ("contained", "<@", "jsonb", |call| Ok(contains(call.jsonb(1)?, call.jsonb(0)?).into())),
+        ("contains", "@>", "jsonb", |call| Ok(contains(call.jsonb(0)?, call.jsonb(1)?, call.env)?.into())),
+        ("contained", "<@", "jsonb", |call| Ok(contains(call.jsonb(1)?, call.jsonb(0)?, call.env)?.into())),
         ("exists", "?", "text", |call| Ok(has_key(call.jsonb(0)?.root(), call.text(1)?).into())),
         ("exists_any", "?|", "text[]", |call| Ok(keys_found(call)?.any(|found| found).into())),
         ("exists_all", "?&", "text[]", |call| Ok(keys_found(call)?.all(|found| found).into())),
@@ -174,29 +177,38 @@ fn has_key(node: Node, key: &str) -> bool {
 
 fn keys_found<'a>(call: &Call<'a>) -> Result<impl Iterator<Item = bool> + 'a> {
     let root = call.jsonb(0)?.root();
-    Ok(call.array(1)?.elements().iter().filter_map(Value::as_str).map(move |key| has_key(root, key)))
+    let strings: FxHashSet<&str> = root.unwrapped().filter_map(|element| element.as_str()).collect();
+    let keys = call.array(1)?.elements().iter().filter_map(Value::as_str);
+    Ok(keys.map(move |key| root.field(key).is_some() || strings.contains(key)))
 }
 
-pub(super) fn contains(outer: &Jsonb, inner: &Jsonb) -> bool {
+pub(super) fn contains(outer: &Jsonb, inner: &Jsonb, env: &dyn Environment) -> Result<bool> {
     let (outer, inner) = (outer.root(), inner.root());
     // Only at the top level does an array contain a bare scalar.
     if inner.kind().is_scalar() {
-        outer.unwrapped().any(|element| element == inner)
+        Ok(outer.unwrapped().any(|element| element == inner))
     } else {
-        covers(outer, inner)
+        covers(outer, inner, env)
     }
 }
 
-fn covers(outer: Node, inner: Node) -> bool {
+fn covers(outer: Node, inner: Node, env: &dyn Environment) -> Result<bool> {
     match (outer.kind(), inner.kind()) {
-        (Kind::Object, Kind::Object) => {
-            inner.members().all(|(key, wanted)| outer.field(key).is_some_and(|found| covers(found, wanted)))
-        }
-        (Kind::Array, Kind::Array) => {
-            inner.elements().all(|wanted| outer.elements().any(|found| covers(found, wanted)))
-        }
-        _ => outer == inner,
+        (Kind::Object, Kind::Object) => all(inner.members(), |(key, wanted)| {
+            outer.field(key).map_or(Ok(false), |found| covers(found, wanted, env))
+        }),
+        // This takes the product of the two lengths.
+        (Kind::Array, Kind::Array) => all(inner.elements(), |wanted| {
+            env.check_interrupts()?;
+            Ok(!all(outer.elements(), |found| Ok(!covers(found, wanted, env)?))?)
+        }),
+        _ => Ok(outer == inner),
     }
+}
+
+/// Like [`Iterator::all`], with a test that can fail.
+fn all<T>(items: impl Iterator<Item = T>, test: impl FnMut(T) -> Result<bool>) -> Result<bool> {
+    items.map(test).find(|passed| !matches!(passed, Ok(true))).unwrap_or(Ok(true))
 }
 
 /// Casts jsonb to bool or to a number type.

@@ -53,7 +53,11 @@ fn keys_hashes_and_terms_agree_with_comparisons() {
         for (b, b_key, b_leaves) in &described {
             assert_eq!(a_key.cmp(b_key), a.cmp(b), "{a} and {b}");
             assert!(a != b || FxBuildHasher.hash_one(a) == FxBuildHasher.hash_one(b), "{a} and {b}");
-            assert!(!contains(a, b) || b_leaves.iter().all(|leaf| a_leaves.contains(leaf)), "{a} @> {b}");
+            assert!(
+                !contains(a, b, &crate::Standalone).unwrap()
+                    || b_leaves.iter().all(|leaf| a_leaves.contains(leaf)),
+                "{a} @> {b}"
+            );
         }
     }
 }

@@ -87,6 +87,7 @@ impl Part for Batches<'_> {
 
 impl Pipeline {
     fn run(&self, rows: &[(&[u8], &[u8])], running: &mut Running, out: &mut Page) -> Result<()> {
+        running.run.environment.check_interrupts()?;
         let mut compute = || self.compute(rows, running.fragment, &mut running.run);
         match if rows.len() == 1 { compute() } else { Account::limited(COMPUTED_BYTES).enter(compute) } {
             Ok(Outcome::Rows(passed)) => passed.into_iter().try_for_each(|row| {
