@@ -2,13 +2,15 @@
 
 mod arena;
 mod key_map;
+mod sorted;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
 pub(super) use self::arena::Arena;
-pub(super) use self::key_map::{Entry, Key, KeyMap};
+pub(super) use self::key_map::KeyMap;
+pub(super) use self::sorted::{Entry, Key};
 use super::chain::Stamp;
 use crate::SpaceId;
 
