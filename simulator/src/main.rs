@@ -34,6 +34,9 @@ struct Arguments {
     /// Print the faults and the nodes' logs at this level.
     #[arg(long, default_value_t = LevelFilter::OFF)]
     log: LevelFilter,
+    /// Print the logs of openraft at this level.
+    #[arg(long, default_value_t = LevelFilter::OFF)]
+    raft_log: LevelFilter,
 }
 
 fn main() -> ExitCode {
@@ -42,7 +45,9 @@ fn main() -> ExitCode {
     let lines = tracing_subscriber::fmt::layer().with_timer(prefix).with_target(false);
     tracing_subscriber::registry()
         .with(lines)
-        .with(Targets::new().with_target("quorate", arguments.log))
+        .with(
+            Targets::new().with_target("quorate", arguments.log).with_target("openraft", arguments.raft_log),
+        )
         .init();
 
     if let Some(experiment) = arguments.experiment {

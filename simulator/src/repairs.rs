@@ -312,3 +312,26 @@ fn one_full_node_stops_no_writes() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn a_raft_leader_whose_handover_was_lost_is_replaced() -> Outcome {
+    for first_back in 1..3 {
+        let mut ward = Ward::new(3)?;
+        // The founder leads Raft. It stalls for a moment and names an heir, who dies without having heard.
+        let engine = ward.0.engine(0).expect("the node is running");
+        ward.0.partition(&[0], false);
+        ward.0.disk(0).set_full(true);
+        ward.0
+            .spawn(0, async move { _ = engine.cluster().create_tablespace("s", Placement::default()).await });
+        ward.0.run_for(Duration::from_millis(80))?;
+        ward.0.disk(0).set_full(false);
+        (1..3).for_each(|machine| ward.0.crash(machine));
+        ward.wait(5)?;
+        ward.0.mend();
+        ward.0.boot(first_back);
+        ward.wait(1)?;
+        ward.0.recover()?;
+        assert_eq!(ward.put(first_back, SECOND, 1, vec![1])?, Ok(()));
+    }
+    Ok(())
+}

@@ -9,8 +9,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
+use openraft::type_config::alias::VoteOf;
 use openraft::{ChangeMembers, EmptyNode, Raft, Snapshot, SnapshotPolicy, TokioRuntime};
 use openraft_rt::deterministic_rng::DeterministicRng;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -55,6 +57,9 @@ pub(crate) struct Consensus {
     fullness: Arc<Fullness>,
     transport: Arc<Transport>,
     config: watch::Receiver<Arc<Config>>,
+    /// The vote under which this node last named an heir. openraft takes no more proposals under it, even if
+    /// the heir never takes over.
+    abdicated: Mutex<Option<VoteOf<Types>>>,
 }
 
 fn raft_settings() -> openraft::Config {
@@ -88,6 +93,7 @@ impl Consensus {
             fullness: node.fullness.clone(),
             transport: node.transport.clone(),
             config: node.config.subscribe(),
+            abdicated: Mutex::default(),
         })
     }
 
@@ -120,6 +126,7 @@ impl Consensus {
             voters.iter().filter(|voter| self.transport.is_up(**voter)).count() > voters.len() / 2
         };
         metrics.state.is_leader()
+            && *self.abdicated.lock() != Some(metrics.vote)
             && !self.fullness.is_stalled()
             && metrics.membership_config.membership().get_joint_config().iter().all(has_majority)
     }
@@ -212,7 +219,14 @@ impl Consensus {
         Some(())
     }
 
+    /// From now on this node does not [rule](Self::rules), so if `to` fails to take over there is an election.
     pub async fn transfer_leadership(&self, to: NodeId) {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        // A leader that has just become the only voter could not be replaced.
+        if !metrics.state.is_leader() || metrics.membership_config.voter_ids().all(|voter| voter != to) {
+            return;
+        }
+        *self.abdicated.lock() = Some(metrics.vote);
         let _ = self.raft.trigger().transfer_leader(to).await;
     }
 
