@@ -1,13 +1,13 @@
-//! Keeps transparent huge pages off while a node is small.
+//! Allows transparent huge pages only while a node is large and still within its memory budget.
 //!
-//! The allocator asks for them, which spares a large heap many page faults and address translations, but
-//! doubles the size of an idle one.
+//! The allocator asks for them, which spares a large heap many page faults and address translations. But they
+//! double the size of an idle heap, and the kernel slowly refills whatever a busy one gives back.
 
 #![allow(unsafe_code)]
 
 use std::time::Duration;
 
-const LARGE_KILOBYTES: libc::c_long = 128 << 10;
+const LARGE_BYTES: u64 = 128 << 20;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// They are off until this is dropped.
@@ -21,10 +21,17 @@ impl Deferral {
         Self { were_off: set_off(true) }
     }
 
-    pub async fn until_large(self) {
-        while peak_kilobytes() < LARGE_KILOBYTES {
-            tokio::time::sleep(CHECK_INTERVAL).await;
-        }
+    pub async fn allow_within(self, budget_bytes: u64) {
+        peak_reaches(LARGE_BYTES).await;
+        drop(self);
+        peak_reaches(budget_bytes).await;
+        set_off(true);
+    }
+}
+
+async fn peak_reaches(bytes: u64) {
+    while (peak_kilobytes() as u64) << 10 < bytes {
+        tokio::time::sleep(CHECK_INTERVAL).await;
     }
 }
 

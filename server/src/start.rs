@@ -39,7 +39,7 @@ pub fn run(options: &StartOptions, huge_pages: Deferral) -> Result<()> {
     quorate_memory::set_node_limit(options.query_memory());
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    runtime.spawn(huge_pages.until_large());
+    runtime.spawn(huge_pages.allow_within(options.cache_size));
     let outcome = runtime.block_on(serve(options, &credentials));
     // Tasks are not wound down: whatever was acknowledged is already on disk.
     std::mem::forget(runtime);
