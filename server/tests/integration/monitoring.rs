@@ -144,6 +144,10 @@ fn failures_show_in_the_journal_log_metrics_health_and_console() {
         page.contains("pg_default and pg_global are unavailable") && page.contains("went down"),
         "{page}"
     );
+    // The node's lease on the catalog confirms roles until it runs out.
+    let page = eventually("the role can no longer be confirmed", || {
+        Some(get(observer, "/")).filter(|page| page.contains("Statements are hidden"))
+    });
     assert!(!page.contains("summed"), "a role that cannot be confirmed sees no statements");
 
     site.start();
