@@ -219,7 +219,7 @@ impl State {
         self.upkeep.last_commit = self.upkeep.last_commit.max(at);
         self.trail_commit(txn, at, index, &effects.writes);
         if !effects.dropped.is_empty() {
-            self.upkeep.shedding = Some((at, Instant::now()));
+            self.upkeep.shedding.dropped = Some((at, Instant::now()));
         }
         if effects.changes_catalog {
             self.catalog.changed(crate::CatalogVersion(at), index, self.locks.held(txn), &effects.writes);

@@ -15,8 +15,22 @@ const MAX_RESERVE_WRITE_BYTES: usize = 256 << 10;
 /// Time for the snapshots in use to be reported, before a drop takes history with it.
 const SHEDDING_DELAY: Duration = Duration::from_secs(3);
 
-/// The latest drop, for as long as the disk has been full since.
-pub(super) type Shedding = Option<(Timestamp, Instant)>;
+/// Gives up the history of tables that are dropped from a full disk.
+#[derive(Default)]
+pub(super) struct Shedding {
+    /// The latest drop, until the disk has been looked at.
+    pub dropped: Option<(Timestamp, Instant)>,
+    /// The latest that found it full. Trimming the log may free a little meanwhile, which must not undo this.
+    due: Option<(Timestamp, Instant)>,
+}
+
+impl Shedding {
+    /// The horizon that frees those tables, without waiting out the retention window.
+    pub fn horizon(&mut self, is_short_of_space: bool, now: Instant) -> Timestamp {
+        self.due = self.dropped.take().filter(|_| is_short_of_space).or(self.due);
+        self.due.filter(|(_, dropped)| now >= *dropped + SHEDDING_DELAY).map_or(0, |(at, _)| at)
+    }
+}
 
 impl Site {
     /// Refuses to commit or prepare an open branch for which there is no room, and ends it, so that a delayed
@@ -41,12 +55,6 @@ impl Site {
         })
     }
 
-    /// The horizon that frees the tables dropped from a full disk, without waiting out the retention window.
-    pub(super) fn shedding_horizon(&self, shedding: &mut Shedding, now: Instant) -> Timestamp {
-        shedding.take_if(|_| !self.leadership.is_short_of_space());
-        shedding.filter(|(_, dropped)| now >= *dropped + SHEDDING_DELAY).map_or(0, |(at, _)| at)
-    }
-
     pub fn broken_invariants(&self) -> quorate_storage::Result<Vec<String>> {
         let (state, store, mut broken) = (self.state.lock(), self.store(), Vec::new());
         let stored: BTreeSet<TxnId> = record::all_prepared(store)?.iter().map(|it| it.txn).collect();
@@ -63,5 +71,20 @@ impl Site {
         }
         // Once the view has ended, the store follows another.
         Ok(if self.has_ended() { Vec::new() } else { broken })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_disk_at_the_drop_decides_whether_history_is_shed() {
+        for (was_short, horizon) in [(true, 7), (false, 0)] {
+            let now = Instant::now();
+            let mut shedding = Shedding { dropped: Some((7, now)), due: None };
+            assert_eq!(shedding.horizon(was_short, now), 0);
+            assert_eq!(shedding.horizon(!was_short, now + SHEDDING_DELAY), horizon);
+        }
     }
 }

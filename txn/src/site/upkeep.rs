@@ -33,7 +33,7 @@ impl Upkeep {
             last_commit: ceiling,
             retention: Retention::new(node.options.retention, now, node.wall_clock(), ceiling),
             lease_lost_at: None,
-            shedding: None,
+            shedding: Default::default(),
         }
     }
 }
@@ -93,7 +93,8 @@ impl Site {
             _ = self.append(&Record::ForgetRun(run));
         }
         let Upkeep { retention, last_commit, shedding, .. } = &mut state.upkeep;
-        let horizon = retention.horizon(now, *last_commit).max(self.shedding_horizon(shedding, now));
+        let shed = shedding.horizon(self.leadership.is_short_of_space(), now);
+        let horizon = retention.horizon(now, *last_commit).max(shed);
         let horizon = horizon.min(oldest_snapshot.unwrap_or(Timestamp::MAX));
         if horizon > self.store().horizon() {
             _ = self.append(&Record::Horizon(horizon));
