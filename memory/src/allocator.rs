@@ -6,6 +6,7 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
+use std::ffi::{c_int, c_long};
 use std::ptr;
 
 use mimalloc::MiMalloc;
@@ -28,6 +29,23 @@ struct Allocator;
 
 #[global_allocator]
 static ALLOCATOR: Allocator = Allocator;
+
+/// `mi_option_page_reclaim_on_free`, which the bindings do not name.
+const RECLAIM_ON_FREE: c_int = 35;
+
+unsafe extern "C" {
+    fn mi_option_set(option: c_int, value: c_long);
+}
+
+/// By default mimalloc gives a page back to the thread that filled it. The pool thread that ran one flush may
+/// never run another, and would keep the room of every cached block that was evicted since.
+///
+/// It affects the threads that start afterwards.
+pub fn share_freed_pages() {
+    const NEVER: c_long = -1;
+    // SAFETY: the call only stores an integer.
+    unsafe { mi_option_set(RECLAIM_ON_FREE, NEVER) }
+}
 
 #[inline]
 fn is_large(layout: Layout) -> bool {

@@ -17,3 +17,4 @@ mod tests;
 pub use account::{
     Account, Exceeded, admit, begin_statement, check, insist, set_node_limit, total, unmetered,
 };
+pub use allocator::share_freed_pages;

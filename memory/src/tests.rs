@@ -1,4 +1,5 @@
 use std::alloc::{Layout, alloc_zeroed, dealloc, realloc};
+use std::ffi::{CStr, c_char, c_void};
 use std::hint::black_box;
 
 use super::*;
@@ -62,4 +63,22 @@ fn a_statement_is_judged_by_what_it_has_itself_taken() {
         earlier
     });
     drop(outlives_the_account);
+}
+
+/// A new version of mimalloc could give the option's number to another.
+#[test]
+fn sharing_freed_pages_sets_the_option_that_it_means_to() {
+    type Output = extern "C" fn(*const c_char, *mut c_void);
+    unsafe extern "C" {
+        fn mi_options_print_out(output: Output, text: *mut c_void);
+    }
+    extern "C" fn append(line: *const c_char, text: *mut c_void) {
+        // SAFETY: mimalloc passes a C string, and the pointer that it was given below.
+        unsafe { (*text.cast::<String>()).push_str(&CStr::from_ptr(line).to_string_lossy()) }
+    }
+    share_freed_pages();
+    let mut options = String::new();
+    // SAFETY: the string outlives the call.
+    unsafe { mi_options_print_out(append, (&raw mut options).cast()) };
+    assert!(options.contains("'page_reclaim_on_free': -1"), "{options}");
 }

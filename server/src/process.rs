@@ -22,7 +22,7 @@ pub fn prepare(level: LevelFilter, format: LogFormat) {
     };
     tracing_subscriber::registry().with(lines).with(filter).init();
     confine_panics();
-    share_freed_pages();
+    quorate_memory::share_freed_pages();
     raise_file_limit();
 }
 
@@ -40,20 +40,6 @@ fn confine_panics() {
             std::process::abort();
         }
     }));
-}
-
-/// By default mimalloc gives a page back to the thread that filled it. The pool thread that ran one flush may
-/// never run another, and would keep the room of every cached block that was evicted since.
-#[allow(unsafe_code)]
-fn share_freed_pages() {
-    /// `mi_option_page_reclaim_on_free`, which the bindings do not name.
-    const RECLAIM_ON_FREE: libc::c_int = 35;
-    const NEVER: libc::c_long = -1;
-    unsafe extern "C" {
-        fn mi_option_set(option: libc::c_int, value: libc::c_long);
-    }
-    // SAFETY: the call takes only integers, and no other thread has started.
-    unsafe { mi_option_set(RECLAIM_ON_FREE, NEVER) }
 }
 
 /// The usual soft limit of 1024 descriptors is far below the number of connections allowed.
