@@ -1,6 +1,6 @@
 //! A lock site's part in surviving a full disk, and in checks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -20,15 +20,20 @@ const SHEDDING_DELAY: Duration = Duration::from_secs(3);
 pub(super) struct Shedding {
     /// The latest drop, until the disk has been looked at.
     pub dropped: Option<(Timestamp, Instant)>,
-    /// The latest that found it full. Trimming the log may free a little meanwhile, which must not undo this.
-    due: Option<(Timestamp, Instant)>,
+    /// Those that found it full, oldest first. Trimming the log may free a little meanwhile, which must not
+    /// undo them.
+    waiting: VecDeque<(Timestamp, Instant)>,
+    horizon: Timestamp,
 }
 
 impl Shedding {
     /// The horizon that frees those tables, without waiting out the retention window.
     pub fn horizon(&mut self, is_short_of_space: bool, now: Instant) -> Timestamp {
-        self.due = self.dropped.take().filter(|_| is_short_of_space).or(self.due);
-        self.due.filter(|(_, dropped)| now >= *dropped + SHEDDING_DELAY).map_or(0, |(at, _)| at)
+        self.waiting.extend(self.dropped.take().filter(|_| is_short_of_space));
+        while let Some((at, _)) = self.waiting.pop_front_if(|(_, dropped)| now >= *dropped + SHEDDING_DELAY) {
+            self.horizon = self.horizon.max(at);
+        }
+        self.horizon
     }
 }
 
@@ -82,9 +87,20 @@ mod tests {
     fn only_the_disk_at_the_drop_decides_whether_history_is_shed() {
         for (was_short, horizon) in [(true, 7), (false, 0)] {
             let now = Instant::now();
-            let mut shedding = Shedding { dropped: Some((7, now)), due: None };
+            let mut shedding = Shedding { dropped: Some((7, now)), ..Default::default() };
             assert_eq!(shedding.horizon(was_short, now), 0);
             assert_eq!(shedding.horizon(!was_short, now + SHEDDING_DELAY), horizon);
         }
+    }
+
+    #[test]
+    fn later_drops_do_not_put_off_an_earlier_one() {
+        let (began, mut shedding) = (Instant::now(), Shedding::default());
+        let horizons = [1, 2, 3, 4, 5].map(|at| {
+            let now = began + SHEDDING_DELAY / 2 * at as u32;
+            shedding.dropped = Some((at, now));
+            shedding.horizon(true, now)
+        });
+        assert_eq!(horizons, [0, 0, 1, 2, 3]);
     }
 }
