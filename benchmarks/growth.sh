@@ -1,22 +1,21 @@
 #!/usr/bin/env bash
 # Measures how one node behaves as data, time and connections grow. Linux only; needs psql, pgbench and GNU time.
 #
-#   benchmarks/growth.sh [idle] [memory] [endurance] [backup]
+#   benchmarks/growth.sh [idle] [memory] [scale] [endurance] [backup]
 #
-# QUORATE names the binary, PORT the first of three free ports, and RUN_SECONDS the endurance run's length.
+# QUORATE names the binary, PORT the first of six free ports, and RUN_SECONDS the endurance run's length.
 set -euo pipefail
 
 quorate=${QUORATE:-target/release/quorate}
-port=${PORT:-15432}
 run_seconds=${RUN_SECONDS:-600}
-export PGHOST=127.0.0.1 PGPORT=$port PGUSER=postgres PGDATABASE=postgres PGSSLMODE=disable PGOPTIONS=--client-min-messages=error
+export PGHOST=127.0.0.1 PGPORT=${PORT:-15432} PGUSER=postgres PGDATABASE=postgres PGSSLMODE=disable PGOPTIONS=--client-min-messages=error
 folder=$(mktemp -d)
-node=
-trap 'kill_node; rm -rf "$folder"' EXIT
+node='' other_node=''
+trap 'kill_node; node=$other_node kill_node; rm -rf "$folder"' EXIT
 
 start_node() {
-    "$quorate" start --data "$folder/data" --listen "127.0.0.1:$port" --peer-listen "127.0.0.1:$((port + 1))" \
-        --http "127.0.0.1:$((port + 2))" "$@" >/dev/null &
+    "$quorate" start --data "$folder/$PGPORT" --listen "127.0.0.1:$PGPORT" \
+        --peer-listen "127.0.0.1:$((PGPORT + 1))" --http "127.0.0.1:$((PGPORT + 2))" "$@" >/dev/null &
     node=$!
     until psql -Xqc 'SELECT 1' >/dev/null 2>&1; do
         kill -0 "$node"
@@ -34,14 +33,14 @@ kill_node() {
 
 start_empty_node() {
     kill_node
-    rm -rf "$folder/data"
+    rm -rf "${folder:?}/$PGPORT"
     start_node "$@"
 }
 
 # VmRSS is the resident size now, and VmHWM its peak.
 megabytes() { awk -v field="$1:" '$1 == field { print int($2 / 1024) }' "/proc/$node/status"; }
 cpu_nanoseconds() { cat /proc/"$node"/task/*/schedstat | awk '{ sum += $1 } END { printf "%.0f", sum }'; }
-file_megabytes() { du -cm "$folder"/data/tablespace-*/"$1"* 2>/dev/null | awk 'END { print $1 }'; }
+file_megabytes() { du -cm "$folder/$PGPORT"/tablespace-*/"$1"* 2>/dev/null | awk 'END { print $1 }'; }
 seconds_since() { awk -v began="$1" -v now="$EPOCHREALTIME" 'BEGIN { printf "%.1f", now - began }'; }
 debit_credit() { pgbench -n -c16 -j2 -Mprepared "$@"; }
 throughput() { awk '$1 == "tps" { printf "%.0f/s\n", $3 }'; }
@@ -96,6 +95,22 @@ backup() {
     echo "  accounts: $(psql -XAtc 'SELECT count(*) FROM pgbench_accounts')"
 }
 
+# The two sizes take turns, so that a machine whose speed drifts favours neither.
+scale() {
+    local other_port=$((PGPORT + 3))
+    kill_node
+    PGPORT=$other_port start_empty_node
+    other_node=$node node=''
+    start_empty_node
+    pgbench -i -q -s10 -p "$other_port" 2>/dev/null
+    pgbench -i -q -s100 2>/dev/null
+    for _ in 1 2 3 4 5 6; do
+        echo "scale 10: $(debit_credit -T10 -p "$other_port" | throughput), scale 100: $(debit_credit -T10 | throughput)"
+    done
+    node=$other_node kill_node
+    other_node=''
+}
+
 # Prints a line for each twentieth of the run, from pgbench's log of every transaction.
 latencies() {
     cat "$folder"/transactions.* | awk -v span=$((run_seconds / 20)) -v began="$1" '
@@ -108,11 +123,9 @@ latencies() {
         }'
 }
 
+# A small cache is full from the start, so any growth in memory is a leak.
 endurance() {
-    start_empty_node
-    pgbench -i -q -s10 2>/dev/null
-    echo "scale 10: $(debit_credit -T$((run_seconds / 10)) -l --log-prefix="$folder/small" | throughput)"
-    start_empty_node
+    start_empty_node --cache-size 256MB
     pgbench -i -q -s100 2>/dev/null
     local began=$EPOCHSECONDS
     debit_credit -T"$run_seconds" -l --log-prefix="$folder/transactions" >"$folder/report" &
@@ -130,11 +143,12 @@ endurance() {
     latencies "$began" | paste -d' ' - "$folder/sizes"
 }
 
-[ $# -gt 0 ] || set -- idle memory endurance backup
+[ $# -gt 0 ] || set -- idle memory scale endurance backup
 for part; do
     case $part in
     idle) idle ;;
     memory) memory ;;
+    scale) scale ;;
     endurance) endurance ;;
     backup) backup ;;
     *) echo "no such part: $part" >&2 && exit 2 ;;
