@@ -88,6 +88,12 @@ impl Node {
         Self::new("n0").started()
     }
 
+    pub fn single_with(flag: &str) -> Self {
+        let mut node = Self::new("n0");
+        node.flags.push(flag.to_owned());
+        node.started()
+    }
+
     pub fn started(mut self) -> Self {
         self.start();
         self.connect();

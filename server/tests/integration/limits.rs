@@ -5,12 +5,6 @@ use postgres::Client;
 use crate::harness::{Node, PATIENCE, eventually, rows, sqlstate};
 use crate::raw::Raw;
 
-fn node_with(flag: &str) -> Node {
-    let mut node = Node::new("n0");
-    node.flags.push(flag.to_owned());
-    node.started()
-}
-
 fn series(count: usize, separator: &str, item: impl Fn(usize) -> String) -> String {
     (0..count).map(item).collect::<Vec<_>>().join(separator)
 }
@@ -158,7 +152,7 @@ fn a_statement_cannot_hold_more_than_its_memory() {
 
 #[test]
 fn work_beside_the_data_keeps_to_the_limit_and_holds_up_no_session() {
-    let node = node_with("--threads=1");
+    let node = Node::single_with("--threads=1");
     let (mut client, mut other) = (node.connect(), node.connect());
     rows(&mut client, "CREATE TABLE t AS SELECT n, n % 100 AS k FROM generate_series(1, 2000) n; ANALYZE t");
     rows(&mut client, "SET quorate.max_statement_memory = '16MB'");
@@ -189,7 +183,7 @@ fn work_beside_the_data_keeps_to_the_limit_and_holds_up_no_session() {
 
 #[test]
 fn sessions_share_the_nodes_memory() {
-    let node = node_with("--query-memory=64MB");
+    let node = Node::single_with("--query-memory=64MB");
     let (mut first, mut second) = (node.connect(), node.connect());
     let _idle = [node.connect(), node.connect()];
     let hold = "BEGIN; DECLARE c CURSOR FOR SELECT length(a[n]) FROM generate_series(1, 2) n, \
@@ -235,7 +229,7 @@ fn a_client_that_vanishes_frees_its_locks_whatever_its_session_is_doing() {
 
 #[test]
 fn clients_that_stall_or_never_log_in_hold_up_nobody() {
-    let node = node_with("--threads=1");
+    let node = Node::single_with("--threads=1");
     let mut client = node.connect();
     rows(&mut client, "CREATE TABLE t AS SELECT 1 AS n");
     let mut silent: Vec<_> = (0..200).map(|_| Raw::open(node.sql_port)).collect();
@@ -254,7 +248,7 @@ fn clients_that_stall_or_never_log_in_hold_up_nobody() {
 #[test]
 #[cfg(debug_assertions)]
 fn a_panic_ends_only_its_session() {
-    let node = node_with("--threads=1");
+    let node = Node::single_with("--threads=1");
     let mut bystander = node.connect();
     rows(&mut bystander, "CREATE TABLE t AS SELECT 0 AS n");
     for sql in ["SELECT quorate_panic()", "DECLARE c CURSOR FOR SELECT quorate_panic() FROM t; FETCH c"] {

@@ -1,9 +1,9 @@
-//! A query gives the same rows whatever its plan: with and without indexes, partitions and spilling.
+//! A query gives the same rows whatever its plan: with and without indexes, partitions, spilling and sharing.
 
 use fastrand::Rng;
 use postgres::Client;
 
-use crate::harness::{Node, rows};
+use crate::harness::{Node, rows, sqlstate};
 
 const SEEDS: std::ops::Range<u64> = 0..150;
 const COLUMNS: &str = "id int NOT NULL, a int, b int, s text, n numeric";
@@ -161,4 +161,45 @@ fn every_plan_gives_the_same_rows() {
         }
     }
     assert!(with_rows > SEEDS.end / 2, "too few queries returned any rows");
+}
+
+#[test]
+fn sessions_that_prepare_the_same_statement_keep_their_own_names_values_and_privileges() {
+    let node = Node::single_with("--threads=1");
+    let setup = "CREATE TABLE t (id int PRIMARY KEY, n numeric); INSERT INTO t VALUES (1, 1);
+        CREATE SCHEMA other; CREATE TABLE other.t (LIKE t INCLUDING ALL); INSERT INTO other.t VALUES (1, 2);
+        CREATE ROLE stranger";
+    node.connect().batch_execute(setup).unwrap();
+    let prepare = |before: &str, factor: &str| {
+        let mut client = node.connect();
+        client.batch_execute(before).unwrap();
+        client.batch_execute(&format!("PREPARE p AS SELECT n * {factor} FROM t WHERE id = $1")).unwrap();
+        client
+    };
+    let temporary = "CREATE TEMP TABLE t (LIKE t INCLUDING ALL); INSERT INTO t VALUES (1, 3)";
+    let mut sessions = [
+        (prepare(temporary, "1.0"), "3.0"),
+        (prepare("", "1.0"), "1.0"),
+        (prepare("", "1.0"), "1.0"),
+        (prepare("", "1.00"), "1.00"),
+        (prepare("SET search_path = other", "1.0"), "2.0"),
+    ];
+    for (client, expected) in &mut sessions {
+        assert_eq!(rows(client, "EXECUTE p(1)"), [*expected]);
+    }
+    assert_eq!(sqlstate(prepare("SET ROLE stranger", "1.0").batch_execute("EXECUTE p(1)")), "42501");
+}
+
+#[test]
+fn a_plan_that_another_session_still_holds_is_not_used_once_its_table_has_changed() {
+    let node = Node::single_with("--threads=1");
+    let (mut idle, mut busy) = (node.connect(), node.connect());
+    let prepare = "PREPARE p AS INSERT INTO t VALUES ($1)";
+    idle.batch_execute("CREATE TABLE t (n int)").unwrap();
+    idle.batch_execute(prepare).unwrap();
+    busy.batch_execute(prepare).unwrap();
+    busy.batch_execute("ALTER TABLE t ADD CHECK (n > 0)").unwrap();
+    for client in [&mut busy, &mut idle] {
+        assert_eq!(sqlstate(client.batch_execute("EXECUTE p(0)")), "23514");
+    }
 }

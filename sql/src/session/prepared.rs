@@ -43,7 +43,7 @@ pub(crate) struct Prepared {
 
 /// A query or write, ready to run.
 pub(crate) struct Planned {
-    pub plan: Plan,
+    pub plan: Rc<Plan>,
     pub columns: Option<Columns>,
     /// The length of the plan's rows, which for a cursor may exceed `columns`.
     pub width: usize,
@@ -163,19 +163,19 @@ impl SessionState {
 
 impl Planned {
     pub(crate) fn new(cx: &Context, body: &Dml, parameters: Option<&[Type]>) -> Result<Self> {
-        Self::of(cx, Binder::new(cx).statement(body, parameters)?)
+        Self::of(cx, Binder::new(cx).statement(body, parameters)?, parameters.is_some())
     }
 
     /// Plans a cursor's query, with the hidden columns that `WHERE CURRENT OF` needs.
     pub(super) fn for_cursor(cx: &Context, body: &Dml, parameters: &[Type]) -> Result<Self> {
         let mut bound = Binder::new(cx).statement(body, Some(parameters))?;
-        let tree::Statement::Query(query) = &mut bound.statement else { return Self::of(cx, bound) };
+        let tree::Statement::Query(query) = &mut bound.statement else { return Self::of(cx, bound, false) };
         let (visible, identities) = (query.columns.len(), Binder::new(cx).expose_row_identities(query));
-        let planned = Self::of(cx, bound)?;
+        let planned = Self::of(cx, bound, false)?;
         Ok(Self { columns: planned.columns.map(|columns| columns[..visible].into()), identities, ..planned })
     }
 
-    fn of(cx: &Context, bound: Bound) -> Result<Self> {
+    fn of(cx: &Context, bound: Bound, is_prepared: bool) -> Result<Self> {
         let (command, outputs) = match &bound.statement {
             tree::Statement::Query(query) => ("SELECT", Some(&query.columns)),
             tree::Statement::Modify(modify) => {
@@ -193,7 +193,10 @@ impl Planned {
                 .map(|outputs| outputs.iter().map(|output| Column::new(output, cx.catalog())).collect()),
             width: outputs.map_or(0, Vec::len),
             identities: Vec::new(),
-            plan: plan::plan(&bound.statement, cx)?,
+            plan: match is_prepared {
+                true => plan::shared_plan(&bound.statement, cx)?,
+                false => Rc::new(plan::plan(&bound.statement, cx)?),
+            },
             denial: crate::access::check(cx, &bound).err(),
             write: write_name(cx, &bound, command),
             is_repeatable: bound.repeatable,

@@ -1,0 +1,57 @@
+//! Lets the sessions of a thread run one copy of a plan. A pool's connections all prepare the same statements,
+//! and a copy each would push the others out of the processor's caches.
+//!
+//! Each session still binds its statement and checks its privileges. Only plans that rest on no estimate are
+//! shared, since those follow from the bound statement and the view alone.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+
+use quorate_catalog::tree::Statement;
+use quorate_values::Result;
+use rustc_hash::FxHashMap;
+
+use super::Plan;
+use crate::context::{CatalogView, Context};
+
+const MAX_PLANS: usize = 512;
+const MAX_KEY_BYTES: usize = 2048;
+
+/// It keeps neither a plan nor an old catalog alive.
+struct Shared {
+    view: Weak<CatalogView>,
+    plan: Weak<Plan>,
+}
+
+thread_local! {
+    /// By the statement's encoding, which tells apart equal values such as 1.0 and 1.00.
+    static PLANS: RefCell<FxHashMap<Box<[u8]>, Shared>> = RefCell::default();
+}
+
+impl Shared {
+    fn plan_for(&self, view: &CatalogView) -> Option<Rc<Plan>> {
+        self.plan
+            .upgrade()
+            .filter(|_| self.view.upgrade().is_some_and(|made_with| made_with.plans_like(view)))
+    }
+}
+
+/// Like [`plan`](super::plan), for a statement that will be run many times.
+pub(crate) fn shared_plan(statement: &Statement, cx: &Context) -> Result<Rc<Plan>> {
+    let mut buffer = [0; MAX_KEY_BYTES];
+    let key = postcard::to_slice(statement, &mut buffer).ok().filter(|_| cx.past().is_none());
+    let Some(key) = key.as_deref() else { return super::plan(statement, cx).map(Rc::new) };
+    if let Some(plan) = PLANS.with_borrow(|plans| plans.get(key)?.plan_for(cx.view())) {
+        return Ok(plan);
+    }
+    let plan = Rc::new(super::plan(statement, cx)?);
+    if plan.is_point() {
+        PLANS.with_borrow_mut(|plans| {
+            if plans.len() >= MAX_PLANS {
+                plans.clear();
+            }
+            plans.insert(key.into(), Shared { view: Rc::downgrade(cx.view()), plan: Rc::downgrade(&plan) });
+        });
+    }
+    Ok(plan)
+}
