@@ -84,7 +84,7 @@ pub struct StartOptions {
     #[arg(long, env = "QUORATE_MAX_CONNECTIONS", value_name = "N", default_value = "5000")]
     pub max_connections: NonZeroUsize,
 
-    /// Threads for sessions [default: one less than the cores]
+    /// Threads for sessions [default: one less than the cores, but both of two]
     #[arg(long, env = "QUORATE_THREADS", value_name = "N")]
     threads: Option<NonZeroUsize>,
 
@@ -162,7 +162,8 @@ impl StartOptions {
 
     pub fn threads(&self) -> usize {
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-        self.threads.map_or((cores - 1).max(1), NonZeroUsize::get)
+        // A core is left to the log and the peers, unless that would idle half of the machine.
+        self.threads.map_or(if cores > 2 { cores - 1 } else { cores }, NonZeroUsize::get)
     }
 
     /// Resolves the addresses, and refuses to open a port to other machines without its credential.
