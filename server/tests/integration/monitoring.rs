@@ -82,9 +82,7 @@ fn metrics_count_statements_and_commits_and_quote_names() {
 
 #[test]
 fn a_healthy_node_logs_only_its_start() {
-    let mut node = Node::new("n0");
-    node.flags.push("--log-format=json".to_owned());
-    let node = node.started();
+    let node = Node::single_with("--log-format=json");
     let entries = || -> Vec<serde_json::Value> {
         let log = std::fs::read_to_string(node.log()).unwrap();
         log.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
