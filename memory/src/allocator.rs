@@ -12,6 +12,7 @@ use std::ptr;
 use mimalloc::MiMalloc;
 
 use crate::account::{Balance, charge, refund};
+use crate::recycle::Class;
 
 const LARGE_BYTES: usize = 64 << 10;
 const SAMPLE_BYTES: usize = 2 * LARGE_BYTES;
@@ -60,6 +61,9 @@ fn can_be_sampled(layout: Layout) -> bool {
 /// What mimalloc is asked for, for a block that is not marked.
 #[inline]
 fn unmarked(layout: Layout) -> Layout {
+    if let Some(class) = Class::of(layout) {
+        return class.layout();
+    }
     let alignment = if can_be_sampled(layout) { UNMARKED_ALIGNMENT } else { layout.align() };
     // SAFETY: the alignment is a power of two, and the block is small.
     unsafe { Layout::from_size_align_unchecked(layout.size(), alignment) }
@@ -161,7 +165,10 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         match is_large(layout) || is_sampled(layout) {
             true => unsafe { allocate_marked(layout, false) },
-            false => unsafe { MiMalloc.alloc(unmarked(layout)) },
+            false => match Class::of(layout).and_then(Class::take) {
+                Some(block) => block.as_ptr(),
+                None => unsafe { MiMalloc.alloc(unmarked(layout)) },
+            },
         }
     }
 
@@ -177,6 +184,7 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         match is_large(layout) || (block.addr() & MARK_BYTES != 0 && can_be_sampled(layout)) {
             true => unsafe { free_marked(block, layout) },
+            false if Class::of(layout).is_some_and(|class| unsafe { class.keep(block) }) => {}
             false => unsafe { MiMalloc.dealloc(block, unmarked(layout)) },
         }
     }

@@ -11,6 +11,7 @@
 
 mod account;
 mod allocator;
+mod recycle;
 #[cfg(test)]
 mod tests;
 
@@ -18,3 +19,4 @@ pub use account::{
     Account, Exceeded, admit, begin_statement, check, insist, set_node_limit, total, unmetered,
 };
 pub use allocator::share_freed_pages;
+pub use recycle::recycle_on_this_thread;

@@ -1,4 +1,4 @@
-use std::alloc::{Layout, alloc_zeroed, dealloc, realloc};
+use std::alloc::{Layout, alloc, alloc_zeroed, dealloc, realloc};
 use std::ffi::{CStr, c_char, c_void};
 use std::hint::black_box;
 
@@ -44,6 +44,49 @@ fn resizing_keeps_contents_and_alignment_and_leaks_no_charge() {
         });
     }
     assert_eq!(account.held(), 0);
+}
+
+#[test]
+fn a_recycling_thread_reuses_the_last_block_freed() {
+    recycle_on_this_thread();
+    // Aligned so, none of them is sampled.
+    let address = |count| {
+        let block = black_box(Vec::<u128>::with_capacity(count));
+        block.as_ptr().addr()
+    };
+    for count in [1, 2, 7, 128] {
+        assert_eq!(address(count), address(count));
+    }
+}
+
+#[test]
+fn recycled_blocks_fit_any_layout_of_their_class_whichever_thread_made_them() {
+    let layouts = |shift: usize| {
+        let sizes = (1..70).chain(2020..2060).map(move |size| size + shift);
+        sizes.flat_map(|size| [1, 8, 16, 32].map(|align| Layout::from_size_align(size, align).unwrap()))
+    };
+    let fill = move |shift| {
+        let blocks = layouts(shift).enumerate().map(|(number, layout)| {
+            // SAFETY: the layout is not empty, and only its own bytes are written.
+            let block = unsafe { alloc(layout) };
+            unsafe { block.write_bytes(number as u8, layout.size()) };
+            assert_eq!(block.addr() % layout.align(), 0);
+            (block.expose_provenance(), layout)
+        });
+        blocks.collect::<Vec<_>>()
+    };
+    recycle_on_this_thread();
+    let mut blocks = std::thread::spawn(move || fill(0)).join().unwrap();
+    for shift in 1..20 {
+        for (number, (address, layout)) in blocks.into_iter().enumerate() {
+            let block = std::ptr::with_exposed_provenance_mut::<u8>(address);
+            // SAFETY: the block was filled at this layout, and is freed once.
+            let bytes = unsafe { std::slice::from_raw_parts(block, layout.size()) };
+            assert!(bytes.iter().all(|byte| *byte == number as u8), "{layout:?}");
+            unsafe { dealloc(block, layout) };
+        }
+        blocks = fill(shift);
+    }
 }
 
 #[test]
