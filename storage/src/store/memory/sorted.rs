@@ -31,6 +31,20 @@ fn head(key: &[u8]) -> u64 {
     }
 }
 
+/// Each step of a binary search waits for the memory that the last one chose. In a short array it is quicker
+/// to look at every cache line at once, and then within one.
+#[inline]
+fn count_below(heads: &[u64], head: u64) -> usize {
+    const LINE_HEADS: usize = 8;
+    const MAX_LINES: usize = 16;
+    if heads.len() > LINE_HEADS * MAX_LINES {
+        return heads.partition_point(|other| *other < head);
+    }
+    let lines = heads.as_chunks::<LINE_HEADS>().0;
+    let passed = LINE_HEADS * lines.iter().filter(|[.., last]| *last < head).count();
+    passed + heads[passed..].iter().take(LINE_HEADS).filter(|other| **other < head).count()
+}
+
 impl<V> Sorted<V> {
     pub fn with_capacity(capacity: usize) -> Self {
         Sorted { heads: Vec::with_capacity(capacity), entries: Vec::with_capacity(capacity) }
@@ -53,7 +67,7 @@ impl<V> Sorted<V> {
     pub fn count_before(&self, gap: Gap<'_>) -> usize {
         let (Gap::Before(key) | Gap::After(key)) = gap;
         let head = head(key);
-        let lower = self.heads.partition_point(|other| *other < head);
+        let lower = count_below(&self.heads, head);
         let ties = match self.heads[lower..] {
             [_, second, ..] if second == head => self.heads[lower..].partition_point(|other| *other == head),
             [first, ..] if first == head => 1,
@@ -84,5 +98,20 @@ impl<V> Sorted<V> {
 
     pub fn split_off(&mut self, slot: usize) -> Self {
         Sorted { heads: self.heads.split_off(slot), entries: self.entries.split_off(slot) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::count_below;
+
+    #[test]
+    fn heads_are_counted_at_every_length_with_ties_across_lines() {
+        for length in 0..140 {
+            let heads: Vec<u64> = (0..length).map(|slot| slot / 3 * 2).collect();
+            for head in 0..=length {
+                assert_eq!(count_below(&heads, head), heads.iter().filter(|other| **other < head).count());
+            }
+        }
     }
 }
