@@ -116,6 +116,11 @@ impl Buffer {
         })
     }
 
+    /// If so, every written key is locked.
+    pub fn is_guarded(&self) -> bool {
+        self.unguarded.is_empty()
+    }
+
     /// The written keys of one tablespace that still need a lock, in order, so that two
     /// transactions locking the same keys do not deadlock.
     pub fn next_unguarded(&mut self) -> Option<(TablespaceId, SpaceKeys)> {

@@ -190,11 +190,13 @@ impl Statement {
         self.core().publish_snapshots(state);
     }
 
+    fn lacks_lasting_snapshot(&self, state: &State) -> bool {
+        self.isolation(state) == Isolation::RepeatableRead && state.snapshot.is_none()
+    }
+
     /// Under REPEATABLE READ, takes the transaction's snapshot unless it has one.
     pub(super) async fn take_lasting_snapshot(&self, needed: Option<TablespaceId>) -> Result<()> {
-        let is_due =
-            |state: &State| self.isolation(state) == Isolation::RepeatableRead && state.snapshot.is_none();
-        if !is_due(&*self.core().active()?) {
+        if !self.lacks_lasting_snapshot(&*self.core().active()?) {
             return Ok(());
         }
         Box::pin(self.ask_every_clock(needed)).await
@@ -354,9 +356,23 @@ impl Statement {
     /// Ends a statement that succeeded: takes the table locks that no action has carried yet, and
     /// locks the keys that were written without a lock.
     pub async fn finish(&self) -> Result<()> {
-        self.take_lasting_snapshot(None).await?;
-        self.core().guard_writes(Some(self)).await?;
-        self.lock_tables(false).await
+        if self.is_finished(&mut *self.core().active()?) {
+            return Ok(());
+        }
+        // Boxed, since the caller copies the whole future even when there is nothing to do.
+        Box::pin(async {
+            self.take_lasting_snapshot(None).await?;
+            self.core().guard_writes(Some(self)).await?;
+            self.lock_tables(false).await
+        })
+        .await
+    }
+
+    fn is_finished(&self, state: &mut State) -> bool {
+        !self.lacks_lasting_snapshot(state)
+            && state.refused_write.is_none()
+            && state.buffer.is_guarded()
+            && self.has_tables(state)
     }
 }
 

@@ -65,6 +65,21 @@ impl Entry {
             || self.queue.iter().any(|earlier| wanted.yields_to(earlier))
     }
 
+    fn covers(&self, claim: &Claim) -> bool {
+        self.holders.iter().any(|holder| {
+            holder.txn == claim.txn
+                && holder.step <= claim.step
+                && claim.mode.conflicts() & !holder.mode.conflicts() == 0
+        })
+    }
+
+    /// Returns whether it is its transaction's first claim here.
+    fn add_holder(&mut self, claim: Claim) -> bool {
+        let is_first = !self.is_held_by(claim.txn);
+        self.holders.push(claim);
+        is_first
+    }
+
     fn is_held_by(&self, txn: TxnId) -> bool {
         self.holders.iter().any(|holder| holder.txn == txn)
     }
@@ -126,20 +141,24 @@ impl LockTable {
     }
 
     pub fn try_acquire(&mut self, resource: &Resource, claim: Claim, partner: Option<TxnId>) -> Attempt {
-        let own = self.entries.get(resource);
-        let covers = |holder: &Claim| {
-            holder.txn == claim.txn
-                && holder.step <= claim.step
-                && claim.mode.conflicts() & !holder.mode.conflicts() == 0
-        };
-        if own.is_some_and(|entry| entry.holders.iter().any(covers)) {
-            return Attempt::AlreadyHeld;
+        if self.ranges > 0 || matches!(resource, Resource::Range(..)) {
+            let own = self.entries.get(resource);
+            if !own.is_some_and(|entry| entry.covers(&claim))
+                && self.is_crossed(resource, &Self::queued(own, claim, partner))
+            {
+                return Attempt::Busy;
+            }
         }
-        let wanted = Self::queued(own, claim, partner);
-        if own.is_some_and(|entry| entry.blocks(&wanted)) || self.is_crossed(resource, &wanted) {
+        // A new entry refuses nobody, so none is left unused.
+        let entry = self.entry(resource);
+        if entry.covers(&claim) {
+            return Attempt::AlreadyHeld;
+        } else if entry.blocks(&Self::queued(Some(entry), claim, partner)) {
             return Attempt::Busy;
         }
-        self.grant(resource, claim);
+        if entry.add_holder(claim) {
+            self.note_held(claim.txn, resource);
+        }
         Attempt::Granted(claim.stamp)
     }
 
@@ -152,13 +171,13 @@ impl LockTable {
 
     /// Grants without looking for conflicts.
     pub fn grant(&mut self, resource: &Resource, claim: Claim) {
-        let entry = self.entry(resource);
-        let first = !entry.is_held_by(claim.txn);
-        entry.holders.push(claim);
-        if first {
-            let held = self.held.entry(claim.txn).or_insert_with(|| Vec::with_capacity(Self::USUAL_LOCKS));
-            held.push(resource.clone());
+        if self.entry(resource).add_holder(claim) {
+            self.note_held(claim.txn, resource);
         }
+    }
+
+    fn note_held(&mut self, txn: TxnId, resource: &Resource) {
+        self.held.entry(txn).or_insert_with(|| Vec::with_capacity(Self::USUAL_LOCKS)).push(resource.clone());
     }
 
     /// Queues a claim that [`LockTable::try_acquire`] has just found busy.
@@ -240,6 +259,11 @@ impl LockTable {
                 self.settle(&resource);
             }
         }
+    }
+
+    /// How many transactions hold anything.
+    pub fn holder_count(&self) -> usize {
+        self.held.len()
     }
 
     pub fn held(&self, txn: TxnId) -> &[Resource] {

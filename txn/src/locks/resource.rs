@@ -8,7 +8,7 @@ use crate::ids::Key;
 use crate::{AdvisoryKey, KeyRange, LockMode, LockTarget, RowMode, SpaceId};
 
 /// Stored with prepared transactions: only append to it.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Resource {
     Table(u32),
     Row(SpaceId, Key),
@@ -16,6 +16,20 @@ pub(crate) enum Resource {
     Advisory(AdvisoryKey),
     /// Stands for the row locks of a staged batch, which are dropped to bound memory.
     Staged(SpaceId, BatchId),
+}
+
+/// A derived one would copy the key byte by byte.
+impl Clone for Resource {
+    #[inline]
+    fn clone(&self) -> Self {
+        match self {
+            Resource::Table(table) => Resource::Table(*table),
+            Resource::Row(space, key) => Resource::Row(*space, Key::from_slice(key)),
+            Resource::Range(space, range) => Resource::Range(*space, range.clone()),
+            Resource::Advisory(key) => Resource::Advisory(*key),
+            Resource::Staged(space, batch) => Resource::Staged(*space, *batch),
+        }
+    }
 }
 
 impl Resource {

@@ -143,7 +143,7 @@ impl<'a> Visit<'a> {
         mode: LockMode,
         step: Step,
     ) -> Result<(), Refusal> {
-        let resource = Resource::Row(space, key.clone());
+        let resource = Resource::Row(space, Key::from_slice(key));
         loop {
             let mut attempt = self.attempt(&resource, mode, step)?;
             if attempt == Attempt::Busy {
@@ -189,7 +189,7 @@ impl<'a> Visit<'a> {
 
     /// The usual case takes a free lock and reads the row once.
     async fn lock_row(&mut self, action: &LockAction, key: &Key, buffered: bool) -> Result<Locked, Refusal> {
-        let resource = Resource::Row(action.space, key.clone());
+        let resource = Resource::Row(action.space, Key::from_slice(key));
         let attempt = match action.private {
             true => Attempt::AlreadyHeld,
             false => self.attempt(&resource, LockMode::Row(action.request.mode), self.header.step)?,
