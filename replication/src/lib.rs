@@ -41,12 +41,12 @@ pub use config::{
 };
 pub use error::{Deposed, Error};
 pub use findings::{Finding, FindingKind};
-pub use host::{Host, RealHost};
+pub use host::{Host, Hurry, RealHost, Work};
 pub use journal::{Event, EventKind, Journal};
 pub use links::{Link, LinkState};
 pub use options::{ClusterOptions, PlantedFault, Tuning};
 pub use salvage::{Prospect, Salvage};
 pub use service::Service;
-pub use site::Leadership;
+pub use site::{Company, Leadership};
 pub use status::{CopyState, CopyStatus, NodeStatus, Status, TablespaceStatus};
 pub use transport::{Inbound, Network, Protocols, TcpNetwork};

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quorate_replication::{Cluster, ClusterOptions, Error, Host};
+use quorate_replication::{Cluster, ClusterOptions, Error, Host, Hurry, Work};
 use quorate_storage::SimulatedDisk;
 use quorate_txn::Engine;
 use tokio::runtime::{Builder, RngSeed, Runtime};
@@ -37,12 +37,28 @@ impl Host for SimulatedHost {
         Duration::from_millis(self.wall_clock_ms.load(Relaxed))
     }
 
-    fn run_blocking(&self, delay: Duration, work: Box<dyn FnOnce() + Send>) {
-        let disk_delay = self.random.lock().u64(..=self.max_disk_delay_ms.load(Relaxed));
+    fn run_blocking(&self, work: Work) {
+        let disk_delay = self.disk_delay();
         tokio::spawn(async move {
-            tokio::time::sleep(delay + Duration::from_millis(disk_delay)).await;
+            tokio::time::sleep(disk_delay).await;
             work();
         });
+    }
+
+    fn run_blocking_within(&self, delay: Duration, work: Work) -> Hurry {
+        let (disk_delay, (hurry, hurried)) = (self.disk_delay(), tokio::sync::oneshot::channel());
+        tokio::spawn(async move {
+            _ = tokio::time::timeout(delay, hurried).await;
+            tokio::time::sleep(disk_delay).await;
+            work();
+        });
+        Box::new(move || _ = hurry.send(()))
+    }
+}
+
+impl SimulatedHost {
+    fn disk_delay(&self) -> Duration {
+        Duration::from_millis(self.random.lock().u64(..=self.max_disk_delay_ms.load(Relaxed)))
     }
 }
 

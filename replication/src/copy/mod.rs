@@ -190,7 +190,7 @@ impl LocalCopy {
     pub fn sync_soon(self: &Arc<Self>) {
         if self.release_log() {
             let copy = self.clone();
-            self.node.options.host.run_blocking(Duration::ZERO, Box::new(move || copy.sync_released()));
+            self.node.options.host.run_blocking(Box::new(move || copy.sync_released()));
         }
     }
 

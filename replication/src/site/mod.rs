@@ -7,6 +7,7 @@ mod ailing;
 mod attempt;
 mod copier;
 mod feed;
+mod group;
 #[cfg(test)]
 mod model;
 mod quorums;
@@ -27,9 +28,11 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep};
 
 pub(crate) use attempt::attempt;
+pub use group::Company;
 pub(crate) use seals::Seal;
 
 use self::feed::{Feed, Moment, State};
+use self::group::Group;
 use self::quorums::Quorums;
 use crate::config::{Assignment, NodeId, TablespaceId, ViewId};
 use crate::copy::LocalCopy;
@@ -54,8 +57,8 @@ pub struct Leadership {
     began: Instant,
     /// Held while appending, and says whether appending is still allowed.
     accepting: Mutex<bool>,
-    /// A group of records is waiting to be released.
-    gathering: AtomicBool,
+    /// The records that are waiting to be released together.
+    group: Mutex<Option<Group>>,
     ended: AtomicBool,
     intake: ailing::Intake,
     end_index: AtomicU64,
@@ -87,7 +90,7 @@ impl Leadership {
             opening,
             began: Instant::now(),
             accepting: Mutex::new(true),
-            gathering: AtomicBool::new(false),
+            group: Mutex::default(),
             ended: AtomicBool::new(false),
             intake: Default::default(),
             end_index: AtomicU64::new(opening.index),
@@ -116,35 +119,13 @@ impl Leadership {
     /// After an error the record is certainly not in the log.
     pub fn append(&self, payload: Bytes) -> Result<u64, Deposed> {
         let index = self.place(payload)?;
-        self.copy.sync_soon();
-        self.ship(self.shipping.lock());
+        self.release();
         Ok(index)
     }
 
-    /// Like [`Self::append`], but the record may wait this long for others to share its syncs and messages.
-    pub fn append_within(self: &Arc<Self>, payload: Bytes, patience: Duration) -> Result<u64, Deposed> {
-        if patience.is_zero() {
-            return self.append(payload);
-        }
-        let index = self.place(payload)?;
-        if !self.gathering.swap(true, AcqRel) {
-            let leadership = self.clone();
-            self.copy.node.options.host.run_blocking(patience, Box::new(move || leadership.release_group()));
-        }
-        Ok(index)
-    }
-
-    fn release_group(&self) {
-        // First, so that a record that this group misses starts another.
-        self.gathering.swap(false, AcqRel);
-        let must_sync = self.copy.release_log();
-        self.ship(self.shipping.lock());
-        if must_sync {
-            self.copy.sync_released();
-        }
-    }
-
-    fn place(&self, payload: Bytes) -> Result<u64, Deposed> {
+    /// Like [`Self::append`], but the record is neither synced nor shipped until it is
+    /// [released](Self::release_within).
+    pub fn place(&self, payload: Bytes) -> Result<u64, Deposed> {
         assert!(!payload.is_empty(), "an empty record opens a view");
         let accepting = self.accepting.lock();
         if !*accepting || self.has_ended() {

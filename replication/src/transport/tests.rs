@@ -56,8 +56,13 @@ impl Host for InlineHost {
         Duration::ZERO
     }
 
-    fn run_blocking(&self, _: Duration, work: Box<dyn FnOnce() + Send>) {
+    fn run_blocking(&self, work: crate::Work) {
         work();
+    }
+
+    fn run_blocking_within(&self, _: Duration, work: crate::Work) -> crate::Hurry {
+        tokio::spawn(async { work() });
+        Box::new(|| ())
     }
 }
 

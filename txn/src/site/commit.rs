@@ -34,17 +34,21 @@ impl Site {
         effects: &Effects,
     ) -> Result<Option<(Timestamp, u64)>, Refusal> {
         let wall = self.node.wall_clock();
-        let state = &mut *self.state.lock();
+        let mut guard = self.state.lock();
+        let state = &mut *guard;
         let Some(began) = state.branch(txn).map(|branch| branch.began) else { return Ok(None) };
         self.admit_effects(state, txn, effects)?;
         let (at, batches) = (state.clock.issue(floor, wall, &self.leadership)?, state.staged_batches(txn));
         let record = Record::Commit { txn, at, batches, effects: effects.clone() }.encode();
-        let index = self.leadership.append_within(record, state.pace.patience(began, Instant::now()))?;
+        let index = self.leadership.place(record)?;
         state.close(txn);
         state.committed(txn, at, index, effects);
         // Early release: whoever sees these rows depends on `index`, and waits for it before
         // anything is revealed.
         state.locks.release_all(txn);
+        let company = state.pace.company(began, Instant::now(), state.locks.holder_count());
+        drop(guard);
+        self.leadership.release_within(company);
         Ok(Some((at, index)))
     }
 
