@@ -5,6 +5,7 @@ mod bench;
 mod check;
 mod client;
 mod console;
+mod cores;
 mod demo;
 mod html;
 mod http;

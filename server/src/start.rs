@@ -26,7 +26,7 @@ use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
 use crate::signals::Stop;
 use crate::workers::Workers;
-use crate::{http, process, tls};
+use crate::{cores, http, process, tls};
 
 const LISTEN_BACKLOG: u32 = 4096;
 /// How long open transactions may go on after SIGTERM, and then how long they have to roll back.
@@ -37,8 +37,10 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 pub fn run(options: &StartOptions, huge_pages: Deferral) -> Result<()> {
     process::prepare(options.log_level, options.log_format);
     quorate_memory::set_node_limit(options.query_memory());
+    quorate_memory::recycle_on_this_thread();
+    quorate_sql::execute::start_scan_threads();
     let credentials = Credentials::from_environment()?;
-    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let runtime = Builder::new_current_thread().on_thread_start(cores::unbind).enable_all().build()?;
     runtime.spawn(huge_pages.allow_within(options.cache_size));
     let outcome = runtime.block_on(serve(options, &credentials));
     // Tasks are not wound down: whatever was acknowledged is already on disk.

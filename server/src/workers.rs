@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use quorate_sql::fiber::Fiber;
+use quorate_sql::fiber;
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
+use crate::cores::{self, Binding, Counted};
 use crate::protocol::{self, Gate};
 
 pub const THREAD_NAME: &str = "sessions";
@@ -23,6 +24,7 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_retries(6);
 /// A busy thread looks for new input after this many turns, of which a statement takes three.
 const TURNS_PER_POLL: u32 = 255;
+const SPARE_STACK_TIME: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 struct Arrival {
@@ -42,12 +44,14 @@ pub struct Workers(Vec<Worker>);
 
 impl Workers {
     pub fn start(count: usize, gate: &Arc<Gate>) -> Result<Self> {
-        let start = |_| {
+        let start = |core| {
             let ((arrivals, receiver), gate) = (mpsc::unbounded_channel(), gate.clone());
-            std::thread::Builder::new().name(THREAD_NAME.to_owned()).spawn(move || work(&gate, receiver))?;
+            std::thread::Builder::new()
+                .name(THREAD_NAME.to_owned())
+                .spawn(move || work(&gate, core, receiver))?;
             Ok(Worker { arrivals, load: Arc::default() })
         };
-        (0..count).map(start).collect::<Result<_>>().map(Self)
+        cores::assign(count).map(start).collect::<Result<_>>().map(Self)
     }
 
     pub async fn accept(self, listener: TcpListener) {
@@ -69,14 +73,17 @@ impl Workers {
     }
 }
 
-fn work(gate: &Arc<Gate>, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
+fn work(gate: &Arc<Gate>, core: Option<usize>, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
+    quorate_memory::recycle_on_this_thread();
     let runtime = Builder::new_current_thread()
         .event_interval(TURNS_PER_POLL)
         .enable_all()
         .build_local(LocalOptions::default());
     runtime.expect("a session thread can have a runtime").block_on(async {
+        tokio::task::spawn_local(free_unused_stacks());
+        let binding = Binding::new(core);
         while let Some(arrival) = arrivals.recv().await {
-            if let Err(error) = begin(gate.clone(), arrival) {
+            if let Err(error) = begin(gate.clone(), arrival, binding.count_connection()) {
                 tracing::warn!("could not serve a connection: {error}");
             }
         }
@@ -85,13 +92,26 @@ fn work(gate: &Arc<Gate>, mut arrivals: mpsc::UnboundedReceiver<Arrival>) {
     })
 }
 
-fn begin(gate: Arc<Gate>, Arrival { stream, client, permit, share }: Arrival) -> Result<()> {
+async fn free_unused_stacks() {
+    loop {
+        tokio::time::sleep(SPARE_STACK_TIME).await;
+        fiber::free_unused_stacks();
+    }
+}
+
+fn begin(
+    gate: Arc<Gate>,
+    Arrival { stream, client, permit, share }: Arrival,
+    counted: Counted,
+) -> Result<()> {
     stream.set_nodelay(true)?;
     SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
     let stream = TcpStream::from_std(stream)?;
-    tokio::task::spawn_local(Fiber::new(move || {
-        protocol::serve(&gate, stream, client, permit);
-        drop(share);
-    })?);
+    tokio::task::spawn_local(async move {
+        if let Err(error) = protocol::serve(gate, stream, client, permit).await {
+            tracing::warn!(%client, "could not serve a connection: {error}");
+        }
+        drop((share, counted));
+    });
     Ok(())
 }

@@ -1,7 +1,7 @@
 //! PostgreSQL's protocol, version 3.0: one connection from its first byte to its last.
 //!
-//! A connection runs on a fiber of its own. Replies gather in one buffer, which is written when the
-//! client must hear them: a statement normally costs one read and one write.
+//! Each request runs on a fiber, and between requests a connection has no stack. Replies gather in one
+//! buffer, which is written when the client must hear them: a statement normally costs one read and one write.
 
 mod reader;
 mod scram;
@@ -10,10 +10,13 @@ mod startup;
 mod watch;
 mod wire;
 
+use std::any::Any;
 use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
+use std::sync::Arc;
 use std::task::Poll;
 
 use pgwire::messages::copy::{
@@ -30,9 +33,9 @@ use pgwire::messages::extendedquery::{
 };
 use pgwire::messages::simplequery::MESSAGE_TYPE_BYTE_QUERY as QUERY;
 use pgwire::messages::terminate::MESSAGE_TYPE_BYTE_TERMINATE as TERMINATE;
-use quorate_memory::Exceeded;
+use quorate_memory::{Account, Exceeded};
 use quorate_sql::context::Severity;
-use quorate_sql::fiber;
+use quorate_sql::fiber::Fiber;
 use quorate_sql::session::{Client, Reply, Session};
 use quorate_values::{Error, Result, bail};
 use tokio::net::TcpStream;
@@ -46,28 +49,59 @@ use watch::Watch;
 use wire::{MAX_MESSAGE_BYTES, Wire};
 
 const FUNCTION_CALL: u8 = b'F';
+const USUAL_MESSAGE_BYTES: usize = 256;
 
 /// Serves one client. `permit` counts it as unauthenticated until it has logged in.
-pub fn serve(gate: &Gate, stream: TcpStream, client: SocketAddr, permit: OwnedSemaphorePermit) {
+pub async fn serve(
+    gate: Arc<Gate>,
+    stream: TcpStream,
+    client: SocketAddr,
+    permit: OwnedSemaphorePermit,
+) -> Result<()> {
+    let account = Rc::new(Account::default());
+    let mut open = Fiber::charging(account.clone(), move || log_in(&gate, stream, client, permit))?.await;
+    while let Some(mut connection) = open {
+        let waited = connection.await_request().await;
+        open = Fiber::charging(account.clone(), move || connection.proceed(waited))?.await;
+    }
+    Ok(())
+}
+
+fn log_in(
+    gate: &Gate,
+    stream: TcpStream,
+    client: SocketAddr,
+    permit: OwnedSemaphorePermit,
+) -> Option<Box<Connection>> {
     let descriptor = stream.as_raw_fd();
     let mut wire = Wire::new(Socket::new(stream));
-    let mut session = None;
-    let outcome = catch_unwind(AssertUnwindSafe(|| {
-        session = gate.admit(&mut wire, client)?;
-        drop(permit);
-        let (Some(session), Some(node)) = (&mut session, gate.node.get()) else { return Ok(()) };
-        let _watch = Watch::begin(node, descriptor, session.backend().clone(), wire.socket.stall.clone());
-        Connection { wire: &mut wire, session, is_skipping: false }.run()
-    }));
-    let outcome = outcome.unwrap_or_else(|payload| {
-        // Its state may be torn, so it is dropped without running any more of its code.
-        session = None;
-        Err(match payload.downcast::<Exceeded>() {
-            Ok(exceeded) => Error::from(*exceeded),
-            Err(_) => Error::internal("terminating connection because of an internal error"),
-        })
-    });
-    if let Err(error) = outcome {
+    let admitted = catch_unwind(AssertUnwindSafe(|| gate.admit(&mut wire, client)));
+    drop(permit);
+    match (admitted.unwrap_or_else(|payload| Err(panic_error(payload))), gate.node.get()) {
+        (Ok(Some(session)), Some(node)) => {
+            let watch = Watch::begin(node, descriptor, session.backend().clone(), wire.socket.stall.clone());
+            let mut connection =
+                Box::new(Connection { watch, session, wire, client, is_skipping: false, owes_reply: false });
+            connection.ready();
+            Some(connection)
+        }
+        (refused, _) => {
+            hang_up(wire, None, client, refused.err());
+            None
+        }
+    }
+}
+
+fn panic_error(payload: Box<dyn Any + Send>) -> Error {
+    match payload.downcast::<Exceeded>() {
+        Ok(exceeded) => Error::from(*exceeded),
+        Err(_) => Error::internal("terminating connection because of an internal error"),
+    }
+}
+
+#[cold]
+fn hang_up(mut wire: Wire, session: Option<Session>, client: SocketAddr, cause: Option<Error>) {
+    if let Some(error) = cause {
         tracing::debug!(%client, "a connection ended: {error}");
         wire.retract();
         wire.send(Reply::Report(Severity::Fatal, &error));
@@ -84,36 +118,97 @@ pub fn serve(gate: &Gate, stream: TcpStream, client: SocketAddr, permit: OwnedSe
 /// Connections that are ready together thereby all read, then all run, then all write. Each kind of work
 /// then finds its code in the processor's caches, and a client with many connections wakes once for them all.
 #[inline]
-fn let_others_catch_up() {
+fn let_others_catch_up() -> impl Future<Output = ()> {
     let mut has_waited = false;
-    fiber::wait(poll_fn(|task| {
+    poll_fn(move |task| {
         if std::mem::replace(&mut has_waited, true) {
             return Poll::Ready(());
         }
         task.waker().wake_by_ref();
         Poll::Pending
-    }));
+    })
 }
 
-struct Connection<'a> {
-    wire: &'a mut Wire,
-    session: &'a mut Session,
+/// The first three fields must be dropped in this order.
+struct Connection {
+    watch: Watch,
+    session: Session,
+    wire: Wire,
+    client: SocketAddr,
     /// After an error in the extended protocol, messages are ignored until the next Sync.
     is_skipping: bool,
+    /// An exchange has ended, and the client has yet to hear of it.
+    owes_reply: bool,
 }
 
-impl Connection<'_> {
-    fn run(&mut self) -> Result<()> {
-        let mut body = Vec::new();
-        self.ready()?;
+impl Connection {
+    /// Answers the client and waits for it, meanwhile passing on notifications and minding the idle timeouts.
+    #[inline]
+    async fn await_request(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.owes_reply) {
+            let_others_catch_up().await;
+            self.wire.deliver().await?;
+        }
+        self.session.check_idle()?;
+        if self.wire.socket.has_input() {
+            return Ok(());
+        }
+        let mut limit =
+            self.session.idle_limit().map(|(time, error)| (Box::pin(tokio::time::sleep(time)), error));
         loop {
-            self.await_input()?;
-            body.clear();
-            body.shrink_to(KEPT_BYTES);
+            let has_input = poll_fn(|task| {
+                if self.wire.socket.poll_input(task)?.is_ready() {
+                    return Poll::Ready(Ok(true));
+                }
+                self.session.check_idle()?;
+                match &mut limit {
+                    _ if self.session.has_notifications() => Poll::Ready(Ok(false)),
+                    Some((timer, error)) => timer.as_mut().poll(task).map(|()| Err(error())),
+                    None => Poll::Pending,
+                }
+            });
+            if has_input.await? {
+                let_others_catch_up().await;
+                return Ok(());
+            }
+            self.session.send_notifications(&mut self.wire);
+            self.wire.deliver().await?;
+        }
+    }
+
+    /// Handles what the wait has brought, and gives the connection back unless that has ended it.
+    fn proceed(mut self: Box<Self>, waited: Result<()>) -> Option<Box<Self>> {
+        let handled = catch_unwind(AssertUnwindSafe(|| waited.and_then(|()| self.handle_input())));
+        if let Ok(Ok(true)) = handled {
+            return Some(self);
+        }
+        self.end(handled);
+        None
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn end(self: Box<Self>, handled: std::thread::Result<Result<bool>>) {
+        let Self { watch, session, wire, client, .. } = *self;
+        drop(watch);
+        match handled {
+            Ok(outcome) => hang_up(wire, Some(session), client, outcome.err()),
+            Err(payload) => {
+                // Its state may be torn, so it is dropped without running any more of its code.
+                drop(session);
+                hang_up(wire, None, client, Some(panic_error(payload)));
+            }
+        }
+    }
+
+    /// Goes on until an exchange or the input ends. Returns false if the client has said goodbye.
+    fn handle_input(&mut self) -> Result<bool> {
+        let mut body = Vec::with_capacity(USUAL_MESSAGE_BYTES);
+        loop {
             let kind = self.wire.receive(MAX_MESSAGE_BYTES, &mut body)?;
             let reader = Reader::new(&body, self.session.encoding());
             match kind {
-                TERMINATE => return Ok(()),
+                TERMINATE => return Ok(false),
                 SYNC => {
                     self.is_skipping = false;
                     self.finish(|connection| connection.session.sync())?;
@@ -128,57 +223,33 @@ impl Connection<'_> {
                 COPY_DATA | COPY_DONE | COPY_FAIL => {}
                 _ => bail!(PROTOCOL_VIOLATION, "invalid frontend message type {kind}"),
             }
-        }
-    }
-
-    /// Waits for the client, meanwhile passing on notifications and minding the idle timeouts.
-    #[inline]
-    fn await_input(&mut self) -> Result<()> {
-        self.session.check_idle()?;
-        if self.wire.socket.has_input() {
-            return Ok(());
-        }
-        let mut limit =
-            self.session.idle_limit().map(|(time, error)| (Box::pin(tokio::time::sleep(time)), error));
-        loop {
-            let has_input = fiber::wait(poll_fn(|task| {
-                if self.wire.socket.poll_input(task)?.is_ready() {
-                    return Poll::Ready(Ok(true));
-                }
-                self.session.check_idle()?;
-                match &mut limit {
-                    _ if self.session.has_notifications() => Poll::Ready(Ok(false)),
-                    Some((timer, error)) => timer.as_mut().poll(task).map(|()| Err(error())),
-                    None => Poll::Pending,
-                }
-            }))?;
-            if has_input {
-                let_others_catch_up();
-                return Ok(());
+            if self.owes_reply || !self.wire.socket.has_input() {
+                return Ok(true);
             }
-            self.session.send_notifications(self.wire);
-            self.wire.flush()?;
+            self.session.check_idle()?;
+            body.clear();
+            body.shrink_to(KEPT_BYTES);
         }
     }
 
     #[inline]
-    fn ready(&mut self) -> Result<()> {
-        self.session.ready(self.wire);
-        let_others_catch_up();
-        self.wire.flush()
+    fn ready(&mut self) {
+        self.session.ready(&mut self.wire);
+        self.owes_reply = true;
     }
 
     /// Handles a message that ends an exchange, whether or not it fails.
     #[inline]
     fn finish(&mut self, handle: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        handle(self).or_else(|error| self.session.fail(error, self.wire))?;
-        self.ready()
+        handle(self).or_else(|error| self.session.fail(error, &mut self.wire))?;
+        self.ready();
+        Ok(())
     }
 
     fn query(&mut self, mut reader: Reader<'_>) -> Result<()> {
         let text = reader.text()?;
         reader.end()?;
-        self.session.simple_query(&text, self.wire)
+        self.session.simple_query(&text, &mut self.wire)
     }
 
     #[inline]
@@ -190,7 +261,7 @@ impl Connection<'_> {
             _ => self.describe_or_close(kind, reader),
         };
         if let Err(error) = outcome {
-            self.session.fail(error, self.wire)?;
+            self.session.fail(error, &mut self.wire)?;
             self.is_skipping = true;
         }
         if self.is_skipping || self.wire.is_full() { self.wire.flush() } else { Ok(()) }
@@ -219,7 +290,7 @@ impl Connection<'_> {
     fn execute(&mut self, mut reader: Reader<'_>) -> Result<()> {
         let (portal, limit) = (reader.text()?, reader.integer()?);
         reader.end()?;
-        self.session.execute(&portal, u32::try_from(limit).ok().filter(|&limit| limit > 0), self.wire)
+        self.session.execute(&portal, u32::try_from(limit).ok().filter(|&limit| limit > 0), &mut self.wire)
     }
 
     #[inline]
@@ -227,8 +298,8 @@ impl Connection<'_> {
         let (target, name) = (reader.byte()?, reader.text()?);
         reader.end()?;
         match (kind, target) {
-            (DESCRIBE, PORTAL) => self.session.describe_portal(&name, self.wire)?,
-            (DESCRIBE, STATEMENT) => self.session.describe_statement(&name, self.wire)?,
+            (DESCRIBE, PORTAL) => self.session.describe_portal(&name, &mut self.wire)?,
+            (DESCRIBE, STATEMENT) => self.session.describe_statement(&name, &mut self.wire)?,
             (CLOSE, PORTAL) => self.session.close_portal(&name),
             (CLOSE, STATEMENT) => self.session.close_statement(&name),
             _ => bail!(PROTOCOL_VIOLATION, "invalid message subtype {target}"),

@@ -67,24 +67,24 @@ impl Socket {
         }
         let plain = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
         let mut handshake = acceptor.accept(plain);
-        self.stream = Box::new(self.wait(|_, task| Pin::new(&mut handshake).poll(task))?);
+        self.stream = Box::new(fiber::wait(self.until(|_, task| Pin::new(&mut handshake).poll(task)))?);
         self.is_encrypted = true;
         Ok(())
     }
 
     #[inline]
-    fn wait<T>(
+    fn until<T>(
         &mut self,
         mut poll: impl FnMut(&mut Self, &mut task::Context<'_>) -> Poll<io::Result<T>>,
-    ) -> Result<T> {
-        fiber::wait(poll_fn(|task| {
+    ) -> impl Future<Output = Result<T>> {
+        poll_fn(move |task| {
             if let Poll::Ready(outcome) = poll(self, task) {
                 return Poll::Ready(outcome.map_err(lost));
             }
             self.backend.as_ref().map_or(Ok(()), |backend| backend.check_terminated())?;
             let Some(deadline) = &mut self.deadline else { return Poll::Pending };
             deadline.as_mut().poll(task).map(|()| Err(lost(io::ErrorKind::TimedOut.into())))
-        }))
+        })
     }
 
     pub fn has_input(&self) -> bool {
@@ -114,7 +114,7 @@ impl Socket {
     fn consume(&mut self, mut count: usize, mut take: impl FnMut(&[u8])) -> Result<()> {
         while count > 0 {
             if !self.has_input() {
-                self.wait(Self::poll_read)?;
+                fiber::wait(self.until(Self::poll_read))?;
             }
             let piece = self.unread.len().min(count);
             take(&self.input[self.unread.start..][..piece]);
@@ -126,6 +126,10 @@ impl Socket {
 
     #[inline]
     pub fn read_array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        if let Some(array) = self.input[self.unread.clone()].first_chunk() {
+            self.unread.start += N;
+            return Ok(*array);
+        }
         let (mut array, mut filled) = ([0; N], 0);
         self.consume(N, |piece| {
             array[filled..][..piece.len()].copy_from_slice(piece);
@@ -159,12 +163,13 @@ impl Socket {
     }
 
     #[inline]
-    pub fn flush(&mut self) -> Result<()> {
-        self.wait(|socket, task| {
+    pub async fn flush(&mut self) -> Result<()> {
+        self.until(|socket, task| {
             let flushed = socket.poll_flush(task);
             socket.stall.update(|since| flushed.is_pending().then(|| since.unwrap_or_else(Instant::now)));
             flushed
-        })?;
+        })
+        .await?;
         self.written = 0;
         self.output.clear();
         self.output.shrink_to(KEPT_BYTES);
@@ -176,8 +181,9 @@ impl Socket {
         const LAST_WORDS: std::time::Duration = std::time::Duration::from_secs(1);
         (self.backend, self.deadline) = (None, Some(Box::pin(tokio::time::sleep(LAST_WORDS))));
         // The connection is over whether or not this works.
-        let _ = self
-            .flush()
-            .and_then(|()| self.wait(|socket, task| Pin::new(&mut socket.stream).poll_shutdown(task)));
+        let _ = fiber::wait(async {
+            self.flush().await?;
+            self.until(|socket, task| Pin::new(&mut socket.stream).poll_shutdown(task)).await
+        });
     }
 }

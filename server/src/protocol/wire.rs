@@ -3,6 +3,7 @@
 use bytes::BytesMut;
 use pgwire::messages::{Message, copy, data, extendedquery, response, startup};
 use quorate_sql::context::{Severity, State};
+use quorate_sql::fiber;
 use quorate_sql::session::{Client, Column, Data, Format, Formats, RESULT_TYPE_CHANGED, Reply};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, bail, error};
@@ -195,6 +196,15 @@ impl Wire {
         Ok(())
     }
 
+    /// Like [`Client::flush`], for use outside a fiber.
+    #[inline]
+    pub async fn deliver(&mut self) -> Result<()> {
+        self.mark();
+        self.socket.flush().await?;
+        self.mark = 0;
+        Ok(())
+    }
+
     /// Appends the next message's body, and returns its type.
     #[inline]
     pub fn receive(&mut self, limit: usize, body: &mut Vec<u8>) -> Result<u8> {
@@ -235,10 +245,7 @@ impl Client for Wire {
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.mark();
-        self.socket.flush()?;
-        self.mark = 0;
-        Ok(())
+        fiber::wait(self.deliver())
     }
 
     fn mark(&mut self) {

@@ -135,6 +135,11 @@ impl Node {
     }
 
     /// Sends SIGKILL.
+    #[cfg(target_os = "linux")]
+    pub fn process_id(&self) -> u32 {
+        self.process.as_ref().expect("the node is running").id()
+    }
+
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
             process.kill().unwrap();

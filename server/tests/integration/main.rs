@@ -22,6 +22,7 @@ mod schema_changes;
 mod scripts;
 mod sessions;
 mod startup;
+mod threads;
 mod time_travel;
 mod tools;
 mod web;

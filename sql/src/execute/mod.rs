@@ -44,7 +44,7 @@ pub use self::explain::{ExplainOptions, explain};
 pub(crate) use self::integer::store_integer;
 pub(crate) use self::interval::{Interval, intervals};
 pub use self::lone::{RowExpressions, check_domain};
-pub use self::pool::SCAN_THREAD_NAME;
+pub use self::pool::{SCAN_THREAD_NAME, start_scan_threads};
 pub(crate) use self::prune::matching_partitions;
 pub use self::pushdown::prepare_program;
 pub use self::recheck::{SourceRow, SourceRows, TargetRow};

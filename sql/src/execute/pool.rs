@@ -1,4 +1,4 @@
-//! The threads on which scans' programs run: one for each core, started by the first long scan.
+//! The threads on which scans' programs run: one for each core.
 //!
 //! Jobs are taken in order. Each is short, and a session waits for its own, which bounds the queue.
 
@@ -22,6 +22,11 @@ static THREADS: LazyLock<usize> = LazyLock::new(|| {
         .filter_map(|_| std::thread::Builder::new().name(SCAN_THREAD_NAME.to_owned()).spawn(work).ok())
         .count()
 });
+
+/// Otherwise the first long scan starts them, and they may run only on the cores that its thread may.
+pub fn start_scan_threads() {
+    LazyLock::force(&THREADS);
+}
 
 pub(crate) fn cores() -> usize {
     (*THREADS).max(1)

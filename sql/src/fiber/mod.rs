@@ -1,29 +1,33 @@
 //! Runs synchronous code as a task of an async runtime.
 //!
-//! Each connection has a stack of its own. [`wait`] parks that stack while a future is pending, so
+//! A fiber has a stack of its own until it ends. [`wait`] parks that stack while a future is pending, so
 //! executors are ordinary iterators and a subquery is an ordinary call. A [`Generator`] is a second
 //! stack inside a fiber, which lets a cursor stop between two rows whatever its executor borrows.
 //!
-//! What a fiber allocates is charged to its own [`Account`], except while it polls a future: the layers
+//! What a fiber allocates is charged to an [`Account`], except while it polls a future: the layers
 //! below have budgets of their own.
 //!
 //! A fiber that is dropped while parked is unwound, so its destructors run. They must not [`wait`].
 
 #![allow(unsafe_code)]
 
+mod stacks;
+
 use std::cell::Cell;
 use std::future::Future;
 use std::pin::{Pin, pin};
 use std::ptr::NonNull;
+use std::rc::Rc;
 use std::task::{self, Poll, Waker};
 
-use corosensei::stack::{DefaultStack, Stack};
+use corosensei::stack::Stack;
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 use quorate_memory::Account;
 use quorate_values::{Error, Result, error};
 
-/// Address space for one stack. Only the pages that are touched cost memory.
-const STACK_BYTES: usize = if cfg!(debug_assertions) { 64 << 20 } else { 16 << 20 };
+pub use stacks::free_unused_stacks;
+use stacks::{LentStack, STACK_BYTES};
+
 /// What [`check_stack`] keeps free for code that does not check, such as destructors of deep trees.
 const STACK_RESERVE_BYTES: usize = STACK_BYTES / 2;
 /// How deep [`check_stack`] lets a thread's own stack grow past its shallowest call.
@@ -54,23 +58,28 @@ thread_local! {
 /// Synchronous code on its own stack, driven as a future.
 pub struct Fiber<T> {
     stack: Suspended<T>,
-    account: Account,
+    account: Rc<Account>,
 }
 
 impl<T: 'static> Fiber<T> {
     pub fn new(body: impl FnOnce() -> T + 'static) -> Result<Self> {
-        Ok(Self { stack: Suspended::new(body)?, account: Account::default() })
+        Self::charging(Rc::default(), body)
+    }
+
+    /// For one of several fibers that share an account.
+    pub fn charging(account: Rc<Account>, body: impl FnOnce() -> T + 'static) -> Result<Self> {
+        Ok(Self { stack: Suspended::new(body)?, account })
     }
 }
 
 struct Suspended<T> {
-    coroutine: Coroutine<Resume, Pause, T>,
+    coroutine: Coroutine<Resume, Pause, T, LentStack>,
     floor: usize,
 }
 
 impl<T: 'static> Suspended<T> {
     fn new(body: impl FnOnce() -> T + 'static) -> Result<Self> {
-        let stack = DefaultStack::new(STACK_BYTES)
+        let stack = LentStack::take()
             .map_err(|error| error!(OUT_OF_MEMORY, "could not allocate a stack: {error}"))?;
         let floor = stack.limit().get() + STACK_RESERVE_BYTES;
         let coroutine = Coroutine::with_stack(stack, move |yielder, waker| {
@@ -83,6 +92,7 @@ impl<T: 'static> Suspended<T> {
     fn resume(&mut self, waker: Resume) -> CoroutineResult<Pause, T> {
         struct Restore(Option<Running>, usize);
         impl Drop for Restore {
+            #[inline]
             fn drop(&mut self) {
                 RUNNING.set(self.0);
                 FLOOR.set(self.1);
@@ -107,6 +117,7 @@ impl<T: 'static> Future for Fiber<T> {
     }
 }
 
+#[inline]
 fn running() -> Running {
     RUNNING.get().expect("only code on a fiber may wait")
 }
@@ -200,8 +211,6 @@ impl<T: 'static> Generator<T> {
 
 #[cfg(test)]
 mod tests {
-    use std::rc::Rc;
-
     use super::*;
 
     fn run<T: 'static>(body: impl FnOnce() -> T + 'static) -> T {
