@@ -13,7 +13,7 @@ const STEP_BYTES: usize = 16;
 const TINY_BYTES: usize = 8;
 const MAX_BYTES: usize = 2048;
 const CLASSES: usize = MAX_BYTES / STEP_BYTES + 1;
-/// A thread therefore keeps at most 2 MB.
+/// A thread therefore keeps at most about 2 MB.
 const BLOCKS_PER_CLASS: usize = 16;
 
 /// Free blocks of one class, each beginning with a pointer to the next.

@@ -134,12 +134,12 @@ impl Node {
         self.process = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
     }
 
-    /// Sends SIGKILL.
     #[cfg(target_os = "linux")]
     pub fn process_id(&self) -> u32 {
         self.process.as_ref().expect("the node is running").id()
     }
 
+    /// Sends SIGKILL.
     pub fn kill(&mut self) {
         if let Some(mut process) = self.process.take() {
             process.kill().unwrap();
