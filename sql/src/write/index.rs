@@ -42,11 +42,14 @@ impl KeyParts {
     }
 
     pub fn values(&self, cx: &Context, row: &[Value]) -> Result<KeyValues> {
-        let value = |part: &Part| match *part {
-            Part::Column(position) => Ok(row[position].clone()),
-            Part::Expression(index) => self.expressions.evaluate(index, row, cx),
-        };
-        self.parts.iter().map(value).collect()
+        let mut values = KeyValues::new();
+        for part in &self.parts {
+            values.push(match *part {
+                Part::Column(position) => row[position].clone(),
+                Part::Expression(index) => self.expressions.evaluate(index, row, cx)?,
+            });
+        }
+        Ok(values)
     }
 }
 
@@ -149,11 +152,63 @@ impl SecondaryIndex {
 
     /// A row's entry in an index that is not inverted.
     pub fn entry(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<Option<Entry>> {
+        let mut key = layout::new_key();
+        let Some((values, unique_prefix)) = self.write_key(cx, row_key, row, &mut key)? else {
+            return Ok(None);
+        };
+        Ok(Some(Entry {
+            key,
+            value: layout::encode_entry(row_key, self.covered(&values, row)),
+            unique_prefix,
+        }))
+    }
+
+    /// Passes the key and value of each of a row's [entries](Self::entries) to `visit`. For many rows in turn, since
+    /// it seldom allocates.
+    #[inline]
+    pub fn visit_entries(
+        &self,
+        cx: &Context,
+        (row_key, row): (&[u8], &[Value]),
+        buffer: &mut Vec<u8>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        if self.is_inverted {
+            return self
+                .entries(cx, row_key, row)?
+                .iter()
+                .try_for_each(|entry| visit(&entry.key, &entry.value));
+        }
+        buffer.clear();
+        let Some((values, _)) = self.write_key(cx, row_key, row, buffer)? else { return Ok(()) };
+        let key_length = buffer.len();
+        layout::write_entry(row_key, self.covered(&values, row), buffer);
+        visit(&buffer[..key_length], &buffer[key_length..])
+    }
+
+    /// Whether an entry may depend on the column at this position.
+    pub fn reads(&self, position: usize) -> bool {
+        self.plain_columns.as_ref().is_none_or(|columns| columns.contains(&position))
+    }
+
+    fn covered<'a>(&self, values: &'a [Value], row: &'a [Value]) -> impl Iterator<Item = &'a Value> {
+        values.iter().chain(self.included.iter().map(|&at| &row[at]))
+    }
+
+    /// Fills the empty `key`, if the row has an entry. Returns the indexed values and [`Entry::unique_prefix`].
+    #[inline]
+    fn write_key(
+        &self,
+        cx: &Context,
+        row_key: &[u8],
+        row: &[Value],
+        key: &mut Key,
+    ) -> Result<Option<(KeyValues, Option<usize>)>> {
         if !self.covers(cx, row)? {
             return Ok(None);
         }
         let values = self.parts.values(cx, row)?;
-        let mut key = layout::encode_key(values.iter().zip(self.orders.iter().copied()));
+        layout::write_key(values.iter().zip(self.orders.iter().copied()), key);
         if key.len() > MAX_KEY_BYTES {
             return Err(violation::key_too_long(&self.name, key.len()));
         }
@@ -162,7 +217,6 @@ impl SecondaryIndex {
         if !must_be_unique || self.deferrable_constraint.is_some() {
             key.extend_from_slice(row_key);
         }
-        let covered = values.iter().chain(self.included.iter().map(|&at| &row[at]));
-        Ok(Some(Entry { key, value: layout::encode_entry(row_key, covered), unique_prefix }))
+        Ok(Some((values, unique_prefix)))
     }
 }

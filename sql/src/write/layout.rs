@@ -45,10 +45,18 @@ pub(super) fn positions(numbers: &[ColumnNumber]) -> Vec<usize> {
     numbers.iter().copied().map(position).collect()
 }
 
+pub(super) fn new_key() -> Key {
+    Vec::with_capacity(USUAL_KEY_BYTES)
+}
+
 pub(super) fn encode_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>) -> Key {
-    let mut out = Vec::with_capacity(USUAL_KEY_BYTES);
-    parts.into_iter().for_each(|(value, order)| key::write(value, order, &mut out));
+    let mut out = new_key();
+    write_key(parts, &mut out);
     out
+}
+
+pub(super) fn write_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>, out: &mut Key) {
+    parts.into_iter().for_each(|(value, order)| key::write(value, order, out));
 }
 
 pub(super) fn hidden_key(id: u64) -> Key {
@@ -86,24 +94,44 @@ pub(super) fn encode_row(values: &[Value]) -> Bytes {
 
 /// One value for each column position; NULL for a dropped column.
 pub fn decode_row(table: &Relation, stored: &[u8]) -> Result<Vec<Value>> {
-    let mut reader = row::Reader::new(stored);
     let mut values = Vec::with_capacity(table.columns.len());
-    for column in &table.columns {
-        values.push(if column.dropped {
-            reader.skip().map(|_| Value::Null)?
+    decode_columns(table, stored, |_| true, &mut values).map(|()| values)
+}
+
+/// Like [`decode_row`], but appends to `values`, and gives NULL for the positions that are not `wanted`.
+#[inline]
+pub(super) fn decode_columns(
+    table: &Relation,
+    stored: &[u8],
+    wanted: impl Fn(usize) -> bool,
+    values: &mut Vec<Value>,
+) -> Result<()> {
+    let mut reader = row::Reader::new(stored);
+    for (position, column) in table.columns.iter().enumerate() {
+        if column.dropped || !wanted(position) {
+            reader.skip()?;
+            values.push(Value::Null);
+        } else if let Some(integer) = reader.read_integer() {
+            values.push(Value::Int(integer));
         } else {
-            reader.read()?.unwrap_or_else(|| column.missing.clone())
-        });
+            values.push(reader.read()?.unwrap_or_else(|| column.missing.clone()));
+        }
     }
-    Ok(values)
+    Ok(())
 }
 
 pub(super) fn encode_entry<'a>(row_key: &[u8], covered: impl IntoIterator<Item = &'a Value>) -> Bytes {
-    encoded(|out| {
-        out.extend((row_key.len() as u16).to_le_bytes());
-        out.extend(row_key);
-        row::encode(covered, out);
-    })
+    encoded(|out| write_entry(row_key, covered, out))
+}
+
+pub(super) fn write_entry<'a>(
+    row_key: &[u8],
+    covered: impl IntoIterator<Item = &'a Value>,
+    out: &mut Vec<u8>,
+) {
+    out.extend((row_key.len() as u16).to_le_bytes());
+    out.extend(row_key);
+    row::encode(covered, out);
 }
 
 /// Splits the value of an index entry into the row's key and the row encoding of what the index covers.

@@ -43,10 +43,14 @@ pub fn scan_table(
     table: &Relation,
     mut visit: impl FnMut(&[u8], Vec<Value>) -> Result<()>,
 ) -> Result<()> {
+    scan_stored(cx, table, |key, stored| visit(key, layout::decode_row(table, stored)?))
+}
+
+fn scan_stored(cx: &Context, table: &Relation, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
     let Some(space) = layout::row_space(table) else { return Ok(()) };
     let reader = cx.step(Vec::new());
     reader.declare_fresh(&[layout::table_lock(table, TableMode::AccessShare)]);
-    scan_space(&reader, space, KeyRange::all(), |key, stored| visit(key, layout::decode_row(table, stored)?))
+    scan_space(&reader, space, KeyRange::all(), visit)
 }
 
 /// Writes into an empty space. Keys stream through while they ascend; once they stop, the rest are sorted.
@@ -66,12 +70,12 @@ impl<'a> SpaceFiller<'a> {
         Self { rows: FreshRows::new(&cx, space), cx, table, space, streamed: Key::new(), sorter: None }
     }
 
-    fn push(&mut self, key: Key, value: &[u8]) -> Result<()> {
-        if self.sorter.is_none() && key > self.streamed {
-            self.streamed = key;
-            return self.rows.put(&self.cx, &self.streamed, value);
+    fn push(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        if self.sorter.is_none() && *key > *self.streamed {
+            key.clone_into(&mut self.streamed);
+            return self.rows.put(&self.cx, key, value);
         }
-        self.sorter.get_or_insert_with(|| Sorter::new(&self.cx)).push(&key, value)
+        self.sorter.get_or_insert_with(|| Sorter::new(&self.cx)).push(key, value)
     }
 
     /// Fails if two values had the same key. Those that streamed through are found by claiming.
@@ -111,11 +115,12 @@ pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> 
     }
     let prepared = SecondaryIndex::new(cx.catalog(), table, index)?;
     let mut filler = SpaceFiller::new(cx, table, prepared.space);
-    scan_table(cx, table, |row_key, row| {
-        prepared
-            .entries(cx, row_key, &row)?
-            .into_iter()
-            .try_for_each(|entry| filler.push(entry.key, &entry.value))
+    let wanted: Vec<_> = (0..table.columns.len()).map(|position| prepared.reads(position)).collect();
+    let (mut row, mut buffer) = (Vec::new(), Vec::new());
+    scan_stored(cx, table, |row_key, stored| {
+        row.clear();
+        layout::decode_columns(table, stored, |position| wanted[position], &mut row)?;
+        prepared.visit_entries(cx, (row_key, &row), &mut buffer, |key, value| filler.push(key, value))
     })?;
     filler.finish(index.unique)?;
     if prepared.deferrable_constraint.is_some() {
@@ -175,7 +180,7 @@ pub fn rewrite_table(
         tests.run(cx, &row)?;
         encoded.clear();
         quorate_values::encoding::row::encode(&row, &mut encoded);
-        filler.push(table.new_key(cx, &row)?, &encoded)
+        filler.push(&table.new_key(cx, &row)?, &encoded)
     })?;
     filler.finish(table.is_clustered())?;
     new.secondary_indexes().try_for_each(|index| build_index(cx, new, index))

@@ -39,7 +39,7 @@ impl Statement {
 
     pub(super) async fn prepare_to_stage(&self) -> Result<()> {
         self.core().send_undo().await?;
-        Box::pin(self.finish()).await
+        self.finish().await
     }
 }
 
