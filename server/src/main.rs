@@ -16,6 +16,7 @@ mod options;
 mod process;
 mod protocol;
 mod salvage;
+mod seats;
 mod signals;
 mod start;
 mod status;

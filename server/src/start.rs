@@ -38,7 +38,7 @@ pub fn run(options: &StartOptions, huge_pages: Deferral) -> Result<()> {
     process::prepare(options.log_level, options.log_format);
     quorate_memory::set_node_limit(options.query_memory());
     quorate_memory::recycle_on_this_thread();
-    quorate_sql::execute::start_scan_threads();
+    quorate_sql::execute::start_scan_threads(cores::defer_to_sessions);
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().on_thread_start(cores::unbind).enable_all().build()?;
     runtime.spawn(huge_pages.allow_within(options.cache_size));

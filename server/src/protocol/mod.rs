@@ -3,6 +3,7 @@
 //! Each request runs on a fiber, and between requests a connection has no stack. Replies gather in one
 //! buffer, which is written when the client must hear them: a statement normally costs one read and one write.
 
+mod outbox;
 mod reader;
 mod scram;
 mod socket;
@@ -12,8 +13,7 @@ mod wire;
 
 use std::any::Any;
 use std::future::poll_fn;
-use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
+use std::net::{SocketAddr, TcpStream};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -36,56 +36,87 @@ use pgwire::messages::terminate::MESSAGE_TYPE_BYTE_TERMINATE as TERMINATE;
 use quorate_memory::{Account, Exceeded};
 use quorate_sql::context::Severity;
 use quorate_sql::fiber::Fiber;
-use quorate_sql::session::{Client, Reply, Session};
+use quorate_sql::session::{self, Client, Reply, Session};
 use quorate_values::{Error, Result, bail};
-use tokio::net::TcpStream;
 use tokio::sync::OwnedSemaphorePermit;
 
 pub use startup::Gate;
 
+use crate::seats::Seat;
 use reader::Reader;
-use socket::{KEPT_BYTES, Socket};
+use socket::{KEPT_BYTES, ParkedSocket, Socket};
 use watch::Watch;
 use wire::{MAX_MESSAGE_BYTES, Wire};
 
 const FUNCTION_CALL: u8 = b'F';
 const USUAL_MESSAGE_BYTES: usize = 256;
 
-/// Serves one client. `permit` counts it as unauthenticated until it has logged in.
+/// A client that is handed to a thread.
+pub enum Visitor {
+    /// `permit` counts it as unauthenticated until it has logged in.
+    New {
+        stream: TcpStream,
+        permit: OwnedSemaphorePermit,
+    },
+    Moved(Box<Parked>),
+}
+
+/// A connection on its way to another thread.
+pub struct Parked {
+    session: session::Parked,
+    socket: ParkedSocket,
+    account: Account,
+}
+
+/// Serves a client until it has gone, or until `seat` finds it a better one.
 pub async fn serve(
     gate: Arc<Gate>,
-    stream: TcpStream,
+    visitor: Visitor,
     client: SocketAddr,
-    permit: OwnedSemaphorePermit,
-) -> Result<()> {
-    let account = Rc::new(Account::default());
-    let mut open = Fiber::charging(account.clone(), move || log_in(&gate, stream, client, permit))?.await;
+    seat: &mut Seat,
+) -> Result<Option<(Visitor, Seat)>> {
+    let (account, mut open) = match visitor {
+        Visitor::New { stream, permit } => {
+            let account = Rc::new(Account::default());
+            let socket = Socket::adopt(stream)?;
+            (account.clone(), Fiber::charging(account, move || log_in(&gate, socket, client, permit))?.await)
+        }
+        Visitor::Moved(parked) => {
+            let task = poll_fn(|task| Poll::Ready(task.waker().clone())).await;
+            let (session, mut wire) = (parked.session.resume(task), Wire::new(parked.socket.resume()));
+            wire.set_encoding(session.encoding());
+            (Rc::new(parked.account), Some(Connection::new(session, wire, client)))
+        }
+    };
     while let Some(mut connection) = open {
         let waited = connection.await_request().await;
+        if waited.is_ok()
+            && let Some(better) = seat.find_better(|| connection.core_to_follow())
+        {
+            let account = Rc::into_inner(account).expect("no fiber is left");
+            return Ok(Some((connection.park(account), better)));
+        }
         open = Fiber::charging(account.clone(), move || connection.proceed(waited))?.await;
     }
-    Ok(())
+    Ok(None)
 }
 
 fn log_in(
     gate: &Gate,
-    stream: TcpStream,
+    socket: Socket,
     client: SocketAddr,
     permit: OwnedSemaphorePermit,
 ) -> Option<Box<Connection>> {
-    let descriptor = stream.as_raw_fd();
-    let mut wire = Wire::new(Socket::new(stream));
+    let mut wire = Wire::new(socket);
     let admitted = catch_unwind(AssertUnwindSafe(|| gate.admit(&mut wire, client)));
     drop(permit);
-    match (admitted.unwrap_or_else(|payload| Err(panic_error(payload))), gate.node.get()) {
-        (Ok(Some(session)), Some(node)) => {
-            let watch = Watch::begin(node, descriptor, session.backend().clone(), wire.socket.stall.clone());
-            let mut connection =
-                Box::new(Connection { watch, session, wire, client, is_skipping: false, owes_reply: false });
+    match admitted.unwrap_or_else(|payload| Err(panic_error(payload))) {
+        Ok(Some(session)) => {
+            let mut connection = Connection::new(session, wire, client);
             connection.ready();
             Some(connection)
         }
-        (refused, _) => {
+        refused => {
             hang_up(wire, None, client, refused.err());
             None
         }
@@ -142,11 +173,31 @@ struct Connection {
 }
 
 impl Connection {
+    fn new(session: Session, mut wire: Wire, client: SocketAddr) -> Box<Self> {
+        let (backend, socket) = (session.backend(), &mut wire.socket);
+        socket.backend = Some(backend.clone());
+        let watch = Watch::begin(session.node(), socket.descriptor, backend.clone(), socket.stall.clone());
+        Box::new(Self { watch, session, wire, client, is_skipping: false, owes_reply: false })
+    }
+
+    /// Where the client's packets arrive, if the connection is free to move there now.
+    fn core_to_follow(&mut self) -> Option<usize> {
+        let is_free = self.session.can_park() && !self.is_skipping && self.wire.socket.output.is_empty();
+        if is_free { self.wire.socket.incoming_core() } else { None }
+    }
+
+    #[cold]
+    fn park(self: Box<Self>, account: Account) -> Visitor {
+        let Self { watch, session, wire, .. } = *self;
+        drop(watch);
+        Visitor::Moved(Box::new(Parked { session: session.park(), socket: wire.socket.park(), account }))
+    }
+
     /// Answers the client and waits for it, meanwhile passing on notifications and minding the idle timeouts.
     #[inline]
     async fn await_request(&mut self) -> Result<()> {
         if std::mem::take(&mut self.owes_reply) {
-            let_others_catch_up().await;
+            self.wire.socket.send_in_company(let_others_catch_up()).await;
             self.wire.deliver().await?;
         }
         self.session.check_idle()?;

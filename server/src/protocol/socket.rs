@@ -2,19 +2,23 @@
 
 use std::future::poll_fn;
 use std::io;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{self, Poll, ready};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use quorate_sql::context::Backend;
 use quorate_sql::fiber;
 use quorate_values::{Error, Result, bail, error};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::server::TlsStream;
 
+use super::outbox::Outbox;
 use super::watch::Stall;
 
 /// The input buffer starts small, so that idle connections are cheap, and grows for a busy one.
@@ -22,13 +26,65 @@ const FIRST_INPUT_BYTES: usize = 2 << 10;
 const MAX_INPUT_BYTES: usize = 128 << 10;
 /// A buffer that one large message has grown past this is given back.
 pub const KEPT_BYTES: usize = 256 << 10;
+/// A client that vanishes without a word frees its locks after about a minute.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(30))
+    .with_interval(Duration::from_secs(5))
+    .with_retries(6);
 
-trait Stream: AsyncRead + AsyncWrite + Unpin {}
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
+    /// The connection beneath any encryption. `None` after a failed handshake.
+    fn tcp(&mut self) -> Option<&mut TcpStream>;
+}
 
-impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+impl Stream for TcpStream {
+    fn tcp(&mut self) -> Option<&mut TcpStream> {
+        Some(self)
+    }
+}
+
+impl Stream for TlsStream<Box<dyn Stream>> {
+    fn tcp(&mut self) -> Option<&mut TcpStream> {
+        self.get_mut().0.tcp()
+    }
+}
+
+impl Stream for tokio::io::Empty {
+    fn tcp(&mut self) -> Option<&mut TcpStream> {
+        None
+    }
+}
+
+/// A socket on its way to another thread, with nothing left to write.
+pub struct ParkedSocket {
+    stream: Box<dyn Stream>,
+    descriptor: RawFd,
+    is_encrypted: bool,
+    unread: Vec<u8>,
+}
+
+impl ParkedSocket {
+    pub fn resume(mut self) -> Socket {
+        // Without a descriptor to spare, the old thread goes on watching the socket, which costs only speed.
+        if let Some(tcp) = self.stream.tcp()
+            && let Ok(watched_here) =
+                tcp.as_fd().try_clone_to_owned().and_then(|copy| TcpStream::from_std(copy.into()))
+        {
+            (self.descriptor, *tcp) = (watched_here.as_raw_fd(), watched_here);
+        }
+        let mut socket = Socket::over(self.stream, self.descriptor);
+        (socket.is_encrypted, socket.unread) = (self.is_encrypted, 0..self.unread.len());
+        socket.input.resize(FIRST_INPUT_BYTES.max(self.unread.len()), 0);
+        socket.input[..self.unread.len()].copy_from_slice(&self.unread);
+        socket
+    }
+}
 
 pub struct Socket {
+    /// Dropped before `stream`.
+    outbox: Outbox,
     stream: Box<dyn Stream>,
+    pub descriptor: RawFd,
     pub is_encrypted: bool,
     input: Vec<u8>,
     unread: std::ops::Range<usize>,
@@ -47,9 +103,19 @@ fn lost(error: io::Error) -> Error {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Self {
+    /// Has this thread watch a new connection.
+    pub fn adopt(stream: std::net::TcpStream) -> Result<Self> {
+        stream.set_nodelay(true).map_err(lost)?;
+        SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE).map_err(lost)?;
+        let descriptor = stream.as_raw_fd();
+        Ok(Self::over(Box::new(TcpStream::from_std(stream).map_err(lost)?), descriptor))
+    }
+
+    fn over(stream: Box<dyn Stream>, descriptor: RawFd) -> Self {
         Self {
-            stream: Box::new(stream),
+            outbox: Outbox::new(descriptor),
+            stream,
+            descriptor,
             is_encrypted: false,
             input: vec![0; FIRST_INPUT_BYTES],
             unread: 0..0,
@@ -59,6 +125,18 @@ impl Socket {
             backend: None,
             stall: Stall::default(),
         }
+    }
+
+    /// Only once its output is flushed.
+    pub fn park(self) -> ParkedSocket {
+        assert!(self.output.is_empty(), "a socket was parked with a reply unsent");
+        let Self { stream, descriptor, is_encrypted, input, unread, .. } = self;
+        ParkedSocket { stream, descriptor, is_encrypted, unread: input[unread].to_vec() }
+    }
+
+    /// The core on which the client's latest packet arrived.
+    pub fn incoming_core(&mut self) -> Option<usize> {
+        crate::cores::incoming(self.stream.tcp()?)
     }
 
     pub fn start_tls(&mut self, acceptor: &TlsAcceptor) -> Result<()> {
@@ -162,6 +240,17 @@ impl Socket {
         Pin::new(&mut self.stream).poll_flush(task)
     }
 
+    /// Begins a [flush](Self::flush) together with the thread's other sockets that do so during `pause`.
+    #[inline]
+    pub async fn send_in_company(&mut self, pause: impl Future<Output = ()>) {
+        if self.is_encrypted || self.written > 0 {
+            return pause.await;
+        }
+        self.outbox.post(std::mem::take(&mut self.output));
+        pause.await;
+        (self.output, self.written) = self.outbox.collect();
+    }
+
     #[inline]
     pub async fn flush(&mut self) -> Result<()> {
         self.until(|socket, task| {
@@ -178,7 +267,7 @@ impl Socket {
 
     /// Sends what is buffered and closes, giving a client that does not read only a moment.
     pub fn close(&mut self) {
-        const LAST_WORDS: std::time::Duration = std::time::Duration::from_secs(1);
+        const LAST_WORDS: Duration = Duration::from_secs(1);
         (self.backend, self.deadline) = (None, Some(Box::pin(tokio::time::sleep(LAST_WORDS))));
         // The connection is over whether or not this works.
         let _ = fiber::wait(async {

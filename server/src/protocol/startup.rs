@@ -86,7 +86,7 @@ impl Gate {
         let backend = session.backend().clone();
         session.report_settings(wire);
         wire.send_message(&BackendKeyData::new(backend.process, SecretKey::I32(backend.secret)))?;
-        (wire.socket.deadline, wire.socket.backend) = (None, Some(backend));
+        wire.socket.deadline = None;
         Ok(Some(session))
     }
 

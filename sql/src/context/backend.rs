@@ -109,7 +109,7 @@ pub struct Backend {
     pub secret: i32,
     pub(crate) activity: Mutex<Activity>,
     signals: AtomicU8,
-    task: Waker,
+    task: Mutex<Waker>,
     inbox: Mutex<VecDeque<Arc<Notification>>>,
 }
 
@@ -122,7 +122,7 @@ impl Backend {
             secret,
             activity: Mutex::new(activity),
             signals: AtomicU8::new(0),
-            task,
+            task: Mutex::new(task),
             inbox: Mutex::default(),
         }
     }
@@ -135,7 +135,12 @@ impl Backend {
 
     pub fn signal(&self, signal: Signal) {
         self.signals.fetch_or(signal as u8, Ordering::Release);
-        self.task.wake_by_ref();
+        self.task.lock().wake_by_ref();
+    }
+
+    /// The new task must then look for signals, which may have woken only the old one.
+    pub(crate) fn move_to(&self, task: Waker) {
+        *self.task.lock() = task;
     }
 
     #[inline]

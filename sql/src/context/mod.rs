@@ -1,7 +1,7 @@
 //! What a running statement can reach.
 //!
 //! There are three lifetimes. A [`Node`] is shared by the whole process. A [`SessionState`] belongs
-//! to one connection and stays on its thread. A [`Context`] belongs to one statement: its catalog,
+//! to one connection, and to one thread at a time. A [`Context`] belongs to one statement: its catalog,
 //! settings, parameters and snapshot do not change while it runs, even if it is a cursor that
 //! later statements overtake.
 
@@ -26,7 +26,7 @@ pub use backend::{Activity, Backend, Notification, Signal, State};
 pub use node::{LoginCatalog, Node};
 pub(crate) use past::write_in_past;
 pub(crate) use state::{CatalogView, Modes, Setback};
-pub use state::{Notice, SessionState, Severity, TransactionLocal};
+pub use state::{Notice, PortableState, SessionState, Severity, TransactionLocal};
 
 use crate::schema::SessionCatalog;
 use crate::session::settings::Settings;
@@ -35,14 +35,14 @@ use crate::session::settings::Settings;
 pub struct Context {
     session: Rc<SessionState>,
     transaction: Rc<Transaction>,
-    view: Rc<CatalogView>,
+    view: Arc<CatalogView>,
     parameters: Vec<Value>,
     statement: OnceCell<Statement>,
     checks: RefCell<crate::write::Checks>,
 }
 
 impl Context {
-    pub(crate) fn new(session: &Rc<SessionState>, view: Rc<CatalogView>, parameters: Vec<Value>) -> Self {
+    pub(crate) fn new(session: &Rc<SessionState>, view: Arc<CatalogView>, parameters: Vec<Value>) -> Self {
         Self {
             transaction: session.transaction(),
             session: session.clone(),
@@ -161,7 +161,7 @@ impl Context {
         self.view.version
     }
 
-    pub(crate) fn view(&self) -> &Rc<CatalogView> {
+    pub(crate) fn view(&self) -> &Arc<CatalogView> {
         &self.view
     }
 

@@ -3,7 +3,6 @@
 //! A statement in the past has a catalog of the past, which the statements nested in it inherit. It never writes:
 //! under `as_of` that is an error, and a stale read starts again in the present.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,7 +16,7 @@ use crate::schema::with_privileges_of;
 
 /// The session's latest view of the past, and the catalog whose privileges it has.
 pub(super) struct PastView {
-    view: Rc<CatalogView>,
+    view: Arc<CatalogView>,
     privileges: Arc<Catalog>,
 }
 
@@ -35,13 +34,13 @@ impl SessionState {
     }
 
     /// The catalog for a statement that is expected only to read.
-    pub(crate) fn reading_view(&self) -> Result<Rc<CatalogView>> {
+    pub(crate) fn reading_view(&self) -> Result<Arc<CatalogView>> {
         self.past_view()?.map_or_else(|| self.catalog_view(), Ok)
     }
 
     /// The catalog by which parameters are read and a cursor's rows are written. It is stale only where the present
     /// one may be out of reach, since they may belong to a write.
-    pub(crate) fn value_view(&self) -> Result<Rc<CatalogView>> {
+    pub(crate) fn value_view(&self) -> Result<Arc<CatalogView>> {
         let is_cut_off = || !self.node.cluster.is_available(quorate_txn::TablespaceId::GLOBAL);
         if self.may_read_past() && (self.settings().as_of.is_some() || is_cut_off()) {
             return self.reading_view();
@@ -50,7 +49,7 @@ impl SessionState {
     }
 
     /// The view that the settings call for, unless that is the present.
-    pub(crate) fn past_view(&self) -> Result<Option<Rc<CatalogView>>> {
+    pub(crate) fn past_view(&self) -> Result<Option<Arc<CatalogView>>> {
         let settings = self.settings();
         match (settings.as_of, settings.max_staleness) {
             (Some(time), _) => self.view_as_of(time).map(Some),
@@ -63,7 +62,7 @@ impl SessionState {
         self.node.engine.past(time.0.saturating_sub(Timestamp::UNIX_EPOCH.0)).map_err(engine_error)
     }
 
-    fn view_as_of(&self, time: Timestamp) -> Result<Rc<CatalogView>> {
+    fn view_as_of(&self, time: Timestamp) -> Result<Arc<CatalogView>> {
         let (past, now) = (self.moment(time)?, self.catalog_view()?.catalog.clone());
         self.view_in(past, &now, |past| {
             let then = self.wait(self.node.schema.as_it_was(past))?;
@@ -72,7 +71,7 @@ impl SessionState {
         })
     }
 
-    fn stale_view(&self, bound: Duration) -> Result<Option<Rc<CatalogView>>> {
+    fn stale_view(&self, bound: Duration) -> Result<Option<Arc<CatalogView>>> {
         // A transaction must see its own writes, and a session its temporary tables.
         let is_free = self.modes.get().engine_isolation() == Isolation::ReadCommitted
             && self.transaction().is_blank()
@@ -96,7 +95,7 @@ impl SessionState {
         past: Past,
         privileges: &Arc<Catalog>,
         load: impl FnOnce(&Past) -> Result<Arc<Catalog>>,
-    ) -> Result<Rc<CatalogView>> {
+    ) -> Result<Arc<CatalogView>> {
         let last = self.past_view.borrow().as_ref().and_then(|last| {
             let earlier = last.view.past.as_ref()?;
             let is_same = Arc::ptr_eq(&last.privileges, privileges)
@@ -106,7 +105,7 @@ impl SessionState {
         });
         let catalog = match last {
             Some(view)
-                if view.past.as_ref() == Some(&past) && Rc::ptr_eq(&view.settings, &self.settings()) =>
+                if view.past.as_ref() == Some(&past) && Arc::ptr_eq(&view.settings, &self.settings()) =>
             {
                 return Ok(view);
             }
@@ -119,13 +118,13 @@ impl SessionState {
     }
 
     /// With the settings now in force.
-    pub(super) fn view_of(&self, catalog: Arc<Catalog>, past: Past) -> Rc<CatalogView> {
+    pub(super) fn view_of(&self, catalog: Arc<Catalog>, past: Past) -> Arc<CatalogView> {
         let (settings, database) = (self.settings(), self.backend.database);
         let temporary = self.catalog.borrow().temporary_schema().filter(|id| catalog.schema(*id).is_some());
         let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
         let names = settings.search_path.iter().map(String::as_str);
         let search_path = catalog.search_path(database, user, temporary, names);
-        Rc::new(CatalogView {
+        Arc::new(CatalogView {
             catalog,
             version: past.catalog_version(),
             search_path,

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::future::Future;
+use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -67,13 +68,13 @@ pub(crate) struct CatalogView {
     pub catalog: Arc<Catalog>,
     pub version: CatalogVersion,
     pub search_path: SearchPath,
-    pub settings: Rc<Settings>,
+    pub settings: Arc<Settings>,
     /// The moment of the catalog and of the rows, unless that is the present.
     pub past: Option<quorate_txn::Past>,
 }
 
 impl CatalogView {
-    fn new(session: &SessionCatalog, settings: &Rc<Settings>, database: Oid) -> Self {
+    fn new(session: &SessionCatalog, settings: &Arc<Settings>, database: Oid) -> Self {
         let catalog = session.catalog().clone();
         let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
         let names = settings.search_path.iter().map(String::as_str);
@@ -99,7 +100,17 @@ pub(crate) enum Setback {
     NeedsPresent,
 }
 
+/// It dereferences to the part that any thread may have.
 pub struct SessionState {
+    portable: PortableState,
+    pub(crate) portals: RefCell<Portals>,
+    pub(crate) compiled: RefCell<crate::execute::SessionCache>,
+    pub(crate) local: RefCell<TransactionLocal>,
+    pub(crate) transaction: RefCell<Option<Rc<Transaction>>>,
+}
+
+/// What a session takes along when it moves to another thread, between transactions.
+pub struct PortableState {
     pub node: Arc<Node>,
     pub backend: Arc<Backend>,
     pub(crate) slot: quorate_txn::Session,
@@ -107,16 +118,12 @@ pub struct SessionState {
     pub(crate) settings: RefCell<SettingLayers>,
     pub(crate) catalog: RefCell<SessionCatalog>,
     pub(super) random: RefCell<fastrand::Rng>,
-    pub(crate) prepared: RefCell<FxHashMap<String, Rc<Prepared>>>,
-    pub(crate) portals: RefCell<Portals>,
+    pub(crate) prepared: RefCell<FxHashMap<String, Arc<Prepared>>>,
     /// The channels that the session listens to.
     pub(crate) channels: RefCell<BTreeSet<String>>,
-    pub(crate) compiled: RefCell<crate::execute::SessionCache>,
     pub(crate) notices: RefCell<Vec<Notice>>,
-    pub(crate) local: RefCell<TransactionLocal>,
     pub(crate) sequences: RefCell<crate::sequence::SessionSequences>,
     pub(crate) backup: crate::backup::SessionBackup,
-    pub(crate) transaction: RefCell<Option<Rc<Transaction>>>,
     pub(crate) modes: Cell<Modes>,
     /// Other statements share the transaction.
     pub(crate) in_block: Cell<bool>,
@@ -131,14 +138,37 @@ pub struct SessionState {
     /// The role as it was at login, if the catalog could not be confirmed then.
     pub(super) unconfirmed_login: RefCell<Option<Role>>,
     pub(super) past_view: RefCell<Option<super::past::PastView>>,
-    view: RefCell<Option<Rc<CatalogView>>>,
+    view: RefCell<Option<Arc<CatalogView>>>,
     /// The newest catalog version that a lock site has told this session of.
     least_version: Cell<CatalogVersion>,
 }
 
+impl Drop for PortableState {
+    fn drop(&mut self) {
+        self.stop_listening();
+        self.node.unregister(self.backend.process);
+    }
+}
+
+impl Deref for SessionState {
+    type Target = PortableState;
+
+    #[inline]
+    fn deref(&self) -> &PortableState {
+        &self.portable
+    }
+}
+
+impl From<PortableState> for SessionState {
+    fn from(portable: PortableState) -> Self {
+        let (portals, compiled, local, transaction) = Default::default();
+        Self { portable, portals, compiled, local, transaction }
+    }
+}
+
 impl SessionState {
     pub(crate) fn new(node: Arc<Node>, backend: Arc<Backend>, settings: Settings) -> Self {
-        Self {
+        Self::from(PortableState {
             slot: node.engine.session(backend.process),
             interrupts: Interrupts::new(backend.clone()),
             settings: RefCell::new(SettingLayers::new(settings)),
@@ -147,14 +177,10 @@ impl SessionState {
             node,
             backend,
             prepared: RefCell::default(),
-            portals: RefCell::default(),
             channels: RefCell::default(),
-            compiled: RefCell::default(),
             notices: RefCell::default(),
-            local: RefCell::default(),
             sequences: RefCell::default(),
             backup: Default::default(),
-            transaction: RefCell::default(),
             modes: Cell::default(),
             in_block: Cell::default(),
             commit_at_once: Cell::default(),
@@ -167,12 +193,21 @@ impl SessionState {
             view: RefCell::default(),
             past_view: RefCell::default(),
             least_version: Cell::default(),
-        }
+        })
+    }
+
+    /// Whether all that [`Self::into_portable`] leaves behind can be made again.
+    pub(crate) fn is_portable(&self) -> bool {
+        self.transaction.borrow().is_none() && self.portals.borrow().is_empty()
+    }
+
+    pub(crate) fn into_portable(self) -> PortableState {
+        self.portable
     }
 
     /// The settings now in force.
     #[inline]
-    pub fn settings(&self) -> Rc<Settings> {
+    pub fn settings(&self) -> Arc<Settings> {
         self.settings.borrow().current.clone()
     }
 
@@ -221,7 +256,7 @@ impl SessionState {
 
     /// The newest committed catalog with this transaction's changes. Usually a few comparisons.
     #[inline]
-    pub(crate) fn catalog_view(&self) -> Result<Rc<CatalogView>> {
+    pub(crate) fn catalog_view(&self) -> Result<Arc<CatalogView>> {
         if !self.has_current_catalog() {
             self.refresh_catalog()?;
         }
@@ -258,16 +293,16 @@ impl SessionState {
     }
 
     /// The catalog that the session already has, which may be outdated.
-    pub(crate) fn last_known_view(&self) -> Rc<CatalogView> {
+    pub(crate) fn last_known_view(&self) -> Arc<CatalogView> {
         let (catalog, settings) = (self.catalog.borrow(), &self.settings.borrow().current);
         let mut view = self.view.borrow_mut();
         if let Some(view) = &*view
             && Arc::ptr_eq(&view.catalog, catalog.catalog())
-            && Rc::ptr_eq(&view.settings, settings)
+            && Arc::ptr_eq(&view.settings, settings)
         {
             return view.clone();
         }
         self.slot.set_lock_timeout(settings.lock_timeout);
-        view.insert(Rc::new(CatalogView::new(&catalog, settings, self.backend.database))).clone()
+        view.insert(Arc::new(CatalogView::new(&catalog, settings, self.backend.database))).clone()
     }
 }

@@ -5,7 +5,7 @@
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
 use parking_lot::{Condvar, Mutex};
 
@@ -16,24 +16,31 @@ type Job = Box<dyn FnOnce() + Send>;
 static QUEUE: Mutex<VecDeque<Job>> = Mutex::new(VecDeque::new());
 static QUEUED: Condvar = Condvar::new();
 /// How many could be started.
-static THREADS: LazyLock<usize> = LazyLock::new(|| {
-    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    (0..cores)
-        .filter_map(|_| std::thread::Builder::new().name(SCAN_THREAD_NAME.to_owned()).spawn(work).ok())
-        .count()
-});
+static THREADS: OnceLock<usize> = OnceLock::new();
 
-/// Otherwise the first long scan starts them, and they may run only on the cores that its thread may.
-pub fn start_scan_threads() {
-    LazyLock::force(&THREADS);
+/// Each thread first calls `prepare`. Without this call, the first long scan starts them.
+pub fn start_scan_threads(prepare: fn()) -> usize {
+    *THREADS.get_or_init(|| {
+        let start = |_| {
+            std::thread::Builder::new().name(SCAN_THREAD_NAME.to_owned()).spawn(move || {
+                prepare();
+                work();
+            })
+        };
+        (0..std::thread::available_parallelism().map_or(1, NonZeroUsize::get)).flat_map(start).count()
+    })
+}
+
+fn threads() -> usize {
+    start_scan_threads(|| ())
 }
 
 pub(crate) fn cores() -> usize {
-    (*THREADS).max(1)
+    threads().max(1)
 }
 
 pub(crate) fn compute(job: Job) {
-    if *THREADS == 0 {
+    if threads() == 0 {
         return job();
     }
     QUEUE.lock().push_back(job);

@@ -4,6 +4,7 @@
 //! sees what its caller sees.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_catalog::{Oid, Privileges};
 use quorate_txn::Wait;
@@ -21,7 +22,7 @@ use crate::plan::{self, Plan, Root, Routine};
 const MAX_CACHED_BODIES: usize = 256;
 
 /// The plans of functions, by id and by result and argument types, with the view that they were made with.
-pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>), (Rc<CatalogView>, Rc<[Plan]>)>;
+pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>), (Arc<CatalogView>, Rc<[Plan]>)>;
 
 /// Takes a result, and tells whether it wants another.
 type Sink<'a> = &'a mut dyn FnMut(Value) -> Result<bool>;
@@ -120,7 +121,7 @@ fn run_body(
 fn plans(cx: &Context, routine: &Routine) -> Result<Rc<[Plan]>> {
     let (key, cache) = ((routine.function.id, routine.result, routine.types.clone()), &cx.session().compiled);
     if let Some((view, plans)) = cache.borrow().routines.get(&key)
-        && (Rc::ptr_eq(view, cx.view()) || view.plans_like(cx.view()))
+        && (Arc::ptr_eq(view, cx.view()) || view.plans_like(cx.view()))
         && !plans.iter().any(|plan| plan.is_outdated(cx))
     {
         return Ok(plans.clone());

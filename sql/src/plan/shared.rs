@@ -5,7 +5,7 @@
 //! shared, since those follow from the bound statement and the view alone.
 
 use std::cell::RefCell;
-use std::rc::{Rc, Weak};
+use std::sync::{Arc, Weak};
 
 use quorate_catalog::tree::Statement;
 use quorate_values::Result;
@@ -29,7 +29,7 @@ thread_local! {
 }
 
 impl Shared {
-    fn plan_for(&self, view: &CatalogView) -> Option<Rc<Plan>> {
+    fn plan_for(&self, view: &CatalogView) -> Option<Arc<Plan>> {
         self.plan
             .upgrade()
             .filter(|_| self.view.upgrade().is_some_and(|made_with| made_with.plans_like(view)))
@@ -37,20 +37,20 @@ impl Shared {
 }
 
 /// Like [`plan`](super::plan), for a statement that will be run many times.
-pub(crate) fn shared_plan(statement: &Statement, cx: &Context) -> Result<Rc<Plan>> {
+pub(crate) fn shared_plan(statement: &Statement, cx: &Context) -> Result<Arc<Plan>> {
     let mut buffer = [0; MAX_KEY_BYTES];
     let key = postcard::to_slice(statement, &mut buffer).ok().filter(|_| cx.past().is_none());
-    let Some(key) = key.as_deref() else { return super::plan(statement, cx).map(Rc::new) };
+    let Some(key) = key.as_deref() else { return super::plan(statement, cx).map(Arc::new) };
     if let Some(plan) = PLANS.with_borrow(|plans| plans.get(key)?.plan_for(cx.view())) {
         return Ok(plan);
     }
-    let plan = Rc::new(super::plan(statement, cx)?);
+    let plan = Arc::new(super::plan(statement, cx)?);
     if plan.is_point() {
         PLANS.with_borrow_mut(|plans| {
             if plans.len() >= MAX_PLANS {
                 plans.clear();
             }
-            plans.insert(key.into(), Shared { view: Rc::downgrade(cx.view()), plan: Rc::downgrade(&plan) });
+            plans.insert(key.into(), Shared { view: Arc::downgrade(cx.view()), plan: Arc::downgrade(&plan) });
         });
     }
     Ok(plan)

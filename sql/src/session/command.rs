@@ -1,6 +1,6 @@
 //! The statements that the session runs itself.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_catalog::RelationKind;
 use quorate_txn::{TableMode, Wait};
@@ -212,7 +212,7 @@ impl Session {
             self.require_block("DECLARE CURSOR")?;
         }
         let (prepared, cursor) = self.run_reading(parameters, &mut (), |cx, ()| {
-            let planned = Rc::new(Planned::for_cursor(cx, query, statement.parameters())?);
+            let planned = Arc::new(Planned::for_cursor(cx, query, statement.parameters())?);
             let mut prepared =
                 Prepared::unplanned(&statement.text, Some(Statement::Dml(query.clone())), Vec::new());
             prepared.columns = planned.columns.clone();
@@ -228,7 +228,7 @@ impl Session {
             options.scroll.get_or_insert(!planned.plan.locks_rows());
             Ok((prepared, Cursor::running(cx, planned, options)?))
         })?;
-        let portal = Portal::new(Rc::new(prepared), Formats::TEXT, Progress::Open(Box::new(cursor)));
+        let portal = Portal::new(Arc::new(prepared), Formats::TEXT, Progress::Open(Box::new(cursor)));
         self.state.portals.borrow_mut().open(name, portal.with_options(options))
     }
 

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_catalog::Relation;
 use quorate_values::{Error, Oid, Result, Value, bail, error};
@@ -42,7 +43,7 @@ pub(crate) struct Cursor {
 
 impl Cursor {
     /// Takes the query's locks and snapshot now, and its rows later.
-    pub(super) fn running(outer: &Context, planned: Rc<Planned>, options: CursorOptions) -> Result<Self> {
+    pub(super) fn running(outer: &Context, planned: Arc<Planned>, options: CursorOptions) -> Result<Self> {
         let columns = planned.columns.clone().ok_or_else(|| Error::internal("a cursor has no columns"))?;
         let cx = outer.step(outer.parameters().to_vec());
         planned.declare(&cx)?;

@@ -1,6 +1,7 @@
 //! The extended protocol: Parse, Bind, Describe, Execute, Close and Sync.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_values::{Oid, Result, Type, Value, bail, error};
 
@@ -67,12 +68,12 @@ impl Session {
                 "a session can have at most {MAX_PREPARED_STATEMENTS} prepared statements"
             );
         }
-        statements.insert(name.to_owned(), Rc::new(prepared));
+        statements.insert(name.to_owned(), Arc::new(prepared));
         Ok(())
     }
 
     #[inline]
-    pub(super) fn find_prepared(&self, name: &str) -> Result<Rc<Prepared>> {
+    pub(super) fn find_prepared(&self, name: &str) -> Result<Arc<Prepared>> {
         if name.is_empty() {
             let missing = || error!(INVALID_SQL_STATEMENT_NAME, "unnamed prepared statement does not exist");
             return self.unnamed.clone().ok_or_else(missing);

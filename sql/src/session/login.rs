@@ -1,7 +1,6 @@
 //! Admitting a client whose identity the server has established.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 
@@ -9,9 +8,7 @@ use quorate_catalog::{Catalog, Database, Privileges, Role};
 use quorate_values::{Result, bail, error};
 
 use super::Session;
-use super::meter::Meter;
 use super::settings::{Settings, configure};
-use super::transaction::Block;
 use crate::context::{Activity, Node, Notice, SessionState, Severity};
 use crate::fiber;
 
@@ -110,16 +107,6 @@ impl Session {
         if !login.is_catalog_current {
             state.await_confirmation(role.clone());
         }
-        Ok(Session {
-            state: Rc::new(state),
-            block: Block::None,
-            savepoints: Vec::new(),
-            unnamed: None,
-            shapes: Default::default(),
-            meter: Meter::new(),
-            ranges: Default::default(),
-            reported: None,
-            is_busy: false,
-        })
+        Ok(Session::new(state))
     }
 }

@@ -43,7 +43,7 @@ impl Session {
     pub(super) fn count(&self, prepared: &Prepared, started: Instant, is_call: bool, rows: Option<u64>) {
         let (milliseconds, user) =
             (started.elapsed().as_secs_f64() * 1e3, self.state.settings.borrow().current.current_user());
-        if let Some(entry) = prepared.entry.borrow().as_ref().filter(|entry| entry.serves(user)) {
+        if let Some(entry) = prepared.entry.lock().as_ref().filter(|entry| entry.serves(user)) {
             return entry.record(self.meter.stripe, is_call, milliseconds, rows.unwrap_or(0));
         }
         self.count_first(prepared, started, is_call, rows);
@@ -66,6 +66,6 @@ impl Session {
         let (user, database) = (self.state.settings().current_user(), self.backend().database);
         let entry = self.state.node.monitor.statements.entry(user, database, &prepared.text, is_query);
         entry.record(self.meter.stripe, is_call, milliseconds, rows.unwrap_or(0));
-        prepared.entry.replace(Some(entry));
+        *prepared.entry.lock() = Some(entry);
     }
 }

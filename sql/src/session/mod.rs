@@ -15,6 +15,7 @@ mod login;
 mod meter;
 pub(crate) mod notify;
 pub(crate) mod output;
+mod parked;
 pub mod password;
 pub(crate) mod peers;
 pub(crate) mod portal;
@@ -35,9 +36,10 @@ use quorate_values::{Error, Result, error, sqlstate};
 
 pub use client::{Client, Column, Data, Format, Formats, Reply, Tag};
 pub use login::{Login, may_connect};
+pub use parked::Parked;
 pub use prepared::RESULT_TYPE_CHANGED;
 
-use crate::context::{Backend, SessionState, Severity, Signal, State};
+use crate::context::{Backend, Node, SessionState, Severity, Signal, State};
 use crate::fiber;
 use output::{Output, send_notices};
 use prepared::Prepared;
@@ -49,17 +51,35 @@ pub struct Session {
     state: Rc<SessionState>,
     block: Block,
     savepoints: Vec<Savepoint>,
-    unnamed: Option<Rc<Prepared>>,
+    unnamed: Option<Arc<Prepared>>,
     shapes: Shapes,
     meter: meter::Meter,
     ranges: crate::quel::Ranges,
     /// The settings that the client was last told of.
-    reported: Option<Rc<Settings>>,
+    reported: Option<Arc<Settings>>,
     /// A message has been handled since the client was last told that the session is ready.
     is_busy: bool,
 }
 
 impl Session {
+    fn new(state: SessionState) -> Self {
+        Self {
+            state: Rc::new(state),
+            block: Block::None,
+            savepoints: Vec::new(),
+            unnamed: None,
+            shapes: Default::default(),
+            meter: meter::Meter::new(),
+            ranges: Default::default(),
+            reported: None,
+            is_busy: false,
+        }
+    }
+
+    pub fn node(&self) -> &Arc<Node> {
+        &self.state.node
+    }
+
     pub fn backend(&self) -> &Arc<Backend> {
         &self.state.backend
     }
@@ -179,7 +199,7 @@ impl Session {
     #[inline]
     pub fn report_settings(&mut self, client: &mut dyn Client) {
         let current = &self.state.settings.borrow().current;
-        if self.reported.as_ref().is_some_and(|reported| Rc::ptr_eq(reported, current)) {
+        if self.reported.as_ref().is_some_and(|reported| Arc::ptr_eq(reported, current)) {
             return;
         }
         client.set_encoding(current.client_encoding);
@@ -273,7 +293,5 @@ impl Drop for Session {
     fn drop(&mut self) {
         // A cursor's context points back at the state, so the cycle must be broken here.
         drop(self.state.portals.take());
-        self.state.stop_listening();
-        self.state.node.unregister(self.state.backend.process);
     }
 }

@@ -15,7 +15,7 @@ use quorate_values::{Result, bail};
 use rustc_hash::FxHashSet;
 
 use super::peers::Question;
-use crate::context::{Backend, Notification, SessionState};
+use crate::context::{Backend, Notification, PortableState, SessionState};
 use crate::fiber;
 
 const MAX_CHANNEL_BYTES: usize = 63;
@@ -170,8 +170,10 @@ impl SessionState {
             );
         }
     }
+}
 
-    pub(super) fn stop_listening(&self) {
+impl PortableState {
+    pub(crate) fn stop_listening(&self) {
         let channels: BTreeSet<String> = self.channels.take();
         channels.into_iter().for_each(|channel| self.node.listeners.remove(&self.backend, channel));
     }

@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_values::{Call, Error, Oid, Result, Value, bail, error};
 
@@ -26,7 +27,7 @@ pub(crate) enum Progress {
 }
 
 pub(crate) struct Portal {
-    pub prepared: Rc<Prepared>,
+    pub prepared: Arc<Prepared>,
     pub formats: Formats,
     pub options: CursorOptions,
     pub progress: RefCell<Progress>,
@@ -37,7 +38,7 @@ pub(crate) struct Portal {
 }
 
 impl Portal {
-    pub(super) fn new(prepared: Rc<Prepared>, formats: Formats, progress: Progress) -> Self {
+    pub(super) fn new(prepared: Arc<Prepared>, formats: Formats, progress: Progress) -> Self {
         let options = CursorOptions::default();
         Self { prepared, formats, options, progress: progress.into(), number: 0, is_held: Cell::new(false) }
     }
@@ -108,6 +109,10 @@ impl Portals {
     #[inline]
     pub(super) fn close(&mut self, name: &str) -> bool {
         if name.is_empty() { self.unnamed.take() } else { self.named.remove(name) }.is_some()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.unnamed.is_none() && self.named.is_empty()
     }
 
     pub(super) fn opened(&self) -> u64 {

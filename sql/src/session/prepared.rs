@@ -3,10 +3,9 @@
 //! A plan is kept for as long as the catalog, the search path, the user and the settings that shape
 //! it stay the same. After any change it is made again from the syntax tree.
 
-use std::cell::RefCell;
-use std::rc::Rc;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use quorate_catalog::oids;
 use quorate_catalog::tree::{self, Action};
 use quorate_values::datetime::Timestamp;
@@ -23,7 +22,7 @@ use crate::plan::{self, Plan};
 /// Drivers recognise this error, and prepare the statement again.
 pub const RESULT_TYPE_CHANGED: &str = "cached plan must not change result type";
 
-pub(crate) type Columns = Rc<[Column]>;
+pub(crate) type Columns = Arc<[Column]>;
 
 pub(crate) struct Prepared {
     pub text: String,
@@ -37,13 +36,13 @@ pub(crate) struct Prepared {
     pub from_sql: bool,
     pub prepared_at: Timestamp,
     /// Its row of `pg_stat_statements`, once it has run.
-    pub(super) entry: RefCell<Option<Arc<Entry>>>,
-    planned: RefCell<Option<(Rc<CatalogView>, Rc<Planned>)>>,
+    pub(super) entry: Mutex<Option<Arc<Entry>>>,
+    planned: Mutex<Option<(Arc<CatalogView>, Arc<Planned>)>>,
 }
 
 /// A query or write, ready to run.
 pub(crate) struct Planned {
-    pub plan: Rc<Plan>,
+    pub plan: Arc<Plan>,
     pub columns: Option<Columns>,
     /// The length of the plan's rows, which for a cursor may exceed `columns`.
     pub width: usize,
@@ -70,8 +69,8 @@ impl Prepared {
             columns: None,
             from_sql: false,
             prepared_at,
-            entry: RefCell::default(),
-            planned: RefCell::default(),
+            entry: Mutex::default(),
+            planned: Mutex::default(),
         }
     }
 
@@ -87,10 +86,10 @@ impl Prepared {
 
     /// Plans `body` now, inferring the parameters that `declared` leaves out or gives as `unknown`.
     pub(super) fn planned(cx: &Context, text: &str, body: Dml, declared: &[Type]) -> Result<Self> {
-        let planned = Rc::new(Planned::new(cx, &body, Some(declared))?);
+        let planned = Arc::new(Planned::new(cx, &body, Some(declared))?);
         Ok(Self {
             columns: planned.columns.clone(),
-            planned: RefCell::new(Some((cx.view().clone(), planned.clone()))),
+            planned: Mutex::new(Some((cx.view().clone(), planned.clone()))),
             ..Self::new(text, Some(Statement::Dml(body)), Some(planned.parameters.clone()))
         })
     }
@@ -112,10 +111,10 @@ impl Prepared {
 
     /// The kept plan, if it is right for `view`.
     #[inline]
-    pub(super) fn plan_for(&self, view: &Rc<CatalogView>) -> Option<Rc<Planned>> {
-        let mut kept = self.planned.borrow_mut();
+    pub(super) fn plan_for(&self, view: &Arc<CatalogView>) -> Option<Arc<Planned>> {
+        let mut kept = self.planned.lock();
         let (made_with, planned) = kept.as_mut()?;
-        if !Rc::ptr_eq(made_with, view) {
+        if !Arc::ptr_eq(made_with, view) {
             if !made_with.plans_like(view) {
                 return None;
             }
@@ -126,15 +125,15 @@ impl Prepared {
 
     /// The plan of `body`, which must be this statement's.
     #[inline]
-    pub(super) fn plan(&self, cx: &Context, body: &Dml) -> Result<Rc<Planned>> {
+    pub(super) fn plan(&self, cx: &Context, body: &Dml) -> Result<Arc<Planned>> {
         match self.plan_for(cx.view()) {
             Some(planned) if !planned.plan.is_outdated(cx) => Ok(planned),
             _ => self.replan(cx, body),
         }
     }
 
-    fn replan(&self, cx: &Context, body: &Dml) -> Result<Rc<Planned>> {
-        let planned = Rc::new(Planned::new(cx, body, self.parameters.as_deref())?);
+    fn replan(&self, cx: &Context, body: &Dml) -> Result<Arc<Planned>> {
+        let planned = Arc::new(Planned::new(cx, body, self.parameters.as_deref())?);
         fn shape(columns: &Columns) -> impl Iterator<Item = (&str, Type)> {
             columns.iter().map(|column| (column.name.as_str(), column.ty))
         }
@@ -143,18 +142,18 @@ impl Prepared {
         {
             bail!(FEATURE_NOT_SUPPORTED, "{RESULT_TYPE_CHANGED}");
         }
-        self.planned.replace(Some((cx.view().clone(), planned.clone())));
+        *self.planned.lock() = Some((cx.view().clone(), planned.clone()));
         Ok(planned)
     }
 
     pub(super) fn forget_plan(&self) {
-        self.planned.take();
+        self.planned.lock().take();
     }
 }
 
 impl SessionState {
     #[inline]
-    pub(super) fn find_prepared(&self, name: &str) -> Result<Rc<Prepared>> {
+    pub(super) fn find_prepared(&self, name: &str) -> Result<Arc<Prepared>> {
         let found = self.prepared.borrow().get(name).cloned();
         found
             .ok_or_else(|| error!(INVALID_SQL_STATEMENT_NAME, "prepared statement \"{name}\" does not exist"))
@@ -195,7 +194,7 @@ impl Planned {
             identities: Vec::new(),
             plan: match is_prepared {
                 true => plan::shared_plan(&bound.statement, cx)?,
-                false => Rc::new(plan::plan(&bound.statement, cx)?),
+                false => Arc::new(plan::plan(&bound.statement, cx)?),
             },
             denial: crate::access::check(cx, &bound).err(),
             write: write_name(cx, &bound, command),

@@ -1,6 +1,6 @@
 //! Running one statement, again if need be.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_values::{Error, Result, Type, Value};
 
@@ -126,7 +126,7 @@ impl Session {
 
     /// The catalog to run `body` with: the current one, unless the last known will do.
     #[inline]
-    pub(super) fn view_for(&self, body: &Dml, parameters: &[Type]) -> Result<Rc<CatalogView>> {
+    pub(super) fn view_for(&self, body: &Dml, parameters: &[Type]) -> Result<Arc<CatalogView>> {
         if self.state.may_read_past()
             && let Some(view) = self.past_view_for(body)?
         {
@@ -149,7 +149,7 @@ impl Session {
     }
 
     #[cold]
-    fn past_view_for(&self, body: &Dml) -> Result<Option<Rc<CatalogView>>> {
+    fn past_view_for(&self, body: &Dml) -> Result<Option<Arc<CatalogView>>> {
         match body {
             Dml::Query(_) => self.state.past_view(),
             Dml::Modify(_) if self.state.settings().as_of.is_some() => Err(write_in_past("a write")),
@@ -199,7 +199,7 @@ impl Session {
     #[inline]
     fn run_restartably<O: Retractable, T>(
         &mut self,
-        mut view: Rc<CatalogView>,
+        mut view: Arc<CatalogView>,
         mut parameters: Vec<Value>,
         output: &mut O,
         mut body: impl FnMut(&Context, &mut O) -> Result<T>,

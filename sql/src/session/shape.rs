@@ -6,7 +6,7 @@
 //! doubt, and for every error before execution, the statement takes the ordinary path.
 
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_values::{Oid, Result, Type, Value};
 use rustc_hash::FxHashMap;
@@ -25,7 +25,7 @@ const SENSITIVE_WORDS: [&str; 5] = ["order", "group", "distinct", "interval", "c
 enum Shape {
     SeenOnce,
     Unsuitable,
-    Ready(Rc<Prepared>),
+    Ready(Arc<Prepared>),
 }
 
 #[derive(Default)]
@@ -121,7 +121,7 @@ impl Session {
 
     /// The statement that was prepared for the last scanned key, unless its plan has gone stale.
     #[inline]
-    fn ready_shape(&self) -> Option<Rc<Prepared>> {
+    fn ready_shape(&self) -> Option<Arc<Prepared>> {
         let Some(Shape::Ready(prepared)) = self.shapes.known.get(&self.shapes.scan.key) else { return None };
         let is_fresh =
             || self.state.has_current_catalog() && prepared.plan_for(&self.state.last_known_view()).is_some();
@@ -130,7 +130,7 @@ impl Session {
 
     /// The prepared statement and parameters that mean the same as `text`, if there are such.
     #[inline]
-    pub(super) fn recognise(&mut self, text: &str) -> Result<Option<(Rc<Prepared>, Vec<Value>)>> {
+    pub(super) fn recognise(&mut self, text: &str) -> Result<Option<(Arc<Prepared>, Vec<Value>)>> {
         if !self.may_use_shapes(text) || self.shapes.scan.read(text).is_none() {
             return Ok(None);
         }
@@ -145,14 +145,14 @@ impl Session {
         Ok(parameters.ok().map(|parameters| (prepared, parameters)))
     }
 
-    fn learn_shape(&mut self) -> Option<Rc<Prepared>> {
+    fn learn_shape(&mut self) -> Option<Arc<Prepared>> {
         match self.shapes.known.get(&self.shapes.scan.key) {
             None => self.shapes.remember(Shape::SeenOnce),
             Some(Shape::Unsuitable) => {}
             // The ordinary path knows how to wait for the catalog, and when not to.
             Some(_) if !self.state.has_current_catalog() => {}
             Some(_) => {
-                let prepared = self.prepare_shape().map(Rc::new);
+                let prepared = self.prepare_shape().map(Arc::new);
                 self.shapes.remember(prepared.clone().map_or(Shape::Unsuitable, Shape::Ready));
                 return prepared;
             }
@@ -180,9 +180,9 @@ impl Session {
 
     /// Prepares the protocol's unnamed statement, which drivers send again and again.
     #[inline]
-    pub(super) fn prepare_unnamed(&mut self, text: &str, types: &[Oid]) -> Result<Rc<Prepared>> {
+    pub(super) fn prepare_unnamed(&mut self, text: &str, types: &[Oid]) -> Result<Arc<Prepared>> {
         if !self.may_use_shapes(text) {
-            return self.prepare(text, types).map(Rc::new);
+            return self.prepare(text, types).map(Arc::new);
         }
         let key = &mut self.shapes.scan.key;
         key.clear();
@@ -192,7 +192,7 @@ impl Session {
         if let Some(prepared) = self.ready_shape() {
             return self.enter_transaction().map(|()| prepared);
         }
-        let prepared = Rc::new(self.prepare(text, types)?);
+        let prepared = Arc::new(self.prepare(text, types)?);
         let is_reusable = match prepared.plan_for(&self.state.last_known_view()) {
             Some(planned) => planned.is_repeatable,
             None => prepared.parameters().is_empty(),

@@ -1,6 +1,6 @@
 //! SET, RESET and SHOW: who may change what, and for how long.
 
-use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Function, Oid, oids};
 use quorate_values::{Result, bail, error};
@@ -119,7 +119,7 @@ impl SessionState {
     }
 
     fn with_settings<T>(&self, settings: Settings, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let outer = std::mem::replace(&mut self.settings.borrow_mut().current, Rc::new(settings));
+        let outer = std::mem::replace(&mut self.settings.borrow_mut().current, Arc::new(settings));
         let outcome = body();
         self.settings.borrow_mut().current = outer;
         outcome
@@ -143,7 +143,7 @@ impl SessionState {
         let catalog = self.catalog.borrow().catalog().clone();
         let change = |settings: &Settings| {
             let mut settings = settings.clone();
-            configure(&mut settings, &catalog, self.backend.user, name, &value).map(|()| Rc::new(settings))
+            configure(&mut settings, &catalog, self.backend.user, name, &value).map(|()| Arc::new(settings))
         };
         let mut layers = self.settings.borrow_mut();
         let current = change(&layers.current)?;
@@ -151,7 +151,7 @@ impl SessionState {
             self.moment(time)?;
         }
         if duration == SetFor::Session {
-            let has_local_changes = !Rc::ptr_eq(&layers.current, &layers.lasting);
+            let has_local_changes = !Arc::ptr_eq(&layers.current, &layers.lasting);
             layers.lasting = if has_local_changes { change(&layers.lasting)? } else { current.clone() };
         }
         layers.current = current;
@@ -178,7 +178,7 @@ impl SessionState {
             for name in identity.map(|definition| definition.name).chain(["is_superuser"]) {
                 new.assign(name, old.get(name).unwrap_or_default())?;
             }
-            Result::<_>::Ok(Rc::new(new))
+            Result::<_>::Ok(Arc::new(new))
         };
         (layers.current, layers.lasting) = (reset(&layers.current)?, reset(&layers.lasting)?);
         Ok(())

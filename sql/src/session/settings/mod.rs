@@ -9,7 +9,7 @@ mod table;
 mod value;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_catalog::Oid;
@@ -177,26 +177,26 @@ fn check_custom_name(name: &str) -> Result<()> {
 
 /// A session's settings at each point that it may come back to.
 pub(crate) struct SettingLayers {
-    pub current: Rc<Settings>,
+    pub current: Arc<Settings>,
     /// What will be in force if the transaction commits: `current` without SET LOCAL.
-    lasting: Rc<Settings>,
+    lasting: Arc<Settings>,
     /// What will be in force if it rolls back.
-    committed: Rc<Settings>,
+    committed: Arc<Settings>,
     /// What RESET returns to.
-    initial: Rc<Settings>,
+    initial: Arc<Settings>,
     /// Once set, an invented setting exists for the rest of the session, if only as an empty string.
     custom: BTreeSet<String>,
 }
 
 #[derive(Clone)]
 pub(crate) struct SettingsSavepoint {
-    current: Rc<Settings>,
-    lasting: Rc<Settings>,
+    current: Arc<Settings>,
+    lasting: Arc<Settings>,
 }
 
 impl SettingLayers {
     pub(crate) fn new(settings: Settings) -> Self {
-        let initial = Rc::new(settings);
+        let initial = Arc::new(settings);
         let [current, lasting, committed] = [(); 3].map(|()| initial.clone());
         Self { current, lasting, committed, initial, custom: BTreeSet::new() }
     }
