@@ -9,6 +9,7 @@ mod reserve;
 mod simulated;
 
 use std::fmt::Debug;
+use std::ops::Range;
 use std::sync::Arc;
 
 pub use real::FileDisk;
@@ -65,6 +66,12 @@ pub trait File: Debug + Send + Sync {
     /// Makes the contents and size durable. Once this has failed it keeps failing, because the operating
     /// system may have dropped the writes it could not make.
     fn sync(&self) -> Result<()>;
+
+    /// Has the device take the writes within these bytes now, so that the next sync is shorter. It promises no
+    /// durability, but a failure counts as that of a sync.
+    fn write_back(&self, _bytes: Range<u64>) -> Result<()> {
+        Ok(())
+    }
 
     fn size(&self) -> Result<u64>;
 

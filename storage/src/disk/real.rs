@@ -98,6 +98,15 @@ struct RealFile {
     sync_failure: OnceLock<Error>,
 }
 
+impl RealFile {
+    fn remember_failure(&self, sync: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        if let Some(failure) = self.sync_failure.get() {
+            return Err(failure.clone());
+        }
+        sync().map_err(|error| self.sync_failure.get_or_init(|| sync_failure(&self.path, &error)).clone())
+    }
+}
+
 impl File for RealFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.file.read_exact_at(buffer, offset).map_err(|error| match error.kind() {
@@ -111,11 +120,28 @@ impl File for RealFile {
     }
 
     fn sync(&self) -> Result<()> {
-        if let Some(failure) = self.sync_failure.get() {
-            return Err(failure.clone());
-        }
-        let remember = |error| self.sync_failure.get_or_init(|| sync_failure(&self.path, &error)).clone();
-        self.file.sync_data().map_err(remember)
+        self.remember_failure(|| self.file.sync_data())
+    }
+
+    #[cfg(target_os = "linux")]
+    #[allow(unsafe_code)]
+    fn write_back(&self, bytes: std::ops::Range<u64>) -> Result<()> {
+        use std::os::fd::AsRawFd;
+        const FLAGS: libc::c_uint = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+            | libc::SYNC_FILE_RANGE_WRITE
+            | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+        let (start, length) = (bytes.start as _, (bytes.end - bytes.start) as _);
+        // The kernel reports a failed write only once, so the next sync would not.
+        self.remember_failure(|| {
+            // SAFETY: the call takes only integers.
+            if unsafe { libc::sync_file_range(self.file.as_raw_fd(), start, length, FLAGS) } == 0 {
+                return Ok(());
+            }
+            let error = io::Error::last_os_error();
+            // Some sandboxes lack or forbid the call.
+            let is_missing = matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM));
+            if is_missing { self.file.sync_data() } else { Err(error) }
+        })
     }
 
     fn size(&self) -> Result<u64> {

@@ -143,6 +143,10 @@ impl File for BackedFile {
         self.file.sync()
     }
 
+    fn write_back(&self, bytes: std::ops::Range<u64>) -> Result<()> {
+        self.file.write_back(bytes)
+    }
+
     fn size(&self) -> Result<u64> {
         self.file.size()
     }

@@ -8,13 +8,13 @@
 
 use std::collections::hash_map::Entry;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::backlog::BacklogFile;
+use super::unsynced::Unsynced;
 use super::{FORMAT_VERSION, PAGE_BYTES};
 use crate::disk::SECTOR_BYTES;
 use crate::{Error, File, Result};
@@ -22,8 +22,6 @@ use crate::{Error, File, Result};
 const GROUP_PAGES: u64 = PAGE_BYTES as u64 / 4;
 /// At most 8 MB of checksums stay in memory, covering 8 GB.
 const MAX_CACHED_GROUPS: usize = 2048;
-/// A flush syncs as it goes. The log's syncs would otherwise queue behind all of its pages at once.
-const MAX_UNSYNCED_BYTES: usize = 2 << 20;
 const SIZE_OFFSET: usize = SECTOR_BYTES - 16;
 const VERSION_OFFSET: usize = SECTOR_BYTES - 8;
 const HEADER_CHECKSUM_OFFSET: usize = SECTOR_BYTES - 4;
@@ -32,7 +30,7 @@ const HEADER_CHECKSUM_OFFSET: usize = SECTOR_BYTES - 4;
 pub(super) struct CheckedFile {
     pub pages: BacklogFile,
     groups: Mutex<FxHashMap<u64, Group>>,
-    unsynced_bytes: AtomicUsize,
+    unsynced: Mutex<Unsynced>,
     /// The first error. Nothing touches the file after it.
     failure: OnceLock<Error>,
 }
@@ -78,8 +76,8 @@ fn runs(offset: u64, length: usize) -> Result<impl Iterator<Item = Run>> {
 
 impl CheckedFile {
     pub fn new(file: Arc<dyn File>) -> CheckedFile {
-        let (groups, unsynced_bytes, failure) = Default::default();
-        CheckedFile { pages: BacklogFile::new(file), groups, unsynced_bytes, failure }
+        let (groups, unsynced, failure) = Default::default();
+        CheckedFile { pages: BacklogFile::new(file), groups, unsynced, failure }
     }
 
     pub fn failure(&self) -> Option<&Error> {
@@ -114,11 +112,11 @@ impl CheckedFile {
             let mut header = [0; SIZE_OFFSET];
             self.read_header(&mut header)?;
             self.write_header(&header, pages + groups)?;
-            self.pages.sync()?;
+            self.sync_pages()?;
         }
         self.pages.resize(pages + groups)?;
         // Otherwise a header that relies on the new size could outlive it.
-        self.pages.sync()
+        self.sync_pages()
     }
 
     pub fn read_header(&self, buffer: &mut [u8]) -> Result<()> {
@@ -174,12 +172,18 @@ impl CheckedFile {
                 })?;
             }
             self.pages.write(run.first_page(), data)?;
-        }
-        if self.unsynced_bytes.fetch_add(data.len(), Relaxed) >= MAX_UNSYNCED_BYTES {
-            self.unsynced_bytes.store(0, Relaxed);
-            self.pages.sync()?;
+            let pages = run.first_page()..run.first_page() + (data.len() / PAGE_BYTES) as u64;
+            if self.unsynced.lock().note(pages) {
+                self.sync_pages()?;
+            }
         }
         Ok(())
+    }
+
+    fn sync_pages(&self) -> Result<()> {
+        let unsynced = std::mem::take(&mut *self.unsynced.lock());
+        unsynced.send(&*self.pages.file)?;
+        self.pages.sync()
     }
 
     fn with_group<T>(&self, number: u64, access: impl FnOnce(&mut Group) -> T) -> Result<T> {
@@ -206,7 +210,7 @@ impl CheckedFile {
             self.pages.write(checksum_page(number), checksums.as_flattened())?;
             self.with_group(number, |group| group.dirty = false)?;
         }
-        self.pages.sync()
+        self.sync_pages()
     }
 }
 

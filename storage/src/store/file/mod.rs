@@ -3,6 +3,7 @@
 mod backlog;
 mod checked;
 mod reopen;
+mod unsynced;
 
 use std::sync::Arc;
 
