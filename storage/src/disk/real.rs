@@ -169,3 +169,25 @@ fn describe(path: &Path, error: io::Error) -> Error {
 fn sync_failure(path: &Path, error: &io::Error) -> Error {
     Error::Io(format!("syncing {}: {error}", path.display()))
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_back_fails_every_later_sync() {
+        let file = RealFile {
+            file: tempfile::tempfile().unwrap(),
+            path: "rows".into(),
+            sync_failure: OnceLock::new(),
+        };
+        file.write_at(0, &[7; 8192]).unwrap();
+        assert_eq!((file.write_back(0..1 << 20), file.sync()), (Ok(()), Ok(())));
+
+        let pipe = std::os::fd::OwnedFd::from(io::pipe().unwrap().1).into();
+        let broken = RealFile { file: pipe, path: "rows".into(), sync_failure: OnceLock::new() };
+        let failure = broken.write_back(0..4096).unwrap_err();
+        assert!(matches!(failure, Error::Io(_)), "{failure}");
+        assert_eq!(RealFile { file: file.file, ..broken }.sync(), Err(failure));
+    }
+}
