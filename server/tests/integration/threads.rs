@@ -103,7 +103,12 @@ fn a_session_that_moves_keeps_all_that_it_had() {
     let mut clients: Vec<_> = (0..6 * cores().len()).map(|_| Raw::connect(node.sql_port)).collect();
     clients[0].query("CREATE SEQUENCE s");
     let state = "SELECT pg_backend_pid(), currval('s'), current_setting('app.name'), chr(233), \
-                 (SELECT n FROM mine), (SELECT count(*) FROM pg_prepared_statements), 'now'::timestamptz";
+                 (SELECT n FROM mine), (SELECT count(*) FROM pg_prepared_statements)";
+    // It shows when it was planned. It must read no table, or its plan would expire with the table's statistics.
+    let planned_at = "SELECT 'now'::timestamptz";
+    let run_all = |client: &mut Raw| {
+        ["state", "planned_at", ""].map(|name| client.bind("", name, &[]).execute("", 0).sync())
+    };
     for (number, client) in clients.iter_mut().enumerate() {
         let set_up = format!(
             "SET app.name = 'client {number}'; SET client_encoding = 'LATIN1'; LISTEN news; \
@@ -114,17 +119,15 @@ fn a_session_that_moves_keeps_all_that_it_had() {
     let mut expected = Vec::new();
     // After the last DDL, since planning again would give another 'now'.
     for (number, client) in clients.iter_mut().enumerate() {
-        client.parse("state", state).parse("", state).sync();
-        expected.push(["state", ""].map(|name| client.bind("", name, &[]).execute("", 0).sync()));
+        client.parse("state", state).parse("planned_at", planned_at).parse("", planned_at).sync();
+        expected.push(run_all(client));
         assert!(expected[number][0].contains(&format!(",client {number},\\xe9,")), "{expected:?}");
+        assert!(expected[number].iter().all(|reply| reply.contains("C(SELECT 1)")), "{expected:?}");
     }
     until_moved(&node, || {
         for (client, expected) in clients.iter_mut().zip(&expected) {
             for _ in 0..20 {
-                assert_eq!(
-                    ["state", ""].map(|name| client.bind("", name, &[]).execute("", 0).sync()),
-                    *expected
-                );
+                assert_eq!(run_all(client), *expected);
             }
         }
     });
