@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Lines, Write};
 use std::path::PathBuf;
 use std::process::{Child, ChildStdout, Command, Stdio};
 
-use crate::harness::eventually;
+use crate::harness::{Reservation, eventually};
 use crate::web::{connect, exchange, request};
 
 struct Demo {
@@ -37,10 +37,10 @@ impl Drop for Demo {
 
 #[test]
 fn the_demo_kills_a_node_heals_and_leaves_nothing_behind() {
-    // Above the ports of the other tests' nodes.
-    let first_port = 17_000 + std::process::id() % 100 * 20;
+    // Above the ports of the other tests' nodes, with room for all that the demo takes.
+    let first = Reservation::among((17_000..19_000).step_by(20));
     let mut command = Command::new(env!("CARGO_BIN_EXE_quorate"));
-    command.args(["demo", "--rate=20", &format!("--port={first_port}")]);
+    command.args(["demo", "--rate=20", &format!("--port={}", first.port)]);
     let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut demo = Demo { output: BufReader::new(process.stdout.take().unwrap()).lines(), process };
 

@@ -1,7 +1,7 @@
 //! Real `quorate` processes on free loopback ports, with their data in temporary folders.
 
 use std::fs::File;
-use std::net::TcpListener;
+use std::net::{TcpListener, UdpSocket};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -14,15 +14,26 @@ use tempfile::TempDir;
 pub const PATIENCE: Duration = Duration::from_secs(90);
 pub const PASSWORD: &str = "integration-password";
 
-/// A port below the ephemeral range, so that no outgoing connection takes it while a node restarts.
-fn free_port() -> u16 {
-    static NEXT: AtomicU16 = AtomicU16::new(0);
-    let first = 10_000 + (std::process::id() % 20) as u16 * 250;
-    loop {
-        let port = first + NEXT.fetch_add(1, Ordering::Relaxed);
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
-            return port;
-        }
+/// Keeps other test runs off a TCP port while its node is down, by holding the UDP port of that number.
+pub struct Reservation {
+    pub port: u16,
+    _socket: UdpSocket,
+}
+
+impl Reservation {
+    /// The first of `ports` that is neither reserved nor in use.
+    pub fn among(ports: impl IntoIterator<Item = u16>) -> Self {
+        let reserve = |port| {
+            let _socket = UdpSocket::bind(("127.0.0.1", port)).ok()?;
+            TcpListener::bind(("127.0.0.1", port)).is_ok().then_some(Self { port, _socket })
+        };
+        ports.into_iter().find_map(reserve).expect("a port is free")
+    }
+
+    /// Below the ephemeral range, so that no outgoing connection takes it while a node restarts.
+    fn for_node() -> Self {
+        static NEXT: AtomicU16 = AtomicU16::new(10_000);
+        Self::among(std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed)))
     }
 }
 
@@ -66,20 +77,23 @@ pub struct Node {
     pub password: Option<&'static str>,
     folder: TempDir,
     process: Option<Child>,
+    _ports: [Reservation; 3],
 }
 
 impl Node {
     /// A node that has not been started. With an empty name it chooses its own.
     pub fn new(name: &str) -> Self {
+        let ports = [(); 3].map(|()| Reservation::for_node());
         Self {
             name: name.to_owned(),
-            sql_port: free_port(),
-            peer_port: free_port(),
-            http_port: free_port(),
+            sql_port: ports[0].port,
+            peer_port: ports[1].port,
+            http_port: ports[2].port,
             flags: Vec::new(),
             password: None,
             folder: tempfile::tempdir().unwrap(),
             process: None,
+            _ports: ports,
         }
     }
 
@@ -228,4 +242,11 @@ impl Subject {
     pub fn port(&self) -> u16 {
         self.config.get_ports()[0]
     }
+}
+
+#[test]
+fn the_ports_of_a_node_that_is_down_are_not_given_out() {
+    let node = Node::new("n0");
+    let own = [node.sql_port, node.peer_port, node.http_port];
+    assert!(!own.contains(&Reservation::among(own.into_iter().chain(9_000..10_000)).port));
 }
