@@ -9,9 +9,19 @@ fn run(client: &mut Client, sql: &str) {
     eventually(sql, || client.batch_execute(sql).ok());
 }
 
-/// Waits until `sql` gives these rows. Before that, its table may not exist.
-fn wait_for(client: &mut Client, sql: &str, expected: &[&str]) {
-    eventually(sql, || (client.batch_execute(sql).is_ok() && rows(client, sql) == expected).then_some(()));
+const BOTH: &str = "SELECT a.n, b.n FROM a, b";
+
+/// Waits until the reader's own copies have these values. Locks rule out a read of the present, which would get
+/// there first.
+fn wait_for_copies(reader: &mut Client, writer: &mut Client, expected: (i32, i32)) {
+    run(reader, "SET lock_timeout = '10ms'");
+    eventually("a stale read has the values", || {
+        let mut locks = writer.transaction().ok()?;
+        locks.batch_execute("LOCK a, b").ok()?;
+        let row = reader.query_one(BOTH, &[]).ok()?;
+        locks.commit().ok().filter(|()| (row.get(0), row.get(1)) == expected)
+    });
+    run(reader, "RESET lock_timeout");
 }
 
 #[test]
@@ -58,8 +68,7 @@ fn stale_reads_are_atomic_and_go_on_when_the_other_nodes_are_lost() {
          CREATE TABLE elsewhere TABLESPACE far AS SELECT 5 AS n; CREATE SEQUENCE s",
     );
     run(&mut reader, "SET quorate.max_staleness = '10min'");
-    let both = "SELECT a.n, b.n FROM a, b";
-    wait_for(&mut reader, both, &["0|0"]);
+    wait_for_copies(&mut reader, &mut writer, (0, 0));
     for _ in 0..50 {
         run(&mut writer, "UPDATE a SET n = n + 1 WHERE n < 50; UPDATE b SET n = n - 1 WHERE n > -50");
         assert_eq!(rows(&mut reader, "SELECT a.n + b.n FROM a, b"), ["0"]);
@@ -70,14 +79,14 @@ fn stale_reads_are_atomic_and_go_on_when_the_other_nodes_are_lost() {
     assert_eq!(rows(&mut reader, "SELECT nextval('s'), n FROM a"), ["1|50"]);
     assert_eq!(rows(&mut reader, "BEGIN; UPDATE a SET n = 99; SELECT n FROM a; ROLLBACK"), ["99"]);
 
-    wait_for(&mut reader, both, &["50|-50"]);
+    wait_for_copies(&mut reader, &mut writer, (50, -50));
     nodes[..2].iter_mut().for_each(Node::kill);
     let mut newcomer = nodes[2].connect();
     run(&mut newcomer, "SET quorate.max_staleness = '10min'");
     for client in [&mut reader, &mut newcomer] {
-        assert_eq!(rows(client, both), ["50|-50"]);
+        assert_eq!(rows(client, BOTH), ["50|-50"]);
         assert_eq!(client.query_one("SELECT n FROM a WHERE n > $1", &[&0]).unwrap().get::<_, i32>(0), 50);
     }
     run(&mut reader, "SET quorate.max_staleness = '1ms'");
-    assert_eq!(sqlstate(reader.batch_execute(both)), "57P03");
+    assert_eq!(sqlstate(reader.batch_execute(BOTH)), "57P03");
 }
