@@ -1,0 +1,1 @@
+//! What an acknowledged commit promises to those who come after it.

@@ -1,0 +1,1 @@
+//! Definitions that are printed as SQL must read back with the same meaning.

@@ -1,0 +1,1 @@
+//! Whose privileges stored code runs with, and what a role cannot reach.

@@ -1,0 +1,1 @@
+//! A node that runs short of files, memory or a working disk.

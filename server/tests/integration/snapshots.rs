@@ -1,0 +1,1 @@
+//! What one statement, portal or transaction sees while others commit.

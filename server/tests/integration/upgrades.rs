@@ -1,0 +1,1 @@
+//! Clusters whose nodes run different releases.

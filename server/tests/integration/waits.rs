@@ -1,0 +1,1 @@
+//! Writes that wait for one another, and what they find afterwards.
