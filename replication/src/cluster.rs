@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::check::Checker;
-use crate::config::{Config, NodeId, Route, RunId, TablespaceId};
+use crate::config::{ClusterVersion, Config, NodeId, Route, RunId, TablespaceId};
 use crate::controller::{self, Survey};
 use crate::copy::LocalCopies;
 use crate::dispatch::{Dispatcher, beat};
@@ -137,6 +137,11 @@ impl Cluster {
 
     pub fn config(&self) -> Arc<Config> {
         self.node.config()
+    }
+
+    /// Which forms may be written and sent. It only rises, and every member speaks what this returns.
+    pub fn version(&self) -> ClusterVersion {
+        self.node.config.borrow().cluster_version
     }
 
     pub fn watch_config(&self) -> watch::Receiver<Arc<Config>> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, interval, interval_at, sleep};
 
-use crate::config::{Arrival, Command, NodeId, Refusal, RunId};
+use crate::config::{Arrival, ClusterVersion, Command, NodeId, Refusal, RunId};
 use crate::consensus::{Consensus, Stored, election};
 use crate::error::Error;
 use crate::identity::{Identity, Standing};
@@ -56,6 +56,7 @@ impl Joiner {
             self.identity.standing = Standing::Member;
             self.save().await?;
         }
+        rise_if_alone(&node).await;
         node.identity.get_or_init(|| self.identity.clone());
         let run = node.config().members.get(&node.id).map(|member| member.run).ok_or(Error::Removed)?;
         Ok(*node.run.get_or_init(|| run))
@@ -123,8 +124,8 @@ impl Joiner {
 
     async fn start_consensus(&self, cluster: ClusterId) -> Result<(), Error> {
         let node = &self.node;
-        let disk = node.options.disk.clone();
-        let stored = node.blocking(move || Stored::read(&*disk, cluster)).await?;
+        let (disk, release) = (node.options.disk.clone(), node.options.tuning.protocols);
+        let stored = node.blocking(move || Stored::read(&*disk, cluster, release)).await?;
         for (id, member) in stored.presumed_config().active_members() {
             node.transport.surveillance.lock().introduce(id, &member.address);
         }
@@ -183,6 +184,14 @@ async fn register(node: &Node, identity: Identity) -> Result<(), Error> {
                 return Err(Error::Setup(format!("cannot join as \"{name}\": {refusal}{advice}")));
             }
         }
+    }
+}
+
+/// A lone node has nobody to wait for, so its first statement may already use the newest version.
+async fn rise_if_alone(node: &Node) {
+    let (config, newest) = (node.config(), ClusterVersion(node.options.tuning.protocols.newest));
+    if config.cluster_version < newest && config.active_members().all(|(id, _)| id == node.id) {
+        let _ = node.consensus().propose(Command::Raise(newest)).await;
     }
 }
 

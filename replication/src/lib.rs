@@ -36,8 +36,8 @@ mod transport;
 
 pub use cluster::{Cluster, check_name};
 pub use config::{
-    Assignment, Config, Copies, Holder, MAX_VOTES, Member, NodeId, Placement, Route, RunId, Tablespace,
-    TablespaceId, View, ViewId, WriteQuorum,
+    Assignment, ClusterVersion, Config, Copies, Holder, MAX_VOTES, Member, NodeId, Placement, Route, RunId,
+    Tablespace, TablespaceId, View, ViewId, WriteQuorum,
 };
 pub use error::{Deposed, Error};
 pub use findings::{Finding, FindingKind};

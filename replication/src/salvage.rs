@@ -10,6 +10,7 @@ use crate::config::{Assignment, Config, Copies, NodeId, Placement, RunId, Tables
 use crate::consensus::Stored;
 use crate::error::Error;
 use crate::identity::{Identity, Standing};
+use crate::transport::Protocols;
 
 /// The lost members may have issued ids that this node never heard of. New ones start beyond them.
 const ID_MARGIN: u32 = 10_000;
@@ -42,7 +43,9 @@ impl Salvage {
         let mut identity = Identity::read(disk)?.ok_or_else(empty)?;
         let old = match &identity.standing {
             Standing::Founder(Some(config)) => Config::clone(config),
-            _ => Stored::read(disk, identity.cluster.ok_or_else(empty)?)?.presumed_config(),
+            _ => {
+                Stored::read(disk, identity.cluster.ok_or_else(empty)?, Protocols::CURRENT)?.presumed_config()
+            }
         };
         let me = identity.node;
         let mut member = old.members.get(&me).ok_or_else(empty)?.clone();
@@ -66,6 +69,7 @@ impl Salvage {
                 .collect(),
             last_run: RunId(old.last_run.0 + ID_MARGIN),
             created_tablespaces: old.created_tablespaces + ID_MARGIN,
+            cluster_version: old.cluster_version,
             ..Config::default()
         };
         (identity.cluster, identity.standing) =

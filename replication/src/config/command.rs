@@ -8,7 +8,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Assignment, Config, Holder, Member, NodeId, Placement, RunId, Tablespace, TablespaceId, View, ViewId,
+    Assignment, ClusterVersion, Config, Holder, Member, NodeId, Placement, RunId, Tablespace, TablespaceId,
+    View, ViewId,
 };
 
 /// Heartbeats go from every member to every other.
@@ -55,6 +56,8 @@ pub(crate) enum Command {
         revision: u64,
         change: Change,
     },
+    /// Proposed only once every member speaks this version, since an older release cannot read it.
+    Raise(ClusterVersion),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -96,6 +99,17 @@ pub(crate) enum Refusal {
     Limit,
 }
 
+impl Command {
+    /// The version that a release must speak to read the command.
+    pub(crate) fn cluster_version(&self) -> ClusterVersion {
+        match self {
+            Self::Adopt(config) => config.cluster_version,
+            Self::Raise(version) => *version,
+            _ => ClusterVersion::V1,
+        }
+    }
+}
+
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Debug::fmt(self, f)
@@ -112,6 +126,7 @@ impl Config {
         match command {
             Command::Barrier => {}
             Command::Seat(voters) => self.voters = voters,
+            Command::Raise(version) => self.cluster_version = self.cluster_version.max(version),
             Command::Adopt(config) => {
                 require(self.members.is_empty(), Refusal::Outdated)?;
                 *self = Self { version: self.version, voters: std::mem::take(&mut self.voters), ..*config };

@@ -4,6 +4,7 @@ mod assignment;
 mod command;
 mod ids;
 mod placement;
+mod version;
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,6 +14,7 @@ pub use assignment::Assignment;
 pub(crate) use command::{Arrival, Change, Command, Refusal};
 pub use ids::{Generation, NodeId, RunId, TablespaceId, ViewId};
 pub use placement::{Copies, MAX_VOTES, Placement, WriteQuorum};
+pub use version::ClusterVersion;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Config {
@@ -23,6 +25,8 @@ pub struct Config {
     pub tablespaces: BTreeMap<TablespaceId, Tablespace>,
     pub last_run: RunId,
     pub(crate) created_tablespaces: u32,
+    #[serde(default, skip_serializing_if = "ClusterVersion::is_unstated")]
+    pub cluster_version: ClusterVersion,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

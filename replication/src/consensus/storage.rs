@@ -21,16 +21,17 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::Types;
-use crate::config::{Command, Config};
+use crate::config::{ClusterVersion, Command, Config};
 use crate::error::Error;
 use crate::fullness::Fullness;
 use crate::host::Host;
 use crate::identity::read_json;
 use crate::node::Node;
 use crate::transport::message::ClusterId;
-use crate::transport::to_json;
+use crate::transport::{Protocols, Transport, to_json};
 
-pub(crate) const FILE: SmallFile = SmallFile { name: "raft", version: 1 };
+/// The file's format version is the highest cluster version that it mentions, so an older release refuses the folder.
+pub(crate) const FILE: SmallFile = SmallFile { name: "raft", version: Protocols::CURRENT.newest as u32 };
 const SET_ASIDE_NAME: &str = "raft.old";
 
 #[derive(Default, Serialize, Deserialize)]
@@ -44,8 +45,9 @@ pub(crate) struct Stored {
 
 impl Stored {
     /// A file left from before the node founded a new cluster counts as empty.
-    pub fn read(disk: &dyn Disk, cluster: ClusterId) -> Result<Self, Error> {
-        let stored = read_json::<Self>(&FILE, disk)?.filter(|stored| stored.cluster == cluster);
+    pub fn read(disk: &dyn Disk, cluster: ClusterId, release: Protocols) -> Result<Self, Error> {
+        let file = SmallFile { version: release.newest.into(), ..FILE };
+        let stored = read_json::<Self>(&file, disk)?.filter(|stored| stored.cluster == cluster);
         Ok(stored.unwrap_or(Self { cluster, ..Self::default() }))
     }
 
@@ -59,6 +61,17 @@ impl Stored {
             disk.rename(FILE.name, SET_ASIDE_NAME)?;
         }
         disk.sync()
+    }
+
+    fn cluster_version(&self) -> ClusterVersion {
+        let proposed = self.entries.values().filter_map(|entry| match &entry.payload {
+            EntryPayload::Normal(command) => Some(command.cluster_version()),
+            _ => None,
+        });
+        proposed
+            .chain(self.snapshot.as_ref().map(|(_, config)| config.cluster_version))
+            .max()
+            .unwrap_or_default()
     }
 
     /// The configuration if every stored entry were committed: a guess, for when Raft cannot be asked.
@@ -80,6 +93,7 @@ struct Shared {
     disk: Arc<dyn Disk>,
     host: Arc<dyn Host>,
     fullness: Arc<Fullness>,
+    transport: Arc<Transport>,
     stored: Mutex<Stored>,
     writing: tokio::sync::Mutex<()>,
     applied: Mutex<SnapshotMetaOf<Types>>,
@@ -91,17 +105,25 @@ impl Storage {
         let (disk, host) = (node.options.disk.clone(), node.options.host.clone());
         let (fullness, config) = (node.fullness.clone(), node.config.clone());
         let (applied, initial) = stored.snapshot.clone().unwrap_or_default();
-        config.send_replace(Arc::new(initial));
         let (stored, applied) = (Mutex::new(stored), Mutex::new(applied));
-        Self(Arc::new(Shared {
+        let storage = Self(Arc::new(Shared {
             disk,
             host,
             fullness,
+            transport: node.transport.clone(),
             stored,
             writing: tokio::sync::Mutex::new(()),
             applied,
             config,
-        }))
+        }));
+        storage.publish(initial);
+        storage
+    }
+
+    /// Older releases are shut out first, so that none can be sent what the new version allows.
+    fn publish(&self, config: Config) {
+        self.0.transport.negotiation.refuse_below(config.cluster_version);
+        self.0.config.send_replace(Arc::new(config));
     }
 
     async fn write(&self, change: impl FnOnce(&mut Stored)) -> io::Result<()> {
@@ -111,11 +133,14 @@ impl Storage {
 
     pub async fn persist(&self) -> io::Result<()> {
         let _writing = self.0.writing.lock().await;
-        let json = to_json(&*self.0.stored.lock());
+        let (file, json) = {
+            let stored = self.0.stored.lock();
+            (SmallFile { version: stored.cluster_version().0.into(), ..FILE }, to_json(&*stored))
+        };
         let disk = self.0.disk.clone();
         self.0
             .fullness
-            .insist(&*self.0.host, move || FILE.write(&*disk, &json))
+            .insist(&*self.0.host, move || file.write(&*disk, &json))
             .await
             .map_err(io::Error::other)
     }
@@ -218,7 +243,7 @@ impl RaftStateMachine<Types> for Storage {
                     Command::Seat(voters)
                 }
             });
-            self.0.config.send_replace(Arc::new(config));
+            self.publish(config);
             if let Some(responder) = responder {
                 responder.send(outcome);
             }
@@ -234,7 +259,7 @@ impl RaftStateMachine<Types> for Storage {
         self.keep_snapshot(meta.clone(), config.clone()).await?;
         let mut applied = self.0.applied.lock();
         *applied = meta.clone();
-        self.0.config.send_replace(Arc::new(config));
+        self.publish(config);
         Ok(())
     }
 

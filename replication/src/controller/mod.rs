@@ -63,5 +63,11 @@ fn plan(survey: &Survey, node: &Node) -> Vec<Command> {
             commands.push(Command::Retire(*id));
         }
     }
+    // A member that is down may come back as any release.
+    let members = || config.active_members().map(|(id, _)| id);
+    if members().all(|id| survey.is_running(id)) {
+        let spoken = node.transport.negotiation.spoken_by_all(members());
+        commands.extend(spoken.filter(|spoken| *spoken > config.cluster_version).map(Command::Raise));
+    }
     commands
 }

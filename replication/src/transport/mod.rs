@@ -148,14 +148,14 @@ impl Transport {
             self.post(&address, Header { hop: Hop::FromRelay, ..header }.wrap(body));
             return None;
         }
-        let (message, theirs) = Message::decode(header.version, body, self.negotiation.ours);
+        let (message, theirs) = Message::decode(header.version, body, self.negotiation.ours());
         if !ours && cluster != 0 && header.cluster != 0 {
             return self.turn_away(header, message?);
         }
         match &message {
             Some(Message::Presence { asked }) => self.negotiate(header.from, theirs, Some(asked)),
             Some(Message::Heartbeat(_)) if ours => self.negotiate(header.from, theirs, None),
-            None if ours && !self.negotiation.ours.contains(header.version) => {
+            None if ours && !self.negotiation.ours().contains(header.version) => {
                 self.negotiate(header.from, theirs, None);
             }
             _ => {}
@@ -173,7 +173,7 @@ impl Transport {
 
     fn negotiate(&self, peer: NodeId, theirs: Protocols, address: Option<&str>) {
         self.negotiation.note(peer, theirs);
-        if self.negotiation.ours.agreed_with(theirs).is_none() {
+        if self.negotiation.ours().agreed_with(theirs).is_none() {
             let known = self.surveillance.lock().address_of(peer);
             let address = address.or(known.as_deref()).unwrap_or("an unknown address");
             if let Some(conflict) = self.negotiation.conflict(peer, address) {
@@ -197,7 +197,7 @@ impl Transport {
 
     fn encode(&self, hop: Hop, to: NodeId, message: &Message) -> Bytes {
         let (version, cluster) = (self.negotiation.version_for(to), self.cluster.load(Relaxed));
-        Header { version, hop, cluster, from: self.me, to }.encode(message, self.negotiation.ours)
+        Header { version, hop, cluster, from: self.me, to }.encode(message, self.negotiation.ours())
     }
 
     fn post(&self, address: &str, datagram: Bytes) {

@@ -3,13 +3,15 @@
 //! Every datagram states the range of versions that its sender speaks. A node writes to a peer in the
 //! highest version that they share, and in its own oldest until it has heard the peer's range. There is
 //! no handshake to lose or to outlive: the next heartbeat of a restarted peer corrects what was known.
+//! The range begins at the cluster's version, so a release that has been left behind shares none.
 
 use std::fmt;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::config::NodeId;
+use crate::config::{ClusterVersion, NodeId};
 
 /// An inclusive range of protocol versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +22,7 @@ pub struct Protocols {
 
 impl Protocols {
     /// What this release speaks. It must overlap the range of the release before.
-    pub const CURRENT: Self = Self { oldest: 1, newest: 1 };
+    pub const CURRENT: Self = Self { oldest: ClusterVersion::V1.0, newest: ClusterVersion::V2.0 };
 
     pub(super) fn contains(self, version: u8) -> bool {
         (self.oldest..=self.newest).contains(&version)
@@ -49,13 +51,29 @@ impl fmt::Display for Protocols {
 
 /// This node's range, and the one that each peer last stated.
 pub(crate) struct Negotiation {
-    pub ours: Protocols,
+    me: NodeId,
+    oldest: AtomicU8,
+    newest: u8,
     theirs: Mutex<FxHashMap<NodeId, Protocols>>,
 }
 
 impl Negotiation {
-    pub fn new(me: NodeId, ours: Protocols) -> Self {
-        Self { ours, theirs: Mutex::new([(me, ours)].into_iter().collect()) }
+    pub fn new(me: NodeId, release: Protocols) -> Self {
+        Self { me, oldest: release.oldest.into(), newest: release.newest, theirs: Mutex::default() }
+    }
+
+    #[inline]
+    pub fn ours(&self) -> Protocols {
+        Protocols { oldest: self.oldest.load(SeqCst), newest: self.newest }
+    }
+
+    pub fn refuse_below(&self, version: ClusterVersion) {
+        self.oldest.fetch_max(version.0, SeqCst);
+    }
+
+    /// The highest version that all these nodes speak, if each has been heard.
+    pub fn spoken_by_all(&self, nodes: impl Iterator<Item = NodeId>) -> Option<ClusterVersion> {
+        nodes.map(|node| self.agreed_with(node)).min().flatten().map(ClusterVersion)
     }
 
     pub fn note(&self, peer: NodeId, theirs: Protocols) {
@@ -63,24 +81,24 @@ impl Negotiation {
     }
 
     pub fn range_of(&self, node: NodeId) -> Option<Protocols> {
-        self.theirs.lock().get(&node).copied()
+        if node == self.me { Some(self.ours()) } else { self.theirs.lock().get(&node).copied() }
     }
 
     /// `None` if the node has not been heard, or shares no version with this one.
     pub fn agreed_with(&self, node: NodeId) -> Option<u8> {
-        self.ours.agreed_with(self.range_of(node)?)
+        self.ours().agreed_with(self.range_of(node)?)
     }
 
     /// The version in which to write to a peer.
     #[inline]
     pub fn version_for(&self, peer: NodeId) -> u8 {
-        let Protocols { oldest, newest } = self.ours;
+        let Protocols { oldest, newest } = self.ours();
         if oldest == newest { oldest } else { self.agreed_with(peer).unwrap_or(oldest) }
     }
 
     /// Why this node cannot work with the peer at `address`, and what to do about it.
     pub fn conflict(&self, peer: NodeId, address: &str) -> Option<String> {
-        let ours = self.ours;
+        let ours = self.ours();
         let theirs = self.range_of(peer).filter(|theirs| ours.agreed_with(*theirs).is_none())?;
         let older = if theirs.newest < ours.oldest { "that" } else { "this" };
         Some(format!(

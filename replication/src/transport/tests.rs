@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 
 use super::message::{Header, Hop, Message};
 use super::{Inbound, Network, Protocols, Transport};
-use crate::{Cluster, ClusterOptions, Error, Host, NodeId, Tuning};
+use crate::{Cluster, ClusterOptions, ClusterVersion, Error, Host, NodeId, Tuning};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
 
@@ -103,27 +103,60 @@ async fn a_cluster_is_upgraded_a_node_at_a_time_and_then_refuses_the_oldest_rele
     let mut nodes = futures::future::try_join_all(founders).await.unwrap();
     settle().await;
 
-    let upgrades = [speaking(1, 2), speaking(2, 3)].into_iter().flat_map(|to| (0..3).map(move |n| (n, to)));
-    for (n, release) in upgrades.chain([(1, speaking(1, 2))]) {
+    for (release, n) in
+        [speaking(1, 2), speaking(2, 3)].into_iter().flat_map(|to| (0..3).map(move |n| (to, n)))
+    {
         nodes[n].node.halt(Error::Setup("stopped".into()));
         (nodes[n], ranges[n]) = (start(&wires, NAMES[n], &disks[n], release).await.unwrap(), release);
         settle().await;
+        let version = if n == 2 { release.newest } else { release.oldest };
         for (from, to) in (0..9).map(|pair| (pair / 3, pair % 3)) {
             let (seen, highest) =
                 (&nodes[from].status().nodes[to], ranges[from].newest.min(ranges[to].newest));
-            assert_eq!((seen.up, seen.protocol, seen.protocols), (true, Some(highest), Some(ranges[to])));
+            let stated = speaking(version, ranges[to].newest);
+            assert_eq!((seen.up, seen.protocol, seen.protocols), (true, Some(highest), Some(stated)));
+            assert_eq!(nodes[from].version(), ClusterVersion(version));
             let link = (NAMES[from].to_owned(), NAMES[to].to_owned());
             assert!(from == to || wires.versions.lock()[&link] == highest, "{link:?} with {ranges:?}");
         }
     }
 
+    nodes[1].node.halt(Error::Setup("stopped".into()));
+    let refusal = start(&wires, NAMES[1], &disks[1], speaking(1, 2)).await.err().unwrap().to_string();
+    assert!(refusal.contains("raft") && refusal.contains("format"), "{refusal}");
+
     for (name, release, advice) in [
-        ("d", speaking(1, 1), "speaks peer protocol 2 to 3 and this node speaks 1. Upgrade this node"),
+        ("d", speaking(1, 2), "speaks peer protocol 3 and this node speaks 1 to 2. Upgrade this node"),
         ("e", speaking(4, 5), "and this node speaks 4 to 5. Upgrade that node"),
     ] {
         let refusal = start(&wires, name, &SimulatedDisk::new(3), release).await.err().unwrap().to_string();
         assert!(refusal.contains(advice), "{refusal}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_version_waits_for_a_member_that_is_down_and_a_node_may_go_back_until_then() {
+    let (wires, disks) = (Arc::<Wires>::default(), [0, 1, 2].map(SimulatedDisk::new));
+    let founders = (0..3).map(|n| start(&wires, NAMES[n], &disks[n], speaking(1, 1)));
+    let mut nodes = futures::future::try_join_all(founders).await.unwrap();
+    settle().await;
+    let mut restart = async |n: usize, newest, stays| {
+        nodes[n].node.halt(Error::Setup("stopped".into()));
+        nodes[n] = start(&wires, NAMES[n], &disks[n], speaking(1, newest)).await.unwrap();
+        settle().await;
+        let version = nodes[n].version();
+        if !stays {
+            nodes[n].node.halt(Error::Setup("stopped".into()));
+        }
+        version
+    };
+    assert_eq!(restart(0, 2, true).await, ClusterVersion::V1);
+    assert_eq!(restart(0, 1, true).await, ClusterVersion::V1);
+    assert_eq!(restart(1, 2, true).await, ClusterVersion::V1);
+    assert_eq!(restart(2, 2, true).await, ClusterVersion::V1);
+    assert_eq!(restart(2, 2, false).await, ClusterVersion::V1);
+    assert_eq!(restart(0, 2, true).await, ClusterVersion::V1);
+    assert_eq!(restart(2, 2, true).await, ClusterVersion::V2);
 }
 
 #[test]

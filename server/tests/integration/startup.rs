@@ -71,7 +71,7 @@ fn a_joining_node_is_named_after_its_address_and_shows_its_protocol() {
     assert!(advice.contains("Set --name"), "{advice}");
     second = second.started();
     let (name, speaks) = (format!("127.0.0.1-{}", second.peer_port), Protocols::CURRENT);
-    let versions = format!("{0}|{1}|{0}", speaks.newest, speaks.oldest);
+    let versions = format!("{0}|{0}|{0}", speaks.newest);
     let sql = "SELECT name, protocol, oldest_protocol, newest_protocol FROM quorate.nodes ORDER BY name";
     assert_eq!(rows(&mut first.connect(), sql), [format!("{name}|{versions}"), format!("n0|{versions}")]);
 
