@@ -1,7 +1,12 @@
 //! Every built-in function: those of `quorate-values`, and those that need a running statement.
+//!
+//! `function_oids.txt` gives each its oid. Rows, views and defaults store these, so a line never changes, and the
+//! line of a function that is removed stays to keep its oid from being reused.
 
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
+use quorate_catalog::Oid;
 use quorate_values::{Body, Call, Function, Registry, Result, Value};
 
 use crate::context::Context;
@@ -39,7 +44,44 @@ pub fn registry() -> &'static Registry {
     &FUNCTIONS.registry
 }
 
+fn pinned_oids() -> impl Iterator<Item = (Oid, &'static str)> {
+    include_str!("function_oids.txt").lines().map(|line| {
+        let pinned = line.split_once(' ').and_then(|(oid, signature)| Some((oid.parse().ok()?, signature)));
+        pinned.expect("a line is an oid and a signature")
+    })
+}
+
+static BY_OID: LazyLock<BTreeMap<Oid, &Function>> = LazyLock::new(|| {
+    pinned_oids().filter_map(|(oid, signature)| Some((oid, registry().get(signature)?))).collect()
+});
+
+/// The built-in functions and operators, in the order of their oids.
+pub fn builtin_functions() -> impl Iterator<Item = (Oid, &'static Function)> {
+    BY_OID.iter().map(|(oid, function)| (*oid, *function))
+}
+
+pub fn builtin_function(oid: Oid) -> Option<&'static Function> {
+    BY_OID.get(&oid).copied()
+}
+
 /// The body of a function that is declared as [`Body::Host`]`(index)`.
 pub fn hosted(index: usize) -> HostFn {
     FUNCTIONS.hosted[index]
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn every_function_has_one_oid_of_its_own() {
+        let (oids, signatures): (Vec<_>, BTreeSet<_>) = pinned_oids().unzip();
+        assert!(oids.is_sorted_by(|a, b| a < b) && oids.last() < Some(&quorate_catalog::oids::FIRST_USER));
+        assert_eq!(signatures.len(), oids.len());
+        let declared = registry().all().iter().map(|function| function.signature.as_str());
+        let unlisted: Vec<_> = declared.filter(|signature| !signatures.contains(signature)).collect();
+        assert!(unlisted.is_empty(), "add {unlisted:?} to function_oids.txt");
+    }
 }

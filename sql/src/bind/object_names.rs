@@ -6,12 +6,9 @@ use quorate_values::sqlstate::INVALID_NAME;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
 use super::Binder;
-use crate::functions::registry;
+use crate::functions::{builtin_function, builtin_functions};
 use crate::parse::ast::Name;
 use crate::parse::{MAX_IDENTIFIER_BYTES, Parser, parse_with};
-
-/// The oid of the first built-in function or operator in the registry; the others follow in order.
-const FIRST_BUILTIN_FUNCTION: Oid = 6300;
 
 impl Binder<'_> {
     /// The oid that `text` stands for as a value of a `reg*` type.
@@ -67,18 +64,13 @@ impl Binder<'_> {
 
     /// The oid and argument types of each function of this name.
     fn overloads(self, schemas: &[Oid], name: &str) -> Vec<(Oid, Vec<Type>)> {
-        let builtin = Self::builtin_functions()
+        let builtin = builtin_functions()
             .filter(|(_, function)| function.name == name && schemas.contains(&oids::PG_CATALOG))
             .map(|(id, function)| (id, function.arguments.clone()));
         let defined = self.catalog.find_functions(schemas, name);
         builtin
             .chain(defined.map(|function| (function.id, function.inputs().map(|input| input.ty).collect())))
             .collect()
-    }
-
-    /// The built-in functions and operators, with the oids that they have in this release.
-    pub fn builtin_functions() -> impl Iterator<Item = (Oid, &'static quorate_values::Function)> {
-        (FIRST_BUILTIN_FUNCTION..).zip(registry().all())
     }
 
     /// How an oid prints as a value of a `reg*` type: qualified only if the search path would not find it.
@@ -109,7 +101,7 @@ impl Binder<'_> {
                 (function.schema, &function.name[..], function.inputs().map(|input| input.ty).collect())
             }
             None => {
-                let function = registry().all().get(id.checked_sub(FIRST_BUILTIN_FUNCTION)? as usize)?;
+                let function = builtin_function(id)?;
                 (oids::PG_CATALOG, &function.name[..], function.arguments.clone())
             }
         };

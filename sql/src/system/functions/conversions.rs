@@ -8,9 +8,8 @@ use quorate_values::types::builtin_types;
 use quorate_values::{Call, Error, Kind, Result, Type, TypeInfo, Value};
 use rustc_hash::FxHashMap;
 
-use crate::bind::Binder;
 use crate::context::Context;
-use crate::functions::Functions;
+use crate::functions::{Functions, builtin_functions};
 
 /// The stem of each family's names, its type, and the further arguments that its input takes.
 const FAMILIES: [(&str, &str, &str); 4] = [
@@ -51,9 +50,8 @@ fn stem(info: &TypeInfo) -> String {
 
 /// The id of a type's `in`, `out`, `recv` or `send` function, or 0.
 pub fn conversion_function(catalog: &Catalog, info: &TypeInfo, suffix: &str) -> Oid {
-    static IDS: LazyLock<FxHashMap<&str, Oid>> = LazyLock::new(|| {
-        Binder::builtin_functions().map(|(id, function)| (function.name.as_str(), id)).collect()
-    });
+    static IDS: LazyLock<FxHashMap<&str, Oid>> =
+        LazyLock::new(|| builtin_functions().map(|(id, function)| (function.name.as_str(), id)).collect());
     let stem = match &info.kind {
         _ if has_own_functions(info) => &stem(info),
         Kind::Array { .. } => "array_",

@@ -7,8 +7,8 @@ use quorate_catalog::{Function, FunctionBody, Oid, ParallelSafety, Parameter, Pa
 use quorate_values::{Body, Type, Volatility};
 
 use super::{assignments, vector};
-use crate::bind::Binder;
 use crate::context::Context;
+use crate::functions::{builtin_function, builtin_functions};
 use crate::schema::computed::{ComputedRelation, computed};
 use crate::system::tree_reference::TreeReference;
 use crate::system::{acl, defined_functions};
@@ -80,7 +80,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     }
 
     pg_operator = 2617
-    for (id, operator) in Binder::builtin_functions().filter(|(_, each)| each.is_operator) => {
+    for (id, operator) in builtin_functions().filter(|(_, each)| each.is_operator) => {
         oid: OID = id,
         oprname: NAME = operator.name.clone(),
         oprnamespace: OID = oids::PG_CATALOG,
@@ -104,7 +104,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
 
 /// Every function, with its body if it is built in.
 fn routines(cx: &Context) -> impl Iterator<Item = (Cow<'_, Function>, Option<Body>)> {
-    let builtin = Binder::builtin_functions().filter(|(_, function)| !function.is_operator);
+    let builtin = builtin_functions().filter(|(_, function)| !function.is_operator);
     let builtin = builtin.map(|(id, function)| (Cow::Owned(describe(id, function)), Some(function.body)));
     builtin.chain(defined_functions(cx).map(|function| (Cow::Borrowed(function), None)))
 }
@@ -115,11 +115,7 @@ pub fn routine(cx: &Context, id: Oid) -> Option<Cow<'_, Function>> {
         Some(function) => {
             crate::system::is_in_database(cx, function.schema).then_some(Cow::Borrowed(function))
         }
-        None => {
-            let (first, _) = Binder::builtin_functions().next()?;
-            let builtin = crate::functions::registry().all().get(id.checked_sub(first)? as usize)?;
-            Some(Cow::Owned(describe(id, builtin)))
-        }
+        None => Some(Cow::Owned(describe(id, builtin_function(id)?))),
     }
 }
 
@@ -173,7 +169,7 @@ fn describe(id: Oid, builtin: &quorate_values::Function) -> Function {
 
 /// Each aggregate's id, and for an ordered-set one how many direct arguments it has.
 fn aggregates() -> impl Iterator<Item = (Oid, Option<usize>)> {
-    Binder::builtin_functions().filter_map(|(id, function)| match function.body {
+    builtin_functions().filter_map(|(id, function)| match function.body {
         Body::Aggregate(aggregate) => Some((id, aggregate.direct_arguments)),
         _ => None,
     })
