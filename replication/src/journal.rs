@@ -149,6 +149,10 @@ impl Observer {
                     .push(Observation::routine("has left the cluster").about(EventKind::Node, &member.name));
             }
         }
+        if config.cluster_version > self.last.config.cluster_version {
+            let words = format!("is now of version {}, and refuses older releases", config.cluster_version);
+            events.push(Observation::routine(words).about(EventKind::Node, "the cluster"));
+        }
         for (id, tablespace) in &config.tablespaces {
             events.extend(self.quorum_change(&survey, *id, tablespace));
             let change = self.availability_change(&survey, *id, now);

@@ -140,7 +140,7 @@ async fn the_version_waits_for_a_member_that_is_down_and_a_node_may_go_back_unti
     let founders = (0..3).map(|n| start(&wires, NAMES[n], &disks[n], speaking(1, 1)));
     let mut nodes = futures::future::try_join_all(founders).await.unwrap();
     settle().await;
-    let mut restart = async |n: usize, newest, stays| {
+    let mut restart = async |n: usize, newest, stays: bool| {
         nodes[n].node.halt(Error::Setup("stopped".into()));
         nodes[n] = start(&wires, NAMES[n], &disks[n], speaking(1, newest)).await.unwrap();
         settle().await;
