@@ -10,6 +10,7 @@ use crate::chunk::Entry;
 
 /// What one manifest covers. Extents are ordered by their ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Extent {
     pub through: Timestamp,
     /// The changes since this moment, or `None` for a base.

@@ -12,6 +12,8 @@ pub mod chain;
 pub mod chunk;
 pub mod envelope;
 pub mod fit;
+#[cfg(test)]
+mod golden;
 mod manifest;
 pub mod protocol;
 

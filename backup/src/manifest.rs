@@ -11,6 +11,7 @@ use crate::{Result, Timestamp, damaged, envelope};
 const DIGEST_BYTES: usize = 20;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Manifest {
     /// Timestamps and space ids mean something only within one cluster.
     pub cluster: u64,
@@ -25,6 +26,7 @@ pub struct Manifest {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Tablespace {
     pub id: u32,
     pub name: String,
@@ -37,6 +39,7 @@ pub struct Tablespace {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ChunkFile {
     pub digest: String,
     pub bytes: u64,
@@ -46,6 +49,7 @@ pub struct ChunkFile {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct RestorePoint {
     pub name: String,
     pub at: Timestamp,

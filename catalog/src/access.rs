@@ -8,7 +8,7 @@ use crate::Oid;
 
 /// A user or a group.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 pub struct Role {
     pub id: Oid,
     pub name: String,
@@ -31,6 +31,7 @@ pub struct Role {
 
 /// One role's direct membership in another.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Membership {
     pub role: Oid,
     pub grantor: Oid,
@@ -91,6 +92,7 @@ impl BitOr for Privileges {
 
 /// What one role has granted to another on one object.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Grant {
     pub grantee: Oid,
     pub grantor: Oid,
@@ -122,6 +124,7 @@ pub type Acl = Option<Vec<Grant>>;
 
 /// The grants that a role's new objects start with (ALTER DEFAULT PRIVILEGES).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct DefaultPrivileges {
     pub id: Oid,
     pub role: Oid,

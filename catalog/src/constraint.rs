@@ -6,6 +6,7 @@ use crate::tree::Expr;
 use crate::{ColumnNumber, Oid};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Constraint {
     pub id: Oid,
     pub name: String,
@@ -24,6 +25,7 @@ pub struct Constraint {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub enum ConstraintKind {
     Check(Expr),
     PrimaryKey { index: Oid },
@@ -40,6 +42,7 @@ pub enum Deferral {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ForeignKey {
     pub columns: Vec<ColumnNumber>,
     /// May be partitioned; the key then protects the rows of all its partitions.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Acl, DefaultPrivileges, Oid, TablespaceId};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 pub struct Database {
     pub id: Oid,
     pub name: String,
@@ -23,6 +23,7 @@ pub struct Database {
 
 /// A setting that sessions start with (ALTER DATABASE SET, ALTER ROLE SET).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct SettingDefault {
     /// On a role, limits the setting to one database.
     pub database: Option<Oid>,
@@ -31,7 +32,7 @@ pub struct SettingDefault {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 pub struct Schema {
     pub id: Oid,
     pub database: Oid,
@@ -45,6 +46,7 @@ pub struct Schema {
 
 /// Where the session that owns a temporary schema runs. The schema is garbage once that session is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct TemporaryOwner {
     /// One start of one node; never reused.
     pub run: u32,

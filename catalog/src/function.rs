@@ -7,6 +7,7 @@ use crate::tree::{Expr, Statement};
 use crate::{Acl, Oid};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Function {
     pub id: Oid,
     pub schema: Oid,
@@ -31,6 +32,7 @@ pub struct Function {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Parameter {
     pub name: Option<String>,
     pub ty: Type,

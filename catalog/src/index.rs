@@ -8,7 +8,7 @@ use crate::{ColumnNumber, Deferral, Oid, SpaceId};
 
 /// An ordered index, kept in its table's tablespace.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 pub struct Index {
     pub id: Oid,
     pub name: String,
@@ -56,6 +56,7 @@ impl IndexMethod {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct IndexKey {
     pub part: KeyPart,
     pub descending: bool,
@@ -67,6 +68,7 @@ pub struct IndexKey {
 
 /// One part of an index key or partition key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub enum KeyPart {
     Column(ColumnNumber),
     Expression { expression: Expr, ty: Type },

@@ -13,6 +13,8 @@ mod database;
 mod dependency;
 mod extension;
 mod function;
+#[cfg(test)]
+mod golden;
 mod index;
 mod object;
 pub mod oids;

@@ -1,7 +1,8 @@
 //! The unit of storage and locking, and its stored form.
 //!
 //! A row is a format byte followed by JSON with named fields, so that a later version can add a field
-//! with a default and still read every older row.
+//! with a default and still read every older row. A field that this release does not know is refused, since
+//! writing the row back would erase it; so a new one is left out until the cluster's version allows it.
 
 use std::sync::Arc;
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::KeyPart;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Partitioning {
     pub strategy: PartitionStrategy,
     pub keys: Vec<KeyPart>,
@@ -22,6 +23,7 @@ pub enum PartitionStrategy {
 
 /// The keys that a partition takes. Values have the types of the parent's key.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub enum PartitionBound {
     /// Whatever no sibling takes.
     Default,

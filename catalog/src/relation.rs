@@ -11,7 +11,7 @@ use crate::{
 
 /// Anything with columns. Which of the optional parts it has follows from its [`RelationKind`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+#[serde(default, deny_unknown_fields)]
 pub struct Relation {
     pub id: Oid,
     pub schema: Oid,
@@ -105,6 +105,7 @@ pub enum ReplicaIdentity {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Column {
     pub number: ColumnNumber,
     pub name: String,
@@ -136,6 +137,7 @@ pub enum ColumnDefault {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Identity {
     pub sequence: Oid,
     /// GENERATED ALWAYS, as opposed to BY DEFAULT.
@@ -144,6 +146,7 @@ pub struct Identity {
 
 /// The definition of a view or materialized view.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct View {
     pub query: Query,
     pub check_option: Option<CheckOption>,
@@ -162,6 +165,7 @@ pub enum CheckOption {
 /// A sequence's parameters. Its counter is kept in the relation's space; ALTER SEQUENCE moves it to a
 /// new one, which voids the ranges that nodes have cached.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Sequence {
     pub ty: Type,
     pub start: i64,

@@ -9,6 +9,7 @@ use crate::tree::Expr;
 use crate::{Acl, Object, Oid};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct UserType {
     pub id: Oid,
     /// The type of arrays of it.
@@ -29,6 +30,7 @@ pub enum TypeKind {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct EnumLabel {
     pub id: Oid,
     pub name: String,
@@ -37,6 +39,7 @@ pub struct EnumLabel {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Domain {
     /// May be another domain, whose constraints apply too.
     pub base: Type,
@@ -47,6 +50,7 @@ pub struct Domain {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct DomainCheck {
     pub id: Oid,
     pub name: String,

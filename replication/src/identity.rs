@@ -12,6 +12,7 @@ use crate::transport::to_json;
 pub(crate) const FILE: SmallFile = SmallFile { name: "identity", version: 1 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Identity {
     pub node: NodeId,
     pub boot: u64,
@@ -72,7 +73,7 @@ impl Awakening {
     }
 }
 
-/// Reads a small file that holds JSON, whose named fields let later releases add to it.
+/// Reads a small file that holds JSON, whose named fields let later releases add to it. Unknown ones are refused.
 pub(crate) fn read_json<T: serde::de::DeserializeOwned>(
     file: &SmallFile,
     disk: &dyn Disk,

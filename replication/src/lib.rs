@@ -20,6 +20,8 @@ mod findings;
 mod fullness;
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(test)]
+mod golden;
 mod host;
 mod identity;
 mod join;

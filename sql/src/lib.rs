@@ -16,6 +16,8 @@ pub mod ddl;
 pub mod execute;
 pub mod fiber;
 pub mod functions;
+#[cfg(test)]
+mod golden;
 pub mod monitor;
 pub mod parse;
 pub mod plan;

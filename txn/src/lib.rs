@@ -19,6 +19,8 @@ mod error;
 #[doc(hidden)]
 pub mod fuzz;
 mod gateway;
+#[cfg(test)]
+mod golden;
 mod hooks;
 mod ids;
 mod inspect;

@@ -85,7 +85,7 @@ pub(crate) struct Decision {
 
 /// A slot's last commit, which answers "did it commit?" after a view change.
 #[derive(Serialize, Deserialize)]
-struct LastCommit {
+pub(crate) struct LastCommit {
     txn: TxnId,
     at: Timestamp,
 }
@@ -246,7 +246,7 @@ fn encode(value: &impl Serialize, bulk_bytes: usize) -> Vec<u8> {
     postcard::to_io(value, bytes).expect("records are plain data, and a vector takes any write")
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     match bytes.split_first() {
         Some((&FORMAT, body)) => {
             postcard::from_bytes(body).map_err(|error| Error::Corrupt(format!("transaction record: {error}")))

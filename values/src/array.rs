@@ -14,6 +14,7 @@ const MAX_DIMENSIONS: usize = 6;
 const MAX_ELEMENTS: usize = MAX_VALUE_BYTES / size_of::<Value>();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Dimension {
     pub length: i32,
     pub lower: i32,
@@ -41,6 +42,7 @@ impl Dimension {
 
 /// Elements in row-major order. An empty array has no dimensions.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Array {
     dimensions: SmallVec<[Dimension; 2]>,
     elements: Vec<Value>,

@@ -8,6 +8,7 @@ use crate::{Result, bail};
 
 /// Bits packed from the high end of each byte. Unused bits are zero, so the derived order is SQL's.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Bits {
     bytes: Arc<[u8]>,
     length: usize,

@@ -12,6 +12,7 @@ use crate::{Result, error};
 
 /// An address, of which the first `prefix` bits name the network.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Inet {
     pub address: IpAddr,
     pub prefix: u8,

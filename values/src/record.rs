@@ -9,6 +9,7 @@ use crate::value::check_size;
 use crate::{Result, Text, Type, TypeCatalog, Value};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Field {
     pub name: Text,
     pub ty: Type,
@@ -21,6 +22,7 @@ impl Field {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct RowType {
     pub fields: Vec<Field>,
 }
@@ -36,6 +38,7 @@ impl RowType {
 
 /// A row value. It carries its shape, because the type `record` says nothing about its fields.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Record {
     pub shape: Arc<RowType>,
     pub values: Vec<Value>,

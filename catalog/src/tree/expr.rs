@@ -16,6 +16,7 @@ impl SourceId {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ColumnRef {
     pub source: SourceId,
     /// From 0. A table's dropped columns keep their positions.
@@ -24,6 +25,7 @@ pub struct ColumnRef {
 
 /// Two expressions are equal if they compute the same thing in the same way, wherever they were written.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Expr {
     pub kind: ExprKind,
     pub ty: Type,
@@ -50,6 +52,7 @@ impl PartialEq for Expr {
 
 /// Where two operands are compared without naming an operator, [`Value`]'s own order is the right one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub enum ExprKind {
     Constant(Value),
     /// From 0.
@@ -142,6 +145,7 @@ pub enum BooleanTest {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Call {
     pub callee: Callee,
     /// In declared order, with defaults filled in and variadic arguments gathered.
@@ -169,6 +173,7 @@ pub enum CallStyle {
 
 /// `left test ANY (array)`, or `ALL`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Quantified {
     pub left: Expr,
     pub test: Test,
@@ -184,6 +189,7 @@ pub enum Test {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Case {
     /// Computed once, and read by the conditions as [`ExprKind::CaseOperand`].
     pub operand: Option<Expr>,
@@ -194,6 +200,7 @@ pub struct Case {
 
 /// A record made of values.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Row {
     pub fields: Vec<Expr>,
     pub names: Vec<Text>,
@@ -203,6 +210,7 @@ pub struct Row {
 
 /// A part of an array or of a `jsonb`, or the whole with that part replaced.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Subscripted {
     pub container: Expr,
     pub subscripts: Subscripts,
@@ -218,6 +226,7 @@ pub enum Subscripts {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Subquery {
     /// Stands for a row of `query` in the condition of `Any` or `All`.
     pub id: SourceId,

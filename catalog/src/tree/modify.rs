@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Cte, Expr, FromItem, OutputColumn, Query, SourceId};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Modify {
     pub with: Vec<Cte>,
     pub target: Target,
@@ -20,6 +21,7 @@ pub struct Modify {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Target {
     /// Stands for the new row in `returning` and `view_checks` (the old one if it was deleted), and for
     /// the existing row everywhere else.
@@ -30,6 +32,7 @@ pub struct Target {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[expect(clippy::large_enum_variant, reason = "A statement has one, in its boxed `Modify`.")]
 pub enum Action {
     Insert(Insert),
@@ -39,6 +42,7 @@ pub enum Action {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Insert {
     /// Whole rows, one value per column position; null for dropped and generated columns.
     pub rows: Query,
@@ -46,6 +50,7 @@ pub struct Insert {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct OnConflict {
     /// The unique indexes whose conflicts are handled; empty for all of them.
     pub arbiters: Vec<Oid>,
@@ -54,6 +59,7 @@ pub struct OnConflict {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ConflictUpdate {
     /// Stands for the row that could not be inserted.
     pub excluded: SourceId,
@@ -63,12 +69,14 @@ pub struct ConflictUpdate {
 
 /// A column's whole new value. A list of assignments names no column twice.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Assignment {
     pub column: usize,
     pub value: Expr,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Merge {
     pub source: FromItem,
     pub condition: Expr,
@@ -77,6 +85,7 @@ pub struct Merge {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct MergeClause {
     pub matched: bool,
     pub condition: Option<Expr>,
@@ -94,12 +103,14 @@ pub enum MergeAction {
 
 /// A row for which `condition` is not true fails with 44000.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct ViewCheck {
     pub view: String,
     pub condition: Expr,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Returning {
     pub outputs: Vec<Expr>,
     pub columns: Vec<OutputColumn>,

@@ -7,6 +7,7 @@ use super::{Expr, Modify, SourceId, Window};
 
 /// A `SELECT`, a `VALUES` list or a set operation, with its `WITH`, `ORDER BY` and `LIMIT`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Query {
     pub with: Vec<Cte>,
     pub body: Body,
@@ -27,6 +28,7 @@ impl Query {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct OutputColumn {
     pub name: Text,
     pub ty: Type,
@@ -42,6 +44,7 @@ impl OutputColumn {
 
 /// A direction of sorting on an output's position or on an expression.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct SortKey<Key> {
     pub key: Key,
     pub descending: bool,
@@ -58,6 +61,7 @@ pub enum Body {
 
 /// Both sides yield exactly the enclosing query's column types.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct SetOperation {
     pub operator: SetOperator,
     pub all: bool,
@@ -74,6 +78,7 @@ pub enum SetOperator {
 
 /// The fields are in the order in which they take effect.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Select {
     /// Cross-joined. None gives one empty row.
     pub from: Vec<FromItem>,
@@ -98,6 +103,7 @@ pub enum Distinct {
 
 /// A source whose columns are `keys` followed by `aggregates`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Grouping {
     pub id: SourceId,
     pub keys: Vec<Expr>,
@@ -114,6 +120,7 @@ pub struct Grouping {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Aggregate {
     pub function: AggregateFunction,
     /// Computed for each input row. For an ordered-set aggregate, those in `WITHIN GROUP`.
@@ -142,6 +149,7 @@ pub enum FromItem {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Join {
     pub kind: JoinKind,
     pub left: FromItem,
@@ -162,6 +170,7 @@ pub enum JoinKind {
 
 /// A leaf of `FROM`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Source {
     pub id: SourceId,
     pub kind: SourceKind,
@@ -176,6 +185,7 @@ pub struct Source {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 #[expect(clippy::large_enum_variant, reason = "A `Source` is always boxed.")]
 pub enum SourceKind {
     /// A table, sequence or computed relation. Only stored trees name views; in a statement to be run
@@ -197,6 +207,7 @@ pub enum SourceKind {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct FunctionSource {
     /// A set-returning call, or any other expression, which gives one row.
     pub call: Expr,
@@ -206,6 +217,7 @@ pub struct FunctionSource {
 
 /// A `FOR UPDATE` clause or its like, as it applies to one table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct RowLock {
     pub strength: LockStrength,
     pub wait: LockWait,
@@ -228,6 +240,7 @@ pub enum LockWait {
 
 /// A query of `WITH`. It refers only to itself and to those listed before it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Cte {
     pub id: SourceId,
     pub name: String,

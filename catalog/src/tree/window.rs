@@ -7,6 +7,7 @@ use super::{Expr, SortKey, SourceId};
 
 /// A source whose columns are the results of `calls`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Window {
     pub id: SourceId,
     pub partition_by: Vec<Expr>,
@@ -16,6 +17,7 @@ pub struct Window {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct WindowCall {
     /// The signature of a window function or an aggregate.
     pub function: Text,
@@ -27,6 +29,7 @@ pub struct WindowCall {
 /// An offset refers to no column of its query. It is an `int8`, except that with `RANGE` over a `numeric`,
 /// a float or a time it is a `numeric`, a `float8` or an `interval`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Frame {
     pub units: FrameUnits,
     pub start: FrameBound<Expr>,

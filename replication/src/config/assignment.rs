@@ -12,6 +12,7 @@ use super::NodeId;
 
 /// A tablespace's active copies, their votes, and what it takes to make a record durable.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Assignment {
     pub votes: BTreeMap<NodeId, u32>,
     pub write_quorum: u32,

@@ -19,6 +19,7 @@ const MAX_TABLESPACES: usize = 256;
 
 /// A node introducing itself as it starts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Arrival {
     pub node: NodeId,
     pub boot: u64,
@@ -28,6 +29,7 @@ pub(crate) struct Arrival {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) enum Command {
     /// Changes nothing; whoever has applied it has applied everything before it.
     Barrier,
@@ -61,6 +63,7 @@ pub(crate) enum Command {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) enum Change {
     Place(Placement),
     Rename(String),
@@ -84,6 +87,7 @@ pub(crate) enum Change {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[serde(deny_unknown_fields)]
 pub(crate) enum Refusal {
     #[error("the configuration changed meanwhile")]
     Outdated,

@@ -17,6 +17,7 @@ pub use placement::{Copies, MAX_VOTES, Placement, WriteQuorum};
 pub use version::ClusterVersion;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Config {
     /// The index of the last Raft entry applied.
     pub version: u64,
@@ -30,6 +31,7 @@ pub struct Config {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Member {
     pub name: String,
     pub address: String,
@@ -44,6 +46,7 @@ pub struct Member {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Tablespace {
     pub name: String,
     /// Lets the creator recognise its own tablespace when the answer to its proposal is lost.
@@ -63,6 +66,7 @@ pub struct Tablespace {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct View {
     pub id: ViewId,
     pub lock_site: NodeId,
@@ -71,6 +75,7 @@ pub struct View {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Holder {
     pub(crate) generation: Generation,
     /// It has counted in an assignment, so it may never again begin from an empty folder.

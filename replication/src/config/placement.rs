@@ -29,6 +29,7 @@ pub enum WriteQuorum {
 
 /// A tablespace's options. Nodes appear by name, so the options pass to a member's replacement.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Placement {
     pub copies: Copies,
     pub votes: BTreeMap<String, u32>,

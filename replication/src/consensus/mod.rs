@@ -45,7 +45,7 @@ openraft::declare_raft_types!(
 );
 
 #[derive(Serialize, Deserialize)]
-struct Applied {
+pub(crate) struct Applied {
     version: u64,
     outcome: Result<(), Refusal>,
 }

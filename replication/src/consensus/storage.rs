@@ -35,6 +35,7 @@ pub(crate) const FILE: SmallFile = SmallFile { name: "raft", version: Protocols:
 const SET_ASIDE_NAME: &str = "raft.old";
 
 #[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub(crate) struct Stored {
     cluster: ClusterId,
     vote: Option<VoteOf<Types>>,

@@ -10,7 +10,7 @@ mod functions;
 mod information_schema;
 mod pg_catalog;
 mod session;
-mod tree_reference;
+pub(crate) mod tree_reference;
 
 use std::sync::Arc;
 

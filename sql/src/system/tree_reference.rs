@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::schema::computed::Cell;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(super) enum TreeReference {
+pub(crate) enum TreeReference {
     ColumnDefault(Oid, ColumnNumber),
     DomainDefault(Oid),
     ParameterDefaults(Oid),

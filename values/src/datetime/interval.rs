@@ -11,6 +11,7 @@ pub(super) const DAYS_PER_MONTH: i64 = 30;
 
 /// Intervals compare by their [`span`](Interval::span).
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Interval {
     pub months: i32,
     pub days: i32,

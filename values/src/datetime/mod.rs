@@ -46,6 +46,7 @@ pub struct Date(pub i32);
 pub struct Time(pub i64);
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct TimeTz {
     pub time: Time,
     /// Seconds east of Greenwich.

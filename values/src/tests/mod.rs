@@ -3,6 +3,7 @@
 mod encodings;
 mod functions;
 mod generate;
+mod golden;
 mod numeric;
 
 use fastrand::Rng;

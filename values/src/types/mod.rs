@@ -20,6 +20,7 @@ pub type Oid = u32;
 
 /// The type of a column or expression. Compare `oid`s, or use [`Type::is`], to ignore the modifier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Type {
     pub oid: Oid,
     /// PostgreSQL's typmod, or -1. An array's modifier applies to its elements.

@@ -1,5 +1,6 @@
 //! Scenarios for the store. `seeded` compares it with a model.
 
+mod golden;
 mod history;
 mod model;
 mod seeded;
