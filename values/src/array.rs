@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 use smallvec::{SmallVec, smallvec};
 
+use crate::growth::try_collect;
 use crate::value::{MAX_VALUE_BYTES, check_size, equality_from_order};
 use crate::{Error, Result, Value, bail, error};
 
@@ -130,6 +131,9 @@ impl Array {
     pub fn stack(arrays: &[Value]) -> Result<Array> {
         let mut shapes = arrays.iter().map(|array| array.as_array().map_or(&[][..], Array::dimensions));
         let inner = shapes.next().unwrap_or_default();
+        let count =
+            arrays.iter().filter_map(Value::as_array).map(|array| array.elements.len()).sum::<usize>();
+        quorate_memory::admit(count * size_of::<Value>())?;
         if shapes.any(|shape| shape != inner) {
             bail!(
                 ARRAY_SUBSCRIPT_ERROR,
@@ -159,7 +163,7 @@ impl Array {
     pub fn map(&self, convert: impl FnMut(&Value) -> Result<Value>) -> Result<Array> {
         Ok(Array {
             dimensions: self.dimensions.clone(),
-            elements: self.elements.iter().map(convert).collect::<Result<_>>()?,
+            elements: try_collect(self.elements.iter().map(convert))?,
         })
     }
 
@@ -299,5 +303,5 @@ impl Array {
 
 /// Collects elements, failing before there are more than an array may hold, or the statement has memory for.
 pub(crate) fn collect_bounded(elements: impl Iterator<Item = Value>) -> Result<Vec<Value>> {
-    elements.zip(1..).map(|(element, count)| Array::check_count(count).map(|()| element)).collect()
+    try_collect(elements.zip(1..).map(|(element, count)| Array::check_count(count).map(|()| element)))
 }

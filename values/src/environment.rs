@@ -1,7 +1,8 @@
 //! What input, output and functions need to know of the session and the catalog.
 
 use crate::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
-use crate::{Error, Oid, Result, Type, TypeCatalog, TypeInfo, Value};
+use crate::encoding::charset::Charset;
+use crate::{EnumLabel, Error, Oid, Result, Type, TypeCatalog, TypeInfo, Value};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ByteaOutput {
@@ -32,6 +33,10 @@ pub trait Environment: TypeCatalog {
         ByteaOutput::default()
     }
 
+    fn client_encoding(&self) -> Charset {
+        Charset::default()
+    }
+
     /// When the transaction started: the value of `now()`.
     fn transaction_start(&self) -> Timestamp {
         Timestamp::now()
@@ -58,6 +63,11 @@ pub trait Environment: TypeCatalog {
     /// Checks a value, perhaps NULL, against the constraints of a domain and of the domains beneath it.
     fn check_domain(&self, _domain: Type, _value: &Value) -> Result<()> {
         Err(Error::internal("a domain cannot be checked without a session"))
+    }
+
+    /// A label that was added to an enum after the statement began. One that waited for a row can meet it.
+    fn later_label(&self, _ty: Type, _rank: i64) -> Result<Option<EnumLabel>> {
+        Ok(None)
     }
 
     /// The oid that `name` stands for as a value of a `reg*` type.

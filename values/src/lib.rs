@@ -12,6 +12,7 @@ pub mod encoding;
 mod environment;
 mod error;
 mod functions;
+mod growth;
 mod inet;
 pub mod json;
 mod many;

@@ -151,6 +151,53 @@ fn a_statement_cannot_hold_more_than_its_memory() {
 }
 
 #[test]
+fn one_call_cannot_build_more_than_the_statements_memory() {
+    let node = Node::single();
+    let mut client = node.connect();
+    rows(&mut client, "SET quorate.max_statement_memory = '8MB'");
+    let list = "repeat('1,', 1000000) || '1'";
+    // Each result is small, so only a check inside the call can fail it.
+    for call in [
+        format!("jsonb_typeof(('[' || {list} || ']')::jsonb)"),
+        "jsonb_typeof(('{' || repeat('\"a\":1,', 400000) || '\"a\":1}')::jsonb)".to_owned(),
+        format!("('[' || {list} || ']')::json -> -1"),
+        format!("cardinality(('{{' || {list} || '}}')::int[])"),
+        format!("('$[' || {list} || ']')::jsonpath IS NULL"),
+        "jsonb_typeof(jsonb_path_query_first(('[' || repeat('1,', 2000) || '1]')::jsonb, \
+         ('$[' || repeat('0 to last,', 2000) || '0]')::jsonpath))"
+            .to_owned(),
+        "length(jsonb_pretty((repeat('[', 400) || repeat('1,', 20000) || '1' || repeat(']', 400))::jsonb))"
+            .to_owned(),
+        "length(to_char(now(), repeat('-', 2000000)))".to_owned(),
+        "cardinality(parse_ident(repeat('a.', 1000000) || 'a'))".to_owned(),
+        format!("length({}'\"'{}::text)", "ROW(".repeat(30), ")".repeat(30)),
+    ] {
+        let outcome = client.batch_execute(&format!("SELECT {call}"));
+        assert!(outcome.is_err(), "{call}");
+        assert_eq!(sqlstate(outcome), "53200", "{call}");
+    }
+    assert_eq!(
+        rows(&mut client, &format!("SELECT json_array_length(('[' || {list} || ']')::json)")),
+        ["1000001"]
+    );
+}
+
+#[test]
+fn statistics_do_not_hold_large_values() {
+    let node = Node::single();
+    let mut client = node.connect();
+    rows(&mut client, "CREATE TABLE t (n int PRIMARY KEY, k int, body text)");
+    rows(
+        &mut client,
+        "INSERT INTO t SELECT n, n % 4, repeat('x', 200000) || n FROM generate_series(1, 200) n",
+    );
+    rows(&mut client, "SET quorate.max_statement_memory = '20MB'");
+    assert_eq!(rows(&mut client, "SELECT count(*) FROM t WHERE k = 1"), ["50"]);
+    rows(&mut client, "ANALYZE t");
+    assert_eq!(rows(&mut client, "SELECT reltuples FROM pg_class WHERE relname = 't'"), ["200"]);
+}
+
+#[test]
 fn work_beside_the_data_keeps_to_the_limit_and_holds_up_no_session() {
     let node = Node::single_with("--threads=1");
     let (mut client, mut other) = (node.connect(), node.connect());

@@ -127,6 +127,13 @@ fn changed_settings_are_reported_and_encodings_converted() {
         raw.query(b"SELECT '\xe9' AS e, ascii('\xe9')"),
         "T(e:25,ascii:23) D(\\xe9,233) C(SELECT 1) Z(I)"
     );
+    // Text is in the client's encoding in binary too, wherever it is.
+    raw.query(b"BEGIN; CREATE TYPE accent AS ENUM ('\xe9')");
+    let shown = raw.query(
+        "DECLARE c BINARY CURSOR FOR SELECT e, ARRAY[e], ROW(e::text) FROM enum_first(NULL::accent) e; \
+         FETCH c; ROLLBACK",
+    );
+    assert_eq!(shown.matches("\\xe9").count(), 3, "{shown}");
     assert!(raw.query("SELECT chr(8364)").ends_with("E(22P05) Z(I)"));
     assert_eq!(raw.query("RESET ALL; SHOW lock_timeout"), "C(RESET) T(lock_timeout:25) D(5s) C(SHOW) Z(I)");
 }

@@ -1,7 +1,8 @@
 //! A statement as the environment of input, output and built-in functions.
 
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
-use quorate_values::{ByteaOutput, Environment, Oid, Result, Type, TypeCatalog, TypeInfo, Value};
+use quorate_values::encoding::charset::Charset;
+use quorate_values::{ByteaOutput, EnumLabel, Environment, Oid, Result, Type, TypeCatalog, TypeInfo, Value};
 
 use super::Context;
 use crate::bind::Binder;
@@ -33,6 +34,10 @@ impl Environment for Context {
         self.settings().bytea_output
     }
 
+    fn client_encoding(&self) -> Charset {
+        self.settings().client_encoding
+    }
+
     fn transaction_start(&self) -> Timestamp {
         self.session.transaction_start.get()
     }
@@ -51,6 +56,18 @@ impl Environment for Context {
 
     fn check_domain(&self, domain: Type, value: &Value) -> Result<()> {
         crate::execute::check_domain(self, domain, value)
+    }
+
+    fn later_label(&self, ty: Type, rank: i64) -> Result<Option<EnumLabel>> {
+        let find = |catalog: &dyn TypeCatalog| {
+            ty.enum_labels(catalog).ok()?.iter().find(|label| label.rank == rank).cloned()
+        };
+        let schema = &self.node().schema;
+        let own = self.session_catalog().catalog().clone();
+        match find(&*own).or_else(|| find(&*schema.last_known().catalog)) {
+            None => Ok(find(&*self.wait(schema.fetch())?.catalog)),
+            known => Ok(known),
+        }
     }
 
     fn object_oid(&self, ty: Type, name: &str) -> Result<Oid> {

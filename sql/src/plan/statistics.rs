@@ -1,9 +1,10 @@
 //! What a node knows of its tables' sizes and of their columns' values.
 //!
 //! Statistics are soft state. Each node samples a table when a plan first needs it, and again when the table
-//! has changed size or the sample is old. A sample reads a bounded number of rows, however large the table.
+//! has changed size or the sample is old. A sample reads and holds a bounded number of rows and bytes,
+//! however large the table and its values.
 
-use std::collections::BTreeMap;
+use std::hash::BuildHasher;
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -14,13 +15,13 @@ use quorate_catalog::{Relation, SpaceId};
 use quorate_txn::{Access, KeyRange, Past, Scan, Space, Statement};
 use quorate_values::datetime::{Date, Timestamp};
 use quorate_values::encoding::key::{self, Order};
+use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::table_space;
 use crate::context::Context;
 use crate::execute::Interval;
-use crate::write::layout::decode_row;
 
 const MAX_TABLES: usize = 2048;
 /// How long the size of a table of at least [`SAMPLE_ROWS`] rows is trusted.
@@ -34,8 +35,14 @@ const ROWS_OF_EMPTY_TABLE: f64 = 100.0;
 
 /// Up to this many rows, a table is read whole. A larger one is probed at evenly spaced keys.
 const MAX_SCANNED_ROWS: usize = 20_000;
+/// Reading a table whole, and probing it, each stop after this many bytes.
+const MAX_READ_BYTES: usize = 16 << 20;
 const SAMPLE_ROWS: usize = 2000;
+const SAMPLE_BYTES: usize = 4 << 20;
 const PROBES: usize = 100;
+/// Coprime to [`PROBES`], so that the first probes are already spread over the table.
+const PROBE_STRIDE: usize = 37;
+const MAX_ROUND_PROBES: usize = 16;
 /// The values kept of each column, and the size beyond which one is left out.
 const QUANTILES: usize = 64;
 const MAX_VALUE_BYTES: usize = 256;
@@ -178,63 +185,141 @@ impl Entry {
     }
 
     fn sample(cx: &Context, statement: &Statement, table: &Relation, reported: f64) -> Result<Entry> {
-        let sampler = Sampler { cx, statement, space: table_space(table) };
-        let whole = if reported <= MAX_SCANNED_ROWS as f64 { sampler.scan_whole()? } else { None };
-        let (stored, rows) = match whole {
-            Some(counted) => counted,
-            None => (sampler.probe()?, reported.max(MAX_SCANNED_ROWS as f64)),
+        let sampler = Sampler { cx, statement, table, space: table_space(table) };
+        let whole = if reported <= MAX_SCANNED_ROWS as f64 { sampler.scan_whole()? } else { Err(0) };
+        let (sample, rows) = match whole {
+            Ok(Reservoir { rows, seen, .. }) => (rows, seen as f64),
+            Err(seen) => (sampler.probe()?.rows, reported.max(seen as f64)),
         };
-        let mut columns = vec![Vec::new(); if stored.is_empty() { 0 } else { table.columns.len() }];
-        for row in stored {
+        let mut columns = Vec::new();
+        for position in 0..if sample.is_empty() { 0 } else { table.columns.len() } {
             cx.check_interrupts()?;
-            columns.iter_mut().zip(decode_row(table, &row)?).for_each(|(column, value)| column.push(value));
+            columns.push(ColumnStatistics::new(sample.iter().map(|row| &row[position]).collect(), rows));
         }
-        let columns = columns.into_iter().map(|values| ColumnStatistics::new(values, rows)).collect();
-        Ok(Entry::new(sampler.space, rows, reported, columns))
+        Ok(Entry::new(sampler.space, rows, reported, columns.into()))
     }
+}
+
+/// A value in a sample.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Sampled {
+    Small(Value),
+    /// The hash of a value's stored form, which is enough to count distinct values.
+    Large(u64),
+}
+
+/// A uniform sample of the rows that it is offered, of at most [`SAMPLE_ROWS`] and about [`SAMPLE_BYTES`].
+struct Reservoir<'a> {
+    table: &'a Relation,
+    rows: Vec<Vec<Sampled>>,
+    capacity: usize,
+    bytes: usize,
+    seen: usize,
+    random: fastrand::Rng,
+}
+
+impl<'a> Reservoir<'a> {
+    fn new(table: &'a Relation) -> Self {
+        let random = fastrand::Rng::with_seed(table_space(table).id.0);
+        Self { table, rows: Vec::new(), capacity: SAMPLE_ROWS, bytes: 0, seen: 0, random }
+    }
+
+    fn offer(&mut self, stored: &[u8]) -> Result<()> {
+        self.seen += 1;
+        if self.rows.len() == self.capacity {
+            if self.random.usize(..self.seen) >= self.capacity {
+                return Ok(());
+            }
+            self.evict();
+        }
+        let row = self.read(stored)?;
+        self.bytes += row_bytes(&row);
+        self.rows.push(row);
+        while self.bytes > SAMPLE_BYTES && self.rows.len() > 1 {
+            self.evict();
+            self.capacity = self.rows.len();
+        }
+        Ok(())
+    }
+
+    fn evict(&mut self) {
+        self.bytes -= row_bytes(&self.rows.swap_remove(self.random.usize(..self.rows.len())));
+    }
+
+    fn read(&self, stored: &[u8]) -> Result<Vec<Sampled>> {
+        let (mut reader, mut row) = (row::Reader::new(stored), Vec::with_capacity(self.table.columns.len()));
+        for column in &self.table.columns {
+            let field = reader.skip()?;
+            let value = match field.len() {
+                _ if column.dropped => Some(Value::Null),
+                0 => Some(column.missing.clone()),
+                1..=MAX_VALUE_BYTES => row::Reader::new(field).read()?,
+                _ => None,
+            };
+            row.push(match value.filter(|value| value.memory_size() <= MAX_VALUE_BYTES) {
+                Some(value) => Sampled::Small(value),
+                None => Sampled::Large(FxBuildHasher.hash_one(field)),
+            });
+        }
+        Ok(row)
+    }
+}
+
+fn row_bytes(row: &[Sampled]) -> usize {
+    let bytes = |value: &Sampled| match value {
+        Sampled::Small(value) => value.memory_size(),
+        Sampled::Large(_) => size_of::<Sampled>(),
+    };
+    row.iter().map(bytes).sum()
 }
 
 struct Sampler<'a> {
     cx: &'a Context,
     statement: &'a Statement,
+    table: &'a Relation,
     space: Space,
 }
 
-impl Sampler<'_> {
-    /// A uniform sample and the number of rows, unless there are too many.
-    fn scan_whole(&self) -> Result<Option<(Vec<Vec<u8>>, f64)>> {
-        let (mut sample, mut seen) = (Vec::new(), 0);
-        let mut random = fastrand::Rng::with_seed(self.space.id.0);
+impl<'a> Sampler<'a> {
+    /// A sample of all the rows, or if they are too many or too large, how many were seen.
+    fn scan_whole(&self) -> Result<Result<Reservoir<'a>, usize>> {
+        let (mut sample, mut bytes) = (Reservoir::new(self.table), 0);
         let mut scan = Scan::new(self.space, KeyRange::all());
         while let Some(page) = self.cx.wait(self.statement.next_page(&mut scan))? {
-            for (_, row) in page.iter() {
-                seen += 1;
-                if sample.len() < SAMPLE_ROWS {
-                    sample.push(row.to_vec());
-                } else if let Some(replaced) = sample.get_mut(random.usize(..seen)) {
-                    *replaced = row.to_vec();
-                }
-            }
-            if seen > MAX_SCANNED_ROWS {
-                return Ok(None);
+            self.cx.check_interrupts()?;
+            page.iter().try_for_each(|(_, row)| sample.offer(row))?;
+            bytes += page.size();
+            if sample.seen > MAX_SCANNED_ROWS || bytes > MAX_READ_BYTES {
+                return Ok(Err(sample.seen));
             }
         }
-        Ok(Some((sample, seen as f64)))
+        Ok(Ok(sample))
     }
 
-    fn probe(&self) -> Result<Vec<Vec<u8>>> {
+    /// Probes go out in rounds, which grow for as long as their pages are small.
+    fn probe(&self) -> Result<Reservoir<'a>> {
+        let mut sample = Reservoir::new(self.table);
         let from = |key: &[u8]| Scan::new(self.space, KeyRange::new(Bound::Included(key), Bound::Unbounded));
         let (Some(first), Some(last)) =
             (self.first_key(from(&[]))?, self.first_key(from(&[]).reverse(true))?)
         else {
-            return Ok(Vec::new());
+            return Ok(sample);
         };
-        let probe =
-            |n| from(&between(&first, &last, n as f64 / PROBES as f64)).expecting(SAMPLE_ROWS / PROBES);
-        let mut scans: Vec<Scan> = (0..PROBES).map(probe).collect();
-        let pages = self.cx.wait(self.statement.next_pages(&mut scans))?;
-        let rows: BTreeMap<&[u8], &[u8]> = pages.iter().flatten().flat_map(|page| page.iter()).collect();
-        Ok(rows.into_values().map(<[u8]>::to_vec).collect())
+        let shares = (0..PROBES).map(|n| (n * PROBE_STRIDE % PROBES) as f64 / PROBES as f64);
+        let mut probes =
+            shares.map(|share| from(&between(&first, &last, share)).expecting(SAMPLE_ROWS / PROBES));
+        let (mut keys, mut round, mut bytes, mut largest) = (FxHashSet::default(), 1, 0, 1);
+        while probes.len() > 0 && bytes <= MAX_READ_BYTES {
+            let mut scans: Vec<Scan> = probes.by_ref().take(round).collect();
+            for page in self.cx.wait(self.statement.next_pages(&mut scans))?.into_iter().flatten() {
+                self.cx.check_interrupts()?;
+                (bytes, largest) = (bytes + page.size(), largest.max(page.size()));
+                let mut new = page.iter().filter(|(key, _)| keys.insert(FxBuildHasher.hash_one(key)));
+                new.try_for_each(|(_, row)| sample.offer(row))?;
+            }
+            round = (SAMPLE_BYTES / largest).clamp(1, MAX_ROUND_PROBES.min(4 * round));
+        }
+        Ok(sample)
     }
 
     fn first_key(&self, scan: Scan) -> Result<Option<Vec<u8>>> {
@@ -275,9 +360,9 @@ fn between(first: &[u8], last: &[u8], share: f64) -> Vec<u8> {
 }
 
 impl ColumnStatistics {
-    fn new(mut values: Vec<Value>, table_rows: f64) -> ColumnStatistics {
+    fn new(mut values: Vec<&Sampled>, table_rows: f64) -> ColumnStatistics {
         let sampled = values.len() as f64;
-        values.retain(|value| !value.is_null());
+        values.retain(|value| !matches!(value, Sampled::Small(Value::Null)));
         values.sort();
         let null_share = 1.0 - values.len() as f64 / sampled;
         let runs = || values.chunk_by(|a, b| a == b);
@@ -286,9 +371,12 @@ impl ColumnStatistics {
         let distinct =
             seen / (1.0 - once / (values.len() as f64).max(1.0) * (1.0 - sampled / table_rows.max(sampled)));
         let count = values.len().min(QUANTILES);
-        let quantiles = (0..count).map(|n| &values[(2 * n + 1) * values.len() / (2 * count)]);
-        let quantiles = quantiles.filter(|value| value.memory_size() <= MAX_VALUE_BYTES).cloned().collect();
-        ColumnStatistics { distinct, null_share, quantiles }
+        let quantiles = (0..count).map(|n| values[(2 * n + 1) * values.len() / (2 * count)]);
+        let quantiles = quantiles.filter_map(|value| match value {
+            Sampled::Small(value) => Some(value.clone()),
+            Sampled::Large(_) => None,
+        });
+        ColumnStatistics { distinct, null_share, quantiles: quantiles.collect() }
     }
 
     /// The share of rows within `interval`, given that of a value that is not especially common.
@@ -316,8 +404,10 @@ mod tests {
 
     #[test]
     fn distinct_values_are_extrapolated_only_when_they_keep_coming() {
-        let column =
-            |value: fn(i64) -> i64| ColumnStatistics::new((0..1000).map(|n| value(n).into()).collect(), 1e6);
+        let column = |value: fn(i64) -> i64| {
+            let values: Vec<_> = (0..1000).map(|n| Sampled::Small(value(n).into())).collect();
+            ColumnStatistics::new(values.iter().collect(), 1e6)
+        };
         assert_eq!(column(|n| n % 10).distinct, 10.0);
         assert!(column(|n| n).distinct > 0.99e6);
     }

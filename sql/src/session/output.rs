@@ -81,13 +81,6 @@ pub(super) fn send_notices(state: &SessionState, client: &mut dyn Client) {
     }
 }
 
-/// Whether a type's binary form is text in the client's encoding.
-pub(super) fn is_text_in_binary(ty: Type) -> bool {
-    [Type::TEXT, Type::VARCHAR, Type::BPCHAR, Type::NAME, Type::JSON, Type::JSONB]
-        .into_iter()
-        .any(|text| ty.is(text))
-}
-
 /// Appends a count and then each value with its length, as data rows and binary COPY have them.
 #[inline]
 pub(crate) fn write_fields(
@@ -108,7 +101,7 @@ pub(crate) fn write_fields(
             Format::Text => text::write(value, ty, cx, out)?,
             Format::Binary => binary::write(value, ty, cx, out)?,
         }
-        if !encoding.is_utf8() && (format == Format::Text || is_text_in_binary(ty)) {
+        if format == Format::Text {
             encoding.encode_from(out, start)?;
         }
         let Ok(length) = i32::try_from(out.len() - start) else {
@@ -127,9 +120,6 @@ pub(crate) fn read_field(cx: &Context, bytes: Option<&[u8]>, ty: Type, format: F
     match (bytes, format) {
         (None, _) => check_null(cx, ty),
         (Some(bytes), Format::Text) => text::parse(&encoding.decode(bytes)?, ty, cx),
-        (Some(bytes), Format::Binary) if !encoding.is_utf8() && is_text_in_binary(ty) => {
-            binary::parse(encoding.decode(bytes)?.as_bytes(), ty, cx)
-        }
         (Some(bytes), Format::Binary) => binary::parse(bytes, ty, cx),
     }
 }

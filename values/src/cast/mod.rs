@@ -193,6 +193,6 @@ impl Conversion {
         let values = fields.map(|((from, to), value)| {
             Conversion::new(from.ty, to.ty, self.explicit, env)?.apply(value.clone(), env)
         });
-        Ok(Record { values: values.collect::<Result<_>>()?, shape })
+        Ok(Record { values: crate::growth::try_collect(values)?, shape })
     }
 }

@@ -1,12 +1,13 @@
-//! PostgreSQL's binary form of every type.
+//! PostgreSQL's binary form of every type. Text, at whatever depth, is in the client's encoding.
 
 use std::sync::Arc;
 
 use super::bytes::Cursor;
-use super::text::{self, null_of, utf8};
+use super::text::{self, null_of};
 use crate::array::check_dimension_count;
 use crate::cast::apply_modifier;
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
+use crate::growth::try_collect;
 use crate::{
     Array, Bits, Dimension, Environment, Error, Inet, Kind, Numeric, Record, Result, RowType, Type, Value,
     bail, error,
@@ -54,6 +55,10 @@ impl<'a> Reader<'a> {
         std::mem::take(&mut self.0.0)
     }
 
+    fn text(&mut self, ty: Type, env: &dyn Environment) -> Result<Value> {
+        text::parse(&env.client_encoding().decode(self.rest())?, ty, env)
+    }
+
     fn value(&mut self, ty: Type, env: &dyn Environment) -> Result<Value> {
         let value = match ty.unmodified() {
             Type::BOOL => (self.take()? != [0]).into(),
@@ -89,7 +94,7 @@ impl<'a> Reader<'a> {
                 .into()
             }
             Type::JSONB | Type::JSONPATH => match self.take()? {
-                [JSON_VERSION] => text::parse(utf8(self.rest())?, ty, env)?,
+                [JSON_VERSION] => self.text(ty, env)?,
                 [version] => bail!(INTERNAL_ERROR, "unsupported {} version number {version}", ty.name(env)),
             },
             Type::INT2VECTOR => self.vector(Type::INT2, env)?.into(),
@@ -108,7 +113,7 @@ impl<'a> Reader<'a> {
                 env.check_domain(ty, &value)?;
                 value
             }
-            Kind::Base | Kind::Pseudo | Kind::Enum(_) => text::parse(utf8(self.rest())?, ty, env)?,
+            Kind::Base | Kind::Pseudo | Kind::Enum(_) => self.text(ty, env)?,
         })
     }
 
@@ -164,7 +169,7 @@ impl<'a> Reader<'a> {
             .map(|_| Ok(Dimension { length: self.int4()?, lower: self.int4()? }))
             .collect::<Result<_>>()?;
         let elements = (0..Array::element_count(&dimensions)?).map(|_| self.item(element, env));
-        Array::new(&dimensions, elements.collect::<Result<_>>()?)
+        Array::new(&dimensions, try_collect(elements)?)
     }
 
     fn record(&mut self, shape: &Arc<RowType>, env: &dyn Environment) -> Result<Record> {
@@ -176,7 +181,7 @@ impl<'a> Reader<'a> {
             .fields
             .iter()
             .map(|field| self.expect_type(field.ty, env).and_then(|()| self.item(field.ty, env)));
-        Ok(Record { shape: shape.clone(), values: values.collect::<Result<_>>()? })
+        Ok(Record { shape: shape.clone(), values: try_collect(values)? })
     }
 }
 
@@ -238,7 +243,9 @@ pub fn write(value: &Value, ty: Type, env: &dyn Environment, out: &mut Vec<u8>) 
         Value::Null => {}
         Value::Text(_) | Value::Bpchar(_) | Value::Jsonb(_) | Value::Enum(_) => {
             out.extend(matches!(ty, Type::JSONB | Type::JSONPATH).then_some(JSON_VERSION));
+            let start = out.len();
             text::write(value, ty, env, out)?;
+            env.client_encoding().encode_from(out, start)?;
         }
     }
     Ok(())
@@ -253,6 +260,7 @@ fn write_item(value: &Value, ty: Type, env: &dyn Environment, out: &mut Vec<u8>)
     if !value.is_null() {
         let start = out.len();
         write(value, ty, env, out)?;
+        quorate_memory::check()?;
         let length = (out.len() - start) as i32;
         out[start - 4..start].copy_from_slice(&length.to_be_bytes());
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::scalars::parse_int;
 use super::text::{self, display, is_space, null_of, trim_space};
 use crate::array::check_dimension_count;
+use crate::growth::{try_collect, try_push};
 use crate::value::check_length;
 use crate::{Array, Dimension, Environment, Error, Record, Result, RowType, Type, Value, bail, error};
 
@@ -13,7 +14,7 @@ pub(super) fn parse_vector(text: &str, element: Type) -> Result<Array> {
         .split(is_space)
         .filter(|word| !word.is_empty())
         .map(|word| parse_int(word, element).map(Value::Int));
-    Ok(Array::vector(numbers.collect::<Result<_>>()?))
+    Ok(Array::vector(try_collect(numbers)?))
 }
 
 pub(super) fn parse_array(input: &str, element: Type, env: &dyn Environment) -> Result<Array> {
@@ -36,7 +37,7 @@ pub(super) fn parse_array(input: &str, element: Type, env: &dyn Environment) -> 
     }
     let dimensions = if declared.is_empty() { found.collect() } else { declared };
     let elements = parser.items.iter().map(|item| parse_item(item.as_deref(), element, env));
-    Array::new(&dimensions, elements.collect::<Result<_>>()?)
+    Array::new(&dimensions, try_collect(elements)?)
 }
 
 fn parse_item(item: Option<&str>, ty: Type, env: &dyn Environment) -> Result<Value> {
@@ -114,7 +115,7 @@ impl ArrayParser<'_> {
                 self.list(depth + 1)?;
             } else {
                 let item = self.item()?;
-                self.items.push(item);
+                try_push(&mut self.items, item)?;
                 Array::check_count(self.items.len())?;
                 self.depth_of_items.get_or_insert(depth);
                 if self.depth_of_items != Some(depth) {
@@ -215,6 +216,8 @@ fn write_item(
         || !in_record && item.eq_ignore_ascii_case(b"null")
         || item.iter().any(|byte| specials.contains(byte) || is_space(char::from(*byte)))
     {
+        // Each level of nesting can double the quotes and backslashes.
+        check_length(2 * item.len())?;
         let item = out.split_off(start);
         out.push(b'"');
         for byte in item {
@@ -259,7 +262,7 @@ pub(super) fn parse_record(input: &str, shape: &Arc<RowType>, env: &dyn Environm
                 character => item.push(character),
             }
         }
-        values.push(parse_item(item.as_deref(), field.ty, env)?);
+        try_push(&mut values, parse_item(item.as_deref(), field.ty, env)?)?;
     }
     characters.next_if_eq(&')').ok_or_else(|| malformed("Too many columns."))?;
     if !characters.all(is_space) {

@@ -118,7 +118,10 @@ pub fn write(value: &Value, ty: Type, env: &dyn Environment, out: &mut Vec<u8>) 
         Value::Uuid(uuid) => scalars::write_uuid(uuid, out),
         Value::Inet(inet) if ty == Type::CIDR => out.extend(inet.with_prefix_shown().as_bytes()),
         Value::Inet(inet) => display(inet, out),
-        Value::Bits(bits) => out.extend(bits.iter().map(|bit| b'0' + u8::from(bit))),
+        Value::Bits(bits) => {
+            quorate_memory::admit(bits.length())?;
+            out.extend(bits.iter().map(|bit| b'0' + u8::from(bit)));
+        }
         Value::Jsonb(jsonb) => display(jsonb, out),
         Value::Enum(rank) => out.extend(enum_label(*rank, ty, env)?.label.as_bytes()),
         Value::Array(array) => containers::write_array(array, ty, env, out)?,
@@ -151,10 +154,12 @@ pub(super) fn display(value: &dyn std::fmt::Display, out: &mut Vec<u8>) {
 
 fn enum_label(rank: i64, ty: Type, env: &dyn Environment) -> Result<EnumLabel> {
     let labels = ty.enum_labels(env)?;
-    let index = labels.binary_search_by_key(&rank, |label| label.rank);
-    index
-        .map(|index| labels[index].clone())
-        .map_err(|_| error!(INVALID_BINARY_REPRESENTATION, "invalid internal value for enum: {rank}"))
+    match labels.binary_search_by_key(&rank, |label| label.rank) {
+        Ok(index) => Ok(labels[index].clone()),
+        Err(_) => env
+            .later_label(ty.base(env), rank)?
+            .ok_or_else(|| error!(INVALID_BINARY_REPRESENTATION, "invalid internal value for enum: {rank}")),
+    }
 }
 
 pub fn to_string(value: &Value, ty: Type, env: &dyn Environment) -> Result<String> {

@@ -96,7 +96,7 @@ fn like_escape<T: Copy + PartialEq + From<u8>>(
     for item in pattern {
         let is_escape = Some(item) == escape && !is_escaped;
         rewritten.extend((item == backslash && !is_escape && !is_escaped).then_some(backslash));
-        rewritten.push(if is_escape { backslash } else { item });
+        crate::growth::try_push(&mut rewritten, if is_escape { backslash } else { item })?;
         is_escaped = is_escape;
     }
     Ok(rewritten)

@@ -7,6 +7,7 @@ use super::like::{declare_operators, similar_to_regex};
 use super::strings::{byte_offset, length};
 use super::{ok, rows};
 use crate::array::collect_bounded;
+use crate::growth::try_push;
 use crate::regex::{Captures, Options, Regex};
 use crate::registry::ScalarFn;
 use crate::value::check_length;
@@ -110,7 +111,8 @@ fn matches(call: &Call, refusing_global: Option<&str>) -> Result<Vec<Value>> {
     let (text, (regex, global), mut found) = (call.text(0)?, compile(call, 2, refusing_global)?, Vec::new());
     each_match(call, &regex, 0, &mut |_, captures| {
         let groups = captures.into_iter().skip(regex.groups().min(1));
-        found.push(groups.map(|group| group.map(|range| &text[range])).collect::<Array>().into());
+        let groups = collect_bounded(groups.map(|group| group.map(|range| &text[range]).into()))?;
+        try_push(&mut found, Array::from(groups).into())?;
         Array::check_count(found.len()).map(|()| global)
     })?;
     Ok(found)
@@ -122,7 +124,7 @@ fn split(call: &Call, name: &str) -> Result<Vec<Value>> {
     let (mut pieces, mut start) = (Vec::new(), 0);
     each_match(call, &regex, 0, &mut |whole, _| {
         if whole.start < text.len() && whole.end > start {
-            pieces.push(&text[start..whole.start]);
+            try_push(&mut pieces, &text[start..whole.start])?;
             start = whole.end;
         }
         Array::check_count(pieces.len()).map(|()| true)

@@ -6,6 +6,7 @@ use unicode_normalization::UnicodeNormalization;
 
 use super::{ok, overlay_range, rows, substring_range};
 use crate::encoding::text::{self, quote_identifier, quote_literal};
+use crate::growth::{try_print, try_push};
 use crate::regex::{to_lower, to_upper};
 use crate::value::{check_length, unpadded};
 use crate::{Array, Call, Conversion, Registry, Result, Type, Value, bail, error};
@@ -241,13 +242,13 @@ fn unistr(call: &Call) -> Result<Value> {
 
 fn normalize(call: &Call) -> Result<String> {
     let (text, form) = (call.text(0)?, call.text(1)?);
-    Ok(match form.to_ascii_uppercase().as_str() {
-        "NFC" => text.nfc().collect(),
-        "NFD" => text.nfd().collect(),
-        "NFKC" => text.nfkc().collect(),
-        "NFKD" => text.nfkd().collect(),
+    match form.to_ascii_uppercase().as_str() {
+        "NFC" => try_print(text.nfc()),
+        "NFD" => try_print(text.nfd()),
+        "NFKC" => try_print(text.nfkc()),
+        "NFKD" => try_print(text.nfkd()),
         _ => bail!(INVALID_PARAMETER_VALUE, "invalid normalization form: {form}"),
-    })
+    }
 }
 
 /// Splits at a delimiter, or between characters if that is NULL.
@@ -294,11 +295,11 @@ fn parse_ident(call: &Call) -> Result<Value> {
                 .unwrap_or(rest.len());
             (name, rest) = (rest[..end].to_ascii_lowercase(), &rest[end..]);
         }
-        names.push(Some(name).filter(|name| !name.is_empty()).ok_or_else(invalid)?);
+        try_push(&mut names, Value::from(Some(name).filter(|name| !name.is_empty()).ok_or_else(invalid)?))?;
         rest = rest.trim_start_matches(text::is_space);
         match rest.strip_prefix('.') {
             Some(after) => rest = after,
-            None if rest.is_empty() || !call.bool(1)? => return ok(Array::from_iter(names)),
+            None if rest.is_empty() || !call.bool(1)? => return ok(Array::from(names)),
             None => return Err(invalid()),
         }
     }

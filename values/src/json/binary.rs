@@ -13,6 +13,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::encoding::key::{self, Order};
+use crate::growth::try_collect;
 use crate::value::equality_from_order;
 use crate::{Error, Numeric, Result, Value, bail, error};
 
@@ -112,14 +113,14 @@ impl Jsonb {
     }
 
     pub(super) fn array<'a>(elements: impl IntoIterator<Item = Node<'a>>) -> Result<Jsonb> {
-        let elements: Vec<Node> = elements.into_iter().collect();
+        let elements = try_collect(elements.into_iter().map(Ok))?;
         let depth = elements.iter().map(|element| element.depth()).max();
         Jsonb::container(tag::ARRAY, depth, elements.iter().map(|element| element.0))
     }
 
     /// Of members with the same key, the last is kept.
     pub(super) fn object<'a>(members: impl IntoIterator<Item = (&'a str, Node<'a>)>) -> Result<Jsonb> {
-        let mut members: Vec<(&str, Node)> = members.into_iter().collect();
+        let mut members = try_collect(members.into_iter().map(Ok))?;
         members.reverse();
         members.sort_by_key(|&(key, _)| (key.len(), key));
         members.dedup_by_key(|&mut (key, _)| key);
@@ -149,7 +150,10 @@ impl Jsonb {
             );
         }
         let width = size.max(count).max(1).ilog2() as usize / 8 + 1;
-        let mut out = Vec::with_capacity(CONTAINER_HEADER_BYTES + width * (count + 1) + size);
+        let length = CONTAINER_HEADER_BYTES + width * (count + 1) + size;
+        // The bytes are built, and then copied to where they are shared.
+        quorate_memory::admit(2 * length)?;
+        let mut out = Vec::with_capacity(length);
         out.extend([tag, width as u8]);
         out.extend((depth as u16).to_le_bytes());
         out.extend(&count.to_le_bytes()[..width]);

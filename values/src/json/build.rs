@@ -94,7 +94,7 @@ impl Writer<'_> {
         if self.out.len() > MAX_BYTES {
             bail!(PROGRAM_LIMIT_EXCEEDED, "JSON value exceeds the maximum of {MAX_BYTES} bytes");
         }
-        Ok(())
+        Ok(quorate_memory::check()?)
     }
 
     fn array(

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use super::binary::{Kind, Node, position};
 use super::parse;
+use crate::growth::try_collect;
 use crate::{Call, Result, Value};
 
 #[derive(Clone, Copy)]
@@ -32,8 +33,10 @@ impl<'a> Document<'a> {
     pub fn elements(self) -> Result<Vec<Document<'a>>> {
         Ok(match self {
             _ if self.kind() != Kind::Array => Vec::new(),
-            Document::Json(text) => parse::elements(text)?.into_iter().map(Document::Json).collect(),
-            Document::Jsonb(node) => node.elements().map(Document::Jsonb).collect(),
+            Document::Json(text) => {
+                try_collect(parse::elements(text)?.into_iter().map(Document::Json).map(Ok))?
+            }
+            Document::Jsonb(node) => try_collect(node.elements().map(Document::Jsonb).map(Ok))?,
         })
     }
 
@@ -41,11 +44,11 @@ impl<'a> Document<'a> {
     pub fn members(self) -> Result<Vec<(Cow<'a, str>, Document<'a>)>> {
         Ok(match self {
             _ if self.kind() != Kind::Object => Vec::new(),
-            Document::Json(text) => {
-                parse::members(text)?.into_iter().map(|(key, value)| (key, Document::Json(value))).collect()
-            }
+            Document::Json(text) => try_collect(
+                parse::members(text)?.into_iter().map(|(key, value)| Ok((key, Document::Json(value)))),
+            )?,
             Document::Jsonb(node) => {
-                node.members().map(|(key, value)| (key.into(), Document::Jsonb(value))).collect()
+                try_collect(node.members().map(|(key, value)| Ok((key.into(), Document::Jsonb(value)))))?
             }
         })
     }

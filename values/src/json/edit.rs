@@ -6,6 +6,7 @@ use rustc_hash::FxHashSet;
 
 use super::binary::{Jsonb, Kind, MAX_BYTES, MAX_DEPTH, Node, position, too_deep};
 use super::document::{step_index, step_text};
+use crate::growth::try_collect;
 use crate::registry::ScalarFn;
 use crate::{Call, Registry, Result, Value, bail, error};
 
@@ -202,13 +203,14 @@ impl Edit<'_> {
                 "path element at position {ordinal} is not an integer: \"{step}\""
             )
         };
-        let mut elements: Vec<Node> = array.elements().collect();
+        let mut elements = try_collect(array.elements().map(Ok))?;
         let Some(found) = position(index, elements.len()) else {
             let Some(added) = self.missing(level)? else { return Ok(array.to_jsonb()) };
             let padding = if self.action == Action::Assign { index - elements.len() as i64 } else { 0 };
             if !(0..=MAX_PADDING as i64).contains(&padding) {
                 bail!(INVALID_PARAMETER_VALUE, "path element at position {ordinal} is out of range: {index}");
             }
+            quorate_memory::admit(padding as usize * size_of::<Node>())?;
             elements.extend(repeat_n(Node::NULL, padding as usize));
             elements.insert(if index < 0 { 0 } else { elements.len() }, added.root());
             return Jsonb::array(elements);

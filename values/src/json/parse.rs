@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::binary::{Jsonb, Kind, MAX_DEPTH, Node, too_deep};
+use crate::growth::try_push;
 use crate::{Error, Numeric, Result, error};
 
 /// Checks the input of type json.
@@ -35,6 +36,10 @@ pub(super) fn kind(text: &str) -> Kind {
 /// The texts of an array's elements.
 pub(super) fn elements(array: &str) -> Result<Vec<&str>> {
     Reader::new(array).list("[", "]", Reader::skip_value)
+}
+
+pub(super) fn length(array: &str) -> Result<usize> {
+    Ok(Reader::new(array).list("[", "]", |reader| reader.skip_value().map(drop))?.len())
 }
 
 /// The keys of an object, in the order written and with repeats, and the texts of their values.
@@ -121,7 +126,7 @@ impl<'a> Reader<'a> {
         }
         self.depth += 1;
         loop {
-            items.push(item(self)?);
+            try_push(&mut items, item(self)?)?;
             match self.token()? {
                 "," => {}
                 token if token == close => break,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::binary::Kind;
 use super::document::Document;
 use crate::encoding::text;
+use crate::growth::{try_collect, try_push};
 use crate::registry::Rows;
 use crate::{
     Array, Call, Dimension, Environment, Error, Record, Registry, Result, RowType, Type, Value, bail, error,
@@ -74,7 +75,7 @@ fn many_records(call: &Call, document: usize) -> Result<Rows> {
         bail!(INVALID_PARAMETER_VALUE, "cannot make a set of records from a non-array");
     }
     let make = |object| checked(fill(defaults.clone(), object, call.env)?, call.result, call.env);
-    let records = array.elements()?.into_iter().map(make).collect::<Result<Vec<_>>>()?;
+    let records = try_collect(array.elements()?.into_iter().map(make))?;
     Ok(Box::new(records.into_iter().map(Ok)))
 }
 
@@ -95,6 +96,7 @@ fn fill(mut record: Record, object: Document, env: &dyn Environment) -> Result<V
             Some(&(_, member)) => convert(member, field.ty, value, env)?,
             None => checked(std::mem::take(value), field.ty, env)?,
         };
+        quorate_memory::check()?;
     }
     Ok(record.into())
 }
@@ -129,7 +131,7 @@ fn convert_array(array: Document, element: Type, env: &dyn Environment) -> Resul
             let elements =
                 if part.kind() == Kind::Array { part.elements()? } else { return Err(expected_array()) };
             lengths.push(elements.len());
-            level.extend(elements);
+            elements.into_iter().try_for_each(|element| try_push(&mut level, element))?;
         }
         if lengths.iter().any(|&length| length != lengths[0]) {
             return Err(error!(INVALID_TEXT_REPRESENTATION, "malformed JSON array")
@@ -141,5 +143,5 @@ fn convert_array(array: Document, element: Type, env: &dyn Environment) -> Resul
         return Err(expected_array());
     }
     let elements = level.into_iter().map(|part| convert(part, element, &Value::Null, env));
-    Ok(Array::new(&dimensions, elements.collect::<Result<_>>()?)?.into())
+    Ok(Array::new(&dimensions, try_collect(elements)?)?.into())
 }

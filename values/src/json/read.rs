@@ -8,6 +8,7 @@ use rustc_hash::FxHashSet;
 use super::binary::{Jsonb, Kind, Node};
 use super::document::Document;
 use super::print::Quoted;
+use crate::growth::{try_collect, try_print};
 use crate::registry::{Rows, ScalarFn};
 use crate::{
     Call, Conversion, Environment, Error, Field, Record, Registry, Result, RowType, Standalone, Type, Value,
@@ -47,7 +48,9 @@ pub(super) fn declare(registry: &mut Registry) {
         });
     }
     declare_tests(registry);
-    registry.function("jsonb_pretty(jsonb) -> text", |call| Ok(format!("{:#}", call.jsonb(0)?).into()));
+    registry.function("jsonb_pretty(jsonb) -> text", |call| {
+        try_print(format_args!("{:#}", call.jsonb(0)?)).map(Value::from)
+    });
 }
 
 fn declare_tests(registry: &mut Registry) {
@@ -96,7 +99,7 @@ pub fn subscript(document: &Jsonb, subscripts: &[Value]) -> Result<Value> {
 }
 
 fn rows(values: impl Iterator<Item = Result<Value>>) -> Result<Rows> {
-    Ok(Box::new(values.collect::<Result<Vec<_>>>()?.into_iter().map(Ok)))
+    Ok(Box::new(try_collect(values)?.into_iter().map(Ok)))
 }
 
 fn wrong_kind(action: &str, document: Document) -> Error {
@@ -137,7 +140,7 @@ fn object_keys(call: &Call) -> Result<Rows> {
 fn array_length(call: &Call) -> Result<Value> {
     let length = match argument_of_kind(call, Kind::Array, "get array length of")? {
         Document::Jsonb(node) => node.len(),
-        document => document.elements()?.len(),
+        Document::Json(text) => super::parse::length(text)?,
     };
     Ok(Value::Int(length as i64))
 }

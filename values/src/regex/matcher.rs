@@ -68,6 +68,7 @@ impl<'a> Matcher<'a> {
 
     /// Where matches of a piece from the start of `span` can end, with the one it prefers last.
     fn ends(&self, piece: &Piece, span: Range<usize>) -> Result<Vec<usize>> {
+        quorate_memory::check()?;
         let mut ends = Vec::new();
         self.run(&piece.code, span, true, &mut |_, end| {
             ends.push(end);

@@ -14,6 +14,14 @@ pub struct EnumLabel {
     pub rank: i64,
 }
 
+/// `pg_enum.enumsortorder` for each of an enum's ranks. PostgreSQL too steps by one at either end and
+/// halves a gap, and counts afresh when a `real` can no longer tell two labels apart.
+pub fn sort_orders(ranks: impl ExactSizeIterator<Item = i64>) -> Vec<f32> {
+    let count = ranks.len();
+    let orders: Vec<f32> = ranks.map(|rank| (1.0 + rank as f64 / RANK_GAP as f64) as f32).collect();
+    if orders.is_sorted_by(|a, b| a < b) { orders } else { (1..=count).map(|place| place as f32).collect() }
+}
+
 /// The rank for a new label, given the ranks of its neighbours.
 pub fn rank_between(before: Option<i64>, after: Option<i64>) -> Result<i64> {
     let low = i128::from(before.unwrap_or(i64::MIN));

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use builtin::{builtin_named, builtin_types};
-pub use enums::{EnumLabel, rank_between};
+pub use enums::{EnumLabel, rank_between, sort_orders};
 pub use modifier::IntervalField;
 
 use crate::{Result, RowType, Text, error};

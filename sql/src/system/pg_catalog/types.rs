@@ -1,6 +1,6 @@
 //! Types, and what orders and converts them.
 
-use quorate_catalog::{Acl, Catalog, Domain, Oid, SearchPath, oids};
+use quorate_catalog::{Acl, Catalog, Domain, EnumLabel, Oid, SearchPath, oids};
 use quorate_values::types::builtin_types;
 use quorate_values::{CastContext, Category, Kind, Result, Type, TypeCatalog, TypeInfo, cast_context};
 
@@ -70,7 +70,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
 
     pg_enum = 3501
     for (ty, (label, place))
-        in with_parts(defined_types(cx), |ty| ty.labels().unwrap_or_default().iter().zip(1..)) => {
+        in with_parts(defined_types(cx), |ty| ordered_labels(ty.labels().unwrap_or_default())) => {
         oid: OID = label.id,
         enumtypid: OID = ty.id,
         enumsortorder: FLOAT4 = f64::from(place),
@@ -274,4 +274,8 @@ fn casts(catalog: &Catalog) -> impl Iterator<Item = (Type, Type, CastContext)> {
         let context = cast_context(source, target, catalog).filter(|_| source != target)?;
         (!is_textual || context == CastContext::Implicit).then_some((source, target, context))
     })
+}
+
+fn ordered_labels(labels: &[EnumLabel]) -> impl Iterator<Item = (&EnumLabel, f32)> {
+    labels.iter().zip(quorate_values::types::sort_orders(labels.iter().map(|label| label.rank)))
 }

@@ -3,6 +3,8 @@
 mod read;
 mod write;
 
+use crate::Result;
+
 pub(crate) use read::{to_date, to_timestamp};
 pub(crate) use write::{format_interval, format_timestamp};
 
@@ -150,8 +152,9 @@ fn take_word<'a>(rest: &mut &'a str, word: &str, may_capitalize: bool) -> Option
     })
 }
 
-fn parse(mut rest: &str) -> Vec<Node<'_>> {
-    let mut nodes = Vec::new();
+fn parse(mut rest: &str) -> Result<Vec<Node<'_>>> {
+    quorate_memory::admit(rest.len() * size_of::<Node>())?;
+    let mut nodes = Vec::with_capacity(rest.len());
     while !rest.is_empty() {
         let fill_mode = take_word(&mut rest, "FM", false).is_some();
         let translated = !fill_mode && take_word(&mut rest, "TM", false).is_some();
@@ -172,7 +175,7 @@ fn parse(mut rest: &str) -> Vec<Node<'_>> {
             );
         }
     }
-    nodes
+    Ok(nodes)
 }
 
 /// Takes a template's text in double quotes, where a backslash escapes any character.

@@ -69,7 +69,7 @@ struct Found<'a> {
 impl<'a> Found<'a> {
     fn read(input: &'a str, template: &str) -> Result<Found<'a>> {
         let mut found = Found { input, rest: input, ..Found::default() };
-        let nodes = parse(template);
+        let nodes = parse(template)?;
         for (index, node) in nodes.iter().enumerate() {
             let is_directive = matches!(node, Node::Directive(_));
             if found.rest.is_empty() {

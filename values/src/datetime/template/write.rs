@@ -55,7 +55,7 @@ pub(crate) fn format_interval(interval: Interval, template: &str) -> Result<Stri
 impl Subject {
     fn format(&self, template: &str) -> Result<String> {
         let mut out = String::new();
-        for node in parse(template) {
+        for node in parse(template)? {
             match node {
                 Node::Separator(character) | Node::Literal(character) => out.push(character),
                 Node::Directive(directive) => out += &self.directive(directive)?,

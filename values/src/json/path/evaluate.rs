@@ -7,6 +7,7 @@ use std::cell::Cell;
 
 use super::tree::{Accessor, Expression, LAST_LEVEL, Method, Path, Predicate};
 use crate::encoding::text;
+use crate::growth::{try_collect, try_push};
 use crate::json::Jsonb;
 use crate::json::binary::{Kind, MAX_BYTES, Node};
 use crate::registry::Comparison;
@@ -36,8 +37,7 @@ impl Items {
         if self.bytes > MAX_BYTES {
             bail!(PROGRAM_LIMIT_EXCEEDED, "a jsonpath sequence exceeds the maximum of {MAX_BYTES} bytes");
         }
-        self.list.push(item);
-        Ok(())
+        try_push(&mut self.list, item)
     }
 
     fn extend<'a>(&mut self, nodes: impl IntoIterator<Item = Node<'a>>) -> Result<()> {
@@ -85,7 +85,7 @@ impl Scope<'_> {
         Ok(if self.strict {
             items
         } else {
-            items.iter().flat_map(|it| it.root().unwrapped()).map(Node::to_jsonb).collect()
+            try_collect(items.iter().flat_map(|it| it.root().unwrapped()).map(|node| Ok(node.to_jsonb())))?
         })
     }
 
@@ -216,7 +216,7 @@ impl Scope<'_> {
         item: Node,
         out: &mut Items,
     ) -> Result<()> {
-        let elements: Vec<Node> = item.unwrapped().collect();
+        let elements = try_collect(item.unwrapped().map(Ok))?;
         let scope = Scope { last: elements.len() as i64 - 1, ..*self };
         for (from, to) in subscripts {
             let from = scope.index(from)?;

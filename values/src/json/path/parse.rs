@@ -1,6 +1,7 @@
 //! Parses jsonpath by recursive descent.
 
 use super::tree::{Accessor, COMPARISONS, Expression, LAST_LEVEL, METHODS, Path, Predicate};
+use crate::growth::try_push;
 use crate::json::Jsonb;
 use crate::json::binary::Node;
 use crate::json::parse::{escaped_character, push_unicode_escapes};
@@ -193,12 +194,13 @@ impl<'a> Parser<'a> {
     }
 
     fn accessed(&mut self) -> Result<Expression> {
+        quorate_memory::check()?;
         let (base, mut accessors) = match self.primary()? {
             Expression::Chain(base, accessors) => (base, accessors),
             other => (Box::new(other), Vec::new()),
         };
         while let Some(accessor) = self.accessor()? {
-            accessors.push(accessor);
+            try_push(&mut accessors, accessor)?;
         }
         Ok(if accessors.is_empty() { *base } else { Expression::Chain(base, accessors) })
     }
@@ -335,7 +337,8 @@ impl<'a> Parser<'a> {
         let index = |parser: &mut Self| parser.disjunction().and_then(|index| parser.as_value(index));
         let mut subscripts = Vec::new();
         while subscripts.is_empty() || self.eat(",") {
-            subscripts.push((index(self)?, if self.keyword("to") { Some(index(self)?) } else { None }));
+            let range = (index(self)?, if self.keyword("to") { Some(index(self)?) } else { None });
+            try_push(&mut subscripts, range)?;
         }
         self.in_subscript = outer;
         Ok(Accessor::Subscripts(subscripts))
