@@ -36,6 +36,61 @@ fn a_statement_that_waited_uses_the_new_definitions() {
 }
 
 #[test]
+fn attaching_and_detaching_leave_no_orphan() {
+    let node = node_with(
+        "CREATE TABLE shelf (id int PRIMARY KEY) PARTITION BY RANGE (id);
+         CREATE TABLE low PARTITION OF shelf FOR VALUES FROM (0) TO (10) PARTITION BY RANGE (id);
+         CREATE TABLE lowest PARTITION OF low DEFAULT;
+         CREATE TABLE high PARTITION OF shelf DEFAULT;
+         CREATE TABLE book (shelf int REFERENCES shelf INITIALLY DEFERRED) PARTITION BY LIST (shelf);
+         CREATE TABLE rest PARTITION OF book FOR VALUES IN (11);
+         CREATE TABLE one AS SELECT 1 AS shelf; CREATE TABLE two AS SELECT 2 AS shelf;
+         CREATE TABLE three AS SELECT 3 AS shelf; CREATE TABLE four AS SELECT 4 AS shelf;
+         INSERT INTO shelf VALUES (1), (2), (3), (4), (11)",
+    );
+    let attach =
+        |name: &str, key: i32| format!("ALTER TABLE book ATTACH PARTITION {name} FOR VALUES IN ({key})");
+    let cases = [
+        ("DELETE FROM lowest WHERE id = 1", &*attach("one", 1)),
+        ("UPDATE low SET id = 5 WHERE id = 2", &attach("two", 2)),
+        (&attach("three", 3), "DELETE FROM lowest WHERE id = 3"),
+        (
+            "SET CONSTRAINTS ALL IMMEDIATE; INSERT INTO rest VALUES (11)",
+            "ALTER TABLE shelf DETACH PARTITION high",
+        ),
+        ("DELETE FROM rest; ALTER TABLE shelf DETACH PARTITION high", "INSERT INTO rest VALUES (11)"),
+    ];
+    for (first, second) in cases {
+        assert_eq!(race(&node, first, second), fails_with("23503"), "{second} after {first}");
+    }
+
+    // A check that waits for commit must not lose sight of a partition.
+    let (mut writer, mut other) = (node.connect(), node.connect());
+    let (delete, detach) =
+        ("BEGIN; DELETE FROM lowest WHERE id = 4", "ALTER TABLE book DETACH PARTITION four");
+    writer.batch_execute(&format!("{}; COMMIT; {delete}", attach("four", 4))).unwrap();
+    assert_eq!(sqlstate(other.batch_execute(&format!("SET lock_timeout = '1ms'; {detach}"))), "55P03");
+    writer.batch_execute(detach).unwrap();
+    assert_eq!(sqlstate(writer.batch_execute("COMMIT")), "23503");
+}
+
+#[test]
+fn a_statement_that_waited_can_read_a_label_added_meanwhile() {
+    let node = node_with("CREATE TYPE size AS ENUM ('s'); CREATE TABLE t AS SELECT 's'::size, '' AS shown");
+    let first = "ALTER TYPE size ADD VALUE 'm'; UPDATE t SET size = 'm'";
+    assert_eq!(race(&node, first, "UPDATE t SET shown = size::text"), Ok(1));
+    let mut client = node.connect();
+    assert_eq!(rows(&mut client, "TABLE t"), ["m|m"]);
+
+    // A label that is rolled back leaves nothing behind for the next one to take over.
+    rows(&mut client, "BEGIN; SAVEPOINT s; ALTER TYPE size ADD VALUE 'l'; UPDATE t SET size = 'l'");
+    rows(&mut client, "PREPARE large AS SELECT 'l'::size; EXECUTE large");
+    rows(&mut client, "ROLLBACK TO s; ALTER TYPE size ADD VALUE 'xl'; COMMIT");
+    assert_eq!(rows(&mut client, "TABLE t"), ["m|m"]);
+    assert_eq!(sqlstate(client.batch_execute("EXECUTE large")), "22P02");
+}
+
+#[test]
 fn unrelated_schema_changes_do_not_wait() {
     let node = node_with("CREATE TABLE a (x int); CREATE TABLE b (x int)");
     let (mut first, mut second) = (node.connect(), node.connect());

@@ -44,7 +44,7 @@ impl Draft<'_> {
         }
         let bound = bind_key(table, &referenced, key)?;
         self.require_references(&referenced, &bound.referenced_columns)?;
-        self.family(referenced.id, referenced.partitioning.is_none(), TableMode::ShareRowExclusive);
+        self.lock_referenced_table(referenced.id)?;
         let name = definition.name.clone();
         let name = name.unwrap_or_else(|| {
             self.choose_name(&[Namespace::Constraints(table.schema)], &table.name, &key.columns, "fkey")
@@ -53,6 +53,14 @@ impl Draft<'_> {
         let mut constraint = Constraint::new(0, name, ConstraintKind::ForeignKey(bound));
         (constraint.deferral, constraint.validated) = (definition.deferral, !definition.not_valid);
         self.push_foreign_key(table, constraint)
+    }
+
+    /// Keeps writers out of a table that gains referencing rows, until they know of those rows. A writer
+    /// that names a partition takes no lock on its parent.
+    pub(super) fn lock_referenced_table(&mut self, id: Oid) -> Result<()> {
+        let only = self.relation(id)?.partitioning.is_none();
+        self.family(id, only, TableMode::ShareRowExclusive);
+        Ok(())
     }
 
     fn require_references(&self, table: &Relation, columns: &[ColumnNumber]) -> Result<()> {

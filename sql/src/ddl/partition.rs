@@ -72,7 +72,7 @@ impl Draft<'_> {
             self.pass_index_down(&parent, index, id)?;
         }
         for (constraint, key) in parent.foreign_keys() {
-            self.family(key.referenced_table, true, TableMode::ShareRowExclusive);
+            self.lock_referenced_table(key.referenced_table)?;
             self.pass_foreign_key_down(&parent, constraint, id)?;
         }
         self.lock_referencing_tables(parent.id);
@@ -238,6 +238,10 @@ impl Draft<'_> {
         }
         self.family(table.id, false, TableMode::AccessExclusive);
         self.lock_referencing_tables(parent.id);
+        // A check that a writer of the referenced table has deferred would no longer look in this table.
+        for (_, key) in parent.foreign_keys() {
+            self.lock_referenced_table(key.referenced_table)?;
+        }
         self.work.detached.push(table.id);
         self.disown(parent, table.id)
     }

@@ -183,8 +183,10 @@ impl<'a> Children<'a> {
     }
 }
 
-/// Fails if a foreign key to a table above `partition` refers to one of its rows.
+/// Fails if a foreign key to a table above `partition` refers to one of its rows. The checks that wait for
+/// commit will still cover the rows that it refers to.
 pub fn validate_detach(cx: &Context, partition: &Relation) -> Result<()> {
+    super::deferred::follow_partition(cx, partition)?;
     let action = format!("removing partition \"{}\"", partition.name);
     for link in Link::all_to(cx.catalog(), partition).filter(|link| link.parent.id != partition.id) {
         let children = Children::new(cx, link, KeyCasts::new(cx, link)?);

@@ -100,6 +100,20 @@ fn with_copies(catalog: &Catalog, id: Oid) -> Vec<Oid> {
     ids
 }
 
+/// Repeats the waiting checks of removed keys for a referencing partition that leaves its parent.
+pub(super) fn follow_partition(cx: &Context, partition: &Relation) -> Result<()> {
+    let waiting = cx.local().deferred.0.as_ref().map(|state| state.chunks.clone()).unwrap_or_default();
+    for (check, id, chunk) in waiting {
+        let is_own_copy = |copy: &Oid| *copy != id && partition.constraint(*copy).is_some();
+        if matches!(check, Check::Deleted | Check::Rekeyed)
+            && let Some(copy) = with_copies(cx.catalog(), id).into_iter().find(is_own_copy)
+        {
+            defer(cx, check, copy, chunk.to_vec())?;
+        }
+    }
+    Ok(())
+}
+
 /// `SET CONSTRAINTS`, for all constraints if none are named. Checks that may no longer wait run now.
 pub fn set_constraints(cx: &Context, names: Option<&[Name]>, deferred: bool) -> Result<()> {
     let named = names.unwrap_or_default().iter().map(|name| constraints_named(cx, name, deferred));
