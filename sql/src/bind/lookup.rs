@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quorate_catalog::{Oid, Relation, oids};
 use quorate_values::types::builtin_named;
-use quorate_values::{Result, Type, bail};
+use quorate_values::{Result, Type, bail, error};
 
 use super::{Binder, at, bail_at};
 use crate::parse::ast::{Name, TypeName};
@@ -84,7 +84,8 @@ impl<'a> Binder<'a> {
         let ty = match self.find_type(name)? {
             Some(ty) => ty,
             None if MISSING_TYPES.contains(&name.name.as_str()) => {
-                bail_at!(name.position, FEATURE_NOT_SUPPORTED, "type {} is not supported", name.name)
+                let error = error!(FEATURE_NOT_SUPPORTED, "type {} is not supported", name.name);
+                return Err(at(name.position)(error.with_data_type(&name.name)));
             }
             None => {
                 let brackets = if written.array { "[]" } else { "" };

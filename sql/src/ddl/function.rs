@@ -67,7 +67,7 @@ impl Draft<'_> {
     }
 
     fn parameter(&self, definition: &ParameterDefinition) -> Result<Parameter> {
-        let ty = self.binder().type_name(&definition.ty)?.unmodified();
+        let ty = self.signature_type(&definition.ty)?;
         if definition.mode == ParameterMode::Variadic
             && ty.element(&self.catalog).is_none()
             && !ty.is_polymorphic()
@@ -89,12 +89,7 @@ impl Draft<'_> {
     }
 
     fn result_type(&self, statement: &CreateFunction, parameters: &[Parameter]) -> Result<Type> {
-        let declared = statement
-            .returns
-            .as_ref()
-            .map(|ty| self.binder().type_name(ty))
-            .transpose()?
-            .map(Type::unmodified);
+        let declared = statement.returns.as_ref().map(|ty| self.signature_type(ty)).transpose()?;
         let outputs: Vec<_> = parameters.iter().filter(|parameter| parameter.mode.is_output()).collect();
         let implied = match outputs[..] {
             [] => {

@@ -9,6 +9,11 @@ use super::index_method::check_gin_key;
 use crate::bind::Place;
 use crate::parse::ast::{self, IndexElement, Name};
 
+/// Beside those for patterns, the operator classes that are no type's default, and so appear in definitions.
+const OTHER_NAMED_CLASSES: [&str; 3] = ["cidr_ops", "jsonb_path_ops", "varchar_ops"];
+/// Types that take each other's operator classes, since one is read as the other without conversion.
+const SHARING_CLASSES: [&[Type]; 2] = [&[Type::INET, Type::CIDR], &[Type::BIT, Type::VARBIT]];
+
 impl Draft<'_> {
     pub(super) fn index_key(
         &self,
@@ -26,7 +31,7 @@ impl Draft<'_> {
             nulls_first,
             collation,
             operator_class: operator_class
-                .filter(|class| class.contains("_pattern_") || class == "jsonb_path_ops"),
+                .filter(|class| class.contains("_pattern_") || OTHER_NAMED_CLASSES.contains(&class.as_str())),
         })
     }
 
@@ -86,7 +91,9 @@ impl Draft<'_> {
         };
         let base = ty.base(&self.catalog);
         let are_both_text = base.is_collatable(&self.catalog) && class_type.is_collatable(&self.catalog);
-        if !base.is(class_type) && !are_both_text {
+        let is_alike = |types: &[Type]| types.contains(&base.unmodified()) && types.contains(&class_type);
+        let is_oid = class_type == Type::OID && (base.is(Type::INT4) || base.is_object_name());
+        if !base.is(class_type) && !are_both_text && !is_oid && !SHARING_CLASSES.into_iter().any(is_alike) {
             bail!(
                 DATATYPE_MISMATCH,
                 "operator class \"{class}\" does not accept data type {}",

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use quorate_catalog::{Column, Constraint, Namespace, Object, Oid, Privileges, Relation, RelationKind, oids};
-use quorate_values::{Error, Result, bail, error};
+use quorate_values::{Error, Result, Type, bail, error};
 
 use super::draft::{Draft, vanished};
 use crate::parse::ast::{Name, TypeName};
-use crate::parse::ddl::{ObjectKind, ObjectName, RoleName};
+use crate::parse::ddl::{ObjectKind, ObjectName, RoleName, SignatureType};
 
 impl Draft<'_> {
     /// The id of an object or index, which must be of the kind that the statement says.
@@ -95,7 +95,7 @@ impl Draft<'_> {
         }
     }
 
-    fn resolve_function(&self, name: &Name, arguments: Option<&[TypeName]>) -> Result<Oid> {
+    fn resolve_function(&self, name: &Name, arguments: Option<&[SignatureType]>) -> Result<Oid> {
         let schemas = self.binder().schemas(name)?;
         let mut candidates = self.catalog.find_functions(schemas, &name.name);
         let Some(arguments) = arguments else {
@@ -108,12 +108,29 @@ impl Draft<'_> {
             }
             return Ok(first.id);
         };
-        let types = arguments.iter().map(|ty| Ok(self.binder().type_name(ty)?.unmodified()));
+        let types = arguments.iter().map(|ty| self.signature_type(ty));
         let types = types.collect::<Result<Vec<_>>>()?;
         match candidates.find(|function| function.input_types() == types) {
             Some(function) => Ok(function.id),
             None => bail!(UNDEFINED_FUNCTION, "function {name}({}) does not exist", self.type_list(&types)),
         }
+    }
+
+    pub(super) fn signature_type(&self, written: &SignatureType) -> Result<Type> {
+        let ty = match written {
+            SignatureType::Named(name) => self.binder().type_name(name)?,
+            SignatureType::OfColumn { table, column } => {
+                let table = self.binder().relation(table)?;
+                let missing = || {
+                    error!(
+                        UNDEFINED_COLUMN,
+                        "column \"{column}\" of relation \"{}\" does not exist", table.name
+                    )
+                };
+                table.column_named(column).ok_or_else(missing)?.ty
+            }
+        };
+        Ok(ty.unmodified())
     }
 
     pub(super) fn schema_named(&self, name: &str) -> Result<Oid> {

@@ -1,7 +1,8 @@
 //! Storage parameters and view options. Storage parameters are hints: they are checked and recorded.
 
 use quorate_catalog::{CheckOption, Index, IndexMethod, Relation, RelationKind};
-use quorate_values::{Result, bail};
+use quorate_values::encoding::text;
+use quorate_values::{Result, Standalone, Type, bail};
 
 use crate::parse::ddl::Options;
 
@@ -64,12 +65,20 @@ fn merge(recorded: &mut Options, options: &Options, known: &[&str]) -> Result<()
 
 fn check_value(name: &str, value: &str) -> Result<()> {
     let allowed = match name.trim_start_matches("toast.") {
-        "check_option" | "vacuum_index_cleanup" => return Ok(()),
-        "autovacuum_enabled" | "deduplicate_items" | "security_barrier" | "security_invoker"
-        | "user_catalog_table" | "vacuum_truncate" => {
+        "check_option" => return Ok(()),
+        "vacuum_index_cleanup" if value.eq_ignore_ascii_case("auto") => return Ok(()),
+        "autovacuum_enabled"
+        | "deduplicate_items"
+        | "fastupdate"
+        | "vacuum_index_cleanup"
+        | "security_barrier"
+        | "security_invoker"
+        | "user_catalog_table"
+        | "vacuum_truncate" => {
             return boolean(name, value).map(drop);
         }
         "fillfactor" => 10.0..=100.0,
+        "gin_pending_list_limit" => 64.0..=f64::from(i32::MAX),
         _ => -1.0..=f64::from(i32::MAX),
     };
     if !value.parse().is_ok_and(|number| allowed.contains(&number)) {
@@ -100,9 +109,8 @@ pub(super) fn apply_view_options(relation: &mut Relation) -> Result<()> {
 }
 
 pub(super) fn boolean(name: &str, value: &str) -> Result<bool> {
-    match value.to_lowercase().as_str() {
-        "true" | "on" | "yes" | "1" | "t" | "y" => Ok(true),
-        "false" | "off" | "no" | "0" | "f" | "n" => Ok(false),
-        _ => bail!(INVALID_PARAMETER_VALUE, "invalid value for boolean option \"{name}\": {value}"),
+    match text::parse(value, Type::BOOL, &Standalone).ok().and_then(|parsed| parsed.as_bool()) {
+        Some(truth) => Ok(truth),
+        None => bail!(INVALID_PARAMETER_VALUE, "invalid value for boolean option \"{name}\": {value}"),
     }
 }

@@ -88,34 +88,74 @@ pub(super) struct Tokens {
 
 pub(super) fn tokenize(text: &str) -> Result<Tokens> {
     let mut raw = Vec::with_capacity(text.len().min(1024) / 3);
-    let mut locator = Locator { text, line: 1, column: 1, byte: 0, position: 1 };
-    let (dialect, mut after_prefix, mut count) = (Lexical::default(), false, 0);
-    let watch_for_escapes = |token: TokenWithSpan| {
-        // Unwinding is the only way to stop the tokenizer, whose tokens can be 100 times the text's size.
-        pace(&mut count).unwrap_or_else(|exceeded| resume_unwind(Box::new(exceeded)));
-        let is_prefix = matches!(&token.token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("e"));
-        let continues = match token.token {
-            Token::SingleQuotedString(_) => true,
-            Token::Whitespace(_) => !after_prefix,
-            _ => false,
-        };
-        dialect.escaping.update(|escaping| is_prefix || (escaping && continues));
-        after_prefix = is_prefix;
-        token
-    };
-    let mut tokenizer = Tokenizer::new(&dialect, text).with_unescape(false);
-    let run = || tokenizer.tokenize_with_location_into_buf_with_mapper(&mut raw, watch_for_escapes);
-    let outcome = catch_unwind(AssertUnwindSafe(run))
-        .map_err(|payload| *payload.downcast::<Exceeded>().unwrap_or_else(|other| resume_unwind(other)))?;
-    if let Err(error) = outcome {
-        let (byte, position) = locator.advance(raw.last().map_or(Location::new(1, 1), |last| last.span.end));
-        return Err(lexical_error(&error, &text[byte..]).with_position(position));
+    let new_locator = || Locator { text, line: 1, column: 1, byte: 0, position: 1 };
+    let (mut locator, mut start, mut count) = (new_locator(), Location::new(1, 1), 0);
+    while let Some(stop) = read_tokens(&text[locator.advance(start).0..], start, &mut raw, &mut count)? {
+        let end = raw.last().map_or(start, |last| last.span.end);
+        let (byte, position) = locator.advance(end);
+        let rest = &text[byte..];
+        if let Stop::Invalid(error) = &stop
+            && (rest.starts_with("/*") || !rest.get(..1).is_some_and(is_operator))
+        {
+            return Err(lexical_error(error, rest).with_position(position));
+        }
+        // The operator is taken a character at a time, and put together again below.
+        start = Location::new(end.line, end.column + 1);
+        raw.push(TokenWithSpan::at(Token::CustomBinaryOperator(String::new()), end, start));
     }
+    let mut locator = new_locator();
     let located = raw.into_iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).map(|token| {
         let (start, position) = locator.advance(token.span.start);
         (token.token, Extent { bytes: start..locator.advance(token.span.end).0, position })
     });
     Normalizer { text, input: located.peekable(), output: Tokens::default() }.run()
+}
+
+/// Why sqlparser's tokenizer did not reach the end of the text.
+enum Stop {
+    Invalid(TokenizerError),
+    /// It read an operator whose last character may belong to what follows, as in `||/* comment */`.
+    GreedyOperator,
+}
+
+/// Appends the tokens of `text`, which is the part of a statement from `start` on.
+fn read_tokens(
+    text: &str,
+    start: Location,
+    raw: &mut Vec<TokenWithSpan>,
+    count: &mut usize,
+) -> Result<Option<Stop>> {
+    let (dialect, mut after_prefix) = (Lexical::default(), false);
+    let shifted = |Location { line, column }| {
+        Location::new(start.line + line - 1, if line == 1 { start.column + column - 1 } else { column })
+    };
+    // Unwinding is the only way to stop the tokenizer, whose tokens can be 100 times the text's size.
+    let watch = |TokenWithSpan { token, span }| {
+        pace(count).unwrap_or_else(|exceeded| resume_unwind(Box::new(exceeded)));
+        let is_prefix = matches!(&token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("e"));
+        let continues = match token {
+            Token::SingleQuotedString(_) => true,
+            Token::Whitespace(_) => !after_prefix,
+            Token::PGSquareRoot
+            | Token::PGCubeRoot
+            | Token::HashMinus
+            | Token::QuestionMarkDash
+            | Token::AmpersandRightAngleBracket => resume_unwind(Box::new(Stop::GreedyOperator)),
+            _ => false,
+        };
+        dialect.escaping.update(|escaping| is_prefix || (escaping && continues));
+        after_prefix = is_prefix;
+        TokenWithSpan::at(token, shifted(span.start), shifted(span.end))
+    };
+    let mut tokenizer = Tokenizer::new(&dialect, text).with_unescape(false);
+    match catch_unwind(AssertUnwindSafe(|| tokenizer.tokenize_with_location_into_buf_with_mapper(raw, watch)))
+    {
+        Ok(outcome) => Ok(outcome.err().map(Stop::Invalid)),
+        Err(payload) if payload.is::<Stop>() => Ok(Some(Stop::GreedyOperator)),
+        Err(payload) => {
+            Err((*payload.downcast::<Exceeded>().unwrap_or_else(|other| resume_unwind(other))).into())
+        }
+    }
 }
 
 fn lexical_error(error: &TokenizerError, rest: &str) -> Error {

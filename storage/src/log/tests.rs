@@ -105,7 +105,10 @@ impl Run {
                         .iter()
                         .all(|record| log.view_at(record.position.index) == Some(record.position.view))
                 );
-                assert_eq!(log.size(), found.iter().map(|record| record.payload.len() as u64 + 32).sum::<u64>());
+                assert_eq!(
+                    log.size(),
+                    found.iter().map(|record| record.payload.len() as u64 + 32).sum::<u64>()
+                );
             }
         }
         Ok(())

@@ -152,7 +152,7 @@ pub struct ObjectName {
     pub kind: ObjectKind,
     pub name: Name,
     /// A function's input types, if they were given.
-    pub arguments: Option<Vec<TypeName>>,
+    pub arguments: Option<Vec<SignatureType>>,
 }
 
 #[derive(Clone, Debug)]
@@ -363,7 +363,7 @@ pub struct CreateFunction {
     pub name: Name,
     pub or_replace: bool,
     pub parameters: Vec<ParameterDefinition>,
-    pub returns: Option<TypeName>,
+    pub returns: Option<SignatureType>,
     pub returns_set: bool,
     pub attributes: Vec<FunctionAttribute>,
     pub body: Option<StandardBody>,
@@ -373,7 +373,7 @@ pub struct CreateFunction {
 pub struct ParameterDefinition {
     pub name: Option<String>,
     pub mode: ParameterMode,
-    pub ty: TypeName,
+    pub ty: SignatureType,
     pub default: Option<Expr>,
 }
 
@@ -567,5 +567,16 @@ pub enum CommentTarget {
     Constraint {
         of: ObjectName,
         name: String,
+    },
+}
+
+/// The type of a function's parameter or result.
+#[derive(Clone, Debug)]
+pub enum SignatureType {
+    Named(TypeName),
+    /// `table.column%TYPE`
+    OfColumn {
+        table: Name,
+        column: String,
     },
 }

@@ -26,7 +26,7 @@ pub(super) fn create(p: &mut Parser, or_replace: bool) -> Result<Ddl> {
         returns_set = true;
     } else if !p.at("returns null on") && p.eat("returns") {
         returns_set = p.eat("setof");
-        returns = Some(p.type_name()?);
+        returns = Some(signature_type(p)?);
     }
     let attributes = attributes(p)?;
     let body = match p.after("return", Parser::expr)? {
@@ -76,27 +76,41 @@ fn parameter(p: &mut Parser) -> Result<ParameterDefinition> {
     }
     // The first word is a name unless a type alone reaches the end of the parameter.
     let start = p.index();
-    let (name, ty) = match p.type_name() {
+    let (name, ty) = match signature_type(p) {
         Ok(ty) if [",", ")", "default", "="].iter().any(|end| p.at(end)) => (None, ty),
         _ => {
             p.rewind(start);
             let name = p.label()?;
             mode = mode.or_else(|| p.eat_one_of(MODES));
-            (Some(name), p.type_name()?)
+            (Some(name), signature_type(p)?)
         }
     };
-    if p.at("% type") {
-        return Err(p.unsupported("%TYPE"));
-    }
     let default = if p.eat("default") || p.eat("=") { Some(p.expr()?) } else { None };
     Ok(ParameterDefinition { name, mode: mode.unwrap_or(ParameterMode::In), ty, default })
+}
+
+fn signature_type(p: &mut Parser) -> Result<SignatureType> {
+    let dots = (0..).take_while(|dots| p.at_offset(2 * dots + 1, ".")).count();
+    if !(1..=3).contains(&dots) || !p.at_offset(2 * dots + 1, "% type") {
+        return p.type_name().map(SignatureType::Named);
+    }
+    let (position, mut parts) = (p.position(), Vec::new());
+    for _ in 0..dots {
+        parts.push(p.label()?);
+        p.expect(".")?;
+    }
+    let table =
+        Name { name: parts.pop().unwrap_or_default(), schema: parts.pop(), database: parts.pop(), position };
+    let column = p.label()?;
+    p.expect("% type")?;
+    Ok(SignatureType::OfColumn { table, column })
 }
 
 fn table_column(p: &mut Parser) -> Result<ParameterDefinition> {
     Ok(ParameterDefinition {
         name: Some(p.label()?),
         mode: ParameterMode::Table,
-        ty: p.type_name()?,
+        ty: signature_type(p)?,
         default: None,
     })
 }

@@ -2,7 +2,8 @@
 
 use quorate_catalog::{Function, NamedType, Oid, oids};
 use quorate_values::sqlstate::{
-    AMBIGUOUS_FUNCTION, INVALID_SCHEMA_NAME, UNDEFINED_FUNCTION, UNDEFINED_OBJECT, UNDEFINED_TABLE,
+    AMBIGUOUS_FUNCTION, FEATURE_NOT_SUPPORTED, INVALID_SCHEMA_NAME, UNDEFINED_FUNCTION, UNDEFINED_OBJECT,
+    UNDEFINED_TABLE,
 };
 use quorate_values::{Call, Result, Type, Value};
 
@@ -61,6 +62,8 @@ fn find(cx: &Context, call: &Call) -> Result<Value> {
         [UNDEFINED_TABLE, UNDEFINED_OBJECT, UNDEFINED_FUNCTION, AMBIGUOUS_FUNCTION, INVALID_SCHEMA_NAME];
     match Binder::new(cx).object_oid(call.result, call.text(0)?) {
         Err(error) if missing.contains(&error.code) => Ok(Value::Null),
+        // Nor does a type that only PostgreSQL has exist.
+        Err(error) if error.data_type.is_some() && error.code == FEATURE_NOT_SUPPORTED => Ok(Value::Null),
         found => found.map(Value::from),
     }
 }
