@@ -11,7 +11,7 @@ use crate::controller::Survey;
 pub(crate) struct Ailments {
     /// Its disk has room only for the log's upkeep.
     pub full: bool,
-    /// Its disk has no room even for that.
+    /// Its disk has no room even for that or, if it is not full, has hung.
     pub stalled: bool,
     /// Its copies whose logs are whole and whose rows are not.
     pub impaired: BTreeMap<TablespaceId, Generation>,
@@ -32,6 +32,15 @@ impl Survey {
 
     pub fn is_stalled(&self, node: NodeId) -> bool {
         self.sightings.get(&node).is_some_and(|seen| seen.ailments.stalled)
+    }
+
+    pub fn has_hung(&self, node: NodeId) -> bool {
+        self.is_stalled(node) && !self.is_full(node)
+    }
+
+    /// Whether the node runs, and its copy can answer for records.
+    pub fn has_working_copy(&self, tablespace: TablespaceId, node: NodeId) -> bool {
+        self.has_sound_copy(tablespace, node) && !self.has_hung(node)
     }
 
     pub fn health(&self, tablespace: TablespaceId, node: NodeId) -> Health {

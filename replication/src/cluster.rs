@@ -24,6 +24,7 @@ use crate::options::ClusterOptions;
 use crate::service::Service;
 use crate::surveillance::TICK;
 use crate::transport::message::Message;
+use crate::watchdog;
 
 const MAX_INBOUND_DATAGRAMS: usize = 1024;
 const MAX_NAME_BYTES: usize = 63;
@@ -95,6 +96,7 @@ impl Cluster {
         let run = run.inspect_err(|error| node.halt(error.clone()))?;
         node.news.send_replace(());
         node.spawn(controller::run(node.clone()));
+        node.spawn(watchdog::run(node.clone(), copies.clone()));
         node.spawn(checker.clone().scrub_for_ever());
         Ok(Arc::new(Self { node, copies, checker, run, runtime: Handle::current() }))
     }
@@ -177,6 +179,11 @@ impl Cluster {
         self.node.transport.is_up(node)
     }
 
+    /// Whether this node's disk has stopped answering.
+    pub fn has_hung_disk(&self) -> bool {
+        self.node.watchdog.has_hung()
+    }
+
     /// A hint. A run that this node has not heard of yet counts as running.
     pub fn is_running(&self, run: RunId) -> bool {
         let config = self.config();
@@ -212,8 +219,9 @@ impl Cluster {
         let (node, consensus) = (&self.node, self.node.consensus());
         node.stopping.store(true, Relaxed);
         node.news.send_replace(());
-        let is_heir =
-            |survey: &Survey, id: NodeId| id != node.id && survey.is_running(id) && !survey.is_stopping(id);
+        let is_heir = |survey: &Survey, id: NodeId| {
+            id != node.id && survey.is_running(id) && !survey.is_stopping(id) && !survey.is_stalled(id)
+        };
         let passing = async {
             loop {
                 let survey = self.survey();

@@ -29,8 +29,8 @@ impl Dispatcher {
         let transport = &self.node.transport;
         while let Some(inbound) = inbox.recv().await {
             match inbound {
-                Inbound::Datagram(datagram) => {
-                    if let Some((header, message)) = transport.open(&datagram) {
+                Inbound::Datagram(lane, datagram) => {
+                    if let Some((header, message)) = transport.open(lane, &datagram) {
                         self.receive(header, message);
                     }
                 }
@@ -120,7 +120,7 @@ pub(crate) async fn beat(node: Arc<Node>, copies: Arc<LocalCopies>) {
 }
 
 fn tell_ailments(node: &Node, copies: &LocalCopies) {
-    let (full, stalled) = (node.fullness.is_full(), node.fullness.is_stalled());
+    let (full, stalled) = (node.fullness.is_full(), node.is_stalled());
     let ailments = Ailments { full, stalled, impaired: copies.impaired() };
     if ailments != Ailments::default() {
         note_ailments(node, node.id, &ailments);

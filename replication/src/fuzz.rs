@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use crate::config::{Command, NodeId};
 use crate::consensus::Request;
 use crate::transport::message::{Call, Header, Hop, Message};
-use crate::transport::{Inbound, Network, Protocols, Transport, to_json};
+use crate::transport::{Inbound, Lane, Network, Protocols, Transport, to_json};
 
 const HEADER: Header = Header {
     version: Protocols::CURRENT.newest,
@@ -23,7 +23,7 @@ struct Unplugged;
 impl Network for Unplugged {
     fn listen(&self, _: mpsc::Sender<Inbound>) {}
 
-    fn send(&self, _: &str, _: Bytes) {}
+    fn send(&self, _: &str, _: Lane, _: Bytes) {}
 }
 
 /// Opens a datagram as a member would, and decodes what it carries.
@@ -31,7 +31,7 @@ pub fn datagram(input: &[u8]) {
     let transport = Transport::new(HEADER.to, 1, Arc::new(Unplugged), 0, Protocols::CURRENT);
     transport.enter(HEADER.cluster);
     transport.surveillance.lock().introduce(HEADER.from, "peer");
-    match transport.open(input) {
+    match transport.open(Lane::Express, input) {
         Some((header, Message::Heartbeat(heartbeat))) => {
             transport.surveillance.lock().hear(header.from, header.hop, heartbeat.clone());
             transport.broadcast(heartbeat);

@@ -172,6 +172,10 @@ impl Observer {
             (Liveness::Up, Liveness::Down) if survey.is_stopping(id) => Observation::routine("has stopped"),
             (Liveness::Up | Liveness::Unknown, Liveness::Down) => Observation::failure("is down"),
             (Liveness::Down, Liveness::Up) => Observation::routine("is up again"),
+            (_, Liveness::Up) if survey.has_hung(id) != self.last.has_hung(id) => match survey.has_hung(id) {
+                true => Observation::failure("has a disk that does not answer"),
+                false => Observation::routine("has a disk that answers again"),
+            },
             _ if member.draining && !before.draining => Observation::routine("is being removed"),
             _ => return None,
         })
@@ -240,6 +244,8 @@ fn cause(survey: &Survey, id: TablespaceId, ending: &Tablespace, now: &Tablespac
         Observation::failure(format!("the copy on {site} is damaged"))
     } else if survey.is_full(view.lock_site) {
         Observation::failure(format!("the disk of {site} is full"))
+    } else if survey.has_hung(view.lock_site) {
+        Observation::failure(format!("the disk of {site} does not answer"))
     } else if !now.stays_on(view.lock_site) {
         Observation::routine(format!("the copy on {site} is being removed"))
     } else if heir != site && now.placement.lock_site.as_deref() == Some(heir) {

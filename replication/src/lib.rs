@@ -35,6 +35,7 @@ mod site;
 mod status;
 mod surveillance;
 mod transport;
+mod watchdog;
 
 pub use cluster::{Cluster, check_name};
 pub use config::{
@@ -51,4 +52,4 @@ pub use salvage::{Prospect, Salvage};
 pub use service::Service;
 pub use site::{Company, Leadership};
 pub use status::{CopyState, CopyStatus, NodeStatus, Status, TablespaceStatus};
-pub use transport::{Inbound, Network, Protocols, TcpNetwork};
+pub use transport::{Inbound, Lane, Network, Protocols, TcpNetwork};

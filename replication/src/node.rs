@@ -18,6 +18,7 @@ use crate::identity::Identity;
 use crate::options::ClusterOptions;
 use crate::surveillance::Sightings;
 use crate::transport::Transport;
+use crate::watchdog::Watchdog;
 
 /// How long a change to the configuration is tried before giving up on Raft's quorum.
 pub(crate) const QUORUM_TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,6 +37,7 @@ pub(crate) struct Node {
     pub stopping: AtomicBool,
     pub counters: Counters,
     pub fullness: Arc<Fullness>,
+    pub watchdog: Arc<Watchdog>,
     pub findings: Mutex<VecDeque<Finding>>,
     /// Set once this run has saved it for the last time.
     pub identity: OnceLock<Identity>,
@@ -64,6 +66,7 @@ pub(crate) fn count(counter: &AtomicU64) {
 impl Node {
     pub fn new(mut options: ClusterOptions, identity: &Identity, mut random: fastrand::Rng) -> Self {
         let fullness = Arc::new(Fullness::new(options.disk.clone(), &options.tuning));
+        let watchdog = Arc::new(Watchdog::new(options.disk.clone()));
         options.disk = fullness.folder();
         let (network, protocols) = (options.network.clone(), options.tuning.protocols);
         let transport =
@@ -81,6 +84,7 @@ impl Node {
             stopping: AtomicBool::new(false),
             counters: Counters::default(),
             fullness,
+            watchdog,
             findings: Mutex::default(),
             identity: OnceLock::new(),
             halt: watch::Sender::default(),
@@ -115,6 +119,11 @@ impl Node {
         write: impl Fn() -> quorate_storage::Result<T> + Send + Sync + 'static,
     ) -> quorate_storage::Result<T> {
         self.fullness.insist(&*self.options.host, write).await
+    }
+
+    /// Whether what this node must write is waiting, for room or for its disk to answer.
+    pub fn is_stalled(&self) -> bool {
+        self.fullness.is_stalled() || self.watchdog.has_hung()
     }
 
     pub fn survey(&self) -> Survey {

@@ -25,6 +25,8 @@ pub struct NodeStatus {
     /// The versions that it last said it speaks.
     pub protocols: Option<Protocols>,
     pub disk_full: bool,
+    /// Its disk has stopped answering.
+    pub disk_stalled: bool,
 }
 
 pub struct TablespaceStatus {
@@ -76,6 +78,7 @@ impl Cluster {
             protocol: self.node.transport.negotiation.agreed_with(id),
             protocols: self.node.transport.negotiation.range_of(id),
             disk_full: survey.is_full(id),
+            disk_stalled: survey.has_hung(id),
         });
         let mut nodes: Vec<_> = nodes.collect();
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
@@ -109,9 +112,9 @@ impl Survey {
         let config = &self.config;
         let holders =
             config.tablespaces.get(&id).into_iter().flat_map(|tablespace| tablespace.holders.keys());
-        let is_needed = |voter: &&NodeId| self.spare_voters() < 0 && self.liveness(**voter) != Liveness::Up;
+        let is_needed = |voter: &&NodeId| self.spare_voters() < 0 && !self.can_vote(**voter);
         let voters = config.voters.iter().filter(is_needed);
-        let missing = holders.filter(|node| !self.has_sound_copy(id, **node)).chain(voters);
+        let missing = holders.filter(|node| !self.has_working_copy(id, **node)).chain(voters);
         let mut names: Vec<String> = missing.map(|node| config.node_name(*node).into()).collect();
         names.sort();
         names.dedup();
@@ -130,7 +133,8 @@ impl Survey {
                 CopyState::Down
             } else if self.has_damaged_copy(id, *node) {
                 CopyState::Damaged
-            } else if tablespace.view.id > 0 && assignment.contains(*node) && self.has_sound_copy(id, *node) {
+            } else if tablespace.view.id > 0 && assignment.contains(*node) && self.has_working_copy(id, *node)
+            {
                 CopyState::Current
             } else {
                 CopyState::Stale
@@ -161,20 +165,23 @@ impl Survey {
         tablespace.view.id > 0
             && tablespace.attempt.is_none()
             && !self.has_failed(id, tablespace.view)
-            && tablespace.assignment.durable_index(|node| self.has_sound_copy(id, node).into()) > 0
+            && tablespace.assignment.durable_index(|node| self.has_working_copy(id, node).into()) > 0
+    }
+
+    fn can_vote(&self, node: NodeId) -> bool {
+        self.liveness(node) == Liveness::Up && !self.has_hung(node)
     }
 
     /// How many of Raft's live voters are not needed for a majority; negative without one.
     fn spare_voters(&self) -> i64 {
         let voters = &self.config.voters;
-        voters.iter().filter(|voter| self.liveness(**voter) == Liveness::Up).count() as i64
-            - (voters.len() / 2 + 1) as i64
+        voters.iter().filter(|voter| self.can_vote(**voter)).count() as i64 - (voters.len() / 2 + 1) as i64
     }
 
     /// In the worst case the lock site and the heaviest copies go, and Raft must issue a new view.
     fn failures_tolerated(&self, id: TablespaceId) -> u32 {
         let assignment = &self.config.tablespaces[&id].assignment;
-        let mut live: Vec<_> = assignment.copies().filter(|node| self.has_sound_copy(id, *node)).collect();
+        let mut live: Vec<_> = assignment.copies().filter(|node| self.has_working_copy(id, *node)).collect();
         live.sort_by_key(|node| Reverse(assignment.votes[node]));
         let survivable = |lost: &usize| {
             let left = &live[*lost..];

@@ -10,7 +10,9 @@ const REPORTS: [&str; 3] = [
     "SELECT name AS node, address, state,
             concat_ws(', ', CASE WHEN witness THEN 'witness' ELSE 'data' END,
                       CASE WHEN voter THEN 'voter' END, CASE WHEN draining THEN 'draining' END,
-                      CASE WHEN disk_full THEN 'DISK FULL' END) AS role
+                      CASE WHEN disk_full THEN 'DISK FULL' END,
+                      -- A node of an earlier release has no such column.
+                      CASE WHEN to_jsonb(nodes) @> '{\"disk_stalled\": true}' THEN 'DISK STALLED' END) AS role
      FROM quorate.nodes ORDER BY name",
     "SELECT name AS tablespace, CASE WHEN available THEN 'available' ELSE 'UNAVAILABLE' END AS state,
             lock_site AS \"lock site\", view_id AS view, write_quorum AS \"write quorum\",

@@ -17,6 +17,8 @@ mod run;
 #[cfg(test)]
 mod scenarios;
 #[cfg(test)]
+mod stalls;
+#[cfg(test)]
 mod transactions;
 mod watchdog;
 pub mod workloads;

@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -29,6 +29,7 @@ pub(crate) struct Machine {
 pub(crate) struct SimulatedHost {
     pub wall_clock_ms: AtomicU64,
     pub max_disk_delay_ms: AtomicU64,
+    pub has_hung_disk: Arc<AtomicBool>,
     random: Mutex<fastrand::Rng>,
 }
 
@@ -40,7 +41,7 @@ impl Host for SimulatedHost {
     fn run_blocking(&self, work: Work) {
         let disk_delay = self.disk_delay();
         tokio::spawn(async move {
-            tokio::time::sleep(disk_delay).await;
+            disk_delay.await;
             work();
         });
     }
@@ -49,7 +50,7 @@ impl Host for SimulatedHost {
         let (disk_delay, (hurry, hurried)) = (self.disk_delay(), tokio::sync::oneshot::channel());
         tokio::spawn(async move {
             _ = tokio::time::timeout(delay, hurried).await;
-            tokio::time::sleep(disk_delay).await;
+            disk_delay.await;
             work();
         });
         Box::new(move || _ = hurry.send(()))
@@ -57,8 +58,15 @@ impl Host for SimulatedHost {
 }
 
 impl SimulatedHost {
-    fn disk_delay(&self) -> Duration {
-        Duration::from_millis(self.random.lock().u64(..=self.max_disk_delay_ms.load(Relaxed)))
+    fn disk_delay(&self) -> impl Future<Output = ()> + use<> {
+        let delay = Duration::from_millis(self.random.lock().u64(..=self.max_disk_delay_ms.load(Relaxed)));
+        let has_hung = self.has_hung_disk.clone();
+        async move {
+            tokio::time::sleep(delay).await;
+            while has_hung.load(Relaxed) {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        }
     }
 }
 
@@ -107,6 +115,7 @@ impl Machine {
         let host = SimulatedHost {
             wall_clock_ms: AtomicU64::new(YEAR_2020_MS),
             max_disk_delay_ms: AtomicU64::new(2),
+            has_hung_disk: Arc::default(),
             random: Mutex::new(fastrand::Rng::with_seed(seed)),
         };
         let disk = SimulatedDisk::new(seed);

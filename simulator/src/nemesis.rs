@@ -28,6 +28,7 @@ enum Fault {
     Mend,
     Storm,
     SlowDisk,
+    HangDisk,
     ClockJump,
     Reassign,
     Wipe,
@@ -39,7 +40,7 @@ enum Fault {
     FreeDisks,
 }
 
-const WEIGHTS: [(Fault, u32); 23] = [
+const WEIGHTS: [(Fault, u32); 24] = [
     (Fault::Crash, 3),
     (Fault::CutThenCrash, 3),
     (Fault::PowerLoss, 3),
@@ -55,6 +56,7 @@ const WEIGHTS: [(Fault, u32); 23] = [
     (Fault::Mend, 10),
     (Fault::Storm, 3),
     (Fault::SlowDisk, 2),
+    (Fault::HangDisk, 1),
     (Fault::ClockJump, 3),
     (Fault::Reassign, 8),
     (Fault::Wipe, 1),
@@ -144,6 +146,11 @@ impl Nemesis {
                 world.set_weather(weather);
             }
             Fault::SlowDisk => world.set_max_disk_delay(victim, if flag { 150 } else { 15 }),
+            Fault::HangDisk => {
+                world.hang_disk(victim, true);
+                // Long enough to be noticed, so that the next faults meet the handover.
+                world.run_for(Duration::from_millis(if flag { 3000 } else { 0 }))?;
+            }
             Fault::ClockJump => {
                 let (clock, jump) =
                     (&world.machines[victim].host.wall_clock_ms, 10u64.pow(world.random.u32(1..9)));
@@ -170,7 +177,10 @@ impl Nemesis {
                 let filled = (0..nodes).filter(|machine| all || *machine == victim);
                 filled.for_each(|machine| world.disk(machine).fill_leaving(free_bytes));
             }
-            Fault::FreeDisks => (0..nodes).for_each(|machine| world.disk(machine).set_full(false)),
+            Fault::FreeDisks => (0..nodes).for_each(|machine| {
+                world.disk(machine).set_full(false);
+                world.hang_disk(machine, false);
+            }),
         }
         // Short pauses land the next fault in the middle of the recovery from this one.
         let longest = if world.random.bool() { 60 } else { 1200 };
@@ -186,5 +196,6 @@ fn storm(random: &mut fastrand::Rng) -> Weather {
         duplication: random.f64() * 0.1,
         straggling: random.f64() * 0.05,
         straggle_ms: random.u64(50..3000),
+        bytes_per_ms: 1 << random.u32(8..20),
     }
 }

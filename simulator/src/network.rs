@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use quorate_replication::{Inbound, Network};
+use quorate_replication::{Inbound, Lane, Network};
 use rustc_hash::FxHasher;
 use tokio::sync::mpsc;
 
@@ -20,11 +20,19 @@ pub struct Weather {
     /// The share of datagrams that are held up for as long as `straggle_ms`.
     pub straggling: f64,
     pub straggle_ms: u64,
+    /// The speed of each lane of each link.
+    pub bytes_per_ms: u64,
 }
 
 impl Weather {
-    pub const FAIR: Self =
-        Self { delay_ms: 1..=2, loss: 0.0, duplication: 0.0, straggling: 0.0, straggle_ms: 0 };
+    pub const FAIR: Self = Self {
+        delay_ms: 1..=2,
+        loss: 0.0,
+        duplication: 0.0,
+        straggling: 0.0,
+        straggle_ms: 0,
+        bytes_per_ms: u64::MAX,
+    };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,6 +50,8 @@ pub(crate) struct Wires {
     inboxes: BTreeMap<usize, mpsc::Sender<Inbound>>,
     /// Keyed by arrival time, then by order of sending.
     in_transit: BTreeMap<(u64, u64), (usize, Inbound)>,
+    /// When each lane from one machine to another will have sent what it was given, in microseconds.
+    busy_until: BTreeMap<(usize, usize, Lane), u64>,
     sent: u64,
     traffic: FxHasher,
 }
@@ -59,6 +69,7 @@ impl Wires {
             random: fastrand::Rng::with_seed(seed),
             inboxes: BTreeMap::new(),
             in_transit: BTreeMap::new(),
+            busy_until: BTreeMap::new(),
             sent: 0,
             traffic: FxHasher::default(),
         }
@@ -83,25 +94,29 @@ impl Wires {
         }
     }
 
-    fn send(&mut self, from: usize, to: usize, datagram: Bytes) {
+    fn send(&mut self, from: usize, to: usize, lane: Lane, datagram: Bytes) {
         (self.now_ms, from, to, &datagram).hash(&mut self.traffic);
         match self.cuts.get(&(from, to)) {
             Some(Cut::Silent) => {}
             None if self.inboxes.contains_key(&to) => {
                 let copies = 1 + usize::from(self.random.f64() < self.weather.duplication);
-                (0..copies).for_each(|_| self.launch(to, Inbound::Datagram(datagram.clone())));
+                let busy_until = self.busy_until.entry((from, to, lane)).or_default();
+                *busy_until = (*busy_until).max(self.now_ms * 1000)
+                    + datagram.len() as u64 * 1000 / self.weather.bytes_per_ms;
+                let leaves = *busy_until / 1000;
+                (0..copies).for_each(|_| self.launch(leaves, to, Inbound::Datagram(lane, datagram.clone())));
             }
-            Some(Cut::Rejecting) | None => self.launch(from, Inbound::Refused(address(to))),
+            Some(Cut::Rejecting) | None => self.launch(self.now_ms, from, Inbound::Refused(address(to))),
         }
     }
 
-    fn launch(&mut self, to: usize, inbound: Inbound) {
+    fn launch(&mut self, leaves_ms: u64, to: usize, inbound: Inbound) {
         let Self { weather, random, .. } = self;
         if random.f64() < weather.loss {
             return;
         }
         let straggle = if random.f64() < weather.straggling { random.u64(..=weather.straggle_ms) } else { 0 };
-        let arrival = self.now_ms + random.u64(weather.delay_ms.clone()) + straggle;
+        let arrival = leaves_ms + random.u64(weather.delay_ms.clone()) + straggle;
         self.sent += 1;
         self.in_transit.insert((arrival, self.sent), (to, inbound));
     }
@@ -118,8 +133,8 @@ impl Network for Port {
         self.wires.lock().inboxes.insert(self.machine, inbox);
     }
 
-    fn send(&self, address: &str, datagram: Bytes) {
+    fn send(&self, address: &str, lane: Lane, datagram: Bytes) {
         let to = address[1..].parse().expect("addresses are n0, n1, ...");
-        self.wires.lock().send(self.machine, to, datagram);
+        self.wires.lock().send(self.machine, to, lane, datagram);
     }
 }

@@ -304,6 +304,11 @@ impl World {
         self.machines[index].host.max_disk_delay_ms.store(ms, Relaxed);
     }
 
+    /// While a disk hangs, all work that would wait for it waits.
+    pub fn hang_disk(&mut self, index: usize, hangs: bool) {
+        self.machines[index].host.has_hung_disk.store(hangs, Relaxed);
+    }
+
     /// Ends every fault, starts every node, and demands that the cluster becomes healthy.
     pub fn recover(&mut self) -> Result<(), Violation> {
         self.mend();
@@ -311,6 +316,7 @@ impl World {
         for index in 0..self.setup.nodes {
             self.freeze(index, false);
             self.set_max_disk_delay(index, 2);
+            self.hang_disk(index, false);
             self.machines[index].disk.fail_after(u64::MAX);
             self.machines[index].disk.set_full(false);
         }
@@ -346,7 +352,10 @@ impl World {
                 })
             };
             status.nodes.len() == nodes
-                && status.nodes.iter().all(|node| node.up && !node.draining && !node.disk_full)
+                && status
+                    .nodes
+                    .iter()
+                    .all(|node| node.up && !node.draining && !node.disk_full && !node.disk_stalled)
                 && status.nodes.iter().filter(|node| node.voter).count() == nodes.min(7)
                 && status
                     .tablespaces

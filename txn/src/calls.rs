@@ -25,7 +25,8 @@ use crate::{Error, NodeId, Options, TablespaceId};
 
 /// Resends slow down to this interval.
 const MAX_RESEND_INTERVAL: Duration = Duration::from_millis(500);
-/// A large request is given time to travel at this rate before it is resent.
+/// A large request is given time to travel at this rate before it is resent, and at a quarter of it before
+/// it is given up.
 const SLOW_BYTES_PER_MICROSECOND: u64 = 8;
 
 /// One view of a tablespace, as a caller reaches it.
@@ -239,7 +240,7 @@ impl Node {
         self.calls.pending.lock().insert(id, Pending { reply: sender, heard: None });
         let _registration = Registration(&self.calls, id);
         let travel = Duration::from_micros(message.len() as u64 / SLOW_BYTES_PER_MICROSECOND);
-        let (mut interval, mut deadline) = (patience.interval, patience.deadline());
+        let (mut interval, mut deadline) = (patience.interval, patience.deadline() + 4 * travel);
         loop {
             self.stats.transaction_messages.add(1);
             self.cluster.send(to, message.clone());

@@ -28,6 +28,7 @@ use crate::fullness::Fullness;
 use crate::node::Node;
 use crate::surveillance::Liveness;
 use crate::transport::{Caller, Transport};
+use crate::watchdog::Watchdog;
 
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
@@ -55,6 +56,7 @@ pub(crate) struct Consensus {
     raft: Raft<Types, Storage>,
     storage: Storage,
     fullness: Arc<Fullness>,
+    watchdog: Arc<Watchdog>,
     transport: Arc<Transport>,
     config: watch::Receiver<Arc<Config>>,
     /// The vote under which this node last named an heir. openraft takes no more proposals under it, even if
@@ -91,6 +93,7 @@ impl Consensus {
             raft,
             storage,
             fullness: node.fullness.clone(),
+            watchdog: node.watchdog.clone(),
             transport: node.transport.clone(),
             config: node.config.subscribe(),
             abdicated: Mutex::default(),
@@ -128,6 +131,7 @@ impl Consensus {
         metrics.state.is_leader()
             && *self.abdicated.lock() != Some(metrics.vote)
             && !self.fullness.is_stalled()
+            && !self.watchdog.has_hung()
             && metrics.membership_config.membership().get_joint_config().iter().all(has_majority)
     }
 

@@ -31,7 +31,7 @@ pub(crate) async fn run(node: Arc<Node>) {
                 consensus.reshape(&nodes, &survey.wanted_voters()).await;
             }
             join_all(commands.into_iter().map(|command| consensus.decree(command))).await;
-        } else if node.fullness.is_stalled() && consensus.leader() == Some(node.id) {
+        } else if node.is_stalled() && consensus.leader() == Some(node.id) {
             let is_heir = |voter: &&NodeId| survey.is_running(**voter) && !survey.is_stalled(**voter);
             if let Some(heir) = survey.config.voters.iter().filter(|voter| **voter != node.id).find(is_heir) {
                 consensus.transfer_leadership(*heir).await;

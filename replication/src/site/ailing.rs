@@ -1,4 +1,4 @@
-//! What a lock site does about full disks and damaged copies, its own included.
+//! What a lock site does about full or hung disks and damaged copies, its own included.
 //!
 //! It does without an ailing copy if enough others keep up, and refuses new rows if too few have room for them.
 //! A refusal comes before the record is logged, so what is refused never takes effect.
@@ -117,12 +117,13 @@ impl Leadership {
             let mut able: Vec<_> = others().filter(|it| self.keeps_up(shipping, *it, recent_index)).collect();
             let needed =
                 config.assign(tablespace, []).min_copies.min(tablespace.assignment.min_copies) as usize;
-            let roomy = able.iter().chain([&node.id]).filter(|it| !survey.is_full(**it)).count();
+            let takes_rows = |it: NodeId| !survey.is_full(it) && !survey.is_stalled(it);
+            let roomy = able.iter().chain([&node.id]).filter(|it| takes_rows(**it)).count();
             let is_any_full = tablespace.assignment.copies().any(|it| survey.is_full(it));
             has_room = !is_any_full || roomy >= needed;
             // A lock site that is not well leaves the choice to its successor.
             if survey.health(id, node.id) == Health::Well {
-                shunned.extend(others().filter(|it| roomy >= needed && survey.is_full(*it)));
+                shunned.extend(others().filter(|it| roomy >= needed && !takes_rows(*it)));
                 for impaired in others().filter(|it| survey.health(id, *it) == Health::Impaired) {
                     able.retain(|it| !shunned.contains(it));
                     if able.iter().filter(|it| **it != impaired).count() + 1 >= needed {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use quorate_storage::{Error, Log, Position, Result};
 
 use crate::copy::{LEASE, last_within};
+use crate::transport::Lane;
 use crate::transport::message::{Ack, Append, Subject};
 
 use super::micros;
@@ -14,16 +15,21 @@ const BATCH_BYTES: usize = 1 << 20;
 /// Less than this waits for the batch in flight, so that commits share messages and syncs.
 const PIPELINE_BYTES: u64 = 256 << 10;
 const MAX_BATCHES_IN_FLIGHT: usize = 8;
+/// No batch follows this much, so that the network's queue does not overflow and lose one.
+const MAX_BYTES_IN_FLIGHT: usize = 16 << 20;
 /// A copy whose node is up but which answers nothing, or syncs nothing, for this long has failed.
 const SILENCE: Duration = Duration::from_secs(1);
 const STALL: Duration = Duration::from_secs(5);
+/// Besides that, what is in flight is given time to travel at this rate.
+const SLOW_BYTES_PER_MICROSECOND: usize = 1;
 
 pub(super) struct Feed {
     pub subject: Subject,
     /// The last index sent.
     sent: u64,
-    /// The last index of each batch that is not yet acknowledged, and when it left.
-    in_flight: VecDeque<(u64, u64)>,
+    in_flight: VecDeque<Batch>,
+    /// It changes only while no batch is in flight, so that none overtakes another.
+    pub lane: Lane,
     rewinds: u32,
     pub synced: u64,
     /// When the lease that the copy last granted ends, on the lock site's clock.
@@ -37,6 +43,14 @@ pub(super) struct Feed {
     pub overdue: u64,
     /// The copy's disk is full and the others can do without it, so it is sent no records.
     pub is_paused: bool,
+}
+
+/// Records that are not yet acknowledged.
+struct Batch {
+    end: u64,
+    bytes: usize,
+    /// If it is still in flight by then, the copy has failed.
+    due_at: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +78,7 @@ impl Feed {
             subject,
             sent,
             in_flight,
+            lane: Lane::Express,
             rewinds: 0,
             synced: 0,
             lease_end: 0,
@@ -77,7 +92,11 @@ impl Feed {
 
     pub fn is_responsive(&self, now: u64) -> bool {
         super::RENEWAL * self.unanswered < SILENCE
-            && self.in_flight.front().is_none_or(|(_, left_at)| now < left_at + micros(STALL))
+            && self.in_flight.front().is_none_or(|batch| now < batch.due_at)
+    }
+
+    fn bytes_in_flight(&self) -> usize {
+        self.in_flight.iter().map(|batch| batch.bytes).sum()
     }
 
     /// Whether records are held back only because the copy is spare.
@@ -91,7 +110,12 @@ impl Feed {
         let due = match self.in_flight.len() {
             _ if self.state != State::Shipping || self.is_paused => false,
             0 if self.sent < wanted && self.sent < log.end().index => true,
-            batches => batches < MAX_BATCHES_IN_FLIGHT && log.bytes_after(self.sent) >= PIPELINE_BYTES,
+            batches => {
+                batches < MAX_BATCHES_IN_FLIGHT
+                    && (batches == 0 || self.lane == Lane::Bulk)
+                    && log.bytes_after(self.sent) >= PIPELINE_BYTES
+                    && self.bytes_in_flight() < MAX_BYTES_IN_FLIGHT
+            }
         };
         if !due {
             return Ok(None);
@@ -103,14 +127,24 @@ impl Feed {
         }
         append.records = records?.into_iter().map(|record| (record.position.view, record.payload)).collect();
         self.sent += append.records.len() as u64;
-        self.in_flight.push_back((self.sent, moment.now));
+        let bytes = append.records.iter().map(|(_, payload)| payload.len()).sum();
+        if self.in_flight.is_empty() {
+            self.lane = Lane::for_size(bytes);
+        }
+        let travel = (self.bytes_in_flight() + bytes) / SLOW_BYTES_PER_MICROSECOND;
+        let due_at = moment.now + micros(STALL) + travel as u64;
+        self.in_flight.push_back(Batch { end: self.sent, bytes, due_at });
         Ok(Some(append))
     }
 
-    /// Renews the lease, and reveals a lost batch, because the copy cannot connect it to its log.
-    pub fn renewal(&mut self, log: &Log, moment: Moment) -> Append {
+    /// Renews the lease, and reveals a lost batch, because the copy cannot connect the renewal to its log.
+    /// That one has to follow the batches, so while they are large another goes ahead, which connects to any log.
+    pub fn renewals(&mut self, log: &Log, moment: Moment) -> impl Iterator<Item = (Lane, Append)> + use<> {
         self.unanswered = self.unanswered.saturating_add(1).min(1 << 16);
-        self.append(log, moment)
+        let lane = if self.in_flight.is_empty() { Lane::Express } else { self.lane };
+        let ahead = (lane == Lane::Bulk)
+            .then(|| (Lane::Express, Append { previous: Position::default(), ..self.append(log, moment) }));
+        ahead.into_iter().chain([(lane, self.append(log, moment))])
     }
 
     fn append(&self, log: &Log, moment: Moment) -> Append {
@@ -133,7 +167,7 @@ impl Feed {
         // The margin allows for clocks whose rates differ by a tenth.
         self.lease_end = self.lease_end.max(ack.asked_at + micros(LEASE) * 9 / 10);
         self.synced = self.synced.max(ack.synced);
-        while self.in_flight.pop_front_if(|(end, _)| *end <= self.synced).is_some() {}
+        while self.in_flight.pop_front_if(|batch| batch.end <= self.synced).is_some() {}
         if let Some(mismatch) =
             ack.mismatch.filter(|m| m.rewinds == self.rewinds && self.state == State::Shipping)
         {

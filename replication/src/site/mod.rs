@@ -303,7 +303,7 @@ impl Leadership {
             while let Some(append) =
                 feed.batch(&self.copy.log, moment).inspect_err(|_| feed.state = State::NeedsSnapshot)?
             {
-                self.copy.node.transport.send(*node, &Message::Append(append));
+                self.copy.node.transport.send_in(feed.lane, *node, &Message::Append(append));
             }
             // Waking the task when it would start no copier would make it spin.
             if self.should_copy(*node, feed) {

@@ -123,7 +123,9 @@ impl Reign {
         let moment = leadership.moment(&shipping);
         // A lock site that speaks but cannot hear must stop asking, or its successor would wait longer.
         for (node, feed) in shipping.feeds.iter_mut().filter(|(node, _)| copy.node.transport.is_up(**node)) {
-            copy.node.transport.send(*node, &Message::Append(feed.renewal(&copy.log, moment)));
+            for (lane, renewal) in feed.renewals(&copy.log, moment) {
+                copy.node.transport.send_in(lane, *node, &Message::Append(renewal));
+            }
         }
     }
 

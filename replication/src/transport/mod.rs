@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-pub use network::{Inbound, Network};
+pub use network::{Inbound, Lane, Network};
 pub use protocols::Protocols;
 pub use tcp::TcpNetwork;
 
@@ -90,13 +90,25 @@ impl Transport {
     }
 
     pub fn send(&self, to: NodeId, message: &Message) {
+        // However large the configuration, Raft must not wait for rows.
+        let is_raft = matches!(message, Message::Call { call: Call::Consensus(_), .. });
+        self.send_by(to, message, |bytes| if is_raft { Lane::Express } else { Lane::for_size(bytes) });
+    }
+
+    /// Sends a message that should not overtake the earlier ones of a lane, whatever its size.
+    pub fn send_in(&self, lane: Lane, to: NodeId, message: &Message) {
+        self.send_by(to, message, |_| lane);
+    }
+
+    fn send_by(&self, to: NodeId, message: &Message, lane: impl FnOnce(usize) -> Lane) {
         let Some((address, hop)) = self.surveillance.lock().path_to(to) else { return };
-        self.post(&address, self.encode(hop, to, message));
+        let datagram = self.encode(hop, to, message);
+        self.post(&address, lane(datagram.len()), datagram);
     }
 
     /// Sends to an address whose node is not known yet.
     pub fn send_to_address(&self, address: &str, message: &Message) {
-        self.post(address, self.encode(Hop::Direct, NodeId(0), message));
+        self.post(address, Lane::Express, self.encode(Hop::Direct, NodeId(0), message));
     }
 
     /// Heartbeats try the direct link even while it is broken, to learn when it is mended.
@@ -139,13 +151,13 @@ impl Transport {
     }
 
     /// Deals with what is the transport's own business, and returns a message that is not.
-    pub fn open(&self, datagram: &[u8]) -> Option<(Header, Message)> {
+    pub fn open(&self, lane: Lane, datagram: &[u8]) -> Option<(Header, Message)> {
         let (header, body) = Header::decode(datagram)?;
         let cluster = self.cluster.load(Relaxed);
         let ours = cluster != 0 && header.cluster == cluster;
         if ours && header.hop == Hop::ToRelay {
             let address = self.surveillance.lock().address_of(header.to)?;
-            self.post(&address, Header { hop: Hop::FromRelay, ..header }.wrap(body));
+            self.post(&address, lane, Header { hop: Hop::FromRelay, ..header }.wrap(body));
             return None;
         }
         let (message, theirs) = Message::decode(header.version, body, self.negotiation.ours());
@@ -200,9 +212,9 @@ impl Transport {
         Header { version, hop, cluster, from: self.me, to }.encode(message, self.negotiation.ours())
     }
 
-    fn post(&self, address: &str, datagram: Bytes) {
+    fn post(&self, address: &str, lane: Lane, datagram: Bytes) {
         self.sent.fetch_add(1, Relaxed);
-        self.network.send(address, datagram);
+        self.network.send(address, lane, datagram);
     }
 
     fn warn(&self, warning: std::fmt::Arguments) {

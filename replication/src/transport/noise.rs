@@ -5,11 +5,13 @@
 
 use std::io;
 use std::num::NonZeroU32;
+use std::time::Duration;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use ring::pbkdf2;
 use snow::{Builder, HandshakeState, TransportState};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::time::timeout;
 
 const PATTERN: &str = "Noise_NNpsk0_25519_AESGCM_SHA256";
 const PROLOGUE: &[u8] = b"quorate peer link 1";
@@ -17,6 +19,8 @@ const MAX_FRAME_BYTES: usize = u16::MAX as usize;
 const TAG_BYTES: usize = 16;
 /// Room for the largest row, with its record around it.
 pub(super) const MAX_DATAGRAM_BYTES: usize = 1 << 30;
+/// A connection that brings no frame for this long is closed. A whole datagram may take longer.
+pub(super) const SILENCE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The key that all nodes derive from the secret.
 #[derive(Clone, Copy)]
@@ -170,7 +174,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Opener<S> {
 
     async fn fill(&mut self, bytes: usize) -> io::Result<()> {
         while self.plain.len() < bytes {
-            read_frame(&mut self.stream, &mut self.frame).await?;
+            timeout(SILENCE_TIMEOUT, read_frame(&mut self.stream, &mut self.frame)).await??;
             let start = self.plain.len();
             self.plain.resize(start + self.frame.len(), 0);
             let opened = self.cipher.read_message(&self.frame, &mut self.plain[start..]).map_err(rejected)?;

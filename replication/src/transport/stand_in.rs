@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::runtime::Builder;
 
-use super::network::Addressed;
+use super::network::{Addressed, Lane};
 use super::noise::Key;
 use super::tcp::Outbox;
 use crate::surveillance::TICK;
@@ -48,7 +48,7 @@ async fn watch(heartbeats: Weak<Heartbeats>, outbox: Outbox) {
         let (sent_at, last) = heartbeats.lock().clone();
         let age = sent_at.elapsed();
         if (LATE..STUCK).contains(&age) {
-            last.into_iter().for_each(|(address, datagram)| outbox.send(&address, datagram));
+            last.into_iter().for_each(|(address, datagram)| outbox.send(&address, Lane::Express, datagram));
         }
         tokio::time::sleep(LATE.checked_sub(age).unwrap_or(TICK)).await;
     }
@@ -78,7 +78,7 @@ mod tests {
         let (_network, runtime) = tokio::task::spawn_blocking(start_held_up).await.unwrap();
         for _ in 0..2 {
             let arrival = tokio::time::timeout(10 * super::STUCK, arrivals.recv()).await;
-            assert!(matches!(arrival, Ok(Some(Inbound::Datagram(datagram))) if datagram == heartbeat));
+            assert!(matches!(arrival, Ok(Some(Inbound::Datagram(_, datagram))) if datagram == heartbeat));
         }
         runtime.shutdown_background();
     }

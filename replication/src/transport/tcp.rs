@@ -1,4 +1,4 @@
-//! The real network: one encrypted TCP connection to each address that this node sends to.
+//! The real network: an encrypted TCP connection for each lane to each address that this node sends to.
 
 use std::io;
 use std::net::SocketAddr;
@@ -16,8 +16,8 @@ use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
 
-use super::network::{Addressed, Inbound, Network};
-use super::noise::{Key, MAX_DATAGRAM_BYTES, Opener, Sealer};
+use super::network::{Addressed, Inbound, Lane, Network};
+use super::noise::{Key, MAX_DATAGRAM_BYTES, Opener, SILENCE_TIMEOUT, Sealer};
 use super::stand_in::StandIn;
 
 /// Datagrams for a peer with this much already queued are dropped; their senders retry.
@@ -30,8 +30,13 @@ const RECONNECT_DELAY: Duration = Duration::from_millis(50);
 /// Without this, TCP's growing retransmission delay would keep a mended link silent for many seconds.
 #[cfg(target_os = "linux")]
 const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(2);
-/// Heartbeats keep every useful connection far from idle.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+/// The sender closes an idle connection well before its peer would, so that no datagram is lost between them.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(SILENCE_TIMEOUT.as_secs() / 3);
+/// Opens a connection of the bulk lane. It is too short to be taken for a message, by any release.
+const BULK_MARK: Bytes = Bytes::from_static(b"bulk");
+/// A datagram of this size is not queued while an equal one waits or is being written. Its sender cannot
+/// tell a slow link from a loss, and each copy would make the link slower.
+const LARGE_BYTES: usize = 256 << 10;
 /// Datagrams that follow each other more closely than this are queued, so that they share writes.
 const BURST_GAP: Duration = Duration::from_micros(100);
 
@@ -48,7 +53,7 @@ pub(super) struct Outbox {
     runtime: Handle,
     /// Where refused connections are reported.
     inbox: OnceLock<mpsc::Sender<Inbound>>,
-    queues: Mutex<FxHashMap<String, Arc<Queue>>>,
+    queues: [Mutex<FxHashMap<String, Arc<Queue>>>; 2],
 }
 
 struct Queue {
@@ -60,6 +65,8 @@ struct Queue {
 #[derive(Default)]
 struct Line {
     queued_bytes: AtomicUsize,
+    /// The large datagrams that are queued or being written.
+    large: Mutex<Vec<Bytes>>,
     /// The connection, while the task has nothing to write to it.
     idle: Mutex<Option<Outlet>>,
 }
@@ -84,6 +91,33 @@ impl Line {
                 (!is_done).then(Bytes::new)
             }
             _ => Some(datagram),
+        }
+    }
+
+    /// Returns whether the datagram is to be queued, and counts it if so.
+    fn admit(&self, datagram: &Bytes) -> bool {
+        if self.queued_bytes.load(Relaxed) >= MAX_QUEUED_BYTES || datagram.len() > MAX_DATAGRAM_BYTES {
+            return false;
+        }
+        if datagram.len() >= LARGE_BYTES {
+            let mut large = self.large.lock();
+            if large.contains(datagram) {
+                return false;
+            }
+            large.push(datagram.clone());
+        }
+        self.queued_bytes.fetch_add(datagram.len(), Relaxed);
+        true
+    }
+
+    fn dequeue(&self, datagrams: &[Bytes]) {
+        self.queued_bytes.fetch_sub(datagrams.iter().map(Bytes::len).sum(), Relaxed);
+    }
+
+    /// Notes that these datagrams have been written or given up.
+    fn forget(&self, datagrams: &[Bytes]) {
+        for datagram in datagrams.iter().filter(|datagram| datagram.len() >= LARGE_BYTES) {
+            self.large.lock().retain(|large| large.as_ptr() != datagram.as_ptr());
         }
     }
 }
@@ -114,23 +148,23 @@ impl Network for TcpNetwork {
         }
     }
 
-    fn send(&self, address: &str, datagram: Bytes) {
-        self.outbox.send(address, datagram);
+    fn send(&self, address: &str, lane: Lane, datagram: Bytes) {
+        self.outbox.send(address, lane, datagram);
     }
 
     fn send_heartbeats(&self, heartbeats: Vec<Addressed>) {
-        heartbeats.iter().for_each(|(address, datagram)| self.send(address, datagram.clone()));
+        heartbeats.iter().for_each(|(address, datagram)| self.send(address, Lane::Express, datagram.clone()));
         self.stand_in.note(heartbeats);
     }
 }
 
 impl Outbox {
     pub fn new(key: Key, runtime: Handle) -> Self {
-        Self { key, runtime, inbox: OnceLock::new(), queues: Mutex::default() }
+        Self { key, runtime, inbox: OnceLock::new(), queues: Default::default() }
     }
 
-    fn queue_for(&self, address: &str) -> Arc<Queue> {
-        let mut queues = self.queues.lock();
+    fn queue_for(&self, address: &str, lane: Lane) -> Arc<Queue> {
+        let mut queues = self.queues[lane as usize].lock();
         if let Some(queue) = queues.get(address).filter(|queue| !queue.sender.is_closed()) {
             return queue.clone();
         }
@@ -139,17 +173,15 @@ impl Outbox {
         let (queue, inbox) = (Arc::new(Queue { sender, line: Arc::default() }), self.inbox.get().cloned());
         queues.insert(address.to_owned(), queue.clone());
         let (address, line) = (address.to_owned(), queue.line.clone());
-        self.runtime.spawn(Dialler { address, key: self.key, datagrams, line, inbox }.run());
+        self.runtime.spawn(Dialler { address, lane, key: self.key, datagrams, line, inbox }.run());
         queue
     }
 
-    pub fn send(&self, address: &str, datagram: Bytes) {
-        let Queue { sender, line } = &*self.queue_for(address);
+    pub fn send(&self, address: &str, lane: Lane, datagram: Bytes) {
+        let Queue { sender, line } = &*self.queue_for(address, lane);
         if let Some(datagram) = line.write_if_quiet(datagram)
-            && line.queued_bytes.load(Relaxed) < MAX_QUEUED_BYTES
-            && datagram.len() <= MAX_DATAGRAM_BYTES
+            && line.admit(&datagram)
         {
-            line.queued_bytes.fetch_add(datagram.len(), Relaxed);
             let _ = sender.send(datagram);
         }
     }
@@ -169,9 +201,14 @@ async fn accept(listener: TcpListener, key: Key, inbox: mpsc::Sender<Inbound>) {
                 return;
             };
             drop(permit);
-            while let Ok(Ok(datagram)) = timeout(IDLE_TIMEOUT, opener.receive()).await
-                && inbox.send(Inbound::Datagram(datagram)).await.is_ok()
-            {}
+            let mut lane = Lane::Express;
+            while let Ok(datagram) = opener.receive().await {
+                if datagram == BULK_MARK {
+                    lane = Lane::Bulk;
+                } else if inbox.send(Inbound::Datagram(lane, datagram)).await.is_err() {
+                    return;
+                }
+            }
         });
     }
 }
@@ -179,6 +216,7 @@ async fn accept(listener: TcpListener, key: Key, inbox: mpsc::Sender<Inbound>) {
 /// Carries one queue to its address, reconnecting for as long as there is something to send.
 struct Dialler {
     address: String,
+    lane: Lane,
     key: Key,
     datagrams: mpsc::UnboundedReceiver<Bytes>,
     line: Arc<Line>,
@@ -187,7 +225,7 @@ struct Dialler {
 
 impl Dialler {
     async fn run(mut self) {
-        let mut failed_handshakes = 0;
+        let (mut failed_handshakes, mut batch) = (0, Vec::new());
         loop {
             match timeout(HANDSHAKE_TIMEOUT, self.connect())
                 .await
@@ -196,7 +234,7 @@ impl Dialler {
                 Ok((stream, sealer)) => {
                     failed_handshakes = 0;
                     // Redialling at once tells a dead process from a broken connection.
-                    match self.carry(stream, sealer).await {
+                    match self.carry(stream, sealer, std::mem::take(&mut batch)).await {
                         Ok(()) => return,
                         Err(_) => continue,
                     }
@@ -224,14 +262,12 @@ impl Dialler {
                 }
                 Err(error) => tracing::debug!("cannot reach {}: {error}", self.address),
             }
-            while let Ok(datagram) = self.datagrams.try_recv() {
-                self.dequeue(&[datagram]);
-            }
+            batch.extend(std::iter::from_fn(|| self.datagrams.try_recv().ok()));
+            self.line.dequeue(&batch);
+            self.line.forget(&std::mem::take(&mut batch));
             sleep(RECONNECT_DELAY).await;
-            if self.datagrams.is_empty() {
-                let Ok(Some(datagram)) = timeout(IDLE_TIMEOUT, self.datagrams.recv()).await else { return };
-                self.dequeue(&[datagram]);
-            }
+            let Ok(Some(datagram)) = timeout(IDLE_TIMEOUT, self.datagrams.recv()).await else { return };
+            batch.push(datagram);
         }
     }
 
@@ -240,15 +276,26 @@ impl Dialler {
         stream.set_nodelay(true)?;
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(UNACKNOWLEDGED_TIMEOUT))?;
-        let sealer = Sealer::connect(&mut stream, self.key).await?;
+        let mut sealer = Sealer::connect(&mut stream, self.key).await?;
+        if self.lane == Lane::Bulk {
+            sealer.send(&mut stream, &[BULK_MARK]).await?;
+        }
         Ok((stream, sealer))
     }
 
-    /// Sends until the connection fails, or returns `Ok` when it has gone idle.
-    async fn carry(&mut self, stream: TcpStream, sealer: Sealer) -> io::Result<()> {
+    /// Sends `batch` and what follows until the connection fails, or returns `Ok` when it has gone idle.
+    async fn carry(&mut self, stream: TcpStream, sealer: Sealer, mut batch: Vec<Bytes>) -> io::Result<()> {
         let (mut incoming, stream) = stream.into_split();
-        let (mut outlet, mut batch) = (Outlet { stream, sealer, last_write: Instant::now() }, Vec::new());
+        let mut outlet = Outlet { stream, sealer, last_write: Instant::now() };
         loop {
+            if !batch.is_empty() {
+                self.line.dequeue(&batch);
+                let written = outlet.sealer.send(&mut outlet.stream, &batch).await;
+                self.line.forget(&batch);
+                written?;
+                outlet.last_write = Instant::now();
+                batch.clear();
+            }
             *self.line.idle.lock() = Some(outlet);
             let taken = tokio::select! {
                 biased;
@@ -258,17 +305,40 @@ impl Dialler {
             };
             // Before the queue counts as empty, so that no datagram overtakes these.
             outlet = self.line.idle.lock().take().expect("senders leave the outlet in place");
-            self.dequeue(&batch);
-            if taken? == 0 {
+            if taken? == 0 && (outlet.last_write.elapsed() >= IDLE_TIMEOUT || self.datagrams.is_closed()) {
                 return Ok(());
             }
-            outlet.sealer.send(&mut outlet.stream, &batch).await?;
-            outlet.last_write = Instant::now();
-            batch.clear();
         }
     }
+}
 
-    fn dequeue(&self, datagrams: &[Bytes]) {
-        self.line.queued_bytes.fetch_sub(datagrams.iter().map(Bytes::len).sum(), Relaxed);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    async fn next(opener: &mut Opener<TcpStream>) -> Bytes {
+        opener.receive().await.unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_large_datagram_that_nobody_reads_holds_up_no_heartbeat_and_is_not_queued_twice() {
+        let peer = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = peer.local_addr().unwrap().to_string();
+        let accept = async || Opener::accept(peer.accept().await.unwrap().0, Key::public()).await.unwrap();
+        let outbox = Outbox::new(Key::public(), Handle::current());
+        let row = || Bytes::from(vec![7; MAX_QUEUED_BYTES / 2]);
+
+        outbox.send(&address, Lane::Bulk, row());
+        outbox.send(&address, Lane::Bulk, row());
+        outbox.send(&address, Lane::Bulk, "after".into());
+        let mut bulk = accept().await;
+        outbox.send(&address, Lane::Express, "heartbeat".into());
+        assert_eq!(next(&mut accept().await).await, "heartbeat");
+
+        assert_eq!(next(&mut bulk).await, BULK_MARK);
+        assert!(next(&mut bulk).await == row());
+        assert!(next(&mut bulk).await == "after");
+        outbox.send(&address, Lane::Bulk, row());
+        assert!(next(&mut bulk).await == row(), "once it has left, it may be sent again");
     }
 }

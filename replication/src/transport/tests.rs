@@ -10,7 +10,7 @@ use quorate_storage::SimulatedDisk;
 use tokio::sync::mpsc;
 
 use super::message::{Header, Hop, Message};
-use super::{Inbound, Network, Protocols, Transport};
+use super::{Inbound, Lane, Network, Protocols, Transport};
 use crate::{Cluster, ClusterOptions, ClusterVersion, Error, Host, NodeId, Tuning};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
@@ -38,13 +38,13 @@ impl Network for Plug {
         self.wires.inboxes.lock().insert(self.address.clone(), self.inbox.get_or_init(|| inbox).clone());
     }
 
-    fn send(&self, address: &str, datagram: Bytes) {
+    fn send(&self, address: &str, lane: Lane, datagram: Bytes) {
         if self.inbox.get().is_none_or(mpsc::Sender::is_closed) {
             return;
         }
         self.wires.versions.lock().insert((self.address.clone(), address.to_owned()), datagram[0]);
         if let Some(inbox) = self.wires.inboxes.lock().get(address) {
-            let _ = inbox.try_send(Inbound::Datagram(datagram));
+            let _ = inbox.try_send(Inbound::Datagram(lane, datagram));
         }
     }
 }
@@ -170,11 +170,11 @@ fn only_a_shared_version_is_read_and_a_peer_that_states_no_range_speaks_one() {
     };
     let agreed = || transport.negotiation.agreed_with(peer);
 
-    assert!(transport.open(&heartbeat(1, speaking(1, 3))).is_some());
+    assert!(transport.open(Lane::Express, &heartbeat(1, speaking(1, 3))).is_some());
     assert_eq!(agreed(), Some(2));
     let without_range = heartbeat(1, speaking(1, 3));
-    assert!(transport.open(&without_range[..without_range.len() - 2]).is_some());
+    assert!(transport.open(Lane::Express, &without_range[..without_range.len() - 2]).is_some());
     assert_eq!(agreed(), Some(1));
-    assert!(transport.open(&heartbeat(3, speaking(3, 4))).is_none());
+    assert!(transport.open(Lane::Express, &heartbeat(3, speaking(3, 4))).is_none());
     assert_eq!((agreed(), transport.negotiation.range_of(peer)), (None, Some(speaking(3, 4))));
 }

@@ -11,11 +11,14 @@ pub fn verdict(status: &Status, links: &[Link]) -> (Tone, String) {
     let unavailable = status.tablespaces.iter().filter(|tablespace| !tablespace.available);
     let down = status.nodes.iter().filter(|node| !node.up);
     let full = status.nodes.iter().filter(|node| node.up && node.disk_full);
+    let stalled = status.nodes.iter().filter(|node| node.up && node.disk_stalled);
     let mut copies = status.tablespaces.iter().flat_map(|tablespace| &tablespace.copies);
     if let Some(names) = listed(unavailable.map(|tablespace| &tablespace.name)) {
         (Tone::Bad, format!("{names} unavailable"))
     } else if let Some(names) = listed(full.map(|node| &node.name)) {
         (Tone::Bad, format!("{names} out of disk space"))
+    } else if let Some(names) = listed(stalled.map(|node| &node.name)) {
+        (Tone::Doubtful, format!("Serving, but {names} waiting for a disk"))
     } else if let Some(names) = listed(down.map(|node| &node.name)) {
         (Tone::Doubtful, format!("Serving, but {names} down"))
     } else if copies.any(|copy| copy.state != CopyState::Current) {
@@ -41,6 +44,7 @@ fn state(node: &NodeStatus) -> (Tone, &'static str) {
     match node {
         NodeStatus { up: false, .. } => (Tone::Bad, "down"),
         NodeStatus { disk_full: true, .. } => (Tone::Bad, "disk full"),
+        NodeStatus { disk_stalled: true, .. } => (Tone::Bad, "disk stalled"),
         NodeStatus { draining: true, .. } => (Tone::Doubtful, "draining"),
         _ => (Tone::Good, "up"),
     }

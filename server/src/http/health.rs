@@ -15,6 +15,7 @@ pub(super) fn obstacle(node: &Node) -> Option<&'static str> {
     let unavailable = |tablespace| !node.cluster.is_available(tablespace);
     let obstacles = [
         (node.is_closed(), "stopping"),
+        (node.cluster.has_hung_disk(), "the disk does not answer"),
         (unavailable(TablespaceId::GLOBAL), "pg_global has no quorum"),
         (unavailable(TablespaceId::DEFAULT), "pg_default has no quorum"),
     ];

@@ -68,11 +68,13 @@ fn cluster(out: &mut Exposition, node: &Node) {
     let (nodes, tablespaces) = (&status.nodes, &status.tablespaces);
     let relayed = node.cluster.links().into_iter().filter(|link| link.state == LinkState::Relayed);
     let full = nodes.iter().filter(|node| node.disk_full);
+    let stalled = nodes.iter().filter(|node| node.disk_stalled);
     let available = tablespaces.iter().filter(|tablespace| tablespace.available);
     for (name, help, count) in [
         ("quorate_nodes", "Members of the cluster.", nodes.len()),
         ("quorate_nodes_up", "Members that this node is in touch with.", node.cluster.up_nodes().len()),
         ("quorate_nodes_disk_full", "Members whose disk is full.", full.count()),
+        ("quorate_nodes_disk_stalled", "Members whose disk does not answer.", stalled.count()),
         ("quorate_links_relayed", "Directions between live nodes that need a third.", relayed.count()),
         ("quorate_tablespaces", "Tablespaces.", tablespaces.len()),
         ("quorate_tablespaces_available", "Tablespaces that have a quorum.", available.count()),

@@ -25,6 +25,7 @@ pub static VIEWS: &[ComputedRelation] = &[
             ("oldest_protocol", Type::INT4),
             ("newest_protocol", Type::INT4),
             ("disk_full", Type::BOOL),
+            ("disk_stalled", Type::BOOL),
         ],
         inputs: Inputs::Statement,
         rows: nodes,
@@ -104,6 +105,7 @@ fn nodes(cx: &Context) -> Result<Vec<Vec<Value>>> {
             node.protocols.map(|range| u32::from(range.oldest)).into(),
             node.protocols.map(|range| u32::from(range.newest)).into(),
             node.disk_full.into(),
+            node.disk_stalled.into(),
         ]
     });
     Ok(rows.collect())
