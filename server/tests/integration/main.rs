@@ -30,6 +30,5 @@ mod startup;
 mod threads;
 mod time_travel;
 mod tools;
-mod upgrades;
 mod waits;
 mod web;

@@ -1,1 +1,0 @@
-//! Clusters whose nodes run different releases.
