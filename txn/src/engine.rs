@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_replication::Cluster;
+use quorate_replication::{Cluster, ClusterVersion};
 use serde::{Deserialize, Serialize};
 
 use crate::calls::Patience;
@@ -96,8 +96,9 @@ impl Engine {
 
     /// The locks at every node that answers.
     pub async fn locks(&self) -> Vec<LockRow> {
-        self.gather(Query::Locks, |answer| if let Answer::Locks(rows) = answer { rows } else { Vec::new() })
-            .await
+        let query =
+            if self.cluster().version() >= ClusterVersion::V2 { Query::BareLocks } else { Query::Locks };
+        self.gather(query, |answer| if let Answer::Locks(rows) = answer { rows } else { Vec::new() }).await
     }
 
     /// Recent deadlocks at every node that answers, oldest first.

@@ -24,6 +24,9 @@ pub trait Hooks: Send + Sync {
 
     /// What a session of this node is running, for deadlock reports.
     fn statement_text(&self, process: ProcessId) -> String;
+
+    /// Ends a session of this node, whose advisory locks may go to another as soon as this returns.
+    fn session_locks_lost(&self, process: ProcessId);
 }
 
 /// Starts a job at once. Its outcome is an error only if it panicked.

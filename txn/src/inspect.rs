@@ -40,8 +40,8 @@ pub struct LockRow {
     pub granted: bool,
     pub txn: TxnId,
     pub process: ProcessId,
-    /// For `pg_blocking_pids`: conflicting holders and earlier waiters.
-    pub blocked_by: Vec<ProcessId>,
+    /// Conflicting holders and earlier waiters. Empty from the cluster's version 2 on; see [`crate::Blockers`].
+    pub(crate) blocked_by: Vec<ProcessId>,
 }
 
 /// A cycle of waits. The victim comes first, and each member waits for the next.

@@ -11,9 +11,11 @@
 //! changes its store only through the log records in `record`.
 
 mod archive;
+mod blockers;
 mod calls;
 mod catalog_lease;
 mod deadlock;
+mod decider;
 mod engine;
 mod error;
 #[doc(hidden)]
@@ -33,11 +35,13 @@ mod past;
 mod protocol;
 mod queries;
 mod record;
+mod session_lease;
 mod site;
 mod stats;
 mod writes;
 
 pub use archive::{Change, ChangeCursor, Moment, Period};
+pub use blockers::Blockers;
 pub use catalog_lease::CatalogChanges;
 pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};

@@ -19,6 +19,7 @@ use crate::gateway::Slots;
 use crate::past::{Cuts, close_continually};
 use crate::protocol::{CallId, Message, Request};
 use crate::queries::RecentAnswers;
+use crate::session_lease::SessionLeases;
 use crate::site::Site;
 use crate::stats::Stats;
 use crate::{Deadlock, Error, Hooks, NodeId, Options, Program, TablespaceId, Timestamp, record};
@@ -42,6 +43,7 @@ pub(crate) struct Node {
     pub calls: Calls,
     pub slots: Slots,
     pub catalog: CatalogLease,
+    pub session_leases: SessionLeases,
     pub cuts: Cuts,
     pub detector: Mutex<Detector>,
     pub recent_answers: RecentAnswers,
@@ -50,6 +52,8 @@ pub(crate) struct Node {
     site_opened: Notify,
     old_snapshots: Mutex<BTreeMap<NodeId, (Timestamp, Instant)>>,
     last_unique: AtomicU64,
+    /// The highest timestamp that an ended transaction of this gateway saw or committed at.
+    floor: AtomicU64,
 }
 
 impl Node {
@@ -60,6 +64,8 @@ impl Node {
             calls: Calls::default(),
             slots: Slots::default(),
             catalog: CatalogLease::new(),
+            session_leases: SessionLeases::default(),
+            floor: AtomicU64::new(0),
             cuts: Cuts::default(),
             detector: Mutex::new(Detector::new(cluster.run(), options.faults.skip_agent_merges)),
             recent_answers: RecentAnswers::default(),
@@ -87,6 +93,18 @@ impl Node {
     pub fn unique_id_bound(&self) -> u64 {
         const UNHEARD_RUNS: u64 = 64;
         (u64::from(self.cluster.config().last_run.0) + UNHEARD_RUNS) << UNIQUE_COUNTER_BITS
+    }
+
+    /// A commit's timestamp exceeds this, so that no moment shows it without what its gateway had done before.
+    pub fn floor(&self) -> Timestamp {
+        self.floor.load(Relaxed)
+    }
+
+    pub fn raise_floor(&self, at: Timestamp) {
+        // Reading first keeps the cache line shared between threads that only read.
+        if at > self.floor() {
+            self.floor.fetch_max(at, Relaxed);
+        }
     }
 
     /// Microseconds since 1970. No promise depends on it.
@@ -175,6 +193,7 @@ impl Node {
         self.sites().iter().for_each(|site| site.tick(now));
         self.sites.write().retain(|_, site| !site.has_ended());
         self.renew_catalog_lease_if_used(now);
+        self.tick_session_leases(now);
         self.tick_detection(now);
     }
 

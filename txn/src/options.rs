@@ -16,6 +16,8 @@ pub struct Options {
     pub second_chances: u32,
     /// Must be the same on every node.
     pub catalog_lease: Duration,
+    /// How long a session's advisory locks outlast the last word from its gateway. Must be the same on every node.
+    pub session_lease: Duration,
     /// How long replaced versions are kept even if no snapshot is known to need them, and so how far back
     /// a read may ask to go. Should be the same on every node.
     pub retention: Duration,
@@ -43,6 +45,7 @@ impl Default for Options {
             decision_timeout: Duration::from_secs(5),
             second_chances: 1,
             catalog_lease: Duration::from_secs(2),
+            session_lease: Duration::from_secs(5),
             retention: Duration::from_secs(3600),
             stale_reads: true,
             spill_bytes: 4 << 20,

@@ -71,6 +71,9 @@ fn successor(key: &[u8]) -> Bytes {
     [key, &[0]].concat().into()
 }
 
+/// A page that is fetched ahead of need, beside many others, may have no row larger than this.
+const LARGE_ROW_BYTES: usize = 256 << 10;
+
 /// Key and value pairs in one buffer.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Page {
@@ -113,6 +116,10 @@ impl Page {
     #[inline]
     pub fn size(&self) -> usize {
         self.data.len()
+    }
+
+    pub(crate) fn has_large_row(&self) -> bool {
+        self.size() > LARGE_ROW_BYTES && self.iter().any(|(_, value)| value.len() > LARGE_ROW_BYTES)
     }
 
     #[inline]

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::archive::protocol::{ArchiveAnswer, ArchiveRequest};
+use crate::blockers::LockQueue;
 use crate::deadlock::{self, AgentId};
 use crate::ids::{Key, Step};
 use crate::record::{Decision, Effects};
@@ -25,6 +26,10 @@ use crate::{
 
 /// The first byte of every message.
 const FORMAT: u8 = 1;
+
+/// An answer to a list of keys ends once its rows come to this much. Before the cluster's version 2 it never does,
+/// since an older gateway would take the other keys for absent.
+pub(crate) const ROWS_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct CallId {
@@ -92,7 +97,7 @@ pub(crate) enum Request {
         effects: Effects,
         decider: TablespaceId,
     },
-    /// Checks that a branch still has its locks, and moves the clock to `at`.
+    /// Checks that a branch still has its locks, renews its lease if it has one, and moves the clock to `at`.
     Confirm {
         txn: TxnId,
         at: Timestamp,
@@ -118,6 +123,10 @@ pub(crate) enum Request {
     /// Answered once no view can commit at or below this, and all that did is durable.
     Close(Timestamp),
     LastCatalogRows(Vec<Bytes>),
+    /// Answered once no view can give a new commit a timestamp at or below this. Needs version 2.
+    Observe(Timestamp),
+    /// Asks a decider which participants may not know one of its decisions. Needs version 2.
+    YetToHear,
 }
 
 /// What comes before any action: opening the branch, undoing steps, and locking tables.
@@ -185,6 +194,8 @@ pub(crate) enum Action {
     Guard(SpaceKeys),
     Advisory(AdvisoryLock, Wait),
     Stage(Vec<Staging>),
+    /// A scan that is one of many sent together, so a page with a large row is skipped. Needs version 2.
+    ScanAhead(ScanAction),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -281,6 +292,8 @@ pub(crate) enum Answer {
         catalog: CatalogVersion,
     },
     Rows(Vec<Option<Bytes>>),
+    Tablespaces(Vec<TablespaceId>),
+    LockQueues(Vec<LockQueue>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -297,17 +310,19 @@ pub(crate) struct Acted {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Output {
     Done,
-    /// A table or advisory lock was not free, and the request said to skip it.
+    /// A table or advisory lock was not free, or a page had a large row, and the request said to skip it.
     Skipped,
     /// The tables are locked, but the action was not carried out.
     StaleCatalog(CatalogVersion),
     /// The action failed on a row it read, so the error has the action's dependency.
     Failed(Box<Error>),
+    /// For the first keys, at least one. See [`ROWS_BYTES`].
     Rows(SmallVec<[Option<Bytes>; 1]>),
     Page {
         page: Page,
         resume_after: Option<Bytes>,
     },
+    /// For the first keys, at least one; the others are left alone. See [`ROWS_BYTES`].
     Locked(SmallVec<[Locked; 1]>),
 }
 
@@ -344,6 +359,12 @@ pub(crate) enum Query {
     Deadlocks,
     InDoubt,
     Stats,
+    /// Like `Locks`, without their blockers. Needs version 2.
+    BareLocks,
+    /// Needs version 2.
+    LockQueues,
+    /// Answered once no session there has advisory locks from an earlier view of `pg_global`. Needs version 2.
+    EndSessionLeases(ViewId),
 }
 
 /// A peer answered with the wrong kind of answer, as only a bug could make it do.

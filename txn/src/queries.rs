@@ -77,7 +77,17 @@ impl Node {
                 self.catalog.learn(*version);
                 Answer::Done
             }
-            Query::Locks => Answer::Locks(self.sites().iter().flat_map(|site| site.lock_rows()).collect()),
+            Query::Locks | Query::BareLocks => {
+                let with_blockers = matches!(query, Query::Locks);
+                Answer::Locks(self.sites().iter().flat_map(|site| site.lock_rows(with_blockers)).collect())
+            }
+            Query::LockQueues => {
+                Answer::LockQueues(self.sites().iter().flat_map(|site| site.lock_queues()).collect())
+            }
+            Query::EndSessionLeases(view) => {
+                self.end_session_leases_before(*view);
+                Answer::Done
+            }
             Query::Deadlocks => Answer::Deadlocks(self.recent_deadlocks.lock().iter().cloned().collect()),
             Query::InDoubt => Answer::InDoubt(self.sites().iter().flat_map(|site| site.in_doubt()).collect()),
             Query::Stats => {

@@ -23,6 +23,7 @@ const CATALOG_VERSION: &[u8] = b"v";
 const PREPARED: u8 = b'p';
 const DECISION: u8 = b'd';
 const LAST_COMMIT: u8 = b'l';
+const LESSEE: u8 = b's';
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Record {
@@ -52,6 +53,8 @@ pub(crate) enum Record {
     /// This run of a gateway is over, and will ask about no commit.
     ForgetRun(RunId),
     Horizon(Timestamp),
+    /// Sessions of this run may hold advisory locks under a lease, until it is forgotten. Needs version 2.
+    Lessee(RunId),
 }
 
 /// What a transaction does to one tablespace, besides the batches it has staged.
@@ -134,10 +137,13 @@ pub(crate) fn apply(store: &Store, position: Position, payload: &[u8]) -> Result
                 txns.iter().for_each(|txn| changes.set_state(&txn_key(DECISION, *txn), None));
             }
             Record::ForgetRun(run) => {
-                let prefix = &slot_key(LAST_COMMIT, SlotId { run: *run, number: 0 })[..RUN_KEY_BYTES];
-                store.state_range(prefix).iter().for_each(|(key, _)| changes.set_state(key, None));
+                for kind in [LAST_COMMIT, LESSEE] {
+                    let states = store.state_range(&run_key(kind, *run));
+                    states.iter().for_each(|(key, _)| changes.set_state(key, None));
+                }
             }
             Record::Horizon(horizon) => changes.set_horizon(*horizon),
+            Record::Lessee(run) => set_state(changes, &run_key(LESSEE, *run), run),
         }
         Ok(())
     })
@@ -204,6 +210,10 @@ pub(crate) fn remembered_runs(store: &Store) -> Result<Vec<RunId>> {
     Ok(states::<LastCommit>(store, LAST_COMMIT)?.iter().map(|last| last.txn.run()).collect())
 }
 
+pub(crate) fn lessees(store: &Store) -> Result<Vec<RunId>> {
+    states(store, LESSEE)
+}
+
 /// When `txn` was committed by this log. It is known for as long as anyone can need to ask.
 pub(crate) fn committed_at(store: &Store, txn: TxnId) -> Result<Option<Timestamp>> {
     if let Some(decision) = state::<Decision>(store, &txn_key(DECISION, txn))? {
@@ -221,6 +231,10 @@ fn slot_key(kind: u8, slot: SlotId) -> [u8; SLOT_KEY_BYTES] {
     key[1..RUN_KEY_BYTES].copy_from_slice(&slot.run.0.to_be_bytes());
     key[RUN_KEY_BYTES..].copy_from_slice(&slot.number.to_be_bytes());
     key
+}
+
+fn run_key(kind: u8, run: RunId) -> Vec<u8> {
+    slot_key(kind, SlotId { run, number: 0 })[..RUN_KEY_BYTES].to_vec()
 }
 
 fn txn_key(kind: u8, txn: TxnId) -> Vec<u8> {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use quorate_sql::access::may_watch;
 use quorate_sql::context::{Activity, Node};
-use quorate_txn::{Deadlock, DeadlockMember, LockRow, ProcessId};
+use quorate_txn::{Blockers, Deadlock, DeadlockMember, LockRow, ProcessId};
 use quorate_values::datetime::Timestamp;
 
 use super::{Viewer, counted, moment, statement};
@@ -30,7 +30,8 @@ pub async fn waits(node: &Node, viewer: &Viewer<'_>) -> Html {
     if waits.is_empty() {
         return panel("Lock waits", &Html::default(), &nothing("Nobody is waiting for a lock."));
     }
-    let (shown, sessions) = (most_blocking(&waits), node.activity().await);
+    let blockers = node.engine.blockers().await;
+    let (shown, sessions) = (most_blocking(&waits, &blockers), node.activity().await);
     let vertex = |process: &ProcessId| Vertex {
         label: process.to_string(),
         tone: if waits.contains_key(process) { Tone::Plain } else { Tone::Doubtful },
@@ -39,7 +40,8 @@ pub async fn waits(node: &Node, viewer: &Viewer<'_>) -> Html {
     for (from, wait) in
         shown.iter().enumerate().filter_map(|(from, process)| Some((from, waits.get(process)?)))
     {
-        let blockers = (0..shown.len()).filter(|to| wait.blocked_by.contains(&shown[*to]));
+        let blocked_by = blockers.of(wait.process);
+        let blockers = (0..shown.len()).filter(|to| blocked_by.contains(&shown[*to]));
         edges
             .extend(blockers.map(|to| arrow((from, to), format!("{} on {}", wait.mode.name(), wait.target))));
     }
@@ -56,10 +58,10 @@ pub async fn waits(node: &Node, viewer: &Viewer<'_>) -> Html {
 }
 
 /// The sessions worth showing: first those that wait for nobody, then by how many each holds up.
-fn most_blocking(waits: &BTreeMap<ProcessId, LockRow>) -> Vec<ProcessId> {
+fn most_blocking(waits: &BTreeMap<ProcessId, LockRow>, blockers: &Blockers) -> Vec<ProcessId> {
     let mut held_up: BTreeMap<_, usize> = waits.keys().map(|process| (*process, 0)).collect();
-    for blocker in waits.values().flat_map(|wait| &wait.blocked_by) {
-        *held_up.entry(*blocker).or_default() += 1;
+    for blocker in waits.keys().flat_map(|process| blockers.of(*process)) {
+        *held_up.entry(blocker).or_default() += 1;
     }
     let mut processes: Vec<_> = held_up.keys().copied().collect();
     processes.sort_by_key(|process| (waits.contains_key(process), Reverse(held_up[process])));

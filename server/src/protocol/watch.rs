@@ -78,10 +78,10 @@ fn end_the_gone(all: &mut BTreeMap<RawFd, Watched>, asks_tcp: bool) {
 }
 
 async fn end_stalled_blockers(node: &Node) {
-    let waits = node.engine.locks().await;
+    let blockers = node.engine.blockers().await;
     WATCHED.with_borrow(|all| {
         for Watched { backend, .. } in all.values().filter(|watched| watched.has_stalled()) {
-            if waits.iter().any(|wait| !wait.granted && wait.blocked_by.contains(&backend.process)) {
+            if blockers.include(backend.process) {
                 tracing::warn!(
                     process = backend.process,
                     "ending a session that holds up another, since its client has stopped reading"

@@ -38,12 +38,9 @@ fn an_update_waits_for_an_update_but_not_for_an_insert() -> Outcome {
             let commit = async {
                 sleep_ms(50).await;
                 let locks = engine.locks().await;
-                let waits: Vec<_> = locks
-                    .iter()
-                    .filter(|lock| !lock.granted)
-                    .map(|lock| (lock.process, &lock.blocked_by[..]))
-                    .collect();
-                assert_eq!(waits, [(2, &[1][..])]);
+                let waits: Vec<_> =
+                    locks.iter().filter(|lock| !lock.granted).map(|lock| lock.process).collect();
+                assert_eq!((waits, engine.blockers().await.of(2)), (vec![2], vec![1]));
                 first.commit().await
             };
             let (locked, ()) = futures::future::try_join(update.lock(space, b"old", UPDATE), commit).await?;

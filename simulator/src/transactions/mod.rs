@@ -8,6 +8,7 @@ mod locks;
 mod model;
 mod past;
 mod planted;
+mod promises;
 
 use std::rc::Rc;
 use std::time::Duration;

@@ -37,6 +37,8 @@ impl Hooks for KeepEven {
     fn statement_text(&self, _: ProcessId) -> String {
         String::new()
     }
+
+    fn session_locks_lost(&self, _: ProcessId) {}
 }
 
 impl Program for KeepEven {

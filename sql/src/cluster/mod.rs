@@ -6,6 +6,8 @@ mod check;
 mod options;
 mod views;
 
+use std::collections::BTreeSet;
+
 use quorate_replication::{Error as ClusterError, Placement, TablespaceId};
 use quorate_values::{Error, Result, bail, error};
 
@@ -60,11 +62,23 @@ pub fn run(cx: &Context, statement: &ClusterStatement) -> Result<&'static str> {
         ClusterStatement::DropTablespace { name, .. } => {
             let id = created(existing(cx, name)?, name)?;
             lock_empty_tablespace(cx, id.0, name)?;
+            await_decisions(cx, id)?;
             wait(cx, cluster.drop_tablespace(id))?;
         }
         ClusterStatement::DropNode { name } => wait(cx, cluster.remove_node(name))?,
     }
     Ok(tag)
+}
+
+/// Waits until no tablespace that has rows needs a decision from this empty one's log.
+fn await_decisions(cx: &Context, decider: TablespaceId) -> Result<()> {
+    let newest = cx.nested(Vec::new())?;
+    let stored = newest.catalog().relations().filter(|relation| relation.space.is_some());
+    let others: BTreeSet<_> =
+        stored.map(|relation| TablespaceId(relation.tablespace)).chain([TablespaceId::GLOBAL]).collect();
+    cx.wait(cx.engine().await_decisions(decider, &Vec::from_iter(others))).map_err(|error| {
+        error.with_hint("It may have yet to learn of a commit that the tablespace being dropped decided.")
+    })
 }
 
 fn alter(cx: &Context, id: TablespaceId, settings: &[Setting]) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
 use std::task::Waker;
 
 use parking_lot::Mutex;
@@ -12,6 +12,8 @@ use quorate_txn::ProcessId;
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Error, Result, error};
 use serde::{Deserialize, Serialize};
+
+use super::engine_error;
 
 /// How much of a statement `pg_stat_activity` shows.
 const QUERY_TEXT_BYTES: usize = 1024;
@@ -109,6 +111,8 @@ pub struct Backend {
     pub secret: i32,
     pub(crate) activity: Mutex<Activity>,
     signals: AtomicU8,
+    /// Why it was told to end, if no administrator did that.
+    has_lost_locks: AtomicBool,
     task: Mutex<Waker>,
     inbox: Mutex<VecDeque<Arc<Notification>>>,
 }
@@ -122,6 +126,7 @@ impl Backend {
             secret,
             activity: Mutex::new(activity),
             signals: AtomicU8::new(0),
+            has_lost_locks: AtomicBool::new(false),
             task: Mutex::new(task),
             inbox: Mutex::default(),
         }
@@ -136,6 +141,12 @@ impl Backend {
     pub fn signal(&self, signal: Signal) {
         self.signals.fetch_or(signal as u8, Ordering::Release);
         self.task.lock().wake_by_ref();
+    }
+
+    /// Ends a session whose advisory locks may go to another.
+    pub(crate) fn end_for_lost_locks(&self) {
+        self.has_lost_locks.store(true, Ordering::Relaxed);
+        self.signal(Signal::Terminate);
     }
 
     /// The new task must then look for signals, which may have woken only the old one.
@@ -157,7 +168,12 @@ impl Backend {
     #[inline]
     pub fn check_terminated(&self) -> Result<()> {
         if self.has(Signal::Terminate) {
-            Err(Self::terminated())
+            let has_lost_locks = self.has_lost_locks.load(Ordering::Relaxed);
+            Err(if has_lost_locks {
+                engine_error(quorate_txn::Error::SessionLocksLost)
+            } else {
+                Self::terminated()
+            })
         } else if self.has(Signal::Overrun) {
             Err(error!(ADMIN_SHUTDOWN, "terminating connection because it has too many unread notifications"))
         } else {

@@ -39,6 +39,7 @@ pub struct Context {
     parameters: Vec<Value>,
     statement: OnceCell<Statement>,
     checks: RefCell<crate::write::Checks>,
+    pub(crate) recent_waits: crate::session::waits::RecentWaits,
 }
 
 impl Context {
@@ -50,6 +51,7 @@ impl Context {
             parameters,
             statement: OnceCell::new(),
             checks: RefCell::default(),
+            recent_waits: Default::default(),
         }
     }
 

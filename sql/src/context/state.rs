@@ -14,7 +14,7 @@ use quorate_values::{Error, Result, bail};
 use rustc_hash::FxHashMap;
 
 use super::interrupts::Interrupts;
-use super::{Backend, Node, Signal, engine_error};
+use super::{Backend, Node, engine_error};
 use crate::schema::SessionCatalog;
 use crate::session::notify::Pending;
 use crate::session::portal::Portals;
@@ -248,7 +248,7 @@ impl SessionState {
             }
             quorate_txn::Error::LockSiteLost { .. } => self.setback.set(Some(Setback::LockSiteLost)),
             quorate_txn::Error::NoLocalCopy { .. } => self.setback.set(Some(Setback::NeedsPresent)),
-            quorate_txn::Error::SessionLocksLost => self.backend.signal(Signal::Terminate),
+            quorate_txn::Error::SessionLocksLost => self.backend.end_for_lost_locks(),
             _ => {}
         }
         engine_error(error)

@@ -164,6 +164,16 @@ pub(super) enum Span {
     Range(KeyRange),
 }
 
+impl Span {
+    pub fn memory_size(&self) -> usize {
+        size_of::<Span>()
+            + match self {
+                Span::Key(key) => key.len(),
+                Span::Range(range) => range.start.len() + range.end.as_ref().map_or(0, |end| end.len()),
+            }
+    }
+}
+
 /// The key of a path whose keys are all equalities, unless one is with null.
 #[inline]
 pub(super) fn point_key(path: &Path, run: &mut Run) -> Result<Option<Vec<u8>>> {

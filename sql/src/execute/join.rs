@@ -13,6 +13,8 @@ use crate::plan::{Join, JoinKind, Node, Scan, Step};
 /// A lookup takes this many outer rows at first, since a limit may want few, and then more each time.
 const FIRST_LOOKUP_ROWS: usize = 4;
 const MAX_LOOKUP_ROWS: usize = 256;
+/// A batch also ends once its outer rows and their keys come to this much.
+const MAX_LOOKUP_BYTES: usize = 1 << 20;
 
 impl JoinKind {
     /// Whether an outer row is done with after its first match.
@@ -85,15 +87,20 @@ impl Lookup<'_> {
     /// The batch's last row is in the slots by now, as the outer input left it.
     fn next_batch(&mut self, run: &mut Run) -> Result<bool> {
         let wanted = (self.count * 4).clamp(FIRST_LOOKUP_ROWS, MAX_LOOKUP_ROWS);
-        let mut keys = VecDeque::new();
+        let (mut keys, mut bytes) = (VecDeque::new(), 0);
         self.saved.clear();
         (self.count, self.current) = (0, 0);
         while self.count < wanted
+            && bytes < MAX_LOOKUP_BYTES
             && let Some(outer) = &mut self.outer
         {
             if outer.next(run)? {
-                spans(&self.scan.path, run, |span| keys.push_back((self.count, span)))?;
-                self.saved.extend(run.saved(&self.join.carried[0]));
+                spans(&self.scan.path, run, |span| {
+                    bytes += span.memory_size();
+                    keys.push_back((self.count, span));
+                })?;
+                self.saved
+                    .extend(run.saved(&self.join.carried[0]).inspect(|value| bytes += value.memory_size()));
                 self.count += 1;
             } else {
                 self.outer = None;

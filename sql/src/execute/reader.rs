@@ -7,6 +7,7 @@ use quorate_txn::{Page, Space};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
+use rustc_hash::FxHashMap;
 
 use super::Run;
 use super::interval::Span;
@@ -24,18 +25,48 @@ struct Batch {
     page: Page,
     /// The last one stands for all further rows too.
     tags: Vec<usize>,
+    /// Where each row is in the page, if that holds a repeated row only once.
+    places: Option<Vec<usize>>,
     position: usize,
 }
 
 impl Batch {
-    fn of_rows<'a, K: AsRef<[u8]> + 'a>(tags: Vec<usize>, keys: &[K], rows: Vec<Option<Bytes>>) -> Batch {
-        let mut batch = Batch::default();
-        for ((tag, key), row) in tags.into_iter().zip(keys).zip(rows) {
-            if let Some(row) = row {
-                batch.push(tag, key.as_ref(), &row);
-            }
+    /// Reads as many of the tagged keys as one action allows, and tells how many that was. A key that is repeated,
+    /// as when many outer rows join one inner row, is read and held once.
+    fn read(cx: &Context, space: Space, wanted: &[(usize, &[u8])]) -> Result<(Batch, usize)> {
+        let may_repeat = !wanted.is_sorted_by(|a, b| a.1 < b.1);
+        let (mut keys, mut known) = (Vec::with_capacity(wanted.len()), FxHashMap::default());
+        let number_of = |&(_, key): &(usize, _)| {
+            let number = if may_repeat { *known.entry(key).or_insert(keys.len()) } else { keys.len() };
+            keys.extend((number == keys.len()).then_some(key));
+            number
+        };
+        let numbers: Vec<usize> = wanted.iter().map(number_of).collect();
+        let rows = cx.wait(cx.statement().get_some(space, &keys))?;
+
+        let (mut batch, mut places) = (Batch::default(), Vec::new());
+        let store = |(key, row): (&&[u8], Option<Bytes>)| {
+            batch.page.push(key, &row?);
+            Some(batch.page.len() - 1)
+        };
+        let stored: Vec<Option<usize>> = keys.iter().zip(rows).map(store).collect();
+        let count = numbers.iter().take_while(|number| **number < stored.len()).count();
+        for ((tag, _), number) in wanted.iter().zip(&numbers[..count]) {
+            batch.tags.extend(stored[*number].map(|_| *tag));
+            places.extend(stored[*number]);
         }
-        batch
+        Ok((Batch { places: Some(places), ..batch }, count))
+    }
+
+    #[inline]
+    fn len(&self) -> usize {
+        self.places.as_ref().map_or(self.page.len(), Vec::len)
+    }
+
+    #[inline]
+    fn get(&self, position: usize) -> (&[u8], &[u8]) {
+        let place = self.places.as_ref().map_or(position, |places| places[position]);
+        self.page.get(place).unwrap_or_default()
     }
 
     fn push(&mut self, tag: usize, key: &[u8], value: &[u8]) {
@@ -45,7 +76,7 @@ impl Batch {
 
     #[inline]
     fn is_spent(&self) -> bool {
-        self.position >= self.page.len()
+        self.position >= self.len()
     }
 
     fn tag(&self, position: usize) -> usize {
@@ -102,8 +133,8 @@ impl<'p> Reader<'p> {
     /// Takes the next row into the scan's slots, and returns whether it passes the scan's filter.
     #[inline]
     pub fn load(&mut self, run: &mut Run) -> Result<bool> {
-        let (key, value) = self.rows.page.get(self.rows.position).unwrap_or_default();
         self.rows.position += 1;
+        let (key, value) = self.rows.get(self.rows.position - 1);
         load(self.scan, key, value, run)
     }
 
@@ -127,13 +158,13 @@ impl<'p> Reader<'p> {
     }
 
     fn fetch_rows(&mut self, cx: &Context) -> Result<Batch> {
-        let end = self.entries.page.len().min(self.entries.position + self.next_appetite());
-        let positions = std::mem::replace(&mut self.entries.position, end)..end;
-        let tags = positions.clone().map(|position| self.entries.tag(position)).collect();
-        let entries = positions.filter_map(|position| self.entries.page.get(position));
-        let keys = entries.map(|(_, entry)| Ok(split_entry(entry)?.0)).collect::<Result<Vec<_>>>()?;
-        let rows = cx.wait(cx.statement().get_many(table_space(&self.scan.table), &keys))?;
-        Ok(Batch::of_rows(tags, &keys, rows))
+        let (appetite, entries) = (self.next_appetite(), &self.entries);
+        let row_key = |position| Ok((entries.tag(position), split_entry(entries.get(position).1)?.0));
+        let wanted =
+            (entries.position..entries.len()).take(appetite).map(row_key).collect::<Result<Vec<_>>>()?;
+        let (batch, count) = Batch::read(cx, table_space(&self.scan.table), &wanted)?;
+        self.entries.position += count;
+        Ok(batch)
     }
 
     fn next_batch(&mut self, cx: &Context) -> Result<Option<Batch>> {
@@ -156,7 +187,7 @@ impl<'p> Reader<'p> {
                 self.open.push_front((tag, scan, None));
             }
             if is_last && batch.page.is_empty() {
-                return Ok(Some(Batch { page, tags: vec![tag], position: 0 }));
+                return Ok(Some(Batch { page, tags: vec![tag], ..Batch::default() }));
             }
             page.iter().for_each(|(key, value)| batch.push(tag, key, value));
             if is_last {
@@ -167,15 +198,14 @@ impl<'p> Reader<'p> {
     }
 
     fn get_keys(&mut self, cx: &Context) -> Result<Batch> {
-        let (mut tags, mut keys, wanted) = (Vec::new(), Vec::new(), self.next_appetite());
-        while keys.len() < wanted
-            && let Some((tag, Span::Key(key))) =
-                self.spans.pop_front_if(|(_, span)| matches!(span, Span::Key(_)))
-        {
-            tags.push(tag);
-            keys.push(key);
-        }
-        Ok(Batch::of_rows(tags, &keys, cx.wait(cx.statement().get_many(self.space, &keys))?))
+        let appetite = self.next_appetite();
+        let keys = self.spans.iter().take(appetite).map_while(|(tag, span)| match span {
+            Span::Key(key) => Some((*tag, &key[..])),
+            Span::Range(_) => None,
+        });
+        let (batch, count) = Batch::read(cx, self.space, &Vec::from_iter(keys))?;
+        self.spans.drain(..count);
+        Ok(batch)
     }
 
     fn open_ranges(&mut self, cx: &Context) -> Result<()> {

@@ -19,6 +19,13 @@ pub struct SourceRow {
     carried: Vec<Value>,
 }
 
+impl SourceRow {
+    pub fn memory_size(&self) -> usize {
+        let carried: usize = self.carried.iter().map(Value::memory_size).sum();
+        carried + self.target.as_ref().map_or(0, |target| target.row.len())
+    }
+}
+
 pub struct TargetRow {
     /// The table or partition that stores it.
     pub table: Oid,

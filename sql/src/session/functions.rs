@@ -162,10 +162,7 @@ fn terminate(cx: &Context, call: &Call) -> Result<Value> {
 }
 
 fn blocking_pids(cx: &Context, call: &Call) -> Result<Value> {
-    let process = call.int(0)? as ProcessId;
-    let waits =
-        cx.wait_for(cx.engine().locks())?.into_iter().filter(|lock| lock.process == process && !lock.granted);
-    let blockers: std::collections::BTreeSet<_> = waits.flat_map(|lock| lock.blocked_by).collect();
+    let blockers = cx.recent_waits.blockers_of(cx, call.int(0)? as ProcessId)?;
     Ok(list(blockers.into_iter().map(|blocker| Value::Int(blocker.into()))))
 }
 

@@ -25,6 +25,7 @@ mod schema_statements;
 pub mod settings;
 mod shape;
 mod transaction;
+pub(crate) mod waits;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -273,6 +274,8 @@ impl Session {
     /// locks too, but leaves those objects to be collected later.
     pub fn close(mut self) {
         self.roll_back();
+        // If they were lost, no transaction of the session could commit.
+        self.state.slot.unlock_all_advisory();
         self.state.interrupts.ignore_signals();
         quorate_memory::begin_statement(usize::MAX);
         if let Err(error) =

@@ -128,4 +128,8 @@ impl Hooks for NodeHooks {
             .map(|backend| without_password(&backend.activity.lock().query))
             .unwrap_or_default()
     }
+
+    fn session_locks_lost(&self, process: ProcessId) {
+        self.0.backend(process).inspect(|backend| backend.end_for_lost_locks());
+    }
 }

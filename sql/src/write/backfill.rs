@@ -6,6 +6,7 @@ use quorate_values::Result;
 
 use super::batch::{CLAIM, Duplicate};
 use super::index::SecondaryIndex;
+use super::pieces::lock_each;
 use super::{layout, violation};
 use crate::context::Context;
 
@@ -24,15 +25,16 @@ pub fn backfill(cx: &Context, table: &Relation, index: &Index, keys: &[Vec<u8>])
     let (prepared, statement) = (SecondaryIndex::new(cx.catalog(), table, index)?, cx.statement());
     let wait = if keys.len() == 1 { Wait::Block } else { Wait::Skip };
     let request = LockRequest { mode: RowMode::Share, wait, ..LockRequest::CLAIM };
-    let rows = cx.wait(statement.lock_many(layout::stored_space(table)?, keys, request))?;
     let (mut entries, mut busy) = (Vec::new(), Vec::new());
-    for (key, locked) in keys.iter().zip(rows) {
+    lock_each(cx, layout::stored_space(table)?, keys, request, |place, locked| {
+        let key = &keys[place];
         if locked.skipped {
             busy.push(key.clone());
         } else if let Some(row) = locked.row {
             entries.extend(prepared.entries(cx, key, &layout::decode_row(table, &row)?)?);
         }
-    }
+        Ok(())
+    })?;
     entries.sort_by(|a, b| a.key.cmp(&b.key));
     let entry_keys: Vec<_> = entries.iter().map(|entry| &entry.key).collect();
     let found = cx.wait(statement.lock_many(prepared.space, &entry_keys, CLAIM))?;

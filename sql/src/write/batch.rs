@@ -12,6 +12,7 @@ use quorate_values::Result;
 use rustc_hash::FxHashMap;
 
 use super::layout::Key;
+use super::pieces::lock_each;
 use crate::context::Context;
 
 /// How many rows are locked in one action.
@@ -137,7 +138,7 @@ impl Batch {
             return Ok(None);
         }
         for (space, keys) in std::mem::take(&mut self.stronger_locks) {
-            cx.wait(cx.statement().lock_many(space, &keys, unconditional(RowMode::Update)))?;
+            lock_each(cx, space, &keys, unconditional(RowMode::Update), |_, _| Ok(()))?;
         }
         self.bytes = 0;
         let writes = std::mem::take(&mut self.writes);
@@ -172,12 +173,16 @@ fn first_duplicate<'a>(cx: &Context, writes: &'a [Write]) -> Result<Option<&'a W
     }
     let mut taken: FxHashMap<(Space, &[u8]), bool> = FxHashMap::default();
     for (space, keys) in claims {
-        let answers = cx.wait(cx.statement().lock_many(space, &keys, CLAIM))?;
+        let mut is_taken = vec![false; keys.len()];
+        lock_each(cx, space, &keys, CLAIM, |place, locked| {
+            is_taken[place] = locked.row.is_some();
+            Ok(())
+        })?;
         // Ascending keys that are all free, as in most loads, cannot collide with one another.
-        if keys.is_sorted_by(|a, b| a < b) && answers.iter().all(|locked| locked.row.is_none()) {
+        if keys.is_sorted_by(|a, b| a < b) && !is_taken.contains(&true) {
             continue;
         }
-        taken.extend(keys.into_iter().zip(answers).map(|(key, locked)| ((space, key), locked.row.is_some())));
+        taken.extend(keys.into_iter().map(|key| (space, key)).zip(is_taken));
     }
     Ok(writes.iter().find(|write| {
         let state = taken.get_mut(&(write.space, &write.key[..]));

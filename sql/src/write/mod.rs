@@ -19,6 +19,7 @@ mod load;
 mod lock;
 mod modify;
 mod partition;
+mod pieces;
 mod plan;
 mod rebuild;
 mod reentry;

@@ -112,7 +112,7 @@ impl<'p> Modification<'p> {
             }
             let effect = self.choose(run, row.target.is_some())?;
             if !matches!(effect, Effect::Nothing) {
-                bytes += row.target.as_ref().map_or(0, |target| target.row.len());
+                bytes += row.memory_size();
                 self.candidates.push_back(Candidate { row, effect, locked: Locked::default() });
             }
         }

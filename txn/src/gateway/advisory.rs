@@ -2,20 +2,25 @@
 //!
 //! Session-level locks belong to a *holder*: a transaction of their own, in another slot, that lasts
 //! while the session has any. Each lock is taken at its own step, so unlocking is undoing that step.
-//! They are not replicated: a session that loses them is told so, and must end.
+//! They are not replicated, but held under a [lease](crate::session_lease): a session that loses that must end.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use tokio::time::Instant;
+
 use super::transaction::Core;
 use crate::calls::Link;
 use crate::ids::Step;
+use crate::node::Node;
 use crate::protocol::{Action, Output, Request, TableRequest};
 use crate::{
     AdvisoryLock, AdvisoryScope, Error, Isolation, Result, Session, TablespaceId, Transaction, TxnId, Wait,
 };
 
 pub(super) struct SessionLocks {
+    /// From the first lock that is granted. It ends before the holder does.
+    lease: Option<LeaseGuard>,
     holder: Transaction,
     session: Session,
     /// How many times each lock is held, and the step that took it.
@@ -25,6 +30,14 @@ pub(super) struct SessionLocks {
 impl SessionLocks {
     pub fn holder_id(&self) -> TxnId {
         self.holder.id()
+    }
+}
+
+struct LeaseGuard(Arc<Node>, TxnId);
+
+impl Drop for LeaseGuard {
+    fn drop(&mut self) {
+        self.0.end_session_lease(self.1);
     }
 }
 
@@ -59,6 +72,7 @@ impl Transaction {
 
     /// Gives up one count of a session-level advisory lock. Returns whether it was held.
     pub async fn unlock_advisory(&self, lock: AdvisoryLock) -> Result<bool> {
+        self.0.check_session_lease()?;
         let holder = {
             let mut locks = self.0.session.locks.lock();
             let Some(locks) = locks.as_mut() else { return Ok(false) };
@@ -69,15 +83,21 @@ impl Transaction {
             }
             locks.holder.0.undo_step(*step);
             locks.held.remove(&lock);
+            locks.lease.take_if(|_| locks.held.is_empty());
             locks.holder.0.clone()
         };
-        holder.send_undo().await.map_err(|error| self.0.holder_failed(error))?;
+        match holder.send_undo().await.map_err(|error| self.0.holder_failed(error)) {
+            // The session's last lock has gone with its lock site, when it was no longer wanted.
+            Ok(()) | Err(Error::LockSiteLost { .. }) => {}
+            Err(error) => return Err(error),
+        }
         self.0.take_unused_holder();
         Ok(true)
     }
 
     pub async fn unlock_all_advisory(&self) -> Result<()> {
         if let Some(locks) = self.0.take_holder(|_| true) {
+            drop(locks.lease);
             locks.holder.rollback().await;
         }
         Ok(())
@@ -93,11 +113,13 @@ impl Core {
     }
 
     async fn lock_for_session(&self, lock: AdvisoryLock, wait: Wait) -> Result<bool> {
+        self.check_session_lease()?;
         let holder = {
             let mut locks = self.session.locks.lock();
             let locks = locks.get_or_insert_with(|| {
                 let session = Session::new(self.node().clone(), self.session.process);
                 SessionLocks {
+                    lease: None,
                     holder: session.begin(Isolation::ReadCommitted),
                     session,
                     held: BTreeMap::new(),
@@ -117,12 +139,35 @@ impl Core {
             state.next_step()
         };
         let mut unconfirmed = Unconfirmed { owner: self, holder: Some(holder.clone()), step };
-        let granted = holder.lock_advisory(lock, wait).await.map_err(|error| self.holder_failed(error))?;
-        if granted && let Some(locks) = self.session.locks.lock().as_mut() {
+        let asked = Instant::now();
+        if !holder.lock_advisory(lock, wait).await.map_err(|error| self.holder_failed(error))? {
+            return Ok(false);
+        }
+        self.require_lease(&holder, asked).await.map_err(|error| self.holder_failed(error))?;
+        if let Some(locks) = self.session.locks.lock().as_mut() {
             locks.held.insert(lock, (1, step));
             unconfirmed.holder = None;
         }
-        Ok(granted)
+        self.check_session_lease().map(|()| true)
+    }
+
+    /// Begins the lease with the lock that was asked for at `asked`, unless the session has one.
+    async fn require_lease(&self, holder: &Core, asked: Instant) -> Result<()> {
+        if self.session.locks.lock().as_ref().is_some_and(|locks| locks.lease.is_some()) {
+            return Ok(());
+        }
+        let (node, link) = (self.node(), holder.global_link().ok_or(Error::Ended)?);
+        let begun = Box::pin(node.begin_session_lease(holder.id, self.session.process, link, asked)).await;
+        begun.map_err(|refusal| self.fail(TablespaceId::GLOBAL, refusal))?;
+        let guard = LeaseGuard(node.clone(), holder.id);
+        if let Some(locks) = self.session.locks.lock().as_mut() {
+            locks.lease = Some(guard);
+        }
+        Ok(())
+    }
+
+    fn global_link(&self) -> Option<Link> {
+        Some(self.state.lock().branch(TablespaceId::GLOBAL)?.link.clone())
     }
 
     fn undo_step(&self, step: Step) {
@@ -130,7 +175,7 @@ impl Core {
     }
 
     fn undo_request(&self) -> Option<(Link, Request)> {
-        let link = self.state.lock().branch(TablespaceId::GLOBAL)?.link.clone();
+        let link = self.global_link()?;
         let header = self.header(&link, TableRequest::default()).ok()?;
         Some((link, Request::Act(header, Action::Open)))
     }
@@ -149,18 +194,27 @@ impl Core {
         if !matches!(error, Error::LockSiteLost { .. }) {
             return error;
         }
-        self.take_holder(|_| true);
-        Error::SessionLocksLost
+        match self.take_holder(|_| true) {
+            Some(locks) if locks.held.is_empty() => error,
+            _ => Error::SessionLocksLost,
+        }
+    }
+
+    /// Fails if the session has locks and their lease has run out. It sends nothing.
+    pub(super) fn check_session_lease(&self) -> Result<()> {
+        let holder = self.session.locks.lock().as_ref().and_then(|locks| Some(locks.lease.as_ref()?.1));
+        if holder.is_none_or(|holder| self.node().has_session_lease(holder)) {
+            return Ok(());
+        }
+        Err(Error::SessionLocksLost)
     }
 
     /// Fails if the session's locks are known to be lost. Before writes commit, the site is asked.
     pub(super) async fn check_session_locks(&self, writes: bool) -> Result<()> {
+        self.check_session_lease()?;
         let holder = self.session.locks.lock().as_ref().map(|locks| locks.holder.0.clone());
         let Some(holder) = holder else { return Ok(()) };
-        let Some(link) = holder.state.lock().branch(TablespaceId::GLOBAL).map(|branch| branch.link.clone())
-        else {
-            return Ok(());
-        };
+        let Some(link) = holder.global_link() else { return Ok(()) };
         if !writes && !self.node().has_moved(&link) {
             return Ok(());
         }

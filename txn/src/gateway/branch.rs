@@ -84,7 +84,7 @@ fn takes_locks(action: &Action) -> bool {
     match action {
         Action::Open | Action::Clock => false,
         Action::Get { view, .. } => view.at == ReadAt::Locking,
-        Action::Scan(scan) => scan.view.at == ReadAt::Locking,
+        Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.at == ReadAt::Locking,
         Action::Lock(_) | Action::Guard(_) | Action::Advisory(..) | Action::Stage(_) => true,
     }
 }
@@ -95,7 +95,7 @@ fn locate(error: Error, tables: &TableRequest, action: &Action) -> Error {
     let Error::Corrupt(cause) = error else { return error };
     let space = match action {
         Action::Get { space, .. } => Some(*space),
-        Action::Scan(scan) => Some(scan.space),
+        Action::Scan(scan) | Action::ScanAhead(scan) => Some(scan.space),
         Action::Lock(lock) => Some(lock.space),
         Action::Guard(keys) => keys.first().map(|(space, _)| *space),
         _ => None,

@@ -106,6 +106,9 @@ impl Core {
         }
         let mut plan = self.active()?.plan();
         self.await_durable().await?;
+        if !plan.writers.is_empty() {
+            plan.floor = plan.floor.max(self.node().floor());
+        }
         let (stats, has_guards) = (&self.node().stats, !plan.guards.is_empty());
         let changes_catalog = plan.writers.first().is_some_and(|(_, effects)| effects.changes_catalog);
         let at = if plan.writers.is_empty() {
@@ -121,6 +124,7 @@ impl Core {
             Box::pin(self.commit_in_two_phases(plan)).await?
         };
         stats.commits.add(1);
+        self.node().raise_floor(at);
         self.state.lock().phase = Phase::Committed;
         let release = self.end();
         if has_guards {
@@ -239,6 +243,7 @@ impl Core {
                 return release;
             }
             state.buffer.reset();
+            node.raise_floor(state.floor);
             (std::mem::replace(&mut state.phase, Phase::Ended), std::mem::take(&mut state.branches))
         };
         self.session.slot.publish_snapshot(None);

@@ -60,8 +60,22 @@ impl Statement {
         Ok(self.lock_rows(space, &[key], request).await?.pop().unwrap_or_default())
     }
 
-    /// Locks the keys in order, in one hop. One answer for each key.
+    /// Locks the keys in order, in one hop unless the rows are large. One answer for each key, all held at once.
     pub async fn lock_many<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        request: LockRequest,
+    ) -> Result<Vec<Locked>> {
+        let mut rows = self.lock_some(space, keys, request).await?;
+        while rows.len() < keys.len() {
+            rows.extend(self.lock_some(space, &keys[rows.len()..], request).await?);
+        }
+        Ok(rows)
+    }
+
+    /// In one hop, locks the first keys: at least one, and no more once their rows come to about a megabyte.
+    pub async fn lock_some<K: AsRef<[u8]>>(
         &self,
         space: Space,
         keys: &[K],

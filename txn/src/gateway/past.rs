@@ -7,7 +7,7 @@ use quorate_storage::{Read, Store};
 use smallvec::SmallVec;
 
 use crate::ids::Key;
-use crate::protocol::{Action, Output, ReadAt, ReadView, ScanAction, TableRequest, unexpected};
+use crate::protocol::{Action, Output, ROWS_BYTES, ReadAt, ReadView, ScanAction, TableRequest, unexpected};
 use crate::{Page, Past, Result, Scan, Space, Statement, TablespaceId};
 
 /// A local page ends after this many bytes or keys, since its reader's thread is shared with other sessions.
@@ -38,9 +38,15 @@ impl Statement {
         if past.is_local() {
             self.check_coverage(past)?;
             return self.core().node().read_locally(past, space.tablespace, |store| {
-                keys.iter()
-                    .map(|key| Ok(store.get(space.id, key.as_ref(), Read::at(past.at()))?.value))
-                    .collect()
+                let (mut rows, mut bytes) = (SmallVec::new(), 0);
+                while bytes < ROWS_BYTES
+                    && let Some(key) = keys.get(rows.len())
+                {
+                    let row = store.get(space.id, key.as_ref(), Read::at(past.at()))?.value;
+                    bytes += row.as_ref().map_or(0, Bytes::len);
+                    rows.push(row);
+                }
+                Ok(rows)
             });
         }
         let keys = keys.iter().map(|key| Key::from_slice(key.as_ref())).collect();
@@ -69,13 +75,10 @@ impl Statement {
             program: scan.program.clone(),
             view: view_of(past),
         };
-        match self.ask_lock_site(scan.space.tablespace, Action::Scan(action)).await? {
-            Output::Page { page, resume_after } => {
-                scan.advance(resume_after.as_deref());
-                Ok(page)
-            }
-            other => Err(unexpected(other)),
-        }
+        let output = self.ask_lock_site(scan.space.tablespace, self.scan_action(scan, action)).await?;
+        let (page, resume_after) = scan.take_page(output)?;
+        scan.advance(resume_after.as_deref());
+        Ok(page)
     }
 }
 

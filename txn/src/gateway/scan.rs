@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures::future::join_all;
+use quorate_replication::ClusterVersion;
 
 use crate::hooks::compute;
 use crate::protocol::{Action, Output, ReadAt, ScanAction, unexpected};
@@ -29,6 +30,10 @@ pub struct Scan {
     /// How to read, once the first page has fixed a snapshot or locked the range.
     at: Option<ReadAt>,
     done: bool,
+    /// The page now asked for is one of many, and so is not wanted if it has a large row.
+    is_ahead: bool,
+    /// Such a page was refused, so the scan is no longer read beside others.
+    has_large_rows: bool,
 }
 
 struct OwnProgram {
@@ -54,6 +59,8 @@ impl Scan {
             own_program: None,
             at: None,
             done,
+            is_ahead: false,
+            has_large_rows: false,
         }
     }
 
@@ -73,6 +80,18 @@ impl Scan {
 
     pub fn is_done(&self) -> bool {
         self.done
+    }
+
+    /// A site's page, and the last key it covers unless that is the whole range.
+    pub(super) fn take_page(&mut self, output: Output) -> Result<(Page, Option<Bytes>)> {
+        match output {
+            Output::Page { page, resume_after } => Ok((page, resume_after)),
+            Output::Skipped if self.is_ahead => {
+                self.has_large_rows = true;
+                Ok(Default::default())
+            }
+            other => Err(unexpected(other)),
+        }
     }
 
     /// Moves past `last_key`, or to the end.
@@ -142,18 +161,47 @@ impl Statement {
         output.map_err(Error::Pushdown)
     }
 
-    /// The next page of each scan, fetched in parallel.
+    /// The next page of each scan, fetched in parallel. So that large rows are held one at a time, only the first
+    /// scan that is not done is sure to advance; another's page may be empty instead.
     pub async fn next_pages(&self, scans: &mut [Scan]) -> Result<Vec<Option<Page>>> {
         self.start().await?;
         let may_wait = self.core().active()?.isolation == Isolation::Serializable;
-        if may_wait && scans.iter().any(|scan| scan.at.is_none() && !scan.done) {
-            let mut pages = Vec::with_capacity(scans.len());
-            for scan in scans {
-                pages.push(self.next_page(scan).await?);
-            }
-            return Ok(pages);
+        let in_turn = may_wait && scans.iter().any(|scan| scan.at.is_none() && !scan.done);
+        let first = scans.iter().position(|scan| !scan.done);
+        let mut fetches = Vec::with_capacity(scans.len());
+        for (place, scan) in scans.iter_mut().enumerate() {
+            fetches.push(self.page_among_many(scan, Some(place) == first));
         }
-        join_all(scans.iter_mut().map(|scan| self.next_page(scan))).await.into_iter().collect()
+        if !in_turn {
+            return join_all(fetches).await.into_iter().collect();
+        }
+        let mut pages = Vec::with_capacity(fetches.len());
+        for fetch in fetches {
+            pages.push(fetch.await?);
+        }
+        Ok(pages)
+    }
+
+    async fn page_among_many(&self, scan: &mut Scan, is_first: bool) -> Result<Option<Page>> {
+        if scan.has_large_rows && !is_first && !scan.done {
+            return Ok(Some(Page::default()));
+        }
+        let mut trial = Scan { is_ahead: !is_first, ..scan.clone() };
+        let page = self.next_page(&mut trial).await?;
+        if !is_first && !scan.done && (trial.has_large_rows || page.as_ref().is_some_and(Page::has_large_row))
+        {
+            scan.has_large_rows = true;
+            return Ok(Some(Page::default()));
+        }
+        *scan = Scan { is_ahead: false, ..trial };
+        Ok(page)
+    }
+
+    pub(super) fn scan_action(&self, scan: &Scan, action: ScanAction) -> Action {
+        match scan.is_ahead && self.core().node().cluster.version() >= ClusterVersion::V2 {
+            true => Action::ScanAhead(action),
+            false => Action::Scan(action),
+        }
     }
 
     /// A page from the lock site, and the last key it covers unless that is the whole range.
@@ -170,16 +218,13 @@ impl Statement {
             program,
             view,
         };
-        let acted = self.core().act(scan.space.tablespace, tables, Action::Scan(action)).await?;
+        let acted = self.core().act(scan.space.tablespace, tables, self.scan_action(scan, action)).await?;
         self.adopt_snapshot(scan.space, asked, &acted);
         scan.at = Some(match asked {
             ReadAt::Locking | ReadAt::Newest => ReadAt::Newest,
             ReadAt::Clock | ReadAt::Snapshot(_) => ReadAt::Snapshot(acted.at),
         });
-        match acted.output {
-            Output::Page { page, resume_after } => Ok((page, resume_after)),
-            other => Err(unexpected(other)),
-        }
+        scan.take_page(acted.output)
     }
 }
 

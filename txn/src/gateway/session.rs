@@ -101,6 +101,12 @@ impl Session {
         Transaction::new(self.0.clone(), id, isolation)
     }
 
+    /// Frees the session's advisory locks, in the background. It must have no transaction.
+    pub fn unlock_all_advisory(&self) {
+        let locks = self.0.locks.lock().take();
+        drop(locks);
+    }
+
     /// Bounds every later lock wait.
     pub fn set_lock_timeout(&self, timeout: Option<Duration>) {
         let microseconds =
@@ -111,8 +117,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        let locks = self.0.locks.lock().take();
-        drop(locks);
+        self.unlock_all_advisory();
     }
 }
 

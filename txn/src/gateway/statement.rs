@@ -3,15 +3,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
+use quorate_replication::ClusterVersion;
 use quorate_storage::{MAX_KEY_BYTES, MAX_RECORD_BYTES, MAX_VALUE_BYTES};
 use smallvec::SmallVec;
 
 use super::transaction::{Core, LastingSnapshot, State};
 use crate::calls::Patience;
 use crate::ids::{Key, Step};
+use crate::node::Node;
 use crate::protocol::{
-    Acted, Action, Answer, Keys, Output, ReadAt, ReadView, Refusal, Request, TableRequest, unexpected,
+    Acted, Action, Answer, Keys, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, Reply, Request, TableRequest,
+    unexpected,
 };
 use crate::{
     CatalogVersion, Error, Isolation, Past, Result, Savepoint, Space, TableLock, TablespaceId, Timestamp,
@@ -163,9 +166,7 @@ impl Statement {
             let visits = join_all(visits).await.into_iter().collect::<Result<Vec<_>>>()?;
             if !visits.iter().flatten().any(|acted| matches!(acted.output, Output::Skipped)) {
                 if wants_snapshot {
-                    self.set_snapshot(
-                        visits.iter().flatten().map(|acted| acted.at).max().unwrap_or_default(),
-                    );
+                    self.agree_on_snapshot(visits.iter().flatten().map(|acted| acted.at).collect()).await?;
                 }
                 return Ok(());
             }
@@ -173,6 +174,20 @@ impl Statement {
                 self.visit(*tablespace, Wait::Block, Action::Open).await?;
             }
         }
+    }
+
+    /// Takes the highest of the declared tablespaces' clocks as the snapshot, and brings the others up to it.
+    async fn agree_on_snapshot(&self, clocks: SmallVec<[Timestamp; 4]>) -> Result<()> {
+        let (core, at) = (self.core(), clocks.iter().copied().max().unwrap_or_default());
+        let behind = self.tablespaces.iter().zip(&clocks).filter(|(_, clock)| **clock < at);
+        let advance = |tablespace| async move {
+            let reply = core.node().ask_for_snapshot(tablespace, &core.node().advance_to(at), true).await;
+            reply.map_err(|refusal| core.fail(tablespace, refusal))
+        };
+        let behind: Vec<_> = behind.map(|(tablespace, _)| advance(*tablespace)).collect();
+        try_join_all(behind).await?;
+        self.set_snapshot(at);
+        Ok(())
     }
 
     async fn visit(&self, tablespace: TablespaceId, wait: Wait, action: Action) -> Result<Option<Acted>> {
@@ -210,29 +225,31 @@ impl Statement {
         covers.extend(self.tablespaces.iter().copied().chain(needed));
         covers.sort();
         covers.dedup();
-        let clocks = join_all(covers.iter().map(|&tablespace| async move {
-            let limit = if is_needed(tablespace) { node.options.patience } else { OPTIONAL_CLOCK_PATIENCE };
-            let mut patience = Patience::up_to(limit, &node.options);
-            let clock = node.call(tablespace, &Request::Clock, &mut patience);
-            // A site that is alive may itself be waiting, for a decider that is not.
-            let reply = match is_needed(tablespace) {
-                true => clock.await,
-                false => tokio::time::timeout(limit, clock).await.unwrap_or(Err(Refusal::Silent)),
-            };
-            (tablespace, reply)
-        }));
-        let mut snapshot = LastingSnapshot { at: 0, covers: Vec::new() };
-        for (tablespace, reply) in clocks.await {
-            match reply {
-                Ok(Answer::Timestamp(clock)) => {
-                    snapshot.at = snapshot.at.max(clock);
-                    snapshot.covers.push(tablespace);
-                }
-                Ok(other) => return Err(unexpected(other)),
-                Err(refusal) if is_needed(tablespace) => return Err(core.fail(tablespace, refusal)),
-                Err(_) => {}
+        let ask = |tablespace, request| async move {
+            match node.ask_for_snapshot(tablespace, &request, is_needed(tablespace)).await {
+                Ok(answer) => Ok(Some((tablespace, answer))),
+                Err(refusal) if is_needed(tablespace) => Err(core.fail(tablespace, refusal)),
+                Err(_) => Ok(None),
+            }
+        };
+        let mut clocks = Vec::new();
+        let answers =
+            try_join_all(covers.into_iter().map(|tablespace| ask(tablespace, Request::Clock))).await?;
+        for (tablespace, answer) in answers.into_iter().flatten() {
+            let Answer::Timestamp(clock) = answer else { return Err(unexpected(answer)) };
+            clocks.push((tablespace, clock));
+        }
+        let at = clocks.iter().map(|(_, clock)| *clock).max().unwrap_or_default();
+        let (mut snapshot, mut behind) = (LastingSnapshot { at, covers: Vec::new() }, Vec::new());
+        for (tablespace, clock) in clocks {
+            if clock == at {
+                snapshot.covers.push(tablespace);
+            } else {
+                behind.push(ask(tablespace, node.advance_to(at)));
             }
         }
+        let advanced = try_join_all(behind).await?;
+        snapshot.covers.extend(advanced.into_iter().flatten().map(|(tablespace, _)| tablespace));
         let state = &mut *core.active()?;
         state.floor = state.floor.max(snapshot.at);
         state.snapshot.get_or_insert(snapshot);
@@ -280,9 +297,25 @@ impl Statement {
         Ok(self.fetch(space, &[key]).await?.pop().flatten())
     }
 
-    /// One answer for each key, in one hop.
+    /// One answer for each key, in one hop unless the rows are large. They are all held at once.
     pub async fn get_many<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        Ok(self.fetch(space, keys).await?.into_vec())
+        let mut rows = self.get_some(space, keys).await?;
+        while rows.len() < keys.len() {
+            rows.extend(self.get_some(space, &keys[rows.len()..]).await?);
+        }
+        Ok(rows)
+    }
+
+    /// In one hop, the answers for the first keys: at least one, and no more once they come to about a megabyte.
+    pub async fn get_some<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
+        let (mut rows, mut bytes) = (self.fetch(space, keys).await?.into_vec(), 0);
+        // The transaction's own rows count too, since the caller may copy them.
+        let last = rows.iter().position(|row| {
+            bytes += row.as_ref().map_or(0, Bytes::len);
+            bytes >= ROWS_BYTES
+        });
+        rows.truncate(last.map_or(usize::MAX, |last| last + 1));
+        Ok(rows)
     }
 
     async fn fetch<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<SmallVec<[Option<Bytes>; 1]>> {
@@ -317,6 +350,9 @@ impl Statement {
             .await?;
         self.adopt_snapshot(space, asked, &acted);
         let Output::Rows(found) = acted.output else { return Err(unexpected(acted.output)) };
+        if let Some(unanswered) = places.get(found.len()) {
+            rows.truncate(*unanswered);
+        }
         places.into_iter().zip(found).for_each(|(place, row)| rows[place] = row);
         Ok(rows)
     }
@@ -373,6 +409,29 @@ impl Statement {
             && state.refused_write.is_none()
             && state.buffer.is_guarded()
             && self.has_tables(state)
+    }
+}
+
+impl Node {
+    /// The request that brings a site's clock up to a snapshot. Until then the site could give a later commit a
+    /// timestamp inside the snapshot, since clocks differ: each view starts ahead of the wall clock.
+    fn advance_to(&self, snapshot: Timestamp) -> Request {
+        if self.cluster.version() >= ClusterVersion::V2 {
+            Request::Observe(snapshot)
+        } else {
+            Request::Close(snapshot)
+        }
+    }
+
+    async fn ask_for_snapshot(&self, tablespace: TablespaceId, request: &Request, is_needed: bool) -> Reply {
+        let limit = if is_needed { self.options.patience } else { OPTIONAL_CLOCK_PATIENCE };
+        let mut patience = Patience::up_to(limit, &self.options);
+        let reply = self.call(tablespace, request, &mut patience);
+        // A site that is alive may itself be waiting, for a decider that is not.
+        match is_needed {
+            true => reply.await,
+            false => tokio::time::timeout(limit, reply).await.unwrap_or(Err(Refusal::Silent)),
+        }
     }
 }
 

@@ -293,9 +293,10 @@ impl Transaction {
 
     /// Waits until every commit whose effects this transaction saw is durable. Call it before
     /// sending rows or an error to a client (a write's row count need not wait); if it fails, send
-    /// its error instead. Usually ready at once.
+    /// its error instead. Usually ready at once. It also fails if the session's advisory locks are lost.
     pub async fn await_durable(&self) -> Result<()> {
-        self.0.await_durable().await
+        self.0.await_durable().await?;
+        self.0.check_session_lease()
     }
 
     /// Commits, or rolls back and fails. After a change to the catalog, it returns once no node

@@ -9,7 +9,7 @@ mod resource;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use quorate_storage::BatchId;
 pub(crate) use resource::Resource;
@@ -19,9 +19,10 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
+use crate::blockers::{LockQueue, QueuedSession, Rival};
 use crate::ids::{Key, Step};
 use crate::protocol::Waiter;
-use crate::{Deadlock, KeyRange, LockMode, SpaceId, TxnId};
+use crate::{Deadlock, KeyRange, LockMode, ProcessId, SpaceId, TxnId};
 
 /// A lock that is held or wanted.
 #[derive(Clone, Copy, Debug)]
@@ -270,6 +271,13 @@ impl LockTable {
         self.held.get(&txn).map_or(&[], Vec::as_slice)
     }
 
+    /// Whether the transaction holds a row in a mode that keeps out other writers and SERIALIZABLE readers.
+    pub fn may_write(&self, txn: TxnId, row: &Resource) -> bool {
+        let writes =
+            |holder: &Claim| holder.txn == txn && holder.mode.conflicts() & Resource::READING.bit() != 0;
+        self.entries.get(row).is_some_and(|entry| entry.holders.iter().any(writes))
+    }
+
     pub fn grants(&self, txn: TxnId) -> impl Iterator<Item = (&Resource, &Claim)> {
         self.held(txn).iter().flat_map(move |resource| {
             let holders = self.entries.get(resource).into_iter().flat_map(|entry| &entry.holders);
@@ -282,6 +290,30 @@ impl LockTable {
         self.entries.iter().flat_map(|(resource, entry)| {
             entry.holders.iter().map(move |holder| (resource, holder, !entry.queue.is_empty()))
         })
+    }
+
+    /// Every queue, from which [`LockTable::blockers`] can be told for each waiter.
+    pub fn queues(&self, process: impl Fn(TxnId) -> ProcessId) -> Vec<LockQueue> {
+        let rival = |claim: &Claim, stamp| Rival { process: process(claim.txn), mode: claim.mode, stamp };
+        let waiter = |Queued { claim, jumps, .. }: &Queued| QueuedSession {
+            process: process(claim.txn),
+            mode: claim.mode,
+            stamp: if *jumps { 0 } else { claim.stamp },
+        };
+        let queue = |resource: &Resource| {
+            let (own, mut rivals) = (&self.entries[resource], Vec::new());
+            for entry in self.crossing(resource).into_iter().map(|(_, entry)| entry).chain([own]) {
+                rivals.extend(entry.holders.iter().map(|holder| rival(holder, None)));
+                rivals
+                    .extend(entry.queue.iter().map(|queued| rival(&queued.claim, Some(queued.claim.stamp))));
+            }
+            // One session may hold any number of the keys in a range.
+            rivals.sort_unstable();
+            rivals.dedup();
+            LockQueue { waiters: own.queue.iter().map(waiter).collect(), rivals }
+        };
+        let awaited: BTreeSet<&Resource> = self.waits().map(|waiting| &waiting.resource).collect();
+        awaited.into_iter().map(queue).collect()
     }
 
     /// A batch that another transaction has staged in `space`.

@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 
 use bytes::Bytes;
+use quorate_replication::ClusterVersion;
 use quorate_storage::Read;
 use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
@@ -10,9 +11,11 @@ use smallvec::SmallVec;
 use super::{Site, State};
 use crate::ids::{Key, Step};
 use crate::locks::{Claim, Resource};
-use crate::protocol::{Acted, Action, Header, Output, ReadAt, ReadView, Refusal, ScanAction, Staging};
+use crate::protocol::{
+    Acted, Action, Header, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, ScanAction, Staging,
+};
 use crate::record::Record;
-use crate::{KeyRange, LockMode, RowMode, SpaceId, TableMode, Timestamp, Wait};
+use crate::{KeyRange, LockMode, RowMode, SpaceId, Timestamp, Wait};
 
 /// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
 /// not make the client forget what it saw.
@@ -30,7 +33,9 @@ pub(super) struct Visit<'a> {
 
 impl Site {
     pub(super) async fn act(&self, header: &Header, action: &Action) -> Result<Acted, Refusal> {
-        self.admit(header)?;
+        if self.admit(header, action)? {
+            Box::pin(self.await_outcomes(|doubt| doubt.holds_up(header, action))).await?;
+        }
         let mut visit = Visit { site: self, header, at: 0, depends_on: 0 };
         let output = match visit.lock_tables().await? {
             Some(refused) => refused,
@@ -45,7 +50,8 @@ impl Site {
         Ok(Acted { output, at: visit.at, clock: state.clock.now(), depends_on })
     }
 
-    fn admit(&self, header: &Header) -> Result<(), Refusal> {
+    /// Returns whether a prepared transaction holds the request up.
+    fn admit(&self, header: &Header, action: &Action) -> Result<bool, Refusal> {
         let (state, txn) = (&mut *self.state.lock(), header.txn);
         if header.opens
             && self.advance_slot(state, txn)
@@ -60,7 +66,7 @@ impl Site {
             // Not for a delayed copy: a batch staged since may carry the savepoint's step.
             header.undo.iter().for_each(|steps| self.undo(state, header, steps));
         }
-        Ok(())
+        Ok(state.prepared.values().any(|doubt| doubt.holds_up(header, action)))
     }
 
     fn undo(&self, state: &mut State, header: &Header, steps: &RangeInclusive<Step>) {
@@ -125,18 +131,19 @@ impl Visit<'_> {
             Action::Clock => self.at = self.site.settled_clock().await?,
             Action::Get { space, keys, view } => return self.get(*space, keys, view).await,
             Action::Scan(scan) => return self.scan(scan).await,
+            Action::ScanAhead(scan) => {
+                return Ok(match Box::pin(self.scan(scan)).await? {
+                    Output::Page { page, .. } if page.has_large_row() => Output::Skipped,
+                    output => output,
+                });
+            }
             Action::Lock(lock) => return self.lock_rows(lock).await,
             Action::Guard(keys) => {
                 for (space, key) in keys {
                     self.lock_key(*space, key, LockMode::Row(RowMode::NoKeyUpdate), self.header.step).await?;
                 }
             }
-            Action::Advisory(lock, wait) => {
-                let mode = LockMode::Table(if lock.shared { TableMode::Share } else { TableMode::Exclusive });
-                if !self.acquire(&Resource::Advisory(lock.key), mode, self.header.step, *wait).await? {
-                    return Ok(Output::Skipped);
-                }
-            }
+            Action::Advisory(lock, wait) => return Box::pin(self.lock_advisory(*lock, *wait)).await,
             Action::Stage(stagings) => Box::pin(self.stage(stagings)).await?,
         }
         Ok(Output::Done)
@@ -149,7 +156,7 @@ impl Visit<'_> {
             self.depends_on = self.depends_on.max(state.clock.observe(snapshot, &self.site.leadership)?);
             state.first_prepared()
         };
-        if first_prepared.is_some_and(|(at, _)| at <= snapshot) {
+        if first_prepared.is_some_and(|at| at <= snapshot) {
             Box::pin(self.site.await_prepared(snapshot)).await?;
         }
         self.at = snapshot;
@@ -179,14 +186,24 @@ impl Visit<'_> {
         Ok(found)
     }
 
+    /// Whether an answer with so many bytes of rows should leave its other keys to another request.
+    pub fn has_enough(&self, bytes: usize) -> bool {
+        bytes >= ROWS_BYTES && self.site.node.cluster.version() >= ClusterVersion::V2
+    }
+
     async fn get(&mut self, space: SpaceId, keys: &[Key], view: &ReadView) -> Result<Output, Refusal> {
         let read = self.read(view).await?;
-        let mut rows = SmallVec::with_capacity(keys.len());
+        let (mut rows, mut bytes) = (SmallVec::with_capacity(keys.len()), 0);
         for key in keys {
+            if self.has_enough(bytes) {
+                break;
+            }
             if view.at == ReadAt::Locking {
                 Box::pin(self.lock_key(space, key, Resource::READING, PERMANENT)).await?;
             }
-            rows.push(self.find(space, key, read)?.value);
+            let row = self.find(space, key, read)?.value;
+            bytes += row.as_ref().map_or(0, Bytes::len);
+            rows.push(row);
         }
         Ok(Output::Rows(rows))
     }

@@ -5,6 +5,7 @@
 //! it. So a decider that finds neither a decision nor a prepared transaction, and closes the branch,
 //! may answer "aborted" without logging anything.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::future::join_all;
@@ -12,7 +13,7 @@ use quorate_replication::Deposed;
 use quorate_storage::Outcome;
 use tokio::time::Instant;
 
-use super::{InDoubt, Site, State};
+use super::{Site, State};
 use crate::protocol::{Answer, Refusal, Reply, Request};
 use crate::record::{self, Decision, Effects, Prepared, Record};
 use crate::{TablespaceId, Timestamp, TxnId};
@@ -98,16 +99,19 @@ impl Site {
         let prepared = Prepared { txn, process, at, decider, locks, batches, effects: effects.clone() };
         let index = self.append(&Record::Prepare(prepared.clone()))?;
         state.close(txn);
-        state.prepared.insert(txn, InDoubt { prepared, index, since: Instant::now(), inquiring: false });
+        state.add_prepared(prepared, index);
         Ok((at, index))
     }
 
     pub(super) async fn confirm(&self, txn: TxnId, at: Timestamp) -> Reply {
-        let ceiling = {
+        let (ceiling, is_leased) = {
             let mut state = self.state.lock();
-            state.branch(txn).ok_or(Refusal::NoBranch)?;
-            state.clock.observe(at, &self.leadership)?
+            let is_leased = state.branch(txn).ok_or(Refusal::NoBranch)?.leased_until.is_some();
+            (state.clock.observe(at, &self.leadership)?, is_leased)
         };
+        if is_leased {
+            self.grant_lease(txn).await?;
+        }
         self.leadership.durable(ceiling).await?;
         self.check_lease().await?;
         Ok(Answer::Done)
@@ -126,6 +130,14 @@ impl Site {
     pub(super) async fn inquire(&self, txn: TxnId) -> Reply {
         self.learn_outcome(txn, Outcome::Aborted)?;
         self.recorded_outcome(txn).await
+    }
+
+    /// The participants of the decisions that are not yet forgotten.
+    pub(super) async fn yet_to_hear(&self) -> Reply {
+        let decisions = record::all_decisions(self.store()).map_err(|error| self.read_failed(error))?;
+        let participants: BTreeSet<_> = decisions.into_iter().flat_map(|decision| decision.others).collect();
+        self.vouch().await?;
+        Ok(Answer::Tablespaces(participants.into_iter().collect()))
     }
 
     pub(super) async fn resolve(&self, txn: TxnId, outcome: Outcome) -> Reply {
@@ -191,7 +203,7 @@ impl Site {
             };
             match reply {
                 Some(Ok(Answer::Outcome(outcome))) => _ = site.learn_outcome(txn, outcome),
-                // The decider has been dropped, with all that it might have committed.
+                // The decider has been dropped, which waited until all its decisions were known here.
                 None => _ = site.learn_outcome(txn, Outcome::Aborted),
                 Some(_) => site
                     .state

@@ -175,13 +175,17 @@ impl<'a> Visit<'a> {
         if action.request.mode == RowMode::KeyShare {
             self.site.settled_clock().await?;
         }
-        let mut rows = SmallVec::with_capacity(action.keys.len());
+        let (mut rows, mut bytes) = (SmallVec::with_capacity(action.keys.len()), 0);
         for (key, buffered) in &action.keys {
+            if self.has_enough(bytes) {
+                break;
+            }
             let locked = self.lock_row(action, key, *buffered).await?;
             if !buffered && is_conflict(action, &locked) {
                 let deleted = locked.row.is_none();
                 return Ok(Output::Failed(Box::new(Error::ConcurrentChange { deleted })));
             }
+            bytes += locked.row.as_ref().map_or(0, Bytes::len);
             rows.push(locked);
         }
         Ok(Output::Locked(rows))

@@ -6,12 +6,14 @@
 //! holds afterwards. Unprepared branches live only in memory and die with the view.
 
 mod act;
+mod advisory;
 mod archive;
 mod catalog;
 mod clock;
 mod commit;
 mod health;
 mod lock;
+mod new_rows;
 mod pace;
 mod past;
 mod retention;
@@ -29,6 +31,7 @@ use rustc_hash::FxHashMap;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use self::advisory::Lessees;
 use self::catalog::CatalogState;
 use self::clock::Clock;
 use self::upkeep::Upkeep;
@@ -38,7 +41,7 @@ use crate::locks::{LockTable, Resource};
 use crate::node::Node;
 use crate::protocol::{Answer, Refusal, Reply, Request};
 use crate::record::{self, Prepared, Record};
-use crate::{Error, ProcessId, SpaceSize, TablespaceId, Timestamp, TxnId};
+use crate::{Error, ProcessId, SpaceId, SpaceSize, TablespaceId, Timestamp, TxnId};
 
 pub(crate) struct Site {
     node: Arc<Node>,
@@ -63,6 +66,7 @@ struct State {
     /// that transaction, so every action depends on it: it leaves no row that a reader could depend on.
     last_abort: u64,
     catalog: CatalogState,
+    lessees: Lessees,
     upkeep: Upkeep,
     pace: pace::Pace,
     /// Set while a waiter here may hold locks elsewhere, and for a moment after.
@@ -81,6 +85,8 @@ struct Branch {
     process: ProcessId,
     last_request: u64,
     has_staged: bool,
+    /// Set if it may hold session-level advisory locks.
+    leased_until: Option<Instant>,
 }
 
 struct InDoubt {
@@ -89,6 +95,8 @@ struct InDoubt {
     index: u64,
     since: Instant,
     inquiring: bool,
+    /// The spaces in which no lock protects its writes.
+    unlocked: Vec<SpaceId>,
 }
 
 impl State {
@@ -110,9 +118,15 @@ impl State {
         }
     }
 
-    /// The lowest timestamp at which a prepared transaction may commit, and who decides it.
-    fn first_prepared(&self) -> Option<(Timestamp, TablespaceId)> {
-        self.prepared.values().map(|doubt| (doubt.prepared.at, doubt.prepared.decider)).min()
+    /// Notes a prepared transaction, whose locks are in the table.
+    fn add_prepared(&mut self, prepared: Prepared, index: u64) {
+        let (unlocked, since) = (new_rows::unlocked_spaces(&prepared, &self.locks), Instant::now());
+        self.prepared.insert(prepared.txn, InDoubt { prepared, index, since, inquiring: false, unlocked });
+    }
+
+    /// The lowest timestamp at which a prepared transaction may commit.
+    fn first_prepared(&self) -> Option<Timestamp> {
+        self.prepared.values().map(|doubt| doubt.prepared.at).min()
     }
 }
 
@@ -121,15 +135,16 @@ impl Site {
     /// ones staged, starts the clock at the ceiling, and resumes announcing decisions.
     pub fn open(node: Arc<Node>, leadership: Arc<Leadership>) -> quorate_storage::Result<Arc<Site>> {
         let (store, now) = (leadership.store().clone(), Instant::now());
-        let ceiling = record::ceiling(&store)?;
+        let (ceiling, lessees) = (record::ceiling(&store)?, record::lessees(&store)?);
         let mut state = State {
             clock: Clock::new(ceiling),
             locks: LockTable::default(),
             branches: FxHashMap::default(),
-            runs: record::remembered_runs(&store)?.into_iter().collect(),
+            runs: record::remembered_runs(&store)?.into_iter().chain(lessees.iter().copied()).collect(),
             prepared: BTreeMap::new(),
             last_abort: 0,
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
+            lessees: Lessees::new(lessees, now + node.options.session_lease),
             upkeep: Upkeep::new(ceiling, &node, now),
             pace: pace::Pace::new(now),
             has_spanning_waits: false,
@@ -144,7 +159,7 @@ impl Site {
                 state.locks.grant(resource, claim);
             }
             orphans.retain(|batch| !prepared.batches.contains(batch));
-            state.prepared.insert(prepared.txn, InDoubt { prepared, index: 0, since: now, inquiring: false });
+            state.add_prepared(prepared, 0);
         }
         let site = Arc::new(Site {
             node,
@@ -197,10 +212,14 @@ impl Site {
             }
             Request::Clock => {
                 let clock = self.settled_clock().await?;
+                self.observe(clock).await?;
                 self.check_lease().await?;
                 Ok(Answer::Timestamp(clock))
             }
+            Request::Observe(at) => Ok(self.observe(*at).await.map(|()| Answer::Done)?),
+            Request::YetToHear => self.yet_to_hear().await,
             Request::Size(space) => {
+                self.await_outcomes(|doubt| doubt.unlocked.contains(space)).await?;
                 let estimate = self.store().estimate(*space);
                 Ok(Answer::Size(SpaceSize { rows: estimate.rows, bytes: estimate.bytes }))
             }
@@ -307,6 +326,7 @@ impl Site {
             process: 0,
             last_request: 0,
             has_staged: false,
+            leased_until: None,
         };
         state.branches.insert(txn.slot, branch);
         true
@@ -315,7 +335,7 @@ impl Site {
     /// The highest timestamp at or below which nothing more can commit in this view.
     pub fn settled_timestamp(&self) -> Timestamp {
         let state = self.state.lock();
-        state.first_prepared().map_or(state.clock.now(), |(at, _)| at - 1)
+        state.first_prepared().map_or(state.clock.now(), |at| at - 1)
     }
 
     /// The clock, once the transactions now prepared here are resolved: any of them may already
@@ -332,15 +352,28 @@ impl Site {
         Ok(self.state.lock().clock.now())
     }
 
+    /// Moves the clock to at least `at`, and returns once every later view must start above that too.
+    async fn observe(&self, at: Timestamp) -> Result<(), Deposed> {
+        let ceiling = self.state.lock().clock.observe(at, &self.leadership)?;
+        self.leadership.durable(ceiling).await
+    }
+
     /// Waits for the outcome of every transaction prepared at or below `through`.
     async fn await_prepared(&self, through: Timestamp) -> Result<(), Refusal> {
+        self.await_outcomes(|doubt| doubt.prepared.at <= through).await
+    }
+
+    /// Waits until no such transaction is prepared here. It fails if the decider of one stays unavailable.
+    async fn await_outcomes(&self, is_awaited: impl Fn(&InDoubt) -> bool) -> Result<(), Refusal> {
         let mut deadline = Instant::now() + self.node.options.patience;
         loop {
             let resolved = self.resolved.notified();
-            let Some((_, decider)) = self.state.lock().first_prepared().filter(|(at, _)| *at <= through)
-            else {
-                return Ok(());
+            let first = {
+                let state = self.state.lock();
+                let awaited = state.prepared.values().filter(|doubt| is_awaited(doubt));
+                awaited.map(|doubt| (doubt.prepared.at, doubt.prepared.decider)).min()
             };
+            let Some((_, decider)) = first else { return Ok(()) };
             if tokio::time::timeout_at(deadline, resolved).await.is_err() {
                 if !self.node.cluster.is_available(decider) {
                     return Err(self.node.explain(decider, Refusal::Silent).into());

@@ -7,7 +7,8 @@ use quorate_replication::RunId;
 use tokio::time::Instant;
 
 use super::retention::Retention;
-use super::{Site, State};
+use super::{Branch, Site, State};
+use crate::blockers::LockQueue;
 use crate::locks::{Claim, Resource};
 use crate::node::Node;
 use crate::record::Record;
@@ -54,7 +55,7 @@ impl Site {
         state.trail.take_if(|trail| trail.is_abandoned(now));
         let is_lost = |run: &RunId| !self.node.cluster.is_running(*run);
         for run in state.runs.iter().copied().filter(is_lost).collect::<Vec<_>>() {
-            self.abort_branches(state, run);
+            self.abort_branches(state, run, |branch| branch.leased_until.is_none_or(|until| until <= now));
         }
         let options = &self.node.options;
         let overdue = options.decision_timeout * (1 + options.second_chances);
@@ -67,8 +68,9 @@ impl Site {
     }
 
     /// The gateway may only seem dead. Its closed branches then refuse all it asks.
-    fn abort_branches(&self, state: &mut State, run: RunId) {
-        let open = state.branches.iter().filter(|(slot, branch)| slot.run == run && branch.open);
+    fn abort_branches(&self, state: &mut State, run: RunId, is_due: impl Fn(&Branch) -> bool) {
+        let open =
+            state.branches.iter().filter(|(slot, branch)| slot.run == run && branch.open && is_due(branch));
         for txn in
             open.map(|(slot, branch)| TxnId { slot: *slot, sequence: branch.sequence }).collect::<Vec<_>>()
         {
@@ -87,7 +89,8 @@ impl Site {
         let config = self.node.cluster.config();
         let is_over = |run: &RunId| *run != self.node.cluster.run() && config.has_ended(*run);
         for run in state.runs.iter().copied().filter(is_over).collect::<Vec<_>>() {
-            self.abort_branches(state, run);
+            self.abort_branches(state, run, |_| true);
+            state.lessees.forget(run);
             state.branches.retain(|slot, _| slot.run != run);
             state.runs.remove(&run);
             _ = self.append(&Record::ForgetRun(run));
@@ -101,7 +104,7 @@ impl Site {
         }
     }
 
-    pub fn lock_rows(&self) -> Vec<LockRow> {
+    pub fn lock_rows(&self, with_blockers: bool) -> Vec<LockRow> {
         let state = self.state.lock();
         let row = |resource: &Resource, claim: &Claim, granted, blocked_by| LockRow {
             tablespace: self.tablespace(),
@@ -118,11 +121,16 @@ impl Site {
             .filter(|(resource, _, contended)| *contended || !matches!(resource, Resource::Row(..)));
         let held = listed.map(|(resource, claim, _)| row(resource, claim, true, Vec::new()));
         let awaited = state.locks.waits().map(|waiting| {
-            let blockers =
-                state.locks.blockers(waiting).iter().map(|blocker| state.process(blocker.txn)).collect();
+            let blockers = if with_blockers { state.locks.blockers(waiting) } else { Vec::new() };
+            let blockers = blockers.iter().map(|blocker| state.process(blocker.txn)).collect();
             row(&waiting.resource, &waiting.claim, false, blockers)
         });
         held.chain(awaited).collect()
+    }
+
+    pub fn lock_queues(&self) -> Vec<LockQueue> {
+        let state = self.state.lock();
+        state.locks.queues(|txn| state.process(txn))
     }
 
     pub fn in_doubt(&self) -> Vec<InDoubt> {

@@ -143,8 +143,9 @@ impl<'a> Children<'a> {
                         row_keys.push(key);
                     }
                 }
-                for row_keys in row_keys.chunks(BATCH_ROWS) {
-                    if let stop @ ControlFlow::Break(_) = visitor(table, self.lock(search, row_keys)?)? {
+                let mut rest = &row_keys[..];
+                while !rest.is_empty() {
+                    if let stop @ ControlFlow::Break(_) = visitor(table, self.lock(search, &mut rest)?)? {
                         return Ok(stop);
                     }
                 }
@@ -159,9 +160,12 @@ impl<'a> Children<'a> {
         Ok(key.and_then(|key| search.keys.get(&key[..]).copied()))
     }
 
-    fn lock(&self, search: &mut Search, row_keys: &[&[u8]]) -> Result<Vec<Child>> {
+    /// Locks a batch of rows, whose keys it takes from the front of `rest`.
+    fn lock(&self, search: &mut Search, rest: &mut &[&[u8]]) -> Result<Vec<Child>> {
         let (cx, space) = (self.cx, layout::stored_space(search.table)?);
-        let rows = cx.wait(cx.statement().lock_many(space, row_keys, unconditional(search.mode)))?;
+        let row_keys = &rest[..rest.len().min(BATCH_ROWS)];
+        let rows = cx.wait(cx.statement().lock_some(space, row_keys, unconditional(search.mode)))?;
+        *rest = &rest[rows.len()..];
         let mut children = Vec::new();
         for (row_key, locked) in row_keys.iter().zip(rows).filter(|(_, locked)| !locked.written_by_statement)
         {

@@ -14,6 +14,7 @@ use crate::write::batch::{BATCH_ROWS, unconditional};
 use crate::write::layout::{self, Key};
 use crate::write::lock::{concurrent_update, keeps_snapshot};
 use crate::write::partition::{Bounds, leaves};
+use crate::write::pieces::{lock_each, presence};
 use crate::write::rebuild::scan_space;
 
 const SHARE_EXISTING: LockRequest =
@@ -51,7 +52,7 @@ impl<'a> Probe<'a> {
     fn read(&self, cx: &Context) -> Result<Vec<bool>> {
         let space = layout::index_space(self.table, self.index)
             .map_or_else(|| layout::stored_space(self.table), Ok)?;
-        Ok(cx.wait(cx.statement().get_many(space, &self.index_keys()))?.iter().map(Option::is_some).collect())
+        presence(cx, space, &self.index_keys())
     }
 
     /// Locks the rows that have the keys. Returns false if one of them changed, and may now be elsewhere.
@@ -63,10 +64,9 @@ impl<'a> Probe<'a> {
             let present = present.map(|(key, entry)| Ok((key, layout::split_entry(&entry)?.0.to_vec())));
             (keys, row_keys) = present.collect::<Result<_>>()?;
         }
-        let rows =
-            cx.wait(cx.statement().lock_many(layout::stored_space(self.table)?, &row_keys, SHARE_EXISTING))?;
         let mut is_settled = true;
-        for (key, locked) in keys.into_iter().zip(rows) {
+        lock_each(cx, layout::stored_space(self.table)?, &row_keys, SHARE_EXISTING, |place, locked| {
+            let key = keys[place];
             let has_key = match locked.row {
                 Some(row) if locked.changed => {
                     project(&layout::decode_row(self.table, &row)?, &self.columns) == key
@@ -77,7 +77,8 @@ impl<'a> Probe<'a> {
                 found.insert(key);
             }
             is_settled &= has_key || !locked.changed;
-        }
+            Ok(())
+        })?;
         Ok(is_settled)
     }
 }
