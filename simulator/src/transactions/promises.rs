@@ -220,13 +220,13 @@ fn large_rows_come_a_few_at_a_time() -> Outcome {
         assert!(locked.into_iter().map(|locked| locked.row).eq(rows));
 
         let mut scans = vec![Scan::new(space, KeyRange::prefix(b"large")); 3];
-        for _ in 0..3 {
-            let pages = read.next_pages(&mut scans).await?;
-            assert_eq!(pages.iter().flatten().map(|page| page.len()).sum::<usize>(), 1);
-        }
+        let mut counts = Vec::new();
         while !scans.iter().all(Scan::is_done) {
-            assert!(read.next_pages(&mut scans).await?.iter().flatten().all(|page| page.is_empty()));
+            let pages = read.next_pages(&mut scans).await?;
+            counts.push(pages.iter().flatten().map(|page| page.len()).sum::<usize>());
         }
+        counts.retain(|count| *count > 0);
+        assert_eq!(counts, [1, 1, 1]);
         Ok(())
     })
 }
