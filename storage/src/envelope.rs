@@ -7,8 +7,14 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, Result};
 
 pub(crate) fn seal<T: Serialize>(version: u32, value: &T) -> Vec<u8> {
+    seal_padded(version, value, 1)
+}
+
+/// Fills the envelope up to a multiple of `unit_bytes` with zeros, which every release passes over.
+pub(crate) fn seal_padded<T: Serialize>(version: u32, value: &T, unit_bytes: usize) -> Vec<u8> {
     let head = [[0; 4], version.to_le_bytes()].concat();
     let mut sealed = postcard::to_extend(value, head).expect("stored types serialize into memory");
+    sealed.resize(sealed.len().next_multiple_of(unit_bytes), 0);
     let checksum = crc32fast::hash(&sealed[4..]);
     sealed[..4].copy_from_slice(&checksum.to_le_bytes());
     sealed

@@ -8,13 +8,13 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// The disk failed. What it holds is unknown until the files are reopened, so the node should stop.
+    /// A write or a sync failed. What the disk holds is unknown until the files are reopened, so the node stops.
     #[error("disk failure: {0}")]
     Io(String),
     /// Nothing was lost, and the same call succeeds once there is space.
     #[error("no space left on the disk")]
     Full,
-    /// Stored data failed verification. The copy must be rebuilt from a good one.
+    /// Stored data failed verification, or cannot be read. The copy must be rebuilt from a good one.
     #[error("damaged data: {0}")]
     Corrupt(String),
     #[error("{what} has format version {found}, but this release reads only versions up to {supported}")]

@@ -1,10 +1,12 @@
 //! Small files that are replaced whole: after a crash they hold the old value or the new one.
 //!
-//! Each holds its value twice, so that damage to one half loses nothing. A file with one is read too.
+//! Each holds its value twice, so that damage to one half loses nothing. The halves share no page, since a bad
+//! sector makes a whole page unreadable. A file with one is read too.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::disk::{PAGE_BYTES, Readable};
 use crate::{Disk, Error, Result, envelope};
 
 /// The name and current format version of a checksummed file holding one value.
@@ -34,7 +36,7 @@ impl SmallFile<'_> {
     pub fn write<T: Serialize>(&self, disk: &dyn Disk, value: &T) -> Result<()> {
         let draft = format!("{}.new", self.name);
         let file = disk.create(&draft)?;
-        file.write_at(0, &envelope::seal(self.version, value).repeat(2))?;
+        file.write_at(0, &envelope::seal_padded(self.version, value, PAGE_BYTES).repeat(2))?;
         file.sync()?;
         disk.rename(&draft, self.name)?;
         disk.sync()
@@ -45,17 +47,22 @@ impl SmallFile<'_> {
     pub fn read<T: DeserializeOwned>(&self, disk: &dyn Disk) -> Result<Option<T>> {
         let Some(file) = disk.open(self.name)? else { return Ok(None) };
         disk.sync()?;
-        let contents = file.read_all()?;
+        let contents = Readable::of(&*file)?.bytes;
         let damaged = || Error::Corrupt(format!("{} fails its checksum", self.name));
         envelope::open(self.name, self.version, intact_part(&contents).ok_or_else(damaged)?).map(Some)
     }
 
     /// May be called while the file is being replaced.
     pub fn verify(&self, disk: &dyn Disk) -> Result<Soundness> {
-        let Some(file) = disk.open(self.name)? else { return Ok(Soundness::Missing) };
-        let contents = file.read_all()?;
+        let contents =
+            match disk.open(self.name).and_then(|file| file.map(|it| Readable::of(&*it)).transpose()) {
+                Ok(Some(contents)) => contents.bytes,
+                Ok(None) => return Ok(Soundness::Missing),
+                Err(Error::Corrupt(_)) => return Ok(Soundness::Unreadable),
+                Err(error) => return Err(error),
+            };
         Ok(match intact_part(&contents) {
-            Some(part) if contents == part || contents == part.repeat(2) => Soundness::Whole,
+            Some(part) if *contents == *part || contents == part.repeat(2) => Soundness::Whole,
             Some(_) => Soundness::HalfDamaged,
             None => Soundness::Unreadable,
         })
@@ -97,12 +104,12 @@ mod tests {
     }
 
     #[test]
-    fn a_flipped_bit_is_noticed_and_loses_nothing() {
+    fn a_flipped_bit_or_a_bad_sector_is_noticed_and_loses_nothing() {
         for seed in 0..100 {
             let disk = SimulatedDisk::new(seed);
             FILE.write(&disk, &7_u8).unwrap();
             assert_eq!(FILE.verify(&disk), Ok(Soundness::Whole));
-            disk.flip_bit("vote").unwrap();
+            if seed % 2 == 0 { disk.flip_bit("vote") } else { disk.spoil_page("vote") }.unwrap();
             assert_eq!((FILE.read(&disk), FILE.verify(&disk)), (Ok(Some(7_u8)), Ok(Soundness::HalfDamaged)));
         }
     }

@@ -1,13 +1,11 @@
 //! The bytes of one simulated file: what reads see, and what power loss would leave.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::SECTOR_BYTES;
+use super::{PAGE_BYTES, SECTOR_BYTES};
 use crate::{Error, Result};
-
-const PAGE_BYTES: usize = 4096;
 
 /// A sparse file. Pages are shared between images until one of them is written.
 #[derive(Default)]
@@ -47,6 +45,8 @@ pub(super) struct Contents {
     visible: Image,
     durable: Image,
     unsynced: Vec<Change>,
+    /// The pages that the device cannot read, until they are written whole or cut off.
+    unreadable: BTreeSet<u64>,
 }
 
 /// Cuts a byte range at page boundaries, into (page number, range in the page, range in the buffer).
@@ -71,6 +71,9 @@ impl Contents {
             return Err(Error::Corrupt("a simulated file is cut short".into()));
         }
         for (number, in_page, in_buffer) in pieces(offset, buffer.len()) {
+            if self.unreadable.contains(&number) {
+                return Err(Error::Corrupt("a simulated file has a page that cannot be read".into()));
+            }
             match self.visible.pages.get(&number) {
                 Some(page) => buffer[in_buffer].copy_from_slice(&page[in_page]),
                 None => buffer[in_buffer].fill(0),
@@ -90,6 +93,10 @@ impl Contents {
                 free_bytes = free_bytes.checked_sub(PAGE_BYTES as u64).ok_or(Error::Full)?;
             }
             let end = offset + in_data.end as u64;
+            if in_page.start > 0 || in_page.end < PAGE_BYTES && end < self.visible.size {
+                self.read_to_change(number)?;
+            }
+            self.unreadable.remove(&number);
             self.visible.page_mut(number)[in_page].copy_from_slice(&data[in_data]);
             self.visible.size = self.visible.size.max(end);
             self.unsynced.push(Change::Page { number, page: self.visible.pages[&number].clone(), end });
@@ -97,9 +104,38 @@ impl Contents {
         Ok(())
     }
 
-    pub fn set_size(&mut self, size: u64) {
+    /// To change a part of a page, the operating system must first read it.
+    fn read_to_change(&self, number: u64) -> Result<()> {
+        if self.unreadable.contains(&number) {
+            return Err(Error::Io("a simulated write has met a page that cannot be read".into()));
+        }
+        Ok(())
+    }
+
+    pub fn set_size(&mut self, size: u64) -> Result<()> {
+        if size < self.visible.size && !size.is_multiple_of(PAGE_BYTES as u64) {
+            self.read_to_change(size / PAGE_BYTES as u64)?;
+        }
+        self.unreadable.split_off(&size.div_ceil(PAGE_BYTES as u64));
         self.visible.set_size(size);
         self.unsynced.push(Change::Size(size));
+        Ok(())
+    }
+
+    /// Some pages miss the device. As on ext4 they stay readable and count as clean, and the size is kept.
+    pub fn fail_sync(&mut self, random: &mut fastrand::Rng) {
+        let (survival, mut lost) = ([0.0, 0.5][random.usize(..2)], BTreeMap::new());
+        for change in self.unsynced.drain(..) {
+            match change {
+                Change::Page { number, page, end } => {
+                    if !*lost.entry(number).or_insert_with(|| random.f64() >= survival) {
+                        self.durable.pages.insert(number, page);
+                    }
+                    self.durable.size = self.durable.size.max(end);
+                }
+                Change::Size(size) => self.durable.set_size(size),
+            }
+        }
     }
 
     pub fn sync(&mut self) {
@@ -137,6 +173,12 @@ impl Contents {
         let size = std::mem::replace(&mut self.durable.size, u64::MAX);
         self.durable.set_size(size);
         self.visible = Image { size, pages: self.durable.pages.clone() };
+        self.unreadable.split_off(&size.div_ceil(PAGE_BYTES as u64));
+    }
+
+    /// Returns false if nothing is stored.
+    pub fn spoil_page(&mut self, random: &mut fastrand::Rng) -> bool {
+        random.choice(self.visible.pages.keys()).map(|number| self.unreadable.insert(*number)).is_some()
     }
 
     /// Returns false if nothing is stored.

@@ -1,9 +1,11 @@
 //! The only door to persistent storage.
 //!
 //! The rest of the crate assumes no more than this: a write is durable after [`File::sync`], a name after
-//! [`Disk::sync`], a rename is atomic, and power loss leaves each 512-byte sector either old or new.
+//! [`Disk::sync`], a rename is atomic, and power loss leaves each 512-byte sector either old or new. What a failed
+//! sync covered may stay readable, even by a later process, and yet never reach the device unless it is written again.
 
 mod contents;
+mod readable;
 mod real;
 mod reserve;
 mod simulated;
@@ -12,6 +14,7 @@ use std::fmt::Debug;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use readable::Readable;
 pub use real::FileDisk;
 pub use reserve::Reserve;
 pub use simulated::SimulatedDisk;
@@ -20,6 +23,8 @@ use crate::Result;
 
 /// The unit that a disk writes whole or not at all.
 pub(crate) const SECTOR_BYTES: usize = 512;
+/// The unit in which the operating system caches a file, and so fails to read it or loses writes to it.
+pub(crate) const PAGE_BYTES: usize = 4096;
 
 /// The size of a filesystem, and how much of it may still be written.
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +62,7 @@ pub trait Disk: Debug + Send + Sync {
 
 /// An open file.
 pub trait File: Debug + Send + Sync {
-    /// Fills the whole buffer. A file too short for that is reported as corrupt.
+    /// Fills the whole buffer. A file that is too short, or that the device cannot read, is reported as corrupt.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()>;
 
     /// Writes all of `data`, growing the file if needed. After an error any part may have been written.

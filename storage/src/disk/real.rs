@@ -1,12 +1,13 @@
-//! A [`Disk`] on the operating system's files.
+//! A [`Disk`] on the operating system's files. What it creates is for its owner alone.
 
-use std::fs::{self, OpenOptions};
+use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use super::{Capacity, Disk, File};
+use crate::descriptors::await_descriptor;
 use crate::{Error, Result};
 
 #[derive(Debug)]
@@ -20,7 +21,7 @@ impl FileDisk {
         let path = std::path::absolute(path)?;
         if let Some(parent) = path.parent().filter(|_| !path.is_dir()) {
             let parent = FileDisk::new(parent)?;
-            fs::create_dir_all(&path).map_err(|error| describe(&path, error))?;
+            create_folder(&path)?;
             parent.sync()?;
         }
         Ok(FileDisk { path })
@@ -30,10 +31,10 @@ impl FileDisk {
 impl Disk for FileDisk {
     fn open(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
         let path = self.path.join(name);
-        match OpenOptions::new().read(true).write(true).open(&path) {
+        match await_descriptor(|| OpenOptions::new().read(true).write(true).open(&path)) {
             Ok(file) => Ok(Some(Arc::new(RealFile { file, path, sync_failure: OnceLock::new() }))),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(describe(&path, error)),
+            Err(error) => Err(describe_read(&path, error)),
         }
     }
 
@@ -41,15 +42,16 @@ impl Disk for FileDisk {
         // Unlinking rather than truncating leaves the old file intact for whoever has it open.
         self.remove(name)?;
         let path = self.path.join(name);
-        let opened = OpenOptions::new().read(true).write(true).create_new(true).open(&path);
-        let file = opened.map_err(|error| describe(&path, error))?;
+        let create = || OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path);
+        let file = await_descriptor(create).map_err(|error| describe(&path, error))?;
         Ok(Arc::new(RealFile { file, path, sync_failure: OnceLock::new() }))
     }
 
     fn list(&self) -> Result<Vec<String>> {
         let mut names = Vec::new();
-        for entry in fs::read_dir(&self.path).map_err(|error| describe(&self.path, error))? {
-            names.push(entry?.file_name().to_string_lossy().into_owned());
+        let unreadable = |error| describe_read(&self.path, error);
+        for entry in await_descriptor(|| fs::read_dir(&self.path)).map_err(unreadable)? {
+            names.push(entry.map_err(unreadable)?.file_name().to_string_lossy().into_owned());
         }
         names.sort();
         Ok(names)
@@ -57,7 +59,11 @@ impl Disk for FileDisk {
 
     fn remove(&self, name: &str) -> Result<()> {
         let path = self.path.join(name);
-        match if path.is_dir() { fs::remove_dir_all(&path) } else { fs::remove_file(&path) } {
+        match if path.is_dir() {
+            await_descriptor(|| fs::remove_dir_all(&path))
+        } else {
+            fs::remove_file(&path)
+        } {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(describe(&path, error)),
             _ => Ok(()),
         }
@@ -70,14 +76,14 @@ impl Disk for FileDisk {
 
     fn subfolder(&self, name: &str) -> Result<Arc<dyn Disk>> {
         let path = self.path.join(name);
-        fs::create_dir_all(&path).map_err(|error| describe(&path, error))?;
+        create_folder(&path)?;
         // Even if it exists: the process that made it may have died before syncing.
         self.sync()?;
         Ok(Arc::new(FileDisk { path }))
     }
 
     fn sync(&self) -> Result<()> {
-        let synced = fs::File::open(&self.path).and_then(|folder| folder.sync_all());
+        let synced = await_descriptor(|| fs::File::open(&self.path)).and_then(|folder| folder.sync_all());
         synced.map_err(|error| sync_failure(&self.path, &error))
     }
 
@@ -111,7 +117,7 @@ impl File for RealFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         self.file.read_exact_at(buffer, offset).map_err(|error| match error.kind() {
             ErrorKind::UnexpectedEof => Error::Corrupt(format!("{} is cut short", self.path.display())),
-            _ => describe(&self.path, error),
+            _ => describe_read(&self.path, error),
         })
     }
 
@@ -145,7 +151,7 @@ impl File for RealFile {
     }
 
     fn size(&self) -> Result<u64> {
-        Ok(self.file.metadata().map_err(|error| describe(&self.path, error))?.len())
+        Ok(self.file.metadata().map_err(|error| describe_read(&self.path, error))?.len())
     }
 
     fn set_size(&self, size: u64) -> Result<()> {
@@ -155,6 +161,26 @@ impl File for RealFile {
     fn allocate(&self, size: u64) -> Result<()> {
         rustix::fs::fallocate(&self.file, rustix::fs::FallocateFlags::empty(), 0, size)
             .or_else(|_unsupported| super::write_zeros(self, size))
+    }
+}
+
+fn create_folder(path: &Path) -> Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| describe(path, error))
+}
+
+/// How a device reports a bad sector, and a filesystem a failed checksum or a structure that makes no sense.
+#[cfg(target_os = "linux")]
+const DAMAGE: &[i32] = &[libc::EIO, libc::ENODATA, libc::EILSEQ, libc::EBADMSG, libc::EUCLEAN];
+#[cfg(not(target_os = "linux"))]
+const DAMAGE: &[i32] = &[libc::EIO, libc::EBADMSG];
+
+/// A failed read leaves no doubt about what was written, and a restart would only meet it again.
+fn describe_read(path: &Path, error: io::Error) -> Error {
+    match error.raw_os_error() {
+        Some(code) if DAMAGE.contains(&code) => {
+            Error::Corrupt(format!("cannot read {}: {error}", path.display()))
+        }
+        _ => describe(path, error),
     }
 }
 
@@ -173,6 +199,15 @@ fn sync_failure(path: &Path, error: &io::Error) -> Error {
 #[cfg(all(test, target_os = "linux"))]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_read_that_fails_with_eio_is_damage() {
+        // Nothing is mapped at the start of a process's memory.
+        let file = fs::File::open("/proc/self/mem").unwrap();
+        let file = RealFile { file, path: "rows".into(), sync_failure: OnceLock::new() };
+        assert!(matches!(file.read_at(0, &mut [0; 8]), Err(Error::Corrupt(_))));
+        assert!(matches!(file.write_at(0, &[0; 8]), Err(Error::Io(_))));
+    }
 
     #[test]
     fn a_failed_write_back_fails_every_later_sync() {

@@ -46,8 +46,16 @@ impl Reserve {
     /// Takes back what was given, or fails with [`Error::Full`].
     pub fn refill(&self) -> Result<()> {
         let _resizing = self.resizing.lock();
-        let file = self.disk.open(NAME)?.map_or_else(|| self.disk.create(NAME), Ok)?;
+        let file = self.open()?.map_or_else(|| self.disk.create(NAME), Ok)?;
         if file.size()? < self.bytes { file.allocate(self.bytes) } else { Ok(()) }
+    }
+
+    /// The file holds nothing, so a damaged one counts as missing.
+    fn open(&self) -> Result<Option<Arc<dyn File>>> {
+        match self.disk.open(NAME) {
+            Err(Error::Corrupt(_)) => Ok(None),
+            opened => opened,
+        }
     }
 
     /// Repeats `write` while it finds the disk full and more than `kept` bytes remain to give.
@@ -63,7 +71,7 @@ impl Reserve {
     fn give_slice(&self, kept: u64) -> Result<bool> {
         self.drawn_on.store(true, Relaxed);
         let _resizing = self.resizing.lock();
-        let Some(file) = self.disk.open(NAME)? else { return Ok(false) };
+        let Some(file) = self.open()? else { return Ok(false) };
         let size = file.size()?;
         if size > kept {
             file.set_size(size.saturating_sub((self.bytes / SLICES).max(1)).max(kept))?;

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 
@@ -63,6 +63,9 @@ struct Device {
     /// Counts crashes.
     run: u64,
     operations_until_failure: Option<u64>,
+    syncs_until_failure: Option<u64>,
+    /// Whether a single write or sync has failed in this run.
+    has_failed: bool,
     /// How many bytes the files may take up in all.
     limit: Option<u64>,
     ignore_syncs: bool,
@@ -80,6 +83,11 @@ impl Device {
 
     fn free_bytes(&self) -> u64 {
         self.limit.map_or(TOTAL_BYTES, |limit| limit.saturating_sub(self.used_bytes()))
+    }
+
+    fn note(&mut self, outcome: Result<()>) -> Result<()> {
+        self.has_failed |= matches!(outcome, Err(Error::Io(_)));
+        outcome
     }
 
     fn change_names(&mut self, change: NameChange) {
@@ -112,6 +120,8 @@ impl SimulatedDisk {
             inodes: Vec::new(),
             run: 0,
             operations_until_failure: None,
+            syncs_until_failure: None,
+            has_failed: false,
             limit: None,
             ignore_syncs: false,
             syncs: 0,
@@ -119,11 +129,12 @@ impl SimulatedDisk {
         SimulatedDisk { device: Arc::new(Mutex::new(device)), prefix: String::new(), run: None }
     }
 
-    /// The process dies. Unsynced data stays readable and unsynced, and [`Self::fail_after`] is disarmed.
+    /// The process dies. Unsynced data stays readable and unsynced, and armed failures are disarmed.
     pub fn crash(&self) {
         let mut device = self.device.lock();
         device.run += 1;
-        device.operations_until_failure = None;
+        (device.operations_until_failure, device.syncs_until_failure, device.has_failed) =
+            (None, None, false);
     }
 
     /// A crash that also drops or tears whatever was not synced.
@@ -155,6 +166,17 @@ impl SimulatedDisk {
         self.device.lock().operations_until_failure == Some(0)
     }
 
+    /// Lets `syncs` more file syncs succeed, and fails one. What that sync loses stays readable until the power
+    /// fails, and no later sync writes it.
+    pub fn fail_sync_after(&self, syncs: u64) {
+        self.device.lock().syncs_until_failure = Some(syncs);
+    }
+
+    /// Whether such a sync has failed since the last crash, or a write to a part of an unreadable page.
+    pub fn has_failed(&self) -> bool {
+        self.device.lock().has_failed
+    }
+
     /// While the disk is full, creating a file or writing where nothing was written before fails.
     pub fn set_full(&self, full: bool) {
         self.device.lock().limit = full.then_some(0);
@@ -178,13 +200,22 @@ impl SimulatedDisk {
 
     /// Flips one stored bit in a file whose path contains `pattern`, and returns that path.
     pub fn flip_bit(&self, pattern: &str) -> Option<String> {
+        self.damage(pattern, Contents::flip_bit)
+    }
+
+    /// Makes one page unreadable, as a bad sector does, in a file whose path contains `pattern`. Returns that path.
+    pub fn spoil_page(&self, pattern: &str) -> Option<String> {
+        self.damage(pattern, Contents::spoil_page)
+    }
+
+    fn damage(&self, pattern: &str, damage: fn(&mut Contents, &mut fastrand::Rng) -> bool) -> Option<String> {
         let device = &mut *self.device.lock();
         let files = device.names.iter().filter_map(|(path, entry)| match entry {
             Entry::File(inode) if path.contains(pattern) => Some((path, inode)),
             _ => None,
         });
         let (path, inode) = device.random.choice(files.collect::<Vec<_>>())?;
-        inode.lock().flip_bit(&mut device.random).then(|| path.clone())
+        damage(&mut inode.lock(), &mut device.random).then(|| path.clone())
     }
 
     fn path(&self, name: &str) -> String {
@@ -200,7 +231,7 @@ impl SimulatedDisk {
     }
 
     fn handle(&self, inode: Inode, run: u64) -> Arc<dyn File> {
-        Arc::new(SimulatedFile { device: self.device.clone(), inode, run })
+        Arc::new(SimulatedFile { device: self.device.clone(), inode, run, sync_failure: OnceLock::new() })
     }
 }
 
@@ -279,6 +310,7 @@ struct SimulatedFile {
     device: Arc<Mutex<Device>>,
     inode: Inode,
     run: u64,
+    sync_failure: OnceLock<Error>,
 }
 
 impl SimulatedFile {
@@ -294,14 +326,20 @@ impl File for SimulatedFile {
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> Result<()> {
-        let device = self.operate()?;
+        let mut device = self.operate()?;
         let free_bytes = device.free_bytes();
-        self.inode.lock().write(offset, data, free_bytes)
+        device.note(self.inode.lock().write(offset, data, free_bytes))
     }
 
     fn sync(&self) -> Result<()> {
         let mut device = self.operate()?;
         device.syncs += 1;
+        if device.syncs_until_failure == Some(0) {
+            self.inode.lock().fail_sync(&mut device.random);
+            self.sync_failure.get_or_init(|| Error::Io("a simulated sync has failed".into()));
+        }
+        device.syncs_until_failure = device.syncs_until_failure.and_then(|syncs| syncs.checked_sub(1));
+        device.note(self.sync_failure.get().cloned().map_or(Ok(()), Err))?;
         if !device.ignore_syncs {
             self.inode.lock().sync();
         }
@@ -314,9 +352,8 @@ impl File for SimulatedFile {
     }
 
     fn set_size(&self, size: u64) -> Result<()> {
-        let _device = self.operate()?;
-        self.inode.lock().set_size(size);
-        Ok(())
+        let mut device = self.operate()?;
+        device.note(self.inode.lock().set_size(size))
     }
 }
 

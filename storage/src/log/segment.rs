@@ -90,11 +90,12 @@ impl Segment {
         self.file.sync()
     }
 
-    pub fn has_its_header(&self) -> Result<bool> {
+    /// Whether the header can be read and is wrong. One that cannot be read is lost with the records beside it.
+    pub fn has_garbled_header(&self) -> Result<bool> {
         let mut sealed = [0; HEADER_BYTES as usize];
         match self.file.read_at(0, &mut sealed) {
             Err(Error::Corrupt(_)) => Ok(false),
-            read => read.map(|()| envelope::is_intact(&sealed)),
+            read => read.map(|()| !envelope::is_intact(&sealed)),
         }
     }
 
@@ -156,6 +157,16 @@ impl Segment {
         }
         let payload = bytes[FRAME_BYTES..].get(..frame.length as usize)?;
         (crc32fast::hash(payload) == frame.payload_checksum).then_some((frame.position, payload))
+    }
+
+    /// Whether `bytes`, which were read at `offset`, begin with the mark that stands in place of record `index`.
+    pub fn is_mark(&self, offset: u64, bytes: &[u8], index: u64) -> bool {
+        self.decode(offset, bytes).is_some_and(|frame| frame.length == MARK && frame.position.index == index)
+    }
+
+    /// How many earlier records shared a sync with the one that `bytes`, which were read at `offset`, begin with.
+    pub fn unsynced_before(&self, offset: u64, bytes: &[u8]) -> u64 {
+        self.decode(offset, bytes).map_or(0, |frame| frame.unsynced_before.into())
     }
 
     /// Where in the segment's contents the frame of record `index` is, or the mark that stands in its place.

@@ -93,7 +93,8 @@ impl Run {
                 log.reset(base)?;
                 *model = self.reset.take().unwrap();
             }
-            89..91 => self.disk.fail_after(self.random.u64(..12)),
+            89 => self.disk.fail_after(self.random.u64(..12)),
+            90 => self.disk.fail_sync_after(self.random.u64(..3)),
             91..94 => self.disk.set_full(self.random.u8(..3) == 0),
             94..96 => return Err(Error::Io("an idle crash".into())),
             _ => {
@@ -122,7 +123,9 @@ impl Run {
                 self.disk.crash()
             }
             let interrupted = self.random.u8(..3) == 0;
-            if interrupted {
+            if interrupted && self.random.bool() {
+                self.disk.fail_sync_after(0);
+            } else if interrupted {
                 self.disk.fail_after(self.random.u64(..15));
             }
             match open(&self.disk) {
@@ -161,7 +164,7 @@ fn keeps_a_prefix_that_includes_everything_synced() {
 }
 
 #[test]
-fn a_flipped_bit_is_reported_or_harmless() {
+fn a_flipped_bit_or_a_bad_sector_is_reported_or_harmless() {
     let mut reported = 0;
     for seed in 0..300 {
         let (disk, mut random) = (SimulatedDisk::new(seed), Rng::with_seed(seed));
@@ -172,7 +175,7 @@ fn a_flipped_bit_is_reported_or_harmless() {
             log.sync().unwrap();
         }
         let written = contents(&log, 1000).unwrap();
-        disk.flip_bit("log-").unwrap();
+        if seed % 2 == 0 { disk.flip_bit("log-") } else { disk.spoil_page("log-") }.unwrap();
         for result in [contents(&log, 1000), open(&disk).and_then(|log| contents(&log, 1000))] {
             match result {
                 Ok(found) => assert_eq!(found, written, "seed {seed}"),
@@ -207,6 +210,37 @@ fn a_failed_sync_stays_failed() {
     let failure = log.sync().unwrap_err();
     disk.fail_after(u64::MAX);
     assert_eq!((log.sync(), log.synced()), (Err(failure), 0));
+}
+
+#[test]
+fn a_record_recovered_after_a_failed_sync_survives_power_loss() {
+    for seed in 0..20 {
+        let disk = SimulatedDisk::new(seed);
+        let log = Log::open(Arc::new(disk.clone()), LogOptions::default()).unwrap();
+        (1..=3).for_each(|byte| _ = log.append(1, vec![byte; 5000].into()));
+        disk.fail_sync_after(0);
+        log.sync().unwrap_err();
+        disk.crash();
+        let recovered = contents(&open(&disk).unwrap(), 1000).unwrap();
+        disk.power_loss();
+        assert!(recovered.len() == 3 && contents(&open(&disk).unwrap(), 1000).unwrap() == recovered);
+    }
+}
+
+#[test]
+fn a_bad_sector_among_flushed_records_loses_no_later_one() {
+    for seed in 0..20 {
+        let (disk, options) = (SimulatedDisk::new(seed), LogOptions { segment_bytes: 20_000, ..SMALL });
+        let log = Log::open(Arc::new(disk.clone()), options).unwrap();
+        for byte in 1..=6 {
+            log.append(1, vec![byte; 5000].into());
+            log.sync().unwrap();
+        }
+        let later = contents(&log, 1000).unwrap().split_off(4);
+        disk.spoil_page(&Segment::name(1)).unwrap();
+        Log::keep_after(&disk, Position { view: 1, index: 4 }).unwrap();
+        assert!(contents(&open(&disk).unwrap(), 1000).unwrap() == later);
+    }
 }
 
 #[test]

@@ -14,6 +14,8 @@ pub(super) struct Writer {
     buffer: Vec<u8>,
     /// How far the open segment has been written, with records or zeros.
     filled: u64,
+    /// Whether a write that found the disk full may have left frames after the last synced record.
+    pub has_leftovers: bool,
 }
 
 impl Writer {
@@ -23,6 +25,7 @@ impl Writer {
         let synced = first.position.index - 1;
         let mut end = offset;
         self.buffer.clear();
+        self.has_leftovers = true;
         for record in records {
             let frame = segment.encode(end + self.buffer.len() as u64, &Frame::of(record, synced));
             self.buffer.extend_from_slice(&frame);
@@ -43,6 +46,7 @@ impl Writer {
             optional(self.zero_fill(segment, end))?;
         }
         segment.file.sync()?;
+        self.has_leftovers = false;
         mark(segment, end, synced + records.len() as u64)
     }
 
@@ -61,7 +65,7 @@ impl Writer {
     pub fn resume(&mut self, segment: &Segment, offset: u64, index: u64) -> Result<()> {
         segment.file.set_size(offset)?;
         segment.file.sync()?;
-        self.filled = offset;
+        (self.filled, self.has_leftovers) = (offset, false);
         mark(segment, offset, index)
     }
 

@@ -6,7 +6,8 @@ use std::ops::{Bound, Range};
 
 use super::chain::{Chain, malformed, take_bytes};
 use super::file::PAGE_BYTES;
-use crate::Result;
+use super::keys::{PREFIX_BYTES, Shelf};
+use crate::{Error, Result};
 
 /// What a page holds besides redb's own bookkeeping and our key prefix.
 pub(super) const CAPACITY: usize = PAGE_BYTES - 32;
@@ -62,6 +63,18 @@ impl<'a> Block<'a> {
         Ok(Some(self.row(slot)?).filter(|row| row.key == key))
     }
 
+    /// Whether the keys rise strictly, from above `floor` if there is one.
+    pub fn rises_from(&self, floor: Option<&[u8]>) -> Result<bool> {
+        let mut previous = floor;
+        for slot in 0..self.len() {
+            let key = self.row(slot)?.key;
+            if previous.replace(key).is_some_and(|previous| previous >= key) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// The slots of the rows within the bounds.
     pub fn slots(&self, lower: Bound<&[u8]>, upper: Bound<&[u8]>) -> Result<Range<usize>> {
         let start = match lower {
@@ -89,6 +102,17 @@ impl<'a> Block<'a> {
         }
         Ok(low)
     }
+}
+
+/// Whether an entry is in order, given the key of the entry before it. Only a block can fail to be.
+pub(super) fn is_in_order(previous: &[u8], key: &[u8], value: &[u8]) -> Result<bool> {
+    let Some(shelf) = Shelf::of(key) else { return Ok(true) };
+    Block::parse(value)?.rises_from(shelf.holds(previous).then(|| &previous[PREFIX_BYTES..]))
+}
+
+#[cold]
+pub(super) fn out_of_order() -> Error {
+    Error::Corrupt("the rows file has a block whose keys are out of order".into())
 }
 
 /// Gathers rows in key order and cuts them into blocks.

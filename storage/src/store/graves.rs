@@ -18,7 +18,7 @@ use super::reader::Reader;
 use crate::{Found, Result, Scan, ScanEnd, SpaceId};
 
 /// Whether a search ended at a version that still matters.
-fn is_settled<V>(found: &Found<V>) -> bool {
+pub(super) fn is_settled<V>(found: &Found<V>) -> bool {
     found.value.is_some() || found.timestamp != 0 || found.own
 }
 

@@ -69,6 +69,12 @@ impl Shelf {
         Shelf { section: Section::Graves, space }
     }
 
+    /// The shelf of the entry with this key, if that is a block.
+    pub fn of(key: &[u8]) -> Option<Shelf> {
+        let within = |section: Section| Some(Shelf { section, space: SpaceId(section.split(key)?.0) });
+        within(Section::Blocks).or_else(|| within(Section::Graves))
+    }
+
     pub fn key(self, last_key: &[u8]) -> EntryKey {
         self.section.key(self.space.0, last_key)
     }

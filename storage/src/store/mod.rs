@@ -9,6 +9,7 @@ mod base;
 mod block;
 mod chain;
 mod changes;
+mod disorder;
 mod file;
 mod graves;
 mod history;
@@ -58,6 +59,7 @@ pub struct Store {
     /// Held only for moments.
     current: Mutex<Current>,
     flushed: Mutex<Position>,
+    mended: Mutex<BTreeSet<SpaceId>>,
     drafts: AtomicU64,
     awaiting_file: AtomicU64,
     /// How often the changes in memory have been forgotten. It changes only under `current`.
@@ -76,6 +78,7 @@ impl Store {
             arena: Mutex::default(),
             flushed: Mutex::new(base.summary.position),
             current: Mutex::new(Current::on(Arc::new(base))),
+            mended: Mutex::default(),
             drafts: AtomicU64::new(0),
             awaiting_file: AtomicU64::new(0),
             restarts: AtomicU64::new(0),
@@ -250,6 +253,7 @@ impl Store {
     /// Like [`Self::flush`], but calls `rest` every few microseconds of work, unless it holds something up.
     pub fn flush_gently(&self, rest: &mut dyn FnMut()) -> Result<()> {
         let mut slot = self.file.lock();
+        self.mend_graves(&mut slot)?;
         let layers = self.layers();
         let Some(frozen) = &layers.frozen else {
             return slot.as_ref().map_or(Ok(()), |file| self.make_durable(file));
@@ -287,7 +291,8 @@ impl Store {
     /// Blocks for one bounded step of collection, and returns whether more is due. It goes by the flushed
     /// horizon, and costs nothing when nothing is due.
     pub fn collect(&self) -> Result<bool> {
-        let slot = self.file.lock();
+        let mut slot = self.file.lock();
+        self.mend_graves(&mut slot)?;
         let base = self.layers().base.clone();
         let Some(file) = slot.as_ref().filter(|_| base.has_garbage) else { return Ok(false) };
         self.make_durable(file)?;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::base::Entries;
 use super::chain::{Chain, Link, Stamp, malformed};
 use super::file::ReadTable;
+use super::graves::is_settled;
 use super::history::Nodes;
 use super::keys::Shelf;
 use super::layers::Current;
@@ -77,13 +78,19 @@ impl<'a> Reader<'a> {
             }
         }
         let staged_by = search.found.staged_by;
+        let mut has_row = false;
         if let Some(entries) = self.entries(space)?
             && let Some(found) =
                 entries.with_chain(Shelf::rows(space), key, |row| self.search_row(row, staged_by))?
         {
-            return Ok(found);
+            if is_settled(&found) {
+                return Ok(found);
+            }
+            // A row that was written while its grave was out of order has not taken over the grave's chain.
+            (has_row, search.found) = (true, found);
         }
-        if let Some(entries) = self.graves(space, true)?
+        let staged_by = search.found.staged_by;
+        if let Some(entries) = self.graves(space, !has_row)?
             && let Some(found) =
                 entries.with_chain(Shelf::graves(space), key, |grave| self.search_row(grave, staged_by))?
         {

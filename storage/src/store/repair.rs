@@ -7,7 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::base::{Base, Entries};
+use super::block::{is_in_order, out_of_order};
 use super::file::RowsFile;
+use super::keys::EntryKey;
 use crate::{Import, Result, Store};
 
 /// A step of verification opens the file, so it covers at least this fraction of a large one.
@@ -16,9 +18,11 @@ const SHRINK_CHUNK_BYTES: usize = 256 << 10;
 
 impl Store {
     /// Reads about `bytes` of the entries after `cursor` from the disk, along with all that a restart would
-    /// read. The first cursor is empty. Returns the bytes read, and the next cursor unless that was all.
+    /// read, and checks their order. The first cursor is empty. Returns the bytes read, and the next cursor
+    /// unless that was all.
     pub fn verify(&self, cursor: &[u8], bytes: u64, is_urgent: bool) -> Result<(u64, Option<Bytes>)> {
-        let slot = if is_urgent { self.lock_file_soon() } else { self.file.lock() };
+        let mut slot = if is_urgent { self.lock_file_soon() } else { self.file.lock() };
+        self.mend_graves(&mut slot)?;
         let Some(file) = &*slot else { return Ok((0, None)) };
         self.make_durable(file)?;
         let limit = bytes.max(file.size()? / MAX_VERIFY_STEPS);
@@ -27,8 +31,13 @@ impl Store {
         let Some(table) = shadow.read()? else { return Ok((0, None)) };
         drop(slot);
         let mut remaining = Entries { table: &table, file: &shadow }.cursor(Bound::Excluded(cursor))?;
-        let mut read = 0;
+        // The cursor's block may have been merged into the next since, so the first entry follows nothing.
+        let (mut read, mut previous) = (0, EntryKey::new());
         while let Some((key, value)) = shadow.check(remaining.next())? {
+            if !is_in_order(&previous, key.value(), value.value())? {
+                return Err(out_of_order());
+            }
+            previous = EntryKey::from_slice(key.value());
             read += (key.value().len() + value.value().len()) as u64;
             if read >= limit {
                 return Ok((read, Some(Bytes::copy_from_slice(key.value()))));

@@ -119,6 +119,14 @@ impl CheckedFile {
         self.sync_pages()
     }
 
+    /// A failed sync can leave the header in the kernel's cache alone, where no later sync would find it. No
+    /// other page needs this: a header is written only after those that it points at have been synced.
+    pub fn rewrite_header(&self) -> Result<()> {
+        let mut page = [0; PAGE_BYTES];
+        self.read_header(&mut page)?;
+        self.pages.file.write_at(0, &page)
+    }
+
     pub fn read_header(&self, buffer: &mut [u8]) -> Result<()> {
         let mut page = [0; PAGE_BYTES];
         self.pages.read(0, &mut page)?;

@@ -6,6 +6,7 @@ mod reopen;
 mod unsynced;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use redb::ReadableDatabase;
 
@@ -28,6 +29,8 @@ pub(super) type WriteTable<'a> = redb::Table<'a, Raw, Raw>;
 pub(super) struct RowsFile {
     database: redb::Database,
     checked: Arc<CheckedFile>,
+    /// Whether the file has been searched for [graves out of order](super::disorder).
+    pub is_searched: AtomicBool,
 }
 
 impl RowsFile {
@@ -39,9 +42,9 @@ impl RowsFile {
         // The previous run may have died before syncing what this one is about to vouch for.
         disk.sync()?;
         let Some(file) = disk.open(NAME)? else { return Ok(None) };
+        // This also refuses an emptied file, which redb would take for a new one.
+        CheckedFile::new(file.clone()).rewrite_header()?;
         file.sync()?;
-        // redb would take an emptied file for a new one.
-        CheckedFile::new(file.clone()).read_header(&mut [])?;
         Self::on(file, options).map(Some)
     }
 
@@ -63,7 +66,7 @@ impl RowsFile {
             builder.set_cache_size(options.cache_bytes).create_with_backend(Backend(checked.clone()));
         let database =
             database.map_err(|error| checked.failure().cloned().unwrap_or_else(|| convert(error)))?;
-        Ok(RowsFile { database, checked })
+        Ok(RowsFile { database, checked, is_searched: AtomicBool::new(false) })
     }
 
     /// The last commit, or `None` if there has been none.

@@ -3,6 +3,7 @@
 //! The caller keeps the file from being written meanwhile.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::{CheckedFile, RowsFile};
 use crate::{Error, File, Result, StoreOptions};
@@ -21,7 +22,9 @@ impl RowsFile {
 
     /// The successor of a file that has met damage.
     pub fn reopen(&self, options: StoreOptions) -> Result<RowsFile> {
-        self.open_again(self.checked.pages.file.clone(), options)
+        let reopened = self.open_again(self.checked.pages.file.clone(), options)?;
+        reopened.is_searched.store(self.is_searched.load(Relaxed), Relaxed);
+        Ok(reopened)
     }
 
     /// The last commit as a restart would find it. Nothing done to the shadow reaches the disk.

@@ -1,37 +1,57 @@
 //! Moves deleted rows to their [graves](crate::store::graves), and dropped spaces out of the summary, so that
 //! neither slows down later scans or commits while it waits for the horizon.
 
-use std::ops::{Bound, RangeBounds};
+use std::cmp::Reverse;
+use std::ops::{Bound, Range, RangeBounds};
 
 use super::Rewrite;
 use super::chores::Reason;
 use crate::store::base::Dropped;
-use crate::store::block::{Block, Row};
+use crate::store::block::{Block, Row, out_of_order};
 use crate::store::chain::{self, Link, Stamp, Version};
 use crate::store::file::FORMAT_VERSION;
 use crate::store::keys::{PREFIX_BYTES, Section, Shelf};
 use crate::{Result, SpaceId, Timestamp, envelope};
 
-/// Rows that have left their blocks, in key order.
+/// Rows that have left their blocks. They do not arrive in key order: a flush that has emptied a space's last
+/// block goes back to the one before it to append, and may find deleted rows there too.
 #[derive(Default)]
 pub(super) struct Deleted {
     encoded: Vec<u8>,
-    /// Where each row ends, and when it was deleted.
-    rows: Vec<(usize, Timestamp)>,
+    /// Where each row lies, and when it was deleted.
+    rows: Vec<(Range<usize>, Timestamp)>,
 }
 
 impl Deleted {
     pub fn push(&mut self, key: &[u8], at: Timestamp, link: Option<Link>) {
+        let start = self.encoded.len();
         chain::put_bytes(&mut self.encoded, key);
         chain::encode(&mut self.encoded, [Version { stamp: Stamp::Committed(at), value: None }], link);
-        self.rows.push((self.encoded.len(), at));
+        self.rows.push((start..self.encoded.len(), at));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    /// Of two rows with one key, only the later deletion stays.
+    fn into_sorted(mut self) -> Deleted {
+        let key = |place: &Range<usize>| Row::parse(&self.encoded[place.clone()]).ok().map(|row| row.key);
+        self.rows.sort_by_key(|(place, at)| (key(place), Reverse(*at)));
+        self.rows.dedup_by_key(|(place, _)| key(place));
+        self
     }
 
     fn get(&self, index: usize) -> Result<Option<(Row<'_>, Timestamp)>> {
-        let Some(&(end, at)) = self.rows.get(index) else { return Ok(None) };
-        let start = index.checked_sub(1).map_or(0, |previous| self.rows[previous].0);
-        Ok(Some((Row::parse(&self.encoded[start..end])?, at)))
+        let Some((place, at)) = self.rows.get(index) else { return Ok(None) };
+        Ok(Some((Row::parse(&self.encoded[place.clone()])?, *at)))
     }
+}
+
+/// Parses graves that are to be rewritten. Disorder among them is damage that could not be mended.
+pub(super) fn parse_graves(stored: &[u8]) -> Result<Block<'_>> {
+    let block = Block::parse(stored)?;
+    if block.rises_from(None)? { Ok(block) } else { Err(out_of_order()) }
 }
 
 /// Finds the graves of one space by rising keys, reading each block once.
@@ -64,7 +84,7 @@ impl GraveFinder {
 impl Rewrite<'_, '_> {
     /// Merges the rows that have left the blocks of `space` into its graves.
     pub(super) fn bury(&mut self, space: SpaceId) -> Result<()> {
-        let (deleted, shelf) = (std::mem::take(&mut self.deleted), Shelf::graves(space));
+        let (deleted, shelf) = (std::mem::take(&mut self.deleted).into_sorted(), Shelf::graves(space));
         if let Some(latest) = deleted.rows.iter().map(|(_, at)| *at).max()
             && self.summary.sizes.contains_key(&space)
         {
@@ -76,7 +96,7 @@ impl Rewrite<'_, '_> {
             let (replaced, limit) = self.choose_block(shelf, first.key, &mut stored)?;
             self.replaced = replaced;
             let limit = limit.as_ref().map(|key| &**key);
-            let block = if stored.is_empty() { Block::default() } else { Block::parse(&stored)? };
+            let block = if stored.is_empty() { Block::default() } else { parse_graves(&stored)? };
             let mut slot = 0;
             while let Some((row, at)) = deleted.get(next)?
                 && RangeBounds::<[u8]>::contains(&(Bound::Unbounded, limit), row.key)

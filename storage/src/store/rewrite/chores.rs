@@ -48,6 +48,10 @@ impl Rewrite<'_, '_> {
         if let (Reason::Deleted(due), Reason::Deleted(timestamp)) = (&mut open.reason, reason) {
             *due = timestamp.max(*due);
         }
+        assert!(
+            open.chore.space == space && *open.chore.last <= *key,
+            "the keys of a chore are out of order"
+        );
         open.chore.last = Key::from_slice(key);
         open.rows += 1;
         if open.rows >= MAX_CHORE_ROWS { self.close_chores() } else { Ok(()) }

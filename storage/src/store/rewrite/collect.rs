@@ -3,6 +3,7 @@
 use std::ops::Bound;
 
 use super::Rewrite;
+use super::bury::parse_graves;
 use super::chores::Chore;
 use crate::store::block::Block;
 use crate::store::chain::malformed;
@@ -78,7 +79,8 @@ impl Rewrite<'_, '_> {
         let mut touched = 0;
         while let Some((key, block)) = self.copy_block(shelf, from.as_ref().map(|key| &**key))? {
             touched += block.len();
-            self.tidy_block(shelf, &key, Block::parse(&block)?)?;
+            let block = if section == Section::Graves { parse_graves(&block) } else { Block::parse(&block) };
+            self.tidy_block(shelf, &key, block?)?;
             if key >= last {
                 break;
             }

@@ -5,6 +5,7 @@ mod chores;
 mod collect;
 mod flush;
 mod history;
+mod mend;
 mod rows;
 
 use self::bury::Deleted;
@@ -13,7 +14,7 @@ use self::history::HistoryWriter;
 use super::base::{Entries, Summary};
 use super::block::{Block, CAPACITY, FILL, Packer};
 use super::file::{FORMAT_VERSION, RowsFile, WriteTable};
-use super::keys::{EntryKey, REMAINS_KEY, Section, Shelf};
+use super::keys::{EntryKey, PREFIX_BYTES, REMAINS_KEY, Section, Shelf};
 use crate::{Result, envelope};
 
 pub(super) struct Rewrite<'a, 'table> {
@@ -24,6 +25,8 @@ pub(super) struct Rewrite<'a, 'table> {
     packer: Packer,
     /// The block they replace, until it is overwritten or removed.
     replaced: Option<EntryKey>,
+    /// The last block made of them, which the next must follow.
+    written: Option<EntryKey>,
     /// How they change the size of their space.
     growth: Growth,
     deleted: Deleted,
@@ -51,12 +54,14 @@ impl<'table> Rewrite<'_, 'table> {
                 summary: summary.clone(),
                 packer: Packer::default(),
                 replaced: None,
+                written: None,
                 growth: Growth::default(),
                 deleted: Deleted::default(),
                 history: HistoryWriter::default(),
                 chores: Vec::new(),
             };
             change(&mut rewrite)?;
+            assert!(rewrite.packer.size() == 0 && rewrite.deleted.is_empty(), "rows were left unwritten");
             rewrite.close_history()?;
             rewrite.retire_dropped_spaces()?;
             let Summary { remains, horizon, .. } = &mut rewrite.summary;
@@ -103,6 +108,7 @@ impl<'table> Rewrite<'_, 'table> {
         if let Some(replaced) = self.replaced.take() {
             self.remove(&replaced)?;
         }
+        self.written = None;
         let growth = std::mem::take(&mut self.growth);
         if let Some(size) = self.summary.sizes.get_mut(&shelf.space) {
             size.rows = size.rows.saturating_add_signed(growth.rows);
@@ -115,8 +121,13 @@ impl<'table> Rewrite<'_, 'table> {
         let bytes = self.packer.cut(size);
         let block = Block::parse(bytes)?;
         let key = shelf.key(block.row(block.len() - 1)?.key);
-        self.file.check(self.table.insert(&*key, bytes))?;
-        self.replaced.take_if(|replaced| *replaced == key);
+        // Readers search blocks by halves, so one that is out of order hides rows without any error.
+        let floor = self.written.as_ref().map(|written| &written[PREFIX_BYTES..]);
+        assert!(block.rises_from(floor)?, "the keys of a new block are out of order");
+        let overwrites = self.file.check(self.table.insert(&*key, bytes))?.is_some();
+        let replaces = self.replaced.take_if(|replaced| *replaced == key).is_some();
+        assert!(overwrites == replaces, "a new block has taken the place of another");
+        self.written = Some(key);
         self.file.check_space()
     }
 }

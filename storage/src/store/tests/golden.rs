@@ -17,9 +17,22 @@ fn golden_bytes() {
     });
 }
 
+fn small_file(golden: &mut Golden) {
+    let (disk, promise) = (SimulatedDisk::new(0), SmallFile { name: "promise", version: 1 });
+    let unpadded = golden.recorded("file promise", || crate::envelope::seal(1, &300_u64).repeat(2));
+    disk.create("promise").unwrap().write_at(0, &unpadded).unwrap();
+    assert_eq!(promise.read(&disk), Ok(Some(300_u64)));
+
+    promise.write(&disk, &300_u64).unwrap();
+    let contents = disk.open("promise").unwrap().unwrap().read_all().unwrap();
+    let used = &contents[..unpadded.len() / 2];
+    golden.same("file promise, before each half's padding", used);
+    assert!(contents == [used, &vec![0; 4096 - used.len()]].concat().repeat(2));
+}
+
 fn files(golden: &mut Golden) {
     let disk = SimulatedDisk::new(0);
-    SmallFile { name: "promise", version: 1 }.write(&disk, &300_u64).unwrap();
+    small_file(golden);
     let log = Log::open(Arc::new(disk.clone()), LogOptions::default()).unwrap();
     for (view, payload) in [(1, ""), (1, "first"), (2, "second")] {
         log.append(view, payload.into());

@@ -1,5 +1,6 @@
 //! Scenarios for the store. `seeded` compares it with a model.
 
+mod disorder;
 mod golden;
 mod history;
 mod model;
@@ -181,6 +182,8 @@ fn damage_is_never_a_wrong_row() {
         if seed % 5 == 0 {
             let file = disk.open("rows").unwrap().unwrap();
             file.set_size(file.size().unwrap() * (seed / 5).pow(3) / 40_u64.pow(3)).unwrap();
+        } else if seed % 5 == 1 {
+            disk.spoil_page("rows").unwrap();
         } else {
             disk.flip_bit("rows").unwrap();
         }

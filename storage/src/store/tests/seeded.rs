@@ -1,5 +1,6 @@
 //! The store against the model, under seeded flushes, collection, transfers, full disks and crashes.
 
+use std::collections::BTreeMap;
 use std::ops::{Bound, ControlFlow, RangeBounds};
 
 use bytes::Bytes;
@@ -11,10 +12,10 @@ use crate::store::chain::Stamp;
 use crate::store::keys::Section;
 use crate::{BatchId, Error, Found, Outcome, Read, Result, Scan, SimulatedDisk, SpaceId, Store};
 
-struct Run {
-    random: Rng,
+pub(super) struct Run {
+    pub random: Rng,
     disk: SimulatedDisk,
-    store: Store,
+    pub store: Store,
     model: Model,
     log: Vec<Vec<Change>>,
     spaces: Vec<SpaceId>,
@@ -24,8 +25,17 @@ struct Run {
     retention: u64,
 }
 
+fn numbered_key(number: u32) -> Bytes {
+    match number {
+        0 => Bytes::new(),
+        _ if number.is_multiple_of(59) => format!("{number:x<8000}").into(),
+        _ if number.is_multiple_of(7) => format!("{number:x<40}").into(),
+        _ => number.to_string().into(),
+    }
+}
+
 impl Run {
-    fn new(seed: u64) -> Run {
+    pub fn new(seed: u64) -> Run {
         let (mut random, disk) = (Rng::with_seed(seed), SimulatedDisk::new(seed));
         Run {
             keys: [4, 60, 1000][random.usize(..3)],
@@ -44,12 +54,7 @@ impl Run {
     }
 
     fn key(&mut self) -> Bytes {
-        match self.random.u32(..self.keys) {
-            0 => Bytes::new(),
-            number if number % 59 == 0 => format!("{number:x<8000}").into(),
-            number if number % 7 == 0 => format!("{number:x<40}").into(),
-            number => number.to_string().into(),
-        }
+        numbered_key(self.random.u32(..self.keys))
     }
 
     fn value(&mut self) -> Option<Bytes> {
@@ -86,6 +91,32 @@ impl Run {
         (0..count).map(|_| Change::Write(self.spaces[slot], self.key(), stamp, self.value())).collect()
     }
 
+    /// Deletes some of the last rows, at once or in a batch that the next round resolves, adds more, and flushes.
+    /// A row fills most of a block, so deleting it removes the block.
+    fn churn_the_end(&mut self) {
+        for batch in self.model.unresolved() {
+            let outcome =
+                if self.random.u8(..8) > 0 { Outcome::Committed(self.now()) } else { Outcome::Aborted };
+            self.append(vec![Change::Resolve(batch, outcome)]);
+        }
+        let (space, now) = (self.spaces[0], self.now());
+        let write = |number, stamp, value| Change::Write(space, numbered_key(number), stamp, value);
+        let (end, mut record) = (self.keys, Vec::new());
+        self.keys += self.random.u32(..3);
+        for number in end - 3..self.keys {
+            let stamp = if number >= end || self.random.bool() {
+                Stamp::Committed(now)
+            } else {
+                Stamp::Staged(BatchId(now))
+            };
+            let value = (number >= end).then(|| vec![number as u8; self.random.usize(1500..3500)].into());
+            record.extend((number >= end || self.random.bool()).then(|| write(number, stamp, value)));
+        }
+        self.append(record);
+        self.store.freeze();
+        self.store.flush().unwrap();
+    }
+
     fn append(&mut self, record: Vec<Change>) {
         record.iter().for_each(|change| self.model.apply(change));
         self.log.push(record);
@@ -110,13 +141,31 @@ impl Run {
             66..71 => _ = self.store.collect()?,
             71 => _ = self.store.discard_unflushed(),
             72 => _ = copy(&self.store.export(), &self.store, self.random.usize(..20_000))?,
+            73 if self.random.bool() => self.disk.fail_sync_after(self.random.u64(..4)),
             73 => self.disk.fail_after(self.random.u64(..60)),
             74..77 => self.disk.set_full(self.random.u8(..3) == 0),
             77 => return Err(Error::Io("an idle crash".into())),
+            78 => _ = self.store.verify(&[], u64::MAX, false)?,
             _ => self.check_reads()?,
         }
         self.replay();
         Ok(())
+    }
+
+    /// Ends the faults, as far as a restart does not.
+    pub fn recover_with_room(&mut self) {
+        self.disk.set_full(false);
+        self.crash_and_recover();
+    }
+
+    pub fn take_steps(&mut self, count: usize) {
+        for _ in 0..count {
+            match self.step() {
+                Ok(()) | Err(Error::Full) => {}
+                Err(Error::Io(_)) => self.crash_and_recover(),
+                Err(error) => panic!("{error}"),
+            }
+        }
     }
 
     fn crash_and_recover(&mut self) {
@@ -149,7 +198,7 @@ impl Run {
         }
     }
 
-    fn check_reads(&mut self) -> Result<()> {
+    pub fn check_reads(&mut self) -> Result<()> {
         assert_eq!(self.store.unresolved_batches(), self.model.unresolved());
         let state = self.model.state.clone().into_iter().filter(|(key, _)| key[0] == 1);
         assert_eq!(self.store.state_range(&[1]), state.collect::<Vec<_>>());
@@ -172,7 +221,25 @@ impl Run {
                 Err(Error::BelowHorizon { at, horizon: at + 1 })
             );
         }
-        self.check_scan(space, read)
+        self.check_scan(space, read)?;
+        self.check_changes(self.spaces[0], read.at)
+    }
+
+    /// A backup of changes must hear of the last change to every key, deletions included.
+    fn check_changes(&mut self, space: SpaceId, through: u64) -> Result<()> {
+        let (after, mut listed) = (self.random.u64(self.model.horizon..=through), BTreeMap::new());
+        self.store.versions(space, Scan::ALL, (after, through), |key, at, value| {
+            listed.entry(Bytes::copy_from_slice(key)).or_insert((at, value.map(Bytes::copy_from_slice)));
+            ControlFlow::Continue(())
+        })?;
+        let keys = self.model.rows.keys().filter(|(in_space, _)| *in_space == space);
+        let last = keys.map(|(_, key)| (key.clone(), self.model.get(space, key, Read::at(through))));
+        let expected: BTreeMap<_, _> = last
+            .filter(|(_, found)| found.timestamp > after)
+            .map(|(key, found)| (key, (found.timestamp, found.value)))
+            .collect();
+        assert!(listed == expected, "listed {} keys, expected {}", listed.len(), expected.len());
+        Ok(())
     }
 
     fn check_scan(&mut self, space: SpaceId, read: Read<'_>) -> Result<()> {
@@ -206,9 +273,8 @@ impl Run {
     }
 
     /// Once every row is deleted and the horizon has passed, collection must leave nothing behind.
-    fn check_nothing_leaks(&mut self) {
-        self.disk.set_full(false);
-        self.crash_and_recover();
+    pub fn check_nothing_leaks(&mut self) {
+        self.recover_with_room();
         let now = self.now();
         let live = self.model.rows.keys().filter(|(space, _)| self.spaces.contains(space));
         let mut record: Vec<_> = live
@@ -238,13 +304,22 @@ fn reads_depend_only_on_the_records_applied() {
     for seed in 0..seeds {
         println!("seed {seed}");
         let mut run = Run::new(seed);
-        for _ in 0..400 {
-            match run.step() {
-                Ok(()) | Err(Error::Full) => {}
-                Err(Error::Io(_)) => run.crash_and_recover(),
-                Err(error) => panic!("{error}"),
-            }
+        run.take_steps(400);
+        run.check_nothing_leaks();
+    }
+}
+
+/// Blocks at the end of a space come and go, which is where a flush turns back to an earlier one.
+#[test]
+fn the_past_is_whole_however_the_last_blocks_empty() {
+    for seed in 0..20 {
+        println!("seed {seed}");
+        let mut run = Run { keys: 103, spaces: vec![SpaceId(0)], ..Run::new(seed) };
+        for _ in 0..60 {
+            run.churn_the_end();
+            run.check_reads().unwrap();
         }
+        run.store.verify(&[], u64::MAX, false).unwrap();
         run.check_nothing_leaks();
     }
 }
