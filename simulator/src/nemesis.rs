@@ -17,6 +17,8 @@ enum Fault {
     PowerLoss,
     /// The power or the process fails a few disk operations from now.
     FailInWrite,
+    /// A sync fails, and loses pages that the next run can still read, until the power fails too.
+    FailSync,
     Blackout,
     Stop,
     Restart,
@@ -40,11 +42,12 @@ enum Fault {
     FreeDisks,
 }
 
-const WEIGHTS: [(Fault, u32); 24] = [
+const WEIGHTS: [(Fault, u32); 25] = [
     (Fault::Crash, 3),
     (Fault::CutThenCrash, 3),
     (Fault::PowerLoss, 3),
     (Fault::FailInWrite, 3),
+    (Fault::FailSync, 3),
     (Fault::Blackout, 1),
     (Fault::Stop, 2),
     (Fault::Restart, 12),
@@ -114,6 +117,16 @@ impl Nemesis {
             Fault::FailInWrite => {
                 let operations = world.random.u64(..40);
                 world.disk(victim).fail_after(operations);
+            }
+            Fault::FailSync => {
+                let syncs = world.random.u64(..8);
+                world.disk(victim).fail_sync_after(syncs);
+                if flag {
+                    world.run_for(Duration::from_millis(200))?;
+                    world.boot(victim);
+                    world.run_for(Duration::from_millis(200))?;
+                    world.lose_power(victim);
+                }
             }
             Fault::Blackout => {
                 // Disks that slow down first leave much that is written and not yet synced.

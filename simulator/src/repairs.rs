@@ -221,6 +221,57 @@ fn a_lone_copy_starts_with_a_damaged_log_only_if_the_damaged_record_was_flushed(
 }
 
 #[test]
+fn a_page_that_cannot_be_read_is_repaired_in_every_kind_of_file() -> Outcome {
+    for restarts in [false, true] {
+        let mut ward = Ward::new(3)?;
+        for (round, file) in ["rows", "log-", "promise", "raft", "identity"].into_iter().enumerate() {
+            let (machine, is_of_copy) = (round % 3, round < 3);
+            let path = if is_of_copy { format!("{}/{file}", ward.folders(machine)[0]) } else { file.into() };
+            // Many pages of the rows file are free.
+            for _ in 0..if file == "rows" { 20 } else { 1 } {
+                ward.0.disk(machine).spoil_page(&path).unwrap();
+            }
+            if restarts {
+                ward.restart(&[machine])?;
+            }
+            let found = ward.heal()?;
+            assert!(restarts || !found.is_empty(), "{file}");
+            ward.restart(&[machine])?;
+            assert_eq!(ward.heal()?, [], "{file}");
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_lone_node_starts_with_a_bad_sector_in_each_small_file() -> Outcome {
+    let mut ward = Ward::new(1)?;
+    for path in ["raft".into(), "identity".into(), format!("{}/promise", ward.folders(0)[0])] {
+        ward.0.disk(0).spoil_page(&path).unwrap();
+    }
+    ward.restart(&[0])?;
+    ward.heal().map(drop)
+}
+
+#[test]
+fn what_a_node_serves_after_a_failed_sync_survives_the_next_loss_of_power() -> Outcome {
+    let mut ward = Ward::new(1)?;
+    for key in 0..8 {
+        ward.0.disk(0).fail_sync_after(key.into());
+        while ward.0.try_call(0, async move |engine| put(&engine, FIRST, key, vec![1; 9000]).await)?.is_some()
+            && ward.0.engine(0).is_some()
+        {}
+        ward.0.recover()?;
+        assert_eq!(ward.put(0, SECOND, ROWS + key, Vec::new())?, Ok(()));
+        ward.0.lose_power(0);
+        ward.0.recover()?;
+        assert_eq!(ward.count(0, SECOND)?, Ok(usize::from(ROWS + key) + 1));
+    }
+    assert_eq!(ward.heal()?, []);
+    Ok(())
+}
+
+#[test]
 fn a_copy_that_differs_under_good_checksums_is_outvoted() -> Outcome {
     let mut ward = Ward::new(3)?;
     for machine in 0..3 {

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use quorate_replication::{Finding, FindingKind, TablespaceId, TablespaceStatus, WriteQuorum};
-use quorate_storage::Disk;
+use quorate_storage::{Disk, SimulatedDisk};
 
 use crate::{Violation, World};
 
@@ -31,6 +31,11 @@ fn spares_a_copy(tablespace: &TablespaceStatus) -> bool {
     tablespace.copies.iter().all(|copy| copy.votes < tablespace.write_quorum)
 }
 
+/// Damage that a checksum finds, or damage that the device reports.
+fn choose_damage(world: &mut World) -> fn(&SimulatedDisk, &str) -> Option<String> {
+    if world.random.bool() { SimulatedDisk::flip_bit } else { SimulatedDisk::spoil_page }
+}
+
 /// Leaves no part of a small file that passes its checksum.
 pub(crate) fn ruin(disk: &dyn Disk, name: &str) {
     if let Ok(Some(file)) = disk.open(name) {
@@ -43,7 +48,10 @@ pub(crate) fn check_until_clean(world: &mut World) -> Result<Vec<Finding>, Viola
     let mut all = Vec::new();
     for _ in 0..MAX_CHECKS {
         world.recover()?;
-        let findings = world.call(0, async |engine| engine.cluster().check().await)?;
+        // A node stops if it writes to an unreadable page before a check has found that.
+        let Some(findings) = world.try_call(0, async |engine| engine.cluster().check().await)? else {
+            continue;
+        };
         if findings.is_empty() {
             return Ok(all);
         }
@@ -62,18 +70,19 @@ impl Rot {
         self.latent.borrow().contains(&tablespace)
     }
 
-    /// Flips bits in one copy's log or rows. The cluster must be healthy, and its options at rest. Other faults may
-    /// strike before the damage is found only if no assignment can come to depend on that copy.
+    /// Flips bits or spoils pages in one copy's files. The cluster must be healthy, and its options at rest. Other
+    /// faults may strike before the damage is found only if no assignment can come to depend on that copy.
     pub fn damage_copy(&self, world: &mut World, machine: usize, id: TablespaceId) -> Result<(), Violation> {
         let status = world.status(0).ok_or("n0 is not running")?;
         let tablespace = status.tablespaces.iter().find(|it| it.id == id && spares_a_copy(it));
         let Some(tablespace) = tablespace.filter(|_| !self.is_latent_in(id)) else { return Ok(()) };
         let folders = world.disk(machine).list().unwrap_or_default();
         let file = ["log-", "rows", "rows", "promise"][world.random.usize(..4)];
+        let damage = choose_damage(world);
         for folder in folders.iter().filter(|name| name.starts_with(&format!("tablespace-{id}-"))) {
             for _ in 0..world.random.u32(1..12) {
-                let flipped = world.disk(machine).flip_bit(&format!("{folder}/{file}"));
-                tracing::info!("flipped a bit in {flipped:?}");
+                let damaged = damage(world.disk(machine), &format!("{folder}/{file}"));
+                tracing::info!("damaged {damaged:?}");
             }
         }
         self.has_struck.set(true);
@@ -86,7 +95,7 @@ impl Rot {
         if always_spares_a_copy(tablespace) { Ok(()) } else { self.heal(world) }
     }
 
-    /// Flips a bit of `raft` or `identity`, or ruins one if the node can be spared, and sees it healed.
+    /// Damages a half of `raft` or `identity`, or ruins one if the node can be spared, and sees it healed.
     pub fn damage_member(&self, world: &mut World, machine: usize) -> Result<(), Violation> {
         self.heal(world)?;
         let name = if world.random.bool() { "raft" } else { "identity" };
@@ -97,7 +106,7 @@ impl Rot {
             tracing::info!("ruining {name}");
             ruin(world.disk(machine), name);
         } else {
-            world.disk(machine).flip_bit(name);
+            choose_damage(world)(world.disk(machine), name);
         }
         self.has_struck.set(true);
         if world.random.bool() {

@@ -141,12 +141,21 @@ impl World {
         machine: usize,
         task: impl AsyncFnOnce(Engine) -> T + 'static,
     ) -> Result<T, Violation> {
+        self.try_call(machine, task)?.ok_or_else(|| format!("n{machine} stopped during a call"))
+    }
+
+    /// Like [`Self::call`], but returns `None` if the node stops meanwhile.
+    pub fn try_call<T: 'static>(
+        &mut self,
+        machine: usize,
+        task: impl AsyncFnOnce(Engine) -> T + 'static,
+    ) -> Result<Option<T>, Violation> {
         let engine = self.engine(machine).ok_or_else(|| format!("n{machine} is not running"))?;
         let outcome = Rc::new(RefCell::new(None));
         let slot = outcome.clone();
         self.spawn(machine, async move { drop(slot.replace(Some(task(engine).await))) });
-        self.run_until("a call returns", |_| outcome.borrow().is_some())?;
-        outcome.take().ok_or_else(|| "the call has no outcome".into())
+        self.run_until("a call returns", |_| Rc::strong_count(&outcome) == 1)?;
+        Ok(outcome.take())
     }
 
     pub fn create_tablespace(&mut self, name: &str, placement: Placement) -> Result<TablespaceId, Violation> {
@@ -177,6 +186,9 @@ impl World {
         if self.machines[index].disk.is_failing() {
             // The power failed, or the process died, in the middle of a write.
             if self.random.bool() { self.lose_power(index) } else { self.crash(index) }
+        } else if process.exit.get().is_some() && self.machines[index].disk.has_failed() {
+            // A node must stop when a write or a sync fails.
+            self.crash(index);
         } else if let Some(exit) = process.exit.get() {
             if !matches!(exit, Error::Removed) {
                 return Err(format!("n{index} stopped: {exit}"));
@@ -318,6 +330,7 @@ impl World {
             self.set_max_disk_delay(index, 2);
             self.hang_disk(index, false);
             self.machines[index].disk.fail_after(u64::MAX);
+            self.machines[index].disk.fail_sync_after(u64::MAX);
             self.machines[index].disk.set_full(false);
         }
         let deadline = self.now() + PATIENCE;

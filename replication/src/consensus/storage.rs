@@ -58,7 +58,7 @@ impl Stored {
 
     /// Makes way for a new member, which must not inherit a vote.
     pub fn set_aside(disk: &dyn Disk) -> quorate_storage::Result<()> {
-        if disk.open(FILE.name)?.is_some() {
+        if disk.list()?.iter().any(|name| name == FILE.name) {
             disk.rename(FILE.name, SET_ASIDE_NAME)?;
         }
         disk.sync()

@@ -53,6 +53,9 @@ impl LocalCopy {
         for name in self.on_disk(|copy| copy.log.mend_headers()).await? {
             self.note(pass, FindingKind::Log, format!("the header of {name} is damaged"));
         }
+        if let Some(name) = self.on_disk(|copy| copy.log.leave_unreadable_end()).await? {
+            self.note(pass, FindingKind::Log, format!("the end of {name} cannot be read"));
+        }
         // The log may grow faster than it is verified.
         let (mut index, end) = (0, self.log.synced());
         while index < end && self.is_sound() {
@@ -80,6 +83,18 @@ impl LocalCopy {
                 }
                 Err(error @ Error::Corrupt(_)) => pass.findings.push(self.impair(FindingKind::Rows, error)),
                 Err(error) => return Err(error),
+            }
+        }
+        for space in self.store.mended_spaces() {
+            let detail = format!(
+                "the deleted rows of space {} were out of order, and have been mended. Backups of changes may have \
+                 missed deletions, so take a new base with `quorate backup --full`",
+                space.0
+            );
+            self.note(pass, FindingKind::Rows, detail);
+            // The operator has something to do, so a check on demand must say it even if the scrub came first.
+            if is_urgent {
+                self.store.forget_mended(space);
             }
         }
         Ok(())
