@@ -26,6 +26,7 @@ mod golden;
 mod hooks;
 mod ids;
 mod inspect;
+mod lineage;
 mod locks;
 mod mode;
 mod node;
@@ -46,11 +47,13 @@ pub use catalog_lease::CatalogChanges;
 pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
 pub use gateway::{
-    Access, Feed, Isolation, LockRequest, Locked, Pin, Savepoint, Scan, Session, Statement, Transaction,
+    Access, Bookmark, Feed, Isolation, LockRequest, Locked, Pin, Purpose, Savepoint, Scan, Session,
+    Statement, Transaction,
 };
 pub use hooks::{Hooks, Program, Pushdown};
 pub use ids::{CatalogVersion, ProcessId, Space, TxnId};
 pub use inspect::{Deadlock, DeadlockMember, InDoubt, LockRow, LockTarget, Stat};
+pub use lineage::Fate;
 pub use mode::{AdvisoryKey, AdvisoryLock, AdvisoryScope, LockMode, RowMode, TableLock, TableMode, Wait};
 pub use options::{Options, PlantedFaults};
 pub use page::{KeyRange, Page};

@@ -17,11 +17,13 @@ use crate::archive::protocol::{ArchiveAnswer, ArchiveRequest};
 use crate::blockers::LockQueue;
 use crate::deadlock::{self, AgentId};
 use crate::ids::{Key, Step};
+use crate::lineage::{Event, Point};
 use crate::record::{Decision, Effects};
 use crate::writes::Writes;
 use crate::{
-    AdvisoryLock, CatalogVersion, Deadlock, Error, InDoubt, KeyRange, LockRequest, LockRow, Locked, NodeId,
-    Page, ProcessId, SpaceId, SpaceSize, Stat, TableMode, TablespaceId, Timestamp, TxnId, Wait,
+    AdvisoryLock, CatalogVersion, Deadlock, Error, Fate, InDoubt, KeyRange, LockRequest, LockRow, Locked,
+    NodeId, Page, ProcessId, Purpose, SpaceId, SpaceSize, Stat, TableMode, TablespaceId, Timestamp, TxnId,
+    Wait,
 };
 
 /// The first byte of every message.
@@ -196,6 +198,15 @@ pub(crate) enum Action {
     Stage(Vec<Staging>),
     /// A scan that is one of many sent together, so a page with a large row is skipped. Needs version 2.
     ScanAhead(ScanAction),
+    /// Needs version 2.
+    LockFor(LockAction, Purpose),
+    /// Asks how the next row's stay under a key ended. Needs version 2.
+    Trace {
+        space: SpaceId,
+        key: Key,
+        after: Point,
+        view: ReadView,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -324,6 +335,9 @@ pub(crate) enum Output {
     },
     /// For the first keys, at least one; the others are left alone. See [`ROWS_BYTES`].
     Locked(SmallVec<[Locked; 1]>),
+    /// Answers [`Action::LockFor`] if some row is no longer under its key.
+    Followed(Vec<(Locked, Fate)>),
+    Event(Option<Event>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -55,7 +55,7 @@ fn a_waiting_write_works_on_the_newest_version() {
     assert_eq!(rows(&mut node.connect(), "SELECT * FROM t ORDER BY k"), ["1|a|22", "2|new|0"]);
 
     let by_name = "UPDATE t SET v = 0 WHERE name = 'a'";
-    assert_eq!(race(&node, "UPDATE t SET k = 3 WHERE k = 1", by_name), Err("40001".into()));
+    assert_eq!(race(&node, "UPDATE t SET k = 3 WHERE k = 1", by_name), Ok(1));
     assert_eq!(race(&node, "UPDATE t SET k = 4 WHERE k = 3", "UPDATE t SET v = 0 WHERE k = 3"), Ok(0));
     assert_eq!(race(&node, "DELETE FROM t WHERE k = 4", by_name), Ok(0));
 }

@@ -35,17 +35,24 @@ impl<'a> Binding<'a> {
                 self.call_with(Name::builtin("pg_next_identity", 0), vec![sequence], true)?
             }
             None => {
-                let domain = |ty: Type| self.catalog.defined_type(ty.oid)?.domain();
-                let mut domains = std::iter::successors(domain(column.ty), |outer| domain(outer.base));
-                let null = Expr::null(column.ty.base(self.catalog));
-                domains.find_map(|domain| domain.default.clone()).unwrap_or(null)
+                self.domain_default(column.ty).unwrap_or_else(|| Expr::null(column.ty.base(self.catalog)))
             }
         };
         self.store(default, column.ty, "column", &column.name)
     }
 
+    fn domain_default(&self, ty: Type) -> Option<Expr> {
+        let domain = |ty: Type| self.catalog.defined_type(ty.oid)?.domain();
+        std::iter::successors(domain(ty), |outer| domain(outer.base))
+            .find_map(|domain| domain.default.clone())
+    }
+
+    /// The default in an `INSERT`: the outermost view's that has one, if only from a domain, or else the table's.
     fn default_of(&mut self, target: &WriteTarget, stored: &Column) -> Result<Expr> {
-        target.view_default(stored).map_or_else(|| self.column_default(stored), |default| Ok(default.clone()))
+        let has_default =
+            |column: &&Column| column.default.is_some() || self.domain_default(column.ty).is_some();
+        let in_view = target.view_columns(stored).find(has_default).filter(|_| stored.generated().is_none());
+        self.column_default(in_view.unwrap_or(stored))
     }
 
     fn store(&mut self, value: Expr, ty: Type, what: &str, name: &str) -> Result<Expr> {
@@ -207,7 +214,16 @@ impl<'a> Binding<'a> {
                     })?;
                     value
                 }
-                None => check_whole_default(&written.path).and_then(|()| self.default_of(target, stored))?,
+                // As in PostgreSQL, an update of a view does not look for a default beneath it.
+                None => {
+                    check_whole_default(&written.path)?;
+                    let is_identity = matches!(stored.default, Some(ColumnDefault::Identity(_)));
+                    self.column_default(if is_identity {
+                        stored
+                    } else {
+                        &target.named().relation.columns[position]
+                    })?
+                }
             };
             if stored.generated().is_none() {
                 assignments.push(Assignment { column: stored.position(), value });

@@ -1,4 +1,4 @@
-//! `WHERE CURRENT OF`: the row that has the table and primary key which a cursor last read.
+//! `WHERE CURRENT OF`: the row that a cursor last read, named by its table and the primary key that it has now.
 
 use quorate_catalog::Relation;
 use quorate_catalog::tree::{Body, Call, CallStyle, Callee, Distinct, Expr, ExprKind, FromItem};

@@ -6,7 +6,7 @@
 use quorate_catalog::tree::{
     Body, Distinct, Expr, ExprKind, FromItem, NodeMut, Query, Source, SourceId, SourceKind, ViewCheck,
 };
-use quorate_catalog::{CheckOption, Column, ColumnDefault, Oid, Privileges, Relation, RelationKind};
+use quorate_catalog::{CheckOption, Column, Oid, Privileges, Relation, RelationKind};
 use quorate_values::{Error, Result, bail, error};
 
 use super::coerce::returns_set;
@@ -73,16 +73,14 @@ impl<'a> WriteTarget<'a> {
         }
     }
 
-    /// The default that the outermost view with one gives a column of the table.
-    pub fn view_default(&self, stored: &Column) -> Option<&'a Expr> {
-        let views = &self.layers[..self.layers.len() - 1];
-        views.iter().enumerate().find_map(|(depth, layer)| {
-            layer.relation.columns.iter().find_map(|column| {
-                let Some(ColumnDefault::Expression(default)) = &column.default else { return None };
+    /// The columns of the views that stand for a column of the table, outermost first.
+    pub fn view_columns(&self, stored: &Column) -> impl Iterator<Item = &'a Column> {
+        let (views, position) = (&self.layers[..self.layers.len() - 1], stored.position());
+        views.iter().enumerate().flat_map(move |(depth, layer)| {
+            layer.relation.columns.iter().filter(move |column| {
                 let beneath =
                     |position: usize, layer: &Layer| Some(layer.outputs[position].as_column()?.position);
-                (views[depth..].iter().try_fold(column.position(), beneath)? == stored.position())
-                    .then_some(default)
+                views[depth..].iter().try_fold(column.position(), beneath) == Some(position)
             })
         })
     }

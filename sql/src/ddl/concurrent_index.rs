@@ -3,13 +3,15 @@
 //! The first publishes the index as incomplete: writers keep it up from then on, and nothing reads
 //! it. The next ones each enter a batch of rows, under their row locks. The last marks it complete.
 //!
-//! A writer that deletes a row not yet entered may remove the entry of another row with the same unique
-//! key. So a unique index is gone over again, until a whole pass finds no entry missing.
+//! A writer leaves alone the entry of another row with the same unique key. One of the first release may remove it,
+//! so a unique index is gone over again, until a whole pass finds no entry missing.
+
+use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_catalog::{Dependent, Index, Oid, Relation};
-use quorate_txn::{KeyRange, Scan, TableMode};
-use quorate_values::{Result, error};
+use quorate_txn::{KeyRange, Scan, TableMode, Wait};
+use quorate_values::{Result, error, sqlstate};
 
 use super::drop::Cascade;
 use super::locking::change_catalog;
@@ -20,6 +22,8 @@ use crate::write;
 
 /// How many rows one transaction keeps from writers.
 const BATCH_ROWS: usize = 1024;
+/// How long a failed build waits to drop its index. Every new user of the table waits behind it.
+const DROP_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Where a build stands between two of its transactions.
 #[derive(Clone)]
@@ -94,8 +98,24 @@ impl IndexBuild {
         })
     }
 
-    /// Drops the index of a build that failed.
+    /// Drops the index of a build that failed, or leaves it invalid if the table stays in use.
     pub fn abandon(&self, cx: &Context) -> Result<()> {
+        let Some((table, index)) = cx.catalog().index(self.index) else { return Ok(()) };
+        let (lock, slot) = (table_lock(table, TableMode::AccessExclusive), &cx.session().slot);
+        slot.set_lock_timeout(Some(DROP_TIMEOUT));
+        let locked = cx.wait(cx.transaction().lock_table(lock, Wait::Block, cx.catalog_version()));
+        slot.set_lock_timeout(cx.settings().lock_timeout);
+        if locked.as_ref().is_err_and(|error| error.code == sqlstate::LOCK_NOT_AVAILABLE) {
+            cx.warning(
+                error!(
+                    OBJECT_IN_USE,
+                    "invalid index \"{}\" is left, because its table is in use", index.name
+                )
+                .with_hint("Remove it with DROP INDEX."),
+            );
+            return Ok(());
+        }
+        locked?;
         change_catalog(cx, |draft| match draft.catalog.index(self.index) {
             Some((_, index)) if index.incomplete => {
                 draft.drop_all(&[Dependent::Index(self.index)], Cascade::Restrict)

@@ -47,7 +47,7 @@ pub use self::lone::{RowExpressions, check_domain};
 pub use self::pool::{SCAN_THREAD_NAME, start_scan_threads};
 pub(crate) use self::prune::matching_partitions;
 pub use self::pushdown::prepare_program;
-pub use self::recheck::{SourceRow, SourceRows, TargetRow};
+pub use self::recheck::{Point, SourceRow, SourceRows, TargetRow};
 use self::spill::Budget;
 pub(crate) use self::spill::RowStore;
 pub use self::spill::{Sorted, Sorter};

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use quorate_catalog::tree::{LockStrength, LockWait, RowLock};
 use quorate_catalog::{Oid, Relation};
-use quorate_txn::{LockRequest, RowMode, Wait};
+use quorate_txn::{Fate, LockRequest, Purpose, RowMode, Wait};
 use quorate_values::{Error, Result, Value, error, sqlstate};
 
 use super::interval::point_key;
@@ -31,6 +31,15 @@ pub struct TargetRow {
     pub table: Oid,
     pub key: Bytes,
     pub row: Bytes,
+}
+
+/// The rows that a [point](Source::is_point) source may name.
+pub enum Point {
+    None,
+    /// The table, and the key in it.
+    One(Oid, Vec<u8>),
+    /// The key may be in more than one partition.
+    Several,
 }
 
 pub struct SourceRows<'p> {
@@ -106,16 +115,17 @@ impl Source {
         rows.member(table)?.1.decode(stored, &mut run.frame)
     }
 
-    /// The table and key that a [point](Self::is_point) source names, unless no row can match.
-    pub fn point_key(&self, run: &mut Run) -> Result<Option<(Oid, Vec<u8>)>> {
+    pub fn point(&self, run: &mut Run) -> Result<Point> {
         let node = match &self.node.step {
-            Step::Append { pruning: Some(pruning), .. } => {
-                matching_partitions(pruning, run)?.first().map(|&input| &self.node.inputs[input])
-            }
-            _ => Some(&self.node),
+            Step::Append { pruning: Some(pruning), .. } => match matching_partitions(pruning, run)?[..] {
+                [] => return Ok(Point::None),
+                [input] => &self.node.inputs[input],
+                _ => return Ok(Point::Several),
+            },
+            _ => &self.node,
         };
-        let Some(Step::Scan(scan)) = node.map(|node| &node.step) else { return Ok(None) };
-        Ok(point_key(&scan.path, run)?.map(|key| (scan.table.id, key)))
+        let Step::Scan(scan) = &node.step else { return Ok(Point::Several) };
+        Ok(point_key(&scan.path, run)?.map_or(Point::None, |key| Point::One(scan.table.id, key)))
     }
 }
 
@@ -131,7 +141,7 @@ impl Recheck {
         for step in &self.0 {
             match step {
                 RecheckStep::Require(condition) if !run.holds(condition)? => return Ok(false),
-                RecheckStep::NullUnless(conditions, slots) if !run.all_hold(conditions)? => run.clear(slots),
+                RecheckStep::NullUnless(nullable, slots) if !nullable.passes(run)? => run.clear(slots),
                 RecheckStep::Compute(slot, scalar) => {
                     let value = run.evaluate(scalar)?;
                     run.set(*slot, value);
@@ -183,11 +193,12 @@ fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<(&'p Columns, By
                 error
             }
         })?;
-        if locked.changed {
-            write::check_not_moved(cx, space, key)?;
-        }
+        write::followed_key(cx, space, key, &locked)?;
         let Some(stored) = locked.row.filter(|_| !locked.written_by_statement) else { return Ok(None) };
-        newer.extend(locked.changed.then_some((columns, stored)));
+        let may_stand = clause.strength == LockStrength::KeyShare && !matches!(locked.fate, Fate::Moved(_));
+        if locked.changed && !(may_stand && write::shares_keys(cx, table, key, &stored)?) {
+            newer.push((columns, stored));
+        }
     }
     Ok(Some(newer))
 }
@@ -204,5 +215,5 @@ fn request(lock: RowLock) -> LockRequest {
         LockWait::SkipLocked => Wait::Skip,
         LockWait::NoWait => Wait::Fail,
     };
-    LockRequest { wait, ..LockRequest::existing(mode) }
+    LockRequest { wait, purpose: Purpose::Hold, ..LockRequest::existing(mode) }
 }

@@ -123,6 +123,8 @@ pub struct Join {
     pub carried: [Vec<Slot>; 2],
     /// Whether the join starts many times, and can keep the same hash table.
     pub keeps_table: bool,
+    /// The condition that a semi or anti join stands for, if a [recheck](super::Recheck) must evaluate it afresh.
+    pub subquery: Option<Scalar>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -149,7 +151,7 @@ pub enum JoinMethod {
 impl Join {
     pub(super) fn new(kind: JoinKind, conditions: Vec<Scalar>) -> Join {
         let (keys, carried) = Default::default();
-        Join { kind, method: JoinMethod::Loop, conditions, keys, carried, keeps_table: false }
+        Join { kind, method: JoinMethod::Loop, conditions, keys, carried, keeps_table: false, subquery: None }
     }
 }
 

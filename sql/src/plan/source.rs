@@ -1,7 +1,8 @@
 //! The rows that a write or a `FOR UPDATE` acts on, and how a newer version of one is tested again.
 //!
 //! Under READ COMMITTED a row may have changed by the time its lock is granted. As in PostgreSQL, the
-//! conditions are then evaluated on the new version, with the same rows of all other tables.
+//! conditions are then evaluated on the new version, with the same rows of all other tables. A subquery is run
+//! again, unless it is of the simple kinds that PostgreSQL turns into joins.
 
 use std::sync::Arc;
 
@@ -51,8 +52,8 @@ pub struct Recheck(pub Vec<RecheckStep>);
 pub enum RecheckStep {
     Require(Scalar),
     Compute(Slot, Scalar),
-    /// The conditions of an outer join, and the slots of its nullable side.
-    NullUnless(Vec<Scalar>, Vec<Slot>),
+    /// What the nullable side of an outer join must pass, and its slots.
+    NullUnless(Recheck, Vec<Slot>),
 }
 
 impl TargetRows {
@@ -83,20 +84,11 @@ impl Recheck {
     /// Adds what a translated `FROM` and `WHERE` do with the `changed` slots, and adds to those what it computes.
     fn gather(&mut self, node: &Node, changed: &mut SlotSet) {
         if matches!(node.step, Step::Filter(_) | Step::Project(_) | Step::Join(_)) {
-            node.inputs.iter().for_each(|input| self.gather(input, changed));
+            self.gather(&node.inputs[0], changed);
         }
         match &node.step {
             Step::Filter(conditions) => self.require(conditions, changed),
-            Step::Join(join) if matches!(join.kind, JoinKind::Inner | JoinKind::Semi) => {
-                self.require(&join.conditions, changed)
-            }
-            Step::Join(join)
-                if join.kind == JoinKind::Left && slots_of(&join.conditions).overlaps(changed) =>
-            {
-                let nullable = node.inputs[1].filled();
-                *changed = changed.union(&nullable);
-                self.0.push(RecheckStep::NullUnless(join.conditions.clone(), nullable.to_vec()));
-            }
+            Step::Join(join) => self.gather_join(join, &node.inputs[1], changed),
             Step::Project(columns) => {
                 for (slot, scalar) in columns {
                     if scalar.reads(changed) {
@@ -109,14 +101,37 @@ impl Recheck {
         }
     }
 
+    fn gather_join(&mut self, join: &Join, inner: &Node, changed: &mut SlotSet) {
+        match (join.kind, &join.subquery) {
+            (_, Some(subquery)) => self.require(std::slice::from_ref(subquery), changed),
+            (JoinKind::Inner | JoinKind::Semi, None) => {
+                self.gather(inner, changed);
+                self.require(&join.conditions, changed);
+            }
+            (JoinKind::Left, None) => {
+                let mut nullable = Recheck::default();
+                nullable.gather(inner, changed);
+                if nullable.0.is_empty() && !slots_of(&join.conditions).overlaps(changed) {
+                    return;
+                }
+                // Where the join had found no row, its other conditions tell.
+                *changed = changed.union(&inner.filled());
+                nullable.require(&join.conditions, changed);
+                self.0.push(RecheckStep::NullUnless(nullable, inner.filled().to_vec()));
+            }
+            (JoinKind::Right | JoinKind::Full, None) => self.gather(inner, changed),
+            (JoinKind::Anti, None) => {}
+        }
+    }
+
     pub(super) fn require(&mut self, conditions: &[Scalar], changed: &SlotSet) {
         self.0.extend(conditions.iter().filter(|it| it.reads(changed)).cloned().map(RecheckStep::Require));
     }
 
     pub(super) fn scalars(&self) -> impl Iterator<Item = &Scalar> {
         self.0.iter().flat_map(|step| match step {
-            RecheckStep::Require(scalar) | RecheckStep::Compute(_, scalar) => std::slice::from_ref(scalar),
-            RecheckStep::NullUnless(conditions, _) => conditions,
+            RecheckStep::Require(scalar) | RecheckStep::Compute(_, scalar) => vec![scalar],
+            RecheckStep::NullUnless(nullable, _) => nullable.scalars().collect(),
         })
     }
 }
@@ -131,7 +146,7 @@ impl Source {
 fn names_one_row(node: &Node) -> bool {
     match &node.step {
         Step::Scan(scan) => scan.is_point() && scan.filter.is_empty(),
-        // A primary key includes the partition key, so pruning leaves one partition at most.
+        // Pruning usually leaves one partition, but a partition's own primary key need not include the partition key.
         Step::Append { pruning: Some(_), .. } => node.inputs.iter().all(names_one_row),
         _ => false,
     }

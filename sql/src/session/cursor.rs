@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_catalog::Relation;
+use quorate_txn::Bookmark;
 use quorate_values::{Error, Oid, Result, Value, bail, error};
 
 use super::client::Tag;
@@ -13,6 +14,7 @@ use crate::context::Context;
 use crate::execute::{self, RowStore};
 use crate::fiber::Generator;
 use crate::parse::session::{CursorOptions, Direction};
+use crate::write;
 
 /// What one cursor keeps in memory before it uses a temporary file.
 const SPOOL_BYTES: usize = 1 << 20;
@@ -36,6 +38,8 @@ pub(crate) struct Cursor {
     spool: Option<RowStore>,
     can_scroll: bool,
     identities: Vec<(Oid, usize)>,
+    /// When its rows had those identities.
+    bookmark: Bookmark,
     produced: u64,
     /// The current row, counted from 1. It is 0 before the first, and `produced + 1` after the last.
     position: u64,
@@ -49,6 +53,7 @@ impl Cursor {
         planned.declare(&cx)?;
         cx.start()?;
         let (width, identities) = (planned.width, planned.identities.clone());
+        let bookmark = cx.statement().bookmark(planned.plan.locks_rows());
         let row = Rc::new(RefCell::new(Vec::new()));
         let slot = row.clone();
         let generator = Generator::new(move |producer| {
@@ -63,7 +68,7 @@ impl Cursor {
         let can_scroll = options.scroll == Some(true);
         let spool = (can_scroll || options.hold).then(|| new_spool(width));
         let (tag, source) = (Tag::counted("SELECT", 0), Some(Source { generator, row }));
-        Ok(Self { columns, tag, source, spool, can_scroll, identities, produced: 0, position: 0 })
+        Ok(Self { columns, tag, source, spool, can_scroll, identities, bookmark, produced: 0, position: 0 })
     }
 
     /// The rows of a statement that has run to its end.
@@ -76,6 +81,7 @@ impl Cursor {
             spool: Some(spool),
             can_scroll: false,
             identities: Vec::new(),
+            bookmark: Bookmark::default(),
             position: 0,
         }
     }
@@ -127,8 +133,8 @@ impl Cursor {
         }
     }
 
-    /// One part of the identity of the row of `table` that the cursor is on.
-    pub(super) fn row_part(&self, name: &str, table: &Relation, part: usize) -> Result<Value> {
+    /// One part of the identity of the row of `table` that the cursor is on, as it is now. NULL if the row is gone.
+    pub(super) fn row_part(&self, cx: &Context, name: &str, table: &Relation, part: usize) -> Result<Value> {
         let mut mentions = self.identities.iter().filter(|(id, _)| *id == table.id);
         let (Some((_, first)), None) = (mentions.next(), mentions.next()) else {
             let table = &table.name;
@@ -137,8 +143,15 @@ impl Cursor {
                 "cursor \"{name}\" is not a simply updatable scan of table \"{table}\""
             );
         };
-        let value = self.with_current(|row| row.get(first.saturating_add(part)).cloned())?.flatten();
-        value.ok_or_else(|| error!(INVALID_CURSOR_STATE, "cursor \"{name}\" is not positioned on a row"))
+        let width = 1 + table.primary_key().map_or(0, |index| index.keys.len());
+        let identity =
+            self.with_current(|row| row.get(*first..first + width).map(<[Value]>::to_vec))?.flatten();
+        let Some(mut identity) = identity else {
+            bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is not positioned on a row");
+        };
+        let Some(column) = part.checked_sub(1) else { return Ok(identity.swap_remove(0)) };
+        let key = write::current_key(cx, table, &identity, self.bookmark)?;
+        Ok(key.and_then(|key| key.into_iter().nth(column)).unwrap_or_default())
     }
 
     fn require_scroll(&self) -> Result<()> {

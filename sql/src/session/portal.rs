@@ -163,7 +163,7 @@ pub(super) fn cursor_row_part(cx: &Context, call: &Call) -> Result<Value> {
         _ if portal.is_held.get() => {
             bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is held from a previous transaction")
         }
-        (Progress::Open(cursor), Some(table)) => cursor.row_part(name, table, call.int(2)? as usize),
+        (Progress::Open(cursor), Some(table)) => cursor.row_part(cx, name, table, call.int(2)? as usize),
         _ => bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is not positioned on a row"),
     }
 }

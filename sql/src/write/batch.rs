@@ -1,18 +1,21 @@
 //! Gathers writes so that the keys they must find free are locked in one action for each space.
 //!
 //! The outcome is that of making the writes one at a time, in order: a key that an earlier write frees
-//! may be claimed, and one that only a later write frees may not. While no claim is waiting, writes go
-//! straight to the transaction.
+//! may be claimed, and one that only a later write frees may not, unless the row can be
+//! [postponed](super::postponed). While no claim is waiting, writes go straight to the transaction.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use quorate_txn::{LockRequest, Locked, RowMode, Space};
+use quorate_txn::{LockRequest, Locked, Purpose, RowMode, Space, Wait};
 use quorate_values::Result;
 use rustc_hash::FxHashMap;
 
+use super::claims::{Change, Claims, Write, forbid_reuse};
 use super::layout::Key;
 use super::pieces::lock_each;
+use super::postponed::{Postponed, RowUpdate};
+use super::retraction::{self, Retraction};
 use crate::context::Context;
 
 /// How many rows are locked in one action.
@@ -27,14 +30,10 @@ pub(super) const fn unconditional(mode: RowMode) -> LockRequest {
 
 /// Excludes every other writer of the key, but not the foreign keys that refer to a row found there.
 pub(super) const CLAIM: LockRequest = unconditional(RowMode::NoKeyUpdate);
-
-struct Write {
-    space: Space,
-    key: Key,
-    value: Option<Bytes>,
-    /// If the key must be free, the line of input that asked for it.
-    claim: Option<u64>,
-}
+/// Like [`CLAIM`] if the key is free. A row that has it need not end up locked.
+pub(super) const CLAIM_IF_FREE: LockRequest = LockRequest { purpose: Purpose::Claim, ..CLAIM };
+/// Reads an entry's newest state. No writer of entries takes a lock that conflicts with it.
+pub(super) const PEEK: LockRequest = unconditional(RowMode::KeyShare);
 
 /// A write that found its key taken.
 pub(super) struct Duplicate {
@@ -49,6 +48,12 @@ pub(super) struct Batch {
     stronger_locks: BTreeMap<Space, Vec<Key>>,
     /// Answers to locks taken ahead of need, for keys that have not been written since.
     answers: FxHashMap<Key, Vec<(Space, LockRequest, Locked)>>,
+    /// Set if the order of the rows is the statement's to choose.
+    postponed: Option<Box<Postponed>>,
+    /// The updates among `writes` that could be postponed.
+    updates: Vec<RowUpdate>,
+    /// The position in `updates` of the one now being written.
+    open_update: Option<usize>,
     /// The line of input now being written, for bulk loads.
     pub line: u64,
     /// The line of input that a [`Duplicate`] came from.
@@ -57,28 +62,67 @@ pub(super) struct Batch {
 
 impl Batch {
     pub fn put(&mut self, cx: &Context, space: Space, key: &[u8], value: Bytes) {
-        self.write(cx, space, key, Some(value), None);
+        self.write(cx, space, key, Change::Put(value), None);
     }
 
     pub fn delete(&mut self, cx: &Context, space: Space, key: &[u8]) {
-        self.write(cx, space, key, None, None);
+        self.write(cx, space, key, Change::Delete, None);
+    }
+
+    /// Deletes a row's index entry, which may or may not be under `key`.
+    pub fn retract(&mut self, cx: &Context, space: Space, key: &[u8], retraction: Retraction) {
+        self.write(cx, space, key, Change::Retract(Box::new(retraction)), None);
+    }
+
+    /// Writes under a key that no row can have.
+    pub fn add(&mut self, cx: &Context, space: Space, key: &[u8], change: Change) {
+        self.write(cx, space, key, change, None);
     }
 
     /// Writes under a key that must be free.
-    pub fn claim(&mut self, cx: &Context, space: Space, key: &[u8], value: Bytes) {
-        let is_known_free = self.answer(space, key, CLAIM).is_some_and(|locked| locked.row.is_none());
-        self.write(cx, space, key, Some(value), (!is_known_free).then_some(self.line));
+    pub fn claim(&mut self, cx: &Context, space: Space, key: &[u8], change: Change) {
+        let is_free = |request| self.answer(space, key, request).is_some_and(|locked| locked.row.is_none());
+        let is_known_free = is_free(CLAIM) || is_free(CLAIM_IF_FREE);
+        self.write(cx, space, key, change, (!is_known_free).then_some(self.line));
     }
 
-    fn write(&mut self, cx: &Context, space: Space, key: &[u8], value: Option<Bytes>, claim: Option<u64>) {
+    fn write(&mut self, cx: &Context, space: Space, key: &[u8], change: Change, claim: Option<u64>) {
         if let Some(answers) = self.answers.get_mut(key) {
             answers.retain(|answer| answer.0 != space);
         }
-        if claim.is_none() && self.is_empty() {
-            return apply(cx, space, key, value);
+        if claim.is_none() && self.is_empty() && !matches!(change, Change::Retract(_)) {
+            return change.apply(cx, space, key);
         }
-        self.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
-        self.writes.push(Write { space, key: key.to_vec(), value, claim });
+        let write = Write { space, key: key.to_vec(), change, claim, update: self.open_update };
+        self.bytes += write.size();
+        self.writes.push(write);
+    }
+
+    /// Lets an update wait for the statement to free a key that it wants. [`finish`](Self::finish) must follow.
+    pub fn allow_postponing(&mut self, postponed: Postponed) {
+        self.postponed = Some(Box::new(postponed));
+    }
+
+    /// Whether the statement has updated the row under a key, although the transaction does not show it yet.
+    pub fn is_postponed(&self, space: Space, key: &[u8]) -> bool {
+        self.postponed.as_ref().is_some_and(|postponed| postponed.has_row(space, key))
+    }
+
+    /// Keeps the writes of a row's update together, up to [`end_update`](Self::end_update).
+    pub fn begin_update(&mut self, space: Space, key: &[u8]) {
+        if self.postponed.is_some() {
+            self.open_update = Some(self.updates.len());
+            self.updates.push(RowUpdate::new(space, key));
+        }
+    }
+
+    /// The checks that `queue_checks` adds are held back with the writes, since cascades must follow their order.
+    pub fn end_update(&mut self, cx: &Context, queue_checks: impl FnOnce() -> Result<()>) -> Result<()> {
+        let Some(update) = self.open_update.take() else { return queue_checks() };
+        let earlier = std::mem::take(&mut *cx.checks());
+        let outcome = queue_checks();
+        self.updates[update].checks = std::mem::replace(&mut *cx.checks(), earlier);
+        outcome
     }
 
     /// Raises the lock on a row to the strongest mode, before any later write takes effect.
@@ -87,7 +131,7 @@ impl Batch {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.writes.is_empty() && self.stronger_locks.is_empty()
+        self.writes.is_empty() && self.stronger_locks.is_empty() && self.updates.is_empty()
     }
 
     pub fn is_full(&self) -> bool {
@@ -107,15 +151,17 @@ impl Batch {
         &mut self,
         cx: &Context,
         space: Space,
-        keys: &[Key],
+        keys: &[&[u8]],
         request: LockRequest,
     ) -> Result<Vec<Locked>> {
-        if keys.is_empty() {
-            return Ok(Vec::new());
-        }
         let answers = cx.wait(cx.statement().lock_many(space, keys, request))?;
-        for (key, locked) in keys.iter().zip(&answers) {
-            self.answers.entry(key.clone()).or_default().push((space, request, locked.clone()));
+        let request = LockRequest { wait: Wait::Block, ..request };
+        let granted = || keys.iter().zip(&answers).filter(|(_, locked)| !locked.skipped);
+        if request.mode == CLAIM.mode {
+            forbid_reuse(cx, space, granted().map(|(key, locked)| (*key, locked.into())))?;
+        }
+        for (key, locked) in granted() {
+            self.answers.entry(key.to_vec()).or_default().push((space, request, locked.clone()));
         }
         Ok(answers)
     }
@@ -124,7 +170,7 @@ impl Batch {
     pub fn lock(&mut self, cx: &Context, space: Space, key: &[u8], request: LockRequest) -> Result<Locked> {
         match self.answer(space, key, request) {
             Some(locked) => Ok(locked.clone()),
-            None => Ok(self.lock_ahead(cx, space, &[key.to_vec()], request)?.pop().unwrap_or_default()),
+            None => Ok(self.lock_ahead(cx, space, &[key], request)?.pop().unwrap_or_default()),
         }
     }
 
@@ -140,54 +186,40 @@ impl Batch {
         for (space, keys) in std::mem::take(&mut self.stronger_locks) {
             lock_each(cx, space, &keys, unconditional(RowMode::Update), |_, _| Ok(()))?;
         }
-        self.bytes = 0;
-        let writes = std::mem::take(&mut self.writes);
-        if let Some(write) = first_duplicate(cx, &writes)? {
-            self.failed_line = write.claim;
-            return Ok(Some(Duplicate {
-                space: write.space,
-                value: write.value.clone().unwrap_or_default(),
-            }));
+        (self.bytes, self.open_update) = (0, None);
+        let (writes, mut updates) = (std::mem::take(&mut self.writes), std::mem::take(&mut self.updates));
+        let writes = retraction::resolve(cx, writes)?;
+        let mut claims = Claims::lock(cx, &writes)?;
+        for row in writes.chunk_by(|a, b| a.update.is_some() && a.update == b.update) {
+            let Err(refused) = claims.try_writes(row) else { continue };
+            if let (Some(update), Some(postponed)) = (refused.update, &mut self.postponed)
+                && postponed.reserve(refused)
+            {
+                updates[update].is_postponed = true;
+                continue;
+            }
+            self.failed_line = refused.claim;
+            return Ok(Some(refused.duplicate()));
         }
-        writes.into_iter().for_each(|write| apply(cx, write.space, &write.key, write.value));
+        for write in writes {
+            match write.update.map(|update| &mut updates[update]).filter(|update| update.is_postponed) {
+                Some(update) => update.writes.push(write),
+                None => write.change.apply(cx, write.space, &write.key),
+            }
+        }
+        for update in updates {
+            match &mut self.postponed {
+                Some(postponed) if update.is_postponed => postponed.add(update)?,
+                _ => cx.checks().absorb(update.checks)?,
+            }
+        }
         Ok(None)
     }
-}
 
-fn apply(cx: &Context, space: Space, key: &[u8], value: Option<Bytes>) {
-    match value {
-        Some(value) => cx.statement().put(space, key, value),
-        None => cx.statement().delete(space, key),
+    /// Writes the postponed rows. The batch must be empty.
+    pub fn finish(&mut self, cx: &Context) -> Result<Option<Duplicate>> {
+        self.postponed.take().map_or(Ok(None), |postponed| postponed.write(cx))
     }
-}
-
-/// Locks the keys that are claimed, and plays the writes through to find one whose key is taken.
-fn first_duplicate<'a>(cx: &Context, writes: &'a [Write]) -> Result<Option<&'a Write>> {
-    // Spaces are locked in the order of a row's writes, the table before its indexes, as updates do.
-    let mut claims: Vec<(Space, Vec<&[u8]>)> = Vec::new();
-    for write in writes.iter().filter(|write| write.claim.is_some()) {
-        match claims.iter_mut().rfind(|(space, _)| *space == write.space) {
-            Some((_, keys)) => keys.push(&write.key),
-            None => claims.push((write.space, vec![&write.key])),
-        }
-    }
-    let mut taken: FxHashMap<(Space, &[u8]), bool> = FxHashMap::default();
-    for (space, keys) in claims {
-        let mut is_taken = vec![false; keys.len()];
-        lock_each(cx, space, &keys, CLAIM, |place, locked| {
-            is_taken[place] = locked.row.is_some();
-            Ok(())
-        })?;
-        // Ascending keys that are all free, as in most loads, cannot collide with one another.
-        if keys.is_sorted_by(|a, b| a < b) && !is_taken.contains(&true) {
-            continue;
-        }
-        taken.extend(keys.into_iter().map(|key| (space, key)).zip(is_taken));
-    }
-    Ok(writes.iter().find(|write| {
-        let state = taken.get_mut(&(write.space, &write.key[..]));
-        state.is_some_and(|taken| std::mem::replace(taken, write.value.is_some())) && write.claim.is_some()
-    }))
 }
 
 /// Keeps the memory of a large transaction bounded.

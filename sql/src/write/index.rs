@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use quorate_catalog::tree::{Callee, Expr, ExprKind};
 use quorate_catalog::{Catalog, Deferral, Index, IndexMethod, KeyPart, Oid, Relation};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
@@ -10,6 +11,7 @@ use quorate_values::{Error, Result, Value, terms};
 use smallvec::SmallVec;
 
 use super::layout::{self, Key, MAX_KEY_BYTES};
+use super::retraction::Retraction;
 use super::violation;
 use crate::context::Context;
 use crate::execute::RowExpressions;
@@ -69,6 +71,30 @@ impl Entry {
     }
 }
 
+/// What an index that [may mislead](SecondaryIndex::may_mislead) should hold for a stored row.
+pub(super) enum Expected {
+    Entry(Entry),
+    /// The predicate leaves the row out now, but if it once did not, the entry has this key.
+    Perhaps(Key),
+    /// The entry can no longer be computed.
+    Anywhere,
+    Nothing,
+}
+
+fn calls_user_function(expr: &Expr) -> bool {
+    expr.any(|part| matches!(&part.kind, ExprKind::Call(call) if matches!(call.callee, Callee::User(_))))
+}
+
+/// `None` if a value is to blame for the failure.
+fn unless_invalid<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if ["22", "23", "54000"].iter().any(|class| error.code.as_str().starts_with(class)) => {
+            Ok(None)
+        }
+        outcome => outcome.map(Some),
+    }
+}
+
 /// An index with a space of its own, prepared for writing.
 pub(super) struct SecondaryIndex {
     pub id: Oid,
@@ -77,6 +103,10 @@ pub(super) struct SecondaryIndex {
     pub deferrable_constraint: Option<Oid>,
     pub unique: bool,
     pub is_inverted: bool,
+    is_incomplete: bool,
+    /// Whether its keys, and whether its predicate, call a user's function.
+    keys_may_vary: bool,
+    predicate_may_vary: bool,
     nulls_not_distinct: bool,
     parts: KeyParts,
     orders: Vec<Order>,
@@ -100,6 +130,9 @@ impl SecondaryIndex {
             deferrable_constraint: constraint.map(|constraint| constraint.id),
             unique: index.unique,
             is_inverted: index.method == IndexMethod::Gin,
+            is_incomplete: index.incomplete,
+            keys_may_vary: index.keys.iter().any(|key| matches!(&key.part, KeyPart::Expression { expression, .. } if calls_user_function(expression))),
+            predicate_may_vary: index.predicate.as_ref().is_some_and(calls_user_function),
             nulls_not_distinct: index.nulls_not_distinct,
             parts: KeyParts::new(catalog, index.keys.iter().map(|key| &key.part))?,
             orders: index.keys.iter().map(layout::key_order).collect(),
@@ -119,6 +152,30 @@ impl SecondaryIndex {
         self.plain_columns
             .as_ref()
             .is_some_and(|columns| columns.iter().all(|&at| old[at].is_identical(&new[at])))
+    }
+
+    /// Whether a row's entry must be [retracted](super::retraction), and not just deleted.
+    pub fn may_mislead(&self) -> bool {
+        self.keys_may_vary || self.predicate_may_vary || (self.is_incomplete && self.unique)
+    }
+
+    pub fn expected_entry(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<Expected> {
+        match unless_invalid(self.entry(cx, row_key, row))? {
+            Some(Some(entry)) => return Ok(Expected::Entry(entry)),
+            Some(None) if !self.predicate_may_vary => return Ok(Expected::Nothing),
+            None if self.keys_may_vary => return Ok(Expected::Anywhere),
+            _ => {}
+        }
+        let mut key = layout::new_key();
+        let written = unless_invalid(self.write_covered_key(cx, row_key, row, &mut key))?;
+        Ok(written.map_or(Expected::Nothing, |_| Expected::Perhaps(key)))
+    }
+
+    pub fn retraction(&self, row_key: &[u8], is_expected: bool) -> Retraction {
+        Retraction {
+            row_key: row_key.to_vec(),
+            searches: is_expected && self.keys_may_vary && !self.is_incomplete,
+        }
     }
 
     fn covers(&self, cx: &Context, row: &[Value]) -> Result<bool> {
@@ -207,6 +264,17 @@ impl SecondaryIndex {
         if !self.covers(cx, row)? {
             return Ok(None);
         }
+        self.write_covered_key(cx, row_key, row, key).map(Some)
+    }
+
+    #[inline]
+    fn write_covered_key(
+        &self,
+        cx: &Context,
+        row_key: &[u8],
+        row: &[Value],
+        key: &mut Key,
+    ) -> Result<(KeyValues, Option<usize>)> {
         let values = self.parts.values(cx, row)?;
         layout::write_key(values.iter().zip(self.orders.iter().copied()), key);
         if key.len() > MAX_KEY_BYTES {
@@ -217,6 +285,6 @@ impl SecondaryIndex {
         if !must_be_unique || self.deferrable_constraint.is_some() {
             key.extend_from_slice(row_key);
         }
-        Ok(Some((values, unique_prefix)))
+        Ok((values, unique_prefix))
     }
 }

@@ -1,6 +1,6 @@
 //! Runs `INSERT`, with its `ON CONFLICT` clause.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 use quorate_values::{Result, Value, error};
 
@@ -10,6 +10,7 @@ use super::layout;
 use super::plan::{ConflictUpdate, Insert, ModifyPlan, OnConflict, evaluate_row, fill_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
+use crate::context::Context;
 use crate::execute::{Operator, Run, SourceRows};
 
 /// A complete row, in its table's layout, that may yet meet a conflict.
@@ -26,12 +27,21 @@ pub(super) struct Insertion<'p> {
     source: Option<SourceRows<'p>>,
     writes: Writes,
     proposals: VecDeque<Proposal<'p>>,
+    /// How many of the first proposals have had their locks taken ahead.
+    locked_ahead: usize,
 }
 
 impl<'p> Insertion<'p> {
     pub fn start(plan: &'p ModifyPlan, insert: &'p Insert, run: &mut Run) -> Result<Self> {
         let source = Some(SourceRows::start(&plan.source, run)?);
-        Ok(Self { plan, insert, source, writes: Writes::default(), proposals: VecDeque::new() })
+        Ok(Self {
+            plan,
+            insert,
+            source,
+            writes: Writes::default(),
+            proposals: VecDeque::new(),
+            locked_ahead: 0,
+        })
     }
 
     fn next_values(&mut self, run: &mut Run) -> Result<Option<Vec<Value>>> {
@@ -51,6 +61,7 @@ impl<'p> Insertion<'p> {
                 if self.proposals.is_empty() {
                     self.propose(run, on_conflict)?;
                 }
+                self.lock_ahead(cx, on_conflict)?;
                 let Some(proposal) = self.proposals.pop_front() else { break };
                 self.upsert(run, on_conflict, proposal)?
             } else {
@@ -67,7 +78,7 @@ impl<'p> Insertion<'p> {
         target.flush(cx, &mut self.writes).map(|()| false)
     }
 
-    /// Reads the next batch of rows and locks their keys together.
+    /// Reads the next batch of rows.
     fn propose(&mut self, run: &mut Run, on_conflict: &OnConflict) -> Result<()> {
         let (cx, target) = (run.context(), &self.plan.target);
         let mut bytes = 0;
@@ -80,19 +91,19 @@ impl<'p> Insertion<'p> {
             let wanted = on_conflict.arbiters.wanted(cx, &leaf.table, &row)?;
             self.proposals.push_back(Proposal { leaf, row, wanted });
         }
-        target.flush(cx, &mut self.writes)?;
-        self.writes.batch.forget_answers();
-        if self.proposals.len() < 2 {
-            return Ok(());
+        Ok(())
+    }
+
+    /// Readies the next proposal, together with as many others as it can.
+    fn lock_ahead(&mut self, cx: &Context, on_conflict: &OnConflict) -> Result<()> {
+        if self.locked_ahead == 0 {
+            self.plan.target.flush(cx, &mut self.writes)?;
+            self.writes.batch.forget_answers();
+            let rows: Vec<_> = self.proposals.iter().map(|it| (&it.leaf.table, &it.wanted[..])).collect();
+            self.locked_ahead = on_conflict.arbiters.lock_ahead(cx, &mut self.writes.batch, &rows)?;
         }
-        let mut by_table = BTreeMap::new();
-        for Proposal { leaf, wanted, .. } in &self.proposals {
-            by_table.entry(leaf.table.space).or_insert((&leaf.table, Vec::new())).1.extend(wanted.first());
-        }
-        let mut groups = by_table.into_values();
-        groups.try_for_each(|(table, wanted)| {
-            on_conflict.arbiters.lock_ahead(cx, &mut self.writes.batch, table, &wanted)
-        })
+        self.locked_ahead -= 1;
+        Ok(())
     }
 
     fn upsert(

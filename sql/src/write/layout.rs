@@ -14,7 +14,7 @@ use std::cell::RefCell;
 use bytes::Bytes;
 use quorate_catalog::{ColumnNumber, IndexKey, Relation};
 use quorate_txn::Space;
-use quorate_values::encoding::key::{self, AFTER_ALL, Order};
+use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Error, Result, Value, error};
 
@@ -45,6 +45,12 @@ pub(super) fn positions(numbers: &[ColumnNumber]) -> Vec<usize> {
     numbers.iter().copied().map(position).collect()
 }
 
+/// The positions of the columns that a foreign key could refer to. Changing one needs the strongest row lock.
+pub(super) fn referable_columns(table: &Relation) -> impl Iterator<Item = usize> {
+    let referable = table.indexes.iter().filter(|index| index.unique && index.predicate.is_none());
+    referable.filter_map(|index| index.key_columns()).flatten().map(position)
+}
+
 pub(super) fn new_key() -> Key {
     Vec::with_capacity(USUAL_KEY_BYTES)
 }
@@ -67,11 +73,6 @@ pub(super) fn term_key(term: i64, row_key: &[u8]) -> Key {
     let mut key = encode_key([(&Value::Int(term), Order::ASCENDING)]);
     key.extend_from_slice(row_key);
     key
-}
-
-/// A key that never holds a row. It is deleted to tell waiting writers that the row at `key` moved.
-pub(super) fn move_marker(key: &[u8]) -> Key {
-    [key, &[AFTER_ALL]].concat()
 }
 
 /// What `write` appends, in one allocation of just that size.

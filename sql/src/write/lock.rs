@@ -3,10 +3,9 @@
 use std::sync::Arc;
 
 use quorate_catalog::Relation;
-use quorate_txn::{Isolation, RowMode, Space, TableMode, Wait};
+use quorate_txn::{Isolation, TableMode, Wait};
 use quorate_values::{Error, Result, error};
 
-use super::batch::unconditional;
 use super::layout;
 use crate::context::{Context, Setback};
 
@@ -49,18 +48,4 @@ pub(super) fn keeps_snapshot(cx: &Context) -> bool {
 
 pub(super) fn concurrent_update() -> Error {
     error!(SERIALIZATION_FAILURE, "could not serialize access due to concurrent update")
-}
-
-/// Fails if the row that the snapshot showed at `key` has since moved to another key or partition.
-///
-/// Call it when a lock reports a change. Such a row looks deleted, and skipping it would lose an update.
-pub fn check_not_moved(cx: &Context, space: Space, key: &[u8]) -> Result<()> {
-    let marker = layout::move_marker(key);
-    if cx.wait(cx.statement().lock(space, &marker, unconditional(RowMode::KeyShare)))?.changed {
-        return Err(error!(
-            SERIALIZATION_FAILURE,
-            "row to be locked was moved to another primary key or partition by a concurrent update"
-        ));
-    }
-    Ok(())
 }

@@ -10,7 +10,9 @@
 mod backfill;
 mod batch;
 mod checks;
+mod claims;
 mod conflict;
+mod follow;
 mod fresh;
 mod index;
 mod insert;
@@ -21,8 +23,10 @@ mod modify;
 mod partition;
 mod pieces;
 mod plan;
+mod postponed;
 mod rebuild;
 mod reentry;
+mod retraction;
 mod table;
 mod target;
 mod validate;
@@ -37,8 +41,8 @@ pub use checks::{
     Checks, Deferred, finish_statement, forbid_pending_checks, set_constraints, validate_detach,
     validate_foreign_key,
 };
+pub use follow::{current_key, followed_key, shares_keys};
 pub use load::RowWriter;
-pub use lock::check_not_moved;
 pub use plan::{ModifyPlan, plan, start};
 pub use rebuild::{build_index, rewrite_table, scan_table};
 pub use validate::{validate_check, validate_not_null, validate_partition};

@@ -1,24 +1,25 @@
 //! Runs `UPDATE`, `DELETE` and `MERGE`.
 //!
 //! Rows are read from the snapshot and then locked, a batch at a time. Under READ COMMITTED, one that
-//! changed in between is tested again in its newest version, and the new values are computed from that.
+//! changed in between is tested again in its newest version, under whatever key it has by then, and the new
+//! values are computed from that.
 //! A statement that names one row by its primary key skips the read: the lock fetches the row.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use quorate_catalog::Oid;
-use quorate_txn::{LockRequest, Locked};
+use quorate_txn::{Fate, LockRequest, Locked, Purpose};
 use quorate_values::{Result, error};
 use rustc_hash::FxHashSet;
 
 use super::batch::BATCH_BYTES;
-use super::layout;
-use super::lock::check_not_moved;
+use super::follow::{followed_key, moved_out_of_reach};
+use super::layout::{self, Key};
 use super::plan::{Change, Command, Effect, ModifyPlan, evaluate_row, read_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
-use crate::execute::{Operator, Run, SourceRow, SourceRows};
+use crate::execute::{Operator, Point, Run, SourceRow, SourceRows};
 
 /// A row of the source, with what its snapshot version calls for.
 struct Candidate<'p> {
@@ -28,7 +29,7 @@ struct Candidate<'p> {
 }
 
 enum Input<'p> {
-    Point,
+    Point(Oid, Key),
     Rows(SourceRows<'p>),
     Ended,
 }
@@ -46,8 +47,15 @@ pub(super) struct Modification<'p> {
 impl<'p> Modification<'p> {
     pub fn start(plan: &'p ModifyPlan, change: &'p Change, run: &mut Run) -> Result<Self> {
         let is_point = plan.source.is_point() && change.command != Command::Merge;
-        let input = if is_point { Input::Point } else { Input::Rows(SourceRows::start(&plan.source, run)?) };
-        let (writes, candidates, written) = Default::default();
+        let (mut writes, candidates, written) = Default::default();
+        let input = match if is_point { plan.source.point(run)? } else { Point::Several } {
+            Point::None => Input::Ended,
+            Point::One(table, key) => Input::Point(table, key),
+            Point::Several => {
+                plan.target.allow_any_order(&mut writes);
+                Input::Rows(SourceRows::start(&plan.source, run)?)
+            }
+        };
         Ok(Self { plan, change, input, writes, candidates, written })
     }
 
@@ -56,12 +64,12 @@ impl<'p> Modification<'p> {
         loop {
             let written = match (self.candidates.pop_front(), &self.input) {
                 (Some(candidate), _) => self.settle(run, candidate)?,
-                (None, Input::Point) => self.change_point(run)?,
+                (None, Input::Point(..)) => self.change_point(run)?,
                 (None, Input::Rows(_)) => {
                     self.gather(run)?;
                     self.lock_candidates(run).map(|()| None)?
                 }
-                (None, Input::Ended) => return target.flush(cx, &mut self.writes).map(|()| false),
+                (None, Input::Ended) => return target.finish(cx, &mut self.writes).map(|()| false),
             };
             target.pace(cx, &mut self.writes)?;
             if let Some(written) = written
@@ -73,18 +81,28 @@ impl<'p> Modification<'p> {
     }
 
     fn change_point(&mut self, run: &mut Run) -> Result<Option<Written>> {
-        self.input = Input::Ended;
+        let Input::Point(table, key) = std::mem::replace(&mut self.input, Input::Ended) else {
+            return Ok(None);
+        };
         let cx = run.context();
-        let Some((table, key)) = self.plan.source.point_key(run)? else { return Ok(None) };
         let leaf = self.plan.target.leaf(cx, &mut self.writes, table)?;
-        let request = LockRequest::existing(self.change.lock_mode());
-        let locked = cx.wait(cx.statement().lock(leaf.table.space, &key, request))?;
+        let locked = cx.wait(cx.statement().lock(leaf.table.space, &key, self.request()))?;
+        match locked.fate {
+            Fate::Left => return Err(moved_out_of_reach()),
+            // Under another key the row no longer passes the condition.
+            Fate::Moved(_) => return Ok(None),
+            Fate::Stayed | Fate::Deleted | Fate::Unknown => {}
+        }
         if locked.written_by_statement {
             return self.meet_again();
         }
         let Some(stored) = locked.row else { return Ok(None) };
         self.plan.source.load_target(run, table, &stored)?;
         self.apply(run, &self.change.clauses[0].effect, leaf, &key, &stored)
+    }
+
+    fn request(&self) -> LockRequest {
+        LockRequest { purpose: Purpose::Write, ..LockRequest::existing(self.change.lock_mode()) }
     }
 
     /// The effect of the first clause that applies to the row in the slots.
@@ -124,13 +142,13 @@ impl<'p> Modification<'p> {
         // The locks then report every row that the statement has written so far.
         target.flush(cx, &mut self.writes)?;
         self.written.clear();
+        let request = self.request();
         let mut by_table: BTreeMap<Oid, (Vec<&[u8]>, Vec<&mut Locked>)> = BTreeMap::new();
         for Candidate { row, locked, .. } in &mut self.candidates {
             if let Some(found) = &row.target {
                 by_table.entry(found.table).or_default().extend([(&found.key[..], locked)]);
             }
         }
-        let request = LockRequest::existing(self.change.lock_mode());
         for (table, (keys, places)) in by_table {
             let space = target.leaf(cx, &mut self.writes, table)?.table.space;
             let answers = cx.wait(cx.statement().lock_many(space, &keys, request))?;
@@ -146,12 +164,16 @@ impl<'p> Modification<'p> {
             source.restore(run, &row)?;
             return self.apply_unmatched(run, effect);
         };
-        if locked.written_by_statement || self.written.contains(&(found.table, found.key.clone())) {
+        let (table, leaf) = (found.table, self.plan.target.leaf(cx, &mut self.writes, found.table)?);
+        let key = match followed_key(cx, leaf.table.space, &found.key, &locked)? {
+            key if *key == found.key[..] => found.key.clone(),
+            key => Bytes::copy_from_slice(key),
+        };
+        if locked.written_by_statement
+            || self.written.contains(&(table, key.clone()))
+            || self.writes.batch.is_postponed(leaf.table.space, &key)
+        {
             return self.meet_again();
-        }
-        let leaf = self.plan.target.leaf(cx, &mut self.writes, found.table)?;
-        if locked.changed {
-            check_not_moved(cx, leaf.table.space, &found.key)?;
         }
         let stored = match locked.row {
             Some(stored) if !locked.changed => source.restore(run, &row).map(|()| stored)?,
@@ -166,9 +188,9 @@ impl<'p> Modification<'p> {
                 return self.apply_unmatched(run, effect);
             }
         };
-        let written = self.apply(run, effect, leaf, &found.key, &stored)?;
+        let written = self.apply(run, effect, leaf, &key, &stored)?;
         if written.is_some() && self.change.may_repeat {
-            self.written.insert((found.table, found.key.clone()));
+            self.written.insert((table, key));
         }
         Ok(written)
     }

@@ -11,6 +11,7 @@ use quorate_txn::{KeyRange, Scan, Space, TableMode};
 use quorate_values::{Result, Value};
 
 use super::batch::{Batch, Duplicate, spill_if_needed};
+use super::claims::Change;
 use super::fresh::FreshRows;
 use super::index::SecondaryIndex;
 use super::layout::{self, Key};
@@ -96,7 +97,7 @@ impl<'a> SpaceFiller<'a> {
                 rows.put(&cx, key, value)?;
                 continue;
             }
-            claims.claim(&cx, space, key, Bytes::copy_from_slice(value));
+            claims.claim(&cx, space, key, Change::Put(Bytes::copy_from_slice(value)));
             if claims.is_full() {
                 claims.flush(&cx)?.map_or(Ok(()), fail)?;
                 spill_if_needed(&cx)?;

@@ -6,7 +6,7 @@
 use quorate_catalog::tree::{Callee, ExprKind, Node};
 use quorate_catalog::{Catalog, Oid};
 use quorate_txn::Space;
-use quorate_values::{Result, Volatility, bail};
+use quorate_values::{Error, Result, Volatility, error};
 
 use super::batch::CLAIM;
 use crate::context::Context;
@@ -42,11 +42,13 @@ impl Reentry {
         }
     }
 
-    /// Whether a locked row is still as `stored`, so that the statement may change it.
+    /// Whether a locked row is still the version `stored`, so that the statement may change it.
     pub fn confirm(self, cx: &Context, space: Space, key: &[u8], stored: &[u8]) -> Result<bool> {
-        if self == Self::None
-            || cx.wait(cx.statement().lock(space, key, CLAIM))?.row.as_deref() == Some(stored)
-        {
+        if self == Self::None {
+            return Ok(true);
+        }
+        let locked = cx.wait(cx.statement().lock(space, key, CLAIM))?;
+        if !locked.written_by_statement && locked.row.as_deref() == Some(stored) {
             return Ok(true);
         }
         self.allow_skipping().map(|()| false)
@@ -54,12 +56,13 @@ impl Reentry {
 
     /// Fails unless a row that something else in the statement has written may be left as it is.
     pub fn allow_skipping(self) -> Result<()> {
-        if self == Self::Function {
-            bail!(
-                TRIGGERED_DATA_CHANGE_VIOLATION,
-                "tuple to be updated was already modified by an operation triggered by the current command"
-            );
-        }
-        Ok(())
+        if self == Self::Function { Err(already_modified()) } else { Ok(()) }
     }
+}
+
+pub(super) fn already_modified() -> Error {
+    error!(
+        TRIGGERED_DATA_CHANGE_VIOLATION,
+        "tuple to be updated was already modified by an operation triggered by the current command"
+    )
 }

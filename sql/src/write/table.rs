@@ -10,7 +10,8 @@ use quorate_values::{Result, Value};
 
 use super::batch::Batch;
 use super::checks::{Check, ForeignKeys};
-use super::index::{Entry, SecondaryIndex};
+use super::claims::Change;
+use super::index::{Entry, Expected, SecondaryIndex};
 use super::layout::{self, Key, MAX_KEY_BYTES};
 use super::violation;
 use crate::context::Context;
@@ -31,7 +32,7 @@ pub(super) struct Table {
     pub foreign_keys: ForeignKeys,
     /// The columns of the clustering index; none if rows have hidden ids.
     key_columns: Vec<usize>,
-    /// The columns that a foreign key could refer to. Changing one needs the strongest row lock.
+    /// The [referable](layout::referable_columns) columns.
     unique_columns: Vec<usize>,
     not_null_columns: Vec<usize>,
     generated_columns: Vec<usize>,
@@ -53,7 +54,6 @@ impl Table {
             .unzip();
         let key_columns =
             relation.clustering_index().and_then(|index| index.key_columns()).unwrap_or_default();
-        let referable = relation.indexes.iter().filter(|index| index.unique && index.predicate.is_none());
         let indexes = relation.secondary_indexes().map(|index| SecondaryIndex::new(catalog, relation, index));
         Ok(Self {
             relation: relation.clone(),
@@ -61,11 +61,7 @@ impl Table {
             indexes: indexes.collect::<Result<_>>()?,
             foreign_keys: ForeignKeys::new(catalog, relation)?,
             key_columns: layout::positions(&key_columns),
-            unique_columns: referable
-                .filter_map(|index| index.key_columns())
-                .flatten()
-                .map(layout::position)
-                .collect(),
+            unique_columns: layout::referable_columns(relation).collect(),
             not_null_columns: relation
                 .live_columns()
                 .filter(|it| it.not_null)
@@ -125,7 +121,7 @@ impl Table {
     pub fn insert(&self, cx: &Context, batch: &mut Batch, row: &[Value]) -> Result<()> {
         let key = self.new_key(cx, row)?;
         let new = Version { table: self, key: &key, row };
-        self.add(cx, batch, new)?;
+        self.add(cx, batch, new, None)?;
         ForeignKeys::note_change(cx, None, Some(new))
     }
 
@@ -147,23 +143,31 @@ impl Table {
         let new_key = if keeps(&self.key_columns) { None } else { Some(self.new_key(cx, row)?) };
         let new = Version { table: self, key: new_key.as_deref().unwrap_or(old.key), row };
         if stays_in_table && new.key == old.key {
+            let affected = || self.indexes.iter().filter(|index| !index.is_unaffected(old.row, row));
+            if affected().any(|index| index.unique) {
+                batch.begin_update(self.space, old.key);
+            }
             batch.put(cx, self.space, old.key, layout::encode_row(row));
-            for index in self.indexes.iter().filter(|index| !index.is_unaffected(old.row, row)) {
+            for index in affected() {
                 reindex(cx, batch, index, Some(old), Some(new))?;
             }
         } else {
+            batch.begin_update(old.table.space, old.key);
             old.table.remove(cx, batch, old)?;
-            batch.delete(cx, old.table.space, &layout::move_marker(old.key));
-            self.add(cx, batch, new)?;
+            self.add(cx, batch, new, Some(old))?;
         }
-        ForeignKeys::note_change(cx, Some(old), Some(new))
+        batch.end_update(cx, || ForeignKeys::note_change(cx, Some(old), Some(new)))
     }
 
-    fn add(&self, cx: &Context, batch: &mut Batch, new: Version) -> Result<()> {
+    fn add(&self, cx: &Context, batch: &mut Batch, new: Version, old: Option<Version>) -> Result<()> {
+        let row = layout::encode_row(new.row);
+        let origin = old.map(|old| Box::new((old.table.space, old.key.to_vec())));
         if self.is_clustered() {
-            batch.claim(cx, self.space, new.key, layout::encode_row(new.row));
+            batch.claim(cx, self.space, new.key, Change::Insert(row, origin));
+        } else if origin.is_some() {
+            batch.add(cx, self.space, new.key, Change::Insert(row, origin));
         } else {
-            batch.put(cx, self.space, new.key, layout::encode_row(new.row));
+            batch.put(cx, self.space, new.key, row);
         }
         self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, None, Some(new)))
     }
@@ -184,7 +188,10 @@ fn reindex(
 ) -> Result<()> {
     if !index.is_inverted {
         let entry = |version: Option<Version>| version.map_or(Ok(None), |it| index.entry(cx, it.key, it.row));
-        return replace_entry(cx, batch, index, entry(old)?, entry(new)?);
+        return match old {
+            Some(old) if index.may_mislead() => retract_entry(cx, batch, index, old, entry(new)?),
+            _ => replace_entry(cx, batch, index, entry(old)?, entry(new)?),
+        };
     }
     let keys = |version: Option<Version>| {
         version.map_or(Ok(BTreeSet::new()), |it| index.term_keys(cx, it.key, it.row))
@@ -196,6 +203,24 @@ fn reindex(
         new_keys.difference(&old_keys).for_each(|key| batch.put(cx, index.space, key, value.clone()));
     }
     Ok(())
+}
+
+/// Like [`replace_entry`], for an index that [may not have](super::retraction) the entry that `old` calls for.
+fn retract_entry(
+    cx: &Context,
+    batch: &mut Batch,
+    index: &SecondaryIndex,
+    old: Version,
+    new: Option<Entry>,
+) -> Result<()> {
+    match index.expected_entry(cx, old.key, old.row)? {
+        Expected::Entry(entry) if new.as_ref() == Some(&entry) => return Ok(()),
+        Expected::Entry(entry) => batch.retract(cx, index.space, &entry.key, index.retraction(old.key, true)),
+        Expected::Perhaps(key) => batch.retract(cx, index.space, &key, index.retraction(old.key, false)),
+        Expected::Anywhere => batch.retract(cx, index.space, old.key, index.retraction(old.key, true)),
+        Expected::Nothing => {}
+    }
+    replace_entry(cx, batch, index, None, new)
 }
 
 fn replace_entry(
@@ -214,7 +239,7 @@ fn replace_entry(
     }
     let Some(new) = new else { return Ok(()) };
     if new.is_exclusive() && !keeps_key {
-        batch.claim(cx, index.space, &new.key, new.value);
+        batch.claim(cx, index.space, &new.key, Change::Put(new.value));
         return Ok(());
     }
     batch.put(cx, index.space, &new.key, new.value);

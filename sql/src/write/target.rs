@@ -10,8 +10,9 @@ use quorate_txn::TableMode;
 use quorate_values::{Error, Result, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::batch::{BATCH_ROWS, Batch, spill_if_needed};
+use super::batch::{BATCH_ROWS, Batch, Duplicate, spill_if_needed};
 use super::partition::{ColumnMap, PartitionConstraint, Router};
+use super::postponed::Postponed;
 use super::reentry::Reentry;
 use super::table::{Table, Version};
 use super::{checks, layout, lock, violation};
@@ -166,14 +167,24 @@ impl Target {
 
     /// Hands the gathered writes to the transaction.
     pub fn flush(&self, cx: &Context, writes: &mut Writes) -> Result<()> {
-        if let Some(duplicate) = writes.batch.flush(cx)? {
-            return Err(violation::duplicate_key(
-                cx,
-                self.tables().map(|table| &*table.relation),
-                &duplicate,
-            ));
-        }
+        self.refuse(cx, writes.batch.flush(cx)?)?;
         spill_if_needed(cx)
+    }
+
+    /// Lets updates be written in another order than they come in.
+    pub fn allow_any_order(&self, writes: &mut Writes) {
+        writes.batch.allow_postponing(Postponed::new(self.reentry));
+    }
+
+    /// Like [`flush`](Self::flush), after the last row.
+    pub fn finish(&self, cx: &Context, writes: &mut Writes) -> Result<()> {
+        self.flush(cx, writes)?;
+        self.refuse(cx, writes.batch.finish(cx)?)
+    }
+
+    fn refuse(&self, cx: &Context, duplicate: Option<Duplicate>) -> Result<()> {
+        let tables = self.tables().map(|table| &*table.relation);
+        duplicate.map_or(Ok(()), |duplicate| Err(violation::duplicate_key(cx, tables, &duplicate)))
     }
 
     /// Called between rows, to keep the memory that writes hold bounded.

@@ -82,10 +82,14 @@ impl Branch {
 
 fn takes_locks(action: &Action) -> bool {
     match action {
-        Action::Open | Action::Clock => false,
+        Action::Open | Action::Clock | Action::Trace { .. } => false,
         Action::Get { view, .. } => view.at == ReadAt::Locking,
         Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.at == ReadAt::Locking,
-        Action::Lock(_) | Action::Guard(_) | Action::Advisory(..) | Action::Stage(_) => true,
+        Action::Lock(_)
+        | Action::LockFor(..)
+        | Action::Guard(_)
+        | Action::Advisory(..)
+        | Action::Stage(_) => true,
     }
 }
 
@@ -94,9 +98,9 @@ fn takes_locks(action: &Action) -> bool {
 fn locate(error: Error, tables: &TableRequest, action: &Action) -> Error {
     let Error::Corrupt(cause) = error else { return error };
     let space = match action {
-        Action::Get { space, .. } => Some(*space),
+        Action::Get { space, .. } | Action::Trace { space, .. } => Some(*space),
         Action::Scan(scan) | Action::ScanAhead(scan) => Some(scan.space),
-        Action::Lock(lock) => Some(lock.space),
+        Action::Lock(lock) | Action::LockFor(lock, _) => Some(lock.space),
         Action::Guard(keys) => keys.first().map(|(space, _)| *space),
         _ => None,
     };

@@ -1,6 +1,6 @@
 //! A transaction's writes that have not left the gateway, and the keys it has locked for writing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 
 use bytes::Bytes;
@@ -37,6 +37,8 @@ pub(super) struct Buffer {
     /// The last step that touched the buffer.
     last_step: Step,
     bytes: usize,
+    /// The spaces in which the transaction has ever deleted a key.
+    deleted_in: BTreeSet<Space>,
 }
 
 impl Buffer {
@@ -53,6 +55,9 @@ impl Buffer {
     pub fn write(&mut self, space: Space, key: &[u8], version: Version, last_mark: Step, needs_lock: bool) {
         self.last_step = version.0;
         self.bytes += ENTRY_OVERHEAD_BYTES + key.len() + version.1.as_ref().map_or(0, Bytes::len);
+        if version.1.is_none() {
+            self.deleted_in.insert(space);
+        }
         let entry = self.entries.entry((space, Key::from_slice(key))).or_default();
         if needs_lock && entry.locked_at.is_none() && entry.versions.is_empty() {
             self.unguarded.push((space, Key::from_slice(key)));
@@ -70,6 +75,10 @@ impl Buffer {
 
     fn entry(&self, space: Space, key: &[u8]) -> Option<&Entry> {
         if self.entries.is_empty() { None } else { self.entries.get(&(space, Key::from_slice(key))) }
+    }
+
+    pub fn has_deleted_in(&self, space: Space) -> bool {
+        self.deleted_in.contains(&space)
     }
 
     pub fn is_locked(&self, space: Space, key: &[u8]) -> bool {
@@ -163,7 +172,7 @@ impl Buffer {
     }
 
     pub fn reset(&mut self) {
-        *self = Buffer::default();
+        *self = Buffer { deleted_in: std::mem::take(&mut self.deleted_in), ..Buffer::default() };
     }
 }
 

@@ -1,13 +1,14 @@
 //! Locking rows.
 
 use bytes::Bytes;
+use quorate_replication::ClusterVersion;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::transaction::{Core, State};
 use crate::ids::Key;
 use crate::protocol::{Action, Baseline, LockAction, Output, TableRequest, unexpected};
-use crate::{Isolation, Result, RowMode, Space, Statement, Wait};
+use crate::{Fate, Isolation, Result, RowMode, Space, Statement, Wait};
 
 /// How to lock rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,23 +21,55 @@ pub struct LockRequest {
     /// Under REPEATABLE READ, report a changed row instead of failing with
     /// [`Error::ConcurrentChange`](crate::Error::ConcurrentChange).
     pub tolerate_change: bool,
+    /// It is sent beside the request.
+    #[serde(skip)]
+    pub purpose: Purpose,
+}
+
+/// What rows are locked for. It takes version 2 of the cluster, and an isolation level at which reads do not lock.
+/// Otherwise the request is served as a plain one, so its other fields must be right for that.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    /// The lock is on the key.
+    #[default]
+    Plain,
+    /// To write the row that the statement sees. The lock follows that row; see [`Locked::fate`].
+    Write,
+    /// Like `Write`, but only to keep others from writing.
+    Hold,
+    /// To insert. A row that has the key is not locked, and is waited for only while it is being written.
+    Claim,
+    /// Like `Claim`, but a free key is neither locked nor waited for.
+    Look,
+}
+
+impl Purpose {
+    pub(crate) fn follows(self) -> bool {
+        matches!(self, Purpose::Write | Purpose::Hold)
+    }
 }
 
 impl LockRequest {
     /// For updating, deleting or locking rows.
     pub const fn existing(mode: RowMode) -> LockRequest {
-        LockRequest { mode, wait: Wait::Block, only_existing: true, tolerate_change: false }
+        LockRequest {
+            mode,
+            wait: Wait::Block,
+            only_existing: true,
+            tolerate_change: false,
+            purpose: Purpose::Plain,
+        }
     }
 
     /// For claiming a key that should be free.
     pub const CLAIM: LockRequest =
-        LockRequest { mode: RowMode::Update, wait: Wait::Block, only_existing: false, tolerate_change: true };
+        LockRequest { only_existing: false, tolerate_change: true, ..LockRequest::existing(RowMode::Update) };
 
     /// Under SERIALIZABLE a lock is also a read, so it must keep out writers, of absent rows too.
     /// A caller that tolerates change depends only on the row's existence.
     fn serializable(self) -> LockRequest {
         let mode = if self.tolerate_change { self.mode } else { self.mode.max(RowMode::Share) };
-        LockRequest { mode, only_existing: false, ..self }
+        LockRequest { mode, only_existing: false, purpose: Purpose::Plain, ..self }
     }
 }
 
@@ -51,6 +84,9 @@ pub struct Locked {
     pub written_by_statement: bool,
     /// [`Wait::Skip`] left the key unlocked; `row` is `None`.
     pub skipped: bool,
+    /// For a [purpose](Purpose) that follows the row, where it is. The other fields tell of the row there.
+    #[serde(skip)]
+    pub fate: Fate,
 }
 
 type LockedRows = SmallVec<[Locked; 1]>;
@@ -99,22 +135,43 @@ impl Statement {
         }
         let tables = self.tables_for(space.tablespace).await?;
         let action = self.lock_action(space, keys, request)?;
+        let is_unfollowed = request.purpose.follows() && !action.request.purpose.follows();
         let LockAction { request, private, baseline, .. } = action;
-        let acted = self.core().act(space.tablespace, tables, Action::Lock(action)).await?;
-        let Output::Locked(mut rows) = acted.output else { return Err(unexpected(acted.output)) };
+        let action = match request.purpose {
+            Purpose::Plain => Action::Lock(action),
+            purpose => Action::LockFor(action, purpose),
+        };
+        let acted = self.core().act(space.tablespace, tables, action).await?;
+        let mut rows = match acted.output {
+            Output::Locked(rows) => rows,
+            Output::Followed(rows) => {
+                rows.into_iter().map(|(locked, fate)| Locked { fate, ..locked }).collect()
+            }
+            other => return Err(unexpected(other)),
+        };
 
         let state = &mut *self.core().active()?;
         if baseline == Baseline::Now && self.declares(space.tablespace) {
             state.mark(self.step()).first_lock = Some(acted.at);
         }
         for (key, locked) in keys.iter().zip(&mut rows).filter(|(_, locked)| !locked.skipped) {
-            let own = self.own_row(state, space, key.as_ref());
-            let is_held = own.is_some() || locked.row.is_some() || !request.only_existing;
-            if is_held && !private && request.mode >= RowMode::NoKeyUpdate {
-                state.buffer.note_locked(space, Key::from_slice(key.as_ref()), state.step);
+            let key = match &locked.fate {
+                Fate::Stayed | Fate::Unknown => key.as_ref(),
+                Fate::Moved(key) => &key[..],
+                Fate::Left | Fate::Deleted => continue,
+            };
+            let own = self.own_row(state, space, key);
+            let is_held = match request.purpose {
+                Purpose::Claim => locked.row.is_none(),
+                _ => locked.row.is_some() || !request.only_existing,
+            };
+            if (is_held || own.is_some()) && !private && request.mode >= RowMode::NoKeyUpdate {
+                state.buffer.note_locked(space, Key::from_slice(key), state.step);
             }
             if let Some(own) = own {
-                *locked = own;
+                *locked = Locked { fate: std::mem::take(&mut locked.fate), ..own };
+            } else if is_unfollowed && locked.changed {
+                locked.fate = Fate::Unknown;
             }
         }
         Ok(rows)
@@ -132,8 +189,10 @@ impl Statement {
         let answer = |key: &K| {
             let own =
                 self.own_row(&state, space, key.as_ref()).or_else(|| all_buffered.then(Locked::default))?;
-            (private || (request.mode != RowMode::Update && state.buffer.is_locked(space, key.as_ref())))
-                .then_some(own)
+            // What the statement wrote here may be another row than the one that it read.
+            let is_in_doubt = own.written_by_statement && request.purpose.follows();
+            let is_locked = request.mode != RowMode::Update && state.buffer.is_locked(space, key.as_ref());
+            (private || (is_locked && !is_in_doubt)).then_some(own)
         };
         Ok(keys.iter().map(answer).collect())
     }
@@ -165,11 +224,19 @@ impl Statement {
                 .branch(space.tablespace)
                 .map_or_else(Vec::new, |branch| branch.batches_where(|step| step >= since))
         };
+        let private = state.private.contains_key(&space);
+        let request = match isolation {
+            Isolation::Serializable => request.serializable(),
+            _ if private || self.core().node().cluster.version() < ClusterVersion::V2 => {
+                LockRequest { purpose: Purpose::Plain, ..request }
+            }
+            _ => request,
+        };
         Ok(LockAction {
             space: space.id,
             keys: keys.iter().map(key).collect(),
-            request: if isolation == Isolation::Serializable { request.serializable() } else { request },
-            private: state.private.contains_key(&space),
+            request,
+            private,
             baseline,
             fail_on_change: isolation == Isolation::RepeatableRead
                 && snapshot.is_some()

@@ -8,6 +8,7 @@ mod branch;
 mod buffer;
 mod commit;
 mod feed;
+mod lineage;
 mod locking;
 mod past;
 mod pin;
@@ -18,7 +19,8 @@ mod statement;
 mod transaction;
 
 pub use feed::Feed;
-pub use locking::{LockRequest, Locked};
+pub use lineage::Bookmark;
+pub use locking::{LockRequest, Locked, Purpose};
 pub use pin::Pin;
 pub use scan::Scan;
 pub use session::Session;

@@ -87,7 +87,8 @@ impl Statement {
         self.mark.step
     }
 
-    pub(super) fn declares(&self, tablespace: TablespaceId) -> bool {
+    /// Whether one of the statement's tables is in `tablespace`.
+    pub fn declares(&self, tablespace: TablespaceId) -> bool {
         self.tablespaces.contains(&tablespace)
     }
 

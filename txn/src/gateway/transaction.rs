@@ -51,6 +51,8 @@ pub(super) struct State {
     pub floor: Timestamp,
     pub branches: SmallVec<[Branch; 1]>,
     pub buffer: Buffer,
+    /// How many rows have been given [markers](crate::lineage).
+    pub arrivals: u64,
     pub private: BTreeMap<Space, Private>,
     pub dropped: BTreeMap<Space, Step>,
     /// When the catalog was first written.

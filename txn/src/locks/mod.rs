@@ -22,7 +22,7 @@ use tokio::time::Instant;
 use crate::blockers::{LockQueue, QueuedSession, Rival};
 use crate::ids::{Key, Step};
 use crate::protocol::Waiter;
-use crate::{Deadlock, KeyRange, LockMode, ProcessId, SpaceId, TxnId};
+use crate::{Deadlock, KeyRange, LockMode, ProcessId, RowMode, SpaceId, TxnId};
 
 /// A lock that is held or wanted.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +32,8 @@ pub(crate) struct Claim {
     pub step: Step,
     /// Never reused, and rising in order of arrival. A wait keeps its stamp when it is granted.
     pub stamp: u64,
+    /// The transaction will ask again before it writes the row.
+    pub passive: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -70,6 +72,7 @@ impl Entry {
         self.holders.iter().any(|holder| {
             holder.txn == claim.txn
                 && holder.step <= claim.step
+                && (claim.passive || !holder.passive)
                 && claim.mode.conflicts() & !holder.mode.conflicts() == 0
         })
     }
@@ -138,7 +141,7 @@ impl LockTable {
 
     pub fn claim(&mut self, txn: TxnId, mode: LockMode, step: Step) -> Claim {
         self.last_stamp += 1;
-        Claim { txn, mode, step, stamp: self.last_stamp }
+        Claim { txn, mode, step, stamp: self.last_stamp, passive: false }
     }
 
     pub fn try_acquire(&mut self, resource: &Resource, claim: Claim, partner: Option<TxnId>) -> Attempt {
@@ -314,6 +317,12 @@ impl LockTable {
         };
         let awaited: BTreeSet<&Resource> = self.waits().map(|waiting| &waiting.resource).collect();
         awaited.into_iter().map(queue).collect()
+    }
+
+    /// Whether another transaction has locked a row in order to write it.
+    pub fn has_other_writer(&self, row: &Resource, txn: TxnId) -> bool {
+        let writes = |holder: &Claim| !holder.passive && holder.mode >= LockMode::Row(RowMode::NoKeyUpdate);
+        self.entries.get(row).is_some_and(|entry| entry.holders.iter().any(|it| it.txn != txn && writes(it)))
     }
 
     /// A batch that another transaction has staged in `space`.

@@ -15,7 +15,7 @@ use crate::protocol::{
     Acted, Action, Header, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, ScanAction, Staging,
 };
 use crate::record::Record;
-use crate::{KeyRange, LockMode, RowMode, SpaceId, Timestamp, Wait};
+use crate::{KeyRange, LockMode, Purpose, RowMode, SpaceId, Timestamp, Wait};
 
 /// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
 /// not make the client forget what it saw.
@@ -29,6 +29,8 @@ pub(super) struct Visit<'a> {
     pub at: Timestamp,
     /// The last log record whose effects have been seen.
     pub depends_on: u64,
+    /// Whether the locks now being taken are [passive](Claim::passive).
+    pub passive: bool,
 }
 
 impl Site {
@@ -36,7 +38,7 @@ impl Site {
         if self.admit(header, action)? {
             Box::pin(self.await_outcomes(|doubt| doubt.holds_up(header, action))).await?;
         }
-        let mut visit = Visit { site: self, header, at: 0, depends_on: 0 };
+        let mut visit = Visit { site: self, header, at: 0, depends_on: 0, passive: false };
         let output = match visit.lock_tables().await? {
             Some(refused) => refused,
             None => visit.perform(action).await?,
@@ -137,7 +139,11 @@ impl Visit<'_> {
                     output => output,
                 });
             }
-            Action::Lock(lock) => return self.lock_rows(lock).await,
+            Action::Lock(lock) => return self.lock_rows(lock, Purpose::Plain).await,
+            Action::LockFor(lock, purpose) => return self.lock_rows(lock, *purpose).await,
+            Action::Trace { space, key, after, view } => {
+                return Box::pin(self.trace(*space, key, *after, view)).await;
+            }
             Action::Guard(keys) => {
                 for (space, key) in keys {
                     self.lock_key(*space, key, LockMode::Row(RowMode::NoKeyUpdate), self.header.step).await?;
@@ -163,7 +169,7 @@ impl Visit<'_> {
         Ok(())
     }
 
-    async fn read<'v>(&mut self, view: &'v ReadView) -> Result<Read<'v>, Refusal> {
+    pub(super) async fn read<'v>(&mut self, view: &'v ReadView) -> Result<Read<'v>, Refusal> {
         let snapshot = match view.at {
             ReadAt::Snapshot(snapshot) => snapshot,
             ReadAt::Clock => self.site.settled_clock().await?,

@@ -9,9 +9,9 @@ use tokio::time::Instant;
 use super::act::Visit;
 use super::{Site, State};
 use crate::ids::{Key, Step};
-use crate::locks::{Attempt, Resource};
+use crate::locks::{Attempt, Claim, Resource};
 use crate::protocol::{Baseline, LockAction, Output, Refusal};
-use crate::{Error, LockMode, Locked, RowMode, SpaceId, Timestamp, TxnId, Wait};
+use crate::{Error, Fate, LockMode, Locked, Purpose, RowMode, SpaceId, Timestamp, TxnId, Wait};
 
 /// Withdraws a wait whose future is dropped.
 struct WaitGuard<'a> {
@@ -38,12 +38,17 @@ impl<'a> Visit<'a> {
         if is_latest { Ok(state) } else { Err(Refusal::NoBranch) }
     }
 
-    fn attempt(&self, resource: &Resource, mode: LockMode, step: Step) -> Result<Attempt, Refusal> {
+    pub(super) fn attempt(
+        &self,
+        resource: &Resource,
+        mode: LockMode,
+        step: Step,
+    ) -> Result<Attempt, Refusal> {
         let (locks, limit) = (&mut self.enter()?.locks, self.site.node.options.max_locks);
         if locks.held(self.header.txn).len() >= limit {
             return Err(Error::TooManyLocks { limit }.into());
         }
-        let claim = locks.claim(self.header.txn, mode, step);
+        let claim = Claim { passive: self.passive, ..locks.claim(self.header.txn, mode, step) };
         Ok(locks.try_acquire(resource, claim, self.header.waiter.partner))
     }
 
@@ -62,7 +67,7 @@ impl<'a> Visit<'a> {
     }
 
     /// Deals with a resource that was found busy. It is still busy only for [`Wait::Skip`].
-    async fn contend(
+    pub(super) async fn contend(
         &self,
         resource: &Resource,
         mode: LockMode,
@@ -87,7 +92,7 @@ impl<'a> Visit<'a> {
         let (woken, stamp) = {
             let mut state = self.enter()?;
             state.locks.withdraw(txn, None);
-            let claim = state.locks.claim(txn, mode, step);
+            let claim = Claim { passive: self.passive, ..state.locks.claim(txn, mode, step) };
             match state.locks.try_acquire(resource, claim, waiter.partner) {
                 Attempt::Busy => {}
                 attempt => return Ok(attempt),
@@ -108,7 +113,7 @@ impl<'a> Visit<'a> {
         }
     }
 
-    fn give_back(&self, resource: &Resource, attempt: Attempt) {
+    pub(super) fn give_back(&self, resource: &Resource, attempt: Attempt) {
         if let Attempt::Granted(stamp) = attempt {
             self.site.state.lock().locks.release_grant(self.header.txn, resource, stamp);
         }
@@ -165,7 +170,11 @@ impl<'a> Visit<'a> {
         Ok(self.find(space, key, Read { at: Timestamp::MAX, own_batches: &own_batches })?.staged_by)
     }
 
-    pub(super) async fn lock_rows(&mut self, action: &LockAction) -> Result<Output, Refusal> {
+    pub(super) async fn lock_rows(
+        &mut self,
+        action: &LockAction,
+        purpose: Purpose,
+    ) -> Result<Output, Refusal> {
         match action.baseline {
             Baseline::Snapshot(snapshot) => self.fix_snapshot(snapshot).await?,
             Baseline::Since(since) => self.at = since,
@@ -175,12 +184,22 @@ impl<'a> Visit<'a> {
         if action.request.mode == RowMode::KeyShare {
             self.site.settled_clock().await?;
         }
-        let (mut rows, mut bytes) = (SmallVec::with_capacity(action.keys.len()), 0);
+        self.passive = purpose == Purpose::Hold;
+        // Under REPEATABLE READ only KEY SHARE outlives a change, and so has to tell one from another.
+        let follows =
+            purpose.follows() && (!action.fail_on_change || action.request.mode == RowMode::KeyShare);
+        let (mut rows, mut bytes) = (SmallVec::<[Locked; 1]>::with_capacity(action.keys.len()), 0);
         for (key, buffered) in &action.keys {
             if self.has_enough(bytes) {
                 break;
             }
-            let locked = self.lock_row(action, key, *buffered).await?;
+            let locked = match purpose {
+                Purpose::Claim | Purpose::Look if !buffered => {
+                    self.examine_key(action, key, purpose == Purpose::Claim).await?
+                }
+                _ if follows => self.follow_row(action, key, *buffered).await?,
+                _ => self.lock_row(action, key, *buffered).await?,
+            };
             if !buffered && is_conflict(action, &locked) {
                 let deleted = locked.row.is_none();
                 return Ok(Output::Failed(Box::new(Error::ConcurrentChange { deleted })));
@@ -188,11 +207,23 @@ impl<'a> Visit<'a> {
             bytes += locked.row.as_ref().map_or(0, Bytes::len);
             rows.push(locked);
         }
-        Ok(Output::Locked(rows))
+        if rows.iter().all(|locked| locked.fate == Fate::Stayed) {
+            return Ok(Output::Locked(rows));
+        }
+        let with_fate = |mut locked: Locked| {
+            let fate = std::mem::take(&mut locked.fate);
+            (locked, fate)
+        };
+        Ok(Output::Followed(rows.into_iter().map(with_fate).collect()))
     }
 
     /// The usual case takes a free lock and reads the row once.
-    async fn lock_row(&mut self, action: &LockAction, key: &Key, buffered: bool) -> Result<Locked, Refusal> {
+    pub(super) async fn lock_row(
+        &mut self,
+        action: &LockAction,
+        key: &Key,
+        buffered: bool,
+    ) -> Result<Locked, Refusal> {
         let resource = Resource::Row(action.space, Key::from_slice(key));
         let attempt = match action.private {
             true => Attempt::AlreadyHeld,
@@ -244,7 +275,7 @@ impl<'a> Visit<'a> {
     }
 
     /// The key's newest version, if the statement sees a row there or has itself written the key.
-    async fn visible_row(
+    pub(super) async fn visible_row(
         &mut self,
         action: &LockAction,
         key: &[u8],
@@ -265,18 +296,23 @@ impl<'a> Visit<'a> {
         Ok((visible || found.own).then_some(found))
     }
 
-    fn newest(&mut self, action: &LockAction, key: &[u8]) -> Result<Found<Bytes>, Refusal> {
+    pub(super) fn newest(&mut self, action: &LockAction, key: &[u8]) -> Result<Found<Bytes>, Refusal> {
         self.find(action.space, key, Read { at: Timestamp::MAX, own_batches: &action.own_batches })
     }
 
-    fn describe(&mut self, action: &LockAction, key: &[u8], found: Found<Bytes>) -> Result<Locked, Refusal> {
+    pub(super) fn describe(
+        &mut self,
+        action: &LockAction,
+        key: &[u8],
+        found: Found<Bytes>,
+    ) -> Result<Locked, Refusal> {
         let since_statement = Read { at: Timestamp::MAX, own_batches: &action.statement_batches };
         let written_by_statement = found.own && self.find(action.space, key, since_statement)?.own;
         Ok(Locked {
             row: found.value,
             changed: found.timestamp > self.at,
             written_by_statement,
-            skipped: false,
+            ..Locked::default()
         })
     }
 }
@@ -285,5 +321,5 @@ impl<'a> Visit<'a> {
 fn is_conflict(action: &LockAction, locked: &Locked) -> bool {
     action.fail_on_change
         && locked.changed
-        && (locked.row.is_none() || action.request.mode != RowMode::KeyShare)
+        && (locked.row.is_none() || locked.fate != Fate::Stayed || action.request.mode != RowMode::KeyShare)
 }

@@ -16,6 +16,7 @@ mod lock;
 mod new_rows;
 mod pace;
 mod past;
+mod purpose;
 mod retention;
 mod scan;
 mod upkeep;

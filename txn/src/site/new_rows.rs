@@ -42,8 +42,10 @@ fn locks_rows_of(action: &Action, wanted: SpaceId) -> bool {
         Action::Scan(scan) | Action::ScanAhead(scan) => {
             scan.space == wanted && scan.view.at == ReadAt::Locking
         }
-        Action::Lock(lock) => lock.space == wanted,
+        Action::Lock(lock) | Action::LockFor(lock, _) => lock.space == wanted,
         Action::Guard(keys) => keys.iter().any(|(space, _)| *space == wanted),
-        Action::Open | Action::Clock | Action::Advisory(..) | Action::Stage(_) => false,
+        Action::Open | Action::Clock | Action::Advisory(..) | Action::Stage(_) | Action::Trace { .. } => {
+            false
+        }
     }
 }

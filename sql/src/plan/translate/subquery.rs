@@ -11,11 +11,23 @@ use crate::plan::compile::negate_if;
 use crate::plan::scalar::slots_of;
 use crate::plan::*;
 
+/// A condition that is true exactly when one of `rows` passes `tests`.
+struct Required {
+    rows: Node,
+    tests: Vec<Scalar>,
+    /// Whether PostgreSQL would make a join of it too, and so recheck a changed row against its earlier match only.
+    is_simple: bool,
+}
+
 impl Planner<'_> {
     /// Applies a `WHERE` clause.
     pub(in crate::plan) fn restrict(&mut self, mut node: Node, filter: Option<&Expr>) -> Result<Node> {
         let (mut conditions, mut joins) = (Vec::new(), 0);
         let mut pending = Vec::from_iter(filter);
+        let mut locks_rows = false;
+        node.walk(&mut |node| {
+            locks_rows |= matches!(&node.step, Step::Scan(scan) if scan.system.key.is_some())
+        });
         while let Some(expr) = pending.pop() {
             let (test, negated) = match &expr.kind {
                 ExprKind::And(parts) => {
@@ -26,10 +38,12 @@ impl Planner<'_> {
                 _ => (expr, false),
             };
             match if joins < MAX_JOINS { self.required_rows(test, negated)? } else { None } {
-                Some((rows, tests)) => {
+                Some(Required { rows, tests, is_simple }) => {
                     let kind = if negated { JoinKind::Anti } else { JoinKind::Semi };
                     if slots_of(&tests).union(&rows.free()).overlaps(&node.filled()) {
-                        node = attach(node, kind, rows, tests);
+                        // It is translated a second time, since the join relies on its slots staying as they are.
+                        let subquery = (locks_rows && !is_simple).then(|| self.scalar(expr)).transpose()?;
+                        node = attach(node, Join { subquery, ..Join::new(kind, tests) }, rows);
                         joins += 1;
                     } else {
                         let exists = self.subplan(SubplanKind::Exists, rows.filter(tests))?;
@@ -46,39 +60,44 @@ impl Planner<'_> {
         Ok(node.filter(conditions))
     }
 
-    /// If `test` is true exactly when some row passes some conditions, those rows and conditions.
-    fn required_rows(&mut self, test: &Expr, negated: bool) -> Result<Option<(Node, Vec<Scalar>)>> {
+    fn required_rows(&mut self, test: &Expr, negated: bool) -> Result<Option<Required>> {
         let ExprKind::Subquery(subquery) = &test.kind else { return Ok(None) };
         if !is_pure(&subquery.query, self.catalog) && !matches!(subquery.kind, SubqueryKind::Any(_)) {
             return Ok(None);
         }
-        let (node, mut tests) = match &subquery.kind {
-            SubqueryKind::Exists => (self.existing_rows(&subquery.query)?, Vec::new()),
+        let (node, mut tests, is_simple) = match &subquery.kind {
+            SubqueryKind::Exists => {
+                let (node, is_simple) = self.existing_rows(&subquery.query)?;
+                (node, Vec::new(), is_simple)
+            }
             // `NOT IN` is not an anti join: one null makes it null for every row.
             SubqueryKind::Any(test) if !negated && !test.any(|expr| is_volatile_call(expr, self.catalog)) => {
                 let (node, _) = self.tested_rows(subquery)?;
-                (node, self.conditions(Some(test))?)
+                let is_simple = node.free().is_empty();
+                (node, self.conditions(Some(test))?, is_simple)
             }
             _ => return Ok(None),
         };
         // Lifting out the conditions that correlate it leaves a subquery that need run only once.
-        match node.step {
+        let rows = match node.step {
             Step::Filter(conditions) if !conditions.iter().any(Scalar::is_volatile) => {
                 tests.extend(conditions);
-                Ok(node.inputs.into_iter().next().map(|input| (input, tests)))
+                node.inputs.into_iter().next()
             }
-            _ => Ok(Some((node, tests))),
-        }
+            _ => Some(node),
+        };
+        Ok(rows.map(|rows| Required { is_simple: is_simple && rows.free().is_empty(), rows, tests }))
     }
 
-    /// The rows of a query whose outputs do not matter.
-    fn existing_rows(&mut self, query: &Query) -> Result<Node> {
+    /// The rows of a query whose outputs do not matter, and whether it is a plain one that only its `WHERE` correlates.
+    fn existing_rows(&mut self, query: &Query) -> Result<(Node, bool)> {
         match plain_select(query).filter(|_| is_pure(query, self.catalog)) {
             Some(select) => self.nested(|planner| {
                 let node = planner.joined_items(&select.from)?;
-                planner.restrict(node, select.filter.as_ref())
+                let is_simple = !select.from.is_empty() && node.free().is_empty();
+                Ok((planner.restrict(node, select.filter.as_ref())?, is_simple))
             }),
-            None => Ok(self.query(query)?.node),
+            None => Ok((self.query(query)?.node, false)),
         }
     }
 
@@ -93,7 +112,7 @@ impl Planner<'_> {
     pub(in crate::plan) fn subquery(&mut self, subquery: &Subquery) -> Result<Scalar> {
         let (test, all) = match &subquery.kind {
             SubqueryKind::Exists => {
-                let node = self.existing_rows(&subquery.query)?;
+                let (node, _) = self.existing_rows(&subquery.query)?;
                 return self.subplan(SubplanKind::Exists, node);
             }
             SubqueryKind::Scalar | SubqueryKind::Array => {
@@ -160,8 +179,8 @@ fn plain_select(query: &Query) -> Option<&Select> {
 }
 
 /// Joins `rows` to the smallest part of `node` that fills all the slots they are compared with.
-fn attach(mut node: Node, kind: JoinKind, rows: Node, tests: Vec<Scalar>) -> Node {
-    let compared = slots_of(&tests).union(&rows.free()).intersection(&node.filled());
+fn attach(mut node: Node, join: Join, rows: Node) -> Node {
+    let compared = slots_of(&join.conditions).union(&rows.free()).intersection(&node.filled());
     let candidates = match &node.step {
         Step::Join(join) if join.kind == JoinKind::Inner => 2,
         Step::Join(join) if join.kind != JoinKind::Full => 1,
@@ -170,9 +189,9 @@ fn attach(mut node: Node, kind: JoinKind, rows: Node, tests: Vec<Scalar>) -> Nod
     match node.inputs.iter().take(candidates).position(|input| compared.is_within(&input.filled())) {
         Some(position) => {
             let input = node.inputs.remove(position);
-            node.inputs.insert(position, attach(input, kind, rows, tests));
+            node.inputs.insert(position, attach(input, join, rows));
             node
         }
-        None => node.join(kind, rows, tests),
+        None => Node::new(Step::Join(Box::new(join)), vec![node, rows]),
     }
 }

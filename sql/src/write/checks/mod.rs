@@ -97,7 +97,7 @@ impl Checks {
         groups.flat_map(|((check, id), chunks)| chunks.into_iter().map(move |chunk| (check, id, chunk)))
     }
 
-    fn absorb(&mut self, other: Checks) -> Result<()> {
+    pub(super) fn absorb(&mut self, other: Checks) -> Result<()> {
         other.into_chunks().try_for_each(|(check, id, chunk)| self.append(check, id, |out| out.extend(chunk)))
     }
 

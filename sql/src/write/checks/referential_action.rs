@@ -91,10 +91,14 @@ type Assignments<'a> = (&'a [usize], &'a dyn Fn(usize, usize) -> Result<Value>);
 fn change_children(cx: &Context, link: Link, keys: &Keys, assignments: Option<Assignments>) -> Result<()> {
     let target = Target::new(cx.catalog(), link.child.id, false)?;
     let mut writes = target.declare_all(cx);
+    target.allow_any_order(&mut writes);
     let mode = if assignments.is_some() { RowMode::NoKeyUpdate } else { RowMode::Update };
     Children::new(cx, link, KeyCasts::new(cx, link)?).visit::<()>(keys, mode, &mut |table, children| {
         let leaf = target.leaf(cx, &mut writes, table.id)?;
         for child in children {
+            if writes.batch.is_postponed(leaf.table.space, &child.row_key) {
+                continue;
+            }
             if child.changed && keeps_snapshot(cx) {
                 return Err(concurrent_update());
             }
@@ -111,6 +115,7 @@ fn change_children(cx: &Context, link: Link, keys: &Keys, assignments: Option<As
         }
         target.flush(cx, &mut writes).map(ControlFlow::Continue)
     })?;
+    target.finish(cx, &mut writes)?;
     // Not `cx.finish()`: the checks that these writes queued belong to the caller's next round.
     cx.wait(cx.statement().finish())
 }
