@@ -13,6 +13,7 @@ mod huge_pages;
 mod import;
 mod machine;
 mod options;
+mod privacy;
 mod process;
 mod protocol;
 mod salvage;

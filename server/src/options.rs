@@ -13,7 +13,7 @@ use tracing::level_filters::LevelFilter;
 pub const DEFAULT_SQL_PORT: u16 = 5432;
 pub const DEFAULT_PEER_PORT: u16 = 7432;
 pub const DEFAULT_HTTP_PORT: u16 = 8432;
-const MIN_SIZE_BYTES: u64 = 16 << 20;
+pub const MIN_SIZE_BYTES: u64 = 16 << 20;
 /// A shorter window would end snapshots before their gateways have reported them.
 const MIN_RETENTION_SECONDS: u64 = 15;
 const MAX_RETENTION_DAYS: u64 = 30;
@@ -68,13 +68,13 @@ pub struct StartOptions {
     #[arg(long, env = "QUORATE_WITNESS", value_parser = BoolishValueParser::new())]
     pub witness: bool,
 
-    /// The memory budget for data, such as 256MB or 8GB
-    #[arg(long, env = "QUORATE_CACHE_SIZE", value_name = "SIZE", default_value = "1GB", value_parser = parse_size)]
-    pub cache_size: u64,
+    /// The memory budget for data, such as 256MB or 8GB [default: 1GB, or a quarter of the machine's if less]
+    #[arg(long, env = "QUORATE_CACHE_SIZE", value_name = "SIZE", value_parser = parse_size)]
+    pub cache_size: Option<u64>,
 
-    /// The most memory that all sessions' statements may hold together [default: half of the machine's]
+    /// The most memory that all sessions' statements may hold together [default: up to half of the machine's]
     #[arg(long, env = "QUORATE_QUERY_MEMORY", value_name = "SIZE", value_parser = parse_size)]
-    query_memory: Option<u64>,
+    pub query_memory: Option<u64>,
 
     /// How far back tables can be read, such as 30s, 10min, 1h or 7d; give every node the same
     #[arg(long, env = "QUORATE_RETENTION", value_name = "TIME", default_value = "1h", value_parser = parse_retention)]
@@ -153,11 +153,6 @@ impl StartOptions {
                 name_for(address).with_context(|| format!("{address} cannot name this node. Set --name"))
             }
         }
-    }
-
-    pub fn query_memory(&self) -> usize {
-        let bytes = self.query_memory.unwrap_or_else(|| crate::machine::memory_bytes() / 2);
-        bytes.try_into().unwrap_or(usize::MAX)
     }
 
     pub fn threads(&self) -> usize {

@@ -6,7 +6,7 @@
 use std::fs::{DirBuilder, File, TryLockError};
 use std::io;
 use std::net::SocketAddr;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,17 +16,19 @@ use quorate_replication::{Cluster, ClusterOptions, RealHost, TcpNetwork};
 use quorate_sql::context::{Node, Signal};
 use quorate_sql::session::password::{Verifier, random_bytes};
 use quorate_storage::FileDisk;
+use quorate_storage::descriptors::{self, Purpose};
 use quorate_txn::Engine;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Handle};
 use tokio::time::{Instant, sleep};
 
 use crate::huge_pages::Deferral;
+use crate::machine::MemoryBudget;
 use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
 use crate::signals::Stop;
 use crate::workers::Workers;
-use crate::{cores, http, process, tls};
+use crate::{cores, http, machine, privacy, process, tls};
 
 const LISTEN_BACKLOG: u32 = 4096;
 /// How long open transactions may go on after SIGTERM, and then how long they have to roll back.
@@ -36,16 +38,43 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
 pub fn run(options: &StartOptions, huge_pages: Deferral) -> Result<()> {
     process::prepare(options.log_level, options.log_format);
-    quorate_memory::set_node_limit(options.query_memory());
+    let memory = MemoryBudget::new(machine::memory_bytes(), options.cache_size, options.query_memory);
+    report_limits(options, memory);
+    quorate_memory::set_node_limit(memory.query_bytes.try_into().unwrap_or(usize::MAX));
     quorate_memory::recycle_on_this_thread();
     quorate_sql::execute::start_scan_threads(cores::defer_to_sessions);
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().on_thread_start(cores::unbind).enable_all().build()?;
-    runtime.spawn(huge_pages.allow_within(options.cache_size));
-    let outcome = runtime.block_on(serve(options, &credentials));
+    runtime.spawn(huge_pages.allow_within(memory.cache_bytes));
+    let outcome = runtime.block_on(serve(options, &credentials, memory.cache_bytes));
     // Tasks are not wound down: whatever was acknowledged is already on disk.
     std::mem::forget(runtime);
     outcome
+}
+
+fn report_limits(options: &StartOptions, memory: MemoryBudget) {
+    let [total, cache, query] =
+        [memory.total_bytes, memory.cache_bytes, memory.query_bytes].map(|bytes| bytes >> 20);
+    let budget =
+        format!("of {total} MB of memory, {cache} MB are for the cache and {query} MB for statements");
+    if memory.fits() {
+        tracing::debug!("{budget}");
+    } else {
+        tracing::warn!("{budget}, so the system may kill this node. Lower --cache-size or --query-memory");
+    }
+    let limit = descriptors::limit();
+    let ceiling = Purpose::Session.ceiling(limit);
+    if ceiling < options.max_connections.get() as u64 {
+        tracing::info!("the limit of {limit} open files allows fewer than {ceiling} connections");
+    }
+}
+
+/// Whether an entry of the data folder is the node's own.
+fn is_data_file(name: &str) -> bool {
+    let stem = name.split_once('.').map_or(name, |(stem, _)| stem);
+    matches!(stem, "identity" | "raft")
+        || matches!(name, "lock" | "reserve" | "tmp" | "server.crt" | "server.key")
+        || name.starts_with("tablespace-")
 }
 
 /// Creates the folder if need be, and keeps other processes out of it while the file is open.
@@ -55,7 +84,8 @@ pub fn lock_folder(folder: &Path) -> Result<File> {
         format!("cannot use the data folder {shown}. Check its permissions, or choose another with --data")
     };
     DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(unusable)?;
-    let lock = File::options().create(true).append(true).open(folder.join("lock")).with_context(unusable)?;
+    let lock = File::options().create(true).append(true).mode(0o600).open(folder.join("lock"));
+    let lock = lock.with_context(unusable)?;
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(TryLockError::WouldBlock) => {
@@ -70,7 +100,8 @@ pub fn lock_folder(folder: &Path) -> Result<File> {
 /// Sends spills to the data folder, since the system's own place for them may be memory, or missing.
 fn use_for_temporary_files(folder: &Path) -> Result<()> {
     let spills = folder.join("tmp");
-    std::fs::create_dir_all(&spills).with_context(|| format!("cannot create {}", spills.display()))?;
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(&spills);
+    created.with_context(|| format!("cannot create {}", spills.display()))?;
     tempfile::env::override_temp_dir(&spills).map_err(|_| anyhow!("the temporary folder was chosen twice"))
 }
 
@@ -92,10 +123,13 @@ fn listen(flag: &str, address: SocketAddr) -> Result<TcpListener> {
     bind().map_err(|error| cannot_listen(flag, address, &error))
 }
 
-async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> {
+async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u64) -> Result<()> {
     let (addresses, name) = (options.addresses(credentials)?, options.name()?);
     // Held until the process ends, since the node's tasks outlive this function.
     std::mem::forget(lock_folder(&options.data)?);
+    if let Err(error) = privacy::hide_existing(&options.data, &is_data_file) {
+        tracing::warn!("other users may be able to read files in {}: {error}", options.data.display());
+    }
     use_for_temporary_files(&options.data)?;
     let mut stop = Stop::listen()?;
     let (sql, web) = (listen("--listen", addresses.sql)?, listen("--http", addresses.http)?);
@@ -110,7 +144,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     http::start(web, &gate, &options.data)?;
 
     let cluster = tokio::select! {
-        cluster = join(options, name, network) => cluster?,
+        cluster = join(options, name, network, cache_bytes) => cluster?,
         () = stop.asked() => return Ok(()),
     };
     let commits = quorate_txn::Options {
@@ -146,13 +180,18 @@ async fn serve(options: &StartOptions, credentials: &Credentials) -> Result<()> 
     Ok(())
 }
 
-async fn join(options: &StartOptions, name: String, network: Arc<TcpNetwork>) -> Result<Arc<Cluster>> {
+async fn join(
+    options: &StartOptions,
+    name: String,
+    network: Arc<TcpNetwork>,
+    cache_bytes: u64,
+) -> Result<Arc<Cluster>> {
     let cluster = Cluster::start(ClusterOptions {
         name,
         advertise: options.advertised(network.local_address()),
         join: options.join.clone(),
         witness: options.witness,
-        cache_bytes: options.cache_size,
+        cache_bytes,
         seed: u64::from_ne_bytes(random_bytes()),
         tuning: Default::default(),
         disk: Arc::new(FileDisk::new(&options.data)?),

@@ -26,14 +26,14 @@ pub fn acceptor(options: &StartOptions) -> Result<TlsAcceptor> {
     load(&certificate, &key).or_else(|_| {
         let names = ["localhost", "127.0.0.1", "::1"].map(String::from);
         let generated = rcgen::generate_simple_self_signed(names)?;
-        write(&key, &generated.signing_key.serialize_pem(), 0o600)?;
-        write(&certificate, &generated.cert.pem(), 0o644)?;
+        write(&key, &generated.signing_key.serialize_pem())?;
+        write(&certificate, &generated.cert.pem())?;
         load(&certificate, &key)
     })
 }
 
-fn write(path: &Path, contents: &str, mode: u32) -> Result<()> {
-    let file = std::fs::File::options().write(true).create(true).truncate(true).mode(mode).open(path);
+fn write(path: &Path, contents: &str) -> Result<()> {
+    let file = std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
     file.and_then(|mut file| file.write_all(contents.as_bytes()))
         .with_context(|| format!("cannot write {}", path.display()))
 }

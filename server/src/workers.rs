@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use quorate_sql::fiber;
+use quorate_storage::descriptors::Purpose;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -17,6 +18,10 @@ use crate::seats::{Seat, Seats};
 pub const THREAD_NAME: &str = "sessions";
 /// Beyond this, new connections wait in the listen queue.
 const MAX_UNAUTHENTICATED: usize = 1024;
+/// How many clients are told at once that there is no descriptor for their sessions.
+const MAX_REFUSALS: usize = 8;
+/// While that many are, a further one is not waited for unless it speaks this soon.
+const SILENCE_TIME: Duration = Duration::from_millis(10);
 /// A busy thread looks for new input after this many turns, of which a statement takes three.
 const TURNS_PER_POLL: u32 = 255;
 const SPARE_STACK_TIME: Duration = Duration::from_secs(5);
@@ -31,6 +36,7 @@ struct Arrival {
 pub struct Workers {
     gate: Arc<Gate>,
     seats: Seats,
+    refusals: Arc<Semaphore>,
     /// One for each thread.
     arrivals: Vec<mpsc::UnboundedSender<Arrival>>,
 }
@@ -38,8 +44,8 @@ pub struct Workers {
 impl Workers {
     pub fn start(count: usize, gate: &Arc<Gate>) -> Result<Arc<Self>> {
         let (arrivals, receivers): (_, Vec<_>) = (0..count).map(|_| mpsc::unbounded_channel()).unzip();
-        let workers =
-            Arc::new(Self { gate: gate.clone(), seats: Seats::new(cores::assign(count)), arrivals });
+        let (seats, refusals) = (Seats::new(cores::assign(count)), Arc::new(Semaphore::new(MAX_REFUSALS)));
+        let workers = Arc::new(Self { gate: gate.clone(), seats, refusals, arrivals });
         for receiver in receivers {
             let workers = workers.clone();
             std::thread::Builder::new().name(THREAD_NAME.to_owned()).spawn(move || workers.work(receiver))?;
@@ -59,6 +65,15 @@ impl Workers {
 
     async fn accept_one(&self, listener: &TcpListener, permit: OwnedSemaphorePermit) -> Result<()> {
         let (stream, client) = listener.accept().await?;
+        let has_room = Purpose::Session.may_keep(&stream);
+        if !has_room
+            && self.refusals.available_permits() == 0
+            && tokio::time::timeout(SILENCE_TIME, stream.readable()).await.is_err()
+        {
+            Gate::refuse_unheard(stream.into_std()?);
+            return Ok(());
+        }
+        let permit = if has_room { permit } else { self.refusals.clone().acquire_owned().await? };
         let visitor = Visitor::New { stream: stream.into_std()?, permit };
         self.send(Arrival { visitor, client, seat: self.seats.take_least_used() })
     }

@@ -15,6 +15,7 @@ mod copy;
 pub mod ddl;
 pub mod execute;
 pub mod fiber;
+mod files;
 pub mod functions;
 #[cfg(test)]
 mod golden;

@@ -18,8 +18,6 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy, Debug)]
 pub enum Purpose {
     Session,
-    /// A client that is only told that there is no room, or that has come to cancel a statement.
-    Refusal,
     Http,
     TemporaryFile,
     Peer,
@@ -35,8 +33,7 @@ impl Purpose {
     pub fn ceiling(self, limit: u64) -> u64 {
         let sixteenths_left = match self {
             Purpose::Session => 16,
-            Purpose::Refusal => 15,
-            Purpose::Http => 13,
+            Purpose::Http => 14,
             Purpose::TemporaryFile => 9,
             Purpose::Peer => 7,
         };
@@ -84,10 +81,9 @@ mod tests {
     fn each_purpose_leaves_descriptors_to_the_next() {
         use Purpose::*;
         for limit in [64, 256, 1024, 1 << 20, u64::MAX] {
-            let ceilings =
-                [Session, Refusal, Http, TemporaryFile, Peer].map(|purpose| purpose.ceiling(limit));
+            let ceilings = [Session, Http, TemporaryFile, Peer].map(|purpose| purpose.ceiling(limit));
             assert!(ceilings.is_sorted_by(|one, next| one < next), "{ceilings:?}");
-            assert!(ceilings[0] >= limit / 2 && ceilings[4] < limit, "{ceilings:?}");
+            assert!(ceilings[0] >= limit / 2 && ceilings[3] < limit, "{ceilings:?}");
         }
     }
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use quorate_storage::descriptors::Purpose;
 use rustc_hash::FxHashMap;
 use tokio::io::AsyncReadExt;
 use tokio::net::tcp::OwnedWriteHalf;
@@ -194,6 +195,9 @@ async fn accept(listener: TcpListener, key: Key, inbox: mpsc::Sender<Inbound>) {
             sleep(RECONNECT_DELAY).await;
             continue;
         };
+        if !Purpose::Peer.may_keep(&stream) {
+            continue;
+        }
         let Ok(permit) = handshakes.clone().try_acquire_owned() else { continue };
         let inbox = inbox.clone();
         tokio::spawn(async move {

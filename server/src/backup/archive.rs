@@ -2,6 +2,7 @@
 
 use std::os::unix::fs::DirBuilderExt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
@@ -10,14 +11,19 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
+use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
 use quorate_backup::chain::Extent;
 use quorate_backup::{ChunkFile, Manifest};
+
+use super::outage::Outages;
+use crate::privacy;
 
 const MANIFESTS: &str = "manifests";
 const CHUNKS: &str = "chunks";
 /// How many files are read or written at once.
 pub const TRANSFERS: usize = 4;
+/// How long S3's client repeats a follower's request in silence, before the failure is reported.
+const SILENT_RETRY_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Args)]
 pub struct ArchiveOptions {
@@ -36,11 +42,13 @@ pub struct Archive {
     prefix: Path,
     /// As the user wrote it.
     pub location: Arc<str>,
+    pub outages: Arc<Outages>,
 }
 
 impl Archive {
-    /// Makes the folder if it is missing, for its owner alone: it will hold all data and password verifiers.
-    pub fn create(options: &ArchiveOptions) -> Result<Self> {
+    /// Makes the folder if it is missing. Its files are for their owner alone: they hold all data and password
+    /// verifiers.
+    pub fn create(options: &ArchiveOptions, follows: bool) -> Result<Self> {
         let folder = &options.location;
         if !folder.contains("://") {
             let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
@@ -48,11 +56,25 @@ impl Archive {
             let parent = std::fs::File::open(std::path::Path::new(folder).join(".."));
             // The parent may not be ours to read. The folder then becomes durable with the file system's journal.
             _ = parent.and_then(|parent| parent.sync_all());
+            privacy::hide_new_files();
+            if let Err(error) =
+                privacy::hide_existing(folder.as_ref(), &|name| [MANIFESTS, CHUNKS].contains(&name))
+            {
+                eprintln!("quorate: other users may be able to read files in {folder}: {error}");
+            }
         }
-        Self::open(options)
+        let usual = RetryConfig::default();
+        Self::open_with(
+            options,
+            if follows { RetryConfig { retry_timeout: SILENT_RETRY_TIME, ..usual } } else { usual },
+        )
     }
 
     pub fn open(options: &ArchiveOptions) -> Result<Self> {
+        Self::open_with(options, RetryConfig::default())
+    }
+
+    fn open_with(options: &ArchiveOptions, retries: RetryConfig) -> Result<Self> {
         let location = options.location.trim_end_matches('/');
         let (store, prefix): (Arc<dyn ObjectStore>, _) = match options.location.split_once("://") {
             None => {
@@ -62,11 +84,11 @@ impl Archive {
             }
             Some(("s3", rest)) => {
                 let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-                (open_bucket(bucket, options.instance_credentials)?, prefix)
+                (open_bucket(bucket, options.instance_credentials, retries)?, prefix)
             }
             Some((scheme, _)) => bail!("{scheme}:// is not supported: give a folder or s3://BUCKET/PREFIX"),
         };
-        Ok(Self { store, prefix: Path::parse(prefix)?, location: location.into() })
+        Ok(Self { store, prefix: Path::parse(prefix)?, location: location.into(), outages: Arc::default() })
     }
 
     fn path(&self, file: &str) -> Path {
@@ -74,14 +96,19 @@ impl Archive {
     }
 
     async fn read(&self, file: &str) -> Result<Bytes> {
-        match self.store.get(&self.path(file)).await {
-            Err(object_store::Error::NotFound { .. }) => bail!("it is missing"),
-            found => Ok(found?.bytes().await?),
-        }
+        let get = || async {
+            match self.store.get(&self.path(file)).await {
+                Err(object_store::Error::NotFound { .. }) => Ok(None),
+                found => found?.bytes().await.map(Some),
+            }
+        };
+        self.outages.outlast(&self.location, get).await?.context("it is missing")
     }
 
     async fn write(&self, file: &str, contents: Bytes) -> Result<()> {
-        let written = self.store.put(&self.path(file), contents.into()).await;
+        let path = self.path(file);
+        let put = || self.store.put(&path, contents.clone().into());
+        let written = self.outages.outlast(&self.location, put).await;
         written.map(drop).with_context(|| format!("cannot write {}/{file}", self.location))
     }
 
@@ -91,10 +118,14 @@ impl Archive {
 
     /// The extents of all the manifests, in order.
     pub async fn extents(&self) -> Result<Vec<Extent>> {
-        let files = self.store.list(Some(&self.path(MANIFESTS)));
-        let extents = files.map_ok(|file| file.location.filename().and_then(Extent::from_file_name));
-        let extents: Vec<_> =
-            extents.try_collect().await.with_context(|| format!("cannot list {}", self.location))?;
+        let list = || {
+            let files = self.store.list(Some(&self.path(MANIFESTS)));
+            files
+                .map_ok(|file| file.location.filename().and_then(Extent::from_file_name))
+                .try_collect::<Vec<_>>()
+        };
+        let extents = self.outages.outlast(&self.location, list).await;
+        let extents = extents.with_context(|| format!("cannot list {}", self.location))?;
         let mut extents: Vec<Extent> = extents.into_iter().flatten().collect();
         extents.sort();
         Ok(extents)
@@ -156,9 +187,13 @@ fn chunk_file(chunk: &ChunkFile) -> String {
     format!("{CHUNKS}/{}", chunk.digest)
 }
 
-fn open_bucket(bucket: &str, instance_credentials: bool) -> Result<Arc<dyn ObjectStore>> {
+fn open_bucket(
+    bucket: &str,
+    instance_credentials: bool,
+    retries: RetryConfig,
+) -> Result<Arc<dyn ObjectStore>> {
     ensure!(!bucket.is_empty(), "name a bucket: s3://BUCKET/PREFIX");
-    let builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
+    let builder = AmazonS3Builder::from_env().with_bucket_name(bucket).with_retry(retries);
     let is_set = |key| builder.get_config_value(key).is_some_and(|value| !value.is_empty());
     // Left alone, the builder would look for credentials at addresses that the user never named.
     ensure!(

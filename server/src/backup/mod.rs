@@ -6,6 +6,7 @@ mod archive;
 mod connection;
 mod inspect;
 mod load;
+mod outage;
 mod picture;
 mod take;
 
@@ -97,7 +98,7 @@ pub async fn back_up(options: &BackupOptions) -> Result<()> {
         return if options.verify { inspect::verify(&archive).await } else { inspect::list(&archive).await };
     }
     let target = Target::new(options.url.as_deref())?;
-    take::run(Archive::create(&options.archive)?, target, options).await
+    take::run(Archive::create(&options.archive, options.follow)?, target, options).await
 }
 
 pub async fn restore(options: &RestoreOptions) -> Result<()> {

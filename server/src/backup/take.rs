@@ -38,7 +38,10 @@ struct Taker {
 
 pub async fn run(archive: Archive, target: Target, options: &BackupOptions) -> Result<()> {
     let mut connection = Connection::open(target).await?;
-    let last = match archive.extents().await?.last() {
+    // A mistake in the archive's name or credentials shows here, and is not waited out.
+    let extents = archive.extents().await?;
+    archive.outages.set_tireless(options.follow);
+    let last = match extents.last() {
         Some(extent) => Some(archive.manifest(*extent).await?),
         None => None,
     };
@@ -57,6 +60,7 @@ impl Taker {
         println!("Following. Stop with Ctrl-C.");
         stop.unless_asked(self.take_rounds(&mut last, interval)).await.transpose()?;
         self.connection.tireless = false;
+        self.archive.outages.set_tireless(false);
         let last_round = async {
             let manifest = self.take(Some(&last)).await?;
             self.finish(&manifest).await.map(|()| manifest.extent.through)
@@ -94,6 +98,10 @@ impl Taker {
             };
             match (sqlstate(&error), last) {
                 (Some(TABLESPACE_DROPPED), _) => eprintln!("quorate: starting again, because {error:#}"),
+                // The archive may have held the base up for longer than the cluster keeps its past.
+                (Some(SNAPSHOT_TOO_OLD), None) if self.connection.tireless => {
+                    eprintln!("quorate: starting the base again, because {error:#}");
+                }
                 (Some(SNAPSHOT_TOO_OLD), Some(previous)) => {
                     eprintln!(
                         "quorate: the cluster no longer has the changes since {}, so this is a new base, and \

@@ -9,6 +9,7 @@ mod metrics;
 mod resources;
 
 use std::convert::Infallible;
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -25,6 +26,7 @@ use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use quorate_sql::context::{LoginCatalog, Node};
 use quorate_sql::session::password::random_bytes;
+use quorate_storage::descriptors::Purpose;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
@@ -42,6 +44,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 const TLS_HANDSHAKE: u8 = 22;
+const NO_ROOM: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
 type Response = hyper::Response<String>;
 
@@ -80,6 +83,10 @@ impl Site {
                 tokio::time::sleep(ACCEPT_RETRY).await;
                 continue;
             };
+            if !Purpose::Http.may_keep(&stream) {
+                _ = stream.into_std().and_then(|mut stream| stream.write(NO_ROOM));
+                continue;
+            }
             let site = self.clone();
             tokio::spawn(async move {
                 // A client that errs or dawdles is simply dropped.

@@ -1,6 +1,7 @@
 //! A connection's first messages: encryption, cancel requests, start-up options and authentication.
 
-use std::net::SocketAddr;
+use std::io::Write;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use quorate_sql::context::{LoginCatalog, Node};
 use quorate_sql::fiber;
 use quorate_sql::session::password::{Verifier, random_bytes};
 use quorate_sql::session::{Client, Login, Session};
+use quorate_storage::descriptors::Purpose;
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail, error};
 use tokio_rustls::TlsAcceptor;
@@ -23,6 +25,8 @@ use super::scram;
 use super::wire::Wire;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
+const NO_ROOM: &str = "sorry, too many clients already";
 const MAX_STARTUP_BYTES: usize = 10_000;
 const PROTOCOL_3_0: i32 = 3 << 16;
 const CANCEL_REQUEST: i32 = 80_877_102;
@@ -59,8 +63,14 @@ impl Gate {
 
     /// `None` if the client came only to cancel a statement.
     pub(super) fn admit(&self, wire: &mut Wire, client: SocketAddr) -> Result<Option<Session>> {
-        wire.socket.deadline = Some(Box::pin(tokio::time::sleep(LOGIN_TIMEOUT)));
+        let has_room = Purpose::Session.may_keep(&wire.socket.descriptor);
+        let timeout = if has_room { LOGIN_TIMEOUT } else { REFUSAL_TIMEOUT };
+        wire.socket.deadline = Some(Box::pin(tokio::time::sleep(timeout)));
         let Some(request) = self.read_request(wire)? else { return Ok(None) };
+        if !has_room {
+            return Err(error!(TOO_MANY_CONNECTIONS, "{NO_ROOM}")
+                .with_hint("The node is near its limit on open files. Raise that, as with ulimit -n."));
+        }
         let encrypted = wire.socket.is_encrypted;
         if self.requires_tls && !encrypted {
             return Err(error!(INVALID_AUTHORIZATION_SPECIFICATION, "this server requires TLS")
@@ -88,6 +98,13 @@ impl Gate {
         wire.send_message(&BackendKeyData::new(backend.process, SecretKey::I32(backend.secret)))?;
         wire.socket.deadline = None;
         Ok(Some(session))
+    }
+
+    /// Tells a client that has not spoken yet that there is no room, if that takes no waiting.
+    pub fn refuse_unheard(mut stream: TcpStream) {
+        let fields = format!("SFATAL\0VFATAL\0C53300\0M{NO_ROOM}\0\0");
+        let length = (fields.len() as u32 + 4).to_be_bytes();
+        _ = stream.write(&[&b"E"[..], &length, fields.as_bytes()].concat());
     }
 
     fn read_request(&self, wire: &mut Wire) -> Result<Option<Request>> {

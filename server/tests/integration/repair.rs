@@ -232,6 +232,58 @@ fn a_check_finds_an_index_that_has_drifted_from_its_table() {
     assert_eq!(sqlstate(visitor.simple_query("SELECT * FROM quorate_check()")), "42501");
 }
 
+fn crc32(bytes: &[u8]) -> u32 {
+    let shift = |sum: u32, _| (sum >> 1) ^ (0xEDB8_8320 * (sum & 1));
+    !bytes.iter().fold(!0, |sum, byte| (0..8).fold(sum ^ u32::from(*byte), shift))
+}
+
+/// Swaps two keys in each page of the node's rows that has both, and gives those pages their new checksums.
+fn swap_keys(node: &Node, keys: [&str; 2]) {
+    let path = markers(node, "rows").remove(0).0;
+    let mut file = fs::read(&path).unwrap();
+    for number in 2..file.len() / 4096 {
+        let page = &mut file[number * 4096..][..4096];
+        let [Some(one), Some(other)] =
+            keys.map(|key| page.windows(key.len()).position(|it| it == key.as_bytes()))
+        else {
+            continue;
+        };
+        (0..keys[0].len()).for_each(|at| page.swap(one + at, other + at));
+        let (checksum, group, slot) = (crc32(page), (number - 2) / 1025, (number - 2) % 1025);
+        file[(1 + group * 1025) * 4096 + slot * 4..][..4].copy_from_slice(&checksum.to_le_bytes());
+    }
+    fs::write(path, file).unwrap();
+}
+
+fn mends_deleted_rows_that_are_out_of_order_in_every_copy(nodes: &mut [Node]) {
+    start_all(nodes);
+    let sql = "CREATE TABLE gone (name text COLLATE \"C\" PRIMARY KEY); INSERT INTO gone SELECT 'grave ' || generate_series(1, 4)";
+    [sql, "DELETE FROM gone"].into_iter().for_each(|sql| nodes[0].connect().batch_execute(sql).unwrap());
+    let stock = load(nodes);
+    let (mut client, flushes) =
+        (nodes[0].connect(), "SELECT min(value) > 0 FROM quorate.stats WHERE name = 'flushes'");
+    eventually("the flushes end", || (rows(&mut client, flushes) == ["t"]).then_some(()));
+    nodes.iter_mut().for_each(Node::kill);
+    nodes.iter().for_each(|node| swap_keys(node, ["grave 2", "grave 3"]));
+    start_all(nodes);
+
+    let (is_clean, report) = check(&nodes[0]);
+    assert!(!is_clean && report.matches("take a new base").count() == nodes.len(), "{report}");
+    assert!(check(&nodes[0]).0);
+    let mut client = nodes[0].connect();
+    assert_eq!(rows(&mut client, SUMMARY), stock);
+    assert_eq!(
+        rows(&mut client, "SELECT max(value) FROM quorate.stats WHERE name = 'damaged_copies'"),
+        ["0"]
+    );
+}
+
+#[test]
+fn deleted_rows_out_of_order_are_reported_once_and_mended_without_a_good_copy() {
+    mends_deleted_rows_that_are_out_of_order_in_every_copy(&mut small_nodes::<1>());
+    mends_deleted_rows_that_are_out_of_order_in_every_copy(&mut small_nodes::<3>());
+}
+
 /// A tmpfs in a mount namespace of its own, reached through the root of the process that holds it.
 struct SmallFilesystem {
     holder: Child,

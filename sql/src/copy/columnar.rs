@@ -5,6 +5,7 @@ use std::io::Write;
 
 use quorate_catalog::{Column, Relation};
 use quorate_columnar::{Container, Reader, Writer};
+use quorate_storage::descriptors::are_exhausted;
 use quorate_values::{Error, Result, error};
 
 use super::input::Source;
@@ -51,10 +52,13 @@ fn spool(cx: &Context, source: Source) -> Result<std::fs::File> {
     let failed = |cause: std::io::Error| -> Error {
         match cause.kind() {
             std::io::ErrorKind::StorageFull => error!(DISK_FULL, "no room to spool COPY data: {cause}"),
+            _ if are_exhausted(&cause) => {
+                error!(INSUFFICIENT_RESOURCES, "could not spool COPY data: {cause}")
+            }
             _ => error!(IO_ERROR, "could not spool COPY data: {cause}"),
         }
     };
-    let (mut file, mut chunk, mut length) = (tempfile::tempfile().map_err(failed)?, Vec::new(), 0);
+    let (mut file, mut chunk, mut length) = (crate::files::temporary().map_err(failed)?, Vec::new(), 0);
     loop {
         let has_more = source(&mut chunk)?;
         length += chunk.len();

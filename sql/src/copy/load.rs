@@ -63,7 +63,8 @@ pub(super) fn run(
     match &copy.endpoint {
         CopyEndpoint::File(path) => {
             require_regular(path)?;
-            let file = File::open(path).map_err(|error| file_error(path, &error))?;
+            let file =
+                File::open(path).and_then(crate::files::keep).map_err(|error| file_error(path, &error))?;
             load(&mut |into| match (&file).take(FILE_CHUNK_BYTES).read_to_end(into) {
                 Ok(count) => Ok(count > 0),
                 Err(error) => Err(file_error(path, &error)),

@@ -74,6 +74,7 @@ fn file_error(path: &str, error: &std::io::Error) -> Error {
         ErrorKind::PermissionDenied => sqlstate::INSUFFICIENT_PRIVILEGE,
         ErrorKind::IsADirectory | ErrorKind::NotADirectory => sqlstate::WRONG_OBJECT_TYPE,
         ErrorKind::StorageFull => sqlstate::DISK_FULL,
+        _ if quorate_storage::descriptors::are_exhausted(error) => sqlstate::INSUFFICIENT_RESOURCES,
         _ => sqlstate::IO_ERROR,
     };
     Error::new(code, format!("could not access file \"{path}\": {error}"))

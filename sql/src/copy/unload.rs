@@ -83,7 +83,8 @@ impl Unload<'_> {
         }
         require_regular(path)?;
         let failed = |error| file_error(path, &error);
-        let (mut file, mut bytes) = (BufWriter::new(File::create(path).map_err(failed)?), Vec::new());
+        let file = File::create(path).and_then(crate::files::keep).map_err(failed)?;
+        let (mut file, mut bytes) = (BufWriter::new(file), Vec::new());
         let cx = self.cx;
         let count = self.run(planned, &mut |piece| {
             bytes.clear();

@@ -1,6 +1,7 @@
 //! Backups and restores that meet a failure midway.
 
 use std::collections::BTreeMap;
+use std::fs::{self, File};
 
 use super::bank::{self, Tellers};
 use super::s3::{BUCKET, S3};
@@ -52,6 +53,38 @@ fn backups_during_transfers_outlive_their_gateway_and_a_lock_site() {
     run(s3.reached_by(&mut quorate(&restored, &["restore", archive]))).unwrap();
     bank::audit(&restored[2], &before_changes);
     assert_eq!(rows(&mut restored[1].connect(), placed), placements);
+}
+
+#[test]
+fn a_follower_outlasts_a_failing_archive_and_says_so() {
+    let (node, s3, archive) = (Node::single(), S3::start(), &format!("s3://{BUCKET}/outage"));
+    let (mut client, log) = (node.connect(), node.log().with_file_name("follower"));
+    client.batch_execute("CREATE TABLE outages (status int)").unwrap();
+    let follow = || quorate([&node], &["backup", archive, "--follow", "--interval", "0.1"]);
+    let follower = Running::follower(s3.reached_by(&mut follow()).stderr(File::create(&log).unwrap()));
+    let await_lines = |words: &str, count: usize| {
+        eventually(words, || {
+            (fs::read_to_string(&log).unwrap().matches(words).count() >= count).then_some(())
+        });
+    };
+    for (number, status) in (1..).zip([503, 403, 404]) {
+        s3.set_outage(Some(status));
+        client.batch_execute(&format!("INSERT INTO outages VALUES ({status})")).unwrap();
+        await_lines("trying again", number);
+        s3.set_outage(None);
+        await_lines("works again", number);
+    }
+    assert!(follower.terminate());
+    let restored = Node::single();
+    run(s3.reached_by(&mut quorate([&restored], &["restore", archive]))).unwrap();
+    assert_eq!(rows(&mut restored.connect(), "TABLE outages ORDER BY 1"), ["403", "404", "503"]);
+
+    // Asked to stop during an outage, it must not claim to have archived everything.
+    let follower = Running::follower(s3.reached_by(&mut follow()).stderr(File::create(&log).unwrap()));
+    s3.set_outage(Some(403));
+    client.batch_execute("INSERT INTO outages VALUES (0)").unwrap();
+    await_lines("trying again", 1);
+    assert!(!follower.terminate());
 }
 
 #[test]

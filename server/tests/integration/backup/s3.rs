@@ -24,6 +24,8 @@ struct State {
     requests: usize,
     trigger: Option<Trigger>,
     is_stalled: bool,
+    /// The status with which every request is answered during an outage.
+    outage: Option<u16>,
 }
 
 #[derive(Clone)]
@@ -69,6 +71,10 @@ impl S3 {
         self.state.lock().trigger = Some(Box::new(trigger));
     }
 
+    pub fn set_outage(&self, status: Option<u16>) {
+        self.state.lock().outage = status;
+    }
+
     pub fn await_stall(&self) {
         eventually("the command reaches the stall", || self.state.lock().is_stalled.then_some(()));
     }
@@ -109,6 +115,9 @@ impl S3 {
         let size = state.objects.get(key).unwrap_or(&body).len();
         state.is_stalled |= state.trigger.take_if(|trigger| trigger(method, key, size)).is_some();
         self.resumed.wait_while(&mut state, |state| state.is_stalled);
+        if let Some(status) = state.outage {
+            return (status, Vec::new());
+        }
         match (method, key.strip_prefix('?')) {
             ("GET", Some(query)) => (200, list(&state.objects, query).into_bytes()),
             ("GET", None) => state.objects.get(key).map_or((404, Vec::new()), |object| (200, object.clone())),

@@ -6,6 +6,7 @@ mod store;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
+use quorate_storage::descriptors::are_exhausted;
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row::Reader;
 use quorate_values::{Error, Result, Value, error};
@@ -46,7 +47,7 @@ struct SpillFile {
 
 impl SpillFile {
     fn create() -> Result<SpillFile> {
-        Ok(SpillFile { file: tempfile::tempfile().map_err(failure)?, length: 0 })
+        Ok(SpillFile { file: crate::files::temporary().map_err(failure)?, length: 0 })
     }
 
     fn append(&mut self, bytes: &[u8]) -> Result<()> {
@@ -63,6 +64,9 @@ impl SpillFile {
 fn failure(cause: std::io::Error) -> Error {
     match cause.kind() {
         std::io::ErrorKind::StorageFull => error!(DISK_FULL, "could not write to a temporary file: {cause}"),
+        _ if are_exhausted(&cause) => {
+            error!(INSUFFICIENT_RESOURCES, "could not create a temporary file: {cause}")
+        }
         _ => error!(IO_ERROR, "could not use a temporary file: {cause}"),
     }
 }
