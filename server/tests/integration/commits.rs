@@ -129,6 +129,10 @@ fn batches_of_large_rows_stay_within_a_statements_memory() {
     }
     let writes = [
         ("INSERT INTO child SELECT k FROM thin", 200),
+        ("INSERT INTO wide SELECT one FROM thin ON CONFLICT DO NOTHING", 0),
+        ("INSERT INTO wide SELECT k + 5000, k + 30 FROM thin ON CONFLICT (u) DO NOTHING", 0),
+        ("INSERT INTO wide SELECT k FROM thin ON CONFLICT (k) DO UPDATE SET g = -1 WHERE wide.k % 50 = 0", 4),
+        ("INSERT INTO wide SELECT 1 - k % 2 * 2 * k, NULL FROM thin ON CONFLICT DO NOTHING", 100),
         ("UPDATE thin SET note = left(body, thin.k) FROM wide WHERE wide.k = one", 200),
     ];
     for (sql, count) in writes {

@@ -22,6 +22,8 @@ use crate::context::Context;
 pub(super) const BATCH_ROWS: usize = 1024;
 /// How many bytes of rows may wait for their locks.
 pub(super) const BATCH_BYTES: usize = 1 << 20;
+/// How many bytes of stored rows may be locked ahead of need.
+pub(super) const AHEAD_BYTES: usize = 4 << 20;
 
 /// Locks a key whether or not it holds a row, and reports its newest state at any isolation level.
 pub(super) const fn unconditional(mode: RowMode) -> LockRequest {
@@ -146,7 +148,8 @@ impl Batch {
             .map(|answer| &answer.2)
     }
 
-    /// Locks keys, and remembers the answers until the keys are written. The batch must be empty.
+    /// Locks keys, and remembers the answers until the keys are written. The batch must be empty. It stops, after
+    /// at least one key, once the rows found come to [`AHEAD_BYTES`].
     pub fn lock_ahead(
         &mut self,
         cx: &Context,
@@ -154,7 +157,10 @@ impl Batch {
         keys: &[&[u8]],
         request: LockRequest,
     ) -> Result<Vec<Locked>> {
-        let answers = cx.wait(cx.statement().lock_many(space, keys, request))?;
+        let mut answers = cx.wait(cx.statement().lock_some(space, keys, request))?;
+        while answers.len() < keys.len() && row_bytes(&answers) < AHEAD_BYTES {
+            answers.extend(cx.wait(cx.statement().lock_some(space, &keys[answers.len()..], request))?);
+        }
         let request = LockRequest { wait: Wait::Block, ..request };
         let granted = || keys.iter().zip(&answers).filter(|(_, locked)| !locked.skipped);
         if request.mode == CLAIM.mode {
@@ -220,6 +226,10 @@ impl Batch {
     pub fn finish(&mut self, cx: &Context) -> Result<Option<Duplicate>> {
         self.postponed.take().map_or(Ok(None), |postponed| postponed.write(cx))
     }
+}
+
+pub(super) fn row_bytes(answers: &[Locked]) -> usize {
+    answers.iter().flat_map(|locked| &locked.row).map(Bytes::len).sum()
 }
 
 /// Keeps the memory of a large transaction bounded.

@@ -13,7 +13,7 @@ use quorate_txn::{LockRequest, Locked, Purpose, Space, TableMode, Wait};
 use quorate_values::{Error, Result, Value, bail, error};
 use rustc_hash::FxHashSet;
 
-use super::batch::{Batch, CLAIM, CLAIM_IF_FREE, PEEK};
+use super::batch::{AHEAD_BYTES, Batch, CLAIM, CLAIM_IF_FREE, PEEK, row_bytes};
 use super::index::SecondaryIndex;
 use super::layout::{self, Key};
 use super::lock::{concurrent_update, keeps_snapshot};
@@ -128,7 +128,7 @@ impl Arbiters {
         };
         if self.updates && rows.iter().all(has_only_row_key) {
             let keys: Vec<&[u8]> = rows.iter().map(|(_, wanted)| &wanted[0].key[..]).collect();
-            return batch.lock_ahead(cx, first.space, &keys, CLAIM).map(|_| rows.len());
+            return batch.lock_ahead(cx, first.space, &keys, CLAIM).map(|answers| answers.len());
         }
         // Several actions take their locks out of the rows' order. So they never wait, and if one lock is busy, all
         // are given back. The table locks must outlast that.
@@ -144,7 +144,7 @@ impl Arbiters {
         Ok(count.max(1))
     }
 
-    /// Returns the number of a row that would have had to wait, if any.
+    /// Returns the number of a row that would have had to wait, or that is too far ahead, if any.
     fn try_ahead(
         &self,
         cx: &Context,
@@ -256,7 +256,7 @@ impl Arbiters {
 }
 
 /// Makes attempts, which have one request for each space, without waiting. Returns their answers, or else the first
-/// row for which one `fails`.
+/// row for which one `fails`. If the rows found are too large to hold, it returns about how many would fit.
 fn attempt(
     cx: &Context,
     batch: &mut Batch,
@@ -266,10 +266,16 @@ fn attempt(
     let mut by_space: BTreeMap<Space, Vec<usize>> = BTreeMap::new();
     attempts.iter().enumerate().for_each(|(place, it)| by_space.entry(it.space).or_default().push(place));
     let mut answers = vec![Locked::default(); attempts.len()];
+    let (mut answered, mut bytes) = (0, 0);
     for (space, places) in by_space {
         let keys: Vec<&[u8]> = places.iter().map(|&place| attempts[place].key).collect();
         let request = LockRequest { wait: Wait::Skip, ..attempts[places[0]].request };
-        for (place, locked) in places.into_iter().zip(batch.lock_ahead(cx, space, &keys, request)?) {
+        let found = batch.lock_ahead(cx, space, &keys, request)?;
+        (answered, bytes) = (answered + found.len(), bytes + row_bytes(&found));
+        if let Some(unanswered) = attempts.get(answered).filter(|_| bytes >= AHEAD_BYTES) {
+            return Ok(Err(unanswered.row));
+        }
+        for (place, locked) in places.into_iter().zip(found) {
             answers[place] = locked;
         }
     }
