@@ -30,18 +30,22 @@ pub(crate) fn try_collect<T>(items: impl IntoIterator<Item = Result<T>>) -> Resu
 
 /// Prints a value, unless the text would be too long for a value or for the statement's memory.
 pub(crate) fn try_print(value: impl Display) -> Result<String> {
-    let mut printer = Printer::default();
-    let _ = write!(printer, "{value}");
-    printer.failure.map_or(Ok(printer.text), Err)
+    let mut text = String::new();
+    try_append(&mut text, value).map(|()| text)
 }
 
-#[derive(Default)]
-struct Printer {
-    text: String,
+pub(crate) fn try_append(text: &mut String, value: impl Display) -> Result<()> {
+    let mut printer = Printer { text, failure: None };
+    let _ = write!(printer, "{value}");
+    printer.failure.map_or(Ok(()), Err)
+}
+
+struct Printer<'a> {
+    text: &'a mut String,
     failure: Option<Error>,
 }
 
-impl Write for Printer {
+impl Write for Printer<'_> {
     fn write_str(&mut self, piece: &str) -> fmt::Result {
         let length = self.text.len() + piece.len();
         if length > self.text.capacity()

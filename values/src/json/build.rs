@@ -10,6 +10,7 @@ use super::print::Quoted;
 use super::typed;
 use crate::datetime::xsd;
 use crate::encoding::text;
+use crate::growth::try_append;
 use crate::{Accumulator, Array, Call, Dimension, Environment, Registry, Result, Type, Value, bail};
 
 pub(super) fn declare(registry: &mut Registry) {
@@ -43,8 +44,8 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn quoted(&mut self, text: &str) {
-        let _ = write!(self.out, "{}", Quoted(text));
+    fn quoted(&mut self, text: &str) -> Result<()> {
+        try_append(&mut self.out, Quoted(text))
     }
 
     fn list<T>(
@@ -76,7 +77,7 @@ impl Writer<'_> {
             Value::Record(record) => {
                 let fields = record.shape.fields.iter().zip(&record.values);
                 self.list(["{", separator, "}"], fields, |writer, (field, value)| {
-                    writer.quoted(&field.name);
+                    writer.quoted(&field.name)?;
                     writer.out.push(':');
                     writer.value(value, field.ty, ",")
                 })?;
@@ -88,7 +89,7 @@ impl Writer<'_> {
                     Type::FLOAT4 | Type::FLOAT8 | Type::NUMERIC => is_number(&text),
                     _ => false,
                 };
-                if is_bare { self.out.push_str(&text) } else { self.quoted(&text) }
+                if is_bare { self.out.push_str(&text) } else { self.quoted(&text)? }
             }
         }
         if self.out.len() > MAX_BYTES {
@@ -130,7 +131,7 @@ impl Writer<'_> {
         if matches!(key.0, Value::Array(_) | Value::Record(_) | Value::Jsonb(_)) || key_type.is(Type::JSON) {
             bail!(INVALID_PARAMETER_VALUE, "key value must be scalar, not array, composite, or json");
         }
-        self.quoted(&self.scalar_text(key.0, key_type)?);
+        self.quoted(&self.scalar_text(key.0, key_type)?)?;
         self.out.push_str(" : ");
         self.value(value.0, value.1, ",")
     }
