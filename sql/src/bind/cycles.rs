@@ -1,13 +1,16 @@
 //! `SEARCH` and `CYCLE`, which are spelled out as further columns of a recursive query.
 
 use quorate_catalog::tree::{
-    Body, Case, Distinct, Expr, ExprKind, Node, OutputColumn, Query, SetOperation, SourceId, SourceKind,
+    Body, Case, Distinct, Expr, ExprKind, Node, OutputColumn, Query, Row, SetOperation, SourceId, SourceKind,
 };
 use quorate_values::{Field, Result, Type, bail};
 
 use super::query::take_query;
 use super::state::Binding;
 use crate::parse::ast;
+
+/// The first field of the sequence of a breadth-first search.
+const DEPTH_FIELD: &str = "*DEPTH*";
 
 /// What a recursive query keeps track of.
 #[derive(Default)]
@@ -59,7 +62,7 @@ impl Binding<'_> {
         for side in [&mut union.left, &mut union.right] {
             *side = self.project(take_query(side), |binding, mut row| {
                 let previous = row.split_off(base.len());
-                let tracked = binding.tracked_values(&row, &previous, tracking)?;
+                let tracked = binding.tracked_values(base, &row, &previous, tracking)?;
                 Ok([row, tracked].concat())
             })?;
             side.columns[base.len()..].clone_from_slice(&tracking.columns);
@@ -100,26 +103,38 @@ impl Binding<'_> {
     }
 
     /// The tracked columns for a row, given those of the row it came from, if any.
-    fn tracked_values(&mut self, row: &[Expr], previous: &[Expr], tracking: &Tracking) -> Result<Vec<Expr>> {
-        let pick =
-            |positions: &[usize]| positions.iter().map(|&position| row[position].clone()).collect::<Vec<_>>();
+    fn tracked_values(
+        &mut self,
+        base: &[OutputColumn],
+        row: &[Expr],
+        previous: &[Expr],
+        tracking: &Tracking,
+    ) -> Result<Vec<Expr>> {
+        let step = |depth: Option<Expr>, positions: &[usize]| {
+            let picked =
+                positions.iter().map(|&position| (base[position].name.clone(), row[position].clone()));
+            let (names, fields) =
+                depth.map(|depth| (DEPTH_FIELD.into(), depth)).into_iter().chain(picked).unzip();
+            Expr::new(ExprKind::Row(Box::new(Row { fields, names, whole: None })), Type::RECORD)
+        };
         let mut values = Vec::new();
         match &tracking.search {
             Some((true, positions)) => {
-                values.push(self.extended_path(previous.first(), Self::row(pick(positions))?)?)
+                values.push(self.extended_path(previous.first(), step(None, positions))?)
             }
             Some((false, positions)) => {
                 let mut depth = Expr::constant(0, Type::INT8);
                 if let Some(sequence) = previous.first() {
-                    let before = self.select_field(sequence.clone(), (0, Field::new("f1", Type::INT8)));
+                    let before =
+                        self.select_field(sequence.clone(), (0, Field::new(DEPTH_FIELD, Type::INT8)));
                     depth = self.operator("+", vec![before, Expr::constant(1, Type::INT8)])?;
                 }
-                values.push(Self::row([vec![depth], pick(positions)].concat())?);
+                values.push(step(Some(depth), positions));
             }
             None => {}
         }
         if let Some((positions, [found, not_found])) = &tracking.cycle {
-            let (step, mut mark) = (Self::row(pick(positions))?, not_found.clone());
+            let (step, mut mark) = (step(None, positions), not_found.clone());
             if let Some(path) = previous.last() {
                 let arms =
                     vec![(self.quantified_array("=", step.clone(), path.clone(), false)?, found.clone())];

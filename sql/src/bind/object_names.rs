@@ -3,6 +3,7 @@
 use quorate_catalog::{NamedType, Oid, oids};
 use quorate_values::encoding::text::quote_identifier;
 use quorate_values::sqlstate::INVALID_NAME;
+use quorate_values::types::builtin_named;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
 use super::Binder;
@@ -118,7 +119,8 @@ impl Binder<'_> {
     /// A type as SQL, with its modifier if it has one.
     pub fn type_text(self, ty: Type) -> String {
         let Some(named) = self.catalog.named_type(ty.oid) else {
-            return if ty.modifier < 0 { ty.name(self.catalog) } else { ty.full_name(self.catalog) };
+            let text = if ty.modifier < 0 { ty.name(self.catalog) } else { ty.full_name(self.catalog) };
+            return if self.is_hidden_builtin(&text) { format!("pg_catalog.{text}") } else { text };
         };
         let (schema, name) = match named {
             NamedType::User(defined) => (defined.schema, &defined.name),
@@ -127,6 +129,14 @@ impl Binder<'_> {
         let found = self.find_type(&Name::plain(name, 0)).ok().flatten();
         let array = ty.info(self.catalog).is_ok_and(|info| matches!(info.kind, Kind::Array { .. }));
         self.qualified(schema, name, found == Some(Type::new(named.id()))) + if array { "[]" } else { "" }
+    }
+
+    /// Whether the search path finds another type by the name of a built-in one. Keywords are not looked up.
+    fn is_hidden_builtin(self, text: &str) -> bool {
+        let name = text.trim_end_matches("[]");
+        let is_hidden =
+            |builtin| self.find_type(&Name::plain(name, 0)).is_ok_and(|found| found != Some(builtin));
+        quote_identifier(name) == name && builtin_named(name).is_some_and(is_hidden)
     }
 
     /// A quoted name, with its schema unless it is `visible`.
@@ -168,7 +178,7 @@ pub fn dotted_name(text: &str) -> Result<Name> {
         }
         part.truncate(part.floor_char_boundary(MAX_IDENTIFIER_BYTES));
         parts.push(part);
-        if rest.is_empty() {
+        if rest.is_empty() || parts.len() > 3 {
             break;
         }
         rest = rest.trim_start().strip_prefix('.').ok_or_else(invalid_name)?.trim_start();

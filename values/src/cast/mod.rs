@@ -111,6 +111,10 @@ impl Conversion {
                 elements.as_ref().map_or(Volatility::Immutable, |inner| inner.declared_volatility)
             }
             Method::Function(_, volatility) => volatility,
+            // No setting changes how a time of day is printed.
+            Method::ViaText if source.is(Type::TIME) || source.is(Type::TIMETZ) => {
+                text_volatility(target, types)
+            }
             Method::ViaText => text_volatility(source, types).max(text_volatility(target, types)),
             Method::Fields => Volatility::Immutable,
         };

@@ -10,10 +10,15 @@ use quorate_values::{Body, Result, Type};
 use super::expr::Parent;
 use super::{Deparser, dangling};
 use crate::functions::registry;
-use crate::system::functions::is_function_visible;
 
 pub(super) fn builtin_name(signature: &str) -> &str {
     signature.split_once('(').map_or(signature, |(name, _)| name)
+}
+
+/// Whether a call is written with keywords between its arguments, and none in front.
+pub(super) fn is_infix(call: &Call) -> bool {
+    let has_infix_name = |signature| matches!(builtin_name(signature), "timezone" | "overlaps");
+    call.style == CallStyle::Special && matches!(&call.callee, Callee::Builtin(name) if has_infix_name(name))
 }
 
 impl<'a> Deparser<'a> {
@@ -25,19 +30,24 @@ impl<'a> Deparser<'a> {
                 match call.style {
                     CallStyle::Operator => return self.operator(name, &call.arguments),
                     CallStyle::Special if self.special(name, &call.arguments)? => return Ok(()),
-                    _ => self.identifier(name),
+                    _ => {}
                 }
                 let function = registry().get(signature).ok_or_else(|| dangling("function"))?;
+                self.builtin_function_name(function);
                 if !function.variadic {
                     // Any further argument was added by the binder.
                     arguments = arguments.get(..function.arguments.len()).unwrap_or(arguments);
+                } else if arguments.len() < function.arguments.len() {
+                    // The binder has spread an empty array.
+                    self.form("(", arguments, if arguments.is_empty() { "" } else { ", " })?;
+                    self.push("VARIADIC ARRAY[]::integer[])");
+                    return Ok(());
                 }
                 function.variadic && function.arguments.last() != Some(&Type::ANY)
             }
             Callee::User(id) => {
                 let function = self.names.catalog.function(*id).ok_or_else(|| dangling("function"))?;
-                let visible = is_function_visible(self.names, function);
-                self.push(&self.names.qualified(function.schema, &function.name, visible));
+                self.defined_function_name(function);
                 function.inputs().any(|input| input.mode == ParameterMode::Variadic)
             }
         };
@@ -91,8 +101,10 @@ impl<'a> Deparser<'a> {
         };
         let mut pieces = template.split('$');
         self.push(pieces.next().unwrap_or_default());
+        // EXTRACT takes each type as it is, so reading it back would not repeat an implicit cast.
+        let print = if name == "extract" { Self::expr } else { Self::bare };
         for piece in pieces {
-            self.bare(&arguments[usize::from(piece.as_bytes()[0] - b'0')])?;
+            print(self, &arguments[usize::from(piece.as_bytes()[0] - b'0')])?;
             self.push(&piece[1..]);
         }
         Ok(true)
@@ -121,7 +133,7 @@ impl<'a> Deparser<'a> {
 
     fn aggregate(&mut self, signature: &str, aggregate: &'a Aggregate) -> Result<()> {
         let function = registry().get(signature).ok_or_else(|| dangling("aggregate"))?;
-        self.identifier(&function.name);
+        self.builtin_function_name(function);
         if matches!(function.body, Body::Aggregate(body) if body.direct_arguments.is_some()) {
             self.form("(", &aggregate.direct_arguments, ") WITHIN GROUP (ORDER BY ")?;
         } else {
@@ -150,7 +162,7 @@ impl<'a> Deparser<'a> {
     pub(super) fn window_call(&mut self, window: &'a Window, position: usize) -> Result<()> {
         let call = window.calls.get(position).ok_or_else(|| dangling("window function"))?;
         let function = registry().get(&call.function).ok_or_else(|| dangling("window function"))?;
-        self.identifier(&function.name);
+        self.builtin_function_name(function);
         let counts_rows = call.arguments.is_empty() && matches!(function.body, Body::Aggregate(_));
         self.form(if counts_rows { "(*" } else { "(" }, &call.arguments, ")")?;
         self.filter(&call.filter)?;

@@ -1,7 +1,7 @@
 //! Expressions.
 
 use quorate_catalog::tree::{
-    BooleanTest, CallStyle, Callee, Case, ColumnRef, Expr, ExprKind, Quantified, Row, SourceId, Subquery,
+    BooleanTest, CallStyle, Callee, Case, ColumnRef, Expr, ExprKind, Quantified, SourceId, Subquery,
     SubqueryKind, Subscripted, Subscripts, Test,
 };
 use quorate_values::encoding::text;
@@ -59,10 +59,9 @@ impl<'a> Deparser<'a> {
             ExprKind::Collate { operand, collation } => {
                 self.postfix(operand, &format!(" COLLATE {}", text::quote_identifier(collation)))
             }
-            ExprKind::Compare { comparison, left, right } => self.infix(left, comparison.symbol(), right),
+            ExprKind::Compare { comparison, left, right } => self.compare(left, comparison.symbol(), right),
             ExprKind::CompareRows { comparison, left, right } => self.enclosed(true, |this| {
-                this.form("ROW(", left, ")")?;
-                this.form(&format!(" {} ROW(", comparison.symbol()), right, ")")
+                this.separated(&format!(" {} ", comparison.symbol()), [left, right], Self::constructor)
             }),
             ExprKind::IsDistinct { left, right, negated } => self.is_distinct(left, right, *negated),
             ExprKind::And(operands) => self.junction(" AND ", operands, Parent::And),
@@ -114,6 +113,8 @@ impl<'a> Deparser<'a> {
     fn is_simple(&self, expr: &'a Expr, parent: Parent) -> bool {
         let logical = matches!(parent, Parent::And | Parent::Or | Parent::Not);
         match &self.ungrouped(expr).kind {
+            // A key must stay in one piece to be recognized.
+            ExprKind::And(_) | ExprKind::Or(_) if expr.as_column().is_some() => false,
             ExprKind::Call(call) if call.style == CallStyle::Operator => match (&call.callee, parent) {
                 (Callee::Builtin(signature), Parent::Operator { symbol, left })
                     if call.arguments.len() == 2 =>
@@ -208,7 +209,7 @@ impl<'a> Deparser<'a> {
         }
     }
 
-    fn member(&mut self, source: SourceId, member: &str) -> Result<()> {
+    pub(super) fn member(&mut self, source: SourceId, member: &str) -> Result<()> {
         let owner = match self.sources.get(&source) {
             Some(Meaning::Named { alias, .. }) => Some(alias),
             Some(Meaning::Row(table)) => (member == "*").then_some(&table.name),
@@ -229,7 +230,7 @@ impl<'a> Deparser<'a> {
             ExprKind::Constant(value) if operand.ty == ty.unmodified() => {
                 self.literal(value, operand.ty)?;
             }
-            _ => self.operation(|this| this.bare_operand(operand, Parent::Other))?,
+            _ => self.operation(|this| this.operand(operand, Parent::Other))?,
         }
         self.type_label(ty);
         Ok(())
@@ -258,7 +259,12 @@ impl<'a> Deparser<'a> {
     fn is_distinct(&mut self, left: &'a Expr, right: &'a Expr, negated: bool) -> Result<()> {
         self.enclosed(negated && !self.pretty, |this| {
             this.push(if negated { "NOT " } else { "" });
-            this.infix(left, "IS DISTINCT FROM", right)
+            // Only against a bare NULL does a type need no equality.
+            let has_equality = right.ty != Type::RECORD && right.ty.is_ordered(this.names.catalog);
+            match right.as_constant() {
+                Some(Value::Null) if !has_equality => this.postfix(left, " IS DISTINCT FROM NULL"),
+                _ => this.infix(left, "IS DISTINCT FROM", right),
+            }
         })
     }
 
@@ -269,6 +275,13 @@ impl<'a> Deparser<'a> {
     }
 
     fn in_list(&mut self, operand: &'a Expr, list: &'a [Expr], negated: bool) -> Result<()> {
+        // There are no arrays of arrays.
+        if operand.ty.element(self.names.catalog).is_some() {
+            let (word, symbol) = if negated { (" AND ", "<>") } else { (" OR ", "=") };
+            return self.operation(|this| {
+                this.separated(word, list, |this, item| this.infix(operand, symbol, item))
+            });
+        }
         // Where every item is cast from one type, PostgreSQL casts the array instead.
         let uncast: Option<Vec<&Expr>> = list.iter().map(hidden_operand).collect();
         let uncast = uncast.filter(|items| items.iter().all(|item| item.ty == Type::VARCHAR));
@@ -336,17 +349,6 @@ impl<'a> Deparser<'a> {
         Ok(())
     }
 
-    fn row(&mut self, row: &'a Row, ty: Type) -> Result<()> {
-        if let Some(source) = row.whole {
-            return self.member(source, "*");
-        }
-        self.form("ROW(", &row.fields, ")")?;
-        if ty != Type::RECORD {
-            self.type_label(ty);
-        }
-        Ok(())
-    }
-
     fn field(&mut self, record: &'a Expr, position: usize, written: &str) -> Result<()> {
         let chains = matches!(record.kind, ExprKind::Subscripted(_) | ExprKind::Field { .. });
         self.enclosed(!chains, |this| this.expr(record))?;
@@ -402,7 +404,10 @@ impl<'a> Deparser<'a> {
         let (left, symbol) = compared_row(condition).ok_or_else(|| dangling("comparison"))?;
         self.enclosed(true, |this| {
             let is_enclosed = left.len() > 1 || (this.pretty && !this.is_simple(left[0], Parent::Other));
-            this.enclosed(is_enclosed, |this| this.exprs(left))?;
+            match left[..] {
+                [only] if this.is_constructor(only) => this.constructor([only])?,
+                _ => this.enclosed(is_enclosed, |this| this.separated(", ", left, Self::output))?,
+            }
             match (symbol, quantifier) {
                 ("=", "ANY") => this.push(" IN "),
                 _ => this.push(&format!(" {symbol} {quantifier} ")),

@@ -1,14 +1,15 @@
 //! `FROM`, and the choice of aliases that keep every column reference unambiguous.
 
 use quorate_catalog::tree::{
-    Callee, Expr, ExprKind, FromItem, FunctionSource, Join, JoinKind, LockStrength, LockWait, Source,
+    Callee, Cte, Expr, ExprKind, FromItem, FunctionSource, Join, JoinKind, LockStrength, LockWait, Source,
     SourceId, SourceKind,
 };
 use quorate_values::Result;
 use rustc_hash::FxHashSet;
 
-use super::calls::builtin_name;
+use super::calls::{builtin_name, is_infix};
 use super::query::Heading;
+use super::tracking::Tracked;
 use super::{Deparser, ITEM_INDENT, Meaning, dangling};
 
 impl<'a> Deparser<'a> {
@@ -16,15 +17,25 @@ impl<'a> Deparser<'a> {
         for source in leaves(items) {
             let mut columns: Vec<String> =
                 source.columns.iter().map(|column| column.name.to_string()).collect();
-            if let SourceKind::Relation { id, .. } = source.kind
-                && !source.has_column_aliases
-            {
-                columns = self.relation(id)?.columns.iter().map(|column| column.name.clone()).collect();
+            // Aliases do not cover the columns that a table has gained since, nor those of SEARCH and CYCLE.
+            if let SourceKind::Relation { id, .. } = source.kind {
+                columns.truncate(if source.has_column_aliases { columns.len() } else { 0 });
+                let others = self.relation(id)?.columns.iter().skip(columns.len());
+                columns.extend(others.map(|column| column.name.clone()));
+            } else if let Some((cte, width)) = self.tracked_source(source) {
+                columns.splice(width.., cte.columns[width..].iter().map(|column| column.name.to_string()));
             }
             let natural = self.natural_name(source)?;
             self.name_source(source.id, source.alias.as_deref().unwrap_or(natural), columns);
         }
         Ok(())
+    }
+
+    /// The `WITH` query that a source reads and how many columns it lists, if `SEARCH` or `CYCLE` add more.
+    fn tracked_source(&self, source: &Source) -> Option<(&'a Cte, usize)> {
+        let SourceKind::Cte(id) = &source.kind else { return None };
+        let cte = *self.ctes.get(id)?;
+        Some((cte, Tracked::of(cte)?.width()))
     }
 
     pub(super) fn name_source(&mut self, id: SourceId, wanted: &str, mut columns: Vec<String>) {
@@ -49,7 +60,7 @@ impl<'a> Deparser<'a> {
     fn natural_name(&self, source: &'a Source) -> Result<&'a str> {
         Ok(match &source.kind {
             SourceKind::Relation { id, .. } => &self.relation(*id)?.name,
-            SourceKind::Cte(id) => self.cte_names.get(id).ok_or_else(|| dangling("WITH query"))?,
+            SourceKind::Cte(id) => &self.ctes.get(id).ok_or_else(|| dangling("WITH query"))?.name,
             SourceKind::Subquery(_) => "unnamed_subquery",
             SourceKind::Functions { calls, .. } => match calls.first().map(|first| &first.call.kind) {
                 Some(ExprKind::Call(call)) => match &call.callee {
@@ -146,13 +157,14 @@ impl<'a> Deparser<'a> {
         match &source.kind {
             SourceKind::Relation { id, only, .. } => {
                 self.push(if *only { "ONLY " } else { "" });
-                self.relation_name(*id)?;
+                self.source_relation_name(*id)?;
                 let live = self.relation(*id)?.live_columns();
                 columns = live.filter_map(|column| columns.get(column.position()).cloned()).collect();
             }
             SourceKind::Cte(_) => {
                 self.identifier(natural);
                 lists_columns |= is_renamed;
+                columns.truncate(self.tracked_source(source).map_or(usize::MAX, |(_, width)| width));
             }
             SourceKind::Subquery(query) => {
                 self.enclosed(true, |this| this.query(query, Heading::OWN))?;
@@ -208,10 +220,11 @@ impl<'a> Deparser<'a> {
 
     /// `FROM` takes only what looks like a call.
     fn function_call(&mut self, call: &'a Expr) -> Result<()> {
-        if super::definition::looks_like_call(call) {
+        let is_infix = matches!(&call.kind, ExprKind::Call(call) if is_infix(call));
+        if super::definition::looks_like_call(call) && !is_infix {
             return self.expr(call);
         }
-        self.form("CAST(", [call], &format!(" AS {})", self.names.type_text(call.ty)))
+        self.form("CAST(", [call], &format!(" AS {})", self.type_text(call.ty)))
     }
 
     /// Whether the call returns a record whose columns only the query knows.
@@ -232,7 +245,7 @@ impl<'a> Deparser<'a> {
         self.enclosed(true, |this| {
             this.separated(", ", names.iter().zip(source.fields.iter().flatten()), |this, (name, ty)| {
                 this.identifier(name);
-                this.push(&format!(" {}", this.names.type_text(*ty)));
+                this.push(&format!(" {}", this.type_text(*ty)));
                 Ok(())
             })
         })
@@ -272,7 +285,7 @@ fn leaves(items: &[FromItem]) -> Vec<&Source> {
 }
 
 /// `wanted`, or if that is taken the first free one of `wanted_1`, `wanted_2`, ...
-fn unused(wanted: &str, is_taken: impl Fn(&str) -> bool) -> String {
+pub(super) fn unused(wanted: &str, is_taken: impl Fn(&str) -> bool) -> String {
     let (mut name, mut number) = (wanted.to_owned(), 0);
     while is_taken(&name) {
         number += 1;

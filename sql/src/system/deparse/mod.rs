@@ -8,11 +8,14 @@ pub(super) mod definition;
 mod expr;
 mod from;
 mod modify;
+mod names;
 pub(super) mod partition;
 mod query;
 pub(super) mod routine;
+mod rows;
+mod tracking;
 
-use quorate_catalog::tree::{Expr, Grouping, Query, SourceId, Window};
+use quorate_catalog::tree::{Cte, Expr, Grouping, Query, SourceId, Window};
 use quorate_catalog::{Function, Oid, Relation};
 use quorate_values::encoding::text::quote_identifier;
 use quorate_values::{Error, Result, Type};
@@ -24,6 +27,7 @@ const CLAUSE_INDENT: usize = 8;
 const ITEM_INDENT: usize = 4;
 
 /// How to print the columns of a source.
+#[derive(Clone)]
 enum Meaning<'a> {
     /// An item of `FROM`, or a write's target.
     Named {
@@ -36,6 +40,7 @@ enum Meaning<'a> {
     Window(&'a Window),
 }
 
+#[derive(Clone)]
 pub(super) struct Deparser<'a> {
     names: Binder<'a>,
     /// Whether to leave out the parentheses that precedence makes needless.
@@ -45,7 +50,7 @@ pub(super) struct Deparser<'a> {
     /// The function whose parameters `$n` stands for.
     function: Option<&'a Function>,
     sources: FxHashMap<SourceId, Meaning<'a>>,
-    cte_names: FxHashMap<SourceId, &'a str>,
+    ctes: FxHashMap<SourceId, &'a Cte>,
     /// The aliases of the enclosing queries, which an inner one must not hide.
     aliases: Vec<String>,
     indent: usize,
@@ -60,7 +65,7 @@ impl<'a> Deparser<'a> {
             wrap_column: 0,
             function: None,
             sources: FxHashMap::default(),
-            cte_names: FxHashMap::default(),
+            ctes: FxHashMap::default(),
             aliases: Vec::new(),
             indent: 0,
             out: String::new(),
@@ -102,9 +107,13 @@ impl<'a> Deparser<'a> {
         self.push(&format!("({})", quoted.join(", ")));
     }
 
+    fn type_text(&self, ty: Type) -> String {
+        super::functions::type_text(self.names, ty)
+    }
+
     fn type_label(&mut self, ty: Type) {
         self.push("::");
-        self.push(&super::functions::type_text(self.names, ty));
+        self.push(&self.type_text(ty));
     }
 
     fn relation(&self, id: Oid) -> Result<&'a Relation> {

@@ -6,6 +6,7 @@ use quorate_catalog::tree::{
 };
 use quorate_values::{Category, Result};
 
+use super::tracking::Tracked;
 use super::{CLAUSE_INDENT, Deparser, Meaning, dangling};
 
 /// What the result columns of a query are called.
@@ -66,7 +67,7 @@ impl<'a> Deparser<'a> {
     }
 
     pub(super) fn name_ctes(&mut self, ctes: &'a [Cte]) {
-        self.cte_names.extend(ctes.iter().map(|cte| (cte.id, cte.name.as_str())));
+        self.ctes.extend(ctes.iter().map(|cte| (cte.id, cte)));
     }
 
     pub(super) fn with(&mut self, ctes: &'a [Cte]) -> Result<()> {
@@ -77,7 +78,9 @@ impl<'a> Deparser<'a> {
         self.push(if ctes.iter().any(|cte| cte.recursive) { " WITH RECURSIVE " } else { " WITH " });
         self.separated(", ", ctes, |this, cte| {
             this.identifier(&cte.name);
-            let names = |columns: &'a [OutputColumn]| columns.iter().map(|column| &column.name);
+            let tracked = Tracked::of(cte);
+            let width = tracked.as_ref().map_or(usize::MAX, Tracked::width);
+            let names = |columns: &'a [OutputColumn]| columns.iter().take(width).map(|column| &column.name);
             if !names(&cte.columns).eq(names(cte.body.columns().unwrap_or_default())) {
                 this.identifiers(names(&cte.columns));
             }
@@ -87,10 +90,13 @@ impl<'a> Deparser<'a> {
                 Some(false) => " AS NOT MATERIALIZED (",
             });
             this.line(this.indent);
-            this.statement(&cte.body, Heading::OWN)?;
+            match &tracked {
+                Some(tracked) => this.tracked_body(tracked)?,
+                None => this.statement(&cte.body, Heading::OWN)?,
+            }
             this.line(this.indent);
             this.push(")");
-            Ok(())
+            tracked.iter().try_for_each(|tracked| this.tracking_clauses(tracked))
         })?;
         self.indent -= CLAUSE_INDENT;
         self.line(self.indent);
@@ -153,15 +159,6 @@ impl<'a> Deparser<'a> {
                 }
                 Ok(())
             })?;
-        }
-        Ok(())
-    }
-
-    /// In a list of outputs, a bare `t.*` would be spread over several columns.
-    pub(super) fn output(&mut self, output: &'a Expr) -> Result<()> {
-        self.expr(output)?;
-        if matches!(&output.kind, ExprKind::Row(row) if row.whole.is_some()) {
-            self.type_label(output.ty);
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use quorate_catalog::Oid;
 use quorate_values::{Array, Call, Record, Result, RowType, Type, Value};
 
 pub(super) use conversions::conversion_function;
-pub(super) use names::{is_function_visible, type_text};
+pub(super) use names::type_text;
 pub(super) use properties::is_updatable;
 
 use crate::functions::{Functions, HostFn, registry};

@@ -110,7 +110,7 @@ fn is_type_visible(cx: &Context, id: Oid) -> Option<bool> {
 }
 
 /// Whether the bare name, with the same arguments, would call this function.
-pub fn is_function_visible(names: Binder, function: &Function) -> bool {
+fn is_function_visible(names: Binder, function: &Function) -> bool {
     let inputs = function.input_types();
     let has_match = |schema: &&Oid| match **schema {
         oids::PG_CATALOG => {

@@ -1,1 +1,0 @@
-//! Definitions that are printed as SQL must read back with the same meaning.
