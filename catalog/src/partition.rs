@@ -12,6 +12,10 @@ use crate::KeyPart;
 pub struct Partitioning {
     pub strategy: PartitionStrategy,
     pub keys: Vec<KeyPart>,
+    /// Whether keys of type `timetz`, `inet`, `jsonb`, array and record are hashed as in PostgreSQL. Only
+    /// version 2 of a cluster sets it, and it never changes, since it decides where the rows are.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub portable_hash: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,8 +6,9 @@ use quorate_catalog::{
     ColumnNumber, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning, RangeEdge,
     Relation,
 };
+use quorate_replication::ClusterVersion;
 use quorate_txn::TableMode;
-use quorate_values::{Result, Value, bail, error};
+use quorate_values::{Category, Result, Type, Value, bail, error};
 
 use super::draft::{Draft, vanished};
 use super::index::MAX_KEY_COLUMNS;
@@ -51,7 +52,16 @@ impl Draft<'_> {
             }
             keys.push(part);
         }
-        self.change_relation(id, |table| table.partitioning = Some(Partitioning { strategy, keys }))
+        let has_two_hashes = |key: &KeyPart| {
+            let ty = key.ty(&table).base(&self.catalog).unmodified();
+            matches!(ty, Type::TIMETZ | Type::INET | Type::CIDR | Type::JSONB)
+                || matches!(ty.category(&self.catalog), Category::Array | Category::Composite)
+        };
+        let portable_hash = strategy == PartitionStrategy::Hash
+            && keys.iter().any(has_two_hashes)
+            && self.cx.cluster().version() >= ClusterVersion::V2;
+        let partitioning = Partitioning { strategy, keys, portable_hash };
+        self.change_relation(id, |table| table.partitioning = Some(partitioning))
     }
 
     /// Gives a table that is already a child its bound, and its parts of the parent's indexes and keys.

@@ -20,12 +20,11 @@ struct Region {
 /// The positions, in order, of the inputs that may hold matching rows.
 pub fn matching_partitions(level: &Pruning, run: &mut Run) -> Result<Vec<usize>> {
     let regions = regions(level, run)?;
-    let width = level.keys.len();
     let mut inputs = Vec::new();
     for (bound, partition) in &level.partitions {
         let may_hold = |region: &Region| match bound {
             PartitionBound::Default => !region.is_covered(level),
-            _ => region.meets(bound, width),
+            _ => region.meets(bound, level),
         };
         match partition {
             Partition::Input(input) if regions.iter().any(may_hold) => inputs.push(*input),
@@ -76,13 +75,15 @@ impl Region {
         }
     }
 
-    fn meets(&self, bound: &PartitionBound, width: usize) -> bool {
+    fn meets(&self, bound: &PartitionBound, level: &Pruning) -> bool {
         match bound {
             PartitionBound::Default => true,
             PartitionBound::List(values) => values.iter().any(|value| self.next.contains(value)),
-            PartitionBound::Hash { modulus, remainder } => self
-                .whole_key(width)
-                .is_none_or(|key| partition_hash(&key) % u64::from(*modulus) == u64::from(*remainder)),
+            PartitionBound::Hash { modulus, remainder } => {
+                self.whole_key(level.keys.len()).is_none_or(|key| {
+                    partition_hash(&key, level.portable_hash) % u64::from(*modulus) == u64::from(*remainder)
+                })
+            }
             PartitionBound::Range { .. }
                 if self.prefix.iter().chain(self.next.point()).any(Value::is_null) =>
             {
@@ -109,7 +110,7 @@ impl Region {
             .map(|(bound, _)| bound)
             .filter(|bound| **bound != PartitionBound::Default);
         if self.whole_key(width).is_some() {
-            return bounds.any(|bound| self.meets(bound, width));
+            return bounds.any(|bound| self.meets(bound, level));
         }
         let edge = |edge: &RangeEdge| match edge {
             RangeEdge::Min => None,

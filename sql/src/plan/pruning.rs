@@ -13,6 +13,7 @@ pub struct Pruning {
     /// What is known of each key.
     pub restrictions: Vec<Vec<Restriction>>,
     pub partitions: Vec<(PartitionBound, Partition)>,
+    pub portable_hash: bool,
 }
 
 #[derive(Clone)]

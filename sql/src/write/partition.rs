@@ -20,11 +20,18 @@ pub(super) struct Bounds {
     ranges: Vec<(Vec<RangeEdge>, Vec<RangeEdge>, Oid)>,
     moduli: Vec<u64>,
     remainders: FxHashMap<(u64, u64), Oid>,
+    portable_hash: bool,
     default: Option<Oid>,
 }
 
 impl Bounds {
-    pub fn new<'a>(partitions: impl IntoIterator<Item = &'a Arc<Relation>>) -> Self {
+    pub fn of(catalog: &Catalog, table: &Relation) -> Self {
+        let portable_hash =
+            table.partitioning.as_ref().is_some_and(|partitioning| partitioning.portable_hash);
+        Self { portable_hash, ..Self::new(catalog.children(table.id)) }
+    }
+
+    fn new<'a>(partitions: impl IntoIterator<Item = &'a Arc<Relation>>) -> Self {
         let mut bounds = Self::default();
         for partition in partitions {
             let id = partition.id;
@@ -51,7 +58,7 @@ impl Bounds {
 
     pub fn find(&self, key: &[Value]) -> Option<Oid> {
         let found = if !self.moduli.is_empty() {
-            let hash = partition_hash(key);
+            let hash = partition_hash(key, self.portable_hash);
             self.moduli.iter().find_map(|&modulus| self.remainders.get(&(modulus, hash % modulus))).copied()
         } else if !self.lists.is_empty() {
             self.lists.get(&key[0]).copied()
@@ -132,7 +139,7 @@ impl Router {
                 catalog,
                 table.partitioning.iter().flat_map(|partitioning| &partitioning.keys),
             )?,
-            bounds: Bounds::new(catalog.children(table.id)),
+            bounds: Bounds::of(catalog, table),
         })
     }
 

@@ -1,7 +1,7 @@
 //! PostgreSQL's hashes, which never change: Bob Jenkins's lookup3, applied to each type as it does.
 //!
 //! Rows land in the same hash partitions as there, so a dump of single partitions restores. That holds
-//! for all types but enums, `timetz`, `inet`, bit strings, `jsonb`, arrays and records.
+//! for all types but enums, which PostgreSQL hashes by oid, and bit strings, which it does not hash.
 
 use super::key::{self, Order};
 use crate::value::unpadded;
@@ -10,13 +10,37 @@ use crate::{Numeric, Value};
 const PARTITION_SEED: u64 = 0x7A5B_2236_7996_DCFD;
 
 /// The hash that places a row in a hash partition. Equal values hash alike, and NULLs are left out.
-pub fn partition_hash<'a>(values: impl IntoIterator<Item = &'a Value>) -> u64 {
+/// Stored rows may have been placed by either a `portable` hash or [`hash_value`].
+pub fn partition_hash<'a>(values: impl IntoIterator<Item = &'a Value>, portable: bool) -> u64 {
+    let hash = if portable { portable_hash } else { hash_value };
     values.into_iter().filter(|value| !value.is_null()).fold(0, |sum: u64, value| {
-        let hash = hash_value(value, PARTITION_SEED).wrapping_add(0x49A0_F4DD_15E5_A8E3);
+        let hash = hash(value, PARTITION_SEED).wrapping_add(0x49A0_F4DD_15E5_A8E3);
         sum ^ hash.wrapping_add(sum << 54).wrapping_add(sum >> 7)
     })
 }
 
+/// PostgreSQL's hash, also of the types for which [`hash_value`] has its own.
+fn portable_hash(value: &Value, seed: u64) -> u64 {
+    let of_parts = |first: u64, parts: &[Value]| {
+        let hashes = parts.iter().map(|part| if part.is_null() { 0 } else { portable_hash(part, seed) });
+        hashes.fold(first, |sum, hash| sum.wrapping_mul(31).wrapping_add(hash))
+    };
+    match value {
+        Value::TimeTz(zoned) => {
+            hash_integer(zoned.time.0, seed) ^ hash_integer(-i64::from(zoned.offset), seed)
+        }
+        Value::Inet(inet) => {
+            let family = if inet.address.is_ipv4() { 2 } else { 3 };
+            hash_bytes(&[family, inet.prefix].into_iter().chain(inet.octets()).collect::<Vec<_>>(), seed)
+        }
+        Value::Jsonb(document) => document.portable_hash(seed),
+        Value::Array(array) => of_parts(1, array.elements()),
+        Value::Record(record) => of_parts(0, &record.values),
+        _ => hash_value(value, seed),
+    }
+}
+
+/// PostgreSQL's hash of the plain types. Any other value is hashed by its key encoding.
 pub fn hash_value(value: &Value, seed: u64) -> u64 {
     match value {
         Value::Bool(value) => hash_integer(i64::from(*value), seed),

@@ -7,6 +7,7 @@ mod binary;
 mod build;
 mod document;
 mod edit;
+mod hash;
 mod parse;
 mod path;
 mod populate;

@@ -23,7 +23,7 @@ fn golden_bytes() {
             for value in &values {
                 key::write(value, Order::default(), &mut keys);
                 key::write(value, Order { descending: true, nulls_first: true }, &mut keys);
-                hashes.push(hash::partition_hash([value]).cast_signed());
+                hashes.push(hash::partition_hash([value], false).cast_signed());
                 terms::add_terms(value, 1, &mut hashes);
                 if !value.is_null() {
                     text::write(value, ty, &Session::default(), &mut texts).unwrap();

@@ -183,7 +183,7 @@ impl Planner<'_> {
             };
             partitions.push((bound.clone(), partition));
         }
-        Ok(Pruning { keys, restrictions: Vec::new(), partitions })
+        Ok(Pruning { keys, restrictions: Vec::new(), partitions, portable_hash: partitioning.portable_hash })
     }
 
     /// A part of an index key or a partition key, for a table whose columns are in `slots`.

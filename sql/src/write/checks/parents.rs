@@ -96,7 +96,7 @@ fn probes<'a>(catalog: &'a Catalog, link: Link<'a>, keys: &FxHashSet<&'a [Value]
         let referenced = columns_in(table, link.parent, &link.key.referenced_columns)?;
         let place = |number| referenced.iter().position(|&position| position == layout::position(number));
         let parts: Vec<usize> = partitioning.keys.iter().filter_map(|part| place(part.column()?)).collect();
-        let bounds = Bounds::new(catalog.children(table.id));
+        let bounds = Bounds::of(catalog, table);
         let mut routed: BTreeMap<Oid, Vec<_>> = BTreeMap::new();
         for key in keys {
             if let Some(partition) = bounds.find(&project(key, &parts)) {
