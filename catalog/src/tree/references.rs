@@ -1,17 +1,18 @@
 //! The schema objects that a tree depends on.
 
 use quorate_values::{Oid, Type, Value};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
-    Action, Body, Callee, ColumnRef, Expr, ExprKind, Insert, Node, Query, SourceId, SourceKind, Statement,
+    Action, Body, Callee, ColumnRef, Expr, ExprKind, Insert, Node, Query, Row, SourceId, SourceKind,
+    Statement,
 };
 use crate::{Address, ColumnNumber, oids};
 
 impl Node<'_> {
     /// Reports the users' relations, indexes, columns, types and functions that are named, some more than once.
     fn references(self, report: &mut dyn FnMut(Address)) {
-        let mut relations = FxHashMap::default();
+        let (mut relations, mut scanned) = (FxHashMap::default(), FxHashSet::default());
         let mut report = |address: Address| {
             if (oids::FIRST_USER..oids::FIRST_COMPUTED_TYPE).contains(&address.id) {
                 report(address);
@@ -21,6 +22,7 @@ impl Node<'_> {
             Node::Source(source) => {
                 if let SourceKind::Relation { id, .. } = source.kind {
                     relations.insert(source.id, id);
+                    scanned.insert(source.id);
                 }
             }
             Node::Modify(modify) => {
@@ -36,29 +38,41 @@ impl Node<'_> {
             Node::Expr(_) | Node::Query(_) => {}
         });
         relations.values().for_each(|&id| report(Address::whole(id)));
-        self.walk(&mut |node| {
-            let Node::Expr(expr) = node else { return };
+        self.walk_named(&scanned, &mut |expr| match &expr.kind {
+            ExprKind::Column(column) => {
+                if let Some(&relation) = relations.get(&column.source) {
+                    report(Address::column(relation, column.position as ColumnNumber + 1));
+                }
+            }
+            ExprKind::Constant(Value::Int(id)) if names_object(expr.ty) => report(Address::whole(*id as Oid)),
+            ExprKind::Call(call) => {
+                if let Callee::User(id) = call.callee {
+                    report(Address::whole(id));
+                }
+            }
+            ExprKind::Row(row) if row.whole.is_some() => {}
+            ExprKind::Constant(_) | ExprKind::Cast { .. } | ExprKind::Row(_) | ExprKind::Array { .. } => {
+                report(Address::whole(expr.ty.oid));
+            }
+            _ => {}
+        });
+    }
+
+    /// Visits the expressions, but not the fields of a whole row of the `scanned` relations, unless one is
+    /// picked out. Such a row names no column: it follows those that its relation has.
+    fn walk_named(self, scanned: &FxHashSet<SourceId>, visit: &mut dyn FnMut(&Expr)) {
+        let is_whole = |row: &Row| row.whole.is_some_and(|source| scanned.contains(&source));
+        if let Node::Expr(expr) = self {
+            visit(expr);
             match &expr.kind {
-                ExprKind::Column(column) => {
-                    if let Some(&relation) = relations.get(&column.source) {
-                        report(Address::column(relation, column.position as ColumnNumber + 1));
-                    }
-                }
-                ExprKind::Constant(Value::Int(id)) if names_object(expr.ty) => {
-                    report(Address::whole(*id as Oid))
-                }
-                ExprKind::Call(call) => {
-                    if let Callee::User(id) = call.callee {
-                        report(Address::whole(id));
-                    }
-                }
-                ExprKind::Row(row) if row.whole.is_some() => {}
-                ExprKind::Constant(_) | ExprKind::Cast { .. } | ExprKind::Row(_) | ExprKind::Array { .. } => {
-                    report(Address::whole(expr.ty.oid));
+                ExprKind::Row(row) if is_whole(row) => return,
+                ExprKind::Field { record, position, .. } if let ExprKind::Row(row) = &record.kind => {
+                    row.fields.get(*position).into_iter().for_each(&mut *visit)
                 }
                 _ => {}
             }
-        });
+        }
+        self.for_each_child(&mut |child| child.walk_named(scanned, visit));
     }
 }
 

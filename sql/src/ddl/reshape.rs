@@ -258,8 +258,8 @@ impl Correction<'_> {
     fn row(&self, row: &Row) -> Row {
         let source = row.whole.filter(|source| self.sources.contains(source));
         let field = |column: &Column| match (field_position(self.old, column), source) {
-            (Some(position), _) => row.fields[position].clone(),
-            (None, Some(source)) => Expr::column(source, column.position(), column.ty),
+            (_, Some(source)) => Expr::column(source, column.position(), column.ty),
+            (Some(position), None) => row.fields[position].clone(),
             (None, None) => Expr::null(column.ty),
         };
         let names = self.new.live_columns().map(|column| (&column.name).into()).collect();
