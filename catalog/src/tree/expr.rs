@@ -2,9 +2,10 @@
 
 use quorate_values::registry::Comparison;
 use quorate_values::{Oid, Text, Type, Value};
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use super::Query;
+use super::{Body, Node, NodeMut, Query};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SourceId(pub u32);
@@ -225,13 +226,56 @@ pub enum Subscripts {
     Slice(Vec<(Option<Expr>, Option<Expr>)>),
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Subquery {
     /// Stands for a row of `query` in the condition of `Any` or `All`.
     pub id: SourceId,
     pub kind: SubqueryKind,
     pub query: Query,
+}
+
+/// Two copies of one subquery are equal, though each has ids of its own for the sources that it defines.
+impl PartialEq for Subquery {
+    fn eq(&self, other: &Self) -> bool {
+        if self.id == other.id {
+            return self.kind == other.kind && self.query == other.query;
+        } else if self.query.columns != other.query.columns {
+            return false;
+        }
+        let (ours, theirs) = (self.defined_sources(), other.defined_sources());
+        if ours.len() != theirs.len() {
+            return false;
+        }
+        let counterparts: FxHashMap<_, _> = theirs.into_iter().zip(ours).collect();
+        let mut copy = Expr::new(ExprKind::Subquery(Box::new(other.clone())), Type::UNKNOWN);
+        NodeMut::Expr(&mut copy).walk_source_ids(&mut |id| *id = *counterparts.get(id).unwrap_or(id));
+        matches!(copy.kind, ExprKind::Subquery(copy) if self.kind == copy.kind && self.query == copy.query)
+    }
+}
+
+impl Subquery {
+    /// In an order that depends only on the tree's shape.
+    fn defined_sources(&self) -> Vec<SourceId> {
+        let mut ids = vec![self.id];
+        let mut add = |node| match node {
+            Node::Expr(Expr { kind: ExprKind::Subquery(inner), .. }) => ids.push(inner.id),
+            Node::Source(source) => ids.push(source.id),
+            Node::Query(query) => {
+                ids.extend(query.with.iter().map(|cte| cte.id));
+                if let Body::Select(select) = &query.body {
+                    ids.extend(select.grouping.iter().map(|grouping| grouping.id));
+                    ids.extend(select.windows.iter().map(|window| window.id));
+                }
+            }
+            Node::Expr(_) | Node::Modify(_) => {}
+        };
+        Node::Query(&self.query).walk(&mut add);
+        if let SubqueryKind::Any(test) | SubqueryKind::All(test) = &self.kind {
+            Node::Expr(test).walk(&mut add);
+        }
+        ids
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -54,6 +54,10 @@ pub struct Insert {
 pub struct OnConflict {
     /// The unique indexes whose conflicts are handled; empty for all of them.
     pub arbiters: Vec<Oid>,
+    /// A predicate with parameters, over [`SourceId::ROW`]. A partial index among `arbiters` then counts only
+    /// in a run whose values make this imply its own. Stored trees never have one.
+    #[serde(skip)]
+    pub open_predicate: Option<Expr>,
     /// None for `DO NOTHING`.
     pub update: Option<ConflictUpdate>,
 }

@@ -1,7 +1,7 @@
 //! Aggregate calls, each collected by the query level that it belongs to.
 
 use quorate_catalog::tree::{Aggregate, AggregateFunction, Expr, ExprKind, Node, SortKey};
-use quorate_values::{Body, Function, Result, Type, bail, error};
+use quorate_values::{Body, Function, Result, Type, Volatility, bail, error};
 
 use super::calls::Resolved;
 use super::clause::Clause;
@@ -149,9 +149,18 @@ impl Binding<'_> {
         }
         self.levels[depth].clause.allow_aggregate()?;
         let id = self.levels[depth].aggregates_id.map_or_else(|| self.new_source(depth), Ok)?;
+        let known = self.levels[depth].aggregates.iter().position(|known| *known == aggregate);
+        let known = known.filter(|_| !self.any_volatile(inputs().chain(&aggregate.direct_arguments)));
         let (level, ty) = (&mut self.levels[depth], aggregate.ty);
         level.aggregates_id = Some(id);
-        Ok(Expr::column(id, super::select::position_or_push(&mut level.aggregates, aggregate), ty))
+        let position = known.unwrap_or(level.aggregates.len());
+        level.aggregates.extend(known.is_none().then_some(aggregate));
+        Ok(Expr::column(id, position, ty))
+    }
+
+    /// Equal calls share one result, unless this holds of their inputs.
+    pub fn any_volatile<'e>(&self, inputs: impl IntoIterator<Item = &'e Expr>) -> bool {
+        inputs.into_iter().any(|input| self.names.volatility(input) == Volatility::Volatile)
     }
 
     /// Whether an expression uses an aggregate of the level at `depth`.

@@ -106,21 +106,28 @@ impl Binding<'_> {
     }
 
     pub fn null_if(&mut self, left: Expr, right: Expr) -> Result<Expr> {
+        let own = left.ty.base(self.catalog).unmodified();
         let equal = self.operator("=", vec![left, right])?;
-        match equal.kind {
-            ExprKind::Compare { left, right, .. } => {
-                let ty = left.ty;
-                Ok(Expr::new(ExprKind::NullIf(left, right), ty))
+        let (left, right) = self.ordered_pair(equal)?;
+        let compared = left.ty;
+        // PostgreSQL compares dates and timestamps of different types as they are, so its result is not widened.
+        let narrow = match &left.kind {
+            ExprKind::Cast { operand, .. }
+                if matches!(own, Type::DATE | Type::TIMESTAMP) && !compared.is(own) =>
+            {
+                operand
             }
-            // The operands are of different kinds, such as a date and a timestamp.
-            ExprKind::Call(call) => {
-                let ty = call.arguments[0].ty;
-                let otherwise = self.duplicate(&call.arguments[0])?;
-                let arms = vec![(boolean(ExprKind::Call(call)), Expr::null(ty))];
-                Ok(Expr::new(ExprKind::Case(Box::new(Case { operand: None, arms, otherwise })), ty))
-            }
-            _ => Err(Error::internal("equality is neither a comparison nor a call")),
+            _ => return Ok(Expr::new(ExprKind::NullIf(Box::new(left), Box::new(right)), compared)),
+        };
+        // Casting back is exact, except for a local time that its zone skips.
+        if self.any_volatile([&**narrow]) {
+            return self.cast(Expr::new(ExprKind::NullIf(Box::new(left), Box::new(right)), compared), own);
         }
+        let otherwise = self.duplicate(narrow)?;
+        let otherwise = self.implicit(otherwise, own)?;
+        let ty = otherwise.ty;
+        let arms = vec![(Expr::compare(Comparison::Equal, left, right), Expr::null(ty))];
+        Ok(Expr::new(ExprKind::Case(Box::new(Case { operand: None, arms, otherwise })), ty))
     }
 
     pub fn between(

@@ -2,7 +2,7 @@
 
 use quorate_catalog::tree::{ConflictUpdate, Expr, ExprKind, Node, NodeMut, OnConflict, SourceId};
 use quorate_catalog::{Deferral, Index, KeyPart, Oid, Relation};
-use quorate_values::{Result, bail, error};
+use quorate_values::{Error, Result, bail, error};
 
 use super::clause::Clause;
 use super::scope::ScopeItem;
@@ -10,10 +10,12 @@ use super::state::Binding;
 use super::target::WriteTarget;
 use super::{at, bail_at};
 use crate::parse::ast::{self, Arbiter};
+use crate::plan::Planner;
 
 impl<'a> Binding<'a> {
     pub fn on_conflict(&mut self, target: &WriteTarget<'a>, written: &ast::OnConflict) -> Result<OnConflict> {
         let table = target.table().relation;
+        let mut open_predicate = None;
         let indexes = match &written.arbiter {
             Arbiter::Any if written.update.is_some() => {
                 let error = error!(
@@ -25,7 +27,9 @@ impl<'a> Binding<'a> {
             Arbiter::Any => vec![],
             Arbiter::Constraint(name) => vec![constraint_index(table, name)?],
             Arbiter::Index { elements, predicate } => {
-                self.infer_indexes(target, elements, predicate.as_ref())?
+                let indexes;
+                (indexes, open_predicate) = self.infer_indexes(target, elements, predicate.as_ref())?;
+                indexes
             }
         };
         let considered = |index: &&Index| index.unique && (indexes.is_empty() || indexes.contains(&index.id));
@@ -39,7 +43,7 @@ impl<'a> Binding<'a> {
             .update
             .as_ref()
             .map(|(assignments, filter)| self.conflict_update(target, assignments, filter.as_ref()));
-        Ok(OnConflict { arbiters: indexes, update: update.transpose()? })
+        Ok(OnConflict { arbiters: indexes, open_predicate, update: update.transpose()? })
     }
 
     fn conflict_update(
@@ -58,12 +62,13 @@ impl<'a> Binding<'a> {
     }
 
     /// The unique indexes on exactly these keys, in any order, that cover the rows passing the predicate.
+    /// If only the values of parameters can tell which do, all that might, with the predicate.
     fn infer_indexes(
         &mut self,
         target: &WriteTarget,
         elements: &[ast::IndexElement],
         predicate: Option<&ast::Expr>,
-    ) -> Result<Vec<Oid>> {
+    ) -> Result<(Vec<Oid>, Option<Expr>)> {
         let mut keys = Vec::with_capacity(elements.len());
         for element in elements {
             if element.descending.is_some() || element.nulls_first.is_some() {
@@ -102,20 +107,32 @@ impl<'a> Binding<'a> {
                 && !index.incomplete
                 && keys.iter().zip(elements).all(declared)
                 && own.iter().all(|own| keys.contains(own))
-                && index
-                    .predicate
-                    .as_ref()
-                    .is_none_or(|own| predicate.as_ref().is_some_and(|given| implies(given, &own.over(id))))
         };
-        let indexes: Vec<_> = table.indexes.iter().filter(matches).map(|index| index.id).collect();
-        if indexes.is_empty() {
-            bail!(
-                INVALID_COLUMN_REFERENCE,
-                "there is no unique or exclusion constraint matching the ON CONFLICT specification"
-            );
+        let candidates: Vec<_> = table.indexes.iter().filter(matches).map(|index| index.id).collect();
+        let mut predicate = predicate.unwrap_or_else(|| Expr::boolean(true));
+        NodeMut::Expr(&mut predicate).walk_source_ids(&mut |source| {
+            if *source == id {
+                *source = SourceId::ROW;
+            }
+        });
+        let covering = Planner::new(self.catalog, None).covering_indexes(table, &candidates, &predicate)?;
+        // As in PostgreSQL, a function's body is planned without its arguments.
+        let has_parameter =
+            self.function.is_none() && predicate.any(|part| matches!(part.kind, ExprKind::Parameter(_)));
+        if has_parameter && covering.len() < candidates.len() {
+            return Ok((candidates, Some(predicate)));
+        } else if covering.is_empty() {
+            return Err(no_arbiter());
         }
-        Ok(indexes)
+        Ok((covering, None))
     }
+}
+
+pub(crate) fn no_arbiter() -> Error {
+    error!(
+        INVALID_COLUMN_REFERENCE,
+        "there is no unique or exclusion constraint matching the ON CONFLICT specification"
+    )
 }
 
 fn constraint_index(table: &Relation, name: &str) -> Result<Oid> {
@@ -132,17 +149,5 @@ fn key_expr(table: &Relation, part: &KeyPart, source: SourceId) -> Expr {
             Expr::column(source, table.column(*number).position(), table.column(*number).ty)
         }
         KeyPart::Expression { expression, .. } => expression.over(source),
-    }
-}
-
-/// Whether the one condition makes the other true, going by their `AND` and `OR` alone.
-fn implies(given: &Expr, wanted: &Expr) -> bool {
-    match (&given.kind, &wanted.kind) {
-        _ if given == wanted => true,
-        (_, ExprKind::And(parts)) => parts.iter().all(|part| implies(given, part)),
-        (ExprKind::Or(parts), _) => parts.iter().all(|part| implies(part, wanted)),
-        (ExprKind::And(parts), _) if parts.iter().any(|part| implies(part, wanted)) => true,
-        (_, ExprKind::Or(parts)) => parts.iter().any(|part| implies(given, part)),
-        _ => false,
     }
 }

@@ -25,11 +25,15 @@ type Sets = Vec<Vec<usize>>;
 pub(super) struct Groups {
     keys: Vec<Expr>,
     sets: Sets,
+    /// The outputs that are keys, each with its position among those. Outputs that are written alike are
+    /// separate keys: they may be volatile, or be in different grouping sets.
+    outputs: Vec<(usize, usize)>,
 }
 
 /// Collects the keys of one `GROUP BY`.
 struct Keys<'s> {
     keys: Vec<Expr>,
+    of_outputs: Vec<(usize, usize)>,
     outputs: &'s mut [Expr],
     columns: &'s mut [OutputColumn],
 }
@@ -40,7 +44,7 @@ struct Regrouper<'b, 'a> {
     id: SourceId,
     groups: Groups,
     written_keys: usize,
-    /// The level's sources that come after the grouping: its aggregates and windows.
+    /// The level's sources that are not the grouping's input: itself, its aggregates and its windows.
     later: Vec<SourceId>,
     primary_keys: Vec<Oid>,
 }
@@ -59,7 +63,7 @@ impl Binding<'_> {
         if select.group_by.is_empty() {
             return Ok(None);
         }
-        let mut keys = Keys { keys: Vec::new(), outputs, columns };
+        let mut keys = Keys { keys: Vec::new(), of_outputs: Vec::new(), outputs, columns };
         let mut sets: Sets = vec![vec![]];
         for item in &select.group_by {
             let more = self.grouping_sets(item, &mut keys)?;
@@ -72,7 +76,7 @@ impl Binding<'_> {
             let mut seen = std::collections::BTreeSet::new();
             sets.retain(|set| seen.insert(set.clone()));
         }
-        Ok(Some(Groups { keys: keys.keys, sets }))
+        Ok(Some(Groups { keys: keys.keys, sets, outputs: keys.of_outputs }))
     }
 
     fn grouping_sets(&mut self, item: &GroupItem, keys: &mut Keys) -> Result<Sets> {
@@ -113,21 +117,29 @@ impl Binding<'_> {
 
     /// A key's position among the keys.
     fn group_key(&mut self, written: &ast::Expr, keys: &mut Keys) -> Result<usize> {
-        let key = match self.named_output(Clause::GROUP_BY, written, keys.outputs, keys.columns)? {
+        let (key, output) = match self.named_output(Clause::GROUP_BY, written, keys.outputs, keys.columns)? {
             Some(index) => {
                 self.make_key(index, false, keys.outputs, keys.columns)?;
                 self.check_groupable(&keys.outputs[index])?;
-                keys.outputs[index].clone()
+                (keys.outputs[index].clone(), Some(index))
             }
             None => {
                 let key = self.in_clause(Clause::GROUP_BY, |binding| binding.expr(written))?;
-                self.key(key, false)?
+                let key = self.key(key, false)?;
+                let output = keys.outputs.iter().position(|output| *output == key);
+                (key, output)
             }
         };
         if keys.keys.len() >= MAX_COLUMNS {
             bail!(TOO_MANY_COLUMNS, "GROUP BY can have at most {MAX_COLUMNS} entries");
         }
-        Ok(position_or_push(&mut keys.keys, key))
+        let Some(output) = output else { return Ok(position_or_push(&mut keys.keys, key)) };
+        if let Some(&(_, position)) = keys.of_outputs.iter().find(|(known, _)| *known == output) {
+            return Ok(position);
+        }
+        keys.of_outputs.push((output, keys.keys.len()));
+        keys.keys.push(key);
+        Ok(keys.keys.len() - 1)
     }
 
     fn check_groupable(&self, output: &Expr) -> Result<()> {
@@ -160,11 +172,17 @@ impl Binding<'_> {
             );
         }
         let id = self.new_source(self.depth())?;
-        let mut groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]] });
+        let mut groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]], outputs: vec![] });
         if self.level().set_calls > 0 {
             self.expand_sets_first(select, &mut groups.keys)?;
         }
-        let later = select.windows.iter().map(|window| window.id).chain(collected).collect();
+        // Any other mention of an expression stands for the first key that is written so.
+        for &(output, key) in &groups.outputs {
+            if groups.keys[..key].contains(&groups.keys[key]) {
+                select.outputs[output].kind = ExprKind::Column(ColumnRef { source: id, position: key });
+            }
+        }
+        let later = select.windows.iter().map(|window| window.id).chain(collected).chain([id]).collect();
         let mut regrouper = Regrouper {
             binding: self,
             id,
@@ -178,7 +196,7 @@ impl Binding<'_> {
         following.extend(select.outputs.iter_mut().chain(&mut having));
         following.extend(aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.direct_arguments));
         following.iter_mut().try_for_each(|expr| regrouper.whole(expr))?;
-        let Regrouper { groups: Groups { keys, sets }, written_keys, primary_keys, .. } = regrouper;
+        let Regrouper { groups: Groups { keys, sets, .. }, written_keys, primary_keys, .. } = regrouper;
         for expr in following {
             expr.rewrite(|part| match &mut part.kind {
                 ExprKind::Column(column) if Some(column.source) == collected => {
@@ -293,6 +311,17 @@ impl Regrouper<'_, '_> {
             if let Some(source) = read.filter(|&source| self.is_input(source)) {
                 return self.ungrouped(expr, source, in_subquery);
             }
+            // Kept whole, the row stays null where an outer join found none, and follows its table's columns.
+            if let ExprKind::Row(row) = &expr.kind
+                && let Some(source) = row.whole.filter(|&source| self.is_input(source))
+                && self.grouped_primary_key(source).is_some()
+            {
+                return if self.replace_key(expr) {
+                    Ok(())
+                } else {
+                    self.ungrouped(expr, source, in_subquery)
+                };
+            }
             if let ExprKind::Row(row) = &mut expr.kind {
                 row.whole.take_if(|source| self.is_input(*source));
             }
@@ -311,8 +340,8 @@ impl Regrouper<'_, '_> {
         self.binding.source(source).level == self.binding.depth() && !self.later.contains(&source)
     }
 
-    /// A column that is not a key becomes one if its table's primary key is in every grouping set.
-    fn ungrouped(&mut self, column: &mut Expr, source: SourceId, in_subquery: bool) -> Result<()> {
+    /// The index of the source's primary key, if that is in every grouping set.
+    fn grouped_primary_key(&self, source: SourceId) -> Option<Oid> {
         let always_grouped = |number: &ColumnNumber| {
             let part = Some(ColumnRef { source, position: *number as usize - 1 });
             let key = self.groups.keys[..self.written_keys].iter().position(|key| key.as_column() == part);
@@ -321,7 +350,12 @@ impl Regrouper<'_, '_> {
         let primary_key = self.binding.source(source).relation.and_then(Relation::clustering_index);
         let is_grouped =
             |key: &&Index| key.key_columns().is_some_and(|numbers| numbers.iter().all(always_grouped));
-        let Some(primary_key) = primary_key.filter(is_grouped) else {
+        primary_key.filter(is_grouped).map(|key| key.id)
+    }
+
+    /// A column that is not a key becomes one if its table's primary key is in every grouping set.
+    fn ungrouped(&mut self, column: &mut Expr, source: SourceId, in_subquery: bool) -> Result<()> {
+        let Some(primary_key) = self.grouped_primary_key(source) else {
             let name = self.binding.describe_column(column);
             if in_subquery {
                 bail_at!(
@@ -336,7 +370,7 @@ impl Regrouper<'_, '_> {
                 "column \"{name}\" must appear in the GROUP BY clause or be used in an aggregate function"
             );
         };
-        position_or_push(&mut self.primary_keys, primary_key.id);
+        position_or_push(&mut self.primary_keys, primary_key);
         let position = self.groups.keys.len();
         self.groups.keys.push(std::mem::replace(column, Expr::column(self.id, position, column.ty)));
         self.groups.sets.iter_mut().for_each(|set| set.push(position));

@@ -42,6 +42,7 @@ use quorate_catalog::tree::{NodeMut, Query, Statement};
 use quorate_catalog::{Catalog, Oid, Privileges, SearchPath};
 use quorate_values::{Environment, Error, Result, Type};
 
+pub(crate) use conflict::no_arbiter;
 pub use lookup::COLLATIONS;
 pub use object_names::dotted_name;
 pub use standalone::Place;

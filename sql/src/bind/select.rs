@@ -1,7 +1,8 @@
 //! `SELECT`: its result columns, and the clauses that may refer to them.
 
 use quorate_catalog::tree::{
-    Body, Distinct, Expr, FromItem, Node, OutputColumn, Query, Select, SortKey, SourceKind,
+    Body, ColumnRef, Distinct, Expr, ExprKind, FromItem, Node, OutputColumn, Query, Select, SortKey,
+    SourceKind,
 };
 use quorate_values::{Oid, Result, bail};
 
@@ -11,7 +12,7 @@ use super::clause::Clause;
 use super::containers::MAX_COLUMNS;
 use super::naming::column_name;
 use super::query::Untyped;
-use super::state::Binding;
+use super::state::{Binding, Level};
 use crate::parse::ast::{self, ExprKind as Syntax, Literal};
 
 /// The place of an item in a list, to which it is added if need be.
@@ -133,13 +134,37 @@ impl Binding<'_> {
     ) -> Result<usize> {
         let index = match self.named_output(clause, key, outputs, columns)? {
             Some(index) => index,
-            None => position_or_push(outputs, self.in_clause(clause, |binding| binding.expr(key))?),
+            None => self.matching_output(clause, key, outputs)?,
         };
         if outputs.len() > MAX_COLUMNS {
             bail!(TOO_MANY_COLUMNS, "target lists can have at most {MAX_COLUMNS} entries");
         }
         self.make_key(index, clause == Clause::ORDER_BY, outputs, columns)?;
         Ok(index)
+    }
+
+    /// The output that is written like `key`, or else a new one. A key that matches adds no calls of its own,
+    /// not even volatile ones.
+    fn matching_output(&mut self, clause: Clause, key: &ast::Expr, outputs: &mut Vec<Expr>) -> Result<usize> {
+        let aggregates = self.level().aggregates.len();
+        let window_calls: Vec<_> = self.level().windows.iter().map(|window| window.calls.len()).collect();
+        let key = self.in_clause(clause, |binding| binding.expr(key))?;
+        let level = self.level();
+        let has_new_calls = level.aggregates.len() > aggregates
+            || level.windows.iter().zip(&window_calls).any(|(window, &known)| window.calls.len() > known);
+        if has_new_calls {
+            let wanted = with_first_calls(level, &key);
+            if let Some(index) = outputs.iter().position(|output| with_first_calls(level, output) == wanted) {
+                level.aggregates.truncate(aggregates);
+                level
+                    .windows
+                    .iter_mut()
+                    .zip(window_calls)
+                    .for_each(|(window, known)| window.calls.truncate(known));
+                return Ok(index);
+            }
+        }
+        Ok(position_or_push(outputs, key))
     }
 
     pub fn make_key(
@@ -204,6 +229,23 @@ impl Binding<'_> {
         }
         Ok(Distinct::On(keys))
     }
+}
+
+/// A copy in which each aggregate and window call is the first of those that are written alike.
+fn with_first_calls(level: &Level, expr: &Expr) -> Expr {
+    fn first<T: PartialEq>(calls: &[T], position: usize) -> usize {
+        calls.iter().position(|call| *call == calls[position]).unwrap_or(position)
+    }
+    let mut copy = expr.clone();
+    copy.rewrite(|part| {
+        let ExprKind::Column(ColumnRef { source, position }) = &mut part.kind else { return };
+        if level.aggregates_id == Some(*source) {
+            *position = first(&level.aggregates, *position);
+        } else if let Some(window) = level.windows.iter().find(|window| window.id == *source) {
+            *position = first(&window.calls, *position);
+        }
+    });
+    copy
 }
 
 /// The table column that an output is a plain copy of.

@@ -75,7 +75,17 @@ impl Binder<'_> {
             }
         })?;
         let name = name.trim_end_matches('s');
+        let reads_table_oid = expr.any(|part| matches!(part.kind, ExprKind::TableOid(_)));
         match place {
+            Place::IndexKey(_) | Place::IndexPredicate(_) if reads_table_oid => {
+                bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
+            }
+            Place::PartitionKey(_) if reads_table_oid => {
+                bail!(
+                    INVALID_OBJECT_DEFINITION,
+                    "partition key expressions cannot contain system column references"
+                )
+            }
             Place::Generated(_) if self.volatility(&expr) != Volatility::Immutable => {
                 bail!(INVALID_OBJECT_DEFINITION, "generation expression is not immutable")
             }

@@ -8,7 +8,6 @@ use super::bail_at;
 use super::calls::Resolved;
 use super::clause::Clause;
 use super::coerce::returns_set;
-use super::select::position_or_push;
 use super::state::{Binding, source_read};
 use crate::parse::ast::{self, Identifier, Over};
 
@@ -189,12 +188,13 @@ impl Binding<'_> {
                 self.level().windows.len() - 1
             }
         };
-        let (window, function) = (&mut self.level().windows[index], function.signature.clone());
-        Ok(Expr::column(
-            window.id,
-            position_or_push(&mut window.calls, WindowCall { function, arguments, filter, ty }),
-            ty,
-        ))
+        let call = WindowCall { function: function.signature.clone(), arguments, filter, ty };
+        let known = self.level().windows[index].calls.iter().position(|known| *known == call);
+        let known = known.filter(|_| !self.any_volatile(call.arguments.iter().chain(&call.filter)));
+        let window = &mut self.level().windows[index];
+        let position = known.unwrap_or(window.calls.len());
+        window.calls.extend(known.is_none().then_some(call));
+        Ok(Expr::column(window.id, position, ty))
     }
 
     /// Whether an expression uses a window function of the innermost level.

@@ -99,10 +99,10 @@ impl Run<'_> {
             Operation::Or => any_is(true, operands.iter().map(|operand| self.test(operand))),
             Operation::Not => Ok(self.test(&operands[0])?.map(|truth| !truth)),
             Operation::IsDistinct => self.with_pair(operands, |a, b| Some(a != b)),
-            Operation::IsNull => {
+            Operation::IsNull | Operation::EveryFieldIsNull => {
                 self.with_value(&operands[0], |value| Some(fields(value).iter().all(Value::is_null)))
             }
-            Operation::IsNotNull => {
+            Operation::IsNotNull | Operation::NoFieldIsNull => {
                 self.with_value(&operands[0], |value| Some(!fields(value).iter().any(Value::is_null)))
             }
             Operation::InSet(set) => self.with_value(&operands[0], |value| is_in_set(value, set)),
@@ -138,6 +138,8 @@ impl Run<'_> {
                 | Operation::IsDistinct
                 | Operation::IsNull
                 | Operation::IsNotNull
+                | Operation::EveryFieldIsNull
+                | Operation::NoFieldIsNull
                 | Operation::InSet(_) => self.test(scalar).map(Value::from),
                 _ => self.apply(operation, operands),
             },

@@ -23,7 +23,17 @@ pub struct RowExpressions {
 
 impl RowExpressions {
     pub fn compile(exprs: &[&Expr], catalog: &Catalog) -> Result<RowExpressions> {
+        RowExpressions::compile_with(exprs, Planner::new(catalog, None))
+    }
+
+    /// For checks and generated columns, which may read the `tableoid` of the table that stores the row.
+    pub fn for_table(exprs: &[&Expr], table: Oid, catalog: &Catalog) -> Result<RowExpressions> {
         let mut planner = Planner::new(catalog, None);
+        planner.row_table = Some(table);
+        RowExpressions::compile_with(exprs, planner)
+    }
+
+    fn compile_with(exprs: &[&Expr], mut planner: Planner) -> Result<RowExpressions> {
         let positions: Vec<Vec<usize>> = exprs.iter().map(|expr| row_positions(expr)).collect();
         let slots = planner.row_slots(positions.iter().flatten().max().map_or(0, |last| last + 1));
         let compile = |(expr, read): (&&Expr, Vec<usize>)| {

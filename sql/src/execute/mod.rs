@@ -113,6 +113,11 @@ impl<'c> Run<'c> {
         Run { frame, parameters: &[], environment, context: None, plan: None, affected_rows: 0, shared: None }
     }
 
+    /// A run of immutable expressions that read nothing but parameters.
+    pub(crate) fn with_parameters(environment: &'c dyn Environment, parameters: &'c [Value]) -> Self {
+        Run { parameters, ..Run::detached(environment, 0) }
+    }
+
     #[inline]
     pub fn context(&self) -> &'c Context {
         self.context.expect("only immutable expressions are evaluated outside a statement")

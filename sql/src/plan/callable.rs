@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use quorate_values::{Body, Call, Conversion, Environment, Error, Function, Result, Standalone, Type, Value};
+use quorate_values::{
+    Body, Call, Conversion, Environment, Error, Function, Result, Standalone, Type, Value, Volatility,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::functions;
@@ -150,6 +152,24 @@ pub struct Routine {
     pub function: Arc<quorate_catalog::Function>,
     pub types: Vec<Type>,
     pub result: Type,
+    /// Set if its body is one expression, which reads no table and calls nothing volatile.
+    pub formula: Option<Formula>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Formula {
+    pub may_fail: bool,
+}
+
+impl Routine {
+    /// A formula is not volatile, though by default it is declared so. None counts as
+    /// immutable, since a call needs a session.
+    pub(super) fn volatility(&self) -> Volatility {
+        match self.formula {
+            Some(_) => Volatility::Stable,
+            None => self.function.volatility.max(Volatility::Stable),
+        }
+    }
 }
 
 impl PartialEq for Routine {

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::tree::{self, Callee, Expr, ExprKind, Subscripts};
+use quorate_catalog::tree::{self, Callee, Expr, ExprKind, SourceId, Subscripts};
 use quorate_values::registry::Comparison;
-use quorate_values::{Conversion, Error, Field, Result, RowType, Type, Value, Volatility};
+use quorate_values::{Category, Conversion, Error, Field, Result, RowType, Type, Value, Volatility};
 
-use super::callable::{Builtin, Cast, CastName, Routine};
+use super::callable::{Builtin, Cast, CastName};
 use super::scalar::{Operation, Subscript, Test};
 use super::{Planner, Scalar, SetCall, SetCallee};
 use crate::fiber;
@@ -19,7 +19,10 @@ impl Planner<'_> {
             ExprKind::Parameter(index) => {
                 Ok(self.parameters.get(*index).cloned().map_or(Scalar::Parameter(*index), Scalar::Constant))
             }
-            ExprKind::Column(column) => self.column(*column).map(Scalar::Slot),
+            ExprKind::Column(column) => self.column(*column),
+            ExprKind::TableOid(SourceId::ROW) if let Some(table) = self.row_table => {
+                Ok(Scalar::Constant(table.into()))
+            }
             ExprKind::TableOid(source) => Ok(Scalar::Slot(self.table_slot(*source))),
             ExprKind::Call(call) => self.call(call, expr.ty),
             ExprKind::Cast { operand, explicit } => {
@@ -39,8 +42,7 @@ impl Planner<'_> {
             ExprKind::And(operands) => self.junction(Operation::And, operands, false),
             ExprKind::Or(operands) => self.junction(Operation::Or, operands, true),
             ExprKind::Not(operand) => self.scalar(operand).map(|test| negate_if(true, test)),
-            ExprKind::IsNull { operand, negated: false } => self.over(Operation::IsNull, [&**operand]),
-            ExprKind::IsNull { operand, negated: true } => self.over(Operation::IsNotNull, [&**operand]),
+            ExprKind::IsNull { operand, negated } => self.null_test(operand, *negated),
             ExprKind::Is { operand, test, negated } => {
                 self.over(Operation::Is(*test), [&**operand]).map(|test| negate_if(*negated, test))
             }
@@ -104,6 +106,18 @@ impl Planner<'_> {
         self.apply(Operation::Cast(Arc::new(Cast { name, conversion })), vec![operand])
     }
 
+    fn null_test(&mut self, operand: &Expr, negated: bool) -> Result<Scalar> {
+        let ty = operand.ty.base(self.catalog);
+        let is_record = ty.is(Type::RECORD) || ty.category(self.catalog) == Category::Composite;
+        let operation = match (is_record, negated) {
+            (false, false) => Operation::IsNull,
+            (false, true) => Operation::IsNotNull,
+            (true, false) => Operation::EveryFieldIsNull,
+            (true, true) => Operation::NoFieldIsNull,
+        };
+        self.over(operation, [operand])
+    }
+
     fn call(&mut self, call: &tree::Call, result: Type) -> Result<Scalar> {
         if call.returns_set {
             let set_call = self.set_call(call, result)?;
@@ -120,16 +134,11 @@ impl Planner<'_> {
         self.over(operation, &call.arguments)
     }
 
-    fn callee(&self, call: &tree::Call, result: Type) -> Result<SetCallee> {
+    fn callee(&mut self, call: &tree::Call, result: Type) -> Result<SetCallee> {
         let types = call.arguments.iter().map(|argument| argument.ty).collect();
         match &call.callee {
             Callee::Builtin(signature) => Builtin::resolve(signature, types, result).map(SetCallee::Builtin),
-            Callee::User(id) => {
-                let function = self.catalog.function(*id).cloned();
-                let function =
-                    function.ok_or_else(|| Error::internal(format!("function {id} does not exist")))?;
-                Ok(SetCallee::Routine(Arc::new(Routine { function, types, result })))
-            }
+            Callee::User(id) => self.routine(*id, types, result).map(SetCallee::Routine),
         }
     }
 
@@ -293,6 +302,8 @@ pub(super) fn negate_if(negated: bool, test: Scalar) -> Scalar {
         _ if !negated => test,
         Scalar::Constant(value) => Scalar::Constant(value.as_bool().map(|truth| !truth).into()),
         Scalar::Apply(Operation::Not, mut operands) => operands.remove(0),
+        Scalar::Apply(Operation::IsNull, operands) => Scalar::Apply(Operation::IsNotNull, operands),
+        Scalar::Apply(Operation::IsNotNull, operands) => Scalar::Apply(Operation::IsNull, operands),
         Scalar::Apply(Operation::And, operands) => Scalar::Apply(Operation::Or, negate_all(operands)),
         Scalar::Apply(Operation::Or, operands) => Scalar::Apply(Operation::And, negate_all(operands)),
         Scalar::Apply(Operation::Compare(comparison), sides) => {

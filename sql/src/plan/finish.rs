@@ -19,6 +19,12 @@ impl Planner<'_> {
             Step::Project(columns) => {
                 columns.retain(|(slot, scalar)| needed.contains(*slot) || scalar.is_volatile())
             }
+            Step::Aggregate(aggregate) => aggregate
+                .calls
+                .retain(|call| needed.contains(call.slot) || call.scalars().any(Scalar::is_volatile)),
+            Step::Window(window) => {
+                window.calls.retain(|call| needed.contains(call.slot) || call.volatile.is_some())
+            }
             _ => {}
         }
         let (mut read, mut own) = (SlotSet::default(), SlotSet::default());

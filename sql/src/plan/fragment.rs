@@ -149,6 +149,8 @@ pub(super) struct Exporter<'p, 'a> {
     pub inputs: Vec<(Slot, Scalar)>,
     /// Whether what is being exported may be taken to have rows.
     pub is_reached: bool,
+    /// Whether a condition comes before it, which may leave no row.
+    is_guarded: bool,
 }
 
 impl<'p, 'a> Exporter<'p, 'a> {
@@ -159,6 +161,7 @@ impl<'p, 'a> Exporter<'p, 'a> {
             own: scan.filled().collect(),
             inputs: Vec::new(),
             is_reached: true,
+            is_guarded: !scan.path.keys.is_empty(),
         }
     }
 
@@ -175,13 +178,26 @@ impl<'p, 'a> Exporter<'p, 'a> {
         scalars.iter().map(|scalar| self.export(scalar)).collect()
     }
 
+    /// Exports the next of a scan's conditions.
+    fn export_condition(&mut self, condition: &Scalar) -> Option<Scalar> {
+        let exported = self.export(condition);
+        self.is_guarded = true;
+        exported
+    }
+
     /// Where evaluation is not `certain`, nothing that might fail is computed ahead.
     fn rewrite(&mut self, scalar: &Scalar, certain: bool, depth: usize) -> Option<Scalar> {
         let is_plain = matches!(scalar, Scalar::Slot(_) | Scalar::Parameter(_));
+        // PostgreSQL computes other expressions early too, when it plans.
+        let must_wait =
+            self.is_guarded && scalar.any(&mut |it| matches!(it, Scalar::Subquery(_)) && it.may_fail());
         match scalar {
             Scalar::Constant(_) => Some(scalar.clone()),
             Scalar::Slot(slot) if self.columns.contains(*slot) => Some(scalar.clone()),
-            _ if (certain || is_plain) && !scalar.reads(&self.own) && !scalar.is_volatile() => {
+            _ if ((certain && !must_wait) || is_plain)
+                && !scalar.reads(&self.own)
+                && !scalar.is_volatile() =>
+            {
                 let slot = self.planner.new_slot("");
                 self.inputs.push((slot, scalar.clone()));
                 Some(Scalar::Slot(slot))
@@ -233,6 +249,7 @@ impl<'p, 'a> Exporter<'p, 'a> {
             inputs,
             outputs,
             filter: shown,
+            may_fail: fragment.scalars().any(Scalar::may_fail),
             aggregates,
             batches,
             parallel,
@@ -246,7 +263,10 @@ fn is_portable(operation: &Operation) -> bool {
             builtin.has_builtin_types()
         }
         Operation::Cast(cast) => cast.name.from.builtin().is_some() && cast.name.to.builtin().is_some(),
-        Operation::Let(_) | Operation::Routine(_) => false,
+        Operation::Let(_)
+        | Operation::Routine(_)
+        | Operation::EveryFieldIsNull
+        | Operation::NoFieldIsNull => false,
         _ => true,
     };
     needs_no_catalog && operation.volatility() == Volatility::Immutable
@@ -260,10 +280,14 @@ impl Planner<'_> {
     /// Has the scan test what conditions it can beside the data, and fetch only the `needed` columns.
     pub(super) fn push_filter(&mut self, scan: &mut Scan, needed: &SlotSet) -> Result<()> {
         let mut exporter = Exporter::new(self, scan);
-        let mut filter = Vec::new();
-        let shown = scan
-            .filter
-            .extract_if(.., |condition| exporter.export(condition).map(|it| filter.push(it)).is_some());
+        let (mut filter, mut overtakes) = (Vec::new(), false);
+        let shown = scan.filter.extract_if(.., |condition| {
+            // A condition that stays here may be the guard of a later one.
+            let must_stay = overtakes && condition.may_fail();
+            let exported = if must_stay { None } else { exporter.export_condition(condition) };
+            overtakes |= exported.is_none();
+            exported.map(|it| filter.push(it)).is_some()
+        });
         let shown: Vec<Scalar> = shown.collect();
         let read = needed.union(&slots_of(&scan.filter));
         scan.columns.0.retain(|column| read.contains(column.slot));
@@ -333,9 +357,8 @@ impl Planner<'_> {
     ) -> Result<Option<Pushdown>> {
         let Step::Scan(scan) = &node.step else { return Ok(None) };
         let mut exporter = Exporter::new(self, scan);
-        let filter = exporter
-            .export_all(&scan.filter)
-            .filter(|_| !scan.path.points && scan.secondary_index().is_none());
+        let filter: Option<Vec<_>> = scan.filter.iter().map(|it| exporter.export_condition(it)).collect();
+        let filter = filter.filter(|_| !scan.path.points && scan.secondary_index().is_none());
         let stages = exporter.export_stages(above);
         let keys = aggregate.keys.iter().map(|(_, key)| exporter.export(key)).collect();
         let calls = aggregate.calls.iter().map(|call| exporter.export_call(call)).collect();

@@ -10,6 +10,9 @@ mod compile;
 mod finish;
 mod fragment;
 mod generic;
+mod guard;
+mod implication;
+mod literals;
 mod node;
 mod optimize;
 mod pruning;
@@ -34,6 +37,7 @@ use rustc_hash::FxHashMap;
 
 pub(crate) use self::callable::{Arithmetic, Builtin, Routine};
 pub(crate) use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
+pub(crate) use self::literals::LiteralExpressions;
 pub(crate) use self::node::*;
 pub(crate) use self::pruning::{Partition, Pruning};
 pub(crate) use self::restriction::{Restriction, Widening};
@@ -143,6 +147,11 @@ pub struct Planner<'a> {
     environment: CatalogOnly<'a>,
     labels: Vec<Label>,
     sources: FxHashMap<SourceId, Binding>,
+    /// The columns of subqueries that are computed where they are used, by the slots that they would fill.
+    inlined: FxHashMap<Slot, Scalar>,
+    /// The `tableoid` of [`SourceId::ROW`].
+    pub(crate) row_table: Option<Oid>,
+    routines: Vec<Arc<Routine>>,
     /// The slots that any expression names.
     referenced: SlotSet,
     tables: Vec<TableLock>,
@@ -170,6 +179,9 @@ impl<'a> Planner<'a> {
             environment: CatalogOnly(catalog, context),
             labels: Vec::new(),
             sources: FxHashMap::default(),
+            inlined: FxHashMap::default(),
+            row_table: None,
+            routines: Vec::new(),
             referenced: SlotSet::default(),
             tables: Vec::new(),
             partitions: Vec::new(),
@@ -214,7 +226,7 @@ impl<'a> Planner<'a> {
                 Ok(Root::Query { node, outputs })
             }
             Statement::Modify(modify) => {
-                self.with(&modify.with)?;
+                self.with(&modify.with, None)?;
                 Ok(Root::Modify(Box::new(write::plan(modify, self)?)))
             }
         }
@@ -278,12 +290,12 @@ impl<'a> Planner<'a> {
         slot
     }
 
-    fn column(&mut self, column: ColumnRef) -> Result<Slot> {
+    fn column(&mut self, column: ColumnRef) -> Result<Scalar> {
         let slot = self.sources.get(&column.source).and_then(|binding| binding.slots.get(column.position));
         let slot =
             *slot.ok_or_else(|| Error::internal("a column is used where its source is not in scope"))?;
         self.referenced.insert(slot);
-        Ok(slot)
+        Ok(self.inlined.get(&slot).cloned().unwrap_or(Scalar::Slot(slot)))
     }
 
     /// Compiles an expression that is stored with a table, for a row that lies in `slots`.

@@ -236,6 +236,15 @@ pub struct WindowCall {
     pub function: Option<WindowFunction>,
     pub arguments: Vec<Slot>,
     pub filter: Option<Slot>,
+    pub volatile: Option<VolatileArguments>,
+}
+
+/// What a window call computes anew each time that it takes a row, in place of reading slots: all of an
+/// aggregate's arguments and its filter, or the value that a function such as `lag` fetches.
+#[derive(Clone)]
+pub struct VolatileArguments {
+    pub arguments: Vec<Scalar>,
+    pub filter: Option<Scalar>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -430,7 +439,13 @@ impl Step {
                 aggregate.calls.iter().flat_map(AggregateCall::scalars).for_each(visit);
             }
             Step::Window(window) => {
-                [&window.start, &window.end].into_iter().filter_map(offset_of).for_each(visit)
+                let volatile = window.calls.iter().flat_map(|call| &call.volatile);
+                let arguments = volatile.flat_map(|call| call.arguments.iter().chain(&call.filter));
+                [&window.start, &window.end]
+                    .into_iter()
+                    .filter_map(offset_of)
+                    .chain(arguments)
+                    .for_each(visit)
             }
             Step::Sort(sort) => sort.keys.iter().map(|key| &key.scalar).for_each(visit),
             Step::Limit(limit) => {

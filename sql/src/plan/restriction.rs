@@ -60,7 +60,6 @@ impl Restriction {
             (Operation::Or, arms) => union(key, arms, own),
             (_, [subject, ..]) if subject != key => None,
             (Operation::Not, _) => truth(false),
-            // A record whose fields are all null IS NULL too; callers do not ask about records.
             (Operation::IsNull, _) => Some((Restriction::Null, true)),
             (Operation::IsNotNull, _) => Some((Restriction::NotNull, true)),
             (Operation::InSet(values), _) => Some((Restriction::InSet(values.clone()), true)),
@@ -180,7 +179,7 @@ fn union(key: &Scalar, arms: &[Scalar], own: &SlotSet) -> Option<(Restriction, b
 }
 
 /// The comparison that holds with the sides exchanged.
-fn mirrored(comparison: Comparison) -> Comparison {
+pub(super) fn mirrored(comparison: Comparison) -> Comparison {
     match comparison {
         Comparison::Less => Comparison::Greater,
         Comparison::LessOrEqual => Comparison::GreaterOrEqual,

@@ -36,6 +36,7 @@ pub enum Operation {
     And,
     Or,
     Not,
+    /// The planner uses these two only on what is not a record, so they ask about the value itself.
     IsNull,
     IsNotNull,
     Is(BooleanTest),
@@ -65,6 +66,11 @@ pub enum Operation {
     Subscript(Arc<Subscript>),
     #[serde(skip)]
     Routine(Arc<Routine>),
+    /// `IS NULL` and `IS NOT NULL` of a record, which may both be false.
+    #[serde(skip)]
+    EveryFieldIsNull,
+    #[serde(skip)]
+    NoFieldIsNull,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -161,7 +167,7 @@ impl Operation {
                 builtin.function.volatility.max(least)
             }
             Operation::Cast(cast) => cast.conversion.volatility(),
-            Operation::Routine(routine) => routine.function.volatility.max(Volatility::Stable),
+            Operation::Routine(routine) => routine.volatility(),
             _ => Volatility::Immutable,
         }
     }
@@ -265,17 +271,13 @@ impl Scalar {
         })
     }
 
-    pub(super) fn has_subquery(&self) -> bool {
-        self.any(&mut |scalar| matches!(scalar, Scalar::Subquery(_)))
-    }
-
-    /// Whether it is certainly null when all of `slots` are.
-    fn is_null_with(&self, slots: &SlotSet) -> bool {
+    /// Whether it is certainly null when the parts that pass `is_null` are.
+    fn is_null_with(&self, is_null: &dyn Fn(&Scalar) -> bool) -> bool {
         match self {
-            Scalar::Slot(slot) => slots.contains(*slot),
-            Scalar::Apply(Operation::In, operands) => operands[0].is_null_with(slots),
+            _ if is_null(self) => true,
+            Scalar::Apply(Operation::In, operands) => operands[0].is_null_with(is_null),
             Scalar::Apply(operation, operands) => {
-                operation.is_strict() && operands.iter().any(|operand| operand.is_null_with(slots))
+                operation.is_strict() && operands.iter().any(|operand| operand.is_null_with(is_null))
             }
             _ => false,
         }
@@ -283,19 +285,45 @@ impl Scalar {
 
     /// Whether this condition cannot be true when all of `slots` are null.
     pub(super) fn rejects_null(&self, slots: &SlotSet) -> bool {
+        self.rejects_null_in(&|part| part.as_slot().is_some_and(|slot| slots.contains(slot)))
+    }
+
+    /// Whether this condition cannot be true when the parts that pass `is_null` are null.
+    pub(super) fn rejects_null_in(&self, is_null: &dyn Fn(&Scalar) -> bool) -> bool {
         match self {
+            _ if is_null(self) => true,
             Scalar::Apply(Operation::And, operands) => {
-                operands.iter().any(|operand| operand.rejects_null(slots))
+                operands.iter().any(|operand| operand.rejects_null_in(is_null))
             }
             Scalar::Apply(Operation::Or, operands) => {
-                operands.iter().all(|operand| operand.rejects_null(slots))
+                operands.iter().all(|operand| operand.rejects_null_in(is_null))
             }
             Scalar::Apply(
-                Operation::IsNotNull | Operation::Quantified { test: Test::Compare(_), all: false },
+                Operation::IsNotNull
+                | Operation::NoFieldIsNull
+                | Operation::Quantified { test: Test::Compare(_), all: false },
                 operands,
-            ) => operands[0].is_null_with(slots),
-            _ => self.is_null_with(slots),
+            ) => operands[0].is_null_with(is_null),
+            _ => self.is_null_with(is_null),
         }
+    }
+
+    /// Whether it reads only `slots`, and quietly gives null when they are all null.
+    pub(super) fn follows_nulls(&self, slots: &SlotSet) -> bool {
+        let is_exception = &mut |part: &Scalar| match part {
+            // A domain may refuse a null.
+            Scalar::Apply(Operation::Cast(cast), _) => cast.name.to.builtin().is_none(),
+            Scalar::Apply(operation, _) => !operation.is_strict(),
+            Scalar::Slot(slot) => !slots.contains(*slot),
+            Scalar::Subquery(_) => true,
+            Scalar::Constant(_) | Scalar::Parameter(_) => false,
+        };
+        self.reads(slots) && !self.any(is_exception)
+    }
+
+    /// Whether it may be written out wherever its value is used.
+    pub(super) fn is_small(&self) -> bool {
+        self.size() <= MAX_SUBSTITUTED_SIZE
     }
 
     /// This scalar with slots replaced by their definitions, unless that changes its meaning or makes it huge.

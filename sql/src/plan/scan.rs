@@ -71,6 +71,8 @@ pub struct Pushdown {
     /// How to decode what comes back.
     pub outputs: Columns,
     pub filter: Vec<Scalar>,
+    /// Whether any expression in the program can fail.
+    pub may_fail: bool,
     pub aggregates: bool,
     pub batches: bool,
     pub parallel: bool,

@@ -7,7 +7,7 @@
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
 
-use quorate_catalog::tree::Statement;
+use quorate_catalog::tree::{Action, Insert, Node, Statement};
 use quorate_values::Result;
 use rustc_hash::FxHashMap;
 
@@ -36,10 +36,24 @@ impl Shared {
     }
 }
 
+/// Whether the statement has an `ON CONFLICT` whose predicate its encoding leaves out.
+fn has_open_predicate(statement: &Statement) -> bool {
+    let mut found = false;
+    Node::from(statement).walk(&mut |node| {
+        if let Node::Modify(modify) = node
+            && let Action::Insert(Insert { on_conflict: Some(clause), .. }) = &modify.action
+        {
+            found |= clause.open_predicate.is_some();
+        }
+    });
+    found
+}
+
 /// Like [`plan`](super::plan), for a statement that will be run many times.
 pub(crate) fn shared_plan(statement: &Statement, cx: &Context) -> Result<Arc<Plan>> {
     let mut buffer = [0; MAX_KEY_BYTES];
-    let key = postcard::to_slice(statement, &mut buffer).ok().filter(|_| cx.past().is_none());
+    let key = postcard::to_slice(statement, &mut buffer).ok();
+    let key = key.filter(|_| cx.past().is_none() && !has_open_predicate(statement));
     let Some(key) = key.as_deref() else { return super::plan(statement, cx).map(Arc::new) };
     if let Some(plan) = PLANS.with_borrow(|plans| plans.get(key)?.plan_for(cx.view())) {
         return Ok(plan);

@@ -233,12 +233,15 @@ impl Planner<'_> {
         for expr in exprs {
             tree::Node::Expr(expr).walk(&mut |node| {
                 let tree::Node::Expr(expr) = node else { return };
-                slots.extend(match &expr.kind {
-                    ExprKind::Column(column) => self.column(*column).ok(),
+                let slot = match &expr.kind {
+                    ExprKind::Column(column) => {
+                        return self.column(*column).iter().for_each(|value| value.add_slots(&mut slots));
+                    }
                     ExprKind::TableOid(source) => self.sources.get(source).and_then(|binding| binding.table),
                     ExprKind::Row(row) => row.whole.and_then(|source| self.sources.get(&source)?.present),
                     _ => None,
-                });
+                };
+                slots.extend(slot);
             });
         }
         slots

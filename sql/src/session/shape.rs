@@ -15,7 +15,10 @@ use super::Session;
 use super::client::Formats;
 use super::prepared::Prepared;
 use super::transaction::Block;
+use crate::bind::Binder;
+use crate::context::Context;
 use crate::parse::keywords::is_word_byte;
+use crate::plan::LiteralExpressions;
 
 const MAX_SHAPES: usize = 256;
 const MAX_SHAPE_BYTES: usize = 2048;
@@ -25,7 +28,14 @@ const SENSITIVE_WORDS: [&str; 5] = ["order", "group", "distinct", "interval", "c
 enum Shape {
     SeenOnce,
     Unsuitable,
-    Ready(Arc<Prepared>),
+    Ready(Ready),
+}
+
+#[derive(Clone)]
+struct Ready {
+    prepared: Arc<Prepared>,
+    /// With literals, an error in one of these is raised even if no row is read.
+    constants: Option<Arc<LiteralExpressions>>,
 }
 
 #[derive(Default)]
@@ -121,11 +131,12 @@ impl Session {
 
     /// The statement that was prepared for the last scanned key, unless its plan has gone stale.
     #[inline]
-    fn ready_shape(&self) -> Option<Arc<Prepared>> {
-        let Some(Shape::Ready(prepared)) = self.shapes.known.get(&self.shapes.scan.key) else { return None };
+    fn ready_shape(&self) -> Option<Ready> {
+        let Some(Shape::Ready(ready)) = self.shapes.known.get(&self.shapes.scan.key) else { return None };
+        let prepared = &ready.prepared;
         let is_fresh =
             || self.state.has_current_catalog() && prepared.plan_for(&self.state.last_known_view()).is_some();
-        (prepared.body().is_none() || is_fresh()).then(|| prepared.clone())
+        (prepared.body().is_none() || is_fresh()).then(|| ready.clone())
     }
 
     /// The prepared statement and parameters that mean the same as `text`, if there are such.
@@ -135,32 +146,42 @@ impl Session {
             return Ok(None);
         }
         self.enter_transaction()?;
-        let Some(prepared) = self.ready_shape().or_else(|| self.learn_shape()) else { return Ok(None) };
+        let Some(Ready { prepared, constants }) = self.ready_shape().or_else(|| self.learn_shape()) else {
+            return Ok(None);
+        };
         if !self.encoding().is_utf8() && !text.is_ascii() {
             return Ok(None);
         }
         let literals =
             self.shapes.scan.literals.iter().map(|(literal, _)| Some(text[literal.clone()].as_bytes()));
         let parameters = self.read_parameters(prepared.parameters(), literals, &Formats::TEXT);
-        Ok(parameters.ok().map(|parameters| (prepared, parameters)))
+        let is_sound = |parameters: &Vec<Value>| {
+            constants.as_ref().is_none_or(|constants| {
+                !constants.any_fails(
+                    parameters,
+                    &Context::new(&self.state, self.state.last_known_view(), Vec::new()),
+                )
+            })
+        };
+        Ok(parameters.ok().filter(is_sound).map(|parameters| (prepared, parameters)))
     }
 
-    fn learn_shape(&mut self) -> Option<Arc<Prepared>> {
+    fn learn_shape(&mut self) -> Option<Ready> {
         match self.shapes.known.get(&self.shapes.scan.key) {
             None => self.shapes.remember(Shape::SeenOnce),
             Some(Shape::Unsuitable) => {}
             // The ordinary path knows how to wait for the catalog, and when not to.
             Some(_) if !self.state.has_current_catalog() => {}
             Some(_) => {
-                let prepared = self.prepare_shape().map(Arc::new);
-                self.shapes.remember(prepared.clone().map_or(Shape::Unsuitable, Shape::Ready));
-                return prepared;
+                let ready = self.prepare_shape();
+                self.shapes.remember(ready.clone().map_or(Shape::Unsuitable, Shape::Ready));
+                return ready;
             }
         }
         None
     }
 
-    fn prepare_shape(&mut self) -> Option<Prepared> {
+    fn prepare_shape(&mut self) -> Option<Ready> {
         let Scan { key, literals } = &self.shapes.scan;
         let text = key.split_once('\0')?.0.to_owned();
         let types: Vec<Oid> = literals.iter().map(|(_, ty)| ty.oid).collect();
@@ -175,7 +196,16 @@ impl Session {
         };
         // An interval's literal is read by its column's fields, which a parameter's type does not have.
         let has_interval = prepared.parameters().iter().any(|ty| ty.is(Type::INTERVAL));
-        (is_suitable && !has_interval).then_some(prepared)
+        if !is_suitable || has_interval {
+            return None;
+        }
+        let mut constants = None;
+        if let Some(body) = prepared.body().filter(|_| !types.is_empty()) {
+            let cx = Context::new(&self.state, self.state.last_known_view(), Vec::new());
+            let bound = Binder::new(&cx).statement(body, Some(prepared.parameters())).ok()?;
+            constants = LiteralExpressions::of(&bound.statement, cx.catalog()).ok()?.map(Arc::new);
+        }
+        Some(Ready { prepared: Arc::new(prepared), constants })
     }
 
     /// Prepares the protocol's unnamed statement, which drivers send again and again.
@@ -189,7 +219,7 @@ impl Session {
         key.push_str(text);
         key.push_str("\0p");
         types.iter().for_each(|&oid| key.extend([" ", itoa::Buffer::new().format(oid)]));
-        if let Some(prepared) = self.ready_shape() {
+        if let Some(Ready { prepared, .. }) = self.ready_shape() {
             return self.enter_transaction().map(|()| prepared);
         }
         let prepared = Arc::new(self.prepare(text, types)?);
@@ -198,7 +228,7 @@ impl Session {
             None => prepared.parameters().is_empty(),
         };
         if is_reusable {
-            self.shapes.remember(Shape::Ready(prepared.clone()));
+            self.shapes.remember(Shape::Ready(Ready { prepared: prepared.clone(), constants: None }));
         }
         Ok(prepared)
     }

@@ -37,6 +37,8 @@ pub(super) struct Insert {
 
 pub(super) struct OnConflict {
     pub arbiters: Arbiters,
+    /// Set if no index is known to suit the predicate that names the arbiters.
+    lacks_arbiter: bool,
     pub update: Option<ConflictUpdate>,
 }
 
@@ -158,14 +160,18 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
 }
 
 fn plan_on_conflict(planner: &mut Planner, target: &Target, clause: &tree::OnConflict) -> Result<OnConflict> {
-    let arbiters = Arbiters::new(planner.catalog(), target, &clause.arbiters, clause.update.is_some());
-    let Some(update) = &clause.update else { return Ok(OnConflict { arbiters, update: None }) };
+    let chosen = planner.arbiters(&target.root, clause)?;
+    let lacks_arbiter = chosen.is_empty() && !clause.arbiters.is_empty();
+    let arbiters = Arbiters::new(planner.catalog(), target, &chosen, clause.update.is_some());
+    let Some(update) = &clause.update else {
+        return Ok(OnConflict { arbiters, lacks_arbiter, update: None });
+    };
     let update = ConflictUpdate {
         excluded: planner.relation_slots(update.excluded, &target.root),
         filter: update.filter.as_ref().map(|filter| planner.scalar(filter)).transpose()?,
         assignments: Assignments::new(planner, &update.assignments)?,
     };
-    Ok(OnConflict { arbiters, update: Some(update) })
+    Ok(OnConflict { arbiters, lacks_arbiter, update: Some(update) })
 }
 
 fn plan_clause(planner: &mut Planner, clause: &tree::MergeClause) -> Result<Clause> {
@@ -182,6 +188,9 @@ fn plan_clause(planner: &mut Planner, clause: &tree::MergeClause) -> Result<Clau
 /// Each row of the operator is one for `RETURNING`. It must be run to its end.
 pub fn start<'p>(plan: &'p ModifyPlan, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
     Ok(match &plan.action {
+        Action::Insert(Insert { on_conflict: Some(OnConflict { lacks_arbiter: true, .. }), .. }) => {
+            return Err(crate::bind::no_arbiter());
+        }
         Action::Insert(insert) => Box::new(Insertion::start(plan, insert, run)?),
         Action::Change(change) => Box::new(Modification::start(plan, change, run)?),
     })

@@ -162,7 +162,7 @@ pub fn rewrite_table(
     let table = Table::new(cx.catalog(), new)?;
     let tests = RowTests::all(cx, new)?;
     let expressions: Vec<_> = values.iter().map(|&(_, expression)| expression).collect();
-    let expressions = RowExpressions::compile(&expressions, cx.catalog())?;
+    let expressions = RowExpressions::for_table(&expressions, new.id, cx.catalog())?;
     let added = new.columns.get(old.columns.len()..).unwrap_or_default();
     let mut filler = SpaceFiller::new(cx, new, table.space);
     let mut encoded = Vec::new();

@@ -68,9 +68,9 @@ impl Table {
                 .map(|it| it.position())
                 .collect(),
             generated_columns,
-            generators: RowExpressions::compile(&generators, catalog)?,
+            generators: RowExpressions::for_table(&generators, relation.id, catalog)?,
             check_ids,
-            checks: RowExpressions::compile(&checks, catalog)?,
+            checks: RowExpressions::for_table(&checks, relation.id, catalog)?,
         })
     }
 

@@ -26,7 +26,12 @@ impl<'a> RowTests<'a> {
         checks: impl IntoIterator<Item = (&'a Constraint, &'a Expr)>,
     ) -> Result<Self> {
         let (checks, conditions): (_, Vec<_>) = checks.into_iter().unzip();
-        Ok(Self { table, not_null, checks, conditions: RowExpressions::compile(&conditions, cx.catalog())? })
+        Ok(Self {
+            table,
+            not_null,
+            checks,
+            conditions: RowExpressions::for_table(&conditions, table.id, cx.catalog())?,
+        })
     }
 
     /// All that the table's rows are known to satisfy.

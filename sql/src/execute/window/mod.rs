@@ -2,6 +2,7 @@
 
 mod frame;
 mod sliding;
+mod volatile;
 
 use std::ops::Range;
 
@@ -11,8 +12,9 @@ use quorate_values::{Result, Value, bail};
 
 use self::frame::Offsets;
 use self::sliding::Sliding;
+use self::volatile::VolatileAggregates;
 use super::{Operator, RowStore, Rows, Run};
-use crate::plan::{Slot, Window};
+use crate::plan::{Slot, Window, WindowCall};
 
 /// The rows of one partition, each holding the window's carried slots.
 struct Partition<'p> {
@@ -39,6 +41,7 @@ struct Windowing<'p> {
     place: Place,
     /// For each call.
     running: Vec<Sliding>,
+    volatile: VolatileAggregates,
 }
 
 pub(super) fn start<'p>(window: &'p Window, input: Rows<'p>, run: &mut Run) -> Result<Rows<'p>> {
@@ -55,6 +58,7 @@ pub(super) fn start<'p>(window: &'p Window, input: Rows<'p>, run: &mut Run) -> R
         offsets,
         place,
         running: Vec::new(),
+        volatile: VolatileAggregates::default(),
     }))
 }
 
@@ -62,6 +66,20 @@ impl Partition<'_> {
     fn value(&self, row: usize, slot: Slot) -> Result<Value> {
         let column = self.window.carried.iter().position(|carried| *carried == slot);
         self.rows.read(row, |values| column.map_or(Value::Null, |column| values[column].clone()))
+    }
+
+    /// Puts a row in the slots.
+    fn show(&self, row: usize, run: &mut Run) -> Result<()> {
+        self.rows.read(row, |values| run.restore(&self.window.carried, values))
+    }
+
+    /// The first argument of a call, in another row than the current one.
+    fn fetch(&self, call: &WindowCall, row: Option<usize>, place: Place, run: &mut Run) -> Result<Value> {
+        let Some(row) = row else { return Ok(Value::Null) };
+        let Some(volatile) = &call.volatile else { return self.value(row, call.arguments[0]) };
+        self.show(row, run)?;
+        let value = run.evaluate(&volatile.arguments[0])?;
+        self.show(place.row, run).map(|()| value)
     }
 
     fn peers(&self, group: usize) -> Range<usize> {
@@ -85,16 +103,15 @@ impl Partition<'_> {
     fn function(
         &self,
         function: WindowFunction,
-        arguments: &[Slot],
+        call: &WindowCall,
         place: Place,
         frame: &[Range<usize>; 3],
-        run: &Run,
+        run: &mut Run,
     ) -> Result<Value> {
         let (count, peers) = (self.rows.len(), self.peers(place.group));
         let in_frame = || frame.iter().cloned().flatten();
-        let value_at = |row: Option<usize>| row.map_or(Ok(Value::Null), |row| self.value(row, arguments[0]));
-        let number =
-            |position: usize| arguments.get(position).map_or(Some(1), |&slot| run.get(slot).as_int());
+        let arguments = &call.arguments;
+        let number = arguments.get(1).map_or(Some(1), |&slot| run.get(slot).as_int());
         Ok(match function {
             WindowFunction::RowNumber => Value::Int(place.row as i64 + 1),
             WindowFunction::Rank => Value::Int(peers.start as i64 + 1),
@@ -108,22 +125,22 @@ impl Partition<'_> {
                 .transpose()?
                 .into(),
             WindowFunction::Lag | WindowFunction::Lead => {
-                let Some(distance) = number(1) else { return Ok(Value::Null) };
+                let Some(distance) = number else { return Ok(Value::Null) };
                 let row =
                     place.row as i64 + if function == WindowFunction::Lead { distance } else { -distance };
                 match usize::try_from(row).ok().filter(|&row| row < count) {
                     None => arguments.get(2).map_or(Value::Null, |&default| run.get(default).clone()),
-                    row => value_at(row)?,
+                    row => self.fetch(call, row, place, run)?,
                 }
             }
-            WindowFunction::FirstValue => value_at(in_frame().next())?,
-            WindowFunction::LastValue => value_at(in_frame().next_back())?,
-            WindowFunction::NthValue => match number(1) {
+            WindowFunction::FirstValue => self.fetch(call, in_frame().next(), place, run)?,
+            WindowFunction::LastValue => self.fetch(call, in_frame().next_back(), place, run)?,
+            WindowFunction::NthValue => match number {
                 Some(..=0) => bail!(
                     INVALID_ARGUMENT_FOR_NTH_VALUE_FUNCTION,
                     "argument of nth_value must be greater than zero"
                 ),
-                nth => value_at(nth.and_then(|nth| in_frame().nth(nth as usize - 1)))?,
+                nth => self.fetch(call, nth.and_then(|nth| in_frame().nth(nth as usize - 1)), place, run)?,
             },
         })
     }
@@ -144,6 +161,7 @@ impl Windowing<'_> {
         let Partition { window, rows, group_starts } = &mut self.partition;
         rows.clear();
         group_starts.clear();
+        self.volatile = VolatileAggregates::default();
         (self.place, self.running) =
             (Place::default(), window.calls.iter().map(|_| Sliding::default()).collect());
         let order: Vec<Slot> = window.order.iter().map(|(slot, _)| *slot).collect();
@@ -186,15 +204,17 @@ impl Operator for Windowing<'_> {
         if self.place.row == partition.rows.len() {
             return Ok(false);
         }
-        partition.rows.read(self.place.row, |row| run.restore(&window.carried, row))?;
+        partition.show(self.place.row, run)?;
         let frame = partition.without_excluded(partition.frame(self.place, &self.offsets, run)?, self.place);
         for (call, running) in window.calls.iter().zip(&mut self.running) {
             let value = match call.function {
-                Some(function) => partition.function(function, &call.arguments, self.place, &frame, run)?,
+                Some(function) => partition.function(function, call, self.place, &frame, run)?,
+                None if call.volatile.is_some() => continue,
                 None => running.result(call, partition, &frame, run)?,
             };
             run.set(call.slot, value);
         }
+        self.volatile.compute(partition, self.place.row, &frame, run)?;
         self.place.row += 1;
         self.place.group += usize::from(self.place.row == partition.peers(self.place.group).end);
         Ok(true)

@@ -3,7 +3,7 @@
 use quorate_values::Result;
 
 use super::estimate::{CONDITION_COST, DISABLED_COST, HASH_COST};
-use super::{Goal, cheapest_first, take};
+use super::{Goal, order_conditions, take};
 use crate::plan::*;
 
 /// How many subtrees, other than plain scans, one statement may optimize again as the inner side of a loop.
@@ -90,6 +90,13 @@ impl Planner<'_> {
             left_conditions = take(&mut conditions, |condition| !condition.reads(&right_slots));
             right_conditions =
                 take(&mut on, |condition| !condition.reads(&left_slots) && !condition.is_volatile());
+            // A condition on the left row alone may guard what the right side computes from that row.
+            let is_guard = |condition: &Scalar| !condition.reads(&right_slots) && !condition.is_volatile();
+            if kind == JoinKind::Semi {
+                left_conditions.extend(take(&mut on, is_guard));
+            } else if right.free().overlaps(&left_slots) {
+                right_conditions.extend(take(&mut on, is_guard));
+            }
         }
         let orders_left = kind != JoinKind::Full
             && goal.rows.is_some()
@@ -270,7 +277,7 @@ pub(super) fn build(
     mut on: Vec<Scalar>,
     choice: Choice,
 ) -> Node {
-    cheapest_first(&mut on);
+    order_conditions(&mut on);
     let mut node = match choice.way {
         Way::Repeat => outer.join(kind, inner.best, on),
         Way::Probe(probe) => match inner.probes.swap_remove(probe).1 {

@@ -12,6 +12,7 @@ use quorate_values::encoding::key::Order;
 
 pub(super) use self::estimate::Profile;
 use self::estimate::{CONDITION_COST, GUESSED_ROWS, HASH_COST, sort_cost};
+use super::guard::order_conditions;
 use super::scalar::slots_of;
 use super::*;
 use crate::{execute, fiber};
@@ -64,14 +65,6 @@ fn take_substituted(
         rewritten.map(|rewritten| taken.extend(rewritten.conjuncts())).is_none()
     });
     taken
-}
-
-/// Puts the conditions that are cheap to test first, and otherwise keeps the order that they were written in.
-fn cheapest_first(conditions: &mut [Scalar]) {
-    conditions.sort_by_cached_key(|condition| {
-        let calls = |scalar: &Scalar| matches!(scalar, Scalar::Apply(Operation::Routine(_), _));
-        condition.has_subquery() || condition.any(&mut |scalar| calls(scalar))
-    });
 }
 
 impl Node {
@@ -140,7 +133,7 @@ impl Planner<'_> {
         if conditions.is_empty() {
             return node;
         }
-        cheapest_first(&mut conditions);
+        order_conditions(&mut conditions);
         let rows = node.estimate.rows * self.selectivity(&conditions, &node.filled());
         let cost = CONDITION_COST * conditions.len() as f64;
         node.stream(Step::Filter(conditions), rows.max(1.0), cost)
@@ -242,13 +235,14 @@ impl Planner<'_> {
         let wanted = count.map(|count| (count + offset).max(1.0));
         let mut input = self.optimize(input, Vec::new(), &Goal::first(wanted))?;
         let is_repeatable = !limit.count.is_volatile() && !limit.offset.is_volatile();
-        if let Step::Sort(sort) = &mut input.step
+        let sorted = if let Step::Project(_) = input.step { &mut input.inputs[0] } else { &mut input };
+        if let Step::Sort(sort) = &mut sorted.step
             && count.is_some()
             && limit.ties.is_none()
             && is_repeatable
         {
             sort.limit = Some(limit.clone());
-            limit_ordered_inputs(&mut input.inputs[0], &limit);
+            limit_ordered_inputs(&mut sorted.inputs[0], &limit);
         }
         let rows = (input.estimate.rows - offset).min(count.unwrap_or(f64::MAX)).max(1.0);
         let estimate = Estimate { rows, cost: input.estimate.cost_of(wanted), ..input.estimate };

@@ -2,13 +2,12 @@
 
 use quorate_catalog::tree::BooleanTest;
 use quorate_catalog::{Deferral, Index, IndexMethod};
+use quorate_values::Result;
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::registry::Comparison;
-use quorate_values::{Category, Result};
 
 use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
-use super::{Goal, cheapest_first, concatenate};
-use crate::execute;
+use super::{Goal, concatenate, order_conditions};
 use crate::plan::*;
 use crate::write::layout::key_order;
 
@@ -66,7 +65,7 @@ impl Planner<'_> {
 
     fn best_scan(&mut self, mut scan: Scan, mut conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
         let own: SlotSet = scan.filled().collect();
-        cheapest_first(&mut conditions);
+        order_conditions(&mut conditions);
         let mut candidates = Vec::new();
         if self.is_enabled("enable_indexscan") {
             for position in 0..scan.table.indexes.len() {
@@ -163,7 +162,7 @@ impl Planner<'_> {
             Some(predicate) => self.row_scalar(predicate, &scan.slots)?.conjuncts(),
             None => Vec::new(),
         };
-        if !predicate.iter().all(|required| self.implies(conditions, required, own)) {
+        if !self.implies(conditions, &predicate, own) {
             return Ok(None);
         }
         let filter = conditions.iter().filter(|condition| !predicate.contains(condition)).cloned().collect();
@@ -179,7 +178,7 @@ impl Planner<'_> {
             let search = self.search_term(&keys, conditions, own)?;
             return Ok(search.map(|(condition, term)| candidate.for_term(condition, term)));
         }
-        self.restrict_keys(&mut candidate, scan, index, &keys, own);
+        self.restrict_keys(&mut candidate, index, &keys, own);
         let direction = if candidate.is_one_row() {
             Some(false)
         } else {
@@ -193,27 +192,14 @@ impl Planner<'_> {
     }
 
     /// Moves conditions from the filter into the path, key by key, until one is not bound to listed values.
-    fn restrict_keys(
-        &self,
-        candidate: &mut Candidate,
-        scan: &Scan,
-        index: &Index,
-        keys: &[Scalar],
-        own: &SlotSet,
-    ) {
+    fn restrict_keys(&self, candidate: &mut Candidate, index: &Index, keys: &[Scalar], own: &SlotSet) {
         // After a list, the executor may leave out a key that would make too many ranges.
         let mut follows_list = false;
         let mut names_values = true;
         for (key, declared) in keys.iter().zip(&index.keys) {
-            let is_record = declared.part.ty(&scan.table).category(self.catalog) == Category::Composite;
             let mut known = Vec::new();
             candidate.filter.retain(|condition| {
-                let found = Restriction::of(key, condition, own);
-                let Some((restriction, exact)) =
-                    found.filter(|(it, _)| !is_record || matches!(it, Restriction::Compare(..)))
-                else {
-                    return true;
-                };
+                let Some((restriction, exact)) = Restriction::of(key, condition, own) else { return true };
                 known.push(restriction);
                 candidate.path.conditions.push(condition.clone());
                 !exact || follows_list
@@ -237,40 +223,6 @@ impl Planner<'_> {
             && names_values
             && candidate.keys.len() == keys.len();
         candidate.path.points = candidate.unique;
-    }
-
-    /// Whether every row that passes `conditions` passes `required`.
-    fn implies(&self, conditions: &[Scalar], required: &Scalar, own: &SlotSet) -> bool {
-        if conditions.contains(required) {
-            return true;
-        }
-        match required {
-            Scalar::Apply(Operation::And, parts) => {
-                parts.iter().all(|part| self.implies(conditions, part, own))
-            }
-            Scalar::Apply(Operation::Or, arms) => arms.iter().any(|arm| self.implies(conditions, arm, own)),
-            Scalar::Apply(Operation::IsNotNull, operands) => {
-                let compares = |condition| {
-                    matches!(
-                        Restriction::of(&operands[0], condition, own),
-                        Some((Restriction::Compare(..) | Restriction::AnyOf(_) | Restriction::InSet(_), _))
-                    )
-                };
-                conditions.iter().any(compares)
-            }
-            _ => self.implies_range(conditions, required, own).unwrap_or(false),
-        }
-    }
-
-    fn implies_range(&self, conditions: &[Scalar], required: &Scalar, own: &SlotSet) -> Option<bool> {
-        let key = required.operands().iter().find(|operand| operand.reads(own)).unwrap_or(required);
-        let (allowed, _) =
-            Restriction::of(key, required, own).filter(|(it, exact)| *exact && it.is_constant())?;
-        let mut known = Restriction::all_of(key, conditions, own);
-        known.retain(Restriction::is_constant);
-        let possible = execute::intervals(&known, &mut self.constants()).ok()?;
-        known.push(allowed);
-        Some(possible == execute::intervals(&known, &mut self.constants()).ok()?)
     }
 
     /// How to take the `needed` slots from an index's entries, if they are all there.

@@ -1,13 +1,14 @@
 //! `WITH`. As in PostgreSQL, a query without side effects that is read once is inlined.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use quorate_catalog::Catalog;
 use quorate_catalog::tree::{self, Body, Callee, ExprKind, Query, SourceId, SourceKind, Statement};
-use quorate_values::{Error, Result, Text, Volatility};
+use quorate_values::{Error, Result, Text, Type, Volatility};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::read;
+use super::{Rows, read};
 use crate::functions;
 use crate::plan::scalar::slots_of;
 use crate::plan::*;
@@ -59,7 +60,31 @@ impl Planner<'_> {
         &self.survey.written_tables
     }
 
-    pub(in crate::plan) fn with(&mut self, ctes: &[tree::Cte]) -> Result<()> {
+    /// Translates a query that has a `WITH`. A stored query keeps its rows while the outer values that it reads
+    /// stay the same. A volatile one must not, so it also reads a token that is new each time this query starts.
+    pub(super) fn under_with(
+        &mut self,
+        ctes: &[tree::Cte],
+        translate: impl FnOnce(&mut Self) -> Result<Rows>,
+    ) -> Result<Rows> {
+        let (token, first) = ((!ctes.is_empty()).then(|| self.new_slot("token")), self.ctes.len());
+        self.with(ctes, token)?;
+        let renewed = self.ctes[first..].iter().filter(|cte| token.is_some_and(|it| cte.free.contains(&it)));
+        let inputs: SlotSet = renewed.flat_map(|cte| cte.free.iter().copied()).collect();
+        let Rows { node, outputs } = translate(self)?;
+        let Some(token) = token.filter(|_| !inputs.is_empty()) else { return Ok(Rows { node, outputs }) };
+        let draw = Operation::Call(Arc::new(Builtin::resolve("gen_random_uuid()", Vec::new(), Type::UUID)?));
+        let (mut slots, mut row) = (vec![token], vec![Scalar::Apply(draw, Vec::new())]);
+        // Reading the outer values keeps the draw after the tables that give them, whatever the order of joins.
+        for input in inputs.iter().filter(|input| *input != token) {
+            slots.push(self.new_slot(""));
+            row.push(Scalar::Slot(input));
+        }
+        let start = Step::Values { slots, rows: vec![row] };
+        Ok(Rows { node: Node::new(start, Vec::new()).join(JoinKind::Inner, node, Vec::new()), outputs })
+    }
+
+    pub(in crate::plan) fn with(&mut self, ctes: &[tree::Cte], token: Option<Slot>) -> Result<()> {
         for cte in ctes {
             let uses = self.survey.cte_uses.get(&cte.id).copied().unwrap_or(0);
             let root = match &cte.body {
@@ -75,12 +100,17 @@ impl Planner<'_> {
                 }
                 statement => self.nested(|planner| planner.root(statement))?,
             };
-            let free = match &root {
+            let mut free = match &root {
                 Root::Query { node, outputs } => {
                     node.free().union(&slots_of(outputs).difference(&node.filled()))
                 }
                 Root::Modify(_) => SlotSet::default(),
             };
+            if !free.is_empty()
+                && matches!(&cte.body, Statement::Query(query) if !is_pure(query, self.catalog))
+            {
+                free.extend(token);
+            }
             self.named_queries.insert(cte.id, NamedQuery::Stored(self.ctes.len()));
             self.ctes.push(Cte { name: Text::new(&cte.name), root, free: free.to_vec() });
         }
@@ -94,7 +124,7 @@ impl Planner<'_> {
         let name = Text::new(&cte.name);
         let (slots, round) = (self.column_slots(&name, &cte.columns), self.new_column(&name, "round"));
         self.named_queries.insert(cte.id, NamedQuery::WorkTable { round });
-        self.with(&query.with)?;
+        self.with(&query.with, None)?;
         let terms =
             vec![self.query_into(&union.left, &slots, None)?, self.query_into(&union.right, &slots, None)?];
         let outputs = read(&slots);
@@ -102,7 +132,12 @@ impl Planner<'_> {
         Ok(Root::Query { node: self.complete(node, slots_of(&outputs), None)?, outputs })
     }
 
-    pub(super) fn cte_source(&mut self, source: &tree::Source, cte: SourceId) -> Result<Node> {
+    pub(super) fn cte_source(
+        &mut self,
+        source: &tree::Source,
+        cte: SourceId,
+        nullable: bool,
+    ) -> Result<Node> {
         let named = self.named_queries.get(&cte).cloned();
         let named = named.ok_or_else(|| Error::internal("a WITH query is used where it is not in scope"))?;
         let mut columns = || {
@@ -112,7 +147,7 @@ impl Planner<'_> {
             slots
         };
         let step = match named {
-            NamedQuery::Inlined(query) => return self.subquery_source(source, &query),
+            NamedQuery::Inlined(query) => return self.subquery_source(source, &query, nullable),
             NamedQuery::Stored(id) => Step::Cte { id, slots: columns(), free: self.ctes[id].free.clone() },
             NamedQuery::WorkTable { round } => Step::WorkTable { round, slots: columns() },
         };

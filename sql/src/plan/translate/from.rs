@@ -1,6 +1,6 @@
 //! `FROM` lists: joins, subqueries and functions.
 
-use quorate_catalog::tree::{self, ExprKind, FromItem, FunctionSource, Query, SourceKind};
+use quorate_catalog::tree::{self, Body, Distinct, ExprKind, FromItem, FunctionSource, Query, SourceKind};
 use quorate_values::{Result, Text, bail};
 
 use super::{MAX_JOINS, Rows};
@@ -48,8 +48,8 @@ impl Planner<'_> {
         let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
         let node = match &source.kind {
             SourceKind::Relation { id, only, lock } => self.relation_source(source, *id, *only, *lock)?,
-            SourceKind::Subquery(query) => self.subquery_source(source, query)?,
-            SourceKind::Cte(id) => self.cte_source(source, *id)?,
+            SourceKind::Subquery(query) => self.subquery_source(source, query, nullable)?,
+            SourceKind::Cte(id) => self.cte_source(source, *id, nullable)?,
             SourceKind::Functions { calls, ordinality } => {
                 let slots = self.column_slots(&alias, &source.columns);
                 self.bind(source.id, slots.clone());
@@ -65,10 +65,30 @@ impl Planner<'_> {
     }
 
     /// A column that the subquery merely passes on keeps its slot, so a plain view leaves no step behind.
-    pub(super) fn subquery_source(&mut self, source: &tree::Source, query: &Query) -> Result<Node> {
+    /// As in PostgreSQL, its other columns are computed where they are used, so not for the rows that a join or
+    /// a `CASE` leaves out.
+    pub(super) fn subquery_source(
+        &mut self,
+        source: &tree::Source,
+        query: &Query,
+        nullable: bool,
+    ) -> Result<Node> {
         let rows = self.query(query)?;
         let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
-        let (node, slots) = self.in_slots(rows, &alias, &source.columns);
+        let merges = is_mergeable(query) && !rows.outputs.iter().any(Scalar::is_volatile);
+        let filled = rows.node.filled();
+        let (mut node, slots) = self.in_slots(rows, &alias, &source.columns);
+        if let Step::Project(columns) = &mut node.step
+            && merges
+        {
+            let can_wait = |(slot, value): &mut (Slot, Scalar)| {
+                !filled.contains(*slot) && value.is_small() && (!nullable || value.follows_nulls(&filled))
+            };
+            self.inlined.extend(columns.extract_if(.., can_wait));
+            if columns.is_empty() {
+                node = node.inputs.remove(0);
+            }
+        }
         self.bind(source.id, slots);
         Ok(node)
     }
@@ -112,4 +132,16 @@ impl Planner<'_> {
         Ok(Node::unit()
             .under(Step::Expand(Expand { calls, ordinality: slots.next().filter(|_| ordinality) })))
     }
+}
+
+/// Whether the query only filters and joins. Any other clause, even `OFFSET 0`, has it compute its own columns.
+fn is_mergeable(query: &Query) -> bool {
+    let Body::Select(select) = &query.body else { return false };
+    select.grouping.is_none()
+        && select.windows.is_empty()
+        && select.distinct == Distinct::No
+        && query.with.is_empty()
+        && query.order_by.is_empty()
+        && query.limit.is_none()
+        && query.offset.is_none()
 }

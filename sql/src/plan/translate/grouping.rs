@@ -2,6 +2,7 @@
 
 use quorate_catalog::tree::{self, AggregateFunction, Expr, FrameBound, FrameUnits, Grouping};
 use quorate_values::encoding::key::Order;
+use quorate_values::registry::WindowFunction::{FirstValue, Lag, LastValue, Lead, NthValue};
 use quorate_values::{Body, Error, Result, Type};
 
 use super::order_of;
@@ -106,9 +107,20 @@ impl Planner<'_> {
         let builtin =
             Builtin::resolve(&call.function, call.arguments.iter().map(|it| it.ty).collect(), call.ty)?;
         let function = if let Body::Window(function) = builtin.function.body { Some(function) } else { None };
-        let filter = call.filter.as_ref().map(|filter| self.scalar(filter)).transpose()?;
+        let mut filter = call.filter.as_ref().map(|filter| self.scalar(filter)).transpose()?;
+        let mut given = self.scalars(&call.arguments)?;
+        let volatile = match function {
+            None if given.iter().chain(&filter).any(Scalar::is_volatile) => {
+                Some(VolatileArguments { arguments: std::mem::take(&mut given), filter: filter.take() })
+            }
+            Some(Lag | Lead | FirstValue | LastValue | NthValue) if given[0].is_volatile() => {
+                let fetched = std::mem::replace(&mut given[0], Scalar::NULL);
+                Some(VolatileArguments { arguments: vec![fetched], filter: None })
+            }
+            _ => None,
+        };
         let mut arguments = Vec::new();
-        for argument in self.scalars(&call.arguments)? {
+        for argument in given {
             // An argument is not evaluated for rows that the filter rejects.
             let guarded = match &filter {
                 Some(filter) => Scalar::Apply(Operation::Case, vec![filter.clone(), argument, Scalar::NULL]),
@@ -123,6 +135,7 @@ impl Planner<'_> {
             function,
             arguments,
             filter,
+            volatile,
         })
     }
 

@@ -57,22 +57,18 @@ impl Planner<'_> {
 
     pub(super) fn query(&mut self, query: &Query) -> Result<Rows> {
         self.nested(|planner| {
-            planner.with(&query.with)?;
-            let (rows, lock, distinct) = match &query.body {
-                Body::Select(select) => {
-                    let (rows, lock) = planner.select(select)?;
-                    (rows, lock, &select.distinct)
-                }
-                Body::Values(rows) => (planner.values(query, rows)?, None, &Distinct::No),
-                Body::SetOperation(operation) => {
-                    (planner.set_operation(query, operation)?, None, &Distinct::No)
-                }
-            };
-            planner.arrange(query, rows, distinct, lock)
+            planner.under_with(&query.with, |planner| {
+                let rows = match &query.body {
+                    Body::Select(select) => return planner.select(query, select),
+                    Body::Values(rows) => planner.values(query, rows)?,
+                    Body::SetOperation(operation) => planner.set_operation(query, operation)?,
+                };
+                planner.arrange(query, rows, &Distinct::No, None, Vec::new())
+            })
         })
     }
 
-    fn select(&mut self, select: &Select) -> Result<(Rows, Option<Lock>)> {
+    fn select(&mut self, query: &Query, select: &Select) -> Result<Rows> {
         let node = self.joined_items(&select.from)?;
         let mut node = self.restrict(node, select.filter.as_ref())?;
         let locked = std::mem::take(&mut self.scope.locked);
@@ -86,8 +82,11 @@ impl Planner<'_> {
         for window in windows {
             node = self.window(node, window)?;
         }
-        let (outputs, calls) = self.gathering_set_calls(|planner| planner.scalars(&select.outputs))?;
-        Ok((Rows { node: expand(node, calls), outputs }, lock))
+        let (outputs, mut calls) = self.gathering_set_calls(|planner| planner.scalars(&select.outputs))?;
+        if !expands_after_sort(query, &select.distinct, &outputs, &calls) {
+            node = expand(node, std::mem::take(&mut calls));
+        }
+        self.arrange(query, Rows { node, outputs }, &select.distinct, lock, calls)
     }
 
     fn gathering_set_calls<T>(
@@ -188,14 +187,22 @@ impl Planner<'_> {
         })
     }
 
+    /// Moves the volatile outputs to `columns`. PostgreSQL computes them for the rows that a later step drops too.
+    fn compute_volatile(&mut self, outputs: &mut [Scalar], columns: &mut Vec<(Slot, Scalar)>) {
+        for output in outputs.iter_mut().filter(|output| output.is_volatile()) {
+            *output = Scalar::Slot(self.slot_for(output.clone(), columns));
+        }
+    }
+
     /// Applies `DISTINCT`, `ORDER BY`, row locks and `LIMIT`. Outputs that these do not need are computed
-    /// afterwards, so only for the rows that remain.
+    /// afterwards, so only for the rows that remain. `set_calls` are expanded just before the limit.
     fn arrange(
         &mut self,
         query: &Query,
         mut rows: Rows,
         distinct: &Distinct,
         lock: Option<Lock>,
+        set_calls: Vec<SetCall>,
     ) -> Result<Rows> {
         let mut order: Vec<(usize, Order)> =
             query.order_by.iter().map(|key| (key.key, order_of(key))).collect();
@@ -216,6 +223,9 @@ impl Planner<'_> {
             for &(position, _) in &order {
                 outputs[position] = Scalar::Slot(self.slot_for(outputs[position].clone(), &mut columns));
             }
+            if query.order_by.is_empty() && matches!(distinct, Distinct::On(_)) {
+                self.compute_volatile(&mut outputs, &mut columns);
+            }
             node = node.project(columns);
         }
         node = node.sort(
@@ -227,6 +237,12 @@ impl Planner<'_> {
         }
         if let Some(lock) = lock {
             node = node.under(Step::Lock(Box::new(lock)));
+        }
+        node = expand(node, set_calls);
+        if query.offset.is_some() || query.with_ties {
+            let mut columns = Vec::new();
+            self.compute_volatile(&mut outputs, &mut columns);
+            node = node.project(columns);
         }
         if query.limit.is_some() || query.offset.is_some() {
             let mut bound = |expr: &Option<Expr>| {
@@ -265,6 +281,18 @@ fn union_branches(union: &SetOperation) -> Vec<&Query> {
         }
     }
     branches
+}
+
+/// As in PostgreSQL, set-returning outputs wait for `ORDER BY` and `DISTINCT ON`, unless one of them is a key.
+fn expands_after_sort(query: &Query, distinct: &Distinct, outputs: &[Scalar], calls: &[SetCall]) -> bool {
+    let distinct_keys = match distinct {
+        Distinct::No => &[][..],
+        Distinct::On(positions) => &positions[..],
+        Distinct::All => return false,
+    };
+    let results: SlotSet = calls.iter().flat_map(|call| call.slots.iter().copied()).collect();
+    let mut keys = query.order_by.iter().map(|key| &key.key).chain(distinct_keys);
+    !query.order_by.is_empty() && !keys.any(|&position| outputs[position].reads(&results))
 }
 
 /// Runs the calls side by side, except that those in another's arguments run at a level beneath it.
