@@ -7,6 +7,8 @@ use crate::options::MIN_SIZE_BYTES;
 const MAX_DEFAULT_CACHE_BYTES: u64 = 1 << 30;
 /// What the program, its stacks and its links to peers take beside both budgets.
 const FIXED_BYTES: u64 = 64 << 20;
+/// The most that is kept free for what statements take beyond their limit. No single value is half as large.
+const MAX_OVERSHOOT_BYTES: u64 = 2 << 30;
 /// In version 1, then in version 2. Beyond `memory.high` the kernel all but stops a process that cannot swap.
 const LIMIT_FILES: [&str; 3] = ["memory.limit_in_bytes", "memory.max", "memory.high"];
 
@@ -18,17 +20,17 @@ pub struct MemoryBudget {
 }
 
 impl MemoryBudget {
-    /// Chooses the sizes that the operator has not. They leave room for what neither counts: commits on their
-    /// way to the log, lock tables, and memory that is freed and not yet given back.
+    /// Chooses the sizes that the operator has not.
     pub fn new(total_bytes: u64, cache_bytes: Option<u64>, query_bytes: Option<u64>) -> Self {
-        let beside = |other: u64| total_bytes.saturating_sub(FIXED_BYTES).saturating_sub(other) / 5 * 3;
+        let beside = |other: u64| total_bytes.saturating_sub(FIXED_BYTES).saturating_sub(other);
         let cache_bytes = cache_bytes.unwrap_or_else(|| {
-            (total_bytes / 4)
-                .min(beside(query_bytes.unwrap_or(0)))
-                .clamp(MIN_SIZE_BYTES, MAX_DEFAULT_CACHE_BYTES)
+            let room = beside(query_bytes.unwrap_or(0)) / 2;
+            room.min(total_bytes / 4).clamp(MIN_SIZE_BYTES, MAX_DEFAULT_CACHE_BYTES)
         });
-        let query_bytes =
-            query_bytes.unwrap_or_else(|| (total_bytes / 2).min(beside(cache_bytes)).max(MIN_SIZE_BYTES));
+        // A buffer that doubles past the limit, and those that it has outgrown, can take thrice the limit.
+        let rest = beside(cache_bytes);
+        let room = (rest / 3).max(rest.saturating_sub(MAX_OVERSHOOT_BYTES));
+        let query_bytes = query_bytes.unwrap_or(room.min(total_bytes / 2).max(MIN_SIZE_BYTES));
         Self { total_bytes, cache_bytes, query_bytes }
     }
 
