@@ -22,8 +22,8 @@ pub use expr::{
     Subquery, SubqueryKind, Subscripted, Subscripts, Test,
 };
 pub use modify::{
-    Action, Assignment, ConflictUpdate, Insert, Merge, MergeAction, MergeClause, Modify, OnConflict,
-    Returning, Target, ViewCheck,
+    Action, Assignment, ConflictTarget, ConflictUpdate, Insert, Merge, MergeAction, MergeClause, Modify,
+    OnConflict, Returning, Target, ViewCheck,
 };
 pub use query::{
     Aggregate, AggregateFunction, Body, Cte, Distinct, FromItem, FunctionSource, Grouping, Join, JoinKind,

@@ -54,12 +54,18 @@ pub struct Insert {
 pub struct OnConflict {
     /// The unique indexes whose conflicts are handled; empty for all of them.
     pub arbiters: Vec<Oid>,
-    /// A predicate with parameters, over [`SourceId::ROW`]. A partial index among `arbiters` then counts only
-    /// in a run whose values make this imply its own. Stored trees never have one.
+    /// Set if the values of parameters decide which of `arbiters` count. Stored trees never have one.
     #[serde(skip)]
-    pub open_predicate: Option<Expr>,
+    pub open_target: Option<ConflictTarget>,
     /// None for `DO NOTHING`.
     pub update: Option<ConflictUpdate>,
+}
+
+/// `ON CONFLICT (keys) WHERE predicate`, over [`SourceId::ROW`].
+#[derive(Clone, Debug, PartialEq)]
+pub struct ConflictTarget {
+    pub keys: Vec<Expr>,
+    pub predicate: Expr,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

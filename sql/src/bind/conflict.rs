@@ -1,6 +1,8 @@
 //! `ON CONFLICT`, and which unique indexes it is about.
 
-use quorate_catalog::tree::{ConflictUpdate, Expr, ExprKind, Node, NodeMut, OnConflict, SourceId};
+use quorate_catalog::tree::{
+    ConflictTarget, ConflictUpdate, Expr, ExprKind, Node, NodeMut, OnConflict, SourceId,
+};
 use quorate_catalog::{Deferral, Index, KeyPart, Oid, Relation};
 use quorate_values::{Error, Result, bail, error};
 
@@ -15,7 +17,7 @@ use crate::plan::Planner;
 impl<'a> Binding<'a> {
     pub fn on_conflict(&mut self, target: &WriteTarget<'a>, written: &ast::OnConflict) -> Result<OnConflict> {
         let table = target.table().relation;
-        let mut open_predicate = None;
+        let mut open_target = None;
         let indexes = match &written.arbiter {
             Arbiter::Any if written.update.is_some() => {
                 let error = error!(
@@ -28,7 +30,7 @@ impl<'a> Binding<'a> {
             Arbiter::Constraint(name) => vec![constraint_index(table, name)?],
             Arbiter::Index { elements, predicate } => {
                 let indexes;
-                (indexes, open_predicate) = self.infer_indexes(target, elements, predicate.as_ref())?;
+                (indexes, open_target) = self.infer_indexes(target, elements, predicate.as_ref())?;
                 indexes
             }
         };
@@ -43,7 +45,7 @@ impl<'a> Binding<'a> {
             .update
             .as_ref()
             .map(|(assignments, filter)| self.conflict_update(target, assignments, filter.as_ref()));
-        Ok(OnConflict { arbiters: indexes, open_predicate, update: update.transpose()? })
+        Ok(OnConflict { arbiters: indexes, open_target, update: update.transpose()? })
     }
 
     fn conflict_update(
@@ -62,13 +64,13 @@ impl<'a> Binding<'a> {
     }
 
     /// The unique indexes on exactly these keys, in any order, that cover the rows passing the predicate.
-    /// If only the values of parameters can tell which do, all that might, with the predicate.
+    /// If only the values of parameters can tell which do, all that might, with what was written.
     fn infer_indexes(
         &mut self,
         target: &WriteTarget,
         elements: &[ast::IndexElement],
         predicate: Option<&ast::Expr>,
-    ) -> Result<(Vec<Oid>, Option<Expr>)> {
+    ) -> Result<(Vec<Oid>, Option<ConflictTarget>)> {
         let mut keys = Vec::with_capacity(elements.len());
         for element in elements {
             if element.descending.is_some() || element.nulls_first.is_some() {
@@ -91,6 +93,8 @@ impl<'a> Binding<'a> {
             self.record_reads(Node::Expr(expr));
         }
         let (table, id) = (target.table().relation, target.table().id);
+        // Expressions are compared below, once their constants have been computed.
+        let may_match = |own: &Expr, key: &Expr| own.as_column() == key.as_column();
         let matches = |index: &&Index| {
             let own: Vec<_> = index.keys.iter().map(|key| key_expr(table, &key.part, id)).collect();
             let declared = |(key, element): (&Expr, &ast::IndexElement)| {
@@ -98,7 +102,7 @@ impl<'a> Binding<'a> {
                     name.as_ref().is_none_or(|name| own.as_ref().is_none_or(|own| *own == name.name))
                 };
                 index.keys.iter().zip(&own).any(|(part, own)| {
-                    own == key
+                    may_match(own, key)
                         && agrees(&element.collation, &part.collation)
                         && agrees(&element.operator_class, &part.operator_class)
                 })
@@ -106,21 +110,23 @@ impl<'a> Binding<'a> {
             index.unique
                 && !index.incomplete
                 && keys.iter().zip(elements).all(declared)
-                && own.iter().all(|own| keys.contains(own))
+                && own.iter().all(|own| keys.iter().any(|key| may_match(own, key)))
         };
         let candidates: Vec<_> = table.indexes.iter().filter(matches).map(|index| index.id).collect();
-        let mut predicate = predicate.unwrap_or_else(|| Expr::boolean(true));
-        NodeMut::Expr(&mut predicate).walk_source_ids(&mut |source| {
-            if *source == id {
-                *source = SourceId::ROW;
-            }
-        });
-        let covering = Planner::new(self.catalog, None).covering_indexes(table, &candidates, &predicate)?;
+        let mut named = ConflictTarget { keys, predicate: predicate.unwrap_or_else(|| Expr::boolean(true)) };
+        let mut has_parameter = false;
+        for expr in named.keys.iter_mut().chain([&mut named.predicate]) {
+            has_parameter |= expr.any(|part| matches!(part.kind, ExprKind::Parameter(_)));
+            NodeMut::Expr(expr).walk_source_ids(&mut |source| {
+                if *source == id {
+                    *source = SourceId::ROW;
+                }
+            });
+        }
+        let covering = Planner::new(self.catalog, None).named_indexes(table, &candidates, &named)?;
         // As in PostgreSQL, a function's body is planned without its arguments.
-        let has_parameter =
-            self.function.is_none() && predicate.any(|part| matches!(part.kind, ExprKind::Parameter(_)));
-        if has_parameter && covering.len() < candidates.len() {
-            return Ok((candidates, Some(predicate)));
+        if has_parameter && self.function.is_none() && covering.len() < candidates.len() {
+            return Ok((candidates, Some(named)));
         } else if covering.is_empty() {
             return Err(no_arbiter());
         }

@@ -8,8 +8,11 @@ use quorate_values::{Category, Conversion, Error, Field, Result, RowType, Type, 
 
 use super::callable::{Builtin, Cast, CastName};
 use super::scalar::{Operation, Subscript, Test};
-use super::{Planner, Scalar, SetCall, SetCallee};
+use super::{Planner, Scalar, SetCall, SetCallee, Slot};
 use crate::fiber;
+
+/// Shared slots are searched one by one. Each further `CASE` has its own.
+const MAX_SHARED_CASE_SLOTS: usize = 256;
 
 impl Planner<'_> {
     pub fn scalar(&mut self, expr: &Expr) -> Result<Scalar> {
@@ -37,7 +40,7 @@ impl Planner<'_> {
                 self.over(Operation::CompareRows(*comparison), left.iter().chain(right))
             }
             ExprKind::IsDistinct { left, right, negated } => {
-                self.over(Operation::IsDistinct, [&**left, right]).map(|test| negate_if(*negated, test))
+                self.distinctness(left, right).map(|test| negate_if(*negated, test))
             }
             ExprKind::And(operands) => self.junction(Operation::And, operands, false),
             ExprKind::Or(operands) => self.junction(Operation::Or, operands, true),
@@ -92,10 +95,22 @@ impl Planner<'_> {
         if operation.is_strict() && !is_cast && operands.contains(&Scalar::NULL) {
             return Ok(Scalar::NULL);
         }
-        let is_constant = operands.iter().all(|operand| operand.as_constant().is_some())
-            && operation.volatility() == Volatility::Immutable;
+        let is_constant = is_constant(&operation, &operands);
         let scalar = Scalar::Apply(operation, operands);
-        if is_constant { self.constants().evaluate(&scalar).map(Scalar::Constant) } else { Ok(scalar) }
+        match is_constant.then(|| self.constants().evaluate(&scalar)) {
+            Some(Ok(value)) => Ok(Scalar::Constant(value)),
+            Some(Err(error)) if !self.scope.defers_errors => Err(error),
+            _ => Ok(scalar),
+        }
+    }
+
+    /// The error that [`apply`](Self::apply) deferred in compiling `scalar`, if any.
+    pub(super) fn deferred_error(&self, scalar: &Scalar) -> Option<Error> {
+        let Scalar::Apply(operation, operands) = scalar else { return None };
+        match is_constant(operation, operands) {
+            true => self.constants().evaluate(scalar).err(),
+            false => operands.iter().find_map(|operand| self.deferred_error(operand)),
+        }
     }
 
     pub(super) fn cast(&self, operand: Scalar, name: CastName) -> Result<Scalar> {
@@ -106,10 +121,25 @@ impl Planner<'_> {
         self.apply(Operation::Cast(Arc::new(Cast { name, conversion })), vec![operand])
     }
 
+    fn is_record(&self, expr: &Expr) -> bool {
+        let ty = expr.ty.base(self.catalog);
+        ty.is(Type::RECORD) || ty.category(self.catalog) == Category::Composite
+    }
+
+    /// A comparison with null becomes the test that indexes know.
+    fn distinctness(&mut self, left: &Expr, right: &Expr) -> Result<Scalar> {
+        let mut operands = self.scalars([left, right])?;
+        match operands.iter().position(|operand| *operand == Scalar::NULL) {
+            Some(null) if !self.is_record(left) && !self.is_record(right) => {
+                operands.remove(null);
+                self.apply(Operation::IsNotNull, operands)
+            }
+            _ => self.apply(Operation::IsDistinct, operands),
+        }
+    }
+
     fn null_test(&mut self, operand: &Expr, negated: bool) -> Result<Scalar> {
-        let ty = operand.ty.base(self.catalog);
-        let is_record = ty.is(Type::RECORD) || ty.category(self.catalog) == Category::Composite;
-        let operation = match (is_record, negated) {
+        let operation = match (self.is_record(operand), negated) {
             (false, false) => Operation::IsNull,
             (false, true) => Operation::IsNotNull,
             (true, false) => Operation::EveryFieldIsNull,
@@ -213,12 +243,24 @@ impl Planner<'_> {
     fn case(&mut self, case: &tree::Case) -> Result<Scalar> {
         match case.operand.as_ref().map(|operand| self.scalar(operand)).transpose()? {
             Some(computed @ (Scalar::Apply(..) | Scalar::Subquery(_))) => {
-                let slot = self.new_slot("case");
+                let slot = self.case_slot(&computed);
                 let arms = self.arms(case, Some(Scalar::Slot(slot)))?;
                 Ok(Scalar::Apply(Operation::Let(slot), vec![computed, arms]))
             }
             plain => self.arms(case, plain),
         }
+    }
+
+    /// Equal operands share a slot, so that a `CASE` equals its copy in an index.
+    fn case_slot(&mut self, operand: &Scalar) -> Slot {
+        if let Some((_, slot)) = self.case_slots.iter().find(|(known, _)| known == operand) {
+            return *slot;
+        }
+        let slot = self.new_slot("case");
+        if self.case_slots.len() < MAX_SHARED_CASE_SLOTS && !operand.is_volatile() {
+            self.case_slots.push((operand.clone(), slot));
+        }
+        slot
     }
 
     /// Arms that a constant condition rules out are not folded, so they may hold `1 / 0`.
@@ -292,6 +334,11 @@ impl Planner<'_> {
         let subscript = Subscript { jsonb, slice, assigns: part.replacement.is_some() };
         self.over(Operation::Subscript(Arc::new(subscript)), operands)
     }
+}
+
+fn is_constant(operation: &Operation, operands: &[Scalar]) -> bool {
+    operands.iter().all(|operand| operand.as_constant().is_some())
+        && operation.volatility() == Volatility::Immutable
 }
 
 /// Moves a negation inwards where it can, so that indexes see through it.

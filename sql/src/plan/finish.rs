@@ -22,9 +22,9 @@ impl Planner<'_> {
             Step::Aggregate(aggregate) => aggregate
                 .calls
                 .retain(|call| needed.contains(call.slot) || call.scalars().any(Scalar::is_volatile)),
-            Step::Window(window) => {
-                window.calls.retain(|call| needed.contains(call.slot) || call.volatile.is_some())
-            }
+            Step::Window(window) => window
+                .calls
+                .retain(|call| needed.contains(call.slot) || call.scalars().any(Scalar::is_volatile)),
             _ => {}
         }
         let (mut read, mut own) = (SlotSet::default(), SlotSet::default());

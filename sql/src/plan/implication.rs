@@ -6,8 +6,8 @@
 
 use std::cmp::Ordering;
 
-use quorate_catalog::tree::{Expr, OnConflict};
-use quorate_catalog::{Oid, Relation};
+use quorate_catalog::tree::{ConflictTarget, OnConflict};
+use quorate_catalog::{Index, Oid, Relation};
 use quorate_values::registry::Comparison;
 use quorate_values::{Result, Value};
 
@@ -20,34 +20,42 @@ use crate::execute;
 const MAX_EXCLUDED_VALUES: usize = 100;
 
 impl Planner<'_> {
-    /// Those of a table's `indexes` that have every row passing `predicate`, an expression over its row.
-    pub fn covering_indexes(
+    /// Those of a table's `indexes` that have exactly the target's keys, and every row that passes its predicate.
+    pub fn named_indexes(
         &mut self,
         table: &Relation,
         indexes: &[Oid],
-        predicate: &Expr,
+        target: &ConflictTarget,
     ) -> Result<Vec<Oid>> {
-        let mut covering = Vec::new();
+        let slots = self.row_slots(table.columns.len());
+        let own = slots.iter().copied().collect();
+        let keys = target.keys.iter().map(|key| self.row_scalar(key, &slots)).collect::<Result<Vec<_>>>()?;
+        let mut given = self.row_scalar(&target.predicate, &slots)?.conjuncts();
+        given.retain(|condition| !condition.is_volatile());
+        let mut named = Vec::new();
         for index in table.indexes.iter().filter(|index| indexes.contains(&index.id)) {
-            if let Some(required) = &index.predicate {
-                let slots = self.row_slots(table.columns.len());
-                let mut given = self.row_scalar(predicate, &slots)?.conjuncts();
-                given.retain(|condition| !condition.is_volatile());
-                let required = self.row_scalar(required, &slots)?.conjuncts();
-                if !self.implies(&given, &required, &slots.into_iter().collect()) {
-                    continue;
-                }
+            let parts = index.keys.iter().map(|key| self.key_scalar(&key.part, &slots));
+            let parts = parts.collect::<Result<Vec<_>>>()?;
+            let required = self.predicate(index, &slots)?;
+            let has_keys =
+                parts.iter().all(|part| keys.contains(part)) && keys.iter().all(|key| parts.contains(key));
+            if has_keys && self.implies(&given, &required, &own) {
+                named.push(index.id);
             }
-            covering.push(index.id);
         }
-        Ok(covering)
+        Ok(named)
     }
 
     /// The indexes that an `ON CONFLICT` names, as far as the parameters are known.
     pub fn arbiters(&mut self, table: &Relation, clause: &OnConflict) -> Result<Vec<Oid>> {
-        let Some(predicate) = &clause.open_predicate else { return Ok(clause.arbiters.clone()) };
+        let Some(target) = &clause.open_target else { return Ok(clause.arbiters.clone()) };
         self.depends_on_parameters = true;
-        self.covering_indexes(table, &clause.arbiters, predicate)
+        self.named_indexes(table, &clause.arbiters, target)
+    }
+
+    /// The conditions that the rows of an index pass, for a table whose columns are in `slots`.
+    pub(super) fn predicate(&mut self, index: &Index, slots: &[Slot]) -> Result<Vec<Scalar>> {
+        index.predicate.as_ref().map_or(Ok(Vec::new()), |it| Ok(self.row_scalar(it, slots)?.conjuncts()))
     }
 
     /// Whether every row that passes `conditions` passes all of `required`. `own` are the row's slots.

@@ -149,6 +149,8 @@ pub struct Planner<'a> {
     sources: FxHashMap<SourceId, Binding>,
     /// The columns of subqueries that are computed where they are used, by the slots that they would fill.
     inlined: FxHashMap<Slot, Scalar>,
+    /// The columns of subqueries that hold a failing constant, which is an error only if they are used.
+    failed: FxHashMap<Slot, Error>,
     /// The `tableoid` of [`SourceId::ROW`].
     pub(crate) row_table: Option<Oid>,
     routines: Vec<Arc<Routine>>,
@@ -163,6 +165,7 @@ pub struct Planner<'a> {
     ctes: Vec<Cte>,
     subplans: usize,
     case_operand: Option<Scalar>,
+    case_slots: Vec<(Scalar, Slot)>,
     survey: translate::Survey,
     scope: translate::Scope,
     named_queries: FxHashMap<SourceId, translate::NamedQuery>,
@@ -180,6 +183,7 @@ impl<'a> Planner<'a> {
             labels: Vec::new(),
             sources: FxHashMap::default(),
             inlined: FxHashMap::default(),
+            failed: FxHashMap::default(),
             row_table: None,
             routines: Vec::new(),
             referenced: SlotSet::default(),
@@ -191,6 +195,7 @@ impl<'a> Planner<'a> {
             ctes: Vec::new(),
             subplans: 0,
             case_operand: None,
+            case_slots: Vec::new(),
             survey: translate::Survey::default(),
             scope: translate::Scope::default(),
             named_queries: FxHashMap::default(),
@@ -294,6 +299,9 @@ impl<'a> Planner<'a> {
         let slot = self.sources.get(&column.source).and_then(|binding| binding.slots.get(column.position));
         let slot =
             *slot.ok_or_else(|| Error::internal("a column is used where its source is not in scope"))?;
+        if let Some(error) = self.failed.get(&slot).filter(|_| !self.scope.defers_errors) {
+            return Err(error.clone());
+        }
         self.referenced.insert(slot);
         Ok(self.inlined.get(&slot).cloned().unwrap_or(Scalar::Slot(slot)))
     }

@@ -236,13 +236,14 @@ pub struct WindowCall {
     pub function: Option<WindowFunction>,
     pub arguments: Vec<Slot>,
     pub filter: Option<Slot>,
-    pub volatile: Option<VolatileArguments>,
+    pub late: Option<LateArguments>,
 }
 
-/// What a window call computes anew each time that it takes a row, in place of reading slots: all of an
-/// aggregate's arguments and its filter, or the value that a function such as `lag` fetches.
+/// What a window call computes anew each time that it takes a row, in place of reading slots: the arguments
+/// and filter of an aggregate, if any is volatile; or the value that a function such as `lag` fetches and its
+/// default, if either is volatile or can fail.
 #[derive(Clone)]
-pub struct VolatileArguments {
+pub struct LateArguments {
     pub arguments: Vec<Scalar>,
     pub filter: Option<Scalar>,
 }
@@ -439,8 +440,7 @@ impl Step {
                 aggregate.calls.iter().flat_map(AggregateCall::scalars).for_each(visit);
             }
             Step::Window(window) => {
-                let volatile = window.calls.iter().flat_map(|call| &call.volatile);
-                let arguments = volatile.flat_map(|call| call.arguments.iter().chain(&call.filter));
+                let arguments = window.calls.iter().flat_map(WindowCall::scalars);
                 [&window.start, &window.end]
                     .into_iter()
                     .filter_map(offset_of)
@@ -459,6 +459,12 @@ impl Step {
             | Step::SetOperation { .. }
             | Step::Recursive(_) => {}
         }
+    }
+}
+
+impl WindowCall {
+    pub(super) fn scalars(&self) -> impl Iterator<Item = &Scalar> {
+        self.late.iter().flat_map(|late| late.arguments.iter().chain(&late.filter))
     }
 }
 

@@ -36,14 +36,14 @@ impl Shared {
     }
 }
 
-/// Whether the statement has an `ON CONFLICT` whose predicate its encoding leaves out.
-fn has_open_predicate(statement: &Statement) -> bool {
+/// Whether the statement has an `ON CONFLICT` whose target its encoding leaves out.
+fn has_open_target(statement: &Statement) -> bool {
     let mut found = false;
     Node::from(statement).walk(&mut |node| {
         if let Node::Modify(modify) = node
             && let Action::Insert(Insert { on_conflict: Some(clause), .. }) = &modify.action
         {
-            found |= clause.open_predicate.is_some();
+            found |= clause.open_target.is_some();
         }
     });
     found
@@ -53,7 +53,7 @@ fn has_open_predicate(statement: &Statement) -> bool {
 pub(crate) fn shared_plan(statement: &Statement, cx: &Context) -> Result<Arc<Plan>> {
     let mut buffer = [0; MAX_KEY_BYTES];
     let key = postcard::to_slice(statement, &mut buffer).ok();
-    let key = key.filter(|_| cx.past().is_none() && !has_open_predicate(statement));
+    let key = key.filter(|_| cx.past().is_none() && !has_open_target(statement));
     let Some(key) = key.as_deref() else { return super::plan(statement, cx).map(Arc::new) };
     if let Some(plan) = PLANS.with_borrow(|plans| plans.get(key)?.plan_for(cx.view())) {
         return Ok(plan);

@@ -37,7 +37,7 @@ pub(super) struct Insert {
 
 pub(super) struct OnConflict {
     pub arbiters: Arbiters,
-    /// Set if no index is known to suit the predicate that names the arbiters.
+    /// Set if no index is known to have the keys and predicate that were written.
     lacks_arbiter: bool,
     pub update: Option<ConflictUpdate>,
 }

@@ -76,9 +76,9 @@ impl Partition<'_> {
     /// The first argument of a call, in another row than the current one.
     fn fetch(&self, call: &WindowCall, row: Option<usize>, place: Place, run: &mut Run) -> Result<Value> {
         let Some(row) = row else { return Ok(Value::Null) };
-        let Some(volatile) = &call.volatile else { return self.value(row, call.arguments[0]) };
+        let Some(late) = &call.late else { return self.value(row, call.arguments[0]) };
         self.show(row, run)?;
-        let value = run.evaluate(&volatile.arguments[0])?;
+        let value = run.evaluate(&late.arguments[0])?;
         self.show(place.row, run).map(|()| value)
     }
 
@@ -129,6 +129,9 @@ impl Partition<'_> {
                 let row =
                     place.row as i64 + if function == WindowFunction::Lead { distance } else { -distance };
                 match usize::try_from(row).ok().filter(|&row| row < count) {
+                    None if let Some(late) = &call.late => {
+                        late.arguments.get(1).map_or(Ok(Value::Null), |default| run.evaluate(default))?
+                    }
                     None => arguments.get(2).map_or(Value::Null, |&default| run.get(default).clone()),
                     row => self.fetch(call, row, place, run)?,
                 }
@@ -209,7 +212,7 @@ impl Operator for Windowing<'_> {
         for (call, running) in window.calls.iter().zip(&mut self.running) {
             let value = match call.function {
                 Some(function) => partition.function(function, call, self.place, &frame, run)?,
-                None if call.volatile.is_some() => continue,
+                None if call.late.is_some() => continue,
                 None => running.result(call, partition, &frame, run)?,
             };
             run.set(call.slot, value);

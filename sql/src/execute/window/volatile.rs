@@ -31,7 +31,7 @@ impl VolatileAggregates {
     ) -> Result<()> {
         let window = partition.window;
         let aggregates = window.calls.iter().filter(|call| call.function.is_none());
-        let calls = aggregates.filter_map(|call| Some((call, call.volatile.as_ref()?)));
+        let calls = aggregates.filter_map(|call| Some((call, call.late.as_ref()?)));
         if calls.clone().next().is_none() {
             return Ok(());
         }

@@ -158,10 +158,7 @@ impl Planner<'_> {
         if index.incomplete || self.catalog.is_late(index.space) {
             return Ok(None);
         }
-        let predicate = match &index.predicate {
-            Some(predicate) => self.row_scalar(predicate, &scan.slots)?.conjuncts(),
-            None => Vec::new(),
-        };
+        let predicate = self.predicate(index, &scan.slots)?;
         if !self.implies(conditions, &predicate, own) {
             return Ok(None);
         }

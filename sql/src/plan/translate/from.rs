@@ -73,7 +73,8 @@ impl Planner<'_> {
         query: &Query,
         nullable: bool,
     ) -> Result<Node> {
-        let rows = self.query(query)?;
+        let rows = self.query_level(query, true)?;
+        let errors: Vec<_> = rows.outputs.iter().map(|output| self.deferred_error(output)).collect();
         let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
         let merges = is_mergeable(query) && !rows.outputs.iter().any(Scalar::is_volatile);
         let filled = rows.node.filled();
@@ -89,6 +90,7 @@ impl Planner<'_> {
                 node = node.inputs.remove(0);
             }
         }
+        self.failed.extend(slots.iter().zip(errors).filter_map(|(&slot, error)| Some((slot, error?))));
         self.bind(source.id, slots);
         Ok(node)
     }

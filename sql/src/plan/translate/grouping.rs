@@ -27,7 +27,31 @@ impl Planner<'_> {
             }
         }
         let having = self.conditions(grouping.having.as_ref())?;
-        Ok(input.under(Step::Aggregate(Box::new(aggregate))).filter(having))
+        let shared = if aggregate.sets.len() > 1 { self.volatile_inputs(&mut aggregate) } else { Vec::new() };
+        Ok(input.project(shared).under(Step::Aggregate(Box::new(aggregate))).filter(having))
+    }
+
+    /// Takes out what is volatile, to be computed once for each row and not once for each grouping set.
+    fn volatile_inputs(&mut self, aggregate: &mut Aggregate) -> Vec<(Slot, Scalar)> {
+        let mut columns = Vec::new();
+        let mut share = |scalar: &mut Scalar, filter: &Option<Scalar>| {
+            if scalar.is_volatile() {
+                *scalar = Scalar::Slot(self.slot_for(guarded(scalar.clone(), filter), &mut columns));
+            }
+        };
+        aggregate.keys.iter_mut().for_each(|(_, key)| share(key, &None));
+        for AggregateCall { arguments, filter, sorting, .. } in &mut aggregate.calls {
+            filter.iter_mut().for_each(|filter| share(filter, &None));
+            let written = arguments.clone();
+            arguments.iter_mut().for_each(|argument| share(argument, filter));
+            for key in sorting.iter_mut().flat_map(|sorting| &mut sorting.keys) {
+                match written.iter().position(|argument| *argument == key.scalar) {
+                    Some(position) => key.scalar = arguments[position].clone(),
+                    None => share(&mut key.scalar, filter),
+                }
+            }
+        }
+        columns
     }
 
     fn aggregate_call(
@@ -109,25 +133,21 @@ impl Planner<'_> {
         let function = if let Body::Window(function) = builtin.function.body { Some(function) } else { None };
         let mut filter = call.filter.as_ref().map(|filter| self.scalar(filter)).transpose()?;
         let mut given = self.scalars(&call.arguments)?;
-        let volatile = match function {
+        let must_wait = |value: &Scalar| value.is_volatile() || value.may_fail();
+        let late = match function {
             None if given.iter().chain(&filter).any(Scalar::is_volatile) => {
-                Some(VolatileArguments { arguments: std::mem::take(&mut given), filter: filter.take() })
+                Some(LateArguments { arguments: std::mem::take(&mut given), filter: filter.take() })
             }
-            Some(Lag | Lead | FirstValue | LastValue | NthValue) if given[0].is_volatile() => {
-                let fetched = std::mem::replace(&mut given[0], Scalar::NULL);
-                Some(VolatileArguments { arguments: vec![fetched], filter: None })
+            Some(Lag | Lead | FirstValue | LastValue | NthValue)
+                if given.iter().step_by(2).any(must_wait) =>
+            {
+                // The second argument says which row to fetch.
+                let values = given.iter_mut().step_by(2).map(|value| std::mem::replace(value, Scalar::NULL));
+                Some(LateArguments { arguments: values.collect(), filter: None })
             }
             _ => None,
         };
-        let mut arguments = Vec::new();
-        for argument in given {
-            // An argument is not evaluated for rows that the filter rejects.
-            let guarded = match &filter {
-                Some(filter) => Scalar::Apply(Operation::Case, vec![filter.clone(), argument, Scalar::NULL]),
-                None => argument,
-            };
-            arguments.push(self.slot_for(guarded, columns));
-        }
+        let arguments = given.into_iter().map(|it| self.slot_for(guarded(it, &filter), columns)).collect();
         let filter = filter.map(|filter| self.slot_for(filter, columns));
         Ok(WindowCall {
             slot: self.new_slot(builtin.function.name.clone()),
@@ -135,7 +155,7 @@ impl Planner<'_> {
             function,
             arguments,
             filter,
-            volatile,
+            late,
         })
     }
 
@@ -179,5 +199,13 @@ impl Planner<'_> {
             FrameBound::Following(expr) => FrameBound::Following(offset(expr)?),
             FrameBound::UnboundedFollowing => FrameBound::UnboundedFollowing,
         })
+    }
+}
+
+/// An aggregate's argument is not evaluated for rows that its filter rejects.
+fn guarded(argument: Scalar, filter: &Option<Scalar>) -> Scalar {
+    match filter {
+        Some(filter) => Scalar::Apply(Operation::Case, vec![filter.clone(), argument, Scalar::NULL]),
+        None => argument,
     }
 }

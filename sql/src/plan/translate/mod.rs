@@ -32,6 +32,10 @@ pub(super) struct Scope {
     /// The set-returning calls met in the outputs, each after those in its arguments. `None` elsewhere.
     set_calls: Option<Vec<SetCall>>,
     locked: Vec<(TargetRows, RowLock)>,
+    /// Whether the query is in a `FROM` list, and so may have columns that nothing uses.
+    is_source: bool,
+    /// Set while such columns are compiled: a constant that fails is then left as it is.
+    pub defers_errors: bool,
 }
 
 fn order_of<Key>(key: &tree::SortKey<Key>) -> Order {
@@ -56,7 +60,12 @@ impl Planner<'_> {
     }
 
     pub(super) fn query(&mut self, query: &Query) -> Result<Rows> {
+        self.query_level(query, false)
+    }
+
+    fn query_level(&mut self, query: &Query, is_source: bool) -> Result<Rows> {
         self.nested(|planner| {
+            planner.scope.is_source = is_source;
             planner.under_with(&query.with, |planner| {
                 let rows = match &query.body {
                     Body::Select(select) => return planner.select(query, select),
@@ -82,7 +91,9 @@ impl Planner<'_> {
         for window in windows {
             node = self.window(node, window)?;
         }
+        self.scope.defers_errors = self.scope.is_source;
         let (outputs, mut calls) = self.gathering_set_calls(|planner| planner.scalars(&select.outputs))?;
+        self.scope.defers_errors = false;
         if !expands_after_sort(query, &select.distinct, &outputs, &calls) {
             node = expand(node, std::mem::take(&mut calls));
         }

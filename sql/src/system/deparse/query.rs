@@ -1,10 +1,10 @@
 //! Queries, apart from `FROM`.
 
 use quorate_catalog::tree::{
-    Body, CallStyle, Cte, Distinct, Expr, ExprKind, Grouping, OutputColumn, Query, Select, SetOperation,
-    SetOperator,
+    Body, CallStyle, ColumnRef, Cte, Distinct, Expr, ExprKind, Grouping, OutputColumn, Query, Select,
+    SetOperation, SetOperator,
 };
-use quorate_values::{Category, Result};
+use quorate_values::{Category, Result, Volatility};
 
 use super::tracking::Tracked;
 use super::{CLAUSE_INDENT, Deparser, Meaning, dangling};
@@ -111,15 +111,15 @@ impl<'a> Deparser<'a> {
             Distinct::All => self.push(" DISTINCT"),
             Distinct::On(positions) => {
                 self.push(" DISTINCT ON ");
-                let keys = positions.iter().filter_map(|position| select.outputs.get(*position));
-                self.enclosed(true, |this| this.separated(", ", keys, Self::key))?;
+                let key = |this: &mut Self, position: &usize| this.output_key(&select.outputs, *position);
+                self.enclosed(true, |this| this.separated(", ", positions, key))?;
             }
         }
         self.outputs(&select.outputs, columns, heading)?;
         self.sources_clause(" FROM ", &select.from)?;
         self.condition(1, " WHERE ", &select.filter)?;
         if let Some(grouping) = &select.grouping {
-            self.group_by(grouping)?;
+            self.group_by(grouping, &select.outputs)?;
             self.condition(0, " HAVING ", &grouping.having)?;
         }
         Ok(())
@@ -189,12 +189,20 @@ impl<'a> Deparser<'a> {
         });
     }
 
-    fn group_by(&mut self, grouping: &'a Grouping) -> Result<()> {
+    fn group_by(&mut self, grouping: &'a Grouping, outputs: &[Expr]) -> Result<()> {
         let is_written = |key: &usize| *key < grouping.written_keys;
         let sets: Vec<Vec<usize>> =
             grouping.sets.iter().map(|set| set.iter().copied().filter(is_written).collect()).collect();
         let keys = |this: &mut Self, set: &[usize]| {
-            this.separated(", ", set, |this, key| this.key(&grouping.keys[*key]))
+            this.separated(", ", set, |this, &position| {
+                // Written out, a key would stand for the first output that is written alike.
+                let (key, column) = (&grouping.keys[position], ColumnRef { source: grouping.id, position });
+                let has_twin = grouping.keys.iter().filter(|other| *other == key).count() > 1;
+                match outputs.iter().position(|output| has_twin && output.as_column() == Some(column)) {
+                    Some(output) => this.ordinal(output),
+                    None => this.key(key),
+                }
+            })
         };
         let is_implied = !grouping.aggregates.is_empty() || grouping.having.is_some();
         if is_implied && matches!(&sets[..], [only] if only.is_empty()) {
@@ -216,16 +224,29 @@ impl<'a> Deparser<'a> {
         }
     }
 
+    fn ordinal(&mut self, position: usize) -> Result<()> {
+        self.push(&(position + 1).to_string());
+        Ok(())
+    }
+
+    /// A key of `ORDER BY` or `DISTINCT ON`: by number, if an earlier output reads alike but has other values.
+    fn output_key(&mut self, outputs: &'a [Expr], position: usize) -> Result<()> {
+        let output = outputs.get(position).ok_or_else(|| dangling("column"))?;
+        let is_twin = |other: &'a Expr| {
+            self.ungrouped(other) == self.ungrouped(output)
+                && (other != output || self.names.volatility(output) == Volatility::Volatile)
+        };
+        if outputs[..position].iter().any(is_twin) { self.ordinal(position) } else { self.key(output) }
+    }
+
     fn order_by(&mut self, query: &'a Query) -> Result<()> {
         if !query.order_by.is_empty() {
             self.clause(1, " ORDER BY ");
         }
         self.separated(", ", &query.order_by, |this, key| {
             match &query.body {
-                Body::Select(select) => {
-                    this.key(select.outputs.get(key.key).ok_or_else(|| dangling("column"))?)?
-                }
-                _ => this.push(&(key.key + 1).to_string()),
+                Body::Select(select) => this.output_key(&select.outputs, key.key)?,
+                _ => this.ordinal(key.key)?,
             }
             this.direction(key.descending, key.nulls_first);
             Ok(())
