@@ -15,45 +15,12 @@ use super::*;
 use crate::bind::Binder;
 
 /// Functions and operators that have a result for any arguments, short of exhausting memory.
-const TOTAL_FUNCTIONS: &[&str] = &[
-    "->",
-    "->>",
-    "#>",
-    "#>>",
-    "?",
-    "?|",
-    "?&",
-    "@>",
-    "<@",
-    "&&",
-    "^@",
-    "array_length",
-    "array_ndims",
-    "btrim",
-    "cardinality",
-    "char_length",
-    "character_length",
-    "current_setting",
-    "isfinite",
-    "json_typeof",
-    "jsonb_typeof",
-    "left",
-    "length",
-    "lower",
-    "ltrim",
-    "now",
-    "octet_length",
-    "position",
-    "replace",
-    "right",
-    "rtrim",
-    "starts_with",
-    "strpos",
-    "translate",
-    "upper",
-];
-/// Operators that fail only for a bad pattern.
-const PATTERN_OPERATORS: &[&str] = &["~", "~*", "!~", "!~*", "~~", "~~*", "!~~", "!~~*"];
+const TOTAL_FUNCTIONS: &str = "-> ->> #> #>> ? ?| ?& @> <@ && ^@ array_length array_lower array_ndims \
+    array_upper ascii btrim cardinality ceil char_length character_length concat concat_ws current_setting floor \
+    isfinite json_typeof jsonb_exists jsonb_typeof left length lower ltrim md5 now num_nonnulls num_nulls \
+    octet_length position replace reverse right rtrim sign starts_with strpos translate upper";
+/// Those that fail only for a bad pattern.
+const PATTERN_FUNCTIONS: &str = "~ ~* !~ !~* ~~ ~~* !~~ !~~* regexp_like regexp_match";
 
 /// When a condition is tested, among those on the same row.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -98,15 +65,19 @@ fn can_fail(operation: &Operation, operands: &[Scalar]) -> bool {
         Operation::Cast(cast) => !widens(cast),
         Operation::Routine(routine) => routine.formula.is_none_or(|formula| formula.may_fail),
         Operation::Subscript(subscript) => subscript.assigns,
-        Operation::Quantified { test: Test::Operator(_), .. } | Operation::Stack => true,
+        Operation::Quantified { test: Test::Operator(operator), .. } => !is_total(operator, operands),
+        Operation::Stack => true,
         _ => false,
     }
 }
 
 fn is_total(builtin: &Builtin, operands: &[Scalar]) -> bool {
     let name = builtin.function.name.as_str();
+    let is_among = |names: &str| names.split(' ').any(|listed| listed == name);
+    let gives_integer = [Type::INT2, Type::INT4, Type::INT8].contains(&builtin.result);
     match (name, operands) {
-        ("/" | "%", [_, divisor]) if builtin.arithmetic.is_some() => {
+        ("&" | "|" | "#", _) => gives_integer,
+        ("/" | "%" | "mod", [_, divisor]) if gives_integer => {
             divisor.as_constant().and_then(Value::as_int).is_some_and(|divisor| divisor > 0)
         }
         ("+" | "-" | "*", _) => builtin.result.is(Type::NUMERIC),
@@ -114,8 +85,8 @@ fn is_total(builtin: &Builtin, operands: &[Scalar]) -> bool {
         ("substr" | "substring", [_, bounds @ ..]) => {
             bounds.iter().all(|bound| bound.as_constant().and_then(Value::as_int).is_some_and(|it| it >= 0))
         }
-        (_, [_, Scalar::Constant(_) | Scalar::Parameter(_)]) if PATTERN_OPERATORS.contains(&name) => true,
-        _ => TOTAL_FUNCTIONS.contains(&name),
+        (_, [_, Scalar::Constant(_) | Scalar::Parameter(_)]) if is_among(PATTERN_FUNCTIONS) => true,
+        _ => is_among(TOTAL_FUNCTIONS),
     }
 }
 
