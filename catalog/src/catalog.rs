@@ -29,6 +29,17 @@ pub struct Catalog {
     type_infos: IdMap<Oid, TypeInfo>,
     /// Set only in the catalog of a transaction whose snapshot is older than these spaces.
     late_spaces: OrdSet<SpaceId>,
+    /// Set only in a catalog of the past.
+    later_changes: OrdMap<Oid, LaterChange>,
+}
+
+/// What has happened to an object of a past catalog that may have been meant to hide something.
+#[derive(Clone, Debug)]
+pub struct LaterChange {
+    /// Its definition is no longer the one that others are meant to see through.
+    pub replaced: bool,
+    /// The schema that it has moved to, as that is now.
+    pub schema: Option<Object>,
 }
 
 /// The schemas in which a session looks up unqualified names.
@@ -40,6 +51,13 @@ pub struct SearchPath {
     pub explicit: Vec<Oid>,
     /// The session's temporary schema, once it has one.
     pub temporary: Option<Oid>,
+}
+
+impl SearchPath {
+    /// Whether it is a temporary relation of another session.
+    pub fn is_foreign(&self, relation: &Relation) -> bool {
+        relation.is_temporary() && self.temporary != Some(relation.schema)
+    }
 }
 
 /// What a type's id stands for, unless it is built in.
@@ -293,6 +311,24 @@ impl Catalog {
                 self.late_spaces.extend(new.spaces().filter(|space| !built.contains(space)));
             }
         }
+    }
+
+    /// Notes the indexes that have been built for tables of an earlier catalog which still have the same rows.
+    pub fn mark_indexes_built_since(&mut self, earlier: &Catalog, tables: impl Iterator<Item = Oid>) {
+        for old in tables.filter_map(|id| earlier.relation(id)) {
+            if let Some(new) = self.relation(old.id).filter(|new| new.space == old.space).cloned() {
+                self.late_spaces
+                    .extend(new.spaces().filter(|space| old.spaces().all(|known| known != *space)));
+            }
+        }
+    }
+
+    pub fn note_later_change(&mut self, id: Oid, change: LaterChange) {
+        self.later_changes.insert(id, change);
+    }
+
+    pub fn later_change(&self, id: Oid) -> Option<&LaterChange> {
+        self.later_changes.get(&id)
     }
 
     /// Whether the space was built after the snapshot of the transaction that reads this catalog.

@@ -28,7 +28,7 @@ mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};
 pub use authority::{Authority, Securable, predefined_roles};
-pub use catalog::{Catalog, NamedType, SearchPath};
+pub use catalog::{Catalog, LaterChange, NamedType, SearchPath};
 pub use constraint::{Constraint, ConstraintKind, Deferral, ForeignKey, ReferentialAction};
 pub use database::{Database, Schema, SettingDefault, TemporaryOwner};
 pub use dependency::{Address, Dependency, DependencyKind, Dependent};

@@ -268,8 +268,7 @@ impl Connection {
                     if self.is_skipping => {}
                 QUERY => self.finish(|connection| connection.query(reader))?,
                 FUNCTION_CALL => self.finish(|_| Err(Error::unsupported("the protocol's function call")))?,
-                PARSE | BIND | DESCRIBE | EXECUTE | CLOSE => self.extended(kind, reader)?,
-                FLUSH => self.wire.flush()?,
+                PARSE | BIND | DESCRIBE | EXECUTE | CLOSE | FLUSH => self.extended(kind, reader)?,
                 // The rest of a COPY that has failed.
                 COPY_DATA | COPY_DONE | COPY_FAIL => {}
                 _ => bail!(PROTOCOL_VIOLATION, "invalid frontend message type {kind}"),
@@ -309,13 +308,14 @@ impl Connection {
             PARSE => self.parse(reader),
             BIND => self.bind(reader),
             EXECUTE => self.execute(reader),
+            FLUSH => self.session.start_portals(),
             _ => self.describe_or_close(kind, reader),
         };
         if let Err(error) = outcome {
             self.session.fail(error, &mut self.wire)?;
             self.is_skipping = true;
         }
-        if self.is_skipping || self.wire.is_full() { self.wire.flush() } else { Ok(()) }
+        if kind == FLUSH || self.is_skipping || self.wire.is_full() { self.wire.flush() } else { Ok(()) }
     }
 
     fn parse(&mut self, mut reader: Reader<'_>) -> Result<()> {

@@ -8,7 +8,8 @@ use quorate_catalog::{Authority, Column, Object, Oid, Privileges, Relation, oids
 use quorate_txn::{Deadlock, ProcessId, TableMode};
 use quorate_values::{Result, bail};
 
-use super::{authority, denied, require};
+use super::past::{check_new_schema, check_not_replaced};
+use super::{authority, denied, require_execute};
 use crate::bind::{Bound, RelationUse};
 use crate::context::Context;
 
@@ -18,8 +19,9 @@ pub fn check(cx: &Context, bound: &Bound) -> Result<()> {
     for used in &bound.relations {
         match used.owner {
             Some(owner) => check_use(cx, &cx.catalog().authority(owner, cx.database()), used)?,
-            None => check_use(cx, &user, used)?,
+            None => check_use(cx, &user, used).and_then(|()| check_new_schema(cx, &user, used.relation))?,
         }
+        check_not_replaced(cx, used.relation)?;
     }
     if user.superuser {
         return Ok(());
@@ -33,12 +35,14 @@ pub fn check(cx: &Context, bound: &Bound) -> Result<()> {
             called.push(function);
         }
     });
-    called.into_iter().try_for_each(|function| require(cx, function, Privileges::EXECUTE))
+    called.into_iter().try_for_each(|function| {
+        require_execute(cx, function).and_then(|()| check_new_schema(cx, &user, function))
+    })
 }
 
 fn check_use(cx: &Context, authority: &Authority, used: &RelationUse) -> Result<()> {
     let Some(object @ Object::Relation(relation)) = cx.catalog().object(used.relation) else { return Ok(()) };
-    if relation.is_temporary() && cx.search_path().temporary != Some(relation.schema) {
+    if cx.search_path().is_foreign(relation) {
         bail!(FEATURE_NOT_SUPPORTED, "cannot access temporary tables of other sessions");
     }
     let whole = authority.privileges(object);
@@ -67,14 +71,15 @@ pub fn require_on_columns(
 
 /// Whether an error may show the user a column's value, or without a column any value of the row.
 pub fn may_show(cx: &Context, table: &Relation, column: Option<&Column>) -> bool {
-    let (user, catalog) = (authority(cx), cx.catalog());
+    let (user, catalog) = (cx.catalog().authority(cx.settings().audience(), cx.database()), cx.catalog());
     let mut lineage =
         std::iter::successors(Some(table), |table| catalog.relation(table.partition_of()?).map(|it| &**it));
     user.acts_as(table.owner)
         || lineage.any(|table| {
             let own = column.and_then(|column| table.column_named(&column.name));
             let granted = own.map_or(Privileges::NONE, |own| user.column_privileges(own));
-            (granted | super::privileges(cx, table.id)).contains(Privileges::SELECT)
+            let whole = catalog.object(table.id).map_or(Privileges::NONE, |object| user.privileges(object));
+            (granted | whole).contains(Privileges::SELECT)
         })
 }
 

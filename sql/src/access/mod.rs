@@ -8,6 +8,7 @@ mod enforce;
 mod grant_list;
 mod grants;
 mod owned;
+mod past;
 mod roles;
 
 use quorate_catalog::{Authority, Catalog, Object, Oid, Privileges, RelationKind};
@@ -113,6 +114,12 @@ pub fn require(cx: &Context, id: Oid, any_of: Privileges) -> Result<()> {
         Some(object) if (authority(cx).privileges(object) & any_of).is_empty() => Err(denied(object)),
         _ => Ok(()),
     }
+}
+
+/// Fails unless the current user may call a function.
+pub fn require_execute(cx: &Context, function: Oid) -> Result<()> {
+    require(cx, function, Privileges::EXECUTE)?;
+    past::check_not_replaced(cx, function)
 }
 
 pub(crate) fn denied(object: &Object) -> Error {

@@ -3,7 +3,7 @@
 use quorate_catalog::tree::{
     ConflictTarget, ConflictUpdate, Expr, ExprKind, Node, NodeMut, OnConflict, SourceId,
 };
-use quorate_catalog::{Deferral, Index, KeyPart, Oid, Relation};
+use quorate_catalog::{Deferral, Index, KeyPart, Oid, Privileges, Relation};
 use quorate_values::{Error, Result, bail, error};
 
 use super::clause::Clause;
@@ -27,7 +27,13 @@ impl<'a> Binding<'a> {
                 return Err(at(written.position)(error.with_hint("For example, ON CONFLICT (column_name).")));
             }
             Arbiter::Any => vec![],
-            Arbiter::Constraint(name) => vec![constraint_index(table, name)?],
+            Arbiter::Constraint(name) => {
+                let index = constraint_index(table, name)?;
+                for column in self.arbiter_columns(index) {
+                    self.need(target.table().id, Privileges::SELECT, Some(column));
+                }
+                vec![index]
+            }
             Arbiter::Index { elements, predicate } => {
                 let indexes;
                 (indexes, open_target) = self.infer_indexes(target, elements, predicate.as_ref())?;

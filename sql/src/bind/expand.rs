@@ -3,7 +3,7 @@
 use quorate_catalog::tree::{
     Action, Assignment, MergeAction, Modify, Node, NodeMut, Query, Source, SourceId, SourceKind,
 };
-use quorate_catalog::{Oid, Privileges, Relation, RelationKind, View};
+use quorate_catalog::{KeyPart, Oid, Privileges, Relation, RelationKind, View};
 use quorate_values::{Result, bail};
 
 use super::from::relation_columns;
@@ -116,6 +116,23 @@ impl Binding<'_> {
         Ok(query)
     }
 
+    /// The positions of the columns by which an index of `ON CONFLICT` finds a row.
+    pub fn arbiter_columns(&self, index: Oid) -> Vec<usize> {
+        let mut positions = Vec::new();
+        let Some((table, index)) = self.catalog.index(index) else { return positions };
+        for key in &index.keys {
+            match &key.part {
+                KeyPart::Column(number) => positions.push(table.column(*number).position()),
+                KeyPart::Expression { expression, .. } => Node::Expr(expression).walk(&mut |node| {
+                    if let Node::Expr(expr) = node {
+                        positions.extend(expr.as_column().map(|column| column.position));
+                    }
+                }),
+            }
+        }
+        positions
+    }
+
     /// Lists the target of a stored write, which no longer tells the given columns from the defaulted.
     fn list_writes(&mut self, modify: &Modify, owner: Option<Oid>) {
         let width = self.catalog.relation(modify.target.table).map_or(0, |table| table.columns.len());
@@ -126,7 +143,11 @@ impl Binding<'_> {
         let needs = match &modify.action {
             Action::Insert(insert) => {
                 let update = insert.on_conflict.as_ref().and_then(|conflict| conflict.update.as_ref());
-                [inserts(), update.map(|update| updates(&update.assignments)).unwrap_or_default()].concat()
+                let arbiters = insert.on_conflict.iter().flat_map(|conflict| &conflict.arbiters);
+                let reads = arbiters.flat_map(|index| self.arbiter_columns(*index));
+                let reads: Vec<_> = reads.map(|column| (Privileges::SELECT, Some(column))).collect();
+                [inserts(), update.map(|update| updates(&update.assignments)).unwrap_or_default(), reads]
+                    .concat()
             }
             Action::Update { assignments, .. } => updates(assignments),
             Action::Delete { .. } => vec![(Privileges::DELETE, None)],

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
-use quorate_catalog::{Catalog, Persistence, Relation, oids};
+use quorate_catalog::{Catalog, Oid, Persistence, Relation};
 use quorate_replication::{Finding, FindingKind};
 use quorate_txn::{SpaceId, TablespaceId};
 use quorate_values::{Call, Error, Result, Value, error, sqlstate};
@@ -18,6 +18,8 @@ use crate::write::verify_table;
 
 /// How often a table is read again after losing its lock site.
 const RETRIES: usize = 3;
+/// How long the scrub spends on one page of a table, so that a user's function cannot keep it from the others.
+const PAGE_PATIENCE: Duration = Duration::from_secs(300);
 
 pub(crate) fn declare(functions: &mut Functions) {
     functions.host("quorate_check() -> setof (node text, tablespace text, kind text, detail text)", check);
@@ -39,10 +41,11 @@ fn stored_tables(catalog: &Catalog) -> impl Iterator<Item = &Arc<Relation>> {
 }
 
 fn check_table(cx: &Context, table: &Relation, pace: &dyn Fn(usize)) -> Result<Vec<Finding>> {
-    let mut outcome = verify_table(cx, table, pace);
+    let verify = || cx.as_owner(table, |cx| verify_table(cx, table, pace));
+    let mut outcome = verify();
     for _ in 0..RETRIES {
         if outcome.as_ref().is_err_and(|error| error.code.as_str() == "40001") {
-            outcome = verify_table(cx, table, pace);
+            outcome = verify();
         }
     }
     let report = |kind, detail: &str| cx.cluster().report(TablespaceId(table.tablespace), kind, detail);
@@ -66,7 +69,11 @@ fn check_table(cx: &Context, table: &Relation, pace: &dyn Fn(usize)) -> Result<V
 pub fn scrub_tables(node: &Arc<Node>) {
     let (bytes_per_second, interval) = node.cluster.scrub_pace();
     let rest = |time| fiber::wait(tokio::time::sleep(time));
-    let pace = |bytes: usize| rest(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64));
+    let pace = |cx: &Context, bytes: usize| {
+        rest(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64));
+        cx.session().interrupts.disarm();
+        cx.session().interrupts.arm(Some(PAGE_PATIENCE));
+    };
     let is_local = |table: &Relation| {
         node.cluster
             .route(TablespaceId(table.tablespace))
@@ -79,11 +86,12 @@ pub fn scrub_tables(node: &Arc<Node>) {
             stored_tables(&catalog).filter(|it| it.secondary_indexes().next().is_some() && is_local(it))
         {
             let database = catalog.schema(listed.schema).map_or(0, |schema| schema.database);
-            let checked =
-                background_context(node, database).and_then(|cx| match cx.catalog().relation(listed.id) {
-                    Some(table) => check_table(&cx, table, &pace),
+            let checked = background_context(node, database, listed.owner).and_then(|cx| {
+                match cx.catalog().relation(listed.id) {
+                    Some(table) => check_table(&cx, table, &|bytes| pace(&cx, bytes)),
                     None => Ok(Vec::new()),
-                });
+                }
+            });
             if let Err(error) = checked {
                 tracing::debug!("table {} was not scrubbed: {error}", listed.name);
             }
@@ -91,12 +99,12 @@ pub fn scrub_tables(node: &Arc<Node>) {
     }
 }
 
-/// A statement of a session that has no client and is listed nowhere.
-fn background_context(node: &Arc<Node>, database: quorate_catalog::Oid) -> Result<Context> {
-    let activity =
-        Activity { node: node.cluster.name().to_owned(), ..Activity::new(database, oids::POSTGRES_ROLE) };
+/// A statement of a session that has no client, is listed nowhere and never commits.
+fn background_context(node: &Arc<Node>, database: Oid, user: Oid) -> Result<Context> {
+    let activity = Activity { node: node.cluster.name().to_owned(), ..Activity::new(database, user) };
     let backend = Arc::new(Backend::new(activity, 0, Waker::noop().clone()));
-    let session = Rc::new(SessionState::new(node.clone(), backend, Settings::new(oids::POSTGRES_ROLE)));
+    let session = Rc::new(SessionState::new(node.clone(), backend, Settings::new(user)));
+    session.interrupts.arm(Some(PAGE_PATIENCE));
     Ok(Context::new(&session, session.catalog_view()?, Vec::new()))
 }
 

@@ -9,6 +9,7 @@ mod backend;
 mod environment;
 mod interrupts;
 mod node;
+mod owner;
 mod past;
 mod state;
 
@@ -19,7 +20,9 @@ use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Oid, SearchPath};
 use quorate_replication::Cluster;
-use quorate_txn::{Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, Transaction};
+use quorate_txn::{
+    Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, TablespaceId, Transaction, Wait,
+};
 use quorate_values::{Error, Result, SqlState, Value, bail, error, sqlstate};
 
 pub use backend::{Activity, Backend, Notification, Signal, State};
@@ -37,7 +40,10 @@ pub struct Context {
     transaction: Rc<Transaction>,
     view: Arc<CatalogView>,
     parameters: Vec<Value>,
-    statement: OnceCell<Statement>,
+    /// Shared with the functions that read in its snapshot.
+    statement: OnceCell<Rc<Statement>>,
+    /// Its catalog may lack a `REVOKE`, so no function may be called.
+    is_unconfirmed: bool,
     checks: RefCell<crate::write::Checks>,
     pub(crate) recent_waits: crate::session::waits::RecentWaits,
 }
@@ -50,9 +56,19 @@ impl Context {
             view,
             parameters,
             statement: OnceCell::new(),
+            is_unconfirmed: false,
             checks: RefCell::default(),
             recent_waits: Default::default(),
         }
+    }
+
+    /// A context for binding a statement with a catalog that may be outdated.
+    pub(crate) fn unconfirmed(session: &Rc<SessionState>, view: Arc<CatalogView>) -> Self {
+        Self { is_unconfirmed: true, ..Self::new(session, view, Vec::new()) }
+    }
+
+    pub(crate) fn is_unconfirmed(&self) -> bool {
+        self.is_unconfirmed
     }
 
     /// A context for a statement inside this one. It has the newest catalog, with this transaction's
@@ -74,12 +90,53 @@ impl Context {
 
     /// Names the tables that the statement uses, before its first action. Later calls do nothing.
     pub fn declare(&self, tables: &[TableLock]) -> &Statement {
-        self.statement.get_or_init(|| self.begin_statement(tables, false))
+        self.declare_reaching(tables, &[])
+    }
+
+    /// Like [`declare`](Self::declare), with a snapshot that also covers the tablespaces in `reach`. The statement
+    /// may never get to those, so one that is unavailable does not fail it.
+    #[inline]
+    pub fn declare_reaching(&self, tables: &[TableLock], reach: &[TablespaceId]) -> &Statement {
+        self.statement.get_or_init(|| {
+            let mut statement = self.begin_statement(tables, false);
+            statement
+                .cover(reach.iter().copied().filter(|tablespace| self.cluster().is_available(*tablespace)));
+            Rc::new(statement)
+        })
+    }
+
+    /// Makes this context read what `outer` reads, if that has declared its tables.
+    pub(crate) fn share_snapshot(&self, outer: &Context) {
+        if let Some(statement) = outer.statement.get() {
+            self.statement.get_or_init(|| statement.clone());
+        }
+    }
+
+    /// Whether the statement has begun, and can read these tables in its snapshot.
+    pub(crate) fn has_snapshot_of(&self, tables: &[TableLock]) -> bool {
+        self.statement.get().is_some_and(|statement| tables.iter().all(|it| statement.covers(it.tablespace)))
+    }
+
+    /// Takes a table's lock in mid-statement, in order to read it in the statement's snapshot.
+    pub(crate) fn lock_for_reading(&self, table: TableLock) -> Result<()> {
+        if self.past().is_some() {
+            return Ok(());
+        }
+        self.note_use(&[table]);
+        self.wait(self.transaction.lock_table(table, Wait::Block, self.view.version)).map(drop)
+    }
+
+    #[inline]
+    fn note_use(&self, tables: &[TableLock]) {
+        if self.session.modes.get().engine_isolation() == quorate_txn::Isolation::Serializable {
+            let reads = &mut self.session_catalog().serial_reads;
+            tables.iter().for_each(|lock| reads.note(lock.table));
+        }
     }
 
     /// Like [`declare`](Self::declare), with a new snapshot at any isolation level.
     pub fn declare_fresh(&self, tables: &[TableLock]) -> &Statement {
-        self.statement.get_or_init(|| self.begin_statement(tables, true))
+        self.statement.get_or_init(|| Rc::new(self.begin_statement(tables, true)))
     }
 
     fn begin_statement(&self, tables: &[TableLock], fresh: bool) -> Statement {
@@ -93,6 +150,7 @@ impl Context {
         if !fresh && self.session.modes.get().engine_isolation() == quorate_txn::Isolation::RepeatableRead {
             self.session_catalog().note_snapshot();
         }
+        self.note_use(tables);
         self.transaction.statement(Access { tables, catalog: self.view.version, fresh })
     }
 
@@ -172,7 +230,7 @@ impl Context {
     }
 
     pub fn database(&self) -> Oid {
-        self.session.backend.database
+        self.settings().database(self.session.backend.database)
     }
 
     /// The role whose privileges apply: `current_user`.

@@ -77,6 +77,8 @@ impl SessionState {
             && self.transaction().is_blank()
             && self.catalog.borrow().temporary_schema().is_none();
         let Some(past) = self.node.engine.recent_past(bound).filter(|_| is_free) else { return Ok(None) };
+        // The rows may be old, but the privileges only on a node that is cut off.
+        self.try_confirm_catalog()?;
         let known = self.node.schema.last_known();
         let view = self.view_in(past, &known.catalog, |past| {
             let then = self.wait(self.node.schema.as_it_was(past))?;
@@ -121,9 +123,7 @@ impl SessionState {
     pub(super) fn view_of(&self, catalog: Arc<Catalog>, past: Past) -> Arc<CatalogView> {
         let (settings, database) = (self.settings(), self.backend.database);
         let temporary = self.catalog.borrow().temporary_schema().filter(|id| catalog.schema(*id).is_some());
-        let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
-        let names = settings.search_path.iter().map(String::as_str);
-        let search_path = catalog.search_path(database, user, temporary, names);
+        let search_path = CatalogView::path(&catalog, &settings, database, temporary);
         Arc::new(CatalogView {
             catalog,
             version: past.catalog_version(),

@@ -76,10 +76,33 @@ pub(crate) struct CatalogView {
 impl CatalogView {
     fn new(session: &SessionCatalog, settings: &Arc<Settings>, database: Oid) -> Self {
         let catalog = session.catalog().clone();
-        let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
-        let names = settings.search_path.iter().map(String::as_str);
-        let search_path = catalog.search_path(database, user, session.temporary_schema(), names);
+        let search_path = Self::path(&catalog, settings, database, session.temporary_schema());
         Self { catalog, version: session.version(), search_path, settings: settings.clone(), past: None }
+    }
+
+    /// The same catalog under other settings.
+    pub(super) fn with_settings(&self, settings: Arc<Settings>, database: Oid) -> Self {
+        let search_path = Self::path(&self.catalog, &settings, database, self.search_path.temporary);
+        Self {
+            catalog: self.catalog.clone(),
+            version: self.version,
+            search_path,
+            settings,
+            past: self.past.clone(),
+        }
+    }
+
+    /// For a session that is connected to `database` and has this temporary schema there.
+    pub(super) fn path(
+        catalog: &Catalog,
+        settings: &Settings,
+        database: Oid,
+        temporary: Option<Oid>,
+    ) -> SearchPath {
+        let user = catalog.role(settings.current_user()).map_or("", |role| &role.name);
+        let (names, searched) =
+            (settings.search_path.iter().map(String::as_str), settings.database(database));
+        catalog.search_path(searched, user, temporary.filter(|_| searched == database), names)
     }
 
     /// Whether a plan that was made with `other` is right for this view.

@@ -62,6 +62,18 @@ fn lock_mode(action: &TableAction) -> TableMode {
     }
 }
 
+/// Whether the action, where it is passed down, changes the values of rows or what is computed from them.
+fn reaches_rows(action: &TableAction) -> bool {
+    match action {
+        TableAction::AddConstraint(constraint) => matches!(constraint.body, ConstraintBody::Check(_)),
+        TableAction::AddColumn { .. }
+        | TableAction::DropColumn { .. }
+        | TableAction::AlterColumn { .. }
+        | TableAction::ValidateConstraint(_) => true,
+        _ => false,
+    }
+}
+
 fn allows(kind: RelationKind, action: &TableAction) -> bool {
     use RelationKind::*;
     use TableAction::*;
@@ -153,6 +165,18 @@ impl Draft<'_> {
                 super::typed_table::check_action(&table, &action)?;
                 self.follow_type(&table, &action, statement.cascade)?;
                 self.apply_action(&table, &action, reach)?;
+            }
+        }
+        if statement.actions.iter().any(reaches_rows) { self.check_altered_descendants(id) } else { Ok(()) }
+    }
+
+    /// Owning a table gives no right to put code into its descendants, or to run any over their rows.
+    fn check_altered_descendants(&self, table: Oid) -> Result<()> {
+        let descendants = self.cx.catalog().descendants(table).into_iter().skip(1);
+        for descendant in descendants.filter(|it| self.changed.contains(&it.id)) {
+            self.check_not_foreign_temporary(descendant, "alter")?;
+            if !self.authority().acts_as(descendant.owner) {
+                bail!(INSUFFICIENT_PRIVILEGE, "must be owner of table {}", descendant.name);
             }
         }
         Ok(())

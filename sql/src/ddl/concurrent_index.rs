@@ -69,7 +69,10 @@ impl IndexBuild {
             None if self.next_key.is_some() => self.next_keys(cx, table)?,
             None => return self.end_pass(cx, index),
         };
-        let done = write::backfill(cx, table, index, &keys)?;
+        let done = cx.as_owner(table, |owner| {
+            owner.share_snapshot(cx);
+            write::backfill(owner, table, index, &keys)
+        })?;
         self.busy.extend(done.busy);
         self.pass_wrote |= done.wrote;
         Ok(Some(self))

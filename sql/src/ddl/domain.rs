@@ -91,21 +91,21 @@ impl Draft<'_> {
                         negated: false,
                     };
                     let error = error!(NOT_NULL_VIOLATION, "contains null values");
-                    self.validate_values(&ty, &Expr::new(is_present, Type::BOOL), &error)?;
+                    self.validate_values(&ty, &Expr::new(is_present, Type::BOOL), &error, false)?;
                 }
                 domain.not_null = *not_null;
             }
             DomainChange::AddConstraint(definition) => {
                 let check = self.domain_check(&ty, &domain, definition)?;
                 if check.validated {
-                    self.validate_check(&ty, &check)?;
+                    self.validate_check(&ty, &check, false)?;
                 }
                 domain.checks.push(check);
             }
             DomainChange::ValidateConstraint(name) => {
                 let check = check_named(&mut domain, &ty.name, name)?;
                 check.validated = true;
-                self.validate_check(&ty, check)?;
+                self.validate_check(&ty, check, true)?;
             }
             DomainChange::DropConstraint { name, if_exists } => {
                 self.unless_missing(*if_exists, check_named(&mut domain, &ty.name, name))?;
@@ -146,16 +146,23 @@ impl Draft<'_> {
         })
     }
 
-    fn validate_check(&mut self, ty: &UserType, check: &DomainCheck) -> Result<()> {
+    fn validate_check(&mut self, ty: &UserType, check: &DomainCheck, was_stored: bool) -> Result<()> {
         self.validate_values(
             ty,
             &check.condition,
             &error!(CHECK_VIOLATION, "contains values that violate the new constraint"),
+            was_stored,
         )
     }
 
     /// Holds every column of the domain to a condition on VALUE. `failure` says what a column contains.
-    fn validate_values(&mut self, ty: &UserType, condition: &Expr, failure: &Error) -> Result<()> {
+    fn validate_values(
+        &mut self,
+        ty: &UserType,
+        condition: &Expr,
+        failure: &Error,
+        was_stored: bool,
+    ) -> Result<()> {
         for (table, number) in self.columns_holding(ty.id) {
             let column = table.column(number);
             if !self.is_over_domain(column.ty, ty.id) {
@@ -172,7 +179,11 @@ impl Draft<'_> {
             self.lock_table(&table, TableMode::Share);
             self.work.validate(
                 table.id,
-                Validation::Condition(condition, about_column(failure, &table, &column.name)),
+                Validation::Condition(
+                    condition,
+                    about_column(failure, &table, &column.name),
+                    was_stored.then_some(ty.id),
+                ),
             );
         }
         Ok(())

@@ -4,9 +4,10 @@ use quorate_catalog::{Function, FunctionBody, Oid, ParallelSafety, Parameter, Pa
 use quorate_values::{Category, Error, Result, Type, Volatility, bail, error};
 
 use super::draft::{Draft, vanished};
-use crate::bind::Place;
+use crate::bind::{Binder, Place};
 use crate::parse::Statement;
 use crate::parse::ddl::{CreateFunction, FunctionAttribute, ObjectName, ParameterDefinition, StandardBody};
+use crate::session::settings::split_identifiers;
 
 const MAX_PARAMETERS: usize = 100;
 
@@ -61,9 +62,21 @@ impl Draft<'_> {
             && !is_polymorphic(&function)
             && self.cx.settings().flag("check_function_bodies")
         {
-            self.binder().function_body(&function, &function.input_types(), function.returns)?;
+            self.check_source(&function)?;
         }
         Ok(())
+    }
+
+    /// Binds a body that is kept as text, under the search path of the function's `SET` clause if it has one.
+    fn check_source(&self, function: &Function) -> Result<()> {
+        let setting = function.settings.iter().find(|(name, _)| name == "search_path");
+        let own_path = setting.and_then(|(_, list)| split_identifiers(list, ',')).map(|names| {
+            let user = self.catalog.role(self.cx.user()).map_or("", |role| &role.name);
+            let names = names.iter().map(String::as_str);
+            self.catalog.search_path(self.cx.database(), user, self.search_path.temporary, names)
+        });
+        let binder = Binder { search_path: own_path.as_ref().unwrap_or(&self.search_path), ..self.binder() };
+        binder.function_body(function, &function.input_types(), function.returns).map(drop)
     }
 
     fn parameter(&self, definition: &ParameterDefinition) -> Result<Parameter> {

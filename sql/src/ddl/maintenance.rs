@@ -64,6 +64,7 @@ impl Draft<'_> {
         };
         let mut chosen = vec![id];
         for table in tables {
+            self.check_not_foreign_temporary(&table, "reindex")?;
             self.lock_table(&table, TableMode::AccessExclusive);
             self.change_relation(table.id, |table| {
                 for index in &mut table.indexes {

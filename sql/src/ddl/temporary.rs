@@ -38,7 +38,7 @@ impl Draft<'_> {
 
     /// Fails if the relation belongs to another session.
     pub(super) fn check_not_foreign_temporary(&self, table: &Relation, action: &str) -> Result<()> {
-        if table.is_temporary() && Some(table.schema) != self.search_path.temporary {
+        if self.search_path.is_foreign(table) {
             bail!(FEATURE_NOT_SUPPORTED, "cannot {action} temporary tables of other sessions");
         }
         Ok(())

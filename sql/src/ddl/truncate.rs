@@ -33,7 +33,13 @@ impl Draft<'_> {
                 bail!(WRONG_OBJECT_TYPE, "cannot truncate only a partitioned table");
             }
             self.require(table.id, Privileges::TRUNCATE)?;
-            tables.extend(self.family(table.id, *only, TableMode::AccessExclusive));
+            self.check_not_foreign_temporary(&table, "truncate")?;
+            let members =
+                self.catalog.descendants(table.id).into_iter().take(if *only { 1 } else { usize::MAX });
+            for member in members.filter(|it| !self.search_path.is_foreign(it)).cloned().collect::<Vec<_>>() {
+                self.lock_table(&member, TableMode::AccessExclusive);
+                tables.push(member.id);
+            }
         }
         self.add_referencing_tables(&mut tables, cascade)?;
         for id in tables {

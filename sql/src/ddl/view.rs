@@ -2,7 +2,7 @@
 
 use quorate_catalog::tree::{OutputColumn, Query, Statement};
 use quorate_catalog::{CheckOption, Column, Oid, Relation, RelationKind, View};
-use quorate_txn::TableMode;
+use quorate_txn::{Isolation, TableLock, TableMode};
 use quorate_values::{Result, Type, bail, error};
 
 use super::draft::{Draft, vanished};
@@ -220,7 +220,13 @@ pub fn create_table_as(
 ) -> Result<String> {
     cx.require_writable(tag(statement))?;
     match change_catalog(cx, |draft| draft.create_table_as(statement, query, parameters))? {
-        Some((table, source)) if statement.with_data => Ok(format!("SELECT {}", fill(cx, table, &source)?)),
+        Some((table, source)) if statement.with_data => {
+            let rows = match statement.materialized {
+                true => as_owner_of(cx, table, |_| fill(cx, table, &source)),
+                false => fill(cx, table, &source),
+            };
+            Ok(format!("SELECT {}", rows?))
+        }
         _ => Ok(tag(statement).to_owned()),
     }
 }
@@ -228,25 +234,35 @@ pub fn create_table_as(
 pub(super) fn refresh(cx: &Context, name: &Name, concurrently: bool, with_data: bool) -> Result<()> {
     let (view, query) = change_catalog(cx, |draft| draft.refresh(name, concurrently, with_data))?;
     if concurrently {
-        delete_rows(cx, view)?;
+        delete_rows(cx, view, Context::declare_fresh)?;
+        // Rows that an earlier refresh has replaced would stay in the snapshot, beside the new ones.
+        if cx.transaction().isolation() == Isolation::RepeatableRead {
+            delete_rows(cx, view, Context::declare)?;
+        }
     }
     if !with_data {
         return Ok(());
     }
-    let owner = cx.nested(Vec::new())?.catalog().relation(view).ok_or_else(|| vanished(view))?.owner;
-    cx.session().as_role(owner, || {
-        let source = Binder::new(&cx.nested(Vec::new())?).expand(Statement::Query(Box::new(query)))?;
-        fill(cx, view, &source).map(drop)
-    })
+    as_owner_of(cx, view, |cx| fill(cx, view, &Binder::new(cx).expand(Statement::Query(Box::new(query)))?))
+        .map(drop)
 }
 
-/// Deletes every row and index entry, while others go on reading them in their snapshots.
-fn delete_rows(cx: &Context, id: Oid) -> Result<()> {
+/// Runs `body` as the owner of a materialized view that the statement may have just made.
+fn as_owner_of<T>(cx: &Context, view: Oid, body: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+    let newest = cx.nested(Vec::new())?;
+    newest.as_owner(newest.catalog().relation(view).ok_or_else(|| vanished(view))?, body)
+}
+
+/// Deletes every row and index entry, while others go on reading them in their snapshots. Each is locked, since the
+/// table's lock lets readers in, and a SERIALIZABLE one has no snapshot.
+fn delete_rows(
+    cx: &Context,
+    id: Oid,
+    declare: impl for<'c> Fn(&'c Context, &[TableLock]) -> &'c quorate_txn::Statement,
+) -> Result<()> {
     let cx = cx.nested(Vec::new())?;
-    let (relation, statement) =
-        (cx.catalog().relation(id).ok_or_else(|| vanished(id))?, cx.declare_fresh(&[]));
+    let (relation, statement) = (cx.catalog().relation(id).ok_or_else(|| vanished(id))?, declare(&cx, &[]));
     for space in relation.spaces().map(|space| crate::schema::space(relation, space)) {
-        cx.transaction().claim_space(space);
         let mut scan = quorate_txn::Scan::new(space, quorate_txn::KeyRange::all());
         while let Some(page) = cx.wait(statement.next_page(&mut scan))? {
             page.iter().for_each(|(key, _)| statement.delete(space, key));

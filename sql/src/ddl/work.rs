@@ -44,13 +44,19 @@ pub(super) enum Validation {
     /// A check or a foreign key.
     Constraint(Oid),
     PartitionBound,
-    /// A condition that no row may make false, and the error if one does.
-    Condition(Expr, Error),
+    /// A condition that no row may make false, and the error if one does. If it was stored before this statement,
+    /// the id of the domain that it belongs to.
+    Condition(Expr, Error, Option<Oid>),
 }
 
 impl Work {
     pub(super) fn validate(&mut self, table: Oid, validation: Validation) {
         self.validations.push((table, validation));
+    }
+
+    /// Whether a copy of the table may hold other values, or be bound by other constraints, than the original.
+    fn retests(&self, table: Oid) -> bool {
+        self.rewrites.contains_key(&table) || self.validations.iter().any(|(id, _)| *id == table)
     }
 
     /// Whether all the relation's spaces are given up.
@@ -107,14 +113,7 @@ impl Draft<'_> {
         changes
             .sort_by_key(|change| change.new.as_ref().is_none_or(|new| new.kind != RelationKind::Sequence));
         for change in &changes {
-            match change.new.as_ref().filter(|new| new.owner != before.user() && !new.indexes.is_empty()) {
-                // Its indexes may call its owner's functions, which must not gain the user's privileges.
-                Some(new) if self.work.rewrites.get(&new.id).is_none_or(|values| values.is_empty()) => {
-                    let fill = || self.fill_spaces(&before.nested(Vec::new())?, change);
-                    before.session().as_role(new.owner, fill)?;
-                }
-                _ => self.fill_spaces(&after, change)?,
-            }
+            self.fill_spaces(&after, change)?;
         }
         self.validate_rows(&after)?;
         for Change { old, new } in &changes {
@@ -178,12 +177,15 @@ impl Draft<'_> {
             let values: Vec<_> =
                 values.map(|(number, value)| (new.column(*number).position(), value)).collect();
             let reshaper = Reshaper { from: self.cx.catalog(), to: cx.catalog() };
-            return write::rewrite_table(cx, old, new, &values, |row| reshaper.row(row, old, new));
+            let rewrite = write::Rewrite { values: &values, author: cx, retests: self.work.retests(new.id) };
+            return cx.as_owner(new, |cx| {
+                write::rewrite_table(cx, old, new, rewrite, |row| reshaper.row(row, old, new))
+            });
         }
         let mut added = new
             .secondary_indexes()
             .filter(|index| !index.incomplete && !old.spaces().any(|space| index.space == Some(space)));
-        added.try_for_each(|index| write::build_index(cx, new, index))
+        added.try_for_each(|index| cx.as_owner(new, |cx| write::build_index(cx, new, index)))
     }
 
     fn validate_rows(&self, cx: &Context) -> Result<()> {
@@ -197,14 +199,26 @@ impl Draft<'_> {
             match validation {
                 Validation::NotNull(_) if was_copied => {}
                 Validation::NotNull(column) => write::validate_not_null(cx, table, &[*column])?,
-                Validation::PartitionBound => write::validate_partition(cx, table)?,
-                Validation::Condition(condition, error) => validate_condition(cx, table, condition, error)?,
+                Validation::PartitionBound => {
+                    let parent = cx.catalog().ancestors(*id).next().unwrap_or(table);
+                    cx.as_owner(parent, |cx| write::validate_partition(cx, table))?
+                }
+                Validation::Condition(condition, error, domain) => {
+                    let validate = |cx: &Context| validate_condition(cx, table, condition, error);
+                    match domain.and_then(|id| cx.catalog().defined_type(id)) {
+                        Some(domain) => cx.as_owner_in(domain.schema, domain.owner, validate)?,
+                        None => validate(cx)?,
+                    }
+                }
                 Validation::Constraint(id) => match table.constraint(*id) {
                     Some(key @ quorate_catalog::Constraint { kind: ConstraintKind::ForeignKey(_), .. }) => {
                         write::validate_foreign_key(cx, table, key)?
                     }
-                    Some(check) if !was_copied => write::validate_check(cx, table, check)?,
-                    _ => {}
+                    Some(_) if was_copied => {}
+                    // A check that the statement adds is the user's own code.
+                    Some(check) if old.constraint(*id).is_none() => write::validate_check(cx, table, check)?,
+                    Some(check) => cx.as_owner(table, |cx| write::validate_check(cx, table, check))?,
+                    None => {}
                 },
             }
         }

@@ -95,6 +95,7 @@ struct Shared<'c> {
 pub struct SessionCache {
     routines: routine::Bodies,
     domains: lone::DomainChecks,
+    pub(crate) uses: crate::plan::KnownUses,
 }
 
 impl<'c> Run<'c> {
@@ -286,8 +287,9 @@ impl<'c> Cursor<'c> {
 
 /// Samples a table and its descendants anew, for `ANALYZE`.
 pub fn analyze(cx: &Context, table: &Relation) -> Result<()> {
-    let stores_rows =
-        |member: &&std::sync::Arc<Relation>| member.space.is_some() && member.sequence.is_none();
+    let stores_rows = |member: &&std::sync::Arc<Relation>| {
+        member.space.is_some() && member.sequence.is_none() && !cx.search_path().is_foreign(member)
+    };
     let mut members = cx.catalog().descendants(table.id).into_iter().filter(stores_rows);
     members.try_for_each(|member| cx.node().statistics.analyze(cx, member))
 }

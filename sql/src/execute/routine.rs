@@ -6,8 +6,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use quorate_catalog::{Oid, Privileges};
-use quorate_txn::Wait;
+use quorate_catalog::Oid;
 use quorate_values::{Result, Type, Value, Volatility, bail};
 use rustc_hash::FxHashMap;
 
@@ -26,6 +25,29 @@ pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>), (Arc<CatalogView>, Rc
 
 /// Takes a result, and tells whether it wants another.
 type Sink<'a> = &'a mut dyn FnMut(Value) -> Result<bool>;
+
+impl Routine {
+    /// PostgreSQL inlines a formula, so that it sees what its caller sees however it is declared.
+    fn takes_snapshots(&self) -> bool {
+        self.function.volatility == Volatility::Volatile && self.formula.is_none()
+    }
+
+    /// Gives `body` a context with the function's role and settings, and with its caller's catalog and snapshot.
+    pub(crate) fn enter<T>(&self, cx: &Context, body: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+        let function = &self.function;
+        if cx.is_unconfirmed() {
+            bail!(CANNOT_CONNECT_NOW, "a function cannot be called until the catalog is confirmed");
+        } else if !function.security_definer && function.settings.is_empty() {
+            return body(cx);
+        }
+        access::require_execute(cx, function.id)?;
+        cx.session().as_function(function, || {
+            let inner = cx.with_current_settings();
+            inner.share_snapshot(cx);
+            body(&inner)
+        })
+    }
+}
 
 impl Run<'_> {
     pub(super) fn call_routine(&mut self, routine: &Routine, arguments: Vec<Value>) -> Result<Value> {
@@ -53,13 +75,15 @@ impl Run<'_> {
     fn run_routine(&self, routine: &Routine, arguments: &[Value], sink: Sink) -> Result<()> {
         fiber::check_stack()?;
         let (cx, function) = (self.context(), &routine.function);
-        let outcome = if function.security_definer || !function.settings.is_empty() {
-            access::require(cx, function.id, Privileges::EXECUTE)?;
-            cx.session()
-                .as_function(function, || run_body(&cx.nested(Vec::new())?, None, routine, arguments, sink))
-        } else {
-            run_body(cx, self.plan, routine, arguments, sink)
-        };
+        let outcome = routine.enter(cx, |cx| {
+            if !routine.takes_snapshots() {
+                return run_body(cx, routine, arguments, sink);
+            }
+            // It may write, so it must know of what the session has changed since a cursor that calls it was opened.
+            let newest = cx.nested(Vec::new())?;
+            newest.share_snapshot(cx);
+            run_body(&newest, routine, arguments, sink)
+        });
         outcome.map_err(|mut error| {
             error.position = None;
             error.context.get_or_insert_with(|| format!("SQL function \"{}\"", function.name));
@@ -72,17 +96,9 @@ fn is_spared(routine: &Routine, arguments: &[Value]) -> bool {
     routine.function.strict && arguments.iter().any(Value::is_null)
 }
 
-/// `caller` is the plan whose tables `cx` has declared.
-fn run_body(
-    cx: &Context,
-    caller: Option<&Plan>,
-    routine: &Routine,
-    arguments: &[Value],
-    sink: Sink,
-) -> Result<()> {
+fn run_body(cx: &Context, routine: &Routine, arguments: &[Value], sink: Sink) -> Result<()> {
     let plans = plans(cx, routine)?;
-    let is_volatile = routine.function.volatility == Volatility::Volatile;
-    let declared = caller.map_or(&[][..], Plan::certain_tables);
+    let is_volatile = routine.takes_snapshots();
     for (position, plan) in plans.iter().enumerate() {
         let gives_result = position + 1 == plans.len() && !routine.result.is(Type::VOID);
         let mut consume = |cx: &Context| {
@@ -102,16 +118,13 @@ fn run_body(
             cx.require_writable(command)?;
         }
         let tables = plan.possible_tables();
-        let in_snapshot =
-            tables.iter().all(|table| declared.iter().any(|it| it.tablespace == table.tablespace));
-        if tables.is_empty() || (in_snapshot && !is_volatile) {
-            for table in tables.iter().filter(|table| cx.past().is_none() && !declared.contains(table)) {
-                cx.wait(cx.transaction().lock_table(*table, Wait::Block, cx.catalog_version()))?;
-            }
+        let reads_nothing = tables.is_empty() && plan.reach().is_empty();
+        if reads_nothing || (!is_volatile && cx.has_snapshot_of(&tables)) {
+            tables.iter().try_for_each(|table| cx.lock_for_reading(*table))?;
             consume(cx)?;
         } else {
             let inner = cx.step(Vec::new());
-            inner.declare(&tables);
+            inner.declare_reaching(&tables, plan.reach());
             consume(&inner).and_then(|()| inner.finish())?;
         }
     }
@@ -127,7 +140,7 @@ fn plans(cx: &Context, routine: &Routine) -> Result<Rc<[Plan]>> {
         return Ok(plans.clone());
     }
     if !routine.function.security_definer {
-        access::require(cx, routine.function.id, Privileges::EXECUTE)?;
+        access::require_execute(cx, routine.function.id)?;
     }
     let body = Binder::new(cx).function_body(&routine.function, &routine.types, routine.result)?;
     body.iter().try_for_each(|bound| access::check(cx, bound))?;

@@ -49,9 +49,9 @@ impl Plan {
     #[inline]
     pub fn declare(&self, cx: &Context) {
         if self.partitions.is_empty() {
-            cx.declare(&self.tables);
+            cx.declare_reaching(&self.tables, &self.reach);
         } else {
-            cx.declare(&self.tables_for(cx));
+            cx.declare_reaching(&self.tables_for(cx), &self.reach);
         }
     }
 
@@ -73,9 +73,9 @@ impl Plan {
         self.tables.iter().chain(partitions).copied().collect()
     }
 
-    /// The tables that it uses whatever its parameters.
-    pub(crate) fn certain_tables(&self) -> &[TableLock] {
-        &self.tables
+    /// The tablespaces that its functions may read in its snapshot.
+    pub(crate) fn reach(&self) -> &[TablespaceId] {
+        &self.reach
     }
 
     /// A plan for just these parameters, if one might be much better. It uses no table that this one would not.

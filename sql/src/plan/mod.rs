@@ -16,6 +16,7 @@ mod literals;
 mod node;
 mod optimize;
 mod pruning;
+mod reach;
 mod restriction;
 mod scalar;
 mod scan;
@@ -40,6 +41,7 @@ pub(crate) use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
 pub(crate) use self::literals::LiteralExpressions;
 pub(crate) use self::node::*;
 pub(crate) use self::pruning::{Partition, Pruning};
+pub(crate) use self::reach::{KnownUses, Reach};
 pub(crate) use self::restriction::{Restriction, Widening};
 pub use self::scalar::Scalar;
 pub(crate) use self::scalar::{HashKeys, Operation, Subplan, SubplanKind, Subscript, Test};
@@ -67,6 +69,8 @@ pub struct Plan {
     pub(crate) labels: Vec<Label>,
     tables: Vec<TableLock>,
     partitions: Vec<generic::PartitionLocks>,
+    /// The tablespaces that its functions may read in its snapshot.
+    reach: Vec<TablespaceId>,
     /// Kept if the plan is worth making anew for each set of parameters.
     statement: Option<Statement>,
     locks_rows: bool,
@@ -158,6 +162,7 @@ pub struct Planner<'a> {
     referenced: SlotSet,
     tables: Vec<TableLock>,
     partitions: Vec<generic::PartitionLocks>,
+    reach: Reach,
     /// The values of the parameters, if the plan is for one run.
     parameters: &'a [Value],
     depends_on_parameters: bool,
@@ -189,6 +194,7 @@ impl<'a> Planner<'a> {
             referenced: SlotSet::default(),
             tables: Vec::new(),
             partitions: Vec::new(),
+            reach: Reach::default(),
             parameters: &[],
             depends_on_parameters: false,
             locks_rows: false,
@@ -207,20 +213,36 @@ impl<'a> Planner<'a> {
     fn plan(mut self, statement: &Statement, cx: &Context) -> Result<Plan> {
         let started = Instant::now();
         self.survey = translate::Survey::of(statement);
+        self.reach = Reach::of_statement(cx, statement.into())?;
         let root = self.root(statement)?;
         let expiry = (!self.profiles.is_empty()).then(|| {
             let lifetime = MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME);
             (started + lifetime, cx.node().statistics.generation())
         });
         let statement = self.depends_on_parameters.then(|| statement.clone());
-        let Planner { ctes, labels, mut tables, partitions, locks_rows, .. } = self;
+        let Planner { ctes, labels, mut tables, partitions, reach, locks_rows, .. } = self;
         tables.sort();
         tables.dedup();
-        Ok(Plan { root, ctes, labels, tables, partitions, statement, locks_rows, expiry })
+        Ok(Plan {
+            root,
+            ctes,
+            labels,
+            tables,
+            partitions,
+            reach: reach.tablespaces,
+            statement,
+            locks_rows,
+            expiry,
+        })
     }
 
     pub fn catalog(&self) -> &'a Catalog {
         self.catalog
+    }
+
+    /// Whether a function that the statement calls, however indirectly, may write.
+    pub fn calls_writer(&self) -> bool {
+        self.reach.writes
     }
 
     fn root(&mut self, statement: &Statement) -> Result<Root> {

@@ -9,6 +9,7 @@ mod cache;
 pub mod computed;
 mod oid_counter;
 mod past;
+mod serial_reads;
 mod session;
 
 pub use cache::{Committed, SchemaCache};

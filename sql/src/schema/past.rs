@@ -3,10 +3,11 @@
 //! Roles, owners and grants are always taken from the present, and for a dropped object from its last moment,
 //! so going back in time never gives back what was revoked.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_catalog::{Catalog, Object, RelationKind, oids};
+use quorate_catalog::{Catalog, Function, FunctionBody, LaterChange, Object, RelationKind, oids};
 use quorate_txn::{CatalogChanges, Past, Result};
 
 use super::cache::{apply, corrupt};
@@ -55,36 +56,61 @@ pub(crate) fn with_privileges_of(then: &Catalog, now: &Catalog, dropped: &[Objec
         match (then.object(latest.id()), latest) {
             (Some(earlier), _) if earlier == latest => {}
             (_, Object::Role(_)) => catalog.put(latest.clone()),
-            (Some(earlier), _) => catalog.put(protected_like(earlier.clone(), latest)),
+            (Some(earlier), _) => {
+                catalog.put(protected_like(earlier.clone(), latest));
+                let moved_to = latest.schema().filter(|_| latest.schema() != earlier.schema());
+                let last_state = |id| now.object(id).or_else(|| dropped.iter().find(|it| it.id() == id));
+                let schema = moved_to.and_then(last_state).cloned();
+                // Nothing tells who could use a schema that has come and gone.
+                let replaced = may_show_less(then, earlier, latest) || moved_to.is_some() && schema.is_none();
+                catalog.note_later_change(latest.id(), LaterChange { replaced, schema });
+            }
             (None, _) => {}
         }
     }
     catalog
 }
 
-fn protected_like(mut object: Object, latest: &Object) -> Object {
-    let Some((kind, owner, acl)) = latest.protection() else { return object };
-    set_owner(&mut object, owner);
-    object.set_acl(acl.clone());
-    // What runs with its owner's privileges may have been replaced precisely in order to show less.
-    let was_replaced = match (&object, latest) {
-        (Object::Relation(then), Object::Relation(now)) => {
-            then.kind == RelationKind::View && then.view != now.view
+/// Whether it was replaced, and had a say in what others were shown with somebody else's privileges.
+fn may_show_less(then: &Catalog, earlier: &Object, latest: &Object) -> bool {
+    match (earlier, latest) {
+        (Object::Relation(old), Object::Relation(new)) => {
+            old.kind == RelationKind::View && old.view != new.view
         }
-        (Object::Function(then), Object::Function(now)) => {
-            then.security_definer
-                && !(now.security_definer && then.body == now.body && then.settings == now.settings)
+        (Object::Function(old), Object::Function(new)) => {
+            (&old.body, &old.settings, &old.parameters, old.strict, old.security_definer)
+                != (&new.body, &new.settings, &new.parameters, new.strict, new.security_definer)
+                && serves_an_owner(then, earlier)
         }
         _ => false,
-    };
-    if was_replaced {
-        object.set_acl(Some(
-            kind.default_grants(owner).into_iter().filter(|grant| grant.grantee == owner).collect(),
-        ));
     }
+}
+
+/// Whether a function is `SECURITY DEFINER`, or may be reached from one that is or from a view. A body that is kept
+/// as text is taken to use whatever it mentions.
+fn serves_an_owner<'a>(catalog: &'a Catalog, function: &'a Object) -> bool {
+    let (mut pending, mut seen) = (vec![function], BTreeSet::from([function.id()]));
+    while let Some(used) = pending.pop() {
+        match used {
+            Object::Function(function) if function.security_definer => return true,
+            Object::Relation(relation) if relation.kind == RelationKind::View => return true,
+            _ => {}
+        }
+        let name = used.name().to_lowercase();
+        let mentions = |function: &&Arc<Function>| matches!(&function.body, FunctionBody::Source(text) if text.to_lowercase().contains(&name));
+        let by_name = catalog.functions().filter(mentions).filter_map(|function| catalog.object(function.id));
+        pending.extend(catalog.referrers(used.id()).chain(by_name).filter(|user| seen.insert(user.id())));
+    }
+    false
+}
+
+fn protected_like(mut object: Object, latest: &Object) -> Object {
+    let Some((_, owner, acl)) = latest.protection() else { return object };
+    set_owner(&mut object, owner);
+    object.set_acl(acl.clone());
     if let (Object::Relation(then), Object::Relation(now)) = (&mut object, latest) {
         for (position, column) in Arc::make_mut(then).columns.iter_mut().enumerate() {
-            let same = now.columns.get(position).filter(|column| !column.dropped && !was_replaced);
+            let same = now.columns.get(position).filter(|column| !column.dropped);
             column.acl = same.and_then(|column| column.acl.clone());
         }
     }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use quorate_catalog::{Catalog, Object, Oid};
 use quorate_txn::CatalogVersion;
 
+use super::serial_reads::SerialReads;
 use super::{Committed, SchemaCache};
 
 pub struct SessionCatalog {
@@ -20,6 +21,7 @@ pub struct SessionCatalog {
     at_snapshot: Option<Committed>,
     /// The id reserved for the session's temporary schema, which exists only while it is visible.
     temporary_schema: Option<Oid>,
+    pub(crate) serial_reads: SerialReads,
 }
 
 /// The transaction's changes up to some point. Free to take.
@@ -31,7 +33,15 @@ impl SessionCatalog {
     pub fn new(cache: Arc<SchemaCache>) -> Self {
         let committed = cache.last_known();
         let visible = committed.catalog.clone();
-        Self { cache, committed, changes: Vec::new(), visible, at_snapshot: None, temporary_schema: None }
+        Self {
+            cache,
+            committed,
+            changes: Vec::new(),
+            visible,
+            at_snapshot: None,
+            temporary_schema: None,
+            serial_reads: SerialReads::default(),
+        }
     }
 
     pub fn cache(&self) -> &Arc<SchemaCache> {
@@ -63,6 +73,7 @@ impl SessionCatalog {
     /// [`SchemaCache::at_least`].
     pub fn advance(&mut self, committed: Committed) {
         if committed.version > self.committed.version {
+            self.serial_reads.compare(&self.committed.catalog, &committed.catalog);
             self.committed = committed;
             self.rebuild();
         }
@@ -71,6 +82,13 @@ impl SessionCatalog {
     /// Notes that the transaction is about to take the one snapshot that it keeps, if it has none yet.
     pub fn note_snapshot(&mut self) {
         self.at_snapshot.get_or_insert_with(|| self.committed.clone());
+    }
+
+    /// Notes that the transaction goes on without the snapshot that it kept.
+    pub fn forget_snapshot(&mut self) {
+        if self.at_snapshot.take().is_some() {
+            self.rebuild();
+        }
     }
 
     /// Whether the catalog has changed since that snapshot.
@@ -93,6 +111,7 @@ impl SessionCatalog {
     pub fn end_transaction(&mut self) {
         let was_overtaken = self.is_overtaken();
         self.at_snapshot = None;
+        self.serial_reads = SerialReads::default();
         if was_overtaken || self.is_modified() {
             self.changes.clear();
             self.rebuild();
@@ -103,7 +122,18 @@ impl SessionCatalog {
     pub(crate) fn record(&mut self, changes: impl IntoIterator<Item = (Oid, Option<Object>)>) {
         let known = self.changes.len();
         self.changes.extend(changes);
-        self.visible = Arc::new(overlay(&self.visible, &self.changes[known..]));
+        self.lay_over(known);
+    }
+
+    /// Makes the transaction's changes visible, from the `first` on.
+    fn lay_over(&mut self, first: usize) {
+        let changes = &self.changes[first..];
+        let mut catalog = overlay(&self.visible, changes);
+        // An index is built from the newest rows, so it lacks those that only the snapshot still has.
+        if self.at_snapshot.is_some() {
+            catalog.mark_indexes_built_since(&self.committed.catalog, changes.iter().map(|(id, _)| *id));
+        }
+        self.visible = Arc::new(catalog);
     }
 
     /// The session's temporary schema, if it has one.
@@ -127,7 +157,7 @@ impl SessionCatalog {
             Arc::make_mut(&mut self.visible).mark_spaces_built_since(&earlier.catalog);
         }
         if self.is_modified() {
-            self.visible = Arc::new(overlay(&self.visible, &self.changes));
+            self.lay_over(0);
         }
     }
 }

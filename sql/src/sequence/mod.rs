@@ -112,6 +112,9 @@ fn used_up(relation: &Relation, sequence: &Sequence) -> Error {
 }
 
 fn require_writable(cx: &Context, relation: &Relation, function: &str) -> Result<()> {
+    if cx.search_path().is_foreign(relation) {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot access temporary tables of other sessions");
+    }
     if relation.is_temporary() { cx.require_present(function) } else { cx.require_writable(function) }
 }
 

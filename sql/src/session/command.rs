@@ -128,12 +128,15 @@ impl Session {
         if duration == SetFor::Transaction {
             self.warn_outside_block("SET LOCAL");
         }
-        if Definition::named(name)
-            .is_some_and(|known| matches!(known.scope, Scope::Identity | Scope::Superuser))
-        {
+        let scope = Definition::named(name).map(|known| known.scope);
+        if matches!(scope, Some(Scope::Identity | Scope::Superuser)) {
             self.state.catalog_view()?;
         }
-        self.state.set(name, value, duration)
+        self.state.set(name, value, duration)?;
+        if scope == Some(Scope::Transaction) {
+            self.state.relax_isolation();
+        }
+        Ok(())
     }
 
     fn show(&self, name: Option<&str>, output: &mut Output) -> Result<()> {

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use quorate_catalog::Relation;
+use quorate_catalog::{Catalog, Relation};
 use quorate_txn::Bookmark;
 use quorate_values::{Error, Oid, Result, Value, bail, error};
 
@@ -38,6 +38,8 @@ pub(crate) struct Cursor {
     spool: Option<RowStore>,
     can_scroll: bool,
     identities: Vec<(Oid, usize)>,
+    /// The catalog under which its rows have those identities.
+    catalog: Option<Arc<Catalog>>,
     /// When its rows had those identities.
     bookmark: Bookmark,
     produced: u64,
@@ -54,10 +56,12 @@ impl Cursor {
         cx.start()?;
         let (width, identities) = (planned.width, planned.identities.clone());
         let bookmark = cx.statement().bookmark(planned.plan.locks_rows());
+        let catalog = (!identities.is_empty()).then(|| cx.view().catalog.clone());
         let row = Rc::new(RefCell::new(Vec::new()));
         let slot = row.clone();
         let generator = Generator::new(move |producer| {
-            let mut rows = execute::Cursor::start(&planned.plan, &cx)?;
+            let custom = planned.plan.for_parameters(&cx);
+            let mut rows = execute::Cursor::start(custom.as_deref().unwrap_or(&planned.plan), &cx)?;
             while let Some(row) = rows.next()? {
                 row.clone_into(&mut slot.borrow_mut());
                 cx.check_interrupts()?;
@@ -68,7 +72,18 @@ impl Cursor {
         let can_scroll = options.scroll == Some(true);
         let spool = (can_scroll || options.hold).then(|| new_spool(width));
         let (tag, source) = (Tag::counted("SELECT", 0), Some(Source { generator, row }));
-        Ok(Self { columns, tag, source, spool, can_scroll, identities, bookmark, produced: 0, position: 0 })
+        Ok(Self {
+            columns,
+            tag,
+            source,
+            spool,
+            can_scroll,
+            identities,
+            catalog,
+            bookmark,
+            produced: 0,
+            position: 0,
+        })
     }
 
     /// The rows of a statement that has run to its end.
@@ -81,6 +96,7 @@ impl Cursor {
             spool: Some(spool),
             can_scroll: false,
             identities: Vec::new(),
+            catalog: None,
             bookmark: Bookmark::default(),
             position: 0,
         }
@@ -143,6 +159,15 @@ impl Cursor {
                 "cursor \"{name}\" is not a simply updatable scan of table \"{table}\""
             );
         };
+        let is_rewritten =
+            |old: &Arc<Relation>| cx.catalog().relation(old.id).is_some_and(|new| new.space != old.space);
+        if self.catalog.iter().flat_map(|catalog| catalog.descendants(table.id)).any(is_rewritten) {
+            bail!(
+                OBJECT_IN_USE,
+                "table \"{}\" has been rewritten since cursor \"{name}\" was declared",
+                table.name
+            );
+        }
         let width = 1 + table.primary_key().map_or(0, |index| index.keys.len());
         let identity =
             self.with_current(|row| row.get(*first..first + width).map(<[Value]>::to_vec))?.flatten();

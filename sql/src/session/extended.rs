@@ -209,8 +209,9 @@ impl Session {
         }
         self.admit(prepared.statement.as_ref())?;
         let mut output = Output::new(client, &portal.formats);
-        let (parameters, started) = (portal.take_parameters(), self.meter.start());
-        let is_call = parameters.is_some();
+        let parameters = portal.take_parameters();
+        self.start_portals()?;
+        let (is_call, started) = (!portal.was_executed.replace(true), self.meter.start());
         let tag = match parameters {
             Some(parameters) => match limit.and(self.columns_of(prepared)?) {
                 None => {
@@ -290,7 +291,8 @@ impl Session {
     /// Commits the implicit transaction of the messages since the last Sync.
     #[inline]
     pub fn sync(&mut self) -> Result<()> {
-        self.leave_implicit()
+        self.leave_implicit()?;
+        self.start_portals()
     }
 }
 

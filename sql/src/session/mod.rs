@@ -25,6 +25,7 @@ mod schema_statements;
 pub mod settings;
 mod shape;
 mod transaction;
+mod unconfirmed;
 pub(crate) mod waits;
 
 use std::rc::Rc;
@@ -107,6 +108,7 @@ impl Session {
         self.start_statement(text);
         self.unnamed = None;
         self.state.portals.borrow_mut().close("");
+        self.start_portals()?;
         if let Some((prepared, parameters)) = self.recognise(text)? {
             return self.run_simple(&prepared, parameters, true, client);
         }

@@ -12,7 +12,9 @@ use super::client::{Formats, Tag};
 use super::cursor::Cursor;
 use super::output::Output;
 use super::prepared::Prepared;
+use super::transaction::Block;
 use crate::context::Context;
+use crate::parse::ast::Dml;
 use crate::parse::session::{CursorOptions, Direction};
 
 /// An open cursor may hold a stack and a temporary file.
@@ -35,12 +37,15 @@ pub(crate) struct Portal {
     number: u64,
     /// It has outlived the transaction that declared it.
     is_held: Cell<bool>,
+    /// An Execute message has named it.
+    pub(super) was_executed: Cell<bool>,
 }
 
 impl Portal {
     pub(super) fn new(prepared: Arc<Prepared>, formats: Formats, progress: Progress) -> Self {
         let options = CursorOptions::default();
-        Self { prepared, formats, options, progress: progress.into(), number: 0, is_held: Cell::new(false) }
+        let (is_held, was_executed) = Default::default();
+        Self { prepared, formats, options, progress: progress.into(), number: 0, is_held, was_executed }
     }
 
     pub(super) fn with_options(self, options: CursorOptions) -> Self {
@@ -81,6 +86,8 @@ pub(crate) struct Portals {
     unnamed: Option<Rc<Portal>>,
     pub named: BTreeMap<String, Rc<Portal>>,
     opened: u64,
+    /// The portals numbered below this have been offered their snapshots.
+    offered: u64,
 }
 
 impl Portals {
@@ -142,6 +149,24 @@ impl Portals {
         self.named.values().for_each(|portal| portal.is_held.set(true));
     }
 
+    /// The portals that have been bound to queries since the last call and have not begun to run, oldest first.
+    #[inline]
+    fn take_unstarted(&mut self) -> Vec<Rc<Portal>> {
+        let first = std::mem::replace(&mut self.offered, self.opened);
+        if first == self.opened {
+            return Vec::new();
+        }
+        let is_unstarted = |portal: &&Rc<Portal>| {
+            portal.number >= first
+                && matches!(*portal.progress.borrow(), Progress::Ready(_))
+                && matches!(portal.prepared.body(), Some(Dml::Query(_)))
+        };
+        let mut found: Vec<_> =
+            self.named.values().chain(&self.unnamed).filter(is_unstarted).cloned().collect();
+        found.sort_by_key(|portal| portal.number);
+        found
+    }
+
     /// Whether a cursor is still reading through the transaction.
     pub(super) fn any_running(&self) -> bool {
         let mut portals = self.named.values().chain(&self.unnamed);
@@ -169,6 +194,35 @@ pub(super) fn cursor_row_part(cx: &Context, call: &Call) -> Result<Value> {
 }
 
 impl Session {
+    /// Gives the queries that have been bound their locks and snapshots.
+    ///
+    /// PostgreSQL does so at Bind. Here it waits until something could tell the difference, which is another
+    /// statement or a reply to the client, so that a portal that is executed straight away needs no cursor.
+    #[inline]
+    pub fn start_portals(&mut self) -> Result<()> {
+        let unstarted = self.state.portals.borrow_mut().take_unstarted();
+        unstarted.iter().try_for_each(|portal| self.start_portal(portal))
+    }
+
+    #[cold]
+    fn start_portal(&mut self, portal: &Portal) -> Result<()> {
+        let prepared = &portal.prepared;
+        let Some(body) = prepared.body().filter(|_| self.block != Block::Failed) else { return Ok(()) };
+        let Some(parameters) = portal.take_parameters() else { return Ok(()) };
+        let view = self.view_for(body, prepared.parameters())?;
+        let progress = self.run_restartably(view, parameters, &mut (), |cx, ()| {
+            let planned = prepared.plan(cx, body)?;
+            // A query whose WITH writes takes its snapshot when it runs, as other writes do.
+            Ok(match planned.plan.writes() {
+                true => Progress::Ready(cx.parameters().to_vec()),
+                false => Progress::Open(Box::new(Cursor::running(cx, planned, CursorOptions::default())?)),
+            })
+        });
+        self.state.has_queried.set(true);
+        portal.progress.replace(progress?);
+        Ok(())
+    }
+
     /// Moves a portal, sending the rows that it passes if `returns_rows`. Returns how many it passed.
     pub(super) fn fetch(
         &mut self,

@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quorate_catalog::oids;
 use quorate_catalog::tree::{self, Action};
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Oid, Result, Type, bail, error};
@@ -210,6 +209,7 @@ impl Planned {
         if let Some(denial) = &self.denial {
             return Err(denial.clone());
         }
+        cx.session_catalog().serial_reads.check()?;
         if let Some(name) = self.write {
             cx.require_writable(name)?;
         }
@@ -229,14 +229,4 @@ fn write_name(cx: &Context, bound: &Bound, command: &'static str) -> Option<&'st
         Usage::LockRows if command == "SELECT" => Some("SELECT FOR UPDATE"),
         Usage::LockRows | Usage::Write => Some(command.trim_end_matches(" 0")),
     }
-}
-
-/// Whether a statement reads the views of schema `quorate` and nothing else. Those must answer even
-/// when the catalog cannot be confirmed.
-pub(super) fn reads_only_cluster_views(cx: &Context, body: &Dml, parameters: &[Type]) -> bool {
-    let is_cluster_view =
-        |id| cx.catalog().relation(id).is_some_and(|view| view.schema == oids::QUORATE_SCHEMA);
-    Binder::new(cx).statement(body, Some(parameters)).is_ok_and(|bound| {
-        !bound.relations.is_empty() && bound.relations.iter().all(|used| is_cluster_view(used.relation))
-    })
 }

@@ -9,8 +9,9 @@ use super::client::{Column, Tag};
 use super::command::evaluate_arguments;
 use super::extended::inner_query;
 use super::output::Output;
-use super::prepared::{Columns, Prepared, reads_only_cluster_views};
+use super::prepared::{Columns, Prepared};
 use super::transaction::{Block, Checkpoint};
+use super::unconfirmed::reads_only_cluster_views;
 use crate::bind::Binder;
 use crate::context::{CatalogView, Context, Setback, write_in_past};
 use crate::execute::{self, ExplainOptions};
@@ -137,11 +138,9 @@ impl Session {
         }
         if self.state.node.engine.catalog_version().is_none() {
             let view = self.state.last_known_view();
-            if reads_only_cluster_views(
-                &Context::new(&self.state, view.clone(), Vec::new()),
-                body,
-                parameters,
-            ) {
+            if reads_only_cluster_views(&Context::unconfirmed(&self.state, view.clone()), body, parameters)
+                && !self.state.try_confirm_catalog()?
+            {
                 return Ok(view);
             }
         }
@@ -197,7 +196,7 @@ impl Session {
     }
 
     #[inline]
-    fn run_restartably<O: Retractable, T>(
+    pub(super) fn run_restartably<O: Retractable, T>(
         &mut self,
         mut view: Arc<CatalogView>,
         mut parameters: Vec<Value>,
@@ -207,6 +206,7 @@ impl Session {
         let mut restarts = 0;
         loop {
             let (checkpoint, notices) = (self.checkpoint(), self.state.notices.borrow().len());
+            let reads = self.state.catalog.borrow().serial_reads.count();
             self.state.setback.set(None);
             let cx = Context::new(&self.state, view, parameters);
             let error = match body(&cx, output).and_then(|outcome| cx.finish().map(|()| outcome)) {
@@ -221,6 +221,7 @@ impl Session {
                 return Err(error);
             }
             self.state.notices.borrow_mut().truncate(notices);
+            self.state.catalog.borrow_mut().serial_reads.truncate(reads);
             view = as_of.map_or_else(|| self.state.catalog_view(), Ok)?;
         }
     }

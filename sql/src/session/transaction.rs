@@ -152,6 +152,12 @@ impl Session {
         if crate::write::has_commit_work(&self.state) {
             self.run_quietly(crate::write::before_commit)?;
         }
+        if self.state.catalog.borrow().serial_reads.count() > 0 && self.state.transaction().has_writes() {
+            self.state.try_confirm_catalog()?;
+            let catalog = &mut *self.state.catalog.borrow_mut();
+            catalog.advance(self.state.node.schema.last_known());
+            catalog.serial_reads.check()?;
+        }
         if self.state.catalog.borrow().temporary_schema().is_some() {
             self.run_quietly(crate::ddl::before_commit)?;
         }

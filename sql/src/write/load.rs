@@ -28,7 +28,7 @@ impl RowWriter {
     /// Takes the table locks. Columns whose positions are not in `given` get their defaults.
     pub fn new(cx: &Context, table: Oid, given: &[usize]) -> Result<Self> {
         let mut target = Target::new(cx.catalog(), table, false)?;
-        let writes = target.declare_all(cx);
+        let writes = target.declare_all(cx)?;
         cx.start()?;
 
         let root = target.root.clone();

@@ -44,7 +44,7 @@ pub use checks::{
 pub use follow::{current_key, followed_key, shares_keys};
 pub use load::RowWriter;
 pub use plan::{ModifyPlan, plan, start};
-pub use rebuild::{build_index, rewrite_table, scan_table};
+pub use rebuild::{Rewrite, build_index, rewrite_table, scan_table};
 pub use validate::{validate_check, validate_not_null, validate_partition};
 pub use verify::verify_table;
 

@@ -122,7 +122,10 @@ pub(super) fn evaluate_row(run: &mut Run, values: &[Scalar]) -> Result<Vec<Value
 pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     let is_insert = matches!(modify.action, tree::Action::Insert(_));
     let mut target = Target::new(planner.catalog(), modify.target.table, !is_insert && !modify.target.only)?;
-    let by_calls = Reentry::through_calls(planner.catalog(), tree::Node::Modify(modify));
+    let by_calls = match planner.calls_writer() {
+        true => Reentry::Function,
+        false => Reentry::through_calls(planner.catalog(), tree::Node::Modify(modify)),
+    };
     let by_siblings = Reentry::through_siblings(planner.catalog(), target.root.id, planner.written_tables());
     target.reentry = target.reentry.max(by_calls).max(by_siblings);
     planner.uses_table(&target.root, TableMode::RowExclusive);

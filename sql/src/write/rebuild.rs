@@ -148,15 +148,23 @@ fn check_neighbours_differ(cx: &Context, table: &Relation, index: &Index, space:
     })
 }
 
-/// Copies the rows of `old` into the spaces of `new`, testing its constraints and building its indexes.
-///
-/// `values` gives columns their new values, by position, from the old row. The others keep theirs.
-/// `adjust` then gets each row.
+/// How the rows of a table change as they are copied.
+pub struct Rewrite<'a> {
+    /// Gives columns their new values, by position, from the old row. The others keep theirs.
+    pub values: &'a [(usize, &'a Expr)],
+    /// The context of the user who wrote `values`, and as whom they run.
+    pub author: &'a Context,
+    /// Whether generated columns are computed, and constraints tested, again.
+    pub retests: bool,
+}
+
+/// Copies the rows of `old` into the spaces of `new`, and builds its indexes. `adjust` gets each row once it has its
+/// new values.
 pub fn rewrite_table(
     cx: &Context,
     old: &Relation,
     new: &Arc<Relation>,
-    values: &[(usize, &Expr)],
+    Rewrite { values, author, retests }: Rewrite,
     adjust: impl Fn(&mut [Value]) -> Result<()>,
 ) -> Result<()> {
     let table = Table::new(cx.catalog(), new)?;
@@ -168,7 +176,8 @@ pub fn rewrite_table(
     let mut encoded = Vec::new();
     scan_table(cx, old, |_, mut row| {
         row.extend(added.iter().map(|column| column.missing.clone()));
-        let computed = (0..values.len()).map(|index| expressions.evaluate(index, &row, cx));
+        let computed =
+            (0..values.len()).map(|index| author.resume(|| expressions.evaluate(index, &row, author)));
         for (value, &(position, _)) in computed.collect::<Result<Vec<_>>>()?.into_iter().zip(values) {
             row[position] = value;
         }
@@ -177,8 +186,10 @@ pub fn rewrite_table(
             .filter(|column| column.dropped)
             .for_each(|column| row[column.position()] = Value::Null);
         adjust(&mut row)?;
-        table.generate(cx, &mut row)?;
-        tests.run(cx, &row)?;
+        if retests {
+            table.generate(cx, &mut row)?;
+            tests.run(cx, &row)?;
+        }
         encoded.clear();
         quorate_values::encoding::row::encode(&row, &mut encoded);
         filler.push(&table.new_key(cx, &row)?, &encoded)

@@ -16,7 +16,7 @@ pub(super) enum Reentry {
     None,
     /// Another write of the same statement. The first change to a row stands, and the second is skipped.
     Sibling,
-    /// A volatile function of a user's. Changing a row after it has is an error.
+    /// A user's function that is volatile, or calls one that writes. Changing a row after it has is an error.
     Function,
 }
 

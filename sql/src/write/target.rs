@@ -17,6 +17,7 @@ use super::reentry::Reentry;
 use super::table::{Table, Version};
 use super::{checks, layout, lock, violation};
 use crate::context::Context;
+use crate::plan::Reach;
 
 pub(super) struct Leaf {
     pub table: Table,
@@ -84,13 +85,16 @@ impl Target {
     }
 
     /// Declares the locks of all members at once, for a statement that cannot be run again.
-    pub fn declare_all(&self, cx: &Context) -> Writes {
+    pub fn declare_all(&mut self, cx: &Context) -> Result<Writes> {
+        let reach = Reach::of_table(cx, &self.root)?;
+        if reach.writes {
+            self.reentry = Reentry::Function;
+        }
         let members = self.tables().map(|table| &table.relation).filter(|member| member.id != self.root.id);
         let tables = std::iter::once(&self.root).chain(members);
-        cx.declare(
-            &tables.map(|table| layout::table_lock(table, TableMode::RowExclusive)).collect::<Vec<_>>(),
-        );
-        Writes { batch: Batch::default(), locked_tables: self.leaves.keys().copied().collect() }
+        let locks: Vec<_> = tables.map(|table| layout::table_lock(table, TableMode::RowExclusive)).collect();
+        cx.declare_reaching(&locks, &reach.tablespaces);
+        Ok(Writes { batch: Batch::default(), locked_tables: self.leaves.keys().copied().collect() })
     }
 
     /// The member `table`, locked for writing. The caller has declared the root's lock.

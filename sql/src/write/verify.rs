@@ -30,7 +30,7 @@ impl Tally {
 pub fn verify_table(cx: &Context, table: &Relation, pace: &dyn Fn(usize)) -> Result<Vec<String>> {
     // A long lock would hold up schema changes, so one is taken only to rule them out as the cause.
     let suspicions = Verifier { cx, table, pace }.run(false)?;
-    if suspicions.is_empty() { Ok(suspicions) } else { Verifier { cx, table, pace: &|_| () }.run(true) }
+    if suspicions.is_empty() { Ok(suspicions) } else { Verifier { cx, table, pace: &|_| pace(0) }.run(true) }
 }
 
 struct Verifier<'a> {

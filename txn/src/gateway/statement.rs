@@ -92,6 +92,23 @@ impl Statement {
         self.tablespaces.contains(&tablespace)
     }
 
+    /// Has the snapshot cover more tablespaces than those of the declared tables. Call it before the first action.
+    #[inline]
+    pub fn cover(&mut self, tablespaces: impl Iterator<Item = TablespaceId>) {
+        for tablespace in tablespaces {
+            if !self.covers(tablespace) {
+                self.tablespaces.push(tablespace);
+            }
+        }
+    }
+
+    /// Whether what it reads in this tablespace is consistent with all its other reads.
+    pub fn covers(&self, tablespace: TablespaceId) -> bool {
+        self.past.is_some()
+            || self.declares(tablespace)
+            || self.isolation(&self.core().state.lock()) != Isolation::ReadCommitted
+    }
+
     pub(super) fn isolation(&self, state: &State) -> Isolation {
         match state.isolation {
             Isolation::RepeatableRead if self.fresh => Isolation::ReadCommitted,
@@ -262,7 +279,7 @@ impl Statement {
     pub(super) fn snapshot(&self, state: &mut State, space: Space) -> Result<Option<Timestamp>> {
         match (self.isolation(state), &state.snapshot) {
             (Isolation::RepeatableRead, Some(snapshot)) => {
-                let is_new = state.private.get(&space).is_some_and(|private| private.created);
+                let is_new = state.private.contains_key(&space);
                 if !is_new && !snapshot.covers.contains(&space.tablespace) {
                     return Err(self.core().fail(space.tablespace, Refusal::NoBranch));
                 }
@@ -443,7 +460,7 @@ impl State {
 
     /// Whether the lock site has nothing to say about a space.
     pub(super) fn is_all_buffered(&self, space: Space) -> bool {
-        self.private.get(&space).is_some_and(|private| private.created)
+        self.private.contains_key(&space)
             && self.branch(space.tablespace).is_none_or(|branch| branch.batches.is_empty())
     }
 }

@@ -53,7 +53,8 @@ pub(super) struct State {
     pub buffer: Buffer,
     /// How many rows have been given [markers](crate::lineage).
     pub arrivals: u64,
-    pub private: BTreeMap<Space, Private>,
+    /// The spaces that it has created, and when.
+    pub private: BTreeMap<Space, Step>,
     pub dropped: BTreeMap<Space, Step>,
     /// When the catalog was first written.
     pub catalog_written: Option<Step>,
@@ -79,13 +80,6 @@ pub(super) struct LastingSnapshot {
     pub covers: Vec<TablespaceId>,
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Private {
-    pub step: Step,
-    /// It has no committed rows.
-    pub created: bool,
-}
-
 impl State {
     pub fn mark(&mut self, step: Step) -> &mut Mark {
         self.marks.iter_mut().rfind(|mark| mark.step == step).expect("a mark lasts as long as its owner")
@@ -101,7 +95,7 @@ impl State {
         self.next_step();
         self.buffer.undo(step);
         self.branches.iter_mut().for_each(|branch| branch.undo(step..=last));
-        self.private.retain(|_, private| private.step < step);
+        self.private.retain(|_, created| *created < step);
         self.dropped.retain(|_, dropped| *dropped < step);
         self.catalog_written.take_if(|written| *written >= step);
         self.refused_write.take_if(|(written, _)| *written >= step);
@@ -251,23 +245,13 @@ impl Transaction {
     /// Makes an empty space, private to this transaction until it commits.
     pub fn create_space(&self, tablespace: TablespaceId) -> Space {
         let space = Space { tablespace, id: SpaceId(self.0.node().unique_id()) };
-        self.make_private(space, true);
+        let mut state = self.0.state.lock();
+        let step = state.step;
+        state.private.insert(space, step);
         space
     }
 
-    /// Declares that a table lock now keeps every other transaction out of `space`, so that it
-    /// needs no row locks.
-    pub fn claim_space(&self, space: Space) {
-        self.make_private(space, false);
-    }
-
-    fn make_private(&self, space: Space, created: bool) {
-        let mut state = self.0.state.lock();
-        let step = state.step;
-        state.private.entry(space).or_insert(Private { step, created });
-    }
-
-    /// Whether this transaction created or claimed `space`.
+    /// Whether this transaction created `space`.
     pub fn is_private(&self, space: Space) -> bool {
         self.0.state.lock().private.contains_key(&space)
     }

@@ -93,10 +93,10 @@ impl Planner<'_> {
         mode: TableMode,
     ) -> Result<(Node, SystemSlots)> {
         self.uses_table(root, mode);
-        self.catalog
-            .descendants(root.id)
-            .into_iter()
-            .try_for_each(|table| self.check_not_rewritten(table))?;
+        let mut members = self.catalog.descendants(root.id);
+        let path = self.context.map(|cx| cx.search_path());
+        members.retain(|table| table.id == root.id || !path.is_some_and(|path| path.is_foreign(table)));
+        members.iter().try_for_each(|table| self.check_not_rewritten(table))?;
         let slots = if mode == TableMode::RowExclusive {
             self.relation_slots(source, root)
         } else {
@@ -118,9 +118,7 @@ impl Planner<'_> {
             Some(_) if only => {}
             Some(_) => pruning = Some(Box::new(self.partitions(&mention, root, &mut scans)?)),
             None if only => return Ok((self.scan(&mention, root), system)),
-            None => scans.extend(
-                self.catalog.descendants(root.id).into_iter().map(|table| self.scan(&mention, table)),
-            ),
+            None => scans.extend(members.into_iter().map(|table| self.scan(&mention, table))),
         }
         if root.partitioning.is_none() && scans.len() == 1 {
             return Ok((scans.remove(0), system));

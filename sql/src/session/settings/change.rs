@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Function, Oid, oids};
+use quorate_txn::Isolation;
 use quorate_values::{Result, bail, error};
 
 use super::{DEFINITIONS, Definition, IsolationLevel, Scope, Settings, check_custom_name, spell_bool};
@@ -45,7 +46,7 @@ pub(crate) fn configure(
         Some((Scope::Superuser, name)) if !is_superuser(catalog, settings.current_user()) => {
             bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"")
         }
-        Some((Scope::Identity, name)) if settings.is_role_fixed => {
+        Some((Scope::Identity, name)) if settings.caller.is_some() => {
             bail!(INSUFFICIENT_PRIVILEGE, "cannot set parameter \"{name}\" within security-definer function")
         }
         Some((Scope::Identity, name)) => change_identity(settings, catalog, login, name, value),
@@ -100,29 +101,32 @@ impl SessionState {
 
     /// Runs `body` with the settings of a function's `SET` clauses, and as its owner if it is `SECURITY DEFINER`.
     pub(crate) fn as_function<T>(&self, function: &Function, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (mut settings, catalog) =
-            (Settings::clone(&self.settings()), self.catalog.borrow().catalog().clone());
-        if function.security_definer {
-            (settings.role, settings.is_role_fixed) = (Some(function.owner), true);
-        }
+        let (outer, catalog) = (self.settings(), self.catalog.borrow().catalog().clone());
+        let mut settings =
+            if function.security_definer { outer.owned_by(function.owner) } else { Settings::clone(&outer) };
         for (name, value) in &function.settings {
             configure(&mut settings, &catalog, self.backend.user, name, value)?;
         }
-        self.with_settings(settings, body)
-    }
-
-    /// Runs `body` as a role that it cannot change.
-    pub(crate) fn as_role<T>(&self, role: Oid, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let mut settings = Settings::clone(&self.settings());
-        (settings.role, settings.is_role_fixed) = (Some(role), true);
-        self.with_settings(settings, body)
-    }
-
-    fn with_settings<T>(&self, settings: Settings, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let outer = std::mem::replace(&mut self.settings.borrow_mut().current, Arc::new(settings));
+        self.put_in_force(Arc::new(settings));
         let outcome = body();
-        self.settings.borrow_mut().current = outer;
+        self.put_in_force(outer);
         outcome
+    }
+
+    /// Runs `body` with these settings, and then undoes every change to the session's.
+    pub(crate) fn confine<T>(&self, settings: Arc<Settings>, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (outer, modes) = (self.settings.borrow().savepoint(), self.modes.get());
+        self.put_in_force(settings);
+        let outcome = body();
+        self.settings.borrow_mut().lasting = outer.lasting;
+        self.put_in_force(outer.current);
+        self.modes.set(modes);
+        outcome
+    }
+
+    fn put_in_force(&self, settings: Arc<Settings>) {
+        self.slot.set_lock_timeout(settings.lock_timeout);
+        self.settings.borrow_mut().current = settings;
     }
 
     /// The value that RESET would give.
@@ -132,10 +136,11 @@ impl SessionState {
 
     /// Sets a setting, or resets it if `value` is `None`.
     pub fn set(&self, name: &str, value: Option<&str>, duration: SetFor) -> Result<()> {
+        let is_reset = value.is_none();
         let value = value.map_or_else(|| self.initial_setting(name), str::to_owned);
         match Definition::named(name) {
             Some(definition) if definition.scope == Scope::Transaction => {
-                return self.set_mode(definition, &value);
+                return self.set_mode(definition, &value, is_reset);
             }
             Some(_) => {}
             None => self.introduce(name)?,
@@ -184,7 +189,7 @@ impl SessionState {
         Ok(())
     }
 
-    fn set_mode(&self, definition: &Definition, value: &str) -> Result<()> {
+    fn set_mode(&self, definition: &Definition, value: &str, is_reset: bool) -> Result<()> {
         let parsed = definition.kind.parse(definition.name, value)?;
         let mut modes = self.modes.get();
         match definition.name {
@@ -194,13 +199,39 @@ impl SessionState {
             "transaction_read_only" => modes.read_only = parsed.number != 0,
             _ => modes.deferrable = parsed.number != 0,
         }
+        // PostgreSQL lets a reset through at any time. But a transaction that has read a snapshot without locks
+        // cannot go on to write and still be serializable.
+        let needs_locks = |modes: Modes| modes.engine_isolation() == Isolation::Serializable;
+        let lacks_locks = needs_locks(modes) && self.transaction().isolation() != Isolation::Serializable;
+        let is_late = self.has_queried.get() || self.savepoint_depth.get() > 0;
+        if is_reset && is_late && !lacks_locks && !self.is_confined() {
+            self.modes.set(modes);
+            return Ok(());
+        }
         self.change_modes(modes)
+    }
+
+    /// Between statements, gives up an isolation level that has been reset. It stays while a cursor or a savepoint
+    /// may still rely on it.
+    pub(crate) fn relax_isolation(&self) {
+        if self.modes.get().engine_isolation() == Isolation::ReadCommitted
+            && self.savepoint_depth.get() == 0
+            && !self.portals.borrow().any_running()
+            && let Some(transaction) = &*self.transaction.borrow()
+        {
+            transaction.set_isolation(Isolation::ReadCommitted);
+            self.catalog.borrow_mut().forget_snapshot();
+        }
+    }
+
+    fn is_confined(&self) -> bool {
+        self.settings.borrow().current.confined_to.is_some()
     }
 
     /// Changes the current transaction's characteristics, if it is not too late.
     pub(crate) fn change_modes(&self, new: Modes) -> Result<()> {
         let old = self.modes.get();
-        let (late, nested) = (self.has_queried.get(), self.savepoint_depth.get() > 0);
+        let (late, nested) = (self.has_queried.get() || self.is_confined(), self.savepoint_depth.get() > 0);
         let changed = [
             (new.isolation != old.isolation, "SET TRANSACTION ISOLATION LEVEL"),
             (new.deferrable != old.deferrable, "SET TRANSACTION [NOT] DEFERRABLE"),

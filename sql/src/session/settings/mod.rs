@@ -58,8 +58,10 @@ pub struct Settings {
     pub session_user: Oid,
     /// The role chosen by SET ROLE.
     pub role: Option<Oid>,
-    /// Set while code runs as its owner, which must not get back to the caller's role.
-    is_role_fixed: bool,
+    /// While code runs as its owner, the role that was current outside all such code. The role is then fixed.
+    caller: Option<Oid>,
+    /// While a table's own code runs for a statement that only happens to reach it, the table's database.
+    confined_to: Option<Oid>,
     pub search_path: Vec<String>,
     pub time_zone: TimeZone,
     pub date_style: DateStyle,
@@ -93,7 +95,8 @@ impl Settings {
             changed: BTreeMap::new(),
             session_user,
             role: None,
-            is_role_fixed: false,
+            caller: None,
+            confined_to: None,
             search_path: Vec::new(),
             time_zone: TimeZone::utc(),
             date_style: DateStyle::default(),
@@ -125,6 +128,31 @@ impl Settings {
         self.role.unwrap_or(self.session_user)
     }
 
+    /// The session's own role, even while code runs as its owner.
+    pub(crate) fn outer_user(&self) -> Oid {
+        self.caller.unwrap_or(self.current_user())
+    }
+
+    /// The role whose privileges decide what an error may show of a row.
+    pub(crate) fn audience(&self) -> Oid {
+        if self.confined_to.is_some() { self.outer_user() } else { self.current_user() }
+    }
+
+    /// The database in which names are looked up, given that of the session.
+    #[inline]
+    pub(crate) fn database(&self, own: Oid) -> Oid {
+        self.confined_to.unwrap_or(own)
+    }
+
+    /// These settings with a role that cannot be changed.
+    fn owned_by(&self, owner: Oid) -> Self {
+        Self { role: Some(owner), caller: Some(self.outer_user()), ..self.clone() }
+    }
+
+    pub(crate) fn confined(&self, owner: Oid, database: Oid) -> Self {
+        Self { confined_to: Some(database), ..self.owned_by(owner) }
+    }
+
     /// A setting as SHOW prints it. Those of the current transaction come from `SessionState::show`.
     pub fn get(&self, name: &str) -> Option<&str> {
         let changed = self.changed.get(&name.to_ascii_lowercase()).map(String::as_str);
@@ -152,7 +180,8 @@ impl Settings {
             let affects_plans = |name: &str| Definition::named(name).is_some_and(|known| known.affects_plans);
             settings.changed.iter().filter(move |(name, _)| affects_plans(name))
         }
-        relevant(self).eq(relevant(other))
+        (self.caller, self.confined_to) == (other.caller, other.confined_to)
+            && relevant(self).eq(relevant(other))
     }
 }
 

@@ -117,9 +117,13 @@ pub(super) fn lock_parents<'a>(
     let probes = probes(cx.catalog(), link, keys)?;
     let partitions = probes.iter().map(|probe| probe.table).filter(|table| table.id != link.parent.id);
     let locks = share_locks([link.parent].into_iter().chain(partitions));
+    // What was built after the transaction's snapshot is empty in it.
+    let is_late =
+        |probe: &Probe| [probe.table.space, probe.index.space].iter().any(|it| cx.catalog().is_late(*it));
+    let declare = if probes.iter().any(is_late) { Context::declare_fresh } else { Context::declare };
     loop {
         let reader = cx.step(Vec::new());
-        reader.declare(&locks);
+        declare(&reader, &locks);
         let (mut found, mut is_settled) = (FxHashSet::default(), true);
         for probe in &probes {
             is_settled &= probe.lock(&reader, &mut found)?;

@@ -28,14 +28,29 @@ pub(super) fn run(cx: &Context, link: Link, check: Check, events: &[Value]) -> R
     // Of two events for one key, the first finds the children.
     let keys: Keys =
         events.iter().enumerate().rev().map(|(number, event)| (&event[..width], number)).collect();
+    match action(link, check) {
+        ReferentialAction::NoAction => forbid_orphans(cx, link, keys),
+        ReferentialAction::Restrict => forbid_children(cx, link, &keys),
+        // Whoever may change the parent has not agreed to run the child's defaults, checks and index expressions.
+        _ => {
+            let queued = cx.as_owner(link.child, |cx| {
+                follow(cx, link, check, &events, keys).map(|()| std::mem::take(&mut *cx.checks()))
+            })?;
+            cx.checks().absorb(queued)
+        }
+    }
+}
+
+/// Carries out an action that changes the children.
+fn follow(cx: &Context, link: Link, check: Check, events: &[&[Value]], keys: Keys) -> Result<()> {
+    let width = link.width();
     let columns = match &link.key.on_delete_columns {
         chosen if check == Check::Deleted && !chosen.is_empty() => chosen,
         _ => &link.key.columns,
     };
     let positions = layout::positions(columns);
     match action(link, check) {
-        ReferentialAction::NoAction => forbid_orphans(cx, link, keys),
-        ReferentialAction::Restrict => forbid_children(cx, link, &keys),
+        ReferentialAction::NoAction | ReferentialAction::Restrict => Ok(()),
         ReferentialAction::Cascade if check == Check::Deleted => change_children(cx, link, &keys, None),
         ReferentialAction::Cascade => {
             let casts = link.types().map(|(child, parent)| Conversion::new(parent, child, false, cx));
@@ -89,8 +104,8 @@ type Assignments<'a> = (&'a [usize], &'a dyn Fn(usize, usize) -> Result<Value>);
 
 /// Updates the children, or without assignments deletes them.
 fn change_children(cx: &Context, link: Link, keys: &Keys, assignments: Option<Assignments>) -> Result<()> {
-    let target = Target::new(cx.catalog(), link.child.id, false)?;
-    let mut writes = target.declare_all(cx);
+    let mut target = Target::new(cx.catalog(), link.child.id, false)?;
+    let mut writes = target.declare_all(cx)?;
     target.allow_any_order(&mut writes);
     let mode = if assignments.is_some() { RowMode::NoKeyUpdate } else { RowMode::Update };
     Children::new(cx, link, KeyCasts::new(cx, link)?).visit::<()>(keys, mode, &mut |table, children| {
