@@ -169,6 +169,7 @@ fn one_call_cannot_build_more_than_the_statements_memory() {
         "length(jsonb_pretty((repeat('[', 400) || repeat('1,', 20000) || '1' || repeat(']', 400))::jsonb))"
             .to_owned(),
         "length(to_json(repeat(chr(1), 2000000))::text)".to_owned(),
+        "pg_column_size(array_fill(repeat('x', 10000), ARRAY[10000]))".to_owned(),
         "length(to_char(now(), repeat('-', 2000000)))".to_owned(),
         "cardinality(parse_ident(repeat('a.', 1000000) || 'a'))".to_owned(),
         format!("length({}'\"'{}::text)", "ROW(".repeat(30), ")".repeat(30)),

@@ -66,6 +66,7 @@ pub(super) fn declare(r: &mut Registry) {
 }
 
 fn stored_size(call: &Call) -> Result<Value> {
+    quorate_memory::admit(call.args[0].memory_size())?;
     let mut out = Vec::new();
     row::write(&call.args[0], &mut out);
     ok(out.len() as i64)

@@ -236,7 +236,8 @@ fn generated_definitions_restore_to_the_same_meaning() {
         rows(client, LATER_CHANGES);
     }
 
-    let [dump, complaints] = tool("pg_dump", &[&target(node.sql_port, "original")], "");
+    let [dump, complaints] =
+        tool("pg_dump", &["--exclude-table-data=case*", &target(node.sql_port, "original")], "");
     assert_eq!(complaints, "");
     rows(&mut ours, AWKWARD_PATH);
     let pretty: Vec<_> = cases.iter().map(|case| case.pretty_definition(&mut ours)).collect();

@@ -32,7 +32,7 @@ impl PostgreSql {
              -c timezone=UTC",
             server.port()
         );
-        let create = "--no-sync --locale=C --encoding=UTF8 --username=postgres --auth=md5 --pwfile=password";
+        let create = "--no-sync --locale=C.UTF-8 --username=postgres --auth=md5 --pwfile=password";
         for command in [
             server.command("initdb").args(create.split(' ')),
             server.command("pg_ctl").args(["start", "--wait", "--log=log", "-o", &options]),

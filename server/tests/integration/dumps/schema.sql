@@ -35,6 +35,7 @@ CREATE FUNCTION "select"(numeric) RETURNS text IMMUTABLE RETURN 'numeric';
 CREATE FUNCTION "select"(text) RETURNS text IMMUTABLE RETURN 'text';
 CREATE FUNCTION same(anyelement) RETURNS anyelement IMMUTABLE LANGUAGE sql AS 'SELECT $1';
 CREATE FUNCTION halves(n int, OUT low int, OUT high int) IMMUTABLE LANGUAGE sql AS 'SELECT n / 2, n - n / 2';
+CREATE FUNCTION hidden(a int) RETURNS int BEGIN ATOMIC SELECT a FROM (SELECT 1) hidden; END;
 CREATE FUNCTION pairs() RETURNS SETOF pair LANGUAGE sql AS 'SELECT p FROM public.t';
 CREATE FUNCTION public.upper(text) RETURNS text IMMUTABLE RETURN 'public';
 CREATE FUNCTION "Shadow".lower(text) RETURNS text IMMUTABLE RETURN 'shadow';

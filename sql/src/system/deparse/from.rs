@@ -39,7 +39,10 @@ impl<'a> Deparser<'a> {
     }
 
     pub(super) fn name_source(&mut self, id: SourceId, wanted: &str, mut columns: Vec<String>) {
-        let alias = unused(wanted, |name| self.aliases.iter().any(|alias| alias == name));
+        // A function's name qualifies its parameters.
+        let function = self.function.filter(|function| function.inputs().any(|input| input.name.is_some()));
+        let reserved = self.aliases.iter().chain(function.map(|function| &function.name));
+        let alias = unused(wanted, |name| reserved.clone().any(|alias| alias == name));
         let mut taken = FxHashSet::default();
         for column in &mut columns {
             *column = unused(column, |name| taken.contains(name));

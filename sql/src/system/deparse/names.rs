@@ -68,7 +68,6 @@ impl Deparser<'_> {
                 place(other.schema).is_some_and(|at| at != own && other.could_replace(wanted, at < own))
             })
         });
-        drop(others);
         self.push(&self.names.qualified(wanted.schema, name, visible));
     }
 
