@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::cluster::Cluster;

@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use quorate_latch::{Mutex, poll_shared};
 use quorate_replication::{Route, ViewId};
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::sync::oneshot;
@@ -162,7 +162,7 @@ impl Node {
         loop {
             tokio::select! {
                 biased;
-                reply = &mut reply => return reply,
+                reply = poll_shared(reply.as_mut()) => return reply,
                 () = site.trouble() => {}
             }
             if site.has_ended() || self.has_moved(link) {
@@ -270,9 +270,10 @@ impl Node {
             return;
         }
         let mut served = Box::pin(async move {
+            let reply = pin!(site.serve(&request));
             tokio::select! {
                 biased;
-                reply = site.serve(&request) => reply,
+                reply = poll_shared(reply) => reply,
                 () = site.ended() => Err(Refusal::Deposed),
             }
         });

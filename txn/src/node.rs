@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use quorate_latch::{Mutex, RwLock};
 use quorate_replication::{Cluster, Leadership, Service, ViewId};
 use quorate_storage::{Position, Store};
 use tokio::sync::Notify;

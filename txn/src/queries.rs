@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use tokio::time::Instant;
 
 use crate::calls::Patience;

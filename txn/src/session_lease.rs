@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_replication::ViewId;
 use tokio::time::Instant;
 

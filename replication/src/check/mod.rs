@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::join_all;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::{SmallFile, Soundness};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

@@ -12,7 +12,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::VoteOf;
 use openraft::{ChangeMembers, EmptyNode, Raft, Snapshot, SnapshotPolicy, TokioRuntime};
 use openraft_rt::deterministic_rng::DeterministicRng;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};

@@ -15,7 +15,7 @@ use openraft::type_config::alias::{
 use openraft::{
     EntryPayload, LogState, RaftLogReader, RaftSnapshotBuilder, Snapshot, SnapshotMeta, StoredMembership,
 };
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::{Disk, SmallFile};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::{
     Disk, Error, Log, LogOptions, Position, Record, Result, SmallFile, Store, StoreOptions,
 };

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::{Error, Result};
 use tokio::time::{Instant, sleep};
 

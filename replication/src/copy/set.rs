@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, RwLock};
+use quorate_latch::{Mutex, RwLock};
 use quorate_storage::{Error, LogOptions, Result, StoreOptions};
 use tokio::sync::{Notify, mpsc, watch};
 use tokio::time::sleep;

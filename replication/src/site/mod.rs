@@ -22,7 +22,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::{Error, Position, Record, Store};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep};
@@ -293,7 +293,7 @@ impl Leadership {
     }
 
     /// Sends every batch that is due.
-    fn ship(&self, mut shipping: parking_lot::MutexGuard<'_, Shipping>) {
+    fn ship(&self, mut shipping: quorate_latch::MutexGuard<'_, Shipping>) {
         if shipping.feeds.is_empty() || self.has_ended() {
             return;
         }

@@ -8,7 +8,7 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use rustc_hash::FxHashMap;
 
 use crate::config::{ClusterVersion, NodeId};

@@ -8,7 +8,7 @@ use std::io;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use tokio::runtime::Builder;
 
 use super::network::{Addressed, Lane};

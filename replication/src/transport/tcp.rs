@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::descriptors::Purpose;
 use rustc_hash::FxHashMap;
 use tokio::io::AsyncReadExt;

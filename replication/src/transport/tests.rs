@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_storage::SimulatedDisk;
 use tokio::sync::mpsc;
 

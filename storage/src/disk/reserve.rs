@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 
 use super::{Capacity, Disk, File};
 use crate::{Error, Result};

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock, Weak};
 
-use parking_lot::{Mutex, MutexGuard};
+use quorate_latch::{Mutex, MutexGuard};
 
 use super::contents::Contents;
 use super::{Capacity, Disk, File};

@@ -14,7 +14,7 @@ mod writer;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use quorate_latch::{Mutex, MutexGuard, RwLock};
 use serde::{Deserialize, Serialize};
 
 use self::segment::{FRAME_BYTES, Segment};

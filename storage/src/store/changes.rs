@@ -1,7 +1,7 @@
 //! What a log record can do to the store.
 
 use bytes::Bytes;
-use parking_lot::RwLock;
+use quorate_latch::RwLock;
 
 use super::chain::Stamp;
 use super::ledger::{Ledger, Resolution};

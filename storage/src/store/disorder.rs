@@ -9,7 +9,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use parking_lot::MutexGuard;
+use quorate_latch::MutexGuard;
 
 use super::base::Base;
 use super::block::is_in_order;

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use quorate_latch::RwLock;
 
 use super::base::Base;
 use super::ledger::Ledger;

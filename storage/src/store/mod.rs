@@ -34,7 +34,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use parking_lot::{Mutex, MutexGuard};
+use quorate_latch::{Mutex, MutexGuard};
 
 use self::base::{Base, StateMap};
 pub use self::changes::Changes;

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::ops::{Bound, RangeBounds};
 
-use parking_lot::RwLock;
+use quorate_latch::RwLock;
 use smallvec::SmallVec;
 
 use super::memory::{Entry, Key, Layer, VersionId};

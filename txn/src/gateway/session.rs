@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 
 use super::advisory::SessionLocks;
 use crate::ids::SlotId;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::future::join_all;
-use parking_lot::{Mutex, MutexGuard};
+use quorate_latch::{Mutex, MutexGuard};
 use smallvec::{SmallVec, smallvec};
 
 use super::branch::Branch;

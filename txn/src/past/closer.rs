@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::calls::Patience;

@@ -1,7 +1,7 @@
 //! Taking locks for an action, and reading the rows behind them.
 
 use bytes::Bytes;
-use parking_lot::MutexGuard;
+use quorate_latch::MutexGuard;
 use quorate_storage::{BatchId, Found, Read};
 use smallvec::SmallVec;
 use tokio::time::Instant;

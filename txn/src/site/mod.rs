@@ -25,7 +25,7 @@ mod waits;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use quorate_replication::{Deposed, Leadership, RunId, ViewId};
 use quorate_storage::{BatchId, Store};
 use rustc_hash::FxHashMap;

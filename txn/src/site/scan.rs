@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use parking_lot::Mutex;
+use quorate_latch::{Mutex, private};
 use quorate_storage::{BatchId, Read, Store};
 
 use super::act::Visit;
@@ -237,9 +237,10 @@ impl Visit<'_> {
         };
         // Another node's call is served by the thread that also sends heartbeats.
         if self.header.txn.run() == node.cluster.run() && encoded.len() <= IN_PLACE_PROGRAM_BYTES {
-            let program = node.program(encoded, source.abandoned.clone())?;
+            // The site has nothing half done here, so a panic in the program is the statement's alone.
+            let program = private(|| node.program(encoded, source.abandoned.clone()))?;
             if program.is_brief() {
-                return Ok(read(program, source, &scan.range));
+                return Ok(private(|| read(program, source, &scan.range)));
             }
         }
         let (owner, encoded, source, range) =

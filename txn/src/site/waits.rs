@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::MutexGuard;
+use quorate_latch::MutexGuard;
 use tokio::time::Instant;
 
 use super::{Site, State};

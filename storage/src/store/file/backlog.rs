@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use quorate_latch::RwLock;
 use rustc_hash::FxHashMap;
 
 use super::PAGE_BYTES;

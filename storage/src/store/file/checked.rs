@@ -10,7 +10,7 @@ use std::collections::hash_map::Entry;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use quorate_latch::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::backlog::BacklogFile;
