@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use quorate_sql::parse::Parsed;
-use quorate_sql::quel::{self, Ranges};
+use quorate_syntax::quel::Ranges;
+use quorate_syntax::{Parsed, quel};
 use quorate_values::{Result, sqlstate};
 
 /// An error must point into the text.
@@ -18,10 +18,10 @@ fn check(text: &str, outcome: &Result<Vec<Parsed>>) {
 /// Prepared statements and functions keep a statement's own text, so that must parse by itself too.
 pub fn sql(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
-    let outcome = quorate_sql::parse::parse(text);
+    let outcome = quorate_syntax::parse(text);
     check(text, &outcome);
     for Parsed { text, .. } in outcome.unwrap_or_default() {
-        assert_eq!(quorate_sql::parse::parse(text).map(|alone| alone.len()), Ok(1), "{text}");
+        assert_eq!(quorate_syntax::parse(text).map(|alone| alone.len()), Ok(1), "{text}");
     }
 }
 

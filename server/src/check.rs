@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use quorate_sql::context::Node;
-use quorate_sql::fiber::Fiber;
+use quorate_context::Node;
+use quorate_fiber::Fiber;
 
 use crate::client::{self, Target};
 use crate::status::{align, fetch};
@@ -32,6 +32,6 @@ pub fn scrub_tables(node: Arc<Node>) -> Result<()> {
 }
 
 async fn scrub_on_fiber(node: Arc<Node>) -> Result<()> {
-    Fiber::new(move || quorate_sql::cluster::scrub_tables(&node))?.await;
+    Fiber::new(move || quorate_ddl::cluster::scrub_tables(&node))?.await;
     Ok(())
 }

@@ -1,6 +1,6 @@
 //! What is set once for a whole node process: logging, panics, the allocator and the limit on open files.
 
-use quorate_sql::execute::SCAN_THREAD_NAME;
+use quorate_execute::SCAN_THREAD_NAME;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;

@@ -12,9 +12,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use quorate_context::password::{Verifier, random_bytes};
+use quorate_context::{Node, Signal};
 use quorate_replication::{Cluster, ClusterOptions, RealHost, TcpNetwork};
-use quorate_sql::context::{Node, Signal};
-use quorate_sql::session::password::{Verifier, random_bytes};
 use quorate_storage::FileDisk;
 use quorate_storage::descriptors::{self, Purpose};
 use quorate_txn::Engine;
@@ -42,7 +42,7 @@ pub fn run(options: &StartOptions, huge_pages: Deferral) -> Result<()> {
     report_limits(options, memory);
     quorate_memory::set_node_limit(memory.query_bytes.try_into().unwrap_or(usize::MAX));
     quorate_memory::recycle_on_this_thread();
-    quorate_sql::execute::start_scan_threads(cores::defer_to_sessions);
+    quorate_execute::start_scan_threads(cores::defer_to_sessions);
     let credentials = Credentials::from_environment()?;
     let runtime = Builder::new_current_thread().on_thread_start(cores::unbind).enable_all().build()?;
     runtime.spawn(huge_pages.allow_within(memory.cache_bytes));
@@ -153,7 +153,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
         ..Default::default()
     };
     let engine = Engine::start(cluster.clone(), commits);
-    let node = Node::start(cluster.clone(), engine, options.max_connections.get());
+    let node = quorate_session::start_node(cluster.clone(), engine, options.max_connections.get());
     crate::check::scrub_tables(node.clone())?;
     let open = async {
         if !options.witness {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use quorate_sql::fiber;
+use quorate_fiber as fiber;
 use quorate_storage::descriptors::Purpose;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, LocalOptions};

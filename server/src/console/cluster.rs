@@ -1,7 +1,7 @@
 //! The nodes and their links, the grid of copies, and the verdict on them all.
 
 use quorate_replication::{CopyState, CopyStatus, Link, LinkState, NodeStatus, Status, TablespaceStatus};
-use quorate_sql::monitor::Period;
+use quorate_system::monitor::Period;
 
 use super::counted;
 use crate::html::graph::{self, Edge, Vertex};

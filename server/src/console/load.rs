@@ -1,7 +1,7 @@
 //! The cluster's throughput and latency, with each change of view marked.
 
 use quorate_replication::{Event, EventKind};
-use quorate_sql::monitor::{HISTORY_SECONDS, Period};
+use quorate_system::monitor::{HISTORY_SECONDS, Period};
 use quorate_values::datetime::Timestamp;
 
 use super::MICROS_PER_SECOND;

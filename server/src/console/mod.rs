@@ -11,7 +11,7 @@ mod statements;
 mod timeline;
 
 use quorate_catalog::{Authority, Catalog, Oid};
-use quorate_sql::context::Node;
+use quorate_context::Node;
 use quorate_values::datetime::Timestamp;
 
 use crate::html::{self, Html, html};
@@ -42,7 +42,10 @@ pub async fn page(node: &Node, viewer: &Viewer<'_>, is_paused: bool, nonce: &str
         node.cluster.findings()
     );
     let (status, links, now) = (node.cluster.status(), node.cluster.links(), Timestamp::now());
-    let (periods, events) = (node.monitor.history.periods(), node.monitor.journal.events());
+    let (periods, events) = (
+        quorate_system::monitor::Monitor::of(&node).history.periods(),
+        quorate_system::monitor::Monitor::of(&node).journal.events(),
+    );
     let (tone, verdict) = cluster::verdict(&status, &links);
     let panels = [
         cluster::nodes(&status, &links, periods.last()),

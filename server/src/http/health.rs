@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpStream};
 
 use anyhow::{Context, Result, ensure};
+use quorate_context::Node;
 use quorate_replication::TablespaceId;
-use quorate_sql::context::Node;
 
 use super::{MAX_REQUEST_BYTES, TIMEOUT};
 use crate::options::resolve;

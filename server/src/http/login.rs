@@ -11,7 +11,7 @@ use hyper::http::request::Parts;
 use hyper::http::uri::Authority as Host;
 use hyper::{StatusCode, header};
 use quorate_catalog::{Authority, Catalog, oids};
-use quorate_sql::session::may_connect;
+use quorate_session::may_connect;
 
 use super::{Client, Response, text, with_header};
 use crate::protocol::Gate;

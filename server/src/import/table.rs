@@ -37,7 +37,7 @@ impl Table {
     pub async fn find(client: &Client, options: &ImportOptions) -> Result<Self> {
         let stem = plain_name(&options.file.file_stem().unwrap_or_default().to_string_lossy());
         let parts =
-            quorate_sql::session::settings::split_identifiers(options.table.as_ref().unwrap_or(&stem), '.');
+            quorate_context::settings::split_identifiers(options.table.as_ref().unwrap_or(&stem), '.');
         let Some(parts) = parts.filter(|parts| (1..=2).contains(&parts.len())) else {
             bail!("name the table with --table, in double quotes if it has spaces");
         };

@@ -33,10 +33,10 @@ use pgwire::messages::extendedquery::{
 };
 use pgwire::messages::simplequery::MESSAGE_TYPE_BYTE_QUERY as QUERY;
 use pgwire::messages::terminate::MESSAGE_TYPE_BYTE_TERMINATE as TERMINATE;
+use quorate_context::Severity;
+use quorate_fiber::Fiber;
 use quorate_memory::{Account, Exceeded};
-use quorate_sql::context::Severity;
-use quorate_sql::fiber::Fiber;
-use quorate_sql::session::{self, Client, Reply, Session};
+use quorate_session::{self as session, Client, Reply, Session};
 use quorate_values::{Error, Result, bail};
 use tokio::sync::OwnedSemaphorePermit;
 

@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 
-use quorate_sql::session::{Format, Formats};
+use quorate_session::{Format, Formats};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, bail, error};
 

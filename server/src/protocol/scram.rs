@@ -7,8 +7,8 @@ use pgwire::messages::startup::{
     Authentication, MESSAGE_TYPE_BYTE_PASSWORD_MESSAGE_FAMILY, SASLInitialResponse,
 };
 use pgwire::messages::{DecodeContext, Message};
-use quorate_sql::session::Client;
-use quorate_sql::session::password::{Verifier, random_bytes};
+use quorate_context::password::{Verifier, random_bytes};
+use quorate_session::Client;
 use quorate_values::{Error, Result, bail, error};
 
 use super::wire::Wire;

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::task::{self, Poll, ready};
 use std::time::{Duration, Instant};
 
-use quorate_sql::context::Backend;
-use quorate_sql::fiber;
+use quorate_context::Backend;
+use quorate_fiber as fiber;
 use quorate_values::{Error, Result, bail, error};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};

@@ -11,10 +11,10 @@ use pgwire::messages::startup::{
 };
 use pgwire::messages::{DecodeContext, Message};
 use quorate_catalog::{Catalog, oids};
-use quorate_sql::context::{LoginCatalog, Node};
-use quorate_sql::fiber;
-use quorate_sql::session::password::{Verifier, random_bytes};
-use quorate_sql::session::{Client, Login, Session};
+use quorate_context::password::{Verifier, random_bytes};
+use quorate_context::{LoginCatalog, Node};
+use quorate_fiber as fiber;
+use quorate_session::{Client, Login, Session};
 use quorate_storage::descriptors::Purpose;
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail, error};
@@ -125,7 +125,11 @@ impl Gate {
                 }
                 CANCEL_REQUEST => {
                     if let Some(node) = self.node.get() {
-                        fiber::wait(node.cancel(reader.integer()?, reader.integer()?));
+                        fiber::wait(quorate_system::peers::cancel(
+                            &node,
+                            reader.integer()?,
+                            reader.integer()?,
+                        ));
                     }
                     return Ok(None);
                 }

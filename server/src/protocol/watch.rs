@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quorate_sql::context::{Backend, Node, Signal};
+use quorate_context::{Backend, Node, Signal};
 
 const ROUND: Duration = Duration::from_millis(500);
 /// How long a client may take none of its result, once another session waits for it.

@@ -2,9 +2,9 @@
 
 use bytes::BytesMut;
 use pgwire::messages::{Message, copy, data, extendedquery, response, startup};
-use quorate_sql::context::{Severity, State};
-use quorate_sql::fiber;
-use quorate_sql::session::{Client, Column, Data, Format, Formats, RESULT_TYPE_CHANGED, Reply};
+use quorate_context::{Severity, State};
+use quorate_fiber as fiber;
+use quorate_session::{Client, Column, Data, Format, Formats, RESULT_TYPE_CHANGED, Reply};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, bail, error};
 

@@ -1,0 +1,417 @@
+//! Function calls: finding the function, and arranging its arguments.
+
+use std::sync::Arc;
+
+use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
+use quorate_catalog::{Namespace, Oid, ParameterMode, oids};
+use quorate_context::functions::registry;
+use quorate_syntax::ast;
+use quorate_syntax::ast::Name;
+use quorate_values::sqlstate::{AMBIGUOUS_FUNCTION, UNDEFINED_FUNCTION};
+use quorate_values::{Body, CastContext, Category, Error, Field, Result, RowType, Type, Value, bail, error};
+use smallvec::SmallVec;
+
+use super::overload::{Choice, Types};
+use super::state::Binding;
+
+const MAX_ARGUMENTS: usize = 100;
+
+/// A built-in function or a user's.
+#[derive(Clone, Copy)]
+enum Routine<'a> {
+    Builtin(&'static quorate_values::Function),
+    User(&'a quorate_catalog::Function),
+}
+
+impl Routine<'_> {
+    fn inputs(self) -> Types {
+        match self {
+            Self::Builtin(function) => Types::from_slice(&function.arguments),
+            Self::User(function) => function.inputs().map(|input| input.ty).collect(),
+        }
+    }
+
+    fn input_named(self, name: &str) -> Option<usize> {
+        match self {
+            Self::Builtin(function) => function.argument_names.iter().position(|known| known == name),
+            Self::User(function) => function.inputs().position(|input| input.name.as_deref() == Some(name)),
+        }
+    }
+
+    /// How many of the last inputs have defaults.
+    fn defaults(self) -> usize {
+        match self {
+            Self::Builtin(function) => function.defaults.len(),
+            Self::User(function) => function.inputs().filter(|input| input.default.is_some()).count(),
+        }
+    }
+
+    fn is_variadic(self) -> bool {
+        match self {
+            Self::Builtin(function) => function.variadic,
+            Self::User(function) => function.inputs().any(|input| input.mode == ParameterMode::Variadic),
+        }
+    }
+}
+
+/// A function, and how the arguments as written would be passed to it.
+struct Candidate<'a> {
+    routine: Routine<'a>,
+    /// The declared type for each argument as written.
+    types: Types,
+    /// The input that each goes to.
+    inputs: SmallVec<[usize; 4]>,
+    /// Whether the last arguments are repeats of a variadic input.
+    repeats: bool,
+    /// Its schema's place in the search path, and then whether it `repeats`; the lower hides the higher.
+    rank: (usize, bool),
+}
+
+/// A call whose function is chosen and whose arguments are cast.
+pub(super) struct Resolved {
+    /// None for a user's function.
+    pub builtin: Option<&'static quorate_values::Function>,
+    pub call: Call,
+    pub ty: Type,
+    /// Its `VARIADIC` array is null.
+    is_null: bool,
+}
+
+impl<'a> Binding<'a> {
+    pub fn call(&mut self, written: &ast::Call) -> Result<Expr> {
+        let mut arguments = self.exprs(&written.arguments)?;
+        if written.within_group {
+            for sort in &written.order_by {
+                arguments.push(self.expr(&sort.expr)?);
+            }
+        }
+        if arguments.len() > MAX_ARGUMENTS {
+            bail!(TOO_MANY_ARGUMENTS, "cannot pass more than {MAX_ARGUMENTS} arguments to a function");
+        }
+        let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
+        let candidates = self.candidates(written, actual.len())?;
+        let exact = |candidate: &Candidate| candidate.types.iter().zip(&actual).all(|(a, b)| a.is(*b));
+        let plain = written.over.is_none()
+            && aggregate_clause(written).is_none()
+            && written.argument_names.is_empty();
+        let choice =
+            match (candidates.iter().filter(|candidate| exact(candidate)).count(), &mut arguments[..]) {
+                (1, _) => candidates.iter().position(exact).map_or(Choice::None, Choice::One),
+                (0, [only])
+                    if plain && let Some(ty) = self.function_style_cast(&written.name, only.ty)? =>
+                {
+                    return self.cast(only.take(), ty);
+                }
+                _ => self.choose(
+                    &actual,
+                    &candidates.iter().map(|candidate| &candidate.types[..]).collect::<Vec<_>>(),
+                ),
+            };
+        match (choice, &mut arguments[..]) {
+            (Choice::One(index), _) => {
+                let resolved = self.resolve(&candidates[index], arguments, written)?;
+                self.finish_call(resolved, written)
+            }
+            (_, [only]) if plain && let Some(field) = self.find_field(only, &written.name.name) => {
+                Ok(self.select_field(only.take(), field))
+            }
+            (choice, _) => Err(self.no_function(written, &actual, matches!(choice, Choice::Ambiguous))),
+        }
+    }
+
+    /// Calls a function on arguments that are already bound.
+    pub fn call_with(&mut self, name: Name, arguments: Vec<Expr>, special_syntax: bool) -> Result<Expr> {
+        let written = ast::Call { name, special_syntax, ..ast::Call::default() };
+        let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
+        let candidates = self.candidates(&written, actual.len())?;
+        match self
+            .choose(&actual, &candidates.iter().map(|candidate| &candidate.types[..]).collect::<Vec<_>>())
+        {
+            Choice::One(index) => {
+                let resolved = self.resolve(&candidates[index], arguments, &written)?;
+                self.finish_call(resolved, &written)
+            }
+            choice => Err(self.no_function(&written, &actual, matches!(choice, Choice::Ambiguous))),
+        }
+    }
+
+    /// `row.name` as `name(row)`, if there is such a function.
+    pub fn attribute_call(&mut self, name: &str, row: Expr) -> Result<Option<Expr>> {
+        match self.call_with(Name::plain(name, 0), vec![row], false) {
+            Err(error) if error.code == UNDEFINED_FUNCTION || error.code == AMBIGUOUS_FUNCTION => Ok(None),
+            call => call.map(Some),
+        }
+    }
+
+    /// `CURRENT_DATE`, `CURRENT_USER` and their like.
+    pub fn current(&mut self, keyword: &str, precision: Option<i64>) -> Result<Expr> {
+        let function = match keyword {
+            "user" | "current_role" => "current_user",
+            "current_catalog" => "current_database",
+            _ => keyword,
+        };
+        let value = self.call_with(Name::builtin(function, 0), vec![], true)?;
+        let ty = value.ty.with_arguments(precision.as_slice(), self.catalog)?;
+        self.implicit(value, ty)
+    }
+
+    /// The type that `name(argument)` casts to, if the name is a type's and there is such a cast.
+    fn function_style_cast(&self, name: &Name, argument: Type) -> Result<Option<Type>> {
+        let composite = |ty: Type| ty == Type::RECORD || ty.category(self.catalog) == Category::Composite;
+        let ty = self.names.find_type(name)?;
+        Ok(ty.filter(|&ty| {
+            !composite(ty) && !composite(argument) && self.can_cast(argument, ty, CastContext::Explicit)
+        }))
+    }
+
+    fn candidates(&self, written: &ast::Call, count: usize) -> Result<Vec<Candidate<'a>>> {
+        let name = &written.name;
+        let mut found: Vec<Candidate> = Vec::new();
+        for (place, &schema) in self.names.schemas(name)?.iter().enumerate() {
+            // A temporary function is found only by naming its schema.
+            if name.schema.is_none() && Some(schema) == self.names.search_path.temporary {
+                continue;
+            }
+            let builtin = (schema == builtin_schema(&name.name))
+                .then(|| registry().named(&name.name))
+                .into_iter()
+                .flatten();
+            let defined = self.catalog.ids_named(Namespace::Functions(schema), &name.name);
+            let defined = defined
+                .iter()
+                .filter_map(|&id| self.catalog.function(id))
+                .map(|function| Routine::User(function));
+            for routine in builtin.map(Routine::Builtin).chain(defined) {
+                found.extend(self.candidate(routine, written, count, place));
+            }
+        }
+        if found.iter().any(|candidate| candidate.rank != found[0].rank) {
+            let ranks: Vec<_> =
+                found.iter().map(|candidate| (candidate.types.clone(), candidate.rank)).collect();
+            found.retain(|candidate| {
+                !ranks.iter().any(|(types, rank)| *types == candidate.types && *rank < candidate.rank)
+            });
+        }
+        Ok(found)
+    }
+
+    fn candidate(
+        &self,
+        routine: Routine<'a>,
+        written: &ast::Call,
+        count: usize,
+        place: usize,
+    ) -> Option<Candidate<'a>> {
+        let declared = routine.inputs();
+        let named = &written.argument_names;
+        let repeats =
+            routine.is_variadic() && !written.variadic && named.is_empty() && count >= declared.len();
+        if !repeats
+            && (count > declared.len() || (routine.is_variadic() && !written.variadic && !named.is_empty()))
+        {
+            return None;
+        }
+        let mut inputs: SmallVec<[usize; 4]> =
+            (0..count - named.len()).map(|input| input.min(declared.len() - 1)).collect();
+        for name in named {
+            inputs.push(routine.input_named(name).filter(|input| !inputs.contains(input))?);
+        }
+        if !(0..declared.len() - routine.defaults()).all(|required| inputs.contains(&required)) {
+            return None;
+        }
+        let types = inputs.iter().map(|&input| match declared[input] {
+            ty if !repeats || input + 1 < declared.len() => ty,
+            Type::ANYARRAY => Type::ANYELEMENT,
+            Type::ANYCOMPATIBLEARRAY => Type::ANYCOMPATIBLE,
+            ty => ty.element(self.catalog).unwrap_or(ty),
+        });
+        Some(Candidate { routine, types: types.collect(), inputs, repeats, rank: (place, repeats) })
+    }
+
+    fn no_function(&self, written: &ast::Call, actual: &[Type], ambiguous: bool) -> Error {
+        let positional = actual.len() - written.argument_names.len();
+        let arguments = actual.iter().enumerate().map(|(index, &ty)| match index.checked_sub(positional) {
+            Some(named) => format!("{} => {}", written.argument_names[named], self.label(ty)),
+            None => self.label(ty),
+        });
+        let call = format!("{}({})", written.name, arguments.collect::<Vec<_>>().join(", "));
+        if ambiguous {
+            error!(AMBIGUOUS_FUNCTION, "function {call} is not unique").with_hint(
+                "Could not choose a best candidate function. You might need to add explicit type casts.",
+            )
+        } else {
+            error!(UNDEFINED_FUNCTION, "function {call} does not exist").with_hint(
+                "No function matches the given name and argument types. You might need to add explicit type casts.",
+            )
+        }
+    }
+
+    /// Puts the arguments in declared order, fills in defaults, casts them, and gathers repeats in an array.
+    fn resolve(
+        &mut self,
+        candidate: &Candidate,
+        mut arguments: Vec<Expr>,
+        written: &ast::Call,
+    ) -> Result<Resolved> {
+        let routine = candidate.routine;
+        let mut declared = routine.inputs();
+        let last = declared.last().copied();
+        if candidate.repeats {
+            declared.clone_from(&candidate.types);
+        } else if !written.argument_names.is_empty() || arguments.len() < declared.len() {
+            let ordered =
+                (0..declared.len()).map(|input| match candidate.inputs.iter().position(|&to| to == input) {
+                    Some(given) => arguments[given].take(),
+                    None => default_argument(routine, input),
+                });
+            arguments = ordered.collect();
+        }
+        if written.within_group && candidate.repeats {
+            self.unify_hypothetical(&mut arguments, written.arguments.len())?;
+        }
+        let solution = self.pass_arguments(&mut arguments, &declared)?;
+        let mut is_null = false;
+        match last.filter(|_| routine.is_variadic()) {
+            Some(Type::ANY) if written.variadic => is_null = !self.spread_variadic(&mut arguments)?,
+            Some(array) if candidate.repeats && array != Type::ANY => {
+                let items = arguments.split_off(routine.inputs().len() - 1);
+                arguments.push(Expr::new(
+                    ExprKind::Array { items, nested: false },
+                    self.concrete(array, solution)?,
+                ));
+            }
+            _ => {}
+        }
+        let (callee, builtin, result, returns_set) = match routine {
+            Routine::Builtin(f) => (Callee::Builtin(f.signature.clone()), Some(f), f.result, f.returns_set),
+            Routine::User(f) => (Callee::User(f.id), None, f.returns, f.returns_set),
+        };
+        let style = if written.special_syntax { CallStyle::Special } else { CallStyle::Function };
+        Ok(Resolved {
+            builtin,
+            is_null,
+            call: Call { callee, arguments, returns_set, style },
+            ty: self.concrete(result, solution)?,
+        })
+    }
+
+    /// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one. Returns false if
+    /// the array is null.
+    fn spread_variadic(&mut self, arguments: &mut Vec<Expr>) -> Result<bool> {
+        let Some(array) = arguments.pop() else { return Ok(true) };
+        let Some(element) = array.ty.element(self.catalog) else {
+            bail!(DATATYPE_MISMATCH, "VARIADIC argument must be an array");
+        };
+        match array.kind {
+            ExprKind::Constant(Value::Null) => return Ok(false),
+            ExprKind::Constant(Value::Array(array)) => {
+                arguments.extend(array.elements().iter().map(|item| Expr::constant(item.clone(), element)));
+            }
+            ExprKind::Array { items, nested: false } => arguments.extend(items),
+            _ => return Err(Error::unsupported("passing a computed VARIADIC array to this function")),
+        }
+        Ok(true)
+    }
+
+    fn finish_call(&mut self, resolved: Resolved, written: &ast::Call) -> Result<Expr> {
+        let name = &written.name;
+        match (resolved.builtin.map(|function| (function, function.body)), &written.over) {
+            (Some((function, Body::Aggregate(_) | Body::Window(_))), Some(over)) => {
+                return self.window_call(function, resolved, written, over);
+            }
+            (Some((function, Body::Aggregate(_))), None) => {
+                return self.aggregate_call(function, resolved, written);
+            }
+            (Some((_, Body::Window(_))), None) => {
+                bail!(WRONG_OBJECT_TYPE, "window function {name} requires an OVER clause")
+            }
+            (_, Some(_)) => {
+                bail!(
+                    WRONG_OBJECT_TYPE,
+                    "OVER specified, but {name} is not a window function nor an aggregate function"
+                )
+            }
+            (_, None) => {}
+        }
+        if let Some(clause) = aggregate_clause(written) {
+            bail!(WRONG_OBJECT_TYPE, "{clause} specified, but {name} is not an aggregate function");
+        }
+        // `format` alone takes a null array for an empty one.
+        if resolved.is_null && name.name != "format" {
+            return Ok(Expr::null(resolved.ty));
+        }
+        if resolved.call.returns_set {
+            self.level().clause.allow_set()?;
+            self.level().set_calls += 1;
+        }
+        Ok(Expr::new(ExprKind::Call(Box::new(resolved.call)), resolved.ty))
+    }
+
+    /// The named output columns of the function that is called, if it has any.
+    pub fn output_columns(&self, call: &Call) -> Option<Arc<RowType>> {
+        let (routine, fields): (_, Vec<Field>) = match &call.callee {
+            Callee::Builtin(signature) => {
+                let function = registry().get(signature)?;
+                (Routine::Builtin(function), function.columns.as_ref()?.fields.to_vec())
+            }
+            Callee::User(id) => {
+                let function = self.catalog.function(*id)?;
+                (Routine::User(function), output_fields(function))
+            }
+        };
+        let actual: Types = call.arguments.iter().map(|argument| argument.ty).collect();
+        self.concrete_fields(fields, &actual, &routine.inputs())
+    }
+
+    /// Output columns with their polymorphic types resolved by a call's arguments.
+    pub fn concrete_fields(
+        &self,
+        fields: Vec<Field>,
+        actual: &[Type],
+        declared: &[Type],
+    ) -> Option<Arc<RowType>> {
+        let solution = self.instantiate(actual, declared)?;
+        let concrete = fields
+            .iter()
+            .map(|field| Some(Field::new(field.name.clone(), self.concrete(field.ty, solution).ok()?)));
+        Some(Arc::new(RowType { fields: concrete.collect::<Option<_>>()? })).filter(|_| !fields.is_empty())
+    }
+}
+
+/// The helpers of `information_schema` live there, and all other built-in functions in `pg_catalog`.
+fn builtin_schema(function: &str) -> Oid {
+    if function.starts_with("_pg_") { oids::INFORMATION_SCHEMA } else { oids::PG_CATALOG }
+}
+
+/// A user's function's output parameters. A single one without a name does not count.
+pub(super) fn output_fields(function: &quorate_catalog::Function) -> Vec<Field> {
+    let several = function.outputs().count() > 1;
+    let fields = function.outputs().enumerate().filter_map(|(index, output)| {
+        let name = output.name.clone().or_else(|| several.then(|| format!("column{}", index + 1)))?;
+        Some(Field::new(name, output.ty))
+    });
+    fields.collect()
+}
+
+fn default_argument(routine: Routine, input: usize) -> Expr {
+    let default = match routine {
+        Routine::Builtin(function) => {
+            let written = function.defaults.get(input + function.defaults.len() - function.arguments.len());
+            written.map(|written| Expr::constant(written.clone(), Type::UNKNOWN))
+        }
+        Routine::User(function) => function.inputs().nth(input).and_then(|input| input.default.clone()),
+    };
+    default.unwrap_or_else(|| Expr::null(Type::UNKNOWN))
+}
+
+/// The first part of a call that only an aggregate may have.
+fn aggregate_clause(call: &ast::Call) -> Option<&'static str> {
+    let clauses = [
+        (call.star, "(*)"),
+        (call.distinct, "DISTINCT"),
+        (call.within_group, "WITHIN GROUP"),
+        (!call.order_by.is_empty(), "ORDER BY"),
+        (call.filter.is_some(), "FILTER"),
+    ];
+    clauses.into_iter().find_map(|(present, name)| present.then_some(name))
+}

@@ -1,0 +1,238 @@
+//! Arrays, records and `jsonb`: building them, and reading or replacing their parts.
+
+use std::sync::Arc;
+
+use quorate_catalog::tree::{
+    Body, ColumnRef, Expr, ExprKind, Query, Row, SourceId, SubqueryKind, Subscripted, Subscripts,
+};
+use quorate_syntax::ast;
+use quorate_syntax::ast::Subscript;
+use quorate_values::{CastContext, Field, Kind, Result, RowType, Text, Type, bail, error};
+
+use super::bail_at;
+use super::state::Binding;
+
+const MAX_DIMENSIONS: usize = 6;
+/// The most columns in a row or a result.
+pub(super) const MAX_COLUMNS: usize = 1664;
+
+impl Binding<'_> {
+    /// `ARRAY[...]`, whose items are cast explicitly if the array is about to be cast to `target`.
+    pub fn array(&mut self, written: &[ast::Expr], target: Option<Type>) -> Result<Expr> {
+        quorate_fiber::check_stack()?;
+        let items = written.iter().map(|item| match &item.kind {
+            ast::ExprKind::Array(inner) => self.array(inner, target),
+            _ => self.expr(item),
+        });
+        let mut items = items.collect::<Result<Vec<_>>>()?;
+        let is_array = |ty: Type| ty.array(self.catalog).is_none() && ty.element(self.catalog).is_some();
+        let nested = items.iter().any(|item| is_array(item.ty));
+        let ty = if let Some(target) = target {
+            let item_type = target.element(self.catalog).filter(|_| !nested).unwrap_or(target);
+            for item in &mut items {
+                *item = self.cast(item.take(), item_type)?;
+            }
+            target
+        } else if items.is_empty() {
+            return Err(error!(INDETERMINATE_DATATYPE, "cannot determine type of empty array")
+                .with_hint("Explicitly cast to the desired type, for example ARRAY[]::integer[]."));
+        } else {
+            let common = self.unify("ARRAY", &mut items)?;
+            if nested { common } else { self.names.array_of(common)? }
+        };
+        Ok(Expr::new(ExprKind::Array { items, nested }, ty))
+    }
+
+    /// `ROW(...)`.
+    pub fn row(fields: Vec<Expr>) -> Result<Expr> {
+        if fields.len() > MAX_COLUMNS {
+            bail!(TOO_MANY_COLUMNS, "ROW expressions can have at most {MAX_COLUMNS} entries");
+        }
+        let names = (1..=fields.len()).map(|number| format!("f{number}").into()).collect();
+        Ok(Expr::new(ExprKind::Row(Box::new(Row { fields, names, whole: None })), Type::RECORD))
+    }
+
+    /// The fields of a record, if they can be known before it is computed.
+    pub fn shape(&self, expr: &Expr) -> Option<Arc<RowType>> {
+        if expr.ty != Type::RECORD {
+            return self.type_shape(expr.ty);
+        }
+        match &expr.kind {
+            ExprKind::Row(row) => {
+                let fields =
+                    row.names.iter().zip(&row.fields).map(|(name, field)| Field::new(name.clone(), field.ty));
+                Some(Arc::new(RowType { fields: fields.collect() }))
+            }
+            ExprKind::Column(column) => self.record_shapes.get(column).cloned(),
+            ExprKind::Call(call) => self.output_columns(call),
+            ExprKind::Subquery(subquery) if subquery.kind == SubqueryKind::Scalar => {
+                self.column_shape(&subquery.query, 0)
+            }
+            _ => None,
+        }
+    }
+
+    /// The fields of a composite type, or of a domain over one.
+    pub fn type_shape(&self, ty: Type) -> Option<Arc<RowType>> {
+        match &ty.base(self.catalog).info(self.catalog).ok()?.kind {
+            Kind::Composite(shape) => Some(shape.clone()),
+            _ => None,
+        }
+    }
+
+    /// Notes the fields of a query's `record` columns, for the source that yields its rows.
+    pub fn remember_shapes(&mut self, source: SourceId, query: &Query) {
+        for position in
+            (0..query.columns.len()).filter(|&position| query.columns[position].ty == Type::RECORD)
+        {
+            if let Some(shape) = self.column_shape(query, position) {
+                self.record_shapes.insert(ColumnRef { source, position }, shape);
+            }
+        }
+    }
+
+    fn column_shape(&self, mut query: &Query, position: usize) -> Option<Arc<RowType>> {
+        loop {
+            match &query.body {
+                Body::Select(select) => return self.shape(select.outputs.get(position)?),
+                Body::Values(rows) => return self.shape(rows.first()?.get(position)?),
+                Body::SetOperation(operation) => query = &operation.left,
+            }
+        }
+    }
+
+    /// `(record).name`, which may also mean `name(record)`.
+    pub fn field(&mut self, record: Expr, name: &str) -> Result<Expr> {
+        if let Some(field) = self.find_field(&record, name) {
+            return Ok(self.select_field(record, field));
+        }
+        let ty = self.label(record.ty);
+        let missing = match self.type_shape(record.ty) {
+            Some(_) => error!(UNDEFINED_COLUMN, "column \"{name}\" not found in data type {ty}"),
+            None if record.ty == Type::RECORD => {
+                error!(UNDEFINED_COLUMN, "could not identify column \"{name}\" in record data type")
+            }
+            None => error!(
+                WRONG_OBJECT_TYPE,
+                "column notation .{name} applied to type {ty}, which is not a composite type"
+            ),
+        };
+        self.attribute_call(name, record)?.ok_or(missing)
+    }
+
+    pub fn find_field(&self, record: &Expr, name: &str) -> Option<(usize, Field)> {
+        self.shape(record)?.fields.iter().cloned().enumerate().find(|(_, field)| field.name == name)
+    }
+
+    pub fn select_field(&self, record: Expr, (position, field): (usize, Field)) -> Expr {
+        match record.kind {
+            ExprKind::Row(mut row) => row.fields.swap_remove(position),
+            _ => {
+                Expr::new(ExprKind::Field { record: Box::new(record), position, name: field.name }, field.ty)
+            }
+        }
+    }
+
+    /// `(record).*`
+    pub fn all_fields(&mut self, record: Expr) -> Result<Vec<(Text, Expr)>> {
+        let shape = match self.shape(&record) {
+            Some(shape) => shape,
+            None if record.ty == Type::RECORD => {
+                bail!(WRONG_OBJECT_TYPE, "record type has not been registered")
+            }
+            None => bail!(WRONG_OBJECT_TYPE, "type {} is not composite", self.label(record.ty)),
+        };
+        if let ExprKind::Row(row) = record.kind {
+            return Ok(row.names.into_iter().zip(row.fields).collect());
+        }
+        let fields = shape.fields.iter().cloned().enumerate().map(|field| {
+            let copy = self.duplicate(&record)?;
+            Ok((field.1.name.clone(), self.select_field(copy, field)))
+        });
+        fields.collect()
+    }
+
+    pub fn subscript(&mut self, container: Expr, written: &[Subscript]) -> Result<Expr> {
+        if container.ty == Type::NAME
+            && let Subscripts::Element(mut offset) = self.array_subscripts(written)?
+        {
+            // A `name` can be read as an array of `"char"` that starts at 0.
+            let one = Expr::constant(1, Type::INT4);
+            let start = self.operator("+", vec![offset.remove(0), one.clone()])?;
+            let character =
+                self.call_with(ast::Name::builtin("substr", 0), vec![container, start, one], false)?;
+            return self.cast(character, Type::CHAR);
+        }
+        let (part, ty) = self.subscripted(container, written)?;
+        Ok(Expr::new(ExprKind::Subscripted(Box::new(part)), ty))
+    }
+
+    /// A part of a container, and the part's type.
+    pub fn subscripted(&mut self, container: Expr, written: &[Subscript]) -> Result<(Subscripted, Type)> {
+        let base = container.ty.base(self.catalog);
+        let (subscripts, ty) = match base.element(self.catalog) {
+            Some(element) => match self.array_subscripts(written)? {
+                slice @ Subscripts::Slice(_) => (slice, element.array(self.catalog).unwrap_or(base)),
+                indexes => (indexes, element),
+            },
+            None if base == Type::JSONB => {
+                let keys = written.iter().map(|subscript| self.json_subscript(subscript));
+                (Subscripts::Element(keys.collect::<Result<_>>()?), base)
+            }
+            None => bail!(
+                DATATYPE_MISMATCH,
+                "cannot subscript type {} because it does not support subscripting",
+                self.label(base)
+            ),
+        };
+        Ok((Subscripted { container: self.implicit(container, base)?, subscripts, replacement: None }, ty))
+    }
+
+    fn array_subscripts(&mut self, written: &[Subscript]) -> Result<Subscripts> {
+        if written.len() > MAX_DIMENSIONS {
+            bail!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "number of array dimensions ({}) exceeds the maximum allowed ({MAX_DIMENSIONS})",
+                written.len()
+            );
+        }
+        let mut index = |written: Option<&ast::Expr>| -> Result<_> {
+            let Some(written) = written else { return Ok(None) };
+            let bound = self.expr(written)?;
+            self.assign(bound, Type::INT4, |_, _| {
+                error!(DATATYPE_MISMATCH, "array subscript must have type integer")
+            })
+            .map(Some)
+        };
+        // Beside a slice, `[n]` means `[1:n]`.
+        let bounds = written.iter().map(|subscript| match subscript {
+            Subscript::Index(upper) => Ok((Some(Expr::constant(1, Type::INT4)), index(Some(upper))?)),
+            Subscript::Slice(lower, upper) => Ok((index(lower.as_ref())?, index(upper.as_ref())?)),
+        });
+        let bounds = bounds.collect::<Result<Vec<_>>>()?;
+        Ok(if written.iter().any(|subscript| matches!(subscript, Subscript::Slice(..))) {
+            Subscripts::Slice(bounds)
+        } else {
+            Subscripts::Element(bounds.into_iter().filter_map(|(_, index)| index).collect())
+        })
+    }
+
+    fn json_subscript(&mut self, written: &Subscript) -> Result<Expr> {
+        let Subscript::Index(key) = written else {
+            bail!(DATATYPE_MISMATCH, "jsonb subscript does not support slices")
+        };
+        let key = self.expr(key)?;
+        match [Type::TEXT, Type::INT4]
+            .into_iter()
+            .find(|&ty| self.can_cast(key.ty, ty, CastContext::Implicit))
+        {
+            Some(ty) => self.implicit(key, ty),
+            None => bail_at!(
+                key.position,
+                DATATYPE_MISMATCH,
+                "subscript type {} is not supported",
+                self.label(key.ty)
+            ),
+        }
+    }
+}

@@ -1,0 +1,198 @@
+//! The bodies of functions written in SQL.
+
+use std::sync::Arc;
+
+use quorate_catalog::tree::{Body, Expr, ExprKind, NodeMut, OutputColumn, Query, Row, Select, Statement};
+use quorate_catalog::{Function, FunctionBody};
+use quorate_syntax::{self as parse, ast};
+use quorate_values::{CastContext, Error, Result, RowType, Type, error};
+
+use super::calls::output_fields;
+use super::clause::Clause;
+use super::query::take_query;
+use super::state::Binding;
+use super::{Binder, Bound};
+
+impl<'a> Binder<'a> {
+    /// The statements of a function, for a call with these argument and result types. The arguments are
+    /// their parameters. Unless the result is `void`, the last one yields a single column of that type.
+    pub fn function_body(self, function: &Function, arguments: &[Type], result: Type) -> Result<Vec<Bound>> {
+        let start = || Binding::of_function(self, function, arguments.to_vec());
+        let stored = |mut statement: Statement| {
+            let mut binding = start();
+            binding.adopt(NodeMut::from(&mut statement)).map(|()| (binding, statement))
+        };
+        let mut statements = match &function.body {
+            FunctionBody::Return(expr) => vec![stored(select_of(expr.clone()))?],
+            FunctionBody::Atomic(statements) => {
+                statements.iter().cloned().map(stored).collect::<Result<_>>()?
+            }
+            FunctionBody::Source(text) => {
+                let bind = |parsed: &parse::Parsed| {
+                    let parse::Statement::Dml(dml) = &parsed.statement else {
+                        return Err(Error::unsupported(
+                            "a statement other than a query or a write in a SQL function",
+                        ));
+                    };
+                    let mut binding = start();
+                    binding.statement(dml).map(|statement| (binding, statement))
+                };
+                parse::parse(text).and_then(|body| body.iter().map(bind).collect()).map_err(|mut error| {
+                    error.position = None;
+                    error.with_context(format!("SQL function \"{}\"", function.name))
+                })?
+            }
+        };
+        match statements.last_mut() {
+            _ if result == Type::VOID => {}
+            Some((binding, last)) => binding.yield_result(last, result)?,
+            None => return Err(start().wrong_result(result, NO_RESULT.into())),
+        }
+        statements.into_iter().map(|(binding, statement)| binding.finish(statement)).collect()
+    }
+
+    /// Binds `RETURN expr` to be stored. The function's own `body` is not read.
+    pub fn function_return(self, function: &Function, written: &ast::Expr) -> Result<Expr> {
+        let mut binding = Binding::of_function(self, function, declared_inputs(function));
+        let expr = binding.in_new_level(|binding| {
+            let expr = binding.in_clause(Clause::RETURN, |binding| binding.expr(written))?;
+            binding.known(expr)
+        })?;
+        binding.check_result(select_of(expr.clone()))?;
+        Ok(expr)
+    }
+
+    /// Binds the statements of `BEGIN ATOMIC` to be stored.
+    pub fn function_atomic(self, function: &Function, body: &[ast::Dml]) -> Result<Vec<Statement>> {
+        let mut binding = Binding::of_function(self, function, declared_inputs(function));
+        let statements =
+            body.iter().map(|statement| binding.statement(statement)).collect::<Result<Vec<_>>>()?;
+        match statements.last() {
+            Some(last) => binding.check_result(last.clone())?,
+            None if function.returns == Type::VOID => {}
+            None => return Err(binding.wrong_result(function.returns, NO_RESULT.into())),
+        }
+        Ok(statements)
+    }
+}
+
+const NO_RESULT: &str = "Function's final statement must be SELECT or INSERT/UPDATE/DELETE RETURNING.";
+
+fn declared_inputs(function: &Function) -> Vec<Type> {
+    function.inputs().map(|input| input.ty).collect()
+}
+
+fn select_of(output: Expr) -> Statement {
+    let columns = vec![OutputColumn::new("?column?", output.ty)];
+    let select = Select { outputs: vec![output], ..Select::default() };
+    Statement::Query(Box::new(Query::new(Body::Select(Box::new(select)), columns)))
+}
+
+impl<'a> Binding<'a> {
+    fn of_function(names: Binder<'a>, function: &'a Function, parameters: Vec<Type>) -> Self {
+        let mut binding = Self::new(names);
+        (binding.function, binding.parameters) = (Some(function), parameters);
+        binding
+    }
+
+    /// `argument`, `function.argument`, or either followed by a field.
+    pub fn named_argument(&mut self, names: &[String]) -> Result<Option<Expr>> {
+        let Some(function) = self.function else { return Ok(None) };
+        let number = |name: &String| function.inputs().position(|input| input.name.as_ref() == Some(name));
+        let (index, fields) = match names {
+            [own, name, fields @ ..]
+                if *own == function.name
+                    && let Some(index) = number(name) =>
+            {
+                (index, fields)
+            }
+            [name, fields @ ..] if let Some(index) = number(name) => (index, fields),
+            _ => return Ok(None),
+        };
+        let argument = self.parameter(index + 1)?;
+        fields.iter().try_fold(argument, |record, name| self.field(record, name)).map(Some)
+    }
+
+    fn wrong_result(&self, result: Type, detail: String) -> Error {
+        error!(
+            INVALID_FUNCTION_DEFINITION,
+            "return type mismatch in function declared to return {}",
+            self.label(result)
+        )
+        .with_detail(detail)
+    }
+
+    fn check_result(&mut self, mut last: Statement) -> Result<()> {
+        match self.function.map(|function| function.returns) {
+            Some(result) if result != Type::VOID => self.yield_result(&mut last, result),
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes a function's last statement yield one column, of the function's result type.
+    fn yield_result(&mut self, last: &mut Statement, result: Type) -> Result<()> {
+        match last {
+            Statement::Query(query) => {
+                **query = self.project(take_query(query), |binding, columns| {
+                    Ok(vec![binding.result_of(columns, result)?])
+                })?;
+            }
+            Statement::Modify(modify) => {
+                let Some(returning) = &mut modify.returning else {
+                    return Err(self.wrong_result(result, NO_RESULT.into()));
+                };
+                returning.outputs = vec![self.result_of(std::mem::take(&mut returning.outputs), result)?];
+                returning.columns = vec![OutputColumn::new("?column?", result)];
+            }
+        }
+        Ok(())
+    }
+
+    fn result_of(&mut self, mut columns: Vec<Expr>, result: Type) -> Result<Expr> {
+        let shape =
+            self.type_shape(result).or_else(|| self.output_shape().filter(|_| result == Type::RECORD));
+        match (&mut columns[..], &shape) {
+            ([only], _) if self.can_cast(only.ty, result, CastContext::Assignment) => {
+                return self.convert(only.take(), result, CastContext::Assignment);
+            }
+            (_, None) if result == Type::RECORD => return Self::row(columns),
+            ([only], None) => {
+                return Err(
+                    self.wrong_result(result, format!("Actual return type is {}.", self.label(only.ty)))
+                );
+            }
+            (_, None) => {
+                return Err(
+                    self.wrong_result(result, "Final statement must return exactly one column.".into())
+                );
+            }
+            (_, Some(_)) => {}
+        }
+        let wanted = shape.iter().flat_map(|shape| shape.fields.iter()).collect::<Vec<_>>();
+        if columns.len() != wanted.len() {
+            let amount = if columns.len() < wanted.len() { "few" } else { "many" };
+            return Err(self.wrong_result(result, format!("Final statement returns too {amount} columns.")));
+        }
+        for (index, (column, field)) in columns.iter_mut().zip(&wanted).enumerate() {
+            let mismatch = self.wrong_result(result, String::new());
+            *column = self.assign(column.take(), field.ty, |from, to| {
+                mismatch.with_detail(format!(
+                    "Final statement returns {from} instead of {to} at column {}.",
+                    index + 1
+                ))
+            })?;
+        }
+        let row = Row {
+            fields: columns,
+            names: wanted.iter().map(|field| field.name.clone()).collect(),
+            whole: None,
+        };
+        self.implicit(Expr::new(ExprKind::Row(Box::new(row)), result.base(self.catalog)), result)
+    }
+
+    /// The function's output parameters, with the types that they have in this call.
+    fn output_shape(&self) -> Option<Arc<RowType>> {
+        let function = self.function?;
+        self.concrete_fields(output_fields(function), &self.parameters, &declared_inputs(function))
+    }
+}

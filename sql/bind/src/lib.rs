@@ -1,0 +1,153 @@
+//! Syntax to bound trees, by PostgreSQL 15's rules for names, types, grouping and views.
+//!
+//! Binding reads the catalog and nothing else: it takes no locks and checks no privileges, but lists what
+//! the statement uses so that its caller can.
+
+mod aggregates;
+mod as_of;
+mod assignments;
+mod calls;
+mod clause;
+mod coerce;
+mod comparisons;
+mod conflict;
+mod containers;
+mod cte;
+mod current_of;
+mod cycles;
+mod expand;
+mod expr;
+mod from;
+mod function_body;
+mod grouping;
+mod index_names;
+mod joins;
+mod locking;
+mod lookup;
+mod modify;
+mod naming;
+mod object_names;
+mod operators;
+mod overload;
+mod polymorphic;
+mod privileges;
+mod query;
+mod scope;
+mod select;
+mod standalone;
+mod state;
+mod subqueries;
+mod target;
+mod windows;
+
+use quorate_catalog::tree::{NodeMut, Query, Statement};
+use quorate_catalog::{Catalog, Oid, Privileges, SearchPath};
+use quorate_context::Context;
+use quorate_syntax::ast;
+use quorate_syntax::ast::Position;
+use quorate_values::{Environment, Error, Result, Type};
+
+pub use conflict::no_arbiter;
+pub use lookup::COLLATIONS;
+pub use object_names::dotted_name;
+pub use standalone::Place;
+
+use state::Binding;
+
+/// What names mean. Copy it and replace `catalog` to bind against a draft.
+#[derive(Clone, Copy)]
+pub struct Binder<'a> {
+    pub catalog: &'a Catalog,
+    pub search_path: &'a SearchPath,
+    pub database: Oid,
+    /// Must have `USAGE` on a schema to name it.
+    pub user: Oid,
+    /// Reads literals.
+    pub environment: &'a dyn Environment,
+    /// Gives the catalog of a time that `AS OF SYSTEM TIME` names.
+    pub context: &'a Context,
+}
+
+/// A statement ready to be planned: its views are expanded and its parameters have types.
+#[derive(Clone, Debug)]
+pub struct Bound {
+    pub statement: Statement,
+    pub parameters: Vec<Type>,
+    /// Every mention of a table or view, those inside views included.
+    pub relations: Vec<RelationUse>,
+    /// False if a literal such as `'now'` was read, so that binding again could give another tree.
+    pub repeatable: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct RelationUse {
+    pub relation: Oid,
+    /// Named with `ONLY`, so its descendants are not used.
+    pub only: bool,
+    pub usage: Usage,
+    /// The role whose privileges apply, if it is a view's owner instead of the current user.
+    pub owner: Option<Oid>,
+    /// Each privilege needed, with the position of the column it is needed on. Without a position,
+    /// `SELECT` or `UPDATE` on any column will do.
+    pub needs: Vec<(Privileges, Option<usize>)>,
+}
+
+/// Decides the table lock: ACCESS SHARE, ROW SHARE or ROW EXCLUSIVE.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Usage {
+    Read,
+    LockRows,
+    Write,
+}
+
+impl<'a> Binder<'a> {
+    pub fn new(cx: &'a Context) -> Self {
+        Self {
+            catalog: cx.catalog(),
+            search_path: cx.search_path(),
+            database: cx.database(),
+            user: cx.user(),
+            environment: cx,
+            context: cx,
+        }
+    }
+
+    /// Binds a statement to be run. Parameters beyond those given, or given as `unknown`, are inferred;
+    /// with `None` there may be no parameters.
+    pub fn statement(self, statement: &ast::Dml, parameters: Option<&[Type]>) -> Result<Bound> {
+        let mut binding = Binding::new(self);
+        binding.infers_parameters = parameters.is_some();
+        binding.may_read_past = true;
+        binding.parameters.extend_from_slice(parameters.unwrap_or_default());
+        let statement = binding.statement(statement)?;
+        binding.finish(statement)
+    }
+
+    /// Binds a query to be stored as a view: the views that it reads stay references.
+    pub fn definition(self, query: &ast::Query) -> Result<Query> {
+        Binding::new(self).query(query)
+    }
+
+    /// Readies a stored tree to be run.
+    pub fn expand(self, mut statement: Statement) -> Result<Bound> {
+        let mut binding = Binding::new(self);
+        binding.adopt(NodeMut::from(&mut statement))?;
+        binding.finish(statement)
+    }
+}
+
+/// Gives an error a place in the text, unless it has one or the place is unknown.
+fn at(position: Position) -> impl Fn(Error) -> Error {
+    move |error| if position == 0 { error } else { error.with_position(position) }
+}
+
+/// Returns early with an error at a place in the text.
+macro_rules! bail_at {
+    ($position:expr, $($error:tt)+) => {
+        return Err($crate::at($position)(quorate_values::error!($($error)+)))
+    };
+}
+pub use self::as_of::TABLE_AS_OF;
+pub use self::index_names::index_column_names;
+pub use self::privileges::{check_privileges, require_on_columns};
+use bail_at;

@@ -1,0 +1,139 @@
+//! Expressions that stand outside any query: defaults, checks, index keys and the like.
+
+use quorate_catalog::tree::{Callee, Expr, ExprKind, Node, OutputColumn, SourceId, Test};
+use quorate_catalog::{Column, Relation};
+use quorate_context::functions::registry;
+use quorate_syntax::ast;
+use quorate_values::{CastContext, Conversion, Result, Type, Volatility, bail};
+
+use super::Binder;
+use super::clause::Clause;
+use super::scope::ScopeItem;
+use super::state::Binding;
+
+/// Where a lone expression stands, which decides what it may refer to.
+#[derive(Clone, Copy)]
+pub enum Place<'a> {
+    /// The default of a column, domain or parameter.
+    Default,
+    PartitionBound,
+    /// An argument of `EXECUTE`.
+    Argument,
+    Check(&'a Relation),
+    /// A check on `VALUE` of this type.
+    DomainCheck(Type),
+    Generated(&'a Relation),
+    IndexKey(&'a Relation),
+    IndexPredicate(&'a Relation),
+    PartitionKey(&'a Relation),
+    /// `ALTER COLUMN TYPE ... USING`
+    Transform(&'a Relation),
+    CopyFilter(&'a Relation),
+}
+
+impl<'a> Place<'a> {
+    /// What messages call it, and the table whose row it sees.
+    fn describe(self) -> (&'static str, Option<&'a Relation>) {
+        match self {
+            Self::Default => ("DEFAULT expressions", None),
+            Self::PartitionBound => ("partition bound expressions", None),
+            Self::Argument => ("EXECUTE parameters", None),
+            Self::Check(table) => ("check constraints", Some(table)),
+            Self::DomainCheck(_) => ("check constraints", None),
+            Self::Generated(table) => ("column generation expressions", Some(table)),
+            Self::IndexKey(table) => ("index expressions", Some(table)),
+            Self::IndexPredicate(table) => ("index predicates", Some(table)),
+            Self::PartitionKey(table) => ("partition key expressions", Some(table)),
+            Self::Transform(table) => ("transform expressions", Some(table)),
+            Self::CopyFilter(table) => ("COPY FROM WHERE conditions", Some(table)),
+        }
+    }
+}
+
+impl Binder<'_> {
+    /// Binds an expression over `SourceId::ROW`. A condition comes out boolean, and a key's unknown literal as
+    /// text. Elsewhere a literal may still be `unknown`, to be passed to [`Self::assign`]. Keys, predicates
+    /// and generated columns must be immutable.
+    pub fn expression(self, written: &ast::Expr, place: Place) -> Result<Expr> {
+        let (name, table) = place.describe();
+        let expr = Binding::new(self).in_new_level(|binding| {
+            let constant = matches!(place, Place::Default | Place::PartitionBound);
+            binding.level().clause = if constant { Clause::constant(name) } else { Clause::standalone(name) };
+            binding.level().items.extend(match place {
+                Place::DomainCheck(ty) => {
+                    Some(ScopeItem::of_source(SourceId::ROW, "", &[OutputColumn::new("value", ty)]))
+                }
+                _ => table.map(|table| ScopeItem::of_relation(SourceId::ROW, table, None)),
+            });
+            match place {
+                Place::Check(_) | Place::DomainCheck(_) => binding.boolean("CHECK", written),
+                Place::IndexPredicate(_) | Place::CopyFilter(_) => binding.boolean("WHERE", written),
+                Place::IndexKey(_) | Place::PartitionKey(_) => {
+                    binding.expr(written).and_then(|key| binding.known(key))
+                }
+                _ => binding.expr(written),
+            }
+        })?;
+        let name = name.trim_end_matches('s');
+        let reads_table_oid = expr.any(|part| matches!(part.kind, ExprKind::TableOid(_)));
+        match place {
+            Place::IndexKey(_) | Place::IndexPredicate(_) if reads_table_oid => {
+                bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
+            }
+            Place::PartitionKey(_) if reads_table_oid => {
+                bail!(
+                    INVALID_OBJECT_DEFINITION,
+                    "partition key expressions cannot contain system column references"
+                )
+            }
+            Place::Generated(_) if self.volatility(&expr) != Volatility::Immutable => {
+                bail!(INVALID_OBJECT_DEFINITION, "generation expression is not immutable")
+            }
+            Place::IndexKey(_) | Place::IndexPredicate(_) | Place::PartitionKey(_)
+                if self.volatility(&expr) != Volatility::Immutable =>
+            {
+                bail!(INVALID_OBJECT_DEFINITION, "functions in {name} must be marked IMMUTABLE")
+            }
+            _ => Ok(expr),
+        }
+    }
+
+    /// Coerces as for storing in a column of type `ty`; None if there is no such cast.
+    pub fn assign(self, expr: Expr, ty: Type) -> Result<Option<Expr>> {
+        let mut binding = Binding::new(self);
+        let possible = binding.can_cast(expr.ty, ty, CastContext::Assignment);
+        possible.then(|| binding.convert(expr, ty, CastContext::Assignment)).transpose()
+    }
+
+    /// The value that a column gets when a write gives none: its default, its identity's next value, its
+    /// domain's default, or null.
+    pub fn column_default(self, column: &Column) -> Result<Expr> {
+        Binding::new(self).in_new_level(|binding| binding.column_default(column))
+    }
+
+    /// That of the most volatile function, operator or cast in an expression, its subqueries included.
+    pub fn volatility(self, expr: &Expr) -> Volatility {
+        let builtin = |signature: &str| registry().get(signature).map(|function| function.volatility);
+        let mut most = Volatility::Immutable;
+        Node::Expr(expr).walk(&mut |node| {
+            let Node::Expr(expr) = node else { return };
+            let volatility = match &expr.kind {
+                ExprKind::Call(call) => match &call.callee {
+                    Callee::Builtin(signature) => builtin(signature),
+                    Callee::User(id) => self.catalog.function(*id).map(|function| function.volatility),
+                },
+                ExprKind::Quantified(test) if let Test::Operator(signature) = &test.test => {
+                    builtin(signature)
+                }
+                ExprKind::Cast { operand, explicit } => {
+                    Conversion::new(operand.ty, expr.ty, *explicit, self.catalog)
+                        .ok()
+                        .map(|cast| cast.declared_volatility())
+                }
+                _ => return,
+            };
+            most = most.max(volatility.unwrap_or(Volatility::Volatile));
+        });
+        most
+    }
+}

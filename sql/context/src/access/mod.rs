@@ -1,0 +1,116 @@
+//! What the current user may do, and see.
+//!
+//! The rules are PostgreSQL 15's, and live in the catalog's `Authority`. The binder checks a whole statement
+//! against them before it runs.
+
+mod past;
+mod secrecy;
+
+use quorate_catalog::{Authority, Catalog, Object, Oid, Privileges, RelationKind};
+use quorate_txn::TableMode;
+use quorate_values::{Error, Result, error};
+
+pub use past::{check_new_schema, check_not_replaced};
+pub use secrecy::{censor_deadlock, may_show, may_watch, without_password};
+
+use crate::Context;
+
+/// What is shown in place of a statement that the user may not see.
+pub const HIDDEN_STATEMENT: &str = "<insufficient privilege>";
+
+/// One privilege, as statements and `aclitem` values spell it.
+pub struct Privilege {
+    pub privilege: Privileges,
+    pub name: &'static str,
+    pub letter: char,
+}
+
+pub const PRIVILEGES: [Privilege; 12] = {
+    const fn spelled(privilege: Privileges, name: &'static str, letter: char) -> Privilege {
+        Privilege { privilege, name, letter }
+    }
+    [
+        spelled(Privileges::INSERT, "INSERT", 'a'),
+        spelled(Privileges::SELECT, "SELECT", 'r'),
+        spelled(Privileges::UPDATE, "UPDATE", 'w'),
+        spelled(Privileges::DELETE, "DELETE", 'd'),
+        spelled(Privileges::TRUNCATE, "TRUNCATE", 'D'),
+        spelled(Privileges::REFERENCES, "REFERENCES", 'x'),
+        spelled(Privileges::TRIGGER, "TRIGGER", 't'),
+        spelled(Privileges::EXECUTE, "EXECUTE", 'X'),
+        spelled(Privileges::USAGE, "USAGE", 'U'),
+        spelled(Privileges::CREATE, "CREATE", 'C'),
+        spelled(Privileges::TEMPORARY, "TEMPORARY", 'T'),
+        spelled(Privileges::CONNECT, "CONNECT", 'c'),
+    ]
+};
+
+pub fn privilege_named(name: &str) -> Option<Privileges> {
+    let name = if name.eq_ignore_ascii_case("temp") { "TEMPORARY" } else { name };
+    PRIVILEGES.iter().find(|known| known.name.eq_ignore_ascii_case(name)).map(|known| known.privilege)
+}
+
+/// What the current user may do.
+pub fn authority(cx: &Context) -> Authority {
+    cx.catalog().authority(cx.user(), cx.database())
+}
+
+/// The current user's privileges on the whole of an object.
+pub fn privileges(cx: &Context, id: Oid) -> Privileges {
+    cx.catalog().object(id).map_or(Privileges::NONE, |object| authority(cx).privileges(object))
+}
+
+/// Fails unless the current user has at least one of these privileges on the whole of an object.
+pub fn require(cx: &Context, id: Oid, any_of: Privileges) -> Result<()> {
+    match cx.catalog().object(id) {
+        Some(object) if (authority(cx).privileges(object) & any_of).is_empty() => Err(denied(object)),
+        _ => Ok(()),
+    }
+}
+
+/// Fails unless the current user may call a function.
+pub fn require_execute(cx: &Context, function: Oid) -> Result<()> {
+    require(cx, function, Privileges::EXECUTE)?;
+    past::check_not_replaced(cx, function)
+}
+
+/// Fails unless a role may take a lock with `LOCK TABLE`.
+pub fn check_lock(cx: &Context, role: Oid, table: Oid, mode: TableMode) -> Result<()> {
+    let changes = Privileges::UPDATE | Privileges::DELETE | Privileges::TRUNCATE;
+    let any_of = match mode {
+        TableMode::AccessShare => Privileges::SELECT,
+        TableMode::RowExclusive => Privileges::INSERT | changes,
+        _ => changes,
+    };
+    match cx.catalog().object(table) {
+        Some(object)
+            if (cx.catalog().authority(role, cx.database()).privileges(object) & any_of).is_empty() =>
+        {
+            Err(denied(object))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn denied(object: &Object) -> Error {
+    error!(INSUFFICIENT_PRIVILEGE, "permission denied for {} {}", noun(object), object.name())
+}
+
+pub fn noun(object: &Object) -> &'static str {
+    match object {
+        Object::Database(_) => "database",
+        Object::Role(_) => "role",
+        Object::Schema(_) => "schema",
+        Object::Relation(relation) if relation.kind != RelationKind::CompositeType => relation.kind.noun(),
+        Object::Relation(_) | Object::Type(_) => "type",
+        Object::Function(_) => "function",
+    }
+}
+
+/// The database that a schema, or an object in one, belongs to.
+pub fn database_of(catalog: &Catalog, object: &Object) -> Option<Oid> {
+    match object {
+        Object::Schema(schema) => Some(schema.database),
+        _ => catalog.schema(object.schema()?).map(|schema| schema.database),
+    }
+}

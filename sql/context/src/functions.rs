@@ -1,0 +1,65 @@
+//! Every built-in function: those of `quorate-values`, and those that need a running statement.
+//!
+//! `function_oids.txt` gives each its oid. Rows, views and defaults store these, so a line never changes, and the
+//! line of a function that is removed stays to keep its oid from being reused.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use quorate_catalog::Oid;
+use quorate_values::{Body, Call, Function, Registry, Result, Value};
+
+use crate::Context;
+
+/// A function that reaches the session, the transaction or the catalog. One that is declared
+/// `setof` returns all its rows as one array.
+pub type HostFn = fn(&Context, &Call) -> Result<Value>;
+
+pub struct Functions {
+    registry: Registry,
+    hosted: Vec<HostFn>,
+}
+
+/// Those of `quorate-values`.
+impl Default for Functions {
+    fn default() -> Self {
+        Self { registry: Registry::builtin(), hosted: Vec::new() }
+    }
+}
+
+impl Functions {
+    /// Declares a function, volatile and strict unless the caller then says otherwise.
+    pub fn host(&mut self, declaration: &str, body: HostFn) -> &mut Function {
+        self.hosted.push(body);
+        self.registry.declare(declaration, Body::Host(self.hosted.len() - 1)).volatile()
+    }
+}
+
+pub fn registry() -> &'static Registry {
+    &crate::builtins::installed().functions.registry
+}
+
+pub fn pinned_oids() -> impl Iterator<Item = (Oid, &'static str)> {
+    include_str!("function_oids.txt").lines().map(|line| {
+        let pinned = line.split_once(' ').and_then(|(oid, signature)| Some((oid.parse().ok()?, signature)));
+        pinned.expect("a line is an oid and a signature")
+    })
+}
+
+static BY_OID: LazyLock<BTreeMap<Oid, &Function>> = LazyLock::new(|| {
+    pinned_oids().filter_map(|(oid, signature)| Some((oid, registry().get(signature)?))).collect()
+});
+
+/// The built-in functions and operators, in the order of their oids.
+pub fn builtin_functions() -> impl Iterator<Item = (Oid, &'static Function)> {
+    BY_OID.iter().map(|(oid, function)| (*oid, *function))
+}
+
+pub fn builtin_function(oid: Oid) -> Option<&'static Function> {
+    BY_OID.get(&oid).copied()
+}
+
+/// The body of a function that is declared as [`Body::Host`]`(index)`.
+pub fn hosted(index: usize) -> HostFn {
+    crate::builtins::installed().functions.hosted[index]
+}

@@ -1,0 +1,169 @@
+//! How rows and index entries are laid out as keys and values.
+//!
+//! | | Key | Value |
+//! |---|---|---|
+//! | Row | its primary key, or else a hidden id | every column, by position |
+//! | Entry | the index's key, then the row's unless that alone is unique | the row's key, then the indexed and included values |
+//! | Inverted entry | a term, then the row's key | the row's key |
+//!
+//! A row ends before the columns that were added after it was written, and a dropped column keeps its
+//! place, so neither change rewrites a table. Nothing is ever decoded from a key.
+
+use std::cell::RefCell;
+
+use bytes::Bytes;
+use quorate_catalog::{ColumnNumber, IndexKey, Relation};
+use quorate_txn::Space;
+use quorate_values::encoding::key::{self, Order};
+use quorate_values::encoding::row;
+use quorate_values::{Error, Result, Value, error};
+
+pub use crate::schema::{index_space, row_space, table_lock};
+
+/// The longest encoded key of a row or an index.
+pub const MAX_KEY_BYTES: usize = 8191;
+/// Room for a typical key, so that encoding one allocates once.
+const USUAL_KEY_BYTES: usize = 32;
+/// The largest buffer for encoding values that a thread keeps.
+const KEPT_BUFFER_BYTES: usize = 64 << 10;
+
+pub type Key = Vec<u8>;
+
+pub fn stored_space(table: &Relation) -> Result<Space> {
+    row_space(table).ok_or_else(|| Error::internal(format!("relation \"{}\" has no storage", table.name)))
+}
+
+pub fn key_order(key: &IndexKey) -> Order {
+    Order { descending: key.descending, nulls_first: key.nulls_first }
+}
+
+pub fn position(number: ColumnNumber) -> usize {
+    number as usize - 1
+}
+
+pub fn positions(numbers: &[ColumnNumber]) -> Vec<usize> {
+    numbers.iter().copied().map(position).collect()
+}
+
+/// The positions of the columns that a foreign key could refer to. Changing one needs the strongest row lock.
+pub fn referable_columns(table: &Relation) -> impl Iterator<Item = usize> {
+    let referable = table.indexes.iter().filter(|index| index.unique && index.predicate.is_none());
+    referable.filter_map(|index| index.key_columns()).flatten().map(position)
+}
+
+pub fn new_key() -> Key {
+    Vec::with_capacity(USUAL_KEY_BYTES)
+}
+
+pub fn encode_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>) -> Key {
+    let mut out = new_key();
+    write_key(parts, &mut out);
+    out
+}
+
+pub fn write_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>, out: &mut Key) {
+    parts.into_iter().for_each(|(value, order)| key::write(value, order, out));
+}
+
+pub fn hidden_key(id: u64) -> Key {
+    encode_key([(&Value::Int(id as i64), Order::ASCENDING)])
+}
+
+pub fn term_key(term: i64, row_key: &[u8]) -> Key {
+    let mut key = encode_key([(&Value::Int(term), Order::ASCENDING)]);
+    key.extend_from_slice(row_key);
+    key
+}
+
+/// What `write` appends, in one allocation of just that size.
+fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
+    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+    BUFFER.with_borrow_mut(|buffer| {
+        buffer.clear();
+        write(buffer);
+        if buffer.capacity() > KEPT_BUFFER_BYTES {
+            std::mem::take(buffer).into()
+        } else {
+            Bytes::copy_from_slice(buffer)
+        }
+    })
+}
+
+pub fn encode_row(values: &[Value]) -> Bytes {
+    encoded(|out| row::encode(values, out))
+}
+
+/// One value for each column position; NULL for a dropped column.
+pub fn decode_row(table: &Relation, stored: &[u8]) -> Result<Vec<Value>> {
+    let mut values = Vec::with_capacity(table.columns.len());
+    decode_columns(table, stored, |_| true, &mut values).map(|()| values)
+}
+
+/// Like [`decode_row`], but appends to `values`, and gives NULL for the positions that are not `wanted`.
+#[inline]
+pub fn decode_columns(
+    table: &Relation,
+    stored: &[u8],
+    wanted: impl Fn(usize) -> bool,
+    values: &mut Vec<Value>,
+) -> Result<()> {
+    let mut reader = row::Reader::new(stored);
+    for (position, column) in table.columns.iter().enumerate() {
+        if column.dropped || !wanted(position) {
+            reader.skip()?;
+            values.push(Value::Null);
+        } else if let Some(integer) = reader.read_integer() {
+            values.push(Value::Int(integer));
+        } else {
+            values.push(reader.read()?.unwrap_or_else(|| column.missing.clone()));
+        }
+    }
+    Ok(())
+}
+
+pub fn encode_entry<'a>(row_key: &[u8], covered: impl IntoIterator<Item = &'a Value>) -> Bytes {
+    encoded(|out| write_entry(row_key, covered, out))
+}
+
+pub fn write_entry<'a>(row_key: &[u8], covered: impl IntoIterator<Item = &'a Value>, out: &mut Vec<u8>) {
+    out.extend((row_key.len() as u16).to_le_bytes());
+    out.extend(row_key);
+    row::encode(covered, out);
+}
+
+/// Splits the value of an index entry into the row's key and the row encoding of what the index covers.
+pub fn split_entry(entry: &[u8]) -> Result<(&[u8], &[u8])> {
+    entry
+        .split_first_chunk()
+        .and_then(|(length, rest)| rest.split_at_checked(usize::from(u16::from_le_bytes(*length))))
+        .ok_or_else(|| error!(INDEX_CORRUPTED, "an index entry is damaged"))
+}
+
+#[cfg(test)]
+mod tests {
+    use quorate_catalog::Column;
+    use quorate_values::Type;
+
+    use super::*;
+
+    #[test]
+    fn old_rows_survive_added_and_dropped_columns() {
+        let stored = encode_row(&[Value::Int(1), Value::text("gone")]);
+        let columns = vec![
+            Column::new(1, "kept", Type::INT4),
+            Column { dropped: true, ..Column::new(2, "dropped", Type::TEXT) },
+            Column { missing: Value::Int(7), ..Column::new(3, "added", Type::INT4) },
+        ];
+        let table = Relation { columns, ..Relation::default() };
+        assert_eq!(decode_row(&table, &stored).unwrap(), [Value::Int(1), Value::Null, Value::Int(7)]);
+    }
+
+    #[test]
+    fn an_entry_gives_back_its_row_key_and_values() {
+        let entry = encode_entry(&hidden_key(1 << 40), [&Value::text("a"), &Value::Null]);
+        let (row_key, covered) = split_entry(&entry).unwrap();
+        assert_eq!(row_key, hidden_key(1 << 40));
+        assert_eq!(row::decode(covered).unwrap(), [Value::text("a"), Value::Null]);
+        assert!(split_entry(&entry[..3]).is_err());
+    }
+}

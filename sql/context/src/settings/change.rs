@@ -1,0 +1,273 @@
+//! SET, RESET and SHOW: who may change what, and for how long.
+
+use std::sync::Arc;
+
+use quorate_catalog::{Catalog, Function, Oid, oids};
+use quorate_syntax::session::SetValue;
+use quorate_txn::Isolation;
+use quorate_values::encoding::text::quote_identifier;
+use quorate_values::{Result, bail, error};
+
+use super::{
+    DEFINITIONS, Definition, IsolationLevel, Kind, Scope, SetFor, Settings, check_custom_name, spell_bool,
+};
+use crate::{Modes, SessionState};
+
+const MAX_CUSTOM_SETTINGS: usize = 1000;
+
+/// The values of a `SET`, joined as the setting expects them.
+pub fn join_values(name: &str, values: &[SetValue]) -> Result<String> {
+    let kind = Definition::named(name).map_or(Kind::Text, |definition| definition.kind);
+    if values.len() > 1 && !matches!(kind, Kind::List | Kind::Identifiers) {
+        bail!(INVALID_PARAMETER_VALUE, "SET {name} takes only one argument");
+    }
+    let spelled = values.iter().map(|value| match value {
+        SetValue::Text(text) if matches!(kind, Kind::Identifiers) => quote_identifier(text),
+        SetValue::Text(text) | SetValue::Number(text) => text.into(),
+    });
+    Ok(spelled.collect::<Vec<_>>().join(", "))
+}
+
+/// Checks a value that is to be stored as a default, and returns the setting's proper name.
+pub fn validate(name: &str, value: &str) -> Result<String> {
+    let definition = Definition::named(name);
+    if definition.is_some_and(|definition| definition.scope == Scope::Nobody) {
+        bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed");
+    }
+    Settings::new(0).assign(name, value)?;
+    Ok(definition.map_or(name, |definition| definition.name).to_owned())
+}
+
+fn is_superuser(catalog: &Catalog, role: Oid) -> bool {
+    catalog.role(role).is_some_and(|role| role.superuser)
+}
+
+/// Changes one setting on behalf of a session that logged in as `login`.
+pub fn configure(
+    settings: &mut Settings,
+    catalog: &Catalog,
+    login: Oid,
+    name: &str,
+    value: &str,
+) -> Result<()> {
+    match Definition::named(name).map(|definition| (definition.scope, definition.name)) {
+        Some((Scope::Nobody, name)) => {
+            bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed")
+        }
+        Some((Scope::Superuser, name)) if !is_superuser(catalog, settings.current_user()) => {
+            bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"")
+        }
+        Some((Scope::Identity, name)) if settings.caller.is_some() => {
+            bail!(INSUFFICIENT_PRIVILEGE, "cannot set parameter \"{name}\" within security-definer function")
+        }
+        Some((Scope::Identity, name)) => change_identity(settings, catalog, login, name, value),
+        _ => settings.assign(name, value),
+    }
+}
+
+fn change_identity(
+    settings: &mut Settings,
+    catalog: &Catalog,
+    login: Oid,
+    name: &str,
+    value: &str,
+) -> Result<()> {
+    let find = || {
+        let role = catalog.role_named(value).map(|role| role.id);
+        role.ok_or_else(|| error!(INVALID_PARAMETER_VALUE, "role \"{value}\" does not exist"))
+    };
+    if name == "session_authorization" {
+        let role = find()?;
+        if role != login && !is_superuser(catalog, login) {
+            bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set session authorization");
+        }
+        (settings.session_user, settings.role) = (role, None);
+        settings.assign("role", "none")?;
+    } else if value == "none" {
+        settings.role = None;
+    } else {
+        let (role, member) = (find()?, settings.session_user);
+        if !is_superuser(catalog, member) && !catalog.is_member(member, role, oids::EVERY_DATABASE) {
+            bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set role \"{value}\"");
+        }
+        settings.role = Some(role);
+    }
+    settings.assign("is_superuser", spell_bool(is_superuser(catalog, settings.current_user())))?;
+    settings.assign(name, value)
+}
+
+impl SessionState {
+    /// A setting's present value.
+    pub fn show(&self, name: &str) -> Option<String> {
+        let (modes, layers) = (self.modes.get(), self.settings.borrow());
+        let name = name.to_ascii_lowercase();
+        let value = match name.as_str() {
+            "transaction_isolation" => modes.isolation.name(),
+            "transaction_read_only" => spell_bool(modes.read_only),
+            "transaction_deferrable" => spell_bool(modes.deferrable),
+            _ => layers.current.get(&name).or_else(|| layers.custom.contains(&name).then_some(""))?,
+        };
+        Some(value.to_owned())
+    }
+
+    /// Runs `body` with the settings of a function's `SET` clauses, and as its owner if it is `SECURITY DEFINER`.
+    pub fn as_function<T>(&self, function: &Function, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (outer, catalog) = (self.settings(), self.catalog.borrow().catalog().clone());
+        let mut settings =
+            if function.security_definer { outer.owned_by(function.owner) } else { Settings::clone(&outer) };
+        for (name, value) in &function.settings {
+            configure(&mut settings, &catalog, self.backend.user, name, value)?;
+        }
+        self.put_in_force(Arc::new(settings));
+        let outcome = body();
+        self.put_in_force(outer);
+        outcome
+    }
+
+    /// Runs `body` with these settings, and then undoes every change to the session's.
+    pub(crate) fn confine<T>(&self, settings: Arc<Settings>, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let (outer, modes) = (self.settings.borrow().savepoint(), self.modes.get());
+        self.put_in_force(settings);
+        let outcome = body();
+        self.settings.borrow_mut().lasting = outer.lasting;
+        self.put_in_force(outer.current);
+        self.modes.set(modes);
+        outcome
+    }
+
+    fn put_in_force(&self, settings: Arc<Settings>) {
+        self.slot.set_lock_timeout(settings.lock_timeout);
+        self.settings.borrow_mut().current = settings;
+    }
+
+    /// The value that RESET would give.
+    pub fn initial_setting(&self, name: &str) -> String {
+        self.settings.borrow().initial.get(name).unwrap_or_default().to_owned()
+    }
+
+    /// Sets a setting, or resets it if `value` is `None`.
+    pub fn set(&self, name: &str, value: Option<&str>, duration: SetFor) -> Result<()> {
+        let is_reset = value.is_none();
+        let value = value.map_or_else(|| self.initial_setting(name), str::to_owned);
+        match Definition::named(name) {
+            Some(definition) if definition.scope == Scope::Transaction => {
+                return self.set_mode(definition, &value, is_reset);
+            }
+            Some(_) => {}
+            None => self.introduce(name)?,
+        }
+        let catalog = self.catalog.borrow().catalog().clone();
+        let change = |settings: &Settings| {
+            let mut settings = settings.clone();
+            configure(&mut settings, &catalog, self.backend.user, name, &value).map(|()| Arc::new(settings))
+        };
+        let mut layers = self.settings.borrow_mut();
+        let current = change(&layers.current)?;
+        if let Some(time) = current.as_of.filter(|_| current.as_of != layers.current.as_of) {
+            self.moment(time)?;
+        }
+        if duration == SetFor::Session {
+            let has_local_changes = !Arc::ptr_eq(&layers.current, &layers.lasting);
+            layers.lasting = if has_local_changes { change(&layers.lasting)? } else { current.clone() };
+        }
+        layers.current = current;
+        Ok(())
+    }
+
+    fn introduce(&self, name: &str) -> Result<()> {
+        check_custom_name(name)?;
+        let (custom, name) = (&mut self.settings.borrow_mut().custom, name.to_ascii_lowercase());
+        if custom.len() >= MAX_CUSTOM_SETTINGS && !custom.contains(&name) {
+            bail!(PROGRAM_LIMIT_EXCEEDED, "a session can have at most {MAX_CUSTOM_SETTINGS} custom settings");
+        }
+        custom.insert(name);
+        Ok(())
+    }
+
+    /// Resets every setting but the session's identity.
+    pub fn reset_all(&self) -> Result<()> {
+        let mut layers = self.settings.borrow_mut();
+        let reset = |old: &Settings| {
+            let mut new =
+                Settings { session_user: old.session_user, role: old.role, ..(*layers.initial).clone() };
+            let identity = DEFINITIONS.iter().filter(|definition| definition.scope == Scope::Identity);
+            for name in identity.map(|definition| definition.name).chain(["is_superuser"]) {
+                new.assign(name, old.get(name).unwrap_or_default())?;
+            }
+            Result::<_>::Ok(Arc::new(new))
+        };
+        (layers.current, layers.lasting) = (reset(&layers.current)?, reset(&layers.lasting)?);
+        Ok(())
+    }
+
+    fn set_mode(&self, definition: &Definition, value: &str, is_reset: bool) -> Result<()> {
+        let parsed = definition.kind.parse(definition.name, value)?;
+        let mut modes = self.modes.get();
+        match definition.name {
+            "transaction_isolation" => {
+                modes.isolation = IsolationLevel::named(&parsed.text).unwrap_or_default()
+            }
+            "transaction_read_only" => modes.read_only = parsed.number != 0,
+            _ => modes.deferrable = parsed.number != 0,
+        }
+        // PostgreSQL lets a reset through at any time. But a transaction that has read a snapshot without locks
+        // cannot go on to write and still be serializable.
+        let needs_locks = |modes: Modes| modes.engine_isolation() == Isolation::Serializable;
+        let lacks_locks = needs_locks(modes) && self.transaction().isolation() != Isolation::Serializable;
+        let is_late = self.has_queried.get() || self.savepoint_depth.get() > 0;
+        if is_reset && is_late && !lacks_locks && !self.is_confined() {
+            self.modes.set(modes);
+            return Ok(());
+        }
+        self.change_modes(modes)
+    }
+
+    /// Gives up an isolation level that has been reset, unless a savepoint may still rely on it. Call it between
+    /// statements, when no cursor is running.
+    pub fn relax_isolation(&self) {
+        if self.modes.get().engine_isolation() == Isolation::ReadCommitted
+            && self.savepoint_depth.get() == 0
+            && let Some(transaction) = &*self.transaction.borrow()
+        {
+            transaction.set_isolation(Isolation::ReadCommitted);
+            self.catalog.borrow_mut().forget_snapshot();
+        }
+    }
+
+    fn is_confined(&self) -> bool {
+        self.settings.borrow().current.confined_to.is_some()
+    }
+
+    /// Changes the current transaction's characteristics, if it is not too late.
+    pub fn change_modes(&self, new: Modes) -> Result<()> {
+        let old = self.modes.get();
+        let (late, nested) = (self.has_queried.get() || self.is_confined(), self.savepoint_depth.get() > 0);
+        let changed = [
+            (new.isolation != old.isolation, "SET TRANSACTION ISOLATION LEVEL"),
+            (new.deferrable != old.deferrable, "SET TRANSACTION [NOT] DEFERRABLE"),
+        ];
+        for (_, command) in changed.into_iter().filter(|(changed, _)| *changed) {
+            if late {
+                bail!(ACTIVE_SQL_TRANSACTION, "{command} must be called before any query");
+            } else if nested {
+                bail!(ACTIVE_SQL_TRANSACTION, "{command} must not be called in a subtransaction");
+            }
+        }
+        if old.read_only && !new.read_only {
+            if nested {
+                bail!(
+                    ACTIVE_SQL_TRANSACTION,
+                    "cannot set transaction read-write mode inside a read-only transaction"
+                );
+            } else if late {
+                bail!(ACTIVE_SQL_TRANSACTION, "transaction read-write mode must be set before any query");
+            }
+        }
+        self.modes.set(new);
+        // READ ONLY inside a savepoint can be undone, so it must not weaken SERIALIZABLE's locking.
+        if !late && !nested {
+            self.transaction().set_isolation(new.engine_isolation());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,180 @@
+//! The kinds of value that settings take, and their canonical spellings.
+
+use quorate_values::{Error, Result, bail, error};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Bool,
+    Integer {
+        min: i64,
+        max: i64,
+    },
+    /// Counted in milliseconds.
+    Time {
+        min: i64,
+    },
+    /// Counted in kilobytes.
+    Memory {
+        min: i64,
+    },
+    Real {
+        min: f64,
+        max: f64,
+    },
+    Choice(&'static [&'static str]),
+    Text,
+    /// SET joins several values with commas.
+    List,
+    /// Like `List`, but SET quotes each value as an identifier.
+    Identifiers,
+}
+
+/// Largest first, each with its size in the base unit.
+type Units = &'static [(&'static str, f64)];
+const TIME_UNITS: Units = &[("d", 864e5), ("h", 36e5), ("min", 6e4), ("s", 1e3), ("ms", 1.0), ("us", 1e-3)];
+const MEMORY_UNITS: Units =
+    &[("TB", 1_073_741_824.0), ("GB", 1_048_576.0), ("MB", 1024.0), ("kB", 1.0), ("B", 1.0 / 1024.0)];
+
+/// A checked value.
+pub struct Parsed {
+    /// As SHOW prints it.
+    pub text: String,
+    /// A Boolean as 0 or 1, or a quantity in its base unit.
+    pub number: i64,
+}
+
+pub(super) fn invalid(name: &str, value: &str) -> Error {
+    error!(INVALID_PARAMETER_VALUE, "invalid value for parameter \"{name}\": \"{value}\"")
+}
+
+/// Reads a Boolean as settings and options spell it: any unambiguous prefix, in any case.
+pub fn parse_bool(text: &str) -> Option<bool> {
+    let text = text.to_ascii_lowercase();
+    let abbreviates = |word: &str, shortest| text.len() >= shortest && word.starts_with(&text);
+    if abbreviates("true", 1) || abbreviates("yes", 1) || text == "on" || text == "1" {
+        Some(true)
+    } else if abbreviates("false", 1) || abbreviates("no", 1) || abbreviates("off", 2) || text == "0" {
+        Some(false)
+    } else {
+        None
+    }
+}
+
+pub fn spell_bool(value: bool) -> &'static str {
+    if value { "on" } else { "off" }
+}
+
+impl Kind {
+    /// As in `pg_settings.vartype`.
+    pub fn name(self) -> &'static str {
+        match self {
+            Kind::Bool => "bool",
+            Kind::Integer { .. } | Kind::Time { .. } | Kind::Memory { .. } => "integer",
+            Kind::Real { .. } => "real",
+            Kind::Choice(_) => "enum",
+            Kind::Text | Kind::List | Kind::Identifiers => "string",
+        }
+    }
+
+    pub fn parse(self, name: &str, value: &str) -> Result<Parsed> {
+        let text = |text: &str| Ok(Parsed { text: text.to_owned(), number: 0 });
+        match self {
+            Kind::Bool => match parse_bool(value) {
+                Some(on) => Ok(Parsed { text: spell_bool(on).to_owned(), number: on.into() }),
+                None => bail!(INVALID_PARAMETER_VALUE, "parameter \"{name}\" requires a Boolean value"),
+            },
+            Kind::Integer { min, max } => quantity(name, value, &[], min, max),
+            Kind::Time { min } => quantity(name, value, TIME_UNITS, min, i32::MAX.into()),
+            Kind::Memory { min } => quantity(name, value, MEMORY_UNITS, min, i32::MAX.into()),
+            Kind::Real { min, max } => match value.trim().parse::<f64>() {
+                Ok(real) if (min..=max).contains(&real) => text(&real.to_string()),
+                Ok(real) => Err(out_of_range(name, real, min, max)),
+                Err(_) => Err(invalid(name, value)),
+            },
+            Kind::Choice(choices) => {
+                let spelled = parse_bool(value).map_or(value, |truth| spell_bool(truth));
+                let found = choices.iter().find(|choice| choice.eq_ignore_ascii_case(spelled));
+                let hint = || format!("Available values: {}.", choices.join(", "));
+                text(found.ok_or_else(|| invalid(name, value).with_hint(hint()))?)
+            }
+            Kind::Text | Kind::List | Kind::Identifiers => text(value),
+        }
+    }
+}
+
+fn out_of_range<T: std::fmt::Display>(name: &str, value: T, min: T, max: T) -> Error {
+    error!(
+        INVALID_PARAMETER_VALUE,
+        "{value} is outside the valid range for parameter \"{name}\" ({min} .. {max})"
+    )
+}
+
+fn quantity(name: &str, value: &str, units: Units, min: i64, max: i64) -> Result<Parsed> {
+    let digits = value.trim().trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let scale = match &value.trim()[digits.len()..] {
+        "" => 1.0,
+        unit => units.iter().find(|known| known.0 == unit).ok_or_else(|| invalid(name, value))?.1,
+    };
+    let amount = digits.trim().parse::<f64>().map_err(|_| invalid(name, value))?;
+    let number = (amount * scale).round_ties_even() as i64;
+    if !(min..=max).contains(&number) {
+        return Err(out_of_range(name, number, min, max));
+    }
+    let text = match units.iter().find(|(_, size)| number > 0 && *size >= 1.0 && number % *size as i64 == 0) {
+        Some((unit, size)) => format!("{}{unit}", number / *size as i64),
+        None => number.to_string(),
+    };
+    Ok(Parsed { text, number })
+}
+
+/// Splits a list such as `"$user", Public` at `separator`, folding what is not quoted. `None` if it
+/// is malformed.
+pub fn split_identifiers(list: &str, separator: char) -> Option<Vec<String>> {
+    let mut names = Vec::new();
+    let mut rest = list.trim_start();
+    while !rest.is_empty() {
+        let mut name = String::new();
+        if rest.starts_with('"') {
+            while let Some(quoted) = rest.strip_prefix('"') {
+                let (part, after) = quoted.split_once('"')?;
+                name.push_str(part);
+                name.extend(after.starts_with('"').then_some('"'));
+                rest = after;
+            }
+        } else {
+            let end = rest.find(|c: char| c == separator || c.is_whitespace()).unwrap_or(rest.len());
+            name = Some(rest[..end].to_ascii_lowercase()).filter(|name| !name.is_empty())?;
+            rest = &rest[end..];
+        }
+        names.push(name);
+        rest = rest.trim_start();
+        if !rest.is_empty() {
+            rest = Some(rest.strip_prefix(separator)?.trim_start()).filter(|rest| !rest.is_empty())?;
+        }
+    }
+    Some(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quantities_print_in_the_largest_whole_unit() {
+        let time = |value| Kind::Time { min: 0 }.parse("t", value).map(|parsed| parsed.text).ok();
+        assert_eq!(time("90000").unwrap(), "90s");
+        assert_eq!(time(" 1.5 h").unwrap(), "90min");
+        assert_eq!(time("0").unwrap(), "0");
+        assert_eq!([time("-1"), time("5 weeks"), time("25d"), time("s")], [None, None, None, None]);
+        assert_eq!(Kind::Memory { min: 64 }.parse("m", "65536").unwrap().text, "64MB");
+    }
+
+    #[test]
+    fn identifier_lists_fold_and_unquote() {
+        assert_eq!(split_identifiers(r#""$user", Public,"a""b""#, ',').unwrap(), ["$user", "public", "a\"b"]);
+        assert_eq!(split_identifiers(" ", ','), Some(vec![]));
+        for malformed in ["a,", "a b", "\"a", ",a"] {
+            assert_eq!(split_identifiers(malformed, ','), None, "{malformed}");
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The statements that change roles and privileges.
+
+mod defaults;
+mod grant_list;
+mod grants;
+mod owned;
+mod roles;
+
+use quorate_syntax::access::AccessCommand;
+use quorate_values::Result;
+
+pub use defaults::{admit, forget};
+pub(crate) use roles::{check_stored_setting, require_manager};
+
+use crate::Draft;
+
+/// Makes a statement's changes in a draft of the catalog.
+pub fn plan(draft: &mut Draft, command: &AccessCommand) -> Result<()> {
+    use AccessCommand::*;
+    match command {
+        CreateRole { name, is_user, options } => roles::create(draft, name, *is_user, options),
+        AlterRole { role, options } => roles::alter(draft, role, options),
+        RenameRole { role, to } => roles::rename(draft, role, to),
+        SetRoleDefault { role, database, change } => {
+            roles::set_default(draft, role, database.as_deref(), change)
+        }
+        DropRoles { roles, if_exists } => {
+            roles.iter().try_for_each(|role| roles::drop(draft, role, *if_exists))
+        }
+        Membership { groups, change } => roles::change_memberships(draft, groups, change),
+        Privileges { privileges, target, change } => {
+            grants::run(draft, privileges.as_deref(), target, change)
+        }
+        DefaultPrivileges(statement) => defaults::alter(draft, statement),
+        ReassignOwned { roles, to } => owned::reassign(draft, roles, to),
+        DropOwned { roles, cascade } => owned::drop(draft, roles, *cascade),
+    }
+}
+
+pub fn tag(command: &AccessCommand) -> &'static str {
+    use AccessCommand::*;
+    match command {
+        CreateRole { .. } => "CREATE ROLE",
+        AlterRole { .. } | RenameRole { .. } | SetRoleDefault { .. } => "ALTER ROLE",
+        DropRoles { .. } => "DROP ROLE",
+        Membership { change, .. } if change.is_grant => "GRANT ROLE",
+        Membership { .. } => "REVOKE ROLE",
+        Privileges { change, .. } if change.is_grant => "GRANT",
+        Privileges { .. } => "REVOKE",
+        DefaultPrivileges(_) => "ALTER DEFAULT PRIVILEGES",
+        ReassignOwned { .. } => "REASSIGN OWNED",
+        DropOwned { .. } => "DROP OWNED",
+    }
+}

@@ -1,0 +1,64 @@
+//! `REASSIGN OWNED` and `DROP OWNED`, which free a role to be dropped.
+
+use quorate_catalog::{Dependent, Object, Oid, oids};
+use quorate_context::access;
+use quorate_syntax::ddl::RoleName;
+use quorate_values::{Result, bail};
+
+use crate::{Cascade, Draft};
+
+/// A role whose privileges the user has.
+fn own_role(draft: &Draft, name: &RoleName, verb: &str) -> Result<Oid> {
+    let role = draft.role(name)?;
+    if !draft.authority().acts_as(role) {
+        bail!(INSUFFICIENT_PRIVILEGE, "permission denied to {verb} objects");
+    }
+    Ok(role)
+}
+
+/// The databases, and the objects of the current one, that the role owns or has privileges on.
+fn tied_objects(draft: &Draft, role: Oid) -> Result<Vec<Object>> {
+    let catalog = draft.catalog();
+    if role < oids::FIRST_USER {
+        let name = catalog.role(role).map_or("", |role| &role.name);
+        bail!(
+            DEPENDENT_OBJECTS_STILL_EXIST,
+            "the objects of role {name} are required by the database system"
+        );
+    }
+    let is_here = |object: &&Object| match object {
+        Object::Database(_) => true,
+        _ => access::database_of(catalog, object) == Some(draft.cx.database()),
+    };
+    Ok(catalog.referrers(role).filter(is_here).cloned().collect())
+}
+
+pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> Result<()> {
+    let heir = own_role(draft, to, "reassign")?;
+    for name in roles {
+        let role = own_role(draft, name, "reassign")?;
+        for object in tied_objects(draft, role)?.iter().filter(|object| object.owner() == Some(role)) {
+            draft.give(object.id(), heir)?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Result<()> {
+    let mut doomed = Vec::new();
+    for name in roles {
+        let role = own_role(draft, name, "drop")?;
+        for mut object in tied_objects(draft, role)? {
+            match object {
+                _ if object.owner() != Some(role) => {
+                    super::grants::revoke_all(&mut object, role);
+                    draft.put(object)?;
+                }
+                Object::Database(_) => {}
+                _ => doomed.push(Dependent::Object(object.id())),
+            }
+        }
+        super::defaults::forget(draft, role)?;
+    }
+    draft.drop_all(&doomed, if cascade { Cascade::Announce } else { Cascade::Restrict })
+}

@@ -1,0 +1,292 @@
+//! DROP, and following dependencies: nothing is ever left naming an object that is gone.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use quorate_catalog::{
+    Column, ColumnNumber, Dependency, DependencyKind, Dependent, Object, Oid, Relation, ReplicaIdentity,
+    TypeKind,
+};
+use quorate_syntax::ddl::{DropObjects, ObjectKind, ObjectName};
+use quorate_txn::TableMode;
+use quorate_values::{Error, Result, Type, bail, error, sqlstate};
+
+use super::draft::Draft;
+
+/// The most dependents that a message lists.
+const MAX_REPORTED: usize = 100;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Cascade {
+    /// Fail if anything would have to go that the user did not name.
+    Restrict,
+    Announce,
+    Silently,
+}
+
+impl From<bool> for Cascade {
+    fn from(cascade: bool) -> Self {
+        if cascade { Self::Announce } else { Self::Restrict }
+    }
+}
+
+/// Everything that goes with the named objects.
+#[derive(Default)]
+struct Doomed {
+    in_order: Vec<Dependent>,
+    /// For each, what it depends on; `None` if it was named or goes automatically.
+    causes: BTreeMap<Dependent, Option<Dependent>>,
+}
+
+impl Doomed {
+    fn add(&mut self, dependent: Dependent, cause: Option<Dependent>) {
+        let known = self.causes.entry(dependent).or_insert_with(|| {
+            self.in_order.push(dependent);
+            cause
+        });
+        *known = cause.and(*known);
+    }
+}
+
+impl Draft<'_> {
+    pub(super) fn drop_objects(&mut self, statement: &DropObjects) -> Result<()> {
+        if statement.concurrently && statement.objects.len() > 1 {
+            bail!(
+                FEATURE_NOT_SUPPORTED,
+                "DROP INDEX CONCURRENTLY does not support dropping multiple objects"
+            );
+        }
+        if statement.concurrently && statement.cascade {
+            bail!(FEATURE_NOT_SUPPORTED, "DROP INDEX CONCURRENTLY does not support CASCADE");
+        }
+        let mut targets = Vec::new();
+        for object in &statement.objects {
+            let found = self.resolve(object).map_err(|error| name_the_kind(error, object));
+            let Some(id) = self.unless_missing(statement.if_exists, found)? else { continue };
+            let schema = self.catalog.container(id).and_then(Object::schema);
+            self.require_owner(id)
+                .or_else(|error| self.require_owner(schema.ok_or(error.clone())?).map_err(|_| error))?;
+            let target =
+                if object.kind == ObjectKind::Index { Dependent::Index(id) } else { Dependent::Object(id) };
+            if statement.concurrently
+                && self.catalog.index(id).is_some_and(|(table, _)| table.partitioning.is_some())
+            {
+                bail!(
+                    FEATURE_NOT_SUPPORTED,
+                    "cannot drop partitioned index \"{}\" concurrently",
+                    object.name.name
+                );
+            }
+            if let Some(whole) = self.integral_to(target) {
+                let (part, whole) = (self.describe(target), self.describe(whole));
+                return Err(error!(
+                    DEPENDENT_OBJECTS_STILL_EXIST,
+                    "cannot drop {part} because {whole} requires it"
+                )
+                .with_hint(format!("You can drop {whole} instead.")));
+            }
+            targets.push(target);
+        }
+        self.drop_all(&targets, statement.cascade.into())
+    }
+
+    /// What an index or sequence implements, if it cannot be dropped alone.
+    fn integral_to(&self, target: Dependent) -> Option<Dependent> {
+        if let Some((table, index)) = self.catalog.index(target.id()) {
+            let constraint =
+                table.constraint_of_index(index.id).map(|constraint| Dependent::Constraint(constraint.id));
+            return index.parent.map(Dependent::Index).or(constraint);
+        }
+        let (table, column) = self.identity_column_of(self.catalog.relation(target.id())?)?;
+        Some(Dependent::Column(table, column))
+    }
+
+    /// Drops the targets and all that depends on them.
+    pub fn drop_all(&mut self, targets: &[Dependent], cascade: Cascade) -> Result<()> {
+        let doomed = self.find_doomed(targets)?;
+        for dependent in &doomed.in_order {
+            self.lock_container(*dependent);
+        }
+        let goes_with_container = |dependent: Dependent| {
+            let object = self.catalog.container(dependent.id()).map(|object| Dependent::Object(object.id()));
+            let column = match dependent {
+                Dependent::Default(table, column) => Some(Dependent::Column(table, column)),
+                _ => None,
+            };
+            object
+                .into_iter()
+                .chain(column)
+                .any(|whole| whole != dependent && doomed.causes.contains_key(&whole))
+        };
+        let unnamed = doomed.in_order.iter().filter(|dependent| !goes_with_container(**dependent));
+        let unnamed: Vec<_> =
+            unnamed.filter_map(|dependent| Some((*dependent, doomed.causes[dependent]?))).collect();
+        match cascade {
+            Cascade::Restrict if !unnamed.is_empty() => return Err(self.still_needed(targets, &unnamed)),
+            Cascade::Announce if !unnamed.is_empty() => self.announce(&unnamed),
+            _ => {}
+        }
+        let (objects, parts): (Vec<_>, Vec<_>) =
+            doomed.in_order.into_iter().partition(|dependent| matches!(dependent, Dependent::Object(_)));
+        for id in objects.into_iter().map(Dependent::id) {
+            if self.catalog.schema(id).is_some_and(|schema| schema.database == self.cx.database()) {
+                crate::access::forget(self, id)?;
+            }
+            self.remove(id);
+        }
+        parts.into_iter().try_for_each(|part| self.remove_part(part))
+    }
+
+    fn find_doomed(&self, targets: &[Dependent]) -> Result<Doomed> {
+        let mut doomed = Doomed::default();
+        targets.iter().for_each(|target| doomed.add(*target, None));
+        let mut next = 0;
+        while let Some(&going) = doomed.in_order.get(next) {
+            self.cx.check_interrupts()?;
+            for dependency in self.dependencies_on(going) {
+                let cause = (dependency.kind == DependencyKind::Normal).then_some(going);
+                doomed.add(self.whole_if_partition_key(dependency.dependent), cause);
+            }
+            for key in self.foreign_keys_to_ancestors(going) {
+                doomed.add(Dependent::Constraint(key), Some(going));
+            }
+            next += 1;
+        }
+        Ok(doomed)
+    }
+
+    /// The dependencies on something or on any part of it, other than those on roles.
+    pub(super) fn dependencies_on(&self, target: Dependent) -> Vec<Dependency> {
+        let mut ids = vec![target.id()];
+        match (target, self.catalog.object(target.id())) {
+            (Dependent::Default(..), _) => ids.clear(),
+            (Dependent::Object(_), Some(object)) => ids.extend(object.part_ids()),
+            _ => {}
+        }
+        let mut found: Vec<_> = ids.into_iter().flat_map(|id| self.catalog.dependencies_on(id)).collect();
+        found.retain(|dependency| match target {
+            Dependent::Column(_, column) => {
+                dependency.on.column == column && dependency.kind != DependencyKind::Role
+            }
+            _ => dependency.kind != DependencyKind::Role,
+        });
+        found
+    }
+
+    /// A table cannot outlive a column of its partition key.
+    fn whole_if_partition_key(&self, dependent: Dependent) -> Dependent {
+        match (dependent, self.catalog.relation(dependent.id())) {
+            (Dependent::Column(id, column), Some(table))
+                if super::partition::is_key_column(table, column) =>
+            {
+                Dependent::Object(id)
+            }
+            _ => dependent,
+        }
+    }
+
+    /// A foreign key to a partitioned table relies on each of its partitions.
+    fn foreign_keys_to_ancestors(&self, going: Dependent) -> BTreeSet<Oid> {
+        let Dependent::Object(table) = going else { return BTreeSet::new() };
+        let keys =
+            self.catalog.ancestors(table).flat_map(|ancestor| self.catalog.foreign_keys_to(ancestor.id));
+        keys.filter(|(_, constraint, _)| constraint.parent.is_none())
+            .map(|(_, constraint, _)| constraint.id)
+            .collect()
+    }
+
+    /// Locks the table that loses something, and the tables whose writers obey that thing.
+    fn lock_container(&mut self, dependent: Dependent) {
+        let Some(Object::Relation(table)) = self.catalog.container(dependent.id()).cloned() else { return };
+        let is_whole = dependent == Dependent::Object(table.id);
+        let keys = table.foreign_keys().filter(|(key, _)| is_whole || key.id == dependent.id());
+        let referenced: Vec<_> = keys.map(|(_, key)| key.referenced_table).collect();
+        if let Some(parent) = table.partition_of().filter(|_| is_whole) {
+            self.family(parent, true, TableMode::AccessExclusive);
+        }
+        self.lock_table(&table, TableMode::AccessExclusive);
+        for table in referenced {
+            self.family(table, false, TableMode::AccessExclusive);
+        }
+    }
+
+    fn still_needed(&self, targets: &[Dependent], unnamed: &[(Dependent, Dependent)]) -> Error {
+        let message = match targets {
+            [only] => format!("cannot drop {} because other objects depend on it", self.describe(*only)),
+            _ => "cannot drop desired object(s) because other objects depend on them".to_owned(),
+        };
+        let line =
+            |&(dependent, cause)| format!("{} depends on {}", self.describe(dependent), self.describe(cause));
+        Error::new(sqlstate::DEPENDENT_OBJECTS_STILL_EXIST, message)
+            .with_detail(listing(unnamed.iter().map(line)))
+            .with_hint("Use DROP ... CASCADE to drop the dependent objects too.")
+    }
+
+    fn announce(&mut self, unnamed: &[(Dependent, Dependent)]) {
+        let lines = listing(
+            unnamed.iter().map(|(dependent, _)| format!("drop cascades to {}", self.describe(*dependent))),
+        );
+        self.notices.push(match unnamed.len() {
+            1 => error!(SUCCESSFUL_COMPLETION, "{lines}"),
+            count => {
+                error!(SUCCESSFUL_COMPLETION, "drop cascades to {count} other objects").with_detail(lines)
+            }
+        });
+    }
+
+    fn remove_part(&mut self, part: Dependent) -> Result<()> {
+        match self.catalog.container(part.id()).cloned() {
+            Some(Object::Relation(table)) => {
+                self.change_relation(table.id, |table| remove_from_table(table, part))
+            }
+            Some(Object::Type(ty)) => {
+                let mut ty = (*ty).clone();
+                if let TypeKind::Domain(domain) = &mut ty.kind {
+                    domain.checks.retain(|check| check.id != part.id());
+                }
+                self.put(ty)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn remove_from_table(table: &mut Relation, part: Dependent) {
+    match part {
+        Dependent::Column(_, number) => *table.column_mut(number) = dropped_column(number),
+        Dependent::Default(_, number) => table.column_mut(number).default = None,
+        Dependent::Constraint(id) => table.constraints.retain(|constraint| constraint.id != id),
+        Dependent::Index(id) => {
+            table.indexes.retain(|index| index.id != id);
+            if table.replica_identity == ReplicaIdentity::Index(id) {
+                table.replica_identity = ReplicaIdentity::Nothing;
+            }
+        }
+        Dependent::Object(_) => {}
+    }
+}
+
+fn dropped_column(number: ColumnNumber) -> Column {
+    Column {
+        dropped: true,
+        ..Column::new(number, format!("........pg.dropped.{number}........"), Type::INT4)
+    }
+}
+
+/// DROP says which kind of relation is missing.
+fn name_the_kind(error: Error, object: &ObjectName) -> Error {
+    match (error.code, object.kind) {
+        (sqlstate::UNDEFINED_TABLE, ObjectKind::Index) => {
+            error!(UNDEFINED_OBJECT, "index \"{}\" does not exist", object.name.name)
+        }
+        (sqlstate::UNDEFINED_TABLE, kind) => {
+            error!(UNDEFINED_TABLE, "{} \"{}\" does not exist", kind.noun(), object.name.name)
+        }
+        _ => error,
+    }
+}
+
+fn listing(lines: impl ExactSizeIterator<Item = String>) -> String {
+    let left_out = lines.len().saturating_sub(MAX_REPORTED);
+    let rest = (left_out > 0).then(|| format!("and {left_out} other objects"));
+    lines.take(MAX_REPORTED).chain(rest).collect::<Vec<_>>().join("\n")
+}

@@ -1,0 +1,177 @@
+//! Schema statements.
+//!
+//! A statement runs in three steps. It edits a [`Draft`] of the catalog in memory, which does all the
+//! checking. It takes the locks that the draft implies, and drafts again if the catalog moved meanwhile
+//! (`locking`). Then it writes the catalog's rows and builds, rewrites or validates stored rows
+//! (`work`). All of that is part of the session's transaction.
+
+mod access;
+mod alter_column;
+mod alter_object;
+mod alter_table;
+pub mod backup;
+pub mod cluster;
+mod column;
+mod concurrent_index;
+mod constraint;
+mod database;
+mod describe;
+mod domain;
+mod draft;
+mod drop;
+mod foreign_key;
+mod function;
+mod index;
+mod index_key;
+mod index_method;
+mod inheritance;
+mod key_constraint;
+mod locking;
+mod lookup;
+mod maintenance;
+mod naming;
+mod options;
+mod partition;
+mod partitioned_index;
+mod placement;
+mod reshape;
+mod restore;
+mod retype;
+mod schema;
+mod sequence;
+mod table;
+mod template;
+mod temporary;
+mod truncate;
+mod typed_table;
+mod types;
+mod view;
+mod work;
+
+use quorate_context::Context;
+use quorate_syntax::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
+use quorate_values::{Error, Result};
+
+pub use concurrent_index::IndexBuild;
+pub use draft::Draft;
+pub use drop::Cascade;
+pub use locking::change_catalog;
+pub use placement::lock_empty_tablespace;
+pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
+pub use view::create_table_as;
+
+/// Runs a statement, and returns its command tag. CREATE TABLE AS goes to [`create_table_as`]
+/// instead, and CREATE INDEX CONCURRENTLY to [`IndexBuild`].
+pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
+    let tag = tag(statement);
+    if !matches!(statement, Ddl::Vacuum { .. }) {
+        cx.require_writable(&tag)?;
+    }
+    if let Some(suffix) = stands_alone(statement) {
+        cx.forbid_transaction_block(&format!("{tag}{suffix}"))?;
+    }
+    match statement {
+        Ddl::Skipped { notice, .. } => cx.notice(notice.clone()),
+        Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
+        Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
+        _ => change_catalog(cx, |draft| draft.plan(statement))?,
+    }
+    Ok(tag)
+}
+
+impl Draft<'_> {
+    fn plan(&mut self, statement: &Ddl) -> Result<()> {
+        match statement {
+            Ddl::Access(command) => crate::access::plan(self, command),
+            Ddl::CreateTable(statement) => self.create_table(statement),
+            Ddl::CreateIndex(statement) => self.create_index(statement).map(drop),
+            Ddl::CreateView(statement) => self.create_view(statement),
+            Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
+                self.create_sequence(name, *lifetime, *if_not_exists, options)
+            }
+            Ddl::CreateEnum { name, labels } => self.create_enum(name, labels),
+            Ddl::CreateComposite { name, attributes } => self.create_composite(name, attributes),
+            Ddl::CreateDomain { name, definition } => self.create_domain(name, definition),
+            Ddl::CreateFunction(statement) => self.create_function(statement),
+            Ddl::CreateSchema { name, owner, if_not_exists, elements } => {
+                self.create_schema(name.as_deref(), owner.as_ref(), *if_not_exists, elements)
+            }
+            Ddl::CreateDatabase { name, options } => self.create_database(name, options),
+            Ddl::AlterTable(statement) => self.alter_table(statement),
+            Ddl::AlterSequence { name, if_exists, options } => self.alter_sequence(name, *if_exists, options),
+            Ddl::AlterEnum { name, change } => self.alter_enum(name, change),
+            Ddl::AlterDomain { name, change } => self.alter_domain(name, change),
+            Ddl::AlterFunction { function, attributes } => self.alter_function(function, attributes),
+            Ddl::AlterDatabase { name, change } => self.alter_database(name, change),
+            Ddl::AlterObject { object, if_exists, change } => self.alter_object(object, *if_exists, change),
+            Ddl::Drop(statement) if statement.kind == ObjectKind::Database => self.drop_database(statement),
+            Ddl::Drop(statement) => self.drop_objects(statement),
+            Ddl::Comment { target, text } => self.comment(target, text.clone()),
+            Ddl::Truncate { tables, restart_identity, cascade } => {
+                self.truncate(tables, *restart_identity, *cascade)
+            }
+            Ddl::Reindex { object, .. } => self.reindex(object),
+            Ddl::Cluster { table, index } => {
+                table.as_ref().map_or(Ok(()), |table| self.cluster(table, index.as_deref()))
+            }
+            Ddl::CreateTableAs(_) | Ddl::Skipped { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
+                Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
+            }
+        }
+    }
+}
+
+fn tag(statement: &Ddl) -> String {
+    let of_kind = |verb: &str, kind: ObjectKind| format!("{verb} {}", kind.noun().to_uppercase());
+    let tag = match statement {
+        Ddl::AlterTable(statement) => return of_kind("ALTER", statement.kind),
+        Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
+        Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
+        Ddl::Access(command) => crate::access::tag(command),
+        Ddl::Skipped { tag, .. } => tag,
+        Ddl::CreateTable(_) => "CREATE TABLE",
+        Ddl::CreateTableAs(statement) => view::tag(statement),
+        Ddl::CreateIndex(_) => "CREATE INDEX",
+        Ddl::CreateView(_) => "CREATE VIEW",
+        Ddl::CreateSequence { .. } => "CREATE SEQUENCE",
+        Ddl::CreateEnum { .. } | Ddl::CreateComposite { .. } => "CREATE TYPE",
+        Ddl::CreateDomain { .. } => "CREATE DOMAIN",
+        Ddl::CreateFunction(_) => "CREATE FUNCTION",
+        Ddl::CreateSchema { .. } => "CREATE SCHEMA",
+        Ddl::CreateDatabase { .. } => "CREATE DATABASE",
+        Ddl::AlterSequence { .. } => "ALTER SEQUENCE",
+        Ddl::AlterEnum { .. } => "ALTER TYPE",
+        Ddl::AlterDomain { .. } => "ALTER DOMAIN",
+        Ddl::AlterFunction { .. } => "ALTER FUNCTION",
+        Ddl::AlterDatabase { .. } => "ALTER DATABASE",
+        Ddl::Comment { .. } => "COMMENT",
+        Ddl::Truncate { .. } => "TRUNCATE TABLE",
+        Ddl::Refresh { .. } => "REFRESH MATERIALIZED VIEW",
+        Ddl::Vacuum { vacuum: true, .. } => "VACUUM",
+        Ddl::Vacuum { .. } => "ANALYZE",
+        Ddl::Reindex { .. } => "REINDEX",
+        Ddl::Cluster { .. } => "CLUSTER",
+    };
+    tag.to_owned()
+}
+
+/// If PostgreSQL refuses the statement inside a transaction block, what its message adds to the tag.
+fn stands_alone(statement: &Ddl) -> Option<&'static str> {
+    match statement {
+        Ddl::CreateDatabase { .. } | Ddl::Vacuum { vacuum: true, .. } | Ddl::Cluster { table: None, .. } => {
+            Some("")
+        }
+        Ddl::Drop(statement) if statement.kind == ObjectKind::Database => Some(""),
+        Ddl::Reindex { object, .. } if matches!(object.kind, ObjectKind::Schema | ObjectKind::Database) => {
+            Some("")
+        }
+        Ddl::AlterDatabase { change: DatabaseChange::SetTablespace(_), .. } => Some(" SET TABLESPACE"),
+        Ddl::Drop(statement) if statement.concurrently => Some(" CONCURRENTLY"),
+        Ddl::Reindex { concurrently: true, .. } => Some(" CONCURRENTLY"),
+        Ddl::AlterTable(statement) => match statement.actions[..] {
+            [TableAction::DetachPartition { concurrently: true, .. }] => Some(" ... DETACH CONCURRENTLY"),
+            _ => None,
+        },
+        _ => None,
+    }
+}

@@ -1,0 +1,115 @@
+//! Storage parameters and view options. Storage parameters are hints: they are checked and recorded.
+
+use quorate_catalog::{CheckOption, Index, IndexMethod, Relation, RelationKind};
+use quorate_syntax::ddl::Options;
+use quorate_values::encoding::text;
+use quorate_values::{Result, Standalone, Type, bail};
+
+#[rustfmt::skip]
+const TABLE_PARAMETERS: &[&str] = &[
+    "autovacuum_analyze_scale_factor", "autovacuum_analyze_threshold", "autovacuum_enabled",
+    "autovacuum_freeze_max_age", "autovacuum_freeze_min_age", "autovacuum_freeze_table_age",
+    "autovacuum_multixact_freeze_max_age", "autovacuum_multixact_freeze_min_age",
+    "autovacuum_multixact_freeze_table_age", "autovacuum_vacuum_cost_delay",
+    "autovacuum_vacuum_cost_limit", "autovacuum_vacuum_insert_scale_factor",
+    "autovacuum_vacuum_insert_threshold", "autovacuum_vacuum_scale_factor",
+    "autovacuum_vacuum_threshold", "fillfactor", "log_autovacuum_min_duration", "parallel_workers",
+    "toast_tuple_target", "user_catalog_table", "vacuum_index_cleanup", "vacuum_truncate",
+];
+const INDEX_PARAMETERS: &[&str] = &["deduplicate_items", "fillfactor"];
+const GIN_PARAMETERS: &[&str] = &["fastupdate", "gin_pending_list_limit"];
+const VIEW_OPTIONS: &[&str] = &["check_option", "security_barrier", "security_invoker"];
+
+pub(super) fn set_options(relation: &mut Relation, options: &Options) -> Result<()> {
+    let known = match relation.kind {
+        RelationKind::View => VIEW_OPTIONS,
+        RelationKind::Table | RelationKind::MaterializedView => TABLE_PARAMETERS,
+        _ => &[],
+    };
+    let mut options = options.clone();
+    if let Some(place) = options.iter().position(|(name, _)| name == "oids").filter(|_| relation.is_table())
+        && boolean("oids", &options.remove(place).1)?
+    {
+        bail!(FEATURE_NOT_SUPPORTED, "tables declared WITH OIDS are not supported");
+    }
+    merge(&mut relation.options, &options, known)?;
+    apply_view_options(relation)
+}
+
+pub(super) fn reset_options(recorded: &mut Options, options: &Options) {
+    recorded.retain(|(name, _)| options.iter().all(|(reset, _)| reset != name));
+}
+
+pub(super) fn set_index_options(index: &mut Index, options: &Options) -> Result<()> {
+    let known = if index.method == IndexMethod::Gin { GIN_PARAMETERS } else { INDEX_PARAMETERS };
+    merge(&mut index.options, options, known)
+}
+
+fn merge(recorded: &mut Options, options: &Options, known: &[&str]) -> Result<()> {
+    reset_options(recorded, options);
+    for (name, value) in options {
+        let of_toast = name.strip_prefix("toast.");
+        if !known.contains(&of_toast.unwrap_or(name)) {
+            bail!(INVALID_PARAMETER_VALUE, "unrecognized parameter \"{name}\"");
+        } else if recorded.iter().any(|(earlier, _)| earlier == name) {
+            bail!(INVALID_PARAMETER_VALUE, "parameter \"{name}\" specified more than once");
+        }
+        check_value(name, value)?;
+        if of_toast.is_none() {
+            recorded.push((name.clone(), value.clone()));
+        }
+    }
+    Ok(())
+}
+
+fn check_value(name: &str, value: &str) -> Result<()> {
+    let allowed = match name.trim_start_matches("toast.") {
+        "check_option" => return Ok(()),
+        "vacuum_index_cleanup" if value.eq_ignore_ascii_case("auto") => return Ok(()),
+        "autovacuum_enabled"
+        | "deduplicate_items"
+        | "fastupdate"
+        | "vacuum_index_cleanup"
+        | "security_barrier"
+        | "security_invoker"
+        | "user_catalog_table"
+        | "vacuum_truncate" => {
+            return boolean(name, value).map(drop);
+        }
+        "fillfactor" => 10.0..=100.0,
+        "gin_pending_list_limit" => 64.0..=f64::from(i32::MAX),
+        _ => -1.0..=f64::from(i32::MAX),
+    };
+    if !value.parse().is_ok_and(|number| allowed.contains(&number)) {
+        bail!(INVALID_PARAMETER_VALUE, "value {value} out of bounds for option \"{name}\"");
+    }
+    Ok(())
+}
+
+/// Makes a view behave as its recorded options say.
+pub(super) fn apply_view_options(relation: &mut Relation) -> Result<()> {
+    let Some(view) = &mut relation.view else { return Ok(()) };
+    (view.check_option, view.security_invoker) = (None, false);
+    for (name, value) in &relation.options {
+        match (name.as_str(), value.to_lowercase().as_str()) {
+            ("check_option", "local") => view.check_option = Some(CheckOption::Local),
+            ("check_option", "cascaded") => view.check_option = Some(CheckOption::Cascaded),
+            ("check_option", _) => {
+                bail!(INVALID_PARAMETER_VALUE, "invalid value for enum option \"{name}\": {value}")
+            }
+            ("security_invoker", _) => view.security_invoker = boolean(name, value)?,
+            ("security_barrier", _) if boolean(name, value)? => {
+                bail!(FEATURE_NOT_SUPPORTED, "security_barrier views are not supported")
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn boolean(name: &str, value: &str) -> Result<bool> {
+    match text::parse(value, Type::BOOL, &Standalone).ok().and_then(|parsed| parsed.as_bool()) {
+        Some(truth) => Ok(truth),
+        None => bail!(INVALID_PARAMETER_VALUE, "invalid value for boolean option \"{name}\": {value}"),
+    }
+}

@@ -1,0 +1,279 @@
+//! Partition keys and bounds, ATTACH and DETACH. No key ever belongs to two partitions, and no row
+//! stays in a partition that its key does not belong to.
+
+use quorate_bind::Place;
+use quorate_catalog::tree::ExprKind;
+use quorate_catalog::{
+    ColumnNumber, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning, RangeEdge,
+    Relation,
+};
+use quorate_replication::ClusterVersion;
+use quorate_syntax::ast;
+use quorate_syntax::ast::{IndexElement, Name};
+use quorate_syntax::ddl::{Bound, Edge};
+use quorate_txn::TableMode;
+use quorate_values::{Category, Result, Type, Value, bail, error};
+
+use super::draft::{Draft, vanished};
+use super::index::MAX_KEY_COLUMNS;
+use super::inheritance::check_lifetimes;
+use super::work::Validation;
+
+/// Whether the table's partition key reads this column.
+pub(super) fn is_key_column(table: &Relation, column: ColumnNumber) -> bool {
+    table.partitioning.iter().flat_map(|partitioning| &partitioning.keys).any(|part| match part {
+        KeyPart::Column(number) => *number == column,
+        KeyPart::Expression { expression, .. } => expression.row_columns().contains(&column),
+    })
+}
+
+impl Draft<'_> {
+    pub(super) fn set_partition_key(
+        &mut self,
+        id: Oid,
+        strategy: PartitionStrategy,
+        elements: &[IndexElement],
+    ) -> Result<()> {
+        if elements.len() > MAX_KEY_COLUMNS {
+            bail!(TOO_MANY_COLUMNS, "cannot partition using more than {MAX_KEY_COLUMNS} columns");
+        } else if strategy == PartitionStrategy::List && elements.len() > 1 {
+            bail!(
+                INVALID_OBJECT_DEFINITION,
+                "cannot use \"list\" partition strategy with more than one column"
+            );
+        }
+        let table = self.relation(id)?;
+        let mut keys = Vec::new();
+        for element in elements {
+            let (part, _) = self.key_part(element, Place::PartitionKey(&table), IndexMethod::Btree)?;
+            if let KeyPart::Expression { expression, .. } = &part
+                && !expression.any(|part| matches!(part.kind, ExprKind::Column(_)))
+            {
+                bail!(INVALID_OBJECT_DEFINITION, "cannot use constant expression as partition key");
+            }
+            keys.push(part);
+        }
+        let has_two_hashes = |key: &KeyPart| {
+            let ty = key.ty(&table).base(&self.catalog).unmodified();
+            matches!(ty, Type::TIMETZ | Type::INET | Type::CIDR | Type::JSONB)
+                || matches!(ty.category(&self.catalog), Category::Array | Category::Composite)
+        };
+        let portable_hash = strategy == PartitionStrategy::Hash
+            && keys.iter().any(has_two_hashes)
+            && self.cx.cluster().version() >= ClusterVersion::V2;
+        let partitioning = Partitioning { strategy, keys, portable_hash };
+        self.change_relation(id, |table| table.partitioning = Some(partitioning))
+    }
+
+    /// Gives a table that is already a child its bound, and its parts of the parent's indexes and keys.
+    pub(super) fn become_partition(&mut self, id: Oid, parent: Oid, bound: &Bound) -> Result<()> {
+        let parent = self.relation(parent)?;
+        let bound = self.bind_bound(&parent, bound)?;
+        self.check_siblings(&parent, &self.relation(id)?.name, &bound)?;
+        // The new partition takes its keys from the default one, which must have none of them.
+        let is_default = |table: &&std::sync::Arc<Relation>| table.bound == Some(PartitionBound::Default);
+        let default = self.catalog.children(parent.id).find(is_default).map(|table| table.id);
+        for changed in default.into_iter().chain([id]) {
+            for member in self.family(changed, false, TableMode::AccessExclusive) {
+                self.work.validate(member, Validation::PartitionBound);
+            }
+        }
+        self.change_relation(id, |table| table.bound = Some(bound))?;
+        for index in &parent.indexes {
+            self.pass_index_down(&parent, index, id)?;
+        }
+        for (constraint, key) in parent.foreign_keys() {
+            self.lock_referenced_table(key.referenced_table)?;
+            self.pass_foreign_key_down(&parent, constraint, id)?;
+        }
+        self.lock_referencing_tables(parent.id);
+        Ok(())
+    }
+
+    /// Locks the tables whose foreign keys look for rows in this table's partitions, since their
+    /// writers must learn that the partitions have changed.
+    fn lock_referencing_tables(&mut self, table: Oid) {
+        let targets = self.catalog.ancestors(table).map(|ancestor| ancestor.id).chain([table]);
+        let keys = targets.flat_map(|target| self.catalog.foreign_keys_to(target));
+        for from in keys.map(|(from, ..)| from.clone()).collect::<Vec<_>>() {
+            self.lock_table(&from, TableMode::ShareRowExclusive);
+        }
+    }
+
+    fn bind_bound(&self, parent: &Relation, bound: &Bound) -> Result<PartitionBound> {
+        let partitioning = parent.partitioning.as_ref().ok_or_else(|| vanished(parent.id))?;
+        Ok(match (partitioning.strategy, bound) {
+            (PartitionStrategy::Hash, Bound::Default) => {
+                bail!(INVALID_TABLE_DEFINITION, "a hash-partitioned table may not have a default partition")
+            }
+            (_, Bound::Default) => PartitionBound::Default,
+            (PartitionStrategy::Hash, Bound::Hash { modulus, remainder }) => {
+                hash_bound(*modulus, *remainder)?
+            }
+            (PartitionStrategy::List, Bound::List(items)) => {
+                let mut values = Vec::new();
+                for item in items {
+                    let value = self.bound_value(parent, &partitioning.keys[0], item)?;
+                    if !values.contains(&value) {
+                        values.push(value);
+                    }
+                }
+                PartitionBound::List(values)
+            }
+            (PartitionStrategy::Range, Bound::Range { from, to }) => PartitionBound::Range {
+                from: self.range_edges(parent, &partitioning.keys, from, "FROM")?,
+                to: self.range_edges(parent, &partitioning.keys, to, "TO")?,
+            },
+            (strategy, _) => {
+                let strategy = format!("{strategy:?}").to_lowercase();
+                bail!(INVALID_TABLE_DEFINITION, "invalid bound specification for a {strategy} partition")
+            }
+        })
+    }
+
+    fn range_edges(
+        &self,
+        parent: &Relation,
+        keys: &[KeyPart],
+        edges: &[Edge],
+        clause: &str,
+    ) -> Result<Vec<RangeEdge>> {
+        if edges.len() != keys.len() {
+            bail!(
+                INVALID_TABLE_DEFINITION,
+                "{clause} must specify exactly one value per partitioning column"
+            );
+        }
+        let mut bound: Vec<RangeEdge> = Vec::new();
+        for (edge, key) in edges.iter().zip(keys) {
+            let edge = match edge {
+                Edge::Min => RangeEdge::Min,
+                Edge::Max => RangeEdge::Max,
+                Edge::Value(value) => match self.bound_value(parent, key, value)? {
+                    Value::Null => bail!(INVALID_OBJECT_DEFINITION, "cannot specify NULL in range bound"),
+                    value => RangeEdge::Value(value),
+                },
+            };
+            if let Some(last @ (RangeEdge::Min | RangeEdge::Max)) = bound.last().filter(|last| **last != edge)
+            {
+                let word = if *last == RangeEdge::Min { "MINVALUE" } else { "MAXVALUE" };
+                bail!(DATATYPE_MISMATCH, "every bound following {word} must also be {word}");
+            }
+            bound.push(edge);
+        }
+        Ok(bound)
+    }
+
+    fn bound_value(&self, parent: &Relation, key: &KeyPart, value: &ast::Expr) -> Result<Value> {
+        let (binder, ty) = (self.binder(), key.ty(parent));
+        let Some(value) = binder.assign(binder.expression(value, Place::PartitionBound)?, ty)? else {
+            let column = key.column().map_or("expression", |number| &parent.column(number).name);
+            bail!(
+                DATATYPE_MISMATCH,
+                "specified value cannot be cast to type {} for column \"{column}\"",
+                ty.name(&self.catalog)
+            )
+        };
+        self.evaluate(&value)
+    }
+
+    fn check_siblings(&self, parent: &Relation, name: &str, bound: &PartitionBound) -> Result<()> {
+        if matches!(bound, PartitionBound::Range { from, to } if from >= to) {
+            bail!(INVALID_OBJECT_DEFINITION, "empty range bound specified for partition \"{name}\"");
+        }
+        let siblings = || {
+            self.catalog.children(parent.id).filter_map(|table| Some((&table.name, table.bound.as_ref()?)))
+        };
+        for (_, other) in siblings() {
+            if let (PartitionBound::Hash { modulus: a, .. }, PartitionBound::Hash { modulus: b, .. }) =
+                (bound, other)
+                && a.max(b) % a.min(b) != 0
+            {
+                bail!(
+                    INVALID_OBJECT_DEFINITION,
+                    "every hash partition modulus must be a factor of the next larger modulus"
+                );
+            }
+        }
+        match siblings().find(|(_, other)| bound.overlaps(other)) {
+            Some((other, PartitionBound::Default)) => {
+                bail!(
+                    INVALID_OBJECT_DEFINITION,
+                    "partition \"{name}\" conflicts with existing default partition \"{other}\""
+                )
+            }
+            Some((other, _)) => {
+                bail!(INVALID_OBJECT_DEFINITION, "partition \"{name}\" would overlap partition \"{other}\"")
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub(super) fn attach_partition(&mut self, parent: &Relation, name: &Name, bound: &Bound) -> Result<()> {
+        require_partitioned(parent)?;
+        self.bind_bound(parent, bound)?;
+        let table = self.own_table(name)?;
+        self.lock_table(&table, TableMode::AccessExclusive);
+        if table.bound.is_some() {
+            bail!(WRONG_OBJECT_TYPE, "\"{}\" is already a partition", table.name);
+        } else if table.of_type.is_some() {
+            bail!(WRONG_OBJECT_TYPE, "cannot attach a typed table as partition");
+        } else if !table.parents.is_empty() {
+            bail!(WRONG_OBJECT_TYPE, "cannot attach inheritance child as partition");
+        } else if table.partitioning.is_none() && self.catalog.children(table.id).next().is_some() {
+            bail!(WRONG_OBJECT_TYPE, "cannot attach inheritance parent as partition");
+        }
+        check_lifetimes(parent, &table, true)?;
+        if let Some(extra) = table.live_columns().find(|column| parent.column_named(&column.name).is_none()) {
+            let (table, extra, parent) = (&table.name, &extra.name, &parent.name);
+            return Err(error!(
+                DATATYPE_MISMATCH,
+                "table \"{table}\" contains column \"{extra}\" not found in parent \"{parent}\""
+            )
+            .with_detail("The new partition may contain only the columns present in parent."));
+        }
+        self.adopt(parent, table.id)?;
+        self.become_partition(table.id, parent.id, bound)
+    }
+
+    pub(super) fn detach_partition(&mut self, parent: &Relation, name: &Name) -> Result<()> {
+        require_partitioned(parent)?;
+        let table = self.relation_named(name)?;
+        if table.partition_of() != Some(parent.id) {
+            bail!(
+                UNDEFINED_TABLE,
+                "relation \"{}\" is not a partition of relation \"{}\"",
+                table.name,
+                parent.name
+            );
+        }
+        self.family(table.id, false, TableMode::AccessExclusive);
+        self.lock_referencing_tables(parent.id);
+        // A check that a writer of the referenced table has deferred would no longer look in this table.
+        for (_, key) in parent.foreign_keys() {
+            self.lock_referenced_table(key.referenced_table)?;
+        }
+        self.work.detached.push(table.id);
+        self.disown(parent, table.id)
+    }
+}
+
+fn require_partitioned(table: &Relation) -> Result<()> {
+    if table.partitioning.is_none() {
+        bail!(INVALID_OBJECT_DEFINITION, "table \"{}\" is not partitioned", table.name);
+    }
+    Ok(())
+}
+
+fn hash_bound(modulus: i64, remainder: i64) -> Result<PartitionBound> {
+    let Some(modulus) = u32::try_from(modulus).ok().filter(|modulus| *modulus > 0) else {
+        bail!(
+            INVALID_TABLE_DEFINITION,
+            "modulus for hash partition must be an integer value greater than zero"
+        )
+    };
+    match u32::try_from(remainder) {
+        Ok(remainder) if remainder < modulus => Ok(PartitionBound::Hash { modulus, remainder }),
+        _ => bail!(INVALID_TABLE_DEFINITION, "remainder for hash partition must be less than modulus"),
+    }
+}

@@ -1,0 +1,248 @@
+//! ALTER COLUMN TYPE. The table is rewritten unless every stored value is already a value of the new
+//! type, and whatever reads the column is bound again.
+
+use quorate_bind::Place;
+use quorate_catalog::tree::{Expr, ExprKind, SourceId};
+use quorate_catalog::{
+    Column, ColumnDefault, ColumnNumber, ConstraintKind, Dependent, KeyPart, Oid, Relation,
+};
+use quorate_syntax::ast::{Name, TypeName};
+use quorate_syntax::{Parser, ast, parse_with};
+use quorate_txn::TableMode;
+use quorate_values::{Error, Result, Type, Value, bail, error};
+
+use super::column::expression_moved;
+use super::constraint::Reach;
+use super::draft::{Draft, vanished};
+use super::lookup::column_of;
+use super::work::Validation;
+
+impl Draft<'_> {
+    pub(super) fn set_type(
+        &mut self,
+        table: &Relation,
+        name: &str,
+        (ty, collation): (&TypeName, Option<&Name>),
+        using: Option<&ast::Expr>,
+        reach: Reach,
+    ) -> Result<()> {
+        let family = self.tables_sharing_column(table, name, reach, "alter")?;
+        let ty = self.binder().type_name(ty)?;
+        let collation = self.collation(collation, ty)?;
+        self.check_column_type(table, name, ty)?;
+        // USING reads the row as it was before the statement.
+        let original = self.cx.catalog().relation(table.id).ok_or_else(|| vanished(table.id))?;
+        let column = column_of(original, name)?;
+        if column.ty != column_of(table, name)?.ty {
+            bail!(FEATURE_NOT_SUPPORTED, "cannot alter type of column \"{name}\" twice");
+        }
+        let value = self.new_value(original, column, ty, using)?;
+        for id in family {
+            let member = self.cx.catalog().relation(id).ok_or_else(|| vanished(id))?;
+            let column =
+                Column { ty, collation: collation.clone(), ..column_of(&*self.relation(id)?, name)?.clone() };
+            self.retype(id, column, expression_moved(original, member, &value)?)?;
+        }
+        Ok(())
+    }
+
+    fn new_value(
+        &self,
+        table: &Relation,
+        column: &Column,
+        ty: Type,
+        using: Option<&ast::Expr>,
+    ) -> Result<Expr> {
+        let value = match using {
+            Some(_) if column.generated().is_some() => {
+                bail!(
+                    INVALID_COLUMN_DEFINITION,
+                    "cannot specify USING when altering type of generated column"
+                )
+            }
+            Some(using) => self.binder().expression(using, Place::Transform(table))?,
+            None => Expr::column(SourceId::ROW, column.position(), column.ty),
+        };
+        self.binder().assign(value, ty)?.ok_or_else(|| match using {
+            Some(_) => self
+                .not_castable("result of USING clause for column", column, ty)
+                .with_hint("You might need to add an explicit cast."),
+            None => self.not_castable("column", column, ty).with_hint(format!(
+                "You might need to specify \"USING {}::{}\".",
+                column.name,
+                ty.full_name(&self.catalog)
+            )),
+        })
+    }
+
+    fn not_castable(&self, what: &str, column: &Column, ty: Type) -> Error {
+        error!(
+            DATATYPE_MISMATCH,
+            "{what} \"{}\" cannot be cast automatically to type {}",
+            column.name,
+            ty.name(&self.catalog)
+        )
+    }
+
+    /// Replaces a column of one table. `value` gives its new value from the old row.
+    fn retype(&mut self, id: Oid, mut column: Column, value: Expr) -> Result<()> {
+        let (old, number) = (self.relation(id)?, column.number);
+        if super::partition::is_key_column(&old, number) {
+            bail!(
+                INVALID_TABLE_DEFINITION,
+                "cannot alter column \"{}\" because it is part of the partition key of relation \"{}\"",
+                column.name,
+                old.name
+            );
+        }
+        self.check_readers(&old, number)?;
+        column.default = self.retyped_default(&column)?;
+        if !keeps_stored_value(&value, &column) {
+            column.missing = Value::Null;
+            self.work.rewrites.entry(id).or_default().insert(number, value);
+        }
+        self.change_relation(id, |table| *table.column_mut(number) = column)?;
+        self.rebind_readers(&old, number)?;
+        self.recheck_foreign_keys(id, number)
+    }
+
+    /// Fails if the column is read by something whose own shape depends on its type.
+    fn check_readers(&self, table: &Relation, number: ColumnNumber) -> Result<()> {
+        for dependency in self.dependencies_on(Dependent::Column(table.id, number)) {
+            let user = match (dependency.dependent, self.catalog.relation(dependency.dependent.id())) {
+                (Dependent::Column(..), _) => "a generated column",
+                (Dependent::Object(_), None) => "a function or procedure",
+                (Dependent::Object(_), Some(relation)) if relation.view.is_some() => "a view or rule",
+                _ => continue,
+            };
+            let detail = format!(
+                "{} depends on column \"{}\"",
+                self.describe(dependency.dependent),
+                table.column(number).name
+            );
+            return Err(error!(FEATURE_NOT_SUPPORTED, "cannot alter type of a column used by {user}")
+                .with_detail(detail));
+        }
+        Ok(())
+    }
+
+    /// The default of a column that has just been given a new type.
+    fn retyped_default(&mut self, column: &Column) -> Result<Option<ColumnDefault>> {
+        let recast = |mut value: Expr, what| {
+            while let ExprKind::Cast { operand, explicit: false } = &mut value.kind {
+                value = operand.take();
+            }
+            self.binder().assign(value, column.ty)?.ok_or_else(|| self.not_castable(what, column, column.ty))
+        };
+        Ok(match column.default.clone() {
+            None => None,
+            Some(ColumnDefault::Expression(value)) => {
+                Some(ColumnDefault::Expression(recast(value, "default for column")?))
+            }
+            Some(ColumnDefault::Generated(value)) => {
+                Some(ColumnDefault::Generated(recast(value, "generation expression for column")?))
+            }
+            Some(ColumnDefault::Identity(identity)) => {
+                super::sequence::check_identity_type(column.ty)?;
+                self.change_sequence(identity.sequence, Some(column.ty), &[])?;
+                Some(ColumnDefault::Identity(identity))
+            }
+        })
+    }
+
+    /// Binds the checks and index expressions that read the column again, for its new type.
+    /// Their results may then differ even for the same stored values, so they are tested or built again.
+    fn rebind_readers(&mut self, old: &Relation, number: ColumnNumber) -> Result<()> {
+        let new = self.relation(old.id)?;
+        let rebind = |expression: &mut Expr, place: Place| -> Result<bool> {
+            let reads_column = expression.row_columns().contains(&number);
+            if reads_column {
+                *expression = self.rebind(expression, old, place)?;
+            }
+            Ok(reads_column)
+        };
+        let (mut table, mut to_test) = (Relation::clone(&new), Vec::new());
+        for constraint in &mut table.constraints {
+            if let ConstraintKind::Check(condition) = &mut constraint.kind
+                && rebind(condition, Place::Check(&new))?
+                && constraint.validated
+            {
+                to_test.push(constraint.id);
+            }
+        }
+        for index in &mut table.indexes {
+            let mut is_stale = false;
+            if let Some(predicate) = &mut index.predicate {
+                is_stale |= rebind(predicate, Place::IndexPredicate(&new))?;
+            }
+            for key in &mut index.keys {
+                if let KeyPart::Expression { expression, ty } = &mut key.part {
+                    is_stale |= rebind(expression, Place::IndexKey(&new))?;
+                    *ty = expression.ty;
+                }
+                self.check_ordered(key.part.ty(&new))?;
+            }
+            if is_stale {
+                super::index::discard_entries(index);
+            }
+        }
+        to_test.into_iter().for_each(|check| self.work.validate(old.id, Validation::Constraint(check)));
+        self.put(table)
+    }
+
+    fn rebind(&self, expression: &Expr, old: &Relation, place: Place) -> Result<Expr> {
+        let text = quorate_deparse::expression_text(self.binder(), expression, old)?;
+        let rebound = self.binder().expression(&parse_with(&text, Parser::expr)?, place);
+        // A position would be in the wrong text.
+        rebound.map_err(|mut error| {
+            error.position = None;
+            error
+        })
+    }
+
+    fn recheck_foreign_keys(&mut self, id: Oid, number: ColumnNumber) -> Result<()> {
+        let table = self.relation(id)?;
+        let own = table
+            .foreign_keys()
+            .filter(|(_, key)| key.columns.contains(&number))
+            .map(|(constraint, key)| (&table, constraint, key));
+        let others =
+            self.catalog.foreign_keys_to(id).filter(|(.., key)| key.referenced_columns.contains(&number));
+        let keys: Vec<_> = own
+            .chain(others)
+            .map(|(from, constraint, key)| (from.clone(), constraint.clone(), key.clone()))
+            .collect();
+        for (from, constraint, key) in keys {
+            self.check_key_types(&from, &constraint.name, &key)?;
+            self.lock_table(&from, TableMode::AccessExclusive);
+            self.family(key.referenced_table, false, TableMode::AccessExclusive);
+            if constraint.validated && self.work.rewrites.contains_key(&id) {
+                self.work.validate(from.id, Validation::Constraint(constraint.id));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether `value` is the column's own stored value, under casts that cannot change or refuse it.
+fn keeps_stored_value(value: &Expr, column: &Column) -> bool {
+    match &value.kind {
+        ExprKind::Cast { operand, .. } => widens(operand.ty, value.ty) && keeps_stored_value(operand, column),
+        _ => value.as_column().is_some_and(|read| read.position == column.position()),
+    }
+}
+
+/// Whether every value of `from` is stored just as the same value of `to` is.
+fn widens(from: Type, to: Type) -> bool {
+    let is_text = |ty: Type| ty.is(Type::TEXT) || ty.is(Type::VARCHAR);
+    match (from.unmodified(), to.unmodified()) {
+        (Type::INT2, Type::INT4 | Type::INT8) | (Type::INT4, Type::INT8) => true,
+        _ if is_text(from) && is_text(to) => to
+            .declared_length()
+            .is_none_or(|room| from.declared_length().is_some_and(|length| length <= room)),
+        (Type::NUMERIC, Type::NUMERIC) => to.precision_and_scale().is_none_or(|(room, scale)| {
+            from.precision_and_scale().is_some_and(|(digits, old_scale)| digits <= room && scale == old_scale)
+        }),
+        _ => from == to,
+    }
+}

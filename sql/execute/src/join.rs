@@ -1,0 +1,132 @@
+//! Joins that find the matches of each outer row by running their inner input for it.
+
+use std::collections::VecDeque;
+
+use quorate_plan::{Join, JoinKind, Node, Scan, Step};
+use quorate_values::{Error, Result, Value};
+
+use super::reader::Reader;
+use super::span::spans;
+use super::stream::operator;
+use super::{Operator, Rows, Run, explain, start};
+
+/// A lookup takes this many outer rows at first, since a limit may want few, and then more each time.
+const FIRST_LOOKUP_ROWS: usize = 4;
+const MAX_LOOKUP_ROWS: usize = 256;
+/// A batch also ends once its outer rows and their keys come to this much.
+const MAX_LOOKUP_BYTES: usize = 1 << 20;
+
+pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
+    let mut outer = start(&inputs[0], run)?;
+    let (mut inner, mut is_matched) = (None::<Rows>, false);
+    Ok(operator(move |run| {
+        loop {
+            let Some(rows) = &mut inner else {
+                if !outer.next(run)? {
+                    return Ok(false);
+                }
+                (inner, is_matched) = (Some(start(&inputs[1], run)?), false);
+                continue;
+            };
+            if !rows.next(run)? {
+                inner = None;
+                if !is_matched && join.kind.keeps_unmatched_outer() {
+                    run.clear(&join.carried[1]);
+                    return Ok(true);
+                }
+            } else if run.all_hold(&join.conditions)? {
+                is_matched = true;
+                inner.take_if(|_| join.kind.stops_at_match());
+                if join.kind != JoinKind::Anti {
+                    return Ok(true);
+                }
+            }
+        }
+    }))
+}
+
+struct Lookup<'p> {
+    join: &'p Join,
+    inner: &'p Node,
+    scan: &'p Scan,
+    /// `None` once it has ended.
+    outer: Option<Rows<'p>>,
+    /// A batch of outer rows, one after another, and the rows that their keys found.
+    saved: Vec<Value>,
+    count: usize,
+    reader: Option<Reader<'p>>,
+    /// The outer row that is being joined, and whether it is in its slots yet.
+    current: usize,
+    is_restored: bool,
+    is_matched: bool,
+}
+
+pub(super) fn lookup<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
+    let (inner, outer) = (&inputs[1], Some(start(&inputs[0], run)?));
+    let Step::Scan(scan) = &inner.step else { return Err(Error::internal("a lookup has no scan")) };
+    let (saved, count, reader, current, is_restored, is_matched) = Default::default();
+    Ok(Box::new(Lookup { join, inner, scan, outer, saved, count, reader, current, is_restored, is_matched }))
+}
+
+impl Lookup<'_> {
+    /// The batch's last row is in the slots by now, as the outer input left it.
+    fn next_batch(&mut self, run: &mut Run) -> Result<bool> {
+        let wanted = (self.count * 4).clamp(FIRST_LOOKUP_ROWS, MAX_LOOKUP_ROWS);
+        let (mut keys, mut bytes) = (VecDeque::new(), 0);
+        self.saved.clear();
+        (self.count, self.current) = (0, 0);
+        while self.count < wanted
+            && bytes < MAX_LOOKUP_BYTES
+            && let Some(outer) = &mut self.outer
+        {
+            if outer.next(run)? {
+                spans(&self.scan.path, run, |span| {
+                    bytes += span.memory_size();
+                    keys.push_back((self.count, span));
+                })?;
+                self.saved
+                    .extend(run.saved(&self.join.carried[0]).inspect(|value| bytes += value.memory_size()));
+                self.count += 1;
+            } else {
+                self.outer = None;
+            }
+        }
+        explain::count(self.inner, run, self.count as u64, 0);
+        self.reader = Some(Reader::new(self.scan, keys, run)?);
+        Ok(self.count > 0)
+    }
+}
+
+impl Operator for Lookup<'_> {
+    fn next(&mut self, run: &mut Run) -> Result<bool> {
+        let (cx, Join { kind, conditions, carried: [outer_slots, inner_slots], .. }) =
+            (run.context(), self.join);
+        loop {
+            cx.check_interrupts()?;
+            let Some(reader) = self.reader.as_mut().filter(|_| self.current < self.count) else {
+                if self.next_batch(run)? {
+                    continue;
+                }
+                return Ok(false);
+            };
+            if !std::mem::replace(&mut self.is_restored, true) {
+                run.restore(outer_slots, &self.saved[self.current * outer_slots.len()..]);
+            }
+            if !reader.has_row(cx)? || reader.tag() != self.current {
+                (self.current, self.is_restored) = (self.current + 1, false);
+                if !std::mem::take(&mut self.is_matched) && kind.keeps_unmatched_outer() {
+                    run.clear(inner_slots);
+                    return Ok(true);
+                }
+            } else if self.is_matched && kind.stops_at_match() {
+                reader.skip();
+            } else if reader.load(run)? && run.all_hold(conditions)? {
+                explain::count(self.inner, run, 0, 1);
+                self.is_matched = true;
+                if *kind != JoinKind::Anti {
+                    return Ok(true);
+                }
+            }
+        }
+    }
+}

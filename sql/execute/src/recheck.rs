@@ -1,0 +1,212 @@
+//! Rows that are locked after they were read, for a write or for `FOR UPDATE`, and may have changed since.
+
+use bytes::Bytes;
+use quorate_catalog::Oid;
+use quorate_catalog::tree::{LockStrength, LockWait, RowLock};
+use quorate_plan::{
+    Columns, Lock, Recheck, RecheckStep, Slot, Source, Step, matching_partitions, table_space,
+};
+use quorate_txn::{Fate, LockRequest, Purpose, RowMode, Wait};
+use quorate_values::{Error, Result, Value, error, sqlstate};
+
+use super::span::point_key;
+use super::stream::operator;
+use super::{Rows, Run, start};
+use crate::write;
+
+/// A row that drives a write, taken out of the slots so that several can be locked together.
+pub struct SourceRow {
+    /// `None` for an `INSERT`, and where `MERGE` found no match.
+    pub target: Option<TargetRow>,
+    carried: Vec<Value>,
+}
+
+impl SourceRow {
+    pub fn memory_size(&self) -> usize {
+        let carried: usize = self.carried.iter().map(Value::memory_size).sum();
+        carried + self.target.as_ref().map_or(0, |target| target.row.len())
+    }
+}
+
+pub struct TargetRow {
+    /// The table or partition that stores it.
+    pub table: Oid,
+    pub key: Bytes,
+    pub row: Bytes,
+}
+
+/// The rows that a [point](Source::is_point) source may name.
+pub enum Point {
+    None,
+    /// The table, and the key in it.
+    One(Oid, Vec<u8>),
+    /// The key may be in more than one partition.
+    Several,
+}
+
+pub struct SourceRows<'p> {
+    source: &'p Source,
+    rows: Rows<'p>,
+    /// The slots that the writer overwrites and a join may rely on, and their values in the last row.
+    exposed: Vec<Slot>,
+    last: Vec<Value>,
+}
+
+impl<'p> SourceRows<'p> {
+    pub fn start(source: &'p Source, run: &mut Run) -> Result<Self> {
+        let target = source.target.as_ref().filter(|_| !source.node.inputs.is_empty());
+        let exposed = target.map(|(rows, _)| [&rows.columns[..], &[rows.table], &source.carried].concat());
+        Ok(SourceRows {
+            source,
+            rows: start(&source.node, run)?,
+            exposed: exposed.unwrap_or_default(),
+            last: Vec::new(),
+        })
+    }
+
+    pub fn next(&mut self, run: &mut Run) -> Result<Option<SourceRow>> {
+        run.restore(&self.exposed, &self.last);
+        if !self.rows.next(run)? {
+            return Ok(None);
+        }
+        self.last.clear();
+        self.last.extend(run.saved(&self.exposed));
+        let bytes = |slot| {
+            if let Value::Bytea(bytes) = run.get(slot) {
+                Some(Bytes::from_owner(bytes.clone()))
+            } else {
+                None
+            }
+        };
+        let target = self.source.target.as_ref().and_then(|(rows, stored)| {
+            Some(TargetRow {
+                table: run.get(rows.table).as_int()? as Oid,
+                key: bytes(rows.key)?,
+                row: bytes(*stored)?,
+            })
+        });
+        Ok(Some(SourceRow { target, carried: run.saved(&self.source.carried).collect() }))
+    }
+}
+
+impl Run<'_> {
+    /// Puts a row back in the slots, with all of its target's columns, or with nulls if it has no target.
+    pub(crate) fn restore_row(&mut self, source: &Source, row: &SourceRow) -> Result<()> {
+        self.restore(&source.carried, &row.carried);
+        match (&row.target, &source.target) {
+            (Some(found), _) => return self.load_target(source, found.table, &found.row),
+            (None, Some((rows, _))) => self.clear(&rows.columns),
+            (None, None) => {}
+        }
+        Ok(())
+    }
+
+    /// Like [`restore_row`](Self::restore_row) with a newer version of the target. Returns whether that still qualifies.
+    pub(crate) fn recheck(&mut self, source: &Source, row: &SourceRow, newest: &[u8]) -> Result<bool> {
+        let Some(found) = &row.target else { return Ok(false) };
+        self.restore(&source.carried, &row.carried);
+        self.load_target(source, found.table, newest)?;
+        passes(&source.recheck, self)
+    }
+
+    /// Decodes a row that `table` stores into the target's slots.
+    pub(crate) fn load_target(&mut self, source: &Source, table: Oid, stored: &[u8]) -> Result<()> {
+        let (rows, _) =
+            source.target.as_ref().ok_or_else(|| Error::internal("the write has no target rows"))?;
+        self.set(rows.table, table.into());
+        rows.member(table)?.1.decode(stored, &mut self.frame)
+    }
+
+    pub(crate) fn point(&mut self, source: &Source) -> Result<Point> {
+        let node = match &source.node.step {
+            Step::Append { pruning: Some(pruning), .. } => match matching_partitions(pruning, self)?[..] {
+                [] => return Ok(Point::None),
+                [input] => &source.node.inputs[input],
+                _ => return Ok(Point::Several),
+            },
+            _ => &source.node,
+        };
+        let Step::Scan(scan) = &node.step else { return Ok(Point::Several) };
+        Ok(point_key(&scan.path, self)?.map_or(Point::None, |key| Point::One(scan.table.id, key)))
+    }
+}
+
+fn passes(recheck: &Recheck, run: &mut Run) -> Result<bool> {
+    for step in &recheck.0 {
+        match step {
+            RecheckStep::Require(condition) if !run.holds(condition)? => return Ok(false),
+            RecheckStep::NullUnless(nullable, slots) if !passes(nullable, run)? => run.clear(slots),
+            RecheckStep::Compute(slot, scalar) => {
+                let value = run.evaluate(scalar)?;
+                run.set(*slot, value);
+            }
+            RecheckStep::Require(_) | RecheckStep::NullUnless(..) => {}
+        }
+    }
+    Ok(true)
+}
+
+/// Locks each row as it is asked for, so that a limit or a cursor locks no more than it returns.
+pub(super) fn lock<'p>(lock: &'p Lock, mut input: Rows<'p>) -> Rows<'p> {
+    let mut as_read: Vec<Value> = Vec::new();
+    operator(move |run| {
+        loop {
+            run.restore(&lock.affected, &std::mem::take(&mut as_read));
+            if !input.next(run)? {
+                return Ok(false);
+            }
+            let Some(newer) = lock_row(lock, run)? else { continue };
+            if newer.is_empty() {
+                return Ok(true);
+            }
+            as_read = run.saved(&lock.affected).collect();
+            newer.iter().try_for_each(|(columns, stored)| columns.decode(stored, &mut run.frame))?;
+            if passes(&lock.recheck, run)? {
+                return Ok(true);
+            }
+        }
+    })
+}
+
+/// Locks the row of each table. Returns the newer versions found, or `None` if a row is gone or was skipped.
+fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<(&'p Columns, Bytes)>>> {
+    let cx = run.context();
+    let mut newer = Vec::new();
+    for (rows, clause) in &lock.tables {
+        let (Some(table), Some(key)) = (run.get(rows.table).as_int(), run.get(rows.key).as_bytes()) else {
+            continue;
+        };
+        let (table, columns) = rows.member(table as Oid)?;
+        let space = table_space(table);
+        let locked = cx.wait(cx.statement().lock(space, key, request(*clause))).map_err(|error| {
+            let is_refused = clause.wait == LockWait::NoWait && error.code == sqlstate::LOCK_NOT_AVAILABLE;
+            if is_refused {
+                error!(LOCK_NOT_AVAILABLE, "could not obtain lock on row in relation \"{}\"", table.name)
+            } else {
+                error
+            }
+        })?;
+        write::followed_key(cx, space, key, &locked)?;
+        let Some(stored) = locked.row.filter(|_| !locked.written_by_statement) else { return Ok(None) };
+        let may_stand = clause.strength == LockStrength::KeyShare && !matches!(locked.fate, Fate::Moved(_));
+        if locked.changed && !(may_stand && write::shares_keys(cx, table, key, &stored)?) {
+            newer.push((columns, stored));
+        }
+    }
+    Ok(Some(newer))
+}
+
+fn request(lock: RowLock) -> LockRequest {
+    let mode = match lock.strength {
+        LockStrength::KeyShare => RowMode::KeyShare,
+        LockStrength::Share => RowMode::Share,
+        LockStrength::NoKeyUpdate => RowMode::NoKeyUpdate,
+        LockStrength::Update => RowMode::Update,
+    };
+    let wait = match lock.wait {
+        LockWait::Block => Wait::Block,
+        LockWait::SkipLocked => Wait::Skip,
+        LockWait::NoWait => Wait::Fail,
+    };
+    LockRequest { wait, purpose: Purpose::Hold, ..LockRequest::existing(mode) }
+}

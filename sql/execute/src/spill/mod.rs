@@ -1,0 +1,117 @@
+//! Holds many rows in bounded memory, by moving the rest to temporary files.
+
+mod sorter;
+mod store;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use quorate_context::Context;
+use quorate_plan::{Slot, SortKey};
+use quorate_storage::descriptors::are_exhausted;
+use quorate_values::encoding::key::{self, Order};
+use quorate_values::encoding::row::Reader;
+use quorate_values::{Error, Result, Value, error};
+
+pub use self::sorter::{Sorted, Sorter};
+pub use self::store::RowStore;
+use super::Run;
+
+/// A hash table may take this many times `work_mem`, since it loses more than a sort does by spilling.
+const HASH_MEMORY_FACTOR: usize = 2;
+/// What cannot spill may take this many times `work_mem`, or the floor if that is more.
+const UNSPILLABLE_FACTOR: usize = 16;
+const UNSPILLABLE_FLOOR_BYTES: usize = 256 << 20;
+
+/// The memory that one operator may take.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    pub bytes: usize,
+}
+
+impl Budget {
+    pub fn of_operator(cx: &Context) -> Budget {
+        Budget { bytes: cx.settings().work_mem }
+    }
+
+    pub fn hash_bytes(&self) -> usize {
+        self.bytes.saturating_mul(HASH_MEMORY_FACTOR)
+    }
+}
+
+/// An unnamed file, which goes when it is dropped or the process ends.
+struct SpillFile {
+    file: File,
+    length: u64,
+}
+
+impl SpillFile {
+    fn create() -> Result<SpillFile> {
+        Ok(SpillFile { file: quorate_context::files::temporary().map_err(failure)?, length: 0 })
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.file.write_all_at(bytes, self.length).map_err(failure)?;
+        self.length += bytes.len() as u64;
+        Ok(())
+    }
+
+    fn read(&self, offset: u64, into: &mut [u8]) -> Result<()> {
+        self.file.read_exact_at(into, offset).map_err(failure)
+    }
+}
+
+fn failure(cause: std::io::Error) -> Error {
+    match cause.kind() {
+        std::io::ErrorKind::StorageFull => error!(DISK_FULL, "could not write to a temporary file: {cause}"),
+        _ if are_exhausted(&cause) => {
+            error!(INSUFFICIENT_RESOURCES, "could not create a temporary file: {cause}")
+        }
+        _ => error!(IO_ERROR, "could not use a temporary file: {cause}"),
+    }
+}
+
+/// Replaces `out` by bytes that are equal exactly when the values are.
+pub(super) fn encode_key(values: &[Value], out: &mut Vec<u8>) {
+    out.clear();
+    values.iter().for_each(|value| key::write(value, Order::ASCENDING, out));
+}
+
+impl Run<'_> {
+    /// Fails if something that cannot spill has grown beyond all reason.
+    pub(super) fn check_unspillable(&self, bytes: usize, what: &str) -> Result<()> {
+        if bytes > self.budget().bytes.saturating_mul(UNSPILLABLE_FACTOR).max(UNSPILLABLE_FLOOR_BYTES) {
+            return Err(error!(OUT_OF_MEMORY, "out of memory for {what}").with_hint("Raise work_mem."));
+        }
+        Ok(())
+    }
+
+    /// Appends bytes that sort as the keys do.
+    pub(super) fn encode_sort_keys(&mut self, keys: &[SortKey], out: &mut Vec<u8>) -> Result<()> {
+        for SortKey { scalar, order } in keys {
+            self.with_value(scalar, |value| key::write(value, *order, out))?;
+        }
+        Ok(())
+    }
+
+    /// Replaces `out` by the row encoding of `first` and then of the slots.
+    pub(super) fn pack(&self, first: &[Value], slots: &[Slot], out: &mut Vec<u8>) {
+        out.clear();
+        quorate_values::encoding::row::encode(
+            first.iter().chain(slots.iter().map(|&slot| self.get(slot))),
+            out,
+        );
+    }
+
+    /// Undoes [`Run::pack`], given a `first` of the same length.
+    pub(super) fn unpack(&mut self, packed: &[u8], first: &mut [Value], slots: &[Slot]) -> Result<()> {
+        let mut reader = Reader::new(packed);
+        for value in first {
+            *value = reader.read()?.unwrap_or_default();
+        }
+        for &slot in slots {
+            self.set(slot, reader.read()?.unwrap_or_default());
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+//! Writes that have yet to reach the transaction, and whether the keys that they claim are free.
+
+use bytes::Bytes;
+use quorate_context::Context;
+use quorate_context::layout::Key;
+use quorate_txn::{Locked, Space};
+use quorate_values::{Result, error};
+use rustc_hash::FxHashMap;
+
+use super::batch::{BATCH_ROWS, CLAIM_IF_FREE, Duplicate};
+use super::lock::keeps_snapshot;
+use super::pieces::{lock_each, presence};
+use super::retraction::Retraction;
+
+pub(super) enum Change {
+    Put(Bytes),
+    /// A row that is new under its key, and the space and key that it comes from, if any.
+    Insert(Bytes, Option<Box<(Space, Key)>>),
+    Delete,
+    /// It becomes any number of deletions before it is applied.
+    Retract(Box<Retraction>),
+}
+
+impl Change {
+    fn value(&self) -> Option<&Bytes> {
+        match self {
+            Change::Put(value) | Change::Insert(value, _) => Some(value),
+            Change::Delete | Change::Retract(_) => None,
+        }
+    }
+
+    pub fn apply(self, cx: &Context, space: Space, key: &[u8]) {
+        match self {
+            Change::Put(value) => cx.statement().put(space, key, value),
+            Change::Insert(value, origin) => {
+                let origin = origin.as_deref().map(|(space, key)| (*space, &key[..]));
+                cx.statement().insert(space, key, value, origin);
+            }
+            Change::Delete => cx.statement().delete(space, key),
+            Change::Retract(_) => unreachable!("retractions are resolved first"),
+        }
+    }
+}
+
+pub(super) struct Write {
+    pub space: Space,
+    pub key: Key,
+    pub change: Change,
+    /// If the key must be free, the line of input that asked for it.
+    pub claim: Option<u64>,
+    /// The batch's number for the update that it is part of, if that could be postponed.
+    pub update: Option<usize>,
+}
+
+impl Write {
+    pub fn place(&self) -> (Space, &[u8]) {
+        (self.space, &self.key)
+    }
+
+    pub fn frees(&self) -> bool {
+        self.change.value().is_none()
+    }
+
+    pub fn size(&self) -> usize {
+        self.key.len() + self.change.value().map_or(0, Bytes::len)
+    }
+
+    pub fn duplicate(&self) -> Duplicate {
+        Duplicate { space: self.space, value: self.change.value().cloned().unwrap_or_default() }
+    }
+}
+
+/// What a claim found.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Vacancy {
+    Taken,
+    /// The statement itself has freed the key.
+    Vacated,
+    Free {
+        changed: bool,
+    },
+}
+
+impl From<&Locked> for Vacancy {
+    fn from(locked: &Locked) -> Self {
+        match locked.row {
+            Some(_) => Self::Taken,
+            None if locked.written_by_statement => Self::Vacated,
+            None => Self::Free { changed: locked.changed },
+        }
+    }
+}
+
+/// Fails if the transaction's snapshot has a row under a key that another has freed since.
+///
+/// A write there would hide that row, but not its entries in other indexes, which would lead to the new one.
+pub(super) fn forbid_reuse<'a>(
+    cx: &Context,
+    space: Space,
+    claims: impl Iterator<Item = (&'a [u8], Vacancy)>,
+) -> Result<()> {
+    if !keeps_snapshot(cx) {
+        return Ok(());
+    }
+    // A lock tells of changes only in the tablespaces that the statement declared.
+    let is_told = cx.statement().declares(space.tablespace);
+    let suspects =
+        claims.filter(|(_, found)| matches!(*found, Vacancy::Free { changed } if changed || !is_told));
+    if presence(cx, space, &suspects.map(|(key, _)| key).collect::<Vec<_>>())?.contains(&true) {
+        return Err(error!(SERIALIZATION_FAILURE, "could not serialize access due to concurrent delete"));
+    }
+    Ok(())
+}
+
+/// Whether each claimed key is taken, as writes are played through. Keys that cannot collide are left out.
+pub(super) struct Claims<'a>(FxHashMap<(Space, &'a [u8]), bool>);
+
+impl<'a> Claims<'a> {
+    pub fn lock(cx: &Context, writes: impl IntoIterator<Item = &'a Write>) -> Result<Self> {
+        // Spaces are locked in the order of a row's writes, the table before its indexes, as updates do.
+        let mut claims: Vec<(Space, Vec<&[u8]>)> = Vec::new();
+        for write in writes.into_iter().filter(|write| write.claim.is_some()) {
+            match claims.iter_mut().rfind(|(space, _)| *space == write.space) {
+                Some((_, keys)) => keys.push(&write.key),
+                None => claims.push((write.space, vec![&write.key])),
+            }
+        }
+        let mut taken = FxHashMap::default();
+        for (space, keys) in claims {
+            let mut found = Vec::with_capacity(keys.len());
+            for keys in keys.chunks(4 * BATCH_ROWS) {
+                let first = found.len();
+                lock_each(cx, space, keys, CLAIM_IF_FREE, |_, locked| {
+                    found.push(Vacancy::from(&locked));
+                    Ok(())
+                })?;
+                forbid_reuse(cx, space, keys.iter().copied().zip(found[first..].iter().copied()))?;
+            }
+            // Ascending keys that are all free, as in most loads, cannot collide with one another.
+            if !keys.is_sorted_by(|a, b| a < b) || found.contains(&Vacancy::Taken) {
+                taken.extend(
+                    keys.into_iter().zip(found).map(|(key, found)| ((space, key), found == Vacancy::Taken)),
+                );
+            }
+        }
+        Ok(Self(taken))
+    }
+
+    /// Plays all of the writes, or else returns the first whose key is taken.
+    pub fn try_writes(&mut self, writes: &'a [Write]) -> Result<(), &'a Write> {
+        if self.0.is_empty() {
+            return Ok(());
+        }
+        for (position, write) in writes.iter().enumerate().filter(|(_, write)| write.claim.is_some()) {
+            let is_freed = || writes[..position].iter().any(|it| it.frees() && it.place() == write.place());
+            if self.0.get(&write.place()) == Some(&true) && !is_freed() {
+                return Err(write);
+            }
+        }
+        for write in writes {
+            if let Some(taken) = self.0.get_mut(&write.place()) {
+                *taken = !write.frees();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! Starts a planned write, and moves its rows in and out of the run's slots.
+
+use std::ops::Deref;
+
+use quorate_catalog::{Catalog, Oid};
+use quorate_plan::{Action, Assignments, Insert, ModifyPlan, OnConflict, Scalar, Slot};
+use quorate_values::{Result, Value};
+
+use super::conflict::Arbiters;
+use super::insert::Insertion;
+use super::modify::Modification;
+use super::target::{Target, Written};
+use super::violation;
+use crate::{Operator, Run};
+
+/// What all runs of a plan share.
+struct Compiled {
+    target: Target,
+    arbiters: Arbiters,
+}
+
+impl Compiled {
+    fn new(plan: &ModifyPlan, catalog: &Catalog) -> Result<Self> {
+        let mut target = Target::new(catalog, plan.table.id, plan.with_heirs)?;
+        target.reentry = target.reentry.max(plan.reentry);
+        let arbiters = match &plan.action {
+            Action::Insert(Insert { on_conflict: Some(clause), .. }) => {
+                Arbiters::new(catalog, &target, &clause.arbiters, clause.update.is_some())
+            }
+            _ => Arbiters::new(catalog, &target, &[], false),
+        };
+        Ok(Self { target, arbiters })
+    }
+}
+
+/// A plan that is ready to run.
+#[derive(Clone, Copy)]
+pub(super) struct Write<'p> {
+    plan: &'p ModifyPlan,
+    pub target: &'p Target,
+    pub arbiters: &'p Arbiters,
+}
+
+impl Deref for Write<'_> {
+    type Target = ModifyPlan;
+
+    fn deref(&self) -> &ModifyPlan {
+        self.plan
+    }
+}
+
+/// Each row of the operator is one for `RETURNING`. It must be run to its end.
+pub fn start<'p>(plan: &'p ModifyPlan, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
+    let compiled = plan.compiled.get_or_init(|| Compiled::new(plan, run.context().catalog()));
+    let Compiled { target, arbiters } = compiled.as_ref().map_err(Clone::clone)?;
+    let write = Write { plan, target, arbiters };
+    Ok(match &plan.action {
+        Action::Insert(Insert { on_conflict: Some(OnConflict { lacks_arbiter: true, .. }), .. }) => {
+            return Err(quorate_bind::no_arbiter());
+        }
+        Action::Insert(insert) => Box::new(Insertion::start(write, insert, run)?),
+        Action::Change(change) => Box::new(Modification::start(write, change, run)?),
+    })
+}
+
+/// The new version of the row that is in `slots`.
+pub(super) fn assign(assignments: &Assignments, run: &mut Run, slots: &[Slot]) -> Result<Vec<Value>> {
+    let mut row = read_slots(run, slots);
+    for (position, value) in &assignments.0 {
+        row[*position] = run.evaluate(value)?;
+    }
+    Ok(row)
+}
+
+pub(super) fn read_slots(run: &Run, slots: &[Slot]) -> Vec<Value> {
+    slots.iter().map(|&slot| run.get(slot).clone()).collect()
+}
+
+pub(super) fn fill_slots(run: &mut Run, slots: &[Slot], row: Vec<Value>) {
+    slots.iter().zip(row).for_each(|(&slot, value)| run.set(slot, value));
+}
+
+pub(super) fn evaluate_row(run: &mut Run, values: &[Scalar]) -> Result<Vec<Value>> {
+    let mut row = Vec::with_capacity(values.len());
+    for value in values {
+        row.push(run.evaluate(value)?);
+    }
+    Ok(row)
+}
+
+impl<'p> Write<'p> {
+    pub fn source(&self) -> &'p quorate_plan::Source {
+        &self.plan.source
+    }
+
+    /// Makes a row of `table` the one that the statement's expressions see.
+    pub(super) fn show(&self, run: &mut Run, table: Oid, row: Vec<Value>) {
+        run.set(self.table_slot, table.into());
+        fill_slots(run, &self.slots, row);
+    }
+
+    /// Counts a written row and tests the views' conditions. Returns whether the row is to be returned.
+    pub(super) fn report(&self, run: &mut Run, written: Written) -> Result<bool> {
+        run.count_rows(1);
+        if self.returning.is_none() && self.view_checks.is_empty() {
+            return Ok(false);
+        }
+        self.show(run, written.table, written.row);
+        for (view, condition) in self.view_checks.iter().filter(|_| !written.is_deleted) {
+            if !run.holds(condition)? {
+                let row = read_slots(run, &self.slots);
+                return Err(violation::failed_view_check(run.context(), view, &self.target.root, &row));
+            }
+        }
+        Ok(self.returning.is_some())
+    }
+}

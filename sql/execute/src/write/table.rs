@@ -1,0 +1,254 @@
+//! One table that stores rows, prepared for writing: what a row must satisfy, and what a change entails.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use quorate_catalog::{Catalog, Constraint, ConstraintKind, Oid, Relation};
+use quorate_context::layout::{Key, MAX_KEY_BYTES};
+use quorate_context::{Context, layout};
+use quorate_txn::Space;
+use quorate_values::encoding::key::Order;
+use quorate_values::{Result, Value};
+
+use super::batch::Batch;
+use super::checks::{Check, ForeignKeys};
+use super::claims::Change;
+use super::index::{Entry, Expected, SecondaryIndex};
+use super::violation;
+use crate::RowExpressions;
+
+/// A row of a table, under its key.
+#[derive(Clone, Copy)]
+pub(super) struct Version<'a> {
+    pub table: &'a Table,
+    pub key: &'a [u8],
+    pub row: &'a [Value],
+}
+
+pub(super) struct Table {
+    pub relation: Arc<Relation>,
+    pub space: Space,
+    pub indexes: Vec<SecondaryIndex>,
+    pub foreign_keys: ForeignKeys,
+    /// The columns of the clustering index; none if rows have hidden ids.
+    key_columns: Vec<usize>,
+    /// The [referable](layout::referable_columns) columns.
+    unique_columns: Vec<usize>,
+    not_null_columns: Vec<usize>,
+    generated_columns: Vec<usize>,
+    generators: RowExpressions,
+    /// Check constraints in order of name, as PostgreSQL tests them.
+    check_ids: Vec<Oid>,
+    checks: RowExpressions,
+}
+
+impl Table {
+    pub fn new(catalog: &Catalog, relation: &Arc<Relation>) -> Result<Self> {
+        let mut checks: Vec<_> = relation.checks().collect();
+        checks.sort_by_key(|(constraint, _)| &constraint.name);
+        let (check_ids, checks): (_, Vec<_>) =
+            checks.into_iter().map(|(check, test)| (check.id, test)).unzip();
+        let (generated_columns, generators): (_, Vec<_>) = relation
+            .live_columns()
+            .filter_map(|column| Some((column.position(), column.generated()?)))
+            .unzip();
+        let key_columns =
+            relation.clustering_index().and_then(|index| index.key_columns()).unwrap_or_default();
+        let indexes = relation.secondary_indexes().map(|index| SecondaryIndex::new(catalog, relation, index));
+        Ok(Self {
+            relation: relation.clone(),
+            space: layout::stored_space(relation)?,
+            indexes: indexes.collect::<Result<_>>()?,
+            foreign_keys: ForeignKeys::new(catalog, relation)?,
+            key_columns: layout::positions(&key_columns),
+            unique_columns: layout::referable_columns(relation).collect(),
+            not_null_columns: relation
+                .live_columns()
+                .filter(|it| it.not_null)
+                .map(|it| it.position())
+                .collect(),
+            generated_columns,
+            generators: RowExpressions::for_table(&generators, relation.id, catalog)?,
+            check_ids,
+            checks: RowExpressions::for_table(&checks, relation.id, catalog)?,
+        })
+    }
+
+    pub fn generate(&self, cx: &Context, row: &mut [Value]) -> Result<()> {
+        for (index, &position) in self.generated_columns.iter().enumerate() {
+            row[position] = self.generators.evaluate(index, row, cx)?;
+        }
+        Ok(())
+    }
+
+    /// Computes the generated columns of a new row, then tests its NOT NULL and check constraints.
+    pub fn complete(&self, cx: &Context, row: &mut [Value]) -> Result<()> {
+        self.generate(cx, row)?;
+        if let Some(&position) = self.not_null_columns.iter().find(|&&position| row[position].is_null()) {
+            return Err(violation::null_value(cx, &self.relation, position, row));
+        }
+        for (index, &id) in self.check_ids.iter().enumerate() {
+            if self.checks.evaluate(index, row, cx)?.as_bool() == Some(false) {
+                return Err(violation::failed_check(cx, &self.relation, id, row));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn is_clustered(&self) -> bool {
+        !self.key_columns.is_empty()
+    }
+
+    /// Whether its rows have hidden ids, and no index entry or foreign key.
+    pub fn is_bare(&self) -> bool {
+        let refers = |constraint: &Constraint| matches!(constraint.kind, ConstraintKind::ForeignKey(_));
+        self.relation.indexes.is_empty() && !self.relation.constraints.iter().any(refers)
+    }
+
+    /// The row's primary key, or else a new hidden id.
+    pub fn new_key(&self, cx: &Context, row: &[Value]) -> Result<Key> {
+        let Some(index) = self.relation.clustering_index() else {
+            return Ok(layout::hidden_key(cx.engine().unique_id().wrapping_add(self.relation.row_id_offset)));
+        };
+        let key = layout::encode_key(self.key_columns.iter().map(|&at| (&row[at], Order::ASCENDING)));
+        if key.len() > MAX_KEY_BYTES {
+            return Err(violation::key_too_long(&index.name, key.len()));
+        }
+        Ok(key)
+    }
+
+    /// Stores a row that is [complete](Self::complete).
+    pub fn insert(&self, cx: &Context, batch: &mut Batch, row: &[Value]) -> Result<()> {
+        let key = self.new_key(cx, row)?;
+        let new = Version { table: self, key: &key, row };
+        self.add(cx, batch, new, None)?;
+        ForeignKeys::note_change(cx, None, Some(new))
+    }
+
+    /// Deletes a row that is locked in the strongest mode.
+    pub fn delete(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
+        self.remove(cx, batch, old)?;
+        ForeignKeys::note_change(cx, Some(old), None)
+    }
+
+    /// Replaces a locked row, of this table or of another partition, by one that is complete.
+    pub fn update(&self, cx: &Context, batch: &mut Batch, old: Version, row: &[Value]) -> Result<()> {
+        let stays_in_table = old.table.space == self.space;
+        let keeps = |columns: &[usize]| {
+            stays_in_table && columns.iter().all(|&at| old.row[at].is_identical(&row[at]))
+        };
+        if !keeps(&self.unique_columns) {
+            batch.strengthen_lock(old.table.space, old.key);
+        }
+        let new_key = if keeps(&self.key_columns) { None } else { Some(self.new_key(cx, row)?) };
+        let new = Version { table: self, key: new_key.as_deref().unwrap_or(old.key), row };
+        if stays_in_table && new.key == old.key {
+            let affected = || self.indexes.iter().filter(|index| !index.is_unaffected(old.row, row));
+            if affected().any(|index| index.unique) {
+                batch.begin_update(self.space, old.key);
+            }
+            batch.put(cx, self.space, old.key, layout::encode_row(row));
+            for index in affected() {
+                reindex(cx, batch, index, Some(old), Some(new))?;
+            }
+        } else {
+            batch.begin_update(old.table.space, old.key);
+            old.table.remove(cx, batch, old)?;
+            self.add(cx, batch, new, Some(old))?;
+        }
+        batch.end_update(cx, || ForeignKeys::note_change(cx, Some(old), Some(new)))
+    }
+
+    fn add(&self, cx: &Context, batch: &mut Batch, new: Version, old: Option<Version>) -> Result<()> {
+        let row = layout::encode_row(new.row);
+        let origin = old.map(|old| Box::new((old.table.space, old.key.to_vec())));
+        if self.is_clustered() {
+            batch.claim(cx, self.space, new.key, Change::Insert(row, origin));
+        } else if origin.is_some() {
+            batch.add(cx, self.space, new.key, Change::Insert(row, origin));
+        } else {
+            batch.put(cx, self.space, new.key, row);
+        }
+        self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, None, Some(new)))
+    }
+
+    fn remove(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
+        batch.delete(cx, self.space, old.key);
+        self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, Some(old), None))
+    }
+}
+
+/// Replaces the entries of one version of a row by those of another under the same key.
+fn reindex(
+    cx: &Context,
+    batch: &mut Batch,
+    index: &SecondaryIndex,
+    old: Option<Version>,
+    new: Option<Version>,
+) -> Result<()> {
+    if !index.is_inverted {
+        let entry = |version: Option<Version>| version.map_or(Ok(None), |it| index.entry(cx, it.key, it.row));
+        return match old {
+            Some(old) if index.may_mislead() => retract_entry(cx, batch, index, old, entry(new)?),
+            _ => replace_entry(cx, batch, index, entry(old)?, entry(new)?),
+        };
+    }
+    let keys = |version: Option<Version>| {
+        version.map_or(Ok(BTreeSet::new()), |it| index.term_keys(cx, it.key, it.row))
+    };
+    let (old_keys, new_keys) = (keys(old)?, keys(new)?);
+    old_keys.difference(&new_keys).for_each(|key| batch.delete(cx, index.space, key));
+    if let Some(new) = new {
+        let value = layout::encode_entry(new.key, []);
+        new_keys.difference(&old_keys).for_each(|key| batch.put(cx, index.space, key, value.clone()));
+    }
+    Ok(())
+}
+
+/// Like [`replace_entry`], for an index that [may not have](super::retraction) the entry that `old` calls for.
+fn retract_entry(
+    cx: &Context,
+    batch: &mut Batch,
+    index: &SecondaryIndex,
+    old: Version,
+    new: Option<Entry>,
+) -> Result<()> {
+    match index.expected_entry(cx, old.key, old.row)? {
+        Expected::Entry(entry) if new.as_ref() == Some(&entry) => return Ok(()),
+        Expected::Entry(entry) => batch.retract(cx, index.space, &entry.key, index.retraction(old.key, true)),
+        Expected::Perhaps(key) => batch.retract(cx, index.space, &key, index.retraction(old.key, false)),
+        Expected::Anywhere => batch.retract(cx, index.space, old.key, index.retraction(old.key, true)),
+        Expected::Nothing => {}
+    }
+    replace_entry(cx, batch, index, None, new)
+}
+
+fn replace_entry(
+    cx: &Context,
+    batch: &mut Batch,
+    index: &SecondaryIndex,
+    old: Option<Entry>,
+    new: Option<Entry>,
+) -> Result<()> {
+    if old == new {
+        return Ok(());
+    }
+    let keeps_key = old.as_ref().map(|entry| &entry.key) == new.as_ref().map(|entry| &entry.key);
+    if let Some(old) = old.filter(|_| !keeps_key) {
+        batch.delete(cx, index.space, &old.key);
+    }
+    let Some(new) = new else { return Ok(()) };
+    if new.is_exclusive() && !keeps_key {
+        batch.claim(cx, index.space, &new.key, Change::Put(new.value));
+        return Ok(());
+    }
+    batch.put(cx, index.space, &new.key, new.value);
+    match (index.deferrable_constraint, new.unique_prefix) {
+        (Some(constraint), Some(length)) if !keeps_key => crate::write::checks::pending(cx).add(
+            Check::Unique,
+            constraint,
+            [&Value::from(&new.key[..length])],
+        ),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,157 @@
+//! The last pass over a tree: each step learns which slots are read after it, and so which it must decode,
+//! compute or carry.
+
+use quorate_fiber as fiber;
+use quorate_values::Result;
+
+use super::generic::PartitionLocks;
+use super::scalar::slots_of;
+use super::*;
+
+impl Planner<'_> {
+    /// `repeats` tells whether the node may be started many times in one statement.
+    pub(super) fn finish(&mut self, node: &mut Node, needed: SlotSet, repeats: bool) -> Result<()> {
+        fiber::check_stack()?;
+        match &mut node.step {
+            Step::Scan(scan) => return self.finish_scan(scan, &needed, node.estimate, repeats),
+            Step::Join(join) => return self.finish_join(join, &mut node.inputs, needed, repeats),
+            Step::Computed(computed) => computed.columns.retain(|(_, slot)| needed.contains(*slot)),
+            Step::Project(columns) => {
+                columns.retain(|(slot, scalar)| needed.contains(*slot) || scalar.is_volatile())
+            }
+            Step::Aggregate(aggregate) => aggregate
+                .calls
+                .retain(|call| needed.contains(call.slot) || call.scalars().any(Scalar::is_volatile)),
+            Step::Window(window) => window
+                .calls
+                .retain(|call| needed.contains(call.slot) || call.scalars().any(Scalar::is_volatile)),
+            _ => {}
+        }
+        let (mut read, mut own) = (SlotSet::default(), SlotSet::default());
+        node.step.add_read(&mut read);
+        node.step.add_filled(&mut own);
+        let below = match node.step {
+            Step::Append { .. } => needed.clone(),
+            Step::Aggregate(_) => read,
+            _ => needed.difference(&own).union(&read),
+        };
+        let of_input = |slots: &SlotSet| slots.intersection(&node.inputs[0].filled()).to_vec();
+        match &mut node.step {
+            Step::Sort(sort) => sort.carried = of_input(&needed),
+            Step::Window(window) => {
+                window.carried =
+                    of_input(&below).into_iter().chain(outer_inputs(window, &node.inputs[0])).collect()
+            }
+            Step::Aggregate(aggregate) => {
+                aggregate.carried = of_input(&below);
+                return self.finish_aggregate(aggregate, &mut node.inputs[0], below, node.estimate, repeats);
+            }
+            Step::Lock(lock) => lock.affected.retain(|slot| below.contains(*slot)),
+            _ => {}
+        }
+        let recurs = matches!(node.step, Step::Recursive(_));
+        for (position, input) in node.inputs.iter_mut().enumerate() {
+            self.finish(input, below.clone(), repeats || (recurs && position > 0))?;
+        }
+        Ok(())
+    }
+
+    /// Declares the locks of a finished tree's scans.
+    pub(super) fn declare_scans(&mut self, node: &Node) {
+        match &node.step {
+            Step::Append { pruning: Some(pruning), .. } if pruning.needs_only_parameters() => {
+                let certain = std::mem::take(&mut self.tables);
+                let locks_of = |input| {
+                    self.declare_scans(input);
+                    std::mem::take(&mut self.tables)
+                };
+                let locks = node.inputs.iter().map(locks_of).collect();
+                self.partitions.push(PartitionLocks { pruning: (**pruning).clone(), locks });
+                self.tables = certain;
+            }
+            Step::Scan(scan) => self.uses_table(&scan.table, scan.mode),
+            _ => node.inputs.iter().for_each(|input| self.declare_scans(input)),
+        }
+    }
+
+    fn finish_aggregate(
+        &mut self,
+        aggregate: &mut Aggregate,
+        input: &mut Node,
+        needed: SlotSet,
+        estimate: Estimate,
+        repeats: bool,
+    ) -> Result<()> {
+        if !repeats && self.push_aggregate(aggregate, &[], input, estimate.rows)? {
+            return Ok(());
+        }
+        let scans = if repeats { None } else { self.scans_beneath(aggregate, input) };
+        self.finish(input, needed, repeats)?;
+        if let Some(scans) = scans {
+            aggregate.site = self.site_join(aggregate, input, scans, estimate.rows)?;
+        }
+        Ok(())
+    }
+
+    fn finish_join(
+        &mut self,
+        join: &mut Join,
+        inputs: &mut [Node],
+        needed: SlotSet,
+        repeats: bool,
+    ) -> Result<()> {
+        let [outer, inner] = inputs else { return Ok(()) };
+        let kept = needed.union(&slots_of(&join.conditions));
+        self.finish(
+            inner,
+            kept.union(&slots_of(&join.keys.inner)),
+            repeats || join.method != JoinMethod::Hash,
+        )?;
+        let free = inner.free();
+        let kept = kept.union(&free);
+        self.finish(outer, kept.union(&slots_of(&join.keys.outer)), repeats)?;
+        let inner_kept = kept.intersection(&inner.filled());
+        join.carried = [kept.intersection(&outer.filled()).to_vec(), inner_kept.to_vec()];
+        join.keeps_table =
+            repeats && join.method == JoinMethod::Hash && free.is_empty() && !inner.is_volatile();
+        // Reading ahead in the outer input must have no effect that a limit would have spared.
+        if let (JoinMethod::Loop, Step::Scan(scan)) = (join.method, &inner.step)
+            && !scan.path.keys.is_empty()
+            && (scan.path.points
+                || (scan.expected.is_none() && matches!(join.kind, JoinKind::Inner | JoinKind::Left)))
+            && !outer.is_volatile()
+        {
+            join.method = JoinMethod::Lookup;
+        }
+        Ok(())
+    }
+
+    fn finish_scan(
+        &mut self,
+        scan: &mut Scan,
+        needed: &SlotSet,
+        estimate: Estimate,
+        repeats: bool,
+    ) -> Result<()> {
+        let SystemSlots { table, key, row } = &mut scan.system;
+        let read = needed.union(&slots_of(&scan.filter));
+        for slot in [table, key, row] {
+            *slot = slot.filter(|slot| read.contains(*slot));
+        }
+        scan.columns.0.retain(|column| read.contains(column.slot));
+        scan.path.index_only =
+            scan.secondary_index().and_then(|index| self.entry_columns(scan, index, &read));
+        if !repeats && fragment::is_worthwhile(scan, estimate) {
+            self.push_filter(scan, needed)?;
+        }
+        Ok(())
+    }
+}
+
+/// The slots that a window reads of its rows, but that belong to an enclosing query.
+fn outer_inputs(window: &Window, input: &Node) -> Vec<Slot> {
+    let keys = window.partition.iter().copied().chain(window.order.iter().map(|(slot, _)| *slot));
+    let arguments = window.calls.iter().flat_map(|call| call.arguments.iter().copied().chain(call.filter));
+    let read: SlotSet = keys.chain(arguments).chain(window.range.as_ref().map(|range| range.slot)).collect();
+    read.difference(&input.filled()).to_vec()
+}

@@ -1,0 +1,383 @@
+//! Turns a bound statement into a plan that any number of sessions can run, with any parameters.
+//!
+//! A query is first *translated* into a tree of steps, as it was written. The *optimizer* then pushes
+//! conditions down, chooses indexes and orders joins, by estimated cost. Last, *finishing* works out which
+//! slots each step must decode or carry, and what can run beside the data. Estimates never decide a
+//! result, only its cost.
+
+mod callable;
+mod compile;
+mod evaluator;
+mod finish;
+mod fragment;
+mod generic;
+mod guard;
+mod implication;
+mod interval;
+mod literals;
+mod modify;
+mod node;
+mod optimize;
+mod prune;
+mod pruning;
+mod reach;
+mod reentry;
+mod restriction;
+mod scalar;
+mod scan;
+mod shared;
+mod site_join;
+mod slots;
+mod source;
+pub mod statistics;
+mod translate;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement};
+use quorate_catalog::{Catalog, Oid, Relation};
+use quorate_context::Context;
+use quorate_txn::{TableLock, TableMode, TablespaceId};
+use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo, Value};
+use rustc_hash::FxHashMap;
+
+pub use self::callable::{Arithmetic, Builtin, Routine};
+use self::evaluator::Folder;
+pub use self::evaluator::{Evaluate, Evaluator, Inputs};
+pub use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
+pub use self::interval::{AFTER_NULL, BEFORE_NULL, Edge, Interval, intervals};
+pub use self::literals::LiteralExpressions;
+pub use self::modify::{
+    Action, Assignments, Change, Clause, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
+};
+pub use self::node::*;
+pub use self::prune::matching_partitions;
+pub use self::pruning::{Partition, Pruning};
+pub use self::reach::Reach;
+pub use self::reentry::Reentry;
+pub(crate) use self::restriction::{Restriction, Widening};
+pub use self::scalar::{HashKeys, Operation, Scalar, Subplan, SubplanKind, Subscript, Test};
+pub use self::scan::{Columns, Path, Pushdown, Scan, table_space};
+pub(crate) use self::scan::{EntryColumns, SystemSlots};
+pub use self::shared::shared_plan;
+pub use self::site_join::{SiteJoin, stages};
+use self::slots::SlotSet;
+pub use self::slots::{Slot, store_integer};
+pub use self::source::{Lock, Recheck, RecheckStep, Source, TargetRows};
+
+/// How long a plan that rests on estimates is used, at least. A slow one is kept for longer, so that
+/// planning again takes no more than one part in [`LIFETIME_PER_PLANNING_TIME`] of the time.
+const MIN_LIFETIME: Duration = Duration::from_secs(1);
+const LIFETIME_PER_PLANNING_TIME: u32 = 100;
+
+pub struct Plan {
+    pub root: Root,
+    /// The queries of `WITH` that are not inlined.
+    pub ctes: Vec<Cte>,
+    /// One for each slot.
+    pub labels: Vec<Label>,
+    tables: Vec<TableLock>,
+    partitions: Vec<generic::PartitionLocks>,
+    /// The tablespaces that its functions may read in its snapshot.
+    reach: Vec<TablespaceId>,
+    /// Kept if the plan is worth making anew for each set of parameters.
+    statement: Option<Statement>,
+    locks_rows: bool,
+    /// When to plan again, and the generation of the statistics used, if any were.
+    expiry: Option<(Instant, u64)>,
+    evaluator: Evaluator,
+}
+
+pub enum Root {
+    Query { node: Node, outputs: Vec<Scalar> },
+    Modify(Box<ModifyPlan>),
+}
+
+pub struct Cte {
+    pub name: Text,
+    pub root: Root,
+    pub free: Vec<Slot>,
+}
+
+/// What `EXPLAIN` calls a slot.
+#[derive(Clone, Default)]
+pub struct Label {
+    pub source: Text,
+    pub column: Text,
+}
+
+pub fn plan(statement: &Statement, cx: &Context, evaluator: Evaluator) -> Result<Plan> {
+    Planner::new(cx.catalog(), Some(cx), evaluator).plan(statement, cx)
+}
+
+impl Plan {
+    pub fn writes(&self) -> bool {
+        matches!(self.root, Root::Modify(_))
+            || self.ctes.iter().any(|cte| matches!(cte.root, Root::Modify(_)))
+    }
+
+    /// Whether it has `FOR UPDATE` or the like.
+    pub fn locks_rows(&self) -> bool {
+        self.locks_rows
+    }
+
+    /// Whether it rests on no estimate, so that no value of a parameter could have led to a better one.
+    pub fn is_point(&self) -> bool {
+        self.expiry.is_none()
+    }
+
+    /// Whether a cached plan should be made anew, because its tables may have grown or changed.
+    #[inline]
+    pub fn is_outdated(&self, cx: &Context) -> bool {
+        self.expiry.is_some_and(|(time, generation)| {
+            generation != cx.node().parts.get::<crate::statistics::Statistics>().generation()
+                || Instant::now() > time
+        })
+    }
+}
+
+impl Root {
+    pub fn outputs(&self) -> &[Scalar] {
+        match self {
+            Root::Query { outputs, .. } => outputs,
+            Root::Modify(modify) => modify.returning(),
+        }
+    }
+}
+
+/// The slots of a source's columns.
+#[derive(Clone, Default)]
+struct Binding {
+    slots: Vec<Slot>,
+    table: Option<Slot>,
+    /// True, or null where an outer join found no row of the source.
+    present: Option<Slot>,
+}
+
+/// The state of planning one statement.
+pub struct Planner<'a> {
+    catalog: &'a Catalog,
+    /// `None` for lone expressions, which read no table.
+    context: Option<&'a Context>,
+    environment: CatalogOnly<'a>,
+    evaluator: Evaluator,
+    labels: Vec<Label>,
+    sources: FxHashMap<SourceId, Binding>,
+    /// The columns of subqueries that are computed where they are used, by the slots that they would fill.
+    inlined: FxHashMap<Slot, Scalar>,
+    /// The columns of subqueries that hold a failing constant, which is an error only if they are used.
+    failed: FxHashMap<Slot, Error>,
+    /// The `tableoid` of [`SourceId::ROW`].
+    pub row_table: Option<Oid>,
+    routines: Vec<Arc<Routine>>,
+    /// The slots that any expression names.
+    referenced: SlotSet,
+    tables: Vec<TableLock>,
+    partitions: Vec<generic::PartitionLocks>,
+    reach: Reach,
+    /// The values of the parameters, if the plan is for one run.
+    parameters: &'a [Value],
+    depends_on_parameters: bool,
+    locks_rows: bool,
+    ctes: Vec<Cte>,
+    subplans: usize,
+    case_operand: Option<Scalar>,
+    case_slots: Vec<(Scalar, Slot)>,
+    survey: translate::Survey,
+    scope: translate::Scope,
+    named_queries: FxHashMap<SourceId, translate::NamedQuery>,
+    profiles: FxHashMap<Slot, optimize::Profile>,
+    /// How many subtrees have been optimized a second time, as the inner side of a loop.
+    probes_tried: usize,
+}
+
+impl<'a> Planner<'a> {
+    pub fn new(catalog: &'a Catalog, context: Option<&'a Context>, evaluator: Evaluator) -> Self {
+        Planner {
+            evaluator,
+            catalog,
+            context,
+            environment: CatalogOnly(catalog, context),
+            labels: Vec::new(),
+            sources: FxHashMap::default(),
+            inlined: FxHashMap::default(),
+            failed: FxHashMap::default(),
+            row_table: None,
+            routines: Vec::new(),
+            referenced: SlotSet::default(),
+            tables: Vec::new(),
+            partitions: Vec::new(),
+            reach: Reach::default(),
+            parameters: &[],
+            depends_on_parameters: false,
+            locks_rows: false,
+            ctes: Vec::new(),
+            subplans: 0,
+            case_operand: None,
+            case_slots: Vec::new(),
+            survey: translate::Survey::default(),
+            scope: translate::Scope::default(),
+            named_queries: FxHashMap::default(),
+            profiles: FxHashMap::default(),
+            probes_tried: 0,
+        }
+    }
+
+    fn plan(mut self, statement: &Statement, cx: &Context) -> Result<Plan> {
+        let started = Instant::now();
+        self.survey = translate::Survey::of(statement);
+        self.reach = Reach::of_statement(cx, statement.into())?;
+        let root = self.root(statement)?;
+        let expiry = (!self.profiles.is_empty()).then(|| {
+            let lifetime = MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME);
+            (started + lifetime, cx.node().parts.get::<crate::statistics::Statistics>().generation())
+        });
+        let statement = self.depends_on_parameters.then(|| statement.clone());
+        let Planner { evaluator, ctes, labels, mut tables, partitions, reach, locks_rows, .. } = self;
+        tables.sort();
+        tables.dedup();
+        Ok(Plan {
+            evaluator,
+            root,
+            ctes,
+            labels,
+            tables,
+            partitions,
+            reach: reach.tablespaces,
+            statement,
+            locks_rows,
+            expiry,
+        })
+    }
+
+    pub fn catalog(&self) -> &'a Catalog {
+        self.catalog
+    }
+
+    /// Whether a function that the statement calls, however indirectly, may write.
+    pub fn calls_writer(&self) -> bool {
+        self.reach.writes
+    }
+
+    fn root(&mut self, statement: &Statement) -> Result<Root> {
+        match statement {
+            Statement::Query(query) => {
+                let translate::Rows { node, outputs } = self.query(query)?;
+                let node = self.complete(node, scalar::slots_of(&outputs), None)?;
+                Ok(Root::Query { node, outputs })
+            }
+            Statement::Modify(modify) => {
+                self.with(&modify.with, None)?;
+                Ok(Root::Modify(Box::new(modify::plan(modify, self)?)))
+            }
+        }
+    }
+
+    /// Optimizes and finishes a tree, of which `needed` and perhaps only the first `rows` will be read.
+    fn complete(&mut self, node: Node, needed: SlotSet, rows: Option<f64>) -> Result<Node> {
+        let mut node = self.optimize(node, Vec::new(), &optimize::Goal::first(rows))?;
+        let repeats = !node.free().is_empty();
+        node.walk(&mut |node| {
+            self.depends_on_parameters |=
+                matches!(&node.step, Step::Scan(scan) if scan.depends_on_parameters(node.estimate));
+        });
+        self.finish(&mut node, needed, repeats)?;
+        self.declare_scans(&node);
+        Ok(node)
+    }
+
+    /// Declares a table's lock and tablespace.
+    pub fn uses_table(&mut self, table: &Relation, mode: TableMode) {
+        self.tables.push(TableLock { tablespace: TablespaceId(table.tablespace), table: table.id, mode });
+    }
+
+    fn relation(&self, id: Oid) -> Result<&'a Arc<Relation>> {
+        self.catalog.relation(id).ok_or_else(|| Error::internal(format!("relation {id} does not exist")))
+    }
+
+    pub fn slot_count(&self) -> usize {
+        self.labels.len()
+    }
+
+    fn new_slot(&mut self, column: impl Into<Text>) -> Slot {
+        self.new_column(&Text::default(), column)
+    }
+
+    fn new_column(&mut self, source: &Text, column: impl Into<Text>) -> Slot {
+        self.labels.push(Label { source: source.clone(), column: column.into() });
+        Slot(self.labels.len() as u32 - 1)
+    }
+
+    /// Gives a source its slots, in place of any that an earlier copy of the same query had.
+    fn bind(&mut self, source: SourceId, slots: Vec<Slot>) {
+        self.sources.insert(source, Binding { slots, ..Binding::default() });
+    }
+
+    /// The slots of a source that stands for a row of `table`, by column position.
+    pub fn relation_slots(&mut self, source: SourceId, table: &Relation) -> Vec<Slot> {
+        if self.sources.get(&source).is_none_or(|binding| binding.slots.is_empty()) {
+            let name = Text::new(&table.name);
+            let slots = table.columns.iter().map(|column| self.new_column(&name, &column.name)).collect();
+            self.sources.entry(source).or_default().slots = slots;
+        }
+        self.sources[&source].slots.clone()
+    }
+
+    /// The slot of a source's `tableoid`.
+    pub fn table_slot(&mut self, source: SourceId) -> Slot {
+        let known = self.sources.get(&source).and_then(|binding| binding.table);
+        let slot = known.unwrap_or_else(|| self.new_slot("tableoid"));
+        self.sources.entry(source).or_default().table = Some(slot);
+        slot
+    }
+
+    fn column(&mut self, column: ColumnRef) -> Result<Scalar> {
+        let slot = self.sources.get(&column.source).and_then(|binding| binding.slots.get(column.position));
+        let slot =
+            *slot.ok_or_else(|| Error::internal("a column is used where its source is not in scope"))?;
+        if let Some(error) = self.failed.get(&slot).filter(|_| !self.scope.defers_errors) {
+            return Err(error.clone());
+        }
+        self.referenced.insert(slot);
+        Ok(self.inlined.get(&slot).cloned().unwrap_or(Scalar::Slot(slot)))
+    }
+
+    /// Compiles an expression that is stored with a table, for a row that lies in `slots`.
+    pub fn row_scalar(&mut self, expr: &Expr, slots: &[Slot]) -> Result<Scalar> {
+        let referenced = self.referenced.clone();
+        self.bind(SourceId::ROW, slots.to_vec());
+        let scalar = self.scalar(expr);
+        self.referenced = referenced;
+        scalar
+    }
+
+    /// Allocates the slots of a row that is not part of any statement.
+    pub fn row_slots(&mut self, width: usize) -> Vec<Slot> {
+        (0..width).map(|_| self.new_slot("")).collect()
+    }
+
+    /// Evaluates scalars that are made of constants and immutable operations.
+    fn constants(&self) -> Folder<'_> {
+        Folder(self.evaluator, Inputs::Immutable { environment: &self.environment, parameters: &[] })
+    }
+
+    fn is_enabled(&self, setting: &str) -> bool {
+        self.context.is_none_or(|cx| cx.settings().flag(setting))
+    }
+}
+
+/// Keeps a session's settings out of plans that other sessions will run. The statement can still be cancelled.
+struct CatalogOnly<'a>(&'a Catalog, Option<&'a Context>);
+
+impl TypeCatalog for CatalogOnly<'_> {
+    fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
+        self.0.user_type(oid)
+    }
+}
+
+impl Environment for CatalogOnly<'_> {
+    fn check_interrupts(&self) -> Result<()> {
+        self.1.map_or(Ok(()), Context::check_interrupts)
+    }
+}

@@ -1,0 +1,40 @@
+//! Statements in which something else may see or change the target between two of their rows.
+//!
+//! Such a statement keeps no row waiting in a batch, and makes sure that a row is still the version it
+//! locked before replacing it. Otherwise one of the two changes would be lost, but not its index entries.
+
+use quorate_catalog::tree::{Callee, ExprKind, Node};
+use quorate_catalog::{Catalog, Oid};
+use quorate_values::Volatility;
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reentry {
+    None,
+    /// Another write of the same statement. The first change to a row stands, and the second is skipped.
+    Sibling,
+    /// A user's function that is volatile, or calls one that writes. Changing a row after it has is an error.
+    Function,
+}
+
+impl Reentry {
+    pub fn through_calls(catalog: &Catalog, tree: Node) -> Self {
+        let is_volatile = |id| catalog.function(id).is_some_and(|it| it.volatility == Volatility::Volatile);
+        let calls_one = tree.any_expr(&mut |expr| {
+            matches!(&expr.kind, ExprKind::Call(call) if matches!(call.callee, Callee::User(id) if is_volatile(id)))
+        });
+        if calls_one { Self::Function } else { Self::None }
+    }
+
+    /// For the write to `table`, which is one of the `written` tables of a statement.
+    pub fn through_siblings(catalog: &Catalog, table: Oid, written: &[Oid]) -> Self {
+        let ours = catalog.descendants(table);
+        let overlaps = |&&other: &&Oid| {
+            catalog.descendants(other).iter().any(|member| ours.iter().any(|it| it.id == member.id))
+        };
+        if written.len() > 1 && written.iter().filter(overlaps).count() > 1 {
+            Self::Sibling
+        } else {
+            Self::None
+        }
+    }
+}

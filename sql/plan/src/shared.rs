@@ -1,0 +1,71 @@
+//! Lets the sessions of a thread run one copy of a plan. A pool's connections all prepare the same statements,
+//! and a copy each would push the others out of the processor's caches.
+//!
+//! Each session still binds its statement and checks its privileges. Only plans that rest on no estimate are
+//! shared, since those follow from the bound statement and the view alone.
+
+use std::cell::RefCell;
+use std::sync::{Arc, Weak};
+
+use quorate_catalog::tree::{Action, Insert, Node, Statement};
+use quorate_context::{CatalogView, Context};
+use quorate_values::Result;
+use rustc_hash::FxHashMap;
+
+use super::Plan;
+
+const MAX_PLANS: usize = 512;
+const MAX_KEY_BYTES: usize = 2048;
+
+/// It keeps neither a plan nor an old catalog alive.
+struct Shared {
+    view: Weak<CatalogView>,
+    plan: Weak<Plan>,
+}
+
+thread_local! {
+    /// By the statement's encoding, which tells apart equal values such as 1.0 and 1.00.
+    static PLANS: RefCell<FxHashMap<Box<[u8]>, Shared>> = RefCell::default();
+}
+
+impl Shared {
+    fn plan_for(&self, view: &CatalogView) -> Option<Arc<Plan>> {
+        self.plan
+            .upgrade()
+            .filter(|_| self.view.upgrade().is_some_and(|made_with| made_with.plans_like(view)))
+    }
+}
+
+/// Whether the statement has an `ON CONFLICT` whose target its encoding leaves out.
+fn has_open_target(statement: &Statement) -> bool {
+    let mut found = false;
+    Node::from(statement).walk(&mut |node| {
+        if let Node::Modify(modify) = node
+            && let Action::Insert(Insert { on_conflict: Some(clause), .. }) = &modify.action
+        {
+            found |= clause.open_target.is_some();
+        }
+    });
+    found
+}
+
+/// Like [`plan`](super::plan), for a statement that will be run many times.
+pub fn shared_plan(statement: &Statement, cx: &Context, evaluator: super::Evaluator) -> Result<Arc<Plan>> {
+    let mut buffer = [0; MAX_KEY_BYTES];
+    let key = postcard::to_slice(statement, &mut buffer).ok();
+    let key = key.filter(|_| cx.past().is_none() && !has_open_target(statement));
+    let Some(key) = key.as_deref() else { return super::plan(statement, cx, evaluator).map(Arc::new) };
+    if let Some(plan) = PLANS.with_borrow(|plans| plans.get(key)?.plan_for(cx.view())) {
+        return Ok(plan);
+    }
+    let plan = Arc::new(super::plan(statement, cx, evaluator)?);
+    if plan.is_point() {
+        PLANS.with_borrow_mut(|plans| {
+            if plans.len() >= MAX_PLANS {
+                plans.clear();
+            }
+            plans.insert(key.into(), Shared { view: Arc::downgrade(cx.view()), plan: Arc::downgrade(&plan) });
+        });
+    }
+    Ok(plan)
+}

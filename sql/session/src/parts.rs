@@ -1,0 +1,36 @@
+//! A session's prepared statements and portals, which its functions and views can reach too.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use quorate_context::SessionState;
+use quorate_values::{Result, error};
+use rustc_hash::FxHashMap;
+
+use super::portal::Portals;
+use super::prepared::Prepared;
+
+pub(crate) trait SessionParts {
+    fn portals(&self) -> &RefCell<Portals>;
+
+    fn prepared(&self) -> &RefCell<FxHashMap<String, Arc<Prepared>>>;
+
+    #[inline]
+    fn find_prepared(&self, name: &str) -> Result<Arc<Prepared>> {
+        let found = self.prepared().borrow().get(name).cloned();
+        found
+            .ok_or_else(|| error!(INVALID_SQL_STATEMENT_NAME, "prepared statement \"{name}\" does not exist"))
+    }
+}
+
+impl SessionParts for SessionState {
+    #[inline]
+    fn portals(&self) -> &RefCell<Portals> {
+        self.thread_parts.get()
+    }
+
+    #[inline]
+    fn prepared(&self) -> &RefCell<FxHashMap<String, Arc<Prepared>>> {
+        self.parts.get()
+    }
+}

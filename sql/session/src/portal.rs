@@ -1,0 +1,267 @@
+//! Portals: statements that have their parameters. A cursor is a portal that DECLARE made.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use quorate_context::Context;
+use quorate_syntax::ast::Dml;
+use quorate_syntax::session::{CursorOptions, Direction};
+use quorate_values::{Call, Error, Oid, Result, Value, bail, error};
+
+use super::Session;
+use super::client::{Formats, Tag};
+use super::cursor::Cursor;
+use super::output::Output;
+use super::prepared::Prepared;
+use super::transaction::Block;
+use crate::parts::SessionParts;
+
+/// An open cursor may hold a stack and a temporary file.
+const MAX_PORTALS: usize = 1000;
+
+pub(crate) enum Progress {
+    Ready(Vec<Value>),
+    Open(Box<Cursor>),
+    Finished(Tag),
+    /// It is running, or failed while it was.
+    Spoiled,
+}
+
+pub(crate) struct Portal {
+    pub prepared: Arc<Prepared>,
+    pub formats: Formats,
+    pub options: CursorOptions,
+    pub progress: RefCell<Progress>,
+    /// How many portals the session had opened before this one.
+    number: u64,
+    /// It has outlived the transaction that declared it.
+    is_held: Cell<bool>,
+    /// An Execute message has named it.
+    pub(super) was_executed: Cell<bool>,
+}
+
+impl Portal {
+    pub(super) fn new(prepared: Arc<Prepared>, formats: Formats, progress: Progress) -> Self {
+        let options = CursorOptions::default();
+        let (is_held, was_executed) = Default::default();
+        Self { prepared, formats, options, progress: progress.into(), number: 0, is_held, was_executed }
+    }
+
+    pub(super) fn with_options(self, options: CursorOptions) -> Self {
+        Self { options, ..self }
+    }
+
+    /// Its parameters, if it has not begun to run.
+    #[inline]
+    pub(super) fn take_parameters(&self) -> Option<Vec<Value>> {
+        let mut progress = self.progress.borrow_mut();
+        let Progress::Ready(parameters) = &mut *progress else { return None };
+        let parameters = std::mem::take(parameters);
+        *progress = Progress::Spoiled;
+        Some(parameters)
+    }
+
+    pub(super) fn tag(&self) -> Option<Tag> {
+        match &*self.progress.borrow() {
+            Progress::Open(cursor) => Some(cursor.tag.clone()),
+            Progress::Finished(tag) => Some(tag.clone()),
+            Progress::Ready(_) | Progress::Spoiled => None,
+        }
+    }
+
+    /// Lends out the cursor. If `work` fails, the portal can never be used again.
+    fn with_cursor<T>(&self, name: &str, work: impl FnOnce(&mut Cursor) -> Result<T>) -> Result<T> {
+        let Progress::Open(mut cursor) = self.progress.replace(Progress::Spoiled) else {
+            bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "portal \"{name}\" cannot be run");
+        };
+        let outcome = work(&mut cursor)?;
+        self.progress.replace(Progress::Open(cursor));
+        Ok(outcome)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Portals {
+    unnamed: Option<Rc<Portal>>,
+    pub named: BTreeMap<String, Rc<Portal>>,
+    opened: u64,
+    /// The portals numbered below this have been offered their snapshots.
+    offered: u64,
+}
+
+impl Portals {
+    #[inline]
+    pub fn get(&self, name: &str) -> Option<Rc<Portal>> {
+        if name.is_empty() { self.unnamed.clone() } else { self.named.get(name).cloned() }
+    }
+
+    #[inline]
+    pub(super) fn open(&mut self, name: &str, portal: Portal) -> Result<()> {
+        let portal = Rc::new(Portal { number: self.opened, ..portal });
+        self.opened += 1;
+        if name.is_empty() {
+            self.unnamed = Some(portal);
+        } else if self.named.contains_key(name) {
+            bail!(DUPLICATE_CURSOR, "cursor \"{name}\" already exists");
+        } else if self.named.len() >= MAX_PORTALS {
+            bail!(PROGRAM_LIMIT_EXCEEDED, "a session can have at most {MAX_PORTALS} open cursors");
+        } else {
+            self.named.insert(name.to_owned(), portal);
+        }
+        Ok(())
+    }
+
+    /// Returns whether there was such a portal.
+    #[inline]
+    pub(super) fn close(&mut self, name: &str) -> bool {
+        if name.is_empty() { self.unnamed.take() } else { self.named.remove(name) }.is_some()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.unnamed.is_none() && self.named.is_empty()
+    }
+
+    pub(super) fn opened(&self) -> u64 {
+        self.opened
+    }
+
+    #[inline]
+    fn retain(&mut self, keep: impl Fn(&Portal) -> bool) {
+        self.unnamed.take_if(|portal| !keep(portal));
+        if !self.named.is_empty() {
+            self.named.retain(|_, portal| keep(portal));
+        }
+    }
+
+    pub(super) fn close_since(&mut self, opened: u64) {
+        self.retain(|portal| portal.number < opened);
+    }
+
+    /// Closes all but the cursors that outlive the transaction, so that nothing uses it any more.
+    #[inline]
+    pub(super) fn close_for(&mut self, commit: bool) {
+        self.retain(|portal| portal.is_held.get() || commit && portal.options.hold);
+    }
+
+    #[inline]
+    pub(super) fn after_commit(&self) {
+        self.named.values().for_each(|portal| portal.is_held.set(true));
+    }
+
+    /// The portals that have been bound to queries since the last call and have not begun to run, oldest first.
+    #[inline]
+    fn take_unstarted(&mut self) -> Vec<Rc<Portal>> {
+        let first = std::mem::replace(&mut self.offered, self.opened);
+        if first == self.opened {
+            return Vec::new();
+        }
+        let is_unstarted = |portal: &&Rc<Portal>| {
+            portal.number >= first
+                && matches!(*portal.progress.borrow(), Progress::Ready(_))
+                && matches!(portal.prepared.body(), Some(Dml::Query(_)))
+        };
+        let mut found: Vec<_> =
+            self.named.values().chain(&self.unnamed).filter(is_unstarted).cloned().collect();
+        found.sort_by_key(|portal| portal.number);
+        found
+    }
+
+    /// Whether a cursor is still reading through the transaction.
+    pub(super) fn any_running(&self) -> bool {
+        let mut portals = self.named.values().chain(&self.unnamed);
+        portals
+            .any(|portal| matches!(&*portal.progress.borrow(), Progress::Open(cursor) if cursor.is_running()))
+    }
+}
+
+pub(super) fn no_cursor(name: &str) -> Error {
+    error!(INVALID_CURSOR_NAME, "cursor \"{name}\" does not exist")
+}
+
+/// The function that `WHERE CURRENT OF` is bound to. Its value has the type of the column that it is
+/// compared with, so it is declared `internal`, which no statement can use.
+pub(super) fn cursor_row_part(cx: &Context, call: &Call) -> Result<Value> {
+    let (name, table) = (call.text(0)?, cx.catalog().relation(call.int(1)? as Oid));
+    let portal = cx.session().portals().borrow().get(name).ok_or_else(|| no_cursor(name))?;
+    match (&*portal.progress.borrow(), table) {
+        _ if portal.is_held.get() => {
+            bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is held from a previous transaction")
+        }
+        (Progress::Open(cursor), Some(table)) => cursor.row_part(cx, name, table, call.int(2)? as usize),
+        _ => bail!(INVALID_CURSOR_STATE, "cursor \"{name}\" is not positioned on a row"),
+    }
+}
+
+impl Session {
+    /// Gives the queries that have been bound their locks and snapshots.
+    ///
+    /// PostgreSQL does so at Bind. Here it waits until something could tell the difference, which is another
+    /// statement or a reply to the client, so that a portal that is executed straight away needs no cursor.
+    #[inline]
+    pub fn start_portals(&mut self) -> Result<()> {
+        let unstarted = self.state.portals().borrow_mut().take_unstarted();
+        unstarted.iter().try_for_each(|portal| self.start_portal(portal))
+    }
+
+    #[cold]
+    fn start_portal(&mut self, portal: &Portal) -> Result<()> {
+        let prepared = &portal.prepared;
+        let Some(body) = prepared.body().filter(|_| self.block != Block::Failed) else { return Ok(()) };
+        let Some(parameters) = portal.take_parameters() else { return Ok(()) };
+        let view = self.view_for(body, prepared.parameters())?;
+        let progress = self.run_restartably(view, parameters, &mut (), |cx, ()| {
+            let planned = prepared.plan(cx, body)?;
+            // A query whose WITH writes takes its snapshot when it runs, as other writes do.
+            Ok(match planned.plan.writes() {
+                true => Progress::Ready(cx.parameters().to_vec()),
+                false => Progress::Open(Box::new(Cursor::running(cx, planned, CursorOptions::default())?)),
+            })
+        });
+        self.state.has_queried.set(true);
+        portal.progress.replace(progress?);
+        Ok(())
+    }
+
+    /// Moves a portal, sending the rows that it passes if `returns_rows`. Returns how many it passed.
+    pub(super) fn fetch(
+        &mut self,
+        name: &str,
+        portal: &Portal,
+        direction: Direction,
+        returns_rows: bool,
+        output: &mut Output,
+    ) -> Result<u64> {
+        let columns = self.columns_of(&portal.prepared)?;
+        if let Some(columns) = &columns {
+            if let Some(parameters) = portal.take_parameters() {
+                let cursor =
+                    self.open_cursor(&portal.prepared, columns.clone(), parameters, output.client)?;
+                portal.progress.replace(Progress::Open(Box::new(cursor)));
+            } else if matches!(*portal.progress.borrow(), Progress::Finished(_)) {
+                return Ok(0);
+            }
+        }
+        let cx = Context::new(&self.state, self.state.value_view()?, Vec::new());
+        let count = portal.with_cursor(name, |cursor| {
+            let columns = cursor.columns.clone();
+            if !returns_rows {
+                return cursor.travel(direction, &mut |_| cx.check_interrupts());
+            }
+            output.begin(&columns);
+            cursor.travel(direction, &mut |row| output.row(&cx, &columns, row))
+        })?;
+        output.settle(&cx).map(|()| count)
+    }
+
+    /// Runs the transaction's WITH HOLD cursors to their ends.
+    #[inline]
+    pub(super) fn hold_cursors(&self) -> Result<()> {
+        let is_new = |portal: &Portal| portal.options.hold && !portal.is_held.get() && portal.tag().is_some();
+        let portals = self.state.portals().borrow();
+        let held: Vec<_> = portals.named.values().filter(|portal| is_new(portal)).cloned().collect();
+        drop(portals);
+        held.iter().try_for_each(|portal| portal.with_cursor("", Cursor::read_to_end))
+    }
+}

@@ -1,0 +1,82 @@
+//! Puts the layers together into a node that can run SQL.
+
+use std::sync::Arc;
+
+use quorate_bind::Binder;
+use quorate_catalog::tree::ConflictTarget;
+use quorate_catalog::{Catalog, Oid, Relation};
+use quorate_context::builtins::Builtins;
+use quorate_context::functions::Functions;
+use quorate_context::{Context, Node, Resolver, builtins};
+use quorate_replication::Cluster;
+use quorate_system::monitor::Monitor;
+use quorate_system::peers::NodeHooks;
+use quorate_txn::Engine;
+use quorate_values::{Result, Type, Value};
+
+/// Call it on the cluster's runtime.
+pub fn start_node(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<Node> {
+    builtins::install(all_builtins);
+    let node = Node::new(cluster, engine, max_connections, &Layers);
+    Monitor::start(&node);
+    node.engine.set_hooks(Arc::new(NodeHooks(node.clone())));
+    node
+}
+
+pub(crate) fn all_builtins() -> Builtins {
+    let mut functions = Functions::default();
+    quorate_system::monitor::declare(&mut functions);
+    quorate_ddl::backup::declare(&mut functions);
+    quorate_ddl::cluster::declare(&mut functions);
+    quorate_execute::declare_as_of(&mut functions);
+    quorate_execute::sequence::functions::declare(&mut functions);
+    super::functions::declare(&mut functions);
+    quorate_system::declare(&mut functions);
+    Builtins { functions, relations: [quorate_system::RELATIONS, &[super::views::RELATIONS]].concat() }
+}
+
+struct Layers;
+
+impl Resolver for Layers {
+    fn object_oid(&self, cx: &Context, ty: Type, name: &str) -> Result<Oid> {
+        Binder::new(cx).object_oid(ty, name)
+    }
+
+    fn object_name(&self, cx: &Context, ty: Type, oid: Oid) -> Option<String> {
+        Binder::new(cx).object_name(ty, oid)
+    }
+
+    fn check_domain(&self, cx: &Context, domain: Type, value: &Value) -> Result<()> {
+        quorate_execute::check_domain(cx, domain, value)
+    }
+
+    fn named_indexes(
+        &self,
+        catalog: &Catalog,
+        table: &Relation,
+        candidates: &[Oid],
+        target: &ConflictTarget,
+    ) -> Result<Vec<Oid>> {
+        quorate_plan::Planner::new(catalog, None, quorate_execute::evaluate)
+            .named_indexes(table, candidates, target)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use quorate_context::functions::{pinned_oids, registry};
+
+    #[test]
+    fn every_function_has_one_oid_of_its_own() {
+        builtins::install(all_builtins);
+        let (oids, signatures): (Vec<_>, BTreeSet<_>) = pinned_oids().unzip();
+        assert!(oids.is_sorted_by(|a, b| a < b) && oids.last() < Some(&quorate_catalog::oids::FIRST_USER));
+        assert_eq!(signatures.len(), oids.len());
+        let declared = registry().all().iter().map(|function| function.signature.as_str());
+        let unlisted: Vec<_> = declared.filter(|signature| !signatures.contains(signature)).collect();
+        assert!(unlisted.is_empty(), "add {unlisted:?} to function_oids.txt");
+    }
+}

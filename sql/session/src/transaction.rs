@@ -1,0 +1,272 @@
+//! Transaction blocks and savepoints.
+//!
+//! Every statement runs in a transaction. Outside BEGIN and COMMIT that is an implicit one, which
+//! ends with the query string or at the next Sync. An error frees the locks of the innermost
+//! savepoint, or of the whole transaction, at once.
+
+use std::rc::Rc;
+
+use quorate_context::schema::CatalogSavepoint;
+use quorate_context::settings::{SetFor, SettingsSavepoint, spell_bool};
+use quorate_context::{Modes, Severity, TransactionParts};
+use quorate_fiber as fiber;
+use quorate_syntax::session::Mode;
+use quorate_values::{Error, Result, bail, error};
+
+use super::Session;
+use super::client::Tag;
+use crate::parts::SessionParts;
+
+const MAX_SAVEPOINTS: usize = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Block {
+    None,
+    Implicit,
+    Explicit,
+    /// An explicit block after an error. It accepts only statements that end or rewind it.
+    Failed,
+}
+
+/// All that rolling back to some moment restores.
+pub(super) struct Checkpoint {
+    rows: quorate_txn::Savepoint,
+    catalog: CatalogSavepoint,
+    local: TransactionParts,
+    settings: SettingsSavepoint,
+    modes: Modes,
+    portals: u64,
+}
+
+pub(super) struct Savepoint {
+    name: String,
+    checkpoint: Checkpoint,
+}
+
+pub(super) fn outside_block(command: &str) -> Error {
+    error!(NO_ACTIVE_SQL_TRANSACTION, "{command} can only be used in transaction blocks")
+}
+
+impl Session {
+    /// Makes sure that there is a transaction, and that it has not failed.
+    #[inline]
+    pub(super) fn enter_transaction(&mut self) -> Result<()> {
+        match self.block {
+            Block::None => self.open_block(Block::Implicit, self.state.settings().default_modes),
+            Block::Implicit | Block::Explicit => {}
+            Block::Failed => bail!(
+                IN_FAILED_SQL_TRANSACTION,
+                "current transaction is aborted, commands ignored until end of transaction block"
+            ),
+        }
+        Ok(())
+    }
+
+    fn open_block(&mut self, block: Block, modes: Modes) {
+        self.block = block;
+        self.state.modes.set(modes);
+        self.state.in_block.set(block == Block::Explicit);
+        self.state.transaction_start.set(self.state.statement_start.get());
+    }
+
+    /// Commits the implicit transaction, if one is open.
+    #[inline]
+    pub(super) fn leave_implicit(&mut self) -> Result<()> {
+        if self.block == Block::Implicit { self.commit() } else { Ok(()) }
+    }
+
+    pub(super) fn begin(&mut self, modes: &[Mode]) -> Result<()> {
+        if self.block == Block::Explicit {
+            let warning = error!(ACTIVE_SQL_TRANSACTION, "there is already a transaction in progress");
+            self.state.report(Severity::Warning, warning);
+        }
+        self.block = Block::Explicit;
+        self.state.in_block.set(true);
+        self.set_transaction(modes)
+    }
+
+    pub(super) fn set_transaction(&self, changes: &[Mode]) -> Result<()> {
+        changes.iter().try_for_each(|change| {
+            let mut modes = self.state.modes.get();
+            match *change {
+                Mode::Isolation(level) => modes.isolation = level,
+                Mode::ReadOnly(on) => modes.read_only = on,
+                Mode::Deferrable(on) => modes.deferrable = on,
+            }
+            self.state.change_modes(modes)
+        })
+    }
+
+    pub(super) fn set_characteristics(&self, changes: &[Mode], duration: SetFor) -> Result<()> {
+        changes.iter().try_for_each(|change| {
+            let (name, value) = match *change {
+                Mode::Isolation(level) => ("default_transaction_isolation", level.name()),
+                Mode::ReadOnly(on) => ("default_transaction_read_only", spell_bool(on)),
+                Mode::Deferrable(on) => ("default_transaction_deferrable", spell_bool(on)),
+            };
+            self.state.set(name, Some(value), duration)
+        })
+    }
+
+    /// COMMIT or ROLLBACK.
+    pub(super) fn end(&mut self, commit: bool, chain: bool) -> Result<Tag> {
+        if self.block == Block::Implicit {
+            if chain {
+                return Err(outside_block(if commit { "COMMIT AND CHAIN" } else { "ROLLBACK AND CHAIN" }));
+            }
+            let warning = error!(NO_ACTIVE_SQL_TRANSACTION, "there is no transaction in progress");
+            self.state.report(Severity::Warning, warning);
+        }
+        let (modes, commit) = (self.state.modes.get(), commit && self.block != Block::Failed);
+        if commit {
+            self.commit()?;
+        } else {
+            self.roll_back();
+        }
+        if chain {
+            self.open_block(Block::Explicit, modes);
+        }
+        Ok(if commit { "COMMIT" } else { "ROLLBACK" }.into())
+    }
+
+    /// Ends the transaction either way. If this fails, the caller must roll back what is left of it.
+    fn commit(&mut self) -> Result<()> {
+        self.block = Block::Implicit;
+        self.savepoints.clear();
+        if self.state.transaction.borrow().is_some() {
+            self.before_commit()?;
+        }
+        self.state.portals().borrow_mut().close_for(true);
+        if let Some(transaction) = self.take_transaction()? {
+            // A commit cannot be cancelled: its outcome would be unknown.
+            fiber::wait(transaction.commit()).map_err(|error| self.state.note_failure(error))?;
+        }
+        self.state.portals().borrow().after_commit();
+        let local = self.state.local.take();
+        super::notify::publish(&self.state, &local);
+        self.forget_transaction(true);
+        Ok(())
+    }
+
+    fn before_commit(&mut self) -> Result<()> {
+        self.hold_cursors()?;
+        if quorate_execute::write::has_commit_work(&self.state) {
+            self.run_quietly(quorate_execute::write::before_commit)?;
+        }
+        if self.state.catalog.borrow().serial_reads.count() > 0 && self.state.transaction().has_writes() {
+            self.state.try_confirm_catalog()?;
+            let catalog = &mut *self.state.catalog.borrow_mut();
+            catalog.advance(self.state.node.schema.last_known());
+            catalog.serial_reads.check()?;
+        }
+        if self.state.catalog.borrow().temporary_schema().is_some() {
+            self.run_quietly(quorate_ddl::before_commit)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn take_transaction(&self) -> Result<Option<quorate_txn::Transaction>> {
+        let sole =
+            |shared| Rc::into_inner(shared).ok_or_else(|| Error::internal("the transaction is still in use"));
+        self.state.transaction.take().map(sole).transpose()
+    }
+
+    /// Undoes the whole transaction and leaves its block.
+    pub(super) fn roll_back(&mut self) {
+        self.savepoints.clear();
+        self.state.portals().borrow_mut().close_for(false);
+        if let Ok(Some(transaction)) = self.take_transaction() {
+            fiber::wait(transaction.rollback());
+        }
+        self.state.local.take();
+        self.forget_transaction(false);
+    }
+
+    fn forget_transaction(&mut self, committed: bool) {
+        let state = &self.state;
+        state.catalog.borrow_mut().end_transaction();
+        state.settings.borrow_mut().end_transaction(committed);
+        state.has_queried.set(false);
+        state.commit_at_once.set(false);
+        state.in_block.set(false);
+        state.savepoint_depth.set(0);
+        self.block = Block::None;
+    }
+
+    /// Undoes what an error spoils.
+    pub(super) fn abort(&mut self) {
+        let in_block = matches!(self.block, Block::Explicit | Block::Failed);
+        let innermost = self.savepoints.last().filter(|_| in_block);
+        if innermost.is_none_or(|savepoint| self.restore(&savepoint.checkpoint).is_err()) {
+            self.roll_back();
+        }
+        if in_block {
+            self.block = Block::Failed;
+        }
+    }
+
+    #[inline]
+    pub(super) fn checkpoint(&self) -> Checkpoint {
+        let state = &self.state;
+        Checkpoint {
+            rows: state.transaction().savepoint(),
+            catalog: state.catalog.borrow().savepoint(),
+            local: state.local.borrow().clone(),
+            settings: state.settings.borrow().savepoint(),
+            modes: state.modes.get(),
+            portals: state.portals().borrow().opened(),
+        }
+    }
+
+    pub(super) fn restore(&self, checkpoint: &Checkpoint) -> Result<()> {
+        self.restore_session(checkpoint);
+        let transaction = self.state.transaction();
+        fiber::wait(transaction.rollback_to(&checkpoint.rows)).map_err(|error| self.state.note_failure(error))
+    }
+
+    /// Restores all but the rows and locks.
+    pub(super) fn restore_session(&self, checkpoint: &Checkpoint) {
+        let state = &self.state;
+        state.portals().borrow_mut().close_since(checkpoint.portals);
+        state.catalog.borrow_mut().rollback_to(checkpoint.catalog);
+        state.local.replace(checkpoint.local.clone());
+        state.settings.borrow_mut().rollback_to(&checkpoint.settings);
+        state.modes.set(checkpoint.modes);
+    }
+
+    pub(super) fn savepoint(&mut self, name: &str) -> Result<()> {
+        if self.block != Block::Explicit {
+            return Err(outside_block("SAVEPOINT"));
+        } else if self.savepoints.len() >= MAX_SAVEPOINTS {
+            bail!(PROGRAM_LIMIT_EXCEEDED, "a transaction can have at most {MAX_SAVEPOINTS} open savepoints");
+        }
+        self.savepoints.push(Savepoint { name: name.to_owned(), checkpoint: self.checkpoint() });
+        self.state.savepoint_depth.set(self.savepoints.len());
+        Ok(())
+    }
+
+    fn find_savepoint(&self, name: &str, command: &str) -> Result<usize> {
+        if self.block == Block::Implicit {
+            return Err(outside_block(command));
+        }
+        let found = self.savepoints.iter().rposition(|savepoint| savepoint.name == name);
+        found.ok_or_else(|| error!(INVALID_SAVEPOINT_SPECIFICATION, "savepoint \"{name}\" does not exist"))
+    }
+
+    pub(super) fn release(&mut self, name: &str) -> Result<()> {
+        let index = self.find_savepoint(name, "RELEASE SAVEPOINT")?;
+        self.state.modes.set(self.savepoints[index].checkpoint.modes);
+        self.savepoints.truncate(index);
+        self.state.savepoint_depth.set(index);
+        Ok(())
+    }
+
+    pub(super) fn roll_back_to(&mut self, name: &str) -> Result<()> {
+        let index = self.find_savepoint(name, "ROLLBACK TO SAVEPOINT")?;
+        self.savepoints.truncate(index + 1);
+        self.state.savepoint_depth.set(index + 1);
+        self.restore(&self.savepoints[index].checkpoint)?;
+        self.block = Block::Explicit;
+        Ok(())
+    }
+}

@@ -1,0 +1,288 @@
+//! PostgreSQL's grammar for schema statements.
+
+mod alter;
+mod ast;
+mod constraint;
+mod create;
+mod function;
+mod maintenance;
+mod table;
+
+use quorate_catalog::Extension;
+use quorate_values::{Error, Result, error, sqlstate};
+
+pub use ast::*;
+pub(crate) use table::column_rest;
+
+use super::ast::{Dml, Name, Query, SelectInto};
+use super::session::Assignment;
+use super::{Parser, Statement};
+
+const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
+    ("table", ObjectKind::Table),
+    ("view", ObjectKind::View),
+    ("materialized view", ObjectKind::MaterializedView),
+    ("sequence", ObjectKind::Sequence),
+    ("index", ObjectKind::Index),
+    ("type", ObjectKind::Type),
+    ("domain", ObjectKind::Domain),
+    ("function", ObjectKind::Function),
+    ("routine", ObjectKind::Function),
+    ("schema", ObjectKind::Schema),
+    ("database", ObjectKind::Database),
+];
+
+/// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
+#[rustfmt::skip]
+const ABSENT_KINDS: &[&str] = &[
+    "event trigger", "extension", "foreign data wrapper", "foreign table", "policy", "procedure",
+    "publication", "rule", "server", "statistics", "subscription", "trigger",
+];
+
+/// PostgreSQL's other kinds of object.
+#[rustfmt::skip]
+const MISSING_KINDS: &[&str] = &[
+    "access method", "aggregate", "cast", "collation", "constraint trigger", "conversion",
+    "default conversion", "language", "large object", "operator class", "operator family", "operator",
+    "procedural language", "system", "text search configuration", "text search dictionary",
+    "text search parser", "text search template", "transform", "trusted language", "user mapping for",
+];
+
+/// Parses a schema statement. If the statement is of another kind, consumes nothing.
+pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
+    if let Some(command) = super::access::parse(p)? {
+        return Ok(Some(Ddl::Access(command)));
+    }
+    let start = p.index();
+    if let Some(statement) = builtin_extension(p) {
+        return Ok(Some(statement));
+    }
+    p.rewind(start);
+    let statement = if p.eat("create") {
+        create::create(p)?
+    } else if p.eat("alter") {
+        alter::alter(p)?
+    } else if p.eat("drop") {
+        drop_objects(p)?
+    } else if p.eat("comment on") {
+        Some(comment(p)?)
+    } else {
+        maintenance::parse(p)?
+    };
+    if statement.is_none() {
+        p.rewind(start);
+    }
+    Ok(statement)
+}
+
+/// SELECT INTO is parsed as a query, but is a CREATE TABLE AS.
+pub(crate) fn dml_or_select_into(statement: Dml) -> Statement {
+    let Dml::Query(mut query) = statement else { return Statement::Dml(statement) };
+    let Some(into) = query.take_into() else { return Statement::Dml(Dml::Query(query)) };
+    let lifetime = match into {
+        SelectInto { temporary: true, .. } => Lifetime::Temporary,
+        SelectInto { unlogged: true, .. } => Lifetime::Unlogged,
+        _ => Lifetime::Permanent,
+    };
+    let table = NewTable::new(into.name, lifetime, false);
+    let source = TableSource::Query(Dml::Query(query));
+    let statement =
+        CreateTableAs { table, materialized: false, columns: Vec::new(), source, with_data: true };
+    Statement::Ddl(Box::new(Ddl::CreateTableAs(statement)))
+}
+
+/// Fails if the next words are a kind of object that Quorate lacks.
+fn refuse_missing_kind(p: &Parser, verb: &str) -> Result<()> {
+    match ABSENT_KINDS.iter().chain(MISSING_KINDS).find(|kind| p.at(kind)) {
+        Some(kind) => Err(p.unsupported(&format!("{verb} {}", kind.trim_end_matches(" for").to_uppercase()))),
+        None => Ok(()),
+    }
+}
+
+fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
+    if let Some(kind) = ABSENT_KINDS.iter().find(|kind| p.eat(kind)) {
+        return drop_absent(p, kind).map(Some);
+    }
+    refuse_missing_kind(p, "DROP")?;
+    let Some(kind) = p.eat_one_of(OBJECT_KINDS) else { return Ok(None) };
+    let concurrently = kind == ObjectKind::Index && p.eat("concurrently");
+    let if_exists = p.eat("if exists");
+    let mut statement =
+        DropObjects { kind, objects: vec![], if_exists, cascade: false, concurrently, force: false };
+    if kind == ObjectKind::Database {
+        statement.objects.push(object_name(p, kind)?);
+        if p.eat("with") || p.at("(") {
+            p.parenthesized(|p| p.list(|p| p.expect("force")))?;
+            statement.force = true;
+        }
+    } else {
+        statement.objects = p.list(|p| object_name(p, kind))?;
+        statement.cascade = cascade(p);
+    }
+    Ok(Some(Ddl::Drop(statement)))
+}
+
+fn is_builtin_extension(name: &str) -> bool {
+    Extension::ALL.iter().any(|extension| extension.name == name)
+}
+
+/// What migrations, monitoring tools and dumps say to set up an extension, which a built-in one needs none of.
+fn builtin_extension(p: &mut Parser) -> Option<Ddl> {
+    let tag = p.eat_one_of(&[
+        ("create extension if not exists", "CREATE EXTENSION"),
+        ("create extension", "CREATE EXTENSION"),
+        ("comment on extension", "COMMENT"),
+        ("drop extension if exists", "DROP EXTENSION"),
+    ])?;
+    let name = p.identifier().ok().filter(|name| is_builtin_extension(name))?;
+    let notice = error!(SUCCESSFUL_COMPLETION, "extension \"{name}\" is built in, skipping");
+    Some(skipped(p, tag.to_owned(), notice))
+}
+
+fn drop_absent(p: &mut Parser, kind: &str) -> Result<Ddl> {
+    let (if_exists, name) = (p.eat("if exists"), p.function_name()?.name);
+    if kind == "extension" && is_builtin_extension(&name) {
+        return Err(p.unsupported("dropping a built-in extension"));
+    } else if !if_exists {
+        let code =
+            if kind == "procedure" { sqlstate::UNDEFINED_FUNCTION } else { sqlstate::UNDEFINED_OBJECT };
+        return Err(Error::new(code, format!("{kind} \"{name}\" does not exist")));
+    }
+    let notice = error!(SUCCESSFUL_COMPLETION, "{kind} \"{name}\" does not exist, skipping");
+    Ok(skipped(p, format!("DROP {}", kind.to_uppercase()), notice))
+}
+
+/// Passes over the rest of a statement, since nothing there can change its outcome.
+fn skipped(p: &mut Parser, tag: String, notice: Error) -> Ddl {
+    while !p.at_end() {
+        p.advance_token();
+    }
+    Ddl::Skipped { tag, notice }
+}
+
+fn comment(p: &mut Parser) -> Result<Ddl> {
+    let target = if p.eat("column") {
+        let (table, column) = column_name(p)?;
+        CommentTarget::Column { table, column }
+    } else if p.eat("constraint") {
+        let name = p.identifier()?;
+        p.expect("on")?;
+        let kind = if p.eat("domain") { ObjectKind::Domain } else { ObjectKind::Table };
+        CommentTarget::Constraint { of: object_name(p, kind)?, name }
+    } else if p.at("tablespace") {
+        return Err(p.unsupported("COMMENT ON TABLESPACE"));
+    } else {
+        refuse_missing_kind(p, "COMMENT ON")?;
+        let kind = if p.eat("role") { Some(ObjectKind::Role) } else { p.eat_one_of(OBJECT_KINDS) };
+        let kind = kind.ok_or_else(|| p.syntax_error())?;
+        CommentTarget::Object(object_name(p, kind)?)
+    };
+    p.expect("is")?;
+    let text = if p.eat("null") { None } else { Some(p.string()?) };
+    Ok(Ddl::Comment { target, text: text.filter(|text| !text.is_empty()) })
+}
+
+pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName> {
+    let position = p.position();
+    let name = match kind {
+        ObjectKind::Function => return function::reference(p),
+        ObjectKind::Schema | ObjectKind::Database | ObjectKind::Role => {
+            Name::plain(p.identifier()?, position)
+        }
+        _ => p.name()?,
+    };
+    Ok(ObjectName { kind, name, arguments: None })
+}
+
+/// `table.column`, where the table may be qualified.
+fn column_name(p: &mut Parser) -> Result<(Name, String)> {
+    let Name { database, schema, name: column, position } = p.name()?;
+    let table = schema.ok_or_else(|| error!(SYNTAX_ERROR, "column name must be qualified"))?;
+    Ok((Name { database: None, schema: database, name: table, position }, column))
+}
+
+fn table_name(p: &mut Parser) -> Result<TableName> {
+    let only = p.eat("only");
+    let name = if only && p.at("(") { p.parenthesized(Parser::name)? } else { p.name()? };
+    if !only {
+        p.eat("*");
+    }
+    Ok(TableName { name, only })
+}
+
+pub(super) fn role_name(p: &mut Parser) -> Result<RoleName> {
+    Ok(if p.eat("current_user") || p.eat("current_role") {
+        RoleName::CurrentUser
+    } else if p.eat("session_user") {
+        RoleName::SessionUser
+    } else {
+        RoleName::Named(p.identifier()?)
+    })
+}
+
+/// An optional CASCADE or RESTRICT.
+pub(super) fn cascade(p: &mut Parser) -> bool {
+    p.eat_one_of(&[("cascade", true), ("restrict", false)]).unwrap_or(false)
+}
+
+fn identifiers(p: &mut Parser) -> Result<Vec<String>> {
+    p.parenthesized(|p| p.list(Parser::identifier))
+}
+
+/// A parenthesized list that may be empty.
+fn optional_list<T>(p: &mut Parser, item: impl FnMut(&mut Parser) -> Result<T>) -> Result<Vec<T>> {
+    p.parenthesized(|p| if p.at(")") { Ok(Vec::new()) } else { p.list(item) })
+}
+
+/// `(name = value, ...)`
+pub(super) fn options(p: &mut Parser) -> Result<Options> {
+    p.parenthesized(|p| {
+        p.list(|p| Ok((dotted_label(p)?, p.after("=", option_value)?.unwrap_or_else(|| "true".to_owned()))))
+    })
+}
+
+fn dotted_label(p: &mut Parser) -> Result<String> {
+    let mut name = p.label()?;
+    while p.eat(".") {
+        name = format!("{name}.{}", p.label()?);
+    }
+    Ok(name)
+}
+
+fn option_value(p: &mut Parser) -> Result<String> {
+    if p.at_string() {
+        p.string()
+    } else if p.at_number() {
+        p.number()
+    } else {
+        p.label()
+    }
+}
+
+/// A SET or RESET clause of a database, role or function, if one is next.
+pub(super) fn setting_change(p: &mut Parser) -> Result<Option<SettingChange>> {
+    if p.eat("reset all") {
+        return Ok(Some(SettingChange::ResetAll));
+    }
+    if p.eat("reset") {
+        let name = if p.eat("time zone") { "timezone".to_owned() } else { dotted_label(p)? };
+        return Ok(Some(SettingChange::Reset(name)));
+    }
+    p.after("set", |p| {
+        let start = p.index();
+        if let Ok(name) = dotted_label(p)
+            && p.eat("from current")
+        {
+            return Ok(SettingChange::FromCurrent(name));
+        }
+        p.rewind(start);
+        Ok(match Assignment::parse(p)? {
+            Assignment { name, value: Some(value) } => SettingChange::Set { name, value },
+            Assignment { name, value: None } => SettingChange::Reset(name),
+        })
+    })
+}
+
+fn redundant_options(p: &Parser) -> Error {
+    error!(SYNTAX_ERROR, "conflicting or redundant options").with_position(p.position())
+}

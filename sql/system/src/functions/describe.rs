@@ -1,0 +1,60 @@
+//! `pg_describe_object`: what a row of `pg_depend` points at, in words.
+
+use quorate_bind::Binder;
+use quorate_catalog::{Extension, Object, Oid, RelationKind};
+use quorate_context::Context;
+use quorate_values::{Call, Result, Type, Value};
+
+use super::oid;
+use crate::local_container;
+use crate::pg_catalog::classes::{Class, defaulted_columns};
+use crate::pg_catalog::{class, default_id};
+
+pub(super) fn describe_object(cx: &Context, call: &Call) -> Result<Value> {
+    Ok(describe(cx, oid(call, 0)?, oid(call, 1)?, call.int(2)?).into())
+}
+
+fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
+    let (catalog, name) = (cx.catalog(), |ty| Binder::new(cx).object_name(ty, id));
+    Some(match class {
+        class::RELATION => relation(cx, id, column)?,
+        class::TYPE => format!("type {}", name(Type::REGTYPE)?),
+        class::FUNCTION => format!("function {}", name(Type::REGPROCEDURE)?),
+        class::SCHEMA => format!("schema {}", catalog.schema(id)?.name),
+        class::ROLE => format!("role {}", catalog.role(id)?.name),
+        class::DATABASE => format!("database {}", catalog.database(id)?.name),
+        class::RULE => format!("rule _RETURN on {}", relation(cx, id, 0)?),
+        class::EXTENSION => format!("extension {}", Extension::ALL.iter().find(|known| known.id == id)?.name),
+        class::CONSTRAINT => match local_container(cx, id)? {
+            Object::Relation(table) => {
+                format!("constraint {} on {}", table.constraint(id)?.name, relation(cx, table.id, 0)?)
+            }
+            Object::Type(ty) => {
+                format!("constraint {}", ty.domain()?.checks.iter().find(|check| check.id == id)?.name)
+            }
+            _ => return None,
+        },
+        class::DEFAULT => {
+            let mut defaults = crate::with_parts(crate::relations(cx), defaulted_columns);
+            let (table, column) =
+                defaults.find(|(table, column)| default_id(table.id, column.number) == id)?;
+            format!("default value for {}", relation(cx, table.id, column.number.into())?)
+        }
+        _ => return None,
+    })
+}
+
+fn relation(cx: &Context, id: Oid, column: i64) -> Option<String> {
+    let class = Class::find(cx, id)?;
+    let noun = match class.kind() {
+        'i' | 'I' => "index",
+        'v' => RelationKind::View.noun(),
+        _ => class.table.kind.noun(),
+    };
+    let whole = format!("{noun} {}", Binder::new(cx).object_name(Type::REGCLASS, id)?);
+    if column == 0 {
+        return Some(whole);
+    }
+    let column = class.table.live_columns().find(|each| i64::from(each.number) == column)?;
+    Some(format!("column {} of {whole}", column.name))
+}

@@ -1,0 +1,97 @@
+//! `pg_catalog`, `information_schema`, and the functions that describe the database.
+//!
+//! The relations have PostgreSQL 15's columns and are computed from the catalog, so clients query them
+//! like any table. A feature that Quorate lacks has its relation all the same, with no rows.
+
+mod acl;
+mod activity;
+mod cluster;
+mod functions;
+mod information_schema;
+pub mod monitor;
+pub mod peers;
+mod pg_catalog;
+pub mod tree_reference;
+
+use std::sync::Arc;
+
+use quorate_catalog::{Function, Object, Oid, Relation, Schema, UserType, oids};
+use quorate_context::Context;
+use quorate_context::schema::computed::ComputedRelation;
+
+pub use cluster::describe_placement;
+pub use functions::{declare, table};
+
+pub const RELATIONS: &[&[ComputedRelation]] = &[
+    pg_catalog::absent::RELATIONS,
+    pg_catalog::classes::RELATIONS,
+    pg_catalog::constraints::RELATIONS,
+    pg_catalog::dependencies::RELATIONS,
+    pg_catalog::routines::RELATIONS,
+    pg_catalog::shared::RELATIONS,
+    pg_catalog::shared::SECRETS,
+    pg_catalog::types::RELATIONS,
+    pg_catalog::views::RELATIONS,
+    information_schema::constraints::RELATIONS,
+    information_schema::privileges::RELATIONS,
+    information_schema::privileges::SYNONYMS,
+    information_schema::routines::RELATIONS,
+    information_schema::tables::RELATIONS,
+    activity::POSTGRES_VIEWS,
+    activity::QUORATE_VIEWS,
+    cluster::VIEWS,
+    crate::monitor::POSTGRES_VIEWS,
+    crate::monitor::QUORATE_VIEWS,
+];
+
+fn is_in_database(cx: &Context, schema: Oid) -> bool {
+    let database = cx.catalog().schema(schema).map(|schema| schema.database);
+    database == Some(cx.database()) || database == Some(oids::EVERY_DATABASE)
+}
+
+/// The object that is or contains `id`, unless it belongs to another database.
+fn local_container(cx: &Context, id: Oid) -> Option<&Object> {
+    let object = cx.catalog().container(id)?;
+    let database = quorate_context::access::database_of(cx.catalog(), object).unwrap_or(oids::EVERY_DATABASE);
+    (database == cx.database() || database == oids::EVERY_DATABASE).then_some(object)
+}
+
+fn schemas(cx: &Context) -> impl Iterator<Item = &Arc<Schema>> {
+    cx.catalog().schemas().filter(|schema| is_in_database(cx, schema.id))
+}
+
+fn relations(cx: &Context) -> impl Iterator<Item = &Relation> {
+    cx.catalog()
+        .relations()
+        .filter(|relation| is_in_database(cx, relation.schema))
+        .map(|relation| &**relation)
+}
+
+fn defined_types(cx: &Context) -> impl Iterator<Item = &UserType> {
+    cx.catalog().defined_types().filter(|ty| is_in_database(cx, ty.schema)).map(|ty| &**ty)
+}
+
+fn defined_functions(cx: &Context) -> impl Iterator<Item = &Function> {
+    cx.catalog()
+        .functions()
+        .filter(|function| is_in_database(cx, function.schema))
+        .map(|function| &**function)
+}
+
+/// The name of a database, schema, role or other whole object.
+fn name_of(cx: &Context, id: Oid) -> Option<&str> {
+    cx.catalog().object(id).map(|object| object.name())
+}
+
+/// Pairs each item with each of its parts.
+fn with_parts<T: Copy, Parts: IntoIterator>(
+    items: impl Iterator<Item = T>,
+    parts: impl Fn(T) -> Parts,
+) -> impl Iterator<Item = (T, Parts::Item)> {
+    items.flat_map(move |item| parts(item).into_iter().map(move |part| (item, part)))
+}
+
+/// Null in place of an empty array.
+fn unless_empty<T>(items: impl IntoIterator<Item = T>) -> Option<Vec<T>> {
+    Some(items.into_iter().collect::<Vec<_>>()).filter(|items| !items.is_empty())
+}

@@ -1,0 +1,135 @@
+//! What nodes ask one another about their sessions.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use bytes::Bytes;
+use quorate_catalog::Oid;
+use quorate_context::access::without_password;
+use quorate_context::{Activity, Node, Notification, Signal};
+use quorate_execute::{pool, prepare_program};
+use quorate_txn::{Hooks, NodeId, ProcessId, Program};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::monitor::{Key, Pulse};
+
+/// Nodes of different versions exchange these: only ever append a variant.
+#[derive(Serialize, Deserialize)]
+pub enum Question {
+    /// Answered with every session.
+    Activity,
+    Signal {
+        process: ProcessId,
+        signal: Signal,
+    },
+    /// A client's cancel request.
+    Cancel {
+        process: ProcessId,
+        secret: i32,
+    },
+    Notify {
+        database: Oid,
+        notifications: Vec<Notification>,
+    },
+    Pulse,
+    /// Answered with the statements that have taken the most time.
+    Statements {
+        limit: usize,
+    },
+    ResetStatements(Key),
+}
+
+fn encode(message: &impl Serialize) -> Bytes {
+    postcard::to_stdvec(message).expect("encoding into memory does not fail").into()
+}
+
+pub async fn ask_all(node: &Node, question: &Question) -> Vec<Bytes> {
+    node.engine.ask_all(encode(question)).await.into_iter().map(|(_, answer)| answer).collect()
+}
+
+/// The answers of the nodes that understand the question.
+pub async fn gather<T: DeserializeOwned>(node: &Node, question: &Question) -> Vec<T> {
+    ask_all(node, question).await.iter().filter_map(|answer| postcard::from_bytes(answer).ok()).collect()
+}
+
+/// The sessions of every node that answers.
+pub async fn activity(node: &Node) -> Vec<Activity> {
+    gather::<Vec<Activity>>(node, &Question::Activity).await.into_iter().flatten().collect()
+}
+
+/// Signals a session of any node. The caller checks that it may.
+pub async fn signal(node: &Node, process: ProcessId, signal: Signal) {
+    ask_owner(node, process, Question::Signal { process, signal }).await;
+}
+
+/// Serves a cancel request, which a load balancer may have sent to the wrong node.
+pub async fn cancel(node: &Node, process: ProcessId, secret: i32) {
+    ask_owner(node, process, Question::Cancel { process, secret }).await;
+}
+
+async fn ask_owner(node: &Node, process: ProcessId, question: Question) {
+    match node.owner(process) {
+        Some(owner) if owner == node.engine.node() => drop(answer(node, question)),
+        Some(owner) => drop(node.engine.ask(owner, encode(&question)).await),
+        None => {}
+    }
+}
+
+fn answer(node: &Node, question: Question) -> Bytes {
+    match question {
+        Question::Activity => {
+            let sessions = node.backends().into_iter().map(|backend| {
+                let activity = backend.activity.lock().clone();
+                Activity { query: without_password(&activity.query), ..activity }
+            });
+            return encode(&sessions.collect::<Vec<_>>());
+        }
+        Question::Signal { process, signal } => {
+            node.backend(process).inspect(|backend| backend.signal(signal));
+        }
+        Question::Cancel { process, secret } => {
+            let backend = node.backend(process).filter(|backend| backend.secret == secret);
+            backend.inspect(|backend| backend.signal(Signal::Cancel));
+        }
+        Question::Notify { database, notifications } => node.listeners.deliver(database, notifications),
+        Question::Pulse => return encode(&Pulse::of(node)),
+        Question::Statements { limit } => {
+            return encode(&crate::monitor::Monitor::of(&node).statements.rows(limit));
+        }
+        Question::ResetStatements(pattern) => crate::monitor::Monitor::of(&node).statements.reset(&pattern),
+    }
+    Bytes::new()
+}
+
+/// What the transaction engine needs from the SQL layer.
+pub struct NodeHooks(pub Arc<Node>);
+
+impl Hooks for NodeHooks {
+    fn program(&self, encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
+        prepare_program(encoded, abandoned)
+    }
+
+    fn compute(&self, job: Box<dyn FnOnce() + Send>) {
+        pool::compute(job);
+    }
+
+    fn cores(&self) -> usize {
+        pool::cores()
+    }
+
+    fn answer(&self, _from: NodeId, question: Bytes) -> Bytes {
+        postcard::from_bytes(&question).map(|question| answer(&self.0, question)).unwrap_or_default()
+    }
+
+    fn statement_text(&self, process: ProcessId) -> String {
+        self.0
+            .backend(process)
+            .map(|backend| without_password(&backend.activity.lock().query))
+            .unwrap_or_default()
+    }
+
+    fn session_locks_lost(&self, process: ProcessId) {
+        self.0.backend(process).inspect(|backend| backend.end_for_lost_locks());
+    }
+}

@@ -1,0 +1,124 @@
+//! The catalogs of features that Quorate lacks. They are empty, and exist because clients read them.
+
+use quorate_context::schema::computed::{ComputedRelation, computed};
+
+pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
+    pg_foreign_server = 1417 {
+        oid: OID, srvname: NAME, srvowner: OID, srvfdw: OID, srvtype: TEXT, srvversion: TEXT,
+        srvacl: ACLITEM_ARRAY, srvoptions: TEXT_ARRAY,
+    }
+    pg_user_mapping = 1418 {
+        oid: OID, umuser: OID, umserver: OID, umoptions: TEXT_ARRAY,
+    }
+    pg_foreign_data_wrapper = 2328 {
+        oid: OID, fdwname: NAME, fdwowner: OID, fdwhandler: OID, fdwvalidator: OID, fdwacl: ACLITEM_ARRAY,
+        fdwoptions: TEXT_ARRAY,
+    }
+    pg_foreign_table = 3118 {
+        ftrelid: OID, ftserver: OID, ftoptions: TEXT_ARRAY,
+    }
+    pg_amop = 2602 {
+        oid: OID, amopfamily: OID, amoplefttype: OID, amoprighttype: OID, amopstrategy: INT2,
+        amoppurpose: CHAR, amopopr: OID, amopmethod: OID, amopsortfamily: OID,
+    }
+    pg_amproc = 2603 {
+        oid: OID, amprocfamily: OID, amproclefttype: OID, amprocrighttype: OID, amprocnum: INT2,
+        amproc: REGPROC,
+    }
+    pg_conversion = 2607 {
+        oid: OID, conname: NAME, connamespace: OID, conowner: OID, conforencoding: INT4,
+        contoencoding: INT4, conproc: REGPROC, condefault: BOOL,
+    }
+    pg_largeobject = 2613 {
+        loid: OID, pageno: INT4, data: BYTEA,
+    }
+    pg_largeobject_metadata = 2995 {
+        oid: OID, lomowner: OID, lomacl: ACLITEM_ARRAY,
+    }
+    pg_trigger = 2620 {
+        oid: OID, tgrelid: OID, tgparentid: OID, tgname: NAME, tgfoid: OID, tgtype: INT2, tgenabled: CHAR,
+        tgisinternal: BOOL, tgconstrrelid: OID, tgconstrindid: OID, tgconstraint: OID, tgdeferrable: BOOL,
+        tginitdeferred: BOOL, tgnargs: INT2, tgattr: INT2VECTOR, tgargs: BYTEA, tgqual: PG_NODE_TREE,
+        tgoldtable: NAME, tgnewtable: NAME,
+    }
+    pg_event_trigger = 3466 {
+        oid: OID, evtname: NAME, evtevent: NAME, evtowner: OID, evtfoid: OID, evtenabled: CHAR,
+        evttags: TEXT_ARRAY,
+    }
+    pg_policy = 3256 {
+        oid: OID, polname: NAME, polrelid: OID, polcmd: CHAR, polpermissive: BOOL, polroles: OID_ARRAY,
+        polqual: PG_NODE_TREE, polwithcheck: PG_NODE_TREE,
+    }
+    pg_policies = 12018 {
+        schemaname: NAME, tablename: NAME, policyname: NAME, permissive: TEXT, roles: NAME_ARRAY, cmd: TEXT,
+        qual: TEXT, with_check: TEXT,
+    }
+    pg_rules = 12023 {
+        schemaname: NAME, tablename: NAME, rulename: NAME, definition: TEXT,
+    }
+    pg_statistic_ext = 3381 {
+        oid: OID, stxrelid: OID, stxname: NAME, stxnamespace: OID, stxowner: OID, stxstattarget: INT4,
+        stxkeys: INT2VECTOR, stxkind: CHAR_ARRAY, stxexprs: PG_NODE_TREE,
+    }
+    pg_range = 3541 {
+        rngtypid: OID, rngsubtype: OID, rngmultitypid: OID, rngcollation: OID, rngsubopc: OID,
+        rngcanonical: REGPROC, rngsubdiff: REGPROC,
+    }
+    pg_transform = 3576 {
+        oid: OID, trftype: OID, trflang: OID, trffromsql: REGPROC, trftosql: REGPROC,
+    }
+    pg_seclabel = 3596 {
+        objoid: OID, classoid: OID, objsubid: INT4, provider: TEXT, label: TEXT,
+    }
+    pg_shseclabel = 3592 {
+        objoid: OID, classoid: OID, provider: TEXT, label: TEXT,
+    }
+    pg_seclabels = 12099 {
+        objoid: OID, classoid: OID, objsubid: INT4, objtype: TEXT, objnamespace: OID, objname: TEXT,
+        provider: TEXT, label: TEXT,
+    }
+    pg_ts_dict = 3600 {
+        oid: OID, dictname: NAME, dictnamespace: OID, dictowner: OID, dicttemplate: OID,
+        dictinitoption: TEXT,
+    }
+    pg_ts_parser = 3601 {
+        oid: OID, prsname: NAME, prsnamespace: OID, prsstart: REGPROC, prstoken: REGPROC, prsend: REGPROC,
+        prsheadline: REGPROC, prslextype: REGPROC,
+    }
+    pg_ts_config = 3602 {
+        oid: OID, cfgname: NAME, cfgnamespace: OID, cfgowner: OID, cfgparser: OID,
+    }
+    pg_ts_config_map = 3603 {
+        mapcfg: OID, maptokentype: INT4, mapseqno: INT4, mapdict: OID,
+    }
+    pg_ts_template = 3764 {
+        oid: OID, tmplname: NAME, tmplnamespace: OID, tmplinit: REGPROC, tmpllexize: REGPROC,
+    }
+    pg_subscription = 6100 {
+        oid: OID, subdbid: OID, subskiplsn: TEXT, subname: NAME, subowner: OID, subenabled: BOOL,
+        subbinary: BOOL, substream: BOOL, subtwophasestate: CHAR, subdisableonerr: BOOL, subconninfo: TEXT,
+        subslotname: NAME, subsynccommit: TEXT, subpublications: TEXT_ARRAY,
+    }
+    pg_publication = 6104 {
+        oid: OID, pubname: NAME, pubowner: OID, puballtables: BOOL, pubinsert: BOOL, pubupdate: BOOL,
+        pubdelete: BOOL, pubtruncate: BOOL, pubviaroot: BOOL,
+    }
+    pg_publication_rel = 6106 {
+        oid: OID, prpubid: OID, prrelid: OID, prqual: PG_NODE_TREE, prattrs: INT2VECTOR,
+    }
+    pg_publication_namespace = 6237 {
+        oid: OID, pnpubid: OID, pnnspid: OID,
+    }
+    pg_publication_tables = 12068 {
+        pubname: NAME, schemaname: NAME, tablename: NAME, attnames: NAME_ARRAY, rowfilter: TEXT,
+    }
+    pg_parameter_acl = 6243 {
+        oid: OID, parname: TEXT, paracl: ACLITEM_ARRAY,
+    }
+    pg_prepared_xacts = 12090 {
+        transaction: XID, gid: TEXT, prepared: TIMESTAMPTZ, owner: NAME, database: NAME,
+    }
+    pg_user_mappings = 12327 {
+        umid: OID, srvid: OID, srvname: NAME, umuser: OID, usename: NAME, umoptions: TEXT_ARRAY,
+    }
+};

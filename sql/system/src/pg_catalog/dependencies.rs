@@ -1,0 +1,259 @@
+//! What depends on what, in the shape that `pg_dump` sorts by, and comments.
+
+use std::collections::BTreeSet;
+
+use quorate_catalog::{
+    Address, Catalog, ColumnNumber, Dependency, DependencyKind, Dependent, Extension, Object, Oid, Relation,
+    RelationKind, oids,
+};
+use quorate_context::Context;
+use quorate_context::schema::computed::{ComputedRelation, computed};
+
+use super::classes::defaulted_columns;
+use super::{class, default_id};
+use crate::{acl, relations, schemas};
+
+pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
+    pg_depend = 2608 for (from, on, kind) in dependencies(cx) => {
+        classid: OID = from.class,
+        objid: OID = from.id,
+        objsubid: INT4 = from.column,
+        refclassid: OID = on.class,
+        refobjid: OID = on.id,
+        refobjsubid: INT4 = on.column,
+        deptype: CHAR = kind,
+    }
+
+    pg_shdepend = 1214 for (database, from, role, kind) in role_dependencies(cx.catalog()) => {
+        dbid: OID = database,
+        classid: OID = from.class,
+        objid: OID = from.id,
+        objsubid: INT4 = from.column,
+        refclassid: OID = class::ROLE,
+        refobjid: OID = role,
+        deptype: CHAR = kind,
+    }
+
+    pg_description = 2609 for (of, text) in objects(cx).flat_map(|object| comments(cx.catalog(), object)) => {
+        objoid: OID = of.id, classoid: OID = of.class, objsubid: INT4 = of.column, description: TEXT = text,
+    }
+
+    pg_shdescription = 2396
+    for (of, text) in shared_objects(cx.catalog()).flat_map(|object| comments(cx.catalog(), object)) => {
+        objoid: OID = of.id, classoid: OID = of.class, description: TEXT = text,
+    }
+
+    pg_extension = 3079 for extension in Extension::ALL => {
+        oid: OID = extension.id,
+        extname: NAME = extension.name,
+        extowner: OID = oids::POSTGRES_ROLE,
+        extnamespace: OID = oids::PG_CATALOG,
+        extrelocatable: BOOL = false,
+        extversion: TEXT = extension.version,
+        extconfig: OID_ARRAY,
+        extcondition: TEXT_ARRAY,
+    }
+
+    pg_available_extensions = 12081 for extension in Extension::ALL => {
+        name: NAME = extension.name,
+        default_version: TEXT = extension.version,
+        installed_version: TEXT = extension.version,
+        comment: TEXT = extension.comment,
+    }
+
+    pg_init_privs = 3394
+    for schema in schemas(cx).filter(|schema| schema.database == oids::EVERY_DATABASE) => {
+        objoid: OID = schema.id,
+        classoid: OID = class::SCHEMA,
+        objsubid: INT4 = 0,
+        privtype: CHAR = if schema.id == oids::QUORATE_SCHEMA { 'e' } else { 'i' },
+        initprivs: ACLITEM_ARRAY = acl::items(cx.catalog(), &schema.acl),
+    }
+};
+
+/// An object or column as PostgreSQL's catalogs name it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Entry {
+    pub class: Oid,
+    pub id: Oid,
+    pub column: ColumnNumber,
+}
+
+impl Entry {
+    fn new(class: Oid, id: Oid) -> Self {
+        Self { class, id, column: 0 }
+    }
+
+    fn column(relation: Oid, column: ColumnNumber) -> Self {
+        Self { class: class::RELATION, id: relation, column }
+    }
+
+    fn of(catalog: &Catalog, Address { id, column }: Address) -> Self {
+        let class = match catalog.container(id) {
+            Some(Object::Database(_)) => class::DATABASE,
+            Some(Object::Role(_)) => class::ROLE,
+            Some(Object::Schema(_)) => class::SCHEMA,
+            Some(Object::Function(_)) => class::FUNCTION,
+            _ if catalog.named_type(id).is_some() => class::TYPE,
+            Some(Object::Relation(table)) if table.constraint(id).is_none() => class::RELATION,
+            _ => class::CONSTRAINT,
+        };
+        Self { class, id, column }
+    }
+
+    fn dependent(catalog: &Catalog, dependent: Dependent) -> Self {
+        match dependent {
+            Dependent::Object(id) | Dependent::Index(id) | Dependent::Constraint(id) => {
+                Self::of(catalog, Address::whole(id))
+            }
+            Dependent::Column(table, column) => Self::column(table, column),
+            Dependent::Default(table, column) => Self::new(class::DEFAULT, default_id(table, column)),
+        }
+    }
+}
+
+/// The current database's schemas and all that is in them.
+fn objects(cx: &Context) -> impl Iterator<Item = &Object> {
+    let catalog = cx.catalog();
+    schemas(cx).flat_map(|schema| catalog.object(schema.id).into_iter().chain(catalog.objects_in(schema.id)))
+}
+
+fn shared_objects(catalog: &Catalog) -> impl Iterator<Item = &Object> {
+    let ids = catalog.databases().map(|database| database.id).chain(catalog.roles().map(|role| role.id));
+    ids.filter_map(|id| catalog.object(id))
+}
+
+/// The dependent, what it depends on, and `deptype`.
+type Edge = (Entry, Entry, char);
+
+fn dependencies(cx: &Context) -> BTreeSet<Edge> {
+    let mut edges = BTreeSet::new();
+    for object in objects(cx).filter(|object| object.id() >= oids::FIRST_USER) {
+        let recorded = object.dependencies().into_iter();
+        edges.extend(recorded.filter_map(|dependency| translate(cx.catalog(), object, dependency)));
+        match object {
+            Object::Relation(relation) => edges.extend(parts(relation)),
+            Object::Type(ty) => {
+                let whole = Entry::new(class::TYPE, ty.id);
+                let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
+                edges.extend(checks.map(|check| (Entry::new(class::CONSTRAINT, check.id), whole, 'a')));
+                edges.insert((Entry::new(class::TYPE, ty.array_type), whole, 'i'));
+            }
+            _ => {}
+        }
+    }
+    let views = relations(cx).filter(|view| view.schema == oids::QUORATE_SCHEMA);
+    let members =
+        views.map(|view| Entry::column(view.id, 0)).chain([Entry::new(class::SCHEMA, oids::QUORATE_SCHEMA)]);
+    edges.extend(members.map(|member| (member, Entry::new(class::EXTENSION, Extension::QUORATE.id), 'e')));
+    edges
+}
+
+fn translate(catalog: &Catalog, object: &Object, dependency: Dependency) -> Option<Edge> {
+    let (mut from, on) = (Entry::dependent(catalog, dependency.dependent), Entry::of(catalog, dependency.on));
+    let mut kind = match dependency.kind {
+        _ if on.class == class::DATABASE => return None,
+        DependencyKind::Role => return None,
+        DependencyKind::Normal => 'n',
+        DependencyKind::Automatic => 'a',
+    };
+    let Object::Relation(relation) = object else { return Some((from, on, kind)) };
+    match dependency.dependent {
+        Dependent::Object(_) if relation.view.is_some() && on.class != class::SCHEMA => {
+            from.class = class::RULE
+        }
+        Dependent::Object(_) if relation.kind == RelationKind::CompositeType => {
+            from = Entry::new(class::TYPE, relation.row_type);
+        }
+        Dependent::Object(id) if on.column > 0 => {
+            let owner = catalog.relation(on.id).map(|table| table.column(on.column));
+            if owner.and_then(|column| column.identity()).is_some_and(|identity| identity.sequence == id) {
+                kind = 'i';
+            }
+        }
+        Dependent::Column(table, column) if relation.column(column).generated().is_some() => {
+            let is_own_type = on.id == relation.column(column).ty.oid;
+            if !is_own_type {
+                from = Entry::new(class::DEFAULT, default_id(table, column));
+            }
+        }
+        // The index of a constraint depends on the constraint, and the constraint on the columns.
+        Dependent::Constraint(_) if relation.index(on.id).is_some() && kind == 'a' => return None,
+        Dependent::Index(_) if on.class == class::CONSTRAINT => kind = 'i',
+        Dependent::Index(_) | Dependent::Constraint(_) if kind == 'a' && on.column == 0 => kind = 'P',
+        Dependent::Index(index) => {
+            if let Some(constraint) = relation.constraint_of_index(index) {
+                from = Entry::new(class::CONSTRAINT, constraint.id);
+            }
+        }
+        _ => {}
+    }
+    Some((from, on, kind))
+}
+
+/// The dependencies that are implied by one object containing another.
+fn parts(relation: &Relation) -> Vec<Edge> {
+    let (whole, row_type) = (Entry::column(relation.id, 0), Entry::new(class::TYPE, relation.row_type));
+    let mut edges = match relation.kind {
+        RelationKind::Sequence => return Vec::new(),
+        RelationKind::CompositeType => vec![(whole, row_type, 'i')],
+        _ => vec![(row_type, whole, 'i')],
+    };
+    edges.push((Entry::new(class::TYPE, relation.array_type), row_type, 'i'));
+    edges.extend(relation.view.as_ref().map(|_| (Entry::new(class::RULE, relation.id), whole, 'i')));
+    edges.extend(defaulted_columns(relation).map(|column| {
+        let default = Entry::new(class::DEFAULT, default_id(relation.id, column.number));
+        (
+            default,
+            Entry::column(relation.id, column.number),
+            if column.generated().is_some() { 'i' } else { 'a' },
+        )
+    }));
+    let on_expressions = relation.indexes.iter().filter(|index| index.key_columns().is_none());
+    edges.extend(on_expressions.map(|index| (Entry::column(index.id, 0), whole, 'a')));
+    edges
+}
+
+/// The database, the object, the role, and whether the role owns it (`o`) or is in its grants (`a`).
+fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
+    let mut edges = BTreeSet::new();
+    for role in catalog.roles() {
+        for object in catalog.referrers(role.id).filter(|object| !matches!(object, Object::Role(_))) {
+            let database =
+                catalog.schema(object.schema().unwrap_or(object.id())).map_or(0, |schema| schema.database);
+            let kind = if object.owner() == Some(role.id) { 'o' } else { 'a' };
+            edges.insert((database, Entry::of(catalog, Address::whole(object.id())), role.id, kind));
+        }
+    }
+    edges
+}
+
+/// The comments on an object and on its parts.
+pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a str)> {
+    let whole = |id, comment: &'a Option<String>| (Address::whole(id), comment);
+    let found = match object {
+        Object::Database(database) => vec![whole(database.id, &database.comment)],
+        Object::Role(role) => vec![whole(role.id, &role.comment)],
+        Object::Schema(schema) => vec![whole(schema.id, &schema.comment)],
+        Object::Function(function) => vec![whole(function.id, &function.comment)],
+        Object::Type(ty) => {
+            let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
+            checks.map(|check| whole(check.id, &check.comment)).chain([whole(ty.id, &ty.comment)]).collect()
+        }
+        Object::Relation(relation) => {
+            let id =
+                if relation.kind == RelationKind::CompositeType { relation.row_type } else { relation.id };
+            let mut found = vec![whole(id, &relation.comment)];
+            let columns = relation.live_columns();
+            found
+                .extend(columns.map(|column| (Address::column(relation.id, column.number), &column.comment)));
+            found.extend(relation.indexes.iter().map(|index| whole(index.id, &index.comment)));
+            found.extend(
+                relation.constraints.iter().map(|constraint| whole(constraint.id, &constraint.comment)),
+            );
+            found
+        }
+    };
+    let written = found.into_iter().filter_map(|(address, comment)| Some((address, comment.as_deref()?)));
+    written.map(|(address, comment)| (Entry::of(catalog, address), comment)).collect()
+}

@@ -1,0 +1,197 @@
+//! Functions, aggregates and operators.
+
+use std::borrow::Cow;
+
+use quorate_catalog::tree::Expr;
+use quorate_catalog::{Function, FunctionBody, Oid, ParallelSafety, Parameter, ParameterMode, oids};
+use quorate_context::Context;
+use quorate_context::functions::{builtin_function, builtin_functions};
+use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_values::{Body, Type, Volatility};
+
+use super::{assignments, vector};
+use crate::tree_reference::TreeReference;
+use crate::{acl, defined_functions};
+
+const INTERNAL_LANGUAGE: Oid = 12;
+const SQL_LANGUAGE: Oid = 14;
+
+pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
+    pg_proc = 1255 for (function, body) in routines(cx) => {
+        oid: OID = function.id,
+        proname: NAME = &function.name,
+        pronamespace: OID = function.schema,
+        proowner: OID = function.owner,
+        prolang: OID = if body.is_some() { INTERNAL_LANGUAGE } else { SQL_LANGUAGE },
+        procost: FLOAT4 = function.cost.unwrap_or(100.0),
+        prorows: FLOAT4 = function.rows.unwrap_or(if function.returns_set { 1000.0 } else { 0.0 }),
+        provariadic: OID = function.inputs().find(|input| input.mode == ParameterMode::Variadic)
+            .map_or(0, |input| input.ty.element(cx.catalog()).unwrap_or(input.ty).oid),
+        prosupport: REGPROC = 0,
+        prokind: CHAR = match body {
+            Some(Body::Aggregate(_)) => 'a',
+            Some(Body::Window(_)) => 'w',
+            _ => 'f',
+        },
+        prosecdef: BOOL = function.security_definer,
+        proleakproof: BOOL = function.leakproof,
+        proisstrict: BOOL = function.strict,
+        proretset: BOOL = function.returns_set,
+        provolatile: CHAR = match function.volatility {
+            Volatility::Immutable => 'i',
+            Volatility::Stable => 's',
+            Volatility::Volatile => 'v',
+        },
+        proparallel: CHAR = match function.parallel {
+            ParallelSafety::Unsafe => 'u',
+            ParallelSafety::Restricted => 'r',
+            ParallelSafety::Safe => 's',
+        },
+        pronargs: INT2 = function.inputs().count(),
+        pronargdefaults: INT2 = function.inputs().filter(|input| input.default.is_some()).count(),
+        prorettype: OID = function.returns.oid,
+        proargtypes: OIDVECTOR = vector(function.inputs().map(|input| input.ty.oid)),
+        proallargtypes: OID_ARRAY = listed(&function, has_mode, |parameter| parameter.ty.oid),
+        proargmodes: CHAR_ARRAY = listed(&function, has_mode, |parameter| mode_letter(parameter.mode)),
+        proargnames: TEXT_ARRAY =
+            listed(&function, |each| each.name.is_some(), |each| each.name.clone().unwrap_or_default()),
+        proargdefaults: PG_NODE_TREE = function.inputs().any(|input| input.default.is_some())
+            .then_some(TreeReference::ParameterDefaults(function.id)),
+        protrftypes: OID_ARRAY,
+        prosrc: TEXT = if let FunctionBody::Source(source) = &function.body { source.as_str() } else { "" },
+        probin: TEXT,
+        prosqlbody: PG_NODE_TREE = (!matches!(function.body, FunctionBody::Source(_)))
+            .then_some(TreeReference::Body(function.id)),
+        proconfig: TEXT_ARRAY = assignments(&function.settings),
+        proacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &function.acl),
+    }
+
+    pg_aggregate = 2600 for (id, direct) in aggregates() => {
+        aggfnoid: REGPROC = id,
+        aggkind: CHAR = if direct.is_some() { 'o' } else { 'n' },
+        aggnumdirectargs: INT2 = direct.unwrap_or(0),
+        aggtransfn: REGPROC = 0, aggfinalfn: REGPROC = 0, aggcombinefn: REGPROC = 0, aggserialfn: REGPROC = 0,
+        aggdeserialfn: REGPROC = 0, aggmtransfn: REGPROC = 0, aggminvtransfn: REGPROC = 0,
+        aggmfinalfn: REGPROC = 0,
+        aggfinalextra: BOOL = false, aggmfinalextra: BOOL = false, aggfinalmodify: CHAR = 'r',
+        aggmfinalmodify: CHAR = 'r', aggsortop: OID = 0, aggtranstype: OID = Type::INTERNAL.oid,
+        aggtransspace: INT4 = 0, aggmtranstype: OID = 0, aggmtransspace: INT4 = 0, agginitval: TEXT,
+        aggminitval: TEXT,
+    }
+
+    pg_operator = 2617
+    for (id, operator) in builtin_functions().filter(|(_, each)| each.is_operator) => {
+        oid: OID = id,
+        oprname: NAME = operator.name.clone(),
+        oprnamespace: OID = oids::PG_CATALOG,
+        oprowner: OID = oids::POSTGRES_ROLE,
+        oprkind: CHAR = if operator.arguments.len() == 2 { 'b' } else { 'l' },
+        oprcanmerge: BOOL = operator.comparison.is_some() && operator.name == "=",
+        oprcanhash: BOOL = operator.comparison.is_some() && operator.name == "=",
+        oprleft: OID = operator.arguments.iter().rev().nth(1).map_or(0, |ty| ty.oid),
+        oprright: OID = operator.arguments.last().map_or(0, |ty| ty.oid),
+        oprresult: OID = operator.result.oid,
+        oprcom: OID = 0, oprnegate: OID = 0, oprcode: REGPROC = 0, oprrest: REGPROC = 0, oprjoin: REGPROC = 0,
+    }
+
+    pg_language = 2612 for (id, name) in [(INTERNAL_LANGUAGE, "internal"), (SQL_LANGUAGE, "sql")] => {
+        oid: OID = id, lanname: NAME = name, lanowner: OID = oids::POSTGRES_ROLE, lanispl: BOOL = false,
+        lanpltrusted: BOOL = id == SQL_LANGUAGE, lanplcallfoid: OID = 0, laninline: OID = 0,
+        lanvalidator: OID = 0,
+        lanacl: ACLITEM_ARRAY,
+    }
+};
+
+/// Every function, with its body if it is built in.
+fn routines(cx: &Context) -> impl Iterator<Item = (Cow<'_, Function>, Option<Body>)> {
+    let builtin = builtin_functions().filter(|(_, function)| !function.is_operator);
+    let builtin = builtin.map(|(id, function)| (Cow::Owned(describe(id, function)), Some(function.body)));
+    builtin.chain(defined_functions(cx).map(|function| (Cow::Borrowed(function), None)))
+}
+
+/// A user's function, or a built-in one described as if it were.
+pub fn routine(cx: &Context, id: Oid) -> Option<Cow<'_, Function>> {
+    match cx.catalog().function(id) {
+        Some(function) => crate::is_in_database(cx, function.schema).then_some(Cow::Borrowed(function)),
+        None => Some(Cow::Owned(describe(id, builtin_function(id)?))),
+    }
+}
+
+fn describe(id: Oid, builtin: &quorate_values::Function) -> Function {
+    let count = builtin.arguments.len();
+    let inputs = builtin.arguments.iter().enumerate().map(|(index, &ty)| {
+        let default =
+            (index + builtin.defaults.len()).checked_sub(count).map(|place| &builtin.defaults[place]);
+        Parameter {
+            name: builtin.argument_names.get(index).map(ToString::to_string),
+            ty,
+            mode: if builtin.variadic && index + 1 == count {
+                ParameterMode::Variadic
+            } else {
+                ParameterMode::In
+            },
+            default: default.map(|written| Expr::constant(written.clone(), Type::UNKNOWN)),
+        }
+    });
+    let outputs = builtin.columns.iter().flat_map(|row| &row.fields).map(|field| Parameter {
+        name: Some(field.name.to_string()),
+        ty: field.ty,
+        mode: ParameterMode::Out,
+        default: None,
+    });
+    Function {
+        id,
+        schema: if builtin.name.starts_with("_pg_") { oids::INFORMATION_SCHEMA } else { oids::PG_CATALOG },
+        name: builtin.name.to_string(),
+        owner: oids::POSTGRES_ROLE,
+        acl: None,
+        parameters: inputs.chain(outputs).collect(),
+        returns: builtin.result,
+        returns_set: builtin.returns_set,
+        body: FunctionBody::Source(builtin.name.to_string()),
+        volatility: builtin.volatility,
+        strict: builtin.strict,
+        security_definer: false,
+        settings: Vec::new(),
+        leakproof: false,
+        parallel: if matches!(builtin.body, Body::Host(_)) {
+            ParallelSafety::Restricted
+        } else {
+            ParallelSafety::Safe
+        },
+        cost: Some(1.0),
+        rows: None,
+        comment: None,
+    }
+}
+
+/// Each aggregate's id, and for an ordered-set one how many direct arguments it has.
+fn aggregates() -> impl Iterator<Item = (Oid, Option<usize>)> {
+    builtin_functions().filter_map(|(id, function)| match function.body {
+        Body::Aggregate(aggregate) => Some((id, aggregate.direct_arguments)),
+        _ => None,
+    })
+}
+
+/// A property of every parameter, or null if no parameter makes it `needed`.
+fn listed<T>(
+    function: &Function,
+    needed: fn(&Parameter) -> bool,
+    property: fn(&Parameter) -> T,
+) -> Option<Vec<T>> {
+    function.parameters.iter().any(needed).then(|| function.parameters.iter().map(property).collect())
+}
+
+fn has_mode(parameter: &Parameter) -> bool {
+    parameter.mode != ParameterMode::In
+}
+
+fn mode_letter(mode: ParameterMode) -> char {
+    match mode {
+        ParameterMode::In => 'i',
+        ParameterMode::Out => 'o',
+        ParameterMode::InOut => 'b',
+        ParameterMode::Variadic => 'v',
+        ParameterMode::Table => 't',
+    }
+}

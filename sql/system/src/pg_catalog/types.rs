@@ -1,0 +1,281 @@
+//! Types, and what orders and converts them.
+
+use quorate_bind::{Binder, COLLATIONS};
+use quorate_catalog::{Acl, Catalog, Domain, EnumLabel, Oid, SearchPath, oids};
+use quorate_context::Context;
+use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_deparse::Deparser;
+use quorate_values::types::builtin_types;
+use quorate_values::{CastContext, Category, Kind, Result, Type, TypeCatalog, TypeInfo, cast_context};
+
+use super::BTREE_METHOD;
+use crate::functions::conversion_function;
+use crate::tree_reference::TreeReference;
+use crate::{acl, defined_types, relations, with_parts};
+
+const DEFAULT_COLLATION: Oid = 100;
+const C_COLLATION: Oid = 950;
+/// In the order of [`COLLATIONS`].
+const COLLATION_IDS: [Oid; COLLATIONS.len()] = [DEFAULT_COLLATION, C_COLLATION, 951, 12340, 12341, 12342];
+const FIRST_OPERATOR_CLASS: Oid = 10_000;
+const FIRST_CAST: Oid = 10_500;
+
+pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
+    pg_type = 1247 for ref row @ TypeRow { ref info, layout, domain, .. } in types(cx) => {
+        oid: OID = info.oid,
+        typname: NAME = info.name.clone(),
+        typnamespace: OID = row.schema,
+        typowner: OID = row.owner,
+        typlen: INT2 = layout.length,
+        typbyval: BOOL = layout.by_value,
+        typtype: CHAR = match info.kind {
+            Kind::Array { .. } if info.category == Category::Pseudo => 'p',
+            Kind::Base | Kind::Array { .. } => 'b',
+            Kind::Pseudo => 'p',
+            Kind::Enum(_) => 'e',
+            Kind::Domain { .. } => 'd',
+            Kind::Composite(_) => 'c',
+        },
+        typcategory: CHAR = char::from(info.category as u8),
+        typispreferred: BOOL = info.preferred,
+        typisdefined: BOOL = true,
+        typdelim: CHAR = ',',
+        typrelid: OID = row.relation,
+        typsubscript: REGPROC = 0,
+        typelem: OID = match info.kind {
+            Kind::Array { element } => element,
+            _ if info.oid == Type::NAME.oid => Type::CHAR.oid,
+            _ => 0,
+        },
+        typarray: OID = info.array,
+        typinput: REGPROC = conversion_function(cx.catalog(), info, "in"),
+        typoutput: REGPROC = conversion_function(cx.catalog(), info, "out"),
+        typreceive: REGPROC = conversion_function(cx.catalog(), info, "recv"),
+        typsend: REGPROC = conversion_function(cx.catalog(), info, "send"),
+        typmodin: REGPROC = 0,
+        typmodout: REGPROC = 0,
+        typanalyze: REGPROC = 0,
+        typalign: CHAR = layout.alignment,
+        typstorage: CHAR = layout.storage,
+        typnotnull: BOOL = domain.is_some_and(|domain| domain.not_null),
+        typbasetype: OID = domain.map_or(0, |domain| domain.base.oid),
+        typtypmod: INT4 = domain.map_or(-1, |domain| domain.base.modifier),
+        typndims: INT4 = i32::from(domain.is_some() && info.category == Category::Array),
+        typcollation: OID = collation(cx.catalog(), Type::new(info.oid), None),
+        typdefaultbin: PG_NODE_TREE = domain.and_then(|domain| domain.default.as_ref())
+            .map(|_| TreeReference::DomainDefault(info.oid)),
+        typdefault: TEXT = domain.map(|domain| qualified_default(cx, domain)).transpose()?.flatten(),
+        typacl: ACLITEM_ARRAY = acl::items(cx.catalog(), row.acl),
+    }
+
+    pg_enum = 3501
+    for (ty, (label, place))
+        in with_parts(defined_types(cx), |ty| ordered_labels(ty.labels().unwrap_or_default())) => {
+        oid: OID = label.id,
+        enumtypid: OID = ty.id,
+        enumsortorder: FLOAT4 = f64::from(place),
+        enumlabel: NAME = &label.name,
+    }
+
+    pg_collation = 3456 for (name, id) in COLLATIONS.into_iter().zip(COLLATION_IDS) => {
+        oid: OID = id,
+        collname: NAME = name,
+        collnamespace: OID = oids::PG_CATALOG,
+        collowner: OID = oids::POSTGRES_ROLE,
+        collprovider: CHAR = if id == DEFAULT_COLLATION { 'd' } else { 'c' },
+        collisdeterministic: BOOL = true,
+        collencoding: INT4 = -1,
+        collcollate: TEXT = (id != DEFAULT_COLLATION).then_some(name),
+        collctype: TEXT = (id != DEFAULT_COLLATION).then_some(name),
+        colliculocale: TEXT,
+        collversion: TEXT,
+    }
+
+    // Each class is alone in a family with the same id.
+    pg_opclass = 2616 for (id, name, ty) in operator_classes() => {
+        oid: OID = id,
+        opcmethod: OID = BTREE_METHOD,
+        opcname: NAME = &name,
+        opcnamespace: OID = oids::PG_CATALOG,
+        opcowner: OID = oids::POSTGRES_ROLE,
+        opcfamily: OID = id,
+        opcintype: OID = ty.oid,
+        opcdefault: BOOL = !name.contains("_pattern_"),
+        opckeytype: OID = 0,
+    }
+
+    pg_opfamily = 2753 for (id, name, _) in operator_classes() => {
+        oid: OID = id,
+        opfmethod: OID = BTREE_METHOD,
+        opfname: NAME = name,
+        opfnamespace: OID = oids::PG_CATALOG,
+        opfowner: OID = oids::POSTGRES_ROLE,
+    }
+
+    pg_cast = 2605 for ((source, target, context), id) in casts(cx.catalog()).zip(FIRST_CAST..) => {
+        oid: OID = id,
+        castsource: OID = source.oid,
+        casttarget: OID = target.oid,
+        castfunc: OID = 0,
+        castcontext: CHAR = match context {
+            CastContext::Implicit => 'i',
+            CastContext::Assignment => 'a',
+            CastContext::Explicit => 'e',
+        },
+        castmethod: CHAR = 'i',
+    }
+};
+
+struct TypeRow<'a> {
+    info: TypeInfo,
+    layout: Layout,
+    schema: Oid,
+    owner: Oid,
+    acl: &'a Acl,
+    /// Whose row type it is, or 0.
+    relation: Oid,
+    domain: Option<&'a Domain>,
+}
+
+fn types(cx: &Context) -> impl Iterator<Item = TypeRow<'_>> {
+    let catalog = cx.catalog();
+    let plain = move |info: TypeInfo, schema, owner| {
+        let layout = Layout::of(catalog, Type::new(info.oid));
+        TypeRow { info, layout, schema, owner, acl: &None, relation: 0, domain: None }
+    };
+    let known = move |id, schema, owner| Some(plain(catalog.user_type(id)?, schema, owner));
+    let builtin = builtin_types().map(move |info| plain(info.clone(), oids::PG_CATALOG, oids::POSTGRES_ROLE));
+    let defined = defined_types(cx).flat_map(move |ty| {
+        let element =
+            known(ty.id, ty.schema, ty.owner).map(|row| TypeRow { acl: &ty.acl, domain: ty.domain(), ..row });
+        [element, known(ty.array_type, ty.schema, ty.owner)]
+    });
+    let rows = relations(cx).flat_map(move |relation| {
+        let acl =
+            if relation.securable() == quorate_catalog::Securable::Type { &relation.acl } else { &None };
+        let element = known(relation.row_type, relation.schema, relation.owner);
+        [
+            element.map(|row| TypeRow { acl, relation: relation.id, ..row }),
+            known(relation.array_type, relation.schema, relation.owner),
+        ]
+    });
+    builtin.chain(defined.chain(rows).flatten())
+}
+
+/// A domain's default, as it reads under any search path.
+fn qualified_default(cx: &Context, domain: &Domain) -> Result<Option<String>> {
+    let search_path = &SearchPath { schemas: vec![oids::PG_CATALOG], ..SearchPath::default() };
+    let names = Binder { search_path, ..Binder::new(cx) };
+    domain.default.as_ref().map(|default| Deparser::new(names, false).expression(default)).transpose()
+}
+
+/// How PostgreSQL would store a type. Quorate does not, but clients compare and decode by these.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    pub length: i16,
+    pub by_value: bool,
+    pub alignment: char,
+    pub storage: char,
+}
+
+impl Layout {
+    pub fn of(catalog: &Catalog, ty: Type) -> Self {
+        let ty = ty.base(catalog).unmodified();
+        let length = ty.info(catalog).map_or(-1, |info| info.length);
+        let is_wide = |element| Self::of(catalog, element).alignment == 'd';
+        let alignment = match length {
+            _ if ty == Type::INTERVAL
+                || ty == Type::TIMETZ
+                || ty.category(catalog) == Category::Composite =>
+            {
+                'd'
+            }
+            -1 if ty.element(catalog).is_some_and(is_wide) => 'd',
+            -1 | 4 | 12 => 'i',
+            2 | 6 => 's',
+            8 => 'd',
+            _ => 'c',
+        };
+        let storage = match ty {
+            Type::NUMERIC | Type::INET | Type::CIDR => 'm',
+            Type::INT2VECTOR | Type::OIDVECTOR => 'p',
+            _ if length == -1 => 'x',
+            _ => 'p',
+        };
+        Self { length, by_value: matches!(length, 1 | 2 | 4 | 8), alignment, storage }
+    }
+}
+
+/// The id of the declared collation, or else of the type's; 0 if the type has none.
+pub fn collation(catalog: &Catalog, ty: Type, declared: Option<&str>) -> Oid {
+    if let Some(place) = declared.and_then(|declared| COLLATIONS.iter().position(|name| *name == declared)) {
+        return COLLATION_IDS[place];
+    }
+    match catalog.defined_type(ty.oid).and_then(|ty| ty.domain()) {
+        Some(domain) => collation(catalog, domain.base, domain.collation.as_deref()),
+        None if ty.is(Type::NAME) || ty.is(Type::NAME_ARRAY) => C_COLLATION,
+        None if ty.is_collatable(catalog) => DEFAULT_COLLATION,
+        None => 0,
+    }
+}
+
+/// Each class's id, name and type. An id is made from the type's, which is below 5000.
+fn operator_classes() -> impl Iterator<Item = (Oid, String, Type)> {
+    let is_indexed = |info: &&TypeInfo| {
+        let ty = Type::new(info.oid);
+        let is_general = matches!(ty, Type::ANYARRAY | Type::ANYENUM | Type::RECORD);
+        is_general
+            || (info.kind == Kind::Base && ty.is_ordered(&quorate_values::Standalone) && !ty.is_object_name())
+    };
+    let usual = builtin_types().filter(is_indexed).map(|info| {
+        (
+            FIRST_OPERATOR_CLASS + info.oid,
+            format!("{}_ops", info.name.trim_start_matches("any")),
+            Type::new(info.oid),
+        )
+    });
+    usual.chain(
+        PATTERN_CLASSES
+            .into_iter()
+            .zip(FIRST_OPERATOR_CLASS..)
+            .map(|((name, ty), id)| (id, name.to_owned(), ty)),
+    )
+}
+
+const PATTERN_CLASSES: [(&str, Type); 3] = [
+    ("text_pattern_ops", Type::TEXT),
+    ("varchar_pattern_ops", Type::TEXT),
+    ("bpchar_pattern_ops", Type::BPCHAR),
+];
+
+/// The id of the declared operator class, or else of the type's.
+pub(super) fn operator_class(catalog: &Catalog, ty: Type, declared: Option<&str>) -> Oid {
+    if let Some(place) = PATTERN_CLASSES.iter().position(|(name, _)| Some(*name) == declared) {
+        return FIRST_OPERATOR_CLASS + place as Oid;
+    }
+    let ty = ty.base(catalog).unmodified();
+    let indexed = match ty.category(catalog) {
+        Category::Array => Type::ANYARRAY,
+        Category::Enum => Type::ANYENUM,
+        Category::Composite => Type::RECORD,
+        _ if ty == Type::VARCHAR => Type::TEXT,
+        _ if ty.is_object_name() => Type::OID,
+        _ => ty,
+    };
+    FIRST_OPERATOR_CLASS + indexed.oid
+}
+
+/// The casts between base types, apart from those that every type has to and from strings.
+fn casts(catalog: &Catalog) -> impl Iterator<Item = (Type, Type, CastContext)> {
+    let base_types = || builtin_types().filter(|info| info.kind == Kind::Base);
+    with_parts(base_types(), move |_| base_types()).filter_map(move |(source, target)| {
+        let is_textual = (source.category == Category::String) != (target.category == Category::String);
+        let (source, target) = (Type::new(source.oid), Type::new(target.oid));
+        let context = cast_context(source, target, catalog).filter(|_| source != target)?;
+        (!is_textual || context == CastContext::Implicit).then_some((source, target, context))
+    })
+}
+
+fn ordered_labels(labels: &[EnumLabel]) -> impl Iterator<Item = (&EnumLabel, f32)> {
+    labels.iter().zip(quorate_values::types::sort_orders(labels.iter().map(|label| label.rank)))
+}
