@@ -4,7 +4,7 @@ use std::process::Command;
 
 use postgres::NoTls;
 
-use crate::harness::{Node, PASSWORD, eventually, rows, sqlstate};
+use crate::harness::{Node, PASSWORD, eventually, missing_tool, rows, sqlstate};
 use crate::web::{connect, encrypt, exchange, get, login, request, status};
 
 const MARKUP: &str = "<img src=x id=planted>";
@@ -113,7 +113,7 @@ fn statements_are_shown_only_to_roles_that_may_see_them() {
 #[test]
 fn a_browser_draws_every_panel_and_takes_no_text_for_markup() {
     if Command::new("chromium").arg("--version").output().is_err() {
-        return eprintln!("skipped: chromium is not installed");
+        return missing_tool("the console in a browser, as chromium is not installed");
     }
     let (node, profile) = (secured(&[]), tempfile::tempdir().unwrap());
     with_contention(&node, || {

@@ -1,6 +1,7 @@
 //! Real `quorate` processes on free loopback ports, with their data in temporary folders.
 
 use std::fs::File;
+use std::io::Write;
 use std::net::{TcpListener, UdpSocket};
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus};
@@ -8,6 +9,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
+use quorate_differential::PostgreSql;
 use tempfile::TempDir;
 
 /// Only a hang should ever reach this.
@@ -47,6 +49,17 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(25));
     }
+}
+
+/// Says that a test cannot run on this machine, or fails it under `REQUIRE_TOOLS`, which CI sets.
+pub fn missing_tool(reason: &str) {
+    assert!(std::env::var_os("REQUIRE_TOOLS").is_none(), "{reason}");
+    // Written past the test harness, which hides what a passing test prints.
+    writeln!(std::io::stderr(), "NOT TESTED: {reason}").unwrap();
+}
+
+pub fn postgresql() -> PostgreSql {
+    PostgreSql::start(PASSWORD).unwrap()
 }
 
 /// The rows of `sql` as text, with `|` between columns.

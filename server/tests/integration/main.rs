@@ -9,6 +9,7 @@ mod commits;
 mod concurrent_writes;
 mod console;
 mod demo;
+mod differential;
 mod dumps;
 mod durability;
 mod formats;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use postgres::{Client, NoTls};
 
-use crate::harness::{Node, eventually, lock_site, rows, sqlstate, wait_healthy};
+use crate::harness::{Node, eventually, lock_site, missing_tool, rows, sqlstate, wait_healthy};
 
 const MARKER: &str = "the needle in the haystack";
 const SUMMARY: &str =
@@ -308,11 +308,7 @@ impl SmallFilesystem {
             Some(filesystem) => {
                 std::os::unix::fs::symlink(filesystem.path.join("data"), node.data()).unwrap()
             }
-            // Written past the test harness, which hides what a passing test prints.
-            None => {
-                let notice = b"NOT TESTED: a full disk, as `unshare` cannot mount a tmpfs here\n";
-                std::io::stderr().write_all(notice).unwrap();
-            }
+            None => missing_tool("a full disk, as `unshare` cannot mount a tmpfs here"),
         }
         mounted
     }

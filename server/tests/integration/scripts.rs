@@ -7,15 +7,15 @@
 //! | `SLT_RECORD=1` | Rewrites the expected results with the server's answers |
 //!
 //! Values are compared as the server's text, with `NULL` and `(empty)` spelled out. An error is
-//! expected as `statement error (SQLSTATE)` or by a pattern for its message. Records marked
-//! `onlyif quorate` are skipped on PostgreSQL.
+//! expected as `statement error (SQLSTATE)` or by a pattern for its message. The scripts run on
+//! PostgreSQL too, except for records marked `onlyif quorate` and what follows `onlyif postgres` and `halt`.
 
 use std::path::{Path, PathBuf};
 
 use postgres::{Client, Config, NoTls, SimpleQueryMessage};
 use sqllogictest::{DB, DBOutput, DefaultColumnType, Runner};
 
-use crate::harness::{Subject, rows};
+use crate::harness::{Subject, postgresql, rows};
 
 struct Connection {
     client: Client,
@@ -103,7 +103,7 @@ fn chosen_scripts() -> Vec<PathBuf> {
 }
 
 /// Returns a report of the script's first disagreement, if it has one.
-fn run_script(server: &Config, script: &Path) -> Option<String> {
+fn run_script(server: &Config, script: &Path, is_recording: bool) -> Option<String> {
     let database = format!("slt_{}", stem(script));
     let mut admin = server.connect(NoTls).unwrap();
     admin.batch_execute(&format!("DROP DATABASE IF EXISTS \"{database}\"")).unwrap();
@@ -111,7 +111,7 @@ fn run_script(server: &Config, script: &Path) -> Option<String> {
     let mut config = server.clone();
     config.dbname(&database);
     let mut runner = Runner::new(|| std::future::ready(Connection::open(&config)));
-    if std::env::var_os("SLT_RECORD").is_none() {
+    if !is_recording {
         return runner.run_file(script).err().map(|error| error.display(false).to_string());
     }
     let (rows, columns) = (sqllogictest::default_validator, sqllogictest::default_column_validator);
@@ -130,10 +130,19 @@ fn finish<F: Future>(future: F) -> F::Output {
 
 #[test]
 fn sql_scripts() {
-    let subject = Subject::new();
+    run_scripts(&Subject::new().config, std::env::var_os("SLT_RECORD").is_some());
+}
+
+#[test]
+fn postgresql_gives_the_recorded_answers() {
+    run_scripts(&postgresql().config(), false);
+}
+
+fn run_scripts(server: &Config, is_recording: bool) {
     let scripts = chosen_scripts();
     assert!(!scripts.is_empty(), "no script has that name");
-    let failures: Vec<_> = scripts.iter().filter_map(|script| run_script(&subject.config, script)).collect();
+    let failures: Vec<_> =
+        scripts.iter().filter_map(|script| run_script(server, script, is_recording)).collect();
     assert!(
         failures.is_empty(),
         "{} of {} scripts failed\n\n{}",

@@ -4,7 +4,6 @@
 //! and once from the pretty form under an awkward search path. Every copy must give the original's values.
 
 mod grammar;
-mod postgresql;
 
 use std::io::Write;
 use std::process::{Command, Stdio};
@@ -14,8 +13,7 @@ use fastrand::Rng;
 use postgres::{Client, NoTls, SimpleQueryMessage};
 
 use self::grammar::{Grammar, Scope};
-use self::postgresql::PostgreSql;
-use crate::harness::{Node, PASSWORD, rows};
+use crate::harness::{Node, PASSWORD, postgresql, rows};
 
 const SCHEMA: &str = include_str!("schema.sql");
 /// Made after the definitions, to give their names other meanings.
@@ -215,7 +213,7 @@ fn restore_pretty(port: u16, cases: &[Case], definitions: &[String]) -> Restored
 #[test]
 fn generated_definitions_restore_to_the_same_meaning() {
     let seed = std::env::var("DUMP_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let (node, reference) = (Node::single(), PostgreSql::start());
+    let (node, reference) = (Node::single(), postgresql());
     let [mut ours, mut theirs] =
         [node.sql_port, reference.port()].map(|port| new_database(port, "original", SCHEMA));
     let (mut cases, mut faults) = (generate(seed), Vec::new());

@@ -1,0 +1,141 @@
+//! Takes each step on both servers, which must answer alike and wait alike.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+
+use crate::answer::{Answer, Difference};
+use crate::script::{Script, Step};
+use crate::sessions::{Schedule, Sessions};
+use crate::{Coverage, Servers};
+
+/// How long Quorate may wait where PostgreSQL did not. Locks are freed by messages, which take a moment.
+const RELEASE_GRACE: Duration = Duration::from_secs(1);
+
+enum Verdict {
+    Ended,
+    Waiting,
+    Undecided,
+    Differs(Difference),
+}
+
+struct Lockstep<'a> {
+    postgresql: Sessions,
+    quorate: Sessions,
+    coverage: &'a mut Coverage,
+}
+
+pub fn compare(servers: &Servers, script: &Script, coverage: &mut Coverage) -> Result<Option<Difference>> {
+    let count = script.session_count();
+    let mut postgresql = Sessions::open(std::slice::from_ref(&servers.postgresql), count)?;
+    for session in 0..count {
+        // PostgreSQL's victim is whoever's timer fires first, so `second_waiter` breaks deadlocks instead.
+        postgresql.connection(session).execute("SET deadlock_timeout = '1h'")?;
+    }
+    let mut lockstep = Lockstep { postgresql, quorate: Sessions::open(&servers.quorate, count)?, coverage };
+    match lockstep.run(script)? {
+        Verdict::Differs(difference) => return Ok(Some(difference)),
+        Verdict::Undecided => lockstep.coverage.undecided += 1,
+        Verdict::Ended | Verdict::Waiting => {}
+    }
+    Ok(None)
+}
+
+impl Lockstep<'_> {
+    fn run(&mut self, script: &Script) -> Result<Verdict> {
+        let (mut schedule, mut waiter) = (Schedule::new(script), None);
+        while let Some(step) = schedule.next(waiter) {
+            if self.postgresql.passes_over(step) {
+                continue;
+            }
+            self.postgresql.send(step)?;
+            self.quorate.send(step)?;
+            match self.settle(step, waiter)? {
+                Verdict::Ended => {}
+                Verdict::Waiting => {
+                    self.coverage.waits += 1;
+                    waiter = Some(step);
+                    continue;
+                }
+                verdict => return Ok(verdict),
+            }
+            if let Some(step) = waiter {
+                match self.settle(step, None)? {
+                    Verdict::Ended => waiter = None,
+                    Verdict::Waiting => {}
+                    verdict => return Ok(verdict),
+                }
+            }
+        }
+        Ok(Verdict::Ended)
+    }
+
+    /// Compares what has become of a step that was sent, while another may be waiting.
+    fn settle(&mut self, step: &Step, waiter: Option<&Step>) -> Result<Verdict> {
+        let expected = self.postgresql.settle(step.session, Duration::ZERO);
+        if let (Answer::Waiting, Some(first)) = (&expected, waiter) {
+            return self.second_waiter(step, first);
+        }
+        let grace = if expected.is_waiting() { Duration::ZERO } else { RELEASE_GRACE };
+        let actual = self.quorate.settle(step.session, grace);
+        self.judge(step, &expected, &actual)
+    }
+
+    /// Ends a second wait. If it closes a cycle, Quorate must make it the victim; otherwise it is cancelled.
+    fn second_waiter(&mut self, step: &Step, first: &Step) -> Result<Verdict> {
+        self.coverage.waits += 1;
+        let mut blockers = self.postgresql.blockers(step.session)?;
+        blockers.extend(self.postgresql.blockers(first.session)?);
+        let is_deadlock = blockers.contains(&first.session) && blockers.contains(&step.session);
+        let waits_for_a_third = blockers.iter().any(|other| ![first.session, step.session].contains(other));
+        let mut expected = self.postgresql.cancel(step.session)?;
+        let grace = if is_deadlock { RELEASE_GRACE } else { Duration::ZERO };
+        let mut actual = self.quorate.settle(step.session, grace);
+        let has_cycle = actual.sqlstate() == Some("40P01");
+        if is_deadlock != has_cycle && (step.has_many_rows || first.has_many_rows) {
+            return Ok(Verdict::Undecided);
+        }
+        // Of several holders PostgreSQL waits for one at a time, so it may see a cycle only later.
+        if has_cycle && !is_deadlock && waits_for_a_third {
+            return Ok(Verdict::Undecided);
+        }
+        if is_deadlock {
+            expected = Answer::Error { sqlstate: "40P01".to_owned(), message: "deadlock".to_owned() };
+        } else if actual.is_waiting() {
+            actual = self.quorate.cancel(step.session)?;
+        } else {
+            expected = Answer::Waiting;
+        }
+        self.judge(step, &expected, &actual)
+    }
+
+    fn judge(&mut self, step: &Step, expected: &Answer, actual: &Answer) -> Result<Verdict> {
+        if let Answer::Lost(reason) = expected {
+            bail!("PostgreSQL failed at {step}: {reason}");
+        }
+        expected.count(self.coverage);
+        let Some(difference) = Difference::between(step, expected, actual) else {
+            return Ok(if expected.is_waiting() { Verdict::Waiting } else { Verdict::Ended });
+        };
+        // PostgreSQL has no answer where its planner gives up, as on some full joins.
+        let is_unanswered =
+            matches!(expected.sqlstate(), Some("0A000" | "XX000")) && actual.sqlstate().is_none();
+        // One row may be locked and another already changed, and either may be met first.
+        let met_another_row = |one: &Answer, other: &Answer| {
+            step.has_many_rows && one.is_waiting() && other.sqlstate() == Some("40001")
+        };
+        // A documented difference: REPEATABLE READ refuses a unique key that its snapshot shows in a row
+        // that another transaction has deleted or changed since.
+        let reuses_key = matches!(actual, Answer::Error { sqlstate, message }
+            if sqlstate == "40001" && message.ends_with("concurrent delete"))
+            && ["INSERT", "SET id", "SET u"].iter().any(|claim| step.sql.contains(claim));
+        if is_unanswered
+            || reuses_key
+            || met_another_row(expected, actual)
+            || met_another_row(actual, expected)
+        {
+            return Ok(Verdict::Undecided);
+        }
+        Ok(Verdict::Differs(difference))
+    }
+}
