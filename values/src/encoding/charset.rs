@@ -1,6 +1,9 @@
 //! The character encodings that text can be converted to and from. Stored text is always UTF-8.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
+
+use encoding_rs::{Encoding, ISO_8859_15, WINDOWS_1252};
 
 use super::append;
 use crate::{Error, Result, error};
@@ -16,10 +19,21 @@ pub enum Charset {
     Win1252,
 }
 
-/// Where Latin-9 and Windows-1252 depart from Latin-1. NUL marks a byte with no meaning.
-const LATIN9_CHANGES: [(u8, char); 8] =
-    [(0xA4, '€'), (0xA6, 'Š'), (0xA8, 'š'), (0xB4, 'Ž'), (0xB8, 'ž'), (0xBC, 'Œ'), (0xBD, 'œ'), (0xBE, 'Ÿ')];
-const WIN1252_FROM_0X80: &str = "€\0‚ƒ„…†‡ˆ‰Š‹Œ\0Ž\0\0‘’“”•–—˜™š›œ\0žŸ";
+/// The character of each byte, laid out once so that converting one is a look-up.
+type Characters = [Option<char>; 256];
+
+static LATIN9: LazyLock<Characters> = LazyLock::new(|| characters(ISO_8859_15));
+/// The web's standard reads the five unassigned bytes as control characters, but PostgreSQL refuses them.
+static WIN1252: LazyLock<Characters> = LazyLock::new(|| {
+    characters(WINDOWS_1252).map(|character| character.filter(|c| c.is_ascii() || !c.is_control()))
+});
+
+fn characters(encoding: &'static Encoding) -> Characters {
+    std::array::from_fn(|byte| {
+        encoding.decode_without_bom_handling_and_without_replacement(&[byte as u8])?.chars().next()
+    })
+}
+
 /// How the names of PostgreSQL's other encodings begin.
 const OTHER_FAMILIES: [&str; 12] =
     ["latin", "win", "iso8859", "euc", "koi8", "sjis", "shiftjis", "big5", "gb", "uhc", "johab", "mule"];
@@ -64,14 +78,13 @@ impl Charset {
     }
 
     fn character(self, byte: u8) -> Option<char> {
-        let changed = match (self, byte) {
-            (Charset::Latin9, _) => {
-                LATIN9_CHANGES.iter().find(|change| change.0 == byte).map(|change| change.1)
-            }
-            (Charset::Win1252, 0x80..0xA0) => WIN1252_FROM_0X80.chars().nth(usize::from(byte - 0x80)),
-            _ => None,
+        let character = match self {
+            Charset::Latin9 => LATIN9[usize::from(byte)],
+            Charset::Win1252 => WIN1252[usize::from(byte)],
+            // Latin-1 is the start of Unicode. encoding_rs gives its name to Windows-1252, as browsers do.
+            _ => Some(byte.into()),
         };
-        Some(changed.unwrap_or(byte.into())).filter(|&character| character != '\0')
+        character.filter(|&character| character != '\0')
     }
 
     #[inline]
@@ -157,6 +170,18 @@ mod tests {
             encoding.encode_from(&mut text, 0).unwrap();
             assert_eq!(text, bytes);
         }
+    }
+
+    #[test]
+    fn each_encoding_departs_from_latin1_where_postgresql_does() {
+        let departures = |encoding: Charset| -> String {
+            let changed = (1..=u8::MAX).filter(|&byte| encoding.character(byte) != Some(byte.into()));
+            changed.map(|byte| encoding.character(byte).unwrap_or('?')).collect()
+        };
+        assert_eq!(departures(Charset::Latin1), "");
+        assert_eq!(departures(Charset::Latin9), "€ŠšŽžŒœŸ");
+        assert_eq!(departures(Charset::Win1252), "€?‚ƒ„…†‡ˆ‰Š‹Œ?Ž??‘’“”•–—˜™š›œ?žŸ");
+        assert!(Charset::Win1252.encode("\u{81}").is_err());
     }
 
     #[test]
