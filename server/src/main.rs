@@ -1,27 +1,17 @@
 //! The `quorate` command: a node, and the tools that go with it.
 
-mod backup;
-mod bench;
 mod check;
-mod client;
 mod console;
 mod cores;
-mod demo;
-mod html;
 mod http;
 mod huge_pages;
-mod import;
 mod machine;
 mod options;
-mod privacy;
 mod process;
 mod protocol;
 mod salvage;
 mod seats;
-mod signals;
 mod start;
-mod status;
-mod terminal;
 mod tls;
 mod workers;
 
@@ -31,8 +21,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 use clap_complete::Shell;
+use quorate_tools::address::DEFAULT_HTTP_PORT;
+use quorate_tools::{self as tools, block_on};
 
-use options::{DEFAULT_HTTP_PORT, StartOptions, loopback};
+use options::{StartOptions, loopback};
 
 #[derive(Parser)]
 #[command(
@@ -55,7 +47,7 @@ enum Command {
     Start(Box<StartOptions>),
     /// Run a throwaway cluster of three nodes under load, with nodes to kill and revive
     #[command(after_help = "Examples:\n  quorate demo\n  quorate demo --port 15000 --rate 1000")]
-    Demo(demo::DemoOptions),
+    Demo(tools::DemoOptions),
     /// Show the nodes, the copies, and how many more failures each tablespace can take
     #[command(after_help = "\
 Examples:
@@ -67,9 +59,9 @@ Examples:
         url: Option<String>,
     },
     /// Back up a running cluster to a folder or to S3, once or continuously
-    Backup(backup::BackupOptions),
+    Backup(tools::BackupOptions),
     /// Restore a cluster, a database or a table from a backup, at any archived moment
-    Restore(backup::RestoreOptions),
+    Restore(tools::RestoreOptions),
     /// Verify every checksum, compare the copies, and compare indexes with their tables
     #[command(
         after_help = "Examples:\n  quorate check\n  quorate check --url postgresql://postgres@10.0.0.1"
@@ -82,9 +74,9 @@ Examples:
     /// Begin a new cluster from one surviving node, when a quorum is gone for good
     Salvage(salvage::SalvageOptions),
     /// Measure DebitCredit on any server that speaks PostgreSQL's protocol
-    Bench(Box<bench::BenchOptions>),
+    Bench(Box<tools::BenchOptions>),
     /// Load a CSV, TSV or JSON Lines file into a table
-    Import(Box<import::ImportOptions>),
+    Import(Box<tools::ImportOptions>),
     /// Exit with 0 if a node is ready for clients, for health checks
     #[command(after_help = "Examples:\n  quorate ready\n  quorate ready --http 10.0.0.1:8432")]
     Ready {
@@ -114,16 +106,16 @@ fn main() -> ExitCode {
         Command::Demo(options) => {
             // Its nodes would inherit the setting, and take it for the operator's.
             drop(huge_pages);
-            demo::run(&options)
+            tools::demo(&options)
         }
-        Command::Status { url } => client::block_on(status::run(url.as_deref())),
-        Command::Backup(options) => client::block_on(backup::back_up(&options)),
-        Command::Restore(options) => client::block_on(backup::restore(&options)),
-        Command::Check { url } => client::block_on(check::run(url.as_deref())),
+        Command::Status { url } => block_on(tools::status(url.as_deref())),
+        Command::Backup(options) => block_on(tools::back_up(&options)),
+        Command::Restore(options) => block_on(tools::restore(&options)),
+        Command::Check { url } => block_on(tools::check(url.as_deref())),
         Command::Salvage(options) => salvage::run(&options),
-        Command::Bench(options) => bench::run(&options),
-        Command::Import(options) => client::block_on(import::run(&options)),
-        Command::Ready { http } => http::ask_ready(&http),
+        Command::Bench(options) => tools::bench(&options),
+        Command::Import(options) => block_on(tools::import(&options)),
+        Command::Ready { http } => tools::ready(&http),
         Command::Completions { shell } => print_completions(shell),
     };
     match outcome {

@@ -1,6 +1,6 @@
 //! The flags and variables of `quorate start`, and the rules between them.
 
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,11 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use clap::builder::BoolishValueParser;
+use quorate_tools::address::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_SQL_PORT, resolve};
 use tracing::level_filters::LevelFilter;
 
-pub const DEFAULT_SQL_PORT: u16 = 5432;
-pub const DEFAULT_PEER_PORT: u16 = 7432;
-pub const DEFAULT_HTTP_PORT: u16 = 8432;
 pub const MIN_SIZE_BYTES: u64 = 16 << 20;
 /// A shorter window would end snapshots before their gateways have reported them.
 const MIN_RETENTION_SECONDS: u64 = 15;
@@ -189,12 +187,6 @@ impl StartOptions {
             self.peer_listen.rsplit_once(':').map(|(host, _)| host).filter(|_| !bound.ip().is_unspecified());
         self.advertise.clone().or_else(|| host.map(|host| format!("{host}:{}", bound.port())))
     }
-}
-
-pub fn resolve(flag: &str, address: &str) -> Result<SocketAddr> {
-    let advice = || format!("{flag} {address} is not a usable HOST:PORT, such as 127.0.0.1:5432");
-    let found = address.to_socket_addrs().with_context(advice)?;
-    found.min_by_key(SocketAddr::is_ipv6).with_context(advice)
 }
 
 fn parse_peer(address: &str) -> Result<String> {

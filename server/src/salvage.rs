@@ -6,9 +6,9 @@ use anyhow::{Result, bail, ensure};
 use clap::Args;
 use quorate_replication::{Prospect, Salvage};
 use quorate_storage::FileDisk;
+use quorate_tools::terminal::printable;
 
 use crate::start::lock_folder;
-use crate::terminal::printable;
 
 #[derive(Args)]
 #[command(after_help = "\

@@ -17,6 +17,9 @@ use quorate_context::{Node, Signal};
 use quorate_replication::{Cluster, ClusterOptions, RealHost, TcpNetwork};
 use quorate_storage::FileDisk;
 use quorate_storage::descriptors::{self, Purpose};
+use quorate_tools::address::reachable;
+use quorate_tools::privacy;
+use quorate_tools::signals::Stop;
 use quorate_txn::Engine;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Handle};
@@ -26,9 +29,8 @@ use crate::huge_pages::Deferral;
 use crate::machine::MemoryBudget;
 use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
-use crate::signals::Stop;
 use crate::workers::Workers;
-use crate::{cores, http, machine, privacy, process, tls};
+use crate::{cores, http, machine, process, tls};
 
 const LISTEN_BACKLOG: u32 = 4096;
 /// How long open transactions may go on after SIGTERM, and then how long they have to roll back.
@@ -211,7 +213,7 @@ async fn load_catalog(node: &Node, password: Option<&str>) {
 
 fn announce(options: &StartOptions, name: &str, sql: SocketAddr, web: SocketAddr) {
     use io::Write;
-    let (sql, web) = (http::reachable(sql), http::reachable(web));
+    let (sql, web) = (reachable(sql), reachable(web));
     let connect = match options.witness {
         true => "none, on a witness".to_owned(),
         false => format!("psql -h {} -p {} -U postgres", sql.ip(), sql.port()),

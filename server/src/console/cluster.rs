@@ -2,10 +2,10 @@
 
 use quorate_replication::{CopyState, CopyStatus, Link, LinkState, NodeStatus, Status, TablespaceStatus};
 use quorate_system::monitor::Period;
+use quorate_tools::html::graph::{self, Edge, Vertex};
+use quorate_tools::html::{Html, Tone, html, panel, table, whole};
 
 use super::counted;
-use crate::html::graph::{self, Edge, Vertex};
-use crate::html::{Html, Tone, html, panel, table, whole};
 
 pub fn verdict(status: &Status, links: &[Link]) -> (Tone, String) {
     let unavailable = status.tablespaces.iter().filter(|tablespace| !tablespace.available);

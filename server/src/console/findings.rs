@@ -1,10 +1,10 @@
 //! The damage that the nodes have found in their files. Without any, there is no panel.
 
 use quorate_replication::Finding;
+use quorate_tools::html::{self, Html, Tone, html, table};
 use quorate_values::datetime::Timestamp;
 
 use super::moment;
-use crate::html::{self, Html, Tone, html, table};
 
 const MAX_FINDINGS: usize = 5;
 

@@ -2,12 +2,12 @@
 
 use quorate_replication::{Event, EventKind};
 use quorate_system::monitor::{HISTORY_SECONDS, Period};
+use quorate_tools::html::Html;
+use quorate_tools::html::plot::{Line, Plot, Unit};
 use quorate_values::datetime::Timestamp;
 
 use super::MICROS_PER_SECOND;
 use super::timeline::time_of;
-use crate::html::Html;
-use crate::html::plot::{Line, Plot, Unit};
 
 /// A young node's history is spread over the plot, but no more thinly than this.
 const LEAST_SECONDS: usize = 60;

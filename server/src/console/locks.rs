@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 
 use quorate_context::access::may_watch;
 use quorate_context::{Activity, Node};
+use quorate_tools::html::graph::{self, Edge, Vertex};
+use quorate_tools::html::{Html, Tone, duration, html, nothing, panel, table};
 use quorate_txn::{Blockers, Deadlock, DeadlockMember, LockRow, ProcessId};
 use quorate_values::datetime::Timestamp;
 
 use super::{Viewer, counted, moment, statement};
-use crate::html::graph::{self, Edge, Vertex};
-use crate::html::{Html, Tone, duration, html, nothing, panel, table};
 
 const MAX_SESSIONS: usize = 8;
 const MAX_DEADLOCKS: usize = 3;

@@ -12,9 +12,8 @@ mod timeline;
 
 use quorate_catalog::{Authority, Catalog, Oid};
 use quorate_context::Node;
+use quorate_tools::html::{self, Html, html};
 use quorate_values::datetime::Timestamp;
-
-use crate::html::{self, Html, html};
 
 const REFRESH_SECONDS: u32 = 2;
 /// What stands in for a statement that the viewer may not see.

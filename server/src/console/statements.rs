@@ -2,9 +2,9 @@
 
 use quorate_context::Node;
 use quorate_system::monitor::StatementRow;
+use quorate_tools::html::{Html, duration, html, nothing, panel, table, whole};
 
 use super::{Viewer, statement};
-use crate::html::{Html, duration, html, nothing, panel, table, whole};
 
 const TITLE: &str = "Slow statements";
 const MAX_STATEMENTS: usize = 8;

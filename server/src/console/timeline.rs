@@ -1,10 +1,10 @@
 //! The latest changes of views, quorums and nodes, and their causes.
 
 use quorate_replication::Event;
+use quorate_tools::html::{self, Html, Tone, html, table};
 use quorate_values::datetime::Timestamp;
 
 use super::moment;
-use crate::html::{self, Html, Tone, html, table};
 
 const MAX_EVENTS: usize = 8;
 

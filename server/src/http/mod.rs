@@ -32,14 +32,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Builder;
 use tokio::sync::Semaphore;
 
-pub use health::{ask_ready, reachable};
-
 use crate::console::{self, Viewer};
 use crate::protocol::Gate;
 
 pub const THREAD_NAME: &str = "http";
 const MAX_CONNECTIONS: usize = 256;
-/// How long one connection may take, on either side.
+/// How long one connection may take.
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);

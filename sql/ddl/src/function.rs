@@ -2,9 +2,9 @@
 
 use quorate_bind::{Binder, Place};
 use quorate_catalog::{Function, FunctionBody, Oid, ParallelSafety, Parameter, ParameterMode};
-use quorate_context::settings::split_identifiers;
 use quorate_syntax::Statement;
 use quorate_syntax::ddl::{CreateFunction, FunctionAttribute, ObjectName, ParameterDefinition, StandardBody};
+use quorate_values::encoding::text::split_identifiers;
 use quorate_values::{Category, Error, Result, Type, Volatility, bail, error};
 
 use super::draft::{Draft, vanished};

@@ -72,7 +72,7 @@ pub fn definition(names: Binder, function: &Function) -> Result<String> {
     text += &attributes(function);
     for (name, value) in &function.settings {
         let is_list = name.eq_ignore_ascii_case("search_path");
-        let items = is_list.then(|| quorate_context::settings::split_identifiers(value, ',')).flatten();
+        let items = is_list.then(|| quorate_values::encoding::text::split_identifiers(value, ',')).flatten();
         let items = items.filter(|items| !items.is_empty()).unwrap_or_else(|| vec![value.clone()]);
         let items: Vec<_> = items.iter().map(|item| format!("'{}'", item.replace('\'', "''"))).collect();
         _ = writeln!(text, " SET {} TO {}", quote_identifier(name), items.join(", "));

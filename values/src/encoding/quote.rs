@@ -1,4 +1,4 @@
-//! Quoting names and strings so that SQL reads them back unchanged.
+//! Quoting names and strings so that SQL reads them back unchanged, and reading lists of names.
 
 use std::borrow::Cow;
 
@@ -31,4 +31,46 @@ pub fn quote_identifier(name: &str) -> Cow<'_, str> {
 pub fn quote_literal(text: &str) -> String {
     let prefix = if text.contains('\\') { "E" } else { "" };
     format!("{prefix}'{}'", text.replace('\'', "''").replace('\\', "\\\\"))
+}
+
+/// Splits a list such as `"$user", Public` at `separator`, folding what is not quoted. `None` if it
+/// is malformed.
+pub fn split_identifiers(list: &str, separator: char) -> Option<Vec<String>> {
+    let mut names = Vec::new();
+    let mut rest = list.trim_start();
+    while !rest.is_empty() {
+        let mut name = String::new();
+        if rest.starts_with('"') {
+            while let Some(quoted) = rest.strip_prefix('"') {
+                let (part, after) = quoted.split_once('"')?;
+                name.push_str(part);
+                name.extend(after.starts_with('"').then_some('"'));
+                rest = after;
+            }
+        } else {
+            let end = rest.find(|c: char| c == separator || c.is_whitespace()).unwrap_or(rest.len());
+            name = Some(rest[..end].to_ascii_lowercase()).filter(|name| !name.is_empty())?;
+            rest = &rest[end..];
+        }
+        names.push(name);
+        rest = rest.trim_start();
+        if !rest.is_empty() {
+            rest = Some(rest.strip_prefix(separator)?.trim_start()).filter(|rest| !rest.is_empty())?;
+        }
+    }
+    Some(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn identifier_lists_fold_and_unquote() {
+        assert_eq!(split_identifiers(r#""$user", Public,"a""b""#, ',').unwrap(), ["$user", "public", "a\"b"]);
+        assert_eq!(split_identifiers(" ", ','), Some(vec![]));
+        for malformed in ["a,", "a b", "\"a", ",a"] {
+            assert_eq!(split_identifiers(malformed, ','), None, "{malformed}");
+        }
+    }
 }

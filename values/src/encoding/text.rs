@@ -1,7 +1,7 @@
 //! PostgreSQL's text form of every type.
 
 pub use super::charset::utf8;
-pub use super::quote::{quote_identifier, quote_literal, reserved_words};
+pub use super::quote::{quote_identifier, quote_literal, reserved_words, split_identifiers};
 use super::{containers, scalars};
 use crate::cast::apply_modifier;
 use crate::json::{self, Jsonb};

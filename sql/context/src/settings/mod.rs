@@ -21,7 +21,7 @@ pub use change::{configure, join_values, validate};
 pub use moment::parse_moment;
 pub use quorate_syntax::session::{IsolationLevel, SetFor};
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
-pub use value::{Kind, parse_bool, spell_bool, split_identifiers};
+pub use value::{Kind, parse_bool, spell_bool};
 
 use crate::{Modes, Severity};
 

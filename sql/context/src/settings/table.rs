@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use quorate_values::datetime::{IntervalStyle, TimeZone};
 use quorate_values::encoding::charset::Charset;
+use quorate_values::encoding::text::split_identifiers;
 use quorate_values::{ByteaOutput, Error, Result};
 
-use super::value::{Kind, Parsed, invalid, split_identifiers};
+use super::value::{Kind, Parsed, invalid};
 use super::{IsolationLevel, Settings};
 use crate::Severity;
 

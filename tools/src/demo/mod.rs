@@ -15,9 +15,9 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
+use crate::address::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_SQL_PORT};
 use crate::bench::SteadyLoad;
 use crate::client::{self, Target};
-use crate::options::{DEFAULT_HTTP_PORT, DEFAULT_PEER_PORT, DEFAULT_SQL_PORT};
 use crate::signals::Stop;
 use node::Node;
 use tour::Tour;

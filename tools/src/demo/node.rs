@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use super::POLL_INTERVAL;
-use crate::http;
+use crate::ready;
 
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -62,7 +62,7 @@ impl Node {
     }
 
     pub async fn ready(&mut self) -> Result<()> {
-        while http::ask_ready(&self.http.to_string()).is_err() {
+        while ready::run(&self.http.to_string()).is_err() {
             if self.running_since().is_none_or(|started| started.elapsed() > START_TIMEOUT) {
                 let log = std::fs::read_to_string(self.folder.with_extension("log"))?;
                 bail!("{} did not start:\n{log}", self.name);

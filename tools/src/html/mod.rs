@@ -14,14 +14,17 @@ const STYLE: &str = include_str!("style.css");
 pub struct Html(String);
 
 /// Like `format!`. Because of the `concat!`, a template cannot capture a variable and so pass it unescaped.
-macro_rules! html {
+#[macro_export]
+#[doc(hidden)]
+macro_rules! html_template {
     ($template:literal $(, $value:expr)* $(,)?) => {{
         #[allow(unused_imports)]
         use $crate::html::Content as _;
         $crate::html::Html::from_template(format_args!(concat!($template) $(, $value.markup())*))
     }};
 }
-pub(crate) use html;
+#[doc(inline)]
+pub use html_template as html;
 
 pub trait Content {
     fn markup(&self) -> String;

@@ -17,7 +17,7 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use quorate_backup::Timestamp;
 use quorate_backup::fit::Scope;
-use quorate_context::settings::split_identifiers;
+use quorate_values::encoding::text::{MAX_NAME_BYTES, split_identifiers};
 use quorate_values::{Standalone, Type, Value, datetime, encoding};
 
 use self::archive::{Archive, ArchiveOptions};
@@ -131,7 +131,7 @@ impl RestoreOptions {
 }
 
 fn checked_name(name: String) -> Result<String> {
-    let limit = quorate_syntax::MAX_IDENTIFIER_BYTES;
+    let limit = MAX_NAME_BYTES;
     if !(1..=limit).contains(&name.len()) {
         bail!("--as takes a name of 1 to {limit} bytes");
     }

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, anyhow, bail, ensure};
 use quorate_columnar::{Reader, find_column};
-use quorate_values::encoding::text::{MAX_NAME_BYTES, quote_identifier};
+use quorate_values::encoding::text::{MAX_NAME_BYTES, quote_identifier, split_identifiers};
 use quorate_values::{Standalone, Type};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
@@ -36,8 +36,7 @@ fn consensus<T: PartialEq>(mut evidence: impl Iterator<Item = T>) -> Option<T> {
 impl Table {
     pub async fn find(client: &Client, options: &ImportOptions) -> Result<Self> {
         let stem = plain_name(&options.file.file_stem().unwrap_or_default().to_string_lossy());
-        let parts =
-            quorate_context::settings::split_identifiers(options.table.as_ref().unwrap_or(&stem), '.');
+        let parts = split_identifiers(options.table.as_ref().unwrap_or(&stem), '.');
         let Some(parts) = parts.filter(|parts| (1..=2).contains(&parts.len())) else {
             bail!("name the table with --table, in double quotes if it has spaces");
         };
