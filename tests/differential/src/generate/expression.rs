@@ -1,6 +1,6 @@
 //! Expressions and conditions. Each is parenthesised or otherwise safe to use as an operand.
 
-use super::types::{self, BOOL, INT, INTS, JSON, TEXT, Type};
+use super::types::{self, BOOL, INT, INTS, JSON, PAIR, TEXT, Type};
 use super::{Generator, shrinkable_list};
 use crate::markup::{self, reducible};
 
@@ -166,7 +166,7 @@ impl Generator {
             10 | 11 if ty == TEXT => format!("{column} {not}LIKE '{}%'", self.pick(TEXT.values)),
             10..14 if ty == INTS || ty == JSON => format!("{column} @> {}", self.literal(ty)),
             12..15 => format!("{column} {operator} {}", self.expression(ty, scope, depth.saturating_sub(1))),
-            15 if ty != INT => format!("{column} {operator} '{}'", self.pick(ty.values)),
+            15 if ty != INT && ty != PAIR => format!("{column} {operator} '{}'", self.pick(ty.values)),
             _ => format!("{column} {operator} {}", self.literal(ty)),
         }
     }

@@ -48,7 +48,7 @@ struct Workload {
 
 pub fn statements(seed: u64) -> Script {
     let Workload { tables, loads, steps, inspection } = Generator::new(seed).workload();
-    let mut all = vec![Step::new(types::CREATE_MOOD)];
+    let mut all = types::CREATE_TYPES.map(Step::new).to_vec();
     all.extend(tables.iter().map(|table| Step::new(table.create())));
     Script { steps: [all, loads, steps, inspection].concat(), is_serializable: false }
 }

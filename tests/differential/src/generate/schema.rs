@@ -172,7 +172,7 @@ impl Generator {
                 format!("ADD CHECK ({column} <> {}){validity}", self.constant(ty))
             }
             9 => return Step::new(format!("CREATE UNIQUE INDEX ON {name} (u, id)")),
-            10 => return Step::new(self.index(&table)),
+            10 => return Step::new(self.index(&table).0),
             11 if self.chance(40) => return Step::new(format!("TRUNCATE {name} CASCADE")),
             _ => return self.create_copy(&table),
         };

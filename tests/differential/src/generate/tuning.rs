@@ -24,12 +24,14 @@ const SWITCHES: [&str; 8] = [
 impl Generator {
     pub(super) fn tune(&mut self, workload: Workload) -> Vec<Step> {
         let Workload { tables, loads, steps, inspection } = workload;
-        let mut tuned = vec![Step::new(types::CREATE_MOOD)];
-        let mut later = Vec::new();
+        let mut tuned = types::CREATE_TYPES.map(Step::new).to_vec();
+        let (mut later, mut probes) = (Vec::new(), Vec::new());
         for table in &tables {
             tuned.extend(self.create_partitioned(table).into_iter().map(Step::new));
             for _ in 0..self.random.usize(1..5) {
-                let index = Step::new(self.index(table));
+                let (create, tested) = self.index(table);
+                let index = Step::new(create);
+                probes.extend((0..3).map(|_| self.probe(table, &tested)));
                 if self.chance(50) { tuned.push(index) } else { later.push(index) }
             }
             later.extend(self.chance(50).then(|| Step::new(format!("ANALYZE {}", table.name))));
@@ -38,6 +40,7 @@ impl Generator {
         for setting in ["enable_seqscan = off", "work_mem = '64kB'"] {
             tuned.extend(self.chance(60).then(|| Step::new(format!("SET {setting}"))));
         }
+        tuned.extend(probes.iter().cloned());
         // Without hash joins, a join of large tables can take quadratic time.
         let switches = &SWITCHES[usize::from(tables.iter().any(Table::is_large))..];
         let mut earlier: Vec<Step> = Vec::new();
@@ -65,7 +68,8 @@ impl Generator {
             }
             earlier.extend(step.sql.starts_with("SELECT").then_some(step));
         }
-        tuned.extend(inspection);
+        // Again, for the indexes must have followed the writes.
+        tuned.extend(probes.into_iter().step_by(3).chain(inspection));
         tuned
     }
 
@@ -117,27 +121,44 @@ impl Generator {
         (method, bounds.iter().map(|bound| format!("FOR VALUES {bound}")).chain(default).collect())
     }
 
-    /// An index that is not unique.
-    pub(super) fn index(&mut self, table: &Table) -> String {
+    /// An index that is not unique, and what a query would test in order to use it.
+    pub(super) fn index(&mut self, table: &Table) -> (String, Vec<Column>) {
         let name = &table.name;
         let Column { sql: first, ty } = self.pick(&table.columns);
         if (ty == INTS || ty == JSON) && self.chance(60) {
-            return format!("CREATE INDEX ON {name} USING gin ({first})");
+            return (format!("CREATE INDEX ON {name} USING gin ({first})"), vec![Column::new(first, ty)]);
         }
         let first = match self.random.u8(..4) {
             0 if ty == INT => format!("({first} % 3)"),
             0 if ty == TEXT => format!("lower({first})"),
             _ => first,
         };
+        let leading = Column::new(&first, ty);
         let more: Vec<_> = (0..self.pick(&[0, 0, 1, 2])).map(|_| self.pick(&table.columns).sql).collect();
         let keys =
             shrinkable_list([first].into_iter().chain(more).map(|key| key + &optional(self.direction())));
         let include = self.maybe(30, |this| format!(" INCLUDE ({})", this.pick(&table.columns).sql));
+        let mut create = format!("CREATE INDEX ON {name} ({keys}){include}");
+        let mut tested = vec![leading];
         // Reading an enum's label is not immutable.
-        let tested = table.columns.iter().filter(|column| column.ty != MOOD).cloned().collect();
-        let predicate =
-            self.maybe(30, |this| format!(" WHERE {}", this.comparison(&Scope::of_row(tested), 0)));
-        format!("CREATE INDEX ON {name} ({keys}){include}{predicate}")
+        let column = self.pick(&table.columns);
+        if column.ty != MOOD && self.chance(40) {
+            let predicate = self.comparison(&Scope::of_row(vec![column.clone()]), 0);
+            create += &optional(format!(" WHERE {predicate}"));
+            tested.extend([column.clone(), column]);
+        }
+        (create, tested)
+    }
+
+    /// A query that the index may serve, with conditions that may come close to implying its predicate.
+    fn probe(&mut self, table: &Table, tested: &[Column]) -> Step {
+        let scope = Scope::of_row(tested.to_vec());
+        let first = self.comparison(&scope, 0);
+        let more = self.maybe(50, |this| {
+            format!(" {} ({})", this.pick(&["AND", "AND", "OR"]), this.comparison(&scope, 0))
+        });
+        let outputs = self.pick(&["id", "*", &tested[0].sql]);
+        Step::new(format!("SELECT {outputs} FROM {} WHERE ({first}){more}", table.name))
     }
 }
 

@@ -31,15 +31,17 @@ impl PartialEq for Definition {
     }
 }
 
-pub static ALL: [Type; 15] = [
+pub static ALL: [Type; 16] = [
     INT, TEXT, BOOL, NUMERIC, FLOAT, DATE, TIMESTAMP, INSTANT, INTERVAL, INTS, JSON, MOOD, UUID, BYTES, CHAR,
+    PAIR,
 ];
 
 pub fn named(name: &str) -> Type {
     ALL.iter().find(|ty| ty.name == name).unwrap_or_else(|| panic!("there is no type {name}"))
 }
 
-pub const CREATE_MOOD: &str = "CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad', 'Wild')";
+pub const CREATE_TYPES: [&str; 2] =
+    ["CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad', 'Wild')", "CREATE TYPE pair AS (x int, y int)"];
 
 pub const INT: Type = &Definition {
     name: "int",
@@ -72,6 +74,7 @@ pub const INT: Type = &Definition {
         "array_position($ints, $int::int)",
         "num_nulls($int, $text)",
         "octet_length($bytes)",
+        "($pair).y",
         "CASE $int WHEN $int THEN $int WHEN 2 THEN $int END",
     ],
 };
@@ -334,6 +337,17 @@ pub const CHAR: Type = &Definition {
     values: &["", "a", "a ", "ab", "abc", "B", "é"],
     has_min_and_max: true,
     operations: &["$text::char(3)"],
+};
+
+/// With one null field it is neither `IS NULL` nor `IS NOT NULL`, yet compares with others.
+pub const PAIR: Type = &Definition {
+    name: "pair",
+    sql: "pair",
+    columns: &["pair"],
+    fit: "#",
+    values: &["(1,2)", "(1,3)", "(2,1)", "(1,)", "(,2)", "(,)"],
+    has_min_and_max: false,
+    operations: &["ROW($int % 100, $int % 100)::pair"],
 };
 
 /// Operations whose results break the second rule, and so are only ever shown, never compared.
