@@ -1,6 +1,7 @@
 //! The `quorate` command: a node, and the tools that go with it.
 
 mod check;
+mod columnar;
 mod console;
 mod cores;
 mod http;

@@ -43,6 +43,9 @@ use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
 
 pub use client::{Client, Column, Data, Format, Formats, Reply, Tag};
+pub use copy::formats::{
+    ColumnarFormats, ColumnarReader, ColumnarWriter, Container, supply_columnar_formats,
+};
 pub use login::{Login, may_connect};
 pub use parked::Parked;
 pub use prepared::RESULT_TYPE_CHANGED;

@@ -4,13 +4,13 @@
 use std::io::Write;
 
 use quorate_catalog::{Column, Relation};
-use quorate_columnar::{Container, Reader, Writer};
 use quorate_context::Context;
 use quorate_execute::Cursor;
 use quorate_execute::write::RowWriter;
 use quorate_storage::descriptors::are_exhausted;
 use quorate_values::{Error, Result, error};
 
+use super::formats::{self, Container};
 use super::input::Source;
 use super::unload::Sink;
 
@@ -25,8 +25,8 @@ pub(super) fn load(
     columns: &[&Column],
     mut writer: RowWriter,
 ) -> Result<u64> {
-    let mut reader = Reader::open(container, spool(cx, source)?)?;
-    columns.iter().try_for_each(|column| reader.select(&column.name, column.ty, cx))?;
+    let columns: Vec<_> = columns.iter().map(|column| (column.name.as_str(), column.ty)).collect();
+    let mut reader = formats::supplied(cx.node())?.reader(container, spool(cx, source)?, &columns, cx)?;
     let place = |row| format!("COPY {}, row {row}", table.name);
     let mut number = 0;
     let outcome = loop {
@@ -82,7 +82,7 @@ pub(super) fn unload(
     sink: Sink,
 ) -> Result<u64> {
     let columns: Vec<_> = columns.iter().map(|column| (column.name.as_str(), column.ty)).collect();
-    let mut writer = Writer::new(container, &columns, cx)?;
+    let mut writer = formats::supplied(cx.node())?.writer(container, &columns, cx)?;
     let mut send = |bytes: Vec<u8>| {
         bytes.chunks(MESSAGE_BYTES).try_for_each(|piece| {
             sink(&mut |out| {

@@ -5,6 +5,7 @@
 
 mod columnar;
 mod fields;
+pub(crate) mod formats;
 mod input;
 mod load;
 mod options;

@@ -1,10 +1,11 @@
 //! COPY's options, checked as PostgreSQL checks them.
 
-use quorate_columnar::Container;
 use quorate_context::settings::parse_bool;
 use quorate_syntax::session::{CopyOption, OptionValue};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Result, bail, error};
+
+use super::formats::Container;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Format {
