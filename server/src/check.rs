@@ -1,10 +1,12 @@
 //! The thread on which a node checks its indexes in the background.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use anyhow::Result;
 use quorate_context::Node;
 use quorate_fiber::Fiber;
+use quorate_latch::poll_private;
 
 use crate::workers;
 
@@ -19,6 +21,6 @@ pub fn scrub_tables(node: Arc<Node>) -> Result<()> {
 }
 
 async fn scrub_on_fiber(node: Arc<Node>) -> Result<()> {
-    Fiber::new(move || quorate_ddl::cluster::scrub_tables(&node))?.await;
+    poll_private(pin!(Fiber::new(move || quorate_ddl::cluster::scrub_tables(&node))?)).await;
     Ok(())
 }

@@ -1,11 +1,13 @@
 //! The threads that run sessions. [`seats`](crate::seats) says which serves a connection.
 
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use quorate_fiber as fiber;
+use quorate_latch::poll_private;
 use quorate_storage::descriptors::Purpose;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, LocalOptions};
@@ -99,7 +101,7 @@ impl Workers {
     async fn serve(self: Arc<Self>, Arrival { visitor, client, mut seat }: Arrival) {
         let thread = seat.thread;
         self.seats.bind_if_busy(thread);
-        let served = protocol::serve(self.gate.clone(), visitor, client, &mut seat).await;
+        let served = poll_private(pin!(protocol::serve(self.gate.clone(), visitor, client, &mut seat))).await;
         drop(seat);
         self.seats.bind_if_busy(thread);
         let outcome = match served {

@@ -12,6 +12,7 @@ use std::convert::Infallible;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use quorate_context::password::random_bytes;
 use quorate_context::{LoginCatalog, Node};
+use quorate_latch::poll_private;
 use quorate_storage::descriptors::Purpose;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -35,7 +37,7 @@ use tokio::sync::Semaphore;
 use crate::console::{self, Viewer};
 use crate::protocol::Gate;
 
-pub const THREAD_NAME: &str = "http";
+const THREAD_NAME: &str = "http";
 const MAX_CONNECTIONS: usize = 256;
 /// How long one connection may take.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -88,7 +90,7 @@ impl Site {
             let site = self.clone();
             tokio::spawn(async move {
                 // A client that errs or dawdles is simply dropped.
-                let _ = tokio::time::timeout(TIMEOUT, site.greet(stream, address)).await;
+                let _ = tokio::time::timeout(TIMEOUT, poll_private(pin!(site.greet(stream, address)))).await;
                 drop(permit);
             });
         }

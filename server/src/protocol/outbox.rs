@@ -39,7 +39,7 @@ impl Outbox {
     #[inline]
     pub fn collect(&self) -> (Vec<u8>, usize) {
         if self.0.sent.get().is_none() {
-            POSTED.with_borrow_mut(send_all);
+            quorate_latch::shared(|| POSTED.with_borrow_mut(send_all));
         }
         (self.0.bytes.take(), self.0.sent.get().unwrap_or(0))
     }

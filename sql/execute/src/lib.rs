@@ -47,7 +47,7 @@ use rustc_hash::FxHashMap;
 pub use self::as_of::declare as declare_as_of;
 pub use self::explain::{ExplainOptions, explain};
 pub use self::lone::{RowExpressions, check_domain};
-pub use self::pool::{SCAN_THREAD_NAME, start_scan_threads};
+pub use self::pool::start_scan_threads;
 pub use self::pushdown::prepare_program;
 pub use self::recheck::{Point, SourceRow, SourceRows, TargetRow};
 use self::spill::Budget;

@@ -5,11 +5,10 @@
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::OnceLock;
+use std::sync::{Condvar, Mutex, OnceLock};
 
-use parking_lot::{Condvar, Mutex};
-
-pub const SCAN_THREAD_NAME: &str = "scans";
+const THREAD_NAME: &str = "scans";
+const UNPOISONED: &str = "no job runs under the queue's lock";
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -22,7 +21,7 @@ static THREADS: OnceLock<usize> = OnceLock::new();
 pub fn start_scan_threads(prepare: fn()) -> usize {
     *THREADS.get_or_init(|| {
         let start = |_| {
-            std::thread::Builder::new().name(SCAN_THREAD_NAME.to_owned()).spawn(move || {
+            std::thread::Builder::new().name(THREAD_NAME.to_owned()).spawn(move || {
                 prepare();
                 work();
             })
@@ -43,17 +42,17 @@ pub fn compute(job: Job) {
     if threads() == 0 {
         return job();
     }
-    QUEUE.lock().push_back(job);
+    QUEUE.lock().expect(UNPOISONED).push_back(job);
     QUEUED.notify_one();
 }
 
 fn work() {
     loop {
-        let mut queue = QUEUE.lock();
-        QUEUED.wait_while(&mut queue, |queue| queue.is_empty());
+        let queue = QUEUE.lock().expect(UNPOISONED);
+        let mut queue = QUEUED.wait_while(queue, |queue| queue.is_empty()).expect(UNPOISONED);
         let job = queue.pop_front();
         drop(queue);
         // A job that panics never answers, which fails its statement and nothing else.
-        _ = job.map(|job| catch_unwind(AssertUnwindSafe(job)));
+        _ = job.map(|job| catch_unwind(AssertUnwindSafe(|| quorate_latch::private(job))));
     }
 }
