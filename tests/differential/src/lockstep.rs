@@ -117,9 +117,10 @@ impl Lockstep<'_> {
         let Some(difference) = Difference::between(step, expected, actual) else {
             return Ok(if expected.is_waiting() { Verdict::Waiting } else { Verdict::Ended });
         };
-        // PostgreSQL has no answer where its planner gives up, as on some full joins.
+        // PostgreSQL has no answer where its planner gives up, as on some full joins, or where it refuses DDL
+        // for a pending check, some of which it queues only because of how it stores rows.
         let is_unanswered =
-            matches!(expected.sqlstate(), Some("0A000" | "XX000")) && actual.sqlstate().is_none();
+            matches!(expected.sqlstate(), Some("0A000" | "XX000" | "55006")) && actual.sqlstate().is_none();
         // One row may be locked and another already changed, and either may be met first.
         let met_another_row = |one: &Answer, other: &Answer| {
             step.has_many_rows && one.is_waiting() && other.sqlstate() == Some("40001")

@@ -143,7 +143,10 @@ impl Generator {
         // Reading an enum's label is not immutable.
         let column = self.pick(&table.columns);
         if column.ty != MOOD && self.chance(40) {
-            let predicate = self.comparison(&Scope::of_row(vec![column.clone()]), 0);
+            let predicate = match self.chance(35) {
+                true => format!("{} IS NOT NULL", column.sql),
+                false => self.comparison(&Scope::of_row(vec![column.clone()]), 0),
+            };
             create += &optional(format!(" WHERE {predicate}"));
             tested.extend([column.clone(), column]);
         }
