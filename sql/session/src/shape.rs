@@ -11,7 +11,7 @@ use std::sync::Arc;
 use quorate_bind::Binder;
 use quorate_context::Context;
 use quorate_plan::LiteralExpressions;
-use quorate_syntax::keywords::is_word_byte;
+use quorate_syntax::scan::{Kind, Lexeme, Quoting, Scanner, is_word_byte};
 use quorate_values::{Oid, Result, Type, Value};
 use rustc_hash::FxHashMap;
 
@@ -53,40 +53,38 @@ struct Scan {
 }
 
 impl Scan {
-    /// Gives up on comments, escapes and all else that only the real tokenizer understands.
+    /// Gives up on comments, parameters and escapes, and where a parameter would run into a word.
     fn read(&mut self, text: &str) -> Option<()> {
-        let bytes = text.as_bytes();
-        let end_of = |from: usize, ends: &dyn Fn(u8) -> bool| {
-            bytes[from..].iter().position(|&b| ends(b)).map(|n| from + n)
-        };
-        let (mut at, mut is_sensitive) = (0, false);
+        let is_word_at = |at: usize| text.as_bytes().get(at).is_some_and(|&byte| is_word_byte(byte));
+        let mut is_sensitive = false;
         self.literals.clear();
-        while let Some(&byte) = bytes.get(at) {
-            let (start, next) = (at, bytes.get(at + 1).copied());
-            at += 1;
-            match (byte, next) {
-                (b'$' | b'\\' | b'&', _) | (b'-', Some(b'-')) | (b'/', Some(b'*')) => return None,
-                (b'"', _) => at = end_of(at, &|b| b == b'"')? + 1,
-                (b'\'', _) => {
-                    at = end_of(at, &|b| b == b'\'')? + 1;
-                    if bytes.get(at).is_some_and(|&b| b == b'\'' || is_word_byte(b)) {
+        for Lexeme { kind, bytes } in Scanner::new(text) {
+            let Range { start, end } = bytes;
+            match kind {
+                Kind::Word => {
+                    let word = &text.as_bytes()[bytes];
+                    if word.contains(&b'$') {
                         return None;
                     }
-                    self.literals.push((start + 1..at - 1, Type::UNKNOWN));
+                    is_sensitive |=
+                        SENSITIVE_WORDS.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(word));
                 }
-                _ if is_word_byte(byte) || byte == b'.' => {
-                    at = end_of(at, &|b| !is_word_byte(b) && b != b'.').unwrap_or(bytes.len());
-                    let word = &text[start..at];
-                    let is_exponent = byte <= b'9' && word.ends_with(['e', 'E']);
-                    if is_exponent || bytes.get(at) == Some(&b'\'') {
-                        return None;
-                    } else if !byte.is_ascii_digit() {
-                        is_sensitive |= SENSITIVE_WORDS.iter().any(|known| known.eq_ignore_ascii_case(word));
-                    } else if word.parse::<i32>().is_ok() {
-                        self.literals.push((start..at, Type::INT4));
+                Kind::QuotedName => {}
+                Kind::Symbol if !matches!(text.as_bytes()[start], b'$' | b'\\' | b'&') => {}
+                Kind::Number if !is_word_at(end) => {
+                    if text[start..end].parse::<i32>().is_ok() {
+                        self.literals.push((bytes, Type::INT4));
                     }
                 }
-                _ => {}
+                Kind::String(Quoting::Plain) => {
+                    let contents = start + 1..end - 1;
+                    let touches_word = is_word_at(end) || start.checked_sub(1).is_some_and(is_word_at);
+                    if touches_word || text.as_bytes()[contents.clone()].contains(&b'\'') {
+                        return None;
+                    }
+                    self.literals.push((contents, Type::UNKNOWN));
+                }
+                _ => return None,
             }
         }
         if is_sensitive {
@@ -250,11 +248,13 @@ mod tests {
         assert_eq!(shape("SET a1 = a1 + -12, b = 'x 1'").unwrap(), "SET a1 = a1 + -$1, b = $2 / is");
         assert_eq!(shape("1.5, .5, 2147483648, \"7\", t.c2").unwrap(), "1.5, .5, 2147483648, \"7\", t.c2 / ");
         assert_eq!(shape("SELECT 5 ORDER BY 1").unwrap(), "SELECT 5 ORDER BY 1 / ");
+        assert_eq!(shape("1e-5, 1e5, 1., 2").unwrap(), "1e-5, 1e5, 1., $1 / i");
     }
 
     #[test]
-    fn anything_unusual_is_left_to_the_tokenizer() {
-        for text in ["1 -- 2", "/* 1 */", "$1", "$$1$$", "E'1'", "'it''s'", "U&'1'", "1e-5", "'open", "'a'b"]
+    fn anything_unusual_takes_the_ordinary_path() {
+        for text in
+            ["1 -- 2", "/* 1 */", "$1", "$$1$$", "E'1'", "'it''s'", "U&'1'", "1a", "date'1'", "'open", "'a'b"]
         {
             assert_eq!(shape(text), None, "{text}");
         }

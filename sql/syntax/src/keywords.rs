@@ -52,8 +52,3 @@ pub fn needs_as(word: &str) -> bool {
         | "to" | "union" | "varying" | "where" | "window" | "with" | "within" | "without" | "year"
     )
 }
-
-/// Whether the byte can be part of a keyword, a plain name or a number.
-pub fn is_word_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || byte == b'_' || !byte.is_ascii()
-}

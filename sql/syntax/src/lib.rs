@@ -1,6 +1,6 @@
 //! Text to statements, by PostgreSQL 15's grammar.
 //!
-//! sqlparser supplies the tokens and the cursor over them. The rules and the syntax trees are here, since
+//! sqlparser supplies the token type and the cursor. The scanner, the rules and the syntax trees are here, since
 //! sqlparser's trees have no place for `FOR KEY SHARE`, `ON CONFLICT (expression)`, `SET a[1] = ...` or a
 //! frame's `EXCLUDE`, and its hooks do not reach inside a query. Parsing takes time linear in the text, and no
 //! tree is taller than [`MAX_NESTING`].
@@ -20,6 +20,7 @@ mod parser;
 mod primary;
 pub mod quel;
 mod query;
+pub mod scan;
 pub mod session;
 #[cfg(test)]
 mod tests;

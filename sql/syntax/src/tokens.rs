@@ -1,21 +1,22 @@
 //! Turns text into PostgreSQL's tokens.
 //!
-//! sqlparser's tokenizer finds the words, strings and comments. This module then applies the rules in which
-//! PostgreSQL differs from it: where an operator ends, how identifiers fold, which strings continue one
-//! another, and Unicode escapes.
+//! The [scanner](super::scan) finds the words, strings and comments. This module gives them their values: it folds
+//! identifiers, decodes escapes, and decides where an operator ends.
 
-use std::cell::Cell;
+use std::iter::Peekable;
 use std::ops::Range;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use quorate_memory::Exceeded;
 use quorate_values::sqlstate::SYNTAX_ERROR;
 use quorate_values::{Error, Result};
-use sqlparser::dialect::Dialect;
-use sqlparser::tokenizer::{Location, Token, TokenWithSpan, Tokenizer, TokenizerError};
+use sqlparser::keywords::Keyword;
+use sqlparser::tokenizer::{Token, TokenWithSpan, Word};
 
 use super::ast::Position;
 use super::escapes::{decode_backslashes, decode_unicode};
+use super::scan::{
+    Kind, Lexeme, Opening, Quoting, Scanner, dollar_tag, is_word_byte, string_parts, word_end,
+};
 
 /// Longer identifiers are cut to this many bytes.
 pub const MAX_IDENTIFIER_BYTES: usize = quorate_values::encoding::text::MAX_NAME_BYTES;
@@ -32,41 +33,6 @@ fn pace(count: &mut usize) -> Result<(), Exceeded> {
     }
     quorate_fiber::share_thread();
     quorate_memory::check()
-}
-
-/// PostgreSQL's lexical rules, as far as sqlparser can be told them.
-#[derive(Debug, Default)]
-struct Lexical {
-    /// Whether the next string belongs to an `E'...'`. sqlparser's own reading of those refuses bytes
-    /// above 127 and surrogate pairs, so it is asked only where they end.
-    escaping: Cell<bool>,
-}
-
-impl Dialect for Lexical {
-    fn is_identifier_start(&self, c: char) -> bool {
-        is_identifier_start(c)
-    }
-
-    fn is_identifier_part(&self, c: char) -> bool {
-        is_identifier_start(c) || c.is_ascii_digit() || c == '$'
-    }
-
-    fn is_delimited_identifier_start(&self, c: char) -> bool {
-        c == '"'
-    }
-
-    fn supports_nested_comments(&self) -> bool {
-        true
-    }
-
-    fn supports_string_literal_backslash_escape(&self) -> bool {
-        self.escaping.get()
-    }
-
-    // Without this, `?` would start a placeholder.
-    fn supports_geometric_types(&self) -> bool {
-        true
-    }
 }
 
 /// Where a token lies in the text.
@@ -87,129 +53,31 @@ pub(super) struct Tokens {
 }
 
 pub(super) fn tokenize(text: &str) -> Result<Tokens> {
-    let mut raw = Vec::with_capacity(text.len().min(1024) / 3);
-    let new_locator = || Locator { text, line: 1, column: 1, byte: 0, position: 1 };
-    let (mut locator, mut start, mut count) = (new_locator(), Location::new(1, 1), 0);
-    while let Some(stop) = read_tokens(&text[locator.advance(start).0..], start, &mut raw, &mut count)? {
-        let end = raw.last().map_or(start, |last| last.span.end);
-        let (byte, position) = locator.advance(end);
-        let rest = &text[byte..];
-        if let Stop::Invalid(error) = &stop
-            && (rest.starts_with("/*") || !rest.get(..1).is_some_and(is_operator))
-        {
-            return Err(lexical_error(error, rest).with_position(position));
-        }
-        // The operator is taken a character at a time, and put together again below.
-        start = Location::new(end.line, end.column + 1);
-        raw.push(TokenWithSpan::at(Token::CustomBinaryOperator(String::new()), end, start));
-    }
-    let mut locator = new_locator();
-    let located = raw.into_iter().filter(|token| !matches!(token.token, Token::Whitespace(_))).map(|token| {
-        let (start, position) = locator.advance(token.span.start);
-        (token.token, Extent { bytes: start..locator.advance(token.span.end).0, position })
-    });
-    Normalizer { text, input: located.peekable(), output: Tokens::default() }.run()
-}
-
-/// Why sqlparser's tokenizer did not reach the end of the text.
-enum Stop {
-    Invalid(TokenizerError),
-    /// It read an operator whose last character may belong to what follows, as in `||/* comment */`.
-    GreedyOperator,
-}
-
-/// Appends the tokens of `text`, which is the part of a statement from `start` on.
-fn read_tokens(
-    text: &str,
-    start: Location,
-    raw: &mut Vec<TokenWithSpan>,
-    count: &mut usize,
-) -> Result<Option<Stop>> {
-    let (dialect, mut after_prefix) = (Lexical::default(), false);
-    let shifted = |Location { line, column }| {
-        Location::new(start.line + line - 1, if line == 1 { start.column + column - 1 } else { column })
-    };
-    // Unwinding is the only way to stop the tokenizer, whose tokens can be 100 times the text's size.
-    let watch = |TokenWithSpan { token, span }| {
-        pace(count).unwrap_or_else(|exceeded| resume_unwind(Box::new(exceeded)));
-        let is_prefix = matches!(&token, Token::Word(word) if word.quote_style.is_none() && word.value.eq_ignore_ascii_case("e"));
-        let continues = match token {
-            Token::SingleQuotedString(_) => true,
-            Token::Whitespace(_) => !after_prefix,
-            Token::PGSquareRoot
-            | Token::PGCubeRoot
-            | Token::HashMinus
-            | Token::QuestionMarkDash
-            | Token::AmpersandRightAngleBracket => resume_unwind(Box::new(Stop::GreedyOperator)),
-            _ => false,
-        };
-        dialect.escaping.update(|escaping| is_prefix || (escaping && continues));
-        after_prefix = is_prefix;
-        TokenWithSpan::at(token, shifted(span.start), shifted(span.end))
-    };
-    let mut tokenizer = Tokenizer::new(&dialect, text).with_unescape(false);
-    match catch_unwind(AssertUnwindSafe(|| tokenizer.tokenize_with_location_into_buf_with_mapper(raw, watch)))
-    {
-        Ok(outcome) => Ok(outcome.err().map(Stop::Invalid)),
-        Err(payload) if payload.is::<Stop>() => Ok(Some(Stop::GreedyOperator)),
-        Err(payload) => {
-            Err((*payload.downcast::<Exceeded>().unwrap_or_else(|other| resume_unwind(other))).into())
-        }
-    }
-}
-
-fn lexical_error(error: &TokenizerError, rest: &str) -> Error {
-    let problem = match rest.as_bytes() {
-        [b'\'', ..] => "unterminated quoted string",
-        [b'"', ..] => "unterminated quoted identifier",
-        [b'$', ..] => "unterminated dollar-quoted string",
-        [b'/', b'*', ..] => "unterminated /* comment",
-        _ => &error.message,
-    };
-    error_near(problem, rest)
+    let capacity = text.len().min(1024) / 4;
+    let output = Tokens { tokens: Vec::with_capacity(capacity), extents: Vec::with_capacity(capacity) };
+    Tokenizer { text, input: Scanner::new(text).peekable(), output, count: 0 }.run()
 }
 
 pub(super) fn error_near(problem: &str, text: &str) -> Error {
     Error::new(SYNTAX_ERROR, format!("{problem} at or near \"{text}\""))
 }
 
-/// Converts the tokenizer's lines and columns, given in rising order, to offsets.
-struct Locator<'a> {
+struct Tokenizer<'a> {
     text: &'a str,
-    line: u64,
-    column: u64,
-    byte: usize,
-    position: Position,
-}
-
-impl Locator<'_> {
-    fn advance(&mut self, to: Location) -> (usize, Position) {
-        let mut characters = self.text[self.byte..].chars();
-        while (self.line, self.column) < (to.line, to.column)
-            && let Some(c) = characters.next()
-        {
-            (self.line, self.column) =
-                if c == '\n' { (self.line + 1, 1) } else { (self.line, self.column + 1) };
-            self.byte += c.len_utf8();
-            self.position += 1;
-        }
-        (self.byte, self.position)
-    }
-}
-
-struct Normalizer<'a, I: Iterator> {
-    text: &'a str,
-    input: std::iter::Peekable<I>,
+    input: Peekable<Scanner<'a>>,
     output: Tokens,
+    /// Lexemes read and tokens made, for [`pace`].
+    count: usize,
 }
 
-impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
+impl Tokenizer<'_> {
     fn run(mut self) -> Result<Tokens> {
-        let mut count = 0;
-        while let Some((token, extent)) = self.input.next() {
-            pace(&mut count)?;
-            let position = extent.position;
-            self.normalize(token, extent).map_err(|error| error.with_position(position))?;
+        let (mut counted, mut position) = (0, 1);
+        while let Some(Lexeme { kind, bytes }) = self.input.next() {
+            pace(&mut self.count)?;
+            position += self.text[counted..bytes.start].chars().count();
+            counted = bytes.start;
+            self.read(kind, Extent { bytes, position })?;
         }
         Ok(self.output)
     }
@@ -219,103 +87,103 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
         self.output.extents.push(extent);
     }
 
-    fn normalize(&mut self, token: Token, mut extent: Extent) -> Result<()> {
-        let (written, rest) = (&self.text[extent.bytes.clone()], &self.text[extent.bytes.end..]);
-        let token = match token {
-            Token::Word(_)
-                if matches!(written, "u" | "U") && (rest.starts_with("&'") || rest.starts_with("&\"")) =>
-            {
-                self.unicode_escaped(&mut extent)?
-            }
-            Token::Word(_) if matches!(written, "b" | "B") && rest.starts_with('\'') => {
-                Token::HexStringLiteral(self.continued("b".into(), &mut extent, true))
-            }
-            Token::Word(_) if matches!(written, "e" | "E") && rest.starts_with('\'') => {
-                Token::SingleQuotedString(decode_backslashes(&self.continued(
-                    String::new(),
-                    &mut extent,
-                    true,
-                ))?)
-            }
-            Token::Word(mut word) => {
-                match word.quote_style {
-                    None => word.value.make_ascii_lowercase(),
-                    Some(_) => word.value = undoubled(word.value, "\"\""),
-                }
-                word.value.truncate(word.value.floor_char_boundary(MAX_IDENTIFIER_BYTES));
-                Token::Word(word)
-            }
-            Token::SingleQuotedString(string) | Token::NationalStringLiteral(string) => {
-                Token::SingleQuotedString(undoubled(self.continued(string, &mut extent, false), "''"))
-            }
-            Token::DollarQuotedString(string) => Token::SingleQuotedString(string.value),
-            Token::HexStringLiteral(digits) if written.ends_with('\'') => {
-                Token::HexStringLiteral(format!("x{digits}"))
-            }
-            Token::Number(_, false) if !rest.starts_with(is_identifier_start) => token,
-            Token::Number(..) | Token::HexStringLiteral(_) => {
-                return Err(error_near("trailing junk after numeric literal", written));
-            }
-            _ if is_operator(written) => return self.operators(extent),
-            _ => token,
-        };
-        self.push(token, extent);
+    fn read(&mut self, kind: Kind, mut extent: Extent) -> Result<()> {
+        if kind == Kind::Symbol && is_operator(&self.text[extent.bytes.clone()]) {
+            return self.operators(extent);
+        }
+        match self.token(kind, &mut extent.bytes) {
+            Ok(Some(token)) => self.push(token, extent),
+            Ok(None) => {}
+            Err(error) => return Err(error.with_position(extent.position)),
+        }
         Ok(())
     }
 
-    /// Appends the strings that follow after a line break, and with `adjacent` one that follows at once.
-    fn continued(&mut self, mut string: String, extent: &mut Extent, mut adjacent: bool) -> String {
-        while let Some((Token::SingleQuotedString(more), next)) = self.input.peek() {
-            let gap = &self.text[extent.bytes.end..next.bytes.start];
-            if !std::mem::take(&mut adjacent) && (!gap.contains(['\n', '\r']) || gap.contains("/*")) {
-                break;
+    /// The token that starts with the lexeme at `bytes`, which grow if it takes further ones. A comment has none.
+    fn token(&mut self, kind: Kind, bytes: &mut Range<usize>) -> Result<Option<Token>> {
+        let (written, rest) = (&self.text[bytes.clone()], &self.text[bytes.end..]);
+        Ok(Some(match kind {
+            Kind::Comment => return Ok(None),
+            Kind::Unterminated(opening) => return Err(unterminated(opening, written)),
+            Kind::Word if matches!(written, "u" | "U") && rest.starts_with("&\"") => {
+                self.unicode_name(bytes)?
             }
-            string.push_str(more);
-            extent.bytes.end = next.bytes.end;
-            self.input.next();
-        }
-        string
+            Kind::Word => word(written.to_ascii_lowercase(), None),
+            Kind::QuotedName => word(unquoted_name(written), Some('"')),
+            Kind::String(quoting) => self.string(quoting, bytes)?,
+            Kind::DollarString => {
+                let tag = dollar_tag(written.as_bytes()).map_or(0, <[u8]>::len);
+                Token::SingleQuotedString(written[tag..written.len() - tag].to_owned())
+            }
+            Kind::Number | Kind::Parameter if rest.bytes().next().is_some_and(is_word_byte) => {
+                let what = if kind == Kind::Number { "numeric literal" } else { "parameter" };
+                let junk = &self.text[bytes.start..word_end(self.text.as_bytes(), bytes.end)];
+                return Err(error_near(&format!("trailing junk after {what}"), junk));
+            }
+            Kind::Number => Token::Number(written.to_owned(), false),
+            Kind::Parameter => Token::Placeholder(written.to_owned()),
+            Kind::Symbol if written == ":" && rest.starts_with([':', '=']) => {
+                self.input.next();
+                bytes.end += 1;
+                if rest.starts_with(':') { Token::DoubleColon } else { Token::Assignment }
+            }
+            Kind::Symbol => punctuation(written.as_bytes()[0]),
+        }))
     }
 
-    /// Reads the rest of `U&'...'` or `U&"..."`, with any `UESCAPE` clause.
-    fn unicode_escaped(&mut self, extent: &mut Extent) -> Result<Token> {
-        let invalid = |problem| Error::new(SYNTAX_ERROR, problem);
-        let (mut token, quoted) = self.input.nth(1).ok_or_else(|| invalid("invalid Unicode escape"))?;
-        extent.bytes.end = quoted.bytes.end;
-        if let Token::SingleQuotedString(string) = &mut token {
-            *string = undoubled(self.continued(std::mem::take(string), extent, false), "''");
-        }
-        let (mut escape, text) = ('\\', self.text);
-        if self.input.next_if(|(_, next)| text[next.bytes.clone()].eq_ignore_ascii_case("uescape")).is_some()
-        {
-            let Some((Token::SingleQuotedString(chosen), last)) = self.input.next() else {
-                return Err(invalid("UESCAPE must be followed by a simple string literal"));
-            };
-            escape = match chosen.as_bytes() {
-                [c] if !c.is_ascii_hexdigit() && !c.is_ascii_whitespace() && !b"+'\"".contains(c) => {
-                    *c as char
-                }
-                _ => return Err(invalid("invalid Unicode escape character")),
-            };
-            extent.bytes.end = last.bytes.end;
-        }
-        Ok(match token {
-            Token::Word(word) => {
-                let name = decode_unicode(&undoubled(word.value, "\"\""), escape)?;
-                Token::make_word(&name[..name.floor_char_boundary(MAX_IDENTIFIER_BYTES)], Some('"'))
+    fn string(&mut self, quoting: Quoting, bytes: &mut Range<usize>) -> Result<Token> {
+        let written = &self.text[bytes.clone()];
+        let contents: String = string_parts(written, quoting).collect();
+        Ok(Token::SingleQuotedString(match quoting {
+            Quoting::Plain | Quoting::National => undoubled(contents, "''"),
+            Quoting::Backslashes => decode_backslashes(&contents)?,
+            Quoting::Unicode => decode_unicode(&undoubled(contents, "''"), self.unicode_escape(bytes)?)?,
+            Quoting::Bits => {
+                return Ok(Token::HexStringLiteral(written[..1].to_ascii_lowercase() + &contents));
             }
-            Token::SingleQuotedString(string) => Token::SingleQuotedString(decode_unicode(&string, escape)?),
-            _ => return Err(invalid("invalid Unicode escape")),
-        })
+        }))
+    }
+
+    /// Reads the rest of `U&"..."`.
+    fn unicode_name(&mut self, bytes: &mut Range<usize>) -> Result<Token> {
+        let Some(Lexeme { kind: Kind::QuotedName, bytes: quoted }) = self.input.nth(1) else {
+            return Err(unterminated(Opening::QuotedName, &self.text[bytes.start..]));
+        };
+        bytes.end = quoted.end;
+        let name = unquoted_name(&self.text[quoted]);
+        Ok(word(decode_unicode(&name, self.unicode_escape(bytes)?)?, Some('"')))
+    }
+
+    /// The character that starts an escape: a backslash, unless a `UESCAPE` clause follows.
+    fn unicode_escape(&mut self, bytes: &mut Range<usize>) -> Result<char> {
+        let (text, invalid) = (self.text, |problem| Error::new(SYNTAX_ERROR, problem));
+        while self.input.next_if(|next| next.kind == Kind::Comment).is_some() {}
+        if self.input.next_if(|next| text[next.bytes.clone()].eq_ignore_ascii_case("uescape")).is_none() {
+            return Ok('\\');
+        }
+        let Some(Lexeme { kind: Kind::String(Quoting::Plain), bytes: chosen }) =
+            self.input.find(|next| next.kind != Kind::Comment)
+        else {
+            return Err(invalid("UESCAPE must be followed by a simple string literal"));
+        };
+        bytes.end = chosen.end;
+        match text[chosen].as_bytes() {
+            [_, c, _] if !c.is_ascii_hexdigit() && !c.is_ascii_whitespace() && !b"+'\"".contains(c) => {
+                Ok(*c as char)
+            }
+            _ => Err(invalid("invalid Unicode escape character")),
+        }
     }
 
     /// Cuts a run of operator characters into operators.
     fn operators(&mut self, mut run: Extent) -> Result<()> {
         let text = self.text;
-        while let Some((_, next)) = self
-            .input
-            .next_if(|(_, next)| next.bytes.start == run.bytes.end && is_operator(&text[next.bytes.clone()]))
-        {
+        while let Some(next) = self.input.next_if(|next| {
+            next.kind == Kind::Symbol
+                && next.bytes.start == run.bytes.end
+                && is_operator(&text[next.bytes.clone()])
+        }) {
+            pace(&mut self.count)?;
             run.bytes.end = next.bytes.end;
         }
         let written = &text[run.bytes.clone()];
@@ -326,9 +194,10 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
             written.trim_end_matches(['+', '-']).len().max(1)
         };
         if first > MAX_IDENTIFIER_BYTES {
-            return Err(error_near("operator too long", written));
+            return Err(error_near("operator too long", written).with_position(run.position));
         }
         for part in std::iter::once(0..first).chain((first..written.len()).map(|sign| sign..sign + 1)) {
+            pace(&mut self.count)?;
             let position = run.position + part.start;
             let bytes = run.bytes.start + part.start..run.bytes.start + part.end;
             self.push(Token::CustomBinaryOperator(String::new()), Extent { bytes, position });
@@ -337,8 +206,38 @@ impl<I: Iterator<Item = (Token, Extent)>> Normalizer<'_, I> {
     }
 }
 
-fn is_identifier_start(c: char) -> bool {
-    c.is_ascii_alphabetic() || c == '_' || !c.is_ascii()
+fn unterminated(opening: Opening, written: &str) -> Error {
+    let problem = match opening {
+        Opening::String => "unterminated quoted string",
+        Opening::QuotedName => "unterminated quoted identifier",
+        Opening::DollarString => "unterminated dollar-quoted string",
+        Opening::Comment => "unterminated /* comment",
+    };
+    error_near(problem, written)
+}
+
+/// The grammars match keywords by their text, so sqlparser's are not looked up.
+fn word(mut value: String, quote_style: Option<char>) -> Token {
+    value.truncate(value.floor_char_boundary(MAX_IDENTIFIER_BYTES));
+    Token::Word(Word { value, quote_style, keyword: Keyword::NoKeyword })
+}
+
+fn punctuation(byte: u8) -> Token {
+    match byte {
+        b'(' => Token::LParen,
+        b')' => Token::RParen,
+        b'[' => Token::LBracket,
+        b']' => Token::RBracket,
+        b',' => Token::Comma,
+        b'.' => Token::Period,
+        b':' => Token::Colon,
+        b';' => Token::SemiColon,
+        _ => Token::Char(byte.into()),
+    }
+}
+
+fn unquoted_name(written: &str) -> String {
+    undoubled(written[1..written.len() - 1].to_owned(), "\"\"")
 }
 
 fn undoubled(text: String, pair: &str) -> String {

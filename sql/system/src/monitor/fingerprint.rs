@@ -1,11 +1,12 @@
 //! What statements that differ only in their constants have in common.
 //!
-//! Every statement that is not prepared passes through here, so this is one pass over the bytes, in place
-//! of a second run of the tokenizer. It is given only text that has parsed.
+//! Every statement that is not prepared passes through here, so this reads the scanner's lexemes and makes no
+//! tokens. It is given only text that has parsed.
 
 use std::ops::Range;
 
-use quorate_syntax::keywords::{Reservation, is_word_byte, reservation};
+use quorate_syntax::keywords::{Reservation, reservation};
+use quorate_syntax::scan::{self, Lexeme, Scanner};
 
 const MAX_TEXT_BYTES: usize = 2048;
 
@@ -67,17 +68,17 @@ impl Source<'_> {
 
     /// A sign is part of its number. A number that is not a value, as in `ORDER BY 2`, is a word.
     fn tokens(self) -> impl Iterator<Item = (Kind, Range<usize>)> {
-        let (text, mut at) = (self.text, 0);
+        let (text, mut lexemes) = (self.text, lexemes(self.text).peekable());
         let (mut previous, mut lists_positions) = ((Kind::Symbol, ""), false);
         std::iter::from_fn(move || {
-            let (mut kind, mut extent) = next_token(text.as_bytes(), at)?;
+            let (mut kind, mut extent) = lexemes.next()?;
             let written = &text[extent.clone()];
             let is = |word: &str, keyword| word.eq_ignore_ascii_case(keyword);
             if written == "-"
                 && self.has_numeric_constants
                 && awaits_operand(previous)
-                && let Some((signed @ (Kind::Number | Kind::Parameter), digits)) =
-                    next_token(text.as_bytes(), extent.end)
+                && let Some((signed, digits)) =
+                    lexemes.next_if(|(kind, _)| matches!(kind, Kind::Number | Kind::Parameter))
             {
                 (kind, extent.end) = (signed, digits.end);
             } else if kind == Kind::Number {
@@ -86,7 +87,7 @@ impl Source<'_> {
             } else if is(written, "by") || is(written, "select") || matches!(written, "(" | ")" | "[") {
                 lists_positions = is(written, "by");
             }
-            (previous, at) = ((kind, written), extent.end);
+            previous = (kind, written);
             Some((kind, extent))
         })
     }
@@ -104,82 +105,21 @@ fn awaits_operand((kind, written): (Kind, &str)) -> bool {
     }
 }
 
-/// Where the bytes from `from` on stop being `wanted`.
-fn run_end(bytes: &[u8], from: usize, wanted: impl Fn(u8) -> bool) -> usize {
-    bytes[from..].iter().position(|byte| !wanted(*byte)).map_or(bytes.len(), |length| from + length)
-}
-
-/// Passes over spaces, comments and semicolons.
-fn token_start(bytes: &[u8], mut at: usize) -> usize {
-    let mut depth = 0usize;
-    loop {
-        match &bytes[at..] {
-            [b'/', b'*', ..] => (at, depth) = (at + 2, depth + 1),
-            [b'*', b'/', ..] if depth > 0 => (at, depth) = (at + 2, depth - 1),
-            [byte, ..] if depth > 0 || byte.is_ascii_whitespace() || *byte == b';' => at += 1,
-            [b'-', b'-', ..] => at = run_end(bytes, at, |byte| byte != b'\n' && byte != b'\r'),
-            _ => return at,
-        }
-    }
-}
-
-fn next_token(bytes: &[u8], from: usize) -> Option<(Kind, Range<usize>)> {
-    let start = token_start(bytes, from);
-    let (kind, end) = match &bytes[start..] {
-        [] => return None,
-        [b'"', ..] => (Kind::QuotedName, quote_end(bytes, start, false)),
-        [b'\'', ..] => (Kind::String, string_end(bytes, start, false)),
-        [b'e' | b'E', b'\'', ..] => (Kind::String, string_end(bytes, start + 1, true)),
-        [b'b' | b'B' | b'x' | b'X' | b'n' | b'N', b'\'', ..] => {
-            (Kind::String, string_end(bytes, start + 1, false))
-        }
-        [b'u' | b'U', b'&', b'\'', ..] => (Kind::String, string_end(bytes, start + 2, false)),
-        [b'$', b'0'..=b'9', ..] => (Kind::Parameter, run_end(bytes, start + 1, |byte| byte.is_ascii_digit())),
-        [b'$', ..] => (Kind::String, dollar_quote_end(bytes, start)),
-        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Number, number_end(bytes, start)),
-        [byte, ..] if is_word_byte(*byte) => {
-            (Kind::Word, run_end(bytes, start, |byte| is_word_byte(byte) || byte == b'$'))
-        }
-        _ => (Kind::Symbol, start + 1),
-    };
-    Some((kind, start..end))
-}
-
-fn quote_end(bytes: &[u8], opening: usize, has_escapes: bool) -> usize {
-    let (quote, mut at) = (bytes[opening], opening + 1);
-    while let Some(&byte) = bytes.get(at) {
-        if byte == quote && bytes.get(at + 1) != Some(&quote) {
-            return at + 1;
-        }
-        at += if byte == quote || has_escapes && byte == b'\\' { 2 } else { 1 };
-    }
-    bytes.len()
-}
-
-/// A string goes on in any that follows it directly.
-fn string_end(bytes: &[u8], mut opening: usize, has_escapes: bool) -> usize {
-    loop {
-        let end = quote_end(bytes, opening, has_escapes);
-        opening = token_start(bytes, end);
-        if bytes.get(opening) != Some(&b'\'') {
-            return end;
-        }
-    }
-}
-
-fn dollar_quote_end(bytes: &[u8], start: usize) -> usize {
-    let body = run_end(bytes, start + 1, is_word_byte) + 1;
-    let Some(tag) = bytes.get(start..body) else { return bytes.len() };
-    let closing = bytes[body..].windows(tag.len()).position(|window| window[0] == b'$' && window == tag);
-    closing.map_or(bytes.len(), |length| body + length + tag.len())
-}
-
-fn number_end(bytes: &[u8], start: usize) -> usize {
-    let end = run_end(bytes, start, |byte| byte.is_ascii_digit() || byte == b'.');
-    match bytes[end..] {
-        [b'e' | b'E', b'+' | b'-' | b'0'..=b'9', ..] => run_end(bytes, end + 2, |byte| byte.is_ascii_digit()),
-        _ => end,
-    }
+/// The lexemes of `text`, without its comments and semicolons.
+fn lexemes(text: &str) -> impl Iterator<Item = (Kind, Range<usize>)> {
+    Scanner::new(text).filter_map(|Lexeme { kind, bytes }| {
+        let kind = match kind {
+            scan::Kind::Comment => return None,
+            scan::Kind::Symbol if text.as_bytes()[bytes.start] == b';' => return None,
+            scan::Kind::Symbol => Kind::Symbol,
+            scan::Kind::Word => Kind::Word,
+            scan::Kind::QuotedName => Kind::QuotedName,
+            scan::Kind::Number => Kind::Number,
+            scan::Kind::Parameter => Kind::Parameter,
+            scan::Kind::String(_) | scan::Kind::DollarString | scan::Kind::Unterminated(_) => Kind::String,
+        };
+        Some((kind, bytes))
+    })
 }
 
 #[cfg(test)]
