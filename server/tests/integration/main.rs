@@ -13,6 +13,7 @@ mod differential;
 mod dumps;
 mod durability;
 mod formats;
+mod function_statements;
 mod harness;
 mod limits;
 mod monitoring;

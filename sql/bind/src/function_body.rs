@@ -13,42 +13,118 @@ use super::query::take_query;
 use super::state::Binding;
 use super::{Binder, Bound};
 
+/// One statement of a function's body.
+pub enum BodyStatement {
+    /// A query or a write.
+    Bound(Bound),
+    /// Any other statement, with its text. Its names are looked up when it runs.
+    Utility(Box<parse::Statement>, String),
+}
+
+impl BodyStatement {
+    pub fn bound(&self) -> Option<&Bound> {
+        match self {
+            Self::Bound(bound) => Some(bound),
+            Self::Utility(..) => None,
+        }
+    }
+}
+
+/// A statement of a body as the function keeps it.
+enum Kept<'t> {
+    Tree(Statement),
+    Text(parse::Parsed<'t>),
+}
+
+fn statements_of(function: &Function) -> Result<Vec<Kept<'_>>> {
+    Ok(match &function.body {
+        FunctionBody::Return(expr) => vec![Kept::Tree(select_of(expr.clone()))],
+        FunctionBody::Atomic(statements) => statements.iter().cloned().map(Kept::Tree).collect(),
+        FunctionBody::Source(text) => {
+            parse::parse(text).map_err(within(function))?.into_iter().map(Kept::Text).collect()
+        }
+    })
+}
+
+/// Moves an error's place from the text of a body to the function's name.
+fn within(function: &Function) -> impl Fn(Error) -> Error {
+    |mut error| {
+        error.position = None;
+        error.with_context(format!("SQL function \"{}\"", function.name))
+    }
+}
+
 impl<'a> Binder<'a> {
     /// The statements of a function, for a call with these argument and result types. The arguments are
     /// their parameters. Unless the result is `void`, the last one yields a single column of that type.
-    pub fn function_body(self, function: &Function, arguments: &[Type], result: Type) -> Result<Vec<Bound>> {
-        let start = || Binding::of_function(self, function, arguments.to_vec());
-        let stored = |mut statement: Statement| {
-            let mut binding = start();
-            binding.adopt(NodeMut::from(&mut statement)).map(|()| (binding, statement))
-        };
-        let mut statements = match &function.body {
-            FunctionBody::Return(expr) => vec![stored(select_of(expr.clone()))?],
-            FunctionBody::Atomic(statements) => {
-                statements.iter().cloned().map(stored).collect::<Result<_>>()?
-            }
-            FunctionBody::Source(text) => {
-                let bind = |parsed: &parse::Parsed| {
-                    let parse::Statement::Dml(dml) = &parsed.statement else {
-                        return Err(Error::unsupported(
-                            "a statement other than a query or a write in a SQL function",
-                        ));
-                    };
-                    let mut binding = start();
-                    binding.statement(dml).map(|statement| (binding, statement))
-                };
-                parse::parse(text).and_then(|body| body.iter().map(bind).collect()).map_err(|mut error| {
-                    error.position = None;
-                    error.with_context(format!("SQL function \"{}\"", function.name))
-                })?
-            }
-        };
-        match statements.last_mut() {
-            _ if result == Type::VOID => {}
-            Some((binding, last)) => binding.yield_result(last, result)?,
-            None => return Err(start().wrong_result(result, NO_RESULT.into())),
+    ///
+    /// As in PostgreSQL, all are bound before any runs, so a query cannot name a table that the body creates.
+    pub fn function_body(
+        self,
+        function: &Function,
+        arguments: &[Type],
+        result: Type,
+    ) -> Result<Vec<BodyStatement>> {
+        let statements = statements_of(function)?;
+        let count = statements.len();
+        if count == 0 && result != Type::VOID {
+            return Err(Binding::new(self).wrong_result(result, NO_RESULT.into()));
         }
-        statements.into_iter().map(|(binding, statement)| binding.finish(statement)).collect()
+        let bind = |(place, kept)| {
+            self.body_statement(
+                function,
+                arguments,
+                kept,
+                if place + 1 == count { result } else { Type::VOID },
+            )
+        };
+        statements.into_iter().enumerate().map(bind).collect()
+    }
+
+    /// The query or write at `place` in [`function_body`](Self::function_body), whether or not the others can be bound.
+    pub fn function_statement(
+        self,
+        function: &Function,
+        arguments: &[Type],
+        result: Type,
+        place: usize,
+    ) -> Result<Bound> {
+        let statements = statements_of(function)?;
+        let result = if place + 1 == statements.len() { result } else { Type::VOID };
+        let kept = statements.into_iter().nth(place);
+        match kept.map(|kept| self.body_statement(function, arguments, kept, result)).transpose()? {
+            Some(BodyStatement::Bound(bound)) => Ok(bound),
+            _ => Err(Error::internal("a function's body has no such query")),
+        }
+    }
+
+    fn body_statement(
+        self,
+        function: &Function,
+        arguments: &[Type],
+        kept: Kept,
+        result: Type,
+    ) -> Result<BodyStatement> {
+        let mut binding = Binding::of_function(self, function, arguments.to_vec());
+        let mut statement = match kept {
+            Kept::Tree(mut statement) => binding.adopt(NodeMut::from(&mut statement)).map(|()| statement)?,
+            Kept::Text(parse::Parsed { statement: parse::Statement::Dml(dml), .. }) => {
+                binding.statement(&dml).map_err(within(function))?
+            }
+            Kept::Text(parse::Parsed { statement, text }) => {
+                if let Some(inner) = statement.inner_query() {
+                    binding.statement(inner).map_err(within(function))?;
+                }
+                if result != Type::VOID {
+                    return Err(binding.wrong_result(result, NO_RESULT.into()));
+                }
+                return Ok(BodyStatement::Utility(Box::new(statement), text.to_owned()));
+            }
+        };
+        if result != Type::VOID {
+            binding.yield_result(&mut statement, result)?;
+        }
+        binding.finish(statement).map(BodyStatement::Bound)
     }
 
     /// Binds `RETURN expr` to be stored. The function's own `body` is not read.

@@ -41,13 +41,14 @@ mod target;
 mod windows;
 
 use quorate_catalog::tree::{NodeMut, Query, Statement};
-use quorate_catalog::{Catalog, Oid, Privileges, SearchPath};
+use quorate_catalog::{Catalog, Function, Oid, Privileges, SearchPath};
 use quorate_context::Context;
 use quorate_syntax::ast;
 use quorate_syntax::ast::Position;
 use quorate_values::{Environment, Error, Result, Type};
 
 pub use conflict::no_arbiter;
+pub use function_body::BodyStatement;
 pub use lookup::COLLATIONS;
 pub use object_names::dotted_name;
 pub use standalone::Place;
@@ -66,6 +67,8 @@ pub struct Binder<'a> {
     pub environment: &'a dyn Environment,
     /// Gives the catalog of a time that `AS OF SYSTEM TIME` names.
     pub context: &'a Context,
+    /// The function whose arguments a [`statement`](Self::statement) may name.
+    pub function: Option<&'a Function>,
 }
 
 /// A statement ready to be planned: its views are expanded and its parameters have types.
@@ -109,6 +112,7 @@ impl<'a> Binder<'a> {
             user: cx.user(),
             environment: cx,
             context: cx,
+            function: None,
         }
     }
 
@@ -116,8 +120,8 @@ impl<'a> Binder<'a> {
     /// with `None` there may be no parameters.
     pub fn statement(self, statement: &ast::Dml, parameters: Option<&[Type]>) -> Result<Bound> {
         let mut binding = Binding::new(self);
-        binding.infers_parameters = parameters.is_some();
-        binding.may_read_past = true;
+        binding.infers_parameters = parameters.is_some() && self.function.is_none();
+        (binding.function, binding.may_read_past) = (self.function, self.function.is_none());
         binding.parameters.extend_from_slice(parameters.unwrap_or_default());
         let statement = binding.statement(statement)?;
         binding.finish(statement)

@@ -13,6 +13,7 @@ pub mod builtins;
 mod environment;
 pub mod files;
 pub mod functions;
+mod in_use;
 mod interrupts;
 pub mod layout;
 mod listeners;
@@ -34,16 +35,18 @@ use std::sync::Arc;
 use quorate_catalog::{Catalog, Oid, SearchPath};
 use quorate_replication::Cluster;
 use quorate_txn::{
-    Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, TablespaceId, Transaction, Wait,
+    Access, CatalogVersion, Engine, ProcessId, Statement, TableLock, TableMode, TablespaceId, Transaction,
+    Wait,
 };
 use quorate_values::{Error, Result, SqlState, Value, bail, error, sqlstate};
 
 pub use backend::{Activity, Backend, Notification, Signal, State};
+pub use in_use::TableUse;
 pub use node::{LoginCatalog, Node};
 pub use parts::{LocalParts, PortableParts, SharedParts, TransactionParts};
 pub use past::write_in_past;
 pub use resolver::Resolver;
-pub use state::{CatalogView, Modes, Notice, PortableState, SessionState, Setback, Severity};
+pub use state::{CatalogView, Failure, Modes, Notice, PortableState, SessionState, Setback, Severity};
 
 use crate::schema::SessionCatalog;
 use crate::settings::Settings;
@@ -59,6 +62,9 @@ pub struct Context {
     parameters: Vec<Value>,
     /// Shared with the functions that read in its snapshot.
     statement: OnceCell<Rc<Statement>>,
+    /// The statement is another context's, which will finish it.
+    borrows_statement: Cell<bool>,
+    number: Cell<in_use::ContextNumber>,
     /// Its catalog may lack a `REVOKE`, so no function may be called.
     is_unconfirmed: bool,
     parts: LocalParts,
@@ -73,6 +79,8 @@ impl Context {
             view,
             parameters,
             statement: OnceCell::new(),
+            borrows_statement: Cell::new(false),
+            number: Cell::new(0),
             is_unconfirmed: false,
             parts: LocalParts::default(),
             epilogue: Cell::new(None),
@@ -81,7 +89,9 @@ impl Context {
 
     /// A context for binding a statement with a catalog that may be outdated.
     pub fn unconfirmed(session: &Rc<SessionState>, view: Arc<CatalogView>) -> Self {
-        Self { is_unconfirmed: true, ..Self::new(session, view, Vec::new()) }
+        let mut cx = Self::new(session, view, Vec::new());
+        cx.is_unconfirmed = true;
+        cx
     }
 
     pub fn is_unconfirmed(&self) -> bool {
@@ -92,12 +102,16 @@ impl Context {
     /// changes, and takes its own snapshot, which includes all that has been written so far. Inside a
     /// statement in the past, it reads at the same moment.
     pub fn nested(&self, parameters: Vec<Value>) -> Result<Context> {
+        Ok(Self::new(&self.session, self.nested_view()?, parameters))
+    }
+
+    /// The catalog and settings of a [`nested`](Self::nested) context.
+    pub fn nested_view(&self) -> Result<Arc<CatalogView>> {
         quorate_fiber::check_stack()?;
-        let view = match self.past() {
-            Some(past) => self.session.view_of(self.view.catalog.clone(), past.clone()),
-            None => self.session.catalog_view()?,
-        };
-        Ok(Self::new(&self.session, view, parameters))
+        match self.past() {
+            Some(past) => Ok(self.session.view_of(self.view.catalog.clone(), past.clone())),
+            None => self.session.catalog_view(),
+        }
     }
 
     /// Like [`nested`](Self::nested), but with this statement's catalog.
@@ -124,8 +138,10 @@ impl Context {
 
     /// Makes this context read what `outer` reads, if that has declared its tables.
     pub fn share_snapshot(&self, outer: &Context) {
-        if let Some(statement) = outer.statement.get() {
-            self.statement.get_or_init(|| statement.clone());
+        if let Some(statement) = outer.statement.get()
+            && self.statement.set(statement.clone()).is_ok()
+        {
+            self.borrows_statement.set(true);
         }
     }
 
@@ -139,8 +155,16 @@ impl Context {
         if self.past().is_some() {
             return Ok(());
         }
+        self.mark_locks_in_use(&[table]);
         self.note_use(&[table]);
         self.wait(self.transaction.lock_table(table, Wait::Block, self.view.version)).map(drop)
+    }
+
+    #[inline]
+    fn mark_locks_in_use(&self, tables: &[TableLock]) {
+        let used =
+            |lock: &TableLock| TableUse { table: lock.table, writes: lock.mode >= TableMode::RowExclusive };
+        self.mark_in_use(tables.iter().map(used));
     }
 
     #[inline]
@@ -167,6 +191,7 @@ impl Context {
         if !fresh && self.session.modes.get().engine_isolation() == quorate_txn::Isolation::RepeatableRead {
             self.session_catalog().note_snapshot();
         }
+        self.mark_locks_in_use(tables);
         self.note_use(tables);
         self.transaction.statement(Access { tables, catalog: self.view.version, fresh })
     }
@@ -184,7 +209,8 @@ impl Context {
 
     /// Ends a statement that succeeded. Whoever made the context calls it.
     pub fn finish(&self) -> Result<()> {
-        self.statement.get().map_or(Ok(()), |statement| self.wait(statement.finish()))?;
+        let own = self.statement.get().filter(|_| !self.borrows_statement.get());
+        own.map_or(Ok(()), |statement| self.wait(statement.finish()))?;
         self.epilogue.get().map_or(Ok(()), |epilogue| epilogue(self))
     }
 
@@ -293,8 +319,8 @@ impl Context {
         &self.parameters
     }
 
-    pub fn into_parameters(self) -> Vec<Value> {
-        self.parameters
+    pub fn into_parameters(mut self) -> Vec<Value> {
+        std::mem::take(&mut self.parameters)
     }
 
     /// Waits for an action of the transaction engine, unless the statement is cancelled first.
@@ -333,10 +359,12 @@ impl Context {
         self.session.in_block.get()
     }
 
-    /// Fails with 25001 if other statements share this one's transaction.
+    /// Fails with 25001 if other statements share this one's transaction, as a function's caller does.
     pub fn forbid_transaction_block(&self, command: &str) -> Result<()> {
         if self.in_transaction_block() {
             return Err(error!(ACTIVE_SQL_TRANSACTION, "{command} cannot run inside a transaction block"));
+        } else if self.session.is_nested.get() {
+            bail!(ACTIVE_SQL_TRANSACTION, "{command} cannot be executed from a function");
         }
         self.session.commit_at_once.set(true);
         Ok(())

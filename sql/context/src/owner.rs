@@ -5,7 +5,7 @@
 //! privileges, nor let them leave a setting behind. All such work goes through [`Context::as_owner`].
 
 use quorate_catalog::{Oid, Relation};
-use quorate_values::Result;
+use quorate_values::{Result, bail};
 
 use super::Context;
 
@@ -32,6 +32,15 @@ impl Context {
     /// wrote.
     pub fn resume<T>(&self, body: impl FnOnce() -> Result<T>) -> Result<T> {
         self.session.confine(self.view.settings.clone(), body)
+    }
+
+    /// Fails inside [`as_owner`](Self::as_owner). `action` would leave something in the session for its user to
+    /// stumble on, or take something away.
+    pub fn forbid_as_owner(&self, action: &str) -> Result<()> {
+        if self.session.is_confined() {
+            bail!(INSUFFICIENT_PRIVILEGE, "cannot {action} within security-restricted operation");
+        }
+        Ok(())
     }
 
     /// Like [`step`](Self::step), with the settings now in force.

@@ -13,6 +13,7 @@ use quorate_txn::{CatalogVersion, Isolation, SpaceId, TablespaceId, Transaction}
 use quorate_values::datetime::Timestamp;
 use quorate_values::{Error, Result, bail, error};
 
+use super::in_use::TablesInUse;
 use super::interrupts::Interrupts;
 use super::{Backend, LocalParts, Node, PortableParts, TransactionParts, engine_error};
 use crate::schema::SessionCatalog;
@@ -113,11 +114,25 @@ pub enum Setback {
     NeedsPresent,
 }
 
+/// Errors, by who may deal with them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failure {
+    /// Only the client's statement can be run again, so the error must get that far.
+    Restart(Setback),
+    /// A cancel request or a statement timeout, the session's end, or a lost quorum. The client must hear of it.
+    Interruption,
+    /// The only kind that a subtransaction may catch.
+    Ordinary,
+}
+
 /// It dereferences to the part that any thread may have.
 pub struct SessionState {
     portable: PortableState,
     /// Left behind when the session moves to another thread.
     pub thread_parts: LocalParts,
+    pub(super) tables_in_use: RefCell<TablesInUse>,
+    /// The running statement is a function's, and not the client's.
+    pub is_nested: Cell<bool>,
     pub local: RefCell<TransactionParts>,
     pub transaction: RefCell<Option<Rc<Transaction>>>,
 }
@@ -172,8 +187,8 @@ impl Deref for SessionState {
 
 impl From<PortableState> for SessionState {
     fn from(portable: PortableState) -> Self {
-        let (thread_parts, local, transaction) = Default::default();
-        Self { portable, thread_parts, local, transaction }
+        let (thread_parts, tables_in_use, is_nested, local, transaction) = Default::default();
+        Self { portable, thread_parts, tables_in_use, is_nested, local, transaction }
     }
 }
 
@@ -256,6 +271,17 @@ impl SessionState {
             _ => {}
         }
         engine_error(error)
+    }
+
+    /// The kind of an error that the running statement has just met.
+    pub fn classify(&self, error: &Error) -> Failure {
+        // Those classes are "connection exception" and "operator intervention"; 40003 is an unknown outcome.
+        let interrupts = ["08", "57", "40003"].iter().any(|class| error.code.as_str().starts_with(class));
+        match self.setback.get() {
+            Some(setback) => Failure::Restart(setback),
+            None if interrupts => Failure::Interruption,
+            None => Failure::Ordinary,
+        }
     }
 
     /// The newest committed catalog with this transaction's changes. Usually a few comparisons.

@@ -24,6 +24,8 @@ pub struct Draft<'a> {
     pub(super) notices: Vec<Error>,
     pub(super) warnings: Vec<Error>,
     pub(super) work: Work,
+    /// It changes names or comments and nothing else.
+    pub(super) only_relabels: bool,
 }
 
 impl<'a> Draft<'a> {
@@ -38,6 +40,7 @@ impl<'a> Draft<'a> {
             notices: Vec::new(),
             warnings: Vec::new(),
             work: Work::default(),
+            only_relabels: false,
         }
     }
 

@@ -2,6 +2,7 @@
 
 use quorate_bind::{Binder, Place};
 use quorate_catalog::{Function, FunctionBody, Oid, ParallelSafety, Parameter, ParameterMode};
+use quorate_replication::ClusterVersion;
 use quorate_syntax::Statement;
 use quorate_syntax::ddl::{CreateFunction, FunctionAttribute, ObjectName, ParameterDefinition, StandardBody};
 use quorate_values::encoding::text::split_identifiers;
@@ -15,6 +16,12 @@ impl Draft<'_> {
     pub(super) fn create_function(&mut self, statement: &CreateFunction) -> Result<()> {
         let schema = self.creation_schema(&statement.name)?;
         let source = source_text(statement)?;
+        if self.cx.cluster().version() < ClusterVersion::V2 && has_utility_statement(&source) {
+            bail!(
+                FEATURE_NOT_SUPPORTED,
+                "a SQL function can run only queries and writes until every node has been upgraded"
+            );
+        }
         let parameters = statement
             .parameters
             .iter()
@@ -231,6 +238,11 @@ impl Draft<'_> {
 
 fn is_polymorphic(function: &Function) -> bool {
     function.inputs().any(|input| input.ty.is_polymorphic())
+}
+
+fn has_utility_statement(source: &str) -> bool {
+    let is_utility = |parsed: &quorate_syntax::Parsed| !matches!(parsed.statement, Statement::Dml(_));
+    quorate_syntax::parse(source).is_ok_and(|body| body.iter().any(is_utility))
 }
 
 /// Checks the language and that there is one body, and gives the quoted one if that is it.

@@ -21,6 +21,7 @@ mod draft;
 mod drop;
 mod foreign_key;
 mod function;
+mod in_use;
 mod index;
 mod index_key;
 mod index_method;
@@ -74,7 +75,10 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
         Ddl::Skipped { notice, .. } => cx.notice(notice.clone()),
         Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
         Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
-        _ => change_catalog(cx, |draft| draft.plan(statement))?,
+        _ => change_catalog(cx, |draft| {
+            draft.only_relabels = in_use::only_relabels(statement);
+            draft.plan(statement)
+        })?,
     }
     Ok(tag)
 }

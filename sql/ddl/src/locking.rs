@@ -14,14 +14,19 @@ use quorate_txn::{CatalogVersion, LockRequest, RowMode, Space, TableLock, TableM
 use quorate_values::{Error, Result};
 
 use super::draft::Draft;
+use super::in_use::in_use;
 
 /// Changes the catalog as `plan` says. `plan` may be called several times; the last call counts.
 pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -> Result<T> {
     let mut held = Held::default();
     loop {
         let attempt = cx.nested(Vec::new())?;
-        let mut draft = Draft::new(&attempt);
+        let (mut draft, changes) = (Draft::new(&attempt), cx.session_catalog().savepoint());
         let outcome = plan(&mut draft).and_then(|output| draft.follow_row_types().map(|()| output));
+        // The draft would overwrite what a function that it evaluated has changed.
+        if outcome.is_ok() && cx.session_catalog().savepoint() != changes {
+            return Err(in_use(format_args!("the schema")));
+        }
         match &outcome {
             Ok(_) => draft.lock_changes(),
             Err(error) if is_transient(error) => return outcome,
@@ -34,6 +39,7 @@ pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -
         draft.notices.drain(..).for_each(|notice| cx.notice(notice));
         draft.warnings.drain(..).for_each(|warning| cx.warning(warning));
         let output = outcome?;
+        draft.check_not_in_use()?;
         draft.carry_out()?;
         return Ok(output);
     }

@@ -14,6 +14,7 @@ use super::locking::change_catalog;
 impl Draft<'_> {
     /// The session's temporary schema, created if it has none.
     pub(super) fn temporary_schema(&mut self) -> Result<Oid> {
+        self.cx.forbid_as_owner("create temporary objects")?;
         if let Some(id) = self.search_path.temporary {
             return Ok(id);
         }

@@ -116,11 +116,13 @@ impl Draft<'_> {
         statement: &CreateTableAs,
         query: &Dml,
         parameters: &[Type],
+        function: Option<&quorate_catalog::Function>,
     ) -> Result<Option<(Oid, Bound)>> {
         let Dml::Query(written) = query else {
             bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT")
         };
-        let bound = self.binder().statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
+        let binder = Binder { function, ..self.binder() };
+        let bound = binder.statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
         for used in &bound.relations {
             // The new table's columns must stay those of the query until it has run.
             let relation = self.relation(used.relation)?;
@@ -212,15 +214,16 @@ pub(super) fn tag(statement: &CreateTableAs) -> &'static str {
 }
 
 /// Runs the statement with `query` as its source, whose parameters are the context's and have these
-/// types. Returns the command tag.
+/// types, and the names of the arguments of `function`. Returns the command tag.
 pub fn create_table_as(
     cx: &Context,
     statement: &CreateTableAs,
     query: &Dml,
     parameters: &[Type],
+    function: Option<&quorate_catalog::Function>,
 ) -> Result<String> {
     cx.require_writable(tag(statement))?;
-    match change_catalog(cx, |draft| draft.create_table_as(statement, query, parameters))? {
+    match change_catalog(cx, |draft| draft.create_table_as(statement, query, parameters, function))? {
         Some((table, source)) if statement.with_data => {
             let rows = match statement.materialized {
                 true => as_owner_of(cx, table, |_| fill(cx, table, &source)),

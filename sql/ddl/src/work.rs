@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use quorate_catalog::tree::Expr;
 use quorate_catalog::{ColumnNumber, ConstraintKind, Oid, Relation, RelationKind};
-use quorate_context::Context;
 use quorate_context::schema::{object_key, space};
+use quorate_context::{Context, TableUse};
 use quorate_execute::{RowExpressions, write};
 use quorate_txn::{Space, TablespaceId};
 use quorate_values::{Error, Result, Value};
@@ -90,6 +90,9 @@ impl Draft<'_> {
     pub(super) fn carry_out(mut self) -> Result<()> {
         self.check_tablespaces_exist()?;
         let before = self.cx;
+        // Rewrites, builds and validations may call functions.
+        let tables = self.changed.iter().chain(self.table_locks.iter().map(|lock| &lock.table));
+        before.mark_in_use(tables.map(|&table| TableUse { table, writes: false }));
         for partition in self.work.detached.iter().filter_map(|id| before.catalog().relation(*id)) {
             write::validate_detach(before, partition)?;
         }

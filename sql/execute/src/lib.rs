@@ -24,6 +24,7 @@ mod pushdown;
 mod reader;
 mod recheck;
 mod routine;
+pub mod runner;
 mod scan;
 pub mod sequence;
 mod site_join;

@@ -1,26 +1,44 @@
 //! Calls of functions written in SQL.
 //!
-//! As in PostgreSQL, each statement of a volatile function takes its own snapshot, and any other function
-//! sees what its caller sees.
+//! As in PostgreSQL, each statement of a volatile function takes its own snapshot, so the session's
+//! [runner](super::runner::StatementRunner) runs it like any other. A function that is not volatile sees what its caller sees:
+//! its queries are run here, as part of the caller's statement.
 
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use quorate_bind::Binder;
-use quorate_catalog::Oid;
+use quorate_bind::{Binder, BodyStatement, Bound};
+use quorate_catalog::{Catalog, Function, Oid, Relation};
 use quorate_context::{CatalogView, Context, access};
 use quorate_fiber as fiber;
 use quorate_plan::{Plan, Root, Routine};
-use quorate_values::{Result, Type, Value, bail};
+use quorate_syntax::Statement;
+use quorate_syntax::session::{Command, CopyEndpoint};
+use quorate_values::{Error, Result, Type, Value, bail, error};
 use rustc_hash::FxHashMap;
 
 use super::expand::Results;
-use super::{Cursor, RowStore, Run};
+use super::runner::{Bind, NestedSource, NestedStatement, runner};
+use super::{Cursor, RowStore, Run, SessionCache};
 
 const MAX_CACHED_BODIES: usize = 256;
 
-/// The plans of functions, by id and by result and argument types, with the view that they were made with.
-pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>), (Arc<CatalogView>, Rc<[Plan]>)>;
+/// The bodies of functions, by id and by result and argument types.
+pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>), Rc<Body>>;
+
+pub(super) struct Body {
+    /// A statement goes on calling the definition that it began with, even if that is replaced meanwhile.
+    function: Arc<Function>,
+    /// What it was bound with.
+    view: Arc<CatalogView>,
+    steps: Steps,
+}
+
+enum Steps {
+    InCaller(Vec<Plan>),
+    Nested(Vec<NestedStatement>),
+}
 
 /// Takes a result, and tells whether it wants another.
 type Sink<'a> = &'a mut dyn FnMut(Value) -> Result<bool>;
@@ -52,13 +70,12 @@ impl Run<'_> {
         fiber::check_stack()?;
         let (cx, function) = (self.context(), &routine.function);
         let outcome = routine.enter(cx, |cx| {
-            if !routine.takes_snapshots() {
-                return run_body(cx, routine, arguments, sink);
-            }
             // It may write, so it must know of what the session has changed since a cursor that calls it was opened.
-            let newest = cx.nested(Vec::new())?;
-            newest.share_snapshot(cx);
-            run_body(&newest, routine, arguments, sink)
+            let newest = routine.takes_snapshots().then(|| cx.nested(Vec::new())).transpose()?;
+            match &body(newest.as_ref().unwrap_or(cx), routine)?.steps {
+                Steps::InCaller(plans) => run_in_caller(cx, routine, plans, arguments, sink),
+                Steps::Nested(statements) => run_nested(cx, routine, statements, arguments, sink),
+            }
         });
         outcome.map_err(|mut error| {
             error.position = None;
@@ -72,9 +89,31 @@ fn is_spared(routine: &Routine, arguments: &[Value]) -> bool {
     routine.function.strict && arguments.iter().any(Value::is_null)
 }
 
-fn run_body(cx: &Context, routine: &Routine, arguments: &[Value], sink: Sink) -> Result<()> {
-    let plans = plans(cx, routine)?;
-    let is_volatile = routine.takes_snapshots();
+fn run_nested(
+    cx: &Context,
+    routine: &Routine,
+    statements: &[NestedStatement],
+    arguments: &[Value],
+    sink: Sink,
+) -> Result<()> {
+    let runner = runner(cx)?;
+    for (position, statement) in statements.iter().enumerate() {
+        let gives_result = position + 1 == statements.len() && !routine.result.is(Type::VOID);
+        runner.run(cx, statement, arguments.to_vec(), &mut |row| match gives_result {
+            true => sink(row.first().cloned().unwrap_or_default()),
+            false => Ok(true),
+        })?;
+    }
+    Ok(())
+}
+
+fn run_in_caller(
+    cx: &Context,
+    routine: &Routine,
+    plans: &[Plan],
+    arguments: &[Value],
+    sink: Sink,
+) -> Result<()> {
     for (position, plan) in plans.iter().enumerate() {
         let gives_result = position + 1 == plans.len() && !routine.result.is(Type::VOID);
         let mut consume = |cx: &Context| {
@@ -88,14 +127,10 @@ fn run_body(cx: &Context, routine: &Routine, arguments: &[Value], sink: Sink) ->
         };
         if plan.writes() || plan.locks_rows() {
             let command = if let Root::Modify(_) = plan.root { "a write" } else { "SELECT FOR UPDATE" };
-            if !is_volatile {
-                bail!(FEATURE_NOT_SUPPORTED, "{command} is not allowed in a non-volatile function");
-            }
-            cx.require_writable(command)?;
+            return Err(needs_volatility(command));
         }
         let tables = plan.possible_tables();
-        let reads_nothing = tables.is_empty() && plan.reach().is_empty();
-        if reads_nothing || (!is_volatile && cx.has_snapshot_of(&tables)) {
+        if (tables.is_empty() && plan.reach().is_empty()) || cx.has_snapshot_of(&tables) {
             tables.iter().try_for_each(|table| cx.lock_for_reading(*table))?;
             consume(cx)?;
         } else {
@@ -107,30 +142,96 @@ fn run_body(cx: &Context, routine: &Routine, arguments: &[Value], sink: Sink) ->
     Ok(())
 }
 
-fn plans(cx: &Context, routine: &Routine) -> Result<Rc<[Plan]>> {
-    let (key, cache) = (
-        (routine.function.id, routine.result, routine.types.clone()),
-        cx.session().thread_parts.get::<std::cell::RefCell<super::SessionCache>>(),
-    );
-    if let Some((view, plans)) = cache.borrow().routines.get(&key)
-        && (Arc::ptr_eq(view, cx.view()) || view.plans_like(cx.view()))
-        && !plans.iter().any(|plan| plan.is_outdated(cx))
+fn needs_volatility(command: &str) -> Error {
+    error!(FEATURE_NOT_SUPPORTED, "{command} is not allowed in a non-volatile function")
+}
+
+fn body(cx: &Context, routine: &Routine) -> Result<Rc<Body>> {
+    let (function, cache) = (&routine.function, cx.session().thread_parts.get::<RefCell<SessionCache>>());
+    let key = (function.id, routine.result, routine.types.clone());
+    if let Some(body) = cache.borrow().routines.get(&key)
+        && Arc::ptr_eq(&body.function, function)
+        && (Arc::ptr_eq(&body.view, cx.view()) || body.view.plans_like(cx.view()))
+        && match &body.steps {
+            Steps::InCaller(plans) => {
+                !routine.takes_snapshots() && !plans.iter().any(|plan| plan.is_outdated(cx))
+            }
+            Steps::Nested(_) => routine.takes_snapshots(),
+        }
     {
-        return Ok(plans.clone());
+        return Ok(body.clone());
     }
-    if !routine.function.security_definer {
-        access::require_execute(cx, routine.function.id)?;
+    if !function.security_definer {
+        access::require_execute(cx, function.id)?;
     }
-    let body = Binder::new(cx).function_body(&routine.function, &routine.types, routine.result)?;
-    body.iter().try_for_each(|bound| quorate_bind::check_privileges(cx, bound))?;
-    let plans: Rc<[Plan]> =
-        body.iter().map(|bound| crate::plan(&bound.statement, cx)).collect::<Result<_>>()?;
+    let statements = Binder::new(cx).function_body(function, &routine.types, routine.result)?;
+    statements.iter().try_for_each(check_allowed)?;
+    let is_repeatable = statements.iter().filter_map(BodyStatement::bound).all(|bound| bound.repeatable);
+    let steps = if routine.takes_snapshots() {
+        let nest = |(place, statement)| nest(cx, routine, place, statement).into();
+        Steps::Nested(statements.into_iter().enumerate().map(nest).collect())
+    } else {
+        Steps::InCaller(statements.iter().map(|statement| plan(cx, statement)).collect::<Result<_>>()?)
+    };
+    let body = Rc::new(Body { function: function.clone(), view: cx.view().clone(), steps });
     let routines = &mut cache.borrow_mut().routines;
     if routines.len() >= MAX_CACHED_BODIES {
         routines.clear();
     }
-    if body.iter().all(|bound| bound.repeatable) {
-        routines.insert(key, (cx.view().clone(), plans.clone()));
+    if is_repeatable {
+        routines.insert(key, body.clone());
     }
-    Ok(plans)
+    Ok(body)
+}
+
+/// Refuses, before any of a body runs, what no SQL function may do.
+fn check_allowed(statement: &BodyStatement) -> Result<()> {
+    let BodyStatement::Utility(statement, _) = statement else { return Ok(()) };
+    match &**statement {
+        Statement::Session(Command::Copy(copy)) if matches!(copy.endpoint, CopyEndpoint::Client) => {
+            bail!(FEATURE_NOT_SUPPORTED, "cannot COPY to/from client in an SQL function")
+        }
+        Statement::Session(command) if let Some(tag) = command.transaction_control() => {
+            bail!(FEATURE_NOT_SUPPORTED, "{tag} is not allowed in an SQL function")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn plan(cx: &Context, statement: &BodyStatement) -> Result<Plan> {
+    let bound = statement.bound().ok_or_else(|| needs_volatility("a utility statement"))?;
+    quorate_bind::check_privileges(cx, bound)?;
+    crate::plan(&bound.statement, cx)
+}
+
+fn nest(cx: &Context, routine: &Routine, place: usize, statement: BodyStatement) -> NestedSource {
+    let (function, parameters, result) = (routine.function.clone(), routine.types.clone(), routine.result);
+    let bound = match statement {
+        BodyStatement::Bound(bound) => bound,
+        BodyStatement::Utility(statement, text) => {
+            return NestedSource::Parsed { statement, text, parameters, function };
+        }
+    };
+    // Names keep the meaning that they had when the call began, unless the body has since reshaped their tables.
+    let at_call = cx.view().clone();
+    let bind: Bind = Box::new(move |cx| {
+        if still_fits(&bound, &at_call.catalog, cx.catalog()) {
+            return Ok(bound.clone());
+        }
+        let binder = Binder { search_path: &at_call.search_path, ..Binder::new(cx) };
+        binder.function_statement(&function, &parameters, result, place)
+    });
+    NestedSource::Bound(bind)
+}
+
+/// Whether a tree that was bound with one catalog can be planned with another.
+fn still_fits(bound: &Bound, then: &Catalog, now: &Catalog) -> bool {
+    let shape = |table: &Relation| {
+        let columns = table.live_columns().map(|it| (it.position(), it.ty, it.generated().is_some()));
+        (Vec::from_iter(columns), Vec::from_iter(table.indexes.iter().map(|index| index.id)))
+    };
+    bound.relations.iter().all(|used| match (then.relation(used.relation), now.relation(used.relation)) {
+        (Some(old), Some(new)) => Arc::ptr_eq(old, new) || shape(old) == shape(new),
+        _ => false,
+    })
 }

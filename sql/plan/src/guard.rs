@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use quorate_bind::Binder;
+use quorate_bind::{Binder, BodyStatement};
 use quorate_catalog::Oid;
 use quorate_catalog::tree::{self, ExprKind, Query, SourceKind, Statement};
 use quorate_values::{Error, Result, Type};
@@ -169,7 +169,7 @@ impl Planner<'_> {
             return None;
         }
         let body = Binder::new(self.context?).function_body(function, &routine.types, routine.result).ok()?;
-        let [only] = &body[..] else { return None };
+        let [BodyStatement::Bound(only)] = &body[..] else { return None };
         let Statement::Query(query) = &only.statement else { return None };
         if reads_rows(query) {
             return None;

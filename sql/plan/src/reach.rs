@@ -128,7 +128,12 @@ impl Uses {
             quorate_context::access::require_execute(cx, routine.function.id)?;
         }
         let (catalog, mut uses) = (cx.catalog(), Self::default());
-        for bound in Binder::new(cx).function_body(&routine.function, &routine.types, routine.result)? {
+        for statement in Binder::new(cx).function_body(&routine.function, &routine.types, routine.result)? {
+            // There is no telling what any other statement will run, but it takes its own snapshot.
+            let Some(bound) = statement.bound() else {
+                uses.writes = true;
+                continue;
+            };
             uses.add_tree(catalog, Node::from(&bound.statement));
             let tables = bound.relations.iter().flat_map(|used| catalog.descendants(used.relation));
             let stored = tables.filter(|table| table.space.is_some() || table.partitioning.is_some());

@@ -7,22 +7,16 @@ use quorate_bind::Binder;
 use quorate_context::Context;
 use quorate_syntax::Statement;
 use quorate_syntax::ast::Dml;
-use quorate_syntax::ddl::{CreateTableAs, Ddl, TableSource};
-use quorate_syntax::session::{Command, Direction};
+use quorate_syntax::session::Direction;
 use quorate_values::{Oid, Result, Type, Value, bail, error};
 
 use super::Session;
 use super::client::{Client, Formats, Reply, Tag};
-use super::command::show_columns;
-use super::cursor::{Cursor, new_spool};
 use super::output::{Output, read_field};
 use super::portal::{Portal, Progress};
-use super::prepared::{Columns, Prepared};
-use super::run::explain_columns;
+use super::prepared::Prepared;
 use super::transaction::Block;
 use crate::parts::SessionParts;
-
-const MAX_PREPARED_STATEMENTS: usize = 100_000;
 
 impl Session {
     /// Prepares a statement. A type of 0 asks for the parameter's type to be inferred.
@@ -30,7 +24,7 @@ impl Session {
         self.start_statement(text);
         if !name.is_empty() {
             let prepared = self.prepare(text, types)?;
-            return self.keep_prepared(name, prepared);
+            return self.state.keep_prepared(name, prepared);
         }
         self.unnamed = None;
         self.unnamed = Some(self.prepare_unnamed(text, types)?);
@@ -47,30 +41,16 @@ impl Session {
         let mut declared: Vec<_> =
             types.iter().map(|&oid| if oid == 0 { Type::UNKNOWN } else { Type::new(oid) }).collect();
         if let Some(Statement::Dml(body)) = statement {
-            let cx = Context::new(&self.state, self.view_for(&body, &declared)?, Vec::new());
+            let cx = Context::new(&self.state, self.runner().view_for(&body, &declared)?, Vec::new());
             return Prepared::planned(&cx, text, body, &declared);
         }
-        if let Some(body) = statement.as_ref().and_then(inner_query) {
+        if let Some(body) = statement.as_ref().and_then(Statement::inner_query) {
             let reads = matches!(body, Dml::Query(_)) && !matches!(statement, Some(Statement::Ddl(_)));
             let view = if reads { self.state.reading_view() } else { self.state.catalog_view() }?;
             let cx = Context::new(&self.state, view, Vec::new());
             declared = Binder::new(&cx).statement(body, Some(&declared))?.parameters;
         }
         Ok(Prepared::unplanned(text, statement, declared))
-    }
-
-    pub(super) fn keep_prepared(&self, name: &str, prepared: Prepared) -> Result<()> {
-        let mut statements = self.state.prepared().borrow_mut();
-        if statements.contains_key(name) {
-            bail!(DUPLICATE_PREPARED_STATEMENT, "prepared statement \"{name}\" already exists");
-        } else if statements.len() >= MAX_PREPARED_STATEMENTS {
-            bail!(
-                PROGRAM_LIMIT_EXCEEDED,
-                "a session can have at most {MAX_PREPARED_STATEMENTS} prepared statements"
-            );
-        }
-        statements.insert(name.to_owned(), Arc::new(prepared));
-        Ok(())
     }
 
     #[inline]
@@ -105,7 +85,7 @@ impl Session {
         }
         self.admit(prepared.statement.as_ref())?;
         if let Formats::Each(_) = result_formats
-            && let Some(columns) = self.columns_of(&prepared)?
+            && let Some(columns) = self.runner().columns_of(&prepared)?
             && let Some(count) = result_formats.mismatch(columns.len())
         {
             bail!(
@@ -143,25 +123,9 @@ impl Session {
         Ok(parameters)
     }
 
-    /// The columns that running `prepared` would return.
-    #[inline]
-    pub(super) fn columns_of(&self, prepared: &Prepared) -> Result<Option<Columns>> {
-        Ok(match &prepared.statement {
-            Some(Statement::Explain(explain)) => Some(explain_columns(explain)?),
-            Some(Statement::Session(Command::Show(name))) => Some(show_columns(name.as_deref())),
-            Some(Statement::Session(Command::Execute { name, .. })) => {
-                self.state.prepared().borrow().get(name).and_then(|target| target.columns.clone())
-            }
-            Some(Statement::Session(Command::Fetch { cursor, returns_rows: true, .. })) => {
-                self.state.portals().borrow().get(cursor).and_then(|portal| portal.prepared.columns.clone())
-            }
-            _ => prepared.columns.clone(),
-        })
-    }
-
     #[inline]
     fn describe(&mut self, prepared: &Prepared, formats: &Formats, client: &mut dyn Client) -> Result<()> {
-        match self.columns_of(prepared)? {
+        match self.runner().columns_of(prepared)? {
             Some(columns) => {
                 self.enter_transaction().map(|()| client.send(Reply::Columns(&columns, formats)))
             }
@@ -177,7 +141,7 @@ impl Session {
         if let (Some(body), Some(_)) = (prepared.body(), &prepared.columns) {
             self.start_statement(&prepared.text);
             self.enter_transaction()?;
-            let view = self.view_for(body, prepared.parameters())?;
+            let view = self.runner().view_for(body, prepared.parameters())?;
             prepared.plan(&Context::new(&self.state, view, Vec::new()), body)?;
         }
         client.send(Reply::ParameterTypes(prepared.parameters()));
@@ -214,14 +178,14 @@ impl Session {
         self.start_portals()?;
         let (is_call, started) = (!portal.was_executed.replace(true), self.meter.start());
         let tag = match parameters {
-            Some(parameters) => match limit.and(self.columns_of(prepared)?) {
+            Some(parameters) => match limit.and(self.runner().columns_of(prepared)?) {
                 None => {
                     let tag = self.run(prepared, parameters, &mut output)?;
                     portal.progress.replace(Progress::Finished(tag.clone()));
                     Some(tag)
                 }
                 Some(columns) => {
-                    let cursor = self.open_cursor(prepared, columns, parameters, output.client)?;
+                    let cursor = self.runner().open_cursor(prepared, columns, parameters, output.client)?;
                     portal.progress.replace(Progress::Open(Box::new(cursor)));
                     self.execute_part(name, &portal, limit, &mut output)?
                 }
@@ -247,34 +211,11 @@ impl Session {
         output: &mut Output,
     ) -> Result<Option<Tag>> {
         let count = limit.map_or(Direction::ALL, i64::from);
-        let fetched = self.fetch(name, portal, Direction::Through(count), true, output)?;
+        let fetched = self.runner().fetch(name, portal, Direction::Through(count), true, output)?;
         Ok(portal
             .tag()
             .filter(|_| fetched < count as u64)
             .map(|tag| Tag { rows: tag.rows.map(|_| fetched), ..tag }))
-    }
-
-    /// Starts a portal's statement. A plain query runs as its rows are wanted; anything else runs to
-    /// its end now, and its rows are kept.
-    pub(super) fn open_cursor(
-        &mut self,
-        prepared: &Prepared,
-        columns: Columns,
-        parameters: Vec<Value>,
-        client: &mut dyn Client,
-    ) -> Result<Cursor> {
-        if let Some(body @ Dml::Query(_)) = prepared.body() {
-            let open =
-                |cx: &Context, _: &mut ()| Cursor::running(cx, prepared.plan(cx, body)?, Default::default());
-            return self.run_reading(parameters, &mut (), open);
-        }
-        let mut spool = new_spool(columns.len());
-        let tag = self.run(
-            prepared,
-            parameters,
-            &mut Output { spool: Some(&mut spool), ..Output::new(client, &Formats::TEXT) },
-        )?;
-        Ok(Cursor::finished(columns, spool, tag))
     }
 
     pub fn close_statement(&mut self, name: &str) {
@@ -294,18 +235,5 @@ impl Session {
     pub fn sync(&mut self) -> Result<()> {
         self.leave_implicit()?;
         self.start_portals()
-    }
-}
-
-/// The query inside a statement that passes its parameters on.
-pub(super) fn inner_query(statement: &Statement) -> Option<&Dml> {
-    match statement {
-        Statement::Dml(body) | Statement::Session(Command::Declare { query: body, .. }) => Some(body),
-        Statement::Ddl(statement) => match &**statement {
-            Ddl::CreateTableAs(CreateTableAs { source: TableSource::Query(body), .. }) => Some(body),
-            _ => None,
-        },
-        Statement::Explain(explain) => inner_query(&explain.statement),
-        _ => None,
     }
 }

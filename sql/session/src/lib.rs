@@ -3,13 +3,17 @@
 //! A [`Session`] has a method for each message of PostgreSQL's protocol, and answers through a
 //! [`Client`]. When one fails, the server passes the error to [`Session::fail`].
 //!
+//! The session owns the protocol's state and the transaction block. Statements are run by the `runner`, which
+//! functions enter again for theirs.
+//!
 //! No row or error leaves before the commits that it depends on are durable. A statement that meets
 //! a newer catalog, or loses a lock site before it holds anything, is run again unseen.
 
 mod client;
-mod command;
+mod concurrent_index;
 mod copy;
 mod cursor;
+mod dispatch;
 mod extended;
 pub(crate) mod functions;
 #[cfg(test)]
@@ -22,10 +26,10 @@ mod parked;
 mod parts;
 pub mod portal;
 pub(crate) mod prepared;
-mod run;
-mod schema_statements;
+mod runner;
 mod shape;
 mod start;
+mod subtransaction;
 mod transaction;
 mod unconfirmed;
 mod views;
@@ -288,8 +292,10 @@ impl Session {
         self.state.slot.unlock_all_advisory();
         self.state.interrupts.ignore_signals();
         quorate_memory::begin_statement(usize::MAX);
-        if let Err(error) =
-            self.enter_transaction().and_then(|()| self.drop_temporary()).and_then(|()| self.leave_implicit())
+        if let Err(error) = self
+            .enter_transaction()
+            .and_then(|()| self.runner().drop_temporary())
+            .and_then(|()| self.leave_implicit())
         {
             tracing::warn!("could not drop a session's temporary objects: {error}");
             self.roll_back();

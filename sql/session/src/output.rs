@@ -5,25 +5,33 @@
 
 use quorate_context::{Context, SessionState};
 use quorate_execute::RowStore;
+use quorate_execute::runner::RowSink;
 use quorate_values::encoding::{binary, text};
 use quorate_values::{Result, Type, Value, bail};
 
 use super::client::{Client, Column, Data, Format, Formats, Reply};
+
+/// What takes a statement's rows in place of the client.
+pub enum Receiver<'a> {
+    Spool(&'a mut RowStore),
+    Function(RowSink<'a>),
+}
 
 pub struct Output<'a> {
     pub client: &'a mut dyn Client,
     pub formats: &'a Formats,
     /// The simple protocol describes each result before its rows.
     pub describes: bool,
-    /// Takes the rows in place of the client.
-    pub spool: Option<&'a mut RowStore>,
+    pub receiver: Option<Receiver<'a>>,
+    /// The receiver wants no more rows.
+    pub is_sated: bool,
     /// Part of the statement's answer has left, so it cannot be run again.
     pub has_flushed: bool,
 }
 
 impl<'a> Output<'a> {
     pub fn new(client: &'a mut dyn Client, formats: &'a Formats) -> Self {
-        Self { client, formats, describes: false, spool: None, has_flushed: false }
+        Self { client, formats, describes: false, receiver: None, is_sated: false, has_flushed: false }
     }
 
     pub fn begin(&mut self, columns: &[Column]) {
@@ -34,8 +42,13 @@ impl<'a> Output<'a> {
 
     #[inline]
     pub fn row(&mut self, cx: &Context, columns: &[Column], row: &[Value]) -> Result<()> {
-        if let Some(spool) = &mut self.spool {
-            return spool.push(row.iter().cloned());
+        match &mut self.receiver {
+            None => {}
+            Some(Receiver::Spool(spool)) => return spool.push(row.iter().cloned()),
+            Some(Receiver::Function(sink)) => {
+                self.is_sated = self.is_sated || !sink(row)?;
+                return cx.check_interrupts();
+            }
         }
         let formats = self.formats;
         self.data(cx, Data::Row, &mut |out| write_fields(cx, row, |n| (columns[n].ty, formats.get(n)), out))
@@ -60,16 +73,19 @@ impl<'a> Output<'a> {
         self.client.flush()
     }
 
-    /// Waits until the rows so far may be shown.
+    /// Waits until the rows so far may be shown. A function shows nothing: the client's statement waits for it.
     #[inline]
     pub fn settle(&self, cx: &Context) -> Result<()> {
+        if let Some(Receiver::Function(_)) = self.receiver {
+            return Ok(());
+        }
         cx.wait(cx.transaction().await_durable())
     }
 
     /// Takes back all that the statement has produced.
     pub fn retract(&mut self) {
         self.client.retract();
-        if let Some(spool) = &mut self.spool {
+        if let Some(Receiver::Spool(spool)) = &mut self.receiver {
             spool.clear();
         }
     }

@@ -1,16 +1,22 @@
 //! A session's prepared statements and portals, which its functions and views can reach too.
 
 use std::cell::RefCell;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_context::SessionState;
-use quorate_values::{Result, error};
+use quorate_values::{Error, Result, bail, error};
 use rustc_hash::FxHashMap;
 
 use super::portal::Portals;
 use super::prepared::Prepared;
 
+const MAX_PREPARED_STATEMENTS: usize = 100_000;
+
 pub(crate) trait SessionParts {
+    /// Takes the transaction out of the session, in order to end it.
+    fn take_transaction(&self) -> Result<Option<quorate_txn::Transaction>>;
+
     fn portals(&self) -> &RefCell<Portals>;
 
     fn prepared(&self) -> &RefCell<FxHashMap<String, Arc<Prepared>>>;
@@ -21,9 +27,29 @@ pub(crate) trait SessionParts {
         found
             .ok_or_else(|| error!(INVALID_SQL_STATEMENT_NAME, "prepared statement \"{name}\" does not exist"))
     }
+
+    fn keep_prepared(&self, name: &str, prepared: Prepared) -> Result<()> {
+        let mut statements = self.prepared().borrow_mut();
+        if statements.contains_key(name) {
+            bail!(DUPLICATE_PREPARED_STATEMENT, "prepared statement \"{name}\" already exists");
+        } else if statements.len() >= MAX_PREPARED_STATEMENTS {
+            bail!(
+                PROGRAM_LIMIT_EXCEEDED,
+                "a session can have at most {MAX_PREPARED_STATEMENTS} prepared statements"
+            );
+        }
+        statements.insert(name.to_owned(), Arc::new(prepared));
+        Ok(())
+    }
 }
 
 impl SessionParts for SessionState {
+    fn take_transaction(&self) -> Result<Option<quorate_txn::Transaction>> {
+        let sole =
+            |shared| Rc::into_inner(shared).ok_or_else(|| Error::internal("the transaction is still in use"));
+        self.transaction.take().map(sole).transpose()
+    }
+
     #[inline]
     fn portals(&self) -> &RefCell<Portals> {
         self.thread_parts.get()

@@ -5,16 +5,18 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use quorate_context::Context;
+use quorate_context::{Context, SessionState};
+use quorate_syntax::Statement;
 use quorate_syntax::ast::Dml;
-use quorate_syntax::session::{CursorOptions, Direction};
+use quorate_syntax::session::{Command, CursorOptions, Direction};
 use quorate_values::{Call, Error, Oid, Result, Value, bail, error};
 
 use super::Session;
-use super::client::{Formats, Tag};
-use super::cursor::Cursor;
-use super::output::Output;
-use super::prepared::Prepared;
+use super::client::{Client, Formats, Tag};
+use super::cursor::{Cursor, new_spool};
+use super::output::{Output, Receiver};
+use super::prepared::{Columns, Prepared};
+use super::runner::{Runner, Traces, explain_columns, show_columns};
 use super::transaction::Block;
 use crate::parts::SessionParts;
 
@@ -210,8 +212,8 @@ impl Session {
         let prepared = &portal.prepared;
         let Some(body) = prepared.body().filter(|_| self.block != Block::Failed) else { return Ok(()) };
         let Some(parameters) = portal.take_parameters() else { return Ok(()) };
-        let view = self.view_for(body, prepared.parameters())?;
-        let progress = self.run_restartably(view, parameters, &mut (), |cx, ()| {
+        let view = self.runner().view_for(body, prepared.parameters())?;
+        let progress = self.runner().run_restartably(view, parameters, &mut (), |cx, ()| {
             let planned = prepared.plan(cx, body)?;
             // A query whose WITH writes takes its snapshot when it runs, as other writes do.
             Ok(match planned.plan.writes() {
@@ -223,16 +225,62 @@ impl Session {
         portal.progress.replace(progress?);
         Ok(())
     }
+}
+
+impl Runner<'_> {
+    /// The columns that running `prepared` would return.
+    #[inline]
+    pub(super) fn columns_of(&self, prepared: &Prepared) -> Result<Option<Columns>> {
+        Ok(match &prepared.statement {
+            Some(Statement::Explain(explain)) => Some(explain_columns(explain)?),
+            Some(Statement::Session(Command::Show(name))) => Some(show_columns(name.as_deref())),
+            Some(Statement::Session(Command::Execute { name, .. })) => {
+                self.state.prepared().borrow().get(name).and_then(|target| target.columns.clone())
+            }
+            Some(Statement::Session(Command::Fetch { cursor, returns_rows: true, .. })) => {
+                self.state.portals().borrow().get(cursor).and_then(|portal| portal.prepared.columns.clone())
+            }
+            _ => prepared.columns.clone(),
+        })
+    }
+
+    /// Starts a portal's statement. A plain query runs as its rows are wanted; anything else runs to
+    /// its end now, and its rows are kept.
+    pub(super) fn open_cursor(
+        &self,
+        prepared: &Prepared,
+        columns: Columns,
+        parameters: Vec<Value>,
+        client: &mut dyn Client,
+    ) -> Result<Cursor> {
+        if let Some(body @ Dml::Query(_)) = prepared.body() {
+            let open =
+                |cx: &Context, _: &mut ()| Cursor::running(cx, prepared.plan(cx, body)?, Default::default());
+            return self.run_reading(parameters, &mut (), open);
+        }
+        client.mark();
+        let mut spool = new_spool(columns.len());
+        let tag = self.run(
+            prepared,
+            parameters,
+            &mut Output {
+                receiver: Some(Receiver::Spool(&mut spool)),
+                ..Output::new(client, &Formats::TEXT)
+            },
+        )?;
+        Ok(Cursor::finished(columns, spool, tag))
+    }
 
     /// Moves a portal, sending the rows that it passes if `returns_rows`. Returns how many it passed.
     pub(super) fn fetch(
-        &mut self,
+        &self,
         name: &str,
         portal: &Portal,
         direction: Direction,
         returns_rows: bool,
         output: &mut Output,
     ) -> Result<u64> {
+        Traces::note_portal(self.state, portal.number);
         let columns = self.columns_of(&portal.prepared)?;
         if let Some(columns) = &columns {
             if let Some(parameters) = portal.take_parameters() {
@@ -243,7 +291,7 @@ impl Session {
                 return Ok(0);
             }
         }
-        let cx = Context::new(&self.state, self.state.value_view()?, Vec::new());
+        let cx = Context::new(self.state, self.view_or(SessionState::value_view)?, Vec::new());
         let count = portal.with_cursor(name, |cursor| {
             let columns = cursor.columns.clone();
             if !returns_rows {
@@ -255,13 +303,43 @@ impl Session {
         output.settle(&cx).map(|()| count)
     }
 
-    /// Runs the transaction's WITH HOLD cursors to their ends.
+    pub(super) fn close_cursor(&self, name: &str) -> Result<()> {
+        let portal = self.state.portals().borrow().get(name).ok_or_else(|| no_cursor(name))?;
+        if self.is_caller(&portal) {
+            bail!(INVALID_CURSOR_STATE, "cannot drop active portal \"{name}\"");
+        }
+        Traces::note_portal(self.state, portal.number);
+        self.state.portals().borrow_mut().close(name);
+        Ok(())
+    }
+
+    pub(super) fn close_all_cursors(&self) {
+        self.state.portals().borrow_mut().named.retain(|_, portal| {
+            let stays = self.is_caller(portal);
+            if !stays {
+                Traces::note_portal(self.state, portal.number);
+            }
+            stays
+        });
+    }
+
+    /// Whether the portal may be running the function that this statement belongs to.
+    fn is_caller(&self, portal: &Portal) -> bool {
+        self.caller.is_some() && matches!(*portal.progress.borrow(), Progress::Spoiled)
+    }
+
+    /// Runs the transaction's WITH HOLD cursors to their ends, and any that their functions declare meanwhile.
     #[inline]
     pub(super) fn hold_cursors(&self) -> Result<()> {
-        let is_new = |portal: &Portal| portal.options.hold && !portal.is_held.get() && portal.tag().is_some();
-        let portals = self.state.portals().borrow();
-        let held: Vec<_> = portals.named.values().filter(|portal| is_new(portal)).cloned().collect();
-        drop(portals);
-        held.iter().try_for_each(|portal| portal.with_cursor("", Cursor::read_to_end))
+        let is_unread = |portal: &&Rc<Portal>| {
+            portal.options.hold
+                && matches!(&*portal.progress.borrow(), Progress::Open(cursor) if cursor.is_running())
+        };
+        loop {
+            let unread = self.state.portals().borrow().named.values().find(is_unread).cloned();
+            let Some(portal) = unread else { return Ok(()) };
+            self.state.interrupts.check()?;
+            portal.with_cursor("", Cursor::read_to_end)?;
+        }
     }
 }

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use quorate_bind::{Binder, Bound, Usage};
+use quorate_catalog::Function;
 use quorate_catalog::tree::{self, Action};
 use quorate_context::{CatalogView, Context};
 use quorate_latch::Mutex;
@@ -29,6 +30,8 @@ pub(crate) struct Prepared {
     pub statement: Option<Statement>,
     /// `None` if the statement may not have any.
     parameters: Option<Vec<Type>>,
+    /// The function that it belongs to, whose arguments are its parameters.
+    pub function: Option<Arc<Function>>,
     /// The result that the client was promised, if it was told before the statement runs.
     pub columns: Option<Columns>,
     /// Made by PREPARE rather than by the protocol.
@@ -65,6 +68,7 @@ impl Prepared {
             text,
             statement,
             parameters,
+            function: None,
             columns: None,
             from_sql: false,
             prepared_at,
@@ -101,6 +105,10 @@ impl Prepared {
         self.parameters.as_deref().unwrap_or_default()
     }
 
+    pub(super) fn binder<'a>(&'a self, cx: &'a Context) -> Binder<'a> {
+        Binder { function: self.function.as_deref(), ..Binder::new(cx) }
+    }
+
     pub(super) fn body(&self) -> Option<&Dml> {
         match &self.statement {
             Some(Statement::Dml(body)) => Some(body),
@@ -132,7 +140,8 @@ impl Prepared {
     }
 
     fn replan(&self, cx: &Context, body: &Dml) -> Result<Arc<Planned>> {
-        let planned = Arc::new(Planned::new(cx, body, self.parameters.as_deref())?);
+        let bound = self.binder(cx).statement(body, self.parameters.as_deref())?;
+        let planned = Arc::new(Planned::of(cx, bound, self.parameters.is_some())?);
         fn shape(columns: &Columns) -> impl Iterator<Item = (&str, Type)> {
             columns.iter().map(|column| (column.name.as_str(), column.ty))
         }
@@ -156,15 +165,15 @@ impl Planned {
     }
 
     /// Plans a cursor's query, with the hidden columns that `WHERE CURRENT OF` needs.
-    pub(super) fn for_cursor(cx: &Context, body: &Dml, parameters: &[Type]) -> Result<Self> {
-        let mut bound = Binder::new(cx).statement(body, Some(parameters))?;
+    pub(super) fn for_cursor(cx: &Context, body: &Dml, declare: &Prepared) -> Result<Self> {
+        let mut bound = declare.binder(cx).statement(body, Some(declare.parameters()))?;
         let tree::Statement::Query(query) = &mut bound.statement else { return Self::of(cx, bound, false) };
         let (visible, identities) = (query.columns.len(), Binder::new(cx).expose_row_identities(query));
         let planned = Self::of(cx, bound, false)?;
         Ok(Self { columns: planned.columns.map(|columns| columns[..visible].into()), identities, ..planned })
     }
 
-    fn of(cx: &Context, bound: Bound, is_prepared: bool) -> Result<Self> {
+    pub(super) fn of(cx: &Context, bound: Bound, is_prepared: bool) -> Result<Self> {
         let (command, outputs) = match &bound.statement {
             tree::Statement::Query(query) => ("SELECT", Some(&query.columns)),
             tree::Statement::Modify(modify) => {

@@ -18,6 +18,7 @@ use quorate_values::{Result, Type, Value};
 pub fn start_node(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<Node> {
     builtins::install(all_builtins);
     let node = Node::new(cluster, engine, max_connections, &Layers);
+    quorate_execute::runner::install_runner(&node, &super::runner::Nested);
     Monitor::start(&node);
     node.engine.set_hooks(Arc::new(NodeHooks(node.clone())));
     node

@@ -4,11 +4,7 @@
 //! ends with the query string or at the next Sync. An error frees the locks of the innermost
 //! savepoint, or of the whole transaction, at once.
 
-use std::rc::Rc;
-
-use quorate_context::schema::CatalogSavepoint;
-use quorate_context::settings::{SetFor, SettingsSavepoint, spell_bool};
-use quorate_context::{Modes, Severity, TransactionParts};
+use quorate_context::{Modes, Severity};
 use quorate_fiber as fiber;
 use quorate_syntax::session::Mode;
 use quorate_values::{Error, Result, bail, error};
@@ -16,8 +12,7 @@ use quorate_values::{Error, Result, bail, error};
 use super::Session;
 use super::client::Tag;
 use crate::parts::SessionParts;
-
-const MAX_SAVEPOINTS: usize = 100_000;
+use crate::subtransaction::Subtransaction;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Block {
@@ -28,19 +23,9 @@ pub(super) enum Block {
     Failed,
 }
 
-/// All that rolling back to some moment restores.
-pub(super) struct Checkpoint {
-    rows: quorate_txn::Savepoint,
-    catalog: CatalogSavepoint,
-    local: TransactionParts,
-    settings: SettingsSavepoint,
-    modes: Modes,
-    portals: u64,
-}
-
 pub(super) struct Savepoint {
     name: String,
-    checkpoint: Checkpoint,
+    subtransaction: Subtransaction,
 }
 
 pub(super) fn outside_block(command: &str) -> Error {
@@ -82,30 +67,7 @@ impl Session {
         }
         self.block = Block::Explicit;
         self.state.in_block.set(true);
-        self.set_transaction(modes)
-    }
-
-    pub(super) fn set_transaction(&self, changes: &[Mode]) -> Result<()> {
-        changes.iter().try_for_each(|change| {
-            let mut modes = self.state.modes.get();
-            match *change {
-                Mode::Isolation(level) => modes.isolation = level,
-                Mode::ReadOnly(on) => modes.read_only = on,
-                Mode::Deferrable(on) => modes.deferrable = on,
-            }
-            self.state.change_modes(modes)
-        })
-    }
-
-    pub(super) fn set_characteristics(&self, changes: &[Mode], duration: SetFor) -> Result<()> {
-        changes.iter().try_for_each(|change| {
-            let (name, value) = match *change {
-                Mode::Isolation(level) => ("default_transaction_isolation", level.name()),
-                Mode::ReadOnly(on) => ("default_transaction_read_only", spell_bool(on)),
-                Mode::Deferrable(on) => ("default_transaction_deferrable", spell_bool(on)),
-            };
-            self.state.set(name, Some(value), duration)
-        })
+        self.runner().set_transaction(modes)
     }
 
     /// COMMIT or ROLLBACK.
@@ -137,7 +99,7 @@ impl Session {
             self.before_commit()?;
         }
         self.state.portals().borrow_mut().close_for(true);
-        if let Some(transaction) = self.take_transaction()? {
+        if let Some(transaction) = self.state.take_transaction()? {
             // A commit cannot be cancelled: its outcome would be unknown.
             fiber::wait(transaction.commit()).map_err(|error| self.state.note_failure(error))?;
         }
@@ -149,9 +111,9 @@ impl Session {
     }
 
     fn before_commit(&mut self) -> Result<()> {
-        self.hold_cursors()?;
+        self.runner().hold_cursors()?;
         if quorate_execute::write::has_commit_work(&self.state) {
-            self.run_quietly(quorate_execute::write::before_commit)?;
+            self.runner().run_quietly(quorate_execute::write::before_commit)?;
         }
         if self.state.catalog.borrow().serial_reads.count() > 0 && self.state.transaction().has_writes() {
             self.state.try_confirm_catalog()?;
@@ -160,22 +122,16 @@ impl Session {
             catalog.serial_reads.check()?;
         }
         if self.state.catalog.borrow().temporary_schema().is_some() {
-            self.run_quietly(quorate_ddl::before_commit)?;
+            self.runner().run_quietly(quorate_ddl::before_commit)?;
         }
         Ok(())
-    }
-
-    pub(super) fn take_transaction(&self) -> Result<Option<quorate_txn::Transaction>> {
-        let sole =
-            |shared| Rc::into_inner(shared).ok_or_else(|| Error::internal("the transaction is still in use"));
-        self.state.transaction.take().map(sole).transpose()
     }
 
     /// Undoes the whole transaction and leaves its block.
     pub(super) fn roll_back(&mut self) {
         self.savepoints.clear();
         self.state.portals().borrow_mut().close_for(false);
-        if let Ok(Some(transaction)) = self.take_transaction() {
+        if let Ok(Some(transaction)) = self.state.take_transaction() {
             fiber::wait(transaction.rollback());
         }
         self.state.local.take();
@@ -197,7 +153,7 @@ impl Session {
     pub(super) fn abort(&mut self) {
         let in_block = matches!(self.block, Block::Explicit | Block::Failed);
         let innermost = self.savepoints.last().filter(|_| in_block);
-        if innermost.is_none_or(|savepoint| self.restore(&savepoint.checkpoint).is_err()) {
+        if innermost.is_none_or(|savepoint| savepoint.subtransaction.roll_back(&self.state).is_err()) {
             self.roll_back();
         }
         if in_block {
@@ -205,43 +161,12 @@ impl Session {
         }
     }
 
-    #[inline]
-    pub(super) fn checkpoint(&self) -> Checkpoint {
-        let state = &self.state;
-        Checkpoint {
-            rows: state.transaction().savepoint(),
-            catalog: state.catalog.borrow().savepoint(),
-            local: state.local.borrow().clone(),
-            settings: state.settings.borrow().savepoint(),
-            modes: state.modes.get(),
-            portals: state.portals().borrow().opened(),
-        }
-    }
-
-    pub(super) fn restore(&self, checkpoint: &Checkpoint) -> Result<()> {
-        self.restore_session(checkpoint);
-        let transaction = self.state.transaction();
-        fiber::wait(transaction.rollback_to(&checkpoint.rows)).map_err(|error| self.state.note_failure(error))
-    }
-
-    /// Restores all but the rows and locks.
-    pub(super) fn restore_session(&self, checkpoint: &Checkpoint) {
-        let state = &self.state;
-        state.portals().borrow_mut().close_since(checkpoint.portals);
-        state.catalog.borrow_mut().rollback_to(checkpoint.catalog);
-        state.local.replace(checkpoint.local.clone());
-        state.settings.borrow_mut().rollback_to(&checkpoint.settings);
-        state.modes.set(checkpoint.modes);
-    }
-
     pub(super) fn savepoint(&mut self, name: &str) -> Result<()> {
         if self.block != Block::Explicit {
             return Err(outside_block("SAVEPOINT"));
-        } else if self.savepoints.len() >= MAX_SAVEPOINTS {
-            bail!(PROGRAM_LIMIT_EXCEEDED, "a transaction can have at most {MAX_SAVEPOINTS} open savepoints");
         }
-        self.savepoints.push(Savepoint { name: name.to_owned(), checkpoint: self.checkpoint() });
-        self.state.savepoint_depth.set(self.savepoints.len());
+        self.savepoints
+            .push(Savepoint { name: name.to_owned(), subtransaction: Subtransaction::begin(&self.state)? });
         Ok(())
     }
 
@@ -255,17 +180,15 @@ impl Session {
 
     pub(super) fn release(&mut self, name: &str) -> Result<()> {
         let index = self.find_savepoint(name, "RELEASE SAVEPOINT")?;
-        self.state.modes.set(self.savepoints[index].checkpoint.modes);
+        self.savepoints[index].subtransaction.release(&self.state);
         self.savepoints.truncate(index);
-        self.state.savepoint_depth.set(index);
         Ok(())
     }
 
     pub(super) fn roll_back_to(&mut self, name: &str) -> Result<()> {
         let index = self.find_savepoint(name, "ROLLBACK TO SAVEPOINT")?;
         self.savepoints.truncate(index + 1);
-        self.state.savepoint_depth.set(index + 1);
-        self.restore(&self.savepoints[index].checkpoint)?;
+        self.savepoints[index].subtransaction.roll_back(&self.state)?;
         self.block = Block::Explicit;
         Ok(())
     }

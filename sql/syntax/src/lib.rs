@@ -15,6 +15,7 @@ mod explain;
 mod from;
 pub mod keywords;
 mod modify;
+mod nesting;
 mod operators;
 mod parser;
 mod primary;

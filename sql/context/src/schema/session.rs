@@ -25,7 +25,7 @@ pub struct SessionCatalog {
 }
 
 /// The transaction's changes up to some point. Free to take.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CatalogSavepoint(usize);
 
 impl SessionCatalog {

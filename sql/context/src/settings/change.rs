@@ -96,6 +96,17 @@ fn change_identity(
     settings.assign(name, value)
 }
 
+impl Settings {
+    /// Takes over who `other` runs as, and the limits on changing that.
+    fn copy_identity(&mut self, other: &Settings) -> Result<()> {
+        (self.session_user, self.role) = (other.session_user, other.role);
+        (self.caller, self.confined_to) = (other.caller, other.confined_to);
+        let identity = DEFINITIONS.iter().filter(|definition| definition.scope == Scope::Identity);
+        let mut names = identity.map(|definition| definition.name).chain(["is_superuser"]);
+        names.try_for_each(|name| self.assign(name, other.get(name).unwrap_or_default()))
+    }
+}
+
 impl SessionState {
     /// A setting's present value.
     pub fn show(&self, name: &str) -> Option<String> {
@@ -117,11 +128,39 @@ impl SessionState {
             if function.security_definer { outer.owned_by(function.owner) } else { Settings::clone(&outer) };
         for (name, value) in &function.settings {
             configure(&mut settings, &catalog, self.backend.user, name, value)?;
+            if Definition::named(name).is_none() {
+                self.introduce(name)?;
+            }
         }
-        self.put_in_force(Arc::new(settings));
+        let (inner, lasting) = (Arc::new(settings), self.settings.borrow().lasting.clone());
+        self.put_in_force(inner.clone());
         let outcome = body();
+        let is_changed = outcome.is_ok() && !Arc::ptr_eq(&self.settings(), &inner);
+        let left = is_changed.then(|| self.left_by(function, &outer, &lasting));
         self.put_in_force(outer);
+        if let Some(left) = left {
+            self.put_in_force(Arc::new(left?));
+        }
         outcome
+    }
+
+    /// The settings after a function whose body has changed some, given the current and the lasting ones from before
+    /// it. The changes stay, except for a `SET LOCAL` of what one of its own clauses names.
+    fn left_by(&self, function: &Function, outer: &Settings, lasting: &Settings) -> Result<Settings> {
+        let layers = self.settings.borrow();
+        let mut left = Settings { caller: outer.caller, ..Settings::clone(&layers.current) };
+        if function.security_definer {
+            left.role = outer.role;
+        }
+        for (name, _) in &function.settings {
+            let source = if layers.lasting.get(name) == lasting.get(name) { outer } else { &*layers.lasting };
+            if Definition::named(name).is_some_and(|definition| definition.scope == Scope::Identity) {
+                left.copy_identity(source)?;
+            } else {
+                left.assign(name, source.get(name).unwrap_or_default())?;
+            }
+        }
+        Ok(left)
     }
 
     /// Runs `body` with these settings, and then undoes every change to the session's.
@@ -188,12 +227,8 @@ impl SessionState {
     pub fn reset_all(&self) -> Result<()> {
         let mut layers = self.settings.borrow_mut();
         let reset = |old: &Settings| {
-            let mut new =
-                Settings { session_user: old.session_user, role: old.role, ..(*layers.initial).clone() };
-            let identity = DEFINITIONS.iter().filter(|definition| definition.scope == Scope::Identity);
-            for name in identity.map(|definition| definition.name).chain(["is_superuser"]) {
-                new.assign(name, old.get(name).unwrap_or_default())?;
-            }
+            let mut new = Settings::clone(&layers.initial);
+            new.copy_identity(old)?;
             Result::<_>::Ok(Arc::new(new))
         };
         (layers.current, layers.lasting) = (reset(&layers.current)?, reset(&layers.lasting)?);
@@ -234,7 +269,7 @@ impl SessionState {
         }
     }
 
-    fn is_confined(&self) -> bool {
+    pub(crate) fn is_confined(&self) -> bool {
         self.settings.borrow().current.confined_to.is_some()
     }
 

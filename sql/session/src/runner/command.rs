@@ -1,44 +1,49 @@
-//! The statements that the session runs itself.
+//! The statements that act on the session: settings, cursors, PREPARE, LOCK, LISTEN and COPY.
 
 use std::sync::Arc;
 
 use quorate_bind::{Binder, Place};
 use quorate_catalog::RelationKind;
-use quorate_context::settings::{DEFINITIONS, Definition, Scope, SetFor, join_values, unrecognized};
+use quorate_context::settings::{
+    DEFINITIONS, Definition, Scope, SetFor, join_values, spell_bool, unrecognized,
+};
 use quorate_context::{Context, Severity, schema};
 use quorate_ddl as ddl;
 use quorate_execute::RowExpressions;
 use quorate_syntax::Statement;
 use quorate_syntax::ast::{Dml, Expr};
-use quorate_syntax::session::{Command, CursorOptions, Direction, Discard, LockedTable};
+use quorate_syntax::session::{Command, CursorOptions, Direction, Discard, LockedTable, Mode};
 use quorate_txn::{TableMode, Wait};
 use quorate_values::{Error, Result, Value, bail, error, sqlstate};
 
-use super::Session;
-use super::client::{Column, Format, Formats, Tag};
-use super::cursor::Cursor;
-use super::output::Output;
-use super::portal::{Portal, Progress, no_cursor};
-use super::prepared::{Columns, Planned, Prepared};
-use super::transaction::outside_block;
-use crate::copy;
+use super::{Runner, Traces};
+use crate::client::{Column, Format, Formats, Tag};
+use crate::cursor::Cursor;
+use crate::output::Output;
 use crate::parts::SessionParts;
+use crate::portal::{Portal, Progress, no_cursor};
+use crate::prepared::{Columns, Planned, Prepared};
+use crate::transaction::outside_block;
+use crate::{copy, notify};
 
-impl Session {
-    pub(super) fn run_command(
-        &mut self,
+impl Runner<'_> {
+    pub(crate) fn run_command(
+        &self,
         prepared: &Prepared,
         command: &Command,
         parameters: Vec<Value>,
         output: &mut Output,
     ) -> Result<Tag> {
+        if let Some(action) = lasting_action(command).filter(|_| self.caller.is_some()) {
+            self.offline_context().forbid_as_owner(action)?;
+        }
         let (outcome, tag) = match command {
-            Command::Begin { modes, tag } => (self.begin(modes), *tag),
-            Command::Commit { chain } => return self.end(true, *chain),
-            Command::Rollback { chain } => return self.end(false, *chain),
-            Command::Savepoint(name) => (self.savepoint(name), "SAVEPOINT"),
-            Command::Release(name) => (self.release(name), "RELEASE"),
-            Command::RollbackTo(name) => (self.roll_back_to(name), "ROLLBACK"),
+            Command::Begin { .. }
+            | Command::Commit { .. }
+            | Command::Rollback { .. }
+            | Command::Savepoint(_)
+            | Command::Release(_)
+            | Command::RollbackTo(_) => return Err(Error::unsupported("transaction control in a function")),
             Command::SetTransaction(modes) => {
                 self.warn_outside_block("SET TRANSACTION");
                 (self.set_transaction(modes), "SET")
@@ -69,13 +74,18 @@ impl Session {
                         types.iter().map(|ty| Binder::new(cx).type_name(ty)).collect::<Result<Vec<_>>>()?;
                     Prepared::planned(cx, &prepared.text, body.clone(), &declared)
                 })?;
-                (self.keep_prepared(name, made.for_sql()), "PREPARE")
+                Traces::note_prepared(self.state);
+                (self.state.keep_prepared(name, made.for_sql()), "PREPARE")
             }
             Command::Execute { name, arguments } => return self.execute_prepared(name, arguments, output),
             Command::Deallocate(Some(name)) => {
-                (self.find_prepared(name).map(|_| self.close_statement(name)), "DEALLOCATE")
+                self.state.find_prepared(name)?;
+                Traces::note_prepared(self.state);
+                self.state.prepared().borrow_mut().remove(name);
+                (Ok(()), "DEALLOCATE")
             }
             Command::Deallocate(None) => {
+                Traces::note_prepared(self.state);
                 self.state.prepared().take();
                 (Ok(()), "DEALLOCATE ALL")
             }
@@ -85,20 +95,15 @@ impl Session {
             Command::Fetch { cursor, direction, returns_rows } => {
                 return self.fetch_cursor(cursor, *direction, *returns_rows, output);
             }
-            Command::Close(Some(name)) => {
-                let existed = self.state.portals().borrow_mut().close(name);
-                (if existed { Ok(()) } else { Err(no_cursor(name)) }, "CLOSE CURSOR")
-            }
+            Command::Close(Some(name)) => (self.close_cursor(name), "CLOSE CURSOR"),
             Command::Close(None) => {
-                self.state.portals().borrow_mut().named.clear();
+                self.close_all_cursors();
                 (Ok(()), "CLOSE CURSOR ALL")
             }
             Command::Lock { tables, mode, nowait } => (self.lock(tables, *mode, *nowait), "LOCK TABLE"),
-            Command::Listen(channel) => (super::notify::listen(&self.state, channel), "LISTEN"),
-            Command::Unlisten(channel) => (super::notify::unlisten(&self.state, channel.clone()), "UNLISTEN"),
-            Command::Notify { channel, payload } => {
-                (super::notify::notify(&self.state, channel, payload), "NOTIFY")
-            }
+            Command::Listen(channel) => (notify::listen(self.state, channel), "LISTEN"),
+            Command::Unlisten(channel) => (notify::unlisten(self.state, channel.clone()), "UNLISTEN"),
+            Command::Notify { channel, payload } => (notify::notify(self.state, channel, payload), "NOTIFY"),
             Command::Copy(statement) => {
                 let rows = match statement.is_load {
                     true => self.run_query(parameters, output, |cx, output| {
@@ -118,17 +123,45 @@ impl Session {
 
     /// A context for work that does not depend on the catalog being current.
     fn offline_context(&self) -> Context {
-        Context::new(&self.state, self.state.last_known_view(), Vec::new())
+        Context::new(self.state, self.state.last_known_view(), Vec::new())
+    }
+
+    /// Whether further statements may follow in this one's transaction.
+    fn shares_transaction(&self) -> bool {
+        self.state.in_block.get() || self.caller.is_some()
     }
 
     fn warn_outside_block(&self, command: &str) {
-        if !self.state.in_block.get() {
+        if !self.shares_transaction() {
             self.state.report(Severity::Warning, outside_block(command));
         }
     }
 
     fn require_block(&self, command: &str) -> Result<()> {
-        if self.state.in_block.get() { Ok(()) } else { Err(outside_block(command)) }
+        if self.shares_transaction() { Ok(()) } else { Err(outside_block(command)) }
+    }
+
+    pub(crate) fn set_transaction(&self, changes: &[Mode]) -> Result<()> {
+        changes.iter().try_for_each(|change| {
+            let mut modes = self.state.modes.get();
+            match *change {
+                Mode::Isolation(level) => modes.isolation = level,
+                Mode::ReadOnly(on) => modes.read_only = on,
+                Mode::Deferrable(on) => modes.deferrable = on,
+            }
+            self.state.change_modes(modes)
+        })
+    }
+
+    pub(crate) fn set_characteristics(&self, changes: &[Mode], duration: SetFor) -> Result<()> {
+        changes.iter().try_for_each(|change| {
+            let (name, value) = match *change {
+                Mode::Isolation(level) => ("default_transaction_isolation", level.name()),
+                Mode::ReadOnly(on) => ("default_transaction_read_only", spell_bool(on)),
+                Mode::Deferrable(on) => ("default_transaction_deferrable", spell_bool(on)),
+            };
+            self.state.set(name, Some(value), duration)
+        })
     }
 
     fn set(&self, name: &str, value: Option<&str>, duration: SetFor) -> Result<()> {
@@ -140,10 +173,11 @@ impl Session {
             self.state.catalog_view()?;
         }
         self.state.set(name, value, duration)?;
-        if scope == Some(Scope::Transaction) {
-            if !self.state.portals().borrow().any_running() {
-                self.state.relax_isolation();
-            }
+        if scope == Some(Scope::Transaction)
+            && self.caller.is_none()
+            && !self.state.portals().borrow().any_running()
+        {
+            self.state.relax_isolation();
         }
         Ok(())
     }
@@ -164,26 +198,24 @@ impl Session {
         rows.iter().try_for_each(|row| output.row(&cx, &columns, row))
     }
 
-    fn discard(&mut self, what: Discard) -> Result<Tag> {
+    fn discard(&self, what: Discard) -> Result<Tag> {
         let all = what == Discard::All;
         if all {
             self.offline_context().forbid_transaction_block("DISCARD ALL")?;
             self.state.portals().borrow_mut().named.clear();
             self.state.prepared().take();
-            (self.ranges, self.shapes) = Default::default();
             for identity in ["session_authorization", "role"] {
                 self.set(identity, None, SetFor::Session)?;
             }
             self.state.reset_all()?;
-            super::notify::unlisten(&self.state, None)?;
+            notify::unlisten(self.state, None)?;
             self.state.wait(self.state.transaction().unlock_all_advisory())?;
         }
         if what == Discard::Plans {
             self.state.prepared().borrow().values().for_each(|prepared| prepared.forget_plan());
-            self.shapes = Default::default();
         }
         if all || what == Discard::Sequences {
-            quorate_execute::sequence::discard(&self.state);
+            quorate_execute::sequence::discard(self.state);
         }
         if all || what == Discard::Temporary {
             self.drop_temporary()?;
@@ -196,15 +228,15 @@ impl Session {
         }))
     }
 
-    pub(super) fn drop_temporary(&mut self) -> Result<()> {
-        if !ddl::has_temporary_garbage(&self.state) {
+    pub(crate) fn drop_temporary(&self) -> Result<()> {
+        if !ddl::has_temporary_garbage(self.state) {
             return Ok(());
         }
         self.run_quietly(ddl::drop_temporary)
     }
 
-    fn execute_prepared(&mut self, name: &str, arguments: &[Expr], output: &mut Output) -> Result<Tag> {
-        let prepared = self.find_prepared(name)?;
+    fn execute_prepared(&self, name: &str, arguments: &[Expr], output: &mut Output) -> Result<Tag> {
+        let prepared = self.state.find_prepared(name)?;
         let Some(body) = prepared.body() else {
             return Err(Error::unsupported("EXECUTE of a statement that PREPARE could not have made"));
         };
@@ -213,7 +245,7 @@ impl Session {
     }
 
     fn declare(
-        &mut self,
+        &self,
         name: &str,
         mut options: CursorOptions,
         query: &Dml,
@@ -224,7 +256,7 @@ impl Session {
             self.require_block("DECLARE CURSOR")?;
         }
         let (prepared, cursor) = self.run_reading(parameters, &mut (), |cx, ()| {
-            let planned = Arc::new(Planned::for_cursor(cx, query, statement.parameters())?);
+            let planned = Arc::new(Planned::for_cursor(cx, query, statement)?);
             let mut prepared =
                 Prepared::unplanned(&statement.text, Some(Statement::Dml(query.clone())), Vec::new());
             prepared.columns = planned.columns.clone();
@@ -245,7 +277,7 @@ impl Session {
     }
 
     fn fetch_cursor(
-        &mut self,
+        &self,
         name: &str,
         direction: Direction,
         returns_rows: bool,
@@ -260,13 +292,27 @@ impl Session {
         Ok(Tag::counted(if returns_rows { "FETCH" } else { "MOVE" }, count))
     }
 
-    fn lock(&mut self, tables: &[LockedTable], mode: TableMode, nowait: bool) -> Result<()> {
+    fn lock(&self, tables: &[LockedTable], mode: TableMode, nowait: bool) -> Result<()> {
         self.require_block("LOCK TABLE")?;
         self.run_quietly(|cx| tables.iter().try_for_each(|table| lock_table(cx, table, mode, nowait)))
     }
 }
 
-pub(super) fn show_columns(name: Option<&str>) -> Columns {
+/// How to name a command that leaves something in the session, or takes something from it, which outlasts a function.
+fn lasting_action(command: &Command) -> Option<&'static str> {
+    Some(match command {
+        Command::Prepare { .. } => "execute PREPARE",
+        Command::Deallocate(_) => "execute DEALLOCATE",
+        Command::Declare { options, .. } if options.hold => "create a cursor WITH HOLD",
+        Command::Close(_) => "execute CLOSE",
+        Command::Listen(_) => "execute LISTEN",
+        Command::Unlisten(_) => "execute UNLISTEN",
+        Command::Discard(_) => "execute DISCARD",
+        _ => return None,
+    })
+}
+
+pub(crate) fn show_columns(name: Option<&str>) -> Columns {
     match name {
         Some(name) => {
             [Column::text(Definition::named(name).map_or(name, |definition| definition.name))].into()
@@ -275,7 +321,7 @@ pub(super) fn show_columns(name: Option<&str>) -> Columns {
     }
 }
 
-pub(super) fn evaluate_arguments(
+pub(crate) fn evaluate_arguments(
     cx: &Context,
     name: &str,
     prepared: &Prepared,

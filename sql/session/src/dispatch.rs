@@ -1,0 +1,95 @@
+//! Hands a client's statement to the [`Runner`], unless it ends a transaction or concerns the connection.
+
+use quorate_bind::Binder;
+use quorate_context::Context;
+use quorate_syntax::ddl::Ddl;
+use quorate_syntax::session::{Command, Discard};
+use quorate_syntax::{Parsed, Statement, quel};
+use quorate_values::{Result, Value};
+
+use super::Session;
+use super::client::Tag;
+use super::output::Output;
+use super::prepared::Prepared;
+use super::runner::Runner;
+use super::transaction::Block;
+
+impl Session {
+    #[inline]
+    pub(super) fn runner(&self) -> Runner<'_> {
+        Runner { state: &self.state, caller: None }
+    }
+
+    pub(super) fn parse_text<'a>(&self, text: &'a str) -> Result<Vec<Parsed<'a>>> {
+        quel::parse(text, &self.ranges, self.state.settings.borrow().current.quel)
+    }
+
+    /// Enters a transaction for `statement`, which fails if the transaction has and it cannot end that.
+    #[inline]
+    pub(super) fn admit(&mut self, statement: Option<&Statement>) -> Result<()> {
+        match statement {
+            Some(Statement::Session(command))
+                if self.block == Block::Failed && command.leaves_failed_transaction() =>
+            {
+                Ok(())
+            }
+            None if self.block == Block::Failed => Ok(()),
+            _ => self.enter_transaction(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn run(
+        &mut self,
+        prepared: &Prepared,
+        parameters: Vec<Value>,
+        output: &mut Output,
+    ) -> Result<Tag> {
+        self.admit(prepared.statement.as_ref())?;
+        output.client.mark();
+        match &prepared.statement {
+            Some(Statement::Session(command)) => self.run_command(prepared, command, parameters, output),
+            Some(Statement::Ddl(statement))
+                if let Ddl::CreateIndex(index) = &**statement
+                    && index.concurrently =>
+            {
+                self.create_index_concurrently(index)
+            }
+            Some(Statement::Range(declared)) => {
+                let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());
+                declared.relations().try_for_each(|name| Binder::new(&cx).relation(name).map(drop))?;
+                self.ranges.declare(declared)?;
+                self.shapes = Default::default();
+                Ok("RANGE".into())
+            }
+            _ => self.runner().run(prepared, parameters, output),
+        }
+    }
+
+    fn run_command(
+        &mut self,
+        prepared: &Prepared,
+        command: &Command,
+        parameters: Vec<Value>,
+        output: &mut Output,
+    ) -> Result<Tag> {
+        let (outcome, tag) = match command {
+            Command::Begin { modes, tag } => (self.begin(modes), *tag),
+            Command::Commit { chain } => return self.end(true, *chain),
+            Command::Rollback { chain } => return self.end(false, *chain),
+            Command::Savepoint(name) => (self.savepoint(name), "SAVEPOINT"),
+            Command::Release(name) => (self.release(name), "RELEASE"),
+            Command::RollbackTo(name) => (self.roll_back_to(name), "ROLLBACK"),
+            _ => {
+                let tag = self.runner().run_command(prepared, command, parameters, output)?;
+                match command {
+                    Command::Discard(Discard::All) => (self.ranges, self.shapes) = Default::default(),
+                    Command::Discard(Discard::Plans) => self.shapes = Default::default(),
+                    _ => {}
+                }
+                return Ok(tag);
+            }
+        };
+        outcome.map(|()| tag.into())
+    }
+}

@@ -1,0 +1,35 @@
+//! What matters of a statement to whatever it stands inside, such as a function's body.
+
+use super::Statement;
+use super::ast::Dml;
+use super::ddl::{CreateTableAs, Ddl, TableSource};
+use super::session::Command;
+
+impl Statement {
+    /// The query or write that takes the statement's parameters.
+    pub fn inner_query(&self) -> Option<&Dml> {
+        match self {
+            Statement::Dml(body) | Statement::Session(Command::Declare { query: body, .. }) => Some(body),
+            Statement::Ddl(statement) => match &**statement {
+                Ddl::CreateTableAs(CreateTableAs { source: TableSource::Query(body), .. }) => Some(body),
+                _ => None,
+            },
+            Statement::Explain(explain) => explain.statement.inner_query(),
+            _ => None,
+        }
+    }
+}
+
+impl Command {
+    /// The command's tag, if it begins, ends or rewinds a transaction.
+    pub fn transaction_control(&self) -> Option<&'static str> {
+        Some(match self {
+            Command::Begin { tag, .. } => tag,
+            Command::Commit { .. } => "COMMIT",
+            Command::Rollback { .. } | Command::RollbackTo(_) => "ROLLBACK",
+            Command::Savepoint(_) => "SAVEPOINT",
+            Command::Release(_) => "RELEASE",
+            _ => return None,
+        })
+    }
+}
