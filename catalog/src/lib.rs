@@ -8,6 +8,7 @@
 mod access;
 mod authority;
 mod catalog;
+mod collation;
 mod constraint;
 mod database;
 mod dependency;
@@ -37,7 +38,7 @@ pub use function::{Function, FunctionBody, ParallelSafety, Parameter, ParameterM
 pub use index::{Index, IndexKey, IndexMethod, KeyPart};
 pub use object::{Namespace, Object};
 pub use oids::{ColumnNumber, Oid, SpaceId, TablespaceId};
-pub use partition::{PartitionBound, PartitionStrategy, Partitioning, RangeEdge};
+pub use partition::{KeyOrdering, PartitionBound, PartitionStrategy, Partitioning, RangeEdge};
 pub use relation::{
     CheckOption, Column, ColumnDefault, Identity, OnCommit, Persistence, Relation, RelationKind,
     ReplicaIdentity, Sequence, View,

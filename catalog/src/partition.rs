@@ -16,6 +16,27 @@ pub struct Partitioning {
     /// version 2 of a cluster sets it, and it never changes, since it decides where the rows are.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub portable_hash: bool,
+    /// One for each key, or none if no key declares anything. Only version 2 of a cluster keeps them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub orderings: Vec<KeyOrdering>,
+}
+
+/// What a key declares of its order, for dumps. Every accepted class and collation orders as the type does.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct KeyOrdering {
+    pub collation: Option<String>,
+    pub operator_class: Option<String>,
+}
+
+impl Partitioning {
+    /// Each key, with the collation and the operator class that it declares.
+    pub fn declared_keys(&self) -> impl Iterator<Item = (&KeyPart, Option<&str>, Option<&str>)> {
+        self.keys.iter().enumerate().map(|(place, key)| match self.orderings.get(place) {
+            Some(ordering) => (key, ordering.collation.as_deref(), ordering.operator_class.as_deref()),
+            None => (key, None, None),
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use quorate_bind::Place;
 use quorate_catalog::tree::ExprKind;
-use quorate_catalog::{ColumnNumber, IndexKey, IndexMethod, KeyPart, Relation};
+use quorate_catalog::{ColumnNumber, IndexKey, IndexMethod, KeyOrdering, KeyPart, Relation};
 use quorate_syntax::ast;
 use quorate_syntax::ast::{IndexElement, Name};
 use quorate_values::{Category, Result, Type, bail, error};
@@ -22,29 +22,24 @@ impl Draft<'_> {
         element: &IndexElement,
         method: IndexMethod,
     ) -> Result<IndexKey> {
-        let (part, collation) = self.key_part(element, Place::IndexKey(table), method)?;
-        let operator_class = element.operator_class.as_ref().map(|class| class.name.clone());
+        let (part, KeyOrdering { collation, operator_class }) =
+            self.key_part(table, element, Place::IndexKey(table), method)?;
         let descending = element.descending == Some(true);
         let nulls_first = element.nulls_first.unwrap_or(descending);
-        Ok(IndexKey {
-            part,
-            descending,
-            nulls_first,
-            collation,
-            operator_class: operator_class
-                .filter(|class| class.contains("_pattern_") || OTHER_NAMED_CLASSES.contains(&class.as_str())),
-        })
+        Ok(IndexKey { part, descending, nulls_first, collation, operator_class })
     }
 
-    /// Binds one part of an index key or partition key, and gives its collation.
+    /// Binds one part of an index key or partition key, and gives what its definition must say of its order.
     pub(super) fn key_part(
         &self,
+        table: &Relation,
         element: &IndexElement,
         place: Place,
         method: IndexMethod,
-    ) -> Result<(KeyPart, Option<String>)> {
+    ) -> Result<(KeyPart, KeyOrdering)> {
         let mut expression = self.binder().expression(&element.expr, place)?;
-        let mut collation = self.collation(element.collation.as_ref(), expression.ty)?;
+        let declared = element.collation.as_ref().map(|name| self.binder().collation(name, expression.ty));
+        let mut collation = declared.transpose()?.map(str::to_owned);
         while let ExprKind::Collate { operand, collation: inner } = &mut expression.kind {
             collation = collation.or(Some(inner.to_string()));
             expression = operand.take();
@@ -67,7 +62,12 @@ impl Draft<'_> {
             Some(column) => KeyPart::Column(column.position as ColumnNumber + 1),
             None => KeyPart::Expression { ty: expression.ty, expression },
         };
-        Ok((part, collation))
+        let collation =
+            collation.filter(|name| name != "default" || part.collation(table, &self.catalog) != "default");
+        let operator_class = class
+            .map(|class| class.name.clone())
+            .filter(|class| class.contains("_pattern_") || OTHER_NAMED_CLASSES.contains(&class.as_str()));
+        Ok((part, KeyOrdering { collation, operator_class }))
     }
 
     pub(super) fn check_ordered(&self, ty: Type) -> Result<()> {

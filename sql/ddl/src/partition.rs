@@ -4,8 +4,8 @@
 use quorate_bind::Place;
 use quorate_catalog::tree::ExprKind;
 use quorate_catalog::{
-    ColumnNumber, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning, RangeEdge,
-    Relation,
+    ColumnNumber, IndexMethod, KeyOrdering, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning,
+    RangeEdge, Relation,
 };
 use quorate_replication::ClusterVersion;
 use quorate_syntax::ast;
@@ -43,25 +43,30 @@ impl Draft<'_> {
             );
         }
         let table = self.relation(id)?;
-        let mut keys = Vec::new();
+        let (mut keys, mut orderings) = (Vec::new(), Vec::new());
         for element in elements {
-            let (part, _) = self.key_part(element, Place::PartitionKey(&table), IndexMethod::Btree)?;
+            let (part, ordering) =
+                self.key_part(&table, element, Place::PartitionKey(&table), IndexMethod::Btree)?;
             if let KeyPart::Expression { expression, .. } = &part
                 && !expression.any(|part| matches!(part.kind, ExprKind::Column(_)))
             {
                 bail!(INVALID_OBJECT_DEFINITION, "cannot use constant expression as partition key");
             }
             keys.push(part);
+            orderings.push(ordering);
+        }
+        let is_upgraded = self.cx.cluster().version() >= ClusterVersion::V2;
+        if !is_upgraded || orderings.iter().all(|ordering| *ordering == KeyOrdering::default()) {
+            orderings.clear();
         }
         let has_two_hashes = |key: &KeyPart| {
             let ty = key.ty(&table).base(&self.catalog).unmodified();
             matches!(ty, Type::TIMETZ | Type::INET | Type::CIDR | Type::JSONB)
                 || matches!(ty.category(&self.catalog), Category::Array | Category::Composite)
         };
-        let portable_hash = strategy == PartitionStrategy::Hash
-            && keys.iter().any(has_two_hashes)
-            && self.cx.cluster().version() >= ClusterVersion::V2;
-        let partitioning = Partitioning { strategy, keys, portable_hash };
+        let portable_hash =
+            strategy == PartitionStrategy::Hash && keys.iter().any(has_two_hashes) && is_upgraded;
+        let partitioning = Partitioning { strategy, keys, portable_hash, orderings };
         self.change_relation(id, |table| table.partitioning = Some(partitioning))
     }
 

@@ -68,7 +68,7 @@ impl<'a> Deparser<'a> {
         Ok(self.out)
     }
 
-    pub(super) fn key_part(&mut self, table: &Relation, part: &'a KeyPart) -> Result<()> {
+    fn key_part(&mut self, table: &Relation, part: &'a KeyPart) -> Result<()> {
         match part {
             KeyPart::Column(number) => self.identifier(&table.column(*number).name),
             KeyPart::Expression { expression, .. } => {
@@ -79,19 +79,26 @@ impl<'a> Deparser<'a> {
     }
 
     fn index_key(&mut self, table: &Relation, key: &'a IndexKey) -> Result<()> {
-        self.key_part(table, &key.part)?;
-        let inherited = key.part.column().and_then(|number| table.column(number).collation.as_deref());
-        if let Some(collation) =
-            key.collation.as_deref().filter(|name| *name != inherited.unwrap_or("default"))
-        {
+        self.declared_key(table, (&key.part, key.collation.as_deref(), key.operator_class.as_deref()))?;
+        self.direction(key.descending, key.nulls_first);
+        Ok(())
+    }
+
+    /// A key with its operator class, and its collation unless it would have that one anyway.
+    pub(super) fn declared_key(
+        &mut self,
+        table: &Relation,
+        (part, collation, class): (&'a KeyPart, Option<&str>, Option<&str>),
+    ) -> Result<()> {
+        self.key_part(table, part)?;
+        if let Some(collation) = collation.filter(|name| *name != part.collation(table, self.names.catalog)) {
             self.push(" COLLATE ");
             self.identifier(collation);
         }
-        if let Some(class) = &key.operator_class {
+        if let Some(class) = class {
             self.push(" ");
             self.identifier(class);
         }
-        self.direction(key.descending, key.nulls_first);
         Ok(())
     }
 

@@ -152,8 +152,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
             .find(|child| child.bound == Some(PartitionBound::Default)).map_or(0, |child| child.id),
         partattrs: INT2VECTOR = vector(by.keys.iter().map(|key| key.column().unwrap_or(0))),
         partclass: OIDVECTOR =
-            vector(by.keys.iter().map(|key| operator_class(cx.catalog(), key.ty(table), None))),
-        partcollation: OIDVECTOR = vector(by.keys.iter().map(|key| key_collation(cx, table, key, None))),
+            vector(by.declared_keys().map(|(key, _, class)| operator_class(cx.catalog(), key.ty(table), class))),
+        partcollation: OIDVECTOR =
+            vector(by.declared_keys().map(|(key, declared, _)| key_collation(cx, table, key, declared))),
         partexprs: PG_NODE_TREE = by.keys.iter().any(|key| key.column().is_none())
             .then_some(TreeReference::PartitionKeys(table.id)),
     }
@@ -322,6 +323,6 @@ fn missing_value(column: &Column, cx: &Context) -> Result<Option<String>> {
 }
 
 fn key_collation(cx: &Context, table: &Relation, part: &KeyPart, declared: Option<&str>) -> Oid {
-    let inherited = part.column().and_then(|number| table.column(number).collation.as_deref());
-    collation(cx.catalog(), part.ty(table), declared.or(inherited))
+    let (ty, inherited) = (part.ty(table), part.collation(table, cx.catalog()));
+    collation(cx.catalog(), ty, declared.or(ty.is_collatable(cx.catalog()).then_some(inherited.as_str())))
 }
