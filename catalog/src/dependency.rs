@@ -143,10 +143,10 @@ impl Dependencies {
         expression.references(&mut |on| self.normal(on));
     }
 
-    /// An expression over the table's columns, whose dependent silently goes with any of them.
+    /// An expression over the table's columns, whose dependent silently goes with any that it names.
     fn row_expression(&mut self, table: Oid, expression: &Expr) {
         self.expression(expression);
-        self.columns(table, expression.row_columns());
+        self.columns(table, expression.named_row_columns());
     }
 
     fn columns(&mut self, table: Oid, columns: impl IntoIterator<Item = ColumnNumber>) {

@@ -99,6 +99,19 @@ impl Expr {
         numbers.dedup();
         numbers
     }
+
+    /// Like [`row_columns`](Self::row_columns), but without those that are read only as part of the whole row.
+    pub fn named_row_columns(&self) -> Vec<ColumnNumber> {
+        let mut numbers = Vec::new();
+        Node::Expr(self).walk_named(&FxHashSet::from_iter([SourceId::ROW]), &mut |expr| {
+            if let Some(ColumnRef { source: SourceId::ROW, position }) = expr.as_column() {
+                numbers.push(position as ColumnNumber + 1);
+            }
+        });
+        numbers.sort_unstable();
+        numbers.dedup();
+        numbers
+    }
 }
 
 impl Query {

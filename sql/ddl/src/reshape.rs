@@ -2,13 +2,14 @@
 //!
 //! A record value carries its fields' names and types, and an expression picks a field by position. So
 //! when a relation gains, loses or renames a column, the tables that store values of its row type are
-//! rewritten, and the stored expressions that take such values apart are corrected.
+//! rewritten, the stored expressions that take such values apart are corrected, and the indexes
+//! computed from them are built again.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quorate_catalog::tree::{Expr, ExprKind, NodeMut, OutputColumn, Row, Source, SourceId, SourceKind};
-use quorate_catalog::{Catalog, Column, NamedType, Object, Relation};
+use quorate_catalog::{Catalog, Column, Index, KeyPart, NamedType, Object, Relation};
 use quorate_values::{Error, Field, Record, Result, RowType, Type, Value, bail};
 
 use super::draft::Draft;
@@ -104,8 +105,32 @@ impl Draft<'_> {
                 self.change_relation(table.id, |table| table.column_mut(number).missing = Value::Null)?;
             }
             self.correct_trees(old, &new)?;
+            let field = |column: &Column| (column.number, column.ty);
+            if !old.live_columns().map(field).eq(new.live_columns().map(field)) {
+                self.rebuild_indexes_over(&new)?;
+            }
         }
         Ok(())
+    }
+
+    /// Has the indexes built again whose keys or predicates are computed from values of the relation's row type.
+    fn rebuild_indexes_over(&mut self, relation: &Relation) -> Result<()> {
+        let has_row_type = |expr: &Expr| {
+            let ty = expr.ty.element(&self.catalog).unwrap_or(expr.ty);
+            ty.base(&self.catalog).oid == relation.row_type
+        };
+        let is_stale = |index: &&Index| {
+            let keys = index.keys.iter().filter_map(|key| match &key.part {
+                KeyPart::Expression { expression, .. } => Some(expression),
+                KeyPart::Column(_) => None,
+            });
+            keys.chain(&index.predicate).any(|expression| expression.any(has_row_type))
+        };
+        let users = self.users_of_row_type(relation);
+        let tables = users.iter().filter_map(|user| self.catalog.relation(user.id()));
+        let stale: Vec<_> =
+            tables.flat_map(|table| &table.indexes).filter(is_stale).map(|index| index.id).collect();
+        stale.into_iter().try_for_each(|id| self.change_index(id, super::index::discard_entries).map(drop))
     }
 
     /// The objects that can reach a value of the relation's row type: by naming that type, or through a

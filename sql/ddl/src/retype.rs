@@ -155,7 +155,7 @@ impl Draft<'_> {
     fn rebind_readers(&mut self, old: &Relation, number: ColumnNumber) -> Result<()> {
         let new = self.relation(old.id)?;
         let rebind = |expression: &mut Expr, place: Place| -> Result<bool> {
-            let reads_column = expression.row_columns().contains(&number);
+            let reads_column = expression.named_row_columns().contains(&number);
             if reads_column {
                 *expression = self.rebind(expression, old, place)?;
             }
