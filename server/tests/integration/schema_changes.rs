@@ -220,3 +220,17 @@ fn a_database_copied_from_a_template_outlives_it() {
     assert_eq!(rows(&mut twin, "SELECT id, label FROM items ORDER BY id"), ["1|(s,old)", "2|(l,new)"]);
     assert_eq!(sqlstate(twin.batch_execute("DELETE FROM items WHERE id = 1")), "23503");
 }
+
+#[test]
+fn a_domain_is_not_tested_against_another_sessions_temporary_rows() {
+    let node = Node::single();
+    let (mut holder, mut other) = (node.connect(), node.connect());
+    rows(
+        &mut holder,
+        "CREATE DOMAIN amount AS int; CREATE TEMP TABLE t (a amount); INSERT INTO t VALUES (-1)",
+    );
+    for change in ["SET NOT NULL", "ADD CHECK (VALUE > 0)"] {
+        assert_eq!(sqlstate(other.batch_execute(&format!("ALTER DOMAIN amount {change}"))), "0A000");
+    }
+    assert_eq!(sqlstate(holder.batch_execute("ALTER DOMAIN amount ADD CHECK (VALUE > 0)")), "23514");
+}

@@ -66,6 +66,16 @@ impl<'a> Binding<'a> {
         let assignments = self.assignments(target, assignments)?;
         let filter = self.condition(Clause::WHERE, filter)?;
         self.level().items.pop();
+        // The proposed row holds defaults and generated values, so reading it is reading the table.
+        for expr in assignments.iter().map(|assignment| &assignment.value).chain(&filter) {
+            Node::Expr(expr).walk(&mut |node| {
+                if let Node::Expr(expr) = node
+                    && let Some(column) = expr.as_column().filter(|column| column.source == excluded)
+                {
+                    self.need(target.named().id, Privileges::SELECT, Some(column.position));
+                }
+            });
+        }
         Ok(ConflictUpdate { excluded, assignments, filter })
     }
 

@@ -174,6 +174,7 @@ impl Draft<'_> {
                     column.name
                 );
             }
+            self.check_not_foreign_temporary(&table, "access")?;
             let mut condition = condition.clone();
             condition.move_row_columns(|_| column.position());
             self.lock_table(&table, TableMode::Share);
