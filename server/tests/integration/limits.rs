@@ -138,13 +138,19 @@ fn a_statement_cannot_hold_more_than_its_memory() {
     assert_eq!(rows(&mut client, "SELECT count(*) FROM (SELECT x FROM t ORDER BY x OFFSET 1) s"), ["39999"]);
     assert_eq!(sqlstate(client.batch_execute("SELECT array_agg(x) FROM t")), "53200");
 
-    // One row that is by itself too large to encode costs its session, since encoders cannot fail.
-    let row = format!("SELECT {} FROM {large}, t ORDER BY n", series(1000, ",", |_| "large.x".into()));
-    assert!(
-        Raw::connect(node.sql_port)
-            .query(format!("SET quorate.max_statement_memory = '16MB'; {row}"))
-            .contains("E(53200)")
-    );
+    // One row may by itself be too large to encode.
+    let row = format!("SELECT {} FROM {large}, pair ORDER BY n", series(1000, ",", |_| "large.x".into()));
+    let array = "array_fill(repeat('x', 10000), ARRAY[10000 + n])";
+    rows(&mut client, "CREATE TABLE stored (a text[]); CREATE TABLE pair (n) AS VALUES (1), (2)");
+    for sql in [
+        row,
+        format!("SELECT count(DISTINCT {array}) FROM pair"),
+        format!("SELECT n FROM pair ORDER BY {array}"),
+        format!("INSERT INTO stored SELECT {array} FROM pair"),
+        format!("CREATE TABLE copied AS SELECT {array} FROM pair"),
+    ] {
+        assert_eq!(sqlstate(client.batch_execute(&sql)), "53200", "{}", &sql[..sql.len().min(60)]);
+    }
 
     rows(&mut client, "CREATE ROLE guest; SET ROLE guest");
     assert_eq!(sqlstate(client.batch_execute("SET quorate.max_statement_memory = '1TB'")), "42501");

@@ -78,15 +78,16 @@ pub fn term_key(term: i64, row_key: &[u8]) -> Key {
 /// What `write` appends, in one allocation of just that size.
 fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
     thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-    BUFFER.with_borrow_mut(|buffer| {
-        buffer.clear();
-        write(buffer);
-        if buffer.capacity() > KEPT_BUFFER_BYTES {
-            std::mem::take(buffer).into()
-        } else {
-            Bytes::copy_from_slice(buffer)
-        }
-    })
+    // The buffer is taken out, so that it is freed if `write` unwinds for want of memory.
+    let mut buffer = BUFFER.take();
+    buffer.clear();
+    write(&mut buffer);
+    if buffer.capacity() > KEPT_BUFFER_BYTES {
+        return buffer.into();
+    }
+    let bytes = Bytes::copy_from_slice(&buffer);
+    BUFFER.set(buffer);
+    bytes
 }
 
 pub fn encode_row(values: &[Value]) -> Bytes {

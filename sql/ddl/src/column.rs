@@ -159,6 +159,8 @@ impl Draft<'_> {
             }
             Some(ColumnOption::Generated(value)) => {
                 let expression = self.binder().expression(value, Place::Generated(&table))?;
+                // A constant in it that fails would fail every row.
+                quorate_execute::RowExpressions::for_table(&[&expression], id, &self.catalog)?;
                 Some(ColumnDefault::Generated(self.assign_default(&column.name, column.ty, expression)?))
             }
             Some(ColumnOption::Identity(identity)) => {

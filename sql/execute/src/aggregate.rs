@@ -8,7 +8,7 @@ use quorate_values::encoding::row;
 use quorate_values::{Accumulator, Body, Error, Result, Value};
 
 use super::key_table::KeyTable;
-use super::spill::encode_key;
+use super::spill::{encode_key, within_memory};
 use super::{Operator, Rows, Run, Sorted, Sorter};
 
 /// A guess at an accumulator's size, beyond the values that it collects.
@@ -114,9 +114,9 @@ impl Groups {
                 Some(argument) => self.arguments[argument].clone(),
                 None => run.evaluate(&key.scalar)?,
             };
-            quorate_values::encoding::key::write(&value, key.order, &mut self.sort_key);
+            within_memory(|| quorate_values::encoding::key::write(&value, key.order, &mut self.sort_key))?;
         }
-        run.pack(&self.arguments, &[], &mut self.payload);
+        run.pack(&self.arguments, &[], &mut self.payload)?;
         self.sorters.resize_with(self.sorters.len().max(position + 1), || None);
         self.sorters[position]
             .get_or_insert_with(|| Sorter::within(run.budget(), None))
@@ -228,8 +228,8 @@ impl Aggregation<'_> {
             None if self.groups.bytes() <= self.budget => self.groups.group(key, &self.step.calls)?,
             None => {
                 let key = key.to_vec();
-                encode_key(&key, &mut self.groups.sort_key);
-                run.pack(&key, &self.step.carried, &mut self.groups.payload);
+                encode_key(&key, &mut self.groups.sort_key)?;
+                run.pack(&key, &self.step.carried, &mut self.groups.payload)?;
                 let overflow = self.overflow.get_or_insert_with(|| Sorter::within(run.budget(), None));
                 return overflow.push(&self.groups.sort_key, &self.groups.payload);
             }

@@ -5,8 +5,8 @@
 
 use std::rc::Rc;
 
-use quorate_plan::{Join, JoinKind, Node, Scalar, Slot};
-use quorate_values::{Result, Value};
+use quorate_plan::{Join, JoinKind, Node, Operation, Scalar, Slot};
+use quorate_values::{Error, Result, Value};
 
 use super::batch::TableWriter;
 use super::key_table::KeyTable;
@@ -79,8 +79,8 @@ impl Overflow {
     }
 
     fn add(&mut self, key: &[Value], slots: &[Slot], run: &Run) -> Result<()> {
-        encode_key(key, &mut self.key);
-        run.pack(key, slots, &mut self.payload);
+        encode_key(key, &mut self.key)?;
+        run.pack(key, slots, &mut self.payload)?;
         self.sorter.push(&self.key, &self.payload)
     }
 
@@ -110,13 +110,19 @@ impl Overflow {
 pub(super) struct Inner {
     table: Rc<Table>,
     overflow: Option<Overflow>,
+    /// Why a row's key could not be computed, which is an error only if there is an outer row to compare it with.
+    failure: Option<Error>,
 }
 
 impl Inner {
-    /// Encodes the rows for a lock site. Returns false if they are too many, or so few that nothing is scanned.
+    /// Encodes the rows for a lock site. Returns false if they are incomplete, too many, or so few that
+    /// nothing is scanned.
     pub fn write(&self, join: &Join, writer: &mut TableWriter) -> Result<bool> {
         let Table { keys, chains, links, rows } = &*self.table;
-        if self.overflow.is_some() || (links.is_empty() && !join.kind.keeps_unmatched_outer()) {
+        if self.overflow.is_some()
+            || self.failure.is_some()
+            || (links.is_empty() && !join.kind.keeps_unmatched_outer())
+        {
             return Ok(false);
         }
         for (key, &(first, _)) in chains.iter().enumerate() {
@@ -172,11 +178,15 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Re
     let address = std::ptr::from_ref(join).addr();
     let kept = if join.keeps_table { run.shared().hash_tables.get(&address).cloned() } else { None };
     let left = run.shared.as_mut().and_then(|shared| shared.built.remove(&address));
-    let Inner { table, overflow } = match (kept, left) {
-        (Some(table), _) => Inner { table, overflow: None },
+    let Inner { table, overflow, failure } = match (kept, left) {
+        (Some(table), _) => Inner { table, overflow: None, failure: None },
         (None, Some(inner)) => inner,
         (None, None) => build(join, &inputs[1], run)?,
     };
+    if let Some(error) = failure {
+        let has_outer = super::start(&inputs[0], run)?.next(run)?;
+        return if has_outer { Err(error) } else { Ok(super::stream::values(&[], &[])) };
+    }
     if join.keeps_table && overflow.is_none() {
         run.shared().hash_tables.insert(address, table.clone());
     }
@@ -199,7 +209,12 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Re
 pub(super) fn build(join: &Join, inner: &Node, run: &mut Run) -> Result<Inner> {
     let (mut rows, mut table, mut key) = (super::start(inner, run)?, Table::new(join, run), Vec::new());
     while rows.next(run)? {
-        run.evaluate_all(&join.keys.inner, &mut key)?;
+        match run.evaluate_all(&join.keys.inner, &mut key) {
+            Err(error) if can_postpone(join, &error) => {
+                return Ok(Inner { table: Rc::new(table), overflow: None, failure: Some(error) });
+            }
+            outcome => outcome?,
+        }
         if join.kind.keeps_unmatched_inner() || !key.iter().any(Value::is_null) {
             table.add(&key, join, run)?;
         }
@@ -209,10 +224,24 @@ pub(super) fn build(join: &Join, inner: &Node, run: &mut Run) -> Result<Inner> {
             overflow.add_table(table, join, run)?;
             run.restore(&join.carried[1], &last_read);
             overflow.drain(rows, &join.keys.inner, &join.carried[1], run)?;
-            return Ok(Inner { table: Rc::new(Table::new(join, run)), overflow: Some(overflow) });
+            return Ok(Inner {
+                table: Rc::new(Table::new(join, run)),
+                overflow: Some(overflow),
+                failure: None,
+            });
         }
     }
-    Ok(Inner { table: Rc::new(table), overflow: None })
+    Ok(Inner { table: Rc::new(table), overflow: None, failure: None })
+}
+
+/// Whether the join has no rows without outer ones, and the failure of its key left nothing half done.
+#[cold]
+fn can_postpone(join: &Join, error: &Error) -> bool {
+    let runs_query =
+        |part: &Scalar| matches!(part, Scalar::Subquery(_) | Scalar::Apply(Operation::Routine(_), _));
+    error.code.as_str().starts_with("22")
+        && !join.kind.keeps_unmatched_inner()
+        && !join.keys.inner.iter().any(|key| key.any(&mut |part| runs_query(part)))
 }
 
 impl HashJoin<'_> {

@@ -19,7 +19,7 @@ pub(super) fn start<'p>(sort: &'p Sort, mut input: Rows<'p>, run: &mut Run) -> R
         key.clear();
         run.encode_sort_keys(&sort.keys, &mut key)?;
         if !sorter.rejects(&key) {
-            run.pack(&[], &sort.carried, &mut payload);
+            run.pack(&[], &sort.carried, &mut payload)?;
             sorter.push(&key, &payload)?;
         }
     }

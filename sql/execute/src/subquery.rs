@@ -53,7 +53,7 @@ impl Run<'_> {
 
     fn remembered(&mut self, subplan: &Subplan) -> Result<Value> {
         let mut key = Vec::new();
-        self.pack(&[], &subplan.free, &mut key);
+        self.pack(&[], &subplan.free, &mut key)?;
         if let Some(Cache::Results(results, _)) = self.shared().subqueries.get(&subplan.id)
             && let Some(result) = results.get(&key)
         {

@@ -5,8 +5,10 @@ mod store;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use quorate_context::Context;
+use quorate_memory::Exceeded;
 use quorate_plan::{Slot, SortKey};
 use quorate_storage::descriptors::are_exhausted;
 use quorate_values::encoding::key::{self, Order};
@@ -71,10 +73,19 @@ fn failure(cause: std::io::Error) -> Error {
     }
 }
 
+/// Runs an encoder, which unwinds if its output alone passes a memory limit, and makes an error of that. `encode`
+/// must change nothing but its output.
+#[inline]
+pub(crate) fn within_memory<T>(encode: impl FnOnce() -> T) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(encode)).map_err(|payload| {
+        (*payload.downcast::<Exceeded>().unwrap_or_else(|other| resume_unwind(other))).into()
+    })
+}
+
 /// Replaces `out` by bytes that are equal exactly when the values are.
-pub(super) fn encode_key(values: &[Value], out: &mut Vec<u8>) {
+pub(super) fn encode_key(values: &[Value], out: &mut Vec<u8>) -> Result<()> {
     out.clear();
-    values.iter().for_each(|value| key::write(value, Order::ASCENDING, out));
+    within_memory(|| values.iter().for_each(|value| key::write(value, Order::ASCENDING, out)))
 }
 
 impl Run<'_> {
@@ -89,18 +100,16 @@ impl Run<'_> {
     /// Appends bytes that sort as the keys do.
     pub(super) fn encode_sort_keys(&mut self, keys: &[SortKey], out: &mut Vec<u8>) -> Result<()> {
         for SortKey { scalar, order } in keys {
-            self.with_value(scalar, |value| key::write(value, *order, out))?;
+            self.with_value(scalar, |value| within_memory(|| key::write(value, *order, out)))??;
         }
         Ok(())
     }
 
     /// Replaces `out` by the row encoding of `first` and then of the slots.
-    pub(super) fn pack(&self, first: &[Value], slots: &[Slot], out: &mut Vec<u8>) {
+    pub(super) fn pack(&self, first: &[Value], slots: &[Slot], out: &mut Vec<u8>) -> Result<()> {
         out.clear();
-        quorate_values::encoding::row::encode(
-            first.iter().chain(slots.iter().map(|&slot| self.get(slot))),
-            out,
-        );
+        let values = first.iter().chain(slots.iter().map(|&slot| self.get(slot)));
+        within_memory(|| quorate_values::encoding::row::encode(values, out))
     }
 
     /// Undoes [`Run::pack`], given a `first` of the same length.

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
 
-use super::{Budget, SpillFile};
+use super::{Budget, SpillFile, within_memory};
 
 /// Rows go to disk in blocks of about this size in memory.
 const BLOCK_BYTES: usize = 64 << 10;
@@ -80,7 +80,7 @@ impl RowStore {
         overflow.tail.extend(row.inspect(|value| overflow.tail_bytes += value.memory_size()));
         if overflow.tail_bytes >= BLOCK_BYTES {
             let mut block = Vec::new();
-            row::encode(&std::mem::take(&mut overflow.tail), &mut block);
+            within_memory(|| row::encode(&std::mem::take(&mut overflow.tail), &mut block))?;
             overflow.file.append(&block)?;
             overflow.block_ends.push((self.len, overflow.file.length));
             overflow.tail_bytes = 0;

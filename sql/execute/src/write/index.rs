@@ -276,7 +276,9 @@ impl SecondaryIndex {
         key: &mut Key,
     ) -> Result<(KeyValues, Option<usize>)> {
         let values = self.parts.values(cx, row)?;
-        layout::write_key(values.iter().zip(self.orders.iter().copied()), key);
+        crate::spill::within_memory(|| {
+            layout::write_key(values.iter().zip(self.orders.iter().copied()), key)
+        })?;
         if key.len() > MAX_KEY_BYTES {
             return Err(violation::key_too_long(&self.name, key.len()));
         }

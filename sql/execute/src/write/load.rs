@@ -75,7 +75,7 @@ impl RowWriter {
         };
         let (leaf, row) = self.target.place(cx, &mut self.writes, row)?;
         encoded.clear();
-        row::encode(&row, encoded);
+        crate::spill::within_memory(|| row::encode(&row, encoded))?;
         fresh.put(cx, &leaf.table.new_key(cx, &row)?, encoded)
     }
 

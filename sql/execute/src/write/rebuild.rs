@@ -191,7 +191,7 @@ pub fn rewrite_table(
             tests.run(cx, &row)?;
         }
         encoded.clear();
-        quorate_values::encoding::row::encode(&row, &mut encoded);
+        crate::spill::within_memory(|| quorate_values::encoding::row::encode(&row, &mut encoded))?;
         filler.push(&table.new_key(cx, &row)?, &encoded)
     })?;
     filler.finish(table.is_clustered())?;

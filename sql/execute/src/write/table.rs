@@ -8,7 +8,7 @@ use quorate_context::layout::{Key, MAX_KEY_BYTES};
 use quorate_context::{Context, layout};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
-use quorate_values::{Result, Value};
+use quorate_values::{Error, Result, Value};
 
 use super::batch::Batch;
 use super::checks::{Check, ForeignKeys};
@@ -16,6 +16,7 @@ use super::claims::Change;
 use super::index::{Entry, Expected, SecondaryIndex};
 use super::violation;
 use crate::RowExpressions;
+use crate::spill::within_memory;
 
 /// A row of a table, under its key.
 #[derive(Clone, Copy)]
@@ -36,10 +37,11 @@ pub(super) struct Table {
     unique_columns: Vec<usize>,
     not_null_columns: Vec<usize>,
     generated_columns: Vec<usize>,
-    generators: RowExpressions,
+    /// As in PostgreSQL, a constant that fails in these or in the checks is an error only once a row needs them.
+    generators: Result<RowExpressions>,
     /// Check constraints in order of name, as PostgreSQL tests them.
     check_ids: Vec<Oid>,
-    checks: RowExpressions,
+    checks: Result<RowExpressions>,
 }
 
 impl Table {
@@ -68,15 +70,15 @@ impl Table {
                 .map(|it| it.position())
                 .collect(),
             generated_columns,
-            generators: RowExpressions::for_table(&generators, relation.id, catalog)?,
+            generators: postpone_data_error(RowExpressions::for_table(&generators, relation.id, catalog))?,
             check_ids,
-            checks: RowExpressions::for_table(&checks, relation.id, catalog)?,
+            checks: postpone_data_error(RowExpressions::for_table(&checks, relation.id, catalog))?,
         })
     }
 
     pub fn generate(&self, cx: &Context, row: &mut [Value]) -> Result<()> {
         for (index, &position) in self.generated_columns.iter().enumerate() {
-            row[position] = self.generators.evaluate(index, row, cx)?;
+            row[position] = self.generators.as_ref().map_err(Error::clone)?.evaluate(index, row, cx)?;
         }
         Ok(())
     }
@@ -88,7 +90,8 @@ impl Table {
             return Err(violation::null_value(cx, &self.relation, position, row));
         }
         for (index, &id) in self.check_ids.iter().enumerate() {
-            if self.checks.evaluate(index, row, cx)?.as_bool() == Some(false) {
+            if self.checks.as_ref().map_err(Error::clone)?.evaluate(index, row, cx)?.as_bool() == Some(false)
+            {
                 return Err(violation::failed_check(cx, &self.relation, id, row));
             }
         }
@@ -110,7 +113,8 @@ impl Table {
         let Some(index) = self.relation.clustering_index() else {
             return Ok(layout::hidden_key(cx.engine().unique_id().wrapping_add(self.relation.row_id_offset)));
         };
-        let key = layout::encode_key(self.key_columns.iter().map(|&at| (&row[at], Order::ASCENDING)));
+        let parts = self.key_columns.iter().map(|&at| (&row[at], Order::ASCENDING));
+        let key = within_memory(|| layout::encode_key(parts))?;
         if key.len() > MAX_KEY_BYTES {
             return Err(violation::key_too_long(&index.name, key.len()));
         }
@@ -147,7 +151,7 @@ impl Table {
             if affected().any(|index| index.unique) {
                 batch.begin_update(self.space, old.key);
             }
-            batch.put(cx, self.space, old.key, layout::encode_row(row));
+            batch.put(cx, self.space, old.key, within_memory(|| layout::encode_row(row))?);
             for index in affected() {
                 reindex(cx, batch, index, Some(old), Some(new))?;
             }
@@ -160,7 +164,7 @@ impl Table {
     }
 
     fn add(&self, cx: &Context, batch: &mut Batch, new: Version, old: Option<Version>) -> Result<()> {
-        let row = layout::encode_row(new.row);
+        let row = within_memory(|| layout::encode_row(new.row))?;
         let origin = old.map(|old| Box::new((old.table.space, old.key.to_vec())));
         if self.is_clustered() {
             batch.claim(cx, self.space, new.key, Change::Insert(row, origin));
@@ -175,6 +179,14 @@ impl Table {
     fn remove(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
         batch.delete(cx, self.space, old.key);
         self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, Some(old), None))
+    }
+}
+
+/// Passes on any error but a data exception, which would be the same at every attempt.
+fn postpone_data_error<T>(outcome: Result<T>) -> Result<Result<T>> {
+    match outcome {
+        Err(error) if !error.code.as_str().starts_with("22") => Err(error),
+        outcome => Ok(outcome),
     }
 }
 
