@@ -3,7 +3,8 @@
 //! Each node runs the real storage, replication and transaction code, openraft included, on a tokio
 //! runtime whose clock moves only when the [`World`] steps it. The disks, the network and the wall clocks
 //! are simulated. [`run`] drives a [`Workload`] through seeded faults, stops the faults, demands that
-//! the cluster recovers, and has the workload judge what its clients saw.
+//! the cluster recovers, and has the workload judge what its clients saw. [`run_sql`] does the same with
+//! the SQL layer on every data node.
 
 mod experiments;
 mod machine;
@@ -16,6 +17,7 @@ mod rot;
 mod run;
 #[cfg(test)]
 mod scenarios;
+mod sql_run;
 #[cfg(test)]
 mod stalls;
 #[cfg(test)]
@@ -27,6 +29,7 @@ mod world;
 pub use experiments::Experiment;
 pub use network::Weather;
 pub use run::{Planted, Summary, run};
+pub use sql_run::run_sql;
 pub use watchdog::watched;
 pub use workloads::Workload;
 pub use world::{Setup, World, log_prefix};

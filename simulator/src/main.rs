@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::Parser;
-use quorate_simulator::{Experiment, Planted, log_prefix, run, watched};
+use quorate_simulator::{Experiment, Planted, log_prefix, run, run_sql, watched};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
@@ -25,6 +25,12 @@ struct Arguments {
     /// How many real seconds one seed may take. A seed that hangs ends the whole run.
     #[arg(long, default_value_t = 120)]
     timeout: u64,
+    /// Run SQL sessions, in place of the workloads on keys and values.
+    #[arg(long)]
+    sql: bool,
+    /// For how many simulated seconds faults strike the SQL sessions.
+    #[arg(long, default_value_t = 15, requires = "sql")]
+    fault_seconds: u64,
     /// Plant a bug, to see which seeds expose it.
     #[arg(long)]
     plant: Option<Planted>,
@@ -58,13 +64,23 @@ fn main() -> ExitCode {
     }
 
     let (next, failures, commits) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
+    let (sql, seconds) = (arguments.sql, arguments.fault_seconds);
+    let flags = if sql { format!("--sql --fault-seconds {seconds} ") } else { String::new() };
+    let simulate = move |seed, plant| match sql {
+        true => run_sql(seed, plant, Duration::from_secs(seconds)).map(|(summary, _)| summary),
+        false => run(seed, plant),
+    };
     let work = || {
         while let Some(offset) = Some(next.fetch_add(1, Relaxed)).filter(|offset| *offset < arguments.count) {
             let seed = arguments.seed + offset;
             let plant = arguments.plant;
-            let Some(outcome) = watched(Duration::from_secs(arguments.timeout), move || run(seed, plant))
+            let Some(outcome) =
+                watched(Duration::from_secs(arguments.timeout), move || simulate(seed, plant))
             else {
-                println!("--seed {seed} fails: it hangs, and has not ended after {} s", arguments.timeout);
+                println!(
+                    "{flags}--seed {seed} fails: it hangs, and has not ended after {} s",
+                    arguments.timeout
+                );
                 // Nothing else stops the thread that spins.
                 std::process::exit(1);
             };
@@ -72,7 +88,7 @@ fn main() -> ExitCode {
                 Ok(summary) => drop(commits.fetch_add(summary.commits, Relaxed)),
                 Err(violation) => {
                     failures.fetch_add(1, Relaxed);
-                    println!("--seed {seed} fails: {violation}");
+                    println!("{flags}--seed {seed} fails: {violation}");
                 }
             }
         }

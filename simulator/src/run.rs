@@ -29,7 +29,7 @@ pub struct Summary {
     pub fingerprint: u64,
 }
 
-fn setup(seed: u64, planted: Option<Planted>) -> Setup {
+pub(crate) fn setup(seed: u64, planted: Option<Planted>) -> Setup {
     let mut random = fastrand::Rng::with_seed(!seed);
     let mut setup = Setup::new(seed, [3, 3, 3, 3, 4, 5, 5, 6, 7][random.usize(..9)]);
     setup.witnesses = usize::from(random.u8(..5) == 0);

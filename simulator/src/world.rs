@@ -48,6 +48,8 @@ pub struct Setup {
     pub nodes: usize,
     /// How many of the last nodes are witnesses.
     pub witnesses: usize,
+    pub cache_bytes: u64,
+    /// A node takes these each time it starts.
     pub tuning: Tuning,
     pub engine: quorate_txn::Options,
 }
@@ -66,7 +68,14 @@ impl Setup {
             scrub_interval: Duration::from_secs(6),
             ..Tuning::default()
         };
-        Self { seed, nodes, witnesses: 0, tuning, engine: quorate_txn::Options::default() }
+        Self {
+            seed,
+            nodes,
+            witnesses: 0,
+            cache_bytes: 8 << 20,
+            tuning,
+            engine: quorate_txn::Options::default(),
+        }
     }
 }
 
@@ -232,7 +241,7 @@ impl World {
             advertise: None,
             join: (0..self.setup.nodes).map(address).collect(),
             witness: !self.data_nodes().contains(&index),
-            cache_bytes: 8 << 20,
+            cache_bytes: self.setup.cache_bytes,
             seed: self.random.u64(..),
             tuning: self.setup.tuning.clone(),
             disk: Arc::new(machine.disk.clone()),

@@ -5,6 +5,7 @@ mod bank;
 mod contention;
 mod history;
 mod roster;
+mod sql;
 mod wait_for;
 
 use std::rc::Rc;
@@ -17,6 +18,7 @@ pub use append::Append;
 pub use bank::{Bank, PastBank};
 pub use contention::Contention;
 pub use roster::Roster;
+pub use sql::{Coverage, Sql};
 
 use crate::{Violation, World};
 

@@ -67,6 +67,12 @@ impl Node {
         })
     }
 
+    /// The time by the clock that also stamps this node's commits.
+    #[inline]
+    pub fn now(&self) -> Timestamp {
+        Timestamp::from_unix_micros(self.cluster.wall_clock().as_micros() as i64)
+    }
+
     /// The catalog to authenticate against: the current one if it can be had soon, else the last
     /// known, so that operators can log in to look at a cluster that has lost its quorum.
     pub async fn login_catalog(&self) -> LoginCatalog {

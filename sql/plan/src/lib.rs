@@ -33,7 +33,7 @@ pub mod statistics;
 mod translate;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement};
 use quorate_catalog::{Catalog, Oid, Relation};
@@ -41,6 +41,7 @@ use quorate_context::Context;
 use quorate_txn::{TableLock, TableMode, TablespaceId};
 use quorate_values::{Environment, Error, Result, Text, TypeCatalog, TypeInfo, Value};
 use rustc_hash::FxHashMap;
+use tokio::time::Instant;
 
 pub use self::callable::{Arithmetic, Builtin, Routine};
 use self::evaluator::Folder;

@@ -8,7 +8,7 @@ use std::hash::BuildHasher;
 use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use quorate_catalog::{Relation, SpaceId};
 use quorate_context::Context;
@@ -19,6 +19,7 @@ use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use tokio::time::Instant;
 
 use super::table_space;
 use crate::Interval;

@@ -42,7 +42,6 @@ use std::time::Duration;
 use quorate_context::settings::{DEFINITIONS, Settings};
 use quorate_context::{Backend, Node, SessionState, Severity, Signal, State};
 use quorate_fiber as fiber;
-use quorate_values::datetime::Timestamp;
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
 
@@ -53,7 +52,7 @@ pub use copy::formats::{
 pub use login::{Login, may_connect};
 pub use parked::Parked;
 pub use prepared::RESULT_TYPE_CHANGED;
-pub use start::start_node;
+pub use start::{start_node, start_node_lending};
 
 use crate::parts::SessionParts;
 use output::{Output, send_notices};
@@ -101,7 +100,7 @@ impl Session {
     /// Starts the clocks and shows the statement in `pg_stat_activity`.
     #[inline]
     fn start_statement(&mut self, text: &str) {
-        let now = Timestamp::now();
+        let now = self.node().now();
         self.record_latency(now);
         let state = &self.state;
         if !std::mem::replace(&mut self.is_busy, true) {
@@ -203,7 +202,7 @@ impl Session {
         };
         self.is_busy = false;
         self.state.interrupts.rest();
-        let now = Timestamp::now();
+        let now = self.node().now();
         self.record_latency(now);
         self.state.backend.report_idle(state, now);
         self.report_settings(client);

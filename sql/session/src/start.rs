@@ -11,16 +11,26 @@ use quorate_context::{Context, Node, Resolver, builtins};
 use quorate_replication::Cluster;
 use quorate_system::monitor::Monitor;
 use quorate_system::peers::NodeHooks;
-use quorate_txn::Engine;
+use quorate_txn::{Engine, Hooks};
 use quorate_values::{Result, Type, Value};
 
 /// Call it on the cluster's runtime.
 pub fn start_node(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<Node> {
+    start_node_lending(cluster, engine, max_connections, |hooks| hooks)
+}
+
+/// Lends the engine what `wrap` makes of the node's hooks. The simulator uses it to keep scans on its one thread.
+pub fn start_node_lending(
+    cluster: Arc<Cluster>,
+    engine: Engine,
+    max_connections: usize,
+    wrap: impl FnOnce(Arc<dyn Hooks>) -> Arc<dyn Hooks>,
+) -> Arc<Node> {
     builtins::install(all_builtins);
     let node = Node::new(cluster, engine, max_connections, &Layers);
     quorate_execute::runner::install_runner(&node, &super::runner::Nested);
     Monitor::start(&node);
-    node.engine.set_hooks(Arc::new(NodeHooks(node.clone())));
+    node.engine.set_hooks(wrap(Arc::new(NodeHooks(node.clone()))));
     node
 }
 

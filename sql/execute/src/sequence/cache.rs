@@ -4,7 +4,7 @@
 //! for. Whoever holds the lock for the length of a lease therefore knows that no node is drawing values.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use quorate_catalog::{Catalog, Oid, Relation, Sequence, SpaceId};
 use quorate_context::Context;
@@ -12,6 +12,7 @@ use quorate_latch::{Mutex, RwLock};
 use quorate_txn::{Access, LockRequest, Space, Statement, TableLock, TableMode, Transaction, Wait};
 use quorate_values::Result;
 use rustc_hash::FxHashMap;
+use tokio::time::Instant;
 
 use super::counter::{Counter, Holders, KEY, Position};
 
