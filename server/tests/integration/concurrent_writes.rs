@@ -61,6 +61,37 @@ fn a_waiting_write_works_on_the_newest_version() {
 }
 
 #[test]
+fn a_statement_that_waits_before_it_reads_keeps_the_snapshot_of_its_start() {
+    let node = node_with(
+        "CREATE TABLE t (k int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 0), (2, 0);
+         CREATE FUNCTION other() RETURNS int STABLE LANGUAGE sql AS 'SELECT v FROM t WHERE k = 2'",
+    );
+    let mut client = node.connect();
+    for (statement, seen) in [
+        "UPDATE t SET v = (SELECT v FROM t WHERE k = 2) WHERE k = 1",
+        "UPDATE t SET v = other() WHERE k = 1",
+        "INSERT INTO t VALUES (1, 0) ON CONFLICT (k) DO UPDATE SET v = (SELECT v FROM t WHERE k = 2)",
+        "WITH o AS MATERIALIZED (SELECT v FROM t WHERE k = 2) UPDATE t SET v = (TABLE o) WHERE k = 1",
+    ]
+    .into_iter()
+    .zip(0..)
+    {
+        assert_eq!(race(&node, "UPDATE t SET v = v + 1", statement), Ok(1));
+        assert_eq!(rows(&mut client, "SELECT v FROM t WHERE k = 1"), [seen.to_string()], "{statement}");
+    }
+}
+
+#[test]
+fn a_cascade_under_repeatable_read_fails_if_it_waited_for_a_child_that_went() {
+    let node = node_with(
+        "CREATE TABLE parent (k int PRIMARY KEY); CREATE TABLE child (k int REFERENCES parent ON DELETE CASCADE);
+         INSERT INTO parent VALUES (1); INSERT INTO child VALUES (1);
+         ALTER ROLE postgres SET default_transaction_isolation = 'repeatable read'",
+    );
+    assert_eq!(race(&node, "DELETE FROM child", "DELETE FROM parent"), Err("40001".to_owned()));
+}
+
+#[test]
 fn a_unique_value_goes_to_one_writer() {
     let node = node_with("CREATE TABLE t (k int PRIMARY KEY, u int UNIQUE, d int UNIQUE DEFERRABLE)");
     let duplicate = Err("23505".to_owned());

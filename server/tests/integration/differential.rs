@@ -6,15 +6,6 @@ use quorate_differential::{Coverage, Servers, Suite};
 
 use crate::harness::{Node, cluster, postgresql};
 
-/// Scripts that show a fault which is not fixed yet. Each must still fail, so that this list cannot go stale.
-const KNOWN_FAULTS: [(Suite, u64); 3] = [
-    // A write that waits before its first read takes its snapshot after the wait.
-    (Suite::ReadCommitted, 2),
-    (Suite::ReadCommitted, 21),
-    // A foreign key's action succeeds after waiting for a child to be deleted, where PostgreSQL gives 40001.
-    (Suite::RepeatableRead, 1),
-];
-
 /// Requires that the servers agree, and that the scripts did enough for that to mean something.
 fn agree(nodes: &[Node], suites: &[Suite], seeds: Range<u64>) -> Coverage {
     let reference = postgresql();
@@ -23,10 +14,7 @@ fn agree(nodes: &[Node], suites: &[Suite], seeds: Range<u64>) -> Coverage {
     let mut coverage = Coverage::default();
     for seed in seeds.clone() {
         for suite in suites {
-            if KNOWN_FAULTS.contains(&(*suite, seed)) {
-                let difference = servers.compare(&suite.script(seed), &mut coverage).unwrap();
-                assert!(difference.is_some(), "{suite} {seed} now passes; take it out of KNOWN_FAULTS");
-            } else if let Some(failure) = servers.test(*suite, seed, &mut coverage).unwrap() {
+            if let Some(failure) = servers.test(*suite, seed, &mut coverage).unwrap() {
                 panic!("Quorate differs from PostgreSQL:\n{failure}");
             }
         }

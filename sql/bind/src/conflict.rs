@@ -3,7 +3,7 @@
 use quorate_catalog::tree::{
     ConflictTarget, ConflictUpdate, Expr, ExprKind, Node, NodeMut, OnConflict, SourceId,
 };
-use quorate_catalog::{Deferral, Index, KeyPart, Oid, Privileges, Relation};
+use quorate_catalog::{Index, KeyPart, Oid, Privileges, Relation};
 use quorate_syntax::ast;
 use quorate_syntax::ast::Arbiter;
 use quorate_values::{Error, Result, bail, error};
@@ -40,13 +40,6 @@ impl<'a> Binding<'a> {
                 indexes
             }
         };
-        let considered = |index: &&Index| index.unique && (indexes.is_empty() || indexes.contains(&index.id));
-        if table.indexes.iter().filter(considered).any(|index| index.deferral != Deferral::NotDeferrable) {
-            bail!(
-                OBJECT_NOT_IN_PREREQUISITE_STATE,
-                "ON CONFLICT does not support deferrable unique constraints/exclusion constraints as arbiters"
-            );
-        }
         let update = written
             .update
             .as_ref()

@@ -142,7 +142,13 @@ impl Draft<'_> {
         if !statement.actions.iter().all(|action| allows(table.kind, action)) {
             return Err(not_allowed(&table.name, &format!("{}s", table.kind.noun())));
         }
-        quorate_execute::write::forbid_pending_checks(self.cx, &table, "ALTER TABLE")?;
+        // Pending checks refer to columns and constraints by number, so a new name cannot upset them.
+        if !matches!(
+            statement.actions[..],
+            [TableAction::RenameColumn { .. } | TableAction::RenameConstraint { .. }]
+        ) {
+            quorate_execute::write::forbid_pending_checks(self.cx, &table, "ALTER TABLE")?;
+        }
         let reach = if statement.table.only { Reach::Only } else { Reach::Family };
         let mut actions = statement.actions.clone();
         for current in

@@ -256,6 +256,9 @@ impl<'c> Cursor<'c> {
     }
 
     fn start_in(plan: &'c Plan, mut run: Run<'c>) -> Result<Self> {
+        if plan.reads_after_locking {
+            run.context().start()?;
+        }
         let source = CursorSource::Running(start_root(&plan.root, &mut run)?);
         let mut cursor = Cursor { run, outputs: plan.root.outputs(), source, row: Vec::new() };
         if plan.writes() {

@@ -85,6 +85,8 @@ pub struct Plan {
     /// Kept if the plan is worth making anew for each set of parameters.
     statement: Option<Statement>,
     locks_rows: bool,
+    /// Whether a row lock may be awaited before the first read, which would otherwise take the snapshot.
+    pub reads_after_locking: bool,
     /// When to plan again, and the generation of the statistics used, if any were.
     expiry: Option<(Instant, u64)>,
     evaluator: Evaluator,
@@ -235,7 +237,11 @@ impl<'a> Planner<'a> {
             (started + lifetime, cx.node().parts.get::<crate::statistics::Statistics>().generation())
         });
         let statement = self.depends_on_parameters.then(|| statement.clone());
-        let Planner { evaluator, ctes, labels, mut tables, partitions, reach, locks_rows, .. } = self;
+        let Planner { evaluator, ctes, labels, mut tables, partitions, reach, locks_rows, subplans, .. } =
+            self;
+        let writes = |root: &Root| matches!(root, Root::Modify(_));
+        let reads_after_locking = (locks_rows || writes(&root) || ctes.iter().any(|cte| writes(&cte.root)))
+            && (subplans > 0 || !ctes.is_empty() || !reach.tablespaces.is_empty());
         tables.sort();
         tables.dedup();
         Ok(Plan {
@@ -248,6 +254,7 @@ impl<'a> Planner<'a> {
             reach: reach.tablespaces,
             statement,
             locks_rows,
+            reads_after_locking,
             expiry,
         })
     }

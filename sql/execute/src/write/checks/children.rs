@@ -12,6 +12,7 @@ use rustc_hash::FxHashMap;
 use super::link::{KeyCasts, Link, columns_in, project};
 use super::parents::share_locks;
 use crate::write::batch::{BATCH_ROWS, unconditional};
+use crate::write::lock::{concurrent_update, keeps_snapshot};
 use crate::write::partition::leaves;
 use crate::write::rebuild::scan_table;
 
@@ -180,6 +181,7 @@ impl<'a> Children<'a> {
                         changed: locked.changed,
                     });
                 }
+                None if locked.changed && keeps_snapshot(cx) => return Err(concurrent_update()),
                 None => search.is_outdated = true,
             }
         }
