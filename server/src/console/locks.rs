@@ -31,7 +31,7 @@ pub async fn waits(node: &Node, viewer: &Viewer<'_>) -> Html {
         return panel("Lock waits", &Html::default(), &nothing("Nobody is waiting for a lock."));
     }
     let blockers = node.engine.blockers().await;
-    let (shown, sessions) = (most_blocking(&waits, &blockers), quorate_system::peers::activity(&node).await);
+    let (shown, sessions) = (most_blocking(&waits, &blockers), quorate_system::peers::activity(node).await);
     let vertex = |process: &ProcessId| Vertex {
         label: process.to_string(),
         tone: if waits.contains_key(process) { Tone::Plain } else { Tone::Doubtful },

@@ -42,8 +42,8 @@ pub async fn page(node: &Node, viewer: &Viewer<'_>, is_paused: bool, nonce: &str
     );
     let (status, links, now) = (node.cluster.status(), node.cluster.links(), Timestamp::now());
     let (periods, events) = (
-        quorate_system::monitor::Monitor::of(&node).history.periods(),
-        quorate_system::monitor::Monitor::of(&node).journal.events(),
+        quorate_system::monitor::Monitor::of(node).history.periods(),
+        quorate_system::monitor::Monitor::of(node).journal.events(),
     );
     let (tone, verdict) = cluster::verdict(&status, &links);
     let panels = [

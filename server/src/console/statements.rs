@@ -16,7 +16,7 @@ pub async fn slowest(node: &Node, viewer: &Viewer<'_>) -> Html {
         let why = nothing("Statements are hidden until pg_global can confirm your role.");
         return panel(TITLE, &Html::default(), &why);
     }
-    let mut rows = quorate_system::monitor::all_statements(&node, ASKED_OF_EACH_NODE).await;
+    let mut rows = quorate_system::monitor::all_statements(node, ASKED_OF_EACH_NODE).await;
     rows.sort_by(|a, b| b.tally.total.total_cmp(&a.tally.total));
     let cells = |row: &StatementRow| {
         let [mean, max, total] = [row.tally.mean(), row.tally.max, row.tally.total].map(duration);

@@ -125,7 +125,7 @@ fn sessions(out: &mut Exposition, node: &Node) {
 
 fn latency(out: &mut Exposition, node: &Node) {
     const NAME: &str = "quorate_statement_duration_seconds";
-    let histogram = quorate_system::monitor::Monitor::of(&node).latencies.histogram();
+    let histogram = quorate_system::monitor::Monitor::of(node).latencies.histogram();
     let bounds =
         BOUNDS_MICROS.iter().map(|bound| (*bound as f64 / 1e6).to_string()).chain(["+Inf".to_owned()]);
     let buckets = bounds.zip(histogram.buckets).scan(0, |count, (bound, more)| {

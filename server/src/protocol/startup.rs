@@ -126,7 +126,7 @@ impl Gate {
                 CANCEL_REQUEST => {
                     if let Some(node) = self.node.get() {
                         fiber::wait(quorate_system::peers::cancel(
-                            &node,
+                            node,
                             reader.integer()?,
                             reader.integer()?,
                         ));

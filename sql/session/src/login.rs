@@ -52,7 +52,7 @@ impl<'a> Login<'a> {
             database.ok_or_else(|| error!(INVALID_CATALOG_NAME, "database \"{name}\" does not exist"))?;
         may_connect(self.catalog, role, database)?;
         if !role.superuser && (role.connection_limit.is_some() || database.connection_limit.is_some()) {
-            let sessions = fiber::wait(quorate_system::peers::activity(&node));
+            let sessions = fiber::wait(quorate_system::peers::activity(node));
             let is_full = |limit: Option<u32>, counts: &dyn Fn(&&Activity) -> bool| {
                 limit.is_some_and(|limit| sessions.iter().filter(counts).count() >= limit as usize)
             };

@@ -95,9 +95,9 @@ fn answer(node: &Node, question: Question) -> Bytes {
         Question::Notify { database, notifications } => node.listeners.deliver(database, notifications),
         Question::Pulse => return encode(&Pulse::of(node)),
         Question::Statements { limit } => {
-            return encode(&crate::monitor::Monitor::of(&node).statements.rows(limit));
+            return encode(&crate::monitor::Monitor::of(node).statements.rows(limit));
         }
-        Question::ResetStatements(pattern) => crate::monitor::Monitor::of(&node).statements.reset(&pattern),
+        Question::ResetStatements(pattern) => crate::monitor::Monitor::of(node).statements.reset(&pattern),
     }
     Bytes::new()
 }

@@ -45,7 +45,7 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     fn quoted(&mut self, text: &str) -> Result<()> {
-        try_append(&mut self.out, Quoted(text))
+        try_append(self.out, Quoted(text))
     }
 
     fn list<T>(

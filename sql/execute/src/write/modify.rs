@@ -232,7 +232,7 @@ impl<'p> Modification<'p> {
         };
         let old = Version { table, key, row: &row };
         let new = match effect {
-            Effect::Update(assignments) => Some(super::plan::assign(&assignments, run, slots)?),
+            Effect::Update(assignments) => Some(super::plan::assign(assignments, run, slots)?),
             Effect::Delete => None,
             Effect::Insert(_) | Effect::Nothing => return Ok(None),
         };

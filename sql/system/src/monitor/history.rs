@@ -85,7 +85,7 @@ impl Work {
 impl Pulse {
     pub fn of(node: &Node) -> Self {
         let mut work =
-            Work { latencies: crate::monitor::Monitor::of(&node).latencies.histogram(), ..Work::default() };
+            Work { latencies: crate::monitor::Monitor::of(node).latencies.histogram(), ..Work::default() };
         for (name, count) in node.engine.counters() {
             match name {
                 "commits" => work.commits = count,
