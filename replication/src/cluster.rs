@@ -19,7 +19,7 @@ use crate::findings::FindingKind;
 use crate::fullness;
 use crate::identity::{Awakening, Identity, Standing};
 use crate::join::Joiner;
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::options::ClusterOptions;
 use crate::service::Service;
 use crate::surveillance::TICK;
@@ -31,7 +31,7 @@ const MAX_NAME_BYTES: usize = 63;
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Cluster {
-    pub(crate) node: Arc<Node>,
+    pub(crate) node: Arc<LocalMember>,
     copies: Arc<LocalCopies>,
     pub(crate) checker: Arc<Checker>,
     run: RunId,
@@ -68,7 +68,7 @@ impl Cluster {
         }
         identity.boot += 1;
 
-        let node = Arc::new(Node::new(options, &identity, random));
+        let node = Arc::new(LocalMember::new(options, &identity, random));
         let copies = Arc::new(LocalCopies::new(node.clone()));
         for detail in damage {
             node.find(None, FindingKind::File, detail);

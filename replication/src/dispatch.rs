@@ -12,13 +12,13 @@ use crate::config::NodeId;
 use crate::copy::{Event, LocalCopies};
 use crate::error::Error;
 use crate::join::Presence;
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::surveillance::{Heartbeat, Report, TICK};
 use crate::transport::message::{Call, Header, Message};
 use crate::transport::{Caller, Inbound};
 
 pub(crate) struct Dispatcher {
-    pub node: Arc<Node>,
+    pub node: Arc<LocalMember>,
     pub copies: Arc<LocalCopies>,
     pub checker: Arc<Checker>,
     pub presences: mpsc::Sender<Presence>,
@@ -99,7 +99,7 @@ impl Dispatcher {
 }
 
 /// Sends a heartbeat every tick, and at once when there is news.
-pub(crate) async fn beat(node: Arc<Node>, copies: Arc<LocalCopies>) {
+pub(crate) async fn beat(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
     let mut news = node.news.subscribe();
     let mut ticks = interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -119,7 +119,7 @@ pub(crate) async fn beat(node: Arc<Node>, copies: Arc<LocalCopies>) {
     }
 }
 
-fn tell_ailments(node: &Node, copies: &LocalCopies) {
+fn tell_ailments(node: &LocalMember, copies: &LocalCopies) {
     let (full, stalled) = (node.fullness.is_full(), node.is_stalled());
     let ailments = Ailments { full, stalled, impaired: copies.impaired() };
     if ailments != Ailments::default() {
@@ -129,13 +129,13 @@ fn tell_ailments(node: &Node, copies: &LocalCopies) {
     }
 }
 
-fn note_ailments(node: &Node, from: NodeId, ailments: &Ailments) {
+fn note_ailments(node: &LocalMember, from: NodeId, ailments: &Ailments) {
     if node.transport.surveillance.lock().hear_ailments(from, ailments) {
         node.news.send_replace(());
     }
 }
 
-fn tick(node: &Node) {
+fn tick(node: &LocalMember) {
     let config = node.config();
     let registered = node.run.get().is_some();
     let is_stranger = |id: NodeId| registered && !config.members.contains_key(&id);

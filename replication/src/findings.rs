@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::config::TablespaceId;
-use crate::node::{Node, count};
+use crate::node::{LocalMember, count};
 
 /// A node remembers this many of its latest findings.
 const MAX_FINDINGS: usize = 100;
@@ -49,7 +49,7 @@ impl FindingKind {
     }
 }
 
-impl Node {
+impl LocalMember {
     /// Describes a finding, and logs, counts and remembers it unless it is a repetition.
     pub fn find(
         &self,

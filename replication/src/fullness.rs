@@ -13,7 +13,7 @@ use tokio::time::sleep;
 
 use crate::copy::LocalCopies;
 use crate::host::Host;
-use crate::node::{Node, count};
+use crate::node::{LocalMember, count};
 use crate::options::Tuning;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -127,7 +127,7 @@ impl Fullness {
     }
 }
 
-pub(crate) async fn watch(node: Arc<Node>, copies: Arc<LocalCopies>) {
+pub(crate) async fn watch(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
     let fullness = &node.fullness;
     loop {
         let unflushed = copies.all().iter().map(|copy| copy.store.memory_bytes() as u64).sum();

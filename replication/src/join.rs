@@ -11,12 +11,12 @@ use crate::config::{Arrival, ClusterVersion, Command, NodeId, Refusal, RunId};
 use crate::consensus::{Consensus, Stored, election};
 use crate::error::Error;
 use crate::identity::{Identity, Standing};
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::surveillance::TICK;
 use crate::transport::message::{ClusterId, Message};
 
 /// How long a name's previous owner may still look alive after it has gone.
-const NAME_PATIENCE: Duration = Duration::from_secs(5);
+const NAME_TIMEOUT: Duration = Duration::from_secs(5);
 const EXPLAIN_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The node found at one of the `--join` addresses, which may be this one.
@@ -27,7 +27,7 @@ pub(crate) struct Presence {
 }
 
 pub(crate) struct Joiner {
-    pub node: Arc<Node>,
+    pub node: Arc<LocalMember>,
     pub identity: Identity,
     /// See [`Awakening`](crate::identity::Awakening).
     pub has_forgotten: bool,
@@ -155,7 +155,7 @@ impl Joiner {
     }
 }
 
-async fn register(node: &Node, identity: Identity) -> Result<(), Error> {
+async fn register(node: &LocalMember, identity: Identity) -> Result<(), Error> {
     let consensus = node.consensus();
     let arrival = Arrival {
         node: node.id,
@@ -177,7 +177,7 @@ async fn register(node: &Node, identity: Identity) -> Result<(), Error> {
     loop {
         match consensus.propose(command.clone()).await {
             Ok(()) => return Ok(()),
-            Err(Refusal::NameTaken) if began.elapsed() < NAME_PATIENCE => sleep(TICK * 2).await,
+            Err(Refusal::NameTaken) if began.elapsed() < NAME_TIMEOUT => sleep(TICK * 2).await,
             Err(Refusal::NotMember) => return Err(Error::Removed),
             Err(refusal) => {
                 let (name, advice) = (&node.options.name, advice(node, &refusal));
@@ -188,14 +188,14 @@ async fn register(node: &Node, identity: Identity) -> Result<(), Error> {
 }
 
 /// A lone node has nobody to wait for, so its first statement may already use the newest version.
-async fn rise_if_alone(node: &Node) {
+async fn rise_if_alone(node: &LocalMember) {
     let (config, newest) = (node.config(), ClusterVersion(node.options.tuning.protocols.newest));
     if config.cluster_version < newest && config.active_members().all(|(id, _)| id == node.id) {
         let _ = node.consensus().propose(Command::Raise(newest)).await;
     }
 }
 
-fn advice(node: &Node, refusal: &Refusal) -> String {
+fn advice(node: &LocalMember, refusal: &Refusal) -> String {
     match (refusal, node.config().members.get(&node.id)) {
         (Refusal::NameTaken, _) => ". Choose another with --name".into(),
         (Refusal::OlderFolder, _) => ". Start with the newer folder, or with an empty one".into(),

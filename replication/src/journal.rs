@@ -19,7 +19,7 @@ use crate::surveillance::Liveness;
 const MAX_EVENTS: usize = 1000;
 const SURVEY_INTERVAL: Duration = Duration::from_millis(250);
 /// An ordinary view change is over before this, and is not reported as an outage as well.
-const OUTAGE_PATIENCE: Duration = Duration::from_secs(2);
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
@@ -219,7 +219,7 @@ impl Observer {
             return Some(Observation::routine(format!("is available again, after {seconds:.1} s")));
         }
         let outage = self.outages.entry(id).or_insert(Outage { since: now, is_reported: false });
-        if now - outage.since < OUTAGE_PATIENCE || std::mem::replace(&mut outage.is_reported, true) {
+        if now - outage.since < OUTAGE_TIMEOUT || std::mem::replace(&mut outage.is_reported, true) {
             return None;
         }
         Some(Observation::failure(match survey.missing_nodes(id).join(", ").as_str() {
@@ -338,7 +338,7 @@ mod tests {
     fn an_outage_is_reported_once_and_only_if_it_lasts() {
         let mut story = Story::new();
         assert_eq!(story.told(&[1, 2]), ["n1 is down", "n2 is down"]);
-        story.now += OUTAGE_PATIENCE;
+        story.now += OUTAGE_TIMEOUT;
         assert_eq!(story.told(&[1, 2]), ["pg_default is unavailable, for lack of n1, n2"]);
         assert_eq!(story.told(&[1, 2]), [""; 0]);
         assert_eq!(story.told(&[2]), ["n1 is up again", "pg_default is available again, after 2.0 s"]);

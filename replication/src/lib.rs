@@ -50,6 +50,6 @@ pub use links::{Link, LinkState};
 pub use options::{ClusterOptions, PlantedFault, Tuning};
 pub use salvage::{Prospect, Salvage};
 pub use service::Service;
-pub use site::{Company, Leadership};
+pub use site::{GroupCommit, Leadership};
 pub use status::{CopyState, CopyStatus, NodeStatus, Status, TablespaceStatus};
 pub use transport::{Inbound, Lane, Network, Protocols, TcpNetwork};

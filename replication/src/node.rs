@@ -23,7 +23,7 @@ use crate::watchdog::Watchdog;
 /// How long a change to the configuration is tried before giving up on Raft's quorum.
 pub(crate) const QUORUM_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub(crate) struct Node {
+pub(crate) struct LocalMember {
     pub id: NodeId,
     pub options: ClusterOptions,
     pub transport: Arc<Transport>,
@@ -63,7 +63,7 @@ pub(crate) fn count(counter: &AtomicU64) {
     counter.fetch_add(1, Relaxed);
 }
 
-impl Node {
+impl LocalMember {
     pub fn new(mut options: ClusterOptions, identity: &Identity, mut random: fastrand::Rng) -> Self {
         let fullness = Arc::new(Fullness::new(options.disk.clone(), &options.tuning));
         let watchdog = Arc::new(Watchdog::new(options.disk.clone()));

@@ -12,7 +12,7 @@ use quorate_storage::{Disk, File, Result};
 use tokio::time::{sleep, timeout};
 
 use crate::copy::LocalCopies;
-use crate::node::Node;
+use crate::node::LocalMember;
 
 const FILE: &str = "probe";
 const PAGE: [u8; 4096] = [0; 4096];
@@ -50,7 +50,7 @@ impl Watchdog {
     }
 }
 
-pub(crate) async fn run(node: Arc<Node>, copies: Arc<LocalCopies>) {
+pub(crate) async fn run(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
     let mut syncs = 0;
     let mut has_synced = || {
         let now = node.counters.log_syncs.load(Relaxed);

@@ -4,13 +4,13 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use anyhow::Result;
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_fiber::Fiber;
 use quorate_latch::poll_private;
 
 use crate::workers;
 
-pub fn scrub_tables(node: Arc<Node>) -> Result<()> {
+pub fn scrub_tables(node: Arc<SqlNode>) -> Result<()> {
     let work = move || {
         if let Err(error) = quorate_tools::block_on(scrub_on_fiber(node)) {
             tracing::warn!("indexes will not be scrubbed: {error}");
@@ -20,7 +20,7 @@ pub fn scrub_tables(node: Arc<Node>) -> Result<()> {
     Ok(())
 }
 
-async fn scrub_on_fiber(node: Arc<Node>) -> Result<()> {
+async fn scrub_on_fiber(node: Arc<SqlNode>) -> Result<()> {
     poll_private(pin!(Fiber::new(move || quorate_ddl::cluster::scrub_tables(&node))?)).await;
     Ok(())
 }

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use quorate_context::password::{Verifier, random_bytes};
-use quorate_context::{Node, Signal};
+use quorate_context::{Signal, SqlNode};
 use quorate_replication::{Cluster, ClusterOptions, RealHost, TcpNetwork};
 use quorate_storage::FileDisk;
 use quorate_storage::descriptors::{self, Purpose};
@@ -172,9 +172,9 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
         () = open => {}
     }
     tracing::info!("stopping");
-    for (signal, patience) in [(Signal::Drain, DRAIN_TIME), (Signal::Terminate, ROLLBACK_TIME)] {
+    for (signal, time_limit) in [(Signal::Drain, DRAIN_TIME), (Signal::Terminate, ROLLBACK_TIME)] {
         node.close(signal);
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + time_limit;
         while node.session_count() > 0 && Instant::now() < deadline {
             sleep(POLL_INTERVAL).await;
         }
@@ -204,7 +204,7 @@ async fn join(
     Ok(cluster.await?)
 }
 
-async fn load_catalog(node: &Node, password: Option<&str>) {
+async fn load_catalog(node: &SqlNode, password: Option<&str>) {
     let verifier = password.map(|password| Verifier::new(password).to_string());
     while let Err(error) = node.schema.bootstrap(verifier.clone()).await {
         tracing::warn!("waiting for the catalog: {error}. {}", error.detail().unwrap_or_default());

@@ -33,7 +33,7 @@ pub(crate) fn setup(seed: u64, planted: Option<Planted>) -> Setup {
     let mut random = fastrand::Rng::with_seed(!seed);
     let mut setup = Setup::new(seed, [3, 3, 3, 3, 4, 5, 5, 6, 7][random.usize(..9)]);
     setup.witnesses = usize::from(random.u8(..5) == 0);
-    // Short enough for a run to see versions collected and yes-voters lose patience.
+    // Short enough for a run to see versions collected and yes-voters time out.
     setup.engine.retention = Duration::from_secs(3);
     setup.engine.decision_timeout = Duration::from_millis(random.u64(50..2000));
     setup.tuning.report_log_ends = random.bool();

@@ -16,7 +16,7 @@ use crate::network::{Cut, Port, Weather, Wires, address};
 use crate::{Violation, Workload};
 
 /// How long the cluster gets to do anything that is demanded of it.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 thread_local! {
     static NOW_RUNNING: Cell<(u64, Option<usize>)> = const { Cell::new((0, None)) };
@@ -219,10 +219,10 @@ impl World {
     }
 
     pub fn run_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) -> Result<(), Violation> {
-        let deadline = self.now() + PATIENCE;
+        let deadline = self.now() + TIMEOUT;
         while !holds(self) {
             if self.now() > deadline {
-                return Err(format!("not within {PATIENCE:?}: {what}\n{}", self.describe()));
+                return Err(format!("not within {TIMEOUT:?}: {what}\n{}", self.describe()));
             }
             self.run_for(Duration::from_millis(10))?;
         }
@@ -342,7 +342,7 @@ impl World {
             self.machines[index].disk.fail_sync_after(u64::MAX);
             self.machines[index].disk.set_full(false);
         }
-        let deadline = self.now() + PATIENCE;
+        let deadline = self.now() + TIMEOUT;
         while !self.is_healthy() {
             if self.now() > deadline {
                 return Err(format!("the cluster did not recover\n{}", self.describe()));

@@ -18,7 +18,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
 
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol::{CallId, Message, Refusal, Reply, Request};
 use crate::site::Site;
 use crate::{Error, NodeId, Options, TablespaceId};
@@ -38,7 +38,7 @@ pub(crate) struct Link {
 }
 
 /// How long, and how insistently, a call waits. It may be shared by successive calls.
-pub(crate) struct Patience {
+pub(crate) struct CallTimeout {
     limit: Duration,
     interval: Duration,
     max_interval: Duration,
@@ -47,14 +47,14 @@ pub(crate) struct Patience {
     pub resends: u64,
 }
 
-impl Patience {
-    pub fn usual(options: &Options) -> Patience {
-        Patience::up_to(options.patience, options)
+impl CallTimeout {
+    pub fn usual(options: &Options) -> CallTimeout {
+        CallTimeout::up_to(options.call_timeout, options)
     }
 
-    pub fn up_to(limit: Duration, options: &Options) -> Patience {
+    pub fn up_to(limit: Duration, options: &Options) -> CallTimeout {
         let interval = options.resend_after;
-        Patience {
+        CallTimeout {
             limit,
             interval,
             max_interval: MAX_RESEND_INTERVAL.max(interval),
@@ -64,10 +64,10 @@ impl Patience {
     }
 
     /// The prudent rule: each timeout but the last buys one more request.
-    pub fn for_vote(options: &Options) -> Patience {
+    pub fn for_vote(options: &Options) -> CallTimeout {
         let interval = options.vote_timeout;
         let limit = interval * (1 + options.second_chances);
-        Patience { limit, interval, max_interval: interval, deadline: None, resends: 0 }
+        CallTimeout { limit, interval, max_interval: interval, deadline: None, resends: 0 }
     }
 
     fn deadline(&mut self) -> Instant {
@@ -112,7 +112,7 @@ impl Drop for Registration<'_> {
     }
 }
 
-impl Node {
+impl TxnNode {
     /// The tablespace's current view, if it is later than `after`.
     pub fn current_link(&self, tablespace: TablespaceId, after: Option<ViewId>) -> Option<Link> {
         let route = self.cluster.route(tablespace).filter(|route| Some(route.view) > after)?;
@@ -126,13 +126,13 @@ impl Node {
         &self,
         tablespace: TablespaceId,
         after: Option<ViewId>,
-        patience: &mut Patience,
+        time_limit: &mut CallTimeout,
     ) -> Result<Link, Refusal> {
         if let Some(link) = self.current_link(tablespace, after) {
             return Ok(link);
         }
         let found = self.until(|| self.current_link(tablespace, after));
-        Box::pin(tokio::time::timeout_at(patience.deadline(), found)).await.map_err(|_| Refusal::Silent)
+        Box::pin(tokio::time::timeout_at(time_limit.deadline(), found)).await.map_err(|_| Refusal::Silent)
     }
 
     /// Waits until the cluster's configuration gives `look` something to return.
@@ -154,9 +154,9 @@ impl Node {
     }
 
     /// Calls one view, and no other.
-    pub async fn call_at(&self, link: &Link, request: &Request, patience: &mut Patience) -> Reply {
+    pub async fn call_at(&self, link: &Link, request: &Request, time_limit: &mut CallTimeout) -> Reply {
         let Some(site) = &link.local else {
-            return Box::pin(self.call_remote(link, request, patience)).await;
+            return Box::pin(self.call_remote(link, request, time_limit)).await;
         };
         let mut reply = pin!(site.serve(request));
         loop {
@@ -170,28 +170,33 @@ impl Node {
             }
             // The site's lease is the sign of life.
             let Some(lost_at) = site.lease_lost_at() else { continue };
-            if Instant::now() >= patience.deadline().max(lost_at + patience.limit) {
+            if Instant::now() >= time_limit.deadline().max(lost_at + time_limit.limit) {
                 return Err(Refusal::Silent);
             }
         }
     }
 
     /// Calls whichever view the tablespace has, following it through view changes.
-    pub async fn call(&self, tablespace: TablespaceId, request: &Request, patience: &mut Patience) -> Reply {
-        self.call_after(tablespace, None, request, patience).await
+    pub async fn call(
+        &self,
+        tablespace: TablespaceId,
+        request: &Request,
+        time_limit: &mut CallTimeout,
+    ) -> Reply {
+        self.call_after(tablespace, None, request, time_limit).await
     }
 
-    /// Like [`Node::call`], for a caller that has seen the view `deposed` end.
+    /// Like [`TxnNode::call`], for a caller that has seen the view `deposed` end.
     pub async fn call_after(
         &self,
         tablespace: TablespaceId,
         mut deposed: Option<ViewId>,
         request: &Request,
-        patience: &mut Patience,
+        time_limit: &mut CallTimeout,
     ) -> Reply {
         loop {
-            let link = self.link(tablespace, deposed, patience).await?;
-            match self.call_at(&link, request, patience).await {
+            let link = self.link(tablespace, deposed, time_limit).await?;
+            match self.call_at(&link, request, time_limit).await {
                 Err(Refusal::Deposed) => deposed = Some(link.route.view),
                 reply => return reply,
             }
@@ -201,7 +206,7 @@ impl Node {
     /// Calls until the tablespace answers. `None` if it has been dropped.
     pub async fn call_persistently(&self, tablespace: TablespaceId, request: &Request) -> Option<Reply> {
         loop {
-            match self.call(tablespace, request, &mut Patience::usual(&self.options)).await {
+            match self.call(tablespace, request, &mut CallTimeout::usual(&self.options)).await {
                 Err(Refusal::Silent) => {}
                 reply => return Some(reply),
             }
@@ -217,7 +222,7 @@ impl Node {
         }
     }
 
-    async fn call_remote(&self, link: &Link, request: &Request, patience: &mut Patience) -> Reply {
+    async fn call_remote(&self, link: &Link, request: &Request, time_limit: &mut CallTimeout) -> Reply {
         if self.has_moved(link) {
             return Err(Refusal::Deposed);
         }
@@ -225,7 +230,7 @@ impl Node {
         let message = Message::Call { id, tablespace, view, request: Cow::Borrowed(request) }.encode();
         tokio::select! {
             biased;
-            reply = self.exchange(link.route.lock_site, id, message, patience) => reply,
+            reply = self.exchange(link.route.lock_site, id, message, time_limit) => reply,
             () = self.until(|| self.has_moved(link).then_some(())) => Err(Refusal::Deposed),
         }
     }
@@ -235,12 +240,18 @@ impl Node {
     }
 
     /// Sends `message` until the reply to `id` comes.
-    pub async fn exchange(&self, to: NodeId, id: CallId, message: Bytes, patience: &mut Patience) -> Reply {
+    pub async fn exchange(
+        &self,
+        to: NodeId,
+        id: CallId,
+        message: Bytes,
+        time_limit: &mut CallTimeout,
+    ) -> Reply {
         let (sender, mut reply) = oneshot::channel();
         self.calls.pending.lock().insert(id, Pending { reply: sender, heard: None });
         let _registration = Registration(&self.calls, id);
         let travel = Duration::from_micros(message.len() as u64 / SLOW_BYTES_PER_MICROSECOND);
-        let (mut interval, mut deadline) = (patience.interval, patience.deadline() + 4 * travel);
+        let (mut interval, mut deadline) = (time_limit.interval, time_limit.deadline() + 4 * travel);
         loop {
             self.stats.transaction_messages.add(1);
             self.cluster.send(to, message.clone());
@@ -250,14 +261,14 @@ impl Node {
                 () = sleep_until(deadline.min(Instant::now() + interval) + travel) => {}
             }
             if let Some(heard) = self.calls.pending.lock().get(&id).and_then(|pending| pending.heard) {
-                deadline = deadline.max(heard + patience.limit);
-                patience.deadline = Some(deadline);
+                deadline = deadline.max(heard + time_limit.limit);
+                time_limit.deadline = Some(deadline);
             }
             if Instant::now() >= deadline {
                 return reply.try_recv().unwrap_or(Err(Refusal::Silent));
             }
-            interval = (interval * 2).min(patience.max_interval);
-            patience.resends += 1;
+            interval = (interval * 2).min(time_limit.max_interval);
+            time_limit.resends += 1;
         }
     }
 

@@ -11,8 +11,8 @@ use bytes::Bytes;
 use futures::future::join_all;
 use tokio::time::Instant;
 
-use crate::calls::Patience;
-use crate::node::Node;
+use crate::calls::CallTimeout;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Query, Request, unexpected};
 use crate::{CatalogVersion, Isolation, KeyRange, Result, Scan, Session, Space, TablespaceId, Timestamp};
 
@@ -75,7 +75,7 @@ impl CatalogLease {
     }
 }
 
-impl Node {
+impl TxnNode {
     pub async fn renew_catalog_lease(&self) -> Result<CatalogVersion> {
         let (asked, term) = (Instant::now(), self.options.catalog_lease);
         match self.call_global(&Request::LeaseCatalog(self.cluster.id())).await? {
@@ -145,7 +145,7 @@ impl Node {
     }
 
     async fn call_global(&self, request: &Request) -> Result<Answer> {
-        let reply = self.call(TablespaceId::GLOBAL, request, &mut Patience::usual(&self.options)).await;
+        let reply = self.call(TablespaceId::GLOBAL, request, &mut CallTimeout::usual(&self.options)).await;
         reply.map_err(|refusal| self.explain(TablespaceId::GLOBAL, refusal))
     }
 }

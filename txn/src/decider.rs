@@ -6,8 +6,8 @@
 use futures::future::try_join_all;
 use quorate_replication::ClusterVersion;
 
-use crate::calls::Patience;
-use crate::node::Node;
+use crate::calls::CallTimeout;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Request, unexpected};
 use crate::{Engine, Result, TablespaceId};
 
@@ -24,13 +24,13 @@ impl Engine {
     }
 }
 
-impl Node {
+impl TxnNode {
     /// The participants that may not know one of the tablespace's decisions; `None` if it cannot say.
     async fn yet_to_hear(&self, decider: TablespaceId) -> Option<Vec<TablespaceId>> {
         if self.cluster.version() < ClusterVersion::V2 || !self.cluster.is_available(decider) {
             return None;
         }
-        match self.call(decider, &Request::YetToHear, &mut Patience::usual(&self.options)).await {
+        match self.call(decider, &Request::YetToHear, &mut CallTimeout::usual(&self.options)).await {
             Ok(Answer::Tablespaces(participants)) => Some(participants),
             _ => None,
         }
@@ -39,7 +39,7 @@ impl Node {
     /// Returns once the outcome of every transaction now prepared in the tablespace is durable there.
     async fn await_outcomes(&self, tablespace: TablespaceId) -> Result<()> {
         let call = async |request: Request| {
-            let reply = self.call(tablespace, &request, &mut Patience::usual(&self.options)).await;
+            let reply = self.call(tablespace, &request, &mut CallTimeout::usual(&self.options)).await;
             reply.map_err(|refusal| self.explain(tablespace, refusal))
         };
         match call(Request::Clock).await? {

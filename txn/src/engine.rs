@@ -6,8 +6,8 @@ use bytes::Bytes;
 use quorate_replication::{Cluster, ClusterVersion};
 use serde::{Deserialize, Serialize};
 
-use crate::calls::Patience;
-use crate::node::Node;
+use crate::calls::CallTimeout;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Query, Request, unexpected};
 use crate::{
     CatalogChanges, CatalogVersion, Deadlock, Hooks, InDoubt, LockRow, NodeId, Options, ProcessId, Result,
@@ -23,12 +23,12 @@ pub struct SpaceSize {
 
 /// A cheaply cloned handle to the node's gateway, lock sites and deadlock agents.
 #[derive(Clone)]
-pub struct Engine(pub(crate) Arc<Node>);
+pub struct Engine(pub(crate) Arc<TxnNode>);
 
 impl Engine {
     /// Starts serving the cluster's copies. Call it on the cluster's runtime.
     pub fn start(cluster: Arc<Cluster>, options: Options) -> Engine {
-        Engine(Node::start(cluster, options))
+        Engine(TxnNode::start(cluster, options))
     }
 
     pub fn cluster(&self) -> &Arc<Cluster> {
@@ -75,7 +75,9 @@ impl Engine {
 
     pub async fn space_size(&self, space: Space) -> Result<SpaceSize> {
         let node = &self.0;
-        match node.call(space.tablespace, &Request::Size(space.id), &mut Patience::usual(&node.options)).await
+        match node
+            .call(space.tablespace, &Request::Size(space.id), &mut CallTimeout::usual(&node.options))
+            .await
         {
             Ok(Answer::Size(size)) => Ok(size),
             Ok(other) => Err(unexpected(other)),

@@ -35,7 +35,7 @@ const EARLY_CALL_LIFE: Duration = Duration::from_millis(500);
 /// A unique id is the run's id followed by a counter of this many bits.
 const UNIQUE_COUNTER_BITS: u32 = 40;
 
-pub(crate) struct Node {
+pub(crate) struct TxnNode {
     pub cluster: Arc<Cluster>,
     pub options: Options,
     pub hooks: OnceLock<Arc<dyn Hooks>>,
@@ -56,9 +56,9 @@ pub(crate) struct Node {
     floor: AtomicU64,
 }
 
-impl Node {
-    pub fn start(cluster: Arc<Cluster>, options: Options) -> Arc<Node> {
-        let node = Arc::new(Node {
+impl TxnNode {
+    pub fn start(cluster: Arc<Cluster>, options: Options) -> Arc<TxnNode> {
+        let node = Arc::new(TxnNode {
             hooks: OnceLock::new(),
             stats: Stats::default(),
             calls: Calls::default(),
@@ -214,7 +214,7 @@ impl Node {
 }
 
 /// Keeps the node alive for as long as its runtime, and no longer.
-struct Ticker(Arc<Node>);
+struct Ticker(Arc<TxnNode>);
 
 impl Ticker {
     async fn run(self) {
@@ -239,7 +239,7 @@ impl Drop for Ticker {
 }
 
 /// The node as the cluster sees it.
-struct Inbox(Weak<Node>);
+struct Inbox(Weak<TxnNode>);
 
 impl Inbox {
     fn site_of(&self, leadership: &Leadership) -> Option<Arc<Site>> {

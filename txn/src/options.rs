@@ -5,7 +5,7 @@ use std::time::Duration;
 #[derive(Clone, Debug)]
 pub struct Options {
     /// How long a request waits for a sign of life from a lock site.
-    pub patience: Duration,
+    pub call_timeout: Duration,
     /// When an unanswered request is first sent again. The interval then doubles.
     pub resend_after: Duration,
     /// How long the gateway waits for a vote before asking again, or aborting.
@@ -39,7 +39,7 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Options {
         Options {
-            patience: Duration::from_secs(10),
+            call_timeout: Duration::from_secs(10),
             resend_after: Duration::from_millis(50),
             vote_timeout: Duration::from_millis(1500),
             decision_timeout: Duration::from_secs(5),

@@ -9,15 +9,15 @@ use futures::future::join_all;
 use quorate_latch::Mutex;
 use tokio::time::Instant;
 
-use crate::calls::Patience;
-use crate::node::Node;
+use crate::calls::CallTimeout;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, CallId, Message, Query};
 use crate::{Deadlock, NodeId, Stat};
 
 /// How long a node that seems to be up is given to answer.
-const QUERY_PATIENCE: Duration = Duration::from_secs(2);
+const QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 /// A deadlock's victim waits no longer than this for the other members' statements.
-const STATEMENT_TEXT_PATIENCE: Duration = Duration::from_millis(200);
+const STATEMENT_TEXT_TIMEOUT: Duration = Duration::from_millis(200);
 const MAX_RECENT_DEADLOCKS: usize = 100;
 
 /// The hook's recent answers, so that a resent question does not take effect twice.
@@ -26,16 +26,16 @@ pub(crate) struct RecentAnswers(Mutex<BTreeMap<CallId, (Instant, Bytes)>>);
 
 impl RecentAnswers {
     pub fn expire(&self, now: Instant) {
-        self.0.lock().retain(|_, (answered, _)| now.duration_since(*answered) < 2 * QUERY_PATIENCE);
+        self.0.lock().retain(|_, (answered, _)| now.duration_since(*answered) < 2 * QUERY_TIMEOUT);
     }
 }
 
-impl Node {
+impl TxnNode {
     pub async fn query(&self, node: NodeId, query: &Query) -> Option<Answer> {
         if !self.cluster.is_up(node) {
             return None;
         }
-        self.query_within(node, query, QUERY_PATIENCE).await
+        self.query_within(node, query, QUERY_TIMEOUT).await
     }
 
     pub async fn query_within(&self, node: NodeId, query: &Query, limit: Duration) -> Option<Answer> {
@@ -44,7 +44,7 @@ impl Node {
         }
         let id = self.call_id();
         let message = Message::Ask { id, query: Cow::Borrowed(query) }.encode();
-        self.exchange(node, id, message, &mut Patience::up_to(limit, &self.options)).await.ok()
+        self.exchange(node, id, message, &mut CallTimeout::up_to(limit, &self.options)).await.ok()
     }
 
     pub async fn query_all(&self, query: &Query) -> Vec<(NodeId, Answer)> {
@@ -116,7 +116,7 @@ impl Node {
             let Some(node) = config.node_of(member.txn.run()) else { return };
             member.node = config.node_name(node).into();
             let query = Query::StatementText(member.process);
-            if let Some(Answer::Text(text)) = self.query_within(node, &query, STATEMENT_TEXT_PATIENCE).await {
+            if let Some(Answer::Text(text)) = self.query_within(node, &query, STATEMENT_TEXT_TIMEOUT).await {
                 member.statement = text;
             }
         }))

@@ -13,8 +13,8 @@ use quorate_latch::Mutex;
 use quorate_replication::ViewId;
 use tokio::time::Instant;
 
-use crate::calls::{Link, Patience};
-use crate::node::Node;
+use crate::calls::{CallTimeout, Link};
+use crate::node::TxnNode;
 use crate::protocol::{Refusal, Request};
 use crate::{ProcessId, TxnId};
 
@@ -52,7 +52,7 @@ impl Lease {
     }
 }
 
-impl Node {
+impl TxnNode {
     /// Notes that a lock asked for at `asked` is `holder`'s first.
     pub async fn begin_session_lease(
         &self,
@@ -118,7 +118,7 @@ impl Node {
     /// Returns the moment from which the new term counts.
     async fn ask_for_renewal(&self, holder: TxnId, link: &Link) -> Result<Instant, Refusal> {
         let (asked, request) = (Instant::now(), Request::Confirm { txn: holder, at: 0 });
-        self.call_at(link, &request, &mut Patience::usual(&self.options)).await.map(|_| asked)
+        self.call_at(link, &request, &mut CallTimeout::usual(&self.options)).await.map(|_| asked)
     }
 
     /// The sessions are told while the table is locked, so whoever finds a lease gone knows that its session was.

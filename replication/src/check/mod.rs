@@ -22,7 +22,7 @@ use crate::cluster::Cluster;
 use crate::config::{NodeId, TablespaceId};
 use crate::copy::LocalCopies;
 use crate::findings::{Finding, FindingKind};
-use crate::node::{Node, count};
+use crate::node::{LocalMember, count};
 use crate::transport::Caller;
 use crate::transport::message::{Call, Subject};
 use crate::{consensus, identity};
@@ -31,7 +31,7 @@ use crate::{consensus, identity};
 pub(crate) const STEP_BYTES: u64 = 1 << 20;
 const RESEND_INTERVAL: Duration = Duration::from_millis(500);
 /// How long a node that seems to be up is given to answer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A node remembers this many checks that were asked of it.
 const MAX_TICKETS: usize = 16;
@@ -53,7 +53,7 @@ pub(crate) struct Pass {
 
 impl Pass {
     /// Accounts for a step, and rests after it.
-    pub async fn pace(&self, node: &Node, bytes: u64) {
+    pub async fn pace(&self, node: &LocalMember, bytes: u64) {
         node.counters.scrubbed_bytes.fetch_add(bytes, Relaxed);
         if self.is_throttled {
             sleep(Duration::from_secs_f64(bytes as f64 / node.options.tuning.scrub_bytes_per_second as f64))
@@ -63,7 +63,7 @@ impl Pass {
 }
 
 pub(crate) struct Checker {
-    node: Arc<Node>,
+    node: Arc<LocalMember>,
     copies: Arc<LocalCopies>,
     tickets: Mutex<VecDeque<(u64, Option<Vec<Finding>>)>>,
     /// Checks on demand run one at a time.
@@ -71,7 +71,7 @@ pub(crate) struct Checker {
     mending: tokio::sync::Mutex<()>,
 }
 
-async fn ask<T: DeserializeOwned>(node: &Node, other: NodeId, inspection: Inspection) -> Option<T> {
+async fn ask<T: DeserializeOwned>(node: &LocalMember, other: NodeId, inspection: Inspection) -> Option<T> {
     let gone = async {
         while node.transport.is_up(other) {
             sleep(POLL_INTERVAL).await;
@@ -80,12 +80,12 @@ async fn ask<T: DeserializeOwned>(node: &Node, other: NodeId, inspection: Inspec
     tokio::select! {
         biased;
         () = gone => None,
-        answer = timeout(PATIENCE, node.transport.call(other, Call::Inspect(inspection), RESEND_INTERVAL)) => answer.ok()?,
+        answer = timeout(TIMEOUT, node.transport.call(other, Call::Inspect(inspection), RESEND_INTERVAL)) => answer.ok()?,
     }
 }
 
 impl Checker {
-    pub fn new(node: Arc<Node>, copies: Arc<LocalCopies>) -> Self {
+    pub fn new(node: Arc<LocalMember>, copies: Arc<LocalCopies>) -> Self {
         Self {
             node,
             copies,

@@ -11,7 +11,7 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::raft::TransferLeaderRequest;
 use tokio::time::{Instant, timeout};
 
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::surveillance::{Liveness, TICK};
 
 /// Voters stand one after another, in case the first lacks part of the log.
@@ -20,7 +20,7 @@ const STAGGER: Duration = Duration::from_millis(100);
 const ELECTION_GRACE: Duration = Duration::from_secs(1);
 const WINNER_GRACE: Duration = Duration::from_millis(300);
 
-pub(crate) async fn run(node: Arc<Node>) {
+pub(crate) async fn run(node: Arc<LocalMember>) {
     let consensus = node.consensus();
     let raft = &consensus.raft;
     let mut news = node.news.subscribe();

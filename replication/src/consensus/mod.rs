@@ -25,7 +25,7 @@ use self::storage::Storage;
 use crate::config::{Command, Config, NodeId, Refusal};
 use crate::error::Error;
 use crate::fullness::Fullness;
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::surveillance::Liveness;
 use crate::transport::{Caller, Transport};
 use crate::watchdog::Watchdog;
@@ -82,7 +82,7 @@ fn stopped(error: impl std::fmt::Display) -> Error {
 }
 
 impl Consensus {
-    pub async fn start(node: &Node, stored: Stored) -> Result<Self, Error> {
+    pub async fn start(node: &LocalMember, stored: Stored) -> Result<Self, Error> {
         let settings = Arc::new(raft_settings().validate().map_err(stopped)?);
         let storage = Storage::new(stored, node);
         let raft =

@@ -26,7 +26,7 @@ use crate::error::Error;
 use crate::fullness::Fullness;
 use crate::host::Host;
 use crate::identity::read_json;
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::transport::message::ClusterId;
 use crate::transport::{Protocols, Transport, to_json};
 
@@ -102,7 +102,7 @@ struct Shared {
 }
 
 impl Storage {
-    pub fn new(stored: Stored, node: &Node) -> Self {
+    pub fn new(stored: Stored, node: &LocalMember) -> Self {
         let (disk, host) = (node.options.disk.clone(), node.options.host.clone());
         let (fullness, config) = (node.fullness.clone(), node.config.clone());
         let (applied, initial) = stored.snapshot.clone().unwrap_or_default();

@@ -16,10 +16,10 @@ use tokio::time::sleep;
 pub(crate) use survey::Survey;
 
 use crate::config::{Command, NodeId};
-use crate::node::Node;
+use crate::node::LocalMember;
 use crate::surveillance::TICK;
 
-pub(crate) async fn run(node: Arc<Node>) {
+pub(crate) async fn run(node: Arc<LocalMember>) {
     let (mut configs, mut news) = (node.config.subscribe(), node.news.subscribe());
     let consensus = node.consensus();
     loop {
@@ -46,7 +46,7 @@ pub(crate) async fn run(node: Arc<Node>) {
     }
 }
 
-fn plan(survey: &Survey, node: &Node) -> Vec<Command> {
+fn plan(survey: &Survey, node: &LocalMember) -> Vec<Command> {
     let config = &survey.config;
     let mut commands = Vec::new();
     let mut load = survey.lock_site_load();

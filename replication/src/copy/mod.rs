@@ -21,7 +21,7 @@ pub(crate) use follower::{ChunkAnswer, Event};
 pub(crate) use set::LocalCopies;
 
 use crate::config::{Generation, Holder, NodeId, TablespaceId, ViewId};
-use crate::node::{Node, count};
+use crate::node::{LocalMember, count};
 use crate::options::PlantedFault;
 use crate::service::Service;
 use crate::site::Leadership;
@@ -36,7 +36,7 @@ const PROMISE: SmallFile = SmallFile { name: "promise", version: 1 };
 const APPLY_BYTES: usize = 256 << 10;
 
 pub(crate) struct LocalCopy {
-    pub node: Arc<Node>,
+    pub node: Arc<LocalMember>,
     pub service: Arc<dyn Service>,
     pub tablespace: TablespaceId,
     pub generation: Generation,
@@ -53,7 +53,7 @@ pub(crate) struct LocalCopy {
     flush_bytes: AtomicU64,
     copied_bytes: Mutex<Option<u64>>,
     role: Mutex<Role>,
-    /// The log is due to be synced and shipped through this index. Later records wait for company.
+    /// The log is due to be synced and shipped through this index. Later records wait for their group commit.
     pub released: AtomicU64,
     syncing: AtomicBool,
     pub flush_wanted: Notify,

@@ -15,7 +15,7 @@ use super::{Condition, Files, LocalCopy, Role, flusher};
 use crate::config::{Config, Generation, Holder, NodeId, TablespaceId, ViewId};
 use crate::findings::FindingKind;
 use crate::fullness::RETRY_INTERVAL;
-use crate::node::{Node, count};
+use crate::node::{LocalMember, count};
 use crate::service::Service;
 use crate::site;
 use crate::surveillance::CopyReport;
@@ -26,7 +26,7 @@ const FOLDER_PREFIX: &str = "tablespace-";
 const MAX_QUEUED_EVENTS: usize = 256;
 
 pub(crate) struct LocalCopies {
-    node: Arc<Node>,
+    node: Arc<LocalMember>,
     service: RwLock<Option<Arc<dyn Service>>>,
     slots: Mutex<BTreeMap<TablespaceId, Slot>>,
 }
@@ -80,7 +80,7 @@ impl Kept {
     }
 }
 
-pub(super) fn report_failure(node: &Node, tablespace: TablespaceId, error: &Error) {
+pub(super) fn report_failure(node: &LocalMember, tablespace: TablespaceId, error: &Error) {
     if let Error::Corrupt(_) = error {
         node.find(Some(tablespace), FindingKind::SetAside, format!("the copy is set aside: {error}"));
         count(&node.counters.damaged_copies);
@@ -91,7 +91,7 @@ pub(super) fn report_failure(node: &Node, tablespace: TablespaceId, error: &Erro
 }
 
 impl LocalCopies {
-    pub fn new(node: Arc<Node>) -> Self {
+    pub fn new(node: Arc<LocalMember>) -> Self {
         Self { node, service: RwLock::default(), slots: Mutex::default() }
     }
 

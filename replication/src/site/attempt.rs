@@ -12,8 +12,8 @@ use quorate_storage::Result;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::micros;
-use super::reign::Reign;
 use super::seals::{Seal, Seals};
+use super::term::LeaderTerm;
 use crate::config::{Change, Config, NodeId, Tablespace, ViewId};
 use crate::copy::{Event, LEASE, LocalCopy};
 use crate::options::PlantedFault;
@@ -34,7 +34,7 @@ pub(crate) async fn attempt(copy: Arc<LocalCopy>, view: ViewId) -> Result<()> {
     if highest != node.id {
         pass_on(&copy, view, highest).await;
     } else if let Some(leadership) = copy.ask(|reply| Event::Lead(view, reply)).await {
-        let successor = Reign::new(leadership.clone()).run().await;
+        let successor = LeaderTerm::new(leadership.clone()).run().await;
         leadership.end();
         if let Some(successor) = successor {
             pass_on(&copy, view, successor).await;

@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::Leadership;
 use crate::host::Hurry;
 
-/// What a record waits for, before it is released.
+/// How long a record may wait for others, with which it is synced and shipped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Company {
+pub struct GroupCommit {
     /// The size of group that is not worth adding to.
-    pub enough: usize,
-    pub patience: Duration,
+    pub max_records: usize,
+    pub max_delay: Duration,
 }
 
 pub(super) struct Group {
@@ -27,9 +27,9 @@ impl Leadership {
     }
 
     /// Must follow every [`Self::place`]. The first record of a group sets the time that it may take.
-    pub fn release_within(self: &Arc<Self>, Company { enough, patience }: Company) {
+    pub fn release_within(self: &Arc<Self>, GroupCommit { max_records, max_delay }: GroupCommit) {
         let mut gathering = self.group.lock();
-        if gathering.is_none() && (patience.is_zero() || enough <= 1) {
+        if gathering.is_none() && (max_delay.is_zero() || max_records <= 1) {
             drop(gathering);
             return self.release();
         }
@@ -38,11 +38,11 @@ impl Leadership {
             let release = Box::new(move || leadership.release_group());
             Group {
                 records: 0,
-                hurry: Some(self.copy.node.options.host.run_blocking_within(patience, release)),
+                hurry: Some(self.copy.node.options.host.run_blocking_within(max_delay, release)),
             }
         });
         group.records += 1;
-        let hurry = group.hurry.take_if(|_| patience.is_zero() || group.records >= enough);
+        let hurry = group.hurry.take_if(|_| max_delay.is_zero() || group.records >= max_records);
         drop(gathering);
         if let Some(hurry) = hurry {
             hurry();

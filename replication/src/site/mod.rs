@@ -11,9 +11,9 @@ mod group;
 #[cfg(test)]
 mod model;
 mod quorums;
-mod reign;
 mod seals;
 mod spares;
+mod term;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep};
 
 pub(crate) use attempt::attempt;
-pub use group::Company;
+pub use group::GroupCommit;
 pub(crate) use seals::Seal;
 
 use self::feed::{Feed, Moment, State};

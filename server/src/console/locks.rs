@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use quorate_context::access::may_watch;
-use quorate_context::{Activity, Node};
+use quorate_context::{Activity, SqlNode};
 use quorate_tools::html::graph::{self, Edge, Vertex};
 use quorate_tools::html::{Html, Tone, duration, html, nothing, panel, table};
 use quorate_txn::{Blockers, Deadlock, DeadlockMember, LockRow, ProcessId};
@@ -24,7 +24,7 @@ fn arrow(ends: (usize, usize), explanation: String) -> Edge {
     Edge { ends, tone: Tone::Plain, is_arrow: true, explanation }
 }
 
-pub async fn waits(node: &Node, viewer: &Viewer<'_>) -> Html {
+pub async fn waits(node: &SqlNode, viewer: &Viewer<'_>) -> Html {
     let awaited = node.engine.locks().await.into_iter().filter(|lock| !lock.granted);
     let waits: BTreeMap<ProcessId, LockRow> = awaited.map(|lock| (lock.process, lock)).collect();
     if waits.is_empty() {
@@ -92,7 +92,7 @@ fn session(process: ProcessId, activity: Option<&Activity>, wait: Option<&LockRo
     )
 }
 
-pub async fn deadlocks(node: &Node, viewer: &Viewer<'_>) -> Html {
+pub async fn deadlocks(node: &SqlNode, viewer: &Viewer<'_>) -> Html {
     let deadlocks = node.engine.deadlocks().await;
     // A deadlock does not record its members' roles, so only those who may watch everyone see its statements.
     let is_visible = viewer.authority.acts_as(quorate_catalog::oids::READ_ALL_STATS_ROLE);

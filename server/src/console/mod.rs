@@ -11,7 +11,7 @@ mod statements;
 mod timeline;
 
 use quorate_catalog::{Authority, Catalog, Oid};
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_tools::html::{self, Html, html};
 use quorate_values::datetime::Timestamp;
 
@@ -33,7 +33,7 @@ impl Viewer<'_> {
     }
 }
 
-pub async fn page(node: &Node, viewer: &Viewer<'_>, is_paused: bool, nonce: &str) -> String {
+pub async fn page(node: &SqlNode, viewer: &Viewer<'_>, is_paused: bool, nonce: &str) -> String {
     let (statements, waits, deadlocks, findings) = tokio::join!(
         statements::slowest(node, viewer),
         locks::waits(node, viewer),

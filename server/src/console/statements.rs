@@ -1,6 +1,6 @@
 //! The statements that take the most time.
 
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_system::monitor::StatementRow;
 use quorate_tools::html::{Html, duration, html, nothing, panel, table, whole};
 
@@ -11,7 +11,7 @@ const MAX_STATEMENTS: usize = 8;
 /// Each node sends only its own slowest, but enough that the first few of their sum are among them.
 const ASKED_OF_EACH_NODE: usize = 100;
 
-pub async fn slowest(node: &Node, viewer: &Viewer<'_>) -> Html {
+pub async fn slowest(node: &SqlNode, viewer: &Viewer<'_>) -> Html {
     if !viewer.is_confirmed {
         let why = nothing("Statements are hidden until pg_global can confirm your role.");
         return panel(TITLE, &Html::default(), &why);

@@ -1,10 +1,10 @@
 //! Whether a node is ready for clients.
 
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_replication::TablespaceId;
 
 /// Why a load balancer should not send clients here.
-pub(super) fn obstacle(node: &Node) -> Option<&'static str> {
+pub(super) fn obstacle(node: &SqlNode) -> Option<&'static str> {
     let unavailable = |tablespace| !node.cluster.is_available(tablespace);
     let obstacles = [
         (node.is_closed(), "stopping"),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use quorate_context::{Node, State};
+use quorate_context::{SqlNode, State};
 use quorate_replication::{CopyState, CopyStatus, LinkState, TablespaceStatus};
 use quorate_system::monitor::BOUNDS_MICROS;
 use quorate_values::datetime::Timestamp;
@@ -43,7 +43,7 @@ impl Exposition {
     }
 }
 
-pub fn render(node: &Node, data: &Path) -> String {
+pub fn render(node: &SqlNode, data: &Path) -> String {
     let mut out = Exposition::default();
     out.gauge(
         "quorate_ready",
@@ -63,7 +63,7 @@ pub fn render(node: &Node, data: &Path) -> String {
     out.0
 }
 
-fn cluster(out: &mut Exposition, node: &Node) {
+fn cluster(out: &mut Exposition, node: &SqlNode) {
     let status = node.cluster.status();
     let (nodes, tablespaces) = (&status.nodes, &status.tablespaces);
     let relayed = node.cluster.links().into_iter().filter(|link| link.state == LinkState::Relayed);
@@ -110,7 +110,7 @@ fn cluster(out: &mut Exposition, node: &Node) {
     by_copy("quorate_copy_lag_records", "Log records behind the furthest copy.", |it| Some(it.lag? as f64));
 }
 
-fn sessions(out: &mut Exposition, node: &Node) {
+fn sessions(out: &mut Exposition, node: &SqlNode) {
     let sessions: Vec<_> = node.backends().iter().map(|backend| backend.state()).collect();
     out.gauge("quorate_sessions", "Open SQL connections.", sessions.len() as f64);
     out.gauge("quorate_sessions_limit", "The value of --max-connections.", node.max_connections as f64);
@@ -123,7 +123,7 @@ fn sessions(out: &mut Exposition, node: &Node) {
     out.gauge("quorate_oldest_transaction_seconds", "The age of this node's oldest open transaction.", age);
 }
 
-fn latency(out: &mut Exposition, node: &Node) {
+fn latency(out: &mut Exposition, node: &SqlNode) {
     const NAME: &str = "quorate_statement_duration_seconds";
     let histogram = quorate_system::monitor::Monitor::of(node).latencies.histogram();
     let bounds =
@@ -137,7 +137,7 @@ fn latency(out: &mut Exposition, node: &Node) {
         &format!("{NAME}_sum {}\n{NAME}_count {}\n", histogram.total_micros as f64 / 1e6, histogram.count());
 }
 
-fn machine(out: &mut Exposition, node: &Node, data: &Path) {
+fn machine(out: &mut Exposition, node: &SqlNode, data: &Path) {
     let started = seconds_between(Timestamp::from_unix_micros(0), node.started);
     out.gauge("process_start_time_seconds", "When this node joined, since 1970.", started);
     out.counter("process_cpu_seconds_total", "User and system time.", resources::cpu_seconds());

@@ -26,7 +26,7 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
 use quorate_context::password::random_bytes;
-use quorate_context::{LoginCatalog, Node};
+use quorate_context::{LoginCatalog, SqlNode};
 use quorate_latch::poll_private;
 use quorate_storage::descriptors::Purpose;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -138,7 +138,7 @@ impl Site {
         }
     }
 
-    async fn console(&self, node: &Node, request: &Parts, client: Client) -> Response {
+    async fn console(&self, node: &SqlNode, request: &Parts, client: Client) -> Response {
         if self.gate.is_witness {
             return text(StatusCode::NOT_FOUND, "a witness knows no roles: open the console of a data node");
         }

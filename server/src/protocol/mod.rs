@@ -197,7 +197,7 @@ impl Connection {
     #[inline]
     async fn await_request(&mut self) -> Result<()> {
         if std::mem::take(&mut self.owes_reply) {
-            self.wire.socket.send_in_company(let_others_catch_up()).await;
+            self.wire.socket.send_batched(let_others_catch_up()).await;
             self.wire.deliver().await?;
         }
         self.session.check_idle()?;

@@ -242,7 +242,7 @@ impl Socket {
 
     /// Begins a [flush](Self::flush) together with the thread's other sockets that do so during `pause`.
     #[inline]
-    pub async fn send_in_company(&mut self, pause: impl Future<Output = ()>) {
+    pub async fn send_batched(&mut self, pause: impl Future<Output = ()>) {
         if self.is_encrypted || self.written > 0 {
             return pause.await;
         }

@@ -12,7 +12,7 @@ use pgwire::messages::startup::{
 use pgwire::messages::{DecodeContext, Message};
 use quorate_catalog::{Catalog, oids};
 use quorate_context::password::{Verifier, random_bytes};
-use quorate_context::{LoginCatalog, Node};
+use quorate_context::{LoginCatalog, SqlNode};
 use quorate_fiber as fiber;
 use quorate_session::{Client, Login, Session};
 use quorate_storage::descriptors::Purpose;
@@ -34,7 +34,7 @@ const CANCEL_REQUEST: i32 = 80_877_102;
 /// What a node needs to decide who gets a session.
 pub struct Gate {
     /// Set once the node can run statements.
-    pub node: OnceLock<Arc<Node>>,
+    pub node: OnceLock<Arc<SqlNode>>,
     pub tls: TlsAcceptor,
     pub requires_tls: bool,
     requires_password: bool,

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quorate_context::{Backend, Node, Signal};
+use quorate_context::{Backend, Signal, SqlNode};
 
 const ROUND: Duration = Duration::from_millis(500);
 /// How long a client may take none of its result, once another session waits for it.
@@ -36,7 +36,7 @@ thread_local! {
 pub struct Watch(RawFd);
 
 impl Watch {
-    pub fn begin(node: &Arc<Node>, socket: RawFd, backend: Arc<Backend>, stall: Stall) -> Self {
+    pub fn begin(node: &Arc<SqlNode>, socket: RawFd, backend: Arc<Backend>, stall: Stall) -> Self {
         WATCHED.with_borrow_mut(|all| all.insert(socket, Watched { backend, stall, has_hung_up: false }));
         if !IS_PATROLLED.replace(true) {
             tokio::task::spawn_local(patrol(node.clone()));
@@ -51,7 +51,7 @@ impl Drop for Watch {
     }
 }
 
-async fn patrol(node: Arc<Node>) {
+async fn patrol(node: Arc<SqlNode>) {
     for round in 0.. {
         tokio::time::sleep(ROUND).await;
         WATCHED.with_borrow_mut(|all| end_the_gone(all, round % ROUNDS_PER_TCP_CHECK == 0));
@@ -77,7 +77,7 @@ fn end_the_gone(all: &mut BTreeMap<RawFd, Watched>, asks_tcp: bool) {
     }
 }
 
-async fn end_stalled_blockers(node: &Node) {
+async fn end_stalled_blockers(node: &SqlNode) {
     let blockers = node.engine.blockers().await;
     WATCHED.with_borrow(|all| {
         for Watched { backend, .. } in all.values().filter(|watched| watched.has_stalled()) {

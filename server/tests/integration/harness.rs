@@ -13,7 +13,7 @@ use quorate_differential::PostgreSql;
 use tempfile::TempDir;
 
 /// Only a hang should ever reach this.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 pub const PASSWORD: &str = "integration-password";
 
 /// Keeps other test runs off a TCP port while its node is down, by holding the UDP port of that number.
@@ -41,7 +41,7 @@ impl Reservation {
 
 /// Repeats `attempt` until it gives a value.
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         if let Some(value) = attempt() {
             return value;

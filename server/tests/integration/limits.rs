@@ -2,7 +2,7 @@
 
 use postgres::Client;
 
-use crate::harness::{Node, PATIENCE, eventually, rows, sqlstate};
+use crate::harness::{Node, TIMEOUT, eventually, rows, sqlstate};
 use crate::raw::Raw;
 
 fn series(count: usize, separator: &str, item: impl Fn(usize) -> String) -> String {
@@ -73,7 +73,7 @@ fn one_slow_call_is_cancelled_wherever_it_runs() {
         assert_eq!(sqlstate(client.batch_execute(sql)), "57014", "{sql}");
     }
     // Every thread of the scans' pool was given such a call, and has let it go.
-    rows(&mut client, &format!("SET statement_timeout = {}", PATIENCE.as_millis()));
+    rows(&mut client, &format!("SET statement_timeout = {}", TIMEOUT.as_millis()));
     assert_eq!(rows(&mut client, "SELECT count(*) FROM t WHERE abs(n) > 1000"), ["1000"]);
 }
 

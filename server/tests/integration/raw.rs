@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::harness::PATIENCE;
+use crate::harness::TIMEOUT;
 
 pub struct Raw {
     stream: TcpStream,
@@ -59,7 +59,7 @@ impl Raw {
     /// Opens a socket and says nothing.
     pub fn open(port: u16) -> Self {
         let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self { stream, key: Vec::new() }
     }

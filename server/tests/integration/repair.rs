@@ -257,14 +257,14 @@ fn swap_keys(node: &Node, keys: [&str; 2]) {
 
 fn mends_deleted_rows_that_are_out_of_order_in_every_copy(nodes: &mut [Node]) {
     start_all(nodes);
-    let sql = "CREATE TABLE gone (name text COLLATE \"C\" PRIMARY KEY); INSERT INTO gone SELECT 'grave ' || generate_series(1, 4)";
+    let sql = "CREATE TABLE gone (name text COLLATE \"C\" PRIMARY KEY); INSERT INTO gone SELECT 'tombstone ' || generate_series(1, 4)";
     [sql, "DELETE FROM gone"].into_iter().for_each(|sql| nodes[0].connect().batch_execute(sql).unwrap());
     let stock = load(nodes);
     let (mut client, flushes) =
         (nodes[0].connect(), "SELECT min(value) > 0 FROM quorate.stats WHERE name = 'flushes'");
     eventually("the flushes end", || (rows(&mut client, flushes) == ["t"]).then_some(()));
     nodes.iter_mut().for_each(Node::kill);
-    nodes.iter().for_each(|node| swap_keys(node, ["grave 2", "grave 3"]));
+    nodes.iter().for_each(|node| swap_keys(node, ["tombstone 2", "tombstone 3"]));
     start_all(nodes);
 
     let (is_clean, report) = check(&nodes[0]);

@@ -10,7 +10,7 @@ use std::process::Command;
 use postgres::NoTls;
 
 use crate::backup::{quorate, run};
-use crate::harness::{Node, PATIENCE, eventually, rows, sqlstate};
+use crate::harness::{Node, TIMEOUT, eventually, rows, sqlstate};
 
 /// Writes enough to be flushed by a node with the least cache, and to begin a new log segment.
 const LOAD: &str = "CREATE TABLE ballast AS SELECT n, repeat('x', 20000) FROM generate_series(1, 1000) n";
@@ -54,7 +54,7 @@ fn sessions_past_the_limit_on_open_files_are_refused_and_the_others_go_on() {
     let silent: Vec<_> = (0..40).map(|_| TcpStream::connect(("127.0.0.1", node.sql_port)).unwrap()).collect();
     assert_eq!(sqlstate(node.config().connect(NoTls)), "53300");
     for mut socket in silent {
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.read_to_end(&mut Vec::new()).unwrap();
     }
     sessions[0].batch_execute(LOAD).unwrap();

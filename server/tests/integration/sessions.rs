@@ -2,7 +2,7 @@
 
 use postgres::fallible_iterator::FallibleIterator;
 
-use crate::harness::{PATIENCE, cluster, eventually, rows, sqlstate};
+use crate::harness::{TIMEOUT, cluster, eventually, rows, sqlstate};
 use crate::raw::Raw;
 
 #[test]
@@ -15,7 +15,7 @@ fn sessions_work_together_across_nodes() {
     first
         .batch_execute("CREATE TABLE t (n int PRIMARY KEY); INSERT INTO t VALUES (1); NOTIFY news, 'made'")
         .unwrap();
-    let heard = second.notifications().timeout_iter(PATIENCE).next().unwrap().unwrap();
+    let heard = second.notifications().timeout_iter(TIMEOUT).next().unwrap().unwrap();
     assert_eq!((heard.process_id().to_string(), heard.payload()), (pid.clone(), "made"));
 
     let wide = second.prepare("SELECT * FROM t").unwrap();

@@ -128,7 +128,7 @@ fn a_wait_that_cannot_cross_sites_costs_no_detection_message() -> Outcome {
         stage.start(node, async |engine, [.., space]| {
             let transaction = engine.session(1).begin(Isolation::ReadCommitted);
             write(&transaction, space, b"k", b"").await?;
-            // Longer than a request's patience: a site that answers is waited for.
+            // Longer than a request's timeout: a site that answers is waited for.
             sleep_ms(11_000).await;
             transaction.commit().await
         })

@@ -15,7 +15,7 @@ fn exposes(
     let run = |faults| {
         let mut stage = Stage::with(|options| {
             options.faults = faults;
-            // Yes-voters lose patience in the ordinary course of a commit.
+            // Yes-voters time out in the ordinary course of a commit.
             options.decision_timeout = Duration::from_millis(2);
         })?;
         let workload = workload(&stage.spaces.map(|space| space.tablespace));

@@ -201,12 +201,12 @@ impl Append {
         let outcome = match run.work(read_only, random).await {
             Ok(()) => {
                 run.edit(|attempt| attempt.fate = Fate::Unknown);
-                let patience = Duration::from_millis(if random.u8(..20) == 0 {
+                let time_limit = Duration::from_millis(if random.u8(..20) == 0 {
                     random.u64(..12)
                 } else {
                     u32::MAX.into()
                 });
-                timeout(patience, run.transaction.commit()).await.unwrap_or(Err(Error::OutcomeUnknown))
+                timeout(time_limit, run.transaction.commit()).await.unwrap_or(Err(Error::OutcomeUnknown))
             }
             Err(error) => Err(error),
         };

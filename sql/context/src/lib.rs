@@ -1,6 +1,6 @@
 //! What a running statement can reach.
 //!
-//! There are three lifetimes. A [`Node`] is shared by the whole process. A [`SessionState`] belongs
+//! There are three lifetimes. A [`SqlNode`] is shared by the whole process. A [`SessionState`] belongs
 //! to one connection, and to one thread at a time. A [`Context`] belongs to one statement: its catalog,
 //! settings, parameters and snapshot do not change while it runs, even if it is a cursor that
 //! later statements overtake.
@@ -42,7 +42,7 @@ use quorate_values::{Error, Result, SqlState, Value, bail, error, sqlstate};
 
 pub use backend::{Activity, Backend, Notification, Signal, State};
 pub use in_use::TableUse;
-pub use node::{LoginCatalog, Node};
+pub use node::{LoginCatalog, SqlNode};
 pub use parts::{LocalParts, PortableParts, SharedParts, TransactionParts};
 pub use past::write_in_past;
 pub use resolver::Resolver;
@@ -243,7 +243,7 @@ impl Context {
         &self.session
     }
 
-    pub fn node(&self) -> &Arc<Node> {
+    pub fn node(&self) -> &Arc<SqlNode> {
         &self.session.node
     }
 

@@ -23,7 +23,7 @@ const PROCESSES_PER_RUN: u32 = 1_000_000;
 const RUNS: u32 = 2000;
 const LOGIN_CATALOG_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub struct Node {
+pub struct SqlNode {
     pub cluster: Arc<Cluster>,
     pub engine: Engine,
     pub schema: Arc<SchemaCache>,
@@ -47,7 +47,7 @@ struct Backends {
     draining: bool,
 }
 
-impl Node {
+impl SqlNode {
     pub fn new(
         cluster: Arc<Cluster>,
         engine: Engine,

@@ -15,12 +15,12 @@ use quorate_values::{Error, Result, bail, error};
 
 use super::in_use::TablesInUse;
 use super::interrupts::Interrupts;
-use super::{Backend, LocalParts, Node, PortableParts, TransactionParts, engine_error};
+use super::{Backend, LocalParts, PortableParts, SqlNode, TransactionParts, engine_error};
 use crate::schema::SessionCatalog;
 use crate::settings::{IsolationLevel, SettingLayers, Settings};
 
 /// How long work that can do without the newest catalog waits for it.
-const CONFIRMATION_PATIENCE: Duration = Duration::from_millis(500);
+const CONFIRMATION_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
@@ -139,7 +139,7 @@ pub struct SessionState {
 
 /// What a session takes along when it moves to another thread, between transactions.
 pub struct PortableState {
-    pub node: Arc<Node>,
+    pub node: Arc<SqlNode>,
     pub backend: Arc<Backend>,
     pub slot: quorate_txn::Session,
     pub interrupts: Interrupts,
@@ -193,7 +193,7 @@ impl From<PortableState> for SessionState {
 }
 
 impl SessionState {
-    pub fn new(node: Arc<Node>, backend: Arc<Backend>, settings: Settings) -> Self {
+    pub fn new(node: Arc<SqlNode>, backend: Arc<Backend>, settings: Settings) -> Self {
         Self::from(PortableState {
             slot: node.engine.session(backend.process),
             interrupts: Interrupts::new(backend.clone()),
@@ -306,7 +306,7 @@ impl SessionState {
         if !self.node.cluster.is_available(TablespaceId::GLOBAL) {
             return Ok(false);
         }
-        let current = tokio::time::timeout(CONFIRMATION_PATIENCE, self.node.schema.current());
+        let current = tokio::time::timeout(CONFIRMATION_TIMEOUT, self.node.schema.current());
         Ok(matches!(self.interrupts.wait_for(current)?, Ok(Ok(_))))
     }
 

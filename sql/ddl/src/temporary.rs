@@ -2,7 +2,7 @@
 //! transactional and replicated like the rest.
 
 use quorate_catalog::{Dependent, Oid, OnCommit, Persistence, Privileges, Relation, Schema, TemporaryOwner};
-use quorate_context::{Context, Node, SessionState};
+use quorate_context::{Context, SessionState, SqlNode};
 use quorate_replication::RunId;
 use quorate_txn::{KeyRange, Scan};
 use quorate_values::{Result, bail, error};
@@ -122,7 +122,7 @@ pub fn has_temporary_garbage(session: &SessionState) -> bool {
 }
 
 /// Whether the schema is temporary, and its session is certainly gone.
-fn is_abandoned(node: &Node, schema: &Schema) -> bool {
+fn is_abandoned(node: &SqlNode, schema: &Schema) -> bool {
     let Some(TemporaryOwner { run }) = schema.temporary else { return false };
     let cluster = node.engine.cluster();
     match cluster.run() == RunId(run) {

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use quorate_plan::{Cte, Node, Recursive, Root, Slot};
+use quorate_plan::{Cte, PlanNode, Recursive, Root, Slot};
 use quorate_values::{Error, Result, Value};
 
 use super::key_table::KeyTable;
@@ -96,7 +96,7 @@ pub(super) fn work_table<'p>(round: Slot, slots: &'p [Slot], run: &mut Run) -> R
 
 struct Recursion<'p> {
     step: &'p Recursive,
-    recursive_term: &'p Node,
+    recursive_term: &'p PlanNode,
     current: Rows<'p>,
     /// The rows of this round, which the next one reads.
     found: RowStore,
@@ -105,7 +105,7 @@ struct Recursion<'p> {
     row: Vec<Value>,
 }
 
-pub(super) fn recursive<'p>(step: &'p Recursive, terms: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn recursive<'p>(step: &'p Recursive, terms: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
     let (current, found) = (start(&terms[0], run)?, RowStore::new(step.slots.len(), run.budget()));
     let seen = step.distinct.then(|| KeyTable::new(step.slots.len()));
     Ok(Box::new(Recursion { step, recursive_term: &terms[1], current, found, seen, row: Vec::new() }))

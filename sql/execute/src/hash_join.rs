@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use quorate_plan::{Join, JoinKind, Node, Operation, Scalar, Slot};
+use quorate_plan::{Join, JoinKind, Operation, PlanNode, Scalar, Slot};
 use quorate_values::{Error, Result, Value};
 
 use super::batch::TableWriter;
@@ -174,7 +174,7 @@ enum Phase {
     Unmatched(usize),
 }
 
-pub(super) fn start<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
     let address = std::ptr::from_ref(join).addr();
     let kept = if join.keeps_table { run.shared().hash_tables.get(&address).cloned() } else { None };
     let left = run.shared.as_mut().and_then(|shared| shared.built.remove(&address));
@@ -206,7 +206,7 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Re
     Ok(Box::new(joining))
 }
 
-pub(super) fn build(join: &Join, inner: &Node, run: &mut Run) -> Result<Inner> {
+pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
     let (mut rows, mut table, mut key) = (super::start(inner, run)?, Table::new(join, run), Vec::new());
     while rows.next(run)? {
         match run.evaluate_all(&join.keys.inner, &mut key) {

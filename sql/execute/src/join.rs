@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use quorate_plan::{Join, JoinKind, Node, Scan, Step};
+use quorate_plan::{Join, JoinKind, PlanNode, Scan, Step};
 use quorate_values::{Error, Result, Value};
 
 use super::reader::Reader;
@@ -16,7 +16,7 @@ const MAX_LOOKUP_ROWS: usize = 256;
 /// A batch also ends once its outer rows and their keys come to this much.
 const MAX_LOOKUP_BYTES: usize = 1 << 20;
 
-pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
     let mut outer = start(&inputs[0], run)?;
     let (mut inner, mut is_matched) = (None::<Rows>, false);
     Ok(operator(move |run| {
@@ -47,7 +47,7 @@ pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run)
 
 struct Lookup<'p> {
     join: &'p Join,
-    inner: &'p Node,
+    inner: &'p PlanNode,
     scan: &'p Scan,
     /// `None` once it has ended.
     outer: Option<Rows<'p>>,
@@ -61,7 +61,7 @@ struct Lookup<'p> {
     is_matched: bool,
 }
 
-pub(super) fn lookup<'p>(join: &'p Join, inputs: &'p [Node], run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn lookup<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
     let (inner, outer) = (&inputs[1], Some(start(&inputs[0], run)?));
     let Step::Scan(scan) = &inner.step else { return Err(Error::internal("a lookup has no scan")) };
     let (saved, count, reader, current, is_restored, is_matched) = Default::default();

@@ -41,7 +41,7 @@ use std::rc::Rc;
 use quorate_catalog::{Oid, Relation};
 use quorate_context::Context;
 use quorate_fiber as fiber;
-use quorate_plan::{Evaluate, Inputs, JoinMethod, Node, Plan, Root, Scalar, Slot, Step, store_integer};
+use quorate_plan::{Evaluate, Inputs, JoinMethod, Plan, PlanNode, Root, Scalar, Slot, Step, store_integer};
 use quorate_values::{Environment, Result, Value};
 use rustc_hash::FxHashMap;
 
@@ -186,14 +186,14 @@ impl<'c> Run<'c> {
     }
 }
 
-fn start<'p>(node: &'p Node, run: &mut Run) -> Result<Rows<'p>> {
+fn start<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
     match run.shared.as_ref().and_then(|shared| shared.actuals.as_ref()) {
         Some(_) => explain::measured(node, run, start_step),
         None => start_step(node, run),
     }
 }
 
-fn start_step<'p>(node: &'p Node, run: &mut Run) -> Result<Rows<'p>> {
+fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
     fiber::check_stack()?;
     let inputs = &node.inputs[..];
     match &node.step {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quorate_bind::Bound;
 use quorate_catalog::Function;
-use quorate_context::{Context, LocalParts, Node};
+use quorate_context::{Context, LocalParts, SqlNode};
 use quorate_syntax::Statement;
 use quorate_values::{Error, Result, Type, Value};
 
@@ -54,7 +54,7 @@ impl From<NestedSource> for NestedStatement {
 
 struct Installed(&'static dyn StatementRunner);
 
-pub fn install_runner(node: &Node, runner: &'static dyn StatementRunner) {
+pub fn install_runner(node: &SqlNode, runner: &'static dyn StatementRunner) {
     node.parts.get_or_init(|| Installed(runner));
 }
 

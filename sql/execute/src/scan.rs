@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use quorate_plan::{Node, Pruning, Scan, Step, matching_partitions};
+use quorate_plan::{PlanNode, Pruning, Scan, Step, matching_partitions};
 use quorate_txn::Page;
 use quorate_values::Result;
 
@@ -48,8 +48,12 @@ fn point(scan: &Scan) -> Rows<'_> {
 }
 
 /// The rows of each input that pruning leaves.
-pub(super) fn append<'p>(inputs: &'p [Node], pruning: Option<&Pruning>, run: &mut Run) -> Result<Rows<'p>> {
-    let chosen: Vec<&Node> = match pruning {
+pub(super) fn append<'p>(
+    inputs: &'p [PlanNode],
+    pruning: Option<&Pruning>,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
+    let chosen: Vec<&PlanNode> = match pruning {
         Some(pruning) => matching_partitions(pruning, run)?.into_iter().map(|input| &inputs[input]).collect(),
         None => inputs.iter().collect(),
     };
@@ -73,11 +77,11 @@ pub(super) fn append<'p>(inputs: &'p [Node], pruning: Option<&Pruning>, run: &mu
 }
 
 /// Whether the inputs of an `Append` are partitions that each run a program, and so are scanned at once.
-pub(super) fn is_parallel<'p>(mut inputs: impl Iterator<Item = &'p Node>) -> bool {
+pub(super) fn is_parallel<'p>(mut inputs: impl Iterator<Item = &'p PlanNode>) -> bool {
     inputs.all(|input| matches!(&input.step, Step::Scan(scan) if scan.pushdown.is_some()))
 }
 
-fn parallel<'p>(inputs: &[&'p Node], run: &mut Run) -> Result<Rows<'p>> {
+fn parallel<'p>(inputs: &[&'p PlanNode], run: &mut Run) -> Result<Rows<'p>> {
     let (mut owners, mut scans) = (Vec::new(), Vec::new());
     for &node in inputs {
         let Step::Scan(scan) = &node.step else { continue };
@@ -90,7 +94,7 @@ fn parallel<'p>(inputs: &[&'p Node], run: &mut Run) -> Result<Rows<'p>> {
             }
         })?;
     }
-    let (mut pages, mut position) = (VecDeque::<(&Node, &Scan, Page)>::new(), 0);
+    let (mut pages, mut position) = (VecDeque::<(&PlanNode, &Scan, Page)>::new(), 0);
     Ok(operator(move |run| {
         let cx = run.context();
         loop {

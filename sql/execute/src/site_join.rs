@@ -1,7 +1,7 @@
 //! Starts an aggregate over hash joins: beside the data if the inner rows prove few enough to send there, and
 //! otherwise here, with the tables that were built to find that out.
 
-use quorate_plan::{Aggregate, Node, SiteJoin, Step, stages};
+use quorate_plan::{Aggregate, PlanNode, SiteJoin, Step, stages};
 use quorate_values::Result;
 
 use super::batch::TableWriter;
@@ -10,7 +10,7 @@ use super::{Rows, Run, aggregate, hash_join};
 pub(super) fn start<'p>(
     step: &'p Aggregate,
     site: &'p SiteJoin,
-    input: &'p Node,
+    input: &'p PlanNode,
     run: &mut Run,
 ) -> Result<Rows<'p>> {
     let joins = stages(input).filter_map(|node| match &node.step {

@@ -2,7 +2,7 @@
 
 use quorate_catalog::RelationKind;
 use quorate_context::schema::computed::ComputedRelation;
-use quorate_plan::{Computed, Limit, Node, Scalar, Slot};
+use quorate_plan::{Computed, Limit, PlanNode, Scalar, Slot};
 use quorate_values::{Error, Result, Value, bail};
 
 use super::{Operator, Rows, Run, start};
@@ -101,7 +101,7 @@ pub(super) fn bounds(limit: &Limit, run: &mut Run) -> Result<(Option<u64>, u64)>
     Ok((count, offset))
 }
 
-pub(super) fn limit<'p>(limit: &'p Limit, input: &'p Node, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn limit<'p>(limit: &'p Limit, input: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
     let (count, mut skipped) = bounds(limit, run)?;
     let mut left = count.unwrap_or(u64::MAX);
     if !limit.skips {

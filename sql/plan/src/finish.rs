@@ -10,7 +10,7 @@ use super::*;
 
 impl Planner<'_> {
     /// `repeats` tells whether the node may be started many times in one statement.
-    pub(super) fn finish(&mut self, node: &mut Node, needed: SlotSet, repeats: bool) -> Result<()> {
+    pub(super) fn finish(&mut self, node: &mut PlanNode, needed: SlotSet, repeats: bool) -> Result<()> {
         fiber::check_stack()?;
         match &mut node.step {
             Step::Scan(scan) => return self.finish_scan(scan, &needed, node.estimate, repeats),
@@ -57,7 +57,7 @@ impl Planner<'_> {
     }
 
     /// Declares the locks of a finished tree's scans.
-    pub(super) fn declare_scans(&mut self, node: &Node) {
+    pub(super) fn declare_scans(&mut self, node: &PlanNode) {
         match &node.step {
             Step::Append { pruning: Some(pruning), .. } if pruning.needs_only_parameters() => {
                 let certain = std::mem::take(&mut self.tables);
@@ -77,7 +77,7 @@ impl Planner<'_> {
     fn finish_aggregate(
         &mut self,
         aggregate: &mut Aggregate,
-        input: &mut Node,
+        input: &mut PlanNode,
         needed: SlotSet,
         estimate: Estimate,
         repeats: bool,
@@ -96,7 +96,7 @@ impl Planner<'_> {
     fn finish_join(
         &mut self,
         join: &mut Join,
-        inputs: &mut [Node],
+        inputs: &mut [PlanNode],
         needed: SlotSet,
         repeats: bool,
     ) -> Result<()> {
@@ -149,7 +149,7 @@ impl Planner<'_> {
 }
 
 /// The slots that a window reads of its rows, but that belong to an enclosing query.
-fn outer_inputs(window: &Window, input: &Node) -> Vec<Slot> {
+fn outer_inputs(window: &Window, input: &PlanNode) -> Vec<Slot> {
     let keys = window.partition.iter().copied().chain(window.order.iter().map(|(slot, _)| *slot));
     let arguments = window.calls.iter().flat_map(|call| call.arguments.iter().copied().chain(call.filter));
     let read: SlotSet = keys.chain(arguments).chain(window.range.as_ref().map(|range| range.slot)).collect();

@@ -309,8 +309,8 @@ impl Planner<'_> {
     pub(super) fn push_aggregate(
         &mut self,
         aggregate: &mut Aggregate,
-        above: &[(&Node, Option<Slot>)],
-        input: &mut Node,
+        above: &[(&PlanNode, Option<Slot>)],
+        input: &mut PlanNode,
         groups: f64,
     ) -> Result<bool> {
         let cost = input.estimate.cost;
@@ -352,8 +352,8 @@ impl Planner<'_> {
     fn partial_aggregate(
         &mut self,
         aggregate: &Aggregate,
-        above: &[(&Node, Option<Slot>)],
-        node: &Node,
+        above: &[(&PlanNode, Option<Slot>)],
+        node: &PlanNode,
     ) -> Result<Option<Pushdown>> {
         let Step::Scan(scan) = &node.step else { return Ok(None) };
         let mut exporter = Exporter::new(self, scan);

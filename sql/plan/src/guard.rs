@@ -133,7 +133,7 @@ impl Subplan {
     }
 }
 
-fn has_one_row_at_most(node: &Node) -> bool {
+fn has_one_row_at_most(node: &PlanNode) -> bool {
     match &node.step {
         Step::Scan(scan) => scan.path.points && scan.path.has_only_equalities(),
         Step::Values { rows, .. } => rows.len() <= 1,

@@ -93,7 +93,7 @@ pub struct Plan {
 }
 
 pub enum Root {
-    Query { node: Node, outputs: Vec<Scalar> },
+    Query { node: PlanNode, outputs: Vec<Scalar> },
     Modify(Box<ModifyPlan>),
 }
 
@@ -283,7 +283,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Optimizes and finishes a tree, of which `needed` and perhaps only the first `rows` will be read.
-    fn complete(&mut self, node: Node, needed: SlotSet, rows: Option<f64>) -> Result<Node> {
+    fn complete(&mut self, node: PlanNode, needed: SlotSet, rows: Option<f64>) -> Result<PlanNode> {
         let mut node = self.optimize(node, Vec::new(), &optimize::Goal::first(rows))?;
         let repeats = !node.free().is_empty();
         node.walk(&mut |node| {

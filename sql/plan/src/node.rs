@@ -14,9 +14,9 @@ use super::scalar::HashKeys;
 use super::{Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
 
 #[derive(Clone)]
-pub struct Node {
+pub struct PlanNode {
     pub step: Step,
-    pub inputs: Vec<Node>,
+    pub inputs: Vec<PlanNode>,
     pub estimate: Estimate,
     /// Whether its rows come in the order that the optimizer asked of it.
     pub ordered: bool,
@@ -297,41 +297,41 @@ pub struct Recursive {
     pub distinct: bool,
 }
 
-impl Node {
-    pub(super) fn new(step: Step, inputs: Vec<Node>) -> Node {
-        Node { step, inputs, estimate: Estimate::default(), ordered: false }
+impl PlanNode {
+    pub(super) fn new(step: Step, inputs: Vec<PlanNode>) -> PlanNode {
+        PlanNode { step, inputs, estimate: Estimate::default(), ordered: false }
     }
 
     /// One row with no columns.
-    pub(super) fn unit() -> Node {
-        Node::new(Step::Values { slots: Vec::new(), rows: vec![Vec::new()] }, Vec::new())
+    pub(super) fn unit() -> PlanNode {
+        PlanNode::new(Step::Values { slots: Vec::new(), rows: vec![Vec::new()] }, Vec::new())
     }
 
-    pub(super) fn under(self, step: Step) -> Node {
-        Node::new(step, vec![self])
+    pub(super) fn under(self, step: Step) -> PlanNode {
+        PlanNode::new(step, vec![self])
     }
 
-    pub(super) fn filter(self, conditions: Vec<Scalar>) -> Node {
+    pub(super) fn filter(self, conditions: Vec<Scalar>) -> PlanNode {
         if conditions.is_empty() { self } else { self.under(Step::Filter(conditions)) }
     }
 
-    pub(super) fn project(self, columns: Vec<(Slot, Scalar)>) -> Node {
+    pub(super) fn project(self, columns: Vec<(Slot, Scalar)>) -> PlanNode {
         if columns.is_empty() { self } else { self.under(Step::Project(columns)) }
     }
 
-    pub(super) fn sort(self, keys: Vec<SortKey>) -> Node {
+    pub(super) fn sort(self, keys: Vec<SortKey>) -> PlanNode {
         if keys.is_empty() {
             return self;
         }
         self.under(Step::Sort(Box::new(Sort { keys, carried: Vec::new(), limit: None })))
     }
 
-    pub(super) fn join(self, kind: JoinKind, inner: Node, conditions: Vec<Scalar>) -> Node {
-        Node::new(Step::Join(Box::new(Join::new(kind, conditions))), vec![self, inner])
+    pub(super) fn join(self, kind: JoinKind, inner: PlanNode, conditions: Vec<Scalar>) -> PlanNode {
+        PlanNode::new(Step::Join(Box::new(Join::new(kind, conditions))), vec![self, inner])
     }
 
     /// Visits this node and all beneath it, but not those of subqueries.
-    pub(crate) fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a Node)) {
+    pub(crate) fn walk<'a>(&'a self, visit: &mut impl FnMut(&'a PlanNode)) {
         visit(self);
         self.inputs.iter().for_each(|input| input.walk(visit));
     }

@@ -8,7 +8,7 @@ use quorate_values::{RowType, Value, Volatility};
 use serde::{Deserialize, Serialize};
 
 use super::callable::{Builtin, Cast, Routine};
-use super::{Node, Slot, SlotSet};
+use super::{PlanNode, Slot, SlotSet};
 
 /// Substitution through nested subqueries can double an expression at each level.
 const MAX_SUBSTITUTED_SIZE: usize = 500;
@@ -91,7 +91,7 @@ pub struct Subscript {
 pub struct Subplan {
     pub id: usize,
     pub kind: SubplanKind,
-    pub node: Node,
+    pub node: PlanNode,
     /// The outer slots that it reads. While their values stay the same, so do its rows.
     pub free: Vec<Slot>,
     /// Whether it must run again even for the same outer values.

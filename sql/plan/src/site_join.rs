@@ -15,14 +15,14 @@ const MIN_SCANNED_PER_INNER_ROW: f64 = 4.0;
 #[derive(Clone)]
 pub struct SiteJoin {
     /// The scans beneath the [`stages`], with programs that include those and the aggregate.
-    pub input: Node,
+    pub input: PlanNode,
     /// Combines the groups that come back.
     pub finish: Aggregate,
     /// For each join from the top, the slot that takes its encoded inner rows.
     pub tables: Vec<Slot>,
 }
 
-impl Node {
+impl PlanNode {
     /// Whether it is a step that a program can apply to the rows of its first input.
     pub fn is_stage(&self) -> bool {
         match &self.step {
@@ -37,13 +37,13 @@ impl Node {
 }
 
 /// The steps from `top` down to the node that feeds them.
-pub fn stages(top: &Node) -> impl Iterator<Item = &Node> {
+pub fn stages(top: &PlanNode) -> impl Iterator<Item = &PlanNode> {
     std::iter::successors(Some(top), |node| node.inputs.first()).take_while(|node| node.is_stage())
 }
 
 impl Planner<'_> {
     /// A copy of the scans beneath an unfinished `input`, if its steps may be worth running beside them.
-    pub(super) fn scans_beneath(&self, aggregate: &Aggregate, input: &Node) -> Option<Node> {
+    pub(super) fn scans_beneath(&self, aggregate: &Aggregate, input: &PlanNode) -> Option<PlanNode> {
         let scans = &stages(input).last()?.inputs[0];
         let inner_rows: f64 =
             stages(input).filter_map(|node| node.inputs.get(1)).map(|it| it.estimate.rows).sum();
@@ -57,11 +57,11 @@ impl Planner<'_> {
     pub(super) fn site_join(
         &mut self,
         aggregate: &Aggregate,
-        input: &Node,
-        mut scans: Node,
+        input: &PlanNode,
+        mut scans: PlanNode,
         groups: f64,
     ) -> Result<Option<Box<SiteJoin>>> {
-        let mut table = |node: &Node| matches!(node.step, Step::Join(_)).then(|| self.new_slot(""));
+        let mut table = |node: &PlanNode| matches!(node.step, Step::Join(_)).then(|| self.new_slot(""));
         let above: Vec<_> = stages(input).map(|node| (node, table(node))).collect();
         let mut finish = aggregate.clone();
         let is_pushed = self.push_aggregate(&mut finish, &above, &mut scans, groups)?;
@@ -72,7 +72,7 @@ impl Planner<'_> {
 
 impl Exporter<'_, '_> {
     /// Exports steps that are given from the top, each with the slot of its table if it is a join.
-    pub(super) fn export_stages(&mut self, above: &[(&Node, Option<Slot>)]) -> Option<Vec<Stage>> {
+    pub(super) fn export_stages(&mut self, above: &[(&PlanNode, Option<Slot>)]) -> Option<Vec<Stage>> {
         let mut stages = Vec::new();
         if let Some((top, _)) = above.first() {
             self.own = self.own.union(&top.filled());

@@ -18,7 +18,7 @@ use super::*;
 
 /// The rows that drive a write.
 pub struct Source {
-    pub node: Node,
+    pub node: PlanNode,
     is_point: bool,
     /// The target's rows, and the slot of each as it is stored. `None` for an `INSERT`.
     pub target: Option<(TargetRows, Slot)>,
@@ -57,7 +57,7 @@ pub enum RecheckStep {
 }
 
 impl TargetRows {
-    pub(super) fn of(scans: &Node, system: SystemSlots) -> Result<TargetRows> {
+    pub(super) fn of(scans: &PlanNode, system: SystemSlots) -> Result<TargetRows> {
         let (table, key) =
             system.table.zip(system.key).ok_or_else(|| Error::internal("a scan yields no keys"))?;
         let (mut members, mut columns) = (FxHashMap::default(), SlotSet::default());
@@ -72,7 +72,7 @@ impl TargetRows {
 }
 
 impl Lock {
-    pub(super) fn new(tables: Vec<(TargetRows, RowLock)>, input: &Node) -> Lock {
+    pub(super) fn new(tables: Vec<(TargetRows, RowLock)>, input: &PlanNode) -> Lock {
         let mut affected = tables.iter().flat_map(|(rows, _)| rows.columns.iter().copied()).collect();
         let mut recheck = Recheck::default();
         recheck.gather(input, &mut affected);
@@ -82,7 +82,7 @@ impl Lock {
 
 impl Recheck {
     /// Adds what a translated `FROM` and `WHERE` do with the `changed` slots, and adds to those what it computes.
-    fn gather(&mut self, node: &Node, changed: &mut SlotSet) {
+    fn gather(&mut self, node: &PlanNode, changed: &mut SlotSet) {
         if matches!(node.step, Step::Filter(_) | Step::Project(_) | Step::Join(_)) {
             self.gather(&node.inputs[0], changed);
         }
@@ -101,7 +101,7 @@ impl Recheck {
         }
     }
 
-    fn gather_join(&mut self, join: &Join, inner: &Node, changed: &mut SlotSet) {
+    fn gather_join(&mut self, join: &Join, inner: &PlanNode, changed: &mut SlotSet) {
         match (join.kind, &join.subquery) {
             (_, Some(subquery)) => self.require(std::slice::from_ref(subquery), changed),
             (JoinKind::Inner | JoinKind::Semi, None) => {
@@ -143,7 +143,7 @@ impl Source {
     }
 }
 
-fn names_one_row(node: &Node) -> bool {
+fn names_one_row(node: &PlanNode) -> bool {
     match &node.step {
         Step::Scan(scan) => scan.is_point() && scan.filter.is_empty(),
         // Pruning usually leaves one partition, but a partition's own primary key need not include the partition key.

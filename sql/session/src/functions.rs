@@ -142,16 +142,16 @@ fn signal(cx: &Context, call: &Call, signal: Signal) -> Result<bool> {
 }
 
 fn terminate(cx: &Context, call: &Call) -> Result<Value> {
-    let (process, Ok(patience)) = (call.int(0)? as ProcessId, u64::try_from(call.int(1)?)) else {
+    let (process, Ok(time_limit)) = (call.int(0)? as ProcessId, u64::try_from(call.int(1)?)) else {
         bail!(NUMERIC_VALUE_OUT_OF_RANGE, "\"timeout\" must not be negative");
     };
     let signalled = signal(cx, call, Signal::Terminate)?;
     let started = std::time::Instant::now();
-    while signalled && patience > 0 && login_of(cx, process)?.is_some() {
-        if started.elapsed() >= Duration::from_millis(patience) {
+    while signalled && time_limit > 0 && login_of(cx, process)?.is_some() {
+        if started.elapsed() >= Duration::from_millis(time_limit) {
             cx.warning(error!(
                 WARNING,
-                "backend with PID {process} did not terminate within {patience} milliseconds"
+                "backend with PID {process} did not terminate within {time_limit} milliseconds"
             ));
             return Ok(Value::Bool(false));
         }

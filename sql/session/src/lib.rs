@@ -40,7 +40,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_context::settings::{DEFINITIONS, Settings};
-use quorate_context::{Backend, Node, SessionState, Severity, Signal, State};
+use quorate_context::{Backend, SessionState, Severity, Signal, SqlNode, State};
 use quorate_fiber as fiber;
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
@@ -89,7 +89,7 @@ impl Session {
         }
     }
 
-    pub fn node(&self) -> &Arc<Node> {
+    pub fn node(&self) -> &Arc<SqlNode> {
         &self.state.node
     }
 

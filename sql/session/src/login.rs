@@ -6,7 +6,7 @@ use std::task::Poll;
 
 use quorate_catalog::{Catalog, Database, Privileges, Role};
 use quorate_context::settings::{Settings, configure};
-use quorate_context::{Activity, Node, Notice, SessionState, Severity};
+use quorate_context::{Activity, Notice, SessionState, Severity, SqlNode};
 use quorate_fiber as fiber;
 use quorate_values::{Result, bail, error};
 
@@ -42,7 +42,7 @@ pub fn may_connect(catalog: &Catalog, role: &Role, database: &Database) -> Resul
 }
 
 impl<'a> Login<'a> {
-    fn admit(&self, node: &Node) -> Result<(&'a Role, &'a Database)> {
+    fn admit(&self, node: &SqlNode) -> Result<(&'a Role, &'a Database)> {
         let (user, name) = (self.user, self.database);
         let Some(role) = self.catalog.role_named(user) else {
             bail!(INVALID_AUTHORIZATION_SPECIFICATION, "role \"{user}\" does not exist");
@@ -69,7 +69,7 @@ impl<'a> Login<'a> {
     /// become invalid only gives a warning.
     fn initial_settings(
         &self,
-        node: &Node,
+        node: &SqlNode,
         role: &Role,
         database: &Database,
     ) -> Result<(Settings, Vec<Notice>)> {
@@ -93,7 +93,7 @@ impl<'a> Login<'a> {
 
 impl Session {
     /// Must be called on the fiber that will run the session.
-    pub fn open(node: &Arc<Node>, login: &Login<'_>) -> Result<Session> {
+    pub fn open(node: &Arc<SqlNode>, login: &Login<'_>) -> Result<Session> {
         let (role, database) = login.admit(node)?;
         let (settings, warnings) = login.initial_settings(node, role, database)?;
         let activity = Activity {

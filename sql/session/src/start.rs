@@ -7,7 +7,7 @@ use quorate_catalog::tree::ConflictTarget;
 use quorate_catalog::{Catalog, Oid, Relation};
 use quorate_context::builtins::Builtins;
 use quorate_context::functions::Functions;
-use quorate_context::{Context, Node, Resolver, builtins};
+use quorate_context::{Context, Resolver, SqlNode, builtins};
 use quorate_replication::Cluster;
 use quorate_system::monitor::Monitor;
 use quorate_system::peers::NodeHooks;
@@ -15,7 +15,7 @@ use quorate_txn::{Engine, Hooks};
 use quorate_values::{Result, Type, Value};
 
 /// Call it on the cluster's runtime.
-pub fn start_node(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<Node> {
+pub fn start_node(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<SqlNode> {
     start_node_lending(cluster, engine, max_connections, |hooks| hooks)
 }
 
@@ -25,9 +25,9 @@ pub fn start_node_lending(
     engine: Engine,
     max_connections: usize,
     wrap: impl FnOnce(Arc<dyn Hooks>) -> Arc<dyn Hooks>,
-) -> Arc<Node> {
+) -> Arc<SqlNode> {
     builtins::install(all_builtins);
-    let node = Node::new(cluster, engine, max_connections, &Layers);
+    let node = SqlNode::new(cluster, engine, max_connections, &Layers);
     quorate_execute::runner::install_runner(&node, &super::runner::Nested);
     Monitor::start(&node);
     node.engine.set_hooks(wrap(Arc::new(NodeHooks(node.clone()))));

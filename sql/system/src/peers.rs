@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_context::access::without_password;
-use quorate_context::{Activity, Node, Notification, Signal};
+use quorate_context::{Activity, Notification, Signal, SqlNode};
 use quorate_execute::{pool, prepare_program};
 use quorate_txn::{Hooks, NodeId, ProcessId, Program};
 use serde::de::DeserializeOwned;
@@ -44,31 +44,31 @@ fn encode(message: &impl Serialize) -> Bytes {
     postcard::to_stdvec(message).expect("encoding into memory does not fail").into()
 }
 
-pub async fn ask_all(node: &Node, question: &Question) -> Vec<Bytes> {
+pub async fn ask_all(node: &SqlNode, question: &Question) -> Vec<Bytes> {
     node.engine.ask_all(encode(question)).await.into_iter().map(|(_, answer)| answer).collect()
 }
 
 /// The answers of the nodes that understand the question.
-pub async fn gather<T: DeserializeOwned>(node: &Node, question: &Question) -> Vec<T> {
+pub async fn gather<T: DeserializeOwned>(node: &SqlNode, question: &Question) -> Vec<T> {
     ask_all(node, question).await.iter().filter_map(|answer| postcard::from_bytes(answer).ok()).collect()
 }
 
 /// The sessions of every node that answers.
-pub async fn activity(node: &Node) -> Vec<Activity> {
+pub async fn activity(node: &SqlNode) -> Vec<Activity> {
     gather::<Vec<Activity>>(node, &Question::Activity).await.into_iter().flatten().collect()
 }
 
 /// Signals a session of any node. The caller checks that it may.
-pub async fn signal(node: &Node, process: ProcessId, signal: Signal) {
+pub async fn signal(node: &SqlNode, process: ProcessId, signal: Signal) {
     ask_owner(node, process, Question::Signal { process, signal }).await;
 }
 
 /// Serves a cancel request, which a load balancer may have sent to the wrong node.
-pub async fn cancel(node: &Node, process: ProcessId, secret: i32) {
+pub async fn cancel(node: &SqlNode, process: ProcessId, secret: i32) {
     ask_owner(node, process, Question::Cancel { process, secret }).await;
 }
 
-async fn ask_owner(node: &Node, process: ProcessId, question: Question) {
+async fn ask_owner(node: &SqlNode, process: ProcessId, question: Question) {
     match node.owner(process) {
         Some(owner) if owner == node.engine.node() => drop(answer(node, question)),
         Some(owner) => drop(node.engine.ask(owner, encode(&question)).await),
@@ -76,7 +76,7 @@ async fn ask_owner(node: &Node, process: ProcessId, question: Question) {
     }
 }
 
-fn answer(node: &Node, question: Question) -> Bytes {
+fn answer(node: &SqlNode, question: Question) -> Bytes {
     match question {
         Question::Activity => {
             let sessions = node.backends().into_iter().map(|backend| {
@@ -103,7 +103,7 @@ fn answer(node: &Node, question: Question) -> Bytes {
 }
 
 /// What the transaction engine needs from the SQL layer.
-pub struct NodeHooks(pub Arc<Node>);
+pub struct NodeHooks(pub Arc<SqlNode>);
 
 impl Hooks for NodeHooks {
     fn program(&self, encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {

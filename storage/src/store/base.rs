@@ -39,7 +39,7 @@ pub(super) struct Summary {
 /// Tells a reader whether anything deleted or dropped can concern it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Remains {
-    /// The latest deletion among the graves of each space in `sizes`, while it is above the horizon.
+    /// The latest deletion among the tombstones of each space in `sizes`, while it is above the horizon.
     pub last_deletions: BTreeMap<SpaceId, Timestamp>,
     /// The latest drop that has a [`Dropped`] entry.
     pub last_drop: Timestamp,
@@ -109,7 +109,7 @@ impl<'a, T: ReadableTable<Raw, Raw>> Entries<'a, T> {
 
     /// A chore that the horizon has made due, cheapest kind first, with its section.
     pub fn due_chore(&self, horizon: Timestamp) -> Result<Option<(Section, EntryKey)>> {
-        for section in [Section::DropChores, Section::GraveChores, Section::DeletionChores] {
+        for section in [Section::DropChores, Section::TombstoneChores, Section::DeletionChores] {
             if let Some((key, _)) = self.first_with_prefix(&section.prefix())?
                 && section.split(key.value()).ok_or_else(malformed)?.0 <= horizon
             {
@@ -119,7 +119,7 @@ impl<'a, T: ReadableTable<Raw, Raw>> Entries<'a, T> {
         Ok(None)
     }
 
-    /// What `read` makes of the chain of the row or grave with this key.
+    /// What `read` makes of the chain of the row or tombstone with this key.
     #[inline]
     pub fn with_chain<R>(
         &self,

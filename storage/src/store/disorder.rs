@@ -1,6 +1,6 @@
-//! Finds and mends graves that are out of order, as the first release could write them.
+//! Finds and mends tombstones that are out of order, as the first release could write them.
 //!
-//! Such graves pass their checksums, but a search misses some of them, so that the past loses rows and a backup
+//! Such tombstones pass their checksums, but a search misses some of them, so that the past loses rows and a backup
 //! of changes loses deletions. All that they hold is still there, so each copy mends itself. A file may have come
 //! from that release at any start or in any snapshot, so each is searched once before it is first changed.
 
@@ -18,14 +18,14 @@ use super::keys::{EntryKey, Section};
 use super::rewrite::Rewrite;
 use crate::{Error, Result, SpaceId, Store};
 
-/// The blocks of graves that are out of order in themselves, or that begin before their predecessor ends.
+/// The blocks of tombstones that are out of order in themselves, or that begin before their predecessor ends.
 fn misplaced_blocks(base: &Base) -> Result<BTreeMap<SpaceId, Vec<EntryKey>>> {
     let mut misplaced = BTreeMap::<_, Vec<_>>::new();
     let Some(entries) = base.entries() else { return Ok(misplaced) };
-    let mut cursor = entries.cursor(Bound::Included(&Section::Graves.prefix()))?;
+    let mut cursor = entries.cursor(Bound::Included(&Section::Tombstones.prefix()))?;
     let mut previous = EntryKey::new();
     while let Some((key, block)) = entries.file.check(cursor.next())?
-        && let Some((space, _)) = Section::Graves.split(key.value())
+        && let Some((space, _)) = Section::Tombstones.split(key.value())
     {
         let key = EntryKey::from_slice(key.value());
         if !is_in_order(&previous, &key, block.value())? {
@@ -37,7 +37,7 @@ fn misplaced_blocks(base: &Base) -> Result<BTreeMap<SpaceId, Vec<EntryKey>>> {
 }
 
 impl Store {
-    /// The spaces whose graves have been put in order since the store was opened.
+    /// The spaces whose tombstones have been put in order since the store was opened.
     pub fn mended_spaces(&self) -> Vec<SpaceId> {
         self.mended.lock().iter().copied().collect()
     }
@@ -48,13 +48,14 @@ impl Store {
     }
 
     /// The file is unlocked during the search, so that a view change need not wait for it.
-    pub(super) fn mend_graves(&self, slot: &mut MutexGuard<'_, Option<Arc<RowsFile>>>) -> Result<()> {
+    pub(super) fn mend_tombstones(&self, slot: &mut MutexGuard<'_, Option<Arc<RowsFile>>>) -> Result<()> {
         while let Some(file) = slot.as_ref().filter(|file| !file.is_searched.load(Relaxed)).cloned() {
             let base = self.layers().base.clone();
             let misplaced = MutexGuard::unlocked(slot, || misplaced_blocks(&base));
             // Another caller may have mended the file meanwhile, or a snapshot may have replaced it.
             if Arc::ptr_eq(&base, &self.layers().base) {
-                let mended = misplaced.and_then(|misplaced| self.bury_again(&file, &base, &misplaced));
+                let mended =
+                    misplaced.and_then(|misplaced| self.rewrite_tombstones(&file, &base, &misplaced));
                 // A damaged page must not hold up the flushes that have no need of it.
                 file.is_searched.store(matches!(mended, Ok(()) | Err(Error::Corrupt(_))), Relaxed);
                 mended?;
@@ -63,7 +64,7 @@ impl Store {
         Ok(())
     }
 
-    fn bury_again(
+    fn rewrite_tombstones(
         &self,
         file: &Arc<RowsFile>,
         base: &Base,
@@ -74,7 +75,7 @@ impl Store {
         }
         self.make_durable(file)?;
         Rewrite::commit(file, &base.summary, |rewrite| {
-            misplaced.iter().try_for_each(|(space, blocks)| rewrite.bury_again(*space, blocks))
+            misplaced.iter().try_for_each(|(space, blocks)| rewrite.rewrite_tombstones(*space, blocks))
         })?;
         let mended = Arc::new(Base::load(file, Some(base.state.clone()))?);
         self.change_layers(|layers| layers.base = mended);

@@ -13,7 +13,7 @@ pub(super) enum Section {
     Summary = 0,
     /// By state key.
     State = 1,
-    /// Like `GraveChores`, for the deleted rows that format 1 left among `Blocks`.
+    /// Like `TombstoneChores`, for the deleted rows that format 1 left among `Blocks`.
     DeletionChores = 2,
     /// Chores, by batch and a serial number.
     BatchChores = 3,
@@ -22,9 +22,9 @@ pub(super) enum Section {
     /// Pages of older versions, by serial number.
     History = 5,
     /// Blocks of deleted rows, by space and the last key they hold.
-    Graves = 6,
+    Tombstones = 6,
     /// Chores, by the timestamp at which they fall due and a serial number.
-    GraveChores = 7,
+    TombstoneChores = 7,
     /// The dropped spaces that still have blocks, by space.
     Dropped = 8,
     /// Empty entries, by the timestamp of a drop and its space.
@@ -53,7 +53,7 @@ impl Section {
     }
 }
 
-/// One space's blocks: those of its rows, or those of its graves.
+/// One space's blocks: those of its rows, or those of its tombstones.
 #[derive(Clone, Copy)]
 pub(super) struct Shelf {
     pub section: Section,
@@ -65,14 +65,14 @@ impl Shelf {
         Shelf { section: Section::Blocks, space }
     }
 
-    pub fn graves(space: SpaceId) -> Shelf {
-        Shelf { section: Section::Graves, space }
+    pub fn tombstones(space: SpaceId) -> Shelf {
+        Shelf { section: Section::Tombstones, space }
     }
 
     /// The shelf of the entry with this key, if that is a block.
     pub fn of(key: &[u8]) -> Option<Shelf> {
         let within = |section: Section| Some(Shelf { section, space: SpaceId(section.split(key)?.0) });
-        within(Section::Blocks).or_else(|| within(Section::Graves))
+        within(Section::Blocks).or_else(|| within(Section::Tombstones))
     }
 
     pub fn key(self, last_key: &[u8]) -> EntryKey {

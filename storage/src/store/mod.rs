@@ -11,7 +11,6 @@ mod chain;
 mod changes;
 mod disorder;
 mod file;
-mod graves;
 mod history;
 mod keys;
 mod layers;
@@ -24,6 +23,7 @@ mod rewrite;
 mod scan;
 #[cfg(test)]
 mod tests;
+mod tombstones;
 mod transfer;
 mod types;
 mod versions;
@@ -131,7 +131,7 @@ impl Store {
         read: Read<'_>,
         visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
-        graves::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
+        tombstones::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
             .inspect_err(|_| self.survive_damage())
     }
 
@@ -253,7 +253,7 @@ impl Store {
     /// Like [`Self::flush`], but calls `rest` every few microseconds of work, unless it holds something up.
     pub fn flush_gently(&self, rest: &mut dyn FnMut()) -> Result<()> {
         let mut slot = self.file.lock();
-        self.mend_graves(&mut slot)?;
+        self.mend_tombstones(&mut slot)?;
         let layers = self.layers();
         let Some(frozen) = &layers.frozen else {
             return slot.as_ref().map_or(Ok(()), |file| self.make_durable(file));
@@ -292,7 +292,7 @@ impl Store {
     /// horizon, and costs nothing when nothing is due.
     pub fn collect(&self) -> Result<bool> {
         let mut slot = self.file.lock();
-        self.mend_graves(&mut slot)?;
+        self.mend_tombstones(&mut slot)?;
         let base = self.layers().base.clone();
         let Some(file) = slot.as_ref().filter(|_| base.has_garbage) else { return Ok(false) };
         self.make_durable(file)?;

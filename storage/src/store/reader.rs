@@ -7,12 +7,12 @@ use bytes::Bytes;
 use super::base::Entries;
 use super::chain::{Chain, Link, Stamp, malformed};
 use super::file::ReadTable;
-use super::graves::is_settled;
 use super::history::Nodes;
 use super::keys::Shelf;
 use super::layers::Current;
 use super::ledger::Resolution;
 use super::memory::{Layer, RecentVersion, VersionId};
+use super::tombstones::is_settled;
 use crate::{BatchId, Error, Found, Outcome, Read, Result, SpaceId};
 
 pub(super) struct Reader<'a> {
@@ -51,10 +51,10 @@ impl<'a> Reader<'a> {
         self.current.layers.base.entries_at(space, self.read.at)
     }
 
-    /// The stored entries, if the graves of `space` may hold a row for this read or, if it asks for
+    /// The stored entries, if the tombstones of `space` may hold a row for this read or, if it asks for
     /// those, a deletion.
     #[inline]
-    pub fn graves(&self, space: SpaceId, deletions: bool) -> Result<Option<Entries<'a, ReadTable>>> {
+    pub fn tombstones(&self, space: SpaceId, deletions: bool) -> Result<Option<Entries<'a, ReadTable>>> {
         let summary = &self.current.layers.base.summary;
         let matter = match summary.remains.last_deletions.get(&space) {
             Some(&last) => deletions || self.read.at < last,
@@ -86,20 +86,21 @@ impl<'a> Reader<'a> {
             if is_settled(&found) {
                 return Ok(found);
             }
-            // A row that was written while its grave was out of order has not taken over the grave's chain.
+            // A row that was written while its tombstone was out of order has not taken over the tombstone's chain.
             (has_row, search.found) = (true, found);
         }
         let staged_by = search.found.staged_by;
-        if let Some(entries) = self.graves(space, !has_row)?
-            && let Some(found) =
-                entries.with_chain(Shelf::graves(space), key, |grave| self.search_row(grave, staged_by))?
+        if let Some(entries) = self.tombstones(space, !has_row)?
+            && let Some(found) = entries.with_chain(Shelf::tombstones(space), key, |tombstone| {
+                self.search_row(tombstone, staged_by)
+            })?
         {
             return Ok(found);
         }
         Ok(search.found)
     }
 
-    /// Searches a stored row or grave, and its history.
+    /// Searches a stored row or tombstone, and its history.
     #[inline]
     pub fn search_row(&self, chain: Chain<'_>, staged_by: Option<BatchId>) -> Result<Found<Bytes>> {
         let mut found = Found { staged_by, ..Found::default() };

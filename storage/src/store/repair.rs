@@ -22,7 +22,7 @@ impl Store {
     /// unless that was all.
     pub fn verify(&self, cursor: &[u8], bytes: u64, is_urgent: bool) -> Result<(u64, Option<Bytes>)> {
         let mut slot = if is_urgent { self.lock_file_soon() } else { self.file.lock() };
-        self.mend_graves(&mut slot)?;
+        self.mend_tombstones(&mut slot)?;
         let Some(file) = &*slot else { return Ok((0, None)) };
         self.make_durable(file)?;
         let limit = bytes.max(file.size()? / MAX_VERIFY_STEPS);

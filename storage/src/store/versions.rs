@@ -7,7 +7,7 @@ use super::chain::{Chain, Stamp};
 use super::keys::{Section, Shelf};
 use super::layers::Current;
 use super::reader::Reader;
-use super::{Store, graves};
+use super::{Store, tombstones};
 use crate::{Outcome, Read, Result, Scan, SpaceId, Timestamp};
 
 impl Store {
@@ -45,7 +45,7 @@ impl Store {
             return Ok(None);
         }
         let (reader, mut outcome) = (Reader::new(&current, Read::at(through))?, Ok(()));
-        let end = graves::scan(&reader, space, Scan { include_absent: true, ..keys }, |key, newest| {
+        let end = tombstones::scan(&reader, space, Scan { include_absent: true, ..keys }, |key, newest| {
             let (mut flow, mut ceiling) = (ControlFlow::Continue(()), through);
             if newest.timestamp > after {
                 outcome = walk(&reader, space, key, through, |at, value| {
@@ -102,10 +102,10 @@ fn walk(
         }
         chain.link()
     };
-    // A row has taken over the chain of any grave with its key.
+    // A row has taken over the chain of any tombstone with its key.
     let mut older = match entries.with_chain(Shelf::rows(space), key, &mut show_chain)? {
         Some(older) => older,
-        None => entries.with_chain(Shelf::graves(space), key, &mut show_chain)?.flatten(),
+        None => entries.with_chain(Shelf::tombstones(space), key, &mut show_chain)?.flatten(),
     };
     while let Some(link) = older {
         let (skips, chain) = reader.history.borrow_mut().read(&entries, link)?;

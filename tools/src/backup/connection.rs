@@ -15,7 +15,7 @@ use crate::client::{Target, explain};
 /// A node that takes longer over one chunk of a backup is taken for frozen.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a request is repeated, unless the connection is `tireless`.
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 /// Limits that a role or a database may have set for its ordinary sessions.
@@ -91,7 +91,7 @@ impl Connection {
 
     /// Sends a request that changes nothing, until a node answers it or refuses it for good.
     pub async fn ask<T: DeserializeOwned>(&mut self, request: Request) -> Result<T> {
-        let (deadline, mut is_retry) = (Instant::now() + PATIENCE, false);
+        let (deadline, mut is_retry) = (Instant::now() + TIMEOUT, false);
         loop {
             let attempt = async {
                 if is_retry {

@@ -15,7 +15,7 @@ use crate::client::{Target, explain};
 const COMMANDS: &str =
     "You can also type `kill n1`, `start n1`, `status` or `quit`. Quitting removes everything.";
 /// After this the user gets the prompt back, though the cluster has not yet done what was expected.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 /// Lets the narrating node log what the others have already acted on.
 const LAST_NEWS: Duration = Duration::from_millis(400);
 
@@ -115,7 +115,7 @@ impl Tour {
             match self.stage.during(lines.recv()).await? {
                 None => return self.stage.during(std::future::pending()).await,
                 Some(line) if matches!(line.trim(), "quit" | "exit" | "q") => return Ok(()),
-                Some(line) => match timeout(PATIENCE, self.obey(&line)).await {
+                Some(line) => match timeout(TIMEOUT, self.obey(&line)).await {
                     Ok(Ok(())) => println!(),
                     Ok(Err(error)) => println!("{error:#}\n"),
                     Err(_) => println!("That is taking over a minute. The console may say why.\n"),

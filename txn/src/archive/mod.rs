@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use self::protocol::{ArchiveAnswer, ArchiveRequest, Span};
 pub(crate) use self::trail::Trail;
-use crate::calls::Patience;
+use crate::calls::CallTimeout;
 use crate::protocol::{Answer, Request, unexpected};
 use crate::{Engine, KeyRange, Page, Result, Space, SpaceId, SpaceSize, TablespaceId, Timestamp};
 
@@ -178,7 +178,8 @@ impl Engine {
 
     async fn ask_site(&self, tablespace: TablespaceId, request: ArchiveRequest) -> Result<ArchiveAnswer> {
         let node = &self.0;
-        match node.call(tablespace, &Request::Archive(request), &mut Patience::usual(&node.options)).await {
+        match node.call(tablespace, &Request::Archive(request), &mut CallTimeout::usual(&node.options)).await
+        {
             Ok(Answer::Archive(answer)) => Ok(answer),
             Ok(other) => Err(unexpected(other)),
             Err(refusal) => Err(node.explain(tablespace, refusal)),

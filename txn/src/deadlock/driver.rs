@@ -4,10 +4,10 @@ use tokio::time::Instant;
 
 use super::detector::Turn;
 use super::{AgentId, AgentMessage, Detector, Message, Report};
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol;
 
-impl Node {
+impl TxnNode {
     pub fn create_agent(&self) -> AgentId {
         self.stats.agents_created.add(1);
         self.detector.lock().name_agent(self.wall_clock())

@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use super::transaction::Core;
 use crate::calls::Link;
 use crate::ids::Step;
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol::{Action, Output, Request, TableRequest};
 use crate::{
     AdvisoryLock, AdvisoryScope, Error, Isolation, Result, Session, TablespaceId, Transaction, TxnId, Wait,
@@ -33,7 +33,7 @@ impl SessionLocks {
     }
 }
 
-struct LeaseGuard(Arc<Node>, TxnId);
+struct LeaseGuard(Arc<TxnNode>, TxnId);
 
 impl Drop for LeaseGuard {
     fn drop(&mut self) {

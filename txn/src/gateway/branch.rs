@@ -6,7 +6,7 @@ use quorate_storage::BatchId;
 use smallvec::SmallVec;
 
 use super::transaction::{Core, State};
-use crate::calls::{Link, Patience};
+use crate::calls::{CallTimeout, Link};
 use crate::ids::Step;
 use crate::protocol::{
     Acted, Action, Answer, Header, Output, ReadAt, Refusal, Request, TableRequest, Waiter, unexpected,
@@ -131,7 +131,7 @@ impl Core {
         mut action: Action,
     ) -> Result<Acted> {
         let node = self.node();
-        let (mut patience, mut deposed) = (Patience::usual(&node.options), None);
+        let (mut time_limit, mut deposed) = (CallTimeout::usual(&node.options), None);
         loop {
             let opened = self
                 .active()?
@@ -141,12 +141,12 @@ impl Core {
             let link = match opened {
                 Some(link) => link,
                 None => node
-                    .link(tablespace, deposed, &mut patience)
+                    .link(tablespace, deposed, &mut time_limit)
                     .await
                     .map_err(|why| locate(self.fail(tablespace, why), &tables, &action))?,
             };
             let request = Request::Act(self.header(&link, tables)?, action);
-            let reply = node.call_at(&link, &request, &mut patience).await;
+            let reply = node.call_at(&link, &request, &mut time_limit).await;
             let Request::Act(header, sent) = request else { unreachable!("built just above") };
             match reply {
                 Ok(Answer::Acted(acted)) => return self.acknowledged(tablespace, &header, &sent, acted),
@@ -235,7 +235,7 @@ impl Core {
 
     /// A request that only the branch's own view can satisfy.
     pub async fn call_branch(&self, link: &Link, request: &Request) -> Result<()> {
-        let reply = self.node().call_at(link, request, &mut Patience::usual(&self.node().options)).await;
+        let reply = self.node().call_at(link, request, &mut CallTimeout::usual(&self.node().options)).await;
         reply.map(drop).map_err(|refusal| self.fail(link.tablespace, refusal))
     }
 

@@ -14,8 +14,8 @@ use smallvec::SmallVec;
 use tokio::task::JoinHandle;
 
 use super::transaction::{Core, State};
-use crate::calls::{Link, Patience};
-use crate::node::Node;
+use crate::calls::{CallTimeout, Link};
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Refusal, Reply, Request, unexpected};
 use crate::record::{Decision, Effects};
 use crate::writes::WritesBuilder;
@@ -25,9 +25,9 @@ use crate::{CatalogVersion, Error, Result, TableLock, TableMode, TablespaceId, T
 const CATALOG_COMMIT_LOCK: TableLock =
     TableLock { tablespace: TablespaceId::GLOBAL, table: 0, mode: TableMode::AccessExclusive };
 /// How long a client waits for remote locks to be freed. Freeing them goes on regardless.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(1);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long cleaning up is tried. A site out of reach for so long has given the gateway up.
-const CLEANUP_PATIENCE: Duration = Duration::from_secs(60);
+const CLEANUP_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(super) enum Phase {
@@ -166,13 +166,13 @@ impl Core {
         if link.local.as_ref().map_or_else(|| node.has_moved(&link), |site| site.has_ended()) {
             return Err(self.fail(tablespace, Refusal::Deposed));
         }
-        let (request, mut patience) =
-            (Request::Commit { txn: self.id, floor, effects }, Patience::usual(&node.options));
-        let mut reply = node.call_at(&link, &request, &mut patience).await;
+        let (request, mut time_limit) =
+            (Request::Commit { txn: self.id, floor, effects }, CallTimeout::usual(&node.options));
+        let mut reply = node.call_at(&link, &request, &mut time_limit).await;
         if matches!(reply, Err(Refusal::Deposed)) {
             // A later view has no branch to commit, and says whether the record reached its log.
             reply =
-                Box::pin(node.call_after(tablespace, Some(link.route.view), &request, &mut patience)).await;
+                Box::pin(node.call_after(tablespace, Some(link.route.view), &request, &mut time_limit)).await;
         }
         let at = self.outcome(tablespace, reply)?;
         self.state.lock().branches.retain(|branch| branch.link.tablespace != tablespace);
@@ -204,8 +204,8 @@ impl Core {
 
         self.state.lock().phase = Phase::Deciding(writers.clone());
         let request = Request::Decide(Decision { txn: self.id, at, others: writers[1..].to_vec() });
-        let at =
-            self.outcome(decider, node.call(decider, &request, &mut Patience::usual(&node.options)).await)?;
+        let at = self
+            .outcome(decider, node.call(decider, &request, &mut CallTimeout::usual(&node.options)).await)?;
         node.stats.two_phase_commits.add(1);
         // The decider tells the writers.
         self.state.lock().branches.retain(|branch| !writers.contains(&branch.link.tablespace));
@@ -215,9 +215,9 @@ impl Core {
     /// Asks whichever view is current, so a participant that prepared and failed over still votes yes.
     async fn vote(&self, tablespace: TablespaceId, request: Request) -> Result<Timestamp> {
         let node = self.node();
-        let mut patience = Patience::for_vote(&node.options);
-        let reply = node.call(tablespace, &request, &mut patience).await;
-        node.stats.second_chances.add(patience.resends);
+        let mut time_limit = CallTimeout::for_vote(&node.options);
+        let reply = node.call(tablespace, &request, &mut time_limit).await;
+        node.stats.second_chances.add(time_limit.resends);
         match reply {
             Ok(Answer::Timestamp(at)) => Ok(at),
             Ok(other) => Err(unexpected(other)),
@@ -272,30 +272,30 @@ pub(super) struct Release(Vec<JoinHandle<()>>);
 impl Release {
     pub async fn wait(self) {
         if !self.0.is_empty() {
-            _ = Box::pin(tokio::time::timeout(RELEASE_PATIENCE, join_all(self.0))).await;
+            _ = Box::pin(tokio::time::timeout(RELEASE_TIMEOUT, join_all(self.0))).await;
         }
     }
 }
 
-async fn release_remotely(node: Arc<Node>, txn: TxnId, link: Link) {
+async fn release_remotely(node: Arc<TxnNode>, txn: TxnId, link: Link) {
     _ = node
-        .call_at(&link, &Request::Release(txn), &mut Patience::up_to(CLEANUP_PATIENCE, &node.options))
+        .call_at(&link, &Request::Release(txn), &mut CallTimeout::up_to(CLEANUP_TIMEOUT, &node.options))
         .await;
 }
 
 /// Only hastens the end: a participant that does not hear asks the decider.
-async fn abort(node: Arc<Node>, txn: TxnId, writers: Vec<TablespaceId>) {
+async fn abort(node: Arc<TxnNode>, txn: TxnId, writers: Vec<TablespaceId>) {
     let (node, request) = (&node, &Request::Resolve { txn, outcome: Outcome::Aborted });
     let tell = |writer| async move {
-        node.call(writer, request, &mut Patience::up_to(CLEANUP_PATIENCE, &node.options)).await
+        node.call(writer, request, &mut CallTimeout::up_to(CLEANUP_TIMEOUT, &node.options)).await
     };
     join_all(writers.into_iter().map(tell)).await;
 }
 
-async fn abort_unless_decided(node: Arc<Node>, txn: TxnId, writers: Vec<TablespaceId>) {
-    let mut patience = Patience::up_to(CLEANUP_PATIENCE, &node.options);
+async fn abort_unless_decided(node: Arc<TxnNode>, txn: TxnId, writers: Vec<TablespaceId>) {
+    let mut time_limit = CallTimeout::up_to(CLEANUP_TIMEOUT, &node.options);
     if let Ok(Answer::Outcome(Outcome::Aborted)) =
-        node.call(writers[0], &Request::Inquire(txn), &mut patience).await
+        node.call(writers[0], &Request::Inquire(txn), &mut time_limit).await
     {
         abort(node, txn, writers).await;
     }

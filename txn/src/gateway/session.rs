@@ -8,7 +8,7 @@ use quorate_latch::Mutex;
 
 use super::advisory::SessionLocks;
 use crate::ids::SlotId;
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::{Isolation, ProcessId, Timestamp, Transaction, TxnId};
 
 const NO_SNAPSHOT: Timestamp = Timestamp::MAX;
@@ -40,7 +40,7 @@ pub(crate) struct Slots {
 }
 
 impl Slots {
-    fn take(&self, node: &Node) -> Arc<Slot> {
+    fn take(&self, node: &TxnNode) -> Arc<Slot> {
         if let Some(slot) = self.free.lock().pop() {
             return slot;
         }
@@ -73,7 +73,7 @@ impl Slots {
 pub struct Session(pub(super) Arc<SessionState>);
 
 pub(super) struct SessionState {
-    pub node: Arc<Node>,
+    pub node: Arc<TxnNode>,
     pub slot: Arc<Slot>,
     pub process: ProcessId,
     /// Zero for none.
@@ -82,7 +82,7 @@ pub(super) struct SessionState {
 }
 
 impl Session {
-    pub(crate) fn new(node: Arc<Node>, process: ProcessId) -> Session {
+    pub(crate) fn new(node: Arc<TxnNode>, process: ProcessId) -> Session {
         let slot = node.slots.take(&node);
         let lock_timeout_microseconds = AtomicU64::new(0);
         Session(Arc::new(SessionState {

@@ -9,9 +9,9 @@ use quorate_storage::{MAX_KEY_BYTES, MAX_RECORD_BYTES, MAX_VALUE_BYTES};
 use smallvec::SmallVec;
 
 use super::transaction::{Core, LastingSnapshot, State};
-use crate::calls::Patience;
+use crate::calls::CallTimeout;
 use crate::ids::{Key, Step};
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol::{
     Acted, Action, Answer, Keys, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, Reply, Request, TableRequest,
     unexpected,
@@ -22,7 +22,7 @@ use crate::{
 };
 
 /// How long a lasting snapshot waits for the clock of a tablespace that it may never need.
-const OPTIONAL_CLOCK_PATIENCE: Duration = Duration::from_secs(2);
+const OPTIONAL_CLOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What is buffered must fit in one message and one log record, with room for the locks of a prepare.
 const MAX_BUFFER_BYTES: usize = MAX_RECORD_BYTES / 8 * 3;
@@ -430,7 +430,7 @@ impl Statement {
     }
 }
 
-impl Node {
+impl TxnNode {
     /// The request that brings a site's clock up to a snapshot. Until then the site could give a later commit a
     /// timestamp inside the snapshot, since clocks differ: each view starts ahead of the wall clock.
     fn advance_to(&self, snapshot: Timestamp) -> Request {
@@ -442,9 +442,9 @@ impl Node {
     }
 
     async fn ask_for_snapshot(&self, tablespace: TablespaceId, request: &Request, is_needed: bool) -> Reply {
-        let limit = if is_needed { self.options.patience } else { OPTIONAL_CLOCK_PATIENCE };
-        let mut patience = Patience::up_to(limit, &self.options);
-        let reply = self.call(tablespace, request, &mut patience);
+        let limit = if is_needed { self.options.call_timeout } else { OPTIONAL_CLOCK_TIMEOUT };
+        let mut time_limit = CallTimeout::up_to(limit, &self.options);
+        let reply = self.call(tablespace, request, &mut time_limit);
         // A site that is alive may itself be waiting, for a decider that is not.
         match is_needed {
             true => reply.await,

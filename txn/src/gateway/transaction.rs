@@ -12,7 +12,7 @@ use super::buffer::Buffer;
 use super::commit::Phase;
 use super::session::SessionState;
 use crate::ids::Step;
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol::{Action, Output, TableRequest};
 use crate::{
     Access, CatalogVersion, Error, Result, Space, SpaceId, Statement, TableLock, TablespaceId, Timestamp,
@@ -109,7 +109,7 @@ impl State {
 }
 
 impl Core {
-    pub fn node(&self) -> &Arc<Node> {
+    pub fn node(&self) -> &Arc<TxnNode> {
         &self.session.node
     }
 

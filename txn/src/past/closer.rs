@@ -15,14 +15,14 @@ use futures::future::join_all;
 use quorate_latch::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use crate::calls::Patience;
-use crate::node::Node;
+use crate::calls::CallTimeout;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Request};
 use crate::{CatalogVersion, TablespaceId, Timestamp};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// A tablespace that takes longer to answer, or a copy to catch up, is left out so that it delays no other.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 const CATCH_UP_POLL: Duration = Duration::from_millis(20);
 /// Earlier cuts are kept only for tablespaces that later ones lack.
 const MAX_CUTS: usize = 8;
@@ -66,7 +66,7 @@ impl Cuts {
     }
 }
 
-pub(crate) async fn close_continually(node: Arc<Node>) {
+pub(crate) async fn close_continually(node: Arc<TxnNode>) {
     let mut next = Instant::now();
     loop {
         sleep_until(next).await;
@@ -82,7 +82,7 @@ pub(crate) async fn close_continually(node: Arc<Node>) {
     }
 }
 
-impl Node {
+impl TxnNode {
     fn held_tablespaces(&self) -> Vec<TablespaceId> {
         let config = self.cluster.config();
         let held = config.tablespaces.iter().filter(|(_, it)| it.holders.contains_key(&self.cluster.id()));
@@ -126,10 +126,10 @@ impl Node {
         request: &Request,
     ) -> Vec<(TablespaceId, Answer)> {
         let ask = |tablespace: TablespaceId| async move {
-            let mut patience = Patience::up_to(PATIENCE, &self.options);
+            let mut time_limit = CallTimeout::up_to(TIMEOUT, &self.options);
             Some((
                 tablespace,
-                timeout(PATIENCE, self.call(tablespace, request, &mut patience)).await.ok()?.ok()?,
+                timeout(TIMEOUT, self.call(tablespace, request, &mut time_limit)).await.ok()?.ok()?,
             ))
         };
         tablespaces
@@ -140,7 +140,7 @@ impl Node {
     /// Leaves out the copies that do not get as far in time.
     async fn await_copies(&self, indexes: &mut BTreeMap<TablespaceId, u64>) {
         let has_applied = |tablespace, index| self.cluster.read_copy(tablespace, index, |_| ()).is_some();
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         while Instant::now() < deadline && !indexes.iter().all(|(id, index)| has_applied(*id, *index)) {
             sleep(CATCH_UP_POLL).await;
         }

@@ -14,8 +14,8 @@ use quorate_storage::Store;
 
 use self::closer::Cut;
 pub(crate) use self::closer::{Cuts, close_continually};
-use crate::calls::Patience;
-use crate::node::Node;
+use crate::calls::CallTimeout;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Request, unexpected};
 use crate::{
     CatalogVersion, Engine, Error, Isolation, KeyRange, Result, Scan, Space, SpaceSize, TablespaceId,
@@ -53,7 +53,7 @@ impl Past {
     }
 }
 
-impl Node {
+impl TxnNode {
     pub(crate) fn no_local_copy(&self, tablespace: TablespaceId) -> Error {
         Error::NoLocalCopy { tablespace: self.tablespace_name(tablespace) }
     }
@@ -109,7 +109,7 @@ impl Engine {
         let (node, mut rows) = (&self.0, Vec::new());
         for keys in keys.chunks(LAST_ROWS_PER_CALL) {
             let request = Request::LastCatalogRows(keys.to_vec());
-            match node.call(TablespaceId::GLOBAL, &request, &mut Patience::usual(&node.options)).await {
+            match node.call(TablespaceId::GLOBAL, &request, &mut CallTimeout::usual(&node.options)).await {
                 Ok(Answer::Rows(found)) => rows.extend(found),
                 Ok(other) => return Err(unexpected(other)),
                 Err(refusal) => return Err(node.explain(TablespaceId::GLOBAL, refusal)),

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::Site;
 use crate::locks::Resource;
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Reply};
 use crate::writes::Writes;
 use crate::{CatalogVersion, NodeId, Space};
@@ -43,7 +43,7 @@ struct Change {
 
 impl CatalogState {
     /// Assumes that the previous view has just granted every node a lease.
-    pub fn new(version: CatalogVersion, node: &Node, now: Instant) -> CatalogState {
+    pub fn new(version: CatalogVersion, node: &TxnNode, now: Instant) -> CatalogState {
         let holders = node.data_nodes().into_iter();
         CatalogState {
             version,

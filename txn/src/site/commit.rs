@@ -47,9 +47,9 @@ impl Site {
         // Early release: whoever sees these rows depends on `index`, and waits for it before
         // anything is revealed.
         state.locks.release_all(txn);
-        let company = state.pace.company(began, Instant::now(), state.locks.holder_count());
+        let group_commit = state.pace.group_commit(began, Instant::now(), state.locks.holder_count());
         drop(guard);
-        self.leadership.release_within(company);
+        self.leadership.release_within(group_commit);
         Ok(Some((at, index)))
     }
 

@@ -39,13 +39,13 @@ use self::upkeep::Upkeep;
 use crate::archive::Trail;
 use crate::ids::SlotId;
 use crate::locks::{LockTable, Resource};
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::protocol::{Answer, Refusal, Reply, Request};
 use crate::record::{self, Prepared, Record};
 use crate::{Error, ProcessId, SpaceId, SpaceSize, TablespaceId, Timestamp, TxnId};
 
 pub(crate) struct Site {
-    node: Arc<Node>,
+    node: Arc<TxnNode>,
     leadership: Arc<Leadership>,
     state: Mutex<State>,
     /// A prepared transaction has been resolved.
@@ -134,7 +134,7 @@ impl State {
 impl Site {
     /// Takes over a view: restores the locks of prepared transactions, discards what unprepared
     /// ones staged, starts the clock at the ceiling, and resumes announcing decisions.
-    pub fn open(node: Arc<Node>, leadership: Arc<Leadership>) -> quorate_storage::Result<Arc<Site>> {
+    pub fn open(node: Arc<TxnNode>, leadership: Arc<Leadership>) -> quorate_storage::Result<Arc<Site>> {
         let (store, now) = (leadership.store().clone(), Instant::now());
         let (ceiling, lessees) = (record::ceiling(&store)?, record::lessees(&store)?);
         let mut state = State {
@@ -366,7 +366,7 @@ impl Site {
 
     /// Waits until no such transaction is prepared here. It fails if the decider of one stays unavailable.
     async fn await_outcomes(&self, is_awaited: impl Fn(&InDoubt) -> bool) -> Result<(), Refusal> {
-        let mut deadline = Instant::now() + self.node.options.patience;
+        let mut deadline = Instant::now() + self.node.options.call_timeout;
         loop {
             let resolved = self.resolved.notified();
             let first = {
@@ -379,7 +379,7 @@ impl Site {
                 if !self.node.cluster.is_available(decider) {
                     return Err(self.node.explain(decider, Refusal::Silent).into());
                 }
-                deadline += self.node.options.patience;
+                deadline += self.node.options.call_timeout;
             }
         }
     }

@@ -10,7 +10,7 @@ use super::retention::Retention;
 use super::{Branch, Site, State};
 use crate::blockers::LockQueue;
 use crate::locks::{Claim, Resource};
-use crate::node::Node;
+use crate::node::TxnNode;
 use crate::record::Record;
 use crate::{InDoubt, LockRow, ProcessId, Timestamp, TxnId};
 
@@ -28,7 +28,7 @@ pub(super) struct Upkeep {
 }
 
 impl Upkeep {
-    pub fn new(ceiling: Timestamp, node: &Node, now: Instant) -> Upkeep {
+    pub fn new(ceiling: Timestamp, node: &TxnNode, now: Instant) -> Upkeep {
         Upkeep {
             forgettable: Vec::new(),
             last_commit: ceiling,

@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
-use quorate_context::{Node, Severity};
+use quorate_context::{Severity, SqlNode};
 use quorate_fiber as fiber;
 use quorate_session::{Client, Data, Login, Reply, Session, start_node_lending};
 use quorate_txn::{Engine, Hooks, NodeId, ProcessId, Program};
@@ -22,7 +22,7 @@ pub(super) type Fields = Vec<String>;
 
 /// The SQL layer of one run of one node. It answers other nodes for as long as this is held.
 pub(super) struct SqlNode {
-    pub node: Arc<Node>,
+    pub node: Arc<SqlNode>,
     _hooks: Option<Arc<dyn Hooks>>,
 }
 
@@ -77,7 +77,7 @@ impl Hooks for SimulatedHooks {
 pub(super) struct Connection(Session);
 
 impl Connection {
-    pub fn open(node: &Arc<Node>, database: &str) -> Result<Self> {
+    pub fn open(node: &Arc<SqlNode>, database: &str) -> Result<Self> {
         let known = fiber::wait(node.login_catalog());
         let login = Login {
             catalog: &known.catalog,

@@ -19,7 +19,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_fiber::{self as fiber, Fiber};
 use quorate_txn::Engine;
 use quorate_values::{Error, Result};
@@ -89,7 +89,7 @@ impl Sql {
     async fn on_fiber(
         self: Rc<Self>,
         engine: &Engine,
-        work: fn(&Self, &Arc<Node>) -> Result<()>,
+        work: fn(&Self, &Arc<SqlNode>) -> Result<()>,
     ) -> Result<(), Violation> {
         let node = loop {
             if let Some(started) = self.nodes.borrow().get(engine.cluster().name()).and_then(Weak::upgrade) {
@@ -107,7 +107,7 @@ impl Sql {
     }
 
     /// Repeats `round` until the run ends. A session lasts for `rounds`, so that it has plans that can go stale.
-    fn serve(&self, node: &Arc<Node>, mut random: Rng, round: Round, rounds: usize, max_rest_ms: u64) {
+    fn serve(&self, node: &Arc<SqlNode>, mut random: Rng, round: Round, rounds: usize, max_rest_ms: u64) {
         while !self.roster.is_stopped() {
             rest(random.u64(1..max_rest_ms));
             // A node that has never had the catalog knows no role to admit.
@@ -152,7 +152,7 @@ impl Sql {
         Ok(())
     }
 
-    fn judge(&self, node: &Arc<Node>) -> Result<()> {
+    fn judge(&self, node: &Arc<SqlNode>) -> Result<()> {
         let mut random = Rng::with_seed(self.roster.commits());
         insist(|| self.read_present(&mut Connection::open(node, DATABASE)?, &mut random))?;
         insist(|| self.back_up(&mut Connection::open(node, DATABASE)?, &mut random))?;
@@ -184,7 +184,7 @@ impl Sql {
 
     fn check_restore(
         &self,
-        node: &Arc<Node>,
+        node: &Arc<SqlNode>,
         chain: &[Backup],
         moment: &Moment,
         name: &str,

@@ -8,7 +8,7 @@ use std::time::Duration;
 use quorate_catalog::{Catalog, Oid, Persistence, Relation};
 use quorate_context::functions::Functions;
 use quorate_context::settings::Settings;
-use quorate_context::{Activity, Backend, Context, Node, SessionState};
+use quorate_context::{Activity, Backend, Context, SessionState, SqlNode};
 use quorate_execute::write::verify_table;
 use quorate_fiber as fiber;
 use quorate_replication::{Finding, FindingKind};
@@ -18,7 +18,7 @@ use quorate_values::{Call, Result, Value, sqlstate};
 /// How often a table is read again after losing its lock site.
 const RETRIES: usize = 3;
 /// How long the scrub spends on one page of a table, so that a user's function cannot keep it from the others.
-const PAGE_PATIENCE: Duration = Duration::from_secs(300);
+const PAGE_TIMEOUT: Duration = Duration::from_secs(300);
 
 pub fn declare(functions: &mut Functions) {
     functions.host("quorate_check() -> setof (node text, tablespace text, kind text, detail text)", check);
@@ -65,13 +65,13 @@ fn check_table(cx: &Context, table: &Relation, pace: &dyn Fn(usize)) -> Result<V
 }
 
 /// Checks the tables that are locked at this node, slowly, for as long as it runs. Call it on a fiber.
-pub fn scrub_tables(node: &Arc<Node>) {
+pub fn scrub_tables(node: &Arc<SqlNode>) {
     let (bytes_per_second, interval) = node.cluster.scrub_pace();
     let rest = |time| fiber::wait(tokio::time::sleep(time));
     let pace = |cx: &Context, bytes: usize| {
         rest(Duration::from_secs_f64(bytes as f64 / bytes_per_second as f64));
         cx.session().interrupts.disarm();
-        cx.session().interrupts.arm(Some(PAGE_PATIENCE));
+        cx.session().interrupts.arm(Some(PAGE_TIMEOUT));
     };
     let is_local = |table: &Relation| {
         node.cluster
@@ -99,10 +99,10 @@ pub fn scrub_tables(node: &Arc<Node>) {
 }
 
 /// A statement of a session that has no client, is listed nowhere and never commits.
-fn background_context(node: &Arc<Node>, database: Oid, user: Oid) -> Result<Context> {
+fn background_context(node: &Arc<SqlNode>, database: Oid, user: Oid) -> Result<Context> {
     let activity = Activity { node: node.cluster.name().to_owned(), ..Activity::new(database, user) };
     let backend = Arc::new(Backend::new(activity, 0, Waker::noop().clone()));
     let session = Rc::new(SessionState::new(node.clone(), backend, Settings::new(user)));
-    session.interrupts.arm(Some(PAGE_PATIENCE));
+    session.interrupts.arm(Some(PAGE_TIMEOUT));
     Ok(Context::new(&session, session.catalog_view()?, Vec::new()))
 }

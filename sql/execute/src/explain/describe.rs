@@ -3,7 +3,7 @@
 use quorate_context::Context;
 use quorate_fiber as fiber;
 use quorate_plan::{
-    Aggregate, Computed, Join, JoinKind, JoinMethod, Node, Plan, Root, Scalar, Scan, Slot, Step,
+    Aggregate, Computed, Join, JoinKind, JoinMethod, Plan, PlanNode, Root, Scalar, Scan, Slot, Step,
 };
 use quorate_txn::TablespaceId;
 use quorate_values::Result;
@@ -83,7 +83,7 @@ impl<'a> Describer<'a> {
         scalar.operands().iter().try_for_each(|operand| self.add_subplans(operand, entry))
     }
 
-    fn node(&mut self, node: &Node) -> Result<Entry> {
+    fn node(&mut self, node: &PlanNode) -> Result<Entry> {
         fiber::check_stack()?;
         if let Step::Aggregate(aggregate) = &node.step
             && let Some(site) = &aggregate.site
@@ -97,12 +97,12 @@ impl<'a> Describer<'a> {
         self.entry(node, children, self.actual(node))
     }
 
-    fn actual(&self, node: &Node) -> Option<Actual> {
+    fn actual(&self, node: &PlanNode) -> Option<Actual> {
         self.actuals.map(|all| all.get(&std::ptr::from_ref(node).addr()).copied().unwrap_or_default())
     }
 
     /// A step that runs beside the data, as part of the program of `scans`. Its rows are not counted.
-    fn stage(&mut self, node: &Node, scans: &Node) -> Result<Entry> {
+    fn stage(&mut self, node: &PlanNode, scans: &PlanNode) -> Result<Entry> {
         fiber::check_stack()?;
         if !node.is_stage() {
             return self.node(scans);
@@ -118,7 +118,7 @@ impl<'a> Describer<'a> {
         Ok(entry)
     }
 
-    fn entry(&mut self, node: &Node, mut children: Vec<Entry>, actual: Option<Actual>) -> Result<Entry> {
+    fn entry(&mut self, node: &PlanNode, mut children: Vec<Entry>, actual: Option<Actual>) -> Result<Entry> {
         self.define(&node.step);
         // Steps that only compute or test are shown as part of their input.
         let mut entry = match &node.step {
@@ -162,7 +162,7 @@ impl<'a> Describer<'a> {
         self.definitions.extend(definitions);
     }
 
-    fn step(&self, node: &Node) -> Entry {
+    fn step(&self, node: &PlanNode) -> Entry {
         let on = |name: &str| format!("on {name}");
         let (kind, object, details) = match &node.step {
             Step::Scan(scan) => return self.scan(scan),

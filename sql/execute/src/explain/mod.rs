@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use quorate_catalog::tree::Statement;
 use quorate_context::Context;
-use quorate_plan::Node;
+use quorate_plan::PlanNode;
 use quorate_values::{Error, Result, Type, bail};
 use rustc_hash::FxHashMap;
 
@@ -88,13 +88,13 @@ pub(super) struct Actual {
     time: Duration,
 }
 
-fn actual<'r>(node: &Node, run: &'r mut Run) -> Option<&'r mut Actual> {
+fn actual<'r>(node: &PlanNode, run: &'r mut Run) -> Option<&'r mut Actual> {
     Some(run.shared.as_mut()?.actuals.as_mut()?.entry(std::ptr::from_ref(node).addr()).or_default())
 }
 
 /// Counts for a scan that its parent drives without an operator.
 #[inline]
-pub(super) fn count(node: &Node, run: &mut Run, loops: u64, rows: u64) {
+pub(super) fn count(node: &PlanNode, run: &mut Run, loops: u64, rows: u64) {
     if let Some(actual) = actual(node, run) {
         actual.loops += loops;
         actual.rows += rows;
@@ -102,9 +102,9 @@ pub(super) fn count(node: &Node, run: &mut Run, loops: u64, rows: u64) {
 }
 
 pub(super) fn measured<'p>(
-    node: &'p Node,
+    node: &'p PlanNode,
     run: &mut Run,
-    start: fn(&'p Node, &mut Run) -> Result<Rows<'p>>,
+    start: fn(&'p PlanNode, &mut Run) -> Result<Rows<'p>>,
 ) -> Result<Rows<'p>> {
     let began = Instant::now();
     let mut rows = start(node, run)?;

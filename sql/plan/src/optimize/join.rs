@@ -13,13 +13,13 @@ const BUILD_COST: f64 = 2.0 * HASH_COST;
 
 /// An input of a join.
 pub(super) struct Side {
-    translated: Node,
+    translated: PlanNode,
     conditions: Vec<Scalar>,
-    pub best: Node,
+    pub best: PlanNode,
     pub slots: SlotSet,
     pub free: SlotSet,
     /// Plans for the rows that match one outer row, by join conditions. `None` where that saves little.
-    probes: Vec<(Vec<Scalar>, Option<Node>)>,
+    probes: Vec<(Vec<Scalar>, Option<PlanNode>)>,
 }
 
 /// The rows joined so far.
@@ -50,23 +50,28 @@ enum Way {
 }
 
 impl Planner<'_> {
-    pub(super) fn side(&mut self, translated: Node, conditions: Vec<Scalar>, goal: &Goal) -> Result<Side> {
+    pub(super) fn side(
+        &mut self,
+        translated: PlanNode,
+        conditions: Vec<Scalar>,
+        goal: &Goal,
+    ) -> Result<Side> {
         let (slots, free) = (translated.filled(), translated.free());
         let best = self.optimize(translated.clone(), conditions.clone(), goal)?;
         Ok(Side { translated, conditions, best, slots, free, probes: Vec::new() })
     }
 
     /// Another plan for the same rows.
-    pub(super) fn replan(&mut self, side: &Side, more: &[Scalar], goal: &Goal) -> Result<Node> {
+    pub(super) fn replan(&mut self, side: &Side, more: &[Scalar], goal: &Goal) -> Result<PlanNode> {
         self.optimize(side.translated.clone(), [&side.conditions, more].concat(), goal)
     }
 
     pub(super) fn best_join(
         &mut self,
-        mut node: Node,
+        mut node: PlanNode,
         mut conditions: Vec<Scalar>,
         goal: &Goal,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         simplify(&mut node, &conditions);
         let join = match node.step {
             Step::Join(ref mut join) if join.kind != JoinKind::Inner => {
@@ -125,13 +130,18 @@ impl Planner<'_> {
             .filter(|it| goal.cost(it.estimate, false) < goal.cost(choice.estimate, outer.ordered))
         {
             Some(reversed) => reversed,
-            None => Node { ordered: outer.ordered, ..build(kind, left.best, right, on, choice) },
+            None => PlanNode { ordered: outer.ordered, ..build(kind, left.best, right, on, choice) },
         };
         Ok(self.filtered(node, conditions))
     }
 
     /// `big.key IN (SELECT ...)` as a lookup in `big` of each distinct value of the subquery.
-    fn reversed_semi_join(&mut self, left: &mut Side, right: &Side, on: &[Scalar]) -> Result<Option<Node>> {
+    fn reversed_semi_join(
+        &mut self,
+        left: &mut Side,
+        right: &Side,
+        on: &[Scalar],
+    ) -> Result<Option<PlanNode>> {
         let mut keys = HashKeys::default();
         let has_only_keys = on.iter().all(|condition| keys.take(condition, &right.slots, |_| true));
         let slots = keys.inner.iter().map(Scalar::as_slot).collect::<Option<SlotSet>>();
@@ -149,7 +159,7 @@ impl Planner<'_> {
         let choice = self.choose(JoinKind::Inner, &outer, left, on)?;
         let Way::Probe(probe) = choice.way else { return Ok(None) };
         let join =
-            |probe| Node { estimate: choice.estimate, ..values.join(JoinKind::Inner, probe, Vec::new()) };
+            |probe| PlanNode { estimate: choice.estimate, ..values.join(JoinKind::Inner, probe, Vec::new()) };
         Ok(left.probes[probe].1.clone().map(join))
     }
 
@@ -253,9 +263,9 @@ fn joined_rows(kind: JoinKind, left: f64, right: f64, share: f64) -> f64 {
 }
 
 /// Weakens an outer join whose null-extended rows could not pass `conditions`.
-pub(super) fn simplify(node: &mut Node, conditions: &[Scalar]) {
+pub(super) fn simplify(node: &mut PlanNode, conditions: &[Scalar]) {
     let Step::Join(join) = &mut node.step else { return };
-    let is_required = |input: &Node| {
+    let is_required = |input: &PlanNode| {
         let slots = input.filled();
         conditions.iter().any(|condition| condition.rejects_null(&slots))
     };
@@ -272,11 +282,11 @@ pub(super) fn simplify(node: &mut Node, conditions: &[Scalar]) {
 
 pub(super) fn build(
     kind: JoinKind,
-    outer: Node,
+    outer: PlanNode,
     mut inner: Side,
     mut on: Vec<Scalar>,
     choice: Choice,
-) -> Node {
+) -> PlanNode {
     order_conditions(&mut on);
     let mut node = match choice.way {
         Way::Repeat => outer.join(kind, inner.best, on),
@@ -293,10 +303,10 @@ pub(super) fn build(
     node
 }
 
-fn hash_join(kind: JoinKind, outer: Node, inner: Node, mut on: Vec<Scalar>) -> Node {
+fn hash_join(kind: JoinKind, outer: PlanNode, inner: PlanNode, mut on: Vec<Scalar>) -> PlanNode {
     let (outer_slots, inner_slots) = (outer.filled(), inner.filled());
     let mut keys = HashKeys::default();
     on.retain(|condition| !keys.take(condition, &inner_slots, |slots| slots.overlaps(&outer_slots)));
     let join = Join { method: JoinMethod::Hash, keys, ..Join::new(kind, on) };
-    Node::new(Step::Join(Box::new(join)), vec![outer, inner])
+    PlanNode::new(Step::Join(Box::new(join)), vec![outer, inner])
 }

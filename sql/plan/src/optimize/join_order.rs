@@ -25,7 +25,7 @@ struct Graph {
 struct Sequence {
     first: usize,
     /// A plan for the first side that gives the wanted order, which the joins then keep.
-    in_order: Option<Node>,
+    in_order: Option<PlanNode>,
     steps: Vec<(usize, Choice)>,
     cost: f64,
 }
@@ -46,10 +46,10 @@ impl Graph {
 impl Planner<'_> {
     pub(super) fn best_order(
         &mut self,
-        node: Node,
+        node: PlanNode,
         mut conditions: Vec<Scalar>,
         goal: &Goal,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         let slots = node.filled();
         let inputs = flatten(node, &mut conditions);
         let volatile = take(&mut conditions, Scalar::is_volatile);
@@ -58,7 +58,7 @@ impl Planner<'_> {
             let rejoined =
                 inputs.into_iter().reduce(|left, right| left.join(JoinKind::Inner, right, Vec::new()));
             return self.optimize(
-                rejoined.unwrap_or_else(Node::unit),
+                rejoined.unwrap_or_else(PlanNode::unit),
                 [gates, conditions, volatile].concat(),
                 goal,
             );
@@ -110,7 +110,7 @@ impl Planner<'_> {
         &mut self,
         graph: &mut Graph,
         first: usize,
-        in_order: Option<Node>,
+        in_order: Option<PlanNode>,
         goal: &Goal,
     ) -> Result<Sequence> {
         let ordered = in_order.is_some();
@@ -164,7 +164,7 @@ impl Planner<'_> {
 }
 
 /// The inputs of a tree of inner joins, left to right. The joins' conditions are added to `conditions`.
-fn flatten(node: Node, conditions: &mut Vec<Scalar>) -> Vec<Node> {
+fn flatten(node: PlanNode, conditions: &mut Vec<Scalar>) -> Vec<PlanNode> {
     let mut inputs = Vec::new();
     let mut pending = vec![node];
     while let Some(mut node) = pending.pop() {
@@ -205,7 +205,7 @@ fn spread_constants(conditions: &mut Vec<Scalar>, own: &SlotSet) {
     }
 }
 
-fn assemble(graph: Graph, sequence: Sequence) -> Node {
+fn assemble(graph: Graph, sequence: Sequence) -> PlanNode {
     let mut joined = graph.sides[sequence.first].slots.clone();
     let mut steps = Vec::new();
     for &(side, choice) in &sequence.steps {
@@ -220,5 +220,5 @@ fn assemble(graph: Graph, sequence: Sequence) -> Node {
             node = build(JoinKind::Inner, node, side, on, choice);
         }
     }
-    Node { ordered, ..node }
+    PlanNode { ordered, ..node }
 }

@@ -67,26 +67,26 @@ fn take_substituted(
     taken
 }
 
-impl Node {
+impl PlanNode {
     /// No rows.
-    fn empty(slots: &SlotSet) -> Node {
-        Node {
+    fn empty(slots: &SlotSet) -> PlanNode {
+        PlanNode {
             ordered: true,
-            ..Node::new(Step::Values { slots: slots.to_vec(), rows: Vec::new() }, Vec::new())
+            ..PlanNode::new(Step::Values { slots: slots.to_vec(), rows: Vec::new() }, Vec::new())
         }
     }
 
     /// Adds a step that passes on `rows` rows as they come, at a cost for each that it takes.
-    fn stream(self, step: Step, rows: f64, cost_per_row: f64) -> Node {
+    fn stream(self, step: Step, rows: f64, cost_per_row: f64) -> PlanNode {
         let estimate =
             Estimate { rows, cost: self.estimate.cost + self.estimate.rows * cost_per_row, ..self.estimate };
-        Node { estimate, ordered: self.ordered, ..self.under(step) }
+        PlanNode { estimate, ordered: self.ordered, ..self.under(step) }
     }
 
     /// Adds a step that takes all rows before it gives any.
-    fn block(self, step: Step, rows: f64, cost: f64) -> Node {
+    fn block(self, step: Step, rows: f64, cost: f64) -> PlanNode {
         let startup = self.estimate.cost + cost;
-        Node { estimate: Estimate { rows, startup, cost: startup + rows }, ..self.under(step) }
+        PlanNode { estimate: Estimate { rows, startup, cost: startup + rows }, ..self.under(step) }
     }
 }
 
@@ -99,10 +99,10 @@ impl Planner<'_> {
     /// The cheapest tree found for those rows of `node` that pass `conditions`.
     pub(super) fn optimize(
         &mut self,
-        mut node: Node,
+        mut node: PlanNode,
         mut conditions: Vec<Scalar>,
         goal: &Goal,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         fiber::check_stack()?;
         if node.inputs.len() > 1 {
             self.share_thread()?;
@@ -117,7 +117,7 @@ impl Planner<'_> {
         }
         let filled = node.filled();
         if conditions.iter().any(|condition| condition.as_constant().is_some()) {
-            return Ok(Node::empty(&filled));
+            return Ok(PlanNode::empty(&filled));
         }
         let volatile = take(&mut conditions, Scalar::is_volatile);
         let gates = take(&mut conditions, |condition| !condition.reads(&filled));
@@ -129,7 +129,7 @@ impl Planner<'_> {
         Ok(self.filtered(node, volatile))
     }
 
-    fn filtered(&self, node: Node, mut conditions: Vec<Scalar>) -> Node {
+    fn filtered(&self, node: PlanNode, mut conditions: Vec<Scalar>) -> PlanNode {
         if conditions.is_empty() {
             return node;
         }
@@ -139,25 +139,31 @@ impl Planner<'_> {
         node.stream(Step::Filter(conditions), rows.max(1.0), cost)
     }
 
-    fn optimize_step(&mut self, node: Node, mut conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
-        let Node { step, mut inputs, .. } = node;
+    fn optimize_step(
+        &mut self,
+        node: PlanNode,
+        mut conditions: Vec<Scalar>,
+        goal: &Goal,
+    ) -> Result<PlanNode> {
+        let PlanNode { step, mut inputs, .. } = node;
         let node = match step {
             Step::Scan(scan) => return self.best_scans(*scan, conditions, goal),
-            Step::Join(_) => return self.best_join(Node::new(step, inputs), conditions, goal),
+            Step::Join(_) => return self.best_join(PlanNode::new(step, inputs), conditions, goal),
             Step::Append { slots, pruning } => return self.append(slots, pruning, inputs, conditions, goal),
             Step::Computed(computed) => path::computed_scan(computed, &mut conditions),
             Step::Recursive(_) => {
                 let terms = inputs.into_iter().map(|term| self.optimize(term, Vec::new(), Goal::ALL));
-                Node {
+                PlanNode {
                     estimate: Estimate::of_rows(GUESSED_ROWS),
-                    ..Node::new(step, terms.collect::<Result<_>>()?)
+                    ..PlanNode::new(step, terms.collect::<Result<_>>()?)
                 }
             }
             _ => match inputs.pop() {
                 Some(input) => self.optimize_above(step, input, &mut conditions, goal)?,
-                None => {
-                    Node { estimate: Estimate::of_rows(self.leaf_rows(&step)), ..Node::new(step, inputs) }
-                }
+                None => PlanNode {
+                    estimate: Estimate::of_rows(self.leaf_rows(&step)),
+                    ..PlanNode::new(step, inputs)
+                },
             },
         };
         Ok(self.filtered(node, conditions))
@@ -167,10 +173,10 @@ impl Planner<'_> {
     fn optimize_above(
         &mut self,
         step: Step,
-        input: Node,
+        input: PlanNode,
         conditions: &mut Vec<Scalar>,
         goal: &Goal,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         let mut own = SlotSet::default();
         step.add_filled(&mut own);
         let (passed, input_goal) = match step {
@@ -215,19 +221,25 @@ impl Planner<'_> {
         Ok(input.stream(step, rows, 1.0))
     }
 
-    fn sort(&mut self, mut sort: Sort, input: Node, conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
+    fn sort(
+        &mut self,
+        mut sort: Sort,
+        input: PlanNode,
+        conditions: Vec<Scalar>,
+        goal: &Goal,
+    ) -> Result<PlanNode> {
         let ordered = sort.keys.starts_with(&goal.order);
         let rows = goal.rows.filter(|_| ordered);
         sort.keys.retain(|key| key.scalar.as_constant().is_none());
         let input = self.optimize(input, conditions, &Goal { order: sort.keys.clone(), rows })?;
         if input.ordered || sort.keys.is_empty() {
-            return Ok(Node { ordered, ..input });
+            return Ok(PlanNode { ordered, ..input });
         }
         let all = input.estimate.rows;
-        Ok(Node { ordered, ..input.block(Step::Sort(Box::new(sort)), all, sort_cost(all, rows)) })
+        Ok(PlanNode { ordered, ..input.block(Step::Sort(Box::new(sort)), all, sort_cost(all, rows)) })
     }
 
-    fn limit(&mut self, limit: Limit, input: Node) -> Result<Node> {
+    fn limit(&mut self, limit: Limit, input: PlanNode) -> Result<PlanNode> {
         let guess = |bound: &Scalar| {
             bound.as_constant().map_or(Some(GUESSED_ROWS), |it| Some(it.as_int()?.max(0) as f64))
         };
@@ -246,19 +258,30 @@ impl Planner<'_> {
         }
         let rows = (input.estimate.rows - offset).min(count.unwrap_or(f64::MAX)).max(1.0);
         let estimate = Estimate { rows, cost: input.estimate.cost_of(wanted), ..input.estimate };
-        Ok(Node { estimate, ..input.under(Step::Limit(Box::new(limit))) })
+        Ok(PlanNode { estimate, ..input.under(Step::Limit(Box::new(limit))) })
     }
 
     /// Conditions go beneath the lock, so that rows which fail them are not locked.
-    fn lock(&mut self, mut lock: Lock, input: Node, conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
+    fn lock(
+        &mut self,
+        mut lock: Lock,
+        input: PlanNode,
+        conditions: Vec<Scalar>,
+        goal: &Goal,
+    ) -> Result<PlanNode> {
         lock.recheck.require(&conditions, &lock.affected.iter().copied().collect());
         // A newer version may belong elsewhere in the order, and some rows may be skipped.
         let input = self.optimize(input, conditions, &goal.unordered())?;
         let rows = input.estimate.rows;
-        Ok(Node { ordered: false, ..input.stream(Step::Lock(Box::new(lock)), rows, estimate::SEEK_COST) })
+        Ok(PlanNode { ordered: false, ..input.stream(Step::Lock(Box::new(lock)), rows, estimate::SEEK_COST) })
     }
 
-    fn aggregate(&mut self, aggregate: Aggregate, input: Node, conditions: &mut Vec<Scalar>) -> Result<Node> {
+    fn aggregate(
+        &mut self,
+        aggregate: Aggregate,
+        input: PlanNode,
+        conditions: &mut Vec<Scalar>,
+    ) -> Result<PlanNode> {
         let in_every_set = |position: &usize| aggregate.sets.iter().all(|set| set.contains(position));
         let shared: SlotSet =
             (0..aggregate.keys.len()).filter(in_every_set).map(|key| aggregate.keys[key].0).collect();
@@ -270,7 +293,9 @@ impl Planner<'_> {
         let input = match self.extremes(&aggregate, &input)? {
             Some(ends) => ends,
             // `HAVING` alone makes one group, whatever the rows.
-            None if aggregate.keys.is_empty() && aggregate.calls.is_empty() => Node::empty(&input.filled()),
+            None if aggregate.keys.is_empty() && aggregate.calls.is_empty() => {
+                PlanNode::empty(&input.filled())
+            }
             None => self.optimize(input, passed, Goal::ALL)?,
         };
         let taken = input.estimate.rows;
@@ -282,7 +307,7 @@ impl Planner<'_> {
     }
 
     /// If an aggregate only asks for `min` and `max` and indexes have them, the first row from each index.
-    fn extremes(&mut self, aggregate: &Aggregate, input: &Node) -> Result<Option<Node>> {
+    fn extremes(&mut self, aggregate: &Aggregate, input: &PlanNode) -> Result<Option<PlanNode>> {
         let table = if let Step::Filter(_) = input.step { &input.inputs[0] } else { input };
         let is_table = matches!(table.step, Step::Scan(_));
         if !aggregate.keys.is_empty() || aggregate.calls.is_empty() || !is_table || input.is_volatile() {
@@ -305,7 +330,7 @@ impl Planner<'_> {
             let estimate = Estimate { rows: 1.0, cost: end.estimate.cost_of(goal.rows), ..end.estimate };
             let first =
                 Limit { count: Scalar::Constant(1.into()), offset: Scalar::NULL, skips: true, ties: None };
-            ends.push(Node { estimate, ..end.under(Step::Limit(Box::new(first))) });
+            ends.push(PlanNode { estimate, ..end.under(Step::Limit(Box::new(first))) });
         }
         let slots =
             slots_of(aggregate.calls.iter().flat_map(|call| &call.arguments)).intersection(&input.filled());
@@ -316,10 +341,10 @@ impl Planner<'_> {
         &mut self,
         slots: Vec<Slot>,
         pruning: Option<Box<Pruning>>,
-        mut inputs: Vec<Node>,
+        mut inputs: Vec<PlanNode>,
         conditions: Vec<Scalar>,
         goal: &Goal,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         let own = slots.iter().copied().collect();
         let mut pruning =
             pruning.filter(|_| !conditions.is_empty() && self.is_enabled("enable_partition_pruning"));
@@ -338,7 +363,9 @@ impl Planner<'_> {
             pruning = pruning.filter(|_| !is_settled);
         }
         if inputs.len() <= 1 {
-            return inputs.pop().map_or(Ok(Node::empty(&own)), |only| self.optimize(only, conditions, goal));
+            return inputs
+                .pop()
+                .map_or(Ok(PlanNode::empty(&own)), |only| self.optimize(only, conditions, goal));
         }
         let goal = if goal.rows.is_some() { goal } else { Goal::ALL };
         let inputs = inputs.into_iter().map(|input| self.optimize(input, conditions.clone(), goal));
@@ -347,13 +374,13 @@ impl Planner<'_> {
 }
 
 /// Beneath a top-N sort, an input of an `Append` that is already in order need give only its first N rows.
-fn limit_ordered_inputs(node: &mut Node, limit: &Limit) {
+fn limit_ordered_inputs(node: &mut PlanNode, limit: &Limit) {
     match node.step {
         Step::Project(_) | Step::Gate(_) => limit_ordered_inputs(&mut node.inputs[0], limit),
         Step::Append { .. } => {
             let first = Step::Limit(Box::new(Limit { skips: false, ..limit.clone() }));
-            let limited = |input: Node| match input.ordered {
-                true => Node { estimate: input.estimate, ..input.under(first.clone()) },
+            let limited = |input: PlanNode| match input.ordered {
+                true => PlanNode { estimate: input.estimate, ..input.under(first.clone()) },
                 false => input,
             };
             node.inputs = std::mem::take(&mut node.inputs).into_iter().map(limited).collect();
@@ -363,10 +390,15 @@ fn limit_ordered_inputs(node: &mut Node, limit: &Limit) {
 }
 
 /// `goal` is what the inputs were optimized for.
-fn concatenate(slots: Vec<Slot>, pruning: Option<Box<Pruning>>, mut inputs: Vec<Node>, goal: &Goal) -> Node {
+fn concatenate(
+    slots: Vec<Slot>,
+    pruning: Option<Box<Pruning>>,
+    mut inputs: Vec<PlanNode>,
+    goal: &Goal,
+) -> PlanNode {
     inputs.iter_mut().for_each(|input| input.ordered &= !goal.order.is_empty());
     if inputs.len() == 1 {
-        return Node { ordered: false, ..inputs.remove(0) };
+        return PlanNode { ordered: false, ..inputs.remove(0) };
     }
     let finds_one = pruning
         .as_ref()
@@ -379,5 +411,5 @@ fn concatenate(slots: Vec<Slot>, pruning: Option<Box<Pruning>>, mut inputs: Vec<
         startup: inputs[0].estimate.startup,
         cost: total(|it| it.cost),
     };
-    Node { estimate, ..Node::new(Step::Append { slots, pruning }, inputs) }
+    PlanNode { estimate, ..PlanNode::new(Step::Append { slots, pruning }, inputs) }
 }

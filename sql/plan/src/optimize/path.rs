@@ -34,7 +34,12 @@ struct Candidate {
 
 impl Planner<'_> {
     /// One scan or, for an `OR` whose arms suit different indexes, one for each arm.
-    pub(super) fn best_scans(&mut self, scan: Scan, conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
+    pub(super) fn best_scans(
+        &mut self,
+        scan: Scan,
+        conditions: Vec<Scalar>,
+        goal: &Goal,
+    ) -> Result<PlanNode> {
         let is_short_or =
             |it: &Scalar| matches!(it, Scalar::Apply(Operation::Or, arms) if arms.len() <= MAX_SCANNED_ARMS);
         let Some(position) =
@@ -63,7 +68,7 @@ impl Planner<'_> {
         Ok(if is_cheaper { several } else { single })
     }
 
-    fn best_scan(&mut self, mut scan: Scan, mut conditions: Vec<Scalar>, goal: &Goal) -> Result<Node> {
+    fn best_scan(&mut self, mut scan: Scan, mut conditions: Vec<Scalar>, goal: &Goal) -> Result<PlanNode> {
         let own: SlotSet = scan.filled().collect();
         order_conditions(&mut conditions);
         let mut candidates = Vec::new();
@@ -110,7 +115,11 @@ impl Planner<'_> {
         let wanted = goal.rows.filter(|_| best.ordered || goal.order.is_empty());
         scan.expected = wanted.map(|rows| (rows / share.max(f64::EPSILON)).ceil() as usize);
         (scan.path, scan.filter) = (best.path, best.filter);
-        Ok(Node { estimate, ordered: best.ordered, ..Node::new(Step::Scan(Box::new(scan)), Vec::new()) })
+        Ok(PlanNode {
+            estimate,
+            ordered: best.ordered,
+            ..PlanNode::new(Step::Scan(Box::new(scan)), Vec::new())
+        })
     }
 
     fn estimate(
@@ -246,7 +255,7 @@ impl Planner<'_> {
 }
 
 /// Any column of a system relation can be looked up. The earliest is taken, since identifiers come first.
-pub(super) fn computed_scan(mut computed: Computed, conditions: &mut Vec<Scalar>) -> Node {
+pub(super) fn computed_scan(mut computed: Computed, conditions: &mut Vec<Scalar>) -> PlanNode {
     let own = computed.columns.iter().map(|(_, slot)| *slot).collect();
     let equality = |&(position, slot): &(usize, Slot)| {
         conditions.iter().enumerate().find_map(|(condition, scalar)| {
@@ -259,7 +268,7 @@ pub(super) fn computed_scan(mut computed: Computed, conditions: &mut Vec<Scalar>
         computed.lookup = Some((position, value));
     }
     let rows = if computed.lookup.is_some() { SYSTEM_ROWS_PER_VALUE } else { SYSTEM_ROWS };
-    Node { estimate: Estimate::of_rows(rows), ..Node::new(Step::Computed(computed), Vec::new()) }
+    PlanNode { estimate: Estimate::of_rows(rows), ..PlanNode::new(Step::Computed(computed), Vec::new()) }
 }
 
 impl Candidate {

@@ -81,7 +81,7 @@ impl Planner<'_> {
             row.push(Scalar::Slot(input));
         }
         let start = Step::Values { slots, rows: vec![row] };
-        Ok(Rows { node: Node::new(start, Vec::new()).join(JoinKind::Inner, node, Vec::new()), outputs })
+        Ok(Rows { node: PlanNode::new(start, Vec::new()).join(JoinKind::Inner, node, Vec::new()), outputs })
     }
 
     pub fn with(&mut self, ctes: &[tree::Cte], token: Option<Slot>) -> Result<()> {
@@ -128,7 +128,8 @@ impl Planner<'_> {
         let terms =
             vec![self.query_into(&union.left, &slots, None)?, self.query_into(&union.right, &slots, None)?];
         let outputs = read(&slots);
-        let node = Node::new(Step::Recursive(Recursive { name, round, slots, distinct: !union.all }), terms);
+        let node =
+            PlanNode::new(Step::Recursive(Recursive { name, round, slots, distinct: !union.all }), terms);
         Ok(Root::Query { node: self.complete(node, slots_of(&outputs), None)?, outputs })
     }
 
@@ -137,7 +138,7 @@ impl Planner<'_> {
         source: &tree::Source,
         cte: SourceId,
         nullable: bool,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         let named = self.named_queries.get(&cte).cloned();
         let named = named.ok_or_else(|| Error::internal("a WITH query is used where it is not in scope"))?;
         let mut columns = || {
@@ -151,7 +152,7 @@ impl Planner<'_> {
             NamedQuery::Stored(id) => Step::Cte { id, slots: columns(), free: self.ctes[id].free.clone() },
             NamedQuery::WorkTable { round } => Step::WorkTable { round, slots: columns() },
         };
-        Ok(Node::new(step, Vec::new()))
+        Ok(PlanNode::new(step, Vec::new()))
     }
 }
 

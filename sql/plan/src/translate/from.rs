@@ -9,11 +9,11 @@ use crate::*;
 
 impl Planner<'_> {
     /// The cross join of the items.
-    pub(crate) fn joined_items(&mut self, items: &[FromItem]) -> Result<Node> {
+    pub(crate) fn joined_items(&mut self, items: &[FromItem]) -> Result<PlanNode> {
         if items.len() > MAX_JOINS {
             bail!(STATEMENT_TOO_COMPLEX, "a FROM list may have at most {MAX_JOINS} items");
         }
-        let Some((first, others)) = items.split_first() else { return Ok(Node::unit()) };
+        let Some((first, others)) = items.split_first() else { return Ok(PlanNode::unit()) };
         let first = self.item(first, false)?;
         others
             .iter()
@@ -21,7 +21,7 @@ impl Planner<'_> {
     }
 
     /// `nullable` tells whether an outer join may find no row of the item.
-    pub fn item(&mut self, item: &FromItem, nullable: bool) -> Result<Node> {
+    pub fn item(&mut self, item: &FromItem, nullable: bool) -> Result<PlanNode> {
         fiber::check_stack()?;
         let join = match item {
             FromItem::Source(source) => return self.source(source, nullable),
@@ -44,7 +44,7 @@ impl Planner<'_> {
         })
     }
 
-    fn source(&mut self, source: &tree::Source, nullable: bool) -> Result<Node> {
+    fn source(&mut self, source: &tree::Source, nullable: bool) -> Result<PlanNode> {
         let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
         let node = match &source.kind {
             SourceKind::Relation { id, only, lock } => self.relation_source(source, *id, *only, *lock)?,
@@ -72,7 +72,7 @@ impl Planner<'_> {
         source: &tree::Source,
         query: &Query,
         nullable: bool,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         let rows = self.query_level(query, true)?;
         let errors: Vec<_> = rows.outputs.iter().map(|output| self.deferred_error(output)).collect();
         let alias = source.alias.as_ref().map(Text::new).unwrap_or_default();
@@ -101,7 +101,7 @@ impl Planner<'_> {
         rows: Rows,
         alias: &Text,
         columns: &[tree::OutputColumn],
-    ) -> (Node, Vec<Slot>) {
+    ) -> (PlanNode, Vec<Slot>) {
         let filled = rows.node.filled();
         let mut computed = Vec::new();
         let place = |(output, column): (Scalar, &tree::OutputColumn)| match output {
@@ -116,7 +116,12 @@ impl Planner<'_> {
         (rows.node.project(computed), slots)
     }
 
-    fn functions(&mut self, sources: &[FunctionSource], slots: Vec<Slot>, ordinality: bool) -> Result<Node> {
+    fn functions(
+        &mut self,
+        sources: &[FunctionSource],
+        slots: Vec<Slot>,
+        ordinality: bool,
+    ) -> Result<PlanNode> {
         let mut slots = slots.into_iter();
         let mut calls = Vec::new();
         for FunctionSource { call: expr, fields } in sources {
@@ -131,7 +136,7 @@ impl Planner<'_> {
             call.fields = fields.clone();
             calls.push(call);
         }
-        Ok(Node::unit()
+        Ok(PlanNode::unit()
             .under(Step::Expand(Expand { calls, ordinality: slots.next().filter(|_| ordinality) })))
     }
 }

@@ -10,7 +10,7 @@ use crate::callable::CastName;
 use crate::*;
 
 impl Planner<'_> {
-    pub(super) fn grouping(&mut self, input: Node, grouping: &Grouping) -> Result<Node> {
+    pub(super) fn grouping(&mut self, input: PlanNode, grouping: &Grouping) -> Result<PlanNode> {
         let keys: Vec<_> =
             self.scalars(&grouping.keys)?.into_iter().map(|key| (self.slot_like(&key), key)).collect();
         let mut slots: Vec<Slot> = keys.iter().map(|(slot, _)| *slot).collect();
@@ -79,7 +79,7 @@ impl Planner<'_> {
         Ok(AggregateCall { slot, builtin, arguments, filter, sorting })
     }
 
-    pub(super) fn window(&mut self, input: Node, window: &tree::Window) -> Result<Node> {
+    pub(super) fn window(&mut self, input: PlanNode, window: &tree::Window) -> Result<PlanNode> {
         let mut columns = Vec::new();
         let partition = self.input_slots(&window.partition_by, &mut columns)?;
         let order = self.input_slots(window.order_by.iter().map(|key| &key.key), &mut columns)?;

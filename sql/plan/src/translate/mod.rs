@@ -22,7 +22,7 @@ const MAX_JOINS: usize = 256;
 
 /// A tree, and the expressions that give the columns of each of its rows.
 pub(super) struct Rows {
-    pub node: Node,
+    pub node: PlanNode,
     pub outputs: Vec<Scalar>,
 }
 
@@ -123,11 +123,11 @@ impl Planner<'_> {
     fn values(&mut self, query: &Query, rows: &[Vec<Expr>]) -> Result<Rows> {
         if let [only] = rows {
             let (outputs, calls) = self.gathering_set_calls(|planner| planner.scalars(only))?;
-            return Ok(Rows { node: expand(Node::unit(), calls), outputs });
+            return Ok(Rows { node: expand(PlanNode::unit(), calls), outputs });
         }
         let rows = rows.iter().map(|row| self.scalars(row)).collect::<Result<_>>()?;
         let slots = self.column_slots(&Text::default(), &query.columns);
-        Ok(Rows { outputs: read(&slots), node: Node::new(Step::Values { slots, rows }, Vec::new()) })
+        Ok(Rows { outputs: read(&slots), node: PlanNode::new(Step::Values { slots, rows }, Vec::new()) })
     }
 
     fn column_slots(&mut self, source: &Text, columns: &[tree::OutputColumn]) -> Vec<Slot> {
@@ -135,7 +135,7 @@ impl Planner<'_> {
     }
 
     /// A query whose columns are put in `slots`, followed by `extra`.
-    fn query_into(&mut self, query: &Query, slots: &[Slot], extra: Option<Scalar>) -> Result<Node> {
+    fn query_into(&mut self, query: &Query, slots: &[Slot], extra: Option<Scalar>) -> Result<PlanNode> {
         let Rows { node, outputs } = self.query(query)?;
         Ok(node.project(slots.iter().copied().zip(outputs.into_iter().chain(extra)).collect()))
     }
@@ -147,7 +147,7 @@ impl Planner<'_> {
             let branches =
                 union_branches(operation).into_iter().map(|branch| self.query_into(branch, &slots, None));
             let inputs = branches.collect::<Result<_>>()?;
-            let rows = Rows { node: Node::new(Step::Append { slots, pruning: None }, inputs), outputs };
+            let rows = Rows { node: PlanNode::new(Step::Append { slots, pruning: None }, inputs), outputs };
             return Ok(if operation.all { rows } else { self.group(rows, Vec::new()) });
         }
         let is_left = self.new_slot("is_left");
@@ -166,7 +166,7 @@ impl Planner<'_> {
             filter: Some(filter),
             sorting: None,
         });
-        let both = Rows { node: Node::new(Step::Append { slots, pruning: None }, inputs), outputs };
+        let both = Rows { node: PlanNode::new(Step::Append { slots, pruning: None }, inputs), outputs };
         let Rows { node, outputs } = self.group(both, calls.collect());
         let intersect = operation.operator == SetOperator::Intersect;
         Ok(Rows { node: node.under(Step::SetOperation { intersect, all: operation.all, counts }), outputs })
@@ -307,7 +307,7 @@ fn expands_after_sort(query: &Query, distinct: &Distinct, outputs: &[Scalar], ca
 }
 
 /// Runs the calls side by side, except that those in another's arguments run at a level beneath it.
-fn expand(mut node: Node, mut calls: Vec<SetCall>) -> Node {
+fn expand(mut node: PlanNode, mut calls: Vec<SetCall>) -> PlanNode {
     while !calls.is_empty() {
         let pending: SlotSet = calls.iter().flat_map(|call| call.slots.iter().copied()).collect();
         let ready = calls.extract_if(.., |call| !slots_of(&call.arguments).overlaps(&pending)).collect();

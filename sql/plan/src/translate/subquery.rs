@@ -13,7 +13,7 @@ use crate::*;
 
 /// A condition that is true exactly when one of `rows` passes `tests`.
 struct Required {
-    rows: Node,
+    rows: PlanNode,
     tests: Vec<Scalar>,
     /// Whether PostgreSQL would make a join of it too, and so recheck a changed row against its earlier match only.
     is_simple: bool,
@@ -21,7 +21,7 @@ struct Required {
 
 impl Planner<'_> {
     /// Applies a `WHERE` clause.
-    pub(crate) fn restrict(&mut self, mut node: Node, filter: Option<&Expr>) -> Result<Node> {
+    pub(crate) fn restrict(&mut self, mut node: PlanNode, filter: Option<&Expr>) -> Result<PlanNode> {
         let (mut conditions, mut joins) = (Vec::new(), 0);
         let mut pending = Vec::from_iter(filter);
         let mut locks_rows = false;
@@ -90,7 +90,7 @@ impl Planner<'_> {
     }
 
     /// The rows of a query whose outputs do not matter, and whether it is a plain one that only its `WHERE` correlates.
-    fn existing_rows(&mut self, query: &Query) -> Result<(Node, bool)> {
+    fn existing_rows(&mut self, query: &Query) -> Result<(PlanNode, bool)> {
         match plain_select(query).filter(|_| is_pure(query, self.catalog)) {
             Some(select) => self.nested(|planner| {
                 let node = planner.joined_items(&select.from)?;
@@ -102,7 +102,7 @@ impl Planner<'_> {
     }
 
     /// The rows of an `ANY` or `ALL`, with the slots that its condition reads them from.
-    fn tested_rows(&mut self, subquery: &Subquery) -> Result<(Node, Vec<Slot>)> {
+    fn tested_rows(&mut self, subquery: &Subquery) -> Result<(PlanNode, Vec<Slot>)> {
         let rows = self.query(&subquery.query)?;
         let (node, columns) = self.in_slots(rows, &Text::default(), &subquery.query.columns);
         self.bind(subquery.id, columns.clone());
@@ -142,7 +142,7 @@ impl Planner<'_> {
         Ok(negate_if(all, self.subplan(SubplanKind::Any { test, columns, hashed }, node)?))
     }
 
-    fn subplan(&mut self, kind: SubplanKind, node: Node) -> Result<Scalar> {
+    fn subplan(&mut self, kind: SubplanKind, node: PlanNode) -> Result<Scalar> {
         let (needed, rows, output) = match &kind {
             SubplanKind::Exists => (SlotSet::default(), Some(1.0), None),
             SubplanKind::Scalar(output) | SubplanKind::Array { element: output, .. } => {
@@ -179,7 +179,7 @@ fn plain_select(query: &Query) -> Option<&Select> {
 }
 
 /// Joins `rows` to the smallest part of `node` that fills all the slots they are compared with.
-fn attach(mut node: Node, join: Join, rows: Node) -> Node {
+fn attach(mut node: PlanNode, join: Join, rows: PlanNode) -> PlanNode {
     let compared = slots_of(&join.conditions).union(&rows.free()).intersection(&node.filled());
     let candidates = match &node.step {
         Step::Join(join) if join.kind == JoinKind::Inner => 2,
@@ -192,6 +192,6 @@ fn attach(mut node: Node, join: Join, rows: Node) -> Node {
             node.inputs.insert(position, attach(input, join, rows));
             node
         }
-        None => Node::new(Step::Join(Box::new(join)), vec![node, rows]),
+        None => PlanNode::new(Step::Join(Box::new(join)), vec![node, rows]),
     }
 }

@@ -26,7 +26,7 @@ impl Planner<'_> {
         id: Oid,
         only: bool,
         lock: Option<RowLock>,
-    ) -> Result<Node> {
+    ) -> Result<PlanNode> {
         let relation = self.relation(id)?;
         let alias = Text::new(source.alias.as_ref().unwrap_or(&relation.name));
         if relation.view.as_ref().is_some_and(|view| !view.populated)
@@ -55,14 +55,14 @@ impl Planner<'_> {
         }
     }
 
-    fn computed(&mut self, source: &tree::Source, relation: &Arc<Relation>, alias: &Text) -> Node {
+    fn computed(&mut self, source: &tree::Source, relation: &Arc<Relation>, alias: &Text) -> PlanNode {
         if relation.kind == RelationKind::Sequence {
             self.uses_table(relation, TableMode::AccessShare);
         }
         let slots = self.column_slots(alias, &source.columns);
         self.bind(source.id, slots.clone());
         let columns = slots.into_iter().enumerate().collect();
-        let node = Node::new(
+        let node = PlanNode::new(
             Step::Computed(Computed { relation: relation.clone(), columns, lookup: None }),
             Vec::new(),
         );
@@ -91,7 +91,7 @@ impl Planner<'_> {
         alias: Text,
         only: bool,
         mode: TableMode,
-    ) -> Result<(Node, SystemSlots)> {
+    ) -> Result<(PlanNode, SystemSlots)> {
         self.uses_table(root, mode);
         let mut members = self.catalog.descendants(root.id);
         let path = self.context.map(|cx| cx.search_path());
@@ -125,7 +125,7 @@ impl Planner<'_> {
         }
         let slots =
             mention.slots.into_iter().chain([system.table, system.key, system.row].into_iter().flatten());
-        Ok((Node::new(Step::Append { slots: slots.collect(), pruning }, scans), system))
+        Ok((PlanNode::new(Step::Append { slots: slots.collect(), pruning }, scans), system))
     }
 
     /// The slots of a descendant's columns, which match the root's by name.
@@ -140,7 +140,7 @@ impl Planner<'_> {
         member.columns.iter().map(slot).collect()
     }
 
-    fn scan(&mut self, mention: &Mention, table: &Arc<Relation>) -> Node {
+    fn scan(&mut self, mention: &Mention, table: &Arc<Relation>) -> PlanNode {
         let slots = self.member_slots(mention, table);
         let scan = Scan {
             table: table.clone(),
@@ -154,11 +154,16 @@ impl Planner<'_> {
             expected: None,
             pushdown: None,
         };
-        Node::new(Step::Scan(Box::new(scan)), Vec::new())
+        PlanNode::new(Step::Scan(Box::new(scan)), Vec::new())
     }
 
     /// Adds a scan of each leaf under `table`, in the order of their bounds.
-    fn partitions(&mut self, mention: &Mention, table: &Relation, scans: &mut Vec<Node>) -> Result<Pruning> {
+    fn partitions(
+        &mut self,
+        mention: &Mention,
+        table: &Relation,
+        scans: &mut Vec<PlanNode>,
+    ) -> Result<Pruning> {
         fiber::check_stack()?;
         let partitioning =
             table.partitioning.as_ref().ok_or_else(|| Error::internal("the table has no partitions"))?;

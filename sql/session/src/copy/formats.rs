@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_values::{Environment, Error, Result, Type, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,11 +43,11 @@ pub trait ColumnarWriter {
 struct Supplied(&'static dyn ColumnarFormats);
 
 /// Without this call, the node refuses to COPY in these formats.
-pub fn supply_columnar_formats(node: &Node, formats: &'static dyn ColumnarFormats) {
+pub fn supply_columnar_formats(node: &SqlNode, formats: &'static dyn ColumnarFormats) {
     node.parts.get_or_init(|| Supplied(formats));
 }
 
-pub(super) fn supplied(node: &Node) -> Result<&'static dyn ColumnarFormats> {
+pub(super) fn supplied(node: &SqlNode) -> Result<&'static dyn ColumnarFormats> {
     let supplied = node.parts.find::<Supplied>().map(|supplied| supplied.0);
     supplied.ok_or_else(|| Error::unsupported("COPY in Parquet or Arrow, in this build,"))
 }

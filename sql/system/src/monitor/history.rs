@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_latch::Mutex;
 use quorate_values::datetime::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -83,7 +83,7 @@ impl Work {
 }
 
 impl Pulse {
-    pub fn of(node: &Node) -> Self {
+    pub fn of(node: &SqlNode) -> Self {
         let mut work =
             Work { latencies: crate::monitor::Monitor::of(node).latencies.histogram(), ..Work::default() };
         for (name, count) in node.engine.counters() {
@@ -103,7 +103,7 @@ impl Pulse {
     }
 }
 
-pub(crate) async fn keep_history(node: Arc<Node>) {
+pub(crate) async fn keep_history(node: Arc<SqlNode>) {
     let mut seconds = interval(Duration::from_secs(1));
     seconds.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut last, mut last_taken) = (BTreeMap::<_, Work>::new(), None);

@@ -13,7 +13,7 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_replication::Journal;
 
 pub use history::{HISTORY_SECONDS, History, Period, Pulse, Share, Work};
@@ -31,7 +31,7 @@ pub struct Monitor {
 
 impl Monitor {
     /// Call it on the cluster's runtime.
-    pub fn start(node: &Arc<Node>) {
+    pub fn start(node: &Arc<SqlNode>) {
         node.parts.get_or_init(|| Self {
             statements: Statements::default(),
             latencies: Latencies::default(),
@@ -42,7 +42,7 @@ impl Monitor {
     }
 
     #[inline]
-    pub fn of(node: &Node) -> &Self {
+    pub fn of(node: &SqlNode) -> &Self {
         node.parts.find().expect("the monitor starts with its node")
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use quorate_catalog::{Authority, Oid, oids};
-use quorate_context::Node;
+use quorate_context::SqlNode;
 use quorate_latch::{Mutex, RwLock};
 use quorate_values::datetime::Timestamp;
 use rustc_hash::FxHashMap;
@@ -200,7 +200,7 @@ impl Statements {
 }
 
 /// The sum over the nodes that answer, each of which gives its `limit` most time-consuming statements.
-pub async fn all_statements(node: &Node, limit: usize) -> Vec<StatementRow> {
+pub async fn all_statements(node: &SqlNode, limit: usize) -> Vec<StatementRow> {
     let answers: Vec<Vec<StatementRow>> = peers::gather(node, &Question::Statements { limit }).await;
     let mut merged = BTreeMap::<Key, StatementRow>::new();
     for row in answers.into_iter().flatten() {

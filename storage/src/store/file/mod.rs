@@ -29,7 +29,7 @@ pub(super) type WriteTable<'a> = redb::Table<'a, Raw, Raw>;
 pub(super) struct RowsFile {
     database: redb::Database,
     checked: Arc<CheckedFile>,
-    /// Whether the file has been searched for [graves out of order](super::disorder).
+    /// Whether the file has been searched for [tombstones out of order](super::disorder).
     pub is_searched: AtomicBool,
 }
 

@@ -61,7 +61,7 @@ impl Rewrite<'_, '_> {
         while let Some(OpenChore { reason, chore, .. }) = self.chores.pop() {
             let serial = self.summary.serial().to_be_bytes();
             let key = match reason {
-                Reason::Deleted(due) => Section::GraveChores.key(due, &serial),
+                Reason::Deleted(due) => Section::TombstoneChores.key(due, &serial),
                 Reason::Staged(batch) => Section::BatchChores.key(batch.0, &serial),
             };
             self.insert(&key, &envelope::seal(FORMAT_VERSION, &chore))?;

@@ -3,8 +3,8 @@
 use std::ops::Bound;
 
 use super::Rewrite;
-use super::bury::parse_graves;
 use super::chores::Chore;
+use super::tombstones::parse_tombstones;
 use crate::store::block::Block;
 use crate::store::chain::malformed;
 use crate::store::file::{FORMAT_VERSION, PAGE_BYTES};
@@ -36,7 +36,7 @@ impl Rewrite<'_, '_> {
         } else {
             match self.entries().due_chore(horizon)? {
                 Some((Section::DropChores, key)) => self.remove_dropped_block(&key)?,
-                Some((Section::GraveChores, key)) => self.do_chore(&key, Section::Graves)?,
+                Some((Section::TombstoneChores, key)) => self.do_chore(&key, Section::Tombstones)?,
                 Some((_, key)) => self.do_chore(&key, Section::Blocks)?,
                 None => return Ok(None),
             }
@@ -51,7 +51,7 @@ impl Rewrite<'_, '_> {
     /// Removes one block of the space that a drop's chore names, or else what is left of the drop.
     fn remove_dropped_block(&mut self, chore: &[u8]) -> Result<usize> {
         let space = SpaceId(u64::from_be_bytes(*chore.last_chunk().ok_or_else(malformed)?));
-        for shelf in [Shelf::rows(space), Shelf::graves(space)] {
+        for shelf in [Shelf::rows(space), Shelf::tombstones(space)] {
             if let Some(key) = self.first_key_with_prefix(&shelf.key(&[]))? {
                 return self.remove(&key);
             }
@@ -79,14 +79,15 @@ impl Rewrite<'_, '_> {
         let mut touched = 0;
         while let Some((key, block)) = self.copy_block(shelf, from.as_ref().map(|key| &**key))? {
             touched += block.len();
-            let block = if section == Section::Graves { parse_graves(&block) } else { Block::parse(&block) };
+            let block =
+                if section == Section::Tombstones { parse_tombstones(&block) } else { Block::parse(&block) };
             self.tidy_block(shelf, &key, block?)?;
             if key >= last {
                 break;
             }
             from = Bound::Excluded(key);
         }
-        self.bury(space).map(|()| touched)
+        self.write_tombstones(space).map(|()| touched)
     }
 
     pub(super) fn copy_block(&self, shelf: Shelf, from: Bound<&[u8]>) -> Result<Option<(EntryKey, Vec<u8>)>> {
@@ -95,10 +96,10 @@ impl Rewrite<'_, '_> {
     }
 
     fn tidy_block(&mut self, shelf: Shelf, key: &EntryKey, block: Block<'_>) -> Result<()> {
-        let (has_graves, mut untidy) = (shelf.section == Section::Graves, false);
+        let (has_tombstones, mut untidy) = (shelf.section == Section::Tombstones, false);
         for slot in 0..block.len() {
             let row = block.row(slot)?;
-            untidy = untidy || if has_graves { self.has_expired(row)? } else { self.is_untidy(row)? };
+            untidy = untidy || if has_tombstones { self.has_expired(row)? } else { self.is_untidy(row)? };
         }
         if !untidy {
             return Ok(());
@@ -106,7 +107,7 @@ impl Rewrite<'_, '_> {
         self.replaced = Some(key.clone());
         for slot in 0..block.len() {
             let row = block.row(slot)?;
-            if has_graves { self.keep_grave(row)? } else { self.keep_row(shelf.space, row)? }
+            if has_tombstones { self.keep_tombstone(row)? } else { self.keep_row(shelf.space, row)? }
         }
         self.finish_blocks(shelf, false)
     }

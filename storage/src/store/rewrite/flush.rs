@@ -4,7 +4,7 @@ use std::iter::Peekable;
 use std::ops::{Bound, RangeBounds};
 
 use super::Rewrite;
-use super::bury::GraveFinder;
+use super::tombstones::TombstoneFinder;
 use crate::store::block::{Block, CAPACITY, FILL};
 use crate::store::chain::Version;
 use crate::store::keys::{EntryKey, PREFIX_BYTES, Section, Shelf};
@@ -23,16 +23,16 @@ impl Rewrite<'_, '_> {
         for (&space, recent) in &layer.spaces {
             if self.summary.ledger.dropped.get(&space).is_none_or(|&dropped| dropped > frozen.horizon) {
                 let mut keys = recent.keys.ascending(Bound::Unbounded).peekable();
-                let (mut stored, mut graves) = (Vec::new(), GraveFinder::new(self, space));
+                let (mut stored, mut tombstones) = (Vec::new(), TombstoneFinder::new(self, space));
                 self.summary.sizes.entry(space).or_default();
                 while let Some(next) = keys.peek() {
                     let (replaced, limit) = self.choose_block(Shelf::rows(space), &next.key, &mut stored)?;
                     self.replaced = replaced;
                     let limit = limit.as_ref().map(|key| &**key);
-                    self.merge(space, &stored, &layer, &mut keys, limit, &mut graves)?;
+                    self.merge(space, &stored, &layer, &mut keys, limit, &mut tombstones)?;
                     rest();
                 }
-                self.bury(space)?;
+                self.write_tombstones(space)?;
             }
         }
         for (key, value) in &layer.state {
@@ -93,7 +93,7 @@ impl Rewrite<'_, '_> {
         layer: &Layer,
         keys: &mut Peekable<impl Iterator<Item = &'a Entry<VersionId>>>,
         limit: Bound<&[u8]>,
-        graves: &mut GraveFinder,
+        tombstones: &mut TombstoneFinder,
     ) -> Result<()> {
         let block = if stored.is_empty() { Block::default() } else { Block::parse(stored)? };
         let within = |key: &[u8]| RangeBounds::<[u8]>::contains(&(Bound::Unbounded, limit), key);
@@ -117,7 +117,7 @@ impl Rewrite<'_, '_> {
                 versions.map(|version| Version { stamp: version.stamp, value: version.value.as_deref() });
             let older = match same_key {
                 Some(row) => Some(self.uncount(row)?),
-                None => graves.find(self, &entry.key)?.map(|grave| grave.chain),
+                None => tombstones.find(self, &entry.key)?.map(|tombstone| tombstone.chain),
             };
             self.write_row(space, &entry.key, new, older)?;
             self.write_full_blocks(Shelf::rows(space))?;

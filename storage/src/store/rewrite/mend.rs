@@ -1,4 +1,4 @@
-//! Puts graves back in order.
+//! Puts tombstones back in order.
 
 use std::ops::Bound;
 
@@ -8,19 +8,19 @@ use crate::store::chain::{Chain, Stamp, malformed};
 use crate::store::keys::{EntryKey, Shelf};
 use crate::{Result, SpaceId, Timestamp};
 
-/// When a grave's row was deleted. Leaves the chain at its link.
-fn deleted_at(grave: &mut Chain<'_>) -> Result<Timestamp> {
-    match grave.next_version()?.map(|deletion| deletion.stamp) {
+/// When a tombstone's row was deleted. Leaves the chain at its link.
+fn deleted_at(tombstone: &mut Chain<'_>) -> Result<Timestamp> {
+    match tombstone.next_version()?.map(|deletion| deletion.stamp) {
         Some(Stamp::Committed(at)) => Ok(at),
         _ => Err(malformed()),
     }
 }
 
 impl Rewrite<'_, '_> {
-    /// Removes these blocks of graves, without which the others of `space` are in order, and buries their
+    /// Removes these blocks of tombstones, without which the others of `space` are in order, and rewrites their
     /// rows again.
-    pub fn bury_again(&mut self, space: SpaceId, misplaced: &[EntryKey]) -> Result<()> {
-        let (shelf, mut blocks) = (Shelf::graves(space), Vec::new());
+    pub fn rewrite_tombstones(&mut self, space: SpaceId, misplaced: &[EntryKey]) -> Result<()> {
+        let (shelf, mut blocks) = (Shelf::tombstones(space), Vec::new());
         for key in misplaced {
             blocks.push(self.copy_block(shelf, Bound::Included(key))?.ok_or_else(malformed)?.1);
             self.remove(key)?;
@@ -28,16 +28,16 @@ impl Rewrite<'_, '_> {
         for block in &blocks {
             let block = Block::parse(block)?;
             for slot in 0..block.len() {
-                let mut grave = block.row(slot)?;
-                let at = deleted_at(&mut grave.chain)?;
-                // A later deletion of the key may have failed to find this grave, and so to replace it.
+                let mut tombstone = block.row(slot)?;
+                let at = deleted_at(&mut tombstone.chain)?;
+                // A later deletion of the key may have failed to find this tombstone, and so to replace it.
                 let other =
-                    self.entries().with_chain(shelf, grave.key, |mut other| deleted_at(&mut other))?;
+                    self.entries().with_chain(shelf, tombstone.key, |mut other| deleted_at(&mut other))?;
                 if other.is_none_or(|other| other < at) {
-                    self.deleted.push(grave.key, at, grave.chain.link()?);
+                    self.deleted.push(tombstone.key, at, tombstone.chain.link()?);
                 }
             }
         }
-        self.bury(space)
+        self.write_tombstones(space)
     }
 }

@@ -1,16 +1,16 @@
 //! Changes to the rows file. Flushing and collecting both come down to replacing blocks, in one commit.
 
-mod bury;
 mod chores;
 mod collect;
 mod flush;
 mod history;
 mod mend;
 mod rows;
+mod tombstones;
 
-use self::bury::Deleted;
 use self::chores::OpenChore;
 use self::history::HistoryWriter;
+use self::tombstones::Deleted;
 use super::base::{Entries, Summary};
 use super::block::{Block, CAPACITY, FILL, Packer};
 use super::file::{FORMAT_VERSION, RowsFile, WriteTable};

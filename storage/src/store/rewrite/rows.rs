@@ -2,7 +2,7 @@
 //!
 //! A stored row holds its unresolved versions and the committed version beneath them. Older versions go to
 //! history, or nowhere if they lie beneath a version at or below the horizon. A row that is left with
-//! only a deletion goes to a grave.
+//! only a deletion goes to a tombstone.
 
 use smallvec::SmallVec;
 

@@ -1,4 +1,4 @@
-//! Files with graves out of order, as the first release could leave them.
+//! Files with tombstones out of order, as the first release could leave them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,30 +9,30 @@ use super::*;
 use crate::store::block::{Block, Packer, Row};
 use crate::store::keys::Shelf;
 
-/// Replaces each space's graves by the blocks that `arrange` makes of them. The store must then be opened again.
+/// Replaces each space's tombstones by the blocks that `arrange` makes of them. The store must then be opened again.
 fn rearrange(store: &Store, mut arrange: impl FnMut(SpaceId, Vec<Vec<u8>>) -> Vec<Vec<Vec<u8>>>) {
-    let (base, mut keys, mut graves) =
+    let (base, mut keys, mut tombstones) =
         (store.layers().base.clone(), Vec::new(), BTreeMap::<_, Vec<_>>::new());
     let entries = base.entries().unwrap();
-    let mut cursor = entries.cursor(Bound::Included(&Section::Graves.prefix())).unwrap();
+    let mut cursor = entries.cursor(Bound::Included(&Section::Tombstones.prefix())).unwrap();
     while let Some((key, block)) = cursor.next().unwrap()
-        && let Some((space, _)) = Section::Graves.split(key.value())
+        && let Some((space, _)) = Section::Tombstones.split(key.value())
     {
         let block = Block::parse(block.value()).unwrap();
         let rows = (0..block.len()).map(|slot| block.row(slot).unwrap().encoded.to_vec());
-        graves.entry(SpaceId(space)).or_default().extend(rows);
+        tombstones.entry(SpaceId(space)).or_default().extend(rows);
         keys.push(key.value().to_vec());
     }
     let written = entries.file.write(|table| {
         keys.iter().for_each(|key| drop(table.remove(&key[..]).unwrap()));
-        for (space, graves) in graves {
-            for block in arrange(space, graves) {
+        for (space, tombstones) in tombstones {
+            for block in arrange(space, tombstones) {
                 let (mut packer, mut last) = (Packer::default(), &[][..]);
-                for grave in &block {
-                    last = Row::parse(grave).unwrap().key;
-                    packer.push(last, |output| output.extend_from_slice(grave));
+                for tombstone in &block {
+                    last = Row::parse(tombstone).unwrap().key;
+                    packer.push(last, |output| output.extend_from_slice(tombstone));
                 }
-                table.insert(&*Shelf::graves(space).key(last), packer.cut(usize::MAX)).unwrap();
+                table.insert(&*Shelf::tombstones(space).key(last), packer.cut(usize::MAX)).unwrap();
             }
         }
         Ok(())
@@ -40,18 +40,18 @@ fn rearrange(store: &Store, mut arrange: impl FnMut(SpaceId, Vec<Vec<u8>>) -> Ve
     written.unwrap();
 }
 
-/// Moves a few graves further on, and cuts the blocks anywhere.
-fn scramble(mut graves: Vec<Vec<u8>>, random: &mut Rng) -> Vec<Vec<Vec<u8>>> {
+/// Moves a few tombstones further on, and cuts the blocks anywhere.
+fn scramble(mut tombstones: Vec<Vec<u8>>, random: &mut Rng) -> Vec<Vec<Vec<u8>>> {
     for _ in 0..random.usize(..4) {
-        let from = random.usize(..graves.len());
-        let grave = graves.remove(from);
-        graves.insert(random.usize(from..=graves.len()), grave);
+        let from = random.usize(..tombstones.len());
+        let tombstone = tombstones.remove(from);
+        tombstones.insert(random.usize(from..=tombstones.len()), tombstone);
     }
-    graves.chunks(random.usize(1..6)).map(<[_]>::to_vec).collect()
+    tombstones.chunks(random.usize(1..6)).map(<[_]>::to_vec).collect()
 }
 
 #[test]
-fn scrambled_graves_are_found_and_mended_before_anything_else_is_written() {
+fn scrambled_tombstones_are_found_and_mended_before_anything_else_is_written() {
     let mut mended = 0;
     for seed in 0..12 {
         println!("seed {seed}");
@@ -60,9 +60,9 @@ fn scrambled_graves_are_found_and_mended_before_anything_else_is_written() {
         run.recover_with_room();
         flush(&run.store).unwrap();
         let mut disordered = BTreeSet::new();
-        rearrange(&run.store, |space, graves| {
-            let mut blocks = scramble(graves, &mut run.random);
-            let key = |grave: &Vec<u8>| Row::parse(grave).unwrap().key.to_vec();
+        rearrange(&run.store, |space, tombstones| {
+            let mut blocks = scramble(tombstones, &mut run.random);
+            let key = |tombstone: &Vec<u8>| Row::parse(tombstone).unwrap().key.to_vec();
             blocks.sort_by_key(|block| block.last().map(key));
             disordered.extend((!blocks.concat().is_sorted_by_key(key)).then_some(space));
             blocks
@@ -84,24 +84,24 @@ fn scrambled_graves_are_found_and_mended_before_anything_else_is_written() {
 }
 
 #[test]
-fn a_grave_that_was_hidden_when_its_key_returned_keeps_its_past() {
+fn a_tombstone_that_was_hidden_when_its_key_returned_keeps_its_past() {
     let disk = SimulatedDisk::new(0);
     let store = open(&disk).unwrap();
     let keys = [0_u32, 1, 2].map(u32::to_be_bytes);
     fill(&store, 1, 3);
     store.apply(position(2), |changes| keys.iter().for_each(|key| changes.put(SPACE, key, 2, None)));
     flush(&store).unwrap();
-    // The first key's grave is kept out of sight while the key is written again.
+    // The first key's tombstone is kept out of sight while the key is written again.
     let mut hidden = Vec::new();
-    rearrange(&store, |_, mut graves| {
-        hidden = graves.remove(0);
-        vec![graves]
+    rearrange(&store, |_, mut tombstones| {
+        hidden = tombstones.remove(0);
+        vec![tombstones]
     });
     disk.crash();
     let store = open(&disk).unwrap();
     fill(&store, 3, 1);
     flush(&store).unwrap();
-    rearrange(&store, |_, graves| vec![[graves, vec![hidden.clone()]].concat()]);
+    rearrange(&store, |_, tombstones| vec![[tombstones, vec![hidden.clone()]].concat()]);
     disk.crash();
 
     // A snapshot brings the fault along.

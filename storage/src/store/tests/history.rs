@@ -122,6 +122,6 @@ fn a_file_of_format_1_is_read_extended_and_collected() {
     record(&store, |changes| changes.set_horizon(20));
     settle(&store);
     assert_eq!(keys(&store, SPACE, Read::NEWEST, 45).len(), 45);
-    let garbage = [Section::History, Section::DeletionChores, Section::Graves, Section::Dropped];
+    let garbage = [Section::History, Section::DeletionChores, Section::Tombstones, Section::Dropped];
     assert_eq!(garbage.map(|section| stored_entries(&store, section)), [0; 4]);
 }

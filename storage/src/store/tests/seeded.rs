@@ -290,7 +290,7 @@ impl Run {
         }
         while self.store.collect().unwrap() {}
         use Section::*;
-        for section in [Blocks, History, Graves, GraveChores, Dropped, DropChores] {
+        for section in [Blocks, History, Tombstones, TombstoneChores, Dropped, DropChores] {
             assert_eq!(stored_entries(&self.store, section), 0, "{section:?}");
         }
         assert!(self.spaces.iter().all(|&space| self.store.estimate(space) == Default::default()));

@@ -1,7 +1,7 @@
 //! Reading deleted rows.
 //!
-//! A flush moves a deleted row out of its block, to a *grave* among blocks of their own, so that scans of the
-//! present never meet it. A key that is written again takes over its grave's chain. The grave may then be
+//! A flush moves a deleted row out of its block, to a *tombstone* among blocks of their own, so that scans of the
+//! present never meet it. A key that is written again takes over its tombstone's chain. The tombstone may then be
 //! outdated, so it is consulted only where the other layers find no version.
 
 use std::cmp::Ordering;
@@ -22,7 +22,7 @@ pub(super) fn is_settled<V>(found: &Found<V>) -> bool {
     found.value.is_some() || found.timestamp != 0 || found.own
 }
 
-/// Scans a space's rows, and its graves too if the scan could see anything in them.
+/// Scans a space's rows, and its tombstones too if the scan could see anything in them.
 #[inline]
 pub(super) fn scan(
     reader: &Reader<'_>,
@@ -30,37 +30,37 @@ pub(super) fn scan(
     scan: Scan<'_>,
     mut visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
 ) -> Result<ScanEnd> {
-    match reader.graves(space, scan.include_absent)? {
-        Some(entries) => scan_with_graves(reader, entries, space, scan, &mut visit),
+    match reader.tombstones(space, scan.include_absent)? {
+        Some(entries) => scan_with_tombstones(reader, entries, space, scan, &mut visit),
         None => super::scan::scan(reader, space, scan, visit),
     }
 }
 
 type Visitor<'a> = dyn FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()> + 'a;
 
-fn scan_with_graves(
+fn scan_with_tombstones(
     reader: &Reader<'_>,
     entries: Entries<'_, ReadTable>,
     space: SpaceId,
     scan: Scan<'_>,
     visit: &mut Visitor<'_>,
 ) -> Result<ScanEnd> {
-    let graves = Graves::new(entries, Shelf::graves(space), scan)?;
-    let mut merge = Merge { reader, graves, scan, visit, examined: 0, stopped_at: None };
+    let tombstones = Tombstones::new(entries, Shelf::tombstones(space), scan)?;
+    let mut merge = Merge { reader, tombstones, scan, visit, examined: 0, stopped_at: None };
     let mut flow = Ok(ControlFlow::Continue(()));
     let end = super::scan::scan(reader, space, Scan { include_absent: true, ..scan }, |key, found| {
         flow = merge.visit_row(key, found);
         flow.as_ref().map_or(ControlFlow::Break(()), |flow| *flow)
     })?;
     if flow?.is_continue() {
-        _ = merge.visit_graves(end.resume_after.as_deref(), Ordering::is_le)?;
+        _ = merge.visit_tombstones(end.resume_after.as_deref(), Ordering::is_le)?;
     }
     Ok(ScanEnd { resume_after: merge.stopped_at.or(end.resume_after), log_index: end.log_index })
 }
 
 struct Merge<'a, 'v> {
     reader: &'a Reader<'a>,
-    graves: Graves<'a>,
+    tombstones: Tombstones<'a>,
     scan: Scan<'a>,
     visit: &'a mut Visitor<'v>,
     examined: usize,
@@ -69,20 +69,20 @@ struct Merge<'a, 'v> {
 
 impl Merge<'_, '_> {
     fn visit_row(&mut self, key: &[u8], found: Found<&[u8]>) -> Result<ControlFlow<()>> {
-        if self.visit_graves(Some(key), Ordering::is_lt)?.is_break() {
+        if self.visit_tombstones(Some(key), Ordering::is_lt)?.is_break() {
             return Ok(ControlFlow::Break(()));
         }
-        match self.graves.next_if(|grave| grave == key, self.reader)? {
-            Some((_, buried)) if !is_settled(&found) => {
-                let buried = buried.with_value(buried.value.as_deref());
-                Ok(self.report(key, Found { staged_by: found.staged_by, ..buried }))
+        match self.tombstones.next_if(|tombstone| tombstone == key, self.reader)? {
+            Some((_, deleted)) if !is_settled(&found) => {
+                let deleted = deleted.with_value(deleted.value.as_deref());
+                Ok(self.report(key, Found { staged_by: found.staged_by, ..deleted }))
             }
             _ => Ok(self.report(key, found)),
         }
     }
 
-    /// Visits graves while their order against `limit` is `wanted`.
-    fn visit_graves(
+    /// Visits tombstones while their order against `limit` is `wanted`.
+    fn visit_tombstones(
         &mut self,
         limit: Option<&[u8]>,
         wanted: fn(Ordering) -> bool,
@@ -91,7 +91,7 @@ impl Merge<'_, '_> {
         let is_due = |key: &[u8]| {
             limit.is_none_or(|limit| wanted(if reverse { limit.cmp(key) } else { key.cmp(limit) }))
         };
-        while let Some((key, found)) = self.graves.next_if(is_due, self.reader)? {
+        while let Some((key, found)) = self.tombstones.next_if(is_due, self.reader)? {
             if self.report(&key, found.with_value(found.value.as_deref())).is_break() {
                 return Ok(ControlFlow::Break(()));
             }
@@ -111,8 +111,8 @@ impl Merge<'_, '_> {
     }
 }
 
-/// The graves within a scan's bounds, in its order.
-struct Graves<'a> {
+/// The tombstones within a scan's bounds, in its order.
+struct Tombstones<'a> {
     entries: Entries<'a, ReadTable>,
     cursor: redb::Cursor<'a, Raw, Raw>,
     shelf: Shelf,
@@ -121,8 +121,8 @@ struct Graves<'a> {
     block: Option<(Guard<'a>, Range<usize>)>,
 }
 
-impl<'a> Graves<'a> {
-    fn new(entries: Entries<'a, ReadTable>, shelf: Shelf, scan: Scan<'a>) -> Result<Graves<'a>> {
+impl<'a> Tombstones<'a> {
+    fn new(entries: Entries<'a, ReadTable>, shelf: Shelf, scan: Scan<'a>) -> Result<Tombstones<'a>> {
         let start = match if scan.reverse { scan.upper } else { scan.lower } {
             Bound::Included(key) | Bound::Excluded(key) => shelf.key(key),
             Bound::Unbounded if scan.reverse => shelf.end(),
@@ -135,13 +135,13 @@ impl<'a> Graves<'a> {
         {
             entries.file.check(cursor.next())?;
         }
-        let mut graves = Graves { entries, cursor, shelf, scan, block: None };
+        let mut tombstones = Tombstones { entries, cursor, shelf, scan, block: None };
         // The first block may lie just outside the bounds.
-        graves.next_block()?;
-        if graves.block.is_none() {
-            graves.next_block()?;
+        tombstones.next_block()?;
+        if tombstones.block.is_none() {
+            tombstones.next_block()?;
         }
-        Ok(graves)
+        Ok(tombstones)
     }
 
     fn next_block(&mut self) -> Result<()> {
@@ -156,7 +156,7 @@ impl<'a> Graves<'a> {
         Ok(())
     }
 
-    /// The next grave's key and what the reader finds in it, if that key is `wanted`.
+    /// The next tombstone's key and what the reader finds in it, if that key is `wanted`.
     fn next_if(
         &mut self,
         wanted: impl Fn(&[u8]) -> bool,
@@ -168,11 +168,11 @@ impl<'a> Graves<'a> {
         if !wanted(row.key) {
             return Ok(None);
         }
-        let grave = (row.key.into(), reader.search_row(row.chain, None)?);
+        let tombstone = (row.key.into(), reader.search_row(row.chain, None)?);
         _ = if self.scan.reverse { slots.next_back() } else { slots.next() };
         if slots.start == slots.end {
             self.next_block()?;
         }
-        Ok(Some(grave))
+        Ok(Some(tombstone))
     }
 }

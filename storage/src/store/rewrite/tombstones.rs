@@ -1,4 +1,4 @@
-//! Moves deleted rows to their [graves](crate::store::graves), and dropped spaces out of the summary, so that
+//! Moves deleted rows to their [tombstones](crate::store::tombstones), and dropped spaces out of the summary, so that
 //! neither slows down later scans or commits while it waits for the horizon.
 
 use std::cmp::Reverse;
@@ -48,24 +48,24 @@ impl Deleted {
     }
 }
 
-/// Parses graves that are to be rewritten. Disorder among them is damage that could not be mended.
-pub(super) fn parse_graves(stored: &[u8]) -> Result<Block<'_>> {
+/// Parses tombstones that are to be rewritten. Disorder among them is damage that could not be mended.
+pub(super) fn parse_tombstones(stored: &[u8]) -> Result<Block<'_>> {
     let block = Block::parse(stored)?;
     if block.rises_from(None)? { Ok(block) } else { Err(out_of_order()) }
 }
 
-/// Finds the graves of one space by rising keys, reading each block once.
-pub(super) struct GraveFinder {
+/// Finds the tombstones of one space by rising keys, reading each block once.
+pub(super) struct TombstoneFinder {
     shelf: Shelf,
     block: Vec<u8>,
     last_key: Option<Vec<u8>>,
     is_exhausted: bool,
 }
 
-impl GraveFinder {
-    pub fn new(rewrite: &Rewrite<'_, '_>, space: SpaceId) -> GraveFinder {
+impl TombstoneFinder {
+    pub fn new(rewrite: &Rewrite<'_, '_>, space: SpaceId) -> TombstoneFinder {
         let is_exhausted = !rewrite.summary.remains.last_deletions.contains_key(&space);
-        GraveFinder { shelf: Shelf::graves(space), block: Vec::new(), last_key: None, is_exhausted }
+        TombstoneFinder { shelf: Shelf::tombstones(space), block: Vec::new(), last_key: None, is_exhausted }
     }
 
     pub fn find(&mut self, rewrite: &Rewrite<'_, '_>, key: &[u8]) -> Result<Option<Row<'_>>> {
@@ -82,9 +82,9 @@ impl GraveFinder {
 }
 
 impl Rewrite<'_, '_> {
-    /// Merges the rows that have left the blocks of `space` into its graves.
-    pub(super) fn bury(&mut self, space: SpaceId) -> Result<()> {
-        let (deleted, shelf) = (std::mem::take(&mut self.deleted).into_sorted(), Shelf::graves(space));
+    /// Merges the rows that have left the blocks of `space` into its tombstones.
+    pub(super) fn write_tombstones(&mut self, space: SpaceId) -> Result<()> {
+        let (deleted, shelf) = (std::mem::take(&mut self.deleted).into_sorted(), Shelf::tombstones(space));
         if let Some(latest) = deleted.rows.iter().map(|(_, at)| *at).max()
             && self.summary.sizes.contains_key(&space)
         {
@@ -96,41 +96,41 @@ impl Rewrite<'_, '_> {
             let (replaced, limit) = self.choose_block(shelf, first.key, &mut stored)?;
             self.replaced = replaced;
             let limit = limit.as_ref().map(|key| &**key);
-            let block = if stored.is_empty() { Block::default() } else { parse_graves(&stored)? };
+            let block = if stored.is_empty() { Block::default() } else { parse_tombstones(&stored)? };
             let mut slot = 0;
             while let Some((row, at)) = deleted.get(next)?
                 && RangeBounds::<[u8]>::contains(&(Bound::Unbounded, limit), row.key)
             {
                 while slot < block.len()
-                    && let grave = block.row(slot)?
-                    && grave.key <= row.key
+                    && let tombstone = block.row(slot)?
+                    && tombstone.key <= row.key
                 {
                     slot += 1;
-                    if grave.key != row.key {
-                        self.keep_grave(grave)?;
+                    if tombstone.key != row.key {
+                        self.keep_tombstone(tombstone)?;
                     }
                 }
-                self.keep_grave(row)?;
+                self.keep_tombstone(row)?;
                 self.note_chore(Reason::Deleted(at), space, row.key)?;
                 self.write_full_blocks(shelf)?;
                 next += 1;
             }
-            (slot..block.len()).try_for_each(|slot| self.keep_grave(block.row(slot)?))?;
+            (slot..block.len()).try_for_each(|slot| self.keep_tombstone(block.row(slot)?))?;
             self.finish_blocks(shelf, limit == Bound::Unbounded)?;
         }
         Ok(())
     }
 
-    /// Passes on a grave, unless no reader can look beneath its deletion any more.
-    pub(super) fn keep_grave(&mut self, grave: Row<'_>) -> Result<()> {
-        if !self.has_expired(grave)? {
-            self.packer.push(grave.key, |output| output.extend_from_slice(grave.encoded));
+    /// Passes on a tombstone, unless no reader can look beneath its deletion any more.
+    pub(super) fn keep_tombstone(&mut self, tombstone: Row<'_>) -> Result<()> {
+        if !self.has_expired(tombstone)? {
+            self.packer.push(tombstone.key, |output| output.extend_from_slice(tombstone.encoded));
         }
         Ok(())
     }
 
-    pub(super) fn has_expired(&self, mut grave: Row<'_>) -> Result<bool> {
-        let stamp = grave.chain.next_version()?.map(|deletion| deletion.stamp);
+    pub(super) fn has_expired(&self, mut tombstone: Row<'_>) -> Result<bool> {
+        let stamp = tombstone.chain.next_version()?.map(|deletion| deletion.stamp);
         Ok(matches!(stamp, Some(Stamp::Committed(at)) if at <= self.summary.horizon))
     }
 

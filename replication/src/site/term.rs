@@ -15,16 +15,16 @@ use crate::node::count;
 use crate::transport::message::{Message, Subject};
 
 /// How long activation waits for live copies of the last assignment, to spare a change just after it.
-const STRAGGLER_PATIENCE: Duration = Duration::from_millis(100);
-const HANDOVER_PATIENCE: Duration = Duration::from_millis(300);
+const STRAGGLER_TIMEOUT: Duration = Duration::from_millis(100);
+const HANDOVER_TIMEOUT: Duration = Duration::from_millis(300);
 
-pub(super) struct Reign {
+pub(super) struct LeaderTerm {
     leadership: Arc<Leadership>,
     /// A copy that has synced this far is close enough to count without slowing commits.
     recent_index: u64,
 }
 
-impl Reign {
+impl LeaderTerm {
     pub fn new(leadership: Arc<Leadership>) -> Self {
         Self { recent_index: leadership.opening.index, leadership }
     }
@@ -165,7 +165,7 @@ impl Reign {
         let is_fit = |id| !shunned.contains(&id) && self.leadership.keeps_up(shipping, id, self.recent_index);
         let straggles = |id: NodeId| !is_fit(id) && node.transport.is_up(id);
         if active.is_none()
-            && now < micros(STRAGGLER_PATIENCE)
+            && now < micros(STRAGGLER_TIMEOUT)
             && tablespace.assignment.copies().any(straggles)
         {
             return None;
@@ -191,7 +191,7 @@ impl Reign {
             let shipping = leadership.shipping.lock();
             shipping.durable >= end && leadership.synced_at(&shipping.feeds)(successor) >= end
         };
-        while !drained() && began.elapsed() < HANDOVER_PATIENCE {
+        while !drained() && began.elapsed() < HANDOVER_TIMEOUT {
             sleep(Duration::from_millis(1)).await;
         }
     }
