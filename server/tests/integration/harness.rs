@@ -55,7 +55,7 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
 pub fn missing_tool(reason: &str) {
     assert!(std::env::var_os("REQUIRE_TOOLS").is_none(), "{reason}");
     // Written past the test harness, which hides what a passing test prints.
-    eprintln!("NOT TESTED: {reason}");
+    _ = writeln!(std::io::stderr(), "NOT TESTED: {reason}");
 }
 
 pub fn postgresql() -> PostgreSql {

@@ -50,7 +50,6 @@ use quorate_values::{Environment, Error, Result, Type};
 pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
 pub use lookup::COLLATIONS;
-pub use object_names::dotted_name;
 pub use standalone::Place;
 
 use state::Binding;

@@ -43,7 +43,8 @@ use quorate_values::{Error, Result, SqlState, Value, bail, error, sqlstate};
 pub use backend::{Activity, Backend, Notification, Signal, State};
 pub use in_use::TableUse;
 pub use node::{LoginCatalog, SqlNode};
-pub use parts::{LocalParts, PortableParts, SharedParts, TransactionParts};
+pub(crate) use parts::PortableParts;
+pub use parts::{LocalParts, SharedParts, TransactionParts};
 pub use past::write_in_past;
 pub use resolver::Resolver;
 pub use state::{CatalogView, Failure, Modes, Notice, PortableState, SessionState, Setback, Severity};
@@ -355,7 +356,7 @@ impl Context {
     }
 
     /// Whether other statements share this one's transaction.
-    pub fn in_transaction_block(&self) -> bool {
+    pub(crate) fn in_transaction_block(&self) -> bool {
         self.session.in_block.get()
     }
 

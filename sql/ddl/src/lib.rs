@@ -54,10 +54,10 @@ use quorate_syntax::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
 use quorate_values::{Error, Result};
 
 pub use concurrent_index::IndexBuild;
-pub use draft::Draft;
-pub use drop::Cascade;
-pub use locking::change_catalog;
-pub use placement::lock_empty_tablespace;
+pub(crate) use draft::Draft;
+pub(crate) use drop::Cascade;
+pub(crate) use locking::change_catalog;
+pub(crate) use placement::lock_empty_tablespace;
 pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
 pub use view::create_table_as;
 

@@ -50,9 +50,10 @@ pub use self::explain::{ExplainOptions, explain};
 pub use self::lone::{RowExpressions, check_domain};
 pub use self::pool::start_scan_threads;
 pub use self::pushdown::prepare_program;
-pub use self::recheck::{Point, SourceRow, SourceRows, TargetRow};
+pub(crate) use self::recheck::{Point, SourceRow, SourceRows};
 use self::spill::Budget;
-pub use self::spill::{RowStore, Sorted, Sorter};
+pub use self::spill::RowStore;
+pub(crate) use self::spill::{Sorted, Sorter};
 
 pub trait Operator {
     /// Puts the next row in its slots, or returns false. It is not called again after that.
@@ -149,7 +150,7 @@ impl<'c> Run<'c> {
     }
 
     /// Adds to the count in the command tag.
-    pub fn count_rows(&mut self, rows: u64) {
+    pub(crate) fn count_rows(&mut self, rows: u64) {
         self.affected_rows += rows;
     }
 

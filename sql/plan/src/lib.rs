@@ -50,22 +50,25 @@ pub use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
 pub use self::interval::{AFTER_NULL, BEFORE_NULL, Edge, Interval, intervals};
 pub use self::literals::LiteralExpressions;
 pub use self::modify::{
-    Action, Assignments, Change, Clause, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
+    Action, Assignments, Change, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
 };
 pub use self::node::*;
 pub use self::prune::matching_partitions;
-pub use self::pruning::{Partition, Pruning};
+pub(crate) use self::pruning::Partition;
+pub use self::pruning::Pruning;
 pub use self::reach::Reach;
 pub use self::reentry::Reentry;
 pub(crate) use self::restriction::{Restriction, Widening};
 pub use self::scalar::{HashKeys, Operation, Scalar, Subplan, SubplanKind, Subscript, Test};
-pub use self::scan::{Columns, Path, Pushdown, Scan, table_space};
+pub(crate) use self::scan::Pushdown;
+pub use self::scan::{Columns, Path, Scan, table_space};
 pub(crate) use self::scan::{EntryColumns, SystemSlots};
 pub use self::shared::shared_plan;
 pub use self::site_join::{SiteJoin, stages};
 use self::slots::SlotSet;
 pub use self::slots::{Slot, store_integer};
-pub use self::source::{Lock, Recheck, RecheckStep, Source, TargetRows};
+pub(crate) use self::source::TargetRows;
+pub use self::source::{Lock, Recheck, RecheckStep, Source};
 
 /// How long a plan that rests on estimates is used, at least. A slow one is kept for longer, so that
 /// planning again takes no more than one part in [`LIFETIME_PER_PLANNING_TIME`] of the time.
@@ -264,7 +267,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Whether a function that the statement calls, however indirectly, may write.
-    pub fn calls_writer(&self) -> bool {
+    pub(crate) fn calls_writer(&self) -> bool {
         self.reach.writes
     }
 
@@ -296,7 +299,7 @@ impl<'a> Planner<'a> {
     }
 
     /// Declares a table's lock and tablespace.
-    pub fn uses_table(&mut self, table: &Relation, mode: TableMode) {
+    pub(crate) fn uses_table(&mut self, table: &Relation, mode: TableMode) {
         self.tables.push(TableLock { tablespace: TablespaceId(table.tablespace), table: table.id, mode });
     }
 
@@ -323,7 +326,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The slots of a source that stands for a row of `table`, by column position.
-    pub fn relation_slots(&mut self, source: SourceId, table: &Relation) -> Vec<Slot> {
+    pub(crate) fn relation_slots(&mut self, source: SourceId, table: &Relation) -> Vec<Slot> {
         if self.sources.get(&source).is_none_or(|binding| binding.slots.is_empty()) {
             let name = Text::new(&table.name);
             let slots = table.columns.iter().map(|column| self.new_column(&name, &column.name)).collect();

@@ -21,10 +21,10 @@ mod golden;
 mod login;
 mod meter;
 pub(crate) mod notify;
-pub mod output;
+mod output;
 mod parked;
 mod parts;
-pub mod portal;
+mod portal;
 pub(crate) mod prepared;
 mod runner;
 mod shape;
@@ -33,7 +33,7 @@ mod subtransaction;
 mod transaction;
 mod unconfirmed;
 mod views;
-pub mod waits;
+mod waits;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -45,7 +45,7 @@ use quorate_fiber as fiber;
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
 
-pub use client::{Client, Column, Data, Format, Formats, Reply, Tag};
+pub use client::{Client, Column, Data, Format, Formats, Reply};
 pub use copy::formats::{
     ColumnarFormats, ColumnarReader, ColumnarWriter, Container, supply_columnar_formats,
 };

@@ -21,12 +21,12 @@ const BUFFERED_ROWS: usize = 50;
 pub(super) type Fields = Vec<String>;
 
 /// The SQL layer of one run of one node. It answers other nodes for as long as this is held.
-pub(super) struct SqlNode {
+pub(super) struct Gateway {
     pub node: Arc<SqlNode>,
     _hooks: Option<Arc<dyn Hooks>>,
 }
 
-impl SqlNode {
+impl Gateway {
     pub fn start(engine: Engine) -> Self {
         let mut held = None;
         let node = start_node_lending(engine.cluster().clone(), engine, MAX_CONNECTIONS, |hooks| {

@@ -25,7 +25,7 @@ use quorate_txn::Engine;
 use quorate_values::{Error, Result};
 
 use self::backup::Backup;
-use self::connection::{Connection, SqlNode};
+use self::connection::{Connection, Gateway};
 use self::history::{Bounds, History};
 use self::reader::{Moment, about};
 use self::schema::Table;
@@ -54,7 +54,7 @@ pub struct Sql {
     roster: Roster,
     tablespaces: Vec<String>,
     /// By name. A node's SQL layer ends with its process.
-    nodes: RefCell<BTreeMap<String, Weak<SqlNode>>>,
+    nodes: RefCell<BTreeMap<String, Weak<Gateway>>>,
     has_tables: Cell<bool>,
     history: RefCell<History>,
     moments: RefCell<Vec<Moment>>,
@@ -210,7 +210,7 @@ impl Sql {
 impl Workload for Sql {
     fn clients(self: Rc<Self>, engine: Engine, _: usize, seed: u64) -> LocalBoxFuture<'static, ()> {
         async move {
-            let started = Rc::new(SqlNode::start(engine));
+            let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
             let clients: [(Round, usize, u64); 4] = [

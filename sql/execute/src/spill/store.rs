@@ -45,6 +45,10 @@ impl RowStore {
         RowStore::new(width, Budget { bytes })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
     pub fn len(&self) -> usize {
         self.len
     }

@@ -2,7 +2,7 @@
 //!
 //! A statement locks the rows that its snapshot showed, in batches, and works on their newest versions.
 //! A new row goes through a `target`, which picks its partition, to a `table`, which tests it and turns
-//! it into keys and values by the [`layout`]. A `batch` locks the keys that must be free and buffers the
+//! it into keys and values by the [layout](quorate_context::layout). A `batch` locks the keys that must be free and buffers the
 //! writes in the transaction. Foreign keys and deferrable constraints follow as `checks`.
 //!
 //! Every row is locked before its index entries, so statements on one row never deadlock over them.

@@ -32,7 +32,7 @@ const BOOTSTRAP_PAUSE: Duration = Duration::from_millis(20);
 
 type Outcome = Result<Answer, Failure>;
 
-pub struct SqlNode {
+pub struct Node {
     arrivals: UnboundedSender<Arrival>,
     protocols: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
     _folder: TempDir,
@@ -51,7 +51,7 @@ struct Link {
     outcomes: mpsc::Receiver<Outcome>,
 }
 
-impl SqlNode {
+impl Node {
     pub fn start() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let (path, (stop, stopped), (announce, ready)) =
@@ -73,7 +73,7 @@ impl SqlNode {
     }
 }
 
-impl Drop for SqlNode {
+impl Drop for Node {
     fn drop(&mut self) {
         // The folder can be removed only once nothing adds to it.
         if let Some((stop, protocols)) = self.protocols.take() {
@@ -153,7 +153,7 @@ fn serve(node: &Arc<SqlNode>, Arrival { database, mut requests, outcomes }: Arri
     session.close();
 }
 
-impl Server for SqlNode {
+impl Server for Node {
     fn connect(&self, database: Option<&str>) -> Result<Box<dyn Connection>, Failure> {
         let ((ask, requests), (outcomes, hear)) = (unbounded_channel(), mpsc::channel());
         _ = self.arrivals.send(Arrival {
