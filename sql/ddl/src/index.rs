@@ -46,7 +46,6 @@ impl Draft<'_> {
         }
         self.check_not_foreign_temporary(&table, "create indexes on")?;
         self.require_create_in(table.schema)?;
-        quorate_execute::write::forbid_pending_checks(self.cx, &table, "CREATE INDEX")?;
         self.lock_table(&table, TableMode::Share);
         self.check_index_tablespace(&table, statement.tablespace.as_deref())?;
         let (method, predicate) = (index_method(statement)?, statement.predicate.as_ref());
