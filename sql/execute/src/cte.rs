@@ -124,7 +124,7 @@ impl Operator for Recursion<'_> {
                     )?;
                     return self.found.push(self.row.drain(..)).map(|()| true);
                 }
-            } else if self.found.len() == 0 {
+            } else if self.found.is_empty() {
                 return Ok(false);
             } else {
                 let found =

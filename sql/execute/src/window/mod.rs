@@ -182,10 +182,10 @@ impl Windowing<'_> {
                 self.pending = Some(run.saved(&window.carried).collect());
                 break;
             }
-            if rows.len() == 0 {
+            if rows.is_empty() {
                 partition_key = run.saved(&window.partition).collect();
             }
-            if rows.len() == 0 || differs(&order, &order_key, run) {
+            if rows.is_empty() || differs(&order, &order_key, run) {
                 order_key.clear();
                 order_key.extend(run.saved(&order));
                 group_starts.push(rows.len());
