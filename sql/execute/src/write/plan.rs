@@ -20,6 +20,16 @@ struct Compiled {
 }
 
 impl Compiled {
+    /// A failure is not kept with the plan, since it may be this run's alone, as a lack of stack is.
+    #[inline]
+    fn of<'p>(plan: &'p ModifyPlan, catalog: &Catalog) -> Result<&'p Self> {
+        if let Some(compiled) = plan.compiled.find() {
+            return Ok(compiled);
+        }
+        let compiled = Self::new(plan, catalog)?;
+        Ok(plan.compiled.get_or_init(|| compiled))
+    }
+
     fn new(plan: &ModifyPlan, catalog: &Catalog) -> Result<Self> {
         let mut target = Target::new(catalog, plan.table.id, plan.with_heirs)?;
         target.reentry = target.reentry.max(plan.reentry);
@@ -51,8 +61,7 @@ impl Deref for Write<'_> {
 
 /// Each row of the operator is one for `RETURNING`. It must be run to its end.
 pub fn start<'p>(plan: &'p ModifyPlan, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
-    let compiled = plan.compiled.get_or_init(|| Compiled::new(plan, run.context().catalog()));
-    let Compiled { target, arbiters } = compiled.as_ref().map_err(Clone::clone)?;
+    let Compiled { target, arbiters } = Compiled::of(plan, run.context().catalog())?;
     let write = Write { plan, target, arbiters };
     Ok(match &plan.action {
         Action::Insert(Insert { on_conflict: Some(OnConflict { lacks_arbiter: true, .. }), .. }) => {
