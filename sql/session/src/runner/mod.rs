@@ -83,7 +83,7 @@ impl Runner<'_> {
         output: &mut Output,
         plan: impl Fn(&Context) -> Result<Arc<Planned>>,
     ) -> Result<Tag> {
-        let tag = self.run_restartably(view, parameters, output, |cx, output| {
+        self.query_in(view, parameters, output, |cx, output| {
             let planned = plan(cx)?;
             if let Some(caller) = self.caller
                 && planned.plan.possible_tables().is_empty()
@@ -109,9 +109,7 @@ impl Runner<'_> {
             }
             let is_query = matches!(planned.plan.root, quorate_plan::Root::Query { .. });
             Ok(Tag::counted(planned.command, if is_query { count } else { rows.affected_rows() }))
-        });
-        self.state.has_queried.set(true);
-        tag
+        })
     }
 
     fn create_table_as(
@@ -193,10 +191,7 @@ impl Runner<'_> {
         output: &mut O,
         body: impl FnMut(&Context, &mut O) -> Result<T>,
     ) -> Result<T> {
-        let outcome =
-            self.run_restartably(self.view_or(SessionState::reading_view)?, parameters, output, body);
-        self.state.has_queried.set(true);
-        outcome
+        self.query_in(self.view_or(SessionState::reading_view)?, parameters, output, body)
     }
 
     /// Runs a statement that settles the transaction's modes, as any query does.
@@ -206,8 +201,18 @@ impl Runner<'_> {
         output: &mut O,
         body: impl FnMut(&Context, &mut O) -> Result<T>,
     ) -> Result<T> {
-        let outcome =
-            self.run_restartably(self.view_or(SessionState::catalog_view)?, parameters, output, body);
+        self.query_in(self.view_or(SessionState::catalog_view)?, parameters, output, body)
+    }
+
+    #[inline]
+    fn query_in<O: Retractable, T>(
+        &self,
+        view: Arc<CatalogView>,
+        parameters: Vec<Value>,
+        output: &mut O,
+        body: impl FnMut(&Context, &mut O) -> Result<T>,
+    ) -> Result<T> {
+        let outcome = self.run_restartably(view, parameters, output, body);
         self.state.has_queried.set(true);
         outcome
     }
