@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::{Acl, Object, Oid, Privileges, TypeKind};
+use quorate_catalog::{Acl, Catalog, Object, Oid, Privileges, TypeKind};
 use quorate_syntax::ddl::{CommentTarget, ObjectChange, ObjectKind, ObjectName, RoleName};
 use quorate_txn::TableMode;
 use quorate_values::{Result, bail, error};
 
 use super::draft::{Draft, vanished};
-use super::lookup::{column_of, constraint_of};
+use super::lookup::{self, column_of, constraint_of};
+use super::{alter_table, constraint, database, function, index, schema, sequence, temporary, types};
 
 /// The fields that kinds of object have in common.
 struct Common<'a> {
@@ -42,173 +43,182 @@ impl<'a> Common<'a> {
     }
 }
 
-impl Draft<'_> {
-    fn change_common(&mut self, id: Oid, mode: TableMode, change: impl FnOnce(Common)) -> Result<()> {
-        let mut object = self.catalog.object(id).cloned().ok_or_else(|| vanished(id))?;
-        if let Object::Relation(relation) = &object {
-            self.lock_table(relation, mode);
-        }
-        change(Common::of(&mut object));
-        self.put(object)?;
-        self.check_overload_is_unique(id)
+fn change_common(draft: &mut Draft, id: Oid, mode: TableMode, change: impl FnOnce(Common)) -> Result<()> {
+    let mut object = draft.catalog().object(id).cloned().ok_or_else(|| vanished(id))?;
+    if let Object::Relation(relation) = &object {
+        draft.locks_mut().table(relation, mode);
     }
+    change(Common::of(&mut object));
+    draft.put(object)?;
+    function::check_overload_is_unique(draft.catalog(), id)
+}
 
-    pub(super) fn alter_object(
-        &mut self,
-        object: &ObjectName,
-        if_exists: bool,
-        change: &ObjectChange,
-    ) -> Result<()> {
-        // For compatibility with old scripts, ALTER INDEX renames any relation.
-        let kind = if object.kind == ObjectKind::Index { ObjectKind::Table } else { object.kind };
-        let Some(id) = self.alter_target(&ObjectName { kind, ..object.clone() }, if_exists)? else {
-            return Ok(());
-        };
-        match (change, self.catalog.index(id).map(|(table, _)| table.clone())) {
-            (ObjectChange::Rename(to), Some(table)) => {
-                self.lock_table(&table, TableMode::ShareUpdateExclusive);
-                self.rename_index(id, to)
-            }
-            (ObjectChange::SetSchema(_), Some(_)) => {
-                Err(error!(WRONG_OBJECT_TYPE, "cannot change schema of index \"{}\"", object.name.name)
-                    .with_hint("Change the schema of the table instead."))
-            }
-            (ObjectChange::Owner(_), Some(_)) => {
-                self.warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", object.name.name));
-                Ok(())
-            }
-            (ObjectChange::Rename(to), None) => self.rename(id, to),
-            (ObjectChange::SetSchema(schema), None) => self.set_schema(id, schema),
-            (ObjectChange::Owner(role), None) => self.set_owner(id, role),
+pub(super) fn alter_object(
+    draft: &mut Draft,
+    object: &ObjectName,
+    if_exists: bool,
+    change: &ObjectChange,
+) -> Result<()> {
+    // For compatibility with old scripts, ALTER INDEX renames any relation.
+    let kind = if object.kind == ObjectKind::Index { ObjectKind::Table } else { object.kind };
+    let Some(id) = alter_table::alter_target(draft, &ObjectName { kind, ..object.clone() }, if_exists)?
+    else {
+        return Ok(());
+    };
+    match (change, draft.catalog().index(id).map(|(table, _)| table.clone())) {
+        (ObjectChange::Rename(to), Some(table)) => {
+            draft.locks_mut().table(&table, TableMode::ShareUpdateExclusive);
+            index::rename_index(draft, id, to)
         }
+        (ObjectChange::SetSchema(_), Some(_)) => {
+            Err(error!(WRONG_OBJECT_TYPE, "cannot change schema of index \"{}\"", object.name.name)
+                .with_hint("Change the schema of the table instead."))
+        }
+        (ObjectChange::Owner(_), Some(_)) => {
+            draft
+                .messages_mut()
+                .warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", object.name.name));
+            Ok(())
+        }
+        (ObjectChange::Rename(to), None) => rename(draft, id, to),
+        (ObjectChange::SetSchema(schema), None) => set_schema(draft, id, schema),
+        (ObjectChange::Owner(role), None) => set_owner(draft, id, role),
     }
+}
 
-    fn rename(&mut self, id: Oid, to: &str) -> Result<()> {
-        match self.catalog.object(id).cloned().ok_or_else(|| vanished(id))? {
-            Object::Schema(_) => self.check_schema_name(to)?,
-            Object::Database(database) => self.check_database_idle(&database, "renamed")?,
-            Object::Relation(relation) if relation.name == to => {
-                bail!(DUPLICATE_TABLE, "relation \"{to}\" already exists")
-            }
-            object => object.schema().map_or(Ok(()), |schema| self.require_create_in(schema))?,
+fn rename(draft: &mut Draft, id: Oid, to: &str) -> Result<()> {
+    match draft.catalog().object(id).cloned().ok_or_else(|| vanished(id))? {
+        Object::Schema(_) => schema::check_schema_name(draft, to)?,
+        Object::Database(database) => database::check_database_idle(draft.cx(), &database, "renamed")?,
+        Object::Relation(relation) if relation.name == to => {
+            bail!(DUPLICATE_TABLE, "relation \"{to}\" already exists")
         }
-        self.change_common(id, TableMode::AccessExclusive, |object| *object.name = to.to_owned())
+        object => object.schema().map_or(Ok(()), |schema| lookup::require_create_in(draft, schema))?,
     }
+    change_common(draft, id, TableMode::AccessExclusive, |object| *object.name = to.to_owned())
+}
 
-    fn set_schema(&mut self, id: Oid, schema: &str) -> Result<()> {
-        let from = self
-            .catalog
-            .object(id)
-            .and_then(Object::schema)
-            .ok_or_else(|| error!(SYNTAX_ERROR, "syntax error at or near \"SET\""))?;
-        let to = if schema == "pg_temp" { self.temporary_schema()? } else { self.schema_named(schema)? };
-        if [from, to]
-            .iter()
-            .any(|id| self.catalog.schema(*id).is_some_and(|schema| schema.temporary.is_some()))
-        {
-            bail!(FEATURE_NOT_SUPPORTED, "cannot move objects into or out of temporary schemas");
-        } else if self.is_owned_sequence(id) {
-            bail!(FEATURE_NOT_SUPPORTED, "cannot move an owned sequence into another schema");
-        }
-        self.require_create_in(to)?;
-        for moved in [id].into_iter().chain(self.owned_sequences(id)) {
-            self.change_common(moved, TableMode::AccessExclusive, |object| {
-                object.schema.into_iter().for_each(|schema| *schema = to)
+fn set_schema(draft: &mut Draft, id: Oid, schema: &str) -> Result<()> {
+    let from = draft
+        .catalog()
+        .object(id)
+        .and_then(Object::schema)
+        .ok_or_else(|| error!(SYNTAX_ERROR, "syntax error at or near \"SET\""))?;
+    let to = if schema == "pg_temp" {
+        temporary::temporary_schema(draft)?
+    } else {
+        lookup::schema_named(draft, schema)?
+    };
+    if [from, to]
+        .iter()
+        .any(|id| draft.catalog().schema(*id).is_some_and(|schema| schema.temporary.is_some()))
+    {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot move objects into or out of temporary schemas");
+    } else if is_owned_sequence(draft.catalog(), id) {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot move an owned sequence into another schema");
+    }
+    lookup::require_create_in(draft, to)?;
+    for moved in [id].into_iter().chain(sequence::owned_sequences(draft.catalog(), id)) {
+        change_common(draft, moved, TableMode::AccessExclusive, |object| {
+            object.schema.into_iter().for_each(|schema| *schema = to)
+        })?;
+    }
+    Ok(())
+}
+
+fn is_owned_sequence(catalog: &Catalog, id: Oid) -> bool {
+    catalog
+        .relation(id)
+        .and_then(|relation| relation.sequence.as_ref())
+        .is_some_and(|sequence| sequence.owned_by.is_some())
+}
+
+/// Fails unless the user may make `role` the owner of something.
+pub(super) fn require_member_of(draft: &Draft, role: Oid) -> Result<()> {
+    if !draft.cx().is_superuser()
+        && !draft.catalog().is_member(draft.cx().user(), role, draft.cx().database())
+    {
+        let name = draft.catalog().role(role).map_or("", |role| &role.name);
+        bail!(INSUFFICIENT_PRIVILEGE, "must be member of role \"{name}\"");
+    }
+    Ok(())
+}
+
+pub(super) fn set_owner(draft: &mut Draft, id: Oid, role: &RoleName) -> Result<()> {
+    let (owner, object) =
+        (lookup::role_named(draft, role)?, draft.catalog().object(id).ok_or_else(|| vanished(id))?);
+    if object.owner() == Some(owner) {
+        return Ok(());
+    } else if is_owned_sequence(draft.catalog(), id) {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot change owner of sequence \"{}\"", object.name());
+    }
+    require_member_of(draft, owner)?;
+    if let Some(schema) = object.schema().and_then(|schema| draft.catalog().object(schema))
+        && !draft.cx().is_superuser()
+        && !draft
+            .catalog()
+            .authority(owner, draft.cx().database())
+            .privileges(schema)
+            .contains(Privileges::CREATE)
+    {
+        bail!(INSUFFICIENT_PRIVILEGE, "permission denied for schema {}", schema.name());
+    }
+    give(draft, id, owner)
+}
+
+/// Makes a role the owner of an object and of the sequences that it owns, without any check.
+pub(super) fn give(draft: &mut Draft, id: Oid, owner: Oid) -> Result<()> {
+    for given in [id].into_iter().chain(sequence::owned_sequences(draft.catalog(), id)) {
+        let old = draft.catalog().object(given).and_then(Object::owner).ok_or_else(|| vanished(given))?;
+        change_common(draft, given, TableMode::AccessExclusive, |object| {
+            if let Some((field, acl)) = object.ownership {
+                *field = owner;
+                transfer_grants(acl, old, owner);
+            }
+        })?;
+        if draft.catalog().relation(given).is_some() {
+            draft.change_relation(given, |table| {
+                table.columns.iter_mut().for_each(|column| transfer_grants(&mut column.acl, old, owner))
             })?;
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    fn is_owned_sequence(&self, id: Oid) -> bool {
-        self.catalog
-            .relation(id)
-            .and_then(|relation| relation.sequence.as_ref())
-            .is_some_and(|sequence| sequence.owned_by.is_some())
-    }
-
-    /// Fails unless the user may make `role` the owner of something.
-    pub fn require_member_of(&self, role: Oid) -> Result<()> {
-        if !self.cx.is_superuser() && !self.catalog.is_member(self.cx.user(), role, self.cx.database()) {
-            let name = self.catalog.role(role).map_or("", |role| &role.name);
-            bail!(INSUFFICIENT_PRIVILEGE, "must be member of role \"{name}\"");
-        }
-        Ok(())
-    }
-
-    pub(super) fn set_owner(&mut self, id: Oid, role: &RoleName) -> Result<()> {
-        let (owner, object) = (self.role(role)?, self.catalog.object(id).ok_or_else(|| vanished(id))?);
-        if object.owner() == Some(owner) {
-            return Ok(());
-        } else if self.is_owned_sequence(id) {
-            bail!(FEATURE_NOT_SUPPORTED, "cannot change owner of sequence \"{}\"", object.name());
-        }
-        self.require_member_of(owner)?;
-        if let Some(schema) = object.schema().and_then(|schema| self.catalog.object(schema))
-            && !self.cx.is_superuser()
-            && !self
-                .catalog
-                .authority(owner, self.cx.database())
-                .privileges(schema)
-                .contains(Privileges::CREATE)
-        {
-            bail!(INSUFFICIENT_PRIVILEGE, "permission denied for schema {}", schema.name());
-        }
-        self.give(id, owner)
-    }
-
-    /// Makes a role the owner of an object and of the sequences that it owns, without any check.
-    pub fn give(&mut self, id: Oid, owner: Oid) -> Result<()> {
-        for given in [id].into_iter().chain(self.owned_sequences(id)) {
-            let old = self.catalog.object(given).and_then(Object::owner).ok_or_else(|| vanished(given))?;
-            self.change_common(given, TableMode::AccessExclusive, |object| {
-                if let Some((field, acl)) = object.ownership {
-                    *field = owner;
-                    transfer_grants(acl, old, owner);
-                }
-            })?;
-            if self.catalog.relation(given).is_some() {
-                self.change_relation(given, |table| {
-                    table.columns.iter_mut().for_each(|column| transfer_grants(&mut column.acl, old, owner))
-                })?;
-            }
-        }
-        Ok(())
-    }
-
-    pub(super) fn comment(&mut self, target: &CommentTarget, text: Option<String>) -> Result<()> {
-        match target {
-            CommentTarget::Object(object) => {
-                let id = self.resolve(object)?;
-                self.require_owner(id)?;
-                match object.kind {
-                    ObjectKind::Index => self.change_index(id, |index| index.comment = text).map(drop),
-                    _ => self
-                        .change_common(id, TableMode::ShareUpdateExclusive, |object| *object.comment = text),
+pub(super) fn comment(draft: &mut Draft, target: &CommentTarget, text: Option<String>) -> Result<()> {
+    match target {
+        CommentTarget::Object(object) => {
+            let id = lookup::resolve(draft, object)?;
+            lookup::require_owner(draft, id)?;
+            match object.kind {
+                ObjectKind::Index => index::change_index(draft, id, |index| index.comment = text).map(drop),
+                _ => {
+                    change_common(draft, id, TableMode::ShareUpdateExclusive, |object| *object.comment = text)
                 }
             }
-            CommentTarget::Column { table, column } => {
-                let table = self.relation_named(table)?;
-                self.require_owner(table.id)?;
-                if table.sequence.is_some() {
-                    bail!(WRONG_OBJECT_TYPE, "cannot set comment on relation \"{}\"", table.name);
-                }
-                let number = column_of(&table, column)?.number;
-                self.change_relation(table.id, |table| table.column_mut(number).comment = text)
+        }
+        CommentTarget::Column { table, column } => {
+            let table = lookup::relation_named(draft, table)?;
+            lookup::require_owner(draft, table.id)?;
+            if table.sequence.is_some() {
+                bail!(WRONG_OBJECT_TYPE, "cannot set comment on relation \"{}\"", table.name);
             }
-            CommentTarget::Constraint { of, name } => {
-                let id = self.resolve(of)?;
-                self.require_owner(id)?;
-                if let Some(table) = self.catalog.relation(id) {
-                    return self.change_constraint(constraint_of(table, name)?.id, |constraint| {
-                        constraint.comment = text
-                    });
-                }
-                let mut domain = self.defined_type(id)?;
-                if let TypeKind::Domain(definition) = &mut domain.kind {
-                    super::domain::check_named(definition, &domain.name, name)?.comment = text;
-                }
-                self.put(domain)
+            let number = column_of(&table, column)?.number;
+            draft.change_relation(table.id, |table| table.column_mut(number).comment = text)
+        }
+        CommentTarget::Constraint { of, name } => {
+            let id = lookup::resolve(draft, of)?;
+            lookup::require_owner(draft, id)?;
+            if let Some(table) = draft.catalog().relation(id) {
+                return constraint::change_constraint(draft, constraint_of(table, name)?.id, |constraint| {
+                    constraint.comment = text
+                });
             }
+            let mut domain = types::defined_type(draft.catalog(), id)?;
+            if let TypeKind::Domain(definition) = &mut domain.kind {
+                super::domain::check_named(definition, &domain.name, name)?.comment = text;
+            }
+            draft.put(domain)
         }
     }
 }

@@ -7,11 +7,15 @@ use quorate_syntax::ddl::{
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, bail, error, sqlstate};
 
-use super::constraint::Reach;
+use super::constraint::{self, Reach};
 use super::draft::Draft;
-use super::lookup::{constraint_of, wrong_kind};
+use super::lookup::{self, constraint_of, wrong_kind};
 use super::options::{apply_view_options, reset_options, set_index_options, set_options};
 use super::table::without_repeated_keys;
+use super::{
+    alter_column, alter_object, if_exists, index, inheritance, partition, partitioned_index, placement,
+    sequence, temporary, typed_table, view,
+};
 
 /// As in PostgreSQL, a statement's actions are carried out by kind and not as written, so that one can
 /// drop a column and add another of the same name.
@@ -103,238 +107,237 @@ fn not_allowed(name: &str, noun: &str) -> Error {
         .with_detail(format!("This operation is not supported for {noun}."))
 }
 
-impl Draft<'_> {
-    /// The relation or index that an ALTER names. ALTER TABLE may name any but a composite type.
-    pub(super) fn alter_target(&mut self, object: &ObjectName, if_exists: bool) -> Result<Option<Oid>> {
-        let found = match object.kind {
-            ObjectKind::Table => self.relation_or_index(&object.name),
-            _ => self.resolve(object),
-        };
-        let found = found.map_err(|error| match error.code {
-            sqlstate::DEPENDENT_OBJECTS_STILL_EXIST => {
-                Error::new(sqlstate::WRONG_OBJECT_TYPE, &error.message)
-            }
-            _ => error,
-        });
-        let Some(id) = self.unless_missing(if_exists, found)? else { return Ok(None) };
-        self.require_owner(id)?;
-        if object.kind == ObjectKind::Table && self.kind_of(id) == Some(ObjectKind::Type) {
-            return Err(error!(WRONG_OBJECT_TYPE, "\"{}\" is a composite type", object.name.name)
-                .with_hint("Use ALTER TYPE instead."));
-        }
-        Ok(Some(id))
+/// The relation or index that an ALTER names. ALTER TABLE may name any but a composite type.
+pub(super) fn alter_target(draft: &mut Draft, object: &ObjectName, if_exists: bool) -> Result<Option<Oid>> {
+    let found = match object.kind {
+        ObjectKind::Table => lookup::relation_or_index(draft, &object.name),
+        _ => lookup::resolve(draft, object),
+    };
+    let found = found.map_err(|error| match error.code {
+        sqlstate::DEPENDENT_OBJECTS_STILL_EXIST => Error::new(sqlstate::WRONG_OBJECT_TYPE, &error.message),
+        _ => error,
+    });
+    let Some(id) = if_exists::unless_missing(draft, if_exists, found)? else { return Ok(None) };
+    lookup::require_owner(draft, id)?;
+    if object.kind == ObjectKind::Table && lookup::kind_of(draft.catalog(), id) == Some(ObjectKind::Type) {
+        return Err(error!(WRONG_OBJECT_TYPE, "\"{}\" is a composite type", object.name.name)
+            .with_hint("Use ALTER TYPE instead."));
     }
+    Ok(Some(id))
+}
 
-    pub(super) fn alter_table(&mut self, statement: &AlterTable) -> Result<()> {
-        let object = ObjectName { kind: statement.kind, name: statement.table.name.clone(), arguments: None };
-        let Some(id) = self.alter_target(&object, statement.if_exists)? else { return Ok(()) };
-        if self.catalog.index(id).is_some() {
-            return statement.actions.iter().try_for_each(|action| self.alter_index(id, action));
+pub(super) fn alter_table(draft: &mut Draft, statement: &AlterTable) -> Result<()> {
+    let object = ObjectName { kind: statement.kind, name: statement.table.name.clone(), arguments: None };
+    let Some(id) = alter_target(draft, &object, statement.if_exists)? else { return Ok(()) };
+    if draft.catalog().index(id).is_some() {
+        return statement.actions.iter().try_for_each(|action| alter_index(draft, id, action));
+    }
+    let Some(table) = draft.catalog().relation(id).cloned() else {
+        bail!(WRONG_OBJECT_TYPE, "{} is not a composite type", object.name)
+    };
+    temporary::check_not_foreign_temporary(draft, &table, "alter")?;
+    draft
+        .locks_mut()
+        .table(&table, statement.actions.iter().map(lock_mode).max().unwrap_or(TableMode::AccessExclusive));
+    if !statement.actions.iter().all(|action| allows(table.kind, action)) {
+        return Err(not_allowed(&table.name, &format!("{}s", table.kind.noun())));
+    }
+    // Pending checks refer to columns and constraints by number, so a new name cannot upset them.
+    if !matches!(
+        statement.actions[..],
+        [TableAction::RenameColumn { .. } | TableAction::RenameConstraint { .. }]
+    ) {
+        quorate_execute::write::forbid_pending_checks(draft.cx(), &table, "ALTER TABLE")?;
+    }
+    let reach = if statement.table.only { Reach::Only } else { Reach::Family };
+    let mut actions = statement.actions.clone();
+    for current in [Pass::Drop, Pass::Retype, Pass::AddColumn, Pass::AddKey, Pass::AddConstraint, Pass::Other]
+    {
+        for action in actions.extract_if(.., |action| pass(action) == current).collect::<Vec<_>>() {
+            let is_added = |draft: &Draft, name| {
+                draft.catalog().relation(id).is_some_and(|table| table.column_named(name).is_some())
+            };
+            if let TableAction::AddColumn { column, .. } = &action
+                && !is_added(draft, &column.name)
+            {
+                actions.extend(
+                    without_repeated_keys(column.constraints.iter())
+                        .into_iter()
+                        .map(TableAction::AddConstraint),
+                );
+            }
+            let table = draft.relation(id)?;
+            super::typed_table::check_action(&table, &action)?;
+            typed_table::follow_type(draft, &table, &action, statement.cascade)?;
+            apply_action(draft, &table, &action, reach)?;
         }
-        let Some(table) = self.catalog.relation(id).cloned() else {
-            bail!(WRONG_OBJECT_TYPE, "{} is not a composite type", object.name)
-        };
-        self.check_not_foreign_temporary(&table, "alter")?;
-        self.lock_table(
-            &table,
-            statement.actions.iter().map(lock_mode).max().unwrap_or(TableMode::AccessExclusive),
+    }
+    if statement.actions.iter().any(reaches_rows) { check_altered_descendants(draft, id) } else { Ok(()) }
+}
+
+/// Owning a table gives no right to put code into its descendants, or to run any over their rows.
+fn check_altered_descendants(draft: &Draft, table: Oid) -> Result<()> {
+    let descendants = draft.cx().catalog().descendants(table).into_iter().skip(1);
+    for descendant in descendants.filter(|it| draft.changed().contains(&it.id)) {
+        temporary::check_not_foreign_temporary(draft, descendant, "alter")?;
+        if !draft.authority().acts_as(descendant.owner) {
+            bail!(INSUFFICIENT_PRIVILEGE, "must be owner of table {}", descendant.name);
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn apply_action(
+    draft: &mut Draft,
+    table: &Relation,
+    action: &TableAction,
+    reach: Reach,
+) -> Result<()> {
+    match action {
+        TableAction::AddColumn { column, if_not_exists } => {
+            alter_column::add_column(draft, table, column, *if_not_exists, reach)
+        }
+        TableAction::DropColumn { name, if_exists, cascade } => {
+            alter_column::drop_column(draft, table, name, *if_exists, reach, *cascade)
+        }
+        TableAction::RenameColumn { from, to } => alter_column::rename_column(draft, table, from, to, reach),
+        TableAction::AlterColumn { name, change } => {
+            alter_column::alter_column(draft, table, name, change, reach)
+        }
+        TableAction::AddConstraint(definition) => {
+            constraint::add_constraint(draft, table.id, definition, reach)
+        }
+        TableAction::AlterConstraint { name, deferral } => {
+            constraint::set_deferral(draft, table, name, *deferral)
+        }
+        TableAction::ValidateConstraint(name) => constraint::validate_constraint(draft, table, name, reach),
+        TableAction::DropConstraint { name, if_exists, cascade } => {
+            match if_exists::unless_missing(draft, *if_exists, constraint_of(table, name))? {
+                Some(constraint) => constraint::drop_constraint(draft, table, constraint, reach, *cascade),
+                None => Ok(()),
+            }
+        }
+        TableAction::RenameConstraint { from, to } => {
+            constraint::rename_constraint(draft, table, from, to, reach)
+        }
+        TableAction::Owner(role) => alter_object::set_owner(draft, table.id, role),
+        TableAction::SetTablespace(name) => placement::tablespace_named(draft, name)
+            .and_then(|id| placement::move_relation(draft, table.id, id)),
+        TableAction::SetLogged(logged) => set_logged(draft, table, *logged),
+        TableAction::SetOptions(options) => {
+            draft.change_relation(table.id, |table| set_options(table, options))??;
+            view::check_view_option(draft, table.id)
+        }
+        TableAction::ResetOptions(options) => draft.change_relation(table.id, |table| {
+            reset_options(&mut table.options, options);
+            apply_view_options(table)
+        })?,
+        TableAction::ClusterOn(index) => cluster_on(draft, table, index.as_deref()),
+        TableAction::ReplicaIdentity(identity) => set_replica_identity(draft, table, identity),
+        TableAction::Of(ty) => typed_table::set_table_type(draft, table, ty.as_ref()),
+        TableAction::Inherit(parent) => inheritance::add_parent(draft, table, parent),
+        TableAction::NoInherit(parent) => inheritance::remove_parent(draft, table, parent),
+        TableAction::AttachPartition(name, bound) => partition::attach_partition(draft, table, name, bound),
+        TableAction::DetachPartition { name, .. } => partition::detach_partition(draft, table, name),
+        TableAction::AttachIndex(_) => Err(wrong_kind(&table.name, ObjectKind::Index)),
+        TableAction::AlreadySo => Ok(()),
+    }
+}
+
+fn alter_index(draft: &mut Draft, id: Oid, action: &TableAction) -> Result<()> {
+    let (table, mut index) = index::index_with_table(draft.catalog(), id)?;
+    draft.locks_mut().table(&table, TableMode::ShareUpdateExclusive);
+    match action {
+        TableAction::AttachIndex(part) => return partitioned_index::attach_index(draft, id, part),
+        TableAction::SetTablespace(name) => {
+            return placement::check_index_tablespace(draft, &table, Some(name));
+        }
+        TableAction::Owner(_) => {
+            draft
+                .messages_mut()
+                .warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", index.name));
+            return Ok(());
+        }
+        TableAction::AlterColumn { name, change: ColumnChange::Hint } => {
+            return match name.parse::<usize>().ok().and_then(|number| index.keys.get(number.checked_sub(1)?))
+            {
+                Some(key) if key.part.column().is_none() => Ok(()),
+                Some(_) => bail!(
+                    FEATURE_NOT_SUPPORTED,
+                    "cannot alter statistics on non-expression column of index \"{}\"",
+                    index.name
+                ),
+                None => bail!(
+                    UNDEFINED_COLUMN,
+                    "column number {name} of relation \"{}\" does not exist",
+                    index.name
+                ),
+            };
+        }
+        TableAction::SetOptions(options) => set_index_options(&mut index, options)?,
+        TableAction::ResetOptions(options) => reset_options(&mut index.options, options),
+        _ => return Err(not_allowed(&index.name, "indexes")),
+    }
+    index::change_index(draft, id, |old| *old = index).map(drop)
+}
+
+fn set_logged(draft: &mut Draft, table: &Relation, logged: bool) -> Result<()> {
+    if table.is_temporary() {
+        bail!(
+            INVALID_TABLE_DEFINITION,
+            "cannot change logged status of table \"{}\" because it is temporary",
+            table.name
         );
-        if !statement.actions.iter().all(|action| allows(table.kind, action)) {
-            return Err(not_allowed(&table.name, &format!("{}s", table.kind.noun())));
-        }
-        // Pending checks refer to columns and constraints by number, so a new name cannot upset them.
-        if !matches!(
-            statement.actions[..],
-            [TableAction::RenameColumn { .. } | TableAction::RenameConstraint { .. }]
-        ) {
-            quorate_execute::write::forbid_pending_checks(self.cx, &table, "ALTER TABLE")?;
-        }
-        let reach = if statement.table.only { Reach::Only } else { Reach::Family };
-        let mut actions = statement.actions.clone();
-        for current in
-            [Pass::Drop, Pass::Retype, Pass::AddColumn, Pass::AddKey, Pass::AddConstraint, Pass::Other]
-        {
-            for action in actions.extract_if(.., |action| pass(action) == current).collect::<Vec<_>>() {
-                let is_added = |draft: &Self, name| {
-                    draft.catalog.relation(id).is_some_and(|table| table.column_named(name).is_some())
-                };
-                if let TableAction::AddColumn { column, .. } = &action
-                    && !is_added(self, &column.name)
-                {
-                    actions.extend(
-                        without_repeated_keys(column.constraints.iter())
-                            .into_iter()
-                            .map(TableAction::AddConstraint),
-                    );
-                }
-                let table = self.relation(id)?;
-                super::typed_table::check_action(&table, &action)?;
-                self.follow_type(&table, &action, statement.cascade)?;
-                self.apply_action(&table, &action, reach)?;
-            }
-        }
-        if statement.actions.iter().any(reaches_rows) { self.check_altered_descendants(id) } else { Ok(()) }
     }
+    let persistence = if logged { Persistence::Permanent } else { Persistence::Unlogged };
+    let referenced = table
+        .foreign_keys()
+        .filter_map(|(_, key)| draft.catalog().relation(key.referenced_table))
+        .filter(|_| logged);
+    let referencing = draft.catalog().foreign_keys_to(table.id).map(|(from, ..)| from).filter(|_| !logged);
+    if let Some(other) =
+        referenced.chain(referencing).find(|other| other.id != table.id && other.persistence != persistence)
+    {
+        let state = if logged { "logged" } else { "unlogged" };
+        bail!(
+            INVALID_TABLE_DEFINITION,
+            "could not change table \"{}\" to {state} because of a foreign key between it and table \"{}\"",
+            table.name,
+            other.name
+        );
+    }
+    let mut relations = sequence::owned_sequences(draft.catalog(), table.id).into_iter().chain([table.id]);
+    relations.try_for_each(|id| draft.change_relation(id, |relation| relation.persistence = persistence))
+}
 
-    /// Owning a table gives no right to put code into its descendants, or to run any over their rows.
-    fn check_altered_descendants(&self, table: Oid) -> Result<()> {
-        let descendants = self.cx.catalog().descendants(table).into_iter().skip(1);
-        for descendant in descendants.filter(|it| self.changed.contains(&it.id)) {
-            self.check_not_foreign_temporary(descendant, "alter")?;
-            if !self.authority().acts_as(descendant.owner) {
-                bail!(INSUFFICIENT_PRIVILEGE, "must be owner of table {}", descendant.name);
-            }
-        }
-        Ok(())
+pub(super) fn cluster_on(draft: &mut Draft, table: &Relation, index: Option<&str>) -> Result<()> {
+    let chosen = index.map(|name| index_of(table, name)).transpose()?;
+    if let Some(index) =
+        chosen.filter(|index| index.predicate.is_some() || index.method != IndexMethod::Btree)
+    {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot cluster on index \"{}\"", index.name);
     }
+    let chosen = chosen.map(|index| index.id);
+    draft.change_relation(table.id, |table| {
+        table.indexes.iter_mut().for_each(|index| index.cluster_on = Some(index.id) == chosen)
+    })
+}
 
-    pub(super) fn apply_action(
-        &mut self,
-        table: &Relation,
-        action: &TableAction,
-        reach: Reach,
-    ) -> Result<()> {
-        match action {
-            TableAction::AddColumn { column, if_not_exists } => {
-                self.add_column(table, column, *if_not_exists, reach)
+fn set_replica_identity(draft: &mut Draft, table: &Relation, identity: &ReplicaIdentityName) -> Result<()> {
+    let identity = match identity {
+        ReplicaIdentityName::Default => ReplicaIdentity::Default,
+        ReplicaIdentityName::Nothing => ReplicaIdentity::Nothing,
+        ReplicaIdentityName::Full => ReplicaIdentity::Full,
+        ReplicaIdentityName::Index(name) => {
+            let index = index_of(table, name)?;
+            let is_not_null = |columns: Vec<_>| columns.iter().all(|number| table.column(*number).not_null);
+            if !index.unique || index.predicate.is_some() || !index.key_columns().is_some_and(is_not_null) {
+                bail!(WRONG_OBJECT_TYPE, "cannot use index \"{name}\" as replica identity");
             }
-            TableAction::DropColumn { name, if_exists, cascade } => {
-                self.drop_column(table, name, *if_exists, reach, *cascade)
-            }
-            TableAction::RenameColumn { from, to } => self.rename_column(table, from, to, reach),
-            TableAction::AlterColumn { name, change } => self.alter_column(table, name, change, reach),
-            TableAction::AddConstraint(definition) => self.add_constraint(table.id, definition, reach),
-            TableAction::AlterConstraint { name, deferral } => self.set_deferral(table, name, *deferral),
-            TableAction::ValidateConstraint(name) => self.validate_constraint(table, name, reach),
-            TableAction::DropConstraint { name, if_exists, cascade } => {
-                match self.unless_missing(*if_exists, constraint_of(table, name))? {
-                    Some(constraint) => self.drop_constraint(table, constraint, reach, *cascade),
-                    None => Ok(()),
-                }
-            }
-            TableAction::RenameConstraint { from, to } => self.rename_constraint(table, from, to, reach),
-            TableAction::Owner(role) => self.set_owner(table.id, role),
-            TableAction::SetTablespace(name) => {
-                self.tablespace(name).and_then(|id| self.move_relation(table.id, id))
-            }
-            TableAction::SetLogged(logged) => self.set_logged(table, *logged),
-            TableAction::SetOptions(options) => {
-                self.change_relation(table.id, |table| set_options(table, options))??;
-                self.check_view_option(table.id)
-            }
-            TableAction::ResetOptions(options) => self.change_relation(table.id, |table| {
-                reset_options(&mut table.options, options);
-                apply_view_options(table)
-            })?,
-            TableAction::ClusterOn(index) => self.cluster_on(table, index.as_deref()),
-            TableAction::ReplicaIdentity(identity) => self.set_replica_identity(table, identity),
-            TableAction::Of(ty) => self.set_table_type(table, ty.as_ref()),
-            TableAction::Inherit(parent) => self.add_parent(table, parent),
-            TableAction::NoInherit(parent) => self.remove_parent(table, parent),
-            TableAction::AttachPartition(name, bound) => self.attach_partition(table, name, bound),
-            TableAction::DetachPartition { name, .. } => self.detach_partition(table, name),
-            TableAction::AttachIndex(_) => Err(wrong_kind(&table.name, ObjectKind::Index)),
-            TableAction::AlreadySo => Ok(()),
+            ReplicaIdentity::Index(index.id)
         }
-    }
-
-    fn alter_index(&mut self, id: Oid, action: &TableAction) -> Result<()> {
-        let (table, mut index) = self.index(id)?;
-        self.lock_table(&table, TableMode::ShareUpdateExclusive);
-        match action {
-            TableAction::AttachIndex(part) => return self.attach_index(id, part),
-            TableAction::SetTablespace(name) => return self.check_index_tablespace(&table, Some(name)),
-            TableAction::Owner(_) => {
-                self.warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", index.name));
-                return Ok(());
-            }
-            TableAction::AlterColumn { name, change: ColumnChange::Hint } => {
-                return match name
-                    .parse::<usize>()
-                    .ok()
-                    .and_then(|number| index.keys.get(number.checked_sub(1)?))
-                {
-                    Some(key) if key.part.column().is_none() => Ok(()),
-                    Some(_) => bail!(
-                        FEATURE_NOT_SUPPORTED,
-                        "cannot alter statistics on non-expression column of index \"{}\"",
-                        index.name
-                    ),
-                    None => bail!(
-                        UNDEFINED_COLUMN,
-                        "column number {name} of relation \"{}\" does not exist",
-                        index.name
-                    ),
-                };
-            }
-            TableAction::SetOptions(options) => set_index_options(&mut index, options)?,
-            TableAction::ResetOptions(options) => reset_options(&mut index.options, options),
-            _ => return Err(not_allowed(&index.name, "indexes")),
-        }
-        self.change_index(id, |old| *old = index).map(drop)
-    }
-
-    fn set_logged(&mut self, table: &Relation, logged: bool) -> Result<()> {
-        if table.is_temporary() {
-            bail!(
-                INVALID_TABLE_DEFINITION,
-                "cannot change logged status of table \"{}\" because it is temporary",
-                table.name
-            );
-        }
-        let persistence = if logged { Persistence::Permanent } else { Persistence::Unlogged };
-        let referenced = table
-            .foreign_keys()
-            .filter_map(|(_, key)| self.catalog.relation(key.referenced_table))
-            .filter(|_| logged);
-        let referencing = self.catalog.foreign_keys_to(table.id).map(|(from, ..)| from).filter(|_| !logged);
-        if let Some(other) = referenced
-            .chain(referencing)
-            .find(|other| other.id != table.id && other.persistence != persistence)
-        {
-            let state = if logged { "logged" } else { "unlogged" };
-            bail!(
-                INVALID_TABLE_DEFINITION,
-                "could not change table \"{}\" to {state} because of a foreign key between it and table \"{}\"",
-                table.name,
-                other.name
-            );
-        }
-        let mut relations = self.owned_sequences(table.id).into_iter().chain([table.id]);
-        relations.try_for_each(|id| self.change_relation(id, |relation| relation.persistence = persistence))
-    }
-
-    pub(super) fn cluster_on(&mut self, table: &Relation, index: Option<&str>) -> Result<()> {
-        let chosen = index.map(|name| index_of(table, name)).transpose()?;
-        if let Some(index) =
-            chosen.filter(|index| index.predicate.is_some() || index.method != IndexMethod::Btree)
-        {
-            bail!(FEATURE_NOT_SUPPORTED, "cannot cluster on index \"{}\"", index.name);
-        }
-        let chosen = chosen.map(|index| index.id);
-        self.change_relation(table.id, |table| {
-            table.indexes.iter_mut().for_each(|index| index.cluster_on = Some(index.id) == chosen)
-        })
-    }
-
-    fn set_replica_identity(&mut self, table: &Relation, identity: &ReplicaIdentityName) -> Result<()> {
-        let identity = match identity {
-            ReplicaIdentityName::Default => ReplicaIdentity::Default,
-            ReplicaIdentityName::Nothing => ReplicaIdentity::Nothing,
-            ReplicaIdentityName::Full => ReplicaIdentity::Full,
-            ReplicaIdentityName::Index(name) => {
-                let index = index_of(table, name)?;
-                let is_not_null =
-                    |columns: Vec<_>| columns.iter().all(|number| table.column(*number).not_null);
-                if !index.unique || index.predicate.is_some() || !index.key_columns().is_some_and(is_not_null)
-                {
-                    bail!(WRONG_OBJECT_TYPE, "cannot use index \"{name}\" as replica identity");
-                }
-                ReplicaIdentity::Index(index.id)
-            }
-        };
-        self.change_relation(table.id, |table| table.replica_identity = identity)
-    }
+    };
+    draft.change_relation(table.id, |table| table.replica_identity = identity)
 }
 
 fn index_of<'a>(table: &'a Relation, name: &str) -> Result<&'a quorate_catalog::Index> {

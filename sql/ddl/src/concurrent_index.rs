@@ -17,7 +17,8 @@ use quorate_syntax::ddl::CreateIndex;
 use quorate_txn::{KeyRange, Scan, TableMode, Wait};
 use quorate_values::{Result, error, sqlstate};
 
-use super::drop::Cascade;
+use super::drop::{self, Cascade};
+use super::index;
 use super::locking::change_catalog;
 
 /// How many rows one transaction keeps from writers.
@@ -42,11 +43,11 @@ impl IndexBuild {
         cx.require_writable("CREATE INDEX")?;
         cx.forbid_transaction_block("CREATE INDEX CONCURRENTLY")?;
         change_catalog(cx, |draft| {
-            let Some(index) = draft.create_index(statement)? else { return Ok(None) };
-            if draft.index(index)?.0.is_temporary() {
+            let Some(index) = index::create_index(draft, statement)? else { return Ok(None) };
+            if index::index_with_table(draft.catalog(), index)?.0.is_temporary() {
                 return Ok(None);
             }
-            draft.change_index(index, |index| index.incomplete = true)?;
+            index::change_index(draft, index, |index| index.incomplete = true)?;
             Ok(Some(Self::new_pass(index)))
         })
     }
@@ -95,8 +96,8 @@ impl IndexBuild {
         if index.unique && self.pass_wrote {
             return Ok(Some(Self::new_pass(self.index)));
         }
-        change_catalog(cx, |draft| match draft.catalog.index(self.index) {
-            Some(_) => draft.change_index(self.index, |index| index.incomplete = false).map(|_| None),
+        change_catalog(cx, |draft| match draft.catalog().index(self.index) {
+            Some(_) => index::change_index(draft, self.index, |index| index.incomplete = false).map(|_| None),
             None => Ok(Some(self.clone())),
         })
     }
@@ -119,9 +120,9 @@ impl IndexBuild {
             return Ok(());
         }
         locked?;
-        change_catalog(cx, |draft| match draft.catalog.index(self.index) {
+        change_catalog(cx, |draft| match draft.catalog().index(self.index) {
             Some((_, index)) if index.incomplete => {
-                draft.drop_all(&[Dependent::Index(self.index)], Cascade::Restrict)
+                drop::drop_all(draft, &[Dependent::Index(self.index)], Cascade::Restrict)
             }
             _ => Ok(()),
         })

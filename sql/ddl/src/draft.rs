@@ -1,47 +1,85 @@
 //! A statement's changes to the catalog, made in memory before anything is locked or written.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quorate_bind::Binder;
 use quorate_catalog::{Authority, Catalog, Namespace, Object, Oid, Relation, SearchPath};
 use quorate_context::Context;
-use quorate_context::schema::{name_key, object_key, table_lock};
-use quorate_txn::{RowMode, TableLock, TableMode};
 use quorate_values::{Error, Result, error, sqlstate};
 
+use super::messages::Messages;
+use super::wanted_locks::WantedLocks;
 use super::work::Work;
 
 /// Making a draft has no effect that matters, so it can be thrown away and made again.
 pub struct Draft<'a> {
-    /// Its catalog is the one that the draft started from.
-    pub cx: &'a Context,
-    pub(super) catalog: Catalog,
-    pub(super) search_path: SearchPath,
-    pub(super) changed: BTreeSet<Oid>,
-    pub(super) table_locks: Vec<TableLock>,
-    pub(super) key_locks: BTreeMap<Vec<u8>, RowMode>,
-    pub(super) notices: Vec<Error>,
-    pub(super) warnings: Vec<Error>,
-    pub(super) work: Work,
-    /// It changes names or comments and nothing else.
-    pub(super) only_relabels: bool,
+    cx: &'a Context,
+    catalog: Catalog,
+    search_path: SearchPath,
+    changed: BTreeSet<Oid>,
+    locks: WantedLocks,
+    messages: Messages,
+    work: Work,
 }
 
 impl<'a> Draft<'a> {
-    pub(super) fn new(cx: &'a Context) -> Self {
+    pub fn new(cx: &'a Context) -> Self {
         Self {
             cx,
             catalog: cx.catalog().clone(),
             search_path: cx.search_path().clone(),
             changed: BTreeSet::new(),
-            table_locks: Vec::new(),
-            key_locks: BTreeMap::new(),
-            notices: Vec::new(),
-            warnings: Vec::new(),
+            locks: WantedLocks::default(),
+            messages: Messages::default(),
             work: Work::default(),
-            only_relabels: false,
         }
+    }
+
+    /// The statement's context, whose catalog is the one that the draft started from.
+    pub fn cx(&self) -> &'a Context {
+        self.cx
+    }
+
+    /// The ids of the objects that were added, replaced or removed.
+    pub fn changed(&self) -> &BTreeSet<Oid> {
+        &self.changed
+    }
+
+    pub fn locks(&self) -> &WantedLocks {
+        &self.locks
+    }
+
+    pub fn locks_mut(&mut self) -> &mut WantedLocks {
+        &mut self.locks
+    }
+
+    pub fn messages_mut(&mut self) -> &mut Messages {
+        &mut self.messages
+    }
+
+    pub fn work(&self) -> &Work {
+        &self.work
+    }
+
+    pub fn work_mut(&mut self) -> &mut Work {
+        &mut self.work
+    }
+
+    pub fn search_path(&self) -> &SearchPath {
+        &self.search_path
+    }
+
+    /// Makes a schema the first to be searched, and the one that new objects go in.
+    pub fn enter_schema(&mut self, id: Oid) {
+        self.search_path.schemas.insert(0, id);
+        self.search_path.explicit.insert(0, id);
+    }
+
+    /// Puts the session's new temporary schema on the search path.
+    pub fn set_temporary_schema(&mut self, id: Oid) {
+        self.search_path.temporary = Some(id);
+        self.search_path.schemas.insert(0, id);
     }
 
     /// The catalog with the changes so far.
@@ -84,6 +122,18 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// Like [`Self::put`], but a new object keeps its privileges and gets none of the defaults.
+    pub fn put_verbatim(&mut self, object: Object) -> Result<()> {
+        self.put(object.clone())?;
+        self.catalog.put(object);
+        Ok(())
+    }
+
+    /// Counts a relation as changed although its definition is not, so that it can get new spaces.
+    pub fn touch(&mut self, id: Oid) {
+        self.changed.insert(id);
+    }
+
     /// Removes an object, whatever depends on it.
     pub fn remove(&mut self, id: Oid) {
         self.changed.insert(id);
@@ -91,7 +141,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn relation(&self, id: Oid) -> Result<Arc<Relation>> {
-        self.catalog.relation(id).cloned().ok_or_else(|| vanished(id))
+        relation_in(&self.catalog, id)
     }
 
     pub fn change_relation<T>(&mut self, id: Oid, change: impl FnOnce(&mut Relation) -> T) -> Result<T> {
@@ -100,88 +150,11 @@ impl<'a> Draft<'a> {
         self.put(relation)?;
         Ok(output)
     }
-
-    /// The ids of a table's partitions or direct heirs, each locked.
-    pub(super) fn children(&mut self, table: Oid, mode: TableMode) -> Result<Vec<Oid>> {
-        quorate_fiber::check_stack()?;
-        let children = self.catalog.children(table).cloned().collect();
-        Ok(self.lock_all(children, mode))
-    }
-
-    /// The ids of the table and, unless `only`, of all that descend from it, each locked.
-    pub(super) fn family(&mut self, table: Oid, only: bool, mode: TableMode) -> Vec<Oid> {
-        let members = self.catalog.descendants(table).into_iter().take(if only { 1 } else { usize::MAX });
-        self.lock_all(members.cloned().collect(), mode)
-    }
-
-    fn lock_all(&mut self, tables: Vec<Arc<Relation>>, mode: TableMode) -> Vec<Oid> {
-        tables.iter().for_each(|table| self.lock_table(table, mode));
-        tables.iter().map(|table| table.id).collect()
-    }
-
-    /// Asks for a table lock. One that keeps other DDL out also takes the table's catalog row.
-    pub fn lock_table(&mut self, table: &Relation, mode: TableMode) {
-        self.table_locks.push(table_lock(table, mode));
-        if mode >= TableMode::ShareUpdateExclusive {
-            self.lock_object(table.id, RowMode::NoKeyUpdate);
-        }
-    }
-
-    /// Asks for the lock on the row of an object that the draft relies on without depending on it.
-    pub fn lock_object(&mut self, id: Oid, mode: RowMode) {
-        self.lock_key(object_key(id), mode);
-    }
-
-    pub(super) fn lock_name(&mut self, namespace: Namespace, name: &str) {
-        self.lock_key(name_key(namespace, name), RowMode::Update);
-    }
-
-    pub(super) fn lock_key(&mut self, key: Vec<u8>, mode: RowMode) {
-        let wanted = self.key_locks.entry(key).or_insert(mode);
-        *wanted = mode.max(*wanted);
-    }
-
-    pub fn notice(&mut self, message: String) {
-        self.notices.push(Error::new(sqlstate::SUCCESSFUL_COMPLETION, message));
-    }
-
-    pub fn warn(&mut self, warning: Error) {
-        self.warnings.push(warning);
-    }
-
-    /// Whether IF NOT EXISTS skips the statement, because the name is taken.
-    pub(super) fn skips_existing(&mut self, if_not_exists: bool, namespace: Namespace, name: &str) -> bool {
-        let skips = if_not_exists && self.catalog.id_named(namespace, name).is_some();
-        if skips && let Some(taken) = name_taken(namespace, name) {
-            self.notices.push(skipping(taken));
-        }
-        skips
-    }
-
-    /// With IF EXISTS, turns the error of a failed lookup into a notice.
-    pub fn unless_missing<T>(&mut self, if_exists: bool, found: Result<T>) -> Result<Option<T>> {
-        use sqlstate::*;
-        let missing = [
-            UNDEFINED_TABLE,
-            UNDEFINED_COLUMN,
-            UNDEFINED_OBJECT,
-            UNDEFINED_FUNCTION,
-            INVALID_SCHEMA_NAME,
-            INVALID_CATALOG_NAME,
-        ];
-        match found {
-            Err(error) if if_exists && missing.contains(&error.code) => {
-                self.notice(format!("{}, skipping", error.message));
-                Ok(None)
-            }
-            found => found.map(Some),
-        }
-    }
 }
 
-/// The notice that IF NOT EXISTS makes of an error.
-pub(super) fn skipping(error: Error) -> Error {
-    Error::new(error.code, format!("{}, skipping", error.message))
+/// A relation that the catalog should have.
+pub(super) fn relation_in(catalog: &Catalog, id: Oid) -> Result<Arc<Relation>> {
+    catalog.relation(id).cloned().ok_or_else(|| vanished(id))
 }
 
 /// The error for an id that the catalog should have.
@@ -190,7 +163,7 @@ pub(super) fn vanished(id: Oid) -> Error {
 }
 
 /// The error for taking a name twice, in a namespace that forbids it.
-fn name_taken(namespace: Namespace, name: &str) -> Option<Error> {
+pub(super) fn name_taken(namespace: Namespace, name: &str) -> Option<Error> {
     let (code, noun) = match namespace {
         Namespace::Databases => (sqlstate::DUPLICATE_DATABASE, "database"),
         Namespace::Roles => (sqlstate::DUPLICATE_OBJECT, "role"),

@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use quorate_catalog::{
-    Column, ColumnNumber, Dependency, DependencyKind, Dependent, Object, Oid, Relation, ReplicaIdentity,
-    TypeKind,
+    Catalog, Column, ColumnNumber, Dependency, DependencyKind, Dependent, Object, Oid, Relation,
+    ReplicaIdentity, TypeKind,
 };
 use quorate_syntax::ddl::{DropObjects, ObjectKind, ObjectName};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, Type, bail, error, sqlstate};
 
 use super::draft::Draft;
+use super::{describe, if_exists, inheritance, lookup, sequence};
 
 /// The most dependents that a message lists.
 const MAX_REPORTED: usize = 100;
@@ -47,206 +48,198 @@ impl Doomed {
     }
 }
 
-impl Draft<'_> {
-    pub(super) fn drop_objects(&mut self, statement: &DropObjects) -> Result<()> {
-        if statement.concurrently && statement.objects.len() > 1 {
+pub(super) fn drop_objects(draft: &mut Draft, statement: &DropObjects) -> Result<()> {
+    if statement.concurrently && statement.objects.len() > 1 {
+        bail!(FEATURE_NOT_SUPPORTED, "DROP INDEX CONCURRENTLY does not support dropping multiple objects");
+    }
+    if statement.concurrently && statement.cascade {
+        bail!(FEATURE_NOT_SUPPORTED, "DROP INDEX CONCURRENTLY does not support CASCADE");
+    }
+    let mut targets = Vec::new();
+    for object in &statement.objects {
+        let found = lookup::resolve(draft, object).map_err(|error| name_the_kind(error, object));
+        let Some(id) = if_exists::unless_missing(draft, statement.if_exists, found)? else { continue };
+        let schema = draft.catalog().container(id).and_then(Object::schema);
+        lookup::require_owner(draft, id)
+            .or_else(|error| lookup::require_owner(draft, schema.ok_or(error.clone())?).map_err(|_| error))?;
+        let target =
+            if object.kind == ObjectKind::Index { Dependent::Index(id) } else { Dependent::Object(id) };
+        if statement.concurrently
+            && draft.catalog().index(id).is_some_and(|(table, _)| table.partitioning.is_some())
+        {
             bail!(
                 FEATURE_NOT_SUPPORTED,
-                "DROP INDEX CONCURRENTLY does not support dropping multiple objects"
+                "cannot drop partitioned index \"{}\" concurrently",
+                object.name.name
             );
         }
-        if statement.concurrently && statement.cascade {
-            bail!(FEATURE_NOT_SUPPORTED, "DROP INDEX CONCURRENTLY does not support CASCADE");
+        if let Some(whole) = integral_to(draft.catalog(), target) {
+            let (part, whole) = (describe::describe(draft, target), describe::describe(draft, whole));
+            return Err(error!(
+                DEPENDENT_OBJECTS_STILL_EXIST,
+                "cannot drop {part} because {whole} requires it"
+            )
+            .with_hint(format!("You can drop {whole} instead.")));
         }
-        let mut targets = Vec::new();
-        for object in &statement.objects {
-            let found = self.resolve(object).map_err(|error| name_the_kind(error, object));
-            let Some(id) = self.unless_missing(statement.if_exists, found)? else { continue };
-            let schema = self.catalog.container(id).and_then(Object::schema);
-            self.require_owner(id)
-                .or_else(|error| self.require_owner(schema.ok_or(error.clone())?).map_err(|_| error))?;
-            let target =
-                if object.kind == ObjectKind::Index { Dependent::Index(id) } else { Dependent::Object(id) };
-            if statement.concurrently
-                && self.catalog.index(id).is_some_and(|(table, _)| table.partitioning.is_some())
-            {
-                bail!(
-                    FEATURE_NOT_SUPPORTED,
-                    "cannot drop partitioned index \"{}\" concurrently",
-                    object.name.name
-                );
-            }
-            if let Some(whole) = self.integral_to(target) {
-                let (part, whole) = (self.describe(target), self.describe(whole));
-                return Err(error!(
-                    DEPENDENT_OBJECTS_STILL_EXIST,
-                    "cannot drop {part} because {whole} requires it"
-                )
-                .with_hint(format!("You can drop {whole} instead.")));
-            }
-            targets.push(target);
-        }
-        self.drop_all(&targets, statement.cascade.into())
+        targets.push(target);
     }
+    drop_all(draft, &targets, statement.cascade.into())
+}
 
-    /// What an index or sequence implements, if it cannot be dropped alone.
-    fn integral_to(&self, target: Dependent) -> Option<Dependent> {
-        if let Some((table, index)) = self.catalog.index(target.id()) {
-            let constraint =
-                table.constraint_of_index(index.id).map(|constraint| Dependent::Constraint(constraint.id));
-            return index.parent.map(Dependent::Index).or(constraint);
-        }
-        let (table, column) = self.identity_column_of(self.catalog.relation(target.id())?)?;
-        Some(Dependent::Column(table, column))
+/// What an index or sequence implements, if it cannot be dropped alone.
+fn integral_to(catalog: &Catalog, target: Dependent) -> Option<Dependent> {
+    if let Some((table, index)) = catalog.index(target.id()) {
+        let constraint =
+            table.constraint_of_index(index.id).map(|constraint| Dependent::Constraint(constraint.id));
+        return index.parent.map(Dependent::Index).or(constraint);
     }
+    let (table, column) = sequence::identity_column_of(catalog, catalog.relation(target.id())?)?;
+    Some(Dependent::Column(table, column))
+}
 
-    /// Drops the targets and all that depends on them.
-    pub fn drop_all(&mut self, targets: &[Dependent], cascade: Cascade) -> Result<()> {
-        let doomed = self.find_doomed(targets)?;
-        for dependent in &doomed.in_order {
-            self.lock_container(*dependent);
-        }
-        let goes_with_container = |dependent: Dependent| {
-            let object = self.catalog.container(dependent.id()).map(|object| Dependent::Object(object.id()));
-            let column = match dependent {
-                Dependent::Default(table, column) => Some(Dependent::Column(table, column)),
-                _ => None,
-            };
-            object
-                .into_iter()
-                .chain(column)
-                .any(|whole| whole != dependent && doomed.causes.contains_key(&whole))
+/// Drops the targets and all that depends on them.
+pub(super) fn drop_all(draft: &mut Draft, targets: &[Dependent], cascade: Cascade) -> Result<()> {
+    let doomed = find_doomed(draft, targets)?;
+    for dependent in &doomed.in_order {
+        lock_container(draft, *dependent);
+    }
+    let goes_with_container = |dependent: Dependent| {
+        let object = draft.catalog().container(dependent.id()).map(|object| Dependent::Object(object.id()));
+        let column = match dependent {
+            Dependent::Default(table, column) => Some(Dependent::Column(table, column)),
+            _ => None,
         };
-        let unnamed = doomed.in_order.iter().filter(|dependent| !goes_with_container(**dependent));
-        let unnamed: Vec<_> =
-            unnamed.filter_map(|dependent| Some((*dependent, doomed.causes[dependent]?))).collect();
-        match cascade {
-            Cascade::Restrict if !unnamed.is_empty() => return Err(self.still_needed(targets, &unnamed)),
-            Cascade::Announce if !unnamed.is_empty() => self.announce(&unnamed),
-            _ => {}
-        }
-        let (objects, parts): (Vec<_>, Vec<_>) =
-            doomed.in_order.into_iter().partition(|dependent| matches!(dependent, Dependent::Object(_)));
-        for id in objects.into_iter().map(Dependent::id) {
-            if self.catalog.schema(id).is_some_and(|schema| schema.database == self.cx.database()) {
-                crate::access::forget(self, id)?;
-            }
-            self.remove(id);
-        }
-        parts.into_iter().try_for_each(|part| self.remove_part(part))
+        object.into_iter().chain(column).any(|whole| whole != dependent && doomed.causes.contains_key(&whole))
+    };
+    let unnamed = doomed.in_order.iter().filter(|dependent| !goes_with_container(**dependent));
+    let unnamed: Vec<_> =
+        unnamed.filter_map(|dependent| Some((*dependent, doomed.causes[dependent]?))).collect();
+    match cascade {
+        Cascade::Restrict if !unnamed.is_empty() => return Err(still_needed(draft, targets, &unnamed)),
+        Cascade::Announce if !unnamed.is_empty() => announce(draft, &unnamed),
+        _ => {}
     }
-
-    fn find_doomed(&self, targets: &[Dependent]) -> Result<Doomed> {
-        let mut doomed = Doomed::default();
-        targets.iter().for_each(|target| doomed.add(*target, None));
-        let mut next = 0;
-        while let Some(&going) = doomed.in_order.get(next) {
-            self.cx.check_interrupts()?;
-            for dependency in self.dependencies_on(going) {
-                let cause = (dependency.kind == DependencyKind::Normal).then_some(going);
-                doomed.add(self.whole_if_partition_key(dependency.dependent), cause);
-            }
-            for key in self.foreign_keys_to_ancestors(going) {
-                doomed.add(Dependent::Constraint(key), Some(going));
-            }
-            next += 1;
+    let (objects, parts): (Vec<_>, Vec<_>) =
+        doomed.in_order.into_iter().partition(|dependent| matches!(dependent, Dependent::Object(_)));
+    for id in objects.into_iter().map(Dependent::id) {
+        if draft.catalog().schema(id).is_some_and(|schema| schema.database == draft.cx().database()) {
+            crate::access::forget(draft, id)?;
         }
-        Ok(doomed)
+        draft.remove(id);
     }
+    parts.into_iter().try_for_each(|part| remove_part(draft, part))
+}
 
-    /// The dependencies on something or on any part of it, other than those on roles.
-    pub(super) fn dependencies_on(&self, target: Dependent) -> Vec<Dependency> {
-        let mut ids = vec![target.id()];
-        match (target, self.catalog.object(target.id())) {
-            (Dependent::Default(..), _) => ids.clear(),
-            (Dependent::Object(_), Some(object)) => ids.extend(object.part_ids()),
-            _ => {}
+fn find_doomed(draft: &Draft, targets: &[Dependent]) -> Result<Doomed> {
+    let mut doomed = Doomed::default();
+    targets.iter().for_each(|target| doomed.add(*target, None));
+    let mut next = 0;
+    while let Some(&going) = doomed.in_order.get(next) {
+        draft.cx().check_interrupts()?;
+        for dependency in dependencies_on(draft.catalog(), going) {
+            let cause = (dependency.kind == DependencyKind::Normal).then_some(going);
+            doomed.add(whole_if_partition_key(draft.catalog(), dependency.dependent), cause);
         }
-        let mut found: Vec<_> = ids.into_iter().flat_map(|id| self.catalog.dependencies_on(id)).collect();
-        found.retain(|dependency| match target {
-            Dependent::Column(_, column) => {
-                dependency.on.column == column && dependency.kind != DependencyKind::Role
-            }
-            _ => dependency.kind != DependencyKind::Role,
-        });
-        found
-    }
-
-    /// A table cannot outlive a column of its partition key.
-    fn whole_if_partition_key(&self, dependent: Dependent) -> Dependent {
-        match (dependent, self.catalog.relation(dependent.id())) {
-            (Dependent::Column(id, column), Some(table))
-                if super::partition::is_key_column(table, column) =>
-            {
-                Dependent::Object(id)
-            }
-            _ => dependent,
+        for key in foreign_keys_to_ancestors(draft.catalog(), going) {
+            doomed.add(Dependent::Constraint(key), Some(going));
         }
+        next += 1;
     }
+    Ok(doomed)
+}
 
-    /// A foreign key to a partitioned table relies on each of its partitions.
-    fn foreign_keys_to_ancestors(&self, going: Dependent) -> BTreeSet<Oid> {
-        let Dependent::Object(table) = going else { return BTreeSet::new() };
-        let keys =
-            self.catalog.ancestors(table).flat_map(|ancestor| self.catalog.foreign_keys_to(ancestor.id));
-        keys.filter(|(_, constraint, _)| constraint.parent.is_none())
-            .map(|(_, constraint, _)| constraint.id)
-            .collect()
+/// The dependencies on something or on any part of it, other than those on roles.
+pub(super) fn dependencies_on(catalog: &Catalog, target: Dependent) -> Vec<Dependency> {
+    let mut ids = vec![target.id()];
+    match (target, catalog.object(target.id())) {
+        (Dependent::Default(..), _) => ids.clear(),
+        (Dependent::Object(_), Some(object)) => ids.extend(object.part_ids()),
+        _ => {}
     }
-
-    /// Locks the table that loses something, and the tables whose writers obey that thing.
-    fn lock_container(&mut self, dependent: Dependent) {
-        let Some(Object::Relation(table)) = self.catalog.container(dependent.id()).cloned() else { return };
-        let is_whole = dependent == Dependent::Object(table.id);
-        let keys = table.foreign_keys().filter(|(key, _)| is_whole || key.id == dependent.id());
-        let referenced: Vec<_> = keys.map(|(_, key)| key.referenced_table).collect();
-        if let Some(parent) = table.partition_of().filter(|_| is_whole) {
-            self.family(parent, true, TableMode::AccessExclusive);
+    let mut found: Vec<_> = ids.into_iter().flat_map(|id| catalog.dependencies_on(id)).collect();
+    found.retain(|dependency| match target {
+        Dependent::Column(_, column) => {
+            dependency.on.column == column && dependency.kind != DependencyKind::Role
         }
-        self.lock_table(&table, TableMode::AccessExclusive);
-        for table in referenced {
-            self.family(table, false, TableMode::AccessExclusive);
+        _ => dependency.kind != DependencyKind::Role,
+    });
+    found
+}
+
+/// A table cannot outlive a column of its partition key.
+fn whole_if_partition_key(catalog: &Catalog, dependent: Dependent) -> Dependent {
+    match (dependent, catalog.relation(dependent.id())) {
+        (Dependent::Column(id, column), Some(table)) if super::partition::is_key_column(table, column) => {
+            Dependent::Object(id)
         }
+        _ => dependent,
     }
+}
 
-    fn still_needed(&self, targets: &[Dependent], unnamed: &[(Dependent, Dependent)]) -> Error {
-        let message = match targets {
-            [only] => format!("cannot drop {} because other objects depend on it", self.describe(*only)),
-            _ => "cannot drop desired object(s) because other objects depend on them".to_owned(),
-        };
-        let line =
-            |&(dependent, cause)| format!("{} depends on {}", self.describe(dependent), self.describe(cause));
-        Error::new(sqlstate::DEPENDENT_OBJECTS_STILL_EXIST, message)
-            .with_detail(listing(unnamed.iter().map(line)))
-            .with_hint("Use DROP ... CASCADE to drop the dependent objects too.")
+/// A foreign key to a partitioned table relies on each of its partitions.
+fn foreign_keys_to_ancestors(catalog: &Catalog, going: Dependent) -> BTreeSet<Oid> {
+    let Dependent::Object(table) = going else { return BTreeSet::new() };
+    let keys = catalog.ancestors(table).flat_map(|ancestor| catalog.foreign_keys_to(ancestor.id));
+    keys.filter(|(_, constraint, _)| constraint.parent.is_none())
+        .map(|(_, constraint, _)| constraint.id)
+        .collect()
+}
+
+/// Locks the table that loses something, and the tables whose writers obey that thing.
+fn lock_container(draft: &mut Draft, dependent: Dependent) {
+    let Some(Object::Relation(table)) = draft.catalog().container(dependent.id()).cloned() else { return };
+    let is_whole = dependent == Dependent::Object(table.id);
+    let keys = table.foreign_keys().filter(|(key, _)| is_whole || key.id == dependent.id());
+    let referenced: Vec<_> = keys.map(|(_, key)| key.referenced_table).collect();
+    if let Some(parent) = table.partition_of().filter(|_| is_whole) {
+        inheritance::family(draft, parent, true, TableMode::AccessExclusive);
     }
-
-    fn announce(&mut self, unnamed: &[(Dependent, Dependent)]) {
-        let lines = listing(
-            unnamed.iter().map(|(dependent, _)| format!("drop cascades to {}", self.describe(*dependent))),
-        );
-        self.notices.push(match unnamed.len() {
-            1 => error!(SUCCESSFUL_COMPLETION, "{lines}"),
-            count => {
-                error!(SUCCESSFUL_COMPLETION, "drop cascades to {count} other objects").with_detail(lines)
-            }
-        });
+    draft.locks_mut().table(&table, TableMode::AccessExclusive);
+    for table in referenced {
+        inheritance::family(draft, table, false, TableMode::AccessExclusive);
     }
+}
 
-    fn remove_part(&mut self, part: Dependent) -> Result<()> {
-        match self.catalog.container(part.id()).cloned() {
-            Some(Object::Relation(table)) => {
-                self.change_relation(table.id, |table| remove_from_table(table, part))
-            }
-            Some(Object::Type(ty)) => {
-                let mut ty = (*ty).clone();
-                if let TypeKind::Domain(domain) = &mut ty.kind {
-                    domain.checks.retain(|check| check.id != part.id());
-                }
-                self.put(ty)
-            }
-            _ => Ok(()),
+fn still_needed(draft: &Draft, targets: &[Dependent], unnamed: &[(Dependent, Dependent)]) -> Error {
+    let message = match targets {
+        [only] => {
+            format!("cannot drop {} because other objects depend on it", describe::describe(draft, *only))
         }
+        _ => "cannot drop desired object(s) because other objects depend on them".to_owned(),
+    };
+    let line = |&(dependent, cause)| {
+        format!("{} depends on {}", describe::describe(draft, dependent), describe::describe(draft, cause))
+    };
+    Error::new(sqlstate::DEPENDENT_OBJECTS_STILL_EXIST, message)
+        .with_detail(listing(unnamed.iter().map(line)))
+        .with_hint("Use DROP ... CASCADE to drop the dependent objects too.")
+}
+
+fn announce(draft: &mut Draft, unnamed: &[(Dependent, Dependent)]) {
+    let lines = listing(
+        unnamed
+            .iter()
+            .map(|(dependent, _)| format!("drop cascades to {}", describe::describe(draft, *dependent))),
+    );
+    draft.messages_mut().report(match unnamed.len() {
+        1 => error!(SUCCESSFUL_COMPLETION, "{lines}"),
+        count => error!(SUCCESSFUL_COMPLETION, "drop cascades to {count} other objects").with_detail(lines),
+    });
+}
+
+fn remove_part(draft: &mut Draft, part: Dependent) -> Result<()> {
+    match draft.catalog().container(part.id()).cloned() {
+        Some(Object::Relation(table)) => {
+            draft.change_relation(table.id, |table| remove_from_table(table, part))
+        }
+        Some(Object::Type(ty)) => {
+            let mut ty = (*ty).clone();
+            if let TypeKind::Domain(domain) = &mut ty.kind {
+                domain.checks.retain(|check| check.id != part.id());
+            }
+            draft.put(ty)
+        }
+        _ => Ok(()),
     }
 }
 

@@ -1,16 +1,17 @@
 //! Defining foreign keys. Each partition of the referencing table gets a copy.
 
 use quorate_catalog::{
-    ColumnNumber, Constraint, ConstraintKind, Deferral, ForeignKey, Index, Namespace, Oid, Persistence,
-    Privileges, ReferentialAction, Relation,
+    Catalog, ColumnNumber, Constraint, ConstraintKind, Deferral, ForeignKey, Index, Namespace, Oid,
+    Persistence, Privileges, ReferentialAction, Relation,
 };
 use quorate_syntax::ddl::{ConstraintDefinition, ForeignKeyDefinition};
 use quorate_txn::TableMode;
 use quorate_values::{CastContext, Result, Type, bail, cast_context, error};
 
 use super::column::column_moved;
-use super::constraint::Reach;
-use super::draft::Draft;
+use super::constraint::{self, Reach};
+use super::draft::{Draft, relation_in};
+use super::{inheritance, lookup, naming};
 
 /// Sets of types that compare with one another directly.
 const COMPARABLE: [&[Type]; 4] = [
@@ -20,133 +21,140 @@ const COMPARABLE: [&[Type]; 4] = [
     &[Type::TEXT, Type::NAME],
 ];
 
-impl Draft<'_> {
-    pub(super) fn add_foreign_key(
-        &mut self,
-        table: &Relation,
-        definition: &ConstraintDefinition,
-        key: &ForeignKeyDefinition,
-        reach: Reach,
-    ) -> Result<()> {
-        let referenced = self.relation_named(&key.table)?;
-        check_tables(table, &referenced)?;
-        if table.partitioning.is_some()
-            && !self.is_new(table.id)
-            && (reach == Reach::Only || definition.not_valid)
-        {
-            let what = if reach == Reach::Only { "use ONLY for" } else { "add NOT VALID" };
-            bail!(
-                WRONG_OBJECT_TYPE,
-                "cannot {what} foreign key on partitioned table \"{}\" referencing relation \"{}\"",
-                table.name,
-                referenced.name
-            );
+pub(super) fn add_foreign_key(
+    draft: &mut Draft,
+    table: &Relation,
+    definition: &ConstraintDefinition,
+    key: &ForeignKeyDefinition,
+    reach: Reach,
+) -> Result<()> {
+    let referenced = lookup::relation_named(draft, &key.table)?;
+    check_tables(table, &referenced)?;
+    if table.partitioning.is_some()
+        && !constraint::is_new(draft.cx(), table.id)
+        && (reach == Reach::Only || definition.not_valid)
+    {
+        let what = if reach == Reach::Only { "use ONLY for" } else { "add NOT VALID" };
+        bail!(
+            WRONG_OBJECT_TYPE,
+            "cannot {what} foreign key on partitioned table \"{}\" referencing relation \"{}\"",
+            table.name,
+            referenced.name
+        );
+    }
+    let bound = bind_key(table, &referenced, key)?;
+    require_references(draft, &referenced, &bound.referenced_columns)?;
+    lock_referenced_table(draft, referenced.id)?;
+    let name = definition.name.clone();
+    let name = name.unwrap_or_else(|| {
+        naming::choose_name(
+            draft.catalog(),
+            &[Namespace::Constraints(table.schema)],
+            &table.name,
+            &key.columns,
+            "fkey",
+        )
+    });
+    check_key_types(draft.catalog(), table, &name, &bound)?;
+    let mut constraint = Constraint::new(0, name, ConstraintKind::ForeignKey(bound));
+    (constraint.deferral, constraint.validated) = (definition.deferral, !definition.not_valid);
+    push_foreign_key(draft, table, constraint)
+}
+
+/// Keeps writers out of a table that gains referencing rows, until they know of those rows. A writer
+/// that names a partition takes no lock on its parent.
+pub(super) fn lock_referenced_table(draft: &mut Draft, id: Oid) -> Result<()> {
+    let only = draft.relation(id)?.partitioning.is_none();
+    inheritance::family(draft, id, only, TableMode::ShareRowExclusive);
+    Ok(())
+}
+
+fn require_references(draft: &Draft, table: &Relation, columns: &[ColumnNumber]) -> Result<()> {
+    let granted = |number: &ColumnNumber| draft.authority().column_privileges(table.column(*number));
+    match columns.iter().all(|number| granted(number).contains(Privileges::REFERENCES)) {
+        true => Ok(()),
+        false => lookup::require(draft, table.id, Privileges::REFERENCES),
+    }
+}
+
+fn push_foreign_key(draft: &mut Draft, table: &Relation, constraint: Constraint) -> Result<()> {
+    let constraint = constraint::push_constraint(draft, table.id, constraint)?;
+    if table.partitioning.is_some() {
+        for partition in inheritance::children(draft, table.id, TableMode::ShareRowExclusive)? {
+            pass_foreign_key_down(draft, table, &constraint, partition)?;
         }
-        let bound = bind_key(table, &referenced, key)?;
-        self.require_references(&referenced, &bound.referenced_columns)?;
-        self.lock_referenced_table(referenced.id)?;
-        let name = definition.name.clone();
-        let name = name.unwrap_or_else(|| {
-            self.choose_name(&[Namespace::Constraints(table.schema)], &table.name, &key.columns, "fkey")
+    }
+    Ok(())
+}
+
+/// Gives a partition its copy of a foreign key, or lets an equal key of its own serve.
+pub(super) fn pass_foreign_key_down(
+    draft: &mut Draft,
+    parent: &Relation,
+    constraint: &Constraint,
+    partition: Oid,
+) -> Result<()> {
+    let ConstraintKind::ForeignKey(key) = &constraint.kind else { return Ok(()) };
+    let partition = draft.relation(partition)?;
+    let moved = |columns: &[ColumnNumber]| -> Vec<_> {
+        columns.iter().map(|number| column_moved(parent, &partition, *number)).collect()
+    };
+    let key = ForeignKey {
+        columns: moved(&key.columns),
+        on_delete_columns: moved(&key.on_delete_columns),
+        ..key.clone()
+    };
+    let serves = |(own, own_key): &(&Constraint, &ForeignKey)| {
+        own.parent.is_none() && own.validated && own.deferral == constraint.deferral && **own_key == key
+    };
+    if let Some((own, _)) = partition.foreign_keys().find(serves) {
+        return constraint::change_constraint(draft, own.id, |own| {
+            (own.parent, own.inherited, own.local) = (Some(constraint.id), 1, false)
         });
-        self.check_key_types(table, &name, &bound)?;
-        let mut constraint = Constraint::new(0, name, ConstraintKind::ForeignKey(bound));
-        (constraint.deferral, constraint.validated) = (definition.deferral, !definition.not_valid);
-        self.push_foreign_key(table, constraint)
     }
-
-    /// Keeps writers out of a table that gains referencing rows, until they know of those rows. A writer
-    /// that names a partition takes no lock on its parent.
-    pub(super) fn lock_referenced_table(&mut self, id: Oid) -> Result<()> {
-        let only = self.relation(id)?.partitioning.is_none();
-        self.family(id, only, TableMode::ShareRowExclusive);
-        Ok(())
+    let mut name = constraint.name.clone();
+    if partition.constraint_named(&name).is_some() {
+        let columns: Vec<_> =
+            key.columns.iter().map(|number| partition.column(*number).name.clone()).collect();
+        name = naming::choose_name(
+            draft.catalog(),
+            &[Namespace::Constraints(partition.schema)],
+            &partition.name,
+            &columns,
+            "fkey",
+        );
     }
+    let mut copy = Constraint::new(0, name, ConstraintKind::ForeignKey(key));
+    (copy.deferral, copy.parent, copy.inherited, copy.local) =
+        (constraint.deferral, Some(constraint.id), 1, false);
+    push_foreign_key(draft, &partition, copy)
+}
 
-    fn require_references(&self, table: &Relation, columns: &[ColumnNumber]) -> Result<()> {
-        let granted = |number: &ColumnNumber| self.authority().column_privileges(table.column(*number));
-        match columns.iter().all(|number| granted(number).contains(Privileges::REFERENCES)) {
-            true => Ok(()),
-            false => self.require(table.id, Privileges::REFERENCES),
-        }
-    }
-
-    fn push_foreign_key(&mut self, table: &Relation, constraint: Constraint) -> Result<()> {
-        let constraint = self.push_constraint(table.id, constraint)?;
-        if table.partitioning.is_some() {
-            for partition in self.children(table.id, TableMode::ShareRowExclusive)? {
-                self.pass_foreign_key_down(table, &constraint, partition)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives a partition its copy of a foreign key, or lets an equal key of its own serve.
-    pub(super) fn pass_foreign_key_down(
-        &mut self,
-        parent: &Relation,
-        constraint: &Constraint,
-        partition: Oid,
-    ) -> Result<()> {
-        let ConstraintKind::ForeignKey(key) = &constraint.kind else { return Ok(()) };
-        let partition = self.relation(partition)?;
-        let moved = |columns: &[ColumnNumber]| -> Vec<_> {
-            columns.iter().map(|number| column_moved(parent, &partition, *number)).collect()
-        };
-        let key = ForeignKey {
-            columns: moved(&key.columns),
-            on_delete_columns: moved(&key.on_delete_columns),
-            ..key.clone()
-        };
-        let serves = |(own, own_key): &(&Constraint, &ForeignKey)| {
-            own.parent.is_none() && own.validated && own.deferral == constraint.deferral && **own_key == key
-        };
-        if let Some((own, _)) = partition.foreign_keys().find(serves) {
-            return self.change_constraint(own.id, |own| {
-                (own.parent, own.inherited, own.local) = (Some(constraint.id), 1, false)
-            });
-        }
-        let mut name = constraint.name.clone();
-        if partition.constraint_named(&name).is_some() {
-            let columns: Vec<_> =
-                key.columns.iter().map(|number| partition.column(*number).name.clone()).collect();
-            name = self.choose_name(
-                &[Namespace::Constraints(partition.schema)],
-                &partition.name,
-                &columns,
-                "fkey",
+/// Fails unless each referencing column can be compared with the column that it references.
+pub(super) fn check_key_types(
+    catalog: &Catalog,
+    table: &Relation,
+    name: &str,
+    key: &ForeignKey,
+) -> Result<()> {
+    let referenced = relation_in(catalog, key.referenced_table)?;
+    for (own, other) in key.columns.iter().zip(&key.referenced_columns) {
+        let (own, other) = (table.column(*own), referenced.column(*other));
+        let [from, to] = [own.ty, other.ty].map(|ty| ty.base(catalog).unmodified());
+        let comparable = from == to
+            || COMPARABLE.iter().any(|types| types.contains(&from) && types.contains(&to))
+            || cast_context(from, to, catalog) == Some(CastContext::Implicit);
+        if !comparable {
+            let [from, to] = [own.ty, other.ty].map(|ty| ty.name(catalog));
+            let detail = format!(
+                "Key columns \"{}\" and \"{}\" are of incompatible types: {from} and {to}.",
+                own.name, other.name
             );
-        }
-        let mut copy = Constraint::new(0, name, ConstraintKind::ForeignKey(key));
-        (copy.deferral, copy.parent, copy.inherited, copy.local) =
-            (constraint.deferral, Some(constraint.id), 1, false);
-        self.push_foreign_key(&partition, copy)
-    }
-
-    /// Fails unless each referencing column can be compared with the column that it references.
-    pub(super) fn check_key_types(&self, table: &Relation, name: &str, key: &ForeignKey) -> Result<()> {
-        let referenced = self.relation(key.referenced_table)?;
-        for (own, other) in key.columns.iter().zip(&key.referenced_columns) {
-            let (own, other) = (table.column(*own), referenced.column(*other));
-            let [from, to] = [own.ty, other.ty].map(|ty| ty.base(&self.catalog).unmodified());
-            let comparable = from == to
-                || COMPARABLE.iter().any(|types| types.contains(&from) && types.contains(&to))
-                || cast_context(from, to, &self.catalog) == Some(CastContext::Implicit);
-            if !comparable {
-                let [from, to] = [own.ty, other.ty].map(|ty| ty.name(&self.catalog));
-                let detail = format!(
-                    "Key columns \"{}\" and \"{}\" are of incompatible types: {from} and {to}.",
-                    own.name, other.name
-                );
-                return Err(error!(
-                    DATATYPE_MISMATCH,
-                    "foreign key constraint \"{name}\" cannot be implemented"
-                )
+            return Err(error!(DATATYPE_MISMATCH, "foreign key constraint \"{name}\" cannot be implemented")
                 .with_detail(detail));
-            }
         }
-        Ok(())
     }
+    Ok(())
 }
 
 fn check_tables(table: &Relation, referenced: &Relation) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Functions written in SQL.
 
 use quorate_bind::{Binder, Place};
-use quorate_catalog::{Function, FunctionBody, Oid, ParallelSafety, Parameter, ParameterMode};
+use quorate_catalog::{Catalog, Function, FunctionBody, Oid, ParallelSafety, Parameter, ParameterMode};
 use quorate_replication::ClusterVersion;
 use quorate_syntax::Statement;
 use quorate_syntax::ddl::{CreateFunction, FunctionAttribute, ObjectName, ParameterDefinition, StandardBody};
@@ -9,230 +9,225 @@ use quorate_values::encoding::text::split_identifiers;
 use quorate_values::{Category, Error, Result, Type, Volatility, bail, error};
 
 use super::draft::{Draft, vanished};
+use super::{column, database, lookup};
 
 const MAX_PARAMETERS: usize = 100;
 
-impl Draft<'_> {
-    pub(super) fn create_function(&mut self, statement: &CreateFunction) -> Result<()> {
-        let schema = self.creation_schema(&statement.name)?;
-        let source = source_text(statement)?;
-        if self.cx.cluster().version() < ClusterVersion::V2 && has_utility_statement(&source) {
-            bail!(
-                FEATURE_NOT_SUPPORTED,
-                "a SQL function can run only queries and writes until every node has been upgraded"
-            );
+pub(super) fn create_function(draft: &mut Draft, statement: &CreateFunction) -> Result<()> {
+    let schema = lookup::creation_schema(draft, &statement.name)?;
+    let source = source_text(statement)?;
+    if draft.cx().cluster().version() < ClusterVersion::V2 && has_utility_statement(&source) {
+        bail!(
+            FEATURE_NOT_SUPPORTED,
+            "a SQL function can run only queries and writes until every node has been upgraded"
+        );
+    }
+    let parameters = statement
+        .parameters
+        .iter()
+        .map(|parameter| bind_parameter(draft, parameter))
+        .collect::<Result<Vec<_>>>()?;
+    check_parameters(&parameters)?;
+    let mut function = Function {
+        id: 0,
+        schema,
+        name: statement.name.name.clone(),
+        owner: draft.cx().user(),
+        acl: None,
+        returns: result_type(draft, statement, &parameters)?,
+        parameters,
+        returns_set: statement.returns_set,
+        body: FunctionBody::Source(source),
+        volatility: Volatility::Volatile,
+        strict: false,
+        security_definer: false,
+        settings: Vec::new(),
+        leakproof: false,
+        parallel: ParallelSafety::Unsafe,
+        cost: None,
+        rows: None,
+        comment: None,
+    };
+    check_signature(draft.catalog(), &function)?;
+    apply_attributes(draft, &mut function, &statement.attributes)?;
+    match overload_like(draft.catalog(), &function).filter(|_| statement.or_replace) {
+        Some(old) => {
+            lookup::require_owner(draft, old.id)?;
+            check_replacement(old, &function)?;
+            (function.id, function.owner, function.acl, function.comment) =
+                (old.id, old.owner, old.acl.clone(), old.comment.clone());
         }
-        let parameters = statement
-            .parameters
-            .iter()
-            .map(|parameter| self.parameter(parameter))
-            .collect::<Result<Vec<_>>>()?;
-        check_parameters(&parameters)?;
-        let mut function = Function {
-            id: 0,
-            schema,
-            name: statement.name.name.clone(),
-            owner: self.cx.user(),
-            acl: None,
-            returns: self.result_type(statement, &parameters)?,
-            parameters,
-            returns_set: statement.returns_set,
-            body: FunctionBody::Source(source),
-            volatility: Volatility::Volatile,
-            strict: false,
-            security_definer: false,
-            settings: Vec::new(),
-            leakproof: false,
-            parallel: ParallelSafety::Unsafe,
-            cost: None,
-            rows: None,
-            comment: None,
-        };
-        self.check_signature(&function)?;
-        self.apply_attributes(&mut function, &statement.attributes)?;
-        match self.overload_like(&function).filter(|_| statement.or_replace) {
-            Some(old) => {
-                self.require_owner(old.id)?;
-                check_replacement(old, &function)?;
-                (function.id, function.owner, function.acl, function.comment) =
-                    (old.id, old.owner, old.acl.clone(), old.comment.clone());
+        None => function.id = draft.new_oid()?,
+    }
+    if let Some(body) = &statement.body {
+        function.body = standard_body(draft, &function, body)?;
+    }
+    draft.put(function.clone())?;
+    check_overload_is_unique(draft.catalog(), function.id)?;
+    // It is in the catalog by now, because its body may call it.
+    if statement.body.is_none()
+        && !is_polymorphic(&function)
+        && draft.cx().settings().flag("check_function_bodies")
+    {
+        check_source(draft, &function)?;
+    }
+    Ok(())
+}
+
+/// Binds a body that is kept as text, under the search path of the function's `SET` clause if it has one.
+fn check_source(draft: &Draft, function: &Function) -> Result<()> {
+    let setting = function.settings.iter().find(|(name, _)| name == "search_path");
+    let own_path = setting.and_then(|(_, list)| split_identifiers(list, ',')).map(|names| {
+        let user = draft.catalog().role(draft.cx().user()).map_or("", |role| &role.name);
+        let names = names.iter().map(String::as_str);
+        draft.catalog().search_path(draft.cx().database(), user, draft.search_path().temporary, names)
+    });
+    let binder = Binder { search_path: own_path.as_ref().unwrap_or(draft.search_path()), ..draft.binder() };
+    binder.function_body(function, &function.input_types(), function.returns).map(drop)
+}
+
+fn bind_parameter(draft: &Draft, definition: &ParameterDefinition) -> Result<Parameter> {
+    let ty = lookup::signature_type(draft, &definition.ty)?;
+    if definition.mode == ParameterMode::Variadic
+        && ty.element(draft.catalog()).is_none()
+        && !ty.is_polymorphic()
+    {
+        bail!(INVALID_FUNCTION_DEFINITION, "VARIADIC parameter must be an array");
+    }
+    let default = match &definition.default {
+        None => None,
+        Some(_) if !definition.mode.is_input() => {
+            bail!(INVALID_FUNCTION_DEFINITION, "only input parameters can have default values")
+        }
+        Some(value) if ty.is_polymorphic() => Some(draft.binder().expression(value, Place::Default)?),
+        Some(value) => {
+            let value = draft.binder().expression(value, Place::Default)?;
+            Some(column::assign_default(draft, definition.name.as_deref().unwrap_or_default(), ty, value)?)
+        }
+    };
+    Ok(Parameter { name: definition.name.clone(), ty, mode: definition.mode, default })
+}
+
+fn result_type(draft: &Draft, statement: &CreateFunction, parameters: &[Parameter]) -> Result<Type> {
+    let declared = statement.returns.as_ref().map(|ty| lookup::signature_type(draft, ty)).transpose()?;
+    let outputs: Vec<_> = parameters.iter().filter(|parameter| parameter.mode.is_output()).collect();
+    let implied = match outputs[..] {
+        [] => {
+            return declared.ok_or_else(|| {
+                error!(INVALID_FUNCTION_DEFINITION, "function result type must be specified")
+            });
+        }
+        [only] => only.ty,
+        _ => Type::RECORD,
+    };
+    if declared.is_some_and(|declared| declared != implied) {
+        bail!(
+            INVALID_FUNCTION_DEFINITION,
+            "function result type must be {} because of OUT parameters",
+            implied.name(draft.catalog())
+        );
+    }
+    Ok(implied)
+}
+
+fn check_signature(catalog: &Catalog, function: &Function) -> Result<()> {
+    let is_opaque = |ty: Type| ty.category(catalog) == Category::Pseudo && !ty.is_polymorphic();
+    if let Some(input) = function.inputs().find(|input| is_opaque(input.ty)) {
+        bail!(
+            INVALID_FUNCTION_DEFINITION,
+            "SQL functions cannot have arguments of type {}",
+            input.ty.name(catalog)
+        );
+    }
+    if is_opaque(function.returns) && !matches!(function.returns, Type::VOID | Type::RECORD) {
+        bail!(
+            INVALID_FUNCTION_DEFINITION,
+            "SQL functions cannot return type {}",
+            function.returns.name(catalog)
+        );
+    }
+    let mut results = function.outputs().map(|output| output.ty).chain([function.returns]);
+    if !is_polymorphic(function) && results.any(Type::is_polymorphic) {
+        return Err(error!(INVALID_FUNCTION_DEFINITION, "cannot determine result data type")
+            .with_detail("A polymorphic result requires at least one polymorphic input."));
+    }
+    Ok(())
+}
+
+fn standard_body(draft: &Draft, function: &Function, body: &StandardBody) -> Result<FunctionBody> {
+    if is_polymorphic(function) {
+        bail!(
+            INVALID_FUNCTION_DEFINITION,
+            "SQL function with unquoted function body cannot have polymorphic arguments"
+        );
+    }
+    match body {
+        StandardBody::Return(result) => {
+            draft.binder().function_return(function, result).map(FunctionBody::Return)
+        }
+        StandardBody::Atomic(statements) => {
+            let as_dml = |statement: &Statement| match statement {
+                Statement::Dml(dml) => Ok(dml.clone()),
+                _ => Err(Error::unsupported("a utility statement in an unquoted function body")),
+            };
+            let statements = statements.iter().map(as_dml).collect::<Result<Vec<_>>>()?;
+            draft.binder().function_atomic(function, &statements).map(FunctionBody::Atomic)
+        }
+    }
+}
+
+pub(super) fn alter_function(
+    draft: &mut Draft,
+    name: &ObjectName,
+    attributes: &[FunctionAttribute],
+) -> Result<()> {
+    let id = lookup::resolve(draft, name)?;
+    lookup::require_owner(draft, id)?;
+    let mut function = Function::clone(draft.catalog().function(id).ok_or_else(|| vanished(id))?);
+    apply_attributes(draft, &mut function, attributes)?;
+    draft.put(function)
+}
+
+fn apply_attributes(draft: &Draft, function: &mut Function, attributes: &[FunctionAttribute]) -> Result<()> {
+    for attribute in attributes {
+        match attribute {
+            FunctionAttribute::Language(_) | FunctionAttribute::Source(_) => {}
+            FunctionAttribute::Volatility(volatility) => function.volatility = *volatility,
+            FunctionAttribute::Strict(strict) => function.strict = *strict,
+            FunctionAttribute::SecurityDefiner(definer) => function.security_definer = *definer,
+            FunctionAttribute::Leakproof(true) if !draft.cx().is_superuser() => {
+                bail!(INSUFFICIENT_PRIVILEGE, "only superuser can define a leakproof function")
             }
-            None => function.id = self.new_oid()?,
-        }
-        if let Some(body) = &statement.body {
-            function.body = self.standard_body(&function, body)?;
-        }
-        self.put(function.clone())?;
-        self.check_overload_is_unique(function.id)?;
-        // It is in the catalog by now, because its body may call it.
-        if statement.body.is_none()
-            && !is_polymorphic(&function)
-            && self.cx.settings().flag("check_function_bodies")
-        {
-            self.check_source(&function)?;
-        }
-        Ok(())
-    }
-
-    /// Binds a body that is kept as text, under the search path of the function's `SET` clause if it has one.
-    fn check_source(&self, function: &Function) -> Result<()> {
-        let setting = function.settings.iter().find(|(name, _)| name == "search_path");
-        let own_path = setting.and_then(|(_, list)| split_identifiers(list, ',')).map(|names| {
-            let user = self.catalog.role(self.cx.user()).map_or("", |role| &role.name);
-            let names = names.iter().map(String::as_str);
-            self.catalog.search_path(self.cx.database(), user, self.search_path.temporary, names)
-        });
-        let binder = Binder { search_path: own_path.as_ref().unwrap_or(&self.search_path), ..self.binder() };
-        binder.function_body(function, &function.input_types(), function.returns).map(drop)
-    }
-
-    fn parameter(&self, definition: &ParameterDefinition) -> Result<Parameter> {
-        let ty = self.signature_type(&definition.ty)?;
-        if definition.mode == ParameterMode::Variadic
-            && ty.element(&self.catalog).is_none()
-            && !ty.is_polymorphic()
-        {
-            bail!(INVALID_FUNCTION_DEFINITION, "VARIADIC parameter must be an array");
-        }
-        let default = match &definition.default {
-            None => None,
-            Some(_) if !definition.mode.is_input() => {
-                bail!(INVALID_FUNCTION_DEFINITION, "only input parameters can have default values")
+            FunctionAttribute::Leakproof(leakproof) => function.leakproof = *leakproof,
+            FunctionAttribute::Parallel(safety) => function.parallel = *safety,
+            FunctionAttribute::Cost(cost) => function.cost = Some(*cost),
+            FunctionAttribute::Rows(_) if !function.returns_set => {
+                bail!(INVALID_PARAMETER_VALUE, "ROWS is not applicable when function does not return a set")
             }
-            Some(value) if ty.is_polymorphic() => Some(self.binder().expression(value, Place::Default)?),
-            Some(value) => {
-                let value = self.binder().expression(value, Place::Default)?;
-                Some(self.assign_default(definition.name.as_deref().unwrap_or_default(), ty, value)?)
-            }
-        };
-        Ok(Parameter { name: definition.name.clone(), ty, mode: definition.mode, default })
-    }
-
-    fn result_type(&self, statement: &CreateFunction, parameters: &[Parameter]) -> Result<Type> {
-        let declared = statement.returns.as_ref().map(|ty| self.signature_type(ty)).transpose()?;
-        let outputs: Vec<_> = parameters.iter().filter(|parameter| parameter.mode.is_output()).collect();
-        let implied = match outputs[..] {
-            [] => {
-                return declared.ok_or_else(|| {
-                    error!(INVALID_FUNCTION_DEFINITION, "function result type must be specified")
-                });
-            }
-            [only] => only.ty,
-            _ => Type::RECORD,
-        };
-        if declared.is_some_and(|declared| declared != implied) {
-            bail!(
-                INVALID_FUNCTION_DEFINITION,
-                "function result type must be {} because of OUT parameters",
-                implied.name(&self.catalog)
-            );
-        }
-        Ok(implied)
-    }
-
-    fn check_signature(&self, function: &Function) -> Result<()> {
-        let is_opaque = |ty: Type| ty.category(&self.catalog) == Category::Pseudo && !ty.is_polymorphic();
-        if let Some(input) = function.inputs().find(|input| is_opaque(input.ty)) {
-            bail!(
-                INVALID_FUNCTION_DEFINITION,
-                "SQL functions cannot have arguments of type {}",
-                input.ty.name(&self.catalog)
-            );
-        }
-        if is_opaque(function.returns) && !matches!(function.returns, Type::VOID | Type::RECORD) {
-            bail!(
-                INVALID_FUNCTION_DEFINITION,
-                "SQL functions cannot return type {}",
-                function.returns.name(&self.catalog)
-            );
-        }
-        let mut results = function.outputs().map(|output| output.ty).chain([function.returns]);
-        if !is_polymorphic(function) && results.any(Type::is_polymorphic) {
-            return Err(error!(INVALID_FUNCTION_DEFINITION, "cannot determine result data type")
-                .with_detail("A polymorphic result requires at least one polymorphic input."));
-        }
-        Ok(())
-    }
-
-    fn standard_body(&self, function: &Function, body: &StandardBody) -> Result<FunctionBody> {
-        if is_polymorphic(function) {
-            bail!(
-                INVALID_FUNCTION_DEFINITION,
-                "SQL function with unquoted function body cannot have polymorphic arguments"
-            );
-        }
-        match body {
-            StandardBody::Return(result) => {
-                self.binder().function_return(function, result).map(FunctionBody::Return)
-            }
-            StandardBody::Atomic(statements) => {
-                let as_dml = |statement: &Statement| match statement {
-                    Statement::Dml(dml) => Ok(dml.clone()),
-                    _ => Err(Error::unsupported("a utility statement in an unquoted function body")),
-                };
-                let statements = statements.iter().map(as_dml).collect::<Result<Vec<_>>>()?;
-                self.binder().function_atomic(function, &statements).map(FunctionBody::Atomic)
-            }
-        }
-    }
-
-    pub(super) fn alter_function(
-        &mut self,
-        name: &ObjectName,
-        attributes: &[FunctionAttribute],
-    ) -> Result<()> {
-        let id = self.resolve(name)?;
-        self.require_owner(id)?;
-        let mut function = Function::clone(self.catalog.function(id).ok_or_else(|| vanished(id))?);
-        self.apply_attributes(&mut function, attributes)?;
-        self.put(function)
-    }
-
-    fn apply_attributes(&self, function: &mut Function, attributes: &[FunctionAttribute]) -> Result<()> {
-        for attribute in attributes {
-            match attribute {
-                FunctionAttribute::Language(_) | FunctionAttribute::Source(_) => {}
-                FunctionAttribute::Volatility(volatility) => function.volatility = *volatility,
-                FunctionAttribute::Strict(strict) => function.strict = *strict,
-                FunctionAttribute::SecurityDefiner(definer) => function.security_definer = *definer,
-                FunctionAttribute::Leakproof(true) if !self.cx.is_superuser() => {
-                    bail!(INSUFFICIENT_PRIVILEGE, "only superuser can define a leakproof function")
-                }
-                FunctionAttribute::Leakproof(leakproof) => function.leakproof = *leakproof,
-                FunctionAttribute::Parallel(safety) => function.parallel = *safety,
-                FunctionAttribute::Cost(cost) => function.cost = Some(*cost),
-                FunctionAttribute::Rows(_) if !function.returns_set => {
-                    bail!(
-                        INVALID_PARAMETER_VALUE,
-                        "ROWS is not applicable when function does not return a set"
-                    )
-                }
-                FunctionAttribute::Rows(rows) => function.rows = Some(*rows),
-                FunctionAttribute::Setting(change) => self.change_settings(&mut function.settings, change)?,
+            FunctionAttribute::Rows(rows) => function.rows = Some(*rows),
+            FunctionAttribute::Setting(change) => {
+                database::change_settings(draft, &mut function.settings, change)?
             }
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// Another function of the same schema, name and input types.
-    fn overload_like(&self, function: &Function) -> Option<&Function> {
-        let mut namesakes =
-            self.catalog.find_functions(std::slice::from_ref(&function.schema), &function.name);
-        namesakes
-            .find(|other| other.id != function.id && other.input_types() == function.input_types())
-            .map(|other| &**other)
-    }
+/// Another function of the same schema, name and input types.
+fn overload_like<'c>(catalog: &'c Catalog, function: &Function) -> Option<&'c Function> {
+    let mut namesakes = catalog.find_functions(std::slice::from_ref(&function.schema), &function.name);
+    namesakes
+        .find(|other| other.id != function.id && other.input_types() == function.input_types())
+        .map(|other| &**other)
+}
 
-    /// Fails if the object is a function that cannot be told from another.
-    pub(super) fn check_overload_is_unique(&self, id: Oid) -> Result<()> {
-        match self.catalog.function(id).and_then(|function| self.overload_like(function)) {
-            Some(other) => bail!(
-                DUPLICATE_FUNCTION,
-                "function \"{}\" already exists with same argument types",
-                other.name
-            ),
-            None => Ok(()),
+/// Fails if the object is a function that cannot be told from another.
+pub(super) fn check_overload_is_unique(catalog: &Catalog, id: Oid) -> Result<()> {
+    match catalog.function(id).and_then(|function| overload_like(catalog, function)) {
+        Some(other) => {
+            bail!(DUPLICATE_FUNCTION, "function \"{}\" already exists with same argument types", other.name)
         }
+        None => Ok(()),
     }
 }
 

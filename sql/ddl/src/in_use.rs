@@ -30,28 +30,26 @@ pub(super) fn in_use(what: std::fmt::Arguments) -> Error {
     error!(OBJECT_IN_USE, "cannot change {what} because it is being used by active queries in this session")
 }
 
-impl Draft<'_> {
-    pub(super) fn check_not_in_use(&self) -> Result<()> {
-        if !self.cx.session().is_nested.get() || self.only_relabels {
-            return Ok(());
-        }
-        let before = self.cx.catalog();
-        let tables = with_linked_tables(before, &self.cx.tables_in_use());
-        for old in tables.into_iter().filter_map(|id| before.relation(id)) {
-            let mode =
-                self.table_locks.iter().filter(|lock| lock.table == old.id).map(|lock| lock.mode).max();
-            let is_altered = self.changed.contains(&old.id) && mode >= Some(TableMode::ShareUpdateExclusive);
-            // A partition comes or goes without a change to its parent. A new foreign key only refers to the table.
-            let is_repartitioned = old.partitioning.is_some()
-                && mode >= Some(TableMode::ShareUpdateExclusive)
-                && mode != Some(TableMode::ShareRowExclusive);
-            let new = self.catalog.relation(old.id).map(|new| &**new);
-            if is_altered || is_repartitioned || self.work.replaces_storage(old, new) {
-                return Err(in_use(format_args!("\"{}\"", old.name)));
-            }
-        }
-        Ok(())
+pub(super) fn check_not_in_use(draft: &Draft) -> Result<()> {
+    if !draft.cx().session().is_nested.get() {
+        return Ok(());
     }
+    let before = draft.cx().catalog();
+    let tables = with_linked_tables(before, &draft.cx().tables_in_use());
+    for old in tables.into_iter().filter_map(|id| before.relation(id)) {
+        let mode =
+            draft.locks().tables().iter().filter(|lock| lock.table == old.id).map(|lock| lock.mode).max();
+        let is_altered = draft.changed().contains(&old.id) && mode >= Some(TableMode::ShareUpdateExclusive);
+        // A partition comes or goes without a change to its parent. A new foreign key only refers to the table.
+        let is_repartitioned = old.partitioning.is_some()
+            && mode >= Some(TableMode::ShareUpdateExclusive)
+            && mode != Some(TableMode::ShareRowExclusive);
+        let new = draft.catalog().relation(old.id).map(|new| &**new);
+        if is_altered || is_repartitioned || draft.work().replaces_storage(old, new) {
+            return Err(in_use(format_args!("\"{}\"", old.name)));
+        }
+    }
+    Ok(())
 }
 
 /// The tables in use, and those that writing to them may read or change through foreign keys.

@@ -1,17 +1,20 @@
 //! Defining and renaming indexes.
 
 use quorate_bind::{Place, index_column_names};
-use quorate_catalog::{Index, KeyPart, Namespace, Oid, Relation, RelationKind};
+use quorate_catalog::{Catalog, Index, KeyPart, Namespace, Oid, Relation, RelationKind};
 use quorate_syntax::ddl::CreateIndex;
 use quorate_txn::TableMode;
 use quorate_values::{Result, bail, error};
 
 use super::column::{column_moved, expression_moved};
-use super::constraint::{Reach, duplicate_constraint};
+use super::constraint::{self, Reach, duplicate_constraint};
 use super::draft::{Draft, vanished};
-use super::index_key::included_column;
+use super::index_key::{self, included_column};
 use super::index_method::index_method;
 use super::options::set_index_options;
+use super::{
+    if_exists, inheritance, key_constraint, lookup, naming, partitioned_index, placement, temporary,
+};
 
 pub(super) const MAX_KEY_COLUMNS: usize = 32;
 
@@ -28,123 +31,127 @@ impl Enforces {
     }
 }
 
-impl Draft<'_> {
-    /// Returns the id of the index, unless IF NOT EXISTS skips it.
-    pub(super) fn create_index(&mut self, statement: &CreateIndex) -> Result<Option<Oid>> {
-        let table = self.relation_named(&statement.table.name)?;
-        self.require_owner(table.id)?;
-        if !table.is_table() && table.kind != RelationKind::MaterializedView {
-            return Err(error!(WRONG_OBJECT_TYPE, "cannot create index on relation \"{}\"", table.name)
-                .with_detail(format!("This operation is not supported for {}s.", table.kind.noun())));
-        }
-        if statement.concurrently && table.partitioning.is_some() {
-            bail!(
-                FEATURE_NOT_SUPPORTED,
-                "cannot create index on partitioned table \"{}\" concurrently",
-                table.name
-            );
-        }
-        self.check_not_foreign_temporary(&table, "create indexes on")?;
-        self.require_create_in(table.schema)?;
-        self.lock_table(&table, TableMode::Share);
-        self.check_index_tablespace(&table, statement.tablespace.as_deref())?;
-        let (method, predicate) = (index_method(statement)?, statement.predicate.as_ref());
-        let mut index = Index {
-            name: statement.name.clone().unwrap_or_default(),
-            method,
-            predicate: predicate
-                .map(|predicate| self.binder().expression(predicate, Place::IndexPredicate(&table)))
-                .transpose()?,
-            keys: statement
-                .keys
-                .iter()
-                .map(|key| self.index_key(&table, key, method))
-                .collect::<Result<_>>()?,
-            include: statement
-                .include
-                .iter()
-                .map(|column| included_column(&table, column))
-                .collect::<Result<_>>()?,
-            unique: statement.unique,
-            nulls_not_distinct: statement.nulls_not_distinct,
-            ..Index::default()
-        };
-        set_index_options(&mut index, &statement.options)?;
-        if self.skips_existing(statement.if_not_exists, Namespace::Relations(table.schema), &index.name) {
-            return Ok(None);
-        }
-        let reach = if statement.table.only { Reach::Only } else { Reach::Family };
-        self.define_index(table.id, index, Enforces::Nothing, reach).map(Some)
+/// Returns the id of the index, unless IF NOT EXISTS skips it.
+pub(super) fn create_index(draft: &mut Draft, statement: &CreateIndex) -> Result<Option<Oid>> {
+    let table = lookup::relation_named(draft, &statement.table.name)?;
+    lookup::require_owner(draft, table.id)?;
+    if !table.is_table() && table.kind != RelationKind::MaterializedView {
+        return Err(error!(WRONG_OBJECT_TYPE, "cannot create index on relation \"{}\"", table.name)
+            .with_detail(format!("This operation is not supported for {}s.", table.kind.noun())));
     }
-
-    /// Adds an index to a table and to its partitions, choosing its name if it has none.
-    pub(super) fn define_index(
-        &mut self,
-        id: Oid,
-        mut index: Index,
-        enforces: Enforces,
-        reach: Reach,
-    ) -> Result<Oid> {
-        let table = self.relation(id)?;
-        check_shape(&table, &index)?;
-        if index.name.is_empty() {
-            index.name = self.choose_index_name(&table, &index, enforces);
-        }
-        let partitions =
-            if table.partitioning.is_some() { self.children(id, TableMode::Share)? } else { Vec::new() };
-        index.id = self.new_oid()?;
-        index.incomplete = reach == Reach::Only && !partitions.is_empty();
-        self.change_relation(id, |table| table.indexes.push(index.clone()))?;
-        if enforces == Enforces::Constraint {
-            self.add_constraint_of(id, &index, reach)?;
-        }
-        if reach == Reach::Family {
-            let table = self.relation(id)?;
-            partitions
-                .into_iter()
-                .try_for_each(|partition| self.pass_index_down(&table, &index, partition))?;
-        }
-        Ok(index.id)
+    if statement.concurrently && table.partitioning.is_some() {
+        bail!(
+            FEATURE_NOT_SUPPORTED,
+            "cannot create index on partitioned table \"{}\" concurrently",
+            table.name
+        );
     }
+    temporary::check_not_foreign_temporary(draft, &table, "create indexes on")?;
+    lookup::require_create_in(draft, table.schema)?;
+    draft.locks_mut().table(&table, TableMode::Share);
+    placement::check_index_tablespace(draft, &table, statement.tablespace.as_deref())?;
+    let (method, predicate) = (index_method(statement)?, statement.predicate.as_ref());
+    let mut index = Index {
+        name: statement.name.clone().unwrap_or_default(),
+        method,
+        predicate: predicate
+            .map(|predicate| draft.binder().expression(predicate, Place::IndexPredicate(&table)))
+            .transpose()?,
+        keys: statement
+            .keys
+            .iter()
+            .map(|key| index_key::index_key(draft, &table, key, method))
+            .collect::<Result<_>>()?,
+        include: statement
+            .include
+            .iter()
+            .map(|column| included_column(&table, column))
+            .collect::<Result<_>>()?,
+        unique: statement.unique,
+        nulls_not_distinct: statement.nulls_not_distinct,
+        ..Index::default()
+    };
+    set_index_options(&mut index, &statement.options)?;
+    if if_exists::skips_existing(
+        draft,
+        statement.if_not_exists,
+        Namespace::Relations(table.schema),
+        &index.name,
+    ) {
+        return Ok(None);
+    }
+    let reach = if statement.table.only { Reach::Only } else { Reach::Family };
+    define_index(draft, table.id, index, Enforces::Nothing, reach).map(Some)
+}
 
-    fn choose_index_name(&self, table: &Relation, index: &Index, enforces: Enforces) -> String {
-        let free_in = [Namespace::Relations(table.schema), Namespace::Constraints(table.schema)];
-        let columns = index_column_names(&self.catalog, table, index);
-        match enforces {
-            Enforces::Constraint if index.primary => self.choose_name(&free_in, &table.name, &[], "pkey"),
-            Enforces::Constraint => self.choose_name(&free_in, &table.name, &columns, "key"),
-            Enforces::Nothing => self.choose_name(&free_in[..1], &table.name, &columns, "idx"),
+/// Adds an index to a table and to its partitions, choosing its name if it has none.
+pub(super) fn define_index(
+    draft: &mut Draft,
+    id: Oid,
+    mut index: Index,
+    enforces: Enforces,
+    reach: Reach,
+) -> Result<Oid> {
+    let table = draft.relation(id)?;
+    check_shape(&table, &index)?;
+    if index.name.is_empty() {
+        index.name = choose_index_name(draft.catalog(), &table, &index, enforces);
+    }
+    let partitions = if table.partitioning.is_some() {
+        inheritance::children(draft, id, TableMode::Share)?
+    } else {
+        Vec::new()
+    };
+    index.id = draft.new_oid()?;
+    index.incomplete = reach == Reach::Only && !partitions.is_empty();
+    draft.change_relation(id, |table| table.indexes.push(index.clone()))?;
+    if enforces == Enforces::Constraint {
+        key_constraint::add_constraint_of(draft, id, &index, reach)?;
+    }
+    if reach == Reach::Family {
+        let table = draft.relation(id)?;
+        partitions
+            .into_iter()
+            .try_for_each(|partition| partitioned_index::pass_index_down(draft, &table, &index, partition))?;
+    }
+    Ok(index.id)
+}
+
+fn choose_index_name(catalog: &Catalog, table: &Relation, index: &Index, enforces: Enforces) -> String {
+    let free_in = [Namespace::Relations(table.schema), Namespace::Constraints(table.schema)];
+    let columns = index_column_names(catalog, table, index);
+    match enforces {
+        Enforces::Constraint if index.primary => {
+            naming::choose_name(catalog, &free_in, &table.name, &[], "pkey")
         }
+        Enforces::Constraint => naming::choose_name(catalog, &free_in, &table.name, &columns, "key"),
+        Enforces::Nothing => naming::choose_name(catalog, &free_in[..1], &table.name, &columns, "idx"),
     }
+}
 
-    /// Changes an index, and returns the id of its table.
-    pub(super) fn change_index(&mut self, id: Oid, change: impl FnOnce(&mut Index)) -> Result<Oid> {
-        let table = self.catalog.index(id).ok_or_else(|| vanished(id))?.0.id;
-        self.change_relation(table, |table| {
-            table.indexes.iter_mut().find(|index| index.id == id).map(change)
-        })?;
-        Ok(table)
-    }
+/// Changes an index, and returns the id of its table.
+pub(super) fn change_index(draft: &mut Draft, id: Oid, change: impl FnOnce(&mut Index)) -> Result<Oid> {
+    let table = draft.catalog().index(id).ok_or_else(|| vanished(id))?.0.id;
+    draft
+        .change_relation(table, |table| table.indexes.iter_mut().find(|index| index.id == id).map(change))?;
+    Ok(table)
+}
 
-    /// A copy of an index, and its table.
-    pub(super) fn index(&self, id: Oid) -> Result<(std::sync::Arc<Relation>, Index)> {
-        self.catalog
-            .index(id)
-            .map(|(table, index)| (table.clone(), index.clone()))
-            .ok_or_else(|| vanished(id))
-    }
+/// A copy of an index, and its table.
+pub(super) fn index_with_table(catalog: &Catalog, id: Oid) -> Result<(std::sync::Arc<Relation>, Index)> {
+    catalog.index(id).map(|(table, index)| (table.clone(), index.clone())).ok_or_else(|| vanished(id))
+}
 
-    /// Renames an index, and its constraint with it.
-    pub(super) fn rename_index(&mut self, id: Oid, to: &str) -> Result<()> {
-        let (table, _) = self.index(id)?;
-        self.change_index(id, |index| index.name = to.to_owned())?;
-        match table.constraint_of_index(id) {
-            Some(_) if table.constraint_named(to).is_some() => Err(duplicate_constraint(&table, to)),
-            Some(constraint) => {
-                self.change_constraint(constraint.id, |constraint| constraint.name = to.to_owned())
-            }
-            None => Ok(()),
+/// Renames an index, and its constraint with it.
+pub(super) fn rename_index(draft: &mut Draft, id: Oid, to: &str) -> Result<()> {
+    let (table, _) = index_with_table(draft.catalog(), id)?;
+    change_index(draft, id, |index| index.name = to.to_owned())?;
+    match table.constraint_of_index(id) {
+        Some(_) if table.constraint_named(to).is_some() => Err(duplicate_constraint(&table, to)),
+        Some(constraint) => {
+            constraint::change_constraint(draft, constraint.id, |constraint| constraint.name = to.to_owned())
         }
+        None => Ok(()),
     }
 }
 

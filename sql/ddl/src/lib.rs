@@ -21,6 +21,7 @@ mod draft;
 mod drop;
 mod foreign_key;
 mod function;
+mod if_exists;
 mod in_use;
 mod index;
 mod index_key;
@@ -30,6 +31,7 @@ mod key_constraint;
 mod locking;
 mod lookup;
 mod maintenance;
+mod messages;
 mod naming;
 mod options;
 mod partition;
@@ -47,6 +49,7 @@ mod truncate;
 mod typed_table;
 mod types;
 mod view;
+mod wanted_locks;
 mod work;
 
 use quorate_context::Context;
@@ -75,52 +78,56 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
         Ddl::Skipped { notice, .. } => cx.notice(notice.clone()),
         Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
         Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
-        _ => change_catalog(cx, |draft| {
-            draft.only_relabels = in_use::only_relabels(statement);
-            draft.plan(statement)
-        })?,
+        _ if in_use::only_relabels(statement) => {
+            locking::relabel_catalog(cx, |draft| plan_statement(draft, statement))?
+        }
+        _ => change_catalog(cx, |draft| plan_statement(draft, statement))?,
     }
     Ok(tag)
 }
 
-impl Draft<'_> {
-    fn plan(&mut self, statement: &Ddl) -> Result<()> {
-        match statement {
-            Ddl::Access(command) => crate::access::plan(self, command),
-            Ddl::CreateTable(statement) => self.create_table(statement),
-            Ddl::CreateIndex(statement) => self.create_index(statement).map(drop),
-            Ddl::CreateView(statement) => self.create_view(statement),
-            Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
-                self.create_sequence(name, *lifetime, *if_not_exists, options)
-            }
-            Ddl::CreateEnum { name, labels } => self.create_enum(name, labels),
-            Ddl::CreateComposite { name, attributes } => self.create_composite(name, attributes),
-            Ddl::CreateDomain { name, definition } => self.create_domain(name, definition),
-            Ddl::CreateFunction(statement) => self.create_function(statement),
-            Ddl::CreateSchema { name, owner, if_not_exists, elements } => {
-                self.create_schema(name.as_deref(), owner.as_ref(), *if_not_exists, elements)
-            }
-            Ddl::CreateDatabase { name, options } => self.create_database(name, options),
-            Ddl::AlterTable(statement) => self.alter_table(statement),
-            Ddl::AlterSequence { name, if_exists, options } => self.alter_sequence(name, *if_exists, options),
-            Ddl::AlterEnum { name, change } => self.alter_enum(name, change),
-            Ddl::AlterDomain { name, change } => self.alter_domain(name, change),
-            Ddl::AlterFunction { function, attributes } => self.alter_function(function, attributes),
-            Ddl::AlterDatabase { name, change } => self.alter_database(name, change),
-            Ddl::AlterObject { object, if_exists, change } => self.alter_object(object, *if_exists, change),
-            Ddl::Drop(statement) if statement.kind == ObjectKind::Database => self.drop_database(statement),
-            Ddl::Drop(statement) => self.drop_objects(statement),
-            Ddl::Comment { target, text } => self.comment(target, text.clone()),
-            Ddl::Truncate { tables, restart_identity, cascade } => {
-                self.truncate(tables, *restart_identity, *cascade)
-            }
-            Ddl::Reindex { object, .. } => self.reindex(object),
-            Ddl::Cluster { table, index } => {
-                table.as_ref().map_or(Ok(()), |table| self.cluster(table, index.as_deref()))
-            }
-            Ddl::CreateTableAs(_) | Ddl::Skipped { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
-                Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
-            }
+fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
+    match statement {
+        Ddl::Access(command) => crate::access::plan(draft, command),
+        Ddl::CreateTable(statement) => table::create_table(draft, statement),
+        Ddl::CreateIndex(statement) => index::create_index(draft, statement).map(drop),
+        Ddl::CreateView(statement) => view::create_view(draft, statement),
+        Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
+            sequence::create_sequence(draft, name, *lifetime, *if_not_exists, options)
+        }
+        Ddl::CreateEnum { name, labels } => types::create_enum(draft, name, labels),
+        Ddl::CreateComposite { name, attributes } => types::create_composite(draft, name, attributes),
+        Ddl::CreateDomain { name, definition } => domain::create_domain(draft, name, definition),
+        Ddl::CreateFunction(statement) => function::create_function(draft, statement),
+        Ddl::CreateSchema { name, owner, if_not_exists, elements } => {
+            schema::create_schema(draft, name.as_deref(), owner.as_ref(), *if_not_exists, elements)
+        }
+        Ddl::CreateDatabase { name, options } => database::create_database(draft, name, options),
+        Ddl::AlterTable(statement) => alter_table::alter_table(draft, statement),
+        Ddl::AlterSequence { name, if_exists, options } => {
+            sequence::alter_sequence(draft, name, *if_exists, options)
+        }
+        Ddl::AlterEnum { name, change } => types::alter_enum(draft, name, change),
+        Ddl::AlterDomain { name, change } => domain::alter_domain(draft, name, change),
+        Ddl::AlterFunction { function, attributes } => function::alter_function(draft, function, attributes),
+        Ddl::AlterDatabase { name, change } => database::alter_database(draft, name, change),
+        Ddl::AlterObject { object, if_exists, change } => {
+            alter_object::alter_object(draft, object, *if_exists, change)
+        }
+        Ddl::Drop(statement) if statement.kind == ObjectKind::Database => {
+            database::drop_database(draft, statement)
+        }
+        Ddl::Drop(statement) => drop::drop_objects(draft, statement),
+        Ddl::Comment { target, text } => alter_object::comment(draft, target, text.clone()),
+        Ddl::Truncate { tables, restart_identity, cascade } => {
+            truncate::truncate(draft, tables, *restart_identity, *cascade)
+        }
+        Ddl::Reindex { object, .. } => maintenance::reindex(draft, object),
+        Ddl::Cluster { table, index } => {
+            table.as_ref().map_or(Ok(()), |table| maintenance::cluster(draft, table, index.as_deref()))
+        }
+        Ddl::CreateTableAs(_) | Ddl::Skipped { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
+            Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
         }
     }
 }

@@ -14,33 +14,50 @@ use quorate_txn::{CatalogVersion, LockRequest, RowMode, Space, TableLock, TableM
 use quorate_values::{Error, Result};
 
 use super::draft::Draft;
-use super::in_use::in_use;
+use super::in_use::{check_not_in_use, in_use};
+use super::wanted_locks::WantedLocks;
+use super::{reshape, work};
 
 /// Changes the catalog as `plan` says. `plan` may be called several times; the last call counts.
 pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -> Result<T> {
+    draft_until_locked(cx, plan, check_not_in_use)
+}
+
+/// Like [`change_catalog`] for a change of names or comments only, which running statements do not stand in the way of.
+pub(super) fn relabel_catalog(cx: &Context, plan: impl Fn(&mut Draft) -> Result<()>) -> Result<()> {
+    draft_until_locked(cx, plan, |_| Ok(()))
+}
+
+fn draft_until_locked<T>(
+    cx: &Context,
+    plan: impl Fn(&mut Draft) -> Result<T>,
+    check_locked: fn(&Draft) -> Result<()>,
+) -> Result<T> {
     let mut held = Held::default();
     loop {
         let attempt = cx.nested(Vec::new())?;
         let (mut draft, changes) = (Draft::new(&attempt), cx.session_catalog().savepoint());
-        let outcome = plan(&mut draft).and_then(|output| draft.follow_row_types().map(|()| output));
+        let outcome =
+            plan(&mut draft).and_then(|output| reshape::follow_row_types(&mut draft).map(|()| output));
         // The draft would overwrite what a function that it evaluated has changed.
         if outcome.is_ok() && cx.session_catalog().savepoint() != changes {
             return Err(in_use(format_args!("the schema")));
         }
         match &outcome {
-            Ok(_) => draft.lock_changes(),
+            Ok(_) => lock_changes(&mut draft),
             Err(error) if is_transient(error) => return outcome,
             // The transaction that holds one of the tables may be about to remove the error's cause.
-            Err(_) => draft.key_locks.clear(),
+            Err(_) => draft.locks_mut().forget_keys(),
         }
-        if held.acquire(&draft)? && catch_up(cx, held.newest_seen)? > attempt.catalog_version() {
+        if held.acquire(&attempt, draft.locks())?
+            && catch_up(cx, held.newest_seen)? > attempt.catalog_version()
+        {
             continue;
         }
-        draft.notices.drain(..).for_each(|notice| cx.notice(notice));
-        draft.warnings.drain(..).for_each(|warning| cx.warning(warning));
+        draft.messages_mut().send(cx);
         let output = outcome?;
-        draft.check_not_in_use()?;
-        draft.carry_out()?;
+        check_locked(&draft)?;
+        work::carry_out(draft)?;
         return Ok(output);
     }
 }
@@ -72,16 +89,16 @@ struct Held {
 impl Held {
     /// Takes the draft's locks, and tells whether any was new. Tables come first and in the order
     /// asked for, as in PostgreSQL; then keys, in one order for everyone.
-    fn acquire(&mut self, draft: &Draft) -> Result<bool> {
-        let (cx, tables_held) = (draft.cx, self.tables.len());
-        for lock in &draft.table_locks {
+    fn acquire(&mut self, cx: &Context, locks: &WantedLocks) -> Result<bool> {
+        let tables_held = self.tables.len();
+        for lock in locks.tables() {
             if self.tables.insert(*lock) {
                 let version = cx.wait(lock_table(cx, *lock))?;
                 self.newest_seen = self.newest_seen.max(version);
             }
         }
         let is_new = |(key, mode): &(&Vec<u8>, &RowMode)| self.keys.get(*key).is_none_or(|held| held < mode);
-        let wanted: Vec<_> = draft.key_locks.iter().filter(is_new).collect();
+        let wanted: Vec<_> = locks.keys().iter().filter(is_new).collect();
         let step = cx.step(Vec::new());
         for run in wanted.chunk_by(|a, b| a.1 == b.1) {
             let keys: Vec<_> = run.iter().map(|(key, _)| key).collect();
@@ -102,57 +119,55 @@ async fn lock_table(cx: &Context, lock: TableLock) -> quorate_txn::Result<Catalo
     }
 }
 
-impl Draft<'_> {
-    /// Asks for the locks that follow from the difference between the two catalogs.
-    fn lock_changes(&mut self) {
-        let before = self.cx.catalog();
-        for id in self.changed.clone() {
-            let (old, new) = (before.object(id), self.catalog.object(id).cloned());
-            let (old_names, new_names) = (names(old), names(new.as_ref()));
-            for (namespace, name) in old_names.symmetric_difference(&new_names) {
-                self.lock_name(*namespace, name);
-            }
-            if let Some(new) = &new {
-                self.lock_new_dependencies(before, old, new);
-            }
-            let Some(old) = old else {
-                self.lock_key(quorate_context::schema::NEW_OBJECTS_KEY.to_vec(), RowMode::KeyShare);
-                continue;
-            };
-            self.lock_object(id, if new.is_some() { RowMode::NoKeyUpdate } else { RowMode::Update });
-            if let Object::Relation(old) = old
-                && self.work.replaces_storage(old, self.catalog.relation(id).map(|new| &**new))
-            {
-                self.lock_table(old, TableMode::AccessExclusive);
-            }
-            if let (Object::Relation(old), Some(Object::Relation(new))) = (old, &new)
-                && old.tablespace != new.tablespace
-            {
-                self.lock_table(new, TableMode::AccessExclusive);
-            }
+/// Asks for the locks that follow from the difference between the two catalogs.
+fn lock_changes(draft: &mut Draft) {
+    let before = draft.cx().catalog();
+    for id in draft.changed().clone() {
+        let (old, new) = (before.object(id), draft.catalog().object(id).cloned());
+        let (old_names, new_names) = (names(old), names(new.as_ref()));
+        for (namespace, name) in old_names.symmetric_difference(&new_names) {
+            draft.locks_mut().name(*namespace, name);
+        }
+        if let Some(new) = &new {
+            lock_new_dependencies(draft, before, old, new);
+        }
+        let Some(old) = old else {
+            draft.locks_mut().key(quorate_context::schema::NEW_OBJECTS_KEY.to_vec(), RowMode::KeyShare);
+            continue;
+        };
+        draft.locks_mut().object(id, if new.is_some() { RowMode::NoKeyUpdate } else { RowMode::Update });
+        if let Object::Relation(old) = old
+            && draft.work().replaces_storage(old, draft.catalog().relation(id).map(|new| &**new))
+        {
+            draft.locks_mut().table(old, TableMode::AccessExclusive);
+        }
+        if let (Object::Relation(old), Some(Object::Relation(new))) = (old, &new)
+            && old.tablespace != new.tablespace
+        {
+            draft.locks_mut().table(new, TableMode::AccessExclusive);
         }
     }
+}
 
-    /// Whoever drops or changes an older dependency's target already sees that dependency.
-    fn lock_new_dependencies(&mut self, before: &Catalog, old: Option<&Object>, new: &Object) {
-        let known = old.into_iter().flat_map(Object::dependencies);
-        let known: BTreeSet<_> = known.map(|dependency| (dependency.dependent, dependency.on)).collect();
-        for dependency in new.dependencies() {
-            if !known.contains(&(dependency.dependent, dependency.on)) {
-                self.lock_target(before, dependency.on.id);
-            }
+/// Whoever drops or changes an older dependency's target already sees that dependency.
+fn lock_new_dependencies(draft: &mut Draft, before: &Catalog, old: Option<&Object>, new: &Object) {
+    let known = old.into_iter().flat_map(Object::dependencies);
+    let known: BTreeSet<_> = known.map(|dependency| (dependency.dependent, dependency.on)).collect();
+    for dependency in new.dependencies() {
+        if !known.contains(&(dependency.dependent, dependency.on)) {
+            lock_target(draft, before, dependency.on.id);
         }
     }
+}
 
-    fn lock_target(&mut self, before: &Catalog, id: Oid) {
-        match before.container(id) {
-            // It is enough that these go on existing.
-            Some(target @ (Object::Database(_) | Object::Schema(_) | Object::Role(_))) => {
-                self.lock_object(target.id(), RowMode::KeyShare)
-            }
-            Some(target) => self.lock_object(target.id(), RowMode::Share),
-            None => {}
+fn lock_target(draft: &mut Draft, before: &Catalog, id: Oid) {
+    match before.container(id) {
+        // It is enough that these go on existing.
+        Some(target @ (Object::Database(_) | Object::Schema(_) | Object::Role(_))) => {
+            draft.locks_mut().object(target.id(), RowMode::KeyShare)
         }
+        Some(target) => draft.locks_mut().object(target.id(), RowMode::Share),
+        None => {}
     }
 }
 

@@ -2,221 +2,223 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::{Column, Constraint, Namespace, Object, Oid, Privileges, Relation, RelationKind, oids};
+use quorate_catalog::{
+    Catalog, Column, Constraint, Namespace, Object, Oid, Privileges, Relation, RelationKind, oids,
+};
 use quorate_syntax::ast::{Name, TypeName};
 use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName, SignatureType};
 use quorate_values::{Error, Result, Type, bail, error};
 
 use super::draft::{Draft, vanished};
+use super::{describe, temporary};
 
-impl Draft<'_> {
-    /// The id of an object or index, which must be of the kind that the statement says.
-    pub fn resolve(&self, object: &ObjectName) -> Result<Oid> {
-        let ObjectName { kind, name, arguments } = object;
-        match kind {
-            ObjectKind::Type | ObjectKind::Domain => self.resolve_type(name, *kind),
-            ObjectKind::Function => self.resolve_function(name, arguments.as_deref()),
-            ObjectKind::Schema => self.schema_named(&name.name),
-            ObjectKind::Role => self.role(&RoleName::Named(name.name.clone())),
-            ObjectKind::Database => match self.catalog.database_named(&name.name) {
-                Some(database) => Ok(database.id),
-                None => bail!(INVALID_CATALOG_NAME, "database \"{name}\" does not exist"),
-            },
-            _ => {
-                let id = self.relation_or_index(name)?;
-                if self.kind_of(id) != Some(*kind) {
-                    return Err(wrong_kind(&name.name, *kind));
-                }
-                Ok(id)
+/// The id of an object or index, which must be of the kind that the statement says.
+pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
+    let ObjectName { kind, name, arguments } = object;
+    match kind {
+        ObjectKind::Type | ObjectKind::Domain => resolve_type(draft, name, *kind),
+        ObjectKind::Function => resolve_function(draft, name, arguments.as_deref()),
+        ObjectKind::Schema => schema_named(draft, &name.name),
+        ObjectKind::Role => role_named(draft, &RoleName::Named(name.name.clone())),
+        ObjectKind::Database => match draft.catalog().database_named(&name.name) {
+            Some(database) => Ok(database.id),
+            None => bail!(INVALID_CATALOG_NAME, "database \"{name}\" does not exist"),
+        },
+        _ => {
+            let id = relation_or_index(draft, name)?;
+            if kind_of(draft.catalog(), id) != Some(*kind) {
+                return Err(wrong_kind(&name.name, *kind));
             }
+            Ok(id)
         }
     }
+}
 
-    pub(super) fn relation_or_index(&self, name: &Name) -> Result<Oid> {
-        let found = self.catalog.find_relation(self.binder().schemas(name)?, &name.name);
-        found.ok_or_else(|| error!(UNDEFINED_TABLE, "relation \"{name}\" does not exist"))
-    }
+pub(super) fn relation_or_index(draft: &Draft, name: &Name) -> Result<Oid> {
+    let found = draft.catalog().find_relation(draft.binder().schemas(name)?, &name.name);
+    found.ok_or_else(|| error!(UNDEFINED_TABLE, "relation \"{name}\" does not exist"))
+}
 
-    /// A relation of any kind, but not an index.
-    pub(super) fn relation_named(&self, name: &Name) -> Result<Arc<Relation>> {
-        let relation = self.catalog.relation(self.relation_or_index(name)?);
-        relation.cloned().ok_or_else(|| error!(WRONG_OBJECT_TYPE, "\"{}\" is an index", name.name))
-    }
+/// A relation of any kind, but not an index.
+pub(super) fn relation_named(draft: &Draft, name: &Name) -> Result<Arc<Relation>> {
+    let relation = draft.catalog().relation(relation_or_index(draft, name)?);
+    relation.cloned().ok_or_else(|| error!(WRONG_OBJECT_TYPE, "\"{}\" is an index", name.name))
+}
 
-    /// A table that the user may change.
-    pub(super) fn own_table(&self, name: &Name) -> Result<Arc<Relation>> {
-        let table = self.relation_named(name)?;
-        self.require_owner(table.id)?;
-        if table.is_table() { Ok(table) } else { Err(wrong_kind(&table.name, ObjectKind::Table)) }
-    }
+/// A table that the user may change.
+pub(super) fn own_table(draft: &Draft, name: &Name) -> Result<Arc<Relation>> {
+    let table = relation_named(draft, name)?;
+    require_owner(draft, table.id)?;
+    if table.is_table() { Ok(table) } else { Err(wrong_kind(&table.name, ObjectKind::Table)) }
+}
 
-    pub(super) fn kind_of(&self, id: Oid) -> Option<ObjectKind> {
-        Some(match self.catalog.object(id) {
-            None => self.catalog.index(id).map(|_| ObjectKind::Index)?,
-            Some(Object::Database(_)) => ObjectKind::Database,
-            Some(Object::Role(_)) => ObjectKind::Role,
-            Some(Object::Schema(_)) => ObjectKind::Schema,
-            Some(Object::Type(_)) => ObjectKind::Type,
-            Some(Object::Function(_)) => ObjectKind::Function,
-            Some(Object::Relation(relation)) => match relation.kind {
-                RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed => {
-                    ObjectKind::Table
-                }
-                RelationKind::View => ObjectKind::View,
-                RelationKind::MaterializedView => ObjectKind::MaterializedView,
-                RelationKind::Sequence => ObjectKind::Sequence,
-                RelationKind::CompositeType => ObjectKind::Type,
-            },
-        })
-    }
-
-    /// The id of an enum or domain, or of a composite type's relation.
-    fn resolve_type(&self, name: &Name, kind: ObjectKind) -> Result<Oid> {
-        let ty = self.binder().type_name(&TypeName { name: name.clone(), ..TypeName::builtin("", 0) })?;
-        match (self.catalog.container(ty.oid), kind) {
-            (Some(Object::Type(found)), _) if found.id == ty.oid && found.domain().is_some() => Ok(found.id),
-            (_, ObjectKind::Domain) => Err(wrong_kind(&name.to_string(), kind)),
-            (Some(Object::Type(found)), _) if found.id == ty.oid => Ok(found.id),
-            (Some(Object::Relation(found)), _)
-                if found.kind == RelationKind::CompositeType && found.row_type == ty.oid =>
-            {
-                Ok(found.id)
+pub(super) fn kind_of(catalog: &Catalog, id: Oid) -> Option<ObjectKind> {
+    Some(match catalog.object(id) {
+        None => catalog.index(id).map(|_| ObjectKind::Index)?,
+        Some(Object::Database(_)) => ObjectKind::Database,
+        Some(Object::Role(_)) => ObjectKind::Role,
+        Some(Object::Schema(_)) => ObjectKind::Schema,
+        Some(Object::Type(_)) => ObjectKind::Type,
+        Some(Object::Function(_)) => ObjectKind::Function,
+        Some(Object::Relation(relation)) => match relation.kind {
+            RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed => {
+                ObjectKind::Table
             }
-            (Some(owner), _) => {
-                let owner = self.describe_object(owner);
-                bail!(DEPENDENT_OBJECTS_STILL_EXIST, "cannot change type {name} because {owner} requires it")
-            }
-            (None, _) => {
-                bail!(
-                    DEPENDENT_OBJECTS_STILL_EXIST,
-                    "cannot change type {name} because it is required by the database system"
-                )
-            }
-        }
-    }
+            RelationKind::View => ObjectKind::View,
+            RelationKind::MaterializedView => ObjectKind::MaterializedView,
+            RelationKind::Sequence => ObjectKind::Sequence,
+            RelationKind::CompositeType => ObjectKind::Type,
+        },
+    })
+}
 
-    fn resolve_function(&self, name: &Name, arguments: Option<&[SignatureType]>) -> Result<Oid> {
-        let schemas = self.binder().schemas(name)?;
-        let mut candidates = self.catalog.find_functions(schemas, &name.name);
-        let Some(arguments) = arguments else {
-            let Some(first) = candidates.next() else {
-                bail!(UNDEFINED_FUNCTION, "could not find a function named \"{name}\"")
-            };
-            if candidates.any(|other| other.input_types() != first.input_types()) {
-                return Err(error!(AMBIGUOUS_FUNCTION, "function name \"{name}\" is not unique")
-                    .with_hint("Specify the argument list to select the function unambiguously."));
-            }
-            return Ok(first.id);
-        };
-        let types = arguments.iter().map(|ty| self.signature_type(ty));
-        let types = types.collect::<Result<Vec<_>>>()?;
-        match candidates.find(|function| function.input_types() == types) {
-            Some(function) => Ok(function.id),
-            None => bail!(UNDEFINED_FUNCTION, "function {name}({}) does not exist", self.type_list(&types)),
-        }
-    }
-
-    pub(super) fn signature_type(&self, written: &SignatureType) -> Result<Type> {
-        let ty = match written {
-            SignatureType::Named(name) => self.binder().type_name(name)?,
-            SignatureType::OfColumn { table, column } => {
-                let table = self.binder().relation(table)?;
-                let missing = || {
-                    error!(
-                        UNDEFINED_COLUMN,
-                        "column \"{column}\" of relation \"{}\" does not exist", table.name
-                    )
-                };
-                table.column_named(column).ok_or_else(missing)?.ty
-            }
-        };
-        Ok(ty.unmodified())
-    }
-
-    pub(super) fn schema_named(&self, name: &str) -> Result<Oid> {
-        match self.catalog.schema_named(self.cx.database(), name) {
-            Some(schema) => Ok(schema.id),
-            None => bail!(INVALID_SCHEMA_NAME, "schema \"{name}\" does not exist"),
-        }
-    }
-
-    pub fn role(&self, role: &RoleName) -> Result<Oid> {
-        match role {
-            RoleName::CurrentUser => Ok(self.cx.user()),
-            RoleName::SessionUser => Ok(self.cx.session_user()),
-            RoleName::Named(name) => match self.catalog.id_named(Namespace::Roles, name) {
-                Some(id) => Ok(id),
-                None => bail!(UNDEFINED_OBJECT, "role \"{name}\" does not exist"),
-            },
-        }
-    }
-
-    /// The schema for a new object of this name. Naming the temporary schema creates it.
-    pub(super) fn creation_schema(&mut self, name: &Name) -> Result<Oid> {
-        let first_on_path = self.search_path.explicit.first().copied();
-        let schema = match name.schema.as_deref() {
-            Some("pg_temp") => return self.temporary_schema(),
-            Some(_) => self.binder().schemas(name)?.first().copied(),
-            None if self.temporary_schema_leads_path() => return self.temporary_schema(),
-            None => first_on_path,
-        };
-        let schema =
-            schema.ok_or_else(|| error!(INVALID_SCHEMA_NAME, "no schema has been selected to create in"))?;
-        self.require_create_in(schema)?;
-        Ok(schema)
-    }
-
-    fn temporary_schema_leads_path(&self) -> bool {
-        let mut names = self.cx.settings().search_path.iter();
-        let usable = names.find(|name| *name == "pg_temp" || self.schema_named(name).is_ok());
-        usable.is_some_and(|name| name == "pg_temp")
-    }
-
-    pub(super) fn require_create_in(&self, schema: Oid) -> Result<()> {
-        let schema = self.catalog.schema(schema).ok_or_else(|| vanished(schema))?;
-        if schema.database == oids::EVERY_DATABASE {
-            return Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied for schema {}", schema.name)
-                .with_detail("System catalog modifications are currently disallowed."));
-        }
-        if schema.temporary.is_some() && Some(schema.id) != self.search_path.temporary {
-            bail!(INVALID_TABLE_DEFINITION, "cannot create relations in temporary schemas of other sessions");
-        }
-        self.require(schema.id, Privileges::CREATE)
-    }
-
-    /// Fails unless the user has a privilege on a whole object.
-    pub(super) fn require(&self, id: Oid, privilege: Privileges) -> Result<()> {
-        let object = self.catalog.container(id).ok_or_else(|| vanished(id))?;
-        if !self.authority().privileges(object).contains(privilege) {
-            let noun = self.kind_of(object.id()).map_or("object", ObjectKind::noun);
-            bail!(INSUFFICIENT_PRIVILEGE, "permission denied for {noun} {}", object.name());
-        }
-        Ok(())
-    }
-
-    /// Fails unless the user may alter or drop the object, or the object that has this part.
-    pub fn require_owner(&self, id: Oid) -> Result<()> {
-        let object = self.catalog.container(id).ok_or_else(|| vanished(id))?;
-        if let Object::Role(role) = object
-            && (role.id >= oids::FIRST_USER || role.id == oids::POSTGRES_ROLE)
+/// The id of an enum or domain, or of a composite type's relation.
+fn resolve_type(draft: &Draft, name: &Name, kind: ObjectKind) -> Result<Oid> {
+    let ty = draft.binder().type_name(&TypeName { name: name.clone(), ..TypeName::builtin("", 0) })?;
+    match (draft.catalog().container(ty.oid), kind) {
+        (Some(Object::Type(found)), _) if found.id == ty.oid && found.domain().is_some() => Ok(found.id),
+        (_, ObjectKind::Domain) => Err(wrong_kind(&name.to_string(), kind)),
+        (Some(Object::Type(found)), _) if found.id == ty.oid => Ok(found.id),
+        (Some(Object::Relation(found)), _)
+            if found.kind == RelationKind::CompositeType && found.row_type == ty.oid =>
         {
-            return crate::access::require_manager(self, role, "alter");
+            Ok(found.id)
         }
-        let is_builtin = match object {
-            Object::Role(_) => true,
-            Object::Relation(relation) => relation.kind == RelationKind::Computed,
-            Object::Schema(schema) => schema.database == oids::EVERY_DATABASE,
-            _ => false,
-        };
-        if is_builtin {
-            bail!(INSUFFICIENT_PRIVILEGE, "permission denied: \"{}\" is a system catalog", object.name());
+        (Some(owner), _) => {
+            let owner = describe::describe_object(draft, owner);
+            bail!(DEPENDENT_OBJECTS_STILL_EXIST, "cannot change type {name} because {owner} requires it")
         }
-        if !self.authority().acts_as(object.owner().unwrap_or(oids::POSTGRES_ROLE)) {
-            let noun = self.kind_of(object.id()).map_or("object", ObjectKind::noun);
-            bail!(INSUFFICIENT_PRIVILEGE, "must be owner of {noun} {}", object.name());
+        (None, _) => {
+            bail!(
+                DEPENDENT_OBJECTS_STILL_EXIST,
+                "cannot change type {name} because it is required by the database system"
+            )
         }
-        Ok(())
     }
+}
+
+fn resolve_function(draft: &Draft, name: &Name, arguments: Option<&[SignatureType]>) -> Result<Oid> {
+    let schemas = draft.binder().schemas(name)?;
+    let mut candidates = draft.catalog().find_functions(schemas, &name.name);
+    let Some(arguments) = arguments else {
+        let Some(first) = candidates.next() else {
+            bail!(UNDEFINED_FUNCTION, "could not find a function named \"{name}\"")
+        };
+        if candidates.any(|other| other.input_types() != first.input_types()) {
+            return Err(error!(AMBIGUOUS_FUNCTION, "function name \"{name}\" is not unique")
+                .with_hint("Specify the argument list to select the function unambiguously."));
+        }
+        return Ok(first.id);
+    };
+    let types = arguments.iter().map(|ty| signature_type(draft, ty));
+    let types = types.collect::<Result<Vec<_>>>()?;
+    match candidates.find(|function| function.input_types() == types) {
+        Some(function) => Ok(function.id),
+        None => bail!(
+            UNDEFINED_FUNCTION,
+            "function {name}({}) does not exist",
+            describe::type_list(draft.catalog(), &types)
+        ),
+    }
+}
+
+pub(super) fn signature_type(draft: &Draft, written: &SignatureType) -> Result<Type> {
+    let ty = match written {
+        SignatureType::Named(name) => draft.binder().type_name(name)?,
+        SignatureType::OfColumn { table, column } => {
+            let table = draft.binder().relation(table)?;
+            let missing = || {
+                error!(UNDEFINED_COLUMN, "column \"{column}\" of relation \"{}\" does not exist", table.name)
+            };
+            table.column_named(column).ok_or_else(missing)?.ty
+        }
+    };
+    Ok(ty.unmodified())
+}
+
+pub(super) fn schema_named(draft: &Draft, name: &str) -> Result<Oid> {
+    match draft.catalog().schema_named(draft.cx().database(), name) {
+        Some(schema) => Ok(schema.id),
+        None => bail!(INVALID_SCHEMA_NAME, "schema \"{name}\" does not exist"),
+    }
+}
+
+pub(super) fn role_named(draft: &Draft, role: &RoleName) -> Result<Oid> {
+    match role {
+        RoleName::CurrentUser => Ok(draft.cx().user()),
+        RoleName::SessionUser => Ok(draft.cx().session_user()),
+        RoleName::Named(name) => match draft.catalog().id_named(Namespace::Roles, name) {
+            Some(id) => Ok(id),
+            None => bail!(UNDEFINED_OBJECT, "role \"{name}\" does not exist"),
+        },
+    }
+}
+
+/// The schema for a new object of this name. Naming the temporary schema creates it.
+pub(super) fn creation_schema(draft: &mut Draft, name: &Name) -> Result<Oid> {
+    let first_on_path = draft.search_path().explicit.first().copied();
+    let schema = match name.schema.as_deref() {
+        Some("pg_temp") => return temporary::temporary_schema(draft),
+        Some(_) => draft.binder().schemas(name)?.first().copied(),
+        None if temporary_schema_leads_path(draft) => return temporary::temporary_schema(draft),
+        None => first_on_path,
+    };
+    let schema =
+        schema.ok_or_else(|| error!(INVALID_SCHEMA_NAME, "no schema has been selected to create in"))?;
+    require_create_in(draft, schema)?;
+    Ok(schema)
+}
+
+fn temporary_schema_leads_path(draft: &Draft) -> bool {
+    let mut names = draft.cx().settings().search_path.iter();
+    let usable = names.find(|name| *name == "pg_temp" || schema_named(draft, name).is_ok());
+    usable.is_some_and(|name| name == "pg_temp")
+}
+
+pub(super) fn require_create_in(draft: &Draft, schema: Oid) -> Result<()> {
+    let schema = draft.catalog().schema(schema).ok_or_else(|| vanished(schema))?;
+    if schema.database == oids::EVERY_DATABASE {
+        return Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied for schema {}", schema.name)
+            .with_detail("System catalog modifications are currently disallowed."));
+    }
+    if schema.temporary.is_some() && Some(schema.id) != draft.search_path().temporary {
+        bail!(INVALID_TABLE_DEFINITION, "cannot create relations in temporary schemas of other sessions");
+    }
+    require(draft, schema.id, Privileges::CREATE)
+}
+
+/// Fails unless the user has a privilege on a whole object.
+pub(super) fn require(draft: &Draft, id: Oid, privilege: Privileges) -> Result<()> {
+    let object = draft.catalog().container(id).ok_or_else(|| vanished(id))?;
+    if !draft.authority().privileges(object).contains(privilege) {
+        let noun = kind_of(draft.catalog(), object.id()).map_or("object", ObjectKind::noun);
+        bail!(INSUFFICIENT_PRIVILEGE, "permission denied for {noun} {}", object.name());
+    }
+    Ok(())
+}
+
+/// Fails unless the user may alter or drop the object, or the object that has this part.
+pub(super) fn require_owner(draft: &Draft, id: Oid) -> Result<()> {
+    let object = draft.catalog().container(id).ok_or_else(|| vanished(id))?;
+    if let Object::Role(role) = object
+        && (role.id >= oids::FIRST_USER || role.id == oids::POSTGRES_ROLE)
+    {
+        return crate::access::require_manager(draft, role, "alter");
+    }
+    let is_builtin = match object {
+        Object::Role(_) => true,
+        Object::Relation(relation) => relation.kind == RelationKind::Computed,
+        Object::Schema(schema) => schema.database == oids::EVERY_DATABASE,
+        _ => false,
+    };
+    if is_builtin {
+        bail!(INSUFFICIENT_PRIVILEGE, "permission denied: \"{}\" is a system catalog", object.name());
+    }
+    if !draft.authority().acts_as(object.owner().unwrap_or(oids::POSTGRES_ROLE)) {
+        let noun = kind_of(draft.catalog(), object.id()).map_or("object", ObjectKind::noun);
+        bail!(INSUFFICIENT_PRIVILEGE, "must be owner of {noun} {}", object.name());
+    }
+    Ok(())
 }
 
 pub(super) fn wrong_kind(name: &str, expected: ObjectKind) -> Error {

@@ -1,9 +1,7 @@
 //! The names that PostgreSQL would choose for what was given none.
 
-use quorate_catalog::Namespace;
+use quorate_catalog::{Catalog, Namespace};
 use quorate_syntax::MAX_IDENTIFIER_BYTES;
-
-use super::draft::Draft;
 
 /// `table_columns_label`, cutting the longer of the first two parts until it fits.
 fn compose(table: &str, columns: &str, label: &str) -> String {
@@ -19,25 +17,22 @@ fn compose(table: &str, columns: &str, label: &str) -> String {
     }
 }
 
-impl Draft<'_> {
-    /// The first of `table_columns_label`, `table_columns_label1`, ... that the namespaces lack.
-    pub(super) fn choose_name(
-        &self,
-        free_in: &[Namespace],
-        table: &str,
-        columns: &[String],
-        label: &str,
-    ) -> String {
-        let columns = columns.join("_");
-        let is_taken =
-            |name: &str| free_in.iter().any(|namespace| self.catalog.id_named(*namespace, name).is_some());
-        let (mut name, mut number) = (compose(table, &columns, label), 0);
-        while is_taken(&name) {
-            number += 1;
-            name = compose(table, &columns, &format!("{label}{number}"));
-        }
-        name
+/// The first of `table_columns_label`, `table_columns_label1`, ... that the namespaces lack.
+pub(super) fn choose_name(
+    catalog: &Catalog,
+    free_in: &[Namespace],
+    table: &str,
+    columns: &[String],
+    label: &str,
+) -> String {
+    let columns = columns.join("_");
+    let is_taken = |name: &str| free_in.iter().any(|namespace| catalog.id_named(*namespace, name).is_some());
+    let (mut name, mut number) = (compose(table, &columns, label), 0);
+    while is_taken(&name) {
+        number += 1;
+        name = compose(table, &columns, &format!("{label}{number}"));
     }
+    name
 }
 
 #[cfg(test)]

@@ -4,6 +4,8 @@
 //! ties the two together: whoever names a tablespace holds it shared and then checks that the
 //! tablespace still exists; whoever drops one holds it exclusively and then checks that it is empty.
 
+use std::collections::BTreeSet;
+
 use quorate_catalog::{Oid, Relation, TablespaceId, oids};
 use quorate_context::Context;
 use quorate_context::schema::tablespace_key;
@@ -13,11 +15,12 @@ use quorate_values::{Result, bail, error};
 
 use super::draft::{Draft, vanished};
 use super::locking::change_catalog;
+use super::{inheritance, sequence};
 
 /// Fails unless nothing is placed in the tablespace, and keeps it so until the transaction ends.
 pub fn lock_empty_tablespace(cx: &Context, id: TablespaceId, name: &str) -> Result<()> {
     change_catalog(cx, |draft| {
-        draft.lock_key(tablespace_key(id), RowMode::Update);
+        draft.locks_mut().key(tablespace_key(id), RowMode::Update);
         let catalog = draft.catalog();
         if catalog.relations().any(|relation| relation.tablespace == id)
             || catalog.databases().any(|database| database.tablespace == id)
@@ -28,70 +31,71 @@ pub fn lock_empty_tablespace(cx: &Context, id: TablespaceId, name: &str) -> Resu
     })
 }
 
-impl Draft<'_> {
-    fn newest_config(&self) -> Result<std::sync::Arc<Config>> {
-        let refreshed = self.cx.wait_for(self.cx.engine().cluster().refresh())?;
-        refreshed.map_err(|cause| {
-            error!(CANNOT_CONNECT_NOW, "could not read the cluster's configuration: {cause}")
-        })
-    }
+fn newest_config(cx: &Context) -> Result<std::sync::Arc<Config>> {
+    let refreshed = cx.wait_for(cx.engine().cluster().refresh())?;
+    refreshed
+        .map_err(|cause| error!(CANNOT_CONNECT_NOW, "could not read the cluster's configuration: {cause}"))
+}
 
-    /// The id of a tablespace that objects may be placed in.
-    pub(super) fn tablespace(&mut self, name: &str) -> Result<TablespaceId> {
-        let id = match name {
-            "pg_default" => return Ok(oids::DEFAULT_TABLESPACE),
-            "pg_global" => {
-                bail!(INVALID_PARAMETER_VALUE, "only shared relations can be placed in pg_global tablespace")
-            }
-            _ => self.newest_config()?.tablespace_named(name),
-        };
-        let id = id.ok_or_else(|| error!(UNDEFINED_OBJECT, "tablespace \"{name}\" does not exist"))?.0;
-        self.lock_key(tablespace_key(id), RowMode::KeyShare);
-        self.work.tablespaces.insert(id);
-        Ok(id)
-    }
-
-    pub(super) fn check_tablespaces_exist(&self) -> Result<()> {
-        for id in &self.work.tablespaces {
-            if !self.newest_config()?.tablespaces.contains_key(&quorate_txn::TablespaceId(*id)) {
-                bail!(UNDEFINED_OBJECT, "tablespace {id} was concurrently dropped");
-            }
+/// The id of a tablespace that objects may be placed in.
+pub(super) fn tablespace_named(draft: &mut Draft, name: &str) -> Result<TablespaceId> {
+    let id = match name {
+        "pg_default" => return Ok(oids::DEFAULT_TABLESPACE),
+        "pg_global" => {
+            bail!(INVALID_PARAMETER_VALUE, "only shared relations can be placed in pg_global tablespace")
         }
-        Ok(())
-    }
+        _ => newest_config(draft.cx())?.tablespace_named(name),
+    };
+    let id = id.ok_or_else(|| error!(UNDEFINED_OBJECT, "tablespace \"{name}\" does not exist"))?.0;
+    draft.locks_mut().key(tablespace_key(id), RowMode::KeyShare);
+    draft.work_mut().require_tablespace(id);
+    Ok(id)
+}
 
-    pub(super) fn database_tablespace(&self) -> Result<TablespaceId> {
-        let database = self.cx.database();
-        self.catalog.database(database).map(|database| database.tablespace).ok_or_else(|| vanished(database))
-    }
-
-    /// The tablespace that a new table names, or else the one that the session's settings choose.
-    pub(super) fn table_tablespace(&mut self, named: Option<&str>, table: &Relation) -> Result<TablespaceId> {
-        let default = self
-            .cx
-            .settings()
-            .get("default_tablespace")
-            .filter(|name| !name.is_empty() && !table.is_temporary());
-        named.or(default).map_or(Ok(table.tablespace), |name| self.tablespace(name))
-    }
-
-    pub(super) fn check_index_tablespace(&mut self, table: &Relation, named: Option<&str>) -> Result<()> {
-        if named.map(|name| self.tablespace(name)).transpose()?.is_some_and(|id| id != table.tablespace) {
-            return Err(error!(
-                FEATURE_NOT_SUPPORTED,
-                "an index in another tablespace than its table is not supported"
-            )
-            .with_hint("A tablespace is the unit of replication, so a table's indexes go with it."));
+pub(super) fn check_tablespaces_exist(cx: &Context, named: &BTreeSet<TablespaceId>) -> Result<()> {
+    for id in named {
+        if !newest_config(cx)?.tablespaces.contains_key(&quorate_txn::TablespaceId(*id)) {
+            bail!(UNDEFINED_OBJECT, "tablespace {id} was concurrently dropped");
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    /// Moves a relation, with its indexes and the sequences that it owns.
-    pub(super) fn move_relation(&mut self, id: Oid, tablespace: TablespaceId) -> Result<()> {
-        for moved in [id].into_iter().chain(self.owned_sequences(id)) {
-            self.family(moved, true, TableMode::AccessExclusive);
-            self.change_relation(moved, |relation| relation.tablespace = tablespace)?;
-        }
-        Ok(())
+pub(super) fn database_tablespace(draft: &Draft) -> Result<TablespaceId> {
+    let database = draft.cx().database();
+    draft.catalog().database(database).map(|database| database.tablespace).ok_or_else(|| vanished(database))
+}
+
+/// The tablespace that a new table names, or else the one that the session's settings choose.
+pub(super) fn table_tablespace(
+    draft: &mut Draft,
+    named: Option<&str>,
+    table: &Relation,
+) -> Result<TablespaceId> {
+    let default = draft
+        .cx()
+        .settings()
+        .get("default_tablespace")
+        .filter(|name| !name.is_empty() && !table.is_temporary());
+    named.or(default).map_or(Ok(table.tablespace), |name| tablespace_named(draft, name))
+}
+
+pub(super) fn check_index_tablespace(draft: &mut Draft, table: &Relation, named: Option<&str>) -> Result<()> {
+    if named.map(|name| tablespace_named(draft, name)).transpose()?.is_some_and(|id| id != table.tablespace) {
+        return Err(error!(
+            FEATURE_NOT_SUPPORTED,
+            "an index in another tablespace than its table is not supported"
+        )
+        .with_hint("A tablespace is the unit of replication, so a table's indexes go with it."));
     }
+    Ok(())
+}
+
+/// Moves a relation, with its indexes and the sequences that it owns.
+pub(super) fn move_relation(draft: &mut Draft, id: Oid, tablespace: TablespaceId) -> Result<()> {
+    for moved in [id].into_iter().chain(sequence::owned_sequences(draft.catalog(), id)) {
+        inheritance::family(draft, moved, true, TableMode::AccessExclusive);
+        draft.change_relation(moved, |relation| relation.tablespace = tablespace)?;
+    }
+    Ok(())
 }

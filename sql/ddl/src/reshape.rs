@@ -13,6 +13,7 @@ use quorate_catalog::{Catalog, Column, Index, KeyPart, NamedType, Object, Relati
 use quorate_values::{Error, Field, Record, Result, RowType, Type, Value, bail};
 
 use super::draft::Draft;
+use super::{describe, index, types};
 
 /// Turns values of a type in one catalog into values of its counterpart in another.
 #[derive(Clone, Copy)]
@@ -75,101 +76,98 @@ impl Reshaper<'_> {
     }
 }
 
-impl Draft<'_> {
-    /// Brings everything into line with the row types that the statement has changed.
-    pub(super) fn follow_row_types(&mut self) -> Result<()> {
-        let before = self.cx.catalog();
-        let shape = |relation: &Relation| {
-            relation
-                .live_columns()
-                .map(|column| (column.number, column.name.clone(), column.ty))
-                .collect::<Vec<_>>()
+/// Brings everything into line with the row types that the statement has changed.
+pub(super) fn follow_row_types(draft: &mut Draft) -> Result<()> {
+    let before = draft.cx().catalog();
+    let shape = |relation: &Relation| {
+        relation
+            .live_columns()
+            .map(|column| (column.number, column.name.clone(), column.ty))
+            .collect::<Vec<_>>()
+    };
+    for old in draft.changed().clone().into_iter().filter_map(|id| before.relation(id)) {
+        let Some(new) = draft.catalog().relation(old.id).filter(|new| shape(new) != shape(old)).cloned()
+        else {
+            continue;
         };
-        for old in self.changed.clone().into_iter().filter_map(|id| before.relation(id)) {
-            let Some(new) = self.catalog.relation(old.id).filter(|new| shape(new) != shape(old)).cloned()
-            else {
-                continue;
+        let holders = types::columns_holding(draft.catalog(), old.row_type);
+        if let Some((table, number)) = holders.first().filter(|_| changes_values(old, &new)) {
+            let (noun, user) = (new.kind.noun(), format!("{}.{}", table.name, table.column(*number).name));
+            bail!(
+                FEATURE_NOT_SUPPORTED,
+                "cannot alter {noun} \"{}\" because column \"{user}\" uses its row type",
+                new.name
+            );
+        }
+        for (table, number) in holders {
+            draft.work_mut().rewrite(table.id);
+            draft.change_relation(table.id, |table| table.column_mut(number).missing = Value::Null)?;
+        }
+        correct_trees(draft, old, &new)?;
+        let field = |column: &Column| (column.number, column.ty);
+        if !old.live_columns().map(field).eq(new.live_columns().map(field)) {
+            rebuild_indexes_over(draft, &new)?;
+        }
+    }
+    Ok(())
+}
+
+/// Has the indexes built again whose keys or predicates are computed from values of the relation's row type.
+fn rebuild_indexes_over(draft: &mut Draft, relation: &Relation) -> Result<()> {
+    let has_row_type = |expr: &Expr| {
+        let ty = expr.ty.element(draft.catalog()).unwrap_or(expr.ty);
+        ty.base(draft.catalog()).oid == relation.row_type
+    };
+    let is_stale = |index: &&Index| {
+        let keys = index.keys.iter().filter_map(|key| match &key.part {
+            KeyPart::Expression { expression, .. } => Some(expression),
+            KeyPart::Column(_) => None,
+        });
+        keys.chain(&index.predicate).any(|expression| expression.any(has_row_type))
+    };
+    let users = users_of_row_type(draft.catalog(), relation);
+    let tables = users.iter().filter_map(|user| draft.catalog().relation(user.id()));
+    let stale: Vec<_> =
+        tables.flat_map(|table| &table.indexes).filter(is_stale).map(|index| index.id).collect();
+    stale
+        .into_iter()
+        .try_for_each(|id| index::change_index(draft, id, super::index::discard_entries).map(drop))
+}
+
+/// The objects that can reach a value of the relation's row type: by naming that type, or through a
+/// query on something that does.
+fn users_of_row_type(catalog: &Catalog, relation: &Relation) -> Vec<Object> {
+    let mut users = Vec::from_iter(catalog.object(relation.id).cloned());
+    let (mut seen, mut next) = (BTreeSet::from([relation.id]), 0);
+    while let Some(object) = users.get(next).cloned() {
+        let is_table = |id| catalog.relation(id).is_some_and(|relation| relation.is_table());
+        for id in object.part_ids().into_iter().chain([object.id()]) {
+            let is_foreign_key = |user: &Object| {
+                is_table(user.id()) && is_table(object.id()) && catalog.named_type(id).is_none()
             };
-            let holders = self.columns_holding(old.row_type);
-            if let Some((table, number)) = holders.first().filter(|_| changes_values(old, &new)) {
-                let (noun, user) =
-                    (new.kind.noun(), format!("{}.{}", table.name, table.column(*number).name));
-                bail!(
-                    FEATURE_NOT_SUPPORTED,
-                    "cannot alter {noun} \"{}\" because column \"{user}\" uses its row type",
-                    new.name
-                );
-            }
-            for (table, number) in holders {
-                self.work.rewrites.entry(table.id).or_default();
-                self.change_relation(table.id, |table| table.column_mut(number).missing = Value::Null)?;
-            }
-            self.correct_trees(old, &new)?;
-            let field = |column: &Column| (column.number, column.ty);
-            if !old.live_columns().map(field).eq(new.live_columns().map(field)) {
-                self.rebuild_indexes_over(&new)?;
-            }
+            users.extend(
+                catalog.referrers(id).filter(|user| !is_foreign_key(user) && seen.insert(user.id())).cloned(),
+            );
         }
-        Ok(())
+        next += 1;
     }
+    users
+}
 
-    /// Has the indexes built again whose keys or predicates are computed from values of the relation's row type.
-    fn rebuild_indexes_over(&mut self, relation: &Relation) -> Result<()> {
-        let has_row_type = |expr: &Expr| {
-            let ty = expr.ty.element(&self.catalog).unwrap_or(expr.ty);
-            ty.base(&self.catalog).oid == relation.row_type
+fn correct_trees(draft: &mut Draft, old: &Relation, new: &Relation) -> Result<()> {
+    for mut object in users_of_row_type(draft.catalog(), new) {
+        let reshaper = Reshaper { from: draft.cx().catalog(), to: draft.catalog() };
+        let mut correction =
+            Correction { old, new, reshaper, sources: vec![SourceId::ROW], changed: Ok(false) };
+        object.for_each_tree(&mut |root| root.walk(&mut |node| correction.visit(node)));
+        let about = |error: Error| {
+            error.with_detail(format!("It is used by {}.", describe::describe_object(draft, &object)))
         };
-        let is_stale = |index: &&Index| {
-            let keys = index.keys.iter().filter_map(|key| match &key.part {
-                KeyPart::Expression { expression, .. } => Some(expression),
-                KeyPart::Column(_) => None,
-            });
-            keys.chain(&index.predicate).any(|expression| expression.any(has_row_type))
-        };
-        let users = self.users_of_row_type(relation);
-        let tables = users.iter().filter_map(|user| self.catalog.relation(user.id()));
-        let stale: Vec<_> =
-            tables.flat_map(|table| &table.indexes).filter(is_stale).map(|index| index.id).collect();
-        stale.into_iter().try_for_each(|id| self.change_index(id, super::index::discard_entries).map(drop))
-    }
-
-    /// The objects that can reach a value of the relation's row type: by naming that type, or through a
-    /// query on something that does.
-    fn users_of_row_type(&self, relation: &Relation) -> Vec<Object> {
-        let mut users = Vec::from_iter(self.catalog.object(relation.id).cloned());
-        let (mut seen, mut next) = (BTreeSet::from([relation.id]), 0);
-        while let Some(object) = users.get(next).cloned() {
-            let is_table = |id| self.catalog.relation(id).is_some_and(|relation| relation.is_table());
-            for id in object.part_ids().into_iter().chain([object.id()]) {
-                let is_foreign_key = |user: &Object| {
-                    is_table(user.id()) && is_table(object.id()) && self.catalog.named_type(id).is_none()
-                };
-                users.extend(
-                    self.catalog
-                        .referrers(id)
-                        .filter(|user| !is_foreign_key(user) && seen.insert(user.id()))
-                        .cloned(),
-                );
-            }
-            next += 1;
+        if correction.changed.map_err(about)? {
+            draft.put(object)?;
         }
-        users
     }
-
-    fn correct_trees(&mut self, old: &Relation, new: &Relation) -> Result<()> {
-        for mut object in self.users_of_row_type(new) {
-            let reshaper = Reshaper { from: self.cx.catalog(), to: &self.catalog };
-            let mut correction =
-                Correction { old, new, reshaper, sources: vec![SourceId::ROW], changed: Ok(false) };
-            object.for_each_tree(&mut |root| root.walk(&mut |node| correction.visit(node)));
-            let about =
-                |error: Error| error.with_detail(format!("It is used by {}.", self.describe_object(&object)));
-            if correction.changed.map_err(about)? {
-                self.put(object)?;
-            }
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 /// Whether existing records would need more than NULL for a new field, or a field's value converted.

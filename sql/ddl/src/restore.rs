@@ -11,50 +11,47 @@ use quorate_txn::RowMode;
 use quorate_values::{Result, error};
 
 use super::draft::Draft;
+use super::placement;
 
-impl Draft<'_> {
-    /// Makes every transaction that creates an object wait, and then choose its ids anew.
-    pub fn lock_out_new_objects(&mut self) {
-        self.lock_key(NEW_OBJECTS_KEY.to_vec(), RowMode::Update);
-    }
+/// Makes every transaction that creates an object wait, and then choose its ids anew.
+pub(super) fn lock_out_new_objects(draft: &mut Draft) {
+    draft.locks_mut().key(NEW_OBJECTS_KEY.to_vec(), RowMode::Update);
+}
 
-    pub fn restore(&mut self, fitted: &Fitted, restoration: &Restoration) -> Result<()> {
-        fitted.removed.iter().for_each(|id| self.remove(*id));
-        let mut placed = BTreeMap::new();
-        for mut object in fitted.objects.iter().cloned() {
-            let tablespace = match &mut object {
-                Object::Database(database) => Some(&mut Arc::make_mut(database).tablespace),
-                Object::Relation(relation) => {
-                    let relation = Arc::make_mut(relation);
-                    relation.row_id_offset = relation.row_id_offset.wrapping_add(restoration.row_id_bound);
-                    Some(&mut relation.tablespace)
-                }
-                _ => None,
-            };
-            if let Some(id) = tablespace {
-                *id = self.counterpart(*id, restoration, &mut placed)?;
+pub(super) fn restore(draft: &mut Draft, fitted: &Fitted, restoration: &Restoration) -> Result<()> {
+    fitted.removed.iter().for_each(|id| draft.remove(*id));
+    let mut placed = BTreeMap::new();
+    for mut object in fitted.objects.iter().cloned() {
+        let tablespace = match &mut object {
+            Object::Database(database) => Some(&mut Arc::make_mut(database).tablespace),
+            Object::Relation(relation) => {
+                let relation = Arc::make_mut(relation);
+                relation.row_id_offset = relation.row_id_offset.wrapping_add(restoration.row_id_bound);
+                Some(&mut relation.tablespace)
             }
-            self.put(object.clone())?;
-            // That gave it this database's default privileges, as it would a new object.
-            self.catalog.put(object);
+            _ => None,
+        };
+        if let Some(id) = tablespace {
+            *id = counterpart(draft, *id, restoration, &mut placed)?;
         }
-        Ok(())
+        draft.put_verbatim(object)?;
     }
+    Ok(())
+}
 
-    /// The live tablespace with the name that this one has in the backup.
-    fn counterpart(
-        &mut self,
-        id: TablespaceId,
-        restoration: &Restoration,
-        placed: &mut BTreeMap<TablespaceId, TablespaceId>,
-    ) -> Result<TablespaceId> {
-        if let Some(live) = placed.get(&id) {
-            return Ok(*live);
-        }
-        let named = restoration.tablespaces.iter().find(|(known, _)| *known == id);
-        let (_, name) = named.ok_or_else(|| error!(UNDEFINED_OBJECT, "the backup lacks tablespace {id}"))?;
-        let live = self.tablespace(name)?;
-        placed.insert(id, live);
-        Ok(live)
+/// The live tablespace with the name that this one has in the backup.
+fn counterpart(
+    draft: &mut Draft,
+    id: TablespaceId,
+    restoration: &Restoration,
+    placed: &mut BTreeMap<TablespaceId, TablespaceId>,
+) -> Result<TablespaceId> {
+    if let Some(live) = placed.get(&id) {
+        return Ok(*live);
     }
+    let named = restoration.tablespaces.iter().find(|(known, _)| *known == id);
+    let (_, name) = named.ok_or_else(|| error!(UNDEFINED_OBJECT, "the backup lacks tablespace {id}"))?;
+    let live = placement::tablespace_named(draft, name)?;
+    placed.insert(id, live);
+    Ok(live)
 }

@@ -4,224 +4,223 @@
 use quorate_bind::Place;
 use quorate_catalog::tree::{Expr, ExprKind, SourceId};
 use quorate_catalog::{
-    Column, ColumnDefault, ColumnNumber, ConstraintKind, Dependent, KeyPart, Oid, Relation,
+    Catalog, Column, ColumnDefault, ColumnNumber, ConstraintKind, Dependent, KeyPart, Oid, Relation,
 };
 use quorate_syntax::ast::{Name, TypeName};
 use quorate_syntax::{Parser, ast, parse_with};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, Type, Value, bail, error};
 
-use super::column::expression_moved;
+use super::column::{self, expression_moved};
 use super::constraint::Reach;
 use super::draft::{Draft, vanished};
 use super::lookup::column_of;
 use super::work::Validation;
+use super::{alter_column, describe, drop, foreign_key, index_key, inheritance, sequence};
 
-impl Draft<'_> {
-    pub(super) fn set_type(
-        &mut self,
-        table: &Relation,
-        name: &str,
-        (ty, collation): (&TypeName, Option<&Name>),
-        using: Option<&ast::Expr>,
-        reach: Reach,
-    ) -> Result<()> {
-        let family = self.tables_sharing_column(table, name, reach, "alter")?;
-        let ty = self.binder().type_name(ty)?;
-        let collation = self.collation(collation, ty)?;
-        self.check_column_type(table, name, ty)?;
-        // USING reads the row as it was before the statement.
-        let original = self.cx.catalog().relation(table.id).ok_or_else(|| vanished(table.id))?;
-        let column = column_of(original, name)?;
-        if column.ty != column_of(table, name)?.ty {
-            bail!(FEATURE_NOT_SUPPORTED, "cannot alter type of column \"{name}\" twice");
-        }
-        let value = self.new_value(original, column, ty, using)?;
-        for id in family {
-            let member = self.cx.catalog().relation(id).ok_or_else(|| vanished(id))?;
-            let column =
-                Column { ty, collation: collation.clone(), ..column_of(&*self.relation(id)?, name)?.clone() };
-            self.retype(id, column, expression_moved(original, member, &value)?)?;
-        }
-        Ok(())
+pub(super) fn set_type(
+    draft: &mut Draft,
+    table: &Relation,
+    name: &str,
+    (ty, collation): (&TypeName, Option<&Name>),
+    using: Option<&ast::Expr>,
+    reach: Reach,
+) -> Result<()> {
+    let family = alter_column::tables_sharing_column(draft, table, name, reach, "alter")?;
+    let ty = draft.binder().type_name(ty)?;
+    let collation = column::collation_named(draft, collation, ty)?;
+    column::check_column_type(draft.catalog(), table, name, ty)?;
+    // USING reads the row as it was before the statement.
+    let original = draft.cx().catalog().relation(table.id).ok_or_else(|| vanished(table.id))?;
+    let column = column_of(original, name)?;
+    if column.ty != column_of(table, name)?.ty {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot alter type of column \"{name}\" twice");
     }
-
-    fn new_value(
-        &self,
-        table: &Relation,
-        column: &Column,
-        ty: Type,
-        using: Option<&ast::Expr>,
-    ) -> Result<Expr> {
-        let value = match using {
-            Some(_) if column.generated().is_some() => {
-                bail!(
-                    INVALID_COLUMN_DEFINITION,
-                    "cannot specify USING when altering type of generated column"
-                )
-            }
-            Some(using) => self.binder().expression(using, Place::Transform(table))?,
-            None => Expr::column(SourceId::ROW, column.position(), column.ty),
-        };
-        self.binder().assign(value, ty)?.ok_or_else(|| match using {
-            Some(_) => self
-                .not_castable("result of USING clause for column", column, ty)
-                .with_hint("You might need to add an explicit cast."),
-            None => self.not_castable("column", column, ty).with_hint(format!(
-                "You might need to specify \"USING {}::{}\".",
-                column.name,
-                ty.full_name(&self.catalog)
-            )),
-        })
+    let value = new_value(draft, original, column, ty, using)?;
+    for id in family {
+        let member = draft.cx().catalog().relation(id).ok_or_else(|| vanished(id))?;
+        let column =
+            Column { ty, collation: collation.clone(), ..column_of(&*draft.relation(id)?, name)?.clone() };
+        retype(draft, id, column, expression_moved(original, member, &value)?)?;
     }
+    Ok(())
+}
 
-    fn not_castable(&self, what: &str, column: &Column, ty: Type) -> Error {
-        error!(
-            DATATYPE_MISMATCH,
-            "{what} \"{}\" cannot be cast automatically to type {}",
+fn new_value(
+    draft: &Draft,
+    table: &Relation,
+    column: &Column,
+    ty: Type,
+    using: Option<&ast::Expr>,
+) -> Result<Expr> {
+    let value = match using {
+        Some(_) if column.generated().is_some() => {
+            bail!(INVALID_COLUMN_DEFINITION, "cannot specify USING when altering type of generated column")
+        }
+        Some(using) => draft.binder().expression(using, Place::Transform(table))?,
+        None => Expr::column(SourceId::ROW, column.position(), column.ty),
+    };
+    draft.binder().assign(value, ty)?.ok_or_else(|| match using {
+        Some(_) => not_castable(draft.catalog(), "result of USING clause for column", column, ty)
+            .with_hint("You might need to add an explicit cast."),
+        None => not_castable(draft.catalog(), "column", column, ty).with_hint(format!(
+            "You might need to specify \"USING {}::{}\".",
             column.name,
-            ty.name(&self.catalog)
-        )
-    }
+            ty.full_name(draft.catalog())
+        )),
+    })
+}
 
-    /// Replaces a column of one table. `value` gives its new value from the old row.
-    fn retype(&mut self, id: Oid, mut column: Column, value: Expr) -> Result<()> {
-        let (old, number) = (self.relation(id)?, column.number);
-        if super::partition::is_key_column(&old, number) {
-            bail!(
-                INVALID_TABLE_DEFINITION,
-                "cannot alter column \"{}\" because it is part of the partition key of relation \"{}\"",
-                column.name,
-                old.name
-            );
-        }
-        self.check_readers(&old, number)?;
-        column.default = self.retyped_default(&column)?;
-        if !keeps_stored_value(&value, &column) {
-            column.missing = Value::Null;
-            self.work.rewrites.entry(id).or_default().insert(number, value);
-        }
-        self.change_relation(id, |table| *table.column_mut(number) = column)?;
-        self.rebind_readers(&old, number)?;
-        self.recheck_foreign_keys(id, number)
-    }
+fn not_castable(catalog: &Catalog, what: &str, column: &Column, ty: Type) -> Error {
+    error!(
+        DATATYPE_MISMATCH,
+        "{what} \"{}\" cannot be cast automatically to type {}",
+        column.name,
+        ty.name(catalog)
+    )
+}
 
-    /// Fails if the column is read by something whose own shape depends on its type.
-    fn check_readers(&self, table: &Relation, number: ColumnNumber) -> Result<()> {
-        for dependency in self.dependencies_on(Dependent::Column(table.id, number)) {
-            let user = match (dependency.dependent, self.catalog.relation(dependency.dependent.id())) {
-                (Dependent::Column(..), _) => "a generated column",
-                (Dependent::Object(_), None) => "a function or procedure",
-                (Dependent::Object(_), Some(relation)) if relation.view.is_some() => "a view or rule",
-                _ => continue,
-            };
-            let detail = format!(
-                "{} depends on column \"{}\"",
-                self.describe(dependency.dependent),
-                table.column(number).name
-            );
-            return Err(error!(FEATURE_NOT_SUPPORTED, "cannot alter type of a column used by {user}")
-                .with_detail(detail));
-        }
-        Ok(())
+/// Replaces a column of one table. `value` gives its new value from the old row.
+fn retype(draft: &mut Draft, id: Oid, mut column: Column, value: Expr) -> Result<()> {
+    let (old, number) = (draft.relation(id)?, column.number);
+    if super::partition::is_key_column(&old, number) {
+        bail!(
+            INVALID_TABLE_DEFINITION,
+            "cannot alter column \"{}\" because it is part of the partition key of relation \"{}\"",
+            column.name,
+            old.name
+        );
     }
+    check_readers(draft, &old, number)?;
+    column.default = retyped_default(draft, &column)?;
+    if !keeps_stored_value(&value, &column) {
+        column.missing = Value::Null;
+        draft.work_mut().rewrite_column(id, number, value);
+    }
+    draft.change_relation(id, |table| *table.column_mut(number) = column)?;
+    rebind_readers(draft, &old, number)?;
+    recheck_foreign_keys(draft, id, number)
+}
 
-    /// The default of a column that has just been given a new type.
-    fn retyped_default(&mut self, column: &Column) -> Result<Option<ColumnDefault>> {
-        let recast = |mut value: Expr, what| {
-            while let ExprKind::Cast { operand, explicit: false } = &mut value.kind {
-                value = operand.take();
-            }
-            self.binder().assign(value, column.ty)?.ok_or_else(|| self.not_castable(what, column, column.ty))
+/// Fails if the column is read by something whose own shape depends on its type.
+fn check_readers(draft: &Draft, table: &Relation, number: ColumnNumber) -> Result<()> {
+    for dependency in drop::dependencies_on(draft.catalog(), Dependent::Column(table.id, number)) {
+        let user = match (dependency.dependent, draft.catalog().relation(dependency.dependent.id())) {
+            (Dependent::Column(..), _) => "a generated column",
+            (Dependent::Object(_), None) => "a function or procedure",
+            (Dependent::Object(_), Some(relation)) if relation.view.is_some() => "a view or rule",
+            _ => continue,
         };
-        Ok(match column.default.clone() {
-            None => None,
-            Some(ColumnDefault::Expression(value)) => {
-                Some(ColumnDefault::Expression(recast(value, "default for column")?))
-            }
-            Some(ColumnDefault::Generated(value)) => {
-                Some(ColumnDefault::Generated(recast(value, "generation expression for column")?))
-            }
-            Some(ColumnDefault::Identity(identity)) => {
-                super::sequence::check_identity_type(column.ty)?;
-                self.change_sequence(identity.sequence, Some(column.ty), &[])?;
-                Some(ColumnDefault::Identity(identity))
-            }
-        })
+        let detail = format!(
+            "{} depends on column \"{}\"",
+            describe::describe(draft, dependency.dependent),
+            table.column(number).name
+        );
+        return Err(
+            error!(FEATURE_NOT_SUPPORTED, "cannot alter type of a column used by {user}").with_detail(detail)
+        );
     }
+    Ok(())
+}
 
-    /// Binds the checks and index expressions that read the column again, for its new type.
-    /// Their results may then differ even for the same stored values, so they are tested or built again.
-    fn rebind_readers(&mut self, old: &Relation, number: ColumnNumber) -> Result<()> {
-        let new = self.relation(old.id)?;
-        let rebind = |expression: &mut Expr, place: Place| -> Result<bool> {
-            let reads_column = expression.named_row_columns().contains(&number);
-            if reads_column {
-                *expression = self.rebind(expression, old, place)?;
-            }
-            Ok(reads_column)
-        };
-        let (mut table, mut to_test) = (Relation::clone(&new), Vec::new());
-        for constraint in &mut table.constraints {
-            if let ConstraintKind::Check(condition) = &mut constraint.kind
-                && rebind(condition, Place::Check(&new))?
-                && constraint.validated
-            {
-                to_test.push(constraint.id);
-            }
+/// The default of a column that has just been given a new type.
+fn retyped_default(draft: &mut Draft, column: &Column) -> Result<Option<ColumnDefault>> {
+    let recast = |mut value: Expr, what| {
+        while let ExprKind::Cast { operand, explicit: false } = &mut value.kind {
+            value = operand.take();
         }
-        for index in &mut table.indexes {
-            let mut is_stale = false;
-            if let Some(predicate) = &mut index.predicate {
-                is_stale |= rebind(predicate, Place::IndexPredicate(&new))?;
-            }
-            for key in &mut index.keys {
-                if let KeyPart::Expression { expression, ty } = &mut key.part {
-                    is_stale |= rebind(expression, Place::IndexKey(&new))?;
-                    *ty = expression.ty;
-                }
-                self.check_ordered(key.part.ty(&new))?;
-            }
-            if is_stale {
-                super::index::discard_entries(index);
-            }
+        draft
+            .binder()
+            .assign(value, column.ty)?
+            .ok_or_else(|| not_castable(draft.catalog(), what, column, column.ty))
+    };
+    Ok(match column.default.clone() {
+        None => None,
+        Some(ColumnDefault::Expression(value)) => {
+            Some(ColumnDefault::Expression(recast(value, "default for column")?))
         }
-        to_test.into_iter().for_each(|check| self.work.validate(old.id, Validation::Constraint(check)));
-        self.put(table)
-    }
+        Some(ColumnDefault::Generated(value)) => {
+            Some(ColumnDefault::Generated(recast(value, "generation expression for column")?))
+        }
+        Some(ColumnDefault::Identity(identity)) => {
+            super::sequence::check_identity_type(column.ty)?;
+            sequence::change_sequence(draft, identity.sequence, Some(column.ty), &[])?;
+            Some(ColumnDefault::Identity(identity))
+        }
+    })
+}
 
-    fn rebind(&self, expression: &Expr, old: &Relation, place: Place) -> Result<Expr> {
-        let text = quorate_deparse::expression_text(self.binder(), expression, old)?;
-        let rebound = self.binder().expression(&parse_with(&text, Parser::expr)?, place);
-        // A position would be in the wrong text.
-        rebound.map_err(|mut error| {
-            error.position = None;
-            error
-        })
-    }
-
-    fn recheck_foreign_keys(&mut self, id: Oid, number: ColumnNumber) -> Result<()> {
-        let table = self.relation(id)?;
-        let own = table
-            .foreign_keys()
-            .filter(|(_, key)| key.columns.contains(&number))
-            .map(|(constraint, key)| (&table, constraint, key));
-        let others =
-            self.catalog.foreign_keys_to(id).filter(|(.., key)| key.referenced_columns.contains(&number));
-        let keys: Vec<_> = own
-            .chain(others)
-            .map(|(from, constraint, key)| (from.clone(), constraint.clone(), key.clone()))
-            .collect();
-        for (from, constraint, key) in keys {
-            self.check_key_types(&from, &constraint.name, &key)?;
-            self.lock_table(&from, TableMode::AccessExclusive);
-            self.family(key.referenced_table, false, TableMode::AccessExclusive);
-            if constraint.validated && self.work.rewrites.contains_key(&id) {
-                self.work.validate(from.id, Validation::Constraint(constraint.id));
-            }
+/// Binds the checks and index expressions that read the column again, for its new type.
+/// Their results may then differ even for the same stored values, so they are tested or built again.
+fn rebind_readers(draft: &mut Draft, old: &Relation, number: ColumnNumber) -> Result<()> {
+    let new = draft.relation(old.id)?;
+    let rebind = |expression: &mut Expr, place: Place| -> Result<bool> {
+        let reads_column = expression.named_row_columns().contains(&number);
+        if reads_column {
+            *expression = rebind_expression(draft, expression, old, place)?;
         }
-        Ok(())
+        Ok(reads_column)
+    };
+    let (mut table, mut to_test) = (Relation::clone(&new), Vec::new());
+    for constraint in &mut table.constraints {
+        if let ConstraintKind::Check(condition) = &mut constraint.kind
+            && rebind(condition, Place::Check(&new))?
+            && constraint.validated
+        {
+            to_test.push(constraint.id);
+        }
     }
+    for index in &mut table.indexes {
+        let mut is_stale = false;
+        if let Some(predicate) = &mut index.predicate {
+            is_stale |= rebind(predicate, Place::IndexPredicate(&new))?;
+        }
+        for key in &mut index.keys {
+            if let KeyPart::Expression { expression, ty } = &mut key.part {
+                is_stale |= rebind(expression, Place::IndexKey(&new))?;
+                *ty = expression.ty;
+            }
+            index_key::check_ordered(draft.catalog(), key.part.ty(&new))?;
+        }
+        if is_stale {
+            super::index::discard_entries(index);
+        }
+    }
+    to_test.into_iter().for_each(|check| draft.work_mut().validate(old.id, Validation::Constraint(check)));
+    draft.put(table)
+}
+
+fn rebind_expression(draft: &Draft, expression: &Expr, old: &Relation, place: Place) -> Result<Expr> {
+    let text = quorate_deparse::expression_text(draft.binder(), expression, old)?;
+    let rebound = draft.binder().expression(&parse_with(&text, Parser::expr)?, place);
+    // A position would be in the wrong text.
+    rebound.map_err(|mut error| {
+        error.position = None;
+        error
+    })
+}
+
+fn recheck_foreign_keys(draft: &mut Draft, id: Oid, number: ColumnNumber) -> Result<()> {
+    let table = draft.relation(id)?;
+    let own = table
+        .foreign_keys()
+        .filter(|(_, key)| key.columns.contains(&number))
+        .map(|(constraint, key)| (&table, constraint, key));
+    let others =
+        draft.catalog().foreign_keys_to(id).filter(|(.., key)| key.referenced_columns.contains(&number));
+    let keys: Vec<_> = own
+        .chain(others)
+        .map(|(from, constraint, key)| (from.clone(), constraint.clone(), key.clone()))
+        .collect();
+    for (from, constraint, key) in keys {
+        foreign_key::check_key_types(draft.catalog(), &from, &constraint.name, &key)?;
+        draft.locks_mut().table(&from, TableMode::AccessExclusive);
+        inheritance::family(draft, key.referenced_table, false, TableMode::AccessExclusive);
+        if constraint.validated && draft.work().is_rewritten(id) {
+            draft.work_mut().validate(from.id, Validation::Constraint(constraint.id));
+        }
+    }
+    Ok(())
 }
 
 /// Whether `value` is the column's own stored value, under casts that cannot change or refuse it.

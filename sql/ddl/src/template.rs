@@ -11,60 +11,58 @@ use quorate_values::{Result, Type, Value};
 use super::draft::Draft;
 use super::reshape::Reshaper;
 
-impl Draft<'_> {
-    pub(super) fn copy_database(&mut self, template: &Database, database: &Database) -> Result<()> {
-        let originals = self.lock_contents(template);
-        let mut new_ids = BTreeMap::from([(template.id, database.id)]);
-        for id in originals.iter().flat_map(|object| [object.id()].into_iter().chain(object.part_ids())) {
-            new_ids.insert(id, self.new_oid()?);
-        }
-        for original in &originals {
-            let mut copy = original.clone();
-            copy.renumber(&|id| new_ids.get(&id).copied().unwrap_or(id));
-            if let Object::Relation(relation) = &mut copy {
-                let relation = Arc::make_mut(relation);
-                if relation.tablespace == template.tablespace {
-                    relation.tablespace = database.tablespace;
-                }
-                relation.columns.iter_mut().for_each(|column| column.missing = Value::Null);
-                self.work.copies.insert(relation.id, original.id());
+pub(super) fn copy_database(draft: &mut Draft, template: &Database, database: &Database) -> Result<()> {
+    let originals = lock_contents(draft, template);
+    let mut new_ids = BTreeMap::from([(template.id, database.id)]);
+    for id in originals.iter().flat_map(|object| [object.id()].into_iter().chain(object.part_ids())) {
+        new_ids.insert(id, draft.new_oid()?);
+    }
+    for original in &originals {
+        let mut copy = original.clone();
+        copy.renumber(&|id| new_ids.get(&id).copied().unwrap_or(id));
+        if let Object::Relation(relation) = &mut copy {
+            let relation = Arc::make_mut(relation);
+            if relation.tablespace == template.tablespace {
+                relation.tablespace = database.tablespace;
             }
-            self.put(copy)?;
+            relation.columns.iter_mut().for_each(|column| column.missing = Value::Null);
+            draft.work_mut().copy(relation.id, original.id());
         }
-        originals.iter().try_for_each(|original| self.renumber_records(new_ids[&original.id()]))
+        draft.put(copy)?;
     }
+    originals.iter().try_for_each(|original| renumber_records(draft, new_ids[&original.id()]))
+}
 
-    /// The permanent objects of a database, locked against changes to their definitions and rows.
-    fn lock_contents(&mut self, database: &Database) -> Vec<Object> {
-        let schemas = self
-            .catalog
-            .schemas_of(database.id)
-            .filter(|schema| schema.database == database.id && schema.temporary.is_none());
-        let with_contents = |id| self.catalog.object(id).into_iter().chain(self.catalog.objects_in(id));
-        let objects: Vec<_> = schemas.flat_map(|schema| with_contents(schema.id)).cloned().collect();
-        self.lock_object(database.id, RowMode::Share);
-        for object in &objects {
-            self.lock_object(object.id(), RowMode::Share);
-            if let Object::Relation(relation) = object {
-                self.lock_table(relation, TableMode::Share);
+/// The permanent objects of a database, locked against changes to their definitions and rows.
+fn lock_contents(draft: &mut Draft, database: &Database) -> Vec<Object> {
+    let schemas = draft
+        .catalog()
+        .schemas_of(database.id)
+        .filter(|schema| schema.database == database.id && schema.temporary.is_none());
+    let with_contents = |id| draft.catalog().object(id).into_iter().chain(draft.catalog().objects_in(id));
+    let objects: Vec<_> = schemas.flat_map(|schema| with_contents(schema.id)).cloned().collect();
+    draft.locks_mut().object(database.id, RowMode::Share);
+    for object in &objects {
+        draft.locks_mut().object(object.id(), RowMode::Share);
+        if let Object::Relation(relation) = object {
+            draft.locks_mut().table(relation, TableMode::Share);
+        }
+    }
+    objects
+}
+
+/// Gives the record constants in a copied object the ids of the copied types.
+fn renumber_records(draft: &mut Draft, id: Oid) -> Result<()> {
+    let mut object = draft.catalog().object(id).cloned().ok_or_else(|| super::draft::vanished(id))?;
+    let (reshaper, mut outcome) = (Reshaper { from: draft.catalog(), to: draft.catalog() }, Ok(()));
+    object.for_each_tree(&mut |root: NodeMut| {
+        root.walk_exprs(&mut |expr| {
+            let ty: Type = expr.ty;
+            if let ExprKind::Constant(value) = &mut expr.kind {
+                outcome =
+                    outcome.clone().and(reshaper.value(value, ty, ty).map(|reshaped| *value = reshaped));
             }
-        }
-        objects
-    }
-
-    /// Gives the record constants in a copied object the ids of the copied types.
-    fn renumber_records(&mut self, id: Oid) -> Result<()> {
-        let mut object = self.catalog.object(id).cloned().ok_or_else(|| super::draft::vanished(id))?;
-        let (reshaper, mut outcome) = (Reshaper { from: &self.catalog, to: &self.catalog }, Ok(()));
-        object.for_each_tree(&mut |root: NodeMut| {
-            root.walk_exprs(&mut |expr| {
-                let ty: Type = expr.ty;
-                if let ExprKind::Constant(value) = &mut expr.kind {
-                    outcome =
-                        outcome.clone().and(reshaper.value(value, ty, ty).map(|reshaped| *value = reshaped));
-                }
-            })
-        });
-        outcome.and_then(|()| self.put(object))
-    }
+        })
+    });
+    outcome.and_then(|()| draft.put(object))
 }

@@ -8,42 +8,40 @@ use quorate_txn::{KeyRange, Scan};
 use quorate_values::{Result, bail, error};
 
 use super::draft::Draft;
-use super::drop::Cascade;
+use super::drop::{self, Cascade};
 use super::locking::change_catalog;
+use super::{lookup, truncate};
 
-impl Draft<'_> {
-    /// The session's temporary schema, created if it has none.
-    pub(super) fn temporary_schema(&mut self) -> Result<Oid> {
-        self.cx.forbid_as_owner("create temporary objects")?;
-        if let Some(id) = self.search_path.temporary {
-            return Ok(id);
-        }
-        let (cx, database) = (self.cx, self.cx.database());
-        self.require(database, Privileges::TEMPORARY)?;
-        let reserved = cx.session_catalog().reserved_temporary_schema();
-        let id = reserved.map_or_else(|| self.new_oid(), Ok)?;
-        cx.session_catalog().reserve_temporary_schema(id);
-        let temporary = Some(TemporaryOwner { run: cx.engine().cluster().run().0 });
-        self.put(Schema {
-            id,
-            database,
-            name: format!("pg_temp_{id}"),
-            owner: cx.user(),
-            temporary,
-            ..Schema::default()
-        })?;
-        self.search_path.temporary = Some(id);
-        self.search_path.schemas.insert(0, id);
-        Ok(id)
+/// The session's temporary schema, created if it has none.
+pub(super) fn temporary_schema(draft: &mut Draft) -> Result<Oid> {
+    draft.cx().forbid_as_owner("create temporary objects")?;
+    if let Some(id) = draft.search_path().temporary {
+        return Ok(id);
     }
+    let (cx, database) = (draft.cx(), draft.cx().database());
+    lookup::require(draft, database, Privileges::TEMPORARY)?;
+    let reserved = cx.session_catalog().reserved_temporary_schema();
+    let id = reserved.map_or_else(|| draft.new_oid(), Ok)?;
+    cx.session_catalog().reserve_temporary_schema(id);
+    let temporary = Some(TemporaryOwner { run: cx.engine().cluster().run().0 });
+    draft.put(Schema {
+        id,
+        database,
+        name: format!("pg_temp_{id}"),
+        owner: cx.user(),
+        temporary,
+        ..Schema::default()
+    })?;
+    draft.set_temporary_schema(id);
+    Ok(id)
+}
 
-    /// Fails if the relation belongs to another session.
-    pub(super) fn check_not_foreign_temporary(&self, table: &Relation, action: &str) -> Result<()> {
-        if self.search_path.is_foreign(table) {
-            bail!(FEATURE_NOT_SUPPORTED, "cannot {action} temporary tables of other sessions");
-        }
-        Ok(())
+/// Fails if the relation belongs to another session.
+pub(super) fn check_not_foreign_temporary(draft: &Draft, table: &Relation, action: &str) -> Result<()> {
+    if draft.search_path().is_foreign(table) {
+        bail!(FEATURE_NOT_SUPPORTED, "cannot {action} temporary tables of other sessions");
     }
+    Ok(())
 }
 
 /// Carries out the ON COMMIT clauses of the session's temporary tables.
@@ -65,9 +63,9 @@ pub fn before_commit(cx: &Context) -> Result<()> {
     }
     change_catalog(cx, |draft| {
         for table in &emptied {
-            draft.empty(*table);
+            truncate::empty(draft, *table);
         }
-        draft.drop_all(&dropped, Cascade::Silently)
+        drop::drop_all(draft, &dropped, Cascade::Silently)
     })
 }
 
@@ -106,11 +104,11 @@ fn has_new_rows(cx: &Context, table: &Relation) -> Result<bool> {
 /// Drops the session's temporary objects, and any that lost sessions have left behind.
 pub fn drop_temporary(cx: &Context) -> Result<()> {
     change_catalog(cx, |draft| {
-        let own = draft.search_path.temporary;
+        let own = draft.search_path().temporary;
         let is_garbage = |schema: &Schema| Some(schema.id) == own || is_abandoned(cx.node(), schema);
-        let schemas = draft.catalog.schemas().filter(|schema| is_garbage(schema));
+        let schemas = draft.catalog().schemas().filter(|schema| is_garbage(schema));
         let schemas: Vec<_> = schemas.map(|schema| Dependent::Object(schema.id)).collect();
-        draft.drop_all(&schemas, Cascade::Silently)
+        drop::drop_all(draft, &schemas, Cascade::Silently)
     })
 }
 

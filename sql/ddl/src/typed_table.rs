@@ -10,6 +10,7 @@ use quorate_values::{Result, bail, error};
 
 use super::constraint::Reach;
 use super::draft::Draft;
+use super::{alter_table, lookup};
 
 /// Whether an action changes which columns there are, or their names or types.
 fn changes_shape(action: &TableAction) -> bool {
@@ -35,61 +36,60 @@ pub(super) fn check_action(table: &Relation, action: &TableAction) -> Result<()>
     Ok(())
 }
 
-impl Draft<'_> {
-    pub(super) fn composite_type(&self, name: &Name) -> Result<Arc<Relation>> {
-        let ty = self.binder().type_name(&TypeName { name: name.clone(), ..TypeName::builtin("", 0) })?;
-        match self.catalog.named_type(ty.oid) {
-            Some(NamedType::Row(row))
-                if row.kind == RelationKind::CompositeType && row.row_type == ty.oid =>
-            {
-                Ok(row.clone())
-            }
-            _ => bail!(WRONG_OBJECT_TYPE, "type {} is not a composite type", ty.name(&self.catalog)),
+pub(super) fn composite_type(draft: &Draft, name: &Name) -> Result<Arc<Relation>> {
+    let ty = draft.binder().type_name(&TypeName { name: name.clone(), ..TypeName::builtin("", 0) })?;
+    match draft.catalog().named_type(ty.oid) {
+        Some(NamedType::Row(row)) if row.kind == RelationKind::CompositeType && row.row_type == ty.oid => {
+            Ok(row.clone())
         }
+        _ => bail!(WRONG_OBJECT_TYPE, "type {} is not a composite type", ty.name(draft.catalog())),
     }
+}
 
-    /// ALTER TABLE ... OF, or NOT OF.
-    pub(super) fn set_table_type(&mut self, table: &Relation, name: Option<&Name>) -> Result<()> {
-        let ty = name.map(|name| self.composite_type(name)).transpose()?;
-        let shape = |relation: &Relation| -> Vec<_> {
-            relation.live_columns().map(|column| (column.name.clone(), column.ty)).collect()
-        };
-        match &ty {
-            None if table.of_type.is_none() => {
-                bail!(WRONG_OBJECT_TYPE, "\"{}\" is not a typed table", table.name)
-            }
-            Some(_) if !table.parents.is_empty() => bail!(WRONG_OBJECT_TYPE, "typed tables cannot inherit"),
-            Some(ty) if shape(ty) != shape(table) => {
-                bail!(
-                    DATATYPE_MISMATCH,
-                    "table \"{}\" does not have the columns of type \"{}\"",
-                    table.name,
-                    ty.name
-                )
-            }
-            _ => self.change_relation(table.id, |table| table.of_type = ty.map(|ty| ty.row_type)),
+/// ALTER TABLE ... OF, or NOT OF.
+pub(super) fn set_table_type(draft: &mut Draft, table: &Relation, name: Option<&Name>) -> Result<()> {
+    let ty = name.map(|name| composite_type(draft, name)).transpose()?;
+    let shape = |relation: &Relation| -> Vec<_> {
+        relation.live_columns().map(|column| (column.name.clone(), column.ty)).collect()
+    };
+    match &ty {
+        None if table.of_type.is_none() => {
+            bail!(WRONG_OBJECT_TYPE, "\"{}\" is not a typed table", table.name)
         }
-    }
-
-    /// Repeats a change to a composite type on the tables of that type.
-    pub(super) fn follow_type(&mut self, ty: &Relation, action: &TableAction, cascade: bool) -> Result<()> {
-        let users = self.catalog.referrers(ty.row_type).filter_map(|user| self.catalog.relation(user.id()));
-        let tables: Vec<_> = users
-            .filter(|table| table.of_type == Some(ty.row_type) && changes_shape(action))
-            .cloned()
-            .collect();
-        if !tables.is_empty() && !cascade {
-            return Err(error!(
-                DEPENDENT_OBJECTS_STILL_EXIST,
-                "cannot alter type \"{}\" because it is the type of a typed table", ty.name
+        Some(_) if !table.parents.is_empty() => bail!(WRONG_OBJECT_TYPE, "typed tables cannot inherit"),
+        Some(ty) if shape(ty) != shape(table) => {
+            bail!(
+                DATATYPE_MISMATCH,
+                "table \"{}\" does not have the columns of type \"{}\"",
+                table.name,
+                ty.name
             )
-            .with_hint("Use ALTER ... CASCADE to alter the typed tables too."));
         }
-        for table in tables {
-            self.require_owner(table.id)?;
-            self.lock_table(&table, TableMode::AccessExclusive);
-            self.apply_action(&table, action, Reach::Family)?;
-        }
-        Ok(())
+        _ => draft.change_relation(table.id, |table| table.of_type = ty.map(|ty| ty.row_type)),
     }
+}
+
+/// Repeats a change to a composite type on the tables of that type.
+pub(super) fn follow_type(
+    draft: &mut Draft,
+    ty: &Relation,
+    action: &TableAction,
+    cascade: bool,
+) -> Result<()> {
+    let users = draft.catalog().referrers(ty.row_type).filter_map(|user| draft.catalog().relation(user.id()));
+    let tables: Vec<_> =
+        users.filter(|table| table.of_type == Some(ty.row_type) && changes_shape(action)).cloned().collect();
+    if !tables.is_empty() && !cascade {
+        return Err(error!(
+            DEPENDENT_OBJECTS_STILL_EXIST,
+            "cannot alter type \"{}\" because it is the type of a typed table", ty.name
+        )
+        .with_hint("Use ALTER ... CASCADE to alter the typed tables too."));
+    }
+    for table in tables {
+        lookup::require_owner(draft, table.id)?;
+        draft.locks_mut().table(&table, TableMode::AccessExclusive);
+        alter_table::apply_action(draft, &table, action, Reach::Family)?;
+    }
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use quorate_bind::{Binder, Bound};
 use quorate_catalog::tree::{OutputColumn, Query, Statement};
-use quorate_catalog::{CheckOption, Column, Oid, Relation, RelationKind, View};
+use quorate_catalog::{Catalog, CheckOption, Column, Oid, Relation, RelationKind, View};
 use quorate_context::Context;
 use quorate_execute::write::RowWriter;
 use quorate_syntax::ast;
@@ -13,185 +13,182 @@ use quorate_values::{Result, Type, bail, error};
 
 use super::draft::{Draft, vanished};
 use super::locking::change_catalog;
-use super::lookup::wrong_kind;
+use super::lookup::{self, wrong_kind};
 use super::options::set_options;
+use super::{table, truncate};
 
-impl Draft<'_> {
-    /// Binds the query that defines a relation, and gives its columns the names that the user chose.
-    fn defining_query(&mut self, query: &ast::Query, names: &[String]) -> Result<Query> {
-        let mut query = self.binder().definition(query)?;
-        rename_outputs(&mut query.columns, names).map(|()| query)
+/// Binds the query that defines a relation, and gives its columns the names that the user chose.
+fn defining_query(draft: &mut Draft, query: &ast::Query, names: &[String]) -> Result<Query> {
+    let mut query = draft.binder().definition(query)?;
+    rename_outputs(&mut query.columns, names).map(|()| query)
+}
+
+fn append_outputs(catalog: &Catalog, relation: &mut Relation, outputs: &[OutputColumn]) -> Result<()> {
+    outputs.iter().try_for_each(|output| {
+        table::append_column(catalog, relation, Column::new(0, output.name.as_str(), output.ty)).map(drop)
+    })
+}
+
+fn reads_temporary(catalog: &Catalog, query: &Query) -> bool {
+    let mut found = false;
+    query.references(&mut |address| {
+        found |= catalog.relation(address.id).is_some_and(|relation| relation.is_temporary())
+    });
+    found
+}
+
+pub(super) fn create_view(draft: &mut Draft, statement: &CreateView) -> Result<()> {
+    let query = defining_query(draft, &statement.query, &statement.columns)?;
+    forbid_writes(&query, "views")?;
+    let mut lifetime = statement.lifetime;
+    if lifetime == Lifetime::Unlogged {
+        bail!(SYNTAX_ERROR, "views cannot be unlogged because they do not have storage");
+    } else if lifetime == Lifetime::Permanent && reads_temporary(draft.catalog(), &query) {
+        draft.messages_mut().notice(format!("view \"{}\" will be a temporary view", statement.name.name));
+        lifetime = Lifetime::Temporary;
     }
-
-    fn append_outputs(&self, relation: &mut Relation, outputs: &[OutputColumn]) -> Result<()> {
-        outputs.iter().try_for_each(|output| {
-            self.append_column(relation, Column::new(0, output.name.as_str(), output.ty)).map(drop)
-        })
+    let mut view = table::new_relation(draft, &statement.name, lifetime, RelationKind::View)?;
+    if let Some(old) =
+        draft.catalog().relation_named(view.schema, &view.name).filter(|_| statement.or_replace).cloned()
+    {
+        lookup::require_owner(draft, old.id)?;
+        draft.locks_mut().table(&old, TableMode::AccessExclusive);
+        check_replacement(draft.catalog(), &old, &query.columns)?;
+        view = Relation { options: Vec::new(), ..Relation::clone(&old) };
     }
+    let (id, kept) = (view.id, view.columns.len());
+    append_outputs(draft.catalog(), &mut view, &query.columns[kept..])?;
+    view.view = Some(View { query, check_option: None, security_invoker: false, populated: true });
+    let mut options = statement.options.clone();
+    let level =
+        statement.check_option.map(|level| if level == CheckOption::Local { "local" } else { "cascaded" });
+    options.extend(level.map(|level| ("check_option".to_owned(), level.to_owned())));
+    set_options(&mut view, &options)?;
+    draft.put(view)?;
+    check_view_option(draft, id)
+}
 
-    fn reads_temporary(&self, query: &Query) -> bool {
-        let mut found = false;
-        query.references(&mut |address| {
-            found |= self.catalog.relation(address.id).is_some_and(|relation| relation.is_temporary())
-        });
-        found
+/// A replacement may only add columns, so that whatever reads the view stays valid.
+fn check_replacement(catalog: &Catalog, old: &Relation, outputs: &[OutputColumn]) -> Result<()> {
+    if old.kind != RelationKind::View {
+        return Err(wrong_kind(&old.name, ObjectKind::View));
+    } else if outputs.len() < old.columns.len() {
+        bail!(INVALID_TABLE_DEFINITION, "cannot drop columns from view");
     }
-
-    pub(super) fn create_view(&mut self, statement: &CreateView) -> Result<()> {
-        let query = self.defining_query(&statement.query, &statement.columns)?;
-        forbid_writes(&query, "views")?;
-        let mut lifetime = statement.lifetime;
-        if lifetime == Lifetime::Unlogged {
-            bail!(SYNTAX_ERROR, "views cannot be unlogged because they do not have storage");
-        } else if lifetime == Lifetime::Permanent && self.reads_temporary(&query) {
-            self.notice(format!("view \"{}\" will be a temporary view", statement.name.name));
-            lifetime = Lifetime::Temporary;
-        }
-        let mut view = self.new_relation(&statement.name, lifetime, RelationKind::View)?;
-        if let Some(old) =
-            self.catalog.relation_named(view.schema, &view.name).filter(|_| statement.or_replace).cloned()
-        {
-            self.require_owner(old.id)?;
-            self.lock_table(&old, TableMode::AccessExclusive);
-            self.check_replacement(&old, &query.columns)?;
-            view = Relation { options: Vec::new(), ..Relation::clone(&old) };
-        }
-        let (id, kept) = (view.id, view.columns.len());
-        self.append_outputs(&mut view, &query.columns[kept..])?;
-        view.view = Some(View { query, check_option: None, security_invoker: false, populated: true });
-        let mut options = statement.options.clone();
-        let level = statement
-            .check_option
-            .map(|level| if level == CheckOption::Local { "local" } else { "cascaded" });
-        options.extend(level.map(|level| ("check_option".to_owned(), level.to_owned())));
-        set_options(&mut view, &options)?;
-        self.put(view)?;
-        self.check_view_option(id)
-    }
-
-    /// A replacement may only add columns, so that whatever reads the view stays valid.
-    fn check_replacement(&self, old: &Relation, outputs: &[OutputColumn]) -> Result<()> {
-        if old.kind != RelationKind::View {
-            return Err(wrong_kind(&old.name, ObjectKind::View));
-        } else if outputs.len() < old.columns.len() {
-            bail!(INVALID_TABLE_DEFINITION, "cannot drop columns from view");
-        }
-        for (column, output) in old.columns.iter().zip(outputs) {
-            if column.name != output.name {
-                bail!(
-                    INVALID_TABLE_DEFINITION,
-                    "cannot change name of view column \"{}\" to \"{}\"",
-                    column.name,
-                    output.name
-                );
-            } else if column.ty != output.ty {
-                let [from, to] = [column.ty, output.ty].map(|ty| ty.full_name(&self.catalog));
-                bail!(
-                    INVALID_TABLE_DEFINITION,
-                    "cannot change data type of view column \"{}\" from {from} to {to}",
-                    column.name
-                );
-            }
-        }
-        Ok(())
-    }
-
-    /// Fails if the relation is a view with a check option that cannot be written through.
-    pub(super) fn check_view_option(&self, id: Oid) -> Result<()> {
-        let relation = self.relation(id)?;
-        let checked = relation.view.as_ref().filter(|view| view.check_option.is_some());
-        match checked.and_then(|view| self.binder().why_not_updatable(&view.query)) {
-            Some(reason) => Err(error!(
-                FEATURE_NOT_SUPPORTED,
-                "WITH CHECK OPTION is supported only on automatically updatable views"
-            )
-            .with_hint(reason)),
-            None => Ok(()),
-        }
-    }
-
-    /// Creates the empty relation, and returns it with the statement that fills it.
-    fn create_table_as(
-        &mut self,
-        statement: &CreateTableAs,
-        query: &Dml,
-        parameters: &[Type],
-        function: Option<&quorate_catalog::Function>,
-    ) -> Result<Option<(Oid, Bound)>> {
-        let Dml::Query(written) = query else {
-            bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT")
-        };
-        let binder = Binder { function, ..self.binder() };
-        let bound = binder.statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
-        for used in &bound.relations {
-            // The new table's columns must stay those of the query until it has run.
-            let relation = self.relation(used.relation)?;
-            if relation.kind != RelationKind::Computed {
-                self.lock_table(&relation, TableMode::AccessShare);
-            }
-        }
-        let kind = if statement.materialized { RelationKind::MaterializedView } else { RelationKind::Table };
-        let Some(mut table) = self.new_table(&statement.table, kind)? else { return Ok(None) };
-        let mut outputs = bound.statement.columns().unwrap_or_default().to_vec();
-        rename_outputs(&mut outputs, &statement.columns)?;
-        self.append_outputs(&mut table, &outputs)?;
-        if statement.materialized {
-            let query = self.defining_query(written, &statement.columns)?;
-            forbid_writes(&query, "materialized views")?;
-            if table.is_temporary() || self.reads_temporary(&query) {
-                bail!(FEATURE_NOT_SUPPORTED, "materialized views must not use temporary tables or views");
-            }
-            table.view = Some(View {
-                query,
-                check_option: None,
-                security_invoker: false,
-                populated: statement.with_data,
-            });
-        }
-        let id = table.id;
-        self.put(table).map(|()| Some((id, bound)))
-    }
-
-    /// Prepares a materialized view to be filled again, and returns it with its query.
-    fn refresh(&mut self, name: &Name, concurrently: bool, with_data: bool) -> Result<(Oid, Query)> {
-        let id = self.relation_or_index(name)?;
-        self.require_owner(id)?;
-        let relation = self
-            .catalog
-            .relation(id)
-            .filter(|relation| relation.kind == RelationKind::MaterializedView)
-            .cloned();
-        let relation = relation
-            .ok_or_else(|| error!(FEATURE_NOT_SUPPORTED, "\"{}\" is not a materialized view", name.name))?;
-        let view = relation.view.as_ref().ok_or_else(|| vanished(id))?;
-        let is_row_key = |index: &quorate_catalog::Index| {
-            index.unique && index.predicate.is_none() && index.key_columns().is_some()
-        };
-        if !concurrently {
-            self.empty(id);
-            self.change_relation(id, |relation| {
-                relation.view.iter_mut().for_each(|view| view.populated = with_data)
-            })?;
-        } else if !view.populated {
+    for (column, output) in old.columns.iter().zip(outputs) {
+        if column.name != output.name {
             bail!(
-                FEATURE_NOT_SUPPORTED,
-                "CONCURRENTLY cannot be used when the materialized view is not populated"
+                INVALID_TABLE_DEFINITION,
+                "cannot change name of view column \"{}\" to \"{}\"",
+                column.name,
+                output.name
             );
-        } else if !with_data {
-            bail!(SYNTAX_ERROR, "CONCURRENTLY and WITH NO DATA options cannot be used together");
-        } else if !relation.indexes.iter().any(is_row_key) {
-            return Err(error!(
-                OBJECT_NOT_IN_PREREQUISITE_STATE,
-                "cannot refresh materialized view \"{name}\" concurrently"
-            )
-            .with_hint(
-                "Create a unique index with no WHERE clause on one or more columns of the materialized view.",
-            ));
-        } else {
-            self.lock_table(&relation, TableMode::Exclusive);
+        } else if column.ty != output.ty {
+            let [from, to] = [column.ty, output.ty].map(|ty| ty.full_name(catalog));
+            bail!(
+                INVALID_TABLE_DEFINITION,
+                "cannot change data type of view column \"{}\" from {from} to {to}",
+                column.name
+            );
         }
-        Ok((id, view.query.clone()))
     }
+    Ok(())
+}
+
+/// Fails if the relation is a view with a check option that cannot be written through.
+pub(super) fn check_view_option(draft: &Draft, id: Oid) -> Result<()> {
+    let relation = draft.relation(id)?;
+    let checked = relation.view.as_ref().filter(|view| view.check_option.is_some());
+    match checked.and_then(|view| draft.binder().why_not_updatable(&view.query)) {
+        Some(reason) => Err(error!(
+            FEATURE_NOT_SUPPORTED,
+            "WITH CHECK OPTION is supported only on automatically updatable views"
+        )
+        .with_hint(reason)),
+        None => Ok(()),
+    }
+}
+
+/// Creates the empty relation, and returns it with the statement that fills it.
+fn draft_table_as(
+    draft: &mut Draft,
+    statement: &CreateTableAs,
+    query: &Dml,
+    parameters: &[Type],
+    function: Option<&quorate_catalog::Function>,
+) -> Result<Option<(Oid, Bound)>> {
+    let Dml::Query(written) = query else { bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT") };
+    let binder = Binder { function, ..draft.binder() };
+    let bound = binder.statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
+    for used in &bound.relations {
+        // The new table's columns must stay those of the query until it has run.
+        let relation = draft.relation(used.relation)?;
+        if relation.kind != RelationKind::Computed {
+            draft.locks_mut().table(&relation, TableMode::AccessShare);
+        }
+    }
+    let kind = if statement.materialized { RelationKind::MaterializedView } else { RelationKind::Table };
+    let Some(mut table) = table::new_table(draft, &statement.table, kind)? else { return Ok(None) };
+    let mut outputs = bound.statement.columns().unwrap_or_default().to_vec();
+    rename_outputs(&mut outputs, &statement.columns)?;
+    append_outputs(draft.catalog(), &mut table, &outputs)?;
+    if statement.materialized {
+        let query = defining_query(draft, written, &statement.columns)?;
+        forbid_writes(&query, "materialized views")?;
+        if table.is_temporary() || reads_temporary(draft.catalog(), &query) {
+            bail!(FEATURE_NOT_SUPPORTED, "materialized views must not use temporary tables or views");
+        }
+        table.view =
+            Some(View { query, check_option: None, security_invoker: false, populated: statement.with_data });
+    }
+    let id = table.id;
+    draft.put(table).map(|()| Some((id, bound)))
+}
+
+/// Prepares a materialized view to be filled again, and returns it with its query.
+fn draft_refresh(
+    draft: &mut Draft,
+    name: &Name,
+    concurrently: bool,
+    with_data: bool,
+) -> Result<(Oid, Query)> {
+    let id = lookup::relation_or_index(draft, name)?;
+    lookup::require_owner(draft, id)?;
+    let relation = draft
+        .catalog()
+        .relation(id)
+        .filter(|relation| relation.kind == RelationKind::MaterializedView)
+        .cloned();
+    let relation = relation
+        .ok_or_else(|| error!(FEATURE_NOT_SUPPORTED, "\"{}\" is not a materialized view", name.name))?;
+    let view = relation.view.as_ref().ok_or_else(|| vanished(id))?;
+    let is_row_key = |index: &quorate_catalog::Index| {
+        index.unique && index.predicate.is_none() && index.key_columns().is_some()
+    };
+    if !concurrently {
+        truncate::empty(draft, id);
+        draft.change_relation(id, |relation| {
+            relation.view.iter_mut().for_each(|view| view.populated = with_data)
+        })?;
+    } else if !view.populated {
+        bail!(
+            FEATURE_NOT_SUPPORTED,
+            "CONCURRENTLY cannot be used when the materialized view is not populated"
+        );
+    } else if !with_data {
+        bail!(SYNTAX_ERROR, "CONCURRENTLY and WITH NO DATA options cannot be used together");
+    } else if !relation.indexes.iter().any(is_row_key) {
+        return Err(error!(
+            OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "cannot refresh materialized view \"{name}\" concurrently"
+        )
+        .with_hint(
+            "Create a unique index with no WHERE clause on one or more columns of the materialized view.",
+        ));
+    } else {
+        draft.locks_mut().table(&relation, TableMode::Exclusive);
+    }
+    Ok((id, view.query.clone()))
 }
 
 fn rename_outputs(outputs: &mut [OutputColumn], names: &[String]) -> Result<()> {
@@ -223,7 +220,7 @@ pub fn create_table_as(
     function: Option<&quorate_catalog::Function>,
 ) -> Result<String> {
     cx.require_writable(tag(statement))?;
-    match change_catalog(cx, |draft| draft.create_table_as(statement, query, parameters, function))? {
+    match change_catalog(cx, |draft| draft_table_as(draft, statement, query, parameters, function))? {
         Some((table, source)) if statement.with_data => {
             let rows = match statement.materialized {
                 true => as_owner_of(cx, table, |_| fill(cx, table, &source)),
@@ -236,7 +233,7 @@ pub fn create_table_as(
 }
 
 pub(super) fn refresh(cx: &Context, name: &Name, concurrently: bool, with_data: bool) -> Result<()> {
-    let (view, query) = change_catalog(cx, |draft| draft.refresh(name, concurrently, with_data))?;
+    let (view, query) = change_catalog(cx, |draft| draft_refresh(draft, name, concurrently, with_data))?;
     if concurrently {
         delete_rows(cx, view, Context::declare_fresh)?;
         // Rows that an earlier refresh has replaced would stay in the snapshot, beside the new ones.

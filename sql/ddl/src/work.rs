@@ -17,22 +17,23 @@ use quorate_values::{Error, Result, Value};
 
 use super::draft::Draft;
 use super::reshape::Reshaper;
+use super::{placement, sequence};
 
 /// What has to be done to stored data, beyond what the definitions imply.
 #[derive(Default)]
-pub(super) struct Work {
+pub struct Work {
     /// Tables to copy, with the columns whose values change; the expressions read the old row.
-    pub rewrites: BTreeMap<Oid, BTreeMap<ColumnNumber, Expr>>,
+    rewrites: BTreeMap<Oid, BTreeMap<ColumnNumber, Expr>>,
     /// New relations that start with the rows or the counter of another.
-    pub copies: BTreeMap<Oid, Oid>,
+    copies: BTreeMap<Oid, Oid>,
     /// Tables that start again with no rows.
-    pub emptied: BTreeSet<Oid>,
+    emptied: BTreeSet<Oid>,
     /// Sequences whose parameters change, with the value to restart at, if any.
-    pub altered_sequences: BTreeMap<Oid, Option<i64>>,
+    altered_sequences: BTreeMap<Oid, Option<i64>>,
     /// Partitions that leave their parents, so nothing may refer to their rows any more.
-    pub detached: Vec<Oid>,
+    detached: Vec<Oid>,
     /// Tablespaces named by the statement, which must still exist once their locks are held.
-    pub tablespaces: BTreeSet<quorate_catalog::TablespaceId>,
+    tablespaces: BTreeSet<quorate_catalog::TablespaceId>,
     validations: Vec<(Oid, Validation)>,
 }
 
@@ -49,13 +50,51 @@ pub(super) enum Validation {
 }
 
 impl Work {
+    /// Has a table copied, with its values as they are unless [`Self::rewrite_column`] says otherwise.
+    pub(super) fn rewrite(&mut self, table: Oid) {
+        self.rewrites.entry(table).or_default();
+    }
+
+    /// Has a table copied, with a column's value computed from the old row.
+    pub(super) fn rewrite_column(&mut self, table: Oid, column: ColumnNumber, value: Expr) {
+        self.rewrites.entry(table).or_default().insert(column, value);
+    }
+
+    pub(super) fn is_rewritten(&self, table: Oid) -> bool {
+        self.rewrites.contains_key(&table)
+    }
+
+    pub(super) fn copy(&mut self, new: Oid, original: Oid) {
+        self.copies.insert(new, original);
+    }
+
+    pub(super) fn empty(&mut self, table: Oid) {
+        self.emptied.insert(table);
+    }
+
+    pub(super) fn alter_sequence(&mut self, sequence: Oid) {
+        self.altered_sequences.entry(sequence).or_default();
+    }
+
+    pub(super) fn restart_sequence(&mut self, sequence: Oid, at: i64) {
+        self.altered_sequences.insert(sequence, Some(at));
+    }
+
+    pub(super) fn detach(&mut self, partition: Oid) {
+        self.detached.push(partition);
+    }
+
+    pub(super) fn require_tablespace(&mut self, id: quorate_catalog::TablespaceId) {
+        self.tablespaces.insert(id);
+    }
+
     pub(super) fn validate(&mut self, table: Oid, validation: Validation) {
         self.validations.push((table, validation));
     }
 
     /// Whether a copy of the table may hold other values, or be bound by other constraints, than the original.
     fn retests(&self, table: Oid) -> bool {
-        self.rewrites.contains_key(&table) || self.validations.iter().any(|(id, _)| *id == table)
+        self.is_rewritten(table) || self.validations.iter().any(|(id, _)| *id == table)
     }
 
     /// Whether all the relation's spaces are given up.
@@ -67,7 +106,7 @@ impl Work {
                 .map(|index| index.keys.iter().map(|key| key.part.column()).collect::<Vec<_>>())
         };
         old.tablespace != new.tablespace
-            || self.rewrites.contains_key(&old.id)
+            || self.is_rewritten(old.id)
             || self.emptied.contains(&old.id)
             || self.altered_sequences.contains_key(&old.id)
             || row_key(old) != row_key(new)
@@ -80,152 +119,149 @@ struct Change {
     new: Option<Arc<Relation>>,
 }
 
-impl Draft<'_> {
-    /// The value of an expression that reads no row.
-    pub(super) fn evaluate(&self, expression: &Expr) -> Result<Value> {
-        let cx = self.cx.step(Vec::new());
-        RowExpressions::compile(&[expression], cx.catalog())?.evaluate(0, &[], &cx)
-    }
+/// The value of an expression that reads no row.
+pub(super) fn evaluate(cx: &Context, expression: &Expr) -> Result<Value> {
+    let cx = cx.step(Vec::new());
+    RowExpressions::compile(&[expression], cx.catalog())?.evaluate(0, &[], &cx)
+}
 
-    pub(super) fn carry_out(mut self) -> Result<()> {
-        self.check_tablespaces_exist()?;
-        let before = self.cx;
-        // Rewrites, builds and validations may call functions.
-        let tables = self.changed.iter().chain(self.table_locks.iter().map(|lock| &lock.table));
-        before.mark_in_use(tables.map(|&table| TableUse { table, writes: false }));
-        for partition in self.work.detached.iter().filter_map(|id| before.catalog().relation(*id)) {
-            write::validate_detach(before, partition)?;
+pub(super) fn carry_out(mut draft: Draft) -> Result<()> {
+    placement::check_tablespaces_exist(draft.cx(), &draft.work().tablespaces)?;
+    let before = draft.cx();
+    // Rewrites, builds and validations may call functions.
+    let tables = draft.changed().iter().chain(draft.locks().tables().iter().map(|lock| &lock.table));
+    before.mark_in_use(tables.map(|&table| TableUse { table, writes: false }));
+    for partition in draft.work().detached.iter().filter_map(|id| before.catalog().relation(*id)) {
+        write::validate_detach(before, partition)?;
+    }
+    for table in draft.changed().iter().filter_map(|id| before.catalog().relation(*id)) {
+        if draft
+            .catalog()
+            .relation(table.id)
+            .is_none_or(|new| new.constraints.len() < table.constraints.len())
+        {
+            write::forbid_pending_checks(before, table, "drop or alter")?;
         }
-        for table in self.changed.iter().filter_map(|id| before.catalog().relation(*id)) {
-            if self
-                .catalog
-                .relation(table.id)
-                .is_none_or(|new| new.constraints.len() < table.constraints.len())
-            {
-                write::forbid_pending_checks(before, table, "drop or alter")?;
+    }
+    let mut changes = Vec::new();
+    for id in draft.changed().clone() {
+        changes.push(assign_spaces(&mut draft, id)?);
+    }
+    write_rows(&draft)?;
+    let after = before.nested(Vec::new())?;
+    // A rewrite may draw on a new sequence.
+    changes.sort_by_key(|change| change.new.as_ref().is_none_or(|new| new.kind != RelationKind::Sequence));
+    for change in &changes {
+        fill_spaces(&draft, &after, change)?;
+    }
+    validate_rows(&draft, &after)?;
+    for Change { old, new } in &changes {
+        let kept: Vec<_> = new.iter().flat_map(|new| new.spaces()).collect();
+        let Some(old) = old else { continue };
+        old.spaces()
+            .filter(|id| !kept.contains(id))
+            .for_each(|id| after.transaction().drop_space(space(old, id)));
+    }
+    Ok(())
+}
+
+fn assign_spaces(draft: &mut Draft, id: Oid) -> Result<Change> {
+    let old = draft.cx().catalog().relation(id).cloned();
+    let Some(new) = draft.catalog().relation(id) else { return Ok(Change { old, new: None }) };
+    if matches!(new.kind, RelationKind::Table | RelationKind::MaterializedView | RelationKind::Sequence) {
+        let is_fresh = old.as_ref().is_none_or(|old| draft.work().replaces_storage(old, Some(new)));
+        let (transaction, tablespace) = (draft.cx().transaction(), TablespaceId(new.tablespace));
+        let keep_or_create = |space: Option<u64>| {
+            space.filter(|_| !is_fresh).or_else(|| Some(transaction.create_space(tablespace).id.0))
+        };
+        draft.change_relation(id, |relation| {
+            relation.space = keep_or_create(relation.space);
+            for index in &mut relation.indexes {
+                // A rewrite builds every index whole.
+                index.incomplete &= !is_fresh;
+                index.space = if index.clusters() { None } else { keep_or_create(index.space) };
             }
-        }
-        let mut changes = Vec::new();
-        for id in self.changed.clone() {
-            changes.push(self.assign_spaces(id)?);
-        }
-        self.write_rows()?;
-        let after = before.nested(Vec::new())?;
-        // A rewrite may draw on a new sequence.
-        changes
-            .sort_by_key(|change| change.new.as_ref().is_none_or(|new| new.kind != RelationKind::Sequence));
-        for change in &changes {
-            self.fill_spaces(&after, change)?;
-        }
-        self.validate_rows(&after)?;
-        for Change { old, new } in &changes {
-            let kept: Vec<_> = new.iter().flat_map(|new| new.spaces()).collect();
-            let Some(old) = old else { continue };
-            old.spaces()
-                .filter(|id| !kept.contains(id))
-                .for_each(|id| after.transaction().drop_space(space(old, id)));
-        }
-        Ok(())
+        })?;
     }
+    Ok(Change { old, new: draft.catalog().relation(id).cloned() })
+}
 
-    fn assign_spaces(&mut self, id: Oid) -> Result<Change> {
-        let old = self.cx.catalog().relation(id).cloned();
-        let Some(new) = self.catalog.relation(id) else { return Ok(Change { old, new: None }) };
-        if matches!(new.kind, RelationKind::Table | RelationKind::MaterializedView | RelationKind::Sequence) {
-            let is_fresh = old.as_ref().is_none_or(|old| self.work.replaces_storage(old, Some(new)));
-            let (transaction, tablespace) = (self.cx.transaction(), TablespaceId(new.tablespace));
-            let keep_or_create = |space: Option<u64>| {
-                space.filter(|_| !is_fresh).or_else(|| Some(transaction.create_space(tablespace).id.0))
-            };
-            self.change_relation(id, |relation| {
-                relation.space = keep_or_create(relation.space);
-                for index in &mut relation.indexes {
-                    // A rewrite builds every index whole.
-                    index.incomplete &= !is_fresh;
-                    index.space = if index.clusters() { None } else { keep_or_create(index.space) };
-                }
-            })?;
-        }
-        Ok(Change { old, new: self.catalog.relation(id).cloned() })
+fn write_rows(draft: &Draft) -> Result<()> {
+    if draft.changed().is_empty() {
+        return Ok(());
     }
-
-    fn write_rows(&self) -> Result<()> {
-        if self.changed.is_empty() {
-            return Ok(());
+    let cx = draft.cx().step(Vec::new());
+    let statement = cx.declare_fresh(&[]);
+    for id in draft.changed() {
+        match draft.catalog().object(*id) {
+            Some(object) => statement.put(Space::CATALOG, &object_key(*id), object.encode()?.into()),
+            None => statement.delete(Space::CATALOG, &object_key(*id)),
         }
-        let cx = self.cx.step(Vec::new());
-        let statement = cx.declare_fresh(&[]);
-        for id in &self.changed {
-            match self.catalog.object(*id) {
-                Some(object) => statement.put(Space::CATALOG, &object_key(*id), object.encode()?.into()),
-                None => statement.delete(Space::CATALOG, &object_key(*id)),
+    }
+    cx.finish()?;
+    cx.session_catalog().record(draft.changed().iter().map(|id| (*id, draft.catalog().object(*id).cloned())));
+    Ok(())
+}
+
+fn fill_spaces(draft: &Draft, cx: &Context, change: &Change) -> Result<()> {
+    let Some(new) = &change.new else { return Ok(()) };
+    let original = draft.work().copies.get(&new.id).and_then(|id| draft.cx().catalog().relation(*id));
+    let old = change.old.as_ref().or(original).map(|old| &**old);
+    if new.kind == RelationKind::Sequence {
+        let restart = draft.work().altered_sequences.get(&new.id).copied().flatten();
+        return sequence::start_counter(draft.cx(), cx, old, new, restart);
+    }
+    let Some(old) = old.filter(|_| !draft.work().emptied.contains(&new.id)) else { return Ok(()) };
+    if old.space != new.space {
+        let values = draft.work().rewrites.get(&new.id).into_iter().flatten();
+        let values: Vec<_> = values.map(|(number, value)| (new.column(*number).position(), value)).collect();
+        let reshaper = Reshaper { from: draft.cx().catalog(), to: cx.catalog() };
+        let rewrite = write::Rewrite { values: &values, author: cx, retests: draft.work().retests(new.id) };
+        return cx.as_owner(new, |cx| {
+            write::rewrite_table(cx, old, new, rewrite, |row| reshaper.row(row, old, new))
+        });
+    }
+    let mut added = new
+        .secondary_indexes()
+        .filter(|index| !index.incomplete && !old.spaces().any(|space| index.space == Some(space)));
+    added.try_for_each(|index| cx.as_owner(new, |cx| write::build_index(cx, new, index)))
+}
+
+fn validate_rows(draft: &Draft, cx: &Context) -> Result<()> {
+    for (id, validation) in &draft.work().validations {
+        let Some(table) = cx.catalog().relation(*id).filter(|table| table.space.is_some()) else {
+            continue;
+        };
+        let Some(old) = draft.cx().catalog().relation(*id) else { continue };
+        // A rewrite has already tested each row against the table's own constraints.
+        let was_copied = old.space != table.space;
+        match validation {
+            Validation::NotNull(_) if was_copied => {}
+            Validation::NotNull(column) => write::validate_not_null(cx, table, &[*column])?,
+            Validation::PartitionBound => {
+                let parent = cx.catalog().ancestors(*id).next().unwrap_or(table);
+                cx.as_owner(parent, |cx| write::validate_partition(cx, table))?
             }
-        }
-        cx.finish()?;
-        cx.session_catalog().record(self.changed.iter().map(|id| (*id, self.catalog.object(*id).cloned())));
-        Ok(())
-    }
-
-    fn fill_spaces(&self, cx: &Context, change: &Change) -> Result<()> {
-        let Some(new) = &change.new else { return Ok(()) };
-        let original = self.work.copies.get(&new.id).and_then(|id| self.cx.catalog().relation(*id));
-        let old = change.old.as_ref().or(original).map(|old| &**old);
-        if new.kind == RelationKind::Sequence {
-            return self.start_counter(cx, old, new);
-        }
-        let Some(old) = old.filter(|_| !self.work.emptied.contains(&new.id)) else { return Ok(()) };
-        if old.space != new.space {
-            let values = self.work.rewrites.get(&new.id).into_iter().flatten();
-            let values: Vec<_> =
-                values.map(|(number, value)| (new.column(*number).position(), value)).collect();
-            let reshaper = Reshaper { from: self.cx.catalog(), to: cx.catalog() };
-            let rewrite = write::Rewrite { values: &values, author: cx, retests: self.work.retests(new.id) };
-            return cx.as_owner(new, |cx| {
-                write::rewrite_table(cx, old, new, rewrite, |row| reshaper.row(row, old, new))
-            });
-        }
-        let mut added = new
-            .secondary_indexes()
-            .filter(|index| !index.incomplete && !old.spaces().any(|space| index.space == Some(space)));
-        added.try_for_each(|index| cx.as_owner(new, |cx| write::build_index(cx, new, index)))
-    }
-
-    fn validate_rows(&self, cx: &Context) -> Result<()> {
-        for (id, validation) in &self.work.validations {
-            let Some(table) = cx.catalog().relation(*id).filter(|table| table.space.is_some()) else {
-                continue;
-            };
-            let Some(old) = self.cx.catalog().relation(*id) else { continue };
-            // A rewrite has already tested each row against the table's own constraints.
-            let was_copied = old.space != table.space;
-            match validation {
-                Validation::NotNull(_) if was_copied => {}
-                Validation::NotNull(column) => write::validate_not_null(cx, table, &[*column])?,
-                Validation::PartitionBound => {
-                    let parent = cx.catalog().ancestors(*id).next().unwrap_or(table);
-                    cx.as_owner(parent, |cx| write::validate_partition(cx, table))?
+            Validation::Condition(condition, error, domain) => {
+                let validate = |cx: &Context| validate_condition(cx, table, condition, error);
+                match domain.and_then(|id| cx.catalog().defined_type(id)) {
+                    Some(domain) => cx.as_owner_in(domain.schema, domain.owner, validate)?,
+                    None => validate(cx)?,
                 }
-                Validation::Condition(condition, error, domain) => {
-                    let validate = |cx: &Context| validate_condition(cx, table, condition, error);
-                    match domain.and_then(|id| cx.catalog().defined_type(id)) {
-                        Some(domain) => cx.as_owner_in(domain.schema, domain.owner, validate)?,
-                        None => validate(cx)?,
-                    }
-                }
-                Validation::Constraint(id) => match table.constraint(*id) {
-                    Some(key @ quorate_catalog::Constraint { kind: ConstraintKind::ForeignKey(_), .. }) => {
-                        write::validate_foreign_key(cx, table, key)?
-                    }
-                    Some(_) if was_copied => {}
-                    // A check that the statement adds is the user's own code.
-                    Some(check) if old.constraint(*id).is_none() => write::validate_check(cx, table, check)?,
-                    Some(check) => cx.as_owner(table, |cx| write::validate_check(cx, table, check))?,
-                    None => {}
-                },
             }
+            Validation::Constraint(id) => match table.constraint(*id) {
+                Some(key @ quorate_catalog::Constraint { kind: ConstraintKind::ForeignKey(_), .. }) => {
+                    write::validate_foreign_key(cx, table, key)?
+                }
+                Some(_) if was_copied => {}
+                // A check that the statement adds is the user's own code.
+                Some(check) if old.constraint(*id).is_none() => write::validate_check(cx, table, check)?,
+                Some(check) => cx.as_owner(table, |cx| write::validate_check(cx, table, check))?,
+                None => {}
+            },
         }
-        Ok(())
     }
+    Ok(())
 }
 
 fn validate_condition(cx: &Context, table: &Relation, condition: &Expr, error: &Error) -> Result<()> {

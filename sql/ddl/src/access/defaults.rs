@@ -8,7 +8,7 @@ use quorate_values::{Error, Result, Type, bail};
 
 use super::grant_list::Change;
 use super::grants::{resolve_change, securable, whole_privileges};
-use crate::Draft;
+use crate::{Draft, alter_object, lookup};
 
 pub(super) fn alter(draft: &mut Draft, statement: &access::DefaultPrivileges) -> Result<()> {
     let (kind, change) = (securable(statement.kind), resolve_change(draft, &statement.change)?);
@@ -18,13 +18,16 @@ pub(super) fn alter(draft: &mut Draft, statement: &access::DefaultPrivileges) ->
         bail!(INVALID_GRANT_OPERATION, "cannot use IN SCHEMA clause when using GRANT/REVOKE ON SCHEMAS");
     }
     let privileges = whole_privileges(statement.privileges.as_deref(), kind)?;
-    let mut schemas =
-        statement.schemas.iter().map(|name| draft.resolve(name).map(Some)).collect::<Result<Vec<_>>>()?;
+    let mut schemas = statement
+        .schemas
+        .iter()
+        .map(|name| lookup::resolve(draft, name).map(Some))
+        .collect::<Result<Vec<_>>>()?;
     schemas.extend(schemas.is_empty().then_some(None));
     let mut database = current_database(draft)?;
     for role in if statement.roles.is_empty() { &[RoleName::CurrentUser] } else { &statement.roles[..] } {
-        let role = draft.role(role)?;
-        draft.require_member_of(role)?;
+        let role = lookup::role_named(draft, role)?;
+        alter_object::require_member_of(draft, role)?;
         for &schema in &schemas {
             change_set(draft, &mut database, (role, schema, kind), privileges, &change)?;
         }
@@ -33,7 +36,7 @@ pub(super) fn alter(draft: &mut Draft, statement: &access::DefaultPrivileges) ->
 }
 
 fn current_database(draft: &Draft) -> Result<Database> {
-    let database = draft.catalog().database(draft.cx.database()).map(|database| Database::clone(database));
+    let database = draft.catalog().database(draft.cx().database()).map(|database| Database::clone(database));
     database.ok_or_else(|| Error::internal("the current database is gone"))
 }
 
@@ -74,7 +77,7 @@ pub fn forget(draft: &mut Draft, id: Oid) -> Result<()> {
 /// Readies an object to be put in a draft: a new one gets its default privileges, and any type that it
 /// newly uses must be one that the user may use.
 pub fn admit(draft: &Draft, object: &mut Object) -> Result<()> {
-    let (catalog, database) = (draft.catalog(), draft.cx.database());
+    let (catalog, database) = (draft.catalog(), draft.cx().database());
     if database_of(catalog, object) != Some(database) {
         return Ok(());
     }
@@ -82,7 +85,7 @@ pub fn admit(draft: &Draft, object: &mut Object) -> Result<()> {
     if let (None, Some((kind, owner, None))) = (old, object.protection()) {
         object.set_acl(catalog.initial_acl(kind, owner, database, object.schema()));
     }
-    if draft.cx.is_superuser() {
+    if draft.cx().is_superuser() {
         return Ok(());
     }
     let (known, authority) = (old.map(types_used).unwrap_or_default(), draft.authority());

@@ -10,7 +10,7 @@ use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName};
 use quorate_values::{Error, Result, bail, error};
 
 use super::grant_list::{Change, options_of, remove_unfounded};
-use crate::Draft;
+use crate::{Draft, lookup};
 
 pub(super) fn run(
     draft: &mut Draft,
@@ -46,15 +46,15 @@ pub(super) fn resolve_change(draft: &Draft, change: &GrantChange) -> Result<Chan
     if change
         .granted_by
         .as_ref()
-        .map(|role| draft.role(role))
+        .map(|role| lookup::role_named(draft, role))
         .transpose()?
-        .is_some_and(|id| id != draft.cx.user())
+        .is_some_and(|id| id != draft.cx().user())
     {
         bail!(FEATURE_NOT_SUPPORTED, "grantor must be current user");
     }
     let grantee = |name: &RoleName| match name {
         RoleName::Named(name) if name == "public" => Ok(oids::PUBLIC_ROLE),
-        _ => draft.role(name),
+        _ => lookup::role_named(draft, name),
     };
     let grantees = change.grantees.iter().map(grantee).collect::<Result<Vec<_>>>()?;
     if change.is_grant && change.option && grantees.contains(&oids::PUBLIC_ROLE) {
@@ -74,7 +74,9 @@ fn objects(draft: &Draft, target: &GrantTarget) -> Result<Vec<Object>> {
             for schema in schemas {
                 let is_wanted =
                     |object: &&Object| object.protection().is_some_and(|(own, ..)| own == securable(*kind));
-                ids.extend(catalog.objects_in(draft.resolve(schema)?).filter(is_wanted).map(Object::id));
+                ids.extend(
+                    catalog.objects_in(lookup::resolve(draft, schema)?).filter(is_wanted).map(Object::id),
+                );
             }
         }
     }
@@ -91,7 +93,7 @@ fn objects(draft: &Draft, target: &GrantTarget) -> Result<Vec<Object>> {
 /// `ON TABLE` takes any relation that has rows.
 fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
     if object.kind != ObjectKind::Table {
-        return draft.resolve(object);
+        return lookup::resolve(draft, object);
     }
     let relation = draft.binder().relation(&object.name)?;
     if relation.kind == RelationKind::CompositeType {
@@ -178,7 +180,7 @@ fn authorize(
     }
     if allowed.is_empty() || (allowed != wanted && !is_all) {
         let (amount, name) = (if allowed.is_empty() { "no" } else { "not all" }, object.name());
-        draft.warn(match change.is_grant {
+        draft.messages_mut().warn(match change.is_grant {
             true => error!(PRIVILEGE_NOT_GRANTED, "{amount} privileges were granted for \"{name}\""),
             false => error!(PRIVILEGE_NOT_REVOKED, "{amount} privileges could be revoked for \"{name}\""),
         });

@@ -5,11 +5,11 @@ use quorate_context::access;
 use quorate_syntax::ddl::RoleName;
 use quorate_values::{Result, bail};
 
-use crate::{Cascade, Draft};
+use crate::{Cascade, Draft, alter_object, drop, lookup};
 
 /// A role whose privileges the user has.
 fn own_role(draft: &Draft, name: &RoleName, verb: &str) -> Result<Oid> {
-    let role = draft.role(name)?;
+    let role = lookup::role_named(draft, name)?;
     if !draft.authority().acts_as(role) {
         bail!(INSUFFICIENT_PRIVILEGE, "permission denied to {verb} objects");
     }
@@ -28,7 +28,7 @@ fn tied_objects(draft: &Draft, role: Oid) -> Result<Vec<Object>> {
     }
     let is_here = |object: &&Object| match object {
         Object::Database(_) => true,
-        _ => access::database_of(catalog, object) == Some(draft.cx.database()),
+        _ => access::database_of(catalog, object) == Some(draft.cx().database()),
     };
     Ok(catalog.referrers(role).filter(is_here).cloned().collect())
 }
@@ -38,7 +38,7 @@ pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> 
     for name in roles {
         let role = own_role(draft, name, "reassign")?;
         for object in tied_objects(draft, role)?.iter().filter(|object| object.owner() == Some(role)) {
-            draft.give(object.id(), heir)?;
+            alter_object::give(draft, object.id(), heir)?;
         }
     }
     Ok(())
@@ -60,5 +60,5 @@ pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Resu
         }
         super::defaults::forget(draft, role)?;
     }
-    draft.drop_all(&doomed, if cascade { Cascade::Announce } else { Cascade::Restrict })
+    drop::drop_all(draft, &doomed, if cascade { Cascade::Announce } else { Cascade::Restrict })
 }

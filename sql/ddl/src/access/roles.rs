@@ -9,7 +9,7 @@ use quorate_syntax::ddl::{RoleName, SettingChange};
 use quorate_values::encoding::text;
 use quorate_values::{Error, Result, Type, bail, error};
 
-use crate::Draft;
+use crate::{Draft, database, if_exists, lookup};
 
 /// How many objects an error lists as keeping a role from being dropped.
 const MAX_REPORTED: usize = 100;
@@ -21,7 +21,7 @@ fn role(draft: &Draft, id: Oid) -> Result<Role> {
 
 /// A role that is stored, and so can be changed.
 fn changeable(draft: &Draft, name: &RoleName) -> Result<Role> {
-    let role = role(draft, draft.role(name)?)?;
+    let role = role(draft, lookup::role_named(draft, name)?)?;
     check_not_reserved(&role.name).map(|()| role)
 }
 
@@ -37,12 +37,12 @@ fn check_not_reserved(name: &str) -> Result<()> {
 }
 
 fn manages_roles(draft: &Draft) -> bool {
-    draft.catalog().role(draft.cx.user()).is_some_and(|user| user.superuser || user.create_role)
+    draft.catalog().role(draft.cx().user()).is_some_and(|user| user.superuser || user.create_role)
 }
 
 /// Fails unless the user may `verb` the role.
 pub(crate) fn require_manager(draft: &Draft, role: &Role, verb: &str) -> Result<()> {
-    if role.superuser && !draft.cx.is_superuser() {
+    if role.superuser && !draft.cx().is_superuser() {
         bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to {verb} superusers");
     } else if !manages_roles(draft) {
         bail!(INSUFFICIENT_PRIVILEGE, "permission denied to {verb} role");
@@ -54,7 +54,7 @@ pub(super) fn create(draft: &mut Draft, name: &str, is_user: bool, options: &[Ro
     let mut role = Role { name: name.to_owned(), inherit: true, login: is_user, ..Role::default() };
     apply(draft, &mut role, options)?;
     require_manager(draft, &role, "create")?;
-    if (role.replication || role.bypass_row_security) && !draft.cx.is_superuser() {
+    if (role.replication || role.bypass_row_security) && !draft.cx().is_superuser() {
         let attribute = if role.replication { "replication" } else { "bypassrls" };
         bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to create {attribute} users");
     }
@@ -72,8 +72,10 @@ pub(super) fn alter(draft: &mut Draft, name: &RoleName, options: &[RoleOption]) 
             RoleOption::Flag(RoleFlag::Superuser | RoleFlag::Replication | RoleFlag::BypassRowSecurity, _)
         )
     };
-    let sets_own_password = role.id == draft.cx.user() && matches!(options, [RoleOption::Password(_)]);
-    if (role.replication || options.iter().any(is_guarded)) && !draft.cx.is_superuser() && !sets_own_password
+    let sets_own_password = role.id == draft.cx().user() && matches!(options, [RoleOption::Password(_)]);
+    if (role.replication || options.iter().any(is_guarded))
+        && !draft.cx().is_superuser()
+        && !sets_own_password
     {
         bail!(
             INSUFFICIENT_PRIVILEGE,
@@ -107,7 +109,7 @@ fn apply(draft: &mut Draft, role: &mut Role, options: &[RoleOption]) -> Result<(
             RoleOption::Password(Some(password)) => role.verifier = verifier(draft, password)?,
             RoleOption::ValidUntil(time) => {
                 role.valid_until =
-                    text::parse(time, Type::TIMESTAMPTZ, draft.cx)?.as_timestamp().map(|time| time.0);
+                    text::parse(time, Type::TIMESTAMPTZ, draft.cx())?.as_timestamp().map(|time| time.0);
             }
             RoleOption::InRoles(_) | RoleOption::Members { .. } => {}
         }
@@ -131,7 +133,7 @@ fn field(role: &mut Role, flag: RoleFlag) -> &mut bool {
 fn verifier(draft: &mut Draft, Password(password): &Password) -> Result<Option<String>> {
     let is_md5 = |hash: &str| hash.len() == 32 && hash.bytes().all(|digit| digit.is_ascii_hexdigit());
     if password.is_empty() {
-        draft.notice("empty string is not a valid password, clearing password".to_owned());
+        draft.messages_mut().notice("empty string is not a valid password, clearing password".to_owned());
         return Ok(None);
     } else if password.strip_prefix("md5").is_some_and(is_md5) {
         return Err(
@@ -142,17 +144,25 @@ fn verifier(draft: &mut Draft, Password(password): &Password) -> Result<Option<S
 }
 
 fn add_memberships(draft: &mut Draft, id: Oid, options: &[RoleOption]) -> Result<()> {
-    let user = draft.cx.user();
+    let user = draft.cx().user();
     for option in options {
         match option {
             RoleOption::InRoles(groups) => {
                 for group in groups {
-                    join(draft, id, Membership { role: draft.role(group)?, grantor: user, admin: false })?;
+                    join(
+                        draft,
+                        id,
+                        Membership { role: lookup::role_named(draft, group)?, grantor: user, admin: false },
+                    )?;
                 }
             }
             RoleOption::Members { roles, admin } => {
                 for member in roles {
-                    join(draft, draft.role(member)?, Membership { role: id, grantor: user, admin: *admin })?;
+                    join(
+                        draft,
+                        lookup::role_named(draft, member)?,
+                        Membership { role: id, grantor: user, admin: *admin },
+                    )?;
                 }
             }
             _ => {}
@@ -163,8 +173,8 @@ fn add_memberships(draft: &mut Draft, id: Oid, options: &[RoleOption]) -> Result
 
 pub(super) fn rename(draft: &mut Draft, name: &RoleName, to: &str) -> Result<()> {
     let role = changeable(draft, name)?;
-    if role.id == draft.cx.session_user() || role.id == draft.cx.user() {
-        let which = if role.id == draft.cx.session_user() { "session" } else { "current" };
+    if role.id == draft.cx().session_user() || role.id == draft.cx().user() {
+        let which = if role.id == draft.cx().session_user() { "session" } else { "current" };
         bail!(FEATURE_NOT_SUPPORTED, "{which} user cannot be renamed");
     }
     check_not_reserved(to)?;
@@ -182,7 +192,7 @@ pub(super) fn set_default(
     change: &SettingChange,
 ) -> Result<()> {
     let mut role = changeable(draft, name)?;
-    if role.id != draft.cx.user() {
+    if role.id != draft.cx().user() {
         require_manager(draft, &role, "alter")?;
     }
     let find = |name| {
@@ -192,7 +202,7 @@ pub(super) fn set_default(
     let database = database.map(find).transpose()?;
     let own = role.settings.extract_if(.., |setting| setting.database == database);
     let mut pairs: Vec<_> = own.map(|setting| (setting.name, setting.value)).collect();
-    draft.change_settings(&mut pairs, change)?;
+    database::change_settings(draft, &mut pairs, change)?;
     role.settings.extend(pairs.into_iter().map(|(name, value)| SettingDefault { database, name, value }));
     draft.put(role)
 }
@@ -200,21 +210,21 @@ pub(super) fn set_default(
 /// Fails unless the user may store this setting with a role, database or function.
 pub(crate) fn check_stored_setting(draft: &Draft, name: &str) -> Result<()> {
     let is_guarded = Definition::named(name).is_some_and(|known| known.scope == Scope::Superuser);
-    if is_guarded && !draft.cx.is_superuser() {
+    if is_guarded && !draft.cx().is_superuser() {
         bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"");
     }
     Ok(())
 }
 
 pub(super) fn change_memberships(draft: &mut Draft, groups: &[RoleName], change: &GrantChange) -> Result<()> {
-    let grantor = draft.role(change.granted_by.as_ref().unwrap_or(&RoleName::CurrentUser))?;
-    if grantor != draft.cx.user() && !draft.cx.is_superuser() {
+    let grantor = lookup::role_named(draft, change.granted_by.as_ref().unwrap_or(&RoleName::CurrentUser))?;
+    if grantor != draft.cx().user() && !draft.cx().is_superuser() {
         bail!(INSUFFICIENT_PRIVILEGE, "must be superuser to set grantor");
     }
     for (group, member) in
         groups.iter().flat_map(|group| change.grantees.iter().map(move |member| (group, member)))
     {
-        let (group, member) = (draft.role(group)?, draft.role(member)?);
+        let (group, member) = (lookup::role_named(draft, group)?, lookup::role_named(draft, member)?);
         match change.is_grant {
             true => join(draft, member, Membership { role: group, grantor, admin: change.option })?,
             false => leave(draft, member, group, change.option)?,
@@ -227,7 +237,7 @@ fn require_admin(draft: &Draft, group: &Role) -> Result<()> {
     if group.superuser {
         require_manager(draft, group, "alter")
     } else if manages_roles(draft)
-        || draft.catalog().administers(draft.cx.user(), group.id, draft.cx.database())
+        || draft.catalog().administers(draft.cx().user(), group.id, draft.cx().database())
     {
         Ok(())
     } else {
@@ -241,12 +251,14 @@ fn join(draft: &mut Draft, member: Oid, membership: Membership) -> Result<()> {
     check_not_reserved(&member.name)?;
     if group.id == oids::DATABASE_OWNER_ROLE {
         bail!(FEATURE_NOT_SUPPORTED, "role \"{}\" cannot have explicit members", group.name);
-    } else if draft.catalog().is_member(group.id, member.id, draft.cx.database()) {
+    } else if draft.catalog().is_member(group.id, member.id, draft.cx().database()) {
         bail!(INVALID_GRANT_OPERATION, "role \"{}\" is a member of role \"{}\"", group.name, member.name);
     }
     match member.member_of.iter_mut().find(|known| known.role == group.id) {
         Some(known) if known.admin || !membership.admin => {
-            draft.notice(format!("role \"{}\" is already a member of role \"{}\"", member.name, group.name));
+            draft
+                .messages_mut()
+                .notice(format!("role \"{}\" is already a member of role \"{}\"", member.name, group.name));
             return Ok(());
         }
         Some(known) => *known = membership,
@@ -264,6 +276,7 @@ fn leave(draft: &mut Draft, member: Oid, group: Oid, only_admin: bool) -> Result
         Some(place) => _ = member.member_of.remove(place),
         None => {
             draft
+                .messages_mut()
                 .warn(error!(WARNING, "role \"{}\" is not a member of role \"{}\"", member.name, group.name));
             return Ok(());
         }
@@ -275,11 +288,11 @@ pub(super) fn drop(draft: &mut Draft, name: &RoleName, if_exists: bool) -> Resul
     if !manages_roles(draft) {
         bail!(INSUFFICIENT_PRIVILEGE, "permission denied to drop role");
     }
-    let found = draft.role(name);
-    let Some(id) = draft.unless_missing(if_exists, found)? else { return Ok(()) };
+    let found = lookup::role_named(draft, name);
+    let Some(id) = if_exists::unless_missing(draft, if_exists, found)? else { return Ok(()) };
     let dropped = role(draft, id)?;
-    if id == draft.cx.user() || id == draft.cx.session_user() {
-        let which = if id == draft.cx.user() { "current" } else { "session" };
+    if id == draft.cx().user() || id == draft.cx().session_user() {
+        let which = if id == draft.cx().user() { "current" } else { "session" };
         bail!(OBJECT_IN_USE, "{which} user cannot be dropped");
     }
     require_manager(draft, &dropped, "drop")?;
@@ -305,7 +318,9 @@ fn check_unused(draft: &Draft, role: &Role) -> Result<()> {
     let describe = |object: &Object| {
         let tie = if object.owner() == Some(role.id) { "owner of" } else { "privileges for" };
         match access::database_of(draft.catalog(), object).and_then(|id| draft.catalog().database(id)) {
-            Some(other) if other.id != draft.cx.database() => format!("an object in database {}", other.name),
+            Some(other) if other.id != draft.cx().database() => {
+                format!("an object in database {}", other.name)
+            }
             _ => format!("{tie} {} {}", access::noun(object), object.name()),
         }
     };

@@ -15,7 +15,7 @@ use quorate_values::encoding::row;
 use quorate_values::{Result, bail};
 
 use super::unreadable;
-use crate::change_catalog;
+use crate::{change_catalog, restore};
 
 fn source_catalog(restoration: &Restoration) -> Result<Catalog> {
     let mut catalog = Catalog::default();
@@ -52,13 +52,13 @@ pub(super) fn create(cx: &Context, restoration: &Restoration) -> Result<Created>
     cx.require_writable("a restore")?;
     let source = source_catalog(restoration)?;
     let fitted = change_catalog(cx, |draft| {
-        let fitted = fit::fit(&source, draft.cx.catalog(), &restoration.scope, cx.database(), &mut || {
+        let fitted = fit::fit(&source, draft.cx().catalog(), &restoration.scope, cx.database(), &mut || {
             draft.new_oid()
         })?;
         if matches!(restoration.scope, Scope::Cluster) {
-            draft.lock_out_new_objects();
+            restore::lock_out_new_objects(draft);
         }
-        draft.restore(&fitted, restoration)?;
+        restore::restore(draft, &fitted, restoration)?;
         Ok(fitted)
     })?;
     let after = cx.nested(Vec::new())?;
