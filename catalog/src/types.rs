@@ -100,8 +100,16 @@ impl Object {
             },
             _ => return None,
         };
-        let element =
-            TypeInfo { oid, name: self.name().into(), kind, category, preferred: false, length, array };
+        let element = TypeInfo {
+            oid,
+            name: self.name().into(),
+            kind,
+            category,
+            preferred: false,
+            length,
+            array,
+            form: None,
+        };
         let array = TypeInfo {
             oid: array,
             name: format!("_{}", self.name()).into(),
@@ -110,6 +118,7 @@ impl Object {
             preferred: false,
             length: -1,
             array: 0,
+            form: None,
         };
         Some([element, array])
     }

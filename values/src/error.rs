@@ -132,7 +132,7 @@ impl From<Exceeded> for Error {
     }
 }
 
-pub(crate) fn invalid_input(type_name: &str, input: &str) -> Error {
+pub fn invalid_input(type_name: &str, input: &str) -> Error {
     error!(INVALID_TEXT_REPRESENTATION, "invalid input syntax for type {type_name}: \"{input}\"")
 }
 

@@ -10,14 +10,14 @@ use crate::{Error, Result};
 
 /// Appends an item, unless the statement holds too much, or would once the list has doubled.
 #[inline]
-pub(crate) fn try_push<T>(list: &mut Vec<T>, item: T) -> Result<()> {
+pub fn try_push<T>(list: &mut Vec<T>, item: T) -> Result<()> {
     quorate_memory::admit(if list.len() == list.capacity() { size_of_val(&list[..]) } else { 0 })?;
     list.push(item);
     Ok(())
 }
 
 /// Collects items until one fails, or the statement runs out of memory.
-pub(crate) fn try_collect<T>(items: impl IntoIterator<Item = Result<T>>) -> Result<Vec<T>> {
+pub fn try_collect<T>(items: impl IntoIterator<Item = Result<T>>) -> Result<Vec<T>> {
     let items = items.into_iter();
     let expected = items.size_hint().0;
     quorate_memory::admit(expected.saturating_mul(size_of::<T>()))?;
@@ -29,12 +29,12 @@ pub(crate) fn try_collect<T>(items: impl IntoIterator<Item = Result<T>>) -> Resu
 }
 
 /// Prints a value, unless the text would be too long for a value or for the statement's memory.
-pub(crate) fn try_print(value: impl Display) -> Result<String> {
+pub fn try_print(value: impl Display) -> Result<String> {
     let mut text = String::new();
     try_append(&mut text, value).map(|()| text)
 }
 
-pub(crate) fn try_append(text: &mut String, value: impl Display) -> Result<()> {
+pub fn try_append(text: &mut String, value: impl Display) -> Result<()> {
     let mut printer = Printer { text, failure: None };
     let _ = write!(printer, "{value}");
     printer.failure.map_or(Ok(()), Err)

@@ -23,7 +23,8 @@ use crate::encoding::key::Order;
 use crate::json::Jsonb;
 use crate::types::builtin_named;
 use crate::{
-    Array, Bits, Environment, Error, Field, Inet, Many, Numeric, Record, Result, RowType, Text, Type, Value,
+    Array, Bits, Datum, Environment, Error, Extension, Field, Inet, Many, Numeric, Record, Result, RowType,
+    Text, Type, Value,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
@@ -59,6 +60,13 @@ impl<'a> Call<'a> {
         timetz as_timetz TimeTz, timestamp as_timestamp Timestamp, interval as_interval Interval,
         inet as_inet Inet, bits as_bits &'a Bits, jsonb as_jsonb &'a Jsonb, array as_array &'a Array,
         record as_record &'a Record
+    }
+
+    pub fn custom<T: Datum>(&self, index: usize) -> Result<&'a T> {
+        self.args
+            .get(index)
+            .and_then(Value::as_custom)
+            .ok_or_else(|| mistyped(index, std::any::type_name::<T>()))
     }
 
     /// An argument that may be NULL, or missing from this overload.
@@ -182,7 +190,8 @@ pub enum Body {
 
 #[derive(Clone, Debug)]
 pub struct Function {
-    /// Identifies the function for ever, in stored trees: `substr(text,int4)`, `+(int4,int4)`.
+    /// Identifies the function for ever, in stored trees: `substr(text,int4)`, `+(int4,int4)`. An
+    /// extension's ends with its name: `digest(text,text)@pgcrypto`.
     pub signature: Text,
     /// The function's name or the operator's symbol.
     pub name: Text,
@@ -206,6 +215,8 @@ pub struct Function {
     /// tables can answer them, even between different types.
     pub comparison: Option<Comparison>,
     pub body: Body,
+    /// Set if it exists only in the databases that have this extension.
+    pub extension: Option<&'static Extension>,
 }
 
 impl Function {
@@ -253,6 +264,7 @@ impl Function {
             strict: true,
             comparison: None,
             body,
+            extension: None,
         }
     }
 
@@ -287,15 +299,24 @@ pub struct Registry {
     functions: Vec<Function>,
     by_name: FxHashMap<Text, Vec<usize>>,
     by_signature: FxHashMap<Text, usize>,
+    /// The extension that is declaring its members.
+    extension: Option<&'static Extension>,
 }
 
 impl Registry {
-    /// Everything this crate implements. The SQL layer adds its own, and keeps the result for good.
+    /// Everything that this crate and the installed extensions implement.
+    /// The SQL layer adds its own, and keeps the result for good.
     pub fn builtin() -> Registry {
         let mut registry = Registry::default();
         crate::functions::declare(&mut registry);
         crate::json::declare(&mut registry);
         crate::terms::declare(&mut registry);
+        crate::types::FAMILIES.iter().for_each(|(_, declare)| declare(&mut registry));
+        for extension in Extension::all() {
+            registry.extension = Some(extension);
+            (extension.functions)(&mut registry);
+        }
+        registry.extension = None;
         registry
     }
 
@@ -328,6 +349,16 @@ impl Registry {
         )
     }
 
+    /// Declares a type's six comparisons, and their functions: `eq` and its kin, and `cmp`, after the prefix.
+    pub fn comparisons(&mut self, ty: &str, prefix: &str) {
+        crate::functions::declare_comparisons(self, ty, prefix);
+    }
+
+    /// Declares `min` and `max` of a type.
+    pub fn extremes(&mut self, ty: &str) {
+        crate::functions::declare_extremes(self, ty);
+    }
+
     pub fn operator(&mut self, declaration: &str, body: ScalarFn) -> &mut Function {
         let (operation, result) = declaration.rsplit_once(" -> ").expect("a declaration has a result");
         let mut words: Vec<&str> = operation.split(' ').collect();
@@ -348,7 +379,11 @@ impl Registry {
 
     fn insert(&mut self, mut function: Function) -> &mut Function {
         let names = function.arguments.iter().filter_map(|ty| ty.builtin()).map(|info| info.name.as_str());
-        function.signature = format!("{}({})", function.name, names.collect::<Vec<_>>().join(",")).into();
+        let names = names.collect::<Vec<_>>().join(",");
+        let of_types = function.arguments.iter().chain([&function.result]).find_map(|ty| ty.extension());
+        function.extension = self.extension.or(of_types);
+        let suffix = function.extension.map(|extension| format!("@{}", extension.name)).unwrap_or_default();
+        function.signature = format!("{}({names}){suffix}", function.name).into();
         let index = self.functions.len();
         let previous = self.by_signature.insert(function.signature.clone(), index);
         assert!(previous.is_none(), "{} is declared twice", function.signature);

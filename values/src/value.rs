@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
 use crate::json::Jsonb;
-use crate::{Array, Bits, Inet, Numeric, Record, Result, bail};
+use crate::{Array, Bits, Custom, Datum, Inet, Numeric, Record, Result, bail};
 
 /// The longest string or bytea that a function may build.
 pub const MAX_VALUE_BYTES: usize = (1 << 30) - 5;
@@ -55,6 +55,8 @@ pub enum Value {
     Enum(i64),
     Array(Arc<Array>),
     Record(Arc<Record>),
+    /// A value of a [registered type](crate::types::Types).
+    Custom(Custom),
 }
 
 const _: () = assert!(size_of::<Value>() <= 32);
@@ -92,6 +94,17 @@ impl Value {
         Value::Text(Text::new(text))
     }
 
+    pub fn custom(datum: impl Datum) -> Value {
+        Value::Custom(Custom::new(datum))
+    }
+
+    pub fn as_custom<T: Datum>(&self) -> Option<&T> {
+        match self {
+            Value::Custom(custom) => custom.get(),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub fn is_null(&self) -> bool {
         matches!(self, Value::Null)
@@ -126,6 +139,9 @@ impl Value {
                 Value::Jsonb(jsonb) => jsonb.as_bytes().len(),
                 Value::Array(array) => array.elements().iter().map(Value::memory_size).sum(),
                 Value::Record(record) => record.values.iter().map(Value::memory_size).sum(),
+                Value::Custom(Custom(datum)) => {
+                    datum.memory_size() + datum.parts().iter().map(Value::memory_size).sum::<usize>()
+                }
                 _ => 0,
             }
     }
@@ -146,6 +162,7 @@ impl Value {
                 a.dimensions() == b.dimensions() && all(a.elements(), b.elements())
             }
             (Value::Record(a), Value::Record(b)) => all(&a.values, &b.values),
+            (Value::Custom(a), Value::Custom(b)) => a.stored() == b.stored(),
             _ => self == other,
         }
     }
@@ -173,6 +190,7 @@ impl Value {
             Value::Enum(_) => 17,
             Value::Array(_) => 18,
             Value::Record(_) => 19,
+            Value::Custom(_) => 20,
             Value::Null => u8::MAX,
         }
     }
@@ -216,6 +234,7 @@ impl Ord for Value {
             (Value::Jsonb(a), Value::Jsonb(b)) => a.cmp(b),
             (Value::Array(a), Value::Array(b)) => a.cmp(b),
             (Value::Record(a), Value::Record(b)) => a.values.cmp(&b.values),
+            (Value::Custom(a), Value::Custom(b)) => a.0.compare(b),
             _ => self.variant_rank().cmp(&other.variant_rank()),
         }
     }
@@ -266,6 +285,7 @@ impl Hash for Value {
             Value::Jsonb(inner) => inner.hash(state),
             Value::Array(inner) => inner.elements().hash(state),
             Value::Record(inner) => inner.values.hash(state),
+            Value::Custom(inner) => inner.0.hash(state),
         }
     }
 }
@@ -309,7 +329,7 @@ pub(crate) fn padded(text: &str, padding: usize) -> Text {
 }
 
 /// Refuses to build a string or bytea longer than [`MAX_VALUE_BYTES`], or than the statement has memory for.
-pub(crate) fn check_length(bytes: usize) -> Result<()> {
+pub fn check_length(bytes: usize) -> Result<()> {
     if bytes > MAX_VALUE_BYTES {
         bail!(PROGRAM_LIMIT_EXCEEDED, "requested length too large");
     }
@@ -322,11 +342,15 @@ pub(crate) fn check_size(values: &[Value]) -> Result<()> {
     fn measure(values: &[Value], depth: usize, bytes: &mut usize) -> Result<()> {
         for value in values {
             match value {
-                Value::Array(_) | Value::Record(_) if depth == MAX_NESTING => {
+                Value::Array(_) | Value::Record(_) if depth >= MAX_NESTING => {
                     bail!(PROGRAM_LIMIT_EXCEEDED, "rows and arrays are nested more than {MAX_NESTING} deep")
                 }
                 Value::Array(array) => measure(array.elements(), depth + 1, bytes)?,
                 Value::Record(record) => measure(&record.values, depth + 1, bytes)?,
+                Value::Custom(Custom(datum)) => {
+                    *bytes += datum.memory_size();
+                    measure(datum.parts(), depth + 1, bytes)?
+                }
                 scalar => *bytes += scalar.memory_size() - size_of::<Value>(),
             }
         }

@@ -10,6 +10,7 @@
 //! Whatever yields columns (a table, a subquery, a grouping, a window, a write's target) is a *source*, with
 //! an id that is unique in the statement. A column is a source and a position, at any depth of nesting.
 
+mod builtins;
 mod expr;
 mod modify;
 mod query;
@@ -17,6 +18,7 @@ mod references;
 mod walk;
 mod window;
 
+pub use builtins::BuiltinUse;
 pub use expr::{
     BooleanTest, Call, CallStyle, Callee, Case, ColumnRef, Expr, ExprKind, Quantified, Row, SourceId,
     Subquery, SubqueryKind, Subscripted, Subscripts, Test,

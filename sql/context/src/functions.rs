@@ -1,13 +1,15 @@
 //! Every built-in function: those of `quorate-values`, and those that need a running statement.
 //!
 //! `function_oids.txt` gives each its oid. Rows, views and defaults store these, so a line never changes, and the
-//! line of a function that is removed stays to keep its oid from being reused.
+//! line of a function that is removed stays to keep its oid from being reused. A function that has no line yet
+//! takes the next free oid, and a test fails until that is written down.
 
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use quorate_catalog::Oid;
 use quorate_values::{Body, Call, Function, Registry, Result, Value};
+use rustc_hash::FxHashMap;
 
 use crate::Context;
 
@@ -46,9 +48,29 @@ pub fn pinned_oids() -> impl Iterator<Item = (Oid, &'static str)> {
     })
 }
 
-static BY_OID: LazyLock<BTreeMap<Oid, &Function>> = LazyLock::new(|| {
-    pinned_oids().filter_map(|(oid, signature)| Some((oid, registry().get(signature)?))).collect()
+static OIDS: LazyLock<FxHashMap<&str, Oid>> = LazyLock::new(|| {
+    let mut oids: FxHashMap<_, _> = pinned_oids().map(|(oid, signature)| (signature, oid)).collect();
+    let mut last = oids.values().copied().max().unwrap_or_default();
+    for function in registry().all() {
+        oids.entry(function.signature.as_str()).or_insert_with(|| {
+            last += 1;
+            last
+        });
+    }
+    oids
 });
+
+static BY_OID: LazyLock<BTreeMap<Oid, &Function>> = LazyLock::new(|| {
+    registry()
+        .all()
+        .iter()
+        .filter_map(|function| Some((function_oid(&function.signature)?, function)))
+        .collect()
+});
+
+pub fn function_oid(signature: &str) -> Option<Oid> {
+    OIDS.get(signature).copied()
+}
 
 /// The built-in functions and operators, in the order of their oids.
 pub fn builtin_functions() -> impl Iterator<Item = (Oid, &'static Function)> {

@@ -26,6 +26,7 @@ mod resolver;
 pub mod schema;
 pub mod settings;
 mod state;
+pub mod versions;
 
 use std::cell::{Cell, OnceCell, RefMut};
 use std::future::Future;

@@ -190,6 +190,9 @@ fn write_rows(draft: &Draft) -> Result<()> {
     if draft.changed().is_empty() {
         return Ok(());
     }
+    for object in draft.changed().iter().filter_map(|id| draft.catalog().object(*id)) {
+        quorate_context::versions::check_storable(draft.cx(), object)?;
+    }
     let cx = draft.cx().step(Vec::new());
     let statement = cx.declare_fresh(&[]);
     for id in draft.changed() {

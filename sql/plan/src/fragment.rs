@@ -279,6 +279,9 @@ impl Planner<'_> {
 
     /// Has the scan test what conditions it can beside the data, and fetch only the `needed` columns.
     pub(super) fn push_filter(&mut self, scan: &mut Scan, needed: &SlotSet) -> Result<()> {
+        if !self.may_push_down {
+            return Ok(());
+        }
         let mut exporter = Exporter::new(self, scan);
         let (mut filter, mut overtakes) = (Vec::new(), false);
         let shown = scan.filter.extract_if(.., |condition| {
@@ -317,6 +320,7 @@ impl Planner<'_> {
         let reduces =
             aggregate.keys.is_empty() || (groups <= MAX_GROUPS && groups * MIN_ROWS_PER_GROUP <= cost);
         if !reduces
+            || !self.may_push_down
             || cost < MIN_SCAN_COST
             || aggregate.sets.len() > 1
             || aggregate.sets[0].len() < aggregate.keys.len()

@@ -196,6 +196,8 @@ pub struct Planner<'a> {
     profiles: FxHashMap<Slot, optimize::Profile>,
     /// How many subtrees have been optimized a second time, as the inner side of a loop.
     probes_tried: usize,
+    /// Whether every node knows the statement's types and functions, so that parts of it may run beside the data.
+    may_push_down: bool,
 }
 
 impl<'a> Planner<'a> {
@@ -227,12 +229,14 @@ impl<'a> Planner<'a> {
             named_queries: FxHashMap::default(),
             profiles: FxHashMap::default(),
             probes_tried: 0,
+            may_push_down: false,
         }
     }
 
     fn plan(mut self, statement: &Statement, cx: &Context) -> Result<Plan> {
         let started = Instant::now();
         self.survey = translate::Survey::of(statement);
+        self.may_push_down = quorate_context::versions::is_known_to_all(cx, statement.into());
         self.reach = Reach::of_statement(cx, statement.into())?;
         let root = self.root(statement)?;
         let expiry = (!self.profiles.is_empty()).then(|| {

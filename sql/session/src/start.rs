@@ -78,16 +78,23 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use quorate_context::functions::{pinned_oids, registry};
+    use quorate_context::functions::{builtin_functions, pinned_oids};
 
+    /// `GOLDEN_RECORD=1` appends the lines that are missing.
     #[test]
     fn every_function_has_one_oid_of_its_own() {
         builtins::install(all_builtins);
         let (oids, signatures): (Vec<_>, BTreeSet<_>) = pinned_oids().unzip();
         assert!(oids.is_sorted_by(|a, b| a < b) && oids.last() < Some(&quorate_catalog::oids::FIRST_USER));
         assert_eq!(signatures.len(), oids.len());
-        let declared = registry().all().iter().map(|function| function.signature.as_str());
-        let unlisted: Vec<_> = declared.filter(|signature| !signatures.contains(signature)).collect();
-        assert!(unlisted.is_empty(), "add {unlisted:?} to function_oids.txt");
+        let unlisted = builtin_functions().filter(|(_, function)| !signatures.contains(&*function.signature));
+        let lines: String =
+            unlisted.map(|(oid, function)| format!("{oid} {}\n", function.signature)).collect();
+        if std::env::var_os("GOLDEN_RECORD").is_some() {
+            let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../context/src/function_oids.txt");
+            std::fs::write(path, std::fs::read_to_string(path).unwrap() + &lines).unwrap();
+        } else {
+            assert!(lines.is_empty(), "GOLDEN_RECORD=1 adds these to function_oids.txt:\n{lines}");
+        }
     }
 }

@@ -22,9 +22,14 @@ fn stable(convert: ScalarFn) -> Method {
 }
 
 pub(super) fn find(from: Type, to: Type) -> Option<(CastContext, Method)> {
-    [between_numbers, to_or_from_oids, to_or_from_strings, between_times, others]
+    [between_numbers, to_or_from_oids, to_or_from_strings, between_times, others, registered]
         .into_iter()
         .find_map(|find| find(from, to))
+}
+
+fn registered(from: Type, to: Type) -> Option<(CastContext, Method)> {
+    crate::types::registered_cast(from, to)
+        .map(|cast| (cast.context, Method::Function(cast.body, cast.volatility)))
 }
 
 fn between_numbers(from: Type, to: Type) -> Option<(CastContext, Method)> {

@@ -31,6 +31,7 @@ fn fit(value: Value, ty: Type, explicit: bool) -> Result<Value> {
         (Value::Array(array), ..) if let Some(element) = ty.element(&Standalone) => {
             array.map(|value| fit(value.clone(), element, explicit))?.into()
         }
+        (Value::Custom(custom), ..) => custom.0.fit(ty, explicit)?.unwrap_or(Value::Custom(custom)),
         (other, ..) => other,
     })
 }

@@ -32,6 +32,23 @@ fn too_short() -> Error {
     error!(PROTOCOL_VIOLATION, "insufficient data left in message")
 }
 
+/// Takes bytes off the front of a binary form.
+pub fn take<'a>(bytes: &mut &'a [u8], length: usize) -> Result<&'a [u8]> {
+    bytes.split_off(..length).ok_or_else(too_short)
+}
+
+/// Like [`take`], for the bytes of a number.
+pub fn take_array<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N]> {
+    take(bytes, N)?.try_into().map_err(|_| too_short())
+}
+
+/// Appends text in the client's encoding.
+pub fn write_text(text: &str, env: &dyn Environment, out: &mut Vec<u8>) -> Result<()> {
+    let start = out.len();
+    out.extend_from_slice(text.as_bytes());
+    env.client_encoding().encode_from(out, start)
+}
+
 struct Reader<'a>(Cursor<'a>);
 
 impl<'a> Reader<'a> {
@@ -105,7 +122,11 @@ impl<'a> Reader<'a> {
     }
 
     fn value_by_kind(&mut self, ty: Type, env: &dyn Environment) -> Result<Value> {
-        Ok(match &ty.info(env)?.kind {
+        let info = ty.info(env)?;
+        Ok(match &info.kind {
+            _ if let Some(form) = info.form => {
+                apply_modifier((form.receive)(&mut self.0.0, ty, env)?, ty, false)?
+            }
             Kind::Array { element } => self.array(Type { oid: *element, ..ty }, env)?.into(),
             Kind::Composite(shape) => self.record(shape, env)?.into(),
             Kind::Domain { base } => {
@@ -152,7 +173,8 @@ impl<'a> Reader<'a> {
     /// Checks the type that a client claims. Oids of user types mean nothing across databases.
     fn expect_type(&mut self, expected: Type, env: &dyn Environment) -> Result<()> {
         let claimed = Type::new(self.oid()?);
-        if !claimed.is(expected) && claimed.builtin().is_some() && expected.builtin().is_some() {
+        let is_fixed = |ty: Type| ty.builtin().is_some() && ty.extension().is_none();
+        if !claimed.is(expected) && is_fixed(claimed) && is_fixed(expected) {
             let (claimed, expected) = (claimed.name(env), expected.name(env));
             bail!(DATATYPE_MISMATCH, "binary data has type {claimed} instead of expected {expected}");
         }
@@ -240,6 +262,7 @@ pub fn write(value: &Value, ty: Type, env: &dyn Environment, out: &mut Vec<u8>) 
                 write_item(value, field.ty, env, out)?;
             }
         }
+        Value::Custom(custom) => custom.0.send(ty, env, out)?,
         Value::Null => {}
         Value::Text(_) | Value::Bpchar(_) | Value::Jsonb(_) | Value::Enum(_) => {
             out.extend(matches!(ty, Type::JSONB | Type::JSONPATH).then_some(JSON_VERSION));

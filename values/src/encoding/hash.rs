@@ -58,6 +58,7 @@ pub fn hash_value(value: &Value, seed: u64) -> u64 {
         Value::Text(text) => hash_bytes(text.as_bytes(), seed),
         Value::Bpchar(text) => hash_bytes(unpadded(text).as_bytes(), seed),
         Value::Bytea(bytes) => hash_bytes(bytes, seed),
+        Value::Custom(custom) => custom.0.partition_hash(seed),
         Value::Uuid(bytes) => hash_bytes(bytes, seed),
         _ => {
             let mut bytes = Vec::new();
@@ -68,7 +69,7 @@ pub fn hash_value(value: &Value, seed: u64) -> u64 {
 }
 
 /// Folds the halves so that a value hashes alike in every integer type that holds it.
-fn hash_integer(value: i64, seed: u64) -> u64 {
+pub fn hash_integer(value: i64, seed: u64) -> u64 {
     let high = (if value < 0 { !value } else { value }) >> 32;
     hash_bytes(&((value ^ high) as u32).to_le_bytes(), seed)
 }

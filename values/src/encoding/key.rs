@@ -57,6 +57,7 @@ const JSONB: u8 = 0x3E;
 const ENUM: u8 = 0x3F;
 const ARRAY: u8 = 0x40;
 const RECORD: u8 = 0x41;
+const CUSTOM: u8 = 0x42;
 
 #[inline]
 pub fn write(value: &Value, order: Order, out: &mut Vec<u8>) {
@@ -114,6 +115,11 @@ fn write_ascending(value: &Value, out: &mut Vec<u8>) {
             array.shape_key().for_each(|number| write_int(number.into(), out));
         }
         Value::Record(record) => write_list(RECORD, &record.values, out),
+        Value::Custom(custom) => {
+            let mut key = Vec::new();
+            custom.0.key(&mut key);
+            write_string(CUSTOM, &key, out);
+        }
     }
 }
 
@@ -148,7 +154,7 @@ fn write_list(tag: u8, values: &[Value], out: &mut Vec<u8>) {
 }
 
 /// Takes one value off the front of `key`. It equals the value written, but see [`is_lossless`]; a jsonb
-/// cannot be read back at all.
+/// or a value of a registered type cannot be read back at all.
 pub fn read(key: &mut &[u8], order: Order) -> Result<Value> {
     Reader { key, mask: if order.descending { 0xFF } else { 0 }, skipping: false }.column()
 }
@@ -240,8 +246,8 @@ impl Reader<'_, '_> {
                 Inet { address: Inet::address_from(&self.bytes(length)?).ok_or_else(corrupt)?, prefix }.into()
             }
             BITS => Bits::from_bytes(self.string()?, self.int()? as usize).into(),
-            JSONB if self.skipping => self.string()?.into(),
-            JSONB => return Err(Error::internal("a jsonb value cannot be read from a key")),
+            JSONB | CUSTOM if self.skipping => self.string()?.into(),
+            JSONB | CUSTOM => return Err(Error::internal("a value of this type cannot be read from a key")),
             ARRAY => {
                 let (elements, count) = (self.list()?, self.int()? as usize);
                 let bounds = (0..count.saturating_mul(2))
@@ -266,6 +272,7 @@ pub fn is_lossless(ty: Type, types: &dyn TypeCatalog) -> bool {
     match ty.info(types).as_deref().map(|info| &info.kind) {
         Ok(Kind::Array { element }) => is_lossless(Type::new(*element), types),
         Ok(Kind::Domain { base }) => is_lossless(*base, types),
+        _ if ty.form(types).is_some() => false,
         Ok(Kind::Enum(_)) => true,
         Ok(Kind::Base) => !matches!(
             ty.unmodified(),

@@ -17,7 +17,9 @@ use super::bytes::{Cursor, corrupt, sign_extend, significant_bytes, write_varint
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
 use crate::json::Jsonb;
 use crate::value::{padded, unpadded};
-use crate::{Array, Bits, Dimension, Field, Inet, Numeric, Record, Result, RowType, Type, Unit, Value};
+use crate::{
+    Array, Bits, Custom, Dimension, Field, Inet, Numeric, Record, Result, RowType, Type, Unit, Value,
+};
 
 const NULL: u8 = 0x00;
 const FALSE: u8 = 0x01;
@@ -41,6 +43,7 @@ const JSONB: u8 = 0x1E;
 const ENUM: u8 = 0x1F;
 const ARRAY: u8 = 0x20;
 const RECORD: u8 = 0x21;
+const CUSTOM: u8 = 0x22;
 const SMALL_INT: u8 = 0x40;
 const SHORT_TEXT: u8 = 0x80;
 
@@ -95,6 +98,10 @@ pub fn write(value: &Value, out: &mut Vec<u8>) {
                 .flat_map(|d| [d.length, d.lower])
                 .for_each(|n| write_int(n.into(), out));
             encode(array.elements(), out);
+        }),
+        Value::Custom(Custom(datum)) => write_built(CUSTOM, out, |out| {
+            write_varint(datum.tag().into(), out);
+            datum.store(out);
         }),
         Value::Record(record) => write_built(RECORD, out, |out| {
             for (field, value) in record.shape.fields.iter().zip(&record.values) {
@@ -315,6 +322,10 @@ impl<'a> Reader<'a> {
                     .map(|_| Some(Dimension { length: self.int()?, lower: self.int()? }))
                     .collect::<Option<_>>()?;
                 Array::new(&dimensions, decode(self.0.0).ok()?).ok()?.into()
+            }
+            CUSTOM => {
+                let tag = self.0.varint()?.try_into().ok()?;
+                Value::Custom(Custom::load(tag, self.0.0)?)
             }
             RECORD => {
                 let (mut fields, mut values) = (Vec::new(), Vec::new());

@@ -12,11 +12,11 @@ use crate::{
 /// The longest value of type `name`, in bytes.
 pub const MAX_NAME_BYTES: usize = 63;
 
-pub(crate) fn is_space(character: char) -> bool {
+pub fn is_space(character: char) -> bool {
     matches!(character, ' ' | '\t'..='\r')
 }
 
-pub(crate) fn trim_space(text: &str) -> &str {
+pub fn trim_space(text: &str) -> &str {
     text.trim_matches(is_space)
 }
 
@@ -58,7 +58,9 @@ pub fn parse(text: &str, ty: Type, env: &dyn Environment) -> Result<Value> {
 }
 
 fn parse_by_kind(text: &str, ty: Type, env: &dyn Environment) -> Result<Value> {
-    Ok(match &ty.info(env)?.kind {
+    let info = ty.info(env)?;
+    Ok(match &info.kind {
+        _ if let Some(form) = info.form => apply_modifier((form.parse)(text, ty, env)?, ty, false)?,
         Kind::Array { element } => containers::parse_array(text, Type { oid: *element, ..ty }, env)?.into(),
         Kind::Composite(shape) => containers::parse_record(text, shape, env)?.into(),
         Kind::Enum(labels) => match labels.iter().find(|label| label.label == text) {
@@ -126,6 +128,7 @@ pub fn write(value: &Value, ty: Type, env: &dyn Environment, out: &mut Vec<u8>) 
         Value::Enum(rank) => out.extend(enum_label(*rank, ty, env)?.label.as_bytes()),
         Value::Array(array) => containers::write_array(array, ty, env, out)?,
         Value::Record(record) => containers::write_record(&record.as_type(ty, env), env, out)?,
+        Value::Custom(custom) => custom.0.print(ty, env, out)?,
     }
     Ok(())
 }

@@ -72,6 +72,14 @@ pub(super) fn declare(r: &mut Registry) {
     }
 }
 
+pub(crate) fn declare_comparisons(r: &mut Registry, ty: &str, prefix: &str) {
+    for (symbol, suffix, comparison, body) in COMPARISONS {
+        r.operator(&format!("{ty} {symbol} {ty} -> bool"), body).comparison = Some(comparison);
+        r.function(&format!("{prefix}{suffix}({ty}, {ty}) -> bool"), body);
+    }
+    r.function(&format!("{prefix}cmp({ty}, {ty}) -> int4"), |c| ok(c.args[0].cmp(&c.args[1]) as i32));
+}
+
 #[inline]
 fn compare(call: &Call, comparison: Comparison) -> Result<Value> {
     if let [Value::Record(a), Value::Record(b)] = call.args {

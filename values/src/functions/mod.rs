@@ -18,6 +18,8 @@ mod patterns;
 mod series;
 mod strings;
 
+pub(crate) use self::aggregates::declare_extremes;
+pub(crate) use self::comparisons::declare_comparisons;
 use crate::registry::Rows;
 use crate::{Registry, Result, Value};
 
@@ -43,11 +45,12 @@ pub(crate) fn declare(registry: &mut Registry) {
 
 /// A function's result, from anything that makes a value.
 #[inline]
-fn ok(result: impl Into<Value>) -> Result<Value> {
+pub fn ok(result: impl Into<Value>) -> Result<Value> {
     Ok(result.into())
 }
 
-fn rows(values: Vec<Value>) -> Result<Rows> {
+/// The result of a set-returning function that computes all its rows at once.
+pub fn rows(values: Vec<Value>) -> Result<Rows> {
     Ok(Box::new(values.into_iter().map(Ok)))
 }
 

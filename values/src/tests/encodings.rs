@@ -50,6 +50,11 @@ fn keys_and_hashes_agree_with_the_order_of_values() {
 }
 
 #[test]
+fn registered_types_keep_the_laws() {
+    crate::types::registered_types().for_each(|ty| ty.assert_laws());
+}
+
+#[test]
 fn keys_can_be_read_and_skipped() {
     each_value(|ty, value| {
         for order in ORDERS {

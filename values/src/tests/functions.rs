@@ -1,6 +1,6 @@
 use fastrand::Rng;
 
-use super::generate::{MOOD, PAIR, Session, TYPES, nullable, value};
+use super::generate::{MOOD, PAIR, Session, all_types, nullable, value};
 use super::{CASES, seeded};
 use crate::encoding::text;
 use crate::{Body, Call, Conversion, Function, Registry, Result, Type, Value, cast_context, sqlstate};
@@ -16,7 +16,7 @@ fn concrete(ty: Type) -> Option<Type> {
         Type::ANYARRAY | Type::ANYCOMPATIBLEARRAY => Some(Type::INT4_ARRAY),
         Type::ANYENUM => Some(MOOD),
         Type::RECORD => Some(PAIR),
-        _ => (TYPES.contains(&ty) || ty == Type::BIT).then_some(ty),
+        _ => (all_types().any(|known| known == ty) || ty == Type::BIT).then_some(ty),
     }
 }
 
@@ -68,7 +68,7 @@ fn functions_return_their_declared_types_or_refuse_their_arguments() {
 #[test]
 fn casts_return_their_target_types_or_refuse_the_value() {
     let (mut rng, env) = (seeded(), &Session::default());
-    for (from, to) in TYPES.into_iter().flat_map(|from| TYPES.map(|to| (from, to))) {
+    for (from, to) in all_types().flat_map(|from| all_types().map(move |to| (from, to))) {
         if cast_context(from, to, env).is_some() {
             let conversion = Conversion::new(from, to, true, env).unwrap();
             for source in (0..CASES / 5).map(|_| value(&mut rng, from)) {

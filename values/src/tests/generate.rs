@@ -5,7 +5,9 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use crate::datetime::{DAY, Date, DateStyle, Interval, IntervalStyle, Time, TimeTz, TimeZone, Timestamp};
+use crate::encoding::text;
 use crate::json::Jsonb;
+use crate::types::{registered_type, registered_types};
 use crate::{
     Array, Bits, Category, Dimension, EnumLabel, Environment, Field, Inet, Kind, Numeric, Oid, Record,
     RowType, Type, TypeCatalog, TypeInfo, Value,
@@ -49,6 +51,11 @@ pub const TYPES: [Type; 31] = [
     PAIRS,
 ];
 
+/// [`TYPES`], and then every registered type.
+pub fn all_types() -> impl Iterator<Item = Type> {
+    TYPES.into_iter().chain(registered_types().map(|ty| Type::new(ty.info.oid)))
+}
+
 #[derive(Default)]
 pub struct Session {
     pub zone: Option<TimeZone>,
@@ -73,7 +80,16 @@ impl TypeCatalog for Session {
             PAIRS => (Kind::Array { element: PAIR.oid }, Category::Array),
             _ => return None,
         };
-        Some(TypeInfo { oid, name: "custom".into(), kind, category, preferred: false, length: -1, array: 0 })
+        Some(TypeInfo {
+            oid,
+            name: "custom".into(),
+            kind,
+            category,
+            preferred: false,
+            length: -1,
+            array: 0,
+            form: None,
+        })
     }
 }
 
@@ -189,6 +205,9 @@ pub fn value(rng: &mut Rng, ty: Type) -> Value {
             let shape = PAIR.row_type(&Session::default()).unwrap();
             Record { values: shape.fields.iter().map(|field| nullable(rng, field.ty)).collect(), shape }
                 .into()
+        }
+        _ if let Some(registered) = registered_type(ty.oid).filter(|it| it.info.oid == ty.oid) => {
+            text::parse(pick(rng, registered.samples), ty, &Session::default()).unwrap()
         }
         _ => array(rng, ty.element(&Session::default()).unwrap()).into(),
     }

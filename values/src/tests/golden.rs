@@ -1,6 +1,6 @@
 //! The bytes of values in rows and keys, and the hashes that place them in partitions and inverted indexes.
 
-use super::generate::{Session, TYPES, value};
+use super::generate::{Session, all_types, value};
 use super::seeded;
 use crate::encoding::key::{self, Order};
 use crate::encoding::{hash, row, text};
@@ -11,7 +11,7 @@ fn golden_bytes() {
     quorate_golden::check("values", |golden| {
         golden.postcard::<Value>("value");
         golden.postcard::<Error>("error");
-        for ty in TYPES {
+        for ty in all_types() {
             let form = |what| format!("{what} of type {}", ty.oid);
             let stored = golden.recorded(&form("row"), || {
                 let mut rng = seeded();

@@ -1,6 +1,6 @@
 //! The built-in types, under PostgreSQL's oids.
 
-use super::{Category, Kind, Oid, Type, TypeInfo};
+use super::{Category, Kind, Oid, Type, TypeInfo, registered};
 use crate::Text;
 
 const fn describe(oid: Oid, name: &'static str, category: Category, length: i16, array: Oid) -> TypeInfo {
@@ -21,7 +21,7 @@ const fn describe(oid: Oid, name: &'static str, category: Category, length: i16,
             | Type::INTERVAL
             | Type::VARBIT
     );
-    TypeInfo { oid, name: Text::new_static(name), kind, category, preferred, length, array }
+    TypeInfo { oid, name: Text::new_static(name), kind, category, preferred, length, array, form: None }
 }
 
 const fn describe_array(oid: Oid, name: &'static str, element: Oid) -> TypeInfo {
@@ -33,6 +33,7 @@ const fn describe_array(oid: Oid, name: &'static str, element: Oid) -> TypeInfo 
         preferred: false,
         length: -1,
         array: 0,
+        form: None,
     }
 }
 
@@ -56,16 +57,16 @@ macro_rules! types {
                     static INFO: TypeInfo = describe_array($array, concat!("_", $name), $oid);
                     Some(&INFO)
                 })?)*
-                _ => None,
+                _ => registered::find(oid),
             }
         }
 
-        /// The built-in type with this `pg_type` name, such as `int4` or `_text`.
+        /// The built-in type with this `pg_type` name, such as `int4` or `_text`. It may be an extension's.
         pub fn builtin_named(name: &str) -> Option<Type> {
             let (element, is_array) = name.strip_prefix('_').map_or((name, false), |rest| (rest, true));
             let (oid, array) = match element {
                 $($name => ($oid, 0 $(+ $array)?),)*
-                _ => return None,
+                _ => return registered::named(name),
             };
             if is_array { (array != 0).then_some(Type::new(array)) } else { Some(Type::new(oid)) }
         }
@@ -135,5 +136,5 @@ types! {
 }
 
 pub fn builtin_types() -> impl Iterator<Item = &'static TypeInfo> {
-    OIDS.iter().filter_map(|&oid| find(oid))
+    OIDS.iter().filter_map(|&oid| find(oid)).chain(registered::infos())
 }

@@ -2,8 +2,10 @@
 
 mod builtin;
 mod enums;
+mod laws;
 mod modifier;
 mod name;
+mod registered;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -13,8 +15,12 @@ use serde::{Deserialize, Serialize};
 pub use builtin::{builtin_named, builtin_types};
 pub use enums::{EnumLabel, rank_between, sort_orders};
 pub use modifier::IntervalField;
+pub(crate) use registered::{
+    FAMILIES, form_tagged, install_extensions, installed_extensions, registered_cast, type_tagged,
+};
+pub use registered::{RegisteredCast, RegisteredType, Types, registered_type, registered_types};
 
-use crate::{Result, RowType, Text, error};
+use crate::{Extension, Form, Result, RowType, Text, error};
 
 pub type Oid = u32;
 
@@ -76,6 +82,8 @@ pub struct TypeInfo {
     pub length: i16,
     /// The type of arrays of this type, or 0.
     pub array: Oid,
+    /// Set if its values are [`Value::Custom`](crate::Value::Custom).
+    pub form: Option<&'static Form>,
 }
 
 /// Describes the types that users define, and their array types.
@@ -103,6 +111,15 @@ impl Type {
 
     pub fn builtin(self) -> Option<&'static TypeInfo> {
         builtin::find(self.oid)
+    }
+
+    /// The extension that declares it, or its elements.
+    pub fn extension(self) -> Option<&'static Extension> {
+        Extension::owning(self.oid)
+    }
+
+    pub(crate) fn form(self, types: &dyn TypeCatalog) -> Option<&'static Form> {
+        self.info(types).ok()?.form
     }
 
     pub fn info(self, types: &dyn TypeCatalog) -> Result<Cow<'static, TypeInfo>> {
@@ -177,6 +194,7 @@ impl Type {
             Ok(Kind::Array { element }) => Type::new(*element).is_ordered(types),
             Ok(Kind::Domain { base }) => base.is_ordered(types),
             Ok(Kind::Composite(row)) => row.fields.iter().all(|field| field.ty.is_ordered(types)),
+            _ if let Some(form) = self.form(types) => form.is_ordered,
             _ => !matches!(self.unmodified(), Type::JSON | Type::JSONPATH | Type::VOID),
         }
     }

@@ -46,6 +46,9 @@ impl Type {
             (Type::INTERVAL, &[precision]) => return Type::interval(None, Some(precision)),
             (Type::TIME | Type::TIMETZ, &[precision]) => checked_precision("TIME", precision)?,
             (Type::TIMESTAMP | Type::TIMESTAMPTZ, &[precision]) => checked_precision("TIMESTAMP", precision)?,
+            _ if let Some(modifier) = self.form(types).and_then(|form| (form.modifier)(arguments)) => {
+                modifier?
+            }
             (ty, _) if ty.with_modifier(HEADER + 1).modifier_text().is_some() => {
                 bail!(INVALID_PARAMETER_VALUE, "invalid type modifier")
             }
@@ -107,6 +110,9 @@ impl Type {
     }
 
     pub(super) fn modifier_text(self) -> Option<String> {
+        if let Some(form) = self.builtin().and_then(|info| info.form).filter(|_| self.modifier >= 0) {
+            return (form.modifier_text)(self.modifier);
+        }
         if let Some((precision, scale)) = self.precision_and_scale() {
             return Some(format!("({precision},{scale})"));
         }

@@ -4,7 +4,7 @@ use quorate_catalog::{Database, DefaultPrivileges, Object, Oid, Privileges, Secu
 use quorate_context::access::{database_of, denied};
 use quorate_syntax::access;
 use quorate_syntax::ddl::RoleName;
-use quorate_values::{Error, Result, Type, bail};
+use quorate_values::{Error, Result, bail};
 
 use super::grant_list::Change;
 use super::grants::{resolve_change, securable, whole_privileges};
@@ -88,20 +88,9 @@ pub fn admit(draft: &Draft, object: &mut Object) -> Result<()> {
     if draft.cx().is_superuser() {
         return Ok(());
     }
-    let (known, authority) = (old.map(types_used).unwrap_or_default(), draft.authority());
-    let new = types_used(object).into_iter().filter(|ty| !known.contains(ty));
+    let (known, authority) = (old.map(Object::declared_types).unwrap_or_default(), draft.authority());
+    let new = object.declared_types().into_iter().filter(|ty| !known.contains(ty));
     let defined = new.filter_map(|ty| catalog.container(ty.oid));
     let mut guarded = defined.filter(|ty| ty.protection().is_some_and(|(kind, ..)| kind == Securable::Type));
     guarded.find(|ty| authority.privileges(ty).is_empty()).map_or(Ok(()), |ty| Err(denied(ty)))
-}
-
-fn types_used(object: &Object) -> Vec<Type> {
-    match object {
-        Object::Relation(relation) => relation.live_columns().map(|column| column.ty).collect(),
-        Object::Function(function) => {
-            function.parameters.iter().map(|each| each.ty).chain([function.returns]).collect()
-        }
-        Object::Type(ty) => ty.domain().map(|domain| domain.base).into_iter().collect(),
-        Object::Database(_) | Object::Role(_) | Object::Schema(_) => Vec::new(),
-    }
 }

@@ -90,6 +90,7 @@ impl Describer<'_> {
             Value::Inet(_) => Type::INET,
             Value::Bits(_) => Type::VARBIT,
             Value::Jsonb(_) => Type::JSONB,
+            Value::Custom(custom) => custom.likely_type(),
         };
         text::quote_literal(&printed(ty))
     }

@@ -6,7 +6,7 @@ use quorate_catalog::{Catalog, Oid};
 use quorate_context::Context;
 use quorate_context::functions::{Functions, builtin_functions};
 use quorate_values::encoding::{binary, text};
-use quorate_values::types::builtin_types;
+use quorate_values::types::{builtin_types, registered_type};
 use quorate_values::{Call, Error, Kind, Result, Type, TypeInfo, Value};
 use rustc_hash::FxHashMap;
 
@@ -38,6 +38,9 @@ fn has_own_functions(info: &TypeInfo) -> bool {
 
 /// PostgreSQL's older types have no underscore: `int4in`, but `date_in`.
 fn stem(info: &TypeInfo) -> String {
+    if let Some(registered) = registered_type(info.oid) {
+        return registered.function_stem.to_string();
+    }
     let is_old =
         info.oid <= Type::OIDVECTOR.oid || info.name.starts_with("reg") || info.name.ends_with("char");
     format!(

@@ -37,8 +37,7 @@ pub(super) fn declare(r: &mut Registry) {
     combinable(r, "count(any) -> int8", || Box::new(Count(0)));
     combinable(r, "regr_count(float8, float8) -> int8", || Box::new(Count(0)));
     for t in TYPES_WITH_EXTREMES {
-        combinable(r, &format!("min({t}) -> {t}"), least);
-        combinable(r, &format!("max({t}) -> {t}"), greatest);
+        declare_extremes(r, t);
     }
     combinable(r, "bool_and(bool) -> bool", least);
     combinable(r, "every(bool) -> bool", least);
@@ -60,6 +59,11 @@ pub(super) fn declare(r: &mut Registry) {
     collections::declare(r);
     statistics::declare(r);
     sums::declare(r);
+}
+
+pub(crate) fn declare_extremes(r: &mut Registry, ty: &str) {
+    combinable(r, &format!("min({ty}) -> {ty}"), least);
+    combinable(r, &format!("max({ty}) -> {ty}"), greatest);
 }
 
 fn combinable<'r>(
