@@ -5,26 +5,26 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use tokio::runtime::Handle;
 use tokio::sync::{mpsc, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::check::Checker;
 use crate::config::{ClusterVersion, Config, NodeId, Route, RunId, TablespaceId};
-use crate::controller::{self, Survey};
+use crate::controller;
 use crate::copy::LocalCopies;
 use crate::dispatch::{Dispatcher, beat};
 use crate::error::Error;
-use crate::findings::FindingKind;
-use crate::fullness;
+use crate::findings::{Finding, FindingKind};
 use crate::identity::{Awakening, Identity, Standing};
 use crate::join::Joiner;
 use crate::node::LocalMember;
 use crate::options::ClusterOptions;
 use crate::service::Service;
 use crate::surveillance::TICK;
+use crate::survey::Survey;
 use crate::transport::message::Message;
-use crate::watchdog;
 
 const MAX_INBOUND_DATAGRAMS: usize = 1024;
 const MAX_NAME_BYTES: usize = 63;
@@ -33,7 +33,7 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Cluster {
     pub(crate) node: Arc<LocalMember>,
     copies: Arc<LocalCopies>,
-    pub(crate) checker: Arc<Checker>,
+    checker: Arc<Checker>,
     run: RunId,
     runtime: Handle,
 }
@@ -49,6 +49,21 @@ pub fn check_name(name: &str) -> Result<(), Error> {
     }
     let rule = format!("up to {MAX_NAME_BYTES} letters, digits, '-', '_' and '.', and not just digits");
     Err(Error::Setup(format!("{name:?} cannot name a node; give --name {rule}")))
+}
+
+async fn watch_space(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
+    let unflushed_bytes = || copies.all().iter().map(|copy| copy.store.memory_bytes() as u64).sum();
+    let (host, times_full) = (&*node.options.host, &node.counters.full_disks);
+    node.halt(node.fullness.watch(host, &node.news, times_full, unflushed_bytes).await.into());
+}
+
+async fn watch_disk(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
+    // A lone node has nobody to hand over to, so its disk may sleep while no commit waits.
+    let is_relied_on = || {
+        node.config().members.len() > 1
+            || copies.all().iter().any(|copy| copy.synced() < copy.log.end().index)
+    };
+    node.watchdog.watch(&*node.options.host, &node.news, &node.counters.log_syncs, is_relied_on).await;
 }
 
 impl Cluster {
@@ -74,7 +89,7 @@ impl Cluster {
             node.find(None, FindingKind::File, detail);
         }
         let checker = Arc::new(Checker::new(node.clone(), copies.clone()));
-        node.spawn(fullness::watch(node.clone(), copies.clone()));
+        node.spawn(watch_space(node.clone(), copies.clone()));
         let (inbox, inbound) = mpsc::channel(MAX_INBOUND_DATAGRAMS);
         let (found, presences) = mpsc::channel(MAX_INBOUND_DATAGRAMS);
         node.options.network.listen(inbox);
@@ -96,7 +111,7 @@ impl Cluster {
         let run = run.inspect_err(|error| node.halt(error.clone()))?;
         node.news.send_replace(());
         node.spawn(controller::run(node.clone()));
-        node.spawn(watchdog::run(node.clone(), copies.clone()));
+        node.spawn(watch_disk(node.clone(), copies.clone()));
         node.spawn(checker.clone().scrub_for_ever());
         Ok(Arc::new(Self { node, copies, checker, run, runtime: Handle::current() }))
     }
@@ -211,6 +226,34 @@ impl Cluster {
             ("peer_messages", &self.node.transport.sent),
         ];
         named.map(|(name, counter)| (name, counter.load(Relaxed))).into()
+    }
+
+    /// The latest findings of every node that answers, oldest first.
+    pub async fn findings(&self) -> Vec<Finding> {
+        let asked = self.up_nodes().into_iter().map(|id| self.checker.findings_of(id));
+        let mut findings = join_all(asked).await.concat();
+        findings.sort_by_key(|finding| finding.found_at);
+        findings
+    }
+
+    /// Has every node check itself at full speed, and returns what they find.
+    pub async fn check(&self) -> Vec<Finding> {
+        let (config, ticket) = (self.config(), self.random());
+        let checks = config
+            .active_members()
+            .map(|(id, member)| self.checker.check_node(&self.runtime, id, &member.name, ticket));
+        join_all(checks).await.concat()
+    }
+
+    /// Records what a layer above has found.
+    pub fn report(&self, tablespace: TablespaceId, kind: FindingKind, detail: &str) -> Finding {
+        self.node.find(Some(tablespace), kind, detail)
+    }
+
+    /// The rate and the rest of background checks.
+    pub fn scrub_pace(&self) -> (u64, Duration) {
+        let tuning = &self.node.options.tuning;
+        (tuning.scrub_bytes_per_second, tuning.scrub_interval)
     }
 
     /// Passes this node's lock sites and Raft's leadership to others, so that nobody waits out a lease

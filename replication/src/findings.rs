@@ -1,9 +1,12 @@
 //! What a node has found wrong, whether by reading, by scrubbing or on demand.
 
+use std::collections::VecDeque;
+use std::sync::atomic::AtomicU64;
+
+use quorate_latch::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::config::TablespaceId;
-use crate::node::{LocalMember, count};
+use crate::counters::count;
 
 /// A node remembers this many of its latest findings.
 const MAX_FINDINGS: usize = 100;
@@ -49,38 +52,30 @@ impl FindingKind {
     }
 }
 
-impl LocalMember {
-    /// Describes a finding, and logs, counts and remembers it unless it is a repetition.
-    pub fn find(
-        &self,
-        tablespace: Option<TablespaceId>,
-        kind: FindingKind,
-        detail: impl ToString,
-    ) -> Finding {
-        let config = self.config();
-        let name =
-            |id| config.tablespaces.get(&id).map_or_else(|| format!("{id}"), |found| found.name.clone());
-        let finding = Finding {
-            found_at: self.options.host.wall_clock().as_micros() as u64,
-            node: self.options.name.clone(),
-            tablespace: tablespace.map(name),
-            kind,
-            detail: detail.to_string(),
-        };
-        let mut findings = self.findings.lock();
+/// The latest findings of one node.
+#[derive(Default)]
+pub(crate) struct Findings(Mutex<VecDeque<Finding>>);
+
+impl Findings {
+    /// Logs, counts and remembers a finding, unless it repeats one that is remembered.
+    pub fn record(&self, finding: &Finding, counter: &AtomicU64) {
+        let mut findings = self.0.lock();
         let is_same = |old: &Finding| {
-            (&old.tablespace, old.kind, &old.detail) == (&finding.tablespace, kind, &finding.detail)
+            (&old.tablespace, old.kind, &old.detail) == (&finding.tablespace, finding.kind, &finding.detail)
         };
         if let Some(old) = findings.iter_mut().find(|old| is_same(old)) {
             old.found_at = finding.found_at;
-        } else if kind != FindingKind::Unchecked {
+        } else if finding.kind != FindingKind::Unchecked {
             tracing::error!("{}: {}", finding.tablespace.as_deref().unwrap_or("this node"), finding.detail);
-            count(&self.counters.findings);
+            count(counter);
             if findings.len() == MAX_FINDINGS {
                 findings.pop_front();
             }
             findings.push_back(finding.clone());
         }
-        finding
+    }
+
+    pub fn all(&self) -> Vec<Finding> {
+        self.0.lock().iter().cloned().collect()
     }
 }

@@ -9,11 +9,11 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use quorate_storage::{Disk, Error, Reserve, Result};
+use tokio::sync::watch;
 use tokio::time::sleep;
 
-use crate::copy::LocalCopies;
+use crate::counters::count;
 use crate::host::Host;
-use crate::node::{LocalMember, count};
 use crate::options::Tuning;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -125,28 +125,34 @@ impl Fullness {
             refilled => refilled.map(|()| false),
         }
     }
-}
 
-pub(crate) async fn watch(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
-    let fullness = &node.fullness;
-    loop {
-        let unflushed = copies.all().iter().map(|copy| copy.store.memory_bytes() as u64).sum();
-        fullness.unflushed_bytes.store(unflushed, Relaxed);
-        let measured = fullness.clone();
-        let full = match node.blocking(move || measured.measure()).await {
-            Ok(full) => full,
-            Err(error) => return node.halt(error.into()),
-        };
-        if fullness.full.swap(full, Relaxed) != full {
-            if full {
-                count(&node.counters.full_disks);
-                tracing::warn!("the disk is full; this node takes no more rows until there is space");
-            } else {
-                tracing::info!("the disk has space again");
+    /// Measures the disk again and again, and signals `news` when it fills or has room once more.
+    /// Returns only if the disk cannot be measured.
+    pub async fn watch(
+        self: &Arc<Self>,
+        host: &dyn Host,
+        news: &watch::Sender<()>,
+        times_full: &AtomicU64,
+        unflushed_bytes: impl Fn() -> u64,
+    ) -> Error {
+        loop {
+            self.unflushed_bytes.store(unflushed_bytes(), Relaxed);
+            let measured = self.clone();
+            let full = match host.blocking(move || measured.measure()).await {
+                Ok(full) => full,
+                Err(error) => return error,
+            };
+            if self.full.swap(full, Relaxed) != full {
+                if full {
+                    count(times_full);
+                    tracing::warn!("the disk is full; this node takes no more rows until there is space");
+                } else {
+                    tracing::info!("the disk has space again");
+                }
+                news.send_replace(());
             }
-            node.news.send_replace(());
+            sleep(POLL_INTERVAL).await;
+            let _ = self.stalled_polls.fetch_update(Relaxed, Relaxed, |polls| polls.checked_sub(1));
         }
-        sleep(POLL_INTERVAL).await;
-        let _ = fullness.stalled_polls.fetch_update(Relaxed, Relaxed, |polls| polls.checked_sub(1));
     }
 }

@@ -7,8 +7,10 @@ use tokio::sync::mpsc;
 
 use crate::config::{Command, NodeId};
 use crate::consensus::Request;
-use crate::transport::message::{Call, Header, Hop, Message};
-use crate::transport::{Inbound, Lane, Network, Protocols, Transport, to_json};
+use crate::json::to_json;
+use crate::surveillance::Hop;
+use crate::transport::message::{Call, Header, Message};
+use crate::transport::{Inbound, Lane, Network, Protocols, Transport};
 
 const HEADER: Header = Header {
     version: Protocols::CURRENT.newest,

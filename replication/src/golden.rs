@@ -7,9 +7,9 @@ use crate::consensus::{Applied, Request, Stored, Types};
 use crate::copy::ChunkAnswer;
 use crate::findings::Finding;
 use crate::identity::Identity;
+use crate::json::to_json;
 use crate::site::Seal;
 use crate::transport::message::Message;
-use crate::transport::to_json;
 
 #[test]
 fn golden_bytes() {

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::config::{Config, NodeId};
 use crate::consensus::{self, Stored};
 use crate::error::Error;
+use crate::json::{read_json, to_json};
 use crate::transport::message::ClusterId;
-use crate::transport::to_json;
 
 pub(crate) const FILE: SmallFile = SmallFile { name: "identity", version: 1 };
 
@@ -71,14 +71,4 @@ impl Awakening {
         };
         Ok(Self { identity, has_forgotten, damage })
     }
-}
-
-/// Reads a small file that holds JSON, whose named fields let later releases add to it. Unknown ones are refused.
-pub(crate) fn read_json<T: serde::de::DeserializeOwned>(
-    file: &SmallFile,
-    disk: &dyn Disk,
-) -> Result<Option<T>, Error> {
-    let Some(json) = file.read::<bytes::Bytes>(disk)? else { return Ok(None) };
-    serde_json::from_slice(&json)
-        .map_err(|error| Error::Storage(format!("cannot read {}: {error}", file.name)))
 }

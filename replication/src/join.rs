@@ -129,9 +129,21 @@ impl Joiner {
         for (id, member) in stored.presumed_config().active_members() {
             node.transport.surveillance.lock().introduce(id, &member.address);
         }
-        let consensus = Consensus::start(node, stored).await?;
+        let (transport, fullness, watchdog) =
+            (node.transport.clone(), node.fullness.clone(), node.watchdog.clone());
+        let consensus = Consensus::start(
+            stored,
+            node.random(),
+            &node.options,
+            transport,
+            fullness,
+            watchdog,
+            &node.config,
+        )
+        .await?;
         let consensus = node.consensus.get_or_init(|| consensus);
-        node.spawn(election::run(node.clone()));
+        let voter = node.clone();
+        node.spawn(async move { election::run(voter.consensus(), voter.news.subscribe()).await });
         if let Standing::Founder(_) = self.identity.standing {
             consensus.found().await?;
         }

@@ -13,8 +13,8 @@ use tokio::time::{Instant, sleep};
 
 use crate::cluster::Cluster;
 use crate::config::{Member, NodeId, Tablespace, TablespaceId};
-use crate::controller::Survey;
 use crate::surveillance::Liveness;
+use crate::survey::Survey;
 
 const MAX_EVENTS: usize = 1000;
 const SURVEY_INTERVAL: Duration = Duration::from_millis(250);

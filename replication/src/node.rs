@@ -1,7 +1,6 @@
 //! What every task of one node shares.
 
-use std::collections::VecDeque;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -10,13 +9,14 @@ use tokio::sync::watch;
 
 use crate::config::{Change, Config, NodeId, RunId, Tablespace, TablespaceId};
 use crate::consensus::Consensus;
-use crate::controller::Survey;
+use crate::counters::Counters;
 use crate::error::Error;
-use crate::findings::Finding;
+use crate::findings::{Finding, FindingKind, Findings};
 use crate::fullness::Fullness;
 use crate::identity::Identity;
 use crate::options::ClusterOptions;
 use crate::surveillance::Sightings;
+use crate::survey::Survey;
 use crate::transport::Transport;
 use crate::watchdog::Watchdog;
 
@@ -35,32 +35,14 @@ pub(crate) struct LocalMember {
     /// Set once this run is registered, which also proves that `config` is not from an earlier run.
     pub run: OnceLock<RunId>,
     pub stopping: AtomicBool,
-    pub counters: Counters,
+    pub counters: Arc<Counters>,
     pub fullness: Arc<Fullness>,
     pub watchdog: Arc<Watchdog>,
-    pub findings: Mutex<VecDeque<Finding>>,
+    pub findings: Findings,
     /// Set once this run has saved it for the last time.
     pub identity: OnceLock<Identity>,
     halt: watch::Sender<Option<Error>>,
     random: Mutex<fastrand::Rng>,
-}
-
-#[derive(Default)]
-pub(crate) struct Counters {
-    pub view_changes: AtomicU64,
-    pub reassignments: AtomicU64,
-    pub log_syncs: AtomicU64,
-    pub flushes: AtomicU64,
-    pub snapshots_installed: AtomicU64,
-    pub damaged_copies: AtomicU64,
-    pub findings: AtomicU64,
-    pub scrubs: AtomicU64,
-    pub scrubbed_bytes: AtomicU64,
-    pub full_disks: AtomicU64,
-}
-
-pub(crate) fn count(counter: &AtomicU64) {
-    counter.fetch_add(1, Relaxed);
 }
 
 impl LocalMember {
@@ -82,10 +64,10 @@ impl LocalMember {
             consensus: OnceLock::new(),
             run: OnceLock::new(),
             stopping: AtomicBool::new(false),
-            counters: Counters::default(),
+            counters: Arc::default(),
             fullness,
             watchdog,
-            findings: Mutex::default(),
+            findings: Findings::default(),
             identity: OnceLock::new(),
             halt: watch::Sender::default(),
             random: Mutex::new(random),
@@ -128,6 +110,27 @@ impl LocalMember {
 
     pub fn survey(&self) -> Survey {
         Survey { config: self.config(), sightings: self.sightings() }
+    }
+
+    /// Describes a finding of this node, and records it.
+    pub fn find(
+        &self,
+        tablespace: Option<TablespaceId>,
+        kind: FindingKind,
+        detail: impl ToString,
+    ) -> Finding {
+        let config = self.config();
+        let name =
+            |id| config.tablespaces.get(&id).map_or_else(|| format!("{id}"), |found| found.name.clone());
+        let finding = Finding {
+            found_at: self.options.host.wall_clock().as_micros() as u64,
+            node: self.options.name.clone(),
+            tablespace: tablespace.map(name),
+            kind,
+            detail: detail.to_string(),
+        };
+        self.findings.record(&finding, &self.counters.findings);
+        finding
     }
 
     /// Proposes a change until the tablespace has moved on, by this change or by another.

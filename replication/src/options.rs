@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use quorate_storage::Disk;
 
-use crate::{Host, Network, Protocols};
+use crate::host::Host;
+use crate::transport::{Network, Protocols};
 
 pub struct ClusterOptions {
     pub name: String,

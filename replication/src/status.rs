@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 
 use crate::cluster::Cluster;
 use crate::config::{NodeId, Placement, TablespaceId, ViewId};
-use crate::controller::Survey;
 use crate::surveillance::Liveness;
+use crate::survey::Survey;
 use crate::transport::Protocols;
 
 pub struct Status {

@@ -12,13 +12,21 @@ use serde::{Deserialize, Serialize};
 
 use crate::ailments::Ailments;
 use crate::config::{Generation, NodeId, RunId, TablespaceId};
-use crate::transport::message::Hop;
 
 pub(crate) const TICK: Duration = Duration::from_millis(50);
 /// A link is given up early enough for a relayed heartbeat to arrive before the node is.
 const LINK_TICKS: u32 = 4;
 const SUSPICION_TICKS: u32 = 10;
 const FORGET_TICKS: u32 = 200;
+
+/// The leg of its path that a datagram is on. The numbers are sent in its header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Hop {
+    Direct = 0,
+    /// The receiver is to pass the datagram on.
+    ToRelay = 1,
+    FromRelay = 2,
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Heartbeat {

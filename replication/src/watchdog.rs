@@ -4,15 +4,15 @@
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use quorate_latch::Mutex;
 use quorate_storage::{Disk, File, Result};
+use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::copy::LocalCopies;
-use crate::node::LocalMember;
+use crate::host::Host;
 
 const FILE: &str = "probe";
 const PAGE: [u8; 4096] = [0; 4096];
@@ -48,49 +48,52 @@ impl Watchdog {
         *kept = Some(file);
         Ok(())
     }
-}
 
-pub(crate) async fn run(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
-    let mut syncs = 0;
-    let mut has_synced = || {
-        let now = node.counters.log_syncs.load(Relaxed);
-        std::mem::replace(&mut syncs, now) != now
-    };
-    let declare = |has_hung| {
-        if node.watchdog.has_hung.swap(has_hung, Relaxed) != has_hung {
-            node.news.send_replace(());
-        }
-    };
-    let mut probes_owed = 0;
-    loop {
-        let mut steps = 0;
-        while steps < STEPS_TO_PROBE {
-            sleep(STEP).await;
-            steps = if has_synced() && probes_owed == 0 { 0 } else { steps + 1 };
-        }
-        // A lone node has nobody to hand over to, so its disk may sleep while no commit waits.
-        let is_relied_on = || {
-            node.config().members.len() > 1
-                || copies.all().iter().any(|copy| copy.synced() < copy.log.end().index)
+    /// Probes the disk whenever `log_syncs` stands still and something relies on the disk. Signals `news` when the
+    /// disk hangs or recovers.
+    pub async fn watch(
+        self: &Arc<Self>,
+        host: &dyn Host,
+        news: &watch::Sender<()>,
+        log_syncs: &AtomicU64,
+        is_relied_on: impl Fn() -> bool,
+    ) {
+        let mut syncs = 0;
+        let mut has_synced = || {
+            let now = log_syncs.load(Relaxed);
+            std::mem::replace(&mut syncs, now) != now
         };
-        if probes_owed == 0 && !is_relied_on() {
-            continue;
-        }
-        let watchdog = node.watchdog.clone();
-        // An error is an answer too. The writes that matter deal with their own.
-        let mut probe = pin!(node.blocking(move || drop(watchdog.probe())));
-        steps = 0;
-        while timeout(STEP, &mut probe).await.is_err() {
-            steps = if has_synced() { 1 } else { steps + 1 };
-            if steps == STEPS_TO_HANG {
-                declare(true);
+        let declare = |has_hung| {
+            if self.has_hung.swap(has_hung, Relaxed) != has_hung {
+                news.send_replace(());
             }
-        }
-        probes_owed = match steps {
-            _ if !node.watchdog.has_hung() => 0,
-            0 => probes_owed - 1,
-            _ => PROBES_TO_RECOVER,
         };
-        declare(probes_owed > 0);
+        let mut probes_owed = 0;
+        loop {
+            let mut steps = 0;
+            while steps < STEPS_TO_PROBE {
+                sleep(STEP).await;
+                steps = if has_synced() && probes_owed == 0 { 0 } else { steps + 1 };
+            }
+            if probes_owed == 0 && !is_relied_on() {
+                continue;
+            }
+            let watchdog = self.clone();
+            // An error is an answer too. The writes that matter deal with their own.
+            let mut probe = pin!(host.blocking(move || drop(watchdog.probe())));
+            steps = 0;
+            while timeout(STEP, &mut probe).await.is_err() {
+                steps = if has_synced() { 1 } else { steps + 1 };
+                if steps == STEPS_TO_HANG {
+                    declare(true);
+                }
+            }
+            probes_owed = match steps {
+                _ if !self.has_hung() => 0,
+                0 => probes_owed - 1,
+                _ => PROBES_TO_RECOVER,
+            };
+            declare(probes_owed > 0);
+        }
     }
 }

@@ -11,59 +11,47 @@ use bytes::Bytes;
 use futures::future::join_all;
 use quorate_storage::{Error, Read, Result, Scan, SpaceId, Store, Timestamp};
 use ring::digest::{Context, SHA256};
-use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use super::{Inspection, POLL_INTERVAL, Pass, STEP_BYTES, ask};
+use super::ask::{POLL_INTERVAL, ask};
 use crate::config::NodeId;
 use crate::copy::LocalCopy;
 use crate::findings::FindingKind;
+use crate::pass::{Pass, STEP_BYTES};
 use crate::site::Leadership;
-use crate::transport::message::Subject;
+use crate::transport::message::{Inspection, Sample, Subject};
 
 /// How long a copy is given to catch up with a sample.
 const CATCH_UP: Duration = Duration::from_secs(5);
 /// How often a step is tried with a new timestamp, in case the horizon has passed the last.
 const ATTEMPTS: u32 = 3;
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Sample {
-    pub subject: Subject,
-    /// The log must be applied this far.
-    index: u64,
-    at: Timestamp,
-    space: SpaceId,
-    after: Option<Bytes>,
-    through: Option<Bytes>,
-}
-
 type Digest = Vec<u8>;
 
-impl Sample {
-    /// Stops after about `max_bytes`, and then narrows the sample to what was read. Returns that size too.
-    fn digest(&mut self, store: &Store, max_bytes: u64) -> Result<(Digest, u64)> {
-        let scan = Scan {
-            lower: self.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
-            upper: self.through.as_deref().map_or(Bound::Unbounded, Bound::Included),
-            ..Scan::ALL
-        };
-        let (mut hash, mut bytes) = (Context::new(&SHA256), 0);
-        let end = store.scan(self.space, scan, Read::at(self.at), |key, found| {
-            for part in [key, found.value.unwrap_or_default()] {
-                hash.update(&(part.len() as u32).to_le_bytes());
-                hash.update(part);
-                bytes += part.len() as u64;
-            }
-            if bytes < max_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-        self.through = end.resume_after.map(Bytes::from);
-        Ok((hash.finish().as_ref().to_vec(), bytes))
-    }
+/// Stops after about `max_bytes`, and then narrows the sample to what was read. Returns that size too.
+fn hash_rows(sample: &mut Sample, store: &Store, max_bytes: u64) -> Result<(Digest, u64)> {
+    let scan = Scan {
+        lower: sample.after.as_deref().map_or(Bound::Unbounded, Bound::Excluded),
+        upper: sample.through.as_deref().map_or(Bound::Unbounded, Bound::Included),
+        ..Scan::ALL
+    };
+    let (mut hash, mut bytes) = (Context::new(&SHA256), 0);
+    let end = store.scan(sample.space, scan, Read::at(sample.at), |key, found| {
+        for part in [key, found.value.unwrap_or_default()] {
+            hash.update(&(part.len() as u32).to_le_bytes());
+            hash.update(part);
+            bytes += part.len() as u64;
+        }
+        if bytes < max_bytes { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    sample.through = end.resume_after.map(Bytes::from);
+    Ok((hash.finish().as_ref().to_vec(), bytes))
 }
 
 async fn digest(copy: &LocalCopy, mut sample: Sample, max_bytes: u64) -> Option<(Sample, Digest, u64)> {
     let store = copy.store.clone();
-    let read = move || sample.digest(&store, max_bytes).map(|(digest, bytes)| (sample, digest, bytes));
+    let read =
+        move || hash_rows(&mut sample, &store, max_bytes).map(|(digest, bytes)| (sample, digest, bytes));
     let outcome = copy.node.blocking(read).await;
     if let Err(error @ Error::Corrupt(_)) = &outcome {
         copy.impair(FindingKind::Rows, error);
@@ -139,21 +127,21 @@ impl Comparison<'_> {
 
     /// Compares the next range, and returns its last key unless it ends the space.
     async fn step(&mut self, space: SpaceId, after: Option<Bytes>) -> Option<Option<Bytes>> {
-        let node = &self.copy.node;
+        let transport = &self.copy.node.transport;
         for attempt in 1..=ATTEMPTS {
             let ((at, index), subject) = (self.settled_moment().await?, self.others[0].1);
             let sample = Sample { subject, index, at, space, after: after.clone(), through: None };
             if let Some((sample, own, bytes)) = digest(self.copy, sample, STEP_BYTES).await {
                 let answers = self.others.iter().map(|(other, subject)| {
                     let question = Inspection::Digest(Sample { subject: *subject, ..sample.clone() });
-                    async move { ask::<Option<Digest>>(node, *other, question).await.flatten() }
+                    async move { ask::<Option<Digest>>(transport, *other, question).await.flatten() }
                 });
                 let answers = join_all(answers).await;
                 // Only a later view makes a copy take back what it has applied.
                 self.leadership.has_lease().then_some(())?;
                 if attempt == ATTEMPTS || answers.iter().all(Option::is_some) {
                     self.judge(space, &own, &answers).await;
-                    self.pass.pace(node, bytes).await;
+                    self.pass.pace(bytes).await;
                     return Some(sample.through);
                 }
             }
@@ -175,7 +163,7 @@ impl Comparison<'_> {
                     let detail = format!("the rows of space {} differ from those on {name}", space.0);
                     copy.note(self.pass, FindingKind::Difference, detail);
                     if majority.is_some_and(|majority| majority != digest) {
-                        ask::<()>(&copy.node, other, Inspection::Condemn(subject)).await;
+                        ask::<()>(&copy.node.transport, other, Inspection::Condemn(subject)).await;
                     }
                 }
                 None => copy.note(self.pass, FindingKind::Unchecked, format!("not compared with {name}")),

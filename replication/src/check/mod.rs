@@ -3,64 +3,30 @@
 //! A pass verifies the node's own files, and compares the copies of each tablespace that is locked here. What it
 //! finds starts the repair. It holds no lock between its steps, so commits and flushes go on.
 
+mod ask;
 mod compare;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use futures::future::join_all;
 use quorate_latch::Mutex;
 use quorate_storage::{SmallFile, Soundness};
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use tokio::runtime::Handle;
+use tokio::time::sleep;
 
-use self::compare::Sample;
-use crate::cluster::Cluster;
-use crate::config::{NodeId, TablespaceId};
+use self::ask::{POLL_INTERVAL, ask};
+use crate::config::NodeId;
 use crate::copy::LocalCopies;
+use crate::counters::count;
 use crate::findings::{Finding, FindingKind};
-use crate::node::{LocalMember, count};
+use crate::node::LocalMember;
+use crate::pass::Pass;
 use crate::transport::Caller;
-use crate::transport::message::{Call, Subject};
+use crate::transport::message::{Inspection, Subject};
 use crate::{consensus, identity};
 
-/// How much one step of a pass reads.
-pub(crate) const STEP_BYTES: u64 = 1 << 20;
-const RESEND_INTERVAL: Duration = Duration::from_millis(500);
-/// How long a node that seems to be up is given to answer.
-const TIMEOUT: Duration = Duration::from_secs(10);
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A node remembers this many checks that were asked of it.
 const MAX_TICKETS: usize = 16;
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) enum Inspection {
-    Findings,
-    /// Begins a check under this ticket, and is answered with its findings once it has ended.
-    Check(u64),
-    Digest(Sample),
-    /// Tells a copy that it differs from the others, which agree.
-    Condemn(Subject),
-}
-
-pub(crate) struct Pass {
-    pub findings: Vec<Finding>,
-    pub is_throttled: bool,
-}
-
-impl Pass {
-    /// Accounts for a step, and rests after it.
-    pub async fn pace(&self, node: &LocalMember, bytes: u64) {
-        node.counters.scrubbed_bytes.fetch_add(bytes, Relaxed);
-        if self.is_throttled {
-            sleep(Duration::from_secs_f64(bytes as f64 / node.options.tuning.scrub_bytes_per_second as f64))
-                .await;
-        }
-    }
-}
 
 pub(crate) struct Checker {
     node: Arc<LocalMember>,
@@ -69,19 +35,6 @@ pub(crate) struct Checker {
     /// Checks on demand run one at a time.
     turn: tokio::sync::Mutex<()>,
     mending: tokio::sync::Mutex<()>,
-}
-
-async fn ask<T: DeserializeOwned>(node: &LocalMember, other: NodeId, inspection: Inspection) -> Option<T> {
-    let gone = async {
-        while node.transport.is_up(other) {
-            sleep(POLL_INTERVAL).await;
-        }
-    };
-    tokio::select! {
-        biased;
-        () = gone => None,
-        answer = timeout(TIMEOUT, node.transport.call(other, Call::Inspect(inspection), RESEND_INTERVAL)) => answer.ok()?,
-    }
 }
 
 impl Checker {
@@ -107,7 +60,8 @@ impl Checker {
     }
 
     async fn pass(&self, is_throttled: bool, compares: bool) -> Vec<Finding> {
-        let mut pass = Pass { findings: Vec::new(), is_throttled };
+        let rate = is_throttled.then_some(self.node.options.tuning.scrub_bytes_per_second);
+        let mut pass = Pass::new(rate, self.node.counters.clone());
         if let Err(error) = self.scrub_own_files(&mut pass).await {
             self.node.halt(error.into());
         }
@@ -182,10 +136,6 @@ impl Checker {
         None
     }
 
-    fn findings(&self) -> Vec<Finding> {
-        self.node.findings.lock().iter().cloned().collect()
-    }
-
     pub async fn serve(self: Arc<Self>, caller: Caller, inspection: Inspection) {
         let transport = &self.node.transport;
         let copy = |subject: Subject| {
@@ -194,7 +144,7 @@ impl Checker {
                 .filter(|it| it.generation == subject.generation && it.is_sound())
         };
         match inspection {
-            Inspection::Findings => transport.answer(caller, &self.findings()),
+            Inspection::Findings => transport.answer(caller, &self.node.findings.all()),
             Inspection::Check(ticket) => transport.answer(caller, &self.poll(ticket)),
             Inspection::Digest(sample) => match copy(sample.subject) {
                 Some(copy) => transport.answer(caller, &compare::answer(&copy, sample).await),
@@ -206,34 +156,29 @@ impl Checker {
             }
         }
     }
-}
 
-impl Cluster {
-    /// The latest findings of every node that answers, oldest first.
-    pub async fn findings(&self) -> Vec<Finding> {
-        let of = async |id| match id == self.id() {
-            true => self.checker.findings(),
-            false => ask(&self.node, id, Inspection::Findings).await.unwrap_or_default(),
-        };
-        let mut findings = join_all(self.up_nodes().into_iter().map(of)).await.concat();
-        findings.sort_by_key(|finding| finding.found_at);
-        findings
+    /// The findings that a node remembers, or none if it does not answer.
+    pub async fn findings_of(&self, id: NodeId) -> Vec<Finding> {
+        if id == self.node.id {
+            return self.node.findings.all();
+        }
+        ask(&self.node.transport, id, Inspection::Findings).await.unwrap_or_default()
     }
 
-    /// Has every node check itself at full speed, and returns what they find.
-    pub async fn check(&self) -> Vec<Finding> {
-        let (config, ticket) = (self.config(), self.random());
-        let checks = config.active_members().map(|(id, member)| self.check_node(id, &member.name, ticket));
-        join_all(checks).await.concat()
-    }
-
-    async fn check_node(&self, id: NodeId, name: &str, ticket: u64) -> Vec<Finding> {
+    /// Has a node check itself, and waits for what it finds. This node's own check runs on `runtime`.
+    pub async fn check_node(
+        self: &Arc<Self>,
+        runtime: &Handle,
+        id: NodeId,
+        name: &str,
+        ticket: u64,
+    ) -> Vec<Finding> {
         loop {
-            let answer = if id == self.id() {
-                let _entered = self.runtime().enter();
-                Some(self.checker.poll(ticket))
+            let answer = if id == self.node.id {
+                let _entered = runtime.enter();
+                Some(self.poll(ticket))
             } else {
-                ask(&self.node, id, Inspection::Check(ticket)).await
+                ask(&self.node.transport, id, Inspection::Check(ticket)).await
             };
             match answer {
                 Some(Some(findings)) => return findings,
@@ -244,16 +189,5 @@ impl Cluster {
                 }
             }
         }
-    }
-
-    /// Records what a layer above has found.
-    pub fn report(&self, tablespace: TablespaceId, kind: FindingKind, detail: &str) -> Finding {
-        self.node.find(Some(tablespace), kind, detail)
-    }
-
-    /// The rate and the rest of background checks.
-    pub fn scrub_pace(&self) -> (u64, Duration) {
-        let tuning = &self.node.options.tuning;
-        (tuning.scrub_bytes_per_second, tuning.scrub_interval)
     }
 }

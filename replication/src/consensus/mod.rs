@@ -3,6 +3,7 @@
 pub(crate) mod election;
 mod network;
 mod storage;
+mod types;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,8 +11,7 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::VoteOf;
-use openraft::{ChangeMembers, EmptyNode, Raft, Snapshot, SnapshotPolicy, TokioRuntime};
-use openraft_rt::deterministic_rng::DeterministicRng;
+use openraft::{ChangeMembers, EmptyNode, Raft, Snapshot, SnapshotPolicy};
 use quorate_latch::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
@@ -19,31 +19,21 @@ use tokio::time::{sleep, timeout};
 
 pub(crate) use network::Request;
 pub(crate) use storage::{FILE, Stored};
+pub(crate) use types::Types;
 
 use self::network::Links;
 use self::storage::Storage;
+use self::types::Runtime;
 use crate::config::{Command, Config, NodeId, Refusal};
 use crate::error::Error;
 use crate::fullness::Fullness;
-use crate::node::LocalMember;
+use crate::options::ClusterOptions;
 use crate::surveillance::Liveness;
 use crate::transport::{Caller, Transport};
 use crate::watchdog::Watchdog;
 
 const PROPOSAL_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY_DELAY: Duration = Duration::from_millis(20);
-
-/// Draws election timeouts from the node's seed.
-type Runtime = DeterministicRng<TokioRuntime>;
-
-openraft::declare_raft_types!(
-    pub(crate) Types:
-        D = Command,
-        R = Result<(), Refusal>,
-        NodeId = NodeId,
-        Node = EmptyNode,
-        AsyncRuntime = Runtime,
-);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Applied {
@@ -82,22 +72,23 @@ fn stopped(error: impl std::fmt::Display) -> Error {
 }
 
 impl Consensus {
-    pub async fn start(node: &LocalMember, stored: Stored) -> Result<Self, Error> {
+    /// Starts Raft, which publishes each configuration that it applies to `config`.
+    pub async fn start(
+        stored: Stored,
+        seed: u64,
+        options: &ClusterOptions,
+        transport: Arc<Transport>,
+        fullness: Arc<Fullness>,
+        watchdog: Arc<Watchdog>,
+        config: &watch::Sender<Arc<Config>>,
+    ) -> Result<Self, Error> {
         let settings = Arc::new(raft_settings().validate().map_err(stopped)?);
-        let storage = Storage::new(stored, node);
-        let raft =
-            Raft::new(node.id, settings, Links(node.transport.clone()), storage.clone(), storage.clone());
-        let raft = Runtime::scope(node.random(), raft).await.map_err(stopped)?;
-        Ok(Self {
-            me: node.id,
-            raft,
-            storage,
-            fullness: node.fullness.clone(),
-            watchdog: node.watchdog.clone(),
-            transport: node.transport.clone(),
-            config: node.config.subscribe(),
-            abdicated: Mutex::default(),
-        })
+        let (me, disk, host) = (transport.me, options.disk.clone(), options.host.clone());
+        let storage = Storage::new(stored, disk, host, fullness.clone(), transport.clone(), config.clone());
+        let raft = Raft::new(me, settings, Links(transport.clone()), storage.clone(), storage.clone());
+        let raft = Runtime::scope(seed, raft).await.map_err(stopped)?;
+        let config = config.subscribe();
+        Ok(Self { me, raft, storage, fullness, watchdog, transport, config, abdicated: Mutex::default() })
     }
 
     /// Makes this node the only voter of a new cluster, unless it has done so before.

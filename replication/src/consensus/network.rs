@@ -15,11 +15,12 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::Types;
+use super::types::Types;
 use crate::config::{Command, Config, NodeId};
+use crate::json::to_json;
 use crate::surveillance::TICK;
+use crate::transport::Transport;
 use crate::transport::message::Call;
-use crate::transport::{Transport, to_json};
 
 /// Longer than openraft suggests, which is less than a slow disk needs to answer.
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);

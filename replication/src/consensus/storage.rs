@@ -20,15 +20,14 @@ use quorate_storage::{Disk, SmallFile};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::Types;
+use super::types::Types;
 use crate::config::{ClusterVersion, Command, Config};
 use crate::error::Error;
 use crate::fullness::Fullness;
 use crate::host::Host;
-use crate::identity::read_json;
-use crate::node::LocalMember;
+use crate::json::{read_json, to_json};
 use crate::transport::message::ClusterId;
-use crate::transport::{Protocols, Transport, to_json};
+use crate::transport::{Protocols, Transport};
 
 /// The file's format version is the highest cluster version that it mentions, so an older release refuses the folder.
 pub(crate) const FILE: SmallFile = SmallFile { name: "raft", version: Protocols::CURRENT.newest as u32 };
@@ -102,16 +101,21 @@ struct Shared {
 }
 
 impl Storage {
-    pub fn new(stored: Stored, node: &LocalMember) -> Self {
-        let (disk, host) = (node.options.disk.clone(), node.options.host.clone());
-        let (fullness, config) = (node.fullness.clone(), node.config.clone());
+    pub fn new(
+        stored: Stored,
+        disk: Arc<dyn Disk>,
+        host: Arc<dyn Host>,
+        fullness: Arc<Fullness>,
+        transport: Arc<Transport>,
+        config: watch::Sender<Arc<Config>>,
+    ) -> Self {
         let (applied, initial) = stored.snapshot.clone().unwrap_or_default();
         let (stored, applied) = (Mutex::new(stored), Mutex::new(applied));
         let storage = Self(Arc::new(Shared {
             disk,
             host,
             fullness,
-            transport: node.transport.clone(),
+            transport,
             stored,
             writing: tokio::sync::Mutex::new(()),
             applied,

@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::Survey;
 use crate::config::{Change, Copies, NodeId, Placement, Tablespace, TablespaceId};
 use crate::surveillance::Liveness;
+use crate::survey::Survey;
 
 impl Survey {
     pub(super) fn plan_holders(&self, id: TablespaceId) -> Option<Change> {

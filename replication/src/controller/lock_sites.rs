@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Survey;
 use crate::config::{Change, NodeId, Tablespace, TablespaceId};
 use crate::surveillance::Liveness;
+use crate::survey::Survey;
 
 /// How many lock sites each node has or is about to get. The catalog's is too light to count.
 pub(super) struct Load(BTreeMap<NodeId, i32>);

@@ -5,7 +5,6 @@
 
 mod holders;
 mod lock_sites;
-mod survey;
 mod voters;
 
 use std::sync::Arc;
@@ -13,11 +12,10 @@ use std::sync::Arc;
 use futures::future::join_all;
 use tokio::time::sleep;
 
-pub(crate) use survey::Survey;
-
 use crate::config::{Command, NodeId};
 use crate::node::LocalMember;
 use crate::surveillance::TICK;
+use crate::survey::Survey;
 
 pub(crate) async fn run(node: Arc<LocalMember>) {
     let (mut configs, mut news) = (node.config.subscribe(), node.news.subscribe());

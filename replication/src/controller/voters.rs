@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::Survey;
 use crate::config::NodeId;
 use crate::surveillance::Liveness;
+use crate::survey::Survey;
 
 const MIN_VOTERS: usize = 3;
 const MAX_VOTERS: usize = 7;

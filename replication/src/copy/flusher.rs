@@ -8,7 +8,7 @@ use quorate_storage::Result;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::LocalCopy;
-use crate::node::count;
+use crate::counters::count;
 use crate::surveillance::TICK;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);

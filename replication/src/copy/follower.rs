@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 
 use super::{Following, LEASE, LocalCopy, PROMISE, Role, last_within};
 use crate::config::{NodeId, ViewId};
-use crate::node::count;
+use crate::counters::count;
 use crate::site::{Leadership, Seal};
 use crate::surveillance::TICK;
 use crate::transport::Caller;

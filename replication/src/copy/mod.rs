@@ -21,7 +21,8 @@ pub(crate) use follower::{ChunkAnswer, Event};
 pub(crate) use set::LocalCopies;
 
 use crate::config::{Generation, Holder, NodeId, TablespaceId, ViewId};
-use crate::node::{LocalMember, count};
+use crate::counters::count;
+use crate::node::LocalMember;
 use crate::options::PlantedFault;
 use crate::service::Service;
 use crate::site::Leadership;

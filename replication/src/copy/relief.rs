@@ -13,9 +13,9 @@ use quorate_storage::{Error, Result};
 use tokio::time::{Instant, sleep};
 
 use super::{Condition, LocalCopy};
+use crate::counters::count;
 use crate::findings::{Finding, FindingKind};
 use crate::fullness::RETRY_INTERVAL;
-use crate::node::count;
 
 const FAILED_FLUSH_PAUSE: Duration = Duration::from_millis(500);
 /// Time for a flush to pass a damaged record, before which a snapshot would not spare its receiver that record.

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use quorate_storage::{Error, Result, Soundness};
 
 use super::{Event, LocalCopy, PROMISE};
-use crate::check::{Pass, STEP_BYTES};
 use crate::findings::FindingKind;
+use crate::pass::{Pass, STEP_BYTES};
 
 impl LocalCopy {
     pub async fn scrub(self: &Arc<Self>, pass: &mut Pass) {
@@ -68,18 +68,18 @@ impl LocalCopy {
                 }
                 Err(error) => return Err(error),
             }
-            pass.pace(&self.node, before.saturating_sub(self.log.bytes_after(index))).await;
+            pass.pace(before.saturating_sub(self.log.bytes_after(index))).await;
         }
         Ok(())
     }
 
     async fn scrub_rows(self: &Arc<Self>, pass: &mut Pass) -> Result<()> {
-        let (mut cursor, is_urgent) = (Some(Bytes::new()), !pass.is_throttled);
+        let (mut cursor, is_urgent) = (Some(Bytes::new()), !pass.is_throttled());
         while let Some(from) = cursor.take().filter(|_| self.is_sound()) {
             match self.on_disk(move |copy| copy.store.verify(&from, STEP_BYTES, is_urgent)).await {
                 Ok((bytes, next)) => {
                     cursor = next;
-                    pass.pace(&self.node, bytes).await;
+                    pass.pace(bytes).await;
                 }
                 Err(error @ Error::Corrupt(_)) => pass.findings.push(self.impair(FindingKind::Rows, error)),
                 Err(error) => return Err(error),

@@ -13,10 +13,9 @@ use tokio::time::Instant;
 
 use super::feed::{Feed, State};
 use super::{Leadership, Shipping};
-use crate::ailments::Health;
 use crate::config::{Config, NodeId, Tablespace};
-use crate::controller::Survey;
 use crate::findings::FindingKind;
+use crate::survey::{Health, Survey};
 
 /// A lock site whose disk is full takes rows for this long if another copy is about to take over.
 const HANDOVER_GRACE: Duration = Duration::from_secs(2);

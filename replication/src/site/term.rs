@@ -11,7 +11,7 @@ use super::attempt::in_view;
 use super::feed::{Feed, State};
 use super::{Leadership, RENEWAL, Shipping, copier, micros};
 use crate::config::{Assignment, Change, Config, NodeId, Tablespace};
-use crate::node::count;
+use crate::counters::count;
 use crate::transport::message::{Message, Subject};
 
 /// How long activation waits for live copies of the last assignment, to spare a change just after it.

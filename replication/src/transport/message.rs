@@ -5,28 +5,19 @@
 //! The header, the range, probes and presences never change, so any two releases can say why they differ.
 
 use bytes::{Buf, BufMut, Bytes};
-use quorate_storage::{Position, Record};
+use quorate_storage::{Position, Record, SpaceId, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::Protocols;
 use crate::ailments::Ailments;
-use crate::check::Inspection;
 use crate::config::{Generation, NodeId, TablespaceId, ViewId};
-use crate::surveillance::Heartbeat;
+use crate::surveillance::{Heartbeat, Hop};
 
 const HEADER_BYTES: usize = 26;
 const RANGE_BYTES: usize = 2;
 
 /// Chosen at random by the founder; 0 stands for no cluster.
 pub(crate) type ClusterId = u64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Hop {
-    Direct = 0,
-    /// The receiver is to pass the datagram on.
-    ToRelay = 1,
-    FromRelay = 2,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
@@ -75,6 +66,29 @@ pub(crate) enum Call {
     Seal(Subject),
     Chunk(SnapshotChunk),
     Inspect(Inspection),
+}
+
+/// What one node's check asks of another node.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum Inspection {
+    Findings,
+    /// Begins a check under this ticket, and is answered with its findings once it has ended.
+    Check(u64),
+    Digest(Sample),
+    /// Tells a copy that it differs from the others, which agree.
+    Condemn(Subject),
+}
+
+/// A range of keys whose rows the copies are to compare.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Sample {
+    pub subject: Subject,
+    /// The log must be applied this far.
+    pub index: u64,
+    pub at: Timestamp,
+    pub space: SpaceId,
+    pub after: Option<Bytes>,
+    pub through: Option<Bytes>,
 }
 
 /// The copy that a lock site addresses, and the view in which it speaks.

@@ -27,17 +27,18 @@ pub use network::{Inbound, Lane, Network};
 pub use protocols::Protocols;
 pub use tcp::TcpNetwork;
 
-use self::message::{Call, ClusterId, Header, Hop, Message};
+use self::message::{Call, ClusterId, Header, Message};
 use self::protocols::Negotiation;
 use crate::config::NodeId;
-use crate::surveillance::{Heartbeat, Surveillance};
+use crate::json::to_json;
+use crate::surveillance::{Heartbeat, Hop, Surveillance};
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 const TWO_CLUSTERS: &str = "A data folder stays with the cluster that it first joined or founded. \
                             Correct --join, or start the node that is to move with an empty data folder";
 
 pub(crate) struct Transport {
-    me: NodeId,
+    pub me: NodeId,
     cluster: AtomicU64,
     network: Arc<dyn Network>,
     pub surveillance: Mutex<Surveillance>,
@@ -224,8 +225,4 @@ impl Transport {
             tracing::warn!("{warning}");
         }
     }
-}
-
-pub(crate) fn to_json(value: &impl Serialize) -> Bytes {
-    serde_json::to_vec(value).expect("our types have string or integer keys").into()
 }

@@ -9,8 +9,9 @@ use quorate_latch::Mutex;
 use quorate_storage::SimulatedDisk;
 use tokio::sync::mpsc;
 
-use super::message::{Header, Hop, Message};
+use super::message::{Header, Message};
 use super::{Inbound, Lane, Network, Protocols, Transport};
+use crate::surveillance::Hop;
 use crate::{Cluster, ClusterOptions, ClusterVersion, Error, Host, NodeId, Tuning};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
