@@ -67,7 +67,7 @@ impl Builder {
         self.bytes.len() >= MIN_BYTES && (self.is_full() || lot() < key.len() + value.len())
     }
 
-    /// `None` if there are no entries.
+    /// Packs the entries, or returns `None` if there are none.
     pub fn finish(self) -> Option<Packed> {
         (self.entries > 0).then(|| {
             let body = lz4_flex::block::compress_prepend_size(&self.bytes);

@@ -30,11 +30,11 @@ pub struct Manifest {
 pub struct Tablespace {
     pub id: u32,
     pub name: String,
-    /// Its placement, as `name=value`.
+    /// The tablespace's placement, as `name=value`.
     pub options: Vec<String>,
     /// The chunks lack nothing that was committed above this. It is zero in a base, and for a new tablespace.
     pub after: Timestamp,
-    /// In the order in which they apply.
+    /// The chunks, in the order in which they apply.
     pub chunks: Vec<ChunkFile>,
 }
 

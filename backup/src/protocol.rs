@@ -25,13 +25,14 @@ pub struct Call {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
-    /// Answered with a [`Moment`]. `follow` says that its changes will be wanted soon.
+    /// Closes a moment, and is answered with a [`Moment`]. `follow` says that its changes will be wanted soon.
     Close { follow: bool },
     /// Answered with each space's id and estimated number of rows.
     Spaces { tablespace: u32, at: Timestamp },
-    /// Answered with a [`Batch`].
+    /// Asks for a space's rows at a timestamp, and is answered with a [`Batch`].
     Rows { tablespace: u32, space: u64, at: Timestamp, cursor: Option<Bytes> },
-    /// Answered with a [`Batch`]. A tablespace that `is_new` to the archive is wanted from its beginning.
+    /// Asks for a tablespace's changes, and is answered with a [`Batch`]. A tablespace that `is_new` to the archive
+    /// is wanted from its beginning.
     Changes { tablespace: u32, after: Timestamp, through: Timestamp, is_new: bool, cursor: Option<Bytes> },
     /// Fails as `Create` would, or else is answered with the ids of the backup's tablespaces that it needs.
     Check(Restoration),
@@ -49,7 +50,7 @@ pub struct Moment {
     pub cluster: u64,
     pub at: Timestamp,
     pub row_id_bound: u64,
-    /// With no chunks yet.
+    /// The tablespaces, whose lists of chunks are still empty.
     pub tablespaces: Vec<Tablespace>,
     pub late_counters: Option<Packed>,
 }
@@ -57,7 +58,7 @@ pub struct Moment {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Batch {
     pub chunk: Option<Packed>,
-    /// For the next request, unless this was the last.
+    /// The cursor for the next request, unless this batch is the last.
     pub cursor: Option<Bytes>,
 }
 
@@ -75,7 +76,7 @@ pub struct Restoration {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Created {
-    /// By the id of the space in the backup.
+    /// Where each space's rows go, by the id of the space in the backup.
     pub destinations: Vec<(u64, Destination)>,
     /// How the objects differ from the backup's, for the operator.
     pub notes: Vec<String>,

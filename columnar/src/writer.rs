@@ -13,7 +13,7 @@ use quorate_values::{Environment, Error, Result, Type, Value};
 use crate::Container;
 use crate::encode::{self, Column, failure};
 
-/// Counted as values in memory. A batch is encoded without yielding to other sessions.
+/// The size of a batch, counted as values in memory. A batch is encoded without yielding to other sessions.
 const BATCH_BYTES: usize = 1 << 20;
 const ROW_GROUP_BYTES: usize = 32 << 20;
 

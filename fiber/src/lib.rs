@@ -67,7 +67,7 @@ impl<T: 'static> Fiber<T> {
         Self::charging(Rc::default(), body)
     }
 
-    /// For one of several fibers that share an account.
+    /// Makes a fiber whose memory is charged to an account that other fibers share.
     pub fn charging(account: Rc<Account>, body: impl FnOnce() -> T + 'static) -> Result<Self> {
         Ok(Self { stack: Suspended::new(body)?, account })
     }

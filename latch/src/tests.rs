@@ -15,7 +15,7 @@ fn fail<T>(_held: T) {
     panic!("a planted panic");
 }
 
-/// Each with whether the process survives it.
+/// Ways to panic, each with whether the process survives it.
 const PANICS: [(fn(), bool); 11] = [
     (|| fail(()), false),
     (|| private(|| fail(())), true),

@@ -121,7 +121,7 @@ pub fn total() -> usize {
     TOTAL.load(Relaxed)
 }
 
-/// Beyond this total, the statements of accounts that hold more than the average are refused.
+/// Sets the node's memory limit. Beyond it, the statements of accounts that hold more than the average are refused.
 pub fn set_node_limit(bytes: usize) {
     NODE_LIMIT.store(bytes, Relaxed);
 }

@@ -17,21 +17,21 @@ const CLASSES: usize = MAX_BYTES / STEP_BYTES + 1;
 const BLOCKS_PER_CLASS: usize = 16;
 
 /// Free blocks of one class, each beginning with a pointer to the next.
-struct Pile {
+struct FreeList {
     top: Cell<*mut u8>,
     /// How many more it takes: none, on a thread that has not asked to recycle.
     room: Cell<usize>,
 }
 
 thread_local! {
-    static PILES: [Pile; CLASSES] =
-        const { [const { Pile { top: Cell::new(ptr::null_mut()), room: Cell::new(0) } }; CLASSES] };
+    static FREE_LISTS: [FreeList; CLASSES] =
+        const { [const { FreeList { top: Cell::new(ptr::null_mut()), room: Cell::new(0) } }; CLASSES] };
 }
 
 /// For a busy thread that lasts as long as the process: what it has kept is never given back.
 pub fn recycle_on_this_thread() {
-    PILES.with(|piles| {
-        piles.iter().filter(|pile| pile.top.get().is_null()).for_each(|pile| pile.room.set(BLOCKS_PER_CLASS));
+    FREE_LISTS.with(|lists| {
+        lists.iter().filter(|list| list.top.get().is_null()).for_each(|list| list.room.set(BLOCKS_PER_CLASS));
     });
 }
 
@@ -59,12 +59,12 @@ impl Class {
 
     #[inline]
     pub fn take(self) -> Option<NonNull<u8>> {
-        PILES.with(|piles| {
-            let pile = &piles[self.0];
-            let block = NonNull::new(pile.top.get())?;
+        FREE_LISTS.with(|lists| {
+            let list = &lists[self.0];
+            let block = NonNull::new(list.top.get())?;
             // SAFETY: `keep` wrote this pointer, and nobody else has had the block since.
-            pile.top.set(unsafe { block.cast().read() });
-            pile.room.set(pile.room.get() + 1);
+            list.top.set(unsafe { block.cast().read() });
+            list.room.set(list.room.get() + 1);
             Some(block)
         })
     }
@@ -75,12 +75,12 @@ impl Class {
     /// `block` must be an allocation of [`Self::layout`] that is no longer in use.
     #[inline]
     pub unsafe fn keep(self, block: *mut u8) -> bool {
-        PILES.with(|piles| {
-            let pile = &piles[self.0];
-            let Some(room) = pile.room.get().checked_sub(1) else { return false };
+        FREE_LISTS.with(|lists| {
+            let list = &lists[self.0];
+            let Some(room) = list.room.get().checked_sub(1) else { return false };
             // SAFETY: every class is large and aligned enough for a pointer.
-            unsafe { block.cast::<*mut u8>().write(pile.top.replace(block)) };
-            pile.room.set(room);
+            unsafe { block.cast::<*mut u8>().write(list.top.replace(block)) };
+            list.room.set(room);
             true
         })
     }

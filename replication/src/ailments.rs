@@ -8,10 +8,10 @@ use crate::config::{Generation, TablespaceId};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ailments {
-    /// Its disk has room only for the log's upkeep.
+    /// The node's disk has room only for the log's upkeep.
     pub full: bool,
-    /// Its disk has no room even for that or, if it is not full, has hung.
+    /// The node's disk has no room even for the log's upkeep or, if it is not full, has hung.
     pub stalled: bool,
-    /// Its copies whose logs are whole and whose rows are not.
+    /// The node's copies whose logs are whole and whose rows are not.
     pub impaired: BTreeMap<TablespaceId, Generation>,
 }

@@ -17,7 +17,7 @@ use crate::copy::LocalCopies;
 use crate::dispatch::{Dispatcher, beat};
 use crate::error::Error;
 use crate::findings::{Finding, FindingKind};
-use crate::identity::{Awakening, Identity, Standing};
+use crate::identity::{FolderState, Identity, Standing};
 use crate::join::Joiner;
 use crate::node::LocalMember;
 use crate::options::ClusterOptions;
@@ -75,8 +75,8 @@ impl Cluster {
         let disk = options.disk.clone();
         let newcomer =
             Identity { node: NodeId(random.u64(1..)), boot: 0, cluster: None, standing: Standing::Applicant };
-        let Awakening { mut identity, has_forgotten, damage } =
-            options.host.blocking(move || Awakening::read(&*disk, newcomer)).await?;
+        let FolderState { mut identity, has_forgotten, damage } =
+            options.host.blocking(move || FolderState::read(&*disk, newcomer)).await?;
         if has_forgotten && options.join.is_empty() {
             let advice = "Give --join the address of another node, or restore a backup into an empty folder";
             return Err(Error::Setup(format!("in the data folder, {}. {advice}", damage.join(", and "))));
@@ -262,7 +262,7 @@ impl Cluster {
         let (node, consensus) = (&self.node, self.node.consensus());
         node.stopping.store(true, Relaxed);
         node.news.send_replace(());
-        let is_heir = |survey: &Survey, id: NodeId| {
+        let can_take_over = |survey: &Survey, id: NodeId| {
             id != node.id && survey.is_running(id) && !survey.is_stopping(id) && !survey.is_stalled(id)
         };
         let passing = async {
@@ -270,12 +270,12 @@ impl Cluster {
                 let survey = self.survey();
                 let has_site_to_pass = survey.config.tablespaces.values().any(|tablespace| {
                     [tablespace.view, tablespace.latest_view()].iter().any(|view| view.lock_site == node.id)
-                        && tablespace.assignment.copies().any(|id| is_heir(&survey, id))
+                        && tablespace.assignment.copies().any(|id| can_take_over(&survey, id))
                 });
-                match survey.config.voters.iter().find(|voter| is_heir(&survey, **voter)) {
+                match survey.config.voters.iter().find(|voter| can_take_over(&survey, **voter)) {
                     Some(_) if has_site_to_pass => sleep(TICK / 10).await,
-                    Some(heir) if consensus.leader().is_none_or(|leader| leader == node.id) => {
-                        consensus.transfer_leadership(*heir).await;
+                    Some(successor) if consensus.leader().is_none_or(|leader| leader == node.id) => {
+                        consensus.transfer_leadership(*successor).await;
                         sleep(TICK).await;
                     }
                     _ => return,

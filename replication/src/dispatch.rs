@@ -111,7 +111,7 @@ pub(crate) async fn beat(node: Arc<LocalMember>, copies: Arc<LocalCopies>) {
         }
         if let (Some(address), Some(consensus)) = (node.address.get(), node.consensus.get()) {
             let (run, stopping) = (node.run.get().copied(), node.stopping.load(Relaxed));
-            let report = Report { run, stopping, rules: consensus.rules(), copies: copies.reports() };
+            let report = Report { run, stopping, rules: consensus.is_leading(), copies: copies.reports() };
             let heartbeat = node.transport.surveillance.lock().heartbeat(address.clone(), report);
             node.transport.broadcast(heartbeat);
             tell_ailments(&node, &copies);

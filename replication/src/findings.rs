@@ -13,7 +13,7 @@ const MAX_FINDINGS: usize = 100;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Finding {
-    /// Microseconds since 1970 on the node's clock.
+    /// When it was found, in microseconds since 1970 on the node's clock.
     pub found_at: u64,
     pub node: String,
     pub tablespace: Option<String>,
@@ -25,7 +25,7 @@ pub struct Finding {
 pub enum FindingKind {
     Rows,
     Log,
-    /// `identity`, `raft` or a `promise`.
+    /// A small file is damaged: `identity`, `raft` or a `promise`.
     File,
     /// A copy cannot be opened or kept up.
     SetAside,

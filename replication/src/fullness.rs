@@ -94,7 +94,7 @@ impl Fullness {
     }
 
     /// Runs `write` away from the runtime, and again for as long as it finds no room.
-    pub async fn insist<T: Send + 'static>(
+    pub async fn retry_while_full<T: Send + 'static>(
         &self,
         host: &dyn Host,
         write: impl Fn() -> Result<T> + Send + Sync + 'static,

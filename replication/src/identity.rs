@@ -22,7 +22,7 @@ pub(crate) struct Identity {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Standing {
-    /// Not yet known to have been admitted.
+    /// The node is not yet known to have been admitted.
     Applicant,
     /// Beginning a cluster, from nothing or from what it kept of a lost one.
     Founder(Option<Box<Config>>),
@@ -40,7 +40,7 @@ impl Identity {
 }
 
 /// What a starting node makes of its folder.
-pub(crate) struct Awakening {
+pub(crate) struct FolderState {
     pub identity: Identity,
     /// The folder's member has forgotten who it is or how it voted, so it must never speak again. The node
     /// applies as a new member of the same name, and founds no cluster.
@@ -48,7 +48,7 @@ pub(crate) struct Awakening {
     pub damage: Vec<String>,
 }
 
-impl Awakening {
+impl FolderState {
     /// Changes nothing. `newcomer` is the identity to take if the folder has none to go on with.
     pub fn read(disk: &dyn Disk, newcomer: Identity) -> Result<Self, Error> {
         let (own, raft) = (FILE.verify(disk)?, consensus::FILE.verify(disk)?);

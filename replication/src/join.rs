@@ -29,7 +29,7 @@ pub(crate) struct Presence {
 pub(crate) struct Joiner {
     pub node: Arc<LocalMember>,
     pub identity: Identity,
-    /// See [`Awakening`](crate::identity::Awakening).
+    /// The data folder has lost its identity or its vote, so the node joins as a new member.
     pub has_forgotten: bool,
     pub presences: mpsc::Receiver<Presence>,
 }
@@ -41,7 +41,7 @@ impl Joiner {
         if self.has_forgotten {
             tracing::warn!("joining again as a new member, whose copies will be rebuilt from the others'");
             let disk = self.node.options.disk.clone();
-            self.node.insist(move || Stored::set_aside(&*disk)).await?;
+            self.node.retry_while_full(move || Stored::set_aside(&*disk)).await?;
         }
         self.save().await?;
         self.node.transport.enter(cluster);
@@ -64,7 +64,7 @@ impl Joiner {
 
     async fn save(&self) -> Result<(), Error> {
         let (identity, disk) = (self.identity.clone(), self.node.options.disk.clone());
-        Ok(self.node.insist(move || identity.write(&*disk)).await?)
+        Ok(self.node.retry_while_full(move || identity.write(&*disk)).await?)
     }
 
     fn probe(&self) {

@@ -23,7 +23,7 @@ const OUTAGE_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Event {
-    /// Since 1970.
+    /// The time since 1970.
     pub at: Duration,
     pub kind: EventKind,
     /// The name of a node or a tablespace.
@@ -63,7 +63,7 @@ impl Journal {
         journal
     }
 
-    /// Oldest first.
+    /// The remembered events, oldest first.
     pub fn events(&self) -> Vec<Event> {
         self.0.lock().iter().cloned().collect()
     }
@@ -233,7 +233,7 @@ impl Observer {
 fn cause(survey: &Survey, id: TablespaceId, ending: &Tablespace, now: &Tablespace) -> Option<Observation> {
     let (view, config) = (ending.view, &survey.config);
     let site = config.node_name(view.lock_site);
-    let heir = config.node_name(now.successor.unwrap_or(now.latest_view().lock_site));
+    let successor = config.node_name(now.successor.unwrap_or(now.latest_view().lock_site));
     Some(if survey.is_stopping(view.lock_site) {
         Observation::routine(format!("{site} was told to stop"))
     } else if survey.liveness(view.lock_site) == Liveness::Down {
@@ -248,8 +248,8 @@ fn cause(survey: &Survey, id: TablespaceId, ending: &Tablespace, now: &Tablespac
         Observation::failure(format!("the disk of {site} does not answer"))
     } else if !now.stays_on(view.lock_site) {
         Observation::routine(format!("the copy on {site} is being removed"))
-    } else if heir != site && now.placement.lock_site.as_deref() == Some(heir) {
-        Observation::routine(format!("{heir} is the preferred lock site"))
+    } else if successor != site && now.placement.lock_site.as_deref() == Some(successor) {
+        Observation::routine(format!("{successor} is the preferred lock site"))
     } else {
         ending.successor?;
         Observation::routine(format!("{site} had more than its share of lock sites"))

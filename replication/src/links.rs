@@ -9,7 +9,7 @@ pub struct Link {
     pub state: LinkState,
 }
 
-/// From best to worst.
+/// How one node reaches another, ordered from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum LinkState {
     Direct,

@@ -96,11 +96,11 @@ impl LocalMember {
     }
 
     /// Like [`Self::blocking`], for a write that waits for space if the disk is full.
-    pub async fn insist<T: Send + 'static>(
+    pub async fn retry_while_full<T: Send + 'static>(
         &self,
         write: impl Fn() -> quorate_storage::Result<T> + Send + Sync + 'static,
     ) -> quorate_storage::Result<T> {
-        self.fullness.insist(&*self.options.host, write).await
+        self.fullness.retry_while_full(&*self.options.host, write).await
     }
 
     /// Whether what this node must write is waiting, for room or for its disk to answer.

@@ -26,7 +26,7 @@ pub struct Salvage {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Prospect {
-    /// As far as this node knows, no commit was acknowledged without it.
+    /// As far as this node knows, no commit was acknowledged without this copy.
     Complete,
     /// The copy was current, but the latest commits may have been acknowledged without it.
     MayLackLatest,
@@ -37,7 +37,7 @@ pub enum Prospect {
 }
 
 impl Salvage {
-    /// `cluster` is a random id for the new cluster.
+    /// Works out what can be salvaged from a data folder. `cluster` is a random id for the new cluster.
     pub fn plan(disk: &dyn Disk, cluster: u64) -> Result<Self, Error> {
         let empty = || Error::Setup("this folder holds no member of a cluster".into());
         let mut identity = Identity::read(disk)?.ok_or_else(empty)?;

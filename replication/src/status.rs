@@ -25,7 +25,7 @@ pub struct NodeStatus {
     /// The versions that it last said it speaks.
     pub protocols: Option<Protocols>,
     pub disk_full: bool,
-    /// Its disk has stopped answering.
+    /// The node's disk has stopped answering.
     pub disk_stalled: bool,
 }
 
@@ -46,7 +46,7 @@ pub struct TablespaceStatus {
 
 pub struct CopyStatus {
     pub node: String,
-    /// Zero outside the assignment.
+    /// The copy's votes, which are zero outside the assignment.
     pub votes: u32,
     pub state: CopyState,
     /// How many records it is behind the furthest copy, as last heard.

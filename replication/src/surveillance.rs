@@ -43,10 +43,10 @@ pub(crate) struct Heartbeat {
 /// What a node says of itself.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Report {
-    /// Absent until the node has registered.
+    /// The node's run, once it has registered.
     pub run: Option<RunId>,
     pub stopping: bool,
-    /// It leads Raft, and hears a majority.
+    /// The node leads Raft, and hears a majority.
     pub rules: bool,
     pub copies: BTreeMap<TablespaceId, CopyReport>,
 }
@@ -94,7 +94,7 @@ pub(crate) struct Surveillance {
     ticks: u32,
     report: Arc<Report>,
     peers: BTreeMap<NodeId, Peer>,
-    /// Each with the tick at which it was last told. They lapse unless repeated.
+    /// Each node's ailments, with the tick at which they were last reported. They lapse unless repeated.
     ailments: BTreeMap<NodeId, (Ailments, u32)>,
 }
 

@@ -34,7 +34,7 @@ impl Survey {
         self.sightings.get(&node).is_some_and(|seen| seen.liveness == liveness && seen.lasted >= duration)
     }
 
-    /// Up, and in the run that the configuration knows.
+    /// Whether the node is up, and in the run that the configuration knows.
     pub fn is_running(&self, node: NodeId) -> bool {
         self.liveness(node) == Liveness::Up
             && self.sightings[&node].report.run == Some(self.config.members[&node].run)

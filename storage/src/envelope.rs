@@ -24,7 +24,7 @@ pub(crate) fn is_intact(sealed: &[u8]) -> bool {
     sealed.len() >= 8 && sealed[..4] == crc32fast::hash(&sealed[4..]).to_le_bytes()
 }
 
-/// `what` names the data in errors.
+/// Verifies and decodes sealed data. `what` names the data in errors.
 pub(crate) fn open<'a, T: Deserialize<'a>>(what: &str, supported: u32, sealed: &'a [u8]) -> Result<T> {
     let damaged = || Error::Corrupt(format!("{what} fails its checksum"));
     let (checksum, checked) = sealed.split_first_chunk().ok_or_else(damaged)?;

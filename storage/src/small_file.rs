@@ -52,7 +52,7 @@ impl SmallFile<'_> {
         envelope::open(self.name, self.version, intact_part(&contents).ok_or_else(damaged)?).map(Some)
     }
 
-    /// May be called while the file is being replaced.
+    /// Checks the file against its checksums. It may be called while the file is being replaced.
     pub fn verify(&self, disk: &dyn Disk) -> Result<Soundness> {
         let contents =
             match disk.open(self.name).and_then(|file| file.map(|it| Readable::of(&*it)).transpose()) {

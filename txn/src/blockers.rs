@@ -21,7 +21,8 @@ pub(crate) struct LockQueue {
 pub(crate) struct QueuedSession {
     pub process: ProcessId,
     pub mode: LockMode,
-    /// It yields to the rivals that were queued before this; zero if it waits for holders only.
+    /// The session yields to the rivals that were queued before this stamp. It is zero if the session waits for
+    /// holders only.
     pub stamp: u64,
 }
 
@@ -47,7 +48,7 @@ pub struct Blockers {
     queues: Vec<LockQueue>,
     /// Each waiting session's queues, and its places in them.
     places: FxHashMap<ProcessId, Vec<(usize, usize)>>,
-    /// Before the cluster's version 2, lock sites send the pairs.
+    /// Each waiting session's blockers, as lock sites list them before the cluster's version 2.
     listed: FxHashMap<ProcessId, Vec<ProcessId>>,
 }
 

@@ -300,7 +300,7 @@ impl TxnNode {
         });
     }
 
-    /// Its id stands in if it has been dropped.
+    /// The tablespace's name, or its id if it has been dropped.
     pub fn tablespace_name(&self, tablespace: TablespaceId) -> String {
         let config = self.cluster.config();
         config.tablespaces.get(&tablespace).map_or_else(|| tablespace.to_string(), |found| found.name.clone())

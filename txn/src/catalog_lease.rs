@@ -25,14 +25,14 @@ pub struct CatalogChanges {
     pub version: CatalogVersion,
     /// `rows` is the whole catalog, not a difference: forget every other row.
     pub complete: bool,
-    /// In key order. `None` is a deletion.
+    /// The changed rows, in key order. `None` is a deletion.
     pub rows: Vec<(Bytes, Option<Bytes>)>,
 }
 
 pub(crate) struct CatalogLease {
     origin: Instant,
     version: AtomicU64,
-    /// Microseconds after `origin`.
+    /// When the lease ends, in microseconds after `origin`.
     expires: AtomicU64,
     used: AtomicBool,
     renewing: AtomicBool,
@@ -61,7 +61,7 @@ impl CatalogLease {
         CatalogVersion(self.version.load(Ordering::Acquire))
     }
 
-    /// `version` must be durable.
+    /// Notes that the catalog has reached `version`, which must be durable.
     pub fn learn(&self, version: CatalogVersion) {
         self.version.fetch_max(version.0, Ordering::AcqRel);
     }

@@ -7,7 +7,8 @@ use crate::{CatalogVersion, Deadlock, LockTarget, SpaceId};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// After any error but [`Error::OutcomeUnknown`], the transaction has certainly not committed.
+/// Why an operation of a transaction failed. After any error but [`Error::OutcomeUnknown`], the transaction has
+/// certainly not committed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error, Serialize, Deserialize)]
 pub enum Error {
     /// A row that this REPEATABLE READ transaction wants to lock changed after its snapshot.

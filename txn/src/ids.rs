@@ -5,7 +5,7 @@ use quorate_storage::SpaceId;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-/// Short keys, the usual kind, need no allocation.
+/// A key. Short keys, the usual kind, need no allocation.
 pub(crate) type Key = SmallVec<[u8; 24]>;
 
 /// Counts a transaction's statements and savepoints. Writes and locks are tagged with the step at

@@ -47,7 +47,7 @@ pub struct LockRow {
 /// A cycle of waits. The victim comes first, and each member waits for the next.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Deadlock {
-    /// Microseconds since 1970 on the victim's gateway.
+    /// When the deadlock was found, in microseconds since 1970 on the victim's gateway.
     pub detected_at: u64,
     pub members: Vec<DeadlockMember>,
 }
@@ -85,7 +85,7 @@ pub struct InDoubt {
     pub tablespace: TablespaceId,
     pub decider: TablespaceId,
     pub process: ProcessId,
-    /// Microseconds since 1970.
+    /// When the transaction was prepared, in microseconds since 1970.
     pub prepared_at: u64,
 }
 

@@ -27,15 +27,16 @@ const REPLACED: u8 = 2;
 /// What other transactions have done to a row since a statement's snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Fate {
-    /// It is under the same key, perhaps updated.
+    /// The row is under the same key, perhaps updated.
     #[default]
     Stayed,
-    /// It is under this key of the same space.
+    /// The row is under this key of the same space.
     Moved(Box<[u8]>),
-    /// It went where it cannot be followed.
+    /// The row went where it cannot be followed.
     Left,
     Deleted,
-    /// Its key has changed, and the row was not followed. See [`Statement::has_left`](crate::Statement::has_left).
+    /// The row's key has changed, and the row was not followed. See
+    /// [`Statement::has_left`](crate::Statement::has_left).
     Unknown,
 }
 
@@ -51,7 +52,7 @@ impl Point {
     /// Stands for the timestamp of the reader's own transaction.
     pub const OWN: Timestamp = Timestamp::MAX;
 
-    /// After all that was committed at `at`.
+    /// The point after all that was committed at `at`.
     pub fn end_of(at: Timestamp) -> Point {
         Point { at, order: u64::MAX }
     }

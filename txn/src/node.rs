@@ -133,7 +133,7 @@ impl TxnNode {
         self.sites.read().get(&tablespace).filter(|site| site.view() == view).cloned()
     }
 
-    /// In order of tablespace.
+    /// This node's lock sites, in order of tablespace.
     pub fn sites(&self) -> smallvec::SmallVec<[Arc<Site>; 4]> {
         self.sites.read().values().filter(|site| !site.has_ended()).cloned().collect()
     }

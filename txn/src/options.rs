@@ -14,7 +14,7 @@ pub struct Options {
     pub decision_timeout: Duration,
     /// Extra periods granted to a missing vote or decision. Zero gives basic two-phase commit.
     pub second_chances: u32,
-    /// Must be the same on every node.
+    /// How long a node may use its cached catalog without asking again. It must be the same on every node.
     pub catalog_lease: Duration,
     /// How long a session's advisory locks outlast the last word from its gateway. Must be the same on every node.
     pub session_lease: Duration,
@@ -29,7 +29,7 @@ pub struct Options {
     pub scan_part_keys: usize,
     /// The most locks one transaction may hold in one tablespace.
     pub max_locks: usize,
-    /// Without agents, only a lock timeout ends a deadlock that crosses nodes.
+    /// Whether deadlock agents run. Without them, only a lock timeout ends a deadlock that crosses nodes.
     pub deadlock_agents: bool,
     /// Shorter waits are never reported to an agent.
     pub report_wait_after: Duration,

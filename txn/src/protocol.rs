@@ -135,13 +135,14 @@ pub(crate) enum Request {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Header {
     pub txn: TxnId,
-    /// Rises with each request of the branch. A later request cancels an earlier one's wait.
+    /// The request's number, which rises with each request of the branch. A later request cancels an earlier one's
+    /// wait.
     pub number: u64,
     /// The gateway relies on nothing held here yet, so the branch may be created.
     pub opens: bool,
     pub step: Step,
     pub serializable: bool,
-    /// Repeated until acknowledged.
+    /// The steps to undo, which are repeated until acknowledged.
     pub undo: Vec<RangeInclusive<Step>>,
     pub tables: TableRequest,
     pub waiter: Waiter,
@@ -172,7 +173,7 @@ pub(crate) struct Waiter {
     /// Session-level locks belong to a transaction of their own, which this pairs with the
     /// session's current one: they never conflict, and when one waits so does the other.
     pub partner: Option<TxnId>,
-    /// It may hold locks at other sites.
+    /// The transaction may hold locks at other sites.
     pub spans: bool,
     pub agent: Option<AgentId>,
 }
@@ -182,7 +183,7 @@ pub(crate) type SpaceKeys = SmallVec<[(SpaceId, Key); 1]>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Action {
-    /// Only what the header asks for.
+    /// Does only what the header asks for.
     Open,
     Clock,
     Get {
@@ -198,7 +199,7 @@ pub(crate) enum Action {
     Stage(Vec<Staging>),
     /// A scan that is one of many sent together, so a page with a large row is skipped. Needs version 2.
     ScanAhead(ScanAction),
-    /// Needs version 2.
+    /// Locks rows for a purpose. Needs version 2.
     LockFor(LockAction, Purpose),
     /// Asks how the next row's stay under a key ended. Needs version 2.
     Trace {
@@ -247,7 +248,7 @@ pub(crate) struct LockAction {
     pub baseline: Baseline,
     pub fail_on_change: bool,
     pub own_batches: Vec<BatchId>,
-    /// Those of `own_batches` that were written since the statement began.
+    /// The batches among `own_batches` that were written since the statement began.
     pub statement_batches: Vec<BatchId>,
 }
 
@@ -327,7 +328,7 @@ pub(crate) enum Output {
     StaleCatalog(CatalogVersion),
     /// The action failed on a row it read, so the error has the action's dependency.
     Failed(Box<Error>),
-    /// For the first keys, at least one. See [`ROWS_BYTES`].
+    /// The rows of the first keys, at least one. See [`ROWS_BYTES`].
     Rows(SmallVec<[Option<Bytes>; 1]>),
     Page {
         page: Page,
@@ -375,7 +376,7 @@ pub(crate) enum Query {
     Stats,
     /// Like `Locks`, without their blockers. Needs version 2.
     BareLocks,
-    /// Needs version 2.
+    /// Asks for the locks' queues. Needs version 2.
     LockQueues,
     /// Answered once no session there has advisory locks from an earlier view of `pg_global`. Needs version 2.
     EndSessionLeases(ViewId),

@@ -210,7 +210,7 @@ pub(crate) fn remembered_runs(store: &Store) -> Result<Vec<RunId>> {
     Ok(states::<LastCommit>(store, LAST_COMMIT)?.iter().map(|last| last.txn.run()).collect())
 }
 
-pub(crate) fn lessees(store: &Store) -> Result<Vec<RunId>> {
+pub(crate) fn lease_holders(store: &Store) -> Result<Vec<RunId>> {
     states(store, LESSEE)
 }
 

@@ -28,7 +28,7 @@ pub(crate) struct SessionLeases(Mutex<Table>);
 
 #[derive(Default)]
 struct Table {
-    /// By the transaction that holds the locks. One that is lost is removed.
+    /// The leases, by the transaction that holds the locks. A lease that is lost is removed.
     leases: BTreeMap<TxnId, Lease>,
     /// A lock site has been told that this node holds nothing from a view before this one.
     least_view: ViewId,

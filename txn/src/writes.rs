@@ -54,7 +54,7 @@ pub(crate) struct WritesBuilder {
 }
 
 impl WritesBuilder {
-    /// Enough for a typical short transaction without growing.
+    /// Room for the writes of a typical short transaction.
     const FIRST_CAPACITY: usize = 512;
 
     pub fn push(&mut self, Write { space, key, value }: Write<'_>) {

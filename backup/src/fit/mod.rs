@@ -47,7 +47,7 @@ struct Fitter<'a> {
     source: &'a Catalog,
     live: &'a Catalog,
     new_id: &'a mut dyn FnMut() -> Result<Oid>,
-    /// Its objects keep the backup's ids until all of them are chosen.
+    /// The result so far, whose objects keep the backup's ids until all of them are chosen.
     fitted: Fitted,
 }
 

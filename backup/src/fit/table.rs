@@ -17,7 +17,7 @@ use super::{Fitter, already_exists};
 
 /// The longest identifier.
 impl Fitter<'_> {
-    /// `databases` are the backup's and the live one.
+    /// Fits one table of the backup, under `new_name`. `databases` are the backup's and the live one.
     pub(super) fn table(
         &mut self,
         databases: (Oid, Oid),

@@ -32,7 +32,7 @@ pub(crate) struct Checker {
     node: Arc<LocalMember>,
     copies: Arc<LocalCopies>,
     tickets: Mutex<VecDeque<(u64, Option<Vec<Finding>>)>>,
-    /// Checks on demand run one at a time.
+    /// Held by a check on demand, so that they run one at a time.
     turn: tokio::sync::Mutex<()>,
     mending: tokio::sync::Mutex<()>,
 }
@@ -95,7 +95,7 @@ impl Checker {
         let _one_writer = self.mending.lock().await;
         if self.is_damaged(identity::FILE, pass).await? {
             let disk = node.options.disk.clone();
-            node.insist(move || own.write(&*disk)).await?;
+            node.retry_while_full(move || own.write(&*disk)).await?;
         }
         if self.is_damaged(consensus::FILE, pass).await? {
             node.consensus().rewrite_file().await?;

@@ -12,7 +12,7 @@ use super::{
     View, ViewId,
 };
 
-/// Heartbeats go from every member to every other.
+/// The cluster's size is limited because heartbeats go from every member to every other.
 const MAX_MEMBERS: usize = 64;
 /// Each tablespace costs a log, a store and a lease at every copy.
 const MAX_TABLESPACES: usize = 256;
@@ -185,9 +185,10 @@ impl Config {
         if let Some(old) = namesake {
             self.member_mut(old)?.retired = true;
             for tablespace in self.tablespaces.values_mut().filter(|tablespace| tablespace.stays_on(old)) {
-                let heir = (!witness).then_some(node);
+                let successor = (!witness).then_some(node);
                 tablespace.revision += 1;
-                tablespace.hold(&tablespace.staying().filter(|holder| *holder != old).chain(heir).collect());
+                tablespace
+                    .hold(&tablespace.staying().filter(|holder| *holder != old).chain(successor).collect());
             }
         }
         self.last_run.0 += 1;

@@ -28,7 +28,7 @@ impl TablespaceId {
     }
 }
 
-/// The period in which one lock site rules a tablespace. View ids only grow; 0 is before the first.
+/// The period in which one lock site leads a tablespace. View ids only grow; 0 is before the first.
 pub type ViewId = u64;
 
 /// Tells apart the copies that one node has held of one tablespace, so that what an earlier copy

@@ -39,9 +39,9 @@ pub struct Member {
     pub run: RunId,
     /// How often its data folder had been started when `run` was issued.
     pub(crate) boot: u64,
-    /// Its copies are moving elsewhere, after which it retires.
+    /// The member's copies are moving elsewhere, after which it retires.
     pub draining: bool,
-    /// It may never run again, and is listed only until nothing refers to it.
+    /// The member may never run again, and is listed only until nothing refers to it.
     pub retired: bool,
 }
 
@@ -78,9 +78,9 @@ pub struct View {
 #[serde(deny_unknown_fields)]
 pub struct Holder {
     pub(crate) generation: Generation,
-    /// It has counted in an assignment, so it may never again begin from an empty folder.
+    /// The copy has counted in an assignment, so it may never again begin from an empty folder.
     pub(crate) promoted: bool,
-    /// It is kept only until the copies that stay are current.
+    /// The copy is kept only until the copies that stay are current.
     pub leaving: bool,
 }
 

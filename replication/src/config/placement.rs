@@ -14,7 +14,7 @@ pub const MAX_VOTES: u32 = 1000;
 pub enum Copies {
     /// This many, or every data node while there are fewer.
     UpTo(u32),
-    /// This many, on nodes that the cluster chooses.
+    /// This many copies, on nodes that the cluster chooses.
     Count(u32),
     Named(BTreeSet<String>),
 }

@@ -33,9 +33,9 @@ pub(crate) async fn run(consensus: &Consensus, mut news: watch::Receiver<()>) {
         };
         let mut up = consensus.transport.surveillance.lock().sightings();
         up.retain(|_, sighting| sighting.liveness == Liveness::Up);
-        let ruled = up.values().any(|sighting| sighting.report.rules);
-        raft.runtime_config().elect(!ruled);
-        if ruled {
+        let has_leader = up.values().any(|sighting| sighting.report.rules);
+        raft.runtime_config().elect(!has_leader);
+        if has_leader {
             (last_vote, vacant_from) = (vote, Instant::now());
         } else if std::mem::replace(&mut last_vote, vote) != vote {
             vacant_from = Instant::now() + if vote.committed { WINNER_GRACE } else { ELECTION_GRACE };

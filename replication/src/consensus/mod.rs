@@ -49,9 +49,9 @@ pub(crate) struct Consensus {
     watchdog: Arc<Watchdog>,
     transport: Arc<Transport>,
     config: watch::Receiver<Arc<Config>>,
-    /// The vote under which this node last named an heir. openraft takes no more proposals under it, even if
-    /// the heir never takes over.
-    abdicated: Mutex<Option<VoteOf<Types>>>,
+    /// The vote under which this node last named a successor. openraft takes no more proposals under it, even if
+    /// the successor never takes over.
+    transferred_under: Mutex<Option<VoteOf<Types>>>,
 }
 
 fn raft_settings() -> openraft::Config {
@@ -88,7 +88,16 @@ impl Consensus {
         let raft = Raft::new(me, settings, Links(transport.clone()), storage.clone(), storage.clone());
         let raft = Runtime::scope(seed, raft).await.map_err(stopped)?;
         let config = config.subscribe();
-        Ok(Self { me, raft, storage, fullness, watchdog, transport, config, abdicated: Mutex::default() })
+        Ok(Self {
+            me,
+            raft,
+            storage,
+            fullness,
+            watchdog,
+            transport,
+            config,
+            transferred_under: Mutex::default(),
+        })
     }
 
     /// Makes this node the only voter of a new cluster, unless it has done so before.
@@ -113,14 +122,14 @@ impl Consensus {
     }
 
     /// Whether this node leads and hears a majority. Without one, proposals would only pile up in its log.
-    pub fn rules(&self) -> bool {
+    pub fn is_leading(&self) -> bool {
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow_watched();
         let has_majority = |voters: &BTreeSet<NodeId>| {
             voters.iter().filter(|voter| self.transport.is_up(**voter)).count() > voters.len() / 2
         };
         metrics.state.is_leader()
-            && *self.abdicated.lock() != Some(metrics.vote)
+            && *self.transferred_under.lock() != Some(metrics.vote)
             && !self.fullness.is_stalled()
             && !self.watchdog.has_hung()
             && metrics.membership_config.membership().get_joint_config().iter().all(has_majority)
@@ -171,7 +180,7 @@ impl Consensus {
     }
 
     async fn submit(&self, mut command: Command) -> Option<Applied> {
-        if !self.rules() {
+        if !self.is_leading() {
             return None;
         }
         if let Command::Join { arrival, replacing } = &mut command {
@@ -185,7 +194,7 @@ impl Consensus {
     }
 
     /// Proposes once, as the leader, for a caller that will look again at what is needed.
-    pub async fn decree(&self, command: Command) {
+    pub async fn propose_once(&self, command: Command) {
         self.submit(command).await;
     }
 
@@ -214,14 +223,14 @@ impl Consensus {
         Some(())
     }
 
-    /// From now on this node does not [rule](Self::rules), so if `to` fails to take over there is an election.
+    /// From now on this node [is not leading](Self::is_leading), so if `to` fails to take over there is an election.
     pub async fn transfer_leadership(&self, to: NodeId) {
         let metrics = self.raft.metrics().borrow_watched().clone();
         // A leader that has just become the only voter could not be replaced.
         if !metrics.state.is_leader() || metrics.membership_config.voter_ids().all(|voter| voter != to) {
             return;
         }
-        *self.abdicated.lock() = Some(metrics.vote);
+        *self.transferred_under.lock() = Some(metrics.vote);
         let _ = self.raft.trigger().transfer_leader(to).await;
     }
 

@@ -33,7 +33,7 @@ pub(crate) enum Request {
     PreVote(VoteRequest<Types>),
     Snapshot(VoteOf<Types>, SnapshotMetaOf<Types>, Config),
     Transfer(TransferLeaderRequest<Types>),
-    /// With `forward`, a receiver that does not lead passes the command to the node that does.
+    /// Proposes a command. With `forward`, a receiver that does not lead passes the command to the node that does.
     Propose {
         command: Command,
         forward: bool,

@@ -145,7 +145,7 @@ impl Storage {
         let disk = self.0.disk.clone();
         self.0
             .fullness
-            .insist(&*self.0.host, move || file.write(&*disk, &json))
+            .retry_while_full(&*self.0.host, move || file.write(&*disk, &json))
             .await
             .map_err(io::Error::other)
     }

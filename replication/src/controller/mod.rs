@@ -22,17 +22,19 @@ pub(crate) async fn run(node: Arc<LocalMember>) {
     let consensus = node.consensus();
     loop {
         let survey = Survey { config: configs.borrow_and_update().clone(), sightings: node.sightings() };
-        if consensus.rules() {
+        if consensus.is_leading() {
             let commands = plan(&survey, &node);
             if commands.is_empty() {
                 let nodes = survey.config.active_members().map(|(id, _)| id).collect();
                 consensus.reshape(&nodes, &survey.wanted_voters()).await;
             }
-            join_all(commands.into_iter().map(|command| consensus.decree(command))).await;
+            join_all(commands.into_iter().map(|command| consensus.propose_once(command))).await;
         } else if node.is_stalled() && consensus.leader() == Some(node.id) {
-            let is_heir = |voter: &&NodeId| survey.is_running(**voter) && !survey.is_stalled(**voter);
-            if let Some(heir) = survey.config.voters.iter().filter(|voter| **voter != node.id).find(is_heir) {
-                consensus.transfer_leadership(*heir).await;
+            let can_take_over = |voter: &&NodeId| survey.is_running(**voter) && !survey.is_stalled(**voter);
+            if let Some(successor) =
+                survey.config.voters.iter().filter(|voter| **voter != node.id).find(can_take_over)
+            {
+                consensus.transfer_leadership(*successor).await;
             }
         }
         tokio::select! {

@@ -121,7 +121,7 @@ impl Follower {
 
     async fn write_promise(&mut self, view: ViewId) -> Result<()> {
         let disk = self.copy.disk.clone();
-        self.copy.node.insist(move || PROMISE.write(&*disk, &view)).await
+        self.copy.node.retry_while_full(move || PROMISE.write(&*disk, &view)).await
     }
 
     fn seal(&self) -> Seal {
@@ -238,7 +238,7 @@ impl Follower {
     async fn follow_snapshot(&mut self, position: Position) -> Result<ChunkAnswer> {
         self.abandon_snapshot();
         let copy = self.copy.clone();
-        self.copy.node.insist(move || copy.log.reset(position)).await?;
+        self.copy.node.retry_while_full(move || copy.log.reset(position)).await?;
         self.copy.durable.fetch_max(position.index, AcqRel);
         count(&self.copy.node.counters.snapshots_installed);
         Ok(ChunkAnswer::Installed)

@@ -1,8 +1,8 @@
 //! One copy of one tablespace on this node: its log, its store, and the promises it has made.
 
+mod degraded;
 mod flusher;
 mod follower;
-mod relief;
 mod scrub;
 mod set;
 
@@ -60,7 +60,7 @@ pub(crate) struct LocalCopy {
     pub flush_wanted: Notify,
     events: mpsc::Sender<Event>,
     condition: watch::Sender<Condition>,
-    troubles: relief::Troubles,
+    degradation: degraded::Degradation,
 }
 
 enum Role {
@@ -151,7 +151,7 @@ impl LocalCopy {
         }
     }
 
-    /// Once this returns, the previous role neither appends nor serves reads.
+    /// Changes the copy's role. Once this returns, the previous role neither appends nor serves reads.
     fn take_role(&self, role: Role) {
         let previous = std::mem::replace(&mut *self.role.lock(), role);
         if let Role::Leading(leadership) = previous {

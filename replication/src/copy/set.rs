@@ -34,7 +34,7 @@ pub(crate) struct LocalCopies {
 
 struct Slot {
     generation: Generation,
-    /// Absent if the files were too damaged to open.
+    /// The open copy, unless its files were too damaged to open.
     copy: Option<Arc<LocalCopy>>,
     attempted: ViewId,
 }
@@ -262,7 +262,7 @@ impl LocalCopies {
             flush_wanted: Notify::new(),
             events,
             condition: watch::Sender::new(Condition::Sound),
-            troubles: Default::default(),
+            degradation: Default::default(),
         });
         copy.spawn(Follower::new(copy.clone(), promised).run(queue));
         copy.spawn(flusher::run(copy.clone()));

@@ -46,7 +46,7 @@ impl Sleeper {
     }
 }
 
-/// There are as many as there has lately been work at once.
+/// The threads that wait out delays. There are as many as have lately had work at once.
 #[derive(Default)]
 pub(super) struct Sleepers {
     idle: Mutex<Vec<Arc<Sleeper>>>,

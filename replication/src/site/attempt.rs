@@ -80,7 +80,7 @@ async fn seal(copy: &LocalCopy, tablespace: &Tablespace, view: ViewId) -> NodeId
     }
 }
 
-/// `None` if the copy has promised a later view.
+/// Seals one node's copy. Returns `None` if the copy has promised a later view.
 async fn seal_one(copy: &LocalCopy, tablespace: &Tablespace, node: NodeId, view: ViewId) -> Option<Seal> {
     if node == copy.node.id {
         return copy.ask(|reply| Event::SealOwn(view, reply)).await;

@@ -20,7 +20,7 @@ const MAX_BYTES_IN_FLIGHT: usize = 16 << 20;
 /// A copy whose node is up but which answers nothing, or syncs nothing, for this long has failed.
 const SILENCE: Duration = Duration::from_secs(1);
 const STALL: Duration = Duration::from_secs(5);
-/// Besides that, what is in flight is given time to travel at this rate.
+/// A batch is given `STALL`, and the time for all that is in flight to travel at this rate.
 const SLOW_BYTES_PER_MICROSECOND: usize = 1;
 
 pub(super) struct Feed {
@@ -28,7 +28,8 @@ pub(super) struct Feed {
     /// The last index sent.
     sent: u64,
     in_flight: VecDeque<Batch>,
-    /// It changes only while no batch is in flight, so that none overtakes another.
+    /// The lane on which batches travel. It changes only while no batch is in flight, so that none overtakes
+    /// another.
     pub lane: Lane,
     rewinds: u32,
     pub synced: u64,

@@ -16,7 +16,7 @@ pub struct GroupCommit {
 
 pub(super) struct Group {
     records: usize,
-    /// `None` once it has been used.
+    /// Cuts the group's delay short. It is `None` once it has been used.
     hurry: Option<Hurry>,
 }
 
@@ -26,7 +26,8 @@ impl Leadership {
         self.ship(self.shipping.lock());
     }
 
-    /// Must follow every [`Self::place`]. The first record of a group sets the time that it may take.
+    /// Has the placed records synced and shipped with their group. It must follow every [`Self::place`]. The first
+    /// record of a group sets the time that it may take.
     pub fn release_within(self: &Arc<Self>, GroupCommit { max_records, max_delay }: GroupCommit) {
         let mut gathering = self.group.lock();
         if gathering.is_none() && (max_delay.is_zero() || max_records <= 1) {

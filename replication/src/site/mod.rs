@@ -3,9 +3,9 @@
 //! A record is durable once, in an activated view, it is synced on a write quorum and on `min_copies`
 //! disks. The lock site may read alone while a write quorum's lease lasts.
 
-mod ailing;
 mod attempt;
 mod copier;
+mod degraded;
 mod feed;
 mod group;
 #[cfg(test)]
@@ -60,7 +60,7 @@ pub struct Leadership {
     /// The records that are waiting to be released together.
     group: Mutex<Option<Group>>,
     ended: AtomicBool,
-    intake: ailing::Intake,
+    intake: degraded::Intake,
     end_index: AtomicU64,
     lease_end: AtomicU64,
     shipping: Mutex<Shipping>,

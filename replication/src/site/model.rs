@@ -57,7 +57,7 @@ impl Shared {
 struct State {
     config: Shared,
     copies: [Replica; COPIES],
-    /// One for each view issued.
+    /// One lock site for each view issued.
     sites: Vec<Site>,
     /// The longest log that any lock site has taken for durable.
     acknowledged: Vec<ViewId>,
@@ -80,7 +80,7 @@ struct Site {
     known: Shared,
     /// While sealing: each copy's log end, and whether its lease is still running.
     seals: [Option<(Position, bool)>; COPIES],
-    /// Empty until it leads.
+    /// The site's log, which is empty until it leads.
     log: Vec<ViewId>,
     quorums: Quorums,
     synced: [u64; COPIES],

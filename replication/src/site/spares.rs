@@ -59,7 +59,7 @@ mod tests {
     use crate::site::feed::Feed;
     use crate::transport::message::Subject;
 
-    /// Three copies, locked at node 0.
+    /// The shipping state of three copies whose lock site is node 0.
     fn shipping(write_quorum: u32) -> Shipping {
         let mut tablespace = Config::example(3, 3).tablespace().clone();
         tablespace.assignment = Assignment { write_quorum, ..tablespace.assignment };

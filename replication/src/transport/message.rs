@@ -55,7 +55,7 @@ pub(crate) enum Message {
     Append(Append),
     Ack(Ack),
     Service(Bytes),
-    /// Follows each heartbeat while there are any.
+    /// The sender's ailments, which follow each heartbeat while it has any.
     Ailments(Ailments),
 }
 

@@ -23,7 +23,7 @@ const STUCK: Duration = Duration::from_secs(3);
 
 type Heartbeats = Mutex<(Instant, Vec<Addressed>)>;
 
-/// Its thread ends when this is dropped.
+/// A thread that repeats heartbeats while the runtime is stuck. It ends when this is dropped.
 pub(super) struct StandIn(Arc<Heartbeats>);
 
 impl StandIn {

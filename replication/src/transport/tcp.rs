@@ -28,7 +28,8 @@ const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKES_PER_WARNING: u64 = 1000;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(2);
 const RECONNECT_DELAY: Duration = Duration::from_millis(50);
-/// Without this, TCP's growing retransmission delay would keep a mended link silent for many seconds.
+/// How long sent data may go unacknowledged before the connection is dropped. Without a limit, TCP's growing
+/// retransmission delay would keep a mended link silent for many seconds.
 #[cfg(target_os = "linux")]
 const UNACKNOWLEDGED_TIMEOUT: Duration = Duration::from_secs(2);
 /// The sender closes an idle connection well before its peer would, so that no datagram is lost between them.

@@ -22,7 +22,7 @@ const TOTAL_BYTES: u64 = 1 << 40;
 #[derive(Clone)]
 pub struct SimulatedDisk {
     device: Arc<Mutex<Device>>,
-    /// Empty for the root; otherwise ends with a slash.
+    /// The folder's path: empty for the root, and otherwise ending with a slash.
     prefix: String,
     /// The run in which a subfolder was opened.
     run: Option<u64>,

@@ -52,16 +52,16 @@ impl Default for LogOptions {
     }
 }
 
-/// Locks are taken in the order of the fields.
+/// A copy's log, in segment files. Locks are taken in the order of the fields.
 pub struct Log {
     disk: Arc<dyn Disk>,
     options: LogOptions,
     /// Held exclusively to remove records from the end, and shared to read or trim files.
     rewinding: RwLock<()>,
-    /// Keeps segments disappearing oldest first.
+    /// Held while trimming, so that segments disappear oldest first.
     trimming: Mutex<()>,
     writer: Mutex<Writer>,
-    /// Never held during I/O.
+    /// This lock is never held during I/O.
     state: Mutex<State>,
     failure: OnceLock<Error>,
 }
@@ -148,7 +148,7 @@ impl Log {
         self.state.lock().base()
     }
 
-    /// Known from the base to the end, both included.
+    /// The view of the record at `index`, which is known from the base to the end, both included.
     pub fn view_at(&self, index: u64) -> Option<u64> {
         self.state.lock().view_at(index)
     }
@@ -167,7 +167,8 @@ impl Log {
         Self::read_from_disk(state, from_index, max_bytes)
     }
 
-    /// For a synced record above the base. The caller keeps the log from being rewound.
+    /// Reads records from one segment, beginning at a synced record above the base. The caller keeps the log from
+    /// being rewound.
     fn read_from_disk(
         state: MutexGuard<'_, State>,
         from_index: u64,

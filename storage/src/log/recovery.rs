@@ -80,7 +80,7 @@ fn open_back_to(disk: &dyn Disk, numbers: &[u64], base: Position) -> Result<Vec<
     Err(Error::Corrupt("the log begins after the stored rows end".into()))
 }
 
-/// Also finishes an interrupted reset.
+/// Opens the segments of the newest generation, and finishes an interrupted reset by removing the others.
 fn open_newest_generation(disk: &dyn Disk) -> Result<Vec<Segment>> {
     let opened = Segment::list(disk)?.into_iter().map(|number| Segment::open(disk, number));
     let mut segments = opened.collect::<Result<Vec<_>>>()?;

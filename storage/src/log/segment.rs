@@ -12,7 +12,7 @@ use crate::{Disk, Error, File, Result, envelope};
 const FORMAT_VERSION: u32 = 1;
 const NAME_PREFIX: &str = "log-";
 const DRAFT_NAME: &str = "log.new";
-/// The same in every format version, so that a newer one is recognised.
+/// The header's size, which is the same in every format version, so that a newer one is recognised.
 pub(super) const HEADER_BYTES: u64 = 32;
 pub(super) const FRAME_BYTES: usize = 32;
 /// The payload length that identifies a mark.

@@ -7,9 +7,9 @@ use super::segment::{FRAME_BYTES, HEADER_BYTES, Segment};
 use super::{Position, Record};
 
 pub(super) struct State {
-    /// Oldest first; never empty.
+    /// The segments, oldest first. There is always at least one.
     pub segments: VecDeque<Arc<Segment>>,
-    /// For each index from the base to the end, the running total of framed bytes.
+    /// The running total of framed bytes at each index from the base to the end.
     totals: VecDeque<u64>,
     /// The first position of each run of records with one view. The first run includes the base.
     view_starts: Vec<Position>,

@@ -29,7 +29,7 @@ pub(super) struct Summary {
     pub replacing: BTreeSet<BatchId>,
     /// Has an entry for every space that has blocks and is not dropped.
     pub sizes: BTreeMap<SpaceId, Estimate>,
-    /// Numbers history pages and chores.
+    /// The next serial number for a history page or a chore.
     pub next_serial: u64,
     /// An entry of its own, which format 1 lacks.
     #[serde(skip)]
@@ -138,7 +138,7 @@ impl<'a, T: ReadableTable<Raw, Raw>> Entries<'a, T> {
 
 #[derive(Default)]
 pub(super) struct Base {
-    /// `None` until the first flush. The table is dropped before the file it reads.
+    /// The flushed table and its file, from the first flush on. The table is dropped before the file it reads.
     stored: Option<(ReadTable, Arc<RowsFile>)>,
     pub summary: Summary,
     pub state: Arc<StateMap>,

@@ -82,7 +82,7 @@ impl<'a> Chain<'a> {
         }))
     }
 
-    /// To be called after the last version.
+    /// Reads the link to older versions, if there is one. Call it after the last version.
     pub fn link(mut self) -> Result<Option<Link>> {
         if self.flags & THEN_LINK == 0 {
             return Ok(None);

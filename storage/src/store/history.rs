@@ -40,7 +40,7 @@ pub(super) fn link_to(page: u64, frame: u64, start: usize) -> Link {
 #[derive(Default)]
 pub(super) struct Skips {
     number: u64,
-    /// Each with the earliest timestamp among the versions that it passes over.
+    /// The links, each with the earliest timestamp among the versions that it passes over.
     links: SmallVec<[(Timestamp, Link); 16]>,
 }
 

@@ -11,7 +11,7 @@ pub(super) type EntryKey = SmallVec<[u8; 64]>;
 pub(super) enum Section {
     /// The `Summary`, and then its `Remains`.
     Summary = 0,
-    /// By state key.
+    /// State entries, by their keys.
     State = 1,
     /// Like `TombstoneChores`, for the deleted rows that format 1 left among `Blocks`.
     DeletionChores = 2,

@@ -57,7 +57,7 @@ pub(super) struct Current {
 }
 
 impl Current {
-    /// With nothing in memory.
+    /// The state of a store that has `base` on disk and nothing in memory.
     pub fn on(base: Arc<Base>) -> Current {
         let (applied, horizon) = (base.summary.position, base.summary.horizon);
         let layers = Arc::new(Layers { active: Recent::default(), frozen: None, base });

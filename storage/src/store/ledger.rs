@@ -18,7 +18,7 @@ pub(super) struct Ledger {
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Resolution {
     pub outcome: Outcome,
-    /// Zero once flushed.
+    /// The index of the record that resolved the batch, or zero once that is flushed.
     #[serde(skip)]
     pub log_index: u64,
 }

@@ -48,15 +48,15 @@ pub use self::transfer::{Chunk, Export, Import};
 pub use self::types::*;
 use crate::{Disk, Position, Result};
 
-/// Locks are taken in the order of the fields.
+/// A copy's versioned rows, in memory and in the rows file. Locks are taken in the order of the fields.
 pub struct Store {
     disk: Arc<dyn Disk>,
     options: StoreOptions,
-    /// Held while the file changes. `None` until the first flush, which makes a new store cheap.
+    /// The rows file, locked while it changes. It is `None` until the first flush, which makes a new store cheap.
     file: Mutex<Option<Arc<RowsFile>>>,
-    /// Held while a record is applied.
+    /// The arena for recent versions, locked while a record is applied.
     arena: Mutex<Arena>,
-    /// Held only for moments.
+    /// The present layers. This lock is held only for moments.
     current: Mutex<Current>,
     flushed: Mutex<Position>,
     mended: Mutex<BTreeSet<SpaceId>>,

@@ -18,7 +18,7 @@ use crate::{BatchId, Error, Found, Outcome, Read, Result, SpaceId};
 pub(super) struct Reader<'a> {
     pub current: &'a Current,
     read: Read<'a>,
-    /// Neighbouring rows tend to come from one batch.
+    /// The batch last looked up, since neighbouring rows tend to come from one batch.
     last_batch: Cell<Option<(BatchId, Option<Resolution>)>>,
     pub history: RefCell<Nodes>,
 }

@@ -31,7 +31,7 @@ pub(super) struct RecentKey<'r> {
 }
 
 pub(super) struct RecentKeys<'a> {
-    /// Those that have keys left, newest layer first.
+    /// The cursors that have keys left, newest layer first.
     cursors: SmallVec<[LayerCursor<'a>; 2]>,
     /// The one that has the next key.
     leader: usize,
@@ -62,7 +62,7 @@ impl<'a> RecentKeys<'a> {
         }
     }
 
-    /// Of a key that is in both layers, it keeps only the entry that counts.
+    /// Finds the cursor that has the next key. If both layers have that key, only the entry that counts is kept.
     fn choose_leader(&mut self) {
         self.cursors.retain(|cursor| cursor.run.peek().is_some());
         self.leader = 0;
@@ -93,7 +93,7 @@ struct Run {
 
 struct CopiedRow {
     key: std::ops::Range<usize>,
-    /// Its value is the length of what follows the key.
+    /// What was found for the key. In place of the value it has the value's length; the bytes follow the key.
     found: Found<usize>,
     finished: bool,
 }
@@ -112,7 +112,7 @@ struct LayerCursor<'a> {
     layer: &'a RwLock<Layer>,
     space: SpaceId,
     scan: Scan<'a>,
-    /// Spent only at the end.
+    /// The rows copied out of the layer. It is used up only at the end of the scan.
     run: Run,
 }
 

@@ -89,9 +89,9 @@ pub struct Scan<'a> {
     pub lower: Bound<&'a [u8]>,
     pub upper: Bound<&'a [u8]>,
     pub reverse: bool,
-    /// Also visit keys without a value, if they have a deletion to report or another's staged version.
+    /// Whether to visit keys without a value, if they have a deletion to report or another's staged version.
     pub include_absent: bool,
-    /// Pause after examining this many keys, visible or not.
+    /// The scan pauses after examining this many keys, visible or not.
     pub max_keys: usize,
 }
 

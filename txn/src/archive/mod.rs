@@ -30,7 +30,7 @@ const SPANS_PER_REQUEST: usize = 256;
 pub struct Moment {
     pub at: Timestamp,
     pub tablespaces: Vec<TablespaceId>,
-    /// Above every [`Engine::unique_id`] that had been issued.
+    /// A number above every [`Engine::unique_id`] that had been issued.
     pub unique_id_bound: u64,
 }
 
@@ -39,8 +39,9 @@ pub struct Moment {
 pub struct Period {
     pub after: Timestamp,
     pub through: Timestamp,
-    /// Also wants the earlier versions that are still kept, because the reader has none of this tablespace.
-    /// Its clock is its own, so a new tablespace may commit below a moment that was closed without it.
+    /// Whether the earlier versions that are still kept are wanted too, because the reader has none of this
+    /// tablespace. Each tablespace has its own clock, so a new one may commit below a moment that was closed
+    /// without it.
     pub with_earlier: bool,
 }
 
@@ -57,7 +58,7 @@ pub struct Change {
     pub space: SpaceId,
     pub key: Bytes,
     pub at: Timestamp,
-    /// `None` for a deletion.
+    /// The new value, or `None` for a deletion.
     pub value: Option<Bytes>,
 }
 
@@ -77,7 +78,7 @@ impl ChangeCursor {
         Self(Stage::Trail(0, Vec::new()))
     }
 
-    /// For the changes to just these spaces, which are scanned.
+    /// A cursor over the changes to just these spaces, which are found by scanning.
     pub fn of_spaces(spaces: impl IntoIterator<Item = SpaceId>) -> Self {
         Self(Stage::Versions(spaces.into_iter().map(Span::whole).collect()))
     }

@@ -23,7 +23,7 @@ pub(crate) enum ArchiveRequest {
         at: Timestamp,
         range: KeyRange,
     },
-    /// Starts at the log record `from`. Durable records have the same place in every view.
+    /// Asks for the trail, starting at the log record `from`. Durable records have the same place in every view.
     Trail {
         period: Period,
         from: u64,
@@ -43,7 +43,7 @@ pub(crate) enum ArchiveAnswer {
         page: Page,
         rest: Option<KeyRange>,
     },
-    /// `None` if the trail does not cover the period.
+    /// A page of the trail, or `None` if the trail does not cover the period.
     Trail(Option<TrailPage>),
     Versions {
         changes: Vec<Change>,

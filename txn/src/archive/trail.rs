@@ -25,7 +25,7 @@ const IDLE_LIFE: Duration = Duration::from_secs(90);
 #[derive(Clone)]
 pub(crate) struct Commit {
     pub at: Timestamp,
-    /// Its log record.
+    /// The index of the commit's log record.
     pub index: u64,
     pub writes: Writes,
     /// Staged versions are too many to hold, so only their whereabouts are noted.
@@ -41,7 +41,7 @@ impl Commit {
 pub(crate) struct Trail {
     /// Every commit above this is in `commits`.
     complete_after: Timestamp,
-    /// In log order.
+    /// The commits, in log order.
     commits: VecDeque<Commit>,
     bytes: usize,
     /// The lowest and highest key that each unresolved batch has staged in a space.

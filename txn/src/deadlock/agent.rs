@@ -81,7 +81,8 @@ impl Agent {
         }
     }
 
-    /// Also takes the remedy's effect for granted. If it is lost, the site's next report undoes that.
+    /// Chooses the message that breaks a cycle, and updates the graph as if it had taken effect. If the message is
+    /// lost, the site's next report corrects the graph.
     fn break_cycle(&mut self, cycle: &Cycle) -> Option<Message> {
         let members: Option<Vec<_>> =
             cycle.iter().map(|(id, _)| Some(self.wait(id)?.member(id.txn))).collect();

@@ -39,7 +39,7 @@ const REFRESH: Duration = Duration::from_millis(250);
 /// Whatever has not been repeated for this long is forgotten.
 const EXPIRY: Duration = Duration::from_secs(1);
 
-/// Smaller is older.
+/// Names a deadlock agent. A smaller id is an older agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[cfg_attr(test, derive(Hash))]
 pub(crate) struct AgentId {
@@ -87,7 +87,7 @@ pub(crate) struct Report {
     pub id: WaitId,
     /// A report replaces those with lower versions.
     pub version: u64,
-    /// `None` once the wait is over.
+    /// The state of the wait, or `None` once it is over.
     pub wait: Option<WaitState>,
 }
 
@@ -107,7 +107,7 @@ pub(crate) enum Message {
         agent: AgentId,
         absorbed: Option<AgentId>,
     },
-    /// To a wait's site.
+    /// Asks a wait's site whether the wait still stands.
     Check {
         wait: WaitId,
         agent: AgentId,

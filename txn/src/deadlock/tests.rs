@@ -14,7 +14,7 @@ const HOME: RunId = RunId(1);
 
 const MAX_STATES: usize = 200_000;
 
-/// Lower numbers are older.
+/// An agent's id. Lower numbers are older.
 fn agent(number: u64) -> AgentId {
     AgentId { born: number, run: HOME }
 }

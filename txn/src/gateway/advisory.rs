@@ -19,7 +19,7 @@ use crate::{
 };
 
 pub(super) struct SessionLocks {
-    /// From the first lock that is granted. It ends before the holder does.
+    /// The lease, held from the first lock that is granted. It ends before the holder does.
     lease: Option<LeaseGuard>,
     holder: Transaction,
     session: Session,

@@ -24,11 +24,11 @@ pub(super) struct Branch {
     /// Steps that the site has yet to acknowledge undoing.
     pub undo: Vec<RangeInclusive<Step>>,
     tables: SmallVec<[(u32, TableMode, Step); 6]>,
-    /// It has locks that must be shown to have held until the commit.
+    /// The branch has locks that must be shown to have held until the commit.
     pub guards: bool,
     /// The last log record that the transaction has seen and does not know to be durable; or zero.
     pub depends_on: u64,
-    /// Its staged batches, each with the step whose undoing discards it.
+    /// The branch's staged batches, each with the step whose undoing discards it.
     pub batches: Vec<(BatchId, Step)>,
 }
 

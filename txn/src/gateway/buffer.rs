@@ -19,7 +19,8 @@ pub(super) type Version = (Step, Option<Bytes>);
 #[derive(Default)]
 struct Entry {
     locked_at: Option<Step>,
-    /// Oldest first. Several only if a statement or savepoint needs to tell them apart.
+    /// The key's versions, oldest first. There are several only if a statement or savepoint needs to tell them
+    /// apart.
     versions: SmallVec<[Version; 1]>,
 }
 
@@ -125,7 +126,7 @@ impl Buffer {
         })
     }
 
-    /// If so, every written key is locked.
+    /// Whether every written key is known to be locked.
     pub fn is_guarded(&self) -> bool {
         self.unguarded.is_empty()
     }

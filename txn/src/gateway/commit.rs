@@ -283,7 +283,7 @@ async fn release_remotely(node: Arc<TxnNode>, txn: TxnId, link: Link) {
         .await;
 }
 
-/// Only hastens the end: a participant that does not hear asks the decider.
+/// Tells the writers to abort. That only hastens the end: a participant that does not hear asks the decider.
 async fn abort(node: Arc<TxnNode>, txn: TxnId, writers: Vec<TablespaceId>) {
     let (node, request) = (&node, &Request::Resolve { txn, outcome: Outcome::Aborted });
     let tell = |writer| async move {

@@ -22,7 +22,7 @@ pub struct Feed {
 }
 
 impl Statement {
-    /// `None` unless the space is private to the transaction.
+    /// Starts a feed of new rows. Returns `None` unless the space is private to the transaction.
     pub fn start_feed(&self, space: Space) -> Option<Feed> {
         let is_private = self.core().state.lock().private.contains_key(&space);
         is_private.then(|| Feed { space, writes: WritesBuilder::default(), has_staged: false })

@@ -31,7 +31,8 @@ impl Statement {
         Ok(self.lock(space, &lineage::bare_marker(key), request).await?.changed)
     }
 
-    /// For a statement that has [started](Statement::start). `locks_rows` tells whether it locks those that it reads.
+    /// Marks the point from which [`Self::trace`] follows rows. The statement must have
+    /// [started](Statement::start). `locks_rows` tells whether it locks the rows that it reads.
     pub fn bookmark(&self, locks_rows: bool) -> Bookmark {
         let state = &mut *self.core().state.lock();
         let sees_others = !locks_rows && state.isolation == Isolation::ReadCommitted;

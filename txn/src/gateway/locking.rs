@@ -18,10 +18,10 @@ pub struct LockRequest {
     /// Leave a key alone if the statement sees no row there, so as not to wait for an uncommitted
     /// insert. A point update needs no read before such a lock.
     pub only_existing: bool,
-    /// Under REPEATABLE READ, report a changed row instead of failing with
+    /// Whether REPEATABLE READ reports a changed row instead of failing with
     /// [`Error::ConcurrentChange`](crate::Error::ConcurrentChange).
     pub tolerate_change: bool,
-    /// It is sent beside the request.
+    /// What the rows are locked for. This is sent beside the request, not in it.
     #[serde(skip)]
     pub purpose: Purpose,
 }
@@ -33,11 +33,11 @@ pub enum Purpose {
     /// The lock is on the key.
     #[default]
     Plain,
-    /// To write the row that the statement sees. The lock follows that row; see [`Locked::fate`].
+    /// Writing the row that the statement sees. The lock follows that row; see [`Locked::fate`].
     Write,
     /// Like `Write`, but only to keep others from writing.
     Hold,
-    /// To insert. A row that has the key is not locked, and is waited for only while it is being written.
+    /// Inserting a row. A row that has the key is not locked, and is waited for only while it is being written.
     Claim,
     /// Like `Claim`, but a free key is neither locked nor waited for.
     Look,
@@ -50,7 +50,7 @@ impl Purpose {
 }
 
 impl LockRequest {
-    /// For updating, deleting or locking rows.
+    /// A request for updating, deleting or locking rows.
     pub const fn existing(mode: RowMode) -> LockRequest {
         LockRequest {
             mode,
@@ -61,7 +61,7 @@ impl LockRequest {
         }
     }
 
-    /// For claiming a key that should be free.
+    /// A request for claiming a key that should be free.
     pub const CLAIM: LockRequest =
         LockRequest { only_existing: false, tolerate_change: true, ..LockRequest::existing(RowMode::Update) };
 
@@ -84,7 +84,7 @@ pub struct Locked {
     pub written_by_statement: bool,
     /// [`Wait::Skip`] left the key unlocked; `row` is `None`.
     pub skipped: bool,
-    /// For a [purpose](Purpose) that follows the row, where it is. The other fields tell of the row there.
+    /// Where the row is now, if the [purpose](Purpose) follows rows. The other fields describe the row there.
     #[serde(skip)]
     pub fate: Fate,
 }
@@ -110,7 +110,7 @@ impl Statement {
         Ok(rows)
     }
 
-    /// In one hop, locks the first keys: at least one, and no more once their rows come to about a megabyte.
+    /// Locks the first keys in one round trip: at least one, and no more once their rows come to about a megabyte.
     pub async fn lock_some<K: AsRef<[u8]>>(
         &self,
         space: Space,

@@ -32,7 +32,7 @@ pub struct Scan {
     done: bool,
     /// The page now asked for is one of many, and so is not wanted if it has a large row.
     is_ahead: bool,
-    /// Such a page was refused, so the scan is no longer read beside others.
+    /// A page with a large row was refused, so the scan is no longer read beside others.
     has_large_rows: bool,
 }
 

@@ -19,7 +19,7 @@ pub(super) struct Slot {
     oldest_snapshot: AtomicU64,
     /// Counts the times the slot went from having no snapshot to having one.
     generation: AtomicU64,
-    /// `generation` when the node last looked.
+    /// The value of `generation` when the node last looked.
     seen_generation: AtomicU64,
 }
 
@@ -32,7 +32,8 @@ impl Slot {
     }
 }
 
-/// As many slots as the node has ever had sessions at once.
+/// The slots in which sessions publish their snapshots. There are as many as the node has ever had sessions at
+/// once.
 #[derive(Default)]
 pub(crate) struct Slots {
     all: Mutex<Vec<Arc<Slot>>>,
@@ -76,7 +77,7 @@ pub(super) struct SessionState {
     pub node: Arc<TxnNode>,
     pub slot: Arc<Slot>,
     pub process: ProcessId,
-    /// Zero for none.
+    /// The lock timeout, or zero for none.
     lock_timeout_microseconds: AtomicU64,
     pub locks: Mutex<Option<SessionLocks>>,
 }

@@ -30,8 +30,8 @@ const MAX_BUFFER_BYTES: usize = MAX_RECORD_BYTES / 8 * 3;
 /// What a statement declares before it runs.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Access<'a> {
-    /// Their tablespaces share the statement's snapshot. Any other tablespace is read as it is
-    /// at the time of each action.
+    /// The tables that the statement uses. Their tablespaces share the statement's snapshot. Any other tablespace
+    /// is read as it is at the time of each action.
     pub tables: &'a [TableLock],
     /// The committed catalog version that the statement was planned with.
     pub catalog: CatalogVersion,
@@ -46,7 +46,7 @@ pub struct Access<'a> {
 pub struct Statement {
     mark: Savepoint,
     tables: SmallVec<[TableLock; 3]>,
-    /// Those of `tables`, once each.
+    /// The tablespaces of `tables`, once each.
     pub(super) tablespaces: SmallVec<[TablespaceId; 4]>,
     catalog: CatalogVersion,
     fresh: bool,
@@ -173,8 +173,9 @@ impl Statement {
         Box::pin(self.visit_sites(wants_snapshot)).await
     }
 
-    /// Usually one parallel round. A transaction waits in one place at a time, so contended table
-    /// locks are awaited in turn; the snapshot must follow them all.
+    /// Takes the table locks, and the snapshot if wanted, at each site, usually in one parallel round. A
+    /// transaction waits in one place at a time, so contended table locks are awaited in turn; the snapshot must
+    /// follow them all.
     async fn visit_sites(&self, wants_snapshot: bool) -> Result<()> {
         let action = if wants_snapshot { Action::Clock } else { Action::Open };
         let wait = if self.tablespaces.len() == 1 { Wait::Block } else { Wait::Skip };
@@ -324,7 +325,7 @@ impl Statement {
         Ok(rows)
     }
 
-    /// In one hop, the answers for the first keys: at least one, and no more once they come to about a megabyte.
+    /// Reads the first keys in one round trip: at least one, and no more once they come to about a megabyte.
     pub async fn get_some<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         let (mut rows, mut bytes) = (self.fetch(space, keys).await?.into_vec(), 0);
         // The transaction's own rows count too, since the caller may copy them.

@@ -23,12 +23,12 @@ use crate::{
 pub enum Isolation {
     #[default]
     ReadCommitted,
-    /// Also serves SERIALIZABLE READ ONLY: commit timestamps follow the serial order.
+    /// This level also serves SERIALIZABLE READ ONLY: commit timestamps follow the serial order.
     RepeatableRead,
     Serializable,
 }
 
-/// Dropping a transaction rolls it back in the background.
+/// A transaction at its gateway. Dropping it rolls it back in the background.
 pub struct Transaction(pub(super) Arc<Core>);
 
 /// What a transaction shares with its statements and savepoints.
@@ -199,7 +199,7 @@ impl Transaction {
         self.0.state.lock().isolation
     }
 
-    /// Meant for before the first statement.
+    /// Sets the isolation level, which is meant to be done before the first statement.
     pub fn set_isolation(&self, isolation: Isolation) {
         self.0.state.lock().isolation = isolation;
     }

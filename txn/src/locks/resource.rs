@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::ids::Key;
 use crate::{AdvisoryKey, KeyRange, LockMode, LockTarget, RowMode, SpaceId};
 
-/// Stored with prepared transactions: only append to it.
+/// What a lock is on. It is stored with prepared transactions, so only append variants.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) enum Resource {
     Table(u32),

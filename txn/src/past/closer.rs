@@ -40,12 +40,12 @@ pub(super) struct Cut {
     pub indexes: BTreeMap<TablespaceId, u64>,
 }
 
-/// Oldest first.
+/// The cuts that this node knows, oldest first.
 #[derive(Default)]
 pub(crate) struct Cuts(Mutex<Vec<Arc<Cut>>>);
 
 impl Cuts {
-    /// Of the cuts that are fresh enough, the latest of those that cover the most tablespaces.
+    /// The best cut that is fresh enough: the one that covers the most tablespaces, and then the latest.
     pub(super) fn best_within(&self, max_staleness: Duration) -> Option<Arc<Cut>> {
         let (cuts, now) = (self.0.lock(), Instant::now());
         let is_fresh = |cut: &&Arc<Cut>| {

@@ -17,17 +17,17 @@ use crate::protocol::{Output, Query, Refusal};
 use crate::record::Record;
 use crate::{AdvisoryLock, LockMode, TableMode, TxnId, Wait};
 
-pub(super) struct Lessees {
+pub(super) struct LeaseHolders {
     /// The runs that may hold leases, each with the log record that says so.
     logged: BTreeMap<RunId, u64>,
-    /// Those that may still hold one from an earlier view, and when it ends at the latest.
+    /// The runs that may still hold a lease from an earlier view. Such leases end by `earlier_until`.
     earlier: Vec<RunId>,
     earlier_until: Instant,
 }
 
-impl Lessees {
-    pub fn new(earlier: Vec<RunId>, earlier_until: Instant) -> Lessees {
-        Lessees { logged: earlier.iter().map(|run| (*run, 0)).collect(), earlier, earlier_until }
+impl LeaseHolders {
+    pub fn new(earlier: Vec<RunId>, earlier_until: Instant) -> LeaseHolders {
+        LeaseHolders { logged: earlier.iter().map(|run| (*run, 0)).collect(), earlier, earlier_until }
     }
 
     pub fn forget(&mut self, run: RunId) {
@@ -57,12 +57,12 @@ impl Site {
             let state = &mut *self.state.lock();
             let branch = state.branch(txn).ok_or(Refusal::NoBranch)?;
             branch.leased_until = Some(Instant::now() + self.node.options.session_lease);
-            match state.lessees.logged.get(&txn.run()) {
+            match state.lease_holders.logged.get(&txn.run()) {
                 Some(index) => *index,
                 None if self.node.cluster.version() < ClusterVersion::V2 => return Ok(()),
                 None => {
                     let index = self.append(&Record::Lessee(txn.run()))?;
-                    state.lessees.logged.insert(txn.run(), index);
+                    state.lease_holders.logged.insert(txn.run(), index);
                     index
                 }
             }
@@ -72,12 +72,12 @@ impl Site {
 
     async fn await_earlier_leases(&self) {
         let (runs, until) = {
-            let lessees = &self.state.lock().lessees;
-            (lessees.earlier.clone(), lessees.earlier_until)
+            let lease_holders = &self.state.lock().lease_holders;
+            (lease_holders.earlier.clone(), lease_holders.earlier_until)
         };
         if !runs.is_empty() {
             _ = timeout_at(until, join_all(runs.into_iter().map(|run| self.recall_leases(run)))).await;
-            self.state.lock().lessees.earlier.clear();
+            self.state.lock().lease_holders.earlier.clear();
         }
     }
 

@@ -74,7 +74,7 @@ impl Site {
         }
     }
 
-    /// To vouch for a read, ask after making it.
+    /// Fails if versions from `since` on may have been collected. To vouch for a read, call this after making it.
     fn check_kept(&self, since: Timestamp) -> Result<(), Refusal> {
         if since < self.store().horizon() { Err(Error::SnapshotTooOld.into()) } else { Ok(()) }
     }

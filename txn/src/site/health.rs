@@ -20,8 +20,8 @@ const SHEDDING_DELAY: Duration = Duration::from_secs(3);
 pub(super) struct Shedding {
     /// The latest drop, until the disk has been looked at.
     pub dropped: Option<(Timestamp, Instant)>,
-    /// Those that found it full, oldest first. Trimming the log may free a little meanwhile, which must not
-    /// undo them.
+    /// The drops that found the disk full, oldest first. Trimming the log may free a little meanwhile, which must
+    /// not undo them.
     waiting: VecDeque<(Timestamp, Instant)>,
     horizon: Timestamp,
 }

@@ -32,7 +32,7 @@ use rustc_hash::FxHashMap;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use self::advisory::Lessees;
+use self::advisory::LeaseHolders;
 use self::catalog::CatalogState;
 use self::clock::Clock;
 use self::upkeep::Upkeep;
@@ -67,7 +67,7 @@ struct State {
     /// that transaction, so every action depends on it: it leaves no row that a reader could depend on.
     last_abort: u64,
     catalog: CatalogState,
-    lessees: Lessees,
+    lease_holders: LeaseHolders,
     upkeep: Upkeep,
     pace: pace::Pace,
     /// Set while a waiter here may hold locks elsewhere, and for a moment after.
@@ -86,7 +86,7 @@ struct Branch {
     process: ProcessId,
     last_request: u64,
     has_staged: bool,
-    /// Set if it may hold session-level advisory locks.
+    /// When the branch's lease ends, if it may hold session-level advisory locks.
     leased_until: Option<Instant>,
 }
 
@@ -136,16 +136,16 @@ impl Site {
     /// ones staged, starts the clock at the ceiling, and resumes announcing decisions.
     pub fn open(node: Arc<TxnNode>, leadership: Arc<Leadership>) -> quorate_storage::Result<Arc<Site>> {
         let (store, now) = (leadership.store().clone(), Instant::now());
-        let (ceiling, lessees) = (record::ceiling(&store)?, record::lessees(&store)?);
+        let (ceiling, lease_holders) = (record::ceiling(&store)?, record::lease_holders(&store)?);
         let mut state = State {
             clock: Clock::new(ceiling),
             locks: LockTable::default(),
             branches: FxHashMap::default(),
-            runs: record::remembered_runs(&store)?.into_iter().chain(lessees.iter().copied()).collect(),
+            runs: record::remembered_runs(&store)?.into_iter().chain(lease_holders.iter().copied()).collect(),
             prepared: BTreeMap::new(),
             last_abort: 0,
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
-            lessees: Lessees::new(lessees, now + node.options.session_lease),
+            lease_holders: LeaseHolders::new(lease_holders, now + node.options.session_lease),
             upkeep: Upkeep::new(ceiling, &node, now),
             pace: pace::Pace::new(now),
             has_spanning_waits: false,
@@ -283,7 +283,7 @@ impl Site {
         }
     }
 
-    /// Once this returns, no later view had begun when it was called.
+    /// Waits for the lease. Success proves that no later view had begun when this was called.
     async fn check_lease(&self) -> Result<(), Deposed> {
         if self.has_lease() { Ok(()) } else { Box::pin(self.leadership.lease()).await }
     }

@@ -26,7 +26,7 @@ pub(super) struct Retention {
 }
 
 impl Retention {
-    /// For a view that begins with its clock at `ceiling`.
+    /// The retention of a view that begins with its clock at `ceiling`.
     pub fn new(window: Duration, now: Instant, wall: Timestamp, ceiling: Timestamp) -> Retention {
         let inherited = (0..=INHERITED_STEPS).map(|step| {
             let left = window / INHERITED_STEPS * step;

@@ -75,7 +75,7 @@ struct Limits {
 }
 
 struct Part {
-    /// Or the program's error.
+    /// The part's page, or the program's error.
     output: Result<Page, Bytes>,
     /// The last key examined, if a limit ended the part.
     cut_after: Option<Vec<u8>>,
@@ -109,14 +109,14 @@ struct Division {
     program: Arc<dyn Program>,
     part_keys: usize,
     progress: Mutex<Progress>,
-    /// No further part may begin, once there is one.
+    /// Once this is set, no further part may begin, unless it is the first.
     closing: AtomicBool,
 }
 
 struct Progress {
     /// The keys that no part has yet.
     rest: Option<KeyRange>,
-    /// In key order, each with its last key unless it reaches the end of the range.
+    /// The parts in key order, each with its last key unless it reaches the end of the range.
     parts: Vec<(Option<PartRead>, Option<Vec<u8>>)>,
     output_bytes: usize,
 }

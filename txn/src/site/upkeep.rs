@@ -90,7 +90,7 @@ impl Site {
         let is_over = |run: &RunId| *run != self.node.cluster.run() && config.has_ended(*run);
         for run in state.runs.iter().copied().filter(is_over).collect::<Vec<_>>() {
             self.abort_branches(state, run, |_| true);
-            state.lessees.forget(run);
+            state.lease_holders.forget(run);
             state.branches.retain(|slot, _| slot.run != run);
             state.runs.remove(&run);
             _ = self.append(&Record::ForgetRun(run));

@@ -20,7 +20,7 @@ use crate::disk::SECTOR_BYTES;
 use crate::{Error, File, Result};
 
 const GROUP_PAGES: u64 = PAGE_BYTES as u64 / 4;
-/// At most 8 MB of checksums stay in memory, covering 8 GB.
+/// Keeps at most 8 MB of checksums in memory, which cover 8 GB of pages.
 const MAX_CACHED_GROUPS: usize = 2048;
 const SIZE_OFFSET: usize = SECTOR_BYTES - 16;
 const VERSION_OFFSET: usize = SECTOR_BYTES - 8;

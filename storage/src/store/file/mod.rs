@@ -14,7 +14,7 @@ use self::checked::{Backend, CheckedFile};
 use super::StoreOptions;
 use crate::{Disk, Error, File, Result};
 
-/// Covers the pages, the table's entries and exported chunks.
+/// The version of the format of the pages, the table's entries and exported chunks.
 pub(super) const FORMAT_VERSION: u32 = 2;
 pub(super) const PAGE_BYTES: usize = 4096;
 

@@ -10,7 +10,7 @@ use crate::{File, Result};
 
 /// What the device is given at a time: 2 MB.
 const STEP_PAGES: usize = 512;
-/// 128 MB. This many are sent without waiting for the rest of the flush.
+/// The most pages, 128 MB, that are gathered before they are sent without waiting for the rest of the flush.
 const MAX_PAGES: usize = 32 << 10;
 
 /// The pages that were written since they were last sent.

@@ -6,7 +6,7 @@ use super::sorted::{Entry, Gap, Key, Sorted};
 
 const LEAF_ENTRIES: usize = 128;
 
-/// Never empty.
+/// A leaf of the map, which is never empty.
 type Leaf<V> = Sorted<V>;
 
 pub(in crate::store) struct KeyMap<V> {

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-/// Short keys need no allocation.
+/// A key, held inline if it is short.
 pub(in crate::store) type Key = SmallVec<[u8; 24]>;
 
 pub(in crate::store) struct Entry<V> {

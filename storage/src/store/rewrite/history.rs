@@ -137,7 +137,7 @@ impl Rewrite<'_, '_> {
     }
 }
 
-/// History holds only committed versions.
+/// The earliest timestamp among these versions. History holds only committed ones.
 fn earliest(versions: &[Version<'_>]) -> Timestamp {
     let timestamps = versions.iter().map(|version| match version.stamp {
         Stamp::Committed(timestamp) => timestamp,

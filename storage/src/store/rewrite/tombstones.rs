@@ -34,7 +34,7 @@ impl Deleted {
         self.rows.is_empty()
     }
 
-    /// Of two rows with one key, only the later deletion stays.
+    /// Sorts the rows by key. If two have the same key, only the later deletion stays.
     fn into_sorted(mut self) -> Deleted {
         let key = |place: &Range<usize>| Row::parse(&self.encoded[place.clone()]).ok().map(|row| row.key);
         self.rows.sort_by_key(|(place, at)| (key(place), Reverse(*at)));

@@ -20,7 +20,7 @@ use crate::{
 
 const SPACE: SpaceId = SpaceId(1);
 
-/// With a cache so small that most reads go to the disk.
+/// Opens a store with a cache so small that most reads go to the disk.
 fn open(disk: &SimulatedDisk) -> Result<Store> {
     Store::open(Arc::new(disk.clone()), StoreOptions { cache_bytes: 64 << 10 })
 }

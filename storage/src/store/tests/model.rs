@@ -33,7 +33,7 @@ impl Change {
     }
 }
 
-/// Oldest first.
+/// A key's versions, oldest first.
 type Versions = Vec<(Stamp, Option<Bytes>)>;
 
 #[derive(Default)]

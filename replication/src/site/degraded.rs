@@ -22,7 +22,7 @@ const HANDOVER_GRACE: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub(super) struct Intake {
-    /// Spares commits the lock on `refusal`.
+    /// Whether there is a refusal, which spares commits the lock on `refusal`.
     is_closed: AtomicBool,
     refusal: Mutex<Option<Error>>,
     full_since: Mutex<Option<Instant>>,
@@ -67,15 +67,17 @@ impl Leadership {
         }
         self.copy.impair(FindingKind::Rows, error);
         let (survey, id, me) = (self.copy.node.survey(), self.tablespace(), self.copy.node.id);
-        let is_heir = |node| node != me && survey.may_succeed(id, node) && survey.has_whole_copy(id, node);
+        let can_take_over =
+            |node| node != me && survey.may_succeed(id, node) && survey.has_whole_copy(id, node);
         survey
             .config
             .tablespaces
             .get(&id)
-            .is_some_and(|tablespace| tablespace.assignment.copies().any(is_heir))
+            .is_some_and(|tablespace| tablespace.assignment.copies().any(can_take_over))
     }
 
-    /// Damaged records are passed over with a snapshot. That takes a flush, and so an activated view.
+    /// Handles a failure to read the log for shipping. Damaged records are passed over with a snapshot. That takes
+    /// a flush, and so an activated view.
     pub(super) fn cannot_ship(&self, error: &Error) {
         if matches!(error, Error::Corrupt(_)) && self.shipping.lock().quorums.active().is_some() {
             self.copy.give_up_damaged_log(error);

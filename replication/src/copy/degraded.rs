@@ -22,7 +22,7 @@ const FAILED_FLUSH_PAUSE: Duration = Duration::from_millis(500);
 const DAMAGED_LOG_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub(super) struct Troubles {
+pub(super) struct Degradation {
     impaired: AtomicBool,
     /// The log is to go through this index as soon as it can, whoever still lacks it.
     unwanted_log: AtomicU64,
@@ -38,11 +38,11 @@ impl LocalCopy {
     }
 
     pub fn is_impaired(&self) -> bool {
-        self.troubles.impaired.load(Relaxed)
+        self.degradation.impaired.load(Relaxed)
     }
 
     pub fn impair(&self, kind: FindingKind, detail: impl ToString) -> Finding {
-        if !self.troubles.impaired.swap(true, Relaxed) {
+        if !self.degradation.impaired.swap(true, Relaxed) {
             count(&self.node.counters.damaged_copies);
             self.node.news.send_replace(());
         }
@@ -50,20 +50,20 @@ impl LocalCopy {
     }
 
     pub fn give_up_damaged_log(&self, error: &Error) -> Finding {
-        self.troubles.unwanted_log.fetch_max(self.log.synced(), Relaxed);
-        *self.troubles.log_damaged_at.lock() = Some(Instant::now());
+        self.degradation.unwanted_log.fetch_max(self.log.synced(), Relaxed);
+        *self.degradation.log_damaged_at.lock() = Some(Instant::now());
         self.flush_wanted.notify_one();
         self.node.find(Some(self.tablespace), FindingKind::Log, error)
     }
 
     pub fn can_give_snapshot(&self) -> bool {
         !self.is_impaired()
-            && self.troubles.log_damaged_at.lock().is_none_or(|at| at.elapsed() > DAMAGED_LOG_PAUSE)
+            && self.degradation.log_damaged_at.lock().is_none_or(|at| at.elapsed() > DAMAGED_LOG_PAUSE)
     }
 
     /// Why memory cannot be emptied just now.
     pub fn flush_failure(&self) -> Option<Error> {
-        self.troubles.flush_failure.lock().clone()
+        self.degradation.flush_failure.lock().clone()
     }
 
     /// The records stay due, and vouched for by nobody here, until a retry has synced them.
@@ -94,7 +94,7 @@ impl LocalCopy {
         let fullness = &self.node.fullness;
         let fits = self.store.memory_bytes() as u64 <= fullness.room_for_rows() || self.store.is_shedding();
         let outcome = if fits { flush.await } else { Err(Error::Full) };
-        *self.troubles.flush_failure.lock() = outcome.clone().err();
+        *self.degradation.flush_failure.lock() = outcome.clone().err();
         if self.tolerate(outcome)?.is_none() {
             sleep(FAILED_FLUSH_PAUSE).await;
         }
@@ -103,7 +103,7 @@ impl LocalCopy {
 
     /// Gives up what is damaged or takes scarce space. Returns whether a flush would let it give up more.
     pub(super) async fn relieve(self: &Arc<Self>) -> Result<bool> {
-        let (allowance, unwanted) = (self.node.fullness.log_allowance(), &self.troubles.unwanted_log);
+        let (allowance, unwanted) = (self.node.fullness.log_allowance(), &self.degradation.unwanted_log);
         let is_rid = || self.log.base().index >= unwanted.load(Relaxed);
         if is_rid() && allowance.is_some_and(|allowance| self.log.size() > allowance) {
             unwanted.fetch_max(self.log.synced(), Relaxed);
@@ -120,13 +120,13 @@ impl LocalCopy {
         self.store.survive_damage();
         // The log may have been truncated since.
         let synced = self.log.synced();
-        let unwanted = self.troubles.unwanted_log.fetch_min(synced, Relaxed).min(synced);
+        let unwanted = self.degradation.unwanted_log.fetch_min(synced, Relaxed).min(synced);
         let flushed = self.store.flushed().index;
         self.log.close_segment_of(unwanted)?;
         if self.copiers.load(Relaxed) == 0 && self.log.base().index < unwanted {
             self.log.trim_through(flushed)?;
         }
-        let (fullness, shrunk_at) = (&self.node.fullness, &self.troubles.shrunk_at);
+        let (fullness, shrunk_at) = (&self.node.fullness, &self.degradation.shrunk_at);
         if fullness.is_full() && shrunk_at.load(Relaxed) < flushed && !self.store.collect()? {
             shrunk_at.store(flushed, Relaxed);
             self.store.shrink(fullness.room_for_rows())?;
