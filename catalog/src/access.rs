@@ -97,7 +97,7 @@ pub struct Grant {
     pub grantee: Oid,
     pub grantor: Oid,
     pub privileges: Privileges,
-    /// Those of `privileges` that the grantee may pass on.
+    /// The part of `privileges` that the grantee may pass on.
     pub grantable: Privileges,
 }
 

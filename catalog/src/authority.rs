@@ -47,7 +47,7 @@ impl Securable {
         shares.map(|(grantee, privileges)| Grant::new(grantee, owner, privileges)).collect()
     }
 
-    /// Its letter in `pg_default_acl.defaclobjtype`, if it can have default privileges.
+    /// The kind's letter in `pg_default_acl.defaclobjtype`, if it can have default privileges.
     pub fn default_privileges_kind(self) -> Option<char> {
         match self {
             Self::Table => Some('r'),
@@ -71,7 +71,7 @@ impl Relation {
 }
 
 impl Object {
-    /// Its kind, owner and stored grants. A role has none.
+    /// The object's kind, owner and stored grants. A role has none.
     pub fn protection(&self) -> Option<(Securable, Oid, &Acl)> {
         Some(match self {
             Self::Role(_) => return None,

@@ -22,21 +22,21 @@ type Names = OrdMap<Arc<str>, SmallVec<[Oid; 2]>>;
 pub struct Catalog {
     objects: OrdMap<Oid, Object>,
     names: IdMap<Namespace, Names>,
-    /// From the id of a part to the object that contains it.
+    /// Maps the id of a part to the object that contains it.
     containers: IdMap<Oid, Oid>,
-    /// From the id of an object or part to the other objects that depend on it.
+    /// Maps the id of an object or part to the other objects that depend on it.
     referrers: IdMap<Oid, OrdSet<Oid>>,
     type_infos: IdMap<Oid, TypeInfo>,
     /// Set only in the catalog of a transaction whose snapshot is older than these spaces.
     late_spaces: OrdSet<SpaceId>,
-    /// Set only in a catalog of the past.
+    /// What has since happened to objects. Only a catalog of the past has any.
     later_changes: OrdMap<Oid, LaterChange>,
 }
 
 /// What has happened to an object of a past catalog that may have been meant to hide something.
 #[derive(Clone, Debug)]
 pub struct LaterChange {
-    /// Its definition is no longer the one that others are meant to see through.
+    /// The object's definition is no longer the one that others are meant to see through.
     pub replaced: bool,
     /// The schema that it has moved to, as that is now.
     pub schema: Option<Object>,
@@ -45,9 +45,9 @@ pub struct LaterChange {
 /// The schemas in which a session looks up unqualified names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SearchPath {
-    /// In order, including the temporary schema and `pg_catalog` even where the setting omits them.
+    /// The schemas in order, including the temporary schema and `pg_catalog` even where the setting omits them.
     pub schemas: Vec<Oid>,
-    /// Those that the setting names and that exist. New objects go into the first.
+    /// The schemas that the setting names and that exist. New objects go into the first.
     pub explicit: Vec<Oid>,
     /// The session's temporary schema, once it has one.
     pub temporary: Option<Oid>,
@@ -92,7 +92,7 @@ macro_rules! accessors {
             }
         }
 
-        /// Those of the whole cluster, in order of id.
+        /// The objects of this kind in the whole cluster, in order of id.
         pub fn $all(&self) -> impl Iterator<Item = &Arc<$ty>> {
             self.objects.values().filter_map(|object| match object {
                 Object::$variant(object) => Some(object),
@@ -116,7 +116,7 @@ impl Catalog {
         self.objects.get(&id)
     }
 
-    /// All of them, in order of id.
+    /// All objects, in order of id.
     pub fn objects(&self) -> impl Iterator<Item = &Object> {
         self.objects.values()
     }

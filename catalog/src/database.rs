@@ -25,7 +25,7 @@ pub struct Database {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SettingDefault {
-    /// On a role, limits the setting to one database.
+    /// The one database in which a role's setting applies, if it is limited to one.
     pub database: Option<Oid>,
     pub name: String,
     pub value: String,

@@ -13,7 +13,7 @@ use crate::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Address {
     pub id: Oid,
-    /// 0 for the whole.
+    /// The column's number, or 0 for the whole object.
     pub column: ColumnNumber,
 }
 
@@ -34,12 +34,12 @@ pub enum Dependent {
     Column(Oid, ColumnNumber),
     Default(Oid, ColumnNumber),
     Index(Oid),
-    /// Of a table or a domain.
+    /// A constraint of a table or a domain.
     Constraint(Oid),
 }
 
 impl Dependent {
-    /// Its own id, or its table's if it is a column or a default.
+    /// The dependent's id, or its table's if it is a column or a default.
     pub fn id(self) -> Oid {
         let (Self::Object(id)
         | Self::Column(id, _)
@@ -52,11 +52,11 @@ impl Dependent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DependencyKind {
-    /// Dropping needs CASCADE.
+    /// What is depended on can be dropped only with CASCADE.
     Normal,
     /// The dependent is dropped silently.
     Automatic,
-    /// On a role that owns the dependent or appears in its grants.
+    /// A dependency on a role that owns the dependent or appears in its grants.
     Role,
 }
 

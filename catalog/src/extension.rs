@@ -3,7 +3,7 @@
 use crate::Oid;
 
 pub struct Extension {
-    /// Below [`FIRST_USER`](crate::oids::FIRST_USER), which keeps it out of dumps.
+    /// The extension's id is below [`FIRST_USER`](crate::oids::FIRST_USER), which keeps it out of dumps.
     pub id: Oid,
     pub name: &'static str,
     pub version: &'static str,

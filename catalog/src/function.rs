@@ -15,7 +15,7 @@ pub struct Function {
     pub owner: Oid,
     pub acl: Acl,
     pub parameters: Vec<Parameter>,
-    /// `record` if it has several output parameters.
+    /// The result's type, which is `record` if there are several output parameters.
     pub returns: Type,
     pub returns_set: bool,
     pub body: FunctionBody,
@@ -56,7 +56,7 @@ pub enum FunctionBody {
     Source(String),
     /// `RETURN ...`: bound when the function was created, with its inputs as `$1`, `$2`, ...
     Return(Expr),
-    /// `BEGIN ATOMIC ... END`, bound likewise.
+    /// `BEGIN ATOMIC ... END`: bound when the function was created.
     Atomic(Vec<Statement>),
 }
 

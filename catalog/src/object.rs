@@ -30,15 +30,15 @@ pub enum Object {
 pub enum Namespace {
     Databases,
     Roles,
-    /// Of a database.
+    /// The schemas of a database.
     Schemas(Oid),
-    /// Of a schema, as are the rest. Includes indexes.
+    /// The relations and indexes of a schema.
     Relations(Oid),
-    /// Includes the row types of relations.
+    /// The types of a schema, including the row types of its relations.
     Types(Oid),
-    /// Overloads share a name.
+    /// The functions of a schema. Overloads share a name.
     Functions(Oid),
-    /// Constraints of different tables may share a name.
+    /// The constraints of a schema. Those of different tables may share a name.
     Constraints(Oid),
 }
 

@@ -18,7 +18,7 @@ pub const FIRST_COMPUTED_TYPE: Oid = 0x7FF0_0000;
 pub const PUBLIC_ROLE: Oid = 0;
 /// The first superuser, who owns the built-in objects.
 pub const POSTGRES_ROLE: Oid = 10;
-/// In each database, its only member is that database's owner.
+/// `pg_database_owner`, whose only member in each database is that database's owner.
 pub const DATABASE_OWNER_ROLE: Oid = 6171;
 pub const READ_ALL_DATA_ROLE: Oid = 6181;
 pub const WRITE_ALL_DATA_ROLE: Oid = 6182;

@@ -16,7 +16,7 @@ pub struct Partitioning {
     /// version 2 of a cluster sets it, and it never changes, since it decides where the rows are.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub portable_hash: bool,
-    /// One for each key, or none if no key declares anything. Only version 2 of a cluster keeps them.
+    /// One ordering for each key, or none if no key declares anything. Only version 2 of a cluster keeps them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub orderings: Vec<KeyOrdering>,
 }
@@ -50,11 +50,11 @@ pub enum PartitionStrategy {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub enum PartitionBound {
-    /// Whatever no sibling takes.
+    /// The partition takes whatever no sibling does.
     Default,
-    /// May include NULL.
+    /// The partition takes these values, which may include NULL.
     List(Vec<Value>),
-    /// Includes `from` and excludes `to`, comparing as rows. A key with a NULL is in no range.
+    /// The range includes `from` and excludes `to`, comparing as rows. A key with a NULL is in no range.
     Range {
         from: Vec<RangeEdge>,
         to: Vec<RangeEdge>,

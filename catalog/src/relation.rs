@@ -32,16 +32,17 @@ pub struct Relation {
     /// Holds the rows of a table or materialized view, keyed by the clustering index or else by a
     /// hidden row id, or a sequence's counter. TRUNCATE and rewrites switch to a new space.
     pub space: Option<SpaceId>,
-    /// Added to each new hidden row id. A restore sets it above the ids that another cluster gave its rows.
+    /// An offset that is added to each new hidden row id. A restore sets it above the ids that another cluster gave
+    /// its rows.
     pub row_id_offset: u64,
-    /// In order of creation. A partition has its own copies of its parent's indexes and constraints.
+    /// The indexes, in order of creation. A partition has its own copies of its parent's indexes and constraints.
     pub indexes: Vec<Index>,
     pub constraints: Vec<Constraint>,
     pub partitioning: Option<Partitioning>,
     /// The partitioned table that this is a partition of, or the tables it inherits from. Parent and
     /// child match columns by name; their numbers may differ.
     pub parents: Vec<Oid>,
-    /// Set on a partition.
+    /// The bound, if the relation is a partition.
     pub bound: Option<PartitionBound>,
     pub view: Option<View>,
     pub sequence: Option<Sequence>,
@@ -55,7 +56,7 @@ pub struct Relation {
 pub enum RelationKind {
     #[default]
     Table,
-    /// Stores nothing itself; has `partitioning`.
+    /// A table that stores nothing itself, and has `partitioning`.
     PartitionedTable,
     View,
     MaterializedView,
@@ -82,7 +83,7 @@ impl RelationKind {
 pub enum Persistence {
     #[default]
     Permanent,
-    /// Only a hint: the rows are logged like any others.
+    /// `UNLOGGED` is only a hint: the rows are logged like any others.
     Unlogged,
     Temporary(OnCommit),
 }
@@ -94,7 +95,7 @@ pub enum OnCommit {
     Drop,
 }
 
-/// Recorded for dumps; nothing acts on it.
+/// A table's `REPLICA IDENTITY`, which is recorded for dumps. Nothing acts on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ReplicaIdentity {
     #[default]
@@ -112,7 +113,7 @@ pub struct Column {
     pub ty: Type,
     pub not_null: bool,
     pub default: Option<ColumnDefault>,
-    /// Its value in rows that were stored before it was added, and so end before it.
+    /// The column's value in rows that were stored before it was added, and so end before it.
     pub missing: Value,
     /// A dropped column keeps only its number and place. Older rows may still hold a value there, of
     /// any type; new rows hold NULL.
@@ -197,7 +198,7 @@ impl Column {
         }
     }
 
-    /// Its place in `Relation::columns` and in a stored row.
+    /// The column's place in `Relation::columns` and in a stored row.
     pub fn position(&self) -> usize {
         self.number as usize - 1
     }
@@ -218,7 +219,7 @@ impl Column {
 }
 
 impl Relation {
-    /// Counting dropped columns.
+    /// The most columns that a relation can have, counting dropped ones.
     pub const MAX_COLUMNS: usize = 1600;
 
     /// The columns that have not been dropped.

@@ -41,7 +41,7 @@ pub struct EnumLabel {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Domain {
-    /// May be another domain, whose constraints apply too.
+    /// The underlying type. It may be another domain, whose constraints apply too.
     pub base: Type,
     pub not_null: bool,
     pub default: Option<Expr>,

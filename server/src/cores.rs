@@ -28,7 +28,8 @@ pub fn bind(core: usize) {
     }
 }
 
-/// Also for a thread that a bound one may have started, and which has inherited its binding.
+/// Lets this thread run on any allowed core. A thread that a bound one started needs this too, since it inherits
+/// the binding.
 pub fn unbind() {
     if system::cores().len() == 1 {
         system::set_cores(&ALLOWED);

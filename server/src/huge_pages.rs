@@ -10,7 +10,7 @@ use std::time::Duration;
 const LARGE_BYTES: u64 = 128 << 20;
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// They are off until this is dropped.
+/// Keeps huge pages off until it is dropped.
 pub struct Deferral {
     were_off: bool,
 }

@@ -9,7 +9,8 @@ const MAX_DEFAULT_CACHE_BYTES: u64 = 1 << 30;
 const FIXED_BYTES: u64 = 64 << 20;
 /// The most that is kept free for what statements take beyond their limit. No single value is half as large.
 const MAX_OVERSHOOT_BYTES: u64 = 2 << 30;
-/// In version 1, then in version 2. Beyond `memory.high` the kernel all but stops a process that cannot swap.
+/// The files that limit a control group's memory, in version 1 and then in version 2. Beyond `memory.high` the
+/// kernel all but stops a process that cannot swap.
 const LIMIT_FILES: [&str; 3] = ["memory.limit_in_bytes", "memory.max", "memory.high"];
 
 #[derive(Clone, Copy)]

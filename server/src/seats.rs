@@ -30,7 +30,7 @@ struct Thread {
 pub struct Seats(Arc<[Thread]>);
 
 impl Seats {
-    /// For threads that have these cores.
+    /// Counts connections for threads that have these cores.
     pub fn new(cores: impl Iterator<Item = Option<usize>>) -> Self {
         Self(cores.map(|core| Thread { core, connections: AtomicUsize::new(0) }).collect())
     }
@@ -63,14 +63,15 @@ impl Seats {
 pub struct Seat {
     seats: Seats,
     pub thread: usize,
-    /// Since the last look.
+    /// The requests since the connection's core was last looked up.
     requests: u32,
     last_core: Option<usize>,
     agreeing_looks: u32,
 }
 
 impl Seat {
-    /// Called for each request. `look` gives the core that its packets came to, if the connection could move now.
+    /// Counts a request, and now and then returns a seat on a better thread. `look` gives the core that its packets
+    /// came to, if the connection could move now.
     #[inline]
     pub fn find_better(&mut self, look: impl FnOnce() -> Option<usize>) -> Option<Seat> {
         self.requests = self.requests.saturating_add(1);

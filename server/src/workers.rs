@@ -18,7 +18,7 @@ use crate::protocol::{self, Gate, Visitor};
 use crate::seats::{Seat, Seats};
 
 pub const THREAD_NAME: &str = "sessions";
-/// Beyond this, new connections wait in the listen queue.
+/// Beyond this many unauthenticated connections, new connections wait in the listen queue.
 const MAX_UNAUTHENTICATED: usize = 1024;
 /// How many clients are told at once that there is no descriptor for their sessions.
 const MAX_REFUSALS: usize = 8;
@@ -39,7 +39,7 @@ pub struct Workers {
     gate: Arc<Gate>,
     seats: Seats,
     refusals: Arc<Semaphore>,
-    /// One for each thread.
+    /// The queues of new connections, one for each thread.
     arrivals: Vec<mpsc::UnboundedSender<Arrival>>,
 }
 

@@ -48,7 +48,7 @@ pub(crate) struct Wires {
     now_ms: u64,
     random: fastrand::Rng,
     inboxes: BTreeMap<usize, mpsc::Sender<Inbound>>,
-    /// Keyed by arrival time, then by order of sending.
+    /// The datagrams on their way, keyed by arrival time, then by order of sending.
     in_transit: BTreeMap<(u64, u64), (usize, Inbound)>,
     /// When each lane from one machine to another will have sent what it was given, in microseconds.
     busy_until: BTreeMap<(usize, usize, Lane), u64>,

@@ -11,7 +11,7 @@ use crate::{Violation, World};
 
 #[derive(Default)]
 pub(crate) struct Operator {
-    /// Cloned by each request that is still running.
+    /// Counts the requests that are still running, each of which holds a clone.
     requests: Rc<()>,
 }
 

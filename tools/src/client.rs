@@ -64,7 +64,7 @@ impl Target {
         Ok(Self(config))
     }
 
-    /// From now on, the hosts are tried in random order.
+    /// Has the hosts tried in random order from now on.
     pub fn shuffle_hosts(&mut self) {
         self.0.load_balance_hosts(tokio_postgres::config::LoadBalanceHosts::Random);
     }

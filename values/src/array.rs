@@ -174,7 +174,7 @@ impl Array {
         std::iter::once(self.dimensions.len() as i32).chain(lengths).chain(lowers)
     }
 
-    /// Such as `[1:2][0:3]`.
+    /// The bounds as text, such as `[1:2][0:3]`.
     pub(crate) fn bounds_text(&self) -> String {
         self.dimensions
             .iter()

@@ -49,7 +49,7 @@ impl Bits {
         (0..self.length).map(|index| self.bytes[index / 8] & 0x80 >> (index % 8) != 0)
     }
 
-    /// Cut, or padded with zeros, on the right.
+    /// The same bits cut, or padded with zeros, on the right.
     pub(crate) fn resized(&self, length: usize) -> Bits {
         self.iter().chain(std::iter::repeat(false)).take(length).collect()
     }

@@ -12,7 +12,7 @@ use crate::{Array, Bits, Custom, Datum, Inet, Numeric, Record, Result, bail};
 
 /// The longest string or bytea that a function may build.
 pub const MAX_VALUE_BYTES: usize = (1 << 30) - 5;
-/// Rows and arrays within one another. This bounds every recursion over a value.
+/// How deeply rows and arrays may nest. This bounds every recursion over a value.
 const MAX_NESTING: usize = 100;
 
 /// A string that is cheap to clone, and needs no allocation when short.

@@ -11,7 +11,7 @@ use super::{Body, Node, NodeMut, Query};
 pub struct SourceId(pub u32);
 
 impl SourceId {
-    /// In an expression stored with a table, that table's row. In a domain's check, a row of just `VALUE`.
+    /// The row of the table with which an expression is stored or, in a domain's check, a row of just `VALUE`.
     /// Statements do not use it.
     pub const ROW: Self = Self(0);
 }
@@ -20,7 +20,7 @@ impl SourceId {
 #[serde(deny_unknown_fields)]
 pub struct ColumnRef {
     pub source: SourceId,
-    /// From 0. A table's dropped columns keep their positions.
+    /// The column's position, from 0. A table's dropped columns keep their positions.
     pub position: usize,
 }
 
@@ -56,7 +56,7 @@ impl PartialEq for Expr {
 #[serde(deny_unknown_fields)]
 pub enum ExprKind {
     Constant(Value),
-    /// From 0.
+    /// A parameter, numbered from 0.
     Parameter(usize),
     Column(ColumnRef),
     /// `tableoid`: the table, or partition, that the source's row is from.
@@ -73,7 +73,7 @@ pub enum ExprKind {
         operand: Box<Expr>,
         collation: Text,
     },
-    /// Null if either side is.
+    /// A comparison, which is null if either side is.
     Compare {
         comparison: Comparison,
         left: Box<Expr>,
@@ -128,7 +128,7 @@ pub enum ExprKind {
         nested: bool,
     },
     Row(Box<Row>),
-    /// Null if the record is.
+    /// A field of a record, which is null if the record is.
     Field {
         record: Box<Expr>,
         position: usize,
@@ -149,7 +149,7 @@ pub enum BooleanTest {
 #[serde(deny_unknown_fields)]
 pub struct Call {
     pub callee: Callee,
-    /// In declared order, with defaults filled in and variadic arguments gathered.
+    /// The arguments in declared order, with defaults filled in and variadic arguments gathered.
     pub arguments: Vec<Expr>,
     /// Whether it yields any number of values of the expression's type, instead of one.
     pub returns_set: bool,
@@ -158,7 +158,7 @@ pub struct Call {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Callee {
-    /// By its signature in the [`Registry`](quorate_values::Registry).
+    /// A built-in function, by its signature in the [`Registry`](quorate_values::Registry).
     Builtin(Text),
     User(Oid),
 }
@@ -168,7 +168,7 @@ pub enum Callee {
 pub enum CallStyle {
     Function,
     Operator,
-    /// With keywords, as `EXTRACT(year FROM x)` and `CURRENT_TIMESTAMP` are.
+    /// The call is written with keywords, as `EXTRACT(year FROM x)` and `CURRENT_TIMESTAMP` are.
     Special,
 }
 
@@ -192,7 +192,7 @@ pub enum Test {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Case {
-    /// Computed once, and read by the conditions as [`ExprKind::CaseOperand`].
+    /// The operand, which is computed once and read by the conditions as [`ExprKind::CaseOperand`].
     pub operand: Option<Expr>,
     /// Conditions and their results.
     pub arms: Vec<(Expr, Expr)>,
@@ -255,7 +255,7 @@ impl PartialEq for Subquery {
 }
 
 impl Subquery {
-    /// In an order that depends only on the tree's shape.
+    /// The sources that the subquery defines, in an order that depends only on the tree's shape.
     fn defined_sources(&self) -> Vec<SourceId> {
         let mut ids = vec![self.id];
         let mut add = |node| match node {
@@ -316,12 +316,12 @@ impl Expr {
         Self::new(ExprKind::Compare { comparison, left: Box::new(left), right: Box::new(right) }, Type::BOOL)
     }
 
-    /// True if there are no conditions.
+    /// The conjunction of the conditions, which is true if there are none.
     pub fn and(conditions: Vec<Expr>) -> Self {
         Self::junction(conditions, ExprKind::And, true)
     }
 
-    /// False if there are no conditions.
+    /// The disjunction of the conditions, which is false if there are none.
     pub fn or(conditions: Vec<Expr>) -> Self {
         Self::junction(conditions, ExprKind::Or, false)
     }

@@ -57,7 +57,7 @@ pub struct OnConflict {
     /// Set if the values of parameters decide which of `arbiters` count. Stored trees never have one.
     #[serde(skip)]
     pub open_target: Option<ConflictTarget>,
-    /// None for `DO NOTHING`.
+    /// The `DO UPDATE` clause, or `None` for `DO NOTHING`.
     pub update: Option<ConflictUpdate>,
 }
 

@@ -80,7 +80,7 @@ pub enum SetOperator {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Select {
-    /// Cross-joined. None gives one empty row.
+    /// The items of `FROM`, which are cross-joined. An empty list gives one empty row.
     pub from: Vec<FromItem>,
     pub filter: Option<Expr>,
     /// When present, the later fields see only its columns and no longer those of `from`.
@@ -95,7 +95,7 @@ pub struct Select {
 pub enum Distinct {
     #[default]
     No,
-    /// On all result columns.
+    /// `DISTINCT` on all result columns.
     All,
     /// Keeps the first row, in the query's order, for each value of the outputs at these positions.
     On(Vec<usize>),
@@ -123,7 +123,8 @@ pub struct Grouping {
 #[serde(deny_unknown_fields)]
 pub struct Aggregate {
     pub function: AggregateFunction,
-    /// Computed for each input row. For an ordered-set aggregate, those in `WITHIN GROUP`.
+    /// The arguments that are computed for each input row. For an ordered-set aggregate, they are those in `WITHIN
+    /// GROUP`.
     pub arguments: Vec<Expr>,
     /// An ordered-set aggregate's other arguments, computed once for each group from its keys.
     pub direct_arguments: Vec<Expr>,
@@ -135,7 +136,7 @@ pub struct Aggregate {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum AggregateFunction {
-    /// By signature.
+    /// A built-in aggregate, by its signature.
     Builtin(Text),
     /// `GROUPING(...)` of the keys at these positions: a bit for each, the last lowest, that is set if the
     /// key is not in the group's set.
@@ -154,7 +155,7 @@ pub struct Join {
     pub kind: JoinKind,
     pub left: FromItem,
     pub right: FromItem,
-    /// None for a cross join. `USING` and `NATURAL` are spelled out here.
+    /// The condition, or `None` for a cross join. `USING` and `NATURAL` are spelled out here.
     pub condition: Option<Expr>,
     /// The names in `USING`, kept for deparsing.
     pub using: Vec<String>,

@@ -16,7 +16,7 @@ thread_local! {
 struct Parcel {
     socket: RawFd,
     bytes: RefCell<Vec<u8>>,
-    /// `None` while it waits to be sent.
+    /// How many bytes were sent, or `None` while the parcel waits to be sent.
     sent: Cell<Option<usize>>,
 }
 
@@ -81,7 +81,8 @@ mod ring {
         });
     }
 
-    /// After false, the ring holds entries that must never be submitted.
+    /// Sends the parcels through the ring. If this returns false, the ring holds entries that must never be
+    /// submitted.
     fn send_through(ring: &mut IoUring, parcels: &[Rc<Parcel>]) -> bool {
         for (place, parcel) in parcels.iter().enumerate() {
             let bytes = parcel.bytes.borrow();

@@ -81,7 +81,7 @@ impl ParkedSocket {
 }
 
 pub struct Socket {
-    /// Dropped before `stream`.
+    /// The outbox comes before `stream`, so that it is dropped first.
     outbox: Outbox,
     stream: Box<dyn Stream>,
     pub descriptor: RawFd,
@@ -127,7 +127,7 @@ impl Socket {
         }
     }
 
-    /// Only once its output is flushed.
+    /// Detaches the socket so that another thread can take it. Its output must have been flushed.
     pub fn park(self) -> ParkedSocket {
         assert!(self.output.is_empty(), "a socket was parked with a reply unsent");
         let Self { stream, descriptor, is_encrypted, input, unread, .. } = self;

@@ -33,7 +33,7 @@ const CANCEL_REQUEST: i32 = 80_877_102;
 
 /// What a node needs to decide who gets a session.
 pub struct Gate {
-    /// Set once the node can run statements.
+    /// The SQL layer, once the node can run statements.
     pub node: OnceLock<Arc<SqlNode>>,
     pub tls: TlsAcceptor,
     pub requires_tls: bool,

@@ -109,7 +109,7 @@ fn hang_ups(sockets: impl Iterator<Item = RawFd>) -> Vec<bool> {
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
 fn is_unreachable(socket: RawFd) -> bool {
-    /// As long as keepalives take to give up.
+    /// A peer may be silent for as long as keepalives take to give up.
     const MAX_SILENCE_MILLISECONDS: u32 = 60_000;
     // SAFETY: the structure is all integers, and the call writes at most `length` bytes of it.
     let info = unsafe {

@@ -75,7 +75,8 @@ impl Generator {
         format!("(CASE WHEN g % {rarity} = 0 THEN {awkward} ELSE {usual} END)::{ty}")
     }
 
-    /// Its first rows were written before a column was dropped and another added.
+    /// SQL that creates and fills a table. Its first rows are written before a column was dropped and another
+    /// added.
     fn table(&mut self, name: &str, count: u32) -> String {
         let columns = || KINDS.iter().flat_map(|kind| kind.columns.iter().map(move |column| (*kind, column)));
         let declared: Vec<_> = columns().map(|(_, (name, ty))| format!("{name} {ty}")).collect();

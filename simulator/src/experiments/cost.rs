@@ -23,9 +23,9 @@ const WARM_UP: Duration = Duration::from_secs(1);
 const PACE_MS: u64 = 200;
 
 struct Cost {
-    /// For transactions over one tablespace, and over three: messages and syncs for each commit.
+    /// The messages and syncs for each commit, over one tablespace and over three.
     per_commit: [(f64, f64); 2],
-    /// For each idle node and second.
+    /// The messages that an idle node sends each second.
     idle_messages: f64,
     idle_syncs: f64,
 }

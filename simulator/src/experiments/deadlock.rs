@@ -39,7 +39,7 @@ async fn transact(session: &Session, script: &[Operation]) -> Result<()> {
     transaction.commit().await
 }
 
-/// Without a timeout, agents are used.
+/// Runs one trial, in which deadlocks are ended by `timeout` or, without one, by agents.
 fn run(seed: u64, clients: usize, timeout: Option<Duration>, period: Duration) -> Result<String, Violation> {
     let (mut world, spaces) =
         super::start(seed, NODES, Options { deadlock_agents: timeout.is_none(), ..Options::default() })?;

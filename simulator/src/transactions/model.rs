@@ -14,7 +14,7 @@ type Rows = BTreeMap<(Space, u8), u8>;
 
 const KEYS: u8 = 12;
 
-/// Its program keeps the rows whose value is even.
+/// Hooks whose scan program keeps the rows whose value is even.
 struct KeepEven;
 
 impl Hooks for KeepEven {

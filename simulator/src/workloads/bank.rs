@@ -35,15 +35,15 @@ struct Account {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fate {
-    /// Its commit has not been sent.
+    /// The transfer's commit has not been sent.
     Begun,
     Unknown,
-    /// Acknowledged, or seen by a reader.
+    /// The transfer was acknowledged, or seen by a reader.
     Committed,
     Refused,
 }
 
-/// Its ledger entry lies in the source's tablespace.
+/// A transfer between two accounts. Its ledger entry lies in the source's tablespace.
 #[derive(Clone, Copy, Debug)]
 struct Transfer {
     source: Account,

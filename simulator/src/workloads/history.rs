@@ -18,7 +18,7 @@ pub type Moment = u64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Fate {
-    /// Also while it runs.
+    /// The attempt has aborted, or is still running.
     #[default]
     Aborted,
     Unknown,
@@ -28,7 +28,7 @@ pub enum Fate {
 #[derive(Clone, Debug, Default)]
 pub struct Attempt {
     pub fate: Fate,
-    /// In order, without those that were rolled back to a savepoint.
+    /// The appends in order, without those that were rolled back to a savepoint.
     pub appends: Vec<(Key, Element)>,
     pub reads: Vec<Read>,
 }
@@ -36,7 +36,7 @@ pub struct Attempt {
 /// What one statement showed its client, less the transaction's own elements.
 #[derive(Clone, Debug)]
 pub struct Read {
-    /// It must include every commit acknowledged before this.
+    /// The read's snapshot must include every commit acknowledged before this moment.
     pub snapshot_after: Moment,
     pub lists: Vec<(Key, Vec<Element>)>,
 }

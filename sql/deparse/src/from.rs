@@ -221,7 +221,7 @@ impl<'a> Deparser<'a> {
         Ok(())
     }
 
-    /// `FROM` takes only what looks like a call.
+    /// Prints a function in `FROM`, which takes only what looks like a call. Anything else is wrapped in a `CAST`.
     fn function_call(&mut self, call: &'a Expr) -> Result<()> {
         let is_infix = matches!(&call.kind, ExprKind::Call(call) if is_infix(call));
         if super::definition::looks_like_call(call) && !is_infix {

@@ -71,7 +71,7 @@ impl<'a> Deparser<'a> {
         }
     }
 
-    /// For what is stored with a table. Without one, the only column is a domain's `VALUE`.
+    /// Prints expressions that are stored with this table. Without a table, the only column is a domain's `VALUE`.
     pub fn over(mut self, table: &'a Relation) -> Self {
         self.sources.insert(SourceId::ROW, Meaning::Row(table));
         self

@@ -60,7 +60,7 @@ impl<'a> Deparser<'a> {
         self.outputs(&returning.outputs, &returning.columns, heading)
     }
 
-    /// Stored rows have their defaults filled in.
+    /// Whether the value is the column's default. A stored `INSERT` has its defaults filled in.
     fn is_default(&self, column: &Column, value: &Expr) -> bool {
         self.names.column_default(column).is_ok_and(|default| default == *value)
     }

@@ -25,7 +25,7 @@ pub(super) fn accumulator(builtin: &Builtin) -> Result<Box<dyn Accumulator>> {
 pub(super) struct Groups {
     pub keys: KeyTable,
     states: Vec<Box<dyn Accumulator>>,
-    /// For each call that sorts, its arguments by group and sort key.
+    /// The arguments of each call that sorts, by group and sort key.
     sorters: Vec<Option<Sorter>>,
     /// The size of what the calls that cannot merely total their arguments have been given.
     collected_bytes: usize,

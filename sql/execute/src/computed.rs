@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 pub struct ComputedRows {
     rows: Vec<Vec<Value>>,
-    /// For each column, where each of its values occurs. Built on first use.
+    /// Where each value occurs in each column. An index is built on first use.
     indexes: Vec<OnceLock<FxHashMap<Value, Vec<usize>>>>,
 }
 
@@ -43,7 +43,7 @@ struct ComputedCache(Mutex<FxHashMap<(Oid, Oid), Cached>>);
 
 struct Cached {
     catalog: Weak<Catalog>,
-    /// That of the statistics, which `pg_class` shows.
+    /// The generation of the statistics, which `pg_class` shows.
     generation: u64,
     rows: Arc<ComputedRows>,
 }

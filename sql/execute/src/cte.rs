@@ -13,7 +13,7 @@ pub(super) struct Stored<'c> {
     /// The values of the query's free slots that these rows are for.
     inputs: Vec<Value>,
     rows: RowStore,
-    /// `None` once it has ended.
+    /// The query's rows, until they have ended.
     source: Option<Rows<'c>>,
     scratch: Vec<Value>,
 }
@@ -100,7 +100,7 @@ struct Recursion<'p> {
     current: Rows<'p>,
     /// The rows of this round, which the next one reads.
     found: RowStore,
-    /// For `UNION`, the rows of all rounds.
+    /// The rows of all rounds, kept only for a `UNION` without `ALL`.
     seen: Option<KeyTable>,
     row: Vec<Value>,
 }

@@ -49,7 +49,7 @@ struct Lookup<'p> {
     join: &'p Join,
     inner: &'p PlanNode,
     scan: &'p Scan,
-    /// `None` once it has ended.
+    /// The outer rows, until they have ended.
     outer: Option<Rows<'p>>,
     /// A batch of outer rows, one after another, and the rows that their keys found.
     saved: Vec<Value>,

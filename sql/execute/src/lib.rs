@@ -67,7 +67,7 @@ pub struct Run<'c> {
     frame: Vec<Value>,
     parameters: &'c [Value],
     environment: &'c dyn Environment,
-    /// `None` when constants are folded, and beside the data.
+    /// The statement's context. There is none when constants are folded, or at a lock site.
     context: Option<&'c Context>,
     plan: Option<&'c Plan>,
     affected_rows: u64,
@@ -81,12 +81,12 @@ struct Shared<'c> {
     ctes: FxHashMap<usize, cte::Stored<'c>>,
     work_tables: FxHashMap<Slot, Rc<RowStore>>,
     rounds: i64,
-    /// By the address of their join.
+    /// The hash tables that have been built, by the address of their join.
     hash_tables: FxHashMap<usize, Rc<hash_join::Table>>,
-    /// Likewise, the inner rows that were read before their join started.
+    /// The inner rows that were read before their join started, by the address of that join.
     built: FxHashMap<usize, hash_join::Inner>,
     computed: FxHashMap<Oid, std::sync::Arc<crate::computed::ComputedRows>>,
-    /// Set by `EXPLAIN ANALYZE`.
+    /// What each step has done, which is counted only for `EXPLAIN ANALYZE`.
     actuals: Option<explain::Actuals>,
 }
 

@@ -16,7 +16,7 @@ const MAX_CACHED_DOMAINS: usize = 256;
 
 /// Expressions over [`SourceId::ROW`].
 pub struct RowExpressions {
-    /// Each with the positions that it reads, and their slots.
+    /// The expressions, each with the positions that it reads, and their slots.
     scalars: Vec<(Scalar, Vec<(usize, Slot)>)>,
     slot_count: usize,
 }

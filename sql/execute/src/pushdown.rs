@@ -22,7 +22,7 @@ struct Prepared {
     memory_limit: usize,
     is_divisible: bool,
     is_brief: bool,
-    /// `None` on the row path.
+    /// The program in batch form, or `None` if it runs a row at a time.
     pipeline: Option<Pipeline>,
 }
 

@@ -12,7 +12,7 @@ use super::{RowStore, Run, start};
 const ENTRY_BYTES: usize = 48;
 
 pub(super) enum Cache {
-    /// By the row encoding of the outer values, with the memory taken.
+    /// The results, by the row encoding of the outer values, with the memory taken.
     Results(FxHashMap<Vec<u8>, Value>, usize),
     Hashed(HashedRows),
     /// The rows of an uncorrelated `ANY`.
@@ -160,7 +160,7 @@ impl Run<'_> {
     }
 }
 
-/// Unlike `ARRAY[...]`, `ARRAY(...)` takes no null or empty array.
+/// Stacks a subquery's arrays into one. Unlike `ARRAY[...]`, `ARRAY(...)` takes no null or empty array.
 fn stack(arrays: &[Value]) -> Result<Value> {
     for array in arrays {
         match array.as_array() {

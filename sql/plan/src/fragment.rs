@@ -19,13 +19,13 @@ const MIN_SCAN_COST: f64 = 1000.0;
 /// Partial aggregation must reduce the scanned rows by this factor, to at most this many groups.
 const MIN_ROWS_PER_GROUP: f64 = 10.0;
 const MAX_GROUPS: f64 = 2000.0;
-/// Programs run on threads with small stacks.
+/// The deepest expression that is sent to a lock site, where programs run on threads with small stacks.
 const MAX_DEPTH: usize = 32;
 
 #[derive(Serialize, Deserialize)]
 pub struct Fragment {
     pub slot_count: usize,
-    /// Filled with the values that follow the program.
+    /// The slots that are filled with the values that follow the program.
     pub inputs: Vec<Slot>,
     /// The columns that the filter, the stages and the aggregates read.
     pub tested: Columns,
@@ -73,7 +73,7 @@ pub(super) fn depends_on_order(call: &AggregateCall) -> bool {
 pub enum FragmentOutput {
     /// The rows as they are stored, with their keys.
     Rows,
-    /// Some of their columns.
+    /// Some columns of the rows.
     Columns(Columns),
     /// For each group of a page, its keys and then each call's partial state.
     Groups { keys: Vec<Scalar>, calls: Vec<AggregateCall> },

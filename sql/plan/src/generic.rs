@@ -12,7 +12,7 @@ const MIN_REPLANNED_COST: f64 = 2000.0;
 /// of the statement.
 pub(super) struct PartitionLocks {
     pub pruning: Pruning,
-    /// For each input of the `Append`.
+    /// The locks for each input of the `Append`.
     pub locks: Vec<Vec<TableLock>>,
 }
 

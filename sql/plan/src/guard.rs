@@ -19,17 +19,17 @@ const TOTAL_FUNCTIONS: &str = "-> ->> #> #>> ? ?| ?& @> <@ && ^@ array_length ar
     array_upper ascii btrim cardinality ceil char_length character_length concat concat_ws current_setting floor \
     isfinite json_typeof jsonb_exists jsonb_typeof left length lower ltrim md5 now num_nonnulls num_nulls \
     octet_length position replace reverse right rtrim sign starts_with strpos translate upper";
-/// Those that fail only for a bad pattern.
+/// The functions and operators that fail only for a bad pattern.
 const PATTERN_FUNCTIONS: &str = "~ ~* !~ !~* ~~ ~~* !~~ !~~* regexp_like regexp_match";
 
 /// When a condition is tested, among those on the same row.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Turn {
     Harmless,
-    /// It cannot fail because of the row, but calls a function or reads a subquery's remembered result.
+    /// The condition cannot fail because of the row, but calls a function or reads a subquery's remembered result.
     Indirect,
     Fallible,
-    /// It runs a query for each row.
+    /// The condition runs a query for each row.
     Expensive,
 }
 

@@ -19,7 +19,7 @@ use super::*;
 const MAX_EXCLUDED_VALUES: usize = 100;
 
 impl Planner<'_> {
-    /// Those of a table's `indexes` that have exactly the target's keys, and every row that passes its predicate.
+    /// The members of `indexes` that have exactly the target's keys, and every row that passes its predicate.
     pub fn named_indexes(
         &mut self,
         table: &Relation,

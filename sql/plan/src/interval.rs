@@ -96,7 +96,8 @@ fn admitted(restriction: &Restriction, run: &mut impl Evaluate) -> Result<Vec<In
     }
 }
 
-/// No time zone is two days away from UTC.
+/// The values that may pass a comparison made after a cast. It relies on this: no time zone is two days away from
+/// UTC.
 fn widened(comparison: Comparison, bound: &Value, widening: Widening) -> Interval {
     let number = bound
         .as_float()

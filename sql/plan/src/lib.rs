@@ -79,7 +79,7 @@ pub struct Plan {
     pub root: Root,
     /// The queries of `WITH` that are not inlined.
     pub ctes: Vec<Cte>,
-    /// One for each slot.
+    /// The name of each slot.
     pub labels: Vec<Label>,
     tables: Vec<TableLock>,
     partitions: Vec<generic::PartitionLocks>,
@@ -164,7 +164,7 @@ struct Binding {
 /// The state of planning one statement.
 pub struct Planner<'a> {
     catalog: &'a Catalog,
-    /// `None` for lone expressions, which read no table.
+    /// The statement's context, or `None` for lone expressions, which read no table.
     context: Option<&'a Context>,
     environment: CatalogOnly<'a>,
     evaluator: Evaluator,

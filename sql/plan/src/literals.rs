@@ -13,7 +13,7 @@ pub struct LiteralExpressions {
 }
 
 impl LiteralExpressions {
-    /// `None` if the statement has none.
+    /// Collects the statement's literal expressions, or returns `None` if it has none.
     pub fn of(statement: &Statement, catalog: &Catalog, evaluator: Evaluator) -> Result<Option<Self>> {
         let mut exprs = Vec::new();
         gather_rowless(statement.into(), &mut exprs);

@@ -187,7 +187,7 @@ impl ModifyPlan {
         &self.source
     }
 
-    /// Its line in `EXPLAIN`.
+    /// The write's line in `EXPLAIN`.
     pub fn describe(&self) -> String {
         match &self.action {
             Action::Insert(_) => format!("Insert on {}", self.table.name),

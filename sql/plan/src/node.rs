@@ -22,7 +22,7 @@ pub struct PlanNode {
     pub ordered: bool,
 }
 
-/// Costs are in units of scanning one row.
+/// The rows and costs expected of a plan. Costs are in units of scanning one row.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Estimate {
     pub rows: f64,
@@ -81,7 +81,7 @@ pub enum Step {
 #[derive(Clone)]
 pub struct Computed {
     pub relation: Arc<Relation>,
-    /// Positions, and their slots.
+    /// The positions of the wanted columns, each with its slot.
     pub columns: Vec<(usize, Slot)>,
     /// Takes only the rows that have this value at this position.
     pub lookup: Option<(usize, Scalar)>,
@@ -173,7 +173,7 @@ impl Join {
 #[derive(Clone)]
 pub struct Aggregate {
     pub keys: Vec<(Slot, Scalar)>,
-    /// Positions in `keys`.
+    /// The grouping sets, as positions in `keys`.
     pub sets: Vec<Vec<usize>>,
     pub calls: Vec<AggregateCall>,
     /// `GROUPING(...)` of the keys at these positions.
@@ -247,7 +247,7 @@ pub struct RangeKey {
 pub struct WindowCall {
     pub slot: Slot,
     pub builtin: Builtin,
-    /// `None` for an aggregate.
+    /// The window function, or `None` for an aggregate.
     pub function: Option<WindowFunction>,
     pub arguments: Vec<Slot>,
     pub filter: Option<Slot>,

@@ -55,7 +55,7 @@ fn regions(level: &Pruning, run: &mut impl Evaluate) -> Result<Vec<Region>> {
 }
 
 impl Region {
-    /// Its leading keys, if they have just one value.
+    /// The region's leading keys, if they have just one value.
     fn key(&self) -> Option<Vec<Value>> {
         Some(self.prefix.iter().chain([self.next.point()?]).cloned().collect())
     }

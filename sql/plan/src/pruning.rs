@@ -21,7 +21,7 @@ pub enum Partition {
     /// A position among the inputs of the `Append`.
     Input(usize),
     Partitioned(Pruning),
-    /// Ruled out at planning. Its bound still tells what the default partition cannot hold.
+    /// The partition was ruled out at planning. Its bound still tells what the default partition cannot hold.
     Excluded,
 }
 

@@ -26,7 +26,7 @@ type KnownUses = FxHashMap<(Oid, Vec<Type>), (Arc<CatalogView>, Rc<Uses>)>;
 
 #[derive(Default)]
 pub struct Reach {
-    /// Those that functions may read in the statement's snapshot.
+    /// The tablespaces that functions may read in the statement's snapshot.
     pub tablespaces: Vec<TablespaceId>,
     /// Whether a function may write. Only looked into for a statement that writes too.
     pub writes: bool,
@@ -39,7 +39,7 @@ impl Reach {
         Self::of(cx, &uses)
     }
 
-    /// For writing rows to a table without a plan.
+    /// The reach of writing rows to a table without a plan.
     pub fn of_table(cx: &Context, table: &Relation) -> Result<Self> {
         let mut uses = Uses { writes: true, ..Uses::default() };
         uses.add_target(cx.catalog(), table.id);
@@ -65,7 +65,8 @@ impl Reach {
 struct Search {
     reach: Reach,
     seeks_writes: bool,
-    /// The same function may mean other tables to another user or under another search path.
+    /// The calls already followed. The same function may mean other tables to another user or under another search
+    /// path.
     seen: FxHashSet<(Oid, Vec<Type>, Oid, SearchPath, bool)>,
 }
 

@@ -8,7 +8,8 @@ use quorate_values::{Type, Value};
 use super::scalar::{Operation, Test};
 use super::{Scalar, SlotSet};
 
-/// Its scalars read nothing of the key's own table, so they can be evaluated before the scan.
+/// What a condition says of a key. Its scalars read nothing of the key's own table, so they can be evaluated before
+/// the scan.
 #[derive(Clone)]
 pub enum Restriction {
     Compare(Comparison, Scalar),

@@ -66,7 +66,7 @@ pub struct EntryColumns {
 #[derive(Clone)]
 pub struct Pushdown {
     pub program: Bytes,
-    /// Computed at the gateway, and sent after the program.
+    /// Values that are computed at the gateway, and sent after the program.
     pub inputs: Vec<Scalar>,
     /// How to decode what comes back.
     pub outputs: Columns,
@@ -86,7 +86,7 @@ pub struct Columns(pub(super) Vec<Column>);
 pub(super) struct Column {
     pub position: usize,
     pub slot: Slot,
-    /// Its value in rows that end before it.
+    /// The column's value in stored rows that end before it.
     pub missing: Value,
 }
 

@@ -17,14 +17,14 @@ use super::Plan;
 const MAX_PLANS: usize = 512;
 const MAX_KEY_BYTES: usize = 2048;
 
-/// It keeps neither a plan nor an old catalog alive.
+/// A plan that the sessions of one thread share. It keeps neither the plan nor an old catalog alive.
 struct Shared {
     view: Weak<CatalogView>,
     plan: Weak<Plan>,
 }
 
 thread_local! {
-    /// By the statement's encoding, which tells apart equal values such as 1.0 and 1.00.
+    /// The plans, by the statement's encoding, which tells apart equal values such as 1.0 and 1.00.
     static PLANS: RefCell<FxHashMap<Box<[u8]>, Shared>> = RefCell::default();
 }
 

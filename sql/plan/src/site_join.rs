@@ -18,7 +18,7 @@ pub struct SiteJoin {
     pub input: PlanNode,
     /// Combines the groups that come back.
     pub finish: Aggregate,
-    /// For each join from the top, the slot that takes its encoded inner rows.
+    /// The slot that takes each join's encoded inner rows, from the top join down.
     pub tables: Vec<Slot>,
 }
 

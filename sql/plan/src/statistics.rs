@@ -67,7 +67,7 @@ struct Entry {
 pub(super) struct TableStatistics {
     pub space: SpaceId,
     pub rows: f64,
-    /// By position. Empty if too few rows were seen.
+    /// Each column's statistics, by position. There are none if too few rows were seen.
     pub columns: Arc<[ColumnStatistics]>,
 }
 

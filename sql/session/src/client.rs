@@ -44,9 +44,9 @@ impl Formats {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Column {
     pub name: Text,
-    /// Never a domain: clients are told the base type.
+    /// The column's type. For a domain, clients are told the base type.
     pub ty: Type,
-    /// As in `pg_type.typlen`.
+    /// The type's size, as in `pg_type.typlen`.
     pub length: i16,
     /// The table and column that it is a plain copy of, or zeros.
     pub origin: (Oid, ColumnNumber),

@@ -190,7 +190,8 @@ fn declare_advisory_locks(functions: &mut Functions) {
     });
 }
 
-/// Also starts the statement, because running it again would not undo a session's locks.
+/// The lock that a call's arguments name. This also starts the statement, because running it again would not undo a
+/// session's locks.
 fn advisory_lock(cx: &Context, call: &Call, shared: bool) -> Result<AdvisoryLock> {
     cx.leave_stale_read("an advisory lock")?;
     cx.start()?;

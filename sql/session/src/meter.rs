@@ -51,7 +51,8 @@ impl Session {
         self.count_first(prepared, started, is_call, rows);
     }
 
-    /// As in PostgreSQL, an EXECUTE counts as the statement that it names, and PREPARE is no call of that.
+    /// Counts a statement that has no entry in the statistics yet. As in PostgreSQL, an EXECUTE counts as the
+    /// statement that it names, and PREPARE is no call of that.
     #[cold]
     fn count_first(&self, prepared: &Prepared, started: Instant, is_call: bool, rows: Option<u64>) {
         let milliseconds = started.elapsed().as_secs_f64() * 1e3;

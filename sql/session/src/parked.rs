@@ -33,7 +33,7 @@ impl Session {
             && Rc::strong_count(&self.state) == 1
     }
 
-    /// Only if it [can](Self::can_park).
+    /// Detaches the session so that another thread can take it. It must be [able to park](Self::can_park).
     pub fn park(mut self) -> Parked {
         assert!(self.can_park(), "a session was parked while in use");
         // Every field is named, so that a new one cannot be left behind unnoticed.
@@ -48,7 +48,7 @@ impl Session {
 }
 
 impl Parked {
-    /// `task` is the one that will run the session.
+    /// Makes a session again, which `task` will run.
     pub fn resume(self, task: Waker) -> Session {
         let Self { state, unnamed, shapes, ranges, reported } = self;
         state.backend.move_to(task);

@@ -27,7 +27,7 @@ pub(crate) enum Progress {
     Ready(Vec<Value>),
     Open(Box<Cursor>),
     Finished(Tag),
-    /// It is running, or failed while it was.
+    /// The portal is running, or failed while it was.
     Spoiled,
 }
 
@@ -38,7 +38,7 @@ pub(crate) struct Portal {
     pub progress: RefCell<Progress>,
     /// How many portals the session had opened before this one.
     number: u64,
-    /// It has outlived the transaction that declared it.
+    /// The portal has outlived the transaction that declared it.
     is_held: Cell<bool>,
     /// An Execute message has named it.
     pub(super) was_executed: Cell<bool>,
@@ -55,7 +55,7 @@ impl Portal {
         Self { options, ..self }
     }
 
-    /// Its parameters, if it has not begun to run.
+    /// Takes the portal's parameters, if it has not begun to run.
     #[inline]
     pub(super) fn take_parameters(&self) -> Option<Vec<Value>> {
         let mut progress = self.progress.borrow_mut();

@@ -26,18 +26,18 @@ pub type Columns = Arc<[Column]>;
 
 pub(crate) struct Prepared {
     pub text: String,
-    /// `None` for an empty query.
+    /// The statement, or `None` for an empty query.
     pub statement: Option<Statement>,
-    /// `None` if the statement may not have any.
+    /// The parameters' types, or `None` if the statement may not have any.
     parameters: Option<Vec<Type>>,
     /// The function that it belongs to, whose arguments are its parameters.
     pub function: Option<Arc<Function>>,
     /// The result that the client was promised, if it was told before the statement runs.
     pub columns: Option<Columns>,
-    /// Made by PREPARE rather than by the protocol.
+    /// The statement was made by PREPARE rather than by the protocol.
     pub from_sql: bool,
     pub prepared_at: Timestamp,
-    /// Its row of `pg_stat_statements`, once it has run.
+    /// The statement's row of `pg_stat_statements`, once it has run.
     pub(super) entry: Mutex<Option<Arc<Entry>>>,
     planned: Mutex<Option<(Arc<CatalogView>, Arc<Planned>)>>,
 }
@@ -221,7 +221,8 @@ impl Planned {
     }
 }
 
-/// Even a read-only transaction may write to temporary tables.
+/// What to call the statement when a read-only transaction refuses it, or `None` if it is allowed. Even a read-only
+/// transaction may write to temporary tables.
 fn write_name(cx: &Context, bound: &Bound, command: &'static str) -> Option<&'static str> {
     let is_temporary = |id| cx.catalog().relation(id).is_some_and(|table| table.is_temporary());
     match bound.relations.iter().filter(|used| !is_temporary(used.relation)).map(|used| used.usage).max()? {

@@ -14,7 +14,7 @@ use quorate_system::peers::NodeHooks;
 use quorate_txn::{Engine, Hooks};
 use quorate_values::{Result, Type, Value};
 
-/// Call it on the cluster's runtime.
+/// Starts a node's SQL layer. Call it on the cluster's runtime.
 pub fn start_node(cluster: Arc<Cluster>, engine: Engine, max_connections: usize) -> Arc<SqlNode> {
     start_node_lending(cluster, engine, max_connections, |hooks| hooks)
 }

@@ -70,7 +70,7 @@ impl Session {
         self.runner().set_transaction(modes)
     }
 
-    /// COMMIT or ROLLBACK.
+    /// Runs COMMIT or ROLLBACK.
     pub(super) fn end(&mut self, commit: bool, chain: bool) -> Result<Tag> {
         if self.block == Block::Implicit {
             if chain {

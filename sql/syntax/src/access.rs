@@ -45,7 +45,7 @@ pub enum RoleFlag {
     BypassRowSecurity,
 }
 
-/// Printing it for debugging does not show it.
+/// A password, which `Debug` does not show.
 #[derive(Clone)]
 pub struct Password(pub String);
 
@@ -69,7 +69,7 @@ pub struct GrantChange {
 
 #[derive(Clone, Debug)]
 pub struct PrivilegeItem {
-    /// `None` for `ALL`.
+    /// The privilege's name, or `None` for `ALL`.
     pub name: Option<String>,
     pub columns: Vec<String>,
 }
@@ -258,7 +258,7 @@ fn verb(p: &mut Parser) -> Result<bool> {
     p.eat_one_of(&[("grant", true), ("revoke", false)]).ok_or_else(|| p.syntax_error())
 }
 
-/// `None` for `ALL` on the whole object.
+/// A list of privileges, or `None` for `ALL` on the whole object.
 fn privileges(p: &mut Parser) -> Result<Option<Vec<PrivilegeItem>>> {
     if p.eat("all privileges") || p.eat("all") {
         let columns = p.optional_identifiers()?;

@@ -43,7 +43,7 @@ pub struct Identifier {
     pub position: Position,
 }
 
-/// SQL's spellings are resolved: `double precision` is `pg_catalog.float8`.
+/// A type as a statement names it. SQL's spellings are resolved: `double precision` is `pg_catalog.float8`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TypeName {
     pub name: Name,
@@ -83,7 +83,7 @@ pub enum Literal {
 #[derive(Clone, Debug)]
 pub enum ExprKind {
     Literal(Literal),
-    /// Numbered from 1.
+    /// A parameter, numbered from 1.
     Parameter(usize),
     /// `a`, `t.a`, `s.t.a`.
     Column(Vec<String>),
@@ -354,7 +354,7 @@ pub enum GroupItem {
 pub struct LockClause {
     pub strength: LockStrength,
     pub wait: LockWait,
-    /// None means every table.
+    /// The tables after `OF`. An empty list means every table.
     pub tables: Vec<Name>,
 }
 
@@ -454,7 +454,7 @@ pub enum Action {
 
 #[derive(Clone, Debug, Default)]
 pub struct InsertColumns {
-    /// None means the table's columns in order.
+    /// The columns that were listed. An empty list means all the table's columns, in order.
     pub targets: Vec<ColumnTarget>,
     pub overriding: Option<Overriding>,
 }

@@ -6,7 +6,7 @@ use super::{Parser, Statement};
 
 #[derive(Clone, Debug)]
 pub struct Explain {
-    /// Names in lower case, with their values as written.
+    /// The options' names in lower case, with their values as written.
     pub options: Vec<(String, Option<String>)>,
     pub statement: Statement,
 }

@@ -2,13 +2,13 @@
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reservation {
-    /// May be any name.
+    /// The word may be any name.
     None,
     /// May name a column or table, but no function or type.
     ColumnName,
     /// May name a function or type, but no column or table.
     FunctionName,
-    /// May only follow `AS` or a dot.
+    /// The word may only follow `AS` or a dot.
     Reserved,
 }
 

@@ -9,7 +9,7 @@ use super::Parser;
 use super::ast::{Expr, ExprKind, Literal, Name, Position, Query};
 use super::calls::special_call;
 
-/// From the loosest to the tightest.
+/// How tightly operators bind, from the loosest to the tightest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Precedence {
     Lowest,

@@ -58,12 +58,12 @@ impl<'a> Parser<'a> {
         &self.token_at(self.index() + ahead).token
     }
 
-    /// That token as it was written; empty past the end.
+    /// The token `ahead` of the next one as it was written, or the empty string past the end.
     pub fn written(&self, ahead: usize) -> &'a str {
         self.extents.get(self.index() + ahead).map_or("", |extent| &self.text[extent.bytes.clone()])
     }
 
-    /// That token in lower case if it is an unquoted word, else the empty string.
+    /// The token `ahead` of the next one in lower case if it is an unquoted word, else the empty string.
     pub fn word(&self, ahead: usize) -> &str {
         match self.token(ahead) {
             Token::Word(word) if word.quote_style.is_none() => &word.value,
@@ -143,7 +143,7 @@ impl<'a> Parser<'a> {
         }
     }
 
-    /// Any other error at the next token.
+    /// An error that points at the next token.
     pub fn error(&self, code: SqlState, message: impl Into<String>) -> Error {
         Error::new(code, message.into()).with_position(self.position())
     }

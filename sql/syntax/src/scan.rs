@@ -10,10 +10,10 @@ pub enum Kind {
     /// A keyword or a plain name.
     Word,
     QuotedName,
-    /// With its prefix, and the parts that continue it on later lines.
+    /// A string, with its prefix and the parts that continue it on later lines.
     String(Quoting),
     DollarString,
-    /// Without a sign.
+    /// A number, without a sign.
     Number,
     Parameter,
     /// One ASCII character. An operator is a run of these.
@@ -48,7 +48,7 @@ pub enum Opening {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Lexeme {
     pub kind: Kind,
-    /// Always on the boundaries of characters.
+    /// Where the lexeme is in the text, always on the boundaries of characters.
     pub bytes: Range<usize>,
 }
 

@@ -17,7 +17,7 @@ use crate::monitor::{Key, Pulse};
 /// Nodes of different versions exchange these: only ever append a variant.
 #[derive(Serialize, Deserialize)]
 pub enum Question {
-    /// Answered with every session.
+    /// Asks for every session.
     Activity,
     Signal {
         process: ProcessId,

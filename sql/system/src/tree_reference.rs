@@ -14,13 +14,13 @@ pub enum TreeReference {
     ColumnDefault(Oid, ColumnNumber),
     DomainDefault(Oid),
     ParameterDefaults(Oid),
-    /// Of a table or a domain.
+    /// A check constraint of a table or a domain.
     Check(Oid),
     IndexKeys(Oid),
     IndexPredicate(Oid),
     PartitionKeys(Oid),
     PartitionBound(Oid),
-    /// Of a view or a function. It is not an expression.
+    /// The body of a view or a function, which is not an expression.
     Body(Oid),
 }
 
@@ -31,7 +31,7 @@ impl Cell for TreeReference {
 }
 
 impl TreeReference {
-    /// `None` unless it points into the current database.
+    /// Reads a reference, if it points into the current database.
     pub fn parse(cx: &Context, text: &str) -> Option<Self> {
         use TreeReference::*;
         let reference = serde_json::from_str(text).ok()?;
@@ -47,7 +47,7 @@ impl TreeReference {
         super::local_container(cx, id).map(|_| reference)
     }
 
-    /// `None` if the tree is gone.
+    /// The tree as SQL, or `None` if it is gone.
     pub fn deparse(self, names: Binder, pretty: bool) -> Option<Result<String>> {
         let (catalog, deparser) = (names.catalog, Deparser::new(names, pretty));
         Some(match self {

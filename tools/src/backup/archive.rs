@@ -40,7 +40,7 @@ pub struct ArchiveOptions {
 pub struct Archive {
     store: Arc<dyn ObjectStore>,
     prefix: Path,
-    /// As the user wrote it.
+    /// The archive's location, as the user wrote it.
     pub location: Arc<str>,
     pub outages: Arc<Outages>,
 }

@@ -53,7 +53,7 @@ pub fn sqlstate(error: &anyhow::Error) -> Option<&str> {
 pub struct Connection {
     target: Target,
     client: Client,
-    /// Once set, a node of any other cluster refuses.
+    /// The cluster's id. Once it is set, a node of any other cluster refuses requests.
     pub cluster: Option<u64>,
     /// Never gives up on a cluster that is out of reach.
     pub tireless: bool,

@@ -33,7 +33,7 @@ impl Drop for Repeating<'_> {
 }
 
 impl Outages {
-    /// Also takes effect for the requests that are being repeated.
+    /// Sets whether requests are repeated for ever, including those that are being repeated now.
     pub fn set_tireless(&self, is_tireless: bool) {
         self.is_tireless.store(is_tireless, Relaxed);
     }

@@ -67,7 +67,7 @@ impl Picture {
         self.last().tablespace(id)
     }
 
-    /// In the order in which they apply.
+    /// The runs of chunks, in the order in which they apply.
     pub fn runs(&self) -> impl Iterator<Item = Run<'_>> {
         self.manifests.iter().enumerate().flat_map(move |(place, manifest)| {
             let earlier = place.checked_sub(1).map(|place| &self.manifests[place]);

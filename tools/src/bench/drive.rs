@@ -22,7 +22,7 @@ const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
 const GRACE: Duration = Duration::from_secs(15);
 const SIGNIFICANT_DIGITS: u8 = 3;
 
-/// Latencies are in microseconds.
+/// What clients have counted. Latencies are in microseconds.
 struct Tally {
     whole_run: Histogram<u64>,
     this_second: Histogram<u64>,
@@ -34,7 +34,7 @@ pub struct Driver {
     pub server: Target,
     bank: Bank,
     end: Instant,
-    /// At a fixed rate, the time between one client's transactions.
+    /// The time between one client's transactions, if the rate is fixed.
     interval: Option<Duration>,
     tally: Mutex<Tally>,
 }

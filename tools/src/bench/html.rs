@@ -45,7 +45,7 @@ fn results(report: &Report) -> Html {
     table(&headings, report.runs.iter().zip(1..).map(row), "There were no runs.")
 }
 
-/// One for each run, all to one scale.
+/// One plot for each run, all to one scale.
 fn plots(subject: &str, unit: Unit, series: &[Series], report: &Report) -> Vec<Html> {
     let line = |run: &Run, &(name, value): &Series| {
         let level = |(second, figures): (usize, &Figures)| {

@@ -8,7 +8,7 @@ use crate::client::{Target, explain};
 
 pub enum Outcome {
     Committed,
-    /// It certainly did not commit, for this cause.
+    /// The transaction certainly did not commit, for this cause.
     Retry(&'static str),
     Unknown,
 }

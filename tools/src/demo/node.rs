@@ -46,7 +46,7 @@ impl Node {
         Ok(())
     }
 
-    /// As a power cut would.
+    /// Ends the node's process without warning, as a power cut would.
     pub fn kill(&mut self) {
         if let Some((mut child, _)) = self.process.take() {
             // Either call fails only if the process has already gone.

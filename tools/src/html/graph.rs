@@ -4,7 +4,7 @@ use std::f64::consts::{PI, TAU};
 
 use super::{Html, Tone, html, tenths};
 
-/// Half the width and half the height.
+/// Half the width and half the height of a vertex.
 const VERTEX: Point = (38.0, 14.0);
 const RING: Point = (88.0, 56.0);
 /// With more vertices than this the ring grows.
@@ -21,7 +21,7 @@ pub struct Vertex {
 }
 
 pub struct Edge {
-    /// Places in the list of vertices.
+    /// The positions of the edge's ends in the list of vertices.
     pub ends: (usize, usize),
     pub tone: Tone,
     pub is_arrow: bool,

@@ -44,7 +44,7 @@ impl<T: Display + ?Sized> Content for T {
 }
 
 impl Html {
-    /// For [`html!`] alone.
+    /// Wraps markup without escaping it. Only [`html!`] may call this.
     pub fn from_template(markup: std::fmt::Arguments) -> Self {
         Self(markup.to_string())
     }
@@ -124,7 +124,7 @@ pub fn whole(number: f64) -> String {
     digits
 }
 
-/// To two or three digits, in the unit that suits it.
+/// Prints a duration to two or three digits, in the unit that suits it.
 pub fn duration(milliseconds: f64) -> String {
     let (amount, unit) = match milliseconds {
         ..0.9995 => (milliseconds * 1e3, "µs"),

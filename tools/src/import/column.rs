@@ -10,7 +10,7 @@ use super::{Cell, Mark, json_lines};
 const MARKS: [DecimalMark; 2] = [DecimalMark::Point, DecimalMark::Comma];
 const ORDERS: [DateOrder; 2] = [DateOrder::Dmy, DateOrder::Mdy];
 
-/// From 1950 to 2050.
+/// A spreadsheet's serial numbers for the dates from 1950 to 2050.
 const SERIAL_DATES: std::ops::Range<f64> = 18_264.0..54_789.0;
 
 /// A line, and the value on it.
@@ -61,7 +61,7 @@ pub struct Profile {
     measures: u64,
     /// Numbers that could be the days by which spreadsheets count dates.
     serial_dates: u64,
-    /// For each decimal mark, whether some number is not a `bigint`.
+    /// Whether some number is not a `bigint`, under each decimal mark.
     needs_numeric: [bool; 2],
     /// Some digits would not survive as a number, as in a postcode or a telephone number.
     has_codes: bool,
@@ -166,7 +166,7 @@ pub struct Column {
     pub name: String,
     /// The type's name, as the server or a definition spells it.
     pub ty: String,
-    /// Its position in the file.
+    /// The column's position in the file.
     pub source: usize,
     pub mark: DecimalMark,
     pub order: DateOrder,

@@ -20,14 +20,14 @@ const SIGNATURES: [(&[u8], &str); 3] = [
 
 pub struct Lines<'a> {
     file: BufReader<Box<dyn Read>>,
-    /// `None` at the end of the file.
+    /// The decoder, until the end of the file.
     decoder: Option<Decoder>,
     /// What follows `text` cannot be decoded.
     is_malformed: bool,
     text: String,
     consumed: usize,
     skipped: &'a [u64],
-    /// That of the last line returned.
+    /// The number of the line last returned.
     pub number: u64,
 }
 

@@ -108,7 +108,7 @@ struct Cell {
     mark: Mark,
 }
 
-/// Missing cells at the end are NULL.
+/// One row of the file. Missing cells at the end are NULL.
 struct Row {
     line: u64,
     cells: Vec<Option<Cell>>,

@@ -13,7 +13,7 @@ use super::{ImportOptions, Rows};
 use crate::client::explain;
 
 pub struct Table {
-    /// Quoted for SQL.
+    /// The table's name, quoted for SQL.
     pub name: String,
     /// The names and types of its columns, if it exists.
     existing: Option<Vec<(String, String)>>,

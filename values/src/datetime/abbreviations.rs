@@ -1,6 +1,6 @@
 //! The time zone abbreviations that input accepts: the set PostgreSQL accepts by default.
 
-/// Offsets are minutes east of Greenwich.
+/// What a time zone's abbreviation stands for. Offsets are minutes east of Greenwich.
 #[derive(Clone, Copy)]
 pub(super) enum Abbreviation {
     Standard(i32),

@@ -19,7 +19,7 @@ pub(crate) const DAY_NAMES: [&str; 7] =
 
 /// The calendar repeats itself, weekdays and all, every 400 years.
 pub(crate) const DAYS_PER_CYCLE: i64 = 146_097;
-/// Reckoning years from March puts the leap day last.
+/// The day number of 2000-03-01. Reckoning years from March puts the leap day last.
 const MARCH_2000: i64 = 60;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,12 +83,12 @@ impl Civil {
     }
 }
 
-/// From 0 for Sunday.
+/// The day of the week, from 0 for Sunday.
 pub(crate) fn weekday(days: i64) -> i64 {
     (days + 6).rem_euclid(7)
 }
 
-/// From 1 for Monday.
+/// The day of the week, from 1 for Monday.
 pub(crate) fn iso_weekday(days: i64) -> i64 {
     (days + 5).rem_euclid(7) + 1
 }

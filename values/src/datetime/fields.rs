@@ -31,7 +31,7 @@ pub(crate) enum Unit {
 }
 
 impl Unit {
-    /// Only the first ten letters of the lower-case name count.
+    /// The unit with this lower-case name, of which only the first ten letters count.
     pub fn named(name: &str) -> Option<Unit> {
         Some(match name.get(..10).unwrap_or(name) {
             "microsecon" | "us" | "usec" | "usecs" | "usecond" | "useconds" => Unit::Microsecond,

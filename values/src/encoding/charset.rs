@@ -39,7 +39,7 @@ const OTHER_FAMILIES: [&str; 12] =
     ["latin", "win", "iso8859", "euc", "koi8", "sjis", "shiftjis", "big5", "gb", "uhc", "johab", "mule"];
 
 impl Charset {
-    /// `Ok(None)` if PostgreSQL has no such encoding either.
+    /// The character set with this name, or `Ok(None)` if PostgreSQL has no such encoding either.
     pub fn named(name: &str) -> Result<Option<Charset>> {
         let letters =
             name.chars().filter(char::is_ascii_alphanumeric).collect::<String>().to_ascii_lowercase();

@@ -303,7 +303,7 @@ fn make_local(call: &Call) -> Result<Timestamp> {
     Timestamp::local(make_days(call)?, make_time(call, 3)?.0)
 }
 
-/// Unlike elsewhere, a bare offset here counts eastward.
+/// Makes a timestamp in a named zone. Unlike elsewhere, a bare offset here counts eastward.
 fn make_in_zone(call: &Call) -> Result<Value> {
     let (local, name) = (make_local(call)?, call.text(6)?);
     if name.starts_with(|first: char| first.is_ascii_digit()) {

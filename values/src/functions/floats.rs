@@ -132,7 +132,8 @@ fn within_domain(call: &Call, function: fn(f64) -> f64) -> Result<Value> {
     ok(result)
 }
 
-/// Of an angle in degrees. Scaling by the computed values at 30 and 60 degrees makes those exact.
+/// The sine and cosine of an angle in degrees. Scaling by the computed values at 30 and 60 degrees makes those
+/// exact.
 fn sine_and_cosine(degrees: f64) -> (f64, f64) {
     let sine_to_30 = |x: f64| (x * RADIANS_PER_DEGREE).sin() / (30.0 * RADIANS_PER_DEGREE).sin() / 2.0;
     let cosine_to_60 = |x: f64| {
@@ -149,7 +150,7 @@ fn sine_and_cosine(degrees: f64) -> (f64, f64) {
     )
 }
 
-/// In degrees, of a number from 0 to 1.
+/// The arcsine, in degrees, of a number from 0 to 1.
 fn arcsine(x: f64) -> f64 {
     if x <= 0.5 { x.asin() / 0.5f64.asin() * 30.0 } else { 90.0 - x.acos() / 0.5f64.acos() * 60.0 }
 }

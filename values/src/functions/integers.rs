@@ -58,7 +58,7 @@ fn absolute(call: &Call) -> Result<Value> {
     fit_int(call.int(0)?.checked_abs(), call.result)
 }
 
-/// As on the processor, a shift counts modulo the width of a register.
+/// How far to shift. As on the processor, a shift counts modulo the width of a register.
 fn shift(call: &Call) -> Result<i64> {
     Ok(call.int(1)? & if call.result.is(Type::INT8) { 63 } else { 31 })
 }

@@ -118,7 +118,7 @@ impl Jsonb {
         Jsonb::container(tag::ARRAY, depth, elements.iter().map(|element| element.0))
     }
 
-    /// Of members with the same key, the last is kept.
+    /// Makes an object. If members have the same key, the last is kept.
     pub(super) fn object<'a>(members: impl IntoIterator<Item = (&'a str, Node<'a>)>) -> Result<Jsonb> {
         let mut members = try_collect(members.into_iter().map(Ok))?;
         members.reverse();

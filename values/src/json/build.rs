@@ -63,7 +63,7 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// `separator` goes between the outermost elements or fields.
+    /// Writes a value as JSON. `separator` goes between the outermost elements or fields.
     fn value(&mut self, value: &Value, ty: Type, separator: &str) -> Result<()> {
         let ty = ty.base(self.env);
         match value {

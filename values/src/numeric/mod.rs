@@ -22,14 +22,14 @@ const MAX_SCALE: u32 = 16383;
 /// Digits before the decimal point.
 const MAX_INTEGER_DIGITS: i64 = 131_072;
 
-/// Also implements `Display`, `FromStr` and `From<i64>`.
+/// A `numeric` value. It implements `Display`, `FromStr` and `From<i64>`.
 #[derive(Clone)]
 pub struct Numeric(Repr);
 
 #[derive(Clone)]
 enum Repr {
     Small(Coefficient, u32),
-    /// Only for coefficients that do not fit `Small`.
+    /// A number whose coefficient does not fit `Small`.
     Big(Arc<BigInt>, u32),
     NegativeInfinity,
     Infinity,

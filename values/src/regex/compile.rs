@@ -39,7 +39,7 @@ pub(super) struct Piece {
 }
 
 pub(super) enum Structure {
-    /// Has neither groups nor back references.
+    /// A part of a pattern that has neither groups nor back references.
     Plain,
     Group(usize, Box<Piece>),
     BackReference(usize),

@@ -17,7 +17,8 @@ const STEPS_PER_INTERRUPT_CHECK: usize = 1 << 14;
 /// An instruction waiting for the next character, and where its match began.
 type Threads = SmallVec<[(usize, usize); 16]>;
 
-/// Told of each match as its start and end. Answers with the start before which matches are still wanted.
+/// A function that is told each match's start and end. It answers with the start before which matches are still
+/// wanted.
 type Observer<'a> = &'a mut dyn FnMut(usize, usize) -> ControlFlow<(), usize>;
 
 pub(super) struct Matcher<'a> {

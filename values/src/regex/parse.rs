@@ -70,7 +70,7 @@ pub(super) fn parse(pattern: &str, options: Options) -> Result<Pattern> {
 struct Parser<'a> {
     rest: &'a str,
     options: Options,
-    /// For each group so far, whether it has ended.
+    /// Whether each group so far has ended.
     closed: Vec<bool>,
     depth: usize,
     in_look: bool,

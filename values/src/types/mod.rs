@@ -57,7 +57,8 @@ pub enum Category {
 pub enum Kind {
     Base,
     Pseudo,
-    /// Also `int2vector` and `oidvector`, which are not their element's [`TypeInfo::array`].
+    /// An array type. This includes `int2vector` and `oidvector`, which are not their element's
+    /// [`TypeInfo::array`].
     Array {
         element: Oid,
     },

@@ -3,7 +3,7 @@
 use super::{Kind, Type, TypeCatalog};
 use crate::{Result, bail};
 
-/// String and numeric modifiers count PostgreSQL's length header.
+/// The size of PostgreSQL's length header, which string and numeric modifiers count.
 const HEADER: i32 = 4;
 const MAX_STRING_LENGTH: i64 = 10 * 1024 * 1024;
 const MAX_NUMERIC_PRECISION: i64 = 1000;

@@ -13,7 +13,7 @@ const TELLERS: u64 = 2;
 const ACCOUNTS: u32 = 10;
 const TRANSFERS_BETWEEN_STEPS: usize = 15;
 
-/// `east` is locked at `n0` and `west` at `n1`. The documents take several chunks.
+/// Creates the bank. `east` is locked at `n0` and `west` at `n1`. The documents take several chunks.
 pub fn open(node: &Node) {
     let mut client = node.connect();
     for (name, site) in [("east", "n0"), ("west", "n1")] {
@@ -53,7 +53,7 @@ struct Shared {
     acknowledged: Mutex<Vec<u64>>,
 }
 
-/// They work until they are dropped.
+/// Clients that make transfers until they are dropped.
 pub struct Tellers(Arc<Shared>, Vec<JoinHandle<()>>);
 
 impl Tellers {

@@ -12,7 +12,7 @@ use crate::harness::eventually;
 
 pub const BUCKET: &str = "acme-backups";
 const KEY_ID: &str = "test-key";
-/// So few that every listing has several pages.
+/// A page is so small that every listing has several.
 const KEYS_PER_PAGE: usize = 2;
 
 /// Sees each request's method, and the key and size of its object.

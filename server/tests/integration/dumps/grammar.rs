@@ -21,7 +21,7 @@ impl Scope {
 
 #[derive(Default)]
 pub struct Sort {
-    /// Empty if the productions are not expressions.
+    /// The SQL type of the productions, which is empty if they are not expressions.
     pub ty: &'static str,
     pub productions: Vec<&'static str>,
 }

@@ -101,7 +101,7 @@ impl PastBank {
         earlier.filter(|_| random.bool()).unwrap_or(fresh) as i64
     }
 
-    /// Any read may fail, but none may be wrong.
+    /// Keeps reading the past. Any read may fail, but none may be wrong.
     async fn reader(&self, engine: Engine, is_stale: bool, mut random: fastrand::Rng) {
         while !self.roster().is_stopped() {
             let bound = Duration::from_millis(random.u64(200..3000));

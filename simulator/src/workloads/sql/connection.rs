@@ -14,7 +14,7 @@ use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result};
 
 const MAX_CONNECTIONS: usize = 100;
-/// So few that an answer often leaves while its statement is still running.
+/// The buffer is so small that an answer often leaves while its statement is still running.
 const BUFFERED_ROWS: usize = 50;
 
 /// A row in text form. NULL is the empty string.
@@ -73,7 +73,7 @@ impl Hooks for SimulatedHooks {
     }
 }
 
-/// Its methods must be called on a fiber.
+/// A client's SQL session. Its methods must be called on a fiber.
 pub(super) struct Connection(Session);
 
 impl Connection {

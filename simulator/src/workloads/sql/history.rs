@@ -22,9 +22,9 @@ pub(super) struct Effects {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Fate {
-    /// It has not asked to commit, and perhaps never will.
+    /// The transaction has not asked to commit, and perhaps never will.
     Open,
-    /// It has asked, and has had no answer or the answer "unknown".
+    /// The transaction has asked to commit, and has had no answer or the answer "unknown".
     Unknown,
     Committed,
     Refused,
@@ -46,7 +46,7 @@ impl Bounds {
 #[derive(Default)]
 pub(super) struct History {
     transactions: Vec<(Fate, Effects)>,
-    /// In the order in which they were acknowledged or first seen.
+    /// The committed transactions, in the order in which they were acknowledged or first seen.
     commits: Vec<usize>,
     drawn: BTreeSet<(Table, i64)>,
     /// The transactions that each moment of the past had when it was first read.

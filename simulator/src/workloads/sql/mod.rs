@@ -44,7 +44,7 @@ const AUDIT_ATTEMPTS: usize = 10;
 pub struct Coverage {
     pub schema_changes: u64,
     pub snapshots: u64,
-    /// Those of restores included.
+    /// The past snapshots that were read, including those of restores.
     pub past_snapshots: u64,
     pub restores: u64,
 }
@@ -53,7 +53,7 @@ pub struct Coverage {
 pub struct Sql {
     roster: Roster,
     tablespaces: Vec<String>,
-    /// By name. A node's SQL layer ends with its process.
+    /// Each node's SQL layer, by the node's name. A node's SQL layer ends with its process.
     nodes: RefCell<BTreeMap<String, Weak<Gateway>>>,
     has_tables: Cell<bool>,
     history: RefCell<History>,

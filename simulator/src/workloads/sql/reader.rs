@@ -17,7 +17,7 @@ const RECENT_MOMENTS: usize = 6;
 /// A time that can be read again, or restored.
 #[derive(Clone)]
 pub(super) struct Moment {
-    /// In microseconds since 1970.
+    /// The timestamp, in microseconds since 1970.
     pub at: u64,
     pub bounds: Bounds,
 }

@@ -11,13 +11,13 @@ pub(super) const COLUMNS: &str = "id, stamp, previous, code, link, live";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Table {
-    /// Its codes are unique.
+    /// A table whose codes are unique.
     Parent,
-    /// Keeps its parent from being deleted. The codes of its live rows are unique.
+    /// A table whose rows keep their parents from being deleted. The codes of its live rows are unique.
     Child,
-    /// Is deleted with its parent.
+    /// A table whose rows are deleted with their parents.
     Note,
-    /// Is written many rows at a time, and truncated.
+    /// A table that is written many rows at a time, and truncated.
     Bulk,
     /// Is replaced by a copy of itself again and again.
     Slot,

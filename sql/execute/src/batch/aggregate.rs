@@ -18,7 +18,7 @@ const MIN_RUN_ROWS: usize = 16;
 pub(super) struct Grouping {
     len: usize,
     keys: Vec<Vector>,
-    /// One for each call.
+    /// The input of each call.
     inputs: Vec<Input>,
 }
 

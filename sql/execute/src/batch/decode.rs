@@ -15,7 +15,7 @@ struct Column {
     slot: Slot,
     /// How many columns lie between the previous one and this.
     skipped: usize,
-    /// Its encoded value in rows that end before it.
+    /// The column's encoded value in stored rows that end before it.
     missing: Vec<u8>,
 }
 

@@ -58,7 +58,7 @@ impl TableWriter {
 }
 
 pub(crate) struct SiteTable {
-    /// None has a null.
+    /// The join keys, none of which has a null.
     keys: KeyTable,
     /// The rows of each key, and last those of any other key.
     matches: Vec<Range<u32>>,

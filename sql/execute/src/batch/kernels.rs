@@ -141,7 +141,7 @@ fn junction(decisive: bool, operands: &[Vector], len: usize) -> Vector {
     Vector::Bools(BooleanArray::new(if decisive { any_decides } else { all_differ }, Some(known)))
 }
 
-/// For each row, the value of the first arm that applies to it.
+/// Gives each row the value of the first arm that applies to it.
 fn choose(arms: Vec<(BooleanBuffer, &Vector)>, otherwise: &Vector, len: usize) -> Vector {
     let chosen =
         |row| arms.iter().find(|(applies, _)| applies.value(row)).map_or(otherwise, |(_, result)| *result);

@@ -34,7 +34,7 @@ const COMPUTED_BYTES: usize = 32 << 20;
 pub(super) struct Pipeline {
     pub decoder: Decoder,
     pub stages: Vec<Stage>,
-    /// One for each [`Stage::Join`].
+    /// The inner rows of each [`Stage::Join`].
     pub tables: Vec<SiteTable>,
 }
 

@@ -16,7 +16,7 @@ pub(super) enum Vector {
     Floats(Float64Array),
     Bools(BooleanArray),
     Texts(BinaryViewArray),
-    /// Any other type.
+    /// Values of any other type.
     Values(Arc<[Value]>),
 }
 
@@ -71,7 +71,7 @@ impl Vector {
         }
     }
 
-    /// `None` if there are none.
+    /// Which rows are null, or `None` if none is.
     pub fn nulls(&self, len: usize) -> Option<NullBuffer> {
         let nulls = match self {
             Vector::Constant(value) => return value.is_null().then(|| NullBuffer::new_null(len)),
@@ -97,7 +97,7 @@ impl Vector {
         })
     }
 
-    /// Its counts, with anything in the place of a null.
+    /// The vector's counts, with anything in the place of a null.
     pub fn counts(&self, len: usize) -> Option<(Unit, ScalarBuffer<i64>)> {
         match self {
             Vector::Counts(unit, array) => Some((*unit, array.values().clone())),
@@ -106,7 +106,7 @@ impl Vector {
         }
     }
 
-    /// Its floats, with anything in the place of a null.
+    /// The vector's floats, with anything in the place of a null.
     pub fn floats(&self, len: usize) -> Option<ScalarBuffer<f64>> {
         match self {
             Vector::Floats(array) => Some(array.values().clone()),

@@ -17,7 +17,7 @@ pub(super) struct Entry {
     /// What follows the kind on its line, as in "using an_index on a_table".
     pub object: String,
     pub estimate: Estimate,
-    /// `None` unless the plan was run.
+    /// What the step did, if the plan was run.
     pub actual: Option<Actual>,
     pub details: Vec<(&'static str, String)>,
     pub children: Vec<Entry>,

@@ -32,7 +32,7 @@ impl Offsets {
 /// The value that lies an offset away from the current row's.
 enum Target {
     Value(Value),
-    /// Beyond every finite value, above them or below.
+    /// A bound above every finite value, or below them all.
     Overflow(Ordering),
     /// Infinity less infinity, which every number is within reach of.
     Any,

@@ -32,14 +32,14 @@ struct Place {
 }
 
 struct Windowing<'p> {
-    /// `None` once it has ended.
+    /// The input rows, until they have ended.
     input: Option<Rows<'p>>,
     /// The last row read, which begins the next partition.
     pending: Option<Vec<Value>>,
     partition: Partition<'p>,
     offsets: Offsets,
     place: Place,
-    /// For each call.
+    /// The running state of each call.
     running: Vec<Sliding>,
     volatile: VolatileAggregates,
 }

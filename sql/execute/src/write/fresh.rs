@@ -10,7 +10,7 @@ use super::batch::spill_if_needed;
 /// Nothing may look for the rows until it has finished.
 pub(super) struct FreshRows {
     space: Space,
-    /// Set if the space is the transaction's own.
+    /// The feed that takes the rows, if the space is the transaction's own.
     feed: Option<Feed>,
 }
 

@@ -23,7 +23,7 @@ struct Proposal<'p> {
 pub(super) struct Insertion<'p> {
     plan: Write<'p>,
     insert: &'p Insert,
-    /// `None` once it has ended.
+    /// The rows to insert, until they have ended.
     source: Option<SourceRows<'p>>,
     writes: Writes,
     proposals: VecDeque<Proposal<'p>>,

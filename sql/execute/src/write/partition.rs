@@ -16,7 +16,7 @@ use super::violation;
 #[derive(Default)]
 pub(super) struct Bounds {
     lists: FxHashMap<Value, Oid>,
-    /// In ascending order.
+    /// Each range partition's edges and id, in ascending order.
     ranges: Vec<(Vec<RangeEdge>, Vec<RangeEdge>, Oid)>,
     moduli: Vec<u64>,
     remainders: FxHashMap<(u64, u64), Oid>,
@@ -99,7 +99,8 @@ impl ColumnMap {
         self.places.is_none()
     }
 
-    /// Our row in the other's layout. Columns that only the other has are taken from `base`, or are NULL.
+    /// Puts a row into the other table's layout. Columns that only that table has are taken from `base`, or are
+    /// NULL.
     pub fn forward(&self, row: Vec<Value>, base: Option<&[Value]>) -> Vec<Value> {
         let Some(places) = &self.places else { return row };
         let mut other = base.map_or_else(|| vec![Value::Null; self.other_width], <[Value]>::to_vec);

@@ -20,7 +20,7 @@ use super::{checks, lock, violation};
 
 pub(super) struct Leaf {
     pub table: Table,
-    /// From the root's layout to the table's.
+    /// Maps rows from the root's layout to this table's.
     pub columns: ColumnMap,
 }
 

@@ -16,7 +16,7 @@ const MAX_CANDIDATES: usize = 16;
 
 struct Graph {
     sides: Vec<Side>,
-    /// For each side, the conditions that link it to others, with the slots of those others.
+    /// The conditions that link each side to others, with the slots of those others.
     edges: Vec<Vec<(Scalar, SlotSet)>>,
     slots: SlotSet,
 }
@@ -182,7 +182,7 @@ fn flatten(node: PlanNode, conditions: &mut Vec<Scalar>) -> Vec<PlanNode> {
     inputs
 }
 
-/// From `a = b` and `b = 1`, adds `a = 1`.
+/// Derives `a = 1` from `a = b` and `b = 1`.
 fn spread_constants(conditions: &mut Vec<Scalar>, own: &SlotSet) {
     let both_ways = |condition: &Scalar| {
         let sides = condition.as_equality().map(|(a, b)| [(a.clone(), b.clone()), (b.clone(), a.clone())]);

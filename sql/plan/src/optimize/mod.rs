@@ -68,7 +68,7 @@ fn take_substituted(
 }
 
 impl PlanNode {
-    /// No rows.
+    /// A plan that yields no rows.
     fn empty(slots: &SlotSet) -> PlanNode {
         PlanNode {
             ordered: true,
@@ -389,7 +389,7 @@ fn limit_ordered_inputs(node: &mut PlanNode, limit: &Limit) {
     }
 }
 
-/// `goal` is what the inputs were optimized for.
+/// Appends the inputs' rows. `goal` is what the inputs were optimized for.
 fn concatenate(
     slots: Vec<Slot>,
     pruning: Option<Box<Pruning>>,

@@ -48,7 +48,7 @@ pub enum NamedQuery {
     Inlined(Rc<Query>),
     /// A position in [`Plan::ctes`].
     Stored(usize),
-    /// Within its own recursive term.
+    /// The query is being read within its own recursive term.
     WorkTable {
         round: Slot,
     },

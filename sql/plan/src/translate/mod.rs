@@ -294,7 +294,8 @@ fn union_branches(union: &SetOperation) -> Vec<&Query> {
     branches
 }
 
-/// As in PostgreSQL, set-returning outputs wait for `ORDER BY` and `DISTINCT ON`, unless one of them is a key.
+/// Whether set-returning outputs are expanded after `ORDER BY` and `DISTINCT ON`. As in PostgreSQL they are, unless
+/// one of them is a key.
 fn expands_after_sort(query: &Query, distinct: &Distinct, outputs: &[Scalar], calls: &[SetCall]) -> bool {
     let distinct_keys = match distinct {
         Distinct::No => &[][..],

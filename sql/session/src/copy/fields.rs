@@ -15,7 +15,7 @@ const CONTROLS: [(u8, u8); 6] =
 #[derive(Default)]
 pub(super) struct Fields {
     text: String,
-    /// `None` for NULL.
+    /// Where each field's text is, or `None` for NULL.
     ranges: Vec<Option<Range<usize>>>,
     scratch: Vec<u8>,
 }

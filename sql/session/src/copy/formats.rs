@@ -42,7 +42,7 @@ pub trait ColumnarWriter {
 
 struct Supplied(&'static dyn ColumnarFormats);
 
-/// Without this call, the node refuses to COPY in these formats.
+/// Gives the node its readers and writers of columnar formats. Without them it refuses to COPY in these formats.
 pub fn supply_columnar_formats(node: &SqlNode, formats: &'static dyn ColumnarFormats) {
     node.parts.get_or_init(|| Supplied(formats));
 }

@@ -19,7 +19,7 @@ pub(super) enum Format {
 pub(super) enum Header {
     Absent,
     Present,
-    /// Present, and must name the columns.
+    /// The header is present, and must name the columns.
     Match,
 }
 
@@ -32,7 +32,7 @@ pub(super) struct Options {
     pub quote: u8,
     pub escape: u8,
     pub encoding: Charset,
-    /// These three have a flag for each copied column.
+    /// Whether each copied column is always quoted. The next two fields also have a flag for each column.
     pub force_quote: Vec<bool>,
     pub force_not_null: Vec<bool>,
     pub force_null: Vec<bool>,
@@ -182,7 +182,7 @@ impl Given<'_> {
 }
 
 impl Options {
-    /// `columns` are those being copied, of the relation's `all_columns`.
+    /// Checks a COPY's options. `columns` are those being copied, of the relation's `all_columns`.
     pub(super) fn new(
         options: &[CopyOption],
         is_load: bool,

@@ -54,7 +54,8 @@ impl Traces {
         state.thread_parts.find::<RefCell<Self>>().map(RefCell::take)
     }
 
-    /// Call it before changing the session's prepared statements.
+    /// Remembers the session's prepared statements, so that a restart can restore them. Call it before changing
+    /// them.
     pub fn note_prepared(state: &SessionState) {
         if state.is_nested.get() {
             let traces = &mut state.thread_parts.get::<RefCell<Self>>().borrow_mut();

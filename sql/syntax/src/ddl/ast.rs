@@ -129,7 +129,7 @@ pub enum ObjectKind {
 }
 
 impl ObjectKind {
-    /// Its keywords, which are also what messages call it.
+    /// The kind's keywords, which are also what messages call it.
     pub fn noun(self) -> &'static str {
         match self {
             Self::Table => "table",
@@ -222,7 +222,7 @@ pub struct ColumnDefinition {
     pub ty: Option<TypeName>,
     pub collation: Option<Name>,
     pub options: Vec<ColumnOption>,
-    /// With their column lists filled in.
+    /// The column's constraints, with their column lists filled in.
     pub constraints: Vec<ConstraintDefinition>,
 }
 
@@ -276,7 +276,7 @@ pub struct KeyDefinition {
 pub struct ForeignKeyDefinition {
     pub columns: Vec<String>,
     pub table: Name,
-    /// Empty for the primary key.
+    /// The parent's columns. An empty list means its primary key.
     pub referenced_columns: Vec<String>,
     pub match_full: bool,
     pub on_update: ReferentialAction,
@@ -299,7 +299,7 @@ pub enum Edge {
     Max,
 }
 
-/// Also CREATE MATERIALIZED VIEW and SELECT INTO.
+/// CREATE TABLE AS, CREATE MATERIALIZED VIEW or SELECT INTO.
 #[derive(Clone, Debug)]
 pub struct CreateTableAs {
     pub table: NewTable,
@@ -354,7 +354,7 @@ pub enum SequenceOption {
     Cycle(bool),
     /// A table and its column.
     OwnedBy(Option<(Name, String)>),
-    /// Of an identity column's sequence.
+    /// The name of an identity column's sequence.
     SequenceName(Name),
 }
 
@@ -563,7 +563,7 @@ pub enum CommentTarget {
         table: Name,
         column: String,
     },
-    /// Of a table or a domain.
+    /// A constraint of a table or a domain.
     Constraint {
         of: ObjectName,
         name: String,

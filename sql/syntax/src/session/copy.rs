@@ -8,7 +8,7 @@ use crate::ast::{Dml, Expr, Name, Position};
 #[derive(Clone, Debug)]
 pub struct Copy {
     pub relation: CopyRelation,
-    /// FROM rather than TO.
+    /// The statement says FROM rather than TO.
     pub is_load: bool,
     pub endpoint: CopyEndpoint,
     pub options: Vec<CopyOption>,

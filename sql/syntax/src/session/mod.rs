@@ -29,7 +29,7 @@ pub enum Command {
     RollbackTo(String),
     SetTransaction(Vec<Mode>),
     SetCharacteristics(Vec<Mode>, SetFor),
-    /// `None` is `ALL`, here and in the statements below.
+    /// `SET CONSTRAINTS`. In this and the other statements that take a name or `ALL`, `None` is `ALL`.
     SetConstraints {
         names: Option<Vec<Name>>,
         deferred: bool,
@@ -106,11 +106,11 @@ pub struct CursorOptions {
 /// Where FETCH or MOVE goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
-    /// Through this many rows; backwards if negative.
+    /// Moves through this many rows; backwards if negative.
     Through(i64),
-    /// To this row; counted from the end if negative.
+    /// Moves to this row; counted from the end if negative.
     Absolute(i64),
-    /// To the row this far from the current one.
+    /// Moves to the row this far from the current one.
     Relative(i64),
 }
 

@@ -45,7 +45,7 @@ pub enum SetValue {
 #[derive(Clone, Debug)]
 pub struct Assignment {
     pub name: String,
-    /// `None` is `DEFAULT`.
+    /// The values, or `None` for `DEFAULT`.
     pub value: Option<Vec<SetValue>>,
 }
 

@@ -36,7 +36,8 @@ fn has_own_functions(info: &TypeInfo) -> bool {
     info.kind == Kind::Base || matches!(Type::new(info.oid), Type::INT2VECTOR | Type::OIDVECTOR)
 }
 
-/// PostgreSQL's older types have no underscore: `int4in`, but `date_in`.
+/// How the names of a type's input and output functions begin. PostgreSQL's older types have no underscore:
+/// `int4in`, but `date_in`.
 fn stem(info: &TypeInfo) -> String {
     if let Some(registered) = registered_type(info.oid) {
         return registered.function_stem.to_string();

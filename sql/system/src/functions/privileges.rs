@@ -154,7 +154,7 @@ fn holds(
     !((held & wanted[0]) | (grantable & wanted[1])).is_empty()
 }
 
-/// Everyone may use every tablespace and language.
+/// Answers an inquiry about a tablespace or a language, all of which everyone may use.
 fn for_everyone(cx: &Context, call: &Call, privilege: Privileges) -> Result<Value> {
     let (authority, _, list) = inquiry::<1>(cx, call)?;
     Ok((!wanted(list, privilege)?[0].is_empty() || authority.superuser).into())

@@ -11,7 +11,7 @@ use super::{Declarations, oid, table};
 use crate::pg_catalog::classes::Class;
 use crate::pg_catalog::{BTREE_METHOD, HASH_METHOD};
 
-/// In the order of their numbers.
+/// PostgreSQL's encodings, in the order of their numbers.
 #[rustfmt::skip]
 const ENCODINGS: [&str; 42] = [
     "SQL_ASCII", "EUC_JP", "EUC_CN", "EUC_KR", "EUC_TW", "EUC_JIS_2004", "UTF8", "MULE_INTERNAL", "LATIN1",

@@ -28,7 +28,8 @@ pub(super) struct Source<'a> {
 }
 
 impl Source<'_> {
-    /// The same on every node. Case, spacing, comments, constants and parameters make no difference.
+    /// A hash of the statement, which is the same on every node. Case, spacing, comments, constants and parameters
+    /// make no difference.
     pub(super) fn fingerprint(self) -> i64 {
         // 64-bit FNV-1a.
         let mix = |hash: u64, byte: u8| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);

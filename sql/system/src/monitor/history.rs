@@ -42,7 +42,7 @@ pub struct Period {
     pub end: Timestamp,
     pub length: Duration,
     pub work: Work,
-    /// Those that answered.
+    /// The nodes that answered.
     pub nodes: Vec<Share>,
 }
 
@@ -57,7 +57,7 @@ pub struct Share {
 pub struct History(Mutex<VecDeque<Period>>);
 
 impl History {
-    /// Oldest first.
+    /// The remembered periods, oldest first.
     pub fn periods(&self) -> Vec<Period> {
         self.0.lock().iter().cloned().collect()
     }

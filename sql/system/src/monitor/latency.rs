@@ -37,7 +37,7 @@ impl Latencies {
         counters.total_micros.fetch_add(micros, Relaxed);
     }
 
-    /// Since the node started.
+    /// The latencies since the node started.
     pub fn histogram(&self) -> Histogram {
         let parts = || self.0.parts();
         Histogram {

@@ -30,7 +30,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// Call it on the cluster's runtime.
+    /// Starts monitoring the node. Call it on the cluster's runtime.
     pub fn start(node: &Arc<SqlNode>) {
         node.parts.get_or_init(|| Self {
             statements: Statements::default(),

@@ -39,7 +39,7 @@ impl Key {
     }
 }
 
-/// Times are in milliseconds.
+/// The totals for one statement. Times are in milliseconds.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Tally {
     pub calls: u64,
@@ -79,7 +79,8 @@ pub struct Entry {
     user: Oid,
     text: String,
     is_retired: AtomicBool,
-    /// Only a reader of the view ever contends for a stripe's lock, which costs less than six atomics.
+    /// The totals, in stripes. Only a reader of the view ever contends for a stripe's lock, which costs less than
+    /// six atomics.
     tallies: Striped<Mutex<Tally>>,
 }
 
@@ -123,7 +124,7 @@ impl StatementRow {
         self.key.user
     }
 
-    /// As in PostgreSQL, everyone may see the figures, but not the text.
+    /// Whether a role may see the statement's text. As in PostgreSQL, everyone may see the figures.
     pub fn is_visible_to(&self, authority: &Authority) -> bool {
         authority.role() == self.key.user || authority.acts_as(oids::READ_ALL_STATS_ROLE)
     }

@@ -223,7 +223,7 @@ impl<'a> Class<'a> {
         self.index.map_or(&self.table.parents, |index| index.parent.as_slice())
     }
 
-    /// As in `relkind`.
+    /// The letter in `relkind`.
     pub fn kind(self) -> char {
         match (self.table.kind, self.index) {
             (RelationKind::PartitionedTable, Some(_)) => 'I',
@@ -283,7 +283,7 @@ fn is_stored(relation: &Relation) -> bool {
     relation.kind != RelationKind::Computed
 }
 
-/// Its tablespace, unless that is the database's or it holds no rows.
+/// The relation's tablespace, unless that is the database's or the relation holds no rows.
 pub fn own_tablespace(cx: &Context, relation: &Relation) -> Option<Oid> {
     let usual =
         cx.catalog().database(cx.database()).map_or(oids::DEFAULT_TABLESPACE, |database| database.tablespace);

@@ -136,7 +136,7 @@ fn own_settings(role: &Role) -> Option<Vec<String>> {
     crate::unless_empty(settings.map(|setting| format!("{}={}", setting.name, setting.value)))
 }
 
-/// By database and role, where 0 stands for all.
+/// The stored settings, by database and role, where 0 stands for all.
 fn setting_defaults(catalog: &Catalog) -> BTreeMap<(Oid, Oid), Vec<String>> {
     let of_databases = with_parts(catalog.databases(), |database| &database.settings);
     let of_databases = of_databases.map(|(database, setting)| ((database.id, 0), setting));

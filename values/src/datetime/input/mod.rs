@@ -79,7 +79,7 @@ fn leading_integer(text: &str) -> Parsed<(i64, &str)> {
     Ok((text[..text.len() - rest.len()].parse().map_err(|_| Problem::FieldRange)?, rest))
 }
 
-/// As [`leading_integer`], within 32 bits.
+/// Like [`leading_integer`], but the integer must fit 32 bits.
 fn leading_int4(text: &str) -> Parsed<(i64, &str)> {
     leading_integer(text)
         .ok()

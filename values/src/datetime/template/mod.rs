@@ -119,7 +119,7 @@ const PATTERNS: &[(&str, Pattern)] = &[
 #[derive(Clone, Copy)]
 struct Directive<'a> {
     pattern: Pattern,
-    /// As it was written, which gives the case of a name.
+    /// The pattern as it was written, which gives the case of a name.
     spelling: &'a str,
     /// `FM`: no padding.
     fill_mode: bool,

@@ -35,7 +35,7 @@ enum Slot {
     WeekOfMonth,
     DayOfYear,
     Day,
-    /// From 1 for Sunday.
+    /// The day of the week, from 1 for Sunday.
     Weekday,
     Julian,
     Afternoon,

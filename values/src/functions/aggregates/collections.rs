@@ -53,7 +53,7 @@ pub(super) fn declare(r: &mut Registry) {
 
 struct Collect {
     values: Vec<Value>,
-    /// Called only when there were rows.
+    /// Makes the result from the values. It is called only when there were rows.
     result: fn(&[Value], &Call) -> Result<Value>,
 }
 

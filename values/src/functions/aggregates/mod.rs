@@ -135,7 +135,7 @@ fn greatest() -> Box<dyn Accumulator> {
     Box::new(Fold { state: Value::Null, step: |a, b| Ok(a.max(b).clone()), keeps: Some(Ordering::Greater) })
 }
 
-/// Of equal numbers the last wins, as it does in [`least`] and [`greatest`].
+/// The least or the greatest number. Among equal numbers the last wins, as it does in [`least`] and [`greatest`].
 fn extreme<T: Copy>(numbers: &[T], keeps: Ordering, rank: impl Fn(T) -> i64) -> Option<T> {
     numbers
         .iter()

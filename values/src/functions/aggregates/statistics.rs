@@ -155,7 +155,7 @@ impl Moments {
 
 struct FloatStatistic {
     moments: Moments,
-    /// Called only when there were rows.
+    /// Makes the result from the moments. It is called only when there were rows.
     result: fn(&Moments) -> Option<f64>,
 }
 

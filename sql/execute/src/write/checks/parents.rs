@@ -108,7 +108,7 @@ fn probes<'a>(catalog: &'a Catalog, link: Link<'a>, keys: &FxHashSet<&'a [Value]
     Ok(probes)
 }
 
-/// Those of `keys`, in the parent's types, that a parent has. Each such parent is locked until commit.
+/// The members of `keys`, in the parent's types, that a parent has. Each such parent is locked until commit.
 pub(super) fn lock_parents<'a>(
     cx: &'a Context,
     link: Link<'a>,
@@ -141,7 +141,7 @@ pub(super) fn share_locks<'a>(tables: impl IntoIterator<Item = &'a Relation>) ->
     tables.into_iter().map(|table| layout::table_lock(table, TableMode::RowShare)).collect()
 }
 
-/// Those of the queued references, each a row key and then values, that have no parent.
+/// The queued references that have no parent. Each is a row key and then values.
 pub(super) fn dangling<'v>(cx: &Context, link: Link, references: &'v [Value]) -> Result<Vec<&'v [Value]>> {
     let casts = KeyCasts::new(cx, link)?;
     let references = references.chunks_exact(1 + link.width());
