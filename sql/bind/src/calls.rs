@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
-use quorate_catalog::{Namespace, Oid, ParameterMode, oids};
+use quorate_catalog::{Catalog, Namespace, Oid, ParameterMode, oids};
 use quorate_context::functions::registry;
 use quorate_syntax::ast;
 use quorate_syntax::ast::Name;
@@ -11,8 +11,9 @@ use quorate_values::sqlstate::{AMBIGUOUS_FUNCTION, UNDEFINED_FUNCTION};
 use quorate_values::{Body, CastContext, Category, Error, Field, Result, RowType, Type, Value, bail, error};
 use smallvec::SmallVec;
 
-use super::overload::{Choice, Types};
-use super::state::Binding;
+use super::binding::Binding;
+use super::overload::{self, Choice, Types};
+use super::{Binder, aggregates, coerce, containers, expr, polymorphic, windows};
 
 const MAX_ARGUMENTS: usize = 100;
 
@@ -77,305 +78,313 @@ pub(super) struct Resolved {
     is_null: bool,
 }
 
-impl<'a> Binding<'a> {
-    pub fn call(&mut self, written: &ast::Call) -> Result<Expr> {
-        let mut arguments = self.exprs(&written.arguments)?;
-        if written.within_group {
-            for sort in &written.order_by {
-                arguments.push(self.expr(&sort.expr)?);
-            }
-        }
-        if arguments.len() > MAX_ARGUMENTS {
-            bail!(TOO_MANY_ARGUMENTS, "cannot pass more than {MAX_ARGUMENTS} arguments to a function");
-        }
-        let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
-        let candidates = self.candidates(written, actual.len())?;
-        let exact = |candidate: &Candidate| candidate.types.iter().zip(&actual).all(|(a, b)| a.is(*b));
-        let plain = written.over.is_none()
-            && aggregate_clause(written).is_none()
-            && written.argument_names.is_empty();
-        let choice =
-            match (candidates.iter().filter(|candidate| exact(candidate)).count(), &mut arguments[..]) {
-                (1, _) => candidates.iter().position(exact).map_or(Choice::None, Choice::One),
-                (0, [only])
-                    if plain && let Some(ty) = self.function_style_cast(&written.name, only.ty)? =>
-                {
-                    return self.cast(only.take(), ty);
-                }
-                _ => self.choose(
-                    &actual,
-                    &candidates.iter().map(|candidate| &candidate.types[..]).collect::<Vec<_>>(),
-                ),
-            };
-        match (choice, &mut arguments[..]) {
-            (Choice::One(index), _) => {
-                let resolved = self.resolve(&candidates[index], arguments, written)?;
-                self.finish_call(resolved, written)
-            }
-            (_, [only]) if plain && let Some(field) = self.find_field(only, &written.name.name) => {
-                Ok(self.select_field(only.take(), field))
-            }
-            (choice, _) => Err(self.no_function(written, &actual, matches!(choice, Choice::Ambiguous))),
+pub(super) fn bind_call(binding: &mut Binding, written: &ast::Call) -> Result<Expr> {
+    let mut arguments = expr::bind_exprs(binding, &written.arguments)?;
+    if written.within_group {
+        for sort in &written.order_by {
+            arguments.push(expr::bind_expr(binding, &sort.expr)?);
         }
     }
-
-    /// Calls a function on arguments that are already bound.
-    pub fn call_with(&mut self, name: Name, arguments: Vec<Expr>, special_syntax: bool) -> Result<Expr> {
-        let written = ast::Call { name, special_syntax, ..ast::Call::default() };
-        let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
-        let candidates = self.candidates(&written, actual.len())?;
-        match self
-            .choose(&actual, &candidates.iter().map(|candidate| &candidate.types[..]).collect::<Vec<_>>())
+    if arguments.len() > MAX_ARGUMENTS {
+        bail!(TOO_MANY_ARGUMENTS, "cannot pass more than {MAX_ARGUMENTS} arguments to a function");
+    }
+    let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
+    let candidates = find_candidates(binding.binder(), written, actual.len())?;
+    let exact = |candidate: &Candidate| candidate.types.iter().zip(&actual).all(|(a, b)| a.is(*b));
+    let plain =
+        written.over.is_none() && aggregate_clause(written).is_none() && written.argument_names.is_empty();
+    let choice = match (candidates.iter().filter(|candidate| exact(candidate)).count(), &mut arguments[..]) {
+        (1, _) => candidates.iter().position(exact).map_or(Choice::None, Choice::One),
+        (0, [only])
+            if plain && let Some(ty) = function_style_cast(binding.binder(), &written.name, only.ty)? =>
         {
-            Choice::One(index) => {
-                let resolved = self.resolve(&candidates[index], arguments, &written)?;
-                self.finish_call(resolved, &written)
-            }
-            choice => Err(self.no_function(&written, &actual, matches!(choice, Choice::Ambiguous))),
+            return coerce::cast(binding, only.take(), ty);
         }
-    }
-
-    /// `row.name` as `name(row)`, if there is such a function.
-    pub fn attribute_call(&mut self, name: &str, row: Expr) -> Result<Option<Expr>> {
-        match self.call_with(Name::plain(name, 0), vec![row], false) {
-            Err(error) if error.code == UNDEFINED_FUNCTION || error.code == AMBIGUOUS_FUNCTION => Ok(None),
-            call => call.map(Some),
+        _ => overload::choose(
+            binding.catalog(),
+            &actual,
+            &candidates.iter().map(|candidate| &candidate.types[..]).collect::<Vec<_>>(),
+        ),
+    };
+    match (choice, &mut arguments[..]) {
+        (Choice::One(index), _) => {
+            let resolved = resolve(binding, &candidates[index], arguments, written)?;
+            finish_call(binding, resolved, written)
         }
-    }
-
-    /// `CURRENT_DATE`, `CURRENT_USER` and their like.
-    pub fn current(&mut self, keyword: &str, precision: Option<i64>) -> Result<Expr> {
-        let function = match keyword {
-            "user" | "current_role" => "current_user",
-            "current_catalog" => "current_database",
-            _ => keyword,
-        };
-        let value = self.call_with(Name::builtin(function, 0), vec![], true)?;
-        let ty = value.ty.with_arguments(precision.as_slice(), self.catalog)?;
-        self.implicit(value, ty)
-    }
-
-    /// The type that `name(argument)` casts to, if the name is a type's and there is such a cast.
-    fn function_style_cast(&self, name: &Name, argument: Type) -> Result<Option<Type>> {
-        let composite = |ty: Type| ty == Type::RECORD || ty.category(self.catalog) == Category::Composite;
-        let ty = self.names.find_type(name)?;
-        Ok(ty.filter(|&ty| {
-            !composite(ty) && !composite(argument) && self.can_cast(argument, ty, CastContext::Explicit)
-        }))
-    }
-
-    fn candidates(&self, written: &ast::Call, count: usize) -> Result<Vec<Candidate<'a>>> {
-        let name = &written.name;
-        let mut found: Vec<Candidate> = Vec::new();
-        for (place, &schema) in self.names.schemas(name)?.iter().enumerate() {
-            // A temporary function is found only by naming its schema.
-            if name.schema.is_none() && Some(schema) == self.names.search_path.temporary {
-                continue;
-            }
-            let builtin = (schema == builtin_schema(&name.name))
-                .then(|| registry().named(&name.name))
-                .into_iter()
-                .flatten();
-            let defined = self.catalog.ids_named(Namespace::Functions(schema), &name.name);
-            let defined = defined
-                .iter()
-                .filter_map(|&id| self.catalog.function(id))
-                .map(|function| Routine::User(function));
-            for routine in builtin.map(Routine::Builtin).chain(defined) {
-                found.extend(self.candidate(routine, written, count, place));
-            }
-        }
-        if found.iter().any(|candidate| candidate.rank != found[0].rank) {
-            let ranks: Vec<_> =
-                found.iter().map(|candidate| (candidate.types.clone(), candidate.rank)).collect();
-            found.retain(|candidate| {
-                !ranks.iter().any(|(types, rank)| *types == candidate.types && *rank < candidate.rank)
-            });
-        }
-        Ok(found)
-    }
-
-    fn candidate(
-        &self,
-        routine: Routine<'a>,
-        written: &ast::Call,
-        count: usize,
-        place: usize,
-    ) -> Option<Candidate<'a>> {
-        let declared = routine.inputs();
-        let named = &written.argument_names;
-        let repeats =
-            routine.is_variadic() && !written.variadic && named.is_empty() && count >= declared.len();
-        if !repeats
-            && (count > declared.len() || (routine.is_variadic() && !written.variadic && !named.is_empty()))
+        (_, [only])
+            if plain && let Some(field) = containers::find_field(binding, only, &written.name.name) =>
         {
-            return None;
+            Ok(containers::select_field(only.take(), field))
         }
-        let mut inputs: SmallVec<[usize; 4]> =
-            (0..count - named.len()).map(|input| input.min(declared.len() - 1)).collect();
-        for name in named {
-            inputs.push(routine.input_named(name).filter(|input| !inputs.contains(input))?);
-        }
-        if !(0..declared.len() - routine.defaults()).all(|required| inputs.contains(&required)) {
-            return None;
-        }
-        let types = inputs.iter().map(|&input| match declared[input] {
-            ty if !repeats || input + 1 < declared.len() => ty,
-            Type::ANYARRAY => Type::ANYELEMENT,
-            Type::ANYCOMPATIBLEARRAY => Type::ANYCOMPATIBLE,
-            ty => ty.element(self.catalog).unwrap_or(ty),
-        });
-        Some(Candidate { routine, types: types.collect(), inputs, repeats, rank: (place, repeats) })
-    }
-
-    fn no_function(&self, written: &ast::Call, actual: &[Type], ambiguous: bool) -> Error {
-        let positional = actual.len() - written.argument_names.len();
-        let arguments = actual.iter().enumerate().map(|(index, &ty)| match index.checked_sub(positional) {
-            Some(named) => format!("{} => {}", written.argument_names[named], self.label(ty)),
-            None => self.label(ty),
-        });
-        let call = format!("{}({})", written.name, arguments.collect::<Vec<_>>().join(", "));
-        if ambiguous {
-            error!(AMBIGUOUS_FUNCTION, "function {call} is not unique").with_hint(
-                "Could not choose a best candidate function. You might need to add explicit type casts.",
-            )
-        } else {
-            error!(UNDEFINED_FUNCTION, "function {call} does not exist").with_hint(
-                "No function matches the given name and argument types. You might need to add explicit type casts.",
-            )
+        (choice, _) => {
+            Err(no_function(binding.catalog(), written, &actual, matches!(choice, Choice::Ambiguous)))
         }
     }
+}
 
-    /// Puts the arguments in declared order, fills in defaults, casts them, and gathers repeats in an array.
-    fn resolve(
-        &mut self,
-        candidate: &Candidate,
-        mut arguments: Vec<Expr>,
-        written: &ast::Call,
-    ) -> Result<Resolved> {
-        let routine = candidate.routine;
-        let mut declared = routine.inputs();
-        let last = declared.last().copied();
-        if candidate.repeats {
-            declared.clone_from(&candidate.types);
-        } else if !written.argument_names.is_empty() || arguments.len() < declared.len() {
-            let ordered =
-                (0..declared.len()).map(|input| match candidate.inputs.iter().position(|&to| to == input) {
-                    Some(given) => arguments[given].take(),
-                    None => default_argument(routine, input),
-                });
-            arguments = ordered.collect();
+/// Calls a function on arguments that are already bound.
+pub(super) fn call_with(
+    binding: &mut Binding,
+    name: Name,
+    arguments: Vec<Expr>,
+    special_syntax: bool,
+) -> Result<Expr> {
+    let written = ast::Call { name, special_syntax, ..ast::Call::default() };
+    let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
+    let candidates = find_candidates(binding.binder(), &written, actual.len())?;
+    match overload::choose(
+        binding.catalog(),
+        &actual,
+        &candidates.iter().map(|candidate| &candidate.types[..]).collect::<Vec<_>>(),
+    ) {
+        Choice::One(index) => {
+            let resolved = resolve(binding, &candidates[index], arguments, &written)?;
+            finish_call(binding, resolved, &written)
         }
-        if written.within_group && candidate.repeats {
-            self.unify_hypothetical(&mut arguments, written.arguments.len())?;
-        }
-        let solution = self.pass_arguments(&mut arguments, &declared)?;
-        let mut is_null = false;
-        match last.filter(|_| routine.is_variadic()) {
-            Some(Type::ANY) if written.variadic => is_null = !self.spread_variadic(&mut arguments)?,
-            Some(array) if candidate.repeats && array != Type::ANY => {
-                let items = arguments.split_off(routine.inputs().len() - 1);
-                arguments.push(Expr::new(
-                    ExprKind::Array { items, nested: false },
-                    self.concrete(array, solution)?,
-                ));
-            }
-            _ => {}
-        }
-        let (callee, builtin, result, returns_set) = match routine {
-            Routine::Builtin(f) => (Callee::Builtin(f.signature.clone()), Some(f), f.result, f.returns_set),
-            Routine::User(f) => (Callee::User(f.id), None, f.returns, f.returns_set),
-        };
-        let style = if written.special_syntax { CallStyle::Special } else { CallStyle::Function };
-        Ok(Resolved {
-            builtin,
-            is_null,
-            call: Call { callee, arguments, returns_set, style },
-            ty: self.concrete(result, solution)?,
-        })
+        choice => Err(no_function(binding.catalog(), &written, &actual, matches!(choice, Choice::Ambiguous))),
     }
+}
 
-    /// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one. Returns false if
-    /// the array is null.
-    fn spread_variadic(&mut self, arguments: &mut Vec<Expr>) -> Result<bool> {
-        let Some(array) = arguments.pop() else { return Ok(true) };
-        let Some(element) = array.ty.element(self.catalog) else {
-            bail!(DATATYPE_MISMATCH, "VARIADIC argument must be an array");
-        };
-        match array.kind {
-            ExprKind::Constant(Value::Null) => return Ok(false),
-            ExprKind::Constant(Value::Array(array)) => {
-                arguments.extend(array.elements().iter().map(|item| Expr::constant(item.clone(), element)));
-            }
-            ExprKind::Array { items, nested: false } => arguments.extend(items),
-            _ => return Err(Error::unsupported("passing a computed VARIADIC array to this function")),
-        }
-        Ok(true)
+/// `row.name` as `name(row)`, if there is such a function.
+pub(super) fn attribute_call(binding: &mut Binding, name: &str, row: Expr) -> Result<Option<Expr>> {
+    match call_with(binding, Name::plain(name, 0), vec![row], false) {
+        Err(error) if error.code == UNDEFINED_FUNCTION || error.code == AMBIGUOUS_FUNCTION => Ok(None),
+        call => call.map(Some),
     }
+}
 
-    fn finish_call(&mut self, resolved: Resolved, written: &ast::Call) -> Result<Expr> {
-        let name = &written.name;
-        match (resolved.builtin.map(|function| (function, function.body)), &written.over) {
-            (Some((function, Body::Aggregate(_) | Body::Window(_))), Some(over)) => {
-                return self.window_call(function, resolved, written, over);
-            }
-            (Some((function, Body::Aggregate(_))), None) => {
-                return self.aggregate_call(function, resolved, written);
-            }
-            (Some((_, Body::Window(_))), None) => {
-                bail!(WRONG_OBJECT_TYPE, "window function {name} requires an OVER clause")
-            }
-            (_, Some(_)) => {
-                bail!(
-                    WRONG_OBJECT_TYPE,
-                    "OVER specified, but {name} is not a window function nor an aggregate function"
-                )
-            }
-            (_, None) => {}
-        }
-        if let Some(clause) = aggregate_clause(written) {
-            bail!(WRONG_OBJECT_TYPE, "{clause} specified, but {name} is not an aggregate function");
-        }
-        // `format` alone takes a null array for an empty one.
-        if resolved.is_null && name.name != "format" {
-            return Ok(Expr::null(resolved.ty));
-        }
-        if resolved.call.returns_set {
-            self.level().clause.allow_set()?;
-            self.level().set_calls += 1;
-        }
-        Ok(Expr::new(ExprKind::Call(Box::new(resolved.call)), resolved.ty))
-    }
+/// `CURRENT_DATE`, `CURRENT_USER` and their like.
+pub(super) fn current(binding: &mut Binding, keyword: &str, precision: Option<i64>) -> Result<Expr> {
+    let function = match keyword {
+        "user" | "current_role" => "current_user",
+        "current_catalog" => "current_database",
+        _ => keyword,
+    };
+    let value = call_with(binding, Name::builtin(function, 0), vec![], true)?;
+    let ty = value.ty.with_arguments(precision.as_slice(), binding.catalog())?;
+    coerce::implicit(binding, value, ty)
+}
 
-    /// The named output columns of the function that is called, if it has any.
-    pub fn output_columns(&self, call: &Call) -> Option<Arc<RowType>> {
-        let (routine, fields): (_, Vec<Field>) = match &call.callee {
-            Callee::Builtin(signature) => {
-                let function = registry().get(signature)?;
-                (Routine::Builtin(function), function.columns.as_ref()?.fields.to_vec())
-            }
-            Callee::User(id) => {
-                let function = self.catalog.function(*id)?;
-                (Routine::User(function), output_fields(function))
-            }
-        };
-        let actual: Types = call.arguments.iter().map(|argument| argument.ty).collect();
-        self.concrete_fields(fields, &actual, &routine.inputs())
-    }
+/// The type that `name(argument)` casts to, if the name is a type's and there is such a cast.
+fn function_style_cast(binder: Binder, name: &Name, argument: Type) -> Result<Option<Type>> {
+    let composite = |ty: Type| ty == Type::RECORD || ty.category(binder.catalog) == Category::Composite;
+    let ty = binder.find_type(name)?;
+    Ok(ty.filter(|&ty| {
+        !composite(ty)
+            && !composite(argument)
+            && coerce::can_cast(binder.catalog, argument, ty, CastContext::Explicit)
+    }))
+}
 
-    /// Output columns with their polymorphic types resolved by a call's arguments.
-    pub fn concrete_fields(
-        &self,
-        fields: Vec<Field>,
-        actual: &[Type],
-        declared: &[Type],
-    ) -> Option<Arc<RowType>> {
-        let solution = self.instantiate(actual, declared)?;
-        let concrete = fields
+fn find_candidates<'a>(binder: Binder<'a>, written: &ast::Call, count: usize) -> Result<Vec<Candidate<'a>>> {
+    let name = &written.name;
+    let mut found: Vec<Candidate> = Vec::new();
+    for (place, &schema) in binder.schemas(name)?.iter().enumerate() {
+        // A temporary function is found only by naming its schema.
+        if name.schema.is_none() && Some(schema) == binder.search_path.temporary {
+            continue;
+        }
+        let builtin = (schema == builtin_schema(&name.name))
+            .then(|| registry().named(&name.name))
+            .into_iter()
+            .flatten();
+        let defined = binder.catalog.ids_named(Namespace::Functions(schema), &name.name);
+        let defined = defined
             .iter()
-            .map(|field| Some(Field::new(field.name.clone(), self.concrete(field.ty, solution).ok()?)));
-        Some(Arc::new(RowType { fields: concrete.collect::<Option<_>>()? })).filter(|_| !fields.is_empty())
+            .filter_map(|&id| binder.catalog.function(id))
+            .map(|function| Routine::User(function));
+        for routine in builtin.map(Routine::Builtin).chain(defined) {
+            found.extend(as_candidate(binder.catalog, routine, written, count, place));
+        }
     }
+    if found.iter().any(|candidate| candidate.rank != found[0].rank) {
+        let ranks: Vec<_> = found.iter().map(|candidate| (candidate.types.clone(), candidate.rank)).collect();
+        found.retain(|candidate| {
+            !ranks.iter().any(|(types, rank)| *types == candidate.types && *rank < candidate.rank)
+        });
+    }
+    Ok(found)
+}
+
+fn as_candidate<'a>(
+    catalog: &'a Catalog,
+    routine: Routine<'a>,
+    written: &ast::Call,
+    count: usize,
+    place: usize,
+) -> Option<Candidate<'a>> {
+    let declared = routine.inputs();
+    let named = &written.argument_names;
+    let repeats = routine.is_variadic() && !written.variadic && named.is_empty() && count >= declared.len();
+    if !repeats
+        && (count > declared.len() || (routine.is_variadic() && !written.variadic && !named.is_empty()))
+    {
+        return None;
+    }
+    let mut inputs: SmallVec<[usize; 4]> =
+        (0..count - named.len()).map(|input| input.min(declared.len() - 1)).collect();
+    for name in named {
+        inputs.push(routine.input_named(name).filter(|input| !inputs.contains(input))?);
+    }
+    if !(0..declared.len() - routine.defaults()).all(|required| inputs.contains(&required)) {
+        return None;
+    }
+    let types = inputs.iter().map(|&input| match declared[input] {
+        ty if !repeats || input + 1 < declared.len() => ty,
+        Type::ANYARRAY => Type::ANYELEMENT,
+        Type::ANYCOMPATIBLEARRAY => Type::ANYCOMPATIBLE,
+        ty => ty.element(catalog).unwrap_or(ty),
+    });
+    Some(Candidate { routine, types: types.collect(), inputs, repeats, rank: (place, repeats) })
+}
+
+fn no_function(catalog: &Catalog, written: &ast::Call, actual: &[Type], ambiguous: bool) -> Error {
+    let positional = actual.len() - written.argument_names.len();
+    let arguments = actual.iter().enumerate().map(|(index, &ty)| match index.checked_sub(positional) {
+        Some(named) => format!("{} => {}", written.argument_names[named], ty.name(catalog)),
+        None => ty.name(catalog),
+    });
+    let call = format!("{}({})", written.name, arguments.collect::<Vec<_>>().join(", "));
+    if ambiguous {
+        error!(AMBIGUOUS_FUNCTION, "function {call} is not unique").with_hint(
+            "Could not choose a best candidate function. You might need to add explicit type casts.",
+        )
+    } else {
+        error!(UNDEFINED_FUNCTION, "function {call} does not exist").with_hint(
+            "No function matches the given name and argument types. You might need to add explicit type casts.",
+        )
+    }
+}
+
+/// Puts the arguments in declared order, fills in defaults, casts them, and gathers repeats in an array.
+fn resolve(
+    binding: &mut Binding,
+    candidate: &Candidate,
+    mut arguments: Vec<Expr>,
+    written: &ast::Call,
+) -> Result<Resolved> {
+    let routine = candidate.routine;
+    let mut declared = routine.inputs();
+    let last = declared.last().copied();
+    if candidate.repeats {
+        declared.clone_from(&candidate.types);
+    } else if !written.argument_names.is_empty() || arguments.len() < declared.len() {
+        let ordered =
+            (0..declared.len()).map(|input| match candidate.inputs.iter().position(|&to| to == input) {
+                Some(given) => arguments[given].take(),
+                None => default_argument(routine, input),
+            });
+        arguments = ordered.collect();
+    }
+    if written.within_group && candidate.repeats {
+        aggregates::unify_hypothetical(binding, &mut arguments, written.arguments.len())?;
+    }
+    let solution = overload::pass_arguments(binding, &mut arguments, &declared)?;
+    let mut is_null = false;
+    match last.filter(|_| routine.is_variadic()) {
+        Some(Type::ANY) if written.variadic => is_null = !spread_variadic(binding.catalog(), &mut arguments)?,
+        Some(array) if candidate.repeats && array != Type::ANY => {
+            let items = arguments.split_off(routine.inputs().len() - 1);
+            arguments.push(Expr::new(
+                ExprKind::Array { items, nested: false },
+                polymorphic::concrete(binding.binder(), array, solution)?,
+            ));
+        }
+        _ => {}
+    }
+    let (callee, builtin, result, returns_set) = match routine {
+        Routine::Builtin(f) => (Callee::Builtin(f.signature.clone()), Some(f), f.result, f.returns_set),
+        Routine::User(f) => (Callee::User(f.id), None, f.returns, f.returns_set),
+    };
+    let style = if written.special_syntax { CallStyle::Special } else { CallStyle::Function };
+    Ok(Resolved {
+        builtin,
+        is_null,
+        call: Call { callee, arguments, returns_set, style },
+        ty: polymorphic::concrete(binding.binder(), result, solution)?,
+    })
+}
+
+/// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one. Returns false if
+/// the array is null.
+fn spread_variadic(catalog: &Catalog, arguments: &mut Vec<Expr>) -> Result<bool> {
+    let Some(array) = arguments.pop() else { return Ok(true) };
+    let Some(element) = array.ty.element(catalog) else {
+        bail!(DATATYPE_MISMATCH, "VARIADIC argument must be an array");
+    };
+    match array.kind {
+        ExprKind::Constant(Value::Null) => return Ok(false),
+        ExprKind::Constant(Value::Array(array)) => {
+            arguments.extend(array.elements().iter().map(|item| Expr::constant(item.clone(), element)));
+        }
+        ExprKind::Array { items, nested: false } => arguments.extend(items),
+        _ => return Err(Error::unsupported("passing a computed VARIADIC array to this function")),
+    }
+    Ok(true)
+}
+
+fn finish_call(binding: &mut Binding, resolved: Resolved, written: &ast::Call) -> Result<Expr> {
+    let name = &written.name;
+    match (resolved.builtin.map(|function| (function, function.body)), &written.over) {
+        (Some((function, Body::Aggregate(_) | Body::Window(_))), Some(over)) => {
+            return windows::window_call(binding, function, resolved, written, over);
+        }
+        (Some((function, Body::Aggregate(_))), None) => {
+            return aggregates::aggregate_call(binding, function, resolved, written);
+        }
+        (Some((_, Body::Window(_))), None) => {
+            bail!(WRONG_OBJECT_TYPE, "window function {name} requires an OVER clause")
+        }
+        (_, Some(_)) => {
+            bail!(
+                WRONG_OBJECT_TYPE,
+                "OVER specified, but {name} is not a window function nor an aggregate function"
+            )
+        }
+        (_, None) => {}
+    }
+    if let Some(clause) = aggregate_clause(written) {
+        bail!(WRONG_OBJECT_TYPE, "{clause} specified, but {name} is not an aggregate function");
+    }
+    // `format` alone takes a null array for an empty one.
+    if resolved.is_null && name.name != "format" {
+        return Ok(Expr::null(resolved.ty));
+    }
+    if resolved.call.returns_set {
+        binding.level().clause.allow_set()?;
+        binding.level().set_calls += 1;
+    }
+    Ok(Expr::new(ExprKind::Call(Box::new(resolved.call)), resolved.ty))
+}
+
+/// The named output columns of the function that is called, if it has any.
+pub(super) fn output_columns(binder: Binder, call: &Call) -> Option<Arc<RowType>> {
+    let (routine, fields): (_, Vec<Field>) = match &call.callee {
+        Callee::Builtin(signature) => {
+            let function = registry().get(signature)?;
+            (Routine::Builtin(function), function.columns.as_ref()?.fields.to_vec())
+        }
+        Callee::User(id) => {
+            let function = binder.catalog.function(*id)?;
+            (Routine::User(function), output_fields(function))
+        }
+    };
+    let actual: Types = call.arguments.iter().map(|argument| argument.ty).collect();
+    concrete_fields(binder, fields, &actual, &routine.inputs())
+}
+
+/// Output columns with their polymorphic types resolved by a call's arguments.
+pub(super) fn concrete_fields(
+    binder: Binder,
+    fields: Vec<Field>,
+    actual: &[Type],
+    declared: &[Type],
+) -> Option<Arc<RowType>> {
+    let solution = polymorphic::instantiate(binder.catalog, actual, declared)?;
+    let concrete = fields.iter().map(|field| {
+        Some(Field::new(field.name.clone(), polymorphic::concrete(binder, field.ty, solution).ok()?))
+    });
+    Some(Arc::new(RowType { fields: concrete.collect::<Option<_>>()? })).filter(|_| !fields.is_empty())
 }
 
 /// The helpers of `information_schema` live there, and all other built-in functions in `pg_catalog`.

@@ -1,227 +1,218 @@
 //! Casts, and the choice of one type for several expressions.
 
+use quorate_catalog::Catalog;
 use quorate_catalog::tree::{Expr, ExprKind, Row};
 use quorate_values::encoding::text;
 use quorate_values::{CastContext, Category, Error, Kind, Result, Type, Value, bail, cast_context, error};
 
-use super::state::Binding;
+use super::binding::Binding;
 use super::{at, bail_at};
 
-impl Binding<'_> {
-    pub fn can_cast(&self, from: Type, to: Type, context: CastContext) -> bool {
-        from.is(to)
-            || from == Type::UNKNOWN
-            || cast_context(from, to, self.catalog).is_some_and(|least| least <= context)
-    }
+pub(super) fn can_cast(catalog: &Catalog, from: Type, to: Type, context: CastContext) -> bool {
+    from.is(to)
+        || from == Type::UNKNOWN
+        || cast_context(from, to, catalog).is_some_and(|least| least <= context)
+}
 
-    /// Casts to a type, which the caller knows to be possible. Without a modifier, any will do.
-    pub fn convert(&mut self, expr: Expr, to: Type, context: CastContext) -> Result<Expr> {
-        let explicit = context == CastContext::Explicit;
-        if expr.ty == to || (expr.ty.is(to) && to.modifier < 0 && !explicit) {
-            return Ok(expr);
-        }
-        let position = expr.position;
-        let operand = self.convert_directly(expr, to, context).map_err(at(position))?;
-        // A row of a named type is a record as it is.
-        let is_record = to == Type::RECORD || to == Type::RECORD_ARRAY;
-        if operand.ty == to || (is_record && operand.ty.category(self.catalog) != Category::String) {
-            return Ok(operand);
-        }
-        Ok(Expr { kind: ExprKind::Cast { operand: Box::new(operand), explicit }, ty: to, position })
+/// Casts to a type, which the caller knows to be possible. Without a modifier, any will do.
+pub(super) fn convert(binding: &mut Binding, expr: Expr, to: Type, context: CastContext) -> Result<Expr> {
+    let explicit = context == CastContext::Explicit;
+    if expr.ty == to || (expr.ty.is(to) && to.modifier < 0 && !explicit) {
+        return Ok(expr);
     }
+    let position = expr.position;
+    let operand = convert_directly(binding, expr, to, context).map_err(at(position))?;
+    // A row of a named type is a record as it is.
+    let is_record = to == Type::RECORD || to == Type::RECORD_ARRAY;
+    if operand.ty == to || (is_record && operand.ty.category(binding.catalog()) != Category::String) {
+        return Ok(operand);
+    }
+    Ok(Expr { kind: ExprKind::Cast { operand: Box::new(operand), explicit }, ty: to, position })
+}
 
-    /// Gives a literal, an untyped parameter or a row constructor its type, short of modifier and domain.
-    fn convert_directly(&mut self, mut expr: Expr, to: Type, context: CastContext) -> Result<Expr> {
-        let base = to.base(self.catalog);
-        match (&mut expr.kind, expr.ty) {
-            (ExprKind::Constant(value), Type::UNKNOWN) => {
-                // An interval's fields decide how its text is read.
-                expr.ty = if base.is(Type::INTERVAL) { base } else { base.unmodified() };
-                if let Some(written) = value.as_str() {
-                    *value = self.read_literal(written, expr.ty)?;
-                }
+/// Gives a literal, an untyped parameter or a row constructor its type, short of modifier and domain.
+fn convert_directly(binding: &mut Binding, mut expr: Expr, to: Type, context: CastContext) -> Result<Expr> {
+    let catalog = binding.catalog();
+    let base = to.base(catalog);
+    match (&mut expr.kind, expr.ty) {
+        (ExprKind::Constant(value), Type::UNKNOWN) => {
+            // An interval's fields decide how its text is read.
+            expr.ty = if base.is(Type::INTERVAL) { base } else { base.unmodified() };
+            if let Some(written) = value.as_str() {
+                *value = read_literal(binding, written, expr.ty)?;
             }
-            (ExprKind::Parameter(index), Type::UNKNOWN) => {
-                expr.ty = to.unmodified();
-                self.infer_parameter(*index, expr.ty)?;
-            }
-            (ExprKind::Collate { operand, .. }, Type::UNKNOWN) => {
-                **operand = self.convert_directly(operand.take(), to, context)?;
-                expr.ty = operand.ty;
-            }
-            (ExprKind::Row(row), Type::RECORD) if base.category(self.catalog) == Category::Composite => {
-                self.convert_row(row, base, context)?;
-                expr.ty = base;
-            }
-            _ => {}
         }
-        Ok(expr)
-    }
-
-    fn read_literal(&mut self, written: &str, ty: Type) -> Result<Value> {
-        if ty.is_object_name() && written != "-" && written.parse::<u32>().is_err() {
-            return self.names.object_oid(ty, written).map(Value::from);
+        (ExprKind::Parameter(index), Type::UNKNOWN) => {
+            expr.ty = to.unmodified();
+            binding.parameters_mut().infer(*index, expr.ty, catalog)?;
         }
-        self.repeatable &= match ty.element(self.catalog).unwrap_or(ty).category(self.catalog) {
-            Category::DateTime | Category::Composite => false,
-            // IntervalStyle decides how far a leading sign reaches.
-            Category::Timespan => !written.contains('-'),
-            _ => true,
-        };
-        text::parse(written, ty, self.names.environment)
-    }
-
-    fn infer_parameter(&mut self, index: usize, ty: Type) -> Result<()> {
-        let known = std::mem::replace(&mut self.parameters[index], ty);
-        if known != Type::UNKNOWN && known != ty {
-            let error =
-                error!(AMBIGUOUS_PARAMETER, "inconsistent types deduced for parameter ${}", index + 1);
-            return Err(error.with_detail(format!("{} versus {}", self.label(known), self.label(ty))));
+        (ExprKind::Collate { operand, .. }, Type::UNKNOWN) => {
+            **operand = convert_directly(binding, operand.take(), to, context)?;
+            expr.ty = operand.ty;
         }
-        Ok(())
-    }
-
-    fn convert_row(&mut self, row: &mut Row, to: Type, context: CastContext) -> Result<()> {
-        let Kind::Composite(shape) = to.info(self.catalog)?.kind.clone() else { return Ok(()) };
-        if row.fields.len() != shape.fields.len() {
-            let amount = if row.fields.len() < shape.fields.len() { "few" } else { "many" };
-            return Err(self
-                .cannot_cast(Type::RECORD, to)
-                .with_detail(format!("Input has too {amount} columns.")));
+        (ExprKind::Row(row), Type::RECORD) if base.category(catalog) == Category::Composite => {
+            convert_row(binding, row, base, context)?;
+            expr.ty = base;
         }
-        for (index, (value, field)) in row.fields.iter_mut().zip(shape.fields.iter()).enumerate() {
-            if !self.can_cast(value.ty, field.ty, context) {
-                let (from, field) = (self.label(value.ty), self.label(field.ty));
-                let detail = format!("Cannot cast type {from} to {field} in column {}.", index + 1);
-                return Err(self.cannot_cast(Type::RECORD, to).with_detail(detail));
-            }
-            *value = self.convert(value.take(), field.ty, context)?;
+        _ => {}
+    }
+    Ok(expr)
+}
+
+fn read_literal(binding: &mut Binding, written: &str, ty: Type) -> Result<Value> {
+    if ty.is_object_name() && written != "-" && written.parse::<u32>().is_err() {
+        return binding.binder().object_oid(ty, written).map(Value::from);
+    }
+    let is_repeatable = match ty.element(binding.catalog()).unwrap_or(ty).category(binding.catalog()) {
+        Category::DateTime | Category::Composite => false,
+        // IntervalStyle decides how far a leading sign reaches.
+        Category::Timespan => !written.contains('-'),
+        _ => true,
+    };
+    if !is_repeatable {
+        binding.mark_unrepeatable();
+    }
+    text::parse(written, ty, binding.binder().environment)
+}
+
+fn convert_row(binding: &mut Binding, row: &mut Row, to: Type, context: CastContext) -> Result<()> {
+    let Kind::Composite(shape) = to.info(binding.catalog())?.kind.clone() else { return Ok(()) };
+    if row.fields.len() != shape.fields.len() {
+        let amount = if row.fields.len() < shape.fields.len() { "few" } else { "many" };
+        return Err(cannot_cast(binding.catalog(), Type::RECORD, to)
+            .with_detail(format!("Input has too {amount} columns.")));
+    }
+    for (index, (value, field)) in row.fields.iter_mut().zip(shape.fields.iter()).enumerate() {
+        if !can_cast(binding.catalog(), value.ty, field.ty, context) {
+            let (from, field) = (value.ty.name(binding.catalog()), field.ty.name(binding.catalog()));
+            let detail = format!("Cannot cast type {from} to {field} in column {}.", index + 1);
+            return Err(cannot_cast(binding.catalog(), Type::RECORD, to).with_detail(detail));
         }
-        row.names = shape.fields.iter().map(|field| field.name.clone()).collect();
-        Ok(())
+        *value = convert(binding, value.take(), field.ty, context)?;
     }
+    row.names = shape.fields.iter().map(|field| field.name.clone()).collect();
+    Ok(())
+}
 
-    fn cannot_cast(&self, from: Type, to: Type) -> Error {
-        error!(CANNOT_COERCE, "cannot cast type {} to {}", self.label(from), self.label(to))
+fn cannot_cast(catalog: &Catalog, from: Type, to: Type) -> Error {
+    error!(CANNOT_COERCE, "cannot cast type {} to {}", from.name(catalog), to.name(catalog))
+}
+
+pub(super) fn implicit(binding: &mut Binding, expr: Expr, to: Type) -> Result<Expr> {
+    convert(binding, expr, to, CastContext::Implicit)
+}
+
+/// `CAST(expr AS to)`.
+pub(super) fn cast(binding: &mut Binding, expr: Expr, to: Type) -> Result<Expr> {
+    if to.is_polymorphic() || to == Type::ANY {
+        return Ok(expr);
     }
-
-    pub fn implicit(&mut self, expr: Expr, to: Type) -> Result<Expr> {
-        self.convert(expr, to, CastContext::Implicit)
+    if !can_cast(binding.catalog(), expr.ty, to, CastContext::Explicit) {
+        return Err(cannot_cast(binding.catalog(), expr.ty, to));
     }
+    convert(binding, expr, to, CastContext::Explicit)
+}
 
-    /// `CAST(expr AS to)`.
-    pub fn cast(&mut self, expr: Expr, to: Type) -> Result<Expr> {
-        if to.is_polymorphic() || to == Type::ANY {
-            return Ok(expr);
+/// Casts as for storing. `mismatch` words the error, given the names of the two types.
+pub(super) fn assign(
+    binding: &mut Binding,
+    expr: Expr,
+    to: Type,
+    mismatch: impl FnOnce(String, String) -> Error,
+) -> Result<Expr> {
+    if !can_cast(binding.catalog(), expr.ty, to, CastContext::Assignment) {
+        return Err(at(expr.position)(mismatch(expr.ty.name(binding.catalog()), to.name(binding.catalog()))));
+    }
+    convert(binding, expr, to, CastContext::Assignment)
+}
+
+/// Casts the operand of a construct such as `WHERE` or `LIMIT` to the type that it takes.
+pub(super) fn argument_of(binding: &mut Binding, construct: &str, expr: Expr, ty: Type) -> Result<Expr> {
+    if binding.level().set_calls > 0 && returns_set(&expr) {
+        bail_at!(expr.position, DATATYPE_MISMATCH, "argument of {construct} must not return a set");
+    }
+    assign(binding, expr, ty, |from, to| {
+        error!(DATATYPE_MISMATCH, "argument of {construct} must be type {to}, not type {from}")
+    })
+}
+
+/// Takes an untyped literal or parameter to be text.
+pub(super) fn known(binding: &mut Binding, expr: Expr) -> Result<Expr> {
+    if expr.ty == Type::UNKNOWN { implicit(binding, expr, Type::TEXT) } else { Ok(expr) }
+}
+
+/// The type that all of `types` should become, or the first two of different categories.
+pub(super) fn common_type(
+    catalog: &Catalog,
+    types: impl Iterator<Item = Type> + Clone,
+) -> Result<Type, (Type, Type)> {
+    let first = types.clone().next().unwrap_or(Type::UNKNOWN);
+    if first != Type::UNKNOWN && types.clone().all(|ty| ty.is(first)) {
+        return Ok(if types.clone().all(|ty| ty == first) { first } else { first.unmodified() });
+    }
+    let mut known = types.filter(|&ty| ty != Type::UNKNOWN).map(|ty| ty.base(catalog).unmodified());
+    let first = known.next().unwrap_or(Type::TEXT);
+    known.try_fold(first, |best, ty| {
+        if ty != best && ty.category(catalog) != best.category(catalog) {
+            return Err((best, ty));
         }
-        if !self.can_cast(expr.ty, to, CastContext::Explicit) {
-            return Err(self.cannot_cast(expr.ty, to));
-        }
-        self.convert(expr, to, CastContext::Explicit)
-    }
+        let implicit = |from, to| can_cast(catalog, from, to, CastContext::Implicit);
+        Ok(if !best.is_preferred() && implicit(best, ty) && !implicit(ty, best) { ty } else { best })
+    })
+}
 
-    /// Casts as for storing. `mismatch` words the error, given the names of the two types.
-    pub fn assign(
-        &mut self,
-        expr: Expr,
-        to: Type,
-        mismatch: impl FnOnce(String, String) -> Error,
-    ) -> Result<Expr> {
-        if !self.can_cast(expr.ty, to, CastContext::Assignment) {
-            return Err(at(expr.position)(mismatch(self.label(expr.ty), self.label(to))));
-        }
-        self.convert(expr, to, CastContext::Assignment)
+/// Like [`common_type`], for a construct such as `UNION` that must have one.
+pub(super) fn require_common_type(
+    catalog: &Catalog,
+    construct: &str,
+    types: impl Iterator<Item = Type> + Clone,
+) -> Result<Type> {
+    let common = common_type(catalog, types.clone()).map_err(|(a, b)| {
+        error!(
+            DATATYPE_MISMATCH,
+            "{construct} types {} and {} cannot be matched",
+            a.name(catalog),
+            b.name(catalog)
+        )
+    })?;
+    if let Some(ty) = types.into_iter().find(|&ty| !can_cast(catalog, ty, common, CastContext::Implicit)) {
+        bail!(
+            CANNOT_COERCE,
+            "{construct} could not convert type {} to {}",
+            ty.name(catalog),
+            common.name(catalog)
+        );
     }
+    Ok(common)
+}
 
-    /// Casts the operand of a construct such as `WHERE` or `LIMIT` to the type that it takes.
-    pub fn argument_of(&mut self, construct: &str, expr: Expr, ty: Type) -> Result<Expr> {
-        if self.level().set_calls > 0 && returns_set(&expr) {
-            bail_at!(expr.position, DATATYPE_MISMATCH, "argument of {construct} must not return a set");
-        }
-        self.assign(expr, ty, |from, to| {
-            error!(DATATYPE_MISMATCH, "argument of {construct} must be type {to}, not type {from}")
-        })
+/// Casts expressions to their common type. The earlier ones have more say in choosing it.
+pub(super) fn unify<'e>(
+    binding: &mut Binding,
+    construct: &str,
+    exprs: impl IntoIterator<Item = &'e mut Expr>,
+) -> Result<Type> {
+    let exprs: Vec<_> = exprs.into_iter().collect();
+    let common = require_common_type(binding.catalog(), construct, exprs.iter().map(|expr| expr.ty))?;
+    for expr in exprs {
+        *expr = implicit(binding, expr.take(), common)?;
     }
+    Ok(common)
+}
 
-    /// Takes an untyped literal or parameter to be text.
-    pub fn known(&mut self, expr: Expr) -> Result<Expr> {
-        if expr.ty == Type::UNKNOWN { self.implicit(expr, Type::TEXT) } else { Ok(expr) }
+/// Checks that values of the type can be sorted, or else compared for equality.
+pub(super) fn require_order(catalog: &Catalog, ty: Type, sorting: bool) -> Result<()> {
+    if !ty.is_ordered(catalog) {
+        let operator = if sorting { "ordering" } else { "equality" };
+        bail!(UNDEFINED_FUNCTION, "could not identify an {operator} operator for type {}", ty.name(catalog));
     }
+    Ok(())
+}
 
-    /// The type that all of `types` should become, or the first two of different categories.
-    pub fn common_type(&self, types: impl Iterator<Item = Type> + Clone) -> Result<Type, (Type, Type)> {
-        let first = types.clone().next().unwrap_or(Type::UNKNOWN);
-        if first != Type::UNKNOWN && types.clone().all(|ty| ty.is(first)) {
-            return Ok(if types.clone().all(|ty| ty == first) { first } else { first.unmodified() });
-        }
-        let mut known = types.filter(|&ty| ty != Type::UNKNOWN).map(|ty| ty.base(self.catalog).unmodified());
-        let first = known.next().unwrap_or(Type::TEXT);
-        known.try_fold(first, |best, ty| {
-            if ty != best && ty.category(self.catalog) != best.category(self.catalog) {
-                return Err((best, ty));
-            }
-            let implicit = |from, to| self.can_cast(from, to, CastContext::Implicit);
-            Ok(if !best.is_preferred() && implicit(best, ty) && !implicit(ty, best) { ty } else { best })
-        })
-    }
-
-    /// Like [`Self::common_type`], for a construct such as `UNION` that must have one.
-    pub fn require_common_type(
-        &self,
-        construct: &str,
-        types: impl Iterator<Item = Type> + Clone,
-    ) -> Result<Type> {
-        let common = self.common_type(types.clone()).map_err(|(a, b)| {
-            error!(
-                DATATYPE_MISMATCH,
-                "{construct} types {} and {} cannot be matched",
-                self.label(a),
-                self.label(b)
-            )
-        })?;
-        if let Some(ty) = types.into_iter().find(|&ty| !self.can_cast(ty, common, CastContext::Implicit)) {
-            bail!(
-                CANNOT_COERCE,
-                "{construct} could not convert type {} to {}",
-                self.label(ty),
-                self.label(common)
-            );
-        }
-        Ok(common)
-    }
-
-    /// Casts expressions to their common type. The earlier ones have more say in choosing it.
-    pub fn unify<'e>(
-        &mut self,
-        construct: &str,
-        exprs: impl IntoIterator<Item = &'e mut Expr>,
-    ) -> Result<Type> {
-        let exprs: Vec<_> = exprs.into_iter().collect();
-        let common = self.require_common_type(construct, exprs.iter().map(|expr| expr.ty))?;
-        for expr in exprs {
-            *expr = self.implicit(expr.take(), common)?;
-        }
-        Ok(common)
-    }
-
-    /// Checks that values of the type can be sorted, or else compared for equality.
-    pub fn require_order(&self, ty: Type, sorting: bool) -> Result<()> {
-        if !ty.is_ordered(self.catalog) {
-            let operator = if sorting { "ordering" } else { "equality" };
-            bail!(
-                UNDEFINED_FUNCTION,
-                "could not identify an {operator} operator for type {}",
-                self.label(ty)
-            );
-        }
-        Ok(())
-    }
-
-    /// Readies an expression to be a key for sorting or grouping.
-    pub fn key(&mut self, expr: Expr, sorting: bool) -> Result<Expr> {
-        self.require_order(expr.ty, sorting).map_err(at(expr.position))?;
-        self.known(expr)
-    }
+/// Readies an expression to be a key for sorting or grouping.
+pub(super) fn ordered_key(binding: &mut Binding, expr: Expr, sorting: bool) -> Result<Expr> {
+    require_order(binding.catalog(), expr.ty, sorting).map_err(at(expr.position))?;
+    known(binding, expr)
 }
 
 /// Whether there is a set-returning call, other than in a subquery.

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::{Body, Expr, ExprKind, NodeMut, OutputColumn, Query, Row, Select, Statement};
-use quorate_catalog::{Function, FunctionBody};
+use quorate_catalog::{Catalog, Function, FunctionBody};
 use quorate_syntax::{self as parse, ast};
 use quorate_values::{CastContext, Error, Result, RowType, Type, error};
 
-use super::calls::output_fields;
+use super::binding::Binding;
+use super::calls::{self, output_fields};
 use super::clause::Clause;
-use super::query::take_query;
-use super::state::Binding;
-use super::{Binder, Bound};
+use super::query::{self, take_query};
+use super::{Binder, Bound, coerce, containers, expr, statement};
 
 /// One statement of a function's body.
 pub enum BodyStatement {
@@ -68,7 +68,7 @@ impl<'a> Binder<'a> {
         let statements = statements_of(function)?;
         let count = statements.len();
         if count == 0 && result != Type::VOID {
-            return Err(Binding::new(self).wrong_result(result, NO_RESULT.into()));
+            return Err(wrong_result(self.catalog, result, NO_RESULT.into()));
         }
         let bind = |(place, kept)| {
             self.body_statement(
@@ -107,46 +107,50 @@ impl<'a> Binder<'a> {
     ) -> Result<BodyStatement> {
         let mut binding = Binding::of_function(self, function, arguments.to_vec());
         let mut statement = match kept {
-            Kept::Tree(mut statement) => binding.adopt(NodeMut::from(&mut statement)).map(|()| statement)?,
+            Kept::Tree(mut statement) => {
+                binding.sources_mut().adopt(NodeMut::from(&mut statement)).map(|()| statement)?
+            }
             Kept::Text(parse::Parsed { statement: parse::Statement::Dml(dml), .. }) => {
-                binding.statement(&dml).map_err(within(function))?
+                statement::bind_statement(&mut binding, &dml).map_err(within(function))?
             }
             Kept::Text(parse::Parsed { statement, text }) => {
                 if let Some(inner) = statement.inner_query() {
-                    binding.statement(inner).map_err(within(function))?;
+                    statement::bind_statement(&mut binding, inner).map_err(within(function))?;
                 }
                 if result != Type::VOID {
-                    return Err(binding.wrong_result(result, NO_RESULT.into()));
+                    return Err(wrong_result(binding.catalog(), result, NO_RESULT.into()));
                 }
                 return Ok(BodyStatement::Utility(Box::new(statement), text.to_owned()));
             }
         };
         if result != Type::VOID {
-            binding.yield_result(&mut statement, result)?;
+            yield_result(&mut binding, &mut statement, result)?;
         }
-        binding.finish(statement).map(BodyStatement::Bound)
+        statement::finish(binding, statement).map(BodyStatement::Bound)
     }
 
     /// Binds `RETURN expr` to be stored. The function's own `body` is not read.
     pub fn function_return(self, function: &Function, written: &ast::Expr) -> Result<Expr> {
         let mut binding = Binding::of_function(self, function, declared_inputs(function));
         let expr = binding.in_new_level(|binding| {
-            let expr = binding.in_clause(Clause::RETURN, |binding| binding.expr(written))?;
-            binding.known(expr)
+            let expr = binding.in_clause(Clause::RETURN, |binding| expr::bind_expr(binding, written))?;
+            coerce::known(binding, expr)
         })?;
-        binding.check_result(select_of(expr.clone()))?;
+        check_result(&mut binding, select_of(expr.clone()))?;
         Ok(expr)
     }
 
     /// Binds the statements of `BEGIN ATOMIC` to be stored.
     pub fn function_atomic(self, function: &Function, body: &[ast::Dml]) -> Result<Vec<Statement>> {
         let mut binding = Binding::of_function(self, function, declared_inputs(function));
-        let statements =
-            body.iter().map(|statement| binding.statement(statement)).collect::<Result<Vec<_>>>()?;
+        let statements = body
+            .iter()
+            .map(|statement| statement::bind_statement(&mut binding, statement))
+            .collect::<Result<Vec<_>>>()?;
         match statements.last() {
-            Some(last) => binding.check_result(last.clone())?,
+            Some(last) => check_result(&mut binding, last.clone())?,
             None if function.returns == Type::VOID => {}
-            None => return Err(binding.wrong_result(function.returns, NO_RESULT.into())),
+            None => return Err(wrong_result(binding.catalog(), function.returns, NO_RESULT.into())),
         }
         Ok(statements)
     }
@@ -164,111 +168,113 @@ fn select_of(output: Expr) -> Statement {
     Statement::Query(Box::new(Query::new(Body::Select(Box::new(select)), columns)))
 }
 
-impl<'a> Binding<'a> {
-    fn of_function(names: Binder<'a>, function: &'a Function, parameters: Vec<Type>) -> Self {
-        let mut binding = Self::new(names);
-        (binding.function, binding.parameters) = (Some(function), parameters);
-        binding
-    }
-
-    /// `argument`, `function.argument`, or either followed by a field.
-    pub fn named_argument(&mut self, names: &[String]) -> Result<Option<Expr>> {
-        let Some(function) = self.function else { return Ok(None) };
-        let number = |name: &String| function.inputs().position(|input| input.name.as_ref() == Some(name));
-        let (index, fields) = match names {
-            [own, name, fields @ ..]
-                if *own == function.name
-                    && let Some(index) = number(name) =>
-            {
-                (index, fields)
-            }
-            [name, fields @ ..] if let Some(index) = number(name) => (index, fields),
-            _ => return Ok(None),
-        };
-        let argument = self.parameter(index + 1)?;
-        fields.iter().try_fold(argument, |record, name| self.field(record, name)).map(Some)
-    }
-
-    fn wrong_result(&self, result: Type, detail: String) -> Error {
-        error!(
-            INVALID_FUNCTION_DEFINITION,
-            "return type mismatch in function declared to return {}",
-            self.label(result)
-        )
-        .with_detail(detail)
-    }
-
-    fn check_result(&mut self, mut last: Statement) -> Result<()> {
-        match self.function.map(|function| function.returns) {
-            Some(result) if result != Type::VOID => self.yield_result(&mut last, result),
-            _ => Ok(()),
+/// `argument`, `function.argument`, or either followed by a field.
+pub(super) fn named_argument(binding: &mut Binding, names: &[String]) -> Result<Option<Expr>> {
+    let Some(function) = binding.function() else { return Ok(None) };
+    let number = |name: &String| function.inputs().position(|input| input.name.as_ref() == Some(name));
+    let (index, fields) = match names {
+        [own, name, fields @ ..]
+            if *own == function.name
+                && let Some(index) = number(name) =>
+        {
+            (index, fields)
         }
-    }
+        [name, fields @ ..] if let Some(index) = number(name) => (index, fields),
+        _ => return Ok(None),
+    };
+    let argument = binding.parameters_mut().reference(index + 1)?;
+    fields.iter().try_fold(argument, |record, name| containers::bind_field(binding, record, name)).map(Some)
+}
 
-    /// Makes a function's last statement yield one column, of the function's result type.
-    fn yield_result(&mut self, last: &mut Statement, result: Type) -> Result<()> {
-        match last {
-            Statement::Query(query) => {
-                **query = self.project(take_query(query), |binding, columns| {
-                    Ok(vec![binding.result_of(columns, result)?])
-                })?;
-            }
-            Statement::Modify(modify) => {
-                let Some(returning) = &mut modify.returning else {
-                    return Err(self.wrong_result(result, NO_RESULT.into()));
-                };
-                returning.outputs = vec![self.result_of(std::mem::take(&mut returning.outputs), result)?];
-                returning.columns = vec![OutputColumn::new("?column?", result)];
-            }
-        }
-        Ok(())
-    }
+fn wrong_result(catalog: &Catalog, result: Type, detail: String) -> Error {
+    error!(
+        INVALID_FUNCTION_DEFINITION,
+        "return type mismatch in function declared to return {}",
+        result.name(catalog)
+    )
+    .with_detail(detail)
+}
 
-    fn result_of(&mut self, mut columns: Vec<Expr>, result: Type) -> Result<Expr> {
-        let shape =
-            self.type_shape(result).or_else(|| self.output_shape().filter(|_| result == Type::RECORD));
-        match (&mut columns[..], &shape) {
-            ([only], _) if self.can_cast(only.ty, result, CastContext::Assignment) => {
-                return self.convert(only.take(), result, CastContext::Assignment);
-            }
-            (_, None) if result == Type::RECORD => return Self::row(columns),
-            ([only], None) => {
-                return Err(
-                    self.wrong_result(result, format!("Actual return type is {}.", self.label(only.ty)))
-                );
-            }
-            (_, None) => {
-                return Err(
-                    self.wrong_result(result, "Final statement must return exactly one column.".into())
-                );
-            }
-            (_, Some(_)) => {}
-        }
-        let wanted = shape.iter().flat_map(|shape| shape.fields.iter()).collect::<Vec<_>>();
-        if columns.len() != wanted.len() {
-            let amount = if columns.len() < wanted.len() { "few" } else { "many" };
-            return Err(self.wrong_result(result, format!("Final statement returns too {amount} columns.")));
-        }
-        for (index, (column, field)) in columns.iter_mut().zip(&wanted).enumerate() {
-            let mismatch = self.wrong_result(result, String::new());
-            *column = self.assign(column.take(), field.ty, |from, to| {
-                mismatch.with_detail(format!(
-                    "Final statement returns {from} instead of {to} at column {}.",
-                    index + 1
-                ))
+fn check_result(binding: &mut Binding, mut last: Statement) -> Result<()> {
+    match binding.function().map(|function| function.returns) {
+        Some(result) if result != Type::VOID => yield_result(binding, &mut last, result),
+        _ => Ok(()),
+    }
+}
+
+/// Makes a function's last statement yield one column, of the function's result type.
+fn yield_result(binding: &mut Binding, last: &mut Statement, result: Type) -> Result<()> {
+    match last {
+        Statement::Query(query) => {
+            **query = query::project(binding, take_query(query), |binding, columns| {
+                Ok(vec![result_of(binding, columns, result)?])
             })?;
         }
-        let row = Row {
-            fields: columns,
-            names: wanted.iter().map(|field| field.name.clone()).collect(),
-            whole: None,
-        };
-        self.implicit(Expr::new(ExprKind::Row(Box::new(row)), result.base(self.catalog)), result)
+        Statement::Modify(modify) => {
+            let Some(returning) = &mut modify.returning else {
+                return Err(wrong_result(binding.catalog(), result, NO_RESULT.into()));
+            };
+            returning.outputs = vec![result_of(binding, std::mem::take(&mut returning.outputs), result)?];
+            returning.columns = vec![OutputColumn::new("?column?", result)];
+        }
     }
+    Ok(())
+}
 
-    /// The function's output parameters, with the types that they have in this call.
-    fn output_shape(&self) -> Option<Arc<RowType>> {
-        let function = self.function?;
-        self.concrete_fields(output_fields(function), &self.parameters, &declared_inputs(function))
+fn result_of(binding: &mut Binding, mut columns: Vec<Expr>, result: Type) -> Result<Expr> {
+    let shape = containers::type_shape(binding.catalog(), result)
+        .or_else(|| output_shape(binding).filter(|_| result == Type::RECORD));
+    match (&mut columns[..], &shape) {
+        ([only], _) if coerce::can_cast(binding.catalog(), only.ty, result, CastContext::Assignment) => {
+            return coerce::convert(binding, only.take(), result, CastContext::Assignment);
+        }
+        (_, None) if result == Type::RECORD => return containers::bind_row(columns),
+        ([only], None) => {
+            return Err(wrong_result(
+                binding.catalog(),
+                result,
+                format!("Actual return type is {}.", only.ty.name(binding.catalog())),
+            ));
+        }
+        (_, None) => {
+            return Err(wrong_result(
+                binding.catalog(),
+                result,
+                "Final statement must return exactly one column.".into(),
+            ));
+        }
+        (_, Some(_)) => {}
     }
+    let wanted = shape.iter().flat_map(|shape| shape.fields.iter()).collect::<Vec<_>>();
+    if columns.len() != wanted.len() {
+        let amount = if columns.len() < wanted.len() { "few" } else { "many" };
+        return Err(wrong_result(
+            binding.catalog(),
+            result,
+            format!("Final statement returns too {amount} columns."),
+        ));
+    }
+    for (index, (column, field)) in columns.iter_mut().zip(&wanted).enumerate() {
+        let mismatch = wrong_result(binding.catalog(), result, String::new());
+        *column = coerce::assign(binding, column.take(), field.ty, |from, to| {
+            mismatch.with_detail(format!(
+                "Final statement returns {from} instead of {to} at column {}.",
+                index + 1
+            ))
+        })?;
+    }
+    let row =
+        Row { fields: columns, names: wanted.iter().map(|field| field.name.clone()).collect(), whole: None };
+    coerce::implicit(binding, Expr::new(ExprKind::Row(Box::new(row)), result.base(binding.catalog())), result)
+}
+
+/// The function's output parameters, with the types that they have in this call.
+fn output_shape(binding: &Binding) -> Option<Arc<RowType>> {
+    let function = binding.function()?;
+    calls::concrete_fields(
+        binding.binder(),
+        output_fields(function),
+        binding.parameters().types(),
+        &declared_inputs(function),
+    )
 }

@@ -9,12 +9,14 @@ use quorate_syntax::ast;
 use quorate_syntax::ast::GroupItem;
 use quorate_values::{Error, Result, bail, error};
 
-use super::bail_at;
+use super::binding::Binding;
 use super::clause::Clause;
-use super::coerce::nests_sets;
+use super::coerce::{self, nests_sets};
 use super::containers::MAX_COLUMNS;
-use super::select::position_or_push;
-use super::state::{Binding, source_read};
+use super::scopes::Scopes;
+use super::select::{self, position_or_push};
+use super::sources::source_read;
+use super::{aggregates, bail_at, expr, from, visibility, windows};
 
 const MAX_GROUPING_SETS: usize = 4096;
 const MAX_CUBE_UNITS: usize = MAX_GROUPING_SETS.ilog2() as usize;
@@ -54,193 +56,185 @@ fn too_many_sets() -> Error {
     error!(STATEMENT_TOO_COMPLEX, "too many grouping sets present (maximum {MAX_GROUPING_SETS})")
 }
 
-impl Binding<'_> {
-    pub fn group_by(
-        &mut self,
-        select: &ast::Select,
-        outputs: &mut [Expr],
-        columns: &mut [OutputColumn],
-    ) -> Result<Option<Groups>> {
-        if select.group_by.is_empty() {
-            return Ok(None);
-        }
-        let mut keys = Keys { keys: Vec::new(), of_outputs: Vec::new(), outputs, columns };
-        let mut sets: Sets = vec![vec![]];
-        for item in &select.group_by {
-            let more = self.grouping_sets(item, &mut keys)?;
-            if sets.len() * more.len() > MAX_GROUPING_SETS {
-                return Err(too_many_sets());
-            }
-            sets = sets.iter().flat_map(|set| more.iter().map(move |extra| union(set, extra))).collect();
-        }
-        if select.distinct_groups {
-            let mut seen = std::collections::BTreeSet::new();
-            sets.retain(|set| seen.insert(set.clone()));
-        }
-        Ok(Some(Groups { keys: keys.keys, sets, outputs: keys.of_outputs }))
+pub(super) fn group_by(
+    binding: &mut Binding,
+    select: &ast::Select,
+    outputs: &mut [Expr],
+    columns: &mut [OutputColumn],
+) -> Result<Option<Groups>> {
+    if select.group_by.is_empty() {
+        return Ok(None);
     }
+    let mut keys = Keys { keys: Vec::new(), of_outputs: Vec::new(), outputs, columns };
+    let mut sets: Sets = vec![vec![]];
+    for item in &select.group_by {
+        let more = grouping_sets(binding, item, &mut keys)?;
+        if sets.len() * more.len() > MAX_GROUPING_SETS {
+            return Err(too_many_sets());
+        }
+        sets = sets.iter().flat_map(|set| more.iter().map(move |extra| union(set, extra))).collect();
+    }
+    if select.distinct_groups {
+        let mut seen = std::collections::BTreeSet::new();
+        sets.retain(|set| seen.insert(set.clone()));
+    }
+    Ok(Some(Groups { keys: keys.keys, sets, outputs: keys.of_outputs }))
+}
 
-    fn grouping_sets(&mut self, item: &GroupItem, keys: &mut Keys) -> Result<Sets> {
-        let mut units = |units: &[Vec<ast::Expr>]| {
-            units.iter().map(|unit| self.unit(unit, keys)).collect::<Result<Sets>>()
-        };
-        Ok(match item {
-            GroupItem::Unit(unit) => units(std::slice::from_ref(unit))?,
-            GroupItem::Rollup(written) if written.len() >= MAX_GROUPING_SETS => return Err(too_many_sets()),
-            GroupItem::Rollup(written) => {
-                let units = units(written)?;
-                (0..=units.len()).rev().map(|length| units[..length].concat()).collect()
-            }
-            GroupItem::Cube(written) if written.len() > MAX_CUBE_UNITS => {
-                bail!(TOO_MANY_COLUMNS, "CUBE is limited to {MAX_CUBE_UNITS} elements")
-            }
-            GroupItem::Cube(written) => {
-                units(written)?.iter().rev().fold(vec![vec![]], |sets: Sets, unit| {
-                    sets.iter().map(|set| union(unit, set)).chain(sets.iter().cloned()).collect()
-                })
-            }
-            GroupItem::Sets(items) => {
-                let mut sets = Vec::new();
-                for item in items {
-                    sets.extend(self.grouping_sets(item, keys)?);
-                    if sets.len() > MAX_GROUPING_SETS {
-                        return Err(too_many_sets());
-                    }
+fn grouping_sets(binding: &mut Binding, item: &GroupItem, keys: &mut Keys) -> Result<Sets> {
+    let mut units = |units: &[Vec<ast::Expr>]| {
+        units.iter().map(|unit| grouping_unit(binding, unit, keys)).collect::<Result<Sets>>()
+    };
+    Ok(match item {
+        GroupItem::Unit(unit) => units(std::slice::from_ref(unit))?,
+        GroupItem::Rollup(written) if written.len() >= MAX_GROUPING_SETS => return Err(too_many_sets()),
+        GroupItem::Rollup(written) => {
+            let units = units(written)?;
+            (0..=units.len()).rev().map(|length| units[..length].concat()).collect()
+        }
+        GroupItem::Cube(written) if written.len() > MAX_CUBE_UNITS => {
+            bail!(TOO_MANY_COLUMNS, "CUBE is limited to {MAX_CUBE_UNITS} elements")
+        }
+        GroupItem::Cube(written) => units(written)?.iter().rev().fold(vec![vec![]], |sets: Sets, unit| {
+            sets.iter().map(|set| union(unit, set)).chain(sets.iter().cloned()).collect()
+        }),
+        GroupItem::Sets(items) => {
+            let mut sets = Vec::new();
+            for item in items {
+                sets.extend(grouping_sets(binding, item, keys)?);
+                if sets.len() > MAX_GROUPING_SETS {
+                    return Err(too_many_sets());
                 }
-                sets
             }
-        })
-    }
+            sets
+        }
+    })
+}
 
-    fn unit(&mut self, written: &[ast::Expr], keys: &mut Keys) -> Result<Vec<usize>> {
-        written.iter().map(|key| self.group_key(key, keys)).collect()
-    }
+fn grouping_unit(binding: &mut Binding, written: &[ast::Expr], keys: &mut Keys) -> Result<Vec<usize>> {
+    written.iter().map(|key| group_key(binding, key, keys)).collect()
+}
 
-    /// A key's position among the keys.
-    fn group_key(&mut self, written: &ast::Expr, keys: &mut Keys) -> Result<usize> {
-        let (key, output) = match self.named_output(Clause::GROUP_BY, written, keys.outputs, keys.columns)? {
+/// A key's position among the keys.
+fn group_key(binding: &mut Binding, written: &ast::Expr, keys: &mut Keys) -> Result<usize> {
+    let (key, output) =
+        match select::named_output(binding, Clause::GROUP_BY, written, keys.outputs, keys.columns)? {
             Some(index) => {
-                self.make_key(index, false, keys.outputs, keys.columns)?;
-                self.check_groupable(&keys.outputs[index])?;
+                select::make_key(binding, index, false, keys.outputs, keys.columns)?;
+                check_groupable(binding.scopes(), &keys.outputs[index])?;
                 (keys.outputs[index].clone(), Some(index))
             }
             None => {
-                let key = self.in_clause(Clause::GROUP_BY, |binding| binding.expr(written))?;
-                let key = self.key(key, false)?;
+                let key = binding.in_clause(Clause::GROUP_BY, |binding| expr::bind_expr(binding, written))?;
+                let key = coerce::ordered_key(binding, key, false)?;
                 let output = keys.outputs.iter().position(|output| *output == key);
                 (key, output)
             }
         };
-        if keys.keys.len() >= MAX_COLUMNS {
-            bail!(TOO_MANY_COLUMNS, "GROUP BY can have at most {MAX_COLUMNS} entries");
-        }
-        let Some(output) = output else { return Ok(position_or_push(&mut keys.keys, key)) };
-        if let Some(&(_, position)) = keys.of_outputs.iter().find(|(known, _)| *known == output) {
-            return Ok(position);
-        }
-        keys.of_outputs.push((output, keys.keys.len()));
-        keys.keys.push(key);
-        Ok(keys.keys.len() - 1)
+    if keys.keys.len() >= MAX_COLUMNS {
+        bail!(TOO_MANY_COLUMNS, "GROUP BY can have at most {MAX_COLUMNS} entries");
     }
-
-    fn check_groupable(&self, output: &Expr) -> Result<()> {
-        let checked = if self.has_aggregate(output, self.depth()) {
-            Clause::GROUP_BY.allow_aggregate()
-        } else if self.has_window_call(output) {
-            Clause::GROUP_BY.allow_window()
-        } else {
-            Ok(())
-        };
-        checked.map_err(super::at(output.position))
+    let Some(output) = output else { return Ok(position_or_push(&mut keys.keys, key)) };
+    if let Some(&(_, position)) = keys.of_outputs.iter().find(|(known, _)| *known == output) {
+        return Ok(position);
     }
+    keys.of_outputs.push((output, keys.keys.len()));
+    keys.keys.push(key);
+    Ok(keys.keys.len() - 1)
+}
 
-    /// Gives a `SELECT` its grouping, if it has keys, aggregates or `HAVING`.
-    pub fn finish_grouping(
-        &mut self,
-        select: &mut Select,
-        groups: Option<Groups>,
-        mut having: Option<Expr>,
-    ) -> Result<()> {
-        let (collected, mut aggregates) =
-            (self.level().aggregates_id, std::mem::take(&mut self.level().aggregates));
-        if groups.is_none() && having.is_none() && collected.is_none() {
-            return Ok(());
+fn check_groupable(scopes: &Scopes, output: &Expr) -> Result<()> {
+    let checked = if aggregates::has_aggregate(scopes, output, scopes.depth()) {
+        Clause::GROUP_BY.allow_aggregate()
+    } else if windows::has_window_call(scopes, output) {
+        Clause::GROUP_BY.allow_window()
+    } else {
+        Ok(())
+    };
+    checked.map_err(super::at(output.position))
+}
+
+/// Gives a `SELECT` its grouping, if it has keys, aggregates or `HAVING`.
+pub(super) fn finish_grouping(
+    binding: &mut Binding,
+    select: &mut Select,
+    groups: Option<Groups>,
+    mut having: Option<Expr>,
+) -> Result<()> {
+    let (collected, mut aggregates) =
+        (binding.level().aggregates_id, std::mem::take(&mut binding.level().aggregates));
+    if groups.is_none() && having.is_none() && collected.is_none() {
+        return Ok(());
+    }
+    if collected.is_some() && binding.level().reads_itself {
+        bail!(INVALID_RECURSION, "aggregate functions are not allowed in a recursive query's recursive term");
+    }
+    let id = binding.new_source(binding.depth())?;
+    let mut groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]], outputs: vec![] });
+    if binding.level().set_calls > 0 {
+        expand_sets_first(binding, select, &mut groups.keys)?;
+    }
+    // Any other mention of an expression stands for the first key that is written so.
+    for &(output, key) in &groups.outputs {
+        if groups.keys[..key].contains(&groups.keys[key]) {
+            select.outputs[output].kind = ExprKind::Column(ColumnRef { source: id, position: key });
         }
-        if collected.is_some() && self.level().reads_itself {
-            bail!(
-                INVALID_RECURSION,
-                "aggregate functions are not allowed in a recursive query's recursive term"
-            );
-        }
-        let id = self.new_source(self.depth())?;
-        let mut groups = groups.unwrap_or(Groups { keys: vec![], sets: vec![vec![]], outputs: vec![] });
-        if self.level().set_calls > 0 {
-            self.expand_sets_first(select, &mut groups.keys)?;
-        }
-        // Any other mention of an expression stands for the first key that is written so.
-        for &(output, key) in &groups.outputs {
-            if groups.keys[..key].contains(&groups.keys[key]) {
-                select.outputs[output].kind = ExprKind::Column(ColumnRef { source: id, position: key });
+    }
+    let later = select.windows.iter().map(|window| window.id).chain(collected).chain([id]).collect();
+    let mut regrouper = Regrouper {
+        binding: binding,
+        id,
+        written_keys: groups.keys.len(),
+        groups,
+        later,
+        primary_keys: vec![],
+    };
+    aggregates.iter_mut().try_for_each(|aggregate| regrouper.grouping_call(aggregate))?;
+    let mut following = window_exprs(&mut select.windows);
+    following.extend(select.outputs.iter_mut().chain(&mut having));
+    following.extend(aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.direct_arguments));
+    following.iter_mut().try_for_each(|expr| regrouper.whole(expr))?;
+    let Regrouper { groups: Groups { keys, sets, .. }, written_keys, primary_keys, .. } = regrouper;
+    for expr in following {
+        expr.rewrite(|part| match &mut part.kind {
+            ExprKind::Column(column) if Some(column.source) == collected => {
+                *column = ColumnRef { source: id, position: keys.len() + column.position };
             }
-        }
-        let later = select.windows.iter().map(|window| window.id).chain(collected).chain([id]).collect();
-        let mut regrouper = Regrouper {
-            binding: self,
-            id,
-            written_keys: groups.keys.len(),
-            groups,
-            later,
-            primary_keys: vec![],
-        };
-        aggregates.iter_mut().try_for_each(|aggregate| regrouper.grouping_call(aggregate))?;
-        let mut following = window_exprs(&mut select.windows);
-        following.extend(select.outputs.iter_mut().chain(&mut having));
-        following.extend(aggregates.iter_mut().flat_map(|aggregate| &mut aggregate.direct_arguments));
-        following.iter_mut().try_for_each(|expr| regrouper.whole(expr))?;
-        let Regrouper { groups: Groups { keys, sets, .. }, written_keys, primary_keys, .. } = regrouper;
-        for expr in following {
-            expr.rewrite(|part| match &mut part.kind {
-                ExprKind::Column(column) if Some(column.source) == collected => {
-                    *column = ColumnRef { source: id, position: keys.len() + column.position };
-                }
-                _ => {}
-            });
-        }
-        select.grouping = Some(Grouping { id, keys, written_keys, primary_keys, sets, aggregates, having });
-        Ok(())
+            _ => {}
+        });
     }
+    select.grouping = Some(Grouping { id, keys, written_keys, primary_keys, sets, aggregates, having });
+    Ok(())
+}
 
-    /// Moves the set-returning calls in keys to `FROM`, since they multiply rows before those are grouped.
-    fn expand_sets_first(&mut self, select: &mut Select, keys: &mut [Expr]) -> Result<()> {
-        let mut calls = Vec::new();
-        for key in keys.iter_mut() {
-            for_each_set_call(key, &mut |call| _ = position_or_push(&mut calls, call.clone()));
-        }
-        if calls.is_empty() {
-            return Ok(());
-        }
-        if calls.iter().any(nests_sets) {
-            return Err(Error::unsupported("a nested set-returning function in GROUP BY"));
-        }
-        let columns = (1..)
-            .zip(&calls)
-            .map(|(number, call)| OutputColumn::new(format!("key{number}"), call.ty))
-            .collect();
-        let sources = calls.iter().map(|call| FunctionSource { call: call.clone(), fields: None }).collect();
-        let kind = SourceKind::Functions { calls: sources, ordinality: false };
-        let mut source = self.new_from_source(self.depth(), kind, columns)?;
-        (source.alias, source.has_column_aliases) = (Some("keys".into()), true);
-        source.lateral = self.reads_own_level(&source);
-        for expr in keys.iter_mut().chain(&mut select.outputs) {
-            for_each_set_call(expr, &mut |call| {
-                if let Some(position) = calls.iter().position(|moved| moved == call) {
-                    *call = Expr::column(source.id, position, call.ty);
-                }
-            });
-        }
-        select.from.push(FromItem::Source(source));
-        Ok(())
+/// Moves the set-returning calls in keys to `FROM`, since they multiply rows before those are grouped.
+fn expand_sets_first(binding: &mut Binding, select: &mut Select, keys: &mut [Expr]) -> Result<()> {
+    let mut calls = Vec::new();
+    for key in keys.iter_mut() {
+        for_each_set_call(key, &mut |call| _ = position_or_push(&mut calls, call.clone()));
     }
+    if calls.is_empty() {
+        return Ok(());
+    }
+    if calls.iter().any(nests_sets) {
+        return Err(Error::unsupported("a nested set-returning function in GROUP BY"));
+    }
+    let columns =
+        (1..).zip(&calls).map(|(number, call)| OutputColumn::new(format!("key{number}"), call.ty)).collect();
+    let sources = calls.iter().map(|call| FunctionSource { call: call.clone(), fields: None }).collect();
+    let kind = SourceKind::Functions { calls: sources, ordinality: false };
+    let mut source = from::new_from_source(binding, binding.depth(), kind, columns)?;
+    (source.alias, source.has_column_aliases) = (Some("keys".into()), true);
+    source.lateral = from::reads_own_level(binding, &source);
+    for expr in keys.iter_mut().chain(&mut select.outputs) {
+        for_each_set_call(expr, &mut |call| {
+            if let Some(position) = calls.iter().position(|moved| moved == call) {
+                *call = Expr::column(source.id, position, call.ty);
+            }
+        });
+    }
+    select.from.push(FromItem::Source(source));
+    Ok(())
 }
 
 /// Visits the set-returning calls outside subqueries, inner ones first.
@@ -338,7 +332,7 @@ impl Regrouper<'_, '_> {
     }
 
     fn is_input(&self, source: SourceId) -> bool {
-        self.binding.source(source).level == self.binding.depth() && !self.later.contains(&source)
+        self.binding.sources().get(source).level == self.binding.depth() && !self.later.contains(&source)
     }
 
     /// The index of the source's primary key, if that is in every grouping set.
@@ -348,7 +342,7 @@ impl Regrouper<'_, '_> {
             let key = self.groups.keys[..self.written_keys].iter().position(|key| key.as_column() == part);
             key.is_some_and(|key| self.groups.sets.iter().all(|set| set.contains(&key)))
         };
-        let primary_key = self.binding.source(source).relation.and_then(Relation::clustering_index);
+        let primary_key = self.binding.sources().get(source).relation.and_then(Relation::clustering_index);
         let is_grouped =
             |key: &&Index| key.key_columns().is_some_and(|numbers| numbers.iter().all(always_grouped));
         primary_key.filter(is_grouped).map(|key| key.id)
@@ -357,7 +351,7 @@ impl Regrouper<'_, '_> {
     /// A column that is not a key becomes one if its table's primary key is in every grouping set.
     fn ungrouped(&mut self, column: &mut Expr, source: SourceId, in_subquery: bool) -> Result<()> {
         let Some(primary_key) = self.grouped_primary_key(source) else {
-            let name = self.binding.describe_column(column);
+            let name = visibility::describe_column(self.binding.scopes(), column);
             if in_subquery {
                 bail_at!(
                     column.position,

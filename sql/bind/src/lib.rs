@@ -6,6 +6,7 @@
 mod aggregates;
 mod as_of;
 mod assignments;
+mod binding;
 mod calls;
 mod clause;
 mod coerce;
@@ -22,6 +23,7 @@ mod function_body;
 mod grouping;
 mod index_names;
 mod joins;
+mod limits;
 mod locking;
 mod lookup;
 mod modify;
@@ -29,15 +31,19 @@ mod naming;
 mod object_names;
 mod operators;
 mod overload;
+mod parameters;
 mod polymorphic;
 mod privileges;
 mod query;
-mod scope;
+mod scopes;
 mod select;
+mod sources;
 mod standalone;
-mod state;
+mod statement;
 mod subqueries;
 mod target;
+mod uses;
+mod visibility;
 mod windows;
 
 use quorate_catalog::tree::{NodeMut, Query, Statement};
@@ -52,7 +58,7 @@ pub use function_body::BodyStatement;
 pub use lookup::COLLATIONS;
 pub use standalone::Place;
 
-use state::Binding;
+use binding::Binding;
 
 /// What names mean. Copy it and replace `catalog` to bind against a draft.
 #[derive(Clone, Copy)]
@@ -118,24 +124,21 @@ impl<'a> Binder<'a> {
     /// Binds a statement to be run. Parameters beyond those given, or given as `unknown`, are inferred;
     /// with `None` there may be no parameters.
     pub fn statement(self, statement: &ast::Dml, parameters: Option<&[Type]>) -> Result<Bound> {
-        let mut binding = Binding::new(self);
-        binding.infers_parameters = parameters.is_some() && self.function.is_none();
-        (binding.function, binding.may_read_past) = (self.function, self.function.is_none());
-        binding.parameters.extend_from_slice(parameters.unwrap_or_default());
-        let statement = binding.statement(statement)?;
-        binding.finish(statement)
+        let mut binding = Binding::of_statement(self, parameters);
+        let statement = statement::bind_statement(&mut binding, statement)?;
+        statement::finish(binding, statement)
     }
 
     /// Binds a query to be stored as a view: the views that it reads stay references.
     pub fn definition(self, query: &ast::Query) -> Result<Query> {
-        Binding::new(self).query(query)
+        query::bind_query(&mut Binding::new(self), query)
     }
 
     /// Readies a stored tree to be run.
     pub fn expand(self, mut statement: Statement) -> Result<Bound> {
         let mut binding = Binding::new(self);
-        binding.adopt(NodeMut::from(&mut statement))?;
-        binding.finish(statement)
+        binding.sources_mut().adopt(NodeMut::from(&mut statement))?;
+        statement::finish(binding, statement)
     }
 }
 

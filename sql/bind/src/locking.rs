@@ -8,9 +8,10 @@ use quorate_catalog::tree::{
 use quorate_syntax::ast::LockClause;
 use quorate_values::{Result, bail};
 
-use super::bail_at;
+use super::binding::Binding;
 use super::coerce::returns_set;
-use super::state::{Binding, source_read};
+use super::sources::source_read;
+use super::{Binder, bail_at};
 
 fn spelled(lock: RowLock) -> &'static str {
     match lock.strength {
@@ -21,66 +22,67 @@ fn spelled(lock: RowLock) -> &'static str {
     }
 }
 
-impl Binding<'_> {
-    pub fn lock_clause(&mut self, query: &mut Query, clause: &LockClause) -> Result<()> {
-        let lock = RowLock { strength: clause.strength, wait: clause.wait };
-        if clause.tables.is_empty() {
-            return self.lock_query(query, lock, None);
-        }
-        for table in &clause.tables {
-            let (clause, name) = (spelled(lock), &table.name);
-            if table.schema.is_some() {
-                bail_at!(table.position, SYNTAX_ERROR, "{clause} must specify unqualified relation names");
-            }
-            match self
-                .level()
-                .items
-                .iter()
-                .find(|item| item.name.as_deref() == Some(name))
-                .map(|item| item.source)
-            {
-                Some(Some(source)) => self.lock_query(query, lock, Some(source))?,
-                Some(None) => {
-                    bail_at!(table.position, FEATURE_NOT_SUPPORTED, "{clause} cannot be applied to a join")
-                }
-                None => {
-                    bail_at!(
-                        table.position,
-                        UNDEFINED_TABLE,
-                        "relation \"{name}\" in {clause} clause not found in FROM clause"
-                    )
-                }
-            }
-        }
-        Ok(())
+pub(super) fn lock_clause(binding: &mut Binding, query: &mut Query, clause: &LockClause) -> Result<()> {
+    let lock = RowLock { strength: clause.strength, wait: clause.wait };
+    if clause.tables.is_empty() {
+        return lock_query(binding.binder(), query, lock, None);
     }
+    for table in &clause.tables {
+        let (clause, name) = (spelled(lock), &table.name);
+        if table.schema.is_some() {
+            bail_at!(table.position, SYNTAX_ERROR, "{clause} must specify unqualified relation names");
+        }
+        match binding
+            .level()
+            .items
+            .iter()
+            .find(|item| item.name.as_deref() == Some(name))
+            .map(|item| item.source)
+        {
+            Some(Some(source)) => lock_query(binding.binder(), query, lock, Some(source))?,
+            Some(None) => {
+                bail_at!(table.position, FEATURE_NOT_SUPPORTED, "{clause} cannot be applied to a join")
+            }
+            None => {
+                bail_at!(
+                    table.position,
+                    UNDEFINED_TABLE,
+                    "relation \"{name}\" in {clause} clause not found in FROM clause"
+                )
+            }
+        }
+    }
+    Ok(())
+}
 
-    /// Locks the rows of one of a query's sources, or of all that can be locked.
-    pub fn lock_query(&self, query: &mut Query, lock: RowLock, only: Option<SourceId>) -> Result<()> {
-        quorate_fiber::check_stack()?;
-        let obstacle = match &mut query.body {
-            Body::Values(_) => return Ok(()),
-            Body::SetOperation(_) => "UNION/INTERSECT/EXCEPT",
-            Body::Select(select) => match &select.grouping {
-                _ if select.distinct != Distinct::No => "DISTINCT clause",
-                Some(grouping) if grouping.keys.is_empty() => "aggregate functions",
-                Some(_) => "GROUP BY clause",
-                None if !select.windows.is_empty() => "window functions",
-                None if select.outputs.iter().any(returns_set) => {
-                    "set-returning functions in the target list"
-                }
-                None => {
-                    let locker = Locker { binding: self, lock, only, filter: select.filter.as_ref() };
-                    return select.from.iter_mut().try_for_each(|item| locker.item(item, false));
-                }
-            },
-        };
-        bail!(FEATURE_NOT_SUPPORTED, "{} is not allowed with {obstacle}", spelled(lock))
-    }
+/// Locks the rows of one of a query's sources, or of all that can be locked.
+pub(super) fn lock_query(
+    binder: Binder,
+    query: &mut Query,
+    lock: RowLock,
+    only: Option<SourceId>,
+) -> Result<()> {
+    quorate_fiber::check_stack()?;
+    let obstacle = match &mut query.body {
+        Body::Values(_) => return Ok(()),
+        Body::SetOperation(_) => "UNION/INTERSECT/EXCEPT",
+        Body::Select(select) => match &select.grouping {
+            _ if select.distinct != Distinct::No => "DISTINCT clause",
+            Some(grouping) if grouping.keys.is_empty() => "aggregate functions",
+            Some(_) => "GROUP BY clause",
+            None if !select.windows.is_empty() => "window functions",
+            None if select.outputs.iter().any(returns_set) => "set-returning functions in the target list",
+            None => {
+                let locker = Locker { binder: binder, lock, only, filter: select.filter.as_ref() };
+                return select.from.iter_mut().try_for_each(|item| locker.item(item, false));
+            }
+        },
+    };
+    bail!(FEATURE_NOT_SUPPORTED, "{} is not allowed with {obstacle}", spelled(lock))
 }
 
 struct Locker<'q, 'a> {
-    binding: &'q Binding<'a>,
+    binder: Binder<'a>,
     lock: RowLock,
     only: Option<SourceId>,
     filter: Option<&'q Expr>,
@@ -107,9 +109,9 @@ impl Locker<'_, '_> {
             bail!(FEATURE_NOT_SUPPORTED, "{clause} cannot be applied to the nullable side of an outer join");
         }
         match &mut source.kind {
-            SourceKind::Subquery(query) => self.binding.lock_query(query, self.lock, None),
+            SourceKind::Subquery(query) => lock_query(self.binder, query, self.lock, None),
             SourceKind::Relation { id, lock, .. } => {
-                let relation = self.binding.names.relation_with_id(*id)?;
+                let relation = self.binder.relation_with_id(*id)?;
                 if !relation.is_table() && relation.kind != RelationKind::View {
                     bail!(
                         WRONG_OBJECT_TYPE,

@@ -1,108 +1,117 @@
 //! Applying an operator to scalars.
 
-use quorate_catalog::oids;
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind, Quantified, Test};
+use quorate_catalog::{Catalog, oids};
 use quorate_context::functions::registry;
 use quorate_syntax::ast::Name;
 use quorate_values::{Function, Result, Type, bail, error};
 
-use super::overload::{Choice, Types};
-use super::state::Binding;
+use super::binding::Binding;
+use super::overload::{self, Choice, Types};
+use super::{Binder, coerce, containers, polymorphic};
 
-impl Binding<'_> {
-    /// An operator's symbol, once its schema is known to have operators.
-    pub fn symbol<'n>(&self, operator: &'n Name) -> Result<&'n str> {
-        if operator.schema.is_some() && self.names.schemas(operator)? != [oids::PG_CATALOG] {
-            bail!(UNDEFINED_FUNCTION, "operator does not exist: {operator}");
-        }
-        Ok(&operator.name)
+/// An operator's symbol, once its schema is known to have operators.
+pub(super) fn operator_symbol<'n>(binder: Binder, operator: &'n Name) -> Result<&'n str> {
+    if operator.schema.is_some() && binder.schemas(operator)? != [oids::PG_CATALOG] {
+        bail!(UNDEFINED_FUNCTION, "operator does not exist: {operator}");
     }
+    Ok(&operator.name)
+}
 
-    /// The operator for one or two operands of these types.
-    pub fn find_operator(&self, symbol: &str, actual: &[Type]) -> Result<&'static Function> {
-        let overloads =
-            || registry().named(symbol).filter(|f| f.is_operator && f.arguments.len() == actual.len());
-        let exact =
-            |types: &[Type]| overloads().find(|f| f.arguments.iter().zip(types).all(|(a, b)| a.is(*b)));
-        // An untyped operand is first taken to be like the other.
-        let found = match *actual {
-            [Type::UNKNOWN, other] | [other, Type::UNKNOWN] => {
-                exact(&[other; 2]).or_else(|| exact(&[other.base(self.catalog); 2]))
-            }
-            _ => exact(actual),
-        };
-        if let Some(found) = found {
-            return Ok(found);
+/// The operator for one or two operands of these types.
+pub(super) fn find_operator(catalog: &Catalog, symbol: &str, actual: &[Type]) -> Result<&'static Function> {
+    let overloads =
+        || registry().named(symbol).filter(|f| f.is_operator && f.arguments.len() == actual.len());
+    let exact = |types: &[Type]| overloads().find(|f| f.arguments.iter().zip(types).all(|(a, b)| a.is(*b)));
+    // An untyped operand is first taken to be like the other.
+    let found = match *actual {
+        [Type::UNKNOWN, other] | [other, Type::UNKNOWN] => {
+            exact(&[other; 2]).or_else(|| exact(&[other.base(catalog); 2]))
         }
-        let candidates: Vec<_> = overloads().collect();
-        let declared: Vec<_> = candidates.iter().map(|candidate| &candidate.arguments[..]).collect();
-        let written = || {
-            let mut words: Vec<_> = actual.iter().map(|&ty| self.label(ty)).collect();
-            words.insert(actual.len() - 1, symbol.into());
-            words.join(" ")
-        };
-        match self.choose(actual, &declared) {
-            Choice::One(index) => Ok(candidates[index]),
-            Choice::None => Err(error!(UNDEFINED_FUNCTION, "operator does not exist: {}", written()).with_hint(
-                "No operator matches the given name and argument types. You might need to add explicit type casts.",
-            )),
-            Choice::Ambiguous => Err(error!(AMBIGUOUS_FUNCTION, "operator is not unique: {}", written()).with_hint(
-                "Could not choose a best candidate operator. You might need to add explicit type casts.",
-            )),
-        }
+        _ => exact(actual),
+    };
+    if let Some(found) = found {
+        return Ok(found);
     }
+    let candidates: Vec<_> = overloads().collect();
+    let declared: Vec<_> = candidates.iter().map(|candidate| &candidate.arguments[..]).collect();
+    let written = || {
+        let mut words: Vec<_> = actual.iter().map(|&ty| ty.name(catalog)).collect();
+        words.insert(actual.len() - 1, symbol.into());
+        words.join(" ")
+    };
+    match overload::choose(catalog, actual, &declared) {
+        Choice::One(index) => Ok(candidates[index]),
+        Choice::None => Err(error!(UNDEFINED_FUNCTION, "operator does not exist: {}", written()).with_hint(
+            "No operator matches the given name and argument types. You might need to add explicit type casts.",
+        )),
+        Choice::Ambiguous => Err(error!(AMBIGUOUS_FUNCTION, "operator is not unique: {}", written()).with_hint(
+            "Could not choose a best candidate operator. You might need to add explicit type casts.",
+        )),
+    }
+}
 
-    pub fn operator(&mut self, symbol: &str, mut operands: Vec<Expr>) -> Result<Expr> {
-        let actual: Types = operands.iter().map(|operand| operand.ty).collect();
-        let operator = self.find_operator(symbol, &actual)?;
-        let solution = self.pass_arguments(&mut operands, &operator.arguments)?;
-        if let (Some(comparison), [left, right]) = (operator.comparison, &mut operands[..]) {
-            self.check_comparable(left, right, symbol)?;
-            return Ok(Expr::compare(comparison, left.take(), right.take()));
-        }
-        let callee = Callee::Builtin(operator.signature.clone());
-        let call = Call { callee, arguments: operands, returns_set: false, style: CallStyle::Operator };
-        Ok(Expr::new(ExprKind::Call(Box::new(call)), self.concrete(operator.result, solution)?))
+pub(super) fn apply_operator(binding: &mut Binding, symbol: &str, mut operands: Vec<Expr>) -> Result<Expr> {
+    let actual: Types = operands.iter().map(|operand| operand.ty).collect();
+    let operator = find_operator(binding.catalog(), symbol, &actual)?;
+    let solution = overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
+    if let (Some(comparison), [left, right]) = (operator.comparison, &mut operands[..]) {
+        check_comparable(binding, left, right, symbol)?;
+        return Ok(Expr::compare(comparison, left.take(), right.take()));
     }
+    let callee = Callee::Builtin(operator.signature.clone());
+    let call = Call { callee, arguments: operands, returns_set: false, style: CallStyle::Operator };
+    Ok(Expr::new(
+        ExprKind::Call(Box::new(call)),
+        polymorphic::concrete(binding.binder(), operator.result, solution)?,
+    ))
+}
 
-    /// Arrays and records compare by their parts, which must be alike and have an order.
-    fn check_comparable(&self, left: &Expr, right: &Expr, symbol: &str) -> Result<()> {
-        let sorting = !matches!(symbol, "=" | "<>");
-        self.require_order(left.ty.element(self.catalog).unwrap_or(left.ty), sorting)?;
-        let (Some(a), Some(b)) = (self.shape(left), self.shape(right)) else { return Ok(()) };
-        for (index, (a, b)) in a.fields.iter().zip(b.fields.iter()).enumerate() {
-            if !a.ty.is(b.ty) {
-                let (a, b, column) = (self.label(a.ty), self.label(b.ty), index + 1);
-                bail!(
-                    DATATYPE_MISMATCH,
-                    "cannot compare dissimilar column types {a} and {b} at record column {column}"
-                );
-            }
-            self.require_order(a.ty, sorting)?;
+/// Arrays and records compare by their parts, which must be alike and have an order.
+fn check_comparable(binding: &Binding, left: &Expr, right: &Expr, symbol: &str) -> Result<()> {
+    let sorting = !matches!(symbol, "=" | "<>");
+    coerce::require_order(binding.catalog(), left.ty.element(binding.catalog()).unwrap_or(left.ty), sorting)?;
+    let (Some(a), Some(b)) = (containers::shape_of(binding, left), containers::shape_of(binding, right))
+    else {
+        return Ok(());
+    };
+    for (index, (a, b)) in a.fields.iter().zip(b.fields.iter()).enumerate() {
+        if !a.ty.is(b.ty) {
+            let (a, b, column) = (a.ty.name(binding.catalog()), b.ty.name(binding.catalog()), index + 1);
+            bail!(
+                DATATYPE_MISMATCH,
+                "cannot compare dissimilar column types {a} and {b} at record column {column}"
+            );
         }
-        if a.fields.len() != b.fields.len() {
-            bail!(DATATYPE_MISMATCH, "cannot compare record types with different numbers of columns");
-        }
-        Ok(())
+        coerce::require_order(binding.catalog(), a.ty, sorting)?;
     }
+    if a.fields.len() != b.fields.len() {
+        bail!(DATATYPE_MISMATCH, "cannot compare record types with different numbers of columns");
+    }
+    Ok(())
+}
 
-    /// `left symbol ANY (array)`, or `ALL`.
-    pub fn quantified_array(&mut self, symbol: &str, left: Expr, array: Expr, all: bool) -> Result<Expr> {
-        let element = match array.ty.element(self.catalog) {
-            Some(element) => element,
-            None if array.ty == Type::UNKNOWN => Type::UNKNOWN,
-            None => bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires array on right side"),
-        };
-        let operator = self.find_operator(symbol, &[left.ty, element])?;
-        if operator.result != Type::BOOL {
-            bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires operator to yield boolean");
-        }
-        let mut operands = [left, Expr::null(element)];
-        self.pass_arguments(&mut operands, &operator.arguments)?;
-        let [left, sample] = operands;
-        let array = self.implicit(array, self.names.array_of(sample.ty.unmodified())?)?;
-        let test =
-            operator.comparison.map_or_else(|| Test::Operator(operator.signature.clone()), Test::Compare);
-        Ok(Expr::new(ExprKind::Quantified(Box::new(Quantified { left, test, array, all })), Type::BOOL))
+/// `left symbol ANY (array)`, or `ALL`.
+pub(super) fn quantified_array(
+    binding: &mut Binding,
+    symbol: &str,
+    left: Expr,
+    array: Expr,
+    all: bool,
+) -> Result<Expr> {
+    let element = match array.ty.element(binding.catalog()) {
+        Some(element) => element,
+        None if array.ty == Type::UNKNOWN => Type::UNKNOWN,
+        None => bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires array on right side"),
+    };
+    let operator = find_operator(binding.catalog(), symbol, &[left.ty, element])?;
+    if operator.result != Type::BOOL {
+        bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires operator to yield boolean");
     }
+    let mut operands = [left, Expr::null(element)];
+    overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
+    let [left, sample] = operands;
+    let array = coerce::implicit(binding, array, binding.binder().array_of(sample.ty.unmodified())?)?;
+    let test = operator.comparison.map_or_else(|| Test::Operator(operator.signature.clone()), Test::Compare);
+    Ok(Expr::new(ExprKind::Quantified(Box::new(Quantified { left, test, array, all })), Type::BOOL))
 }

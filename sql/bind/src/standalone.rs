@@ -6,10 +6,10 @@ use quorate_context::functions::registry;
 use quorate_syntax::ast;
 use quorate_values::{CastContext, Conversion, Result, Type, Volatility, bail};
 
-use super::Binder;
+use super::binding::Binding;
 use super::clause::Clause;
-use super::scope::ScopeItem;
-use super::state::Binding;
+use super::visibility::ScopeItem;
+use super::{Binder, assignments, coerce, expr};
 
 /// Where a lone expression stands, which decides what it may refer to.
 #[derive(Clone, Copy)]
@@ -66,12 +66,12 @@ impl Binder<'_> {
                 _ => table.map(|table| ScopeItem::of_relation(SourceId::ROW, table, None)),
             });
             match place {
-                Place::Check(_) | Place::DomainCheck(_) => binding.boolean("CHECK", written),
-                Place::IndexPredicate(_) | Place::CopyFilter(_) => binding.boolean("WHERE", written),
+                Place::Check(_) | Place::DomainCheck(_) => expr::boolean(binding, "CHECK", written),
+                Place::IndexPredicate(_) | Place::CopyFilter(_) => expr::boolean(binding, "WHERE", written),
                 Place::IndexKey(_) | Place::PartitionKey(_) => {
-                    binding.expr(written).and_then(|key| binding.known(key))
+                    expr::bind_expr(binding, written).and_then(|key| coerce::known(binding, key))
                 }
-                _ => binding.expr(written),
+                _ => expr::bind_expr(binding, written),
             }
         })?;
         let name = name.trim_end_matches('s');
@@ -100,15 +100,16 @@ impl Binder<'_> {
 
     /// Coerces as for storing in a column of type `ty`; None if there is no such cast.
     pub fn assign(self, expr: Expr, ty: Type) -> Result<Option<Expr>> {
-        let mut binding = Binding::new(self);
-        let possible = binding.can_cast(expr.ty, ty, CastContext::Assignment);
-        possible.then(|| binding.convert(expr, ty, CastContext::Assignment)).transpose()
+        let possible = coerce::can_cast(self.catalog, expr.ty, ty, CastContext::Assignment);
+        possible
+            .then(|| coerce::convert(&mut Binding::new(self), expr, ty, CastContext::Assignment))
+            .transpose()
     }
 
     /// The value that a column gets when a write gives none: its default, its identity's next value, its
     /// domain's default, or null.
     pub fn column_default(self, column: &Column) -> Result<Expr> {
-        Binding::new(self).in_new_level(|binding| binding.column_default(column))
+        Binding::new(self).in_new_level(|binding| assignments::column_default(binding, column))
     }
 
     /// That of the most volatile function, operator or cast in an expression, its subqueries included.

@@ -10,9 +10,9 @@ use quorate_catalog::{CheckOption, Column, Oid, Privileges, Relation, RelationKi
 use quorate_syntax::ast;
 use quorate_values::{Error, Result, bail, error};
 
+use super::binding::Binding;
 use super::coerce::returns_set;
-use super::expand::{check_not_open, owner_within};
-use super::state::Binding;
+use super::expand::{self, check_not_open, owner_within};
 use super::{RelationUse, Usage, at};
 
 /// The one verb that sets no column.
@@ -86,116 +86,128 @@ impl<'a> WriteTarget<'a> {
     }
 }
 
-impl<'a> Binding<'a> {
-    pub fn write_target(&mut self, written: &ast::Table, verb: &'static str) -> Result<WriteTarget<'a>> {
-        let mut relation: &Relation = self.names.relation(&written.name)?;
-        let mut target = WriteTarget { layers: Vec::new(), only: written.only, verb };
-        let (mut id, mut owner, mut open) = (self.new_source(self.depth())?, None, Vec::<Oid>::new());
-        loop {
-            let usage = RelationUse {
-                relation: relation.id,
-                only: target.only,
-                usage: Usage::Write,
-                owner,
-                needs: vec![],
-            };
-            self.add_use(id, usage);
-            let mut layer = Layer { relation, id, outputs: vec![], filter: None };
-            let Some(view) = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View) else {
-                check_writable(relation).map_err(at(written.name.position))?;
-                target.layers.push(layer);
-                return Ok(target);
-            };
-            check_not_open(relation, &open)?;
-            open.push(relation.id);
-            let not_updatable = |detail| {
-                error!(OBJECT_NOT_IN_PREREQUISITE_STATE, "cannot {verb} view \"{}\"", relation.name)
-                    .with_detail(detail)
-            };
-            let mut query = self.view_query(view)?;
-            let (source, beneath, only) = self.names.updatable_source(&query).map_err(not_updatable)?;
-            (id, owner, target.only) = (source.id, owner_within(relation, view), only);
-            self.source_mut(id).level = self.depth();
-            if let Body::Select(select) = &mut query.body {
-                select.outputs.truncate(relation.columns.len());
-                (layer.outputs, layer.filter) = (std::mem::take(&mut select.outputs), select.filter.take());
-            }
-            if verb != DELETE && layer.outputs.iter().all(|output| output.as_column().is_none()) {
-                return Err(not_updatable(
-                    "Views that have no updatable columns are not automatically updatable.",
-                ));
-            }
-            for expr in layer.outputs.iter_mut().chain(&mut layer.filter) {
-                self.expand(NodeMut::Expr(expr), owner, &mut open)?;
-            }
+pub(super) fn write_target<'a>(
+    binding: &mut Binding<'a>,
+    written: &ast::Table,
+    verb: &'static str,
+) -> Result<WriteTarget<'a>> {
+    let mut relation: &Relation = binding.binder().relation(&written.name)?;
+    let mut target = WriteTarget { layers: Vec::new(), only: written.only, verb };
+    let (mut id, mut owner, mut open) = (binding.new_source(binding.depth())?, None, Vec::<Oid>::new());
+    loop {
+        let usage = RelationUse {
+            relation: relation.id,
+            only: target.only,
+            usage: Usage::Write,
+            owner,
+            needs: vec![],
+        };
+        binding.add_use(id, usage);
+        let mut layer = Layer { relation, id, outputs: vec![], filter: None };
+        let Some(view) = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View) else {
+            check_writable(relation).map_err(at(written.name.position))?;
             target.layers.push(layer);
-            relation = beneath;
+            return Ok(target);
+        };
+        check_not_open(relation, &open)?;
+        open.push(relation.id);
+        let not_updatable = |detail| {
+            error!(OBJECT_NOT_IN_PREREQUISITE_STATE, "cannot {verb} view \"{}\"", relation.name)
+                .with_detail(detail)
+        };
+        let mut query = expand::view_query(binding, view)?;
+        let (source, beneath, only) = binding.binder().updatable_source(&query).map_err(not_updatable)?;
+        (id, owner, target.only) = (source.id, owner_within(relation, view), only);
+        let depth = binding.depth();
+        binding.sources_mut().set_level(id, depth);
+        if let Body::Select(select) = &mut query.body {
+            select.outputs.truncate(relation.columns.len());
+            (layer.outputs, layer.filter) = (std::mem::take(&mut select.outputs), select.filter.take());
         }
-    }
-
-    /// Notes a privilege as needed on a column of the named relation, or on any, in every layer.
-    pub fn need_write(&mut self, target: &WriteTarget, privilege: Privileges, column: Option<usize>) {
-        match column {
-            Some(position) => {
-                target
-                    .lineage(position)
-                    .for_each(|(layer, column)| self.need(layer.id, privilege, Some(column.position())));
-            }
-            None => target.layers.iter().for_each(|layer| self.need(layer.id, privilege, None)),
+        if verb != DELETE && layer.outputs.iter().all(|output| output.as_column().is_none()) {
+            return Err(not_updatable(
+                "Views that have no updatable columns are not automatically updatable.",
+            ));
         }
+        for expr in layer.outputs.iter_mut().chain(&mut layer.filter) {
+            expand::expand(binding, NodeMut::Expr(expr), owner, &mut open)?;
+        }
+        target.layers.push(layer);
+        relation = beneath;
     }
+}
 
-    /// Makes a tree read the table in place of the views. `twin` is a second source, with the columns of the
-    /// named relation, that is to get those of the table.
-    pub fn lower(&mut self, target: &WriteTarget, mut node: NodeMut, twin: Option<SourceId>) -> Result<()> {
-        let mut outcome = Ok(());
-        for (view, beneath) in target.layers.iter().zip(&target.layers[1..]) {
-            node.reborrow().walk_exprs(&mut |expr| match &mut expr.kind {
-                ExprKind::Row(row) if row.whole == Some(view.id) => row.whole = Some(beneath.id),
-                &mut ExprKind::Column(column) if column.source == view.id || Some(column.source) == twin => {
-                    self.need(column.source, Privileges::SELECT, Some(column.position));
-                    match self.duplicate(&view.outputs[column.position]) {
-                        Ok(replacement) => *expr = replacement,
-                        Err(error) => outcome = Err(error),
-                    }
-                    if column.source != view.id {
-                        NodeMut::Expr(expr).walk_source_ids(&mut |id| {
-                            *id = if *id == beneath.id { column.source } else { *id }
-                        });
-                    }
+/// Notes a privilege as needed on a column of the named relation, or on any, in every layer.
+pub(super) fn need_write(
+    binding: &mut Binding,
+    target: &WriteTarget,
+    privilege: Privileges,
+    column: Option<usize>,
+) {
+    match column {
+        Some(position) => {
+            target
+                .lineage(position)
+                .for_each(|(layer, column)| binding.need(layer.id, privilege, Some(column.position())));
+        }
+        None => target.layers.iter().for_each(|layer| binding.need(layer.id, privilege, None)),
+    }
+}
+
+/// Makes a tree read the table in place of the views. `twin` is a second source, with the columns of the
+/// named relation, that is to get those of the table.
+pub(super) fn lower(
+    binding: &mut Binding,
+    target: &WriteTarget,
+    mut node: NodeMut,
+    twin: Option<SourceId>,
+) -> Result<()> {
+    let mut outcome = Ok(());
+    for (view, beneath) in target.layers.iter().zip(&target.layers[1..]) {
+        node.reborrow().walk_exprs(&mut |expr| match &mut expr.kind {
+            ExprKind::Row(row) if row.whole == Some(view.id) => row.whole = Some(beneath.id),
+            &mut ExprKind::Column(column) if column.source == view.id || Some(column.source) == twin => {
+                binding.need(column.source, Privileges::SELECT, Some(column.position));
+                match binding.duplicate(&view.outputs[column.position]) {
+                    Ok(replacement) => *expr = replacement,
+                    Err(error) => outcome = Err(error),
                 }
-                _ => {}
-            });
-        }
-        outcome
-    }
-
-    /// The views' filters, which rows must pass to be seen.
-    pub fn view_filters(&mut self, target: &WriteTarget) -> Result<Vec<Expr>> {
-        target
-            .layers
-            .iter()
-            .rev()
-            .filter_map(|layer| layer.filter.as_ref())
-            .map(|filter| self.duplicate(filter))
-            .collect()
-    }
-
-    /// The filters that new rows must pass, the innermost first.
-    pub fn view_checks(&mut self, target: &WriteTarget) -> Result<Vec<ViewCheck>> {
-        let (mut checks, mut cascaded) = (Vec::new(), false);
-        for layer in &target.layers {
-            let option = layer.relation.view.as_ref().and_then(|view| view.check_option);
-            cascaded |= option == Some(CheckOption::Cascaded);
-            if let Some(filter) = layer.filter.as_ref().filter(|_| cascaded || option.is_some()) {
-                checks.insert(
-                    0,
-                    ViewCheck { view: layer.relation.name.clone(), condition: self.duplicate(filter)? },
-                );
+                if column.source != view.id {
+                    NodeMut::Expr(expr)
+                        .walk_source_ids(&mut |id| *id = if *id == beneath.id { column.source } else { *id });
+                }
             }
-        }
-        Ok(checks)
+            _ => {}
+        });
     }
+    outcome
+}
+
+/// The views' filters, which rows must pass to be seen.
+pub(super) fn view_filters(binding: &mut Binding, target: &WriteTarget) -> Result<Vec<Expr>> {
+    target
+        .layers
+        .iter()
+        .rev()
+        .filter_map(|layer| layer.filter.as_ref())
+        .map(|filter| binding.duplicate(filter))
+        .collect()
+}
+
+/// The filters that new rows must pass, the innermost first.
+pub(super) fn view_checks(binding: &mut Binding, target: &WriteTarget) -> Result<Vec<ViewCheck>> {
+    let (mut checks, mut cascaded) = (Vec::new(), false);
+    for layer in &target.layers {
+        let option = layer.relation.view.as_ref().and_then(|view| view.check_option);
+        cascaded |= option == Some(CheckOption::Cascaded);
+        if let Some(filter) = layer.filter.as_ref().filter(|_| cascaded || option.is_some()) {
+            checks.insert(
+                0,
+                ViewCheck { view: layer.relation.name.clone(), condition: binding.duplicate(filter)? },
+            );
+        }
+    }
+    Ok(checks)
 }
 
 impl<'a> super::Binder<'a> {
