@@ -18,7 +18,7 @@ mod literals;
 mod modify;
 mod node;
 mod optimize;
-mod prune;
+mod partition_match;
 mod pruning;
 mod reach;
 mod reentry;
@@ -53,7 +53,7 @@ pub use self::modify::{
     Action, Assignments, Change, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
 };
 pub use self::node::*;
-pub use self::prune::matching_partitions;
+pub use self::partition_match::matching_partitions;
 pub(crate) use self::pruning::Partition;
 pub use self::pruning::Pruning;
 pub use self::reach::Reach;

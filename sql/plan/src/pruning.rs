@@ -1,4 +1,4 @@
-//! Which partitions can hold the rows that a scan wants.
+//! The part of a plan that describes partitions: their bounds, and what a scan knows of their keys.
 
 use std::cmp::Ordering;
 
