@@ -38,11 +38,11 @@ impl Environment for Context {
     }
 
     fn transaction_start(&self) -> Timestamp {
-        self.session.transaction_start.get()
+        self.session.status.start()
     }
 
     fn statement_start(&self) -> Timestamp {
-        self.session.statement_start.get()
+        self.session.statement_start()
     }
 
     fn random(&self) -> f64 {

@@ -26,6 +26,7 @@ mod resolver;
 pub mod schema;
 pub mod settings;
 mod state;
+mod status;
 pub mod versions;
 
 use std::cell::{Cell, OnceCell, RefMut};
@@ -48,7 +49,10 @@ pub(crate) use parts::PortableParts;
 pub use parts::{LocalParts, SharedParts, TransactionParts};
 pub use past::write_in_past;
 pub use resolver::Resolver;
-pub use state::{CatalogView, Failure, Modes, Notice, PortableState, SessionState, Setback, Severity};
+pub use state::{
+    CatalogView, Failure, Modes, Notice, PortableState, SessionSavepoint, SessionState, Setback, Severity,
+};
+pub use status::TransactionStatus;
 
 use crate::schema::SessionCatalog;
 use crate::settings::Settings;
@@ -171,7 +175,7 @@ impl Context {
 
     #[inline]
     fn note_use(&self, tables: &[TableLock]) {
-        if self.session.modes.get().engine_isolation() == quorate_txn::Isolation::Serializable {
+        if self.session.status.modes().engine_isolation() == quorate_txn::Isolation::Serializable {
             let reads = &mut self.session_catalog().serial_reads;
             tables.iter().for_each(|lock| reads.note(lock.table));
         }
@@ -190,7 +194,8 @@ impl Context {
                 .transaction
                 .statement_in(past, &Vec::from_iter(tables.iter().filter(has_rows).copied()));
         }
-        if !fresh && self.session.modes.get().engine_isolation() == quorate_txn::Isolation::RepeatableRead {
+        if !fresh && self.session.status.modes().engine_isolation() == quorate_txn::Isolation::RepeatableRead
+        {
             self.session_catalog().note_snapshot();
         }
         self.mark_locks_in_use(tables);
@@ -347,7 +352,7 @@ impl Context {
     /// Fails with 25006 in a read-only transaction. `command` is as in "cannot execute INSERT".
     pub fn require_writable(&self, command: &str) -> Result<()> {
         self.require_present(command)?;
-        if self.session.modes.get().read_only {
+        if self.session.status.modes().read_only {
             return Err(error!(
                 READ_ONLY_SQL_TRANSACTION,
                 "cannot execute {command} in a read-only transaction"
@@ -358,17 +363,17 @@ impl Context {
 
     /// Whether other statements share this one's transaction.
     pub(crate) fn in_transaction_block(&self) -> bool {
-        self.session.in_block.get()
+        self.session.status.in_block()
     }
 
     /// Fails with 25001 if other statements share this one's transaction, as a function's caller does.
     pub fn forbid_transaction_block(&self, command: &str) -> Result<()> {
         if self.in_transaction_block() {
             return Err(error!(ACTIVE_SQL_TRANSACTION, "{command} cannot run inside a transaction block"));
-        } else if self.session.is_nested.get() {
+        } else if self.session.is_nested() {
             bail!(ACTIVE_SQL_TRANSACTION, "{command} cannot be executed from a function");
         }
-        self.session.commit_at_once.set(true);
+        self.session.status.require_commit_at_once();
         Ok(())
     }
 

@@ -73,7 +73,7 @@ impl SessionState {
 
     fn stale_view(&self, bound: Duration) -> Result<Option<Arc<CatalogView>>> {
         // A transaction must see its own writes, and a session its temporary tables.
-        let is_free = self.modes.get().engine_isolation() == Isolation::ReadCommitted
+        let is_free = self.status.modes().engine_isolation() == Isolation::ReadCommitted
             && self.transaction().is_blank()
             && self.catalog.borrow().temporary_schema().is_none();
         let Some(past) = self.node.engine.recent_past(bound).filter(|_| is_free) else { return Ok(None) };

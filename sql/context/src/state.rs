@@ -1,6 +1,6 @@
 //! What a session keeps between statements, and its statements may read or change.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::collections::BTreeSet;
 use std::future::Future;
 use std::ops::Deref;
@@ -15,9 +15,10 @@ use quorate_values::{Error, Result, bail, error};
 
 use super::in_use::TablesInUse;
 use super::interrupts::Interrupts;
+use super::status::{StatusSavepoint, TransactionStatus};
 use super::{Backend, LocalParts, PortableParts, SqlNode, TransactionParts, engine_error};
-use crate::schema::SessionCatalog;
-use crate::settings::{IsolationLevel, SettingLayers, Settings};
+use crate::schema::{CatalogSavepoint, SessionCatalog};
+use crate::settings::{IsolationLevel, SettingLayers, Settings, SettingsSavepoint};
 
 /// How long work that can do without the newest catalog waits for it.
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_millis(500);
@@ -131,10 +132,9 @@ pub struct SessionState {
     /// Left behind when the session moves to another thread.
     pub thread_parts: LocalParts,
     pub(super) tables_in_use: RefCell<TablesInUse>,
-    /// The running statement is a function's, and not the client's.
-    pub is_nested: Cell<bool>,
+    is_nested: Cell<bool>,
     pub local: RefCell<TransactionParts>,
-    pub transaction: RefCell<Option<Rc<Transaction>>>,
+    pub(super) transaction: RefCell<Option<Rc<Transaction>>>,
 }
 
 /// What a session takes along when it moves to another thread, between transactions.
@@ -143,30 +143,30 @@ pub struct PortableState {
     pub backend: Arc<Backend>,
     pub slot: quorate_txn::Session,
     pub interrupts: Interrupts,
-    pub settings: RefCell<SettingLayers>,
+    pub(super) settings: RefCell<SettingLayers>,
     pub catalog: RefCell<SessionCatalog>,
     pub(super) random: RefCell<fastrand::Rng>,
     pub parts: PortableParts,
     /// The channels that the session listens to.
     pub(super) channels: RefCell<BTreeSet<String>>,
-    pub notices: RefCell<Vec<Notice>>,
-    pub modes: Cell<Modes>,
-    /// Other statements share the transaction.
-    pub in_block: Cell<bool>,
-    /// The running statement may not share its transaction with later ones of a pipeline.
-    pub commit_at_once: Cell<bool>,
-    /// A statement that needs a snapshot has run, so the transaction's modes are settled.
-    pub has_queried: Cell<bool>,
-    pub savepoint_depth: Cell<usize>,
-    pub transaction_start: Cell<Timestamp>,
-    pub statement_start: Cell<Timestamp>,
-    pub setback: Cell<Option<Setback>>,
+    pub status: TransactionStatus,
+    notices: RefCell<Vec<Notice>>,
+    statement_start: Cell<Timestamp>,
+    pub(super) setback: Cell<Option<Setback>>,
     /// The role as it was at login, if the catalog could not be confirmed then.
     pub(super) unconfirmed_login: RefCell<Option<Role>>,
     pub(super) past_view: RefCell<Option<super::past::PastView>>,
     view: RefCell<Option<Arc<CatalogView>>>,
     /// The newest catalog version that a lock site has told this session of.
     least_version: Cell<CatalogVersion>,
+}
+
+/// What rolling back to a savepoint restores of a [`SessionState`]: all but the rows and the locks.
+pub struct SessionSavepoint {
+    catalog: CatalogSavepoint,
+    local: TransactionParts,
+    settings: SettingsSavepoint,
+    status: StatusSavepoint,
 }
 
 impl Drop for PortableState {
@@ -205,12 +205,7 @@ impl SessionState {
             parts: PortableParts::default(),
             channels: RefCell::default(),
             notices: RefCell::default(),
-            modes: Cell::default(),
-            in_block: Cell::default(),
-            commit_at_once: Cell::default(),
-            has_queried: Cell::default(),
-            savepoint_depth: Cell::default(),
-            transaction_start: Cell::new(Timestamp::now()),
+            status: TransactionStatus::new(),
             statement_start: Cell::new(Timestamp::now()),
             setback: Cell::default(),
             unconfirmed_login: RefCell::default(),
@@ -230,10 +225,107 @@ impl SessionState {
         self.settings.borrow().current.clone()
     }
 
+    /// Like [`Self::settings`], without counting a reference. Release it before waiting.
+    #[inline]
+    pub fn borrow_settings(&self) -> Ref<'_, Arc<Settings>> {
+        Ref::map(self.settings.borrow(), |layers| &layers.current)
+    }
+
+    /// When the client's statement began.
+    #[inline]
+    pub fn statement_start(&self) -> Timestamp {
+        self.statement_start.get()
+    }
+
+    /// Starts the clock and the timeout of a client's statement.
+    #[inline]
+    pub fn start_statement(&self, now: Timestamp) {
+        self.statement_start.set(now);
+        self.interrupts.arm(self.borrow_settings().statement_timeout);
+    }
+
+    /// Whether the running statement is a function's, and not the client's.
+    #[inline]
+    pub fn is_nested(&self) -> bool {
+        self.is_nested.get()
+    }
+
+    /// Runs a function's statement. Its caller has settled the transaction's modes, but may yet be the whole of it.
+    #[inline]
+    pub fn nest<T>(&self, statement: impl FnOnce() -> T) -> T {
+        let outer = self.is_nested.replace(true);
+        let output = self.status.while_querying(statement);
+        self.is_nested.set(outer);
+        output
+    }
+
     /// The current transaction, begun if there is none.
     pub fn transaction(&self) -> Rc<Transaction> {
-        let begin = || Rc::new(self.slot.begin(self.modes.get().engine_isolation()));
+        let begin = || Rc::new(self.slot.begin(self.status.modes().engine_isolation()));
         self.transaction.borrow_mut().get_or_insert_with(begin).clone()
+    }
+
+    #[inline]
+    pub fn has_transaction(&self) -> bool {
+        self.transaction.borrow().is_some()
+    }
+
+    /// Takes the transaction out of the session, in order to end it.
+    #[inline]
+    pub fn take_transaction(&self) -> Result<Option<Transaction>> {
+        let sole =
+            |shared| Rc::into_inner(shared).ok_or_else(|| Error::internal("the transaction is still in use"));
+        self.transaction.take().map(sole).transpose()
+    }
+
+    /// Keeps or undoes what the transaction did to the session's catalog and settings.
+    #[inline]
+    pub fn end_transaction(&self, committed: bool) {
+        self.catalog.borrow_mut().end_transaction();
+        self.settings.borrow_mut().end_transaction(committed);
+        self.status.end();
+    }
+
+    #[inline]
+    pub fn savepoint(&self) -> SessionSavepoint {
+        SessionSavepoint {
+            catalog: self.catalog.borrow().savepoint(),
+            local: self.local.borrow().clone(),
+            settings: self.settings.borrow().savepoint(),
+            status: self.status.savepoint(),
+        }
+    }
+
+    pub fn roll_back_to(&self, savepoint: &SessionSavepoint) {
+        self.catalog.borrow_mut().rollback_to(savepoint.catalog);
+        self.local.replace(savepoint.local.clone());
+        self.settings.borrow_mut().rollback_to(&savepoint.settings);
+        self.status.roll_back_to(savepoint.status);
+    }
+
+    /// Ends the subtransaction that was entered just before the savepoint was made, keeping its work.
+    pub fn release(&self, savepoint: &SessionSavepoint) {
+        self.status.release(savepoint.status);
+    }
+
+    /// Queues notices for the client, whatever `client_min_messages` says.
+    pub fn queue_notices(&self, notices: Vec<Notice>) {
+        self.notices.borrow_mut().extend(notices);
+    }
+
+    #[inline]
+    pub fn notice_count(&self) -> usize {
+        self.notices.borrow().len()
+    }
+
+    /// Drops all but the first `kept` of the notices that have not been sent.
+    pub fn retract_notices(&self, kept: usize) {
+        self.notices.borrow_mut().truncate(kept);
+    }
+
+    #[inline]
+    pub fn take_notices(&self) -> Vec<Notice> {
+        self.notices.take()
     }
 
     pub fn report(&self, severity: Severity, content: Error) {
@@ -271,6 +363,17 @@ impl SessionState {
             _ => {}
         }
         engine_error(error)
+    }
+
+    /// Why the running statement may be run again, if it has met such a failure.
+    pub fn setback(&self) -> Option<Setback> {
+        self.setback.get()
+    }
+
+    /// Notes that the setback has been dealt with.
+    #[inline]
+    pub fn clear_setback(&self) {
+        self.setback.set(None);
     }
 
     /// The kind of an error that the running statement has just met.

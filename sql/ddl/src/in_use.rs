@@ -31,7 +31,7 @@ pub(super) fn in_use(what: std::fmt::Arguments) -> Error {
 }
 
 pub(super) fn check_not_in_use(draft: &Draft) -> Result<()> {
-    if !draft.cx().session().is_nested.get() {
+    if !draft.cx().session().is_nested() {
         return Ok(());
     }
     let before = draft.cx().catalog();

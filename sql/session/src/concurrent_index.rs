@@ -22,7 +22,7 @@ impl Session {
                 }
             })?;
         }
-        self.state.commit_at_once.set(true);
+        self.state.status.require_commit_at_once();
         Ok("CREATE INDEX".into())
     }
 

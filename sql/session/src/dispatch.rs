@@ -21,7 +21,7 @@ impl Session {
     }
 
     pub(super) fn parse_text<'a>(&self, text: &'a str) -> Result<Vec<Parsed<'a>>> {
-        quel::parse(text, &self.ranges, self.state.settings.borrow().current.quel)
+        quel::parse(text, &self.ranges, self.state.borrow_settings().quel)
     }
 
     /// Enters a transaction for `statement`, which fails if the transaction has and it cannot end that.

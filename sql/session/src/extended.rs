@@ -166,7 +166,7 @@ impl Session {
         if !self.is_busy {
             self.start_statement(&prepared.text);
         }
-        self.state.interrupts.arm(self.state.settings.borrow().current.statement_timeout);
+        self.state.interrupts.arm(self.state.borrow_settings().statement_timeout);
         self.state.interrupts.begin_statement()?;
         if prepared.statement.is_none() {
             self.complete(Reply::EmptyQuery, client);
@@ -193,10 +193,10 @@ impl Session {
             None => self.execute_part(name, &portal, limit, &mut output)?,
         };
         self.count(prepared, started, is_call, tag.as_ref().map_or(limit.map(u64::from), |tag| tag.rows));
-        if self.state.commit_at_once.get() {
+        if self.state.status.commits_at_once() {
             self.leave_implicit()?;
         } else if self.block == Block::Implicit {
-            self.state.in_block.set(true);
+            self.state.status.enter_block();
         }
         self.complete(tag.as_ref().map_or(Reply::Suspended, Reply::Complete), client);
         Ok(())

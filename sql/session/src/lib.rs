@@ -107,10 +107,9 @@ impl Session {
             // A cancel request that finds the session idle has nothing to cancel.
             state.backend.take(Signal::Cancel);
         }
-        state.statement_start.set(now);
-        quorate_memory::begin_statement(state.settings.borrow().current.max_statement_memory);
-        state.interrupts.arm(state.settings.borrow().current.statement_timeout);
-        let transaction_start = if self.block == Block::None { now } else { state.transaction_start.get() };
+        quorate_memory::begin_statement(state.borrow_settings().max_statement_memory);
+        state.start_statement(now);
+        let transaction_start = if self.block == Block::None { now } else { state.status.start() };
         state.backend.report_active(text, now, transaction_start);
     }
 
@@ -132,7 +131,7 @@ impl Session {
         for (index, statement) in statements.into_iter().enumerate() {
             if count > 1 && matches!(self.block, Block::None | Block::Implicit) {
                 self.enter_transaction()?;
-                self.state.in_block.set(true);
+                self.state.status.enter_block();
             }
             self.state.interrupts.arm(self.state.settings().statement_timeout);
             quorate_memory::begin_statement(self.state.settings().max_statement_memory);
@@ -180,12 +179,11 @@ impl Session {
         if is_fatal(&error) || self.state.backend.has(Signal::Terminate) {
             return Err(if is_fatal(&error) { error } else { Backend::terminated() });
         }
-        let transaction = self.state.transaction.borrow().clone();
-        if let Some(transaction) = transaction
+        if self.state.has_transaction()
             && error.code != sqlstate::QUERY_CANCELED
-            && let Err(lost) = fiber::wait(transaction.await_durable())
+            && let Err(lost) = fiber::wait(self.state.transaction().await_durable())
         {
-            self.state.notices.take();
+            self.state.retract_notices(0);
             error = self.state.note_failure(lost);
         }
         self.abort();
@@ -212,7 +210,7 @@ impl Session {
 
     #[inline]
     pub fn report_settings(&mut self, client: &mut dyn Client) {
-        let current = &self.state.settings.borrow().current;
+        let current = &*self.state.borrow_settings();
         if self.reported.as_ref().is_some_and(|reported| Arc::ptr_eq(reported, current)) {
             return;
         }
@@ -264,7 +262,7 @@ impl Session {
     /// How long the client may stay silent now, and the error that ends the session after that.
     #[inline]
     pub fn idle_limit(&self) -> Option<(Duration, fn() -> Error)> {
-        let settings = &self.state.settings.borrow().current;
+        let settings = &*self.state.borrow_settings();
         match self.block {
             Block::None if self.is_busy => None,
             Block::None => Some((settings.idle_session_timeout?, || {
@@ -280,7 +278,7 @@ impl Session {
     }
 
     pub fn encoding(&self) -> Charset {
-        self.state.settings.borrow().current.client_encoding
+        self.state.borrow_settings().client_encoding
     }
 
     /// Rolls back and drops the session's temporary objects. Merely dropping the session frees its

@@ -103,7 +103,7 @@ impl Session {
         };
         let task = fiber::wait(std::future::poll_fn(|task| Poll::Ready(task.waker().clone())));
         let state = SessionState::new(node.clone(), node.register(activity, task)?, settings);
-        state.notices.replace(warnings);
+        state.queue_notices(warnings);
         if !login.is_catalog_current {
             state.await_confirmation(role.clone());
         }

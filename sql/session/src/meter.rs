@@ -33,7 +33,7 @@ impl Session {
     #[inline]
     pub(super) fn record_latency(&mut self, now: Timestamp) {
         if std::mem::take(&mut self.meter.is_unanswered) {
-            let micros = u64::try_from(now.0 - self.state.statement_start.get().0).unwrap_or(0);
+            let micros = u64::try_from(now.0 - self.state.statement_start().0).unwrap_or(0);
             quorate_system::monitor::Monitor::of(&self.state.node)
                 .latencies
                 .record(self.meter.stripe, micros);
@@ -44,7 +44,7 @@ impl Session {
     #[inline]
     pub(super) fn count(&self, prepared: &Prepared, started: Instant, is_call: bool, rows: Option<u64>) {
         let (milliseconds, user) =
-            (started.elapsed().as_secs_f64() * 1e3, self.state.settings.borrow().current.current_user());
+            (started.elapsed().as_secs_f64() * 1e3, self.state.borrow_settings().current_user());
         if let Some(entry) = prepared.entry.lock().as_ref().filter(|entry| entry.serves(user)) {
             return entry.record(self.meter.stripe, is_call, milliseconds, rows.unwrap_or(0));
         }

@@ -92,7 +92,7 @@ impl<'a> Output<'a> {
 }
 
 pub(super) fn send_notices(state: &SessionState, client: &mut dyn Client) {
-    for notice in state.notices.borrow_mut().drain(..) {
+    for notice in state.take_notices() {
         client.send(Reply::Report(notice.severity, &notice.content));
     }
 }

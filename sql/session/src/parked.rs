@@ -28,7 +28,7 @@ impl Session {
     #[inline]
     pub fn can_park(&self) -> bool {
         self.is_between_transactions()
-            && self.state.transaction.borrow().is_none()
+            && !self.state.has_transaction()
             && self.state.portals().borrow().is_empty()
             && Rc::strong_count(&self.state) == 1
     }

@@ -1,11 +1,10 @@
 //! A session's prepared statements and portals, which its functions and views can reach too.
 
 use std::cell::RefCell;
-use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_context::SessionState;
-use quorate_values::{Error, Result, bail, error};
+use quorate_values::{Result, bail, error};
 use rustc_hash::FxHashMap;
 
 use super::portal::Portals;
@@ -14,9 +13,6 @@ use super::prepared::Prepared;
 const MAX_PREPARED_STATEMENTS: usize = 100_000;
 
 pub(crate) trait SessionParts {
-    /// Takes the transaction out of the session, in order to end it.
-    fn take_transaction(&self) -> Result<Option<quorate_txn::Transaction>>;
-
     fn portals(&self) -> &RefCell<Portals>;
 
     fn prepared(&self) -> &RefCell<FxHashMap<String, Arc<Prepared>>>;
@@ -44,12 +40,6 @@ pub(crate) trait SessionParts {
 }
 
 impl SessionParts for SessionState {
-    fn take_transaction(&self) -> Result<Option<quorate_txn::Transaction>> {
-        let sole =
-            |shared| Rc::into_inner(shared).ok_or_else(|| Error::internal("the transaction is still in use"));
-        self.transaction.take().map(sole).transpose()
-    }
-
     #[inline]
     fn portals(&self) -> &RefCell<Portals> {
         self.thread_parts.get()

@@ -221,7 +221,7 @@ impl Session {
                 false => Progress::Open(Box::new(Cursor::running(cx, planned, CursorOptions::default())?)),
             })
         });
-        self.state.has_queried.set(true);
+        self.state.status.note_query();
         portal.progress.replace(progress?);
         Ok(())
     }

@@ -122,7 +122,7 @@ impl Shapes {
 impl Session {
     fn may_use_shapes(&self, text: &str) -> bool {
         text.len() <= MAX_SHAPE_BYTES && self.block != Block::Failed && {
-            let settings = &self.state.settings.borrow().current;
+            let settings = &*self.state.borrow_settings();
             !settings.quel && settings.as_of.is_none()
         }
     }

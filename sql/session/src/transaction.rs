@@ -49,9 +49,7 @@ impl Session {
 
     fn open_block(&mut self, block: Block, modes: Modes) {
         self.block = block;
-        self.state.modes.set(modes);
-        self.state.in_block.set(block == Block::Explicit);
-        self.state.transaction_start.set(self.state.statement_start.get());
+        self.state.status.begin(modes, self.state.statement_start(), block == Block::Explicit);
     }
 
     /// Commits the implicit transaction, if one is open.
@@ -66,7 +64,7 @@ impl Session {
             self.state.report(Severity::Warning, warning);
         }
         self.block = Block::Explicit;
-        self.state.in_block.set(true);
+        self.state.status.enter_block();
         self.runner().set_transaction(modes)
     }
 
@@ -79,7 +77,7 @@ impl Session {
             let warning = error!(NO_ACTIVE_SQL_TRANSACTION, "there is no transaction in progress");
             self.state.report(Severity::Warning, warning);
         }
-        let (modes, commit) = (self.state.modes.get(), commit && self.block != Block::Failed);
+        let (modes, commit) = (self.state.status.modes(), commit && self.block != Block::Failed);
         if commit {
             self.commit()?;
         } else {
@@ -95,7 +93,7 @@ impl Session {
     fn commit(&mut self) -> Result<()> {
         self.block = Block::Implicit;
         self.savepoints.clear();
-        if self.state.transaction.borrow().is_some() {
+        if self.state.has_transaction() {
             self.before_commit()?;
         }
         self.state.portals().borrow_mut().close_for(true);
@@ -139,13 +137,7 @@ impl Session {
     }
 
     fn forget_transaction(&mut self, committed: bool) {
-        let state = &self.state;
-        state.catalog.borrow_mut().end_transaction();
-        state.settings.borrow_mut().end_transaction(committed);
-        state.has_queried.set(false);
-        state.commit_at_once.set(false);
-        state.in_block.set(false);
-        state.savepoint_depth.set(0);
+        self.state.end_transaction(committed);
         self.block = Block::None;
     }
 

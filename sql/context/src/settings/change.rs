@@ -110,7 +110,7 @@ impl Settings {
 impl SessionState {
     /// A setting's present value.
     pub fn show(&self, name: &str) -> Option<String> {
-        let (modes, layers) = (self.modes.get(), self.settings.borrow());
+        let (modes, layers) = (self.status.modes(), self.settings.borrow());
         let name = name.to_ascii_lowercase();
         let value = match name.as_str() {
             "transaction_isolation" => modes.isolation.name(),
@@ -165,12 +165,12 @@ impl SessionState {
 
     /// Runs `body` with these settings, and then undoes every change to the session's.
     pub(crate) fn confine<T>(&self, settings: Arc<Settings>, body: impl FnOnce() -> Result<T>) -> Result<T> {
-        let (outer, modes) = (self.settings.borrow().savepoint(), self.modes.get());
+        let (outer, modes) = (self.settings.borrow().savepoint(), self.status.modes());
         self.put_in_force(settings);
         let outcome = body();
         self.settings.borrow_mut().lasting = outer.lasting;
         self.put_in_force(outer.current);
-        self.modes.set(modes);
+        self.status.set_modes(modes);
         outcome
     }
 
@@ -237,7 +237,7 @@ impl SessionState {
 
     fn set_mode(&self, definition: &Definition, value: &str, is_reset: bool) -> Result<()> {
         let parsed = definition.kind.parse(definition.name, value)?;
-        let mut modes = self.modes.get();
+        let mut modes = self.status.modes();
         match definition.name {
             "transaction_isolation" => {
                 modes.isolation = IsolationLevel::named(&parsed.text).unwrap_or_default()
@@ -249,9 +249,9 @@ impl SessionState {
         // cannot go on to write and still be serializable.
         let needs_locks = |modes: Modes| modes.engine_isolation() == Isolation::Serializable;
         let lacks_locks = needs_locks(modes) && self.transaction().isolation() != Isolation::Serializable;
-        let is_late = self.has_queried.get() || self.savepoint_depth.get() > 0;
+        let is_late = self.status.has_queried() || self.status.in_subtransaction();
         if is_reset && is_late && !lacks_locks && !self.is_confined() {
-            self.modes.set(modes);
+            self.status.set_modes(modes);
             return Ok(());
         }
         self.change_modes(modes)
@@ -260,8 +260,8 @@ impl SessionState {
     /// Gives up an isolation level that has been reset, unless a savepoint may still rely on it. Call it between
     /// statements, when no cursor is running.
     pub fn relax_isolation(&self) {
-        if self.modes.get().engine_isolation() == Isolation::ReadCommitted
-            && self.savepoint_depth.get() == 0
+        if self.status.modes().engine_isolation() == Isolation::ReadCommitted
+            && !self.status.in_subtransaction()
             && let Some(transaction) = &*self.transaction.borrow()
         {
             transaction.set_isolation(Isolation::ReadCommitted);
@@ -275,8 +275,9 @@ impl SessionState {
 
     /// Changes the current transaction's characteristics, if it is not too late.
     pub fn change_modes(&self, new: Modes) -> Result<()> {
-        let old = self.modes.get();
-        let (late, nested) = (self.has_queried.get() || self.is_confined(), self.savepoint_depth.get() > 0);
+        let old = self.status.modes();
+        let (late, nested) =
+            (self.status.has_queried() || self.is_confined(), self.status.in_subtransaction());
         let changed = [
             (new.isolation != old.isolation, "SET TRANSACTION ISOLATION LEVEL"),
             (new.deferrable != old.deferrable, "SET TRANSACTION [NOT] DEFERRABLE"),
@@ -298,7 +299,7 @@ impl SessionState {
                 bail!(ACTIVE_SQL_TRANSACTION, "transaction read-write mode must be set before any query");
             }
         }
-        self.modes.set(new);
+        self.status.set_modes(new);
         // READ ONLY inside a savepoint can be undone, so it must not weaken SERIALIZABLE's locking.
         if !late && !nested {
             self.transaction().set_isolation(new.engine_isolation());

@@ -8,7 +8,7 @@ use quorate_txn::{Isolation, TableMode, Wait};
 use quorate_values::{Error, Result, error};
 
 fn met_newer_catalog(cx: &Context) -> bool {
-    cx.session().setback.get() == Some(Setback::StaleCatalog)
+    cx.session().setback() == Some(Setback::StaleCatalog)
 }
 
 /// Locks a table in mid-statement. A newer catalog restarts the statement only if it changed this table.
@@ -20,7 +20,7 @@ pub(super) fn lock_table_late(cx: &Context, table: &Arc<Relation>, mode: TableMo
         let newest = cx.nested(Vec::new())?;
         let referrers = |cx: &Context| cx.catalog().foreign_keys_to(table.id).count();
         if newest.catalog().relation(table.id) == Some(table) && referrers(&newest) == referrers(cx) {
-            cx.session().setback.set(None);
+            cx.session().clear_setback();
             return Ok(());
         }
     }
@@ -33,7 +33,7 @@ pub(super) fn in_substatement<T>(cx: &Context, mut body: impl FnMut(&Context) ->
     loop {
         let inner = cx.nested(Vec::new())?;
         match body(&inner) {
-            Err(_) if met_newer_catalog(cx) => cx.session().setback.set(None),
+            Err(_) if met_newer_catalog(cx) => cx.session().clear_setback(),
             outcome => return outcome,
         }
     }

@@ -128,7 +128,7 @@ impl Runner<'_> {
 
     /// Whether further statements may follow in this one's transaction.
     fn shares_transaction(&self) -> bool {
-        self.state.in_block.get() || self.caller.is_some()
+        self.state.status.in_block() || self.caller.is_some()
     }
 
     fn warn_outside_block(&self, command: &str) {
@@ -143,7 +143,7 @@ impl Runner<'_> {
 
     pub(crate) fn set_transaction(&self, changes: &[Mode]) -> Result<()> {
         changes.iter().try_for_each(|change| {
-            let mut modes = self.state.modes.get();
+            let mut modes = self.state.status.modes();
             match *change {
                 Mode::Isolation(level) => modes.isolation = level,
                 Mode::ReadOnly(on) => modes.read_only = on,

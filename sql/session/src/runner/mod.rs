@@ -213,7 +213,7 @@ impl Runner<'_> {
         body: impl FnMut(&Context, &mut O) -> Result<T>,
     ) -> Result<T> {
         let outcome = self.run_restartably(view, parameters, output, body);
-        self.state.has_queried.set(true);
+        self.state.status.note_query();
         outcome
     }
 

@@ -27,13 +27,7 @@ impl StatementRunner for Nested {
         sink: RowSink,
     ) -> Result<Option<u64>> {
         caller.check_interrupts()?;
-        let state = caller.session();
-        // The caller's statement has settled the transaction's modes, but may yet be the whole of it.
-        let outer = (state.is_nested.replace(true), state.has_queried.replace(true));
-        let outcome = run(caller, statement, parameters, sink);
-        state.is_nested.set(outer.0);
-        state.has_queried.set(outer.1);
-        outcome
+        caller.session().nest(|| run(caller, statement, parameters, sink))
     }
 
     fn subtransaction(

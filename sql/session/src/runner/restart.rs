@@ -57,7 +57,7 @@ impl Traces {
     /// Remembers the session's prepared statements, so that a restart can restore them. Call it before changing
     /// them.
     pub fn note_prepared(state: &SessionState) {
-        if state.is_nested.get() {
+        if state.is_nested() {
             let traces = &mut state.thread_parts.get::<RefCell<Self>>().borrow_mut();
             traces.prepared.get_or_insert_with(|| state.prepared().borrow().clone());
         }
@@ -65,7 +65,7 @@ impl Traces {
 
     /// Call it on moving or closing the portal with this number.
     pub fn note_portal(state: &SessionState, number: u64) {
-        if state.is_nested.get() {
+        if state.is_nested() {
             let oldest = &mut state.thread_parts.get::<RefCell<Self>>().borrow_mut().oldest_portal;
             *oldest = Some(oldest.map_or(number, |oldest| oldest.min(number)));
         }
@@ -84,12 +84,11 @@ impl Runner<'_> {
         let (state, mut restarts) = (self.state, 0);
         loop {
             let attempt = self.caller.is_none().then(|| {
-                state.setback.set(None);
+                state.clear_setback();
                 Traces::take(state);
                 Subtransaction::unseen(state)
             });
-            let (notices, reads) =
-                (state.notices.borrow().len(), state.catalog.borrow().serial_reads.count());
+            let (notices, reads) = (state.notice_count(), state.catalog.borrow().serial_reads.count());
             let cx = Context::new(state, view, parameters);
             let error = match body(&cx, output).and_then(|outcome| cx.finish().map(|()| outcome)) {
                 Ok(outcome) => return Ok(outcome),
@@ -98,14 +97,14 @@ impl Runner<'_> {
             let (Some(attempt), Failure::Restart(setback)) = (attempt, state.classify(&error)) else {
                 return Err(error);
             };
-            state.setback.set(None);
+            state.clear_setback();
             let as_of = cx.past().is_some_and(|past| !past.is_local()).then(|| cx.view().clone());
             parameters = cx.into_parameters();
             restarts += 1;
             if restarts > MAX_RESTARTS || !output.try_retract() || !self.recover(setback, attempt)? {
                 return Err(error);
             }
-            state.notices.borrow_mut().truncate(notices);
+            state.retract_notices(notices);
             state.catalog.borrow_mut().serial_reads.truncate(reads);
             view = as_of.map_or_else(|| state.catalog_view(), Ok)?;
         }
@@ -126,10 +125,10 @@ impl Runner<'_> {
         }
         attempt.roll_back_session(state);
         drop(attempt);
-        let is_whole_transaction = !state.in_block.get() && !state.has_queried.get();
+        let is_whole_transaction = !state.status.in_block() && !state.status.has_queried();
         let is_blank = state.transaction().is_blank();
         if !(is_whole_transaction || is_blank)
-            || state.savepoint_depth.get() > 0
+            || state.status.in_subtransaction()
             || state.portals().borrow().any_running()
         {
             return Ok(false);
