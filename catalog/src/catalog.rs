@@ -27,6 +27,8 @@ pub struct Catalog {
     /// Maps the id of an object or part to the other objects that depend on it.
     referrers: IdMap<Oid, OrdSet<Oid>>,
     type_infos: IdMap<Oid, TypeInfo>,
+    /// The objects that give text a collation.
+    collating: OrdSet<Oid>,
     /// Set only in the catalog of a transaction whose snapshot is older than these spaces.
     late_spaces: OrdSet<SpaceId>,
     /// What has since happened to objects. Only a catalog of the past has any.
@@ -336,6 +338,11 @@ impl Catalog {
         space.is_some_and(|space| self.late_spaces.contains(&space))
     }
 
+    /// Whether any column, domain or database has a collation of its own.
+    pub fn declares_collations(&self) -> bool {
+        !self.collating.is_empty()
+    }
+
     /// Adds an object, or replaces the one with its id.
     pub fn put(&mut self, object: Object) {
         let id = object.id();
@@ -352,6 +359,9 @@ impl Catalog {
         for info in object.type_infos().into_iter().flatten() {
             self.type_infos.insert(info.oid, info);
         }
+        if crate::collation::is_declared_by(&object) {
+            self.collating.insert(id);
+        }
         self.objects.insert(id, object);
     }
 
@@ -365,6 +375,7 @@ impl Catalog {
             self.type_infos.remove(&part);
         }
         self.type_infos.remove(&id);
+        self.collating.remove(&id);
         for referenced in object.referenced_ids() {
             let Some(referrers) = self.referrers.get_mut(&referenced) else { continue };
             referrers.remove(&id);

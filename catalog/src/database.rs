@@ -1,5 +1,6 @@
 //! Databases and schemas.
 
+use quorate_values::collation::Locale;
 use serde::{Deserialize, Serialize};
 
 use crate::{Acl, DefaultPrivileges, Oid, TablespaceId};
@@ -18,6 +19,9 @@ pub struct Database {
     pub connection_limit: Option<u32>,
     pub settings: Vec<SettingDefault>,
     pub default_privileges: Vec<DefaultPrivileges>,
+    /// That of its default collation, unless that orders by code point. It never changes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub locale: Option<Locale>,
     pub comment: Option<String>,
 }
 

@@ -3,6 +3,7 @@
 use quorate_values::Type;
 use serde::{Deserialize, Serialize};
 
+use crate::collation::{CollationId, KeyCollations};
 use crate::tree::Expr;
 use crate::{ColumnNumber, Deferral, Oid, SpaceId};
 
@@ -13,6 +14,8 @@ pub struct Index {
     pub id: Oid,
     pub name: String,
     pub keys: Vec<IndexKey>,
+    #[serde(default, skip_serializing_if = "KeyCollations::is_empty")]
+    pub collations: KeyCollations,
     pub include: Vec<ColumnNumber>,
     /// Only rows for which this is true have an entry.
     pub predicate: Option<Expr>,
@@ -61,9 +64,10 @@ pub struct IndexKey {
     pub part: KeyPart,
     pub descending: bool,
     pub nulls_first: bool,
-    /// As declared, for dumps. Every accepted class and collation orders as the type does.
+    /// As declared, for dumps. Every accepted class orders as the type does.
     pub operator_class: Option<String>,
-    pub collation: Option<String>,
+    /// As declared. [`Index::collations`] says how the entries lie.
+    pub collation: Option<CollationId>,
 }
 
 /// One part of an index key or partition key.

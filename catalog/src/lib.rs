@@ -8,7 +8,7 @@
 mod access;
 mod authority;
 mod catalog;
-mod collation;
+pub mod collation;
 mod constraint;
 mod database;
 mod dependency;

@@ -2,10 +2,11 @@
 
 use std::cmp::Ordering;
 
-use quorate_values::Value;
+use quorate_values::{Result, Value};
 use serde::{Deserialize, Serialize};
 
 use crate::KeyPart;
+use crate::collation::{CollationId, KeyCollations};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,21 +20,24 @@ pub struct Partitioning {
     /// One ordering for each key, or none if no key declares anything. Only version 2 of a cluster keeps them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub orderings: Vec<KeyOrdering>,
+    /// What keys are collated by before they are hashed, or compared with bounds.
+    #[serde(default, skip_serializing_if = "KeyCollations::is_empty")]
+    pub collations: KeyCollations,
 }
 
-/// What a key declares of its order, for dumps. Every accepted class and collation orders as the type does.
+/// What a key declares of its order, for dumps.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct KeyOrdering {
-    pub collation: Option<String>,
+    pub collation: Option<CollationId>,
     pub operator_class: Option<String>,
 }
 
 impl Partitioning {
     /// Each key, with the collation and the operator class that it declares.
-    pub fn declared_keys(&self) -> impl Iterator<Item = (&KeyPart, Option<&str>, Option<&str>)> {
+    pub fn declared_keys(&self) -> impl Iterator<Item = (&KeyPart, Option<CollationId>, Option<&str>)> {
         self.keys.iter().enumerate().map(|(place, key)| match self.orderings.get(place) {
-            Some(ordering) => (key, ordering.collation.as_deref(), ordering.operator_class.as_deref()),
+            Some(ordering) => (key, ordering.collation, ordering.operator_class.as_deref()),
             None => (key, None, None),
         })
     }
@@ -86,6 +90,27 @@ impl RangeEdge {
 }
 
 impl PartitionBound {
+    /// The same bound, with values that can be compared with one another and with collated keys.
+    pub fn collated(&self, collations: &KeyCollations) -> Result<Self> {
+        let edges = |edges: &[RangeEdge]| {
+            let edge = |(key, edge): (usize, &RangeEdge)| match edge {
+                RangeEdge::Value(value) => {
+                    Ok(RangeEdge::Value(collations.collated(key, value)?.into_owned()))
+                }
+                RangeEdge::Min | RangeEdge::Max => Ok(edge.clone()),
+            };
+            edges.iter().enumerate().map(edge).collect::<Result<_>>()
+        };
+        Ok(match self {
+            Self::List(values) => {
+                let values = values.iter().map(|value| Ok(collations.collated(0, value)?.into_owned()));
+                Self::List(values.collect::<Result<_>>()?)
+            }
+            Self::Range { from, to } => Self::Range { from: edges(from)?, to: edges(to)? },
+            Self::Default | Self::Hash { .. } => self.clone(),
+        })
+    }
+
     /// Whether some key would belong to both of two sibling bounds.
     pub fn overlaps(&self, other: &Self) -> bool {
         match (self, other) {

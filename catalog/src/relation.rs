@@ -3,6 +3,7 @@
 use quorate_values::{Type, Value};
 use serde::{Deserialize, Serialize};
 
+use crate::collation::CollationId;
 use crate::tree::{Expr, Query};
 use crate::{
     Acl, ColumnNumber, Constraint, ConstraintKind, ForeignKey, Index, Oid, PartitionBound, Partitioning,
@@ -122,8 +123,8 @@ pub struct Column {
     pub inherited: u16,
     /// Whether the table also declared it itself.
     pub local: bool,
-    /// The name of its collation, if it declared one. All order text by code point.
-    pub collation: Option<String>,
+    /// Its collation, if it declared one.
+    pub collation: Option<CollationId>,
     pub acl: Acl,
     pub comment: Option<String>,
 }

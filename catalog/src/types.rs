@@ -5,6 +5,7 @@ use std::sync::Arc;
 use quorate_values::{Category, Field, Kind, RowType, Type, TypeInfo};
 use serde::{Deserialize, Serialize};
 
+use crate::collation::CollationId;
 use crate::tree::Expr;
 use crate::{Acl, Object, Oid};
 
@@ -46,7 +47,7 @@ pub struct Domain {
     pub not_null: bool,
     pub default: Option<Expr>,
     pub checks: Vec<DomainCheck>,
-    pub collation: Option<String>,
+    pub collation: Option<CollationId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -2,11 +2,12 @@
 //!
 //! A [`Value`] knows how to order, hash and store itself. Everything else (printing, casting, calling a
 //! function) also needs its [`Type`], and reaches the session and the catalog through an [`Environment`].
-//! Text is UTF-8 and sorts by code point, as under PostgreSQL's `C` collation.
+//! Text is UTF-8 and sorts by code point, unless a [`collation`] is applied to it.
 
 mod array;
 mod bits;
 mod cast;
+pub mod collation;
 pub mod datetime;
 mod datum;
 pub mod encoding;

@@ -1,11 +1,13 @@
 //! Typed expressions.
 
+use quorate_values::collation::Collation;
 use quorate_values::registry::Comparison;
 use quorate_values::{Oid, Text, Type, Value};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Body, Node, NodeMut, Query};
+use crate::collation::CollationId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SourceId(pub u32);
@@ -33,6 +35,9 @@ pub struct Expr {
     /// Where it was written, in characters from 1; 0 if unknown.
     #[serde(skip)]
     pub position: usize,
+    /// Set if what encloses it compares its value, and not by code point.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collation: Option<Collation>,
 }
 
 impl PartialEq for Expr {
@@ -68,10 +73,10 @@ pub enum ExprKind {
         operand: Box<Expr>,
         explicit: bool,
     },
-    /// Gives its operand's value: every collation that is accepted orders by code point.
+    /// Gives its operand's value. It matters only in deriving [`Expr::collation`].
     Collate {
         operand: Box<Expr>,
-        collation: Text,
+        collation: CollationId,
     },
     /// A comparison, which is null if either side is.
     Compare {
@@ -293,7 +298,7 @@ pub enum SubqueryKind {
 
 impl Expr {
     pub fn new(kind: ExprKind, ty: Type) -> Self {
-        Self { kind, ty, position: 0 }
+        Self { kind, ty, position: 0, collation: None }
     }
 
     pub fn constant(value: impl Into<Value>, ty: Type) -> Self {

@@ -1,5 +1,6 @@
 //! Queries: what they read, and how they filter, group, order and cut it.
 
+use quorate_values::collation::Collation;
 use quorate_values::{Oid, Text, Type};
 use serde::{Deserialize, Serialize};
 
@@ -19,11 +20,32 @@ pub struct Query {
     pub offset: Option<Expr>,
     /// Rows that sort equal to the last one within the limit are returned too.
     pub with_ties: bool,
+    /// What each output is sorted, or told apart from others, by. Empty if that is always code points.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub collations: Vec<Option<Collation>>,
 }
 
 impl Query {
     pub fn new(body: Body, columns: Vec<OutputColumn>) -> Self {
-        Self { with: vec![], body, columns, order_by: vec![], limit: None, offset: None, with_ties: false }
+        Self {
+            with: vec![],
+            body,
+            columns,
+            order_by: vec![],
+            limit: None,
+            offset: None,
+            with_ties: false,
+            collations: vec![],
+        }
+    }
+
+    pub fn collation(&self, output: usize) -> Option<&Collation> {
+        self.collations.get(output)?.as_ref()
+    }
+
+    /// The output's collation, if a test of equality needs it.
+    pub fn equality(&self, output: usize) -> Option<&Collation> {
+        self.collation(output)?.for_equality()
     }
 }
 

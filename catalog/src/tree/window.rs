@@ -60,6 +60,12 @@ pub enum FrameBound<Offset> {
     UnboundedFollowing,
 }
 
+impl<Offset> FrameBound<Offset> {
+    pub fn offset_mut(&mut self) -> Option<&mut Offset> {
+        if let Self::Preceding(offset) | Self::Following(offset) = self { Some(offset) } else { None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum FrameExclusion {
     NoOthers,

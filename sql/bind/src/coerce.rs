@@ -27,7 +27,7 @@ pub(super) fn convert(binding: &mut Binding, expr: Expr, to: Type, context: Cast
     if operand.ty == to || (is_record && operand.ty.category(binding.catalog()) != Category::String) {
         return Ok(operand);
     }
-    Ok(Expr { kind: ExprKind::Cast { operand: Box::new(operand), explicit }, ty: to, position })
+    Ok(Expr { position, ..Expr::new(ExprKind::Cast { operand: Box::new(operand), explicit }, to) })
 }
 
 /// Gives a literal, an untyped parameter or a row constructor its type, short of modifier and domain.

@@ -10,6 +10,7 @@ use quorate_values::{Error, Result, bail, error};
 
 use super::binding::Binding;
 use super::clause::Clause;
+use super::collation;
 use super::target::{self, WriteTarget};
 use super::visibility::ScopeItem;
 use super::{assignments, at, bail_at, expand, expr};
@@ -113,7 +114,10 @@ fn infer_indexes(
             };
             index.keys.iter().zip(&own).any(|(part, own)| {
                 may_match(own, key)
-                    && agrees(&element.collation, &part.collation)
+                    && element
+                        .collation
+                        .as_ref()
+                        .is_none_or(|name| collation::fits_key(binding.binder(), name, table, part))
                     && agrees(&element.operator_class, &part.operator_class)
             })
         };
@@ -132,6 +136,7 @@ fn infer_indexes(
                 *source = SourceId::ROW;
             }
         });
+        collation::mark_expression(binding.binder(), expr, Some(table))?;
     }
     let covering =
         binding.binder().context.resolver().named_indexes(binding.catalog(), table, &candidates, &named)?;

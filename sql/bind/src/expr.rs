@@ -171,7 +171,7 @@ fn written_cast(binding: &mut Binding, operand: &ast::Expr, ty: Type) -> Result<
 
 fn collate(binding: &mut Binding, operand: &ast::Expr, name: &ast::Name) -> Result<Expr> {
     let operand = Box::new(bind_expr(binding, operand)?);
-    let (ty, collation) = (operand.ty, binding.binder().collation(name, operand.ty)?.into());
+    let (ty, collation) = (operand.ty, super::collation::named(binding.binder(), name, operand.ty)?);
     Ok(Expr::new(ExprKind::Collate { operand, collation }, ty))
 }
 

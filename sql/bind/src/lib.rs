@@ -10,6 +10,7 @@ mod binding;
 mod calls;
 mod clause;
 mod coerce;
+pub mod collation;
 mod comparisons;
 mod conflict;
 mod containers;
@@ -55,7 +56,6 @@ use quorate_values::{Environment, Error, Result, Type};
 
 pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
-pub use lookup::COLLATIONS;
 pub use standalone::Place;
 
 use binding::Binding;

@@ -1,4 +1,4 @@
-//! Finding schemas, relations, types and collations by name.
+//! Finding schemas, relations and types by name.
 
 use std::sync::Arc;
 
@@ -8,9 +8,6 @@ use quorate_values::types::builtin_named;
 use quorate_values::{Result, Type, bail, error};
 
 use super::{Binder, at, bail_at};
-
-/// The collations that order text by code point.
-pub const COLLATIONS: [&str; 6] = ["default", "C", "POSIX", "ucs_basic", "C.utf8", "C.UTF-8"];
 
 /// PostgreSQL's types that Quorate lacks.
 #[rustfmt::skip]
@@ -110,31 +107,4 @@ impl<'a> Binder<'a> {
             ),
         }
     }
-
-    /// Checks that a collation exists and applies to the type.
-    pub fn collation(self, name: &Name, ty: Type) -> Result<&'static str> {
-        if ty != Type::UNKNOWN && !ty.is_collatable(self.catalog) {
-            let ty = ty.name(self.catalog);
-            bail_at!(name.position, DATATYPE_MISMATCH, "collations are not supported by type {ty}");
-        }
-        let builtin = self.schemas(name)?.contains(&oids::PG_CATALOG);
-        match COLLATIONS.into_iter().find(|&known| builtin && known == name.name) {
-            Some(collation) => Ok(collation),
-            None if builtin && is_locale(&name.name) => {
-                bail_at!(name.position, FEATURE_NOT_SUPPORTED, "collation \"{name}\" is not supported")
-            }
-            None => {
-                bail_at!(
-                    name.position,
-                    UNDEFINED_OBJECT,
-                    "collation \"{name}\" for encoding \"UTF8\" does not exist"
-                )
-            }
-        }
-    }
-}
-
-/// Whether a collation is named as those for languages are: `en_US`, `de-x-icu`.
-fn is_locale(name: &str) -> bool {
-    name.ends_with("-x-icu") || matches!(name.as_bytes(), [_, _, b'_', b'A'..=b'Z', b'A'..=b'Z', ..])
 }

@@ -4,6 +4,7 @@ use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind, Quantified,
 use quorate_catalog::{Catalog, oids};
 use quorate_context::functions::registry;
 use quorate_syntax::ast::Name;
+use quorate_values::registry::Comparison;
 use quorate_values::{Function, Result, Type, bail, error};
 
 use super::binding::Binding;
@@ -55,7 +56,7 @@ pub(super) fn apply_operator(binding: &mut Binding, symbol: &str, mut operands: 
     let actual: Types = operands.iter().map(|operand| operand.ty).collect();
     let operator = find_operator(binding.catalog(), symbol, &actual)?;
     let solution = overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
-    if let (Some(comparison), [left, right]) = (operator.comparison, &mut operands[..]) {
+    if let (Some(comparison), [left, right]) = (plain_comparison(operator), &mut operands[..]) {
         check_comparable(binding, left, right, symbol)?;
         return Ok(Expr::compare(comparison, left.take(), right.take()));
     }
@@ -112,6 +113,12 @@ pub(super) fn quantified_array(
     overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
     let [left, sample] = operands;
     let array = coerce::implicit(binding, array, binding.binder().array_of(sample.ty.unmodified())?)?;
-    let test = operator.comparison.map_or_else(|| Test::Operator(operator.signature.clone()), Test::Compare);
+    let test =
+        plain_comparison(operator).map_or_else(|| Test::Operator(operator.signature.clone()), Test::Compare);
     Ok(Expr::new(ExprKind::Quantified(Box::new(Quantified { left, test, array, all })), Type::BOOL))
+}
+
+/// The comparison that an operator is, unless it is one such as `~<~`, which takes no collation.
+fn plain_comparison(operator: &Function) -> Option<Comparison> {
+    operator.comparison.filter(|_| !operator.name.starts_with('~'))
 }

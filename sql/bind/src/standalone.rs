@@ -56,7 +56,7 @@ impl Binder<'_> {
     /// and generated columns must be immutable.
     pub fn expression(self, written: &ast::Expr, place: Place) -> Result<Expr> {
         let (name, table) = place.describe();
-        let expr = Binding::new(self).in_new_level(|binding| {
+        let mut expr = Binding::new(self).in_new_level(|binding| {
             let constant = matches!(place, Place::Default | Place::PartitionBound);
             binding.level().clause = if constant { Clause::constant(name) } else { Clause::standalone(name) };
             binding.level().items.extend(match place {
@@ -74,6 +74,7 @@ impl Binder<'_> {
                 _ => expr::bind_expr(binding, written),
             }
         })?;
+        super::collation::mark_expression(self, &mut expr, table)?;
         let name = name.trim_end_matches('s');
         let reads_table_oid = expr.any(|part| matches!(part.kind, ExprKind::TableOid(_)));
         match place {

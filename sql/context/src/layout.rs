@@ -12,6 +12,7 @@
 use std::cell::RefCell;
 
 use bytes::Bytes;
+use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::{ColumnNumber, IndexKey, Relation};
 use quorate_txn::Space;
 use quorate_values::encoding::key::{self, Order};
@@ -55,22 +56,42 @@ pub fn new_key() -> Key {
     Vec::with_capacity(USUAL_KEY_BYTES)
 }
 
-pub fn encode_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>) -> Key {
+/// The key of a row or the start of an entry's, given the values of the index's leading keys.
+pub fn encode_key<'a>(
+    parts: impl IntoIterator<Item = (&'a Value, Order)>,
+    collations: &KeyCollations,
+) -> Result<Key> {
     let mut out = new_key();
-    write_key(parts, &mut out);
+    write_key(parts, collations, &mut out).map(|()| out)
+}
+
+#[inline]
+pub fn write_key<'a>(
+    parts: impl IntoIterator<Item = (&'a Value, Order)>,
+    collations: &KeyCollations,
+    out: &mut Key,
+) -> Result<()> {
+    for (position, (value, order)) in parts.into_iter().enumerate() {
+        match collations.is_empty() {
+            true => key::write(value, order, out),
+            false => key::write(&*collations.collated(position, value)?, order, out),
+        }
+    }
+    Ok(())
+}
+
+fn integer_key(integer: i64) -> Key {
+    let mut out = new_key();
+    key::write(&Value::Int(integer), Order::ASCENDING, &mut out);
     out
 }
 
-pub fn write_key<'a>(parts: impl IntoIterator<Item = (&'a Value, Order)>, out: &mut Key) {
-    parts.into_iter().for_each(|(value, order)| key::write(value, order, out));
-}
-
 pub fn hidden_key(id: u64) -> Key {
-    encode_key([(&Value::Int(id as i64), Order::ASCENDING)])
+    integer_key(id as i64)
 }
 
 pub fn term_key(term: i64, row_key: &[u8]) -> Key {
-    let mut key = encode_key([(&Value::Int(term), Order::ASCENDING)]);
+    let mut key = integer_key(term);
     key.extend_from_slice(row_key);
     key
 }

@@ -1,6 +1,7 @@
 //! Column definitions: types, defaults, serial, identity and generated columns.
 
 use quorate_bind::Place;
+use quorate_catalog::collation::{CollationId, type_collation};
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
 use quorate_catalog::{Catalog, Column, ColumnDefault, ColumnNumber, Oid, Relation, RelationKind};
 use quorate_syntax::ast;
@@ -98,10 +99,11 @@ pub(super) fn bare_column(draft: &Draft, definition: &ColumnDefinition) -> Resul
     Ok(Column { collation, ..Column::new(0, &definition.name, ty) })
 }
 
-/// Checks a COLLATE clause, and gives the name to record.
-pub(super) fn collation_named(draft: &Draft, name: Option<&Name>, ty: Type) -> Result<Option<String>> {
+/// Checks a COLLATE clause, and gives the collation to record.
+pub(super) fn collation_named(draft: &Draft, name: Option<&Name>, ty: Type) -> Result<Option<CollationId>> {
     let Some(name) = name else { return Ok(None) };
-    Ok(Some(draft.binder().collation(name, ty)?).filter(|name| *name != "default").map(str::to_owned))
+    let id = quorate_bind::collation::named(draft.binder(), name, ty)?;
+    Ok(Some(id).filter(|&id| id != CollationId::DEFAULT || type_collation(draft.catalog(), ty) != Some(id)))
 }
 
 /// Fails unless values of the type can be kept in a column of the relation.

@@ -1,6 +1,7 @@
 //! The parts of an index key or a partition key: their expressions, collations and operator classes.
 
-use quorate_bind::Place;
+use quorate_bind::{Place, collation};
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::ExprKind;
 use quorate_catalog::{Catalog, ColumnNumber, IndexKey, IndexMethod, KeyOrdering, KeyPart, Relation};
 use quorate_syntax::ast;
@@ -37,10 +38,11 @@ pub(super) fn key_part(
     method: IndexMethod,
 ) -> Result<(KeyPart, KeyOrdering)> {
     let mut expression = draft.binder().expression(&element.expr, place)?;
-    let declared = element.collation.as_ref().map(|name| draft.binder().collation(name, expression.ty));
-    let mut collation = declared.transpose()?.map(str::to_owned);
+    let declared =
+        element.collation.as_ref().map(|name| collation::named(draft.binder(), name, expression.ty));
+    let mut collation = declared.transpose()?;
     while let ExprKind::Collate { operand, collation: inner } = &mut expression.kind {
-        collation = collation.or(Some(inner.to_string()));
+        collation = collation.or(Some(*inner));
         expression = operand.take();
     }
     let class = element.operator_class.as_ref();
@@ -61,8 +63,9 @@ pub(super) fn key_part(
         Some(column) => KeyPart::Column(column.position as ColumnNumber + 1),
         None => KeyPart::Expression { ty: expression.ty, expression },
     };
-    let collation =
-        collation.filter(|name| name != "default" || part.collation(table, draft.catalog()) != "default");
+    let collation = collation.filter(|&id| {
+        id != CollationId::DEFAULT || collation::of_key(draft.catalog(), table, &part) != Some(id)
+    });
     let operator_class = class
         .map(|class| class.name.clone())
         .filter(|class| class.contains("_pattern_") || OTHER_NAMED_CLASSES.contains(&class.as_str()));

@@ -27,6 +27,7 @@ mod index;
 mod index_key;
 mod index_method;
 mod inheritance;
+mod key_collations;
 mod key_constraint;
 mod locking;
 mod lookup;

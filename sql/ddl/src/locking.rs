@@ -16,7 +16,7 @@ use quorate_values::{Error, Result};
 use super::draft::Draft;
 use super::in_use::{check_not_in_use, in_use};
 use super::wanted_locks::WantedLocks;
-use super::{reshape, work};
+use super::{key_collations, reshape, work};
 
 /// Changes the catalog as `plan` says. `plan` may be called several times; the last call counts.
 pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -> Result<T> {
@@ -37,8 +37,10 @@ fn draft_until_locked<T>(
     loop {
         let attempt = cx.nested(Vec::new())?;
         let (mut draft, changes) = (Draft::new(&attempt), cx.session_catalog().savepoint());
-        let outcome =
-            plan(&mut draft).and_then(|output| reshape::follow_row_types(&mut draft).map(|()| output));
+        let outcome = plan(&mut draft).and_then(|output| {
+            reshape::follow_row_types(&mut draft)?;
+            key_collations::settle(&mut draft).map(|()| output)
+        });
         // The draft would overwrite what a function that it evaluated has changed.
         if outcome.is_ok() && cx.session_catalog().savepoint() != changes {
             return Err(in_use(format_args!("the schema")));

@@ -79,6 +79,7 @@ pub(super) fn reindex(draft: &mut Draft, object: &ObjectName) -> Result<()> {
                 }
             }
         })?;
+        super::key_collations::renew(draft, table.id)?;
     }
     Ok(())
 }

@@ -62,7 +62,9 @@ pub(super) fn set_partition_key(
             || matches!(ty.category(draft.catalog()), Category::Array | Category::Composite)
     };
     let portable_hash = strategy == PartitionStrategy::Hash && keys.iter().any(has_two_hashes) && is_upgraded;
-    let partitioning = Partitioning { strategy, keys, portable_hash, orderings };
+    let mut partitioning =
+        Partitioning { strategy, keys, portable_hash, orderings, collations: Default::default() };
+    partitioning.collations = super::key_collations::of_partitioning(draft.catalog(), &table, &partitioning)?;
     draft.change_relation(id, |table| table.partitioning = Some(partitioning))
 }
 
@@ -173,12 +175,15 @@ fn bound_value(draft: &Draft, parent: &Relation, key: &KeyPart, value: &ast::Exp
 }
 
 fn check_siblings(catalog: &Catalog, parent: &Relation, name: &str, bound: &PartitionBound) -> Result<()> {
+    let collations = &parent.partitioning.as_ref().ok_or_else(|| vanished(parent.id))?.collations;
+    let bound = &bound.collated(collations)?;
     if matches!(bound, PartitionBound::Range { from, to } if from >= to) {
         bail!(INVALID_OBJECT_DEFINITION, "empty range bound specified for partition \"{name}\"");
     }
+    let siblings = catalog.children(parent.id).filter_map(|table| Some((&table.name, table.bound.as_ref()?)));
     let siblings =
-        || catalog.children(parent.id).filter_map(|table| Some((&table.name, table.bound.as_ref()?)));
-    for (_, other) in siblings() {
+        siblings.map(|(name, bound)| Ok((name, bound.collated(collations)?))).collect::<Result<Vec<_>>>()?;
+    for (_, other) in &siblings {
         if let (PartitionBound::Hash { modulus: a, .. }, PartitionBound::Hash { modulus: b, .. }) =
             (bound, other)
             && a.max(b) % a.min(b) != 0
@@ -189,7 +194,7 @@ fn check_siblings(catalog: &Catalog, parent: &Relation, name: &str, bound: &Part
             );
         }
     }
-    match siblings().find(|(_, other)| bound.overlaps(other)) {
+    match siblings.iter().find(|(_, other)| bound.overlaps(other)) {
         Some((other, PartitionBound::Default)) => {
             bail!(
                 INVALID_OBJECT_DEFINITION,

@@ -2,6 +2,7 @@
 //! type, and whatever reads the column is bound again.
 
 use quorate_bind::Place;
+use quorate_catalog::collation::{CollationId, collation_with_id, column_collation};
 use quorate_catalog::tree::{Expr, ExprKind, SourceId};
 use quorate_catalog::{
     Catalog, Column, ColumnDefault, ColumnNumber, ConstraintKind, Dependent, KeyPart, Oid, Relation,
@@ -93,7 +94,12 @@ fn retype(draft: &mut Draft, id: Oid, mut column: Column, value: Expr) -> Result
     }
     check_readers(draft, &old, number)?;
     column.default = retyped_default(draft, &column)?;
-    if !keeps_stored_value(&value, &column) {
+    let order = |id: Option<CollationId>| {
+        collation_with_id(draft.catalog(), id?)?.order(draft.catalog(), draft.cx().database())
+    };
+    let [before, after] =
+        [old.column(number), &column].map(|it| order(column_collation(draft.catalog(), it)));
+    if before != after || !keeps_stored_value(&value, &column) {
         column.missing = Value::Null;
         draft.work_mut().rewrite_column(id, number, value);
     }

@@ -1,6 +1,7 @@
 //! Views, materialized views and CREATE TABLE AS: relations whose columns come from a query.
 
-use quorate_bind::{Binder, Bound};
+use quorate_bind::{Binder, Bound, collation};
+use quorate_catalog::collation::{CollationId, collation_with_id, column_collation};
 use quorate_catalog::tree::{OutputColumn, Query, Statement};
 use quorate_catalog::{Catalog, CheckOption, Column, Oid, Relation, RelationKind, View};
 use quorate_context::Context;
@@ -23,10 +24,44 @@ fn defining_query(draft: &mut Draft, query: &ast::Query, names: &[String]) -> Re
     rename_outputs(&mut query.columns, names).map(|()| query)
 }
 
-fn append_outputs(catalog: &Catalog, relation: &mut Relation, outputs: &[OutputColumn]) -> Result<()> {
-    outputs.iter().try_for_each(|output| {
-        table::append_column(catalog, relation, Column::new(0, output.name.as_str(), output.ty)).map(drop)
-    })
+/// Gives the relation a column for each of the query's outputs that it lacks. `outputs` are those, renamed.
+fn append_outputs(
+    draft: &Draft,
+    relation: &mut Relation,
+    query: &Query,
+    outputs: &[OutputColumn],
+) -> Result<()> {
+    let collations = collation::of_outputs(draft.binder(), query)?;
+    for (position, (output, collation)) in outputs.iter().zip(collations).enumerate() {
+        match relation.columns.get_mut(position) {
+            Some(kept) => replace_collation(draft, kept, collation)?,
+            None => {
+                let column = Column { collation, ..Column::new(0, output.name.as_str(), output.ty) };
+                table::append_column(draft.catalog(), relation, column)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A view of an earlier release has recorded no collations, so one order by code point may replace another.
+fn replace_collation(draft: &Draft, column: &mut Column, collation: Option<CollationId>) -> Result<()> {
+    let catalog = draft.catalog();
+    let named = |column: &Column| collation_with_id(catalog, column_collation(catalog, column)?);
+    let from = named(column);
+    column.collation = collation;
+    match from.zip(named(column)) {
+        Some((from, to))
+            if from.order(catalog, draft.cx().database()) != to.order(catalog, draft.cx().database()) =>
+        {
+            let (name, from, to) = (&column.name, &from.name, &to.name);
+            bail!(
+                INVALID_TABLE_DEFINITION,
+                "cannot change collation of view column \"{name}\" from \"{from}\" to \"{to}\""
+            )
+        }
+        _ => Ok(()),
+    }
 }
 
 fn reads_temporary(catalog: &Catalog, query: &Query) -> bool {
@@ -56,8 +91,8 @@ pub(super) fn create_view(draft: &mut Draft, statement: &CreateView) -> Result<(
         check_replacement(draft.catalog(), &old, &query.columns)?;
         view = Relation { options: Vec::new(), ..Relation::clone(&old) };
     }
-    let (id, kept) = (view.id, view.columns.len());
-    append_outputs(draft.catalog(), &mut view, &query.columns[kept..])?;
+    let id = view.id;
+    append_outputs(draft, &mut view, &query, &query.columns)?;
     view.view = Some(View { query, check_option: None, security_invoker: false, populated: true });
     let mut options = statement.options.clone();
     let level =
@@ -131,7 +166,9 @@ fn draft_table_as(
     let Some(mut table) = table::new_table(draft, &statement.table, kind)? else { return Ok(None) };
     let mut outputs = bound.statement.columns().unwrap_or_default().to_vec();
     rename_outputs(&mut outputs, &statement.columns)?;
-    append_outputs(draft.catalog(), &mut table, &outputs)?;
+    if let Statement::Query(query) = &bound.statement {
+        append_outputs(draft, &mut table, query, &outputs)?;
+    }
     if statement.materialized {
         let query = defining_query(draft, written, &statement.columns)?;
         forbid_writes(&query, "materialized views")?;

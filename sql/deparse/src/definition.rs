@@ -1,5 +1,7 @@
 //! The definitions of indexes and constraints.
 
+use quorate_bind::collation::of_key;
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{CallStyle, Expr, ExprKind};
 use quorate_catalog::{
     ColumnNumber, Constraint, ConstraintKind, Deferral, DomainCheck, ForeignKey, Index, IndexKey, KeyPart,
@@ -8,6 +10,7 @@ use quorate_catalog::{
 use quorate_values::Result;
 use quorate_values::encoding::text::quote_identifier;
 
+use super::names::collate_clause;
 use super::{Deparser, dangling};
 
 impl<'a> Deparser<'a> {
@@ -79,7 +82,7 @@ impl<'a> Deparser<'a> {
     }
 
     fn index_key(&mut self, table: &Relation, key: &'a IndexKey) -> Result<()> {
-        self.declared_key(table, (&key.part, key.collation.as_deref(), key.operator_class.as_deref()))?;
+        self.declared_key(table, (&key.part, key.collation, key.operator_class.as_deref()))?;
         self.direction(key.descending, key.nulls_first);
         Ok(())
     }
@@ -88,12 +91,11 @@ impl<'a> Deparser<'a> {
     pub(super) fn declared_key(
         &mut self,
         table: &Relation,
-        (part, collation, class): (&'a KeyPart, Option<&str>, Option<&str>),
+        (part, collation, class): (&'a KeyPart, Option<CollationId>, Option<&str>),
     ) -> Result<()> {
         self.key_part(table, part)?;
-        if let Some(collation) = collation.filter(|name| *name != part.collation(table, self.names.catalog)) {
-            self.push(" COLLATE ");
-            self.identifier(collation);
+        if let Some(collation) = collation.filter(|id| Some(*id) != of_key(self.names.catalog, table, part)) {
+            self.push(&collate_clause(self.names, collation)?);
         }
         if let Some(class) = class {
             self.push(" ");

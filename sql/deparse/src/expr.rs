@@ -57,7 +57,7 @@ impl<'a> Deparser<'a> {
             ExprKind::Call(call) => self.call(call),
             ExprKind::Cast { operand, explicit } => self.cast(operand, expr.ty, *explicit),
             ExprKind::Collate { operand, collation } => {
-                self.postfix(operand, &format!(" COLLATE {}", text::quote_identifier(collation)))
+                self.postfix(operand, &super::names::collate_clause(self.names, *collation)?)
             }
             ExprKind::Compare { comparison, left, right } => self.compare(left, comparison.symbol(), right),
             ExprKind::CompareRows { comparison, left, right } => self.enclosed(true, |this| {

@@ -1,10 +1,16 @@
 //! Names of functions and relations, qualified wherever the bare name could find something else.
 
+use quorate_bind::{Binder, collation};
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::{Function, Oid, ParameterMode, oids};
 use quorate_context::functions::registry;
 use quorate_values::{Result, Type};
 
-use super::Deparser;
+use super::{Deparser, dangling};
+
+pub(super) fn collate_clause(names: Binder, id: CollationId) -> Result<String> {
+    Ok(format!(" COLLATE {}", collation::sql_name(names, id).ok_or_else(|| dangling("collation"))?))
+}
 
 /// What choosing among the functions of one name looks at.
 struct Overload {

@@ -3,7 +3,7 @@
 //! Once the groups fill their budget, the rows of further groups are sorted by key instead, and are grouped
 //! afterwards, a budget at a time. The arguments of a call with `DISTINCT` or `ORDER BY` are sorted too.
 
-use quorate_plan::{Aggregate, AggregateCall, Builtin, Scalar};
+use quorate_plan::{Aggregate, AggregateCall, Builtin, Scalar, as_collated};
 use quorate_values::encoding::row;
 use quorate_values::{Accumulator, Body, Error, Result, Value};
 
@@ -110,9 +110,14 @@ impl Groups {
         self.sort_key.extend((group as u32).to_be_bytes());
         for key in &sorting.keys {
             // An argument that is also a key must not be computed twice, since it may be volatile.
-            let value = match call.arguments.iter().position(|argument| *argument == key.scalar) {
-                Some(argument) => self.arguments[argument].clone(),
-                None => run.evaluate(&key.scalar)?,
+            let computed =
+                |key: &Scalar| Some(&self.arguments[call.arguments.iter().position(|it| it == key)?]);
+            let value = match (computed(&key.scalar), as_collated(&key.scalar)) {
+                (Some(value), _) => value.clone(),
+                (None, Some((collation, text))) if let Some(text) = computed(text) => {
+                    collation.collated(text)?
+                }
+                (None, _) => run.evaluate(&key.scalar)?,
             };
             within_memory(|| quorate_values::encoding::key::write(&value, key.order, &mut self.sort_key))?;
         }

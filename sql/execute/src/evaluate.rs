@@ -6,6 +6,7 @@ use quorate_catalog::tree::BooleanTest;
 use quorate_context::functions;
 use quorate_fiber as fiber;
 use quorate_plan::{Builtin, Operation, Scalar, Subscript, Test};
+use quorate_values::collation::uncollated;
 use quorate_values::registry::Comparison;
 use quorate_values::{Array, Body, Error, Record, Result, Value, bail, json};
 
@@ -218,6 +219,10 @@ impl Run<'_> {
                 })?
                 .into(),
             Operation::Subscript(subscript) => subscripted(subscript, &self.collect(operands)?)?,
+            Operation::Collate(collation) => {
+                self.with_value(&operands[0], |value| collation.collated(value))??
+            }
+            Operation::Uncollate => self.with_value(&operands[0], uncollated)??,
             _ => return Err(Error::internal("a condition was evaluated as a value")),
         })
     }

@@ -9,13 +9,19 @@ use quorate_values::{Category, Conversion, Error, Field, Result, RowType, Type, 
 
 use super::callable::{Builtin, Cast, CastName};
 use super::scalar::{Operation, Subscript, Test};
-use super::{Evaluate, Planner, Scalar, SetCall, SetCallee, Slot};
+use super::{Evaluate, Planner, Scalar, SetCall, SetCallee, Slot, collated};
 
 /// Shared slots are searched one by one. Each further `CASE` has its own.
 const MAX_SHARED_CASE_SLOTS: usize = 256;
 
 impl Planner<'_> {
+    /// Collated, if the binder has marked the expression so.
     pub fn scalar(&mut self, expr: &Expr) -> Result<Scalar> {
+        self.unmarked(expr).map(|scalar| collated(scalar, expr.collation.as_ref()))
+    }
+
+    /// The expression's own value, whatever it is compared by.
+    pub(super) fn unmarked(&mut self, expr: &Expr) -> Result<Scalar> {
         fiber::check_stack()?;
         match &expr.kind {
             ExprKind::Constant(value) => Ok(Scalar::Constant(value.clone())),
@@ -60,9 +66,14 @@ impl Planner<'_> {
                 .clone()
                 .ok_or_else(|| Error::internal("a CASE operand is used outside its CASE")),
             ExprKind::Coalesce(operands) => self.coalesce(operands),
-            ExprKind::NullIf(left, right) => self.over(Operation::NullIf, [&**left, right]),
-            ExprKind::Extreme { greatest: true, operands } => self.over(Operation::Greatest, operands),
-            ExprKind::Extreme { greatest: false, operands } => self.over(Operation::Least, operands),
+            ExprKind::NullIf(left, right) => {
+                self.over(Operation::NullIf, [&**left, right]).and_then(|it| self.taken_from(it, Some(left)))
+            }
+            ExprKind::Extreme { greatest, operands } => {
+                let extreme =
+                    self.over(if *greatest { Operation::Greatest } else { Operation::Least }, operands)?;
+                self.taken_from(extreme, operands.first())
+            }
             ExprKind::Array { items, nested: false } => self.over(Operation::Array, items),
             ExprKind::Array { items, nested: true } => self.over(Operation::Stack, items),
             ExprKind::Row(row) => self.row(row),
@@ -87,6 +98,14 @@ impl Planner<'_> {
     ) -> Result<Scalar> {
         let operands = self.scalars(operands)?;
         self.apply(operation, operands)
+    }
+
+    /// A result that is made of the values of `operand` and its like, which may have been collated.
+    fn taken_from(&self, result: Scalar, operand: Option<&Expr>) -> Result<Scalar> {
+        match operand.is_some_and(|operand| operand.collation.is_some()) {
+            true => self.apply(Operation::Uncollate, vec![result]),
+            false => Ok(result),
+        }
     }
 
     /// As in PostgreSQL, an error in a constant expression is raised even if no row would reach it.
@@ -161,7 +180,8 @@ impl Planner<'_> {
             },
             SetCallee::Single => return Err(Error::internal("a call has no callee")),
         };
-        self.over(operation, &call.arguments)
+        let value = self.over(operation, &call.arguments)?;
+        self.taken_from(value, call.arguments.first().filter(|_| result != Type::BOOL))
     }
 
     fn callee(&mut self, call: &tree::Call, result: Type) -> Result<SetCallee> {

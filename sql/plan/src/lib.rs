@@ -6,6 +6,7 @@
 //! result, only its cost.
 
 mod callable;
+mod collation;
 mod compile;
 mod evaluator;
 mod finish;
@@ -44,6 +45,8 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 pub use self::callable::{Arithmetic, Builtin, Routine};
+pub use self::collation::as_collated;
+use self::collation::{collated, uncollated};
 use self::evaluator::Folder;
 pub use self::evaluator::{Evaluate, Evaluator, Inputs};
 pub use self::fragment::{Fragment, FragmentOutput, Probe, Stage};

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use quorate_values::collation::Collation;
 use quorate_values::registry::Comparison;
 use quorate_values::{Type, Value};
 
 use super::scalar::{Operation, Test};
-use super::{Scalar, SlotSet};
+use super::{Scalar, SlotSet, as_collated, collated};
 
 /// What a condition says of a key. Its scalars read nothing of the key's own table, so they can be evaluated before
 /// the scan.
@@ -37,6 +38,34 @@ pub enum Widening {
 impl Restriction {
     /// What `condition` says of `key`, and whether it says no more than that. `own` are the table's slots.
     pub(super) fn of(key: &Scalar, condition: &Scalar, own: &SlotSet) -> Option<(Restriction, bool)> {
+        Restriction::as_written(key, condition, own).or_else(|| {
+            let (collation, text) = as_collated(key)?;
+            let (restriction, exact) = Restriction::as_written(text, condition, own)?;
+            Some((restriction.under(collation)?, exact))
+        })
+    }
+
+    /// What this says of a text once that is collated. Equal bytes are equal under any collation, but only under a
+    /// deterministic one is nothing else.
+    fn under(self, collation: &Collation) -> Option<Restriction> {
+        Some(match self {
+            Restriction::Null | Restriction::NotNull => self,
+            _ if !collation.is_deterministic() => return None,
+            Restriction::Compare(Comparison::Equal, value) => {
+                Restriction::Compare(Comparison::Equal, collated(value, Some(collation)))
+            }
+            Restriction::AnyOf(array) => Restriction::AnyOf(collated(array, Some(collation))),
+            Restriction::InSet(values) => {
+                let mut values: Vec<_> =
+                    values.iter().map(|it| collation.collated(it).ok()).collect::<Option<_>>()?;
+                values.sort();
+                Restriction::InSet(values.into())
+            }
+            _ => return None,
+        })
+    }
+
+    fn as_written(key: &Scalar, condition: &Scalar, own: &SlotSet) -> Option<(Restriction, bool)> {
         let truth = |value| Some((Restriction::Compare(Comparison::Equal, Scalar::boolean(value)), true));
         if key == condition {
             return truth(true);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::BooleanTest;
+use quorate_values::collation::Collation;
 use quorate_values::registry::Comparison;
 use quorate_values::{RowType, Value, Volatility};
 use serde::{Deserialize, Serialize};
@@ -64,6 +65,10 @@ pub enum Operation {
     Field(usize),
     /// The operands are the container, its subscripts and, if it assigns, the replacement.
     Subscript(Arc<Subscript>),
+    /// Gives a value that compares as the operand does under the collation.
+    Collate(Collation),
+    /// Gives the value that was collated.
+    Uncollate,
     #[serde(skip)]
     Routine(Arc<Routine>),
     /// `IS NULL` and `IS NOT NULL` of a record, which may both be false.
@@ -178,7 +183,7 @@ impl Operation {
             Operation::Call(builtin) => builtin.function.strict,
             Operation::Routine(routine) => routine.function.strict,
             Operation::Cast(_) | Operation::Compare(_) | Operation::Not | Operation::Field(_) => true,
-            Operation::InSet(_) => true,
+            Operation::InSet(_) | Operation::Collate(_) | Operation::Uncollate => true,
             _ => false,
         }
     }

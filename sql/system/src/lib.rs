@@ -25,6 +25,7 @@ pub use functions::{declare, table};
 pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::absent::RELATIONS,
     pg_catalog::classes::RELATIONS,
+    pg_catalog::collations::RELATIONS,
     pg_catalog::constraints::RELATIONS,
     pg_catalog::dependencies::RELATIONS,
     pg_catalog::routines::RELATIONS,

@@ -59,7 +59,7 @@ pub(super) fn declare(r: &mut Registry) {
         if matches!(comparison, Comparison::Equal | Comparison::NotEqual) {
             pairs.extend([("xid", "xid"), ("xid", "int4"), ("aclitem", "aclitem")]);
         } else {
-            // With one collation, the operators of text_pattern_ops are the ordinary ones.
+            // The operators of text_pattern_ops go by code point under any collation.
             r.operator(&format!("text ~{symbol}~ text -> bool"), body).comparison = Some(comparison);
         }
         for (left, right) in pairs {

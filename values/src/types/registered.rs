@@ -6,6 +6,7 @@ use std::sync::{LazyLock, OnceLock};
 use rustc_hash::FxHashMap;
 
 use super::{Category, Kind, Oid, Type, TypeInfo};
+use crate::collation::Collated;
 use crate::registry::ScalarFn;
 use crate::{CastContext, Datum, Extension, Form, Registry, Text, Volatility};
 
@@ -147,7 +148,8 @@ fn tagged(tag: u32) -> Option<&'static TypeInfo> {
 }
 
 pub(crate) fn form_tagged(tag: u32) -> Option<&'static Form> {
-    tagged(tag)?.form
+    // Collated text has no SQL type.
+    if tag == Collated::TAG { Some(Form::of::<Collated>()) } else { tagged(tag)?.form }
 }
 
 pub(crate) fn type_tagged(tag: u32) -> Option<Type> {

@@ -68,6 +68,7 @@ impl Describer<'_> {
 
     /// Plans keep no types for constants, so each prints as the commonest type of its kind.
     fn constant(&self, value: &Value) -> String {
+        let value = &quorate_values::collation::uncollated(value).unwrap_or_default();
         let printed = |ty| text::to_string(value, ty, self.cx).unwrap_or_default();
         let ty = match value {
             Value::Null => return "NULL".to_owned(),
@@ -137,6 +138,11 @@ impl Describer<'_> {
                 format!("CASE{arms} ELSE {} END", otherwise[0])
             }
             Operation::Let(slot) => format!("({} with {} = {})", parts[1], self.slot(*slot), parts[0]),
+            Operation::Collate(collation) => match collation.collator() {
+                Some(collator) => format!("({} COLLATE \"{}\")", parts[0], collator.locale().name),
+                None => parts.concat(),
+            },
+            Operation::Uncollate => parts.concat(),
             Operation::Coalesce => call("COALESCE"),
             Operation::NullIf => call("NULLIF"),
             Operation::Greatest => call("GREATEST"),

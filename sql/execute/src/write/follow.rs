@@ -64,7 +64,8 @@ pub fn current_key(
         return Ok(Some(values.to_vec()));
     }
     let (space, statement) = (layout::stored_space(holder)?, cx.statement());
-    let key = layout::encode_key(values.iter().map(|value| (value, Order::ASCENDING)));
+    let collations = holder.clustering_index().map(|index| index.collations.clone()).unwrap_or_default();
+    let key = layout::encode_key(values.iter().map(|value| (value, Order::ASCENDING)), &collations)?;
     let moved = match cx.wait(statement.trace(space, &key, since))? {
         Fate::Stayed | Fate::Unknown => return Ok(Some(values.to_vec())),
         Fate::Left | Fate::Deleted => return Ok(None),

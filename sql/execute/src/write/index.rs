@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
+use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::tree::{Callee, Expr, ExprKind};
 use quorate_catalog::{Catalog, Deferral, Index, IndexMethod, KeyPart, Oid, Relation};
 use quorate_context::layout::{Key, MAX_KEY_BYTES};
@@ -110,6 +111,7 @@ pub(super) struct SecondaryIndex {
     nulls_not_distinct: bool,
     parts: KeyParts,
     orders: Vec<Order>,
+    collations: KeyCollations,
     included: Vec<usize>,
     predicate: Option<RowExpressions>,
     /// All the columns that an entry depends on, unless there are expressions.
@@ -136,6 +138,7 @@ impl SecondaryIndex {
             nulls_not_distinct: index.nulls_not_distinct,
             parts: KeyParts::new(catalog, index.keys.iter().map(|key| &key.part))?,
             orders: index.keys.iter().map(layout::key_order).collect(),
+            collations: index.collations.clone(),
             included: layout::positions(&index.include),
             predicate: index
                 .predicate
@@ -277,8 +280,8 @@ impl SecondaryIndex {
     ) -> Result<(KeyValues, Option<usize>)> {
         let values = self.parts.values(cx, row)?;
         crate::spill::within_memory(|| {
-            layout::write_key(values.iter().zip(self.orders.iter().copied()), key)
-        })?;
+            layout::write_key(values.iter().zip(self.orders.iter().copied()), &self.collations, key)
+        })??;
         if key.len() > MAX_KEY_BYTES {
             return Err(violation::key_too_long(&self.name, key.len()));
         }

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::{Catalog, Oid, PartitionBound, RangeEdge, Relation};
 use quorate_context::Context;
 use quorate_values::encoding::hash::partition_hash;
@@ -21,42 +22,45 @@ pub(super) struct Bounds {
     moduli: Vec<u64>,
     remainders: FxHashMap<(u64, u64), Oid>,
     portable_hash: bool,
+    collations: KeyCollations,
     default: Option<Oid>,
 }
 
 impl Bounds {
-    pub fn of(catalog: &Catalog, table: &Relation) -> Self {
-        let portable_hash =
-            table.partitioning.as_ref().is_some_and(|partitioning| partitioning.portable_hash);
-        Self { portable_hash, ..Self::new(catalog.children(table.id)) }
+    pub fn of(catalog: &Catalog, table: &Relation) -> Result<Self> {
+        let Some(partitioning) = &table.partitioning else { return Ok(Self::default()) };
+        let bounds = Self::new(catalog.children(table.id), partitioning.collations.clone())?;
+        Ok(Self { portable_hash: partitioning.portable_hash, ..bounds })
     }
 
-    fn new<'a>(partitions: impl IntoIterator<Item = &'a Arc<Relation>>) -> Self {
-        let mut bounds = Self::default();
+    fn new<'a>(
+        partitions: impl IntoIterator<Item = &'a Arc<Relation>>,
+        collations: KeyCollations,
+    ) -> Result<Self> {
+        let mut bounds = Self { collations, ..Self::default() };
         for partition in partitions {
             let id = partition.id;
-            match &partition.bound {
+            match partition.bound.as_ref().map(|bound| bound.collated(&bounds.collations)).transpose()? {
                 None => {}
                 Some(PartitionBound::Default) => bounds.default = Some(id),
                 Some(PartitionBound::List(values)) => {
-                    bounds.lists.extend(values.iter().map(|it| (it.clone(), id)))
+                    bounds.lists.extend(values.into_iter().map(|it| (it, id)))
                 }
-                Some(PartitionBound::Range { from, to }) => {
-                    bounds.ranges.push((from.clone(), to.clone(), id))
-                }
+                Some(PartitionBound::Range { from, to }) => bounds.ranges.push((from, to, id)),
                 Some(PartitionBound::Hash { modulus, remainder }) => {
-                    bounds.moduli.push(u64::from(*modulus));
-                    bounds.remainders.insert((u64::from(*modulus), u64::from(*remainder)), id);
+                    bounds.moduli.push(u64::from(modulus));
+                    bounds.remainders.insert((u64::from(modulus), u64::from(remainder)), id);
                 }
             }
         }
         bounds.ranges.sort();
         bounds.moduli.sort_unstable();
         bounds.moduli.dedup();
-        bounds
+        Ok(bounds)
     }
 
-    pub fn find(&self, key: &[Value]) -> Option<Oid> {
+    pub fn find(&self, key: &[Value]) -> Result<Option<Oid>> {
+        let key = &*self.collations.all_collated(key)?;
         let found = if !self.moduli.is_empty() {
             let hash = partition_hash(key, self.portable_hash);
             self.moduli.iter().find_map(|&modulus| self.remainders.get(&(modulus, hash % modulus))).copied()
@@ -71,7 +75,7 @@ impl Bounds {
                 .filter(|(from, ..)| RangeEdge::compare(from, key).is_le())
                 .map(|range| range.2)
         };
-        found.or(self.default)
+        Ok(found.or(self.default))
     }
 }
 
@@ -140,17 +144,17 @@ impl Router {
                 catalog,
                 table.partitioning.iter().flat_map(|partitioning| &partitioning.keys),
             )?,
-            bounds: Bounds::of(catalog, table),
+            bounds: Bounds::of(catalog, table)?,
         })
     }
 
     pub fn find(&self, cx: &Context, row: &[Value]) -> Result<Option<Oid>> {
-        Ok(self.bounds.find(&self.key.values(cx, &self.columns.forward_borrowed(row))?))
+        self.bounds.find(&self.key.values(cx, &self.columns.forward_borrowed(row))?)
     }
 
     pub fn route(&self, cx: &Context, row: &[Value]) -> Result<Oid> {
         let key = self.key.values(cx, &self.columns.forward_borrowed(row))?;
-        self.bounds.find(&key).ok_or_else(|| violation::no_partition(cx, &self.table, &key))
+        self.bounds.find(&key)?.ok_or_else(|| violation::no_partition(cx, &self.table, &key))
     }
 }
 
@@ -197,7 +201,8 @@ mod tests {
 
     fn bounds(bounds: impl IntoIterator<Item = PartitionBound>) -> Bounds {
         let partition = |(bound, id)| Arc::new(Relation { id, bound: Some(bound), ..Relation::default() });
-        Bounds::new(&bounds.into_iter().zip(1..).map(partition).collect::<Vec<_>>())
+        Bounds::new(&bounds.into_iter().zip(1..).map(partition).collect::<Vec<_>>(), KeyCollations::default())
+            .unwrap()
     }
 
     #[test]
@@ -208,16 +213,17 @@ mod tests {
             PartitionBound::Range { from: edge(0), to: edge(10) },
             PartitionBound::Default,
         ]);
-        let found = [-1, 0, 9, 10, 19, 20, i64::MAX].map(|key| bounds.find(&[Value::Int(key)]).unwrap());
+        let found =
+            [-1, 0, 9, 10, 19, 20, i64::MAX].map(|key| bounds.find(&[Value::Int(key)]).unwrap().unwrap());
         assert_eq!(found, [3, 2, 2, 3, 3, 1, 1]);
-        assert_eq!(bounds.find(&[Value::Null]), Some(3));
+        assert_eq!(bounds.find(&[Value::Null]).unwrap(), Some(3));
     }
 
     #[test]
     fn mixed_moduli_take_every_key() {
         let hash = |modulus, remainder| PartitionBound::Hash { modulus, remainder };
         let bounds = bounds([hash(2, 0), hash(4, 1), hash(4, 3)]);
-        let mut found: Vec<_> = (0..100).map(|key| bounds.find(&[Value::Int(key)])).collect();
+        let mut found: Vec<_> = (0..100).map(|key| bounds.find(&[Value::Int(key)]).unwrap()).collect();
         found.sort();
         found.dedup();
         assert_eq!(found, [Some(1), Some(2), Some(3)]);

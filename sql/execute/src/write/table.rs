@@ -114,7 +114,7 @@ impl Table {
             return Ok(layout::hidden_key(cx.engine().unique_id().wrapping_add(self.relation.row_id_offset)));
         };
         let parts = self.key_columns.iter().map(|&at| (&row[at], Order::ASCENDING));
-        let key = within_memory(|| layout::encode_key(parts))?;
+        let key = within_memory(|| layout::encode_key(parts, &index.collations))??;
         if key.len() > MAX_KEY_BYTES {
             return Err(violation::key_too_long(&index.name, key.len()));
         }

@@ -114,7 +114,7 @@ impl Planner<'_> {
 
     fn profile(&self, scalar: &Scalar) -> Option<&Profile> {
         match scalar {
-            Scalar::Apply(Operation::Cast(_), operands) => self.profile(&operands[0]),
+            Scalar::Apply(Operation::Cast(_) | Operation::Collate(_), operands) => self.profile(&operands[0]),
             _ => self.profiles.get(&scalar.as_slot()?),
         }
     }
@@ -172,7 +172,9 @@ impl Planner<'_> {
     /// The share of rows whose `key` is within all the restrictions.
     pub(super) fn key_share(&self, key: &Scalar, restrictions: &[Restriction]) -> f64 {
         let profile = key.as_slot().and_then(|slot| self.profiles.get(&slot));
-        let one_value = 1.0 / profile.map_or(GUESSED_DISTINCT, Profile::distinct);
+        // Statistics are in code-point order, so of a collated key they tell only how many values it has.
+        let counted = profile.or_else(|| self.profile(as_collated(key)?.1));
+        let one_value = 1.0 / counted.map_or(GUESSED_DISTINCT, Profile::distinct);
         if let Some(column) = profile.and_then(Profile::column)
             && let Some(cx) = self.context.filter(|_| restrictions.iter().all(is_known_now))
             && let Ok(intervals) =

@@ -164,7 +164,7 @@ impl Planner<'_> {
         goal: &Goal,
     ) -> Result<Option<Candidate>> {
         let index = &scan.table.indexes[position];
-        if index.incomplete || self.catalog.is_late(index.space) {
+        if index.incomplete || index.collations.is_outdated() || self.catalog.is_late(index.space) {
             return Ok(None);
         }
         let predicate = self.predicate(index, &scan.slots)?;
@@ -176,7 +176,10 @@ impl Planner<'_> {
         let keys = index
             .keys
             .iter()
-            .map(|key| self.key_scalar(&key.part, &scan.slots))
+            .enumerate()
+            .map(|(at, key)| {
+                Ok(collated(self.key_scalar(&key.part, &scan.slots)?, index.collations.of_key(at)))
+            })
             .collect::<Result<Vec<_>>>()?;
         let mut candidate =
             Candidate { path, filter, ordered: false, keys: Vec::new(), predicate, unique: false };
@@ -245,7 +248,9 @@ impl Planner<'_> {
         let stored =
             index.keys.iter().map(|key| key.part.column()).chain(index.include.iter().copied().map(Some));
         let stored = Columns::in_order(stored.map(&mut claim));
-        let primary = scan.table.clustering_index().into_iter().flat_map(|index| &index.keys);
+        // A sort key cannot be read back as text.
+        let primary = scan.table.clustering_index().filter(|index| index.collations.is_empty());
+        let primary = primary.into_iter().flat_map(|index| &index.keys);
         let is_readable = |number: &i16| key::is_lossless(scan.table.column(*number).ty, self.catalog);
         let mut from_key: Vec<_> = primary.map(|key| claim(key.part.column().filter(is_readable))).collect();
         from_key.truncate(from_key.iter().rposition(Option::is_some).map_or(0, |last| last + 1));
@@ -300,6 +305,7 @@ fn direction(
             || Restriction::all_of(key, conditions, own).iter().any(|it| it.as_equality().is_some())
     };
     let is_never_null = |key: &Scalar| {
+        let key = as_collated(key).map_or(key, |(_, text)| text);
         let column = scan.slots.iter().position(|slot| key.as_slot() == Some(*slot));
         column.is_some_and(|position| scan.table.columns[position].not_null)
             || key
@@ -307,11 +313,13 @@ fn direction(
                 .is_some_and(|slot| conditions.iter().any(|it| it.rejects_null(&SlotSet::from_iter([slot]))))
     };
     // Entries with equal keys lie in the order of their rows' keys.
-    let primary = scan.table.clustering_index().and_then(Index::key_columns);
-    let row_key = primary
-        .iter()
-        .flatten()
-        .map(|&number| (Scalar::Slot(scan.slots[number as usize - 1]), Order::ASCENDING));
+    let primary = scan.table.clustering_index().filter(|index| !index.collations.is_outdated());
+    let row_key = primary.into_iter().flat_map(|index| {
+        index.key_columns().into_iter().flatten().enumerate().map(|(at, number)| {
+            let column = Scalar::Slot(scan.slots[number as usize - 1]);
+            (collated(column, index.collations.of_key(at)), Order::ASCENDING)
+        })
+    });
     let mut stored: Vec<(Scalar, Order)> = Vec::new();
     for (key, order) in keys.into_iter().zip(index.keys.iter().map(key_order)).chain(row_key) {
         if !is_fixed(&key) && stored.iter().all(|(earlier, _)| *earlier != key) {

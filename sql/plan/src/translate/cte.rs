@@ -6,10 +6,11 @@ use std::sync::Arc;
 use quorate_catalog::Catalog;
 use quorate_catalog::tree::{self, Body, Callee, ExprKind, Query, SourceId, SourceKind, Statement};
 use quorate_context::functions;
+use quorate_values::collation::Collation;
 use quorate_values::{Error, Result, Text, Type, Volatility};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Rows, read};
+use super::{Rows, read_uncollated};
 use crate::scalar::slots_of;
 use crate::*;
 
@@ -51,6 +52,8 @@ pub enum NamedQuery {
     /// The query is being read within its own recursive term.
     WorkTable {
         round: Slot,
+        /// What its columns are collated by, so that `UNION` can tell which rows are new.
+        collations: Vec<Option<Collation>>,
     },
 }
 
@@ -123,11 +126,17 @@ impl Planner<'_> {
         };
         let name = Text::new(&cte.name);
         let (slots, round) = (self.column_slots(&name, &cte.columns), self.new_column(&name, "round"));
-        self.named_queries.insert(cte.id, NamedQuery::WorkTable { round });
+        let collations = (0..slots.len()).map(|at| query.equality(at).cloned()).collect();
+        self.named_queries.insert(cte.id, NamedQuery::WorkTable { round, collations });
         self.with(&query.with, None)?;
-        let terms =
-            vec![self.query_into(&union.left, &slots, None)?, self.query_into(&union.right, &slots, None)?];
-        let outputs = read(&slots);
+        let mut terms = Vec::new();
+        for term in [&union.left, &union.right] {
+            let Rows { node, outputs } = self.query(term)?;
+            let outputs =
+                outputs.into_iter().enumerate().map(|(at, output)| collated(output, query.equality(at)));
+            terms.push(node.project(slots.iter().copied().zip(outputs).collect()));
+        }
+        let outputs = read_uncollated(query, slots.iter().copied());
         let node =
             PlanNode::new(Step::Recursive(Recursive { name, round, slots, distinct: !union.all }), terms);
         Ok(Root::Query { node: self.complete(node, slots_of(&outputs), None)?, outputs })
@@ -150,7 +159,11 @@ impl Planner<'_> {
         let step = match named {
             NamedQuery::Inlined(query) => return self.subquery_source(source, &query, nullable),
             NamedQuery::Stored(id) => Step::Cte { id, slots: columns(), free: self.ctes[id].free.clone() },
-            NamedQuery::WorkTable { round } => Step::WorkTable { round, slots: columns() },
+            NamedQuery::WorkTable { round, collations } => {
+                let slots = columns();
+                slots.iter().zip(&collations).for_each(|(slot, it)| self.uncollate_slot(*slot, it.as_ref()));
+                Step::WorkTable { round, slots }
+            }
         };
         Ok(PlanNode::new(step, Vec::new()))
     }

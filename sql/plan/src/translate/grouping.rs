@@ -1,5 +1,6 @@
 //! `GROUP BY`, aggregates and windows.
 
+use quorate_bind::collation::compares_arguments;
 use quorate_catalog::tree::{self, AggregateFunction, Expr, FrameBound, FrameUnits, Grouping};
 use quorate_values::encoding::key::Order;
 use quorate_values::registry::WindowFunction::{FirstValue, Lag, LastValue, Lead, NthValue};
@@ -14,6 +15,10 @@ impl Planner<'_> {
         let keys: Vec<_> =
             self.scalars(&grouping.keys)?.into_iter().map(|key| (self.slot_like(&key), key)).collect();
         let mut slots: Vec<Slot> = keys.iter().map(|(slot, _)| *slot).collect();
+        slots
+            .iter()
+            .zip(&grouping.keys)
+            .for_each(|(slot, key)| self.uncollate_slot(*slot, key.collation.as_ref()));
         let first_result = slots.len();
         slots.extend(grouping.aggregates.iter().map(|_| self.new_slot("")));
         self.bind(grouping.id, slots.clone());
@@ -62,7 +67,7 @@ impl Planner<'_> {
     ) -> Result<AggregateCall> {
         let types = call.direct_arguments.iter().chain(&call.arguments).map(|argument| argument.ty).collect();
         let builtin = Builtin::resolve(signature, types, call.ty)?;
-        let arguments = self.scalars(&call.arguments)?;
+        let mut arguments = self.scalars(&call.arguments)?;
         let mut keys = Vec::new();
         for key in &call.order_by {
             keys.push(SortKey { scalar: self.scalar(&key.key)?, order: order_of(key) });
@@ -71,6 +76,22 @@ impl Planner<'_> {
             let unsorted: Vec<_> =
                 arguments.iter().filter(|&it| keys.iter().all(|key| key.scalar != *it)).cloned().collect();
             keys.extend(unsorted.into_iter().map(|scalar| SortKey { scalar, order: Order::ASCENDING }));
+        }
+        if compares_arguments(signature) {
+            self.uncollate_slot(
+                slot,
+                call.arguments.first().and_then(|argument| argument.collation.as_ref()),
+            );
+        } else {
+            // They were collated only for `DISTINCT`.
+            for (argument, written) in
+                arguments.iter_mut().zip(&call.arguments).filter(|(_, it)| it.collation.is_some())
+            {
+                *argument = match as_collated(argument) {
+                    Some((_, text)) => text.clone(),
+                    None => self.unmarked(written)?,
+                };
+            }
         }
         let direct_arguments = self.scalars(&call.direct_arguments)?;
         let sorting = (!keys.is_empty())
@@ -149,14 +170,9 @@ impl Planner<'_> {
         };
         let arguments = given.into_iter().map(|it| self.slot_for(guarded(it, &filter), columns)).collect();
         let filter = filter.map(|filter| self.slot_for(filter, columns));
-        Ok(WindowCall {
-            slot: self.new_slot(builtin.function.name.clone()),
-            builtin,
-            function,
-            arguments,
-            filter,
-            late,
-        })
+        let slot = self.new_slot(builtin.function.name.clone());
+        self.uncollate_slot(slot, call.arguments.first().and_then(|argument| argument.collation.as_ref()));
+        Ok(WindowCall { slot, builtin, function, arguments, filter, late })
     }
 
     /// Widens the key to a type in which adding an offset neither overflows early nor wraps around.

@@ -8,6 +8,7 @@ mod table;
 
 use quorate_catalog::tree::{self, Body, Distinct, Expr, Query, RowLock, Select, SetOperation, SetOperator};
 use quorate_fiber as fiber;
+use quorate_values::collation::Collation;
 use quorate_values::encoding::key::Order;
 use quorate_values::{Result, Text, Type, Value, bail};
 
@@ -148,7 +149,7 @@ impl Planner<'_> {
                 union_branches(operation).into_iter().map(|branch| self.query_into(branch, &slots, None));
             let inputs = branches.collect::<Result<_>>()?;
             let rows = Rows { node: PlanNode::new(Step::Append { slots, pruning: None }, inputs), outputs };
-            return Ok(if operation.all { rows } else { self.group(rows, Vec::new()) });
+            return Ok(if operation.all { rows } else { self.group(query, rows, Vec::new()) });
         }
         let is_left = self.new_slot("is_left");
         slots.push(is_left);
@@ -167,20 +168,29 @@ impl Planner<'_> {
             sorting: None,
         });
         let both = Rows { node: PlanNode::new(Step::Append { slots, pruning: None }, inputs), outputs };
-        let Rows { node, outputs } = self.group(both, calls.collect());
+        let Rows { node, outputs } = self.group(query, both, calls.collect());
         let intersect = operation.operator == SetOperator::Intersect;
         Ok(Rows { node: node.under(Step::SetOperation { intersect, all: operation.all, counts }), outputs })
     }
 
     /// Groups by all the outputs.
-    fn group(&mut self, rows: Rows, calls: Vec<AggregateCall>) -> Rows {
-        let mut keys: Vec<_> = rows.outputs.into_iter().map(|key| (self.slot_like(&key), key)).collect();
-        let outputs = keys.iter().map(|(slot, _)| Scalar::Slot(*slot)).collect();
+    fn group(&mut self, query: &Query, rows: Rows, calls: Vec<AggregateCall>) -> Rows {
+        let keys = rows.outputs.into_iter().enumerate();
+        let mut keys: Vec<_> =
+            keys.map(|(at, key)| (self.slot_like(&key), collated(key, query.equality(at)))).collect();
+        let outputs = read_uncollated(query, keys.iter().map(|(slot, _)| *slot));
         if keys.is_empty() {
             // With no key at all there would be a group even without rows.
             keys.push((self.new_slot(""), Scalar::NULL));
         }
         Rows { node: rows.node.under(Step::Aggregate(Box::new(Aggregate::new(keys, calls)))), outputs }
+    }
+
+    /// Has whatever reads `slot` see the text of the collated value that it holds.
+    fn uncollate_slot(&mut self, slot: Slot, collation: Option<&Collation>) {
+        if collation.is_some() {
+            self.inlined.insert(slot, uncollated(Scalar::Slot(slot), collation));
+        }
     }
 
     /// A new slot for the value of `scalar`.
@@ -219,7 +229,7 @@ impl Planner<'_> {
             query.order_by.iter().map(|key| (key.key, order_of(key))).collect();
         match distinct {
             Distinct::No => {}
-            Distinct::All => rows = self.group(rows, Vec::new()),
+            Distinct::All => rows = self.group(query, rows, Vec::new()),
             Distinct::On(positions) => {
                 let unsorted = positions
                     .iter()
@@ -239,12 +249,14 @@ impl Planner<'_> {
             }
             node = node.project(columns);
         }
-        node = node.sort(
-            order.iter().map(|&(key, order)| SortKey { scalar: outputs[key].clone(), order }).collect(),
-        );
+        let sort_key = |&(key, order): &(usize, Order)| SortKey {
+            scalar: collated(outputs[key].clone(), query.collation(key)),
+            order,
+        };
+        node = node.sort(order.iter().map(sort_key).collect());
+        let equality_key = |outputs: &[Scalar], at: usize| collated(outputs[at].clone(), query.equality(at));
         if let Distinct::On(positions) = distinct {
-            node = node
-                .under(Step::Unique(positions.iter().map(|&position| outputs[position].clone()).collect()));
+            node = node.under(Step::Unique(positions.iter().map(|&at| equality_key(&outputs, at)).collect()));
         }
         if let Some(lock) = lock {
             node = node.under(Step::Lock(Box::new(lock)));
@@ -260,8 +272,9 @@ impl Planner<'_> {
                 expr.as_ref().map_or(Ok(Scalar::Constant(Value::Null)), |it| self.scalar(it))
             };
             let (count, offset) = (bound(&query.limit)?, bound(&query.offset)?);
-            let ties =
-                query.with_ties.then(|| query.order_by.iter().map(|key| outputs[key.key].clone()).collect());
+            let ties = query
+                .with_ties
+                .then(|| query.order_by.iter().map(|key| equality_key(&outputs, key.key)).collect());
             node = node.under(Step::Limit(Box::new(Limit { count, offset, skips: true, ties })));
         }
         outputs.truncate(query.columns.len());
@@ -273,6 +286,15 @@ fn read(slots: &[Slot]) -> Vec<Scalar> {
     slots.iter().copied().map(Scalar::Slot).collect()
 }
 
+/// The outputs of a query, from slots that hold them as they are tested for equality.
+fn read_uncollated(query: &Query, slots: impl IntoIterator<Item = Slot>) -> Vec<Scalar> {
+    slots
+        .into_iter()
+        .enumerate()
+        .map(|(at, slot)| uncollated(Scalar::Slot(slot), query.equality(at)))
+        .collect()
+}
+
 /// The operands of a chain of unions, left to right.
 fn union_branches(union: &SetOperation) -> Vec<&Query> {
     let mut branches = Vec::new();
@@ -281,7 +303,8 @@ fn union_branches(union: &SetOperation) -> Vec<&Query> {
         let is_plain = query.with.is_empty()
             && query.order_by.is_empty()
             && query.limit.is_none()
-            && query.offset.is_none();
+            && query.offset.is_none()
+            && query.collations.is_empty();
         match &query.body {
             Body::SetOperation(inner)
                 if is_plain && inner.operator == SetOperator::Union && (inner.all || !union.all) =>

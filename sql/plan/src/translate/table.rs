@@ -168,13 +168,18 @@ impl Planner<'_> {
         let partitioning =
             table.partitioning.as_ref().ok_or_else(|| Error::internal("the table has no partitions"))?;
         let slots = self.member_slots(mention, table);
-        let keys =
-            partitioning.keys.iter().map(|part| self.key_scalar(part, &slots)).collect::<Result<_>>()?;
-        let mut children: Vec<_> = self
-            .catalog
-            .children(table.id)
-            .filter_map(|child| Some((child.bound.as_ref()?, child)))
-            .collect();
+        // If the bounds cannot be trusted, the keys are slots that no condition restricts.
+        let (collations, is_outdated) =
+            (partitioning.collations.renewed(), partitioning.collations.is_outdated());
+        let keys = partitioning.keys.iter().enumerate().map(|(at, part)| match is_outdated {
+            true => Ok(Scalar::Slot(self.new_slot(""))),
+            false => Ok(collated(self.key_scalar(part, &slots)?, collations.of_key(at))),
+        });
+        let keys = keys.collect::<Result<_>>()?;
+        let children =
+            self.catalog.children(table.id).filter_map(|child| Some((child.bound.as_ref()?, child)));
+        let children = children.map(|(bound, child)| Ok((bound.collated(&collations)?, child)));
+        let mut children = children.collect::<Result<Vec<_>>>()?;
         children.sort_by(|(a, _), (b, _)| pruning::bound_order(a, b));
         let mut partitions = Vec::new();
         for (bound, child) in children {
@@ -184,7 +189,7 @@ impl Planner<'_> {
                 scans.push(self.scan(mention, child));
                 Partition::Input(scans.len() - 1)
             };
-            partitions.push((bound.clone(), partition));
+            partitions.push((bound, partition));
         }
         Ok(Pruning { keys, restrictions: Vec::new(), partitions, portable_hash: partitioning.portable_hash })
     }

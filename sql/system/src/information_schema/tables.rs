@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use quorate_bind::Binder;
+use quorate_catalog::collation::{CollationId, NamedCollation, collation_with_id};
 use quorate_catalog::{
     CheckOption, Column, ColumnDefault, Domain, Relation, RelationKind, Sequence, UserType,
 };
@@ -74,8 +75,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         interval_precision: INT4,
         character_set_catalog: NAME, character_set_schema: NAME, character_set_name: NAME,
         collation_catalog: NAME = column.collation.as_ref().and(database(cx)),
-        collation_schema: NAME = column.collation.as_ref().and(Some("pg_catalog")),
-        collation_name: NAME = column.collation.as_ref(),
+        collation_schema: NAME = declared(cx, column.collation).and_then(|it| name_of(cx, it.schema)),
+        collation_name: NAME = declared(cx, column.collation).map(|it| &it.name),
         domain_catalog: NAME = domain.and(database(cx)),
         domain_schema: NAME = domain.and_then(|(named, _)| name_of(cx, named.schema)),
         domain_name: NAME = domain.map(|(named, _)| &named.name),
@@ -162,8 +163,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         character_octet_length: INT4 = ty.octets(),
         character_set_catalog: NAME, character_set_schema: NAME, character_set_name: NAME,
         collation_catalog: NAME = domain.collation.as_ref().and(database(cx)),
-        collation_schema: NAME = domain.collation.as_ref().and(Some("pg_catalog")),
-        collation_name: NAME = domain.collation.as_ref(),
+        collation_schema: NAME = declared(cx, domain.collation).and_then(|it| name_of(cx, it.schema)),
+        collation_name: NAME = declared(cx, domain.collation).map(|it| &it.name),
         numeric_precision: INT4 = ty.precision(),
         numeric_precision_radix: INT4 = ty.radix(),
         numeric_scale: INT4 = ty.scale(),
@@ -244,4 +245,8 @@ fn tables_read<'a>(cx: &'a Context, view: &Relation) -> Vec<&'a Relation> {
     view.view.iter().for_each(|view| view.query.references(&mut |address| _ = ids.insert(address.id)));
     let read = ids.into_iter().filter(|id| owns(cx, *id)).filter_map(|id| cx.catalog().relation(id));
     read.filter(|table| table.is_table() || table.kind == RelationKind::View).map(|table| &**table).collect()
+}
+
+fn declared(cx: &Context, collation: Option<CollationId>) -> Option<&NamedCollation> {
+    Some(collation_with_id(cx.catalog(), collation?)?)
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 
+use quorate_catalog::collation::{CollationId, column_collation};
 use quorate_catalog::{
     CheckOption, Column, ColumnDefault, Index, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy,
     Persistence, Relation, RelationKind, ReplicaIdentity, oids,
@@ -10,7 +11,7 @@ use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_values::Result;
 
-use super::types::{Layout, collation, operator_class};
+use super::types::{Layout, operator_class};
 use super::{BTREE_METHOD, GIN_METHOD, HASH_METHOD, HEAP_METHOD, assignments, default_id, vector};
 use crate::tree_reference::TreeReference;
 use crate::{acl, relations, with_parts};
@@ -90,7 +91,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         attisdropped: BOOL = column.dropped,
         attislocal: BOOL = column.local,
         attinhcount: INT4 = i32::from(column.inherited),
-        attcollation: OID = collation(cx.catalog(), column.ty, column.collation.as_deref()),
+        attcollation: OID = column_collation(cx.catalog(), &column).map_or(0, |id| id.0),
         attacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &column.acl),
         attoptions: TEXT_ARRAY,
         attfdwoptions: TEXT_ARRAY,
@@ -123,7 +124,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         indkey: INT2VECTOR = vector(index.keys.iter().map(|key| key.part.column().unwrap_or(0))
             .chain(index.include.iter().copied())),
         indcollation: OIDVECTOR = vector(index.keys.iter()
-            .map(|key| key_collation(cx, table, &key.part, key.collation.as_deref()))),
+            .map(|key| key_collation(cx, table, &key.part, key.collation))),
         indclass: OIDVECTOR = vector(index.keys.iter()
             .map(|key| operator_class(cx.catalog(), key.part.ty(table), key.operator_class.as_deref()))),
         indoption: INT2VECTOR = vector(index.keys.iter()
@@ -322,7 +323,6 @@ fn missing_value(column: &Column, cx: &Context) -> Result<Option<String>> {
     value.map(|value| quorate_values::encoding::text::to_string(value, column.ty, cx)).transpose()
 }
 
-fn key_collation(cx: &Context, table: &Relation, part: &KeyPart, declared: Option<&str>) -> Oid {
-    let (ty, inherited) = (part.ty(table), part.collation(table, cx.catalog()));
-    collation(cx.catalog(), ty, declared.or(ty.is_collatable(cx.catalog()).then_some(inherited.as_str())))
+fn key_collation(cx: &Context, table: &Relation, part: &KeyPart, declared: Option<CollationId>) -> Oid {
+    declared.or_else(|| quorate_bind::collation::of_key(cx.catalog(), table, part)).map_or(0, |id| id.0)
 }

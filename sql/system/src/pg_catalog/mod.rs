@@ -2,6 +2,7 @@
 
 pub(super) mod absent;
 pub(super) mod classes;
+pub(super) mod collations;
 pub(super) mod constraints;
 pub(super) mod dependencies;
 pub(super) mod routines;

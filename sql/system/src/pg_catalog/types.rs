@@ -1,6 +1,7 @@
 //! Types, and what orders and converts them.
 
-use quorate_bind::{Binder, COLLATIONS};
+use quorate_bind::Binder;
+use quorate_catalog::collation::type_collation;
 use quorate_catalog::{Acl, Catalog, Domain, EnumLabel, Oid, SearchPath, oids};
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
@@ -13,10 +14,6 @@ use crate::functions::conversion_function;
 use crate::tree_reference::TreeReference;
 use crate::{acl, defined_types, relations, with_parts};
 
-const DEFAULT_COLLATION: Oid = 100;
-const C_COLLATION: Oid = 950;
-/// In the order of [`COLLATIONS`].
-const COLLATION_IDS: [Oid; COLLATIONS.len()] = [DEFAULT_COLLATION, C_COLLATION, 951, 12340, 12341, 12342];
 const FIRST_OPERATOR_CLASS: Oid = 10_000;
 const FIRST_CAST: Oid = 10_500;
 
@@ -61,7 +58,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         typbasetype: OID = domain.map_or(0, |domain| domain.base.oid),
         typtypmod: INT4 = domain.map_or(-1, |domain| domain.base.modifier),
         typndims: INT4 = i32::from(domain.is_some() && info.category == Category::Array),
-        typcollation: OID = collation(cx.catalog(), Type::new(info.oid), None),
+        typcollation: OID = type_collation(cx.catalog(), Type::new(info.oid)).map_or(0, |id| id.0),
         typdefaultbin: PG_NODE_TREE = domain.and_then(|domain| domain.default.as_ref())
             .map(|_| TreeReference::DomainDefault(info.oid)),
         typdefault: TEXT = domain.map(|domain| qualified_default(cx, domain)).transpose()?.flatten(),
@@ -75,20 +72,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         enumtypid: OID = ty.id,
         enumsortorder: FLOAT4 = f64::from(place),
         enumlabel: NAME = &label.name,
-    }
-
-    pg_collation = 3456 for (name, id) in COLLATIONS.into_iter().zip(COLLATION_IDS) => {
-        oid: OID = id,
-        collname: NAME = name,
-        collnamespace: OID = oids::PG_CATALOG,
-        collowner: OID = oids::POSTGRES_ROLE,
-        collprovider: CHAR = if id == DEFAULT_COLLATION { 'd' } else { 'c' },
-        collisdeterministic: BOOL = true,
-        collencoding: INT4 = -1,
-        collcollate: TEXT = (id != DEFAULT_COLLATION).then_some(name),
-        collctype: TEXT = (id != DEFAULT_COLLATION).then_some(name),
-        colliculocale: TEXT,
-        collversion: TEXT,
     }
 
     // Each class is alone in a family with the same id.
@@ -203,19 +186,6 @@ impl Layout {
             _ => 'p',
         };
         Self { length, by_value: matches!(length, 1 | 2 | 4 | 8), alignment, storage }
-    }
-}
-
-/// The id of the declared collation, or else of the type's; 0 if the type has none.
-pub fn collation(catalog: &Catalog, ty: Type, declared: Option<&str>) -> Oid {
-    if let Some(place) = declared.and_then(|declared| COLLATIONS.iter().position(|name| *name == declared)) {
-        return COLLATION_IDS[place];
-    }
-    match catalog.defined_type(ty.oid).and_then(|ty| ty.domain()) {
-        Some(domain) => collation(catalog, domain.base, domain.collation.as_deref()),
-        None if ty.is(Type::NAME) || ty.is(Type::NAME_ARRAY) => C_COLLATION,
-        None if ty.is_collatable(catalog) => DEFAULT_COLLATION,
-        None => 0,
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 
+use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::{Index, IndexMethod, Relation};
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
@@ -9,7 +10,7 @@ use quorate_txn::{KeyRange, RowMode, Scan};
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
 
-use super::link::{KeyCasts, Link, columns_in, project};
+use super::link::{KeyCasts, Link, column_equality, columns_in, project};
 use super::parents::share_locks;
 use crate::write::batch::{BATCH_ROWS, unconditional};
 use crate::write::lock::{concurrent_update, keeps_snapshot};
@@ -36,12 +37,13 @@ pub(super) struct Child {
 type Visitor<'v, T> = dyn FnMut(&Relation, Vec<Child>) -> Result<ControlFlow<T>> + 'v;
 
 /// The start of an index's keys for `values` of `columns`, which are its leading columns in any order.
-pub(super) fn index_prefix(index: &Index, columns: &[usize], values: &[Value]) -> Key {
-    layout::encode_key(index.keys.iter().take(columns.len()).filter_map(|key| {
+pub(super) fn index_prefix(index: &Index, columns: &[usize], values: &[Value]) -> Result<Key> {
+    let parts = index.keys.iter().take(columns.len()).filter_map(|key| {
         let place =
             columns.iter().position(|&column| Some(column) == key.part.column().map(layout::position))?;
         Some((&values[place], layout::key_order(key)))
-    }))
+    });
+    layout::encode_key(parts, &index.collations)
 }
 
 fn leads_with(index: &Index, columns: &[usize]) -> bool {
@@ -59,6 +61,7 @@ pub(super) struct Children<'a> {
     cx: &'a Context,
     link: Link<'a>,
     casts: KeyCasts,
+    equalities: KeyCollations,
 }
 
 /// One pass over one table.
@@ -66,6 +69,8 @@ struct Search<'a> {
     table: &'a Relation,
     columns: Vec<usize>,
     keys: &'a Keys<'a>,
+    /// The same keys, as they are tested for equality.
+    collated_keys: &'a Keys<'a>,
     mode: RowMode,
     /// A row was not as the snapshot showed it, and may have moved to where this pass cannot see.
     is_outdated: bool,
@@ -74,7 +79,7 @@ struct Search<'a> {
 impl<'a> Children<'a> {
     /// Rows are locked by the statement of `cx`. `casts` turn their values into those of the keys.
     pub fn new(cx: &'a Context, link: Link<'a>, casts: KeyCasts) -> Self {
-        Self { cx, link, casts }
+        Self { cx, link, casts, equalities: link.equalities() }
     }
 
     /// The number of a key that some row refers to.
@@ -89,13 +94,18 @@ impl<'a> Children<'a> {
     /// Visits the children in batches, apart from those that the context's statement has written.
     pub fn visit<T>(&self, keys: &Keys, mode: RowMode, visitor: &mut Visitor<T>) -> Result<Option<T>> {
         let tables = leaves(self.cx.catalog(), self.link.child);
+        let collated = keys.iter().filter(|_| !self.equalities.is_empty());
+        let collated = collated.map(|(key, number)| Ok((self.equalities.all_collated(key)?, *number)));
+        let collated = collated.collect::<Result<Vec<_>>>()?;
+        let collated: Keys = collated.iter().map(|(key, number)| (&**key, *number)).collect();
+        let collated_keys = if collated.is_empty() { keys } else { &collated };
         let mut must_search = !keys.is_empty();
         while std::mem::take(&mut must_search) {
             let reader = self.cx.step(Vec::new());
             reader.declare_fresh(&share_locks(tables.iter().copied()));
             for &table in &tables {
                 let columns = columns_in(table, self.link.child, &self.link.key.columns)?;
-                let mut search = Search { table, columns, keys, mode, is_outdated: false };
+                let mut search = Search { table, columns, keys, collated_keys, mode, is_outdated: false };
                 if let ControlFlow::Break(outcome) = self.search(&reader, &mut search, visitor)? {
                     return Ok(Some(outcome));
                 }
@@ -113,8 +123,21 @@ impl<'a> Children<'a> {
     ) -> Result<ControlFlow<T>> {
         let table = search.table;
         let has_nulls = search.keys.keys().any(|key| key.iter().any(Value::is_null));
+        let equates_alike = |index: &Index| {
+            let own = |position: usize| column_equality(index, table.columns[position].number);
+            search
+                .columns
+                .iter()
+                .enumerate()
+                .all(|(at, &position)| own(position) == self.equalities.of_key(at))
+        };
         let usable = |index: &&Index| {
-            !index.incomplete && self.casts.is_identity() && !has_nulls && leads_with(index, &search.columns)
+            !index.incomplete
+                && equates_alike(index)
+                && !index.collations.is_outdated()
+                && self.casts.is_identity()
+                && !has_nulls
+                && leads_with(index, &search.columns)
         };
         let index = table.indexes.iter().find(usable);
         let entry_space = index.and_then(|index| layout::index_space(table, index));
@@ -123,11 +146,12 @@ impl<'a> Children<'a> {
             Some(index) => search
                 .keys
                 .keys()
-                .map(|key| KeyRange::prefix(&index_prefix(index, &search.columns, key)))
-                .collect(),
+                .map(|key| Ok(KeyRange::prefix(&index_prefix(index, &search.columns, key)?)))
+                .collect::<Result<_>>()?,
             None => vec![KeyRange::all()],
         };
         ranges.sort();
+        ranges.dedup();
         for ranges in ranges.chunks(PARALLEL_SCANS) {
             let mut scans: Vec<_> = ranges.iter().map(|range| Scan::new(space, range.clone())).collect();
             while !scans.is_empty() {
@@ -158,7 +182,8 @@ impl<'a> Children<'a> {
     fn key_number(&self, search: &Search, row: &[Value]) -> Result<Option<usize>> {
         let values = project(row, &search.columns);
         let key = if self.casts.is_identity() { Some(values) } else { self.casts.apply(self.cx, values)? };
-        Ok(key.and_then(|key| search.keys.get(&key[..]).copied()))
+        let Some(key) = key else { return Ok(None) };
+        Ok(search.collated_keys.get(&*self.equalities.all_collated(&key)?).copied())
     }
 
     /// Locks a batch of rows, whose keys it takes from the front of `rest`.

@@ -1,7 +1,9 @@
 //! A foreign key with its two tables, and how the values of one compare with those of the other.
 
-use quorate_catalog::{Catalog, ColumnNumber, Constraint, ConstraintKind, ForeignKey, Oid, Relation};
+use quorate_catalog::collation::KeyCollations;
+use quorate_catalog::{Catalog, ColumnNumber, Constraint, ConstraintKind, ForeignKey, Index, Oid, Relation};
 use quorate_context::Context;
+use quorate_values::collation::Collation;
 use quorate_values::{Category, Conversion, Error, Result, Type, Value, sqlstate};
 
 use crate::write::violation::{about, show_columns};
@@ -56,6 +58,13 @@ impl<'a> Link<'a> {
         pairs.map(|(&ours, &theirs)| (self.child.column(ours).ty, self.parent.column(theirs).ty))
     }
 
+    /// For each column, the collation by which the parent's index takes other bytes for the same key.
+    pub fn equalities(&self) -> KeyCollations {
+        let index = self.parent.index(self.key.referenced_index);
+        let equality = |&number| index.and_then(|index| column_equality(index, number)).cloned();
+        KeyCollations::new(self.key.referenced_columns.iter().map(equality).collect())
+    }
+
     fn error(&self, cx: &Context, action: &str, place: &str, detail: String) -> Error {
         let name = &self.constraint.name;
         let message = format!("{action} violates foreign key constraint \"{name}\"{place}");
@@ -81,6 +90,12 @@ impl<'a> Link<'a> {
         let detail = format!("{key} is still referenced from table \"{child}\".");
         self.error(cx, action, &format!(" on table \"{child}\""), detail)
     }
+}
+
+/// The nondeterministic collation that an index has for a column.
+pub(super) fn column_equality(index: &Index, column: ColumnNumber) -> Option<&Collation> {
+    let position = index.keys.iter().position(|key| key.part.column() == Some(column))?;
+    index.collations.of_key(position)?.for_equality()
 }
 
 struct Cast {

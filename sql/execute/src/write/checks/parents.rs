@@ -44,20 +44,24 @@ impl<'a> Probe<'a> {
     }
 
     /// Each key as the index has it.
-    fn index_keys(&self) -> Vec<Key> {
-        self.keys.iter().map(|key| super::children::index_prefix(self.index, &self.columns, key)).collect()
+    fn index_keys(&self) -> Result<Vec<Key>> {
+        self.keys.iter().map(|key| self.index_key(key)).collect()
+    }
+
+    fn index_key(&self, key: &[Value]) -> Result<Key> {
+        super::children::index_prefix(self.index, &self.columns, key)
     }
 
     /// Whether the statement's snapshot has each key.
     fn read(&self, cx: &Context) -> Result<Vec<bool>> {
         let space = layout::index_space(self.table, self.index)
             .map_or_else(|| layout::stored_space(self.table), Ok)?;
-        presence(cx, space, &self.index_keys())
+        presence(cx, space, &self.index_keys()?)
     }
 
     /// Locks the rows that have the keys. Returns false if one of them changed, and may now be elsewhere.
     fn lock(&self, cx: &Context, found: &mut FxHashSet<&'a [Value]>) -> Result<bool> {
-        let (mut keys, mut row_keys) = (self.keys.clone(), self.index_keys());
+        let (mut keys, mut row_keys) = (self.keys.clone(), self.index_keys()?);
         if let Some(space) = layout::index_space(self.table, self.index) {
             let entries = cx.wait(cx.statement().get_many(space, &row_keys))?;
             let present = keys.into_iter().zip(entries).filter_map(|(key, entry)| Some((key, entry?)));
@@ -69,7 +73,8 @@ impl<'a> Probe<'a> {
             let key = keys[place];
             let has_key = match locked.row {
                 Some(row) if locked.changed => {
-                    project(&layout::decode_row(self.table, &row)?, &self.columns) == key
+                    let newest = project(&layout::decode_row(self.table, &row)?, &self.columns);
+                    self.index_key(&newest)? == self.index_key(key)?
                 }
                 row => row.is_some(),
             };
@@ -96,10 +101,10 @@ fn probes<'a>(catalog: &'a Catalog, link: Link<'a>, keys: &FxHashSet<&'a [Value]
         let referenced = columns_in(table, link.parent, &link.key.referenced_columns)?;
         let place = |number| referenced.iter().position(|&position| position == layout::position(number));
         let parts: Vec<usize> = partitioning.keys.iter().filter_map(|part| place(part.column()?)).collect();
-        let bounds = Bounds::of(catalog, table);
+        let bounds = Bounds::of(catalog, table)?;
         let mut routed: BTreeMap<Oid, Vec<_>> = BTreeMap::new();
         for key in keys {
-            if let Some(partition) = bounds.find(&project(key, &parts)) {
+            if let Some(partition) = bounds.find(&project(key, &parts))? {
                 routed.entry(partition).or_default().push(key);
             }
         }

@@ -1,0 +1,95 @@
+//! Turns derived collations into the orders that they stand for, or into PostgreSQL's errors.
+
+use quorate_catalog::collation::{CollationId, collation_with_id};
+use quorate_catalog::{Catalog, Oid};
+use quorate_syntax::ast::Position;
+use quorate_values::collation::Collation;
+use quorate_values::{Error, Result, bail, error};
+
+use super::derived::Derived;
+use super::usage::Usage;
+use crate::at;
+
+pub(super) const CHOOSE: &str = "Use the COLLATE clause to set the collation explicitly.";
+
+#[derive(Clone, Copy)]
+pub(super) struct Resolver<'a> {
+    pub catalog: &'a Catalog,
+    pub database: Oid,
+}
+
+impl Resolver<'_> {
+    pub fn order(self, id: CollationId) -> Option<Collation> {
+        collation_with_id(self.catalog, id)?.order(self.catalog, self.database)
+    }
+
+    /// A stored tree has no positions. It may date from when collations that order alike could be mixed.
+    fn tolerates(self, ids: [CollationId; 2], position: Position) -> bool {
+        position == 0 && ids.iter().all(|id| self.order(*id).is_none())
+    }
+
+    fn mismatch(self, kind: &str, ids: [CollationId; 2], position: Position) -> Error {
+        let [first, second] = ids.map(|id| collation_with_id(self.catalog, id).map_or("", |it| &it.name));
+        let error = error!(
+            COLLATION_MISMATCH,
+            "collation mismatch between {kind} collations \"{first}\" and \"{second}\""
+        );
+        at(position)(error)
+    }
+
+    pub fn combine<'d>(
+        self,
+        all: impl IntoIterator<Item = &'d Derived>,
+        position: Position,
+    ) -> Result<Derived> {
+        all.into_iter().try_fold(Derived::None, |sum, next| match sum.combined(next) {
+            Ok(sum) => Ok(sum),
+            Err((first, second)) if self.tolerates([first, second], position) => Ok(Derived::Explicit(first)),
+            Err((first, second)) => Err(self.mismatch("explicit", [first, second], position)),
+        })
+    }
+
+    /// The collation that operands must be given for this use, if any.
+    pub fn for_operands(
+        self,
+        derived: &Derived,
+        usage: Usage,
+        position: Position,
+    ) -> Result<Option<Collation>> {
+        let collation = match derived {
+            Derived::None => None,
+            Derived::Implicit(id) | Derived::Explicit(id) => self.order(*id),
+            Derived::Indeterminate(first, second) if self.tolerates([*first, *second], position) => None,
+            Derived::Indeterminate(..) => {
+                let purpose = if let Usage::Search(what) = usage { what } else { "string comparison" };
+                let error = error!(
+                    INDETERMINATE_COLLATION,
+                    "could not determine which collation to use for {purpose}"
+                );
+                return Err(error.with_hint(CHOOSE));
+            }
+            Derived::Fields(fields) => {
+                let fields = fields.iter().map(|field| self.for_operands(field, usage, position));
+                Collation::of_fields(fields.collect::<Result<_>>()?)
+            }
+        };
+        match (usage, collation) {
+            (Usage::Order, collation) => Ok(collation),
+            (_, Some(collation)) if collation.is_deterministic() => Ok(None),
+            (Usage::Search(what), Some(_)) => {
+                bail!(FEATURE_NOT_SUPPORTED, "nondeterministic collations are not supported for {what}")
+            }
+            (_, collation) => Ok(collation),
+        }
+    }
+
+    /// Like [`for_operands`](Self::for_operands), for a key of sorting or grouping.
+    pub fn for_key(self, derived: &Derived, usage: Usage, position: Position) -> Result<Option<Collation>> {
+        match derived {
+            Derived::Indeterminate(first, second) if !self.tolerates([*first, *second], position) => {
+                Err(self.mismatch("implicit", [*first, *second], position).with_hint(CHOOSE))
+            }
+            _ => self.for_operands(derived, usage, position),
+        }
+    }
+}
