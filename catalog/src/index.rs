@@ -44,11 +44,15 @@ pub enum IndexMethod {
     Btree,
     /// Stored and searched like a B-tree.
     Hash,
-    /// Inverted: a row has an entry for each [term](quorate_values::terms) of its keys.
+    /// Inverted: a row has an entry for each [term](quorate_values::index) of its keys.
     Gin,
 }
 
 impl IndexMethod {
+    pub fn named(name: &str) -> Option<IndexMethod> {
+        [Self::Btree, Self::Hash, Self::Gin].into_iter().find(|method| method.name() == name)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Btree => "btree",
@@ -64,7 +68,7 @@ pub struct IndexKey {
     pub part: KeyPart,
     pub descending: bool,
     pub nulls_first: bool,
-    /// As declared, for dumps. Every accepted class orders as the type does.
+    /// The name of its class, unless that is its type's default.
     pub operator_class: Option<String>,
     /// As declared. [`Index::collations`] says how the entries lie.
     pub collation: Option<CollationId>,

@@ -16,6 +16,7 @@ mod error;
 pub mod extension;
 mod functions;
 pub mod growth;
+pub mod index;
 mod inet;
 pub mod json;
 mod many;
@@ -24,7 +25,6 @@ mod record;
 pub mod regex;
 pub mod registry;
 pub mod sqlstate;
-pub mod terms;
 #[cfg(test)]
 mod tests;
 pub mod types;

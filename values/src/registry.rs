@@ -1,4 +1,4 @@
-//! The tables of built-in functions, aggregates and operators.
+//! The tables of built-in functions, aggregates, operators and operator classes.
 //!
 //! Each is declared by a signature in the `pg_type` names of its types:
 //!
@@ -20,6 +20,7 @@ use rustc_hash::FxHashMap;
 
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
 use crate::encoding::key::Order;
+use crate::index::{Indexing, Method, OperatorClass};
 use crate::json::Jsonb;
 use crate::types::builtin_named;
 use crate::{
@@ -301,6 +302,7 @@ pub struct Registry {
     by_signature: FxHashMap<Text, usize>,
     /// The extension that is declaring its members.
     extension: Option<&'static Extension>,
+    pub indexing: Indexing,
 }
 
 impl Registry {
@@ -310,7 +312,7 @@ impl Registry {
         let mut registry = Registry::default();
         crate::functions::declare(&mut registry);
         crate::json::declare(&mut registry);
-        crate::terms::declare(&mut registry);
+        crate::index::declare(&mut registry);
         crate::types::FAMILIES.iter().for_each(|(_, declare)| declare(&mut registry));
         for extension in Extension::all() {
             registry.extension = Some(extension);
@@ -367,6 +369,17 @@ impl Registry {
         function.is_operator = true;
         function.arguments = words.into_iter().map(declared_type).collect();
         self.insert(function)
+    }
+
+    pub fn method(&mut self, method: &'static Method) {
+        self.indexing.add_method(method);
+    }
+
+    /// Declares an operator class of an access method, for the type with the `pg_type` name `input`.
+    pub fn class(&mut self, method: &str, name: &str, input: &str) -> &mut OperatorClass {
+        let class = self.indexing.add_class(method, name, declared_type(input));
+        class.extension = self.extension.or(class.extension);
+        class
     }
 
     pub fn declare(&mut self, declaration: &str, body: Body) -> &mut Function {

@@ -30,6 +30,7 @@ mod lookup;
 mod modify;
 mod naming;
 mod object_names;
+mod operator_classes;
 mod operators;
 mod overload;
 mod parameters;
@@ -56,6 +57,7 @@ use quorate_values::{Environment, Error, Result, Type};
 
 pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
+pub use operator_classes::{class_schema, operator_class};
 pub use standalone::Place;
 
 use binding::Binding;

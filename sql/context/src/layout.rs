@@ -90,12 +90,6 @@ pub fn hidden_key(id: u64) -> Key {
     integer_key(id as i64)
 }
 
-pub fn term_key(term: i64, row_key: &[u8]) -> Key {
-    let mut key = integer_key(term);
-    key.extend_from_slice(row_key);
-    key
-}
-
 /// What `write` appends, in one allocation of just that size.
 fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
     thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });

@@ -14,6 +14,7 @@ mod environment;
 pub mod files;
 pub mod functions;
 mod in_use;
+pub mod indexing;
 mod interrupts;
 pub mod layout;
 mod listeners;

@@ -1,6 +1,6 @@
 //! ALTER TABLE and its kin: which actions a relation allows, their locks and their order.
 
-use quorate_catalog::{IndexMethod, Oid, Persistence, Relation, RelationKind, ReplicaIdentity};
+use quorate_catalog::{Oid, Persistence, Relation, RelationKind, ReplicaIdentity};
 use quorate_syntax::ddl::{
     AlterTable, ColumnChange, ConstraintBody, ObjectKind, ObjectName, ReplicaIdentityName, TableAction,
 };
@@ -312,8 +312,8 @@ fn set_logged(draft: &mut Draft, table: &Relation, logged: bool) -> Result<()> {
 
 pub(super) fn cluster_on(draft: &mut Draft, table: &Relation, index: Option<&str>) -> Result<()> {
     let chosen = index.map(|name| index_of(table, name)).transpose()?;
-    if let Some(index) =
-        chosen.filter(|index| index.predicate.is_some() || index.method != IndexMethod::Btree)
+    if let Some(index) = chosen
+        .filter(|index| index.predicate.is_some() || !quorate_context::indexing::method(index).can_cluster)
     {
         bail!(FEATURE_NOT_SUPPORTED, "cannot cluster on index \"{}\"", index.name);
     }

@@ -50,10 +50,10 @@ pub(super) fn create_index(draft: &mut Draft, statement: &CreateIndex) -> Result
     lookup::require_create_in(draft, table.schema)?;
     draft.locks_mut().table(&table, TableMode::Share);
     placement::check_index_tablespace(draft, &table, statement.tablespace.as_deref())?;
-    let (method, predicate) = (index_method(statement)?, statement.predicate.as_ref());
+    let ((method, stored), predicate) = (index_method(statement)?, statement.predicate.as_ref());
     let mut index = Index {
         name: statement.name.clone().unwrap_or_default(),
-        method,
+        method: stored,
         predicate: predicate
             .map(|predicate| draft.binder().expression(predicate, Place::IndexPredicate(&table)))
             .transpose()?,

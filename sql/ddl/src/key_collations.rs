@@ -5,7 +5,8 @@
 
 use quorate_bind::collation::order_of_key;
 use quorate_catalog::collation::{CollationId, KeyCollations};
-use quorate_catalog::{Catalog, Index, IndexMethod, KeyPart, Oid, PartitionStrategy, Partitioning, Relation};
+use quorate_catalog::{Catalog, Index, KeyPart, Oid, PartitionStrategy, Partitioning, Relation};
+use quorate_context::indexing;
 use quorate_values::collation::Collation;
 use quorate_values::{Result, bail, error};
 
@@ -34,11 +35,11 @@ pub(super) fn settle(draft: &mut Draft) -> Result<()> {
 }
 
 fn of_index(catalog: &Catalog, table: &Relation, index: &Index) -> Result<KeyCollations> {
-    if !matches!(index.method, IndexMethod::Btree | IndexMethod::Hash) {
+    if indexing::is_inverted(index) {
         return Ok(KeyCollations::default());
     }
     let keys = index.keys.iter().map(|key| (&key.part, key.collation, key.operator_class.as_deref()));
-    of_keys(catalog, table, keys, index.method == IndexMethod::Btree)
+    of_keys(catalog, table, keys, indexing::method(index).can_order)
 }
 
 pub(super) fn of_partitioning(

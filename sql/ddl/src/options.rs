@@ -1,8 +1,10 @@
 //! Storage parameters and view options. Storage parameters are hints: they are checked and recorded.
 
-use quorate_catalog::{CheckOption, Index, IndexMethod, Relation, RelationKind};
+use quorate_catalog::{CheckOption, Index, Relation, RelationKind};
+use quorate_context::indexing;
 use quorate_syntax::ddl::Options;
 use quorate_values::encoding::text;
+use quorate_values::index::{Allowed, Parameter};
 use quorate_values::{Result, Standalone, Type, bail};
 
 #[rustfmt::skip]
@@ -16,8 +18,6 @@ const TABLE_PARAMETERS: &[&str] = &[
     "autovacuum_vacuum_threshold", "fillfactor", "log_autovacuum_min_duration", "parallel_workers",
     "toast_tuple_target", "user_catalog_table", "vacuum_index_cleanup", "vacuum_truncate",
 ];
-const INDEX_PARAMETERS: &[&str] = &["deduplicate_items", "fillfactor"];
-const GIN_PARAMETERS: &[&str] = &["fastupdate", "gin_pending_list_limit"];
 const VIEW_OPTIONS: &[&str] = &["check_option", "security_barrier", "security_invoker"];
 
 pub(super) fn set_options(relation: &mut Relation, options: &Options) -> Result<()> {
@@ -32,7 +32,9 @@ pub(super) fn set_options(relation: &mut Relation, options: &Options) -> Result<
     {
         bail!(FEATURE_NOT_SUPPORTED, "tables declared WITH OIDS are not supported");
     }
-    merge(&mut relation.options, &options, known)?;
+    merge(&mut relation.options, &options, |name, value| {
+        known.contains(&name.strip_prefix("toast.").unwrap_or(name)).then(|| check_value(name, value))
+    })?;
     apply_view_options(relation)
 }
 
@@ -41,21 +43,33 @@ pub(super) fn reset_options(recorded: &mut Options, options: &Options) {
 }
 
 pub(super) fn set_index_options(index: &mut Index, options: &Options) -> Result<()> {
-    let known = if index.method == IndexMethod::Gin { GIN_PARAMETERS } else { INDEX_PARAMETERS };
-    merge(&mut index.options, options, known)
+    let known = indexing::method(index).parameters;
+    merge(&mut index.options, options, |name, value| check_parameter(known, name, value))
 }
 
-fn merge(recorded: &mut Options, options: &Options, known: &[&str]) -> Result<()> {
+fn check_parameter(known: &[Parameter], name: &str, value: &str) -> Option<Result<()>> {
+    Some(match known.iter().find(|parameter| parameter.name == name)?.allowed {
+        Allowed::Boolean => boolean(name, value).map(drop),
+        Allowed::Number(least, greatest) => check_number(name, value, least..=greatest),
+    })
+}
+
+/// `check` gives `None` for a parameter that it does not know.
+fn merge(
+    recorded: &mut Options,
+    options: &Options,
+    check: impl Fn(&str, &str) -> Option<Result<()>>,
+) -> Result<()> {
     reset_options(recorded, options);
     for (name, value) in options {
-        let of_toast = name.strip_prefix("toast.");
-        if !known.contains(&of_toast.unwrap_or(name)) {
-            bail!(INVALID_PARAMETER_VALUE, "unrecognized parameter \"{name}\"");
-        } else if recorded.iter().any(|(earlier, _)| earlier == name) {
+        let Some(checked) = check(name, value) else {
+            bail!(INVALID_PARAMETER_VALUE, "unrecognized parameter \"{name}\"")
+        };
+        if recorded.iter().any(|(earlier, _)| earlier == name) {
             bail!(INVALID_PARAMETER_VALUE, "parameter \"{name}\" specified more than once");
         }
-        check_value(name, value)?;
-        if of_toast.is_none() {
+        checked?;
+        if !name.starts_with("toast.") {
             recorded.push((name.clone(), value.clone()));
         }
     }
@@ -67,8 +81,6 @@ fn check_value(name: &str, value: &str) -> Result<()> {
         "check_option" => return Ok(()),
         "vacuum_index_cleanup" if value.eq_ignore_ascii_case("auto") => return Ok(()),
         "autovacuum_enabled"
-        | "deduplicate_items"
-        | "fastupdate"
         | "vacuum_index_cleanup"
         | "security_barrier"
         | "security_invoker"
@@ -77,9 +89,12 @@ fn check_value(name: &str, value: &str) -> Result<()> {
             return boolean(name, value).map(drop);
         }
         "fillfactor" => 10.0..=100.0,
-        "gin_pending_list_limit" => 64.0..=f64::from(i32::MAX),
         _ => -1.0..=f64::from(i32::MAX),
     };
+    check_number(name, value, allowed)
+}
+
+fn check_number(name: &str, value: &str, allowed: std::ops::RangeInclusive<f64>) -> Result<()> {
     if !value.parse().is_ok_and(|number| allowed.contains(&number)) {
         bail!(INVALID_PARAMETER_VALUE, "value {value} out of bounds for option \"{name}\"");
     }

@@ -4,8 +4,8 @@
 use quorate_bind::Place;
 use quorate_catalog::tree::ExprKind;
 use quorate_catalog::{
-    Catalog, ColumnNumber, IndexMethod, KeyOrdering, KeyPart, Oid, PartitionBound, PartitionStrategy,
-    Partitioning, RangeEdge, Relation,
+    Catalog, ColumnNumber, KeyOrdering, KeyPart, Oid, PartitionBound, PartitionStrategy, Partitioning,
+    RangeEdge, Relation,
 };
 use quorate_replication::ClusterVersion;
 use quorate_syntax::ast;
@@ -42,8 +42,13 @@ pub(super) fn set_partition_key(
     let table = draft.relation(id)?;
     let (mut keys, mut orderings) = (Vec::new(), Vec::new());
     for element in elements {
-        let (part, ordering) =
-            index_key::key_part(draft, &table, element, Place::PartitionKey(&table), IndexMethod::Btree)?;
+        let (part, ordering) = index_key::key_part(
+            draft,
+            &table,
+            element,
+            Place::PartitionKey(&table),
+            quorate_context::indexing::btree(),
+        )?;
         if let KeyPart::Expression { expression, .. } = &part
             && !expression.any(|part| matches!(part.kind, ExprKind::Column(_)))
         {

@@ -1,10 +1,11 @@
 //! The keys and ranges that a scan's path comes to, once its values are known.
 
 use bytes::Bytes;
-use quorate_plan::{AFTER_NULL, BEFORE_NULL, Edge, Interval, Path, intervals};
+use quorate_plan::{AFTER_NULL, BEFORE_NULL, Edge, Interval, KeySearch, Path, intervals};
 use quorate_txn::KeyRange;
 use quorate_values::encoding::key::{self, AFTER_ALL, Order};
-use quorate_values::{Result, Value};
+use quorate_values::index::{Operand, Search, Section};
+use quorate_values::{Error, Result, Value};
 
 use super::Run;
 
@@ -45,7 +46,10 @@ pub(super) fn spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Re
     let whole = |prefix: Vec<u8>, is_key| {
         if is_key { Span::Key(prefix) } else { Span::Range(KeyRange::prefix(&prefix)) }
     };
-    if path.has_only_equalities() {
+    if let Some(search) = &path.search {
+        first_term(search, run)?.into_iter().for_each(|start| add(whole(start, false)));
+        return Ok(());
+    } else if path.has_only_equalities() {
         point_key(path, run)?.into_iter().for_each(|prefix| add(whole(prefix, path.points)));
         return Ok(());
     }
@@ -78,6 +82,20 @@ pub(super) fn spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Re
         all.for_each(add)
     }
     Ok(())
+}
+
+/// The start of the entries of the first term that a search requires, unless its operand is null.
+fn first_term(KeySearch { position, search, operand }: &KeySearch, run: &mut Run) -> Result<Option<Vec<u8>>> {
+    let value = run.evaluate(operand)?;
+    if value.is_null() {
+        return Ok(None);
+    }
+    let required = match search(&Operand { value: &value, position: *position, env: run.context() })? {
+        Search::AtLeast(count, parts) if count == parts.len() => parts,
+        search => vec![search],
+    };
+    let start = required.iter().find_map(|search| Section::of_key(*position).start_of(search));
+    start.map(Some).ok_or_else(|| Error::unsupported("an index search that requires no one term"))
 }
 
 /// The place before all keys that continue `prefix` with `value`, or after them.

@@ -116,7 +116,7 @@ impl Planner<'_> {
             repeats && join.method == JoinMethod::Hash && free.is_empty() && !inner.is_volatile();
         // Reading ahead in the outer input must have no effect that a limit would have spared.
         if let (JoinMethod::Loop, Step::Scan(scan)) = (join.method, &inner.step)
-            && !scan.path.keys.is_empty()
+            && scan.path.is_restricted()
             && (scan.path.points
                 || (scan.expected.is_none() && matches!(join.kind, JoinKind::Inner | JoinKind::Left)))
             && !outer.is_volatile()

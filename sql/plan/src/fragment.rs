@@ -161,7 +161,7 @@ impl<'p, 'a> Exporter<'p, 'a> {
             own: scan.filled().collect(),
             inputs: Vec::new(),
             is_reached: true,
-            is_guarded: !scan.path.keys.is_empty(),
+            is_guarded: scan.path.is_restricted(),
         }
     }
 

@@ -36,7 +36,7 @@ impl Scan {
     pub(super) fn depends_on_parameters(&self, estimate: Estimate) -> bool {
         let has_parameter =
             |condition: &Scalar| condition.any(&mut |part| matches!(part, Scalar::Parameter(_)));
-        self.path.keys.is_empty()
+        !self.path.is_restricted()
             && estimate.cost >= MIN_REPLANNED_COST
             && !self.table.indexes.is_empty()
             && self.filter.iter().any(has_parameter)

@@ -64,7 +64,7 @@ pub use self::reentry::Reentry;
 pub(crate) use self::restriction::{Restriction, Widening};
 pub use self::scalar::{HashKeys, Operation, Scalar, Subplan, SubplanKind, Subscript, Test};
 pub(crate) use self::scan::Pushdown;
-pub use self::scan::{Columns, Path, Scan, table_space};
+pub use self::scan::{Columns, KeySearch, Path, Scan, table_space};
 pub(crate) use self::scan::{EntryColumns, SystemSlots};
 pub use self::shared::shared_plan;
 pub use self::site_join::{SiteJoin, stages};

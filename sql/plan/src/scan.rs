@@ -7,6 +7,7 @@ use quorate_catalog::{Index, Relation};
 use quorate_txn::{Space, SpaceId, TableMode, TablespaceId};
 use quorate_values::encoding::key::Order;
 use quorate_values::encoding::row;
+use quorate_values::index::SearchFn;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
@@ -45,13 +46,23 @@ pub struct Path {
     pub index: Option<usize>,
     /// What is known of the index's leading keys.
     pub keys: Vec<(Order, Vec<Restriction>)>,
-    /// The conditions that `keys` came from.
+    /// What to look for, if the index is inverted.
+    pub search: Option<KeySearch>,
+    /// The conditions that `keys` or `search` came from.
     pub conditions: Vec<Scalar>,
     /// Whether `keys` name whole keys of the space, each of which holds at most one row.
     pub points: bool,
     pub reverse: bool,
     /// Set if the index's entries hold all the columns that are needed.
     pub index_only: Option<EntryColumns>,
+}
+
+/// An operator that a key of an inverted index answers.
+#[derive(Clone)]
+pub struct KeySearch {
+    pub position: usize,
+    pub search: SearchFn,
+    pub operand: Scalar,
 }
 
 /// The columns to take from an index entry.
@@ -171,6 +182,11 @@ impl Columns {
 }
 
 impl Path {
+    /// Whether it reads only a part of its space.
+    pub fn is_restricted(&self) -> bool {
+        !self.keys.is_empty() || self.search.is_some()
+    }
+
     pub fn has_only_equalities(&self) -> bool {
         self.keys.iter().all(|(_, known)| matches!(&known[..], [only] if only.as_equality().is_some()))
     }

@@ -24,6 +24,7 @@ pub use functions::{declare, table};
 
 pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::absent::RELATIONS,
+    pg_catalog::access_methods::RELATIONS,
     pg_catalog::classes::RELATIONS,
     pg_catalog::collations::RELATIONS,
     pg_catalog::constraints::RELATIONS,

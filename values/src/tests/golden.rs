@@ -4,7 +4,8 @@ use super::generate::{Session, all_types, value};
 use super::seeded;
 use crate::encoding::key::{self, Order};
 use crate::encoding::{hash, row, text};
-use crate::{Error, Value, terms};
+use crate::index::documents::for_each_hash;
+use crate::{Error, Value};
 
 #[test]
 fn golden_bytes() {
@@ -24,8 +25,8 @@ fn golden_bytes() {
                 key::write(value, Order::default(), &mut keys);
                 key::write(value, Order { descending: true, nulls_first: true }, &mut keys);
                 hashes.push(hash::partition_hash([value], false).cast_signed());
-                terms::add_terms(value, 1, &mut hashes);
                 if !value.is_null() {
+                    for_each_hash(value, 1, |hash| hashes.push(hash.cast_signed()));
                     text::write(value, ty, &Session::default(), &mut texts).unwrap();
                     texts.push(b'\n');
                 }

@@ -5,12 +5,13 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::tree::{Callee, Expr, ExprKind};
-use quorate_catalog::{Catalog, Deferral, Index, IndexMethod, KeyPart, Oid, Relation};
+use quorate_catalog::{Catalog, Deferral, Index, KeyPart, Oid, Relation};
 use quorate_context::layout::{Key, MAX_KEY_BYTES};
-use quorate_context::{Context, layout};
+use quorate_context::{Context, indexing, layout};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
-use quorate_values::{Error, Result, Value, terms};
+use quorate_values::index::{OperatorClass, Section, Terms};
+use quorate_values::{Error, Result, Value};
 use smallvec::SmallVec;
 
 use super::retraction::Retraction;
@@ -103,7 +104,8 @@ pub(super) struct SecondaryIndex {
     /// The constraint that it enforces, if that is deferrable.
     pub deferrable_constraint: Option<Oid>,
     pub unique: bool,
-    pub is_inverted: bool,
+    /// The class of each key, if the index is inverted.
+    classes: Option<Vec<&'static OperatorClass>>,
     is_incomplete: bool,
     /// Whether its keys, and whether its predicate, call a user's function.
     keys_may_vary: bool,
@@ -131,7 +133,7 @@ impl SecondaryIndex {
             space,
             deferrable_constraint: constraint.map(|constraint| constraint.id),
             unique: index.unique,
-            is_inverted: index.method == IndexMethod::Gin,
+            classes: indexing::inverted_classes(catalog, table, index)?,
             is_incomplete: index.incomplete,
             keys_may_vary: index.keys.iter().any(|key| matches!(&key.part, KeyPart::Expression { expression, .. } if calls_user_function(expression))),
             predicate_may_vary: index.predicate.as_ref().is_some_and(calls_user_function),
@@ -148,6 +150,10 @@ impl SecondaryIndex {
             plain_columns: key_columns.map(|keys| layout::positions(&[&keys[..], &index.include].concat())),
             name: index.name.clone(),
         })
+    }
+
+    pub fn is_inverted(&self) -> bool {
+        self.classes.is_some()
     }
 
     /// Whether two versions of a row, under one key, certainly have the same entry.
@@ -189,20 +195,23 @@ impl SecondaryIndex {
 
     /// The keys of a row's entries in an inverted index. Each entry's value holds only the row's key.
     pub fn term_keys(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<BTreeSet<Key>> {
-        let mut found = Vec::new();
+        let mut starts = Vec::new();
         if self.covers(cx, row)? {
             let values = self.parts.values(cx, row)?;
-            values
-                .iter()
-                .enumerate()
-                .for_each(|(position, value)| terms::add_terms(value, position, &mut found));
+            for (position, (value, class)) in values.iter().zip(self.classes.iter().flatten()).enumerate() {
+                if !value.is_null() {
+                    let section = &Section::of_key(position);
+                    class.add_terms(value, &mut Terms { position, env: cx, section, starts: &mut starts })?;
+                }
+            }
         }
-        Ok(found.into_iter().map(|term| layout::term_key(term, row_key)).collect())
+        starts.iter_mut().for_each(|start| start.extend_from_slice(row_key));
+        Ok(starts.into_iter().collect())
     }
 
     /// All of a row's entries.
     pub fn entries(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<SmallVec<[Entry; 1]>> {
-        if !self.is_inverted {
+        if !self.is_inverted() {
             return Ok(self.entry(cx, row_key, row)?.into_iter().collect());
         }
         let value = layout::encode_entry(row_key, []);
@@ -233,7 +242,7 @@ impl SecondaryIndex {
         buffer: &mut Vec<u8>,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
     ) -> Result<()> {
-        if self.is_inverted {
+        if self.is_inverted() {
             return self
                 .entries(cx, row_key, row)?
                 .iter()

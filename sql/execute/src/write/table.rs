@@ -198,7 +198,7 @@ fn reindex(
     old: Option<Version>,
     new: Option<Version>,
 ) -> Result<()> {
-    if !index.is_inverted {
+    if !index.is_inverted() {
         let entry = |version: Option<Version>| version.map_or(Ok(None), |it| index.entry(cx, it.key, it.row));
         return match old {
             Some(old) if index.may_mislead() => retract_entry(cx, batch, index, old, entry(new)?),

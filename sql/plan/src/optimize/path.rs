@@ -1,13 +1,14 @@
 //! Chooses how to scan a table: whole, or through ranges of one of its indexes.
 
 use quorate_catalog::tree::BooleanTest;
-use quorate_catalog::{Deferral, Index, IndexMethod};
+use quorate_catalog::{Deferral, Index};
+use quorate_context::indexing;
 use quorate_context::layout::key_order;
 use quorate_values::Result;
 use quorate_values::encoding::key::{self, Order};
-use quorate_values::registry::Comparison;
 
 use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
+use super::inverted::key_search;
 use super::{Goal, concatenate, order_conditions};
 use crate::*;
 
@@ -16,6 +17,8 @@ use crate::*;
 const MIN_COSTED_ROWS: f64 = 200.0;
 
 const MAX_SCANNED_ARMS: usize = 8;
+/// The share of rows that a search of an inverted index is taken to find. No statistics describe terms.
+const SEARCHED_SHARE: f64 = 0.01;
 /// Guesses at the rows of a system relation, and at those with one value in a column.
 const SYSTEM_ROWS: f64 = 1000.0;
 const SYSTEM_ROWS_PER_VALUE: f64 = 10.0;
@@ -136,7 +139,9 @@ impl Planner<'_> {
             restricted().map(|(_, known)| known.iter().map(listed_values).fold(1.0, f64::max)).product();
         let share: f64 = restricted().map(|(key, known)| self.key_share(key, known)).product();
         let mut read = table_rows * share * self.selectivity(&candidate.predicate, own);
-        if candidate.path.keys.is_empty() {
+        if candidate.path.search.is_some() {
+            read *= SEARCHED_SHARE;
+        } else if candidate.path.keys.is_empty() {
             read = read.max(MIN_COSTED_ROWS);
         }
         let most = if candidate.unique { seeks } else { f64::MAX };
@@ -183,9 +188,12 @@ impl Planner<'_> {
             .collect::<Result<Vec<_>>>()?;
         let mut candidate =
             Candidate { path, filter, ordered: false, keys: Vec::new(), predicate, unique: false };
-        if index.method == IndexMethod::Gin {
-            let search = self.search_term(&keys, conditions, own)?;
-            return Ok(search.map(|(condition, term)| candidate.for_term(condition, term)));
+        if let Some(classes) = indexing::inverted_classes(self.catalog, &scan.table, index)? {
+            let Some((condition, search)) = key_search(&keys, &classes, conditions, own) else {
+                return Ok(None);
+            };
+            (candidate.path.search, candidate.path.conditions) = (Some(search), vec![condition.clone()]);
+            return Ok(Some(candidate));
         }
         self.restrict_keys(&mut candidate, index, &keys, own);
         let direction = if candidate.is_one_row() {
@@ -236,7 +244,7 @@ impl Planner<'_> {
 
     /// How to take the `needed` slots from an index's entries, if they are all there.
     pub(crate) fn entry_columns(&self, scan: &Scan, index: &Index, needed: &SlotSet) -> Option<EntryColumns> {
-        if index.method == IndexMethod::Gin {
+        if indexing::is_inverted(index) {
             return None;
         }
         let mut missing = needed.intersection(&scan.slots.iter().copied().chain(scan.system.row).collect());
@@ -277,14 +285,6 @@ pub(super) fn computed_scan(mut computed: Computed, conditions: &mut Vec<Scalar>
 }
 
 impl Candidate {
-    fn for_term(mut self, condition: Scalar, term: Scalar) -> Candidate {
-        self.path.keys.push((Order::ASCENDING, vec![Restriction::Compare(Comparison::Equal, term)]));
-        self.path.conditions.push(condition);
-        // No column's statistics describe terms.
-        self.keys.push(Scalar::NULL);
-        self
-    }
-
     fn is_one_row(&self) -> bool {
         self.unique
             && self.path.keys.iter().all(|(_, known)| known.iter().any(|it| it.as_equality().is_some()))

@@ -37,9 +37,9 @@ pub(super) const FUNCTIONS: Declarations = &[
     }),
     ("pg_collation_is_visible(oid) -> bool", is_builtin),
     ("pg_conversion_is_visible(oid) -> bool", is_builtin),
-    ("pg_opclass_is_visible(oid) -> bool", is_builtin),
+    ("pg_opclass_is_visible(oid) -> bool", is_operator_class_visible),
     ("pg_operator_is_visible(oid) -> bool", is_builtin),
-    ("pg_opfamily_is_visible(oid) -> bool", is_builtin),
+    ("pg_opfamily_is_visible(oid) -> bool", is_operator_class_visible),
     ("pg_statistics_obj_is_visible(oid) -> bool", is_builtin),
     ("pg_ts_config_is_visible(oid) -> bool", is_builtin),
     ("pg_ts_dict_is_visible(oid) -> bool", is_builtin),
@@ -131,4 +131,10 @@ fn comment(cx: &Context, id: Oid, class: Option<Oid>, column: i64) -> Value {
     let all = crate::local_container(cx, id).map(|object| comments(cx.catalog(), object)).unwrap_or_default();
     let mut found = all.into_iter().filter(|(of, _)| of.id == id && i64::from(of.column) == column);
     found.find(|(of, _)| class.is_none_or(|class| class == of.class)).map(|(_, text)| text).into()
+}
+
+fn is_operator_class_visible(cx: &Context, call: &Call) -> Result<Value> {
+    let id = oid(call, 0)?;
+    let found = crate::pg_catalog::access_methods::operator_classes(cx).find(|(class, _)| class.oid == id);
+    Ok(found.map(|(_, schema)| cx.search_path().schemas.contains(&schema)).into())
 }

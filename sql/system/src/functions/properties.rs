@@ -3,13 +3,12 @@
 use quorate_bind::Binder;
 use quorate_catalog::tree::Body;
 use quorate_catalog::{Persistence, Relation, RelationKind};
-use quorate_context::Context;
+use quorate_context::{Context, indexing};
 use quorate_syntax::keywords::{Reservation, reservation};
 use quorate_values::{Call, Error, Result, Type, Value};
 
 use super::{Declarations, oid, table};
 use crate::pg_catalog::classes::Class;
-use crate::pg_catalog::{BTREE_METHOD, HASH_METHOD};
 
 /// PostgreSQL's encodings, in the order of their numbers.
 #[rustfmt::skip]
@@ -81,12 +80,16 @@ pub fn is_updatable(cx: &Context, relation: &Relation, position: Option<usize>) 
 }
 
 fn method_property(_: &Context, call: &Call) -> Result<Value> {
-    let method = Some(oid(call, 0)?).filter(|method| [BTREE_METHOD, HASH_METHOD].contains(method));
+    let id = oid(call, 0)?;
+    let Some(method) = indexing::declared().methods().find(|method| method.oid == id) else {
+        return Ok(Value::Null);
+    };
     Ok(match call.text(1)?.to_ascii_lowercase().as_str() {
-        "can_order" | "can_unique" | "can_multi_col" | "can_include" => {
-            method.map(|id| id == BTREE_METHOD).into()
-        }
-        "can_exclude" => method.map(|_| false).into(),
+        "can_order" => method.can_order.into(),
+        "can_unique" => method.can_unique.into(),
+        "can_multi_col" => method.can_multi_column.into(),
+        "can_include" => method.can_include.into(),
+        "can_exclude" => false.into(),
         _ => Value::Null,
     })
 }

@@ -4,22 +4,21 @@ use std::borrow::Cow;
 
 use quorate_catalog::collation::{CollationId, column_collation};
 use quorate_catalog::{
-    CheckOption, Column, ColumnDefault, Index, IndexMethod, KeyPart, Oid, PartitionBound, PartitionStrategy,
-    Persistence, Relation, RelationKind, ReplicaIdentity, oids,
+    CheckOption, Column, ColumnDefault, Index, KeyPart, Oid, PartitionBound, PartitionStrategy, Persistence,
+    Relation, RelationKind, ReplicaIdentity, oids,
 };
-use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_context::{Context, indexing};
 use quorate_values::Result;
 
-use super::types::{Layout, operator_class};
-use super::{BTREE_METHOD, GIN_METHOD, HASH_METHOD, HEAP_METHOD, assignments, default_id, vector};
+use super::access_methods::{HEAP_METHOD, operator_class};
+use super::types::Layout;
+use super::{assignments, default_id, vector};
 use crate::tree_reference::TreeReference;
 use crate::{acl, relations, with_parts};
 
 /// PostgreSQL's catalog tables have lower ids than this, and its views higher.
 const FIRST_SYSTEM_VIEW: Oid = 10_000;
-const METHODS: [(Oid, &str); 4] =
-    [(HEAP_METHOD, "heap"), (BTREE_METHOD, "btree"), (HASH_METHOD, "hash"), (GIN_METHOD, "gin")];
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
     pg_class = 1259 for class @ Class { table, index } in classes(cx) => {
@@ -126,7 +125,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         indcollation: OIDVECTOR = vector(index.keys.iter()
             .map(|key| key_collation(cx, table, &key.part, key.collation))),
         indclass: OIDVECTOR = vector(index.keys.iter()
-            .map(|key| operator_class(cx.catalog(), key.part.ty(table), key.operator_class.as_deref()))),
+            .map(|key| indexing::key_class(cx.catalog(), table, index, key).map_or(0, |class| class.oid))),
         indoption: INT2VECTOR = vector(index.keys.iter()
             .map(|key| i16::from(key.descending) | i16::from(key.nulls_first) << 1)),
         indexprs: PG_NODE_TREE = index.key_columns().is_none().then_some(TreeReference::IndexKeys(index.id)),
@@ -152,8 +151,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         partdefid: OID = cx.catalog().children(table.id)
             .find(|child| child.bound == Some(PartitionBound::Default)).map_or(0, |child| child.id),
         partattrs: INT2VECTOR = vector(by.keys.iter().map(|key| key.column().unwrap_or(0))),
-        partclass: OIDVECTOR =
-            vector(by.declared_keys().map(|(key, _, class)| operator_class(cx.catalog(), key.ty(table), class))),
+        partclass: OIDVECTOR = vector(by.declared_keys()
+            .map(|(key, _, class)| operator_class(cx.catalog(), indexing::btree(), key.ty(table), class))),
         partcollation: OIDVECTOR =
             vector(by.declared_keys().map(|(key, declared, _)| key_collation(cx, table, key, declared))),
         partexprs: PG_NODE_TREE = by.keys.iter().any(|key| key.column().is_none())
@@ -182,11 +181,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         is_instead: BOOL = true,
         ev_qual: PG_NODE_TREE = "<>",
         ev_action: PG_NODE_TREE = TreeReference::Body(view.id),
-    }
-
-    pg_am = 2601 for (id, name) in METHODS => {
-        oid: OID = id, amname: NAME = name, amhandler: REGPROC = 0,
-        amtype: CHAR = if id == HEAP_METHOD { 't' } else { 'i' },
     }
 };
 
@@ -240,10 +234,8 @@ impl<'a> Class<'a> {
     }
 
     fn access_method(self) -> Oid {
-        match self.index.map(|index| index.method) {
-            Some(IndexMethod::Btree) => BTREE_METHOD,
-            Some(IndexMethod::Hash) => HASH_METHOD,
-            Some(IndexMethod::Gin) => GIN_METHOD,
+        match self.index {
+            Some(index) => indexing::method(index).oid,
             None if matches!(self.kind(), 'r' | 'm') => HEAP_METHOD,
             None => 0,
         }

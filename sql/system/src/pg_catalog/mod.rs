@@ -1,6 +1,7 @@
 //! The tables and views of `pg_catalog`.
 
 pub(super) mod absent;
+pub(super) mod access_methods;
 pub(super) mod classes;
 pub(super) mod collations;
 pub(super) mod constraints;
@@ -28,11 +29,6 @@ pub(super) mod class {
     pub const RULE: Oid = 2618;
     pub const EXTENSION: Oid = 3079;
 }
-
-const HEAP_METHOD: Oid = 2;
-pub(super) const BTREE_METHOD: Oid = 403;
-pub(super) const HASH_METHOD: Oid = 405;
-const GIN_METHOD: Oid = 2742;
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.
 pub(super) fn default_id(table: Oid, column: ColumnNumber) -> Oid {

@@ -9,12 +9,10 @@ use quorate_deparse::Deparser;
 use quorate_values::types::builtin_types;
 use quorate_values::{CastContext, Category, Kind, Result, Type, TypeCatalog, TypeInfo, cast_context};
 
-use super::BTREE_METHOD;
 use crate::functions::conversion_function;
 use crate::tree_reference::TreeReference;
 use crate::{acl, defined_types, relations, with_parts};
 
-const FIRST_OPERATOR_CLASS: Oid = 10_000;
 const FIRST_CAST: Oid = 10_500;
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
@@ -72,27 +70,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         enumtypid: OID = ty.id,
         enumsortorder: FLOAT4 = f64::from(place),
         enumlabel: NAME = &label.name,
-    }
-
-    // Each class is alone in a family with the same id.
-    pg_opclass = 2616 for (id, name, ty) in operator_classes() => {
-        oid: OID = id,
-        opcmethod: OID = BTREE_METHOD,
-        opcname: NAME = &name,
-        opcnamespace: OID = oids::PG_CATALOG,
-        opcowner: OID = oids::POSTGRES_ROLE,
-        opcfamily: OID = id,
-        opcintype: OID = ty.oid,
-        opcdefault: BOOL = !name.contains("_pattern_"),
-        opckeytype: OID = 0,
-    }
-
-    pg_opfamily = 2753 for (id, name, _) in operator_classes() => {
-        oid: OID = id,
-        opfmethod: OID = BTREE_METHOD,
-        opfname: NAME = name,
-        opfnamespace: OID = oids::PG_CATALOG,
-        opfowner: OID = oids::POSTGRES_ROLE,
     }
 
     pg_cast = 2605 for ((source, target, context), id) in casts(cx.catalog()).zip(FIRST_CAST..) => {
@@ -187,52 +164,6 @@ impl Layout {
         };
         Self { length, by_value: matches!(length, 1 | 2 | 4 | 8), alignment, storage }
     }
-}
-
-/// Each class's id, name and type. An id is made from the type's, which is below 5000.
-fn operator_classes() -> impl Iterator<Item = (Oid, String, Type)> {
-    let is_indexed = |info: &&TypeInfo| {
-        let ty = Type::new(info.oid);
-        let is_general = matches!(ty, Type::ANYARRAY | Type::ANYENUM | Type::RECORD);
-        is_general
-            || (info.kind == Kind::Base && ty.is_ordered(&quorate_values::Standalone) && !ty.is_object_name())
-    };
-    let usual = builtin_types().filter(is_indexed).map(|info| {
-        (
-            FIRST_OPERATOR_CLASS + info.oid,
-            format!("{}_ops", info.name.trim_start_matches("any")),
-            Type::new(info.oid),
-        )
-    });
-    usual.chain(
-        PATTERN_CLASSES
-            .into_iter()
-            .zip(FIRST_OPERATOR_CLASS..)
-            .map(|((name, ty), id)| (id, name.to_owned(), ty)),
-    )
-}
-
-const PATTERN_CLASSES: [(&str, Type); 3] = [
-    ("text_pattern_ops", Type::TEXT),
-    ("varchar_pattern_ops", Type::TEXT),
-    ("bpchar_pattern_ops", Type::BPCHAR),
-];
-
-/// The id of the declared operator class, or else of the type's.
-pub(super) fn operator_class(catalog: &Catalog, ty: Type, declared: Option<&str>) -> Oid {
-    if let Some(place) = PATTERN_CLASSES.iter().position(|(name, _)| Some(*name) == declared) {
-        return FIRST_OPERATOR_CLASS + place as Oid;
-    }
-    let ty = ty.base(catalog).unmodified();
-    let indexed = match ty.category(catalog) {
-        Category::Array => Type::ANYARRAY,
-        Category::Enum => Type::ANYENUM,
-        Category::Composite => Type::RECORD,
-        _ if ty == Type::VARCHAR => Type::TEXT,
-        _ if ty.is_object_name() => Type::OID,
-        _ => ty,
-    };
-    FIRST_OPERATOR_CLASS + indexed.oid
 }
 
 /// The casts between base types, apart from those that every type has to and from strings.

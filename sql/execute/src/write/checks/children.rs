@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use quorate_catalog::collation::KeyCollations;
-use quorate_catalog::{Index, IndexMethod, Relation};
+use quorate_catalog::{Index, Relation};
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
 use quorate_txn::{KeyRange, RowMode, Scan};
@@ -51,7 +51,7 @@ fn leads_with(index: &Index, columns: &[usize]) -> bool {
     let (mut leading, mut columns) = (leading.map(layout::position).collect::<Vec<_>>(), columns.to_vec());
     leading.sort_unstable();
     columns.sort_unstable();
-    index.method != IndexMethod::Gin
+    !quorate_context::indexing::is_inverted(index)
         && index.predicate.is_none()
         && leading == columns
         && leading.is_sorted_by(|a, b| a < b)

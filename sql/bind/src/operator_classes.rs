@@ -1,0 +1,51 @@
+//! Finding operator classes by name and by type.
+
+use quorate_catalog::{Oid, oids};
+use quorate_context::indexing;
+use quorate_syntax::ast::Name;
+use quorate_values::index::{Method, OperatorClass, Structure};
+use quorate_values::{Result, Type, bail, error};
+
+use super::Binder;
+
+/// The schema that a class is in, if the database has it.
+pub fn class_schema(_names: Binder, class: &OperatorClass) -> Option<Oid> {
+    class.extension.is_none().then_some(oids::PG_CATALOG)
+}
+
+/// Checks the class that a key names, or that its type has one. Returns the class, unless it is the default.
+pub fn operator_class(
+    names: Binder,
+    method: &Method,
+    written: Option<&Name>,
+    ty: Type,
+) -> Result<Option<&'static OperatorClass>> {
+    let (declared, catalog) = (indexing::declared(), names.catalog);
+    let default = declared.default_class(method, ty, catalog).filter(|it| class_schema(names, it).is_some());
+    let has_default = match method.structure {
+        Structure::Ordered => ty.is_ordered(catalog),
+        Structure::Inverted => default.is_some(),
+    };
+    let Some(name) = written.filter(|_| has_default || method.structure != Structure::Ordered) else {
+        let (ty, method) = (ty.name(catalog), method.name);
+        let missing = error!(
+            UNDEFINED_OBJECT,
+            "data type {ty} has no default operator class for access method \"{method}\""
+        );
+        return if has_default { Ok(None) } else { Err(missing) };
+    };
+    let schemas = names.schemas(name)?;
+    let is_found =
+        |class: &&OperatorClass| class_schema(names, class).is_some_and(|it| schemas.contains(&it));
+    let Some(class) = declared.class(method, &name.name).filter(is_found) else {
+        bail!(
+            UNDEFINED_OBJECT,
+            "operator class \"{name}\" does not exist for access method \"{}\"",
+            method.name
+        )
+    };
+    if !class.accepts(ty, catalog) {
+        bail!(DATATYPE_MISMATCH, "operator class \"{name}\" does not accept data type {}", ty.name(catalog));
+    }
+    Ok(Some(class).filter(|class| default.is_none_or(|default| default.oid != class.oid)))
+}
