@@ -18,6 +18,7 @@ use super::drop::{self, Cascade};
 use super::if_exists::{self, skipping};
 use super::inheritance::{self, inherited_copy, inherited_default};
 use super::lookup::column_of;
+use super::storage_clauses::{check_compression, check_statistics_target, check_storage};
 use super::work::{self, Validation};
 use super::{retype, sequence, table};
 
@@ -228,14 +229,10 @@ pub(super) fn alter_column(
             }
             Err(error) => skip_if(draft, *if_exists, error),
         },
-        ColumnChange::Storage { extended: true } if column.ty.info(draft.catalog())?.length > 0 => {
-            bail!(
-                FEATURE_NOT_SUPPORTED,
-                "column data type {} can only have storage PLAIN",
-                column.ty.name(draft.catalog())
-            )
-        }
-        ColumnChange::Storage { .. } | ColumnChange::Hint => Ok(()),
+        ColumnChange::SetStorage(word) => check_storage(draft.catalog(), column.ty, word),
+        ColumnChange::SetCompression(word) => check_compression(draft.catalog(), column.ty, word),
+        ColumnChange::SetStatistics(target) => check_statistics_target(*target),
+        ColumnChange::SetOptions(_) | ColumnChange::ResetOptions(_) => Ok(()),
     }
 }
 

@@ -11,6 +11,7 @@ use super::constraint::{self, Reach};
 use super::draft::Draft;
 use super::lookup::{self, constraint_of, wrong_kind};
 use super::options::{apply_view_options, reset_options, set_index_options, set_options};
+use super::storage_clauses::{check_access_method, check_statistics_target};
 use super::table::without_repeated_keys;
 use super::{
     alter_column, alter_object, if_exists, index, inheritance, partition, partitioned_index, placement,
@@ -50,6 +51,14 @@ fn pass(action: &TableAction) -> Pass {
     }
 }
 
+/// Whether the change only advises PostgreSQL's planner.
+fn is_for_planner(change: &ColumnChange) -> bool {
+    matches!(
+        change,
+        ColumnChange::SetStatistics(_) | ColumnChange::SetOptions(_) | ColumnChange::ResetOptions(_)
+    )
+}
+
 fn lock_mode(action: &TableAction) -> TableMode {
     match action {
         TableAction::AddConstraint(constraint)
@@ -60,8 +69,8 @@ fn lock_mode(action: &TableAction) -> TableMode {
         TableAction::ValidateConstraint(_)
         | TableAction::ClusterOn(_)
         | TableAction::SetOptions(_)
-        | TableAction::ResetOptions(_)
-        | TableAction::AlterColumn { change: ColumnChange::Hint, .. } => TableMode::ShareUpdateExclusive,
+        | TableAction::ResetOptions(_) => TableMode::ShareUpdateExclusive,
+        TableAction::AlterColumn { change, .. } if is_for_planner(change) => TableMode::ShareUpdateExclusive,
         _ => TableMode::AccessExclusive,
     }
 }
@@ -91,8 +100,9 @@ fn allows(kind: RelationKind, action: &TableAction) -> bool {
             MaterializedView,
             SetTablespace(_)
             | ClusterOn(_)
-            | AlterColumn { change: ColumnChange::Hint | ColumnChange::Storage { .. }, .. },
+            | AlterColumn { change: ColumnChange::SetStorage(_) | ColumnChange::SetCompression(_), .. },
         ) => true,
+        (MaterializedView, AlterColumn { change, .. }) => is_for_planner(change),
         (Sequence, SetLogged(_) | SetTablespace(_)) => true,
         (
             CompositeType,
@@ -240,7 +250,14 @@ pub(super) fn apply_action(
         TableAction::AttachPartition(name, bound) => partition::attach_partition(draft, table, name, bound),
         TableAction::DetachPartition { name, .. } => partition::detach_partition(draft, table, name),
         TableAction::AttachIndex(_) => Err(wrong_kind(&table.name, ObjectKind::Index)),
-        TableAction::AlreadySo => Ok(()),
+        TableAction::SetAccessMethod(method) => check_access_method(method),
+        // These ask for what always holds: no table has oids, row security or triggers of its users.
+        TableAction::SetWithoutOids
+        | TableAction::DisableRowSecurity
+        | TableAction::NoForceRowSecurity
+        | TableAction::EnableAllTriggers
+        | TableAction::EnableUserTriggers
+        | TableAction::DisableUserTriggers => Ok(()),
     }
 }
 
@@ -258,7 +275,10 @@ fn alter_index(draft: &mut Draft, id: Oid, action: &TableAction) -> Result<()> {
                 .warn(error!(WRONG_OBJECT_TYPE, "cannot change owner of index \"{}\"", index.name));
             return Ok(());
         }
-        TableAction::AlterColumn { name, change: ColumnChange::Hint } => {
+        TableAction::AlterColumn { name, change } if is_for_planner(change) => {
+            if let ColumnChange::SetStatistics(target) = change {
+                check_statistics_target(*target)?;
+            }
             return match name.parse::<usize>().ok().and_then(|number| index.keys.get(number.checked_sub(1)?))
             {
                 Some(key) if key.part.column().is_none() => Ok(()),

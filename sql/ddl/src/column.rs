@@ -70,7 +70,10 @@ impl<'a> Declared<'a> {
         };
         let mut declared = Self { not_null: is_serial.then_some(true), value: None };
         for option in &definition.options {
-            let is_value = !matches!(option, ColumnOption::Null | ColumnOption::NotNull);
+            let is_value = matches!(
+                option,
+                ColumnOption::Default(_) | ColumnOption::Generated(_) | ColumnOption::Identity(_)
+            );
             if is_value && (declared.value.replace(option).is_some() || is_serial) {
                 return Err(conflict("multiple default values specified"));
             }
@@ -78,6 +81,8 @@ impl<'a> Declared<'a> {
                 ColumnOption::Null => false,
                 ColumnOption::NotNull | ColumnOption::Identity(_) => true,
                 ColumnOption::Default(_) | ColumnOption::Generated(_) => continue,
+                // Rows are compressed by the page, whatever a column asks for.
+                ColumnOption::Compression(_) => continue,
             };
             if declared.not_null.replace(not_null) == Some(!not_null) {
                 return Err(conflict("conflicting NULL/NOT NULL declarations"));

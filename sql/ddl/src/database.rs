@@ -7,7 +7,7 @@ use quorate_context::settings::{join_values, validate};
 use quorate_context::{Context, Signal};
 use quorate_syntax::ast::Name;
 use quorate_syntax::ddl::{
-    DatabaseChange, DropObjects, ObjectKind, ObjectName, Options, RoleName, SettingChange,
+    DatabaseChange, DatabaseOptions, DropObjects, ObjectKind, ObjectName, Options, RoleName, SettingChange,
 };
 use quorate_values::{Error, Result, bail, error};
 
@@ -28,12 +28,17 @@ fn database_named(draft: &Draft, name: &str) -> Result<Database> {
     draft.catalog().database(id).map(|database| Database::clone(database)).ok_or_else(|| vanished(id))
 }
 
-pub(super) fn create_database(draft: &mut Draft, name: &str, options: &Options) -> Result<()> {
+/// The options that do not say DEFAULT.
+fn with_values(options: &DatabaseOptions) -> impl Iterator<Item = (&str, &str)> {
+    options.iter().filter_map(|(option, value)| Some((option.as_str(), value.as_deref()?)))
+}
+
+pub(super) fn create_database(draft: &mut Draft, name: &str, options: &DatabaseOptions) -> Result<()> {
     if !draft.catalog().role(draft.cx().user()).is_some_and(|role| role.superuser || role.create_database) {
         bail!(INSUFFICIENT_PRIVILEGE, "permission denied to create database");
     }
     let template =
-        options.iter().find(|(option, _)| option == "template").map_or("template1", |(_, name)| name);
+        with_values(options).find(|(option, _)| *option == "template").map_or("template1", |(_, name)| name);
     let template = database_named(draft, template)?;
     let mut database = Database {
         id: draft.new_oid()?,
@@ -43,9 +48,9 @@ pub(super) fn create_database(draft: &mut Draft, name: &str, options: &Options) 
         allow_connections: true,
         ..Database::default()
     };
-    for (option, value) in options {
-        match option.as_str() {
-            "owner" => database.owner = lookup::role_named(draft, &RoleName::Named(value.clone()))?,
+    for (option, value) in with_values(options) {
+        match option {
+            "owner" => database.owner = lookup::role_named(draft, &RoleName::Named(value.to_owned()))?,
             "tablespace" => database.tablespace = placement::tablespace_named(draft, value)?,
             "template" | "strategy" => {}
             "encoding" | "locale" | "lc_collate" | "lc_ctype" | "locale_provider" | "icu_locale" => {
@@ -67,7 +72,7 @@ pub(super) fn alter_database(draft: &mut Draft, name: &str, change: &DatabaseCha
     lookup::require_owner(draft, database.id)?;
     match change {
         DatabaseChange::Options(options) => {
-            options.iter().try_for_each(|(option, value)| set_option(&mut database, option, value))?;
+            with_values(options).try_for_each(|(option, value)| set_option(&mut database, option, value))?;
             if !database.allow_connections && database.id == draft.cx().database() {
                 bail!(INVALID_PARAMETER_VALUE, "cannot disallow connections for current database");
             }

@@ -106,7 +106,8 @@ fn change_domain(draft: &mut Draft, id: Oid, change: &DomainChange) -> Result<()
             check.validated = true;
             validate_check(draft, &ty, check, true)?;
         }
-        DomainChange::DropConstraint { name, if_exists } => {
+        // Nothing can depend on a domain's constraint, so CASCADE makes no difference.
+        DomainChange::DropConstraint { name, if_exists, cascade: _ } => {
             if_exists::unless_missing(draft, *if_exists, check_named(&mut domain, &ty.name, name))?;
             domain.checks.retain(|check| check.name != *name);
         }

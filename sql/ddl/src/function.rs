@@ -200,6 +200,12 @@ fn apply_attributes(draft: &Draft, function: &mut Function, attributes: &[Functi
             }
             FunctionAttribute::Leakproof(leakproof) => function.leakproof = *leakproof,
             FunctionAttribute::Parallel(safety) => function.parallel = *safety,
+            FunctionAttribute::Cost(cost) if !is_estimate(*cost) => {
+                bail!(INVALID_PARAMETER_VALUE, "COST must be positive")
+            }
+            FunctionAttribute::Rows(rows) if !is_estimate(*rows) => {
+                bail!(INVALID_PARAMETER_VALUE, "ROWS must be positive")
+            }
             FunctionAttribute::Cost(cost) => function.cost = Some(*cost),
             FunctionAttribute::Rows(_) if !function.returns_set => {
                 bail!(INVALID_PARAMETER_VALUE, "ROWS is not applicable when function does not return a set")
@@ -318,4 +324,8 @@ fn check_replacement(old: &Function, new: &Function) -> Result<()> {
             return Ok(());
         };
     Err(error!(INVALID_FUNCTION_DEFINITION, "{objection}").with_hint("Use DROP FUNCTION first."))
+}
+
+fn is_estimate(number: f32) -> bool {
+    number > 0.0 && number.is_finite()
 }

@@ -5,6 +5,7 @@
 //! (`locking`). Then it writes the catalog's rows and builds, rewrites or validates stored rows
 //! (`work`). All of that is part of the session's transaction.
 
+mod absent;
 mod access;
 mod alter_column;
 mod alter_object;
@@ -38,11 +39,13 @@ mod options;
 mod partition;
 mod partitioned_index;
 mod placement;
+mod recursive_view;
 mod reshape;
 mod restore;
 mod retype;
 mod schema;
 mod sequence;
+mod storage_clauses;
 mod table;
 mod template;
 mod temporary;
@@ -57,6 +60,8 @@ use quorate_context::Context;
 use quorate_syntax::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
 use quorate_values::{Error, Result};
 
+use maintenance::is_on;
+
 pub use concurrent_index::IndexBuild;
 pub(crate) use draft::Draft;
 pub(crate) use drop::Cascade;
@@ -69,6 +74,7 @@ pub use view::create_table_as;
 /// instead, and CREATE INDEX CONCURRENTLY to [`IndexBuild`].
 pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     let tag = tag(statement);
+    maintenance::check_options(statement, &tag)?;
     if !matches!(statement, Ddl::Vacuum { .. }) {
         cx.require_writable(&tag)?;
     }
@@ -78,7 +84,11 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     match statement {
         Ddl::Skipped { notice, .. } => cx.notice(notice.clone()),
         Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
-        Ddl::Vacuum { analyze, tables, .. } => maintenance::vacuum(cx, tables, *analyze)?,
+        Ddl::DropAbsent { kind, names, if_exists } => absent::drop(cx, kind, names, *if_exists)?,
+        Ddl::Vacuum { vacuum, options, tables } => {
+            let analyze = !vacuum || is_on(options, "analyze") || is_on(options, "analyse");
+            maintenance::vacuum(cx, tables, analyze)?
+        }
         _ if in_use::only_relabels(statement) => {
             locking::relabel_catalog(cx, |draft| plan_statement(draft, statement))?
         }
@@ -119,15 +129,21 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
             database::drop_database(draft, statement)
         }
         Ddl::Drop(statement) => drop::drop_objects(draft, statement),
-        Ddl::Comment { target, text } => alter_object::comment(draft, target, text.clone()),
+        Ddl::Comment { target, text } => {
+            alter_object::comment(draft, target, text.clone().filter(|text| !text.is_empty()))
+        }
         Ddl::Truncate { tables, restart_identity, cascade } => {
             truncate::truncate(draft, tables, *restart_identity, *cascade)
         }
         Ddl::Reindex { object, .. } => maintenance::reindex(draft, object),
-        Ddl::Cluster { table, index } => {
+        Ddl::Cluster { table, index, .. } => {
             table.as_ref().map_or(Ok(()), |table| maintenance::cluster(draft, table, index.as_deref()))
         }
-        Ddl::CreateTableAs(_) | Ddl::Skipped { .. } | Ddl::Refresh { .. } | Ddl::Vacuum { .. } => {
+        Ddl::CreateTableAs(_)
+        | Ddl::Skipped { .. }
+        | Ddl::DropAbsent { .. }
+        | Ddl::Refresh { .. }
+        | Ddl::Vacuum { .. } => {
             Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
         }
     }
@@ -139,6 +155,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::AlterTable(statement) => return of_kind("ALTER", statement.kind),
         Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
         Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
+        Ddl::DropAbsent { kind, .. } => return format!("DROP {}", kind.to_uppercase()),
         Ddl::Access(command) => crate::access::tag(command),
         Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",
@@ -179,7 +196,9 @@ fn stands_alone(statement: &Ddl) -> Option<&'static str> {
         }
         Ddl::AlterDatabase { change: DatabaseChange::SetTablespace(_), .. } => Some(" SET TABLESPACE"),
         Ddl::Drop(statement) if statement.concurrently => Some(" CONCURRENTLY"),
-        Ddl::Reindex { concurrently: true, .. } => Some(" CONCURRENTLY"),
+        Ddl::Reindex { concurrently, options, .. } if *concurrently || is_on(options, "concurrently") => {
+            Some(" CONCURRENTLY")
+        }
         Ddl::AlterTable(statement) => match statement.actions[..] {
             [TableAction::DetachPartition { concurrently: true, .. }] => Some(" ... DETACH CONCURRENTLY"),
             _ => None,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quorate_catalog::{Oid, Relation, RelationKind};
 use quorate_context::Context;
 use quorate_syntax::ast::Name;
-use quorate_syntax::ddl::{ObjectKind, ObjectName};
+use quorate_syntax::ddl::{Ddl, ObjectKind, ObjectName, Options};
 use quorate_txn::TableMode;
 use quorate_values::{Result, bail, error};
 
@@ -13,6 +13,31 @@ use super::draft::Draft;
 use super::locking::change_catalog;
 use super::lookup::{self, column_of};
 use super::{alter_table, index, temporary};
+
+#[rustfmt::skip]
+const VACUUM_OPTIONS: &[&str] = &[
+    "analyse", "analyze", "disable_page_skipping", "freeze", "full", "index_cleanup", "parallel",
+    "process_toast", "skip_locked", "truncate", "verbose",
+];
+
+/// Fails if a maintenance statement has an option that PostgreSQL does not know for it.
+pub(super) fn check_options(statement: &Ddl, tag: &str) -> Result<()> {
+    let (options, known): (_, &[&str]) = match statement {
+        Ddl::Vacuum { vacuum: true, options, .. } => (options, VACUUM_OPTIONS),
+        Ddl::Vacuum { options, .. } => (options, &["skip_locked", "verbose"]),
+        Ddl::Reindex { options, .. } => (options, &["concurrently", "verbose"]),
+        Ddl::Cluster { options, .. } => (options, &["verbose"]),
+        _ => return Ok(()),
+    };
+    match options.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+        Some((name, _)) => bail!(SYNTAX_ERROR, "unrecognized {tag} option \"{name}\""),
+        None => Ok(()),
+    }
+}
+
+pub(super) fn is_on(options: &Options, option: &str) -> bool {
+    options.iter().any(|(name, value)| name == option && !matches!(value.as_str(), "false" | "off" | "0"))
+}
 
 fn stores_rows(relation: &Relation) -> bool {
     relation.is_table() || relation.kind == RelationKind::MaterializedView

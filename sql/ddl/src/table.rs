@@ -17,6 +17,7 @@ use super::constraint::{self, Reach};
 use super::draft::Draft;
 use super::index::{self, Enforces};
 use super::options::set_options;
+use super::storage_clauses::check_access_method;
 use super::{if_exists, inheritance, lookup, partition, placement, sequence, temporary, typed_table};
 
 /// A relation with its identity settled and no columns, not yet in the catalog.
@@ -63,6 +64,7 @@ pub(super) fn new_table(
     definition: &NewTable,
     kind: RelationKind,
 ) -> Result<Option<Relation>> {
+    definition.access_method.as_deref().map_or(Ok(()), check_access_method)?;
     let mut table = new_relation(draft, &definition.name, definition.lifetime, kind)?;
     if if_exists::skips_existing(
         draft,

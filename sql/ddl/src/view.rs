@@ -16,6 +16,7 @@ use super::draft::{Draft, vanished};
 use super::locking::change_catalog;
 use super::lookup::{self, wrong_kind};
 use super::options::set_options;
+use super::recursive_view::recursive_query;
 use super::{table, truncate};
 
 /// Binds the query that defines a relation, and gives its columns the names that the user chose.
@@ -73,7 +74,15 @@ fn reads_temporary(catalog: &Catalog, query: &Query) -> bool {
 }
 
 pub(super) fn create_view(draft: &mut Draft, statement: &CreateView) -> Result<()> {
-    let query = defining_query(draft, &statement.query, &statement.columns)?;
+    let mut written = ast::Query::clone(&statement.query);
+    if written.take_into().is_some() {
+        bail!(FEATURE_NOT_SUPPORTED, "views must not contain SELECT INTO");
+    } else if statement.recursive && statement.check_option.is_some() {
+        bail!(FEATURE_NOT_SUPPORTED, "WITH CHECK OPTION not supported on recursive views");
+    } else if statement.recursive {
+        written = recursive_query(&statement.name, &statement.columns, written);
+    }
+    let query = defining_query(draft, &written, &statement.columns)?;
     forbid_writes(&query, "views")?;
     let mut lifetime = statement.lifetime;
     if lifetime == Lifetime::Unlogged {
@@ -153,6 +162,9 @@ fn draft_table_as(
     function: Option<&quorate_catalog::Function>,
 ) -> Result<Option<(Oid, Bound)>> {
     let Dml::Query(written) = query else { bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT") };
+    if statement.materialized && statement.table.lifetime == Lifetime::Unlogged {
+        bail!(FEATURE_NOT_SUPPORTED, "materialized views cannot be unlogged");
+    }
     let binder = Binder { function, ..draft.binder() };
     let bound = binder.statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
     for used in &bound.relations {

@@ -191,11 +191,24 @@ fn check_allowed(statement: &BodyStatement) -> Result<()> {
         Statement::Session(Command::Copy(copy)) if matches!(copy.endpoint, CopyEndpoint::Client) => {
             bail!(FEATURE_NOT_SUPPORTED, "cannot COPY to/from client in an SQL function")
         }
-        Statement::Session(command) if let Some(tag) = command.transaction_control() => {
-            bail!(FEATURE_NOT_SUPPORTED, "{tag} is not allowed in an SQL function")
+        Statement::Session(command) if let Some(name) = transaction_control(command) => {
+            bail!(FEATURE_NOT_SUPPORTED, "{name} is not allowed in an SQL function")
         }
         _ => Ok(()),
     }
+}
+
+/// What messages call the command, if it begins, ends or rewinds a transaction.
+fn transaction_control(command: &Command) -> Option<&'static str> {
+    Some(match command {
+        Command::Begin { is_start: true, .. } => "START TRANSACTION",
+        Command::Begin { .. } => "BEGIN",
+        Command::Commit { .. } => "COMMIT",
+        Command::Rollback { .. } | Command::RollbackTo(_) => "ROLLBACK",
+        Command::Savepoint(_) => "SAVEPOINT",
+        Command::Release(_) => "RELEASE",
+        _ => return None,
+    })
 }
 
 fn plan(cx: &Context, statement: &BodyStatement) -> Result<Plan> {

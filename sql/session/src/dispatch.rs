@@ -28,11 +28,9 @@ impl Session {
     #[inline]
     pub(super) fn admit(&mut self, statement: Option<&Statement>) -> Result<()> {
         match statement {
-            Some(Statement::Session(command))
-                if self.block == Block::Failed && command.leaves_failed_transaction() =>
-            {
-                Ok(())
-            }
+            Some(Statement::Session(
+                Command::Commit { .. } | Command::Rollback { .. } | Command::RollbackTo(_),
+            )) if self.block == Block::Failed => Ok(()),
             None if self.block == Block::Failed => Ok(()),
             _ => self.enter_transaction(),
         }
@@ -74,7 +72,9 @@ impl Session {
         output: &mut Output,
     ) -> Result<Tag> {
         let (outcome, tag) = match command {
-            Command::Begin { modes, tag } => (self.begin(modes), *tag),
+            Command::Begin { modes, is_start } => {
+                (self.begin(modes), if *is_start { "START TRANSACTION" } else { "BEGIN" })
+            }
             Command::Commit { chain } => return self.end(true, *chain),
             Command::Rollback { chain } => return self.end(false, *chain),
             Command::Savepoint(name) => (self.savepoint(name), "SAVEPOINT"),

@@ -14,6 +14,7 @@ use super::ddl::{
 pub enum AccessCommand {
     CreateRole { name: String, is_user: bool, options: Vec<RoleOption> },
     AlterRole { role: RoleName, options: Vec<RoleOption> },
+    AlterGroup { group: RoleName, adds: bool, members: Vec<RoleName> },
     RenameRole { role: RoleName, to: String },
     SetRoleDefault { role: RoleName, database: Option<String>, change: SettingChange },
     DropRoles { roles: Vec<RoleName>, if_exists: bool },
@@ -169,15 +170,8 @@ fn alter_role(p: &mut Parser) -> Result<AccessCommand> {
     if let Some(to) = p.after("rename to", Parser::identifier)? {
         return Ok(AccessCommand::RenameRole { role, to });
     }
-    if let Some(is_grant) = p.eat_one_of(&[("add user", true), ("drop user", false)]) {
-        let change = GrantChange {
-            is_grant,
-            grantees: p.list(role_name)?,
-            option: false,
-            granted_by: None,
-            cascade: false,
-        };
-        return Ok(AccessCommand::Membership { groups: vec![role], change });
+    if let Some(adds) = p.eat_one_of(&[("add user", true), ("drop user", false)]) {
+        return Ok(AccessCommand::AlterGroup { group: role, adds, members: p.list(role_name)? });
     }
     let database = p.after("in database", Parser::identifier)?;
     match setting_change(p)? {

@@ -19,17 +19,3 @@ impl Statement {
         }
     }
 }
-
-impl Command {
-    /// The command's tag, if it begins, ends or rewinds a transaction.
-    pub fn transaction_control(&self) -> Option<&'static str> {
-        Some(match self {
-            Command::Begin { tag, .. } => tag,
-            Command::Commit { .. } => "COMMIT",
-            Command::Rollback { .. } | Command::RollbackTo(_) => "ROLLBACK",
-            Command::Savepoint(_) => "SAVEPOINT",
-            Command::Release(_) => "RELEASE",
-            _ => return None,
-        })
-    }
-}

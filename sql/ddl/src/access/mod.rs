@@ -6,7 +6,7 @@ mod grants;
 mod owned;
 mod roles;
 
-use quorate_syntax::access::AccessCommand;
+use quorate_syntax::access::{AccessCommand, GrantChange};
 use quorate_values::Result;
 
 pub use defaults::{admit, forget};
@@ -20,6 +20,16 @@ pub fn plan(draft: &mut Draft, command: &AccessCommand) -> Result<()> {
     match command {
         CreateRole { name, is_user, options } => roles::create(draft, name, *is_user, options),
         AlterRole { role, options } => roles::alter(draft, role, options),
+        AlterGroup { group, adds, members } => {
+            let change = GrantChange {
+                is_grant: *adds,
+                grantees: members.clone(),
+                option: false,
+                granted_by: None,
+                cascade: false,
+            };
+            roles::change_memberships(draft, std::slice::from_ref(group), &change)
+        }
         RenameRole { role, to } => roles::rename(draft, role, to),
         SetRoleDefault { role, database, change } => {
             roles::set_default(draft, role, database.as_deref(), change)
@@ -41,7 +51,7 @@ pub fn tag(command: &AccessCommand) -> &'static str {
     use AccessCommand::*;
     match command {
         CreateRole { .. } => "CREATE ROLE",
-        AlterRole { .. } | RenameRole { .. } | SetRoleDefault { .. } => "ALTER ROLE",
+        AlterRole { .. } | AlterGroup { .. } | RenameRole { .. } | SetRoleDefault { .. } => "ALTER ROLE",
         DropRoles { .. } => "DROP ROLE",
         Membership { change, .. } if change.is_grant => "GRANT ROLE",
         Membership { .. } => "REVOKE ROLE",

@@ -1,6 +1,6 @@
 //! ALTER.
 
-use quorate_values::{Result, bail};
+use quorate_values::Result;
 
 use super::constraint::Attributes;
 use super::*;
@@ -137,13 +137,13 @@ fn drop_column(p: &mut Parser) -> Result<TableAction> {
 }
 
 fn property_action(p: &mut Parser) -> Result<TableAction> {
-    let already_so = [
-        "set without oids",
-        "disable row level security",
-        "no force row level security",
-        "enable trigger all",
-        "enable trigger user",
-        "disable trigger user",
+    let fixed = [
+        ("set without oids", TableAction::SetWithoutOids),
+        ("disable row level security", TableAction::DisableRowSecurity),
+        ("no force row level security", TableAction::NoForceRowSecurity),
+        ("enable trigger all", TableAction::EnableAllTriggers),
+        ("enable trigger user", TableAction::EnableUserTriggers),
+        ("disable trigger user", TableAction::DisableUserTriggers),
     ];
     Ok(if p.eat("owner to") {
         TableAction::Owner(role_name(p)?)
@@ -157,10 +157,10 @@ fn property_action(p: &mut Parser) -> Result<TableAction> {
         TableAction::ClusterOn(None)
     } else if p.eat("replica identity") {
         TableAction::ReplicaIdentity(replica_identity(p)?)
-    } else if already_so.iter().any(|words| p.eat(words)) {
-        TableAction::AlreadySo
+    } else if let Some((_, action)) = fixed.into_iter().find(|(words, _)| p.eat(words)) {
+        action
     } else if p.eat("set access method") {
-        table::access_method(p).map(|()| TableAction::AlreadySo)?
+        TableAction::SetAccessMethod(p.identifier()?)
     } else if p.eat("set") {
         TableAction::SetOptions(options(p)?)
     } else if p.eat("reset") {
@@ -208,29 +208,18 @@ fn column_change(p: &mut Parser) -> Result<ColumnChange> {
     } else if p.eat("add") {
         ColumnChange::AddIdentity(table::identity(p)?)
     } else if p.eat("set statistics") {
-        match p.integer()? {
-            target if target < -1 => bail!(INVALID_PARAMETER_VALUE, "statistics target {target} is too low"),
-            _ => ColumnChange::Hint,
-        }
+        ColumnChange::SetStatistics(p.integer()?)
     } else if p.eat("set storage") {
-        storage(p, "storage type", &["plain", "external", "extended", "main"])?
+        ColumnChange::SetStorage(p.label()?)
     } else if p.eat("set compression") {
-        storage(p, "compression method", &["default", "pglz", "lz4"])?
-    } else if p.at("set (") || p.at("reset (") {
-        p.advance_token();
-        options(p).map(|_| ColumnChange::Hint)?
+        ColumnChange::SetCompression(p.label()?)
+    } else if p.at("set (") && p.eat("set") {
+        ColumnChange::SetOptions(options(p)?)
+    } else if p.at("reset (") && p.eat("reset") {
+        ColumnChange::ResetOptions(options(p)?)
     } else {
         identity_change(p)?
     })
-}
-
-/// One of `choices`, of which only the first suits every type.
-fn storage(p: &mut Parser, noun: &str, choices: &[&str]) -> Result<ColumnChange> {
-    let word = p.label()?;
-    match choices.iter().position(|choice| word.eq_ignore_ascii_case(choice)) {
-        Some(place) => Ok(ColumnChange::Storage { extended: place > 0 }),
-        None => bail!(INVALID_PARAMETER_VALUE, "invalid {noun} \"{word}\""),
-    }
 }
 
 fn identity_change(p: &mut Parser) -> Result<ColumnChange> {
@@ -294,10 +283,11 @@ fn domain_change(p: &mut Parser) -> Result<DomainChange> {
     } else if p.eat("add") {
         DomainChange::AddConstraint(constraint::table_constraint(p)?)
     } else if p.eat("drop constraint") {
-        let change = DomainChange::DropConstraint { if_exists: p.eat("if exists"), name: p.identifier()? };
-        // Nothing can depend on a domain's constraint.
-        cascade(p);
-        change
+        DomainChange::DropConstraint {
+            if_exists: p.eat("if exists"),
+            name: p.identifier()?,
+            cascade: cascade(p),
+        }
     } else if p.eat("rename constraint") {
         renaming(p).map(|(from, to)| DomainChange::RenameConstraint { from, to })?
     } else {

@@ -43,7 +43,7 @@ pub enum Ddl {
     },
     CreateDatabase {
         name: String,
-        options: Options,
+        options: DatabaseOptions,
     },
     AlterTable(AlterTable),
     AlterSequence {
@@ -74,6 +74,13 @@ pub enum Ddl {
         change: ObjectChange,
     },
     Drop(DropObjects),
+    /// DROP, for a kind of object that cannot be created.
+    DropAbsent {
+        /// The kind's keywords, in lower case.
+        kind: &'static str,
+        names: Vec<Name>,
+        if_exists: bool,
+    },
     /// A statement about a kind of object that cannot be created here, whose IF EXISTS or IF NOT EXISTS
     /// leaves nothing to do.
     Skipped {
@@ -97,21 +104,26 @@ pub enum Ddl {
     /// VACUUM, ANALYZE or both. No tables means all of them.
     Vacuum {
         vacuum: bool,
-        analyze: bool,
+        options: Options,
         tables: Vec<(Name, Vec<String>)>,
     },
     Reindex {
         object: ObjectName,
         concurrently: bool,
+        options: Options,
     },
     Cluster {
         table: Option<Name>,
         index: Option<String>,
+        options: Options,
     },
 }
 
 /// `name = value` pairs. A name alone has the value `true`.
 pub type Options = Vec<(String, String)>;
+
+/// A database's options, each with its value or with `None` for DEFAULT.
+pub type DatabaseOptions = Vec<(String, Option<String>)>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ObjectKind {
@@ -181,6 +193,7 @@ pub struct NewTable {
     pub name: Name,
     pub lifetime: Lifetime,
     pub if_not_exists: bool,
+    pub access_method: Option<String>,
     pub options: Options,
     pub on_commit: Option<OnCommit>,
     pub tablespace: Option<String>,
@@ -208,11 +221,14 @@ pub enum TableElement {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Including {
     pub comments: bool,
+    pub compression: bool,
     pub constraints: bool,
     pub defaults: bool,
     pub generated: bool,
     pub identity: bool,
     pub indexes: bool,
+    pub statistics: bool,
+    pub storage: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -233,6 +249,7 @@ pub enum ColumnOption {
     Default(Expr),
     Generated(Expr),
     Identity(IdentityDefinition),
+    Compression(String),
 }
 
 #[derive(Clone, Debug)]
@@ -336,6 +353,7 @@ pub struct CreateView {
     pub name: Name,
     pub lifetime: Lifetime,
     pub or_replace: bool,
+    pub recursive: bool,
     pub columns: Vec<String>,
     pub options: Options,
     pub query: Box<Query>,
@@ -469,36 +487,29 @@ pub enum TableAction {
     },
     /// ALTER INDEX ... ATTACH PARTITION.
     AttachIndex(Name),
-    /// Asks for what always holds here, such as SET WITHOUT OIDS or DISABLE ROW LEVEL SECURITY.
-    AlreadySo,
+    SetAccessMethod(String),
+    SetWithoutOids,
+    DisableRowSecurity,
+    NoForceRowSecurity,
+    EnableAllTriggers,
+    EnableUserTriggers,
+    DisableUserTriggers,
 }
 
 #[derive(Clone, Debug)]
 pub enum ColumnChange {
-    SetType {
-        ty: TypeName,
-        collation: Option<Name>,
-        using: Option<Expr>,
-    },
+    SetType { ty: TypeName, collation: Option<Name>, using: Option<Expr> },
     SetDefault(Option<Expr>),
     SetNotNull(bool),
-    DropExpression {
-        if_exists: bool,
-    },
+    DropExpression { if_exists: bool },
     AddIdentity(IdentityDefinition),
-    SetIdentity {
-        always: Option<bool>,
-        options: Vec<SequenceOption>,
-    },
-    DropIdentity {
-        if_exists: bool,
-    },
-    /// SET STORAGE or COMPRESSION; says whether it asks for more than plain storage.
-    Storage {
-        extended: bool,
-    },
-    /// SET STATISTICS, or planner options.
-    Hint,
+    SetIdentity { always: Option<bool>, options: Vec<SequenceOption> },
+    DropIdentity { if_exists: bool },
+    SetStorage(String),
+    SetCompression(String),
+    SetStatistics(i64),
+    SetOptions(Options),
+    ResetOptions(Options),
 }
 
 #[derive(Clone, Debug)]
@@ -526,14 +537,14 @@ pub enum DomainChange {
     SetDefault(Option<Expr>),
     SetNotNull(bool),
     AddConstraint(ConstraintDefinition),
-    DropConstraint { name: String, if_exists: bool },
+    DropConstraint { name: String, if_exists: bool, cascade: bool },
     RenameConstraint { from: String, to: String },
     ValidateConstraint(String),
 }
 
 #[derive(Clone, Debug)]
 pub enum DatabaseChange {
-    Options(Options),
+    Options(DatabaseOptions),
     Setting(SettingChange),
     SetTablespace(String),
 }

@@ -6,7 +6,6 @@ use quorate_catalog::CheckOption;
 use quorate_values::{Result, bail, error};
 
 use super::*;
-use crate::ast::{Body, Cte, Dml, Expr, ExprKind, FromItem, Identifier, Select, SelectItem, Table, With};
 
 pub(super) fn create(p: &mut Parser) -> Result<Option<Ddl>> {
     let or_replace = p.eat("or replace");
@@ -64,43 +63,22 @@ fn view(p: &mut Parser, lifetime: Lifetime, or_replace: bool) -> Result<Ddl> {
     let columns = if recursive { identifiers(p)? } else { p.optional_identifiers()? };
     let options = p.after("with", options)?.unwrap_or_default();
     p.expect("as")?;
-    let mut query = p.query()?;
+    let query = Box::new(p.query()?);
     let check_option = p.eat_one_of(&[
         ("with check option", CheckOption::Cascaded),
         ("with cascaded check option", CheckOption::Cascaded),
         ("with local check option", CheckOption::Local),
     ]);
-    if query.take_into().is_some() {
-        bail!(FEATURE_NOT_SUPPORTED, "views must not contain SELECT INTO");
-    }
-    if recursive && check_option.is_some() {
-        bail!(FEATURE_NOT_SUPPORTED, "WITH CHECK OPTION not supported on recursive views");
-    }
-    if recursive {
-        query = recursive_query(&name, &columns, query);
-    }
-    let query = Box::new(query);
-    Ok(Ddl::CreateView(CreateView { name, lifetime, or_replace, columns, options, query, check_option }))
-}
-
-/// `WITH RECURSIVE view (columns) AS (query) SELECT * FROM view`
-fn recursive_query(view: &Name, columns: &[String], query: Query) -> Query {
-    let (position, name) = (view.position, view.name.clone());
-    let table = Table { name: Name::plain(&name, position), only: false, alias: None };
-    let all = SelectItem { expr: Expr { kind: ExprKind::Star(Vec::new()), position }, alias: None };
-    let select = Select { items: vec![all], from: vec![FromItem::Table(table)], ..Select::default() };
-    let cte = Cte {
-        name: Identifier { name, position },
-        columns: columns.to_vec(),
-        materialized: None,
-        body: Dml::Query(Box::new(query)),
-        search: None,
-        cycle: None,
-    };
-    Query {
-        with: Some(With { recursive: true, ctes: vec![cte] }),
-        ..Query::new(Body::Select(Box::new(select)))
-    }
+    Ok(Ddl::CreateView(CreateView {
+        name,
+        lifetime,
+        or_replace,
+        recursive,
+        columns,
+        options,
+        query,
+        check_option,
+    }))
 }
 
 fn index(p: &mut Parser) -> Result<Ddl> {
@@ -170,19 +148,17 @@ fn schema(p: &mut Parser) -> Result<Ddl> {
     Ok(Ddl::CreateSchema { name, owner, if_not_exists, elements })
 }
 
-/// `[WITH] name [=] value ...`, leaving out those that say DEFAULT.
-pub(super) fn database_options(p: &mut Parser) -> Result<Options> {
+/// `[WITH] name [=] value ...`
+pub(super) fn database_options(p: &mut Parser) -> Result<DatabaseOptions> {
     p.eat("with");
-    let mut options = Options::new();
+    let mut options = DatabaseOptions::new();
     while !p.at_end() {
         let name = if p.eat("connection limit") { "connection_limit".to_owned() } else { p.label()? };
         if options.iter().any(|(known, _)| *known == name) {
             return Err(redundant_options(p));
         }
         p.eat("=");
-        if !p.eat("default") {
-            options.push((name, option_value(p)?));
-        }
+        options.push((name, if p.eat("default") { None } else { Some(option_value(p)?) }));
     }
     Ok(options)
 }

@@ -160,9 +160,9 @@ fn attribute(p: &mut Parser) -> Result<Option<FunctionAttribute>> {
     } else if let Some(safety) = p.eat_one_of(&parallel) {
         FunctionAttribute::Parallel(safety)
     } else if p.eat("cost") {
-        FunctionAttribute::Cost(estimate(p, "COST")?)
+        FunctionAttribute::Cost(estimate(p)?)
     } else if p.eat("rows") {
-        FunctionAttribute::Rows(estimate(p, "ROWS")?)
+        FunctionAttribute::Rows(estimate(p)?)
     } else if ["window", "support", "transform"].contains(&p.word(0)) {
         return Err(p.unsupported(&format!("the function attribute {}", p.word(0).to_uppercase())));
     } else {
@@ -170,11 +170,8 @@ fn attribute(p: &mut Parser) -> Result<Option<FunctionAttribute>> {
     }))
 }
 
-fn estimate(p: &mut Parser, clause: &str) -> Result<f32> {
-    match p.number()?.parse::<f32>() {
-        Ok(estimate) if estimate > 0.0 && estimate.is_finite() => Ok(estimate),
-        _ => bail!(INVALID_PARAMETER_VALUE, "{clause} must be positive"),
-    }
+fn estimate(p: &mut Parser) -> Result<f32> {
+    p.number()?.parse().map_err(|_| p.syntax_error())
 }
 
 fn atomic_body(p: &mut Parser) -> Result<StandardBody> {

@@ -1,14 +1,8 @@
 //! TRUNCATE, REFRESH, VACUUM, ANALYZE, REINDEX and CLUSTER.
 
-use quorate_values::{Result, bail};
+use quorate_values::Result;
 
 use super::*;
-
-#[rustfmt::skip]
-const VACUUM_OPTIONS: &[&str] = &[
-    "analyse", "analyze", "disable_page_skipping", "freeze", "full", "index_cleanup", "parallel",
-    "process_toast", "skip_locked", "truncate", "verbose",
-];
 
 pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
     Ok(Some(if p.eat("truncate table") || p.eat("truncate") {
@@ -18,13 +12,10 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
     } else if p.eat("refresh materialized view") {
         Ddl::Refresh { concurrently: p.eat("concurrently"), view: p.name()?, with_data: table::with_data(p) }
     } else if p.eat("vacuum") {
-        let options =
-            flags(p, "VACUUM", VACUUM_OPTIONS, &["full", "freeze", "verbose", "analyze", "analyse"])?;
-        let analyze = options.iter().any(|option| option.starts_with("analy"));
-        Ddl::Vacuum { vacuum: true, analyze, tables: vacuum_tables(p)? }
+        let options = flags(p, &["full", "freeze", "verbose", "analyze", "analyse"])?;
+        Ddl::Vacuum { vacuum: true, options, tables: vacuum_tables(p)? }
     } else if p.eat("analyze") || p.eat("analyse") {
-        flags(p, "ANALYZE", &["skip_locked", "verbose"], &["verbose"])?;
-        Ddl::Vacuum { vacuum: false, analyze: true, tables: vacuum_tables(p)? }
+        Ddl::Vacuum { vacuum: false, options: flags(p, &["verbose"])?, tables: vacuum_tables(p)? }
     } else if p.eat("reindex") {
         reindex(p)?
     } else if p.eat("cluster") {
@@ -34,20 +25,15 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
     }))
 }
 
-/// The options that are on: a parenthesized list of `known` ones, or else some of the `bare` words.
-fn flags(p: &mut Parser, command: &str, known: &[&str], bare: &[&str]) -> Result<Vec<String>> {
+/// `(name [value], ...)`, or else some of the `bare` words.
+fn flags(p: &mut Parser, bare: &[&str]) -> Result<Options> {
+    let on = || "true".to_owned();
     if !p.at("(") {
-        return Ok(bare.iter().filter(|word| p.eat(word)).map(|word| word.to_string()).collect());
+        return Ok(bare.iter().filter(|word| p.eat(word)).map(|word| (word.to_string(), on())).collect());
     }
-    let flag = |p: &mut Parser| {
-        let name = p.label()?;
-        if !known.contains(&name.as_str()) {
-            bail!(SYNTAX_ERROR, "unrecognized {command} option \"{name}\"");
-        }
-        let is_on = p.at(",") || p.at(")") || !matches!(option_value(p)?.as_str(), "false" | "off" | "0");
-        Ok(is_on.then_some(name))
-    };
-    Ok(p.parenthesized(|p| p.list(flag))?.into_iter().flatten().collect())
+    let flag =
+        |p: &mut Parser| Ok((p.label()?, if p.at(",") || p.at(")") { on() } else { option_value(p)? }));
+    p.parenthesized(|p| p.list(flag))
 }
 
 fn vacuum_tables(p: &mut Parser) -> Result<Vec<(Name, Vec<String>)>> {
@@ -55,24 +41,24 @@ fn vacuum_tables(p: &mut Parser) -> Result<Vec<(Name, Vec<String>)>> {
 }
 
 fn reindex(p: &mut Parser) -> Result<Ddl> {
-    let options = flags(p, "REINDEX", &["concurrently", "verbose"], &[])?;
+    let options = flags(p, &[])?;
     if p.at("system") {
         return Err(p.unsupported("REINDEX SYSTEM"));
     }
     let kinds = [ObjectKind::Index, ObjectKind::Table, ObjectKind::Schema, ObjectKind::Database];
     let kind = p.eat_one_of(&kinds.map(|kind| (kind.noun(), kind))).ok_or_else(|| p.syntax_error())?;
-    let concurrently = p.eat("concurrently") || options.iter().any(|option| option == "concurrently");
-    Ok(Ddl::Reindex { object: object_name(p, kind)?, concurrently })
+    let concurrently = p.eat("concurrently");
+    Ok(Ddl::Reindex { object: object_name(p, kind)?, concurrently, options })
 }
 
 fn cluster(p: &mut Parser) -> Result<Ddl> {
-    flags(p, "CLUSTER", &["verbose"], &["verbose"])?;
+    let options = flags(p, &["verbose"])?;
     if p.at_end() {
-        return Ok(Ddl::Cluster { table: None, index: None });
+        return Ok(Ddl::Cluster { table: None, index: None, options });
     }
     let name = p.name()?;
     Ok(match p.after("on", Parser::name)? {
-        Some(table) => Ddl::Cluster { table: Some(table), index: Some(name.name) },
-        None => Ddl::Cluster { table: Some(name), index: p.after("using", Parser::identifier)? },
+        Some(table) => Ddl::Cluster { table: Some(table), index: Some(name.name), options },
+        None => Ddl::Cluster { table: Some(name), index: p.after("using", Parser::identifier)?, options },
     })
 }

@@ -9,12 +9,12 @@ mod maintenance;
 mod table;
 
 use quorate_catalog::Extension;
-use quorate_values::{Error, Result, error, sqlstate};
+use quorate_values::{Error, Result, error};
 
 pub use ast::*;
 pub(crate) use table::column_rest;
 
-use super::ast::{Dml, Name, Query, SelectInto};
+use super::ast::{Dml, Name, SelectInto};
 use super::session::Assignment;
 use super::{Parser, Statement};
 
@@ -100,6 +100,9 @@ fn refuse_missing_kind(p: &Parser, verb: &str) -> Result<()> {
 }
 
 fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
+    if p.eat("extension") {
+        return drop_extension(p).map(Some);
+    }
     if let Some(kind) = ABSENT_KINDS.iter().find(|kind| p.eat(kind)) {
         return drop_absent(p, kind).map(Some);
     }
@@ -139,17 +142,32 @@ fn builtin_extension(p: &mut Parser) -> Option<Ddl> {
     Some(skipped(p, tag.to_owned(), notice))
 }
 
-fn drop_absent(p: &mut Parser, kind: &str) -> Result<Ddl> {
+fn drop_absent(p: &mut Parser, kind: &'static str) -> Result<Ddl> {
+    let if_exists = p.eat("if exists");
+    let names = match kind {
+        "policy" | "rule" | "trigger" => {
+            let position = p.position();
+            let name = Name::plain(p.identifier()?, position);
+            p.expect("on")?;
+            p.name()?;
+            vec![name]
+        }
+        "procedure" => p.list(|p| Ok(function::reference(p)?.name))?,
+        _ => p.list(Parser::name)?,
+    };
+    cascade(p);
+    Ok(Ddl::DropAbsent { kind, names, if_exists })
+}
+
+fn drop_extension(p: &mut Parser) -> Result<Ddl> {
     let (if_exists, name) = (p.eat("if exists"), p.function_name()?.name);
-    if kind == "extension" && is_builtin_extension(&name) {
+    if is_builtin_extension(&name) {
         return Err(p.unsupported("dropping a built-in extension"));
     } else if !if_exists {
-        let code =
-            if kind == "procedure" { sqlstate::UNDEFINED_FUNCTION } else { sqlstate::UNDEFINED_OBJECT };
-        return Err(Error::new(code, format!("{kind} \"{name}\" does not exist")));
+        return Err(error!(UNDEFINED_OBJECT, "extension \"{name}\" does not exist"));
     }
-    let notice = error!(SUCCESSFUL_COMPLETION, "{kind} \"{name}\" does not exist, skipping");
-    Ok(skipped(p, format!("DROP {}", kind.to_uppercase()), notice))
+    let notice = error!(SUCCESSFUL_COMPLETION, "extension \"{name}\" does not exist, skipping");
+    Ok(skipped(p, "DROP EXTENSION".to_owned(), notice))
 }
 
 /// Passes over the rest of a statement, since nothing there can change its outcome.
@@ -179,7 +197,7 @@ fn comment(p: &mut Parser) -> Result<Ddl> {
     };
     p.expect("is")?;
     let text = if p.eat("null") { None } else { Some(p.string()?) };
-    Ok(Ddl::Comment { target, text: text.filter(|text| !text.is_empty()) })
+    Ok(Ddl::Comment { target, text })
 }
 
 pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName> {

@@ -8,7 +8,15 @@ use crate::ast::{IndexElement, TypeName};
 
 impl NewTable {
     pub fn new(name: Name, lifetime: Lifetime, if_not_exists: bool) -> Self {
-        Self { name, lifetime, if_not_exists, options: Vec::new(), on_commit: None, tablespace: None }
+        Self {
+            name,
+            lifetime,
+            if_not_exists,
+            access_method: None,
+            options: Vec::new(),
+            on_commit: None,
+            tablespace: None,
+        }
     }
 }
 
@@ -44,9 +52,6 @@ pub(super) fn create(p: &mut Parser, lifetime: Lifetime) -> Result<Ddl> {
 }
 
 pub(super) fn materialized_view(p: &mut Parser, lifetime: Lifetime) -> Result<Ddl> {
-    if lifetime == Lifetime::Unlogged {
-        bail!(FEATURE_NOT_SUPPORTED, "materialized views cannot be unlogged");
-    }
     let if_not_exists = p.eat("if not exists");
     let table = NewTable::new(p.name()?, lifetime, if_not_exists);
     create_as(p, table, true)
@@ -63,11 +68,7 @@ fn create_as(p: &mut Parser, mut table: NewTable, materialized: bool) -> Result<
             arguments: if p.at("(") { optional_list(p, |p| p.expr())? } else { Vec::new() },
         }
     } else {
-        let mut query = Box::new(p.query()?);
-        if query.take_into().is_some() {
-            bail!(SYNTAX_ERROR, "SELECT ... INTO is not allowed here");
-        }
-        TableSource::Query(Dml::Query(query))
+        TableSource::Query(Dml::Query(Box::new(p.query()?)))
     };
     Ok(Ddl::CreateTableAs(CreateTableAs { table, materialized, columns, source, with_data: with_data(p) }))
 }
@@ -77,9 +78,7 @@ pub(super) fn with_data(p: &mut Parser) -> bool {
 }
 
 fn storage_clauses(p: &mut Parser, table: &mut NewTable) -> Result<()> {
-    if p.eat("using") {
-        access_method(p)?;
-    }
+    table.access_method = p.after("using", Parser::identifier)?;
     if !p.eat("without oids") {
         table.options = p.after("with", options)?.unwrap_or_default();
     }
@@ -90,14 +89,6 @@ fn storage_clauses(p: &mut Parser, table: &mut NewTable) -> Result<()> {
     ]);
     table.tablespace = p.after("tablespace", Parser::identifier)?;
     Ok(())
-}
-
-/// Tables have one access method, under the name that dumps use.
-pub(super) fn access_method(p: &mut Parser) -> Result<()> {
-    match p.identifier()? {
-        method if method == "heap" => Ok(()),
-        method => bail!(UNDEFINED_OBJECT, "access method \"{method}\" does not exist"),
-    }
 }
 
 fn element(p: &mut Parser) -> Result<TableElement> {
@@ -127,19 +118,26 @@ fn typed_element(p: &mut Parser) -> Result<TableElement> {
 fn including(p: &mut Parser) -> Result<Including> {
     let mut chosen = Including::default();
     while let Some(on) = p.eat_one_of(&[("including", true), ("excluding", false)]) {
-        let Including { comments, constraints, defaults, generated, identity, indexes } = &mut chosen;
-        let flags = match p.word(0) {
-            "all" => vec![comments, constraints, defaults, generated, identity, indexes],
-            "comments" => vec![comments],
-            "constraints" => vec![constraints],
-            "defaults" => vec![defaults],
-            "generated" => vec![generated],
-            "identity" => vec![identity],
-            "indexes" => vec![indexes],
-            "compression" | "statistics" | "storage" => vec![],
-            _ => return Err(p.syntax_error()),
-        };
-        flags.into_iter().for_each(|flag| *flag = on);
+        let flags = [
+            ("comments", &mut chosen.comments),
+            ("compression", &mut chosen.compression),
+            ("constraints", &mut chosen.constraints),
+            ("defaults", &mut chosen.defaults),
+            ("generated", &mut chosen.generated),
+            ("identity", &mut chosen.identity),
+            ("indexes", &mut chosen.indexes),
+            ("statistics", &mut chosen.statistics),
+            ("storage", &mut chosen.storage),
+        ];
+        let word = p.word(0);
+        if word != "all" && flags.iter().all(|(name, _)| *name != word) {
+            return Err(p.syntax_error());
+        }
+        for (name, flag) in flags {
+            if word == "all" || word == name {
+                *flag = on;
+            }
+        }
         p.advance_token();
     }
     Ok(chosen)
@@ -147,8 +145,10 @@ fn including(p: &mut Parser) -> Result<Including> {
 
 pub(super) fn column(p: &mut Parser) -> Result<ColumnDefinition> {
     let (name, ty) = (p.identifier()?, p.type_name()?);
-    p.after("compression", Parser::label)?;
-    column_rest(p, name, Some(ty))
+    let compression = p.after("compression", Parser::label)?;
+    let mut column = column_rest(p, name, Some(ty))?;
+    column.options.extend(compression.map(ColumnOption::Compression));
+    Ok(column)
 }
 
 /// What follows a column's type: its collation, default and constraints, in any order.

@@ -16,7 +16,8 @@ use super::ast::{Dml, Expr, Name, TypeName};
 pub enum Command {
     Begin {
         modes: Vec<Mode>,
-        tag: &'static str,
+        /// The statement says START TRANSACTION rather than BEGIN.
+        is_start: bool,
     },
     Commit {
         chain: bool,
@@ -74,13 +75,6 @@ pub enum Command {
     Checkpoint,
 }
 
-impl Command {
-    /// Whether it may run in a transaction that has failed.
-    pub fn leaves_failed_transaction(&self) -> bool {
-        matches!(self, Command::Commit { .. } | Command::Rollback { .. } | Command::RollbackTo(_))
-    }
-}
-
 #[derive(Clone, Copy, Debug)]
 pub enum Mode {
     Isolation(IsolationLevel),
@@ -129,11 +123,11 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Command>> {
     let rest: fn(&mut Parser) -> Result<Command> = match p.word(0) {
         "begin" => |p| {
             skip_noise(p);
-            Ok(Command::Begin { modes: modes(p)?, tag: "BEGIN" })
+            Ok(Command::Begin { modes: modes(p)?, is_start: false })
         },
         "start" => |p| {
             p.expect("transaction")?;
-            Ok(Command::Begin { modes: modes(p)?, tag: "START TRANSACTION" })
+            Ok(Command::Begin { modes: modes(p)?, is_start: true })
         },
         "commit" | "rollback" if p.at_offset(1, "prepared") => |p| Err(p.unsupported("PREPARE TRANSACTION")),
         "commit" | "end" => |p| Ok(Command::Commit { chain: chain(p) }),
