@@ -1,9 +1,10 @@
 //! One lock site's locks, in fair queues.
 //!
-//! A request is granted when it conflicts with no holder and no earlier waiter. It passes the
-//! waiters only if its transaction already holds the resource, or if waiting its turn would be a
-//! deadlock. Key ranges are held in share mode and conflict with the write locks on keys inside
-//! them. The table does no I/O and reads no clock.
+//! A request is granted when it conflicts with no holder and no earlier waiter. The exceptions are
+//! PostgreSQL's. A table's holder goes before the first waiter that it is holding up. A row's holder
+//! passes all waiters, as does a claim that [overtakes](Claim::overtakes), and a waiter whose turn
+//! would never come. Key ranges are held in share mode and conflict with the write locks on keys
+//! inside them. The table does no I/O and reads no clock.
 
 mod resource;
 #[cfg(test)]
@@ -34,14 +35,16 @@ pub(crate) struct Claim {
     pub stamp: u64,
     /// The transaction will ask again before it writes the row.
     pub passive: bool,
+    /// The claim does not join the queue unless a holder is in its way.
+    pub overtakes: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Queued {
     claim: Claim,
     partner: Option<TxnId>,
-    /// Waits for holders only.
-    jumps: bool,
+    /// The claim yields to the waiters with a lower stamp than this. With zero it waits for holders only.
+    place: u64,
 }
 
 impl Queued {
@@ -52,7 +55,7 @@ impl Queued {
     }
 
     fn yields_to(&self, other: &Queued) -> bool {
-        !self.jumps && other.claim.stamp < self.claim.stamp && self.conflicts_with(&other.claim)
+        other.claim.stamp < self.place && self.conflicts_with(&other.claim)
     }
 }
 
@@ -141,14 +144,14 @@ impl LockTable {
 
     pub fn claim(&mut self, txn: TxnId, mode: LockMode, step: Step) -> Claim {
         self.last_stamp += 1;
-        Claim { txn, mode, step, stamp: self.last_stamp, passive: false }
+        Claim { txn, mode, step, stamp: self.last_stamp, passive: false, overtakes: false }
     }
 
     pub fn try_acquire(&mut self, resource: &Resource, claim: Claim, partner: Option<TxnId>) -> Attempt {
         if self.ranges > 0 || matches!(resource, Resource::Range(..)) {
             let own = self.entries.get(resource);
             if !own.is_some_and(|entry| entry.covers(&claim))
-                && self.is_crossed(resource, &Self::queued(own, claim, partner))
+                && self.is_crossed(resource, &Self::queued(resource, own, claim, partner))
             {
                 return Attempt::Busy;
             }
@@ -157,7 +160,12 @@ impl LockTable {
         let entry = self.entry(resource);
         if entry.covers(&claim) {
             return Attempt::AlreadyHeld;
-        } else if entry.blocks(&Self::queued(Some(entry), claim, partner)) {
+        }
+        let wanted = match claim.overtakes {
+            true => Queued { claim, partner, place: 0 },
+            false => Self::queued(resource, Some(entry), claim, partner),
+        };
+        if entry.blocks(&wanted) {
             return Attempt::Busy;
         }
         if entry.add_holder(claim) {
@@ -166,11 +174,18 @@ impl LockTable {
         Attempt::Granted(claim.stamp)
     }
 
-    fn queued(entry: Option<&Entry>, claim: Claim, partner: Option<TxnId>) -> Queued {
-        let holds = |entry: &Entry| {
-            entry.is_held_by(claim.txn) || partner.is_some_and(|partner| entry.is_held_by(partner))
+    fn queued(resource: &Resource, entry: Option<&Entry>, claim: Claim, partner: Option<TxnId>) -> Queued {
+        let earlier_place = |entry: &Entry| {
+            let own = entry.holders.iter().filter(|it| it.txn == claim.txn || Some(it.txn) == partner);
+            let held = own.fold(0, |modes, holder| modes | holder.mode.bit());
+            if !matches!(resource, Resource::Table(_) | Resource::Advisory(_)) {
+                return (held != 0).then_some(0);
+            }
+            let mut waiters = entry.queue.iter().map(|queued| queued.claim);
+            waiters.find(|waiter| waiter.mode.conflicts() & held != 0).map(|waiter| waiter.stamp)
         };
-        Queued { claim, partner, jumps: entry.is_some_and(|entry| !entry.queue.is_empty() && holds(entry)) }
+        let place = entry.filter(|entry| !entry.queue.is_empty()).and_then(earlier_place);
+        Queued { claim, partner, place: place.unwrap_or(claim.stamp) }
     }
 
     /// Grants without looking for conflicts.
@@ -188,7 +203,7 @@ impl LockTable {
     pub fn enqueue(&mut self, resource: &Resource, claim: Claim, waiter: Waiter, now: Instant) -> Wake {
         debug_assert!(!self.waits.contains_key(&claim.txn));
         let entry = self.entry(resource);
-        let queued = Self::queued(Some(entry), claim, waiter.partner);
+        let queued = Self::queued(resource, Some(entry), claim, waiter.partner);
         entry.queue.push(queued);
         if let Some(partner) = waiter.partner {
             self.partners.insert(partner, claim.txn);
@@ -211,7 +226,7 @@ impl LockTable {
     pub fn let_jump(&mut self, txn: TxnId) {
         let Some(resource) = self.waits.get(&txn).map(|waiting| waiting.resource.clone()) else { return };
         let queue = &mut self.entry(&resource).queue;
-        queue.iter_mut().filter(|queued| queued.claim.txn == txn).for_each(|queued| queued.jumps = true);
+        queue.iter_mut().filter(|queued| queued.claim.txn == txn).for_each(|queued| queued.place = 0);
         self.settle(&resource);
     }
 
@@ -298,10 +313,10 @@ impl LockTable {
     /// Every queue, from which [`LockTable::blockers`] can be told for each waiter.
     pub fn queues(&self, process: impl Fn(TxnId) -> ProcessId) -> Vec<LockQueue> {
         let rival = |claim: &Claim, stamp| Rival { process: process(claim.txn), mode: claim.mode, stamp };
-        let waiter = |Queued { claim, jumps, .. }: &Queued| QueuedSession {
+        let waiter = |Queued { claim, place, .. }: &Queued| QueuedSession {
             process: process(claim.txn),
             mode: claim.mode,
-            stamp: if *jumps { 0 } else { claim.stamp },
+            stamp: *place,
         };
         let queue = |resource: &Resource| {
             let (own, mut rivals) = (&self.entries[resource], Vec::new());

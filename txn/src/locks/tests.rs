@@ -65,6 +65,19 @@ fn a_reader_does_not_pass_a_waiting_writer() {
 }
 
 #[test]
+fn a_claim_that_overtakes_queues_only_behind_a_holder() {
+    let mut table = LockTable::default();
+    ask(&mut table, 1, &row(1), SHARE);
+    ask(&mut table, 2, &row(1), UPDATE);
+    let mut overtake = |txn, mode| {
+        let claim = Claim { overtakes: true, ..table.claim(TxnId::numbered(txn), mode, 1) };
+        table.try_acquire(&row(1), claim, None)
+    };
+    assert!(matches!(overtake(3, SHARE), Attempt::Granted(_)));
+    assert_eq!(overtake(4, UPDATE), Attempt::Busy);
+}
+
+#[test]
 fn a_range_and_a_write_inside_it_exclude_each_other() {
     let mut table = LockTable::default();
     ask(&mut table, 1, &range(3, 9), SHARE);
@@ -132,7 +145,7 @@ fn random_use_never_grants_a_conflict_or_leaves_a_deadlock() {
 
 fn check_invariants(table: &LockTable) {
     for (resource, claim, _) in table.all_grants() {
-        let holder = Queued { claim: *claim, partner: None, jumps: true };
+        let holder = Queued { claim: *claim, partner: None, place: 0 };
         assert!(!table.entries[resource].blocks(&holder) && !table.is_crossed(resource, &holder));
     }
     assert!(table.waits().all(|waiting| !table.blockers(waiting).is_empty()));

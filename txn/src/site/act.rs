@@ -31,6 +31,8 @@ pub(super) struct Visit<'a> {
     pub depends_on: u64,
     /// Whether the locks now being taken are [passive](Claim::passive).
     pub passive: bool,
+    /// Whether the locks now being taken [overtake](Claim::overtakes) waiters.
+    pub overtakes: bool,
 }
 
 impl Site {
@@ -38,7 +40,7 @@ impl Site {
         if self.admit(header, action)? {
             Box::pin(self.await_outcomes(|doubt| doubt.holds_up(header, action))).await?;
         }
-        let mut visit = Visit { site: self, header, at: 0, depends_on: 0, passive: false };
+        let mut visit = Visit { site: self, header, at: 0, depends_on: 0, passive: false, overtakes: false };
         let output = match visit.lock_tables().await? {
             Some(refused) => refused,
             None => visit.perform(action).await?,

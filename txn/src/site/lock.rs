@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::act::Visit;
 use super::{Site, State};
 use crate::ids::{Key, Step};
-use crate::locks::{Attempt, Claim, Resource};
+use crate::locks::{Attempt, Claim, LockTable, Resource};
 use crate::protocol::{Baseline, LockAction, Output, Refusal};
 use crate::{Error, Fate, LockMode, Locked, Purpose, RowMode, SpaceId, Timestamp, TxnId, Wait};
 
@@ -38,6 +38,10 @@ impl<'a> Visit<'a> {
         if is_latest { Ok(state) } else { Err(Refusal::NoBranch) }
     }
 
+    fn claim(&self, locks: &mut LockTable, mode: LockMode, step: Step) -> Claim {
+        Claim { passive: self.passive, overtakes: self.overtakes, ..locks.claim(self.header.txn, mode, step) }
+    }
+
     pub(super) fn attempt(
         &self,
         resource: &Resource,
@@ -48,7 +52,7 @@ impl<'a> Visit<'a> {
         if locks.held(self.header.txn).len() >= limit {
             return Err(Error::TooManyLocks { limit }.into());
         }
-        let claim = Claim { passive: self.passive, ..locks.claim(self.header.txn, mode, step) };
+        let claim = self.claim(locks, mode, step);
         Ok(locks.try_acquire(resource, claim, self.header.waiter.partner))
     }
 
@@ -92,7 +96,7 @@ impl<'a> Visit<'a> {
         let (woken, stamp) = {
             let mut state = self.enter()?;
             state.locks.withdraw(txn, None);
-            let claim = Claim { passive: self.passive, ..state.locks.claim(txn, mode, step) };
+            let claim = self.claim(&mut state.locks, mode, step);
             match state.locks.try_acquire(resource, claim, waiter.partner) {
                 Attempt::Busy => {}
                 attempt => return Ok(attempt),
@@ -185,6 +189,10 @@ impl<'a> Visit<'a> {
             self.site.settled_clock().await?;
         }
         self.passive = purpose == Purpose::Hold;
+        // PostgreSQL queues for a row only behind a holder. Shared locks on keys, which SERIALIZABLE reads and
+        // schema changes take, keep their turn so that they starve no writer.
+        self.overtakes = !self.header.serializable
+            && (action.request.only_existing || action.request.mode == RowMode::NoKeyUpdate);
         // Under REPEATABLE READ only KEY SHARE outlives a change, and so has to tell one from another.
         let follows =
             purpose.follows() && (!action.fail_on_change || action.request.mode == RowMode::KeyShare);
