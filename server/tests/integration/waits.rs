@@ -124,6 +124,56 @@ fn a_duplicate_neither_takes_a_lock_nor_waits_for_one() {
 }
 
 #[test]
+fn a_duplicate_in_an_index_waits_for_the_writer_of_its_row() {
+    let node = node_with(
+        "CREATE TABLE t (k int PRIMARY KEY, u int UNIQUE, d int UNIQUE DEFERRABLE, v int);
+         INSERT INTO t VALUES (1, 1, 1), (2, 2, 2)",
+    );
+    let duplicate = Err("23505".to_owned());
+    assert_eq!(race(&node, "UPDATE t SET v = 1 WHERE k = 1", "INSERT INTO t VALUES (3, 1)"), duplicate);
+    assert_eq!(race(&node, "UPDATE t SET v = 2 WHERE k = 1", "INSERT INTO t VALUES (3, 3, 1)"), duplicate);
+    assert_eq!(race(&node, "UPDATE t SET k = 5 WHERE k = 1", "INSERT INTO t VALUES (3, 1)"), duplicate);
+    assert_eq!(race(&node, "DELETE FROM t WHERE k = 5", "INSERT INTO t VALUES (3, 1)"), Ok(1));
+    assert_eq!(race(&node, "UPDATE t SET u = 7 WHERE k = 3", "UPDATE t SET u = 1 WHERE k = 2"), Ok(1));
+    assert_eq!(race(&node, "DELETE FROM t WHERE k = 3", "UPDATE t SET u = 7 WHERE u < 5"), Ok(1));
+
+    // Neither a mere lock is waited for, nor a key that comes after a duplicate.
+    let (mut holder, mut other) = (node.connect(), impatient(&node));
+    holder.batch_execute("BEGIN; SELECT FROM t FOR UPDATE; INSERT INTO t VALUES (8, 8)").unwrap();
+    assert_eq!(sqlstate(other.batch_execute("INSERT INTO t VALUES (9, 7)")), "23505");
+    assert_eq!(sqlstate(other.batch_execute("INSERT INTO t VALUES (2, 8)")), "23505");
+}
+
+#[test]
+fn requests_pass_the_waiters_that_they_pass_in_postgresql() {
+    let node = node_with("CREATE TABLE t (k int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 1)");
+    let update = "UPDATE t SET v = 2";
+    for (held, own, queued, request, passes) in [
+        ("INSERT INTO t VALUES (2)", "TABLE t", "LOCK t IN SHARE MODE", update, false),
+        ("INSERT INTO t VALUES (2)", "TABLE t", "LOCK t", update, true),
+        ("SELECT FROM t FOR SHARE", "", update, "SELECT FROM t FOR SHARE", true),
+        ("SELECT FROM t FOR KEY SHARE", "", "DELETE FROM t", update, true),
+    ] {
+        let (mut holder, mut waiter, mut asker) = (node.connect(), node.connect(), impatient(&node));
+        holder.batch_execute(&format!("BEGIN; {held}")).unwrap();
+        asker.batch_execute(&format!("BEGIN; {own}")).unwrap();
+        let outcome = thread::scope(|scope| {
+            scope.spawn(|| waiter.batch_execute(&format!("BEGIN; {queued}; ROLLBACK")).unwrap());
+            await_waiters(&mut node.connect(), 1);
+            let outcome = asker.batch_execute(request).map_err(|error| sqlstate::<()>(Err(error)));
+            asker.batch_execute("ROLLBACK").unwrap();
+            holder.batch_execute("ROLLBACK").unwrap();
+            outcome
+        });
+        assert_eq!(
+            outcome,
+            if passes { Ok(()) } else { Err("55P03".to_owned()) },
+            "{request} after {queued}"
+        );
+    }
+}
+
+#[test]
 fn upserts_in_one_order_do_not_deadlock() {
     let node = node_with(
         "CREATE TABLE by_index (id serial PRIMARY KEY, word int UNIQUE, hits int);

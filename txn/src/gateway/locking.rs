@@ -92,6 +92,12 @@ pub struct Locked {
 type LockedRows = SmallVec<[Locked; 1]>;
 
 impl Statement {
+    /// Whether a request's [`Purpose`] counts, or every request is served as a plain one.
+    pub fn heeds_purposes(&self) -> bool {
+        self.core().node().cluster.version() >= ClusterVersion::V2
+            && self.core().active().is_ok_and(|state| self.isolation(&state) != Isolation::Serializable)
+    }
+
     pub async fn lock(&self, space: Space, key: &[u8], request: LockRequest) -> Result<Locked> {
         Ok(self.lock_rows(space, &[key], request).await?.pop().unwrap_or_default())
     }

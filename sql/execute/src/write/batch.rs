@@ -36,6 +36,8 @@ pub(super) const CLAIM: LockRequest = unconditional(RowMode::NoKeyUpdate);
 pub(super) const CLAIM_IF_FREE: LockRequest = LockRequest { purpose: Purpose::Claim, ..CLAIM };
 /// Reads an entry's newest state. No writer of entries takes a lock that conflicts with it.
 pub(super) const PEEK: LockRequest = unconditional(RowMode::KeyShare);
+/// Reads a key's newest state, once no other transaction is writing the row or entry there.
+pub(super) const LOOK: LockRequest = LockRequest { purpose: Purpose::Look, ..PEEK };
 
 /// A write that found its key taken.
 pub(super) struct Duplicate {

@@ -2,18 +2,20 @@
 
 use bytes::Bytes;
 use quorate_context::Context;
-use quorate_context::layout::Key;
+use quorate_context::layout::{Key, split_entry};
 use quorate_txn::{Locked, Space};
 use quorate_values::{Result, error};
 use rustc_hash::FxHashMap;
 
-use super::batch::{BATCH_ROWS, CLAIM_IF_FREE, Duplicate};
+use super::batch::{BATCH_ROWS, CLAIM_IF_FREE, Duplicate, LOOK};
 use super::lock::keeps_snapshot;
 use super::pieces::{lock_each, presence};
 use super::retraction::Retraction;
 
 pub(super) enum Change {
     Put(Bytes),
+    /// An entry of a unique index, and the space of the table's rows.
+    Enter(Bytes, Space),
     /// A row that is new under its key, and the space and key that it comes from, if any.
     Insert(Bytes, Option<Box<(Space, Key)>>),
     Delete,
@@ -24,14 +26,14 @@ pub(super) enum Change {
 impl Change {
     fn value(&self) -> Option<&Bytes> {
         match self {
-            Change::Put(value) | Change::Insert(value, _) => Some(value),
+            Change::Put(value) | Change::Enter(value, _) | Change::Insert(value, _) => Some(value),
             Change::Delete | Change::Retract(_) => None,
         }
     }
 
     pub fn apply(self, cx: &Context, space: Space, key: &[u8]) {
         match self {
-            Change::Put(value) => cx.statement().put(space, key, value),
+            Change::Put(value) | Change::Enter(value, _) => cx.statement().put(space, key, value),
             Change::Insert(value, origin) => {
                 let origin = origin.as_deref().map(|(space, key)| (*space, &key[..]));
                 cx.statement().insert(space, key, value, origin);
@@ -112,32 +114,79 @@ pub(super) fn forbid_reuse<'a>(
     Ok(())
 }
 
+/// Claims keys, and appends what each claim found. `rows` is the table's space if the keys are an index's.
+///
+/// A writer locks the entries that it removes only when it commits. So a taken entry counts once its row has been
+/// seen with no writer, and the entry still leads there afterwards.
+fn claim_keys(
+    cx: &Context,
+    space: Space,
+    keys: &[&[u8]],
+    rows: Option<Space>,
+    found: &mut Vec<Vacancy>,
+) -> Result<()> {
+    let first = found.len();
+    // The places of the taken entries, each with the key of its row.
+    let mut doubtful: Vec<(usize, Key)> = Vec::new();
+    lock_each(cx, space, keys, CLAIM_IF_FREE, |place, locked| {
+        found.push(Vacancy::from(&locked));
+        // A plain claim has locked the entry, so to wait for the row's writer would be a deadlock.
+        if let Some(entry) = locked.row.filter(|_| rows.is_some() && cx.statement().heeds_purposes()) {
+            doubtful.push((place, split_entry(&entry)?.0.to_vec()));
+        }
+        Ok(())
+    })?;
+    let found = &mut found[first..];
+    while let Some(rows) = rows.filter(|_| !doubtful.is_empty()) {
+        cx.check_interrupts()?;
+        let seen = std::mem::take(&mut doubtful);
+        let (entry_keys, row_keys): (Vec<_>, Vec<_>) = seen.iter().map(|(at, row)| (keys[*at], row)).unzip();
+        lock_each(cx, rows, &row_keys, LOOK, |_, _| Ok(()))?;
+        lock_each(cx, space, &entry_keys, CLAIM_IF_FREE, |number, locked| {
+            let (place, row_key) = &seen[number];
+            found[*place] = Vacancy::from(&locked);
+            let leads_to = locked.row.as_deref().map(split_entry).transpose()?.map(|(key, _)| key);
+            doubtful.extend(leads_to.filter(|key| *key != &row_key[..]).map(|key| (*place, key.to_vec())));
+            Ok(())
+        })?;
+    }
+    forbid_reuse(cx, space, keys.iter().copied().zip(found.iter().copied()))
+}
+
 /// Whether each claimed key is taken, as writes are played through. Keys that cannot collide are left out.
 pub(super) struct Claims<'a>(FxHashMap<(Space, &'a [u8]), bool>);
 
 impl<'a> Claims<'a> {
     pub fn lock(cx: &Context, writes: impl IntoIterator<Item = &'a Write>) -> Result<Self> {
         // Spaces are locked in the order of a row's writes, the table before its indexes, as updates do.
-        let mut claims: Vec<(Space, Vec<&[u8]>)> = Vec::new();
-        for write in writes.into_iter().filter(|write| write.claim.is_some()) {
+        let mut claims: Vec<(Space, Vec<(usize, &Write)>)> = Vec::new();
+        // The position of the first write after which a taken key need not be a duplicate.
+        let mut first_freeing = usize::MAX;
+        for (position, write) in writes.into_iter().enumerate() {
+            if write.update.is_some() || write.frees() {
+                first_freeing = first_freeing.min(position);
+            }
             match claims.iter_mut().rfind(|(space, _)| *space == write.space) {
-                Some((_, keys)) => keys.push(&write.key),
-                None => claims.push((write.space, vec![&write.key])),
+                _ if write.claim.is_none() => {}
+                Some((_, wanted)) => wanted.push((position, write)),
+                None => claims.push((write.space, vec![(position, write)])),
             }
         }
-        let mut taken = FxHashMap::default();
-        for (space, keys) in claims {
+        let (mut taken, mut first_duplicate) = (FxHashMap::default(), usize::MAX);
+        for (space, mut wanted) in claims {
+            // The statement fails at its first duplicate, so it must not wait for the keys that follow.
+            wanted.retain(|(position, _)| *position < first_duplicate);
+            let Some((_, first)) = wanted.first() else { continue };
+            let keys: Vec<&[u8]> = wanted.iter().map(|(_, write)| &write.key[..]).collect();
+            let rows = if let Change::Enter(_, rows) = first.change { Some(rows) } else { None };
             let mut found = Vec::with_capacity(keys.len());
             for keys in keys.chunks(4 * BATCH_ROWS) {
-                let first = found.len();
-                lock_each(cx, space, keys, CLAIM_IF_FREE, |_, locked| {
-                    found.push(Vacancy::from(&locked));
-                    Ok(())
-                })?;
-                forbid_reuse(cx, space, keys.iter().copied().zip(found[first..].iter().copied()))?;
+                claim_keys(cx, space, keys, rows, &mut found)?;
             }
+            let refused = found.iter().position(|found| *found == Vacancy::Taken).map(|at| wanted[at].0);
+            first_duplicate = refused.filter(|position| *position < first_freeing).unwrap_or(first_duplicate);
             // Ascending keys that are all free, as in most loads, cannot collide with one another.
-            if !keys.is_sorted_by(|a, b| a < b) || found.contains(&Vacancy::Taken) {
+            if !keys.is_sorted_by(|a, b| a < b) || refused.is_some() {
                 taken.extend(
                     keys.into_iter().zip(found).map(|(key, found)| ((space, key), found == Vacancy::Taken)),
                 );

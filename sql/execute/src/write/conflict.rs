@@ -11,18 +11,15 @@ use bytes::Bytes;
 use quorate_catalog::{Catalog, Deferral, Oid};
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
-use quorate_txn::{LockRequest, Locked, Purpose, Space, TableMode, Wait};
+use quorate_txn::{LockRequest, Locked, Space, TableMode, Wait};
 use quorate_values::{Error, Result, Value, bail, error};
 use rustc_hash::FxHashSet;
 
-use super::batch::{AHEAD_BYTES, Batch, CLAIM, CLAIM_IF_FREE, PEEK, row_bytes};
+use super::batch::{AHEAD_BYTES, Batch, CLAIM, CLAIM_IF_FREE, LOOK, PEEK, row_bytes};
 use super::index::SecondaryIndex;
 use super::lock::{concurrent_update, keeps_snapshot};
 use super::table::Table;
 use super::target::Target;
-
-/// Reads a key's newest state, once no other transaction is writing the row or entry there.
-const LOOK: LockRequest = LockRequest { purpose: Purpose::Look, ..PEEK };
 
 /// A key that a proposed row needs to be free.
 pub(super) struct Wanted<'a> {

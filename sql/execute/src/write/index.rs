@@ -101,6 +101,7 @@ fn unless_invalid<T>(outcome: Result<T>) -> Result<Option<T>> {
 pub(super) struct SecondaryIndex {
     pub id: Oid,
     pub space: Space,
+    pub row_space: Space,
     /// The constraint that it enforces, if that is deferrable.
     pub deferrable_constraint: Option<Oid>,
     pub unique: bool,
@@ -131,6 +132,7 @@ impl SecondaryIndex {
         Ok(Self {
             id: index.id,
             space,
+            row_space: layout::stored_space(table)?,
             deferrable_constraint: constraint.map(|constraint| constraint.id),
             unique: index.unique,
             classes: indexing::inverted_classes(catalog, table, index)?,

@@ -251,7 +251,7 @@ fn replace_entry(
     }
     let Some(new) = new else { return Ok(()) };
     if new.is_exclusive() && !keeps_key {
-        batch.claim(cx, index.space, &new.key, Change::Put(new.value));
+        batch.claim(cx, index.space, &new.key, Change::Enter(new.value, index.row_space));
         return Ok(());
     }
     batch.put(cx, index.space, &new.key, new.value);

@@ -6,7 +6,7 @@ use quorate_bind::Binder;
 use quorate_catalog::{Catalog, Deferral, Namespace, Oid, ReferentialAction, Relation};
 use quorate_context::Context;
 use quorate_syntax::ast::Name;
-use quorate_values::{Result, bail};
+use quorate_values::{Result, bail, error, sqlstate};
 
 use super::link::{Link, lineage};
 use super::referential_action::action;
@@ -123,6 +123,8 @@ pub fn set_constraints(cx: &Context, names: Option<&[Name]>, deferred: bool) -> 
 }
 
 /// Fails if writes to `table` still have checks waiting, which `command` could invalidate.
+///
+/// PostgreSQL keeps a unique check only for a value that had a rival, so those that pass now are done with.
 pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> Result<()> {
     let catalog = cx.catalog();
     let concerns_table = |&(check, constraint, _): &(Check, Oid, Rc<[u8]>)| {
@@ -133,8 +135,25 @@ pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> R
         let is_within = |part, whole: &Relation| lineage(catalog, part).any(|member| member.id == whole.id);
         written.is_some_and(|written| is_within(table, written) || is_within(written, table))
     };
-    if cx.local().find::<Deferred>().is_some_and(|state| state.chunks.iter().any(concerns_table)) {
-        bail!(OBJECT_IN_USE, "cannot {command} \"{}\" because it has pending trigger events", table.name);
+    let waiting = cx.local().find::<Deferred>().map(|state| state.chunks.clone()).unwrap_or_default();
+    let refusal =
+        || error!(OBJECT_IN_USE, "cannot {command} \"{}\" because it has pending trigger events", table.name);
+    let mut unique = Checks::default();
+    for (check, constraint, chunk) in waiting.iter().filter(|check| concerns_table(check)) {
+        if *check != Check::Unique {
+            return Err(refusal());
+        }
+        unique.append(*check, *constraint, |out| out.extend_from_slice(chunk))?;
     }
+    if unique.is_empty() {
+        return Ok(());
+    }
+    let bytes = unique.bytes;
+    run(cx, unique, |_, _, _| false)
+        .map_err(|error| if error.code == sqlstate::UNIQUE_VIOLATION { refusal() } else { error })?;
+    let others = waiting.into_iter().filter(|check| !concerns_table(check)).collect();
+    let mut local = cx.local();
+    let state = local.get_mut::<Deferred>();
+    (state.chunks, state.bytes) = (others, state.bytes - bytes);
     Ok(())
 }

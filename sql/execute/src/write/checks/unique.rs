@@ -6,11 +6,11 @@
 use bytes::Bytes;
 use quorate_catalog::{Oid, Relation};
 use quorate_context::{Context, layout};
-use quorate_txn::{KeyRange, Page, RowMode, Scan, Space};
+use quorate_txn::{KeyRange, Page, Scan, Space};
 use quorate_values::{Result, Value};
 
 use super::parents::share_locks;
-use crate::write::batch::{BATCH_ROWS, CLAIM, Duplicate, unconditional};
+use crate::write::batch::{BATCH_ROWS, CLAIM, Duplicate, LOOK, PEEK};
 use crate::write::violation;
 
 pub(super) fn check(cx: &Context, constraint: Oid, prefixes: &[Value]) -> Result<()> {
@@ -27,7 +27,7 @@ pub(super) fn check(cx: &Context, constraint: Oid, prefixes: &[Value]) -> Result
     Ok(())
 }
 
-/// A rival row may be about to be deleted or changed, so it counts only once it is locked.
+/// A rival row may be about to be deleted or changed, so it counts only once its writer has ended and it is locked.
 fn forbid_rivals(cx: &Context, table: &Relation, space: Space, prefixes: &[&[u8]]) -> Result<()> {
     let mut locked: Vec<Bytes> = Vec::new();
     loop {
@@ -38,11 +38,9 @@ fn forbid_rivals(cx: &Context, table: &Relation, space: Space, prefixes: &[&[u8]
         }
         let row_keys =
             entries.iter().map(|entry| Ok(layout::split_entry(entry)?.0)).collect::<Result<Vec<_>>>()?;
-        cx.wait(cx.statement().lock_many(
-            layout::stored_space(table)?,
-            &row_keys,
-            unconditional(RowMode::KeyShare),
-        ))?;
+        for request in [LOOK, PEEK] {
+            cx.wait(cx.statement().lock_many(layout::stored_space(table)?, &row_keys, request))?;
+        }
         locked = entries;
     }
 }
