@@ -59,6 +59,14 @@ pub(super) fn alter_object(
     if_exists: bool,
     change: &ObjectChange,
 ) -> Result<()> {
+    // As in PostgreSQL, anybody may give an object to the owner that it has, unless it is a relation.
+    if let ObjectChange::Owner(role) = change
+        && let Some(found) = lookup::resolve(draft, object).ok().and_then(|id| draft.catalog().object(id))
+        && !matches!(found, Object::Relation(_))
+        && found.owner() == Some(lookup::role_named(draft, role)?)
+    {
+        return Ok(());
+    }
     // For compatibility with old scripts, ALTER INDEX renames any relation.
     let kind = if object.kind == ObjectKind::Index { ObjectKind::Table } else { object.kind };
     let Some(id) = alter_table::alter_target(draft, &ObjectName { kind, ..object.clone() }, if_exists)?

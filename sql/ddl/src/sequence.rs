@@ -86,7 +86,9 @@ pub(super) fn change_sequence(
     draft.locks_mut().table(&relation, TableMode::ShareRowExclusive);
     let old = relation.sequence.as_ref().ok_or_else(|| vanished(id))?;
     let new = sequence_parameters(draft, Some(old), ty.unwrap_or(old.ty), options)?;
-    if new != *old {
+    // Even with the same parameters, since a rollback then takes back the values drawn meanwhile.
+    let sets_parameter = |option: &SequenceOption| !matches!(option, SequenceOption::OwnedBy(_));
+    if new != *old || options.iter().any(sets_parameter) {
         draft.work_mut().alter_sequence(id);
     }
     draft.change_relation(id, |relation| relation.sequence = Some(new))?;

@@ -24,7 +24,8 @@ pub(super) fn run(
         let mut grants = object.grants().into_owned();
         let whole = whole_privileges(items, kind)?;
         if !whole.is_empty() {
-            let (grantor, allowed) = authorize(draft, &object, &grants, whole, items.is_none(), change)?;
+            let (grantor, allowed) =
+                authorize(draft, &object, &grants, kind, whole, items.is_none(), change)?;
             change.apply(&mut grants, allowed, grantor, owner, &[])?;
             object.set_acl(Some(grants.clone()));
             if let (Object::Relation(table), false) = (&mut object, change.is_grant) {
@@ -150,7 +151,8 @@ fn change_columns(
         let (number, owner, mut grants) =
             (column.number, table.owner, column.acl.clone().unwrap_or_default());
         let both = [&outer[..], &grants].concat();
-        let (grantor, allowed) = authorize(draft, &unchanged, &both, wanted, item.name.is_none(), change)?;
+        let (grantor, allowed) =
+            authorize(draft, &unchanged, &both, Securable::Column, wanted, item.name.is_none(), change)?;
         change.apply(&mut grants, allowed, grantor, owner, &outer)?;
         Arc::make_mut(table).column_mut(number).acl = Some(grants);
     }
@@ -162,6 +164,7 @@ fn authorize(
     draft: &mut Draft,
     object: &Object,
     grants: &[Grant],
+    kind: Securable,
     wanted: Privileges,
     is_all: bool,
     change: &Change,
@@ -173,9 +176,10 @@ fn authorize(
     let candidates = authority.roles().iter().rev().map(|role| (*role, options_of(*role, grants) & wanted));
     let best = candidates.max_by_key(|(_, allowed)| allowed.0.count_ones());
     let (grantor, allowed) = best.unwrap_or((authority.role(), Privileges::NONE));
-    let concerns_user =
-        |grant: &Grant| grant.grantee == oids::PUBLIC_ROLE || authority.acts_as(grant.grantee);
-    if !grants.iter().any(concerns_user) && authority.privileges(object).is_empty() {
+    let own =
+        grants.iter().filter(|grant| grant.grantee == oids::PUBLIC_ROLE || authority.acts_as(grant.grantee));
+    let held = own.fold(authority.privileges(object), |sum, grant| sum | grant.privileges);
+    if (held & kind.all()).is_empty() {
         return Err(denied(object));
     }
     if allowed.is_empty() || (allowed != wanted && !is_all) {

@@ -29,14 +29,17 @@ const BUSY: Duration = Duration::from_secs(1);
 pub struct Ranges(RwLock<FxHashMap<SpaceId, Arc<Slot>>>);
 
 impl Ranges {
-    pub(super) fn slot(&self, catalog: &Catalog, relation: &Relation, space: Space) -> Arc<Slot> {
+    pub(super) fn slot(&self, cx: &Context, relation: &Relation, space: Space) -> Arc<Slot> {
         if let Some(slot) = self.0.read().get(&space.id.0) {
             return slot.clone();
         }
         let mut slots = self.0.write();
         if slots.len().is_power_of_two() {
+            // A counter that the session has replaced is live until that commits.
+            let committed = cx.node().schema.last_known().catalog;
             let is_live = |space, slot: &Slot| {
-                catalog.relation(slot.sequence).is_some_and(|it| it.space == Some(space))
+                let catalogs: [&Catalog; 2] = [cx.catalog(), &committed];
+                catalogs.iter().filter_map(|it| it.relation(slot.sequence)).any(|it| it.space == Some(space))
             };
             slots.retain(|&space, slot| Arc::strong_count(slot) > 1 || is_live(space, slot));
         }

@@ -88,7 +88,7 @@ fn with_slot<T>(
 ) -> Result<T> {
     let try_once = |relation: &Relation| {
         attempt(
-            &cx.node().parts.get::<Ranges>().slot(cx.catalog(), relation, layout::stored_space(relation)?),
+            &cx.node().parts.get::<Ranges>().slot(cx, relation, layout::stored_space(relation)?),
             relation,
         )
     };
