@@ -71,10 +71,10 @@ impl Relation {
 }
 
 impl Object {
-    /// The object's kind, owner and stored grants. A role has none.
+    /// The object's kind, owner and stored grants. Roles and extensions have none.
     pub fn protection(&self) -> Option<(Securable, Oid, &Acl)> {
         Some(match self {
-            Self::Role(_) => return None,
+            Self::Role(_) | Self::Extension(_) => return None,
             Self::Database(database) => (Securable::Database, database.owner, &database.acl),
             Self::Schema(schema) => (Securable::Schema, schema.owner, &schema.acl),
             Self::Relation(relation) => (relation.securable(), relation.owner, &relation.acl),
@@ -85,7 +85,7 @@ impl Object {
 
     pub fn set_acl(&mut self, acl: Acl) {
         match self {
-            Self::Role(_) => {}
+            Self::Role(_) | Self::Extension(_) => {}
             Self::Database(database) => Arc::make_mut(database).acl = acl,
             Self::Schema(schema) => Arc::make_mut(schema).acl = acl,
             Self::Relation(relation) => Arc::make_mut(relation).acl = acl,

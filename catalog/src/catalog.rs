@@ -11,8 +11,8 @@ use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
 use crate::{
-    Constraint, Database, Dependency, ForeignKey, Function, Index, Namespace, Object, Oid, Relation, Role,
-    Schema, SpaceId, UserType, oids,
+    Constraint, Database, Dependency, ForeignKey, Function, Index, InstalledExtension, Namespace, Object,
+    Oid, Relation, Role, Schema, SpaceId, UserType, oids,
 };
 
 type IdMap<K, V> = GenericHashMap<K, V, FxBuildHasher, DefaultSharedPtr>;
@@ -112,6 +112,7 @@ impl Catalog {
         relation, relations: Relation(Relation);
         defined_type, defined_types: Type(UserType);
         function, functions: Function(Function);
+        extension, extensions: Extension(InstalledExtension);
     }
 
     pub fn object(&self, id: Oid) -> Option<&Object> {
@@ -126,6 +127,15 @@ impl Catalog {
     /// The object with this id, or the one that has a part with this id.
     pub fn container(&self, id: Oid) -> Option<&Object> {
         self.objects.get(self.containers.get(&id).unwrap_or(&id))
+    }
+
+    /// The database that an object belongs to, unless it is a role or a database.
+    pub fn database_of(&self, object: &Object) -> Option<Oid> {
+        match object {
+            Object::Schema(schema) => Some(schema.database),
+            Object::Extension(extension) => Some(extension.database),
+            _ => self.schema(object.schema()?).map(|schema| schema.database),
+        }
     }
 
     /// An index, with its table.
@@ -286,8 +296,12 @@ impl Catalog {
         self.referrers.get(&id).into_iter().flatten().filter_map(|id| self.objects.get(id))
     }
 
-    /// Every dependency on the object or part with this id, its container's own included.
+    /// Every dependency on the object or part with this id, its container's own included. Those on an
+    /// extension are the dependencies on its members.
     pub fn dependencies_on(&self, id: Oid) -> Vec<Dependency> {
+        if let Some(extension) = self.extension(id) {
+            return extension.dependencies_on_members(self);
+        }
         let container = self.container(id);
         let others = self.referrers(id).filter(|object| Some(object.id()) != container.map(Object::id));
         let all = container.into_iter().chain(others).flat_map(Object::dependencies);

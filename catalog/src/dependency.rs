@@ -2,6 +2,7 @@
 //! disagree with them.
 
 use quorate_values::Type;
+use quorate_values::extension::EXTENSION_OIDS;
 
 use crate::tree::Expr;
 use crate::{
@@ -68,7 +69,7 @@ pub struct Dependency {
 }
 
 impl Object {
-    /// What it and its parts depend on, except built-in types and functions.
+    /// What it and its parts depend on, except the types and functions that every database has.
     pub fn dependencies(&self) -> Vec<Dependency> {
         let mut list = Dependencies { found: Vec::new(), dependent: Dependent::Object(self.id()) };
         list.roles(self.owner());
@@ -90,6 +91,10 @@ impl Object {
             Self::Relation(relation) => list.relation(relation),
             Self::Type(ty) => list.user_type(ty),
             Self::Function(function) => list.function(function),
+            Self::Extension(extension) => {
+                list.automatic(Address::whole(extension.database));
+                list.normal(Address::whole(extension.schema));
+            }
         }
         list.found
     }
@@ -134,7 +139,7 @@ impl Dependencies {
     }
 
     fn ty(&mut self, ty: Type) {
-        if ty.oid >= oids::FIRST_USER {
+        if ty.oid >= oids::FIRST_USER || EXTENSION_OIDS.contains(&ty.oid) {
             self.normal(Address::whole(ty.oid));
         }
     }

@@ -33,7 +33,7 @@ pub use catalog::{Catalog, LaterChange, NamedType, SearchPath};
 pub use constraint::{Constraint, ConstraintKind, Deferral, ForeignKey, ReferentialAction};
 pub use database::{Database, Schema, SettingDefault, TemporaryOwner};
 pub use dependency::{Address, Dependency, DependencyKind, Dependent};
-pub use extension::Extension;
+pub use extension::{InstalledExtension, PreinstalledExtension};
 pub use function::{Function, FunctionBody, ParallelSafety, Parameter, ParameterMode};
 pub use index::{Index, IndexKey, IndexMethod, KeyPart};
 pub use object::{Namespace, Object};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use quorate_values::{Error, Result, bail, error};
 use serde::{Deserialize, Serialize};
 
-use crate::{Database, Function, Oid, Relation, RelationKind, Role, Schema, UserType};
+use crate::{Database, Function, InstalledExtension, Oid, Relation, RelationKind, Role, Schema, UserType};
 
 const FORMAT: u8 = 1;
 /// The deepest nesting of a stored row, in JSON levels. It bounds the stack that decoding needs.
@@ -23,6 +23,7 @@ pub enum Object {
     Relation(Arc<Relation>),
     Type(Arc<UserType>),
     Function(Arc<Function>),
+    Extension(Arc<InstalledExtension>),
 }
 
 /// A set of names that are looked up together.
@@ -40,6 +41,8 @@ pub enum Namespace {
     Functions(Oid),
     /// The constraints of a schema. Those of different tables may share a name.
     Constraints(Oid),
+    /// The extensions of a database.
+    Extensions(Oid),
 }
 
 impl Object {
@@ -51,6 +54,7 @@ impl Object {
             Self::Relation(relation) => relation.id,
             Self::Type(ty) => ty.id,
             Self::Function(function) => function.id,
+            Self::Extension(extension) => extension.id,
         }
     }
 
@@ -62,13 +66,14 @@ impl Object {
             Self::Relation(relation) => &relation.name,
             Self::Type(ty) => &ty.name,
             Self::Function(function) => &function.name,
+            Self::Extension(extension) => &extension.name,
         }
     }
 
     /// The schema that it is in.
     pub fn schema(&self) -> Option<Oid> {
         match self {
-            Self::Database(_) | Self::Role(_) | Self::Schema(_) => None,
+            Self::Database(_) | Self::Role(_) | Self::Schema(_) | Self::Extension(_) => None,
             Self::Relation(relation) => Some(relation.schema),
             Self::Type(ty) => Some(ty.schema),
             Self::Function(function) => Some(function.schema),
@@ -83,6 +88,7 @@ impl Object {
             Self::Relation(relation) => Some(relation.owner),
             Self::Type(ty) => Some(ty.owner),
             Self::Function(function) => Some(function.owner),
+            Self::Extension(extension) => Some(extension.owner),
         }
     }
 
@@ -94,6 +100,11 @@ impl Object {
             Self::Role(_) => vec![own(Namespace::Roles)],
             Self::Schema(schema) => vec![own(Namespace::Schemas(schema.database))],
             Self::Function(function) => vec![own(Namespace::Functions(function.schema))],
+            Self::Extension(extension) => {
+                let mut names = vec![own(Namespace::Extensions(extension.database))];
+                extension.type_names().for_each(|name| names.push(name));
+                names
+            }
             Self::Type(ty) => {
                 let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
                 let checks = checks.map(|check| (Namespace::Constraints(ty.schema), &*check.name, check.id));
@@ -188,5 +199,6 @@ object_from!(
     Schema(Schema),
     Relation(Relation),
     Type(UserType),
+    Extension(InstalledExtension),
     Function(Function)
 );

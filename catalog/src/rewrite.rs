@@ -14,7 +14,7 @@ impl Object {
     /// Visits the root of each stored expression, query and statement.
     pub fn for_each_tree(&mut self, visit: &mut dyn FnMut(NodeMut<'_>)) {
         match self {
-            Self::Database(_) | Self::Role(_) | Self::Schema(_) => {}
+            Self::Database(_) | Self::Role(_) | Self::Schema(_) | Self::Extension(_) => {}
             Self::Relation(relation) => relation_trees(Arc::make_mut(relation), visit),
             Self::Type(ty) => {
                 if let TypeKind::Domain(domain) = &mut Arc::make_mut(ty).kind {
@@ -49,6 +49,10 @@ impl Object {
             Self::Schema(schema) => {
                 let schema = Arc::make_mut(schema);
                 renumbering.ids([&mut schema.id, &mut schema.database]);
+            }
+            Self::Extension(extension) => {
+                let extension = Arc::make_mut(extension);
+                renumbering.ids([&mut extension.id, &mut extension.database, &mut extension.schema]);
             }
             Self::Relation(relation) => renumbering.relation(Arc::make_mut(relation)),
             Self::Type(ty) => renumbering.user_type(Arc::make_mut(ty)),

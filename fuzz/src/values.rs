@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::{binary, row, text};
-use quorate_values::types::builtin_named;
+use quorate_values::types::registered_types;
 use quorate_values::{
     Body, Call, Environment, Function, Oid, Registry, Result, Standalone, Type, TypeCatalog, TypeInfo, Value,
     error, sqlstate,
@@ -18,7 +18,10 @@ const MAX_STATEMENT_BYTES: usize = 4 << 20;
 const MAX_INTERRUPT_CHECKS: u32 = 20;
 const MAX_ROWS: usize = 100;
 
-static REGISTRY: LazyLock<Registry> = LazyLock::new(Registry::builtin);
+static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
+    quorate_extensions::install();
+    Registry::builtin()
+});
 
 const SAMPLES: &[(&str, &[&str])] = &[
     ("bool", &["yes"]),
@@ -87,6 +90,11 @@ impl Environment for Impatient {
         self.0.update(|checks| checks + 1);
         if self.0.get() > MAX_INTERRUPT_CHECKS { Err(error!(QUERY_CANCELED, "too long")) } else { Ok(()) }
     }
+}
+
+fn builtin_named(name: &str) -> Option<Type> {
+    quorate_extensions::install();
+    quorate_values::types::builtin_named(name)
 }
 
 fn heading(input: &[u8]) -> Option<(&str, &[u8])> {
@@ -172,8 +180,13 @@ pub fn function(input: &[u8]) {
     }
 }
 
+fn samples_by_type() -> impl Iterator<Item = (&'static str, &'static [&'static str])> {
+    quorate_extensions::install();
+    SAMPLES.iter().copied().chain(registered_types().map(|ty| (ty.info.name.as_str(), ty.samples)))
+}
+
 fn samples() -> impl Iterator<Item = (&'static str, &'static str)> {
-    SAMPLES.iter().flat_map(|(name, samples)| samples.iter().map(move |sample| (*name, *sample)))
+    samples_by_type().flat_map(|(name, samples)| samples.iter().map(move |sample| (name, *sample)))
 }
 
 pub fn text_seeds() -> Vec<Vec<u8>> {
@@ -193,10 +206,9 @@ pub fn binary_seeds() -> Vec<Vec<u8>> {
 /// For each function, calls that between them use every sample of every argument's type.
 pub fn function_seeds() -> Vec<Vec<u8>> {
     let samples_of = |ty: &Type| {
-        SAMPLES
-            .iter()
+        samples_by_type()
             .find(|(name, _)| builtin_named(name) == Some(concrete(*ty)))
-            .map(|(_, samples)| *samples)
+            .map(|(_, samples)| samples)
     };
     let calls = |function: &Function| {
         let choices: Vec<_> = function.arguments.iter().map(samples_of).collect::<Option<_>>()?;

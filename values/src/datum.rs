@@ -59,6 +59,11 @@ pub trait Datum: Any + Debug + Send + Sync + Sized {
         hash_bytes(&key_of(self), seed)
     }
 
+    /// For a type of strings, the text that a collation orders it by. Without one, it must sort as that text does.
+    fn collated_text(&self) -> Option<String> {
+        None
+    }
+
     /// Roughly the bytes that it holds beyond its own size and its [`parts`](Self::parts).
     fn heap_size(&self) -> usize {
         0
@@ -187,6 +192,9 @@ pub(crate) trait AnyDatum: Any + Debug + Send + Sync {
     fn compare(&self, other: &Custom) -> Ordering;
     fn hash(&self, state: &mut dyn Hasher);
     fn partition_hash(&self, seed: u64) -> u64;
+    fn collated_text(&self) -> Option<String> {
+        None
+    }
     fn memory_size(&self) -> usize;
     fn parts(&self) -> &[Value];
     fn fit(&self, ty: Type, explicit: bool) -> Result<Option<Value>>;
@@ -223,6 +231,10 @@ impl<T: Datum> AnyDatum for T {
 
     fn partition_hash(&self, seed: u64) -> u64 {
         Datum::partition_hash(self, seed)
+    }
+
+    fn collated_text(&self) -> Option<String> {
+        Datum::collated_text(self)
     }
 
     fn memory_size(&self) -> usize {

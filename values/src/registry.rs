@@ -166,6 +166,11 @@ impl Comparison {
         }
     }
 
+    /// The body of an operator that makes this test.
+    pub fn body(self) -> ScalarFn {
+        crate::functions::comparison_body(self)
+    }
+
     #[inline]
     pub fn holds(self, ordering: Ordering) -> bool {
         match self {

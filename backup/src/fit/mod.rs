@@ -140,8 +140,7 @@ impl Fitter<'_> {
             return Err(already_exists(error!(DUPLICATE_DATABASE, "database \"{new_name}\" already exists")));
         }
         for object in lasting_objects(source) {
-            let schema = source.schema(object.schema().unwrap_or(object.id()));
-            if object.id() == id || schema.is_some_and(|schema| schema.database == id) {
+            if object.id() == id || source.database_of(object) == Some(id) {
                 self.take(object.clone())?;
             }
         }

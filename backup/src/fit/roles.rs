@@ -42,6 +42,7 @@ fn role_ids(object: &mut Object) -> Vec<&mut Oid> {
     let mut ids = Vec::new();
     let (owner, acl): (&mut Oid, &mut Acl) = match object {
         Object::Role(_) => return ids,
+        Object::Extension(extension) => return vec![&mut Arc::make_mut(extension).owner],
         Object::Database(database) => {
             let database = Arc::make_mut(database);
             for defaults in &mut database.default_privileges {

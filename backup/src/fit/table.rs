@@ -1,7 +1,7 @@
 //! One table beside the live ones.
 //!
 //! It comes with its partitions, indexes and own sequences, and without its foreign keys to other tables.
-//! For each schema, type, function and sequence that it uses, the live one of the same name serves. What is
+//! For each schema, extension, type, function and sequence that it uses, the live one of the same name serves. What is
 //! missing is restored too.
 
 use std::collections::BTreeSet;
@@ -39,7 +39,7 @@ impl Fitter<'_> {
         // Taking an object adds it to those whose needs are still to be met.
         let mut next = 0;
         while let Some(needs) = self.fitted.objects.get(next).map(Object::referenced_ids) {
-            needs.into_iter().try_for_each(|id| self.provide(id, databases.1))?;
+            needs.into_iter().try_for_each(|id| self.provide(id, databases))?;
             next += 1;
         }
         self.rename_family(size, name, new_name)
@@ -77,18 +77,20 @@ impl Fitter<'_> {
     }
 
     /// Finds a live counterpart for the object or part with this id, or else takes the backup's.
-    fn provide(&mut self, id: Oid, database: Oid) -> Result<()> {
-        let (source, live) = (self.source, self.live);
+    fn provide(&mut self, id: Oid, databases: (Oid, Oid)) -> Result<()> {
+        let (source, live, database) = (self.source, self.live, databases.1);
+        let id = source.extension_providing(databases.0, id).map_or(id, |extension| extension.id);
         let Some(object) = source.container(id).filter(|_| !self.fitted.ids.contains_key(&id)) else {
             return Ok(());
         };
         if let Some(schema) = object.schema() {
-            self.provide(schema, database)?;
+            self.provide(schema, databases)?;
         }
         let (name, schema) = (object.name(), object.schema().map_or(0, |schema| self.live_id(schema)));
         let counterpart = match object {
             Object::Role(_) | Object::Database(_) => return Ok(()),
             Object::Schema(_) => live.schema_named(database, name).map(|schema| schema.id),
+            Object::Extension(_) => live.extension_named(database, name).map(|extension| extension.id),
             Object::Function(function) => {
                 let overloads = live.ids_named(Namespace::Functions(schema), name).iter();
                 let mut overloads = overloads.filter_map(|id| live.function(*id));

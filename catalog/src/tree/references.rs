@@ -1,6 +1,7 @@
 //! The schema objects that a tree depends on.
 
-use quorate_values::{Oid, Type, Value};
+use quorate_values::extension::EXTENSION_OIDS;
+use quorate_values::{Extension, Oid, Type, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
@@ -11,10 +12,13 @@ use crate::{Address, ColumnNumber, oids};
 
 impl Node<'_> {
     /// Reports the users' relations, indexes, columns, types and functions that are named, some more than once.
+    /// An extension's function is reported by the fixed id of the extension.
     fn references(self, report: &mut dyn FnMut(Address)) {
         let (mut relations, mut scanned) = (FxHashMap::default(), FxHashSet::default());
         let mut report = |address: Address| {
-            if (oids::FIRST_USER..oids::FIRST_COMPUTED_TYPE).contains(&address.id) {
+            if (oids::FIRST_USER..oids::FIRST_COMPUTED_TYPE).contains(&address.id)
+                || EXTENSION_OIDS.contains(&address.id)
+            {
                 report(address);
             }
         };
@@ -36,6 +40,11 @@ impl Node<'_> {
                 keys.for_each(|&index| report(Address::whole(index)));
             }
             Node::Expr(_) | Node::Query(_) => {}
+        });
+        self.walk(&mut |node| {
+            node.own_signatures(&mut |signature| {
+                Extension::declaring(signature).into_iter().for_each(|of| report(Address::whole(of.oid)));
+            })
         });
         relations.values().for_each(|&id| report(Address::whole(id)));
         self.walk_named(&scanned, &mut |expr| match &expr.kind {

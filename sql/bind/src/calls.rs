@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
-use quorate_catalog::{Catalog, Namespace, Oid, ParameterMode, oids};
+use quorate_catalog::{Catalog, Namespace, ParameterMode};
 use quorate_context::functions::registry;
 use quorate_syntax::ast;
 use quorate_syntax::ast::Name;
@@ -184,10 +184,8 @@ fn find_candidates<'a>(binder: Binder<'a>, written: &ast::Call, count: usize) ->
         if name.schema.is_none() && Some(schema) == binder.search_path.temporary {
             continue;
         }
-        let builtin = (schema == builtin_schema(&name.name))
-            .then(|| registry().named(&name.name))
-            .into_iter()
-            .flatten();
+        let builtin =
+            registry().named(&name.name).filter(|function| binder.builtin_schema(function) == Some(schema));
         let defined = binder.catalog.ids_named(Namespace::Functions(schema), &name.name);
         let defined = defined
             .iter()
@@ -385,11 +383,6 @@ pub(super) fn concrete_fields(
         Some(Field::new(field.name.clone(), polymorphic::concrete(binder, field.ty, solution).ok()?))
     });
     Some(Arc::new(RowType { fields: concrete.collect::<Option<_>>()? })).filter(|_| !fields.is_empty())
-}
-
-/// The helpers of `information_schema` live there, and all other built-in functions in `pg_catalog`.
-fn builtin_schema(function: &str) -> Oid {
-    if function.starts_with("_pg_") { oids::INFORMATION_SCHEMA } else { oids::PG_CATALOG }
 }
 
 /// A user's function's output parameters. A single one without a name does not count.

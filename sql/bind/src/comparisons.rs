@@ -7,6 +7,7 @@ use quorate_values::registry::Comparison;
 use quorate_values::{CastContext, Error, Result, Type, bail};
 
 use super::binding::Binding;
+use super::operators::Symbol;
 use super::sources::source_read;
 use super::{aggregates, coerce, expr, operators, overload};
 
@@ -30,10 +31,15 @@ fn check_lengths(left: &[Expr], right: &[Expr]) -> Result<()> {
 }
 
 /// `left symbol right`, for scalars or row constructors.
-pub(super) fn binary(binding: &mut Binding, symbol: &str, mut left: Expr, mut right: Expr) -> Result<Expr> {
+pub(super) fn binary<'n>(
+    binding: &mut Binding,
+    symbol: impl Into<Symbol<'n>>,
+    mut left: Expr,
+    mut right: Expr,
+) -> Result<Expr> {
     match (constructor(&mut left), constructor(&mut right)) {
         (Some(left), Some(right)) => {
-            compare_rows(binding, symbol, std::mem::take(left), std::mem::take(right))
+            compare_rows(binding, symbol.into(), std::mem::take(left), std::mem::take(right))
         }
         _ => operators::apply_operator(binding, symbol, vec![left, right]),
     }
@@ -46,7 +52,7 @@ pub(super) fn spread(mut expr: Expr) -> Vec<Expr> {
 
 pub(super) fn compare_rows(
     binding: &mut Binding,
-    symbol: &str,
+    symbol: Symbol,
     left: Vec<Expr>,
     right: Vec<Expr>,
 ) -> Result<Expr> {
@@ -63,6 +69,7 @@ pub(super) fn compare_rows(
         }
         tests.push(test);
     }
+    let symbol = symbol.text;
     let comparison = match symbol {
         "<>" => return Ok(Expr::or(tests)),
         _ if symbol == "=" || tests.len() == 1 => return Ok(Expr::and(tests)),
@@ -184,7 +191,7 @@ pub(super) fn in_list(
     let mut tests = Vec::new();
     if let Some(ty) = list_type(binding.catalog(), &operand, items.iter().filter(|item| is_fixed(item))) {
         let mut pair = [binding.duplicate(&operand)?, Expr::null(ty)];
-        let operator = operators::find_operator(binding.catalog(), "=", &[operand.ty, ty])?;
+        let operator = operators::find_operator(binding.binder(), "=".into(), &[operand.ty, ty])?;
         if operator.comparison.is_some() {
             overload::pass_arguments(binding, &mut pair, &operator.arguments)?;
             let [operand, sample] = pair;

@@ -65,10 +65,17 @@ impl<'a> Binder<'a> {
         }
     }
 
+    /// The schema of a built-in function or operator, unless the database lacks its extension.
+    pub fn builtin_schema(self, function: &quorate_values::Function) -> Option<Oid> {
+        self.catalog.builtin_function_schema(self.database, function)
+    }
+
     /// The type that a name stands for, if any.
     pub fn find_type(self, name: &Name) -> Result<Option<Type>> {
+        let builtin = builtin_named(&name.name);
         Ok(self.schemas(name)?.iter().find_map(|&schema| {
-            let builtin = (schema == oids::PG_CATALOG).then(|| builtin_named(&name.name)).flatten();
+            let builtin =
+                builtin.filter(|&ty| self.catalog.builtin_type_schema(self.database, ty) == Some(schema));
             let defined = |name| self.catalog.find_type(&[schema], name);
             builtin
                 .or_else(|| defined(&name.name).map(|ty| Type::new(ty.id())))

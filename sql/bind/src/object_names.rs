@@ -1,6 +1,6 @@
 //! The text form of `regclass` and the other `reg*` types.
 
-use quorate_catalog::{NamedType, Oid, oids};
+use quorate_catalog::{NamedType, Oid};
 use quorate_context::functions::{builtin_function, builtin_functions};
 use quorate_syntax::ast::Name;
 use quorate_syntax::{MAX_IDENTIFIER_BYTES, Parser, parse_with};
@@ -66,7 +66,9 @@ impl Binder<'_> {
     /// The oid and argument types of each function of this name.
     fn overloads(self, schemas: &[Oid], name: &str) -> Vec<(Oid, Vec<Type>)> {
         let builtin = builtin_functions()
-            .filter(|(_, function)| function.name == name && schemas.contains(&oids::PG_CATALOG))
+            .filter(|(_, function)| {
+                function.name == name && self.builtin_schema(function).is_some_and(|id| schemas.contains(&id))
+            })
             .map(|(id, function)| (id, function.arguments.clone()));
         let defined = self.catalog.find_functions(schemas, name);
         builtin
@@ -103,7 +105,7 @@ impl Binder<'_> {
             }
             None => {
                 let function = builtin_function(id)?;
-                (oids::PG_CATALOG, &function.name[..], function.arguments.clone())
+                (self.builtin_schema(function)?, &function.name[..], function.arguments.clone())
             }
         };
         let visible = self.overloads(&self.search_path.schemas, name);
@@ -120,7 +122,12 @@ impl Binder<'_> {
     pub fn type_text(self, ty: Type) -> String {
         let Some(named) = self.catalog.named_type(ty.oid) else {
             let text = if ty.modifier < 0 { ty.name(self.catalog) } else { ty.full_name(self.catalog) };
-            return if self.is_hidden_builtin(&text) { format!("pg_catalog.{text}") } else { text };
+            let schema =
+                self.catalog.builtin_type_schema(self.database, ty).and_then(|id| self.catalog.schema(id));
+            return match schema.filter(|_| self.is_hidden_builtin(&text)) {
+                Some(schema) => format!("{}.{text}", quote_identifier(&schema.name)),
+                None => text,
+            };
         };
         let (schema, name) = match named {
             NamedType::User(defined) => (defined.schema, &defined.name),
@@ -131,9 +138,9 @@ impl Binder<'_> {
         self.qualified(schema, name, found == Some(Type::new(named.id()))) + if array { "[]" } else { "" }
     }
 
-    /// Whether the search path finds another type by the name of a built-in one. Keywords are not looked up.
+    /// Whether the search path does not find a built-in type by its name. Keywords are not looked up.
     fn is_hidden_builtin(self, text: &str) -> bool {
-        let name = text.trim_end_matches("[]");
+        let name = text.split(['(', '[']).next().unwrap_or(text);
         let is_hidden =
             |builtin| self.find_type(&Name::plain(name, 0)).is_ok_and(|found| found != Some(builtin));
         quote_identifier(name) == name && builtin_named(name).is_some_and(is_hidden)

@@ -1,6 +1,6 @@
 //! Finding operator classes by name and by type.
 
-use quorate_catalog::{Oid, oids};
+use quorate_catalog::Oid;
 use quorate_context::indexing;
 use quorate_syntax::ast::Name;
 use quorate_values::index::{Method, OperatorClass, Structure};
@@ -9,8 +9,8 @@ use quorate_values::{Result, Type, bail, error};
 use super::Binder;
 
 /// The schema that a class is in, if the database has it.
-pub fn class_schema(_names: Binder, class: &OperatorClass) -> Option<Oid> {
-    class.extension.is_none().then_some(oids::PG_CATALOG)
+pub fn class_schema(names: Binder, class: &OperatorClass) -> Option<Oid> {
+    names.catalog.builtin_schema(names.database, class.extension)
 }
 
 /// Checks the class that a key names, or that its type has one. Returns the class, unless it is the default.

@@ -1,7 +1,7 @@
 //! Applying an operator to scalars.
 
+use quorate_catalog::Oid;
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind, Quantified, Test};
-use quorate_catalog::{Catalog, oids};
 use quorate_context::functions::registry;
 use quorate_syntax::ast::Name;
 use quorate_values::registry::Comparison;
@@ -11,18 +11,44 @@ use super::binding::Binding;
 use super::overload::{self, Choice, Types};
 use super::{Binder, coerce, containers, polymorphic};
 
-/// An operator's symbol, once its schema is known to have operators.
-pub(super) fn operator_symbol<'n>(binder: Binder, operator: &'n Name) -> Result<&'n str> {
-    if operator.schema.is_some() && binder.schemas(operator)? != [oids::PG_CATALOG] {
-        bail!(UNDEFINED_FUNCTION, "operator does not exist: {operator}");
+/// An operator as it was written. One that a construct such as `IN` implies is its bare symbol.
+#[derive(Clone, Copy)]
+pub(super) struct Symbol<'n> {
+    pub text: &'n str,
+    /// The schema that it was qualified with.
+    schema: Option<Oid>,
+}
+
+impl<'n> From<&'n str> for Symbol<'n> {
+    fn from(text: &'n str) -> Self {
+        Symbol { text, schema: None }
     }
-    Ok(&operator.name)
+}
+
+pub(super) fn operator_symbol<'n>(binder: Binder, operator: &'n Name) -> Result<Symbol<'n>> {
+    let schema = match (&operator.schema, binder.schemas(operator)?) {
+        (None, _) => None,
+        (_, &[schema]) => Some(schema),
+        _ => bail!(UNDEFINED_FUNCTION, "operator does not exist: {operator}"),
+    };
+    Ok(Symbol { text: &operator.name, schema })
 }
 
 /// The operator for one or two operands of these types.
-pub(super) fn find_operator(catalog: &Catalog, symbol: &str, actual: &[Type]) -> Result<&'static Function> {
-    let overloads =
-        || registry().named(symbol).filter(|f| f.is_operator && f.arguments.len() == actual.len());
+pub(super) fn find_operator(binder: Binder, wanted: Symbol, actual: &[Type]) -> Result<&'static Function> {
+    let (catalog, symbol) = (binder.catalog, wanted.text);
+    let is_visible = |operator: &Function| match (wanted.schema, operator.extension) {
+        (None, None) => true,
+        (None, Some(_)) => {
+            binder.builtin_schema(operator).is_some_and(|id| binder.search_path.schemas.contains(&id))
+        }
+        (schema, _) => binder.builtin_schema(operator) == schema,
+    };
+    let overloads = || {
+        registry()
+            .named(symbol)
+            .filter(|f| f.is_operator && f.arguments.len() == actual.len() && is_visible(f))
+    };
     let exact = |types: &[Type]| overloads().find(|f| f.arguments.iter().zip(types).all(|(a, b)| a.is(*b)));
     // An untyped operand is first taken to be like the other.
     let found = match *actual {
@@ -52,12 +78,17 @@ pub(super) fn find_operator(catalog: &Catalog, symbol: &str, actual: &[Type]) ->
     }
 }
 
-pub(super) fn apply_operator(binding: &mut Binding, symbol: &str, mut operands: Vec<Expr>) -> Result<Expr> {
+pub(super) fn apply_operator<'n>(
+    binding: &mut Binding,
+    symbol: impl Into<Symbol<'n>>,
+    mut operands: Vec<Expr>,
+) -> Result<Expr> {
+    let symbol = symbol.into();
     let actual: Types = operands.iter().map(|operand| operand.ty).collect();
-    let operator = find_operator(binding.catalog(), symbol, &actual)?;
+    let operator = find_operator(binding.binder(), symbol, &actual)?;
     let solution = overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
     if let (Some(comparison), [left, right]) = (plain_comparison(operator), &mut operands[..]) {
-        check_comparable(binding, left, right, symbol)?;
+        check_comparable(binding, left, right, symbol.text)?;
         return Ok(Expr::compare(comparison, left.take(), right.take()));
     }
     let callee = Callee::Builtin(operator.signature.clone());
@@ -93,9 +124,9 @@ fn check_comparable(binding: &Binding, left: &Expr, right: &Expr, symbol: &str) 
 }
 
 /// `left symbol ANY (array)`, or `ALL`.
-pub(super) fn quantified_array(
+pub(super) fn quantified_array<'n>(
     binding: &mut Binding,
-    symbol: &str,
+    symbol: impl Into<Symbol<'n>>,
     left: Expr,
     array: Expr,
     all: bool,
@@ -105,7 +136,7 @@ pub(super) fn quantified_array(
         None if array.ty == Type::UNKNOWN => Type::UNKNOWN,
         None => bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires array on right side"),
     };
-    let operator = find_operator(binding.catalog(), symbol, &[left.ty, element])?;
+    let operator = find_operator(binding.binder(), symbol.into(), &[left.ty, element])?;
     if operator.result != Type::BOOL {
         bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires operator to yield boolean");
     }

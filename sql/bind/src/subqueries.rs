@@ -5,6 +5,7 @@ use quorate_syntax::ast;
 use quorate_values::{Result, Type, bail};
 
 use super::binding::Binding;
+use super::operators::Symbol;
 use super::{comparisons, expr, query};
 
 pub(super) fn inner_query(binding: &mut Binding, query: &ast::Query) -> Result<Query> {
@@ -45,7 +46,7 @@ pub(super) fn array_subquery(binding: &mut Binding, query: &ast::Query) -> Resul
 /// `left symbol ANY (query)`, or `ALL`.
 pub(super) fn quantified_query(
     binding: &mut Binding,
-    symbol: &str,
+    symbol: Symbol,
     left: &ast::Expr,
     query: &ast::Query,
     all: bool,
@@ -62,7 +63,7 @@ pub(super) fn quantified_query(
 /// `(a, b) symbol (query)`, as a subquery that yields the comparison.
 pub(super) fn row_with_subquery(
     binding: &mut Binding,
-    symbol: &str,
+    symbol: Symbol,
     left: &ast::Expr,
     query: &ast::Query,
 ) -> Result<Expr> {
@@ -73,7 +74,12 @@ pub(super) fn row_with_subquery(
     scalar_subquery(binding, query)
 }
 
-fn compare_with_columns(binding: &mut Binding, symbol: &str, left: Expr, columns: Vec<Expr>) -> Result<Expr> {
+fn compare_with_columns(
+    binding: &mut Binding,
+    symbol: Symbol,
+    left: Expr,
+    columns: Vec<Expr>,
+) -> Result<Expr> {
     let left = comparisons::spread(left);
     if left.len() != columns.len() {
         bail!(

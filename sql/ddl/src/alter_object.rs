@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::{Acl, Catalog, Object, Oid, Privileges, TypeKind};
+use quorate_catalog::{Acl, Catalog, InstalledExtension, Object, Oid, Privileges, TypeKind};
 use quorate_syntax::ddl::{CommentTarget, ObjectChange, ObjectKind, ObjectName, RoleName};
 use quorate_txn::TableMode;
 use quorate_values::{Result, bail, error};
@@ -16,7 +16,8 @@ struct Common<'a> {
     name: &'a mut String,
     comment: &'a mut Option<String>,
     schema: Option<&'a mut Oid>,
-    ownership: Option<(&'a mut Oid, &'a mut Acl)>,
+    owner: Option<&'a mut Oid>,
+    acl: Option<&'a mut Acl>,
 }
 
 impl<'a> Common<'a> {
@@ -24,15 +25,25 @@ impl<'a> Common<'a> {
         macro_rules! owned {
             ($object:ident $(, $schema:ident)?) => {{
                 let object = Arc::make_mut($object);
-                let ownership = Some((&mut object.owner, &mut object.acl));
+                let (owner, acl) = (Some(&mut object.owner), Some(&mut object.acl));
                 let schema = None $(.or(Some(&mut object.$schema)))?;
-                Self { name: &mut object.name, comment: &mut object.comment, schema, ownership }
+                Self { name: &mut object.name, comment: &mut object.comment, schema, owner, acl }
             }};
         }
         match object {
             Object::Role(role) => {
                 let role = Arc::make_mut(role);
-                Self { name: &mut role.name, comment: &mut role.comment, schema: None, ownership: None }
+                Self {
+                    name: &mut role.name,
+                    comment: &mut role.comment,
+                    schema: None,
+                    owner: None,
+                    acl: None,
+                }
+            }
+            Object::Extension(extension) => {
+                let InstalledExtension { name, comment, owner, .. } = Arc::make_mut(extension);
+                Self { name, comment, schema: None, owner: Some(owner), acl: None }
             }
             Object::Database(database) => owned!(database),
             Object::Schema(schema) => owned!(schema),
@@ -179,10 +190,8 @@ pub(super) fn give(draft: &mut Draft, id: Oid, owner: Oid) -> Result<()> {
     for given in [id].into_iter().chain(sequence::owned_sequences(draft.catalog(), id)) {
         let old = draft.catalog().object(given).and_then(Object::owner).ok_or_else(|| vanished(given))?;
         change_common(draft, given, TableMode::AccessExclusive, |object| {
-            if let Some((field, acl)) = object.ownership {
-                *field = owner;
-                transfer_grants(acl, old, owner);
-            }
+            object.owner.into_iter().for_each(|field| *field = owner);
+            object.acl.into_iter().for_each(|acl| transfer_grants(acl, old, owner));
         })?;
         if draft.catalog().relation(given).is_some() {
             draft.change_relation(given, |table| {

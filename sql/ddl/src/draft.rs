@@ -170,6 +170,7 @@ pub(super) fn name_taken(namespace: Namespace, name: &str) -> Option<Error> {
         Namespace::Schemas(_) => (sqlstate::DUPLICATE_SCHEMA, "schema"),
         Namespace::Relations(_) => (sqlstate::DUPLICATE_TABLE, "relation"),
         Namespace::Types(_) => (sqlstate::DUPLICATE_OBJECT, "type"),
+        Namespace::Extensions(_) => (sqlstate::DUPLICATE_OBJECT, "extension"),
         Namespace::Functions(_) | Namespace::Constraints(_) => return None,
     };
     Some(Error::new(code, format!("{noun} \"{name}\" already exists")))

@@ -233,7 +233,9 @@ pub(super) fn check_overload_is_unique(catalog: &Catalog, id: Oid) -> Result<()>
         Some(other) => {
             bail!(DUPLICATE_FUNCTION, "function \"{}\" already exists with same argument types", other.name)
         }
-        None => Ok(()),
+        None => catalog
+            .function(id)
+            .map_or(Ok(()), |function| super::extension::check_not_a_member(catalog, function)),
     }
 }
 

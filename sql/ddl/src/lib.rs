@@ -20,6 +20,7 @@ mod describe;
 mod domain;
 mod draft;
 mod drop;
+mod extension;
 mod foreign_key;
 mod function;
 mod if_exists;
@@ -103,6 +104,8 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         Ddl::CreateTable(statement) => table::create_table(draft, statement),
         Ddl::CreateIndex(statement) => index::create_index(draft, statement).map(drop),
         Ddl::CreateView(statement) => view::create_view(draft, statement),
+        Ddl::CreateExtension(statement) => extension::create_extension(draft, statement),
+        Ddl::AlterExtension { name, change } => extension::alter_extension(draft, name, change),
         Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
             sequence::create_sequence(draft, name, *lifetime, *if_not_exists, options)
         }
@@ -162,6 +165,8 @@ fn tag(statement: &Ddl) -> String {
         Ddl::CreateTableAs(statement) => view::tag(statement),
         Ddl::CreateIndex(_) => "CREATE INDEX",
         Ddl::CreateView(_) => "CREATE VIEW",
+        Ddl::CreateExtension(_) => "CREATE EXTENSION",
+        Ddl::AlterExtension { .. } => "ALTER EXTENSION",
         Ddl::CreateSequence { .. } => "CREATE SEQUENCE",
         Ddl::CreateEnum { .. } | Ddl::CreateComposite { .. } => "CREATE TYPE",
         Ddl::CreateDomain { .. } => "CREATE DOMAIN",

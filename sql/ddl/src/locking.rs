@@ -163,6 +163,7 @@ fn lock_new_dependencies(draft: &mut Draft, before: &Catalog, old: Option<&Objec
 }
 
 fn lock_target(draft: &mut Draft, before: &Catalog, id: Oid) {
+    let id = before.extension_providing(draft.cx().database(), id).map_or(id, |extension| extension.id);
     match before.container(id) {
         // It is enough that these go on existing.
         Some(target @ (Object::Database(_) | Object::Schema(_) | Object::Role(_))) => {

@@ -19,6 +19,7 @@ pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
         ObjectKind::Type | ObjectKind::Domain => resolve_type(draft, name, *kind),
         ObjectKind::Function => resolve_function(draft, name, arguments.as_deref()),
         ObjectKind::Schema => schema_named(draft, &name.name),
+        ObjectKind::Extension => super::extension::extension_named(draft, &name.name).map(|found| found.id),
         ObjectKind::Role => role_named(draft, &RoleName::Named(name.name.clone())),
         ObjectKind::Database => match draft.catalog().database_named(&name.name) {
             Some(database) => Ok(database.id),
@@ -60,6 +61,7 @@ pub(super) fn kind_of(catalog: &Catalog, id: Oid) -> Option<ObjectKind> {
         Some(Object::Schema(_)) => ObjectKind::Schema,
         Some(Object::Type(_)) => ObjectKind::Type,
         Some(Object::Function(_)) => ObjectKind::Function,
+        Some(Object::Extension(_)) => ObjectKind::Extension,
         Some(Object::Relation(relation)) => match relation.kind {
             RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed => {
                 ObjectKind::Table
@@ -87,6 +89,13 @@ fn resolve_type(draft: &Draft, name: &Name, kind: ObjectKind) -> Result<Oid> {
         (Some(owner), _) => {
             let owner = describe::describe_object(draft, owner);
             bail!(DEPENDENT_OBJECTS_STILL_EXIST, "cannot change type {name} because {owner} requires it")
+        }
+        (None, _) if let Some(extension) = ty.extension() => {
+            let owner = extension.name;
+            bail!(
+                DEPENDENT_OBJECTS_STILL_EXIST,
+                "cannot change type {name} because extension {owner} requires it"
+            )
         }
         (None, _) => {
             bail!(

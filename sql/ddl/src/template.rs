@@ -40,7 +40,9 @@ fn lock_contents(draft: &mut Draft, database: &Database) -> Vec<Object> {
         .schemas_of(database.id)
         .filter(|schema| schema.database == database.id && schema.temporary.is_none());
     let with_contents = |id| draft.catalog().object(id).into_iter().chain(draft.catalog().objects_in(id));
-    let objects: Vec<_> = schemas.flat_map(|schema| with_contents(schema.id)).cloned().collect();
+    let extensions = draft.catalog().extensions_of(database.id).map(|extension| extension.id);
+    let objects: Vec<_> =
+        schemas.map(|schema| schema.id).chain(extensions).flat_map(with_contents).cloned().collect();
     draft.locks_mut().object(database.id, RowMode::Share);
     for object in &objects {
         draft.locks_mut().object(object.id(), RowMode::Share);

@@ -28,7 +28,9 @@ impl<'a> Deparser<'a> {
             Callee::Builtin(signature) => {
                 let name = builtin_name(signature);
                 match call.style {
-                    CallStyle::Operator => return self.operator(name, &call.arguments),
+                    CallStyle::Operator => {
+                        return self.operator(&self.signature_name(signature), &call.arguments);
+                    }
                     CallStyle::Special if self.special(name, &call.arguments)? => return Ok(()),
                     _ => {}
                 }

@@ -59,9 +59,12 @@ impl<'a> Deparser<'a> {
             ExprKind::Collate { operand, collation } => {
                 self.postfix(operand, &super::names::collate_clause(self.names, *collation)?)
             }
-            ExprKind::Compare { comparison, left, right } => self.compare(left, comparison.symbol(), right),
+            ExprKind::Compare { comparison, left, right } => {
+                self.compare(left, &self.comparison_name(comparison.symbol(), left), right)
+            }
             ExprKind::CompareRows { comparison, left, right } => self.enclosed(true, |this| {
-                this.separated(&format!(" {} ", comparison.symbol()), [left, right], Self::constructor)
+                let symbol = this.row_comparison_name(comparison.symbol(), left.iter());
+                this.separated(&format!(" {symbol} "), [left, right], Self::constructor)
             }),
             ExprKind::IsDistinct { left, right, negated } => self.is_distinct(left, right, *negated),
             ExprKind::And(operands) => self.junction(" AND ", operands, Parent::And),
@@ -288,7 +291,8 @@ impl<'a> Deparser<'a> {
         let array_type = list.first().and_then(|item| item.ty.array(self.names.catalog));
         self.operation(|this| {
             this.operand(operand, Parent::Other)?;
-            this.push(if negated { " <> ALL (" } else { " = ANY (" });
+            let (symbol, quantifier) = if negated { ("<>", "ALL") } else { ("=", "ANY") };
+            this.push(&format!(" {} {quantifier} (", this.comparison_name(symbol, operand)));
             match uncast.zip(array_type) {
                 Some((items, ty)) => {
                     this.operation(|this| this.form("ARRAY[", items, "]"))?;
@@ -303,8 +307,8 @@ impl<'a> Deparser<'a> {
 
     fn quantified(&mut self, quantified: &'a Quantified) -> Result<()> {
         let symbol = match &quantified.test {
-            Test::Compare(comparison) => comparison.symbol(),
-            Test::Operator(signature) => builtin_name(signature),
+            Test::Compare(comparison) => self.comparison_name(comparison.symbol(), &quantified.left),
+            Test::Operator(signature) => self.signature_name(signature),
         };
         self.operation(|this| {
             this.operand(&quantified.left, Parent::Other)?;
@@ -402,13 +406,19 @@ impl<'a> Deparser<'a> {
             SubqueryKind::All(condition) => (condition, "ALL"),
         };
         let (left, symbol) = compared_row(condition).ok_or_else(|| dangling("comparison"))?;
+        let symbol = match &condition.kind {
+            ExprKind::Call(call) if let Callee::Builtin(signature) = &call.callee => {
+                self.signature_name(signature)
+            }
+            _ => self.row_comparison_name(symbol, left.iter().copied()),
+        };
         self.enclosed(true, |this| {
             let is_enclosed = left.len() > 1 || (this.pretty && !this.is_simple(left[0], Parent::Other));
             match left[..] {
                 [only] if this.is_constructor(only) => this.constructor([only])?,
                 _ => this.enclosed(is_enclosed, |this| this.separated(", ", left, Self::output))?,
             }
-            match (symbol, quantifier) {
+            match (symbol.as_str(), quantifier) {
                 ("=", "ANY") => this.push(" IN "),
                 _ => this.push(&format!(" {symbol} {quantifier} ")),
             }

@@ -2,9 +2,11 @@
 
 use quorate_bind::{Binder, collation};
 use quorate_catalog::collation::CollationId;
+use quorate_catalog::tree::Expr;
 use quorate_catalog::{Function, Oid, ParameterMode, oids};
 use quorate_context::functions::registry;
-use quorate_values::{Result, Type};
+use quorate_values::encoding::text::quote_identifier;
+use quorate_values::{Extension, Result, Type};
 
 use super::{Deparser, dangling};
 
@@ -21,13 +23,9 @@ struct Overload {
 }
 
 impl Overload {
-    fn builtin(function: &quorate_values::Function) -> Self {
+    fn builtin(function: &quorate_values::Function, schema: Oid) -> Self {
         Self {
-            schema: if function.name.starts_with("_pg_") {
-                oids::INFORMATION_SCHEMA
-            } else {
-                oids::PG_CATALOG
-            },
+            schema,
             inputs: function.arguments.clone(),
             defaults: function.defaults.len(),
             variadic: function.variadic,
@@ -57,7 +55,40 @@ impl Overload {
 
 impl Deparser<'_> {
     pub(super) fn builtin_function_name(&mut self, function: &quorate_values::Function) {
-        self.function_name(&function.name, &Overload::builtin(function));
+        let schema = self.names.builtin_schema(function).unwrap_or(oids::PG_CATALOG);
+        self.function_name(&function.name, &Overload::builtin(function, schema));
+    }
+
+    /// An operator's symbol, with its schema if it is of an extension that the search path does not reach.
+    pub(super) fn operator_name(&self, symbol: &str, extension: Option<&Extension>) -> String {
+        let Binder { catalog, database, search_path, .. } = self.names;
+        let hidden =
+            catalog.builtin_schema(database, extension).filter(|id| !search_path.schemas.contains(id));
+        match hidden.and_then(|id| catalog.schema(id)).filter(|_| extension.is_some()) {
+            Some(schema) => format!("OPERATOR({}.{symbol})", quote_identifier(&schema.name)),
+            None => symbol.to_owned(),
+        }
+    }
+
+    /// The operator that compares `left` with another value. Arrays of any type use those of `pg_catalog`.
+    pub(super) fn comparison_name(&self, symbol: &str, left: &Expr) -> String {
+        let ty = left.ty.base(self.names.catalog);
+        self.operator_name(symbol, ty.extension().filter(|_| ty.element(self.names.catalog).is_none()))
+    }
+
+    /// One operator compares all the fields of two rows, so it can be qualified only if they agree on it.
+    pub(super) fn row_comparison_name<'e>(
+        &self,
+        symbol: &str,
+        left: impl Iterator<Item = &'e Expr>,
+    ) -> String {
+        let names: Vec<_> = left.map(|field| self.comparison_name(symbol, field)).collect();
+        let shared = names.first().filter(|first| names.iter().all(|name| name == *first));
+        shared.map_or(symbol, String::as_str).to_owned()
+    }
+
+    pub(super) fn signature_name(&self, operator: &str) -> String {
+        self.operator_name(super::calls::builtin_name(operator), Extension::declaring(operator))
     }
 
     pub(super) fn defined_function_name(&mut self, function: &Function) {
@@ -68,7 +99,8 @@ impl Deparser<'_> {
         let path = self.names.search_path;
         let place = |schema| path.schemas.iter().position(|&id| id == schema && Some(id) != path.temporary);
         let defined = self.names.catalog.find_functions(&path.schemas, name).map(|it| Overload::defined(it));
-        let mut others = registry().named(name).map(Overload::builtin).chain(defined);
+        let builtin = |function| Some(Overload::builtin(function, self.names.builtin_schema(function)?));
+        let mut others = registry().named(name).filter_map(builtin).chain(defined);
         let visible = place(wanted.schema).is_some_and(|own| {
             !others.any(|other| {
                 place(other.schema).is_some_and(|at| at != own && other.could_replace(wanted, at < own))

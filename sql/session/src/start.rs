@@ -35,6 +35,7 @@ pub fn start_node_lending(
 }
 
 pub(crate) fn all_builtins() -> Builtins {
+    quorate_extensions::install();
     let mut functions = Functions::default();
     quorate_system::monitor::declare(&mut functions);
     quorate_ddl::backup::declare(&mut functions);

@@ -29,6 +29,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::collations::RELATIONS,
     pg_catalog::constraints::RELATIONS,
     pg_catalog::dependencies::RELATIONS,
+    pg_catalog::extensions::RELATIONS,
     pg_catalog::routines::RELATIONS,
     pg_catalog::shared::RELATIONS,
     pg_catalog::shared::SECRETS,
@@ -54,7 +55,7 @@ fn is_in_database(cx: &Context, schema: Oid) -> bool {
 /// The object that is or contains `id`, unless it belongs to another database.
 fn local_container(cx: &Context, id: Oid) -> Option<&Object> {
     let object = cx.catalog().container(id)?;
-    let database = quorate_context::access::database_of(cx.catalog(), object).unwrap_or(oids::EVERY_DATABASE);
+    let database = cx.catalog().database_of(object).unwrap_or(oids::EVERY_DATABASE);
     (database == cx.database() || database == oids::EVERY_DATABASE).then_some(object)
 }
 

@@ -23,8 +23,8 @@ use crate::script::Statement;
 /// Only a hang should reach this.
 pub const HANG_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Each server numbers user-defined types in its own way, so all of them are reported as this.
-const FIRST_USER_OID: u32 = 16384;
+/// Each server numbers the types of users and extensions in its own way, so all of them are reported as this.
+const FIRST_USER_OID: u32 = 14000;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Status {

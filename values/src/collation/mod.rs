@@ -69,6 +69,9 @@ impl Collation {
             (Rules::Text(collator), Value::Bpchar(text)) => {
                 Collated::value(collator.key(crate::value::unpadded(text))?, value)
             }
+            (Rules::Text(collator), Value::Custom(custom)) if let Some(text) = custom.0.collated_text() => {
+                Collated::value(collator.key(&text)?, value)
+            }
             (Rules::Fields(fields), Value::Record(record)) => {
                 let field = |(position, value): (usize, &Value)| match fields.get(position) {
                     Some(Some(collation)) => collation.collated(value),

@@ -72,6 +72,10 @@ pub(super) fn declare(r: &mut Registry) {
     }
 }
 
+pub(crate) fn comparison_body(comparison: Comparison) -> ScalarFn {
+    COMPARISONS[comparison as usize].3
+}
+
 pub(crate) fn declare_comparisons(r: &mut Registry, ty: &str, prefix: &str) {
     for (symbol, suffix, comparison, body) in COMPARISONS {
         r.operator(&format!("{ty} {symbol} {ty} -> bool"), body).comparison = Some(comparison);

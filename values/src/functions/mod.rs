@@ -19,7 +19,7 @@ mod series;
 mod strings;
 
 pub(crate) use self::aggregates::declare_extremes;
-pub(crate) use self::comparisons::declare_comparisons;
+pub(crate) use self::comparisons::{comparison_body, declare_comparisons};
 use crate::registry::Rows;
 use crate::{Registry, Result, Value};
 

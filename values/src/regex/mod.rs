@@ -16,7 +16,8 @@ use std::sync::Arc;
 
 use compile::{Instruction, Piece};
 use matcher::Matcher;
-pub(crate) use set::{to_lower, to_upper};
+pub use set::to_lower;
+pub(crate) use set::to_upper;
 
 use crate::{Environment, Error, Result, error};
 

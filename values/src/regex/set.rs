@@ -55,6 +55,6 @@ pub(crate) fn to_upper(character: char) -> char {
     if upper.len() == 1 { upper.next().unwrap_or(character) } else { character }
 }
 
-pub(crate) fn to_lower(character: char) -> char {
+pub fn to_lower(character: char) -> char {
     character.to_lowercase().next().unwrap_or(character)
 }

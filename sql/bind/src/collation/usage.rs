@@ -24,7 +24,7 @@ impl Usage {
     /// That of a built-in function or operator, with how many of its leading arguments it concerns.
     pub fn of_function(signature: &str) -> Option<(Self, usize)> {
         let (name, arguments) = signature.split_once('(')?;
-        let stem = ["text_", "text", "name", "bpchar", "array_", "record_"]
+        let stem = ["text_", "text", "name", "bpchar", "citext_", "array_", "record_"]
             .into_iter()
             .find_map(|prefix| name.strip_prefix(prefix));
         Some(match (name, stem) {

@@ -6,7 +6,7 @@
 mod past;
 mod secrecy;
 
-use quorate_catalog::{Authority, Catalog, Object, Oid, Privileges, RelationKind};
+use quorate_catalog::{Authority, Object, Oid, Privileges, RelationKind};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, error};
 
@@ -104,13 +104,6 @@ pub fn noun(object: &Object) -> &'static str {
         Object::Relation(relation) if relation.kind != RelationKind::CompositeType => relation.kind.noun(),
         Object::Relation(_) | Object::Type(_) => "type",
         Object::Function(_) => "function",
-    }
-}
-
-/// The database that a schema, or an object in one, belongs to.
-pub fn database_of(catalog: &Catalog, object: &Object) -> Option<Oid> {
-    match object {
-        Object::Schema(schema) => Some(schema.database),
-        _ => catalog.schema(object.schema()?).map(|schema| schema.database),
+        Object::Extension(_) => "extension",
     }
 }

@@ -41,6 +41,7 @@ pub fn name_key(namespace: Namespace, name: &str) -> Vec<u8> {
         Namespace::Types(schema) => (b't', schema),
         Namespace::Functions(schema) => (b'f', schema),
         Namespace::Constraints(schema) => (b'c', schema),
+        Namespace::Extensions(database) => (b'x', database),
     };
     [&[NAME_KEY, kind][..], &parent.to_be_bytes(), name.as_bytes()].concat()
 }

@@ -135,5 +135,6 @@ fn set_owner(object: &mut Object, owner: quorate_catalog::Oid) {
         Object::Relation(relation) => Arc::make_mut(relation).owner = owner,
         Object::Type(ty) => Arc::make_mut(ty).owner = owner,
         Object::Function(function) => Arc::make_mut(function).owner = owner,
+        Object::Extension(extension) => Arc::make_mut(extension).owner = owner,
     }
 }

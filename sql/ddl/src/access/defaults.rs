@@ -1,7 +1,7 @@
 //! The privileges that new objects start with, and those that making them takes.
 
 use quorate_catalog::{Database, DefaultPrivileges, Object, Oid, Privileges, Securable};
-use quorate_context::access::{database_of, denied};
+use quorate_context::access::denied;
 use quorate_syntax::access;
 use quorate_syntax::ddl::RoleName;
 use quorate_values::{Error, Result, bail};
@@ -78,7 +78,7 @@ pub fn forget(draft: &mut Draft, id: Oid) -> Result<()> {
 /// newly uses must be one that the user may use.
 pub fn admit(draft: &Draft, object: &mut Object) -> Result<()> {
     let (catalog, database) = (draft.catalog(), draft.cx().database());
-    if database_of(catalog, object) != Some(database) {
+    if catalog.database_of(object) != Some(database) {
         return Ok(());
     }
     let old = catalog.object(object.id());

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use quorate_catalog::{Grant, Object, Oid, Privileges, Relation, RelationKind, Securable, oids};
-use quorate_context::access;
 use quorate_context::access::{denied, privilege_named};
 use quorate_syntax::access::{GrantChange, GrantTarget, PrivilegeItem};
 use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName};
@@ -82,7 +81,7 @@ fn objects(draft: &Draft, target: &GrantTarget) -> Result<Vec<Object>> {
         }
     }
     let objects: Vec<Object> = ids.into_iter().filter_map(|id| catalog.object(id).cloned()).collect();
-    let is_builtin = |object: &&Object| access::database_of(catalog, object) == Some(oids::EVERY_DATABASE);
+    let is_builtin = |object: &&Object| catalog.database_of(object) == Some(oids::EVERY_DATABASE);
     match objects.iter().find(is_builtin) {
         Some(builtin) => {
             Err(Error::unsupported(format_args!("changing the privileges on {}", builtin.name())))

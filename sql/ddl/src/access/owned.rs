@@ -1,7 +1,6 @@
 //! `REASSIGN OWNED` and `DROP OWNED`, which free a role to be dropped.
 
 use quorate_catalog::{Dependent, Object, Oid, oids};
-use quorate_context::access;
 use quorate_syntax::ddl::RoleName;
 use quorate_values::{Result, bail};
 
@@ -28,7 +27,7 @@ fn tied_objects(draft: &Draft, role: Oid) -> Result<Vec<Object>> {
     }
     let is_here = |object: &&Object| match object {
         Object::Database(_) => true,
-        _ => access::database_of(catalog, object) == Some(draft.cx().database()),
+        _ => catalog.database_of(object) == Some(draft.cx().database()),
     };
     Ok(catalog.referrers(role).filter(is_here).cloned().collect())
 }

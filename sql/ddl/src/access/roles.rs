@@ -317,7 +317,7 @@ fn check_unused(draft: &Draft, role: &Role) -> Result<()> {
     let users = draft.catalog().referrers(role.id).filter(|object| !matches!(object, Object::Role(_)));
     let describe = |object: &Object| {
         let tie = if object.owner() == Some(role.id) { "owner of" } else { "privileges for" };
-        match access::database_of(draft.catalog(), object).and_then(|id| draft.catalog().database(id)) {
+        match draft.catalog().database_of(object).and_then(|id| draft.catalog().database(id)) {
             Some(other) if other.id != draft.cx().database() => {
                 format!("an object in database {}", other.name)
             }

@@ -15,6 +15,11 @@ pub enum Ddl {
     CreateTableAs(CreateTableAs),
     CreateIndex(CreateIndex),
     CreateView(CreateView),
+    CreateExtension(super::CreateExtension),
+    AlterExtension {
+        name: String,
+        change: super::ExtensionChange,
+    },
     CreateSequence {
         name: Name,
         lifetime: Lifetime,
@@ -137,6 +142,7 @@ pub enum ObjectKind {
     Function,
     Schema,
     Database,
+    Extension,
     Role,
 }
 
@@ -154,6 +160,7 @@ impl ObjectKind {
             Self::Function => "function",
             Self::Schema => "schema",
             Self::Database => "database",
+            Self::Extension => "extension",
             Self::Role => "role",
         }
     }

@@ -4,14 +4,15 @@ mod alter;
 mod ast;
 mod constraint;
 mod create;
+mod extension;
 mod function;
 mod maintenance;
 mod table;
 
-use quorate_catalog::Extension;
 use quorate_values::{Error, Result, error};
 
 pub use ast::*;
+pub use extension::{CreateExtension, ExtensionChange};
 pub(crate) use table::column_rest;
 
 use super::ast::{Dml, Name, SelectInto};
@@ -30,12 +31,13 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("routine", ObjectKind::Function),
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
+    ("extension", ObjectKind::Extension),
 ];
 
 /// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
-    "event trigger", "extension", "foreign data wrapper", "foreign table", "policy", "procedure",
+    "event trigger", "foreign data wrapper", "foreign table", "policy", "procedure",
     "publication", "rule", "server", "statistics", "subscription", "trigger",
 ];
 
@@ -54,7 +56,7 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         return Ok(Some(Ddl::Access(command)));
     }
     let start = p.index();
-    if let Some(statement) = builtin_extension(p) {
+    if let Some(statement) = extension::parse(p)? {
         return Ok(Some(statement));
     }
     p.rewind(start);
@@ -100,9 +102,6 @@ fn refuse_missing_kind(p: &Parser, verb: &str) -> Result<()> {
 }
 
 fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
-    if p.eat("extension") {
-        return drop_extension(p).map(Some);
-    }
     if let Some(kind) = ABSENT_KINDS.iter().find(|kind| p.eat(kind)) {
         return drop_absent(p, kind).map(Some);
     }
@@ -125,23 +124,6 @@ fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
     Ok(Some(Ddl::Drop(statement)))
 }
 
-fn is_builtin_extension(name: &str) -> bool {
-    Extension::ALL.iter().any(|extension| extension.name == name)
-}
-
-/// What migrations, monitoring tools and dumps say to set up an extension, which a built-in one needs none of.
-fn builtin_extension(p: &mut Parser) -> Option<Ddl> {
-    let tag = p.eat_one_of(&[
-        ("create extension if not exists", "CREATE EXTENSION"),
-        ("create extension", "CREATE EXTENSION"),
-        ("comment on extension", "COMMENT"),
-        ("drop extension if exists", "DROP EXTENSION"),
-    ])?;
-    let name = p.identifier().ok().filter(|name| is_builtin_extension(name))?;
-    let notice = error!(SUCCESSFUL_COMPLETION, "extension \"{name}\" is built in, skipping");
-    Some(skipped(p, tag.to_owned(), notice))
-}
-
 fn drop_absent(p: &mut Parser, kind: &'static str) -> Result<Ddl> {
     let if_exists = p.eat("if exists");
     let names = match kind {
@@ -157,17 +139,6 @@ fn drop_absent(p: &mut Parser, kind: &'static str) -> Result<Ddl> {
     };
     cascade(p);
     Ok(Ddl::DropAbsent { kind, names, if_exists })
-}
-
-fn drop_extension(p: &mut Parser) -> Result<Ddl> {
-    let (if_exists, name) = (p.eat("if exists"), p.function_name()?.name);
-    if is_builtin_extension(&name) {
-        return Err(p.unsupported("dropping a built-in extension"));
-    } else if !if_exists {
-        return Err(error!(UNDEFINED_OBJECT, "extension \"{name}\" does not exist"));
-    }
-    let notice = error!(SUCCESSFUL_COMPLETION, "extension \"{name}\" does not exist, skipping");
-    Ok(skipped(p, "DROP EXTENSION".to_owned(), notice))
 }
 
 /// Passes over the rest of a statement, since nothing there can change its outcome.
@@ -204,7 +175,7 @@ pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName
     let position = p.position();
     let name = match kind {
         ObjectKind::Function => return function::reference(p),
-        ObjectKind::Schema | ObjectKind::Database | ObjectKind::Role => {
+        ObjectKind::Schema | ObjectKind::Database | ObjectKind::Extension | ObjectKind::Role => {
             Name::plain(p.identifier()?, position)
         }
         _ => p.name()?,

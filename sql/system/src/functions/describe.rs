@@ -1,13 +1,15 @@
 //! `pg_describe_object`: what a row of `pg_depend` points at, in words.
 
 use quorate_bind::Binder;
-use quorate_catalog::{Extension, Object, Oid, RelationKind};
+use quorate_catalog::{Object, Oid, PreinstalledExtension, RelationKind};
 use quorate_context::Context;
+use quorate_context::functions::builtin_function;
 use quorate_values::{Call, Result, Type, Value};
 
 use super::oid;
 use crate::local_container;
 use crate::pg_catalog::classes::{Class, defaulted_columns};
+use crate::pg_catalog::types::casts;
 use crate::pg_catalog::{class, default_id};
 
 pub(super) fn describe_object(cx: &Context, call: &Call) -> Result<Value> {
@@ -24,7 +26,25 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
         class::ROLE => format!("role {}", catalog.role(id)?.name),
         class::DATABASE => format!("database {}", catalog.database(id)?.name),
         class::RULE => format!("rule _RETURN on {}", relation(cx, id, 0)?),
-        class::EXTENSION => format!("extension {}", Extension::ALL.iter().find(|known| known.id == id)?.name),
+        class::EXTENSION => {
+            let preinstalled =
+                PreinstalledExtension::ALL.iter().find(|known| known.id == id).map(|known| known.name);
+            format!("extension {}", preinstalled.or_else(|| Some(&catalog.extension(id)?.name))?)
+        }
+        class::OPERATOR => {
+            let operator = builtin_function(id).filter(|function| function.is_operator)?;
+            let operands = operator.arguments.iter().map(|ty| Binder::new(cx).type_text(*ty));
+            let missing = (operator.arguments.len() == 1).then(|| "NONE".to_owned());
+            format!(
+                "operator {}({})",
+                operator.name,
+                missing.into_iter().chain(operands).collect::<Vec<_>>().join(",")
+            )
+        }
+        class::CAST => {
+            let (cast, names) = (casts(cx).find(|cast| cast.id == id)?, Binder::new(cx));
+            format!("cast from {} to {}", names.type_text(cast.source), names.type_text(cast.target))
+        }
         class::CONSTRAINT => match local_container(cx, id)? {
             Object::Relation(table) => {
                 format!("constraint {} on {}", table.constraint(id)?.name, relation(cx, table.id, 0)?)

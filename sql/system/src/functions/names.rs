@@ -3,6 +3,7 @@
 use quorate_bind::Binder;
 use quorate_catalog::{Function, NamedType, Oid, oids};
 use quorate_context::Context;
+use quorate_context::functions::{builtin_function, registry};
 use quorate_deparse::type_text;
 use quorate_syntax::ast::Name;
 use quorate_values::sqlstate::{
@@ -38,7 +39,11 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("pg_collation_is_visible(oid) -> bool", is_builtin),
     ("pg_conversion_is_visible(oid) -> bool", is_builtin),
     ("pg_opclass_is_visible(oid) -> bool", is_operator_class_visible),
-    ("pg_operator_is_visible(oid) -> bool", is_builtin),
+    ("pg_operator_is_visible(oid) -> bool", |cx, call| {
+        let schema =
+            builtin_function(oid(call, 0)?).and_then(|operator| Binder::new(cx).builtin_schema(operator));
+        Ok(schema.map(|schema| cx.search_path().schemas.contains(&schema)).into())
+    }),
     ("pg_opfamily_is_visible(oid) -> bool", is_operator_class_visible),
     ("pg_statistics_obj_is_visible(oid) -> bool", is_builtin),
     ("pg_ts_config_is_visible(oid) -> bool", is_builtin),
@@ -102,13 +107,13 @@ fn is_type_visible(cx: &Context, id: Oid) -> Option<bool> {
 /// Whether the bare name, with the same arguments, would call this function.
 fn is_function_visible(names: Binder, function: &Function) -> bool {
     let inputs = function.input_types();
-    let has_match = |schema: &&Oid| match **schema {
-        oids::PG_CATALOG => quorate_context::functions::registry()
-            .named(&function.name)
-            .any(|other| other.arguments == inputs),
-        schema => {
-            names.catalog.find_functions(&[schema], &function.name).any(|other| other.input_types() == inputs)
-        }
+    let has_match = |schema: &&Oid| {
+        let mut builtin = registry().named(&function.name).filter(|other| other.arguments == inputs);
+        builtin.any(|other| names.builtin_schema(other) == Some(**schema))
+            || names
+                .catalog
+                .find_functions(&[**schema], &function.name)
+                .any(|other| other.input_types() == inputs)
     };
     let mut searched =
         names.search_path.schemas.iter().filter(|schema| Some(**schema) != names.search_path.temporary);

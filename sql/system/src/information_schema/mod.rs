@@ -7,7 +7,7 @@ pub(super) mod privileges;
 pub(super) mod routines;
 pub(super) mod tables;
 
-use quorate_catalog::{Column, Oid, Relation, oids};
+use quorate_catalog::{Column, Oid, Relation};
 use quorate_context::{Context, access};
 use quorate_values::{Category, Type};
 
@@ -64,14 +64,15 @@ impl<'a> DataType<'a> {
     fn name(self) -> String {
         match self.ty.builtin() {
             _ if self.ty.category(self.cx) == Category::Array => "ARRAY".to_owned(),
-            Some(_) => self.ty.name(self.cx),
-            None => "USER-DEFINED".to_owned(),
+            Some(_) if self.ty.extension().is_none() => self.ty.name(self.cx),
+            _ => "USER-DEFINED".to_owned(),
         }
     }
 
     fn udt_schema(self) -> Option<&'a str> {
         let schema = self.cx.catalog().container(self.ty.oid).filter(|_| self.ty.builtin().is_none());
-        name_of(self.cx, schema.and_then(|object| object.schema()).unwrap_or(oids::PG_CATALOG))
+        let builtin = || self.cx.catalog().builtin_type_schema(self.cx.database(), self.ty);
+        name_of(self.cx, schema.and_then(|object| object.schema()).or_else(builtin)?)
     }
 
     fn udt_name(self) -> Option<quorate_values::Text> {

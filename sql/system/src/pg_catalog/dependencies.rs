@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 
 use quorate_catalog::{
-    Address, Catalog, ColumnNumber, Dependency, DependencyKind, Dependent, Extension, Object, Oid, Relation,
-    RelationKind, oids,
+    Address, Catalog, ColumnNumber, Dependency, DependencyKind, Dependent, Object, Oid,
+    PreinstalledExtension, Relation, RelationKind, oids,
 };
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_values::Type;
 
 use super::classes::defaulted_columns;
 use super::{class, default_id};
@@ -43,24 +44,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         objoid: OID = of.id, classoid: OID = of.class, description: TEXT = text,
     }
 
-    pg_extension = 3079 for extension in Extension::ALL => {
-        oid: OID = extension.id,
-        extname: NAME = extension.name,
-        extowner: OID = oids::POSTGRES_ROLE,
-        extnamespace: OID = oids::PG_CATALOG,
-        extrelocatable: BOOL = false,
-        extversion: TEXT = extension.version,
-        extconfig: OID_ARRAY,
-        extcondition: TEXT_ARRAY,
-    }
-
-    pg_available_extensions = 12081 for extension in Extension::ALL => {
-        name: NAME = extension.name,
-        default_version: TEXT = extension.version,
-        installed_version: TEXT = extension.version,
-        comment: TEXT = extension.comment,
-    }
-
     pg_init_privs = 3394
     for schema in schemas(cx).filter(|schema| schema.database == oids::EVERY_DATABASE) => {
         objoid: OID = schema.id,
@@ -94,6 +77,8 @@ impl Entry {
             Some(Object::Role(_)) => class::ROLE,
             Some(Object::Schema(_)) => class::SCHEMA,
             Some(Object::Function(_)) => class::FUNCTION,
+            Some(Object::Extension(_)) => class::EXTENSION,
+            None if Type::new(id).builtin().is_some() => class::TYPE,
             _ if catalog.named_type(id).is_some() => class::TYPE,
             Some(Object::Relation(table)) if table.constraint(id).is_none() => class::RELATION,
             _ => class::CONSTRAINT,
@@ -112,10 +97,12 @@ impl Entry {
     }
 }
 
-/// The current database's schemas and all that is in them.
+/// The current database's extensions and schemas, and all that is in them.
 fn objects(cx: &Context) -> impl Iterator<Item = &Object> {
     let catalog = cx.catalog();
-    schemas(cx).flat_map(|schema| catalog.object(schema.id).into_iter().chain(catalog.objects_in(schema.id)))
+    let extensions = catalog.extensions_of(cx.database()).map(|extension| extension.id);
+    let ids = schemas(cx).map(|schema| schema.id).chain(extensions);
+    ids.flat_map(|id| catalog.object(id).into_iter().chain(catalog.objects_in(id)))
 }
 
 fn shared_objects(catalog: &Catalog) -> impl Iterator<Item = &Object> {
@@ -129,7 +116,7 @@ type Edge = (Entry, Entry, char);
 fn dependencies(cx: &Context) -> BTreeSet<Edge> {
     let mut edges = BTreeSet::new();
     for object in objects(cx).filter(|object| object.id() >= oids::FIRST_USER) {
-        let recorded = object.dependencies().into_iter();
+        let recorded = object.dependencies().into_iter().map(|dependency| on_installation(cx, dependency));
         edges.extend(recorded.filter_map(|dependency| translate(cx.catalog(), object, dependency)));
         match object {
             Object::Relation(relation) => edges.extend(parts(relation)),
@@ -145,8 +132,24 @@ fn dependencies(cx: &Context) -> BTreeSet<Edge> {
     let views = relations(cx).filter(|view| view.schema == oids::QUORATE_SCHEMA);
     let members =
         views.map(|view| Entry::column(view.id, 0)).chain([Entry::new(class::SCHEMA, oids::QUORATE_SCHEMA)]);
-    edges.extend(members.map(|member| (member, Entry::new(class::EXTENSION, Extension::QUORATE.id), 'e')));
+    edges.extend(
+        members.map(|member| (member, Entry::new(class::EXTENSION, PreinstalledExtension::QUORATE.id), 'e')),
+    );
+    for (class, id, extension) in super::extensions::members(cx) {
+        edges.insert((Entry::new(class, id), Entry::new(class::EXTENSION, extension), 'e'));
+    }
     edges
+}
+
+/// Shows a dependency on an extension's function as one on the extension.
+fn on_installation(cx: &Context, mut dependency: Dependency) -> Dependency {
+    let id = &mut dependency.on.id;
+    if let Some(extension) = cx.catalog().extension_providing(cx.database(), *id)
+        && Type::new(*id).builtin().is_none()
+    {
+        *id = extension.id;
+    }
+    dependency
 }
 
 fn translate(catalog: &Catalog, object: &Object, dependency: Dependency) -> Option<Edge> {
@@ -219,8 +222,7 @@ fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
     let mut edges = BTreeSet::new();
     for role in catalog.roles() {
         for object in catalog.referrers(role.id).filter(|object| !matches!(object, Object::Role(_))) {
-            let database =
-                catalog.schema(object.schema().unwrap_or(object.id())).map_or(0, |schema| schema.database);
+            let database = catalog.database_of(object).unwrap_or(0);
             let kind = if object.owner() == Some(role.id) { 'o' } else { 'a' };
             edges.insert((database, Entry::of(catalog, Address::whole(object.id())), role.id, kind));
         }
@@ -236,6 +238,7 @@ pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a st
         Object::Role(role) => vec![whole(role.id, &role.comment)],
         Object::Schema(schema) => vec![whole(schema.id, &schema.comment)],
         Object::Function(function) => vec![whole(function.id, &function.comment)],
+        Object::Extension(extension) => vec![whole(extension.id, &extension.comment)],
         Object::Type(ty) => {
             let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
             checks.map(|check| whole(check.id, &check.comment)).chain([whole(ty.id, &ty.comment)]).collect()

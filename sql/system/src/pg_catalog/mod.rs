@@ -6,6 +6,7 @@ pub(super) mod classes;
 pub(super) mod collations;
 pub(super) mod constraints;
 pub(super) mod dependencies;
+pub(super) mod extensions;
 pub(super) mod routines;
 pub(super) mod shared;
 pub(super) mod types;
@@ -24,9 +25,13 @@ pub(super) mod class {
     pub const ROLE: Oid = 1260;
     pub const DATABASE: Oid = 1262;
     pub const DEFAULT: Oid = 2604;
+    pub const CAST: Oid = 2605;
     pub const CONSTRAINT: Oid = 2606;
     pub const SCHEMA: Oid = 2615;
+    pub const OPERATOR_CLASS: Oid = 2616;
+    pub const OPERATOR: Oid = 2617;
     pub const RULE: Oid = 2618;
+    pub const OPERATOR_FAMILY: Oid = 2753;
     pub const EXTENSION: Oid = 3079;
 }
 

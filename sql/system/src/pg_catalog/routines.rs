@@ -66,7 +66,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &function.acl),
     }
 
-    pg_aggregate = 2600 for (id, direct) in aggregates() => {
+    pg_aggregate = 2600 for (id, direct) in aggregates(cx) => {
         aggfnoid: REGPROC = id,
         aggkind: CHAR = if direct.is_some() { 'o' } else { 'n' },
         aggnumdirectargs: INT2 = direct.unwrap_or(0),
@@ -80,10 +80,10 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     }
 
     pg_operator = 2617
-    for (id, operator) in builtin_functions().filter(|(_, each)| each.is_operator) => {
+    for (id, operator, schema) in builtins(cx).filter(|(_, each, _)| each.is_operator) => {
         oid: OID = id,
         oprname: NAME = operator.name.clone(),
-        oprnamespace: OID = oids::PG_CATALOG,
+        oprnamespace: OID = schema,
         oprowner: OID = oids::POSTGRES_ROLE,
         oprkind: CHAR = if operator.arguments.len() == 2 { 'b' } else { 'l' },
         oprcanmerge: BOOL = operator.comparison.is_some() && operator.name == "=",
@@ -102,10 +102,18 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     }
 };
 
+/// The built-in functions and operators that the database has, with their ids and schemas.
+fn builtins(cx: &Context) -> impl Iterator<Item = (Oid, &'static quorate_values::Function, Oid)> {
+    builtin_functions().filter_map(|(id, function)| {
+        Some((id, function, cx.catalog().builtin_function_schema(cx.database(), function)?))
+    })
+}
+
 /// Every function, with its body if it is built in.
 fn routines(cx: &Context) -> impl Iterator<Item = (Cow<'_, Function>, Option<Body>)> {
-    let builtin = builtin_functions().filter(|(_, function)| !function.is_operator);
-    let builtin = builtin.map(|(id, function)| (Cow::Owned(describe(id, function)), Some(function.body)));
+    let builtin = builtins(cx).filter(|(_, function, _)| !function.is_operator);
+    let builtin = builtin
+        .map(|(id, function, schema)| (Cow::Owned(describe(id, function, schema)), Some(function.body)));
     builtin.chain(defined_functions(cx).map(|function| (Cow::Borrowed(function), None)))
 }
 
@@ -113,11 +121,18 @@ fn routines(cx: &Context) -> impl Iterator<Item = (Cow<'_, Function>, Option<Bod
 pub fn routine(cx: &Context, id: Oid) -> Option<Cow<'_, Function>> {
     match cx.catalog().function(id) {
         Some(function) => crate::is_in_database(cx, function.schema).then_some(Cow::Borrowed(function)),
-        None => Some(Cow::Owned(describe(id, builtin_function(id)?))),
+        None => {
+            let function = builtin_function(id)?;
+            Some(Cow::Owned(describe(
+                id,
+                function,
+                cx.catalog().builtin_function_schema(cx.database(), function)?,
+            )))
+        }
     }
 }
 
-fn describe(id: Oid, builtin: &quorate_values::Function) -> Function {
+fn describe(id: Oid, builtin: &quorate_values::Function, schema: Oid) -> Function {
     let count = builtin.arguments.len();
     let inputs = builtin.arguments.iter().enumerate().map(|(index, &ty)| {
         let default =
@@ -141,7 +156,7 @@ fn describe(id: Oid, builtin: &quorate_values::Function) -> Function {
     });
     Function {
         id,
-        schema: if builtin.name.starts_with("_pg_") { oids::INFORMATION_SCHEMA } else { oids::PG_CATALOG },
+        schema,
         name: builtin.name.to_string(),
         owner: oids::POSTGRES_ROLE,
         acl: None,
@@ -166,8 +181,8 @@ fn describe(id: Oid, builtin: &quorate_values::Function) -> Function {
 }
 
 /// Each aggregate's id, and for an ordered-set one how many direct arguments it has.
-fn aggregates() -> impl Iterator<Item = (Oid, Option<usize>)> {
-    builtin_functions().filter_map(|(id, function)| match function.body {
+fn aggregates(cx: &Context) -> impl Iterator<Item = (Oid, Option<usize>)> {
+    builtins(cx).filter_map(|(id, function, _)| match function.body {
         Body::Aggregate(aggregate) => Some((id, aggregate.direct_arguments)),
         _ => None,
     })

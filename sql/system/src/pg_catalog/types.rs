@@ -7,7 +7,9 @@ use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_deparse::Deparser;
 use quorate_values::types::builtin_types;
-use quorate_values::{CastContext, Category, Kind, Result, Type, TypeCatalog, TypeInfo, cast_context};
+use quorate_values::{
+    CastContext, Category, Extension, Kind, Result, Type, TypeCatalog, TypeInfo, listed_cast,
+};
 
 use crate::functions::conversion_function;
 use crate::tree_reference::TreeReference;
@@ -72,7 +74,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         enumlabel: NAME = &label.name,
     }
 
-    pg_cast = 2605 for ((source, target, context), id) in casts(cx.catalog()).zip(FIRST_CAST..) => {
+    pg_cast = 2605 for Cast { id, source, target, context } in casts(cx) => {
         oid: OID = id,
         castsource: OID = source.oid,
         casttarget: OID = target.oid,
@@ -104,7 +106,10 @@ fn types(cx: &Context) -> impl Iterator<Item = TypeRow<'_>> {
         TypeRow { info, layout, schema, owner, acl: &None, relation: 0, domain: None }
     };
     let known = move |id, schema, owner| Some(plain(catalog.user_type(id)?, schema, owner));
-    let builtin = builtin_types().map(move |info| plain(info.clone(), oids::PG_CATALOG, oids::POSTGRES_ROLE));
+    let builtin = builtin_types().filter_map(move |info| {
+        let schema = catalog.builtin_type_schema(cx.database(), Type::new(info.oid))?;
+        Some(plain(info.clone(), schema, oids::POSTGRES_ROLE))
+    });
     let defined = defined_types(cx).flat_map(move |ty| {
         let element =
             known(ty.id, ty.schema, ty.owner).map(|row| TypeRow { acl: &ty.acl, domain: ty.domain(), ..row });
@@ -166,15 +171,27 @@ impl Layout {
     }
 }
 
-/// The casts between base types, apart from those that every type has to and from strings.
-fn casts(catalog: &Catalog) -> impl Iterator<Item = (Type, Type, CastContext)> {
-    let base_types = || builtin_types().filter(|info| info.kind == Kind::Base);
-    with_parts(base_types(), move |_| base_types()).filter_map(move |(source, target)| {
-        let is_textual = (source.category == Category::String) != (target.category == Category::String);
-        let (source, target) = (Type::new(source.oid), Type::new(target.oid));
-        let context = cast_context(source, target, catalog).filter(|_| source != target)?;
-        (!is_textual || context == CastContext::Implicit).then_some((source, target, context))
-    })
+pub struct Cast {
+    pub id: Oid,
+    pub source: Type,
+    pub target: Type,
+    context: CastContext,
+}
+
+impl Cast {
+    pub fn extension(&self) -> Option<&'static Extension> {
+        self.source.extension().or(self.target.extension())
+    }
+}
+
+/// The casts that the database has, apart from those between arrays and those by way of text.
+pub fn casts(cx: &Context) -> impl Iterator<Item = Cast> {
+    let types = || builtin_types().map(|info| Type::new(info.oid));
+    let listed = with_parts(types(), move |_| types())
+        .filter_map(|(source, target)| Some((source, target, listed_cast(source, target)?)));
+    let all =
+        listed.zip(FIRST_CAST..).map(|((source, target, context), id)| Cast { id, source, target, context });
+    all.filter(|cast| cx.catalog().builtin_schema(cx.database(), cast.extension()).is_some())
 }
 
 fn ordered_labels(labels: &[EnumLabel]) -> impl Iterator<Item = (&EnumLabel, f32)> {

@@ -31,17 +31,20 @@ impl PartialEq for Definition {
     }
 }
 
-pub static ALL: [Type; 16] = [
+pub static ALL: [Type; 17] = [
     INT, TEXT, BOOL, NUMERIC, FLOAT, DATE, TIMESTAMP, INSTANT, INTERVAL, INTS, JSON, MOOD, UUID, BYTES, CHAR,
-    PAIR,
+    PAIR, CITEXT,
 ];
 
 pub fn named(name: &str) -> Type {
     ALL.iter().find(|ty| ty.name == name).unwrap_or_else(|| panic!("there is no type {name}"))
 }
 
-pub const CREATE_TYPES: [&str; 2] =
-    ["CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad', 'Wild')", "CREATE TYPE pair AS (x int, y int)"];
+pub const CREATE_TYPES: [&str; 3] = [
+    "CREATE EXTENSION citext",
+    "CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad', 'Wild')",
+    "CREATE TYPE pair AS (x int, y int)",
+];
 
 pub const INT: Type = &Definition {
     name: "int",
@@ -148,6 +151,9 @@ pub const BOOL: Type = &Definition {
         "$int <> ALL ($ints)",
         "$text LIKE $text || '%'",
         "$text NOT ILIKE '%A%'",
+        "$citext = upper($citext)::citext",
+        "$citext < $text::citext",
+        "$citext LIKE 'A%'",
         "$text ~ '^[ab]+$'",
         "$ints @> $ints",
         "$ints && $ints",
@@ -297,6 +303,17 @@ pub const MOOD: Type = &Definition {
     values: &["sad", "calm", "glad", "Wild"],
     has_min_and_max: true,
     operations: &["$mood::text::mood"],
+};
+
+/// Its values are in lower case, so that equal ones print alike. Comparisons supply the other case.
+pub const CITEXT: Type = &Definition {
+    name: "citext",
+    sql: "citext",
+    columns: &["citext"],
+    fit: "#",
+    values: &["", "a", "a", "ab", "ab ", "b", "a_c", "é", "zebra"],
+    has_min_and_max: true,
+    operations: &["lower($text)::citext"],
 };
 
 pub const UUID: Type = &Definition {
