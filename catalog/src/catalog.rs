@@ -11,8 +11,8 @@ use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
 use crate::{
-    Constraint, Database, Dependency, ForeignKey, Function, Index, InstalledExtension, Namespace, Object,
-    Oid, Relation, Role, Schema, SpaceId, UserType, oids,
+    Constraint, Database, Dependency, EventTrigger, ForeignKey, Function, Index, InstalledExtension,
+    Namespace, Object, Oid, Relation, Role, Schema, SpaceId, Trigger, UserType, oids,
 };
 
 type IdMap<K, V> = GenericHashMap<K, V, FxBuildHasher, DefaultSharedPtr>;
@@ -148,6 +148,16 @@ impl Catalog {
     pub fn constraint(&self, id: Oid) -> Option<(&Arc<Relation>, &Constraint)> {
         let table = self.relation(*self.containers.get(&id)?)?;
         Some((table, table.constraint(id)?))
+    }
+
+    /// A trigger, with its table or view.
+    pub fn trigger(&self, id: Oid) -> Option<(&Arc<Relation>, &Trigger)> {
+        let table = self.relation(*self.containers.get(&id)?)?;
+        Some((table, table.triggers.iter().find(|trigger| trigger.id == id)?))
+    }
+
+    pub fn event_trigger(&self, id: Oid) -> Option<&EventTrigger> {
+        self.database(*self.containers.get(&id)?)?.event_triggers.iter().find(|trigger| trigger.id == id)
     }
 
     /// The type with this id, or the element type if it is the id of an array type.

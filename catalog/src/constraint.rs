@@ -28,9 +28,15 @@ pub struct Constraint {
 #[serde(deny_unknown_fields)]
 pub enum ConstraintKind {
     Check(Expr),
-    PrimaryKey { index: Oid },
-    Unique { index: Oid },
+    PrimaryKey {
+        index: Oid,
+    },
+    Unique {
+        index: Oid,
+    },
     ForeignKey(ForeignKey),
+    /// That of a constraint trigger.
+    Trigger,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

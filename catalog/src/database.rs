@@ -3,7 +3,7 @@
 use quorate_values::collation::Locale;
 use serde::{Deserialize, Serialize};
 
-use crate::{Acl, DefaultPrivileges, Oid, TablespaceId};
+use crate::{Acl, DefaultPrivileges, EventTrigger, Oid, TablespaceId};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,6 +19,9 @@ pub struct Database {
     pub connection_limit: Option<u32>,
     pub settings: Vec<SettingDefault>,
     pub default_privileges: Vec<DefaultPrivileges>,
+    /// In order of name, which is the order in which they fire.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub event_triggers: Vec<EventTrigger>,
     /// That of its default collation, unless that orders by code point. It never changes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub locale: Option<Locale>,

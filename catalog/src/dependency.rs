@@ -4,10 +4,10 @@
 use quorate_values::Type;
 use quorate_values::extension::EXTENSION_OIDS;
 
-use crate::tree::Expr;
+use crate::tree::{Callee, Expr};
 use crate::{
     Acl, ColumnDefault, ColumnNumber, ConstraintKind, Function, FunctionBody, Index, KeyPart, Object, Oid,
-    Relation, UserType, oids,
+    Relation, Trigger, UserType, oids,
 };
 
 /// An object, a part of one that has an id, or a column.
@@ -37,6 +37,8 @@ pub enum Dependent {
     Index(Oid),
     /// A constraint of a table or a domain.
     Constraint(Oid),
+    /// A trigger of a relation, or an event trigger of a database.
+    Trigger(Oid),
 }
 
 impl Dependent {
@@ -46,7 +48,8 @@ impl Dependent {
         | Self::Column(id, _)
         | Self::Default(id, _)
         | Self::Index(id)
-        | Self::Constraint(id)) = self;
+        | Self::Constraint(id)
+        | Self::Trigger(id)) = self;
         id
     }
 }
@@ -81,6 +84,11 @@ impl Object {
                 list.grants(&database.acl);
                 for set in &database.default_privileges {
                     list.roles(set.grants.iter().map(|grant| grant.grantee).chain([set.role]));
+                }
+                for trigger in &database.event_triggers {
+                    list.dependent = Dependent::Trigger(trigger.id);
+                    list.roles([trigger.owner]);
+                    list.normal(Address::whole(trigger.function));
                 }
             }
             Self::Role(role) => list.roles(role.member_of.iter().map(|membership| membership.role)),
@@ -186,6 +194,7 @@ impl Dependencies {
             self.index(relation, index);
         }
         self.constraints(relation);
+        relation.triggers.iter().for_each(|trigger| self.trigger(relation, trigger));
     }
 
     fn relation_columns(&mut self, relation: &Relation) {
@@ -242,6 +251,7 @@ impl Dependencies {
                     self.dependent = Dependent::Index(*index);
                     self.automatic(Address::whole(constraint.id));
                 }
+                ConstraintKind::Trigger => {}
                 ConstraintKind::ForeignKey(key) => {
                     self.columns(table.id, key.columns.iter().copied());
                     self.normal(Address::whole(key.referenced_index));
@@ -250,6 +260,25 @@ impl Dependencies {
                     }
                 }
             }
+        }
+    }
+
+    fn trigger(&mut self, table: &Relation, trigger: &Trigger) {
+        self.dependent = Dependent::Trigger(trigger.id);
+        if let Callee::User(function) = trigger.function {
+            self.normal(Address::whole(function));
+        }
+        for id in trigger.parent.into_iter().chain(trigger.referenced_table) {
+            self.automatic(Address::whole(id));
+        }
+        trigger.condition.iter().for_each(|condition| self.expression(condition));
+        let read = trigger.condition.iter().flat_map(Expr::named_row_columns);
+        for column in read.chain(trigger.columns.iter().copied()) {
+            self.normal(Address::column(table.id, column));
+        }
+        if let Some(constraint) = trigger.constraint {
+            self.dependent = Dependent::Constraint(constraint);
+            self.automatic(Address::whole(trigger.id));
         }
     }
 

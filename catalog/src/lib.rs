@@ -25,6 +25,7 @@ mod rewrite;
 #[cfg(test)]
 mod tests;
 pub mod tree;
+mod trigger;
 mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};
@@ -43,4 +44,5 @@ pub use relation::{
     CheckOption, Column, ColumnDefault, Identity, OnCommit, Persistence, Relation, RelationKind,
     ReplicaIdentity, Sequence, View,
 };
+pub use trigger::{DdlEvent, EventTrigger, Firing, Operation, Timing, Trigger, has_instead_trigger};
 pub use types::{Domain, DomainCheck, EnumLabel, TypeKind, UserType};

@@ -124,7 +124,7 @@ impl Object {
         }
     }
 
-    /// The ids of its parts: types, indexes, constraints and labels.
+    /// The ids of its parts: types, indexes, constraints, triggers and labels.
     pub fn part_ids(&self) -> Vec<Oid> {
         let mut ids = Vec::new();
         match self {
@@ -132,7 +132,9 @@ impl Object {
                 ids.extend([relation.row_type, relation.array_type].into_iter().filter(|id| *id != 0));
                 ids.extend(relation.indexes.iter().map(|index| index.id));
                 ids.extend(relation.constraints.iter().map(|constraint| constraint.id));
+                ids.extend(relation.triggers.iter().map(|trigger| trigger.id));
             }
+            Self::Database(database) => ids.extend(database.event_triggers.iter().map(|trigger| trigger.id)),
             Self::Type(ty) => {
                 ids.push(ty.array_type);
                 ids.extend(ty.labels().into_iter().flatten().map(|label| label.id));

@@ -7,7 +7,7 @@ use crate::collation::CollationId;
 use crate::tree::{Expr, Query};
 use crate::{
     Acl, ColumnNumber, Constraint, ConstraintKind, ForeignKey, Index, Oid, PartitionBound, Partitioning,
-    SpaceId, TablespaceId,
+    SpaceId, TablespaceId, Trigger,
 };
 
 /// Anything with columns. Which of the optional parts it has follows from its [`RelationKind`].
@@ -39,6 +39,11 @@ pub struct Relation {
     /// The indexes, in order of creation. A partition has its own copies of its parent's indexes and constraints.
     pub indexes: Vec<Index>,
     pub constraints: Vec<Constraint>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub triggers: Vec<Trigger>,
+    /// The foreign keys, from it or to it, that writes to it ignore since `DISABLE TRIGGER ALL`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub disabled_foreign_keys: Vec<Oid>,
     pub partitioning: Option<Partitioning>,
     /// The partitioned table that this is a partition of, or the tables it inherits from. Parent and
     /// child match columns by name; their numbers may differ.

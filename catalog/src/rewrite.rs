@@ -45,7 +45,11 @@ impl Object {
         let renumbering = Renumbering(new_id);
         self.for_each_tree(&mut |root| root.walk(&mut |node| renumbering.node(node)));
         match self {
-            Self::Database(_) | Self::Role(_) => {}
+            Self::Role(_) => {}
+            Self::Database(database) => {
+                let triggers = Arc::make_mut(database).event_triggers.iter_mut();
+                renumbering.ids(triggers.flat_map(|trigger| [&mut trigger.id, &mut trigger.function]));
+            }
             Self::Schema(schema) => {
                 let schema = Arc::make_mut(schema);
                 renumbering.ids([&mut schema.id, &mut schema.database]);
@@ -80,6 +84,11 @@ fn relation_trees(relation: &mut Relation, visit: &mut dyn FnMut(NodeMut<'_>)) {
         .indexes
         .iter_mut()
         .flat_map(|index| &mut index.predicate)
+        .for_each(|expr| visit(NodeMut::Expr(expr)));
+    relation
+        .triggers
+        .iter_mut()
+        .flat_map(|trigger| &mut trigger.condition)
         .for_each(|expr| visit(NodeMut::Expr(expr)));
     relation.view.iter_mut().for_each(|view| visit(NodeMut::Query(&mut view.query)));
     for part in key_parts(relation) {
@@ -122,11 +131,19 @@ impl Renumbering<'_> {
         for constraint in &mut relation.constraints {
             self.ids([&mut constraint.id].into_iter().chain(&mut constraint.parent));
             match &mut constraint.kind {
-                ConstraintKind::Check(_) => {}
+                ConstraintKind::Check(_) | ConstraintKind::Trigger => {}
                 ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => self.ids([index]),
                 ConstraintKind::ForeignKey(key) => {
                     self.ids([&mut key.referenced_table, &mut key.referenced_index])
                 }
+            }
+        }
+        self.ids(&mut relation.disabled_foreign_keys);
+        for trigger in &mut relation.triggers {
+            self.ids([&mut trigger.id].into_iter().chain(&mut trigger.parent));
+            self.ids(trigger.constraint.iter_mut().chain(&mut trigger.referenced_table));
+            if let Callee::User(id) = &mut trigger.function {
+                self.ids([id]);
             }
         }
         for part in key_parts(relation) {

@@ -1,6 +1,7 @@
 //! One table beside the live ones.
 //!
-//! It comes with its partitions, indexes and own sequences, and without its foreign keys to other tables.
+//! It comes with its partitions, indexes and own sequences, and without its triggers and its foreign keys to other
+//! tables.
 //! For each schema, extension, type, function and sequence that it uses, the live one of the same name serves. What is
 //! missing is restored too.
 
@@ -59,6 +60,15 @@ impl Fitter<'_> {
             for key in member.constraints.extract_if(.., leads_outside) {
                 if member.id == table.id || key.parent.is_none() {
                     self.fitted.notes.push(format!("foreign key \"{}\" is left out", key.name));
+                }
+            }
+        }
+        // A trigger's function names the live tables, which writes to the copy must not reach.
+        for member in &mut family {
+            member.constraints.retain(|constraint| constraint.kind != ConstraintKind::Trigger);
+            for trigger in std::mem::take(&mut member.triggers) {
+                if member.id == table.id || trigger.parent.is_none() {
+                    self.fitted.notes.push(format!("trigger \"{}\" is left out", trigger.name));
                 }
             }
         }

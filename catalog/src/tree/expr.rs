@@ -16,6 +16,8 @@ impl SourceId {
     /// The row of the table with which an expression is stored or, in a domain's check, a row of just `VALUE`.
     /// Statements do not use it.
     pub const ROW: Self = Self(0);
+    /// `OLD` in a trigger's condition.
+    pub const OLD_ROW: Self = Self(u32::MAX);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

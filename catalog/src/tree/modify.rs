@@ -1,6 +1,7 @@
 //! `INSERT`, `UPDATE`, `DELETE` and `MERGE`.
 //!
-//! The target is always a table: a write to a view has been turned into one on the table beneath.
+//! The target is a table, or a view with an `INSTEAD OF` trigger. A write to any other view has been turned into one
+//! on the table beneath.
 //! Defaults are filled in, and every value is coerced to its column's type, length and domain. Generated
 //! columns and constraints are left to the writer.
 

@@ -112,8 +112,9 @@ impl Expr {
     /// Like [`row_columns`](Self::row_columns), but without those that are read only as part of the whole row.
     pub fn named_row_columns(&self) -> Vec<ColumnNumber> {
         let mut numbers = Vec::new();
-        Node::Expr(self).walk_named(&FxHashSet::from_iter([SourceId::ROW]), &mut |expr| {
-            if let Some(ColumnRef { source: SourceId::ROW, position }) = expr.as_column() {
+        Node::Expr(self).walk_named(&FxHashSet::from_iter([SourceId::ROW, SourceId::OLD_ROW]), &mut |expr| {
+            if let Some(ColumnRef { source: SourceId::ROW | SourceId::OLD_ROW, position }) = expr.as_column()
+            {
                 numbers.push(position as ColumnNumber + 1);
             }
         });

@@ -9,7 +9,7 @@ use quorate_values::{Result, bail};
 use super::binding::Binding;
 use super::from::relation_columns;
 use super::sources::source_read;
-use super::{RelationUse, Usage, locking};
+use super::{RelationUse, Usage, locking, trigger};
 
 /// The role whose privileges apply inside a view, unless it is the current user.
 pub(super) fn owner_within(relation: &Relation, view: &View) -> Option<Oid> {
@@ -56,6 +56,9 @@ pub(super) fn expand(
             list_writes(binding, modify, owner)
         }
         _ => {}
+    }
+    if let NodeMut::Modify(modify) = &mut node {
+        trigger::read_target_view(binding, modify, open)?;
     }
     let mut outcome = Ok(());
     node.for_each_child(&mut |child| {

@@ -44,6 +44,7 @@ mod standalone;
 mod statement;
 mod subqueries;
 mod target;
+mod trigger;
 mod uses;
 mod visibility;
 mod windows;
@@ -59,6 +60,7 @@ pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
 pub use operator_classes::{class_schema, operator_class};
 pub use standalone::Place;
+pub use trigger::{TRANSITION_TABLE, trigger_condition};
 
 use binding::Binding;
 

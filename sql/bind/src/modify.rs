@@ -4,7 +4,7 @@ use quorate_catalog::tree::{
     Action, Body, Expr, FromItem, Insert, Merge, MergeAction, MergeClause, Modify, NodeMut, Query, Returning,
     Select, Target,
 };
-use quorate_catalog::{Privileges, RelationKind};
+use quorate_catalog::{Operation, Privileges, RelationKind};
 use quorate_syntax::ast;
 use quorate_values::{Result, Type, bail};
 
@@ -13,7 +13,7 @@ use super::binding::Binding;
 use super::clause::Clause;
 use super::from::{self, relation_columns};
 use super::query::{self, Untyped};
-use super::target::{self, DELETE, WriteTarget};
+use super::target::{self, WriteTarget};
 use super::visibility::{Reach, ScopeItem};
 use super::{bail_at, conflict, cte, expr, select};
 
@@ -25,12 +25,12 @@ pub(super) fn bind_modify(binding: &mut Binding, written: &ast::Modify) -> Resul
             bail!(SYNTAX_ERROR, "WITH RECURSIVE is not supported for MERGE statement");
         }
         let with = cte::bind_with(binding, written.with.as_ref())?;
-        let verb = match written.action {
-            ast::Action::Insert { .. } => "insert into",
-            ast::Action::Delete { .. } => DELETE,
-            ast::Action::Update { .. } | ast::Action::Merge { .. } => "update",
+        let operation = match written.action {
+            ast::Action::Insert { .. } => Operation::Insert,
+            ast::Action::Delete { .. } => Operation::Delete,
+            ast::Action::Update { .. } | ast::Action::Merge { .. } => Operation::Update,
         };
-        let target = target::write_target(binding, &written.table, verb)?;
+        let target = target::write_target(binding, &written.table, operation)?;
         let alias = written.table.alias.as_ref().map(|alias| alias.name.clone());
         let item = ScopeItem::of_relation(target.named().id, target.named().relation, alias.as_deref());
         binding.level().items.push(item);

@@ -1,4 +1,4 @@
-//! The target of a write: a table, or simple views stacked on one.
+//! The target of a write: a table or a view with an `INSTEAD OF` trigger, or simple views stacked on one.
 //!
 //! A statement is bound against the relation that it names. Each view's columns are then replaced with that
 //! view's expressions, until only the table is left.
@@ -6,7 +6,9 @@
 use quorate_catalog::tree::{
     Body, Distinct, Expr, ExprKind, FromItem, NodeMut, Query, Source, SourceId, SourceKind, ViewCheck,
 };
-use quorate_catalog::{CheckOption, Column, Oid, Privileges, Relation, RelationKind};
+use quorate_catalog::{
+    CheckOption, Column, Oid, Operation, Privileges, Relation, RelationKind, has_instead_trigger,
+};
 use quorate_syntax::ast;
 use quorate_values::{Error, Result, bail, error};
 
@@ -14,9 +16,6 @@ use super::binding::Binding;
 use super::coerce::returns_set;
 use super::expand::{self, check_not_open, owner_within};
 use super::{RelationUse, Usage, at};
-
-/// The one verb that sets no column.
-pub(super) const DELETE: &str = "delete from";
 
 pub(super) struct WriteTarget<'a> {
     /// From the relation that was named down to the table.
@@ -89,8 +88,13 @@ impl<'a> WriteTarget<'a> {
 pub(super) fn write_target<'a>(
     binding: &mut Binding<'a>,
     written: &ast::Table,
-    verb: &'static str,
+    operation: Operation,
 ) -> Result<WriteTarget<'a>> {
+    let verb = match operation {
+        Operation::Insert => "insert into",
+        Operation::Update => "update",
+        Operation::Delete | Operation::Truncate => "delete from",
+    };
     let mut relation: &Relation = binding.binder().relation(&written.name)?;
     let mut target = WriteTarget { layers: Vec::new(), only: written.only, verb };
     let (mut id, mut owner, mut open) = (binding.new_source(binding.depth())?, None, Vec::<Oid>::new());
@@ -104,6 +108,10 @@ pub(super) fn write_target<'a>(
         };
         binding.add_use(id, usage);
         let mut layer = Layer { relation, id, outputs: vec![], filter: None };
+        if has_instead_trigger(relation, operation) {
+            target.layers.push(layer);
+            return Ok(target);
+        }
         let Some(view) = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View) else {
             check_writable(relation).map_err(at(written.name.position))?;
             target.layers.push(layer);
@@ -124,7 +132,7 @@ pub(super) fn write_target<'a>(
             select.outputs.truncate(relation.columns.len());
             (layer.outputs, layer.filter) = (std::mem::take(&mut select.outputs), select.filter.take());
         }
-        if verb != DELETE && layer.outputs.iter().all(|output| output.as_column().is_none()) {
+        if operation != Operation::Delete && layer.outputs.iter().all(|output| output.as_column().is_none()) {
             return Err(not_updatable(
                 "Views that have no updatable columns are not automatically updatable.",
             ));

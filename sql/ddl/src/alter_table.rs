@@ -15,7 +15,7 @@ use super::storage_clauses::{check_access_method, check_statistics_target};
 use super::table::without_repeated_keys;
 use super::{
     alter_column, alter_object, if_exists, index, inheritance, partition, partitioned_index, placement,
-    sequence, temporary, typed_table, view,
+    sequence, temporary, trigger, typed_table, view,
 };
 
 /// As in PostgreSQL, a statement's actions are carried out by kind and not as written, so that one can
@@ -66,6 +66,7 @@ fn lock_mode(action: &TableAction) -> TableMode {
         {
             TableMode::ShareRowExclusive
         }
+        TableAction::SetFiring(..) => TableMode::ShareRowExclusive,
         TableAction::ValidateConstraint(_)
         | TableAction::ClusterOn(_)
         | TableAction::SetOptions(_)
@@ -230,6 +231,7 @@ pub(super) fn apply_action(
         TableAction::RenameConstraint { from, to } => {
             constraint::rename_constraint(draft, table, from, to, reach)
         }
+        TableAction::SetFiring(set, firing) => trigger::set_firing(draft, table, set, *firing, reach),
         TableAction::Owner(role) => alter_object::set_owner(draft, table.id, role),
         TableAction::SetTablespace(name) => placement::tablespace_named(draft, name)
             .and_then(|id| placement::move_relation(draft, table.id, id)),
@@ -252,12 +254,9 @@ pub(super) fn apply_action(
         TableAction::AttachIndex(_) => Err(wrong_kind(&table.name, ObjectKind::Index)),
         TableAction::SetAccessMethod(method) => check_access_method(method),
         // These ask for what always holds: no table has oids, row security or triggers of its users.
-        TableAction::SetWithoutOids
-        | TableAction::DisableRowSecurity
-        | TableAction::NoForceRowSecurity
-        | TableAction::EnableAllTriggers
-        | TableAction::EnableUserTriggers
-        | TableAction::DisableUserTriggers => Ok(()),
+        TableAction::SetWithoutOids | TableAction::DisableRowSecurity | TableAction::NoForceRowSecurity => {
+            Ok(())
+        }
     }
 }
 

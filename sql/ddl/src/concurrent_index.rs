@@ -13,13 +13,14 @@ use quorate_catalog::{Dependent, Index, Oid, Relation};
 use quorate_context::Context;
 use quorate_context::schema::{row_space, table_lock};
 use quorate_execute::write;
-use quorate_syntax::ddl::CreateIndex;
+use quorate_syntax::ddl::{CreateIndex, Ddl};
 use quorate_txn::{KeyRange, Scan, TableMode, Wait};
 use quorate_values::{Result, error, sqlstate};
 
+use super::draft::Draft;
 use super::drop::{self, Cascade};
-use super::index;
 use super::locking::change_catalog;
+use super::{event_trigger, index};
 
 /// How many rows one transaction keeps from writers.
 const BATCH_ROWS: usize = 1024;
@@ -42,13 +43,16 @@ impl IndexBuild {
     pub fn start(cx: &Context, statement: &CreateIndex) -> Result<Option<Self>> {
         cx.require_writable("CREATE INDEX")?;
         cx.forbid_transaction_block("CREATE INDEX CONCURRENTLY")?;
-        change_catalog(cx, |draft| {
+        let publish = |draft: &mut Draft| {
             let Some(index) = index::create_index(draft, statement)? else { return Ok(None) };
             if index::index_with_table(draft.catalog(), index)?.0.is_temporary() {
                 return Ok(None);
             }
             index::change_index(draft, index, |index| index.incomplete = true)?;
             Ok(Some(Self::new_pass(index)))
+        };
+        event_trigger::around(cx, &Ddl::CreateIndex(statement.clone()), "CREATE INDEX", || {
+            change_catalog(cx, publish)
         })
     }
 

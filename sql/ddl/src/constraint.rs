@@ -255,6 +255,7 @@ pub(super) fn drop_constraint(
     reach: Reach,
     cascade: bool,
 ) -> Result<()> {
+    super::trigger::check_may_drop_constraint(draft, table, constraint.id)?;
     if constraint.inherited > 0 {
         bail!(
             INVALID_TABLE_DEFINITION,

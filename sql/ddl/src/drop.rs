@@ -11,6 +11,7 @@ use quorate_txn::TableMode;
 use quorate_values::{Error, Result, Type, bail, error, sqlstate};
 
 use super::draft::Draft;
+use super::work::DropReason;
 use super::{describe, if_exists, inheritance, lookup, sequence};
 
 /// The most dependents that a message lists.
@@ -119,6 +120,11 @@ pub(super) fn drop_all(draft: &mut Draft, targets: &[Dependent], cascade: Cascad
         Cascade::Announce if !unnamed.is_empty() => announce(draft, &unnamed),
         _ => {}
     }
+    draft.work_mut().note_drops(doomed.in_order.iter().map(|&dependent| DropReason {
+        dependent,
+        is_named: targets.contains(&dependent),
+        needs_cascade: doomed.causes[&dependent].is_some(),
+    }));
     let (objects, parts): (Vec<_>, Vec<_>) =
         doomed.in_order.into_iter().partition(|dependent| matches!(dependent, Dependent::Object(_)));
     for id in objects.into_iter().map(Dependent::id) {
@@ -232,6 +238,11 @@ fn remove_part(draft: &mut Draft, part: Dependent) -> Result<()> {
         Some(Object::Relation(table)) => {
             draft.change_relation(table.id, |table| remove_from_table(table, part))
         }
+        Some(Object::Database(database)) => {
+            let mut database = (*database).clone();
+            database.event_triggers.retain(|trigger| trigger.id != part.id());
+            draft.put(database)
+        }
         Some(Object::Type(ty)) => {
             let mut ty = (*ty).clone();
             if let TypeKind::Domain(domain) = &mut ty.kind {
@@ -248,6 +259,7 @@ fn remove_from_table(table: &mut Relation, part: Dependent) {
         Dependent::Column(_, number) => *table.column_mut(number) = dropped_column(number),
         Dependent::Default(_, number) => table.column_mut(number).default = None,
         Dependent::Constraint(id) => table.constraints.retain(|constraint| constraint.id != id),
+        Dependent::Trigger(id) => table.triggers.retain(|trigger| trigger.id != id),
         Dependent::Index(id) => {
             table.indexes.retain(|index| index.id != id);
             if table.replica_identity == ReplicaIdentity::Index(id) {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use quorate_catalog::{Catalog, Oid};
 use quorate_context::TableUse;
-use quorate_syntax::ddl::{Ddl, ObjectChange, TableAction};
+use quorate_syntax::ddl::{Ddl, ObjectChange, TableAction, TriggerCommand};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, error};
 
@@ -19,7 +19,8 @@ pub(super) fn only_relabels(statement: &Ddl) -> bool {
         matches!(action, TableAction::RenameColumn { .. } | TableAction::RenameConstraint { .. })
     };
     match statement {
-        Ddl::Comment { .. } => true,
+        Ddl::Comment { .. }
+        | Ddl::Trigger(TriggerCommand::Comment { .. } | TriggerCommand::Rename { .. }) => true,
         Ddl::AlterObject { change, .. } => !matches!(change, ObjectChange::Owner(_)),
         Ddl::AlterTable(statement) => statement.actions.iter().all(renames),
         _ => false,

@@ -156,6 +156,7 @@ pub(super) fn adopt(draft: &mut Draft, parent: &Relation, child: Oid) -> Result<
         return Err(error!(DUPLICATE_TABLE, "circular inheritance not allowed")
             .with_detail(format!("\"{}\" is already a child of \"{}\".", parent.name, table.name)));
     }
+    super::trigger::check_may_inherit(parent, &table)?;
     let stays_local = parent.partitioning.is_none();
     for column in parent.live_columns() {
         let number = matching_column(parent, &table, column)?.number;

@@ -20,6 +20,7 @@ mod describe;
 mod domain;
 mod draft;
 mod drop;
+mod event_trigger;
 mod extension;
 mod foreign_key;
 mod function;
@@ -50,6 +51,7 @@ mod storage_clauses;
 mod table;
 mod template;
 mod temporary;
+mod trigger;
 mod truncate;
 mod typed_table;
 mod types;
@@ -66,6 +68,7 @@ use maintenance::is_on;
 pub use concurrent_index::IndexBuild;
 pub(crate) use draft::Draft;
 pub(crate) use drop::Cascade;
+pub use event_trigger::declare as declare_event_triggers;
 pub(crate) use locking::change_catalog;
 pub(crate) use placement::lock_empty_tablespace;
 pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
@@ -82,7 +85,15 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     if let Some(suffix) = stands_alone(statement) {
         cx.forbid_transaction_block(&format!("{tag}{suffix}"))?;
     }
+    event_trigger::around(cx, statement, &tag, || carry_out(cx, statement))?;
+    Ok(tag)
+}
+
+fn carry_out(cx: &Context, statement: &Ddl) -> Result<()> {
     match statement {
+        Ddl::Truncate { tables, restart_identity, cascade } => {
+            truncate::run(cx, tables, *restart_identity, *cascade)?
+        }
         Ddl::Skipped { notice, .. } => cx.notice(notice.clone()),
         Ddl::Refresh { view, concurrently, with_data } => view::refresh(cx, view, *concurrently, *with_data)?,
         Ddl::DropAbsent { kind, names, if_exists } => absent::drop(cx, kind, names, *if_exists)?,
@@ -95,12 +106,14 @@ pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
         }
         _ => change_catalog(cx, |draft| plan_statement(draft, statement))?,
     }
-    Ok(tag)
+    Ok(())
 }
 
 fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
     match statement {
         Ddl::Access(command) => crate::access::plan(draft, command),
+        Ddl::Trigger(command) => trigger::plan(draft, command),
+        Ddl::EventTrigger(command) => event_trigger::plan(draft, command),
         Ddl::CreateTable(statement) => table::create_table(draft, statement),
         Ddl::CreateIndex(statement) => index::create_index(draft, statement).map(drop),
         Ddl::CreateView(statement) => view::create_view(draft, statement),
@@ -135,9 +148,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         Ddl::Comment { target, text } => {
             alter_object::comment(draft, target, text.clone().filter(|text| !text.is_empty()))
         }
-        Ddl::Truncate { tables, restart_identity, cascade } => {
-            truncate::truncate(draft, tables, *restart_identity, *cascade)
-        }
+
         Ddl::Reindex { object, .. } => maintenance::reindex(draft, object),
         Ddl::Cluster { table, index, .. } => {
             table.as_ref().map_or(Ok(()), |table| maintenance::cluster(draft, table, index.as_deref()))
@@ -146,6 +157,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         | Ddl::Skipped { .. }
         | Ddl::DropAbsent { .. }
         | Ddl::Refresh { .. }
+        | Ddl::Truncate { .. }
         | Ddl::Vacuum { .. } => {
             Err(Error::unsupported(format_args!("{} within another statement", tag(statement))))
         }
@@ -160,6 +172,8 @@ fn tag(statement: &Ddl) -> String {
         Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
         Ddl::DropAbsent { kind, .. } => return format!("DROP {}", kind.to_uppercase()),
         Ddl::Access(command) => crate::access::tag(command),
+        Ddl::Trigger(command) => trigger::tag(command),
+        Ddl::EventTrigger(command) => event_trigger::tag(command),
         Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",
         Ddl::CreateTableAs(statement) => view::tag(statement),

@@ -94,6 +94,7 @@ pub(super) fn become_partition(draft: &mut Draft, id: Oid, parent: Oid, bound: &
         foreign_key::lock_referenced_table(draft, key.referenced_table)?;
         foreign_key::pass_foreign_key_down(draft, &parent, constraint, id)?;
     }
+    super::trigger::pass_all_down(draft, &parent, id)?;
     lock_referencing_tables(draft, parent.id);
     Ok(())
 }
@@ -262,6 +263,7 @@ pub(super) fn detach_partition(draft: &mut Draft, parent: &Relation, name: &Name
     for (_, key) in parent.foreign_keys() {
         foreign_key::lock_referenced_table(draft, key.referenced_table)?;
     }
+    super::trigger::drop_copies(draft, &table)?;
     draft.work_mut().detach(table.id);
     inheritance::disown(draft, parent, table.id)
 }

@@ -157,8 +157,13 @@ fn users_of_row_type(catalog: &Catalog, relation: &Relation) -> Vec<Object> {
 fn correct_trees(draft: &mut Draft, old: &Relation, new: &Relation) -> Result<()> {
     for mut object in users_of_row_type(draft.catalog(), new) {
         let reshaper = Reshaper { from: draft.cx().catalog(), to: draft.catalog() };
-        let mut correction =
-            Correction { old, new, reshaper, sources: vec![SourceId::ROW], changed: Ok(false) };
+        let mut correction = Correction {
+            old,
+            new,
+            reshaper,
+            sources: vec![SourceId::ROW, SourceId::OLD_ROW],
+            changed: Ok(false),
+        };
         object.for_each_tree(&mut |root| root.walk(&mut |node| correction.visit(node)));
         let about = |error: Error| {
             error.with_detail(format!("It is used by {}.", describe::describe_object(draft, &object)))

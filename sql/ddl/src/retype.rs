@@ -113,6 +113,7 @@ fn check_readers(draft: &Draft, table: &Relation, number: ColumnNumber) -> Resul
     for dependency in drop::dependencies_on(draft.catalog(), Dependent::Column(table.id, number)) {
         let user = match (dependency.dependent, draft.catalog().relation(dependency.dependent.id())) {
             (Dependent::Column(..), _) => "a generated column",
+            (Dependent::Trigger(_), _) => "a trigger definition",
             (Dependent::Object(_), None) => "a function or procedure",
             (Dependent::Object(_), Some(relation)) if relation.view.is_some() => "a view or rule",
             _ => continue,

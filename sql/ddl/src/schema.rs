@@ -40,6 +40,7 @@ pub(super) fn create_schema(
     elements.sort_by_key(|element| match element {
         Ddl::CreateSequence { .. } => 0,
         Ddl::CreateTable(_) => 1,
+        Ddl::Trigger(_) => 3,
         _ => 2,
     });
     elements.into_iter().try_for_each(|element| super::plan_statement(draft, element))?;

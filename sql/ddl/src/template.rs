@@ -17,6 +17,13 @@ pub(super) fn copy_database(draft: &mut Draft, template: &Database, database: &D
     for id in originals.iter().flat_map(|object| [object.id()].into_iter().chain(object.part_ids())) {
         new_ids.insert(id, draft.new_oid()?);
     }
+    for trigger in &template.event_triggers {
+        new_ids.insert(trigger.id, draft.new_oid()?);
+    }
+    let mut database_copy =
+        Object::from(Database { event_triggers: template.event_triggers.clone(), ..database.clone() });
+    database_copy.renumber(&|id| new_ids.get(&id).copied().unwrap_or(id));
+    draft.put(database_copy)?;
     for original in &originals {
         let mut copy = original.clone();
         copy.renumber(&|id| new_ids.get(&id).copied().unwrap_or(id));

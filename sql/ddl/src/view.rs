@@ -8,7 +8,7 @@ use quorate_context::Context;
 use quorate_execute::write::RowWriter;
 use quorate_syntax::ast;
 use quorate_syntax::ast::{Dml, Name};
-use quorate_syntax::ddl::{CreateTableAs, CreateView, Lifetime, ObjectKind};
+use quorate_syntax::ddl::{CreateTableAs, CreateView, Ddl, Lifetime, ObjectKind};
 use quorate_txn::{Isolation, TableLock, TableMode};
 use quorate_values::{Result, Type, bail, error};
 
@@ -17,7 +17,7 @@ use super::locking::change_catalog;
 use super::lookup::{self, wrong_kind};
 use super::options::set_options;
 use super::recursive_view::recursive_query;
-use super::{table, truncate};
+use super::{event_trigger, table, truncate};
 
 /// Binds the query that defines a relation, and gives its columns the names that the user chose.
 fn defining_query(draft: &mut Draft, query: &ast::Query, names: &[String]) -> Result<Query> {
@@ -269,6 +269,17 @@ pub fn create_table_as(
     function: Option<&quorate_catalog::Function>,
 ) -> Result<String> {
     cx.require_writable(tag(statement))?;
+    let body = || create_and_fill(cx, statement, query, parameters, function);
+    event_trigger::around(cx, &Ddl::CreateTableAs(statement.clone()), tag(statement), body)
+}
+
+fn create_and_fill(
+    cx: &Context,
+    statement: &CreateTableAs,
+    query: &Dml,
+    parameters: &[Type],
+    function: Option<&quorate_catalog::Function>,
+) -> Result<String> {
     match change_catalog(cx, |draft| draft_table_as(draft, statement, query, parameters, function))? {
         Some((table, source)) if statement.with_data => {
             let rows = match statement.materialized {

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use quorate_catalog::tree::Expr;
-use quorate_catalog::{ColumnNumber, ConstraintKind, Oid, Relation, RelationKind};
+use quorate_catalog::{ColumnNumber, ConstraintKind, Dependent, Oid, Relation, RelationKind};
 use quorate_context::schema::{object_key, space};
 use quorate_context::{Context, TableUse};
 use quorate_execute::{RowExpressions, write};
@@ -35,6 +35,14 @@ pub struct Work {
     /// Tablespaces named by the statement, which must still exist once their locks are held.
     tablespaces: BTreeSet<quorate_catalog::TablespaceId>,
     validations: Vec<(Oid, Validation)>,
+    /// What is dropped, which event triggers may ask about.
+    drops: Vec<DropReason>,
+}
+
+pub(super) struct DropReason {
+    pub dependent: Dependent,
+    pub is_named: bool,
+    pub needs_cascade: bool,
 }
 
 /// Something that a table's existing rows must satisfy.
@@ -62,6 +70,18 @@ impl Work {
 
     pub(super) fn is_rewritten(&self, table: Oid) -> bool {
         self.rewrites.contains_key(&table)
+    }
+
+    pub(super) fn rewritten_columns(&self, table: Oid) -> impl Iterator<Item = ColumnNumber> {
+        self.rewrites.get(&table).into_iter().flat_map(|columns| columns.keys().copied())
+    }
+
+    pub(super) fn note_drops(&mut self, drops: impl Iterator<Item = DropReason>) {
+        self.drops.extend(drops);
+    }
+
+    pub(super) fn drops(&self) -> &[DropReason] {
+        &self.drops
     }
 
     pub(super) fn copy(&mut self, new: Oid, original: Oid) {
@@ -131,6 +151,7 @@ pub(super) fn carry_out(mut draft: Draft) -> Result<()> {
     // Rewrites, builds and validations may call functions.
     let tables = draft.changed().iter().chain(draft.locks().tables().iter().map(|lock| &lock.table));
     before.mark_in_use(tables.map(|&table| TableUse { table, writes: false }));
+    super::event_trigger::before_work(&draft)?;
     for partition in draft.work().detached.iter().filter_map(|id| before.catalog().relation(*id)) {
         write::validate_detach(before, partition)?;
     }
@@ -138,7 +159,7 @@ pub(super) fn carry_out(mut draft: Draft) -> Result<()> {
         if draft
             .catalog()
             .relation(table.id)
-            .is_none_or(|new| new.constraints.len() < table.constraints.len())
+            .is_none_or(|new| checked_constraints(new) < checked_constraints(table))
         {
             write::forbid_pending_checks(before, table, "drop or alter")?;
         }
@@ -163,6 +184,11 @@ pub(super) fn carry_out(mut draft: Draft) -> Result<()> {
             .for_each(|id| after.transaction().drop_space(space(old, id)));
     }
     Ok(())
+}
+
+/// The events of a constraint trigger that is dropped are simply forgotten, so those do not count.
+fn checked_constraints(table: &Relation) -> usize {
+    table.constraints.iter().filter(|constraint| constraint.kind != ConstraintKind::Trigger).count()
 }
 
 fn assign_spaces(draft: &mut Draft, id: Oid) -> Result<Change> {

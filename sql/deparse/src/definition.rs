@@ -129,6 +129,7 @@ impl<'a> Deparser<'a> {
                 self.included(table, index);
             }
             ConstraintKind::ForeignKey(key) => self.foreign_key(table, key)?,
+            ConstraintKind::Trigger => self.push("TRIGGER"),
         }
         self.push(match constraint.deferral {
             Deferral::NotDeferrable => "",

@@ -14,6 +14,7 @@ mod query;
 pub mod routine;
 mod rows;
 mod tracking;
+pub mod trigger;
 
 use quorate_bind::Binder;
 use quorate_catalog::tree::{Cte, Expr, Grouping, Query, SourceId, Window};

@@ -47,6 +47,9 @@ fn results(call: &SetCall, run: &mut Run) -> Result<Results> {
             function(&builtin.call(&arguments, run.environment))?
         }
         Body::Set(_) => Box::new(std::iter::empty()),
+        _ if builtin.function.name == quorate_bind::TRANSITION_TABLE => {
+            super::write::transition_rows(run.context(), &arguments)?
+        }
         _ if builtin.function.name == quorate_bind::TABLE_AS_OF => super::as_of::results(&arguments, run)?,
         _ => {
             let all = run.invoke(builtin, &arguments)?;

@@ -18,6 +18,7 @@ mod hash_join;
 mod integer;
 mod join;
 mod key_table;
+pub mod language;
 mod lone;
 pub mod pool;
 mod pushdown;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::{self, Modify};
-use quorate_catalog::{Oid, Relation};
+use quorate_catalog::{Oid, Operation, Relation, has_instead_trigger};
 use quorate_context::SharedParts;
 use quorate_txn::{RowMode, TableMode};
-use quorate_values::Result;
+use quorate_values::{Result, bail};
 
 use super::{Planner, Reentry, Scalar, Slot, Source};
 
@@ -15,12 +15,16 @@ pub struct ModifyPlan {
     /// Whether the rows of the table's heirs may be changed too.
     pub with_heirs: bool,
     pub reentry: Reentry,
+    /// Whether the statement has other writes.
+    pub has_siblings: bool,
     /// What the executor makes of the table, once for all runs.
     pub compiled: SharedParts,
     pub source: Source,
     /// Hold the target's row: the existing one, and after a write the one to return.
     pub slots: Vec<Slot>,
     pub table_slot: Slot,
+    /// The existing row, if the target is a view that is updated or deleted from.
+    pub view_row: Vec<Scalar>,
     pub action: Action,
     pub view_checks: Vec<(String, Scalar)>,
     pub returning: Option<Vec<Scalar>>,
@@ -105,8 +109,14 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     };
     let by_siblings = Reentry::through_siblings(planner.catalog(), table.id, planner.written_tables());
     planner.uses_table(table, TableMode::RowExclusive);
-    let (source, values) = match &modify.action {
+    let has_siblings = planner.written_tables().len() > 1;
+    let by_triggers = Reentry::through_sibling_triggers(planner.catalog(), planner.written_tables());
+    if table.view.is_some() {
+        check_takes_writes(table, modify)?;
+    }
+    let (source, mut values) = match &modify.action {
         tree::Action::Insert(insert) => planner.query_source(&insert.rows)?,
+        _ if table.view.is_some() => planner.view_source(modify)?,
         _ => (planner.target_source(modify)?, Vec::new()),
     };
     let slots = planner.relation_slots(modify.target.id, table);
@@ -116,8 +126,12 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     };
     let action = match &modify.action {
         tree::Action::Insert(insert) => {
-            let on_conflict = insert.on_conflict.as_ref().map(|it| plan_on_conflict(planner, table, it));
-            Action::Insert(Insert { values, on_conflict: on_conflict.transpose()? })
+            let on_conflict = insert.on_conflict.as_ref().filter(|_| table.view.is_none());
+            let on_conflict = on_conflict.map(|it| plan_on_conflict(planner, table, it));
+            Action::Insert(Insert {
+                values: std::mem::take(&mut values),
+                on_conflict: on_conflict.transpose()?,
+            })
         }
         tree::Action::Update { from, assignments, .. } => {
             single(Command::Update, Effect::Update(Assignments::new(planner, assignments)?), from)
@@ -138,7 +152,9 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     Ok(ModifyPlan {
         table: table.clone(),
         with_heirs: !is_insert && !modify.target.only,
-        reentry: by_calls.max(by_siblings),
+        reentry: by_calls.max(by_siblings).max(by_triggers),
+        has_siblings,
+        view_row: values,
         compiled: SharedParts::default(),
         source,
         slots,
@@ -147,6 +163,24 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
         view_checks,
         returning,
     })
+}
+
+/// A function's stored body may outlast the trigger that it was bound to write through.
+fn check_takes_writes(view: &Relation, modify: &Modify) -> Result<()> {
+    let operation = match modify.action {
+        tree::Action::Insert(_) => Operation::Insert,
+        tree::Action::Delete { .. } => Operation::Delete,
+        tree::Action::Update { .. } | tree::Action::Merge(_) => Operation::Update,
+    };
+    if !has_instead_trigger(view, operation) {
+        bail!(
+            OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "view \"{}\" has no INSTEAD OF {} trigger",
+            view.name,
+            operation.keyword()
+        );
+    }
+    Ok(())
 }
 
 fn plan_on_conflict(

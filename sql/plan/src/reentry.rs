@@ -4,7 +4,7 @@
 //! locked before replacing it. Otherwise one of the two changes would be lost, but not its index entries.
 
 use quorate_catalog::tree::{Callee, ExprKind, Node};
-use quorate_catalog::{Catalog, Oid};
+use quorate_catalog::{Catalog, Oid, Trigger};
 use quorate_values::Volatility;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -12,7 +12,8 @@ pub enum Reentry {
     None,
     /// Another write of the same statement. The first change to a row stands, and the second is skipped.
     Sibling,
-    /// A user's function that is volatile, or calls one that writes. Changing a row after it has is an error.
+    /// A `BEFORE` trigger, or a user's function that is volatile or calls one that writes. Changing a row after it has
+    /// is an error.
     Function,
 }
 
@@ -23,6 +24,14 @@ impl Reentry {
             matches!(&expr.kind, ExprKind::Call(call) if matches!(call.callee, Callee::User(id) if is_volatile(id)))
         });
         if calls_one { Self::Function } else { Self::None }
+    }
+
+    /// For any of a statement's writes, which may be under way when a trigger of another runs.
+    pub fn through_sibling_triggers(catalog: &Catalog, written: &[Oid]) -> Self {
+        let mut members = written.iter().flat_map(|table| catalog.descendants(*table));
+        let is_interrupted =
+            written.len() > 1 && members.any(|it| it.triggers.iter().any(Trigger::interrupts_statement));
+        if is_interrupted { Self::Function } else { Self::None }
     }
 
     /// For the write to `table`, which is one of the `written` tables of a statement.

@@ -207,6 +207,30 @@ impl Planner<'_> {
         })
     }
 
+    /// The rows of an `UPDATE` or a `DELETE` of a view, which is the first item of its `FROM`, and their columns.
+    pub fn view_source(&mut self, modify: &Modify) -> Result<(Source, Vec<Scalar>)> {
+        let (Action::Update { from: items, filter, .. } | Action::Delete { using: items, filter }) =
+            &modify.action
+        else {
+            return Err(Error::internal("only UPDATE and DELETE read a view's rows"));
+        };
+        let Some(tree::FromItem::Source(view)) = items.first() else {
+            return Err(Error::internal("a view's write lacks its query"));
+        };
+        let joined = self.joined_items(items)?;
+        let node = self.restrict(joined, filter.as_ref())?;
+        let columns =
+            (0..view.columns.len()).map(|position| self.column(ColumnRef { source: view.id, position }));
+        let columns = columns.collect::<Result<Vec<_>>>()?;
+        self.relation_slots(modify.target.id, self.relation(modify.target.table)?);
+        let needed = self.slots_named(modify).union(&slots_of(&columns)).intersection(&node.filled());
+        let node = self.complete(node, needed, None)?;
+        Ok((
+            Source { node, is_point: false, target: None, carried: Vec::new(), recheck: Recheck::default() },
+            columns,
+        ))
+    }
+
     /// The slots, of the sources known so far, that a write's assignments, clauses and `RETURNING` name.
     fn slots_named(&mut self, modify: &Modify) -> SlotSet {
         let mut exprs: Vec<&tree::Expr> =

@@ -41,6 +41,8 @@ pub(crate) fn all_builtins() -> Builtins {
     quorate_ddl::backup::declare(&mut functions);
     quorate_ddl::cluster::declare(&mut functions);
     quorate_execute::declare_as_of(&mut functions);
+    quorate_execute::write::declare_triggers(&mut functions);
+    quorate_ddl::declare_event_triggers(&mut functions);
     quorate_execute::sequence::functions::declare(&mut functions);
     super::functions::declare(&mut functions);
     quorate_system::declare(&mut functions);

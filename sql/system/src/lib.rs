@@ -21,6 +21,7 @@ use quorate_context::schema::computed::ComputedRelation;
 
 pub use cluster::describe_placement;
 pub use functions::{declare, table};
+pub use pg_catalog::{class, default_id};
 
 pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::absent::RELATIONS,
@@ -33,6 +34,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::routines::RELATIONS,
     pg_catalog::shared::RELATIONS,
     pg_catalog::shared::SECRETS,
+    pg_catalog::triggers::RELATIONS,
     pg_catalog::types::RELATIONS,
     pg_catalog::views::RELATIONS,
     information_schema::constraints::RELATIONS,
@@ -40,6 +42,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     information_schema::privileges::SYNONYMS,
     information_schema::routines::RELATIONS,
     information_schema::tables::RELATIONS,
+    information_schema::triggers::RELATIONS,
     activity::POSTGRES_VIEWS,
     activity::QUORATE_VIEWS,
     cluster::VIEWS,

@@ -91,6 +91,7 @@ pub(crate) fn mark_expression(names: Binder, expr: &mut Expr, table: Option<&Rel
     let mut walk = walk_in(names);
     if let Some(table) = table {
         walk.define_row(SourceId::ROW, table);
+        walk.define_row(SourceId::OLD_ROW, table);
     }
     walk.expr(expr).map(drop)
 }

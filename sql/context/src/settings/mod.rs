@@ -57,6 +57,8 @@ pub struct Settings {
     pub max_statement_memory: usize,
     /// Statements are QUEL.
     pub quel: bool,
+    /// Only the triggers for a replica fire, and foreign keys are not enforced.
+    pub is_replica: bool,
     /// The moment at which queries read.
     pub as_of: Option<Timestamp>,
     /// How far behind a query may be, if that lets this node answer it alone.
@@ -88,6 +90,7 @@ impl Settings {
             maintenance_work_mem: 0,
             max_statement_memory: 0,
             quel: false,
+            is_replica: false,
             as_of: None,
             max_staleness: None,
             default_modes: Modes::default(),

@@ -215,7 +215,7 @@ pub static DEFINITIONS: &[Definition] = &[
         .only(&["scram-sha-256"]),
     setting("session_replication_role", "origin", Kind::Choice(&["origin", "replica", "local"]))
         .scope(Scope::Superuser)
-        .only(&["origin", "local"]),
+        .stored(|all, value| put(&mut all.is_replica, value.text == "replica")),
     // Transactions.
     setting("transaction_isolation", "read committed", ISOLATION).scope(Scope::Transaction),
     setting("transaction_read_only", "off", Kind::Bool).scope(Scope::Transaction),

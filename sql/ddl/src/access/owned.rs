@@ -4,7 +4,7 @@ use quorate_catalog::{Dependent, Object, Oid, oids};
 use quorate_syntax::ddl::RoleName;
 use quorate_values::{Result, bail};
 
-use crate::{Cascade, Draft, alter_object, drop, lookup};
+use crate::{Cascade, Draft, alter_object, drop, event_trigger, lookup};
 
 /// A role whose privileges the user has.
 fn own_role(draft: &Draft, name: &RoleName, verb: &str) -> Result<Oid> {
@@ -36,6 +36,7 @@ pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> 
     let heir = own_role(draft, to, "reassign")?;
     for name in roles {
         let role = own_role(draft, name, "reassign")?;
+        event_trigger::reassign_owned(draft, role, heir)?;
         for object in tied_objects(draft, role)?.iter().filter(|object| object.owner() == Some(role)) {
             alter_object::give(draft, object.id(), heir)?;
         }
@@ -47,6 +48,7 @@ pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Resu
     let mut doomed = Vec::new();
     for name in roles {
         let role = own_role(draft, name, "drop")?;
+        event_trigger::drop_owned(draft, role)?;
         for mut object in tied_objects(draft, role)? {
             match object {
                 _ if object.owner() != Some(role) => {

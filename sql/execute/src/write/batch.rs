@@ -138,6 +138,11 @@ impl Batch {
         self.writes.is_empty() && self.stronger_locks.is_empty() && self.updates.is_empty()
     }
 
+    /// Whether the checks of some updates have yet to become pending.
+    pub fn holds_checks(&self) -> bool {
+        !self.updates.is_empty()
+    }
+
     pub fn is_full(&self) -> bool {
         self.writes.len() >= 4 * BATCH_ROWS || self.bytes >= BATCH_BYTES
     }

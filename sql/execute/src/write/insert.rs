@@ -11,6 +11,7 @@ use super::conflict::{Conflict, Wanted};
 use super::plan::{Write, evaluate_row, fill_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
+use super::{reentry, triggers};
 use crate::{Operator, Run, SourceRows};
 
 /// A complete row, in its table's layout, that may yet meet a conflict.
@@ -66,7 +67,7 @@ impl<'p> Insertion<'p> {
                 self.upsert(run, on_conflict, proposal)?
             } else {
                 let Some(row) = self.next_values(run)? else { break };
-                Some(target.insert(cx, &mut self.writes, row)?)
+                triggers::insert(target, cx, &mut self.writes, row)?
             };
             target.pace(cx, &mut self.writes)?;
             if let Some(written) = written
@@ -87,7 +88,7 @@ impl<'p> Insertion<'p> {
             && let Some(row) = self.next_values(run)?
         {
             bytes += row.iter().map(Value::memory_size).sum::<usize>();
-            let (leaf, row) = target.place(cx, &mut self.writes, row)?;
+            let Some((leaf, row)) = triggers::place(target, cx, &mut self.writes, row)? else { continue };
             let wanted = self.plan.arbiters.wanted(cx, &leaf.table, &row)?;
             self.proposals.push_back(Proposal { leaf, row, wanted });
         }
@@ -116,7 +117,9 @@ impl<'p> Insertion<'p> {
         self.plan.target.flush(cx, &mut self.writes)?;
         let conflict = self.plan.arbiters.find(cx, &mut self.writes.batch, &leaf.table, &proposal.wanted)?;
         match (conflict, &on_conflict.update) {
-            (None, _) => leaf.insert(cx, &mut self.writes.batch, proposal.row).map(Some),
+            (None, _) => {
+                triggers::store(self.plan.target, cx, &mut self.writes, leaf, proposal.row).map(Some)
+            }
             (Some(conflict), Some(update)) => self.update(run, update, proposal, &conflict),
             (Some(_), None) => Ok(None),
         }
@@ -143,18 +146,26 @@ impl<'p> Insertion<'p> {
             return Ok(None);
         }
         let row = super::plan::assign(&update.assignments, run, &self.plan.slots)?;
-        if !super::reentry::confirm(self.plan.target.reentry, cx, table.space, &conflict.key, &conflict.row)?
-        {
-            return Ok(None);
+        let (target, old) = (self.plan.target, Version { table, key: &conflict.key, row: &existing });
+        let written = if let Some(triggers) = &target.triggers {
+            triggers::update((target, triggers), cx, &mut self.writes, (leaf, old), row, forbid_move)?
+        } else if !reentry::confirm(target.reentry, cx, table.space, &conflict.key, &conflict.row)? {
+            None
+        } else if !target.keeps(cx, table, &row)? {
+            forbid_move().map(|()| None)?
+        } else {
+            Some(leaf.update(cx, &mut self.writes.batch, old, row)?)
+        };
+        if written.is_some() && self.plan.has_siblings {
+            reentry::note_own(target.rival(), cx, table.space, &conflict.key);
         }
-        if !self.plan.target.keeps(cx, table, &row)? {
-            return Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification").with_detail(
-                "The result tuple would appear in a different partition than the original tuple.",
-            ));
-        }
-        leaf.update(cx, &mut self.writes.batch, Version { table, key: &conflict.key, row: &existing }, row)
-            .map(Some)
+        Ok(written)
     }
+}
+
+fn forbid_move() -> Result<()> {
+    Err(error!(FEATURE_NOT_SUPPORTED, "invalid ON UPDATE specification")
+        .with_detail("The result tuple would appear in a different partition than the original tuple."))
 }
 
 impl Operator for Insertion<'_> {

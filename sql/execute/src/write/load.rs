@@ -1,7 +1,7 @@
 //! Inserts rows that come from outside a plan, as in COPY and CREATE TABLE AS, in bounded memory.
 
 use quorate_catalog::tree::Node;
-use quorate_catalog::{ColumnDefault, Oid};
+use quorate_catalog::{ColumnDefault, Oid, Operation};
 use quorate_context::Context;
 use quorate_plan::Reentry;
 use quorate_values::encoding::row;
@@ -9,6 +9,7 @@ use quorate_values::{Result, Value};
 
 use super::fresh::FreshRows;
 use super::target::{Target, Writes};
+use super::triggers::{self, Queue, Writing};
 use crate::RowExpressions;
 
 pub struct RowWriter {
@@ -27,9 +28,13 @@ pub struct RowWriter {
 impl RowWriter {
     /// Takes the table locks. Columns whose positions are not in `given` get their defaults.
     pub fn new(cx: &Context, table: Oid, given: &[usize]) -> Result<Self> {
-        let mut target = Target::new(cx.catalog(), table, false)?;
+        let writing = Writing { operations: vec![Operation::Insert], assigned: Vec::new() };
+        let mut target = Target::new(cx.catalog(), table, false)?.with_triggers(cx.catalog(), writing)?;
         let writes = target.declare_all(cx)?;
         cx.start()?;
+        if let Some(triggers) = &target.triggers {
+            triggers::begin(cx, triggers, &Queue::of(cx))?;
+        }
 
         let root = target.root.clone();
         let omitted = root.live_columns().filter(|column| !given.contains(&column.position()));
@@ -44,7 +49,8 @@ impl RowWriter {
         let defaulted = omitted.iter().map(|column| column.position()).collect();
         let is_whole = given.iter().copied().eq(0..target.root.columns.len());
         let given = (!is_whole).then(|| given.to_vec());
-        let is_alone = target.reentry == Reentry::None && root.partitioning.is_none();
+        let is_alone =
+            target.reentry == Reentry::None && root.partitioning.is_none() && target.triggers.is_none();
         let bare = target.tables().find(|table| is_alone && table.is_bare());
         let bare = bare.map(|table| (FreshRows::new(cx, table.space), Vec::new()));
         Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0, bare })
@@ -69,10 +75,11 @@ impl RowWriter {
         {
             return Ok(());
         }
-        self.rows += 1;
         let Some((fresh, encoded)) = &mut self.bare else {
-            return self.target.insert(cx, &mut self.writes, row).map(drop);
+            self.rows += u64::from(triggers::insert(&self.target, cx, &mut self.writes, row)?.is_some());
+            return Ok(());
         };
+        self.rows += 1;
         let (leaf, row) = self.target.place(cx, &mut self.writes, row)?;
         encoded.clear();
         crate::spill::within_memory(|| row::encode(&row, encoded))?;
@@ -92,7 +99,11 @@ impl RowWriter {
     /// Writes what is still gathered, and returns the number of rows.
     pub fn finish(&mut self, cx: &Context) -> Result<u64> {
         self.bare.take().map_or(Ok(()), |(fresh, _)| fresh.finish(cx))?;
-        self.target.flush(cx, &mut self.writes).map(|()| self.rows)
+        self.target.flush(cx, &mut self.writes)?;
+        if let Some(triggers) = &self.target.triggers {
+            triggers::end(cx, triggers, &Queue::of(cx))?;
+        }
+        Ok(self.rows)
     }
 
     /// After a duplicate key, the line that had it, which may be before the last one pushed.

@@ -7,6 +7,8 @@ use quorate_context::{Context, Setback, layout};
 use quorate_txn::{Isolation, TableMode, Wait};
 use quorate_values::{Error, Result, error};
 
+use super::triggers;
+
 fn met_newer_catalog(cx: &Context) -> bool {
     cx.session().setback() == Some(Setback::StaleCatalog)
 }
@@ -28,12 +30,15 @@ pub(super) fn lock_table_late(cx: &Context, table: &Arc<Relation>, mode: TableMo
 }
 
 /// Runs `body` as a statement of its own, with the newest catalog, and again if that proves outdated.
-/// `body` declares every table it uses, so that this happens only before it has done anything.
+/// `body` declares every table it uses, so that this happens only before it has done anything. A trigger's
+/// statements declare their own, so after one has fired only the client's statement can start again.
 pub(super) fn in_substatement<T>(cx: &Context, mut body: impl FnMut(&Context) -> Result<T>) -> Result<T> {
     loop {
-        let inner = cx.nested(Vec::new())?;
+        let (inner, activity) = (cx.nested(Vec::new())?, triggers::activity(cx));
         match body(&inner) {
-            Err(_) if met_newer_catalog(cx) => cx.session().clear_setback(),
+            Err(_) if met_newer_catalog(cx) && activity == triggers::activity(cx) => {
+                cx.session().clear_setback()
+            }
             outcome => return outcome,
         }
     }

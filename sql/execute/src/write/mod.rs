@@ -3,7 +3,8 @@
 //! A statement locks the rows that its snapshot showed, in batches, and works on their newest versions.
 //! A new row goes through a `target`, which picks its partition, to a `table`, which tests it and turns
 //! it into keys and values by the [layout](quorate_context::layout). A `batch` locks the keys that must be free and buffers the
-//! writes in the transaction. Foreign keys and deferrable constraints follow as `checks`.
+//! writes in the transaction. Foreign keys and deferrable constraints follow as `checks`, and
+//! `triggers` fire around all that.
 //!
 //! Every row is locked before its index entries, so statements on one row never deadlock over them.
 
@@ -28,6 +29,7 @@ mod reentry;
 mod retraction;
 mod table;
 mod target;
+mod triggers;
 mod validate;
 mod verify;
 mod violation;
@@ -43,6 +45,8 @@ pub use follow::{current_key, followed_key, shares_keys};
 pub use load::RowWriter;
 pub use plan::start;
 pub use rebuild::{Rewrite, build_index, rewrite_table, scan_table};
+pub(crate) use triggers::transition_rows;
+pub use triggers::{declare as declare_triggers, fire_truncate};
 pub use validate::{validate_check, validate_not_null, validate_partition};
 pub use verify::verify_table;
 

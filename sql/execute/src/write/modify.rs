@@ -9,8 +9,8 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use quorate_catalog::Oid;
-use quorate_context::layout;
 use quorate_context::layout::Key;
+use quorate_context::{Context, layout};
 use quorate_plan::{Change, Command, Effect};
 use quorate_txn::{Fate, LockRequest, Locked, Purpose};
 use quorate_values::{Result, error};
@@ -21,6 +21,7 @@ use super::follow::{followed_key, moved_out_of_reach};
 use super::plan::{Write, evaluate_row, read_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
+use super::{reentry, triggers};
 use crate::{Operator, Point, Run, SourceRow, SourceRows};
 
 /// A row of the source, with what its snapshot version calls for.
@@ -48,7 +49,10 @@ pub(super) struct Modification<'p> {
 
 impl<'p> Modification<'p> {
     pub fn start(plan: Write<'p>, change: &'p Change, run: &mut Run) -> Result<Self> {
-        let is_point = plan.source.is_point() && change.command != Command::Merge;
+        // A lock would also find a row that a statement trigger has inserted, which the snapshot lacks.
+        let is_preceded =
+            plan.target.triggers.as_ref().is_some_and(|it| it.interrupting().any(|it| !it.for_each_row));
+        let is_point = plan.source.is_point() && change.command != Command::Merge && !is_preceded;
         let (mut writes, candidates, written) = Default::default();
         let input = match if is_point { run.point(plan.source())? } else { Point::Several } {
             Point::None => Input::Ended,
@@ -96,7 +100,7 @@ impl<'p> Modification<'p> {
             Fate::Stayed | Fate::Deleted | Fate::Unknown => {}
         }
         if locked.written_by_statement {
-            return self.meet_again();
+            return self.meet_again(cx, leaf, &[&key]);
         }
         let Some(stored) = locked.row else { return Ok(None) };
         run.load_target(self.plan.source(), table, &stored)?;
@@ -175,7 +179,7 @@ impl<'p> Modification<'p> {
             || self.written.contains(&(table, key.clone()))
             || self.writes.batch.is_postponed(leaf.table.space, &key)
         {
-            return self.meet_again();
+            return self.meet_again(cx, leaf, &[&found.key, &key]);
         }
         let stored = match locked.row {
             Some(stored) if !locked.changed => run.restore_row(source, &row).map(|()| stored)?,
@@ -198,10 +202,8 @@ impl<'p> Modification<'p> {
     }
 
     /// What becomes of a row that the statement has already written.
-    fn meet_again(&self) -> Result<Option<Written>> {
-        if !self.change.may_repeat {
-            super::reentry::allow_skipping(self.plan.target.reentry)?;
-        }
+    fn meet_again(&self, cx: &Context, leaf: &Leaf, keys: &[&[u8]]) -> Result<Option<Written>> {
+        reentry::allow_skipping(self.plan.target.rival(), cx, leaf.table.space, keys)?;
         if self.change.command != Command::Merge {
             return Ok(None);
         }
@@ -212,7 +214,7 @@ impl<'p> Modification<'p> {
     fn apply_unmatched(&mut self, run: &mut Run, effect: &Effect) -> Result<Option<Written>> {
         let Effect::Insert(values) = effect else { return Ok(None) };
         let row = evaluate_row(run, values)?;
-        self.plan.target.insert(run.context(), &mut self.writes, row).map(Some)
+        triggers::insert(self.plan.target, run.context(), &mut self.writes, row)
     }
 
     /// Changes a locked row, whose newest version is `stored` and is also in the slots.
@@ -236,17 +238,28 @@ impl<'p> Modification<'p> {
             Effect::Delete => None,
             Effect::Insert(_) | Effect::Nothing => return Ok(None),
         };
-        if !super::reentry::confirm(self.plan.target.reentry, cx, table.space, key, stored)? {
-            return Ok(None);
-        }
-        if let Some(new) = new {
-            return self.plan.target.update(cx, &mut self.writes, old, new).map(Some);
-        }
-        if self.change.command == Command::Merge {
+        let target = self.plan.target;
+        if new.is_none() && self.change.command == Command::Merge {
             self.writes.batch.strengthen_lock(table.space, key);
         }
-        table.delete(cx, &mut self.writes.batch, old)?;
-        Ok(Some(Written { table: table.relation.id, row: leaf.columns.backward(row), is_deleted: true }))
+        let written = match (&target.triggers, new) {
+            (Some(triggers), Some(new)) => {
+                triggers::update((target, triggers), cx, &mut self.writes, (leaf, old), new, || Ok(()))?
+            }
+            (Some(triggers), None) => {
+                triggers::delete((target, triggers), cx, &mut self.writes, (leaf, old))?
+            }
+            (None, _) if !reentry::confirm(target.reentry, cx, table.space, key, stored)? => None,
+            (None, Some(new)) => Some(target.update(cx, &mut self.writes, old, new)?),
+            (None, None) => {
+                table.delete(cx, &mut self.writes.batch, old)?;
+                Some(Written { table: table.relation.id, row: leaf.columns.backward(row), is_deleted: true })
+            }
+        };
+        if written.is_some() && (self.change.may_repeat || self.plan.has_siblings) {
+            reentry::note_own(target.rival(), cx, table.space, key);
+        }
+        Ok(written)
     }
 }
 

@@ -2,14 +2,15 @@
 
 use std::ops::Deref;
 
-use quorate_catalog::{Catalog, Oid};
-use quorate_plan::{Action, Assignments, Insert, ModifyPlan, OnConflict, Scalar, Slot};
+use quorate_catalog::{Catalog, Oid, Operation};
+use quorate_plan::{Action, Assignments, Effect, Insert, ModifyPlan, OnConflict, Scalar, Slot};
 use quorate_values::{Result, Value};
 
 use super::conflict::Arbiters;
 use super::insert::Insertion;
 use super::modify::Modification;
 use super::target::{Target, Written};
+use super::triggers::{self, Writing};
 use super::violation;
 use crate::{Operator, Run};
 
@@ -31,7 +32,8 @@ impl Compiled {
     }
 
     fn new(plan: &ModifyPlan, catalog: &Catalog) -> Result<Self> {
-        let mut target = Target::new(catalog, plan.table.id, plan.with_heirs)?;
+        let mut target = Target::new(catalog, plan.table.id, plan.with_heirs)?
+            .with_triggers(catalog, writing(&plan.action))?;
         target.reentry = target.reentry.max(plan.reentry);
         let arbiters = match &plan.action {
             Action::Insert(Insert { on_conflict: Some(clause), .. }) => {
@@ -41,6 +43,29 @@ impl Compiled {
         };
         Ok(Self { target, arbiters })
     }
+}
+
+fn writing(action: &Action) -> Writing {
+    let mut found: Vec<(Operation, Option<&Assignments>)> = Vec::new();
+    match action {
+        Action::Insert(insert) => {
+            found.push((Operation::Insert, None));
+            let update = insert.on_conflict.as_ref().and_then(|clause| clause.update.as_ref());
+            found.extend(update.map(|update| (Operation::Update, Some(&update.assignments))));
+        }
+        Action::Change(change) => {
+            found.extend(change.clauses.iter().filter_map(|clause| match &clause.effect {
+                Effect::Insert(_) => Some((Operation::Insert, None)),
+                Effect::Update(assignments) => Some((Operation::Update, Some(assignments))),
+                Effect::Delete => Some((Operation::Delete, None)),
+                Effect::Nothing => None,
+            }))
+        }
+    }
+    let mut operations = vec![Operation::Insert, Operation::Update, Operation::Delete];
+    operations.retain(|operation| found.iter().any(|(own, _)| own == operation));
+    let assignments = found.iter().filter_map(|(_, assignments)| *assignments).flat_map(|it| &it.0);
+    Writing { operations, assigned: assignments.map(|(position, _)| *position).collect() }
 }
 
 /// A plan that is ready to run.
@@ -63,7 +88,15 @@ impl Deref for Write<'_> {
 pub fn start<'p>(plan: &'p ModifyPlan, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
     let Compiled { target, arbiters } = Compiled::of(plan, run.context().catalog())?;
     let write = Write { plan, target, arbiters };
-    Ok(match &plan.action {
+    match &target.triggers {
+        Some(triggers) => triggers::start(write, triggers, run, |run| start_rows(write, run)),
+        None => start_rows(write, run),
+    }
+}
+
+#[inline]
+fn start_rows<'p>(write: Write<'p>, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
+    Ok(match &write.plan.action {
         Action::Insert(Insert { on_conflict: Some(OnConflict { lacks_arbiter: true, .. }), .. }) => {
             return Err(quorate_bind::no_arbiter());
         }

@@ -2,10 +2,11 @@
 //!
 //! Callers give and get rows in the layout of the named table, the *root*.
 
+use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_catalog::tree::Node;
-use quorate_catalog::{Catalog, Oid, Relation};
+use quorate_catalog::{Catalog, Oid, Relation, RelationKind};
 use quorate_context::{Context, layout};
 use quorate_plan::{Reach, Reentry};
 use quorate_txn::TableMode;
@@ -16,6 +17,7 @@ use super::batch::{BATCH_ROWS, Batch, Duplicate, spill_if_needed};
 use super::partition::{ColumnMap, PartitionConstraint, Router};
 use super::postponed::Postponed;
 use super::table::{Table, Version};
+use super::triggers::{Queue, Triggers, Writing};
 use super::{checks, lock, violation};
 
 pub(super) struct Leaf {
@@ -27,6 +29,7 @@ pub(super) struct Leaf {
 pub(super) struct Target {
     pub root: Arc<Relation>,
     pub reentry: Reentry,
+    pub triggers: Option<Box<Triggers>>,
     constraint: PartitionConstraint,
     routers: FxHashMap<Oid, Router>,
     leaves: FxHashMap<Oid, Leaf>,
@@ -36,6 +39,8 @@ pub(super) struct Target {
 #[derive(Default)]
 pub(super) struct Writes {
     pub batch: Batch,
+    /// Where events go, unless that is the queue of the context that writes.
+    pub queue: Option<Rc<Queue>>,
     /// Descendants are locked when first written, so that a statement involves only their lock sites.
     locked_tables: FxHashSet<Oid>,
 }
@@ -56,7 +61,7 @@ impl Target {
         let checks = members.iter().flat_map(|member| member.checks());
         let reentry =
             checks.map(|(_, condition)| Reentry::through_calls(catalog, Node::Expr(condition))).max();
-        for member in members {
+        for member in members.into_iter().filter(|member| member.kind != RelationKind::View) {
             if member.partitioning.is_some() {
                 routers.insert(member.id, Router::new(catalog, member, root)?);
             } else {
@@ -68,10 +73,27 @@ impl Target {
         Ok(Self {
             root: root.clone(),
             reentry: reentry.unwrap_or(Reentry::None),
+            triggers: None,
             constraint: PartitionConstraint::new(catalog, root)?,
             routers,
             leaves,
         })
+    }
+
+    /// Has the writes fire their triggers.
+    pub fn with_triggers(mut self, catalog: &Catalog, writing: Writing) -> Result<Self> {
+        self.triggers = Triggers::new(catalog, &self, writing)?;
+        let Some(triggers) = &self.triggers else { return Ok(self) };
+        let by_conditions = triggers.conditions().map(|it| Reentry::through_calls(catalog, Node::Expr(it)));
+        let by_rows = triggers.interrupting().filter(|it| it.for_each_row).map(|_| Reentry::Function);
+        self.reentry = by_conditions.chain(by_rows).fold(self.reentry, Reentry::max);
+        Ok(self)
+    }
+
+    /// What else may have changed a row that the statement comes to. A statement trigger has ended before the first row.
+    pub fn rival(&self) -> Reentry {
+        let is_interrupted = self.triggers.as_ref().is_some_and(|it| it.interrupting().next().is_some());
+        if is_interrupted { Reentry::Function } else { self.reentry }
     }
 
     /// How many rows may be read ahead and locked together.
@@ -93,7 +115,7 @@ impl Target {
         let tables = std::iter::once(&self.root).chain(members);
         let locks: Vec<_> = tables.map(|table| layout::table_lock(table, TableMode::RowExclusive)).collect();
         cx.declare_reaching(&locks, &reach.tablespaces);
-        Ok(Writes { batch: Batch::default(), locked_tables: self.leaves.keys().copied().collect() })
+        Ok(Writes { locked_tables: self.leaves.keys().copied().collect(), ..Writes::default() })
     }
 
     /// The member `table`, locked for writing. The caller has declared the root's lock.
@@ -105,7 +127,7 @@ impl Target {
         Ok(leaf)
     }
 
-    fn route(&self, cx: &Context, writes: &mut Writes, row: &[Value]) -> Result<&Leaf> {
+    pub fn route(&self, cx: &Context, writes: &mut Writes, row: &[Value]) -> Result<&Leaf> {
         let mut table = self.root.id;
         while let Some(router) = self.routers.get(&table) {
             table = router.route(cx, row)?;
@@ -113,7 +135,7 @@ impl Target {
         self.leaf(cx, writes, table)
     }
 
-    fn check_bound(&self, cx: &Context, row: &[Value]) -> Result<()> {
+    pub fn check_bound(&self, cx: &Context, row: &[Value]) -> Result<()> {
         if self.constraint.holds(cx, row)? {
             Ok(())
         } else {
@@ -209,7 +231,7 @@ impl Target {
 }
 
 impl Leaf {
-    fn written(&self, row: Vec<Value>) -> Written {
+    pub fn written(&self, row: Vec<Value>) -> Written {
         Written { table: self.table.relation.id, row: self.columns.backward(row), is_deleted: false }
     }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 
 use quorate_bind::{Binder, Place};
-use quorate_catalog::{Column, Relation, RelationKind};
+use quorate_catalog::{Column, Operation, Relation, has_instead_trigger};
 use quorate_context::Context;
 use quorate_execute::RowExpressions;
 use quorate_execute::write::RowWriter;
@@ -35,7 +35,7 @@ pub(super) fn run(
     }
     let names: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
     let options = options_for(cx, copy, &names, Some(table))?;
-    if !matches!(table.kind, RelationKind::Table | RelationKind::PartitionedTable) {
+    if !table.is_table() && !has_instead_trigger(table, Operation::Insert) {
         bail!(WRONG_OBJECT_TYPE, "cannot copy to {} \"{}\"", table.kind.noun(), table.name);
     }
     let filter = copy.filter.as_ref().map(|filter| {

@@ -141,9 +141,6 @@ fn property_action(p: &mut Parser) -> Result<TableAction> {
         ("set without oids", TableAction::SetWithoutOids),
         ("disable row level security", TableAction::DisableRowSecurity),
         ("no force row level security", TableAction::NoForceRowSecurity),
-        ("enable trigger all", TableAction::EnableAllTriggers),
-        ("enable trigger user", TableAction::EnableUserTriggers),
-        ("disable trigger user", TableAction::DisableUserTriggers),
     ];
     Ok(if p.eat("owner to") {
         TableAction::Owner(role_name(p)?)
@@ -159,6 +156,8 @@ fn property_action(p: &mut Parser) -> Result<TableAction> {
         TableAction::ReplicaIdentity(replica_identity(p)?)
     } else if let Some((_, action)) = fixed.into_iter().find(|(words, _)| p.eat(words)) {
         action
+    } else if let Some(action) = trigger::firing_action(p)? {
+        action
     } else if p.eat("set access method") {
         TableAction::SetAccessMethod(p.identifier()?)
     } else if p.eat("set") {
@@ -168,7 +167,7 @@ fn property_action(p: &mut Parser) -> Result<TableAction> {
     } else if p.at("enable row") || p.at("force row") {
         return Err(p.unsupported("row-level security"));
     } else if p.at("enable") || p.at("disable") {
-        return Err(p.unsupported("enabling or disabling triggers and rules"));
+        return Err(p.unsupported("enabling or disabling rules"));
     } else if p.eat("of") {
         TableAction::Of(Some(p.name()?))
     } else if p.eat("not of") {

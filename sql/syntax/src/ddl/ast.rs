@@ -1,7 +1,8 @@
 //! Schema statements as they were written.
 
 use quorate_catalog::{
-    CheckOption, Deferral, OnCommit, ParallelSafety, ParameterMode, PartitionStrategy, ReferentialAction,
+    CheckOption, Deferral, Firing, OnCommit, ParallelSafety, ParameterMode, PartitionStrategy,
+    ReferentialAction,
 };
 use quorate_values::{Error, Volatility};
 
@@ -11,6 +12,8 @@ use crate::ast::{Dml, Expr, IndexElement, Name, Query, TypeName};
 pub enum Ddl {
     /// A statement about roles or privileges.
     Access(crate::access::AccessCommand),
+    Trigger(super::TriggerCommand),
+    EventTrigger(super::EventTriggerCommand),
     CreateTable(CreateTable),
     CreateTableAs(CreateTableAs),
     CreateIndex(CreateIndex),
@@ -498,9 +501,7 @@ pub enum TableAction {
     SetWithoutOids,
     DisableRowSecurity,
     NoForceRowSecurity,
-    EnableAllTriggers,
-    EnableUserTriggers,
-    DisableUserTriggers,
+    SetFiring(super::TriggerSet, Firing),
 }
 
 #[derive(Clone, Debug)]

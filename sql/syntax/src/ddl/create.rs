@@ -9,6 +9,9 @@ use super::*;
 
 pub(super) fn create(p: &mut Parser) -> Result<Option<Ddl>> {
     let or_replace = p.eat("or replace");
+    if let Some(statement) = trigger::create(p, or_replace)? {
+        return Ok(Some(statement));
+    }
     refuse_missing_kind(p, "CREATE")?;
     if p.eat("function") {
         return function::create(p, or_replace).map(Some);

@@ -8,12 +8,17 @@ mod extension;
 mod function;
 mod maintenance;
 mod table;
+mod trigger;
 
 use quorate_values::{Error, Result, error};
 
 pub use ast::*;
 pub use extension::{CreateExtension, ExtensionChange};
 pub(crate) use table::column_rest;
+pub use trigger::{
+    CreateTrigger, EventTriggerChange, EventTriggerCommand, Transition, TriggerCommand, TriggerName,
+    TriggerSet,
+};
 
 use super::ast::{Dml, Name, SelectInto};
 use super::session::Assignment;
@@ -37,14 +42,14 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
 /// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
-    "event trigger", "foreign data wrapper", "foreign table", "policy", "procedure",
-    "publication", "rule", "server", "statistics", "subscription", "trigger",
+    "foreign data wrapper", "foreign table", "policy", "procedure",
+    "publication", "rule", "server", "statistics", "subscription",
 ];
 
 /// PostgreSQL's other kinds of object.
 #[rustfmt::skip]
 const MISSING_KINDS: &[&str] = &[
-    "access method", "aggregate", "cast", "collation", "constraint trigger", "conversion",
+    "access method", "aggregate", "cast", "collation", "conversion",
     "default conversion", "language", "large object", "operator class", "operator family", "operator",
     "procedural language", "system", "text search configuration", "text search dictionary",
     "text search parser", "text search template", "transform", "trusted language", "user mapping for",
@@ -60,7 +65,9 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         return Ok(Some(statement));
     }
     p.rewind(start);
-    let statement = if p.eat("create") {
+    let statement = if let Some(statement) = trigger::parse(p)? {
+        Some(statement)
+    } else if p.eat("create") {
         create::create(p)?
     } else if p.eat("alter") {
         alter::alter(p)?
@@ -127,7 +134,7 @@ fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
 fn drop_absent(p: &mut Parser, kind: &'static str) -> Result<Ddl> {
     let if_exists = p.eat("if exists");
     let names = match kind {
-        "policy" | "rule" | "trigger" => {
+        "policy" | "rule" => {
             let position = p.position();
             let name = Name::plain(p.identifier()?, position);
             p.expect("on")?;

@@ -50,9 +50,9 @@ pub(super) const FUNCTIONS: Declarations = &[
         of_function(cx, call, |names, function| Ok(Some(routine::result(names, function))))
     }),
     ("pg_get_function_sqlbody(oid) -> text", |cx, call| of_function(cx, call, routine::standard_body)),
-    // There are no triggers or extended statistics, so no id names one.
-    ("pg_get_triggerdef(oid) -> text", |_, _| Ok(Value::Null)),
-    ("pg_get_triggerdef(oid, bool) -> text", |_, _| Ok(Value::Null)),
+    ("pg_get_triggerdef(oid) -> text", trigger),
+    ("pg_get_triggerdef(oid, bool) -> text", trigger),
+    // There are no extended statistics, so no id names one.
     ("pg_get_statisticsobjdef(oid) -> text", |_, _| Ok(Value::Null)),
     ("pg_get_statisticsobjdef_columns(oid) -> text", |_, _| Ok(Value::Null)),
 ];
@@ -84,6 +84,15 @@ fn constraint(cx: &Context, call: &Call) -> Result<Value> {
         _ => None,
     };
     text.transpose().map(Value::from)
+}
+
+fn trigger(cx: &Context, call: &Call) -> Result<Value> {
+    let (id, deparser) = (oid(call, 0)?, Deparser::new(Binder::new(cx), is_pretty(call)));
+    let found = cx.catalog().trigger(id).filter(|_| local_container(cx, id).is_some());
+    found
+        .map(|(table, trigger)| quorate_deparse::trigger::definition(deparser, table, trigger))
+        .transpose()
+        .map(Value::from)
 }
 
 fn index(cx: &Context, call: &Call) -> Result<Value> {

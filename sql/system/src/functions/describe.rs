@@ -45,6 +45,11 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
             let (cast, names) = (casts(cx).find(|cast| cast.id == id)?, Binder::new(cx));
             format!("cast from {} to {}", names.type_text(cast.source), names.type_text(cast.target))
         }
+        class::TRIGGER => {
+            let (table, trigger) = catalog.trigger(id)?;
+            format!("trigger {} on {}", trigger.name, relation(cx, table.id, 0)?)
+        }
+        class::EVENT_TRIGGER => format!("event trigger {}", catalog.event_trigger(id)?.name),
         class::CONSTRAINT => match local_container(cx, id)? {
             Object::Relation(table) => {
                 format!("constraint {} on {}", table.constraint(id)?.name, relation(cx, table.id, 0)?)

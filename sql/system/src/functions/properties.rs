@@ -2,7 +2,7 @@
 
 use quorate_bind::Binder;
 use quorate_catalog::tree::Body;
-use quorate_catalog::{Persistence, Relation, RelationKind};
+use quorate_catalog::{Operation, Persistence, Relation, RelationKind, has_instead_trigger};
 use quorate_context::{Context, indexing};
 use quorate_syntax::keywords::{Reservation, reservation};
 use quorate_values::{Call, Error, Result, Type, Value};
@@ -19,9 +19,6 @@ const ENCODINGS: [&str; 42] = [
     "ISO_8859_8", "WIN1250", "WIN1253", "WIN1254", "WIN1255", "WIN1257", "KOI8U", "SJIS", "BIG5", "GBK", "UHC",
     "GB18030", "JOHAB", "SHIFT_JIS_2004",
 ];
-
-/// `pg_relation_is_updatable`'s bits for UPDATE, INSERT and DELETE.
-const EVERY_WRITE: i32 = 0b11100;
 
 pub(super) const FUNCTIONS: Declarations = &[
     ("getdatabaseencoding() -> name", |_, _| Ok("UTF8".into())),
@@ -48,7 +45,8 @@ pub(super) const FUNCTIONS: Declarations = &[
     }),
     ("pg_relation_is_updatable(regclass, bool) -> int4", |cx, call| {
         let relation = cx.catalog().relation(oid(call, 0)?);
-        Ok(relation.filter(|relation| is_updatable(cx, relation, None)).map_or(0, |_| EVERY_WRITE).into())
+        let with_triggers = call.args[1] == Value::Bool(true);
+        Ok(relation.map_or(0, |relation| possible_writes(cx, relation, with_triggers)).into())
     }),
     ("pg_column_is_updatable(regclass, int2, bool) -> bool", |cx, call| {
         let (relation, position) =
@@ -67,6 +65,15 @@ pub(super) const FUNCTIONS: Declarations = &[
     ),
     ("_pg_expandarray(anyarray) -> setof (x anyelement, n int4)", expand_array),
 ];
+
+/// `pg_relation_is_updatable`'s bits for the operations that a relation takes.
+fn possible_writes(cx: &Context, relation: &Relation, with_triggers: bool) -> i32 {
+    let is_automatic = is_updatable(cx, relation, None);
+    let bits = [(Operation::Update, 4), (Operation::Insert, 8), (Operation::Delete, 16)].into_iter();
+    let possible = bits
+        .filter(|(operation, _)| is_automatic || with_triggers && has_instead_trigger(relation, *operation));
+    possible.map(|(_, bit)| bit).sum()
+}
 
 /// Whether a relation, or the column at a position, can be written.
 pub fn is_updatable(cx: &Context, relation: &Relation, position: Option<usize>) -> bool {

@@ -25,7 +25,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         table_schema: NAME = name_of(cx, table.schema),
         table_name: NAME = &table.name,
         constraint_type: VARCHAR = match constraint.map(|constraint| &constraint.kind) {
-            None | Some(ConstraintKind::Check(_)) => "CHECK",
+            None | Some(ConstraintKind::Check(_) | ConstraintKind::Trigger) => "CHECK",
             Some(ConstraintKind::PrimaryKey { .. }) => "PRIMARY KEY",
             Some(ConstraintKind::Unique { .. }) => "UNIQUE",
             Some(ConstraintKind::ForeignKey(_)) => "FOREIGN KEY",
@@ -119,12 +119,13 @@ fn not_null_checks(table: &Relation) -> impl Iterator<Item = (String, &Column)> 
 }
 
 fn named_constraints(table: &Relation) -> impl Iterator<Item = (String, Option<&Constraint>)> {
-    let declared = table.constraints.iter().map(|constraint| (constraint.name.clone(), Some(constraint)));
+    let declared = table.constraints.iter().filter(|constraint| constraint.kind != ConstraintKind::Trigger);
+    let declared = declared.map(|constraint| (constraint.name.clone(), Some(constraint)));
     declared.chain(not_null_checks(table).map(|(name, _)| (name, None)))
 }
 
 fn is_key(constraint: &Constraint) -> bool {
-    !matches!(constraint.kind, ConstraintKind::Check(_))
+    !matches!(constraint.kind, ConstraintKind::Check(_) | ConstraintKind::Trigger)
 }
 
 fn keys(cx: &Context) -> impl Iterator<Item = (&Relation, &Constraint)> {

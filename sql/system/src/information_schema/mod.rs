@@ -6,6 +6,7 @@ pub(super) mod constraints;
 pub(super) mod privileges;
 pub(super) mod routines;
 pub(super) mod tables;
+pub(super) mod triggers;
 
 use quorate_catalog::{Column, Oid, Relation};
 use quorate_context::{Context, access};

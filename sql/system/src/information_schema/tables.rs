@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use quorate_bind::Binder;
 use quorate_catalog::collation::{CollationId, NamedCollation, collation_with_id};
 use quorate_catalog::{
-    CheckOption, Column, ColumnDefault, Domain, Relation, RelationKind, Sequence, UserType,
+    CheckOption, Column, ColumnDefault, Domain, Operation, Relation, RelationKind, Sequence, UserType,
+    has_instead_trigger,
 };
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
@@ -126,8 +127,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         },
         is_updatable: VARCHAR = yes_or_no(is_updatable(cx, view, None)),
         is_insertable_into: VARCHAR = yes_or_no(is_updatable(cx, view, None)),
-        is_trigger_updatable: VARCHAR = "NO", is_trigger_deletable: VARCHAR = "NO",
-        is_trigger_insertable_into: VARCHAR = "NO",
+        is_trigger_updatable: VARCHAR = yes_or_no(has_instead_trigger(view, Operation::Update)),
+        is_trigger_deletable: VARCHAR = yes_or_no(has_instead_trigger(view, Operation::Delete)),
+        is_trigger_insertable_into: VARCHAR = yes_or_no(has_instead_trigger(view, Operation::Insert)),
     }
 
     view_table_usage = 13009
@@ -177,15 +179,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         udt_name: NAME = ty.udt_name(),
         scope_catalog: NAME, scope_schema: NAME, scope_name: NAME, maximum_cardinality: INT4,
         dtd_identifier: NAME = "1",
-    }
-
-    triggers = 13012 {
-        trigger_catalog: NAME, trigger_schema: NAME, trigger_name: NAME, event_manipulation: VARCHAR,
-        event_object_catalog: NAME, event_object_schema: NAME, event_object_table: NAME, action_order: INT4,
-        action_condition: VARCHAR, action_statement: VARCHAR, action_orientation: VARCHAR,
-        action_timing: VARCHAR,
-        action_reference_old_table: NAME, action_reference_new_table: NAME, action_reference_old_row: NAME,
-        action_reference_new_row: NAME, created: TIMESTAMPTZ,
     }
 };
 

@@ -35,16 +35,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     pg_largeobject_metadata = 2995 {
         oid: OID, lomowner: OID, lomacl: ACLITEM_ARRAY,
     }
-    pg_trigger = 2620 {
-        oid: OID, tgrelid: OID, tgparentid: OID, tgname: NAME, tgfoid: OID, tgtype: INT2, tgenabled: CHAR,
-        tgisinternal: BOOL, tgconstrrelid: OID, tgconstrindid: OID, tgconstraint: OID, tgdeferrable: BOOL,
-        tginitdeferred: BOOL, tgnargs: INT2, tgattr: INT2VECTOR, tgargs: BYTEA, tgqual: PG_NODE_TREE,
-        tgoldtable: NAME, tgnewtable: NAME,
-    }
-    pg_event_trigger = 3466 {
-        oid: OID, evtname: NAME, evtevent: NAME, evtowner: OID, evtfoid: OID, evtenabled: CHAR,
-        evttags: TEXT_ARRAY,
-    }
     pg_policy = 3256 {
         oid: OID, polname: NAME, polrelid: OID, polcmd: CHAR, polpermissive: BOOL, polroles: OID_ARRAY,
         polqual: PG_NODE_TREE, polwithcheck: PG_NODE_TREE,

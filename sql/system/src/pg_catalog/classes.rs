@@ -284,10 +284,11 @@ pub fn own_tablespace(cx: &Context, relation: &Relation) -> Option<Oid> {
     (has_rows && relation.tablespace != usual).then_some(relation.tablespace)
 }
 
-/// PostgreSQL enforces foreign keys with triggers, and clients look for keys only where this holds.
+/// PostgreSQL also enforces foreign keys with triggers, and clients look for keys only where this holds.
 pub fn has_triggers(cx: &Context, table: &Relation) -> bool {
     let is_referenced = |id| cx.catalog().foreign_keys_to(id).next().is_some();
-    table.foreign_keys().next().is_some()
+    !table.triggers.is_empty()
+        || table.foreign_keys().next().is_some()
         || is_referenced(table.id)
         || table.partition_of().is_some_and(is_referenced)
 }

@@ -62,6 +62,7 @@ impl Row<'_> {
             Some(ConstraintKind::PrimaryKey { .. }) => 'p',
             Some(ConstraintKind::Unique { .. }) => 'u',
             Some(ConstraintKind::ForeignKey(_)) => 'f',
+            Some(ConstraintKind::Trigger) => 't',
         }
     }
 
@@ -102,6 +103,7 @@ pub fn columns(table: &Relation, constraint: &Constraint) -> Vec<ColumnNumber> {
     match &constraint.kind {
         ConstraintKind::Check(condition) => condition.row_columns(),
         ConstraintKind::ForeignKey(key) => key.columns.clone(),
+        ConstraintKind::Trigger => Vec::new(),
         ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => {
             table.index(*index).and_then(|index| index.key_columns()).unwrap_or_default()
         }

@@ -11,6 +11,7 @@ use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_values::Type;
 
 use super::classes::defaulted_columns;
+use super::triggers::event_triggers;
 use super::{class, default_id};
 use crate::{acl, relations, schemas};
 
@@ -35,7 +36,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         deptype: CHAR = kind,
     }
 
-    pg_description = 2609 for (of, text) in objects(cx).flat_map(|object| comments(cx.catalog(), object)) => {
+    pg_description = 2609 for (of, text) in local_comments(cx) => {
         objoid: OID = of.id, classoid: OID = of.class, objsubid: INT4 = of.column, description: TEXT = text,
     }
 
@@ -73,6 +74,8 @@ impl Entry {
 
     fn of(catalog: &Catalog, Address { id, column }: Address) -> Self {
         let class = match catalog.container(id) {
+            _ if catalog.trigger(id).is_some() => class::TRIGGER,
+            _ if catalog.event_trigger(id).is_some() => class::EVENT_TRIGGER,
             Some(Object::Database(_)) => class::DATABASE,
             Some(Object::Role(_)) => class::ROLE,
             Some(Object::Schema(_)) => class::SCHEMA,
@@ -88,9 +91,10 @@ impl Entry {
 
     fn dependent(catalog: &Catalog, dependent: Dependent) -> Self {
         match dependent {
-            Dependent::Object(id) | Dependent::Index(id) | Dependent::Constraint(id) => {
-                Self::of(catalog, Address::whole(id))
-            }
+            Dependent::Object(id)
+            | Dependent::Index(id)
+            | Dependent::Constraint(id)
+            | Dependent::Trigger(id) => Self::of(catalog, Address::whole(id)),
             Dependent::Column(table, column) => Self::column(table, column),
             Dependent::Default(table, column) => Self::new(class::DEFAULT, default_id(table, column)),
         }
@@ -129,6 +133,9 @@ fn dependencies(cx: &Context) -> BTreeSet<Edge> {
             _ => {}
         }
     }
+    edges.extend(event_triggers(cx).map(|trigger| {
+        (Entry::new(class::EVENT_TRIGGER, trigger.id), Entry::new(class::FUNCTION, trigger.function), 'n')
+    }));
     let views = relations(cx).filter(|view| view.schema == oids::QUORATE_SCHEMA);
     let members =
         views.map(|view| Entry::column(view.id, 0)).chain([Entry::new(class::SCHEMA, oids::QUORATE_SCHEMA)]);
@@ -182,6 +189,8 @@ fn translate(catalog: &Catalog, object: &Object, dependency: Dependency) -> Opti
         }
         // The index of a constraint depends on the constraint, and the constraint on the columns.
         Dependent::Constraint(_) if relation.index(on.id).is_some() && kind == 'a' => return None,
+        Dependent::Constraint(_) if on.class == class::TRIGGER => kind = 'i',
+        Dependent::Trigger(_) if on.class == class::TRIGGER => kind = 'P',
         Dependent::Index(_) if on.class == class::CONSTRAINT => kind = 'i',
         Dependent::Index(_) | Dependent::Constraint(_) if kind == 'a' && on.column == 0 => kind = 'P',
         Dependent::Index(index) => {
@@ -212,6 +221,8 @@ fn parts(relation: &Relation) -> Vec<Edge> {
             if column.generated().is_some() { 'i' } else { 'a' },
         )
     }));
+    edges
+        .extend(relation.triggers.iter().map(|trigger| (Entry::new(class::TRIGGER, trigger.id), whole, 'a')));
     let on_expressions = relation.indexes.iter().filter(|index| index.key_columns().is_none());
     edges.extend(on_expressions.map(|index| (Entry::column(index.id, 0), whole, 'a')));
     edges
@@ -228,6 +239,12 @@ fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
         }
     }
     edges
+}
+
+fn local_comments(cx: &Context) -> impl Iterator<Item = (Entry, &str)> {
+    let of_triggers = event_triggers(cx)
+        .filter_map(|it| Some((Entry::new(class::EVENT_TRIGGER, it.id), it.comment.as_deref()?)));
+    objects(cx).flat_map(|object| comments(cx.catalog(), object)).chain(of_triggers)
 }
 
 /// The comments on an object and on its parts.
@@ -251,6 +268,7 @@ pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a st
             found
                 .extend(columns.map(|column| (Address::column(relation.id, column.number), &column.comment)));
             found.extend(relation.indexes.iter().map(|index| whole(index.id, &index.comment)));
+            found.extend(relation.triggers.iter().map(|trigger| whole(trigger.id, &trigger.comment)));
             found.extend(
                 relation.constraints.iter().map(|constraint| whole(constraint.id, &constraint.comment)),
             );

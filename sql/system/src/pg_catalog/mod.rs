@@ -9,6 +9,7 @@ pub(super) mod dependencies;
 pub(super) mod extensions;
 pub(super) mod routines;
 pub(super) mod shared;
+pub(super) mod triggers;
 pub(super) mod types;
 pub(super) mod views;
 
@@ -16,7 +17,7 @@ use quorate_catalog::{ColumnNumber, Oid};
 use quorate_values::{Array, Value};
 
 /// The ids of the relations that other rows name as an object's class.
-pub(super) mod class {
+pub mod class {
     use quorate_catalog::Oid;
 
     pub const TYPE: Oid = 1247;
@@ -31,12 +32,14 @@ pub(super) mod class {
     pub const OPERATOR_CLASS: Oid = 2616;
     pub const OPERATOR: Oid = 2617;
     pub const RULE: Oid = 2618;
+    pub const TRIGGER: Oid = 2620;
+    pub const EVENT_TRIGGER: Oid = 3466;
     pub const OPERATOR_FAMILY: Oid = 2753;
     pub const EXTENSION: Oid = 3079;
 }
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.
-pub(super) fn default_id(table: Oid, column: ColumnNumber) -> Oid {
+pub fn default_id(table: Oid, column: ColumnNumber) -> Oid {
     const COLUMNS_PER_TABLE: Oid = 1601;
     1 << 31 | table.wrapping_mul(COLUMNS_PER_TABLE).wrapping_add(column as Oid)
 }

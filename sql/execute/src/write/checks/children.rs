@@ -6,6 +6,7 @@ use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::{Index, Relation};
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
+use quorate_plan::Reentry;
 use quorate_txn::{KeyRange, RowMode, Scan};
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
@@ -16,6 +17,7 @@ use crate::write::batch::{BATCH_ROWS, unconditional};
 use crate::write::lock::{concurrent_update, keeps_snapshot};
 use crate::write::partition::leaves;
 use crate::write::rebuild::scan_table;
+use crate::write::reentry;
 
 /// How many keys are looked up in an index at once.
 const PARALLEL_SCANS: usize = 64;
@@ -62,6 +64,8 @@ pub(super) struct Children<'a> {
     link: Link<'a>,
     casts: KeyCasts,
     equalities: KeyCollations,
+    /// What may change a row during the search, besides the statement itself.
+    pub rival: Reentry,
 }
 
 /// One pass over one table.
@@ -79,7 +83,7 @@ struct Search<'a> {
 impl<'a> Children<'a> {
     /// Rows are locked by the statement of `cx`. `casts` turn their values into those of the keys.
     pub fn new(cx: &'a Context, link: Link<'a>, casts: KeyCasts) -> Self {
-        Self { cx, link, casts, equalities: link.equalities() }
+        Self { cx, link, casts, equalities: link.equalities(), rival: Reentry::None }
     }
 
     /// The number of a key that some row refers to.
@@ -193,8 +197,11 @@ impl<'a> Children<'a> {
         let rows = cx.wait(cx.statement().lock_some(space, row_keys, unconditional(search.mode)))?;
         *rest = &rest[rows.len()..];
         let mut children = Vec::new();
-        for (row_key, locked) in row_keys.iter().zip(rows).filter(|(_, locked)| !locked.written_by_statement)
-        {
+        for (row_key, locked) in row_keys.iter().zip(rows) {
+            if locked.written_by_statement {
+                reentry::allow_skipping(self.rival, cx, space, &[row_key])?;
+                continue;
+            }
             let row = locked.row.map(|row| layout::decode_row(search.table, &row)).transpose()?;
             let key_number = row.as_ref().map_or(Ok(None), |row| self.key_number(search, row))?;
             match row.zip(key_number) {

@@ -1,4 +1,4 @@
-//! Checks that wait for the end of the transaction, and `SET CONSTRAINTS`.
+//! Checks and trigger events that wait for the end of the transaction, and `SET CONSTRAINTS`.
 
 use std::rc::Rc;
 
@@ -11,6 +11,10 @@ use quorate_values::{Result, bail, error, sqlstate};
 use super::link::{Link, lineage};
 use super::referential_action::action;
 use super::{Check, Checks, check_room, run};
+use crate::write::triggers;
+
+/// Roughly what an event costs besides its rows.
+const EVENT_OVERHEAD_BYTES: usize = 64;
 
 /// A transaction's waiting checks and constraint modes. A copy for a savepoint shares them.
 #[derive(Clone, Default)]
@@ -30,7 +34,12 @@ impl Deferred {
 
 pub(super) fn is_deferred(cx: &Context, check: Check, id: Oid) -> bool {
     let catalog = cx.catalog();
-    let Some((table, constraint)) = catalog.constraint(id) else { return false };
+    let id = if check == Check::Trigger {
+        catalog.trigger(id).and_then(|(_, it)| it.constraint)
+    } else {
+        Some(id)
+    };
+    let Some((table, constraint)) = id.and_then(|id| catalog.constraint(id)) else { return false };
     // Of the referential actions, only NO ACTION can wait.
     let acts = matches!(check, Check::Deleted | Check::Rekeyed)
         && Link::new(catalog, table, constraint)
@@ -38,32 +47,46 @@ pub(super) fn is_deferred(cx: &Context, check: Check, id: Oid) -> bool {
     if constraint.deferral == Deferral::NotDeferrable || acts {
         return false;
     }
-    let chosen = cx.local().find::<Deferred>().and_then(|state| state.named.get(&id).copied().or(state.all));
+    let chosen = cx
+        .local()
+        .find::<Deferred>()
+        .and_then(|state| state.named.get(&constraint.id).copied().or(state.all));
     chosen.unwrap_or(constraint.deferral == Deferral::InitiallyDeferred)
 }
 
-pub(super) fn defer(cx: &Context, check: Check, constraint: Oid, chunk: Vec<u8>) -> Result<()> {
+pub fn defer(cx: &Context, check: Check, constraint: Oid, chunk: Vec<u8>) -> Result<()> {
     let mut local = cx.local();
     let state = local.get_mut::<Deferred>();
-    state.bytes += chunk.len();
+    state.bytes += chunk.len() + if check == Check::Trigger { EVENT_OVERHEAD_BYTES } else { 0 };
     state.chunks.push_back((check, constraint, chunk.into()));
     check_room(state.bytes)
 }
 
-fn take_checks(cx: &Context) -> Result<Checks> {
-    let mut local = cx.local();
-    let state = local.get_mut::<Deferred>();
-    state.bytes = 0;
+/// Runs what waits, apart from what `is_deferred` keeps waiting.
+fn run_waiting(cx: &Context, is_deferred: fn(&Context, Check, Oid) -> bool) -> Result<()> {
+    let waiting = {
+        let mut local = cx.local();
+        let state = local.get_mut::<Deferred>();
+        state.bytes = 0;
+        std::mem::take(&mut state.chunks)
+    };
+    if waiting.iter().any(|(check, ..)| *check == Check::Trigger) {
+        let entries = waiting.iter().map(|(check, id, chunk)| (*check, *id, &chunk[..]));
+        return triggers::fire_in_order(cx, entries, &is_deferred);
+    }
     let mut checks = Checks::default();
-    for (check, constraint, chunk) in std::mem::take(&mut state.chunks) {
+    for (check, constraint, chunk) in waiting {
         checks.append(check, constraint, |out| out.extend_from_slice(&chunk))?;
     }
-    Ok(checks)
+    run(cx, checks, is_deferred)
 }
 
-/// Runs every waiting check, as a transaction must before it commits.
+/// Runs all that waits, as a transaction must before it commits. A trigger's statements may defer more.
 pub fn run_deferred(cx: &Context) -> Result<()> {
-    run(cx, take_checks(cx)?, |_, _, _| false)
+    while cx.local().find::<Deferred>().is_some_and(Deferred::has_checks) {
+        run_waiting(cx, |_, _, _| false)?;
+    }
+    Ok(())
 }
 
 /// The deferrable constraints that a name in `SET CONSTRAINTS` stands for.
@@ -119,7 +142,7 @@ pub fn set_constraints(cx: &Context, names: Option<&[Name]>, deferred: bool) -> 
             None => (state.all, state.named) = (Some(deferred), imbl::OrdMap::new()),
         }
     }
-    if deferred { Ok(()) } else { run(cx, take_checks(cx)?, is_deferred) }
+    if deferred { Ok(()) } else { run_waiting(cx, is_deferred) }
 }
 
 /// Fails if writes to `table` still have checks waiting, which `command` could invalidate.
@@ -130,6 +153,7 @@ pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> R
     let concerns_table = |&(check, constraint, _): &(Check, Oid, Rc<[u8]>)| {
         let written = match check {
             Check::Deleted | Check::Rekeyed => Link::find(catalog, constraint).map(|link| link.parent),
+            Check::Trigger => catalog.trigger(constraint).map(|(table, _)| &**table),
             _ => catalog.constraint(constraint).map(|(table, _)| &**table),
         };
         let is_within = |part, whole: &Relation| lineage(catalog, part).any(|member| member.id == whole.id);

@@ -24,15 +24,17 @@ use quorate_values::encoding::row;
 use quorate_values::{Result, Value, bail};
 
 pub use children::validate_detach;
+pub(super) use deferred::defer;
 pub use deferred::{Deferred, forbid_pending_checks, run_deferred, set_constraints};
 pub use parents::validate_foreign_key;
 
 use self::link::{Link, columns_in};
 use super::lock::in_substatement;
 use super::table::Version;
+use super::triggers::{self, Queue};
 
 /// How many bytes of checks run together.
-const CHUNK_BYTES: usize = 256 << 10;
+pub(super) const CHUNK_BYTES: usize = 256 << 10;
 /// How many bytes of checks a statement, and then a transaction, may have waiting.
 const MAX_WAITING_BYTES: usize = 512 << 20;
 
@@ -49,6 +51,13 @@ pub(super) enum Check {
     Dangling,
     /// An entry was added to a deferrable unique index: the start of its key.
     Unique,
+    /// An `AFTER` trigger is to fire: one event, under the trigger's id. It waits in a [`Queue`], never in [`Checks`].
+    Trigger,
+}
+
+impl Check {
+    pub const ALL: [Self; 6] =
+        [Self::Deleted, Self::Rekeyed, Self::Reference, Self::Dangling, Self::Unique, Self::Trigger];
 }
 
 /// Checks that wait, row-encoded in chunks, by kind and constraint.
@@ -63,7 +72,7 @@ fn check_room(bytes: usize) -> Result<()> {
     if bytes > MAX_WAITING_BYTES {
         bail!(
             PROGRAM_LIMIT_EXCEEDED,
-            "more than {} MB of constraint checks are pending",
+            "more than {} MB of constraint checks and trigger events are pending",
             MAX_WAITING_BYTES >> 20
         );
     }
@@ -93,7 +102,7 @@ impl Checks {
         check_room(self.bytes)
     }
 
-    fn into_chunks(self) -> impl Iterator<Item = (Check, Oid, Vec<u8>)> {
+    pub(super) fn into_chunks(self) -> impl Iterator<Item = (Check, Oid, Vec<u8>)> {
         let groups = self.groups.into_iter();
         groups.flat_map(|((check, id), chunks)| chunks.into_iter().map(move |chunk| (check, id, chunk)))
     }
@@ -108,35 +117,57 @@ impl Checks {
     }
 }
 
-/// Runs the checks that a statement queued, apart from those that are deferred.
+/// Runs the checks and fires the triggers that a statement queued, apart from those that are deferred.
 pub fn finish_statement(cx: &Context) -> Result<()> {
     let checks = std::mem::take(&mut *pending(cx));
     run(cx, checks, deferred::is_deferred)
 }
 
 fn run(cx: &Context, mut round: Checks, is_deferred: impl Fn(&Context, Check, Oid) -> bool) -> Result<()> {
-    while !round.is_empty() {
+    while !round.is_empty() && !Queue::exists(cx) {
         for (check, constraint, chunk) in std::mem::take(&mut round).into_chunks() {
             if is_deferred(cx, check, constraint) {
                 deferred::defer(cx, check, constraint, chunk)?;
                 continue;
             }
-            let values = row::decode(&chunk)?;
-            round.absorb(in_substatement(cx, |cx| {
-                run_chunk(cx, check, constraint, &values).map(|()| std::mem::take(&mut *pending(cx)))
-            })?)?;
+            round.absorb(run_encoded(cx, check, constraint, &chunk)?)?;
         }
     }
-    Ok(())
+    if Queue::exists(cx) { triggers::drain(cx, round, &is_deferred) } else { Ok(()) }
 }
 
-fn run_chunk(cx: &Context, check: Check, constraint: Oid, values: &[Value]) -> Result<()> {
+/// Runs a chunk of checks for the statement of `cx`, and returns those that its actions call for.
+pub(super) fn run_encoded(cx: &Context, check: Check, constraint: Oid, chunk: &[u8]) -> Result<Checks> {
+    let values = row::decode(chunk)?;
+    in_substatement(cx, |inner| {
+        run_chunk(inner, cx, check, constraint, &values).map(|()| std::mem::take(&mut *pending(inner)))
+    })
+}
+
+/// Whether every reference of a chunk has a parent, which is then locked.
+pub(super) fn all_have_parents(cx: &Context, constraint: Oid, chunk: &[u8]) -> Result<bool> {
+    let values = row::decode(chunk)?;
+    in_substatement(cx, |cx| match Link::find(cx.catalog(), constraint) {
+        Some(link) => Ok(parents::dangling(cx, link, &values)?.is_empty()),
+        None => Ok(true),
+    })
+}
+
+fn run_chunk(
+    cx: &Context,
+    statement: &Context,
+    check: Check,
+    constraint: Oid,
+    values: &[Value],
+) -> Result<()> {
     match (check, Link::find(cx.catalog(), constraint)) {
         (Check::Unique, _) => unique::check(cx, constraint, values),
         // The transaction has since dropped the constraint.
-        (_, None) => Ok(()),
+        (_, None) | (Check::Trigger, _) => Ok(()),
         (Check::Reference | Check::Dangling, Some(link)) => parents::check(cx, link, values),
-        (Check::Deleted | Check::Rekeyed, Some(link)) => referential_action::run(cx, link, check, values),
+        (Check::Deleted | Check::Rekeyed, Some(link)) => {
+            referential_action::run(cx, statement, link, check, values)
+        }
     }
 }
 
@@ -202,26 +233,33 @@ pub(super) struct ForeignKeys {
 
 impl ForeignKeys {
     pub fn new(catalog: &Catalog, table: &Relation) -> Result<Self> {
-        let as_child = table.foreign_keys().map(|(constraint, key)| End {
-            constraint: constraint.id,
-            columns: positions(&key.columns),
-            match_full: key.match_full,
-            names_ancestor: false,
-        });
-        let as_parent = Link::all_to(catalog, table).map(|link| {
-            let columns = columns_in(table, link.parent, &link.key.referenced_columns)?;
-            Ok(End {
-                constraint: link.constraint.id,
-                columns,
-                match_full: false,
-                names_ancestor: link.parent.id != table.id,
-            })
-        });
+        let is_enforced = |id| !table.disabled_foreign_keys.contains(&id);
+        let as_child = table.foreign_keys().filter(|(constraint, _)| is_enforced(constraint.id)).map(
+            |(constraint, key)| End {
+                constraint: constraint.id,
+                columns: positions(&key.columns),
+                match_full: key.match_full,
+                names_ancestor: false,
+            },
+        );
+        let as_parent =
+            Link::all_to(catalog, table).filter(|link| is_enforced(link.constraint.id)).map(|link| {
+                let columns = columns_in(table, link.parent, &link.key.referenced_columns)?;
+                Ok(End {
+                    constraint: link.constraint.id,
+                    columns,
+                    match_full: false,
+                    names_ancestor: link.parent.id != table.id,
+                })
+            });
         Ok(Self { as_child: as_child.collect(), as_parent: as_parent.collect::<Result<_>>()? })
     }
 
     /// Queues the checks that an insert, update or delete calls for.
     pub fn note_change(cx: &Context, old: Option<Version>, new: Option<Version>) -> Result<()> {
+        if cx.settings().is_replica {
+            return Ok(());
+        }
         old.map_or(Ok(()), |old| Self::note_parent_change(cx, old, new))?;
         let Some(new) = new else { return Ok(()) };
         let old = old.filter(|old| old.table.space == new.table.space);
@@ -265,6 +303,13 @@ impl ForeignKeys {
 
 /// The checks that wait for the statement to end.
 pub(super) fn pending(cx: &Context) -> RefMut<'_, Checks> {
-    cx.finish_with(|cx| if pending(cx).is_empty() { Ok(()) } else { finish_statement(cx) });
+    check_at_finish(cx);
     cx.parts().get::<RefCell<Checks>>().borrow_mut()
+}
+
+#[inline]
+pub(super) fn check_at_finish(cx: &Context) {
+    cx.finish_with(
+        |cx| if pending(cx).is_empty() && !Queue::exists(cx) { Ok(()) } else { finish_statement(cx) },
+    );
 }
