@@ -3,7 +3,7 @@
 use quorate_values::collation::Locale;
 use serde::{Deserialize, Serialize};
 
-use crate::{Acl, DefaultPrivileges, EventTrigger, Oid, TablespaceId};
+use crate::{Acl, DefaultPrivileges, EventTrigger, Grant, Oid, Privileges, TablespaceId, oids};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,10 +22,21 @@ pub struct Database {
     /// In order of name, which is the order in which they fire.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub event_triggers: Vec<EventTrigger>,
+    /// Who may use the language `plpgsql` in it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub plpgsql_acl: Acl,
     /// That of its default collation, unless that orders by code point. It never changes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub locale: Option<Locale>,
     pub comment: Option<String>,
+}
+
+impl Database {
+    /// The grants on the language `plpgsql`, which is the first superuser's.
+    pub fn plpgsql_grants(&self) -> Vec<Grant> {
+        let usage = |grantee| Grant::new(grantee, oids::POSTGRES_ROLE, Privileges::USAGE);
+        self.plpgsql_acl.clone().unwrap_or_else(|| [oids::PUBLIC_ROLE, oids::POSTGRES_ROLE].map(usage).into())
+    }
 }
 
 /// A setting that sessions start with (ALTER DATABASE SET, ALTER ROLE SET).

@@ -82,6 +82,7 @@ impl Object {
         match self {
             Self::Database(database) => {
                 list.grants(&database.acl);
+                list.grants(&database.plpgsql_acl);
                 for set in &database.default_privileges {
                     list.roles(set.grants.iter().map(|grant| grant.grantee).chain([set.role]));
                 }
@@ -305,7 +306,7 @@ impl Dependencies {
             }
         }
         match &function.body {
-            FunctionBody::Source(_) => {}
+            FunctionBody::Source(_) | FunctionBody::Procedural(_) => {}
             FunctionBody::Return(expression) => self.expression(expression),
             FunctionBody::Atomic(statements) => {
                 for statement in statements {

@@ -30,6 +30,7 @@ impl PreinstalledExtension {
     };
 
     pub const ALL: &[Self] = &[
+        Self { id: 15997, name: "plpgsql", version: "1.0", comment: "PL/pgSQL procedural language" },
         Self::QUORATE,
         Self { id: 15998, name: "pg_stat_statements", version: "1.10", comment: "statistics of statements" },
     ];

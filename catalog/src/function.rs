@@ -1,4 +1,4 @@
-//! Functions written in SQL.
+//! Functions and procedures.
 
 use quorate_values::{Type, Volatility};
 use serde::{Deserialize, Serialize};
@@ -29,6 +29,9 @@ pub struct Function {
     pub cost: Option<f32>,
     pub rows: Option<f32>,
     pub comment: Option<String>,
+    /// A procedure `returns` a `record` if it has any output parameter, and otherwise `void`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_procedure: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -58,6 +61,8 @@ pub enum FunctionBody {
     Return(Expr),
     /// `BEGIN ATOMIC ... END`: bound when the function was created.
     Atomic(Vec<Statement>),
+    /// `AS '...'` in PL/pgSQL.
+    Procedural(String),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -78,7 +83,40 @@ impl ParameterMode {
     }
 }
 
+impl FunctionBody {
+    /// The text, if it is kept as that.
+    pub fn source(&self) -> Option<&str> {
+        match self {
+            Self::Source(text) | Self::Procedural(text) => Some(text),
+            Self::Return(_) | Self::Atomic(_) => None,
+        }
+    }
+}
+
 impl Function {
+    pub fn is_procedural(&self) -> bool {
+        matches!(self.body, FunctionBody::Procedural(_))
+    }
+
+    pub fn language(&self) -> &'static str {
+        if self.is_procedural() { "plpgsql" } else { "sql" }
+    }
+
+    /// What messages call it.
+    pub fn noun(&self) -> &'static str {
+        if self.is_procedure { "procedure" } else { "function" }
+    }
+
+    /// Whether only a trigger or an event trigger may call it.
+    pub fn is_trigger(&self) -> bool {
+        matches!(self.returns, Type::TRIGGER | Type::EVENT_TRIGGER)
+    }
+
+    /// The parameters that a call gives arguments for. A `CALL` does for outputs too.
+    pub fn passed(&self) -> impl Iterator<Item = &Parameter> + Clone {
+        self.parameters.iter().filter(|parameter| self.is_procedure || parameter.mode.is_input())
+    }
+
     pub fn inputs(&self) -> impl Iterator<Item = &Parameter> + Clone {
         self.parameters.iter().filter(|parameter| parameter.mode.is_input())
     }

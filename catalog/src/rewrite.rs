@@ -29,7 +29,7 @@ impl Object {
                     .flat_map(|parameter| &mut parameter.default)
                     .for_each(|expr| visit(NodeMut::Expr(expr)));
                 match body {
-                    FunctionBody::Source(_) => {}
+                    FunctionBody::Source(_) | FunctionBody::Procedural(_) => {}
                     FunctionBody::Return(expr) => visit(NodeMut::Expr(expr)),
                     FunctionBody::Atomic(statements) => {
                         statements.iter_mut().for_each(|statement| visit(statement.into()))

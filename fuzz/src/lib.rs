@@ -5,6 +5,7 @@
 
 mod backup;
 mod log;
+mod procedural;
 mod statements;
 mod values;
 
@@ -18,6 +19,7 @@ pub struct Target {
 pub static TARGETS: &[Target] = &[
     Target { name: "sql", run: statements::sql, seeds: statements::sql_seeds },
     Target { name: "quel", run: statements::quel, seeds: statements::quel_seeds },
+    Target { name: "plpgsql", run: procedural::block, seeds: procedural::seeds },
     Target { name: "text-value", run: values::text_value, seeds: values::text_seeds },
     Target { name: "binary-value", run: values::binary_value, seeds: values::binary_seeds },
     Target { name: "function", run: values::function, seeds: values::function_seeds },

@@ -244,6 +244,28 @@ impl Array {
         )
     }
 
+    /// Whether the array has one dimension, and the subscript is within it or just past its end.
+    pub fn has_place_for(&self, subscript: i64) -> bool {
+        matches!(self.dimensions[..], [only] if (only.lower.into()..=only.upper() + 1).contains(&subscript))
+            && subscript < i32::MAX.into()
+            && self.elements.len() < MAX_ELEMENTS
+    }
+
+    /// Like [`with_element`](Self::with_element) without a copy, for a subscript that it
+    /// [has a place for](Self::has_place_for).
+    pub fn set(&mut self, subscript: i64, element: Value) -> Result<()> {
+        check_size(std::slice::from_ref(&element))?;
+        let dimension = &mut self.dimensions[0];
+        match self.elements.get_mut((subscript - i64::from(dimension.lower)) as usize) {
+            Some(old) => *old = element,
+            None => {
+                self.elements.push(element);
+                dimension.length += 1;
+            }
+        }
+        Ok(())
+    }
+
     /// `SET a[i:j] = source`.
     pub fn with_slice(&self, bounds: &[(Option<i64>, Option<i64>)], source: &Array) -> Result<Array> {
         if !self.elements.is_empty() {

@@ -29,6 +29,13 @@ pub struct ErrorFields {
     pub column: Option<String>,
     pub data_type: Option<String>,
     pub constraint: Option<String>,
+    /// A function's own statement, and the position of the fault in that. Like the next field, it is never set
+    /// beside the data, and so is not sent between nodes.
+    #[serde(skip)]
+    pub inner_query: Option<(String, usize)>,
+    /// A function chose the code, which therefore says nothing of the session's state.
+    #[serde(skip)]
+    pub is_raised: bool,
 }
 
 /// Builds an [`Error`] from the name of a SQLSTATE and a format string.
@@ -70,6 +77,8 @@ impl Error {
             column: None,
             data_type: None,
             constraint: None,
+            inner_query: None,
+            is_raised: false,
         }))
     }
 
@@ -87,6 +96,25 @@ impl Error {
         with_detail detail, with_hint hint, with_context context, with_schema schema, with_table table,
         with_column column, with_data_type data_type, with_constraint constraint
     );
+
+    /// Adds an outer line to the context.
+    #[must_use]
+    pub fn within(mut self, line: &str) -> Self {
+        match &mut self.0.context {
+            Some(context) => context.extend(["\n", line]),
+            None => self.0.context = Some(line.to_owned()),
+        }
+        self
+    }
+
+    /// Takes the position to be one in `query`, which is not what the client sent.
+    #[must_use]
+    pub fn within_query(mut self, query: &str) -> Self {
+        if let Some(position) = self.0.position.take() {
+            self.0.inner_query = Some((query.to_owned(), position));
+        }
+        self
+    }
 
     /// Sets the position, unless a more exact one is already known.
     #[must_use]

@@ -48,6 +48,7 @@ fn role_ids(object: &mut Object) -> Vec<&mut Oid> {
             for defaults in &mut database.default_privileges {
                 ids.extend(granted(&mut defaults.grants).chain([&mut defaults.role]));
             }
+            ids.extend(database.plpgsql_acl.iter_mut().flat_map(|grants| granted(grants)));
             ids.extend(database.event_triggers.iter_mut().map(|trigger| &mut trigger.owner));
             (&mut database.owner, &mut database.acl)
         }

@@ -169,6 +169,11 @@ impl Socket {
         !self.unread.is_empty()
     }
 
+    /// The input that has arrived and is yet to be taken.
+    pub fn unread(&self) -> &[u8] {
+        &self.input[self.unread.clone()]
+    }
+
     /// Reads into the input buffer, which must be empty.
     #[inline]
     fn poll_read(&mut self, task: &mut task::Context<'_>) -> Poll<io::Result<()>> {

@@ -68,12 +68,16 @@ impl Body<'_> {
 
     fn report(&mut self, severity: Severity, error: &Error) {
         let severity = match severity {
+            Severity::Debug => "DEBUG",
+            Severity::Log => "LOG",
+            Severity::Info => "INFO",
             Severity::Notice => "NOTICE",
             Severity::Warning => "WARNING",
             Severity::Error => "ERROR",
             Severity::Fatal => "FATAL",
         };
         let position = error.position.map(|position| position.to_string());
+        let inner_position = error.inner_query.as_ref().map(|(_, position)| position.to_string());
         // Drivers tell this error from other refusals by the routine that raises it in PostgreSQL.
         let routine = (error.message == RESULT_TYPE_CHANGED).then_some("RevalidateCachedQuery");
         let fields = [
@@ -84,6 +88,8 @@ impl Body<'_> {
             (b'D', error.detail.as_deref()),
             (b'H', error.hint.as_deref()),
             (b'P', position.as_deref()),
+            (b'p', inner_position.as_deref()),
+            (b'q', error.inner_query.as_ref().map(|(query, _)| query.as_str())),
             (b'W', error.context.as_deref()),
             (b's', error.schema.as_deref()),
             (b't', error.table.as_deref()),
@@ -121,8 +127,8 @@ impl Body<'_> {
             Reply::Report(severity, error) => {
                 self.report(severity, error);
                 match severity {
-                    Severity::Notice | Severity::Warning => response::MESSAGE_TYPE_BYTE_NOTICE_RESPONSE,
                     Severity::Error | Severity::Fatal => response::MESSAGE_TYPE_BYTE_ERROR_RESPONSE,
+                    _ => response::MESSAGE_TYPE_BYTE_NOTICE_RESPONSE,
                 }
             }
             Reply::Setting { name, value } => {
@@ -254,6 +260,10 @@ impl Client for Wire {
 
     fn retract(&mut self) {
         self.socket.output.truncate(self.mark);
+    }
+
+    fn is_about_to_sync(&self) -> bool {
+        self.socket.unread().starts_with(&[extendedquery::MESSAGE_TYPE_BYTE_SYNC, 0, 0, 0, 4])
     }
 
     fn read_copy_data(&mut self, into: &mut Vec<u8>) -> Result<bool> {

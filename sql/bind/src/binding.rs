@@ -44,10 +44,16 @@ impl<'a> Binding<'a> {
     pub fn of_statement(binder: Binder<'a>, parameters: Option<&[Type]>) -> Self {
         let function = binder.function;
         let parameters = match parameters {
+            _ if let Some(variables) = binder.variables => Parameters::fixed(variables.parameter_types()),
             Some(given) if function.is_none() => Parameters::inferred(given.to_vec()),
             given => Parameters::fixed(given.unwrap_or_default().to_vec()),
         };
-        Self { function, may_read_past: function.is_none(), parameters, ..Self::new(binder) }
+        Self {
+            function,
+            may_read_past: function.is_none() && binder.variables.is_none(),
+            parameters,
+            ..Self::new(binder)
+        }
     }
 
     /// For a statement of a function's body, whose parameters are the function's arguments.

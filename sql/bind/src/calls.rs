@@ -12,6 +12,7 @@ use quorate_values::{Body, CastContext, Category, Error, Field, Result, RowType,
 use smallvec::SmallVec;
 
 use super::binding::Binding;
+use super::clause::Clause;
 use super::overload::{self, Choice, Types};
 use super::{Binder, aggregates, coerce, containers, expr, polymorphic, windows};
 
@@ -28,14 +29,14 @@ impl Routine<'_> {
     fn inputs(self) -> Types {
         match self {
             Self::Builtin(function) => Types::from_slice(&function.arguments),
-            Self::User(function) => function.inputs().map(|input| input.ty).collect(),
+            Self::User(function) => function.passed().map(|input| input.ty).collect(),
         }
     }
 
     fn input_named(self, name: &str) -> Option<usize> {
         match self {
             Self::Builtin(function) => function.argument_names.iter().position(|known| known == name),
-            Self::User(function) => function.inputs().position(|input| input.name.as_deref() == Some(name)),
+            Self::User(function) => function.passed().position(|input| input.name.as_deref() == Some(name)),
         }
     }
 
@@ -43,14 +44,18 @@ impl Routine<'_> {
     fn defaults(self) -> usize {
         match self {
             Self::Builtin(function) => function.defaults.len(),
-            Self::User(function) => function.inputs().filter(|input| input.default.is_some()).count(),
+            Self::User(function) => function.passed().filter(|input| input.default.is_some()).count(),
         }
+    }
+
+    fn is_procedure(self) -> bool {
+        matches!(self, Self::User(function) if function.is_procedure)
     }
 
     fn is_variadic(self) -> bool {
         match self {
             Self::Builtin(function) => function.variadic,
-            Self::User(function) => function.inputs().any(|input| input.mode == ParameterMode::Variadic),
+            Self::User(function) => function.passed().any(|input| input.mode == ParameterMode::Variadic),
         }
     }
 }
@@ -79,7 +84,9 @@ pub(super) struct Resolved {
 }
 
 pub(super) fn bind_call(binding: &mut Binding, written: &ast::Call) -> Result<Expr> {
-    let mut arguments = expr::bind_exprs(binding, &written.arguments)?;
+    let clause =
+        if written.is_procedure { Clause::standalone("CALL arguments") } else { binding.level().clause };
+    let mut arguments = binding.in_clause(clause, |binding| expr::bind_exprs(binding, &written.arguments))?;
     if written.within_group {
         for sort in &written.order_by {
             arguments.push(expr::bind_expr(binding, &sort.expr)?);
@@ -91,8 +98,10 @@ pub(super) fn bind_call(binding: &mut Binding, written: &ast::Call) -> Result<Ex
     let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
     let candidates = find_candidates(binding.binder(), written, actual.len())?;
     let exact = |candidate: &Candidate| candidate.types.iter().zip(&actual).all(|(a, b)| a.is(*b));
-    let plain =
-        written.over.is_none() && aggregate_clause(written).is_none() && written.argument_names.is_empty();
+    let plain = !written.is_procedure
+        && written.over.is_none()
+        && aggregate_clause(written).is_none()
+        && written.argument_names.is_empty();
     let choice = match (candidates.iter().filter(|candidate| exact(candidate)).count(), &mut arguments[..]) {
         (1, _) => candidates.iter().position(exact).map_or(Choice::None, Choice::One),
         (0, [only])
@@ -236,21 +245,26 @@ fn as_candidate<'a>(
     Some(Candidate { routine, types: types.collect(), inputs, repeats, rank: (place, repeats) })
 }
 
-fn no_function(catalog: &Catalog, written: &ast::Call, actual: &[Type], ambiguous: bool) -> Error {
+fn describe_call(catalog: &Catalog, written: &ast::Call, actual: &[Type]) -> String {
     let positional = actual.len() - written.argument_names.len();
     let arguments = actual.iter().enumerate().map(|(index, &ty)| match index.checked_sub(positional) {
         Some(named) => format!("{} => {}", written.argument_names[named], ty.name(catalog)),
         None => ty.name(catalog),
     });
-    let call = format!("{}({})", written.name, arguments.collect::<Vec<_>>().join(", "));
+    format!("{}({})", written.name, arguments.collect::<Vec<_>>().join(", "))
+}
+
+fn no_function(catalog: &Catalog, written: &ast::Call, actual: &[Type], ambiguous: bool) -> Error {
+    let call = describe_call(catalog, written, actual);
+    let noun = if written.is_procedure { "procedure" } else { "function" };
     if ambiguous {
-        error!(AMBIGUOUS_FUNCTION, "function {call} is not unique").with_hint(
-            "Could not choose a best candidate function. You might need to add explicit type casts.",
-        )
+        error!(AMBIGUOUS_FUNCTION, "{noun} {call} is not unique").with_hint(format!(
+            "Could not choose a best candidate {noun}. You might need to add explicit type casts.",
+        ))
     } else {
-        error!(UNDEFINED_FUNCTION, "function {call} does not exist").with_hint(
-            "No function matches the given name and argument types. You might need to add explicit type casts.",
-        )
+        error!(UNDEFINED_FUNCTION, "{noun} {call} does not exist").with_hint(format!(
+            "No {noun} matches the given name and argument types. You might need to add explicit type casts.",
+        ))
     }
 }
 
@@ -262,6 +276,11 @@ fn resolve(
     written: &ast::Call,
 ) -> Result<Resolved> {
     let routine = candidate.routine;
+    if routine.is_procedure() != written.is_procedure {
+        let actual: Types = arguments.iter().map(|argument| argument.ty).collect();
+        let call = describe_call(binding.catalog(), written, &actual);
+        return Err(super::procedures::wrong_kind(&call, routine.is_procedure()));
+    }
     let mut declared = routine.inputs();
     let last = declared.last().copied();
     if candidate.repeats {
@@ -289,6 +308,12 @@ fn resolve(
             ));
         }
         _ => {}
+    }
+    if let Routine::User(procedure) = routine
+        && procedure.is_procedure
+    {
+        let mut parameters = procedure.parameters.iter();
+        arguments.retain(|_| parameters.next().is_some_and(|parameter| parameter.mode.is_input()));
     }
     let (callee, builtin, result, returns_set) = match routine {
         Routine::Builtin(f) => (Callee::Builtin(f.signature.clone()), Some(f), f.result, f.returns_set),
@@ -387,7 +412,7 @@ pub(super) fn concrete_fields(
 
 /// A user's function's output parameters. A single one without a name does not count.
 pub(super) fn output_fields(function: &quorate_catalog::Function) -> Vec<Field> {
-    let several = function.outputs().count() > 1;
+    let several = function.is_procedure || function.outputs().count() > 1;
     let fields = function.outputs().enumerate().filter_map(|(index, output)| {
         let name = output.name.clone().or_else(|| several.then(|| format!("column{}", index + 1)))?;
         Some(Field::new(name, output.ty))
@@ -401,7 +426,7 @@ fn default_argument(routine: Routine, input: usize) -> Expr {
             let written = function.defaults.get(input + function.defaults.len() - function.arguments.len());
             written.map(|written| Expr::constant(written.clone(), Type::UNKNOWN))
         }
-        Routine::User(function) => function.inputs().nth(input).and_then(|input| input.default.clone()),
+        Routine::User(function) => function.passed().nth(input).and_then(|input| input.default.clone()),
     };
     default.unwrap_or_else(|| Expr::null(Type::UNKNOWN))
 }

@@ -65,6 +65,7 @@ pub(super) fn shape_of(binding: &Binding, expr: &Expr) -> Option<Arc<RowType>> {
             Some(Arc::new(RowType { fields: fields.collect() }))
         }
         ExprKind::Column(column) => binding.sources().record_shape(*column),
+        ExprKind::Parameter(parameter) => binding.binder().variables?.shape(*parameter),
         ExprKind::Call(call) => calls::output_columns(binding.binder(), call),
         ExprKind::Subquery(subquery) if subquery.kind == SubqueryKind::Scalar => {
             column_shape(binding, &subquery.query, 0)

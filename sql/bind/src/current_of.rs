@@ -8,8 +8,9 @@ use quorate_catalog::tree::{
 use quorate_values::registry::Comparison;
 use quorate_values::{Error, Oid, Result, Type, Value};
 
-use super::Binder;
+use super::binding::Binding;
 use super::target::WriteTarget;
+use super::{Binder, coerce, variables};
 
 /// The function that gives one part of the identity of a cursor's row in a table.
 const CURSOR_ROW_PART: &str = "quorate_cursor_row_part(text,oid,int4)";
@@ -21,15 +22,16 @@ fn identity(source: SourceId, table: &Relation) -> Option<Vec<Expr>> {
     Some([Expr::new(ExprKind::TableOid(source), Type::OID)].into_iter().chain(key).collect())
 }
 
-pub(super) fn condition(target: &WriteTarget, cursor: &str) -> Result<Expr> {
+pub(super) fn condition(binding: &mut Binding, target: &WriteTarget, cursor: &str) -> Result<Expr> {
+    let name = match variables::named(binding, &[cursor.to_owned()]) {
+        Some(Ok(variable)) if variable.ty == Type::REFCURSOR => coerce::cast(binding, variable, Type::TEXT)?,
+        _ => Expr::constant(Value::text(cursor), Type::TEXT),
+    };
     let (table, source) = (target.named().relation, target.named().id);
     let lacking = || Error::unsupported("WHERE CURRENT OF on a view or on a table without a primary key");
     let equality = |(index, part): (usize, Expr)| {
-        let arguments = vec![
-            Expr::constant(Value::text(cursor), Type::TEXT),
-            Expr::constant(table.id, Type::OID),
-            Expr::constant(index as i64, Type::INT4),
-        ];
+        let arguments =
+            vec![name.clone(), Expr::constant(table.id, Type::OID), Expr::constant(index as i64, Type::INT4)];
         let callee = Callee::Builtin(CURSOR_ROW_PART.into());
         let call = Call { callee, arguments, returns_set: false, style: CallStyle::Function };
         let current = Expr::new(ExprKind::Call(call.into()), part.ty);

@@ -72,7 +72,7 @@ pub(super) fn bind_condition(
 fn unplaced(binding: &mut Binding, expr: &ast::Expr) -> Result<Expr> {
     match &expr.kind {
         Syntax::Literal(literal) => bind_literal(binding, literal),
-        Syntax::Parameter(number) => binding.parameters_mut().reference(*number),
+        Syntax::Parameter(number) => super::variables::numbered(binding, *number),
         Syntax::Column(names) => visibility::bind_column(binding, names),
         Syntax::Star(qualifier) => visibility::whole_row(binding, qualifier),
         Syntax::CurrentOf(_) => bail!(SYNTAX_ERROR, "CURRENT OF is not allowed in this context"),

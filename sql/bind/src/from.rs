@@ -92,6 +92,9 @@ fn bind_table<'a>(binding: &mut Binding<'a>, table: &ast::Table) -> Result<(Box<
     {
         return Ok(found);
     }
+    if let Some((number, of)) = binding.binder().variables.and_then(|it| it.transition_table(&table.name)) {
+        return super::trigger::transition_table(binding, &table.name.name, number, of);
+    }
     let relation: &Relation = binding.binder().relation(&table.name)?;
     if relation.kind == RelationKind::CompositeType {
         bail!(WRONG_OBJECT_TYPE, "\"{}\" is a composite type", relation.name);

@@ -40,6 +40,7 @@ fn statements_of(function: &Function) -> Result<Vec<Kept<'_>>> {
     Ok(match &function.body {
         FunctionBody::Return(expr) => vec![Kept::Tree(select_of(expr.clone()))],
         FunctionBody::Atomic(statements) => statements.iter().cloned().map(Kept::Tree).collect(),
+        FunctionBody::Procedural(_) => return Err(Error::internal("a body in PL/pgSQL was bound as SQL")),
         FunctionBody::Source(text) => {
             parse::parse(text).map_err(within(function))?.into_iter().map(Kept::Text).collect()
         }
@@ -116,6 +117,14 @@ impl<'a> Binder<'a> {
             Kept::Text(parse::Parsed { statement, text }) => {
                 if let Some(inner) = statement.inner_query() {
                     statement::bind_statement(&mut binding, inner).map_err(within(function))?;
+                }
+                if let Some(call) = statement.call_query() {
+                    let call = statement::bind_statement(&mut binding, call).map_err(within(function))?;
+                    if call.columns().is_some_and(|columns| columns.iter().any(|it| it.ty != Type::VOID)) {
+                        return Err(Error::unsupported(
+                            "calling a procedure with output arguments in a SQL function",
+                        ));
+                    }
                 }
                 if result != Type::VOID {
                     return Err(wrong_result(binding.catalog(), result, NO_RESULT.into()));
@@ -224,8 +233,12 @@ fn yield_result(binding: &mut Binding, last: &mut Statement, result: Type) -> Re
 fn result_of(binding: &mut Binding, mut columns: Vec<Expr>, result: Type) -> Result<Expr> {
     let shape = containers::type_shape(binding.catalog(), result)
         .or_else(|| output_shape(binding).filter(|_| result == Type::RECORD));
+    let is_procedure = binding.function().is_some_and(|function| function.is_procedure);
     match (&mut columns[..], &shape) {
-        ([only], _) if coerce::can_cast(binding.catalog(), only.ty, result, CastContext::Assignment) => {
+        ([only], _)
+            if !is_procedure
+                && coerce::can_cast(binding.catalog(), only.ty, result, CastContext::Assignment) =>
+        {
             return coerce::convert(binding, only.take(), result, CastContext::Assignment);
         }
         (_, None) if result == Type::RECORD => return containers::bind_row(columns),

@@ -36,6 +36,7 @@ mod overload;
 mod parameters;
 mod polymorphic;
 mod privileges;
+mod procedures;
 mod query;
 mod scopes;
 mod select;
@@ -46,6 +47,7 @@ mod subqueries;
 mod target;
 mod trigger;
 mod uses;
+mod variables;
 mod visibility;
 mod windows;
 
@@ -59,8 +61,10 @@ use quorate_values::{Environment, Error, Result, Type};
 pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
 pub use operator_classes::{class_schema, operator_class};
+pub use procedures::{ProcedureCall, concrete_type, take_procedure};
 pub use standalone::Place;
 pub use trigger::{TRANSITION_TABLE, trigger_condition};
+pub use variables::{Conflict, VariableType, Variables};
 
 use binding::Binding;
 
@@ -78,6 +82,8 @@ pub struct Binder<'a> {
     pub context: &'a Context,
     /// The function whose arguments a [`statement`](Self::statement) may name.
     pub function: Option<&'a Function>,
+    /// The variables that it may name, which are then its only parameters.
+    pub variables: Option<&'a Variables>,
 }
 
 /// A statement ready to be planned: its views are expanded and its parameters have types.
@@ -122,6 +128,7 @@ impl<'a> Binder<'a> {
             environment: cx,
             context: cx,
             function: None,
+            variables: None,
         }
     }
 

@@ -117,7 +117,7 @@ fn affected_rows(
     let mut conditions = target::view_filters(binding, target)?;
     match filter.map(|filter| &filter.kind) {
         Some(ast::ExprKind::CurrentOf(cursor)) => {
-            conditions.push(super::current_of::condition(target, cursor)?)
+            conditions.push(super::current_of::condition(binding, target, cursor)?)
         }
         _ => conditions.extend(expr::bind_condition(binding, Clause::WHERE, filter)?),
     }

@@ -95,6 +95,13 @@ pub(super) fn write_target<'a>(
         Operation::Update => "update",
         Operation::Delete | Operation::Truncate => "delete from",
     };
+    if binding.binder().variables.is_some_and(|it| it.transition_table(&written.name).is_some()) {
+        bail!(
+            FEATURE_NOT_SUPPORTED,
+            "relation \"{}\" cannot be the target of a modifying statement",
+            written.name
+        );
+    }
     let mut relation: &Relation = binding.binder().relation(&written.name)?;
     let mut target = WriteTarget { layers: Vec::new(), only: written.only, verb };
     let (mut id, mut owner, mut open) = (binding.new_source(binding.depth())?, None, Vec::<Oid>::new());

@@ -7,7 +7,7 @@ use quorate_values::{Error, Result, Text, Type, bail, error};
 
 use super::binding::Binding;
 use super::scopes::Scopes;
-use super::{calls, containers, function_body};
+use super::{calls, containers, function_body, variables};
 
 /// Whether PostgreSQL's tables have such a column. Of them, Quorate's have only `tableoid`.
 pub(super) fn is_system_column(name: &str) -> bool {
@@ -224,6 +224,10 @@ fn missing_table(scopes: &Scopes, qualifier: &[String]) -> Error {
 
 /// `a`, `t.a` and so on. Failing a column, it may be a whole row, a function of one, or an argument.
 pub(super) fn bind_column(binding: &mut Binding, names: &[String]) -> Result<Expr> {
+    variables::or_column(binding, names, |binding| column_or_argument(binding, names))
+}
+
+fn column_or_argument(binding: &mut Binding, names: &[String]) -> Result<Expr> {
     binding.level().clause.allow_column()?;
     let Some((name, qualifier)) = names.split_last() else {
         return Err(Error::internal("a column has no name"));
@@ -256,6 +260,7 @@ pub(super) fn bind_column(binding: &mut Binding, names: &[String]) -> Result<Exp
 pub(super) fn whole_row(binding: &mut Binding, qualifier: &[String]) -> Result<Expr> {
     match find_item(binding, qualifier)? {
         Some(item) => Ok(item.whole_row(binding.catalog())),
+        None if let Some(variable) = variables::named(binding, qualifier) => variable,
         None => function_body::named_argument(binding, qualifier)?
             .ok_or_else(|| missing_table(binding.scopes(), qualifier)),
     }

@@ -25,6 +25,10 @@ const CONFIRMATION_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
+    Debug,
+    Log,
+    /// Sent whatever `client_min_messages` says.
+    Info,
     Notice,
     Warning,
     Error,
@@ -328,8 +332,12 @@ impl SessionState {
         self.notices.take()
     }
 
+    pub fn would_report(&self, severity: Severity) -> bool {
+        severity == Severity::Info || severity >= self.borrow_settings().client_min_messages
+    }
+
     pub fn report(&self, severity: Severity, content: Error) {
-        if severity >= self.settings().client_min_messages {
+        if self.would_report(severity) {
             self.notices.borrow_mut().push(Notice { severity, content });
         }
     }
@@ -382,7 +390,7 @@ impl SessionState {
         let interrupts = ["08", "57", "40003"].iter().any(|class| error.code.as_str().starts_with(class));
         match self.setback.get() {
             Some(setback) => Failure::Restart(setback),
-            None if interrupts => Failure::Interruption,
+            None if interrupts && !error.is_raised => Failure::Interruption,
             None => Failure::Ordinary,
         }
     }

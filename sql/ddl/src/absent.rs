@@ -2,14 +2,12 @@
 
 use quorate_context::Context;
 use quorate_syntax::ast::Name;
-use quorate_values::{Error, Result, error, sqlstate};
+use quorate_values::{Result, bail, error};
 
 pub(super) fn drop(cx: &Context, kind: &str, names: &[Name], if_exists: bool) -> Result<()> {
     for Name { name, .. } in names {
         if !if_exists {
-            let code =
-                if kind == "procedure" { sqlstate::UNDEFINED_FUNCTION } else { sqlstate::UNDEFINED_OBJECT };
-            return Err(Error::new(code, format!("{kind} \"{name}\" does not exist")));
+            bail!(UNDEFINED_OBJECT, "{kind} \"{name}\" does not exist");
         }
         cx.notice(error!(SUCCESSFUL_COMPLETION, "{kind} \"{name}\" does not exist, skipping"));
     }

@@ -1,4 +1,4 @@
-//! Functions written in SQL.
+//! Functions and procedures.
 
 use quorate_bind::{Binder, Place};
 use quorate_catalog::{Catalog, Function, FunctionBody, Oid, ParallelSafety, Parameter, ParameterMode};
@@ -6,7 +6,7 @@ use quorate_replication::ClusterVersion;
 use quorate_syntax::Statement;
 use quorate_syntax::ddl::{CreateFunction, FunctionAttribute, ObjectName, ParameterDefinition, StandardBody};
 use quorate_values::encoding::text::split_identifiers;
-use quorate_values::{Category, Error, Result, Type, Volatility, bail, error};
+use quorate_values::{Category, Error, Result, Type, Volatility, bail, error, sqlstate};
 
 use super::draft::{Draft, vanished};
 use super::{column, database, lookup};
@@ -15,19 +15,28 @@ const MAX_PARAMETERS: usize = 100;
 
 pub(super) fn create_function(draft: &mut Draft, statement: &CreateFunction) -> Result<()> {
     let schema = lookup::creation_schema(draft, &statement.name)?;
-    let source = source_text(statement)?;
-    if draft.cx().cluster().version() < ClusterVersion::V2 && has_utility_statement(&source) {
-        bail!(
-            FEATURE_NOT_SUPPORTED,
-            "a SQL function can run only queries and writes until every node has been upgraded"
-        );
+    let body = quoted_body(statement)?;
+    if draft.cx().cluster().version() < ClusterVersion::V2 {
+        let missing = match &body {
+            _ if statement.is_procedure => Some("procedures cannot be created"),
+            FunctionBody::Source(source) => {
+                has_utility_statement(source).then_some("a SQL function can run only queries and writes")
+            }
+            _ => Some("PL/pgSQL functions cannot be created"),
+        };
+        if let Some(missing) = missing {
+            bail!(FEATURE_NOT_SUPPORTED, "{missing} until every node has been upgraded");
+        }
+    }
+    if let FunctionBody::Procedural(_) = body {
+        quorate_context::access::require_plpgsql(draft.cx())?;
     }
     let parameters = statement
         .parameters
         .iter()
         .map(|parameter| bind_parameter(draft, parameter))
         .collect::<Result<Vec<_>>>()?;
-    check_parameters(&parameters)?;
+    check_parameters(&parameters, statement.is_procedure)?;
     let mut function = Function {
         id: 0,
         schema,
@@ -37,7 +46,7 @@ pub(super) fn create_function(draft: &mut Draft, statement: &CreateFunction) -> 
         returns: result_type(draft, statement, &parameters)?,
         parameters,
         returns_set: statement.returns_set,
-        body: FunctionBody::Source(source),
+        body,
         volatility: Volatility::Volatile,
         strict: false,
         security_definer: false,
@@ -47,6 +56,7 @@ pub(super) fn create_function(draft: &mut Draft, statement: &CreateFunction) -> 
         cost: None,
         rows: None,
         comment: None,
+        is_procedure: statement.is_procedure,
     };
     check_signature(draft.catalog(), &function)?;
     apply_attributes(draft, &mut function, &statement.attributes)?;
@@ -66,7 +76,7 @@ pub(super) fn create_function(draft: &mut Draft, statement: &CreateFunction) -> 
     check_overload_is_unique(draft.catalog(), function.id)?;
     // It is in the catalog by now, because its body may call it.
     if statement.body.is_none()
-        && !is_polymorphic(&function)
+        && (function.is_procedural() || !is_polymorphic(&function))
         && draft.cx().settings().flag("check_function_bodies")
     {
         check_source(draft, &function)?;
@@ -83,6 +93,9 @@ fn check_source(draft: &Draft, function: &Function) -> Result<()> {
         draft.catalog().search_path(draft.cx().database(), user, draft.search_path().temporary, names)
     });
     let binder = Binder { search_path: own_path.as_ref().unwrap_or(draft.search_path()), ..draft.binder() };
+    if function.is_procedural() {
+        return quorate_execute::language::language(draft.cx())?.check(binder, function);
+    }
     binder.function_body(function, &function.input_types(), function.returns).map(drop)
 }
 
@@ -112,6 +125,8 @@ fn result_type(draft: &Draft, statement: &CreateFunction, parameters: &[Paramete
     let declared = statement.returns.as_ref().map(|ty| lookup::signature_type(draft, ty)).transpose()?;
     let outputs: Vec<_> = parameters.iter().filter(|parameter| parameter.mode.is_output()).collect();
     let implied = match outputs[..] {
+        [] if statement.is_procedure => Type::VOID,
+        _ if statement.is_procedure => Type::RECORD,
         [] => {
             return declared.ok_or_else(|| {
                 error!(INVALID_FUNCTION_DEFINITION, "function result type must be specified")
@@ -132,19 +147,22 @@ fn result_type(draft: &Draft, statement: &CreateFunction, parameters: &[Paramete
 
 fn check_signature(catalog: &Catalog, function: &Function) -> Result<()> {
     let is_opaque = |ty: Type| ty.category(catalog) == Category::Pseudo && !ty.is_polymorphic();
-    if let Some(input) = function.inputs().find(|input| is_opaque(input.ty)) {
-        bail!(
-            INVALID_FUNCTION_DEFINITION,
-            "SQL functions cannot have arguments of type {}",
-            input.ty.name(catalog)
-        );
+    let (code, language, verb) = match function.is_procedural() {
+        true => (sqlstate::FEATURE_NOT_SUPPORTED, "PL/pgSQL", "accept"),
+        false => (sqlstate::INVALID_FUNCTION_DEFINITION, "SQL", "have arguments of"),
+    };
+    let refusal = |verb, ty: Type| {
+        Err(Error::new(code, format!("{language} functions cannot {verb} type {}", ty.name(catalog))))
+    };
+    let takes = |ty: Type| !is_opaque(ty) || (function.is_procedural() && ty == Type::RECORD);
+    if let Some(input) = function.inputs().find(|input| !takes(input.ty)) {
+        return refusal(verb, input.ty);
     }
-    if is_opaque(function.returns) && !matches!(function.returns, Type::VOID | Type::RECORD) {
-        bail!(
-            INVALID_FUNCTION_DEFINITION,
-            "SQL functions cannot return type {}",
-            function.returns.name(catalog)
-        );
+    if is_opaque(function.returns)
+        && !matches!(function.returns, Type::VOID | Type::RECORD)
+        && !(function.is_procedural() && function.is_trigger())
+    {
+        return refusal("return", function.returns);
     }
     let mut results = function.outputs().map(|output| output.ty).chain([function.returns]);
     if !is_polymorphic(function) && results.any(Type::is_polymorphic) {
@@ -192,9 +210,15 @@ fn apply_attributes(draft: &Draft, function: &mut Function, attributes: &[Functi
     for attribute in attributes {
         match attribute {
             FunctionAttribute::Language(_) | FunctionAttribute::Source(_) => {}
+            FunctionAttribute::SecurityDefiner(definer) => function.security_definer = *definer,
+            FunctionAttribute::Setting(change) => {
+                database::change_settings(draft, &mut function.settings, change)?
+            }
+            _ if function.is_procedure => {
+                bail!(INVALID_FUNCTION_DEFINITION, "invalid attribute in procedure definition")
+            }
             FunctionAttribute::Volatility(volatility) => function.volatility = *volatility,
             FunctionAttribute::Strict(strict) => function.strict = *strict,
-            FunctionAttribute::SecurityDefiner(definer) => function.security_definer = *definer,
             FunctionAttribute::Leakproof(true) if !draft.cx().is_superuser() => {
                 bail!(INSUFFICIENT_PRIVILEGE, "only superuser can define a leakproof function")
             }
@@ -211,9 +235,6 @@ fn apply_attributes(draft: &Draft, function: &mut Function, attributes: &[Functi
                 bail!(INVALID_PARAMETER_VALUE, "ROWS is not applicable when function does not return a set")
             }
             FunctionAttribute::Rows(rows) => function.rows = Some(*rows),
-            FunctionAttribute::Setting(change) => {
-                database::change_settings(draft, &mut function.settings, change)?
-            }
         }
     }
     Ok(())
@@ -249,7 +270,7 @@ fn has_utility_statement(source: &str) -> bool {
 }
 
 /// Checks the language and that there is one body, and gives the quoted one if that is it.
-fn source_text(statement: &CreateFunction) -> Result<String> {
+fn quoted_body(statement: &CreateFunction) -> Result<FunctionBody> {
     let (mut language, mut source) = (statement.body.as_ref().map(|_| "sql"), None);
     for attribute in &statement.attributes {
         match attribute {
@@ -258,27 +279,32 @@ fn source_text(statement: &CreateFunction) -> Result<String> {
             _ => {}
         }
     }
-    match language.map(str::to_lowercase).as_deref() {
-        Some("sql") => {}
-        Some(name @ ("plpgsql" | "c" | "internal")) => {
+    let quoted = match language.map(str::to_lowercase).as_deref() {
+        Some("sql") => FunctionBody::Source,
+        Some("plpgsql") if statement.body.is_some() && source.is_none() => {
+            bail!(INVALID_FUNCTION_DEFINITION, "inline SQL function body only valid for language SQL")
+        }
+        Some("plpgsql") => FunctionBody::Procedural,
+        Some(name @ ("c" | "internal")) => {
             bail!(FEATURE_NOT_SUPPORTED, "functions in language \"{name}\" are not supported")
         }
         Some(name) => bail!(UNDEFINED_OBJECT, "language \"{name}\" does not exist"),
         None => bail!(INVALID_FUNCTION_DEFINITION, "no language specified"),
-    }
+    };
     match (source, &statement.body) {
         (Some(_), Some(_)) => bail!(INVALID_FUNCTION_DEFINITION, "duplicate function body specified"),
         (None, None) => bail!(INVALID_FUNCTION_DEFINITION, "no function body specified"),
-        (source, _) => Ok(source.unwrap_or_default()),
+        (source, _) => Ok(quoted(source.unwrap_or_default())),
     }
 }
 
-fn check_parameters(parameters: &[Parameter]) -> Result<()> {
+fn check_parameters(parameters: &[Parameter], is_procedure: bool) -> Result<()> {
     if parameters.len() > MAX_PARAMETERS {
         bail!(TOO_MANY_ARGUMENTS, "functions cannot have more than {MAX_PARAMETERS} arguments");
     }
     for (place, parameter) in parameters.iter().enumerate() {
         let (earlier, mode) = (&parameters[..place], parameter.mode);
+        let is_passed = is_procedure || mode.is_input();
         let shares_role = |other: &Parameter| {
             (other.mode.is_input() && mode.is_input()) || (other.mode.is_output() && mode.is_output())
         };
@@ -286,9 +312,9 @@ fn check_parameters(parameters: &[Parameter]) -> Result<()> {
             && earlier.iter().any(|other| other.name == parameter.name && shares_role(other))
         {
             bail!(INVALID_FUNCTION_DEFINITION, "parameter name \"{name}\" used more than once");
-        } else if mode.is_input() && earlier.iter().any(|other| other.mode == ParameterMode::Variadic) {
+        } else if is_passed && earlier.iter().any(|other| other.mode == ParameterMode::Variadic) {
             bail!(INVALID_FUNCTION_DEFINITION, "VARIADIC parameter must be the last input parameter");
-        } else if mode.is_input()
+        } else if is_passed
             && parameter.default.is_none()
             && earlier.iter().any(|other| other.default.is_some())
         {
@@ -303,6 +329,13 @@ fn check_parameters(parameters: &[Parameter]) -> Result<()> {
 
 /// Fails unless whatever calls the old function can call the new one unchanged.
 fn check_replacement(old: &Function, new: &Function) -> Result<()> {
+    if old.is_procedure != new.is_procedure {
+        return Err(error!(WRONG_OBJECT_TYPE, "cannot change routine kind").with_detail(format!(
+            "\"{}\" is a {}.",
+            old.name,
+            old.noun()
+        )));
+    }
     let fields = |function: &Function| -> Vec<_> {
         function
             .outputs()

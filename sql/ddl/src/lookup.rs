@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::{
-    Catalog, Column, Constraint, Namespace, Object, Oid, Privileges, Relation, RelationKind, oids,
+    Catalog, Column, Constraint, Function, Namespace, Object, Oid, Privileges, Relation, RelationKind, oids,
 };
 use quorate_syntax::ast::{Name, TypeName};
 use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName, SignatureType};
@@ -17,7 +17,9 @@ pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
     let ObjectName { kind, name, arguments } = object;
     match kind {
         ObjectKind::Type | ObjectKind::Domain => resolve_type(draft, name, *kind),
-        ObjectKind::Function => resolve_function(draft, name, arguments.as_deref()),
+        ObjectKind::Function | ObjectKind::Procedure | ObjectKind::Routine => {
+            resolve_function(draft, *kind, name, arguments.as_deref())
+        }
         ObjectKind::Schema => schema_named(draft, &name.name),
         ObjectKind::Extension => super::extension::extension_named(draft, &name.name).map(|found| found.id),
         ObjectKind::Role => role_named(draft, &RoleName::Named(name.name.clone())),
@@ -60,6 +62,7 @@ pub(super) fn kind_of(catalog: &Catalog, id: Oid) -> Option<ObjectKind> {
         Some(Object::Role(_)) => ObjectKind::Role,
         Some(Object::Schema(_)) => ObjectKind::Schema,
         Some(Object::Type(_)) => ObjectKind::Type,
+        Some(Object::Function(function)) if function.is_procedure => ObjectKind::Procedure,
         Some(Object::Function(_)) => ObjectKind::Function,
         Some(Object::Extension(_)) => ObjectKind::Extension,
         Some(Object::Relation(relation)) => match relation.kind {
@@ -106,33 +109,56 @@ fn resolve_type(draft: &Draft, name: &Name, kind: ObjectKind) -> Result<Oid> {
     }
 }
 
-fn resolve_function(draft: &Draft, name: &Name, arguments: Option<&[SignatureType]>) -> Result<Oid> {
+/// Whether a function or procedure is of the kind that a statement says.
+pub(super) fn is_routine_of(kind: ObjectKind, function: &Function) -> bool {
+    kind == ObjectKind::Routine || function.is_procedure == (kind == ObjectKind::Procedure)
+}
+
+fn resolve_function(
+    draft: &Draft,
+    kind: ObjectKind,
+    name: &Name,
+    arguments: Option<&[SignatureType]>,
+) -> Result<Oid> {
     let schemas = draft.binder().schemas(name)?;
-    let mut candidates = draft.catalog().find_functions(schemas, &name.name);
+    let candidates = || draft.catalog().find_functions(schemas, &name.name);
+    let noun = if kind == ObjectKind::Procedure { "procedure" } else { "function" };
     let Some(arguments) = arguments else {
+        let mut candidates = candidates().filter(|function| is_routine_of(kind, function));
         let Some(first) = candidates.next() else {
-            bail!(UNDEFINED_FUNCTION, "could not find a function named \"{name}\"")
+            bail!(UNDEFINED_FUNCTION, "could not find a {noun} named \"{name}\"")
         };
         if candidates.any(|other| other.input_types() != first.input_types()) {
-            return Err(error!(AMBIGUOUS_FUNCTION, "function name \"{name}\" is not unique")
-                .with_hint("Specify the argument list to select the function unambiguously."));
+            let noun = kind.noun();
+            return Err(error!(AMBIGUOUS_FUNCTION, "{noun} name \"{name}\" is not unique")
+                .with_hint(format!("Specify the argument list to select the {noun} unambiguously.")));
         }
         return Ok(first.id);
     };
     let types = arguments.iter().map(|ty| signature_type(draft, ty));
     let types = types.collect::<Result<Vec<_>>>()?;
-    match candidates.find(|function| function.input_types() == types) {
-        Some(function) => Ok(function.id),
-        None => bail!(
-            UNDEFINED_FUNCTION,
-            "function {name}({}) does not exist",
-            describe::type_list(draft.catalog(), &types)
-        ),
+    // Without modes, a procedure may also be named by all that a `CALL` passes.
+    let has_modes = arguments.iter().any(|ty| matches!(ty, SignatureType::Input(_)));
+    let by_inputs = candidates().find(|function| function.input_types() == types);
+    let by_passed = candidates().filter(|_| kind != ObjectKind::Function && !has_modes).find(|function| {
+        function.passed().count() > function.inputs().count()
+            && function.passed().map(|parameter| parameter.ty).eq(types.iter().copied())
+    });
+    if by_inputs.is_some() && by_passed.is_some() {
+        bail!(AMBIGUOUS_FUNCTION, "{} name \"{name}\" is not unique", kind.noun());
+    }
+    let found = by_inputs.or(by_passed);
+    let signature = format!("{name}({})", describe::type_list(draft.catalog(), &types));
+    match found {
+        Some(function) if is_routine_of(kind, function) => Ok(function.id),
+        Some(_) => bail!(WRONG_OBJECT_TYPE, "{signature} is not a {noun}"),
+        None => bail!(UNDEFINED_FUNCTION, "{noun} {signature} does not exist"),
     }
 }
 
 pub(super) fn signature_type(draft: &Draft, written: &SignatureType) -> Result<Type> {
     let ty = match written {
+        SignatureType::Input(inner) => signature_type(draft, inner)?,
         SignatureType::Named(name) => draft.binder().type_name(name)?,
         SignatureType::OfColumn { table, column } => {
             let table = draft.binder().relation(table)?;

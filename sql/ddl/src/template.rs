@@ -20,8 +20,11 @@ pub(super) fn copy_database(draft: &mut Draft, template: &Database, database: &D
     for trigger in &template.event_triggers {
         new_ids.insert(trigger.id, draft.new_oid()?);
     }
-    let mut database_copy =
-        Object::from(Database { event_triggers: template.event_triggers.clone(), ..database.clone() });
+    let mut database_copy = Object::from(Database {
+        event_triggers: template.event_triggers.clone(),
+        plpgsql_acl: template.plpgsql_acl.clone(),
+        ..database.clone()
+    });
     database_copy.renumber(&|id| new_ids.get(&id).copied().unwrap_or(id));
     draft.put(database_copy)?;
     for original in &originals {

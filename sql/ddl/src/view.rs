@@ -159,13 +159,13 @@ fn draft_table_as(
     statement: &CreateTableAs,
     query: &Dml,
     parameters: &[Type],
-    function: Option<&quorate_catalog::Function>,
+    owner: Binder,
 ) -> Result<Option<(Oid, Bound)>> {
     let Dml::Query(written) = query else { bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT") };
     if statement.materialized && statement.table.lifetime == Lifetime::Unlogged {
         bail!(FEATURE_NOT_SUPPORTED, "materialized views cannot be unlogged");
     }
-    let binder = Binder { function, ..draft.binder() };
+    let binder = Binder { function: owner.function, variables: owner.variables, ..draft.binder() };
     let bound = binder.statement(query, Some(parameters).filter(|types| !types.is_empty()))?;
     for used in &bound.relations {
         // The new table's columns must stay those of the query until it has run.
@@ -260,16 +260,16 @@ pub(super) fn tag(statement: &CreateTableAs) -> &'static str {
 }
 
 /// Runs the statement with `query` as its source, whose parameters are the context's and have these
-/// types, and the names of the arguments of `function`. Returns the command tag.
+/// types, and the names that `owner` gives them. Returns the command tag.
 pub fn create_table_as(
     cx: &Context,
     statement: &CreateTableAs,
     query: &Dml,
     parameters: &[Type],
-    function: Option<&quorate_catalog::Function>,
+    owner: Binder,
 ) -> Result<String> {
     cx.require_writable(tag(statement))?;
-    let body = || create_and_fill(cx, statement, query, parameters, function);
+    let body = || create_and_fill(cx, statement, query, parameters, owner);
     event_trigger::around(cx, &Ddl::CreateTableAs(statement.clone()), tag(statement), body)
 }
 
@@ -278,9 +278,9 @@ fn create_and_fill(
     statement: &CreateTableAs,
     query: &Dml,
     parameters: &[Type],
-    function: Option<&quorate_catalog::Function>,
+    owner: Binder,
 ) -> Result<String> {
-    match change_catalog(cx, |draft| draft_table_as(draft, statement, query, parameters, function))? {
+    match change_catalog(cx, |draft| draft_table_as(draft, statement, query, parameters, owner))? {
         Some((table, source)) if statement.with_data => {
             let rows = match statement.materialized {
                 true => as_owner_of(cx, table, |_| fill(cx, table, &source)),

@@ -11,10 +11,11 @@ use super::Deparser;
 use super::query::Heading;
 
 /// A parameter list as `CREATE FUNCTION` takes it, or without defaults as `DROP FUNCTION` does.
-pub fn arguments(names: Binder, parameters: &[Parameter], with_defaults: bool) -> Result<String> {
-    let listed = parameters.iter().filter(|parameter| parameter.mode != ParameterMode::Table);
+pub fn arguments(names: Binder, function: &Function, with_defaults: bool) -> Result<String> {
+    let listed = function.parameters.iter().filter(|parameter| parameter.mode != ParameterMode::Table);
     let texts = listed.map(|parameter| {
         let mode = match parameter.mode {
+            ParameterMode::In if function.is_procedure => "IN ",
             ParameterMode::In | ParameterMode::Table => "",
             ParameterMode::Out => "OUT ",
             ParameterMode::InOut => "INOUT ",
@@ -48,7 +49,7 @@ pub fn result(names: Binder, function: &Function) -> String {
 pub fn standard_body(names: Binder, function: &Function) -> Result<Option<String>> {
     let mut deparser = Deparser { function: Some(function), ..Deparser::new(names, false) };
     match &function.body {
-        FunctionBody::Source(_) => return Ok(None),
+        FunctionBody::Source(_) | FunctionBody::Procedural(_) => return Ok(None),
         FunctionBody::Return(value) => deparser.form("RETURN ", [value], "")?,
         FunctionBody::Atomic(statements) => {
             deparser.push("BEGIN ATOMIC\n");
@@ -66,9 +67,12 @@ pub fn standard_body(names: Binder, function: &Function) -> Result<Option<String
 /// A whole `CREATE OR REPLACE FUNCTION`.
 pub fn definition(names: Binder, function: &Function) -> Result<String> {
     let name = names.qualified(function.schema, &function.name, false);
-    let (arguments, result) = (arguments(names, &function.parameters, true)?, result(names, function));
-    let mut text =
-        format!("CREATE OR REPLACE FUNCTION {name}({arguments})\n RETURNS {result}\n LANGUAGE sql\n");
+    let (noun, arguments) = (function.noun(), arguments(names, function, true)?);
+    let mut text = format!("CREATE OR REPLACE {} {name}({arguments})\n", noun.to_uppercase());
+    if !function.is_procedure {
+        _ = writeln!(text, " RETURNS {}", result(names, function));
+    }
+    _ = writeln!(text, " LANGUAGE {}", function.language());
     text += &attributes(function);
     for (name, value) in &function.settings {
         let is_list = name.eq_ignore_ascii_case("search_path");
@@ -77,8 +81,8 @@ pub fn definition(names: Binder, function: &Function) -> Result<String> {
         let items: Vec<_> = items.iter().map(|item| format!("'{}'", item.replace('\'', "''"))).collect();
         _ = writeln!(text, " SET {} TO {}", quote_identifier(name), items.join(", "));
     }
-    if let FunctionBody::Source(source) = &function.body {
-        let mut tag = "$function".to_owned();
+    if let Some(source) = function.body.source() {
+        let mut tag = format!("${noun}");
         while source.contains(&tag) {
             tag.push('x');
         }
@@ -99,7 +103,7 @@ fn attributes(function: &Function) -> String {
         (function.leakproof, " LEAKPROOF"),
     ];
     let mut line: String = words.into_iter().filter_map(|(applies, word)| applies.then_some(word)).collect();
-    line.extend(function.cost.map(|cost| format!(" COST {cost}")));
-    line.extend(function.rows.map(|rows| format!(" ROWS {rows}")));
+    line.extend(function.cost.filter(|cost| *cost != 100.0).map(|cost| format!(" COST {cost}")));
+    line.extend(function.rows.filter(|rows| *rows != 1000.0).map(|rows| format!(" ROWS {rows}")));
     if line.is_empty() { line } else { line + "\n" }
 }

@@ -3,10 +3,11 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
+use quorate_bind::Binder;
 use quorate_catalog::{Function, Oid, Relation};
 use quorate_context::{Context, SqlNode};
 use quorate_plan::Routine;
-use quorate_values::{Error, Result, Type, Value};
+use quorate_values::{Error, Result, Value};
 
 use super::RowStore;
 
@@ -15,16 +16,11 @@ pub type ResultSink<'a> = &'a mut dyn FnMut(Value) -> Result<bool>;
 
 /// Each method is given a context that already has the function's role and settings.
 pub trait Language: Sync {
-    /// Gives `sink` the function's result, or each result of a set. `columns` is the row that the caller expects of a
-    /// function that returns `record`, if it has said.
-    fn call(
-        &self,
-        cx: &Context,
-        routine: &Routine,
-        arguments: &[Value],
-        columns: Option<&[Type]>,
-        sink: ResultSink,
-    ) -> Result<()>;
+    /// Finds what faults it can in a function that is being created.
+    fn check(&self, binder: Binder, function: &Function) -> Result<()>;
+
+    /// Gives `sink` the function's result, or each result of a set.
+    fn call(&self, cx: &Context, routine: &Routine, arguments: &[Value], sink: ResultSink) -> Result<()>;
 
     /// Returns the row that the function returned, by column position, or `None` for null. Only the result of a
     /// row's `BEFORE` or `INSTEAD OF` trigger is looked at.
@@ -72,7 +68,7 @@ pub fn install_language(node: &SqlNode, language: &'static dyn Language) {
     node.parts.get_or_init(|| Installed(language));
 }
 
-pub(crate) fn language(cx: &Context) -> Result<&'static dyn Language> {
+pub fn language(cx: &Context) -> Result<&'static dyn Language> {
     let installed = cx.node().parts.find::<Installed>();
     installed.map(|installed| installed.0).ok_or_else(|| Error::unsupported("PL/pgSQL"))
 }

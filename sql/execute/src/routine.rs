@@ -1,4 +1,4 @@
-//! Calls of functions written in SQL.
+//! Calls of users' functions. Those that are not written in SQL go on to their [language](super::language).
 //!
 //! As in PostgreSQL, each statement of a volatile function takes its own snapshot, so the session's
 //! [runner](super::runner::StatementRunner) runs it like any other. A function that is not volatile sees what its caller sees:
@@ -19,6 +19,7 @@ use quorate_values::{Error, Result, Type, Value, bail, error};
 use rustc_hash::FxHashMap;
 
 use super::expand::Results;
+use super::language::language;
 use super::runner::{Bind, NestedSource, NestedStatement, runner};
 use super::{Cursor, RowStore, Run, SessionCache};
 
@@ -45,44 +46,51 @@ type Sink<'a> = &'a mut dyn FnMut(Value) -> Result<bool>;
 
 impl Run<'_> {
     pub(super) fn call_routine(&mut self, routine: &Routine, arguments: Vec<Value>) -> Result<Value> {
-        if is_spared(routine, &arguments) {
-            return Ok(Value::Null);
-        }
-        let mut result = Value::Null;
-        self.run_routine(routine, &arguments, &mut |value| {
-            result = value;
-            Ok(false)
-        })?;
-        Ok(result)
+        call_routine(self.context(), routine, &arguments)
     }
 
     pub(super) fn routine_results(&mut self, routine: &Routine, arguments: Vec<Value>) -> Result<Results> {
         let mut rows = RowStore::new(1, self.budget());
         if !is_spared(routine, &arguments) {
-            self.run_routine(routine, &arguments, &mut |value| {
+            run_routine(self.context(), routine, &arguments, &mut |value| {
                 rows.push(std::iter::once(value)).map(|()| true)
             })?;
         }
         Ok(Box::new((0..rows.len()).map(move |position| rows.read(position, |row| row[0].clone()))))
     }
+}
 
-    fn run_routine(&self, routine: &Routine, arguments: &[Value], sink: Sink) -> Result<()> {
-        fiber::check_stack()?;
-        let (cx, function) = (self.context(), &routine.function);
-        let outcome = routine.enter(cx, |cx| {
-            // It may write, so it must know of what the session has changed since a cursor that calls it was opened.
-            let newest = routine.takes_snapshots().then(|| cx.nested(Vec::new())).transpose()?;
-            match &body(newest.as_ref().unwrap_or(cx), routine)?.steps {
-                Steps::InCaller(plans) => run_in_caller(cx, routine, plans, arguments, sink),
-                Steps::Nested(statements) => run_nested(cx, routine, statements, arguments, sink),
-            }
-        });
-        outcome.map_err(|mut error| {
-            error.position = None;
-            error.context.get_or_insert_with(|| format!("SQL function \"{}\"", function.name));
-            error
-        })
+/// Calls a procedure, or a function that returns no set.
+pub fn call_routine(cx: &Context, routine: &Routine, arguments: &[Value]) -> Result<Value> {
+    let mut result = Value::Null;
+    if !is_spared(routine, arguments) {
+        run_routine(cx, routine, arguments, &mut |value| {
+            result = value;
+            Ok(false)
+        })?;
     }
+    Ok(result)
+}
+
+fn run_routine(cx: &Context, routine: &Routine, arguments: &[Value], sink: Sink) -> Result<()> {
+    fiber::check_stack()?;
+    let function = &routine.function;
+    if function.is_procedural() {
+        return routine.enter(cx, |cx| language(cx)?.call(cx, routine, arguments, sink));
+    }
+    let outcome = routine.enter(cx, |cx| {
+        // It may write, so it must know of what the session has changed since a cursor that calls it was opened.
+        let newest = routine.takes_snapshots().then(|| cx.nested(Vec::new())).transpose()?;
+        match &body(newest.as_ref().unwrap_or(cx), routine)?.steps {
+            Steps::InCaller(plans) => run_in_caller(cx, routine, plans, arguments, sink),
+            Steps::Nested(statements) => run_nested(cx, routine, statements, arguments, sink),
+        }
+    });
+    outcome.map_err(|mut error| {
+        error.position = None;
+        let line = format!("SQL function \"{}\"", function.name);
+        if error.context.as_ref().is_some_and(|it| it.ends_with(&line)) { error } else { error.within(&line) }
+    })
 }
 
 fn is_spared(routine: &Routine, arguments: &[Value]) -> bool {

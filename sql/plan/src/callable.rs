@@ -146,7 +146,7 @@ impl TryFrom<CastName> for Cast {
     }
 }
 
-/// A function written in SQL, with the types it is called on.
+/// A user's function, with the types it is called on.
 pub struct Routine {
     pub function: Arc<quorate_catalog::Function>,
     pub types: Vec<Type>,
@@ -185,7 +185,10 @@ impl Routine {
         } else if !function.security_definer && function.settings.is_empty() {
             return body(cx);
         }
-        access::require_execute(cx, function.id)?;
+        // The right to call a trigger's function is checked when the trigger is created.
+        if !function.is_trigger() {
+            access::require_execute(cx, function.id)?;
+        }
         cx.session().as_function(function, || {
             let inner = cx.with_current_settings();
             inner.share_snapshot(cx);

@@ -74,6 +74,12 @@ impl Plan {
         self.tables.iter().chain(partitions).copied().collect()
     }
 
+    /// Whether it reads nothing, not even through a function.
+    #[inline]
+    pub fn needs_no_snapshot(&self) -> bool {
+        self.tables.is_empty() && self.partitions.is_empty() && self.reach.is_empty()
+    }
+
     /// The tablespaces that its functions may read in its snapshot.
     pub fn reach(&self) -> &[TablespaceId] {
         &self.reach

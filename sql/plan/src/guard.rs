@@ -165,7 +165,11 @@ impl Planner<'_> {
     /// Looks into a function that PostgreSQL would inline. An error in its body is left for a call to raise.
     fn formula(&self, routine: &Routine) -> Option<Formula> {
         let function = &routine.function;
-        if function.returns_set || function.security_definer || !function.settings.is_empty() {
+        if function.is_procedural()
+            || function.returns_set
+            || function.security_definer
+            || !function.settings.is_empty()
+        {
             return None;
         }
         let body = Binder::new(self.context?).function_body(function, &routine.types, routine.result).ok()?;

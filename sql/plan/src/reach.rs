@@ -71,6 +71,17 @@ struct Search {
 }
 
 impl Search {
+    /// There is no telling what a PL/pgSQL function will run. A stable one may read any table in its caller's snapshot.
+    fn add_unknown(&mut self, cx: &Context, routine: &Routine, in_snapshot: bool) {
+        self.reach.writes = true;
+        if in_snapshot && routine.function.volatility == Volatility::Stable {
+            let config = cx.cluster().config();
+            self.reach
+                .tablespaces
+                .extend(config.tablespaces.keys().filter(|id| **id != TablespaceId::GLOBAL));
+        }
+    }
+
     fn follow(&mut self, cx: &Context, caller: &Uses, in_snapshot: bool) -> Result<()> {
         for routine in &caller.calls {
             fiber::check_stack()?;
@@ -82,6 +93,10 @@ impl Search {
                 in_snapshot,
             );
             if !(in_snapshot || self.seeks_writes) || !self.seen.insert(key) {
+                continue;
+            }
+            if routine.function.is_procedural() {
+                self.add_unknown(cx, routine, in_snapshot);
                 continue;
             }
             let outcome = routine.enter(cx, |cx| {

@@ -62,6 +62,10 @@ impl Column {
         Self { name: output.name.clone(), ty, length, origin: origin.unwrap_or_default() }
     }
 
+    pub fn of_field(field: &quorate_values::Field, catalog: &Catalog) -> Self {
+        Self::new(&OutputColumn::new(field.name.clone(), field.ty), catalog)
+    }
+
     pub fn text(name: &str) -> Self {
         Self { name: name.into(), ty: Type::TEXT, length: -1, origin: (0, 0) }
     }
@@ -144,6 +148,11 @@ pub trait Client {
 
     /// Drops what was sent since the last mark or flush.
     fn retract(&mut self);
+
+    /// Whether the client has already sent a Sync as its next message.
+    fn is_about_to_sync(&self) -> bool {
+        false
+    }
 
     /// Appends the next piece of a COPY's input. Returns false at its end.
     fn read_copy_data(&mut self, into: &mut Vec<u8>) -> Result<bool>;

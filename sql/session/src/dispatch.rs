@@ -17,7 +17,7 @@ use super::transaction::Block;
 impl Session {
     #[inline]
     pub(super) fn runner(&self) -> Runner<'_> {
-        Runner { state: &self.state, caller: None }
+        Runner::of_client(&self.state)
     }
 
     pub(super) fn parse_text<'a>(&self, text: &'a str) -> Result<Vec<Parsed<'a>>> {

@@ -7,7 +7,7 @@ use quorate_bind::Binder;
 use quorate_context::Context;
 use quorate_syntax::Statement;
 use quorate_syntax::ast::Dml;
-use quorate_syntax::session::Direction;
+use quorate_syntax::session::{Command, Direction};
 use quorate_values::{Oid, Result, Type, Value, bail, error};
 
 use super::Session;
@@ -43,6 +43,10 @@ impl Session {
         if let Some(Statement::Dml(body)) = statement {
             let cx = Context::new(&self.state, self.runner().view_for(&body, &declared)?, Vec::new());
             return Prepared::planned(&cx, text, body, &declared);
+        }
+        if let Some(Statement::Session(Command::Call(query))) = statement {
+            let cx = Context::new(&self.state, self.state.catalog_view()?, Vec::new());
+            return Prepared::of_call(&cx, text, query, &declared);
         }
         if let Some(body) = statement.as_ref().and_then(Statement::inner_query) {
             let reads = matches!(body, Dml::Query(_)) && !matches!(statement, Some(Statement::Ddl(_)));

@@ -302,7 +302,7 @@ impl Session {
 
 /// The client is gone, or has been told to go.
 fn is_fatal(error: &Error) -> bool {
-    [sqlstate::ADMIN_SHUTDOWN, sqlstate::CONNECTION_FAILURE].contains(&error.code)
+    [sqlstate::ADMIN_SHUTDOWN, sqlstate::CONNECTION_FAILURE].contains(&error.code) && !error.is_raised
 }
 
 impl Drop for Session {

@@ -46,6 +46,7 @@ impl<'a> Output<'a> {
             None => {}
             Some(Receiver::Spool(spool)) => return spool.push(row.iter().cloned()),
             Some(Receiver::Function(sink)) => {
+                self.has_flushed = true;
                 self.is_sated = self.is_sated || !sink(row)?;
                 return cx.check_interrupts();
             }

@@ -1,6 +1,6 @@
 //! Portals: statements that have their parameters. A cursor is a portal that DECLARE made.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use quorate_context::{Context, SessionState};
 use quorate_syntax::Statement;
 use quorate_syntax::ast::Dml;
 use quorate_syntax::session::{Command, CursorOptions, Direction};
-use quorate_values::{Call, Error, Oid, Result, Value, bail, error};
+use quorate_values::{Call, Error, Oid, Result, RowType, Value, bail, error};
 
 use super::Session;
 use super::client::{Client, Formats, Tag};
@@ -42,13 +42,27 @@ pub(crate) struct Portal {
     is_held: Cell<bool>,
     /// An Execute message has named it.
     pub(super) was_executed: Cell<bool>,
+    /// A function is looping over it.
+    pub is_pinned: Cell<bool>,
+    /// Its columns as a function sees them.
+    pub shape: OnceCell<Arc<RowType>>,
 }
 
 impl Portal {
     pub(super) fn new(prepared: Arc<Prepared>, formats: Formats, progress: Progress) -> Self {
         let options = CursorOptions::default();
-        let (is_held, was_executed) = Default::default();
-        Self { prepared, formats, options, progress: progress.into(), number: 0, is_held, was_executed }
+        let (is_held, was_executed, is_pinned, shape) = Default::default();
+        Self {
+            prepared,
+            formats,
+            options,
+            progress: progress.into(),
+            number: 0,
+            is_held,
+            was_executed,
+            is_pinned,
+            shape,
+        }
     }
 
     pub(super) fn with_options(self, options: CursorOptions) -> Self {
@@ -141,15 +155,22 @@ impl Portals {
         self.retain(|portal| portal.number < opened);
     }
 
-    /// Closes all but the cursors that outlive the transaction, so that nothing uses it any more.
+    /// Closes all but the cursors that outlive the transaction, so that nothing uses it any more. If a procedure
+    /// is ending it, its own portal stays, and so do those of its loops.
     #[inline]
-    pub(super) fn close_for(&mut self, commit: bool) {
-        self.retain(|portal| portal.is_held.get() || commit && portal.options.hold);
+    pub(super) fn close_for(&mut self, commit: bool, is_within_call: bool) {
+        let serves_call = |portal: &Portal| {
+            portal.is_pinned.get()
+                || portal.was_executed.get() && matches!(*portal.progress.borrow(), Progress::Spoiled)
+        };
+        self.retain(|portal| {
+            portal.is_held.get() || commit && portal.options.hold || is_within_call && serves_call(portal)
+        });
     }
 
     #[inline]
     pub(super) fn after_commit(&self) {
-        self.named.values().for_each(|portal| portal.is_held.set(true));
+        self.named.values().for_each(|portal| portal.is_held.set(portal.options.hold));
     }
 
     /// The portals that have been bound to queries since the last call and have not begun to run, oldest first.
@@ -175,6 +196,21 @@ impl Portals {
         let mut portals = self.named.values().chain(&self.unnamed);
         portals
             .any(|portal| matches!(&*portal.progress.borrow(), Progress::Open(cursor) if cursor.is_running()))
+    }
+}
+
+/// How many cursors the session has made up names for.
+#[derive(Default)]
+struct UnnamedCursors(Cell<u64>);
+
+pub(super) fn unused_name(state: &SessionState) -> String {
+    let UnnamedCursors(count) = state.parts.get();
+    loop {
+        count.set(count.get() + 1);
+        let name = format!("<unnamed portal {}>", count.get());
+        if state.portals().borrow().get(&name).is_none() {
+            return name;
+        }
     }
 }
 
@@ -307,6 +343,8 @@ impl Runner<'_> {
         let portal = self.state.portals().borrow().get(name).ok_or_else(|| no_cursor(name))?;
         if self.is_caller(&portal) {
             bail!(INVALID_CURSOR_STATE, "cannot drop active portal \"{name}\"");
+        } else if portal.is_pinned.get() {
+            bail!(INVALID_CURSOR_STATE, "cannot drop pinned portal \"{name}\"");
         }
         Traces::note_portal(self.state, portal.number);
         self.state.portals().borrow_mut().close(name);
@@ -315,7 +353,7 @@ impl Runner<'_> {
 
     pub(super) fn close_all_cursors(&self) {
         self.state.portals().borrow_mut().named.retain(|_, portal| {
-            let stays = self.is_caller(portal);
+            let stays = self.is_caller(portal) || portal.is_pinned.get();
             if !stays {
                 Traces::note_portal(self.state, portal.number);
             }
@@ -326,6 +364,22 @@ impl Runner<'_> {
     /// Whether the portal may be running the function that this statement belongs to.
     fn is_caller(&self, portal: &Portal) -> bool {
         self.caller.is_some() && matches!(*portal.progress.borrow(), Progress::Spoiled)
+    }
+
+    /// Runs the queries of a procedure's loops to their ends, so that their transaction can end.
+    pub(super) fn read_pinned_cursors(&self) -> Result<()> {
+        let is_pinned = |portal: &&Rc<Portal>| portal.is_pinned.get();
+        let pinned: Vec<_> =
+            self.state.portals().borrow().named.values().filter(is_pinned).cloned().collect();
+        pinned.iter().try_for_each(|portal| {
+            if !matches!(portal.prepared.body(), Some(Dml::Query(_))) {
+                bail!(
+                    OBJECT_NOT_IN_PREREQUISITE_STATE,
+                    "cannot perform transaction commands inside a cursor loop that is not read-only"
+                );
+            }
+            portal.with_cursor("", Cursor::read_to_end)
+        })
     }
 
     /// Runs the transaction's WITH HOLD cursors to their ends, and any that their functions declare meanwhile.

@@ -5,17 +5,18 @@
 
 use std::sync::Arc;
 
-use quorate_bind::{Binder, Bound, Usage};
+use quorate_bind::{Binder, Bound, Usage, Variables};
 use quorate_catalog::Function;
 use quorate_catalog::tree::{self, Action};
 use quorate_context::{CatalogView, Context};
 use quorate_latch::Mutex;
-use quorate_plan::{self as plan, Plan};
+use quorate_plan::{self as plan, Plan, Routine};
 use quorate_syntax::ast::Dml;
+use quorate_syntax::session::Command;
 use quorate_syntax::{Parsed, Statement};
 use quorate_system::monitor::Entry;
 use quorate_values::datetime::Timestamp;
-use quorate_values::{Oid, Result, Type, bail};
+use quorate_values::{Field, Oid, Result, RowType, Type, bail};
 
 use super::client::Column;
 
@@ -32,6 +33,9 @@ pub(crate) struct Prepared {
     parameters: Option<Vec<Type>>,
     /// The function that it belongs to, whose arguments are its parameters.
     pub function: Option<Arc<Function>>,
+    /// The variables of the PL/pgSQL function that it belongs to, which are its parameters.
+    pub variables: Option<Arc<Variables>>,
+    is_for_cursor: bool,
     /// The result that the client was promised, if it was told before the statement runs.
     pub columns: Option<Columns>,
     /// The statement was made by PREPARE rather than by the protocol.
@@ -46,6 +50,10 @@ pub(crate) struct Prepared {
 pub(crate) struct Planned {
     pub plan: Arc<Plan>,
     pub columns: Option<Columns>,
+    /// The columns with their domains, for PL/pgSQL.
+    pub shape: Option<Arc<RowType>>,
+    /// The procedure of a `CALL`. The plan computes its inputs, and the columns are its outputs.
+    pub routine: Option<Routine>,
     /// The length of the plan's rows, which for a cursor may exceed `columns`.
     pub width: usize,
     /// For a cursor, the tables whose rows it can name, and where in its own rows that is told.
@@ -69,6 +77,8 @@ impl Prepared {
             statement,
             parameters,
             function: None,
+            variables: None,
+            is_for_cursor: false,
             columns: None,
             from_sql: false,
             prepared_at,
@@ -89,12 +99,28 @@ impl Prepared {
 
     /// Plans `body` now, inferring the parameters that `declared` leaves out or gives as `unknown`.
     pub(super) fn planned(cx: &Context, text: &str, body: Dml, declared: &[Type]) -> Result<Self> {
-        let planned = Arc::new(Planned::new(cx, &body, Some(declared))?);
-        Ok(Self {
-            columns: planned.columns.clone(),
-            planned: Mutex::new(Some((cx.view().clone(), planned.clone()))),
-            ..Self::new(text, Some(Statement::Dml(body)), Some(planned.parameters.clone()))
-        })
+        let planned = Planned::new(cx, &body, Some(declared))?;
+        Ok(Self::with_plan(cx, text, Statement::Dml(body), planned))
+    }
+
+    /// Like [`planned`](Self::planned), for a `CALL`.
+    pub(super) fn of_call(cx: &Context, text: &str, query: Dml, declared: &[Type]) -> Result<Self> {
+        let planned = Planned::of_call(cx, Binder::new(cx).statement(&query, Some(declared))?)?;
+        Ok(Self::with_plan(cx, text, Statement::Session(Command::Call(query)), planned))
+    }
+
+    fn with_plan(cx: &Context, text: &str, statement: Statement, planned: Planned) -> Self {
+        let (columns, parameters) = (planned.columns.clone(), Some(planned.parameters.clone()));
+        let planned = Mutex::new(Some((cx.view().clone(), Arc::new(planned))));
+        Self { columns, planned, ..Self::new(text, Some(statement), parameters) }
+    }
+
+    pub(super) fn for_cursor(self) -> Self {
+        Self { is_for_cursor: true, ..self }
+    }
+
+    pub(super) fn is_call(&self) -> bool {
+        matches!(self.statement, Some(Statement::Session(Command::Call(_))))
     }
 
     pub(super) fn for_sql(self) -> Self {
@@ -106,7 +132,7 @@ impl Prepared {
     }
 
     pub(super) fn binder<'a>(&'a self, cx: &'a Context) -> Binder<'a> {
-        Binder { function: self.function.as_deref(), ..Binder::new(cx) }
+        Binder { function: self.function.as_deref(), variables: self.variables.as_deref(), ..Binder::new(cx) }
     }
 
     pub(super) fn body(&self) -> Option<&Dml> {
@@ -141,7 +167,16 @@ impl Prepared {
 
     fn replan(&self, cx: &Context, body: &Dml) -> Result<Arc<Planned>> {
         let bound = self.binder(cx).statement(body, self.parameters.as_deref())?;
-        let planned = Arc::new(Planned::of(cx, bound, self.parameters.is_some())?);
+        let row_type = self.variables.as_ref().and(bound.statement.columns()).map(|columns| {
+            Arc::new(RowType {
+                fields: columns.iter().map(|it| Field::new(it.name.clone(), it.ty)).collect(),
+            })
+        });
+        let planned = Arc::new(match (self.is_call(), self.is_for_cursor) {
+            (true, _) => Planned::of_call(cx, bound)?,
+            (_, true) => Planned { shape: row_type, ..Planned::of_cursor(cx, bound)? },
+            _ => Planned { shape: row_type, ..Planned::of(cx, bound, self.parameters.is_some())? },
+        });
         fn shape(columns: &Columns) -> impl Iterator<Item = (&str, Type)> {
             columns.iter().map(|column| (column.name.as_str(), column.ty))
         }
@@ -166,7 +201,20 @@ impl Planned {
 
     /// Plans a cursor's query, with the hidden columns that `WHERE CURRENT OF` needs.
     pub(super) fn for_cursor(cx: &Context, body: &Dml, declare: &Prepared) -> Result<Self> {
-        let mut bound = declare.binder(cx).statement(body, Some(declare.parameters()))?;
+        Self::of_cursor(cx, declare.binder(cx).statement(body, Some(declare.parameters()))?)
+    }
+
+    fn of_call(cx: &Context, mut bound: Bound) -> Result<Self> {
+        let denial = quorate_bind::check_privileges(cx, &bound).err();
+        let call = quorate_bind::take_procedure(Binder::new(cx), &mut bound)?;
+        let column = |field| Column::of_field(field, cx.catalog());
+        let columns = call.outputs.as_ref().map(|shape| shape.fields.iter().map(column).collect());
+        let (result, function) = (call.procedure.returns, call.procedure);
+        let routine = Some(Routine { function, types: call.types, result, formula: None });
+        Ok(Self { columns, shape: call.outputs.clone(), routine, denial, ..Self::of(cx, bound, true)? })
+    }
+
+    fn of_cursor(cx: &Context, mut bound: Bound) -> Result<Self> {
         let tree::Statement::Query(query) = &mut bound.statement else { return Self::of(cx, bound, false) };
         let (visible, identities) = (query.columns.len(), Binder::new(cx).expose_row_identities(query));
         let planned = Self::of(cx, bound, false)?;
@@ -191,6 +239,8 @@ impl Planned {
                 .map(|outputs| outputs.iter().map(|output| Column::new(output, cx.catalog())).collect()),
             width: outputs.map_or(0, Vec::len),
             identities: Vec::new(),
+            shape: None,
+            routine: None,
             plan: match is_prepared {
                 true => plan::shared_plan(&bound.statement, cx, quorate_execute::evaluate)?,
                 false => Arc::new(quorate_execute::plan(&bound.statement, cx)?),

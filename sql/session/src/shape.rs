@@ -134,7 +134,7 @@ impl Session {
         let prepared = &ready.prepared;
         let is_fresh =
             || self.state.has_current_catalog() && prepared.plan_for(&self.state.last_known_view()).is_some();
-        (prepared.body().is_none() || is_fresh()).then(|| ready.clone())
+        ((prepared.body().is_none() && !prepared.is_call()) || is_fresh()).then(|| ready.clone())
     }
 
     /// The prepared statement and parameters that mean the same as `text`, if there are such.

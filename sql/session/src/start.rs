@@ -29,6 +29,7 @@ pub fn start_node_lending(
     builtins::install(all_builtins);
     let node = SqlNode::new(cluster, engine, max_connections, &Layers);
     quorate_execute::runner::install_runner(&node, &super::runner::Nested);
+    quorate_execute::language::install_language(&node, &super::runner::INTERPRETER);
     Monitor::start(&node);
     node.engine.set_hooks(wrap(Arc::new(NodeHooks(node.clone()))));
     node

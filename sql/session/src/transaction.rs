@@ -4,7 +4,9 @@
 //! ends with the query string or at the next Sync. An error frees the locks of the innermost
 //! savepoint, or of the whole transaction, at once.
 
-use quorate_context::{Modes, Severity};
+use std::rc::Rc;
+
+use quorate_context::{Modes, SessionState, Severity};
 use quorate_fiber as fiber;
 use quorate_syntax::session::Mode;
 use quorate_values::{Error, Result, bail, error};
@@ -12,6 +14,7 @@ use quorate_values::{Error, Result, bail, error};
 use super::Session;
 use super::client::Tag;
 use crate::parts::SessionParts;
+use crate::runner::Runner;
 use crate::subtransaction::Subtransaction;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,51 +96,15 @@ impl Session {
     fn commit(&mut self) -> Result<()> {
         self.block = Block::Implicit;
         self.savepoints.clear();
-        if self.state.has_transaction() {
-            self.before_commit()?;
-        }
-        self.state.portals().borrow_mut().close_for(true);
-        if let Some(transaction) = self.state.take_transaction()? {
-            // A commit cannot be cancelled: its outcome would be unknown.
-            fiber::wait(transaction.commit()).map_err(|error| self.state.note_failure(error))?;
-        }
-        self.state.portals().borrow().after_commit();
-        let local = self.state.local.take();
-        super::notify::publish(&self.state, &local);
-        self.forget_transaction(true);
-        Ok(())
-    }
-
-    fn before_commit(&mut self) -> Result<()> {
-        self.runner().hold_cursors()?;
-        if quorate_execute::write::has_commit_work(&self.state) {
-            self.runner().run_quietly(quorate_execute::write::before_commit)?;
-        }
-        if self.state.catalog.borrow().serial_reads.count() > 0 && self.state.transaction().has_writes() {
-            self.state.try_confirm_catalog()?;
-            let catalog = &mut *self.state.catalog.borrow_mut();
-            catalog.advance(self.state.node.schema.last_known());
-            catalog.serial_reads.check()?;
-        }
-        if self.state.catalog.borrow().temporary_schema().is_some() {
-            self.runner().run_quietly(quorate_ddl::before_commit)?;
-        }
+        commit(&self.state, false)?;
+        self.block = Block::None;
         Ok(())
     }
 
     /// Undoes the whole transaction and leaves its block.
     pub(super) fn roll_back(&mut self) {
         self.savepoints.clear();
-        self.state.portals().borrow_mut().close_for(false);
-        if let Ok(Some(transaction)) = self.state.take_transaction() {
-            fiber::wait(transaction.rollback());
-        }
-        self.state.local.take();
-        self.forget_transaction(false);
-    }
-
-    fn forget_transaction(&mut self, committed: bool) {
-        self.state.end_transaction(committed);
+        roll_back(&self.state, false);
         self.block = Block::None;
     }
 
@@ -184,4 +151,49 @@ impl Session {
         self.block = Block::Explicit;
         Ok(())
     }
+}
+
+/// Commits for the client, or for a procedure that goes on running.
+#[inline]
+pub(crate) fn commit(state: &Rc<SessionState>, is_within_call: bool) -> Result<()> {
+    if state.has_transaction() {
+        before_commit(state)?;
+    }
+    state.portals().borrow_mut().close_for(true, is_within_call);
+    if let Some(transaction) = state.take_transaction()? {
+        // A commit cannot be cancelled: its outcome would be unknown.
+        fiber::wait(transaction.commit()).map_err(|error| state.note_failure(error))?;
+    }
+    state.portals().borrow().after_commit();
+    let local = state.local.take();
+    super::notify::publish(state, &local);
+    state.end_transaction(true);
+    Ok(())
+}
+
+fn before_commit(state: &Rc<SessionState>) -> Result<()> {
+    let runner = Runner::of_client(state);
+    runner.hold_cursors()?;
+    if quorate_execute::write::has_commit_work(state) {
+        runner.run_quietly(quorate_execute::write::before_commit)?;
+    }
+    if state.catalog.borrow().serial_reads.count() > 0 && state.transaction().has_writes() {
+        state.try_confirm_catalog()?;
+        let catalog = &mut *state.catalog.borrow_mut();
+        catalog.advance(state.node.schema.last_known());
+        catalog.serial_reads.check()?;
+    }
+    if state.catalog.borrow().temporary_schema().is_some() {
+        runner.run_quietly(quorate_ddl::before_commit)?;
+    }
+    Ok(())
+}
+
+pub(crate) fn roll_back(state: &SessionState, is_within_call: bool) {
+    state.portals().borrow_mut().close_for(false, is_within_call);
+    if let Ok(Some(transaction)) = state.take_transaction() {
+        fiber::wait(transaction.rollback());
+    }
+    state.local.take();
+    state.end_transaction(false);
 }

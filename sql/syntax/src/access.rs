@@ -79,6 +79,7 @@ pub struct PrivilegeItem {
 pub enum GrantTarget {
     Objects(Vec<ObjectName>),
     AllInSchemas(ObjectKind, Vec<ObjectName>),
+    Languages(Vec<String>),
 }
 
 #[derive(Clone, Debug)]
@@ -100,36 +101,30 @@ const FLAGS: [(&str, RoleFlag); 7] = [
     ("bypassrls", RoleFlag::BypassRowSecurity),
 ];
 
-const KINDS: [(&str, ObjectKind); 8] = [
+const KINDS: [(&str, ObjectKind); 9] = [
     ("table", ObjectKind::Table),
     ("sequence", ObjectKind::Sequence),
     ("function", ObjectKind::Function),
-    ("routine", ObjectKind::Function),
+    ("procedure", ObjectKind::Procedure),
+    ("routine", ObjectKind::Routine),
     ("type", ObjectKind::Type),
     ("domain", ObjectKind::Domain),
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
 ];
 
-const PLURAL_KINDS: [(&str, ObjectKind); 6] = [
+const PLURAL_KINDS: [(&str, ObjectKind); 7] = [
     ("tables", ObjectKind::Table),
     ("sequences", ObjectKind::Sequence),
     ("functions", ObjectKind::Function),
-    ("routines", ObjectKind::Function),
+    ("procedures", ObjectKind::Procedure),
+    ("routines", ObjectKind::Routine),
     ("types", ObjectKind::Type),
     ("schemas", ObjectKind::Schema),
 ];
 
-const MISSING_KINDS: [&str; 8] = [
-    "all procedures",
-    "foreign data wrapper",
-    "foreign server",
-    "language",
-    "large object",
-    "parameter",
-    "procedure",
-    "tablespace",
-];
+const MISSING_KINDS: [&str; 5] =
+    ["foreign data wrapper", "foreign server", "large object", "parameter", "tablespace"];
 
 /// Parses a statement about roles or privileges. If the statement is of another kind, consumes nothing.
 pub(super) fn parse(p: &mut Parser) -> Result<Option<AccessCommand>> {
@@ -272,8 +267,10 @@ fn target(p: &mut Parser) -> Result<GrantTarget> {
     if let Some(kind) = MISSING_KINDS.iter().find(|kind| !names_table && p.at(kind)) {
         return Err(p.unsupported(&format!("granting privileges ON {}", kind.to_uppercase())));
     }
-    if p.eat("all") {
-        let kind = p.eat_one_of(&PLURAL_KINDS[..4]).ok_or_else(|| p.syntax_error())?;
+    if !names_table && p.eat("language") {
+        return p.list(Parser::identifier).map(GrantTarget::Languages);
+    } else if p.eat("all") {
+        let kind = p.eat_one_of(&PLURAL_KINDS[..5]).ok_or_else(|| p.syntax_error())?;
         p.expect("in schema")?;
         return Ok(GrantTarget::AllInSchemas(kind, p.list(|p| object_name(p, ObjectKind::Schema))?));
     }

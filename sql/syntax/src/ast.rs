@@ -195,6 +195,8 @@ pub struct Call {
     pub within_group: bool,
     pub filter: Option<Expr>,
     pub over: Option<Over>,
+    /// It is the whole of a `CALL`.
+    pub is_procedure: bool,
 }
 
 #[derive(Clone, Debug)]

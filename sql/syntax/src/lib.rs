@@ -53,7 +53,7 @@ pub struct Parsed<'a> {
 }
 
 /// PostgreSQL's statements that no grammar here claims.
-const MISSING_STATEMENTS: [&str; 5] = ["call", "do", "import foreign schema", "load", "security label"];
+const MISSING_STATEMENTS: [&str; 3] = ["import foreign schema", "load", "security label"];
 
 /// Parses statements separated by semicolons, skipping empty ones.
 pub fn parse(text: &str) -> Result<Vec<Parsed<'_>>> {

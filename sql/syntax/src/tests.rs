@@ -75,7 +75,7 @@ fn errors_are_placed_in_characters() {
 #[test]
 fn a_mistake_is_told_from_a_missing_feature() {
     assert_eq!(parse("CREATE TABEL t ()").unwrap_err().message, "syntax error at or near \"TABEL\"");
-    assert_eq!(parse("CALL p()").unwrap_err().message, "CALL is not supported");
+    assert_eq!(parse("LOAD 'a'").unwrap_err().message, "LOAD is not supported");
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod enums;
 mod laws;
 mod modifier;
 mod name;
+mod refcursor;
 mod registered;
 
 use std::borrow::Cow;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 pub use builtin::{builtin_named, builtin_types};
 pub use enums::{EnumLabel, rank_between, sort_orders};
 pub use modifier::IntervalField;
+pub use refcursor::Refcursor;
 pub(crate) use registered::{
     FAMILIES, form_tagged, install_extensions, installed_extensions, registered_cast, type_tagged,
 };

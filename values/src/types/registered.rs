@@ -14,7 +14,7 @@ use crate::{CastContext, Datum, Extension, Form, Registry, Text, Volatility};
 type Family = (fn(&mut Types), fn(&mut Registry));
 
 /// The registered types that every database has. They take PostgreSQL's oids.
-pub(crate) const FAMILIES: &[Family] = &[];
+pub(crate) const FAMILIES: &[Family] = &[(super::refcursor::types, |_| {})];
 
 static CORE: LazyLock<Types> = LazyLock::new(|| Types::declared_by(FAMILIES.iter().map(|family| family.0)));
 static EXTENSIONS: OnceLock<(Types, &[&Extension])> = OnceLock::new();

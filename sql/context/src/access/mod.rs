@@ -74,6 +74,30 @@ pub fn require_execute(cx: &Context, function: Oid) -> Result<()> {
     past::check_not_replaced(cx, function)
 }
 
+/// Whether a role may write PL/pgSQL in the current database, and whether it may pass that on.
+pub fn plpgsql_usage(cx: &Context, authority: &Authority) -> (bool, bool) {
+    let grants =
+        cx.catalog().database(cx.database()).map(|database| database.plpgsql_grants()).unwrap_or_default();
+    let own = || {
+        grants
+            .iter()
+            .filter(|it| it.grantee == quorate_catalog::oids::PUBLIC_ROLE || authority.acts_as(it.grantee))
+    };
+    (
+        authority.superuser || own().any(|grant| !grant.privileges.is_empty()),
+        authority.superuser || own().any(|grant| !grant.grantable.is_empty()),
+    )
+}
+
+pub fn require_plpgsql(cx: &Context) -> Result<()> {
+    let (may_use, _) = plpgsql_usage(cx, &authority(cx));
+    if may_use {
+        Ok(())
+    } else {
+        Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied for language plpgsql"))
+    }
+}
+
 /// Fails unless a role may take a lock with `LOCK TABLE`.
 pub fn check_lock(cx: &Context, role: Oid, table: Oid, mode: TableMode) -> Result<()> {
     let changes = Privileges::UPDATE | Privileges::DELETE | Privileges::TRUNCATE;
@@ -103,7 +127,7 @@ pub fn noun(object: &Object) -> &'static str {
         Object::Schema(_) => "schema",
         Object::Relation(relation) if relation.kind != RelationKind::CompositeType => relation.kind.noun(),
         Object::Relation(_) | Object::Type(_) => "type",
-        Object::Function(_) => "function",
+        Object::Function(function) => function.noun(),
         Object::Extension(_) => "extension",
     }
 }

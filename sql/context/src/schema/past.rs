@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use quorate_catalog::{Catalog, Function, FunctionBody, LaterChange, Object, RelationKind, oids};
+use quorate_catalog::{Catalog, Function, LaterChange, Object, RelationKind, oids};
 use quorate_txn::{CatalogChanges, Past, Result};
 
 use super::cache::{apply, corrupt};
@@ -97,7 +97,9 @@ fn serves_an_owner<'a>(catalog: &'a Catalog, function: &'a Object) -> bool {
             _ => {}
         }
         let name = used.name().to_lowercase();
-        let mentions = |function: &&Arc<Function>| matches!(&function.body, FunctionBody::Source(text) if text.to_lowercase().contains(&name));
+        let mentions = |function: &&Arc<Function>| {
+            function.body.source().is_some_and(|text| text.to_lowercase().contains(&name))
+        };
         let by_name = catalog.functions().filter(mentions).filter_map(|function| catalog.object(function.id));
         pending.extend(catalog.referrers(used.id()).chain(by_name).filter(|user| seen.insert(user.id())));
     }

@@ -4,6 +4,7 @@
 //! matter of keeping the old pointer, and a statement that sets nothing pays nothing.
 
 mod change;
+mod extra_checks;
 mod moment;
 mod table;
 mod value;
@@ -18,6 +19,7 @@ use quorate_values::encoding::charset::Charset;
 use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
 pub use change::{configure, join_values, validate};
+pub use extra_checks::{ExtraCheck, ExtraChecks};
 pub use moment::parse_moment;
 pub use quorate_syntax::session::{IsolationLevel, SetFor};
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
@@ -64,6 +66,10 @@ pub struct Settings {
     /// How far behind a query may be, if that lets this node answer it alone.
     pub max_staleness: Option<Duration>,
     pub default_modes: Modes,
+    /// Whether PL/pgSQL runs its `ASSERT`s.
+    pub checks_asserts: bool,
+    pub extra_warnings: ExtraChecks,
+    pub extra_errors: ExtraChecks,
 }
 
 impl Settings {
@@ -94,6 +100,9 @@ impl Settings {
             as_of: None,
             max_staleness: None,
             default_modes: Modes::default(),
+            checks_asserts: true,
+            extra_warnings: ExtraChecks::default(),
+            extra_errors: ExtraChecks::default(),
         };
         for definition in DEFINITIONS {
             definition.apply(&mut settings, definition.default).expect("every default is a valid value");

@@ -8,7 +8,7 @@ use quorate_values::encoding::text::split_identifiers;
 use quorate_values::{ByteaOutput, Error, Result};
 
 use super::value::{Kind, Parsed, invalid};
-use super::{IsolationLevel, Settings};
+use super::{ExtraChecks, IsolationLevel, Settings};
 use crate::Severity;
 
 pub const SERVER_VERSION: &str = concat!("15.14 (Quorate ", env!("CARGO_PKG_VERSION"), ")");
@@ -120,7 +120,9 @@ fn store_client_min_messages(settings: &mut Settings, value: &mut Parsed) -> Res
     settings.client_min_messages = match value.text.as_str() {
         "error" => Severity::Error,
         "warning" => Severity::Warning,
-        _ => Severity::Notice,
+        "notice" => Severity::Notice,
+        "log" => Severity::Log,
+        _ => Severity::Debug,
     };
     Ok(())
 }
@@ -207,6 +209,15 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("default_table_access_method", "heap", Kind::Text).only(&["heap"]),
     setting("default_with_oids", "off", Kind::Bool).only(&["off"]),
     setting("check_function_bodies", "on", Kind::Bool),
+    setting("plpgsql.check_asserts", "on", Kind::Bool)
+        .stored(|s, v| put(&mut s.checks_asserts, v.number != 0)),
+    setting("plpgsql.extra_errors", "none", Kind::List)
+        .stored(|s, v| put(&mut s.extra_errors, ExtraChecks::parse("plpgsql.extra_errors", &v.text)?)),
+    setting("plpgsql.extra_warnings", "none", Kind::List)
+        .stored(|s, v| put(&mut s.extra_warnings, ExtraChecks::parse("plpgsql.extra_warnings", &v.text)?)),
+    setting("plpgsql.print_strict_params", "off", Kind::Bool),
+    setting("plpgsql.variable_conflict", "error", Kind::Choice(&["error", "use_variable", "use_column"]))
+        .scope(Scope::Superuser),
     setting("standard_conforming_strings", "on", Kind::Bool).reported().only(&["on"]),
     setting("array_nulls", "on", Kind::Bool).only(&["on"]),
     setting("transform_null_equals", "off", Kind::Bool).only(&["off"]),

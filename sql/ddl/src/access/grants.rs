@@ -18,6 +18,9 @@ pub(super) fn run(
     change: &GrantChange,
 ) -> Result<()> {
     let change = &resolve_change(draft, change)?;
+    if let GrantTarget::Languages(names) = target {
+        return super::languages::run(draft, items, names, change);
+    }
     for mut object in objects(draft, target)? {
         let Some((kind, owner, _)) = object.protection() else { continue };
         let mut grants = object.grants().into_owned();
@@ -70,10 +73,13 @@ fn objects(draft: &Draft, target: &GrantTarget) -> Result<Vec<Object>> {
         GrantTarget::Objects(names) => {
             names.iter().try_for_each(|name| resolve(draft, name).map(|id| ids.push(id)))?;
         }
+        GrantTarget::Languages(_) => {}
         GrantTarget::AllInSchemas(kind, schemas) => {
             for schema in schemas {
-                let is_wanted =
-                    |object: &&Object| object.protection().is_some_and(|(own, ..)| own == securable(*kind));
+                let is_wanted = |object: &&Object| {
+                    object.protection().is_some_and(|(own, ..)| own == securable(*kind))
+                        && !matches!(object, Object::Function(function) if !lookup::is_routine_of(*kind, function))
+                };
                 ids.extend(
                     catalog.objects_in(lookup::resolve(draft, schema)?).filter(is_wanted).map(Object::id),
                 );
@@ -105,7 +111,7 @@ fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
 pub(super) fn securable(kind: ObjectKind) -> Securable {
     match kind {
         ObjectKind::Sequence => Securable::Sequence,
-        ObjectKind::Function => Securable::Function,
+        ObjectKind::Function | ObjectKind::Procedure | ObjectKind::Routine => Securable::Function,
         ObjectKind::Type | ObjectKind::Domain => Securable::Type,
         ObjectKind::Schema => Securable::Schema,
         ObjectKind::Database => Securable::Database,
@@ -201,6 +207,12 @@ pub(super) fn revoke_all(object: &mut Object, role: Oid) {
     let mut acl = acl.clone();
     acl.iter_mut().for_each(|grants| strip(grants, &[]));
     object.set_acl(acl);
+    if let Object::Database(database) = object
+        && let Some(grants) = &mut Arc::make_mut(database).plpgsql_acl
+    {
+        grants.retain(|grant| grant.grantee != role);
+        remove_unfounded(grants, oids::POSTGRES_ROLE, &[]);
+    }
     let outer = object.grants().into_owned();
     if let Object::Relation(table) = object {
         column_acls(table).for_each(|grants| strip(grants, &outer));

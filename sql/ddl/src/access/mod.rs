@@ -3,6 +3,7 @@
 mod defaults;
 mod grant_list;
 mod grants;
+mod languages;
 mod owned;
 mod roles;
 

@@ -115,6 +115,9 @@ impl Runner<'_> {
                 }?;
                 return Ok(Tag::counted("COPY", rows));
             }
+            Command::Call(_) | Command::Do { .. } => {
+                return super::call::run(*self, prepared, parameters, output);
+            }
             // Every commit is already durable.
             Command::Checkpoint => (Ok(()), "CHECKPOINT"),
         };

@@ -3,8 +3,10 @@
 //! The runner owns nothing: all that it changes is in the session's shared state, so it can be entered again while it
 //! runs. It works inside a transaction that someone else has begun and will end.
 
+mod call;
 mod command;
 mod nested;
+mod procedural;
 mod restart;
 
 use std::rc::Rc;
@@ -13,6 +15,7 @@ use std::sync::Arc;
 use quorate_context::{CatalogView, Context, SessionState, write_in_past};
 use quorate_ddl as ddl;
 use quorate_execute::{self as execute, ExplainOptions};
+use quorate_procedural::Footing;
 use quorate_syntax::ast::Dml;
 use quorate_syntax::ddl::{CreateTableAs, Ddl, TableSource};
 use quorate_syntax::session::Command;
@@ -22,6 +25,7 @@ use quorate_values::{Error, Result, Type, Value, bail};
 use self::command::evaluate_arguments;
 pub(crate) use self::command::show_columns;
 pub(crate) use self::nested::Nested;
+pub(crate) use self::procedural::INTERPRETER;
 use self::restart::Retractable;
 pub(crate) use self::restart::Traces;
 use crate::client::{Column, Tag};
@@ -35,9 +39,19 @@ pub(crate) struct Runner<'s> {
     pub state: &'s Rc<SessionState>,
     /// The statement whose function this one belongs to, unless it is the client's.
     pub caller: Option<&'s Context>,
+    pub footing: Footing,
 }
 
-impl Runner<'_> {
+impl<'s> Runner<'s> {
+    #[inline]
+    pub(crate) fn of_client(state: &'s Rc<SessionState>) -> Self {
+        Self { state, caller: None, footing: Footing::Own }
+    }
+
+    fn within(caller: &'s Context, footing: Footing) -> Self {
+        Self { state: caller.session(), caller: Some(caller), footing }
+    }
+
     /// Runs any statement but those that end a transaction or belong to the client's connection.
     #[inline]
     pub(crate) fn run(
@@ -85,12 +99,8 @@ impl Runner<'_> {
     ) -> Result<Tag> {
         self.query_in(view, parameters, output, |cx, output| {
             let planned = plan(cx)?;
-            if let Some(caller) = self.caller
-                && planned.plan.possible_tables().is_empty()
-                && planned.plan.reach().is_empty()
-            {
-                // It needs no snapshot, and whatever it does that cannot be undone must start its caller first.
-                cx.share_snapshot(caller);
+            if let Some(caller) = self.caller {
+                nested::choose_snapshot(cx, caller, &planned, self.footing)?;
             }
             planned.declare(cx)?;
             let custom = planned.plan.for_parameters(cx);
@@ -120,25 +130,18 @@ impl Runner<'_> {
         output: &mut Output,
     ) -> Result<Tag> {
         let target;
-        let (query, types, function, parameters) = match &create.source {
-            TableSource::Query(query) => {
-                (query, prepared.parameters(), prepared.function.as_deref(), parameters)
-            }
+        let (query, owner, parameters) = match &create.source {
+            TableSource::Query(query) => (query, prepared, parameters),
             TableSource::Execute { name, arguments } => {
                 target = self.state.find_prepared(name)?;
                 let Some(query) = target.body() else {
                     bail!(WRONG_OBJECT_TYPE, "prepared statement is not a SELECT")
                 };
-                (
-                    query,
-                    target.parameters(),
-                    None,
-                    self.run_quietly(|cx| evaluate_arguments(cx, name, &target, arguments))?,
-                )
+                (query, &*target, self.run_quietly(|cx| evaluate_arguments(cx, name, &target, arguments))?)
             }
         };
         self.run_query(parameters, output, |cx, _| {
-            Ok(ddl::create_table_as(cx, create, query, types, function)?.into())
+            Ok(ddl::create_table_as(cx, create, query, owner.parameters(), owner.binder(cx))?.into())
         })
     }
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use quorate_context::{CatalogView, Context, Failure};
 use quorate_execute::runner::{Bind, NestedSource, NestedStatement, RowSink, StatementRunner};
+use quorate_procedural::Footing;
 use quorate_syntax::Statement;
 use quorate_syntax::session::Command;
 use quorate_values::encoding::charset::Charset;
-use quorate_values::{Error, Result, Value, error};
+use quorate_values::{Error, Result, Value, bail, error};
 
 use super::Runner;
 use crate::client::{Client, Data, Formats, Reply};
@@ -56,7 +57,7 @@ fn run(
     parameters: Vec<Value>,
     sink: RowSink,
 ) -> Result<Option<u64>> {
-    let (runner, mut client) = (Runner { state: caller.session(), caller: Some(caller) }, NoClient);
+    let (runner, mut client) = (Runner::within(caller, Footing::Own), NoClient);
     let mut output =
         Output { receiver: Some(Receiver::Function(&mut *sink)), ..Output::new(&mut client, &Formats::TEXT) };
     let tag = match &nested.source {
@@ -78,12 +79,48 @@ fn run(
     Ok(tag?.rows)
 }
 
+/// Has a function's query or write read in its caller's snapshot, if it should.
+#[inline]
+pub(super) fn choose_snapshot(
+    cx: &Context,
+    caller: &Context,
+    planned: &Planned,
+    footing: Footing,
+) -> Result<()> {
+    if footing == Footing::Shared {
+        require_read_only(planned)?;
+    }
+    if planned.plan.needs_no_snapshot() {
+        // Whatever it does that cannot be undone must start its caller first.
+        cx.share_snapshot(caller);
+    } else if footing == Footing::Shared {
+        let tables = planned.plan.possible_tables();
+        if caller.has_snapshot_of(&tables) {
+            tables.into_iter().try_for_each(|table| caller.lock_for_reading(table))?;
+            cx.share_snapshot(caller);
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn require_read_only(planned: &Planned) -> Result<()> {
+    if planned.plan.writes() || planned.plan.locks_rows() {
+        let command =
+            if planned.plan.writes() { planned.command.trim_end_matches(" 0") } else { "SELECT FOR UPDATE" };
+        bail!(FEATURE_NOT_SUPPORTED, "{command} is not allowed in a non-volatile function");
+    }
+    Ok(())
+}
+
 /// Readies the caller for a statement that may change the session or the schema.
-fn admit(caller: &Context, statement: &Statement) -> Result<()> {
+pub(super) fn admit(caller: &Context, statement: &Statement) -> Result<()> {
     match statement {
         Statement::Dml(_)
         | Statement::Explain(_)
-        | Statement::Session(Command::Set(..) | Command::Reset(_) | Command::Show(_)) => Ok(()),
+        | Statement::Session(Command::Call(_) | Command::Do { .. })
+        | Statement::Session(
+            Command::Set(..) | Command::SetTransaction(_) | Command::Reset(_) | Command::Show(_),
+        ) => Ok(()),
         // With its locks held, the caller is not restarted just because this statement fetches a newer catalog.
         _ => caller.require_present("a utility statement").and_then(|()| caller.start()),
     }
@@ -108,7 +145,7 @@ impl KeptPlan {
 }
 
 /// Stands in for the client, which is in the middle of the caller's answer.
-struct NoClient;
+pub(super) struct NoClient;
 
 fn no_client() -> Error {
     error!(FEATURE_NOT_SUPPORTED, "cannot COPY to/from client in a function")

@@ -1,13 +1,15 @@
 //! Running a client's statement again, unseen, after a [`Setback`].
 //!
 //! Each attempt is a subtransaction. A function's statement is never run again by itself, since its caller may rest on
-//! the same outdated catalog or lost lock: its setback goes up to the client's statement.
+//! the same outdated catalog or lost lock: its setback goes up to the client's statement. A procedure that has ended
+//! a transaction cannot be run again, but nor does it rest on a catalog, so each of its statements can.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use quorate_context::{CatalogView, Context, Failure, SessionState, Setback};
 use quorate_fiber as fiber;
+use quorate_procedural::Footing;
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
 
@@ -83,7 +85,7 @@ impl Runner<'_> {
     ) -> Result<T> {
         let (state, mut restarts) = (self.state, 0);
         loop {
-            let attempt = self.caller.is_none().then(|| {
+            let attempt = (self.caller.is_none() || self.footing == Footing::Alone).then(|| {
                 state.clear_setback();
                 Traces::take(state);
                 Subtransaction::unseen(state)
@@ -97,6 +99,9 @@ impl Runner<'_> {
             let (Some(attempt), Failure::Restart(setback)) = (attempt, state.classify(&error)) else {
                 return Err(error);
             };
+            if self.caller.is_some() && setback != Setback::StaleCatalog {
+                return Err(error);
+            }
             state.clear_setback();
             let as_of = cx.past().is_some_and(|past| !past.is_local()).then(|| cx.view().clone());
             parameters = cx.into_parameters();
@@ -107,6 +112,39 @@ impl Runner<'_> {
             state.retract_notices(notices);
             state.catalog.borrow_mut().serial_reads.truncate(reads);
             view = as_of.map_or_else(|| state.catalog_view(), Ok)?;
+        }
+    }
+
+    /// Like [`run_restartably`](Self::run_restartably), for a body that makes its own contexts since it may end the
+    /// transaction. Once it `has_ended_one`, it is not run again.
+    pub(super) fn run_until_an_end<T>(
+        &self,
+        has_ended_one: &Cell<bool>,
+        output: &mut Output,
+        mut body: impl FnMut(&mut Output) -> Result<T>,
+    ) -> Result<T> {
+        let (state, mut restarts) = (self.state, 0);
+        loop {
+            state.clear_setback();
+            Traces::take(state);
+            let attempt = Subtransaction::unseen(state);
+            let (notices, reads) = (state.notice_count(), state.catalog.borrow().serial_reads.count());
+            let outcome = body(output);
+            let Some(Failure::Restart(setback)) = outcome.as_ref().err().map(|error| state.classify(error))
+            else {
+                return outcome;
+            };
+            state.clear_setback();
+            restarts += 1;
+            if has_ended_one.get()
+                || restarts > MAX_RESTARTS
+                || !output.try_retract()
+                || !self.recover(setback, attempt)?
+            {
+                return outcome;
+            }
+            state.retract_notices(notices);
+            state.catalog.borrow_mut().serial_reads.truncate(reads);
         }
     }
 

@@ -143,6 +143,9 @@ pub enum ObjectKind {
     Type,
     Domain,
     Function,
+    Procedure,
+    /// A function or a procedure.
+    Routine,
     Schema,
     Database,
     Extension,
@@ -161,6 +164,8 @@ impl ObjectKind {
             Self::Type => "type",
             Self::Domain => "domain",
             Self::Function => "function",
+            Self::Procedure => "procedure",
+            Self::Routine => "routine",
             Self::Schema => "schema",
             Self::Database => "database",
             Self::Extension => "extension",
@@ -389,6 +394,7 @@ pub enum SequenceOption {
 #[derive(Clone, Debug)]
 pub struct CreateFunction {
     pub name: Name,
+    pub is_procedure: bool,
     pub or_replace: bool,
     pub parameters: Vec<ParameterDefinition>,
     pub returns: Option<SignatureType>,
@@ -592,6 +598,8 @@ pub enum CommentTarget {
 /// The type of a function's parameter or result.
 #[derive(Clone, Debug)]
 pub enum SignatureType {
+    /// Written with a mode where a routine is named, so that it cannot be a procedure's output.
+    Input(Box<SignatureType>),
     Named(TypeName),
     /// `table.column%TYPE`
     OfColumn {

@@ -13,8 +13,8 @@ pub(super) fn create(p: &mut Parser) -> Result<Option<Ddl>> {
         return Ok(Some(statement));
     }
     refuse_missing_kind(p, "CREATE")?;
-    if p.eat("function") {
-        return function::create(p, or_replace).map(Some);
+    if let Some(is_procedure) = p.eat_one_of(&[("function", false), ("procedure", true)]) {
+        return function::create(p, or_replace, is_procedure).map(Some);
     }
     let lifetime = lifetime(p);
     Ok(Some(if p.at("view") || p.at("recursive view") {

@@ -15,10 +15,12 @@ const MODES: &[(&str, ParameterMode)] = &[
     ("variadic", ParameterMode::Variadic),
 ];
 
-pub(super) fn create(p: &mut Parser, or_replace: bool) -> Result<Ddl> {
+pub(super) fn create(p: &mut Parser, or_replace: bool, is_procedure: bool) -> Result<Ddl> {
     let (name, mut parameters) = (p.function_name()?, optional_list(p, parameter)?);
     let (mut returns, mut returns_set) = (None, false);
-    if p.eat("returns table") {
+    if is_procedure && p.at("returns") && !p.at("returns null on") {
+        return Err(p.syntax_error());
+    } else if p.eat("returns table") {
         if parameters.iter().any(|parameter| parameter.mode.is_output()) {
             bail!(SYNTAX_ERROR, "OUT and INOUT arguments aren't allowed in TABLE functions");
         }
@@ -35,6 +37,7 @@ pub(super) fn create(p: &mut Parser, or_replace: bool) -> Result<Ddl> {
     };
     Ok(Ddl::CreateFunction(CreateFunction {
         name,
+        is_procedure,
         or_replace,
         parameters,
         returns,
@@ -56,17 +59,17 @@ pub(super) fn alter(p: &mut Parser, function: ObjectName) -> Result<Ddl> {
 }
 
 /// A function's name, and perhaps its parameters.
-pub(super) fn reference(p: &mut Parser) -> Result<ObjectName> {
+pub(super) fn reference(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName> {
     let name = p.function_name()?;
-    let parameters = if p.at("(") { Some(optional_list(p, parameter)?) } else { None };
-    let inputs = |parameters: Vec<ParameterDefinition>| {
-        parameters
-            .into_iter()
-            .filter(|parameter| parameter.mode.is_input())
-            .map(|parameter| parameter.ty)
-            .collect()
-    };
-    Ok(ObjectName { kind: ObjectKind::Function, name, arguments: parameters.map(inputs) })
+    let parameters = if p.at("(") { Some(optional_list(p, referenced_parameter)?) } else { None };
+    Ok(ObjectName { kind, name, arguments: parameters.map(|types| types.into_iter().flatten().collect()) })
+}
+
+/// The type of a parameter, unless it is only an output.
+fn referenced_parameter(p: &mut Parser) -> Result<Option<SignatureType>> {
+    let has_mode = MODES.iter().any(|(words, _)| p.at(words) || p.at_offset(1, words));
+    let ParameterDefinition { mode, ty, .. } = parameter(p)?;
+    Ok(mode.is_input().then(|| if has_mode { SignatureType::Input(Box::new(ty)) } else { ty }))
 }
 
 fn parameter(p: &mut Parser) -> Result<ParameterDefinition> {

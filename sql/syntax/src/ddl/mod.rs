@@ -33,7 +33,8 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("type", ObjectKind::Type),
     ("domain", ObjectKind::Domain),
     ("function", ObjectKind::Function),
-    ("routine", ObjectKind::Function),
+    ("procedure", ObjectKind::Procedure),
+    ("routine", ObjectKind::Routine),
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
     ("extension", ObjectKind::Extension),
@@ -42,7 +43,7 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
 /// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
-    "foreign data wrapper", "foreign table", "policy", "procedure",
+    "foreign data wrapper", "foreign table", "policy",
     "publication", "rule", "server", "statistics", "subscription",
 ];
 
@@ -141,7 +142,6 @@ fn drop_absent(p: &mut Parser, kind: &'static str) -> Result<Ddl> {
             p.name()?;
             vec![name]
         }
-        "procedure" => p.list(|p| Ok(function::reference(p)?.name))?,
         _ => p.list(Parser::name)?,
     };
     cascade(p);
@@ -181,7 +181,9 @@ fn comment(p: &mut Parser) -> Result<Ddl> {
 pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName> {
     let position = p.position();
     let name = match kind {
-        ObjectKind::Function => return function::reference(p),
+        ObjectKind::Function | ObjectKind::Procedure | ObjectKind::Routine => {
+            return function::reference(p, kind);
+        }
         ObjectKind::Schema | ObjectKind::Database | ObjectKind::Extension | ObjectKind::Role => {
             Name::plain(p.identifier()?, position)
         }

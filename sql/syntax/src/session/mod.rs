@@ -1,6 +1,7 @@
 //! Statements that the session runs itself: transactions, settings, cursors, PREPARE, LOCK and COPY.
 
 mod copy;
+mod routine;
 mod set;
 
 use quorate_txn::TableMode;
@@ -73,6 +74,12 @@ pub enum Command {
     },
     Copy(Box<Copy>),
     Checkpoint,
+    /// `CALL p(...)`, as if it were `SELECT p(...)`.
+    Call(Dml),
+    Do {
+        language: Option<String>,
+        source: String,
+    },
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -154,6 +161,8 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Command>> {
             Ok(Command::Notify { channel, payload: p.after(",", Parser::string)?.unwrap_or_default() })
         },
         "copy" => |p| copy::copy(p).map(|copy| Command::Copy(Box::new(copy))),
+        "call" => routine::call,
+        "do" => routine::block,
         "checkpoint" => |_| Ok(Command::Checkpoint),
         _ => return Ok(None),
     };

@@ -37,17 +37,15 @@ pub(super) const FUNCTIONS: Declarations = &[
         of_function(cx, call, |names, function| routine::definition(names, function).map(Some))
     }),
     ("pg_get_function_arguments(oid) -> text", |cx, call| {
-        of_function(cx, call, |names, function| {
-            routine::arguments(names, &function.parameters, true).map(Some)
-        })
+        of_function(cx, call, |names, function| routine::arguments(names, function, true).map(Some))
     }),
     ("pg_get_function_identity_arguments(oid) -> text", |cx, call| {
-        of_function(cx, call, |names, function| {
-            routine::arguments(names, &function.parameters, false).map(Some)
-        })
+        of_function(cx, call, |names, function| routine::arguments(names, function, false).map(Some))
     }),
     ("pg_get_function_result(oid) -> text", |cx, call| {
-        of_function(cx, call, |names, function| Ok(Some(routine::result(names, function))))
+        of_function(cx, call, |names, function| {
+            Ok((!function.is_procedure).then(|| routine::result(names, function)))
+        })
     }),
     ("pg_get_function_sqlbody(oid) -> text", |cx, call| of_function(cx, call, routine::standard_body)),
     ("pg_get_triggerdef(oid) -> text", trigger),

@@ -9,6 +9,7 @@ use quorate_context::schema::computed::Cell;
 use quorate_values::{Call, Result, Type, Value, bail, error};
 
 use super::{oid, table};
+use crate::pg_catalog::routines::{LANGUAGES, PLPGSQL_LANGUAGE};
 use crate::{acl, with_parts};
 
 pub(super) fn declare(functions: &mut Functions) {
@@ -21,7 +22,7 @@ pub(super) fn declare(functions: &mut Functions) {
         ("has_database_privilege", "text", |cx, call| on_object(cx, call, Securable::Database)),
         ("has_any_column_privilege", "text", |cx, call| on_object(cx, call, Securable::Column)),
         ("has_tablespace_privilege", "text", |cx, call| for_everyone(cx, call, Privileges::CREATE)),
-        ("has_language_privilege", "text", |cx, call| for_everyone(cx, call, Privileges::USAGE)),
+        ("has_language_privilege", "text", on_language),
         ("pg_has_role", "name", has_role),
     ];
     for role in ["", "name, ", "oid, "] {
@@ -158,6 +159,20 @@ fn holds(
 fn for_everyone(cx: &Context, call: &Call, privilege: Privileges) -> Result<Value> {
     let (authority, _, list) = inquiry::<1>(cx, call)?;
     Ok((!wanted(list, privilege)?[0].is_empty() || authority.superuser).into())
+}
+
+fn on_language(cx: &Context, call: &Call) -> Result<Value> {
+    let (authority, arguments, list) = inquiry::<1>(cx, call)?;
+    let is_meant =
+        |(id, name): &&(Oid, &str)| arguments[0] == Value::from(*id) || arguments[0].as_str() == Some(name);
+    let (may_use, may_grant) = match (LANGUAGES.iter().find(is_meant), arguments[0].as_str()) {
+        (Some((PLPGSQL_LANGUAGE, _)), _) => quorate_context::access::plpgsql_usage(cx, &authority),
+        (Some(_), _) => (true, authority.superuser),
+        (None, Some(name)) => bail!(UNDEFINED_OBJECT, "language \"{name}\" does not exist"),
+        (None, None) => return Ok(Value::Null),
+    };
+    let [plain, grantable] = wanted(list, Privileges::USAGE)?;
+    Ok((may_use && !plain.is_empty() || may_grant && !grantable.is_empty()).into())
 }
 
 fn has_role(cx: &Context, call: &Call) -> Result<Value> {

@@ -1,7 +1,7 @@
 //! Users' functions and their parameters.
 
 use quorate_bind::Binder;
-use quorate_catalog::{Function, FunctionBody, ParameterMode};
+use quorate_catalog::{Function, ParameterMode};
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_deparse::Deparser;
@@ -19,30 +19,27 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         routine_catalog: NAME = database(cx),
         routine_schema: NAME = name_of(cx, function.schema),
         routine_name: NAME = &function.name,
-        routine_type: VARCHAR = "FUNCTION",
+        routine_type: VARCHAR = function.noun().to_uppercase(),
         module_catalog: NAME, module_schema: NAME, module_name: NAME, udt_catalog: NAME, udt_schema: NAME,
         udt_name: NAME,
-        data_type: VARCHAR = ty.name(),
+        data_type: VARCHAR = (!function.is_procedure).then(|| ty.name()),
         character_maximum_length: INT4, character_octet_length: INT4, character_set_catalog: NAME,
         character_set_schema: NAME, character_set_name: NAME, collation_catalog: NAME, collation_schema: NAME,
         collation_name: NAME, numeric_precision: INT4, numeric_precision_radix: INT4, numeric_scale: INT4,
         datetime_precision: INT4, interval_type: VARCHAR, interval_precision: INT4,
-        type_udt_catalog: NAME = database(cx),
-        type_udt_schema: NAME = ty.udt_schema(),
-        type_udt_name: NAME = ty.udt_name(),
+        type_udt_catalog: NAME = (!function.is_procedure).then(|| database(cx)),
+        type_udt_schema: NAME = (!function.is_procedure).then(|| ty.udt_schema()),
+        type_udt_name: NAME = (!function.is_procedure).then(|| ty.udt_name()),
         scope_catalog: NAME, scope_schema: NAME, scope_name: NAME, maximum_cardinality: INT4,
         dtd_identifier: NAME = "0",
-        routine_body: VARCHAR = "SQL",
-        routine_definition: VARCHAR = owns(cx, function.id).then_some(match &function.body {
-            FunctionBody::Source(source) => source.as_str(),
-            _ => "",
-        }),
+        routine_body: VARCHAR = if function.is_procedural() { "EXTERNAL" } else { "SQL" },
+        routine_definition: VARCHAR = owns(cx, function.id).then_some(function.body.source().unwrap_or_default()),
         external_name: VARCHAR,
-        external_language: VARCHAR = "SQL",
+        external_language: VARCHAR = function.language().to_uppercase(),
         parameter_style: VARCHAR = "GENERAL",
         is_deterministic: VARCHAR = yes_or_no(function.volatility == Volatility::Immutable),
         sql_data_access: VARCHAR = "MODIFIES",
-        is_null_call: VARCHAR = yes_or_no(function.strict),
+        is_null_call: VARCHAR = (!function.is_procedure).then(|| yes_or_no(function.strict)),
         sql_path: VARCHAR,
         schema_level_routine: VARCHAR = "YES",
         max_dynamic_result_sets: INT4 = 0,

@@ -15,6 +15,9 @@ use crate::{acl, defined_functions};
 
 const INTERNAL_LANGUAGE: Oid = 12;
 const SQL_LANGUAGE: Oid = 14;
+pub const PLPGSQL_LANGUAGE: Oid = 15996;
+pub const LANGUAGES: [(Oid, &str); 3] =
+    [(INTERNAL_LANGUAGE, "internal"), (SQL_LANGUAGE, "sql"), (PLPGSQL_LANGUAGE, "plpgsql")];
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
     pg_proc = 1255 for (function, body) in routines(cx) => {
@@ -22,7 +25,11 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proname: NAME = &function.name,
         pronamespace: OID = function.schema,
         proowner: OID = function.owner,
-        prolang: OID = if body.is_some() { INTERNAL_LANGUAGE } else { SQL_LANGUAGE },
+        prolang: OID = match body {
+            Some(_) => INTERNAL_LANGUAGE,
+            None if function.is_procedural() => PLPGSQL_LANGUAGE,
+            None => SQL_LANGUAGE,
+        },
         procost: FLOAT4 = function.cost.unwrap_or(100.0),
         prorows: FLOAT4 = function.rows.unwrap_or(if function.returns_set { 1000.0 } else { 0.0 }),
         provariadic: OID = function.inputs().find(|input| input.mode == ParameterMode::Variadic)
@@ -31,6 +38,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         prokind: CHAR = match body {
             Some(Body::Aggregate(_)) => 'a',
             Some(Body::Window(_)) => 'w',
+            _ if function.is_procedure => 'p',
             _ => 'f',
         },
         prosecdef: BOOL = function.security_definer,
@@ -58,10 +66,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proargdefaults: PG_NODE_TREE = function.inputs().any(|input| input.default.is_some())
             .then_some(TreeReference::ParameterDefaults(function.id)),
         protrftypes: OID_ARRAY,
-        prosrc: TEXT = if let FunctionBody::Source(source) = &function.body { source.as_str() } else { "" },
+        prosrc: TEXT = function.body.source().unwrap_or_default(),
         probin: TEXT,
-        prosqlbody: PG_NODE_TREE = (!matches!(function.body, FunctionBody::Source(_)))
-            .then_some(TreeReference::Body(function.id)),
+        prosqlbody: PG_NODE_TREE = function.body.source().is_none().then_some(TreeReference::Body(function.id)),
         proconfig: TEXT_ARRAY = assignments(&function.settings),
         proacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &function.acl),
     }
@@ -94,11 +101,13 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         oprcom: OID = 0, oprnegate: OID = 0, oprcode: REGPROC = 0, oprrest: REGPROC = 0, oprjoin: REGPROC = 0,
     }
 
-    pg_language = 2612 for (id, name) in [(INTERNAL_LANGUAGE, "internal"), (SQL_LANGUAGE, "sql")] => {
-        oid: OID = id, lanname: NAME = name, lanowner: OID = oids::POSTGRES_ROLE, lanispl: BOOL = false,
-        lanpltrusted: BOOL = id == SQL_LANGUAGE, lanplcallfoid: OID = 0, laninline: OID = 0,
+    pg_language = 2612 for (id, name) in LANGUAGES => {
+        oid: OID = id, lanname: NAME = name, lanowner: OID = oids::POSTGRES_ROLE,
+        lanispl: BOOL = id == PLPGSQL_LANGUAGE,
+        lanpltrusted: BOOL = id != INTERNAL_LANGUAGE, lanplcallfoid: OID = 0, laninline: OID = 0,
         lanvalidator: OID = 0,
-        lanacl: ACLITEM_ARRAY,
+        lanacl: ACLITEM_ARRAY = cx.catalog().database(cx.database()).filter(|_| id == PLPGSQL_LANGUAGE)
+            .and_then(|database| acl::items(cx.catalog(), &database.plpgsql_acl)),
     }
 };
 
@@ -177,6 +186,7 @@ fn describe(id: Oid, builtin: &quorate_values::Function, schema: Oid) -> Functio
         cost: Some(1.0),
         rows: None,
         comment: None,
+        is_procedure: false,
     }
 }
 
