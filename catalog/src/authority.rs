@@ -71,10 +71,12 @@ impl Relation {
 }
 
 impl Object {
-    /// The object's kind, owner and stored grants. Roles and extensions have none.
+    /// The object's kind, owner and stored grants. Not every kind has grants.
     pub fn protection(&self) -> Option<(Securable, Oid, &Acl)> {
         Some(match self {
-            Self::Role(_) | Self::Extension(_) => return None,
+            Self::Role(_) | Self::Extension(_) | Self::Operator(_) | Self::Cast(_) | Self::Statistics(_) => {
+                return None;
+            }
             Self::Database(database) => (Securable::Database, database.owner, &database.acl),
             Self::Schema(schema) => (Securable::Schema, schema.owner, &schema.acl),
             Self::Relation(relation) => (relation.securable(), relation.owner, &relation.acl),
@@ -85,7 +87,7 @@ impl Object {
 
     pub fn set_acl(&mut self, acl: Acl) {
         match self {
-            Self::Role(_) | Self::Extension(_) => {}
+            Self::Role(_) | Self::Extension(_) | Self::Operator(_) | Self::Cast(_) | Self::Statistics(_) => {}
             Self::Database(database) => Arc::make_mut(database).acl = acl,
             Self::Schema(schema) => Arc::make_mut(schema).acl = acl,
             Self::Relation(relation) => Arc::make_mut(relation).acl = acl,

@@ -10,6 +10,7 @@ use quorate_values::{Kind, TypeCatalog, TypeInfo};
 use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
+use crate::{Cast, ExtendedStatistics, Operator};
 use crate::{
     Constraint, Database, Dependency, EventTrigger, ForeignKey, Function, Index, InstalledExtension,
     Namespace, Object, Oid, Relation, Role, Schema, SpaceId, Trigger, UserType, oids,
@@ -33,6 +34,8 @@ pub struct Catalog {
     late_spaces: OrdSet<SpaceId>,
     /// What has since happened to objects. Only a catalog of the past has any.
     later_changes: OrdMap<Oid, LaterChange>,
+    /// Set only in the catalog of a session whose database has casts of its own.
+    casting_database: Option<Oid>,
 }
 
 /// What has happened to an object of a past catalog that may have been meant to hide something.
@@ -113,6 +116,9 @@ impl Catalog {
         defined_type, defined_types: Type(UserType);
         function, functions: Function(Function);
         extension, extensions: Extension(InstalledExtension);
+        operator, operators: Operator(Operator);
+        cast, casts: Cast(Cast);
+        statistics, all_statistics: Statistics(ExtendedStatistics);
     }
 
     pub fn object(&self, id: Oid) -> Option<&Object> {
@@ -134,6 +140,7 @@ impl Catalog {
         match object {
             Object::Schema(schema) => Some(schema.database),
             Object::Extension(extension) => Some(extension.database),
+            Object::Cast(cast) => Some(cast.database),
             _ => self.schema(object.schema()?).map(|schema| schema.database),
         }
     }
@@ -360,6 +367,20 @@ impl Catalog {
     /// Whether the space was built after the snapshot of the transaction that reads this catalog.
     pub fn is_late(&self, space: Option<SpaceId>) -> bool {
         space.is_some_and(|space| self.late_spaces.contains(&space))
+    }
+
+    /// The same catalog as a session of `database` sees it, in which that database's casts apply.
+    pub fn with_casts_of(mut self: Arc<Self>, database: Oid) -> Arc<Self> {
+        let wanted = self.names.contains_key(&Namespace::Casts(database)).then_some(database);
+        if self.casting_database != wanted {
+            Arc::make_mut(&mut self).casting_database = wanted;
+        }
+        self
+    }
+
+    /// The database whose casts apply, if it has any.
+    pub fn casting_database(&self) -> Option<Oid> {
+        self.casting_database
     }
 
     /// Whether any column, domain or database has a collation of its own.

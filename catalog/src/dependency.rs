@@ -1,6 +1,7 @@
 //! What depends on what. Dependencies are derived from the definitions, never stored, so they cannot
 //! disagree with them.
 
+use quorate_values::Extension;
 use quorate_values::Type;
 use quorate_values::extension::EXTENSION_OIDS;
 
@@ -100,6 +101,22 @@ impl Object {
             Self::Relation(relation) => list.relation(relation),
             Self::Type(ty) => list.user_type(ty),
             Self::Function(function) => list.function(function),
+            Self::Operator(operator) => {
+                operator.types().for_each(|ty| list.ty(ty));
+                list.callees(operator.function.as_ref().map(|(callee, _)| callee));
+            }
+            Self::Cast(cast) => {
+                list.automatic(Address::whole(cast.database));
+                [cast.source, cast.target].into_iter().for_each(|ty| list.ty(ty));
+                list.callees(cast.function());
+            }
+            Self::Statistics(statistics) => {
+                list.columns(statistics.table, statistics.columns.iter().copied());
+                statistics.expressions.iter().for_each(|each| list.row_expression(statistics.table, each));
+                if statistics.columns.is_empty() {
+                    list.automatic(Address::whole(statistics.table));
+                }
+            }
             Self::Extension(extension) => {
                 list.automatic(Address::whole(extension.database));
                 list.normal(Address::whole(extension.schema));
@@ -151,6 +168,14 @@ impl Dependencies {
         if ty.oid >= oids::FIRST_USER || EXTENSION_OIDS.contains(&ty.oid) {
             self.normal(Address::whole(ty.oid));
         }
+    }
+
+    fn callees<'c>(&mut self, callees: impl IntoIterator<Item = &'c Callee>) {
+        let ids = callees.into_iter().filter_map(|callee| match callee {
+            Callee::Builtin(signature) => Extension::declaring(signature).map(|extension| extension.oid),
+            Callee::User(id) => Some(*id),
+        });
+        ids.for_each(|id| self.normal(Address::whole(id)));
     }
 
     fn expression(&mut self, expression: &Expr) {
@@ -307,6 +332,13 @@ impl Dependencies {
         }
         match &function.body {
             FunctionBody::Source(_) | FunctionBody::Procedural(_) => {}
+            FunctionBody::Aggregate(definition) => {
+                definition.modes().for_each(|mode| self.ty(mode.state));
+                self.callees(definition.functions());
+                if let Some(operator @ oids::FIRST_USER..) = definition.sort_operator {
+                    self.normal(Address::whole(operator));
+                }
+            }
             FunctionBody::Return(expression) => self.expression(expression),
             FunctionBody::Atomic(statements) => {
                 for statement in statements {

@@ -63,6 +63,7 @@ pub enum FunctionBody {
     Atomic(Vec<Statement>),
     /// `AS '...'` in PL/pgSQL.
     Procedural(String),
+    Aggregate(Box<crate::AggregateDefinition>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,7 +89,7 @@ impl FunctionBody {
     pub fn source(&self) -> Option<&str> {
         match self {
             Self::Source(text) | Self::Procedural(text) => Some(text),
-            Self::Return(_) | Self::Atomic(_) => None,
+            Self::Return(_) | Self::Atomic(_) | Self::Aggregate(_) => None,
         }
     }
 }
@@ -96,6 +97,10 @@ impl FunctionBody {
 impl Function {
     pub fn is_procedural(&self) -> bool {
         matches!(self.body, FunctionBody::Procedural(_))
+    }
+
+    pub fn is_aggregate(&self) -> bool {
+        matches!(self.body, FunctionBody::Aggregate(_))
     }
 
     pub fn language(&self) -> &'static str {

@@ -6,7 +6,9 @@
 //! needs. Objects name one another only by [`Oid`]; renaming touches one row.
 
 mod access;
+mod aggregate;
 mod authority;
+mod cast;
 mod catalog;
 pub mod collation;
 mod constraint;
@@ -19,9 +21,11 @@ mod golden;
 mod index;
 mod object;
 pub mod oids;
+mod operator;
 mod partition;
 mod relation;
 mod rewrite;
+mod statistics;
 #[cfg(test)]
 mod tests;
 pub mod tree;
@@ -29,7 +33,9 @@ mod trigger;
 mod types;
 
 pub use access::{Acl, DefaultPrivileges, Grant, Membership, Privileges, Role};
+pub use aggregate::{AggregateDefinition, AggregateMode, AggregateSteps, StateEffect, instance_of};
 pub use authority::{Authority, Securable, predefined_roles};
+pub use cast::{Cast, CastMethod};
 pub use catalog::{Catalog, LaterChange, NamedType, SearchPath};
 pub use constraint::{Constraint, ConstraintKind, Deferral, ForeignKey, ReferentialAction};
 pub use database::{Database, Schema, SettingDefault, TemporaryOwner};
@@ -39,10 +45,12 @@ pub use function::{Function, FunctionBody, ParallelSafety, Parameter, ParameterM
 pub use index::{Index, IndexKey, IndexMethod, KeyPart};
 pub use object::{Namespace, Object};
 pub use oids::{ColumnNumber, Oid, SpaceId, TablespaceId};
+pub use operator::Operator;
 pub use partition::{KeyOrdering, PartitionBound, PartitionStrategy, Partitioning, RangeEdge};
 pub use relation::{
     CheckOption, Column, ColumnDefault, Identity, OnCommit, Persistence, Relation, RelationKind,
     ReplicaIdentity, Sequence, View,
 };
+pub use statistics::{ExtendedStatistics, StatisticsKind};
 pub use trigger::{DdlEvent, EventTrigger, Firing, Operation, Timing, Trigger, has_instead_trigger};
 pub use types::{Domain, DomainCheck, EnumLabel, TypeKind, UserType};

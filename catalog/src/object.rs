@@ -9,6 +9,7 @@ use std::sync::Arc;
 use quorate_values::{Error, Result, bail, error};
 use serde::{Deserialize, Serialize};
 
+use crate::{Cast, ExtendedStatistics, Operator};
 use crate::{Database, Function, InstalledExtension, Oid, Relation, RelationKind, Role, Schema, UserType};
 
 const FORMAT: u8 = 1;
@@ -24,6 +25,9 @@ pub enum Object {
     Type(Arc<UserType>),
     Function(Arc<Function>),
     Extension(Arc<InstalledExtension>),
+    Operator(Arc<Operator>),
+    Cast(Arc<Cast>),
+    Statistics(Arc<ExtendedStatistics>),
 }
 
 /// A set of names that are looked up together.
@@ -43,6 +47,12 @@ pub enum Namespace {
     Constraints(Oid),
     /// The extensions of a database.
     Extensions(Oid),
+    /// The operators of a schema. Overloads share a name.
+    Operators(Oid),
+    /// The casts of a database, by their keys.
+    Casts(Oid),
+    /// The statistics objects of a schema.
+    Statistics(Oid),
 }
 
 impl Object {
@@ -55,6 +65,9 @@ impl Object {
             Self::Type(ty) => ty.id,
             Self::Function(function) => function.id,
             Self::Extension(extension) => extension.id,
+            Self::Operator(operator) => operator.id,
+            Self::Cast(cast) => cast.id,
+            Self::Statistics(statistics) => statistics.id,
         }
     }
 
@@ -67,28 +80,35 @@ impl Object {
             Self::Type(ty) => &ty.name,
             Self::Function(function) => &function.name,
             Self::Extension(extension) => &extension.name,
+            Self::Operator(operator) => &operator.name,
+            Self::Cast(cast) => &cast.name,
+            Self::Statistics(statistics) => &statistics.name,
         }
     }
 
     /// The schema that it is in.
     pub fn schema(&self) -> Option<Oid> {
         match self {
-            Self::Database(_) | Self::Role(_) | Self::Schema(_) | Self::Extension(_) => None,
+            Self::Database(_) | Self::Role(_) | Self::Schema(_) | Self::Extension(_) | Self::Cast(_) => None,
             Self::Relation(relation) => Some(relation.schema),
             Self::Type(ty) => Some(ty.schema),
             Self::Function(function) => Some(function.schema),
+            Self::Operator(operator) => Some(operator.schema),
+            Self::Statistics(statistics) => Some(statistics.schema),
         }
     }
 
     pub fn owner(&self) -> Option<Oid> {
         match self {
-            Self::Role(_) => None,
+            Self::Role(_) | Self::Cast(_) => None,
             Self::Database(database) => Some(database.owner),
             Self::Schema(schema) => Some(schema.owner),
             Self::Relation(relation) => Some(relation.owner),
             Self::Type(ty) => Some(ty.owner),
             Self::Function(function) => Some(function.owner),
             Self::Extension(extension) => Some(extension.owner),
+            Self::Operator(operator) => Some(operator.owner),
+            Self::Statistics(statistics) => Some(statistics.owner),
         }
     }
 
@@ -100,6 +120,9 @@ impl Object {
             Self::Role(_) => vec![own(Namespace::Roles)],
             Self::Schema(schema) => vec![own(Namespace::Schemas(schema.database))],
             Self::Function(function) => vec![own(Namespace::Functions(function.schema))],
+            Self::Operator(operator) => vec![own(Namespace::Operators(operator.schema))],
+            Self::Cast(cast) => vec![own(Namespace::Casts(cast.database))],
+            Self::Statistics(statistics) => vec![own(Namespace::Statistics(statistics.schema))],
             Self::Extension(extension) => {
                 let mut names = vec![own(Namespace::Extensions(extension.database))];
                 extension.type_names().for_each(|name| names.push(name));
@@ -202,5 +225,8 @@ object_from!(
     Relation(Relation),
     Type(UserType),
     Extension(InstalledExtension),
+    Operator(Operator),
+    Cast(Cast),
+    Statistics(ExtendedStatistics),
     Function(Function)
 );

@@ -14,7 +14,15 @@ impl Object {
     /// Visits the root of each stored expression, query and statement.
     pub fn for_each_tree(&mut self, visit: &mut dyn FnMut(NodeMut<'_>)) {
         match self {
-            Self::Database(_) | Self::Role(_) | Self::Schema(_) | Self::Extension(_) => {}
+            Self::Database(_)
+            | Self::Role(_)
+            | Self::Schema(_)
+            | Self::Extension(_)
+            | Self::Operator(_)
+            | Self::Cast(_) => {}
+            Self::Statistics(statistics) => {
+                Arc::make_mut(statistics).expressions.iter_mut().for_each(|expr| visit(NodeMut::Expr(expr)))
+            }
             Self::Relation(relation) => relation_trees(Arc::make_mut(relation), visit),
             Self::Type(ty) => {
                 if let TypeKind::Domain(domain) = &mut Arc::make_mut(ty).kind {
@@ -29,7 +37,7 @@ impl Object {
                     .flat_map(|parameter| &mut parameter.default)
                     .for_each(|expr| visit(NodeMut::Expr(expr)));
                 match body {
-                    FunctionBody::Source(_) | FunctionBody::Procedural(_) => {}
+                    FunctionBody::Source(_) | FunctionBody::Procedural(_) | FunctionBody::Aggregate(_) => {}
                     FunctionBody::Return(expr) => visit(NodeMut::Expr(expr)),
                     FunctionBody::Atomic(statements) => {
                         statements.iter_mut().for_each(|statement| visit(statement.into()))
@@ -54,6 +62,12 @@ impl Object {
                 let schema = Arc::make_mut(schema);
                 renumbering.ids([&mut schema.id, &mut schema.database]);
             }
+            Self::Operator(operator) => renumbering.ids(Arc::make_mut(operator).ids_mut()),
+            Self::Cast(cast) => Arc::make_mut(cast).renumber(new_id),
+            Self::Statistics(statistics) => {
+                let statistics = Arc::make_mut(statistics);
+                renumbering.ids([&mut statistics.id, &mut statistics.schema, &mut statistics.table]);
+            }
             Self::Extension(extension) => {
                 let extension = Arc::make_mut(extension);
                 renumbering.ids([&mut extension.id, &mut extension.database, &mut extension.schema]);
@@ -64,6 +78,9 @@ impl Object {
                 let function = Arc::make_mut(function);
                 renumbering.ids([&mut function.id, &mut function.schema, &mut function.returns.oid]);
                 renumbering.ids(function.parameters.iter_mut().map(|parameter| &mut parameter.ty.oid));
+                if let FunctionBody::Aggregate(definition) = &mut function.body {
+                    renumbering.ids(definition.ids_mut());
+                }
             }
         }
     }
@@ -169,7 +186,8 @@ impl Renumbering<'_> {
         }
     }
 
-    fn node(&self, node: NodeMut<'_>) {
+    fn node(&self, mut node: NodeMut<'_>) {
+        self.ids(crate::tree::defined_ids_mut(&mut node));
         match node {
             NodeMut::Expr(expr) => {
                 match &mut expr.kind {

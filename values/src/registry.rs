@@ -108,6 +108,11 @@ pub trait Accumulator: Send {
     /// arguments.
     fn finish(&self, call: &Call) -> Result<Value>;
 
+    /// The last state that it was given, if its caller computes each one.
+    fn held(&self) -> Option<&Value> {
+        None
+    }
+
     /// The state of a [combinable](Aggregate::combinable) aggregate, as a value that can be stored or sent.
     fn partial(&self) -> Result<Value> {
         Err(Error::internal("this aggregate has no partial state"))

@@ -80,7 +80,13 @@ pub fn fit(
 /// The objects that outlast a session, in order of id.
 fn lasting_objects(catalog: &Catalog) -> impl Iterator<Item = &Object> {
     let is_temporary = |id| catalog.schema(id).is_some_and(|schema| schema.temporary.is_some());
-    catalog.objects().filter(move |object| !is_temporary(object.schema().unwrap_or(object.id())))
+    let is_fleeting = move |object: &Object| is_temporary(object.schema().unwrap_or(object.id()));
+    // These two kinds may be about a temporary object without being in its schema.
+    let follows_one = move |object: &Object| {
+        matches!(object, Object::Cast(_) | Object::Statistics(_))
+            && object.referenced_ids().into_iter().filter_map(|id| catalog.container(id)).any(is_fleeting)
+    };
+    catalog.objects().filter(move |object| !is_fleeting(object) && !follows_one(object))
 }
 
 fn own_ids(object: &Object) -> impl Iterator<Item = Oid> + use<> {

@@ -41,7 +41,9 @@ fn role_ids(object: &mut Object) -> Vec<&mut Oid> {
     }
     let mut ids = Vec::new();
     let (owner, acl): (&mut Oid, &mut Acl) = match object {
-        Object::Role(_) => return ids,
+        Object::Role(_) | Object::Cast(_) => return ids,
+        Object::Operator(operator) => return vec![&mut Arc::make_mut(operator).owner],
+        Object::Statistics(statistics) => return vec![&mut Arc::make_mut(statistics).owner],
         Object::Extension(extension) => return vec![&mut Arc::make_mut(extension).owner],
         Object::Database(database) => {
             let database = Arc::make_mut(database);

@@ -8,6 +8,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use quorate_catalog::Operator;
 use quorate_catalog::{
     Catalog, Constraint, ConstraintKind, Function, Namespace, Object, Oid, Relation, RelationKind, oids,
 };
@@ -100,6 +101,13 @@ impl Fitter<'_> {
         let counterpart = match object {
             Object::Role(_) | Object::Database(_) => return Ok(()),
             Object::Schema(_) => live.schema_named(database, name).map(|schema| schema.id),
+            Object::Operator(operator) => {
+                let operands = |catalog: &Catalog, of: &Operator| {
+                    Vec::from_iter(of.operands.iter().map(|ty| ty.name(catalog)))
+                };
+                let same = |other: &&Arc<Operator>| operands(live, other) == operands(source, operator);
+                Operator::named(live, &[schema], name).find(same).map(|other| other.id)
+            }
             Object::Extension(_) => live.extension_named(database, name).map(|extension| extension.id),
             Object::Function(function) => {
                 let overloads = live.ids_named(Namespace::Functions(schema), name).iter();

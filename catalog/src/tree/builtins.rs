@@ -32,7 +32,7 @@ impl Node<'_> {
     pub(super) fn own_signatures(self, report: &mut dyn FnMut(&str)) {
         match self {
             Node::Expr(expr) => match &expr.kind {
-                ExprKind::Call(call) if let Callee::Builtin(signature) = &call.callee => report(signature),
+                _ if let Some(Callee::Builtin(signature)) = expr.callee() => report(signature),
                 ExprKind::Quantified(each) if let Test::Operator(signature) = &each.test => report(signature),
                 _ => {}
             },
@@ -46,6 +46,7 @@ impl Node<'_> {
                     .windows
                     .iter()
                     .flat_map(|window| &window.calls)
+                    .filter(|call| call.aggregate.is_none())
                     .for_each(|call| report(&call.function));
             }
             _ => {}
@@ -61,6 +62,8 @@ impl Object {
             Object::Function(function) => {
                 function.parameters.iter().map(|each| each.ty).chain([function.returns]).collect()
             }
+            Object::Operator(operator) => operator.types().collect(),
+            Object::Cast(cast) => vec![cast.source, cast.target],
             Object::Type(ty) => ty.domain().map(|domain| domain.base).into_iter().collect(),
             _ => Vec::new(),
         }

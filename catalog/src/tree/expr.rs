@@ -170,6 +170,16 @@ pub enum Callee {
     User(Oid),
 }
 
+impl Callee {
+    pub fn user(&self) -> Option<Oid> {
+        if let Self::User(id) = self { Some(*id) } else { None }
+    }
+
+    pub(crate) fn user_mut(&mut self) -> Option<&mut Oid> {
+        if let Self::User(id) = self { Some(id) } else { None }
+    }
+}
+
 /// How a call was written, for deparsing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CallStyle {
@@ -177,6 +187,19 @@ pub enum CallStyle {
     Operator,
     /// The call is written with keywords, as `EXTRACT(year FROM x)` and `CURRENT_TIMESTAMP` are.
     Special,
+    /// The operator with this id, whose function is the callee.
+    UserOperator(Oid),
+    /// A user's cast of the first argument.
+    Cast {
+        explicit: bool,
+    },
+}
+
+impl CallStyle {
+    /// Whether it is written as a name and its arguments.
+    pub fn is_named(self) -> bool {
+        matches!(self, Self::Function | Self::Special)
+    }
 }
 
 /// `left test ANY (array)`, or `ALL`.
@@ -194,6 +217,11 @@ pub enum Test {
     Compare(Comparison),
     /// The signature of an operator that yields a boolean.
     Operator(Text),
+    /// A user's operator that yields a boolean, and its function.
+    UserOperator {
+        operator: Oid,
+        callee: Callee,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -343,6 +371,26 @@ impl Expr {
     /// Moves the expression out, leaving a null.
     pub fn take(&mut self) -> Self {
         std::mem::replace(self, Self::null(self.ty))
+    }
+
+    /// The function of a call, or of a user's operator with `ANY` or `ALL`.
+    pub fn callee(&self) -> Option<&Callee> {
+        match &self.kind {
+            ExprKind::Call(call) => Some(&call.callee),
+            ExprKind::Quantified(each) if let Test::UserOperator { callee, .. } = &each.test => Some(callee),
+            _ => None,
+        }
+    }
+
+    /// The user's operator that it applies, with or without `ANY` or `ALL`.
+    pub fn user_operator(&self) -> Option<Oid> {
+        match &self.kind {
+            ExprKind::Call(call) if let CallStyle::UserOperator(id) = call.style => Some(id),
+            ExprKind::Quantified(each) if let Test::UserOperator { operator, .. } = each.test => {
+                Some(operator)
+            }
+            _ => None,
+        }
     }
 
     pub fn as_constant(&self) -> Option<&Value> {

@@ -12,6 +12,7 @@
 
 mod builtins;
 mod expr;
+mod indirect;
 mod modify;
 mod query;
 mod references;
@@ -23,6 +24,8 @@ pub use expr::{
     BooleanTest, Call, CallStyle, Callee, Case, ColumnRef, Expr, ExprKind, Quantified, Row, SourceId,
     Subquery, SubqueryKind, Subscripted, Subscripts, Test,
 };
+pub(crate) use indirect::defined_ids_mut;
+pub use indirect::{Invocation, defined_aggregates, indirect_calls};
 pub use modify::{
     Action, Assignment, ConflictTarget, ConflictUpdate, Insert, Merge, MergeAction, MergeClause, Modify,
     OnConflict, Returning, Target, ViewCheck,

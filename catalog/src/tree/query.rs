@@ -163,6 +163,7 @@ pub enum AggregateFunction {
     /// `GROUPING(...)` of the keys at these positions: a bit for each, the last lowest, that is set if the
     /// key is not in the group's set.
     Grouping(Vec<usize>),
+    User(Oid),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -5,8 +5,8 @@ use quorate_values::{Extension, Oid, Type, Value};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
-    Action, Body, Callee, ColumnRef, Expr, ExprKind, Insert, Node, Query, Row, SourceId, SourceKind,
-    Statement,
+    Action, Body, CallStyle, Callee, ColumnRef, Expr, ExprKind, Insert, Node, Query, Row, SourceId,
+    SourceKind, Statement,
 };
 use crate::{Address, ColumnNumber, oids};
 
@@ -42,6 +42,7 @@ impl Node<'_> {
             Node::Expr(_) | Node::Query(_) => {}
         });
         self.walk(&mut |node| {
+            super::defined_aggregates(node, &mut |id, _, _| report(Address::whole(id)));
             node.own_signatures(&mut |signature| {
                 Extension::declaring(signature).into_iter().for_each(|of| report(Address::whole(of.oid)));
             })
@@ -54,9 +55,13 @@ impl Node<'_> {
                 }
             }
             ExprKind::Constant(Value::Int(id)) if names_object(expr.ty) => report(Address::whole(*id as Oid)),
+            _ if let Some(operator) = expr.user_operator() => report(Address::whole(operator)),
             ExprKind::Call(call) => {
                 if let Callee::User(id) = call.callee {
                     report(Address::whole(id));
+                }
+                if matches!(call.style, CallStyle::Cast { .. }) {
+                    report(Address::whole(expr.ty.oid));
                 }
             }
             ExprKind::Row(row) if row.whole.is_some() => {}
@@ -86,7 +91,16 @@ impl Node<'_> {
 }
 
 fn names_object(ty: Type) -> bool {
-    matches!(ty, Type::REGCLASS | Type::REGTYPE | Type::REGPROC | Type::REGPROCEDURE | Type::REGNAMESPACE)
+    matches!(
+        ty,
+        Type::REGCLASS
+            | Type::REGTYPE
+            | Type::REGPROC
+            | Type::REGPROCEDURE
+            | Type::REGOPER
+            | Type::REGOPERATOR
+            | Type::REGNAMESPACE
+    )
 }
 
 impl Expr {

@@ -1,6 +1,6 @@
 //! Window functions and their frames.
 
-use quorate_values::{Text, Type};
+use quorate_values::{Oid, Text, Type};
 use serde::{Deserialize, Serialize};
 
 use super::{Expr, SortKey, SourceId};
@@ -19,8 +19,11 @@ pub struct Window {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct WindowCall {
-    /// The signature of a window function or an aggregate.
+    /// The signature of a window function or an aggregate. It is empty if `aggregate` is set.
     pub function: Text,
+    /// A user's aggregate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub aggregate: Option<Oid>,
     pub arguments: Vec<Expr>,
     pub filter: Option<Expr>,
     pub ty: Type,

@@ -1,6 +1,6 @@
 //! Aggregate calls, each collected by the query level that it belongs to.
 
-use quorate_catalog::tree::{Aggregate, AggregateFunction, Expr, ExprKind, Node, SortKey};
+use quorate_catalog::tree::{Aggregate, AggregateFunction, Callee, Expr, ExprKind, Node, SortKey};
 use quorate_syntax::ast;
 use quorate_values::{Body, Function, Result, Type, Volatility, bail, error};
 
@@ -33,13 +33,13 @@ pub(super) fn sort_keys(binding: &mut Binding, written: &[ast::OrderBy]) -> Resu
 
 pub(super) fn aggregate_call(
     binding: &mut Binding,
-    function: &Function,
+    builtin: Option<&Function>,
     resolved: Resolved,
     written: &ast::Call,
 ) -> Result<Expr> {
     let (name, mut arguments) = (&written.name, resolved.call.arguments);
-    let direct = match function.body {
-        Body::Aggregate(aggregate) => aggregate.direct_arguments,
+    let direct = match builtin.map(|function| function.body) {
+        Some(Body::Aggregate(aggregate)) => aggregate.direct_arguments,
         _ => None,
     };
     let (direct_arguments, mut order_by) = match (direct, written.within_group) {
@@ -49,7 +49,9 @@ pub(super) fn aggregate_call(
         (None, true) => {
             bail!(WRONG_OBJECT_TYPE, "{name} is not an ordered-set aggregate, so it cannot have WITHIN GROUP")
         }
-        (Some(count), true) if !function.variadic && count != written.arguments.len() => {
+        (Some(count), true)
+            if builtin.is_some_and(|function| !function.variadic) && count != written.arguments.len() =>
+        {
             bail!(UNDEFINED_FUNCTION, "ordered-set aggregate {name} takes {count} direct arguments")
         }
         (Some(_), true) => {
@@ -70,7 +72,10 @@ pub(super) fn aggregate_call(
         order_by.iter_mut().try_for_each(|sort| sort_by_argument(sort, &arguments))?;
     }
     let filter = expr::bind_condition(binding, Clause::FILTER, written.filter.as_ref())?;
-    let function = AggregateFunction::Builtin(function.signature.clone());
+    let function = match resolved.call.callee {
+        Callee::Builtin(signature) => AggregateFunction::Builtin(signature),
+        Callee::User(id) => AggregateFunction::User(id),
+    };
     let (distinct, ty) = (written.distinct, resolved.ty);
     collect_aggregate(
         binding,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
-use quorate_catalog::{Catalog, Namespace, ParameterMode};
+use quorate_catalog::{AggregateDefinition, Catalog, Namespace, ParameterMode, StateEffect};
 use quorate_context::functions::registry;
 use quorate_syntax::ast;
 use quorate_syntax::ast::Name;
@@ -348,12 +348,28 @@ fn spread_variadic(catalog: &Catalog, arguments: &mut Vec<Expr>) -> Result<bool>
 
 fn finish_call(binding: &mut Binding, resolved: Resolved, written: &ast::Call) -> Result<Expr> {
     let name = &written.name;
+    let defined = resolved.call.callee.user().and_then(|id| binding.catalog().function(id));
+    if let Some(definition) = defined.and_then(|function| AggregateDefinition::of(function)) {
+        return match &written.over {
+            Some(_) if definition.modes().all(|mode| mode.finish_effect != StateEffect::ReadOnly) => {
+                bail!(
+                    FEATURE_NOT_SUPPORTED,
+                    "aggregate function {name} does not support use as a window function"
+                )
+            }
+            Some(over) => windows::window_call(binding, None, resolved, written, over),
+            None if written.argument_names.is_empty() => {
+                aggregates::aggregate_call(binding, None, resolved, written)
+            }
+            None => bail!(FEATURE_NOT_SUPPORTED, "aggregates cannot use named arguments"),
+        };
+    }
     match (resolved.builtin.map(|function| (function, function.body)), &written.over) {
         (Some((function, Body::Aggregate(_) | Body::Window(_))), Some(over)) => {
-            return windows::window_call(binding, function, resolved, written, over);
+            return windows::window_call(binding, Some(function), resolved, written, over);
         }
         (Some((function, Body::Aggregate(_))), None) => {
-            return aggregates::aggregate_call(binding, function, resolved, written);
+            return aggregates::aggregate_call(binding, Some(function), resolved, written);
         }
         (Some((_, Body::Window(_))), None) => {
             bail!(WRONG_OBJECT_TYPE, "window function {name} requires an OVER clause")

@@ -6,12 +6,14 @@ use quorate_values::encoding::text;
 use quorate_values::{CastContext, Category, Error, Kind, Result, Type, Value, bail, cast_context, error};
 
 use super::binding::Binding;
-use super::{at, bail_at};
+use super::{at, bail_at, defined_casts};
 
 pub(super) fn can_cast(catalog: &Catalog, from: Type, to: Type, context: CastContext) -> bool {
     from.is(to)
         || from == Type::UNKNOWN
-        || cast_context(from, to, catalog).is_some_and(|least| least <= context)
+        || defined_casts::context(catalog, from, to)
+            .or_else(|| cast_context(from, to, catalog))
+            .is_some_and(|least| least <= context)
 }
 
 /// Casts to a type, which the caller knows to be possible. Without a modifier, any will do.
@@ -22,6 +24,7 @@ pub(super) fn convert(binding: &mut Binding, expr: Expr, to: Type, context: Cast
     }
     let position = expr.position;
     let operand = convert_directly(binding, expr, to, context).map_err(at(position))?;
+    let operand = defined_casts::apply(binding.catalog(), operand, to, explicit)?;
     // A row of a named type is a record as it is.
     let is_record = to == Type::RECORD || to == Type::RECORD_ARRAY;
     if operand.ty == to || (is_record && operand.ty.category(binding.catalog()) != Category::String) {

@@ -9,7 +9,7 @@ use quorate_values::{CastContext, Error, Result, Type, bail};
 use super::binding::Binding;
 use super::operators::Symbol;
 use super::sources::source_read;
-use super::{aggregates, coerce, expr, operators, overload};
+use super::{AnyOperator, aggregates, calls, coerce, expr, operators, overload};
 
 /// The fields of `ROW(...)`, which is compared field by field, unlike other records.
 fn constructor(expr: &mut Expr) -> Option<&mut Vec<Expr>> {
@@ -89,6 +89,12 @@ pub(super) fn compare_rows(
 
 /// The operands of a comparison, cast if need be so that the order of their values decides it.
 fn ordered_pair(binding: &mut Binding, comparison: Expr) -> Result<(Expr, Expr)> {
+    if comparison.user_operator().is_some() {
+        bail!(
+            FEATURE_NOT_SUPPORTED,
+            "could not determine interpretation of a user-defined comparison operator"
+        );
+    }
     let mut operands = match comparison.kind {
         ExprKind::Compare { left, right, .. } => return Ok((*left, *right)),
         ExprKind::Call(call) => call.arguments,
@@ -101,6 +107,35 @@ fn ordered_pair(binding: &mut Binding, comparison: Expr) -> Result<(Expr, Expr)>
     }
 }
 
+/// Copies of the operands of a user's `=`, for a construct that has to read them again.
+fn operand_copies(binding: &mut Binding, construct: &str, equal: &Expr) -> Result<Option<Vec<Expr>>> {
+    let (ExprKind::Call(call), Some(_)) = (&equal.kind, equal.user_operator()) else { return Ok(None) };
+    if equal.ty != Type::BOOL || call.returns_set {
+        bail!(DATATYPE_MISMATCH, "{construct} requires = operator to yield boolean");
+    } else if aggregates::any_volatile(binding.binder(), &call.arguments) {
+        return Err(Error::unsupported(format_args!(
+            "{construct} with a user-defined = and a volatile operand"
+        )));
+    }
+    call.arguments.iter().map(|operand| binding.duplicate(operand)).collect::<Result<_>>().map(Some)
+}
+
+/// `IS DISTINCT FROM` by a user's `=`, which is asked only if neither operand is null.
+fn distinct_by(binding: &mut Binding, equal: Expr, operands: Vec<Expr>, negated: bool) -> Result<Expr> {
+    let nulls = calls::call_with(binding, ast::Name::builtin("num_nulls", 0), operands, false)?;
+    let count = |count: i64| {
+        let nulls = Expr::new(ExprKind::CaseOperand, Type::INT4);
+        Expr::compare(Comparison::Equal, nulls, Expr::constant(count, Type::INT4))
+    };
+    let answer = if negated { equal } else { boolean(ExprKind::Not(Box::new(equal))) };
+    let arms = vec![(count(0), answer), (count(1), Expr::boolean(!negated))];
+    Ok(boolean(ExprKind::Case(Box::new(Case {
+        operand: Some(nulls),
+        arms,
+        otherwise: Expr::boolean(negated),
+    }))))
+}
+
 pub(super) fn is_distinct(
     binding: &mut Binding,
     mut left: Expr,
@@ -109,6 +144,9 @@ pub(super) fn is_distinct(
 ) -> Result<Expr> {
     let mut pair = |left, right| {
         let equal = operators::apply_operator(binding, "=", vec![left, right])?;
+        if let Some(operands) = operand_copies(binding, "IS DISTINCT FROM", &equal)? {
+            return distinct_by(binding, equal, operands, negated);
+        }
         let (left, right) = ordered_pair(binding, equal)?;
         Ok(boolean(ExprKind::IsDistinct { left: Box::new(left), right: Box::new(right), negated }))
     };
@@ -127,6 +165,11 @@ pub(super) fn is_distinct(
 pub(super) fn null_if(binding: &mut Binding, left: Expr, right: Expr) -> Result<Expr> {
     let own = left.ty.base(binding.catalog()).unmodified();
     let equal = operators::apply_operator(binding, "=", vec![left, right])?;
+    if let Some(mut operands) = operand_copies(binding, "NULLIF", &equal)? {
+        let otherwise = operands.swap_remove(0);
+        let (ty, arms) = (otherwise.ty, vec![(equal, Expr::null(otherwise.ty))]);
+        return Ok(Expr::new(ExprKind::Case(Box::new(Case { operand: None, arms, otherwise })), ty));
+    }
     let (left, right) = ordered_pair(binding, equal)?;
     let compared = left.ty;
     // PostgreSQL compares dates and timestamps of different types as they are, so its result is not widened.
@@ -191,8 +234,11 @@ pub(super) fn in_list(
     let mut tests = Vec::new();
     if let Some(ty) = list_type(binding.catalog(), &operand, items.iter().filter(|item| is_fixed(item))) {
         let mut pair = [binding.duplicate(&operand)?, Expr::null(ty)];
-        let operator = operators::find_operator(binding.binder(), "=".into(), &[operand.ty, ty])?;
-        if operator.comparison.is_some() {
+        let symbol = if negated { "<>" } else { "=" };
+        let operator = operators::find_operator(binding.binder(), symbol.into(), &[operand.ty, ty])?;
+        if let AnyOperator::Builtin(operator) = operator
+            && operator.comparison.is_some()
+        {
             overload::pass_arguments(binding, &mut pair, &operator.arguments)?;
             let [operand, sample] = pair;
             let list = items.extract_if(.., |item| is_fixed(item)).map(|item| {

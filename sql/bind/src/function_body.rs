@@ -40,6 +40,7 @@ fn statements_of(function: &Function) -> Result<Vec<Kept<'_>>> {
     Ok(match &function.body {
         FunctionBody::Return(expr) => vec![Kept::Tree(select_of(expr.clone()))],
         FunctionBody::Atomic(statements) => statements.iter().cloned().map(Kept::Tree).collect(),
+        FunctionBody::Aggregate(_) => return Err(Error::internal("an aggregate was called as a function")),
         FunctionBody::Procedural(_) => return Err(Error::internal("a body in PL/pgSQL was bound as SQL")),
         FunctionBody::Source(text) => {
             parse::parse(text).map_err(within(function))?.into_iter().map(Kept::Text).collect()

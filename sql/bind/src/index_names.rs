@@ -1,6 +1,6 @@
 //! The names that PostgreSQL gives an index's columns.
 
-use quorate_catalog::tree::{CallStyle, Callee, Expr, ExprKind};
+use quorate_catalog::tree::{Callee, Expr, ExprKind};
 use quorate_catalog::{Catalog, Index, KeyPart, Relation};
 
 /// The names of an index's columns, the included ones too.
@@ -22,7 +22,7 @@ pub fn index_column_names(catalog: &Catalog, table: &Relation, index: &Index) ->
 fn expression_name(catalog: &Catalog, table: &Relation, expression: &Expr) -> Option<String> {
     Some(match &expression.kind {
         ExprKind::Column(column) => table.columns.get(column.position)?.name.clone(),
-        ExprKind::Call(call) if call.style != CallStyle::Operator => match &call.callee {
+        ExprKind::Call(call) if call.style.is_named() => match &call.callee {
             Callee::Builtin(signature) => {
                 quorate_context::functions::registry().get(signature)?.name.to_string()
             }

@@ -10,6 +10,7 @@ use quorate_values::types::builtin_named;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
 use super::Binder;
+use super::operator_names::{AnyOperator, operator_oid};
 
 impl Binder<'_> {
     /// The oid that `text` stands for as a value of a `reg*` type.
@@ -31,6 +32,7 @@ impl Binder<'_> {
                 found.ok_or_else(|| error!(UNDEFINED_OBJECT, "role \"{name}\" does not exist"))
             }),
             Type::REGPROC | Type::REGPROCEDURE => self.function_oid(text, ty == Type::REGPROCEDURE),
+            Type::REGOPER | Type::REGOPERATOR => operator_oid(self, text, ty == Type::REGOPERATOR),
             _ => Err(Error::unsupported(format_args!("looking up a {}", ty.name(self.catalog)))),
         };
         // A position would be one in `text`, not in the statement.
@@ -94,6 +96,9 @@ impl Binder<'_> {
             Type::REGNAMESPACE => Some(quote_identifier(&self.catalog.schema(id)?.name).into()),
             Type::REGROLE => Some(quote_identifier(&self.catalog.role(id)?.name).into()),
             Type::REGPROC | Type::REGPROCEDURE => self.function_text(id, ty == Type::REGPROCEDURE),
+            Type::REGOPER | Type::REGOPERATOR => {
+                Some(AnyOperator::with_id(self, id)?.text(self, ty == Type::REGOPERATOR))
+            }
             _ => None,
         }
     }

@@ -1,13 +1,14 @@
 //! Applying an operator to scalars.
 
-use quorate_catalog::Oid;
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind, Quantified, Test};
+use quorate_catalog::{Oid, Operator};
 use quorate_context::functions::registry;
 use quorate_syntax::ast::Name;
 use quorate_values::registry::Comparison;
 use quorate_values::{Function, Result, Type, bail, error};
 
 use super::binding::Binding;
+use super::operator_names::{AnyOperator, operator_signature};
 use super::overload::{self, Choice, Types};
 use super::{Binder, coerce, containers, polymorphic};
 
@@ -35,21 +36,17 @@ pub(super) fn operator_symbol<'n>(binder: Binder, operator: &'n Name) -> Result<
 }
 
 /// The operator for one or two operands of these types.
-pub(super) fn find_operator(binder: Binder, wanted: Symbol, actual: &[Type]) -> Result<&'static Function> {
-    let (catalog, symbol) = (binder.catalog, wanted.text);
-    let is_visible = |operator: &Function| match (wanted.schema, operator.extension) {
-        (None, None) => true,
-        (None, Some(_)) => {
-            binder.builtin_schema(operator).is_some_and(|id| binder.search_path.schemas.contains(&id))
-        }
-        (schema, _) => binder.builtin_schema(operator) == schema,
+pub(super) fn find_operator<'a>(
+    binder: Binder<'a>,
+    wanted: Symbol,
+    actual: &[Type],
+) -> Result<AnyOperator<'a>> {
+    let catalog = binder.catalog;
+    let mut candidates = AnyOperator::named(binder, wanted.schema, wanted.text);
+    candidates.retain(|candidate| candidate.operands().len() == actual.len());
+    let exact = |types: &[Type]| {
+        candidates.iter().copied().find(|it| it.operands().iter().zip(types).all(|(a, b)| a.is(*b)))
     };
-    let overloads = || {
-        registry()
-            .named(symbol)
-            .filter(|f| f.is_operator && f.arguments.len() == actual.len() && is_visible(f))
-    };
-    let exact = |types: &[Type]| overloads().find(|f| f.arguments.iter().zip(types).all(|(a, b)| a.is(*b)));
     // An untyped operand is first taken to be like the other.
     let found = match *actual {
         [Type::UNKNOWN, other] | [other, Type::UNKNOWN] => {
@@ -60,13 +57,8 @@ pub(super) fn find_operator(binder: Binder, wanted: Symbol, actual: &[Type]) -> 
     if let Some(found) = found {
         return Ok(found);
     }
-    let candidates: Vec<_> = overloads().collect();
-    let declared: Vec<_> = candidates.iter().map(|candidate| &candidate.arguments[..]).collect();
-    let written = || {
-        let mut words: Vec<_> = actual.iter().map(|&ty| ty.name(catalog)).collect();
-        words.insert(actual.len() - 1, symbol.into());
-        words.join(" ")
-    };
+    let declared: Vec<_> = candidates.iter().map(|candidate| candidate.operands()).collect();
+    let written = || operator_signature(binder, wanted.text, actual);
     match overload::choose(catalog, actual, &declared) {
         Choice::One(index) => Ok(candidates[index]),
         Choice::None => Err(error!(UNDEFINED_FUNCTION, "operator does not exist: {}", written()).with_hint(
@@ -86,7 +78,25 @@ pub(super) fn apply_operator<'n>(
     let symbol = symbol.into();
     let actual: Types = operands.iter().map(|operand| operand.ty).collect();
     let operator = find_operator(binding.binder(), symbol, &actual)?;
-    let solution = overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
+    let solution = overload::pass_arguments(binding, &mut operands, operator.operands())?;
+    let operator = match operator {
+        AnyOperator::Builtin(operator) => operator,
+        AnyOperator::User(operator) => {
+            let (callee, result, returns_set) = function_of(binding.binder(), operator)?;
+            if returns_set {
+                binding.level().clause.allow_set()?;
+                binding.level().set_calls += 1;
+            }
+            let call = Call {
+                callee,
+                arguments: operands,
+                returns_set,
+                style: CallStyle::UserOperator(operator.id),
+            };
+            let ty = polymorphic::concrete(binding.binder(), result, solution)?;
+            return Ok(Expr::new(ExprKind::Call(Box::new(call)), ty));
+        }
+    };
     if let (Some(comparison), [left, right]) = (plain_comparison(operator), &mut operands[..]) {
         check_comparable(binding, left, right, symbol.text)?;
         return Ok(Expr::compare(comparison, left.take(), right.take()));
@@ -97,6 +107,19 @@ pub(super) fn apply_operator<'n>(
         ExprKind::Call(Box::new(call)),
         polymorphic::concrete(binding.binder(), operator.result, solution)?,
     ))
+}
+
+/// The function of a user's operator, its result, and whether that is a set.
+fn function_of(binder: Binder, operator: &Operator) -> Result<(Callee, Type, bool)> {
+    let Some((callee, result)) = operator.function.clone() else {
+        let signature = operator_signature(binder, &operator.name, &operator.operands);
+        bail!(UNDEFINED_FUNCTION, "operator is only a shell: {signature}")
+    };
+    let returns_set = match &callee {
+        Callee::Builtin(signature) => registry().get(signature).is_some_and(|function| function.returns_set),
+        Callee::User(id) => binder.catalog.function(*id).is_some_and(|function| function.returns_set),
+    };
+    Ok((callee, result, returns_set))
 }
 
 /// Arrays and records compare by their parts, which must be alike and have an order.
@@ -137,15 +160,26 @@ pub(super) fn quantified_array<'n>(
         None => bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires array on right side"),
     };
     let operator = find_operator(binding.binder(), symbol.into(), &[left.ty, element])?;
-    if operator.result != Type::BOOL {
+    let (test, is_boolean) = match operator {
+        AnyOperator::Builtin(operator) => {
+            let test = plain_comparison(operator).map(Test::Compare);
+            (
+                test.unwrap_or_else(|| Test::Operator(operator.signature.clone())),
+                operator.result == Type::BOOL,
+            )
+        }
+        AnyOperator::User(operator) => {
+            let (callee, result, returns_set) = function_of(binding.binder(), operator)?;
+            (Test::UserOperator { operator: operator.id, callee }, result == Type::BOOL && !returns_set)
+        }
+    };
+    if !is_boolean {
         bail!(WRONG_OBJECT_TYPE, "op ANY/ALL (array) requires operator to yield boolean");
     }
     let mut operands = [left, Expr::null(element)];
-    overload::pass_arguments(binding, &mut operands, &operator.arguments)?;
+    overload::pass_arguments(binding, &mut operands, operator.operands())?;
     let [left, sample] = operands;
     let array = coerce::implicit(binding, array, binding.binder().array_of(sample.ty.unmodified())?)?;
-    let test =
-        plain_comparison(operator).map_or_else(|| Test::Operator(operator.signature.clone()), Test::Compare);
     Ok(Expr::new(ExprKind::Quantified(Box::new(Quantified { left, test, array, all })), Type::BOOL))
 }
 

@@ -3,7 +3,7 @@
 //! They run when a statement is planned. A plan is kept only while the catalog and the user stay the
 //! same, so a kept plan needs no further check, and a `REVOKE` holds from the next statement on.
 
-use quorate_catalog::tree::{Callee, ExprKind, Node};
+use quorate_catalog::tree::{Callee, Node, defined_aggregates};
 use quorate_catalog::{Authority, Column, Object, Privileges, Relation};
 use quorate_context::Context;
 use quorate_context::access::{authority, check_new_schema, check_not_replaced, denied, require_execute};
@@ -26,12 +26,10 @@ pub fn check_privileges(cx: &Context, bound: &Bound) -> Result<()> {
     }
     let mut called = Vec::new();
     Node::from(&bound.statement).walk(&mut |node| {
-        if let Node::Expr(expr) = node
-            && let ExprKind::Call(call) = &expr.kind
-            && let Callee::User(function) = call.callee
-        {
-            called.push(function);
+        if let Node::Expr(expr) = node {
+            called.extend(expr.callee().and_then(Callee::user));
         }
+        defined_aggregates(node, &mut |id, _, _| called.push(id));
     });
     called.into_iter().try_for_each(|function| {
         require_execute(cx, function).and_then(|()| check_new_schema(cx, &user, function))

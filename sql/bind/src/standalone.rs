@@ -29,6 +29,7 @@ pub enum Place<'a> {
     /// `ALTER COLUMN TYPE ... USING`
     Transform(&'a Relation),
     CopyFilter(&'a Relation),
+    Statistics(&'a Relation),
 }
 
 impl<'a> Place<'a> {
@@ -45,6 +46,7 @@ impl<'a> Place<'a> {
             Self::IndexPredicate(table) => ("index predicates", Some(table)),
             Self::PartitionKey(table) => ("partition key expressions", Some(table)),
             Self::Transform(table) => ("transform expressions", Some(table)),
+            Self::Statistics(table) => ("statistics expressions", Some(table)),
             Self::CopyFilter(table) => ("COPY FROM WHERE conditions", Some(table)),
         }
     }
@@ -68,7 +70,7 @@ impl Binder<'_> {
             match place {
                 Place::Check(_) | Place::DomainCheck(_) => expr::boolean(binding, "CHECK", written),
                 Place::IndexPredicate(_) | Place::CopyFilter(_) => expr::boolean(binding, "WHERE", written),
-                Place::IndexKey(_) | Place::PartitionKey(_) => {
+                Place::IndexKey(_) | Place::PartitionKey(_) | Place::Statistics(_) => {
                     expr::bind_expr(binding, written).and_then(|key| coerce::known(binding, key))
                 }
                 _ => expr::bind_expr(binding, written),
@@ -120,7 +122,7 @@ impl Binder<'_> {
         Node::Expr(expr).walk(&mut |node| {
             let Node::Expr(expr) = node else { return };
             let volatility = match &expr.kind {
-                ExprKind::Call(call) => match &call.callee {
+                _ if let Some(callee) = expr.callee() => match callee {
                     Callee::Builtin(signature) => builtin(signature),
                     Callee::User(id) => self.catalog.function(*id).map(|function| function.volatility),
                 },

@@ -157,13 +157,13 @@ pub(super) fn forbid_variables(binding: &Binding, construct: &str, expr: &Expr) 
 
 pub(super) fn window_call(
     binding: &mut Binding,
-    function: &Function,
+    builtin: Option<&Function>,
     resolved: Resolved,
     written: &ast::Call,
     over: &Over,
 ) -> Result<Expr> {
     let (arguments, ty) = (resolved.call.arguments, resolved.ty);
-    check_window_syntax(function, &arguments, written)?;
+    check_window_syntax(builtin, &arguments, written)?;
     if arguments.iter().any(returns_set) {
         bail!(FEATURE_NOT_SUPPORTED, "window function calls cannot contain set-returning function calls");
     }
@@ -188,7 +188,8 @@ pub(super) fn window_call(
             binding.level().windows.len() - 1
         }
     };
-    let call = WindowCall { function: function.signature.clone(), arguments, filter, ty };
+    let function = builtin.map(|function| function.signature.clone()).unwrap_or_default();
+    let call = WindowCall { function, aggregate: resolved.call.callee.user(), arguments, filter, ty };
     let known = binding.level().windows[index].calls.iter().position(|known| *known == call);
     let known = known
         .filter(|_| !aggregates::any_volatile(binding.binder(), call.arguments.iter().chain(&call.filter)));
@@ -204,13 +205,13 @@ pub(super) fn has_window_call(scopes: &Scopes, expr: &Expr) -> bool {
     !windows.is_empty() && expr.any(|part| windows.iter().any(|window| source_read(part) == Some(window.id)))
 }
 
-fn check_window_syntax(function: &Function, arguments: &[Expr], written: &ast::Call) -> Result<()> {
+fn check_window_syntax(builtin: Option<&Function>, arguments: &[Expr], written: &ast::Call) -> Result<()> {
     let name = &written.name;
-    match function.body {
-        Body::Aggregate(aggregate) if aggregate.direct_arguments.is_some() && written.within_group => {
+    match builtin.map(|function| function.body) {
+        Some(Body::Aggregate(aggregate)) if aggregate.direct_arguments.is_some() && written.within_group => {
             bail!(FEATURE_NOT_SUPPORTED, "OVER is not supported for ordered-set aggregate {name}")
         }
-        Body::Aggregate(aggregate) if aggregate.direct_arguments.is_some() => {
+        Some(Body::Aggregate(aggregate)) if aggregate.direct_arguments.is_some() => {
             bail!(WRONG_OBJECT_TYPE, "WITHIN GROUP is required for ordered-set aggregate {name}")
         }
         _ if written.within_group => {
@@ -222,7 +223,7 @@ fn check_window_syntax(function: &Function, arguments: &[Expr], written: &ast::C
         _ if !written.order_by.is_empty() => {
             bail!(FEATURE_NOT_SUPPORTED, "aggregate ORDER BY is not implemented for window functions")
         }
-        Body::Aggregate(_) => check_star(arguments, written),
+        None | Some(Body::Aggregate(_)) => check_star(arguments, written),
         _ if written.filter.is_some() => {
             bail!(FEATURE_NOT_SUPPORTED, "FILTER is not implemented for non-aggregate window functions")
         }

@@ -125,7 +125,7 @@ impl SessionState {
         let temporary = self.catalog.borrow().temporary_schema().filter(|id| catalog.schema(*id).is_some());
         let search_path = CatalogView::path(&catalog, &settings, database, temporary);
         Arc::new(CatalogView {
-            catalog,
+            catalog: catalog.with_casts_of(database),
             version: past.catalog_version(),
             search_path,
             settings,

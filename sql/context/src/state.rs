@@ -71,7 +71,7 @@ pub struct CatalogView {
 
 impl CatalogView {
     fn new(session: &SessionCatalog, settings: &Arc<Settings>, database: Oid) -> Self {
-        let catalog = session.catalog().clone();
+        let catalog = session.catalog().clone().with_casts_of(database);
         let search_path = Self::path(&catalog, settings, database, session.temporary_schema());
         Self { catalog, version: session.version(), search_path, settings: settings.clone(), past: None }
     }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::{Acl, Catalog, InstalledExtension, Object, Oid, Privileges, TypeKind};
+use quorate_catalog::{
+    Acl, Cast, Catalog, ExtendedStatistics, InstalledExtension, Object, Oid, Operator, Privileges, TypeKind,
+};
 use quorate_syntax::ddl::{CommentTarget, ObjectChange, ObjectKind, ObjectName, RoleName};
 use quorate_txn::TableMode;
 use quorate_values::{Result, bail, error};
@@ -41,6 +43,18 @@ impl<'a> Common<'a> {
                     acl: None,
                 }
             }
+            Object::Operator(operator) => {
+                let Operator { name, comment, schema, owner, .. } = Arc::make_mut(operator);
+                Self { name, comment, schema: Some(schema), owner: Some(owner), acl: None }
+            }
+            Object::Statistics(statistics) => {
+                let ExtendedStatistics { name, comment, schema, owner, .. } = Arc::make_mut(statistics);
+                Self { name, comment, schema: Some(schema), owner: Some(owner), acl: None }
+            }
+            Object::Cast(cast) => {
+                let Cast { name, comment, .. } = Arc::make_mut(cast);
+                Self { name, comment, schema: None, owner: None, acl: None }
+            }
             Object::Extension(extension) => {
                 let InstalledExtension { name, comment, owner, .. } = Arc::make_mut(extension);
                 Self { name, comment, schema: None, owner: Some(owner), acl: None }
@@ -61,6 +75,7 @@ fn change_common(draft: &mut Draft, id: Oid, mode: TableMode, change: impl FnOnc
     }
     change(Common::of(&mut object));
     draft.put(object)?;
+    super::define::operator::check_is_unique(draft, id)?;
     function::check_overload_is_unique(draft.catalog(), id)
 }
 

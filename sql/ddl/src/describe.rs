@@ -1,5 +1,6 @@
 //! How messages describe objects.
 
+use quorate_bind::AnyOperator;
 use quorate_catalog::{Catalog, Dependent, Object, Oid};
 use quorate_values::Type;
 use quorate_values::encoding::text::quote_identifier;
@@ -29,6 +30,14 @@ pub(super) fn describe_object(draft: &Draft, object: &Object) -> String {
         Object::Function(function) => {
             format!("{noun} {name}({})", type_list(draft.catalog(), &function.input_types()))
         }
+        Object::Operator(operator) => {
+            format!("{noun} {}", AnyOperator::User(operator).text(draft.binder(), true))
+        }
+        Object::Cast(cast) => {
+            let [source, target] = [cast.source, cast.target].map(|ty| draft.binder().type_text(ty));
+            format!("{noun} from {source} to {target}")
+        }
+        Object::Statistics(_) => format!("{noun} object {name}"),
         _ => format!("{noun} {name}"),
     }
 }

@@ -171,7 +171,11 @@ pub(super) fn name_taken(namespace: Namespace, name: &str) -> Option<Error> {
         Namespace::Relations(_) => (sqlstate::DUPLICATE_TABLE, "relation"),
         Namespace::Types(_) => (sqlstate::DUPLICATE_OBJECT, "type"),
         Namespace::Extensions(_) => (sqlstate::DUPLICATE_OBJECT, "extension"),
-        Namespace::Functions(_) | Namespace::Constraints(_) => return None,
+        Namespace::Statistics(_) => (sqlstate::DUPLICATE_OBJECT, "statistics object"),
+        Namespace::Functions(_)
+        | Namespace::Constraints(_)
+        | Namespace::Operators(_)
+        | Namespace::Casts(_) => return None,
     };
     Some(Error::new(code, format!("{noun} \"{name}\" already exists")))
 }

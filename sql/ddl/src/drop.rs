@@ -60,6 +60,9 @@ pub(super) fn drop_objects(draft: &mut Draft, statement: &DropObjects) -> Result
     for object in &statement.objects {
         let found = lookup::resolve(draft, object).map_err(|error| name_the_kind(error, object));
         let Some(id) = if_exists::unless_missing(draft, statement.if_exists, found)? else { continue };
+        if object.kind == ObjectKind::Function {
+            super::define::aggregate::refuse(draft.catalog(), id)?;
+        }
         let schema = draft.catalog().container(id).and_then(Object::schema);
         lookup::require_owner(draft, id)
             .or_else(|error| lookup::require_owner(draft, schema.ok_or(error.clone())?).map_err(|_| error))?;

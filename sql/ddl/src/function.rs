@@ -201,6 +201,7 @@ pub(super) fn alter_function(
 ) -> Result<()> {
     let id = lookup::resolve(draft, name)?;
     lookup::require_owner(draft, id)?;
+    super::define::aggregate::refuse(draft.catalog(), id)?;
     let mut function = Function::clone(draft.catalog().function(id).ok_or_else(|| vanished(id))?);
     apply_attributes(draft, &mut function, attributes)?;
     draft.put(function)
@@ -298,7 +299,7 @@ fn quoted_body(statement: &CreateFunction) -> Result<FunctionBody> {
     }
 }
 
-fn check_parameters(parameters: &[Parameter], is_procedure: bool) -> Result<()> {
+pub(super) fn check_parameters(parameters: &[Parameter], is_procedure: bool) -> Result<()> {
     if parameters.len() > MAX_PARAMETERS {
         bail!(TOO_MANY_ARGUMENTS, "functions cannot have more than {MAX_PARAMETERS} arguments");
     }
@@ -328,8 +329,10 @@ fn check_parameters(parameters: &[Parameter], is_procedure: bool) -> Result<()> 
 }
 
 /// Fails unless whatever calls the old function can call the new one unchanged.
-fn check_replacement(old: &Function, new: &Function) -> Result<()> {
-    if old.is_procedure != new.is_procedure {
+pub(super) fn check_replacement(old: &Function, new: &Function) -> Result<()> {
+    if old.is_aggregate() && !new.is_aggregate() {
+        bail!(WRONG_OBJECT_TYPE, "cannot change routine kind");
+    } else if (old.is_procedure, old.is_aggregate()) != (new.is_procedure, new.is_aggregate()) {
         return Err(error!(WRONG_OBJECT_TYPE, "cannot change routine kind").with_detail(format!(
             "\"{}\" is a {}.",
             old.name,

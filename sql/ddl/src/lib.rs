@@ -16,6 +16,7 @@ mod column;
 mod concurrent_index;
 mod constraint;
 mod database;
+mod define;
 mod describe;
 mod domain;
 mod draft;
@@ -125,6 +126,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         Ddl::CreateEnum { name, labels } => types::create_enum(draft, name, labels),
         Ddl::CreateComposite { name, attributes } => types::create_composite(draft, name, attributes),
         Ddl::CreateDomain { name, definition } => domain::create_domain(draft, name, definition),
+        Ddl::Define(statement) => define::plan(draft, statement),
         Ddl::CreateFunction(statement) => function::create_function(draft, statement),
         Ddl::CreateSchema { name, owner, if_not_exists, elements } => {
             schema::create_schema(draft, name.as_deref(), owner.as_ref(), *if_not_exists, elements)
@@ -186,6 +188,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::CreateDomain { .. } => "CREATE DOMAIN",
         Ddl::CreateFunction(statement) if statement.is_procedure => "CREATE PROCEDURE",
         Ddl::CreateFunction(_) => "CREATE FUNCTION",
+        Ddl::Define(statement) => statement.tag(),
         Ddl::CreateSchema { .. } => "CREATE SCHEMA",
         Ddl::CreateDatabase { .. } => "CREATE DATABASE",
         Ddl::AlterSequence { .. } => "ALTER SEQUENCE",

@@ -10,7 +10,7 @@ use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName, SignatureType};
 use quorate_values::{Error, Result, Type, bail, error};
 
 use super::draft::{Draft, vanished};
-use super::{describe, temporary};
+use super::{define, describe, temporary};
 
 /// The id of an object or index, which must be of the kind that the statement says.
 pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
@@ -20,6 +20,10 @@ pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
         ObjectKind::Function | ObjectKind::Procedure | ObjectKind::Routine => {
             resolve_function(draft, *kind, name, arguments.as_deref())
         }
+        ObjectKind::Aggregate => define::aggregate::resolve(draft, object),
+        ObjectKind::Operator => define::operator::resolve(draft, object),
+        ObjectKind::Cast => define::cast::resolve(draft, object),
+        ObjectKind::Statistics => define::statistics::resolve(draft, name),
         ObjectKind::Schema => schema_named(draft, &name.name),
         ObjectKind::Extension => super::extension::extension_named(draft, &name.name).map(|found| found.id),
         ObjectKind::Role => role_named(draft, &RoleName::Named(name.name.clone())),
@@ -65,6 +69,9 @@ pub(super) fn kind_of(catalog: &Catalog, id: Oid) -> Option<ObjectKind> {
         Some(Object::Function(function)) if function.is_procedure => ObjectKind::Procedure,
         Some(Object::Function(_)) => ObjectKind::Function,
         Some(Object::Extension(_)) => ObjectKind::Extension,
+        Some(Object::Operator(_)) => ObjectKind::Operator,
+        Some(Object::Cast(_)) => ObjectKind::Cast,
+        Some(Object::Statistics(_)) => ObjectKind::Statistics,
         Some(Object::Relation(relation)) => match relation.kind {
             RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed => {
                 ObjectKind::Table
@@ -239,6 +246,9 @@ pub(super) fn require_owner(draft: &Draft, id: Oid) -> Result<()> {
         && (role.id >= oids::FIRST_USER || role.id == oids::POSTGRES_ROLE)
     {
         return crate::access::require_manager(draft, role, "alter");
+    }
+    if let Object::Cast(cast) = object {
+        return define::cast::require_owner(draft, cast.source, cast.target);
     }
     let is_builtin = match object {
         Object::Role(_) => true,

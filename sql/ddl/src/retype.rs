@@ -105,6 +105,7 @@ fn retype(draft: &mut Draft, id: Oid, mut column: Column, value: Expr) -> Result
     }
     draft.change_relation(id, |table| *table.column_mut(number) = column)?;
     rebind_readers(draft, &old, number)?;
+    super::define::statistics::follow_retyping(draft, &old, number)?;
     recheck_foreign_keys(draft, id, number)
 }
 
@@ -114,6 +115,7 @@ fn check_readers(draft: &Draft, table: &Relation, number: ColumnNumber) -> Resul
         let user = match (dependency.dependent, draft.catalog().relation(dependency.dependent.id())) {
             (Dependent::Column(..), _) => "a generated column",
             (Dependent::Trigger(_), _) => "a trigger definition",
+            (Dependent::Object(id), None) if draft.catalog().statistics(id).is_some() => continue,
             (Dependent::Object(_), None) => "a function or procedure",
             (Dependent::Object(_), Some(relation)) if relation.view.is_some() => "a view or rule",
             _ => continue,
@@ -197,7 +199,12 @@ fn rebind_readers(draft: &mut Draft, old: &Relation, number: ColumnNumber) -> Re
     draft.put(table)
 }
 
-fn rebind_expression(draft: &Draft, expression: &Expr, old: &Relation, place: Place) -> Result<Expr> {
+pub(super) fn rebind_expression(
+    draft: &Draft,
+    expression: &Expr,
+    old: &Relation,
+    place: Place,
+) -> Result<Expr> {
     let text = quorate_deparse::expression_text(draft.binder(), expression, old)?;
     let rebound = draft.binder().expression(&parse_with(&text, Parser::expr)?, place);
     // A position would be in the wrong text.

@@ -246,7 +246,7 @@ fn copy_column_options(draft: &mut Draft, id: Oid, source: &Name, including: Inc
     Ok(())
 }
 
-/// The checks and indexes that LIKE asks for.
+/// The checks, statistics and indexes that LIKE asks for.
 fn copy_constraints(draft: &mut Draft, id: Oid, source: &Name, including: Including) -> Result<()> {
     let source = like_source(draft, source)?;
     let comment = |comment: &Option<String>| comment.clone().filter(|_| including.comments);
@@ -256,6 +256,9 @@ fn copy_constraints(draft: &mut Draft, id: Oid, source: &Name, including: Includ
             quorate_catalog::Constraint::new(0, check.name.clone(), ConstraintKind::Check(condition));
         (copy.no_inherit, copy.comment) = (check.no_inherit, comment(&check.comment));
         constraint::add_check(draft, id, copy, Reach::Family)?;
+    }
+    if including.statistics {
+        super::define::statistics::copy(draft, &source, id, including.comments)?;
     }
     for index in source.indexes.iter().filter(|_| including.indexes) {
         let mut copy = super::index::index_moved(&source, &*draft.relation(id)?, index)?;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quorate_catalog::tree::{ExprKind, NodeMut};
-use quorate_catalog::{Database, Object, Oid};
+use quorate_catalog::{Cast, Database, Object, Oid};
 use quorate_txn::{RowMode, TableMode};
 use quorate_values::{Result, Type, Value};
 
@@ -51,8 +51,14 @@ fn lock_contents(draft: &mut Draft, database: &Database) -> Vec<Object> {
         .filter(|schema| schema.database == database.id && schema.temporary.is_none());
     let with_contents = |id| draft.catalog().object(id).into_iter().chain(draft.catalog().objects_in(id));
     let extensions = draft.catalog().extensions_of(database.id).map(|extension| extension.id);
-    let objects: Vec<_> =
-        schemas.map(|schema| schema.id).chain(extensions).flat_map(with_contents).cloned().collect();
+    let casts = Cast::all_of(draft.catalog(), database.id).map(|cast| cast.id);
+    let objects: Vec<_> = schemas
+        .map(|schema| schema.id)
+        .chain(extensions)
+        .chain(casts)
+        .flat_map(with_contents)
+        .cloned()
+        .collect();
     draft.locks_mut().object(database.id, RowMode::Share);
     for object in &objects {
         draft.locks_mut().object(object.id(), RowMode::Share);

@@ -1,10 +1,10 @@
 //! Calls of functions, operators, aggregates and window functions.
 
-use quorate_catalog::ParameterMode;
 use quorate_catalog::tree::{
-    Aggregate, AggregateFunction, Call, CallStyle, Callee, Expr, Frame, FrameBound, FrameExclusion,
+    Aggregate, AggregateFunction, Call, CallStyle, Callee, Expr, ExprKind, Frame, FrameBound, FrameExclusion,
     FrameUnits, Grouping, SortKey, Window,
 };
+use quorate_catalog::{Oid, ParameterMode};
 use quorate_context::functions::registry;
 use quorate_values::{Body, Result, Type};
 
@@ -23,6 +23,9 @@ pub(super) fn is_infix(call: &Call) -> bool {
 
 impl<'a> Deparser<'a> {
     pub(super) fn call(&mut self, call: &'a Call) -> Result<()> {
+        if let CallStyle::UserOperator(id) = call.style {
+            return self.operator(&self.user_operator_name(id)?, &call.arguments);
+        }
         let mut arguments = &call.arguments[..];
         let gathers = match &call.callee {
             Callee::Builtin(signature) => {
@@ -127,6 +130,10 @@ impl<'a> Deparser<'a> {
         let aggregate = grouping.aggregates.get(index).ok_or_else(|| dangling("aggregate"))?;
         match &aggregate.function {
             AggregateFunction::Builtin(signature) => self.aggregate(signature, aggregate),
+            AggregateFunction::User(id) => {
+                self.user_aggregate(*id, aggregate.distinct, &aggregate.arguments, &aggregate.order_by)?;
+                self.filter(&aggregate.filter)
+            }
             AggregateFunction::Grouping(keys) => {
                 self.form("GROUPING(", keys.iter().filter_map(|key| grouping.keys.get(*key)), ")")
             }
@@ -149,6 +156,34 @@ impl<'a> Deparser<'a> {
         self.filter(&aggregate.filter)
     }
 
+    fn user_aggregate(
+        &mut self,
+        id: Oid,
+        distinct: bool,
+        arguments: &'a [Expr],
+        order_by: &'a [SortKey<Expr>],
+    ) -> Result<()> {
+        let function = self.names.catalog.function(id).ok_or_else(|| dangling("aggregate"))?;
+        let gathers =
+            function.inputs().any(|input| input.mode == ParameterMode::Variadic && input.ty != Type::ANY);
+        self.defined_function_name(function);
+        self.push(if distinct { "(DISTINCT " } else { "(" });
+        self.push(if arguments.is_empty() { "*" } else { "" });
+        self.separated(", ", arguments.iter().enumerate(), |this, (index, argument)| {
+            match &argument.kind {
+                _ if !gathers || index + 1 < arguments.len() => {}
+                // The grammar has no VARIADIC after DISTINCT.
+                ExprKind::Array { items, nested: false } if distinct => return this.exprs(items),
+                _ => this.push("VARIADIC "),
+            }
+            this.expr(argument)
+        })?;
+        self.push(if order_by.is_empty() { "" } else { " ORDER BY " });
+        self.sort_keys(order_by)?;
+        self.push(")");
+        Ok(())
+    }
+
     fn filter(&mut self, filter: &'a Option<Expr>) -> Result<()> {
         filter.iter().try_for_each(|condition| self.form(" FILTER (WHERE ", [condition], ")"))
     }
@@ -163,10 +198,14 @@ impl<'a> Deparser<'a> {
 
     pub(super) fn window_call(&mut self, window: &'a Window, position: usize) -> Result<()> {
         let call = window.calls.get(position).ok_or_else(|| dangling("window function"))?;
-        let function = registry().get(&call.function).ok_or_else(|| dangling("window function"))?;
-        self.builtin_function_name(function);
-        let counts_rows = call.arguments.is_empty() && matches!(function.body, Body::Aggregate(_));
-        self.form(if counts_rows { "(*" } else { "(" }, &call.arguments, ")")?;
+        if let Some(id) = call.aggregate {
+            self.user_aggregate(id, false, &call.arguments, &[])?;
+        } else {
+            let function = registry().get(&call.function).ok_or_else(|| dangling("window function"))?;
+            self.builtin_function_name(function);
+            let counts_rows = call.arguments.is_empty() && matches!(function.body, Body::Aggregate(_));
+            self.form(if counts_rows { "(*" } else { "(" }, &call.arguments, ")")?;
+        }
         self.filter(&call.filter)?;
         self.push(" OVER (");
         if !window.partition_by.is_empty() {

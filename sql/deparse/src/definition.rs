@@ -2,7 +2,7 @@
 
 use quorate_bind::collation::of_key;
 use quorate_catalog::collation::CollationId;
-use quorate_catalog::tree::{CallStyle, Expr, ExprKind};
+use quorate_catalog::tree::{Expr, ExprKind};
 use quorate_catalog::{
     ColumnNumber, Constraint, ConstraintKind, Deferral, DomainCheck, ForeignKey, Index, IndexKey, KeyPart,
     ReferentialAction, Relation, RelationKind,
@@ -193,7 +193,7 @@ fn option(name: &str, value: &str) -> String {
 /// Whether the grammar takes the expression where it asks for a function call.
 pub(super) fn looks_like_call(expr: &Expr) -> bool {
     match &expr.kind {
-        ExprKind::Call(call) => call.style != CallStyle::Operator,
+        ExprKind::Call(call) => call.style.is_named(),
         kind => matches!(kind, ExprKind::Coalesce(_) | ExprKind::NullIf(..) | ExprKind::Extreme { .. }),
     }
 }

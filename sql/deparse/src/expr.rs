@@ -54,6 +54,11 @@ impl<'a> Deparser<'a> {
             ExprKind::Parameter(index) => self.parameter(*index),
             ExprKind::Column(column) => self.column(*column),
             ExprKind::TableOid(source) => self.member(*source, "tableoid"),
+            ExprKind::Call(call)
+                if let (CallStyle::Cast { explicit }, [operand, ..]) = (call.style, &call.arguments[..]) =>
+            {
+                self.cast(hidden_operand(operand).unwrap_or(operand), expr.ty, explicit)
+            }
             ExprKind::Call(call) => self.call(call),
             ExprKind::Cast { operand, explicit } => self.cast(operand, expr.ty, *explicit),
             ExprKind::Collate { operand, collation } => {
@@ -127,6 +132,7 @@ impl<'a> Deparser<'a> {
                 }
                 _ => logical,
             },
+            ExprKind::Call(call) if matches!(call.style, CallStyle::UserOperator(_)) => logical,
             ExprKind::IsDistinct { negated: true, .. } | ExprKind::Not(_) | ExprKind::And(_) => {
                 matches!(parent, Parent::And | Parent::Or)
             }
@@ -309,6 +315,7 @@ impl<'a> Deparser<'a> {
         let symbol = match &quantified.test {
             Test::Compare(comparison) => self.comparison_name(comparison.symbol(), &quantified.left),
             Test::Operator(signature) => self.signature_name(signature),
+            Test::UserOperator { operator, .. } => self.user_operator_name(*operator)?,
         };
         self.operation(|this| {
             this.operand(&quantified.left, Parent::Other)?;
@@ -407,6 +414,12 @@ impl<'a> Deparser<'a> {
         };
         let (left, symbol) = compared_row(condition).ok_or_else(|| dangling("comparison"))?;
         let symbol = match &condition.kind {
+            _ if let Some(operator) = condition.user_operator() => self.user_operator_name(operator)?,
+            ExprKind::And(pairs) | ExprKind::Or(pairs)
+                if let Some(operator) = pairs.iter().find_map(Expr::user_operator) =>
+            {
+                self.user_operator_name(operator)?
+            }
             ExprKind::Call(call) if let Callee::Builtin(signature) = &call.callee => {
                 self.signature_name(signature)
             }
@@ -430,6 +443,9 @@ impl<'a> Deparser<'a> {
 /// What is beneath an implicit cast.
 fn hidden_operand(expr: &Expr) -> Option<&Expr> {
     match &expr.kind {
+        ExprKind::Call(call) if matches!(call.style, CallStyle::Cast { explicit: false }) => {
+            call.arguments.first()
+        }
         ExprKind::Cast { operand, explicit: false } if !has_precision(operand, expr.ty) => Some(operand),
         _ => None,
     }
@@ -446,6 +462,8 @@ fn binary(expr: &Expr) -> Option<(&Expr, &str, &Expr)> {
     match &expr.kind {
         ExprKind::Compare { comparison, left, right } => Some((left, comparison.symbol(), right)),
         ExprKind::Call(call) => match (&call.callee, &call.arguments[..]) {
+            // Its symbol is looked up by whoever prints it.
+            (_, [left, right]) if expr.user_operator().is_some() => Some((left, "", right)),
             (Callee::Builtin(signature), [left, right]) => Some((left, builtin_name(signature), right)),
             _ => None,
         },

@@ -13,6 +13,7 @@ pub mod partition;
 mod query;
 pub mod routine;
 mod rows;
+pub mod statistics;
 mod tracking;
 pub mod trigger;
 

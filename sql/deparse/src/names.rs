@@ -1,9 +1,9 @@
 //! Names of functions and relations, qualified wherever the bare name could find something else.
 
-use quorate_bind::{Binder, collation};
+use quorate_bind::{AnyOperator, Binder, collation};
 use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::Expr;
-use quorate_catalog::{Function, Oid, ParameterMode, oids};
+use quorate_catalog::{Function, Oid, Operator, ParameterMode, oids};
 use quorate_context::functions::registry;
 use quorate_values::encoding::text::quote_identifier;
 use quorate_values::{Extension, Result, Type};
@@ -59,12 +59,15 @@ impl Deparser<'_> {
         self.function_name(&function.name, &Overload::builtin(function, schema));
     }
 
-    /// An operator's symbol, with its schema if it is of an extension that the search path does not reach.
+    /// A built-in operator's symbol, with its schema unless the search path reaches that before a user's operator.
     pub(super) fn operator_name(&self, symbol: &str, extension: Option<&Extension>) -> String {
         let Binder { catalog, database, search_path, .. } = self.names;
-        let hidden =
-            catalog.builtin_schema(database, extension).filter(|id| !search_path.schemas.contains(id));
-        match hidden.and_then(|id| catalog.schema(id)).filter(|_| extension.is_some()) {
+        let is_hidden = |id: &Oid| match search_path.schemas.iter().position(|each| each == id) {
+            Some(place) => Operator::named(catalog, &search_path.schemas[..place], symbol).next().is_some(),
+            None => extension.is_some(),
+        };
+        let hidden = catalog.builtin_schema(database, extension).filter(is_hidden);
+        match hidden.and_then(|id| catalog.schema(id)) {
             Some(schema) => format!("OPERATOR({}.{symbol})", quote_identifier(&schema.name)),
             None => symbol.to_owned(),
         }
@@ -73,6 +76,14 @@ impl Deparser<'_> {
     /// The operator that compares `left` with another value. Arrays of any type use those of `pg_catalog`.
     pub(super) fn comparison_name(&self, symbol: &str, left: &Expr) -> String {
         let ty = left.ty.base(self.names.catalog);
+        // The built-in comparisons of users' types are polymorphic, so an operator on the very type is preferred.
+        let mut rivals = Operator::named(self.names.catalog, &self.names.search_path.schemas, symbol);
+        if left.ty.builtin().is_none()
+            && ty.extension().is_none()
+            && rivals.any(|it| it.operands[0].is(left.ty))
+        {
+            return format!("OPERATOR(pg_catalog.{symbol})");
+        }
         self.operator_name(symbol, ty.extension().filter(|_| ty.element(self.names.catalog).is_none()))
     }
 
@@ -85,6 +96,13 @@ impl Deparser<'_> {
         let names: Vec<_> = left.map(|field| self.comparison_name(symbol, field)).collect();
         let shared = names.first().filter(|first| names.iter().all(|name| name == *first));
         shared.map_or(symbol, String::as_str).to_owned()
+    }
+
+    pub(super) fn user_operator_name(&self, id: Oid) -> Result<String> {
+        let operator = AnyOperator::with_id(self.names, id).ok_or_else(|| dangling("operator"))?;
+        let visible = operator.is_visible(self.names);
+        let name = operator.qualified(self.names, visible);
+        Ok(if visible { name } else { format!("OPERATOR({name})") })
     }
 
     pub(super) fn signature_name(&self, operator: &str) -> String {

@@ -1,8 +1,8 @@
 //! Queries, apart from `FROM`.
 
 use quorate_catalog::tree::{
-    Body, CallStyle, ColumnRef, Cte, Distinct, Expr, ExprKind, Grouping, OutputColumn, Query, Select,
-    SetOperation, SetOperator,
+    Body, ColumnRef, Cte, Distinct, Expr, ExprKind, Grouping, OutputColumn, Query, Select, SetOperation,
+    SetOperator,
 };
 use quorate_values::{Category, Result, Volatility};
 
@@ -173,7 +173,7 @@ impl<'a> Deparser<'a> {
                 return Ok(());
             }
             ExprKind::Column(column) => self.column_name(*column).is_none(),
-            ExprKind::Call(call) => self.pretty || call.style != CallStyle::Operator,
+            ExprKind::Call(call) => self.pretty || call.style.is_named(),
             ExprKind::Cast { .. } => self.pretty || key.ty.category(self.names.catalog) != Category::String,
             _ => self.pretty,
         };

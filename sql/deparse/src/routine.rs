@@ -49,7 +49,9 @@ pub fn result(names: Binder, function: &Function) -> String {
 pub fn standard_body(names: Binder, function: &Function) -> Result<Option<String>> {
     let mut deparser = Deparser { function: Some(function), ..Deparser::new(names, false) };
     match &function.body {
-        FunctionBody::Source(_) | FunctionBody::Procedural(_) => return Ok(None),
+        FunctionBody::Source(_) | FunctionBody::Procedural(_) | FunctionBody::Aggregate(_) => {
+            return Ok(None);
+        }
         FunctionBody::Return(value) => deparser.form("RETURN ", [value], "")?,
         FunctionBody::Atomic(statements) => {
             deparser.push("BEGIN ATOMIC\n");
@@ -66,6 +68,9 @@ pub fn standard_body(names: Binder, function: &Function) -> Result<Option<String
 
 /// A whole `CREATE OR REPLACE FUNCTION`.
 pub fn definition(names: Binder, function: &Function) -> Result<String> {
+    if function.is_aggregate() {
+        quorate_values::bail!(WRONG_OBJECT_TYPE, "\"{}\" is an aggregate function", function.name);
+    }
     let name = names.qualified(function.schema, &function.name, false);
     let (noun, arguments) = (function.noun(), arguments(names, function, true)?);
     let mut text = format!("CREATE OR REPLACE {} {name}({arguments})\n", noun.to_uppercase());

@@ -9,7 +9,7 @@ use quorate_values::{Accumulator, Body, Error, Result, Value};
 
 use super::key_table::KeyTable;
 use super::spill::{encode_key, within_memory};
-use super::{Operator, Rows, Run, Sorted, Sorter};
+use super::{Operator, Rows, Run, Sorted, Sorter, defined_aggregate};
 
 /// A guess at an accumulator's size, beyond the values that it collects.
 const STATE_BYTES: usize = 64;
@@ -82,6 +82,13 @@ impl Groups {
                 self.add_sorted(group, position, call, run)?;
                 continue;
             }
+            if let Some(defined) = &call.defined {
+                run.evaluate_all(&call.arguments, &mut self.arguments)?;
+                let holder = &mut *self.states[group * calls.len() + position];
+                self.collected_bytes +=
+                    defined_aggregate::add(&call.builtin, Some(defined), holder, &self.arguments, run)?;
+                continue;
+            }
             let arguments = run.values(&call.arguments, &mut self.arguments)?;
             if !call.builtin.skips(arguments) {
                 self.states[group * calls.len() + position]
@@ -129,7 +136,7 @@ impl Groups {
     }
 
     /// Gives the calls that sort their arguments.
-    fn add_all_sorted(&mut self, calls: &[AggregateCall], run: &Run) -> Result<()> {
+    fn add_all_sorted(&mut self, calls: &[AggregateCall], run: &mut Run) -> Result<()> {
         for (position, (sorter, call)) in self.sorters.drain(..).zip(calls).enumerate() {
             let (Some(sorter), Some(sorting)) = (sorter, &call.sorting) else { continue };
             let (mut sorted, mut last_key) = (sorter.into_sorted()?, Vec::new());
@@ -141,6 +148,11 @@ impl Groups {
                 key.clone_into(&mut last_key);
                 let group = key.first_chunk().map_or(0, |group| u32::from_be_bytes(*group)) as usize;
                 let arguments = row::decode(payload)?;
+                if let Some(defined) = &call.defined {
+                    let holder = &mut *self.states[group * calls.len() + position];
+                    defined_aggregate::add(&call.builtin, Some(defined), holder, &arguments, run)?;
+                    continue;
+                }
                 let mut row = call.builtin.call(&arguments, run.environment);
                 row.types = &row.types[sorting.direct_arguments.len()..];
                 self.states[group * calls.len() + position].add(&row)?;
@@ -278,7 +290,8 @@ impl Aggregation<'_> {
                 call.sorting.as_ref().map_or(&[], |sorting| &sorting.direct_arguments),
                 &mut self.key,
             )?;
-            let result = state.finish(&call.builtin.call(&self.key, run.environment))?;
+            let result =
+                defined_aggregate::finish(&call.builtin, call.defined.as_deref(), &**state, &self.key, run)?;
             run.set(call.slot, result);
         }
         Ok(())

@@ -253,6 +253,9 @@ impl Run<'_> {
         let Some(array) = array.as_array() else { return Ok(None) };
         let test = |element: &Value| match test {
             Test::Compare(comparison) => Ok(compare(*comparison, &left, element)),
+            Test::Routine(routine) => {
+                Ok(self.call_routine(routine, vec![left.clone(), element.clone()])?.as_bool())
+            }
             Test::Operator(operator) => {
                 Ok(self.invoke(operator, &[left.clone(), element.clone()])?.as_bool())
             }

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use quorate_plan::{Join, JoinKind, Operation, PlanNode, Scalar, Slot};
+use quorate_plan::{Join, JoinKind, PlanNode, Scalar, Slot};
 use quorate_values::{Error, Result, Value};
 
 use super::batch::TableWriter;
@@ -237,8 +237,9 @@ pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inne
 /// Whether the join has no rows without outer ones, and the failure of its key left nothing half done.
 #[cold]
 fn can_postpone(join: &Join, error: &Error) -> bool {
-    let runs_query =
-        |part: &Scalar| matches!(part, Scalar::Subquery(_) | Scalar::Apply(Operation::Routine(_), _));
+    let runs_query = |part: &Scalar| {
+        matches!(part, Scalar::Subquery(_)) || matches!(part, Scalar::Apply(it, _) if it.routine().is_some())
+    };
     error.code.as_str().starts_with("22")
         && !join.kind.keeps_unmatched_inner()
         && !join.keys.inner.iter().any(|key| key.any(&mut |part| runs_query(part)))

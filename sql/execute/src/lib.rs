@@ -11,6 +11,7 @@ mod as_of;
 mod batch;
 mod computed;
 mod cte;
+mod defined_aggregate;
 mod evaluate;
 mod expand;
 mod explain;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::tree::{self, Callee, Expr, ExprKind, SourceId, Subscripts};
+use quorate_catalog::tree::{self, Callee, Expr, ExprKind, Invocation, SourceId, Subscripts};
 use quorate_fiber as fiber;
 use quorate_values::registry::Comparison;
 use quorate_values::{Category, Conversion, Error, Field, Result, RowType, Type, Value, Volatility};
@@ -186,7 +186,14 @@ impl Planner<'_> {
 
     fn callee(&mut self, call: &tree::Call, result: Type) -> Result<SetCallee> {
         let types = call.arguments.iter().map(|argument| argument.ty).collect();
-        match &call.callee {
+        self.invocation(Invocation { callee: call.callee.clone(), types, result })
+    }
+
+    pub(super) fn invocation(
+        &mut self,
+        Invocation { callee, types, result }: Invocation,
+    ) -> Result<SetCallee> {
+        match &callee {
             Callee::Builtin(signature) => Builtin::resolve(signature, types, result).map(SetCallee::Builtin),
             Callee::User(id) => self.routine(*id, types, result).map(SetCallee::Routine),
         }
@@ -238,15 +245,16 @@ impl Planner<'_> {
 
     fn quantified(&mut self, quantified: &tree::Quantified) -> Result<Scalar> {
         let (left, array) = (self.scalar(&quantified.left)?, self.scalar(&quantified.array)?);
+        let types =
+            vec![quantified.left.ty, quantified.array.ty.element(self.catalog).unwrap_or(Type::UNKNOWN)];
         let test = match &quantified.test {
             tree::Test::Compare(comparison) => Test::Compare(*comparison),
-            tree::Test::Operator(signature) => {
-                let element = quantified.array.ty.element(self.catalog).unwrap_or(Type::UNKNOWN);
-                Test::Operator(Arc::new(Builtin::resolve(
-                    signature,
-                    vec![quantified.left.ty, element],
-                    Type::BOOL,
-                )?))
+            tree::Test::Operator(signature)
+            | tree::Test::UserOperator { callee: Callee::Builtin(signature), .. } => {
+                Test::Operator(Arc::new(Builtin::resolve(signature, types, Type::BOOL)?))
+            }
+            tree::Test::UserOperator { callee: Callee::User(id), .. } => {
+                Test::Routine(self.routine(*id, types, Type::BOOL)?)
             }
         };
         let all = quantified.all;

@@ -41,7 +41,7 @@ pub(super) fn order_conditions(conditions: &mut [Scalar]) {
 fn turn(scalar: &Scalar) -> Turn {
     let own = match scalar {
         Scalar::Constant(_) | Scalar::Slot(_) | Scalar::Parameter(_) => Turn::Harmless,
-        Scalar::Apply(Operation::Routine(routine), _) => match routine.formula {
+        Scalar::Apply(operation, _) if let Some(routine) = operation.routine() => match routine.formula {
             Some(Formula { may_fail: false }) => Turn::Indirect,
             Some(_) => Turn::Fallible,
             None => Turn::Expensive,
@@ -63,7 +63,9 @@ fn can_fail(operation: &Operation, operands: &[Scalar]) -> bool {
     match operation {
         Operation::Call(builtin) => !is_total(builtin, operands),
         Operation::Cast(cast) => !widens(cast),
-        Operation::Routine(routine) => routine.formula.is_none_or(|formula| formula.may_fail),
+        _ if let Some(routine) = operation.routine() => {
+            routine.formula.is_none_or(|formula| formula.may_fail)
+        }
         Operation::Subscript(subscript) => subscript.assigns,
         Operation::Quantified { test: Test::Operator(operator), .. } => !is_total(operator, operands),
         Operation::Stack => true,

@@ -8,6 +8,7 @@
 mod callable;
 mod collation;
 mod compile;
+mod defined_aggregate;
 mod evaluator;
 mod finish;
 mod fragment;
@@ -47,6 +48,7 @@ use tokio::time::Instant;
 pub use self::callable::{Arithmetic, Builtin, Routine};
 pub use self::collation::as_collated;
 use self::collation::{collated, uncollated};
+pub use self::defined_aggregate::DefinedAggregate;
 use self::evaluator::Folder;
 pub use self::evaluator::{Evaluate, Evaluator, Inputs};
 pub use self::fragment::{Fragment, FragmentOutput, Probe, Stage};

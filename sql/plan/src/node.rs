@@ -9,6 +9,7 @@ use quorate_values::registry::WindowFunction;
 use quorate_values::{Text, Type};
 use serde::{Deserialize, Serialize};
 
+use super::DefinedAggregate;
 use super::callable::{Builtin, Routine};
 use super::scalar::HashKeys;
 use super::{Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
@@ -210,6 +211,9 @@ pub struct AggregateCall {
     pub filter: Option<Scalar>,
     #[serde(skip)]
     pub sorting: Option<Box<AggregateSorting>>,
+    /// Set for a user's aggregate, whose state `builtin` only holds.
+    #[serde(skip)]
+    pub defined: Option<Arc<DefinedAggregate>>,
 }
 
 /// How the rows of an aggregate with `DISTINCT`, `ORDER BY` or `WITHIN GROUP` reach it.
@@ -252,6 +256,8 @@ pub struct WindowCall {
     pub arguments: Vec<Slot>,
     pub filter: Option<Slot>,
     pub late: Option<LateArguments>,
+    /// Set for a user's aggregate, whose state `builtin` only holds.
+    pub defined: Option<Arc<DefinedAggregate>>,
 }
 
 /// What a window call computes anew each time that it takes a row, in place of reading slots: the arguments

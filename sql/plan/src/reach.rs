@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_bind::Binder;
-use quorate_catalog::tree::{Callee, ExprKind, Node};
+use quorate_catalog::tree::{Callee, ExprKind, Invocation, Node, indirect_calls};
 use quorate_catalog::{Catalog, ColumnDefault, KeyPart, NamedType, Oid, Relation, SearchPath};
 use quorate_context::{CatalogView, Context};
 use quorate_fiber as fiber;
@@ -164,6 +164,17 @@ impl Uses {
     }
 
     fn add_tree(&mut self, catalog: &Catalog, tree: Node) {
+        tree.walk(&mut |node| {
+            for Invocation { callee, types, result } in indirect_calls(catalog, node) {
+                let function = callee.user().and_then(|id| catalog.function(id)).cloned();
+                self.calls.extend(function.map(|function| Routine {
+                    function,
+                    types,
+                    result,
+                    formula: None,
+                }));
+            }
+        });
         tree.walk(&mut |node| match node {
             Node::Modify(modify) => {
                 self.writes = true;

@@ -3,7 +3,7 @@
 //! Such a statement keeps no row waiting in a batch, and makes sure that a row is still the version it
 //! locked before replacing it. Otherwise one of the two changes would be lost, but not its index entries.
 
-use quorate_catalog::tree::{Callee, ExprKind, Node};
+use quorate_catalog::tree::{Callee, Node, indirect_calls};
 use quorate_catalog::{Catalog, Oid, Trigger};
 use quorate_values::Volatility;
 
@@ -20,8 +20,12 @@ pub enum Reentry {
 impl Reentry {
     pub fn through_calls(catalog: &Catalog, tree: Node) -> Self {
         let is_volatile = |id| catalog.function(id).is_some_and(|it| it.volatility == Volatility::Volatile);
-        let calls_one = tree.any_expr(&mut |expr| {
-            matches!(&expr.kind, ExprKind::Call(call) if matches!(call.callee, Callee::User(id) if is_volatile(id)))
+        let mut calls_one = false;
+        tree.walk(&mut |node| {
+            let direct =
+                if let Node::Expr(expr) = node { expr.callee().and_then(Callee::user) } else { None };
+            let indirect = indirect_calls(catalog, node).into_iter().filter_map(|call| call.callee.user());
+            calls_one |= indirect.chain(direct).any(is_volatile);
         });
         if calls_one { Self::Function } else { Self::None }
     }

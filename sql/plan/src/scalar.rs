@@ -82,6 +82,8 @@ pub enum Operation {
 pub enum Test {
     Compare(Comparison),
     Operator(Arc<Builtin>),
+    #[serde(skip)]
+    Routine(Arc<Routine>),
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -172,8 +174,20 @@ impl Operation {
                 builtin.function.volatility.max(least)
             }
             Operation::Cast(cast) => cast.conversion.volatility(),
-            Operation::Routine(routine) => routine.volatility(),
+            Operation::Routine(routine) | Operation::Quantified { test: Test::Routine(routine), .. } => {
+                routine.volatility()
+            }
             _ => Volatility::Immutable,
+        }
+    }
+
+    /// The user's function that it runs.
+    pub fn routine(&self) -> Option<&Routine> {
+        match self {
+            Operation::Routine(routine) | Operation::Quantified { test: Test::Routine(routine), .. } => {
+                Some(routine)
+            }
+            _ => None,
         }
     }
 

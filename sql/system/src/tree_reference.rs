@@ -20,6 +20,7 @@ pub enum TreeReference {
     IndexPredicate(Oid),
     PartitionKeys(Oid),
     PartitionBound(Oid),
+    StatisticsExpressions(Oid),
     /// The body of a view or a function, which is not an expression.
     Body(Oid),
 }
@@ -43,6 +44,7 @@ impl TreeReference {
         | IndexPredicate(id)
         | PartitionKeys(id)
         | PartitionBound(id)
+        | StatisticsExpressions(id)
         | Body(id)) = reference;
         super::local_container(cx, id).map(|_| reference)
     }
@@ -94,6 +96,11 @@ impl TreeReference {
                 let partition = catalog.relation(id)?;
                 deparser
                     .partition_bound(catalog.relation(partition.partition_of()?)?, partition.bound.as_ref()?)
+            }
+            Self::StatisticsExpressions(id) => {
+                let object = catalog.statistics(id)?;
+                quorate_deparse::statistics::expressions(names, object, catalog.relation(object.table)?)
+                    .map(|texts| texts.join(", "))
             }
             Self::Body(_) => return None,
         })

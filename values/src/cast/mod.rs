@@ -11,7 +11,7 @@ use crate::registry::ScalarFn;
 use crate::{Call, Category, Environment, Kind, Record, Result, Type, TypeCatalog, Value, Volatility, error};
 
 /// Where a cast may be applied. A cast is allowed in its own context and in all greater ones.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
 pub enum CastContext {
     Implicit,
     Assignment,

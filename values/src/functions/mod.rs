@@ -17,6 +17,7 @@ mod numerics;
 mod patterns;
 mod series;
 mod strings;
+mod support;
 
 pub(crate) use self::aggregates::declare_extremes;
 pub(crate) use self::comparisons::{comparison_body, declare_comparisons};
@@ -41,6 +42,7 @@ pub(crate) fn declare(registry: &mut Registry) {
     patterns::declare(registry);
     series::declare(registry);
     strings::declare(registry);
+    support::declare(registry);
 }
 
 /// A function's result, from anything that makes a value.

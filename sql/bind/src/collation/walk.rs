@@ -336,6 +336,10 @@ impl<'a> Walk<'a> {
             ExprKind::Quantified(quantified) => match &quantified.test {
                 Test::Compare(comparison) => Some((Usage::of_comparison(*comparison), 2)),
                 Test::Operator(signature) => Usage::of_function(signature),
+                Test::UserOperator { callee: Callee::Builtin(signature), .. } => {
+                    Usage::of_function(signature)
+                }
+                Test::UserOperator { .. } => None,
             },
             ExprKind::IsDistinct { .. } | ExprKind::InList { .. } | ExprKind::NullIf(..) => {
                 Some((Usage::Equality, operands.len()))

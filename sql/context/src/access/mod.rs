@@ -127,7 +127,11 @@ pub fn noun(object: &Object) -> &'static str {
         Object::Schema(_) => "schema",
         Object::Relation(relation) if relation.kind != RelationKind::CompositeType => relation.kind.noun(),
         Object::Relation(_) | Object::Type(_) => "type",
+        Object::Function(function) if function.is_aggregate() => "aggregate",
         Object::Function(function) => function.noun(),
         Object::Extension(_) => "extension",
+        Object::Operator(_) => "operator",
+        Object::Cast(_) => "cast",
+        Object::Statistics(_) => "statistics object",
     }
 }

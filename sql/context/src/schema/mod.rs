@@ -42,6 +42,9 @@ pub fn name_key(namespace: Namespace, name: &str) -> Vec<u8> {
         Namespace::Functions(schema) => (b'f', schema),
         Namespace::Constraints(schema) => (b'c', schema),
         Namespace::Extensions(database) => (b'x', database),
+        Namespace::Operators(schema) => (b'+', schema),
+        Namespace::Casts(database) => (b':', database),
+        Namespace::Statistics(schema) => (b'%', schema),
     };
     [&[NAME_KEY, kind][..], &parent.to_be_bytes(), name.as_bytes()].concat()
 }

@@ -131,7 +131,9 @@ fn sealed(mut object: Object) -> Object {
 
 fn set_owner(object: &mut Object, owner: quorate_catalog::Oid) {
     match object {
-        Object::Role(_) => {}
+        Object::Role(_) | Object::Cast(_) => {}
+        Object::Operator(operator) => Arc::make_mut(operator).owner = owner,
+        Object::Statistics(statistics) => Arc::make_mut(statistics).owner = owner,
         Object::Database(database) => Arc::make_mut(database).owner = owner,
         Object::Schema(schema) => Arc::make_mut(schema).owner = owner,
         Object::Relation(relation) => Arc::make_mut(relation).owner = owner,

@@ -103,6 +103,31 @@ pub(super) fn identify(catalog: &Catalog, object: &Object) -> Vec<Identified> {
         Object::Schema(schema) => vec![whole(class::SCHEMA, &schema.comment)],
         Object::Relation(relation) => of_relation(relation, whole(class::RELATION, &relation.comment)),
         Object::Type(ty) => of_type(ty, &whole(class::TYPE, &ty.comment)),
+        Object::Function(function) if function.is_aggregate() => {
+            let own =
+                Identified { kind: "aggregate".to_owned(), ..whole(class::FUNCTION, &function.comment) };
+            vec![of_function(catalog, function, own)]
+        }
+        Object::Operator(operator) => {
+            let own = whole(class::OPERATOR, &operator.comment);
+            let arguments: Vec<_> = operator.operands.iter().map(|ty| qualified_type(catalog, *ty)).collect();
+            let (schema, absent) =
+                (own.schema.as_deref().unwrap_or_default(), if arguments.len() == 1 { "NONE," } else { "" });
+            let identity =
+                format!("{}.{}({absent}{})", quote_identifier(schema), operator.name, arguments.join(","));
+            vec![Identified { identity, name: None, arguments, ..own }]
+        }
+        Object::Cast(cast) => {
+            let [source, target] = [cast.source, cast.target].map(|ty| qualified_type(catalog, ty));
+            let (identity, own) = (format!("({source} AS {target})"), whole(class::CAST, &cast.comment));
+            vec![Identified { identity, name: None, names: vec![source], arguments: vec![target], ..own }]
+        }
+        Object::Statistics(object) => {
+            vec![Identified {
+                kind: "statistics object".to_owned(),
+                ..whole(class::STATISTICS, &object.comment)
+            }]
+        }
         Object::Function(function) => {
             vec![of_function(catalog, function, whole(class::FUNCTION, &function.comment))]
         }

@@ -28,7 +28,8 @@ impl Describer<'_> {
         let distinct =
             if call.sorting.as_ref().is_some_and(|sorting| sorting.distinct) { "DISTINCT " } else { "" };
         let arguments = if call.arguments.is_empty() { "*".to_owned() } else { self.list(&call.arguments) };
-        format!("{}({distinct}{arguments})", call.builtin.function.name)
+        let name = call.defined.as_ref().map_or(call.builtin.function.name.as_str(), |defined| &defined.name);
+        format!("{name}({distinct}{arguments})")
     }
 
     pub fn slot(&self, slot: Slot) -> String {
@@ -126,6 +127,7 @@ impl Describer<'_> {
                 let symbol = match test {
                     Test::Compare(comparison) => comparison.symbol(),
                     Test::Operator(operator) => &operator.function.name,
+                    Test::Routine(routine) => &routine.function.name,
                 };
                 format!("({} {symbol} {} ({}))", parts[0], if *all { "ALL" } else { "ANY" }, parts[1])
             }

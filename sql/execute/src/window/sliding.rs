@@ -10,8 +10,8 @@ use quorate_values::{Accumulator, Result, Type, Value};
 use rustc_hash::FxHashMap;
 
 use super::Partition;
-use crate::Run;
 use crate::aggregate::accumulator;
+use crate::{Run, defined_aggregate};
 
 /// A block holds this many rows, or this many smaller blocks.
 const BLOCK_FANOUT: usize = 16;
@@ -30,7 +30,7 @@ impl Sliding {
         call: &WindowCall,
         partition: &Partition,
         frame: &[Range<usize>; 3],
-        run: &Run,
+        run: &mut Run,
     ) -> Result<Value> {
         let [first, others @ ..] = frame;
         let is_one_run = others.iter().all(Range::is_empty);
@@ -44,7 +44,7 @@ impl Sliding {
         for rows in std::iter::once(added..first.end).chain(others.iter().cloned()) {
             self.add(call, &mut *state, partition, rows, usize::MAX, run)?;
         }
-        let result = state.finish(&call.builtin.call(&[], run.environment))?;
+        let result = defined_aggregate::finish(&call.builtin, call.defined.as_deref(), &*state, &[], run)?;
         self.last = (is_one_run && !first.is_empty()).then(|| (state, first.clone(), result.clone()));
         Ok(result)
     }
@@ -57,7 +57,7 @@ impl Sliding {
         partition: &Partition,
         mut rows: Range<usize>,
         limit: usize,
-        run: &Run,
+        run: &mut Run,
     ) -> Result<()> {
         // Floats must be added in order to round as they do in PostgreSQL.
         let has_floats = call.builtin.types.iter().any(|ty| ty.is(Type::FLOAT4) || ty.is(Type::FLOAT8));
@@ -74,7 +74,7 @@ impl Sliding {
                     state.combine(self.block(call, partition, rows.start..rows.start + size, run)?)?
                 }
                 None if read_arguments(call, partition, rows.start, &mut arguments)? => {
-                    state.add(&call.builtin.call(&arguments, run.environment))?;
+                    defined_aggregate::add(&call.builtin, call.defined.as_deref(), state, &arguments, run)?;
                 }
                 None => {}
             }
@@ -88,7 +88,7 @@ impl Sliding {
         call: &WindowCall,
         partition: &Partition,
         rows: Range<usize>,
-        run: &Run,
+        run: &mut Run,
     ) -> Result<&Value> {
         if !self.blocks.contains_key(&rows) {
             let mut state = accumulator(&call.builtin)?;

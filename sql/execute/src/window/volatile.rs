@@ -9,8 +9,8 @@ use quorate_catalog::tree::FrameExclusion;
 use quorate_values::{Accumulator, Result};
 
 use super::Partition;
-use crate::Run;
 use crate::aggregate::accumulator;
+use crate::{Run, defined_aggregate};
 
 /// The progress through a partition of all such aggregates of one window.
 #[derive(Default)]
@@ -49,14 +49,21 @@ impl VolatileAggregates {
                 if run.all_hold(volatile.filter.as_slice())? {
                     run.evaluate_all(&volatile.arguments, &mut values)?;
                     if !call.builtin.skips(&values) {
-                        state.add(&call.builtin.call(&values, run.environment))?;
+                        defined_aggregate::add(
+                            &call.builtin,
+                            call.defined.as_deref(),
+                            &mut **state,
+                            &values,
+                            run,
+                        )?;
                     }
                 }
             }
         }
         self.taken.end = self.taken.end.max(first.end);
         for ((call, _), state) in calls.zip(&mut self.states) {
-            let result = state.finish(&call.builtin.call(&[], run.environment))?;
+            let result =
+                defined_aggregate::finish(&call.builtin, call.defined.as_deref(), &**state, &[], run)?;
             run.set(call.slot, result);
         }
         partition.show(current, run)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use quorate_catalog::collation::KeyCollations;
-use quorate_catalog::tree::{Callee, Expr, ExprKind};
+use quorate_catalog::tree::{Callee, Expr};
 use quorate_catalog::{Catalog, Deferral, Index, KeyPart, Oid, Relation};
 use quorate_context::layout::{Key, MAX_KEY_BYTES};
 use quorate_context::{Context, indexing, layout};
@@ -84,7 +84,7 @@ pub(super) enum Expected {
 }
 
 fn calls_user_function(expr: &Expr) -> bool {
-    expr.any(|part| matches!(&part.kind, ExprKind::Call(call) if matches!(call.callee, Callee::User(_))))
+    expr.any(|part| matches!(part.callee(), Some(Callee::User(_))))
 }
 
 /// `None` if a value is to blame for the failure.

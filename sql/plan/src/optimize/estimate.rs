@@ -233,7 +233,8 @@ impl Planner<'_> {
 fn is_known_now(restriction: &Restriction) -> bool {
     !restriction.any_scalar(|scalar| match scalar {
         Scalar::Constant(_) => false,
-        Scalar::Apply(Operation::Routine(_) | Operation::Let(_), _) => true,
+        Scalar::Apply(Operation::Let(_), _) => true,
+        Scalar::Apply(operation, _) if operation.routine().is_some() => true,
         Scalar::Apply(Operation::Call(builtin), _) if builtin.needs_session() => true,
         Scalar::Apply(operation, _) => operation.volatility() == Volatility::Volatile,
         Scalar::Slot(_) | Scalar::Parameter(_) | Scalar::Subquery(_) => true,

@@ -183,8 +183,8 @@ pub(super) fn is_pure(query: &Query, catalog: &Catalog) -> bool {
 }
 
 pub(super) fn is_volatile_call(expr: &tree::Expr, catalog: &Catalog) -> bool {
-    let ExprKind::Call(call) = &expr.kind else { return false };
-    let volatility = match &call.callee {
+    let Some(callee) = expr.callee() else { return false };
+    let volatility = match callee {
         Callee::Builtin(signature) => {
             functions::registry().get(signature).map(|function| function.volatility)
         }

@@ -8,7 +8,7 @@ use quorate_values::{Body, Error, Result, Type};
 
 use super::order_of;
 use crate::callable::CastName;
-use crate::*;
+use crate::{defined_aggregate, *};
 
 impl Planner<'_> {
     pub(super) fn grouping(&mut self, input: PlanNode, grouping: &Grouping) -> Result<PlanNode> {
@@ -26,7 +26,15 @@ impl Planner<'_> {
         for (call, &slot) in grouping.aggregates.iter().zip(&slots[first_result..]) {
             match &call.function {
                 AggregateFunction::Builtin(signature) => {
-                    aggregate.calls.push(self.aggregate_call(call, signature, slot)?)
+                    let types = call.direct_arguments.iter().chain(&call.arguments).map(|it| it.ty).collect();
+                    let builtin = Builtin::resolve(signature, types, call.ty)?;
+                    aggregate.calls.push(self.aggregate_call(call, builtin, slot)?)
+                }
+                AggregateFunction::User(id) => {
+                    let (holder, defined) = defined_aggregate::resolve(self, *id, &call.arguments, call.ty)?;
+                    aggregate
+                        .calls
+                        .push(AggregateCall { defined, ..self.aggregate_call(call, holder, slot)? })
                 }
                 AggregateFunction::Grouping(positions) => aggregate.groupings.push((slot, positions.clone())),
             }
@@ -62,11 +70,9 @@ impl Planner<'_> {
     fn aggregate_call(
         &mut self,
         call: &tree::Aggregate,
-        signature: &str,
+        builtin: Builtin,
         slot: Slot,
     ) -> Result<AggregateCall> {
-        let types = call.direct_arguments.iter().chain(&call.arguments).map(|argument| argument.ty).collect();
-        let builtin = Builtin::resolve(signature, types, call.ty)?;
         let mut arguments = self.scalars(&call.arguments)?;
         let mut keys = Vec::new();
         for key in &call.order_by {
@@ -77,7 +83,7 @@ impl Planner<'_> {
                 arguments.iter().filter(|&it| keys.iter().all(|key| key.scalar != *it)).cloned().collect();
             keys.extend(unsorted.into_iter().map(|scalar| SortKey { scalar, order: Order::ASCENDING }));
         }
-        if compares_arguments(signature) {
+        if compares_arguments(&builtin.function.signature) {
             self.uncollate_slot(
                 slot,
                 call.arguments.first().and_then(|argument| argument.collation.as_ref()),
@@ -97,7 +103,7 @@ impl Planner<'_> {
         let sorting = (!keys.is_empty())
             .then(|| Box::new(AggregateSorting { keys, distinct: call.distinct, direct_arguments }));
         let filter = call.filter.as_ref().map(|filter| self.scalar(filter)).transpose()?;
-        Ok(AggregateCall { slot, builtin, arguments, filter, sorting })
+        Ok(AggregateCall { slot, builtin, arguments, filter, sorting, defined: None })
     }
 
     pub(super) fn window(&mut self, input: PlanNode, window: &tree::Window) -> Result<PlanNode> {
@@ -149,8 +155,13 @@ impl Planner<'_> {
         call: &tree::WindowCall,
         columns: &mut Vec<(Slot, Scalar)>,
     ) -> Result<WindowCall> {
-        let builtin =
-            Builtin::resolve(&call.function, call.arguments.iter().map(|it| it.ty).collect(), call.ty)?;
+        let (builtin, defined) = match call.aggregate {
+            Some(id) => defined_aggregate::resolve(self, id, &call.arguments, call.ty)?,
+            None => (
+                Builtin::resolve(&call.function, call.arguments.iter().map(|it| it.ty).collect(), call.ty)?,
+                None,
+            ),
+        };
         let function = if let Body::Window(function) = builtin.function.body { Some(function) } else { None };
         let mut filter = call.filter.as_ref().map(|filter| self.scalar(filter)).transpose()?;
         let mut given = self.scalars(&call.arguments)?;
@@ -170,9 +181,10 @@ impl Planner<'_> {
         };
         let arguments = given.into_iter().map(|it| self.slot_for(guarded(it, &filter), columns)).collect();
         let filter = filter.map(|filter| self.slot_for(filter, columns));
-        let slot = self.new_slot(builtin.function.name.clone());
+        let slot = self
+            .new_slot(defined.as_ref().map_or(builtin.function.name.clone(), |it| it.name.as_str().into()));
         self.uncollate_slot(slot, call.arguments.first().and_then(|argument| argument.collation.as_ref()));
-        Ok(WindowCall { slot, builtin, function, arguments, filter, late })
+        Ok(WindowCall { slot, builtin, function, arguments, filter, late, defined })
     }
 
     /// Widens the key to a type in which adding an offset neither overflows early nor wraps around.

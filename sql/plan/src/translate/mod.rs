@@ -166,6 +166,7 @@ impl Planner<'_> {
             arguments: Vec::new(),
             filter: Some(filter),
             sorting: None,
+            defined: None,
         });
         let both = Rows { node: PlanNode::new(Step::Append { slots, pruning: None }, inputs), outputs };
         let Rows { node, outputs } = self.group(query, both, calls.collect());

@@ -56,7 +56,7 @@ pub(super) fn alter(p: &mut Parser) -> Result<Option<Ddl>> {
         Domain => Ddl::AlterDomain { name, change: domain_change(p)? },
         Function | Procedure | Routine => function::alter(p, object)?,
         Database => Ddl::AlterDatabase { name: name.name, change: database_change(p)? },
-        Schema | Extension | Role => return Err(p.syntax_error()),
+        Aggregate | Operator | Cast | Statistics | Schema | Extension | Role => return Err(p.syntax_error()),
     }))
 }
 

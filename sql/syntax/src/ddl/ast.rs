@@ -43,6 +43,8 @@ pub enum Ddl {
         definition: ColumnDefinition,
     },
     CreateFunction(CreateFunction),
+    /// A statement about an aggregate, an operator, a cast or a statistics object.
+    Define(Box<super::Definition>),
     CreateSchema {
         name: Option<String>,
         owner: Option<RoleName>,
@@ -146,6 +148,10 @@ pub enum ObjectKind {
     Procedure,
     /// A function or a procedure.
     Routine,
+    Aggregate,
+    Operator,
+    Cast,
+    Statistics,
     Schema,
     Database,
     Extension,
@@ -166,6 +172,10 @@ impl ObjectKind {
             Self::Function => "function",
             Self::Procedure => "procedure",
             Self::Routine => "routine",
+            Self::Aggregate => "aggregate",
+            Self::Operator => "operator",
+            Self::Cast => "cast",
+            Self::Statistics => "statistics",
             Self::Schema => "schema",
             Self::Database => "database",
             Self::Extension => "extension",

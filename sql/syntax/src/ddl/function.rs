@@ -72,7 +72,7 @@ fn referenced_parameter(p: &mut Parser) -> Result<Option<SignatureType>> {
     Ok(mode.is_input().then(|| if has_mode { SignatureType::Input(Box::new(ty)) } else { ty }))
 }
 
-fn parameter(p: &mut Parser) -> Result<ParameterDefinition> {
+pub(super) fn parameter(p: &mut Parser) -> Result<ParameterDefinition> {
     let mut mode = p.eat_one_of(MODES);
     if p.at("setof") {
         bail!(INVALID_FUNCTION_DEFINITION, "functions cannot accept set arguments");

@@ -4,6 +4,7 @@ mod alter;
 mod ast;
 mod constraint;
 mod create;
+mod definition;
 mod extension;
 mod function;
 mod maintenance;
@@ -13,6 +14,9 @@ mod trigger;
 use quorate_values::{Error, Result, error};
 
 pub use ast::*;
+pub use definition::{
+    Attribute, AttributeValue, CreateAggregate, CreateCast, CreateStatistics, Definition, WrittenCastMethod,
+};
 pub use extension::{CreateExtension, ExtensionChange};
 pub(crate) use table::column_rest;
 pub use trigger::{
@@ -35,6 +39,10 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("function", ObjectKind::Function),
     ("procedure", ObjectKind::Procedure),
     ("routine", ObjectKind::Routine),
+    ("aggregate", ObjectKind::Aggregate),
+    ("operator", ObjectKind::Operator),
+    ("cast", ObjectKind::Cast),
+    ("statistics", ObjectKind::Statistics),
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
     ("extension", ObjectKind::Extension),
@@ -44,14 +52,14 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
     "foreign data wrapper", "foreign table", "policy",
-    "publication", "rule", "server", "statistics", "subscription",
+    "publication", "rule", "server", "subscription",
 ];
 
 /// PostgreSQL's other kinds of object.
 #[rustfmt::skip]
 const MISSING_KINDS: &[&str] = &[
-    "access method", "aggregate", "cast", "collation", "conversion",
-    "default conversion", "language", "large object", "operator class", "operator family", "operator",
+    "access method", "collation", "conversion",
+    "default conversion", "language", "large object", "operator class", "operator family",
     "procedural language", "system", "text search configuration", "text search dictionary",
     "text search parser", "text search template", "transform", "trusted language", "user mapping for",
 ];
@@ -62,6 +70,10 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         return Ok(Some(Ddl::Access(command)));
     }
     let start = p.index();
+    if let Some(statement) = definition::parse(p)? {
+        return Ok(Some(statement));
+    }
+    p.rewind(start);
     if let Some(statement) = extension::parse(p)? {
         return Ok(Some(statement));
     }
@@ -184,6 +196,9 @@ pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName
         ObjectKind::Function | ObjectKind::Procedure | ObjectKind::Routine => {
             return function::reference(p, kind);
         }
+        ObjectKind::Aggregate => return definition::aggregate_reference(p),
+        ObjectKind::Operator => return definition::operator_reference(p),
+        ObjectKind::Cast => return definition::cast_reference(p),
         ObjectKind::Schema | ObjectKind::Database | ObjectKind::Extension | ObjectKind::Role => {
             Name::plain(p.identifier()?, position)
         }

@@ -50,9 +50,6 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("pg_get_function_sqlbody(oid) -> text", |cx, call| of_function(cx, call, routine::standard_body)),
     ("pg_get_triggerdef(oid) -> text", trigger),
     ("pg_get_triggerdef(oid, bool) -> text", trigger),
-    // There are no extended statistics, so no id names one.
-    ("pg_get_statisticsobjdef(oid) -> text", |_, _| Ok(Value::Null)),
-    ("pg_get_statisticsobjdef_columns(oid) -> text", |_, _| Ok(Value::Null)),
 ];
 
 fn is_pretty(call: &Call) -> bool {

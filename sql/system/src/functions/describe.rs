@@ -3,7 +3,6 @@
 use quorate_bind::Binder;
 use quorate_catalog::{Object, Oid, PreinstalledExtension, RelationKind};
 use quorate_context::Context;
-use quorate_context::functions::builtin_function;
 use quorate_values::{Call, Result, Type, Value};
 
 use super::oid;
@@ -31,15 +30,11 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
                 PreinstalledExtension::ALL.iter().find(|known| known.id == id).map(|known| known.name);
             format!("extension {}", preinstalled.or_else(|| Some(&catalog.extension(id)?.name))?)
         }
-        class::OPERATOR => {
-            let operator = builtin_function(id).filter(|function| function.is_operator)?;
-            let operands = operator.arguments.iter().map(|ty| Binder::new(cx).type_text(*ty));
-            let missing = (operator.arguments.len() == 1).then(|| "NONE".to_owned());
-            format!(
-                "operator {}({})",
-                operator.name,
-                missing.into_iter().chain(operands).collect::<Vec<_>>().join(",")
-            )
+        class::OPERATOR => format!("operator {}", name(Type::REGOPERATOR)?),
+        class::STATISTICS => {
+            let (object, names) = (catalog.statistics(id)?, Binder::new(cx));
+            let visible = crate::pg_catalog::extended_statistics::is_visible(names, object);
+            format!("statistics object {}", names.qualified(object.schema, &object.name, visible))
         }
         class::CAST => {
             let (cast, names) = (casts(cx).find(|cast| cast.id == id)?, Binder::new(cx));

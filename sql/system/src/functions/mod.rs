@@ -27,6 +27,10 @@ pub fn declare(functions: &mut Functions) {
         functions.host(declaration, *body);
     }
     functions.host("format_type(oid, int4) -> text", names::format_type).stable().accepts_null();
+    for (declaration, body) in crate::pg_catalog::extended_statistics::FUNCTIONS {
+        functions.host(declaration, *body).stable();
+    }
+    crate::pg_catalog::operators::declare_estimators(functions);
     conversions::declare(functions);
     privileges::declare(functions);
 }

@@ -1,9 +1,9 @@
 //! From names to ids and back, what the search path finds, and comments.
 
-use quorate_bind::Binder;
+use quorate_bind::{AnyOperator, Binder};
 use quorate_catalog::{Function, NamedType, Oid, oids};
 use quorate_context::Context;
-use quorate_context::functions::{builtin_function, registry};
+use quorate_context::functions::registry;
 use quorate_deparse::type_text;
 use quorate_syntax::ast::Name;
 use quorate_values::sqlstate::{
@@ -22,6 +22,8 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("to_regtype(text) -> regtype", find),
     ("to_regproc(text) -> regproc", find),
     ("to_regprocedure(text) -> regprocedure", find),
+    ("to_regoper(text) -> regoper", find),
+    ("to_regoperator(text) -> regoperator", find),
     ("to_regnamespace(text) -> regnamespace", find),
     ("to_regrole(text) -> regrole", find),
     ("pg_describe_object(oid, oid, int4) -> text", super::describe::describe_object),
@@ -40,12 +42,10 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("pg_conversion_is_visible(oid) -> bool", is_builtin),
     ("pg_opclass_is_visible(oid) -> bool", is_operator_class_visible),
     ("pg_operator_is_visible(oid) -> bool", |cx, call| {
-        let schema =
-            builtin_function(oid(call, 0)?).and_then(|operator| Binder::new(cx).builtin_schema(operator));
-        Ok(schema.map(|schema| cx.search_path().schemas.contains(&schema)).into())
+        let names = Binder::new(cx);
+        Ok(AnyOperator::with_id(names, oid(call, 0)?).map(|operator| operator.is_visible(names)).into())
     }),
     ("pg_opfamily_is_visible(oid) -> bool", is_operator_class_visible),
-    ("pg_statistics_obj_is_visible(oid) -> bool", is_builtin),
     ("pg_ts_config_is_visible(oid) -> bool", is_builtin),
     ("pg_ts_dict_is_visible(oid) -> bool", is_builtin),
     ("pg_ts_parser_is_visible(oid) -> bool", is_builtin),

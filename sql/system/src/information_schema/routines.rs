@@ -19,7 +19,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         routine_catalog: NAME = database(cx),
         routine_schema: NAME = name_of(cx, function.schema),
         routine_name: NAME = &function.name,
-        routine_type: VARCHAR = function.noun().to_uppercase(),
+        routine_type: VARCHAR = (!function.is_aggregate()).then(|| function.noun().to_uppercase()),
         module_catalog: NAME, module_schema: NAME, module_name: NAME, udt_catalog: NAME, udt_schema: NAME,
         udt_name: NAME,
         data_type: VARCHAR = (!function.is_procedure).then(|| ty.name()),

@@ -46,10 +46,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     pg_rules = 12023 {
         schemaname: NAME, tablename: NAME, rulename: NAME, definition: TEXT,
     }
-    pg_statistic_ext = 3381 {
-        oid: OID, stxrelid: OID, stxname: NAME, stxnamespace: OID, stxowner: OID, stxstattarget: INT4,
-        stxkeys: INT2VECTOR, stxkind: CHAR_ARRAY, stxexprs: PG_NODE_TREE,
-    }
     pg_range = 3541 {
         rngtypid: OID, rngsubtype: OID, rngmultitypid: OID, rngcollation: OID, rngsubopc: OID,
         rngcanonical: REGPROC, rngsubdiff: REGPROC,

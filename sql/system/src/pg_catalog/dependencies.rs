@@ -81,6 +81,9 @@ impl Entry {
             Some(Object::Schema(_)) => class::SCHEMA,
             Some(Object::Function(_)) => class::FUNCTION,
             Some(Object::Extension(_)) => class::EXTENSION,
+            Some(Object::Operator(_)) => class::OPERATOR,
+            Some(Object::Cast(_)) => class::CAST,
+            Some(Object::Statistics(_)) => class::STATISTICS,
             None if Type::new(id).builtin().is_some() => class::TYPE,
             _ if catalog.named_type(id).is_some() => class::TYPE,
             Some(Object::Relation(table)) if table.constraint(id).is_none() => class::RELATION,
@@ -101,11 +104,12 @@ impl Entry {
     }
 }
 
-/// The current database's extensions and schemas, and all that is in them.
+/// The current database's extensions, casts and schemas, and all that is in them.
 fn objects(cx: &Context) -> impl Iterator<Item = &Object> {
     let catalog = cx.catalog();
     let extensions = catalog.extensions_of(cx.database()).map(|extension| extension.id);
-    let ids = schemas(cx).map(|schema| schema.id).chain(extensions);
+    let casts = quorate_catalog::Cast::all_of(catalog, cx.database()).map(|cast| cast.id);
+    let ids = schemas(cx).map(|schema| schema.id).chain(extensions).chain(casts);
     ids.flat_map(|id| catalog.object(id).into_iter().chain(catalog.objects_in(id)))
 }
 
@@ -256,6 +260,9 @@ pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a st
         Object::Schema(schema) => vec![whole(schema.id, &schema.comment)],
         Object::Function(function) => vec![whole(function.id, &function.comment)],
         Object::Extension(extension) => vec![whole(extension.id, &extension.comment)],
+        Object::Operator(operator) => vec![whole(operator.id, &operator.comment)],
+        Object::Cast(cast) => vec![whole(cast.id, &cast.comment)],
+        Object::Statistics(statistics) => vec![whole(statistics.id, &statistics.comment)],
         Object::Type(ty) => {
             let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
             checks.map(|check| whole(check.id, &check.comment)).chain([whole(ty.id, &ty.comment)]).collect()

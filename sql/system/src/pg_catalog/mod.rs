@@ -2,17 +2,21 @@
 
 pub(super) mod absent;
 pub(super) mod access_methods;
+pub(super) mod aggregates;
 pub(super) mod classes;
 pub(super) mod collations;
 pub(super) mod constraints;
 pub(super) mod dependencies;
+pub(super) mod extended_statistics;
 pub(super) mod extensions;
+pub(super) mod operators;
 pub(super) mod routines;
 pub(super) mod shared;
 pub(super) mod triggers;
 pub(super) mod types;
 pub(super) mod views;
 
+use quorate_catalog::tree::Callee;
 use quorate_catalog::{ColumnNumber, Oid};
 use quorate_values::{Array, Value};
 
@@ -36,12 +40,22 @@ pub mod class {
     pub const EVENT_TRIGGER: Oid = 3466;
     pub const OPERATOR_FAMILY: Oid = 2753;
     pub const EXTENSION: Oid = 3079;
+    pub const STATISTICS: Oid = 3381;
 }
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.
 pub fn default_id(table: Oid, column: ColumnNumber) -> Oid {
     const COLUMNS_PER_TABLE: Oid = 1601;
     1 << 31 | table.wrapping_mul(COLUMNS_PER_TABLE).wrapping_add(column as Oid)
+}
+
+/// A function's id, or 0 for none.
+fn callee_id(callee: Option<&Callee>) -> Oid {
+    match callee {
+        Some(Callee::Builtin(signature)) => quorate_context::functions::function_oid(signature).unwrap_or(0),
+        Some(Callee::User(id)) => *id,
+        None => 0,
+    }
 }
 
 /// An `int2vector` or `oidvector`.

@@ -1,4 +1,4 @@
-//! Functions, aggregates and operators.
+//! Functions and their languages.
 
 use std::borrow::Cow;
 
@@ -27,6 +27,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proowner: OID = function.owner,
         prolang: OID = match body {
             Some(_) => INTERNAL_LANGUAGE,
+            None if function.is_aggregate() => INTERNAL_LANGUAGE,
             None if function.is_procedural() => PLPGSQL_LANGUAGE,
             None => SQL_LANGUAGE,
         },
@@ -38,6 +39,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         prokind: CHAR = match body {
             Some(Body::Aggregate(_)) => 'a',
             Some(Body::Window(_)) => 'w',
+            _ if function.is_aggregate() => 'a',
             _ if function.is_procedure => 'p',
             _ => 'f',
         },
@@ -66,39 +68,12 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proargdefaults: PG_NODE_TREE = function.inputs().any(|input| input.default.is_some())
             .then_some(TreeReference::ParameterDefaults(function.id)),
         protrftypes: OID_ARRAY,
-        prosrc: TEXT = function.body.source().unwrap_or_default(),
+        prosrc: TEXT = function.body.source().unwrap_or(if function.is_aggregate() { "aggregate_dummy" } else { "" }),
         probin: TEXT,
-        prosqlbody: PG_NODE_TREE = function.body.source().is_none().then_some(TreeReference::Body(function.id)),
+        prosqlbody: PG_NODE_TREE = (function.body.source().is_none() && !function.is_aggregate())
+            .then_some(TreeReference::Body(function.id)),
         proconfig: TEXT_ARRAY = assignments(&function.settings),
         proacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &function.acl),
-    }
-
-    pg_aggregate = 2600 for (id, direct) in aggregates(cx) => {
-        aggfnoid: REGPROC = id,
-        aggkind: CHAR = if direct.is_some() { 'o' } else { 'n' },
-        aggnumdirectargs: INT2 = direct.unwrap_or(0),
-        aggtransfn: REGPROC = 0, aggfinalfn: REGPROC = 0, aggcombinefn: REGPROC = 0, aggserialfn: REGPROC = 0,
-        aggdeserialfn: REGPROC = 0, aggmtransfn: REGPROC = 0, aggminvtransfn: REGPROC = 0,
-        aggmfinalfn: REGPROC = 0,
-        aggfinalextra: BOOL = false, aggmfinalextra: BOOL = false, aggfinalmodify: CHAR = 'r',
-        aggmfinalmodify: CHAR = 'r', aggsortop: OID = 0, aggtranstype: OID = Type::INTERNAL.oid,
-        aggtransspace: INT4 = 0, aggmtranstype: OID = 0, aggmtransspace: INT4 = 0, agginitval: TEXT,
-        aggminitval: TEXT,
-    }
-
-    pg_operator = 2617
-    for (id, operator, schema) in builtins(cx).filter(|(_, each, _)| each.is_operator) => {
-        oid: OID = id,
-        oprname: NAME = operator.name.clone(),
-        oprnamespace: OID = schema,
-        oprowner: OID = oids::POSTGRES_ROLE,
-        oprkind: CHAR = if operator.arguments.len() == 2 { 'b' } else { 'l' },
-        oprcanmerge: BOOL = operator.comparison.is_some() && operator.name == "=",
-        oprcanhash: BOOL = operator.comparison.is_some() && operator.name == "=",
-        oprleft: OID = operator.arguments.iter().rev().nth(1).map_or(0, |ty| ty.oid),
-        oprright: OID = operator.arguments.last().map_or(0, |ty| ty.oid),
-        oprresult: OID = operator.result.oid,
-        oprcom: OID = 0, oprnegate: OID = 0, oprcode: REGPROC = 0, oprrest: REGPROC = 0, oprjoin: REGPROC = 0,
     }
 
     pg_language = 2612 for (id, name) in LANGUAGES => {
@@ -112,7 +87,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
 };
 
 /// The built-in functions and operators that the database has, with their ids and schemas.
-fn builtins(cx: &Context) -> impl Iterator<Item = (Oid, &'static quorate_values::Function, Oid)> {
+pub(super) fn builtins(cx: &Context) -> impl Iterator<Item = (Oid, &'static quorate_values::Function, Oid)> {
     builtin_functions().filter_map(|(id, function)| {
         Some((id, function, cx.catalog().builtin_function_schema(cx.database(), function)?))
     })
@@ -188,14 +163,6 @@ fn describe(id: Oid, builtin: &quorate_values::Function, schema: Oid) -> Functio
         comment: None,
         is_procedure: false,
     }
-}
-
-/// Each aggregate's id, and for an ordered-set one how many direct arguments it has.
-fn aggregates(cx: &Context) -> impl Iterator<Item = (Oid, Option<usize>)> {
-    builtins(cx).filter_map(|(id, function, _)| match function.body {
-        Body::Aggregate(aggregate) => Some((id, aggregate.direct_arguments)),
-        _ => None,
-    })
 }
 
 /// A property of every parameter, or null if no parameter makes it `needed`.

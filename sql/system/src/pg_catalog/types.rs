@@ -2,7 +2,7 @@
 
 use quorate_bind::Binder;
 use quorate_catalog::collation::type_collation;
-use quorate_catalog::{Acl, Catalog, Domain, EnumLabel, Oid, SearchPath, oids};
+use quorate_catalog::{Acl, CastMethod, Catalog, Domain, EnumLabel, Oid, SearchPath, oids};
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_deparse::Deparser;
@@ -74,17 +74,17 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         enumlabel: NAME = &label.name,
     }
 
-    pg_cast = 2605 for Cast { id, source, target, context } in casts(cx) => {
+    pg_cast = 2605 for Cast { id, source, target, context, function, method } in casts(cx) => {
         oid: OID = id,
         castsource: OID = source.oid,
         casttarget: OID = target.oid,
-        castfunc: OID = 0,
+        castfunc: OID = function,
         castcontext: CHAR = match context {
             CastContext::Implicit => 'i',
             CastContext::Assignment => 'a',
             CastContext::Explicit => 'e',
         },
-        castmethod: CHAR = 'i',
+        castmethod: CHAR = method,
     }
 };
 
@@ -176,11 +176,13 @@ pub struct Cast {
     pub source: Type,
     pub target: Type,
     context: CastContext,
+    function: Oid,
+    method: char,
 }
 
 impl Cast {
     pub fn extension(&self) -> Option<&'static Extension> {
-        self.source.extension().or(self.target.extension())
+        self.source.extension().or(self.target.extension()).filter(|_| self.id < oids::FIRST_USER)
     }
 }
 
@@ -189,9 +191,27 @@ pub fn casts(cx: &Context) -> impl Iterator<Item = Cast> {
     let types = || builtin_types().map(|info| Type::new(info.oid));
     let listed = with_parts(types(), move |_| types())
         .filter_map(|(source, target)| Some((source, target, listed_cast(source, target)?)));
-    let all =
-        listed.zip(FIRST_CAST..).map(|((source, target, context), id)| Cast { id, source, target, context });
-    all.filter(|cast| cx.catalog().builtin_schema(cx.database(), cast.extension()).is_some())
+    let all = listed.zip(FIRST_CAST..).map(|((source, target, context), id)| Cast {
+        id,
+        source,
+        target,
+        context,
+        function: 0,
+        method: 'i',
+    });
+    let defined = quorate_catalog::Cast::all_of(cx.catalog(), cx.database()).map(|cast| Cast {
+        id: cast.id,
+        source: cast.source,
+        target: cast.target,
+        context: cast.context,
+        function: super::callee_id(cast.function()),
+        method: match cast.method {
+            CastMethod::Function(_) => 'f',
+            CastMethod::ViaText => 'i',
+            CastMethod::Relabel => 'b',
+        },
+    });
+    all.filter(|cast| cx.catalog().builtin_schema(cx.database(), cast.extension()).is_some()).chain(defined)
 }
 
 fn ordered_labels(labels: &[EnumLabel]) -> impl Iterator<Item = (&EnumLabel, f32)> {
