@@ -36,6 +36,16 @@ fn indexes_partitions_settings_and_cached_plans_change_no_answer() {
 }
 
 #[test]
+fn every_type_is_found_through_its_index() {
+    agree(&[Node::single()], &[Suite::Paths], 0..15);
+}
+
+#[test]
+fn sequences_and_privileges_behave_as_on_postgresql() {
+    agree(&[Node::single()], &[Suite::Sequences, Suite::Privileges], 0..10);
+}
+
+#[test]
 fn sessions_wait_and_fail_as_on_postgresql() {
     let coverage = agree(&[Node::single()], &[Suite::ReadCommitted, Suite::RepeatableRead], 0..30);
     assert!(coverage.waits > 20, "{coverage}");

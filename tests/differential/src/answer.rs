@@ -53,7 +53,8 @@ impl Answer {
         coverage.statements += usize::from(!self.is_waiting());
         coverage.with_rows += usize::from(matches!(self, Self::Done(reply) if !reply.rows.is_empty()));
         coverage.errors += usize::from(self.sqlstate().is_some());
-        coverage.invalid += usize::from(self.sqlstate().is_some_and(|sqlstate| sqlstate.starts_with("42")));
+        coverage.invalid +=
+            usize::from(self.sqlstate().is_some_and(|it| it.starts_with("42") && it != "42501"));
     }
 
     /// Whether a row caused the error: by its cardinality, its data, a constraint or a view's check.

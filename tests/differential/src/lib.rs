@@ -32,6 +32,12 @@ pub enum Suite {
     Statements,
     /// The same statements with indexes, partitions, other settings and cached plans
     Plans,
+    /// Every type under an index of its own, often a partial one
+    Paths,
+    /// Sequences and identity columns, as they are drawn from and altered
+    Sequences,
+    /// Grants, memberships and owners, and what each role can then do
+    Privileges,
     /// Interleaved sessions, which must wait, fail and answer as on PostgreSQL
     ReadCommitted,
     /// Likewise
@@ -45,6 +51,9 @@ impl Suite {
         match self {
             Self::Statements => generate::statements(seed),
             Self::Plans => generate::plans(seed),
+            Self::Paths => generate::paths(seed),
+            Self::Sequences => generate::sequences(seed),
+            Self::Privileges => generate::privileges(seed),
             Self::ReadCommitted => generate::interleaving(seed, Isolation::ReadCommitted),
             Self::RepeatableRead => generate::interleaving(seed, Isolation::RepeatableRead),
             Self::Serializable => generate::interleaving(seed, Isolation::Serializable),
@@ -65,7 +74,7 @@ pub struct Coverage {
     pub statements: usize,
     pub with_rows: usize,
     pub errors: usize,
-    /// Errors of class 42, which mean that a generator wrote nonsense.
+    /// Errors of class 42 but for missing privileges, which mean that a generator wrote nonsense.
     pub invalid: usize,
     pub waits: usize,
     /// Scripts that were cut short at a statement with no single right answer.

@@ -1,10 +1,12 @@
 //! Takes each step on both servers, which must answer alike and wait alike.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 
 use crate::answer::{Answer, Difference};
+use crate::connection::Status;
 use crate::script::{Script, Step};
 use crate::sessions::{Schedule, Sessions};
 use crate::{Coverage, Servers};
@@ -22,6 +24,8 @@ enum Verdict {
 struct Lockstep<'a> {
     postgresql: Sessions,
     quorate: Sessions,
+    /// The sessions whose transaction may have locked a row for a write, and then left it alone.
+    idle_lockers: BTreeSet<usize>,
     coverage: &'a mut Coverage,
 }
 
@@ -32,7 +36,8 @@ pub fn compare(servers: &Servers, script: &Script, coverage: &mut Coverage) -> R
         // PostgreSQL's victim is whoever's timer fires first, so `second_waiter` breaks deadlocks instead.
         postgresql.connection(session).execute("SET deadlock_timeout = '1h'")?;
     }
-    let mut lockstep = Lockstep { postgresql, quorate: Sessions::open(&servers.quorate, count)?, coverage };
+    let quorate = Sessions::open(&servers.quorate, count)?;
+    let mut lockstep = Lockstep { postgresql, quorate, idle_lockers: BTreeSet::new(), coverage };
     match lockstep.run(script)? {
         Verdict::Differs(difference) => return Ok(Some(difference)),
         Verdict::Undecided => lockstep.coverage.undecided += 1,
@@ -48,9 +53,12 @@ impl Lockstep<'_> {
             if self.postgresql.passes_over(step) {
                 continue;
             }
+            if self.postgresql.connection(step.session).status == Status::Idle {
+                self.idle_lockers.remove(&step.session);
+            }
             self.postgresql.send(step)?;
             self.quorate.send(step)?;
-            match self.settle(step, waiter)? {
+            match self.settle(step, waiter, false)? {
                 Verdict::Ended => {}
                 Verdict::Waiting => {
                     self.coverage.waits += 1;
@@ -60,7 +68,7 @@ impl Lockstep<'_> {
                 verdict => return Ok(verdict),
             }
             if let Some(step) = waiter {
-                match self.settle(step, None)? {
+                match self.settle(step, None, true)? {
                     Verdict::Ended => waiter = None,
                     Verdict::Waiting => {}
                     verdict => return Ok(verdict),
@@ -71,14 +79,35 @@ impl Lockstep<'_> {
     }
 
     /// Compares what has become of a step that was sent, while another may be waiting.
-    fn settle(&mut self, step: &Step, waiter: Option<&Step>) -> Result<Verdict> {
+    fn settle(&mut self, step: &Step, waiter: Option<&Step>, has_waited: bool) -> Result<Verdict> {
         let expected = self.postgresql.settle(step.session, Duration::ZERO);
         if let (Answer::Waiting, Some(first)) = (&expected, waiter) {
             return self.second_waiter(step, first);
         }
         let grace = if expected.is_waiting() { Duration::ZERO } else { RELEASE_GRACE };
         let actual = self.quorate.settle(step.session, grace);
-        self.judge(step, &expected, &actual)
+        let verdict = self.judge(step, &expected, &actual)?;
+        // A documented difference: a row that a write has locked and left alone counts as being written, with its
+        // keys unchanged. PostgreSQL counts it as only locked, in the mode that the write would have needed.
+        let wrote_nothing = matches!(&expected, Answer::Done(reply) if reply.tag.ends_with(" 0"));
+        if matches!(verdict, Verdict::Ended) && step.may_lock() {
+            if has_waited && wrote_nothing && step.changes_key() {
+                return Ok(Verdict::Undecided);
+            }
+            let failed_recheck =
+                has_waited && (wrote_nothing || step.has_many_rows || step.sql.starts_with("MERGE"));
+            if failed_recheck || (wrote_nothing && step.sql.contains("DO UPDATE")) {
+                self.idle_lockers.insert(step.session);
+            }
+        }
+        if matches!(verdict, Verdict::Differs(_))
+            && actual.is_waiting()
+            && step.claims_key()
+            && self.quorate.blockers(step.session)?.iter().any(|other| self.idle_lockers.contains(other))
+        {
+            return Ok(Verdict::Undecided);
+        }
+        Ok(verdict)
     }
 
     /// Ends a second wait. If it closes a cycle, Quorate must make it the victim; otherwise it is cancelled.
@@ -119,8 +148,9 @@ impl Lockstep<'_> {
         };
         // PostgreSQL has no answer where its planner gives up, as on some full joins, or where it refuses DDL
         // for a pending check, some of which it queues only because of how it stores rows.
-        let is_unanswered =
-            matches!(expected.sqlstate(), Some("0A000" | "XX000" | "55006")) && actual.sqlstate().is_none();
+        // It also refuses grant options that seem to go in a circle, which Quorate accepts.
+        let is_unanswered = matches!(expected.sqlstate(), Some("0A000" | "XX000" | "55006" | "0LP01"))
+            && actual.sqlstate().is_none();
         // One row may be locked and another already changed, and either may be met first.
         let met_another_row = |one: &Answer, other: &Answer| {
             step.has_many_rows && one.is_waiting() && other.sqlstate() == Some("40001")
@@ -129,8 +159,12 @@ impl Lockstep<'_> {
         // that another transaction has deleted or changed since.
         let reuses_key = matches!(actual, Answer::Error { sqlstate, message }
             if sqlstate == "40001" && message.ends_with("concurrent delete"))
-            && ["INSERT", "SET id", "SET u"].iter().any(|claim| step.sql.contains(claim));
+            && step.claims_key();
+        // PostgreSQL forgets not to wait when `KEY SHARE` follows a row that one transaction has changed twice.
+        let forgets_not_to_wait = expected.is_waiting()
+            && ["KEY SHARE NOWAIT", "KEY SHARE SKIP LOCKED"].iter().any(|clause| step.sql.contains(clause));
         if is_unanswered
+            || forgets_not_to_wait
             || reuses_key
             || met_another_row(expected, actual)
             || met_another_row(actual, expected)

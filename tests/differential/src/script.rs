@@ -56,6 +56,15 @@ impl Step {
         markup::render(&self.sql, self.is_prepared)
     }
 
+    pub fn changes_key(&self) -> bool {
+        self.sql.contains("SET id") || self.sql.contains("SET u")
+    }
+
+    /// Whether the step may give a row a unique key, which must be free.
+    pub fn claims_key(&self) -> bool {
+        self.sql.contains("INSERT") || self.changes_key()
+    }
+
     /// Whether the step may ask for a lock that another session could hold or want.
     pub fn may_lock(&self) -> bool {
         let sql = self.statement().sql;

@@ -75,9 +75,10 @@ impl Generator {
                 )
             }
             6..9 if scope.nesting > 0 => self.scalar_subquery(ty, &scope.nested()),
-            _ => {
+            choice => {
+                let call = (choice >= 14).then(|| self.call(ty, scope, depth - 1)).flatten();
                 let operation = self.pick(ty.operations);
-                self.fill(operation, scope, depth - 1)
+                call.unwrap_or_else(|| self.fill(operation, scope, depth - 1))
             }
         };
         reducible(ty.name, &format!("({sql})"), &self.leaf(ty, scope))

@@ -2,14 +2,19 @@
 //!
 //! Expressions keep to the rules in [`types`]. Whatever depends on an order, such as `LIMIT`, is given one
 //! in which only rows that cannot be told apart tie. No write depends on the order in which it meets its
-//! rows, except for which of them it blames. Sequences, clocks and random values are left out.
+//! rows, except for which of them it blames. Clocks and random values are left out, and sequences have
+//! scripts of their own.
 
 mod expression;
 mod from;
+mod function;
 mod interleaving;
+mod objects;
+mod paths;
 mod query;
 mod schema;
 mod summary;
+mod template;
 mod tuning;
 mod types;
 mod write;
@@ -17,7 +22,10 @@ mod write;
 use fastrand::Rng;
 
 use self::expression::Scope;
+use self::function::Function;
 pub use self::interleaving::{Isolation, interleaving};
+pub use self::objects::{privileges, sequences};
+pub use self::paths::paths;
 use self::schema::Table;
 use self::types::Type;
 use crate::markup::optional;
@@ -31,6 +39,7 @@ struct Generator {
     /// The types that this script's tables use. With few, a column usually finds another to compare with.
     palette: Vec<Type>,
     tables: Vec<Table>,
+    functions: Vec<Function>,
     /// The `WITH` queries that are in scope.
     with_queries: Vec<Table>,
     /// Numbers aliases, columns and literals.
@@ -41,6 +50,7 @@ struct Generator {
 struct Workload {
     /// The tables as they are created.
     tables: Vec<Table>,
+    /// The tables' first rows, and the functions.
     loads: Vec<Step>,
     steps: Vec<Step>,
     inspection: Vec<Step>,
@@ -65,13 +75,21 @@ impl Generator {
         let mut random = Rng::with_seed(seed);
         let mut palette = vec![types::INT, types::TEXT];
         palette.extend((0..3).map(|_| types::ALL[random.usize(2..types::ALL.len())]));
-        Self { random, palette, tables: Vec::new(), with_queries: Vec::new(), serial: 0 }
+        Self {
+            random,
+            palette,
+            tables: Vec::new(),
+            functions: Vec::new(),
+            with_queries: Vec::new(),
+            serial: 0,
+        }
     }
 
     fn workload(&mut self) -> Workload {
         self.invent_tables();
         let tables = self.tables.clone();
-        let loads = tables.iter().flat_map(|table| self.load(table)).collect();
+        let mut loads: Vec<_> = tables.iter().flat_map(|table| self.load(table)).collect();
+        loads.extend((0..self.random.usize(..5)).map(|_| self.invent_function()));
         let mut steps = Vec::new();
         for _ in 0..ROUNDS {
             match self.random.u8(..20) {

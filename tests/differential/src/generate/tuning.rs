@@ -27,7 +27,7 @@ impl Generator {
         let mut tuned = types::CREATE_TYPES.map(Step::new).to_vec();
         let (mut later, mut probes) = (Vec::new(), Vec::new());
         for table in &tables {
-            tuned.extend(self.create_partitioned(table).into_iter().map(Step::new));
+            tuned.extend(self.create_partitioned(table, "").into_iter().map(Step::new));
             for _ in 0..self.random.usize(1..5) {
                 let (create, tested) = self.index(table);
                 let index = Step::new(create);
@@ -73,7 +73,7 @@ impl Generator {
         tuned
     }
 
-    fn with_other_literals(&mut self, step: &Step) -> Step {
+    pub(super) fn with_other_literals(&mut self, step: &Step) -> Step {
         let mut chosen = HashMap::new();
         let sql = markup::map_literals(&step.sql, |number, name, _| {
             let value = chosen.entry(number).or_insert_with(|| self.constant(types::named(name)));
@@ -83,7 +83,8 @@ impl Generator {
     }
 
     /// Creates the table, in partitions if its unique keys allow. Every row has a partition to go to.
-    fn create_partitioned(&mut self, table: &Table) -> Vec<String> {
+    /// The partitions that store rows get `constraints` of their own.
+    pub(super) fn create_partitioned(&mut self, table: &Table, constraints: &str) -> Vec<String> {
         let candidates = match table.key {
             _ if table.has_unique => &[][..],
             [] => &["id", "u"],
@@ -97,14 +98,17 @@ impl Generator {
         let mut statements =
             vec![format!("{}{}", table.create(), optional(format!(" PARTITION BY {method} ({column})")))];
         for (n, bound) in bounds.iter().enumerate() {
-            let create = format!("CREATE TABLE {name}_{n} PARTITION OF {name} {bound}");
-            if n == 0 && self.chance(30) {
+            let part = format!("{name}_{n}");
+            let create = format!("CREATE TABLE {part} PARTITION OF {name}");
+            if self.chance(25) {
                 let (method, bounds) = self.partitioning();
-                statements.push(format!("{create} PARTITION BY {method} ({})", self.pick(candidates)));
-                let create = |(n, bound)| format!("CREATE TABLE {name}_0_{n} PARTITION OF {name}_0 {bound}");
+                statements
+                    .push(format!("{create} {bound} PARTITION BY {method} ({})", self.pick(candidates)));
+                let create =
+                    |(n, bound)| format!("CREATE TABLE {part}_{n} PARTITION OF {part}{constraints} {bound}");
                 statements.extend(bounds.iter().enumerate().map(create));
             } else {
-                statements.push(create);
+                statements.push(format!("{create}{constraints} {bound}"));
             }
         }
         statements
@@ -123,10 +127,23 @@ impl Generator {
 
     /// An index that is not unique, and what a query would test in order to use it.
     pub(super) fn index(&mut self, table: &Table) -> (String, Vec<Column>) {
-        let name = &table.name;
-        let Column { sql: first, ty } = self.pick(&table.columns);
+        let first = self.pick(&table.columns);
+        self.index_on(table, "", first, 40)
+    }
+
+    /// Likewise, with this name and first column. It is partial with the given chance.
+    pub(super) fn index_on(
+        &mut self,
+        table: &Table,
+        name: &str,
+        first: Column,
+        partial: u8,
+    ) -> (String, Vec<Column>) {
+        let create = format!("CREATE INDEX {name} ON {}", table.name);
+        let column = if self.chance(65) { first.clone() } else { self.pick(&table.columns) };
+        let Column { sql: first, ty } = first;
         if (ty == INTS || ty == JSON) && self.chance(60) {
-            return (format!("CREATE INDEX ON {name} USING gin ({first})"), vec![Column::new(first, ty)]);
+            return (format!("{create} USING gin ({first})"), vec![Column::new(first, ty)]);
         }
         let first = match self.random.u8(..4) {
             0 if ty == INT => format!("({first} % 3)"),
@@ -138,11 +155,10 @@ impl Generator {
         let keys =
             shrinkable_list([first].into_iter().chain(more).map(|key| key + &optional(self.direction())));
         let include = self.maybe(30, |this| format!(" INCLUDE ({})", this.pick(&table.columns).sql));
-        let mut create = format!("CREATE INDEX ON {name} ({keys}){include}");
+        let mut create = format!("{create} ({keys}){include}");
         let mut tested = vec![leading];
         // Reading an enum's label is not immutable.
-        let column = self.pick(&table.columns);
-        if column.ty != MOOD && self.chance(40) {
+        if column.ty != MOOD && self.chance(partial) {
             let predicate = match self.chance(35) {
                 true => format!("{} IS NOT NULL", column.sql),
                 false => self.comparison(&Scope::of_row(vec![column.clone()]), 0),
@@ -154,7 +170,7 @@ impl Generator {
     }
 
     /// A query that the index may serve, with conditions that may come close to implying its predicate.
-    fn probe(&mut self, table: &Table, tested: &[Column]) -> Step {
+    pub(super) fn probe(&mut self, table: &Table, tested: &[Column]) -> Step {
         let scope = Scope::of_row(tested.to_vec());
         let first = self.comparison(&scope, 0);
         let more = self.maybe(50, |this| {
