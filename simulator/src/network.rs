@@ -45,6 +45,8 @@ pub(crate) enum Cut {
 pub(crate) struct Wires {
     pub weather: Weather,
     pub cuts: BTreeMap<(usize, usize), Cut>,
+    /// What the links from one machine to another add to every delay, whatever the weather.
+    pub lags_ms: BTreeMap<(usize, usize), u64>,
     now_ms: u64,
     random: fastrand::Rng,
     inboxes: BTreeMap<usize, mpsc::Sender<Inbound>>,
@@ -65,6 +67,7 @@ impl Wires {
         Self {
             weather: Weather::FAIR,
             cuts: BTreeMap::new(),
+            lags_ms: BTreeMap::new(),
             now_ms: 0,
             random: fastrand::Rng::with_seed(seed),
             inboxes: BTreeMap::new(),
@@ -103,7 +106,7 @@ impl Wires {
                 let busy_until = self.busy_until.entry((from, to, lane)).or_default();
                 *busy_until = (*busy_until).max(self.now_ms * 1000)
                     + datagram.len() as u64 * 1000 / self.weather.bytes_per_ms;
-                let leaves = *busy_until / 1000;
+                let leaves = *busy_until / 1000 + self.lags_ms.get(&(from, to)).unwrap_or(&0);
                 (0..copies).for_each(|_| self.launch(leaves, to, Inbound::Datagram(lane, datagram.clone())));
             }
             Some(Cut::Rejecting) | None => self.launch(self.now_ms, from, Inbound::Refused(address(to))),

@@ -18,11 +18,13 @@ fn sql_setup(seed: u64, planted: Option<Planted>) -> Setup {
     let (mut setup, mut random) = (setup(seed, planted), fastrand::Rng::with_seed(seed.rotate_left(32) ^ 1));
     setup.cache_bytes = 1 << random.u32(18..22);
     setup.tuning.flush_bytes = 1 << random.u32(11..16);
-    setup.engine.spill_bytes = 1 << random.u32(7..13);
+    // With a small buffer every schema change is staged, and its writes never travel with its prepare.
+    setup.engine.spill_bytes = 1 << if random.u8(..5) < 3 { random.u32(7..13) } else { 20 };
     setup.engine.scan_part_keys = 1 << random.u32(4..9);
     if random.u8(..3) == 0 {
         setup.tuning.protocols = OLDER_RELEASE;
     }
+    setup.engine.announcement_delay = Duration::from_millis([0, 60, 60, 200][random.usize(..4)]);
     setup
 }
 
@@ -46,6 +48,9 @@ pub fn run_sql(
     world.employ(workload.clone());
     world.call(0, async move |engine| creator.create_tables(engine).await)??;
 
+    if world.random.u8(..3) > 0 {
+        slow_some_links(&mut world);
+    }
     let nemesis = Nemesis::new(&mut world, &tablespaces);
     let end = world.now() + fault_period;
     let upgrade_from = world.now() + fault_period.mul_f64(world.random.f64() / 2.0);
@@ -68,6 +73,17 @@ pub fn run_sql(
     tracing::info!("{:?}", sql.coverage());
     let (nodes, commits) = (world.setup.nodes, workload.roster().commits());
     Ok((Summary { nodes, commits, fingerprint: world.fingerprint() }, sql.coverage()))
+}
+
+/// News that takes a slow link is overtaken by whatever it has caused elsewhere.
+fn slow_some_links(world: &mut World) {
+    let nodes = world.setup.nodes;
+    for (from, to) in (0..nodes).flat_map(|from| (0..nodes).map(move |to| (from, to))) {
+        if from != to && world.random.u8(..4) == 0 {
+            let lag = world.random.u64(10..50);
+            world.set_lag(from, to, lag);
+        }
+    }
 }
 
 /// From the first call on, any node that restarts for another reason is upgraded too.

@@ -317,6 +317,11 @@ impl World {
         self.wires.lock().cuts.clear();
     }
 
+    /// Slows one direction of a link for good.
+    pub fn set_lag(&mut self, from: usize, to: usize, ms: u64) {
+        self.wires.lock().lags_ms.insert((from, to), ms);
+    }
+
     pub fn set_weather(&mut self, weather: Weather) {
         self.wires.lock().weather = weather;
     }

@@ -33,6 +33,9 @@ pub struct Options {
     pub deadlock_agents: bool,
     /// Shorter waits are never reported to an agent.
     pub report_wait_after: Duration,
+    /// Up to how long a decider holds back some of its announcements. Tests use it to widen the time in which a
+    /// commit is acknowledged but has not reached every participant.
+    pub announcement_delay: Duration,
     pub faults: PlantedFaults,
 }
 
@@ -53,6 +56,7 @@ impl Default for Options {
             max_locks: 4 << 20,
             deadlock_agents: true,
             report_wait_after: Duration::from_millis(10),
+            announcement_delay: Duration::ZERO,
             faults: PlantedFaults::default(),
         }
     }

@@ -6,11 +6,14 @@
 //! may answer "aborted" without logging anything.
 
 use std::collections::BTreeSet;
+use std::hash::BuildHasher;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
 use quorate_replication::Deposed;
 use quorate_storage::Outcome;
+use rustc_hash::FxBuildHasher;
 use tokio::time::Instant;
 
 use super::{Site, State};
@@ -183,8 +186,13 @@ impl Site {
                 return;
             }
             let request = Request::Resolve { txn: decision.txn, outcome: Outcome::Committed(decision.at) };
-            let replies =
-                join_all(decision.others.iter().map(|other| site.node.call_persistently(*other, &request)));
+            let (node, request) = (&site.node, &request);
+            let replies = join_all(decision.others.iter().map(|&other| async move {
+                if let Some(delay) = held_back(node.options.announcement_delay, decision.at, other) {
+                    tokio::time::sleep(delay).await;
+                }
+                node.call_persistently(other, request).await
+            }));
             if replies.await.iter().flatten().all(Result::is_ok) {
                 site.state.lock().upkeep.forgettable.push(decision.txn);
             }
@@ -227,6 +235,12 @@ impl Site {
             }
         });
     }
+}
+
+/// Delays one announcement in three. The choice is a hash, so that a simulated run repeats.
+fn held_back(longest: Duration, at: Timestamp, participant: TablespaceId) -> Option<Duration> {
+    let hash = FxBuildHasher.hash_one((at, participant));
+    (!longest.is_zero() && hash.is_multiple_of(3)).then(|| longest * (hash % 100 + 1) as u32 / 100)
 }
 
 impl State {

@@ -29,7 +29,7 @@ use self::connection::{Connection, Gateway};
 use self::history::{Bounds, History};
 use self::reader::{Moment, about};
 use self::schema::Table;
-use self::writer::Writer;
+use self::writer::{Work, Writer};
 use super::Roster;
 use crate::{Violation, Workload};
 
@@ -56,6 +56,8 @@ pub struct Sql {
     /// Each node's SQL layer, by the node's name. A node's SQL layer ends with its process.
     nodes: RefCell<BTreeMap<String, Weak<Gateway>>>,
     has_tables: Cell<bool>,
+    /// The table whose definition or storage a client last began to change.
+    changing: Cell<Option<Table>>,
     history: RefCell<History>,
     moments: RefCell<Vec<Moment>>,
     /// Each is a base, and the changes that follow it.
@@ -127,10 +129,24 @@ impl Sql {
     }
 
     fn write(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
-        if random.u8(..12) > 0 {
-            return Writer::new(self, connection, random).transact();
+        let changed = match random.u8(..12) {
+            0 => Some(Writer::new(self, connection, random).alter()?),
+            1 | 2 => Writer::new(self, connection, random).transact(Work::ReplaceSlots)?,
+            _ => Writer::new(self, connection, random).transact(Work::Mixed)?,
+        };
+        // Nobody knows of a change sooner than the session that made it.
+        let Some(table) = changed else { return Ok(()) };
+        self.count(|it| &mut it.schema_changes);
+        Writer::new(self, connection, random).transact(Work::WriteTo(table)).map(drop)
+    }
+
+    /// Writes to a table that is being changed. It waits for that change's lock, and so is among the first to use the result.
+    fn follow(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
+        let Some(table) = self.changing.get() else { return Ok(()) };
+        if random.bool() {
+            self.changing.set(None);
         }
-        Writer::new(self, connection, random).alter().inspect(|()| self.count(|it| &mut it.schema_changes))
+        Writer::new(self, connection, random).transact(Work::WriteTo(table)).map(drop)
     }
 
     /// Extends the last chain, or starts one if the cluster has forgotten some changes.
@@ -213,9 +229,10 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 4] = [
+            let clients: [(Round, usize, u64); 5] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
+                (Self::follow, 1000, 20),
                 (Self::read, 1, 700),
                 (Self::back_up, 5, 3000),
             ];

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use fastrand::Rng;
 use quorate_values::{Error, Result};
 
-use super::Sql;
 use super::connection::Connection;
 use super::history::Bounds;
 use super::schema::{COLUMNS, JOURNALS, Row, Table};
 use super::writer::CODES;
+use super::{Sql, rest};
 
 /// How many of the latest moments are candidates for being read again.
 const RECENT_MOMENTS: usize = 6;
@@ -52,6 +52,10 @@ impl Sql {
         connection.query("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")?;
         // A table that is newer than the snapshot would look empty, as in PostgreSQL.
         connection.query("LOCK TABLE slot IN ACCESS SHARE MODE")?;
+        // The first query takes the snapshot, which no later commit may enter, wherever it is.
+        connection.query("SELECT FROM journal0 LIMIT 1")?;
+        let bounds = Bounds { begun: self.history.borrow().begun(), ..bounds };
+        rest(random.u64(..200));
         self.compare(connection, bounds, random).map_err(|error| about("the present", error))?;
         self.count(|coverage| &mut coverage.snapshots);
         connection.query("COMMIT").map(drop)

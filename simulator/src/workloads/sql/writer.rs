@@ -1,7 +1,7 @@
 //! A client that changes rows and definitions, and records what it is told.
 
 use fastrand::Rng;
-use quorate_values::{Error, Result};
+use quorate_values::{Error, Result, error};
 
 use super::connection::Connection;
 use super::history::{Effects, Fate};
@@ -13,6 +13,14 @@ pub(super) const CODES: i64 = 24;
 /// A stamp is its transaction's number times this, plus its statement's.
 const STAMPS_PER_TRANSACTION: i64 = 100;
 
+/// What a transaction does.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Work {
+    Mixed,
+    WriteTo(Table),
+    ReplaceSlots,
+}
+
 pub(super) struct Writer<'a> {
     sql: &'a Sql,
     connection: &'a mut Connection,
@@ -20,26 +28,43 @@ pub(super) struct Writer<'a> {
     effects: Effects,
     stamp: i64,
     keeps_snapshot: bool,
+    changed: Option<Table>,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(sql: &'a Sql, connection: &'a mut Connection, random: &'a mut Rng) -> Self {
-        Self { sql, connection, random, effects: Effects::default(), stamp: 0, keeps_snapshot: false }
+        Self {
+            sql,
+            connection,
+            random,
+            effects: Effects::default(),
+            stamp: 0,
+            keeps_snapshot: false,
+            changed: None,
+        }
     }
 
-    /// After an error the caller must roll back.
-    pub fn transact(mut self) -> Result<()> {
-        let isolation = self.pick(&["READ COMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"]);
+    /// Returns a table that it has truncated or replaced, if any. After an error the caller must roll back.
+    pub fn transact(mut self, work: Work) -> Result<Option<Table>> {
+        let levels = ["READ COMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"];
+        let isolation = match work {
+            Work::Mixed => self.pick(&levels),
+            // A lasting snapshot would wait until every site has heard of the change.
+            Work::WriteTo(_) => self.pick(&["READ COMMITTED", "SERIALIZABLE"]),
+            Work::ReplaceSlots => "READ COMMITTED",
+        };
         self.keeps_snapshot = isolation == "REPEATABLE READ";
         let transaction = self.sql.history.borrow_mut().begin();
         self.stamp = transaction as i64 * STAMPS_PER_TRANSACTION;
         self.run(&format!("BEGIN ISOLATION LEVEL {isolation}"))?;
-        for _ in 0..self.random.u8(1..=4) {
-            match self.random.u8(..24) {
+        for _ in 0..if work == Work::ReplaceSlots { 1 } else { self.random.u8(1..=4) } {
+            match (work, self.random.u8(..24)) {
+                (Work::WriteTo(table), _) => self.write_to(table)?,
+                (Work::ReplaceSlots, _) => self.replace_slots()?,
                 // These read a table that they have locked, and so need a snapshot from after the lock.
-                0 if isolation == "READ COMMITTED" => self.truncate()?,
-                1 | 2 if isolation == "READ COMMITTED" => self.replace_slots()?,
-                3..=6 => self.write_in_savepoint()?,
+                (_, 0) if isolation == "READ COMMITTED" => self.truncate()?,
+                (_, 1 | 2) if isolation == "READ COMMITTED" => self.replace_slots()?,
+                (_, 3..=6) => self.write_in_savepoint()?,
                 _ => self.write()?,
             }
             rest(self.random.u64(..5));
@@ -47,22 +72,24 @@ impl<'a> Writer<'a> {
         let journal = self.random.usize(..JOURNALS);
         self.run(&format!("INSERT INTO journal{journal} VALUES ({transaction})"))?;
         if self.random.u8(..12) == 0 {
-            return self.run("ROLLBACK");
+            return self.run("ROLLBACK").map(|()| None);
         }
         self.sql.history.borrow_mut().ask_to_commit(transaction, std::mem::take(&mut self.effects));
-        let outcome = self.run("COMMIT");
+        let outcome = self.run("COMMIT").map(|()| self.changed);
         let fate = match &outcome {
-            Ok(()) => Fate::Committed,
+            Ok(_) => Fate::Committed,
             Err(error) if error.code.as_str() == "40003" => return outcome,
             Err(_) => Fate::Refused,
         };
         self.sql.history.borrow_mut().settle(transaction, fate).map_err(Error::internal)?;
-        outcome.inspect(|()| self.sql.roster.count_commit())
+        outcome.inspect(|_| self.sql.roster.count_commit())
     }
 
-    /// Changes a definition in a way that leaves the recorded columns as they are.
-    pub fn alter(mut self) -> Result<()> {
-        let table = self.pick(&Table::ALL[..4]).name();
+    /// Changes a definition in a way that leaves the recorded columns as they are, and returns its table.
+    pub fn alter(mut self) -> Result<Table> {
+        let changed = self.pick(&Table::ALL[..4]);
+        self.begin_change(changed);
+        let table = changed.name();
         let (tablespace, how) = (self.tablespace(), self.pick(&["", "CONCURRENTLY"]));
         let key =
             self.pick(&["(code)", "(code, stamp) WHERE live", "((code + 1))", "(code) INCLUDE (stamp)"]);
@@ -77,9 +104,14 @@ impl<'a> Writer<'a> {
         };
         match self.run(&statement) {
             // Another session may drop an index that is being built concurrently.
-            Err(error) if error.code.as_str() == "42704" && statement.contains("CONCURRENTLY") => Ok(()),
-            outcome => outcome,
+            Err(error) if error.code.as_str() == "42704" && statement.contains("CONCURRENTLY") => Ok(changed),
+            outcome => outcome.map(|()| changed),
         }
+    }
+
+    fn begin_change(&mut self, table: Table) {
+        self.changed = Some(table);
+        self.sql.changing.set(self.changed);
     }
 
     fn write_in_savepoint(&mut self) -> Result<()> {
@@ -97,45 +129,71 @@ impl<'a> Writer<'a> {
     }
 
     fn write(&mut self) -> Result<()> {
+        use Table::*;
+        let table =
+            self.pick(&[Parent, Parent, Parent, Parent, Child, Child, Note, Bulk, Bulk, Bulk, Slot, Slot]);
+        self.write_to(table)
+    }
+
+    fn write_to(&mut self, table: Table) -> Result<()> {
         self.stamp += 1;
         let (stamp, code, other) = (self.stamp, self.random.i64(0..CODES), self.random.i64(0..CODES));
-        let of_parent =
-            format!("(stamp, code, link) SELECT {stamp}, {code}, id FROM parent WHERE code = {other}");
         let having_code = format!("code = {code}");
-        match self.random.u8(..20) {
-            0 | 1 => self.insert(Table::Parent, &format!("(stamp, code) VALUES ({stamp}, {code})")),
-            2 | 3 => {
+        match (table, self.random.u8(..8)) {
+            (Table::Parent, 0 | 1) => self.insert(table, &format!("(stamp, code) VALUES ({stamp}, {code})")),
+            (Table::Parent, 2..=4) => {
                 let update = format!("previous = parent.stamp, stamp = {stamp}");
                 let upsert = format!(
                     "(stamp, code) VALUES ({stamp}, {code}) ON CONFLICT (code) DO UPDATE SET {update}"
                 );
-                self.insert(Table::Parent, &upsert)
+                self.insert(table, &upsert)
             }
-            4 => self.update(Table::Parent, &format!("code = {other}"), &having_code).map(drop),
-            5 | 6 => self.delete(Table::Parent, &having_code),
-            7 | 8 => self.insert(Table::Child, &of_parent),
-            9 => self.update(Table::Child, "live = NOT live", &having_code).map(drop),
-            10 => self.delete(Table::Child, &format!("code IN ({code}, {other})")),
-            11 => self.insert(Table::Note, &of_parent),
-            12 | 13 => {
+            (Table::Parent, 5) => self.update(table, &format!("code = {other}"), &having_code).map(drop),
+            (Table::Parent, _) => self.delete(table, &having_code),
+            (Table::Child, 0..4) | (Table::Note, _) => {
+                let row = format!("SELECT {stamp}, {code}, id FROM parent WHERE code = {other}");
+                self.insert(table, &format!("(stamp, code, link) {row}"))
+            }
+            (Table::Child, 4 | 5) => self.update(table, "live = NOT live", &having_code).map(drop),
+            (Table::Child, _) => self.delete(table, &format!("code IN ({code}, {other})")),
+            (Table::Bulk, 0..3) => {
                 let count = self.random.u8(5..40);
                 let rows =
                     format!("SELECT {stamp}, n % {CODES} FROM generate_series({code}, {code} + {count}) n");
-                self.insert(Table::Bulk, &format!("(stamp, code) {rows}"))
+                self.insert(table, &format!("(stamp, code) {rows}"))
             }
-            14 => {
-                self.update(Table::Bulk, &format!("code = {other}, live = NOT live"), &having_code).map(drop)
+            (Table::Bulk, 3 | 4) => {
+                self.update(table, &format!("code = {other}, live = NOT live"), &having_code).map(drop)
             }
-            15 | 16 => self.delete(Table::Bulk, &format!("code BETWEEN {code} AND {code} + 12")),
-            _ => {
-                let id = self.random.i64(1..=SLOTS);
-                match self.update(Table::Slot, &having_code, &format!("id = {id}"))? {
-                    1 => Ok(()),
-                    // As in PostgreSQL, a table that is newer than the snapshot looks empty.
-                    0 if self.keeps_snapshot => Ok(()),
-                    count => Err(Error::internal(format!("an update found slot {id} {count} times"))),
-                }
-            }
+            (Table::Bulk, _) => self.delete(table, &format!("code BETWEEN {code} AND {code} + 12")),
+            (Table::Slot, 0..3) => self.update_slot(&having_code),
+            (Table::Slot, _) => self.insert_taken_slot(),
+        }
+    }
+
+    fn update_slot(&mut self, change: &str) -> Result<()> {
+        let id = self.random.i64(1..=SLOTS);
+        match self.update(Table::Slot, change, &format!("id = {id}"))? {
+            1 => Ok(()),
+            // As in PostgreSQL, a table that is newer than the snapshot looks empty.
+            0 if self.keeps_snapshot => Ok(()),
+            count => Err(Error::internal(format!("an update found slot {id} {count} times"))),
+        }
+    }
+
+    fn insert_taken_slot(&mut self) -> Result<()> {
+        let (id, stamp) = (self.random.i64(1..=SLOTS), self.stamp);
+        let clause = self.pick(&["", "", "", "", "ON CONFLICT DO NOTHING"]);
+        self.run("SAVEPOINT taken")?;
+        let insert = format!("INSERT INTO slot VALUES ({id}, {stamp}, 0, 0, 0, true) {clause} RETURNING id");
+        match self.connection.query(&insert) {
+            Ok(rows) if rows.is_empty() => Ok(()),
+            Ok(_) => Err(Error::internal(format!("an insert found slot {id} free"))),
+            Err(error) if error.code.as_str() == "23505" => self.run("ROLLBACK TO taken").map_err(|error| {
+                // A transaction that loses its locks while it undoes the insert loses its savepoints too.
+                if error.code.as_str() == "3B001" { error!(SERIALIZATION_FAILURE, "{error}") } else { error }
+            }),
+            Err(error) => Err(error),
         }
     }
 
@@ -178,21 +236,25 @@ impl<'a> Writer<'a> {
 
     fn truncate(&mut self) -> Result<()> {
         self.run("LOCK TABLE bulk")?;
+        self.begin_change(Table::Bulk);
         self.remove(Table::Bulk, &format!("SELECT {COLUMNS} FROM bulk"))?;
         self.run("TRUNCATE bulk")
     }
 
     /// Other writers wait for the old table, and so reach the new one at the very moment of its commit.
     fn replace_slots(&mut self) -> Result<()> {
-        let (tablespace, copy) = (self.tablespace(), format!("slot_{}", self.random.u32(..)));
+        let (tablespace, other) = (self.tablespace(), format!("slot_{}", self.random.u32(..)));
         self.run("LOCK TABLE slot")?;
-        if self.random.bool() {
-            self.run(&format!("CREATE TABLE {copy} TABLESPACE {tablespace} AS SELECT * FROM slot"))?;
-        } else {
-            self.run(&create_table(&copy, "bigint", tablespace))?;
-            self.run(&format!("INSERT INTO {copy} SELECT * FROM slot"))?;
+        self.begin_change(Table::Slot);
+        if self.random.u8(..4) == 0 {
+            self.run(&format!("CREATE TABLE {other} TABLESPACE {tablespace} AS SELECT * FROM slot"))?;
+            self.run(&format!("ALTER TABLE {other} ADD PRIMARY KEY (id)"))?;
+            return self.run(&format!("DROP TABLE slot; ALTER TABLE {other} RENAME TO slot"));
         }
-        self.run(&format!("DROP TABLE slot; ALTER TABLE {copy} RENAME TO slot"))
+        // This way nothing alters the new table, so no lock on it keeps the other writers back.
+        self.run(&format!("ALTER TABLE slot RENAME TO {other}"))?;
+        self.run(&create_table("slot", "bigint", tablespace))?;
+        self.run(&format!("INSERT INTO slot SELECT * FROM {other}; DROP TABLE {other}"))
     }
 
     fn tablespace(&mut self) -> &'a str {
