@@ -11,6 +11,7 @@ use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
 use crate::{Cast, ExtendedStatistics, Operator};
+use crate::collation::NamedCollation;
 use crate::{
     Constraint, Database, Dependency, EventTrigger, ForeignKey, Function, Index, InstalledExtension,
     Namespace, Object, Oid, Relation, Role, Schema, SpaceId, Trigger, UserType, oids,
@@ -119,6 +120,7 @@ impl Catalog {
         operator, operators: Operator(Operator);
         cast, casts: Cast(Cast);
         statistics, all_statistics: Statistics(ExtendedStatistics);
+        collation, collations: Collation(NamedCollation);
     }
 
     pub fn object(&self, id: Oid) -> Option<&Object> {

@@ -5,6 +5,7 @@ use quorate_values::Extension;
 use quorate_values::Type;
 use quorate_values::extension::EXTENSION_OIDS;
 
+use crate::collation::CollationId;
 use crate::tree::{Callee, Expr};
 use crate::{
     Acl, ColumnDefault, ColumnNumber, ConstraintKind, Function, FunctionBody, Index, KeyPart, Object, Oid,
@@ -121,6 +122,7 @@ impl Object {
                 list.automatic(Address::whole(extension.database));
                 list.normal(Address::whole(extension.schema));
             }
+            Self::Collation(_) => {}
         }
         list.found
     }
@@ -178,6 +180,12 @@ impl Dependencies {
         ids.for_each(|id| self.normal(Address::whole(id)));
     }
 
+    fn collation(&mut self, declared: Option<CollationId>) {
+        if let Some(CollationId(id @ oids::FIRST_USER..)) = declared {
+            self.normal(Address::whole(id));
+        }
+    }
+
     fn expression(&mut self, expression: &Expr) {
         expression.references(&mut |on| self.normal(on));
     }
@@ -210,7 +218,10 @@ impl Dependencies {
         if let Some((table, column)) = relation.sequence.as_ref().and_then(|sequence| sequence.owned_by) {
             self.automatic(Address::column(table, column));
         }
-        for key in relation.partitioning.iter().flat_map(|partitioning| &partitioning.keys) {
+        for (key, collation, _) in
+            relation.partitioning.iter().flat_map(|partitioning| partitioning.declared_keys())
+        {
+            self.collation(collation);
             if let KeyPart::Expression { expression, .. } = key {
                 self.expression(expression);
             }
@@ -230,6 +241,7 @@ impl Dependencies {
                 None => Dependent::Column(relation.id, column.number),
             };
             self.ty(column.ty);
+            self.collation(column.collation);
             self.grants(&column.acl);
             match &column.default {
                 Some(ColumnDefault::Generated(expression)) => {
@@ -250,6 +262,7 @@ impl Dependencies {
     fn index(&mut self, table: &Relation, index: &Index) {
         self.dependent = Dependent::Index(index.id);
         for key in &index.keys {
+            self.collation(key.collation);
             match &key.part {
                 KeyPart::Column(column) => self.columns(table.id, [*column]),
                 KeyPart::Expression { expression, .. } => self.row_expression(table.id, expression),
@@ -312,6 +325,7 @@ impl Dependencies {
         self.grants(&ty.acl);
         let Some(domain) = ty.domain() else { return };
         self.ty(domain.base);
+        self.collation(domain.collation);
         if let Some(default) = &domain.default {
             self.expression(default);
         }

@@ -10,6 +10,7 @@ use quorate_values::{Error, Result, bail, error};
 use serde::{Deserialize, Serialize};
 
 use crate::{Cast, ExtendedStatistics, Operator};
+use crate::collation::NamedCollation;
 use crate::{Database, Function, InstalledExtension, Oid, Relation, RelationKind, Role, Schema, UserType};
 
 const FORMAT: u8 = 1;
@@ -28,6 +29,7 @@ pub enum Object {
     Operator(Arc<Operator>),
     Cast(Arc<Cast>),
     Statistics(Arc<ExtendedStatistics>),
+    Collation(Arc<NamedCollation>),
 }
 
 /// A set of names that are looked up together.
@@ -53,6 +55,7 @@ pub enum Namespace {
     Casts(Oid),
     /// The statistics objects of a schema.
     Statistics(Oid),
+    Collations(Oid),
 }
 
 impl Object {
@@ -68,6 +71,7 @@ impl Object {
             Self::Operator(operator) => operator.id,
             Self::Cast(cast) => cast.id,
             Self::Statistics(statistics) => statistics.id,
+            Self::Collation(collation) => collation.id,
         }
     }
 
@@ -83,6 +87,7 @@ impl Object {
             Self::Operator(operator) => &operator.name,
             Self::Cast(cast) => &cast.name,
             Self::Statistics(statistics) => &statistics.name,
+            Self::Collation(collation) => &collation.name,
         }
     }
 
@@ -95,6 +100,7 @@ impl Object {
             Self::Function(function) => Some(function.schema),
             Self::Operator(operator) => Some(operator.schema),
             Self::Statistics(statistics) => Some(statistics.schema),
+            Self::Collation(collation) => Some(collation.schema),
         }
     }
 
@@ -109,6 +115,7 @@ impl Object {
             Self::Extension(extension) => Some(extension.owner),
             Self::Operator(operator) => Some(operator.owner),
             Self::Statistics(statistics) => Some(statistics.owner),
+            Self::Collation(collation) => Some(collation.owner),
         }
     }
 
@@ -128,6 +135,7 @@ impl Object {
                 extension.type_names().for_each(|name| names.push(name));
                 names
             }
+            Self::Collation(collation) => vec![own(Namespace::Collations(collation.schema))],
             Self::Type(ty) => {
                 let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
                 let checks = checks.map(|check| (Namespace::Constraints(ty.schema), &*check.name, check.id));
@@ -224,6 +232,7 @@ object_from!(
     Schema(Schema),
     Relation(Relation),
     Type(UserType),
+    Collation(NamedCollation),
     Extension(InstalledExtension),
     Operator(Operator),
     Cast(Cast),

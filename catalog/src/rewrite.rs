@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use quorate_values::{Type, Value};
 
+use crate::collation::CollationId;
 use crate::tree::{Action, Body, Callee, ExprKind, NodeMut, OutputColumn, SourceKind};
 use crate::{
     ColumnDefault, ConstraintKind, Function, FunctionBody, KeyPart, Object, Oid, Relation, ReplicaIdentity,
@@ -19,7 +20,7 @@ impl Object {
             | Self::Schema(_)
             | Self::Extension(_)
             | Self::Operator(_)
-            | Self::Cast(_) => {}
+            | Self::Cast(_) | Self::Collation(_) => {}
             Self::Statistics(statistics) => {
                 Arc::make_mut(statistics).expressions.iter_mut().for_each(|expr| visit(NodeMut::Expr(expr)))
             }
@@ -71,6 +72,10 @@ impl Object {
             Self::Extension(extension) => {
                 let extension = Arc::make_mut(extension);
                 renumbering.ids([&mut extension.id, &mut extension.database, &mut extension.schema]);
+            }
+            Self::Collation(collation) => {
+                let collation = Arc::make_mut(collation);
+                renumbering.ids([&mut collation.id, &mut collation.schema]);
             }
             Self::Relation(relation) => renumbering.relation(Arc::make_mut(relation)),
             Self::Type(ty) => renumbering.user_type(Arc::make_mut(ty)),
@@ -127,6 +132,10 @@ impl Renumbering<'_> {
         ids.into_iter().for_each(|id| *id = self.0(*id));
     }
 
+    fn collations<'a>(&self, declared: impl IntoIterator<Item = &'a mut CollationId>) {
+        self.ids(declared.into_iter().map(|collation| &mut collation.0));
+    }
+
     fn relation(&self, relation: &mut Relation) {
         self.ids([&mut relation.id, &mut relation.schema, &mut relation.row_type, &mut relation.array_type]);
         self.ids(relation.parents.iter_mut().chain(&mut relation.of_type));
@@ -138,13 +147,17 @@ impl Renumbering<'_> {
         }
         for column in &mut relation.columns {
             self.ids([&mut column.ty.oid]);
+            self.collations(&mut column.collation);
             if let Some(ColumnDefault::Identity(identity)) = &mut column.default {
                 self.ids([&mut identity.sequence]);
             }
         }
         for index in &mut relation.indexes {
             self.ids([&mut index.id].into_iter().chain(&mut index.parent));
+            self.collations(index.keys.iter_mut().flat_map(|key| &mut key.collation));
         }
+        let orderings = relation.partitioning.iter_mut().flat_map(|partitioning| &mut partitioning.orderings);
+        self.collations(orderings.flat_map(|ordering| &mut ordering.collation));
         for constraint in &mut relation.constraints {
             self.ids([&mut constraint.id].into_iter().chain(&mut constraint.parent));
             match &mut constraint.kind {
@@ -175,6 +188,7 @@ impl Renumbering<'_> {
         match &mut ty.kind {
             TypeKind::Enum(labels) => self.ids(labels.iter_mut().map(|label| &mut label.id)),
             TypeKind::Domain(domain) => {
+                self.collations(&mut domain.collation);
                 self.ids(domain.checks.iter_mut().map(|check| &mut check.id).chain([&mut domain.base.oid]))
             }
         }
@@ -194,6 +208,7 @@ impl Renumbering<'_> {
                     ExprKind::Constant(Value::Int(id)) if expr.ty.is_object_name() => {
                         *id = self.0(*id as Oid).into()
                     }
+                    ExprKind::Collate { collation, .. } => self.collations([collation]),
                     ExprKind::Call(call) => {
                         if let Callee::User(id) = &mut call.callee {
                             self.ids([id]);

@@ -9,6 +9,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use quorate_catalog::Operator;
+use quorate_catalog::collation::find_collation;
 use quorate_catalog::{
     Catalog, Constraint, ConstraintKind, Function, Namespace, Object, Oid, Relation, RelationKind, oids,
 };
@@ -34,6 +35,16 @@ impl Fitter<'_> {
         let Some(table) = table.filter(|table| table.is_table() && !table.is_temporary()) else {
             bail!(UNDEFINED_TABLE, "the backup has no table \"{schema}.{name}\" at that moment");
         };
+        // Its indexes, partitions and checks are in the order of its own database.
+        let locales =
+            [source.database(databases.0), self.live.database(databases.1)].map(|it| it?.locale.as_ref());
+        if locales[0] != locales[1] {
+            return Err(error!(
+                COLLATION_MISMATCH,
+                "the database's collation differs from that in the backup"
+            )
+            .with_hint("Restore the table into a database with the same locale."));
+        }
         self.fitted.ids.insert(databases.0, databases.1);
         let family = self.family(table);
         let size = family.len();
@@ -116,6 +127,14 @@ impl Fitter<'_> {
                     .find(|other| signature(live, other) == signature(source, function))
                     .map(|other| other.id)
             }
+            Object::Collation(ours) => match find_collation(live, &[schema], name) {
+                Some(theirs)
+                    if (&theirs.locale, theirs.deterministic) != (&ours.locale, ours.deterministic) =>
+                {
+                    bail!(COLLATION_MISMATCH, "collation \"{name}\" differs from the backup's")
+                }
+                theirs => theirs.map(|theirs| theirs.id),
+            },
             _ if source.named_type(id).is_some() => match live.find_type(&[schema], name) {
                 Some(other) if self.match_types(Type::new(type_id(object)), Type::new(other.id())) => {
                     return Ok(());

@@ -70,3 +70,19 @@ impl KeyCollations {
         .with_hint("Upgrade every node, and then run REINDEX DATABASE.")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use quorate_values::collation::{Collator, Locale, Provider};
+
+    use super::*;
+
+    #[test]
+    fn no_key_is_made_for_data_of_another_version() {
+        let collation = Collator::new(Locale::new(Provider::Icu, "en"), true).into();
+        let outdated = KeyCollations { keys: vec![None, Some(collation)], version: VERSION + 1 };
+        let key = [Value::Int(1), Value::text("a")];
+        assert_eq!(outdated.all_collated(&key).unwrap_err().code.as_str(), "55000");
+        assert_eq!(outdated.renewed().all_collated(&key).unwrap()[0], key[0]);
+    }
+}

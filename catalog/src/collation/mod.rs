@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::keys::KeyCollations;
 pub use self::predefined::predefined_collations;
-use crate::{Catalog, Column, Object, Oid, oids};
+use crate::{Catalog, Column, Namespace, Object, Oid, oids};
 
 /// Stored as the name of a predefined collation, or else as the digits of its id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -60,17 +60,20 @@ impl NamedCollation {
     }
 }
 
-pub fn collation_with_id(_catalog: &Catalog, id: CollationId) -> Option<&Arc<NamedCollation>> {
-    predefined::with_id(id)
+pub fn collation_with_id(catalog: &Catalog, id: CollationId) -> Option<&Arc<NamedCollation>> {
+    if id.0 < oids::FIRST_USER { predefined::with_id(id) } else { catalog.collation(id.0) }
 }
 
 /// The first collation of this name in the schemas.
 pub fn find_collation<'a>(
-    _catalog: &'a Catalog,
+    catalog: &'a Catalog,
     schemas: &[Oid],
     name: &str,
 ) -> Option<&'a Arc<NamedCollation>> {
-    predefined::named(name).filter(|_| schemas.contains(&oids::PG_CATALOG))
+    schemas.iter().find_map(|&schema| match schema {
+        oids::PG_CATALOG => predefined::named(name),
+        _ => catalog.collation(catalog.id_named(Namespace::Collations(schema), name)?),
+    })
 }
 
 /// The collation that the values of a type have unless they are given another, if the type takes one.

@@ -16,17 +16,29 @@ const PLAIN: [(Oid, &str, &str); 5] = [
     (12342, "C.UTF-8", "C.UTF-8"),
 ];
 
+const FIRST_OF_LANGUAGES: Oid = 12400;
+/// Each has three ids, for `en-US-x-icu`, `en_US` and `en_US.utf8`. Add tags only at the end.
+const LANGUAGE_TAGS: &str = "und en en-US en-GB en-AU en-CA en-IE en-IN en-NZ en-SG en-ZA af ar ar-EG ar-SA az be bg \
+    bg-BG bn ca ca-ES cs cs-CZ cy da da-DK de de-AT de-CH de-DE el el-GR es es-AR es-CL es-CO es-ES es-MX et et-EE eu \
+    fa fa-IR fi fi-FI fil fr fr-BE fr-CA fr-CH fr-FR ga gl he he-IL hi hi-IN hr hr-HR hu hu-HU hy id id-ID is is-IS it \
+    it-IT ja ja-JP ka kk ko ko-KR lt lt-LT lv lv-LV mk ms mt nb nb-NO nl nl-BE nl-NL nn nn-NO pl pl-PL pt pt-BR pt-PT \
+    ro ro-RO ru ru-RU sk sk-SK sl sl-SI sq sr sr-RS sv sv-FI sv-SE sw ta th th-TH tr tr-TR uk uk-UA ur vi vi-VN zh \
+    zh-CN zh-HK zh-TW zh-Hans zh-Hans-CN zh-Hant zh-Hant-TW";
+
 /// In order of id.
 static ALL: LazyLock<Vec<Arc<NamedCollation>>> = LazyLock::new(|| {
     let mut all = vec![predefined(CollationId::DEFAULT.0, "default", None)];
     all.extend(
         PLAIN.map(|(id, name, locale)| predefined(id, name, Some(Locale::new(Provider::Libc, locale)))),
     );
-    // Builds for testing have two that ignore case: in sorting only, and in equality too.
-    if cfg!(debug_assertions) {
-        let locale = Some(Locale::new(Provider::Icu, "und"));
-        all.push(predefined(12398, "test_sorting", locale.clone()));
-        all.push(NamedCollation { deterministic: false, ..predefined(12399, "test_equality", locale) });
+    for (tag, id) in LANGUAGE_TAGS.split(' ').zip((FIRST_OF_LANGUAGES..).step_by(3)) {
+        all.push(predefined(id, &format!("{tag}-x-icu"), Some(Locale::new(Provider::Icu, tag))));
+        if let Some((language, territory)) = tag.split_once('-').filter(|(_, rest)| rest.len() == 2) {
+            let name = format!("{language}_{territory}");
+            let locale = Locale::new(Provider::Libc, format!("{name}.utf8"));
+            all.push(predefined(id + 1, &name, Some(locale.clone())));
+            all.push(predefined(id + 2, &format!("{name}.utf8"), Some(locale)));
+        }
     }
     all.into_iter().map(Arc::new).collect()
 });
@@ -46,4 +58,17 @@ pub(super) fn with_id(id: CollationId) -> Option<&'static Arc<NamedCollation>> {
 
 pub(super) fn named(name: &str) -> Option<&'static Arc<NamedCollation>> {
     ALL.iter().find(|collation| collation.name == name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_has_a_usable_locale_and_keeps_its_id() {
+        ALL.iter().flat_map(|collation| &collation.locale).for_each(|locale| locale.check().unwrap());
+        assert!(ALL.is_sorted_by(|a, b| a.id < b.id));
+        let ids = ["und-x-icu", "en_US.utf8", "zh-Hant-TW-x-icu"].map(|name| named(name).unwrap().id);
+        assert_eq!(ids, [12400, 12408, 12778]);
+    }
 }

@@ -11,8 +11,8 @@ use super::{
 use crate::{Address, ColumnNumber, oids};
 
 impl Node<'_> {
-    /// Reports the users' relations, indexes, columns, types and functions that are named, some more than once.
-    /// An extension's function is reported by the fixed id of the extension.
+    /// Reports the users' relations, indexes, columns, types, collations and functions that are named, some more
+    /// than once. An extension's function is reported by the fixed id of the extension.
     fn references(self, report: &mut dyn FnMut(Address)) {
         let (mut relations, mut scanned) = (FxHashMap::default(), FxHashSet::default());
         let mut report = |address: Address| {
@@ -64,6 +64,7 @@ impl Node<'_> {
                     report(Address::whole(expr.ty.oid));
                 }
             }
+            ExprKind::Collate { collation, .. } => report(Address::whole(collation.0)),
             ExprKind::Row(row) if row.whole.is_some() => {}
             ExprKind::Constant(_) | ExprKind::Cast { .. } | ExprKind::Row(_) | ExprKind::Array { .. } => {
                 report(Address::whole(expr.ty.oid));
@@ -100,6 +101,7 @@ fn names_object(ty: Type) -> bool {
             | Type::REGOPER
             | Type::REGOPERATOR
             | Type::REGNAMESPACE
+ | Type::REGCOLLATION
     )
 }
 

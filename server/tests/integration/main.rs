@@ -4,6 +4,7 @@ mod access;
 mod backup;
 mod batches;
 mod clients;
+mod collations;
 mod columnar;
 mod commits;
 mod concurrent_writes;

@@ -125,8 +125,12 @@ pub(super) fn find_field(binding: &Binding, record: &Expr, name: &str) -> Option
 }
 
 pub(super) fn select_field(record: Expr, (position, field): (usize, Field)) -> Expr {
+    // A composite type may give its field another collation than the value that was put there has.
+    let may_be_text = field.ty.builtin().is_none() || field.ty.is_collatable(&quorate_values::Standalone);
     match record.kind {
-        ExprKind::Row(mut row) => row.fields.swap_remove(position),
+        ExprKind::Row(mut row) if !may_be_text || row.whole.is_some() || record.ty == Type::RECORD => {
+            row.fields.swap_remove(position)
+        }
         _ => Expr::new(ExprKind::Field { record: Box::new(record), position, name: field.name }, field.ty),
     }
 }

@@ -1,5 +1,6 @@
 //! The text form of `regclass` and the other `reg*` types.
 
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::{NamedType, Oid};
 use quorate_context::functions::{builtin_function, builtin_functions};
 use quorate_syntax::ast::Name;
@@ -9,7 +10,7 @@ use quorate_values::sqlstate::INVALID_NAME;
 use quorate_values::types::builtin_named;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
-use super::Binder;
+use super::{Binder, collation};
 use super::operator_names::{AnyOperator, operator_oid};
 
 impl Binder<'_> {
@@ -31,6 +32,9 @@ impl Binder<'_> {
                 let found = self.catalog.role_named(&name).map(|role| role.id);
                 found.ok_or_else(|| error!(UNDEFINED_OBJECT, "role \"{name}\" does not exist"))
             }),
+            Type::REGCOLLATION => {
+                dotted_name(text).and_then(|name| collation::named(self, &name, Type::TEXT)).map(|id| id.0)
+            }
             Type::REGPROC | Type::REGPROCEDURE => self.function_oid(text, ty == Type::REGPROCEDURE),
             Type::REGOPER | Type::REGOPERATOR => operator_oid(self, text, ty == Type::REGOPERATOR),
             _ => Err(Error::unsupported(format_args!("looking up a {}", ty.name(self.catalog)))),
@@ -95,6 +99,7 @@ impl Binder<'_> {
             Type::REGTYPE => Type::new(id).info(self.catalog).is_ok().then(|| self.type_text(Type::new(id))),
             Type::REGNAMESPACE => Some(quote_identifier(&self.catalog.schema(id)?.name).into()),
             Type::REGROLE => Some(quote_identifier(&self.catalog.role(id)?.name).into()),
+            Type::REGCOLLATION => collation::sql_name(self, CollationId(id)),
             Type::REGPROC | Type::REGPROCEDURE => self.function_text(id, ty == Type::REGPROCEDURE),
             Type::REGOPER | Type::REGOPERATOR => {
                 Some(AnyOperator::with_id(self, id)?.text(self, ty == Type::REGOPERATOR))

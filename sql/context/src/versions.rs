@@ -65,3 +65,11 @@ pub fn check_storable(cx: &Context, object: &Object) -> Result<()> {
         None => Ok(()),
     }
 }
+
+/// Refuses what no node of the first version has.
+pub fn require_v2(cx: &Context, what: impl std::fmt::Display) -> Result<()> {
+    if cx.cluster().version() < ClusterVersion::V2 {
+        bail!(FEATURE_NOT_SUPPORTED, "{what} cannot be used until every node has been upgraded");
+    }
+    Ok(())
+}

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use quorate_catalog::collation::NamedCollation;
 use quorate_catalog::{
     Acl, Cast, Catalog, ExtendedStatistics, InstalledExtension, Object, Oid, Operator, Privileges, TypeKind,
 };
@@ -58,6 +59,10 @@ impl<'a> Common<'a> {
             Object::Extension(extension) => {
                 let InstalledExtension { name, comment, owner, .. } = Arc::make_mut(extension);
                 Self { name, comment, schema: None, owner: Some(owner), acl: None }
+            }
+            Object::Collation(collation) => {
+                let NamedCollation { name, comment, schema, owner, .. } = Arc::make_mut(collation);
+                Self { name, comment, schema: Some(schema), owner: Some(owner), acl: None }
             }
             Object::Database(database) => owned!(database),
             Object::Schema(schema) => owned!(schema),

@@ -40,22 +40,23 @@ pub(super) fn create_database(draft: &mut Draft, name: &str, options: &DatabaseO
     let template =
         with_values(options).find(|(option, _)| *option == "template").map_or("template1", |(_, name)| name);
     let template = database_named(draft, template)?;
+    let given = with_values(options).map(|(option, value)| (option.to_owned(), value.to_owned())).collect();
     let mut database = Database {
         id: draft.new_oid()?,
         name: name.to_owned(),
         owner: draft.cx().user(),
         tablespace: template.tablespace,
         allow_connections: true,
+        locale: super::collation::database_locale(draft, &template, &given)?,
         ..Database::default()
     };
     for (option, value) in with_values(options) {
         match option {
             "owner" => database.owner = lookup::role_named(draft, &RoleName::Named(value.to_owned()))?,
             "tablespace" => database.tablespace = placement::tablespace_named(draft, value)?,
-            "template" | "strategy" => {}
-            "encoding" | "locale" | "lc_collate" | "lc_ctype" | "locale_provider" | "icu_locale" => {
-                check_text_option(option, value)?
-            }
+            "template" | "strategy" | "locale" | "lc_collate" | "lc_ctype" | "locale_provider"
+            | "icu_locale" => {}
+            "encoding" => check_encoding(value)?,
             _ => set_option(&mut database, option, value)?,
         }
     }
@@ -219,13 +220,10 @@ fn set_option(database: &mut Database, option: &str, value: &str) -> Result<()> 
     Ok(())
 }
 
-/// Accepts only the encoding and the locales that describe how text works here.
-fn check_text_option(option: &str, value: &str) -> Result<()> {
-    let plain = value.to_lowercase().replace(['-', '_'], "");
-    match (option, plain.as_str()) {
-        ("encoding", "utf8" | "unicode" | "6") | ("locale_provider", "libc") => Ok(()),
-        ("locale" | "lc_collate" | "lc_ctype", "c" | "posix" | "c.utf8") => Ok(()),
-        _ => Err(Error::unsupported(format_args!("{option} \"{value}\""))
-            .with_hint("Text is always UTF-8, ordered by code point (C.UTF-8).")),
+fn check_encoding(name: &str) -> Result<()> {
+    match name.to_lowercase().replace(['-', '_'], "").as_str() {
+        "utf8" | "unicode" | "6" => Ok(()),
+        _ => Err(Error::unsupported(format_args!("encoding \"{name}\""))
+            .with_hint("Text is always stored as UTF-8.")),
     }
 }

@@ -171,6 +171,7 @@ pub(super) fn name_taken(namespace: Namespace, name: &str) -> Option<Error> {
         Namespace::Relations(_) => (sqlstate::DUPLICATE_TABLE, "relation"),
         Namespace::Types(_) => (sqlstate::DUPLICATE_OBJECT, "type"),
         Namespace::Extensions(_) => (sqlstate::DUPLICATE_OBJECT, "extension"),
+        Namespace::Collations(_) => (sqlstate::DUPLICATE_OBJECT, "collation"),
         Namespace::Statistics(_) => (sqlstate::DUPLICATE_OBJECT, "statistics object"),
         Namespace::Functions(_)
         | Namespace::Constraints(_)

@@ -12,6 +12,7 @@ mod alter_object;
 mod alter_table;
 pub mod backup;
 pub mod cluster;
+mod collation;
 mod column;
 mod concurrent_index;
 mod constraint;
@@ -128,6 +129,10 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         Ddl::CreateDomain { name, definition } => domain::create_domain(draft, name, definition),
         Ddl::Define(statement) => define::plan(draft, statement),
         Ddl::CreateFunction(statement) => function::create_function(draft, statement),
+        Ddl::CreateCollation { name, if_not_exists, source } => {
+            collation::create_collation(draft, name, *if_not_exists, source)
+        }
+        Ddl::RefreshCollationVersion(object) => collation::refresh_version(draft, object),
         Ddl::CreateSchema { name, owner, if_not_exists, elements } => {
             schema::create_schema(draft, name.as_deref(), owner.as_ref(), *if_not_exists, elements)
         }
@@ -170,7 +175,9 @@ fn tag(statement: &Ddl) -> String {
     let of_kind = |verb: &str, kind: ObjectKind| format!("{verb} {}", kind.noun().to_uppercase());
     let tag = match statement {
         Ddl::AlterTable(statement) => return of_kind("ALTER", statement.kind),
-        Ddl::AlterObject { object, .. } => return of_kind("ALTER", object.kind),
+        Ddl::AlterObject { object, .. } | Ddl::RefreshCollationVersion(object) => {
+            return of_kind("ALTER", object.kind);
+        }
         Ddl::Drop(statement) => return of_kind("DROP", statement.kind),
         Ddl::DropAbsent { kind, .. } => return format!("DROP {}", kind.to_uppercase()),
         Ddl::Access(command) => crate::access::tag(command),
@@ -189,6 +196,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::CreateFunction(statement) if statement.is_procedure => "CREATE PROCEDURE",
         Ddl::CreateFunction(_) => "CREATE FUNCTION",
         Ddl::Define(statement) => statement.tag(),
+        Ddl::CreateCollation { .. } => "CREATE COLLATION",
         Ddl::CreateSchema { .. } => "CREATE SCHEMA",
         Ddl::CreateDatabase { .. } => "CREATE DATABASE",
         Ddl::AlterSequence { .. } => "ALTER SEQUENCE",

@@ -24,6 +24,7 @@ pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
         ObjectKind::Operator => define::operator::resolve(draft, object),
         ObjectKind::Cast => define::cast::resolve(draft, object),
         ObjectKind::Statistics => define::statistics::resolve(draft, name),
+        ObjectKind::Collation => super::collation::resolve(draft, name),
         ObjectKind::Schema => schema_named(draft, &name.name),
         ObjectKind::Extension => super::extension::extension_named(draft, &name.name).map(|found| found.id),
         ObjectKind::Role => role_named(draft, &RoleName::Named(name.name.clone())),
@@ -72,6 +73,7 @@ pub(super) fn kind_of(catalog: &Catalog, id: Oid) -> Option<ObjectKind> {
         Some(Object::Operator(_)) => ObjectKind::Operator,
         Some(Object::Cast(_)) => ObjectKind::Cast,
         Some(Object::Statistics(_)) => ObjectKind::Statistics,
+        Some(Object::Collation(_)) => ObjectKind::Collation,
         Some(Object::Relation(relation)) => match relation.kind {
             RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed => {
                 ObjectKind::Table

@@ -222,6 +222,12 @@ impl Run<'_> {
             Operation::Collate(collation) => {
                 self.with_value(&operands[0], |value| collation.collated(value))??
             }
+            Operation::ChangeCase { collation, upper } => {
+                let text = self.evaluate(&operands[0])?;
+                let changed =
+                    collation.collator().zip(text.as_str()).map(|(by, text)| by.with_case(text, *upper));
+                changed.transpose()?.into()
+            }
             Operation::Uncollate => self.with_value(&operands[0], uncollated)??,
             _ => return Err(Error::internal("a condition was evaluated as a value")),
         })

@@ -172,6 +172,13 @@ impl Planner<'_> {
             let set_call = self.set_call(call, result)?;
             return self.hoist(set_call).map(Scalar::Slot);
         }
+        if let (Callee::Builtin(signature), [text]) = (&call.callee, &call.arguments[..])
+            && let (Some(collation), "lower(text)" | "upper(text)") = (&text.collation, signature.as_str())
+        {
+            let change =
+                Operation::ChangeCase { collation: collation.clone(), upper: signature == "upper(text)" };
+            return self.unmarked(text).and_then(|text| self.apply(change, vec![text]));
+        }
         let operation = match self.callee(call, result)? {
             SetCallee::Routine(routine) => Operation::Routine(routine),
             SetCallee::Builtin(builtin) => match builtin.function.comparison {

@@ -69,6 +69,11 @@ pub enum Operation {
     Collate(Collation),
     /// Gives the value that was collated.
     Uncollate,
+    /// `upper` or `lower`, by the rules of the collation's language.
+    ChangeCase {
+        collation: Collation,
+        upper: bool,
+    },
     #[serde(skip)]
     Routine(Arc<Routine>),
     /// `IS NULL` and `IS NOT NULL` of a record, which may both be false.
@@ -198,6 +203,7 @@ impl Operation {
             Operation::Routine(routine) => routine.function.strict,
             Operation::Cast(_) | Operation::Compare(_) | Operation::Not | Operation::Field(_) => true,
             Operation::InSet(_) | Operation::Collate(_) | Operation::Uncollate => true,
+            Operation::ChangeCase { .. } => true,
             _ => false,
         }
     }

@@ -40,6 +40,7 @@ fn golden_bytes() {
             Namespace::Functions(4),
             Namespace::Constraints(5),
         ];
+        golden.same("collation name key", &name_key(Namespace::Collations(6), "name"));
         golden.same("name keys", &namespaces.map(|namespace| name_key(namespace, "name")).concat());
     });
 }

@@ -8,6 +8,7 @@ use quorate_catalog::{Catalog, Database, Privileges, Role};
 use quorate_context::settings::{Settings, configure};
 use quorate_context::{Activity, Notice, SessionState, Severity, SqlNode};
 use quorate_fiber as fiber;
+use quorate_values::collation::Provider;
 use quorate_values::{Result, bail, error};
 
 use super::Session;
@@ -75,6 +76,9 @@ impl<'a> Login<'a> {
     ) -> Result<(Settings, Vec<Notice>)> {
         let (mut settings, mut warnings) = (Settings::new(role.id), Vec::new());
         settings.assign("max_connections", &node.max_connections.to_string())?;
+        if let Some(locale) = database.locale.as_ref().filter(|locale| locale.provider == Provider::Libc) {
+            ["lc_collate", "lc_ctype"].iter().try_for_each(|name| settings.assign(name, &locale.name))?;
+        }
         configure(&mut settings, self.catalog, role.id, "session_authorization", &role.name)?;
         let of_role = |scope| role.settings.iter().filter(move |default| default.database == scope);
         for default in database.settings.iter().chain(of_role(None)).chain(of_role(Some(database.id))) {

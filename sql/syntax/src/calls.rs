@@ -113,8 +113,13 @@ impl Parser<'_> {
             let precision = if precise { self.optional_precision()? } else { None };
             return Ok(Some(Expr { kind: ExprKind::Current { keyword, precision }, position }));
         }
-        if self.at("collation for") {
-            return Err(self.unsupported("COLLATION FOR"));
+        if self.eat("collation for") {
+            let (name, arguments) =
+                (Name::builtin("pg_collation_for", position), vec![self.parenthesized(Self::expr)?]);
+            return Ok(Some(Expr {
+                kind: ExprKind::Call(Box::new(Call { name, arguments, ..Call::default() })),
+                position,
+            }));
         }
         if !self.at_offset(1, "(") {
             return Ok(None);

@@ -1,50 +1,39 @@
-//! The sort keys of text in one locale.
+//! The sort keys and the letter case of text in one locale.
 
+use std::sync::OnceLock;
+
+use icu_collator::CollatorBorrowed;
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, Text};
+use super::{Locale, Provider};
+use crate::regex::{to_lower, to_upper};
+use crate::{Error, Result};
 
 /// Changes whenever any text gets another sort key. Stored keys record it.
 pub const VERSION: u32 = 1;
 
-/// Whose name for a locale it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Provider {
-    /// The C library's, such as `en_US.UTF-8`.
-    Libc,
-    /// ICU's, such as `en-US` or `und-u-ks-level2`.
-    Icu,
-}
+/// A sort key, and what it is built from, seldom take more bytes than this for each byte of the text.
+const WORKING_BYTES: usize = 8;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Locale {
-    pub provider: Provider,
-    pub name: Text,
-}
-
-impl Locale {
-    pub fn new(provider: Provider, name: impl Into<Text>) -> Locale {
-        Locale { provider, name: name.into() }
-    }
-
-    pub fn orders_by_code_point(&self) -> bool {
-        let names = ["C", "POSIX", "C.utf8", "C.UTF-8"];
-        self.provider == Provider::Libc && names.iter().any(|name| name.eq_ignore_ascii_case(&self.name))
-    }
-}
-
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Collator {
     locale: Locale,
     /// Whether texts that the locale takes for equal are told apart by their code points.
     deterministic: bool,
+    #[serde(skip)]
+    icu: OnceLock<Result<CollatorBorrowed<'static>>>,
+}
+
+impl PartialEq for Collator {
+    fn eq(&self, other: &Collator) -> bool {
+        self.locale == other.locale && self.deterministic == other.deterministic
+    }
 }
 
 impl Collator {
     pub fn new(locale: Locale, deterministic: bool) -> Collator {
-        Collator { locale, deterministic }
+        Collator { locale, deterministic, icu: OnceLock::new() }
     }
 
     pub fn locale(&self) -> &Locale {
@@ -55,14 +44,37 @@ impl Collator {
         self.deterministic
     }
 
-    /// Bytes that sort as the text does. Every locale ignores case, and no more.
+    /// Bytes that sort as the text does, and are equal exactly when it is.
     pub(super) fn key(&self, text: &str) -> Result<Vec<u8>> {
-        quorate_memory::admit(text.len())?;
-        let mut key = text.to_lowercase().into_bytes();
+        let icu = self.icu.get_or_init(|| self.locale.collator()).as_ref().map_err(Error::clone)?;
+        quorate_memory::admit(text.len().saturating_mul(WORKING_BYTES))?;
+        let mut key = Vec::with_capacity(3 * text.len() + 8);
+        let Ok(()) = icu.write_sort_key_to(text, &mut key);
         if self.deterministic {
+            // No sort key has a zero, so what follows decides only between equal ones.
             key.push(0);
             key.extend_from_slice(text.as_bytes());
         }
         Ok(key)
+    }
+
+    /// Whether `upper` and `lower` do more than change one character for another, alike in every language.
+    pub fn has_own_case(&self) -> bool {
+        self.locale.provider == Provider::Icu || self.locale.is_turkic()
+    }
+
+    pub fn with_case(&self, text: &str, upper: bool) -> Result<String> {
+        quorate_memory::admit(text.len().saturating_mul(3))?;
+        let dotted = match (self.locale.is_turkic(), upper) {
+            (false, _) => None,
+            (true, true) => Some(text.replace('i', "İ")),
+            (true, false) => Some(text.replace("I\u{307}", "i").replace('İ', "i").replace('I', "ı")),
+        };
+        let text = dotted.as_deref().unwrap_or(text);
+        Ok(match (self.locale.provider, upper) {
+            (Provider::Icu, true) => text.to_uppercase(),
+            (Provider::Icu, false) => text.to_lowercase(),
+            (Provider::Libc, _) => text.chars().map(if upper { to_upper } else { to_lower }).collect(),
+        })
     }
 }

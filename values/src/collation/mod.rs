@@ -7,13 +7,17 @@
 
 mod collated;
 mod collator;
+mod locale;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::collated::Collated;
-pub use self::collator::{Collator, Locale, Provider, VERSION};
+pub use self::collator::{Collator, VERSION};
+pub use self::locale::{Locale, Provider};
 use crate::{Record, Result, Value};
 
 /// How the text within the values of some type compares. Code-point order is the absence of one.

@@ -41,6 +41,10 @@ pub(super) fn declare(r: &mut Registry) {
         ok(c.args.iter().filter(|value| !value.is_null()).count() as i64)
     })
     .accepts_null();
+    // Collations are known only to the binder, which puts the answer in place of the call.
+    r.function("pg_collation_for(any) -> text", |_| Err(crate::Error::unsupported("COLLATION FOR here")))
+        .accepts_null()
+        .stable();
     r.function("pg_typeof(any) -> regtype", |c| ok(c.types[0].oid)).accepts_null().stable();
     r.function("pg_column_size(any) -> int4", stored_size).stable();
     r.function("pg_size_pretty(int8) -> text", |c| size_pretty(c.int(0)?.into()));

@@ -12,6 +12,7 @@ mod walk;
 use quorate_catalog::collation::{CollationId, collation_with_id, find_collation, type_collation};
 use quorate_catalog::tree::{Callee, Expr, ExprKind, Node, Query, SourceId, Statement};
 use quorate_catalog::{Catalog, IndexKey, KeyPart, Oid, Relation};
+use quorate_context::versions::require_v2;
 use quorate_syntax::ast::Name;
 use quorate_values::collation::Collation;
 use quorate_values::{Result, Type, bail, error};
@@ -21,24 +22,22 @@ use self::resolver::{CHOOSE, Resolver};
 use self::usage::Usage;
 pub use self::usage::compares_arguments;
 use self::walk::{COLLATION_FOR, Walk};
-use crate::{Binder, at, bail_at};
+use crate::{Binder, at};
 
 /// The collation that a `COLLATE` clause names, for a value of type `ty`.
 pub fn named(names: Binder, name: &Name, ty: Type) -> Result<CollationId> {
     if ty != Type::UNKNOWN {
         check_collatable(names.catalog, ty).map_err(at(name.position))?;
     }
-    match find_collation(names.catalog, names.schemas(name)?, &name.name) {
-        Some(collation) => Ok(CollationId(collation.id)),
-        None if is_locale(&name.name) => {
-            bail_at!(name.position, FEATURE_NOT_SUPPORTED, "collation \"{name}\" is not supported")
-        }
-        None => bail_at!(
-            name.position,
-            UNDEFINED_OBJECT,
-            "collation \"{name}\" for encoding \"UTF8\" does not exist"
-        ),
+    let Some(collation) = find_collation(names.catalog, names.schemas(name)?, &name.name) else {
+        let missing = error!(UNDEFINED_OBJECT, "collation \"{name}\" for encoding \"UTF8\" does not exist");
+        let hint = "Not every locale has a predefined collation. CREATE COLLATION makes one.";
+        return Err(at(name.position)(if is_locale(&name.name) { missing.with_hint(hint) } else { missing }));
+    };
+    if collation.locale.as_ref().is_some_and(|locale| !locale.orders_by_code_point()) {
+        require_v2(names.context, format_args!("collation \"{name}\""))?;
     }
+    Ok(CollationId(collation.id))
 }
 
 /// The collation's name as SQL, with its schema if the search path would not find it.

@@ -3,7 +3,7 @@
 use quorate_catalog::collation::{CollationId, collation_with_id};
 use quorate_catalog::{Catalog, Oid};
 use quorate_syntax::ast::Position;
-use quorate_values::collation::Collation;
+use quorate_values::collation::{Collation, Collator};
 use quorate_values::{Error, Result, bail, error};
 
 use super::derived::Derived;
@@ -61,7 +61,11 @@ impl Resolver<'_> {
             Derived::Implicit(id) | Derived::Explicit(id) => self.order(*id),
             Derived::Indeterminate(first, second) if self.tolerates([*first, *second], position) => None,
             Derived::Indeterminate(..) => {
-                let purpose = if let Usage::Search(what) = usage { what } else { "string comparison" };
+                let purpose = match usage {
+                    Usage::Search(what) => what,
+                    Usage::Case => "changing case",
+                    Usage::Order | Usage::Equality => "string comparison",
+                };
                 let error = error!(
                     INDETERMINATE_COLLATION,
                     "could not determine which collation to use for {purpose}"
@@ -75,6 +79,9 @@ impl Resolver<'_> {
         };
         match (usage, collation) {
             (Usage::Order, collation) => Ok(collation),
+            (Usage::Case, collation) => {
+                Ok(collation.filter(|it| it.collator().is_some_and(Collator::has_own_case)))
+            }
             (_, Some(collation)) if collation.is_deterministic() => Ok(None),
             (Usage::Search(what), Some(_)) => {
                 bail!(FEATURE_NOT_SUPPORTED, "nondeterministic collations are not supported for {what}")

@@ -10,6 +10,8 @@ pub(super) enum Usage {
     Equality,
     /// It looks inside text, as these words name, and so cannot work under a nondeterministic collation.
     Search(&'static str),
+    /// It changes the case of letters.
+    Case,
 }
 
 impl Usage {
@@ -35,6 +37,7 @@ impl Usage {
             ("array_position" | "array_positions" | "array_remove", _) => (Self::Equality, 2),
             ("array_replace", _) => (Self::Equality, 3),
             _ if !["text", "bpchar", "name"].iter().any(|ty| arguments.starts_with(ty)) => return None,
+            ("lower" | "upper", _) => (Self::Case, 1),
             ("~~" | "!~~" | "like", _) => (Self::Search("LIKE"), 2),
             ("~~*" | "!~~*", _) => (Self::Search("ILIKE"), 2),
             ("~" | "!~" | "~*" | "!~*", _) => (Self::Search("regular expressions"), 2),

@@ -133,5 +133,6 @@ pub fn noun(object: &Object) -> &'static str {
         Object::Operator(_) => "operator",
         Object::Cast(_) => "cast",
         Object::Statistics(_) => "statistics object",
+        Object::Collation(_) => "collation",
     }
 }

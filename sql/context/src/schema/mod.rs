@@ -40,6 +40,7 @@ pub fn name_key(namespace: Namespace, name: &str) -> Vec<u8> {
         Namespace::Relations(schema) => (b'r', schema),
         Namespace::Types(schema) => (b't', schema),
         Namespace::Functions(schema) => (b'f', schema),
+        Namespace::Collations(schema) => (b'o', schema),
         Namespace::Constraints(schema) => (b'c', schema),
         Namespace::Extensions(database) => (b'x', database),
         Namespace::Operators(schema) => (b'+', schema),

@@ -144,6 +144,7 @@ impl Describer<'_> {
                 Some(collator) => format!("({} COLLATE \"{}\")", parts[0], collator.locale().name),
                 None => parts.concat(),
             },
+            Operation::ChangeCase { upper, .. } => call(if *upper { "upper" } else { "lower" }),
             Operation::Uncollate => parts.concat(),
             Operation::Coalesce => call("COALESCE"),
             Operation::NullIf => call("NULLIF"),

@@ -283,8 +283,13 @@ impl Planner<'_> {
         conditions: &mut Vec<Scalar>,
     ) -> Result<PlanNode> {
         let in_every_set = |position: &usize| aggregate.sets.iter().all(|set| set.contains(position));
-        let shared: SlotSet =
-            (0..aggregate.keys.len()).filter(in_every_set).map(|key| aggregate.keys[key].0).collect();
+        // The rows of one group may hold different texts, which a condition could tell apart.
+        let is_exact = |position: &usize| as_collated(&aggregate.keys[*position].1).is_none();
+        let shared: SlotSet = (0..aggregate.keys.len())
+            .filter(in_every_set)
+            .filter(is_exact)
+            .map(|key| aggregate.keys[key].0)
+            .collect();
         let results =
             aggregate.calls.iter().map(|call| call.slot).chain(aggregate.groupings.iter().map(|it| it.0));
         let other =

@@ -55,8 +55,10 @@ pub(super) fn alter(p: &mut Parser) -> Result<Option<Ddl>> {
         },
         Domain => Ddl::AlterDomain { name, change: domain_change(p)? },
         Function | Procedure | Routine => function::alter(p, object)?,
+        Collation if p.eat("refresh version") => Ddl::RefreshCollationVersion(object),
+        Database if p.eat("refresh collation version") => Ddl::RefreshCollationVersion(object),
         Database => Ddl::AlterDatabase { name: name.name, change: database_change(p)? },
-        Aggregate | Operator | Cast | Statistics | Schema | Extension | Role => return Err(p.syntax_error()),
+        Aggregate | Operator | Cast | Statistics | Schema | Extension | Role | Collation => return Err(p.syntax_error()),
     }))
 }
 

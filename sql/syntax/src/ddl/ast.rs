@@ -45,6 +45,13 @@ pub enum Ddl {
     CreateFunction(CreateFunction),
     /// A statement about an aggregate, an operator, a cast or a statistics object.
     Define(Box<super::Definition>),
+    CreateCollation {
+        name: Name,
+        if_not_exists: bool,
+        source: CollationSource,
+    },
+    /// Of a collation, or of a database's.
+    RefreshCollationVersion(ObjectName),
     CreateSchema {
         name: Option<String>,
         owner: Option<RoleName>,
@@ -129,6 +136,12 @@ pub enum Ddl {
     },
 }
 
+#[derive(Clone, Debug)]
+pub enum CollationSource {
+    Options(Options),
+    Copy(Name),
+}
+
 /// `name = value` pairs. A name alone has the value `true`.
 pub type Options = Vec<(String, String)>;
 
@@ -152,6 +165,7 @@ pub enum ObjectKind {
     Operator,
     Cast,
     Statistics,
+    Collation,
     Schema,
     Database,
     Extension,
@@ -176,6 +190,7 @@ impl ObjectKind {
             Self::Operator => "operator",
             Self::Cast => "cast",
             Self::Statistics => "statistics",
+            Self::Collation => "collation",
             Self::Schema => "schema",
             Self::Database => "database",
             Self::Extension => "extension",

@@ -39,6 +39,8 @@ pub(super) fn create(p: &mut Parser) -> Result<Option<Ddl>> {
         p.eat("as");
         let ty = p.type_name()?;
         Ddl::CreateDomain { definition: table::column_rest(p, name.name.clone(), Some(ty))?, name }
+    } else if p.eat("collation") {
+        collation::create(p)?
     } else if p.eat("schema") {
         schema(p)?
     } else if p.eat("database") {

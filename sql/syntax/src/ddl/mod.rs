@@ -2,6 +2,7 @@
 
 mod alter;
 mod ast;
+mod collation;
 mod constraint;
 mod create;
 mod definition;
@@ -43,6 +44,7 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("operator", ObjectKind::Operator),
     ("cast", ObjectKind::Cast),
     ("statistics", ObjectKind::Statistics),
+    ("collation", ObjectKind::Collation),
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
     ("extension", ObjectKind::Extension),
@@ -58,7 +60,7 @@ const ABSENT_KINDS: &[&str] = &[
 /// PostgreSQL's other kinds of object.
 #[rustfmt::skip]
 const MISSING_KINDS: &[&str] = &[
-    "access method", "collation", "conversion",
+    "access method", "conversion",
     "default conversion", "language", "large object", "operator class", "operator family",
     "procedural language", "system", "text search configuration", "text search dictionary",
     "text search parser", "text search template", "transform", "trusted language", "user mapping for",

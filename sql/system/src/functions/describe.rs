@@ -21,6 +21,7 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
         class::RELATION => relation(cx, id, column)?,
         class::TYPE => format!("type {}", name(Type::REGTYPE)?),
         class::FUNCTION => format!("function {}", name(Type::REGPROCEDURE)?),
+        class::COLLATION => format!("collation {}", name(Type::REGCOLLATION)?),
         class::SCHEMA => format!("schema {}", catalog.schema(id)?.name),
         class::ROLE => format!("role {}", catalog.role(id)?.name),
         class::DATABASE => format!("database {}", catalog.database(id)?.name),

@@ -1,5 +1,6 @@
 //! The functions that describe the catalog. As in PostgreSQL, most give null for an id that names nothing.
 
+mod collations;
 mod conversions;
 mod definitions;
 mod describe;
@@ -19,7 +20,13 @@ pub(super) use conversions::conversion_function;
 pub(super) use properties::is_updatable;
 
 pub fn declare(functions: &mut Functions) {
-    let tables = [definitions::FUNCTIONS, names::FUNCTIONS, partitions::FUNCTIONS, properties::FUNCTIONS];
+    let tables = [
+        collations::FUNCTIONS,
+        definitions::FUNCTIONS,
+        names::FUNCTIONS,
+        partitions::FUNCTIONS,
+        properties::FUNCTIONS,
+    ];
     for (declaration, body) in tables.into_iter().flatten() {
         functions.host(declaration, *body).stable();
     }

@@ -25,6 +25,7 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("to_regoper(text) -> regoper", find),
     ("to_regoperator(text) -> regoperator", find),
     ("to_regnamespace(text) -> regnamespace", find),
+    ("to_regcollation(text) -> regcollation", find),
     ("to_regrole(text) -> regrole", find),
     ("pg_describe_object(oid, oid, int4) -> text", super::describe::describe_object),
     ("oidvectortypes(oidvector) -> text", type_list),
@@ -38,7 +39,6 @@ pub(super) const FUNCTIONS: Declarations = &[
         let function = routines::routine(cx, oid(call, 0)?);
         Ok(function.map(|function| is_function_visible(Binder::new(cx), &function)).into())
     }),
-    ("pg_collation_is_visible(oid) -> bool", is_builtin),
     ("pg_conversion_is_visible(oid) -> bool", is_builtin),
     ("pg_opclass_is_visible(oid) -> bool", is_operator_class_visible),
     ("pg_operator_is_visible(oid) -> bool", |cx, call| {

@@ -16,6 +16,7 @@ use quorate_values::Result;
 use super::{DataType, database, known_columns, known_relations, knows_whole, owns, yes_or_no};
 use crate::functions::is_updatable;
 use crate::pg_catalog::classes::Class;
+use crate::pg_catalog::collations::{collations, libc_locale};
 use crate::pg_catalog::views::view_definition;
 use crate::{defined_types, name_of, schemas, with_parts};
 
@@ -25,7 +26,19 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
     character_sets = 13002 for name in [database(cx)] => {
         character_set_catalog: NAME, character_set_schema: NAME, character_set_name: NAME = "UTF8",
         character_repertoire: NAME = "UCS", form_of_use: NAME = "UTF8", default_collate_catalog: NAME = name,
-        default_collate_schema: NAME = "pg_catalog", default_collate_name: NAME = "C.UTF-8",
+        default_collate_schema: NAME = "pg_catalog",
+        default_collate_name: NAME = cx.catalog().database(cx.database()).map(|own| libc_locale(own)),
+    }
+
+    collations = 13090 for collation in collations(cx) => {
+        collation_catalog: NAME = database(cx), collation_schema: NAME = name_of(cx, collation.schema),
+        collation_name: NAME = &collation.name, pad_attribute: VARCHAR = "NO PAD",
+    }
+
+    collation_character_set_applicability = 13091 for collation in collations(cx) => {
+        collation_catalog: NAME = database(cx), collation_schema: NAME = name_of(cx, collation.schema),
+        collation_name: NAME = &collation.name, character_set_catalog: NAME, character_set_schema: NAME,
+        character_set_name: NAME = "UTF8",
     }
 
     schemata = 13003 for schema in schemas(cx).filter(|schema| knows_whole(cx, schema.id)) => {

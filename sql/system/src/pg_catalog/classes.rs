@@ -256,12 +256,13 @@ impl<'a> Class<'a> {
         let keys = index.keys.iter().map(|key| key.part.ty(self.table));
         let types = keys.chain(index.include.iter().map(|number| self.table.column(*number).ty));
         let names = quorate_bind::index_column_names(cx.catalog(), self.table, index);
-        names
-            .into_iter()
-            .zip(types)
-            .zip(1..)
-            .map(|((name, ty), number)| Cow::Owned(Column::new(number, name, ty)))
-            .collect()
+        let column = |((name, ty), number): (_, i16)| {
+            let key = index.keys.get(number as usize - 1);
+            let collation = key.map(|key| key_collation(cx, self.table, &key.part, key.collation));
+            let collation = collation.filter(|id| *id != 0).map(CollationId);
+            Cow::Owned(Column { collation, ..Column::new(number, name, ty) })
+        };
+        names.into_iter().zip(types).zip(1..).map(column).collect()
     }
 }
 

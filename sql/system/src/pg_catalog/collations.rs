@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use quorate_catalog::Database;
 use quorate_catalog::collation::{NamedCollation, predefined_collations};
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_values::collation::{Locale, Provider, VERSION};
 
-const UTF8: i32 = 6;
+use super::shared::UTF8_ENCODING;
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
     pg_collation = 3456 for collation in collations(cx) => {
@@ -18,7 +19,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         collprovider: CHAR = collation.locale.as_ref().map_or('d', provider_code),
         collisdeterministic: BOOL = collation.deterministic,
         collencoding: INT4 = match name_for(Provider::Libc, collation.locale.as_ref()) {
-            Some(name) if !matches!(name, "C" | "POSIX") || collation.name != name => UTF8,
+            Some(_) if !matches!(collation.name.as_str(), "C" | "POSIX") => UTF8_ENCODING,
             _ => -1,
         },
         collcollate: TEXT = name_for(Provider::Libc, collation.locale.as_ref()),
@@ -29,8 +30,9 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
 };
 
 /// Those that the current database has.
-pub(crate) fn collations(_cx: &Context) -> impl Iterator<Item = &Arc<NamedCollation>> {
-    predefined_collations().iter()
+pub(crate) fn collations(cx: &Context) -> impl Iterator<Item = &Arc<NamedCollation>> {
+    let defined = cx.catalog().collations().filter(|collation| crate::is_in_database(cx, collation.schema));
+    predefined_collations().iter().chain(defined)
 }
 
 pub(crate) fn provider_code(locale: &Locale) -> char {
@@ -44,4 +46,8 @@ pub(crate) fn name_for(provider: Provider, locale: Option<&Locale>) -> Option<&s
 
 pub(crate) fn version(locale: Option<&Locale>) -> Option<String> {
     locale.filter(|locale| !locale.orders_by_code_point()).map(|_| VERSION.to_string())
+}
+
+pub(crate) fn libc_locale(database: &Database) -> &str {
+    name_for(Provider::Libc, database.locale.as_ref()).unwrap_or("C.UTF-8")
 }

@@ -85,6 +85,7 @@ impl Entry {
             Some(Object::Cast(_)) => class::CAST,
             Some(Object::Statistics(_)) => class::STATISTICS,
             None if Type::new(id).builtin().is_some() => class::TYPE,
+            Some(Object::Collation(_)) => class::COLLATION,
             _ if catalog.named_type(id).is_some() => class::TYPE,
             Some(Object::Relation(table)) if table.constraint(id).is_none() => class::RELATION,
             _ => class::CONSTRAINT,
@@ -186,7 +187,7 @@ fn translate(catalog: &Catalog, object: &Object, dependency: Dependency) -> Opti
             }
         }
         Dependent::Column(table, column) if relation.column(column).generated().is_some() => {
-            let is_own_type = on.id == relation.column(column).ty.oid;
+            let is_own_type = on.id == relation.column(column).ty.oid || on.class == class::COLLATION;
             if !is_own_type {
                 from = Entry::new(class::DEFAULT, default_id(table, column));
             }
@@ -263,6 +264,7 @@ pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a st
         Object::Operator(operator) => vec![whole(operator.id, &operator.comment)],
         Object::Cast(cast) => vec![whole(cast.id, &cast.comment)],
         Object::Statistics(statistics) => vec![whole(statistics.id, &statistics.comment)],
+        Object::Collation(collation) => vec![whole(collation.id, &collation.comment)],
         Object::Type(ty) => {
             let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
             checks.map(|check| whole(check.id, &check.comment)).chain([whole(ty.id, &ty.comment)]).collect()

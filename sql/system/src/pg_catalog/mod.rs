@@ -41,6 +41,7 @@ pub mod class {
     pub const OPERATOR_FAMILY: Oid = 2753;
     pub const EXTENSION: Oid = 3079;
     pub const STATISTICS: Oid = 3381;
+    pub const COLLATION: Oid = 3456;
 }
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Oid, Role};
 use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_values::collation::Provider;
 use quorate_values::datetime::Timestamp;
 
+use super::collations::{libc_locale, name_for, provider_code, version};
 use crate::{acl, schemas, with_parts};
 
 pub const UTF8_ENCODING: i32 = 6;
@@ -18,17 +20,17 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         datname: NAME = &database.name,
         datdba: OID = database.owner,
         encoding: INT4 = UTF8_ENCODING,
-        datlocprovider: CHAR = 'c',
+        datlocprovider: CHAR = database.locale.as_ref().map_or('c', provider_code),
         datistemplate: BOOL = database.is_template,
         datallowconn: BOOL = database.allow_connections,
         datconnlimit: INT4 = database.connection_limit.map_or(-1, i64::from),
         datfrozenxid: XID = 0,
         datminmxid: XID = 0,
         dattablespace: OID = database.tablespace,
-        datcollate: TEXT = "C.UTF-8",
-        datctype: TEXT = "C.UTF-8",
-        daticulocale: TEXT,
-        datcollversion: TEXT,
+        datcollate: TEXT = libc_locale(database),
+        datctype: TEXT = libc_locale(database),
+        daticulocale: TEXT = name_for(Provider::Icu, database.locale.as_ref()),
+        datcollversion: TEXT = version(database.locale.as_ref()),
         datacl: ACLITEM_ARRAY = acl::items(cx.catalog(), &database.acl),
     }
 

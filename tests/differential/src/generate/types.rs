@@ -150,6 +150,8 @@ pub const BOOL: Type = &Definition {
         "$int = ANY ($ints)",
         "$int <> ALL ($ints)",
         "$text LIKE $text || '%'",
+        "($text) COLLATE \"und-x-icu\" < $text",
+        "($int, ($text) COLLATE \"und-x-icu\") >= ($int, $text)",
         "$text NOT ILIKE '%A%'",
         "$citext = upper($citext)::citext",
         "$citext < $text::citext",
