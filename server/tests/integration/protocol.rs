@@ -139,6 +139,17 @@ fn changed_settings_are_reported_and_encodings_converted() {
 }
 
 #[test]
+fn copy_takes_no_second_byte_for_a_backslash() {
+    let (_subject, mut raw) = connect();
+    raw.query("CREATE TEMP TABLE t (word text)");
+    assert_eq!(raw.send_query("COPY t FROM STDIN (ENCODING 'SJIS')").until('G'), "G");
+    raw.message(b'd', &[b"\x95"]).message(b'd', &[b"\x5c\n\x95\x5c.\n\\\x95\x5c\n"]);
+    assert_eq!(raw.message(b'c', &[]).until('Z'), "C(COPY 3) Z(I)");
+    let matching = raw.query("SELECT count(*) FROM t WHERE rtrim(word, '.') = chr(34920)");
+    assert_eq!(matching, "T(count:20) D(3) C(SELECT 1) Z(I)");
+}
+
+#[test]
 fn copy_streams_both_ways_and_loads_nothing_if_it_fails() {
     let (_subject, mut raw) = connect();
     raw.query("CREATE TEMP TABLE t (n int PRIMARY KEY, word text)");

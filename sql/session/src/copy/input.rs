@@ -82,11 +82,13 @@ impl<'a> Input<'a> {
             return self.skip_rest().map(|()| None);
         }
         let (mut at, mut is_quoted) = (0, false);
+        // Where a character's second byte can be a backslash, the scan stops at each first byte to pass over it.
+        let highest_plain = if options.encoding.embeds_ascii() { 0x7F } else { 0xFF };
         loop {
             let rest = self.unread().get(at..).unwrap_or_default();
             at += rest
                 .iter()
-                .position(|&b| b == b'\n' || b == b'\r' || b == quote || b == escape)
+                .position(|&b| b == b'\n' || b == b'\r' || b == quote || b == escape || b > highest_plain)
                 .unwrap_or(rest.len());
             match self.byte_at(at)? {
                 None => {
@@ -96,7 +98,10 @@ impl<'a> Input<'a> {
                 Some(b'\\') if !is_csv && self.at_end_marker(at, false)? => {
                     return Ok(Some(self.advance(at, 0)));
                 }
-                Some(b'\\') if !is_csv => at += 1,
+                Some(b'\\') if !is_csv => at += usize::from(self.byte_at(at + 1)? <= Some(highest_plain)),
+                Some(first) if first > highest_plain => {
+                    at += options.encoding.character_length(first, self.byte_at(at + 1)?.unwrap_or(0)) - 1;
+                }
                 Some(byte) if is_quoted && byte == escape && escape != quote => {
                     at += usize::from(
                         self.byte_at(at + 1)?.is_some_and(|next| next == quote || next == escape),

@@ -5,33 +5,19 @@ use quorate_catalog::tree::Body;
 use quorate_catalog::{Operation, Persistence, Relation, RelationKind, has_instead_trigger};
 use quorate_context::{Context, indexing};
 use quorate_syntax::keywords::{Reservation, reservation};
+use quorate_values::encoding::charset::Charset;
 use quorate_values::{Call, Error, Result, Type, Value};
 
 use super::{Declarations, oid, table};
 use crate::pg_catalog::classes::Class;
 
-/// PostgreSQL's encodings, in the order of their numbers.
-#[rustfmt::skip]
-const ENCODINGS: [&str; 42] = [
-    "SQL_ASCII", "EUC_JP", "EUC_CN", "EUC_KR", "EUC_TW", "EUC_JIS_2004", "UTF8", "MULE_INTERNAL", "LATIN1",
-    "LATIN2", "LATIN3", "LATIN4", "LATIN5", "LATIN6", "LATIN7", "LATIN8", "LATIN9", "LATIN10", "WIN1256",
-    "WIN1258", "WIN866", "WIN874", "KOI8R", "WIN1251", "WIN1252", "ISO_8859_5", "ISO_8859_6", "ISO_8859_7",
-    "ISO_8859_8", "WIN1250", "WIN1253", "WIN1254", "WIN1255", "WIN1257", "KOI8U", "SJIS", "BIG5", "GBK", "UHC",
-    "GB18030", "JOHAB", "SHIFT_JIS_2004",
-];
-
 pub(super) const FUNCTIONS: Declarations = &[
     ("getdatabaseencoding() -> name", |_, _| Ok("UTF8".into())),
     ("pg_encoding_to_char(int4) -> name", |_, call| {
-        Ok(ENCODINGS.get(call.int(0)? as usize).copied().unwrap_or_default().into())
+        Ok(Charset::name_of(call.int(0)? as usize).unwrap_or_default().into())
     }),
     ("pg_char_to_encoding(name) -> int4", |_, call| {
-        let (wanted, bare) = (call.text(0)?, |name: &str| name.replace(['-', '_'], "").to_uppercase());
-        Ok(ENCODINGS
-            .iter()
-            .position(|name| bare(name) == bare(wanted))
-            .map_or(-1, |number| number as i32)
-            .into())
+        Ok(Charset::number_of(call.text(0)?).map_or(-1, |number| number as i64).into())
     }),
     ("pg_export_snapshot() -> text", |_, _| {
         Err(Error::unsupported("sharing a snapshot between sessions")
