@@ -74,7 +74,12 @@ impl Object {
     /// The object's kind, owner and stored grants. Not every kind has grants.
     pub fn protection(&self) -> Option<(Securable, Oid, &Acl)> {
         Some(match self {
-            Self::Role(_) | Self::Extension(_) | Self::Operator(_) | Self::Cast(_) | Self::Statistics(_) | Self::Collation(_) => {
+            Self::Role(_)
+            | Self::Extension(_)
+            | Self::Operator(_)
+            | Self::Cast(_)
+            | Self::Statistics(_)
+            | Self::Collation(_) => {
                 return None;
             }
             Self::Database(database) => (Securable::Database, database.owner, &database.acl),
@@ -87,7 +92,12 @@ impl Object {
 
     pub fn set_acl(&mut self, acl: Acl) {
         match self {
-            Self::Role(_) | Self::Extension(_) | Self::Operator(_) | Self::Cast(_) | Self::Statistics(_) | Self::Collation(_) => {}
+            Self::Role(_)
+            | Self::Extension(_)
+            | Self::Operator(_)
+            | Self::Cast(_)
+            | Self::Statistics(_)
+            | Self::Collation(_) => {}
             Self::Database(database) => Arc::make_mut(database).acl = acl,
             Self::Schema(schema) => Arc::make_mut(schema).acl = acl,
             Self::Relation(relation) => Arc::make_mut(relation).acl = acl,

@@ -10,8 +10,8 @@ use quorate_values::{Kind, TypeCatalog, TypeInfo};
 use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
-use crate::{Cast, ExtendedStatistics, Operator};
 use crate::collation::NamedCollation;
+use crate::{Cast, ExtendedStatistics, Operator};
 use crate::{
     Constraint, Database, Dependency, EventTrigger, ForeignKey, Function, Index, InstalledExtension,
     Namespace, Object, Oid, Relation, Role, Schema, SpaceId, Trigger, UserType, oids,

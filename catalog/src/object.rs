@@ -9,8 +9,8 @@ use std::sync::Arc;
 use quorate_values::{Error, Result, bail, error};
 use serde::{Deserialize, Serialize};
 
-use crate::{Cast, ExtendedStatistics, Operator};
 use crate::collation::NamedCollation;
+use crate::{Cast, ExtendedStatistics, Operator};
 use crate::{Database, Function, InstalledExtension, Oid, Relation, RelationKind, Role, Schema, UserType};
 
 const FORMAT: u8 = 1;

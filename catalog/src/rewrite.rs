@@ -20,7 +20,8 @@ impl Object {
             | Self::Schema(_)
             | Self::Extension(_)
             | Self::Operator(_)
-            | Self::Cast(_) | Self::Collation(_) => {}
+            | Self::Cast(_)
+            | Self::Collation(_) => {}
             Self::Statistics(statistics) => {
                 Arc::make_mut(statistics).expressions.iter_mut().for_each(|expr| visit(NodeMut::Expr(expr)))
             }

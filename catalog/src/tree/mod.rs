@@ -32,8 +32,8 @@ pub use modify::{
 };
 pub use query::{
     Aggregate, AggregateFunction, Body, Cte, Distinct, FromItem, FunctionSource, Grouping, Join, JoinKind,
-    LockStrength, LockWait, OutputColumn, Query, RowLock, Select, SetOperation, SetOperator, SortKey, Source,
-    SourceKind, Statement,
+    LockStrength, LockWait, OutputColumn, Query, RowLock, Sample, SampleMethod, Select, SetOperation,
+    SetOperator, SortKey, Source, SourceKind, Statement,
 };
 pub use walk::{Node, NodeMut};
 pub use window::{Frame, FrameBound, FrameExclusion, FrameUnits, Window, WindowCall};

@@ -206,6 +206,27 @@ pub struct Source {
     pub has_column_aliases: bool,
     /// Whether it refers to sources on its left.
     pub lateral: bool,
+    /// Only a table has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sample: Option<Box<Sample>>,
+}
+
+/// `TABLESAMPLE method (percent) REPEATABLE (seed)`
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Sample {
+    pub method: SampleMethod,
+    /// A `float4`.
+    pub percent: Expr,
+    /// A `float8`.
+    pub seed: Option<Expr>,
+}
+
+/// Both choose row by row, since there are no pages to choose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum SampleMethod {
+    Bernoulli,
+    System,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

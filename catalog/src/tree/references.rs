@@ -101,7 +101,7 @@ fn names_object(ty: Type) -> bool {
             | Type::REGOPER
             | Type::REGOPERATOR
             | Type::REGNAMESPACE
- | Type::REGCOLLATION
+            | Type::REGCOLLATION
     )
 }
 

@@ -34,7 +34,13 @@ macro_rules! node {
                     Self::Query(query) => Self::query(query, visit),
                     Self::Modify(modify) => Self::modify(modify, visit),
                     Self::Source(source) => match &$($mut)? source.kind {
-                        SourceKind::Relation { .. } | SourceKind::Cte(_) => {}
+                        SourceKind::Relation { .. } => {
+                            if let Some(sample) = &$($mut)? source.sample {
+                                visit(Self::Expr(&$($mut)? sample.percent));
+                                Self::all(&$($mut)? sample.seed, visit);
+                            }
+                        }
+                        SourceKind::Cte(_) => {}
                         SourceKind::Subquery(query) => visit(Self::Query(query)),
                         SourceKind::Functions { calls, .. } => {
                             Self::all(calls.into_iter().map(|function| &$($mut)? function.call), visit)

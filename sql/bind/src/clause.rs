@@ -23,6 +23,7 @@ impl Clause {
     /// The only row of an `INSERT`.
     pub const INSERTED_ROW: Self = Self { sets: true, ..Self::VALUES };
     pub const FROM: Self = Self::scalar("FROM clause of their own query level");
+    pub const SAMPLE: Self = Self::scalar("TABLESAMPLE");
     pub const JOIN: Self = Self::scalar("JOIN conditions");
     pub const WHERE: Self = Self::scalar("WHERE");
     pub const GROUP_BY: Self = Self { sets: true, ..Self::scalar("GROUP BY") };

@@ -50,6 +50,11 @@ pub(super) fn expand(
     match &mut node {
         NodeMut::Source(source) if binding.sources().get(source.id).usage.is_some() => return Ok(()),
         NodeMut::Source(source) if matches!(source.kind, SourceKind::Relation { .. }) => {
+            if let Some(sample) = &mut source.sample {
+                for argument in [&mut sample.percent].into_iter().chain(&mut sample.seed) {
+                    expand(binding, NodeMut::Expr(argument), owner, open)?;
+                }
+            }
             return expand_relation(binding, source, owner, open);
         }
         NodeMut::Modify(modify) if binding.sources().get(modify.target.id).usage.is_none() => {

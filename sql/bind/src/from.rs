@@ -50,6 +50,11 @@ pub(super) fn table_expr<'a>(
         ast::FromItem::Table(table) => {
             (table.alias.as_ref(), bind_table(binding, table).map_err(at(table.name.position))?)
         }
+        ast::FromItem::Sampled(table, sample) => {
+            let (mut source, item) = bind_table(binding, table).map_err(at(table.name.position))?;
+            super::sample::bind_sample(binding, &mut source, sample)?;
+            (table.alias.as_ref(), (source, item))
+        }
         ast::FromItem::TableAsOf(table, time) => {
             (table.alias.as_ref(), as_of::table_as_of(binding, table, time).map_err(at(table.name.position))?)
         }
@@ -83,7 +88,15 @@ pub(super) fn new_from_source(
     if let SourceKind::Subquery(query) = &kind {
         containers::remember_shapes(binding, id, query);
     }
-    Ok(Box::new(Source { id, kind, alias: None, columns, has_column_aliases: false, lateral: false }))
+    Ok(Box::new(Source {
+        id,
+        kind,
+        alias: None,
+        columns,
+        has_column_aliases: false,
+        lateral: false,
+        sample: None,
+    }))
 }
 
 fn bind_table<'a>(binding: &mut Binding<'a>, table: &ast::Table) -> Result<(Box<Source>, ScopeItem<'a>)> {

@@ -40,6 +40,7 @@ mod polymorphic;
 mod privileges;
 mod procedures;
 mod query;
+mod sample;
 mod scopes;
 mod select;
 mod sources;

@@ -10,8 +10,8 @@ use quorate_values::sqlstate::INVALID_NAME;
 use quorate_values::types::builtin_named;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
-use super::{Binder, collation};
 use super::operator_names::{AnyOperator, operator_oid};
+use super::{Binder, collation};
 
 impl Binder<'_> {
     /// The oid that `text` stands for as a value of a `reg*` type.

@@ -264,6 +264,9 @@ impl<'a> super::Binder<'a> {
         }
         let [FromItem::Source(source)] = &select.from[..] else { return Err(NOT_SINGLE) };
         let SourceKind::Relation { id, only, .. } = source.kind else { return Err(NOT_SINGLE) };
+        if source.sample.is_some() {
+            return Err("Views containing TABLESAMPLE are not automatically updatable.");
+        }
         match self.catalog.relation(id) {
             Some(relation) if relation.is_table() || relation.kind == RelationKind::View => {
                 Ok((source, relation, only))

@@ -4,7 +4,7 @@
 //! no part of a statement that names it is sent to another node. Whatever is not listed here is of the newest
 //! version, so a new type or function needs no entry.
 
-use quorate_catalog::tree::{BuiltinUse, Node};
+use quorate_catalog::tree::{BuiltinUse, Node, NodeMut};
 use quorate_catalog::{Object, Oid, oids};
 use quorate_replication::ClusterVersion;
 use quorate_values::{Result, Standalone, Type, bail};
@@ -54,8 +54,19 @@ pub fn is_known_to_all(cx: &Context, tree: Node) -> bool {
     first_unknown(cx, |report| tree.builtins(report)).is_none()
 }
 
+fn has_sample(object: &Object) -> bool {
+    let mut found = false;
+    object.clone().for_each_tree(&mut |root| {
+        root.walk(&mut |node| found |= matches!(node, NodeMut::Source(source) if source.sample.is_some()))
+    });
+    found
+}
+
 /// Refuses an object that some node could not read or use.
 pub fn check_storable(cx: &Context, object: &Object) -> Result<()> {
+    if cx.cluster().version() < ClusterVersion::V2 && has_sample(object) {
+        return require_v2(cx, "TABLESAMPLE in a definition");
+    }
     match first_unknown(cx, |report| object.builtins(report)) {
         Some(unknown) => bail!(
             FEATURE_NOT_SUPPORTED,

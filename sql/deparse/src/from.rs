@@ -1,8 +1,8 @@
 //! `FROM`, and the choice of aliases that keep every column reference unambiguous.
 
 use quorate_catalog::tree::{
-    Callee, Cte, Expr, ExprKind, FromItem, FunctionSource, Join, JoinKind, LockStrength, LockWait, Source,
-    SourceId, SourceKind,
+    Callee, Cte, Expr, ExprKind, FromItem, FunctionSource, Join, JoinKind, LockStrength, LockWait, Sample,
+    SampleMethod, Source, SourceId, SourceKind,
 };
 use quorate_values::Result;
 use rustc_hash::FxHashSet;
@@ -184,7 +184,18 @@ impl<'a> Deparser<'a> {
         if lists_columns {
             self.identifiers(&columns);
         }
-        Ok(())
+        source.sample.as_ref().map_or(Ok(()), |sample| self.sample(sample))
+    }
+
+    fn sample(&mut self, sample: &'a Sample) -> Result<()> {
+        self.push(match sample.method {
+            SampleMethod::Bernoulli => " TABLESAMPLE bernoulli ",
+            SampleMethod::System => " TABLESAMPLE system ",
+        });
+        self.enclosed(true, |this| this.bare(&sample.percent))?;
+        let Some(seed) = &sample.seed else { return Ok(()) };
+        self.push(" REPEATABLE ");
+        self.enclosed(true, |this| this.bare(seed))
     }
 
     fn functions(

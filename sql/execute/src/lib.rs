@@ -27,6 +27,7 @@ mod reader;
 mod recheck;
 mod routine;
 pub mod runner;
+mod sample;
 mod scan;
 pub mod sequence;
 mod simple;
@@ -224,6 +225,7 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
         Step::Window(step) => window::start(step, start(&inputs[0], run)?, run),
         Step::Sort(step) => sort::start(step, start(&inputs[0], run)?, run),
         Step::Limit(step) => stream::limit(step, &inputs[0], run),
+        Step::Sample(step) => sample::start(step, start(&inputs[0], run)?, run),
         Step::Unique(keys) => Ok(stream::unique(keys, start(&inputs[0], run)?)),
         Step::SetOperation { intersect, all, counts } => {
             Ok(stream::set_operation(*intersect, *all, *counts, start(&inputs[0], run)?))

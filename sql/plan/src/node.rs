@@ -54,6 +54,7 @@ pub enum Step {
     Filter(Vec<Scalar>),
     /// Conditions that read nothing of the input, and so are tested once, before it starts.
     Gate(Vec<Scalar>),
+    Sample(Box<Sample>),
     Project(Vec<(Slot, Scalar)>),
     Expand(Expand),
     Join(Box<Join>),
@@ -86,6 +87,14 @@ pub struct Computed {
     pub columns: Vec<(usize, Slot)>,
     /// Takes only the rows that have this value at this position.
     pub lookup: Option<(usize, Scalar)>,
+}
+
+/// Passes on a share of a table's rows, chosen by the seed and by each row's key.
+#[derive(Clone)]
+pub struct Sample {
+    pub percent: Scalar,
+    pub seed: Scalar,
+    pub key: Slot,
 }
 
 /// Set-returning calls side by side, for each input row; those that end early give nulls.
@@ -414,6 +423,7 @@ impl Step {
             Step::Recursive(recursive) => filled.insert(recursive.round),
             Step::Filter(_)
             | Step::Gate(_)
+            | Step::Sample(_)
             | Step::Join(_)
             | Step::Sort(_)
             | Step::Limit(_)
@@ -427,6 +437,7 @@ impl Step {
         self.for_each_scalar(&mut |scalar| scalar.add_slots(read));
         match self {
             Step::Cte { free, .. } => read.extend(free.iter().copied()),
+            Step::Sample(sample) => read.insert(sample.key),
             Step::WorkTable { round, .. } => read.insert(*round),
             Step::SetOperation { counts, .. } => read.extend(*counts),
             Step::Recursive(recursive) => read.extend(recursive.slots.iter().copied()),
@@ -451,6 +462,7 @@ impl Step {
             Step::Filter(scalars) | Step::Gate(scalars) | Step::Unique(scalars) => {
                 scalars.iter().for_each(visit)
             }
+            Step::Sample(sample) => [&sample.percent, &sample.seed].into_iter().for_each(visit),
             Step::Project(columns) => columns.iter().map(|(_, scalar)| scalar).for_each(visit),
             Step::Expand(expand) => expand.calls.iter().flat_map(|call| &call.arguments).for_each(visit),
             Step::Join(join) => {

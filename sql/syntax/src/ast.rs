@@ -373,11 +373,20 @@ pub struct Table {
     pub alias: Option<Alias>,
 }
 
+/// `TABLESAMPLE method (arguments) REPEATABLE (seed)`
+#[derive(Clone, Debug)]
+pub struct Sample {
+    pub method: Name,
+    pub arguments: Vec<Expr>,
+    pub seed: Option<Expr>,
+}
+
 #[derive(Clone, Debug)]
 pub enum FromItem {
     Table(Table),
     /// `table AS OF SYSTEM TIME time`
     TableAsOf(Table, Box<Expr>),
+    Sampled(Table, Box<Sample>),
     Subquery {
         query: Box<Query>,
         lateral: bool,

@@ -88,8 +88,10 @@ impl Parser<'_> {
         if let Some(time) = time.map_or_else(|| self.system_time(), |time| Ok(Some(time)))? {
             return Ok(FromItem::TableAsOf(table, Box::new(time)));
         }
-        if self.at("tablesample") {
-            return Err(self.unsupported("TABLESAMPLE"));
+        if self.eat("tablesample") {
+            let (method, arguments) = (self.function_name()?, self.parenthesized(|p| p.list(Self::expr))?);
+            let seed = self.after("repeatable", |p| p.parenthesized(Self::expr))?;
+            return Ok(FromItem::Sampled(table, Box::new(super::ast::Sample { method, arguments, seed })));
         }
         Ok(FromItem::Table(table))
     }

@@ -38,6 +38,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::shared::RELATIONS,
     pg_catalog::shared::SECRETS,
     pg_catalog::triggers::RELATIONS,
+    pg_catalog::table_statistics::RELATIONS,
     pg_catalog::types::RELATIONS,
     pg_catalog::views::RELATIONS,
     information_schema::constraints::RELATIONS,

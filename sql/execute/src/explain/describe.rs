@@ -197,6 +197,9 @@ impl<'a> Describer<'a> {
                 let kind = if sort.limit.is_some() { "Top-N Sort" } else { "Sort" };
                 (kind, String::new(), vec![("Sort Key", self.sort_keys(&sort.keys))])
             }
+            Step::Sample(sample) => {
+                ("Sample", String::new(), vec![("Percent", self.list(std::slice::from_ref(&sample.percent)))])
+            }
             Step::Limit(_) => ("Limit", String::new(), vec![]),
             Step::Unique(keys) => ("Unique", String::new(), vec![("Key", self.list(keys))]),
             Step::SetOperation { intersect, all, .. } => (

@@ -216,6 +216,10 @@ impl Planner<'_> {
         let rows = match &step {
             Step::Expand(expand) => rows * estimate::expansion(expand),
             Step::Unique(keys) => self.groups(keys, rows),
+            Step::Sample(sample) => {
+                let percent = sample.percent.as_constant().and_then(|it| it.as_float());
+                (rows * percent.filter(|it| (0.0..=100.0).contains(it)).unwrap_or(10.0) / 100.0).max(1.0)
+            }
             _ => rows,
         };
         Ok(input.stream(step, rows, 1.0))

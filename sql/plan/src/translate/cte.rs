@@ -20,6 +20,7 @@ pub struct Survey {
     cte_uses: FxHashMap<SourceId, usize>,
     pub whole_rows: FxHashSet<SourceId>,
     pub table_oids: FxHashSet<SourceId>,
+    pub sampled: FxHashSet<SourceId>,
     /// The target of each write.
     written_tables: Vec<quorate_catalog::Oid>,
 }
@@ -31,6 +32,7 @@ impl Survey {
             tree::Node::Source(tree::Source { kind: SourceKind::Cte(id), .. }) => {
                 *survey.cte_uses.entry(*id).or_default() += 1;
             }
+            tree::Node::Source(source) if source.sample.is_some() => survey.sampled.extend([source.id]),
             tree::Node::Modify(modify) => survey.written_tables.push(modify.target.table),
             tree::Node::Expr(expr) => match &expr.kind {
                 ExprKind::Row(row) => survey.whole_rows.extend(row.whole),
@@ -176,6 +178,7 @@ pub(super) fn is_pure(query: &Query, catalog: &Catalog) -> bool {
         tree::Node::Source(tree::Source { kind: SourceKind::Relation { lock: Some(_), .. }, .. }) => {
             pure = false
         }
+        tree::Node::Source(tree::Source { sample: Some(sample), .. }) => pure &= sample.seed.is_some(),
         tree::Node::Expr(expr) => pure &= !is_volatile_call(expr, catalog),
         _ => {}
     });

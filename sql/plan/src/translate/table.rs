@@ -6,7 +6,7 @@ use quorate_catalog::tree::{self, RowLock, SourceId};
 use quorate_catalog::{KeyPart, Oid, Relation, RelationKind};
 use quorate_fiber as fiber;
 use quorate_txn::TableMode;
-use quorate_values::{Error, Result, Text, error};
+use quorate_values::{Error, Result, Text, Type, error};
 
 use crate::*;
 
@@ -45,14 +45,29 @@ impl Planner<'_> {
             (RelationKind::Computed | RelationKind::Sequence, _) => {
                 Ok(self.computed(source, relation, &alias))
             }
-            (_, None) => Ok(self.table(source.id, relation, alias, only, TableMode::AccessShare)?.0),
+            (_, None) => {
+                let (node, system) = self.table(source.id, relation, alias, only, TableMode::AccessShare)?;
+                self.sampled(source, node, system)
+            }
             (_, Some(lock)) => {
                 let (node, system) = self.table(source.id, relation, alias, only, TableMode::RowShare)?;
                 self.scope.locked.push((TargetRows::of(&node, system)?, lock));
                 self.locks_rows = true;
-                Ok(node)
+                self.sampled(source, node, system)
             }
         }
+    }
+
+    fn sampled(&mut self, source: &tree::Source, scans: PlanNode, system: SystemSlots) -> Result<PlanNode> {
+        let Some((sample, key)) = source.sample.as_ref().zip(system.key) else { return Ok(scans) };
+        let seed = match &sample.seed {
+            Some(seed) => self.scalar(seed)?,
+            None => {
+                let random = Builtin::resolve("random()", Vec::new(), Type::FLOAT8)?;
+                Scalar::Apply(Operation::Call(Arc::new(random)), Vec::new())
+            }
+        };
+        Ok(scans.under(Step::Sample(Box::new(Sample { percent: self.scalar(&sample.percent)?, seed, key }))))
     }
 
     fn computed(&mut self, source: &tree::Source, relation: &Arc<Relation>, alias: &Text) -> PlanNode {
@@ -108,7 +123,7 @@ impl Planner<'_> {
         let is_target = mode != TableMode::AccessShare;
         let system = SystemSlots {
             table: (is_target || self.survey.table_oids.contains(&source)).then(|| self.table_slot(source)),
-            key: is_target.then(|| self.new_column(&alias, "key")),
+            key: (is_target || self.survey.sampled.contains(&source)).then(|| self.new_column(&alias, "key")),
             row: (mode == TableMode::RowExclusive).then(|| self.new_column(&alias, "row")),
         };
         let mention = Mention { root, alias, slots, system, mode };

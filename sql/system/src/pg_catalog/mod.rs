@@ -12,6 +12,7 @@ pub(super) mod extensions;
 pub(super) mod operators;
 pub(super) mod routines;
 pub(super) mod shared;
+pub(super) mod table_statistics;
 pub(super) mod triggers;
 pub(super) mod types;
 pub(super) mod views;

@@ -64,16 +64,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Statem
         last_value: INT8 = last_value(cx, relation)?,
     }
 
-    pg_stat_user_tables = 12146 for table in of_kinds(cx, "rm").filter(|table| table.space.is_some()) => {
-        relid: OID = table.id,
-        schemaname: NAME = name_of(cx, table.schema),
-        relname: NAME = &table.name,
-        n_live_tup: INT8 = match quorate_context::schema::row_space(table) {
-            Some(space) => cx.wait(cx.engine().space_size(space))?.rows,
-            None => 0,
-        },
-    }
-
     // Placement is in `quorate.tablespaces`: as options here it would make dumps that only Quorate reads.
     pg_tablespace = 1213 for (id, tablespace) in &cx.engine().cluster().config().tablespaces => {
         oid: OID = id.0,
