@@ -6,6 +6,7 @@ use quorate_catalog::Catalog;
 use quorate_catalog::tree::{
     Body, ColumnRef, Expr, ExprKind, Query, Row, SourceId, SubqueryKind, Subscripted, Subscripts,
 };
+use quorate_context::functions::registry;
 use quorate_syntax::ast;
 use quorate_syntax::ast::Subscript;
 use quorate_values::{CastContext, Field, Kind, Result, RowType, Text, Type, bail, error};
@@ -181,6 +182,15 @@ pub(super) fn subscripted(
             slice @ Subscripts::Slice(_) => (slice, element.array(binding.catalog()).unwrap_or(base)),
             indexes => (indexes, element),
         },
+        None if let Some(get) = base.subscripting().and_then(|functions| registry().get(functions.get)) => {
+            let name = base.name(binding.catalog());
+            let key = match written {
+                [Subscript::Index(key)] => expr::bind_expr(binding, key)?,
+                _ => bail!(FEATURE_NOT_SUPPORTED, "{name} allows only one subscript"),
+            };
+            let mismatch = |_, wanted| error!(DATATYPE_MISMATCH, "{name} subscript must have type {wanted}");
+            (Subscripts::Element(vec![coerce::assign(binding, key, get.arguments[1], mismatch)?]), get.result)
+        }
         None if base == Type::JSONB => {
             let keys = written.iter().map(|subscript| json_subscript(binding, subscript));
             (Subscripts::Element(keys.collect::<Result<_>>()?), base)

@@ -11,10 +11,10 @@ use super::{Binder, at, bail_at};
 
 /// PostgreSQL's types that Quorate lacks.
 #[rustfmt::skip]
-const MISSING_TYPES: [&str; 27] = [
-    "box", "circle", "line", "lseg", "path", "point", "polygon", "money", "macaddr", "macaddr8", "xml", "tsvector",
+const MISSING_TYPES: [&str; 23] = [
+    "box", "circle", "line", "lseg", "path", "point", "polygon", "xml", "tsvector",
     "tsquery", "int4range", "int8range", "numrange", "tsrange", "tstzrange", "daterange", "int4multirange",
-    "int8multirange", "nummultirange", "tsmultirange", "tstzmultirange", "datemultirange", "anyrange", "pg_lsn",
+    "int8multirange", "nummultirange", "tsmultirange", "tstzmultirange", "datemultirange", "anyrange",
 ];
 
 impl<'a> Binder<'a> {

@@ -120,9 +120,16 @@ fn place(draft: &mut Draft, extension: InstalledExtension) -> Result<()> {
     }
     let members =
         registry().all().iter().filter(|each| each.extension.is_some_and(|of| of.name == extension.name));
-    let names: std::collections::BTreeSet<_> = members.map(|member| member.name.as_str()).collect();
+    let members: Vec<_> = members.collect();
     draft.put(extension)?;
-    for name in names {
+    for member in members {
+        let name = member.name.as_str();
+        let is_twin = |other: &quorate_values::Function| {
+            other.extension.is_none() && other.arguments == member.arguments
+        };
+        if schema == oids::PG_CATALOG && registry().named(name).any(is_twin) {
+            bail!(DUPLICATE_FUNCTION, "function \"{name}\" already exists with same argument types");
+        }
         // Whoever is creating a function of this name must see the extension, or be seen.
         draft.locks_mut().name(Namespace::Functions(schema), name);
         let catalog = draft.catalog();

@@ -365,6 +365,13 @@ impl Planner<'_> {
             }
         };
         operands.extend(&part.replacement);
+        if let Some(functions) = part.container.ty.base(self.catalog).subscripting() {
+            let signature = if part.replacement.is_some() { functions.set } else { functions.get };
+            let mut builtin =
+                Builtin::resolve(signature, operands.iter().map(|each| each.ty).collect(), Type::UNKNOWN)?;
+            builtin.result = builtin.function.result;
+            return self.over(Operation::Call(Arc::new(builtin)), operands);
+        }
         let jsonb = part.container.ty.base(self.catalog).is(Type::JSONB);
         let subscript = Subscript { jsonb, slice, assigns: part.replacement.is_some() };
         self.over(Operation::Subscript(Arc::new(subscript)), operands)

@@ -1,6 +1,6 @@
 //! The built-in functions and operators, a file for each family.
 
-mod aggregates;
+pub(crate) mod aggregates;
 mod arrays;
 mod bits;
 mod bytea;

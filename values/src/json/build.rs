@@ -70,6 +70,15 @@ impl Writer<'_> {
             Value::Null => self.out.push_str("null"),
             Value::Jsonb(jsonb) => drop(write!(self.out, "{jsonb}")),
             Value::Text(json) if ty.is(Type::JSON) => self.out.push_str(json),
+            Value::Custom(_) if let Some(cast) = crate::types::registered_cast(ty, Type::JSON) => {
+                let call = Call {
+                    args: std::slice::from_ref(value),
+                    types: &[ty],
+                    result: Type::JSON,
+                    env: self.env,
+                };
+                self.out.push_str((cast.body)(&call)?.as_str().unwrap_or("null"));
+            }
             Value::Array(array) => {
                 let element = ty.element(self.env).unwrap_or(Type::TEXT);
                 self.array(array.elements(), array.dimensions(), element, separator)?;

@@ -19,8 +19,9 @@ mod tests;
 
 pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
 pub use edit::assign_subscript;
-pub use parse::validate;
+pub use parse::{is_number, validate};
 pub use path::normalize_path;
+pub use print::Quoted;
 pub(crate) use read::cast_scalar;
 pub use read::subscript;
 

@@ -232,7 +232,7 @@ fn scan_number(bytes: &[u8]) -> (usize, bool) {
     (at, well_formed)
 }
 
-pub(super) fn is_number(text: &str) -> bool {
+pub fn is_number(text: &str) -> bool {
     scan_number(text.as_bytes()) == (text.len(), true)
 }
 

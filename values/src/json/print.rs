@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter, Write};
 use super::binary::{Jsonb, Kind, Node};
 
 /// Prints as a JSON string.
-pub(super) struct Quoted<'a>(pub &'a str);
+pub struct Quoted<'a>(pub &'a str);
 
 impl Display for Quoted<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -20,7 +20,9 @@ pub use refcursor::Refcursor;
 pub(crate) use registered::{
     FAMILIES, form_tagged, install_extensions, installed_extensions, registered_cast, type_tagged,
 };
-pub use registered::{RegisteredCast, RegisteredType, Types, registered_type, registered_types};
+pub use registered::{
+    RegisteredCast, RegisteredType, Subscripting, Types, registered_type, registered_types,
+};
 
 use crate::{Extension, Form, Result, RowType, Text, error};
 
@@ -119,6 +121,11 @@ impl Type {
     /// The extension that declares it, or its elements.
     pub fn extension(self) -> Option<&'static Extension> {
         Extension::owning(self.oid)
+    }
+
+    /// Set for a registered type that takes a subscript.
+    pub fn subscripting(self) -> Option<Subscripting> {
+        registered_type(self.oid).filter(|found| found.info.oid == self.oid)?.subscripting
     }
 
     pub(crate) fn form(self, types: &dyn TypeCatalog) -> Option<&'static Form> {

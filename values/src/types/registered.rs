@@ -14,7 +14,12 @@ use crate::{CastContext, Datum, Extension, Form, Registry, Text, Volatility};
 type Family = (fn(&mut Types), fn(&mut Registry));
 
 /// The registered types that every database has. They take PostgreSQL's oids.
-pub(crate) const FAMILIES: &[Family] = &[(super::refcursor::types, |_| {})];
+pub(crate) const FAMILIES: &[Family] = &[
+    (crate::lsn::types, crate::lsn::functions),
+    (crate::macaddr::types, crate::macaddr::functions),
+    (crate::money::types, crate::money::functions),
+    (super::refcursor::types, |_| {}),
+];
 
 static CORE: LazyLock<Types> = LazyLock::new(|| Types::declared_by(FAMILIES.iter().map(|family| family.0)));
 static EXTENSIONS: OnceLock<(Types, &[&Extension])> = OnceLock::new();
@@ -26,7 +31,17 @@ pub struct RegisteredType {
     pub function_stem: Text,
     /// Values as text, for property tests and fuzzing. Include extremes, and equal values that differ.
     pub samples: &'static [&'static str],
+    pub subscripting: Option<Subscripting>,
     array: TypeInfo,
+}
+
+/// The signatures of the functions behind a type's one subscript.
+#[derive(Clone, Copy)]
+pub struct Subscripting {
+    /// Takes the value and the subscript, and gives the part.
+    pub get: &'static str,
+    /// Takes the new part too, and gives the new value.
+    pub set: &'static str,
 }
 
 pub struct RegisteredCast {
@@ -88,7 +103,13 @@ impl Types {
             assert!(is_new, "type {} or its oid is declared twice", each.name);
         }
         self.by_tag.entry(T::TAG).or_insert(index);
-        self.types.push(RegisteredType { info, function_stem: format!("{name}_").into(), samples, array });
+        self.types.push(RegisteredType {
+            info,
+            function_stem: format!("{name}_").into(),
+            samples,
+            subscripting: None,
+            array,
+        });
         &mut self.types[index]
     }
 

@@ -66,7 +66,7 @@ pub(crate) fn declare_extremes(r: &mut Registry, ty: &str) {
     combinable(r, &format!("max({ty}) -> {ty}"), greatest);
 }
 
-fn combinable<'r>(
+pub(crate) fn combinable<'r>(
     r: &'r mut Registry,
     declaration: &str,
     start: fn() -> Box<dyn Accumulator>,
@@ -123,7 +123,7 @@ struct Fold {
     keeps: Option<Ordering>,
 }
 
-fn fold(step: fn(&Value, &Value) -> Result<Value>) -> Box<dyn Accumulator> {
+pub(crate) fn fold(step: fn(&Value, &Value) -> Result<Value>) -> Box<dyn Accumulator> {
     Box::new(Fold { state: Value::Null, step, keeps: None })
 }
 
