@@ -263,6 +263,7 @@ impl Dependencies {
         self.dependent = Dependent::Index(index.id);
         for key in &index.keys {
             self.collation(key.collation);
+            key.extension.into_iter().for_each(|extension| self.normal(Address::whole(extension)));
             match &key.part {
                 KeyPart::Column(column) => self.columns(table.id, [*column]),
                 KeyPart::Expression { expression, .. } => self.row_expression(table.id, expression),

@@ -70,6 +70,9 @@ pub struct IndexKey {
     pub nulls_first: bool,
     /// The name of its class, unless that is its type's default.
     pub operator_class: Option<String>,
+    /// The fixed id of the extension that declares its class, unless that declares its type too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub extension: Option<Oid>,
     /// As declared. [`Index::collations`] says how the entries lie.
     pub collation: Option<CollationId>,
 }
@@ -100,7 +103,7 @@ impl KeyPart {
 
 impl IndexKey {
     pub fn ascending(part: KeyPart) -> Self {
-        Self { part, descending: false, nulls_first: false, operator_class: None, collation: None }
+        Self { part, descending: false, nulls_first: false, operator_class: None, extension: None, collation: None }
     }
 }
 

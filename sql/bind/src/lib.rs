@@ -64,7 +64,7 @@ use quorate_values::{Environment, Error, Result, Type};
 
 pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
-pub use operator_classes::{class_schema, operator_class};
+pub use operator_classes::{check_accepts, class_schema, operator_class};
 pub use operator_names::{AnyOperator, operator_signature};
 pub use procedures::{ProcedureCall, concrete_type, take_procedure};
 pub use standalone::Place;

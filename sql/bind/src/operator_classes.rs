@@ -1,6 +1,6 @@
 //! Finding operator classes by name and by type.
 
-use quorate_catalog::Oid;
+use quorate_catalog::{Catalog, Oid};
 use quorate_context::indexing;
 use quorate_syntax::ast::Name;
 use quorate_values::index::{Method, OperatorClass, Structure};
@@ -44,8 +44,14 @@ pub fn operator_class(
             method.name
         )
     };
-    if !class.accepts(ty, catalog) {
-        bail!(DATATYPE_MISMATCH, "operator class \"{name}\" does not accept data type {}", ty.name(catalog));
-    }
+    check_accepts(catalog, class, ty)?;
     Ok(Some(class).filter(|class| default.is_none_or(|default| default.oid != class.oid)))
+}
+
+pub fn check_accepts(catalog: &Catalog, class: &OperatorClass, ty: Type) -> Result<()> {
+    if !class.accepts(ty, catalog) {
+        let (class, ty) = (&class.name, ty.name(catalog));
+        bail!(DATATYPE_MISMATCH, "operator class \"{class}\" does not accept data type {ty}");
+    }
+    Ok(())
 }

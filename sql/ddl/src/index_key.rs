@@ -1,9 +1,10 @@
 //! The parts of an index key or a partition key: their expressions, collations and operator classes.
 
-use quorate_bind::{Place, collation, operator_class};
+use quorate_bind::{Place, check_accepts, collation, operator_class};
 use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::ExprKind;
 use quorate_catalog::{Catalog, ColumnNumber, IndexKey, KeyOrdering, KeyPart, Relation};
+use quorate_context::indexing;
 use quorate_syntax::ast;
 use quorate_syntax::ast::IndexElement;
 use quorate_values::index::Method;
@@ -21,7 +22,22 @@ pub(super) fn index_key(
         key_part(draft, table, element, Place::IndexKey(table), method)?;
     let descending = element.descending == Some(true);
     let nulls_first = element.nulls_first.unwrap_or(descending);
-    Ok(IndexKey { part, descending, nulls_first, collation, operator_class })
+    let mut key = IndexKey { part, descending, nulls_first, collation, operator_class, extension: None };
+    settle_class(draft, table, method, &mut key).map(|()| key)
+}
+
+/// Checks a key's class against the type that the key now has, and records which extension it needs.
+pub(super) fn settle_class(draft: &Draft, table: &Relation, method: &Method, key: &mut IndexKey) -> Result<()> {
+    let (catalog, ty) = (draft.catalog(), key.part.ty(table));
+    let recorded = key.operator_class.as_deref().and_then(|name| indexing::declared().class(method, name));
+    match recorded {
+        Some(class) => check_accepts(catalog, class, ty)?,
+        None => operator_class(draft.binder(), method, None, ty).map(drop)?,
+    }
+    let class = recorded.or_else(|| indexing::declared().default_class(method, ty, catalog));
+    let of_type = ty.base(catalog).extension().map(|extension| extension.oid);
+    key.extension = class.and_then(|class| Some(class.extension?.oid)).filter(|id| Some(*id) != of_type);
+    Ok(())
 }
 
 /// Binds one part of an index key or partition key, and gives what its definition must say of its order.

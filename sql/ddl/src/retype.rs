@@ -180,7 +180,7 @@ fn rebind_readers(draft: &mut Draft, old: &Relation, number: ColumnNumber) -> Re
         }
     }
     for index in &mut table.indexes {
-        let mut is_stale = false;
+        let (mut is_stale, method) = (false, quorate_context::indexing::method(index));
         if let Some(predicate) = &mut index.predicate {
             is_stale |= rebind(predicate, Place::IndexPredicate(&new))?;
         }
@@ -189,7 +189,7 @@ fn rebind_readers(draft: &mut Draft, old: &Relation, number: ColumnNumber) -> Re
                 is_stale |= rebind(expression, Place::IndexKey(&new))?;
                 *ty = expression.ty;
             }
-            index_key::check_ordered(draft.catalog(), key.part.ty(&new))?;
+            index_key::settle_class(draft, &new, method, key)?;
         }
         if is_stale {
             super::index::discard_entries(index);

@@ -7,7 +7,10 @@ use quorate_catalog::{
     ColumnNumber, Constraint, ConstraintKind, Deferral, DomainCheck, ForeignKey, Index, IndexKey, KeyPart,
     ReferentialAction, Relation, RelationKind,
 };
+use quorate_bind::class_schema;
+use quorate_context::indexing;
 use quorate_values::Result;
+use quorate_values::index::Method;
 use quorate_values::encoding::text::quote_identifier;
 
 use super::names::collate_clause;
@@ -25,7 +28,7 @@ impl<'a> Deparser<'a> {
         }
         self.push(&format!(" USING {} ", index.method.name()));
         self.enclosed(true, |this| {
-            this.separated(", ", &index.keys, |this, key| this.index_key(table, key))
+            this.separated(", ", &index.keys, |this, key| this.index_key(table, index, key))
         })?;
         self.included(table, index);
         self.push(if index.nulls_not_distinct { " NULLS NOT DISTINCT" } else { "" });
@@ -81,8 +84,8 @@ impl<'a> Deparser<'a> {
         Ok(())
     }
 
-    fn index_key(&mut self, table: &Relation, key: &'a IndexKey) -> Result<()> {
-        self.declared_key(table, (&key.part, key.collation, key.operator_class.as_deref()))?;
+    fn index_key(&mut self, table: &Relation, index: &Index, key: &'a IndexKey) -> Result<()> {
+        self.declared_key(table, indexing::method(index), (&key.part, key.collation, key.operator_class.as_deref()))?;
         self.direction(key.descending, key.nulls_first);
         Ok(())
     }
@@ -91,6 +94,7 @@ impl<'a> Deparser<'a> {
     pub(super) fn declared_key(
         &mut self,
         table: &Relation,
+        method: &Method,
         (part, collation, class): (&'a KeyPart, Option<CollationId>, Option<&str>),
     ) -> Result<()> {
         self.key_part(table, part)?;
@@ -98,8 +102,9 @@ impl<'a> Deparser<'a> {
             self.push(&collate_clause(self.names, collation)?);
         }
         if let Some(class) = class {
-            self.push(" ");
-            self.identifier(class);
+            let schema = indexing::declared().class(method, class).and_then(|it| class_schema(self.names, it));
+            let is_visible = schema.is_none_or(|schema| self.names.search_path.schemas.contains(&schema));
+            self.push(&format!(" {}", self.names.qualified(schema.unwrap_or_default(), class, is_visible)));
         }
         Ok(())
     }
