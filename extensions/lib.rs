@@ -1,9 +1,12 @@
 //! The extensions that a database can create, a folder for each.
 
+mod btree_gin;
+mod btree_gist;
 mod citext;
 mod fuzzystrmatch;
 mod hstore;
 mod ltree;
+mod pg_trgm;
 mod pgcrypto;
 #[cfg(test)]
 mod tests;
@@ -21,6 +24,9 @@ static ALL: &[&Extension] = &[
     &unaccent::EXTENSION,      // 14080
     &fuzzystrmatch::EXTENSION, // 14100
     &ltree::EXTENSION,         // 14120
+    &pg_trgm::EXTENSION,       // 14200
+    &btree_gin::EXTENSION,     // 14220
+    &btree_gist::EXTENSION,    // 14240
 ];
 
 /// The parameter of PostgreSQL's GiST classes that keep signatures. Here it has no effect.

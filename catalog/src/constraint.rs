@@ -37,6 +37,10 @@ pub enum ConstraintKind {
     ForeignKey(ForeignKey),
     /// That of a constraint trigger.
     Trigger,
+    /// Needs version 2. The index has the operators.
+    Exclusion {
+        index: Oid,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,10 +95,12 @@ impl Constraint {
         }
     }
 
-    /// The index that enforces a primary key or unique constraint.
+    /// The index that enforces a primary key, or a unique or exclusion constraint.
     pub fn index(&self) -> Option<Oid> {
         match self.kind {
-            ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => Some(index),
+            ConstraintKind::PrimaryKey { index }
+            | ConstraintKind::Unique { index }
+            | ConstraintKind::Exclusion { index } => Some(index),
             _ => None,
         }
     }

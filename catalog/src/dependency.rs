@@ -286,7 +286,9 @@ impl Dependencies {
             }
             match &constraint.kind {
                 ConstraintKind::Check(condition) => self.row_expression(table.id, condition),
-                ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => {
+                ConstraintKind::PrimaryKey { index }
+                | ConstraintKind::Unique { index }
+                | ConstraintKind::Exclusion { index } => {
                     self.automatic(Address::whole(*index));
                     self.dependent = Dependent::Index(*index);
                     self.automatic(Address::whole(constraint.id));

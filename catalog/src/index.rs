@@ -7,7 +7,7 @@ use crate::collation::{CollationId, KeyCollations};
 use crate::tree::Expr;
 use crate::{ColumnNumber, Deferral, Oid, SpaceId};
 
-/// An ordered index, kept in its table's tablespace.
+/// An index, kept in its table's tablespace.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Index {
@@ -22,6 +22,9 @@ pub struct Index {
     pub unique: bool,
     pub nulls_not_distinct: bool,
     pub primary: bool,
+    /// For an exclusion constraint, the symbol of each key's operator.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub exclusion: Vec<String>,
     /// That of its constraint. A deferrable unique index may hold duplicates for a while.
     pub deferral: Deferral,
     /// `None` if it is the clustering index, or if the table is partitioned.
@@ -38,7 +41,7 @@ pub struct Index {
     pub comment: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum IndexMethod {
     #[default]
     Btree,
@@ -46,18 +49,22 @@ pub enum IndexMethod {
     Hash,
     /// Inverted: a row has an entry for each [term](quorate_values::index) of its keys.
     Gin,
+    /// Any other declared method. Needs version 2.
+    Named(String),
 }
 
 impl IndexMethod {
-    pub fn named(name: &str) -> Option<IndexMethod> {
-        [Self::Btree, Self::Hash, Self::Gin].into_iter().find(|method| method.name() == name)
+    pub fn named(name: &str) -> IndexMethod {
+        let first = [Self::Btree, Self::Hash, Self::Gin].into_iter().find(|method| method.name() == name);
+        first.unwrap_or_else(|| Self::Named(name.to_owned()))
     }
 
-    pub fn name(self) -> &'static str {
+    pub fn name(&self) -> &str {
         match self {
             Self::Btree => "btree",
             Self::Hash => "hash",
             Self::Gin => "gin",
+            Self::Named(name) => name,
         }
     }
 }
@@ -70,6 +77,9 @@ pub struct IndexKey {
     pub nulls_first: bool,
     /// The name of its class, unless that is its type's default.
     pub operator_class: Option<String>,
+    /// The parameters of its class; recorded for dumps.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub class_options: Vec<(String, String)>,
     /// The fixed id of the extension that declares its class, unless that declares its type too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub extension: Option<Oid>,
@@ -103,11 +113,32 @@ impl KeyPart {
 
 impl IndexKey {
     pub fn ascending(part: KeyPart) -> Self {
-        Self { part, descending: false, nulls_first: false, operator_class: None, extension: None, collation: None }
+        Self {
+            part,
+            descending: false,
+            nulls_first: false,
+            operator_class: None,
+            class_options: Vec::new(),
+            extension: None,
+            collation: None,
+        }
     }
 }
 
 impl Index {
+    pub fn excludes(&self) -> bool {
+        !self.exclusion.is_empty()
+    }
+
+    /// What it has that the first release could not read, if anything.
+    pub fn newer_feature(&self) -> Option<String> {
+        match &self.method {
+            _ if self.excludes() => Some("an exclusion constraint".to_owned()),
+            IndexMethod::Named(name) => Some(format!("access method {name}")),
+            _ => None,
+        }
+    }
+
     /// Whether the table's rows are keyed by this index: always plain columns, ascending, not null.
     pub fn clusters(&self) -> bool {
         self.primary && self.deferral == Deferral::NotDeferrable

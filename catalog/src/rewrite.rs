@@ -163,7 +163,9 @@ impl Renumbering<'_> {
             self.ids([&mut constraint.id].into_iter().chain(&mut constraint.parent));
             match &mut constraint.kind {
                 ConstraintKind::Check(_) | ConstraintKind::Trigger => {}
-                ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => self.ids([index]),
+                ConstraintKind::PrimaryKey { index }
+                | ConstraintKind::Unique { index }
+                | ConstraintKind::Exclusion { index } => self.ids([index]),
                 ConstraintKind::ForeignKey(key) => {
                     self.ids([&mut key.referenced_table, &mut key.referenced_index])
                 }

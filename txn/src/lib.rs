@@ -54,6 +54,7 @@ pub use hooks::{Hooks, Program, Pushdown};
 pub use ids::{CatalogVersion, ProcessId, Space, TxnId};
 pub use inspect::{Deadlock, DeadlockMember, InDoubt, LockRow, LockTarget, Stat};
 pub use lineage::Fate;
+pub use locks::Region;
 pub use mode::{AdvisoryKey, AdvisoryLock, AdvisoryScope, LockMode, RowMode, TableLock, TableMode, Wait};
 pub use options::{Options, PlantedFaults};
 pub use page::{KeyRange, Page};

@@ -53,7 +53,7 @@ impl KeyRange {
     }
 
     /// Leaves out the keys that a scan has covered once it has examined `key`.
-    pub(crate) fn pass(&mut self, key: &[u8], reverse: bool) {
+    pub fn pass(&mut self, key: &[u8], reverse: bool) {
         if reverse {
             self.end = Some(Bytes::copy_from_slice(key));
         } else {

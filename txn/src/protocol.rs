@@ -208,6 +208,8 @@ pub(crate) enum Action {
         after: Point,
         view: ReadView,
     },
+    /// Needs version 2.
+    LockRegions(SpaceId, Vec<crate::Region>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -37,6 +37,16 @@ pub trait Environment: TypeCatalog {
         Charset::default()
     }
 
+    /// A setting as SHOW prints it.
+    fn setting(&self, _name: &str) -> Option<&str> {
+        None
+    }
+
+    /// Changes a setting for the session's later statements.
+    fn set_setting(&self, name: &str, _value: &str) -> Result<()> {
+        Err(Error::unsupported(format_args!("setting {name} here")))
+    }
+
     /// When the transaction started: the value of `now()`.
     fn transaction_start(&self) -> Timestamp {
         Timestamp::now()

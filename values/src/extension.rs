@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use crate::types::Types;
-use crate::{Oid, Registry};
+use crate::{Environment, Oid, Registry};
 
 /// The oids of extensions and of their types. Some drivers take a type below 10000 to be one of PostgreSQL's own.
 pub const EXTENSION_OIDS: Range<Oid> = 14_000..15_000;
@@ -24,6 +24,22 @@ pub struct Extension {
     pub trusted: bool,
     pub types: fn(&mut Types),
     pub functions: fn(&mut Registry),
+    pub settings: &'static [Setting],
+}
+
+/// A number that sessions may set. Its name starts with the extension's and a dot.
+#[derive(Debug)]
+pub struct Setting {
+    pub name: &'static str,
+    pub default: &'static str,
+    pub min: f64,
+    pub max: f64,
+}
+
+impl Setting {
+    pub fn value(&self, env: &dyn Environment) -> f64 {
+        env.setting(self.name).unwrap_or(self.default).parse().unwrap_or(self.min)
+    }
 }
 
 impl Extension {
@@ -36,6 +52,7 @@ impl Extension {
         trusted: true,
         types: |_| {},
         functions: |_| {},
+        settings: &[],
     };
 
     /// Makes the extensions available to this process. Only the first call has an effect.

@@ -13,6 +13,7 @@ mod demo;
 mod differential;
 mod dumps;
 mod durability;
+mod exclusions;
 mod formats;
 mod function_statements;
 mod harness;

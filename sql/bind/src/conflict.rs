@@ -33,6 +33,9 @@ pub(super) fn on_conflict<'a>(
         Arbiter::Any => vec![],
         Arbiter::Constraint(name) => {
             let index = constraint_index(table, name)?;
+            if written.update.is_some() && table.index(index).is_some_and(Index::excludes) {
+                bail!(WRONG_OBJECT_TYPE, "ON CONFLICT DO UPDATE not supported with exclusion constraints");
+            }
             for column in expand::arbiter_columns(binding.catalog(), index) {
                 binding.need(target.table().id, Privileges::SELECT, Some(column));
             }

@@ -37,6 +37,14 @@ impl Environment for Context {
         self.settings().client_encoding
     }
 
+    fn setting(&self, name: &str) -> Option<&str> {
+        self.settings().get(name)
+    }
+
+    fn set_setting(&self, name: &str, value: &str) -> Result<()> {
+        self.session.set(name, Some(value), crate::settings::SetFor::Session)
+    }
+
     fn transaction_start(&self) -> Timestamp {
         self.session.status.start()
     }

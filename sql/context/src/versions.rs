@@ -5,7 +5,7 @@
 //! version, so a new type or function needs no entry.
 
 use quorate_catalog::tree::{BuiltinUse, Node, NodeMut};
-use quorate_catalog::{Object, Oid, oids};
+use quorate_catalog::{Index, Object, Oid, oids};
 use quorate_replication::ClusterVersion;
 use quorate_values::{Result, Standalone, Type, bail};
 
@@ -67,7 +67,13 @@ pub fn check_storable(cx: &Context, object: &Object) -> Result<()> {
     if cx.cluster().version() < ClusterVersion::V2 && has_sample(object) {
         return require_v2(cx, "TABLESAMPLE in a definition");
     }
-    match first_unknown(cx, |report| object.builtins(report)) {
+    let of_index = match object {
+        Object::Relation(table) if cx.cluster().version() < NEWEST => {
+            table.indexes.iter().find_map(Index::newer_feature)
+        }
+        _ => None,
+    };
+    match of_index.or_else(|| first_unknown(cx, |report| object.builtins(report))) {
         Some(unknown) => bail!(
             FEATURE_NOT_SUPPORTED,
             "{unknown} cannot be used in \"{}\" until every node has been upgraded",

@@ -44,7 +44,9 @@ fn pass(action: &TableAction) -> Pass {
         },
         TableAction::AddColumn { .. } => Pass::AddColumn,
         TableAction::AddConstraint(constraint) => match constraint.body {
-            ConstraintBody::Key(_) | ConstraintBody::KeyOfIndex { .. } => Pass::AddKey,
+            ConstraintBody::Key(_) | ConstraintBody::KeyOfIndex { .. } | ConstraintBody::Exclusion(_) => {
+                Pass::AddKey
+            }
             ConstraintBody::Check(_) | ConstraintBody::ForeignKey(_) => Pass::AddConstraint,
         },
         _ => Pass::Other,

@@ -32,6 +32,9 @@ pub(super) fn add_constraint(
         ConstraintBody::KeyOfIndex { primary, index } => {
             return key_constraint::add_key_of_index(draft, &table, definition, *primary, index);
         }
+        ConstraintBody::Exclusion(exclusion) => {
+            return super::exclusion::add_exclusion(draft, &table, definition, exclusion);
+        }
         ConstraintBody::ForeignKey(key) => {
             return foreign_key::add_foreign_key(draft, &table, definition, key, reach);
         }

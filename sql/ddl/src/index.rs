@@ -1,8 +1,8 @@
 //! Defining and renaming indexes.
 
 use quorate_bind::{Place, index_column_names};
-use quorate_catalog::{Catalog, Index, KeyPart, Namespace, Oid, Relation, RelationKind};
-use quorate_syntax::ddl::CreateIndex;
+use quorate_catalog::{Catalog, Index, IndexMethod, KeyPart, Namespace, Oid, Relation, RelationKind};
+use quorate_syntax::ddl::{CreateIndex, IndexDefinition};
 use quorate_txn::TableMode;
 use quorate_values::{Result, bail, error};
 
@@ -49,29 +49,10 @@ pub(super) fn create_index(draft: &mut Draft, statement: &CreateIndex) -> Result
     temporary::check_not_foreign_temporary(draft, &table, "create indexes on")?;
     lookup::require_create_in(draft, table.schema)?;
     draft.locks_mut().table(&table, TableMode::Share);
-    placement::check_index_tablespace(draft, &table, statement.tablespace.as_deref())?;
-    let ((method, stored), predicate) = (index_method(statement)?, statement.predicate.as_ref());
-    let mut index = Index {
+    let index = Index {
         name: statement.name.clone().unwrap_or_default(),
-        method: stored,
-        predicate: predicate
-            .map(|predicate| draft.binder().expression(predicate, Place::IndexPredicate(&table)))
-            .transpose()?,
-        keys: statement
-            .keys
-            .iter()
-            .map(|key| index_key::index_key(draft, &table, key, method))
-            .collect::<Result<_>>()?,
-        include: statement
-            .include
-            .iter()
-            .map(|column| included_column(&table, column))
-            .collect::<Result<_>>()?,
-        unique: statement.unique,
-        nulls_not_distinct: statement.nulls_not_distinct,
-        ..Index::default()
+        ..bind_index(draft, &table, &statement.index)?
     };
-    set_index_options(&mut index, &statement.options)?;
     if if_exists::skips_existing(
         draft,
         statement.if_not_exists,
@@ -82,6 +63,33 @@ pub(super) fn create_index(draft: &mut Draft, statement: &CreateIndex) -> Result
     }
     let reach = if statement.table.only { Reach::Only } else { Reach::Family };
     define_index(draft, table.id, index, Enforces::Nothing, reach).map(Some)
+}
+
+/// The index that a definition describes. It has no name or id yet.
+pub(super) fn bind_index(draft: &mut Draft, table: &Relation, definition: &IndexDefinition) -> Result<Index> {
+    placement::check_index_tablespace(draft, table, definition.tablespace.as_deref())?;
+    let (method, predicate) = (index_method(definition)?, definition.predicate.as_ref());
+    let mut index = Index {
+        method: IndexMethod::named(method.name),
+        predicate: predicate
+            .map(|predicate| draft.binder().expression(predicate, Place::IndexPredicate(table)))
+            .transpose()?,
+        keys: definition
+            .keys
+            .iter()
+            .map(|key| index_key::index_key(draft, table, key, method))
+            .collect::<Result<_>>()?,
+        include: definition
+            .include
+            .iter()
+            .map(|column| included_column(table, column))
+            .collect::<Result<_>>()?,
+        unique: definition.unique,
+        nulls_not_distinct: definition.nulls_not_distinct,
+        ..Index::default()
+    };
+    set_index_options(&mut index, &definition.options)?;
+    Ok(index)
 }
 
 /// Adds an index to a table and to its partitions, choosing its name if it has none.
@@ -124,6 +132,9 @@ fn choose_index_name(catalog: &Catalog, table: &Relation, index: &Index, enforce
         Enforces::Constraint if index.primary => {
             naming::choose_name(catalog, &free_in, &table.name, &[], "pkey")
         }
+        Enforces::Constraint if index.excludes() => {
+            naming::choose_name(catalog, &free_in, &table.name, &columns, "excl")
+        }
         Enforces::Constraint => naming::choose_name(catalog, &free_in, &table.name, &columns, "key"),
         Enforces::Nothing => naming::choose_name(catalog, &free_in[..1], &table.name, &columns, "idx"),
     }
@@ -162,6 +173,9 @@ pub(super) fn check_shape(table: &Relation, index: &Index) -> Result<()> {
     }
     if index.primary && table.primary_key().is_some() {
         bail!(INVALID_TABLE_DEFINITION, "multiple primary keys for table \"{}\" are not allowed", table.name);
+    }
+    if index.excludes() && table.partitioning.is_some() {
+        bail!(FEATURE_NOT_SUPPORTED, "exclusion constraints are not supported on partitioned tables");
     }
     // Each partition enforces uniqueness alone, so equal keys must meet in one.
     let noun = if index.primary { "PRIMARY KEY" } else { "UNIQUE" };

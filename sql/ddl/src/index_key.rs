@@ -22,12 +22,33 @@ pub(super) fn index_key(
         key_part(draft, table, element, Place::IndexKey(table), method)?;
     let descending = element.descending == Some(true);
     let nulls_first = element.nulls_first.unwrap_or(descending);
-    let mut key = IndexKey { part, descending, nulls_first, collation, operator_class, extension: None };
+    let mut key = IndexKey {
+        part,
+        descending,
+        nulls_first,
+        collation,
+        operator_class,
+        class_options: Vec::new(),
+        extension: None,
+    };
+    if let Some(name) = element.operator_class.as_ref().filter(|_| !element.class_options.is_empty()) {
+        let known = indexing::declared().class(method, &name.name).map_or(&[][..], |class| class.parameters);
+        if known.is_empty() {
+            bail!(INVALID_PARAMETER_VALUE, "operator class {} has no options", name.name);
+        }
+        super::options::set_parameters(&mut key.class_options, &element.class_options, known)?;
+        key.operator_class = Some(name.name.clone());
+    }
     settle_class(draft, table, method, &mut key).map(|()| key)
 }
 
 /// Checks a key's class against the type that the key now has, and records which extension it needs.
-pub(super) fn settle_class(draft: &Draft, table: &Relation, method: &Method, key: &mut IndexKey) -> Result<()> {
+pub(super) fn settle_class(
+    draft: &Draft,
+    table: &Relation,
+    method: &Method,
+    key: &mut IndexKey,
+) -> Result<()> {
     let (catalog, ty) = (draft.catalog(), key.part.ty(table));
     let recorded = key.operator_class.as_deref().and_then(|name| indexing::declared().class(method, name));
     match recorded {

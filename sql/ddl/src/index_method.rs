@@ -1,18 +1,14 @@
 //! Which indexes each access method can make.
 
-use quorate_catalog::IndexMethod;
 use quorate_context::indexing;
-use quorate_syntax::ddl::CreateIndex;
+use quorate_syntax::ddl::IndexDefinition;
 use quorate_values::index::Method;
 use quorate_values::{Result, bail};
 
 /// The statement's access method, if it can make such an index.
-pub(super) fn index_method(statement: &CreateIndex) -> Result<(&'static Method, IndexMethod)> {
+pub(super) fn index_method(statement: &IndexDefinition) -> Result<&'static Method> {
     let name = statement.method.as_deref().unwrap_or("btree");
-    let Some((method, stored)) = indexing::declared().method(name).zip(IndexMethod::named(name)) else {
-        if matches!(name, "gist" | "spgist" | "brin") {
-            bail!(FEATURE_NOT_SUPPORTED, "index access method \"{name}\" is not supported");
-        }
+    let Some(method) = indexing::declared().method(name) else {
         bail!(UNDEFINED_OBJECT, "access method \"{name}\" does not exist")
     };
     let keys = &statement.keys;
@@ -27,6 +23,6 @@ pub(super) fn index_method(statement: &CreateIndex) -> Result<(&'static Method, 
         Some((.., feature)) => {
             bail!(FEATURE_NOT_SUPPORTED, "access method \"{name}\" does not support {feature}")
         }
-        None => Ok((method, stored)),
+        None => Ok(method),
     }
 }

@@ -5,7 +5,7 @@
 
 use quorate_bind::collation::order_of_key;
 use quorate_catalog::collation::{CollationId, KeyCollations};
-use quorate_catalog::{Catalog, Index, KeyPart, Oid, PartitionStrategy, Partitioning, Relation};
+use quorate_catalog::{Catalog, Index, IndexKey, KeyPart, Oid, PartitionStrategy, Partitioning, Relation};
 use quorate_context::indexing;
 use quorate_values::collation::Collation;
 use quorate_values::{Result, bail, error};
@@ -35,11 +35,14 @@ pub(super) fn settle(draft: &mut Draft) -> Result<()> {
 }
 
 fn of_index(catalog: &Catalog, table: &Relation, index: &Index) -> Result<KeyCollations> {
-    if indexing::is_inverted(index) {
-        return Ok(KeyCollations::default());
-    }
+    // A class that makes terms of its own is given the text itself.
+    let is_plain =
+        |key: &IndexKey| indexing::key_class(catalog, table, index, key).is_some_and(|it| !it.is_ordered());
     let keys = index.keys.iter().map(|key| (&key.part, key.collation, key.operator_class.as_deref()));
-    of_keys(catalog, table, keys, indexing::method(index).can_order)
+    let all = of_keys(catalog, table, keys, indexing::method(index).can_order)?;
+    let kept =
+        index.keys.iter().enumerate().map(|(at, key)| all.of_key(at).filter(|_| !is_plain(key)).cloned());
+    Ok(KeyCollations::new(kept.collect()))
 }
 
 pub(super) fn of_partitioning(

@@ -97,7 +97,9 @@ pub(super) fn add_key_of_index(
 pub(super) fn add_constraint_of(draft: &mut Draft, id: Oid, index: &Index, reach: Reach) -> Result<()> {
     let table = draft.relation(id)?;
     let mut kind = ConstraintKind::Unique { index: index.id };
-    if index.primary {
+    if index.excludes() {
+        kind = ConstraintKind::Exclusion { index: index.id };
+    } else if index.primary {
         kind = ConstraintKind::PrimaryKey { index: index.id };
         for number in index.key_columns().unwrap_or_default() {
             alter_column::set_not_null(draft, id, &table.column(number).name, reach)?;

@@ -23,6 +23,7 @@ mod domain;
 mod draft;
 mod drop;
 mod event_trigger;
+mod exclusion;
 mod extension;
 mod foreign_key;
 mod function;

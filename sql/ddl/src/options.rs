@@ -5,7 +5,7 @@ use quorate_context::indexing;
 use quorate_syntax::ddl::Options;
 use quorate_values::encoding::text;
 use quorate_values::index::{Allowed, Parameter};
-use quorate_values::{Result, Standalone, Type, bail};
+use quorate_values::{Result, Standalone, Type, bail, error};
 
 #[rustfmt::skip]
 const TABLE_PARAMETERS: &[&str] = &[
@@ -44,12 +44,20 @@ pub(super) fn reset_options(recorded: &mut Options, options: &Options) {
 
 pub(super) fn set_index_options(index: &mut Index, options: &Options) -> Result<()> {
     let known = indexing::method(index).parameters;
-    merge(&mut index.options, options, |name, value| check_parameter(known, name, value))
+    set_parameters(&mut index.options, options, known)
+}
+
+pub(super) fn set_parameters(recorded: &mut Options, options: &Options, known: &[Parameter]) -> Result<()> {
+    merge(recorded, options, |name, value| check_parameter(known, name, value))
 }
 
 fn check_parameter(known: &[Parameter], name: &str, value: &str) -> Option<Result<()>> {
     Some(match known.iter().find(|parameter| parameter.name == name)?.allowed {
         Allowed::Boolean => boolean(name, value).map(drop),
+        Allowed::Words(words) if words.iter().any(|word| word.eq_ignore_ascii_case(value)) => Ok(()),
+        Allowed::Words(_) => {
+            Err(error!(INVALID_PARAMETER_VALUE, "invalid value for enum option \"{name}\": {value}"))
+        }
         Allowed::Number(least, greatest) => check_number(name, value, least..=greatest),
     })
 }

@@ -87,7 +87,7 @@ fn complete_index(draft: &mut Draft, id: Oid) -> Result<()> {
 /// Whether a partition's own index can be its part of the parent's.
 fn can_serve(table: &Relation, own: &Index, wanted: &Index, enforces: Enforces) -> bool {
     (&own.keys, &own.include, &own.predicate) == (&wanted.keys, &wanted.include, &wanted.predicate)
-        && (own.unique, own.nulls_not_distinct, own.method, own.deferral)
-            == (wanted.unique, wanted.nulls_not_distinct, wanted.method, wanted.deferral)
+        && (own.unique, own.nulls_not_distinct, &own.method, &own.exclusion, own.deferral)
+            == (wanted.unique, wanted.nulls_not_distinct, &wanted.method, &wanted.exclusion, wanted.deferral)
         && (enforces == Enforces::Nothing || Enforces::of(table, own) == enforces)
 }

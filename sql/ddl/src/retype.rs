@@ -191,6 +191,7 @@ fn rebind_readers(draft: &mut Draft, old: &Relation, number: ColumnNumber) -> Re
             }
             index_key::settle_class(draft, &new, method, key)?;
         }
+        super::exclusion::check_operators(draft.catalog(), &new, index)?;
         if is_stale {
             super::index::discard_entries(index);
         }

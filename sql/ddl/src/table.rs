@@ -273,7 +273,7 @@ pub(super) fn constraint_order(definition: &ConstraintDefinition) -> u8 {
     match &definition.body {
         ConstraintBody::Check(_) => 0,
         ConstraintBody::Key(key) if key.primary => 1,
-        ConstraintBody::Key(_) | ConstraintBody::KeyOfIndex { .. } => 2,
+        ConstraintBody::Key(_) | ConstraintBody::KeyOfIndex { .. } | ConstraintBody::Exclusion(_) => 2,
         ConstraintBody::ForeignKey(_) => 3,
     }
 }

@@ -1,5 +1,6 @@
 //! The definitions of indexes and constraints.
 
+use quorate_bind::class_schema;
 use quorate_bind::collation::of_key;
 use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{Expr, ExprKind};
@@ -7,11 +8,10 @@ use quorate_catalog::{
     ColumnNumber, Constraint, ConstraintKind, Deferral, DomainCheck, ForeignKey, Index, IndexKey, KeyPart,
     ReferentialAction, Relation, RelationKind,
 };
-use quorate_bind::class_schema;
 use quorate_context::indexing;
 use quorate_values::Result;
-use quorate_values::index::Method;
 use quorate_values::encoding::text::quote_identifier;
+use quorate_values::index::Method;
 
 use super::names::collate_clause;
 use super::{Deparser, dangling};
@@ -32,10 +32,7 @@ impl<'a> Deparser<'a> {
         })?;
         self.included(table, index);
         self.push(if index.nulls_not_distinct { " NULLS NOT DISTINCT" } else { "" });
-        if !index.options.is_empty() {
-            let options: Vec<_> = index.options.iter().map(|(name, value)| option(name, value)).collect();
-            self.push(&format!(" WITH ({})", options.join(", ")));
-        }
+        self.options(" WITH ", &index.options);
         self.predicate(index)
     }
 
@@ -85,7 +82,12 @@ impl<'a> Deparser<'a> {
     }
 
     fn index_key(&mut self, table: &Relation, index: &Index, key: &'a IndexKey) -> Result<()> {
-        self.declared_key(table, indexing::method(index), (&key.part, key.collation, key.operator_class.as_deref()))?;
+        self.declared_key(
+            table,
+            indexing::method(index),
+            (&key.part, key.collation, key.operator_class.as_deref()),
+        )?;
+        self.options(" ", &key.class_options);
         self.direction(key.descending, key.nulls_first);
         Ok(())
     }
@@ -102,11 +104,36 @@ impl<'a> Deparser<'a> {
             self.push(&collate_clause(self.names, collation)?);
         }
         if let Some(class) = class {
-            let schema = indexing::declared().class(method, class).and_then(|it| class_schema(self.names, it));
+            let schema =
+                indexing::declared().class(method, class).and_then(|it| class_schema(self.names, it));
             let is_visible = schema.is_none_or(|schema| self.names.search_path.schemas.contains(&schema));
             self.push(&format!(" {}", self.names.qualified(schema.unwrap_or_default(), class, is_visible)));
         }
         Ok(())
+    }
+
+    fn options(&mut self, lead: &str, options: &[(String, String)]) {
+        if !options.is_empty() {
+            let options: Vec<_> = options.iter().map(|(name, value)| option(name, value)).collect();
+            self.push(&format!("{lead}({})", options.join(", ")));
+        }
+    }
+
+    fn exclusion(&mut self, table: &Relation, index: &'a Index) -> Result<()> {
+        self.push(&format!("EXCLUDE USING {} ", index.method.name()));
+        self.enclosed(true, |this| {
+            this.separated(", ", index.keys.iter().zip(&index.exclusion), |this, (key, symbol)| {
+                this.index_key(table, index, key)?;
+                let of_type = key.part.ty(table).base(this.names.catalog).extension();
+                this.push(&format!(" WITH {}", this.operator_name(symbol, of_type)));
+                Ok(())
+            })
+        })?;
+        self.included(table, index);
+        self.options(" WITH ", &index.options);
+        let Some(predicate) = &index.predicate else { return Ok(()) };
+        self.push(" WHERE ");
+        self.enclosed(true, |this| this.bare(predicate))
     }
 
     fn included(&mut self, table: &Relation, index: &Index) {
@@ -132,6 +159,9 @@ impl<'a> Deparser<'a> {
                 self.push(if index.nulls_not_distinct { "NULLS NOT DISTINCT " } else { "" });
                 self.columns(table, &index.key_columns().unwrap_or_default());
                 self.included(table, index);
+            }
+            ConstraintKind::Exclusion { index } => {
+                self.exclusion(table, table.index(*index).ok_or_else(|| dangling("index"))?)?;
             }
             ConstraintKind::ForeignKey(key) => self.foreign_key(table, key)?,
             ConstraintKind::Trigger => self.push("TRIGGER"),

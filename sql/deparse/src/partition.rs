@@ -16,7 +16,9 @@ impl<'a> Deparser<'a> {
             PartitionStrategy::Hash => "HASH ",
         });
         self.enclosed(true, |this| {
-            this.separated(", ", partitioning.declared_keys(), |this, key| this.declared_key(table, quorate_context::indexing::btree(), key))
+            this.separated(", ", partitioning.declared_keys(), |this, key| {
+                this.declared_key(table, quorate_context::indexing::btree(), key)
+            })
         })?;
         Ok(self.out)
     }

@@ -21,6 +21,7 @@ mod join;
 mod key_table;
 pub mod language;
 mod lone;
+mod matcher;
 pub mod pool;
 mod pushdown;
 mod reader;

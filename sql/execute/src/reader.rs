@@ -13,6 +13,7 @@ use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
 
 use super::Run;
+use super::matcher::{Found, Matcher};
 use super::span::Span;
 
 /// The most keys, and the most ranges, that one action asks for.
@@ -91,6 +92,8 @@ pub(super) struct Reader<'p> {
     spans: VecDeque<(usize, Span)>,
     /// Ranges whose first page has been fetched, with that page until it is taken.
     open: VecDeque<(usize, quorate_txn::Scan, Option<Page>)>,
+    /// The search that is under way, and its tag.
+    matcher: Option<(usize, Box<Matcher>)>,
     /// How many keys or ranges to ask for next. It starts small if a limit may stop the scan.
     appetite: usize,
     /// Index entries whose rows are still to be fetched.
@@ -109,6 +112,7 @@ impl<'p> Reader<'p> {
             program: program(scan, run)?,
             spans,
             open,
+            matcher: None,
             appetite,
             entries,
             rows,
@@ -146,6 +150,15 @@ impl<'p> Reader<'p> {
                 self.rows = self.fetch_rows(cx)?;
                 continue;
             }
+            if let Some((tag, matcher)) = &mut self.matcher {
+                let batch = |page| Batch { page, tags: vec![*tag], ..Batch::default() };
+                match matcher.next(cx)? {
+                    Some(Found::Entries(page)) => self.entries = batch(page),
+                    Some(Found::Rows(page)) => self.rows = batch(page),
+                    None => self.matcher = None,
+                }
+                continue;
+            }
             let Some(batch) = self.next_batch(cx)? else { return Ok(false) };
             *(if fetches_rows { &mut self.entries } else { &mut self.rows }) = batch;
         }
@@ -173,6 +186,11 @@ impl<'p> Reader<'p> {
                 None => return Ok(None),
                 Some((_, Span::Key(_))) => return self.get_keys(cx).map(Some),
                 Some((_, Span::Range(_))) => self.open_ranges(cx)?,
+                Some((tag, Span::Search(search))) => {
+                    let (table, reverse) = (table_space(&self.scan.table), self.scan.path.reverse);
+                    self.matcher = Some((*tag, Box::new(Matcher::new(search, self.space, table, reverse))));
+                    self.spans.pop_front();
+                }
             }
         }
         // The pages of ranges that ended at once are joined, so that their rows are fetched together.
@@ -201,7 +219,7 @@ impl<'p> Reader<'p> {
         let appetite = self.next_appetite();
         let keys = self.spans.iter().take(appetite).map_while(|(tag, span)| match span {
             Span::Key(key) => Some((*tag, &key[..])),
-            Span::Range(_) => None,
+            Span::Range(_) | Span::Search(_) => None,
         });
         let (batch, count) = Batch::read(cx, self.space, &Vec::from_iter(keys))?;
         self.spans.drain(..count);

@@ -1,11 +1,11 @@
 //! The keys and ranges that a scan's path comes to, once its values are known.
 
 use bytes::Bytes;
-use quorate_plan::{AFTER_NULL, BEFORE_NULL, Edge, Interval, KeySearch, Path, intervals};
+use quorate_plan::{AFTER_NULL, BEFORE_NULL, Edge, Interval, Path, intervals};
 use quorate_txn::KeyRange;
 use quorate_values::encoding::key::{self, AFTER_ALL, Order};
-use quorate_values::index::{Operand, Search, Section};
-use quorate_values::{Error, Result, Value};
+use quorate_values::index::{Search, Section};
+use quorate_values::{Result, Value};
 
 use super::Run;
 
@@ -16,6 +16,8 @@ const MAX_RANGES: usize = 10_000;
 pub(super) enum Span {
     Key(Vec<u8>),
     Range(KeyRange),
+    /// The rows that a search of an inverted index finds.
+    Search(Box<Search>),
 }
 
 impl Span {
@@ -23,6 +25,7 @@ impl Span {
         size_of::<Span>()
             + match self {
                 Span::Key(key) => key.len(),
+                Span::Search(search) => search_size(search),
                 Span::Range(range) => range.start.len() + range.end.as_ref().map_or(0, |end| end.len()),
             }
     }
@@ -47,7 +50,13 @@ pub(super) fn spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Re
         if is_key { Span::Key(prefix) } else { Span::Range(KeyRange::prefix(&prefix)) }
     };
     if let Some(search) = &path.search {
-        first_term(search, run)?.into_iter().for_each(|start| add(whole(start, false)));
+        let cx = run.context();
+        let search = search.resolve(run, cx)?;
+        match only_term(&search) {
+            Some(start) => add(whole(start, false)),
+            None if search == Search::NOTHING => {}
+            None => add(Span::Search(Box::new(search))),
+        }
         return Ok(());
     } else if path.has_only_equalities() {
         point_key(path, run)?.into_iter().for_each(|prefix| add(whole(prefix, path.points)));
@@ -84,18 +93,20 @@ pub(super) fn spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Re
     Ok(())
 }
 
-/// The start of the entries of the first term that a search requires, unless its operand is null.
-fn first_term(KeySearch { position, search, operand }: &KeySearch, run: &mut Run) -> Result<Option<Vec<u8>>> {
-    let value = run.evaluate(operand)?;
-    if value.is_null() {
-        return Ok(None);
-    }
-    let required = match search(&Operand { value: &value, position: *position, env: run.context() })? {
-        Search::AtLeast(count, parts) if count == parts.len() => parts,
-        search => vec![search],
-    };
-    let start = required.iter().find_map(|search| Section::of_key(*position).start_of(search));
-    start.map(Some).ok_or_else(|| Error::unsupported("an index search that requires no one term"))
+/// The start of a search's entries, if it is for one term.
+fn only_term(search: &Search) -> Option<Vec<u8>> {
+    let Search::OfKey(position, search) = search else { return None };
+    Section::of_key(*position).start_of(search)
+}
+
+fn search_size(search: &Search) -> usize {
+    size_of::<Search>()
+        + match search {
+            Search::AtLeast(_, parts) => parts.iter().map(search_size).sum(),
+            Search::OfKey(_, search) => search_size(search),
+            Search::Term(bytes) | Search::Prefix(bytes) => bytes.len(),
+            _ => 0,
+        }
 }
 
 /// The place before all keys that continue `prefix` with `value`, or after them.

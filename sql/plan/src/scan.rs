@@ -7,11 +7,10 @@ use quorate_catalog::{Index, Relation};
 use quorate_txn::{Space, SpaceId, TableMode, TablespaceId};
 use quorate_values::encoding::key::Order;
 use quorate_values::encoding::row;
-use quorate_values::index::SearchFn;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{Restriction, Scalar, Slot};
+use super::{KeySearch, Restriction, Scalar, Slot};
 use crate::store_integer;
 
 #[derive(Clone)]
@@ -55,14 +54,6 @@ pub struct Path {
     pub reverse: bool,
     /// Set if the index's entries hold all the columns that are needed.
     pub index_only: Option<EntryColumns>,
-}
-
-/// An operator that a key of an inverted index answers.
-#[derive(Clone)]
-pub struct KeySearch {
-    pub position: usize,
-    pub search: SearchFn,
-    pub operand: Scalar,
 }
 
 /// The columns to take from an index entry.

@@ -2,7 +2,7 @@
 
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
-use quorate_context::settings::{DEFINITIONS, Definition, Kind, Scope};
+use quorate_context::settings::{Definition, Kind, Scope};
 
 use crate::parts::SessionParts;
 
@@ -69,7 +69,7 @@ struct Setting {
 
 fn settings(cx: &Context) -> impl Iterator<Item = Setting> {
     let mut listed: Vec<_> =
-        DEFINITIONS.iter().filter(|definition| definition.scope != Scope::Identity).collect();
+        Definition::all().filter(|definition| definition.scope != Scope::Identity).collect();
     listed.sort_by_key(|definition| definition.name.to_ascii_lowercase());
     listed.into_iter().filter_map(|definition| {
         let (current, initial) =

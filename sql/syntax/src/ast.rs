@@ -517,6 +517,7 @@ pub struct IndexElement {
     pub expr: Expr,
     pub collation: Option<Name>,
     pub operator_class: Option<Name>,
+    pub class_options: Vec<(String, String)>,
     pub descending: Option<bool>,
     pub nulls_first: Option<bool>,
 }

@@ -92,10 +92,12 @@ impl Parser<'_> {
         let (expr, collation) = (self.nested(Self::primary)?, self.after("collate", Self::name)?);
         let classed = self.at_identifier() && !self.at("nulls first") && !self.at("nulls last");
         let operator_class = if classed { Some(self.name()?) } else { None };
+        let class_options = if classed && self.at("(") { crate::ddl::options(self)? } else { Vec::new() };
         Ok(IndexElement {
             expr,
             collation,
             operator_class,
+            class_options,
             descending: self.direction(),
             nulls_first: self.nulls_order(),
         })

@@ -87,6 +87,7 @@ fn takes_locks(action: &Action) -> bool {
         Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.at == ReadAt::Locking,
         Action::Lock(_)
         | Action::LockFor(..)
+        | Action::LockRegions(..)
         | Action::Guard(_)
         | Action::Advisory(..)
         | Action::Stage(_) => true,

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::transaction::{Core, State};
 use crate::ids::Key;
 use crate::protocol::{Action, Baseline, LockAction, Output, TableRequest, unexpected};
-use crate::{Fate, Isolation, Result, RowMode, Space, Statement, Wait};
+use crate::{Fate, Isolation, Region, Result, RowMode, Space, Statement, Wait};
 
 /// How to lock rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -124,6 +124,18 @@ impl Statement {
         request: LockRequest,
     ) -> Result<Vec<Locked>> {
         Ok(self.lock_rows(space, keys, request).await?.into_vec())
+    }
+
+    /// Locks regions of a space in order, each against the overlapping ones of other transactions. Needs version 2.
+    pub async fn lock_regions(&self, space: Space, regions: &[Region]) -> Result<()> {
+        if self.core().active()?.private.contains_key(&space) {
+            return Ok(());
+        }
+        let tables = self.tables_for(space.tablespace).await?;
+        self.core()
+            .act(space.tablespace, tables, Action::LockRegions(space.id, regions.to_vec()))
+            .await
+            .map(drop)
     }
 
     async fn lock_rows<K: AsRef<[u8]>>(

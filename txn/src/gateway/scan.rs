@@ -78,6 +78,11 @@ impl Scan {
         Scan { program: Some(program), ..self }
     }
 
+    /// Reads what has been committed by the time of its first page, and locks nothing, at any isolation level.
+    pub fn latest(self) -> Scan {
+        Scan { at: Some(ReadAt::Clock), ..self }
+    }
+
     pub fn is_done(&self) -> bool {
         self.done
     }

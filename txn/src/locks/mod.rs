@@ -6,6 +6,7 @@
 //! would never come. Key ranges are held in share mode and conflict with the write locks on keys
 //! inside them. The table does no I/O and reads no clock.
 
+mod region;
 mod resource;
 #[cfg(test)]
 mod tests;
@@ -13,6 +14,8 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 
 use quorate_storage::BatchId;
+pub use region::Region;
+pub(crate) use region::overlapping_lock;
 pub(crate) use resource::Resource;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};

@@ -151,6 +151,7 @@ impl Visit<'_> {
                     self.lock_key(*space, key, LockMode::Row(RowMode::NoKeyUpdate), self.header.step).await?;
                 }
             }
+            Action::LockRegions(space, regions) => Box::pin(self.lock_regions(*space, regions)).await?,
             Action::Advisory(lock, wait) => return Box::pin(self.lock_advisory(*lock, *wait)).await,
             Action::Stage(stagings) => Box::pin(self.stage(stagings)).await?,
         }

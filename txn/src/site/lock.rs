@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::act::Visit;
 use super::{Site, State};
 use crate::ids::{Key, Step};
-use crate::locks::{Attempt, Claim, LockTable, Resource};
+use crate::locks::{Attempt, Claim, LockTable, Region, Resource, overlapping_lock};
 use crate::protocol::{Baseline, LockAction, Output, Refusal};
 use crate::{Error, Fate, LockMode, Locked, Purpose, RowMode, SpaceId, Timestamp, TxnId, Wait};
 
@@ -166,6 +166,33 @@ impl<'a> Visit<'a> {
             self.give_back(&resource, attempt);
             Box::pin(self.await_batch(space, batch, Wait::Block)).await?;
         }
+    }
+
+    /// Locks each region once no other transaction holds one that overlaps it.
+    pub(super) async fn lock_regions(&self, space: SpaceId, regions: &[Region]) -> Result<(), Refusal> {
+        for region in regions {
+            while let Some(rival) = self.try_region(space, region)? {
+                let attempt = self.queue(&rival, Resource::READING, self.header.step).await?;
+                self.give_back(&rival, attempt);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the lock that is in the way, if any.
+    fn try_region(&self, space: SpaceId, region: &Region) -> Result<Option<Resource>, Refusal> {
+        let (locks, txn, limit) =
+            (&mut self.enter()?.locks, self.header.txn, self.site.node.options.max_locks);
+        if locks.held(txn).len() >= limit {
+            return Err(Error::TooManyLocks { limit }.into());
+        }
+        let (rival, own) =
+            (overlapping_lock(locks, space, region, txn), Resource::Row(space, region.key(txn)));
+        if rival.is_none() && !locks.may_write(txn, &own) {
+            let claim = locks.claim(txn, LockMode::Row(RowMode::NoKeyUpdate), self.header.step);
+            locks.grant(&own, claim);
+        }
+        Ok(rival)
     }
 
     /// The batch in which another transaction has staged the key.

@@ -43,6 +43,7 @@ fn locks_rows_of(action: &Action, wanted: SpaceId) -> bool {
             scan.space == wanted && scan.view.at == ReadAt::Locking
         }
         Action::Lock(lock) | Action::LockFor(lock, _) => lock.space == wanted,
+        Action::LockRegions(space, _) => *space == wanted,
         Action::Guard(keys) => keys.iter().any(|(space, _)| *space == wanted),
         Action::Open | Action::Clock | Action::Advisory(..) | Action::Stage(_) | Action::Trace { .. } => {
             false

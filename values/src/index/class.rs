@@ -1,6 +1,6 @@
 //! Operator classes: which values a method can index, and which operators it then answers.
 
-use super::{Extent, Method, Parameter, Search, Terms};
+use super::{Extent, Method, Parameter, Search, Term, Terms};
 use crate::encoding::hash::hash_bytes;
 use crate::encoding::key::{self, Order};
 use crate::{Category, Environment, Extension, Oid, Result, Text, Type, TypeCatalog, Value};
@@ -123,6 +123,19 @@ impl OperatorClass {
             .iter()
             .find(|known| known.1 == side && known.0.starts_with(signature))
             .map(|known| known.2)
+    }
+
+    /// Finds the values that equal the operand, since those have the same terms.
+    pub fn search_equal(&self, operand: &Operand) -> Result<Search> {
+        let mut terms = Vec::new();
+        let take = &mut |term: Term| {
+            terms.push(match term {
+                Term::Bytes(term) => Search::term(term),
+                Term::Hash(hash) => Search::Hash(hash),
+            })
+        };
+        self.add_terms(operand.value, &mut Terms { position: operand.position, env: operand.env, take })?;
+        Ok(Search::and(terms))
     }
 
     /// Whether it can index values of this type.

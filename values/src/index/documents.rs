@@ -6,6 +6,7 @@ use std::cmp::Reverse;
 
 use super::{Operand, Search, Terms};
 use crate::encoding::hash::{hash_bytes, hash_value};
+use crate::json::required_leaves;
 use crate::{Registry, Result, Value};
 
 /// Keeps apart the terms of different keys of one index. It is also the term that every value has, for
@@ -49,6 +50,7 @@ fn terms(value: &Value, terms: &mut Terms) -> Result<()> {
 /// Looks for all the terms, those that seem rarest first.
 fn all_of(mut terms: Vec<(usize, u64)>, seed: u64) -> Search {
     terms.sort_unstable_by_key(|term| Reverse(*term));
+    terms.dedup();
     terms.extend(terms.is_empty().then_some((0, seed)));
     Search::and(terms.into_iter().map(|(_, term)| Search::Hash(term)))
 }
@@ -70,11 +72,27 @@ fn has_keys(operand: &Operand) -> Result<Search> {
     Ok(all_of(keys(operand).map(|key| (key.len(), key_term(key, seed))).collect(), seed))
 }
 
+fn has_any_key(operand: &Operand) -> Result<Search> {
+    Ok(Search::or(keys(operand).map(|key| Search::Hash(key_term(key, seed(operand.position))))))
+}
+
+fn overlaps(operand: &Operand) -> Result<Search> {
+    let mut terms = Vec::new();
+    contents(operand.value, seed(operand.position), &mut |term, _| terms.push(Search::Hash(term)));
+    Ok(Search::or(terms))
+}
+
+fn by_path(operand: &Operand, is_test: bool) -> Result<Search> {
+    required_leaves(operand.value.as_str().unwrap_or_default(), is_test, seed(operand.position))
+}
+
 pub(super) fn declare(registry: &mut Registry) {
     registry
         .class("gin", "array_ops", "anyarray")
         .by_default()
         .terms(terms)
+        .left("&&(anyarray,anyarray)", overlaps)
+        .right("&&(anyarray,anyarray)", overlaps)
         .left("@>(anyarray,anyarray)", contains)
         .right("<@(anyarray,anyarray)", contains);
     for (name, is_default) in [("jsonb_ops", true), ("jsonb_path_ops", false)] {
@@ -84,6 +102,9 @@ pub(super) fn declare(registry: &mut Registry) {
             .left("@>(jsonb,jsonb)", contains)
             .right("<@(jsonb,jsonb)", contains)
             .left("?(jsonb,text)", has_keys)
+            .left("@?(jsonb,jsonpath)", |operand| by_path(operand, false))
+            .left("@@(jsonb,jsonpath)", |operand| by_path(operand, true))
+            .left("?|(jsonb,_text)", has_any_key)
             .left("?&(jsonb,_text)", has_keys)
             .is_default = is_default;
     }

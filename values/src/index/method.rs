@@ -21,6 +21,7 @@ pub struct Method {
     pub can_multi_column: bool,
     pub can_include: bool,
     pub can_cluster: bool,
+    pub can_exclude: bool,
     pub parameters: &'static [Parameter],
 }
 
@@ -36,6 +37,7 @@ pub enum Allowed {
     Boolean,
     /// The least and the greatest value.
     Number(f64, f64),
+    Words(&'static [&'static str]),
 }
 
 impl Parameter {
@@ -60,6 +62,7 @@ impl Method {
             can_multi_column: false,
             can_include: false,
             can_cluster: false,
+            can_exclude: false,
             parameters: &[],
         }
     }
@@ -74,10 +77,11 @@ pub(super) static BUILTIN: &[Method] = &[
         can_multi_column: true,
         can_include: true,
         can_cluster: true,
+        can_exclude: true,
         parameters: &[FILLFACTOR, Parameter::boolean("deduplicate_items")],
         ..Method::new(403, "btree", Structure::Ordered)
     },
-    Method { parameters: &[FILLFACTOR], ..Method::new(405, "hash", Structure::Ordered) },
+    Method { can_exclude: true, parameters: &[FILLFACTOR], ..Method::new(405, "hash", Structure::Ordered) },
     Method {
         can_multi_column: true,
         parameters: &[
@@ -85,5 +89,30 @@ pub(super) static BUILTIN: &[Method] = &[
             Parameter::number("gin_pending_list_limit", 64.0, i32::MAX as f64),
         ],
         ..Method::new(2742, "gin", Structure::Inverted)
+    },
+    Method {
+        can_multi_column: true,
+        can_include: true,
+        can_cluster: true,
+        can_exclude: true,
+        parameters: &[
+            FILLFACTOR,
+            Parameter { name: "buffering", allowed: Allowed::Words(&["auto", "on", "off"]) },
+        ],
+        ..Method::new(783, "gist", Structure::Inverted)
+    },
+    Method {
+        can_include: true,
+        can_exclude: true,
+        parameters: &[FILLFACTOR],
+        ..Method::new(4000, "spgist", Structure::Inverted)
+    },
+    Method {
+        can_multi_column: true,
+        parameters: &[
+            Parameter::number("pages_per_range", 1.0, 131_072.0),
+            Parameter::boolean("autosummarize"),
+        ],
+        ..Method::new(3580, "brin", Structure::Inverted)
     },
 ];

@@ -10,6 +10,7 @@ mod class;
 pub(crate) mod documents;
 mod extent;
 mod method;
+mod network;
 mod ordered;
 mod search;
 mod terms;
@@ -18,7 +19,7 @@ pub use class::{ExtentFn, Operand, OperatorClass, SearchFn, Side, TermsFn, order
 pub use extent::{Extent, Span};
 pub use method::{Allowed, Method, Parameter, Structure};
 pub use search::{Cut, Search};
-pub use terms::{Section, Terms};
+pub use terms::{Section, Term, Terms};
 
 use crate::{Registry, Type, TypeCatalog};
 
@@ -92,4 +93,5 @@ pub(crate) fn declare(registry: &mut Registry) {
     method::BUILTIN.iter().for_each(|method| registry.method(method));
     ordered::declare(registry);
     documents::declare(registry);
+    network::declare(registry);
 }

@@ -1,6 +1,7 @@
-//! The classes of B-tree and hash indexes. Every ordered type has one, and all order as the type does.
+//! The classes that order as their type does. Every ordered type has one for B-trees and one for hash indexes.
 
-use crate::types::builtin_types;
+use super::Parameter;
+use crate::types::{builtin_named, builtin_types};
 use crate::{Kind, Oid, Registry, Standalone, Type, TypeInfo};
 
 /// A B-tree class of a type with an oid below [`TYPE_OIDS`] has this oid plus the type's.
@@ -16,6 +17,39 @@ const ALTERNATIVES: [(&str, Type, Oid); 5] = [
     ("cidr_ops", Type::INET, Type::CIDR.oid),
 ];
 
+/// The types that have BRIN's three kinds of class, those that lack `minmax_multi`, and those that lack `bloom` too.
+#[rustfmt::skip]
+const BRIN_TYPES: [&[&str]; 3] = [
+    &[
+        "date", "float4", "float8", "inet", "int2", "int4", "int8", "interval", "macaddr", "macaddr8", "numeric", "oid",
+        "pg_lsn", "tid", "time", "timestamp", "timestamptz", "timetz", "uuid",
+    ],
+    &["bpchar", "bytea", "char", "name", "text"],
+    &["bit", "varbit"],
+];
+const BRIN_KINDS: [(&str, &[Parameter]); 3] = [
+    ("minmax_multi", &[Parameter::number("values_per_range", 8.0, 256.0)]),
+    (
+        "bloom",
+        &[
+            Parameter::number("false_positive_rate", 0.0001, 0.25),
+            Parameter::number("n_distinct_per_range", -1.0, i32::MAX as f64),
+        ],
+    ),
+    ("minmax", &[]),
+];
+
+fn declare_brin(registry: &mut Registry) {
+    for (lacking, types) in BRIN_TYPES.into_iter().enumerate() {
+        for &ty in types.iter().filter(|ty| builtin_named(ty).is_some()) {
+            for &(kind, parameters) in &BRIN_KINDS[lacking..] {
+                let class = registry.class("brin", &format!("{ty}_{kind}_ops"), ty);
+                (class.is_default, class.parameters) = (kind == "minmax" && ty != "inet", parameters);
+            }
+        }
+    }
+}
+
 fn has_own_class(info: &&TypeInfo) -> bool {
     match Type::new(info.oid) {
         Type::ANYARRAY | Type::ANYENUM | Type::RECORD => true,
@@ -25,6 +59,8 @@ fn has_own_class(info: &&TypeInfo) -> bool {
 }
 
 pub(super) fn declare(registry: &mut Registry) {
+    declare_brin(registry);
+    registry.class("spgist", "text_ops", "text").by_default();
     let mut add = |name: &str, input: Type, number: Oid, is_default: bool| {
         registry.indexing.add_class("hash", name, input).is_default = is_default;
         let class = registry.indexing.add_class("btree", name, input);

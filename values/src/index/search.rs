@@ -16,6 +16,8 @@ pub enum Search {
     Range(Cut, Cut),
     /// At least this many of the searches match.
     AtLeast(usize, Vec<Search>),
+    /// A search of the key at this position. Classes need not say which key theirs is.
+    OfKey(usize, Box<Search>),
 }
 
 /// A place in the order of terms.
@@ -57,6 +59,14 @@ impl Search {
         Search::Range(Cut::Before(low.as_ref().to_vec()), Cut::After(high.as_ref().to_vec()))
     }
 
+    pub fn of_key(self, position: usize) -> Search {
+        if self == Search::All || self == Search::NOTHING {
+            self
+        } else {
+            Search::OfKey(position, Box::new(self))
+        }
+    }
+
     pub fn and(parts: impl IntoIterator<Item = Search>) -> Search {
         let parts = Vec::from_iter(parts);
         Search::at_least(parts.len(), parts)
@@ -88,6 +98,7 @@ impl Search {
         };
         match self {
             Search::All | Search::Hash(_) => true,
+            Search::OfKey(_, search) => search.finds(terms),
             Search::Term(term) => terms.contains(term),
             Search::Prefix(prefix) => terms.iter().any(|term| term.starts_with(prefix)),
             Search::Range(low, high) => {

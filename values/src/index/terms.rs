@@ -11,6 +11,8 @@ use crate::{Environment, Value};
 const MAX_TERM_BYTES: usize = 256;
 /// Sections start from this byte, above the first byte of any [hash](Terms::add_hash).
 const FIRST_SECTION: u8 = 0x80;
+/// Starts the sections of an exclusion constraint.
+const GROUPS: u8 = 0xC0;
 const END: u8 = 0x00;
 /// Precedes a byte of a term that would otherwise be `END` or `ESCAPE`.
 const ESCAPE: u8 = 0x01;
@@ -22,6 +24,11 @@ pub struct Section(Vec<u8>);
 impl Section {
     pub fn of_key(position: usize) -> Section {
         Section(vec![FIRST_SECTION + position as u8])
+    }
+
+    /// Holds the rows that an exclusion constraint tests against each other, since their equal keys hash alike.
+    pub fn of_group(hash: u64) -> Section {
+        Section([GROUPS].into_iter().chain(hash.to_be_bytes()).collect())
     }
 
     fn escaped(&self, term: &[u8], last: Option<u8>) -> Vec<u8> {
@@ -36,17 +43,23 @@ impl Section {
         out
     }
 
-    fn hash(&self, hash: u64) -> Vec<u8> {
-        let mut out = Vec::with_capacity(32);
-        key::write(&Value::Int(hash.cast_signed()), Order::ASCENDING, &mut out);
-        out
+    /// What the keys of a term's entries start with.
+    pub fn start(&self, term: Term) -> Vec<u8> {
+        match term {
+            Term::Bytes(term) => self.escaped(term, Some(END)),
+            Term::Hash(hash) => {
+                let mut out = Vec::with_capacity(32);
+                key::write(&Value::Int(hash.cast_signed()), Order::ASCENDING, &mut out);
+                out
+            }
+        }
     }
 
-    /// What the keys of a search's entries start with, if it is for one term.
+    /// The [`start`](Self::start) of a search's entries, if it is for one term.
     pub fn start_of(&self, search: &Search) -> Option<Vec<u8>> {
         match search {
-            Search::Term(term) => Some(self.escaped(term, Some(END))),
-            Search::Hash(hash) => Some(self.hash(*hash)),
+            Search::Term(term) => Some(self.start(Term::Bytes(term))),
+            Search::Hash(hash) => Some(self.start(Term::Hash(*hash))),
             _ => None,
         }
     }
@@ -79,24 +92,28 @@ fn successor(mut prefix: Vec<u8>) -> Vec<u8> {
     prefix
 }
 
+#[derive(Clone, Copy)]
+pub enum Term<'a> {
+    Bytes(&'a [u8]),
+    Hash(u64),
+}
+
 /// Collects the terms of one value. They may repeat.
 pub struct Terms<'a> {
     /// The position of the value's key in its index.
     pub position: usize,
     pub env: &'a dyn Environment,
-    pub section: &'a Section,
-    /// For each term, what the key of its entry starts with.
-    pub starts: &'a mut Vec<Vec<u8>>,
+    pub take: &'a mut dyn FnMut(Term),
 }
 
 impl Terms<'_> {
     pub fn add(&mut self, term: impl AsRef<[u8]>) {
-        self.starts.push(self.section.escaped(term.as_ref(), Some(END)));
+        (self.take)(Term::Bytes(term.as_ref()));
     }
 
     /// Adds a term that lies in no section, so its hash must depend on [`position`](Self::position).
     pub(crate) fn add_hash(&mut self, hash: u64) {
-        self.starts.push(self.section.hash(hash));
+        (self.take)(Term::Hash(hash));
     }
 }
 

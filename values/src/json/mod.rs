@@ -21,6 +21,7 @@ pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
 pub use edit::assign_subscript;
 pub use parse::{is_number, validate};
 pub use path::normalize_path;
+pub(crate) use path::required_leaves;
 pub use print::Quoted;
 pub(crate) use read::cast_scalar;
 pub use read::subscript;

@@ -7,6 +7,7 @@
 
 mod compile;
 mod matcher;
+mod outline;
 mod parse;
 mod set;
 
@@ -16,6 +17,7 @@ use std::sync::Arc;
 
 use compile::{Instruction, Piece};
 use matcher::Matcher;
+pub use outline::Outline;
 pub use set::to_lower;
 pub(crate) use set::to_upper;
 

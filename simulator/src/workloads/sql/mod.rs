@@ -4,6 +4,7 @@
 //! judges the server's errors and the checks alike: any error that faults or races cannot explain fails the run.
 
 mod backup;
+mod bookings;
 mod connection;
 mod history;
 mod reader;
@@ -149,6 +150,10 @@ impl Sql {
         Writer::new(self, connection, random).transact(Work::WriteTo(table)).map(drop)
     }
 
+    fn book(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
+        bookings::book(connection, random, &self.tablespaces[0])
+    }
+
     /// Extends the last chain, or starts one if the cluster has forgotten some changes.
     fn back_up(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
         let end = || self.chains.borrow().last().and_then(|chain| chain.last()).map(|last| last.moment.at);
@@ -229,10 +234,11 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 5] = [
+            let clients: [(Round, usize, u64); 6] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
                 (Self::follow, 1000, 20),
+                (Self::book, 30, 300),
                 (Self::read, 1, 700),
                 (Self::back_up, 5, 3000),
             ];

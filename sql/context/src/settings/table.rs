@@ -1,11 +1,12 @@
 //! The table of settings.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use quorate_values::datetime::{IntervalStyle, TimeZone};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::encoding::text::split_identifiers;
-use quorate_values::{ByteaOutput, Error, Result};
+use quorate_values::{ByteaOutput, Error, Extension, Result};
 
 use super::value::{Kind, Parsed, invalid};
 use super::{ExtraChecks, IsolationLevel, Settings};
@@ -80,8 +81,17 @@ impl Definition {
         Self { store, ..self }
     }
 
+    /// Those of every extension too, whether or not a database has it.
+    pub fn all() -> impl Iterator<Item = &'static Definition> {
+        static OF_EXTENSIONS: LazyLock<Vec<Definition>> = LazyLock::new(|| {
+            let declared = Extension::all().iter().flat_map(|extension| extension.settings);
+            declared.map(|it| setting(it.name, it.default, Kind::Real { min: it.min, max: it.max })).collect()
+        });
+        DEFINITIONS.iter().chain(OF_EXTENSIONS.iter())
+    }
+
     pub fn named(name: &str) -> Option<&'static Definition> {
-        DEFINITIONS.iter().find(|definition| definition.name.eq_ignore_ascii_case(name))
+        Self::all().find(|definition| definition.name.eq_ignore_ascii_case(name))
     }
 
     /// Checks `value`, updates the parsed field if there is one, and returns its canonical spelling.

@@ -16,6 +16,7 @@ use quorate_values::{Error, Result, Value, bail, error};
 use rustc_hash::FxHashSet;
 
 use super::batch::{AHEAD_BYTES, Batch, CLAIM, CLAIM_IF_FREE, LOOK, PEEK, row_bytes};
+use super::exclusion::Enforcer;
 use super::index::SecondaryIndex;
 use super::lock::{concurrent_update, keeps_snapshot};
 use super::table::Table;
@@ -95,6 +96,17 @@ impl Arbiters {
             wanted.extend(entry.map(|entry| Wanted { index: Some(index), key: entry.key }));
         }
         Ok(wanted)
+    }
+
+    /// Whether the exclusion constraints among the arbiters let a row in. The batch must be empty.
+    pub fn admit(&self, cx: &Context, table: &Table, row: &[Value]) -> Result<bool> {
+        let arbiters = table.indexes.iter().filter(|index| self.includes(index.id));
+        for enforcer in arbiters.filter_map(|index| Enforcer::new(cx, &table.relation, index)) {
+            if !enforcer.admits(row)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// The first look at a key, which must not keep others from a row that is left alone.

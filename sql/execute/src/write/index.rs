@@ -1,6 +1,6 @@
 //! Computes the keys of a row: its entry in an index, and its partition key.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use quorate_catalog::collation::KeyCollations;
@@ -10,10 +10,11 @@ use quorate_context::layout::{Key, MAX_KEY_BYTES};
 use quorate_context::{Context, indexing, layout};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
-use quorate_values::index::{OperatorClass, Section, Terms};
+use quorate_values::index::{OperatorClass, Section, Term, Terms};
 use quorate_values::{Error, Result, Value};
 use smallvec::SmallVec;
 
+use super::exclusion::Exclusion;
 use super::retraction::Retraction;
 use super::violation;
 use crate::RowExpressions;
@@ -102,9 +103,10 @@ pub(super) struct SecondaryIndex {
     pub id: Oid,
     pub space: Space,
     pub row_space: Space,
-    /// The constraint that it enforces, if that is deferrable.
+    /// The unique constraint that it enforces, if that is deferrable.
     pub deferrable_constraint: Option<Oid>,
     pub unique: bool,
+    pub exclusion: Option<Exclusion>,
     /// The class of each key, if the index is inverted.
     classes: Option<Vec<&'static OperatorClass>>,
     is_incomplete: bool,
@@ -114,7 +116,7 @@ pub(super) struct SecondaryIndex {
     nulls_not_distinct: bool,
     parts: KeyParts,
     orders: Vec<Order>,
-    collations: KeyCollations,
+    pub collations: KeyCollations,
     included: Vec<usize>,
     predicate: Option<RowExpressions>,
     /// All the columns that an entry depends on, unless there are expressions.
@@ -126,8 +128,9 @@ impl SecondaryIndex {
     pub fn new(catalog: &Catalog, table: &Relation, index: &Index) -> Result<Self> {
         let space = layout::index_space(table, index)
             .ok_or_else(|| Error::internal(format!("index \"{}\" has no storage", index.name)))?;
-        let constraint =
-            table.constraint_of_index(index.id).filter(|_| index.deferral != Deferral::NotDeferrable);
+        let constraint = table
+            .constraint_of_index(index.id)
+            .filter(|_| index.unique && index.deferral != Deferral::NotDeferrable);
         let key_columns = index.key_columns().filter(|_| index.predicate.is_none());
         Ok(Self {
             id: index.id,
@@ -135,6 +138,7 @@ impl SecondaryIndex {
             row_space: layout::stored_space(table)?,
             deferrable_constraint: constraint.map(|constraint| constraint.id),
             unique: index.unique,
+            exclusion: Exclusion::new(catalog, table, index)?,
             classes: indexing::inverted_classes(catalog, table, index)?,
             is_incomplete: index.incomplete,
             keys_may_vary: index.keys.iter().any(|key| matches!(&key.part, KeyPart::Expression { expression, .. } if calls_user_function(expression))),
@@ -195,20 +199,40 @@ impl SecondaryIndex {
             .map_or(Ok(true), |predicate| Ok(predicate.evaluate(0, row, cx)?.as_bool() == Some(true)))
     }
 
-    /// The keys of a row's entries in an inverted index. Each entry's value holds only the row's key.
-    pub fn term_keys(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<BTreeSet<Key>> {
-        let mut starts = Vec::new();
-        if self.covers(cx, row)? {
-            let values = self.parts.values(cx, row)?;
-            for (position, (value, class)) in values.iter().zip(self.classes.iter().flatten()).enumerate() {
-                if !value.is_null() {
-                    let section = &Section::of_key(position);
-                    class.add_terms(value, &mut Terms { position, env: cx, section, starts: &mut starts })?;
-                }
+    /// The row's values of the keys, if an exclusion constraint on them would apply to it.
+    pub fn excluded_values(&self, cx: &Context, row: &[Value]) -> Result<Option<KeyValues>> {
+        let values = self.covers(cx, row)?.then(|| self.parts.values(cx, row)).transpose()?;
+        Ok(values.filter(|values| !values.iter().any(Value::is_null)))
+    }
+
+    /// What the entries with these values of the leading keys start with, unless the index is inverted.
+    pub fn key_start(&self, values: &[Value]) -> Result<Key> {
+        layout::encode_key(values.iter().zip(self.orders.iter().copied()), &self.collations)
+    }
+
+    /// The keys and values of a row's entries in an inverted index.
+    pub fn term_entries(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<BTreeMap<Key, Bytes>> {
+        if !self.covers(cx, row)? {
+            return Ok(BTreeMap::new());
+        }
+        let values = self.parts.values(cx, row)?;
+        let (collated, bare) = (self.collations.all_collated(&values)?, layout::encode_entry(row_key, []));
+        let mut entries = Vec::new();
+        for (position, (value, class)) in collated.iter().zip(self.classes.iter().flatten()).enumerate() {
+            if !value.is_null() {
+                let section = Section::of_key(position);
+                let take = &mut |term: Term| entries.push((section.start(term), bare.clone()));
+                class.add_terms(value, &mut Terms { position, env: cx, take })?;
             }
         }
-        starts.iter_mut().for_each(|start| start.extend_from_slice(row_key));
-        Ok(starts.into_iter().collect())
+        if let Some(exclusion) = self.exclusion.as_ref().filter(|_| !values.iter().any(Value::is_null)) {
+            let full = layout::encode_entry(row_key, &values);
+            entries.extend(
+                exclusion.entry_starts(cx, &collated)?.into_iter().map(|start| (start, full.clone())),
+            );
+        }
+        entries.iter_mut().for_each(|(key, _)| key.extend_from_slice(row_key));
+        Ok(entries.into_iter().collect())
     }
 
     /// All of a row's entries.
@@ -216,9 +240,8 @@ impl SecondaryIndex {
         if !self.is_inverted() {
             return Ok(self.entry(cx, row_key, row)?.into_iter().collect());
         }
-        let value = layout::encode_entry(row_key, []);
-        let entry = |key| Entry { key, value: value.clone(), unique_prefix: None };
-        Ok(self.term_keys(cx, row_key, row)?.into_iter().map(entry).collect())
+        let entry = |(key, value)| Entry { key, value, unique_prefix: None };
+        Ok(self.term_entries(cx, row_key, row)?.into_iter().map(entry).collect())
     }
 
     /// A row's entry in an index that is not inverted.

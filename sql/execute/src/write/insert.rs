@@ -117,6 +117,7 @@ impl<'p> Insertion<'p> {
         self.plan.target.flush(cx, &mut self.writes)?;
         let conflict = self.plan.arbiters.find(cx, &mut self.writes.batch, &leaf.table, &proposal.wanted)?;
         match (conflict, &on_conflict.update) {
+            (None, None) if !self.plan.arbiters.admit(cx, &leaf.table, &proposal.row)? => Ok(None),
             (None, _) => {
                 triggers::store(self.plan.target, cx, &mut self.writes, leaf, proposal.row).map(Some)
             }

@@ -13,6 +13,7 @@ mod batch;
 mod checks;
 mod claims;
 mod conflict;
+mod exclusion;
 mod follow;
 mod fresh;
 mod index;

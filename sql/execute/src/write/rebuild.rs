@@ -14,6 +14,7 @@ use quorate_values::{Result, Value};
 
 use super::batch::{Batch, Duplicate, spill_if_needed};
 use super::claims::Change;
+use super::exclusion::Enforcer;
 use super::fresh::FreshRows;
 use super::index::SecondaryIndex;
 use super::table::Table;
@@ -127,7 +128,7 @@ pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> 
     if prepared.deferrable_constraint.is_some() {
         check_neighbours_differ(cx, table, index, prepared.space)?;
     }
-    Ok(())
+    Enforcer::new(cx, table, &prepared).map_or(Ok(()), |enforcer| enforcer.validate())
 }
 
 /// Finds duplicates in a deferrable index, where they have different keys but lie side by side.

@@ -1,6 +1,6 @@
 //! One table that stores rows, prepared for writing: what a row must satisfy, and what a change entails.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Constraint, ConstraintKind, Oid, Relation};
@@ -13,7 +13,7 @@ use quorate_values::{Error, Result, Value};
 use super::batch::Batch;
 use super::checks::{Check, ForeignKeys};
 use super::claims::Change;
-use super::index::{Entry, Expected, SecondaryIndex};
+use super::index::{Entry, Expected, KeyValues, SecondaryIndex};
 use super::violation;
 use crate::RowExpressions;
 use crate::spill::within_memory;
@@ -198,6 +198,19 @@ fn reindex(
     old: Option<Version>,
     new: Option<Version>,
 ) -> Result<()> {
+    if let Some((exclusion, new)) = index.exclusion.as_ref().zip(new)
+        && let Some(values) = index.excluded_values(cx, new.row)?
+    {
+        let before = old.filter(|_| !index.may_mislead()).map(|old| index.excluded_values(cx, old.row));
+        let is_same = |before: KeyValues| before.iter().zip(&values).all(|(a, b)| a.is_identical(b));
+        if !before.transpose()?.flatten().is_some_and(is_same) {
+            super::checks::pending(cx).add(
+                Check::Exclusion,
+                exclusion.constraint,
+                [&Value::from(new.key)],
+            )?;
+        }
+    }
     if !index.is_inverted() {
         let entry = |version: Option<Version>| version.map_or(Ok(None), |it| index.entry(cx, it.key, it.row));
         return match old {
@@ -205,14 +218,13 @@ fn reindex(
             _ => replace_entry(cx, batch, index, entry(old)?, entry(new)?),
         };
     }
-    let keys = |version: Option<Version>| {
-        version.map_or(Ok(BTreeSet::new()), |it| index.term_keys(cx, it.key, it.row))
+    let entries = |version: Option<Version>| {
+        version.map_or(Ok(BTreeMap::new()), |it| index.term_entries(cx, it.key, it.row))
     };
-    let (old_keys, new_keys) = (keys(old)?, keys(new)?);
-    old_keys.difference(&new_keys).for_each(|key| batch.delete(cx, index.space, key));
-    if let Some(new) = new {
-        let value = layout::encode_entry(new.key, []);
-        new_keys.difference(&old_keys).for_each(|key| batch.put(cx, index.space, key, value.clone()));
+    let (old, new) = (entries(old)?, entries(new)?);
+    old.keys().filter(|key| !new.contains_key(*key)).for_each(|key| batch.delete(cx, index.space, key));
+    for (key, value) in new.into_iter().filter(|(key, value)| old.get(key) != Some(value)) {
+        batch.put(cx, index.space, &key, value);
     }
     Ok(())
 }

@@ -165,3 +165,47 @@ pub(super) fn duplicate_in_new_index(cx: &Context, table: &Relation, duplicate: 
         about(cx, table, error).with_constraint(&index.name).with_detail(format!("{key} is duplicated."))
     })
 }
+
+/// The name of an exclusion constraint's index, and two of its keys as they are shown.
+fn show_exclusion<'a>(
+    cx: &Context,
+    table: &'a Relation,
+    index: Oid,
+    keys: [&[Value]; 2],
+) -> (&'a str, [String; 2]) {
+    let index = table.index(index);
+    let shown = keys.map(|values| {
+        let (names, values) =
+            show_key(cx, table, index.iter().flat_map(|it| &it.keys).map(|key| &key.part), values);
+        format!("({names})=({values})")
+    });
+    (index.map_or("", |index| &index.name), shown)
+}
+
+pub(super) fn excluded(
+    cx: &Context,
+    table: &Relation,
+    index: Oid,
+    ours: &[Value],
+    theirs: &[Value],
+) -> Error {
+    let (name, [ours, theirs]) = show_exclusion(cx, table, index, [ours, theirs]);
+    let error = error!(EXCLUSION_VIOLATION, "conflicting key value violates exclusion constraint \"{name}\"");
+    about(cx, table, error)
+        .with_constraint(name)
+        .with_detail(format!("Key {ours} conflicts with existing key {theirs}."))
+}
+
+pub(super) fn excluded_in_new_index(
+    cx: &Context,
+    table: &Relation,
+    index: Oid,
+    ours: &[Value],
+    theirs: &[Value],
+) -> Error {
+    let (name, [ours, theirs]) = show_exclusion(cx, table, index, [ours, theirs]);
+    let error = error!(EXCLUSION_VIOLATION, "could not create exclusion constraint \"{name}\"");
+    about(cx, table, error)
+        .with_constraint(name)
+        .with_detail(format!("Key {ours} conflicts with key {theirs}."))
+}

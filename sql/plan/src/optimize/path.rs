@@ -8,7 +8,7 @@ use quorate_values::Result;
 use quorate_values::encoding::key::{self, Order};
 
 use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
-use super::inverted::key_search;
+use super::inverted::{InvertedIndex, searched_share};
 use super::{Goal, concatenate, order_conditions};
 use crate::*;
 
@@ -17,8 +17,6 @@ use crate::*;
 const MIN_COSTED_ROWS: f64 = 200.0;
 
 const MAX_SCANNED_ARMS: usize = 8;
-/// The share of rows that a search of an inverted index is taken to find. No statistics describe terms.
-const SEARCHED_SHARE: f64 = 0.01;
 /// Guesses at the rows of a system relation, and at those with one value in a column.
 const SYSTEM_ROWS: f64 = 1000.0;
 const SYSTEM_ROWS_PER_VALUE: f64 = 10.0;
@@ -27,7 +25,7 @@ struct Candidate {
     path: Path,
     filter: Vec<Scalar>,
     ordered: bool,
-    /// The index's keys, as far as `path` restricts them.
+    /// The index's keys, as far as `path` restricts them, or all of them if it is a search.
     keys: Vec<Scalar>,
     /// The conditions that the index's predicate settles or narrows.
     predicate: Vec<Scalar>,
@@ -139,8 +137,9 @@ impl Planner<'_> {
             restricted().map(|(_, known)| known.iter().map(listed_values).fold(1.0, f64::max)).product();
         let share: f64 = restricted().map(|(key, known)| self.key_share(key, known)).product();
         let mut read = table_rows * share * self.selectivity(&candidate.predicate, own);
-        if candidate.path.search.is_some() {
-            read *= SEARCHED_SHARE;
+        if let Some(search) = &candidate.path.search {
+            read *=
+                searched_share(search, &|position, known| self.key_share(&candidate.keys[position], known));
         } else if candidate.path.keys.is_empty() {
             read = read.max(MIN_COSTED_ROWS);
         }
@@ -189,11 +188,14 @@ impl Planner<'_> {
         let mut candidate =
             Candidate { path, filter, ordered: false, keys: Vec::new(), predicate, unique: false };
         if let Some(classes) = indexing::inverted_classes(self.catalog, &scan.table, index)? {
-            let Some((condition, search)) = key_search(&keys, &classes, conditions, own) else {
-                return Ok(None);
-            };
-            (candidate.path.search, candidate.path.conditions) = (Some(search), vec![condition.clone()]);
-            return Ok(Some(candidate));
+            let env = self.context.map(|cx| cx as &dyn quorate_values::Environment);
+            let inverted = InvertedIndex { keys: &keys, classes: &classes, own, env };
+            candidate.path.search = inverted.search(conditions, &mut candidate.path.conditions)?;
+            // Rows come in the order of their own keys. The search may read the table, so the predicate is tested too.
+            let direction = direction(scan, index, Vec::new(), conditions, own, &goal.order);
+            (candidate.ordered, candidate.path.reverse) = (direction.is_some(), direction == Some(true));
+            (candidate.keys, candidate.filter) = (keys, conditions.to_vec());
+            return Ok(candidate.path.search.is_some().then_some(candidate));
         }
         self.restrict_keys(&mut candidate, index, &keys, own);
         let direction = if candidate.is_one_row() {
@@ -244,7 +246,7 @@ impl Planner<'_> {
 
     /// How to take the `needed` slots from an index's entries, if they are all there.
     pub(crate) fn entry_columns(&self, scan: &Scan, index: &Index, needed: &SlotSet) -> Option<EntryColumns> {
-        if indexing::is_inverted(index) {
+        if !matches!(indexing::inverted_classes(self.catalog, &scan.table, index), Ok(None)) {
             return None;
         }
         let mut missing = needed.intersection(&scan.slots.iter().copied().chain(scan.system.row).collect());

@@ -4,9 +4,7 @@ use std::sync::Arc;
 
 use quorate_bind::{Binder, Place};
 use quorate_catalog::RelationKind;
-use quorate_context::settings::{
-    DEFINITIONS, Definition, Scope, SetFor, join_values, spell_bool, unrecognized,
-};
+use quorate_context::settings::{Definition, Scope, SetFor, join_values, spell_bool, unrecognized};
 use quorate_context::{Context, Severity, schema};
 use quorate_ddl as ddl;
 use quorate_execute::RowExpressions;
@@ -190,7 +188,7 @@ impl Runner<'_> {
         let rows = match name {
             Some(name) => vec![vec![value(name)?]],
             None => {
-                let mut names: Vec<_> = DEFINITIONS.iter().map(|definition| definition.name).collect();
+                let mut names: Vec<_> = Definition::all().map(|definition| definition.name).collect();
                 names.sort_by_key(|name| name.to_ascii_lowercase());
                 let row = |name| Ok(vec![Value::text(name), value(name)?, Value::Null]);
                 names.into_iter().map(row).collect::<Result<_>>()?

@@ -317,6 +317,14 @@ pub enum ConstraintBody {
         index: String,
     },
     ForeignKey(ForeignKeyDefinition),
+    Exclusion(Box<ExclusionDefinition>),
+}
+
+#[derive(Clone, Debug)]
+pub struct ExclusionDefinition {
+    pub index: IndexDefinition,
+    /// One for each key.
+    pub operators: Vec<Name>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -376,9 +384,14 @@ pub enum TableSource {
 pub struct CreateIndex {
     pub name: Option<String>,
     pub table: TableName,
-    pub unique: bool,
     pub concurrently: bool,
     pub if_not_exists: bool,
+    pub index: IndexDefinition,
+}
+
+#[derive(Clone, Debug)]
+pub struct IndexDefinition {
+    pub unique: bool,
     pub method: Option<String>,
     pub keys: Vec<IndexElement>,
     pub include: Vec<IndexElement>,

@@ -64,6 +64,9 @@ impl Attributes {
             {
                 (key(*primary), if not_valid { "NOT VALID" } else { "NO INHERIT" })
             }
+            ConstraintBody::Exclusion(_) if not_valid || no_inherit => {
+                ("EXCLUDE", if not_valid { "NOT VALID" } else { "NO INHERIT" })
+            }
             _ => return Ok(ConstraintDefinition { name, body, deferral, not_valid, no_inherit }),
         };
         bail!(FEATURE_NOT_SUPPORTED, "{kind} constraints cannot be marked {clause}")
@@ -89,8 +92,8 @@ pub(super) fn table_constraint(p: &mut Parser) -> Result<ConstraintDefinition> {
         let columns = identifiers(p)?;
         p.expect("references")?;
         references(p, columns)?
-    } else if p.at("exclude") {
-        return Err(p.unsupported("an exclusion constraint"));
+    } else if p.eat("exclude") {
+        exclusion(p)?
     } else {
         return Err(p.syntax_error());
     };
@@ -139,6 +142,25 @@ fn key(p: &mut Parser, primary: bool, column: Option<&str>) -> Result<Constraint
         options,
         tablespace,
     }))
+}
+
+fn exclusion(p: &mut Parser) -> Result<ConstraintBody> {
+    let method = p.after("using", Parser::identifier)?;
+    let element = |p: &mut Parser| Ok((p.index_element()?, p.expect("with").and_then(|()| p.operator())?));
+    let (keys, operators) = p.parenthesized(|p| p.list(element))?.into_iter().unzip();
+    let index = IndexDefinition {
+        unique: false,
+        method,
+        keys,
+        include: p
+            .after("include", |p| p.parenthesized(|p| p.list(Parser::index_element)))?
+            .unwrap_or_default(),
+        nulls_not_distinct: false,
+        options: p.after("with", options)?.unwrap_or_default(),
+        tablespace: p.after("using index tablespace", Parser::identifier)?,
+        predicate: p.after("where", |p| p.parenthesized(Parser::expr))?,
+    };
+    Ok(ConstraintBody::Exclusion(Box::new(ExclusionDefinition { index, operators })))
 }
 
 pub(super) fn nulls_not_distinct(p: &mut Parser) -> bool {

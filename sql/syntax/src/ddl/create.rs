@@ -93,12 +93,9 @@ fn index(p: &mut Parser) -> Result<Ddl> {
     let name = if if_not_exists || !p.at("on") { Some(p.identifier()?) } else { None };
     p.expect("on")?;
     let elements = |p: &mut Parser| p.parenthesized(|p| p.list(Parser::index_element));
-    Ok(Ddl::CreateIndex(CreateIndex {
-        name,
+    let table = table_name(p)?;
+    let index = IndexDefinition {
         unique,
-        concurrently,
-        if_not_exists,
-        table: table_name(p)?,
         method: p.after("using", Parser::identifier)?,
         keys: elements(p)?,
         include: p.after("include", elements)?.unwrap_or_default(),
@@ -106,7 +103,8 @@ fn index(p: &mut Parser) -> Result<Ddl> {
         options: p.after("with", options)?.unwrap_or_default(),
         tablespace: p.after("tablespace", Parser::identifier)?,
         predicate: p.after("where", Parser::expr)?,
-    }))
+    };
+    Ok(Ddl::CreateIndex(CreateIndex { name, table, concurrently, if_not_exists, index }))
 }
 
 fn user_type(p: &mut Parser) -> Result<Ddl> {

@@ -250,7 +250,7 @@ fn optional_list<T>(p: &mut Parser, item: impl FnMut(&mut Parser) -> Result<T>) 
 }
 
 /// `(name = value, ...)`
-pub(super) fn options(p: &mut Parser) -> Result<Options> {
+pub(crate) fn options(p: &mut Parser) -> Result<Options> {
     p.parenthesized(|p| {
         p.list(|p| Ok((dotted_label(p)?, p.after("=", option_value)?.unwrap_or_else(|| "true".to_owned()))))
     })

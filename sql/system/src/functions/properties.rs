@@ -82,7 +82,7 @@ fn method_property(_: &Context, call: &Call) -> Result<Value> {
         "can_unique" => method.can_unique.into(),
         "can_multi_col" => method.can_multi_column.into(),
         "can_include" => method.can_include.into(),
-        "can_exclude" => false.into(),
+        "can_exclude" => method.can_exclude.into(),
         _ => Value::Null,
     })
 }

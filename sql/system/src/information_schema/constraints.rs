@@ -29,6 +29,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
             Some(ConstraintKind::PrimaryKey { .. }) => "PRIMARY KEY",
             Some(ConstraintKind::Unique { .. }) => "UNIQUE",
             Some(ConstraintKind::ForeignKey(_)) => "FOREIGN KEY",
+            Some(ConstraintKind::Exclusion { .. }) => "EXCLUDE",
         },
         is_deferrable: VARCHAR =
             yes_or_no(constraint.is_some_and(|own| own.deferral != Deferral::NotDeferrable)),
@@ -119,13 +120,20 @@ fn not_null_checks(table: &Relation) -> impl Iterator<Item = (String, &Column)> 
 }
 
 fn named_constraints(table: &Relation) -> impl Iterator<Item = (String, Option<&Constraint>)> {
-    let declared = table.constraints.iter().filter(|constraint| constraint.kind != ConstraintKind::Trigger);
-    let declared = declared.map(|constraint| (constraint.name.clone(), Some(constraint)));
+    let declared = table
+        .constraints
+        .iter()
+        .filter(|it| is_standard(it))
+        .map(|constraint| (constraint.name.clone(), Some(constraint)));
     declared.chain(not_null_checks(table).map(|(name, _)| (name, None)))
 }
 
+fn is_standard(constraint: &Constraint) -> bool {
+    !matches!(constraint.kind, ConstraintKind::Exclusion { .. } | ConstraintKind::Trigger)
+}
+
 fn is_key(constraint: &Constraint) -> bool {
-    !matches!(constraint.kind, ConstraintKind::Check(_) | ConstraintKind::Trigger)
+    is_standard(constraint) && !matches!(constraint.kind, ConstraintKind::Check(_))
 }
 
 fn keys(cx: &Context) -> impl Iterator<Item = (&Relation, &Constraint)> {
@@ -151,6 +159,7 @@ fn usages(cx: &Context) -> impl Iterator<Item = Usage<'_>> {
     with_parts(tables(cx), |table| &table.constraints).filter_map(|(table, constraint)| {
         let used = match &constraint.kind {
             ConstraintKind::ForeignKey(key) => cx.catalog().relation(key.referenced_table)?,
+            ConstraintKind::Exclusion { .. } => return None,
             _ => table,
         };
         owns(cx, used.id).then_some((table, constraint, used))

@@ -112,7 +112,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         indisunique: BOOL = index.unique,
         indnullsnotdistinct: BOOL = index.nulls_not_distinct,
         indisprimary: BOOL = index.primary,
-        indisexclusion: BOOL = false,
+        indisexclusion: BOOL = index.excludes(),
         indimmediate: BOOL = index.deferral == quorate_catalog::Deferral::NotDeferrable,
         indisclustered: BOOL = index.cluster_on,
         indisvalid: BOOL = !index.incomplete,

@@ -3,8 +3,8 @@
 use quorate_catalog::{
     ColumnNumber, Constraint, ConstraintKind, Deferral, ForeignKey, Oid, ReferentialAction, Relation,
 };
-use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_context::{Context, functions, indexing};
 
 use crate::tree_reference::TreeReference;
 use crate::{defined_types, relations, unless_empty, with_parts};
@@ -37,7 +37,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         conppeqop: OID_ARRAY,
         conffeqop: OID_ARRAY,
         confdelsetcols: INT2_ARRAY = key.and_then(|key| unless_empty(key.on_delete_columns.clone())),
-        conexclop: OID_ARRAY,
+        conexclop: OID_ARRAY = row.table.zip(constraint).and_then(|(table, own)| exclusion_operators(cx, table, own)),
         conbin: PG_NODE_TREE = (row.kind() == 'c').then_some(TreeReference::Check(row.id)),
     }
 };
@@ -63,6 +63,7 @@ impl Row<'_> {
             Some(ConstraintKind::Unique { .. }) => 'u',
             Some(ConstraintKind::ForeignKey(_)) => 'f',
             Some(ConstraintKind::Trigger) => 't',
+            Some(ConstraintKind::Exclusion { .. }) => 'x',
         }
     }
 
@@ -104,10 +105,26 @@ pub fn columns(table: &Relation, constraint: &Constraint) -> Vec<ColumnNumber> {
         ConstraintKind::Check(condition) => condition.row_columns(),
         ConstraintKind::ForeignKey(key) => key.columns.clone(),
         ConstraintKind::Trigger => Vec::new(),
+        ConstraintKind::Exclusion { index } => table
+            .index(*index)
+            .iter()
+            .flat_map(|it| &it.keys)
+            .map(|key| key.part.column().unwrap_or(0))
+            .collect(),
         ConstraintKind::PrimaryKey { index } | ConstraintKind::Unique { index } => {
             table.index(*index).and_then(|index| index.key_columns()).unwrap_or_default()
         }
     }
+}
+
+fn exclusion_operators(cx: &Context, table: &Relation, constraint: &Constraint) -> Option<Vec<Oid>> {
+    let index = table.index(constraint.index()?)?;
+    unless_empty(index.keys.iter().zip(&index.exclusion).map(|(key, symbol)| {
+        let input = indexing::key_class(cx.catalog(), table, index, key).map(|class| class.input);
+        let mut known = functions::registry().named(symbol);
+        let operator = known.find(|operator| operator.arguments.iter().map(|ty| Some(*ty)).eq([input; 2]));
+        operator.and_then(|operator| functions::function_oid(&operator.signature)).unwrap_or(0)
+    }))
 }
 
 fn action_letter(action: ReferentialAction) -> char {

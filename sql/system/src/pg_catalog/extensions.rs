@@ -92,10 +92,7 @@ pub(super) fn members(cx: &Context) -> impl Iterator<Item = (Oid, Oid, Oid)> {
     let classes = quorate_context::indexing::declared().classes().iter().flat_map(|each| {
         [class::OPERATOR_CLASS, class::OPERATOR_FAMILY].map(|class| (class, each.oid, each.extension))
     });
-    let operator_classes = quorate_context::indexing::declared().classes().iter().flat_map(|each| {
-        [class::OPERATOR_CLASS, class::OPERATOR_FAMILY].map(|class| (class, each.oid, each.extension))
-    });
-    types.chain(functions).chain(casts).chain(operator_classes).chain(classes).filter_map(|(class, id, extension)| {
+    types.chain(functions).chain(casts).chain(classes).filter_map(|(class, id, extension)| {
         Some((class, id, cx.catalog().extension_named(cx.database(), extension?.name)?.id))
     })
 }

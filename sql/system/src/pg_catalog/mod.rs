@@ -36,8 +36,6 @@ pub mod class {
     pub const SCHEMA: Oid = 2615;
     pub const OPERATOR_CLASS: Oid = 2616;
     pub const OPERATOR: Oid = 2617;
-    pub const OPERATOR_CLASS: Oid = 2616;
-    pub const OPERATOR_FAMILY: Oid = 2753;
     pub const RULE: Oid = 2618;
     pub const TRIGGER: Oid = 2620;
     pub const EVENT_TRIGGER: Oid = 3466;

@@ -1,5 +1,6 @@
 //! The SQL scripts on a node inside this process, which links no wire protocol, Parquet, S3 or tools.
 
+mod indexes;
 mod node;
 mod transcript;
 

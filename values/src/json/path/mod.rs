@@ -1,12 +1,14 @@
 //! The SQL/JSON path language, apart from its `datetime()` method. A jsonpath value is its printed text.
 
 mod evaluate;
+mod leaves;
 mod parse;
 mod tree;
 
 use std::sync::Arc;
 
 use self::evaluate::{Items, evaluate, exists, soften};
+pub(crate) use self::leaves::required_leaves;
 use super::Jsonb;
 use super::binary::{Kind, Node};
 use crate::regex::{Options, Regex, Syntax};

@@ -53,7 +53,7 @@ fn leads_with(index: &Index, columns: &[usize]) -> bool {
     let (mut leading, mut columns) = (leading.map(layout::position).collect::<Vec<_>>(), columns.to_vec());
     leading.sort_unstable();
     columns.sort_unstable();
-    !quorate_context::indexing::is_inverted(index)
+    quorate_context::indexing::method(index).structure == quorate_values::index::Structure::Ordered
         && index.predicate.is_none()
         && leading == columns
         && leading.is_sorted_by(|a, b| a < b)

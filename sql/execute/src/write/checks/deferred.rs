@@ -147,7 +147,7 @@ pub fn set_constraints(cx: &Context, names: Option<&[Name]>, deferred: bool) -> 
 
 /// Fails if writes to `table` still have checks waiting, which `command` could invalidate.
 ///
-/// PostgreSQL keeps a unique check only for a value that had a rival, so those that pass now are done with.
+/// PostgreSQL keeps a unique or exclusion check only for a value that had a rival, so those that pass now are done with.
 pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> Result<()> {
     let catalog = cx.catalog();
     let concerns_table = |&(check, constraint, _): &(Check, Oid, Rc<[u8]>)| {
@@ -164,7 +164,7 @@ pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> R
         || error!(OBJECT_IN_USE, "cannot {command} \"{}\" because it has pending trigger events", table.name);
     let mut unique = Checks::default();
     for (check, constraint, chunk) in waiting.iter().filter(|check| concerns_table(check)) {
-        if *check != Check::Unique {
+        if !matches!(check, Check::Unique | Check::Exclusion) {
             return Err(refusal());
         }
         unique.append(*check, *constraint, |out| out.extend_from_slice(chunk))?;
@@ -173,8 +173,13 @@ pub fn forbid_pending_checks(cx: &Context, table: &Relation, command: &str) -> R
         return Ok(());
     }
     let bytes = unique.bytes;
-    run(cx, unique, |_, _, _| false)
-        .map_err(|error| if error.code == sqlstate::UNIQUE_VIOLATION { refusal() } else { error })?;
+    run(cx, unique, |_, _, _| false).map_err(|error| {
+        if [sqlstate::UNIQUE_VIOLATION, sqlstate::EXCLUSION_VIOLATION].contains(&error.code) {
+            refusal()
+        } else {
+            error
+        }
+    })?;
     let others = waiting.into_iter().filter(|check| !concerns_table(check)).collect();
     let mut local = cx.local();
     let state = local.get_mut::<Deferred>();

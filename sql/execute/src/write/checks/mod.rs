@@ -1,4 +1,4 @@
-//! Constraints that are tested after the rows are written: foreign keys and deferrable unique keys.
+//! Constraints that are tested after the rows are written: foreign keys, deferrable unique keys and exclusions.
 //!
 //! Writes queue [`Check`]s, which run in batches when the statement ends, or at commit if deferred. What
 //! a referential action writes queues more, for the next round, so cascades never recurse.
@@ -51,13 +51,22 @@ pub(super) enum Check {
     Dangling,
     /// An entry was added to a deferrable unique index: the start of its key.
     Unique,
+    /// A row was written that an exclusion constraint applies to: its key.
+    Exclusion,
     /// An `AFTER` trigger is to fire: one event, under the trigger's id. It waits in a [`Queue`], never in [`Checks`].
     Trigger,
 }
 
 impl Check {
-    pub const ALL: [Self; 6] =
-        [Self::Deleted, Self::Rekeyed, Self::Reference, Self::Dangling, Self::Unique, Self::Trigger];
+    pub const ALL: [Self; 7] = [
+        Self::Deleted,
+        Self::Rekeyed,
+        Self::Reference,
+        Self::Dangling,
+        Self::Unique,
+        Self::Exclusion,
+        Self::Trigger,
+    ];
 }
 
 /// Checks that wait, row-encoded in chunks, by kind and constraint.
@@ -162,6 +171,7 @@ fn run_chunk(
 ) -> Result<()> {
     match (check, Link::find(cx.catalog(), constraint)) {
         (Check::Unique, _) => unique::check(cx, constraint, values),
+        (Check::Exclusion, _) => super::exclusion::check_written(cx, constraint, values),
         // The transaction has since dropped the constraint.
         (_, None) | (Check::Trigger, _) => Ok(()),
         (Check::Reference | Check::Dangling, Some(link)) => parents::check(cx, link, values),
