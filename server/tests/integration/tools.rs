@@ -83,6 +83,10 @@ fn the_benchmark_reports_and_audits() {
     let postings = rows(&mut node.connect(), "SELECT count(*) FROM quorate_bench.history");
     assert_eq!(postings, [report["runs"][0]["committed"].to_string()]);
 
+    let by_call = quorate(&node, &[&run[..], &["--no-load", "--call"]].concat()).unwrap();
+    let by_call: serde_json::Value = serde_json::from_str(&by_call).unwrap();
+    assert!(by_call["call"] == true && by_call["runs"][0]["committed"].as_u64() > Some(0), "{by_call}");
+
     node.connect().batch_execute("UPDATE quorate_bench.branches SET balance = balance + 1").unwrap();
     let message = quorate(&node, &[&run[..], &["--no-load"]].concat()).unwrap_err();
     assert!(message.contains("the books do not balance"), "{message}");

@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use super::BenchOptions;
 use super::bank::Bank;
 use super::report::{Figures, Run};
-use super::teller::{Outcome, Teller};
+use super::teller::{Mode, Outcome, PROCEDURE, Teller};
 use crate::client::{Target, explain};
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
@@ -33,6 +33,7 @@ struct Tally {
 pub struct Driver {
     pub server: Target,
     bank: Bank,
+    mode: Mode,
     end: Instant,
     /// The time between one client's transactions, if the rate is fixed.
     interval: Option<Duration>,
@@ -44,18 +45,20 @@ impl Driver {
     pub async fn start(
         server: &Target,
         bank: Bank,
+        mode: Mode,
         clients: u32,
         rate: Option<NonZeroU32>,
         length: Duration,
     ) -> Result<(Arc<Self>, JoinSet<Result<()>>)> {
         let mut tellers = Vec::new();
         for _ in 0..clients {
-            tellers.push(Teller::connect(server).await?);
+            tellers.push(Teller::connect(server, mode).await?);
         }
         let (start, latencies) = (Instant::now(), Histogram::new(SIGNIFICANT_DIGITS)?);
         let driver = Arc::new(Driver {
             server: server.clone(),
             bank,
+            mode,
             end: start + length,
             interval: rate.map(|rate| Duration::from_secs(1) * clients / rate.get()),
             tally: Mutex::new(Tally {
@@ -88,7 +91,7 @@ impl Driver {
             let posting = self.bank.choose(&mut random);
             while self.settle(teller.post(&posting).await?, due) && Instant::now() < self.end {
                 while teller.is_lost() && Instant::now() < self.end {
-                    match Teller::connect(&self.server).await {
+                    match Teller::connect(&self.server, self.mode).await {
                         Ok(connected) => teller = connected,
                         Err(_) => sleep(RECONNECT_INTERVAL).await,
                     }
@@ -120,8 +123,14 @@ pub async fn run(server: &Target, bank: Bank, options: &BenchOptions) -> Result<
     let version = client.query_one("SHOW server_version", &[]).await.map_err(explain)?.get(0);
     let (before, second) = (bank.books(&client).await?, Duration::from_secs(1));
     let length = second * options.seconds.get();
+    let mode = if options.call {
+        client.batch_execute(PROCEDURE).await.map_err(explain)?;
+        Mode::Call
+    } else {
+        Mode::Statements
+    };
     let (driver, mut workers) =
-        Driver::start(server, bank, options.clients.get(), options.rate, length).await?;
+        Driver::start(server, bank, mode, options.clients.get(), options.rate, length).await?;
     let start = driver.end - length;
 
     let mut timeline = Vec::new();

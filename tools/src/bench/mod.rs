@@ -71,6 +71,10 @@ pub struct BenchOptions {
     #[arg(long, default_value_t = 15, value_name = "PERCENT", value_parser = value_parser!(u8).range(0..=100))]
     remote: u8,
 
+    /// Send each transaction as one call of a procedure, instead of seven statements
+    #[arg(long)]
+    call: bool,
+
     /// Use the tables of an earlier run at the same scale
     #[arg(long)]
     no_load: bool,

@@ -35,6 +35,7 @@ pub struct Run {
 pub struct Report {
     scale: i32,
     clients: u32,
+    call: bool,
     rate: Option<u32>,
     skew_percent: u8,
     spread: Vec<String>,
@@ -64,6 +65,7 @@ impl Report {
         Self {
             scale: options.scale,
             clients: options.clients.get(),
+            call: options.call,
             rate: options.rate.map(Into::into),
             skew_percent: options.skew,
             spread: options.spread.clone(),
@@ -75,6 +77,9 @@ impl Report {
 
     pub fn conditions(&self) -> String {
         let mut conditions = format!("at scale {} with {} clients", self.scale, self.clients);
+        if self.call {
+            conditions += ", one call a transaction";
+        }
         conditions.extend(self.rate.map(|rate| format!(", starting {rate} transactions a second")));
         if self.skew_percent > 0 {
             conditions += &format!(", {}% skewed", self.skew_percent);

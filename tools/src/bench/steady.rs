@@ -9,6 +9,7 @@ use tokio::task::JoinSet;
 
 use super::bank::{Bank, Books};
 use super::drive::Driver;
+use super::teller::Mode;
 use crate::client::Target;
 
 pub struct SteadyLoad {
@@ -23,7 +24,8 @@ impl SteadyLoad {
         let (bank, client) = (Bank::ONE_BRANCH, server.connect().await?);
         bank.load(&client, &[]).await?;
         let before = bank.books(&client).await?;
-        let (driver, tellers) = Driver::start(server, bank, clients, Some(rate), length).await?;
+        let (driver, tellers) =
+            Driver::start(server, bank, Mode::Statements, clients, Some(rate), length).await?;
         Ok(Self { driver, tellers, before })
     }
 

@@ -1,10 +1,30 @@
-//! One connection, and the DebitCredit transaction: seven statements, each a round trip.
+//! One connection, and the DebitCredit transaction: seven statements, each a round trip, or one call of a procedure.
 
 use anyhow::Result;
 use tokio_postgres::{Client, Error, Statement};
 
 use super::bank::Posting;
 use crate::client::{Target, explain};
+
+/// The transaction's statements, as [`Mode::Call`] runs them in the server.
+pub const PROCEDURE: &str = "
+CREATE OR REPLACE PROCEDURE quorate_bench.post(
+    branch_id int, teller_id int, account_id int, amount int, INOUT new_balance bigint
+) LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE quorate_bench.accounts SET balance = balance + amount WHERE id = account_id
+        RETURNING balance INTO new_balance;
+    UPDATE quorate_bench.tellers SET balance = balance + amount WHERE id = teller_id;
+    UPDATE quorate_bench.branches SET balance = balance + amount WHERE id = branch_id;
+    INSERT INTO quorate_bench.history VALUES (branch_id, teller_id, account_id, amount, now(), '');
+END $$";
+
+/// How a teller sends a transaction.
+#[derive(Clone, Copy)]
+pub enum Mode {
+    Statements,
+    Call,
+}
 
 pub enum Outcome {
     Committed,
@@ -15,6 +35,15 @@ pub enum Outcome {
 
 pub struct Teller {
     client: Client,
+    prepared: Prepared,
+}
+
+enum Prepared {
+    Statements(Statements),
+    Call(Statement),
+}
+
+struct Statements {
     update_account: Statement,
     read_balance: Statement,
     update_teller: Statement,
@@ -23,19 +52,23 @@ pub struct Teller {
 }
 
 impl Teller {
-    pub async fn connect(server: &Target) -> Result<Self> {
+    pub async fn connect(server: &Target, mode: Mode) -> Result<Self> {
         let client = server.connect().await?;
         let prepare = async |sql: &str| client.prepare(sql).await.map_err(explain);
         let update =
             |table| format!("UPDATE quorate_bench.{table} SET balance = balance + $1::int WHERE id = $2");
-        Ok(Self {
-            update_account: prepare(&update("accounts")).await?,
-            read_balance: prepare("SELECT balance FROM quorate_bench.accounts WHERE id = $1").await?,
-            update_teller: prepare(&update("tellers")).await?,
-            update_branch: prepare(&update("branches")).await?,
-            record: prepare("INSERT INTO quorate_bench.history VALUES ($1, $2, $3, $4, now(), '')").await?,
-            client,
-        })
+        let prepared = match mode {
+            Mode::Call => Prepared::Call(prepare("CALL quorate_bench.post($1, $2, $3, $4, NULL)").await?),
+            Mode::Statements => Prepared::Statements(Statements {
+                update_account: prepare(&update("accounts")).await?,
+                read_balance: prepare("SELECT balance FROM quorate_bench.accounts WHERE id = $1").await?,
+                update_teller: prepare(&update("tellers")).await?,
+                update_branch: prepare(&update("branches")).await?,
+                record: prepare("INSERT INTO quorate_bench.history VALUES ($1, $2, $3, $4, now(), '')")
+                    .await?,
+            }),
+        };
+        Ok(Self { client, prepared })
     }
 
     pub fn is_lost(&self) -> bool {
@@ -44,12 +77,21 @@ impl Teller {
 
     /// Fails only for errors that trying again would not cure.
     pub async fn post(&self, posting: &Posting) -> Result<Outcome> {
-        if let Err(error) = self.write(posting).await {
-            // If this fails too, the connection is gone, and the transaction with it.
-            let _ = self.client.batch_execute("ROLLBACK").await;
-            return cause(error).map(Outcome::Retry);
-        }
-        match self.client.batch_execute("COMMIT").await {
+        let Posting { branch, teller, account, amount } = posting;
+        let commit = match &self.prepared {
+            Prepared::Call(call) => {
+                self.client.query(call, &[branch, teller, account, amount]).await.map(drop)
+            }
+            Prepared::Statements(statements) => {
+                if let Err(error) = statements.write(&self.client, posting).await {
+                    // If this fails too, the connection is gone, and the transaction with it.
+                    let _ = self.client.batch_execute("ROLLBACK").await;
+                    return cause(error).map(Outcome::Retry);
+                }
+                self.client.batch_execute("COMMIT").await
+            }
+        };
+        match commit {
             Ok(()) => Ok(Outcome::Committed),
             Err(error) if error.code().is_none_or(|code| matches!(code.code(), "40003" | "57P01")) => {
                 Ok(Outcome::Unknown)
@@ -57,14 +99,17 @@ impl Teller {
             Err(error) => cause(error).map(Outcome::Retry),
         }
     }
+}
 
-    async fn write(&self, Posting { branch, teller, account, amount }: &Posting) -> Result<(), Error> {
-        self.client.batch_execute("BEGIN").await?;
-        self.client.execute(&self.update_account, &[amount, account]).await?;
-        self.client.query(&self.read_balance, &[account]).await?;
-        self.client.execute(&self.update_teller, &[amount, teller]).await?;
-        self.client.execute(&self.update_branch, &[amount, branch]).await?;
-        self.client.execute(&self.record, &[branch, teller, account, amount]).await.map(drop)
+impl Statements {
+    async fn write(&self, client: &Client, posting: &Posting) -> Result<(), Error> {
+        let Posting { branch, teller, account, amount } = posting;
+        client.batch_execute("BEGIN").await?;
+        client.execute(&self.update_account, &[amount, account]).await?;
+        client.query(&self.read_balance, &[account]).await?;
+        client.execute(&self.update_teller, &[amount, teller]).await?;
+        client.execute(&self.update_branch, &[amount, branch]).await?;
+        client.execute(&self.record, &[branch, teller, account, amount]).await.map(drop)
     }
 }
 
