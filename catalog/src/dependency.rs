@@ -9,7 +9,7 @@ use crate::collation::CollationId;
 use crate::tree::{Callee, Expr};
 use crate::{
     Acl, ColumnDefault, ColumnNumber, ConstraintKind, Function, FunctionBody, Index, KeyPart, Object, Oid,
-    Relation, Trigger, UserType, oids,
+    Relation, Trigger, TypeKind, UserType, oids,
 };
 
 /// An object, a part of one that has an id, or a column.
@@ -326,7 +326,18 @@ impl Dependencies {
 
     fn user_type(&mut self, ty: &UserType) {
         self.grants(&ty.acl);
-        let Some(domain) = ty.domain() else { return };
+        let domain = match &ty.kind {
+            TypeKind::Enum(_) => return,
+            TypeKind::Domain(domain) => domain,
+            TypeKind::Range(range) => {
+                self.ty(Type::new(range.types.subtype));
+                if let Some(Callee::User(id)) = range.difference {
+                    self.normal(Address::whole(id));
+                }
+                return self.automatic(Address::whole(range.types.multirange));
+            }
+            TypeKind::Multirange(types) => return self.automatic(Address::whole(types.range)),
+        };
         self.ty(domain.base);
         self.collation(domain.collation);
         if let Some(default) = &domain.default {

@@ -53,4 +53,4 @@ pub use relation::{
 };
 pub use statistics::{ExtendedStatistics, StatisticsKind};
 pub use trigger::{DdlEvent, EventTrigger, Firing, Operation, Timing, Trigger, has_instead_trigger};
-pub use types::{Domain, DomainCheck, EnumLabel, TypeKind, UserType};
+pub use types::{Domain, DomainCheck, EnumLabel, RangeDefinition, TypeKind, UserType};

@@ -7,8 +7,8 @@ use quorate_values::{Type, Value};
 use crate::collation::CollationId;
 use crate::tree::{Action, Body, Callee, ExprKind, NodeMut, OutputColumn, SourceKind};
 use crate::{
-    ColumnDefault, ConstraintKind, Function, FunctionBody, KeyPart, Object, Oid, Relation, ReplicaIdentity,
-    TypeKind, UserType,
+    ColumnDefault, ConstraintKind, Function, FunctionBody, KeyPart, Object, Oid, RangeDefinition, Relation,
+    ReplicaIdentity, TypeKind, UserType,
 };
 
 impl Object {
@@ -193,6 +193,15 @@ impl Renumbering<'_> {
             TypeKind::Domain(domain) => {
                 self.collations(&mut domain.collation);
                 self.ids(domain.checks.iter_mut().map(|check| &mut check.id).chain([&mut domain.base.oid]))
+            }
+            TypeKind::Range(RangeDefinition { types, difference, .. }) => {
+                self.ids([&mut types.subtype, &mut types.range, &mut types.multirange]);
+                if let Some(Callee::User(id)) = difference {
+                    self.ids([id]);
+                }
+            }
+            TypeKind::Multirange(types) => {
+                self.ids([&mut types.subtype, &mut types.range, &mut types.multirange])
             }
         }
     }

@@ -1,12 +1,13 @@
-//! Enums and domains. A composite type is a [`Relation`](crate::Relation).
+//! Enums, domains and ranges. A composite type is a [`Relation`](crate::Relation).
 
 use std::sync::Arc;
 
-use quorate_values::{Category, Field, Kind, RowType, Type, TypeInfo};
+use quorate_values::range::{Multirange, Range, RangeTypes};
+use quorate_values::{Category, Field, Form, Kind, RowType, Type, TypeInfo};
 use serde::{Deserialize, Serialize};
 
 use crate::collation::CollationId;
-use crate::tree::Expr;
+use crate::tree::{Callee, Expr};
 use crate::{Acl, Object, Oid};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,6 +29,18 @@ pub enum TypeKind {
     /// The labels, in order.
     Enum(Vec<EnumLabel>),
     Domain(Box<Domain>),
+    Range(RangeDefinition),
+    Multirange(RangeTypes),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RangeDefinition {
+    pub types: RangeTypes,
+    /// The declared collation, which orders by code point.
+    pub collation: Option<CollationId>,
+    /// The `subtype_diff` function. It is kept for dumps, since no index here needs one.
+    pub difference: Option<Callee>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -65,14 +78,21 @@ impl UserType {
     pub fn domain(&self) -> Option<&Domain> {
         match &self.kind {
             TypeKind::Domain(domain) => Some(domain),
-            TypeKind::Enum(_) => None,
+            _ => None,
         }
     }
 
     pub fn labels(&self) -> Option<&[EnumLabel]> {
         match &self.kind {
             TypeKind::Enum(labels) => Some(labels),
-            TypeKind::Domain(_) => None,
+            _ => None,
+        }
+    }
+
+    pub fn range(&self) -> Option<&RangeDefinition> {
+        match &self.kind {
+            TypeKind::Range(range) => Some(range),
+            _ => None,
         }
     }
 }
@@ -98,19 +118,22 @@ impl Object {
                 TypeKind::Domain(domain) => {
                     (ty.id, ty.array_type, Category::Unknown, -1, Kind::Domain { base: domain.base })
                 }
+                TypeKind::Range(range) => {
+                    (ty.id, ty.array_type, Category::Range, -1, Kind::Range(range.types))
+                }
+                TypeKind::Multirange(types) => {
+                    (ty.id, ty.array_type, Category::Range, -1, Kind::Multirange(*types))
+                }
             },
             _ => return None,
         };
-        let element = TypeInfo {
-            oid,
-            name: self.name().into(),
-            kind,
-            category,
-            preferred: false,
-            length,
-            array,
-            form: None,
+        let form = match kind {
+            Kind::Range(_) => Some(Form::of::<Range>()),
+            Kind::Multirange(_) => Some(Form::of::<Multirange>()),
+            _ => None,
         };
+        let element =
+            TypeInfo { oid, name: self.name().into(), kind, category, preferred: false, length, array, form };
         let array = TypeInfo {
             oid: array,
             name: format!("_{}", self.name()).into(),

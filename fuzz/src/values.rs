@@ -154,6 +154,8 @@ fn concrete(ty: Type) -> Type {
     match ty {
         Type::ANY | Type::ANYELEMENT | Type::ANYNONARRAY | Type::ANYCOMPATIBLE => Type::INT4,
         Type::ANYARRAY | Type::ANYCOMPATIBLEARRAY => Type::INT4_ARRAY,
+        Type::ANYRANGE => quorate_values::types::builtin_named("int4range").unwrap_or(ty),
+        Type::ANYMULTIRANGE => quorate_values::types::builtin_named("int4multirange").unwrap_or(ty),
         _ => ty,
     }
 }

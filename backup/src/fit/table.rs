@@ -197,6 +197,9 @@ impl Fitter<'_> {
                 old.iter().all(|old| new.iter().any(|new| (&old.label, old.rank) == (&new.label, new.rank)))
             }
             (Kind::Domain { base: old }, Kind::Domain { base: new }) => self.match_types(*old, *new),
+            (Kind::Range(old), Kind::Range(new)) | (Kind::Multirange(old), Kind::Multirange(new)) => {
+                self.match_types(Type::new(old.subtype), Type::new(new.subtype))
+            }
             (Kind::Array { element: old }, Kind::Array { element: new }) => {
                 self.match_types(Type::new(*old), Type::new(*new))
             }

@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::binding::Binding;
 use super::clause::Clause;
 use super::overload::{self, Choice, Types};
-use super::{Binder, aggregates, coerce, containers, expr, polymorphic, windows};
+use super::{Binder, aggregates, coerce, containers, expr, polymorphic, ranges, windows};
 
 const MAX_ARGUMENTS: usize = 100;
 
@@ -124,6 +124,11 @@ pub(super) fn bind_call(binding: &mut Binding, written: &ast::Call) -> Result<Ex
             if plain && let Some(field) = containers::find_field(binding, only, &written.name.name) =>
         {
             Ok(containers::select_field(only.take(), field))
+        }
+        (Choice::None, arguments)
+            if plain && let Some(call) = ranges::construct(binding, written, arguments)? =>
+        {
+            Ok(call)
         }
         (choice, _) => {
             Err(no_function(binding.catalog(), written, &actual, matches!(choice, Choice::Ambiguous)))

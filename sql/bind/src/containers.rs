@@ -9,7 +9,7 @@ use quorate_catalog::tree::{
 use quorate_context::functions::registry;
 use quorate_syntax::ast;
 use quorate_syntax::ast::Subscript;
-use quorate_values::{CastContext, Field, Kind, Result, RowType, Text, Type, bail, error};
+use quorate_values::{CastContext, Field, Kind, Result, RowType, Text, Type, bail, error, geometry};
 
 use super::binding::Binding;
 use super::{bail_at, calls, coerce, expr, operators};
@@ -165,6 +165,13 @@ pub(super) fn bind_subscript(binding: &mut Binding, container: Expr, written: &[
         let character =
             calls::call_with(binding, ast::Name::builtin("substr", 0), vec![container, start, one], false)?;
         return coerce::cast(binding, character, Type::CHAR);
+    }
+    if let Some(ty) = geometry::part_type(container.ty.base(binding.catalog())) {
+        let subscripts @ Subscripts::Element(_) = array_subscripts(binding, written)? else {
+            bail!(FEATURE_NOT_SUPPORTED, "slices of fixed-length arrays not implemented")
+        };
+        let part = Subscripted { container, subscripts, replacement: None };
+        return Ok(Expr::new(ExprKind::Subscripted(Box::new(part)), ty));
     }
     let (part, ty) = subscripted(binding, container, written)?;
     Ok(Expr::new(ExprKind::Subscripted(Box::new(part)), ty))

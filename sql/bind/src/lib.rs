@@ -41,6 +41,7 @@ mod privileges;
 mod procedures;
 mod query;
 mod sample;
+mod ranges;
 mod scopes;
 mod select;
 mod sources;

@@ -133,6 +133,9 @@ pub(super) fn check_column_type(
         }
         Kind::Array { element } => check_column_type(catalog, relation, column, Type::new(*element)),
         Kind::Domain { base } => check_column_type(catalog, relation, column, *base),
+        Kind::Range(types) | Kind::Multirange(types) => {
+            check_column_type(catalog, relation, column, Type::new(types.subtype))
+        }
         Kind::Composite(row) => {
             row.fields.iter().try_for_each(|field| check_column_type(catalog, relation, column, field.ty))
         }

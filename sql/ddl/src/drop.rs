@@ -90,8 +90,11 @@ pub(super) fn drop_objects(draft: &mut Draft, statement: &DropObjects) -> Result
     drop_all(draft, &targets, statement.cascade.into())
 }
 
-/// What an index or sequence implements, if it cannot be dropped alone.
+/// What an index, sequence or multirange type belongs to, if it cannot be dropped alone.
 fn integral_to(catalog: &Catalog, target: Dependent) -> Option<Dependent> {
+    if let Some(TypeKind::Multirange(types)) = catalog.defined_type(target.id()).map(|ty| &ty.kind) {
+        return Some(Dependent::Object(types.range));
+    }
     if let Some((table, index)) = catalog.index(target.id()) {
         let constraint =
             table.constraint_of_index(index.id).map(|constraint| Dependent::Constraint(constraint.id));

@@ -165,6 +165,11 @@ fn check_signature(catalog: &Catalog, function: &Function) -> Result<()> {
         return refusal("return", function.returns);
     }
     let mut results = function.outputs().map(|output| output.ty).chain([function.returns]);
+    if results.clone().any(Type::is_any_range) && !function.inputs().any(|input| input.ty.is_any_range()) {
+        return Err(error!(INVALID_FUNCTION_DEFINITION, "cannot determine result data type").with_detail(
+            "A polymorphic range or multirange result requires at least one input of such a type.",
+        ));
+    }
     if !is_polymorphic(function) && results.any(Type::is_polymorphic) {
         return Err(error!(INVALID_FUNCTION_DEFINITION, "cannot determine result data type")
             .with_detail("A polymorphic result requires at least one polymorphic input."));

@@ -44,6 +44,7 @@ mod options;
 mod partition;
 mod partitioned_index;
 mod placement;
+mod range_type;
 mod recursive_view;
 mod reshape;
 mod restore;
@@ -125,6 +126,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         Ddl::CreateSequence { name, lifetime, if_not_exists, options } => {
             sequence::create_sequence(draft, name, *lifetime, *if_not_exists, options)
         }
+        Ddl::CreateRange { name, options } => range_type::create_range(draft, name, options),
         Ddl::CreateEnum { name, labels } => types::create_enum(draft, name, labels),
         Ddl::CreateComposite { name, attributes } => types::create_composite(draft, name, attributes),
         Ddl::CreateDomain { name, definition } => domain::create_domain(draft, name, definition),
@@ -192,7 +194,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::CreateExtension(_) => "CREATE EXTENSION",
         Ddl::AlterExtension { .. } => "ALTER EXTENSION",
         Ddl::CreateSequence { .. } => "CREATE SEQUENCE",
-        Ddl::CreateEnum { .. } | Ddl::CreateComposite { .. } => "CREATE TYPE",
+        Ddl::CreateEnum { .. } | Ddl::CreateRange { .. } | Ddl::CreateComposite { .. } => "CREATE TYPE",
         Ddl::CreateDomain { .. } => "CREATE DOMAIN",
         Ddl::CreateFunction(statement) if statement.is_procedure => "CREATE PROCEDURE",
         Ddl::CreateFunction(_) => "CREATE FUNCTION",

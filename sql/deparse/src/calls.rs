@@ -6,7 +6,7 @@ use quorate_catalog::tree::{
 };
 use quorate_catalog::{Oid, ParameterMode};
 use quorate_context::functions::registry;
-use quorate_values::{Body, Result, Type};
+use quorate_values::{Body, Result, Type, range};
 
 use super::expr::Parent;
 use super::{Deparser, dangling};
@@ -22,12 +22,16 @@ pub(super) fn is_infix(call: &Call) -> bool {
 }
 
 impl<'a> Deparser<'a> {
-    pub(super) fn call(&mut self, call: &'a Call) -> Result<()> {
+    pub(super) fn call(&mut self, call: &'a Call, result: Type) -> Result<()> {
         if let CallStyle::UserOperator(id) = call.style {
             return self.operator(&self.user_operator_name(id)?, &call.arguments);
         }
         let mut arguments = &call.arguments[..];
         let gathers = match &call.callee {
+            Callee::Builtin(signature) if signature == range::CONSTRUCTOR => {
+                self.push(&self.type_text(result));
+                matches!(arguments, [only] if only.ty.element(self.names.catalog).is_some())
+            }
             Callee::Builtin(signature) => {
                 let name = builtin_name(signature);
                 match call.style {

@@ -59,7 +59,7 @@ impl<'a> Deparser<'a> {
             {
                 self.cast(hidden_operand(operand).unwrap_or(operand), expr.ty, explicit)
             }
-            ExprKind::Call(call) => self.call(call),
+            ExprKind::Call(call) => self.call(call, expr.ty),
             ExprKind::Cast { operand, explicit } => self.cast(operand, expr.ty, *explicit),
             ExprKind::Collate { operand, collation } => {
                 self.postfix(operand, &super::names::collate_clause(self.names, *collation)?)

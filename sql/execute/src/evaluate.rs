@@ -330,6 +330,11 @@ fn subscripted(subscript: &Subscript, operands: &[Value]) -> Result<Value> {
     };
     let empty = Array::default();
     let array = container.as_array().unwrap_or(&empty);
+    if let [index] = numbers[..]
+        && let Some(part) = quorate_values::geometry::part(container, index)
+    {
+        return Ok(part);
+    }
     let Some(given) = &subscript.slice else {
         return replacement.map_or_else(
             || Ok(array.get(&numbers)),

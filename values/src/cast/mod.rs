@@ -54,7 +54,9 @@ fn find(from: Type, to: Type, types: &dyn TypeCatalog) -> Option<(CastContext, M
         _ if from == Type::UNKNOWN => (CastContext::Implicit, Method::ViaText),
         (Kind::Composite(_), _) if to == Type::RECORD => (CastContext::Implicit, Method::Keep),
         (_, Kind::Composite(_)) if from == Type::RECORD => (CastContext::Implicit, Method::Fields),
-
+        (Kind::Range(from), Kind::Multirange(to)) if from == to => {
+            (CastContext::Explicit, Method::Function(crate::range::to_multirange, Volatility::Immutable))
+        }
         (Kind::Array { element: from }, Kind::Array { element })
             if !matches!(to, Type::INT2VECTOR | Type::OIDVECTOR) =>
         {
@@ -68,8 +70,9 @@ fn find(from: Type, to: Type, types: &dyn TypeCatalog) -> Option<(CastContext, M
 
 /// Whether a type's text form depends on settings or on the catalog.
 fn text_volatility(ty: Type, types: &dyn TypeCatalog) -> Volatility {
-    use Category::{Array, Composite, DateTime, Enum, Pseudo, Timespan};
-    let is_stable = matches!(ty.category(types), Array | Composite | DateTime | Enum | Pseudo | Timespan);
+    use Category::{Array, Composite, DateTime, Enum, Pseudo, Range, Timespan};
+    let is_stable =
+        matches!(ty.category(types), Array | Composite | DateTime | Enum | Pseudo | Range | Timespan);
     if is_stable || ty.is_object_name() { Volatility::Stable } else { Volatility::Immutable }
 }
 

@@ -134,7 +134,9 @@ impl<'a> Reader<'a> {
                 env.check_domain(ty, &value)?;
                 value
             }
-            Kind::Base | Kind::Pseudo | Kind::Enum(_) => self.text(ty, env)?,
+            Kind::Base | Kind::Pseudo | Kind::Enum(_) | Kind::Range(_) | Kind::Multirange(_) => {
+                self.text(ty, env)?
+            }
         })
     }
 

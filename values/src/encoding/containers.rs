@@ -18,8 +18,14 @@ pub(super) fn parse_vector(text: &str, element: Type) -> Result<Array> {
 }
 
 pub(super) fn parse_array(input: &str, element: Type, env: &dyn Environment) -> Result<Array> {
-    let mut parser =
-        ArrayParser { input, rest: input, lengths: Vec::new(), depth_of_items: None, items: Vec::new() };
+    let mut parser = ArrayParser {
+        input,
+        rest: input,
+        delimiter: element.delimiter(env),
+        lengths: Vec::new(),
+        depth_of_items: None,
+        items: Vec::new(),
+    };
     let declared = parser.bounds()?;
     if !parser.eat('{') {
         return Err(parser.malformed(match declared.is_empty() {
@@ -47,6 +53,7 @@ fn parse_item(item: Option<&str>, ty: Type, env: &dyn Environment) -> Result<Val
 struct ArrayParser<'a> {
     input: &'a str,
     rest: &'a str,
+    delimiter: char,
     /// The length of the lists at each depth, once one has ended.
     lengths: Vec<Option<i32>>,
     depth_of_items: Option<usize>,
@@ -108,7 +115,7 @@ impl ArrayParser<'_> {
         self.lengths.resize(self.lengths.len().max(depth + 1), None);
         let mut length = 0;
         while !self.eat('}') {
-            if length > 0 && !self.eat(',') {
+            if length > 0 && !self.eat(self.delimiter) {
                 return Err(self.unexpected());
             }
             if self.eat('{') {
@@ -148,8 +155,8 @@ impl ArrayParser<'_> {
                     self.rest = characters.as_str();
                     return Ok(Some(item));
                 }
-                Some(',' | '}') if !quoted && significant > 0 => break,
-                Some(character) if quoted || !matches!(character, '"' | '{' | '}' | ',') => {
+                Some(end) if !quoted && significant > 0 && (end == self.delimiter || end == '}') => break,
+                Some(character) if quoted || !['"', '{', '}', self.delimiter].contains(&character) => {
                     item.push(character);
                     significant = if is_space(character) { significant } else { item.len() };
                 }
@@ -184,14 +191,15 @@ fn write_list(
     env: &dyn Environment,
     out: &mut Vec<u8>,
 ) -> Result<()> {
+    let delimiter = ty.delimiter(env) as u8;
     out.push(b'{');
     if let Some((outer, inner)) = dimensions.split_first() {
         for (index, chunk) in values.chunks(values.len() / outer.length as usize).enumerate() {
-            out.extend((index > 0).then_some(b','));
+            out.extend((index > 0).then_some(delimiter));
             match chunk {
                 _ if !inner.is_empty() => write_list(chunk, inner, ty, env, out)?,
                 [Value::Null] => out.extend(b"NULL"),
-                _ => write_item(&chunk[0], ty, false, env, out)?,
+                _ => write_item(&chunk[0], ty, Some(delimiter), env, out)?,
             }
         }
     }
@@ -203,7 +211,7 @@ fn write_list(
 fn write_item(
     value: &Value,
     ty: Type,
-    in_record: bool,
+    array_delimiter: Option<u8>,
     env: &dyn Environment,
     out: &mut Vec<u8>,
 ) -> Result<()> {
@@ -211,7 +219,8 @@ fn write_item(
     text::write(value, ty, env, out)?;
     check_length(out.len())?;
     let item = &out[start..];
-    let specials = if in_record { b"\"\\,()" } else { b"\"\\,{}" };
+    let in_record = array_delimiter.is_none();
+    let specials = array_delimiter.map_or(*b"\"\\,()", |delimiter| [b'"', b'\\', delimiter, b'{', b'}']);
     if item.is_empty()
         || !in_record && item.eq_ignore_ascii_case(b"null")
         || item.iter().any(|byte| specials.contains(byte) || is_space(char::from(*byte)))
@@ -234,7 +243,7 @@ pub(super) fn write_record(record: &Record, env: &dyn Environment, out: &mut Vec
     for (index, (field, value)) in record.shape.fields.iter().zip(&record.values).enumerate() {
         out.extend((index > 0).then_some(b','));
         if !value.is_null() {
-            write_item(value, field.ty, true, env, out)?;
+            write_item(value, field.ty, None, env, out)?;
         }
     }
     out.push(b')');

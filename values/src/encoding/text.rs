@@ -81,7 +81,9 @@ fn parse_by_kind(text: &str, ty: Type, env: &dyn Environment) -> Result<Value> {
             scalars::parse_int(text, Type::OID)?.into()
         }
         Kind::Base => env.object_oid(ty, text)?.into(),
-        Kind::Pseudo => bail!(FEATURE_NOT_SUPPORTED, "cannot accept a value of type {}", ty.name(env)),
+        Kind::Pseudo | Kind::Range(_) | Kind::Multirange(_) => {
+            bail!(FEATURE_NOT_SUPPORTED, "cannot accept a value of type {}", ty.name(env))
+        }
     })
 }
 

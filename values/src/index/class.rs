@@ -3,7 +3,7 @@
 use super::{Extent, Method, Parameter, Search, Term, Terms};
 use crate::encoding::hash::hash_bytes;
 use crate::encoding::key::{self, Order};
-use crate::{Category, Environment, Extension, Oid, Result, Text, Type, TypeCatalog, Value};
+use crate::{Category, Environment, Extension, Kind, Oid, Result, Text, Type, TypeCatalog, Value};
 
 /// A class without a written oid gets one from here up, by a hash of its name and method.
 const FIRST_DERIVED_OID: Oid = 3 << 29;
@@ -145,6 +145,8 @@ impl OperatorClass {
             input if input == ty => true,
             Type::ANYARRAY => ty.element(types).is_some() && ty.is_ordered(types),
             Type::ANYENUM => ty.category(types) == Category::Enum,
+            Type::ANYRANGE => ty.info(types).is_ok_and(|info| matches!(info.kind, Kind::Range(_))),
+            Type::ANYMULTIRANGE => ty.info(types).is_ok_and(|info| matches!(info.kind, Kind::Multirange(_))),
             Type::RECORD => ty.category(types) == Category::Composite,
             Type::OID => ty == Type::INT4 || ty.is_object_name(),
             Type::TEXT | Type::VARCHAR | Type::BPCHAR | Type::NAME => ty.category(types) == Category::String,

@@ -52,7 +52,7 @@ fn declare_brin(registry: &mut Registry) {
 
 fn has_own_class(info: &&TypeInfo) -> bool {
     match Type::new(info.oid) {
-        Type::ANYARRAY | Type::ANYENUM | Type::RECORD => true,
+        Type::ANYARRAY | Type::ANYENUM | Type::ANYRANGE | Type::ANYMULTIRANGE | Type::RECORD => true,
         Type::VARCHAR | Type::CIDR => false,
         ty => info.kind == Kind::Base && ty.is_ordered(&Standalone) && !ty.is_object_name(),
     }

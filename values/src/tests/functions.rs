@@ -3,6 +3,7 @@ use fastrand::Rng;
 use super::generate::{MOOD, PAIR, Session, all_types, nullable, value};
 use super::{CASES, seeded};
 use crate::encoding::text;
+use crate::types::builtin_named;
 use crate::{Body, Call, Conversion, Function, Registry, Result, Type, Value, cast_context, sqlstate};
 
 /// Arguments that size their result, where a random one would exhaust the test's time.
@@ -14,6 +15,8 @@ fn concrete(ty: Type) -> Option<Type> {
     match ty {
         Type::ANY | Type::ANYELEMENT | Type::ANYNONARRAY | Type::ANYCOMPATIBLE => Some(Type::INT4),
         Type::ANYARRAY | Type::ANYCOMPATIBLEARRAY => Some(Type::INT4_ARRAY),
+        Type::ANYRANGE => builtin_named("int4range"),
+        Type::ANYMULTIRANGE => builtin_named("int4multirange"),
         Type::ANYENUM => Some(MOOD),
         Type::RECORD => Some(PAIR),
         _ => (all_types().any(|known| known == ty) || ty == Type::BIT).then_some(ty),

@@ -122,6 +122,10 @@ types! {
     INTERNAL 2281 "internal" Pseudo 8;
     ANYELEMENT 2283 "anyelement" Pseudo 4;
     ANYNONARRAY 2776 "anynonarray" Pseudo 4;
+    ANYRANGE 3831 "anyrange" Pseudo -1;
+    ANYMULTIRANGE 4537 "anymultirange" Pseudo -1;
+    ANYCOMPATIBLEMULTIRANGE 4538 "anycompatiblemultirange" Pseudo -1;
+    ANYCOMPATIBLERANGE 5080 "anycompatiblerange" Pseudo -1;
     UUID 2950 "uuid" User 16 [UUID_ARRAY 2951];
     ANYENUM 3500 "anyenum" Pseudo 4;
     REGCONFIG 3734 "regconfig" Numeric 4 [REGCONFIG_ARRAY 3735];

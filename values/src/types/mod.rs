@@ -24,6 +24,7 @@ pub use registered::{
     RegisteredCast, RegisteredType, Subscripting, Types, registered_type, registered_types,
 };
 
+use crate::range::RangeTypes;
 use crate::{Extension, Form, Result, RowType, Text, error};
 
 pub type Oid = u32;
@@ -46,9 +47,11 @@ pub enum Category {
     Composite = b'C',
     DateTime = b'D',
     Enum = b'E',
+    Geometric = b'G',
     Network = b'I',
     Numeric = b'N',
     Pseudo = b'P',
+    Range = b'R',
     String = b'S',
     Timespan = b'T',
     User = b'U',
@@ -72,6 +75,8 @@ pub enum Kind {
         base: Type,
     },
     Composite(Arc<RowType>),
+    Range(RangeTypes),
+    Multirange(RangeTypes),
 }
 
 /// What is known about a type: the heart of its `pg_type` row. Cheap to clone.
@@ -159,6 +164,11 @@ impl Type {
         }
     }
 
+    /// What separates values of this type in an array's text.
+    pub fn delimiter(self, types: &dyn TypeCatalog) -> char {
+        if self.base(types).is(crate::geometry::BOX) { ';' } else { ',' }
+    }
+
     /// The type of arrays of this type, if there is one.
     pub fn array(self, types: &dyn TypeCatalog) -> Option<Type> {
         let oid = self.info(types).ok()?.array;
@@ -191,6 +201,11 @@ impl Type {
     /// Whether this is `anyelement` or one of its kin. `"any"` is not.
     pub fn is_polymorphic(self) -> bool {
         self.builtin().is_some_and(|info| info.name.starts_with("any") && !self.is(Type::ANY))
+    }
+
+    /// Whether this is `anyrange`, `anymultirange` or an `anycompatible` form of them.
+    pub fn is_any_range(self) -> bool {
+        self.is_polymorphic() && self.builtin().is_some_and(|info| info.name.ends_with("range"))
     }
 
     /// Whether this is one of the `reg*` aliases of `oid`.

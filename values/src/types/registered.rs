@@ -18,6 +18,8 @@ pub(crate) const FAMILIES: &[Family] = &[
     (crate::lsn::types, crate::lsn::functions),
     (crate::macaddr::types, crate::macaddr::functions),
     (crate::money::types, crate::money::functions),
+    (crate::geometry::types, crate::geometry::functions),
+    (crate::range::types, crate::range::functions),
     (super::refcursor::types, |_| {}),
 ];
 

@@ -33,6 +33,10 @@ pub enum Ddl {
         name: Name,
         labels: Vec<String>,
     },
+    CreateRange {
+        name: Name,
+        options: Box<RangeOptions>,
+    },
     CreateComposite {
         name: Name,
         attributes: Vec<ColumnDefinition>,
@@ -205,6 +209,16 @@ pub struct ObjectName {
     pub name: Name,
     /// A function's input types, if they were given.
     pub arguments: Option<Vec<SignatureType>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct RangeOptions {
+    pub subtype: Option<TypeName>,
+    pub subtype_opclass: Option<Name>,
+    pub collation: Option<Name>,
+    pub canonical: Option<Name>,
+    pub subtype_diff: Option<Name>,
+    pub multirange_type_name: Option<Name>,
 }
 
 #[derive(Clone, Debug)]

@@ -111,8 +111,10 @@ fn user_type(p: &mut Parser) -> Result<Ddl> {
     let name = p.name()?;
     if p.eat("as enum") {
         Ok(Ddl::CreateEnum { name, labels: optional_list(p, |p| p.string())? })
-    } else if p.at("as range") {
-        Err(p.unsupported("CREATE TYPE AS RANGE"))
+    } else if p.eat("as range") {
+        let mut options = Box::default();
+        p.parenthesized(|p| p.list(|p| range_option(p, &mut options)))?;
+        Ok(Ddl::CreateRange { name, options })
     } else if p.eat("as") {
         Ok(Ddl::CreateComposite { name, attributes: optional_list(p, attribute)? })
     } else if p.at("(") || p.at_end() {
@@ -120,6 +122,21 @@ fn user_type(p: &mut Parser) -> Result<Ddl> {
     } else {
         Err(p.syntax_error())
     }
+}
+
+fn range_option(p: &mut Parser, options: &mut RangeOptions) -> Result<()> {
+    let label = p.label()?;
+    p.expect("=")?;
+    let is_repeated = match label.as_str() {
+        "subtype" => options.subtype.replace(p.type_name()?).is_some(),
+        "subtype_opclass" => options.subtype_opclass.replace(p.name()?).is_some(),
+        "collation" => options.collation.replace(p.name()?).is_some(),
+        "canonical" => options.canonical.replace(p.name()?).is_some(),
+        "subtype_diff" => options.subtype_diff.replace(p.name()?).is_some(),
+        "multirange_type_name" => options.multirange_type_name.replace(p.name()?).is_some(),
+        _ => return Err(error!(SYNTAX_ERROR, "type attribute \"{label}\" not recognized")),
+    };
+    if is_repeated { Err(error!(SYNTAX_ERROR, "conflicting or redundant options")) } else { Ok(()) }
 }
 
 /// A field of a composite type.

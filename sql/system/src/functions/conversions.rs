@@ -11,10 +11,12 @@ use quorate_values::{Call, Error, Kind, Result, Type, TypeInfo, Value};
 use rustc_hash::FxHashMap;
 
 /// The stem of each family's names, its type, and the further arguments that its input takes.
-const FAMILIES: [(&str, &str, &str); 4] = [
+const FAMILIES: [(&str, &str, &str); 6] = [
     ("array_", "anyarray", ", oid, int4"),
     ("record_", "record", ", oid, int4"),
     ("enum_", "anyenum", ", oid"),
+    ("range_", "anyrange", ", oid, int4"),
+    ("multirange_", "anymultirange", ", oid, int4"),
     ("domain_", "any", ", oid, int4"),
 ];
 
@@ -59,6 +61,8 @@ pub fn conversion_function(catalog: &Catalog, info: &TypeInfo, suffix: &str) -> 
         _ if has_own_functions(info) => &stem(info),
         Kind::Array { .. } => "array_",
         Kind::Enum(_) => "enum_",
+        Kind::Range(_) => "range_",
+        Kind::Multirange(_) => "multirange_",
         Kind::Domain { .. } if matches!(suffix, "in" | "recv") => "domain_",
         Kind::Domain { base } => {
             return base.info(catalog).map_or(0, |base| conversion_function(catalog, &base, suffix));

@@ -46,10 +46,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     pg_rules = 12023 {
         schemaname: NAME, tablename: NAME, rulename: NAME, definition: TEXT,
     }
-    pg_range = 3541 {
-        rngtypid: OID, rngsubtype: OID, rngmultitypid: OID, rngcollation: OID, rngsubopc: OID,
-        rngcanonical: REGPROC, rngsubdiff: REGPROC,
-    }
     pg_transform = 3576 {
         oid: OID, trftype: OID, trflang: OID, trffromsql: REGPROC, trftosql: REGPROC,
     }

@@ -172,6 +172,10 @@ fn translate(catalog: &Catalog, object: &Object, dependency: Dependency) -> Opti
         DependencyKind::Normal => 'n',
         DependencyKind::Automatic => 'a',
     };
+    if let (Object::Type(ty), DependencyKind::Automatic) = (object, dependency.kind) {
+        // A range and its multirange go together, which PostgreSQL shows one way only.
+        return ty.range().is_none().then_some((from, on, 'i'));
+    }
     let Object::Relation(relation) = object else { return Some((from, on, kind)) };
     match dependency.dependent {
         Dependent::Object(_) if relation.view.is_some() && on.class != class::SCHEMA => {

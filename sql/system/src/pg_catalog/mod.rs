@@ -10,6 +10,7 @@ pub(super) mod dependencies;
 pub(super) mod extended_statistics;
 pub(super) mod extensions;
 pub(super) mod operators;
+pub(super) mod ranges;
 pub(super) mod routines;
 pub(super) mod shared;
 pub(super) mod table_statistics;

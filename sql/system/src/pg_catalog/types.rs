@@ -6,6 +6,7 @@ use quorate_catalog::{Acl, CastMethod, Catalog, Domain, EnumLabel, Oid, SearchPa
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_deparse::Deparser;
+use quorate_values::range::RangeTypes;
 use quorate_values::types::builtin_types;
 use quorate_values::{
     CastContext, Category, Extension, Kind, Result, Type, TypeCatalog, TypeInfo, listed_cast,
@@ -32,11 +33,13 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
             Kind::Enum(_) => 'e',
             Kind::Domain { .. } => 'd',
             Kind::Composite(_) => 'c',
+            Kind::Range(_) => 'r',
+            Kind::Multirange(_) => 'm',
         },
         typcategory: CHAR = char::from(info.category as u8),
         typispreferred: BOOL = info.preferred,
         typisdefined: BOOL = true,
-        typdelim: CHAR = ',',
+        typdelim: CHAR = Type::new(info.oid).element(cx.catalog()).unwrap_or(Type::new(info.oid)).delimiter(cx.catalog()),
         typrelid: OID = row.relation,
         typsubscript: REGPROC = 0,
         typelem: OID = match info.kind {
@@ -156,6 +159,8 @@ impl Layout {
                 'd'
             }
             -1 if ty.element(catalog).is_some_and(is_wide) => 'd',
+            -1 if RangeTypes::of(ty, catalog).is_some_and(|types| is_wide(Type::new(types.subtype))) => 'd',
+            _ if ty.category(catalog) == Category::Geometric => 'd',
             -1 | 4 | 12 => 'i',
             2 | 6 => 's',
             8 => 'd',
