@@ -32,6 +32,7 @@ pub mod registry;
 pub mod sqlstate;
 #[cfg(test)]
 mod tests;
+pub mod text_search;
 pub mod types;
 mod value;
 

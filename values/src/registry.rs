@@ -372,10 +372,14 @@ impl Registry {
     }
 
     pub fn operator(&mut self, declaration: &str, body: ScalarFn) -> &mut Function {
+        self.declare_operator(declaration, Body::Scalar(body))
+    }
+
+    pub fn declare_operator(&mut self, declaration: &str, body: Body) -> &mut Function {
         let (operation, result) = declaration.rsplit_once(" -> ").expect("a declaration has a result");
         let mut words: Vec<&str> = operation.split(' ').collect();
         let symbol = words.remove(words.len() - 2);
-        let mut function = Function::new(symbol, result, Body::Scalar(body));
+        let mut function = Function::new(symbol, result, body);
         function.is_operator = true;
         function.arguments = words.into_iter().map(declared_type).collect();
         self.insert(function)

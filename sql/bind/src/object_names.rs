@@ -7,6 +7,7 @@ use quorate_syntax::ast::Name;
 use quorate_syntax::{MAX_IDENTIFIER_BYTES, Parser, parse_with};
 use quorate_values::encoding::text::quote_identifier;
 use quorate_values::sqlstate::INVALID_NAME;
+use quorate_values::text_search::{Configuration, Dictionary};
 use quorate_values::types::builtin_named;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
@@ -37,12 +38,28 @@ impl Binder<'_> {
             }
             Type::REGPROC | Type::REGPROCEDURE => self.function_oid(text, ty == Type::REGPROCEDURE),
             Type::REGOPER | Type::REGOPERATOR => operator_oid(self, text, ty == Type::REGOPERATOR),
+            Type::REGCONFIG => self
+                .name_in_pg_catalog(text)
+                .and_then(|name| Configuration::named(&name).map(Configuration::oid)),
+            Type::REGDICTIONARY => {
+                self.name_in_pg_catalog(text).and_then(|name| Dictionary::named(&name).map(Dictionary::oid))
+            }
             _ => Err(Error::unsupported(format_args!("looking up a {}", ty.name(self.catalog)))),
         };
         // A position would be one in `text`, not in the statement.
         found.map_err(|mut error| {
             error.position = None;
             error
+        })
+    }
+
+    /// The last part of a name that `pg_catalog` can have, or else the whole text, which nothing there has.
+    fn name_in_pg_catalog(self, text: &str) -> Result<String> {
+        let name = dotted_name(text)?;
+        Ok(if self.schemas(&name)?.contains(&quorate_catalog::oids::PG_CATALOG) {
+            name.name
+        } else {
+            text.to_owned()
         })
     }
 
@@ -98,6 +115,8 @@ impl Binder<'_> {
             }
             Type::REGTYPE => Type::new(id).info(self.catalog).is_ok().then(|| self.type_text(Type::new(id))),
             Type::REGNAMESPACE => Some(quote_identifier(&self.catalog.schema(id)?.name).into()),
+            Type::REGCONFIG => Some(Configuration::with_oid(id).ok()?.name().to_owned()),
+            Type::REGDICTIONARY => Some(Dictionary::with_oid(id).ok()?.name()),
             Type::REGROLE => Some(quote_identifier(&self.catalog.role(id)?.name).into()),
             Type::REGCOLLATION => collation::sql_name(self, CollationId(id)),
             Type::REGPROC | Type::REGPROCEDURE => self.function_text(id, ty == Type::REGPROCEDURE),

@@ -35,6 +35,12 @@ impl Functions {
         self.hosted.push(body);
         self.registry.declare(declaration, Body::Host(self.hosted.len() - 1)).volatile()
     }
+
+    /// Like [`host`](Self::host), for an operator.
+    pub fn host_operator(&mut self, declaration: &str, body: HostFn) -> &mut Function {
+        self.hosted.push(body);
+        self.registry.declare_operator(declaration, Body::Host(self.hosted.len() - 1)).volatile()
+    }
 }
 
 pub fn registry() -> &'static Registry {

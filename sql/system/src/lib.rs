@@ -11,7 +11,8 @@ mod information_schema;
 pub mod monitor;
 pub mod peers;
 mod pg_catalog;
-pub mod tree_reference;
+pub mod text_search;
+mod tree_reference;
 
 use std::sync::Arc;
 
@@ -48,6 +49,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     information_schema::routines::RELATIONS,
     information_schema::tables::RELATIONS,
     information_schema::triggers::RELATIONS,
+    text_search::RELATIONS,
     activity::POSTGRES_VIEWS,
     activity::QUORATE_VIEWS,
     cluster::VIEWS,

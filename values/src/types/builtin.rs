@@ -130,6 +130,7 @@ types! {
     ANYENUM 3500 "anyenum" Pseudo 4;
     REGCONFIG 3734 "regconfig" Numeric 4 [REGCONFIG_ARRAY 3735];
     EVENT_TRIGGER 3838 "event_trigger" Pseudo 4;
+    REGDICTIONARY 3769 "regdictionary" Numeric 4 [REGDICTIONARY_ARRAY 3770];
     JSONB 3802 "jsonb" User -1 [JSONB_ARRAY 3807];
     JSONPATH 4072 "jsonpath" User -1 [JSONPATH_ARRAY 4073];
     REGNAMESPACE 4089 "regnamespace" Numeric 4 [REGNAMESPACE_ARRAY 4090];

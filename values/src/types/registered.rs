@@ -20,6 +20,7 @@ pub(crate) const FAMILIES: &[Family] = &[
     (crate::money::types, crate::money::functions),
     (crate::geometry::types, crate::geometry::functions),
     (crate::range::types, crate::range::functions),
+    (crate::text_search::types, crate::text_search::functions),
     (super::refcursor::types, |_| {}),
 ];
 

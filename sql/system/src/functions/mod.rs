@@ -40,6 +40,7 @@ pub fn declare(functions: &mut Functions) {
     crate::pg_catalog::operators::declare_estimators(functions);
     conversions::declare(functions);
     privileges::declare(functions);
+    crate::text_search::declare(functions);
 }
 
 type Declarations = &'static [(&'static str, HostFn)];

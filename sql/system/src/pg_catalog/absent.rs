@@ -59,23 +59,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         objoid: OID, classoid: OID, objsubid: INT4, objtype: TEXT, objnamespace: OID, objname: TEXT,
         provider: TEXT, label: TEXT,
     }
-    pg_ts_dict = 3600 {
-        oid: OID, dictname: NAME, dictnamespace: OID, dictowner: OID, dicttemplate: OID,
-        dictinitoption: TEXT,
-    }
-    pg_ts_parser = 3601 {
-        oid: OID, prsname: NAME, prsnamespace: OID, prsstart: REGPROC, prstoken: REGPROC, prsend: REGPROC,
-        prsheadline: REGPROC, prslextype: REGPROC,
-    }
-    pg_ts_config = 3602 {
-        oid: OID, cfgname: NAME, cfgnamespace: OID, cfgowner: OID, cfgparser: OID,
-    }
-    pg_ts_config_map = 3603 {
-        mapcfg: OID, maptokentype: INT4, mapseqno: INT4, mapdict: OID,
-    }
-    pg_ts_template = 3764 {
-        oid: OID, tmplname: NAME, tmplnamespace: OID, tmplinit: REGPROC, tmpllexize: REGPROC,
-    }
     pg_subscription = 6100 {
         oid: OID, subdbid: OID, subskiplsn: TEXT, subname: NAME, subowner: OID, subenabled: BOOL,
         subbinary: BOOL, substream: BOOL, subtwophasestate: CHAR, subdisableonerr: BOOL, subconninfo: TEXT,
