@@ -10,6 +10,10 @@ fn golden_bytes() {
     quorate_golden::check("txn", |golden| {
         golden.positional("record", Record::encode, |bytes| record::decode(bytes).ok());
         golden.postcard::<LastCommit>("last commit");
+        golden.postcard::<crate::xid::Counter>("xid counter");
+        golden.postcard::<crate::xid::Status>("xid status");
+        golden.postcard::<crate::parked::Parked>("parked");
+        golden.postcard::<crate::parked::Part>("parked part");
         golden.positional::<Message<'static>, _>("message", Message::encode, Message::decode);
 
         let mut writes = WritesBuilder::default();

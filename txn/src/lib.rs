@@ -48,7 +48,7 @@ pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
 pub use gateway::{
     Access, Bookmark, Feed, Isolation, LockRequest, Locked, Pin, Purpose, Savepoint, Scan, Session,
-    Statement, Transaction,
+    Statement, Transaction, parked, xid,
 };
 pub use hooks::{Hooks, Program, Pushdown};
 pub use ids::{CatalogVersion, ProcessId, Space, TxnId};

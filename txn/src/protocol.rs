@@ -129,6 +129,8 @@ pub(crate) enum Request {
     Observe(Timestamp),
     /// Asks a decider which participants may not know one of its decisions. Needs version 2.
     YetToHear,
+    /// Asks how many transactions are parked, and for a branch's locks. Needs version 2.
+    Locks(TxnId),
 }
 
 /// What comes before any action: opening the branch, undoing steps, and locking tables.

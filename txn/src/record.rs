@@ -253,7 +253,7 @@ fn set_state(changes: &mut Changes<'_>, key: &[u8], value: &impl Serialize) {
     changes.set_state(key, Some(&encode(value, 0)));
 }
 
-fn encode(value: &impl Serialize, bulk_bytes: usize) -> Vec<u8> {
+pub(crate) fn encode(value: &impl Serialize, bulk_bytes: usize) -> Vec<u8> {
     const USUAL_BYTES: usize = 48;
     let mut bytes = Vec::with_capacity(USUAL_BYTES + bulk_bytes);
     bytes.push(FORMAT);

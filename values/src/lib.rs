@@ -33,8 +33,10 @@ pub mod sqlstate;
 #[cfg(test)]
 mod tests;
 pub mod text_search;
+pub mod tid;
 pub mod types;
 mod value;
+pub mod xid;
 
 pub use array::{Array, Dimension};
 pub use bits::Bits;

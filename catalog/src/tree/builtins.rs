@@ -2,13 +2,14 @@
 
 use quorate_values::Type;
 
-use super::{AggregateFunction, Body, Callee, ExprKind, Node, NodeMut, Query, Test};
+use super::{AggregateFunction, Body, Callee, ExprKind, Node, NodeMut, Query, SystemColumn, Test};
 use crate::Object;
 
 #[derive(Clone, Copy)]
 pub enum BuiltinUse<'a> {
     /// May also be a user's type.
     Type(Type),
+    SystemColumn(SystemColumn),
     /// A function, aggregate or operator, by its signature.
     Function(&'a str),
 }
@@ -19,6 +20,9 @@ impl Node<'_> {
         self.walk(&mut |node| {
             node.own_signatures(&mut |signature| report(BuiltinUse::Function(signature)));
             match node {
+                Node::Expr(expr) if let ExprKind::System(_, column) = expr.kind => {
+                    report(BuiltinUse::SystemColumn(column))
+                }
                 Node::Expr(expr) => report(BuiltinUse::Type(expr.ty)),
                 Node::Source(source) => {
                     source.columns.iter().for_each(|each| report(BuiltinUse::Type(each.ty)))

@@ -143,6 +143,31 @@ pub enum ExprKind {
     },
     Subscripted(Box<Subscripted>),
     Subquery(Box<Subquery>),
+    /// A system column of the source's row. Needs version 2.
+    System(SourceId, SystemColumn),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum SystemColumn {
+    Ctid,
+    Xmin,
+    Xmax,
+}
+
+impl SystemColumn {
+    pub const ALL: [SystemColumn; 3] = [Self::Ctid, Self::Xmin, Self::Xmax];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ctid => "ctid",
+            Self::Xmin => "xmin",
+            Self::Xmax => "xmax",
+        }
+    }
+
+    pub fn ty(self) -> Type {
+        if self == Self::Ctid { Type::TID } else { Type::XID }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

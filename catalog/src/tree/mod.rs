@@ -22,7 +22,7 @@ mod window;
 pub use builtins::BuiltinUse;
 pub use expr::{
     BooleanTest, Call, CallStyle, Callee, Case, ColumnRef, Expr, ExprKind, Quantified, Row, SourceId,
-    Subquery, SubqueryKind, Subscripted, Subscripts, Test,
+    Subquery, SubqueryKind, Subscripted, Subscripts, SystemColumn, Test,
 };
 pub(crate) use indirect::defined_ids_mut;
 pub use indirect::{Invocation, defined_aggregates, indirect_calls};

@@ -56,7 +56,7 @@ macro_rules! node {
             fn operands(expr: &'a $($mut)? Expr, visit: &mut dyn FnMut(Self)) {
                 use ExprKind::*;
                 match &$($mut)? expr.kind {
-                    Constant(_) | Parameter(_) | Column(_) | TableOid(_) | CaseOperand => {}
+                    Constant(_) | Parameter(_) | Column(_) | TableOid(_) | System(..) | CaseOperand => {}
                     Cast { operand, .. }
                     | Collate { operand, .. }
                     | Not(operand)
@@ -277,7 +277,9 @@ impl NodeMut<'_> {
     pub fn walk_source_ids(self, visit: &mut dyn FnMut(&mut SourceId)) {
         self.walk(&mut |node| match node {
             NodeMut::Expr(expr) => match &mut expr.kind {
-                ExprKind::Column(ColumnRef { source, .. }) | ExprKind::TableOid(source) => visit(source),
+                ExprKind::Column(ColumnRef { source, .. })
+                | ExprKind::TableOid(source)
+                | ExprKind::System(source, _) => visit(source),
                 ExprKind::Row(row) => row.whole.iter_mut().for_each(&mut *visit),
                 ExprKind::Subquery(subquery) => visit(&mut subquery.id),
                 _ => {}

@@ -3,6 +3,7 @@
 //! The checks are the product's promises: an acknowledged transfer is never lost and a refused one
 //! never appears; every snapshot sums to zero; and it shows all that was acknowledged before it began.
 
+mod parking;
 mod past;
 
 use std::cell::{Cell, RefCell};
@@ -12,7 +13,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::FutureExt;
-use futures::future::{LocalBoxFuture, join_all};
+use futures::future::{LocalBoxFuture, join, join_all};
+use quorate_replication::ClusterVersion;
 use quorate_txn::{
     Access, CatalogVersion, Engine, Error, Isolation, KeyRange, LockRequest, Result, RowMode, Scan, Session,
     Space, SpaceId, Statement, TableLock, TableMode, TablespaceId, Transaction,
@@ -58,6 +60,10 @@ pub struct Bank {
     latest: RefCell<BTreeMap<TablespaceId, u64>>,
     roster: Roster,
     refusals: Cell<u64>,
+    /// Whether transfers announce their ids, and are prepared before they commit.
+    parks: bool,
+    /// The transfer of each announced transaction id.
+    xids: RefCell<BTreeMap<u64, u64>>,
 }
 
 fn number(bytes: &[u8]) -> i64 {
@@ -86,7 +92,13 @@ impl Bank {
             latest: RefCell::default(),
             roster: Roster::default(),
             refusals: Cell::new(0),
+            parks: false,
+            xids: RefCell::default(),
         }
+    }
+
+    pub fn with_parking(tablespaces: &[TablespaceId]) -> Self {
+        Self { parks: true, ..Self::new(tablespaces) }
     }
 
     /// How many transfers ended in an error.
@@ -109,7 +121,7 @@ impl Bank {
         }
     }
 
-    async fn transfer(&self, session: &Session, random: &mut fastrand::Rng) {
+    async fn transfer(&self, session: &Session, parks: bool, random: &mut fastrand::Rng) {
         let (source, target) = (self.account(random), self.account(random));
         let id = self.transfers.borrow().len() as u64;
         self.transfers.borrow_mut().push(Transfer { source, target, fate: Fate::Begun });
@@ -138,7 +150,10 @@ impl Bank {
         let outcome = match work.await {
             Ok(()) => {
                 self.settle(id, Fate::Unknown);
-                transaction.commit().await
+                match parks {
+                    true => parking::conclude(self, session, transaction, id, random).await,
+                    false => transaction.commit().await.map(|()| true),
+                }
             }
             Err(error) => {
                 transaction.rollback().await;
@@ -146,7 +161,8 @@ impl Bank {
             }
         };
         match outcome {
-            Ok(()) => {
+            Ok(false) => return,
+            Ok(true) => {
                 self.settle(id, Fate::Committed);
                 self.latest.borrow_mut().insert(source.tablespace, id);
                 self.roster.count_commit();
@@ -195,10 +211,11 @@ impl Bank {
         Ok(())
     }
 
-    async fn client(&self, session: Session, writes: bool, mut random: fastrand::Rng) {
+    async fn client(&self, engine: &Engine, session: Session, writes: bool, mut random: fastrand::Rng) {
         while !self.roster.is_stopped() {
             if writes {
-                self.transfer(&session, &mut random).await;
+                let parks = self.parks && engine.cluster().version() >= ClusterVersion::V2;
+                self.transfer(&session, parks, &mut random).await;
             } else {
                 let transaction = session.begin(Isolation::ReadCommitted);
                 let _ = match random.u8(..4) {
@@ -218,7 +235,7 @@ impl Bank {
         }
     }
 
-    async fn judge(&self, transaction: &Transaction) -> Result<Result<(), Violation>> {
+    async fn judge(&self, engine: &Engine, transaction: &Transaction) -> Result<Result<(), Violation>> {
         let read = statement(transaction, &self.tablespaces, TableMode::AccessShare);
         let (mut ledger, mut balances) = (BTreeSet::new(), BTreeMap::new());
         for tablespace in self.tablespaces.iter().copied() {
@@ -227,6 +244,9 @@ impl Bank {
             balances.extend(
                 accounts.into_iter().map(|(number, balance)| (Account { tablespace, number }, balance)),
             );
+        }
+        if let Err(violation) = parking::judge_ids(self, engine, |id| ledger.contains(&id)).await? {
+            return Ok(Err(violation));
         }
         for (id, transfer) in (0..).zip(self.transfers.borrow().iter()) {
             let present = ledger.contains(&id);
@@ -252,9 +272,15 @@ impl Workload for Bank {
         async move {
             let client = |number: u64| {
                 let session = engine.session((machine * 10) as i32 + number as i32);
-                self.client(session, number < 2, fastrand::Rng::with_seed(seed ^ number))
+                self.client(&engine, session, number < 2, fastrand::Rng::with_seed(seed ^ number))
             };
-            join_all((0..4).map(client)).await;
+            let is_done = Cell::new(false);
+            let clients = join_all((0..4).map(client)).map(|_| is_done.set(true));
+            if self.parks {
+                join(clients, parking::recover(&self, &engine, || is_done.get())).await;
+            } else {
+                clients.await;
+            }
             drop(running);
         }
         .boxed_local()
@@ -270,7 +296,7 @@ impl Workload for Bank {
             loop {
                 // A lock site may still move, to its preferred node.
                 let transaction = session.begin(Isolation::ReadCommitted);
-                let verdict = self.judge(&transaction).await;
+                let verdict = self.judge(&engine, &transaction).await;
                 transaction.rollback().await;
                 match verdict {
                     Ok(verdict) => return verdict,

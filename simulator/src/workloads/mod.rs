@@ -47,6 +47,7 @@ pub(crate) fn choose(random: &mut fastrand::Rng, tablespaces: &[TablespaceId]) -
         2 => Rc::new(Append::new(Isolation::Serializable, tablespaces)),
         3 => Rc::new(Contention::new(tablespaces, DETECTION_LIMIT)),
         4 => Rc::new(PastBank::new(tablespaces)),
+        _ if random.get_seed().is_multiple_of(2) => Rc::new(Bank::with_parking(tablespaces)),
         _ => Rc::new(Bank::new(tablespaces)),
     }
 }

@@ -49,6 +49,7 @@ mod standalone;
 mod statement;
 mod subqueries;
 pub mod support;
+mod system_columns;
 mod target;
 mod trigger;
 mod uses;

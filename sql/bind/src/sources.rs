@@ -103,7 +103,9 @@ impl<'a> Sources<'a> {
 /// The source that this very node reads, if any.
 pub(super) fn source_read(expr: &Expr) -> Option<SourceId> {
     match expr.kind {
-        ExprKind::Column(ColumnRef { source, .. }) | ExprKind::TableOid(source) => Some(source),
+        ExprKind::Column(ColumnRef { source, .. })
+        | ExprKind::TableOid(source)
+        | ExprKind::System(source, _) => Some(source),
         _ => None,
     }
 }

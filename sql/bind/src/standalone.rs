@@ -78,16 +78,20 @@ impl Binder<'_> {
         })?;
         super::collation::mark_expression(self, &mut expr, table)?;
         let name = name.trim_end_matches('s');
-        let reads_table_oid = expr.any(|part| matches!(part.kind, ExprKind::TableOid(_)));
+        let system = super::system_columns::first_in(&expr).map(|column| column.name());
+        let reads_system = system.is_some() || expr.any(|part| matches!(part.kind, ExprKind::TableOid(_)));
         match place {
-            Place::IndexKey(_) | Place::IndexPredicate(_) if reads_table_oid => {
+            Place::IndexKey(_) | Place::IndexPredicate(_) if reads_system => {
                 bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
             }
-            Place::PartitionKey(_) if reads_table_oid => {
+            Place::PartitionKey(_) if reads_system => {
                 bail!(
                     INVALID_OBJECT_DEFINITION,
                     "partition key expressions cannot contain system column references"
                 )
+            }
+            _ if let Some(column) = system => {
+                bail!(INVALID_COLUMN_REFERENCE, "cannot use system column \"{column}\" in {name}")
             }
             Place::Generated(_) if self.volatility(&expr) != Volatility::Immutable => {
                 bail!(INVALID_OBJECT_DEFINITION, "generation expression is not immutable")

@@ -7,9 +7,9 @@ use quorate_values::{Error, Result, Text, Type, bail, error};
 
 use super::binding::Binding;
 use super::scopes::Scopes;
-use super::{calls, containers, function_body, variables};
+use super::{calls, containers, function_body, system_columns, variables};
 
-/// Whether PostgreSQL's tables have such a column. Of them, Quorate's have only `tableoid`.
+/// Whether PostgreSQL's tables have such a column.
 pub(super) fn is_system_column(name: &str) -> bool {
     matches!(name, "tableoid" | "ctid" | "xmin" | "xmax" | "cmin" | "cmax")
 }
@@ -129,8 +129,8 @@ impl<'a> ScopeItem<'a> {
                 Some(source) if name == "tableoid" => {
                     Ok(Some(Expr::new(ExprKind::TableOid(source), Type::OID)))
                 }
-                Some(_) if is_system_column(name) => {
-                    Err(Error::unsupported(format_args!("system column \"{name}\"")))
+                Some(source) if is_system_column(name) => {
+                    system_columns::bind(source, self.relation, name).map(Some)
                 }
                 _ => Ok(None),
             },
@@ -295,5 +295,5 @@ pub(super) fn describe_column(scopes: &Scopes, column: &Expr) -> String {
         let name = item.columns.iter().find(|candidate| candidate.expr == *column)?;
         Some(format!("{}.{}", item.name.as_ref()?, name.name))
     });
-    names.next().unwrap_or_else(|| "tableoid".into())
+    names.next().unwrap_or_else(|| system_columns::first_in(column).map_or("tableoid", |it| it.name()).into())
 }

@@ -2,7 +2,7 @@
 //!
 //! | | Key | Value |
 //! |---|---|---|
-//! | Row | its primary key, or else a hidden id | every column, by position |
+//! | Row | its primary key, or else a hidden id | its [stamp], then every column by position |
 //! | Entry | the index's key, then the row's unless that alone is unique | the row's key, then the indexed and included values |
 //! | Inverted entry | a term, then the row's key | the row's key and, in an exclusion constraint's groups, the indexed values |
 //!
@@ -14,15 +14,19 @@ use std::cell::RefCell;
 use bytes::Bytes;
 use quorate_catalog::collation::KeyCollations;
 use quorate_catalog::{ColumnNumber, IndexKey, Relation};
-use quorate_txn::Space;
+use quorate_replication::ClusterVersion;
+use quorate_txn::{Space, xid};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Error, Result, Value, error};
 
+use crate::Context;
 pub use crate::schema::{index_space, row_space, table_lock};
 
 /// The longest encoded key of a row or an index.
 pub const MAX_KEY_BYTES: usize = 8191;
+/// The `xmin` of a row without a stamp. In PostgreSQL it is that of a transaction older than all others.
+const FROZEN_XID: u32 = 2;
 /// Room for a typical key, so that encoding one allocates once.
 const USUAL_KEY_BYTES: usize = 32;
 /// The largest buffer for encoding values that a thread keeps.
@@ -105,8 +109,37 @@ fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
     bytes
 }
 
-pub fn encode_row(values: &[Value]) -> Bytes {
-    encoded(|out| row::encode(values, out))
+/// What the rows that the transaction writes begin with, and show as `xmin`: the low half of its xid. They have none
+/// until every node can read it.
+#[inline]
+pub fn stamp(cx: &Context) -> Result<Option<u32>> {
+    match xid::assigned(cx.transaction()) {
+        Some(xid) => Ok(Some(xid as u32)),
+        None if cx.cluster().version() < ClusterVersion::V2 => Ok(None),
+        None => cx.wait(xid::assign(cx.transaction())).map(|xid| Some(xid as u32)),
+    }
+}
+
+pub fn xmin(stored: &[u8]) -> u32 {
+    row::split_stamp(stored).0.unwrap_or(FROZEN_XID)
+}
+
+pub fn encode_row(stamp: Option<u32>, values: &[Value]) -> Bytes {
+    encoded(|out| write_row(stamp, values, out))
+}
+
+#[inline]
+pub fn write_row(stamp: Option<u32>, values: &[Value], out: &mut Vec<u8>) {
+    row::write_stamp(stamp, out);
+    row::encode(values, out);
+}
+
+/// A stored row as another transaction would write it.
+pub fn restamp(stamp: Option<u32>, stored: &[u8]) -> Bytes {
+    encoded(|out| {
+        row::write_stamp(stamp, out);
+        out.extend_from_slice(row::split_stamp(stored).1);
+    })
 }
 
 /// One value for each column position; NULL for a dropped column.
@@ -164,7 +197,7 @@ mod tests {
 
     #[test]
     fn old_rows_survive_added_and_dropped_columns() {
-        let stored = encode_row(&[Value::Int(1), Value::text("gone")]);
+        let stored = encode_row(Some(7), &[Value::Int(1), Value::text("gone")]);
         let columns = vec![
             Column::new(1, "kept", Type::INT4),
             Column { dropped: true, ..Column::new(2, "dropped", Type::TEXT) },

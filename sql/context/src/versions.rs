@@ -28,6 +28,7 @@ fn version_of(used: BuiltinUse) -> ClusterVersion {
         BuiltinUse::Type(ty) => {
             ty.oid >= oids::FIRST_USER || V1_TYPES.contains(&ty.element(&Standalone).unwrap_or(ty).oid)
         }
+        BuiltinUse::SystemColumn(_) => false,
         BuiltinUse::Function(signature) => function_oid(signature).is_some_and(|oid| oid <= LAST_V1_FUNCTION),
     };
     if is_old { ClusterVersion::V1 } else { NEWEST }
@@ -41,6 +42,7 @@ fn first_unknown(cx: &Context, visit: impl FnOnce(&mut dyn FnMut(BuiltinUse))) -
             if unknown.is_none() && version_of(used) > version {
                 unknown = Some(match used {
                     BuiltinUse::Type(ty) => format!("type {}", Type::name(ty, &Standalone)),
+                    BuiltinUse::SystemColumn(column) => format!("system column {}", column.name()),
                     BuiltinUse::Function(signature) => format!("function {signature}"),
                 });
             }

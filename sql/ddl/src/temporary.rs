@@ -4,7 +4,7 @@
 use quorate_catalog::{Dependent, Oid, OnCommit, Persistence, Privileges, Relation, Schema, TemporaryOwner};
 use quorate_context::{Context, SessionState, SqlNode};
 use quorate_replication::RunId;
-use quorate_txn::{KeyRange, Scan};
+use quorate_txn::{KeyRange, Scan, Space};
 use quorate_values::{Result, bail, error};
 
 use super::draft::Draft;
@@ -44,8 +44,17 @@ pub(super) fn check_not_foreign_temporary(draft: &Draft, table: &Relation, actio
     Ok(())
 }
 
-/// Carries out the ON COMMIT clauses of the session's temporary tables.
+/// Carries out the ON COMMIT clauses of the session's temporary tables. If that leaves the catalog as the transaction
+/// found it, the commit makes no new version of it, and so tells no node and outdates no plan.
 pub fn before_commit(cx: &Context) -> Result<()> {
+    apply_on_commit(cx)?;
+    if cx.session_catalog().has_only_transient_changes() {
+        cx.transaction().discard_writes(&[Space::CATALOG]);
+    }
+    Ok(())
+}
+
+fn apply_on_commit(cx: &Context) -> Result<()> {
     let Some(schema) = cx.search_path().temporary else { return Ok(()) };
     let (mut dropped, mut emptied) = (Vec::new(), Vec::new());
     for table in cx.catalog().objects_in(schema).filter_map(|object| cx.catalog().relation(object.id())) {
@@ -53,7 +62,12 @@ pub fn before_commit(cx: &Context) -> Result<()> {
             Persistence::Temporary(OnCommit::Drop) => dropped.push(Dependent::Object(table.id)),
             Persistence::Temporary(OnCommit::DeleteRows) => {
                 check_unreferenced(cx, table)?;
-                emptied.extend(has_new_rows(cx, table)?.then_some(table.id));
+                // It was empty when the transaction began, so it is enough that nothing is written.
+                let spaces: Vec<_> =
+                    table.spaces().map(|id| quorate_context::schema::space(table, id)).collect();
+                if !cx.transaction().discard_writes(&spaces) && has_new_rows(cx, table)? {
+                    emptied.push(table.id);
+                }
             }
             _ => {}
         }

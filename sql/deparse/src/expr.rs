@@ -54,6 +54,7 @@ impl<'a> Deparser<'a> {
             ExprKind::Parameter(index) => self.parameter(*index),
             ExprKind::Column(column) => self.column(*column),
             ExprKind::TableOid(source) => self.member(*source, "tableoid"),
+            ExprKind::System(source, column) => self.member(*source, column.name()),
             ExprKind::Call(call)
                 if let (CallStyle::Cast { explicit }, [operand, ..]) = (call.style, &call.arguments[..]) =>
             {

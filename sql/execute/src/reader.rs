@@ -287,6 +287,7 @@ pub(super) fn load<'a>(scan: &Scan, mut key: &'a [u8], value: &'a [u8], run: &mu
             }
         }
     }
+    scan.system.identity.load(key, value, &mut run.frame);
     if let Some(slot) = scan.system.table {
         run.set(slot, scan.table.id.into());
     }

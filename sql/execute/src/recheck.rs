@@ -4,7 +4,7 @@ use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_catalog::tree::{LockStrength, LockWait, RowLock};
 use quorate_plan::{
-    Columns, Lock, Recheck, RecheckStep, Slot, Source, Step, matching_partitions, table_space,
+    Columns, Identity, Lock, Recheck, RecheckStep, Slot, Source, Step, matching_partitions, table_space,
 };
 use quorate_txn::{Fate, LockRequest, Purpose, RowMode, Wait};
 use quorate_values::{Error, Result, Value, error, sqlstate};
@@ -94,7 +94,7 @@ impl Run<'_> {
     pub(crate) fn restore_row(&mut self, source: &Source, row: &SourceRow) -> Result<()> {
         self.restore(&source.carried, &row.carried);
         match (&row.target, &source.target) {
-            (Some(found), _) => return self.load_target(source, found.table, &found.row),
+            (Some(found), _) => return self.load_target(source, found.table, &found.key, &found.row),
             (None, Some((rows, _))) => self.clear(&rows.columns),
             (None, None) => {}
         }
@@ -102,18 +102,36 @@ impl Run<'_> {
     }
 
     /// Like [`restore_row`](Self::restore_row) with a newer version of the target. Returns whether that still qualifies.
-    pub(crate) fn recheck(&mut self, source: &Source, row: &SourceRow, newest: &[u8]) -> Result<bool> {
+    pub(crate) fn recheck(
+        &mut self,
+        source: &Source,
+        row: &SourceRow,
+        key: &[u8],
+        newest: &[u8],
+    ) -> Result<bool> {
         let Some(found) = &row.target else { return Ok(false) };
         self.restore(&source.carried, &row.carried);
-        self.load_target(source, found.table, newest)?;
-        passes(&source.recheck, self)
+        self.load_target(source, found.table, key, newest)?;
+        let identity = source.target.as_ref().map(|(rows, _)| rows.identity).unwrap_or_default();
+        // In PostgreSQL a newer version has another `ctid`, so a row that was chosen by its `ctid` is passed over.
+        self.clear(identity.ctid.as_slice());
+        let qualifies = passes(&source.recheck, self);
+        identity.load(key, newest, &mut self.frame);
+        qualifies
     }
 
     /// Decodes a row that `table` stores into the target's slots.
-    pub(crate) fn load_target(&mut self, source: &Source, table: Oid, stored: &[u8]) -> Result<()> {
+    pub(crate) fn load_target(
+        &mut self,
+        source: &Source,
+        table: Oid,
+        key: &[u8],
+        stored: &[u8],
+    ) -> Result<()> {
         let (rows, _) =
             source.target.as_ref().ok_or_else(|| Error::internal("the write has no target rows"))?;
         self.set(rows.table, table.into());
+        rows.identity.load(key, stored, &mut self.frame);
         rows.member(table)?.1.decode(stored, &mut self.frame)
     }
 
@@ -160,7 +178,10 @@ pub(super) fn lock<'p>(lock: &'p Lock, mut input: Rows<'p>) -> Rows<'p> {
                 return Ok(true);
             }
             as_read = run.saved(&lock.affected).collect();
-            newer.iter().try_for_each(|(columns, stored)| columns.decode(stored, &mut run.frame))?;
+            for Newer { columns, identity, key, stored } in &newer {
+                identity.load(key, stored, &mut run.frame);
+                columns.decode(stored, &mut run.frame)?;
+            }
             if passes(&lock.recheck, run)? {
                 return Ok(true);
             }
@@ -168,8 +189,16 @@ pub(super) fn lock<'p>(lock: &'p Lock, mut input: Rows<'p>) -> Rows<'p> {
     })
 }
 
+/// A version of a locked row that is newer than the one that was read.
+struct Newer<'p> {
+    columns: &'p Columns,
+    identity: Identity,
+    key: Vec<u8>,
+    stored: Bytes,
+}
+
 /// Locks the row of each table. Returns the newer versions found, or `None` if a row is gone or was skipped.
-fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<(&'p Columns, Bytes)>>> {
+fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<Newer<'p>>>> {
     let cx = run.context();
     let mut newer = Vec::new();
     for (rows, clause) in &lock.tables {
@@ -186,11 +215,13 @@ fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<(&'p Columns, By
                 error
             }
         })?;
-        write::followed_key(cx, space, key, &locked)?;
-        let Some(stored) = locked.row.filter(|_| !locked.written_by_statement) else { return Ok(None) };
+        let newest_key = write::followed_key(cx, space, key, &locked)?;
+        let Some(stored) = locked.row.clone().filter(|_| !locked.written_by_statement) else {
+            return Ok(None);
+        };
         let may_stand = clause.strength == LockStrength::KeyShare && !matches!(locked.fate, Fate::Moved(_));
         if locked.changed && !(may_stand && write::shares_keys(cx, table, key, &stored)?) {
-            newer.push((columns, stored));
+            newer.push(Newer { columns, identity: rows.identity, key: newest_key.to_vec(), stored });
         }
     }
     Ok(Some(newer))

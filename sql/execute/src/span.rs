@@ -1,6 +1,7 @@
 //! The keys and ranges that a scan's path comes to, once its values are known.
 
 use bytes::Bytes;
+use quorate_context::layout::MAX_KEY_BYTES;
 use quorate_plan::{AFTER_NULL, BEFORE_NULL, Edge, Interval, Path, intervals};
 use quorate_txn::KeyRange;
 use quorate_values::encoding::key::{self, AFTER_ALL, Order};
@@ -49,7 +50,12 @@ pub(super) fn spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Re
     let whole = |prefix: Vec<u8>, is_key| {
         if is_key { Span::Key(prefix) } else { Span::Range(KeyRange::prefix(&prefix)) }
     };
-    if let Some(search) = &path.search {
+    if path.by_ctid {
+        let admitted = intervals(&path.keys[0].1, run)?;
+        let keys = admitted.iter().filter_map(Interval::point).map(quorate_values::tid::to_key);
+        keys.filter(|key| key.len() <= MAX_KEY_BYTES).map(Span::Key).for_each(add);
+        return Ok(());
+    } else if let Some(search) = &path.search {
         let cx = run.context();
         let search = search.resolve(run, cx)?;
         match only_term(&search) {

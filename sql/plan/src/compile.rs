@@ -33,6 +33,15 @@ impl Planner<'_> {
                 Ok(Scalar::Constant(table.into()))
             }
             ExprKind::TableOid(source) => Ok(Scalar::Slot(self.table_slot(*source))),
+            ExprKind::System(source, column) => {
+                let Some((cx, slot)) = self.context.zip(*self.identity(*source).slot_mut(*column)) else {
+                    return Err(Error::unsupported(format_args!(
+                        "system column \"{}\" of these rows",
+                        column.name()
+                    )));
+                };
+                quorate_context::versions::require_v2(cx, column.name()).map(|()| Scalar::Slot(slot))
+            }
             ExprKind::Call(call) => self.call(call, expr.ty),
             ExprKind::Cast { operand, explicit } => {
                 let scalar = self.scalar(operand)?;
@@ -40,6 +49,7 @@ impl Planner<'_> {
             }
             ExprKind::Collate { operand, .. } => self.scalar(operand),
             ExprKind::Compare { comparison, left, right } => {
+                super::identity::forbid_page_range(*comparison, left, right)?;
                 self.over(Operation::Compare(*comparison), [&**left, right])
             }
             ExprKind::CompareRows { comparison, left, right } => {

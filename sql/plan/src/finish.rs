@@ -133,8 +133,9 @@ impl Planner<'_> {
         estimate: Estimate,
         repeats: bool,
     ) -> Result<()> {
-        let SystemSlots { table, key, row } = &mut scan.system;
+        let SystemSlots { table, key, row, identity } = &mut scan.system;
         let read = needed.union(&slots_of(&scan.filter));
+        identity.retain(&read);
         for slot in [table, key, row] {
             *slot = slot.filter(|slot| read.contains(*slot));
         }

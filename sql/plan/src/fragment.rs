@@ -294,7 +294,10 @@ impl Planner<'_> {
         let shown: Vec<Scalar> = shown.collect();
         let read = needed.union(&slots_of(&scan.filter));
         scan.columns.0.retain(|column| read.contains(column.slot));
-        let (output, outputs) = if scan.system.key.is_some() || scan.system.row.is_some() {
+        let (output, outputs) = if scan.system.key.is_some()
+            || scan.system.row.is_some()
+            || !scan.system.identity.is_empty()
+        {
             (FragmentOutput::Rows, scan.columns.clone())
         } else {
             (FragmentOutput::Columns(scan.columns.clone()), Columns::in_order(scan.columns.slots().map(Some)))

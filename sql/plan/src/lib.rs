@@ -14,6 +14,7 @@ mod finish;
 mod fragment;
 mod generic;
 mod guard;
+mod identity;
 mod implication;
 mod interval;
 mod literals;
@@ -38,7 +39,7 @@ mod translate;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement};
+use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement, SystemColumn};
 use quorate_catalog::{Catalog, Oid, Relation};
 use quorate_context::Context;
 use quorate_txn::{TableLock, TableMode, TablespaceId};
@@ -53,6 +54,7 @@ pub use self::defined_aggregate::DefinedAggregate;
 use self::evaluator::Folder;
 pub use self::evaluator::{Evaluate, Evaluator, Inputs};
 pub use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
+pub use self::identity::Identity;
 pub use self::interval::{AFTER_NULL, BEFORE_NULL, Edge, Interval, intervals};
 pub use self::literals::LiteralExpressions;
 pub use self::modify::{
@@ -74,7 +76,7 @@ pub use self::shared::shared_plan;
 pub use self::site_join::{SiteJoin, stages};
 use self::slots::SlotSet;
 pub use self::slots::{Slot, store_integer};
-pub(crate) use self::source::TargetRows;
+pub use self::source::TargetRows;
 pub use self::source::{Lock, Recheck, RecheckStep, Source};
 
 /// How long a plan that rests on estimates is used, at least. A slow one is kept for longer, so that
@@ -164,6 +166,7 @@ impl Root {
 struct Binding {
     slots: Vec<Slot>,
     table: Option<Slot>,
+    identity: Identity,
     /// True, or null where an outer join found no row of the source.
     present: Option<Slot>,
 }
@@ -352,6 +355,22 @@ impl<'a> Planner<'a> {
         let slot = known.unwrap_or_else(|| self.new_slot("tableoid"));
         self.sources.entry(source).or_default().table = Some(slot);
         slot
+    }
+
+    /// Gives slots to those system columns of a table's rows that the statement names.
+    fn add_system_slots(&mut self, source: SourceId) {
+        for column in SystemColumn::ALL {
+            if self.survey.system_columns.contains(&(source, column)) {
+                let slot = self.new_slot(column.name());
+                *self.sources.entry(source).or_default().identity.slot_mut(column) = Some(slot);
+                self.referenced.insert(slot);
+            }
+        }
+    }
+
+    /// The slots that a source's system columns have, if it is a table.
+    fn identity(&self, source: SourceId) -> Identity {
+        self.sources.get(&source).map(|binding| binding.identity).unwrap_or_default()
     }
 
     fn column(&mut self, column: ColumnRef) -> Result<Scalar> {

@@ -45,7 +45,11 @@ impl LiteralExpressions {
 /// Adds the largest expressions that can be compiled outside their query.
 fn gather_rowless<'t>(node: tree::Node<'t>, found: &mut Vec<&'t Expr>) {
     let needs_query = |part: &Expr| match &part.kind {
-        ExprKind::Column(_) | ExprKind::TableOid(_) | ExprKind::Subquery(_) | ExprKind::CaseOperand => true,
+        ExprKind::Column(_)
+        | ExprKind::TableOid(_)
+        | ExprKind::System(..)
+        | ExprKind::Subquery(_)
+        | ExprKind::CaseOperand => true,
         ExprKind::Call(call) => call.returns_set,
         _ => false,
     };

@@ -8,7 +8,7 @@ use quorate_context::SharedParts;
 use quorate_txn::{RowMode, TableMode};
 use quorate_values::{Result, bail};
 
-use super::{Planner, Reentry, Scalar, Slot, Source};
+use super::{Identity, Planner, Reentry, Scalar, Slot, Source};
 
 pub struct ModifyPlan {
     pub table: Arc<Relation>,
@@ -23,6 +23,7 @@ pub struct ModifyPlan {
     /// Hold the target's row: the existing one, and after a write the one to return.
     pub slots: Vec<Slot>,
     pub table_slot: Slot,
+    pub identity: Identity,
     /// The existing row, if the target is a view that is updated or deleted from.
     pub view_row: Vec<Scalar>,
     pub action: Action,
@@ -120,6 +121,9 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
         _ => (planner.target_source(modify)?, Vec::new()),
     };
     let slots = planner.relation_slots(modify.target.id, table);
+    if is_insert {
+        planner.add_system_slots(modify.target.id);
+    }
     let single = |command, effect, others: &[tree::FromItem]| {
         let clauses = vec![Clause { matched: true, condition: None, effect }];
         Action::Change(Change { command, clauses, may_repeat: !others.is_empty() })
@@ -159,6 +163,7 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
         source,
         slots,
         table_slot,
+        identity: planner.identity(modify.target.id),
         action,
         view_checks,
         returning,

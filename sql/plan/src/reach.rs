@@ -20,6 +20,8 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Routine;
 
 const MAX_CACHED_BODIES: usize = 256;
+/// The built-in functions that read `pg_global` in their statement's snapshot.
+const SNAPSHOT_READERS: [&str; 2] = ["pg_current_snapshot()", "txid_current_snapshot()"];
 
 /// What the bodies of functions use, by id and argument types, with the view that they were bound with.
 type KnownUses = FxHashMap<(Oid, Vec<Type>), (Arc<CatalogView>, Rc<Uses>)>;
@@ -55,6 +57,7 @@ impl Reach {
     fn of(cx: &Context, uses: &Uses) -> Result<Self> {
         let mut search =
             Search { reach: Self::default(), seeks_writes: uses.writes, seen: FxHashSet::default() };
+        search.reach.tablespaces.extend(&uses.tablespaces);
         search.follow(cx, uses, true)?;
         search.reach.tablespaces.sort();
         search.reach.tablespaces.dedup();
@@ -182,7 +185,10 @@ impl Uses {
             }
             Node::Expr(expr) => match &expr.kind {
                 ExprKind::Cast { .. } => self.add_type(catalog, expr.ty),
-                ExprKind::Call(call) => match call.callee {
+                ExprKind::Call(call) if matches!(&call.callee, Callee::Builtin(it) if SNAPSHOT_READERS.contains(&it.as_str())) => {
+self.tablespaces.push(TablespaceId::GLOBAL);
+}
+ExprKind::Call(call) => match call.callee {
                     Callee::User(id) => self.calls.extend(catalog.function(id).map(|function| Routine {
                         function: function.clone(),
                         types: call.arguments.iter().map(|argument| argument.ty).collect(),

@@ -10,7 +10,7 @@ use quorate_values::encoding::row;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{KeySearch, Restriction, Scalar, Slot};
+use super::{Identity, KeySearch, Restriction, Scalar, Slot};
 use crate::store_integer;
 
 #[derive(Clone)]
@@ -36,6 +36,13 @@ pub struct SystemSlots {
     pub key: Option<Slot>,
     /// The row as it is stored.
     pub row: Option<Slot>,
+    pub identity: Identity,
+}
+
+impl SystemSlots {
+    pub(super) fn slots(self) -> impl Iterator<Item = Slot> {
+        [self.table, self.key, self.row].into_iter().flatten().chain(self.identity.slots())
+    }
 }
 
 /// The ranges of the table, or of one of its indexes, that a scan reads.
@@ -51,6 +58,8 @@ pub struct Path {
     pub conditions: Vec<Scalar>,
     /// Whether `keys` name whole keys of the space, each of which holds at most one row.
     pub points: bool,
+    /// Whether `keys` are values of `ctid`, which stand for the rows' keys.
+    pub by_ctid: bool,
     pub reverse: bool,
     /// Set if the index's entries hold all the columns that are needed.
     pub index_only: Option<EntryColumns>,
@@ -203,12 +212,14 @@ impl Scan {
 
     /// Whether it reads at most one row, by its primary key.
     pub fn is_point(&self) -> bool {
-        self.path.points && self.secondary_index().is_none() && self.path.has_only_equalities()
+        self.path.points
+            && !self.path.by_ctid
+            && self.secondary_index().is_none()
+            && self.path.has_only_equalities()
     }
 
     pub(super) fn filled(&self) -> impl Iterator<Item = Slot> {
-        let SystemSlots { table, key, row } = self.system;
-        self.slots.iter().copied().chain([table, key, row].into_iter().flatten())
+        self.slots.iter().copied().chain(self.system.slots())
     }
 
     pub(super) fn for_each_scalar<'a>(&'a self, visit: &mut dyn FnMut(&'a Scalar)) {

@@ -32,6 +32,7 @@ pub struct Source {
 pub struct TargetRows {
     pub table: Slot,
     pub key: Slot,
+    pub identity: Identity,
     /// Each table that stores such rows, and how to decode all their columns.
     pub members: FxHashMap<Oid, (Arc<Relation>, Columns)>,
     pub columns: Vec<Slot>,
@@ -67,7 +68,8 @@ impl TargetRows {
                 members.insert(scan.table.id, (scan.table.clone(), scan.columns.clone()));
             }
         });
-        Ok(TargetRows { table, key, members, columns: columns.to_vec() })
+        columns.extend(system.identity.slots());
+        Ok(TargetRows { table, key, identity: system.identity, members, columns: columns.to_vec() })
     }
 }
 
@@ -262,6 +264,7 @@ impl Planner<'_> {
                         return self.column(*column).iter().for_each(|value| value.add_slots(&mut slots));
                     }
                     ExprKind::TableOid(source) => self.sources.get(source).and_then(|binding| binding.table),
+                    ExprKind::System(source, column) => *self.identity(*source).slot_mut(*column),
                     ExprKind::Row(row) => row.whole.and_then(|source| self.sources.get(&source)?.present),
                     _ => None,
                 };

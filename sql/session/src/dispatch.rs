@@ -29,7 +29,10 @@ impl Session {
     pub(super) fn admit(&mut self, statement: Option<&Statement>) -> Result<()> {
         match statement {
             Some(Statement::Session(
-                Command::Commit { .. } | Command::Rollback { .. } | Command::RollbackTo(_),
+                Command::Commit { .. }
+                | Command::Rollback { .. }
+                | Command::RollbackTo(_)
+                | Command::PrepareTransaction(_),
             )) if self.block == Block::Failed => Ok(()),
             None if self.block == Block::Failed => Ok(()),
             _ => self.enter_transaction(),
@@ -77,6 +80,11 @@ impl Session {
             }
             Command::Commit { chain } => return self.end(true, *chain),
             Command::Rollback { chain } => return self.end(false, *chain),
+            Command::PrepareTransaction(name) => return self.prepare_transaction(name),
+            Command::FinishPrepared { name, commits } => {
+                let tag = if *commits { "COMMIT PREPARED" } else { "ROLLBACK PREPARED" };
+                (self.runner().run_quietly(|cx| super::two_phase::finish(cx, name, *commits, tag)), tag)
+            }
             Command::Savepoint(name) => (self.savepoint(name), "SAVEPOINT"),
             Command::Release(name) => (self.release(name), "RELEASE"),
             Command::RollbackTo(name) => (self.roll_back_to(name), "ROLLBACK"),

@@ -31,9 +31,11 @@ mod shape;
 mod start;
 mod subtransaction;
 mod transaction;
+mod two_phase;
 mod unconfirmed;
 mod views;
 mod waits;
+mod xid;
 
 use std::rc::Rc;
 use std::sync::Arc;

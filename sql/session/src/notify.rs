@@ -67,6 +67,10 @@ impl Drop for Pending {
     }
 }
 
+pub(super) fn has_pending(local: &TransactionParts) -> bool {
+    local.find::<Pending>().is_some_and(|pending| pending.0.is_some())
+}
+
 pub(super) fn listen(session: &SessionState, channel: &str) -> Result<()> {
     if session.channels().len() >= MAX_CHANNELS_PER_SESSION {
         bail!(PROGRAM_LIMIT_EXCEEDED, "a session can listen to at most {MAX_CHANNELS_PER_SESSION} channels");

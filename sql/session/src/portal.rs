@@ -168,6 +168,11 @@ impl Portals {
         });
     }
 
+    /// Whether the transaction has declared a cursor that is to outlive it.
+    pub(super) fn has_new_held_cursor(&self) -> bool {
+        self.named.values().any(|portal| portal.options.hold && !portal.is_held.get())
+    }
+
     #[inline]
     pub(super) fn after_commit(&self) {
         self.named.values().for_each(|portal| portal.is_held.set(portal.options.hold));

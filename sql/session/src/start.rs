@@ -46,6 +46,7 @@ pub(crate) fn all_builtins() -> Builtins {
     quorate_ddl::declare_event_triggers(&mut functions);
     quorate_execute::sequence::functions::declare(&mut functions);
     super::functions::declare(&mut functions);
+    super::xid::declare(&mut functions);
     quorate_system::declare(&mut functions);
     Builtins { functions, relations: [quorate_system::RELATIONS, &[super::views::RELATIONS]].concat() }
 }

@@ -16,6 +16,7 @@ use super::client::Tag;
 use crate::parts::SessionParts;
 use crate::runner::Runner;
 use crate::subtransaction::Subtransaction;
+use crate::two_phase;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Block {
@@ -90,6 +91,26 @@ impl Session {
             self.open_block(Block::Explicit, modes);
         }
         Ok(if commit { "COMMIT" } else { "ROLLBACK" }.into())
+    }
+
+    /// Runs PREPARE TRANSACTION, which leaves the block as COMMIT does, even if it fails.
+    pub(super) fn prepare_transaction(&mut self, name: &str) -> Result<Tag> {
+        if self.block == Block::Failed || !self.state.status.in_block() {
+            return self.end(false, false);
+        }
+        self.block = Block::Implicit;
+        self.savepoints.clear();
+        self.runner().run_quietly(quorate_execute::write::before_commit)?;
+        self.runner().run_quietly(|cx| two_phase::check(cx, name))?;
+        check_serial_reads(&self.state)?;
+        self.state.portals().borrow_mut().close_for(false, false);
+        if let Some(transaction) = self.state.take_transaction()? {
+            two_phase::prepare(&self.state, transaction, name)?;
+        }
+        self.state.local.take();
+        self.state.end_transaction(true);
+        self.block = Block::None;
+        Ok("PREPARE TRANSACTION".into())
     }
 
     /// Ends the transaction either way. If this fails, the caller must roll back what is left of it.
@@ -177,14 +198,20 @@ fn before_commit(state: &Rc<SessionState>) -> Result<()> {
     if quorate_execute::write::has_commit_work(state) {
         runner.run_quietly(quorate_execute::write::before_commit)?;
     }
+    check_serial_reads(state)?;
+    if state.catalog.borrow().temporary_schema().is_some() {
+        runner.run_quietly(quorate_ddl::before_commit)?;
+    }
+    Ok(())
+}
+
+#[inline]
+fn check_serial_reads(state: &SessionState) -> Result<()> {
     if state.catalog.borrow().serial_reads.count() > 0 && state.transaction().has_writes() {
         state.try_confirm_catalog()?;
         let catalog = &mut *state.catalog.borrow_mut();
         catalog.advance(state.node.schema.last_known());
         catalog.serial_reads.check()?;
-    }
-    if state.catalog.borrow().temporary_schema().is_some() {
-        runner.run_quietly(quorate_ddl::before_commit)?;
     }
     Ok(())
 }

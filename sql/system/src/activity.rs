@@ -50,6 +50,14 @@ pub(super) const POSTGRES_VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG
         datid: OID = database, datname: NAME = name_of(cx, database), numbackends: INT4 = count,
     }
 
+    pg_prepared_xacts = 12090 for parked in cx.wait(quorate_txn::parked::list(cx.engine()))? => {
+        transaction: XID = parked.xid as u32,
+        gid: TEXT = &parked.name,
+        prepared: TIMESTAMPTZ = Timestamp::from_unix_micros(parked.since as i64),
+        owner: NAME = name_of(cx, parked.owner),
+        database: NAME = name_of(cx, parked.database),
+    }
+
     pg_locks = 12073 for Lock { row, relation, database, advisory } in locks(cx)? => {
         locktype: TEXT = lock_type(&row.target),
         database: OID = database,

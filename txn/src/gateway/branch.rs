@@ -55,6 +55,10 @@ impl Branch {
             .any(|(held, mode, _)| *held == table && wanted & !LockMode::Table(*mode).conflicts() == 0)
     }
 
+    pub fn tables(&self) -> impl Iterator<Item = u32> {
+        self.tables.iter().map(|(table, ..)| *table)
+    }
+
     pub fn batches_where(&self, wanted: impl Fn(Step) -> bool) -> Vec<BatchId> {
         self.batches.iter().filter(|(_, step)| wanted(*step)).map(|(batch, _)| *batch).collect()
     }

@@ -172,6 +172,10 @@ impl Buffer {
         self.entries.retain(|(space, _), entry| space.tablespace != tablespace && !entry.versions.is_empty());
     }
 
+    pub fn forget(&mut self, spaces: &[Space]) {
+        self.entries.retain(|(space, _), _| !spaces.contains(space));
+    }
+
     pub fn reset(&mut self) {
         *self = Buffer { deleted_in: std::mem::take(&mut self.deleted_in), ..Buffer::default() };
     }

@@ -62,7 +62,7 @@ impl State {
         written.map(|space| space.tablespace).find(|tablespace| !self.is_open(*tablespace))
     }
 
-    fn effects(&self, tablespace: TablespaceId) -> Effects {
+    pub(super) fn effects(&self, tablespace: TablespaceId) -> Effects {
         let mut writes = WritesBuilder::default();
         for (space, write) in self.buffer.final_writes() {
             if space.tablespace == tablespace && !self.dropped.contains_key(&space) {
@@ -147,7 +147,7 @@ impl Core {
     }
 
     /// Takes every lock still wanted: once prepared, a transaction must never wait.
-    async fn prepare_to_commit(&self) -> Result<()> {
+    pub(super) async fn prepare_to_commit(&self) -> Result<()> {
         self.send_undo().await?;
         self.guard_writes(None).await?;
         loop {
@@ -267,7 +267,7 @@ impl Core {
 
 /// Remote releases under way.
 #[derive(Default)]
-pub(super) struct Release(Vec<JoinHandle<()>>);
+pub(super) struct Release(pub Vec<JoinHandle<()>>);
 
 impl Release {
     pub async fn wait(self) {

@@ -10,6 +10,7 @@ mod commit;
 mod feed;
 mod lineage;
 mod locking;
+pub mod parked;
 mod past;
 mod pin;
 mod scan;
@@ -17,6 +18,7 @@ mod session;
 mod spill;
 mod statement;
 mod transaction;
+pub mod xid;
 
 pub use feed::Feed;
 pub use lineage::Bookmark;

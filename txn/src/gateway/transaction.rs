@@ -11,6 +11,7 @@ use super::branch::Branch;
 use super::buffer::Buffer;
 use super::commit::Phase;
 use super::session::SessionState;
+use super::xid;
 use crate::ids::Step;
 use crate::node::TxnNode;
 use crate::protocol::{Action, Output, TableRequest};
@@ -37,6 +38,7 @@ pub(super) struct Core {
     pub id: TxnId,
     pub began: u64,
     pub state: Mutex<State>,
+    pub xid: xid::Assignment,
 }
 
 #[derive(Default)]
@@ -188,7 +190,13 @@ impl Transaction {
         let partner = session.locks.lock().as_ref().map(|locks| locks.holder_id());
         // Step zero is left for locks that are never undone.
         let state = Mutex::new(State { isolation, partner, step: 1, ..State::default() });
-        Transaction(Arc::new(Core { began: session.node.wall_clock(), session, id, state }))
+        Transaction(Arc::new(Core {
+            began: session.node.wall_clock(),
+            session,
+            id,
+            state,
+            xid: Default::default(),
+        }))
     }
 
     pub fn id(&self) -> TxnId {
@@ -267,6 +275,25 @@ impl Transaction {
         self.0.state.lock().has_writes()
     }
 
+    /// The tables that the transaction has locked.
+    pub fn locked_tables(&self) -> Vec<u32> {
+        self.0.state.lock().branches.iter().flat_map(Branch::tables).collect()
+    }
+
+    /// Takes back all writes to some spaces, just before the commit. Returns false, having done nothing, if some may
+    /// have been staged.
+    pub fn discard_writes(&self, spaces: &[Space]) -> bool {
+        let state = &mut *self.0.state.lock();
+        let has_staged =
+            |space: &Space| state.branch(space.tablespace).is_some_and(|it| !it.batches.is_empty());
+        if spaces.iter().any(has_staged) {
+            return false;
+        }
+        state.buffer.forget(spaces);
+        state.catalog_written.take_if(|_| spaces.contains(&Space::CATALOG));
+        true
+    }
+
     /// Whether the transaction has no lock, write or lasting snapshot yet. A statement that began
     /// so and met [`Error::LockSiteLost`] can be run again, unseen, in a new transaction.
     pub fn is_blank(&self) -> bool {
@@ -275,6 +302,7 @@ impl Transaction {
             && state.snapshot.is_none()
             && state.private.is_empty()
             && !state.has_writes()
+            && !self.0.xid.is_announced()
     }
 
     /// Waits until every commit whose effects this transaction saw is durable. Call it before
@@ -288,12 +316,21 @@ impl Transaction {
     /// Commits, or rolls back and fails. After a change to the catalog, it returns once no node
     /// can act on the old one. If its future is dropped, the outcome is unknown.
     pub async fn commit(self) -> Result<()> {
-        self.0.commit().await
+        if !self.0.xid.is_announced() {
+            return self.0.commit().await;
+        }
+        Box::pin(async {
+            xid::record_commit(&self, false).await?;
+            self.0.commit().await.inspect(|()| self.0.xid.settle())
+        })
+        .await
     }
 
     /// Returns once the lock sites that can be reached have freed the locks.
     pub async fn rollback(self) {
         self.0.end().wait().await;
+        let recorded = self.0.xid.abort();
+        recorded.wait().await;
     }
 }
 

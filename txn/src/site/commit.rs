@@ -248,6 +248,7 @@ impl State {
     fn committed(&mut self, txn: TxnId, at: Timestamp, index: u64, effects: &Effects) {
         self.upkeep.last_commit = self.upkeep.last_commit.max(at);
         self.trail_commit(txn, at, index, &effects.writes);
+        self.parked.committed(&effects.writes, &mut self.locks);
         if !effects.dropped.is_empty() {
             self.upkeep.shedding.dropped = Some((at, Instant::now()));
         }

@@ -15,6 +15,7 @@ mod health;
 mod lock;
 mod new_rows;
 mod pace;
+mod parked;
 mod past;
 mod purpose;
 mod retention;
@@ -63,6 +64,7 @@ struct State {
     /// The runs that have entries in `branches` or commits in the store.
     runs: BTreeSet<RunId>,
     prepared: BTreeMap<TxnId, InDoubt>,
+    parked: parked::Holders,
     /// The last record that aborted a prepared transaction. Until it is durable the next view may yet commit
     /// that transaction, so every action depends on it: it leaves no row that a reader could depend on.
     last_abort: u64,
@@ -143,6 +145,7 @@ impl Site {
             branches: FxHashMap::default(),
             runs: record::remembered_runs(&store)?.into_iter().chain(lease_holders.iter().copied()).collect(),
             prepared: BTreeMap::new(),
+            parked: parked::Holders::default(),
             last_abort: 0,
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
             lease_holders: LeaseHolders::new(lease_holders, now + node.options.session_lease),
@@ -153,6 +156,7 @@ impl Site {
             closed: 0,
             trail: None,
         };
+        state.parked.restore(&store, &mut state.locks)?;
         let mut orphans = store.unresolved_batches();
         for prepared in record::all_prepared(&store)? {
             for (resource, mode) in &prepared.locks {
@@ -219,6 +223,11 @@ impl Site {
             }
             Request::Observe(at) => Ok(self.observe(*at).await.map(|()| Answer::Done)?),
             Request::YetToHear => self.yet_to_hear().await,
+            Request::Locks(txn) => {
+                let mut state = self.state.lock();
+                state.branch(*txn).ok_or(Refusal::NoBranch)?;
+                state.parked.describe(*txn, &state.locks)
+            }
             Request::Size(space) => {
                 self.await_outcomes(|doubt| doubt.unlocked.contains(space)).await?;
                 let estimate = self.store().estimate(*space);

@@ -276,7 +276,13 @@ pub fn is_lossless(ty: Type, types: &dyn TypeCatalog) -> bool {
         Ok(Kind::Enum(_)) => true,
         Ok(Kind::Base) => !matches!(
             ty.unmodified(),
-            Type::FLOAT4 | Type::FLOAT8 | Type::NUMERIC | Type::BPCHAR | Type::INTERVAL | Type::JSONB
+            Type::FLOAT4
+                | Type::FLOAT8
+                | Type::NUMERIC
+                | Type::BPCHAR
+                | Type::INTERVAL
+                | Type::JSONB
+                | Type::TID
         ),
         _ => false,
     }

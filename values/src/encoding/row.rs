@@ -5,6 +5,7 @@
 //! | Tag | Value |
 //! |---|---|
 //! | `00`-`02` | NULL, false, true |
+//! | `03` | not a value: at the start of a table's row, the four bytes of its *stamp*, which names its writer |
 //! | `08`-`0F` | an integer of 1 to 8 bytes |
 //! | `10`-`3F` | any other kind: a length, then that many bytes. Tags not yet used are for new kinds |
 //! | `40`-`7F` | the integers 0 to 63 |
@@ -24,6 +25,7 @@ use crate::{
 const NULL: u8 = 0x00;
 const FALSE: u8 = 0x01;
 const TRUE: u8 = 0x02;
+const STAMP: u8 = 0x03;
 const INT: u8 = 0x08;
 const FLOAT: u8 = 0x10;
 const NUMERIC: u8 = 0x11;
@@ -160,6 +162,23 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<Value>> {
     std::iter::from_fn(|| reader.read().transpose()).collect()
 }
 
+/// Begins a row with its stamp, if it has one.
+#[inline]
+pub fn write_stamp(stamp: Option<u32>, out: &mut Vec<u8>) {
+    if let Some([a, b, c, d]) = stamp.map(u32::to_le_bytes) {
+        out.extend_from_slice(&[STAMP, a, b, c, d]);
+    }
+}
+
+/// A row's stamp, and its values.
+#[inline(always)]
+pub fn split_stamp(stored: &[u8]) -> (Option<u32>, &[u8]) {
+    match *stored {
+        [STAMP, a, b, c, d, ref values @ ..] => (Some(u32::from_le_bytes([a, b, c, d])), values),
+        _ => (None, stored),
+    }
+}
+
 /// Walks a stored row. A row written before a column was added simply ends early.
 #[derive(Clone)]
 pub struct Reader<'a>(Cursor<'a>);
@@ -167,7 +186,7 @@ pub struct Reader<'a>(Cursor<'a>);
 impl<'a> Reader<'a> {
     #[inline]
     pub fn new(bytes: &'a [u8]) -> Reader<'a> {
-        Reader(Cursor(bytes))
+        Reader(Cursor(split_stamp(bytes).1))
     }
 
     #[inline]
@@ -280,7 +299,7 @@ impl<'a> Reader<'a> {
             SMALL_INT..SHORT_TEXT => Value::Int((tag - SMALL_INT).into()),
             INT..FLOAT => Value::Int(sign_extend(body) as i64),
             SHORT_TEXT.. | TEXT => Value::text(str::from_utf8(body).ok()?),
-            _ => Reader::new(body).whole(tag)?,
+            _ => Reader(Cursor(body)).whole(tag)?,
         })
     }
 

@@ -41,7 +41,7 @@ pub fn parse(text: &str, ty: Type, env: &dyn Environment) -> Result<Value> {
             datetime::parse(text, ty, env)?
         }
         Type::UUID => Value::Uuid(scalars::parse_uuid(text)?),
-        Type::TID => scalars::parse_tid(text)?.into(),
+        Type::TID => crate::tid::parse(text)?,
         Type::INET => Inet::parse_inet(text)?.into(),
         Type::CIDR => Inet::parse_cidr(text)?.into(),
         Type::BIT | Type::VARBIT => Bits::parse(text)?.into(),

@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::{Category, Kind, Oid, Type, TypeInfo};
 use crate::collation::Collated;
 use crate::registry::ScalarFn;
+use crate::tid::LongTid;
 use crate::{CastContext, Datum, Extension, Form, Registry, Text, Volatility};
 
 /// What declares some types, and what declares their functions and operators.
@@ -21,6 +22,7 @@ pub(crate) const FAMILIES: &[Family] = &[
     (crate::geometry::types, crate::geometry::functions),
     (crate::range::types, crate::range::functions),
     (crate::text_search::types, crate::text_search::functions),
+    (crate::xid::types, crate::xid::functions),
     (super::refcursor::types, |_| {}),
 ];
 
@@ -172,8 +174,12 @@ fn tagged(tag: u32) -> Option<&'static TypeInfo> {
 }
 
 pub(crate) fn form_tagged(tag: u32) -> Option<&'static Form> {
-    // Collated text has no SQL type.
-    if tag == Collated::TAG { Some(Form::of::<Collated>()) } else { tagged(tag)?.form }
+    // Neither of the first two has an SQL type of its own.
+    match tag {
+        Collated::TAG => Some(Form::of::<Collated>()),
+        LongTid::TAG => Some(Form::of::<LongTid>()),
+        _ => tagged(tag)?.form,
+    }
 }
 
 pub(crate) fn type_tagged(tag: u32) -> Option<Type> {

@@ -64,6 +64,13 @@ impl SessionCatalog {
         !self.changes.is_empty()
     }
 
+    /// Whether the transaction has changed nothing but objects that it made and dropped again.
+    pub fn has_only_transient_changes(&self) -> bool {
+        let is_transient =
+            |id| self.committed.catalog.object(id).is_none() && self.visible.object(id).is_none();
+        self.is_modified() && self.changes.iter().all(|(id, _)| is_transient(*id))
+    }
+
     /// Whether a statement may start without a newer catalog. No lock, no message.
     pub fn is_current(&self) -> bool {
         self.cache.engine.catalog_version().is_some_and(|version| version <= self.committed.version)

@@ -178,7 +178,7 @@ pub static DEFINITIONS: &[Definition] = &[
     fact("max_function_args", "100"),
     fact("max_identifier_length", "63"),
     fact("max_index_keys", "32"),
-    fact("max_prepared_transactions", "0"),
+    fact("max_prepared_transactions", "1000"),
     fact("ssl", "on"),
     // How values and messages are read and written.
     setting("application_name", "", Kind::Text).reported().stored(store_application_name),

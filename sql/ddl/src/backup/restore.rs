@@ -9,7 +9,7 @@ use quorate_backup::fit::{self, Scope};
 use quorate_backup::protocol::{Created, Destination, Restoration};
 use quorate_catalog::{Catalog, Object, Oid, Relation, oids};
 use quorate_context::Context;
-use quorate_context::layout::split_entry;
+use quorate_context::layout::{restamp, split_entry, stamp};
 use quorate_txn::{Space, SpaceId, TablespaceId};
 use quorate_values::encoding::row;
 use quorate_values::{Result, bail};
@@ -134,13 +134,17 @@ pub(super) fn load(cx: &Context, destination: &Destination, last_piece: &[u8]) -
     for entry in chunk::entries(&whole) {
         cx.check_interrupts()?;
         let entry = entry.map_err(unreadable)?;
-        match entry.value {
-            Some(value) if destination.field_types.is_empty() => {
-                statement.put(space, entry.key, whole.slice_ref(value))
-            }
-            Some(value) => statement.put(space, entry.key, renumbered(destination, value)?),
-            None => statement.delete(space, entry.key),
-        }
+        let Some(value) = entry.value else {
+            statement.delete(space, entry.key);
+            continue;
+        };
+        let value = match destination.field_types.is_empty() {
+            true => whole.slice_ref(value),
+            false => renumbered(destination, value)?,
+        };
+        // The row's own stamp may be an id of another cluster, which this one has yet to issue.
+        let value = if destination.is_index { value } else { restamp(stamp(cx)?, &value) };
+        statement.put(space, entry.key, value);
     }
     writer.finish()
 }

@@ -143,6 +143,9 @@ fn check_may_have_transitions(table: &Relation, statement: &CreateTrigger) -> Re
 
 /// Fails if the condition reads a row that the trigger will not have, or a value that is not known by then.
 fn check_condition(table: &Relation, statement: &CreateTrigger, condition: &Expr) -> Result<()> {
+    if condition.any(|part| matches!(part.kind, ExprKind::System(..))) {
+        bail!(FEATURE_NOT_SUPPORTED, "a trigger's WHEN condition cannot reference ctid, xmin or xmax");
+    }
     let mut fault = None;
     condition.any(|part| {
         let (source, column) = match &part.kind {

@@ -229,6 +229,7 @@ impl<'a> Describer<'a> {
         let alias = if scan.alias == scan.table.name { "" } else { &scan.alias };
         let table = format!("on {} {alias}", scan.table.name).trim_end().to_owned();
         let (kind, object) = match scan.index() {
+            None if scan.path.by_ctid => ("Tid Scan", table),
             None => ("Seq Scan", table),
             Some(index) => {
                 let kind = if scan.path.index_only.is_some() { "Index Only Scan" } else { "Index Scan" };

@@ -58,6 +58,7 @@ impl<'p> Insertion<'p> {
     fn advance(&mut self, run: &mut Run) -> Result<bool> {
         let (cx, target) = (run.context(), self.plan.target);
         loop {
+            super::identity::show_upsert(&self.plan.identity, run, false)?;
             let written = if let Some(on_conflict) = &self.insert.on_conflict {
                 if self.proposals.is_empty() {
                     self.propose(run)?;
@@ -141,6 +142,7 @@ impl<'p> Insertion<'p> {
         let existing = layout::decode_row(&table.relation, &conflict.row)?;
         fill_slots(run, &update.excluded, leaf.columns.backward(excluded));
         self.plan.show(run, table.relation.id, leaf.columns.backward(existing.clone()));
+        self.plan.identity.load(&conflict.key, &conflict.row, &mut run.frame);
         if let Some(filter) = &update.filter
             && !run.holds(filter)?
         {
@@ -157,6 +159,7 @@ impl<'p> Insertion<'p> {
         } else {
             Some(leaf.update(cx, &mut self.writes.batch, old, row)?)
         };
+        super::identity::show_upsert(&self.plan.identity, run, true)?;
         if written.is_some() && self.plan.has_siblings {
             reentry::note_own(target.rival(), cx, table.space, &conflict.key);
         }

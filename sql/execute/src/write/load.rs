@@ -2,9 +2,8 @@
 
 use quorate_catalog::tree::Node;
 use quorate_catalog::{ColumnDefault, Oid, Operation};
-use quorate_context::Context;
+use quorate_context::{Context, layout};
 use quorate_plan::Reentry;
-use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
 
 use super::fresh::FreshRows;
@@ -82,7 +81,8 @@ impl RowWriter {
         self.rows += 1;
         let (leaf, row) = self.target.place(cx, &mut self.writes, row)?;
         encoded.clear();
-        crate::spill::within_memory(|| row::encode(&row, encoded))?;
+        let stamp = layout::stamp(cx)?;
+        crate::spill::within_memory(|| layout::write_row(stamp, &row, encoded))?;
         fresh.put(cx, &leaf.table.new_key(cx, &row)?, encoded)
     }
 

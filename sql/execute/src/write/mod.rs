@@ -16,6 +16,7 @@ mod conflict;
 mod exclusion;
 mod follow;
 mod fresh;
+mod identity;
 mod index;
 mod insert;
 mod load;

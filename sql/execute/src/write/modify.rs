@@ -103,7 +103,7 @@ impl<'p> Modification<'p> {
             return self.meet_again(cx, leaf, &[&key]);
         }
         let Some(stored) = locked.row else { return Ok(None) };
-        run.load_target(self.plan.source(), table, &stored)?;
+        run.load_target(self.plan.source(), table, &key, &stored)?;
         self.apply(run, &self.change.clauses[0].effect, leaf, &key, &stored)
     }
 
@@ -183,7 +183,7 @@ impl<'p> Modification<'p> {
         }
         let stored = match locked.row {
             Some(stored) if !locked.changed => run.restore_row(source, &row).map(|()| stored)?,
-            Some(stored) if run.recheck(source, &row, &stored)? => {
+            Some(stored) if run.recheck(source, &row, &key, &stored)? => {
                 effect = self.choose(run, true)?;
                 stored
             }
@@ -253,7 +253,12 @@ impl<'p> Modification<'p> {
             (None, Some(new)) => Some(target.update(cx, &mut self.writes, old, new)?),
             (None, None) => {
                 table.delete(cx, &mut self.writes.batch, old)?;
-                Some(Written { table: table.relation.id, row: leaf.columns.backward(row), is_deleted: true })
+                Some(Written {
+                    table: table.relation.id,
+                    row: leaf.columns.backward(row),
+                    new_key: None,
+                    is_deleted: true,
+                })
             }
         };
         if written.is_some() && (self.change.may_repeat || self.plan.has_siblings) {

@@ -147,6 +147,9 @@ impl<'p> Write<'p> {
         if self.returning.is_none() && self.view_checks.is_empty() {
             return Ok(false);
         }
+        if !self.identity.is_empty() {
+            super::identity::show_written(&self.identity, run, &written)?;
+        }
         self.show(run, written.table, written.row);
         for (view, condition) in self.view_checks.iter().filter(|_| !written.is_deleted) {
             if !run.holds(condition)? {

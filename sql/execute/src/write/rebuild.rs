@@ -192,7 +192,8 @@ pub fn rewrite_table(
             tests.run(cx, &row)?;
         }
         encoded.clear();
-        crate::spill::within_memory(|| quorate_values::encoding::row::encode(&row, &mut encoded))?;
+        let stamp = layout::stamp(cx)?;
+        crate::spill::within_memory(|| layout::write_row(stamp, &row, &mut encoded))?;
         filler.push(&table.new_key(cx, &row)?, &encoded)
     })?;
     filler.finish(table.is_clustered())?;

@@ -121,12 +121,13 @@ impl Table {
         Ok(key)
     }
 
-    /// Stores a row that is [complete](Self::complete).
-    pub fn insert(&self, cx: &Context, batch: &mut Batch, row: &[Value]) -> Result<()> {
+    /// Stores a row that is [complete](Self::complete), and returns its key.
+    pub fn insert(&self, cx: &Context, batch: &mut Batch, row: &[Value]) -> Result<Key> {
         let key = self.new_key(cx, row)?;
         let new = Version { table: self, key: &key, row };
         self.add(cx, batch, new, None)?;
-        ForeignKeys::note_change(cx, None, Some(new))
+        ForeignKeys::note_change(cx, None, Some(new))?;
+        Ok(key)
     }
 
     /// Deletes a row that is locked in the strongest mode.
@@ -135,8 +136,14 @@ impl Table {
         ForeignKeys::note_change(cx, Some(old), None)
     }
 
-    /// Replaces a locked row, of this table or of another partition, by one that is complete.
-    pub fn update(&self, cx: &Context, batch: &mut Batch, old: Version, row: &[Value]) -> Result<()> {
+    /// Replaces a locked row, of this table or of another partition, by one that is complete. Returns its key, if new.
+    pub fn update(
+        &self,
+        cx: &Context,
+        batch: &mut Batch,
+        old: Version,
+        row: &[Value],
+    ) -> Result<Option<Key>> {
         let stays_in_table = old.table.space == self.space;
         let keeps = |columns: &[usize]| {
             stays_in_table && columns.iter().all(|&at| old.row[at].is_identical(&row[at]))
@@ -151,7 +158,7 @@ impl Table {
             if affected().any(|index| index.unique) {
                 batch.begin_update(self.space, old.key);
             }
-            batch.put(cx, self.space, old.key, within_memory(|| layout::encode_row(row))?);
+            batch.put(cx, self.space, old.key, encode(cx, row)?);
             for index in affected() {
                 reindex(cx, batch, index, Some(old), Some(new))?;
             }
@@ -160,11 +167,12 @@ impl Table {
             old.table.remove(cx, batch, old)?;
             self.add(cx, batch, new, Some(old))?;
         }
-        batch.end_update(cx, || ForeignKeys::note_change(cx, Some(old), Some(new)))
+        batch.end_update(cx, || ForeignKeys::note_change(cx, Some(old), Some(new)))?;
+        Ok(new_key)
     }
 
     fn add(&self, cx: &Context, batch: &mut Batch, new: Version, old: Option<Version>) -> Result<()> {
-        let row = within_memory(|| layout::encode_row(new.row))?;
+        let row = encode(cx, new.row)?;
         let origin = old.map(|old| Box::new((old.table.space, old.key.to_vec())));
         if self.is_clustered() {
             batch.claim(cx, self.space, new.key, Change::Insert(row, origin));
@@ -180,6 +188,11 @@ impl Table {
         batch.delete(cx, self.space, old.key);
         self.indexes.iter().try_for_each(|index| reindex(cx, batch, index, Some(old), None))
     }
+}
+
+fn encode(cx: &Context, row: &[Value]) -> Result<bytes::Bytes> {
+    let stamp = layout::stamp(cx)?;
+    within_memory(|| layout::encode_row(stamp, row))
 }
 
 /// Passes on any error but a data exception, which would be the same at every attempt.

@@ -49,6 +49,8 @@ pub(super) struct Writes {
 pub(super) struct Written {
     pub table: Oid,
     pub row: Vec<Value>,
+    /// Its key, unless it has the one that it had.
+    pub new_key: Option<layout::Key>,
     pub is_deleted: bool,
 }
 
@@ -231,19 +233,19 @@ impl Target {
 }
 
 impl Leaf {
-    pub fn written(&self, row: Vec<Value>) -> Written {
-        Written { table: self.table.relation.id, row: self.columns.backward(row), is_deleted: false }
+    pub fn written(&self, row: Vec<Value>, new_key: Option<layout::Key>) -> Written {
+        Written { table: self.table.relation.id, row: self.columns.backward(row), new_key, is_deleted: false }
     }
 
     /// Stores a row that was [placed](Target::place) here.
     pub fn insert(&self, cx: &Context, batch: &mut Batch, row: Vec<Value>) -> Result<Written> {
-        self.table.insert(cx, batch, &row).map(|()| self.written(row))
+        self.table.insert(cx, batch, &row).map(|key| self.written(row, Some(key)))
     }
 
     /// Replaces a locked row by one that belongs here, given in the root's layout.
     pub fn update(&self, cx: &Context, batch: &mut Batch, old: Version, row: Vec<Value>) -> Result<Written> {
         let mut row = self.columns.forward(row, (old.table.space == self.table.space).then_some(old.row));
         self.table.complete(cx, &mut row)?;
-        self.table.update(cx, batch, old, &row).map(|()| self.written(row))
+        self.table.update(cx, batch, old, &row).map(|key| self.written(row, key))
     }
 }

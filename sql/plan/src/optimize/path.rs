@@ -78,6 +78,14 @@ impl Planner<'_> {
                 candidates.extend(self.through_index(&scan, position, &conditions, &own, goal)?);
             }
         }
+        candidates.extend(scan.system.identity.path(&conditions, &own).map(|path| Candidate {
+            filter: conditions.iter().filter(|it| !path.conditions.contains(it)).cloned().collect(),
+            path,
+            ordered: false,
+            keys: Vec::from_iter(scan.system.identity.ctid.map(Scalar::Slot)),
+            predicate: Vec::new(),
+            unique: true,
+        }));
         // One primary key cannot be bettered, so the commonest statements need no statistics.
         let is_one_row = |candidate: &Candidate| {
             candidate.is_one_row()
@@ -150,7 +158,11 @@ impl Planner<'_> {
             .is_some_and(|index| index.space.is_some() && self.entry_columns(scan, index, &needed).is_none());
         let per_row =
             1.0 + CONDITION_COST * candidate.filter.len() as f64 + if fetches { SEEK_COST } else { 0.0 };
-        let penalty = if index.is_none() && !self.is_enabled("enable_seqscan") { DISABLED_COST } else { 0.0 };
+        let penalty = if index.is_none() && !candidate.path.by_ctid && !self.is_enabled("enable_seqscan") {
+            DISABLED_COST
+        } else {
+            0.0
+        };
         Estimate {
             rows: rows.min(most),
             startup: penalty + SEEK_COST,
@@ -249,7 +261,9 @@ impl Planner<'_> {
         if !matches!(indexing::inverted_classes(self.catalog, &scan.table, index), Ok(None)) {
             return None;
         }
-        let mut missing = needed.intersection(&scan.slots.iter().copied().chain(scan.system.row).collect());
+        let mut missing = needed.intersection(
+            &scan.slots.iter().copied().chain(scan.system.row).chain(scan.system.identity.xmin).collect(),
+        );
         let mut claim = |number: Option<i16>| {
             let slot = Some(scan.slots[number? as usize - 1]).filter(|slot| missing.contains(*slot))?;
             missing = missing.difference(&SlotSet::from_iter([slot]));

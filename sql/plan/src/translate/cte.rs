@@ -21,6 +21,7 @@ pub struct Survey {
     pub whole_rows: FxHashSet<SourceId>,
     pub table_oids: FxHashSet<SourceId>,
     pub sampled: FxHashSet<SourceId>,
+    pub system_columns: FxHashSet<(SourceId, tree::SystemColumn)>,
     /// The target of each write.
     written_tables: Vec<quorate_catalog::Oid>,
 }
@@ -37,6 +38,7 @@ impl Survey {
             tree::Node::Expr(expr) => match &expr.kind {
                 ExprKind::Row(row) => survey.whole_rows.extend(row.whole),
                 ExprKind::TableOid(source) => survey.table_oids.extend([*source]),
+                ExprKind::System(source, column) => survey.system_columns.extend([(*source, *column)]),
                 _ => {}
             },
             _ => {}

@@ -121,7 +121,9 @@ impl Planner<'_> {
             slots
         };
         let is_target = mode != TableMode::AccessShare;
+        self.add_system_slots(source);
         let system = SystemSlots {
+            identity: self.identity(source),
             table: (is_target || self.survey.table_oids.contains(&source)).then(|| self.table_slot(source)),
             key: (is_target || self.survey.sampled.contains(&source)).then(|| self.new_column(&alias, "key")),
             row: (mode == TableMode::RowExclusive).then(|| self.new_column(&alias, "row")),
@@ -138,8 +140,7 @@ impl Planner<'_> {
         if root.partitioning.is_none() && scans.len() == 1 {
             return Ok((scans.remove(0), system));
         }
-        let slots =
-            mention.slots.into_iter().chain([system.table, system.key, system.row].into_iter().flatten());
+        let slots = mention.slots.into_iter().chain(system.slots());
         Ok((PlanNode::new(Step::Append { slots: slots.collect(), pruning }, scans), system))
     }
 

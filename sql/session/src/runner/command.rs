@@ -39,6 +39,8 @@ impl Runner<'_> {
             Command::Begin { .. }
             | Command::Commit { .. }
             | Command::Rollback { .. }
+            | Command::PrepareTransaction(_)
+            | Command::FinishPrepared { .. }
             | Command::Savepoint(_)
             | Command::Release(_)
             | Command::RollbackTo(_) => return Err(Error::unsupported("transaction control in a function")),

@@ -211,9 +211,21 @@ pub(super) fn object_name(p: &mut Parser, kind: ObjectKind) -> Result<ObjectName
 
 /// `table.column`, where the table may be qualified.
 fn column_name(p: &mut Parser) -> Result<(Name, String)> {
-    let Name { database, schema, name: column, position } = p.name()?;
-    let table = schema.ok_or_else(|| error!(SYNTAX_ERROR, "column name must be qualified"))?;
-    Ok((Name { database: None, schema: database, name: table, position }, column))
+    let position = p.position();
+    let mut parts = vec![p.identifier()?];
+    while p.eat(".") {
+        parts.push(p.label()?);
+    }
+    let column = parts.pop().unwrap_or_default();
+    if parts.len() > 3 {
+        return Err(error!(
+            SYNTAX_ERROR,
+            "improper relation name (too many dotted names): {}",
+            parts.join(".")
+        ));
+    }
+    let name = parts.pop().ok_or_else(|| error!(SYNTAX_ERROR, "column name must be qualified"))?;
+    Ok((Name { name, schema: parts.pop(), database: parts.pop(), position }, column))
 }
 
 fn table_name(p: &mut Parser) -> Result<TableName> {

@@ -29,6 +29,12 @@ pub enum Command {
     Savepoint(String),
     Release(String),
     RollbackTo(String),
+    PrepareTransaction(String),
+    /// `COMMIT PREPARED` or `ROLLBACK PREPARED`.
+    FinishPrepared {
+        name: String,
+        commits: bool,
+    },
     SetTransaction(Vec<Mode>),
     SetCharacteristics(Vec<Mode>, SetFor),
     /// `SET CONSTRAINTS`. In this and the other statements that take a name or `ALL`, `None` is `ALL`.
@@ -136,7 +142,8 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Command>> {
             p.expect("transaction")?;
             Ok(Command::Begin { modes: modes(p)?, is_start: true })
         },
-        "commit" | "rollback" if p.at_offset(1, "prepared") => |p| Err(p.unsupported("PREPARE TRANSACTION")),
+        "commit" if p.at_offset(1, "prepared") => |p| finish_prepared(p, true),
+        "rollback" if p.at_offset(1, "prepared") => |p| finish_prepared(p, false),
         "commit" | "end" => |p| Ok(Command::Commit { chain: chain(p) }),
         "abort" => |p| Ok(Command::Rollback { chain: chain(p) }),
         "rollback" => rollback,
@@ -238,10 +245,15 @@ fn discard(p: &mut Parser) -> Result<Command> {
     p.eat_one_of(&targets).map(Command::Discard).ok_or_else(|| p.syntax_error())
 }
 
+fn finish_prepared(p: &mut Parser, commits: bool) -> Result<Command> {
+    p.expect("prepared")?;
+    Ok(Command::FinishPrepared { name: p.string()?, commits })
+}
+
 fn prepare(p: &mut Parser) -> Result<Command> {
     let name = p.identifier()?;
     if name == "transaction" && p.at_string() {
-        return Err(p.unsupported("PREPARE TRANSACTION"));
+        return p.string().map(Command::PrepareTransaction);
     }
     let types = if p.at("(") { p.parenthesized(|p| p.list(Parser::type_name))? } else { Vec::new() };
     p.expect("as")?;

@@ -80,9 +80,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     pg_parameter_acl = 6243 {
         oid: OID, parname: TEXT, paracl: ACLITEM_ARRAY,
     }
-    pg_prepared_xacts = 12090 {
-        transaction: XID, gid: TEXT, prepared: TIMESTAMPTZ, owner: NAME, database: NAME,
-    }
     pg_user_mappings = 12327 {
         umid: OID, srvid: OID, srvname: NAME, umuser: OID, usename: NAME, umoptions: TEXT_ARRAY,
     }

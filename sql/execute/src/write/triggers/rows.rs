@@ -64,10 +64,10 @@ pub fn store(
 ) -> Result<Written> {
     let Some(triggers) = &target.triggers else { return leaf.insert(cx, &mut writes.batch, row) };
     let (triggered, new) = (Triggered { target, triggers, cx }, Some((leaf, &row[..])));
-    triggered.write(writes, Operation::Insert, None, new, |writes| {
+    let key = triggered.write(writes, Operation::Insert, None, new, |writes| {
         leaf.table.insert(cx, &mut writes.batch, &row)
     })?;
-    Ok(leaf.written(row))
+    Ok(leaf.written(row, Some(key)))
 }
 
 /// Like [`Target::update`] for a target with triggers, and a row of `leaf` that something may have changed since it was
@@ -97,8 +97,9 @@ pub fn update(
     }
     leaf.table.complete(cx, &mut row)?;
     let replace = |writes: &mut Writes| leaf.table.update(cx, &mut writes.batch, old, &row);
-    triggered.write(writes, Operation::Update, Some((leaf, old.row)), Some((leaf, &row)), replace)?;
-    Ok(Some(leaf.written(row)))
+    let key =
+        triggered.write(writes, Operation::Update, Some((leaf, old.row)), Some((leaf, &row)), replace)?;
+    Ok(Some(leaf.written(row, key)))
 }
 
 /// Deletes a row as [`update`] replaces one.
@@ -113,7 +114,7 @@ pub fn delete(
         return Ok(None);
     }
     triggered.remove(writes, Operation::Delete, (leaf, old))?;
-    Ok(Some(Written { is_deleted: true, ..leaf.written(old.row.to_vec()) }))
+    Ok(Some(Written { is_deleted: true, ..leaf.written(old.row.to_vec(), None) }))
 }
 
 /// A row, in the layout of its table.
@@ -213,19 +214,19 @@ impl<'a> Triggered<'a> {
             return self.remove(writes, Operation::Update, (from, old)).map(|()| None);
         };
         let replace = |writes: &mut Writes| to.table.update(cx, &mut writes.batch, old, &row);
-        self.write(writes, Operation::Update, Some((from, old.row)), Some((to, &row)), replace)?;
-        Ok(Some(to.written(row)))
+        let key = self.write(writes, Operation::Update, Some((from, old.row)), Some((to, &row)), replace)?;
+        Ok(Some(to.written(row, key)))
     }
 
     /// Makes a change, adds it to the transition tables of the statement's `operation`, and queues its events.
-    fn write(
+    fn write<T>(
         self,
         writes: &mut Writes,
         operation: Operation,
         old: Option<LeafRow>,
         new: Option<LeafRow>,
-        change: impl FnOnce(&mut Writes) -> Result<()>,
-    ) -> Result<()> {
+        change: impl FnOnce(&mut Writes) -> Result<T>,
+    ) -> Result<T> {
         let cx = self.cx;
         let queue = writes.queue.clone().unwrap_or_else(|| Queue::of(cx));
         let occasions = match (old, new) {
@@ -248,7 +249,7 @@ impl<'a> Triggered<'a> {
         if events.iter().any(|(candidate, _)| is_early(candidate)) {
             self.queue_checks(writes, &queue)?;
         }
-        change(writes)?;
+        let output = change(writes)?;
         let group = queue.groups().open(&self.target.root, operation);
         for (is_new, version) in [(false, old), (true, new)] {
             if let Some((leaf, row)) = version {
@@ -263,7 +264,7 @@ impl<'a> Triggered<'a> {
                 queue.push_event(cx, candidate.trigger, occasion, group)?;
             }
         }
-        Ok(())
+        Ok(output)
     }
 
     /// Puts the checks of the rows written so far into the queue.

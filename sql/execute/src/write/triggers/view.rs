@@ -29,7 +29,12 @@ pub(super) fn write(
         let Some(returned) = call(cx, candidate.trigger, occasion, &[])? else { return Ok(None) };
         new = new.and(Some(returned));
     }
-    Ok(Some(Written { table: table.id, is_deleted: new.is_none(), row: new.or(old).unwrap_or_default() }))
+    Ok(Some(Written {
+        table: table.id,
+        new_key: None,
+        is_deleted: new.is_none(),
+        row: new.or(old).unwrap_or_default(),
+    }))
 }
 
 /// Starts the write, if it is an `UPDATE` or a `DELETE` of a view.
