@@ -57,9 +57,9 @@ impl Row {
     }
 }
 
-pub(super) fn create_table(name: &str, id: &str, tablespace: &str) -> String {
+pub(super) fn create_table(name: &str, id: &str, key: &str, tablespace: &str) -> String {
     format!(
-        "CREATE TABLE {name} (id {id} PRIMARY KEY, stamp bigint NOT NULL, previous bigint NOT NULL DEFAULT 0, \
+        "CREATE TABLE {name} (id {id} {key}, stamp bigint NOT NULL, previous bigint NOT NULL DEFAULT 0, \
          code int NOT NULL, link bigint NOT NULL DEFAULT 0, live bool NOT NULL DEFAULT true) TABLESPACE {tablespace}"
     )
 }
@@ -68,7 +68,8 @@ pub(super) fn create_table(name: &str, id: &str, tablespace: &str) -> String {
 pub(super) fn script(tablespaces: &[String]) -> String {
     let tablespace = |number: usize| &tablespaces[number % tablespaces.len()];
     let ids = ["bigserial", "bigint GENERATED ALWAYS AS IDENTITY", "bigserial", "bigserial", "bigint"];
-    let tables = Table::ALL.map(|it| create_table(it.name(), ids[it as usize], tablespace(it as usize)));
+    let tables = Table::ALL
+        .map(|it| create_table(it.name(), ids[it as usize], "PRIMARY KEY", tablespace(it as usize)));
     let journals = (0..JOURNALS)
         .map(|n| format!("CREATE TABLE journal{n} (id int PRIMARY KEY) TABLESPACE {}", tablespace(n)));
     let rest = format!(

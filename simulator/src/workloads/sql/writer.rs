@@ -251,9 +251,10 @@ impl<'a> Writer<'a> {
             self.run(&format!("ALTER TABLE {other} ADD PRIMARY KEY (id)"))?;
             return self.run(&format!("DROP TABLE slot; ALTER TABLE {other} RENAME TO slot"));
         }
-        // This way nothing alters the new table, so no lock on it keeps the other writers back.
+        // A new table is locked only if it is altered or has a primary key. Otherwise nothing keeps writers back.
+        let key = self.pick(&["UNIQUE", "UNIQUE", "PRIMARY KEY"]);
         self.run(&format!("ALTER TABLE slot RENAME TO {other}"))?;
-        self.run(&create_table("slot", "bigint", tablespace))?;
+        self.run(&create_table("slot", "bigint", key, tablespace))?;
         self.run(&format!("INSERT INTO slot SELECT * FROM {other}; DROP TABLE {other}"))
     }
 
