@@ -46,6 +46,11 @@ fn sequences_and_privileges_behave_as_on_postgresql() {
 }
 
 #[test]
+fn triggers_fire_as_on_postgresql() {
+    agree(&[Node::single()], &[Suite::Triggers], 0..10);
+}
+
+#[test]
 fn sessions_wait_and_fail_as_on_postgresql() {
     let coverage = agree(&[Node::single()], &[Suite::ReadCommitted, Suite::RepeatableRead], 0..30);
     assert!(coverage.waits > 20, "{coverage}");

@@ -26,6 +26,9 @@ pub trait Language: Sync {
     /// row's `BEFORE` or `INSTEAD OF` trigger is looked at.
     fn trigger(&self, cx: &Context, routine: &Routine, data: &TriggerData) -> Result<Option<Vec<Value>>>;
 
+    /// Whether a row trigger's function certainly runs no statement and sends no notice.
+    fn is_self_contained(&self, cx: &Context, routine: &Routine, table: &Relation) -> Result<bool>;
+
     fn event_trigger(&self, cx: &Context, routine: &Routine, data: &EventTriggerData) -> Result<()>;
 }
 
@@ -86,6 +89,11 @@ pub fn call_trigger(
     quorate_fiber::check_stack()?;
     let routine = without_arguments(function);
     routine.enter(cx, |cx| language(cx)?.trigger(cx, &routine, data))
+}
+
+pub(crate) fn is_self_contained(cx: &Context, function: &Arc<Function>, table: &Relation) -> Result<bool> {
+    let routine = without_arguments(function);
+    routine.enter(cx, |cx| language(cx)?.is_self_contained(cx, &routine, table))
 }
 
 pub fn call_event_trigger(cx: &Context, function: &Arc<Function>, data: &EventTriggerData) -> Result<()> {

@@ -16,6 +16,7 @@ mod lexer;
 mod program;
 mod query;
 mod run;
+mod self_contained;
 mod slot;
 mod stack;
 mod triggers;
@@ -23,7 +24,7 @@ mod triggers;
 use std::rc::Rc;
 
 use quorate_bind::Binder;
-use quorate_catalog::Function;
+use quorate_catalog::{Function, Relation};
 use quorate_context::Context;
 use quorate_context::settings::Settings;
 use quorate_execute::language::{EventTriggerData, Language, ResultSink, TriggerData};
@@ -108,6 +109,10 @@ impl Language for Interpreter {
                 "control reached end of trigger procedure without RETURN"
             ),
         })
+    }
+
+    fn is_self_contained(&self, cx: &Context, routine: &Routine, table: &Relation) -> Result<bool> {
+        self_contained::is_self_contained(cx, &*cache::program(cx, routine, None)?, table)
     }
 
     fn event_trigger(&self, cx: &Context, routine: &Routine, data: &EventTriggerData) -> Result<()> {

@@ -38,6 +38,8 @@ pub enum Suite {
     Sequences,
     /// Grants, memberships and owners, and what each role can then do
     Privileges,
+    /// Triggers of every kind and a procedure, and the writes that fire them
+    Triggers,
     /// Interleaved sessions, which must wait, fail and answer as on PostgreSQL
     ReadCommitted,
     /// Likewise
@@ -54,6 +56,7 @@ impl Suite {
             Self::Paths => generate::paths(seed),
             Self::Sequences => generate::sequences(seed),
             Self::Privileges => generate::privileges(seed),
+            Self::Triggers => generate::triggers(seed),
             Self::ReadCommitted => generate::interleaving(seed, Isolation::ReadCommitted),
             Self::RepeatableRead => generate::interleaving(seed, Isolation::RepeatableRead),
             Self::Serializable => generate::interleaving(seed, Isolation::Serializable),

@@ -7,6 +7,7 @@ mod backup;
 mod bookings;
 mod connection;
 mod history;
+mod ledger;
 mod reader;
 mod schema;
 mod writer;
@@ -150,6 +151,10 @@ impl Sql {
         Writer::new(self, connection, random).transact(Work::WriteTo(table)).map(drop)
     }
 
+    fn post(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
+        ledger::post(connection, random, &self.tablespaces)
+    }
+
     fn book(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
         bookings::book(connection, random, &self.tablespaces[0])
     }
@@ -234,11 +239,12 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 6] = [
+            let clients: [(Round, usize, u64); 7] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
                 (Self::follow, 1000, 20),
                 (Self::book, 30, 300),
+                (Self::post, 30, 300),
                 (Self::read, 1, 700),
                 (Self::back_up, 5, 3000),
             ];

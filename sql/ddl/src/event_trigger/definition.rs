@@ -2,6 +2,7 @@
 
 use quorate_catalog::tree::Callee;
 use quorate_catalog::{Database, DdlEvent, EventTrigger, Firing, Oid};
+use quorate_context::versions::require_v2;
 use quorate_syntax::ast::Name;
 use quorate_syntax::ddl::{EventTriggerChange, EventTriggerCommand};
 use quorate_values::{Error, Result, Type, bail, error};
@@ -90,7 +91,7 @@ fn define(
     filters: &[(String, Vec<String>)],
     function: &Name,
 ) -> Result<EventTrigger> {
-    trigger::require_upgrade(draft, "event triggers")?;
+    require_v2(draft.cx(), "event triggers")?;
     if !draft.cx().is_superuser() {
         return Err(error!(INSUFFICIENT_PRIVILEGE, "permission denied to create event trigger \"{name}\"")
             .with_hint("Must be superuser to create an event trigger."));

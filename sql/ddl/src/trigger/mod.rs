@@ -6,9 +6,9 @@ mod partition;
 use std::sync::Arc;
 
 use quorate_catalog::{
-    Constraint, ConstraintKind, Deferral, Dependent, Firing, Oid, Relation, RelationKind, Trigger,
+    Constraint, ConstraintKind, Deferral, Dependent, Firing, Oid, Privileges, Relation, RelationKind, Trigger,
 };
-use quorate_replication::ClusterVersion;
+use quorate_context::versions::require_v2;
 use quorate_syntax::ddl::{TriggerCommand, TriggerName, TriggerSet};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, bail, error};
@@ -22,7 +22,7 @@ use super::{describe, drop, if_exists, inheritance, lookup, temporary};
 pub(super) fn plan(draft: &mut Draft, command: &TriggerCommand) -> Result<()> {
     match command {
         TriggerCommand::Create(statement) => {
-            require_upgrade(draft, "triggers")?;
+            require_v2(draft.cx(), "triggers")?;
             let (table, trigger) = definition::bind(draft, statement)?;
             add(draft, table, trigger, statement.deferral, statement.or_replace)
         }
@@ -51,14 +51,6 @@ pub(super) fn tag(command: &TriggerCommand) -> &'static str {
         TriggerCommand::Comment { .. } => "COMMENT",
         TriggerCommand::Drop { .. } => "DROP TRIGGER",
     }
-}
-
-/// A node of an earlier release could not read the object, let alone fire its triggers.
-pub(super) fn require_upgrade(draft: &Draft, what: &str) -> Result<()> {
-    if draft.cx().cluster().version() < ClusterVersion::V2 {
-        bail!(FEATURE_NOT_SUPPORTED, "{what} cannot be used until every node has been upgraded");
-    }
-    Ok(())
 }
 
 /// The error for dropping something that is part of a trigger.
@@ -145,6 +137,7 @@ fn add(
     })?;
     if table.partitioning.is_some() && trigger.for_each_row {
         for child in inheritance::children(draft, table.id, TableMode::ShareRowExclusive)? {
+            lookup::require(draft, child, Privileges::TRIGGER)?;
             let copy = partition::copy(&table, &trigger, &*draft.relation(child)?)?;
             add(draft, child, copy, deferral, or_replace)?;
         }
@@ -218,6 +211,6 @@ fn switch_foreign_keys(draft: &mut Draft, id: Oid, are_disabled: bool) -> Result
     if keys == table.disabled_foreign_keys {
         return Ok(());
     }
-    require_upgrade(draft, "DISABLE TRIGGER ALL")?;
+    require_v2(draft.cx(), "DISABLE TRIGGER ALL")?;
     draft.change_relation(id, |table| table.disabled_foreign_keys = keys)
 }

@@ -28,7 +28,7 @@ impl RowWriter {
     /// Takes the table locks. Columns whose positions are not in `given` get their defaults.
     pub fn new(cx: &Context, table: Oid, given: &[usize]) -> Result<Self> {
         let writing = Writing { operations: vec![Operation::Insert], assigned: Vec::new() };
-        let mut target = Target::new(cx.catalog(), table, false)?.with_triggers(cx.catalog(), writing)?;
+        let mut target = Target::new(cx.catalog(), table, false)?.with_triggers(cx, writing)?;
         let writes = target.declare_all(cx)?;
         cx.start()?;
         if let Some(triggers) = &target.triggers {

@@ -50,8 +50,7 @@ pub(super) struct Modification<'p> {
 impl<'p> Modification<'p> {
     pub fn start(plan: Write<'p>, change: &'p Change, run: &mut Run) -> Result<Self> {
         // A lock would also find a row that a statement trigger has inserted, which the snapshot lacks.
-        let is_preceded =
-            plan.target.triggers.as_ref().is_some_and(|it| it.interrupting().any(|it| !it.for_each_row));
+        let is_preceded = plan.target.triggers.as_ref().is_some_and(|it| it.precede_rows);
         let is_point = plan.source.is_point() && change.command != Command::Merge && !is_preceded;
         let (mut writes, candidates, written) = Default::default();
         let input = match if is_point { run.point(plan.source())? } else { Point::Several } {

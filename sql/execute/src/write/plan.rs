@@ -2,7 +2,8 @@
 
 use std::ops::Deref;
 
-use quorate_catalog::{Catalog, Oid, Operation};
+use quorate_catalog::{Oid, Operation};
+use quorate_context::Context;
 use quorate_plan::{Action, Assignments, Effect, Insert, ModifyPlan, OnConflict, Scalar, Slot};
 use quorate_values::{Result, Value};
 
@@ -23,17 +24,18 @@ struct Compiled {
 impl Compiled {
     /// A failure is not kept with the plan, since it may be this run's alone, as a lack of stack is.
     #[inline]
-    fn of<'p>(plan: &'p ModifyPlan, catalog: &Catalog) -> Result<&'p Self> {
+    fn of<'p>(plan: &'p ModifyPlan, cx: &Context) -> Result<&'p Self> {
         if let Some(compiled) = plan.compiled.find() {
             return Ok(compiled);
         }
-        let compiled = Self::new(plan, catalog)?;
+        let compiled = Self::new(plan, cx)?;
         Ok(plan.compiled.get_or_init(|| compiled))
     }
 
-    fn new(plan: &ModifyPlan, catalog: &Catalog) -> Result<Self> {
-        let mut target = Target::new(catalog, plan.table.id, plan.with_heirs)?
-            .with_triggers(catalog, writing(&plan.action))?;
+    fn new(plan: &ModifyPlan, cx: &Context) -> Result<Self> {
+        let catalog = cx.catalog();
+        let mut target =
+            Target::new(catalog, plan.table.id, plan.with_heirs)?.with_triggers(cx, writing(&plan.action))?;
         target.reentry = target.reentry.max(plan.reentry);
         let arbiters = match &plan.action {
             Action::Insert(Insert { on_conflict: Some(clause), .. }) => {
@@ -86,7 +88,7 @@ impl Deref for Write<'_> {
 
 /// Each row of the operator is one for `RETURNING`. It must be run to its end.
 pub fn start<'p>(plan: &'p ModifyPlan, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
-    let Compiled { target, arbiters } = Compiled::of(plan, run.context().catalog())?;
+    let Compiled { target, arbiters } = Compiled::of(plan, run.context())?;
     let write = Write { plan, target, arbiters };
     match &target.triggers {
         Some(triggers) => triggers::start(write, triggers, run, |run| start_rows(write, run)),

@@ -83,19 +83,23 @@ impl Target {
     }
 
     /// Has the writes fire their triggers.
-    pub fn with_triggers(mut self, catalog: &Catalog, writing: Writing) -> Result<Self> {
-        self.triggers = Triggers::new(catalog, &self, writing)?;
+    pub fn with_triggers(mut self, cx: &Context, writing: Writing) -> Result<Self> {
+        self.triggers = Triggers::new(cx, &self, writing)?;
         let Some(triggers) = &self.triggers else { return Ok(self) };
-        let by_conditions = triggers.conditions().map(|it| Reentry::through_calls(catalog, Node::Expr(it)));
-        let by_rows = triggers.interrupting().filter(|it| it.for_each_row).map(|_| Reentry::Function);
+        let by_conditions =
+            triggers.conditions().map(|it| Reentry::through_calls(cx.catalog(), Node::Expr(it)));
+        let by_rows = triggers.interrupt_rows.then_some(Reentry::Function);
         self.reentry = by_conditions.chain(by_rows).fold(self.reentry, Reentry::max);
         Ok(self)
     }
 
     /// What else may have changed a row that the statement comes to. A statement trigger has ended before the first row.
     pub fn rival(&self) -> Reentry {
-        let is_interrupted = self.triggers.as_ref().is_some_and(|it| it.interrupting().next().is_some());
-        if is_interrupted { Reentry::Function } else { self.reentry }
+        if self.triggers.as_ref().is_some_and(|it| it.precede_rows) {
+            Reentry::Function
+        } else {
+            self.reentry
+        }
     }
 
     /// How many rows may be read ahead and locked together.
@@ -228,7 +232,7 @@ impl Target {
     pub fn first_error(&self, cx: &Context, writes: &mut Writes, error: Error) -> Error {
         let is_about_data =
             ["21", "22", "23", "44"].iter().any(|class| error.code.as_str().starts_with(class));
-        if is_about_data { self.flush(cx, writes).err().unwrap_or(error) } else { error }
+        if is_about_data || error.is_raised { self.flush(cx, writes).err().unwrap_or(error) } else { error }
     }
 }
 

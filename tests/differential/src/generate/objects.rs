@@ -188,7 +188,7 @@ pub fn privileges(seed: u64) -> Script {
     script(seed, PRIVILEGE_SETUP, PRIVILEGE_STATEMENTS, PRIVILEGE_HOLES)
 }
 
-fn script(seed: u64, setup: &[&str], statements: &[&str], holes: Holes) -> Script {
+pub(super) fn script(seed: u64, setup: &[&str], statements: &[&str], holes: Holes) -> Script {
     let mut generator = Generator::new(seed);
     let mut steps: Vec<_> = setup.iter().map(|sql| Step::new(generator.expand(&[sql], holes))).collect();
     let (mut is_in_transaction, mut earlier) = (false, Vec::<String>::new());

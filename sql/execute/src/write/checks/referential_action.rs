@@ -132,7 +132,7 @@ fn change_children(
     let operation = if assignments.is_some() { Operation::Update } else { Operation::Delete };
     let assigned = assignments.map(|(positions, _)| positions.to_vec()).unwrap_or_default();
     let writing = Writing { operations: vec![operation], assigned };
-    let mut target = Target::new(cx.catalog(), link.child.id, false)?.with_triggers(cx.catalog(), writing)?;
+    let mut target = Target::new(cx.catalog(), link.child.id, false)?.with_triggers(cx, writing)?;
     let mut writes = target.declare_all(cx)?;
     target.allow_any_order(&mut writes);
     let triggered = target.triggers.as_deref().map(|triggers| (triggers, Queue::of(statement)));

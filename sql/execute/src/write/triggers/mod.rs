@@ -4,13 +4,15 @@
 //! through `rows`, which calls its `BEFORE` triggers and has its `AFTER` triggers wait in the statement's `queue`.
 //!
 //! A `BEFORE` trigger's statements must see the rows written so far, so such a write is
-//! [re-entered](quorate_plan::Reentry) and gathers no batches. `AFTER` triggers leave the batches alone.
+//! [re-entered](quorate_plan::Reentry) and gathers no batches. `AFTER` triggers leave the batches alone, and so do
+//! those that run no statement.
 
 mod builtin;
 mod call;
 mod event;
 mod prepared;
 mod queue;
+mod reentry;
 mod rows;
 mod statement;
 mod transition;

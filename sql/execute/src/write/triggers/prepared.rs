@@ -9,6 +9,7 @@ use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
 
 use super::call::Occasion;
+use super::reentry::may_reenter;
 use crate::RowExpressions;
 use crate::write::target::Target;
 
@@ -25,6 +26,9 @@ pub struct Triggers {
     pub(super) root: TableTriggers,
     /// Those of the members that store rows, apart from the root.
     members: FxHashMap<Oid, TableTriggers>,
+    /// Whether a user's statements may run before the first row, and between rows.
+    pub precede_rows: bool,
+    pub interrupt_rows: bool,
 }
 
 /// One table's triggers, in order of name.
@@ -38,8 +42,8 @@ pub(super) struct TableTriggers {
 
 impl Triggers {
     /// `None` if the write can fire none.
-    pub fn new(catalog: &Catalog, target: &Target, writing: Writing) -> Result<Option<Box<Self>>> {
-        let root = &target.root;
+    pub fn new(cx: &Context, target: &Target, writing: Writing) -> Result<Option<Box<Self>>> {
+        let (catalog, root) = (cx.catalog(), &target.root);
         // A row that moves to another partition is deleted from one and inserted into the other.
         let may_move = root.partitioning.is_some() && writing.operations.contains(&Operation::Update);
         let applies = |table: &Relation, trigger: &Trigger| match trigger.for_each_row {
@@ -55,27 +59,28 @@ impl Triggers {
         let members = members.filter(|table| table.id != root.id && !table.triggers.is_empty());
         let members: FxHashMap<_, _> =
             members.map(|table| Ok((table.id, prepare(table)?))).collect::<Result<_>>()?;
-        let triggers = Self { root: prepare(root)?, members, operations: writing.operations };
-        let is_empty = triggers.all().next().is_none();
+        let root = prepare(root)?;
+        let (mut is_empty, mut precede_rows, mut interrupt_rows) = (true, false, false);
+        for own in members.values().chain([&root]) {
+            for trigger in own.all() {
+                let flag = if trigger.for_each_row { &mut interrupt_rows } else { &mut precede_rows };
+                (*flag, is_empty) = (*flag || may_reenter(cx, &own.table, trigger)?, false);
+            }
+        }
+        let triggers = Self { operations: writing.operations, root, members, precede_rows, interrupt_rows };
         Ok((!is_empty).then(|| Box::new(triggers)))
-    }
-
-    fn all(&self) -> impl Iterator<Item = &Trigger> {
-        let tables = self.members.values().chain([&self.root]);
-        tables.flat_map(|table| table.triggers.iter().map(|(place, _)| &table.table.triggers[*place]))
     }
 
     pub(super) fn of(&self, table: Oid) -> Option<&TableTriggers> {
         if table == self.root.table.id { Some(&self.root) } else { self.members.get(&table) }
     }
 
-    /// The triggers that may run a user's statements in the middle of the write.
-    pub fn interrupting(&self) -> impl Iterator<Item = &Trigger> {
-        self.all().filter(|trigger| trigger.interrupts_statement())
-    }
-
     pub fn conditions(&self) -> impl Iterator<Item = &Expr> {
-        self.all().filter_map(|trigger| trigger.condition.as_ref())
+        self.members
+            .values()
+            .chain([&self.root])
+            .flat_map(TableTriggers::all)
+            .filter_map(|trigger| trigger.condition.as_ref())
     }
 }
 
@@ -96,6 +101,10 @@ impl TableTriggers {
             .into_iter()
             .map(|(place, it)| Ok((place, it.condition.as_ref().map(compile).transpose()?)));
         Ok(Self { table: table.clone(), triggers: triggers.collect::<Result<_>>()?, updated })
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Trigger> {
+        self.triggers.iter().map(|(place, _)| &self.table.triggers[*place])
     }
 
     /// The triggers of one kind that are enabled and that concern the updated columns.

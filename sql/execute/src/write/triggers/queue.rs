@@ -116,7 +116,13 @@ pub fn drain(cx: &Context, last: Checks, is_deferred: &dyn Fn(&Context, Check, O
     while position < queue.len() {
         cx.check_interrupts()?;
         match queue.entry(position)? {
-            (check, id, bytes) if is_deferred(cx, check, id) => checks::defer(cx, check, id, bytes)?,
+            (check, id, bytes) if is_deferred(cx, check, id) => {
+                if check == Check::Trigger {
+                    // At commit it would run with the privileges of whoever only happened to reach the owner's code.
+                    cx.forbid_as_owner("fire deferred trigger")?;
+                }
+                checks::defer(cx, check, id, bytes)?
+            }
             (Check::Trigger, id, bytes) => fire(cx, &queue, id, &Event::decode(&bytes)?)?,
             (Check::Reference, id, _) if references.hold(cx, &queue, id, position)? => {}
             (check, id, chunk) => queue.push_checks(checks::run_encoded(cx, check, id, &chunk)?)?,

@@ -2,6 +2,7 @@
 
 use quorate_catalog::{Operation, Timing};
 use quorate_context::Context;
+use quorate_plan::Reentry;
 use quorate_values::{Error, Result, Value, error};
 
 use super::call::{Occasion, call};
@@ -85,6 +86,10 @@ pub fn update(
     let Some(mut row) = triggered.before(leaf, Operation::Update, Some(old.row), Some(row))? else {
         return Ok(None);
     };
+    if target.reentry != Reentry::None {
+        // A trigger may have taken a key that an upsert had found free.
+        writes.batch.forget_answers();
+    }
     if !reentry::is_untouched(target.reentry, cx, old)? {
         return Ok(None);
     }
