@@ -84,6 +84,9 @@ impl Binder<'_> {
             Place::IndexKey(_) | Place::IndexPredicate(_) if reads_system => {
                 bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
             }
+            Place::Statistics(_) if reads_system => {
+                bail!(FEATURE_NOT_SUPPORTED, "statistics creation on system columns is not supported")
+            }
             Place::PartitionKey(_) if reads_system => {
                 bail!(
                     INVALID_OBJECT_DEFINITION,

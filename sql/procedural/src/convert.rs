@@ -2,8 +2,11 @@
 
 use std::sync::Arc;
 
+use quorate_bind::Binder;
+use quorate_catalog::tree::{Expr, SourceId};
 use quorate_context::Context;
 use quorate_context::settings::ExtraCheck;
+use quorate_execute::RowExpressions;
 use quorate_values::encoding::text;
 use quorate_values::{
     CastContext, Conversion, Environment, Record, Result, RowType, Type, Value, cast_context, error,
@@ -19,7 +22,9 @@ pub fn convert(cx: &Context, from: Slot, to: Type) -> Result<Value> {
 }
 
 fn cast(cx: &Context, Slot { value, ty: from }: Slot, to: Type) -> Result<Value> {
-    if let Value::Record(record) = &value
+    if let Some(cast) = defined_cast(cx, from, to)? {
+        return RowExpressions::compile(&[&cast], cx.catalog())?.evaluate(0, &[value], cx);
+    } else if let Value::Record(record) = &value
         && let Some(shape) = to.row_type(cx)
     {
         return checked(cx, row_as(cx, &record.shape, &record.values, shape)?, to);
@@ -30,6 +35,15 @@ fn cast(cx: &Context, Slot { value, ty: from }: Slot, to: Type) -> Result<Value>
     }
     let written = Value::text(text::to_string(&value, from, cx)?);
     Conversion::new(Type::UNKNOWN, to, false, cx)?.apply(written, cx)
+}
+
+/// The assignment cast of a row's only column, if it calls the function of a user's cast.
+fn defined_cast(cx: &Context, from: Type, to: Type) -> Result<Option<Expr>> {
+    if cx.catalog().casting_database().is_none() {
+        return Ok(None);
+    }
+    let cast = Binder::new(cx).assign(Expr::column(SourceId::ROW, 0, from), to)?;
+    Ok(cast.filter(|cast| cast.any(|part| part.callee().is_some())))
 }
 
 /// The value, unless `ty` is a domain that forbids it.

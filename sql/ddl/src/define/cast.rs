@@ -31,6 +31,10 @@ pub(super) fn create(draft: &mut Draft, statement: &CreateCast) -> Result<()> {
             let types = object.arguments.as_ref().map(|_| &types[..]);
             let function = declared_function(draft.binder(), &object.name, types)?;
             check_function(catalog, &function, source, target)?;
+            // PostgreSQL's JSON functions would use it, wherever in a value they met the type.
+            if target == Type::JSON && source.category(catalog) == Category::Enum {
+                return Err(Error::unsupported("a cast from an enum to json WITH FUNCTION"));
+            }
             (CastMethod::Function(function.callee), function.inputs.len())
         }
     };

@@ -8,16 +8,14 @@ pub(crate) mod statistics;
 
 use quorate_bind::support::SupportFunction;
 use quorate_catalog::Privileges;
-use quorate_replication::ClusterVersion;
+use quorate_context::versions::require_v2;
 use quorate_syntax::ddl::{Definition, ObjectName};
-use quorate_values::{Result, Type, bail};
+use quorate_values::{Result, Type};
 
 use crate::{Draft, lookup};
 
 pub(crate) fn plan(draft: &mut Draft, statement: &Definition) -> Result<()> {
-    if draft.cx().cluster().version() < ClusterVersion::V2 {
-        bail!(FEATURE_NOT_SUPPORTED, "{} cannot be used until every node has been upgraded", statement.tag());
-    }
+    require_v2(draft.cx(), statement.tag())?;
     match statement {
         Definition::Aggregate(statement) => aggregate::create(draft, statement),
         Definition::Operator { name, attributes } => operator::create(draft, name, attributes),

@@ -73,10 +73,11 @@ fn kinds(written: &[String], keys: &[Expr]) -> Result<Vec<StatisticsKind>> {
 }
 
 fn check_keys(catalog: &Catalog, keys: &[Expr]) -> Result<()> {
+    let is_whole_row = |part: &Expr| matches!(&part.kind, ExprKind::Row(row) if row.whole.is_some());
     for (place, key) in keys.iter().enumerate() {
         let is_column = key.as_column().is_some();
-        if key.any(|part| matches!(part.kind, ExprKind::TableOid(_))) {
-            bail!(FEATURE_NOT_SUPPORTED, "statistics creation on system columns is not supported");
+        if key.any(is_whole_row) {
+            bail!(FEATURE_NOT_SUPPORTED, "statistics creation on a whole row is not supported");
         } else if (is_column || keys.len() > 1) && !key.ty.is_ordered(catalog) {
             let ty = key.ty.name(catalog);
             bail!(

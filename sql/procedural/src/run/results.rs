@@ -45,6 +45,8 @@ fn as_result(cx: &Context, returned: Slot, ty: Type, mismatch: &str) -> Result<V
             checked(cx, Record { shape, values: record.values.clone() }.into(), ty)
         }
         (value, shape) if !value.is_null() && (shape.is_some() || ty == Type::RECORD) => Err(not_composite()),
+        // No cast is applied to a null result, so a function that is not strict cannot replace it.
+        (Value::Null, _) if returned.ty != ty => checked(cx, Value::Null, ty),
         _ => convert(cx, returned, ty),
     }
 }

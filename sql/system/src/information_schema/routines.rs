@@ -8,6 +8,7 @@ use quorate_deparse::Deparser;
 use quorate_values::Volatility;
 
 use super::{DataType, database, knows_whole, owns, yes_or_no};
+use crate::pg_catalog::routines::source;
 use crate::{defined_functions, name_of, with_parts};
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA from Statement |cx|
@@ -32,10 +33,12 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in INFORMATION_SCHEMA fro
         type_udt_name: NAME = (!function.is_procedure).then(|| ty.udt_name()),
         scope_catalog: NAME, scope_schema: NAME, scope_name: NAME, maximum_cardinality: INT4,
         dtd_identifier: NAME = "0",
-        routine_body: VARCHAR = if function.is_procedural() { "EXTERNAL" } else { "SQL" },
-        routine_definition: VARCHAR = owns(cx, function.id).then_some(function.body.source().unwrap_or_default()),
+        routine_body: VARCHAR =
+            if function.is_procedural() || function.is_aggregate() { "EXTERNAL" } else { "SQL" },
+        routine_definition: VARCHAR = owns(cx, function.id).then_some(source(function)),
         external_name: VARCHAR,
-        external_language: VARCHAR = function.language().to_uppercase(),
+        external_language: VARCHAR =
+            if function.is_aggregate() { "INTERNAL".to_owned() } else { function.language().to_uppercase() },
         parameter_style: VARCHAR = "GENERAL",
         is_deterministic: VARCHAR = yes_or_no(function.volatility == Volatility::Immutable),
         sql_data_access: VARCHAR = "MODIFIES",

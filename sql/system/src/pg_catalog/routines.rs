@@ -68,7 +68,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         proargdefaults: PG_NODE_TREE = function.inputs().any(|input| input.default.is_some())
             .then_some(TreeReference::ParameterDefaults(function.id)),
         protrftypes: OID_ARRAY,
-        prosrc: TEXT = function.body.source().unwrap_or(if function.is_aggregate() { "aggregate_dummy" } else { "" }),
+        prosrc: TEXT = source(&function),
         probin: TEXT,
         prosqlbody: PG_NODE_TREE = (function.body.source().is_none() && !function.is_aggregate())
             .then_some(TreeReference::Body(function.id)),
@@ -91,6 +91,11 @@ pub(super) fn builtins(cx: &Context) -> impl Iterator<Item = (Oid, &'static quor
     builtin_functions().filter_map(|(id, function)| {
         Some((id, function, cx.catalog().builtin_function_schema(cx.database(), function)?))
     })
+}
+
+/// What `prosrc` shows.
+pub fn source(function: &Function) -> &str {
+    function.body.source().unwrap_or(if function.is_aggregate() { "aggregate_dummy" } else { "" })
 }
 
 /// Every function, with its body if it is built in.
