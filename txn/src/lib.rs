@@ -26,6 +26,7 @@ mod golden;
 mod hooks;
 mod ids;
 mod inspect;
+mod journal;
 mod lineage;
 mod locks;
 mod mode;

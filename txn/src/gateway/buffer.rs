@@ -7,6 +7,7 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::ids::{Key, Step};
+use crate::journal::{Journal, LEAST_JOURNALED};
 use crate::protocol::SpaceKeys;
 use crate::writes::Write;
 use crate::{KeyRange, Space, SpaceId, TablespaceId};
@@ -40,6 +41,7 @@ pub(super) struct Buffer {
     bytes: usize,
     /// The spaces in which the transaction has ever deleted a key.
     deleted_in: BTreeSet<Space>,
+    journal: Option<Journal<(Space, Key)>>,
 }
 
 impl Buffer {
@@ -54,7 +56,7 @@ impl Buffer {
 
     /// Versions written since `last_mark`, the latest statement or savepoint, are replaced.
     pub fn write(&mut self, space: Space, key: &[u8], version: Version, last_mark: Step, needs_lock: bool) {
-        self.last_step = version.0;
+        self.touch(space, key, version.0);
         self.bytes += ENTRY_OVERHEAD_BYTES + key.len() + version.1.as_ref().map_or(0, Bytes::len);
         if version.1.is_none() {
             self.deleted_in.insert(space);
@@ -69,8 +71,16 @@ impl Buffer {
         entry.versions.push(version);
     }
 
-    pub fn note_locked(&mut self, space: Space, key: Key, step: Step) {
+    #[inline]
+    fn touch(&mut self, space: Space, key: &[u8], step: Step) {
         self.last_step = step;
+        if let Some(journal) = &mut self.journal {
+            journal.note(step, || (space, Key::from_slice(key)));
+        }
+    }
+
+    pub fn note_locked(&mut self, space: Space, key: Key, step: Step) {
+        self.touch(space, &key, step);
         self.entries.entry((space, key)).or_default().locked_at.get_or_insert(step);
     }
 
@@ -148,6 +158,9 @@ impl Buffer {
     pub fn guarded(&mut self, count: usize, step: Step) {
         self.last_step = step;
         for key in self.unguarded.drain(..count.min(self.unguarded.len())) {
+            if let Some(journal) = &mut self.journal {
+                journal.note(step, || key.clone());
+            }
             self.entries.entry(key).or_default().locked_at.get_or_insert(step);
         }
     }
@@ -158,13 +171,23 @@ impl Buffer {
             return;
         }
         self.last_step = step - 1;
-        self.entries.retain(|key, entry| {
+        let mut stays = |key: &(Space, Key), entry: &mut Entry| {
             entry.versions.retain(|(written, _)| *written < step);
             if entry.locked_at.take_if(|locked| *locked >= step).is_some() && !entry.versions.is_empty() {
                 self.unguarded.push(key.clone());
             }
             entry.locked_at.is_some() || !entry.versions.is_empty()
-        });
+        };
+        let Some(touched) = self.journal.as_mut().and_then(|journal| journal.take_since(step)) else {
+            self.entries.retain(stays);
+            self.journal = (self.entries.len() >= LEAST_JOURNALED).then(|| Journal::new(step));
+            return;
+        };
+        for (_, key) in touched {
+            if self.entries.get_mut(&key).is_some_and(|entry| !stays(&key, entry)) {
+                self.entries.remove(&key);
+            }
+        }
     }
 
     /// Forgets a tablespace's entries, which have been staged.

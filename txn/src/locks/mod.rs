@@ -12,6 +12,7 @@ mod resource;
 mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use quorate_storage::BatchId;
 pub use region::Region;
@@ -25,6 +26,7 @@ use tokio::time::Instant;
 
 use crate::blockers::{LockQueue, QueuedSession, Rival};
 use crate::ids::{Key, Step};
+use crate::journal::{Journal, LEAST_JOURNALED};
 use crate::protocol::Waiter;
 use crate::{Deadlock, KeyRange, LockMode, ProcessId, RowMode, SpaceId, TxnId};
 
@@ -135,6 +137,7 @@ pub(crate) struct LockTable {
     /// How many of `entries` are ranges.
     ranges: usize,
     held: FxHashMap<TxnId, Vec<Resource>>,
+    journals: FxHashMap<TxnId, Journal<Resource>>,
     waits: BTreeMap<TxnId, Waiting>,
     /// The waiting transaction that each partner is stalled by.
     partners: BTreeMap<TxnId, TxnId>,
@@ -171,9 +174,8 @@ impl LockTable {
         if entry.blocks(&wanted) {
             return Attempt::Busy;
         }
-        if entry.add_holder(claim) {
-            self.note_held(claim.txn, resource);
-        }
+        let is_first = entry.add_holder(claim);
+        self.note_held(&claim, resource, is_first);
         Attempt::Granted(claim.stamp)
     }
 
@@ -193,13 +195,21 @@ impl LockTable {
 
     /// Grants without looking for conflicts.
     pub fn grant(&mut self, resource: &Resource, claim: Claim) {
-        if self.entry(resource).add_holder(claim) {
-            self.note_held(claim.txn, resource);
-        }
+        let is_first = self.entry(resource).add_holder(claim);
+        self.note_held(&claim, resource, is_first);
     }
 
-    fn note_held(&mut self, txn: TxnId, resource: &Resource) {
-        self.held.entry(txn).or_insert_with(|| Vec::with_capacity(Self::USUAL_LOCKS)).push(resource.clone());
+    /// Notes a new grant, which may be its transaction's first on the resource.
+    fn note_held(&mut self, claim: &Claim, resource: &Resource, is_first: bool) {
+        if is_first {
+            self.held
+                .entry(claim.txn)
+                .or_insert_with(|| Vec::with_capacity(Self::USUAL_LOCKS))
+                .push(resource.clone());
+        }
+        if let Some(journal) = self.journals.get_mut(&claim.txn) {
+            journal.note(claim.step, || resource.clone());
+        }
     }
 
     /// Queues a claim that [`LockTable::try_acquire`] has just found busy.
@@ -263,9 +273,66 @@ impl LockTable {
         }
     }
 
+    /// The transaction's grants of these steps, for [`Self::undo`] to be given next.
+    pub fn grants_to_undo(&mut self, txn: TxnId, steps: &RangeInclusive<Step>) -> Vec<(Resource, Claim)> {
+        let start = *steps.start();
+        let touched = self.journals.get_mut(&txn).and_then(|journal| journal.take_since(start));
+        let mut touched: Vec<_> = match touched {
+            Some(touched) => touched.into_iter().map(|(_, resource)| resource).collect(),
+            None => {
+                self.journals.remove(&txn);
+                if self.held(txn).len() >= LEAST_JOURNALED {
+                    self.journals.insert(txn, Journal::new(start));
+                }
+                self.grants(txn).filter(|(_, claim)| claim.step >= start).map(|(it, _)| it.clone()).collect()
+            }
+        };
+        touched.sort();
+        touched.dedup();
+        let mut grants = Vec::new();
+        for resource in &touched {
+            let holders = self.entries.get(resource).into_iter().flat_map(|entry| &entry.holders);
+            for claim in holders.filter(|holder| holder.txn == txn && holder.step >= start) {
+                if steps.contains(&claim.step) {
+                    grants.push((resource.clone(), *claim));
+                } else {
+                    // It stays, and the journal lacks it.
+                    self.journals.remove(&txn);
+                }
+            }
+        }
+        grants
+    }
+
+    /// Gives back some of the transaction's grants, in a time that does not depend on its older ones.
+    pub fn undo(&mut self, txn: TxnId, grants: &[(Resource, Claim)]) {
+        let mut freed = 0;
+        for (resource, claim) in grants {
+            let Some(entry) = self.entries.get_mut(resource) else { continue };
+            entry.holders.retain(|holder| (holder.txn, holder.stamp) != (txn, claim.stamp));
+            freed += usize::from(!entry.is_held_by(txn));
+            self.settle(resource);
+        }
+        let Some(held) = self.held.get_mut(&txn) else { return };
+        for place in (0..held.len()).rev() {
+            if freed == 0 {
+                break;
+            } else if !self.entries.get(&held[place]).is_some_and(|entry| entry.is_held_by(txn)) {
+                held.swap_remove(place);
+                freed -= 1;
+            }
+        }
+        if held.is_empty() {
+            self.held.remove(&txn);
+        }
+    }
+
     /// Ends the transaction's wait and frees all it holds.
     pub fn release_all(&mut self, txn: TxnId) {
         self.withdraw(txn, None);
+        if !self.journals.is_empty() {
+            self.journals.remove(&txn);
+        }
         for resource in self.held.remove(&txn).unwrap_or_default() {
             let std::collections::btree_map::Entry::Occupied(mut slot) = self.entries.entry(resource) else {
                 continue;

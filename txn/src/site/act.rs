@@ -75,9 +75,8 @@ impl Site {
 
     fn undo(&self, state: &mut State, header: &Header, steps: &RangeInclusive<Step>) {
         let (mut batches, mut read) = (Vec::new(), Vec::new());
-        for (resource, claim) in
-            state.locks.grants(header.txn).filter(|(_, claim)| steps.contains(&claim.step))
-        {
+        let grants = state.locks.grants_to_undo(header.txn, steps);
+        for (resource, claim) in &grants {
             match resource {
                 Resource::Staged(space, batch) if claim.mode == Resource::STAGING => {
                     batches.push(*batch);
@@ -101,7 +100,7 @@ impl Site {
         batches.sort();
         batches.dedup();
         self.discard(batches);
-        state.locks.release_where(header.txn, |_, claim| steps.contains(&claim.step));
+        state.locks.undo(header.txn, &grants);
     }
 }
 
