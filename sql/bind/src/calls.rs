@@ -125,11 +125,8 @@ pub(super) fn bind_call(binding: &mut Binding, written: &ast::Call) -> Result<Ex
         {
             Ok(containers::select_field(only.take(), field))
         }
-        (Choice::None, arguments)
-            if plain && let Some(call) = ranges::construct(binding, written, arguments)? =>
-        {
-            Ok(call)
-        }
+        (Choice::None, arguments) if plain => ranges::construct(binding, written, arguments)?
+            .ok_or_else(|| no_function(binding.catalog(), written, &actual, false)),
         (choice, _) => {
             Err(no_function(binding.catalog(), written, &actual, matches!(choice, Choice::Ambiguous)))
         }

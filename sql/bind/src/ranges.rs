@@ -39,5 +39,5 @@ pub(super) fn construct(
         returns_set: false,
         style: CallStyle::Function,
     };
-    Ok(Some(Expr::new(ExprKind::Call(call), ty)))
+    Ok(Some(Expr::new(ExprKind::Call(Box::new(call)), ty)))
 }
