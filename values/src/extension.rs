@@ -22,6 +22,8 @@ pub struct Extension {
     pub comment: &'static str,
     /// Whether `CREATE` on the database is enough to create it.
     pub trusted: bool,
+    /// The names that `regdictionary` finds in its schema, with oids from its block.
+    pub dictionaries: &'static [(&'static str, Oid)],
     pub types: fn(&mut Types),
     pub functions: fn(&mut Registry),
     pub settings: &'static [Setting],
@@ -50,6 +52,7 @@ impl Extension {
         versions: &["1.0"],
         comment: "",
         trusted: true,
+        dictionaries: &[],
         types: |_| {},
         functions: |_| {},
         settings: &[],

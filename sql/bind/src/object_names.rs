@@ -41,6 +41,7 @@ impl Binder<'_> {
             Type::REGCONFIG => self
                 .name_in_pg_catalog(text)
                 .and_then(|name| Configuration::named(&name).map(Configuration::oid)),
+            Type::REGDICTIONARY if let Some(id) = self.extension_dictionary(text) => Ok(id),
             Type::REGDICTIONARY => {
                 self.name_in_pg_catalog(text).and_then(|name| Dictionary::named(&name).map(Dictionary::oid))
             }
@@ -61,6 +62,16 @@ impl Binder<'_> {
         } else {
             text.to_owned()
         })
+    }
+
+    /// The oid of a text search dictionary that one of the database's extensions has.
+    fn extension_dictionary(self, text: &str) -> Option<Oid> {
+        let name = dotted_name(text).ok()?;
+        let schemas = self.schemas(&name).ok()?;
+        let visible = self.catalog.extensions_of(self.database).filter(|each| schemas.contains(&each.schema));
+        let mut dictionaries =
+            visible.filter_map(|each| each.definition()).flat_map(|each| each.dictionaries);
+        dictionaries.find(|each| each.0 == name.name).map(|each| each.1)
     }
 
     fn function_oid(self, text: &str, with_arguments: bool) -> Result<Oid> {
@@ -116,6 +127,11 @@ impl Binder<'_> {
             Type::REGTYPE => Type::new(id).info(self.catalog).is_ok().then(|| self.type_text(Type::new(id))),
             Type::REGNAMESPACE => Some(quote_identifier(&self.catalog.schema(id)?.name).into()),
             Type::REGCONFIG => Some(Configuration::with_oid(id).ok()?.name().to_owned()),
+            Type::REGDICTIONARY if let Some(extension) = quorate_values::Extension::owning(id) => {
+                let (name, _) = extension.dictionaries.iter().find(|each| each.1 == id)?;
+                let schema = self.catalog.builtin_schema(self.database, Some(extension))?;
+                Some(self.qualified(schema, name, self.search_path.schemas.contains(&schema)))
+            }
             Type::REGDICTIONARY => Some(Dictionary::with_oid(id).ok()?.name()),
             Type::REGROLE => Some(quote_identifier(&self.catalog.role(id)?.name).into()),
             Type::REGCOLLATION => collation::sql_name(self, CollationId(id)),
