@@ -180,7 +180,7 @@ fn functions(r: &mut Registry) {
     conversions::declare(r);
     r.class("btree", "btree_hstore_ops", "hstore");
     r.class("hash", "hash_hstore_ops", "hstore");
-    for (method, name) in [("gin", "gin_hstore_ops")] {
+    for (method, name) in [("gin", "gin_hstore_ops"), ("gist", "gist_hstore_ops")] {
         let class = r.class(method, name, "hstore").by_default().terms(add_terms);
         class.left("@>(hstore,hstore)", |operand| Ok(contains(operand.value)));
         class.right("<@(hstore,hstore)", |operand| Ok(contains(operand.value)));

@@ -1,6 +1,7 @@
 //! `ltree`: paths of labels in a tree, and the patterns and word queries that match them.
 
 mod functions;
+mod index;
 mod label;
 mod pattern;
 mod words;
@@ -134,4 +135,5 @@ fn types(t: &mut Types) {
 
 fn functions(r: &mut Registry) {
     functions::declare(r);
+    index::declare(r);
 }
