@@ -6,7 +6,7 @@ use quorate_catalog::DdlEvent;
 use quorate_context::Context;
 use quorate_context::functions::Functions;
 use quorate_context::schema::computed::Cell;
-use quorate_system::table;
+use quorate_system::{class, table};
 use quorate_values::{Call, Result, Value, error};
 
 use super::firing::{Observed, innermost};
@@ -63,7 +63,7 @@ fn commands(cx: &Context, _: &Call) -> Result<Value> {
             object.map(|it| it.address.column).cell(),
             tag.cell(),
             kind.cell(),
-            object.and_then(|it| it.schema.as_ref()).cell(),
+            object.filter(|it| it.class != class::TRIGGER).and_then(|it| it.schema.as_ref()).cell(),
             object.map(|it| &it.identity).cell(),
             false.cell(),
         ]

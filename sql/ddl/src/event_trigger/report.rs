@@ -1,6 +1,6 @@
 //! What event triggers are told of a statement. It is read off the difference that the statement's draft makes.
 
-use quorate_catalog::{Catalog, Dependent, Oid, Relation};
+use quorate_catalog::{Catalog, ConstraintKind, Dependent, Oid, Relation};
 use quorate_syntax::ddl::{Ddl, TableAction};
 use quorate_system::class;
 
@@ -148,15 +148,28 @@ pub(super) fn dropped(draft: &Draft) -> Vec<Dropped> {
         {
             let is_whole = place == 0 || !matches!(part.dependent, Dependent::Object(_));
             let own = drops.iter().position(|drop| drop.dependent == part.dependent);
-            let order = own.or_else(|| drops.iter().position(|drop| drop.dependent == Dependent::Object(id)));
+            let holds_it = |whole: Dependent| match (whole, part.dependent) {
+                (Dependent::Column(table, number), default) => default == Dependent::Default(table, number),
+                _ => whole == Dependent::Object(id),
+            };
+            let order = own.or_else(|| drops.iter().position(|drop| holds_it(drop.dependent)));
             let reason = own.filter(|_| is_whole).map(|own| &drops[own]);
             let is_original = reason.map_or(order.is_none(), |reason| reason.is_named);
-            let is_normal = reason.is_some_and(|reason| reason.needs_cascade);
+            let is_normal = reason.is_some_and(|reason| reason.needs_cascade)
+                || !is_original && reads_own_relation(draft.cx().catalog(), part);
             found.push((order, Dropped { object: part.clone(), is_original, is_normal }));
         }
     }
     found.sort_by_key(|(order, _)| *order);
     found.into_iter().map(|(_, dropped)| dropped).collect()
+}
+
+/// PostgreSQL has a view's rule and a check also depend on their own relation as any other reader does.
+fn reads_own_relation(catalog: &Catalog, part: &Identified) -> bool {
+    match catalog.constraint(part.address.id).map(|(_, constraint)| &constraint.kind) {
+        Some(ConstraintKind::Check(condition)) => !condition.row_columns().is_empty(),
+        _ => part.class == class::RULE,
+    }
 }
 
 /// Why the draft rewrites a table, if it does.
