@@ -1,6 +1,6 @@
 //! `CREATE TYPE ... AS RANGE`, which makes a range type and its multirange type.
 
-use quorate_bind::operator_classes::operator_class;
+use quorate_bind::operator_class;
 use quorate_catalog::collation::{collation_with_id, type_collation};
 use quorate_catalog::tree::Callee;
 use quorate_catalog::{Privileges, RangeDefinition, TypeKind, UserType};
