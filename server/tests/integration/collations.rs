@@ -111,6 +111,7 @@ fn a_database_keeps_its_locale_and_hands_it_to_its_copies() {
     }
     node.kill();
     node.start();
+    let mut admin = node.connect();
     let mut client = connect(&node, "copy");
     assert_eq!(rows(&mut client, "SELECT w FROM word ORDER BY w"), ["b", "Z", "ä"]);
     assert_eq!(rows(&mut client, "SELECT w FROM word WHERE tag = 'X'"), ["ä"]);
@@ -118,5 +119,5 @@ fn a_database_keeps_its_locale_and_hands_it_to_its_copies() {
     assert_eq!(sqlstate(client.batch_execute("INSERT INTO word VALUES ('Ö', 'q')")), "23514");
     assert_eq!(sqlstate(client.batch_execute("DROP COLLATION caseless")), "2BP01");
     assert_eq!(rows(&mut client, "SELECT daticulocale FROM pg_database WHERE datname = 'copy'"), ["sv"]);
-    assert_eq!(rows(&mut node.connect(), "SELECT min(w) FROM (VALUES ('b'), ('Z')) v(w)"), ["Z"]);
+    assert_eq!(rows(&mut admin, "SELECT min(w) FROM (VALUES ('b'), ('Z')) v(w)"), ["Z"]);
 }

@@ -18,17 +18,19 @@ fn collator(provider: Provider, name: &str, deterministic: bool) -> Collator {
     Collator::new(Locale::new(provider, name), deterministic)
 }
 
+/// If this fails after an upgrade of ICU4X, raise [`VERSION`] and record the file anew.
 #[test]
-fn sort_keys_are_those_of_their_version() {
-    let every_character: String = ('\u{1}'..='\u{2FFFF}').collect();
-    let hashes = LOCALES.iter().enumerate().map(|(place, &(provider, name))| {
-        // Only the first reads all of Unicode, which takes a while.
-        let step = if place == 0 { 1 } else { 23 };
-        let text = every_character.chars().step_by(step).chain("ch 10 Straße äö".chars()).collect::<String>();
-        hash_bytes(&collator(provider, name, false).key(&text).unwrap(), 0)
+fn golden_bytes() {
+    let characters: String = ('\u{1}'..='\u{2FFFF}').collect();
+    quorate_golden::check("collations", |golden| {
+        for (place, (provider, name)) in LOCALES.into_iter().enumerate() {
+            // Only the first reads every character, which takes a while.
+            let some = characters.chars().step_by(if place == 0 { 1 } else { 23 });
+            let text: String = some.chain("ch 10 Straße äö".chars()).collect();
+            let hash = hash_bytes(&collator(provider, name, true).key(&text).unwrap(), 0);
+            golden.same(&format!("sort keys of {name} in version {VERSION}"), &hash.to_be_bytes());
+        }
     });
-    let hash = hashes.fold(0, |sum: u64, hash| sum.rotate_left(7) ^ hash);
-    assert_eq!((VERSION, hash), (1, 0), "sort keys have changed, so stored ones need a new version");
 }
 
 #[test]
