@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use quorate_context::{functions, indexing};
-use quorate_scripts::{Connection, Server};
+use quorate_scripts::{Answer, Connection, Server};
 use quorate_values::index::{OperatorClass, Side};
 use quorate_values::types::registered_type;
 use quorate_values::{Standalone, Type};
@@ -12,16 +12,24 @@ use crate::node::Node;
 const ROWS: usize = 40;
 const OPERANDS: usize = 12;
 
+fn joined(answer: Answer) -> Vec<String> {
+    answer.rows.into_iter().map(|row| row.into_iter().flatten().collect()).collect()
+}
+
 struct Session(Box<dyn Connection>);
 
 impl Session {
     fn rows(&mut self, sql: &str) -> Vec<String> {
-        let answer = self.0.run(sql).unwrap_or_else(|failure| panic!("{sql}: {failure}"));
-        answer.rows.into_iter().map(|row| row.into_iter().flatten().collect()).collect()
+        joined(self.0.run(sql).unwrap_or_else(|failure| panic!("{sql}: {failure}")))
     }
 
     fn compare(&mut self, query: &str) {
-        let scanned = self.rows(&format!("SET enable_indexscan = off; {query}"));
+        let scan = format!("SET enable_indexscan = off; {query}");
+        let scanned = match self.0.run(&scan) {
+            // An operator may overflow on an extreme sample, and an index need not meet that row.
+            Err(failure) if failure.sqlstate.as_deref() == Some("22003") => return,
+            outcome => joined(outcome.unwrap_or_else(|failure| panic!("{scan}: {failure}"))),
+        };
         let searched = self.rows(&format!("SET enable_indexscan = on; SET enable_seqscan = off; {query}"));
         assert_eq!(searched, scanned, "{query}");
     }
