@@ -32,10 +32,10 @@ const SETUP: &[&str] = &[
 ];
 
 const STATEMENTS: &[&str] = &[
-    "$one; $inspect line FROM gone ORDER BY n",
-    "$one; $inspect line FROM gone ORDER BY n",
-    "$one; $inspect line FROM gone ORDER BY n",
-    "$many; $inspect line FROM gone",
+    "$inspect; $one; $inspect ORDER BY n",
+    "$inspect; $one; $inspect ORDER BY n",
+    "$inspect; $one; $inspect ORDER BY n",
+    "$many; $inspect",
     "$define",
     "$define",
     "$switch",
@@ -46,12 +46,13 @@ const HOLES: Holes = &[
     (
         "define",
         &[
-            "CREATE OR REPLACE TRIGGER $name $timing $events ON $table FOR EACH $level EXECUTE FUNCTION tell()",
-            "CREATE OR REPLACE TRIGGER $name $timing $events ON $table FOR EACH $level EXECUTE FUNCTION tell()",
+            "CREATE OR REPLACE TRIGGER $name $timing $events ON $table FOR EACH ROW EXECUTE FUNCTION tell()",
+            "CREATE OR REPLACE TRIGGER $name $timing $events ON $table FOR EACH ROW EXECUTE FUNCTION tell()",
+            "CREATE OR REPLACE TRIGGER $whole $timing $events ON $table EXECUTE FUNCTION tell()",
             "CREATE OR REPLACE TRIGGER $name $timing UPDATE ON $table FOR EACH ROW WHEN ($when) EXECUTE FUNCTION tell()",
             "CREATE OR REPLACE TRIGGER $name BEFORE INSERT OR UPDATE ON $plain FOR EACH ROW EXECUTE FUNCTION halve()",
             "CREATE OR REPLACE TRIGGER $name BEFORE UPDATE ON $plain FOR EACH ROW WHEN ($when) EXECUTE FUNCTION skip()",
-            "CREATE OR REPLACE TRIGGER $name AFTER $transition TABLE changed EXECUTE FUNCTION tell_rows()",
+            "CREATE OR REPLACE TRIGGER $whole AFTER $transition TABLE changed EXECUTE FUNCTION tell_rows()",
             "DROP TRIGGER IF EXISTS later ON child; \
              CREATE CONSTRAINT TRIGGER later AFTER $events ON child $deferral FOR EACH ROW EXECUTE FUNCTION tell()",
         ],
@@ -88,13 +89,14 @@ const HOLES: Holes = &[
             "DROP TRIGGER IF EXISTS $name ON $table",
         ],
     ),
-    ("inspect", &["WITH gone AS (DELETE FROM log RETURNING *) SELECT"]),
+    ("inspect", &["WITH gone AS (DELETE FROM log RETURNING *) SELECT line FROM gone"]),
     ("table", &["$plain", "$plain", "parted"]),
     ("plain", &["parent", "child"]),
     ("moved", &["child", "parted"]),
     ("name", &["\"A\"", "b", "c"]),
     ("timing", &["BEFORE", "AFTER"]),
-    ("level", &["ROW", "ROW", "STATEMENT"]),
+    // If a statement trigger replaces a row trigger, PostgreSQL leaves the copies of that on the partitions.
+    ("whole", &["x", "y"]),
     (
         "events",
         &["INSERT", "UPDATE OF v", "DELETE", "INSERT OR UPDATE OR DELETE", "INSERT OR UPDATE OR DELETE"],
@@ -115,5 +117,7 @@ const HOLES: Holes = &[
 ];
 
 pub fn triggers(seed: u64) -> Script {
-    script(seed, SETUP, STATEMENTS, HOLES)
+    let mut script = script(seed, SETUP, STATEMENTS, HOLES);
+    script.steps.iter_mut().for_each(|step| step.is_ordered = step.sql.ends_with("ORDER BY n"));
+    script
 }
