@@ -41,6 +41,11 @@ fn every_type_is_found_through_its_index() {
 }
 
 #[test]
+fn procedures_behave_as_on_postgresql() {
+    agree(&[Node::single()], &[Suite::Procedures], 0..5);
+}
+
+#[test]
 fn sequences_and_privileges_behave_as_on_postgresql() {
     agree(&[Node::single()], &[Suite::Sequences, Suite::Privileges], 0..10);
 }

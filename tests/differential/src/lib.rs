@@ -38,6 +38,8 @@ pub enum Suite {
     Sequences,
     /// Grants, memberships and owners, and what each role can then do
     Privileges,
+    /// PL/pgSQL blocks that write, catch errors and end transactions
+    Procedures,
     /// Triggers of every kind and a procedure, and the writes that fire them
     Triggers,
     /// Interleaved sessions, which must wait, fail and answer as on PostgreSQL
@@ -56,6 +58,7 @@ impl Suite {
             Self::Paths => generate::paths(seed),
             Self::Sequences => generate::sequences(seed),
             Self::Privileges => generate::privileges(seed),
+            Self::Procedures => generate::procedures(seed),
             Self::Triggers => generate::triggers(seed),
             Self::ReadCommitted => generate::interleaving(seed, Isolation::ReadCommitted),
             Self::RepeatableRead => generate::interleaving(seed, Isolation::RepeatableRead),

@@ -64,7 +64,8 @@ impl<'a> Writer<'a> {
                 // These read a table that they have locked, and so need a snapshot from after the lock.
                 (_, 0) if isolation == "READ COMMITTED" => self.truncate()?,
                 (_, 1 | 2) if isolation == "READ COMMITTED" => self.replace_slots()?,
-                (_, 3..=6) => self.write_in_savepoint()?,
+                (_, 3..=5) => self.write_in_savepoint()?,
+                (_, 6) => self.write_and_catch()?,
                 _ => self.write()?,
             }
             rest(self.random.u64(..5));
@@ -112,6 +113,16 @@ impl<'a> Writer<'a> {
     fn begin_change(&mut self, table: Table) {
         self.changed = Some(table);
         self.sql.changing.set(self.changed);
+    }
+
+    /// A handler undoes these writes, so they have no effects to record.
+    fn write_and_catch(&mut self) -> Result<()> {
+        let code = self.random.i64(0..CODES);
+        self.run(&format!(
+            "DO $$ BEGIN FOR n IN 0..2 LOOP BEGIN \
+                 DELETE FROM bulk WHERE code = {code} + n; DELETE FROM child WHERE code = {code}; RAISE 'undo'; \
+             EXCEPTION WHEN raise_exception THEN END; END LOOP; END $$"
+        ))
     }
 
     fn write_in_savepoint(&mut self) -> Result<()> {
