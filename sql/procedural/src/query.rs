@@ -15,6 +15,7 @@ use quorate_syntax::ast::{Body, Dml};
 use quorate_values::{Error, Result, RowType, Type, Value, bail};
 
 use crate::host::Sql;
+use crate::lexer::{Token, tokenize};
 use crate::program::{Program, VariableId};
 use crate::slot::{Absence, Slot};
 
@@ -45,6 +46,8 @@ type Typing = Result<(Type, Option<Arc<RowType>>), Absence>;
 /// A query whose parameters have types.
 pub struct Instance {
     pub sql: Sql,
+    /// Whether it has a `FROM` or a subquery.
+    pub is_query: bool,
     typings: Vec<Typing>,
     /// Whether the executor can be skipped, and the view for which that was found out.
     simple: RefCell<Option<(Arc<CatalogView>, Option<Rc<SimpleExpression>>)>>,
@@ -103,7 +106,8 @@ impl Query {
         };
         let types = self.references.iter().zip(&typings).map(describe).collect();
         let sql = sql(program, self.statement()?.clone(), self.text.clone(), self.names.clone(), types);
-        let instance = Rc::new(Instance { sql, typings, simple: RefCell::default() });
+        let is_query = has_from(&sql.statement) || has_subquery(&self.text)?;
+        let instance = Rc::new(Instance { sql, is_query, typings, simple: RefCell::default() });
         self.instance.replace(Some(instance.clone()));
         Ok(instance)
     }
@@ -162,16 +166,21 @@ impl Instance {
     #[cold]
     fn simplify(&self, cx: &Context) -> Result<Option<SimpleExpression>> {
         let Statement::Dml(body) = &*self.sql.statement else { return Ok(None) };
-        if !self.reads_no_table() {
+        if self.is_query {
             return Ok(None);
         }
         let binder = Binder { variables: Some(&self.sql.variables), ..Binder::new(cx) };
         SimpleExpression::of(&binder.statement(body, None)?.statement, cx)
     }
+}
 
-    /// Whether it is a `SELECT` without `FROM`.
-    pub fn reads_no_table(&self) -> bool {
-        matches!(&*self.sql.statement, Statement::Dml(Dml::Query(query))
-            if matches!(query.bare_body(), Some(Body::Select(select)) if select.from.is_empty()))
-    }
+fn has_from(statement: &Statement) -> bool {
+    !matches!(statement, Statement::Dml(Dml::Query(query))
+        if matches!(query.bare_body(), Some(Body::Select(select)) if select.from.is_empty()))
+}
+
+fn has_subquery(text: &str) -> Result<bool> {
+    let starts_query =
+        |token: &Token| ["select", "with", "values", "table"].iter().any(|word| token.is(word));
+    Ok(tokenize(text)?.windows(2).any(|pair| pair[0].is("(") && starts_query(&pair[1])))
 }

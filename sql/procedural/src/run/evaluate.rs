@@ -46,8 +46,12 @@ fn by_statement(f: &mut Frame, query: &Query, instance: &Instance) -> Result<Slo
         first = row.first().cloned().unwrap_or_default();
         Ok(rows < 2)
     });
-    let is_lone = |error: &Error| error.position.is_none() && instance.reads_no_table();
+    let is_lone = |error: &Error| error.position.is_none() && !instance.is_query;
     let outcome = outcome.map_err(|error| if is_lone(&error) { error } else { locate(query, error) })?;
+    // As in PostgreSQL, an expression that runs a query counts for `ROW_COUNT`.
+    if instance.is_query {
+        f.row_count = rows;
+    }
     let about = |error: Error| error.within(&format!("query: {}", query.written()));
     match outcome.shape.as_ref().map_or(&[][..], |shape| &shape.fields) {
         [_] if rows > 1 => Err(about(error!(CARDINALITY_VIOLATION, "query returned more than one row"))),
