@@ -136,7 +136,12 @@ fn operators(class: &OperatorClass) -> Vec<(String, Side, String)> {
     });
     let comparisons: &[&str] = if class.is_ordered() { &["=", "<", ">="] } else { &["="] };
     let has_order = class.input.is_polymorphic() || class.input.is_ordered(&Standalone);
-    let comparisons = comparisons.iter().filter(|_| has_order);
+    // An extension's type may have an order but no `<`, as `hstore` does.
+    let exists = |symbol: &str| {
+        let mut operators = functions::registry().named(symbol);
+        class.input.extension().is_none() || operators.any(|it| it.arguments == [class.input; 2])
+    };
+    let comparisons = comparisons.iter().filter(|symbol| has_order && exists(symbol));
     declared
         .chain(comparisons.map(|symbol| ((*symbol).to_owned(), Side::Left, concrete(class.input))))
         .collect()
