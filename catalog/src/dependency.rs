@@ -334,7 +334,7 @@ impl Dependencies {
                 if let Some(Callee::User(id)) = range.difference {
                     self.normal(Address::whole(id));
                 }
-                return self.automatic(Address::whole(range.types.multirange));
+                return self.normal(Address::whole(range.types.multirange));
             }
             TypeKind::Multirange(types) => return self.automatic(Address::whole(types.range)),
         };

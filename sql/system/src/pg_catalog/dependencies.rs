@@ -172,9 +172,12 @@ fn translate(catalog: &Catalog, object: &Object, dependency: Dependency) -> Opti
         DependencyKind::Normal => 'n',
         DependencyKind::Automatic => 'a',
     };
-    if let (Object::Type(ty), DependencyKind::Automatic) = (object, dependency.kind) {
+    if let Object::Type(ty) = object {
         // A range and its multirange go together, which PostgreSQL shows one way only.
-        return ty.range().is_none().then_some((from, on, 'i'));
+        if ty.range().is_some_and(|range| range.types.multirange == on.id) {
+            return None;
+        }
+        kind = if kind == 'a' { 'i' } else { kind };
     }
     let Object::Relation(relation) = object else { return Some((from, on, kind)) };
     match dependency.dependent {
