@@ -16,6 +16,11 @@ fn joined(answer: Answer) -> Vec<String> {
     answer.rows.into_iter().map(|row| row.into_iter().flatten().collect()).collect()
 }
 
+/// Whether the run is for some scripts only, and should be quick.
+fn is_left_out() -> bool {
+    std::env::var_os("SLT").is_some()
+}
+
 struct Session(Box<dyn Connection>);
 
 impl Session {
@@ -149,6 +154,9 @@ fn operators(class: &OperatorClass) -> Vec<(String, Side, String)> {
 
 #[test]
 fn every_class_finds_what_a_scan_finds() {
+    if is_left_out() {
+        return;
+    }
     let node = Node::start();
     let (mut session, mut rng) = (Session(node.connect(None).unwrap()), Rng::with_seed(1));
     session.rows("CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad'); CREATE TYPE pair AS (a int, b int)");
@@ -210,6 +218,9 @@ fn condition(rng: &mut Rng, depth: usize) -> String {
 
 #[test]
 fn long_posting_lists_are_merged_in_either_direction() {
+    if is_left_out() {
+        return;
+    }
     let node = Node::start();
     let (mut session, mut rng) = (Session(node.connect(None).unwrap()), Rng::with_seed(2));
     // Tags are of every density, and the negative ones lie at the ends of the table.
