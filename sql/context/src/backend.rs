@@ -110,6 +110,8 @@ pub struct Backend {
     /// What a cancel request must present.
     pub secret: i32,
     pub activity: Mutex<Activity>,
+    /// The part of the running statement that its activity leaves out.
+    query_rest: Mutex<String>,
     signals: AtomicU8,
     /// Why it was told to end, if no administrator did that.
     has_lost_locks: AtomicBool,
@@ -123,6 +125,7 @@ impl Backend {
             process: activity.process,
             database: activity.database,
             user: activity.user,
+            query_rest: Mutex::default(),
             secret,
             activity: Mutex::new(activity),
             signals: AtomicU8::new(0),
@@ -186,16 +189,26 @@ impl Backend {
     }
 
     pub fn report_active(&self, query: &str, now: Timestamp, transaction_start: Timestamp) {
+        let (shown, rest) = query.split_at(query.floor_char_boundary(QUERY_TEXT_BYTES));
+        *self.query_rest.lock() = rest.to_owned();
         let mut activity = self.activity.lock();
         activity.query.clear();
-        activity.query.push_str(&query[..query.floor_char_boundary(QUERY_TEXT_BYTES)]);
+        activity.query.push_str(shown);
         activity.state = State::Active;
         activity.state_change = now;
         activity.query_start = Some(now);
         activity.transaction_start = Some(transaction_start);
     }
 
+    /// The whole text that the client sent.
+    pub fn current_query(&self) -> String {
+        let mut query = self.activity.lock().query.clone();
+        query.push_str(self.query_rest.lock().as_str());
+        query
+    }
+
     pub fn report_idle(&self, state: State, now: Timestamp) {
+        *self.query_rest.lock() = String::new();
         let mut activity = self.activity.lock();
         activity.state = state;
         activity.state_change = now;

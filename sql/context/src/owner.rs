@@ -28,6 +28,12 @@ impl Context {
         self.session.confine(settings.into(), || body(&self.with_current_settings()))
     }
 
+    /// Runs `body` as the table's owner, with the freedom of a `SECURITY DEFINER` function. This is for a write that
+    /// fires the table's triggers: they may need that freedom, and those that fire afterwards have it anyway.
+    pub fn as_definer<T>(&self, table: &Relation, body: impl FnOnce(&Context) -> Result<T>) -> Result<T> {
+        self.session.as_role(table.owner, || body(&self.with_current_settings()))
+    }
+
     /// Goes back to this context's user from inside [`as_owner`](Self::as_owner), for an expression that the user
     /// wrote.
     pub fn resume<T>(&self, body: impl FnOnce() -> Result<T>) -> Result<T> {

@@ -42,6 +42,7 @@ pub(crate) fn declare(functions: &mut Functions) {
     for (declaration, body) in stable {
         functions.host(declaration, body).stable();
     }
+    functions.host("current_query() -> text", |cx, _| Ok(Value::text(cx.session().backend.current_query())));
     functions.host("set_config(text, text, bool) -> text", set_config).accepts_null();
     functions.host("pg_notify(text, text) -> void", notify).accepts_null();
     functions.host("pg_sleep(float8) -> void", |cx, call| sleep(cx, call.float(0)?));

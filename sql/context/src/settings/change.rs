@@ -163,6 +163,22 @@ impl SessionState {
         Ok(left)
     }
 
+    /// Runs `body` with a role that it cannot change. Its changes to other settings stay.
+    pub(crate) fn as_role<T>(&self, role: Oid, body: impl FnOnce() -> Result<T>) -> Result<T> {
+        let outer = self.settings();
+        let inner = Arc::new(Settings { hides_rows: true, ..outer.owned_by(role) });
+        self.put_in_force(inner.clone());
+        let outcome = body();
+        let left = self.settings();
+        if outcome.is_ok() && !Arc::ptr_eq(&left, &inner) {
+            let (role, caller, hides_rows) = (outer.role, outer.caller, outer.hides_rows);
+            self.put_in_force(Arc::new(Settings { role, caller, hides_rows, ..Settings::clone(&left) }));
+        } else {
+            self.put_in_force(outer);
+        }
+        outcome
+    }
+
     /// Runs `body` with these settings, and then undoes every change to the session's.
     pub(crate) fn confine<T>(&self, settings: Arc<Settings>, body: impl FnOnce() -> Result<T>) -> Result<T> {
         let (outer, modes) = (self.settings.borrow().savepoint(), self.status.modes());

@@ -39,6 +39,8 @@ pub struct Settings {
     caller: Option<Oid>,
     /// While a table's own code runs for a statement that only happens to reach it, the table's database.
     confined_to: Option<Oid>,
+    /// Whether errors show only what the session's own role may see, although the code is not confined.
+    hides_rows: bool,
     pub search_path: Vec<String>,
     pub time_zone: TimeZone,
     pub date_style: DateStyle,
@@ -80,6 +82,7 @@ impl Settings {
             role: None,
             caller: None,
             confined_to: None,
+            hides_rows: false,
             search_path: Vec::new(),
             time_zone: TimeZone::utc(),
             date_style: DateStyle::default(),
@@ -122,7 +125,7 @@ impl Settings {
 
     /// The role whose privileges decide what an error may show of a row.
     pub(crate) fn audience(&self) -> Oid {
-        if self.confined_to.is_some() { self.outer_user() } else { self.current_user() }
+        if self.confined_to.is_some() || self.hides_rows { self.outer_user() } else { self.current_user() }
     }
 
     /// The database in which names are looked up, given that of the session.

@@ -40,10 +40,16 @@ pub(super) fn run(
         ReferentialAction::Restrict => forbid_children(cx, link, &keys),
         // Whoever may change the parent has not agreed to run the child's defaults, checks and index expressions.
         _ => {
-            let queued = cx.as_owner(link.child, |cx| {
+            let act = |cx: &Context| {
                 follow(cx, statement, link, check, &events, keys)
                     .map(|()| std::mem::take(&mut *crate::write::checks::pending(cx)))
-            })?;
+            };
+            let tables = cx.catalog().descendants(link.child.id);
+            let queued = if tables.iter().all(|table| table.triggers.is_empty()) {
+                cx.as_owner(link.child, act)?
+            } else {
+                triggers::one_deeper(cx, || cx.as_definer(link.child, act))?
+            };
             crate::write::checks::pending(cx).absorb(queued)
         }
     }

@@ -56,6 +56,13 @@ pub(super) fn depth(cx: &Context) -> usize {
     calls(cx).running.borrow().len()
 }
 
+/// Runs a foreign key's action, which counts in `pg_trigger_depth()` because PostgreSQL has a trigger carry it out.
+pub fn one_deeper<T>(cx: &Context, action: impl FnOnce() -> T) -> T {
+    calls(cx).running.borrow_mut().push(Running { transition_tables: Vec::new(), positions: Vec::new() });
+    let _ending = Ending(calls(cx));
+    action()
+}
+
 /// A number that changes whenever the session calls or queues a trigger.
 pub fn activity(cx: &Context) -> u64 {
     cx.session().thread_parts.find::<Calls>().map_or(0, |calls| calls.activity.get())

@@ -19,8 +19,8 @@ mod transition;
 mod view;
 
 pub use builtin::declare;
-pub(super) use call::activity;
 pub(crate) use call::transition_rows;
+pub(super) use call::{activity, one_deeper};
 pub(super) use prepared::{Triggers, Writing};
 pub(super) use queue::{Queue, drain, fire_in_order};
 pub(super) use rows::{delete, insert, place, store, update};
