@@ -75,6 +75,8 @@ fn run(caller: &Context, Request { sql, parameters, footing }: Request, sink: Ro
             with_output(&mut sink_row, |output| runner.run(prepared, parameters, output))?
         }
     };
+    // `CREATE TABLE AS` has its count within its tag.
+    let rows = rows.or_else(|| command.strip_prefix("SELECT ")?.parse::<u64>().ok());
     Ok(Outcome { command, rows, shape: shape.into_inner(), procedure: None })
 }
 
