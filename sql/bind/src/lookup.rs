@@ -18,6 +18,12 @@ const MISSING_TYPES: [&str; 23] = [
 ];
 
 impl<'a> Binder<'a> {
+    /// Like [`schemas`](Self::schemas), for a function. A temporary one is found only by naming its schema.
+    pub fn function_schemas(self, name: &Name) -> Result<Vec<Oid>> {
+        let is_searched = |schema: &Oid| name.schema.is_some() || Some(*schema) != self.search_path.temporary;
+        Ok(self.schemas(name)?.iter().copied().filter(is_searched).collect())
+    }
+
     /// The schemas in which to look for a name: the one it gives, or the search path.
     pub fn schemas(self, name: &Name) -> Result<&'a [Oid]> {
         let Some(schema) = &name.schema else { return Ok(&self.search_path.schemas) };

@@ -85,7 +85,7 @@ impl Binder<'_> {
             None if with_arguments => bail!(INVALID_TEXT_REPRESENTATION, "expected a left parenthesis"),
             _ => (dotted_name(text)?, None),
         };
-        let overloads = self.overloads(self.schemas(&name)?, &name.name);
+        let overloads = self.overloads(&self.function_schemas(&name)?, &name.name);
         let mut matching =
             overloads.iter().filter(|(_, types)| arguments.as_ref().is_none_or(|given| given == types));
         match (matching.next(), matching.next()) {
@@ -153,7 +153,9 @@ impl Binder<'_> {
                 (self.builtin_schema(function)?, &function.name[..], function.arguments.clone())
             }
         };
-        let visible = self.overloads(&self.search_path.schemas, name);
+        let mut searched = self.search_path.schemas.to_vec();
+        searched.retain(|schema| Some(*schema) != self.search_path.temporary);
+        let visible = self.overloads(&searched, name);
         if !with_arguments {
             return Some(self.qualified(schema, name, matches!(visible[..], [(only, _)] if only == id)));
         }

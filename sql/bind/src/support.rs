@@ -24,10 +24,7 @@ pub struct SupportFunction {
 /// The functions of this name, without those that one of an earlier schema hides.
 fn overloads(binder: Binder, name: &Name) -> Result<Vec<SupportFunction>> {
     let mut found: Vec<SupportFunction> = Vec::new();
-    for &schema in binder.schemas(name)? {
-        if name.schema.is_none() && Some(schema) == binder.search_path.temporary {
-            continue;
-        }
+    for schema in binder.function_schemas(name)? {
         let builtin = registry().named(&name.name).filter(|it| binder.builtin_schema(it) == Some(schema));
         let builtin = builtin.filter(|it| !it.is_operator).map(|function| SupportFunction {
             callee: Callee::Builtin(function.signature.clone()),

@@ -129,8 +129,8 @@ fn resolve_function(
     name: &Name,
     arguments: Option<&[SignatureType]>,
 ) -> Result<Oid> {
-    let schemas = draft.binder().schemas(name)?;
-    let candidates = || draft.catalog().find_functions(schemas, &name.name);
+    let schemas = draft.binder().function_schemas(name)?;
+    let candidates = || draft.catalog().find_functions(&schemas, &name.name);
     let noun = if kind == ObjectKind::Procedure { "procedure" } else { "function" };
     let Some(arguments) = arguments else {
         let mut candidates = candidates().filter(|function| is_routine_of(kind, function));

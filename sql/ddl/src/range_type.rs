@@ -77,7 +77,8 @@ fn multirange_name(range: &str) -> String {
 
 /// Finds the immutable function that takes two bounds and returns `float8`.
 fn difference_function(draft: &Draft, name: &Name, subtype: Type) -> Result<Callee> {
-    let defined = draft.catalog().find_functions(draft.binder().schemas(name)?, &name.name);
+    let schemas = draft.binder().function_schemas(name)?;
+    let defined = draft.catalog().find_functions(&schemas, &name.name);
     let defined = defined.filter(|function| function.input_types() == [subtype; 2]);
     let builtin = registry().named(&name.name).filter(|function| function.arguments == [subtype; 2]);
     let mut found = builtin

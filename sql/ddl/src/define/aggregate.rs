@@ -284,7 +284,8 @@ fn is_decided(ty: Type, inputs: &[Type]) -> bool {
 pub(crate) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
     let (name, types) = (&object.name, super::argument_types(draft, object)?);
     let list = if types.is_empty() { "*".to_owned() } else { describe::type_list(draft.catalog(), &types) };
-    let mut namesakes = draft.catalog().find_functions(draft.binder().schemas(name)?, &name.name);
+    let schemas = draft.binder().function_schemas(name)?;
+    let mut namesakes = draft.catalog().find_functions(&schemas, &name.name);
     match namesakes.find(|function| function.input_types() == types) {
         Some(function) if function.is_aggregate() => Ok(function.id),
         Some(_) => bail!(WRONG_OBJECT_TYPE, "function {name}({list}) is not an aggregate"),

@@ -202,12 +202,7 @@ pub fn trigger_function(draft: &Draft, name: &Name, returns: Type) -> Result<Cal
         let mut overloads = draft.catalog().find_functions(std::slice::from_ref(schema), &name.name);
         overloads.find(|it| it.inputs().next().is_none()).map(|it| (Callee::User(it.id), it.returns))
     };
-    // As in a call, an unqualified name never means a temporary function.
-    let is_searched =
-        |schema: &&Oid| name.schema.is_some() || Some(**schema) != draft.search_path().temporary;
-    let Some((function, result)) =
-        draft.binder().schemas(name)?.iter().filter(is_searched).find_map(in_schema)
-    else {
+    let Some((function, result)) = draft.binder().function_schemas(name)?.iter().find_map(in_schema) else {
         bail!(UNDEFINED_FUNCTION, "function {name}() does not exist");
     };
     if let Callee::User(id) = function {
