@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use super::{Operand, Search, Terms};
 use crate::encoding::hash::{hash_bytes, hash_value};
 use crate::json::required_leaves;
-use crate::{Registry, Result, Value};
+use crate::{Call, Registry, Result, Value};
 
 /// Keeps apart the terms of different keys of one index. It is also the term that every value has, for
 /// searches that any value may satisfy.
@@ -86,7 +86,21 @@ fn by_path(operand: &Operand, is_test: bool) -> Result<Search> {
     required_leaves(operand.value.as_str().unwrap_or_default(), is_test, seed(operand.position))
 }
 
+/// The one term that the first release looks up for a key's position, a kind of search and an operand. Its plans call
+/// this, and may run here during an upgrade.
+fn search_term(call: &Call) -> Result<Value> {
+    let operand = Operand { value: &call.args[2], position: call.int(0)? as usize, env: call.env };
+    let (seed, mut rarest) = (seed(operand.position), None);
+    let mut consider = |term, rarity| rarest = rarest.max(Some((rarity, term)));
+    match call.int(1)? {
+        0 => contents(operand.value, seed, &mut consider),
+        _ => keys(&operand).for_each(|key| consider(key_term(key, seed), key.len())),
+    }
+    Ok(Value::Int(rarest.map_or(seed, |(_, term)| term) as i64))
+}
+
 pub(super) fn declare(registry: &mut Registry) {
+    registry.function("gin_search_term(int4, int4, anyelement) -> int8", search_term);
     registry
         .class("gin", "array_ops", "anyarray")
         .by_default()
