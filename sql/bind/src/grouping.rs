@@ -181,14 +181,8 @@ pub(super) fn finish_grouping(
         }
     }
     let later = select.windows.iter().map(|window| window.id).chain(collected).chain([id]).collect();
-    let mut regrouper = Regrouper {
-        binding: binding,
-        id,
-        written_keys: groups.keys.len(),
-        groups,
-        later,
-        primary_keys: vec![],
-    };
+    let mut regrouper =
+        Regrouper { binding, id, written_keys: groups.keys.len(), groups, later, primary_keys: vec![] };
     aggregates.iter_mut().try_for_each(|aggregate| regrouper.grouping_call(aggregate))?;
     let mut following = window_exprs(&mut select.windows);
     following.extend(select.outputs.iter_mut().chain(&mut having));

@@ -73,7 +73,7 @@ pub(super) fn lock_query(
             None if !select.windows.is_empty() => "window functions",
             None if select.outputs.iter().any(returns_set) => "set-returning functions in the target list",
             None => {
-                let locker = Locker { binder: binder, lock, only, filter: select.filter.as_ref() };
+                let locker = Locker { binder, lock, only, filter: select.filter.as_ref() };
                 return select.from.iter_mut().try_for_each(|item| locker.item(item, false));
             }
         },

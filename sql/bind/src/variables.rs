@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::Oid;
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{Expr, ExprKind};
 use quorate_syntax::ast::Name;
 use quorate_values::sqlstate::{FEATURE_NOT_SUPPORTED, UNDEFINED_COLUMN, UNDEFINED_TABLE};
@@ -27,6 +28,8 @@ pub struct VariableType {
     /// The present fields of a `record`.
     pub shape: Option<Arc<RowType>>,
     pub collation: Option<Name>,
+    /// For a field of a row, the collation that its column declares.
+    pub inherited: Option<CollationId>,
 }
 
 /// What a name means if it could be either a variable or a column.
@@ -49,6 +52,10 @@ impl Variables {
             .iter()
             .position(|(known, _)| name.schema.is_none() && *known == name.name)?;
         Some((place, self.transition_tables[place].1))
+    }
+
+    pub(super) fn inherited_collation(&self, parameter: usize) -> Option<CollationId> {
+        self.types.get(parameter)?.as_ref().ok()?.inherited
     }
 
     pub(super) fn shape(&self, parameter: usize) -> Option<Arc<RowType>> {

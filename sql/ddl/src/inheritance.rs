@@ -220,7 +220,7 @@ pub(super) fn disown(draft: &mut Draft, parent: &Relation, child: Oid) -> Result
 
 /// A parent's column as a child gets it, but for its number and default.
 pub(super) fn inherited_copy(column: &Column) -> Column {
-    let collation = column.collation.clone();
+    let collation = column.collation;
     Column {
         not_null: column.not_null,
         collation,

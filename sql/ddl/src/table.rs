@@ -145,7 +145,7 @@ fn declare_columns(draft: &mut Draft, table: &mut Relation, statement: &CreateTa
             TableElement::Like(source, _) => {
                 declared.extend(like_source(draft, source)?.live_columns().map(|column| Column {
                     not_null: column.not_null,
-                    collation: column.collation.clone(),
+                    collation: column.collation,
                     ..Column::new(0, &column.name, column.ty)
                 }))
             }

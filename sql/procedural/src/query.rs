@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_bind::{Binder, VariableType, Variables};
+use quorate_catalog::NamedType;
 use quorate_context::{CatalogView, Context, LocalParts};
 use quorate_execute::SimpleExpression;
 use quorate_syntax::Statement;
@@ -49,9 +50,11 @@ pub struct Instance {
     /// Whether it has a `FROM` or a subquery.
     pub is_query: bool,
     typings: Vec<Typing>,
-    /// Whether the executor can be skipped, and the view for which that was found out.
-    simple: RefCell<Option<(Arc<CatalogView>, Option<Rc<SimpleExpression>>)>>,
+    simple: RefCell<Option<Shortcut>>,
 }
+
+/// A view of the catalog, and the expression that skips the executor in that view, if there is one.
+type Shortcut = (Arc<CatalogView>, Option<Rc<SimpleExpression>>);
 
 impl Query {
     pub fn new(
@@ -100,8 +103,13 @@ impl Query {
             let variable = &program.variables[reference.variable];
             let collation = variable.collation.clone().filter(|_| reference.field.is_none());
             let field = reference.field.as_deref().unwrap_or_default();
+            let inherited = match cx.catalog().named_type(slots[reference.variable].ty.base(cx.catalog()).oid)
+            {
+                Some(NamedType::Row(table)) => table.column_named(field).and_then(|column| column.collation),
+                _ => None,
+            };
             (typing.clone())
-                .map(|(ty, shape)| VariableType { ty, shape, collation })
+                .map(|(ty, shape)| VariableType { ty, shape, collation, inherited })
                 .map_err(|absence| absence.error(&variable.name, field))
         };
         let types = self.references.iter().zip(&typings).map(describe).collect();

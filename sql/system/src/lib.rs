@@ -12,7 +12,7 @@ pub mod monitor;
 pub mod peers;
 mod pg_catalog;
 pub mod text_search;
-mod tree_reference;
+pub mod tree_reference;
 
 use std::sync::Arc;
 

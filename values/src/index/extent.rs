@@ -176,6 +176,8 @@ mod tests {
 
     use super::*;
 
+    type SpanTest = fn(Span, Span) -> bool;
+
     fn span(rng: &mut Rng) -> Span {
         let scale = rng.u32(..64);
         let low = [0, 1 << 63, u64::MAX - 40][rng.usize(..3)].saturating_add(rng.u64(..) >> scale);
@@ -188,12 +190,12 @@ mod tests {
         let intervals: Vec<_> = (0..120).map(|_| Extent::Interval(span(&mut rng))).collect();
         let rectangles: Vec<_> =
             (0..120).map(|_| Extent::Rectangle([span(&mut rng), span(&mut rng)])).collect();
-        let on_each_axis = |a: &Extent, b: &Extent, test: fn(Span, Span) -> bool| {
+        let on_each_axis = |a: &Extent, b: &Extent, test: SpanTest| {
             a.spans().iter().zip(b.spans()).all(|(a, b)| test(*a, *b))
         };
         for extents in [intervals, rectangles] {
             for query in &extents {
-                let cases: [(Search, fn(Span, Span) -> bool); 3] = [
+                let cases: [(Search, SpanTest); 3] = [
                     (query.overlapping(), |a, b| a.0 <= b.1 && b.0 <= a.1),
                     (query.containing(), |a, b| a.0 <= b.0 && b.1 <= a.1),
                     (query.within(), |a, b| b.0 <= a.0 && a.1 <= b.1),

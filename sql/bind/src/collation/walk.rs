@@ -297,6 +297,12 @@ impl<'a> Walk<'a> {
         let (ty, position) = (expr.ty, expr.position);
         let usage = match &mut expr.kind {
             ExprKind::Collate { collation, .. } => return Ok(Derived::Explicit(*collation)),
+            ExprKind::Parameter(index)
+                if let Some(id) =
+                    self.names.and_then(|names| names.variables?.inherited_collation(*index)) =>
+            {
+                return Ok(Derived::Implicit(id));
+            }
             ExprKind::Row(_) if ty == Type::RECORD => return Ok(Derived::Fields(weakened(operands).into())),
             ExprKind::Row(_) => return Ok(self.of_type(ty)),
             ExprKind::Field { position, .. } => {

@@ -14,8 +14,10 @@ use crate::language::is_self_contained;
 const MAX_CACHED_ANSWERS: usize = 1024;
 
 /// Whether a function is self-contained over the rows of a table, with the view in which that was found out.
+type Answer = (Arc<CatalogView>, bool);
+
 #[derive(Default)]
-struct Answers(RefCell<FxHashMap<(Oid, Oid), (Arc<CatalogView>, bool)>>);
+struct Answers(RefCell<FxHashMap<(Oid, Oid), Answer>>);
 
 pub(super) fn may_reenter(cx: &Context, table: &Relation, trigger: &Trigger) -> Result<bool> {
     let function = match trigger.function {
