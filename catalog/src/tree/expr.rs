@@ -207,6 +207,7 @@ impl Callee {
 
 /// How a call was written, for deparsing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub enum CallStyle {
     Function,
     Operator,
@@ -238,6 +239,7 @@ pub struct Quantified {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub enum Test {
     Compare(Comparison),
     /// The signature of an operator that yields a boolean.
