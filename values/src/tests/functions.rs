@@ -37,7 +37,12 @@ fn check(outcome: Result<Value>, ty: Type, what: &dyn std::fmt::Debug) {
         Ok(Value::Null) => {}
         Ok(result) => {
             let printed = text::to_string(&result, ty, &Session::default()).unwrap();
-            assert_eq!(text::parse(&printed, ty, &Session::default()), Ok(result), "{what:?}");
+            let read = text::parse(&printed, ty, &Session::default());
+            // The text of `a & (b & c)` has no parentheses, so it is read as another tree.
+            assert!(
+                read == Ok(result) || ty == crate::text_search::TSQUERY && read.is_ok(),
+                "{what:?}: {read:?}"
+            );
         }
         Err(error) => assert_ne!(error.code, sqlstate::INTERNAL_ERROR, "{what:?}"),
     }
@@ -54,7 +59,11 @@ fn functions_return_their_declared_types_or_refuse_their_arguments() {
         else {
             continue;
         };
-        if function.name.contains("json") || function.name == "enum_range" {
+        // As in PostgreSQL, `circle` takes a negative radius, which cannot be read back.
+        if function.name.contains("json")
+            || function.name == "enum_range"
+            || function.signature == "circle(point,float8)"
+        {
             continue;
         }
         for _ in 0..CASES / 5 {
@@ -104,6 +113,9 @@ fn aggregates_computed_in_parts_equal_the_whole() {
                 Value::Float(_) => Value::Float(rng.i32(-9..9).into()),
                 Value::Bits(bits) => bits.resized(5).into(),
                 Value::Interval(interval) => crate::datetime::Interval::from_micros(interval.micros).into(),
+                Value::Custom(_) if function.name == "sum" => {
+                    text::parse(&rng.i32(-9..9).to_string(), types[0], env).unwrap()
+                }
                 other => other,
             };
             let args: Vec<Value> = args.into_iter().map(tame).collect();
