@@ -40,7 +40,7 @@ pub(super) fn set_type(
     let value = new_value(draft, original, column, ty, using)?;
     for id in family {
         let member = draft.cx().catalog().relation(id).ok_or_else(|| vanished(id))?;
-        let column = Column { ty, collation: collation, ..column_of(&*draft.relation(id)?, name)?.clone() };
+        let column = Column { ty, collation, ..column_of(&*draft.relation(id)?, name)?.clone() };
         retype(draft, id, column, expression_moved(original, member, &value)?)?;
     }
     Ok(())
