@@ -31,11 +31,20 @@ pub(super) fn declare(registry: &mut Registry) {
         ("brin", "range_inclusion_ops", "anyrange"),
         ("gist", "multirange_ops", "anymultirange"),
     ] {
-        add_operators(registry.class(method, name, input).by_default().extent(extent));
+        add_operators(registry.class(method, name, input).by_default().extent(extent), input);
     }
 }
 
-fn add_operators(class: &mut OperatorClass) {
+/// Gives the class each operator, on whichever sides take its `input` type.
+fn add_operators(class: &mut OperatorClass, input: &str) {
+    let mut add = |signature: &'static str, on_left: SearchFn, on_right: SearchFn| {
+        if signature.contains(&format!("({input},")) {
+            class.left(signature, on_left);
+        }
+        if signature.ends_with(&format!(",{input})")) {
+            class.right(signature, on_right);
+        }
+    };
     for (signatures, on_left, on_right) in [
         (between_sets!("&&"), OVERLAPPING, OVERLAPPING),
         (between_sets!("-|-"), ADJACENT, ADJACENT),
@@ -43,14 +52,20 @@ fn add_operators(class: &mut OperatorClass) {
         (between_sets!("<@"), WITHIN, CONTAINING),
     ] {
         for signature in signatures {
-            class.left(signature, on_left).right(signature, on_right);
+            add(signature, on_left, on_right);
         }
     }
     for signature in ["=(anyrange,anyrange)", "=(anymultirange,anymultirange)"] {
-        class.left(signature, equal).right(signature, equal);
+        add(signature, equal, equal);
     }
-    class.left("@>(anyrange,anyelement)", with_element).left("@>(anymultirange,anyelement)", with_element);
-    class.right("<@(anyelement,anyrange)", with_element).right("<@(anyelement,anymultirange)", with_element);
+    for signature in [
+        "@>(anyrange,anyelement)",
+        "@>(anymultirange,anyelement)",
+        "<@(anyelement,anyrange)",
+        "<@(anyelement,anymultirange)",
+    ] {
+        add(signature, with_element, with_element);
+    }
 }
 
 fn extent(value: &Value) -> Result<Extent> {

@@ -133,14 +133,11 @@ fn literal(rng: &mut Rng, ty: &str, operator: &str) -> String {
 
 /// Each operator that a class answers: its symbol, the side of the key, and the type of the other.
 fn operators(class: &OperatorClass) -> Vec<(String, Side, String)> {
-    let declared = class.operators.iter().filter_map(|(signature, side, _)| {
+    let declared = class.operators.iter().map(|(signature, side, _)| {
         let symbol = signature.split_once('(').expect("a signature has arguments").0;
         let operator = functions::registry().named(symbol).find(|it| it.signature.starts_with(signature));
         let operator = operator.unwrap_or_else(|| panic!("{} names the unknown {signature}", class.name));
-        let [key, other] =
-            [Side::Right, Side::Left].map(|second| operator.arguments[usize::from(*side == second)]);
-        // The classes of ranges and of multiranges share one list of operators.
-        (!key.is_any_range() || key == class.input).then(|| (symbol.to_owned(), *side, concrete(other)))
+        (symbol.to_owned(), *side, concrete(operator.arguments[usize::from(*side == Side::Left)]))
     });
     let comparisons: &[&str] = if class.is_ordered() { &["=", "<", ">="] } else { &["="] };
     let has_order = class.input.is_polymorphic() || class.input.is_ordered(&Standalone);
