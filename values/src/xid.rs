@@ -1,5 +1,6 @@
 //! Transaction ids of 64 bits, and snapshots of them: `xid8`, `pg_snapshot` and `txid_snapshot`.
 
+use crate::encoding::binary::take_array;
 use crate::registry::Rows;
 use crate::types::Types;
 use crate::{Call, CastContext, Datum, Environment, Registry, Result, Type, Value, error, invalid_input, ok};
@@ -70,10 +71,6 @@ fn running(call: &Call) -> Result<Rows> {
     Ok(Box::new(running.into_iter().map(move |id| Ok(id_value(id, ty)))))
 }
 
-fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
-    bytes.split_off(..N)?.try_into().ok()
-}
-
 impl Datum for Xid8 {
     const TAG: u32 = XID8.oid;
 
@@ -95,8 +92,7 @@ impl Datum for Xid8 {
     }
 
     fn receive(bytes: &mut &[u8], _: Type, _: &dyn Environment) -> Result<Self> {
-        let id = take(bytes).map(u64::from_be_bytes);
-        id.map(Xid8).ok_or_else(|| error!(PROTOCOL_VIOLATION, "insufficient data left in message"))
+        take_array(bytes).map(u64::from_be_bytes).map(Xid8)
     }
 
     fn send(&self, _: Type, _: &dyn Environment, out: &mut Vec<u8>) -> Result<()> {
@@ -138,8 +134,8 @@ impl Snapshot {
     }
 
     fn from_bytes(bytes: &mut &[u8]) -> Option<Self> {
-        let count = u32::from_be_bytes(take(bytes)?);
-        let mut id = || take(bytes).map(u64::from_be_bytes);
+        let count = u32::from_be_bytes(take_array(bytes).ok()?);
+        let mut id = || take_array(bytes).ok().map(u64::from_be_bytes);
         let (xmin, xmax) = (id()?, id()?);
         Self::checked(xmin, xmax, (0..count).map(|_| id()).collect::<Option<_>>()?)
     }

@@ -6,7 +6,7 @@ use quorate_catalog::{
     Catalog, Function, InstalledExtension, Namespace, Oid, PreinstalledExtension, Privileges, oids,
 };
 use quorate_context::functions::registry;
-use quorate_replication::ClusterVersion;
+use quorate_context::versions::require_v2;
 use quorate_syntax::ddl::{CreateExtension, ExtensionChange};
 use quorate_values::{Error, Extension, Result, bail, error};
 
@@ -21,9 +21,7 @@ pub(super) fn create_extension(draft: &mut Draft, statement: &CreateExtension) -
         return name_taken(Namespace::Extensions(database), name).map_or(Ok(()), Err);
     }
     let definition = available(name)?;
-    if draft.cx().cluster().version() < ClusterVersion::V2 {
-        bail!(FEATURE_NOT_SUPPORTED, "extensions cannot be created until every node has been upgraded");
-    }
+    require_v2(draft.cx(), "extensions")?;
     let version = statement.version.as_deref().unwrap_or(definition.default_version());
     if !definition.versions.contains(&version) {
         bail!(

@@ -5,7 +5,7 @@ use quorate_catalog::collation::{collation_with_id, type_collation};
 use quorate_catalog::tree::Callee;
 use quorate_catalog::{Privileges, RangeDefinition, TypeKind, UserType};
 use quorate_context::functions::registry;
-use quorate_replication::ClusterVersion;
+use quorate_context::versions::require_v2;
 use quorate_syntax::MAX_IDENTIFIER_BYTES;
 use quorate_syntax::ast::Name;
 use quorate_syntax::ddl::RangeOptions;
@@ -16,9 +16,7 @@ use super::draft::Draft;
 use super::{column, lookup, types};
 
 pub(super) fn create_range(draft: &mut Draft, name: &Name, options: &RangeOptions) -> Result<()> {
-    if draft.cx().cluster().version() < ClusterVersion::V2 {
-        bail!(FEATURE_NOT_SUPPORTED, "range types cannot be created until every node has been upgraded");
-    }
+    require_v2(draft.cx(), "range types")?;
     let written = options
         .subtype
         .as_ref()

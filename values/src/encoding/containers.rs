@@ -225,16 +225,22 @@ fn write_item(
         || !in_record && item.eq_ignore_ascii_case(b"null")
         || item.iter().any(|byte| specials.contains(byte) || is_space(char::from(*byte)))
     {
-        // Each level of nesting can double the quotes and backslashes.
-        check_length(2 * item.len())?;
-        let item = out.split_off(start);
-        out.push(b'"');
-        for byte in item {
-            out.extend(matches!(byte, b'"' | b'\\').then_some(if in_record { byte } else { b'\\' }));
-            out.push(byte);
-        }
-        out.push(b'"');
+        quote_from(start, in_record, out)?;
     }
+    Ok(())
+}
+
+/// Puts the end of `out` in quotes. A quote or backslash within is doubled, or else follows a backslash.
+pub(crate) fn quote_from(start: usize, doubles: bool, out: &mut Vec<u8>) -> Result<()> {
+    // Each level of nesting can double the quotes and backslashes.
+    check_length(2 * (out.len() - start))?;
+    let item = out.split_off(start);
+    out.push(b'"');
+    for byte in item {
+        out.extend(matches!(byte, b'"' | b'\\').then_some(if doubles { byte } else { b'\\' }));
+        out.push(byte);
+    }
+    out.push(b'"');
     Ok(())
 }
 

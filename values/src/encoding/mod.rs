@@ -3,7 +3,7 @@
 pub mod binary;
 pub(crate) mod bytes;
 pub mod charset;
-mod containers;
+pub(crate) mod containers;
 pub mod hash;
 pub mod key;
 mod quote;

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use super::spans::Cut;
 use super::{Multirange, Range, RangeTypes, flag};
 use crate::encoding::binary::{self, take, take_array};
+use crate::encoding::containers::quote_from;
 use crate::encoding::hash::{hash_integer, hash_value};
 use crate::encoding::key::{self, Order};
 use crate::encoding::row;
@@ -98,13 +99,7 @@ fn print_bound(bound: &Value, subtype: Type, env: &dyn Environment, out: &mut Ve
     let is_special = |byte: &u8| b"\"\\()[],".contains(byte) || is_space(char::from(*byte));
     if !bound.is_null() && (out.len() == start || out[start..].iter().any(is_special)) {
         check_length(2 * out.len())?;
-        let plain = out.split_off(start);
-        out.push(b'"');
-        for byte in plain {
-            out.extend(matches!(byte, b'"' | b'\\').then_some(byte));
-            out.push(byte);
-        }
-        out.push(b'"');
+        quote_from(start, true, out)?;
     }
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use quorate_catalog::{Database, Privileges, oids};
 use quorate_context::access::{privilege_named, require_plpgsql};
-use quorate_replication::ClusterVersion;
+use quorate_context::versions::require_v2;
 use quorate_syntax::access::PrivilegeItem;
 use quorate_values::{Error, Result, bail, error};
 
@@ -35,12 +35,7 @@ pub(super) fn run(
             _ => {}
         }
     }
-    if draft.cx().cluster().version() < ClusterVersion::V2 {
-        bail!(
-            FEATURE_NOT_SUPPORTED,
-            "privileges on a language cannot change until every node has been upgraded"
-        );
-    }
+    require_v2(draft.cx(), "privileges on a language")?;
     let id = draft.cx().database();
     let database = Database::clone(draft.catalog().database(id).ok_or_else(|| vanished(id))?);
     let (authority, mut grants) = (draft.authority(), database.plpgsql_grants());
