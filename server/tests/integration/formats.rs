@@ -43,7 +43,9 @@ fn run_script(node: &Node, name: &str) {
 
 /// Sequences skip what they had reserved, so their positions are probed instead.
 fn contents(node: &Node) -> String {
-    node.connect();
+    // A node takes clients before all its tablespaces are open, and a dump's snapshot leaves out those that are not.
+    let (mut client, open) = (node.connect(), "SELECT bool_and(available) FROM quorate.tablespaces");
+    eventually("every tablespace is open", || (rows(&mut client, open) == ["t"]).then_some(()));
     let dumped: String =
         dump(node, "postgres").split_inclusive('\n').filter(|line| !line.contains("setval")).collect();
     dumped + &psql(node, "postgres", PROBES)
