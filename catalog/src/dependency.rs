@@ -41,6 +41,7 @@ pub enum Dependent {
     Constraint(Oid),
     /// A trigger of a relation, or an event trigger of a database.
     Trigger(Oid),
+    Policy(Oid),
 }
 
 impl Dependent {
@@ -51,7 +52,8 @@ impl Dependent {
         | Self::Default(id, _)
         | Self::Index(id)
         | Self::Constraint(id)
-        | Self::Trigger(id)) = self;
+        | Self::Trigger(id)
+        | Self::Policy(id)) = self;
         id
     }
 }
@@ -232,6 +234,16 @@ impl Dependencies {
         }
         self.constraints(relation);
         relation.triggers.iter().for_each(|trigger| self.trigger(relation, trigger));
+        for policy in &relation.row_security.policies {
+            self.dependent = Dependent::Policy(policy.id);
+            self.roles(policy.roles.iter().copied());
+            for condition in policy.conditions() {
+                self.expression(condition);
+                for column in condition.named_row_columns() {
+                    self.normal(Address::column(relation.id, column));
+                }
+            }
+        }
     }
 
     fn relation_columns(&mut self, relation: &Relation) {

@@ -23,6 +23,7 @@ mod object;
 pub mod oids;
 mod operator;
 mod partition;
+mod policy;
 mod relation;
 mod rewrite;
 mod statistics;
@@ -47,6 +48,7 @@ pub use object::{Namespace, Object};
 pub use oids::{ColumnNumber, Oid, SpaceId, TablespaceId};
 pub use operator::Operator;
 pub use partition::{KeyOrdering, PartitionBound, PartitionStrategy, Partitioning, RangeEdge};
+pub use policy::{Policy, PolicyCommand, RowSecurity};
 pub use relation::{
     CheckOption, Column, ColumnDefault, Identity, OnCommit, Persistence, Relation, RelationKind,
     ReplicaIdentity, Sequence, View,

@@ -155,7 +155,7 @@ impl Object {
         }
     }
 
-    /// The ids of its parts: types, indexes, constraints, triggers and labels.
+    /// The ids of its parts: types, indexes, constraints, triggers, policies and labels.
     pub fn part_ids(&self) -> Vec<Oid> {
         let mut ids = Vec::new();
         match self {
@@ -164,6 +164,7 @@ impl Object {
                 ids.extend(relation.indexes.iter().map(|index| index.id));
                 ids.extend(relation.constraints.iter().map(|constraint| constraint.id));
                 ids.extend(relation.triggers.iter().map(|trigger| trigger.id));
+                ids.extend(relation.row_security.policies.iter().map(|policy| policy.id));
             }
             Self::Database(database) => ids.extend(database.event_triggers.iter().map(|trigger| trigger.id)),
             Self::Type(ty) => {

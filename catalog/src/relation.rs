@@ -7,7 +7,7 @@ use crate::collation::CollationId;
 use crate::tree::{Expr, Query};
 use crate::{
     Acl, ColumnNumber, Constraint, ConstraintKind, ForeignKey, Index, Oid, PartitionBound, Partitioning,
-    SpaceId, TablespaceId, Trigger,
+    RowSecurity, SpaceId, TablespaceId, Trigger,
 };
 
 /// Anything with columns. Which of the optional parts it has follows from its [`RelationKind`].
@@ -44,6 +44,8 @@ pub struct Relation {
     /// The foreign keys, from it or to it, that writes to it ignore since `DISABLE TRIGGER ALL`.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub disabled_foreign_keys: Vec<Oid>,
+    #[serde(skip_serializing_if = "RowSecurity::is_unused")]
+    pub row_security: RowSecurity,
     pub partitioning: Option<Partitioning>,
     /// The partitioned table that this is a partition of, or the tables it inherits from. Parent and
     /// child match columns by name; their numbers may differ.
@@ -159,6 +161,9 @@ pub struct View {
     pub check_option: Option<CheckOption>,
     /// Whether privileges on what it reads are the user's, not the owner's.
     pub security_invoker: bool,
+    /// Whether the rows that it leaves out are kept from its readers' functions.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub security_barrier: bool,
     /// False for a materialized view WITH NO DATA.
     pub populated: bool,
 }
@@ -183,6 +188,13 @@ pub struct Sequence {
     pub cycle: bool,
     /// The table and column that it is dropped with.
     pub owned_by: Option<(Oid, ColumnNumber)>,
+}
+
+impl View {
+    /// A view with no options.
+    pub fn new(query: Query, populated: bool) -> Self {
+        Self { query, check_option: None, security_invoker: false, security_barrier: false, populated }
+    }
 }
 
 impl Column {

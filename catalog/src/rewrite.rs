@@ -113,6 +113,9 @@ fn relation_trees(relation: &mut Relation, visit: &mut dyn FnMut(NodeMut<'_>)) {
         .iter_mut()
         .flat_map(|trigger| &mut trigger.condition)
         .for_each(|expr| visit(NodeMut::Expr(expr)));
+    for policy in &mut relation.row_security.policies {
+        policy.using.iter_mut().chain(&mut policy.check).for_each(|expr| visit(NodeMut::Expr(expr)));
+    }
     relation.view.iter_mut().for_each(|view| visit(NodeMut::Query(&mut view.query)));
     for part in key_parts(relation) {
         if let KeyPart::Expression { expression, .. } = part {
@@ -172,6 +175,7 @@ impl Renumbering<'_> {
             }
         }
         self.ids(&mut relation.disabled_foreign_keys);
+        self.ids(relation.row_security.policies.iter_mut().map(|policy| &mut policy.id));
         for trigger in &mut relation.triggers {
             self.ids([&mut trigger.id].into_iter().chain(&mut trigger.parent));
             self.ids(trigger.constraint.iter_mut().chain(&mut trigger.referenced_table));

@@ -63,6 +63,7 @@ fn role_ids(object: &mut Object) -> Vec<&mut Oid> {
             let relation = Arc::make_mut(relation);
             let lists = relation.columns.iter_mut().flat_map(|column| &mut column.acl);
             ids.extend(lists.flat_map(|grants| granted(grants)));
+            ids.extend(relation.row_security.policies.iter_mut().flat_map(|policy| &mut policy.roles));
             (&mut relation.owner, &mut relation.acl)
         }
         Object::Type(ty) => {

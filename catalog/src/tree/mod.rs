@@ -27,8 +27,8 @@ pub use expr::{
 pub(crate) use indirect::defined_ids_mut;
 pub use indirect::{Invocation, defined_aggregates, indirect_calls};
 pub use modify::{
-    Action, Assignment, ConflictTarget, ConflictUpdate, Insert, Merge, MergeAction, MergeClause, Modify,
-    OnConflict, Returning, Target, ViewCheck,
+    Action, Assignment, CheckedRow, ConflictTarget, ConflictUpdate, Insert, Merge, MergeAction, MergeClause,
+    Modify, OnConflict, PolicyCheck, Returning, Target, ViewCheck,
 };
 pub use query::{
     Aggregate, AggregateFunction, Body, Cte, Distinct, FromItem, FunctionSource, Grouping, Join, JoinKind,

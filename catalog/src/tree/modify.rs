@@ -18,6 +18,9 @@ pub struct Modify {
     pub action: Action,
     /// Conditions on each inserted or updated row, from views `WITH CHECK OPTION`.
     pub view_checks: Vec<ViewCheck>,
+    /// What row-level security demands. Stored trees never have any.
+    #[serde(skip)]
+    pub policy_checks: Vec<PolicyCheck>,
     pub returning: Option<Returning>,
 }
 
@@ -30,6 +33,9 @@ pub struct Target {
     pub table: Oid,
     pub alias: Option<String>,
     pub only: bool,
+    /// As for a [`Source`](super::Source).
+    #[serde(skip)]
+    pub barriers: Vec<Expr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -125,4 +131,30 @@ pub struct ViewCheck {
 pub struct Returning {
     pub outputs: Vec<Expr>,
     pub columns: Vec<OutputColumn>,
+}
+
+/// A row for which `condition`, over the target, is not true fails with 42501.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PolicyCheck<Condition = Expr> {
+    pub row: CheckedRow,
+    /// The name of a restrictive policy, or `None` for the permissive ones together.
+    pub policy: Option<String>,
+    pub condition: Condition,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CheckedRow {
+    Inserted,
+    /// The new version of a row.
+    Updated,
+    /// The existing row that an upsert or a `MERGE` is about to update.
+    ToUpdate,
+    /// The row that a `MERGE` is about to delete.
+    ToDelete,
+}
+
+impl CheckedRow {
+    pub fn is_new(self) -> bool {
+        matches!(self, Self::Inserted | Self::Updated)
+    }
 }

@@ -209,6 +209,10 @@ pub struct Source {
     /// Only a table has one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sample: Option<Box<Sample>>,
+    /// Conditions that a row must pass, in turn, before anything that could reveal it sees it. A `security_barrier`
+    /// view has just `true`. Stored trees never have any.
+    #[serde(skip)]
+    pub barriers: Vec<Expr>,
 }
 
 /// `TABLESAMPLE method (percent) REPEATABLE (seed)`

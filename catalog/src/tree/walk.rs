@@ -33,20 +33,25 @@ macro_rules! node {
                     Self::Expr(expr) => Self::operands(expr, visit),
                     Self::Query(query) => Self::query(query, visit),
                     Self::Modify(modify) => Self::modify(modify, visit),
-                    Self::Source(source) => match &$($mut)? source.kind {
-                        SourceKind::Relation { .. } => {
-                            if let Some(sample) = &$($mut)? source.sample {
-                                visit(Self::Expr(&$($mut)? sample.percent));
-                                Self::all(&$($mut)? sample.seed, visit);
-                            }
-                        }
-                        SourceKind::Cte(_) => {}
-                        SourceKind::Subquery(query) => visit(Self::Query(query)),
-                        SourceKind::Functions { calls, .. } => {
-                            Self::all(calls.into_iter().map(|function| &$($mut)? function.call), visit)
-                        }
-                    },
+                    Self::Source(source) => Self::source(source, visit),
                 }
+            }
+
+            fn source(source: &'a $($mut)? Source, visit: &mut dyn FnMut(Self)) {
+                match &$($mut)? source.kind {
+                    SourceKind::Relation { .. } => {
+                        if let Some(sample) = &$($mut)? source.sample {
+                            visit(Self::Expr(&$($mut)? sample.percent));
+                            Self::all(&$($mut)? sample.seed, visit);
+                        }
+                    }
+                    SourceKind::Cte(_) => {}
+                    SourceKind::Subquery(query) => visit(Self::Query(query)),
+                    SourceKind::Functions { calls, .. } => {
+                        Self::all(calls.into_iter().map(|function| &$($mut)? function.call), visit)
+                    }
+                }
+                Self::all(&$($mut)? source.barriers, visit);
             }
 
             fn all(exprs: impl IntoIterator<Item = &'a $($mut)? Expr>, visit: &mut dyn FnMut(Self)) {
@@ -179,7 +184,9 @@ macro_rules! node {
 
             fn modify(modify: &'a $($mut)? Modify, visit: &mut dyn FnMut(Self)) {
                 Self::ctes(&$($mut)? modify.with, visit);
+                Self::all(&$($mut)? modify.target.barriers, visit);
                 Self::action(&$($mut)? modify.action, visit);
+                Self::all((&$($mut)? modify.policy_checks).into_iter().map(|check| &$($mut)? check.condition), visit);
                 Self::all((&$($mut)? modify.view_checks).into_iter().map(|check| &$($mut)? check.condition), visit);
                 if let Some(returning) = &$($mut)? modify.returning {
                     Self::all(&$($mut)? returning.outputs, visit);

@@ -171,6 +171,16 @@ impl<'a> Binding<'a> {
         self.sources.set_usage(source, self.uses.add(usage));
     }
 
+    pub fn use_of(&self, source: SourceId) -> Option<&RelationUse> {
+        self.sources.get(source).usage.map(|usage| self.uses.get(usage))
+    }
+
+    /// Whether any relation listed so far has row-level security enabled.
+    pub fn uses_secured_table(&self) -> bool {
+        let mut relations = self.uses.iter().filter_map(|used| self.catalog().relation(used.relation));
+        relations.any(|relation| relation.row_security.enabled)
+    }
+
     /// Notes a privilege that is needed on the relation, if any, that is used through a source.
     pub fn need(&mut self, source: SourceId, privilege: Privileges, column: Option<usize>) {
         if let Some(usage) = self.sources.get(source).usage {

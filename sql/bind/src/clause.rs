@@ -35,6 +35,7 @@ impl Clause {
     pub const UPDATE: Self = Self::scalar("UPDATE");
     pub const RETURNING: Self = Self::scalar("RETURNING");
     pub const RETURN: Self = Self { sets: true, ..Self::scalar("RETURN") };
+    pub const POLICY: Self = Self::scalar("policy expressions");
     pub const MERGE_WHEN: Self = Self::scalar("MERGE WHEN conditions");
 
     const fn output(name: &'static str) -> Self {

@@ -1,7 +1,7 @@
 //! Replacing views with their queries, and listing what a statement uses.
 
 use quorate_catalog::tree::{
-    Action, Assignment, MergeAction, Modify, Node, NodeMut, Query, Source, SourceKind,
+    Action, Assignment, Expr, MergeAction, Modify, Node, NodeMut, Query, Source, SourceKind,
 };
 use quorate_catalog::{Catalog, KeyPart, Oid, Privileges, Relation, RelationKind, View};
 use quorate_values::{Result, bail};
@@ -14,6 +14,11 @@ use super::{RelationUse, Usage, locking, trigger};
 /// The role whose privileges apply inside a view, unless it is the current user.
 pub(super) fn owner_within(relation: &Relation, view: &View) -> Option<Oid> {
     (!view.security_invoker).then_some(relation.owner)
+}
+
+/// The barrier of a source that stands for the view's query.
+pub(super) fn barrier_of(view: &View) -> Option<Expr> {
+    view.security_barrier.then(|| Expr::boolean(true))
 }
 
 pub(super) fn check_not_open(relation: &Relation, open: &[Oid]) -> Result<()> {
@@ -103,6 +108,7 @@ fn expand_relation(
     open.pop();
     source.alias.get_or_insert_with(|| relation.name.clone());
     source.kind = SourceKind::Subquery(query);
+    source.barriers.extend(barrier_of(view));
     Ok(())
 }
 

@@ -96,6 +96,7 @@ pub(super) fn new_from_source(
         has_column_aliases: false,
         lateral: false,
         sample: None,
+        barriers: Vec::new(),
     }))
 }
 

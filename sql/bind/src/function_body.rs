@@ -153,10 +153,11 @@ impl<'a> Binder<'a> {
     /// Binds the statements of `BEGIN ATOMIC` to be stored.
     pub fn function_atomic(self, function: &Function, body: &[ast::Dml]) -> Result<Vec<Statement>> {
         let mut binding = Binding::of_function(self, function, declared_inputs(function));
-        let statements = body
+        let mut statements = body
             .iter()
             .map(|statement| statement::bind_statement(&mut binding, statement))
             .collect::<Result<Vec<_>>>()?;
+        statements.iter_mut().for_each(|statement| super::modify::dissolve_barriers(statement.into()));
         match statements.last() {
             Some(last) => check_result(&mut binding, last.clone())?,
             None if function.returns == Type::VOID => {}

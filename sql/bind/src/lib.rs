@@ -36,6 +36,7 @@ mod operator_names;
 mod operators;
 mod overload;
 mod parameters;
+mod policies;
 mod polymorphic;
 mod privileges;
 mod procedures;
@@ -68,6 +69,7 @@ pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
 pub use operator_classes::{check_accepts, class_schema, operator_class};
 pub use operator_names::{AnyOperator, operator_signature};
+pub use policies::policy_condition;
 pub use procedures::{ProcedureCall, concrete_type, take_procedure};
 pub use standalone::Place;
 pub use trigger::{TRANSITION_TABLE, trigger_condition};
@@ -157,6 +159,14 @@ impl<'a> Binder<'a> {
         let mut binding = Binding::new(self);
         binding.sources_mut().adopt(NodeMut::from(&mut statement))?;
         statement::finish(binding, statement)
+    }
+
+    /// The relations that a view's query names, itself or through other views.
+    pub fn relations_in(self, query: &Query) -> Result<Vec<RelationUse>> {
+        let (mut binding, mut statement) = (Binding::new(self), Statement::Query(query.clone().into()));
+        binding.sources_mut().adopt(NodeMut::from(&mut statement))?;
+        expand::expand(&mut binding, NodeMut::from(&mut statement), None, &mut Vec::new())?;
+        Ok(binding.into_bound(statement)?.relations)
     }
 }
 

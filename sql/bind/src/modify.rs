@@ -48,16 +48,35 @@ pub(super) fn bind_modify(binding: &mut Binding, written: &ast::Modify) -> Resul
             _ => None,
         };
         let (id, table) = (target.table().id, target.table().relation.id);
+        binding.sources_mut().set_named_as(id, target.named().id);
+        let barriers = match action {
+            Action::Update { .. } | Action::Delete { .. } => target::view_barriers(binding, &target)?,
+            Action::Insert(_) | Action::Merge(_) => Vec::new(),
+        };
         let mut modify = Modify {
             with,
-            target: Target { id, table, alias, only: target.only },
+            target: Target { id, table, alias, only: target.only, barriers },
             action,
             view_checks,
+            policy_checks: Vec::new(),
             returning,
         };
         target::lower(binding, &target, NodeMut::Modify(&mut modify), excluded)?;
         Ok(modify)
     })
+}
+
+/// Moves the barriers of a statement's writes into their filters, so that it can be stored. It then names the tables
+/// beneath the views, and needs the privileges on those.
+pub(super) fn dissolve_barriers(statement: NodeMut) {
+    statement.walk(&mut |node| {
+        if let NodeMut::Modify(Modify { target, action, .. }) = node
+            && let Action::Update { filter, .. } | Action::Delete { filter, .. } = action
+            && !target.barriers.is_empty()
+        {
+            *filter = Some(Expr::and(target.barriers.drain(..).chain(filter.take()).collect()));
+        }
+    });
 }
 
 /// Binds with the target, the level's first item, reachable only as given.

@@ -23,6 +23,8 @@ pub(super) struct SourceInfo<'a> {
     pub level: usize,
     pub relation: Option<&'a Relation>,
     pub usage: Option<UseId>,
+    /// For the target of a write, the source of the view or table that the statement named.
+    pub named_as: Option<SourceId>,
 }
 
 impl SourceInfo<'_> {
@@ -30,7 +32,7 @@ impl SourceInfo<'_> {
     pub const FOREIGN: usize = usize::MAX;
 
     fn at(level: usize) -> Self {
-        Self { level, relation: None, usage: None }
+        Self { level, relation: None, usage: None, named_as: None }
     }
 }
 
@@ -66,6 +68,10 @@ impl<'a> Sources<'a> {
         self.infos[id.0 as usize].usage = Some(usage);
     }
 
+    pub fn set_named_as(&mut self, id: SourceId, named: SourceId) {
+        self.infos[id.0 as usize].named_as = Some(named);
+    }
+
     pub fn record_shape(&self, column: ColumnRef) -> Option<Arc<RowType>> {
         self.record_shapes.get(&column).cloned()
     }
@@ -77,6 +83,11 @@ impl<'a> Sources<'a> {
     /// Gives the sources of a stored tree ids in this statement.
     pub fn adopt(&mut self, node: NodeMut) -> Result<()> {
         self.renumber(node, |_, _| Some(SourceInfo::at(SourceInfo::FOREIGN)))
+    }
+
+    /// Like [`adopt`](Self::adopt), for an expression that is to go on reading [`SourceId::ROW`].
+    pub fn adopt_over_row(&mut self, node: NodeMut) -> Result<()> {
+        self.renumber(node, |_, id| (id != SourceId::ROW).then(|| SourceInfo::at(SourceInfo::FOREIGN)))
     }
 
     /// Gives new ids to those sources of a tree that lie within the level at `depth`.

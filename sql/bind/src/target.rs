@@ -42,6 +42,13 @@ impl<'a> WriteTarget<'a> {
         &self.layers[self.layers.len() - 1]
     }
 
+    /// The place of the outermost `security_barrier` view, or the number of layers.
+    fn first_barrier(&self) -> usize {
+        let is_barrier =
+            |layer: &Layer| layer.relation.view.as_ref().is_some_and(|view| view.security_barrier);
+        self.layers.iter().position(is_barrier).unwrap_or(self.layers.len())
+    }
+
     /// A column of the named relation, then the columns that it is in each layer beneath.
     fn lineage(&self, position: usize) -> impl Iterator<Item = (&Layer<'a>, &'a Column)> {
         let mut next = Some(position);
@@ -198,10 +205,18 @@ pub(super) fn lower(
     outcome
 }
 
-/// The views' filters, which rows must pass to be seen.
+/// The filters of the views above any `security_barrier`, which rows must pass to be seen.
 pub(super) fn view_filters(binding: &mut Binding, target: &WriteTarget) -> Result<Vec<Expr>> {
-    target
-        .layers
+    filters(binding, &target.layers[..target.first_barrier()])
+}
+
+/// The filters of the other views, the innermost first.
+pub(super) fn view_barriers(binding: &mut Binding, target: &WriteTarget) -> Result<Vec<Expr>> {
+    filters(binding, &target.layers[target.first_barrier()..])
+}
+
+fn filters(binding: &mut Binding, layers: &[Layer]) -> Result<Vec<Expr>> {
+    layers
         .iter()
         .rev()
         .filter_map(|layer| layer.filter.as_ref())

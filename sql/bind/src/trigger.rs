@@ -92,7 +92,9 @@ pub(super) fn read_target_view(
     let mut source =
         from::new_from_source(binding, SourceInfo::FOREIGN, SourceKind::Subquery(query), columns)?;
     source.alias = Some(modify.target.alias.clone().unwrap_or_else(|| relation.name.clone()));
-    for expr in filter.iter_mut().chain(assignments.iter_mut().map(|assignment| &mut assignment.value)) {
+    source.barriers.extend(expand::barrier_of(view).into_iter().chain(modify.target.barriers.drain(..)));
+    let values = assignments.iter_mut().map(|assignment| &mut assignment.value);
+    for expr in filter.iter_mut().chain(values).chain(&mut source.barriers) {
         rename_source(expr, modify.target.id, source.id);
     }
     items.insert(0, FromItem::Source(source));

@@ -18,6 +18,14 @@ impl RelationUses {
         UseId(self.uses.len() - 1)
     }
 
+    pub fn get(&self, id: UseId) -> &RelationUse {
+        &self.uses[id.0]
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &RelationUse> {
+        self.uses.iter()
+    }
+
     pub fn need(&mut self, id: UseId, privilege: Privileges, column: Option<usize>) {
         let needs = &mut self.uses[id.0].needs;
         if needs.last() != Some(&(privilege, column)) {

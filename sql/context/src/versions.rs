@@ -69,6 +69,13 @@ pub fn check_storable(cx: &Context, object: &Object) -> Result<()> {
     if cx.cluster().version() < ClusterVersion::V2 && has_sample(object) {
         return require_v2(cx, "TABLESAMPLE in a definition");
     }
+    if let Object::Relation(relation) = object {
+        if !relation.row_security.is_unused() {
+            require_v2(cx, "row-level security")?;
+        } else if relation.view.as_ref().is_some_and(|view| view.security_barrier) {
+            require_v2(cx, "security_barrier")?;
+        }
+    }
     let of_index = match object {
         Object::Relation(table) if cx.cluster().version() < NEWEST => {
             table.indexes.iter().find_map(Index::newer_feature)

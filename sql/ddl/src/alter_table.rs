@@ -255,10 +255,14 @@ pub(super) fn apply_action(
         TableAction::DetachPartition { name, .. } => partition::detach_partition(draft, table, name),
         TableAction::AttachIndex(_) => Err(wrong_kind(&table.name, ObjectKind::Index)),
         TableAction::SetAccessMethod(method) => check_access_method(method),
-        // These ask for what always holds: no table has oids, row security or triggers of its users.
-        TableAction::SetWithoutOids | TableAction::DisableRowSecurity | TableAction::NoForceRowSecurity => {
-            Ok(())
+        TableAction::EnableRowSecurity(on) => {
+            draft.change_relation(table.id, |it| it.row_security.enabled = *on)
         }
+        TableAction::ForceRowSecurity(on) => {
+            draft.change_relation(table.id, |it| it.row_security.forced = *on)
+        }
+        // No table has oids.
+        TableAction::SetWithoutOids => Ok(()),
     }
 }
 

@@ -57,6 +57,9 @@ pub(super) fn describe(draft: &Draft, dependent: Dependent) -> String {
         }
         Dependent::Index(_) => format!("index {}", qualified(draft, container.schema(), part)),
         Dependent::Constraint(_) => format!("constraint {part} on {whole}"),
+        Dependent::Policy(id) => {
+            format!("policy {} on {whole}", draft.catalog().policy(id).map_or("", |(_, policy)| &policy.name))
+        }
         Dependent::Trigger(id) => match draft.catalog().trigger(id) {
             Some((_, trigger)) => format!("trigger {} on {whole}", trigger.name),
             None => format!("event trigger {}", draft.catalog().event_trigger(id).map_or("", |it| &it.name)),

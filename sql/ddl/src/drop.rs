@@ -266,6 +266,7 @@ fn remove_from_table(table: &mut Relation, part: Dependent) {
         Dependent::Default(_, number) => table.column_mut(number).default = None,
         Dependent::Constraint(id) => table.constraints.retain(|constraint| constraint.id != id),
         Dependent::Trigger(id) => table.triggers.retain(|trigger| trigger.id != id),
+        Dependent::Policy(id) => table.row_security.policies.retain(|policy| policy.id != id),
         Dependent::Index(id) => {
             table.indexes.retain(|index| index.id != id);
             if table.replica_identity == ReplicaIdentity::Index(id) {

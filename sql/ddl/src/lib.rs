@@ -44,6 +44,7 @@ mod options;
 mod partition;
 mod partitioned_index;
 mod placement;
+mod policy;
 mod range_type;
 mod recursive_view;
 mod reshape;
@@ -117,6 +118,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
     match statement {
         Ddl::Access(command) => crate::access::plan(draft, command),
         Ddl::Trigger(command) => trigger::plan(draft, command),
+        Ddl::Policy(statement) => policy::plan(draft, statement),
         Ddl::EventTrigger(command) => event_trigger::plan(draft, command),
         Ddl::CreateTable(statement) => table::create_table(draft, statement),
         Ddl::CreateIndex(statement) => index::create_index(draft, statement).map(drop),
@@ -185,6 +187,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::DropAbsent { kind, .. } => return format!("DROP {}", kind.to_uppercase()),
         Ddl::Access(command) => crate::access::tag(command),
         Ddl::Trigger(command) => trigger::tag(command),
+        Ddl::Policy(statement) => statement.tag(),
         Ddl::EventTrigger(command) => event_trigger::tag(command),
         Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",

@@ -112,7 +112,7 @@ fn check_number(name: &str, value: &str, allowed: std::ops::RangeInclusive<f64>)
 /// Makes a view behave as its recorded options say.
 pub(super) fn apply_view_options(relation: &mut Relation) -> Result<()> {
     let Some(view) = &mut relation.view else { return Ok(()) };
-    (view.check_option, view.security_invoker) = (None, false);
+    (view.check_option, view.security_invoker, view.security_barrier) = (None, false, false);
     for (name, value) in &relation.options {
         match (name.as_str(), value.to_lowercase().as_str()) {
             ("check_option", "local") => view.check_option = Some(CheckOption::Local),
@@ -121,9 +121,7 @@ pub(super) fn apply_view_options(relation: &mut Relation) -> Result<()> {
                 bail!(INVALID_PARAMETER_VALUE, "invalid value for enum option \"{name}\": {value}")
             }
             ("security_invoker", _) => view.security_invoker = boolean(name, value)?,
-            ("security_barrier", _) if boolean(name, value)? => {
-                bail!(FEATURE_NOT_SUPPORTED, "security_barrier views are not supported")
-            }
+            ("security_barrier", _) => view.security_barrier = boolean(name, value)?,
             _ => {}
         }
     }

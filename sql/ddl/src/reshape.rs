@@ -143,7 +143,11 @@ fn users_of_row_type(catalog: &Catalog, relation: &Relation) -> Vec<Object> {
         let is_table = |id| catalog.relation(id).is_some_and(|relation| relation.is_table());
         for id in object.part_ids().into_iter().chain([object.id()]) {
             let is_foreign_key = |user: &Object| {
-                is_table(user.id()) && is_table(object.id()) && catalog.named_type(id).is_none()
+                let has_policies = |table: &Arc<Relation>| !table.row_security.policies.is_empty();
+                is_table(user.id())
+                    && is_table(object.id())
+                    && catalog.named_type(id).is_none()
+                    && !catalog.relation(user.id()).is_some_and(has_policies)
             };
             users.extend(
                 catalog.referrers(id).filter(|user| !is_foreign_key(user) && seen.insert(user.id())).cloned(),

@@ -114,6 +114,7 @@ fn check_readers(draft: &Draft, table: &Relation, number: ColumnNumber) -> Resul
         let user = match (dependency.dependent, draft.catalog().relation(dependency.dependent.id())) {
             (Dependent::Column(..), _) => "a generated column",
             (Dependent::Trigger(_), _) => "a trigger definition",
+            (Dependent::Policy(_), _) => "a policy definition",
             (Dependent::Object(id), None) if draft.catalog().statistics(id).is_some() => continue,
             (Dependent::Object(_), None) => "a function or procedure",
             (Dependent::Object(_), Some(relation)) if relation.view.is_some() => "a view or rule",

@@ -102,7 +102,7 @@ pub(super) fn create_view(draft: &mut Draft, statement: &CreateView) -> Result<(
     }
     let id = view.id;
     append_outputs(draft, &mut view, &query, &query.columns)?;
-    view.view = Some(View { query, check_option: None, security_invoker: false, populated: true });
+    view.view = Some(View::new(query, true));
     let mut options = statement.options.clone();
     let level =
         statement.check_option.map(|level| if level == CheckOption::Local { "local" } else { "cascaded" });
@@ -187,8 +187,7 @@ fn draft_table_as(
         if table.is_temporary() || reads_temporary(draft.catalog(), &query) {
             bail!(FEATURE_NOT_SUPPORTED, "materialized views must not use temporary tables or views");
         }
-        table.view =
-            Some(View { query, check_option: None, security_invoker: false, populated: statement.with_data });
+        table.view = Some(View::new(query, statement.with_data));
     }
     let id = table.id;
     draft.put(table).map(|()| Some((id, bound)))

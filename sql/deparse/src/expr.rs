@@ -222,7 +222,7 @@ impl<'a> Deparser<'a> {
     pub(super) fn member(&mut self, source: SourceId, member: &str) -> Result<()> {
         let owner = match self.sources.get(&source) {
             Some(Meaning::Named { alias, .. }) => Some(alias),
-            Some(Meaning::Row(table)) => (member == "*").then_some(&table.name),
+            Some(Meaning::Row(table)) => (member == "*" || self.depth > 0).then_some(&table.name),
             _ => return Err(dangling("source")),
         };
         let prefix = owner.map(|owner| format!("{}.", text::quote_identifier(owner)));

@@ -54,6 +54,8 @@ pub struct Deparser<'a> {
     ctes: FxHashMap<SourceId, &'a Cte>,
     /// The aliases of the enclosing queries, which an inner one must not hide.
     aliases: Vec<String>,
+    /// How many queries enclose what is being printed.
+    depth: usize,
     indent: usize,
     out: String,
 }
@@ -68,6 +70,7 @@ impl<'a> Deparser<'a> {
             sources: FxHashMap::default(),
             ctes: FxHashMap::default(),
             aliases: Vec::new(),
+            depth: 0,
             indent: 0,
             out: String::new(),
         }
@@ -76,6 +79,7 @@ impl<'a> Deparser<'a> {
     /// Prints expressions that are stored with this table. Without a table, the only column is a domain's `VALUE`.
     pub fn over(mut self, table: &'a Relation) -> Self {
         self.sources.insert(SourceId::ROW, Meaning::Row(table));
+        self.aliases.push(table.name.clone());
         self
     }
 

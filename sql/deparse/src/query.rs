@@ -30,7 +30,9 @@ impl<'a> Deparser<'a> {
     pub(super) fn level(&mut self, print: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         quorate_fiber::check_stack()?;
         let (indent, aliases) = (self.indent, self.aliases.len());
+        self.depth += 1;
         print(self)?;
+        self.depth -= 1;
         self.indent = indent;
         self.aliases.truncate(aliases);
         Ok(())

@@ -213,6 +213,7 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
         Step::Recursive(recursive) => cte::recursive(recursive, inputs, run),
         Step::Filter(conditions) => Ok(stream::filter(conditions, start(&inputs[0], run)?)),
         Step::Gate(conditions) if run.all_hold(conditions)? => start(&inputs[0], run),
+        Step::Barrier { .. } => Err(quorate_values::Error::internal("a barrier was left in a plan")),
         Step::Gate(_) => Ok(stream::values(&[], &[])),
         Step::Project(columns) => Ok(stream::project(columns, start(&inputs[0], run)?)),
         Step::Expand(step) => Ok(expand::start(step, start(&inputs[0], run)?)),

@@ -92,7 +92,7 @@ fn is_total(builtin: &Builtin, operands: &[Scalar]) -> bool {
     }
 }
 
-fn widens(cast: &Cast) -> bool {
+pub(super) fn widens(cast: &Cast) -> bool {
     matches!(
         (cast.name.from.unmodified(), cast.name.to),
         (_, Type::TEXT | Type::VARCHAR)

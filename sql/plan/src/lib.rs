@@ -5,6 +5,7 @@
 //! slots each step must decode or carry, and what can run beside the data. Estimates never decide a
 //! result, only its cost.
 
+mod barrier;
 mod callable;
 mod collation;
 mod compile;

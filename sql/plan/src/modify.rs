@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quorate_catalog::tree::{self, Modify};
+use quorate_catalog::tree::{self, Modify, PolicyCheck};
 use quorate_catalog::{Oid, Operation, Relation, has_instead_trigger};
 use quorate_context::SharedParts;
 use quorate_txn::{RowMode, TableMode};
@@ -28,6 +28,7 @@ pub struct ModifyPlan {
     pub view_row: Vec<Scalar>,
     pub action: Action,
     pub view_checks: Vec<(String, Scalar)>,
+    pub policy_checks: Vec<PolicyCheck<Scalar>>,
     pub returning: Option<Vec<Scalar>>,
 }
 
@@ -150,6 +151,10 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     let view_checks =
         modify.view_checks.iter().map(|check| Ok((check.view.clone(), planner.scalar(&check.condition)?)));
     let view_checks = view_checks.collect::<Result<_>>()?;
+    let policy_checks = modify.policy_checks.iter().map(|PolicyCheck { row, policy, condition }| {
+        Ok(PolicyCheck { row: *row, policy: policy.clone(), condition: planner.scalar(condition)? })
+    });
+    let policy_checks = policy_checks.collect::<Result<_>>()?;
     let returning =
         modify.returning.as_ref().map(|returning| planner.scalars(&returning.outputs)).transpose()?;
     let table_slot = planner.table_slot(modify.target.id);
@@ -166,6 +171,7 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
         identity: planner.identity(modify.target.id),
         action,
         view_checks,
+        policy_checks,
         returning,
     })
 }

@@ -55,6 +55,11 @@ pub enum Step {
     /// Conditions that read nothing of the input, and so are tested once, before it starts.
     Gate(Vec<Scalar>),
     Sample(Box<Sample>),
+    /// Lets only [leakproof](super::barrier) conditions into its input. Only a translated tree has one.
+    Barrier {
+        /// If not empty, what a [recheck](super::Recheck) tests in place of the input's conditions and joins.
+        recheck: Vec<Scalar>,
+    },
     Project(Vec<(Slot, Scalar)>),
     Expand(Expand),
     Join(Box<Join>),
@@ -424,6 +429,7 @@ impl Step {
             Step::Filter(_)
             | Step::Gate(_)
             | Step::Sample(_)
+            | Step::Barrier { .. }
             | Step::Join(_)
             | Step::Sort(_)
             | Step::Limit(_)
@@ -487,6 +493,7 @@ impl Step {
             Step::Append { pruning: Some(pruning), .. } => pruning.for_each_scalar(visit),
             Step::Lock(lock) => lock.recheck.scalars().for_each(visit),
             Step::Append { pruning: None, .. }
+            | Step::Barrier { .. }
             | Step::Cte { .. }
             | Step::WorkTable { .. }
             | Step::SetOperation { .. }

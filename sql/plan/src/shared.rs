@@ -36,14 +36,19 @@ impl Shared {
     }
 }
 
-/// Whether the statement has an `ON CONFLICT` whose target its encoding leaves out.
-fn has_open_target(statement: &Statement) -> bool {
+/// Whether the statement has parts that its encoding leaves out: barriers, policies or an open `ON CONFLICT` target.
+fn has_unencoded_parts(statement: &Statement) -> bool {
     let mut found = false;
     Node::from(statement).walk(&mut |node| {
-        if let Node::Modify(modify) = node
-            && let Action::Insert(Insert { on_conflict: Some(clause), .. }) = &modify.action
-        {
-            found |= clause.open_target.is_some();
+        found |= match node {
+            Node::Source(source) => !source.barriers.is_empty(),
+            Node::Modify(modify) => {
+                !modify.target.barriers.is_empty()
+                    || !modify.policy_checks.is_empty()
+                    || matches!(&modify.action, Action::Insert(Insert { on_conflict: Some(clause), .. })
+                        if clause.open_target.is_some())
+            }
+            Node::Expr(_) | Node::Query(_) => false,
         }
     });
     found
@@ -53,7 +58,7 @@ fn has_open_target(statement: &Statement) -> bool {
 pub fn shared_plan(statement: &Statement, cx: &Context, evaluator: super::Evaluator) -> Result<Arc<Plan>> {
     let mut buffer = [0; MAX_KEY_BYTES];
     let key = postcard::to_slice(statement, &mut buffer).ok();
-    let key = key.filter(|_| cx.past().is_none() && !has_open_target(statement));
+    let key = key.filter(|_| cx.past().is_none() && !has_unencoded_parts(statement));
     let Some(key) = key.as_deref() else { return super::plan(statement, cx, evaluator).map(Arc::new) };
     if let Some(plan) = PLANS.with_borrow(|plans| plans.get(key)?.plan_for(cx.view())) {
         return Ok(plan);

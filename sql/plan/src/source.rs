@@ -85,7 +85,12 @@ impl Lock {
 impl Recheck {
     /// Adds what a translated `FROM` and `WHERE` do with the `changed` slots, and adds to those what it computes.
     fn gather(&mut self, node: &PlanNode, changed: &mut SlotSet) {
-        if matches!(node.step, Step::Filter(_) | Step::Project(_) | Step::Join(_)) {
+        if let Step::Barrier { recheck } = &node.step
+            && !recheck.is_empty()
+        {
+            return self.require(recheck, changed);
+        }
+        if matches!(node.step, Step::Filter(_) | Step::Project(_) | Step::Join(_) | Step::Barrier { .. }) {
             self.gather(&node.inputs[0], changed);
         }
         match &node.step {
@@ -174,6 +179,7 @@ impl Planner<'_> {
         let rows = TargetRows::of(&scans, system)?;
         let stored = system.row.ok_or_else(|| Error::internal("a scan yields no stored rows"))?;
         let own = scans.filled();
+        let scans = self.behind_barriers(scans, &target.barriers, true)?;
         let mut recheck = Recheck::default();
         let node = match &modify.action {
             Action::Update { from: others, filter, .. } | Action::Delete { using: others, filter } => {
@@ -188,6 +194,7 @@ impl Planner<'_> {
             Action::Merge(merge) => {
                 let source = self.item(&merge.source, false)?;
                 let conditions = self.conditions(Some(&merge.condition))?;
+                recheck.gather(&scans, &mut own.clone());
                 recheck.require(&conditions, &own);
                 let inserts = merge.clauses.iter().any(|clause| !clause.matched);
                 source.join(if inserts { JoinKind::Left } else { JoinKind::Inner }, scans, conditions)

@@ -35,6 +35,8 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::extended_statistics::RELATIONS,
     pg_catalog::extensions::RELATIONS,
     pg_catalog::operators::RELATIONS,
+    pg_catalog::policies::RELATIONS,
+    pg_catalog::policies::VIEWS,
     pg_catalog::ranges::RELATIONS,
     pg_catalog::routines::RELATIONS,
     pg_catalog::shared::RELATIONS,

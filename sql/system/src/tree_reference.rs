@@ -21,6 +21,8 @@ pub enum TreeReference {
     PartitionKeys(Oid),
     PartitionBound(Oid),
     StatisticsExpressions(Oid),
+    PolicyUsing(Oid),
+    PolicyCheck(Oid),
     /// The body of a view or a function, which is not an expression.
     Body(Oid),
 }
@@ -45,6 +47,8 @@ impl TreeReference {
         | PartitionKeys(id)
         | PartitionBound(id)
         | StatisticsExpressions(id)
+        | PolicyUsing(id)
+        | PolicyCheck(id)
         | Body(id)) = reference;
         super::local_container(cx, id).map(|_| reference)
     }
@@ -101,6 +105,14 @@ impl TreeReference {
                 let object = catalog.statistics(id)?;
                 quorate_deparse::statistics::expressions(names, object, catalog.relation(object.table)?)
                     .map(|texts| texts.join(", "))
+            }
+            Self::PolicyUsing(id) => {
+                let (table, policy) = catalog.policy(id)?;
+                deparser.over(table).expression(policy.using.as_ref()?)
+            }
+            Self::PolicyCheck(id) => {
+                let (table, policy) = catalog.policy(id)?;
+                deparser.over(table).expression(policy.check.as_ref()?)
             }
             Self::Body(_) => return None,
         })

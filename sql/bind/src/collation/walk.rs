@@ -194,7 +194,7 @@ impl<'a> Walk<'a> {
             }
         };
         self.define(source.id, weakened(columns));
-        Ok(())
+        self.exprs(&mut source.barriers).map(drop)
     }
 
     fn key(&mut self, key: &mut Expr, usage: Usage) -> Result<Derived> {

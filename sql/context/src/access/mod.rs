@@ -6,7 +6,7 @@
 mod past;
 mod secrecy;
 
-use quorate_catalog::{Authority, Object, Oid, Privileges, RelationKind};
+use quorate_catalog::{Authority, Object, Oid, Privileges, Relation, RelationKind};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, error};
 
@@ -114,6 +114,28 @@ pub fn check_lock(cx: &Context, role: Oid, table: Oid, mode: TableMode) -> Resul
         }
         _ => Ok(()),
     }
+}
+
+/// Whether the current user reaches the table's rows only through its policies.
+pub fn row_security_applies(cx: &Context, table: &Relation) -> bool {
+    cx.catalog().row_security_applies(table, cx.user(), cx.database())
+}
+
+/// For a table whose policies apply: fails if the session would rather have an error than a part of its rows.
+pub fn check_row_security_is_on(cx: &Context, table: &Relation) -> Result<()> {
+    if cx.settings().flag("row_security") {
+        return Ok(());
+    }
+    let error = error!(
+        INSUFFICIENT_PRIVILEGE,
+        "query would be affected by row-level security policy for table \"{}\"", table.name
+    );
+    Err(match authority(cx).acts_as(table.owner) && table.row_security.forced {
+        true => {
+            error.with_hint("ALTER TABLE ... NO FORCE ROW LEVEL SECURITY frees the owner from the policies.")
+        }
+        false => error,
+    })
 }
 
 pub fn denied(object: &Object) -> Error {

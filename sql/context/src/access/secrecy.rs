@@ -10,6 +10,9 @@ pub fn may_show(cx: &Context, table: &Relation, column: Option<&Column>) -> bool
     let (user, catalog) = (cx.catalog().authority(cx.settings().audience(), cx.database()), cx.catalog());
     let mut lineage =
         std::iter::successors(Some(table), |table| catalog.relation(table.partition_of()?).map(|it| &**it));
+    if lineage.clone().any(|table| catalog.row_security_applies(table, user.role(), cx.database())) {
+        return false;
+    }
     user.acts_as(table.owner)
         || lineage.any(|table| {
             let own = column.and_then(|column| table.column_named(&column.name));

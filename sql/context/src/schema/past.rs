@@ -1,6 +1,6 @@
 //! The catalog as it was, with the privileges that hold now.
 //!
-//! Roles, owners and grants are always taken from the present, and for a dropped object from its last moment,
+//! Roles, owners, grants and policies are always taken from the present, and for a dropped object from its last moment,
 //! so going back in time never gives back what was revoked.
 
 use std::collections::BTreeSet;
@@ -111,6 +111,7 @@ fn protected_like(mut object: Object, latest: &Object) -> Object {
     set_owner(&mut object, owner);
     object.set_acl(acl.clone());
     if let (Object::Relation(then), Object::Relation(now)) = (&mut object, latest) {
+        Arc::make_mut(then).row_security.clone_from(&now.row_security);
         for (position, column) in Arc::make_mut(then).columns.iter_mut().enumerate() {
             let same = now.columns.get(position).filter(|column| !column.dropped);
             column.acl = same.and_then(|column| column.acl.clone());

@@ -53,6 +53,7 @@ pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Resu
             match object {
                 _ if object.owner() != Some(role) => {
                     super::grants::revoke_all(&mut object, role);
+                    doomed.extend(crate::policy::forget_role(draft, &mut object, role));
                     draft.put(object)?;
                 }
                 Object::Database(_) => {}

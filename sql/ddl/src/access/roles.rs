@@ -316,7 +316,12 @@ fn check_unused(draft: &Draft, role: &Role) -> Result<()> {
     }
     let users = draft.catalog().referrers(role.id).filter(|object| !matches!(object, Object::Role(_)));
     let describe = |object: &Object| {
-        let tie = if object.owner() == Some(role.id) { "owner of" } else { "privileges for" };
+        let policies = draft.catalog().relation(object.id()).map(|table| &table.row_security.policies);
+        let tie = match policies.into_iter().flatten().find(|policy| policy.roles.contains(&role.id)) {
+            _ if object.owner() == Some(role.id) => "owner of".to_owned(),
+            Some(policy) => format!("target of policy {} on", policy.name),
+            None => "privileges for".to_owned(),
+        };
         match draft.catalog().database_of(object).and_then(|id| draft.catalog().database(id)) {
             Some(other) if other.id != draft.cx().database() => {
                 format!("an object in database {}", other.name)

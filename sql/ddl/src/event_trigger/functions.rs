@@ -63,7 +63,10 @@ fn commands(cx: &Context, _: &Call) -> Result<Value> {
             object.map(|it| it.address.column).cell(),
             tag.cell(),
             kind.cell(),
-            object.filter(|it| it.class != class::TRIGGER).and_then(|it| it.schema.as_ref()).cell(),
+            object
+                .filter(|it| ![class::TRIGGER, class::POLICY].contains(&it.class))
+                .and_then(|it| it.schema.as_ref())
+                .cell(),
             object.map(|it| &it.identity).cell(),
             false.cell(),
         ]

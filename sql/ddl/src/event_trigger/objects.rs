@@ -185,6 +185,9 @@ fn of_relation(relation: &Relation, mut whole: Identified) -> Vec<Identified> {
     found.extend(relation.triggers.iter().map(|each| {
         whole.part(Dependent::Trigger(each.id), class::TRIGGER, "trigger", &each.name, &each.comment)
     }));
+    found.extend(relation.row_security.policies.iter().map(|each| {
+        whole.part(Dependent::Policy(each.id), class::POLICY, "policy", &each.name, &each.comment)
+    }));
     found
 }
 

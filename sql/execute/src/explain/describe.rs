@@ -220,7 +220,9 @@ impl<'a> Describer<'a> {
                 )
             }
             Step::Lock(_) => ("LockRows", String::new(), vec![]),
-            Step::Filter(_) | Step::Gate(_) | Step::Project(_) => ("Result", String::new(), vec![]),
+            Step::Filter(_) | Step::Gate(_) | Step::Barrier { .. } | Step::Project(_) => {
+                ("Result", String::new(), vec![])
+            }
         };
         Entry { kind: kind.to_owned(), object, details, ..Entry::default() }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use quorate_catalog::tree::CheckedRow;
 use quorate_context::{Context, layout};
 use quorate_plan::{ConflictUpdate, Insert, OnConflict};
 use quorate_values::{Result, Value, error};
@@ -11,7 +12,7 @@ use super::conflict::{Conflict, Wanted};
 use super::plan::{Write, evaluate_row, fill_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
-use super::{reentry, triggers};
+use super::{policy, reentry, triggers};
 use crate::{Operator, Run, SourceRows};
 
 /// A complete row, in its table's layout, that may yet meet a conflict.
@@ -56,7 +57,7 @@ impl<'p> Insertion<'p> {
     }
 
     fn advance(&mut self, run: &mut Run) -> Result<bool> {
-        let (cx, target) = (run.context(), self.plan.target);
+        let (cx, plan, target) = (run.context(), self.plan, self.plan.target);
         loop {
             super::identity::show_upsert(&self.plan.identity, run, false)?;
             let written = if let Some(on_conflict) = &self.insert.on_conflict {
@@ -68,7 +69,10 @@ impl<'p> Insertion<'p> {
                 self.upsert(run, on_conflict, proposal)?
             } else {
                 let Some(row) = self.next_values(run)? else { break };
-                triggers::insert(target, cx, &mut self.writes, row)?
+                let admit = &mut |leaf: &Leaf, row: &[Value]| {
+                    policy::check_new(plan, run, CheckedRow::Inserted, leaf, row)
+                };
+                triggers::insert(target, cx, &mut self.writes, row, admit)?
             };
             target.pace(cx, &mut self.writes)?;
             if let Some(written) = written
@@ -82,14 +86,19 @@ impl<'p> Insertion<'p> {
 
     /// Reads the next batch of rows.
     fn propose(&mut self, run: &mut Run) -> Result<()> {
-        let (cx, target) = (run.context(), self.plan.target);
+        let (cx, plan, target) = (run.context(), self.plan, self.plan.target);
         let mut bytes = 0;
         while self.proposals.len() < self.plan.target.batch_rows()
             && bytes < BATCH_BYTES
             && let Some(row) = self.next_values(run)?
         {
             bytes += row.iter().map(Value::memory_size).sum::<usize>();
-            let Some((leaf, row)) = triggers::place(target, cx, &mut self.writes, row)? else { continue };
+            let admit = &mut |leaf: &Leaf, row: &[Value]| {
+                policy::check_new(plan, run, CheckedRow::Inserted, leaf, row)
+            };
+            let Some((leaf, row)) = triggers::place(target, cx, &mut self.writes, row, admit)? else {
+                continue;
+            };
             let wanted = self.plan.arbiters.wanted(cx, &leaf.table, &row)?;
             self.proposals.push_back(Proposal { leaf, row, wanted });
         }
@@ -148,16 +157,20 @@ impl<'p> Insertion<'p> {
         {
             return Ok(None);
         }
+        policy::check(self.plan, run, CheckedRow::ToUpdate)?;
         let row = super::plan::assign(&update.assignments, run, &self.plan.slots)?;
+        let plan = self.plan;
+        let admit =
+            &mut |leaf: &Leaf, row: &[Value]| policy::check_new(plan, run, CheckedRow::Updated, leaf, row);
         let (target, old) = (self.plan.target, Version { table, key: &conflict.key, row: &existing });
         let written = if let Some(triggers) = &target.triggers {
-            triggers::update((target, triggers), cx, &mut self.writes, (leaf, old), row, forbid_move)?
+            triggers::update((target, triggers), cx, &mut self.writes, (leaf, old), row, forbid_move, admit)?
         } else if !reentry::confirm(target.reentry, cx, table.space, &conflict.key, &conflict.row)? {
             None
         } else if !target.keeps(cx, table, &row)? {
             forbid_move().map(|()| None)?
         } else {
-            Some(leaf.update(cx, &mut self.writes.batch, old, row)?)
+            Some(leaf.update(cx, &mut self.writes.batch, old, row, admit)?)
         };
         super::identity::show_upsert(&self.plan.identity, run, true)?;
         if written.is_some() && self.plan.has_siblings {

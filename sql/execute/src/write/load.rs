@@ -7,6 +7,7 @@ use quorate_plan::Reentry;
 use quorate_values::{Result, Value};
 
 use super::fresh::FreshRows;
+use super::policy::admit_any;
 use super::target::{Target, Writes};
 use super::triggers::{self, Queue, Writing};
 use crate::RowExpressions;
@@ -75,11 +76,13 @@ impl RowWriter {
             return Ok(());
         }
         let Some((fresh, encoded)) = &mut self.bare else {
-            self.rows += u64::from(triggers::insert(&self.target, cx, &mut self.writes, row)?.is_some());
+            self.rows += u64::from(
+                triggers::insert(&self.target, cx, &mut self.writes, row, &mut admit_any)?.is_some(),
+            );
             return Ok(());
         };
         self.rows += 1;
-        let (leaf, row) = self.target.place(cx, &mut self.writes, row)?;
+        let (leaf, row) = self.target.place(cx, &mut self.writes, row, &mut admit_any)?;
         encoded.clear();
         let stamp = layout::stamp(cx)?;
         crate::spill::within_memory(|| layout::write_row(stamp, &row, encoded))?;

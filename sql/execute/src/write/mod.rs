@@ -25,6 +25,7 @@ mod modify;
 mod partition;
 mod pieces;
 mod plan;
+mod policy;
 mod postponed;
 mod rebuild;
 mod reentry;

@@ -9,11 +9,12 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use quorate_catalog::Oid;
+use quorate_catalog::tree::CheckedRow;
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
 use quorate_plan::{Change, Command, Effect};
 use quorate_txn::{Fate, LockRequest, Locked, Purpose};
-use quorate_values::{Result, error};
+use quorate_values::{Result, Value, error};
 use rustc_hash::FxHashSet;
 
 use super::batch::BATCH_BYTES;
@@ -21,7 +22,7 @@ use super::follow::{followed_key, moved_out_of_reach};
 use super::plan::{Write, evaluate_row, read_slots};
 use super::table::Version;
 use super::target::{Leaf, Writes, Written};
-use super::{reentry, triggers};
+use super::{policy, reentry, triggers};
 use crate::{Operator, Point, Run, SourceRow, SourceRows};
 
 /// A row of the source, with what its snapshot version calls for.
@@ -213,7 +214,10 @@ impl<'p> Modification<'p> {
     fn apply_unmatched(&mut self, run: &mut Run, effect: &Effect) -> Result<Option<Written>> {
         let Effect::Insert(values) = effect else { return Ok(None) };
         let row = evaluate_row(run, values)?;
-        triggers::insert(self.plan.target, run.context(), &mut self.writes, row)
+        let (cx, plan) = (run.context(), self.plan);
+        let admit =
+            &mut |leaf: &Leaf, row: &[Value]| policy::check_new(plan, run, CheckedRow::Inserted, leaf, row);
+        triggers::insert(plan.target, cx, &mut self.writes, row, admit)
     }
 
     /// Changes a locked row, whose newest version is `stored` and is also in the slots.
@@ -233,23 +237,34 @@ impl<'p> Modification<'p> {
         };
         let old = Version { table, key, row: &row };
         let new = match effect {
-            Effect::Update(assignments) => Some(super::plan::assign(assignments, run, slots)?),
-            Effect::Delete => None,
+            Effect::Update(assignments) => {
+                policy::check(self.plan, run, CheckedRow::ToUpdate)?;
+                Some(super::plan::assign(assignments, run, slots)?)
+            }
+            Effect::Delete => policy::check(self.plan, run, CheckedRow::ToDelete).map(|()| None)?,
             Effect::Insert(_) | Effect::Nothing => return Ok(None),
         };
-        let target = self.plan.target;
+        let (plan, target) = (self.plan, self.plan.target);
+        let admit =
+            &mut |leaf: &Leaf, row: &[Value]| policy::check_new(plan, run, CheckedRow::Updated, leaf, row);
         if new.is_none() && self.change.command == Command::Merge {
             self.writes.batch.strengthen_lock(table.space, key);
         }
         let written = match (&target.triggers, new) {
-            (Some(triggers), Some(new)) => {
-                triggers::update((target, triggers), cx, &mut self.writes, (leaf, old), new, || Ok(()))?
-            }
+            (Some(triggers), Some(new)) => triggers::update(
+                (target, triggers),
+                cx,
+                &mut self.writes,
+                (leaf, old),
+                new,
+                || Ok(()),
+                admit,
+            )?,
             (Some(triggers), None) => {
                 triggers::delete((target, triggers), cx, &mut self.writes, (leaf, old))?
             }
             (None, _) if !reentry::confirm(target.reentry, cx, table.space, key, stored)? => None,
-            (None, Some(new)) => Some(target.update(cx, &mut self.writes, old, new)?),
+            (None, Some(new)) => Some(target.update(cx, &mut self.writes, old, new, admit)?),
             (None, None) => {
                 table.delete(cx, &mut self.writes.batch, old)?;
                 Some(Written {

@@ -83,9 +83,8 @@ impl Table {
         Ok(())
     }
 
-    /// Computes the generated columns of a new row, then tests its NOT NULL and check constraints.
-    pub fn complete(&self, cx: &Context, row: &mut [Value]) -> Result<()> {
-        self.generate(cx, row)?;
+    /// Tests a row's NOT NULL and check constraints.
+    pub fn check(&self, cx: &Context, row: &[Value]) -> Result<()> {
         if let Some(&position) = self.not_null_columns.iter().find(|&&position| row[position].is_null()) {
             return Err(violation::null_value(cx, &self.relation, position, row));
         }
@@ -121,7 +120,7 @@ impl Table {
         Ok(key)
     }
 
-    /// Stores a row that is [complete](Self::complete), and returns its key.
+    /// Stores a row that is [complete](super::target::Leaf::complete), and returns its key.
     pub fn insert(&self, cx: &Context, batch: &mut Batch, row: &[Value]) -> Result<Key> {
         let key = self.new_key(cx, row)?;
         let new = Version { table: self, key: &key, row };

@@ -15,6 +15,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::batch::{BATCH_ROWS, Batch, Duplicate, spill_if_needed};
 use super::partition::{ColumnMap, PartitionConstraint, Router};
+use super::policy::Admit;
 use super::postponed::Postponed;
 use super::table::{Table, Version};
 use super::triggers::{Queue, Triggers, Writing};
@@ -150,22 +151,34 @@ impl Target {
     }
 
     /// Finds where a new row belongs, and completes it in that table's layout.
-    pub fn place(&self, cx: &Context, writes: &mut Writes, row: Vec<Value>) -> Result<(&Leaf, Vec<Value>)> {
+    pub fn place(
+        &self,
+        cx: &Context,
+        writes: &mut Writes,
+        row: Vec<Value>,
+        admit: Admit,
+    ) -> Result<(&Leaf, Vec<Value>)> {
         let is_routed = !self.routers.is_empty();
         if is_routed {
             self.check_bound(cx, &row)?;
         }
         let leaf = self.route(cx, writes, &row)?;
         let mut row = leaf.columns.forward(row, None);
-        leaf.table.complete(cx, &mut row)?;
+        leaf.complete(cx, &mut row, admit)?;
         if !is_routed {
             self.check_bound(cx, &row)?;
         }
         Ok((leaf, row))
     }
 
-    pub fn insert(&self, cx: &Context, writes: &mut Writes, row: Vec<Value>) -> Result<Written> {
-        let (leaf, row) = self.place(cx, writes, row)?;
+    pub fn insert(
+        &self,
+        cx: &Context,
+        writes: &mut Writes,
+        row: Vec<Value>,
+        admit: Admit,
+    ) -> Result<Written> {
+        let (leaf, row) = self.place(cx, writes, row, admit)?;
         leaf.insert(cx, &mut writes.batch, row)
     }
 
@@ -185,6 +198,7 @@ impl Target {
         writes: &mut Writes,
         old: Version,
         row: Vec<Value>,
+        admit: Admit,
     ) -> Result<Written> {
         self.check_bound(cx, &row)?;
         let is_routed = !self.routers.is_empty();
@@ -193,7 +207,7 @@ impl Target {
         } else {
             self.leaf(cx, writes, old.table.relation.id)?
         };
-        leaf.update(cx, &mut writes.batch, old, row)
+        leaf.update(cx, &mut writes.batch, old, row, admit)
     }
 
     /// Hands the gathered writes to the transaction.
@@ -231,7 +245,7 @@ impl Target {
     /// The error that writing row by row would have met first: `error`, or a duplicate key before it.
     pub fn first_error(&self, cx: &Context, writes: &mut Writes, error: Error) -> Error {
         let is_about_data =
-            ["21", "22", "23", "44"].iter().any(|class| error.code.as_str().starts_with(class));
+            ["21", "22", "23", "42501", "44"].iter().any(|class| error.code.as_str().starts_with(class));
         if is_about_data || error.is_raised { self.flush(cx, writes).err().unwrap_or(error) } else { error }
     }
 }
@@ -241,15 +255,29 @@ impl Leaf {
         Written { table: self.table.relation.id, row: self.columns.backward(row), new_key, is_deleted: false }
     }
 
+    /// Computes the generated columns of a new row, then tests the policies and the constraints.
+    pub fn complete(&self, cx: &Context, row: &mut [Value], admit: Admit) -> Result<()> {
+        self.table.generate(cx, row)?;
+        admit(self, row)?;
+        self.table.check(cx, row)
+    }
+
     /// Stores a row that was [placed](Target::place) here.
     pub fn insert(&self, cx: &Context, batch: &mut Batch, row: Vec<Value>) -> Result<Written> {
         self.table.insert(cx, batch, &row).map(|key| self.written(row, Some(key)))
     }
 
     /// Replaces a locked row by one that belongs here, given in the root's layout.
-    pub fn update(&self, cx: &Context, batch: &mut Batch, old: Version, row: Vec<Value>) -> Result<Written> {
+    pub fn update(
+        &self,
+        cx: &Context,
+        batch: &mut Batch,
+        old: Version,
+        row: Vec<Value>,
+        admit: Admit,
+    ) -> Result<Written> {
         let mut row = self.columns.forward(row, (old.table.space == self.table.space).then_some(old.row));
-        self.table.complete(cx, &mut row)?;
+        self.complete(cx, &mut row, admit)?;
         self.table.update(cx, batch, old, &row).map(|key| self.written(row, key))
     }
 }

@@ -150,6 +150,7 @@ impl Planner<'_> {
             Step::Scan(scan) => return self.best_scans(*scan, conditions, goal),
             Step::Join(_) => return self.best_join(PlanNode::new(step, inputs), conditions, goal),
             Step::Append { slots, pruning } => return self.append(slots, pruning, inputs, conditions, goal),
+            Step::Barrier { .. } => return self.optimize_barrier(inputs.remove(0), conditions, goal),
             Step::Computed(computed) => path::computed_scan(computed, &mut conditions),
             Step::Recursive(_) => {
                 let terms = inputs.into_iter().map(|term| self.optimize(term, Vec::new(), Goal::ALL));
@@ -317,7 +318,10 @@ impl Planner<'_> {
 
     /// If an aggregate only asks for `min` and `max` and indexes have them, the first row from each index.
     fn extremes(&mut self, aggregate: &Aggregate, input: &PlanNode) -> Result<Option<PlanNode>> {
-        let table = if let Step::Filter(_) = input.step { &input.inputs[0] } else { input };
+        let mut table = input;
+        while let Step::Filter(_) | Step::Barrier { .. } = table.step {
+            table = &table.inputs[0];
+        }
         let is_table = matches!(table.step, Step::Scan(_));
         if !aggregate.keys.is_empty() || aggregate.calls.is_empty() || !is_table || input.is_volatile() {
             return Ok(None);

@@ -56,6 +56,8 @@ impl Planner<'_> {
                 self.functions(calls, slots, *ordinality)?
             }
         };
+        let is_locked = matches!(source.kind, SourceKind::Relation { lock: Some(_), .. });
+        let node = self.behind_barriers(node, &source.barriers, is_locked)?;
         if !nullable || !self.survey.whole_rows.contains(&source.id) {
             return Ok(node);
         }

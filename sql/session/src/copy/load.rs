@@ -52,6 +52,11 @@ pub(super) fn run(
         quorate_catalog::Privileges::INSERT,
         positions.iter().copied(),
     )?;
+    if quorate_context::access::row_security_applies(cx, table) {
+        quorate_context::access::check_row_security_is_on(cx, table)?;
+        return Err(error!(FEATURE_NOT_SUPPORTED, "COPY FROM not supported with row-level security")
+            .with_hint("Use INSERT statements instead."));
+    }
     let writer = RowWriter::new(cx, table.id, &positions)?.with_filter(filter);
     let load = |source: Source| {
         if let Format::Columnar(container) = options.format {

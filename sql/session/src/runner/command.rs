@@ -358,12 +358,12 @@ fn lock_table(cx: &Context, table: &LockedTable, mode: TableMode, nowait: bool) 
     let mut targets = vec![(named.id, table.only)];
     match (named.kind, &named.view) {
         (RelationKind::View, Some(view)) => {
-            let bound = binder.expand(quorate_catalog::tree::Statement::Query(view.query.clone().into()))?;
+            let relations = binder.relations_in(&view.query)?;
             let reader = if view.security_invoker { cx.user() } else { named.owner };
-            for used in &bound.relations {
+            for used in &relations {
                 quorate_context::access::check_lock(cx, used.owner.unwrap_or(reader), used.relation, mode)?;
             }
-            targets.extend(bound.relations.iter().map(|used| (used.relation, used.only)));
+            targets.extend(relations.iter().map(|used| (used.relation, used.only)));
         }
         (RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed, _) => {}
         _ => bail!(WRONG_OBJECT_TYPE, "cannot lock relation \"{}\"", named.name),

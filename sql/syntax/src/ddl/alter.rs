@@ -143,8 +143,10 @@ fn drop_column(p: &mut Parser) -> Result<TableAction> {
 fn property_action(p: &mut Parser) -> Result<TableAction> {
     let fixed = [
         ("set without oids", TableAction::SetWithoutOids),
-        ("disable row level security", TableAction::DisableRowSecurity),
-        ("no force row level security", TableAction::NoForceRowSecurity),
+        ("enable row level security", TableAction::EnableRowSecurity(true)),
+        ("disable row level security", TableAction::EnableRowSecurity(false)),
+        ("force row level security", TableAction::ForceRowSecurity(true)),
+        ("no force row level security", TableAction::ForceRowSecurity(false)),
     ];
     Ok(if p.eat("owner to") {
         TableAction::Owner(role_name(p)?)
@@ -168,8 +170,6 @@ fn property_action(p: &mut Parser) -> Result<TableAction> {
         TableAction::SetOptions(options(p)?)
     } else if p.eat("reset") {
         TableAction::ResetOptions(options(p)?)
-    } else if p.at("enable row") || p.at("force row") {
-        return Err(p.unsupported("row-level security"));
     } else if p.at("enable") || p.at("disable") {
         return Err(p.unsupported("enabling or disabling rules"));
     } else if p.eat("of") {

@@ -13,6 +13,7 @@ pub enum Ddl {
     /// A statement about roles or privileges.
     Access(crate::access::AccessCommand),
     Trigger(super::TriggerCommand),
+    Policy(super::PolicyStatement),
     EventTrigger(super::EventTriggerCommand),
     CreateTable(CreateTable),
     CreateTableAs(CreateTableAs),
@@ -557,8 +558,8 @@ pub enum TableAction {
     AttachIndex(Name),
     SetAccessMethod(String),
     SetWithoutOids,
-    DisableRowSecurity,
-    NoForceRowSecurity,
+    EnableRowSecurity(bool),
+    ForceRowSecurity(bool),
     SetFiring(super::TriggerSet, Firing),
 }
 

@@ -9,6 +9,7 @@ mod definition;
 mod extension;
 mod function;
 mod maintenance;
+mod policy;
 mod table;
 mod trigger;
 
@@ -19,6 +20,7 @@ pub use definition::{
     Attribute, AttributeValue, CreateAggregate, CreateCast, CreateStatistics, Definition, WrittenCastMethod,
 };
 pub use extension::{CreateExtension, ExtensionChange};
+pub use policy::{PolicyAction, PolicyClauses, PolicyStatement};
 pub(crate) use table::column_rest;
 pub use trigger::{
     CreateTrigger, EventTriggerChange, EventTriggerCommand, Transition, TriggerCommand, TriggerName,
@@ -53,7 +55,7 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
 /// The kinds of object that Quorate lacks, and of which PostgreSQL has none built in either.
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
-    "foreign data wrapper", "foreign table", "policy",
+    "foreign data wrapper", "foreign table",
     "publication", "rule", "server", "subscription",
 ];
 
@@ -82,6 +84,8 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
     p.rewind(start);
     let statement = if let Some(statement) = trigger::parse(p)? {
         Some(statement)
+    } else if let Some(statement) = policy::parse(p)? {
+        Some(Ddl::Policy(statement))
     } else if p.eat("create") {
         create::create(p)?
     } else if p.eat("alter") {
@@ -149,7 +153,7 @@ fn drop_objects(p: &mut Parser) -> Result<Option<Ddl>> {
 fn drop_absent(p: &mut Parser, kind: &'static str) -> Result<Ddl> {
     let if_exists = p.eat("if exists");
     let names = match kind {
-        "policy" | "rule" => {
+        "rule" => {
             let position = p.position();
             let name = Name::plain(p.identifier()?, position);
             p.expect("on")?;

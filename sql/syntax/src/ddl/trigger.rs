@@ -115,7 +115,7 @@ fn trigger_name(p: &mut Parser) -> Result<TriggerName> {
     Ok(TriggerName { name, table: p.name()? })
 }
 
-fn comment(p: &mut Parser) -> Result<Option<String>> {
+pub(super) fn comment(p: &mut Parser) -> Result<Option<String>> {
     p.expect("is")?;
     Ok(if p.eat("null") { None } else { Some(p.string()?).filter(|text| !text.is_empty()) })
 }

@@ -45,6 +45,10 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
             let (table, trigger) = catalog.trigger(id)?;
             format!("trigger {} on {}", trigger.name, relation(cx, table.id, 0)?)
         }
+        class::POLICY => {
+            let (table, policy) = catalog.policy(id)?;
+            format!("policy {} on {}", policy.name, relation(cx, table.id, 0)?)
+        }
         class::EVENT_TRIGGER => format!("event trigger {}", catalog.event_trigger(id)?.name),
         class::CONSTRAINT => match local_container(cx, id)? {
             Object::Relation(table) => {

@@ -40,7 +40,14 @@ pub(super) fn declare(functions: &mut Functions) {
     functions.host("acldefault(char, oid) -> aclitem[]", default_grants).stable();
     let columns = "grantor oid, grantee oid, privilege_type text, is_grantable bool";
     functions.host(&format!("aclexplode(acl aclitem[]) -> setof ({columns})"), explode).stable();
-    functions.host("row_security_active(oid) -> bool", |_, _| Ok(false.into())).stable();
+    for table in ["oid", "text"] {
+        functions.host(&format!("row_security_active({table}) -> bool"), row_security_active).stable();
+    }
+}
+
+fn row_security_active(cx: &Context, call: &Call) -> Result<Value> {
+    let table = cx.catalog().relation(object_id(cx, &call.args[0], Securable::Table)?);
+    Ok(table.is_some_and(|table| quorate_context::access::row_security_applies(cx, table)).into())
 }
 
 fn role_id(cx: &Context, role: &Value) -> Result<Oid> {

@@ -35,14 +35,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     pg_largeobject_metadata = 2995 {
         oid: OID, lomowner: OID, lomacl: ACLITEM_ARRAY,
     }
-    pg_policy = 3256 {
-        oid: OID, polname: NAME, polrelid: OID, polcmd: CHAR, polpermissive: BOOL, polroles: OID_ARRAY,
-        polqual: PG_NODE_TREE, polwithcheck: PG_NODE_TREE,
-    }
-    pg_policies = 12018 {
-        schemaname: NAME, tablename: NAME, policyname: NAME, permissive: TEXT, roles: NAME_ARRAY, cmd: TEXT,
-        qual: TEXT, with_check: TEXT,
-    }
     pg_rules = 12023 {
         schemaname: NAME, tablename: NAME, rulename: NAME, definition: TEXT,
     }

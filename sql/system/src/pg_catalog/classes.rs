@@ -49,8 +49,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         relhastriggers: BOOL = index.is_none() && has_triggers(cx, table),
         relhassubclass: BOOL =
             cx.catalog().children(table.id).any(|child| index.is_none() || child.bound.is_some()),
-        relrowsecurity: BOOL = false,
-        relforcerowsecurity: BOOL = false,
+        relrowsecurity: BOOL = index.is_none() && table.row_security.enabled,
+        relforcerowsecurity: BOOL = index.is_none() && table.row_security.forced,
         relispopulated: BOOL = class.kind() != 'm' || table.view.as_ref().is_some_and(|view| view.populated),
         relreplident: CHAR = class.replica_identity(),
         relispartition: BOOL = index.map_or(table.bound.is_some(), |index| index.parent.is_some()),

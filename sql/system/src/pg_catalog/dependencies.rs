@@ -75,6 +75,7 @@ impl Entry {
     fn of(catalog: &Catalog, Address { id, column }: Address) -> Self {
         let class = match catalog.container(id) {
             _ if catalog.trigger(id).is_some() => class::TRIGGER,
+            _ if catalog.policy(id).is_some() => class::POLICY,
             _ if catalog.event_trigger(id).is_some() => class::EVENT_TRIGGER,
             Some(Object::Database(_)) => class::DATABASE,
             Some(Object::Role(_)) => class::ROLE,
@@ -98,6 +99,7 @@ impl Entry {
             Dependent::Object(id)
             | Dependent::Index(id)
             | Dependent::Constraint(id)
+            | Dependent::Policy(id)
             | Dependent::Trigger(id) => Self::of(catalog, Address::whole(id)),
             Dependent::Column(table, column) => Self::column(table, column),
             Dependent::Default(table, column) => Self::new(class::DEFAULT, default_id(table, column)),
@@ -235,19 +237,27 @@ fn parts(relation: &Relation) -> Vec<Edge> {
     }));
     edges
         .extend(relation.triggers.iter().map(|trigger| (Entry::new(class::TRIGGER, trigger.id), whole, 'a')));
+    let policies = relation.row_security.policies.iter();
+    edges.extend(policies.map(|policy| (Entry::new(class::POLICY, policy.id), whole, 'a')));
     let on_expressions = relation.indexes.iter().filter(|index| index.key_columns().is_none());
     edges.extend(on_expressions.map(|index| (Entry::column(index.id, 0), whole, 'a')));
     edges
 }
 
-/// The database, the object, the role, and whether the role owns it (`o`) or is in its grants (`a`).
+/// The database, the object, the role, and whether the role owns it (`o`), is in its grants (`a`) or is a policy's (`r`).
 fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
     let mut edges = BTreeSet::new();
     for role in catalog.roles() {
         for object in catalog.referrers(role.id).filter(|object| !matches!(object, Object::Role(_))) {
             let database = catalog.database_of(object).unwrap_or(0);
             let kind = if object.owner() == Some(role.id) { 'o' } else { 'a' };
-            edges.insert((database, Entry::of(catalog, Address::whole(object.id())), role.id, kind));
+            for dependency in object.dependencies().into_iter().filter(|it| it.on.id == role.id) {
+                let (id, kind) = match dependency.dependent {
+                    Dependent::Policy(id) => (id, 'r'),
+                    _ => (object.id(), kind),
+                };
+                edges.insert((database, Entry::of(catalog, Address::whole(id)), role.id, kind));
+            }
         }
     }
     edges
@@ -285,6 +295,9 @@ pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a st
                 .extend(columns.map(|column| (Address::column(relation.id, column.number), &column.comment)));
             found.extend(relation.indexes.iter().map(|index| whole(index.id, &index.comment)));
             found.extend(relation.triggers.iter().map(|trigger| whole(trigger.id, &trigger.comment)));
+            found.extend(
+                relation.row_security.policies.iter().map(|policy| whole(policy.id, &policy.comment)),
+            );
             found.extend(
                 relation.constraints.iter().map(|constraint| whole(constraint.id, &constraint.comment)),
             );

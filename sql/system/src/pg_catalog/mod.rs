@@ -10,6 +10,7 @@ pub(super) mod dependencies;
 pub(super) mod extended_statistics;
 pub(super) mod extensions;
 pub(super) mod operators;
+pub(super) mod policies;
 pub(super) mod ranges;
 pub(super) mod routines;
 pub(super) mod shared;
@@ -42,6 +43,7 @@ pub mod class {
     pub const EVENT_TRIGGER: Oid = 3466;
     pub const OPERATOR_FAMILY: Oid = 2753;
     pub const EXTENSION: Oid = 3079;
+    pub const POLICY: Oid = 3256;
     pub const STATISTICS: Oid = 3381;
     pub const COLLATION: Oid = 3456;
 }

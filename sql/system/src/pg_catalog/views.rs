@@ -21,7 +21,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Statem
         hasindexes: BOOL = !table.indexes.is_empty(),
         hasrules: BOOL = false,
         hastriggers: BOOL = has_triggers(cx, table),
-        rowsecurity: BOOL = false,
+        rowsecurity: BOOL = table.row_security.enabled,
     }
 
     pg_views = 12028 for view in of_kinds(cx, "v") => {

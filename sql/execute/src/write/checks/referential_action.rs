@@ -12,6 +12,7 @@ use super::children::{Children, Keys};
 use super::link::{KeyCasts, Link};
 use super::parents::lock_parents;
 use crate::write::lock::{concurrent_update, keeps_snapshot};
+use crate::write::policy::admit_any;
 use crate::write::table::Version;
 use crate::write::target::Target;
 use crate::write::triggers::{self, Queue, Writing};
@@ -172,11 +173,13 @@ fn change_children(
             });
             match (&target.triggers, new.transpose()?) {
                 (None, None) => leaf.table.delete(cx, &mut writes.batch, old)?,
-                (None, Some(new)) => _ = target.update(cx, &mut writes, old, new)?,
+                (None, Some(new)) => _ = target.update(cx, &mut writes, old, new, &mut admit_any)?,
                 (Some(triggers), new) => {
                     let (triggered, row) = ((&target, &**triggers), (leaf, old));
                     match new {
-                        Some(new) => triggers::update(triggered, cx, &mut writes, row, new, || Ok(()))?,
+                        Some(new) => {
+                            triggers::update(triggered, cx, &mut writes, row, new, || Ok(()), &mut admit_any)?
+                        }
                         None => triggers::delete(triggered, cx, &mut writes, row)?,
                     };
                     reentry::note_own(rival, cx, leaf.table.space, old.key);

@@ -9,6 +9,7 @@ use super::call::{Occasion, call};
 use super::prepared::{Candidate, TableTriggers, Triggers};
 use super::queue::Queue;
 use super::view;
+use crate::write::policy::Admit;
 use crate::write::reentry;
 use crate::write::table::Version;
 use crate::write::target::{Leaf, Target, Writes, Written};
@@ -24,12 +25,13 @@ pub fn insert(
     cx: &Context,
     writes: &mut Writes,
     row: Vec<Value>,
+    admit: Admit,
 ) -> Result<Option<Written>> {
-    let Some(triggers) = &target.triggers else { return target.insert(cx, writes, row).map(Some) };
+    let Some(triggers) = &target.triggers else { return target.insert(cx, writes, row, admit).map(Some) };
     if target.root.view.is_some() {
         return view::write(cx, triggers, None, Some(row));
     }
-    let Some((leaf, row)) = place(target, cx, writes, row)? else { return Ok(None) };
+    let Some((leaf, row)) = place(target, cx, writes, row, admit)? else { return Ok(None) };
     store(target, cx, writes, leaf, row).map(Some)
 }
 
@@ -40,14 +42,15 @@ pub fn place<'t>(
     cx: &Context,
     writes: &mut Writes,
     row: Vec<Value>,
+    admit: Admit,
 ) -> Result<Option<(&'t Leaf, Vec<Value>)>> {
-    let Some(triggers) = &target.triggers else { return target.place(cx, writes, row).map(Some) };
+    let Some(triggers) = &target.triggers else { return target.place(cx, writes, row, admit).map(Some) };
     let is_routed = target.root.partitioning.is_some();
     if is_routed {
         target.check_bound(cx, &row)?;
     }
     let leaf = target.route(cx, writes, &row)?;
-    let row = Triggered { target, triggers, cx }.arrive(leaf, leaf.columns.forward(row, None))?;
+    let row = Triggered { target, triggers, cx }.arrive(leaf, leaf.columns.forward(row, None), admit)?;
     if let Some(row) = row.as_ref().filter(|_| !is_routed) {
         target.check_bound(cx, row)?;
     }
@@ -80,6 +83,7 @@ pub fn update(
     (leaf, old): (&Leaf, Version),
     row: Vec<Value>,
     forbid_move: fn() -> Result<()>,
+    admit: Admit,
 ) -> Result<Option<Written>> {
     let triggered = Triggered { target, triggers, cx };
     let row = leaf.columns.forward(row, Some(old.row));
@@ -97,10 +101,10 @@ pub fn update(
         let in_root = leaf.columns.backward(row.clone());
         if !target.keeps(cx, &leaf.table, &in_root)? {
             forbid_move()?;
-            return triggered.move_row(writes, (leaf, old), in_root);
+            return triggered.move_row(writes, (leaf, old), in_root, admit);
         }
     }
-    leaf.table.complete(cx, &mut row)?;
+    leaf.complete(cx, &mut row, admit)?;
     let replace = |writes: &mut Writes| leaf.table.update(cx, &mut writes.batch, old, &row);
     let key =
         triggered.write(writes, Operation::Update, Some((leaf, old.row)), Some((leaf, &row)), replace)?;
@@ -170,9 +174,9 @@ impl<'a> Triggered<'a> {
     }
 
     /// Fires the `BEFORE` triggers of a row that has been routed to `leaf`, and completes it.
-    fn arrive(self, leaf: &Leaf, row: Vec<Value>) -> Result<Option<Vec<Value>>> {
+    fn arrive(self, leaf: &Leaf, row: Vec<Value>, admit: Admit) -> Result<Option<Vec<Value>>> {
         let Some(mut row) = self.before(leaf, Operation::Insert, None, Some(row))? else { return Ok(None) };
-        leaf.table.complete(self.cx, &mut row)?;
+        leaf.complete(self.cx, &mut row, admit)?;
         let is_routed = self.target.root.partitioning.is_some();
         let mut fired = self
             .of(leaf)
@@ -204,6 +208,7 @@ impl<'a> Triggered<'a> {
         writes: &mut Writes,
         (from, old): (&Leaf, Version),
         row: Vec<Value>,
+        admit: Admit,
     ) -> Result<Option<Written>> {
         let Self { target, cx, .. } = self;
         target.check_bound(cx, &row)?;
@@ -211,7 +216,7 @@ impl<'a> Triggered<'a> {
             return Ok(None);
         }
         let to = target.route(cx, writes, &row)?;
-        let row = self.arrive(to, to.columns.forward(row, None))?;
+        let row = self.arrive(to, to.columns.forward(row, None), admit)?;
         if !reentry::is_untouched(target.reentry, cx, old)? {
             return Ok(None);
         }
