@@ -5,6 +5,7 @@
 //! behave identically on a [`FileDisk`] and on a [`SimulatedDisk`]. Everything read from disk is verified
 //! against a checksum first. `docs/storage.md` describes the formats.
 
+pub mod blobs;
 pub mod descriptors;
 mod disk;
 mod envelope;

@@ -109,7 +109,9 @@ impl<'a, T: ReadableTable<Raw, Raw>> Entries<'a, T> {
 
     /// A chore that the horizon has made due, cheapest kind first, with its section.
     pub fn due_chore(&self, horizon: Timestamp) -> Result<Option<(Section, EntryKey)>> {
-        for section in [Section::DropChores, Section::TombstoneChores, Section::DeletionChores] {
+        for section in
+            [Section::DropChores, Section::BlobChores, Section::TombstoneChores, Section::DeletionChores]
+        {
             if let Some((key, _)) = self.first_with_prefix(&section.prefix())?
                 && section.split(key.value()).ok_or_else(malformed)?.0 <= horizon
             {

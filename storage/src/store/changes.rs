@@ -6,6 +6,7 @@ use quorate_latch::RwLock;
 use super::chain::Stamp;
 use super::ledger::{Ledger, Resolution};
 use super::memory::{Arena, Layer};
+use crate::blobs::Composite;
 use crate::{BatchId, MAX_KEY_BYTES, MAX_VALUE_BYTES, Outcome, SpaceId, Timestamp};
 
 /// The changes of one log record. Of two versions of a key, the one added later is the newer.
@@ -53,8 +54,22 @@ impl Changes<'_> {
 
     fn add(&mut self, space: SpaceId, key: &[u8], stamp: Stamp, value: Option<&[u8]>) {
         check_lengths(key, value);
-        let value = value.map(|value| self.arena.copy(value));
+        let value = value.map(|value| match Composite::parse(value) {
+            Some(value) => self.take_blobs(space, value),
+            None => self.arena.copy(value),
+        });
         self.layer.write().add(space, key, stamp, self.log_index, value);
+    }
+
+    /// Stores the blobs that a value has, and returns it without them.
+    fn take_blobs(&mut self, space: SpaceId, mut value: Composite<'_>) -> Bytes {
+        for blob in &mut value.blobs {
+            if let Some(bytes) = blob.bytes.take() {
+                let bytes = self.arena.copy(bytes);
+                self.layer.write().add_blob(space, blob.id, bytes);
+            }
+        }
+        self.arena.copy(&value.encode())
     }
 }
 

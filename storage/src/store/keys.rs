@@ -29,6 +29,10 @@ pub(super) enum Section {
     Dropped = 8,
     /// Empty entries, by the timestamp of a drop and its space.
     DropChores = 9,
+    /// The pages of blobs, by space, id and number.
+    Blobs = 10,
+    /// Empty entries, by the timestamp at which a blob is no longer needed and the prefix of its keys.
+    BlobChores = 11,
 }
 
 /// The length of a section byte and a number.
@@ -102,6 +106,10 @@ pub(super) fn is_block_of(space: SpaceId, key: &[u8]) -> bool {
 
 pub(super) fn after_blocks(space: SpaceId) -> EntryKey {
     Shelf::rows(space).end()
+}
+
+pub(super) fn blob_prefix(space: SpaceId, id: u64) -> EntryKey {
+    Section::Blobs.key(space.0, &id.to_be_bytes())
 }
 
 pub(super) const REMAINS_KEY: [u8; 2] = [Section::Summary as u8, 1];

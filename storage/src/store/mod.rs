@@ -6,6 +6,7 @@
 //! flushed or garbage was collected, so all copies agree. Readers wait for neither.
 
 mod base;
+mod blobs;
 mod block;
 mod chain;
 mod changes;
@@ -14,6 +15,7 @@ mod file;
 mod history;
 mod keys;
 mod layers;
+mod leaps;
 mod ledger;
 mod memory;
 mod reader;
@@ -46,6 +48,7 @@ use self::reader::Reader;
 use self::rewrite::Rewrite;
 pub use self::transfer::{Chunk, Export, Import};
 pub use self::types::*;
+use crate::blobs::Omit;
 use crate::{Disk, Position, Result};
 
 /// A copy's versioned rows, in memory and in the rows file. Locks are taken in the order of the fields.
@@ -119,7 +122,27 @@ impl Store {
     }
 
     pub fn get(&self, space: SpaceId, key: &[u8], read: Read<'_>) -> Result<Found<Bytes>> {
-        Reader::new(&self.current(), read)?.get(space, key).inspect_err(|_| self.survive_damage())
+        self.get_omitting(space, key, read, Omit::NONE)
+    }
+
+    pub fn get_omitting(
+        &self,
+        space: SpaceId,
+        key: &[u8],
+        read: Read<'_>,
+        omit: Omit,
+    ) -> Result<Found<Bytes>> {
+        let current = self.current();
+        let reader = Reader::new(&current, read)?;
+        let found = reader.get(space, key).and_then(|mut found| {
+            if let Some(value) = &mut found.value
+                && let Some(filled) = blobs::fill(&reader, space, value, omit)?
+            {
+                *value = filled.into();
+            }
+            Ok(found)
+        });
+        found.inspect_err(|_| self.survive_damage())
     }
 
     /// Visits keys in order, as of the record last applied when the scan began. The visitor runs under no
@@ -131,8 +154,29 @@ impl Store {
         read: Read<'_>,
         visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
-        tombstones::scan(&Reader::new(&self.current(), read)?, space, scan, visit)
-            .inspect_err(|_| self.survive_damage())
+        self.scan_omitting(space, scan, read, Omit::NONE, visit)
+    }
+
+    pub fn scan_omitting(
+        &self,
+        space: SpaceId,
+        scan: Scan<'_>,
+        read: Read<'_>,
+        omit: Omit,
+        mut visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
+    ) -> Result<ScanEnd> {
+        let current = self.current();
+        let (reader, mut failure) = (Reader::new(&current, read)?, None);
+        let end = tombstones::scan(&reader, space, scan, |key, found| {
+            match blobs::fill(&reader, space, found.value.unwrap_or_default(), omit) {
+                Ok(filled) => visit(key, found.with_value(filled.as_deref().or(found.value))),
+                Err(error) => {
+                    failure = Some(error);
+                    ControlFlow::Break(())
+                }
+            }
+        });
+        failure.map_or(end, Err).inspect_err(|_| self.survive_damage())
     }
 
     /// Divides a space for parallel scans: the last key of a part that starts at `from`, and has about `keys`

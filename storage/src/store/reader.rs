@@ -13,7 +13,7 @@ use super::layers::Current;
 use super::ledger::Resolution;
 use super::memory::{Layer, RecentVersion, VersionId};
 use super::tombstones::is_settled;
-use crate::{BatchId, Error, Found, Outcome, Read, Result, SpaceId};
+use crate::{BatchId, Error, Found, Outcome, Read, Result, SpaceId, Timestamp};
 
 pub(super) struct Reader<'a> {
     pub current: &'a Current,
@@ -37,6 +37,10 @@ impl<'a> Reader<'a> {
             return Err(Error::BelowHorizon { at: read.at, horizon: current.horizon });
         }
         Ok(Reader { current, read, last_batch: Cell::new(None), history: RefCell::default() })
+    }
+
+    pub fn at(&self) -> Timestamp {
+        self.read.at
     }
 
     /// Whether a drop that is not flushed yet hides the space. [`Self::entries`] knows of the others.

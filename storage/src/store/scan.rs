@@ -6,6 +6,8 @@ use std::ops::{Bound, ControlFlow, RangeBounds};
 use super::block::{Block, Row};
 use super::keys::{PREFIX_BYTES, after_blocks, block_key, is_block_of};
 use super::layers::Layers;
+use super::leaps::Leaper;
+use super::memory::DeadRange;
 use super::reader::Reader;
 use super::recent_keys::{RecentKeys, in_scan_order};
 use crate::{Found, Result, Scan, ScanEnd, SpaceId};
@@ -20,16 +22,22 @@ pub(super) fn scan(
     if reader.is_dropped(space) {
         return Ok(end);
     }
-    let reporter = Reporter { scan, visit, examined: 0, end };
-    let mut scanner = Scanner { reader, recent: RecentKeys::new(reader, space, scan), reporter };
-    if scanner.visit_blocks(space)?.is_continue() {
-        while let Some(recent) = scanner.recent.peek()
-            && scanner.reporter.report(recent.key, recent.found).is_continue()
-        {
-            scanner.recent.advance();
-        }
+    let mut reporter = Reporter { scan, visit, examined: 0, end, leaper: Leaper::new(reader, space) };
+    let mut leapt: Option<DeadRange> = None;
+    loop {
+        let rest = match &leapt {
+            None => scan,
+            Some(range) if scan.reverse => Scan { upper: Bound::Excluded(&range.start[..]), ..scan },
+            Some(range) => Scan { lower: Bound::Included(&range.end[..]), ..scan },
+        };
+        let recent = RecentKeys::new(reader, space, rest);
+        Scanner { reader, scan: rest, recent, reporter: &mut reporter }.visit_all(space)?;
+        let Some(range) = reporter.leaper.leap.take() else { break };
+        reporter.end.log_index = reporter.end.log_index.max(range.log_index);
+        leapt = Some(range);
     }
-    Ok(scanner.reporter.end)
+    reporter.leaper.land();
+    Ok(reporter.end)
 }
 
 pub(super) fn part_end(
@@ -61,18 +69,31 @@ pub(super) fn part_end(
     Ok(in_memory)
 }
 
-struct Scanner<'a, F> {
+/// Reads as far as the scan's end or its next leap.
+struct Scanner<'a, 'r, F> {
     reader: &'a Reader<'a>,
+    scan: Scan<'a>,
     recent: RecentKeys<'a>,
-    reporter: Reporter<'a, F>,
+    reporter: &'a mut Reporter<'r, F>,
 }
 
-impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
+impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, '_, F> {
+    fn visit_all(mut self, space: SpaceId) -> Result<()> {
+        if self.visit_blocks(space)?.is_continue() {
+            while let Some(recent) = self.recent.peek()
+                && self.reporter.report(recent.key, recent.found).is_continue()
+            {
+                self.recent.advance();
+            }
+        }
+        Ok(())
+    }
+
     fn visit_blocks(&mut self, space: SpaceId) -> Result<ControlFlow<()>> {
         let Some(entries) = self.reader.entries(space)? else {
             return Ok(ControlFlow::Continue(()));
         };
-        let Scan { lower, upper, reverse, .. } = self.reporter.scan;
+        let Scan { lower, upper, reverse, .. } = self.scan;
         let start = match if reverse { upper } else { lower } {
             Bound::Included(key) | Bound::Excluded(key) => block_key(space, key),
             Bound::Unbounded if reverse => after_blocks(space),
@@ -117,7 +138,7 @@ impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Scanner<'_, F> {
         let mut found = Found::default();
         while let Some(recent) = self.recent.peek()
             && let order @ (Ordering::Less | Ordering::Equal) =
-                in_scan_order(self.reporter.scan.reverse, recent.key, row.key)
+                in_scan_order(self.scan.reverse, recent.key, row.key)
         {
             if order.is_eq() && !recent.finished {
                 found.staged_by = recent.found.staged_by;
@@ -143,6 +164,7 @@ struct Reporter<'a, F> {
     visit: F,
     examined: usize,
     end: ScanEnd,
+    leaper: Leaper<'a>,
 }
 
 impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Reporter<'_, F> {
@@ -156,6 +178,10 @@ impl<F: FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>> Reporter<'_, F> {
             self.end.resume_after = Some(key.to_vec());
             return ControlFlow::Break(());
         }
-        ControlFlow::Continue(())
+        if found.value.is_some() || found.own || found.staged_by.is_some() || self.scan.include_absent {
+            self.leaper.land();
+            return ControlFlow::Continue(());
+        }
+        self.leaper.pass(key)
     }
 }

@@ -7,7 +7,8 @@ use super::chain::{Chain, Stamp};
 use super::keys::{Section, Shelf};
 use super::layers::Current;
 use super::reader::Reader;
-use super::{Store, tombstones};
+use super::{Store, blobs, tombstones};
+use crate::blobs::Omit;
 use crate::{Outcome, Read, Result, Scan, SpaceId, Timestamp};
 
 impl Store {
@@ -34,7 +35,18 @@ impl Store {
         &self,
         space: SpaceId,
         keys: Scan<'_>,
+        period: (Timestamp, Timestamp),
+        visit: impl FnMut(&[u8], Timestamp, Option<&[u8]>) -> ControlFlow<()>,
+    ) -> Result<Option<Vec<u8>>> {
+        self.versions_omitting(space, keys, period, Omit::NONE, visit)
+    }
+
+    pub fn versions_omitting(
+        &self,
+        space: SpaceId,
+        keys: Scan<'_>,
         (after, through): (Timestamp, Timestamp),
+        omit: Omit,
         mut visit: impl FnMut(&[u8], Timestamp, Option<&[u8]>) -> ControlFlow<()>,
     ) -> Result<Option<Vec<u8>>> {
         let current = self.current();
@@ -50,10 +62,11 @@ impl Store {
             if newest.timestamp > after {
                 outcome = walk(&reader, space, key, through, |at, value| {
                     if after < at && at <= ceiling {
-                        (flow, ceiling) = (visit(key, at, value), at - 1);
+                        let filled = blobs::fill(&reader, space, value.unwrap_or_default(), omit)?;
+                        (flow, ceiling) = (visit(key, at, filled.as_deref().or(value)), at - 1);
                     }
                     // What lies beneath a version at or below the horizon may have been collected.
-                    flow.is_continue() && at > after.max(current.horizon)
+                    Ok(flow.is_continue() && at > after.max(current.horizon))
                 });
             }
             if outcome.is_err() { ControlFlow::Break(()) } else { flow }
@@ -79,24 +92,27 @@ fn walk(
     space: SpaceId,
     key: &[u8],
     through: Timestamp,
-    mut goes_on: impl FnMut(Timestamp, Option<&[u8]>) -> bool,
+    mut goes_on: impl FnMut(Timestamp, Option<&[u8]>) -> Result<bool>,
 ) -> Result<()> {
     let current = reader.current;
-    let mut show =
-        |stamp: Stamp, value: Option<&[u8]>| committed_at(current, stamp).is_none_or(|at| goes_on(at, value));
+    let mut show = |stamp: Stamp, value: Option<&[u8]>| {
+        committed_at(current, stamp).map_or(Ok(true), |at| goes_on(at, value))
+    };
     for recent in current.layers.recent() {
-        let layer = recent.rows.read();
-        let Some(newest) = layer.spaces.get(&space).and_then(|space| space.keys.get(key)) else { continue };
-        let mut versions =
-            layer.versions(newest).filter(|version| version.log_index <= current.applied.index);
-        if !versions.all(|version| show(version.stamp, version.value.as_deref())) {
-            return Ok(());
+        let mut next = recent.rows.read().spaces.get(&space).and_then(|space| space.keys.get(key));
+        while let Some(id) = next {
+            // The lock is not held while a version is shown, since reading its blobs takes it again.
+            let version = recent.rows.read().version(id).clone();
+            next = version.older;
+            if version.log_index <= current.applied.index && !show(version.stamp, version.value.as_deref())? {
+                return Ok(());
+            }
         }
     }
     let Some(entries) = reader.entries(space)? else { return Ok(()) };
     let mut show_chain = |mut chain: Chain<'_>| {
         while let Some(version) = chain.next_version()? {
-            if !show(version.stamp, version.value) {
+            if !show(version.stamp, version.value)? {
                 return Ok(None);
             }
         }

@@ -36,6 +36,7 @@ impl Rewrite<'_, '_> {
         } else {
             match self.entries().due_chore(horizon)? {
                 Some((Section::DropChores, key)) => self.remove_dropped_block(&key)?,
+                Some((Section::BlobChores, key)) => self.do_blob_chore(&key)?,
                 Some((Section::TombstoneChores, key)) => self.do_chore(&key, Section::Tombstones)?,
                 Some((_, key)) => self.do_chore(&key, Section::Blocks)?,
                 None => return Ok(None),
@@ -44,15 +45,15 @@ impl Rewrite<'_, '_> {
         Ok(Some(touched))
     }
 
-    fn first_key_with_prefix(&self, prefix: &[u8]) -> Result<Option<EntryKey>> {
+    pub(super) fn first_key_with_prefix(&self, prefix: &[u8]) -> Result<Option<EntryKey>> {
         Ok(self.entries().first_with_prefix(prefix)?.map(|(key, _)| EntryKey::from_slice(key.value())))
     }
 
     /// Removes one block of the space that a drop's chore names, or else what is left of the drop.
     fn remove_dropped_block(&mut self, chore: &[u8]) -> Result<usize> {
         let space = SpaceId(u64::from_be_bytes(*chore.last_chunk().ok_or_else(malformed)?));
-        for shelf in [Shelf::rows(space), Shelf::tombstones(space)] {
-            if let Some(key) = self.first_key_with_prefix(&shelf.key(&[]))? {
+        for section in [Section::Blocks, Section::Tombstones, Section::Blobs] {
+            if let Some(key) = self.first_key_with_prefix(&section.key(space.0, &[]))? {
                 return self.remove(&key);
             }
         }

@@ -25,6 +25,10 @@ impl Rewrite<'_, '_> {
                 let mut keys = recent.keys.ascending(Bound::Unbounded).peekable();
                 let (mut stored, mut tombstones) = (Vec::new(), TombstoneFinder::new(self, space));
                 self.summary.sizes.entry(space).or_default();
+                for (&id, bytes) in &recent.blobs {
+                    self.write_blob(space, id, bytes)?;
+                    rest();
+                }
                 while let Some(next) = keys.peek() {
                     let (replaced, limit) = self.choose_block(Shelf::rows(space), &next.key, &mut stored)?;
                     self.replaced = replaced;

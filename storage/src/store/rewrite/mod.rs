@@ -1,5 +1,6 @@
 //! Changes to the rows file. Flushing and collecting both come down to replacing blocks, in one commit.
 
+mod blobs;
 mod chores;
 mod collect;
 mod flush;

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::Rewrite;
 use super::chores::Reason;
+use crate::blobs::{Composite, Omit, lacking_bytes};
 use crate::store::block::Row;
 use crate::store::chain::{self, Chain, Stamp, Version};
 use crate::{Outcome, Result, SpaceId};
@@ -18,6 +19,19 @@ struct Survivors<'a> {
     versions: SmallVec<[Version<'a>; 4]>,
     /// Whether the last one hides everything older from all readers.
     complete: bool,
+    /// The other versions, if they have blobs.
+    discarded: Vec<Version<'a>>,
+}
+
+#[inline]
+fn has_blobs(version: &Version<'_>) -> bool {
+    version.value.and_then(Composite::parse).is_some()
+}
+
+/// What the blobs of a row's newest version add to the size of its space.
+#[inline]
+fn blob_bytes(newest: &Version<'_>) -> i64 {
+    lacking_bytes(newest.value.unwrap_or_default(), Omit::NONE) as i64
 }
 
 impl Rewrite<'_, '_> {
@@ -49,7 +63,7 @@ impl Rewrite<'_, '_> {
     pub(super) fn uncount<'a>(&mut self, row: Row<'a>) -> Result<Chain<'a>> {
         let newest = { row.chain }.next_version()?;
         self.growth.rows -= i64::from(newest.is_some_and(|version| version.value.is_some()));
-        self.growth.bytes -= row.encoded.len() as i64;
+        self.growth.bytes -= row.encoded.len() as i64 + newest.as_ref().map_or(0, blob_bytes);
         Ok(row.chain)
     }
 
@@ -78,6 +92,14 @@ impl Rewrite<'_, '_> {
         let versions = &survivors.versions[..];
         let oldest_staged = versions.iter().rposition(|version| matches!(version.stamp, Stamp::Staged(_)));
         let (inline, displaced) = versions.split_at(oldest_staged.map_or(1, |at| at + 2).min(versions.len()));
+        if !survivors.discarded.is_empty() || displaced.iter().any(has_blobs) {
+            let expiry = match inline.last().map(|floor| floor.stamp) {
+                Some(Stamp::Committed(at)) => at,
+                // Nothing is displaced.
+                _ => 0,
+            };
+            self.release_blobs(space, [inline, displaced, &survivors.discarded], expiry)?;
+        }
         let (Some(newest), Some(floor)) = (inline.first(), inline.last()) else { return Ok(()) };
         if let Stamp::Committed(expiry) = floor.stamp {
             link = self.push_history(displaced, link, expiry)?;
@@ -95,6 +117,7 @@ impl Rewrite<'_, '_> {
             }
         }
         self.growth.rows += i64::from(newest.value.is_some());
+        self.growth.bytes += blob_bytes(newest);
         self.packer.push(key, |output| {
             let start = output.len();
             chain::put_bytes(output, key);
@@ -107,12 +130,12 @@ impl Rewrite<'_, '_> {
     /// Adds the next older version if it survives.
     fn consider<'a>(&self, mut version: Version<'a>, survivors: &mut Survivors<'a>) {
         if survivors.complete {
-            return;
+            return survivors.discarded.extend(Some(version).filter(has_blobs));
         }
         if let Stamp::Staged(batch) = version.stamp {
             match self.summary.ledger.outcome(batch) {
                 Some(Outcome::Committed(timestamp)) => version.stamp = Stamp::Committed(timestamp),
-                Some(Outcome::Aborted) => return,
+                Some(Outcome::Aborted) => return survivors.discarded.extend(Some(version).filter(has_blobs)),
                 None => {}
             }
         }

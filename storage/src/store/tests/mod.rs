@@ -4,6 +4,7 @@ mod disorder;
 mod golden;
 mod history;
 mod model;
+mod queue;
 mod seeded;
 
 use std::ops::{Bound, ControlFlow};

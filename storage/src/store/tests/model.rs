@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use crate::blobs::{Blob, Composite, Omit};
 use crate::store::chain::Stamp;
 use crate::{BatchId, Changes, Found, Outcome, Read, SpaceId, Timestamp};
 
@@ -33,6 +34,20 @@ impl Change {
     }
 }
 
+/// What the blob with this id holds.
+pub fn blob_bytes(id: u64, length: usize) -> Vec<u8> {
+    (0..length as u64).map(|at| (id + at / 1000) as u8).collect()
+}
+
+/// A value as a read returns it.
+pub fn as_read(value: &Bytes, omit: Omit) -> Bytes {
+    let Some(written) = Composite::parse(value) else { return value.clone() };
+    let blobs = written.blobs.iter().map(|blob| Blob { bytes: None, is_new: false, ..*blob });
+    let bare = Composite { blobs: blobs.collect(), tail: written.tail };
+    let found: Vec<_> = bare.lacking(omit).map(|blob| blob_bytes(blob.id, blob.length)).collect();
+    bare.filled(omit, &found).into()
+}
+
 /// A key's versions, oldest first.
 type Versions = Vec<(Stamp, Option<Bytes>)>;
 
@@ -52,6 +67,7 @@ impl Model {
                 if let Stamp::Staged(batch) = stamp {
                     self.batches.entry(batch).or_default();
                 }
+                let value = value.map(|value| as_read(&value, Omit::NONE));
                 self.rows.entry((space, key)).or_default().push((stamp, value));
             }
             Change::Resolve(batch, outcome) => {

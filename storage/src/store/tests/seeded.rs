@@ -6,8 +6,9 @@ use std::ops::{Bound, ControlFlow, RangeBounds};
 use bytes::Bytes;
 use fastrand::Rng;
 
-use super::model::{Change, Model};
+use super::model::{Change, Model, as_read, blob_bytes};
 use super::{copy, open, position, stored_entries};
+use crate::blobs::{Blob, Composite, Omit};
 use crate::store::chain::Stamp;
 use crate::store::keys::Section;
 use crate::{BatchId, Error, Found, Outcome, Read, Result, Scan, SimulatedDisk, SpaceId, Store};
@@ -66,6 +67,40 @@ impl Run {
         Some(vec![self.random.u8(..); length].into())
     }
 
+    /// A write whose value may have blobs, some of them shared with the version before it.
+    fn write(&mut self, space: SpaceId, stamp: Stamp) -> Change {
+        let (key, value) = (self.key(), self.value());
+        let unresolved = self.model.unresolved();
+        let last = self.model.get(space, &key, Read { at: u64::MAX, own_batches: &unresolved }).value;
+        let last = last.as_deref().and_then(Composite::parse);
+        let Some(tail) = value.as_deref().filter(|_| last.is_some() || self.random.u8(..12) == 0) else {
+            return Change::Write(space, key, stamp, value);
+        };
+        let (id, length) = (self.random.u64(..1 << 62), self.random.usize(1..9000));
+        let bytes = blob_bytes(id, length);
+        let shared = last.iter().flat_map(|last| &last.blobs).filter(|_| self.random.u8(..3) > 0);
+        let mut blobs: Vec<_> = shared.map(|blob| Blob { bytes: None, ..*blob }).collect();
+        if self.random.u8(..3) == 0 {
+            let number = self.random.u16(..2);
+            blobs.push(Blob { before: b"gap", number, id, length, bytes: Some(&bytes[..]), is_new: true });
+        }
+        let value =
+            if blobs.is_empty() { tail.to_vec() } else { Composite { blobs: blobs.into(), tail }.encode() };
+        Change::Write(space, key, stamp, Some(value.into()))
+    }
+
+    /// Deletes a run of keys, or now and then fills it, at once or in a batch.
+    fn sweep_keys(&mut self, space: SpaceId) {
+        let mut keys: Vec<_> = (0..self.keys).map(numbered_key).collect();
+        keys.sort();
+        let (now, first) = (self.now(), self.random.usize(..keys.len()));
+        let stamp =
+            if self.random.u8(..4) == 0 { Stamp::Staged(BatchId(now)) } else { Stamp::Committed(now) };
+        let value = (self.random.u8(..4) == 0).then(|| Bytes::from_static(b"row"));
+        let run = keys.into_iter().skip(first).take(self.random.usize(..200));
+        self.append(run.map(|key| Change::Write(space, key, stamp, value.clone())).collect());
+    }
+
     fn random_record(&mut self) -> Vec<Change> {
         let (now, unresolved) = (self.now(), self.model.unresolved());
         let batch =
@@ -88,7 +123,7 @@ impl Run {
             _ => return vec![Change::Drop(std::mem::replace(&mut self.spaces[slot], SpaceId(now + 1)), now)],
         };
         let count = if self.random.u8(..5) == 0 { self.random.usize(..150) } else { self.random.usize(..6) };
-        (0..count).map(|_| Change::Write(self.spaces[slot], self.key(), stamp, self.value())).collect()
+        (0..count).map(|_| self.write(self.spaces[slot], stamp)).collect()
     }
 
     /// Deletes some of the last rows, at once or in a batch that the next round resolves, adds more, and flushes.
@@ -214,6 +249,9 @@ impl Run {
             let key = self.key();
             let found = self.store.get(space, &key, read)?;
             assert_eq!(Found { log_index: 0, ..found }, self.model.get(space, &key, read));
+            let omit = Omit::ALL.except([0]);
+            let expected = self.model.get(space, &key, read).value.map(|value| as_read(&value, omit));
+            assert_eq!(self.store.get_omitting(space, &key, read, omit)?.value, expected);
         }
         if let Some(at) = self.model.horizon.checked_sub(1) {
             assert_eq!(
@@ -290,7 +328,8 @@ impl Run {
         }
         while self.store.collect().unwrap() {}
         use Section::*;
-        for section in [Blocks, History, Tombstones, TombstoneChores, Dropped, DropChores] {
+        for section in [Blocks, History, Tombstones, TombstoneChores, Dropped, DropChores, Blobs, BlobChores]
+        {
             assert_eq!(stored_entries(&self.store, section), 0, "{section:?}");
         }
         assert!(self.spaces.iter().all(|&space| self.store.estimate(space) == Default::default()));
@@ -322,6 +361,26 @@ fn the_past_is_whole_however_the_last_blocks_empty() {
         run.store.verify(&[], u64::MAX, false).unwrap();
         run.check_nothing_leaks();
     }
+}
+
+#[test]
+fn leaping_over_deleted_rows_loses_none() {
+    let mut ranges_seen = 0;
+    for seed in 0..12 {
+        println!("seed {seed}");
+        let mut run = Run { keys: 400, spaces: vec![SpaceId(0)], ..Run::new(seed) };
+        for _ in 0..50 {
+            let space = run.spaces[0];
+            run.sweep_keys(space);
+            run.take_steps(3);
+            for age in [0, 0, 1, 3, 20] {
+                let at = (run.now() - 1).saturating_sub(age).max(run.model.horizon);
+                run.check_scan(space, Read::at(at)).unwrap();
+            }
+            ranges_seen += run.store.layers().active.rows.read().dead.len();
+        }
+    }
+    assert!(ranges_seen > 50, "{ranges_seen}");
 }
 
 #[test]
