@@ -1,9 +1,10 @@
 //! From the type of a file's column to that of the table's.
 
 use arrow_array::Array;
+use arrow_schema::FieldRef;
 use quorate_values::encoding::text;
 use quorate_values::{
-    CastContext, Conversion, Environment, Result, Standalone, Type, Value, bail, cast_context,
+    CastContext, Conversion, Environment, Result, Standalone, Type, Value, bail, cast_context, error,
 };
 
 use crate::decode::{self, Shape};
@@ -16,6 +17,9 @@ enum Method {
 }
 
 pub(crate) struct Assignment {
+    field: FieldRef,
+    /// Whether each value is taken as one JSON text, whatever it holds.
+    is_json: bool,
     from: Shape,
     column: Type,
     /// The column's type or, for a list, that of its elements.
@@ -24,10 +28,16 @@ pub(crate) struct Assignment {
 }
 
 impl Assignment {
-    pub(crate) fn new(name: &str, from: Shape, column: Type, env: &dyn Environment) -> Result<Self> {
-        let Some(to) = (if from.is_list { column.base(env).element(env) } else { Some(column) }) else {
-            let ty = column.name(env);
-            bail!(DATATYPE_MISMATCH, "column \"{name}\" is of type {ty} but the file has lists");
+    pub(crate) fn new(name: &str, field: FieldRef, column: Type, env: &dyn Environment) -> Result<Self> {
+        let (shape, base) = (Shape::of(&field)?, column.base(env));
+        let takes_json = matches!(base.unmodified(), Type::JSON | Type::JSONB | Type::TEXT | Type::VARCHAR);
+        let is_json = takes_json && (shape.is_json() || shape.dimensions > 0);
+        let from = if is_json { Shape { scalar: Type::TEXT, dimensions: 0 } } else { shape };
+        let to = if from.dimensions > 0 { base.element(env) } else { Some(column) };
+        let Some(to) = to.filter(|_| !from.is_json()) else {
+            let (ty, held) = (column.name(env), if from.is_json() { "structs or maps" } else { "lists" });
+            return Err(error!(DATATYPE_MISMATCH, "column \"{name}\" is of type {ty} but the file has {held}")
+                .with_hint("A jsonb column can hold them."));
         };
         let (source, target) = (from.scalar.unmodified(), to.base(env).unmodified());
         let cast = |from, to| Conversion::new(from, to, false, env);
@@ -44,23 +54,25 @@ impl Assignment {
                 Some(_) => Method::Cast(cast(source, to)?),
             },
         };
-        Ok(Self { from, column, to, method })
+        Ok(Self { field, is_json, from, column, to, method })
     }
 
     pub(crate) fn read(&self, array: &dyn Array, row: usize, env: &dyn Environment) -> Result<Value> {
-        let value = decode::cell(array, row, &|value| self.convert(value, env))?;
-        if self.from.is_list { check_domain(value, self.column, env) } else { Ok(value) }
+        if self.is_json {
+            let text = crate::json::text_of(&self.field, array, row)?;
+            return self.convert(text.map_or(Value::Null, |text| Value::text(&text)), env);
+        }
+        let value = decode::cell(&self.field, array, row, &|value| self.convert(value, env))?;
+        if self.from.dimensions > 0 { check_domain(value, self.column, env) } else { Ok(value) }
     }
 
     fn convert(&self, value: Value, env: &dyn Environment) -> Result<Value> {
         let source = self.from.scalar;
-        let value = match value.as_bytes().map(<[u8; 16]>::try_from) {
-            Some(Ok(uuid)) if self.to.base(env).is(Type::UUID) => {
-                return check_domain(Value::Uuid(uuid), self.to, env);
-            }
-            Some(Ok(uuid)) if source.is(Type::UUID) => Value::Uuid(uuid),
-            _ => value,
-        };
+        if let Some(Ok(uuid)) = value.as_bytes().map(<[u8; 16]>::try_from)
+            && self.to.base(env).is(Type::UUID)
+        {
+            return check_domain(Value::Uuid(uuid), self.to, env);
+        }
         match (&self.method, &value) {
             (Method::Cast(cast), _) => cast.apply(value, env),
             (Method::ExactCast(cast, back), _) => {

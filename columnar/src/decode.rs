@@ -1,35 +1,59 @@
 //! Arrow's values as the values of the nearest SQL type, exactly or not at all.
 
+use std::sync::Arc;
+
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
 use arrow_array::{Array as ArrowArray, ArrayRef, downcast_dictionary_array};
 use arrow_buffer::ArrowNativeType;
-use arrow_schema::{DataType, Field, TimeUnit};
-use quorate_values::datetime::{Date, Time, Timestamp};
+use arrow_schema::{DataType, Field, Fields, IntervalUnit, TimeUnit};
+use quorate_values::datetime::{Date, Interval, Time, Timestamp};
 use quorate_values::encoding::{binary, text};
 use quorate_values::{Array, Error, Numeric, Result, Standalone, Type, Value, bail, error};
 
-use crate::{DAY_MICROS, EPOCH_DAYS, EPOCH_MICROS, EXTENSION_KEY};
+use crate::guard::MAX_PIECE_BYTES;
+use crate::schema::INTERVAL_BYTES;
+use crate::{DAY_MICROS, EPOCH_DAYS, EPOCH_MICROS, EXTENSION_KEY, INTERVAL_EXTENSION};
 
 const MAX_LIST_ELEMENTS: usize = 1 << 22;
 
 /// The SQL type of a field's values or, if they are lists, of their innermost elements.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
+    /// `jsonb` for structs and maps, and for lists of them.
     pub scalar: Type,
-    pub is_list: bool,
+    /// How many lists enclose each scalar.
+    pub dimensions: usize,
 }
 
 impl Shape {
+    const JSON: Shape = Shape { scalar: Type::JSONB, dimensions: 0 };
+
+    pub(crate) fn is_json(&self) -> bool {
+        self.scalar.is(Type::JSONB)
+    }
+
+    pub(crate) fn natural_type(&self) -> Type {
+        match self.scalar.array(&Standalone) {
+            Some(array) if self.dimensions > 0 => array.with_modifier(self.scalar.modifier),
+            _ => self.scalar,
+        }
+    }
+
     pub(crate) fn of(field: &Field) -> Result<Shape> {
         let numeric = |precision: u8, scale: i8| {
             Type::NUMERIC.with_arguments(&[precision.into(), scale.into()], &Standalone)
         };
-        let extension = field.metadata().get(EXTENSION_KEY).map(String::as_str);
+        let extension = extension_of(field);
         let scalar = match field.data_type() {
             DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
-                return Ok(Shape { is_list: true, ..Shape::of(item)? });
+                let inner = Shape::of(item)?;
+                return Ok(if inner.is_json() { inner } else { Shape { dimensions: inner.dimensions + 1, ..inner } });
             }
+            DataType::Struct(fields) => {
+                return fields.iter().try_for_each(|field| Shape::of(field).map(drop)).map(|()| Shape::JSON);
+            }
+            DataType::Map(entries, _) => return Shape::of(entries),
             DataType::Dictionary(_, values) => {
                 return Shape::of(&field.clone().with_data_type((**values).clone()));
             }
@@ -50,6 +74,7 @@ impl Shape {
             | DataType::Decimal256(precision, scale) => numeric(*precision, *scale)?,
             DataType::Null | DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => Type::TEXT,
             DataType::FixedSizeBinary(16) if extension == Some(crate::UUID_EXTENSION) => Type::UUID,
+            DataType::FixedSizeBinary(INTERVAL_BYTES) if extension == Some(INTERVAL_EXTENSION) => Type::INTERVAL,
             DataType::Binary
             | DataType::LargeBinary
             | DataType::BinaryView
@@ -58,57 +83,107 @@ impl Shape {
             DataType::Time32(_) | DataType::Time64(_) => Type::TIME,
             DataType::Timestamp(_, None) => Type::TIMESTAMP,
             DataType::Timestamp(_, Some(_)) => Type::TIMESTAMPTZ,
-            DataType::Duration(_) => Type::INTERVAL,
+            DataType::Duration(_) | DataType::Interval(_) => Type::INTERVAL,
             other => {
                 let name = field.name();
                 return Err(Error::unsupported(format_args!("reading \"{name}\" of Arrow type {other}")));
             }
         };
-        Ok(Shape { scalar, is_list: false })
+        Ok(Shape { scalar, dimensions: 0 })
+    }
+}
+
+fn extension_of(field: &Field) -> Option<&str> {
+    field.metadata().get(EXTENSION_KEY).map(String::as_str)
+}
+
+/// The outermost level of one value.
+pub(crate) enum Cell<'a> {
+    Null,
+    Scalar(Value),
+    List(&'a Field, ArrayRef),
+    /// The fields, their columns, and the row in those.
+    Struct(&'a Fields, &'a [ArrayRef], usize),
+    /// A struct of the keys and the values.
+    Map(ArrayRef),
+}
+
+impl<'a> Cell<'a> {
+    pub(crate) fn at(field: &Field, array: &'a dyn ArrowArray, row: usize) -> Result<Self> {
+        Ok(match array.data_type() {
+            DataType::Null => Cell::Null,
+            _ if array.is_null(row) => Cell::Null,
+            DataType::List(item) => Cell::List(item, array.as_list::<i32>().value(row)),
+            DataType::LargeList(item) => Cell::List(item, array.as_list::<i64>().value(row)),
+            DataType::FixedSizeList(item, _) => Cell::List(item, array.as_fixed_size_list().value(row)),
+            DataType::Struct(fields) => Cell::Struct(fields, array.as_struct().columns(), row),
+            DataType::Map(..) => Cell::Map(Arc::new(array.as_map().value(row))),
+            _ => downcast_dictionary_array!(
+                array => Cell::at(field, array.values().as_ref(), array.keys().value(row).as_usize())?,
+                _ => Cell::Scalar(scalar(field, array, row)?)
+            ),
+        })
     }
 }
 
 /// The value at `row`, with `finish` applied to it or, in a list, to each element.
 pub(crate) fn cell(
+    field: &Field,
     array: &dyn ArrowArray,
     row: usize,
     finish: &dyn Fn(Value) -> Result<Value>,
 ) -> Result<Value> {
-    let is_null = array.is_null(row);
-    match array.data_type() {
-        DataType::List(_) | DataType::LargeList(_) | DataType::FixedSizeList(..) if is_null => {
-            Ok(Value::Null)
-        }
-        DataType::List(_) => list(&array.as_list::<i32>().value(row), finish),
-        DataType::LargeList(_) => list(&array.as_list::<i64>().value(row), finish),
-        DataType::FixedSizeList(..) => list(&array.as_fixed_size_list().value(row), finish),
-        DataType::Null => finish(Value::Null),
-        _ if is_null => finish(Value::Null),
-        _ => downcast_dictionary_array!(
-            array => cell(array.values(), array.keys().value(row).as_usize(), finish),
-            _ => finish(scalar(array, row)?)
-        ),
+    match Cell::at(field, array, row)? {
+        Cell::Null if is_list(array.data_type()) => Ok(Value::Null),
+        Cell::Null => finish(Value::Null),
+        Cell::Scalar(value) => finish(value),
+        Cell::List(item, items) => list(item, &items, finish),
+        Cell::Struct(..) | Cell::Map(_) => Err(no_array()),
     }
 }
 
-fn list(items: &ArrayRef, finish: &dyn Fn(Value) -> Result<Value>) -> Result<Value> {
+fn is_list(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::List(_) | DataType::LargeList(_) | DataType::FixedSizeList(..))
+}
+
+fn no_array() -> Error {
+    error!(ARRAY_SUBSCRIPT_ERROR, "an array cannot hold lists that are empty, null or of different lengths")
+        .with_hint("Load the column as jsonb.")
+}
+
+pub(crate) fn is_no_array(error: &Error) -> bool {
+    error.code == no_array().code
+}
+
+pub(crate) fn check_nested_size(bytes: u64) -> Result<()> {
+    if bytes > MAX_PIECE_BYTES {
+        bail!(PROGRAM_LIMIT_EXCEEDED, "a list is longer than {MAX_PIECE_BYTES} bytes");
+    }
+    Ok(())
+}
+
+fn list(item: &Field, items: &ArrayRef, finish: &dyn Fn(Value) -> Result<Value>) -> Result<Value> {
     if items.len() > MAX_LIST_ELEMENTS {
         bail!(PROGRAM_LIMIT_EXCEEDED, "a list has more than {MAX_LIST_ELEMENTS} elements");
     }
     let (mut elements, mut bytes) = (Vec::new(), 0);
     for index in 0..items.len() {
-        let element = cell(items, index, finish)?;
+        let element = cell(item, items, index, finish)?;
         bytes += element.memory_size() as u64;
-        if bytes > crate::guard::MAX_PIECE_BYTES {
-            bail!(PROGRAM_LIMIT_EXCEEDED, "a list is longer than {} bytes", crate::guard::MAX_PIECE_BYTES);
-        }
+        check_nested_size(bytes)?;
         elements.push(element);
     }
-    let is_nested = elements.iter().any(|element| element.as_array().is_some());
-    Ok(if is_nested { Array::stack(&elements)? } else { Array::from(elements) }.into())
+    let Some(first) = elements.first().filter(|_| is_list(items.data_type())) else {
+        return Ok(Array::from(elements).into());
+    };
+    let shape = first.as_array().map(Array::dimensions).filter(|shape| !shape.is_empty());
+    if shape.is_none() || elements.iter().any(|inner| inner.as_array().map(Array::dimensions) != shape) {
+        return Err(no_array());
+    }
+    Ok(Array::stack(&elements)?.into())
 }
 
-fn scalar(array: &dyn ArrowArray, row: usize) -> Result<Value> {
+fn scalar(field: &Field, array: &dyn ArrowArray, row: usize) -> Result<Value> {
     macro_rules! at {
         ($arrow:ty) => {
             array.as_primitive::<$arrow>().value(row)
@@ -147,7 +222,7 @@ fn scalar(array: &dyn ArrowArray, row: usize) -> Result<Value> {
         DataType::Binary => Value::Bytea(array.as_binary::<i32>().value(row).into()),
         DataType::LargeBinary => Value::Bytea(array.as_binary::<i64>().value(row).into()),
         DataType::BinaryView => Value::Bytea(array.as_binary_view().value(row).into()),
-        DataType::FixedSizeBinary(_) => Value::Bytea(array.as_fixed_size_binary().value(row).into()),
+        DataType::FixedSizeBinary(_) => fixed_bytes(array.as_fixed_size_binary().value(row), extension_of(field)),
         DataType::Date32 => date(at!(Date32Type).into())?,
         DataType::Date64 => date(at!(Date64Type).div_euclid(DAY_MICROS / 1_000))?,
         DataType::Time32(unit) | DataType::Time64(unit) => {
@@ -179,8 +254,33 @@ fn scalar(array: &dyn ArrowArray, row: usize) -> Result<Value> {
             );
             text::parse(&format!("{micros} microseconds"), Type::INTERVAL, &Standalone)?
         }
+        DataType::Interval(IntervalUnit::YearMonth) => interval(at!(IntervalYearMonthType), 0, 0),
+        DataType::Interval(IntervalUnit::DayTime) => {
+            let parts = at!(IntervalDayTimeType);
+            interval(0, parts.days, i64::from(parts.milliseconds) * 1_000)
+        }
+        DataType::Interval(IntervalUnit::MonthDayNano) => {
+            let parts = at!(IntervalMonthDayNanoType);
+            interval(parts.months, parts.days, whole_micros(parts.nanoseconds)? as i64)
+        }
         other => return Err(Error::unsupported(format_args!("reading Arrow type {other}"))),
     })
+}
+
+fn fixed_bytes(bytes: &[u8], extension: Option<&str>) -> Value {
+    match (extension, bytes.as_chunks::<4>(), bytes.try_into()) {
+        (Some(INTERVAL_EXTENSION), (&[months, days, millis], []), _) => interval(
+            i32::from_le_bytes(months),
+            i32::from_le_bytes(days),
+            i64::from(i32::from_le_bytes(millis)) * 1_000,
+        ),
+        (Some(crate::UUID_EXTENSION), _, Ok(uuid)) => Value::Uuid(uuid),
+        _ => Value::Bytea(bytes.into()),
+    }
+}
+
+fn interval(months: i32, days: i32, micros: i64) -> Value {
+    Value::Interval(Interval { months, days, micros })
 }
 
 pub(crate) fn string(text: &str) -> Result<Value> {

@@ -3,11 +3,10 @@
 //! The footer is Thrift's compact form, and lists the schema's nodes in preorder with their child counts.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
 
 use quorate_values::Result;
 
-use crate::guard::{bytes_at, check_size, damaged};
+use crate::guard::{bytes_at, damaged, footer_before, take_varint};
 
 const MAX_DEPTH: usize = 64;
 /// The footer's field that lists the nodes, and a node's field that counts its children.
@@ -19,11 +18,7 @@ pub(crate) fn check(file: &File) -> Result<()> {
     if bytes_at(file, end + 4)? != *b"PAR1" {
         return Err(damaged("It does not end as an unencrypted Parquet file does."));
     }
-    let length = check_size(u32::from_le_bytes(bytes_at(file, end)?).into())?;
-    let start = end.checked_sub(length).ok_or_else(|| damaged("The footer is longer than the file."))?;
-    let mut footer = vec![0; length as usize];
-    file.read_exact_at(&mut footer, start).map_err(damaged)?;
-    Thrift(&footer)
+    Thrift(&footer_before(file, end)?)
         .structure(&mut |thrift, id, kind| {
             if id == SCHEMA_FIELD { thrift.schema() } else { thrift.skip(kind, 0) }
         })
@@ -42,8 +37,7 @@ impl Thrift<'_> {
     }
 
     fn varint(&mut self) -> Option<u64> {
-        let count = self.0.iter().take(10).position(|byte| byte & 0x80 == 0)? + 1;
-        Some(self.0.split_off(..count)?.iter().rev().fold(0, |sum, byte| sum << 7 | u64::from(byte & 0x7F)))
+        take_varint(&mut self.0)
     }
 
     /// A list's length, and the kind of its elements.

@@ -8,7 +8,10 @@ mod decode;
 mod encode;
 mod footer;
 mod guard;
+mod json;
+mod pages;
 mod reader;
+mod schema;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -24,10 +27,19 @@ const EPOCH_MICROS: i64 = EPOCH_DAYS as i64 * DAY_MICROS;
 /// The field metadata that names an extension type.
 const EXTENSION_KEY: &str = "ARROW:extension:name";
 const UUID_EXTENSION: &str = "arrow.uuid";
+/// Marks the bare bytes of a Parquet INTERVAL.
+const INTERVAL_EXTENSION: &str = "parquet.interval";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Container {
     Parquet,
     /// Written as an IPC stream; read as a stream or a file.
     Arrow,
+}
+
+impl Container {
+    pub fn beginning_with(start: [u8; 6]) -> Option<Self> {
+        let is_arrow = start == *guard::ARROW_MAGIC || start.starts_with(&guard::CONTINUATION);
+        if start.starts_with(b"PAR1") { Some(Self::Parquet) } else { is_arrow.then_some(Self::Arrow) }
+    }
 }

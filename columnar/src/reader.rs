@@ -1,23 +1,22 @@
 //! Reads a file's rows, holding one batch at a time.
 
 use std::fs::File;
-use std::io::BufReader;
+use std::io::Seek;
 use std::sync::Arc;
 
 use arrow_array::{RecordBatch, RecordBatchReader};
-use arrow_ipc::reader::StreamReader;
-use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
-};
-use parquet::basic::{Compression, Type as Physical};
+use arrow_ipc::reader::{FileReader, StreamReader};
+use arrow_schema::Schema;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReader};
+use parquet::basic::Compression;
 use parquet::file::metadata::ColumnChunkMetaData;
-use quorate_values::{Environment, Error, Result, Standalone, Type, Value, error};
+use quorate_values::{Environment, Result, Standalone, Type, Value, error};
 
 use crate::Container;
 use crate::assign::Assignment;
-use crate::decode::Shape;
+use crate::decode::{self, Shape};
 use crate::guard::{self, CheckedParquet, contain, damaged};
+use crate::pages::CheckedGroups;
 
 /// Few, because a dictionary lets a small page stand for many long values.
 const MAX_BATCH_ROWS: i64 = 256;
@@ -52,11 +51,7 @@ impl Reader {
     pub fn open(container: Container, file: File) -> Result<Self> {
         let (batches, awaited) = contain(|| match container {
             Container::Parquet => open_parquet(file).map(|(batches, rows)| (batches, Some(rows))),
-            Container::Arrow => {
-                guard::check_arrow(&file)?;
-                let batches = StreamReader::try_new(BufReader::new(file), None).map_err(damaged)?;
-                Ok((Box::new(batches) as Box<dyn RecordBatchReader>, None))
-            }
+            Container::Arrow => open_arrow(file).map(|batches| (batches, None)),
         })?;
         let batch = RecordBatch::new_empty(Arc::new(Schema::empty()));
         Ok(Self { batches, batch, row: 0, awaited, columns: Vec::new() })
@@ -66,13 +61,25 @@ impl Reader {
         self.batches.schema().fields().iter().map(|field| field.name().clone()).collect()
     }
 
-    /// The SQL type that holds the file's column at `place`.
-    pub fn natural_type(&self, place: usize) -> Result<Type> {
-        let Shape { scalar, is_list } = Shape::of(self.batches.schema().field(place))?;
-        match scalar.array(&Standalone) {
-            Some(array) if is_list => Ok(array.with_modifier(scalar.modifier)),
-            _ => Ok(scalar),
+    /// The SQL type that holds each of the file's columns. If one has lists of lists, the whole file is read to see
+    /// whether they are all arrays.
+    pub fn natural_types(mut self) -> Result<Vec<Type>> {
+        let schema = self.batches.schema();
+        let shapes = schema.fields().iter().map(|field| Shape::of(field)).collect::<Result<Vec<_>>>()?;
+        let mut types: Vec<_> = shapes.iter().map(Shape::natural_type).collect();
+        let mut unsure: Vec<_> = (0..shapes.len()).filter(|&place| shapes[place].dimensions > 1).collect();
+        while !unsure.is_empty() && self.advance(&Standalone)? {
+            unsure.retain(|&place| {
+                let (field, column) = (schema.field(place), self.batch.column(place));
+                let value = contain(|| decode::cell(field, column, self.row - 1, &Ok));
+                let is_uneven = value.is_err_and(|error| decode::is_no_array(&error));
+                if is_uneven {
+                    types[place] = Type::JSONB;
+                }
+                !is_uneven
+            });
         }
+        Ok(types)
     }
 
     /// Adds a column to the rows that will be read.
@@ -85,38 +92,55 @@ impl Reader {
                 .with_detail(format!("Its columns are: {}.", names.join(", ")))
                 .with_hint("Columns are matched by name. List the ones to load after the table's name."));
         };
-        let shape = Shape::of(self.batches.schema().field(place))?;
-        self.columns.push((name.to_owned(), place, Assignment::new(name, shape, ty, env)?));
+        let field = self.batches.schema().fields()[place].clone();
+        self.columns.push((name.to_owned(), place, Assignment::new(name, field, ty, env)?));
         Ok(())
     }
 
     /// The error for a bad value has its `column` set.
     pub fn next_row(&mut self, env: &dyn Environment) -> Result<Option<Vec<Value>>> {
+        if !self.advance(env)? {
+            return Ok(None);
+        }
+        let values = self.columns.iter().map(|(name, place, assignment)| {
+            contain(|| assignment.read(self.batch.column(*place), self.row - 1, env))
+                .map_err(|error| error.with_column(name))
+        });
+        values.collect::<Result<_>>().map(Some)
+    }
+
+    /// Moves past the next row, if there is one.
+    fn advance(&mut self, env: &dyn Environment) -> Result<bool> {
         while self.row == self.batch.num_rows() {
             env.check_interrupts()?;
             let Some(batch) = contain(|| self.batches.next().transpose().map_err(damaged))? else {
                 return match self.awaited {
-                    None | Some(0) => Ok(None),
+                    None | Some(0) => Ok(false),
                     Some(_) => Err(damaged("The number of rows is not the one in the footer.")),
                 };
             };
             self.awaited = self.awaited.map(|rows| rows.saturating_sub(batch.num_rows() as i64));
             (self.batch, self.row) = (batch, 0);
         }
-        let (batch, row) = (&self.batch, self.row);
         self.row += 1;
-        let values = self.columns.iter().map(|(name, place, assignment)| {
-            contain(|| assignment.read(batch.column(*place), row, env))
-                .map_err(|error| error.with_column(name))
-        });
-        values.collect::<Result<_>>().map(Some)
+        Ok(true)
     }
+}
+
+fn open_arrow(mut file: File) -> Result<Box<dyn RecordBatchReader>> {
+    if guard::bytes_at(&file, 0)? == *guard::ARROW_MAGIC {
+        guard::check_arrow_file(&file)?;
+        return Ok(Box::new(FileReader::try_new_buffered(file, None).map_err(damaged)?));
+    }
+    guard::check_arrow_stream(&file)?;
+    file.rewind().map_err(damaged)?;
+    Ok(Box::new(StreamReader::try_new_buffered(file, None).map_err(damaged)?))
 }
 
 fn open_parquet(file: File) -> Result<(Box<dyn RecordBatchReader>, i64)> {
     crate::footer::check(&file)?;
     let file = CheckedParquet(file);
-    let mut footer = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).map_err(damaged)?;
+    let footer = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).map_err(damaged)?;
     let metadata = Arc::clone(footer.metadata());
     let mut row_bytes = 1;
     for group in metadata.row_groups() {
@@ -125,49 +149,19 @@ fn open_parquet(file: File) -> Result<(Box<dyn RecordBatchReader>, i64)> {
     }
     let leaves = footer.parquet_schema().columns().iter();
     row_bytes = row_bytes.max(leaves.map(|leaf| i64::from(leaf.type_length().max(0))).sum());
-    if let Some(schema) = widen_int96(&footer) {
-        let options = ArrowReaderOptions::new().with_schema(schema);
-        footer = ArrowReaderMetadata::try_new(Arc::clone(&metadata), options).map_err(damaged)?;
-    }
-    let batches = ParquetRecordBatchReaderBuilder::new_with_metadata(file, footer)
-        .with_batch_size((BATCH_BYTES / row_bytes).clamp(1, MAX_BATCH_ROWS) as usize)
-        .build();
-    Ok((Box::new(batches.map_err(damaged)?), metadata.file_metadata().num_rows()))
+    let levels = crate::schema::levels(&footer).map_err(damaged)?;
+    let rows = metadata.file_metadata().num_rows();
+    let groups = CheckedGroups { file: Arc::new(file), metadata };
+    let batch_rows = (BATCH_BYTES / row_bytes).clamp(1, MAX_BATCH_ROWS) as usize;
+    let batches = ParquetRecordBatchReader::try_new_with_row_groups(&levels, &groups, batch_rows, None);
+    Ok((Box::new(batches.map_err(damaged)?), rows))
 }
 
 fn check_supported(column: &ColumnChunkMetaData) -> Result<()> {
-    if let Some(encoding) = column.encodings().find(|it| guard::UNCHECKED_ENCODINGS.contains(it)) {
-        return Err(Error::unsupported(format_args!("Parquet encoding {encoding}"))
-            .with_hint("Write the file as Parquet version 1."));
-    }
     guard::check_size(column.column_descr().type_length().max(0) as u64)?;
     match column.compression() {
-        Compression::ZSTD(_) => Err(guard::unsupported_codec("ZSTD")),
         Compression::BROTLI(_) => Err(guard::unsupported_codec("Brotli")),
         Compression::LZO => Err(guard::unsupported_codec("LZO")),
         _ => Ok(()),
     }
-}
-
-/// Spark's INT96 timestamps would be read as nanoseconds, which wrap around outside 1677 to 2262.
-/// Returns a schema that reads them as microseconds, if the file has any.
-fn widen_int96(footer: &ArrowReaderMetadata) -> Option<SchemaRef> {
-    fn widen(field: &Field) -> Field {
-        field.clone().with_data_type(match field.data_type() {
-            DataType::Timestamp(_, zone) => DataType::Timestamp(TimeUnit::Microsecond, zone.clone()),
-            DataType::List(item) => DataType::List(widen(item).into()),
-            DataType::LargeList(item) => DataType::LargeList(widen(item).into()),
-            DataType::FixedSizeList(item, size) => DataType::FixedSizeList(widen(item).into(), *size),
-            other => other.clone(),
-        })
-    }
-    let leaves = footer.parquet_schema();
-    let roots: Vec<_> = (0..leaves.num_columns())
-        .filter(|&leaf| leaves.column(leaf).physical_type() == Physical::INT96)
-        .map(|leaf| leaves.get_column_root_idx(leaf))
-        .collect();
-    let fields = footer.schema().fields().iter().enumerate();
-    let fields =
-        fields.map(|(root, field)| if roots.contains(&root) { widen(field) } else { (**field).clone() });
-    (!roots.is_empty()).then(|| Arc::new(Schema::new(fields.collect::<Vec<_>>())))
 }

@@ -76,7 +76,7 @@ Examples:
     Salvage(salvage::SalvageOptions),
     /// Measure DebitCredit on any server that speaks PostgreSQL's protocol
     Bench(Box<tools::BenchOptions>),
-    /// Load a CSV, TSV or JSON Lines file into a table
+    /// Load a CSV, TSV, JSON Lines, Parquet or Arrow file into a table
     Import(Box<tools::ImportOptions>),
     /// Exit with 0 if a node is ready for clients, for health checks
     #[command(after_help = "Examples:\n  quorate ready\n  quorate ready --http 10.0.0.1:8432")]

@@ -24,6 +24,14 @@ impl Record {
     fn filled(&self) -> impl Iterator<Item = &String> {
         self.fields.iter().filter(|field| !field.is_empty())
     }
+
+    /// Whether this could name every column of `row` but its first few, as pandas and R leave an index unnamed.
+    fn heads_indexed(&self, row: &Record) -> bool {
+        let names = self.fields.iter().skip_while(|field| field.is_empty());
+        self.fields.len() == row.fields.len()
+            && 2 * self.filled().count() >= self.fields.len()
+            && names.clone().all(|name| !name.is_empty())
+    }
 }
 
 struct Records<'a> {
@@ -132,11 +140,24 @@ fn find_separator(options: &ImportOptions) -> Result<char> {
     }
 }
 
-/// The first of the fullest records. Titles and notes above it have fewer values.
+/// The first of the fullest records, or one above it that leaves only an index unnamed. Titles and notes above the
+/// header have fewer values.
 fn find_header(sample: &[Record]) -> Result<&Record> {
-    let Some(header) = sample.iter().rev().max_by_key(|record| record.filled().count()) else {
+    let Some(place) = (0..sample.len()).rev().max_by_key(|&place| sample[place].filled().count()) else {
         bail!("the file has no values")
     };
+    let (above, fullest) = (&sample[..place], &sample[place]);
+    let header = above.iter().find(|record| record.heads_indexed(fullest)).unwrap_or(fullest);
+    let lacks_one_name = |record: &&Record| {
+        let count = record.filled().count();
+        count > 1
+            && count + 1 == header.filled().count()
+            && record.line < header.line
+            && !record.filled().any(|field| spelling::is_number_or_date(field))
+    };
+    if let Some(rival) = above.iter().find(lacks_one_name) {
+        bail!("line {} or line {} could name the columns. Choose with --header", rival.line, header.line);
+    }
     if let Some(value) = header.filled().find(|field| spelling::is_number_or_date(field)) {
         bail!(
             "line {} should name the columns, but holds {value:?}. Give the header's line with --header, \

@@ -1,4 +1,4 @@
-//! `quorate import`: loads CSV, TSV, JSON Lines and Parquet as people really save them.
+//! `quorate import`: loads CSV, TSV, JSON Lines, Parquet and Arrow as people really save them.
 //!
 //! A text file is read twice, in bounded memory. The first pass finds the one way in which each column
 //! can be read; the second sends it as a single COPY. Where a file allows two readings, or a value
@@ -8,9 +8,9 @@ mod column;
 mod delimited;
 mod json_lines;
 mod lines;
-mod parquet;
 mod spelling;
 mod table;
+mod typed;
 
 use std::path::PathBuf;
 
@@ -40,7 +40,7 @@ Examples:
   quorate import customers.csv
   quorate import export.csv --table sales.orders --encoding windows-1252 --dates dmy --null n/a")]
 pub struct ImportOptions {
-    /// A CSV, TSV, JSON Lines or Parquet file
+    /// A CSV, TSV, JSON Lines, Parquet or Arrow file, or a folder of Parquet files
     file: PathBuf,
 
     /// A libpq connection string
@@ -163,10 +163,10 @@ impl ImportOptions {
 pub async fn run(options: &ImportOptions) -> Result<()> {
     let client = Target::new(options.url.as_deref())?.connect().await?;
     let table = Table::find(&client, options).await?;
-    let count = if parquet::is_parquet(options) {
-        parquet::import(&client, &table, options).await
-    } else {
-        import(&client, &table, options).await
+    let count = match typed::find(&options.file) {
+        Ok(files) if files.is_empty() => import(&client, &table, options).await,
+        Ok(files) => typed::import(&client, &table, &files, options).await,
+        Err(error) => Err(error),
     };
     let count = count.with_context(|| options.file.display().to_string())?;
     println!("Loaded {count} {} into {}.", if count == 1 { "row" } else { "rows" }, table.name);

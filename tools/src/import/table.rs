@@ -1,7 +1,7 @@
 //! The table that a file goes into, and which of the file's columns goes where.
 
-use anyhow::{Result, anyhow, bail, ensure};
-use quorate_columnar::{Reader, find_column};
+use anyhow::{Result, bail, ensure};
+use quorate_columnar::find_column;
 use quorate_values::encoding::text::{MAX_NAME_BYTES, quote_identifier, split_identifiers};
 use quorate_values::{Standalone, Type};
 use tokio_postgres::Client;
@@ -74,12 +74,11 @@ impl Table {
         Ok(count)
     }
 
-    /// The names and types of the columns to load from a file that has a schema.
-    pub fn typed_columns(&self, file: &Reader, options: &ImportOptions) -> Result<Vec<(String, String)>> {
-        let headings = file.names();
+    /// The names and types of the columns to load from a file that has a schema. `types` are those for a new table.
+    pub fn typed_columns(&self, headings: &[String], types: &[Option<Type>], options: &ImportOptions) -> Result<Vec<(String, String)>> {
         let (mut columns, mut unknown) = (Vec::new(), Vec::new());
         for (place, heading) in headings.iter().enumerate() {
-            let is_its_name = |name: &String| find_column(&headings, name) == Some(place);
+            let is_its_name = |name: &String| find_column(headings, name) == Some(place);
             if let Some(existing) = &self.existing {
                 match existing.iter().find(|column| is_its_name(&column.0)) {
                     Some(column) => columns.push(column.clone()),
@@ -89,11 +88,8 @@ impl Table {
             }
             let name = Some(plain_name(heading)).filter(|name| !name.is_empty() && is_its_name(name));
             let name = name.unwrap_or_else(|| heading.clone());
-            let ty = if options.text.iter().any(|text| plain_name(text) == name) {
-                Type::TEXT
-            } else {
-                file.natural_type(place).map_err(|error| anyhow!("{}", error.message))?
-            };
+            let is_text = options.text.iter().any(|text| plain_name(text) == name);
+            let ty = types[place].filter(|_| !is_text).unwrap_or(Type::TEXT);
             columns.push((name, ty.full_name(&Standalone)));
         }
         let loaded: Vec<_> = columns.iter().map(|column| column.0.as_str()).collect();

@@ -146,6 +146,11 @@ impl Writer<'_> {
     }
 }
 
+/// Appends what `to_json` makes of a value.
+pub fn write_value(out: &mut String, value: &Value, ty: Type, env: &dyn Environment) -> Result<()> {
+    Writer { out, env }.value(value, ty, ",")
+}
+
 fn written(call: &Call, write: impl FnOnce(&mut Writer) -> Result<()>) -> Result<Value> {
     let mut out = String::new();
     write(&mut Writer { out: &mut out, env: call.env })?;

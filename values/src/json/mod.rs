@@ -18,6 +18,7 @@ mod terms;
 mod tests;
 
 pub use binary::{Jsonb, MAX_BYTES, MAX_DEPTH};
+pub use build::write_value;
 pub use edit::assign_subscript;
 pub use parse::{is_number, validate};
 pub use path::normalize_path;
