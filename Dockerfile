@@ -1,4 +1,4 @@
-# An image that holds one static binary and nothing else.
+# An image that holds one static binary, and the root certificates by which it trusts S3.
 #
 #   docker build -t quorate .                   compiles from source
 #   docker build -t quorate --target local .    takes dist/quorate (see docs/running.md)
@@ -7,7 +7,8 @@
 FROM scratch AS runtime
 ENV QUORATE_DATA=/data \
     QUORATE_LISTEN=0.0.0.0:5432 \
-    QUORATE_HTTP=0.0.0.0:8432
+    QUORATE_HTTP=0.0.0.0:8432 \
+    SSL_CERT_FILE=/ca-certificates.crt
 VOLUME /data
 EXPOSE 5432 7432 8432
 HEALTHCHECK --interval=5s --timeout=5s --start-period=30s CMD ["/quorate", "ready"]
@@ -15,8 +16,8 @@ ENTRYPOINT ["/quorate"]
 CMD ["start"]
 
 FROM runtime AS local
-# The pattern may match nothing, as it must when building from source without BuildKit.
-COPY LICENSE dis[t]/quorate /
+# The patterns may match nothing, as they must when building from source without BuildKit.
+COPY LICENSE dis[t]/quorate dis[t]/ca-certificates.crt /
 
 FROM rust:1-bookworm AS build
 WORKDIR /source
@@ -26,4 +27,4 @@ RUN target="$(rustc --print host-tuple)" \
     && cp "target/$target/release/quorate" /quorate
 
 FROM runtime AS source
-COPY --from=build /source/LICENSE /quorate /
+COPY --from=build /source/LICENSE /quorate /etc/ssl/certs/ca-certificates.crt /

@@ -36,9 +36,14 @@ impl Extent {
     }
 }
 
+/// The newest base at or before `at`. No later moment needs a manifest that ends before it.
+pub fn base_before(extents: &[Extent], at: Timestamp) -> Option<Extent> {
+    extents.iter().filter(|extent| extent.is_base() && extent.through <= at).max().copied()
+}
+
 /// The newest base at or before `at`, and then the changes that reach it. `None` if there is a gap.
 pub fn leading_to(extents: &[Extent], at: Timestamp) -> Option<Vec<Extent>> {
-    let base = *extents.iter().filter(|extent| extent.is_base() && extent.through <= at).max()?;
+    let base = base_before(extents, at)?;
     let (mut chain, mut reached) = (vec![base], base.through);
     for extent in by_start(extents) {
         if reached < at && extent.after.is_some_and(|after| after <= reached) && extent.through > reached {

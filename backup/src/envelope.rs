@@ -6,6 +6,9 @@
 use crate::{Error, Result, damaged};
 
 pub const FORMAT: u32 = 1;
+/// A whole file of another format, [encrypted](crate::cipher).
+pub const ENCRYPTED_FORMAT: u32 = 2;
+pub const NEWEST_FORMAT: u32 = ENCRYPTED_FORMAT;
 
 const MAGIC: &str = "quorate-backup ";
 
@@ -19,6 +22,20 @@ pub fn seal(format: u32, body: &[u8]) -> Vec<u8> {
 
 /// The body of a file that is whole, and in a format that this release reads.
 pub fn open(file: &[u8]) -> Result<&[u8]> {
+    match split(file)? {
+        (ENCRYPTED_FORMAT, _) => Err(Error::Encrypted),
+        (_, body) => Ok(body),
+    }
+}
+
+pub(crate) fn open_encrypted(file: &[u8]) -> Result<&[u8]> {
+    match split(file)? {
+        (ENCRYPTED_FORMAT, body) => Ok(body),
+        _ => Err(Error::NotEncrypted),
+    }
+}
+
+fn split(file: &[u8]) -> Result<(u32, &[u8])> {
     let unmarked = || damaged("it does not begin as the files of a backup do");
     let (checksum, checked) =
         file.strip_prefix(MAGIC.as_bytes()).and_then(|rest| rest.split_at_checked(8)).ok_or_else(unmarked)?;
@@ -29,7 +46,7 @@ pub fn open(file: &[u8]) -> Result<&[u8]> {
         return Err(unmarked());
     };
     match str::from_utf8(digits).ok().and_then(|digits| u32::from_str_radix(digits, 16).ok()) {
-        Some(1..=FORMAT) => Ok(body),
+        Some(format @ 1..=NEWEST_FORMAT) => Ok((format, body)),
         Some(0) | None => Err(unmarked()),
         Some(newer) => Err(Error::NewerFormat(newer)),
     }
@@ -53,6 +70,6 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_not_called_damage() {
-        assert_eq!(open(&seal(FORMAT + 1, b"")), Err(Error::NewerFormat(FORMAT + 1)));
+        assert_eq!(open(&seal(NEWEST_FORMAT + 1, b"")), Err(Error::NewerFormat(NEWEST_FORMAT + 1)));
     }
 }

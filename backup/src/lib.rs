@@ -10,6 +10,7 @@
 
 pub mod chain;
 pub mod chunk;
+pub mod cipher;
 pub mod envelope;
 pub mod fit;
 #[cfg(test)]
@@ -32,9 +33,18 @@ pub enum Error {
 
     #[error(
         "it has format {0}, and this release reads formats up to {supported}; use a newer Quorate",
-        supported = envelope::FORMAT
+        supported = envelope::NEWEST_FORMAT
     )]
     NewerFormat(u32),
+
+    #[error("it is encrypted; set QUORATE_BACKUP_PASSPHRASE")]
+    Encrypted,
+
+    #[error("it is not encrypted, though the archive has a key")]
+    NotEncrypted,
+
+    #[error("QUORATE_BACKUP_PASSPHRASE is not this archive's passphrase")]
+    WrongPassphrase,
 }
 
 fn damaged(why: impl ToString) -> Error {

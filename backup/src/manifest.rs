@@ -96,7 +96,11 @@ impl ChunkFile {
 }
 
 fn digest(file: &[u8]) -> String {
-    Sha256::digest(file)[..DIGEST_BYTES].iter().map(|byte| format!("{byte:02x}")).collect()
+    abbreviate(&Sha256::digest(file))
+}
+
+pub(crate) fn abbreviate(digest: &[u8]) -> String {
+    digest[..DIGEST_BYTES].iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 impl RestorePoint {

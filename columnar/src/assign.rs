@@ -36,8 +36,11 @@ impl Assignment {
         let to = if from.dimensions > 0 { base.element(env) } else { Some(column) };
         let Some(to) = to.filter(|_| !from.is_json()) else {
             let (ty, held) = (column.name(env), if from.is_json() { "structs or maps" } else { "lists" });
-            return Err(error!(DATATYPE_MISMATCH, "column \"{name}\" is of type {ty} but the file has {held}")
-                .with_hint("A jsonb column can hold them."));
+            return Err(error!(
+                DATATYPE_MISMATCH,
+                "column \"{name}\" is of type {ty} but the file has {held}"
+            )
+            .with_hint("A jsonb column can hold them."));
         };
         let (source, target) = (from.scalar.unmodified(), to.base(env).unmodified());
         let cast = |from, to| Conversion::new(from, to, false, env);

@@ -48,7 +48,11 @@ impl Shape {
         let scalar = match field.data_type() {
             DataType::List(item) | DataType::LargeList(item) | DataType::FixedSizeList(item, _) => {
                 let inner = Shape::of(item)?;
-                return Ok(if inner.is_json() { inner } else { Shape { dimensions: inner.dimensions + 1, ..inner } });
+                return Ok(if inner.is_json() {
+                    inner
+                } else {
+                    Shape { dimensions: inner.dimensions + 1, ..inner }
+                });
             }
             DataType::Struct(fields) => {
                 return fields.iter().try_for_each(|field| Shape::of(field).map(drop)).map(|()| Shape::JSON);
@@ -74,7 +78,9 @@ impl Shape {
             | DataType::Decimal256(precision, scale) => numeric(*precision, *scale)?,
             DataType::Null | DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => Type::TEXT,
             DataType::FixedSizeBinary(16) if extension == Some(crate::UUID_EXTENSION) => Type::UUID,
-            DataType::FixedSizeBinary(INTERVAL_BYTES) if extension == Some(INTERVAL_EXTENSION) => Type::INTERVAL,
+            DataType::FixedSizeBinary(INTERVAL_BYTES) if extension == Some(INTERVAL_EXTENSION) => {
+                Type::INTERVAL
+            }
             DataType::Binary
             | DataType::LargeBinary
             | DataType::BinaryView
@@ -222,7 +228,9 @@ fn scalar(field: &Field, array: &dyn ArrowArray, row: usize) -> Result<Value> {
         DataType::Binary => Value::Bytea(array.as_binary::<i32>().value(row).into()),
         DataType::LargeBinary => Value::Bytea(array.as_binary::<i64>().value(row).into()),
         DataType::BinaryView => Value::Bytea(array.as_binary_view().value(row).into()),
-        DataType::FixedSizeBinary(_) => fixed_bytes(array.as_fixed_size_binary().value(row), extension_of(field)),
+        DataType::FixedSizeBinary(_) => {
+            fixed_bytes(array.as_fixed_size_binary().value(row), extension_of(field))
+        }
         DataType::Date32 => date(at!(Date32Type).into())?,
         DataType::Date64 => date(at!(Date64Type).div_euclid(DAY_MICROS / 1_000))?,
         DataType::Time32(unit) | DataType::Time64(unit) => {

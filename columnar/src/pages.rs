@@ -57,7 +57,8 @@ impl Iterator for Chunks {
     fn next(&mut self) -> Option<Self::Item> {
         let group = self.groups.metadata.row_group(self.remaining.next()?);
         let chunk = group.column(self.leaf);
-        let pages = SerializedPageReader::new(self.groups.file.clone(), chunk, group.num_rows() as usize, None);
+        let pages =
+            SerializedPageReader::new(self.groups.file.clone(), chunk, group.num_rows() as usize, None);
         Some(pages.map(|pages| Box::new(Pages { pages, column: chunk.column_descr_ptr() }) as _))
     }
 }
@@ -113,7 +114,8 @@ fn check_counts(page: &Page, column: &ColumnDescPtr) -> Option<()> {
 fn values_of<'a>(page: &'a Page, column: &ColumnDescPtr) -> Option<&'a [u8]> {
     match page {
         Page::DataPage { buf, rep_level_encoding, def_level_encoding, .. } => {
-            let levels = [(column.max_rep_level(), rep_level_encoding), (column.max_def_level(), def_level_encoding)];
+            let levels =
+                [(column.max_rep_level(), rep_level_encoding), (column.max_def_level(), def_level_encoding)];
             levels.iter().filter(|(highest, _)| *highest > 0).try_fold(&buf[..], |rest, (_, encoding)| {
                 let (length, rest) = rest.split_first_chunk().filter(|_| **encoding == Encoding::RLE)?;
                 rest.get(u32::from_le_bytes(*length) as usize..)

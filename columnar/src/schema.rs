@@ -35,7 +35,9 @@ fn widen(field: &Field, leaves: &mut std::slice::Iter<ColumnDescPtr>) -> FieldRe
         DataType::LargeListView(item) => DataType::LargeListView(widen(item, leaves)),
         DataType::FixedSizeList(item, size) => DataType::FixedSizeList(widen(item, leaves), *size),
         DataType::Map(entries, is_sorted) => DataType::Map(widen(entries, leaves), *is_sorted),
-        DataType::Struct(fields) => DataType::Struct(fields.iter().map(|field| widen(field, leaves)).collect()),
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| widen(field, leaves)).collect())
+        }
         scalar => match (scalar, leaves.next()) {
             (DataType::Timestamp(_, zone), Some(leaf)) if leaf.physical_type() == Physical::INT96 => {
                 DataType::Timestamp(TimeUnit::Microsecond, zone.clone())

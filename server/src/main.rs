@@ -1,9 +1,11 @@
 //! The `quorate` command: a node, and the tools that go with it.
 
+mod admission;
 mod check;
 mod columnar;
 mod console;
 mod cores;
+mod host_rules;
 mod http;
 mod huge_pages;
 mod machine;

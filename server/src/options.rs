@@ -1,5 +1,6 @@
 //! The flags and variables of `quorate start`, and the rules between them.
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -20,7 +21,7 @@ pub fn loopback(port: u16) -> String {
     format!("127.0.0.1:{port}")
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(
     args_override_self = true,
     after_help = "\
@@ -93,6 +94,14 @@ pub struct StartOptions {
     /// The certificate's private key, in PEM
     #[arg(long, env = "QUORATE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     pub tls_key: Option<PathBuf>,
+
+    /// The authorities that sign clients' certificates, in PEM
+    #[arg(long, env = "QUORATE_TLS_CA", value_name = "FILE")]
+    pub tls_ca: Option<PathBuf>,
+
+    /// Who may connect from where, and how, in the format of pg_hba.conf [default: anyone with a password]
+    #[arg(long, env = "QUORATE_HBA_FILE", value_name = "FILE")]
+    pub hba_file: Option<PathBuf>,
 
     /// Refuse clients that decline TLS
     #[arg(long, env = "QUORATE_REQUIRE_TLS", value_parser = BoolishValueParser::new())]
@@ -179,6 +188,17 @@ impl StartOptions {
         );
         ensure!(!self.witness || !self.join.is_empty(), "a witness holds no rows, so it needs --join");
         Ok(addresses)
+    }
+
+    /// The names by which the flags suggest that clients reach this node.
+    pub fn host_names(&self) -> Vec<String> {
+        let addresses = [&self.listen, &self.peer_listen].into_iter().chain(&self.advertise);
+        let hosts =
+            addresses.filter_map(|address| Some(address.rsplit_once(':')?.0.trim_matches(['[', ']'])));
+        let hosts = hosts
+            .filter(|host| host.is_ascii() && !host.parse::<IpAddr>().is_ok_and(|ip| ip.is_unspecified()));
+        let names: BTreeSet<_> = hosts.chain(["localhost", "127.0.0.1", "::1"]).collect();
+        names.into_iter().map(String::from).collect()
     }
 
     /// The peer address for others, if the flags tell it. `bound` is where the node listens.

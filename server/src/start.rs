@@ -23,14 +23,16 @@ use quorate_tools::signals::Stop;
 use quorate_txn::Engine;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::{Builder, Handle};
+use tokio::signal::unix::{self, SignalKind};
 use tokio::time::{Instant, sleep};
 
+use crate::admission::Admission;
 use crate::huge_pages::Deferral;
 use crate::machine::MemoryBudget;
 use crate::options::{Credentials, LogFormat, StartOptions};
 use crate::protocol::Gate;
 use crate::workers::Workers;
-use crate::{cores, http, machine, process, tls};
+use crate::{cores, http, machine, process};
 
 const LISTEN_BACKLOG: u32 = 4096;
 /// How long open transactions may go on after SIGTERM, and then how long they have to roll back.
@@ -133,15 +135,15 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
         tracing::warn!("other users may be able to read files in {}: {error}", options.data.display());
     }
     use_for_temporary_files(&options.data)?;
-    let mut stop = Stop::listen()?;
+    let (mut stop, hangups) = (Stop::listen()?, unix::signal(SignalKind::hangup())?);
     let (sql, web) = (listen("--listen", addresses.sql)?, listen("--http", addresses.http)?);
     let network = TcpNetwork::bind(&addresses.peer.to_string(), credentials.secret.as_deref()).await;
     let network = network.map_err(|error| cannot_listen("--peer-listen", addresses.peer, &error))?;
     let (sql_address, web_address) = (sql.local_addr()?, web.local_addr()?);
 
-    let has_password = credentials.password.is_some();
     let gate =
-        Arc::new(Gate::new(tls::acceptor(options)?, options.require_tls, has_password, options.witness));
+        Arc::new(Gate::new(Admission::load(options, credentials.password.is_some())?, options.witness));
+    tokio::spawn(reload_on_hangup(hangups, gate.clone(), options.clone()));
     tokio::spawn(Workers::start(options.threads(), &gate)?.accept(sql));
     http::start(web, &gate, &options.data)?;
 
@@ -181,6 +183,22 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
     }
     cluster.hand_over().await;
     Ok(())
+}
+
+/// Connections that are open keep what they were admitted with.
+async fn reload_on_hangup(mut hangups: unix::Signal, gate: Arc<Gate>, options: StartOptions) {
+    while hangups.recv().await.is_some() {
+        let (gate, options) = (gate.clone(), options.clone());
+        // Off this thread, where a slow disk would hold up heartbeats.
+        let reloading = tokio::task::spawn_blocking(move || match gate.admission().reload(&options) {
+            Ok(admission) => {
+                gate.set_admission(admission);
+                tracing::info!("reloaded the certificates and host rules");
+            }
+            Err(error) => tracing::error!("keeping the old certificates and host rules: {error:#}"),
+        });
+        _ = reloading.await;
+    }
 }
 
 async fn join(

@@ -14,6 +14,8 @@ use quorate_catalog::{Authority, Catalog, oids};
 use quorate_session::may_connect;
 
 use super::{Client, Response, text, with_header};
+use crate::admission::accepts_proof;
+use crate::host_rules::Attempt;
 use crate::protocol::Gate;
 
 pub(super) enum Refusal {
@@ -47,28 +49,41 @@ pub(super) async fn admit(
 ) -> Result<Authority, Refusal> {
     let host = request.headers.get(header::HOST).and_then(|host| Host::try_from(host.as_bytes()).ok());
     let host = host.ok_or(Refusal::Forbidden("the request names no host"))?;
-    if !client.is_encrypted && (gate.requires_tls || !client.address.ip().to_canonical().is_loopback()) {
+    let admission = gate.admission();
+    if !client.is_encrypted && (admission.requires_tls || !client.address.ip().to_canonical().is_loopback()) {
         return Err(Refusal::NeedsTls(host));
     }
     let credentials = credentials(request);
     let first_user = catalog.role(oids::POSTGRES_ROLE).map_or("", |role| &role.name);
     let user = credentials.as_ref().map_or(first_user, |(user, _)| user);
-    if let Some(verifier) = gate.verifier(catalog, user, client.address) {
+    let role = catalog.role_named(user);
+    // An unknown role goes through the same steps, so that the time taken does not give it away.
+    let open = catalog
+        .databases()
+        .filter(|database| role.is_none_or(|role| may_connect(catalog, role, database).is_ok()));
+    let mut demands = open.filter_map(|database| {
+        let attempt = Attempt {
+            address: client.address.ip(),
+            is_encrypted: client.is_encrypted,
+            database: &database.name,
+            user,
+        };
+        admission.verifier(catalog, &attempt, None).ok()
+    });
+    let demand = demands.next().ok_or(Refusal::NeedsPassword)?;
+    drop(demands);
+    if let Some(verifier) = demand {
         let (_, password) = credentials.clone().ok_or(Refusal::NeedsPassword)?;
         let is_right =
             tokio::task::spawn_blocking(move || verifier.accepts(&password)).await.unwrap_or(false);
-        if !Gate::accepts_proof(catalog, user, client.address, is_right) {
+        if !accepts_proof(catalog, user, client.address, is_right) {
             return Err(Refusal::NeedsPassword);
         }
     } else if !is_this_machine(host.host()) {
         // Or any web site could read the console, by pointing a name of its own at the loopback address.
         return Err(Refusal::Forbidden("without a password, the console answers only to localhost"));
     }
-    let role = catalog.role_named(user).ok_or(Refusal::NeedsPassword)?;
-    if !catalog.databases().any(|database| may_connect(catalog, role, database).is_ok()) {
-        return Err(Refusal::NeedsPassword);
-    }
-    Ok(catalog.authority(role.id, oids::EVERY_DATABASE))
+    Ok(catalog.authority(role.ok_or(Refusal::NeedsPassword)?.id, oids::EVERY_DATABASE))
 }
 
 fn credentials(request: &Parts) -> Option<(String, String)> {

@@ -101,7 +101,7 @@ impl Site {
         stream.peek(&mut first).await?;
         let client = Client { address, is_encrypted: first == [TLS_HANDSHAKE] };
         match client.is_encrypted {
-            true => self.converse(self.gate.tls.accept(stream).await?, client).await,
+            true => self.converse(self.gate.admission().tls.http.accept(stream).await?, client).await,
             false => self.converse(stream, client).await,
         }
     }

@@ -1,4 +1,4 @@
-//! The server's side of SCRAM-SHA-256 (RFC 5802), without channel binding.
+//! The server's side of SCRAM-SHA-256 (RFC 5802), with channel binding over TLS.
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -14,6 +14,8 @@ use quorate_values::{Error, Result, bail, error};
 use super::wire::Wire;
 
 const MECHANISM: &str = "SCRAM-SHA-256";
+const BOUND_MECHANISM: &str = "SCRAM-SHA-256-PLUS";
+const BOUND_FLAG: &str = "p=tls-server-end-point";
 const MAX_MESSAGE_BYTES: usize = 4096;
 const NONCE_BYTES: usize = 18;
 
@@ -31,27 +33,38 @@ fn ask(wire: &mut Wire, question: &Authentication) -> Result<Vec<u8>> {
     }
 }
 
-/// Returns whether the client knows the password behind `verifier`.
-pub fn authenticate(wire: &mut Wire, verifier: &Verifier) -> Result<bool> {
-    let body = ask(wire, &Authentication::SASL(vec![MECHANISM.to_owned()]))?;
+/// Returns whether the client knows the password behind `verifier`. `binding` is that of the connection's certificate.
+pub fn authenticate(wire: &mut Wire, verifier: &Verifier, binding: Option<&[u8]>) -> Result<bool> {
+    let offered = binding.map(|_| BOUND_MECHANISM).into_iter().chain([MECHANISM]);
+    let body = ask(wire, &Authentication::SASL(offered.map(str::to_owned).collect()))?;
     let initial = SASLInitialResponse::decode_body(
         &mut BytesMut::from(&body[..]),
         body.len() + 4,
         &DecodeContext::default(),
     );
     let initial = initial.map_err(|_| malformed())?;
-    if initial.auth_method != MECHANISM {
-        bail!(PROTOCOL_VIOLATION, "client selected an invalid SASL authentication mechanism");
-    }
     let first = std::str::from_utf8(initial.data.as_deref().unwrap_or_default()).map_err(|_| malformed())?;
-    let (header, first_bare, client_nonce) = parse_first(first).ok_or_else(malformed)?;
+    let (flag, first_bare, client_nonce) = parse_first(first).ok_or_else(malformed)?;
+    let bound = match (initial.auth_method.as_str(), flag, binding) {
+        (BOUND_MECHANISM, BOUND_FLAG, Some(binding)) => binding,
+        (MECHANISM, "n", _) | (MECHANISM, "y", None) => &[],
+        // The client would have bound the exchange, so the offer was removed on its way.
+        (MECHANISM, "y", Some(_)) => {
+            bail!(INVALID_AUTHORIZATION_SPECIFICATION, "SCRAM channel binding negotiation error")
+        }
+        (MECHANISM, ..) | (BOUND_MECHANISM, _, Some(_)) => return Err(malformed()),
+        _ => bail!(PROTOCOL_VIOLATION, "client selected an invalid SASL authentication mechanism"),
+    };
 
     let nonce = format!("{client_nonce}{}", BASE64_STANDARD.encode(random_bytes::<NONCE_BYTES>()));
     let challenge =
         format!("r={nonce},s={},i={}", BASE64_STANDARD.encode(&verifier.salt), verifier.iterations);
     let last = ask(wire, &Authentication::SASLContinue(challenge.clone().into()))?;
     let last = std::str::from_utf8(&last).map_err(|_| malformed())?;
-    let (last_bare, proof) = parse_last(last, header, &nonce).ok_or_else(malformed)?;
+    let (last_bare, channel, proof) = parse_last(last, &nonce).ok_or_else(malformed)?;
+    if channel != [flag.as_bytes(), b",,", bound].concat() {
+        bail!(INVALID_AUTHORIZATION_SPECIFICATION, "SCRAM channel binding check failed");
+    }
 
     let Some(signature) = verifier.verify(format!("{first_bare},{challenge},{last_bare}").as_bytes(), &proof)
     else {
@@ -61,20 +74,23 @@ pub fn authenticate(wire: &mut Wire, verifier: &Verifier) -> Result<bool> {
     wire.send_message(&Authentication::SASLFinal(confirmation.into())).map(|()| true)
 }
 
-/// Returns the header, the message without it, and the client's nonce.
+/// Returns the channel binding flag, the message without its header, and the client's nonce.
 fn parse_first(message: &str) -> Option<(&str, &str, &str)> {
-    let (header, bare) =
-        message.split_at_checked(3).filter(|(header, _)| matches!(*header, "n,," | "y,,"))?;
+    let (flag, rest) = message.split_once(',')?;
+    let bare = rest.strip_prefix(',')?;
     let mut attributes = bare.split(',');
     attributes.next()?.strip_prefix("n=")?;
-    Some((header, bare, attributes.next()?.strip_prefix("r=")?))
+    Some((flag, bare, attributes.next()?.strip_prefix("r=")?))
 }
 
-/// Returns the message without its proof, and the proof.
-fn parse_last<'a>(message: &'a str, header: &str, nonce: &str) -> Option<(&'a str, Vec<u8>)> {
+/// Returns the message without its proof, the channel as the client sees it, and the proof.
+fn parse_last<'a>(message: &'a str, nonce: &str) -> Option<(&'a str, Vec<u8>, Vec<u8>)> {
     let (bare, proof) = message.rsplit_once(",p=")?;
     let mut attributes = bare.split(',');
-    let binding = BASE64_STANDARD.decode(attributes.next()?.strip_prefix("c=")?).ok()?;
-    let continues = binding == header.as_bytes() && attributes.next()?.strip_prefix("r=")? == nonce;
-    continues.then_some((bare, BASE64_STANDARD.decode(proof).ok()?))
+    let channel = BASE64_STANDARD.decode(attributes.next()?.strip_prefix("c=")?).ok()?;
+    (attributes.next()?.strip_prefix("r=")? == nonce).then_some((
+        bare,
+        channel,
+        BASE64_STANDARD.decode(proof).ok()?,
+    ))
 }

@@ -35,6 +35,10 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
 trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
     /// The connection beneath any encryption. `None` after a failed handshake.
     fn tcp(&mut self) -> Option<&mut TcpStream>;
+
+    fn client_certificate(&self) -> Option<&[u8]> {
+        None
+    }
 }
 
 impl Stream for TcpStream {
@@ -46,6 +50,10 @@ impl Stream for TcpStream {
 impl Stream for TlsStream<Box<dyn Stream>> {
     fn tcp(&mut self) -> Option<&mut TcpStream> {
         self.get_mut().0.tcp()
+    }
+
+    fn client_certificate(&self) -> Option<&[u8]> {
+        Some(self.get_ref().1.peer_certificates()?.first()?.as_ref())
     }
 }
 
@@ -139,13 +147,26 @@ impl Socket {
         crate::cores::incoming(self.stream.tcp()?)
     }
 
+    /// The certificate that the client showed, which the handshake has verified.
+    pub fn client_certificate(&self) -> Option<&[u8]> {
+        self.stream.client_certificate()
+    }
+
     pub fn start_tls(&mut self, acceptor: &TlsAcceptor) -> Result<()> {
         if self.has_input() {
             bail!(PROTOCOL_VIOLATION, "received unencrypted data after SSL request");
         }
         let plain = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
         let mut handshake = acceptor.accept(plain);
-        self.stream = Box::new(fiber::wait(self.until(|_, task| Pin::new(&mut handshake).poll(task)))?);
+        // The client gets only an alert, so the log must say what was wrong with its certificate.
+        let note = |error: &io::Error| {
+            if error.kind() == io::ErrorKind::InvalidData {
+                tracing::warn!("TLS handshake failed: {error}");
+            }
+        };
+        let finished = self
+            .until(|_, task| Pin::new(&mut handshake).poll(task).map(|outcome| outcome.inspect_err(note)));
+        self.stream = Box::new(fiber::wait(finished)?);
         self.is_encrypted = true;
         Ok(())
     }

@@ -10,19 +10,19 @@ use pgwire::messages::startup::{
     Authentication, BackendKeyData, GssEncRequest, NegotiateProtocolVersion, SecretKey, SslRequest, Startup,
 };
 use pgwire::messages::{DecodeContext, Message};
-use quorate_catalog::{Catalog, oids};
-use quorate_context::password::{Verifier, random_bytes};
+use quorate_catalog::Catalog;
 use quorate_context::{LoginCatalog, SqlNode};
 use quorate_fiber as fiber;
+use quorate_latch::RwLock;
 use quorate_session::{Client, Login, Session};
 use quorate_storage::descriptors::Purpose;
-use quorate_values::datetime::Timestamp;
 use quorate_values::{Result, bail, error};
-use tokio_rustls::TlsAcceptor;
 
 use super::reader::Reader;
 use super::scram;
 use super::wire::Wire;
+use crate::admission::{Admission, accepts_proof};
+use crate::host_rules::Attempt;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(30);
 const REFUSAL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -35,11 +35,8 @@ const CANCEL_REQUEST: i32 = 80_877_102;
 pub struct Gate {
     /// The SQL layer, once the node can run statements.
     pub node: OnceLock<Arc<SqlNode>>,
-    pub tls: TlsAcceptor,
-    pub requires_tls: bool,
-    requires_password: bool,
+    admission: RwLock<Arc<Admission>>,
     pub is_witness: bool,
-    decoy_secret: [u8; 32],
 }
 
 #[derive(Default)]
@@ -50,15 +47,16 @@ struct Request {
 }
 
 impl Gate {
-    pub fn new(tls: TlsAcceptor, requires_tls: bool, requires_password: bool, is_witness: bool) -> Self {
-        Self {
-            node: OnceLock::new(),
-            tls,
-            requires_tls,
-            requires_password,
-            is_witness,
-            decoy_secret: random_bytes(),
-        }
+    pub fn new(admission: Admission, is_witness: bool) -> Self {
+        Self { node: OnceLock::new(), admission: RwLock::new(Arc::new(admission)), is_witness }
+    }
+
+    pub fn admission(&self) -> Arc<Admission> {
+        self.admission.read().clone()
+    }
+
+    pub fn set_admission(&self, admission: Admission) {
+        *self.admission.write() = Arc::new(admission);
     }
 
     /// `None` if the client came only to cancel a statement.
@@ -66,13 +64,14 @@ impl Gate {
         let has_room = Purpose::Session.may_keep(&wire.socket.descriptor);
         let timeout = if has_room { LOGIN_TIMEOUT } else { REFUSAL_TIMEOUT };
         wire.socket.deadline = Some(Box::pin(tokio::time::sleep(timeout)));
-        let Some(request) = self.read_request(wire)? else { return Ok(None) };
+        let admission = self.admission();
+        let Some(request) = self.read_request(wire, &admission)? else { return Ok(None) };
         if !has_room {
             return Err(error!(TOO_MANY_CONNECTIONS, "{NO_ROOM}")
                 .with_hint("The node is near its limit on open files. Raise that, as with ulimit -n."));
         }
         let encrypted = wire.socket.is_encrypted;
-        if self.requires_tls && !encrypted {
+        if admission.requires_tls && !encrypted {
             return Err(error!(INVALID_AUTHORIZATION_SPECIFICATION, "this server requires TLS")
                 .with_hint("Connect with sslmode=require."));
         } else if self.is_witness {
@@ -85,7 +84,7 @@ impl Gate {
             .get()
             .ok_or_else(|| error!(CANNOT_CONNECT_NOW, "the database system is starting up"))?;
         let LoginCatalog { catalog, is_current: is_catalog_current } = fiber::wait(node.login_catalog());
-        self.authenticate(wire, &catalog, &request.user, client)?;
+        authenticate(wire, &admission, &catalog, &request, client)?;
         wire.send_message(&Authentication::Ok)?;
 
         let Request { user, database, settings } = &request;
@@ -107,7 +106,7 @@ impl Gate {
         _ = stream.write(&[&b"E"[..], &length, fields.as_bytes()].concat());
     }
 
-    fn read_request(&self, wire: &mut Wire) -> Result<Option<Request>> {
+    fn read_request(&self, wire: &mut Wire, admission: &Admission) -> Result<Option<Request>> {
         let mut has_asked_for_gss = false;
         loop {
             let (length, mut body) = (wire.socket.read_array()?, Vec::new());
@@ -117,7 +116,7 @@ impl Gate {
                 SslRequest::BODY_MAGIC_NUMBER if !wire.socket.is_encrypted => {
                     wire.socket.output.push(b'S');
                     wire.flush()?;
-                    wire.socket.start_tls(&self.tls)?;
+                    wire.socket.start_tls(&admission.tls.sql)?;
                 }
                 GssEncRequest::BODY_MAGIC_NUMBER if !std::mem::replace(&mut has_asked_for_gss, true) => {
                     wire.socket.output.push(b'N');
@@ -151,36 +150,26 @@ impl Gate {
             }
         }
     }
+}
 
-    fn authenticate(&self, wire: &mut Wire, catalog: &Catalog, user: &str, client: SocketAddr) -> Result<()> {
-        let Some(verifier) = self.verifier(catalog, user, client) else { return Ok(()) };
-        if !Self::accepts_proof(catalog, user, client, scram::authenticate(wire, &verifier)?) {
-            bail!(INVALID_PASSWORD, "password authentication failed for user \"{user}\"");
-        }
-        Ok(())
+fn authenticate(
+    wire: &mut Wire,
+    admission: &Admission,
+    catalog: &Catalog,
+    request: &Request,
+    client: SocketAddr,
+) -> Result<()> {
+    let (user, is_encrypted) = (&request.user, wire.socket.is_encrypted);
+    let attempt = Attempt { address: client.ip(), is_encrypted, database: &request.database, user };
+    let verifier = admission.verifier(catalog, &attempt, wire.socket.client_certificate());
+    let verifier = verifier
+        .inspect_err(|error| tracing::warn!(%client, reason = ?error.message, "connection refused"))?;
+    let Some(verifier) = verifier else { return Ok(()) };
+    let binding = admission.tls.channel_binding.as_deref().filter(|_| is_encrypted);
+    if !accepts_proof(catalog, user, client, scram::authenticate(wire, &verifier, binding)?) {
+        bail!(INVALID_PASSWORD, "password authentication failed for user \"{user}\"");
     }
-
-    /// What the client must satisfy, if anything. A role with a password must always prove it. One without
-    /// gets in only from this machine, and only while `postgres` has none either.
-    pub fn verifier(&self, catalog: &Catalog, user: &str, client: SocketAddr) -> Option<Verifier> {
-        let stored = catalog.role_named(user).and_then(|role| role.verifier.as_deref());
-        let is_open = !self.requires_password
-            && catalog.role(oids::POSTGRES_ROLE).is_some_and(|role| role.verifier.is_none());
-        if stored.is_none() && is_open && client.ip().to_canonical().is_loopback() {
-            return None;
-        }
-        Some(stored.and_then(Verifier::parse).unwrap_or_else(|| Verifier::decoy(&self.decoy_secret, user)))
-    }
-
-    /// Whether the password was right and has not expired. Logs a failure.
-    pub fn accepts_proof(catalog: &Catalog, user: &str, client: SocketAddr, is_right: bool) -> bool {
-        let expiry = catalog.role_named(user).and_then(|role| role.valid_until);
-        let is_accepted = is_right && expiry.is_none_or(|until| Timestamp(until) >= Timestamp::now());
-        if !is_accepted {
-            tracing::warn!(%client, ?user, "password authentication failed");
-        }
-        is_accepted
-    }
+    Ok(())
 }
 
 fn interpret(startup: Startup, wire: &mut Wire) -> Result<Request> {

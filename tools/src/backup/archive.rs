@@ -1,5 +1,6 @@
 //! An archive's files, in a folder or in S3. A file appears whole or not at all, and is durable once written.
 
+use std::env::VarError;
 use std::os::unix::fs::DirBuilderExt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,8 +12,9 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use quorate_backup::chain::Extent;
+use quorate_backup::cipher::{Cipher, KEY_FILE};
 use quorate_backup::{ChunkFile, Manifest};
 
 use super::outage::Outages;
@@ -22,6 +24,10 @@ const MANIFESTS: &str = "manifests";
 const CHUNKS: &str = "chunks";
 /// How many files are read or written at once.
 pub const TRANSFERS: usize = 4;
+/// The same for small files, whose time is all latency, and the most that they may come to.
+pub const SMALL_TRANSFERS: usize = 32;
+const READ_AHEAD_BYTES: u64 = 16 << 20;
+const PASSPHRASE_VARIABLE: &str = "QUORATE_BACKUP_PASSPHRASE";
 /// How long S3's client repeats a follower's request in silence, before the failure is reported.
 const SILENT_RETRY_TIME: Duration = Duration::from_secs(5);
 
@@ -40,6 +46,7 @@ pub struct ArchiveOptions {
 pub struct Archive {
     store: Arc<dyn ObjectStore>,
     prefix: Path,
+    cipher: Option<Arc<Cipher>>,
     /// The archive's location, as the user wrote it.
     pub location: Arc<str>,
     pub outages: Arc<Outages>,
@@ -48,7 +55,7 @@ pub struct Archive {
 impl Archive {
     /// Makes the folder if it is missing. Its files are for their owner alone: they hold all data and password
     /// verifiers.
-    pub fn create(options: &ArchiveOptions, follows: bool) -> Result<Self> {
+    pub async fn create(options: &ArchiveOptions, follows: bool) -> Result<Self> {
         let folder = &options.location;
         if !folder.contains("://") {
             let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder);
@@ -58,20 +65,48 @@ impl Archive {
             _ = parent.and_then(|parent| parent.sync_all());
             privacy::hide_new_files();
             if let Err(error) =
-                privacy::hide_existing(folder.as_ref(), &|name| [MANIFESTS, CHUNKS].contains(&name))
+                privacy::hide_existing(folder.as_ref(), &|name| [MANIFESTS, CHUNKS, KEY_FILE].contains(&name))
             {
                 eprintln!("quorate: other users may be able to read files in {folder}: {error}");
             }
         }
         let usual = RetryConfig::default();
-        Self::open_with(
-            options,
-            if follows { RetryConfig { retry_timeout: SILENT_RETRY_TIME, ..usual } } else { usual },
-        )
+        let retries = if follows { RetryConfig { retry_timeout: SILENT_RETRY_TIME, ..usual } } else { usual };
+        Self::open_with(options, retries)?.unlocked(true).await
     }
 
-    pub fn open(options: &ArchiveOptions) -> Result<Self> {
-        Self::open_with(options, RetryConfig::default())
+    pub async fn open(options: &ArchiveOptions) -> Result<Self> {
+        Self::open_with(options, RetryConfig::default())?.unlocked(false).await
+    }
+
+    /// Takes up the archive's key if there is a passphrase, after making one if the archive is new and `may_begin`.
+    async fn unlocked(self, may_begin: bool) -> Result<Self> {
+        let passphrase = match std::env::var(PASSPHRASE_VARIABLE) {
+            Err(VarError::NotPresent) => return Ok(self),
+            passphrase => passphrase.context(PASSPHRASE_VARIABLE)?,
+        };
+        ensure!(!passphrase.is_empty(), "{PASSPHRASE_VARIABLE} is empty. Unset it to do without encryption");
+        let mut key_file = self.fetch(KEY_FILE).await.with_context(|| self.unusable(KEY_FILE))?;
+        if key_file.is_none() && may_begin && self.extents().await?.is_empty() {
+            let (path, contents) = (self.path(KEY_FILE), Cipher::new_key_file(&passphrase));
+            match self.store.put_opts(&path, contents.into(), PutMode::Create.into()).await {
+                // Another first backup has won, and its key serves both.
+                Ok(_) | Err(object_store::Error::AlreadyExists { .. }) => {
+                    key_file = self.fetch(KEY_FILE).await?
+                }
+                Err(error) => {
+                    return Err(error).context(format!("cannot write {}/{KEY_FILE}", self.location));
+                }
+            }
+        }
+        let Some(key_file) = key_file else {
+            bail!(
+                "{} has no key, so it is not encrypted. Unset {PASSPHRASE_VARIABLE}, or use a new folder",
+                self.location
+            )
+        };
+        let cipher = Cipher::unlock(&key_file, &passphrase).with_context(|| self.unusable(KEY_FILE))?;
+        Ok(Self { cipher: Some(Arc::new(cipher)), ..self })
     }
 
     fn open_with(options: &ArchiveOptions, retries: RetryConfig) -> Result<Self> {
@@ -88,7 +123,13 @@ impl Archive {
             }
             Some((scheme, _)) => bail!("{scheme}:// is not supported: give a folder or s3://BUCKET/PREFIX"),
         };
-        Ok(Self { store, prefix: Path::parse(prefix)?, location: location.into(), outages: Arc::default() })
+        Ok(Self {
+            store,
+            prefix: Path::parse(prefix)?,
+            cipher: None,
+            location: location.into(),
+            outages: Arc::default(),
+        })
     }
 
     fn path(&self, file: &str) -> Path {
@@ -96,20 +137,61 @@ impl Archive {
     }
 
     async fn read(&self, file: &str) -> Result<Bytes> {
+        let stored = self.fetch(file).await?.context("it is missing")?;
+        Ok(match &self.cipher {
+            Some(cipher) => cipher.decrypt(file, &stored)?.into(),
+            None => stored,
+        })
+    }
+
+    async fn fetch(&self, file: &str) -> Result<Option<Bytes>> {
         let get = || async {
             match self.store.get(&self.path(file)).await {
                 Err(object_store::Error::NotFound { .. }) => Ok(None),
                 found => found?.bytes().await.map(Some),
             }
         };
-        self.outages.outlast(&self.location, get).await?.context("it is missing")
+        Ok(self.outages.outlast(&self.location, get).await?)
     }
 
     async fn write(&self, file: &str, contents: Bytes) -> Result<()> {
         let path = self.path(file);
+        let contents =
+            self.cipher.as_ref().map_or(contents.clone(), |cipher| cipher.encrypt(file, &contents).into());
         let put = || self.store.put(&path, contents.clone().into());
         let written = self.outages.outlast(&self.location, put).await;
         written.map(drop).with_context(|| format!("cannot write {}/{file}", self.location))
+    }
+
+    pub async fn delete(&self, file: &str) -> Result<()> {
+        self.store
+            .delete(&self.path(file))
+            .await
+            .with_context(|| format!("cannot delete {}/{file}", self.location))
+    }
+
+    /// When a file was last written, in seconds by the store's clock.
+    pub async fn written(&self, file: &str) -> Result<i64> {
+        Ok(self
+            .store
+            .head(&self.path(file))
+            .await
+            .with_context(|| self.unusable(file))?
+            .last_modified
+            .timestamp())
+    }
+
+    /// The name and size of every chunk's file, whether or not a manifest lists it.
+    pub async fn chunk_files(&self) -> Result<Vec<(String, u64)>> {
+        let files = self.store.list(Some(&self.path(CHUNKS)));
+        let files = files
+            .map_ok(|file| (format!("{CHUNKS}/{}", file.location.filename().unwrap_or_default()), file.size));
+        files.try_collect().await.with_context(|| format!("cannot list {}", self.location))
+    }
+
+    pub fn chunk_file(&self, chunk: &ChunkFile) -> String {
+        let disguised = self.cipher.as_ref().map(|cipher| cipher.disguise(&chunk.digest));
+        format!("{CHUNKS}/{}", disguised.as_ref().unwrap_or(&chunk.digest))
     }
 
     fn unusable(&self, file: &str) -> String {
@@ -149,7 +231,7 @@ impl Archive {
     }
 
     pub fn manifests(&self, extents: Vec<Extent>) -> impl Stream<Item = Result<Manifest>> {
-        futures::stream::iter(extents).map(|extent| self.manifest(extent)).buffered(TRANSFERS)
+        futures::stream::iter(extents).map(|extent| self.manifest(extent)).buffered(SMALL_TRANSFERS)
     }
 
     /// The files of these chunks in turn, each checked against its listing, and read a little ahead.
@@ -160,18 +242,21 @@ impl Archive {
         let start = move |listed: &'a ChunkFile| {
             let (archive, chunk) = (self.clone(), listed.clone());
             let task = tokio::spawn(async move {
-                let file = chunk_file(&chunk);
+                let file = archive.chunk_file(&chunk);
                 let contents = archive.read(&file).await;
                 let checked = contents.and_then(|contents| Ok(chunk.check(&contents).map(|()| contents)?));
                 checked.with_context(|| archive.unusable(&file))
             });
             async move { anyhow::Ok((listed, task.await??)) }
         };
-        futures::stream::iter(chunks).map(start).buffered(TRANSFERS)
+        let chunks: Vec<_> = chunks.into_iter().collect();
+        let largest = chunks.iter().map(|chunk| chunk.bytes).fold(1, u64::max);
+        let transfers = ((READ_AHEAD_BYTES / largest) as usize).clamp(TRANSFERS, SMALL_TRANSFERS);
+        futures::stream::iter(chunks).map(start).buffered(transfers)
     }
 
     pub async fn write_chunk(self, chunk: ChunkFile, contents: Bytes) -> Result<()> {
-        self.write(&chunk_file(&chunk), contents).await
+        self.write(&self.chunk_file(&chunk), contents).await
     }
 
     pub async fn write_manifest(&self, manifest: &Manifest) -> Result<()> {
@@ -179,12 +264,8 @@ impl Archive {
     }
 }
 
-fn manifest_file(extent: Extent) -> String {
+pub fn manifest_file(extent: Extent) -> String {
     format!("{MANIFESTS}/{}", extent.file_name())
-}
-
-fn chunk_file(chunk: &ChunkFile) -> String {
-    format!("{CHUNKS}/{}", chunk.digest)
 }
 
 fn open_bucket(

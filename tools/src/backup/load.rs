@@ -1,11 +1,9 @@
 //! Restoring: checks the files, makes the missing tablespaces, and loads everything in one transaction.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::pin::pin;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bytes::Bytes;
-use futures::TryStreamExt;
 use indicatif::HumanCount;
 use quorate_backup::chunk::{self, Builder, Entry};
 use quorate_backup::fit::Scope;
@@ -16,7 +14,7 @@ use quorate_values::encoding::text::quote_identifier;
 
 use super::archive::Archive;
 use super::connection::{Connection, sqlstate};
-use super::picture::Picture;
+use super::picture::{Picture, read_runs};
 use super::{progress, show_time};
 use crate::client::Target;
 use crate::signals::Stop;
@@ -132,31 +130,30 @@ async fn load(
     connection.execute("BEGIN").await?;
     let Created { destinations, notes } = connection.send(Request::Create(restoration)).await?;
     let destinations: BTreeMap<u64, Destination> = destinations.into_iter().collect();
-    let is_wanted = |chunk: &&ChunkFile| chunk.space.is_none_or(|space| destinations.contains_key(&space));
-    let wanted = picture.runs().flat_map(|run| run.chunks).filter(is_wanted);
+    let is_wanted = |chunk: &ChunkFile| chunk.space.is_none_or(|space| destinations.contains_key(&space));
+    let wanted = picture.runs().flat_map(|run| run.chunks).filter(|chunk| is_wanted(chunk));
     let progress = progress("Restoring", wanted.map(|chunk| chunk.entries).sum());
     let mut loader =
         Loader { connection, destinations: &destinations, gathered: BTreeMap::new(), bytes: 0, entries: 0 };
-    for mut run in picture.runs() {
-        let mut files = pin!(archive.chunks(run.chunks.iter().filter(is_wanted)));
-        while let Some((listed, file)) = files.try_next().await? {
-            match listed.space {
-                Some(space) => loader.send(space, file, listed.entries).await?,
-                None => {
-                    for entry in chunk::entries(&chunk::unpack(&file)?) {
-                        let entry = entry?;
-                        if destinations.contains_key(&entry.space) && run.replay.picks(&entry) {
-                            loader.gather(entry);
-                        }
+    read_runs(archive, picture.runs(), is_wanted, async |listed, file, replay| {
+        match listed.space {
+            Some(space) => loader.send(space, file, listed.entries).await?,
+            None => {
+                for entry in chunk::entries(&chunk::unpack(&file)?) {
+                    let entry = entry?;
+                    if destinations.contains_key(&entry.space) && replay.picks(&entry) {
+                        loader.gather(entry);
                     }
                 }
             }
-            if loader.bytes >= GATHERED_BYTES {
-                loader.send_gathered().await?;
-            }
-            progress.inc(listed.entries);
         }
-    }
+        if loader.bytes >= GATHERED_BYTES {
+            loader.send_gathered().await?;
+        }
+        progress.inc(listed.entries);
+        Ok(())
+    })
+    .await?;
     loader.send_gathered().await?;
     Ok((loader.entries, notes))
 }

@@ -8,6 +8,7 @@ mod inspect;
 mod load;
 mod outage;
 mod picture;
+mod prune;
 mod take;
 
 use std::time::Duration;
@@ -29,7 +30,10 @@ Examples:
   quorate backup backups              # everything the first time, and then what has changed
   quorate backup backups --follow     # keep archiving commits, until stopped
   quorate backup backups --verify
-  quorate backup s3://bucket/prefix --url 'host=db1,db2,db3'")]
+  quorate backup backups --prune 30d  # delete what the last 30 days do not need
+  quorate backup s3://bucket/prefix --url 'host=db1,db2,db3'
+
+With QUORATE_BACKUP_PASSPHRASE set, a new archive is encrypted.")]
 pub struct BackupOptions {
     #[command(flatten)]
     archive: ArchiveOptions,
@@ -57,6 +61,10 @@ pub struct BackupOptions {
     /// Only show the moments and restore points that can be restored. Needs no cluster
     #[arg(long, conflicts_with_all = ["full", "follow"])]
     list: bool,
+
+    /// Only delete what is not needed to restore this last period, such as 30d or '12 hours'. Needs no cluster
+    #[arg(long, value_name = "AGE", value_parser = parse_age, conflicts_with_all = ["full", "follow", "verify", "list"])]
+    prune: Option<Timestamp>,
 }
 
 #[derive(Args)]
@@ -75,7 +83,7 @@ pub struct RestoreOptions {
     #[arg(long)]
     url: Option<String>,
 
-    /// A time with its zone, or the name of a restore point [default: the last moment archived]
+    /// A time with its zone, one such as '5 min ago', or the name of a restore point [default: the last moment archived]
     #[arg(long, value_name = "TIME|NAME")]
     at: Option<String>,
 
@@ -93,16 +101,18 @@ pub struct RestoreOptions {
 }
 
 pub async fn back_up(options: &BackupOptions) -> Result<()> {
-    if options.verify || options.list {
-        let archive = Archive::open(&options.archive)?;
+    if let Some(horizon) = options.prune {
+        return prune::run(&Archive::open(&options.archive).await?, horizon).await;
+    } else if options.verify || options.list {
+        let archive = Archive::open(&options.archive).await?;
         return if options.verify { inspect::verify(&archive).await } else { inspect::list(&archive).await };
     }
     let target = Target::new(options.url.as_deref())?;
-    take::run(Archive::create(&options.archive, options.follow)?, target, options).await
+    take::run(Archive::create(&options.archive, options.follow).await?, target, options).await
 }
 
 pub async fn restore(options: &RestoreOptions) -> Result<()> {
-    let (archive, scope) = (Archive::open(&options.archive)?, options.scope()?);
+    let (archive, scope) = (Archive::open(&options.archive).await?, options.scope()?);
     let target = Target::new(options.url.as_deref())?;
     load::run(&archive, target, options.at.as_deref(), scope).await
 }
@@ -141,6 +151,18 @@ fn checked_name(name: String) -> Result<String> {
 fn parse_interval(seconds: &str) -> Result<Duration, String> {
     let seconds = seconds.parse::<f64>().ok().filter(|seconds| (0.01..=60.0).contains(seconds));
     seconds.map(Duration::from_secs_f64).ok_or_else(|| "give a number from 0.01 to 60".to_owned())
+}
+
+/// The moment that is this long ago. A month is 30 days, and a bare number is refused, since it would be seconds.
+fn parse_age(age: &str) -> Result<Timestamp, String> {
+    let span = match encoding::text::parse(age, Type::INTERVAL, &Standalone) {
+        Ok(Value::Interval(age_given)) if age.contains(char::is_alphabetic) && age_given.span() >= 0 => {
+            age_given.span()
+        }
+        _ => return Err("give a length of time with its unit, such as 30d or '12 hours'".to_owned()),
+    };
+    let now = datetime::Timestamp::now().0 - datetime::Timestamp::UNIX_EPOCH.0;
+    Ok((i128::from(now) - span).try_into().unwrap_or(0))
 }
 
 /// A moment as `--at` takes it.

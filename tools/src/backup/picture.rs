@@ -5,7 +5,7 @@ use std::pin::pin;
 
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use quorate_backup::chain::{self, Extent, Replay};
 use quorate_backup::fit::Scope;
 use quorate_backup::protocol::Restoration;
@@ -16,7 +16,7 @@ use quorate_values::{Standalone, Type, datetime, encoding};
 
 use super::archive::Archive;
 use super::inspect::describe_windows;
-use super::{progress, show_time};
+use super::{parse_age, progress, show_time};
 
 pub struct Picture {
     pub at: Timestamp,
@@ -29,6 +29,26 @@ pub struct Run<'a> {
     pub tablespace: u32,
     pub chunks: &'a [ChunkFile],
     pub replay: Replay,
+}
+
+/// Passes each wanted chunk of the runs in turn to `take`, with its file and its run's replay. Files are read ahead
+/// across runs, since most of a follower's runs are one small chunk.
+pub async fn read_runs<'a>(
+    archive: &'a Archive,
+    runs: impl Iterator<Item = Run<'a>>,
+    is_wanted: impl Fn(&ChunkFile) -> bool,
+    mut take: impl AsyncFnMut(&ChunkFile, Bytes, &mut Replay) -> Result<()>,
+) -> Result<()> {
+    let runs: Vec<_> = runs.collect();
+    let chunks: Vec<_> = runs.iter().flat_map(|run| run.chunks).filter(|chunk| is_wanted(chunk)).collect();
+    let mut files = pin!(archive.chunks(chunks));
+    for mut run in runs {
+        let mut own = files.as_mut().take(run.chunks.iter().filter(|chunk| is_wanted(chunk)).count());
+        while let Some((listed, file)) = own.try_next().await? {
+            take(listed, file, &mut run.replay).await?;
+        }
+    }
+    Ok(())
 }
 
 impl Picture {
@@ -99,18 +119,22 @@ impl Picture {
 
     async fn catalog(&self, archive: &Archive) -> Result<Vec<Bytes>> {
         let (space, mut rows) = (Space::CATALOG.id.0, BTreeMap::new());
-        for mut run in self.runs().filter(|run| run.tablespace == TablespaceId::GLOBAL.0) {
-            let mut files =
-                pin!(archive.chunks(run.chunks.iter().filter(|it| it.space.is_none_or(|id| id == space))));
-            while let Some((_, file)) = files.try_next().await? {
+        let runs = self.runs().filter(|run| run.tablespace == TablespaceId::GLOBAL.0);
+        read_runs(
+            archive,
+            runs,
+            |it| it.space.is_none_or(|id| id == space),
+            async |_, file, replay| {
                 for entry in chunk::entries(&chunk::unpack(&file)?) {
                     let entry = entry?;
-                    if entry.space == space && run.replay.picks(&entry) {
+                    if entry.space == space && replay.picks(&entry) {
                         rows.insert(entry.key.to_vec(), entry.value.map(Bytes::copy_from_slice));
                     }
                 }
-            }
-        }
+                Ok(())
+            },
+        )
+        .await?;
         Ok(rows.into_values().flatten().collect())
     }
 
@@ -123,12 +147,14 @@ impl Picture {
             self.manifests.iter().flat_map(Manifest::chunks).map(|it| it.entries).sum(),
         );
         let (mut current, mut later) = (BTreeMap::new(), BTreeMap::<u64, Vec<Bytes>>::new());
-        for mut run in self.runs().chain([late]) {
-            let mut files = pin!(archive.chunks(run.chunks));
-            while let Some((listed, file)) = files.try_next().await? {
+        read_runs(
+            archive,
+            self.runs().chain([late]),
+            |_| true,
+            async |listed, file, replay| {
                 progress.inc(listed.entries);
                 if listed.space.is_some_and(|space| !sequences.contains(&space)) {
-                    continue;
+                    return Ok(());
                 }
                 for entry in chunk::entries(&chunk::unpack(&file)?) {
                     let entry = entry?;
@@ -137,19 +163,24 @@ impl Picture {
                     };
                     if entry.at > self.at {
                         later.entry(entry.space).or_default().push(Bytes::copy_from_slice(counter));
-                    } else if run.replay.picks(&entry) {
+                    } else if replay.picks(&entry) {
                         current.insert(entry.space, Bytes::copy_from_slice(counter));
                     }
                 }
-            }
-        }
+                Ok(())
+            },
+        )
+        .await?;
         current.into_iter().for_each(|(space, counter)| later.entry(space).or_default().push(counter));
         Ok(later.into_iter().collect())
     }
 }
 
-/// A time begins with its year, so that no word is ever taken for one. Without a zone it is in UTC.
+/// A time begins with its year or ends in "ago", so that no word is ever taken for one. Without a zone it is in UTC.
 fn parse_time(text: &str) -> Option<Timestamp> {
+    if let Some(age) = text.strip_suffix(" ago") {
+        return parse_age(age).ok();
+    }
     let (year, _) = text.split_once('-')?;
     (year.len() == 4 && year.bytes().all(|byte| byte.is_ascii_digit())).then_some(())?;
     let time = encoding::text::parse(text, Type::TIMESTAMPTZ, &Standalone).ok()?.as_timestamp()?;
@@ -166,5 +197,7 @@ async fn find_restore_point(archive: &Archive, extents: &[Extent], name: &str) -
             return Ok(at);
         }
     }
-    bail!("{name:?} is neither a time such as '2025-03-01 14:05:00+00' nor a restore point in the archive")
+    bail!(
+        "{name:?} is neither a time such as '2025-03-01 14:05:00+00' or '5 min ago', nor a restore point in the archive"
+    )
 }

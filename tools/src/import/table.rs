@@ -75,7 +75,12 @@ impl Table {
     }
 
     /// The names and types of the columns to load from a file that has a schema. `types` are those for a new table.
-    pub fn typed_columns(&self, headings: &[String], types: &[Option<Type>], options: &ImportOptions) -> Result<Vec<(String, String)>> {
+    pub fn typed_columns(
+        &self,
+        headings: &[String],
+        types: &[Option<Type>],
+        options: &ImportOptions,
+    ) -> Result<Vec<(String, String)>> {
         let (mut columns, mut unknown) = (Vec::new(), Vec::new());
         for (place, heading) in headings.iter().enumerate() {
             let is_its_name = |name: &String| find_column(headings, name) == Some(place);

@@ -72,7 +72,12 @@ pub fn find(path: &Path) -> Result<Vec<TypedFile>> {
     Ok(parts)
 }
 
-pub async fn import(client: &Client, table: &Table, files: &[TypedFile], options: &ImportOptions) -> Result<u64> {
+pub async fn import(
+    client: &Client,
+    table: &Table,
+    files: &[TypedFile],
+    options: &ImportOptions,
+) -> Result<u64> {
     ensure!(!options.describes_text(), "only --url, --table and --text apply to a Parquet or Arrow file");
     let headings = files[0].named(options, files[0].open())?.names();
     let mut types = vec![None; headings.len()];
@@ -93,14 +98,22 @@ pub async fn import(client: &Client, table: &Table, files: &[TypedFile], options
 /// Checks that a file has the first one's columns and, for a new table, notes the types that hold its values.
 fn survey(file: &TypedFile, headings: &[String], types: &mut [Option<Type>], has_table: bool) -> Result<()> {
     let reader = file.open()?;
-    ensure!(reader.names() == headings, "its columns are not those of the first file, {}", headings.join(", "));
+    ensure!(
+        reader.names() == headings,
+        "its columns are not those of the first file, {}",
+        headings.join(", ")
+    );
     if has_table {
         return Ok(());
     }
-    for ((ty, natural), heading) in types.iter_mut().zip(reader.natural_types().map_err(explain_fault)?).zip(headings) {
+    for ((ty, natural), heading) in
+        types.iter_mut().zip(reader.natural_types().map_err(explain_fault)?).zip(headings)
+    {
         *ty = match (*ty, natural) {
             (Some(Type::JSONB), _) | (_, Type::JSONB) => Some(Type::JSONB),
-            (Some(earlier), _) if earlier != natural => bail!("column {heading} has another type than in the first file"),
+            (Some(earlier), _) if earlier != natural => {
+                bail!("column {heading} has another type than in the first file")
+            }
             _ => Some(natural),
         };
     }

@@ -35,7 +35,7 @@ fn a_damaged_truncated_or_newer_backup_changes_nothing() {
         let whole = fs::read(file).unwrap();
         let mut flipped = whole.clone();
         flipped[whole.len() * 2 / 3] ^= 1;
-        let newer = envelope::seal(envelope::FORMAT + 1, envelope::open(&whole).unwrap());
+        let newer = envelope::seal(envelope::NEWEST_FORMAT + 1, envelope::open(&whole).unwrap());
         for (spoiled, reason) in
             [(&flipped[..], "damaged"), (&whole[..whole.len() - 1], "damaged"), (&newer, "newer Quorate")]
         {
