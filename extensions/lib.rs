@@ -12,6 +12,7 @@ mod pgcrypto;
 mod tests;
 mod unaccent;
 mod uuid_ossp;
+mod vector;
 
 use quorate_values::Extension;
 use quorate_values::index::Parameter;
@@ -27,6 +28,7 @@ static ALL: &[&Extension] = &[
     &pg_trgm::EXTENSION,       // 14200
     &btree_gin::EXTENSION,     // 14220
     &btree_gist::EXTENSION,    // 14240
+    &vector::EXTENSION,        // 14260
 ];
 
 /// The parameter of PostgreSQL's GiST classes that keep signatures. Here it has no effect.

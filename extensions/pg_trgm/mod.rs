@@ -4,7 +4,7 @@ mod search;
 mod similarity;
 mod trigram;
 
-use quorate_values::extension::Setting;
+use quorate_values::extension::{Setting, SettingKind};
 use quorate_values::index::{Operand, Parameter, Search};
 use quorate_values::registry::ScalarFn;
 use quorate_values::{Array, Call, Environment, Extension, Registry, Result, Value, ok};
@@ -20,7 +20,7 @@ pub static EXTENSION: Extension = Extension {
 };
 
 const fn threshold(name: &'static str, default: &'static str) -> Setting {
-    Setting { name, default, min: 0.0, max: 1.0 }
+    Setting { name, default, kind: SettingKind::Real(0.0, 1.0) }
 }
 
 /// The three measures, as positions in [`THRESHOLDS`].

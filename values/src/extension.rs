@@ -29,18 +29,26 @@ pub struct Extension {
     pub settings: &'static [Setting],
 }
 
-/// A number that sessions may set. Its name starts with the extension's and a dot.
+/// What sessions may set. Its name has a dot.
 #[derive(Debug)]
 pub struct Setting {
     pub name: &'static str,
     pub default: &'static str,
-    pub min: f64,
-    pub max: f64,
+    pub kind: SettingKind,
+}
+
+/// A number comes with its least and its greatest value.
+#[derive(Clone, Copy, Debug)]
+pub enum SettingKind {
+    Integer(i64, i64),
+    Real(f64, f64),
+    Choice(&'static [&'static str]),
 }
 
 impl Setting {
+    /// The value of a number.
     pub fn value(&self, env: &dyn Environment) -> f64 {
-        env.setting(self.name).unwrap_or(self.default).parse().unwrap_or(self.min)
+        env.setting(self.name).unwrap_or(self.default).parse().unwrap_or_default()
     }
 }
 

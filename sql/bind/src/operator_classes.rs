@@ -24,7 +24,7 @@ pub fn operator_class(
     let default = declared.default_class(method, ty, catalog).filter(|it| class_schema(names, it).is_some());
     let has_default = match method.structure {
         Structure::Ordered => ty.is_ordered(catalog),
-        Structure::Inverted => default.is_some(),
+        Structure::Inverted | Structure::Sketched => default.is_some(),
     };
     let Some(name) = written.filter(|_| has_default || method.structure != Structure::Ordered) else {
         let (ty, method) = (ty.name(catalog), method.name);

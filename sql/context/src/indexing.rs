@@ -25,7 +25,7 @@ pub fn key_class(
     declared().class_of_key(method(index), key.operator_class.as_deref(), key.part.ty(table), catalog)
 }
 
-/// The class of each key, if the index is inverted.
+/// The class of each key, if the index is inverted or sketched.
 ///
 /// An index on one short value of an ordered class is laid out as a B-tree whatever its method, since that answers the
 /// same operators and needs no sorting.

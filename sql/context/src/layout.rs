@@ -5,6 +5,7 @@
 //! | Row | its primary key, or else a hidden id | its [stamp], then every column by position |
 //! | Entry | the index's key, then the row's unless that alone is unique | the row's key, then the indexed and included values |
 //! | Inverted entry | a term, then the row's key | the row's key and, in an exclusion constraint's groups, the indexed values |
+//! | Sketched entry | the row's key | the row's key, then the sketch of the indexed value unless that is null |
 //!
 //! A row ends before the columns that were added after it was written, and a dropped column keeps its
 //! place, so neither change rewrites a table. Nothing is ever decoded from a key.

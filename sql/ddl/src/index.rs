@@ -68,7 +68,7 @@ pub(super) fn create_index(draft: &mut Draft, statement: &CreateIndex) -> Result
 /// The index that a definition describes. It has no name or id yet.
 pub(super) fn bind_index(draft: &mut Draft, table: &Relation, definition: &IndexDefinition) -> Result<Index> {
     placement::check_index_tablespace(draft, table, definition.tablespace.as_deref())?;
-    let (method, predicate) = (index_method(definition)?, definition.predicate.as_ref());
+    let (method, predicate) = (index_method(draft, definition)?, definition.predicate.as_ref());
     let mut index = Index {
         method: IndexMethod::named(method.name),
         predicate: predicate

@@ -5,10 +5,15 @@ use quorate_syntax::ddl::IndexDefinition;
 use quorate_values::index::Method;
 use quorate_values::{Result, bail};
 
+use super::draft::Draft;
+
 /// The statement's access method, if it can make such an index.
-pub(super) fn index_method(statement: &IndexDefinition) -> Result<&'static Method> {
+pub(super) fn index_method(draft: &Draft, statement: &IndexDefinition) -> Result<&'static Method> {
     let name = statement.method.as_deref().unwrap_or("btree");
-    let Some(method) = indexing::declared().method(name) else {
+    let is_installed = |method: &&Method| {
+        draft.catalog().builtin_schema(draft.binder().database, method.extension()).is_some()
+    };
+    let Some(method) = indexing::declared().method(name).filter(is_installed) else {
         bail!(UNDEFINED_OBJECT, "access method \"{name}\" does not exist")
     };
     let keys = &statement.keys;

@@ -22,6 +22,7 @@ mod key_table;
 pub mod language;
 mod lone;
 mod matcher;
+mod nearest;
 pub mod pool;
 mod pushdown;
 mod reader;

@@ -13,6 +13,7 @@ use quorate_values::{Environment, Error, Oid, Result, TypeCatalog, TypeInfo, Val
 use super::Run;
 use super::aggregate::Groups;
 use super::batch::{Batches, Decoder, Pipeline, SiteTable};
+use super::nearest::{self, Shortlister};
 
 struct Prepared {
     fragment: Fragment,
@@ -43,11 +44,14 @@ impl Environment for Sessionless {
 
 /// Serves [`Hooks::program`](quorate_txn::Hooks::program).
 pub fn prepare_program(encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
+    if let Some((&nearest::FORMAT, request)) = encoded.split_first() {
+        return Ok(Arc::new(Shortlister::new(request).map_err(for_gateway)?));
+    }
     Ok(Arc::new(Prepared::new(encoded, Sessionless(abandoned)).map_err(for_gateway)?))
 }
 
 #[cold]
-fn for_gateway(error: Error) -> Bytes {
+pub(super) fn for_gateway(error: Error) -> Bytes {
     postcard::to_stdvec(&error).unwrap_or_default().into()
 }
 

@@ -17,6 +17,8 @@ const MAX_PARALLEL_SCANS: usize = 16;
 pub(super) fn start<'p>(scan: &'p Scan, run: &mut Run) -> Result<Rows<'p>> {
     if scan.is_point() {
         return Ok(point(scan));
+    } else if let Some(nearest) = &scan.path.nearest {
+        return super::nearest::start(scan, nearest, run);
     }
     let mut wanted = VecDeque::new();
     spans(&scan.path, run, |span| wanted.push_back((0, span)))?;

@@ -134,7 +134,8 @@ impl Planner<'_> {
         repeats: bool,
     ) -> Result<()> {
         let SystemSlots { table, key, row, identity } = &mut scan.system;
-        let read = needed.union(&slots_of(&scan.filter));
+        let ordering = scan.path.nearest.iter().flat_map(|nearest| nearest.scalars());
+        let read = needed.union(&slots_of(scan.filter.iter().chain(ordering)));
         identity.retain(&read);
         for slot in [table, key, row] {
             *slot = slot.filter(|slot| read.contains(*slot));

@@ -20,6 +20,7 @@ mod implication;
 mod interval;
 mod literals;
 mod modify;
+mod nearest;
 mod node;
 mod optimize;
 mod partition_match;
@@ -61,6 +62,7 @@ pub use self::literals::LiteralExpressions;
 pub use self::modify::{
     Action, Assignments, Change, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
 };
+pub use self::nearest::Nearest;
 pub use self::node::*;
 pub use self::partition_match::matching_partitions;
 pub(crate) use self::pruning::Partition;

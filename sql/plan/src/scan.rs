@@ -10,7 +10,7 @@ use quorate_values::encoding::row;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{Identity, KeySearch, Restriction, Scalar, Slot};
+use super::{Identity, KeySearch, Nearest, Restriction, Scalar, Slot};
 use crate::store_integer;
 
 #[derive(Clone)]
@@ -54,6 +54,8 @@ pub struct Path {
     pub keys: Vec<(Order, Vec<Restriction>)>,
     /// What to look for, if the index is inverted.
     pub search: Option<KeySearch>,
+    /// The order to give, if the index is sketched.
+    pub nearest: Option<Box<Nearest>>,
     /// The conditions that `keys` or `search` came from.
     pub conditions: Vec<Scalar>,
     /// Whether `keys` name whole keys of the space, each of which holds at most one row.
@@ -224,7 +226,8 @@ impl Scan {
 
     pub(super) fn for_each_scalar<'a>(&'a self, visit: &mut dyn FnMut(&'a Scalar)) {
         let pushed = self.pushdown.iter().flat_map(|pushdown| &pushdown.inputs);
-        self.path.conditions.iter().chain(&self.filter).chain(pushed).for_each(visit);
+        let ordering = self.path.nearest.iter().flat_map(|nearest| nearest.scalars());
+        self.path.conditions.iter().chain(&self.filter).chain(pushed).chain(ordering).for_each(visit);
     }
 }
 

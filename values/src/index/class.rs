@@ -1,6 +1,6 @@
 //! Operator classes: which values a method can index, and which operators it then answers.
 
-use super::{Extent, Method, Parameter, Search, Term, Terms};
+use super::{Extent, Method, Parameter, Search, Sketching, Term, Terms};
 use crate::encoding::hash::hash_bytes;
 use crate::encoding::key::{self, Order};
 use crate::{Category, Environment, Extension, Kind, Oid, Result, Text, Type, TypeCatalog, Value};
@@ -51,6 +51,8 @@ pub struct OperatorClass {
     pub extension: Option<&'static Extension>,
     terms: Option<TermsFn>,
     pub extent: Option<ExtentFn>,
+    /// Set in every class of a [sketched](super::Structure::Sketched) method.
+    pub sketching: Option<Sketching>,
     /// The signature of each operator that it answers.
     pub operators: Vec<(&'static str, Side, SearchFn)>,
     pub parameters: &'static [Parameter],
@@ -67,6 +69,7 @@ impl OperatorClass {
             extension: input.extension(),
             terms: None,
             extent: None,
+            sketching: None,
             operators: Vec::new(),
             parameters: &[],
         }
@@ -92,7 +95,7 @@ impl OperatorClass {
 
     /// Whether it files a value under itself, and answers its type's comparisons.
     pub fn is_ordered(&self) -> bool {
-        self.terms.is_none() && self.extent.is_none()
+        self.terms.is_none() && self.extent.is_none() && self.sketching.is_none()
     }
 
     pub fn add_terms(&self, value: &Value, terms: &mut Terms) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Index access methods: what each allows, and which structure it builds.
 
-use crate::Oid;
+use crate::{Extension, Oid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Structure {
@@ -8,6 +8,8 @@ pub enum Structure {
     Ordered,
     /// One entry for each term of each key.
     Inverted,
+    /// One entry for each row, under the row's key, with a sketch of the one indexed value.
+    Sketched,
 }
 
 #[derive(Debug)]
@@ -51,6 +53,11 @@ impl Parameter {
 }
 
 impl Method {
+    /// The extension that a database needs for it, which gave it its oid.
+    pub fn extension(&self) -> Option<&'static Extension> {
+        Extension::owning(self.oid)
+    }
+
     /// A method that allows nothing optional.
     pub const fn new(oid: Oid, name: &'static str, structure: Structure) -> Method {
         Method {

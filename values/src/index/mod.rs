@@ -1,10 +1,10 @@
 //! Index methods and operator classes.
 //!
-//! Every index lies in an ordered key-value store, in one of two [structures](Structure). An *ordered* index has one
+//! Every index lies in an ordered key-value store, in one of three [structures](Structure). An *ordered* index has one
 //! entry for each row, under the row's values. An *inverted* index has one for each *term* of the row: a byte string
 //! that the key's [`OperatorClass`] derives from the value. To answer an operator, the class turns the other operand
 //! into a [`Search`] for terms. Rows that are found are always tested again, so a search may find too many, and
-//! must never find too few.
+//! must never find too few. A *sketched* index has a [sketch](Sketching) of each row, and orders rows by a distance.
 
 mod class;
 pub(crate) mod documents;
@@ -13,12 +13,14 @@ mod method;
 mod network;
 mod ordered;
 mod search;
+mod sketch;
 mod terms;
 
 pub use class::{ExtentFn, Operand, OperatorClass, SearchFn, Side, TermsFn, ordered_term};
 pub use extent::{Extent, Span};
 pub use method::{Allowed, Method, Parameter, Structure};
 pub use search::{Cut, Search};
+pub use sketch::{Bound, Sketching};
 pub use terms::{Section, Term, Terms};
 
 use crate::{Registry, Type, TypeCatalog};

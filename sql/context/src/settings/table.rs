@@ -6,6 +6,7 @@ use std::time::Duration;
 use quorate_values::datetime::{IntervalStyle, TimeZone};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::encoding::text::split_identifiers;
+use quorate_values::extension::SettingKind;
 use quorate_values::{ByteaOutput, Error, Extension, Result};
 
 use super::value::{Kind, Parsed, invalid};
@@ -85,7 +86,12 @@ impl Definition {
     pub fn all() -> impl Iterator<Item = &'static Definition> {
         static OF_EXTENSIONS: LazyLock<Vec<Definition>> = LazyLock::new(|| {
             let declared = Extension::all().iter().flat_map(|extension| extension.settings);
-            declared.map(|it| setting(it.name, it.default, Kind::Real { min: it.min, max: it.max })).collect()
+            let kind = |kind| match kind {
+                SettingKind::Integer(min, max) => Kind::Integer { min, max },
+                SettingKind::Real(min, max) => Kind::Real { min, max },
+                SettingKind::Choice(words) => Kind::Choice(words),
+            };
+            declared.map(|it| setting(it.name, it.default, kind(it.kind))).collect()
         });
         DEFINITIONS.iter().chain(OF_EXTENSIONS.iter())
     }

@@ -246,6 +246,9 @@ impl<'a> Describer<'a> {
             }
         };
         let mut details = vec![("Index Cond", self.conjunction(&scan.path.conditions))];
+        if let Some(nearest) = &scan.path.nearest {
+            details.push(("Order By", self.conjunction(std::slice::from_ref(&nearest.order[0].scalar))));
+        }
         if let Some(pushdown) = &scan.pushdown {
             details.push(("Site Filter", self.conjunction(&pushdown.filter)));
             details.extend(pushdown.aggregates.then(|| ("Site Aggregate", "partial".to_owned())));

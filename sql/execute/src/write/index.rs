@@ -107,7 +107,7 @@ pub(super) struct SecondaryIndex {
     pub deferrable_constraint: Option<Oid>,
     pub unique: bool,
     pub exclusion: Option<Exclusion>,
-    /// The class of each key, if the index is inverted.
+    /// The class of each key, if the index is inverted or sketched.
     classes: Option<Vec<&'static OperatorClass>>,
     is_incomplete: bool,
     /// Whether its keys, and whether its predicate, call a user's function.
@@ -210,12 +210,20 @@ impl SecondaryIndex {
         layout::encode_key(values.iter().zip(self.orders.iter().copied()), &self.collations)
     }
 
-    /// The keys and values of a row's entries in an inverted index.
+    /// The keys and values of a row's entries in an inverted or sketched index.
     pub fn term_entries(&self, cx: &Context, row_key: &[u8], row: &[Value]) -> Result<BTreeMap<Key, Bytes>> {
         if !self.covers(cx, row)? {
             return Ok(BTreeMap::new());
         }
         let values = self.parts.values(cx, row)?;
+        if let Some(sketching) = self.classes.iter().flatten().find_map(|class| class.sketching) {
+            let mut entry = Vec::new();
+            layout::write_entry(row_key, [], &mut entry);
+            if !values[0].is_null() {
+                (sketching.sketch)(&values[0], &mut entry)?;
+            }
+            return Ok(BTreeMap::from([(row_key.to_vec(), entry.into())]));
+        }
         let (collated, bare) = (self.collations.all_collated(&values)?, layout::encode_entry(row_key, []));
         let mut entries = Vec::new();
         for (position, (value, class)) in collated.iter().zip(self.classes.iter().flatten()).enumerate() {

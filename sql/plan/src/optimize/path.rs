@@ -10,6 +10,7 @@ use quorate_values::encoding::key::{self, Order};
 use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
 use super::inverted::{InvertedIndex, searched_share};
 use super::{Goal, concatenate, order_conditions};
+use crate::nearest::SKETCH_COST;
 use crate::*;
 
 /// Tables are costed as if they had at least this many rows. A small one may grow while its plan is in use,
@@ -163,6 +164,7 @@ impl Planner<'_> {
         } else {
             0.0
         };
+        let penalty = penalty + if candidate.path.nearest.is_some() { read * SKETCH_COST } else { 0.0 };
         Estimate {
             rows: rows.min(most),
             startup: penalty + SEEK_COST,
@@ -200,6 +202,12 @@ impl Planner<'_> {
         let mut candidate =
             Candidate { path, filter, ordered: false, keys: Vec::new(), predicate, unique: false };
         if let Some(classes) = indexing::inverted_classes(self.catalog, &scan.table, index)? {
+            if classes[0].sketching.is_some() {
+                candidate.path.nearest =
+                    Nearest::giving(&goal.order, classes[0], &keys[0], own).map(Box::new);
+                candidate.ordered = true;
+                return Ok(candidate.path.nearest.is_some().then_some(candidate));
+            }
             let env = self.context.map(|cx| cx as &dyn quorate_values::Environment);
             let inverted = InvertedIndex { keys: &keys, classes: &classes, own, env };
             candidate.path.search = inverted.search(conditions, &mut candidate.path.conditions)?;

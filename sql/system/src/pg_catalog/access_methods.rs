@@ -10,7 +10,7 @@ use quorate_values::index::{Method, OperatorClass};
 pub(super) const HEAP_METHOD: Oid = 2;
 
 pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
-    pg_am = 2601 for (id, name) in methods() => {
+    pg_am = 2601 for (id, name) in methods(cx) => {
         oid: OID = id, amname: NAME = name, amhandler: REGPROC = 0,
         amtype: CHAR = if id == HEAP_METHOD { 't' } else { 'i' },
     }
@@ -37,8 +37,12 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
     }
 };
 
-fn methods() -> impl Iterator<Item = (Oid, &'static str)> {
-    let of_indexes = indexing::declared().methods().map(|method| (method.oid, method.name));
+fn methods(cx: &Context) -> impl Iterator<Item = (Oid, &'static str)> {
+    let database = Binder::new(cx).database;
+    let is_installed =
+        move |method: &&Method| cx.catalog().builtin_schema(database, method.extension()).is_some();
+    let of_indexes =
+        indexing::declared().methods().filter(is_installed).map(|method| (method.oid, method.name));
     [(HEAP_METHOD, "heap")].into_iter().chain(of_indexes)
 }
 
