@@ -7,6 +7,8 @@ mod assign;
 mod decode;
 mod encode;
 mod footer;
+#[cfg(test)]
+mod foreign_tests;
 mod guard;
 mod json;
 mod pages;

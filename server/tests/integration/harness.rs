@@ -174,10 +174,15 @@ impl Node {
         }
     }
 
+    pub fn signal(&self, name: &str) {
+        let process = self.process.as_ref().expect("the node is running");
+        Command::new("sh").args(["-c", &format!("kill -{name} {}", process.id())]).status().unwrap();
+    }
+
     /// Sends SIGTERM and waits for the exit.
     pub fn terminate(&mut self) -> ExitStatus {
+        self.signal("TERM");
         let process = self.process.as_mut().expect("the node is running");
-        Command::new("sh").args(["-c", &format!("kill -TERM {}", process.id())]).status().unwrap();
         let status = eventually("the node exits", || process.try_wait().unwrap());
         self.process = None;
         status

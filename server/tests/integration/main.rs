@@ -1,6 +1,7 @@
 //! Tests that drive the real `quorate` binary over its sockets.
 
 mod access;
+mod admission;
 mod backup;
 mod batches;
 mod clients;

@@ -108,3 +108,38 @@ fn parquet_makes_a_table_of_its_types_or_adds_to_one() {
     assert!(refusal.contains("row 1, column id"), "{refusal}");
     assert!(import(&node, &file[..file.len() - 1], &[]).unwrap_err().contains("truncated"));
 }
+
+#[test]
+fn a_header_may_leave_its_index_unnamed_but_no_other_column() {
+    let node = Node::single();
+    let mut client = node.connect();
+    for (contents, expected) in [
+        (",name,city\nx,ann,Oslo\ny,bob,Rome\n", ["x|ann|Oslo", "y|bob|Rome"]),
+        ("Title,,\n,name,city\n0,ann,Oslo\n1,bob,Rome\n", ["0|ann|Oslo", "1|bob|Rome"]),
+    ] {
+        import(&node, contents.as_bytes(), &[]).unwrap();
+        assert_eq!(
+            rows(&mut client, "SELECT column1, name, city FROM sales ORDER BY 1; DROP TABLE sales"),
+            expected
+        );
+    }
+    let message = import(&node, b"name,,city\nann,x,Oslo\n", &[]).unwrap_err();
+    assert!(message.contains("line 1 or line 2 could name the columns"), "{message}");
+}
+
+#[test]
+fn a_folder_of_parts_loads_whole_or_not_at_all() {
+    let node = Node::single();
+    let (mut client, folder) = (node.connect(), node.data().with_file_name("parts"));
+    std::fs::create_dir(&folder).unwrap();
+    std::fs::write(folder.join("_SUCCESS"), "").unwrap();
+    for (name, query, format) in [("part-0", "SELECT 1 a", "parquet"), ("part-1", "SELECT 2 a", "arrow")] {
+        std::fs::write(folder.join(name), crate::columnar::unload(&mut client, query, format)).unwrap();
+    }
+    let load = || quorate(&node, &["import", folder.to_str().unwrap()]);
+    load().unwrap();
+    std::fs::write(folder.join("part-2"), crate::columnar::unload(&mut client, "SELECT 'x' a", "parquet"))
+        .unwrap();
+    assert!(load().unwrap_err().contains("part-2: row 1"));
+    assert_eq!(rows(&mut client, "TABLE parts ORDER BY a"), ["1", "2"]);
+}

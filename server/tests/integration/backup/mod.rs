@@ -6,6 +6,7 @@ mod failures;
 mod manual;
 mod refusals;
 mod s3;
+mod upkeep;
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, ChildStdout, Command, Stdio};
