@@ -14,6 +14,8 @@ fn golden_bytes() {
         golden.postcard::<crate::xid::Status>("xid status");
         golden.postcard::<crate::parked::Parked>("parked");
         golden.postcard::<crate::parked::Part>("parked part");
+        golden.postcard::<crate::stream::journal::Part>("journal part");
+        golden.postcard::<crate::stream::slots::Slot>("slot");
         golden.positional::<Message<'static>, _>("message", Message::encode, Message::decode);
 
         let mut writes = WritesBuilder::default();

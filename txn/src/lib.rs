@@ -40,6 +40,7 @@ mod record;
 mod session_lease;
 mod site;
 mod stats;
+pub mod stream;
 mod writes;
 
 pub use archive::{Change, ChangeCursor, Moment, Period};
@@ -47,6 +48,7 @@ pub use blockers::Blockers;
 pub use catalog_lease::CatalogChanges;
 pub use engine::{Engine, SpaceSize};
 pub use error::{Error, Result};
+pub use gateway::SharedSnapshot;
 pub use gateway::{
     Access, Bookmark, Feed, Isolation, LockRequest, Locked, Pin, Purpose, Savepoint, Scan, Session,
     Statement, Transaction, parked, xid,

@@ -21,6 +21,10 @@ pub struct Options {
     /// How long replaced versions are kept even if no snapshot is known to need them, and so how far back
     /// a read may ask to go. Should be the same on every node.
     pub retention: Duration,
+    /// A slot that holds back more of one tablespace's journal is invalidated. Should be the same on every node.
+    pub slot_keep_bytes: u64,
+    /// So is one that has had no reader for this long.
+    pub slot_idle_limit: Duration,
     /// Whether the node keeps a recent moment ready for stale reads.
     pub stale_reads: bool,
     /// The bytes a transaction buffers at its gateway before staging them at the lock sites.
@@ -50,6 +54,8 @@ impl Default for Options {
             catalog_lease: Duration::from_secs(2),
             session_lease: Duration::from_secs(5),
             retention: Duration::from_secs(3600),
+            slot_keep_bytes: 16 << 30,
+            slot_idle_limit: Duration::from_secs(7 * 24 * 3600),
             stale_reads: true,
             spill_bytes: 4 << 20,
             scan_part_keys: 16 << 10,

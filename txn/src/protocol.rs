@@ -19,6 +19,7 @@ use crate::deadlock::{self, AgentId};
 use crate::ids::{Key, Step};
 use crate::lineage::{Event, Point};
 use crate::record::{Decision, Effects};
+use crate::stream::protocol::{StreamAnswer, StreamRequest};
 use crate::writes::Writes;
 use crate::{
     AdvisoryLock, CatalogVersion, Deadlock, Error, Fate, InDoubt, KeyRange, LockRequest, LockRow, Locked,
@@ -131,6 +132,7 @@ pub(crate) enum Request {
     YetToHear,
     /// Asks how many transactions are parked, and for a branch's locks. Needs version 2.
     Locks(TxnId),
+    Stream(StreamRequest),
 }
 
 /// What comes before any action: opening the branch, undoing steps, and locking tables.
@@ -310,6 +312,7 @@ pub(crate) enum Answer {
     Rows(Vec<Option<Bytes>>),
     Tablespaces(Vec<TablespaceId>),
     LockQueues(Vec<LockQueue>),
+    Stream(StreamAnswer),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

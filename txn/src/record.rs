@@ -20,6 +20,7 @@ const FORMAT: u8 = 1;
 
 const CEILING: &[u8] = b"c";
 const CATALOG_VERSION: &[u8] = b"v";
+const TRIMMED_BELOW: &[u8] = b"j";
 const PREPARED: u8 = b'p';
 const DECISION: u8 = b'd';
 const LAST_COMMIT: u8 = b'l';
@@ -55,6 +56,11 @@ pub(crate) enum Record {
     Horizon(Timestamp),
     /// Sessions of this run may hold advisory locks under a lease, until it is forgotten. Needs version 2.
     Lessee(RunId),
+    /// Drops the spaces that hold the journal of the commits before a timestamp. Needs version 2.
+    Trim {
+        spaces: Vec<SpaceId>,
+        below: Timestamp,
+    },
 }
 
 /// What a transaction does to one tablespace, besides the batches it has staged.
@@ -142,6 +148,10 @@ pub(crate) fn apply(store: &Store, position: Position, payload: &[u8]) -> Result
                     states.iter().for_each(|(key, _)| changes.set_state(key, None));
                 }
             }
+            Record::Trim { spaces, below } => {
+                set_state(changes, TRIMMED_BELOW, below);
+                spaces.iter().for_each(|space| changes.drop_space(*space, *below));
+            }
             Record::Horizon(horizon) => changes.set_horizon(*horizon),
             Record::Lessee(run) => set_state(changes, &run_key(LESSEE, *run), run),
         }
@@ -157,7 +167,7 @@ fn install(
     effects: &Effects,
 ) -> Result<()> {
     batches.iter().for_each(|batch| changes.resolve(*batch, Outcome::Committed(at)));
-    effects.writes.iter().for_each(|write| changes.put(write.space, write.key, at, write.value));
+    effects.writes.iter().for_each(|write| crate::stream::journal::install(changes, at, write));
     effects.dropped.iter().for_each(|space| changes.drop_space(*space, at));
     if effects.changes_catalog {
         set_state(changes, CATALOG_VERSION, &catalog_version(store)?.max(CatalogVersion(at)));
@@ -190,6 +200,11 @@ fn note_commit(changes: &mut Changes<'_>, txn: TxnId, at: Timestamp) {
 
 pub(crate) fn ceiling(store: &Store) -> Result<Timestamp> {
     Ok(state(store, CEILING)?.unwrap_or_default())
+}
+
+/// The journal has every commit from this timestamp on.
+pub(crate) fn trimmed_below(store: &Store) -> Result<Timestamp> {
+    Ok(state(store, TRIMMED_BELOW)?.unwrap_or_default())
 }
 
 /// The last catalog change in which this tablespace took part.

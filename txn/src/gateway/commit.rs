@@ -63,11 +63,15 @@ impl State {
     }
 
     pub(super) fn effects(&self, tablespace: TablespaceId) -> Effects {
-        let mut writes = WritesBuilder::default();
+        let (mut writes, mut entries) = (WritesBuilder::default(), WritesBuilder::default());
+        let entry_space = self.entries.as_ref().map(|entries| entries.space());
         for (space, write) in self.buffer.final_writes() {
             if space.tablespace == tablespace && !self.dropped.contains_key(&space) {
-                writes.push(write);
+                if Some(space.id) == entry_space { entries.push(write) } else { writes.push(write) }
             }
+        }
+        if entry_space.is_some() {
+            self.add_part(tablespace, entries.finish(), &mut writes);
         }
         let dropped = self.dropped.keys().filter(|space| space.tablespace == tablespace);
         let changes_catalog = self.catalog_written.is_some();

@@ -63,6 +63,7 @@ pub(super) struct State {
     /// A write that could not be buffered. It fails the statement at its end.
     pub refused_write: Option<(Step, Box<Error>)>,
     pub partner: Option<TxnId>,
+    pub entries: Option<Box<super::entries::Entries>>,
 }
 
 #[derive(Default)]

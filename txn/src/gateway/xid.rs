@@ -207,6 +207,7 @@ pub async fn announce(transaction: &Transaction) -> Result<Xid> {
     let announcement = insist(core.node(), || record_start(core.node(), xid, core.id)).await?;
     let xid = announcement.xid;
     core.xid.xid.store(xid, Relaxed);
+    core.state.lock().entries.iter_mut().for_each(|entries| entries.xid = xid);
     *core.xid.announcement.lock() = Some(Box::new(announcement));
     Ok(xid)
 }

@@ -34,6 +34,11 @@ pub struct Past {
 }
 
 impl Past {
+    /// The moment of a snapshot or a slot, whose versions are being kept.
+    pub fn kept(at: Timestamp) -> Past {
+        Past { at, cut: None }
+    }
+
     pub fn at(&self) -> Timestamp {
         self.at
     }

@@ -10,6 +10,7 @@ use crate::archive::protocol::{ANSWER_BYTES, ArchiveAnswer, ArchiveRequest, Span
 use crate::archive::{Change, Period, Trail};
 use crate::locks::Resource;
 use crate::protocol::Refusal;
+use crate::stream::journal::is_journal;
 use crate::writes::Writes;
 use crate::{Error, KeyRange, Page, SpaceId, SpaceSize, Timestamp, TxnId};
 
@@ -48,7 +49,7 @@ impl Site {
     }
 
     /// Returns once nothing more can commit at or below `at` in any view, and all that did is durable.
-    async fn close(&self, at: Timestamp) -> Result<(), Refusal> {
+    pub(super) async fn close(&self, at: Timestamp) -> Result<(), Refusal> {
         {
             let state = self.state.lock();
             if at <= state.closed {
@@ -85,7 +86,7 @@ impl Site {
             (space, SpaceSize { rows: estimate.rows, bytes: estimate.bytes })
         };
         let spaces = self.store().spaces().map_err(|error| self.read_failed(error))?;
-        let spaces = spaces.into_iter().map(with_size).collect();
+        let spaces = spaces.into_iter().filter(|space| !is_journal(*space)).map(with_size).collect();
         self.check_kept(since).map(|()| ArchiveAnswer::Spaces(spaces))
     }
 
@@ -103,9 +104,9 @@ impl Site {
         let (commits, next) = self.state.lock().trail.as_mut()?.read(period, from)?;
         let mut page = TrailPage { changes: Vec::new(), staged: Vec::new(), next };
         for commit in commits {
-            let writes = commit.writes.iter();
+            let writes = commit.writes.iter().filter(|write| !is_journal(write.space));
             page.changes.extend(writes.map(|write| change(write.space, write.key, commit.at, write.value)));
-            page.staged.extend(commit.staged);
+            page.staged.extend(commit.staged.into_iter().filter(|span| !is_journal(span.space)));
         }
         Some(page)
     }

@@ -62,6 +62,11 @@ impl CatalogState {
         (fences.fold(self.common_fence, Ord::max), self.index)
     }
 
+    /// Turns back every statement that was planned before `version`.
+    pub fn fence_all(&mut self, version: CatalogVersion) {
+        self.common_fence = self.common_fence.max(version);
+    }
+
     pub fn changed(&mut self, version: CatalogVersion, index: u64, locked: &[Resource], writes: &Writes) {
         let catalog_writes = writes.iter().filter(|write| write.space == Space::CATALOG.id);
         let copy = Bytes::copy_from_slice;

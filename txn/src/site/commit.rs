@@ -247,6 +247,7 @@ impl State {
     /// Notes a commit whose locks are still held.
     fn committed(&mut self, txn: TxnId, at: Timestamp, index: u64, effects: &Effects) {
         self.upkeep.last_commit = self.upkeep.last_commit.max(at);
+        self.note_change(at, effects);
         self.trail_commit(txn, at, index, &effects.writes);
         self.parked.committed(&effects.writes, &mut self.locks);
         if !effects.dropped.is_empty() {

@@ -20,6 +20,7 @@ mod past;
 mod purpose;
 mod retention;
 mod scan;
+mod stream;
 mod upkeep;
 mod waits;
 
@@ -78,6 +79,8 @@ struct State {
     /// The latest moment that a backup has closed here.
     closed: Timestamp,
     trail: Option<Box<Trail>>,
+    /// The stream ends at or before this, as far as this site knows.
+    last_change: Timestamp,
 }
 
 /// The latest transaction of a slot. It stays when closed, to refuse delayed requests.
@@ -155,6 +158,7 @@ impl Site {
             last_report: 0,
             closed: 0,
             trail: None,
+            last_change: ceiling,
         };
         state.parked.restore(&store, &mut state.locks)?;
         let mut orphans = store.unresolved_batches();
@@ -187,6 +191,7 @@ impl Site {
             biased;
             () = self.ended() => self.trouble.notify_waiters(),
             () = self.report_waits() => {}
+            () = self.trim_continually() => {}
         }
     }
 
@@ -238,6 +243,7 @@ impl Site {
             Request::LeaseCatalog(holder) => self.lease_catalog(*holder).await,
             Request::CatalogChanges(since) => self.catalog_changes(*since).await,
             Request::CatalogHolders => self.catalog_holders().await,
+            Request::Stream(request) => self.serve_stream(request).await.map(Answer::Stream),
             Request::Archive(request) => self.serve_archive(request).await.map(Answer::Archive),
             Request::Act(..) | Request::Commit { .. } | Request::Release(_) => {
                 unreachable!("served without a box")

@@ -32,6 +32,10 @@ impl Holders {
         outcome
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = TxnId> {
+        self.0.iter().copied()
+    }
+
     /// Follows a commit, before its own locks are freed.
     #[inline]
     pub fn committed(&mut self, writes: &Writes, locks: &mut LockTable) {

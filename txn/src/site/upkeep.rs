@@ -99,6 +99,7 @@ impl Site {
         let shed = shedding.horizon(self.leadership.is_short_of_space(), now);
         let horizon = retention.horizon(now, *last_commit).max(shed);
         let horizon = horizon.min(oldest_snapshot.unwrap_or(Timestamp::MAX));
+        let horizon = horizon.min(self.oldest_slot().unwrap_or(Timestamp::MAX));
         if horizon > self.store().horizon() {
             _ = self.append(&Record::Horizon(horizon));
         }
