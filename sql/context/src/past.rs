@@ -64,8 +64,18 @@ impl SessionState {
 
     fn view_as_of(&self, time: Timestamp) -> Result<Arc<CatalogView>> {
         let (past, now) = (self.moment(time)?, self.catalog_view()?.catalog.clone());
+        let temporary = self.catalog.borrow().reserved_temporary_schema();
+        // Private objects change without a new version of the catalog.
+        if temporary.is_some() {
+            self.past_view.borrow_mut().take_if(|last| last.view.past.as_ref() != Some(&past));
+        }
         self.view_in(past, &now, |past| {
-            let then = self.wait(self.node.schema.as_it_was(past))?;
+            let mut then = self.wait(self.node.schema.as_it_was(past))?;
+            if let Some(schema) = temporary {
+                for object in self.wait(self.node.schema.private_objects_in(past, schema))? {
+                    Arc::make_mut(&mut then).put(object);
+                }
+            }
             let dropped = self.wait(self.node.schema.dropped_since(&then, &now))?;
             Ok(Arc::new(with_privileges_of(&then, &now, &dropped)))
         })

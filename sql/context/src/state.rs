@@ -285,7 +285,7 @@ impl SessionState {
     /// Keeps or undoes what the transaction did to the session's catalog and settings.
     #[inline]
     pub fn end_transaction(&self, committed: bool) {
-        self.catalog.borrow_mut().end_transaction();
+        self.catalog.borrow_mut().end_transaction(committed);
         self.settings.borrow_mut().end_transaction(committed);
         self.status.end();
     }
@@ -428,6 +428,12 @@ impl SessionState {
 
     #[cold]
     fn refresh_catalog(&self) -> Result<()> {
+        let in_doubt = self.catalog.borrow().schema_in_doubt();
+        if let Some(schema) = in_doubt {
+            let objects =
+                self.wait(self.node.schema.settled_private_objects(self.backend.process, schema))?;
+            self.catalog.borrow_mut().resolve_doubt(objects);
+        }
         self.wait(self.node.schema.current())?;
         let committed = self.wait(self.node.schema.at_least(self.least_version.get()))?;
         if let Some(then) = self.unconfirmed_login.take()

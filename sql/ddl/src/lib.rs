@@ -45,6 +45,7 @@ mod partition;
 mod partitioned_index;
 mod placement;
 mod policy;
+mod private;
 mod range_type;
 mod recursive_view;
 mod reshape;

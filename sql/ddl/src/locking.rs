@@ -7,6 +7,7 @@
 //! so nothing that it relies on can have changed, however busy unrelated DDL is.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Namespace, Object, Oid};
 use quorate_context::Context;
@@ -15,6 +16,7 @@ use quorate_values::{Error, Result};
 
 use super::draft::Draft;
 use super::in_use::{check_not_in_use, in_use};
+use super::private::{self, OtherSessions};
 use super::wanted_locks::WantedLocks;
 use super::{key_collations, reshape, work};
 
@@ -33,13 +35,14 @@ fn draft_until_locked<T>(
     plan: impl Fn(&mut Draft) -> Result<T>,
     check_locked: fn(&Draft) -> Result<()>,
 ) -> Result<T> {
-    let mut held = Held::default();
+    let (mut held, mut others) = (Held::default(), OtherSessions::new(cx));
     loop {
         let attempt = cx.nested(Vec::new())?;
         let (mut draft, changes) = (Draft::new(&attempt), cx.session_catalog().savepoint());
         let outcome = plan(&mut draft).and_then(|output| {
             reshape::follow_row_types(&mut draft)?;
-            key_collations::settle(&mut draft).map(|()| output)
+            key_collations::settle(&mut draft)?;
+            private::settle(&mut draft).map(|()| output)
         });
         // The draft would overwrite what a function that it evaluated has changed.
         if outcome.is_ok() && cx.session_catalog().savepoint() != changes {
@@ -51,8 +54,12 @@ fn draft_until_locked<T>(
             // The transaction that holds one of the tables may be about to remove the error's cause.
             Err(_) => draft.locks_mut().forget_keys(),
         }
-        if held.acquire(&attempt, draft.locks())?
-            && catch_up(cx, held.newest_seen)? > attempt.catalog_version()
+        let has_locked = held.acquire(&attempt, draft.locks())?;
+        let seen = cx.session_catalog().catalog().clone();
+        // The catalog is fetched last, so that a schema which is published meanwhile is not missed in both places.
+        if (others.read(draft.locks().sight(), has_locked)? || has_locked)
+            && (catch_up(cx, held.newest_seen)? > attempt.catalog_version()
+                || !Arc::ptr_eq(&seen, cx.session_catalog().catalog()))
         {
             continue;
         }

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use quorate_catalog::{Oid, Relation, TablespaceId, oids};
 use quorate_context::Context;
+use quorate_context::schema::private::Sight;
 use quorate_context::schema::tablespace_key;
 use quorate_replication::Config;
 use quorate_txn::{RowMode, TableMode};
@@ -21,6 +22,7 @@ use super::{inheritance, sequence};
 pub fn lock_empty_tablespace(cx: &Context, id: TablespaceId, name: &str) -> Result<()> {
     change_catalog(cx, |draft| {
         draft.locks_mut().key(tablespace_key(id), RowMode::Update);
+        draft.locks_mut().see(Sight::All);
         let catalog = draft.catalog();
         if catalog.relations().any(|relation| relation.tablespace == id)
             || catalog.databases().any(|database| database.tablespace == id)

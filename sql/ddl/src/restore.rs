@@ -7,6 +7,7 @@ use quorate_backup::fit::Fitted;
 use quorate_backup::protocol::Restoration;
 use quorate_catalog::{Object, TablespaceId};
 use quorate_context::schema::NEW_OBJECTS_KEY;
+use quorate_context::schema::private::Sight;
 use quorate_txn::RowMode;
 use quorate_values::{Result, error};
 
@@ -16,6 +17,7 @@ use super::placement;
 /// Makes every transaction that creates an object wait, and then choose its ids anew.
 pub(super) fn lock_out_new_objects(draft: &mut Draft) {
     draft.locks_mut().key(NEW_OBJECTS_KEY.to_vec(), RowMode::Update);
+    draft.locks_mut().see(Sight::All);
 }
 
 pub(super) fn restore(draft: &mut Draft, fitted: &Fitted, restoration: &Restoration) -> Result<()> {

@@ -1,9 +1,9 @@
 //! Temporary objects. They are ordinary objects in a schema that belongs to one session, so they are
-//! transactional and replicated like the rest.
+//! transactional and replicated like the rest. Other sessions' catalogs usually lack them: see `private`.
 
 use quorate_catalog::{Dependent, Oid, OnCommit, Persistence, Privileges, Relation, Schema, TemporaryOwner};
-use quorate_context::{Context, SessionState, SqlNode};
-use quorate_replication::RunId;
+use quorate_context::schema::private::PRIVATE_SPACE;
+use quorate_context::{Context, SessionState};
 use quorate_txn::{KeyRange, Scan, Space};
 use quorate_values::{Result, bail, error};
 
@@ -45,11 +45,11 @@ pub(super) fn check_not_foreign_temporary(draft: &Draft, table: &Relation, actio
 }
 
 /// Carries out the ON COMMIT clauses of the session's temporary tables. If that leaves the catalog as the transaction
-/// found it, the commit makes no new version of it, and so tells no node and outdates no plan.
+/// found it, the commit writes no definition at all.
 pub fn before_commit(cx: &Context) -> Result<()> {
     apply_on_commit(cx)?;
     if cx.session_catalog().has_only_transient_changes() {
-        cx.transaction().discard_writes(&[Space::CATALOG]);
+        cx.transaction().discard_writes(&[Space::CATALOG, PRIVATE_SPACE]);
     }
     Ok(())
 }
@@ -99,8 +99,8 @@ fn check_unreferenced(cx: &Context, table: &Relation) -> Result<()> {
         .with_detail(detail))
 }
 
-/// Whether a table that was empty when the transaction began now has rows. Emptying changes the
-/// catalog, which is too costly to do at every commit.
+/// Whether a table that was empty when the transaction began now has rows. Emptying outdates the
+/// session's plans, which is too costly to do at every commit.
 fn has_new_rows(cx: &Context, table: &Relation) -> Result<bool> {
     let Some(space) = quorate_context::schema::row_space(table).filter(|_| cx.transaction().has_writes())
     else {
@@ -115,11 +115,11 @@ fn has_new_rows(cx: &Context, table: &Relation) -> Result<bool> {
     Ok(false)
 }
 
-/// Drops the session's temporary objects, and any that lost sessions have left behind.
+/// Drops the session's temporary objects, and any that lost sessions have left in the catalog.
 pub fn drop_temporary(cx: &Context) -> Result<()> {
     change_catalog(cx, |draft| {
         let own = draft.search_path().temporary;
-        let is_garbage = |schema: &Schema| Some(schema.id) == own || is_abandoned(cx.node(), schema);
+        let is_garbage = |schema: &Schema| Some(schema.id) == own || cx.node().schema.is_abandoned(schema);
         let schemas = draft.catalog().schemas().filter(|schema| is_garbage(schema));
         let schemas: Vec<_> = schemas.map(|schema| Dependent::Object(schema.id)).collect();
         drop::drop_all(draft, &schemas, Cascade::Silently)
@@ -130,15 +130,6 @@ pub fn drop_temporary(cx: &Context) -> Result<()> {
 pub fn has_temporary_garbage(session: &SessionState) -> bool {
     let catalog = session.catalog.borrow();
     let mut schemas = catalog.catalog().schemas_of(session.backend.database);
-    catalog.reserved_temporary_schema().is_some() || schemas.any(|schema| is_abandoned(&session.node, schema))
-}
-
-/// Whether the schema is temporary, and its session is certainly gone.
-fn is_abandoned(node: &SqlNode, schema: &Schema) -> bool {
-    let Some(TemporaryOwner { run }) = schema.temporary else { return false };
-    let cluster = node.engine.cluster();
-    match cluster.run() == RunId(run) {
-        true => !node.schema.is_temporary_schema_in_use(schema.id),
-        false => cluster.config().has_ended(RunId(run)),
-    }
+    catalog.reserved_temporary_schema().is_some()
+        || schemas.any(|schema| session.node.schema.is_abandoned(schema))
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use quorate_catalog::{Namespace, Oid, Relation};
+use quorate_context::schema::private::Sight;
 use quorate_context::schema::{name_key, object_key, table_lock};
 use quorate_txn::{RowMode, TableLock, TableMode};
 
@@ -10,6 +11,7 @@ use quorate_txn::{RowMode, TableLock, TableMode};
 pub struct WantedLocks {
     tables: Vec<TableLock>,
     keys: BTreeMap<Vec<u8>, RowMode>,
+    sight: Sight,
 }
 
 impl WantedLocks {
@@ -33,6 +35,15 @@ impl WantedLocks {
     pub fn key(&mut self, key: Vec<u8>, mode: RowMode) {
         let wanted = self.keys.entry(key).or_insert(mode);
         *wanted = mode.max(*wanted);
+    }
+
+    /// Asks to be made again with private schemas of other sessions in the catalog, once the locks are held.
+    pub fn see(&mut self, sight: Sight) {
+        self.sight = self.sight.max(sight);
+    }
+
+    pub fn sight(&self) -> Sight {
+        self.sight
     }
 
     pub fn forget_keys(&mut self) {

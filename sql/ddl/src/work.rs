@@ -9,15 +9,15 @@ use std::sync::Arc;
 
 use quorate_catalog::tree::Expr;
 use quorate_catalog::{ColumnNumber, ConstraintKind, Dependent, Oid, Relation, RelationKind};
-use quorate_context::schema::{object_key, space};
+use quorate_context::schema::space;
 use quorate_context::{Context, TableUse};
 use quorate_execute::{RowExpressions, write};
-use quorate_txn::{Space, TablespaceId};
+use quorate_txn::TablespaceId;
 use quorate_values::{Error, Result, Value};
 
 use super::draft::Draft;
 use super::reshape::Reshaper;
-use super::{placement, sequence};
+use super::{placement, private, sequence};
 
 /// What has to be done to stored data, beyond what the definitions imply.
 #[derive(Default)]
@@ -219,17 +219,7 @@ fn write_rows(draft: &Draft) -> Result<()> {
     for object in draft.changed().iter().filter_map(|id| draft.catalog().object(*id)) {
         quorate_context::versions::check_storable(draft.cx(), object)?;
     }
-    let cx = draft.cx().step(Vec::new());
-    let statement = cx.declare_fresh(&[]);
-    for id in draft.changed() {
-        match draft.catalog().object(*id) {
-            Some(object) => statement.put(Space::CATALOG, &object_key(*id), object.encode()?.into()),
-            None => statement.delete(Space::CATALOG, &object_key(*id)),
-        }
-    }
-    cx.finish()?;
-    cx.session_catalog().record(draft.changed().iter().map(|id| (*id, draft.catalog().object(*id).cloned())));
-    Ok(())
+    private::write_rows(draft)
 }
 
 fn fill_spaces(draft: &Draft, cx: &Context, change: &Change) -> Result<()> {

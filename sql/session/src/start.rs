@@ -31,6 +31,7 @@ pub fn start_node_lending(
     quorate_execute::runner::install_runner(&node, &super::runner::Nested);
     quorate_execute::language::install_language(&node, &super::runner::INTERPRETER);
     Monitor::start(&node);
+    node.cluster.runtime().spawn(node.schema.clone().collect_private_schemas());
     node.engine.set_hooks(wrap(Arc::new(NodeHooks(node.clone()))));
     node
 }

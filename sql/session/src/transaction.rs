@@ -183,7 +183,12 @@ pub(crate) fn commit(state: &Rc<SessionState>, is_within_call: bool) -> Result<(
     state.portals().borrow_mut().close_for(true, is_within_call);
     if let Some(transaction) = state.take_transaction()? {
         // A commit cannot be cancelled: its outcome would be unknown.
-        fiber::wait(transaction.commit()).map_err(|error| state.note_failure(error))?;
+        if let Err(error) = fiber::wait(transaction.commit()) {
+            if matches!(error, quorate_txn::Error::OutcomeUnknown) {
+                state.catalog.borrow_mut().doubt_outcome();
+            }
+            return Err(state.note_failure(error));
+        }
     }
     state.portals().borrow().after_commit();
     let local = state.local.take();

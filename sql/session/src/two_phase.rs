@@ -24,7 +24,9 @@ pub(super) fn check(cx: &Context, name: &str) -> Result<()> {
     };
     if name.len() > MAX_NAME_BYTES {
         bail!(INVALID_PARAMETER_VALUE, "transaction identifier \"{name}\" is too long");
-    } else if cx.transaction().locked_tables().iter().any(is_temporary) {
+    } else if cx.transaction().locked_tables().iter().any(is_temporary)
+        || cx.session_catalog().has_private_changes()
+    {
         Err(cannot_prepare("operated on temporary objects"))
     } else if notify::has_pending(&cx.local()) {
         Err(cannot_prepare("executed LISTEN, UNLISTEN, or NOTIFY"))

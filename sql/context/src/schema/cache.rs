@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use quorate_catalog::{Catalog, Object, Oid};
 use quorate_latch::{Mutex, RwLock};
@@ -27,6 +28,9 @@ pub struct SchemaCache {
     fetching: tokio::sync::Mutex<()>,
     /// The temporary schemas of this node's open sessions.
     pub(super) temporary_schemas: Mutex<BTreeSet<Oid>>,
+    /// How many of its sessions have ended without dropping their private objects, and word of each.
+    pub(super) abandoned_count: AtomicUsize,
+    pub(super) abandonment: tokio::sync::Notify,
 }
 
 impl SchemaCache {
@@ -40,6 +44,8 @@ impl SchemaCache {
             past: Mutex::default(),
             fetching: tokio::sync::Mutex::new(()),
             temporary_schemas: Mutex::default(),
+            abandoned_count: AtomicUsize::new(0),
+            abandonment: tokio::sync::Notify::new(),
         })
     }
 

@@ -2,13 +2,15 @@
 //!
 //! The stored catalog is one row per object in `pg_global`. A node keeps the newest version it knows
 //! in a [`SchemaCache`], valid while the transaction engine holds a lease on that version. A session
-//! reads it through a [`SessionCatalog`], which adds the uncommitted changes of its own transaction.
+//! reads it through a [`SessionCatalog`], which adds its [`private`] objects and the uncommitted changes of
+//! its own transaction.
 
 mod bootstrap;
 mod cache;
 pub mod computed;
 mod oid_counter;
 mod past;
+pub mod private;
 mod serial_reads;
 mod session;
 
@@ -17,7 +19,7 @@ use quorate_txn::{Space, SpaceId, TableLock, TableMode, TablespaceId};
 
 pub use cache::{Committed, SchemaCache};
 pub(crate) use past::with_privileges_of;
-pub use session::{CatalogSavepoint, SessionCatalog};
+pub use session::{CatalogSavepoint, Change, SessionCatalog};
 
 const OBJECT_KEY: u8 = b'o';
 const NAME_KEY: u8 = b'n';

@@ -1,27 +1,46 @@
-//! A session's view of the catalog: a committed version, under its transaction's own changes.
+//! A session's view of the catalog: a committed version, under its private objects, under its transaction's changes.
 //!
 //! The transaction holds the row lock of every object that it changed, so no other commit can have
 //! changed those, and laying them over any newer version gives a consistent catalog.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use quorate_catalog::{Catalog, Object, Oid};
 use quorate_txn::CatalogVersion;
 
+use super::private::PrivateSchemas;
 use super::serial_reads::SerialReads;
 use super::{Committed, SchemaCache};
 
 pub struct SessionCatalog {
     cache: Arc<SchemaCache>,
     committed: Committed,
+    /// The committed objects of the session's temporary schema, unless that is published.
+    private: BTreeMap<Oid, Object>,
+    /// A commit that may have changed `private` had an unknown outcome.
+    is_in_doubt: bool,
+    /// The committed catalog with `private`.
+    lasting: Arc<Catalog>,
+    /// The private schemas of other sessions, while a schema statement needs them.
+    borrowed: PrivateSchemas,
     /// What the transaction has put or removed, oldest first.
-    changes: Vec<(Oid, Option<Object>)>,
+    changes: Vec<Change>,
     visible: Arc<Catalog>,
     /// The committed catalog from just before the transaction took a snapshot that it keeps.
     at_snapshot: Option<Committed>,
     /// The id reserved for the session's temporary schema, which exists only while it is visible.
     temporary_schema: Option<Oid>,
     pub serial_reads: SerialReads,
+}
+
+/// An object that a transaction has put or removed.
+pub struct Change {
+    pub id: Oid,
+    pub object: Option<Object>,
+    /// It was written to the private schema's rows, and not to the catalog's.
+    pub is_private: bool,
 }
 
 /// The transaction's changes up to some point. Free to take.
@@ -36,6 +55,10 @@ impl SessionCatalog {
         Self {
             cache,
             committed,
+            private: BTreeMap::new(),
+            is_in_doubt: false,
+            lasting: visible.clone(),
+            borrowed: PrivateSchemas::new(),
             changes: Vec::new(),
             visible,
             at_snapshot: None,
@@ -54,6 +77,11 @@ impl SessionCatalog {
         &self.visible
     }
 
+    /// The same without the transaction's changes.
+    pub fn lasting(&self) -> &Arc<Catalog> {
+        &self.lasting
+    }
+
     /// The committed version beneath, which statements declare to the lock sites.
     pub fn version(&self) -> CatalogVersion {
         self.committed.version
@@ -66,14 +94,51 @@ impl SessionCatalog {
 
     /// Whether the transaction has changed nothing but objects that it made and dropped again.
     pub fn has_only_transient_changes(&self) -> bool {
-        let is_transient =
-            |id| self.committed.catalog.object(id).is_none() && self.visible.object(id).is_none();
-        self.is_modified() && self.changes.iter().all(|(id, _)| is_transient(*id))
+        let is_transient = |id| self.lasting.object(id).is_none() && self.visible.object(id).is_none();
+        self.is_modified() && self.changes.iter().all(|change| is_transient(change.id))
+    }
+
+    pub fn has_private_changes(&self) -> bool {
+        self.changes.iter().any(|change| change.is_private)
+    }
+
+    /// Whether a temporary schema's rows are among the catalog's, or will be once the transaction commits.
+    pub fn is_published(&self, schema: Oid) -> bool {
+        self.committed.catalog.schema(schema).is_some()
+            || self.changes.iter().any(|change| change.id == schema && !change.is_private)
+    }
+
+    /// Shows the private schemas of other sessions, in place of those that it returns. The catalog stays the same
+    /// `Arc` if nothing differs.
+    pub fn borrow_schemas(&mut self, mut schemas: PrivateSchemas) -> PrivateSchemas {
+        schemas.retain(|id, _| Some(*id) != self.temporary_schema && !self.is_published(*id));
+        let replaced = std::mem::replace(&mut self.borrowed, schemas);
+        if replaced != self.borrowed {
+            self.rebuild();
+        }
+        replaced
+    }
+
+    /// Notes that nobody knows whether the transaction has committed.
+    pub fn doubt_outcome(&mut self) {
+        self.is_in_doubt |= self.is_modified() && self.temporary_schema.is_some();
+    }
+
+    /// The session's temporary schema, if its objects must be read again.
+    pub(crate) fn schema_in_doubt(&self) -> Option<Oid> {
+        self.temporary_schema.filter(|_| self.is_in_doubt)
+    }
+
+    pub(crate) fn resolve_doubt(&mut self, objects: Vec<Object>) {
+        self.private = objects.into_iter().map(|object| (object.id(), object)).collect();
+        self.is_in_doubt = false;
+        self.rebuild_lasting();
     }
 
     /// Whether a statement may start without a newer catalog. No lock, no message.
     pub fn is_current(&self) -> bool {
-        self.cache.engine.catalog_version().is_some_and(|version| version <= self.committed.version)
+        !self.is_in_doubt
+            && self.cache.engine.catalog_version().is_some_and(|version| version <= self.committed.version)
     }
 
     /// Moves to `committed`, if that is newer. After `StaleCatalog(version)`, pass it the result of
@@ -82,7 +147,7 @@ impl SessionCatalog {
         if committed.version > self.committed.version {
             self.serial_reads.compare(&self.committed.catalog, &committed.catalog);
             self.committed = committed;
-            self.rebuild();
+            self.rebuild_lasting();
         }
     }
 
@@ -114,19 +179,35 @@ impl SessionCatalog {
         }
     }
 
-    /// Forgets the transaction's changes. If it committed, the next version has them.
-    pub fn end_transaction(&mut self) {
+    /// Forgets the transaction's changes. If it committed, the private ones last, and the next version has the rest.
+    pub fn end_transaction(&mut self, committed: bool) {
         let was_overtaken = self.is_overtaken();
         self.at_snapshot = None;
         self.serial_reads = SerialReads::default();
+        if committed && self.temporary_schema.is_some() && !self.has_only_transient_changes() {
+            self.keep_private_changes();
+        }
         if was_overtaken || self.is_modified() {
             self.changes.clear();
             self.rebuild();
         }
     }
 
-    /// Records changes that the transaction has written to the catalog's space.
-    pub fn record(&mut self, changes: impl IntoIterator<Item = (Oid, Option<Object>)>) {
+    fn keep_private_changes(&mut self) {
+        for Change { id, object, is_private } in &self.changes {
+            match object.as_ref().filter(|_| *is_private) {
+                Some(object) => {
+                    self.private.insert(*id, object.clone());
+                    Arc::make_mut(&mut self.lasting).put(object.clone());
+                }
+                None if self.private.remove(id).is_some() => Arc::make_mut(&mut self.lasting).remove(*id),
+                None => {}
+            }
+        }
+    }
+
+    /// Records changes that the transaction has written.
+    pub fn record(&mut self, changes: Vec<Change>) {
         let known = self.changes.len();
         self.changes.extend(changes);
         self.lay_over(known);
@@ -138,7 +219,7 @@ impl SessionCatalog {
         let mut catalog = overlay(&self.visible, changes);
         // An index is built from the newest rows, so it lacks those that only the snapshot still has.
         if self.at_snapshot.is_some() {
-            catalog.mark_indexes_built_since(&self.committed.catalog, changes.iter().map(|(id, _)| *id));
+            catalog.mark_indexes_built_since(&self.lasting, changes.iter().map(|change| change.id));
         }
         self.visible = Arc::new(catalog);
     }
@@ -158,8 +239,22 @@ impl SessionCatalog {
         self.temporary_schema = Some(id);
     }
 
+    fn rebuild_lasting(&mut self) {
+        let committed = &self.committed.catalog;
+        if self.temporary_schema.is_some_and(|id| committed.schema(id).is_some()) {
+            self.private.clear();
+        }
+        self.borrowed.retain(|id, _| committed.schema(*id).is_none());
+        self.lasting = committed.clone();
+        self.private.values().for_each(|object| Arc::make_mut(&mut self.lasting).put(object.clone()));
+        self.rebuild();
+    }
+
     fn rebuild(&mut self) {
-        self.visible = self.committed.catalog.clone();
+        self.visible = self.lasting.clone();
+        for object in self.borrowed.values().flatten() {
+            Arc::make_mut(&mut self.visible).put(object.clone());
+        }
         if let Some(earlier) = self.at_snapshot.as_ref().filter(|_| self.is_overtaken()) {
             Arc::make_mut(&mut self.visible).mark_spaces_built_since(&earlier.catalog);
         }
@@ -174,12 +269,16 @@ impl Drop for SessionCatalog {
         if let Some(id) = self.temporary_schema {
             self.cache.temporary_schemas.lock().remove(&id);
         }
+        if !self.private.is_empty() || self.is_in_doubt || self.has_private_changes() {
+            self.cache.abandoned_count.fetch_add(1, Ordering::Release);
+            self.cache.abandonment.notify_one();
+        }
     }
 }
 
-fn overlay(base: &Catalog, changes: &[(Oid, Option<Object>)]) -> Catalog {
+fn overlay(base: &Catalog, changes: &[Change]) -> Catalog {
     let mut catalog = base.clone();
-    for (id, object) in changes {
+    for Change { id, object, .. } in changes {
         match object {
             Some(object) => catalog.put(object.clone()),
             None => catalog.remove(*id),

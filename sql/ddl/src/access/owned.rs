@@ -1,6 +1,7 @@
 //! `REASSIGN OWNED` and `DROP OWNED`, which free a role to be dropped.
 
 use quorate_catalog::{Dependent, Object, Oid, oids};
+use quorate_context::schema::private::Sight;
 use quorate_syntax::ddl::RoleName;
 use quorate_values::{Result, bail};
 
@@ -34,6 +35,7 @@ fn tied_objects(draft: &Draft, role: Oid) -> Result<Vec<Object>> {
 
 pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> Result<()> {
     let heir = own_role(draft, to, "reassign")?;
+    draft.locks_mut().see(Sight::All);
     for name in roles {
         let role = own_role(draft, name, "reassign")?;
         event_trigger::reassign_owned(draft, role, heir)?;
@@ -45,6 +47,7 @@ pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> 
 }
 
 pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Result<()> {
+    draft.locks_mut().see(Sight::All);
     let mut doomed = Vec::new();
     for name in roles {
         let role = own_role(draft, name, "drop")?;

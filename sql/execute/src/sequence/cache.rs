@@ -36,15 +36,26 @@ impl Ranges {
         let mut slots = self.0.write();
         if slots.len().is_power_of_two() {
             // A counter that the session has replaced is live until that commits.
-            let committed = cx.node().schema.last_known().catalog;
+            let (cache, lasting) = (&cx.node().schema, cx.session_catalog().lasting().clone());
+            let committed = cache.last_known().catalog;
+            let is_foreign = |schema: Oid| {
+                Some(schema) != cx.search_path().temporary && cache.is_temporary_schema_in_use(schema)
+            };
             let is_live = |space, slot: &Slot| {
-                let catalogs: [&Catalog; 2] = [cx.catalog(), &committed];
+                let catalogs: [&Catalog; 3] = [cx.catalog(), &lasting, &committed];
                 catalogs.iter().filter_map(|it| it.relation(slot.sequence)).any(|it| it.space == Some(space))
+                    || is_foreign(slot.schema)
             };
             slots.retain(|&space, slot| Arc::strong_count(slot) > 1 || is_live(space, slot));
         }
         let new = || {
-            Arc::new(Slot { sequence: relation.id, space, range: Mutex::default(), turn: Default::default() })
+            Arc::new(Slot {
+                sequence: relation.id,
+                schema: relation.schema,
+                space,
+                range: Mutex::default(),
+                turn: Default::default(),
+            })
         };
         slots.entry(space.id.0).or_insert_with(new).clone()
     }
@@ -72,6 +83,8 @@ impl Range {
 
 pub(super) struct Slot {
     sequence: Oid,
+    /// Tells whether it is a temporary sequence of another session, which no catalog here has.
+    schema: Oid,
     space: Space,
     range: Mutex<Option<Range>>,
     /// Held while the counter is used and the range updated, so that ranges arrive in order.
