@@ -156,11 +156,14 @@ impl Catalog {
             next += 1;
             let Some(member) = self.role(id).filter(|member| follows(member)) else { continue };
             let implied = (database_owner == Some(id)).then_some(oids::DATABASE_OWNER_ROLE);
+            let known = found.len();
             for group in member.member_of.iter().map(|membership| membership.role).chain(implied) {
                 if !found.contains(&group) {
                     found.push(group);
                 }
             }
+            // The order decides in whose name a member grants.
+            found[known..].sort_unstable();
         }
         found
     }

@@ -3,7 +3,7 @@
 //! Each name that could be a variable becomes a parameter, and the binder decides which of them are. A record has
 //! no fixed fields, so the statement is made anew whenever the types of its parameters have changed.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -13,6 +13,7 @@ use quorate_context::{CatalogView, Context, LocalParts};
 use quorate_execute::SimpleExpression;
 use quorate_syntax::Statement;
 use quorate_syntax::ast::{Body, Dml};
+use quorate_txn::TxnId;
 use quorate_values::{Error, Result, RowType, Type, Value, bail};
 
 use crate::host::Sql;
@@ -37,6 +38,8 @@ pub struct Query {
     pub references: Vec<Reference>,
     /// Each spelling of a reference, with its place among them.
     pub names: Vec<(Vec<String>, usize)>,
+    /// The transaction in which an evaluation of it has begun and not succeeded.
+    pub unfinished_in: Cell<Option<TxnId>>,
     parsed: OnceCell<Result<Rc<Statement>>>,
     instance: RefCell<Option<Rc<Instance>>>,
 }
@@ -63,8 +66,8 @@ impl Query {
         references: Vec<Reference>,
         names: Vec<(Vec<String>, usize)>,
     ) -> Self {
-        let (parsed, instance) = Default::default();
-        Self { text: text.into(), is_expression, references, names, parsed, instance }
+        let (unfinished_in, parsed, instance) = Default::default();
+        Self { text: text.into(), is_expression, references, names, unfinished_in, parsed, instance }
     }
 
     pub fn statement(&self) -> Result<&Rc<Statement>> {

@@ -148,9 +148,8 @@ impl Lockstep<'_> {
         };
         // PostgreSQL has no answer where its planner gives up, as on some full joins, or where it refuses DDL
         // for a pending check, some of which it queues only because of how it stores rows.
-        // It also refuses grant options that seem to go in a circle, which Quorate accepts.
-        let is_unanswered = matches!(expected.sqlstate(), Some("0A000" | "XX000" | "55006" | "0LP01"))
-            && actual.sqlstate().is_none();
+        let is_unanswered =
+            matches!(expected.sqlstate(), Some("0A000" | "XX000" | "55006")) && actual.sqlstate().is_none();
         // One row may be locked and another already changed, and either may be met first.
         let met_another_row = |one: &Answer, other: &Answer| {
             step.has_many_rows && one.is_waiting() && other.sqlstate() == Some("40001")

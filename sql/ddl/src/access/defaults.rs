@@ -6,7 +6,7 @@ use quorate_syntax::access;
 use quorate_syntax::ddl::RoleName;
 use quorate_values::{Error, Result, bail};
 
-use super::grant_list::Change;
+use super::grant_list::{Change, GrantList};
 use super::grants::{resolve_change, securable, whole_privileges};
 use crate::{Draft, alter_object, lookup};
 
@@ -57,7 +57,7 @@ fn change_set(
         Some(set) => set,
         None => DefaultPrivileges { id: draft.new_oid()?, role, schema, object_kind, grants: usual.clone() },
     };
-    change.apply(&mut set.grants, privileges, role, role, &[])?;
+    GrantList { draft, kind, owner: role, grants: &mut set.grants }.apply(change, privileges, role)?;
     set.grants.sort_by_key(|grant| grant.grantee);
     database.default_privileges.extend((set.grants != usual).then_some(set));
     Ok(())

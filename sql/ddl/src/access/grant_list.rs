@@ -1,7 +1,10 @@
-//! Changes to one list of grants. Every grant that is left traces back to the owner by grant options.
+//! Changes to one list of grants, by PostgreSQL's rules. A grant option counts whether a role has it itself or inherits
+//! it. A column's list stands alone: the options on its table do not count in it.
 
-use quorate_catalog::{Grant, Oid, Privileges};
-use quorate_values::{Result, error};
+use quorate_catalog::{Grant, Oid, Privileges, Securable};
+use quorate_values::{Result, bail, error};
+
+use crate::Draft;
 
 /// What one statement does, with its roles looked up.
 pub(super) struct Change {
@@ -12,100 +15,102 @@ pub(super) struct Change {
     pub cascade: bool,
 }
 
-impl Change {
-    /// `outer` holds further grant options: for a column, those of its table.
-    pub fn apply(
-        &self,
-        grants: &mut Vec<Grant>,
-        privileges: Privileges,
-        grantor: Oid,
-        owner: Oid,
-        outer: &[Grant],
-    ) -> Result<()> {
-        let options = if self.option { privileges } else { Privileges::NONE };
-        for &grantee in &self.grantees {
-            if self.is_grant {
-                Grant { grantee, grantor, privileges, grantable: options }.add_to(grants);
-                continue;
-            }
-            for grant in
-                grants.iter_mut().filter(|grant| (grant.grantee, grant.grantor) == (grantee, grantor))
-            {
-                grant.grantable = grant.grantable - privileges;
-                grant.privileges = grant.privileges - (privileges - options);
+/// The grants on one object or column.
+pub(super) struct GrantList<'a, 'd> {
+    pub draft: &'a Draft<'d>,
+    pub kind: Securable,
+    pub owner: Oid,
+    pub grants: &'a mut Vec<Grant>,
+}
+
+impl GrantList<'_, '_> {
+    pub fn apply(&mut self, change: &Change, privileges: Privileges, grantor: Oid) -> Result<()> {
+        let options = if change.option { privileges } else { Privileges::NONE };
+        for &grantee in &change.grantees {
+            if change.is_grant {
+                let grant = Grant { grantee, grantor, privileges, grantable: options };
+                self.check_not_circular(&grant)?;
+                grant.add_to(self.grants);
+                self.grants.retain(|grant| !grant.privileges.is_empty());
+            } else {
+                let revoked =
+                    Grant { grantee, grantor, privileges: privileges - options, grantable: privileges };
+                self.revoke(revoked, change.cascade)?;
             }
         }
-        if remove_unfounded(grants, owner, outer) && !self.cascade {
-            return Err(error!(DEPENDENT_OBJECTS_STILL_EXIST, "dependent privileges exist")
-                .with_hint("Use CASCADE to revoke them too."));
+        Ok(())
+    }
+
+    /// Takes away the grants that `is_wanted` picks, with all that rests on them.
+    pub fn revoke_where(&mut self, is_wanted: impl Fn(&Grant) -> bool) -> Result<()> {
+        while let Some(grant) = self.grants.iter().find(|grant| is_wanted(grant)).cloned() {
+            self.revoke(grant, true)?;
+        }
+        Ok(())
+    }
+
+    fn options_held(&self, role: Oid) -> Privileges {
+        let authority = self.draft.catalog().authority(role, self.draft.cx().database());
+        authority.grantable(self.kind, self.owner, self.grants)
+    }
+
+    fn revoke(&mut self, revoked: Grant, cascade: bool) -> Result<()> {
+        quorate_fiber::check_stack()?;
+        let (role, mut lost) = (revoked.grantee, Privileges::NONE);
+        if let Some(grant) =
+            self.grants.iter_mut().find(|it| (it.grantee, it.grantor) == (role, revoked.grantor))
+        {
+            lost = grant.grantable & revoked.grantable;
+            (grant.privileges, grant.grantable) =
+                (grant.privileges - revoked.privileges, grant.grantable - lost);
+        }
+        self.grants.retain(|grant| !grant.privileges.is_empty());
+        let lost = lost - self.options_held(role);
+        let rests_on_it = |grant: &&Grant| grant.grantor == role && !(grant.privileges & lost).is_empty();
+        while let Some(grantee) = self.grants.iter().find(rests_on_it).map(|grant| grant.grantee) {
+            if !cascade {
+                return Err(error!(DEPENDENT_OBJECTS_STILL_EXIST, "dependent privileges exist")
+                    .with_hint("Use CASCADE to revoke them too."));
+            }
+            self.revoke(Grant { grantee, grantor: role, privileges: lost, grantable: lost }, true)?;
+        }
+        Ok(())
+    }
+
+    /// Fails unless the grantor would keep the options that it gives, were the grantee to lose all of its own.
+    fn check_not_circular(&self, grant: &Grant) -> Result<()> {
+        if grant.grantable.is_empty() || grant.grantor == self.owner {
+            return Ok(());
+        }
+        let mut grants = self.grants.clone();
+        let mut rest =
+            GrantList { draft: self.draft, kind: self.kind, owner: self.owner, grants: &mut grants };
+        rest.revoke_where(|other| other.grantee == grant.grantee && !other.grantable.is_empty())?;
+        if !rest.options_held(grant.grantor).contains(grant.grantable) {
+            bail!(INVALID_GRANT_OPERATION, "grant options cannot be granted back to your own grantor");
         }
         Ok(())
     }
 }
 
-/// The grant options that were given to this very role.
-pub(super) fn options_of<'a>(role: Oid, grants: impl IntoIterator<Item = &'a Grant>) -> Privileges {
-    let own = grants.into_iter().filter(|grant| grant.grantee == role);
-    own.fold(Privileges::NONE, |sum, grant| sum | grant.grantable)
-}
-
-/// Takes away what was granted by roles that may no longer grant it, and tells whether there was any.
-pub(super) fn remove_unfounded(grants: &mut Vec<Grant>, owner: Oid, outer: &[Grant]) -> bool {
-    grants.retain(|grant| !grant.privileges.is_empty());
-    let mut founded: Vec<Grant> =
-        grants.iter().map(|grant| Grant::new(grant.grantee, grant.grantor, Privileges::NONE)).collect();
-    let mut has_grown = true;
-    while std::mem::take(&mut has_grown) {
-        for (place, grant) in grants.iter().enumerate() {
-            let allowed = match grant.grantor == owner {
-                true => grant.privileges,
-                false => grant.privileges & options_of(grant.grantor, founded.iter().chain(outer)),
-            };
-            has_grown |= allowed != founded[place].privileges;
-            (founded[place].privileges, founded[place].grantable) = (allowed, grant.grantable & allowed);
-        }
+/// The role in whose name the user grants or revokes, and which of the `wanted` privileges it may pass on. That is the
+/// nearest of the user's roles that may pass on most of them.
+pub(super) fn best_grantor(
+    draft: &Draft,
+    owner: Oid,
+    grants: &[Grant],
+    wanted: Privileges,
+) -> (Oid, Privileges) {
+    let authority = draft.authority();
+    if authority.superuser {
+        return (owner, wanted);
     }
-    let has_lost = founded != *grants;
-    founded.retain(|grant| !grant.privileges.is_empty());
-    *grants = founded;
-    has_lost
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const OWNER: Oid = 1;
-
-    fn change(is_grant: bool, grantee: Oid, cascade: bool) -> Change {
-        Change { is_grant, grantees: vec![grantee], option: is_grant, cascade }
-    }
-
-    /// The owner grants to 2, who grants to 3, who grants back to 2.
-    fn circle() -> Vec<Grant> {
-        let mut grants = Vec::new();
-        for (grantor, grantee) in [(OWNER, 2), (2, 3), (3, 2)] {
-            change(true, grantee, false).apply(&mut grants, Privileges::SELECT, grantor, OWNER, &[]).unwrap();
-        }
-        grants
-    }
-
-    #[test]
-    fn a_circle_of_grants_does_not_keep_itself_alive() {
-        let revoke = |grants: &mut _, cascade| {
-            change(false, 2, cascade).apply(grants, Privileges::SELECT, OWNER, OWNER, &[])
-        };
-        assert_eq!(revoke(&mut circle(), false).unwrap_err().message, "dependent privileges exist");
-        let mut grants = circle();
-        revoke(&mut grants, true).unwrap();
-        assert_eq!(grants, []);
-    }
-
-    #[test]
-    fn a_second_source_keeps_a_grant() {
-        let mut grants = circle();
-        change(true, 3, false).apply(&mut grants, Privileges::SELECT, OWNER, OWNER, &[]).unwrap();
-        change(false, 2, false).apply(&mut grants, Privileges::SELECT, OWNER, OWNER, &[]).unwrap();
-        assert_eq!(options_of(2, &grants), Privileges::SELECT);
-    }
+    let allowed = |role: Oid| {
+        let own = grants.iter().filter(|grant| grant.grantee == role);
+        if role == owner { wanted } else { own.fold(Privileges::NONE, |sum, it| sum | it.grantable) & wanted }
+    };
+    let candidates = authority.roles().iter().rev().map(|role| (*role, allowed(*role)));
+    candidates
+        .max_by_key(|(_, allowed)| allowed.0.count_ones())
+        .unwrap_or((authority.role(), Privileges::NONE))
 }

@@ -1,5 +1,6 @@
 //! `GRANT` and `REVOKE` on objects and columns.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quorate_catalog::{Grant, Object, Oid, Privileges, Relation, RelationKind, Securable, oids};
@@ -8,7 +9,7 @@ use quorate_syntax::access::{GrantChange, GrantTarget, PrivilegeItem};
 use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName};
 use quorate_values::{Error, Result, bail, error};
 
-use super::grant_list::{Change, options_of, remove_unfounded};
+use super::grant_list::{Change, GrantList, best_grantor};
 use crate::{Draft, lookup};
 
 pub(super) fn run(
@@ -23,22 +24,16 @@ pub(super) fn run(
     }
     for mut object in objects(draft, target)? {
         let Some((kind, owner, _)) = object.protection() else { continue };
-        let mut grants = object.grants().into_owned();
-        let whole = whole_privileges(items, kind)?;
+        let (before, whole) = (object.clone(), whole_privileges(items, kind)?);
         if !whole.is_empty() {
-            let (grantor, allowed) =
-                authorize(draft, &object, &grants, kind, whole, items.is_none(), change)?;
-            change.apply(&mut grants, allowed, grantor, owner, &[])?;
-            object.set_acl(Some(grants.clone()));
-            if let (Object::Relation(table), false) = (&mut object, change.is_grant) {
-                for acl in column_acls(table) {
-                    change.apply(acl, allowed, grantor, owner, &grants)?;
-                }
-            }
+            let mut grants = object.grants().into_owned();
+            let (grantor, allowed) = authorize(draft, &object, &grants, kind, whole)?;
+            warn_of_shortfall(draft, &object, change, (whole, allowed), items.is_none());
+            GrantList { draft, kind, owner, grants: &mut grants }.apply(change, allowed, grantor)?;
+            object.set_acl(Some(grants));
         }
-        for item in items.into_iter().flatten().filter(|item| !item.columns.is_empty()) {
-            change_columns(draft, &mut object, item, change)?;
-        }
+        let implied = if change.is_grant { Privileges::NONE } else { whole & Securable::Column.all() };
+        change_columns(draft, &before, &mut object, items.unwrap_or_default(), implied, change)?;
         forget_empty_column_lists(&mut object);
         draft.put(object)?;
     }
@@ -138,55 +133,75 @@ fn item_privileges(item: &PrivilegeItem, kind: Securable) -> Result<Privileges> 
     }
 }
 
+/// Changes the privileges that `items` list for columns. Those `implied` by a revocation from the whole table are revoked
+/// from every column. The user's options are those that it had `before` the statement.
 fn change_columns(
     draft: &mut Draft,
+    before: &Object,
     object: &mut Object,
-    item: &PrivilegeItem,
+    items: &[PrivilegeItem],
+    implied: Privileges,
     change: &Change,
 ) -> Result<()> {
-    let (outer, wanted) = (object.grants().into_owned(), item_privileges(item, Securable::Column)?);
-    let unchanged = object.clone();
+    let mut listed = BTreeMap::new();
     let Object::Relation(table) = object else {
-        bail!(INVALID_GRANT_OPERATION, "column privileges are only valid for relations");
+        if items.iter().any(|item| !item.columns.is_empty()) {
+            bail!(INVALID_GRANT_OPERATION, "column privileges are only valid for relations");
+        }
+        return Ok(());
     };
-    for name in &item.columns {
+    for (item, name) in items.iter().flat_map(|item| item.columns.iter().map(move |name| (item, name))) {
+        let privileges = item_privileges(item, Securable::Column)?;
         let Some(column) = table.column_named(name) else {
             bail!(UNDEFINED_COLUMN, "column \"{name}\" of relation \"{}\" does not exist", table.name);
         };
-        let (number, owner, mut grants) =
-            (column.number, table.owner, column.acl.clone().unwrap_or_default());
-        let both = [&outer[..], &grants].concat();
-        let (grantor, allowed) =
-            authorize(draft, &unchanged, &both, Securable::Column, wanted, item.name.is_none(), change)?;
-        change.apply(&mut grants, allowed, grantor, owner, &outer)?;
+        let sum = listed.entry(column.number).or_insert(Privileges::NONE);
+        *sum = *sum | privileges;
+    }
+    let (outer, kind, owner) = (before.grants(), Securable::Column, table.owner);
+    // System columns have no grants of their own.
+    if !implied.is_empty() && table.kind != RelationKind::View {
+        authorize(draft, before, &outer, kind, implied)?;
+    }
+    for number in Vec::from_iter(table.live_columns().map(|column| column.number)) {
+        let wanted = listed.get(&number).map_or(implied, |listed| *listed | implied);
+        if wanted.is_empty() {
+            continue;
+        }
+        let mut grants = table.column(number).acl.clone().unwrap_or_default();
+        let (grantor, allowed) = authorize(draft, before, &[&outer[..], &grants].concat(), kind, wanted)?;
+        if listed.contains_key(&number) {
+            warn_of_shortfall(draft, before, change, (wanted, allowed), wanted == kind.all());
+        }
+        GrantList { draft, kind, owner, grants: &mut grants }.apply(change, allowed, grantor)?;
         Arc::make_mut(table).column_mut(number).acl = Some(grants);
     }
     Ok(())
 }
 
-/// Chooses in whose name the user acts, and which of the `wanted` privileges that role may pass on.
+/// The [`best_grantor`]. Fails if the user has no privilege of this kind at all.
 fn authorize(
-    draft: &mut Draft,
+    draft: &Draft,
     object: &Object,
     grants: &[Grant],
     kind: Securable,
     wanted: Privileges,
-    is_all: bool,
-    change: &Change,
 ) -> Result<(Oid, Privileges)> {
+    let (grantor, allowed) = best_grantor(draft, object.owner().unwrap_or_default(), grants, wanted);
     let authority = draft.authority();
-    if let Some(owner) = object.owner().filter(|owner| authority.acts_as(*owner)) {
-        return Ok((owner, wanted));
-    }
-    let candidates = authority.roles().iter().rev().map(|role| (*role, options_of(*role, grants) & wanted));
-    let best = candidates.max_by_key(|(_, allowed)| allowed.0.count_ones());
-    let (grantor, allowed) = best.unwrap_or((authority.role(), Privileges::NONE));
     let own =
         grants.iter().filter(|grant| grant.grantee == oids::PUBLIC_ROLE || authority.acts_as(grant.grantee));
-    let held = own.fold(authority.privileges(object), |sum, grant| sum | grant.privileges);
-    if (held & kind.all()).is_empty() {
-        return Err(denied(object));
-    }
+    let held = own.fold(authority.privileges(object) | allowed, |sum, grant| sum | grant.privileges);
+    if (held & kind.all()).is_empty() { Err(denied(object)) } else { Ok((grantor, allowed)) }
+}
+
+fn warn_of_shortfall(
+    draft: &mut Draft,
+    object: &Object,
+    change: &Change,
+    (wanted, allowed): (Privileges, Privileges),
+    is_all: bool,
+) {
     if allowed.is_empty() || (allowed != wanted && !is_all) {
         let (amount, name) = (if allowed.is_empty() { "no" } else { "not all" }, object.name());
         draft.messages_mut().warn(match change.is_grant {
@@ -194,30 +209,27 @@ fn authorize(
             false => error!(PRIVILEGE_NOT_REVOKED, "{amount} privileges could be revoked for \"{name}\""),
         });
     }
-    Ok((grantor, allowed))
 }
 
 /// Takes away all that was granted to a role on an object, and all that it passed on.
-pub(super) fn revoke_all(object: &mut Object, role: Oid) {
-    let Some((_, owner, acl)) = object.protection() else { return };
-    let strip = |grants: &mut Vec<Grant>, outer: &[Grant]| {
-        grants.retain(|grant| grant.grantee != role);
-        remove_unfounded(grants, owner, outer);
+pub(super) fn revoke_all(draft: &Draft, object: &mut Object, role: Oid) -> Result<()> {
+    let Some((kind, owner, acl)) = object.protection() else { return Ok(()) };
+    let strip = |kind: Securable, owner: Oid, grants: &mut Vec<Grant>| {
+        GrantList { draft, kind, owner, grants }.revoke_where(|it| it.grantee == role || it.grantor == role)
     };
     let mut acl = acl.clone();
-    acl.iter_mut().for_each(|grants| strip(grants, &[]));
+    acl.iter_mut().try_for_each(|grants| strip(kind, owner, grants))?;
     object.set_acl(acl);
     if let Object::Database(database) = object
         && let Some(grants) = &mut Arc::make_mut(database).plpgsql_acl
     {
-        grants.retain(|grant| grant.grantee != role);
-        remove_unfounded(grants, oids::POSTGRES_ROLE, &[]);
+        strip(Securable::Type, oids::POSTGRES_ROLE, grants)?;
     }
-    let outer = object.grants().into_owned();
     if let Object::Relation(table) = object {
-        column_acls(table).for_each(|grants| strip(grants, &outer));
+        column_acls(table).try_for_each(|grants| strip(Securable::Column, owner, grants))?;
     }
     forget_empty_column_lists(object);
+    Ok(())
 }
 
 fn column_acls(table: &mut Arc<Relation>) -> impl Iterator<Item = &mut Vec<Grant>> {

@@ -1,12 +1,12 @@
 //! `GRANT` and `REVOKE` on the language `plpgsql`, which each database keeps for itself.
 
-use quorate_catalog::{Database, Privileges, oids};
+use quorate_catalog::{Database, Privileges, Securable, oids};
 use quorate_context::access::{privilege_named, require_plpgsql};
 use quorate_context::versions::require_v2;
 use quorate_syntax::access::PrivilegeItem;
 use quorate_values::{Error, Result, bail, error};
 
-use super::grant_list::{Change, options_of};
+use super::grant_list::{Change, GrantList, best_grantor};
 use crate::Draft;
 use crate::draft::vanished;
 
@@ -38,17 +38,17 @@ pub(super) fn run(
     require_v2(draft.cx(), "privileges on a language")?;
     let id = draft.cx().database();
     let database = Database::clone(draft.catalog().database(id).ok_or_else(|| vanished(id))?);
-    let (authority, mut grants) = (draft.authority(), database.plpgsql_grants());
-    let has_option = |role: &_| options_of(*role, &grants).contains(Privileges::USAGE);
-    let as_owner = authority.acts_as(oids::POSTGRES_ROLE).then_some(oids::POSTGRES_ROLE);
-    let Some(grantor) = as_owner.or_else(|| authority.roles().iter().copied().find(has_option)) else {
+    let (owner, mut grants) = (oids::POSTGRES_ROLE, database.plpgsql_grants());
+    let (grantor, allowed) = best_grantor(draft, owner, &grants, Privileges::USAGE);
+    if allowed.is_empty() {
         require_plpgsql(draft.cx())?;
         draft.messages_mut().warn(match change.is_grant {
             true => error!(PRIVILEGE_NOT_GRANTED, "no privileges were granted for \"plpgsql\""),
             false => error!(PRIVILEGE_NOT_REVOKED, "no privileges could be revoked for \"plpgsql\""),
         });
         return Ok(());
-    };
-    change.apply(&mut grants, Privileges::USAGE, grantor, oids::POSTGRES_ROLE, &[])?;
+    }
+    // A language has the privileges of a type.
+    GrantList { draft, kind: Securable::Type, owner, grants: &mut grants }.apply(change, allowed, grantor)?;
     draft.put(Database { plpgsql_acl: Some(grants), ..database })
 }

@@ -55,7 +55,7 @@ pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Resu
         for mut object in tied_objects(draft, role)? {
             match object {
                 _ if object.owner() != Some(role) => {
-                    super::grants::revoke_all(&mut object, role);
+                    super::grants::revoke_all(draft, &mut object, role)?;
                     doomed.extend(crate::policy::forget_role(draft, &mut object, role));
                     draft.put(object)?;
                 }

@@ -13,8 +13,22 @@ pub(super) fn value(f: &mut Frame, query: &Query) -> Result<Slot> {
     let cx = f.cx()?;
     let prepared = query.instantiate(f.program, &f.slots, &cx, &mut f.scratch);
     let outcome = match prepared.and_then(|instance| Ok((instance.simple(&cx)?, instance))) {
-        Ok((Some(simple), _)) => simple.evaluate(&cx, &f.scratch).map(|value| Slot { value, ty: simple.ty }),
-        Ok((None, instance)) => by_statement(f, query, &instance),
+        Ok((simple, instance)) => {
+            let transaction = Some(cx.transaction().id());
+            let is_unfinished = query.unfinished_in.replace(transaction) == transaction;
+            let outcome = match simple {
+                Some(simple) => simple.evaluate(&cx, &f.scratch).map(|value| Slot { value, ty: simple.ty }),
+                None => by_statement(f, query, &instance),
+            };
+            // PostgreSQL runs an expression as a query, which counts for `ROW_COUNT`, if it is being evaluated
+            // already or has failed earlier in the transaction.
+            match (&outcome, is_unfinished) {
+                (Ok(_), false) => query.unfinished_in.set(None),
+                (Ok(_), true) if !instance.is_query => f.row_count = 1,
+                _ => {}
+            }
+            outcome
+        }
         Err(error) => Err(locate(query, error)),
     };
     f.scratch.clear();
