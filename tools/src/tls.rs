@@ -51,7 +51,12 @@ fn check_supported(certificate: &[u8]) -> Result<()> {
         certificate.version().0.saturating_add(1)
     );
     let key = certificate.public_key();
-    let curve = key.algorithm.parameters.as_ref().and_then(|parameters| parameters.as_oid().ok());
+    let parameters = key
+        .algorithm
+        .parameters
+        .as_ref()
+        .filter(|_| key.algorithm.algorithm == oids::OID_KEY_TYPE_EC_PUBLIC_KEY);
+    let curve = parameters.and_then(|parameters| parameters.as_oid().ok());
     let kind = match (&key.algorithm.algorithm, curve) {
         (_, Some(curve)) if curve == oids::OID_EC_P256 || curve == oids::OID_NIST_EC_P384 => return Ok(()),
         (_, Some(curve)) if curve == oids::OID_NIST_EC_P521 => "on the curve P-521".to_owned(),

@@ -126,7 +126,7 @@ fn rules_and_certificates_are_obeyed_and_reloaded() {
 }
 
 #[test]
-fn a_certificate_that_cannot_be_used_is_named() {
+fn openssls_certificates_are_used_or_their_fault_is_named() {
     let folder = tempfile::tempdir().unwrap();
     let mut node = Node::new("n0");
     node.flags = ["--tls-cert=server.crt", "--tls-key=server.key"].map(String::from).to_vec();
@@ -137,5 +137,22 @@ fn a_certificate_that_cannot_be_used_is_named() {
             .unwrap();
         let message = run(node.command().current_dir(&folder)).unwrap_err();
         assert!(message.contains(reason), "{message}");
+    }
+    node.password = Some(PASSWORD);
+    for (key, binding) in [
+        ("rsa:2048", "require"),
+        ("rsa:2048 -sha512 -sigopt rsa_padding_mode:pss", "require"),
+        ("ed25519", "prefer"),
+    ] {
+        run(Command::new("openssl").current_dir(&folder).args(format!("{request} {key}").split(' ')))
+            .unwrap();
+        let mut command = node.command();
+        command.current_dir(&folder);
+        node.start_with(command);
+        node.connect();
+        let parameters =
+            format!("password={PASSWORD} channel_binding={binding} sslmode=verify-ca sslrootcert=server.crt");
+        connect(&node, folder.path(), &parameters).unwrap();
+        node.kill();
     }
 }
