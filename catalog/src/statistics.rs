@@ -1,4 +1,4 @@
-//! What `CREATE STATISTICS` records. Nothing is gathered for these objects, and the planner does not read them.
+//! What `CREATE STATISTICS` records. The figures are part of the table's summary, which the planner keeps.
 
 use serde::{Deserialize, Serialize};
 

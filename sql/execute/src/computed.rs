@@ -6,6 +6,7 @@ use quorate_catalog::{Catalog, Oid};
 use quorate_context::Context;
 use quorate_context::schema::computed::{ComputedRelation, Inputs};
 use quorate_latch::Mutex;
+use quorate_plan::statistics::Statistics;
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
 
@@ -54,10 +55,9 @@ impl ComputedRows {
             return Self::compute(relation, cx);
         }
         let (cache, key) = (&cx.node().parts.get::<ComputedCache>().0, (cx.database(), relation.id));
-        let (catalog, generation) = (
-            Arc::downgrade(&cx.view().catalog),
-            cx.node().parts.get::<quorate_plan::statistics::Statistics>().generation(),
-        );
+        let catalog = Arc::downgrade(&cx.view().catalog);
+        let generation =
+            if relation.name == "pg_class" { Statistics::of_node(cx).generation(cx)? } else { 0 };
         let is_current =
             |cached: &&Cached| cached.catalog.ptr_eq(&catalog) && cached.generation == generation;
         if let Some(cached) = cache.lock().get(&key).filter(is_current) {

@@ -320,6 +320,6 @@ pub fn analyze(cx: &Context, table: &Relation) -> Result<()> {
     };
     let mut members = cx.catalog().descendants(table.id).into_iter().filter(stores_rows);
     members.try_for_each(|member| {
-        cx.node().parts.get::<quorate_plan::statistics::Statistics>().analyze(cx, member)
+        quorate_plan::statistics::Statistics::of_node(cx).analyze(cx, member, evaluate)
     })
 }

@@ -162,7 +162,7 @@ fn body(cx: &Context, routine: &Routine) -> Result<Rc<Body>> {
         && (Arc::ptr_eq(&body.view, cx.view()) || body.view.plans_like(cx.view()))
         && match &body.steps {
             Steps::InCaller(plans) => {
-                !routine.takes_snapshots() && !plans.iter().any(|plan| plan.is_outdated(cx))
+                !routine.takes_snapshots() && !plans.iter().any(|plan| plan.is_outdated())
             }
             Steps::Nested(_) => routine.takes_snapshots(),
         }

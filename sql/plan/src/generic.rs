@@ -1,12 +1,118 @@
-//! What a generic plan leaves until its parameters are known: which partitions to lock, and whether to plan anew.
+//! What a generic plan leaves until its parameters are known: which partitions to lock, and whether another plan is
+//! better.
+//!
+//! A *variant* is a plan whose estimates were made with one call's values. It is right for any values, and is kept for
+//! all that lead to about as many rows. A *custom* plan has the values as constants, and serves one call.
 
+use quorate_catalog::KeyPart;
+use quorate_latch::Mutex;
 use quorate_txn::TableLock;
 use quorate_values::Volatility;
 
+use super::statistics::TableStatistics;
 use super::*;
 
 /// The least cost of a whole-table scan that is worth planning anew for, in the hope of avoiding it.
 const MIN_REPLANNED_COST: f64 = 2000.0;
+const MAX_SENSITIVITIES: usize = 16;
+const MAX_VARIANTS: usize = 16;
+/// Calls share a variant if their estimates lie between the same two powers of this.
+const CLASS_FACTOR: f64 = 8.0;
+
+/// An estimate that would have been better had a parameter's value been known.
+pub(super) enum Sensitivity {
+    /// The rows within restrictions, in a distribution of a table's summary.
+    Values { table: Arc<TableStatistics>, number: usize, restrictions: Vec<Restriction> },
+    /// A limit, or the length of an array.
+    Count(Scalar),
+}
+
+pub(super) struct Alternatives {
+    statement: Statement,
+    sensitivities: Vec<Sensitivity>,
+    /// Each has the classes of its estimates, four bits to each.
+    variants: Mutex<Vec<(u64, Arc<Plan>)>>,
+    wants_custom: bool,
+}
+
+pub(super) fn has_parameter(part: &Scalar) -> bool {
+    matches!(part, Scalar::Parameter(_))
+}
+
+pub(super) fn count_of(value: &Value) -> Option<f64> {
+    let count = value.as_int().map(|count| count.max(0) as f64);
+    count.or_else(|| Some(value.as_array()?.elements().len() as f64))
+}
+
+impl Sensitivity {
+    /// The partitions of a table have the same scalars, so the first stands for them all.
+    pub fn add_to(self, known: &mut Vec<Sensitivity>) {
+        if known.len() < MAX_SENSITIVITIES && known.iter().all(|other| other.subject() != self.subject()) {
+            known.push(self);
+        }
+    }
+
+    fn subject(&self) -> (Option<usize>, Vec<&Scalar>) {
+        match self {
+            Sensitivity::Count(scalar) => (None, vec![scalar]),
+            Sensitivity::Values { number, restrictions, .. } => {
+                let mut scalars = Vec::new();
+                restrictions.iter().for_each(|it| it.for_each_scalar(&mut |scalar| scalars.push(scalar)));
+                (Some(*number), scalars)
+            }
+        }
+    }
+
+    fn rows(&self, run: &mut Folder) -> Option<f64> {
+        match self {
+            Sensitivity::Count(scalar) => count_of(&run.evaluate(scalar).ok()?),
+            Sensitivity::Values { table, number, restrictions } => {
+                let (distribution, intervals) =
+                    (table.summary.distribution(*number)?, intervals(restrictions, run).ok()?);
+                Some(
+                    table.rows
+                        * intervals.iter().map(|it| distribution.share(it, table.growth())).sum::<f64>(),
+                )
+            }
+        }
+    }
+}
+
+impl Alternatives {
+    pub fn new(
+        statement: &Statement,
+        sensitivities: Vec<Sensitivity>,
+        wants_custom: bool,
+    ) -> Option<Box<Self>> {
+        (wants_custom || !sensitivities.is_empty()).then(|| {
+            Box::new(Self {
+                statement: statement.clone(),
+                sensitivities,
+                variants: Mutex::default(),
+                wants_custom,
+            })
+        })
+    }
+
+    fn variant(&self, cx: &Context, evaluator: Evaluator) -> Option<Arc<Plan>> {
+        let mut run = Folder(evaluator, Inputs::Statement(cx));
+        let class =
+            |it: &Sensitivity| it.rows(&mut run).map_or(15, |rows| (rows.log(CLASS_FACTOR) as u64).min(14));
+        let classes = self.sensitivities.iter().map(class).reduce(|all, class| all << 4 | class)?;
+        if let Some((_, known)) = self.variants.lock().iter().find(|(own, _)| *own == classes) {
+            return Some(known.clone());
+        }
+        let mut planner = Planner::new(cx.catalog(), Some(cx), evaluator);
+        planner.knowledge.peeks = true;
+        let plan = Arc::new(planner.plan(&self.statement, cx).ok()?);
+        let mut variants = self.variants.lock();
+        if variants.len() >= MAX_VARIANTS {
+            variants.remove(0);
+        }
+        variants.push((classes, plan.clone()));
+        Some(plan)
+    }
+}
 
 /// The locks of the partitions that parameters choose among. Leaving out the others keeps their lock sites out
 /// of the statement.
@@ -32,14 +138,27 @@ impl Pruning {
 }
 
 impl Scan {
-    /// Whether it reads a large table whole, and might not have to if it knew its parameters' values.
+    /// Whether it is costly, and might not be if its parameters were constants: it reads its table whole, or compares a
+    /// parameter with a column of a partial or an expression index.
     pub(super) fn depends_on_parameters(&self, estimate: Estimate) -> bool {
-        let has_parameter =
-            |condition: &Scalar| condition.any(&mut |part| matches!(part, Scalar::Parameter(_)));
-        !self.path.is_restricted()
-            && estimate.cost >= MIN_REPLANNED_COST
+        let mut open = self.filter.iter().filter(|condition| condition.any(&mut has_parameter));
+        estimate.cost >= MIN_REPLANNED_COST
             && !self.table.indexes.is_empty()
-            && self.filter.iter().any(has_parameter)
+            && open
+                .any(|condition| !self.path.is_restricted() || condition.reads(&self.conditional_columns()))
+    }
+
+    /// The columns that the predicates and expressions of its table's indexes read. Only constants can match those.
+    pub(super) fn conditional_columns(&self) -> SlotSet {
+        let expressions = self.table.indexes.iter().flat_map(|index| {
+            let keys = index.keys.iter().filter_map(|key| match &key.part {
+                KeyPart::Expression { expression, .. } => Some(expression),
+                KeyPart::Column(_) => None,
+            });
+            keys.chain(&index.predicate)
+        });
+        let slot = |number: i16| self.slots.get(usize::try_from(number).ok()?.checked_sub(1)?).copied();
+        expressions.flat_map(Expr::row_columns).filter_map(slot).collect()
     }
 }
 
@@ -85,12 +204,15 @@ impl Plan {
         &self.reach
     }
 
-    /// A plan for just these parameters, if one might be much better. It uses no table that this one would not.
+    /// A plan for these parameters, if one might be much better. It uses no table that this one would not.
     #[inline]
-    pub fn for_parameters(&self, cx: &Context) -> Option<Box<Plan>> {
-        let statement = self.statement.as_ref()?;
+    pub fn for_parameters(&self, cx: &Context) -> Option<Arc<Plan>> {
+        let alternatives = self.alternatives.as_ref().filter(|_| !cx.parameters().is_empty())?;
+        if let Some(variant) = alternatives.variant(cx, self.evaluator) {
+            return variant.for_parameters(cx).or(Some(variant));
+        }
         let planner =
             Planner { parameters: cx.parameters(), ..Planner::new(cx.catalog(), Some(cx), self.evaluator) };
-        Some(Box::new(planner.plan(statement, cx).ok()?))
+        alternatives.wants_custom.then(|| planner.plan(&alternatives.statement, cx).ok().map(Arc::new))?
     }
 }

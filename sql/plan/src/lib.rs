@@ -39,6 +39,7 @@ pub mod statistics;
 mod translate;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use quorate_catalog::tree::{ColumnRef, Expr, SourceId, Statement, SystemColumn};
@@ -97,13 +98,16 @@ pub struct Plan {
     partitions: Vec<generic::PartitionLocks>,
     /// The tablespaces that its functions may read in its snapshot.
     reach: Vec<TablespaceId>,
-    /// Kept if the plan is worth making anew for each set of parameters.
-    statement: Option<Statement>,
+    /// Kept if other plans may be better for some parameters.
+    alternatives: Option<Box<generic::Alternatives>>,
     locks_rows: bool,
     /// Whether a row lock may be awaited before the first read, which would otherwise take the snapshot.
     pub reads_after_locking: bool,
-    /// When to plan again, and the generation of the statistics used, if any were.
-    expiry: Option<(Instant, u64)>,
+    /// When to plan again, if it rests on statistics, and the summaries that it used.
+    expiry: Option<Instant>,
+    summaries: Vec<Arc<statistics::Summary>>,
+    /// Whether a parameter's value could let it use another index, or fewer partitions.
+    needs_literals: bool,
     evaluator: Evaluator,
 }
 
@@ -145,12 +149,16 @@ impl Plan {
         self.expiry.is_none()
     }
 
+    /// Whether it is as good with parameters in place of literals, given that [`Plan::for_parameters`] is asked.
+    pub fn suits_parameters(&self) -> bool {
+        !self.needs_literals
+    }
+
     /// Whether a cached plan should be made anew, because its tables may have grown or changed.
     #[inline]
-    pub fn is_outdated(&self, cx: &Context) -> bool {
-        self.expiry.is_some_and(|(time, generation)| {
-            generation != cx.node().parts.get::<crate::statistics::Statistics>().generation()
-                || Instant::now() > time
+    pub fn is_outdated(&self) -> bool {
+        self.expiry.is_some_and(|time| {
+            Instant::now() > time || self.summaries.iter().any(|it| it.is_superseded.load(Relaxed))
         })
     }
 }
@@ -198,6 +206,7 @@ pub struct Planner<'a> {
     /// The values of the parameters, if the plan is for one run.
     parameters: &'a [Value],
     depends_on_parameters: bool,
+    needs_literals: bool,
     locks_rows: bool,
     ctes: Vec<Cte>,
     subplans: usize,
@@ -207,6 +216,7 @@ pub struct Planner<'a> {
     scope: translate::Scope,
     named_queries: FxHashMap<SourceId, translate::NamedQuery>,
     profiles: FxHashMap<Slot, optimize::Profile>,
+    knowledge: optimize::Knowledge,
     /// How many subtrees have been optimized a second time, as the inner side of a loop.
     probes_tried: usize,
     /// Whether every node knows the statement's types and functions, so that parts of it may run beside the data.
@@ -232,6 +242,7 @@ impl<'a> Planner<'a> {
             reach: Reach::default(),
             parameters: &[],
             depends_on_parameters: false,
+            needs_literals: false,
             locks_rows: false,
             ctes: Vec::new(),
             subplans: 0,
@@ -241,6 +252,7 @@ impl<'a> Planner<'a> {
             scope: translate::Scope::default(),
             named_queries: FxHashMap::default(),
             profiles: FxHashMap::default(),
+            knowledge: optimize::Knowledge::default(),
             probes_tried: 0,
             may_push_down: false,
         }
@@ -252,11 +264,12 @@ impl<'a> Planner<'a> {
         self.may_push_down = quorate_context::versions::is_known_to_all(cx, statement.into());
         self.reach = Reach::of_statement(cx, statement.into())?;
         let root = self.root(statement)?;
-        let expiry = (!self.profiles.is_empty()).then(|| {
-            let lifetime = MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME);
-            (started + lifetime, cx.node().parts.get::<crate::statistics::Statistics>().generation())
-        });
-        let statement = self.depends_on_parameters.then(|| statement.clone());
+        let summaries = self.knowledge.summaries();
+        let expiry = (!summaries.is_empty())
+            .then(|| started + MIN_LIFETIME.max(started.elapsed() * LIFETIME_PER_PLANNING_TIME));
+        let sensitivities = if expiry.is_some() { self.knowledge.sensitivities.take() } else { Vec::new() };
+        let alternatives = generic::Alternatives::new(statement, sensitivities, self.depends_on_parameters);
+        let needs_literals = self.needs_literals || self.depends_on_parameters;
         let Planner { evaluator, ctes, labels, mut tables, partitions, reach, locks_rows, subplans, .. } =
             self;
         let writes = |root: &Root| matches!(root, Root::Modify(_));
@@ -272,7 +285,9 @@ impl<'a> Planner<'a> {
             tables,
             partitions,
             reach: reach.tablespaces,
-            statement,
+            alternatives,
+            summaries,
+            needs_literals,
             locks_rows,
             reads_after_locking,
             expiry,
@@ -307,8 +322,11 @@ impl<'a> Planner<'a> {
         let mut node = self.optimize(node, Vec::new(), &optimize::Goal::first(rows))?;
         let repeats = !node.free().is_empty();
         node.walk(&mut |node| {
-            self.depends_on_parameters |=
-                matches!(&node.step, Step::Scan(scan) if scan.depends_on_parameters(node.estimate));
+            if let Step::Scan(scan) = &node.step {
+                self.depends_on_parameters |= scan.depends_on_parameters(node.estimate);
+                self.needs_literals |= scan.table.bound.is_some() || !scan.conditional_columns().is_empty();
+            }
+            self.needs_literals |= matches!(node.step, Step::Expand(_));
         });
         self.finish(&mut node, needed, repeats)?;
         self.declare_scans(&node);

@@ -160,7 +160,7 @@ impl Prepared {
     #[inline]
     pub(super) fn plan(&self, cx: &Context, body: &Dml) -> Result<Arc<Planned>> {
         match self.plan_for(cx.view()) {
-            Some(planned) if !planned.plan.is_outdated(cx) => Ok(planned),
+            Some(planned) if !planned.plan.is_outdated() => Ok(planned),
             _ => self.replan(cx, body),
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! A statement's *shape* is its text with parameters in place of its integers and strings. The second
 //! time a session sends a shape, it is prepared; from then on only the literals are read. A shape is
-//! used only where a parameter means what the literal does and no value could change the plan. In any
+//! used only where a parameter means what the literal does and leads to as good a plan. In any
 //! doubt, and for every error before execution, the statement takes the ordinary path.
 
 use std::ops::Range;
@@ -22,6 +22,8 @@ use super::transaction::Block;
 
 const MAX_SHAPES: usize = 256;
 const MAX_SHAPE_BYTES: usize = 2048;
+/// Unless it names only keys, a statement with more literals has lists, which are tested faster as constants.
+const MAX_ESTIMATED_LITERALS: usize = 12;
 /// After these words a literal may be a column's position, or be read by a type's modifier.
 const SENSITIVE_WORDS: [&str; 5] = ["order", "group", "distinct", "interval", "conflict"];
 
@@ -187,7 +189,10 @@ impl Session {
         // The client is told the columns anew each time, so they may change.
         prepared.columns = None;
         let is_suitable = match prepared.plan_for(&self.state.last_known_view()) {
-            Some(planned) => planned.is_repeatable && (types.is_empty() || planned.plan.is_point()),
+            Some(planned) => {
+                let is_general = types.len() <= MAX_ESTIMATED_LITERALS && planned.plan.suits_parameters();
+                planned.is_repeatable && (types.is_empty() || planned.plan.is_point() || is_general)
+            }
             None => {
                 types.is_empty() && matches!(prepared.statement, Some(quorate_syntax::Statement::Session(_)))
             }

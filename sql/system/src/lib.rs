@@ -30,6 +30,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::aggregates::RELATIONS,
     pg_catalog::classes::RELATIONS,
     pg_catalog::collations::RELATIONS,
+    pg_catalog::column_statistics::RELATIONS,
     pg_catalog::constraints::RELATIONS,
     pg_catalog::dependencies::RELATIONS,
     pg_catalog::extended_statistics::RELATIONS,

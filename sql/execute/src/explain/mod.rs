@@ -129,7 +129,7 @@ pub(super) fn measured<'p>(
 pub fn explain(statement: &Statement, options: &ExplainOptions, cx: &Context) -> Result<Vec<String>> {
     let began = Instant::now();
     let generic = crate::plan(statement, cx)?;
-    let plan = generic.for_parameters(cx).map_or(generic, |custom| *custom);
+    let plan = generic.for_parameters(cx).unwrap_or_else(|| generic.into());
     let mut times = vec![("Planning Time", began.elapsed())];
     let mut actuals = None;
     plan.declare(cx);

@@ -1,17 +1,16 @@
-//! Guesses how many rows each step yields, from statistics where there are any.
+//! Guesses how many rows each step yields, and says what work costs.
 
-use std::sync::Arc;
+use quorate_values::Value;
 
-use quorate_values::registry::Comparison;
-use quorate_values::{Result, Value, Volatility};
-
-use crate::statistics::{ColumnStatistics, TableStatistics};
+use super::profile::{Profile, correlation};
 use crate::*;
 
 /// Costs, relative to scanning one row.
 pub const CONDITION_COST: f64 = 0.3;
 pub const HASH_COST: f64 = 1.5;
 pub const SEEK_COST: f64 = 15.0;
+/// Waiting for another node.
+pub const ROUND_TRIP_COST: f64 = 300.0;
 /// Added to a method that a setting has turned off, which is then used only if there is no other.
 pub const DISABLED_COST: f64 = 1e12;
 
@@ -19,30 +18,10 @@ pub const DISABLED_COST: f64 = 1e12;
 pub const GUESSED_ROWS: f64 = 100.0;
 /// The length of an array that is not yet known.
 const GUESSED_ELEMENTS: f64 = 10.0;
-const GUESSED_DISTINCT: f64 = 100.0;
-/// The shares of rows that pass one unknown bound, two of them, or some other test.
-const OPEN_RANGE_SHARE: f64 = 0.3;
-const CLOSED_RANGE_SHARE: f64 = 0.005;
-const GUESSED_SHARE: f64 = 0.3;
-
-/// What is known of a slot that holds a table's column.
-pub struct Profile {
-    table: Arc<TableStatistics>,
-    position: usize,
-    unique: bool,
-}
-
-impl Profile {
-    fn column(&self) -> Option<&ColumnStatistics> {
-        self.table.columns.get(self.position)
-    }
-
-    fn distinct(&self) -> f64 {
-        let guess = GUESSED_DISTINCT.min(self.table.rows);
-        if self.unique { self.table.rows } else { self.column().map_or(guess, |column| column.distinct) }
-            .max(1.0)
-    }
-}
+pub const GUESSED_DISTINCT: f64 = 100.0;
+/// A lookup join's batches start small, and grow by this factor up to this many rows.
+const BATCH_GROWTH: f64 = 4.0;
+const BATCH_ROWS: f64 = 256.0;
 
 impl Estimate {
     pub(super) fn of_rows(rows: f64) -> Estimate {
@@ -59,6 +38,23 @@ impl Estimate {
 /// The cost of sorting `rows`, of which only the first `kept` may be wanted.
 pub fn sort_cost(rows: f64, kept: Option<f64>) -> f64 {
     rows * (2.0 + 0.3 * kept.map_or(rows, |kept| kept.min(rows)).max(2.0).log2())
+}
+
+/// The cost of testing one row, with the subqueries that must run for it.
+pub fn conditions_cost(conditions: &[Scalar]) -> f64 {
+    let mut cost = CONDITION_COST * conditions.len() as f64;
+    for condition in conditions {
+        condition.any(&mut |part| {
+            if let Scalar::Subquery(subplan) = part
+                && !subplan.free.is_empty()
+            {
+                let wanted = matches!(subplan.kind, SubplanKind::Exists).then_some(1.0);
+                cost += subplan.node.estimate.cost_of(wanted);
+            }
+            false
+        });
+    }
+    cost
 }
 
 /// The rows that set-returning calls give for one input row.
@@ -78,27 +74,6 @@ pub fn expansion(expand: &Expand) -> f64 {
 }
 
 impl Planner<'_> {
-    /// Learns what there is to know of a scan's columns, and returns its table's rows.
-    pub(super) fn study(&mut self, scan: &Scan) -> Result<f64> {
-        let Some(cx) = self.context else { return Ok(GUESSED_ROWS) };
-        if let Some(known) = scan.slots.first().and_then(|slot| self.profiles.get(slot))
-            && Some(known.table.space) == scan.table.space
-        {
-            return Ok(known.table.rows);
-        }
-        let table = cx.node().parts.get::<crate::statistics::Statistics>().of(cx, &scan.table)?;
-        for (column, &slot) in scan.table.columns.iter().zip(&scan.slots) {
-            let is_key = |index: &quorate_catalog::Index| {
-                index.unique
-                    && index.predicate.is_none()
-                    && matches!(&index.keys[..], [key] if key.part.column() == Some(column.number))
-            };
-            let unique = scan.table.indexes.iter().any(is_key);
-            self.profiles.insert(slot, Profile { table: table.clone(), position: column.position(), unique });
-        }
-        Ok(table.rows)
-    }
-
     pub(super) fn leaf_rows(&self, step: &Step) -> f64 {
         match step {
             Step::Values { rows, .. } => rows.len() as f64,
@@ -112,91 +87,39 @@ impl Planner<'_> {
         }
     }
 
-    fn profile(&self, scalar: &Scalar) -> Option<&Profile> {
-        match scalar {
-            Scalar::Apply(Operation::Cast(_) | Operation::Collate(_), operands) => self.profile(&operands[0]),
-            _ => self.profiles.get(&scalar.as_slot()?),
+    /// The cost of one round trip to a scan's rows.
+    pub(super) fn round_trip(&self, scan: &Scan) -> f64 {
+        let is_remote =
+            self.context.is_some_and(|cx| cx.past().is_none() && !statistics::is_local(cx, &scan.table));
+        if is_remote { ROUND_TRIP_COST } else { 0.0 }
+    }
+
+    /// What running `probe` costs for each of `rows`, of which each run wants only so many. A scan's round trips are
+    /// shared by a batch of rows.
+    pub(super) fn probe_cost(&self, probe: &PlanNode, rows: f64, wanted: Option<f64>) -> f64 {
+        let alone = probe.estimate.cost_of(wanted);
+        match &probe.step {
+            Step::Scan(scan) if scan.path.is_restricted() && (scan.path.points || wanted.is_none()) => {
+                // A point's estimate leaves its round trip out, so that its plan suits any node.
+                let waiting =
+                    if scan.is_point() { self.round_trip(scan) } else { probe.estimate.startup - SEEK_COST };
+                let rows = rows.max(1.0);
+                let batches = rows.min(BATCH_ROWS).log(BATCH_GROWTH).max(1.0) + rows / BATCH_ROWS;
+                (if scan.is_point() { alone } else { alone - waiting }) + waiting * (batches / rows).min(1.0)
+            }
+            _ => alone,
         }
     }
 
     /// How many different values of `keys` there are among `rows`.
     pub(super) fn groups<'s>(&self, keys: impl IntoIterator<Item = &'s Scalar>, rows: f64) -> f64 {
-        let distinct = |key: &Scalar| match key {
-            Scalar::Constant(_) => 1.0,
-            _ => self.profile(key).map_or(GUESSED_DISTINCT, Profile::distinct),
-        };
-        keys.into_iter().map(distinct).product::<f64>().min(rows).max(1.0)
-    }
-
-    /// The share of rows, with the slots `own`, that pass all the conditions.
-    pub(super) fn selectivity(&self, conditions: &[Scalar], own: &SlotSet) -> f64 {
-        let mut share = 1.0;
-        let mut keys: Vec<(&Scalar, Vec<Restriction>)> = Vec::new();
-        for condition in conditions {
-            let subject = condition.operands().iter().find(|operand| operand.reads(own)).unwrap_or(condition);
-            let uncast =
-                subject.operands().first().filter(|column| Restriction::of(column, condition, own).is_some());
-            let subject = uncast.unwrap_or(subject);
-            match Restriction::of(subject, condition, own).filter(|_| !is_junction(condition)) {
-                Some((restriction, _)) => match keys.iter_mut().find(|(key, _)| *key == subject) {
-                    Some((_, restrictions)) => restrictions.push(restriction),
-                    None => keys.push((subject, vec![restriction])),
-                },
-                None => share *= self.other_share(condition, own),
-            }
+        let (mut groups, mut profiles) = (1.0, Vec::new());
+        for key in keys.into_iter().filter(|key| key.as_constant().is_none()) {
+            let profile = self.profile(key);
+            groups *= profile.map_or(GUESSED_DISTINCT, |profile| profile.total_distinct);
+            profiles.extend(profile);
         }
-        share * keys.iter().map(|(key, restrictions)| self.key_share(key, restrictions)).product::<f64>()
-    }
-
-    fn other_share(&self, condition: &Scalar, own: &SlotSet) -> f64 {
-        let share = |part: &Scalar| self.selectivity(std::slice::from_ref(part), own);
-        match condition {
-            Scalar::Apply(Operation::And, parts) => self.selectivity(parts, own),
-            Scalar::Apply(Operation::Or, arms) => {
-                1.0 - arms.iter().map(|arm| 1.0 - share(arm)).product::<f64>()
-            }
-            Scalar::Apply(Operation::Not, operands) => (1.0 - share(&operands[0])).max(CLOSED_RANGE_SHARE),
-            Scalar::Apply(Operation::Compare(Comparison::NotEqual) | Operation::IsDistinct, _) => 0.9,
-            Scalar::Apply(Operation::Compare(Comparison::Equal), sides) => {
-                1.0 / sides
-                    .iter()
-                    .filter_map(|side| self.profile(side))
-                    .map(Profile::distinct)
-                    .reduce(f64::max)
-                    .unwrap_or(GUESSED_DISTINCT)
-            }
-            _ => GUESSED_SHARE,
-        }
-    }
-
-    /// The share of rows whose `key` is within all the restrictions.
-    pub(super) fn key_share(&self, key: &Scalar, restrictions: &[Restriction]) -> f64 {
-        let profile = key.as_slot().and_then(|slot| self.profiles.get(&slot));
-        // Statistics are in code-point order, so of a collated key they tell only how many values it has.
-        let counted = profile.or_else(|| self.profile(as_collated(key)?.1));
-        let one_value = 1.0 / counted.map_or(GUESSED_DISTINCT, Profile::distinct);
-        if let Some(column) = profile.and_then(Profile::column)
-            && let Some(cx) = self.context.filter(|_| restrictions.iter().all(is_known_now))
-            && let Ok(intervals) =
-                crate::intervals(restrictions, &mut Folder(self.evaluator, Inputs::Statement(cx)))
-        {
-            return intervals.iter().map(|interval| column.share(interval, one_value)).sum::<f64>().min(1.0);
-        }
-        let is_bound = |it: &&Restriction| matches!(it, Restriction::Compare(..) | Restriction::Widened(..));
-        let range = if restrictions.iter().filter(is_bound).count() > 1 {
-            CLOSED_RANGE_SHARE
-        } else {
-            OPEN_RANGE_SHARE
-        };
-        let share = |restriction: &Restriction| match restriction {
-            Restriction::Widened(Comparison::Equal, ..) => one_value,
-            Restriction::Union(arms) => arms.iter().map(|arm| self.key_share(key, arm)).sum(),
-            Restriction::Like(_) => CLOSED_RANGE_SHARE.max(one_value),
-            Restriction::NotNull => 1.0,
-            _ if restriction.is_list() => listed_values(restriction) * one_value,
-            _ => range.max(one_value),
-        };
-        restrictions.iter().map(share).fold(1.0, f64::min)
+        f64::min(groups / correlation(&profiles), rows).max(1.0)
     }
 
     /// The share of pairs that pass the conditions of a join whose sides have these slots and rows.
@@ -206,46 +129,27 @@ impl Planner<'_> {
         outer: (&SlotSet, f64),
         inner: (&SlotSet, f64),
     ) -> f64 {
-        let (mut equal, mut other) = (1.0, 1.0);
-        let mut most_rows = outer.1.max(inner.1);
+        let (mut keys, mut share) = (HashKeys::default(), 1.0);
         for condition in conditions {
-            let mut keys = HashKeys::default();
             if !keys.take(condition, inner.0, |slots| slots.overlaps(outer.0)) {
-                other *= self.selectivity(std::slice::from_ref(condition), &outer.0.union(inner.0));
-                continue;
+                share *= self.selectivity(std::slice::from_ref(condition), &outer.0.union(inner.0));
             }
-            let profiles = [(self.profile(&keys.outer[0]), outer.1), (self.profile(&keys.inner[0]), inner.1)];
-            equal /= profiles
-                .iter()
-                .map(|(profile, rows)| profile.map_or(*rows, Profile::distinct))
-                .fold(1.0, f64::max);
-            most_rows = profiles
-                .iter()
-                .filter_map(|(profile, _)| Some((*profile)?.table.rows))
-                .fold(most_rows, f64::max);
         }
-        // The columns of a composite key are far from independent.
-        f64::max(equal, 1.0 / most_rows.max(1.0)) * other
+        // The side with fewer combinations of keys is taken to have only such as the other has too.
+        let (mut combinations, mut most_rows) = (1.0, outer.1.max(inner.1));
+        for (keys, rows) in [(&keys.outer, outer.1), (&keys.inner, inner.1)] {
+            let profiles: Vec<&Profile> = keys.iter().filter_map(|key| self.profile(key)).collect();
+            let known = profiles.iter().map(|it| it.total_distinct).product::<f64>() / correlation(&profiles);
+            let own = if profiles.len() < keys.len() { known.max(rows) } else { known };
+            combinations = f64::max(combinations, own);
+            most_rows = profiles.iter().map(|it| it.total_rows).fold(most_rows, f64::max);
+            share *= profiles.iter().map(|it| it.not_null_share().max(1.0 / it.total_rows)).product::<f64>();
+        }
+        share / combinations.min(most_rows.max(1.0))
     }
 }
 
-/// Whether its bounds can be computed at planning. Those from `now()` stay about right while the plan lives.
-fn is_known_now(restriction: &Restriction) -> bool {
-    !restriction.any_scalar(|scalar| match scalar {
-        Scalar::Constant(_) => false,
-        Scalar::Apply(Operation::Let(_), _) => true,
-        Scalar::Apply(operation, _) if operation.routine().is_some() => true,
-        Scalar::Apply(Operation::Call(builtin), _) if builtin.needs_session() => true,
-        Scalar::Apply(operation, _) => operation.volatility() == Volatility::Volatile,
-        Scalar::Slot(_) | Scalar::Parameter(_) | Scalar::Subquery(_) => true,
-    })
-}
-
-fn is_junction(condition: &Scalar) -> bool {
-    matches!(condition, Scalar::Apply(Operation::And | Operation::Or | Operation::Not, _))
-}
-
-/// How many separate values or ranges a restriction admits.
+/// How many separate values or ranges a restriction admits, as far as that shows without computing anything.
 pub fn listed_values(restriction: &Restriction) -> f64 {
     match restriction {
         Restriction::InSet(values) => values.len() as f64,

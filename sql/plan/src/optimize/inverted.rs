@@ -8,9 +8,6 @@ use quorate_values::{Environment, Result};
 use crate::scalar::Test;
 use crate::*;
 
-/// The share of rows that an operator is taken to find. No statistics describe terms.
-const OPERATOR_SHARE: f64 = 0.005;
-
 pub(super) struct InvertedIndex<'a> {
     pub keys: &'a [Scalar],
     pub classes: &'a [&'static OperatorClass],
@@ -93,7 +90,7 @@ impl InvertedIndex<'_> {
 /// The share of rows that a search finds, given that of a key's restrictions.
 pub(super) fn searched_share(search: &KeySearch, of_key: &dyn Fn(usize, &[Restriction]) -> f64) -> f64 {
     match search {
-        KeySearch::Operator { .. } => OPERATOR_SHARE,
+        KeySearch::Operator { .. } => super::selectivity::UNKNOWN_TERMS_SHARE,
         KeySearch::Restricted(position, known) => of_key(*position, known),
         KeySearch::And(parts) => parts.iter().map(|part| searched_share(part, of_key)).product(),
         KeySearch::Or(parts) => parts.iter().map(|part| searched_share(part, of_key)).sum::<f64>().min(1.0),

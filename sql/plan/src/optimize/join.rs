@@ -203,8 +203,8 @@ impl Planner<'_> {
         if kind != JoinKind::Full
             && let Some(probe) = self.probe(inner, on, &outer.slots, stops_early)?
         {
-            let each =
-                inner.probes[probe].1.as_ref().map_or(f64::MAX, |node| node.estimate.cost_of(stops_early));
+            let each = inner.probes[probe].1.as_ref();
+            let each = each.map_or(f64::MAX, |node| self.probe_cost(node, left.rows, stops_early));
             let penalty = if self.is_enabled("enable_nestloop") { 0.0 } else { DISABLED_COST };
             choices.push(looping(Way::Probe(probe), each, penalty));
         }
@@ -242,7 +242,7 @@ impl Planner<'_> {
         self.probes_tried += usize::from(!is_scan);
         // A loop that rescans everything is ruinous if the outer side has more rows than was thought.
         let probe = Some(self.replan(inner, on, &Goal::first(wanted))?);
-        let probe = probe.filter(|probe| probe.estimate.cost < inner.best.estimate.cost / 2.0);
+        let probe = probe.filter(|it| self.probe_cost(it, f64::MAX, None) < inner.best.estimate.cost / 2.0);
         let found = probe.as_ref().map(|_| inner.probes.len());
         inner.probes.push((on.to_vec(), probe));
         Ok(found)

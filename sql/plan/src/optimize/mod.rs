@@ -6,13 +6,15 @@ mod inverted;
 mod join;
 mod join_order;
 mod path;
+mod profile;
+mod selectivity;
 
 use quorate_fiber as fiber;
 use quorate_values::Result;
 use quorate_values::encoding::key::Order;
 
-pub(super) use self::estimate::Profile;
 use self::estimate::{CONDITION_COST, GUESSED_ROWS, HASH_COST, sort_cost};
+pub(super) use self::profile::{Knowledge, Profile};
 use super::guard::order_conditions;
 use super::scalar::slots_of;
 use super::*;
@@ -135,7 +137,7 @@ impl Planner<'_> {
         }
         order_conditions(&mut conditions);
         let rows = node.estimate.rows * self.selectivity(&conditions, &node.filled());
-        let cost = CONDITION_COST * conditions.len() as f64;
+        let cost = estimate::conditions_cost(&conditions);
         node.stream(Step::Filter(conditions), rows.max(1.0), cost)
     }
 
@@ -246,7 +248,7 @@ impl Planner<'_> {
 
     fn limit(&mut self, limit: Limit, input: PlanNode) -> Result<PlanNode> {
         let guess = |bound: &Scalar| {
-            bound.as_constant().map_or(Some(GUESSED_ROWS), |it| Some(it.as_int()?.max(0) as f64))
+            (*bound != Scalar::NULL).then(|| self.estimated_count(bound).unwrap_or(GUESSED_ROWS))
         };
         let (count, offset) = (guess(&limit.count), guess(&limit.offset).unwrap_or(0.0));
         let wanted = count.map(|count| (count + offset).max(1.0));

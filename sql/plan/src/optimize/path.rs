@@ -7,7 +7,7 @@ use quorate_context::layout::key_order;
 use quorate_values::Result;
 use quorate_values::encoding::key::{self, Order};
 
-use super::estimate::{CONDITION_COST, DISABLED_COST, SEEK_COST, listed_values};
+use super::estimate::{DISABLED_COST, SEEK_COST, conditions_cost};
 use super::inverted::{InvertedIndex, searched_share};
 use super::{Goal, concatenate, order_conditions};
 use crate::nearest::SKETCH_COST;
@@ -16,6 +16,13 @@ use crate::*;
 /// Tables are costed as if they had at least this many rows. A small one may grow while its plan is in use,
 /// and a scan by key locks less under SERIALIZABLE.
 const MIN_COSTED_ROWS: f64 = 200.0;
+
+/// The rows that pass a filter may all lie far along an index. A scan that is to stop early is charged for this share of
+/// the rows that it hopes to skip, so that a plan with a mild worst case wins a close call.
+const LATE_MATCH_SHARE: f64 = 0.02;
+/// A scan needs one more round trip for each so many rows that it reads, or fetches through an index.
+const ROWS_PER_PAGE: f64 = 8192.0;
+const ROWS_PER_FETCH: f64 = 512.0;
 
 const MAX_SCANNED_ARMS: usize = 8;
 /// Guesses at the rows of a system relation, and at those with one value in a column.
@@ -108,8 +115,12 @@ impl Planner<'_> {
                     predicate,
                     unique: false,
                 };
-                let cost =
-                    |(candidate, estimate): &(Candidate, Estimate)| goal.cost(*estimate, candidate.ordered);
+                let stops_early = goal.rows.is_some() && !goal.order.is_empty();
+                let cost = |(candidate, estimate): &(Candidate, Estimate)| {
+                    let hopes = stops_early && candidate.ordered && !candidate.filter.is_empty();
+                    let skipped = if hopes { 1.0 - self.selectivity(&candidate.filter, &own) } else { 0.0 };
+                    goal.cost(*estimate, candidate.ordered) + LATE_MATCH_SHARE * skipped * estimate.cost
+                };
                 let costed = |candidate| {
                     let estimate = self.estimate(&scan, &candidate, &own, table_rows, rows);
                     (candidate, estimate)
@@ -142,13 +153,15 @@ impl Planner<'_> {
     ) -> Estimate {
         let restricted =
             || candidate.keys.iter().zip(&candidate.path.keys).map(|(key, (_, known))| (key, known));
-        let seeks: f64 =
-            restricted().map(|(_, known)| known.iter().map(listed_values).fold(1.0, f64::max)).product();
-        let share: f64 = restricted().map(|(key, known)| self.key_share(key, known)).product();
+        let listed = |known: &[Restriction]| known.iter().map(|it| self.listed_now(it)).fold(1.0, f64::max);
+        let seeks: f64 = restricted().map(|(_, known)| listed(known)).product();
+        let share = self.keys_share(restricted().map(|(key, known)| (key, &known[..])));
         let mut read = table_rows * share * self.selectivity(&candidate.predicate, own);
         if let Some(search) = &candidate.path.search {
-            read *=
-                searched_share(search, &|position, known| self.key_share(&candidate.keys[position], known));
+            let counted = candidate.path.conditions.iter().map(|it| self.term_share(it, own));
+            read *= counted.product::<Option<f64>>().unwrap_or_else(|| {
+                searched_share(search, &|position, known| self.key_share(&candidate.keys[position], known))
+            });
         } else if candidate.path.keys.is_empty() {
             read = read.max(MIN_COSTED_ROWS);
         }
@@ -157,8 +170,12 @@ impl Planner<'_> {
         let needed = own.intersection(&self.referenced);
         let fetches = index
             .is_some_and(|index| index.space.is_some() && self.entry_columns(scan, index, &needed).is_none());
-        let per_row =
-            1.0 + CONDITION_COST * candidate.filter.len() as f64 + if fetches { SEEK_COST } else { 0.0 };
+        let round_trip = self.round_trip(scan);
+        let (waiting, fetching) = match fetches {
+            true => (2.0 * round_trip, SEEK_COST + round_trip / ROWS_PER_FETCH),
+            false => (round_trip, 0.0),
+        };
+        let per_row = 1.0 + conditions_cost(&candidate.filter) + round_trip / ROWS_PER_PAGE + fetching;
         let penalty = if index.is_none() && !candidate.path.by_ctid && !self.is_enabled("enable_seqscan") {
             DISABLED_COST
         } else {
@@ -167,8 +184,8 @@ impl Planner<'_> {
         let penalty = penalty + if candidate.path.nearest.is_some() { read * SKETCH_COST } else { 0.0 };
         Estimate {
             rows: rows.min(most),
-            startup: penalty + SEEK_COST,
-            cost: penalty + seeks * SEEK_COST + read.min(most) * per_row,
+            startup: penalty + waiting + SEEK_COST,
+            cost: penalty + waiting + seeks * SEEK_COST + read.min(most) * per_row,
         }
     }
 

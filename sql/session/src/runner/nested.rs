@@ -134,7 +134,7 @@ impl KeptPlan {
     fn plan(&self, cx: &Context, bind: &Bind) -> Result<Arc<Planned>> {
         if let Some((view, planned)) = &*self.0.borrow()
             && (Arc::ptr_eq(view, cx.view()) || view.plans_like(cx.view()))
-            && !planned.plan.is_outdated(cx)
+            && !planned.plan.is_outdated()
         {
             return Ok(planned.clone());
         }

@@ -9,6 +9,7 @@ use quorate_catalog::{
 };
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_context::{Context, indexing};
+use quorate_plan::statistics::Statistics;
 use quorate_values::Result;
 
 use super::access_methods::{HEAP_METHOD, operator_class};
@@ -32,7 +33,7 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         relfilenode: OID = if table.space.is_some() { class.id() } else { 0 },
         reltablespace: OID = own_tablespace(cx, table).unwrap_or(0),
         relpages: INT4 = 0,
-        reltuples: FLOAT4 = cx.node().parts.get::<quorate_plan::statistics::Statistics>().known_rows(table).map_or(-1.0, |rows| rows.round() as f32),
+        reltuples: FLOAT4 = Statistics::of_node(cx).known_rows(table).map_or(-1.0, |rows| rows.round() as f32),
         relallvisible: INT4 = 0,
         reltoastrelid: OID = 0,
         relhasindex: BOOL = index.is_none() && !table.indexes.is_empty(),

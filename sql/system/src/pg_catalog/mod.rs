@@ -5,6 +5,7 @@ pub(super) mod access_methods;
 pub(super) mod aggregates;
 pub(super) mod classes;
 pub(super) mod collations;
+pub(super) mod column_statistics;
 pub(super) mod constraints;
 pub(super) mod dependencies;
 pub(super) mod extended_statistics;
