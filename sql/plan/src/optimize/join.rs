@@ -73,6 +73,9 @@ impl Planner<'_> {
         goal: &Goal,
     ) -> Result<PlanNode> {
         simplify(&mut node, &conditions);
+        if super::join_graph::has_choice_of_order(&node) {
+            return self.best_order(node, conditions, goal);
+        }
         let join = match node.step {
             Step::Join(ref mut join) if join.kind != JoinKind::Inner => {
                 std::mem::replace(&mut **join, Join::new(JoinKind::Inner, Vec::new()))

@@ -4,6 +4,7 @@
 mod estimate;
 mod inverted;
 mod join;
+mod join_graph;
 mod join_order;
 mod path;
 mod profile;
@@ -136,7 +137,7 @@ impl Planner<'_> {
             return node;
         }
         order_conditions(&mut conditions);
-        let rows = node.estimate.rows * self.selectivity(&conditions, &node.filled());
+        let rows = node.estimate.rows * self.filter_share(&conditions, &node.filled());
         let cost = estimate::conditions_cost(&conditions);
         node.stream(Step::Filter(conditions), rows.max(1.0), cost)
     }

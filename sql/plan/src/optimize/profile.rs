@@ -139,7 +139,7 @@ impl Planner<'_> {
             return Ok(table.rows);
         }
         let is_new = self.knowledge.studied.insert((mention, space));
-        let is_secret = false;
+        let is_secret = quorate_context::access::row_security_applies(cx, &scan.table);
         let profile = |number, unique| Profile {
             table: table.clone(),
             mention,

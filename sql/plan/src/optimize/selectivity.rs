@@ -17,6 +17,7 @@ const CLOSED_RANGE_SHARE: f64 = 0.005;
 const GUESSED_SHARE: f64 = 0.3;
 /// The share of rows that an inverted index is taken to find for terms that are not known.
 pub const UNKNOWN_TERMS_SHARE: f64 = 0.005;
+const ADDED_NULL_SHARE: f64 = 0.1;
 const MAX_TRIED_CONDITIONS: usize = 64;
 
 impl Planner<'_> {
@@ -39,6 +40,13 @@ impl Planner<'_> {
             }
         }
         share * self.keys_share(keys.iter().map(|(key, restrictions)| (*key, &restrictions[..])))
+    }
+
+    /// Like [`selectivity`](Self::selectivity), for rows that are no longer a table's. An outer join may have added nulls.
+    pub(super) fn filter_share(&self, conditions: &[Scalar], own: &SlotSet) -> f64 {
+        let wants_null = |part: &Scalar| matches!(part, Scalar::Apply(Operation::IsNull, _));
+        let share = self.selectivity(conditions, own);
+        if conditions.iter().any(|it| it.any(&mut &wants_null)) { share.max(ADDED_NULL_SHARE) } else { share }
     }
 
     /// A pattern says more than its prefix does, if it has none.

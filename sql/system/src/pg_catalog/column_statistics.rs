@@ -68,7 +68,8 @@ fn rows(cx: &Context) -> Result<Vec<Row<'_>>> {
         let whole = access::privileges(cx, table.id);
         let is_readable =
             |column: &&Column| (whole | authority.column_privileges(column)).contains(Privileges::SELECT);
-        if !table.live_columns().any(|column| is_readable(&column)) {
+        if access::row_security_applies(cx, table) || !table.live_columns().any(|column| is_readable(&column))
+        {
             continue;
         }
         let Some(summary) = statistics.shown(cx, table, quorate_execute::evaluate)? else { continue };
