@@ -17,6 +17,7 @@ pub enum Securable {
     Type,
     Schema,
     Database,
+    LargeObject,
 }
 
 impl Securable {
@@ -27,6 +28,7 @@ impl Securable {
             Self::Table => Self::Column.all() | P::DELETE | P::TRUNCATE | P::TRIGGER,
             Self::Column => P::INSERT | P::SELECT | P::UPDATE | P::REFERENCES,
             Self::Sequence => P::SELECT | P::UPDATE | P::USAGE,
+            Self::LargeObject => P::SELECT | P::UPDATE,
             Self::Function => P::EXECUTE,
             Self::Type => P::USAGE,
             Self::Schema => P::USAGE | P::CREATE,
@@ -40,7 +42,7 @@ impl Securable {
             Self::Column => (Privileges::NONE, Privileges::NONE),
             Self::Function | Self::Type => (self.all(), self.all()),
             Self::Database => (Privileges::TEMPORARY | Privileges::CONNECT, self.all()),
-            Self::Table | Self::Sequence | Self::Schema => (Privileges::NONE, self.all()),
+            Self::Table | Self::Sequence | Self::Schema | Self::LargeObject => (Privileges::NONE, self.all()),
         };
         let shares = [(oids::PUBLIC_ROLE, everyone), (owner, own)].into_iter();
         let shares = shares.filter(|(_, privileges)| !privileges.is_empty());
@@ -55,7 +57,7 @@ impl Securable {
             Self::Function => Some('f'),
             Self::Type => Some('T'),
             Self::Schema => Some('n'),
-            Self::Column | Self::Database => None,
+            Self::Column | Self::Database | Self::LargeObject => None,
         }
     }
 }
@@ -216,6 +218,7 @@ impl Authority {
         let given = |role, privileges| if self.acts_as(role) { privileges } else { P::NONE };
         let (reader, writer) = (oids::READ_ALL_DATA_ROLE, oids::WRITE_ALL_DATA_ROLE);
         match (kind, object) {
+            (_, Object::Schema(schema)) if schema.name == crate::Schema::LARGE_OBJECTS => P::NONE,
             (Securable::Schema, _) => given(reader, P::USAGE) | given(writer, P::USAGE),
             (_, Object::Relation(relation)) if relation.kind == RelationKind::Computed => {
                 if relation.acl.is_none() { P::SELECT } else { given(reader, P::SELECT) }
@@ -230,6 +233,11 @@ impl Authority {
     /// What it was granted on a column, apart from what it may do with the whole table.
     pub fn column_privileges(&self, column: &Column) -> Privileges {
         self.among(column.acl.as_deref().unwrap_or_default(), |grant| grant.privileges)
+    }
+
+    /// What a list of grants gives it.
+    pub fn granted(&self, kind: Securable, grants: &[Grant]) -> Privileges {
+        if self.superuser { kind.all() } else { self.among(grants, |grant| grant.privileges) }
     }
 
     /// What it may pass on, given an object's grants. An owner may pass on everything.

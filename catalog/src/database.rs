@@ -62,6 +62,11 @@ pub struct Schema {
     pub comment: Option<String>,
 }
 
+impl Schema {
+    /// The name of the hidden schema whose tables hold a database's large objects.
+    pub const LARGE_OBJECTS: &str = "pg_large_objects";
+}
+
 /// Where the session that owns a temporary schema runs. The schema is garbage once that session is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

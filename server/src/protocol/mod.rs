@@ -267,7 +267,7 @@ impl Connection {
                 QUERY | FUNCTION_CALL | PARSE | BIND | DESCRIBE | EXECUTE | CLOSE | FLUSH
                     if self.is_skipping => {}
                 QUERY => self.finish(|connection| connection.query(reader))?,
-                FUNCTION_CALL => self.finish(|_| Err(Error::unsupported("the protocol's function call")))?,
+                FUNCTION_CALL => self.finish(|connection| connection.call_function(reader))?,
                 PARSE | BIND | DESCRIBE | EXECUTE | CLOSE | FLUSH => self.extended(kind, reader)?,
                 // The rest of a COPY that has failed.
                 COPY_DATA | COPY_DONE | COPY_FAIL => {}
@@ -300,6 +300,19 @@ impl Connection {
         let text = reader.text()?;
         reader.end()?;
         self.session.simple_query(&text, &mut self.wire)
+    }
+
+    fn call_function(&mut self, mut reader: Reader<'_>) -> Result<()> {
+        let (function, formats, arguments) = (reader.integer()? as u32, reader.formats()?, reader.values()?);
+        let result_format = session::Formats::All(reader.format()?);
+        reader.end()?;
+        session::call_function(
+            &mut self.session,
+            function,
+            arguments,
+            (&formats, &result_format),
+            &mut self.wire,
+        )
     }
 
     #[inline]

@@ -54,7 +54,7 @@ impl<'a> Reader<'a> {
         if text.is_empty() { Ok(Cow::Borrowed("")) } else { self.encoding.decode(text) }
     }
 
-    fn format(&mut self) -> Result<Format> {
+    pub fn format(&mut self) -> Result<Format> {
         match self.count()? {
             0 => Ok(Format::Text),
             1 => Ok(Format::Binary),

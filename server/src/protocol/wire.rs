@@ -16,6 +16,8 @@ pub const MAX_MESSAGE_BYTES: usize = 256 << 20;
 /// How much of a long result is gathered for one write.
 const FLUSH_BYTES: usize = 64 << 10;
 
+const FUNCTION_RESULT: u8 = b'V';
+
 pub struct Wire {
     pub socket: Socket,
     encoding: Charset,
@@ -241,6 +243,7 @@ impl Client for Wire {
         match (&written, kind) {
             (Err(_), _) => self.socket.output.truncate(start),
             (Ok(()), Data::Row) => self.end(start, data::MESSAGE_TYPE_BYTE_DATA_ROW),
+            (Ok(()), Data::FunctionResult) => self.end(start, FUNCTION_RESULT),
             (Ok(()), Data::Copy) => self.end(start, copy::MESSAGE_TYPE_BYTE_COPY_DATA),
         }
         written

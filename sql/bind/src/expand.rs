@@ -9,7 +9,7 @@ use quorate_values::{Result, bail};
 use super::binding::Binding;
 use super::from::relation_columns;
 use super::sources::source_read;
-use super::{RelationUse, Usage, locking, trigger};
+use super::{RelationUse, Usage, large_objects, locking, trigger};
 
 /// The role whose privileges apply inside a view, unless it is the current user.
 pub(super) fn owner_within(relation: &Relation, view: &View) -> Option<Oid> {
@@ -95,9 +95,13 @@ fn expand_relation(
     if source.columns.len() < relation.columns.len() {
         source.columns.extend(relation_columns(relation).drain(source.columns.len()..));
     }
-    let Some(view) = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View) else {
-        return Ok(());
+    let of_system = match relation.kind {
+        RelationKind::Computed if !open.contains(&id) => large_objects::system_view(binding.binder(), id)?,
+        _ => None,
     };
+    let of_system = of_system.map(|query| View::new(query, true));
+    let view = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View);
+    let Some(view) = view.or(of_system.as_ref()) else { return Ok(()) };
     check_not_open(relation, open)?;
     let mut query = view_query(binding, view)?;
     if let Some(lock) = lock {

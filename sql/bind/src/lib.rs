@@ -25,6 +25,7 @@ mod function_body;
 mod grouping;
 mod index_names;
 mod joins;
+mod large_objects;
 mod limits;
 mod locking;
 mod lookup;
@@ -67,6 +68,7 @@ use quorate_values::{Environment, Error, Result, Type};
 
 pub use conflict::no_arbiter;
 pub use function_body::BodyStatement;
+pub use large_objects::large_object_statement;
 pub use operator_classes::{check_accepts, class_schema, operator_class};
 pub use operator_names::{AnyOperator, operator_signature};
 pub use policies::policy_condition;

@@ -145,9 +145,19 @@ impl Context {
 
     /// Makes this context read what `outer` reads, if that has declared its tables.
     pub fn share_snapshot(&self, outer: &Context) {
-        if let Some(statement) = outer.statement.get()
-            && self.statement.set(statement.clone()).is_ok()
-        {
+        if let Some(statement) = outer.statement.get() {
+            self.borrow_snapshot(statement);
+        }
+    }
+
+    /// Like [`declare`](Self::declare), for a snapshot that is to outlast this context.
+    pub fn lend_snapshot(&self, tables: &[TableLock]) -> Rc<Statement> {
+        self.statement.get_or_init(|| Rc::new(self.begin_statement(tables, false))).clone()
+    }
+
+    /// Makes this context read in another's snapshot, unless it has declared its own tables.
+    pub fn borrow_snapshot(&self, statement: &Rc<Statement>) {
+        if self.statement.set(statement.clone()).is_ok() {
             self.borrows_statement.set(true);
         }
     }

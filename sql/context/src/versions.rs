@@ -14,7 +14,8 @@ use crate::functions::function_oid;
 
 const NEWEST: ClusterVersion = ClusterVersion::V2;
 
-const LAST_V1_FUNCTION: Oid = 7949;
+/// Lower ones are PostgreSQL's own, for the functions that drivers call by oid.
+const V1_FUNCTIONS: std::ops::RangeInclusive<Oid> = 6300..=7949;
 /// Without their array types.
 #[rustfmt::skip]
 const V1_TYPES: [Oid; 59] = [
@@ -29,7 +30,9 @@ fn version_of(used: BuiltinUse) -> ClusterVersion {
             ty.oid >= oids::FIRST_USER || V1_TYPES.contains(&ty.element(&Standalone).unwrap_or(ty).oid)
         }
         BuiltinUse::SystemColumn(_) => false,
-        BuiltinUse::Function(signature) => function_oid(signature).is_some_and(|oid| oid <= LAST_V1_FUNCTION),
+        BuiltinUse::Function(signature) => {
+            function_oid(signature).is_some_and(|oid| V1_FUNCTIONS.contains(&oid))
+        }
     };
     if is_old { ClusterVersion::V1 } else { NEWEST }
 }

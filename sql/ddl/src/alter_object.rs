@@ -261,7 +261,7 @@ pub(super) fn comment(draft: &mut Draft, target: &CommentTarget, text: Option<St
 }
 
 /// Puts the new owner in the place of the old, and merges grants that then have the same parties.
-fn transfer_grants(acl: &mut Acl, old: Oid, new: Oid) {
+pub(super) fn transfer_grants(acl: &mut Acl, old: Oid, new: Oid) {
     let Some(grants) = acl else { return };
     for mut grant in std::mem::take(grants) {
         [&mut grant.grantee, &mut grant.grantor]

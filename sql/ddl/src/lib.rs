@@ -35,6 +35,7 @@ mod index_method;
 mod inheritance;
 mod key_collations;
 mod key_constraint;
+mod large_object;
 mod locking;
 mod lookup;
 mod maintenance;
@@ -75,6 +76,7 @@ pub use concurrent_index::IndexBuild;
 pub(crate) use draft::Draft;
 pub(crate) use drop::Cascade;
 pub use event_trigger::declare as declare_event_triggers;
+pub use large_object::declare as declare_large_objects;
 pub(crate) use locking::change_catalog;
 pub(crate) use placement::lock_empty_tablespace;
 pub use temporary::{before_commit, drop_temporary, has_temporary_garbage};
@@ -106,6 +108,11 @@ fn carry_out(cx: &Context, statement: &Ddl) -> Result<()> {
         Ddl::Vacuum { vacuum, options, tables } => {
             let analyze = !vacuum || is_on(options, "analyze") || is_on(options, "analyse");
             maintenance::vacuum(cx, tables, analyze)?
+        }
+        Ddl::LargeObject(statement) => large_object::run(cx, statement)?,
+        Ddl::Access(command) => {
+            change_catalog(cx, |draft| plan_statement(draft, statement))?;
+            large_object::follow_roles(cx, command)?
         }
         _ if in_use::only_relabels(statement) => {
             locking::relabel_catalog(cx, |draft| plan_statement(draft, statement))?
@@ -167,6 +174,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
             table.as_ref().map_or(Ok(()), |table| maintenance::cluster(draft, table, index.as_deref()))
         }
         Ddl::CreateTableAs(_)
+        | Ddl::LargeObject(_)
         | Ddl::Skipped { .. }
         | Ddl::DropAbsent { .. }
         | Ddl::Refresh { .. }
@@ -189,6 +197,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::Access(command) => crate::access::tag(command),
         Ddl::Trigger(command) => trigger::tag(command),
         Ddl::Policy(statement) => statement.tag(),
+        Ddl::LargeObject(statement) => statement.tag(),
         Ddl::EventTrigger(command) => event_trigger::tag(command),
         Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",

@@ -77,7 +77,7 @@ fn is_transient(error: &Error) -> bool {
 }
 
 /// Brings the session to the newest catalog, and returns its version.
-fn catch_up(cx: &Context, at_least: CatalogVersion) -> Result<CatalogVersion> {
+pub(super) fn catch_up(cx: &Context, at_least: CatalogVersion) -> Result<CatalogVersion> {
     let cache = &cx.node().schema;
     cx.wait(cache.fetch())?;
     let newest = cx.wait(cache.at_least(at_least))?;

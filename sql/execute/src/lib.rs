@@ -20,6 +20,7 @@ mod integer;
 mod join;
 mod key_table;
 pub mod language;
+pub mod large_object;
 mod lone;
 mod matcher;
 mod nearest;

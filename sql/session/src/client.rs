@@ -127,6 +127,7 @@ pub enum Reply<'a> {
 pub enum Data {
     Row,
     Copy,
+    FunctionResult,
 }
 
 /// Replies are buffered until [`flush`](Client::flush), and can be taken back until then.

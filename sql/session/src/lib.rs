@@ -15,6 +15,7 @@ mod copy;
 mod cursor;
 mod dispatch;
 mod extended;
+mod function_call;
 pub(crate) mod functions;
 #[cfg(test)]
 mod golden;
@@ -51,6 +52,7 @@ pub use client::{Client, Column, Data, Format, Formats, Reply};
 pub use copy::formats::{
     ColumnarFormats, ColumnarReader, ColumnarWriter, Container, supply_columnar_formats,
 };
+pub use function_call::call_function;
 pub use login::{Login, may_connect};
 pub use parked::Parked;
 pub use prepared::RESULT_TYPE_CHANGED;

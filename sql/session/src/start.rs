@@ -45,6 +45,7 @@ pub(crate) fn all_builtins() -> Builtins {
     quorate_execute::declare_as_of(&mut functions);
     quorate_execute::write::declare_triggers(&mut functions);
     quorate_ddl::declare_event_triggers(&mut functions);
+    quorate_ddl::declare_large_objects(&mut functions);
     quorate_execute::sequence::functions::declare(&mut functions);
     super::functions::declare(&mut functions);
     super::xid::declare(&mut functions);

@@ -123,8 +123,7 @@ const PLURAL_KINDS: [(&str, ObjectKind); 7] = [
     ("schemas", ObjectKind::Schema),
 ];
 
-const MISSING_KINDS: [&str; 5] =
-    ["foreign data wrapper", "foreign server", "large object", "parameter", "tablespace"];
+const MISSING_KINDS: [&str; 4] = ["foreign data wrapper", "foreign server", "parameter", "tablespace"];
 
 /// Parses a statement about roles or privileges. If the statement is of another kind, consumes nothing.
 pub(super) fn parse(p: &mut Parser) -> Result<Option<AccessCommand>> {
@@ -248,7 +247,7 @@ fn verb(p: &mut Parser) -> Result<bool> {
 }
 
 /// A list of privileges, or `None` for `ALL` on the whole object.
-fn privileges(p: &mut Parser) -> Result<Option<Vec<PrivilegeItem>>> {
+pub(crate) fn privileges(p: &mut Parser) -> Result<Option<Vec<PrivilegeItem>>> {
     if p.eat("all privileges") || p.eat("all") {
         let columns = p.optional_identifiers()?;
         return Ok((!columns.is_empty()).then(|| vec![PrivilegeItem { name: None, columns }]));
@@ -278,7 +277,7 @@ fn target(p: &mut Parser) -> Result<GrantTarget> {
     p.list(|p| object_name(p, kind.unwrap_or(ObjectKind::Table))).map(GrantTarget::Objects)
 }
 
-fn grant_change(
+pub(crate) fn grant_change(
     p: &mut Parser,
     is_grant: bool,
     revokes_option: bool,

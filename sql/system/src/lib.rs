@@ -35,6 +35,8 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::dependencies::RELATIONS,
     pg_catalog::extended_statistics::RELATIONS,
     pg_catalog::extensions::RELATIONS,
+    pg_catalog::large_objects::RELATIONS,
+    pg_catalog::large_objects::SECRETS,
     pg_catalog::operators::RELATIONS,
     pg_catalog::policies::RELATIONS,
     pg_catalog::policies::VIEWS,
@@ -60,8 +62,10 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     crate::monitor::QUORATE_VIEWS,
 ];
 
+/// Whether the current database has the schema, and shows it.
 fn is_in_database(cx: &Context, schema: Oid) -> bool {
-    let database = cx.catalog().schema(schema).map(|schema| schema.database);
+    let shown = cx.catalog().schema(schema).filter(|schema| schema.name != Schema::LARGE_OBJECTS);
+    let database = shown.map(|schema| schema.database);
     database == Some(cx.database()) || database == Some(oids::EVERY_DATABASE)
 }
 

@@ -333,6 +333,7 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("parallel_tuple_cost", "0.1", COST),
     setting("plan_cache_mode", "auto", Kind::Choice(&["auto", "force_generic_plan", "force_custom_plan"])),
     setting("random_page_cost", "4", COST),
+    setting("lo_compat_privileges", "off", Kind::Bool).scope(Scope::Superuser),
     setting("row_security", "on", Kind::Bool).affecting_plans(),
     setting("seq_page_cost", "1", COST),
     setting("synchronize_seqscans", "on", Kind::Bool),

@@ -7,7 +7,7 @@ use quorate_values::{Result, bail, error};
 use crate::Draft;
 
 /// What one statement does, with its roles looked up.
-pub(super) struct Change {
+pub(crate) struct Change {
     pub is_grant: bool,
     pub grantees: Vec<Oid>,
     /// Grants the option too, or revokes only the option.
@@ -16,7 +16,7 @@ pub(super) struct Change {
 }
 
 /// The grants on one object or column.
-pub(super) struct GrantList<'a, 'd> {
+pub(crate) struct GrantList<'a, 'd> {
     pub draft: &'a Draft<'d>,
     pub kind: Securable,
     pub owner: Oid,
@@ -95,7 +95,7 @@ impl GrantList<'_, '_> {
 
 /// The role in whose name the user grants or revokes, and which of the `wanted` privileges it may pass on. That is the
 /// nearest of the user's roles that may pass on most of them.
-pub(super) fn best_grantor(
+pub(crate) fn best_grantor(
     draft: &Draft,
     owner: Oid,
     grants: &[Grant],

@@ -40,7 +40,7 @@ pub(super) fn run(
     Ok(())
 }
 
-pub(super) fn resolve_change(draft: &Draft, change: &GrantChange) -> Result<Change> {
+pub(crate) fn resolve_change(draft: &Draft, change: &GrantChange) -> Result<Change> {
     if change
         .granted_by
         .as_ref()
@@ -115,7 +115,7 @@ pub(super) fn securable(kind: ObjectKind) -> Securable {
 }
 
 /// The privileges that are listed without columns.
-pub(super) fn whole_privileges(items: Option<&[PrivilegeItem]>, kind: Securable) -> Result<Privileges> {
+pub(crate) fn whole_privileges(items: Option<&[PrivilegeItem]>, kind: Securable) -> Result<Privileges> {
     let Some(items) = items else { return Ok(kind.all()) };
     let mut whole = items.iter().filter(|item| item.columns.is_empty());
     whole.try_fold(Privileges::NONE, |sum, item| Ok(sum | item_privileges(item, kind)?))
@@ -126,7 +126,7 @@ fn item_privileges(item: &PrivilegeItem, kind: Securable) -> Result<Privileges> 
     match privilege_named(name) {
         Some(privilege) if kind.all().contains(privilege) => Ok(privilege),
         Some(_) => {
-            let noun = format!("{kind:?}").to_lowercase();
+            let noun = format!("{kind:?}").to_lowercase().replace("largeobject", "large object");
             bail!(INVALID_GRANT_OPERATION, "invalid privilege type {} for {noun}", name.to_uppercase())
         }
         None => bail!(SYNTAX_ERROR, "unrecognized privilege type \"{name}\""),

@@ -11,6 +11,8 @@ use quorate_syntax::access::{AccessCommand, GrantChange};
 use quorate_values::Result;
 
 pub use defaults::{admit, forget};
+pub(crate) use grant_list::{Change, GrantList, best_grantor};
+pub(crate) use grants::{resolve_change, whole_privileges};
 pub(crate) use roles::{check_stored_setting, require_manager};
 
 use crate::Draft;

@@ -24,6 +24,8 @@ pub(crate) struct SessionBackup {
     pin: OnceCell<Pin>,
     /// The beginning of the next chunk to be loaded.
     pieces: RefCell<Vec<u8>>,
+    /// The live role of the same name for each of the backup's, which the rows of large objects need.
+    roles: RefCell<std::collections::BTreeMap<quorate_catalog::Oid, quorate_catalog::Oid>>,
 }
 
 pub fn declare(functions: &mut Functions) {

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use quorate_backup::chunk;
 use quorate_backup::fit::{self, Scope};
 use quorate_backup::protocol::{Created, Destination, Restoration};
-use quorate_catalog::{Catalog, Object, Oid, Relation, oids};
+use quorate_catalog::{Catalog, Object, Oid, Relation, Schema, oids};
 use quorate_context::Context;
-use quorate_context::layout::{restamp, split_entry, stamp};
+use quorate_context::layout::{self, restamp, split_entry, stamp};
+use quorate_execute::large_object::Metadata;
 use quorate_txn::{Space, SpaceId, TablespaceId};
 use quorate_values::encoding::row;
 use quorate_values::{Result, bail};
@@ -62,6 +63,8 @@ pub(super) fn create(cx: &Context, restoration: &Restoration) -> Result<Created>
         Ok(fitted)
     })?;
     let after = cx.nested(Vec::new())?;
+    let roles = source.roles().filter_map(|role| Some((role.id, after.catalog().role_named(&role.name)?.id)));
+    cx.session().parts.get::<super::SessionBackup>().roles.replace(roles.collect());
     let counters: BTreeMap<_, _> =
         restoration.counters.iter().map(|(space, counters)| (*space, counters)).collect();
     let mut destinations = Vec::new();
@@ -131,6 +134,7 @@ pub(super) fn load(cx: &Context, destination: &Destination, last_piece: &[u8]) -
     let whole = Bytes::from(
         chunk::unpack(&cx.session().parts.get::<super::SessionBackup>().pieces.take()).map_err(unreadable)?,
     );
+    let large_objects = large_object_metadata(cx, destination.space);
     for entry in chunk::entries(&whole) {
         cx.check_interrupts()?;
         let entry = entry.map_err(unreadable)?;
@@ -139,6 +143,7 @@ pub(super) fn load(cx: &Context, destination: &Destination, last_piece: &[u8]) -
             continue;
         };
         let value = match destination.field_types.is_empty() {
+            _ if let Some(table) = large_objects => with_live_roles(cx, table, value)?,
             true => whole.slice_ref(value),
             false => renumbered(destination, value)?,
         };
@@ -147,6 +152,23 @@ pub(super) fn load(cx: &Context, destination: &Destination, last_piece: &[u8]) -
         statement.put(space, entry.key, value);
     }
     writer.finish()
+}
+
+/// The table that has this space, if it holds the owners and grants of a database's large objects.
+fn large_object_metadata(cx: &Context, space: u64) -> Option<&Relation> {
+    let catalog = cx.catalog();
+    let schemas = catalog.databases().filter_map(|it| catalog.schema_named(it.id, Schema::LARGE_OBJECTS));
+    let mut tables = schemas.filter_map(|schema| catalog.relation_named(schema.id, "metadata"));
+    tables.find(|table| table.space == Some(space)).map(|table| &**table)
+}
+
+fn with_live_roles(cx: &Context, table: &Relation, stored: &[u8]) -> Result<Bytes> {
+    let (row, roles) =
+        (layout::decode_row(table, stored)?, &cx.session().parts.get::<super::SessionBackup>().roles);
+    let mut metadata = Metadata::decode(&row[1], &row[2]);
+    crate::large_object::match_roles(&mut metadata, |role| roles.borrow().get(&role).copied());
+    let [owner, grants] = metadata.encode();
+    Ok(layout::encode_row(None, &[row[0].clone(), owner, grants]))
 }
 
 fn renumbered(destination: &Destination, stored: &[u8]) -> Result<Bytes> {

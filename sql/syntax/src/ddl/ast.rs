@@ -14,6 +14,7 @@ pub enum Ddl {
     Access(crate::access::AccessCommand),
     Trigger(super::TriggerCommand),
     Policy(super::PolicyStatement),
+    LargeObject(super::LargeObjectStatement),
     EventTrigger(super::EventTriggerCommand),
     CreateTable(CreateTable),
     CreateTableAs(CreateTableAs),

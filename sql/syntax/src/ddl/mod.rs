@@ -8,6 +8,7 @@ mod create;
 mod definition;
 mod extension;
 mod function;
+mod large_object;
 mod maintenance;
 mod policy;
 mod table;
@@ -20,6 +21,7 @@ pub use definition::{
     Attribute, AttributeValue, CreateAggregate, CreateCast, CreateStatistics, Definition, WrittenCastMethod,
 };
 pub use extension::{CreateExtension, ExtensionChange};
+pub use large_object::{LargeObjectAction, LargeObjectStatement};
 pub use policy::{PolicyAction, PolicyClauses, PolicyStatement};
 pub(crate) use table::column_rest;
 pub use trigger::{
@@ -63,13 +65,16 @@ const ABSENT_KINDS: &[&str] = &[
 #[rustfmt::skip]
 const MISSING_KINDS: &[&str] = &[
     "access method", "conversion",
-    "default conversion", "language", "large object", "operator class", "operator family",
+    "default conversion", "language", "operator class", "operator family",
     "procedural language", "system", "text search configuration", "text search dictionary",
     "text search parser", "text search template", "transform", "trusted language", "user mapping for",
 ];
 
 /// Parses a schema statement. If the statement is of another kind, consumes nothing.
 pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
+    if let Some(statement) = large_object::parse(p)? {
+        return Ok(Some(Ddl::LargeObject(statement)));
+    }
     if let Some(command) = super::access::parse(p)? {
         return Ok(Some(Ddl::Access(command)));
     }

@@ -38,6 +38,9 @@ pub fn declare(functions: &mut Functions) {
         functions.host(declaration, *body).stable();
     }
     crate::pg_catalog::operators::declare_estimators(functions);
+    functions
+        .host("quorate_large_object_acl(oid[]) -> aclitem[]", crate::pg_catalog::large_objects::acl)
+        .stable();
     conversions::declare(functions);
     privileges::declare(functions);
     crate::text_search::declare(functions);

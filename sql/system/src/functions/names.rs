@@ -127,6 +127,11 @@ fn is_builtin(_: &Context, call: &Call) -> Result<Value> {
 
 fn classed_comment(cx: &Context, call: &Call) -> Result<Value> {
     match cx.catalog().relation_named(oids::PG_CATALOG, call.text(1)?) {
+        Some(class) if class.id == crate::class::LARGE_OBJECT => {
+            let (id, store) =
+                (oid(call, 0)?, quorate_execute::large_object::Store::of_database(cx, cx.database())?);
+            store.map_or(Ok(Value::Null), |store| store.comment(id))
+        }
         Some(class) => Ok(comment(cx, oid(call, 0)?, Some(class.id), 0)),
         None => Ok(Value::Null),
     }

@@ -89,6 +89,7 @@ fn object_id(cx: &Context, argument: &Value, kind: Securable) -> Result<Oid> {
     let (catalog, names) = (cx.catalog(), Binder::new(cx));
     match kind {
         Securable::Table | Securable::Column | Securable::Sequence => names.object_oid(Type::REGCLASS, name),
+        Securable::LargeObject => bail!(INTERNAL_ERROR, "a large object has no name"),
         Securable::Function => names.object_oid(Type::REGPROCEDURE, name),
         Securable::Type => names.object_oid(Type::REGTYPE, name),
         Securable::Schema => catalog
@@ -213,7 +214,7 @@ fn default_grants(cx: &Context, call: &Call) -> Result<Value> {
         b'T' | b'l' => Securable::Type.default_grants(owner),
         b't' => own(Privileges::CREATE),
         b'F' | b'S' => own(Privileges::USAGE),
-        b'L' => own(Privileges::SELECT | Privileges::UPDATE),
+        b'L' => Securable::LargeObject.default_grants(owner),
         b'p' => Vec::new(),
         _ => bail!(INTERNAL_ERROR, "unrecognized objtype abbreviation: {}", char::from(*letter)),
     };

@@ -29,12 +29,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         oid: OID, conname: NAME, connamespace: OID, conowner: OID, conforencoding: INT4,
         contoencoding: INT4, conproc: REGPROC, condefault: BOOL,
     }
-    pg_largeobject = 2613 {
-        loid: OID, pageno: INT4, data: BYTEA,
-    }
-    pg_largeobject_metadata = 2995 {
-        oid: OID, lomowner: OID, lomacl: ACLITEM_ARRAY,
-    }
     pg_rules = 12023 {
         schemaname: NAME, tablename: NAME, rulename: NAME, definition: TEXT,
     }

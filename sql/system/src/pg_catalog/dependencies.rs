@@ -152,6 +152,11 @@ fn dependencies(cx: &Context) -> BTreeSet<Edge> {
     for (class, id, extension) in super::extensions::members(cx) {
         edges.insert((Entry::new(class, id), Entry::new(class::EXTENSION, extension), 'e'));
     }
+    // A dependency on a column stands for the one on its table.
+    let on_columns = edges.iter().filter(|(_, on, kind)| on.column > 0 && *kind == 'n');
+    let implied: Vec<Edge> =
+        on_columns.map(|&(from, on, kind)| (from, Entry { column: 0, ..on }, kind)).collect();
+    implied.iter().for_each(|edge| _ = edges.remove(edge));
     edges
 }
 

@@ -10,6 +10,7 @@ pub(super) mod constraints;
 pub(super) mod dependencies;
 pub(super) mod extended_statistics;
 pub(super) mod extensions;
+pub(super) mod large_objects;
 pub(super) mod operators;
 pub(super) mod policies;
 pub(super) mod ranges;
@@ -36,6 +37,7 @@ pub mod class {
     pub const DEFAULT: Oid = 2604;
     pub const CAST: Oid = 2605;
     pub const CONSTRAINT: Oid = 2606;
+    pub const LARGE_OBJECT: Oid = 2613;
     pub const SCHEMA: Oid = 2615;
     pub const OPERATOR_CLASS: Oid = 2616;
     pub const OPERATOR: Oid = 2617;
