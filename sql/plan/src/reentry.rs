@@ -40,11 +40,14 @@ impl Reentry {
 
     /// For the write to `table`, which is one of the `written` tables of a statement.
     pub fn through_siblings(catalog: &Catalog, table: Oid, written: &[Oid]) -> Self {
+        if written.len() < 2 {
+            return Self::None;
+        }
         let ours = catalog.descendants(table);
         let overlaps = |&&other: &&Oid| {
             catalog.descendants(other).iter().any(|member| ours.iter().any(|it| it.id == member.id))
         };
-        if written.len() > 1 && written.iter().filter(overlaps).count() > 1 {
+        if written.iter().filter(overlaps).count() > 1 {
             Self::Sibling
         } else {
             Self::None

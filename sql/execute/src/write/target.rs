@@ -3,7 +3,7 @@
 //! Callers give and get rows in the layout of the named table, the *root*.
 
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use quorate_catalog::tree::Node;
 use quorate_catalog::{Catalog, Oid, Relation, RelationKind};
@@ -33,7 +33,8 @@ pub(super) struct Target {
     pub triggers: Option<Box<Triggers>>,
     constraint: PartitionConstraint,
     routers: FxHashMap<Oid, Router>,
-    leaves: FxHashMap<Oid, Leaf>,
+    /// A leaf is prepared when it is first written, since a statement may write one partition of thousands.
+    leaves: FxHashMap<Oid, (Arc<Relation>, OnceLock<Box<Leaf>>)>,
 }
 
 /// The state of one run of writes to a [`Target`].
@@ -68,9 +69,7 @@ impl Target {
             if member.partitioning.is_some() {
                 routers.insert(member.id, Router::new(catalog, member, root)?);
             } else {
-                let leaf =
-                    Leaf { table: Table::new(catalog, member)?, columns: ColumnMap::new(root, member) };
-                leaves.insert(member.id, leaf);
+                leaves.insert(member.id, (member.clone(), OnceLock::new()));
             }
         }
         Ok(Self {
@@ -108,8 +107,19 @@ impl Target {
         if self.reentry == Reentry::None { BATCH_ROWS } else { 1 }
     }
 
-    pub fn tables(&self) -> impl Iterator<Item = &Table> {
-        self.leaves.values().map(|leaf| &leaf.table)
+    /// The members that store rows.
+    pub fn tables(&self) -> impl Iterator<Item = &Arc<Relation>> {
+        self.leaves.values().map(|(table, _)| table)
+    }
+
+    #[inline]
+    pub fn prepared(&self, cx: &Context, table: Oid) -> Result<&Leaf> {
+        let (member, leaf) = self.leaves.get(&table).ok_or_else(|| violation::missing_relation(table))?;
+        if let Some(leaf) = leaf.get() {
+            return Ok(leaf);
+        }
+        let new = Leaf { table: Table::new(cx.catalog(), member)?, columns: ColumnMap::new(&self.root, member) };
+        Ok(leaf.get_or_init(|| Box::new(new)))
     }
 
     /// Declares the locks of all members at once, for a statement that cannot be run again.
@@ -118,7 +128,7 @@ impl Target {
         if reach.writes {
             self.reentry = Reentry::Function;
         }
-        let members = self.tables().map(|table| &table.relation).filter(|member| member.id != self.root.id);
+        let members = self.tables().filter(|member| member.id != self.root.id);
         let tables = std::iter::once(&self.root).chain(members);
         let locks: Vec<_> = tables.map(|table| layout::table_lock(table, TableMode::RowExclusive)).collect();
         cx.declare_reaching(&locks, &reach.tablespaces);
@@ -127,7 +137,7 @@ impl Target {
 
     /// The member `table`, locked for writing. The caller has declared the root's lock.
     pub fn leaf(&self, cx: &Context, writes: &mut Writes, table: Oid) -> Result<&Leaf> {
-        let leaf = self.leaves.get(&table).ok_or_else(|| violation::missing_relation(table))?;
+        let leaf = self.prepared(cx, table)?;
         if table != self.root.id && writes.locked_tables.insert(table) {
             lock::lock_table_late(cx, &leaf.table.relation, TableMode::RowExclusive)?;
         }
@@ -228,7 +238,7 @@ impl Target {
     }
 
     fn refuse(&self, cx: &Context, duplicate: Option<Duplicate>) -> Result<()> {
-        let tables = self.tables().map(|table| &*table.relation);
+        let tables = self.tables().map(|table| &**table);
         duplicate.map_or(Ok(()), |duplicate| Err(violation::duplicate_key(cx, tables, &duplicate)))
     }
 

@@ -55,8 +55,7 @@ impl Triggers {
             let updated = || updated_columns(table, root, &writing.assigned);
             TableTriggers::new(catalog, table, |trigger| applies(table, trigger), updated)
         };
-        let members = target.tables().map(|table| &table.relation);
-        let members = members.filter(|table| table.id != root.id && !table.triggers.is_empty());
+        let members = target.tables().filter(|table| table.id != root.id && !table.triggers.is_empty());
         let members: FxHashMap<_, _> =
             members.map(|table| Ok((table.id, prepare(table)?))).collect::<Result<_>>()?;
         let root = prepare(root)?;
