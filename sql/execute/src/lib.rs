@@ -94,7 +94,7 @@ struct Shared<'c> {
     hash_tables: FxHashMap<usize, Rc<hash_join::Table>>,
     /// The inner rows that were read before their join started, by the address of that join.
     built: FxHashMap<usize, hash_join::Inner>,
-    computed: FxHashMap<Oid, std::sync::Arc<crate::computed::ComputedRows>>,
+    computed: FxHashMap<Oid, computed::Progress>,
     /// What each step has done, which is counted only for `EXPLAIN ANALYZE`.
     actuals: Option<explain::Actuals>,
 }
@@ -208,7 +208,7 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
     let inputs = &node.inputs[..];
     match &node.step {
         Step::Scan(scan) => scan::start(scan, run),
-        Step::Computed(computed) => stream::computed(computed, run),
+        Step::Computed(computed) => computed::start(computed, run),
         Step::Values { slots, rows } => Ok(stream::values(slots, rows)),
         Step::Cte { id, slots, .. } => cte::read(*id, slots, run),
         Step::WorkTable { round, slots } => cte::work_table(*round, slots, run),

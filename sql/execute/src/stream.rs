@@ -1,13 +1,9 @@
 //! The operators that keep no more than one row.
 
-use quorate_catalog::RelationKind;
-use quorate_context::schema::computed::ComputedRelation;
-use quorate_plan::{Computed, Limit, PlanNode, Scalar, Slot};
-use quorate_values::{Error, Result, Value, bail};
+use quorate_plan::{Limit, PlanNode, Scalar, Slot};
+use quorate_values::{Result, Value, bail};
 
 use super::{Operator, Rows, Run, start};
-use crate::computed::ComputedRows;
-use crate::sequence;
 
 struct FromFn<F>(F);
 
@@ -33,37 +29,6 @@ pub(super) fn values<'p>(slots: &'p [Slot], rows: &'p [Vec<Scalar>]) -> Rows<'p>
         }
         run.check_interrupts().map(|()| true)
     })
-}
-
-/// A system relation is computed once in a statement, however often it is scanned.
-pub(super) fn computed<'p>(step: &'p Computed, run: &mut Run) -> Result<Rows<'p>> {
-    let (cx, relation) = (run.context(), &step.relation);
-    let rows = match run.shared().computed.get(&relation.id) {
-        Some(rows) => rows.clone(),
-        None if relation.kind == RelationKind::Sequence => {
-            cx.start()?;
-            let position = sequence::position(cx, relation)?;
-            let row = vec![position.last_value.into(), Value::Int(0), position.is_called.into()];
-            ComputedRows::new(vec![row], relation.columns.len())
-        }
-        None => {
-            let computed = ComputedRelation::find(relation.id);
-            let missing = || Error::internal(format!("{} has no rows", relation.name));
-            ComputedRows::of(computed.ok_or_else(missing)?, cx)?
-        }
-    };
-    run.shared().computed.insert(relation.id, rows.clone());
-    let mut positions: Box<dyn Iterator<Item = usize>> = match &step.lookup {
-        Some((column, value)) => {
-            Box::new(Vec::from(rows.positions(*column, &run.evaluate(value)?)).into_iter())
-        }
-        None => Box::new(0..rows.all().len()),
-    };
-    Ok(operator(move |run| {
-        let Some(row) = positions.next().map(|position| &rows.all()[position]) else { return Ok(false) };
-        step.columns.iter().for_each(|&(position, slot)| run.set(slot, row[position].clone()));
-        run.check_interrupts().map(|()| true)
-    }))
 }
 
 pub(super) fn filter<'p>(conditions: &'p [Scalar], mut input: Rows<'p>) -> Rows<'p> {

@@ -90,8 +90,15 @@ pub struct Computed {
     pub relation: Arc<Relation>,
     /// The positions of the wanted columns, each with its slot.
     pub columns: Vec<(usize, Slot)>,
-    /// Takes only the rows that have this value at this position.
-    pub lookup: Option<(usize, Scalar)>,
+    pub lookup: Option<Lookup>,
+}
+
+/// Takes only the rows that have the value, or one of its elements if it is a list, in the column at this position.
+#[derive(Clone)]
+pub struct Lookup {
+    pub column: usize,
+    pub value: Scalar,
+    pub is_list: bool,
 }
 
 /// Passes on a share of a table's rows, chosen by the seed and by each row's key.
@@ -463,7 +470,7 @@ impl Step {
     pub fn for_each_scalar<'a>(&'a self, visit: &mut dyn FnMut(&'a Scalar)) {
         match self {
             Step::Scan(scan) => scan.for_each_scalar(visit),
-            Step::Computed(computed) => computed.lookup.iter().map(|(_, value)| value).for_each(visit),
+            Step::Computed(computed) => computed.lookup.iter().map(|lookup| &lookup.value).for_each(visit),
             Step::Values { rows, .. } => rows.iter().flatten().for_each(visit),
             Step::Filter(scalars) | Step::Gate(scalars) | Step::Unique(scalars) => {
                 scalars.iter().for_each(visit)

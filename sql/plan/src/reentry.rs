@@ -47,10 +47,6 @@ impl Reentry {
         let overlaps = |&&other: &&Oid| {
             catalog.descendants(other).iter().any(|member| ours.iter().any(|it| it.id == member.id))
         };
-        if written.iter().filter(overlaps).count() > 1 {
-            Self::Sibling
-        } else {
-            Self::None
-        }
+        if written.iter().filter(overlaps).count() > 1 { Self::Sibling } else { Self::None }
     }
 }

@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use quorate_catalog::{Function, Object, Oid, Relation, Schema, UserType, oids};
 use quorate_context::Context;
-use quorate_context::schema::computed::ComputedRelation;
+use quorate_context::schema::computed::{ComputedRelation, Focus};
 
 pub use cluster::describe_placement;
 pub use functions::{declare, table};
@@ -80,9 +80,11 @@ fn schemas(cx: &Context) -> impl Iterator<Item = &Arc<Schema>> {
     cx.catalog().schemas().filter(|schema| is_in_database(cx, schema.id))
 }
 
+/// The current database's relations, or only those in [focus](Focus).
 fn relations(cx: &Context) -> impl Iterator<Item = &Relation> {
-    cx.catalog()
-        .relations()
+    let (catalog, focus) = (cx.catalog(), Focus::current(cx).map(|focus| focus.objects.clone()));
+    let all = focus.is_none().then(|| catalog.relations()).into_iter().flatten();
+    all.chain(focus.into_iter().flatten().filter_map(|id| catalog.relation(id)))
         .filter(|relation| is_in_database(cx, relation.schema))
         .map(|relation| &**relation)
 }

@@ -169,8 +169,10 @@ impl<'a> Describer<'a> {
             Step::Join(join) => return self.join(join),
             Step::Aggregate(aggregate) => return self.grouping(aggregate),
             Step::Computed(Computed { relation, lookup, .. }) => {
-                let condition = |(position, value): &(usize, Scalar)| {
-                    ("Index Cond", format!("({} = {})", relation.columns[*position].name, self.scalar(value)))
+                let condition = |lookup: &quorate_plan::Lookup| {
+                    let (column, value) = (&relation.columns[lookup.column].name, self.scalar(&lookup.value));
+                    let value = if lookup.is_list { format!("ANY ({value})") } else { value };
+                    ("Index Cond", format!("({column} = {value})"))
                 };
                 ("System Scan", on(&relation.name), lookup.iter().map(condition).collect())
             }

@@ -51,7 +51,8 @@ impl RowWriter {
         let given = (!is_whole).then(|| given.to_vec());
         let is_alone =
             target.reentry == Reentry::None && root.partitioning.is_none() && target.triggers.is_none();
-        let only = target.tables().find(|_| is_alone).map(|table| target.prepared(cx, table.id)).transpose()?;
+        let only =
+            target.tables().find(|_| is_alone).map(|table| target.prepared(cx, table.id)).transpose()?;
         let bare = only.map(|leaf| &leaf.table).filter(|table| table.is_bare());
         let bare = bare.map(|table| (FreshRows::new(cx, table.space), Vec::new()));
         Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0, bare })

@@ -118,7 +118,8 @@ impl Target {
         if let Some(leaf) = leaf.get() {
             return Ok(leaf);
         }
-        let new = Leaf { table: Table::new(cx.catalog(), member)?, columns: ColumnMap::new(&self.root, member) };
+        let new =
+            Leaf { table: Table::new(cx.catalog(), member)?, columns: ColumnMap::new(&self.root, member) };
         Ok(leaf.get_or_init(|| Box::new(new)))
     }
 

@@ -9,6 +9,7 @@ mod join_order;
 mod path;
 mod profile;
 mod selectivity;
+mod system;
 
 use quorate_fiber as fiber;
 use quorate_values::Result;
@@ -154,7 +155,7 @@ impl Planner<'_> {
             Step::Join(_) => return self.best_join(PlanNode::new(step, inputs), conditions, goal),
             Step::Append { slots, pruning } => return self.append(slots, pruning, inputs, conditions, goal),
             Step::Barrier { .. } => return self.optimize_barrier(inputs.remove(0), conditions, goal),
-            Step::Computed(computed) => path::computed_scan(computed, &mut conditions),
+            Step::Computed(computed) => system::computed_scan(computed, &mut conditions),
             Step::Recursive(_) => {
                 let terms = inputs.into_iter().map(|term| self.optimize(term, Vec::new(), Goal::ALL));
                 PlanNode {

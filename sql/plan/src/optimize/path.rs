@@ -25,9 +25,6 @@ const ROWS_PER_PAGE: f64 = 8192.0;
 const ROWS_PER_FETCH: f64 = 512.0;
 
 const MAX_SCANNED_ARMS: usize = 8;
-/// Guesses at the rows of a system relation, and at those with one value in a column.
-const SYSTEM_ROWS: f64 = 1000.0;
-const SYSTEM_ROWS_PER_VALUE: f64 = 10.0;
 
 struct Candidate {
     path: Path,
@@ -306,23 +303,6 @@ impl Planner<'_> {
         (missing.is_empty() && self.is_enabled("enable_indexonlyscan"))
             .then_some(EntryColumns { stored, from_key })
     }
-}
-
-/// Any column of a system relation can be looked up. The earliest is taken, since identifiers come first.
-pub(super) fn computed_scan(mut computed: Computed, conditions: &mut Vec<Scalar>) -> PlanNode {
-    let own = computed.columns.iter().map(|(_, slot)| *slot).collect();
-    let equality = |&(position, slot): &(usize, Slot)| {
-        conditions.iter().enumerate().find_map(|(condition, scalar)| {
-            let (restriction, _) = Restriction::of(&Scalar::Slot(slot), scalar, &own)?;
-            Some((condition, position, restriction.as_equality()?.clone()))
-        })
-    };
-    if let Some((condition, position, value)) = computed.columns.iter().find_map(equality) {
-        conditions.remove(condition);
-        computed.lookup = Some((position, value));
-    }
-    let rows = if computed.lookup.is_some() { SYSTEM_ROWS_PER_VALUE } else { SYSTEM_ROWS };
-    PlanNode { estimate: Estimate::of_rows(rows), ..PlanNode::new(Step::Computed(computed), Vec::new()) }
 }
 
 impl Candidate {

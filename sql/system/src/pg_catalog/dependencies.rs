@@ -7,7 +7,7 @@ use quorate_catalog::{
     PreinstalledExtension, Relation, RelationKind, oids,
 };
 use quorate_context::Context;
-use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_context::schema::computed::{ComputedRelation, Focus, computed};
 use quorate_values::Type;
 
 use super::classes::defaulted_columns;
@@ -271,7 +271,11 @@ fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
 fn local_comments(cx: &Context) -> impl Iterator<Item = (Entry, &str)> {
     let of_triggers = event_triggers(cx)
         .filter_map(|it| Some((Entry::new(class::EVENT_TRIGGER, it.id), it.comment.as_deref()?)));
-    objects(cx).flat_map(|object| comments(cx.catalog(), object)).chain(of_triggers)
+    let focus = Focus::current(cx).map(|focus| focus.objects.clone());
+    let all = focus.is_none().then(|| objects(cx)).into_iter().flatten();
+    let focused = focus.into_iter().flatten().filter_map(|id| crate::local_container(cx, id));
+    let focused = focused.filter(|object| !matches!(object, Object::Database(_) | Object::Role(_)));
+    all.chain(focused).flat_map(|object| comments(cx.catalog(), object)).chain(of_triggers)
 }
 
 /// The comments on an object and on its parts.

@@ -4,7 +4,7 @@ use quorate_bind::Binder;
 use quorate_catalog::collation::type_collation;
 use quorate_catalog::{Acl, CastMethod, Catalog, Domain, EnumLabel, Oid, SearchPath, oids};
 use quorate_context::Context;
-use quorate_context::schema::computed::{ComputedRelation, computed};
+use quorate_context::schema::computed::{ComputedRelation, Focus, computed};
 use quorate_deparse::Deparser;
 use quorate_values::range::RangeTypes;
 use quorate_values::types::builtin_types;
@@ -109,10 +109,12 @@ fn types(cx: &Context) -> impl Iterator<Item = TypeRow<'_>> {
         TypeRow { info, layout, schema, owner, acl: &None, relation: 0, domain: None }
     };
     let known = move |id, schema, owner| Some(plain(catalog.user_type(id)?, schema, owner));
-    let builtin = builtin_types().filter_map(move |info| {
-        let schema = catalog.builtin_type_schema(cx.database(), Type::new(info.oid))?;
-        Some(plain(info.clone(), schema, oids::POSTGRES_ROLE))
-    });
+    let wanted = Focus::current(cx).and_then(|focus| focus.id);
+    let builtin =
+        builtin_types().filter(move |info| wanted.is_none_or(|id| id == info.oid)).filter_map(move |info| {
+            let schema = catalog.builtin_type_schema(cx.database(), Type::new(info.oid))?;
+            Some(plain(info.clone(), schema, oids::POSTGRES_ROLE))
+        });
     let defined = defined_types(cx).flat_map(move |ty| {
         let element =
             known(ty.id, ty.schema, ty.owner).map(|row| TypeRow { acl: &ty.acl, domain: ty.domain(), ..row });

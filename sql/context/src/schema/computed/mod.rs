@@ -5,6 +5,7 @@
 //! planned like tables. They are never stored, and take no table lock.
 
 mod declare;
+mod focus;
 
 use std::sync::LazyLock;
 
@@ -14,6 +15,7 @@ use rustc_hash::FxHashMap;
 
 pub use crate::computed;
 pub use declare::Cell;
+pub use focus::{Focus, Key};
 
 use super::bootstrap::usable_schema;
 use crate::Context;
