@@ -226,6 +226,7 @@ impl Renumbering<'_> {
                     }
                     ExprKind::Collate { collation, .. } => self.collations([collation]),
                     ExprKind::Call(call) => {
+                        self.collations(&mut call.collation);
                         if let Callee::User(id) = &mut call.callee {
                             self.ids([id]);
                         }

@@ -83,8 +83,8 @@ impl Datum for Citext {
         self.folded().for_each(|character| state.write_u32(character.into()));
     }
 
-    fn collated_text(&self) -> Option<String> {
-        Some(self.lower())
+    fn caseless_text(&self) -> Option<&str> {
+        Some(&self.0)
     }
 
     fn heap_size(&self) -> usize {

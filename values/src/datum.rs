@@ -59,8 +59,8 @@ pub trait Datum: Any + Debug + Send + Sync + Sized {
         hash_bytes(&key_of(self), seed)
     }
 
-    /// For a type of strings, the text that a collation orders it by. Without one, it must sort as that text does.
-    fn collated_text(&self) -> Option<String> {
+    /// For a type of strings that ignores case, its text. It must sort as that does in lower case.
+    fn caseless_text(&self) -> Option<&str> {
         None
     }
 
@@ -192,7 +192,7 @@ pub(crate) trait AnyDatum: Any + Debug + Send + Sync {
     fn compare(&self, other: &Custom) -> Ordering;
     fn hash(&self, state: &mut dyn Hasher);
     fn partition_hash(&self, seed: u64) -> u64;
-    fn collated_text(&self) -> Option<String> {
+    fn caseless_text(&self) -> Option<&str> {
         None
     }
     fn memory_size(&self) -> usize;
@@ -233,8 +233,8 @@ impl<T: Datum> AnyDatum for T {
         Datum::partition_hash(self, seed)
     }
 
-    fn collated_text(&self) -> Option<String> {
-        Datum::collated_text(self)
+    fn caseless_text(&self) -> Option<&str> {
+        Datum::caseless_text(self)
     }
 
     fn memory_size(&self) -> usize {

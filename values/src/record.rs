@@ -13,11 +13,14 @@ use crate::{Result, Text, Type, TypeCatalog, Value};
 pub struct Field {
     pub name: Text,
     pub ty: Type,
+    /// The id of its collation, if it is a column of a result that PL/pgSQL reads and has another than its type.
+    #[serde(skip)]
+    pub collation: Option<u32>,
 }
 
 impl Field {
     pub fn new(name: impl Into<Text>, ty: Type) -> Field {
-        Field { name: name.into(), ty }
+        Field { name: name.into(), ty, collation: None }
     }
 }
 

@@ -186,6 +186,16 @@ pub struct Call {
     /// Whether it yields any number of values of the expression's type, instead of one.
     pub returns_set: bool,
     pub style: CallStyle,
+    /// The collation that a user's function gives its parameters, if that orders otherwise than the database's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collation: Option<CollationId>,
+}
+
+impl Call {
+    /// A call that yields one value.
+    pub fn new(callee: Callee, arguments: Vec<Expr>, style: CallStyle) -> Self {
+        Self { callee, arguments, returns_set: false, style, collation: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

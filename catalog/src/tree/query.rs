@@ -71,6 +71,9 @@ pub struct SortKey<Key> {
     pub key: Key,
     pub descending: bool,
     pub nulls_first: bool,
+    /// Written with `USING ~<~` or `~>~`, which heed no collation.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub by_code_point: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -1,8 +1,10 @@
 //! Aggregate calls, each collected by the query level that it belongs to.
 
 use quorate_catalog::tree::{Aggregate, AggregateFunction, Callee, Expr, ExprKind, Node, SortKey};
+use quorate_context::functions::registry;
+use quorate_context::versions::has_v2;
 use quorate_syntax::ast;
-use quorate_values::{Body, Function, Result, Type, Volatility, bail, error};
+use quorate_values::{Body, Function, Result, Standalone, Type, Volatility, bail, error};
 
 use super::binding::Binding;
 use super::calls::Resolved;
@@ -15,18 +17,32 @@ use super::{Binder, expr, windows};
 /// `GROUPING` yields a bit for each argument in an `int4`.
 const MAX_GROUPING_ARGUMENTS: usize = 31;
 
-pub(super) fn sort_key<Key>(key: Key, written: &ast::OrderBy) -> SortKey<Key> {
-    SortKey {
-        key,
-        descending: written.descending,
-        nulls_first: written.nulls_first.unwrap_or(written.descending),
+/// `ty` is the key's type.
+pub(super) fn sort_key<Key>(
+    names: Binder,
+    key: Key,
+    ty: Type,
+    written: &ast::OrderBy,
+) -> Result<SortKey<Key>> {
+    let (operator, ty) = (written.operator.as_deref().unwrap_or_default(), ty.base(names.catalog));
+    if operator.starts_with('#')
+        && registry().get(&format!("{operator}({0},{0})", ty.name(&Standalone))).is_none()
+    {
+        let ty = ty.name(names.catalog);
+        bail!(UNDEFINED_FUNCTION, "operator does not exist: {ty} {operator} {ty}");
     }
+    // The first release could not read the mark, and has no other order.
+    let by_code_point = operator.starts_with('~') && ty.is_collatable(names.catalog) && has_v2(names.context);
+    let nulls_first = written.nulls_first.unwrap_or(written.descending);
+    Ok(SortKey { key, descending: written.descending, nulls_first, by_code_point })
 }
 
 pub(super) fn sort_keys(binding: &mut Binding, written: &[ast::OrderBy]) -> Result<Vec<SortKey<Expr>>> {
     let keys = written.iter().map(|sort| {
         let key = expr::bind_expr(binding, &sort.expr)?;
-        Ok(sort_key(coerce::ordered_key(binding, key, true)?, sort))
+        let key = coerce::ordered_key(binding, key, true)?;
+        let ty = key.ty;
+        sort_key(binding.binder(), key, ty, sort)
     });
     keys.collect()
 }
@@ -58,7 +74,7 @@ pub(super) fn aggregate_call(
             let direct = arguments.drain(..written.arguments.len()).collect();
             let keys = arguments.iter().zip(&written.order_by).map(|(argument, sort)| {
                 coerce::require_order(binding.catalog(), argument.ty, true)?;
-                Ok(sort_key(binding.duplicate(argument)?, sort))
+                sort_key(binding.binder(), binding.duplicate(argument)?, argument.ty, sort)
             });
             (direct, keys.collect::<Result<_>>()?)
         }

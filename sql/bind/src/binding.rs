@@ -64,7 +64,13 @@ impl<'a> Binding<'a> {
     /// Fails unless every parameter has a type.
     pub fn into_bound(self, statement: Statement) -> Result<Bound> {
         let parameters = self.parameters.finish(&statement)?;
-        Ok(Bound { statement, parameters, relations: self.uses.finish(), repeatable: self.repeatable })
+        Ok(Bound {
+            statement,
+            parameters,
+            relations: self.uses.finish(),
+            repeatable: self.repeatable,
+            collations: Vec::new(),
+        })
     }
 
     pub fn binder(&self) -> Binder<'a> {

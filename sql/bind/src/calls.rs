@@ -325,7 +325,7 @@ fn resolve(
     Ok(Resolved {
         builtin,
         is_null,
-        call: Call { callee, arguments, returns_set, style },
+        call: Call { callee, arguments, returns_set, style, collation: None },
         ty: polymorphic::concrete(binding.binder(), result, solution)?,
     })
 }

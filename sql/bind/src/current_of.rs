@@ -33,7 +33,7 @@ pub(super) fn condition(binding: &mut Binding, target: &WriteTarget, cursor: &st
         let arguments =
             vec![name.clone(), Expr::constant(table.id, Type::OID), Expr::constant(index as i64, Type::INT4)];
         let callee = Callee::Builtin(CURSOR_ROW_PART.into());
-        let call = Call { callee, arguments, returns_set: false, style: CallStyle::Function };
+        let call = Call::new(callee, arguments, CallStyle::Function);
         let current = Expr::new(ExprKind::Call(call.into()), part.ty);
         Expr::compare(Comparison::Equal, part, current)
     };

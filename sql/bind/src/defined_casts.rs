@@ -58,7 +58,7 @@ pub(super) fn apply(catalog: &Catalog, mut operand: Expr, to: Type, explicit: bo
     }
     let modifier = Expr::constant(i64::from(to.base(catalog).modifier), Type::INT4);
     let arguments = [operand, modifier, Expr::boolean(explicit)].into_iter().take(inputs.len()).collect();
-    let call = Call { callee, arguments, returns_set: false, style: CallStyle::Cast { explicit } };
+    let call = Call::new(callee, arguments, CallStyle::Cast { explicit });
     // A function that is told the modifier is trusted to apply it.
     let ty = if inputs.len() > 1 { to.base(catalog) } else { cast.target };
     Ok(Expr { position, ..Expr::new(ExprKind::Call(Box::new(call)), ty) })

@@ -59,6 +59,7 @@ mod variables;
 mod visibility;
 mod windows;
 
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{NodeMut, Query, Statement};
 use quorate_catalog::{Catalog, Function, Oid, Privileges, SearchPath};
 use quorate_context::Context;
@@ -95,6 +96,8 @@ pub struct Binder<'a> {
     pub function: Option<&'a Function>,
     /// The variables that it may name, which are then its only parameters.
     pub variables: Option<&'a Variables>,
+    /// The collation that the call of a SQL function gives to its parameters.
+    pub collation: Option<CollationId>,
 }
 
 /// A statement ready to be planned: its views are expanded and its parameters have types.
@@ -106,6 +109,8 @@ pub struct Bound {
     pub relations: Vec<RelationUse>,
     /// False if a literal such as `'now'` was read, so that binding again could give another tree.
     pub repeatable: bool,
+    /// The collations of the leading columns of its result, where they are not the database's.
+    pub collations: Vec<Option<CollationId>>,
 }
 
 #[derive(Clone, Debug)]
@@ -140,6 +145,7 @@ impl<'a> Binder<'a> {
             context: cx,
             function: None,
             variables: None,
+            collation: None,
         }
     }
 

@@ -92,6 +92,7 @@ pub(super) fn apply_operator<'n>(
                 arguments: operands,
                 returns_set,
                 style: CallStyle::UserOperator(operator.id),
+                collation: None,
             };
             let ty = polymorphic::concrete(binding.binder(), result, solution)?;
             return Ok(Expr::new(ExprKind::Call(Box::new(call)), ty));
@@ -102,7 +103,7 @@ pub(super) fn apply_operator<'n>(
         return Ok(Expr::compare(comparison, left.take(), right.take()));
     }
     let callee = Callee::Builtin(operator.signature.clone());
-    let call = Call { callee, arguments: operands, returns_set: false, style: CallStyle::Operator };
+    let call = Call::new(callee, operands, CallStyle::Operator);
     Ok(Expr::new(
         ExprKind::Call(Box::new(call)),
         polymorphic::concrete(binding.binder(), operator.result, solution)?,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use quorate_catalog::Function;
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{Body, Callee, ExprKind, OutputColumn, Statement};
 use quorate_values::{Error, Result, RowType, Type, error};
 
@@ -13,6 +14,7 @@ pub struct ProcedureCall {
     /// The types of its inputs.
     pub types: Vec<Type>,
     pub outputs: Option<Arc<RowType>>,
+    pub collation: Option<CollationId>,
 }
 
 /// Takes the procedure out of a bound `CALL`, leaving a query of its inputs.
@@ -28,7 +30,7 @@ pub fn take_procedure(binder: Binder, bound: &mut Bound) -> Result<ProcedureCall
             calls::concrete_fields(binder, calls::output_fields(procedure), &types, &procedure.input_types());
         query.columns = types.iter().map(|ty| OutputColumn::new("", *ty)).collect();
         select.outputs = call.arguments;
-        return Ok(ProcedureCall { procedure: procedure.clone(), types, outputs });
+        return Ok(ProcedureCall { procedure: procedure.clone(), types, outputs, collation: call.collation });
     }
     Err(Error::internal("a CALL has no procedure"))
 }

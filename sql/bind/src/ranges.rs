@@ -33,11 +33,7 @@ pub(super) fn construct(
         .iter_mut()
         .zip(declared)
         .map(|(argument, to)| coerce::implicit(binding, argument.take(), to));
-    let call = Call {
-        callee: Callee::Builtin(CONSTRUCTOR.into()),
-        arguments: arguments.collect::<Result<_>>()?,
-        returns_set: false,
-        style: CallStyle::Function,
-    };
+    let arguments = arguments.collect::<Result<_>>()?;
+    let call = Call::new(Callee::Builtin(CONSTRUCTOR.into()), arguments, CallStyle::Function);
     Ok(Some(Expr::new(ExprKind::Call(Box::new(call)), ty)))
 }

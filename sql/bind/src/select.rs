@@ -204,7 +204,7 @@ pub(super) fn bind_order_by(
     for sort in written {
         let index = key_output(binding, Clause::ORDER_BY, &sort.expr, outputs, columns)?;
         if keys.iter().all(|earlier| earlier.key != index) {
-            keys.push(sort_key(index, sort));
+            keys.push(sort_key(binding.binder(), index, outputs[index].ty, sort)?);
         }
     }
     Ok(keys)

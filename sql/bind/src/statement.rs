@@ -21,6 +21,6 @@ pub(super) fn finish(mut binding: Binding, mut statement: Statement) -> Result<B
     if binding.uses_secured_table() {
         policies::apply(&mut binding, NodeMut::from(&mut statement), &mut Vec::new())?;
     }
-    collation::mark_statement(binding.binder(), &mut statement)?;
-    binding.into_bound(statement)
+    let collations = collation::mark_statement(binding.binder(), &mut statement)?;
+    binding.into_bound(statement).map(|bound| Bound { collations, ..bound })
 }

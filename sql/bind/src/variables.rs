@@ -10,7 +10,6 @@ use quorate_values::sqlstate::{FEATURE_NOT_SUPPORTED, UNDEFINED_COLUMN, UNDEFINE
 use quorate_values::{Result, RowType, Type, bail, error};
 
 use super::binding::Binding;
-use super::collation;
 
 /// What one statement can name besides its tables.
 pub struct Variables {
@@ -27,9 +26,8 @@ pub struct VariableType {
     pub ty: Type,
     /// The present fields of a `record`.
     pub shape: Option<Arc<RowType>>,
-    pub collation: Option<Name>,
-    /// For a field of a row, the collation that its column declares.
-    pub inherited: Option<CollationId>,
+    /// Its collation, unless it has its type's.
+    pub collation: Option<CollationId>,
 }
 
 /// What a name means if it could be either a variable or a column.
@@ -54,8 +52,8 @@ impl Variables {
         Some((place, self.transition_tables[place].1))
     }
 
-    pub(super) fn inherited_collation(&self, parameter: usize) -> Option<CollationId> {
-        self.types.get(parameter)?.as_ref().ok()?.inherited
+    pub(super) fn collation(&self, parameter: usize) -> Option<CollationId> {
+        self.types.get(parameter)?.as_ref().ok()?.collation
     }
 
     pub(super) fn shape(&self, parameter: usize) -> Option<Arc<RowType>> {
@@ -67,12 +65,8 @@ impl Variables {
 pub(super) fn named(binding: &Binding, names: &[String]) -> Option<Result<Expr>> {
     let variables = binding.binder().variables?;
     let &(_, parameter) = variables.names.iter().find(|(known, _)| known == names)?;
-    Some(variables.types[parameter].as_ref().map_err(Clone::clone).and_then(|typed| {
-        let value = Expr::new(ExprKind::Parameter(parameter), typed.ty);
-        let Some(name) = &typed.collation else { return Ok(value) };
-        let collation = collation::named(binding.binder(), name, typed.ty)?;
-        Ok(Expr::new(ExprKind::Collate { operand: Box::new(value), collation }, typed.ty))
-    }))
+    let typed = variables.types[parameter].as_ref().map_err(Clone::clone);
+    Some(typed.map(|typed| Expr::new(ExprKind::Parameter(parameter), typed.ty)))
 }
 
 /// `$number`.

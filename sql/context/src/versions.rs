@@ -95,6 +95,10 @@ pub fn check_storable(cx: &Context, object: &Object) -> Result<()> {
     }
 }
 
+pub fn has_v2(cx: &Context) -> bool {
+    cx.cluster().version() >= ClusterVersion::V2
+}
+
 /// Refuses what no node of the first version has.
 pub fn require_v2(cx: &Context, what: impl std::fmt::Display) -> Result<()> {
     if cx.cluster().version() < ClusterVersion::V2 {

@@ -192,7 +192,7 @@ fn serial_default(draft: &mut Draft, table: &Relation, column: &Column) -> Resul
     let sequence = sequence::create_owned_sequence(draft, table, column.number, &[])?;
     let arguments = vec![Expr::constant(sequence, Type::REGCLASS)];
     let callee = Callee::Builtin("nextval(regclass)".into());
-    let call = Call { callee, arguments, returns_set: false, style: CallStyle::Function };
+    let call = Call::new(callee, arguments, CallStyle::Function);
     assign_default(draft, &column.name, column.ty, Expr::new(ExprKind::Call(Box::new(call)), Type::INT8))
 }
 

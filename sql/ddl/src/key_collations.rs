@@ -63,9 +63,9 @@ fn of_keys<'a>(
 ) -> Result<KeyCollations> {
     let mut collations = Vec::new();
     for (part, declared, class) in keys {
-        let collation = order_of_key(catalog, table, part, declared)?;
-        let is_deterministic = collation.as_ref().is_none_or(Collation::is_deterministic);
         let for_patterns = class.filter(|class| class.contains("_pattern_"));
+        let collation = order_of_key(catalog, table, part, declared, for_patterns.is_some())?;
+        let is_deterministic = collation.as_ref().is_none_or(Collation::is_deterministic);
         if let (Some(class), false) = (for_patterns, is_deterministic) {
             bail!(
                 FEATURE_NOT_SUPPORTED,

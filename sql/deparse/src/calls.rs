@@ -195,7 +195,7 @@ impl<'a> Deparser<'a> {
     fn sort_keys(&mut self, keys: &'a [SortKey<Expr>]) -> Result<()> {
         self.separated(", ", keys, |this, key| {
             this.key(&key.key)?;
-            this.direction(key.descending, key.nulls_first);
+            this.sort_direction(key);
             Ok(())
         })
     }

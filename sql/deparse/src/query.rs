@@ -182,6 +182,14 @@ impl<'a> Deparser<'a> {
         self.enclosed(is_enclosed, |this| this.expr(key))
     }
 
+    pub(super) fn sort_direction<Key>(&mut self, key: &quorate_catalog::tree::SortKey<Key>) {
+        if !key.by_code_point {
+            return self.direction(key.descending, key.nulls_first);
+        }
+        self.push(if key.descending { " USING ~>~" } else { " USING ~<~" });
+        self.push(if key.nulls_first { " NULLS FIRST" } else { " NULLS LAST" });
+    }
+
     pub(super) fn direction(&mut self, descending: bool, nulls_first: bool) {
         self.push(match (descending, nulls_first) {
             (false, false) => "",
@@ -250,7 +258,7 @@ impl<'a> Deparser<'a> {
                 Body::Select(select) => this.output_key(&select.outputs, key.key)?,
                 _ => this.ordinal(key.key)?,
             }
-            this.direction(key.descending, key.nulls_first);
+            this.sort_direction(key);
             Ok(())
         })
     }

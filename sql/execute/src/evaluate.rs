@@ -223,10 +223,15 @@ impl Run<'_> {
                 self.with_value(&operands[0], |value| collation.collated(value))??
             }
             Operation::ChangeCase { collation, upper } => {
-                let text = self.evaluate(&operands[0])?;
-                let changed =
-                    collation.collator().zip(text.as_str()).map(|(by, text)| by.with_case(text, *upper));
-                changed.transpose()?.into()
+                let change = |text: &Value| -> Result<Value> {
+                    let changed =
+                        collation.collator().zip(text.as_str()).map(|(by, text)| by.with_case(text, *upper));
+                    Ok(changed.transpose()?.into())
+                };
+                match self.evaluate(&operands[0])? {
+                    Value::Array(texts) => texts.map(change)?.into(),
+                    text => change(&text)?,
+                }
             }
             Operation::Uncollate => self.with_value(&operands[0], uncollated)??,
             _ => return Err(Error::internal("a condition was evaluated as a value")),

@@ -77,7 +77,7 @@ pub fn language(cx: &Context) -> Result<&'static dyn Language> {
 }
 
 fn without_arguments(function: &Arc<Function>) -> Routine {
-    Routine { function: function.clone(), types: Vec::new(), result: function.returns, formula: None }
+    Routine::new(function.clone(), Vec::new(), function.returns)
 }
 
 /// Calls a trigger's function with its role and settings. See [`Language::trigger`].

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_bind::{Binder, BodyStatement, Bound};
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::{Catalog, Function, Oid, Relation};
 use quorate_context::{CatalogView, Context, access};
 use quorate_fiber as fiber;
@@ -25,8 +26,8 @@ use super::{Cursor, RowStore, Run, SessionCache};
 
 const MAX_CACHED_BODIES: usize = 256;
 
-/// The bodies of functions, by id and by result and argument types.
-pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>), Rc<Body>>;
+/// The bodies of functions, by id, by result and argument types, and by collation.
+pub(super) type Bodies = FxHashMap<(Oid, Type, Vec<Type>, Option<CollationId>), Rc<Body>>;
 
 pub(super) struct Body {
     /// A statement goes on calling the definition that it began with, even if that is replaced meanwhile.
@@ -156,7 +157,7 @@ fn needs_volatility(command: &str) -> Error {
 
 fn body(cx: &Context, routine: &Routine) -> Result<Rc<Body>> {
     let (function, cache) = (&routine.function, cx.session().thread_parts.get::<RefCell<SessionCache>>());
-    let key = (function.id, routine.result, routine.types.clone());
+    let key = (function.id, routine.result, routine.types.clone(), routine.collation);
     if let Some(body) = cache.borrow().routines.get(&key)
         && Arc::ptr_eq(&body.function, function)
         && (Arc::ptr_eq(&body.view, cx.view()) || body.view.plans_like(cx.view()))
@@ -172,7 +173,7 @@ fn body(cx: &Context, routine: &Routine) -> Result<Rc<Body>> {
     if !function.security_definer {
         access::require_execute(cx, function.id)?;
     }
-    let statements = Binder::new(cx).function_body(function, &routine.types, routine.result)?;
+    let statements = routine.binder(cx).function_body(function, &routine.types, routine.result)?;
     statements.iter().try_for_each(check_allowed)?;
     let is_repeatable = statements.iter().filter_map(BodyStatement::bound).all(|bound| bound.repeatable);
     let steps = if routine.takes_snapshots() {
@@ -237,12 +238,12 @@ fn nest(cx: &Context, routine: &Routine, place: usize, statement: BodyStatement)
         }
     };
     // Names keep the meaning that they had when the call began, unless the body has since reshaped their tables.
-    let at_call = cx.view().clone();
+    let (at_call, collation) = (cx.view().clone(), routine.binder(cx).collation);
     let bind: Bind = Box::new(move |cx| {
         if still_fits(&bound, &at_call.catalog, cx.catalog()) {
             return Ok(bound.clone());
         }
-        let binder = Binder { search_path: &at_call.search_path, ..Binder::new(cx) };
+        let binder = Binder { search_path: &at_call.search_path, collation, ..Binder::new(cx) };
         binder.function_statement(&function, &parameters, result, place)
     });
     NestedSource::Bound(bind)

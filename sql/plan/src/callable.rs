@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use quorate_bind::Binder;
+use quorate_catalog::collation::CollationId;
 use quorate_context::{Context, access, functions};
 use quorate_values::{
     Body, Call, Conversion, Environment, Error, Function, Result, Standalone, Type, Value, Volatility, bail,
@@ -153,6 +155,8 @@ pub struct Routine {
     pub result: Type,
     /// Set if its body is one expression, which reads no table and calls nothing volatile.
     pub formula: Option<Formula>,
+    /// That of its parameters, if the call gives them one.
+    pub collation: Option<CollationId>,
 }
 
 #[derive(Clone, Copy)]
@@ -161,6 +165,18 @@ pub struct Formula {
 }
 
 impl Routine {
+    pub fn new(function: Arc<quorate_catalog::Function>, types: Vec<Type>, result: Type) -> Self {
+        Self { function, types, result, formula: None, collation: None }
+    }
+
+    /// Binds its body. One that was stored as a tree has the collations that it was created with.
+    pub fn binder<'a>(&self, cx: &'a Context) -> Binder<'a> {
+        Binder {
+            collation: self.collation.filter(|_| self.function.body.source().is_some()),
+            ..Binder::new(cx)
+        }
+    }
+
     /// A formula is not volatile, though by default it is declared so. None counts as
     /// immutable, since a call needs a session.
     pub(super) fn volatility(&self) -> Volatility {
@@ -199,6 +215,8 @@ impl Routine {
 
 impl PartialEq for Routine {
     fn eq(&self, other: &Routine) -> bool {
-        self.function.id == other.function.id && self.types == other.types
+        self.function.id == other.function.id
+            && self.types == other.types
+            && self.collation == other.collation
     }
 }

@@ -182,12 +182,10 @@ impl Planner<'_> {
             let set_call = self.set_call(call, result)?;
             return self.hoist(set_call).map(Scalar::Slot);
         }
-        if let (Callee::Builtin(signature), [text]) = (&call.callee, &call.arguments[..])
-            && let (Some(collation), "lower(text)" | "upper(text)") = (&text.collation, signature.as_str())
+        if let Callee::Builtin(signature) = &call.callee
+            && let Some(scalar) = self.with_own_case(signature, &call.arguments)?
         {
-            let change =
-                Operation::ChangeCase { collation: collation.clone(), upper: signature == "upper(text)" };
-            return self.unmarked(text).and_then(|text| self.apply(change, vec![text]));
+            return Ok(scalar);
         }
         let operation = match self.callee(call, result)? {
             SetCallee::Routine(routine) => Operation::Routine(routine),
@@ -203,7 +201,10 @@ impl Planner<'_> {
 
     fn callee(&mut self, call: &tree::Call, result: Type) -> Result<SetCallee> {
         let types = call.arguments.iter().map(|argument| argument.ty).collect();
-        self.invocation(Invocation { callee: call.callee.clone(), types, result })
+        match call.callee {
+            Callee::User(id) => self.routine(id, types, result, call.collation).map(SetCallee::Routine),
+            Callee::Builtin(_) => self.invocation(Invocation { callee: call.callee.clone(), types, result }),
+        }
     }
 
     pub(super) fn invocation(
@@ -212,7 +213,7 @@ impl Planner<'_> {
     ) -> Result<SetCallee> {
         match &callee {
             Callee::Builtin(signature) => Builtin::resolve(signature, types, result).map(SetCallee::Builtin),
-            Callee::User(id) => self.routine(*id, types, result).map(SetCallee::Routine),
+            Callee::User(id) => self.routine(*id, types, result, None).map(SetCallee::Routine),
         }
     }
 
@@ -261,6 +262,9 @@ impl Planner<'_> {
     }
 
     fn quantified(&mut self, quantified: &tree::Quantified) -> Result<Scalar> {
+        if let Some(scalar) = self.quantified_with_own_case(quantified)? {
+            return Ok(scalar);
+        }
         let (left, array) = (self.scalar(&quantified.left)?, self.scalar(&quantified.array)?);
         let types =
             vec![quantified.left.ty, quantified.array.ty.element(self.catalog).unwrap_or(Type::UNKNOWN)];
@@ -271,7 +275,7 @@ impl Planner<'_> {
                 Test::Operator(Arc::new(Builtin::resolve(signature, types, Type::BOOL)?))
             }
             tree::Test::UserOperator { callee: Callee::User(id), .. } => {
-                Test::Routine(self.routine(*id, types, Type::BOOL)?)
+                Test::Routine(self.routine(*id, types, Type::BOOL, None)?)
             }
         };
         let all = quantified.all;

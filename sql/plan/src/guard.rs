@@ -5,8 +5,9 @@
 
 use std::sync::Arc;
 
-use quorate_bind::{Binder, BodyStatement};
+use quorate_bind::BodyStatement;
 use quorate_catalog::Oid;
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{self, ExprKind, Query, SourceKind, Statement};
 use quorate_values::{Error, Result, Type};
 
@@ -150,14 +151,22 @@ fn has_one_row_at_most(node: &PlanNode) -> bool {
 
 impl Planner<'_> {
     /// A user's function, with what is known of its body.
-    pub(super) fn routine(&mut self, id: Oid, types: Vec<Type>, result: Type) -> Result<Arc<Routine>> {
-        let is_same = |it: &&Arc<Routine>| it.function.id == id && it.types == types && it.result == result;
+    pub(super) fn routine(
+        &mut self,
+        id: Oid,
+        types: Vec<Type>,
+        result: Type,
+        collation: Option<CollationId>,
+    ) -> Result<Arc<Routine>> {
+        let is_same = |it: &&Arc<Routine>| {
+            it.function.id == id && it.types == types && it.result == result && it.collation == collation
+        };
         if let Some(known) = self.routines.iter().find(is_same) {
             return Ok(known.clone());
         }
         let function = self.catalog.function(id).cloned();
         let function = function.ok_or_else(|| Error::internal(format!("function {id} does not exist")))?;
-        let mut routine = Routine { function, types, result, formula: None };
+        let mut routine = Routine { collation, ..Routine::new(function, types, result) };
         routine.formula = self.formula(&routine);
         let routine = Arc::new(routine);
         self.routines.push(routine.clone());
@@ -174,7 +183,8 @@ impl Planner<'_> {
         {
             return None;
         }
-        let body = Binder::new(self.context?).function_body(function, &routine.types, routine.result).ok()?;
+        let body =
+            routine.binder(self.context?).function_body(function, &routine.types, routine.result).ok()?;
         let [BodyStatement::Bound(only)] = &body[..] else { return None };
         let Statement::Query(query) = &only.statement else { return None };
         if reads_rows(query) {

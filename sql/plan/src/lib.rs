@@ -18,6 +18,7 @@ mod guard;
 mod identity;
 mod implication;
 mod interval;
+mod letter_case;
 mod literals;
 mod modify;
 mod nearest;

@@ -170,12 +170,7 @@ impl Uses {
         tree.walk(&mut |node| {
             for Invocation { callee, types, result } in indirect_calls(catalog, node) {
                 let function = callee.user().and_then(|id| catalog.function(id)).cloned();
-                self.calls.extend(function.map(|function| Routine {
-                    function,
-                    types,
-                    result,
-                    formula: None,
-                }));
+                self.calls.extend(function.map(|function| Routine::new(function, types, result)));
             }
         });
         tree.walk(&mut |node| match node {
@@ -194,6 +189,7 @@ ExprKind::Call(call) => match call.callee {
                         types: call.arguments.iter().map(|argument| argument.ty).collect(),
                         result: expr.ty,
                         formula: None,
+                        collation: None,
                     })),
                     // It may make a value of a domain, as `json_populate_record` does.
                     Callee::Builtin(_) => self.add_type(catalog, expr.ty),

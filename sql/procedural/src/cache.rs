@@ -5,6 +5,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use quorate_bind::Binder;
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::{Function, FunctionBody, Oid};
 use quorate_context::{CatalogView, Context, access};
 use quorate_execute::language::TriggerData;
@@ -26,6 +27,7 @@ struct Programs {
 
 struct Entry {
     arguments: Vec<Type>,
+    collation: Option<CollationId>,
     function: Arc<Function>,
     /// The last view in which it was found to be right, and the user to be allowed.
     view: Arc<CatalogView>,
@@ -42,7 +44,8 @@ pub fn source(function: &Function) -> Result<&str> {
 pub fn program(cx: &Context, routine: &Routine, trigger: Option<&TriggerData>) -> Result<Rc<Program>> {
     let (function, cache) = (&routine.function, cx.session().thread_parts.get::<RefCell<Programs>>());
     let key = trigger.map_or((function.id, 0, 0), |trigger| (function.id, trigger.id, trigger.table.id));
-    let is_for_call = |entry: &Entry| entry.arguments == routine.types;
+    let is_for_call =
+        |entry: &Entry| entry.arguments == routine.types && entry.collation == routine.collation;
     // A function that runs as its owner was checked before the role changed.
     let check_privilege = || match function.security_definer || function.is_trigger() {
         true => Ok(()),
@@ -75,7 +78,7 @@ pub fn program(cx: &Context, routine: &Routine, trigger: Option<&TriggerData>) -
         arguments: Some(&routine.types),
         transition_tables: tables.collect(),
     };
-    let program = Rc::new(compile(&Binder::new(cx), unit)?);
+    let program = Rc::new(compile(&Binder { collation: routine.collation, ..Binder::new(cx) }, unit)?);
     let cache = &mut *cache.borrow_mut();
     if cache.count >= MAX_CACHED_PROGRAMS {
         *cache = Programs::default();
@@ -84,6 +87,6 @@ pub fn program(cx: &Context, routine: &Routine, trigger: Option<&TriggerData>) -
     cache.count += usize::from(!entries.iter().any(is_for_call));
     entries.retain(|entry| !is_for_call(entry));
     let (arguments, function, view) = (routine.types.clone(), function.clone(), cx.view().clone());
-    entries.push(Entry { arguments, function, view, program: program.clone() });
+    entries.push(Entry { arguments, collation: routine.collation, function, view, program: program.clone() });
     Ok(program)
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use quorate_bind::Conflict;
 use quorate_catalog::Oid;
+use quorate_catalog::collation::CollationId;
 use quorate_context::Severity;
-use quorate_syntax::ast::Name;
 use quorate_values::{Result, RowType, SqlState, Type, bail};
 
 use crate::query::Query;
@@ -44,7 +44,8 @@ pub struct Variable {
     pub is_composite: bool,
     pub is_constant: bool,
     pub not_null: bool,
-    pub collation: Option<Name>,
+    /// Its collation, unless it has its type's.
+    pub collation: Option<CollationId>,
     pub default: Option<Query>,
     pub cursor: Option<BoundCursor>,
     pub line: u32,

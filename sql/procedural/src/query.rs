@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use quorate_bind::{Binder, VariableType, Variables};
 use quorate_catalog::NamedType;
+use quorate_catalog::collation::CollationId;
 use quorate_context::{CatalogView, Context, LocalParts};
 use quorate_execute::SimpleExpression;
 use quorate_syntax::Statement;
@@ -44,8 +45,8 @@ pub struct Query {
     instance: RefCell<Option<Rc<Instance>>>,
 }
 
-/// The type of a parameter, with its fields if it is a `record`.
-type Typing = Result<(Type, Option<Arc<RowType>>), Absence>;
+/// The type of a parameter, with its fields if it is a `record`, and its collation if it is a field of one.
+type Typing = Result<(Type, Option<Arc<RowType>>, Option<CollationId>), Absence>;
 
 /// A query whose parameters have types.
 pub struct Instance {
@@ -104,7 +105,7 @@ impl Query {
         let typings: Vec<_> = self.references.iter().map(|reference| read(reference, slots, cx).1).collect();
         let describe = |(reference, typing): (&Reference, &Typing)| {
             let variable = &program.variables[reference.variable];
-            let collation = variable.collation.clone().filter(|_| reference.field.is_none());
+            let declared = variable.collation.filter(|_| reference.field.is_none());
             let field = reference.field.as_deref().unwrap_or_default();
             let inherited = match cx.catalog().named_type(slots[reference.variable].ty.base(cx.catalog()).oid)
             {
@@ -112,7 +113,7 @@ impl Query {
                 _ => None,
             };
             (typing.clone())
-                .map(|(ty, shape)| VariableType { ty, shape, collation, inherited })
+                .map(|(ty, shape, own)| VariableType { ty, shape, collation: declared.or(inherited).or(own) })
                 .map_err(|absence| absence.error(&variable.name, field))
         };
         let types = self.references.iter().zip(&typings).map(describe).collect();
@@ -145,13 +146,13 @@ pub fn sql(
 fn read(reference: &Reference, slots: &[Slot], cx: &Context) -> (Value, Typing) {
     let slot = &slots[reference.variable];
     let found = match &reference.field {
-        None => Ok((slot.value.clone(), slot.ty)),
+        None => Ok((slot.value.clone(), slot.ty, None)),
         Some(name) => slot.field(name, cx),
     };
     match found {
-        Ok((value, ty)) => {
+        Ok((value, ty, collation)) => {
             let shape = value.as_record().filter(|_| ty == Type::RECORD).map(|record| record.shape.clone());
-            (value, Ok((ty, shape)))
+            (value, Ok((ty, shape, collation)))
         }
         Err(absence) => (Value::Null, Err(absence)),
     }

@@ -1,5 +1,6 @@
 //! The value of a variable while its function runs.
 
+use quorate_catalog::collation::CollationId;
 use quorate_context::Context;
 use quorate_values::{Error, Type, Value, error};
 
@@ -38,8 +39,9 @@ impl Slot {
         Self { value: Value::Null, ty }
     }
 
+    /// A field's value and type, and the collation that it had in a query's result.
     #[inline]
-    pub fn field(&self, name: &str, cx: &Context) -> Result<(Value, Type), Absence> {
+    pub fn field(&self, name: &str, cx: &Context) -> Result<(Value, Type, Option<CollationId>), Absence> {
         let declared;
         let (shape, values) = match self.value.as_record() {
             Some(record) => (&record.shape, &record.values[..]),
@@ -53,6 +55,7 @@ impl Slot {
         Ok((
             values.get(place).cloned().unwrap_or_default(),
             if ty == Type::UNKNOWN { Type::TEXT } else { ty },
+            shape.fields[place].collation.map(CollationId),
         ))
     }
 }

@@ -168,9 +168,11 @@ impl Prepared {
     fn replan(&self, cx: &Context, body: &Dml) -> Result<Arc<Planned>> {
         let bound = self.binder(cx).statement(body, self.parameters.as_deref())?;
         let row_type = self.variables.as_ref().and(bound.statement.columns()).map(|columns| {
-            Arc::new(RowType {
-                fields: columns.iter().map(|it| Field::new(it.name.clone(), it.ty)).collect(),
-            })
+            let field = |(place, column): (usize, &tree::OutputColumn)| Field {
+                collation: bound.collations.get(place).copied().flatten().map(|id| id.0),
+                ..Field::new(column.name.clone(), column.ty)
+            };
+            Arc::new(RowType { fields: columns.iter().enumerate().map(field).collect() })
         });
         let planned = Arc::new(match (self.is_call(), self.is_for_cursor) {
             (true, _) => Planned::of_call(cx, bound)?,
@@ -210,7 +212,8 @@ impl Planned {
         let column = |field| Column::of_field(field, cx.catalog());
         let columns = call.outputs.as_ref().map(|shape| shape.fields.iter().map(column).collect());
         let (result, function) = (call.procedure.returns, call.procedure);
-        let routine = Some(Routine { function, types: call.types, result, formula: None });
+        let routine =
+            Some(Routine { collation: call.collation, ..Routine::new(function, call.types, result) });
         Ok(Self { columns, shape: call.outputs.clone(), routine, denial, ..Self::of(cx, bound, true)? })
     }
 

@@ -228,6 +228,8 @@ pub struct OrderBy {
     pub expr: Expr,
     pub descending: bool,
     pub nulls_first: Option<bool>,
+    /// The operator after `USING`.
+    pub operator: Option<String>,
 }
 
 #[derive(Clone, Debug)]

@@ -181,20 +181,18 @@ impl Parser<'_> {
 
     pub(super) fn order_by(&mut self) -> Result<OrderBy> {
         let expr = self.expr()?;
-        let descending = match self.after("using", Self::operator)? {
+        let operator = self.after("using", Self::operator)?.map(|operator| operator.name.to_string());
+        let descending = match operator.as_deref() {
             None => self.direction().unwrap_or(false),
-            Some(operator) => match operator.name.as_str() {
-                "<" | "~<~" => false,
-                ">" | "~>~" => true,
-                name => {
-                    return Err(self.error(
-                        WRONG_OBJECT_TYPE,
-                        format!("operator {name} is not a valid ordering operator"),
-                    ));
-                }
-            },
+            Some("<" | "~<~" | "#<#") => false,
+            Some(">" | "~>~" | "#>#") => true,
+            Some("*<" | "*>") => return Err(self.unsupported("ordering by the stored images of rows")),
+            Some(name) => {
+                let message = format!("operator {name} is not a valid ordering operator");
+                return Err(self.error(WRONG_OBJECT_TYPE, message));
+            }
         };
-        Ok(OrderBy { expr, descending, nulls_first: self.nulls_order() })
+        Ok(OrderBy { expr, descending, nulls_first: self.nulls_order(), operator })
     }
 
     /// True for `DESC`, false for `ASC`.

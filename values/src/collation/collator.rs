@@ -45,7 +45,7 @@ impl Collator {
     }
 
     /// Bytes that sort as the text does, and are equal exactly when it is.
-    pub(super) fn key(&self, text: &str) -> Result<Vec<u8>> {
+    pub(crate) fn key(&self, text: &str) -> Result<Vec<u8>> {
         let icu = self.icu.get_or_init(|| self.locale.collator()).as_ref().map_err(Error::clone)?;
         quorate_memory::admit(text.len().saturating_mul(WORKING_BYTES))?;
         let mut key = Vec::with_capacity(3 * text.len() + 8);
@@ -61,6 +61,11 @@ impl Collator {
     /// Whether `upper` and `lower` do more than change one character for another, alike in every language.
     pub fn has_own_case(&self) -> bool {
         self.locale.provider == Provider::Icu || self.locale.is_turkic()
+    }
+
+    /// The characters of a lowercased pattern that may stand where changing one character for one gives others.
+    pub fn doubtful_letters(&self) -> &'static str {
+        if self.locale.is_turkic() { "ς\u{307}iı" } else { "ς\u{307}" }
     }
 
     pub fn with_case(&self, text: &str, upper: bool) -> Result<String> {

@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::collated::Collated;
 pub use self::collator::{Collator, VERSION};
 pub use self::locale::{Locale, Provider};
+use crate::regex::to_lower;
 use crate::{Record, Result, Value};
 
 /// How the text within the values of some type compares. Code-point order is the absence of one.
@@ -26,10 +27,12 @@ pub struct Collation(Arc<Rules>);
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 enum Rules {
-    /// For text, and arrays of it.
+    /// For text and the strings in `jsonb`, and arrays of those.
     Text(Collator),
     /// For records, and arrays of them.
     Fields(Vec<Option<Collation>>),
+    /// For a type that ignores case, where the first collator has its own rules for that. The second gives the order.
+    Caseless(Collator, Option<Collator>),
 }
 
 impl From<Collator> for Collation {
@@ -44,11 +47,17 @@ impl Collation {
         fields.iter().any(Option::is_some).then(|| Collation(Arc::new(Rules::Fields(fields))))
     }
 
-    /// The collator, unless this is a collation of records.
+    /// That of a type that compares its text in lower case, as `case` makes it, and then by `order`.
+    pub fn caseless(case: &Collator, order: Option<&Collator>) -> Collation {
+        let copy = |it: &Collator| Collator::new(it.locale().clone(), it.is_deterministic());
+        Collation(Arc::new(Rules::Caseless(copy(case), order.map(copy))))
+    }
+
+    /// The collator, if this is a collation of plain text.
     pub fn collator(&self) -> Option<&Collator> {
         match &*self.0 {
             Rules::Text(collator) => Some(collator),
-            Rules::Fields(_) => None,
+            Rules::Fields(_) | Rules::Caseless(..) => None,
         }
     }
 
@@ -57,6 +66,7 @@ impl Collation {
         match &*self.0 {
             Rules::Text(collator) => collator.is_deterministic(),
             Rules::Fields(fields) => fields.iter().flatten().all(Collation::is_deterministic),
+            Rules::Caseless(..) => false,
         }
     }
 
@@ -73,8 +83,18 @@ impl Collation {
             (Rules::Text(collator), Value::Bpchar(text)) => {
                 Collated::value(collator.key(crate::value::unpadded(text))?, value)
             }
-            (Rules::Text(collator), Value::Custom(custom)) if let Some(text) = custom.0.collated_text() => {
-                Collated::value(collator.key(&text)?, value)
+            (Rules::Text(collator), Value::Custom(custom)) if let Some(text) = custom.0.caseless_text() => {
+                Collated::value(collator.key(&String::from_iter(text.chars().map(to_lower)))?, value)
+            }
+            (Rules::Caseless(case, order), Value::Custom(custom))
+                if let Some(text) = custom.0.caseless_text() =>
+            {
+                let lower = case.with_case(text, false)?;
+                let key = order.as_ref().map(|order| order.key(&lower)).transpose()?;
+                Collated::value(key.unwrap_or_else(|| lower.into_bytes()), value)
+            }
+            (Rules::Text(collator), Value::Jsonb(jsonb)) => {
+                Collated::value(jsonb.collated_key(collator)?, value)
             }
             (Rules::Fields(fields), Value::Record(record)) => {
                 let field = |(position, value): (usize, &Value)| match fields.get(position) {

@@ -350,7 +350,11 @@ impl<'a> Reader<'a> {
                 let (mut fields, mut values) = (Vec::new(), Vec::new());
                 while !self.is_empty() {
                     let Value::Text(name) = self.value()? else { return None };
-                    fields.push(Field { name, ty: Type { oid: self.int()?, modifier: self.int()? } });
+                    fields.push(Field {
+                        name,
+                        ty: Type { oid: self.int()?, modifier: self.int()? },
+                        collation: None,
+                    });
                     values.push(self.value()?);
                 }
                 Record { shape: Arc::new(RowType { fields }), values }.into()

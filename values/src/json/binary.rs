@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use crate::collation::Collator;
 use crate::encoding::key::{self, Order};
 use crate::growth::try_collect;
 use crate::value::equality_from_order;
@@ -79,7 +80,17 @@ impl Jsonb {
     /// Appends bytes that sort as the documents do, and are equal exactly when they are.
     pub fn write_key(&self, out: &mut Vec<u8>) {
         out.push(self.sort_class());
-        self.root().write_key(out);
+        self.root().write_key(out, &mut |text, out| out.extend(text.bytes()));
+    }
+
+    /// Like [`write_key`](Self::write_key), with strings in the order of a deterministic collator.
+    pub(crate) fn collated_key(&self, collator: &Collator) -> Result<Vec<u8>> {
+        let (mut out, mut outcome) = (vec![self.sort_class()], Ok(()));
+        self.root().write_key(&mut out, &mut |text, out| match collator.key(text) {
+            Ok(key) => out.extend(key),
+            Err(error) => outcome = Err(error),
+        });
+        outcome.map(|()| out)
     }
 
     pub(super) fn root(&self) -> Node<'_> {
@@ -311,20 +322,23 @@ impl<'a> Node<'a> {
         None
     }
 
-    fn write_key(self, out: &mut Vec<u8>) {
-        // Strings hold no zero byte, so one can end them.
-        let write_text = |text: &str, out: &mut Vec<u8>| out.extend(text.bytes().chain([0]));
+    /// Neither a string nor its sort key holds a zero byte, so one can end them.
+    fn write_key(self, out: &mut Vec<u8>, write_text: &mut impl FnMut(&str, &mut Vec<u8>)) {
         out.push(self.tag());
         match self.kind() {
             Kind::Null | Kind::Boolean => {}
-            Kind::String => write_text(self.scalar_text(), out),
+            Kind::String => {
+                write_text(self.scalar_text(), out);
+                out.push(0);
+            }
             Kind::Number => key::write(&Value::from(self.as_number()), Order::ASCENDING, out),
             Kind::Array | Kind::Object => {
                 out.extend((self.len() as u32).to_be_bytes());
-                self.elements().for_each(|element| element.write_key(out));
+                self.elements().for_each(|element| element.write_key(out, write_text));
                 for (key, value) in self.members() {
                     write_text(key, out);
-                    value.write_key(out);
+                    out.push(0);
+                    value.write_key(out, write_text);
                 }
             }
         }

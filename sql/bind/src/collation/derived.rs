@@ -19,6 +19,8 @@ pub(super) enum Derived {
     Indeterminate(CollationId, CollationId),
     /// Those of a record's fields.
     Fields(Rc<[Derived]>),
+    /// The strings in `jsonb` have the database's collation, and pass it to nothing.
+    Document,
 }
 
 impl Derived {
@@ -26,10 +28,12 @@ impl Derived {
         if let Some(id) = type_collation(catalog, ty) {
             return Self::Implicit(id);
         } else if ty.builtin().is_some() {
-            return Self::None;
+            return if ty.is(Type::JSONB) || ty.is(Type::JSONB_ARRAY) { Self::Document } else { Self::None };
         }
         let base = ty.base(catalog);
-        match catalog.named_type(base.element(catalog).unwrap_or(base).base(catalog).oid) {
+        let innermost = base.element(catalog).unwrap_or(base).base(catalog);
+        match catalog.named_type(innermost.oid) {
+            _ if innermost.is(Type::JSONB) => Self::Document,
             Some(NamedType::Row(relation)) => {
                 Self::Fields(relation.live_columns().map(|column| Self::of_column(catalog, column)).collect())
             }
@@ -56,7 +60,7 @@ impl Derived {
 
     /// An explicit collation prevails over an implicit one, and that over the default. Fails with two explicit ones.
     pub fn combined(self, other: &Self) -> Result<Self, (CollationId, CollationId)> {
-        use Derived::{Explicit, Fields, Implicit, Indeterminate};
+        use Derived::{Document, Explicit, Fields, Implicit, Indeterminate};
         Ok(match (&self, other) {
             (Explicit(ours), Explicit(theirs)) if ours != theirs => return Err((*ours, *theirs)),
             (Fields(ours), Fields(theirs)) if ours.len() == theirs.len() => {
@@ -65,7 +69,8 @@ impl Derived {
                 Fields(fields.collect::<Result<_, _>>()?)
             }
             (_, Self::None) | (Explicit(_), _) => self,
-            (Self::None | Fields(_), _) | (_, Explicit(_)) => other.clone(),
+            (Implicit(_) | Indeterminate(..) | Fields(_), Document) => self,
+            (Self::None | Fields(_) | Document, _) | (_, Explicit(_)) => other.clone(),
             (Indeterminate(..), _) | (_, Implicit(CollationId::DEFAULT) | Fields(_)) => self,
             (_, Indeterminate(..)) | (Implicit(CollationId::DEFAULT), _) => other.clone(),
             (Implicit(ours), Implicit(theirs)) if ours == theirs => self,

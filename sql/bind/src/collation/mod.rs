@@ -69,17 +69,24 @@ fn is_plain(names: Binder, tree: Node) -> bool {
         ExprKind::Call(call) => {
             matches!(&call.callee, Callee::Builtin(signature) if signature == COLLATION_FOR)
         }
+        ExprKind::Parameter(index) => of_parameter(names, *index).is_some(),
         kind => matches!(kind, ExprKind::Collate { .. }),
     };
     !names.catalog.declares_collations() && !tree.any_expr(&mut names_collation)
 }
 
-pub(crate) fn mark_statement(names: Binder, statement: &mut Statement) -> Result<()> {
+/// The collation of a function's parameter or variable, unless it has its type's.
+fn of_parameter(names: Binder, index: usize) -> Option<CollationId> {
+    names.variables.map_or(names.collation, |variables| variables.collation(index))
+}
+
+/// Gives the collations of the result's columns, where those may be other than the database's.
+pub(crate) fn mark_statement(names: Binder, statement: &mut Statement) -> Result<Vec<Option<CollationId>>> {
     if is_plain(names, Node::from(&*statement)) {
-        Ok(())
-    } else {
-        walk_in(names).statement(statement).map(drop)
+        return Ok(Vec::new());
     }
+    let columns = walk_in(names).statement(statement)?;
+    Ok(columns.iter().map(|derived| derived.id().filter(|id| *id != CollationId::DEFAULT)).collect())
 }
 
 /// Marks an expression outside any query. [`SourceId::ROW`] is a row of `table`, or else has its type's collation.
@@ -133,17 +140,24 @@ pub fn of_key(catalog: &Catalog, table: &Relation, part: &KeyPart) -> Option<Col
     derive_key(resolver_of(catalog, table), table, part).ok()?.id()
 }
 
-/// What the values of a key must be collated by to be put in order.
+/// What the values of a key must be collated by to be put in order. A class `for_patterns` changes case in one way
+/// everywhere.
 pub fn order_of_key(
     catalog: &Catalog,
     table: &Relation,
     part: &KeyPart,
     declared: Option<CollationId>,
+    for_patterns: bool,
 ) -> Result<Option<Collation>> {
     let resolver = resolver_of(catalog, table);
     let derived =
         declared.map_or_else(|| derive_key(resolver, table, part), |id| Ok(Derived::Explicit(id)))?;
-    resolver.for_operands(&derived, Usage::Order, 0)
+    let ty = match part {
+        _ if for_patterns => Type::TEXT,
+        KeyPart::Column(number) => table.column(*number).ty,
+        KeyPart::Expression { expression, .. } => expression.ty,
+    };
+    resolver.for_operands(&derived, ty, Usage::Order)
 }
 
 /// Whether an index key has the collation that an `ON CONFLICT` names. One that declares none, and is in code-point

@@ -1,5 +1,6 @@
 //! What operators, functions and aggregates need of a collation.
 
+use quorate_catalog::tree::SortKey;
 use quorate_values::registry::Comparison;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -12,6 +13,8 @@ pub(super) enum Usage {
     Search(&'static str),
     /// It changes the case of letters.
     Case,
+    /// It changes their case, and then looks inside the text.
+    CaselessSearch,
 }
 
 impl Usage {
@@ -23,23 +26,30 @@ impl Usage {
         }
     }
 
+    pub fn of_sort<Key>(key: &SortKey<Key>) -> Self {
+        if key.by_code_point { Self::Equality } else { Self::Order }
+    }
+
     /// That of a built-in function or operator, with how many of its leading arguments it concerns.
     pub fn of_function(signature: &str) -> Option<(Self, usize)> {
         let (name, arguments) = signature.split_once('(')?;
-        let stem = ["text_", "text", "name", "bpchar", "citext_", "array_", "record_"]
+        let stem = ["text_", "text", "name", "bpchar", "citext_", "jsonb_", "array_", "record_"]
             .into_iter()
             .find_map(|prefix| name.strip_prefix(prefix));
         Some(match (name, stem) {
-            (_, Some("lt" | "le" | "gt" | "ge")) => (Self::Order, 2),
+            (_, Some("lt" | "le" | "gt" | "ge" | "cmp" | "smaller" | "larger")) => (Self::Order, 2),
             (_, Some("eq" | "ne")) => (Self::Equality, 2),
             ("width_bucket", _) => (Self::Order, 2),
             ("@>" | "<@" | "&&", _) if arguments.starts_with("anyarray") => (Self::Equality, 2),
             ("array_position" | "array_positions" | "array_remove", _) => (Self::Equality, 2),
             ("array_replace", _) => (Self::Equality, 3),
+            ("~~" | "!~~" | "~~*" | "!~~*", _) if arguments.starts_with("citext") => {
+                (Self::CaselessSearch, 2)
+            }
             _ if !["text", "bpchar", "name"].iter().any(|ty| arguments.starts_with(ty)) => return None,
             ("lower" | "upper", _) => (Self::Case, 1),
             ("~~" | "!~~" | "like", _) => (Self::Search("LIKE"), 2),
-            ("~~*" | "!~~*", _) => (Self::Search("ILIKE"), 2),
+            ("~~*" | "!~~*", _) => (Self::CaselessSearch, 2),
             ("~" | "!~" | "~*" | "!~*", _) => (Self::Search("regular expressions"), 2),
             ("substring", _) if arguments.starts_with("text,text") => {
                 (Self::Search("regular expressions"), 2)

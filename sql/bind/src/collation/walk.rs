@@ -3,8 +3,8 @@
 use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{
     Action, Aggregate, AggregateFunction, Body, Callee, Cte, Distinct, Expr, ExprKind, Grouping, Modify,
-    NodeMut, Query, Select, SetOperation, SetOperator, Source, SourceId, SourceKind, Statement, SubqueryKind,
-    Test, Window,
+    NodeMut, Query, Select, SetOperation, SetOperator, SortKey, Source, SourceId, SourceKind, Statement,
+    SubqueryKind, Test, Window,
 };
 use quorate_catalog::{Oid, Relation};
 use quorate_syntax::ast::Position;
@@ -125,10 +125,10 @@ impl<'a> Walk<'a> {
             }
         };
         let mut collations = vec![None; outputs.len()];
-        let sorted = query.order_by.iter().map(|key| (key.key, Usage::Order));
+        let sorted = query.order_by.iter().map(|key| (key.key, Usage::of_sort(key)));
         for (output, usage) in unique.into_iter().map(|output| (output, Usage::Equality)).chain(sorted) {
-            let position = position_of(query, output);
-            collations[output] = self.resolver.for_key(&outputs[output], usage, position)?;
+            let (position, ty) = (position_of(query, output), type_of(query, output));
+            collations[output] = self.resolver.for_key(&outputs[output], ty, usage, position)?;
         }
         query.collations = if collations.iter().any(Option::is_some) { collations } else { Vec::new() };
         self.exprs([&mut query.limit, &mut query.offset].into_iter().flatten())?;
@@ -199,8 +199,15 @@ impl<'a> Walk<'a> {
 
     fn key(&mut self, key: &mut Expr, usage: Usage) -> Result<Derived> {
         let derived = self.expr(key)?;
-        key.collation = self.resolver.for_key(&derived, usage, key.position)?;
+        key.collation = self.resolver.for_key(&derived, key.ty, usage, key.position)?;
         Ok(derived)
+    }
+
+    fn sort_keys(&mut self, keys: &mut [SortKey<Expr>]) -> Result<()> {
+        keys.iter_mut().try_for_each(|sort| {
+            let usage = Usage::of_sort(sort);
+            self.key(&mut sort.key, usage).map(drop)
+        })
     }
 
     fn grouping(&mut self, grouping: &mut Grouping) -> Result<()> {
@@ -219,15 +226,14 @@ impl<'a> Walk<'a> {
         let Aggregate { function, arguments, direct_arguments, distinct, order_by, filter, ty } = aggregate;
         self.exprs(filter)?;
         let (mut derived, direct) = (self.exprs(&mut *arguments)?, self.exprs(&mut *direct_arguments)?);
-        order_by.iter_mut().try_for_each(|sort| self.key(&mut sort.key, Usage::Order).map(drop))?;
+        self.sort_keys(order_by)?;
         let compares =
             matches!(function, AggregateFunction::Builtin(signature) if compares_arguments(signature));
         for (place, argument) in arguments.iter_mut().enumerate().filter(|_| compares || *distinct) {
             // The values of a hypothetical row are compared with those that are sorted.
             let both = [&derived[place]].into_iter().chain(direct.get(place));
             derived[place] = self.resolver.combine(both, argument.position)?;
-            argument.collation =
-                self.resolver.for_operands(&derived[place], Usage::Order, argument.position)?;
+            argument.collation = self.resolver.for_operands(&derived[place], argument.ty, Usage::Order)?;
             if let Some(hypothetical) = direct_arguments.get_mut(place) {
                 hypothetical.collation = argument.collation.clone();
                 order_by
@@ -245,7 +251,7 @@ impl<'a> Walk<'a> {
 
     fn window(&mut self, window: &mut Window) -> Result<()> {
         window.partition_by.iter_mut().try_for_each(|key| self.key(key, Usage::Equality).map(drop))?;
-        window.order_by.iter_mut().try_for_each(|sort| self.key(&mut sort.key, Usage::Order).map(drop))?;
+        self.sort_keys(&mut window.order_by)?;
         self.exprs([window.frame.start.offset_mut(), window.frame.end.offset_mut()].into_iter().flatten())?;
         let mut columns = Vec::new();
         for call in &mut window.calls {
@@ -298,8 +304,8 @@ impl<'a> Walk<'a> {
         let usage = match &mut expr.kind {
             ExprKind::Collate { collation, .. } => return Ok(Derived::Explicit(*collation)),
             ExprKind::Parameter(index)
-                if let Some(id) =
-                    self.names.and_then(|names| names.variables?.inherited_collation(*index)) =>
+                if let Some(id) = self.names.and_then(|names| super::of_parameter(names, *index))
+                    && ty.is_collatable(self.resolver.catalog) =>
             {
                 return Ok(Derived::Implicit(id));
             }
@@ -338,6 +344,13 @@ impl<'a> Walk<'a> {
             ExprKind::Call(call) if let Callee::Builtin(signature) = &call.callee => {
                 Usage::of_function(signature)
             }
+            ExprKind::Call(call) => {
+                let given = self.resolver.combine(&operands, position)?.id();
+                let differs =
+                    |id: &CollationId| self.resolver.order(*id) != self.resolver.order(CollationId::DEFAULT);
+                call.collation = given.filter(differs);
+                None
+            }
             ExprKind::Compare { comparison, .. } => Some((Usage::of_comparison(*comparison), 2)),
             ExprKind::Quantified(quantified) => match &quantified.test {
                 Test::Compare(comparison) => Some((Usage::of_comparison(*comparison), 2)),
@@ -372,9 +385,10 @@ impl<'a> Walk<'a> {
         usage: Usage,
         position: Position,
     ) -> Result<()> {
-        let collation =
-            self.resolver.for_operands(&self.resolver.combine(derived, position)?, usage, position)?;
-        compared.into_iter().for_each(|operand| operand.collation = collation.clone());
+        let mut compared = compared.into_iter().peekable();
+        let ty = compared.peek().map_or(Type::UNKNOWN, |operand| operand.ty);
+        let collation = self.resolver.for_operands(&self.resolver.combine(derived, position)?, ty, usage)?;
+        compared.for_each(|operand| operand.collation = collation.clone());
         Ok(())
     }
 
@@ -386,9 +400,8 @@ impl<'a> Walk<'a> {
             {
                 fields
             }
-            (own @ (Derived::None | Derived::Fields(_)), _) | (own, Derived::None | Derived::Fields(_)) => {
-                own
-            }
+            (own @ (Derived::None | Derived::Fields(_) | Derived::Document), _)
+            | (own, Derived::None | Derived::Fields(_) | Derived::Document) => own,
             (_, inherited) => inherited,
         })
     }
@@ -407,6 +420,13 @@ pub(super) const COLLATION_FOR: &str = "pg_collation_for(any)";
 
 fn weakened(columns: Vec<Derived>) -> Vec<Derived> {
     columns.into_iter().map(Derived::weakened).collect()
+}
+
+fn type_of(query: &Query, output: usize) -> Type {
+    match &query.body {
+        Body::Select(select) => select.outputs[output].ty,
+        _ => query.columns[output].ty,
+    }
 }
 
 /// Where one of a query's outputs was written.

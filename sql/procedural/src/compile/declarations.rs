@@ -1,5 +1,6 @@
 //! What follows `DECLARE`.
 
+use quorate_catalog::collation::CollationId;
 use quorate_syntax::Parser;
 use quorate_syntax::ast::{Name, TypeName};
 use quorate_values::{Result, Type, bail, error};
@@ -58,13 +59,12 @@ fn new_name(c: &mut Compiler) -> Result<String> {
 
 fn plain(c: &mut Compiler, name: &str) -> Result<Variable> {
     let is_constant = c.tokens.eat("constant");
-    let ty = data_type(c, name)?;
-    let mut collation = None;
+    let (ty, mut collation) = data_type(c, name)?;
     if c.tokens.eat("collate") {
         let bytes = c.tokens.read_until(&["not", ":=", "=", "default", ";"], "collation")?;
         let written = Name { position: 0, ..c.tokens.parse_sql(bytes, Parser::name)? };
-        c.around.check_collation(&written, ty)?;
-        collation = Some(written);
+        collation = Some(c.around.collation(&written, ty)?);
+        c.rests_on_catalog = true;
     }
     let not_null = c.tokens.eat("not null");
     let has_default = c.tokens.eat_assignment() || c.tokens.eat("default");
@@ -86,7 +86,9 @@ fn cursor(c: &mut Compiler, name: &str) -> Result<Variable> {
     if c.tokens.eat("(") {
         arguments = c.list(|c| {
             let name = new_name(c)?;
-            data_type(c, &name).map(|ty| c.declare(&name, ty))
+            let (ty, collation) = data_type(c, &name)?;
+            let variable = Variable { collation, ..c.variable(&name, ty) };
+            Ok(c.scopes.declare(variable))
         })?;
         c.tokens.expect(")")?;
     }
@@ -102,11 +104,13 @@ fn cursor(c: &mut Compiler, name: &str) -> Result<Variable> {
     })
 }
 
-fn data_type(c: &mut Compiler, variable: &str) -> Result<Type> {
+fn data_type(c: &mut Compiler, variable: &str) -> Result<(Type, Option<CollationId>)> {
     let names = c.tokens.dotted_name();
     let after = (2 * names.len()).saturating_sub(1);
+    let mut collation = c.around.input_collation();
     let ty = if c.tokens.at_offset(after, "% type") {
-        let ty = type_of(c, &names)?;
+        let ty;
+        (ty, collation) = type_of(c, &names)?;
         c.tokens.skip(after + 2);
         ty
     } else if c.tokens.at_offset(after, "% rowtype") {
@@ -126,18 +130,23 @@ fn data_type(c: &mut Compiler, variable: &str) -> Result<Type> {
             ty.name(c.around.environment())
         );
     }
-    Ok(ty)
+    Ok((ty, collation))
 }
 
-/// `name%TYPE`: that of a variable or of a table's column.
-fn type_of(c: &mut Compiler, names: &[String]) -> Result<Type> {
+/// `name%TYPE`: the type and collation of a variable or of a table's column.
+fn type_of(c: &mut Compiler, names: &[String]) -> Result<(Type, Option<CollationId>)> {
     if let Some((variable, [])) = c.scopes.find(names) {
-        return Ok(c.scopes.variables[variable].ty);
+        let variable = &c.scopes.variables[variable];
+        return Ok((variable.ty, variable.collation));
     }
     c.rests_on_catalog = true;
     let ty = match names {
         [] => None,
-        [name] => c.around.type_name(&TypeName::new(Name::plain(name, 0), Vec::new())).ok(),
+        [name] => c
+            .around
+            .type_name(&TypeName::new(Name::plain(name, 0), Vec::new()))
+            .ok()
+            .map(|ty| (ty, c.around.input_collation())),
         [table @ .., column] => c.around.column_type(&relation_name(c, table)?, column),
     };
     ty.ok_or_else(|| c.tokens.place(error!(SYNTAX_ERROR, "invalid type name \"{}%TYPE\"", names.join("."))))

@@ -225,7 +225,7 @@ impl Compiler<'_> {
             is_composite: ty == Type::RECORD || ty.category(self.around.environment()) == Category::Composite,
             is_constant: false,
             not_null: false,
-            collation: None,
+            collation: self.around.input_collation(),
             default: None,
             cursor: None,
             line: self.tokens.line(),

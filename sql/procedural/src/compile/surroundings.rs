@@ -2,6 +2,7 @@
 
 use quorate_bind::Binder;
 use quorate_catalog::Function;
+use quorate_catalog::collation::CollationId;
 use quorate_context::settings::{ExtraCheck, Settings};
 use quorate_syntax::ast::{Name, TypeName};
 use quorate_values::types::builtin_named;
@@ -18,9 +19,12 @@ pub trait Surroundings {
 
     fn row_type(&self, table: &Name) -> Result<Type>;
 
-    fn column_type(&self, table: &Name, column: &str) -> Option<Type>;
+    fn column_type(&self, table: &Name, column: &str) -> Option<(Type, Option<CollationId>)>;
 
-    fn check_collation(&self, name: &Name, ty: Type) -> Result<()>;
+    /// The collation that the call gives to parameters and variables.
+    fn input_collation(&self) -> Option<CollationId>;
+
+    fn collation(&self, name: &Name, ty: Type) -> Result<CollationId>;
 
     /// What a polymorphic type stands for in a call with these types.
     fn concrete_type(&self, function: &Function, arguments: &[Type], declared: Type) -> Result<Type>;
@@ -48,12 +52,17 @@ impl Surroundings for Binder<'_> {
         }
     }
 
-    fn column_type(&self, table: &Name, column: &str) -> Option<Type> {
-        Some(self.relation(table).ok()?.column_named(column)?.ty)
+    fn column_type(&self, table: &Name, column: &str) -> Option<(Type, Option<CollationId>)> {
+        let column = self.relation(table).ok()?.column_named(column)?;
+        Some((column.ty, column.collation))
     }
 
-    fn check_collation(&self, name: &Name, ty: Type) -> Result<()> {
-        quorate_bind::collation::named(*self, name, ty).map(drop)
+    fn input_collation(&self) -> Option<CollationId> {
+        self.collation
+    }
+
+    fn collation(&self, name: &Name, ty: Type) -> Result<CollationId> {
+        quorate_bind::collation::named(*self, name, ty)
     }
 
     fn concrete_type(&self, function: &Function, arguments: &[Type], declared: Type) -> Result<Type> {
@@ -85,12 +94,16 @@ impl Surroundings for NoCatalog {
         Ok(Type::RECORD)
     }
 
-    fn column_type(&self, _: &Name, _: &str) -> Option<Type> {
-        Some(Type::RECORD)
+    fn column_type(&self, _: &Name, _: &str) -> Option<(Type, Option<CollationId>)> {
+        Some((Type::RECORD, None))
     }
 
-    fn check_collation(&self, _: &Name, _: Type) -> Result<()> {
-        Ok(())
+    fn input_collation(&self) -> Option<CollationId> {
+        None
+    }
+
+    fn collation(&self, _: &Name, _: Type) -> Result<CollationId> {
+        Ok(CollationId::DEFAULT)
     }
 
     fn concrete_type(&self, _: &Function, _: &[Type], _: Type) -> Result<Type> {

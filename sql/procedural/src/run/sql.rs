@@ -117,7 +117,7 @@ fn prepare_dynamic(f: &mut Frame, text: &Query, using: &[Query]) -> Result<Vec<P
     let whole: Rc<str> = text.as_str().into();
     let describe = |Slot { value, ty }: &Slot| {
         let shape = value.as_record().filter(|_| *ty == Type::RECORD).map(|record| record.shape.clone());
-        Ok(VariableType { ty: *ty, shape, collation: None, inherited: None })
+        Ok(VariableType { ty: *ty, shape, collation: None })
     };
     let prepare = |parsed: quorate_syntax::Parsed| {
         let is_creation =

@@ -107,7 +107,7 @@ fn sort_key(p: &mut Parser) -> Result<OrderBy> {
         (true, None) => return Err(p.syntax_error()),
         (_, direction) => direction.unwrap_or(false),
     };
-    Ok(OrderBy { expr, descending, nulls_first: None })
+    Ok(OrderBy { expr, descending, nulls_first: None, operator: None })
 }
 
 fn modify(table: Table, action: Action) -> Dml {
