@@ -10,7 +10,6 @@
 //! version may use the id. A read puts back all the blobs that it is not told to [`Omit`].
 
 use serde::{Deserialize, Serialize};
-use smallvec::SmallVec;
 
 /// No row, index entry or other value of any release begins so.
 const MAGIC: [u8; 6] = *b"\x04\xFFblob";
@@ -58,7 +57,7 @@ pub struct Blob<'a> {
 /// A value that has blobs, taken apart.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Composite<'a> {
-    pub blobs: SmallVec<[Blob<'a>; 2]>,
+    pub blobs: Vec<Blob<'a>>,
     /// The bytes after the last blob.
     pub tail: &'a [u8],
 }
@@ -74,7 +73,7 @@ impl<'a> Composite<'a> {
     fn parse_list(value: &'a [u8]) -> Option<Composite<'a>> {
         let (length, rest) = value.split_first_chunk()?;
         let (list, mut tail) = rest.split_at_checked(u16::from_le_bytes(*length).into())?;
-        let mut blobs = SmallVec::new();
+        let mut blobs = Vec::new();
         for entry in list.chunks(ENTRY_BYTES) {
             let (&state, entry) = entry.split_first()?;
             let (number, entry) = entry.split_first_chunk()?;

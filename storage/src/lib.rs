@@ -20,6 +20,6 @@ pub use error::{Error, Result};
 pub use log::{Log, LogOptions, MAX_RECORD_BYTES, Position, Record};
 pub use small_file::{SmallFile, Soundness};
 pub use store::{
-    BatchId, Changes, Chunk, Estimate, Export, Found, Import, MAX_KEY_BYTES, MAX_VALUE_BYTES, Outcome, Read,
-    Scan, ScanEnd, SpaceId, Store, StoreOptions, Timestamp,
+    BatchId, BlobReader, Changes, Chunk, Estimate, Export, Found, Import, MAX_KEY_BYTES, MAX_VALUE_BYTES,
+    Outcome, Read, Scan, ScanEnd, SpaceId, Store, StoreOptions, Timestamp,
 };

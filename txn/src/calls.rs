@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_latch::{Mutex, poll_shared};
-use quorate_replication::{Route, ViewId};
+use quorate_replication::{ClusterVersion, Route, ViewId};
 use rustc_hash::{FxHashMap, FxHashSet};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep_until};
@@ -21,7 +21,7 @@ use tokio::time::{Instant, sleep_until};
 use crate::node::TxnNode;
 use crate::protocol::{CallId, Message, Refusal, Reply, Request};
 use crate::site::Site;
-use crate::{Error, NodeId, Options, TablespaceId};
+use crate::{Error, NodeId, Omit, Options, TablespaceId};
 
 /// Resends slow down to this interval.
 const MAX_RESEND_INTERVAL: Duration = Duration::from_millis(500);
@@ -227,7 +227,12 @@ impl TxnNode {
             return Err(Refusal::Deposed);
         }
         let (id, tablespace, view) = (self.call_id(), link.tablespace, link.route.view);
-        let message = Message::Call { id, tablespace, view, request: Cow::Borrowed(request) }.encode();
+        let omit = if let Request::Act(_, action) = request { action.omit() } else { Omit::NONE };
+        let request = Cow::Borrowed(request);
+        let message = match omit != Omit::NONE && self.cluster.version() >= ClusterVersion::V2 {
+            true => Message::CallOmitting { id, tablespace, view, request, omit }.encode(),
+            false => Message::Call { id, tablespace, view, request }.encode(),
+        };
         tokio::select! {
             biased;
             reply = self.exchange(link.route.lock_site, id, message, time_limit) => reply,

@@ -57,5 +57,10 @@ pub trait Program: Send + Sync {
 pub trait Pushdown {
     fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes>;
 
+    /// Whether it can tell, before the row's blobs have been read, that it would make nothing of the row.
+    fn rejects(&mut self, _value: &[u8]) -> bool {
+        false
+    }
+
     fn finish(&mut self, out: &mut Page) -> Result<(), Bytes>;
 }

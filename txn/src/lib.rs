@@ -63,4 +63,5 @@ pub use options::{Options, PlantedFaults};
 pub use page::{KeyRange, Page};
 pub use past::Past;
 pub use quorate_replication::{NodeId, TablespaceId};
+pub use quorate_storage::blobs::Omit;
 pub use quorate_storage::{SpaceId, Timestamp};

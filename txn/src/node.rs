@@ -155,6 +155,12 @@ impl TxnNode {
                     self.receive_call(from, id, tablespace, view, request.into_owned());
                 }
             }
+            Message::CallOmitting { id, tablespace, view, mut request, omit } => {
+                if let Request::Act(_, action) = request.to_mut() {
+                    action.set_omit(omit);
+                }
+                self.receive(from, Message::Call { id, tablespace, view, request });
+            }
             Message::Ask { id, query } => self.serve_query(from, id, &query),
             Message::Reply { id, reply } => self.calls.replied(id, reply),
             Message::Working { id } => self.calls.heard(id),

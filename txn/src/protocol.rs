@@ -23,8 +23,8 @@ use crate::stream::protocol::{StreamAnswer, StreamRequest};
 use crate::writes::Writes;
 use crate::{
     AdvisoryLock, CatalogVersion, Deadlock, Error, Fate, InDoubt, KeyRange, LockRequest, LockRow, Locked,
-    NodeId, Page, ProcessId, Purpose, SpaceId, SpaceSize, Stat, TableMode, TablespaceId, Timestamp, TxnId,
-    Wait,
+    NodeId, Omit, Page, ProcessId, Purpose, SpaceId, SpaceSize, Stat, TableMode, TablespaceId, Timestamp,
+    TxnId, Wait,
 };
 
 /// The first byte of every message.
@@ -67,6 +67,14 @@ pub(crate) enum Message<'a> {
     /// A snapshot that has outlived the usual few moments is still in use.
     OldestSnapshot(Timestamp),
     Deadlock(deadlock::Message),
+    /// A call whose action omits blobs. Needs version 2.
+    CallOmitting {
+        id: CallId,
+        tablespace: TablespaceId,
+        view: ViewId,
+        request: Cow<'a, Request>,
+        omit: Omit,
+    },
 }
 
 impl Message<'_> {
@@ -216,10 +224,33 @@ pub(crate) enum Action {
     LockRegions(SpaceId, Vec<crate::Region>),
 }
 
+impl Action {
+    /// The blobs that its reads leave out. That is sent beside the action, not in it.
+    pub fn omit(&self) -> Omit {
+        match self {
+            Action::Get { view, .. } => view.omit,
+            Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.omit,
+            Action::Lock(lock) | Action::LockFor(lock, _) => lock.request.omit,
+            _ => Omit::NONE,
+        }
+    }
+
+    pub fn set_omit(&mut self, omit: Omit) {
+        match self {
+            Action::Get { view, .. } => view.omit = omit,
+            Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.omit = omit,
+            Action::Lock(lock) | Action::LockFor(lock, _) => lock.request.omit = omit,
+            _ => {}
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ReadView {
     pub at: ReadAt,
     pub own_batches: Vec<BatchId>,
+    #[serde(skip)]
+    pub omit: Omit,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

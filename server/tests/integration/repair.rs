@@ -72,7 +72,7 @@ fn load(nodes: &[Node]) -> Vec<String> {
     );
     client.batch_execute(&sql).unwrap();
     client
-        .batch_execute("CREATE TABLE ballast AS SELECT repeat('x', 2000) FROM generate_series(1, 1600)")
+        .batch_execute("CREATE TABLE ballast AS SELECT repeat('x', 1900) FROM generate_series(1, 1700)")
         .unwrap();
     for node in nodes {
         eventually("the rows are flushed", || (!markers(node, "rows").is_empty()).then_some(()));
@@ -332,8 +332,10 @@ impl Drop for SmallFilesystem {
 
 /// Inserts batches of `batch` rows until one is refused for want of space. Returns how many rows were taken.
 fn insert_until_full(client: &mut Client, table: &str, batch: usize) -> usize {
-    let sql =
-        format!("INSERT INTO {table} SELECT repeat(md5(n::text), 100) FROM generate_series(1, {batch}) n");
+    let sql = format!(
+        "INSERT INTO {table} SELECT string_agg(md5(n || ':' || i), '') \
+                 FROM generate_series(1, {batch}) n, generate_series(1, 100) i GROUP BY n"
+    );
     let mut taken = 0;
     let refusal =
         eventually("the disk is full", || client.batch_execute(&sql).inspect(|()| taken += batch).err());
@@ -376,7 +378,7 @@ fn a_small_filesystem_is_filled_and_freed() {
     assert_eq!(rows(&mut client, "SELECT count(*) FROM hoard"), [hoarded.to_string()]);
     client.batch_execute("TRUNCATE hoard").unwrap();
     insert(&mut client);
-    let sql = "INSERT INTO hoard SELECT repeat('x', 3000) FROM generate_series(1, 1000)";
+    let sql = "INSERT INTO hoard SELECT repeat('x', 1500) FROM generate_series(1, 2000)";
     eventually("the table's space can be used again", || client.batch_execute(sql).ok());
     node.kill();
     node.start();

@@ -13,7 +13,7 @@ use crate::backup::{quorate, run};
 use crate::harness::{Node, TIMEOUT, eventually, rows, sqlstate};
 
 /// Writes enough to be flushed by a node with the least cache, and to begin a new log segment.
-const LOAD: &str = "CREATE TABLE ballast AS SELECT n, repeat('x', 20000) FROM generate_series(1, 1000) n";
+const LOAD: &str = "CREATE TABLE ballast AS SELECT n, repeat('x', 1000) FROM generate_series(1, 20000) n";
 const SPILL: &str =
     "SET work_mem = '64kB'; SELECT count(*) FROM (SELECT n FROM generate_series(1, 20000) n ORDER BY -n) s";
 

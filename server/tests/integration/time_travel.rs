@@ -32,11 +32,11 @@ fn dropped_tables_and_columns_are_recovered_after_a_restart() {
     let mut node = node.started();
     let mut client = node.connect();
     run(&mut client, "CREATE TABLE t (k int PRIMARY KEY, v text); CREATE TABLE gone AS SELECT 7 AS k");
-    run(&mut client, "INSERT INTO t SELECT k, repeat('x', 2000) FROM generate_series(1, 2000) k");
+    run(&mut client, "INSERT INTO t SELECT k, repeat('x', 1990) FROM generate_series(1, 2000) k");
     let time = rows(&mut client, "SELECT clock_timestamp()").remove(0);
-    run(&mut client, "UPDATE t SET v = repeat('y', 2000); DELETE FROM t WHERE k > 500");
+    run(&mut client, "UPDATE t SET v = repeat('y', 1990); DELETE FROM t WHERE k > 500");
     run(&mut client, "ALTER TABLE t DROP COLUMN v; DROP TABLE gone");
-    run(&mut client, "CREATE TABLE filler AS SELECT repeat('z', 2000) FROM generate_series(1, 3000)");
+    run(&mut client, "CREATE TABLE filler AS SELECT repeat('z', 1990) FROM generate_series(1, 3000)");
     node.kill();
     node.start();
 

@@ -65,7 +65,7 @@ fn a_waiting_write_follows_its_row() {
     admin
         .batch_execute("CREATE TABLE t (k int PRIMARY KEY, name text); CREATE TABLE ballast (b text)")
         .unwrap();
-    let staged = "DELETE FROM t WHERE k = 1; INSERT INTO ballast SELECT repeat('x', 1000000) FROM generate_series(1, 6);
+    let staged = "DELETE FROM t WHERE k = 1; INSERT INTO ballast SELECT repeat('x', 1900) FROM generate_series(1, 3000);
                   INSERT INTO t VALUES (1, 'a')";
     let histories: [(&str, &[&str]); 7] = [
         ("UPDATE t SET k = 5 WHERE k = 1; UPDATE t SET k = 6 WHERE k = 5", &["2|b", "6|a!"]),
@@ -257,7 +257,7 @@ fn rows_shift_onto_one_another_in_any_order() {
     let node = node_with(
         "CREATE TABLE page (n int PRIMARY KEY, rank int UNIQUE, was int, padding text);
          CREATE TABLE line (page int REFERENCES page ON UPDATE CASCADE, n int, was int, PRIMARY KEY (page, n));
-         INSERT INTO page SELECT g, g, g, repeat('x', 2000) FROM generate_series(1, 3000) g;
+         INSERT INTO page SELECT g, g, g, repeat('x', 1990) FROM generate_series(1, 3000) g;
          INSERT INTO line SELECT g / 2, g % 2, g / 2 FROM generate_series(2, 6001) g",
     );
     let mut client = node.connect();

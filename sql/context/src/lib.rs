@@ -16,6 +16,7 @@ pub mod functions;
 mod in_use;
 pub mod indexing;
 mod interrupts;
+pub mod large_values;
 pub mod layout;
 mod listeners;
 mod node;

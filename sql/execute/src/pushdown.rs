@@ -112,6 +112,9 @@ pub(super) trait Part {
     fn take(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<()>;
 
     fn end(&mut self, out: &mut Page) -> Result<()>;
+
+    /// Whether the filter refuses a row without needing the large values that it lacks.
+    fn rejects(&mut self, value: &[u8]) -> bool;
 }
 
 /// The state of one part. By itself, it is the row path.
@@ -153,6 +156,13 @@ impl Part for Running<'_> {
         self.groups.add(group, calls, run)
     }
 
+    fn rejects(&mut self, value: &[u8]) -> bool {
+        let (fragment, run) = (self.fragment, &mut self.run);
+        !fragment.filter.is_empty()
+            && fragment.tested.decode(value, &mut run.frame).is_ok()
+            && matches!(run.all_hold(&fragment.filter), Ok(false))
+    }
+
     fn end(&mut self, out: &mut Page) -> Result<()> {
         let FragmentOutput::Groups { calls, .. } = &self.fragment.output else { return Ok(()) };
         for group in 0..self.groups.keys.len() {
@@ -174,6 +184,10 @@ struct Metered<P>(Account, P);
 impl<P: Part> Pushdown for Metered<P> {
     fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes> {
         self.0.enter(|| self.1.take(key, value, out)).map_err(for_gateway)
+    }
+
+    fn rejects(&mut self, value: &[u8]) -> bool {
+        self.0.enter(|| self.1.rejects(value))
     }
 
     fn finish(&mut self, out: &mut Page) -> Result<(), Bytes> {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use quorate_context::Context;
 use quorate_context::layout::split_entry;
 use quorate_plan::{Scan, table_space};
-use quorate_txn::{Page, Space};
+use quorate_txn::{Omit, Page, Space};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
@@ -34,7 +34,7 @@ struct Batch {
 impl Batch {
     /// Reads as many of the tagged keys as one action allows, and tells how many that was. A key that is repeated,
     /// as when many outer rows join one inner row, is read and held once.
-    fn read(cx: &Context, space: Space, wanted: &[(usize, &[u8])]) -> Result<(Batch, usize)> {
+    fn read(cx: &Context, space: Space, wanted: &[(usize, &[u8])], omit: Omit) -> Result<(Batch, usize)> {
         let may_repeat = !wanted.is_sorted_by(|a, b| a.1 < b.1);
         let (mut keys, mut known) = (Vec::with_capacity(wanted.len()), FxHashMap::default());
         let number_of = |&(_, key): &(usize, _)| {
@@ -43,7 +43,7 @@ impl Batch {
             number
         };
         let numbers: Vec<usize> = wanted.iter().map(number_of).collect();
-        let rows = cx.wait(cx.statement().get_some(space, &keys))?;
+        let rows = cx.wait(cx.statement().get_some_omitting(space, &keys, omit))?;
 
         let (mut batch, mut places) = (Batch::default(), Vec::new());
         let store = |(key, row): (&&[u8], Option<Bytes>)| {
@@ -175,7 +175,7 @@ impl<'p> Reader<'p> {
         let row_key = |position| Ok((entries.tag(position), split_entry(entries.get(position).1)?.0));
         let wanted =
             (entries.position..entries.len()).take(appetite).map(row_key).collect::<Result<Vec<_>>>()?;
-        let (batch, count) = Batch::read(cx, table_space(&self.scan.table), &wanted)?;
+        let (batch, count) = Batch::read(cx, table_space(&self.scan.table), &wanted, self.scan.omit())?;
         self.entries.position += count;
         Ok(batch)
     }
@@ -221,7 +221,7 @@ impl<'p> Reader<'p> {
             Span::Key(key) => Some((*tag, &key[..])),
             Span::Range(_) | Span::Search(_) => None,
         });
-        let (batch, count) = Batch::read(cx, self.space, &Vec::from_iter(keys))?;
+        let (batch, count) = Batch::read(cx, self.space, &Vec::from_iter(keys), self.scan.omit())?;
         self.spans.drain(..count);
         Ok(batch)
     }
@@ -249,7 +249,7 @@ pub(super) fn range_scan(
     range: quorate_txn::KeyRange,
     program: Option<Bytes>,
 ) -> quorate_txn::Scan {
-    let plain = quorate_txn::Scan::new(scan.space(), range).reverse(scan.path.reverse);
+    let plain = quorate_txn::Scan::new(scan.space(), range).reverse(scan.path.reverse).omitting(scan.omit());
     match (program, scan.expected) {
         (Some(program), _) => plain.pushdown(program).expecting(usize::MAX),
         (None, Some(rows)) => plain.expecting(rows),

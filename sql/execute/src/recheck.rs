@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_catalog::tree::{LockStrength, LockWait, RowLock};
+use quorate_context::large_values::{Omit, lacking_bytes};
 use quorate_plan::{
     Columns, Identity, Lock, Recheck, RecheckStep, Slot, Source, Step, matching_partitions, table_space,
 };
@@ -22,9 +23,10 @@ pub struct SourceRow {
 }
 
 impl SourceRow {
-    pub fn memory_size(&self) -> usize {
+    /// What it holds, and what a lock that omits these large values will add.
+    pub fn memory_size(&self, omit: Omit) -> usize {
         let carried: usize = self.carried.iter().map(Value::memory_size).sum();
-        carried + self.target.as_ref().map_or(0, |target| target.row.len())
+        carried + self.target.as_ref().map_or(0, |target| target.row.len() + lacking_bytes(&target.row, omit))
     }
 }
 
@@ -132,7 +134,7 @@ impl Run<'_> {
             source.target.as_ref().ok_or_else(|| Error::internal("the write has no target rows"))?;
         self.set(rows.table, table.into());
         rows.identity.load(key, stored, &mut self.frame);
-        rows.member(table)?.1.decode(stored, &mut self.frame)
+        rows.member(table)?.1.decode_target(stored, &mut self.frame)
     }
 
     pub(crate) fn point(&mut self, source: &Source) -> Result<Point> {
@@ -207,7 +209,13 @@ fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<Newer<'p>>>> {
         };
         let (table, columns) = rows.member(table as Oid)?;
         let space = table_space(table);
-        let locked = cx.wait(cx.statement().lock(space, key, request(*clause))).map_err(|error| {
+        let lock = |omit| cx.wait(cx.statement().lock(space, key, request(*clause).omitting(omit)));
+        // Only a newer version is read, so its large values are fetched only if there is one.
+        let locked = lock(Omit::ALL).and_then(|locked| match &locked.row {
+            Some(row) if locked.changed && lacking_bytes(row, Omit::NONE) > 0 => lock(Omit::NONE),
+            _ => Ok(locked),
+        });
+        let locked = locked.map_err(|error| {
             let is_refused = clause.wait == LockWait::NoWait && error.code == sqlstate::LOCK_NOT_AVAILABLE;
             if is_refused {
                 error!(LOCK_NOT_AVAILABLE, "could not obtain lock on row in relation \"{}\"", table.name)

@@ -44,7 +44,9 @@ fn point(scan: &Scan) -> Rows<'_> {
         let cx = run.context();
         cx.check_interrupts()?;
         let Some(key) = point_key(&scan.path, run)? else { return Ok(false) };
-        let Some(row) = cx.wait(cx.statement().get(scan.space(), &key))? else { return Ok(false) };
+        let Some(row) = cx.wait(cx.statement().get_omitting(scan.space(), &key, scan.omit()))? else {
+            return Ok(false);
+        };
         reader::load(scan, &key, &row, run)
     })
 }

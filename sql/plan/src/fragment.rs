@@ -240,6 +240,8 @@ impl<'p, 'a> Exporter<'p, 'a> {
         let mut tested = Columns::of_table(&scan.table, &scan.slots);
         tested.0.retain(|column| read.contains(column.slot));
         let aggregates = matches!(output, FragmentOutput::Groups { .. });
+        let sent = scan.columns.positions().filter(|_| !aggregates);
+        let omit = quorate_txn::Omit::ALL.except(tested.positions().chain(sent));
         let (slots, inputs) = self.inputs.into_iter().unzip();
         let (slot_count, stages) = (self.planner.slot_count(), self.planner.uses_batches().then_some(stages));
         let fragment = Fragment { slot_count, inputs: slots, tested, filter, output, stages };
@@ -248,6 +250,7 @@ impl<'p, 'a> Exporter<'p, 'a> {
             program: fragment.encode()?,
             inputs,
             outputs,
+            omit,
             filter: shown,
             may_fail: fragment.scalars().any(Scalar::may_fail),
             aggregates,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quorate_catalog::tree::{self, Modify, PolicyCheck};
 use quorate_catalog::{Oid, Operation, Relation, has_instead_trigger};
 use quorate_context::SharedParts;
-use quorate_txn::{RowMode, TableMode};
+use quorate_txn::{Omit, RowMode, TableMode};
 use quorate_values::{Result, bail};
 
 use super::{Identity, Planner, Reentry, Scalar, Slot, Source};
@@ -22,6 +22,8 @@ pub struct ModifyPlan {
     pub source: Source,
     /// Hold the target's row: the existing one, and after a write the one to return.
     pub slots: Vec<Slot>,
+    /// The large values of the existing row that no expression reads.
+    pub unread: Omit,
     pub table_slot: Slot,
     pub identity: Identity,
     /// The existing row, if the target is a view that is updated or deleted from.
@@ -166,6 +168,7 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
         view_row: values,
         compiled: SharedParts::default(),
         source,
+        unread: Omit::ALL.except((0..slots.len()).filter(|&at| planner.referenced.contains(slots[at]))),
         slots,
         table_slot,
         identity: planner.identity(modify.target.id),

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use quorate_catalog::{Index, Relation};
-use quorate_txn::{Space, SpaceId, TableMode, TablespaceId};
+use quorate_txn::{Omit, Space, SpaceId, TableMode, TablespaceId};
 use quorate_values::encoding::key::Order;
+use quorate_values::encoding::large::Unread;
 use quorate_values::encoding::row;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
@@ -83,6 +84,8 @@ pub struct Pushdown {
     pub inputs: Vec<Scalar>,
     /// How to decode what comes back.
     pub outputs: Columns,
+    /// The large values that neither the program nor its caller reads.
+    pub omit: Omit,
     pub filter: Vec<Scalar>,
     /// Whether any expression in the program can fail.
     pub may_fail: bool,
@@ -138,6 +141,10 @@ impl Columns {
         self.0.iter().map(|column| (column.position, column.slot, &column.missing))
     }
 
+    pub(super) fn positions(&self) -> impl Iterator<Item = usize> {
+        self.0.iter().map(|column| column.position)
+    }
+
     /// Visits each column with a reader that is about to read it.
     #[inline(always)]
     fn for_each(
@@ -159,10 +166,22 @@ impl Columns {
 
     #[inline]
     pub fn decode(&self, stored: &[u8], frame: &mut [Value]) -> Result<()> {
+        self.decode_row::<false>(stored, frame)
+    }
+
+    /// Like [`decode`](Self::decode), for a row that is to be written: a large value that it lacks is [`Unread`].
+    #[inline]
+    pub fn decode_target(&self, stored: &[u8], frame: &mut [Value]) -> Result<()> {
+        self.decode_row::<true>(stored, frame)
+    }
+
+    #[inline]
+    fn decode_row<const MAY_LACK: bool>(&self, stored: &[u8], frame: &mut [Value]) -> Result<()> {
         self.for_each(stored, |column, reader| {
             let place = &mut frame[column.slot.index()];
             match reader.read_integer() {
                 Some(integer) => store_integer(place, integer),
+                None if MAY_LACK && reader.read_omitted() => *place = Value::custom(Unread),
                 None => column.read(reader, place)?,
             }
             Ok(())
@@ -210,6 +229,11 @@ impl Scan {
             Some(id) => Space { id: SpaceId(id), ..table_space(&self.table) },
             None => table_space(&self.table),
         }
+    }
+
+    /// The large values that it need not read.
+    pub fn omit(&self) -> Omit {
+        self.pushdown.as_ref().map_or_else(|| Omit::ALL.except(self.columns.positions()), |it| it.omit)
     }
 
     /// Whether it reads at most one row, by its primary key.

@@ -205,7 +205,11 @@ impl Planner<'_> {
         let carried = read.intersection(&node.filled()).difference(&own);
         // The write needs whole rows, which no index holds.
         self.referenced.insert(stored);
-        let needed = carried.iter().chain([rows.table, rows.key, stored]).collect();
+        let mut needed: SlotSet = carried.iter().chain([rows.table, rows.key, stored]).collect();
+        if let Action::Merge(_) = modify.action {
+            // Its clauses are chosen before the lock fetches the large values that the scan has left out.
+            needed = needed.union(&read.intersection(&own));
+        }
         let node = self.complete(node, needed, None)?;
         Ok(Source {
             is_point: names_one_row(&node),

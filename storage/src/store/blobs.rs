@@ -6,40 +6,49 @@ use bytes::Bytes;
 
 use super::Store;
 use super::keys::blob_prefix;
-use super::reader::Reader;
+use super::layers::{Current, Layers};
 use crate::blobs::{Blob, Composite, Omit};
-use crate::{Error, Read, Result, SpaceId};
+use crate::{Error, Result, SpaceId};
 
 impl Store {
     /// A value that has been applied, with the blobs that it omits; `None` if it omits none. They are kept only until
     /// the horizon passes the version that replaced them.
     pub fn fill_blobs(&self, space: SpaceId, value: &[u8]) -> Result<Option<Bytes>> {
-        Ok(fill(&Reader::new(&self.current(), Read::NEWEST)?, space, value, Omit::NONE)?.map(Bytes::from))
+        Ok(BlobReader::new(&self.current(), space).fill(value, Omit::NONE)?.map(Bytes::from))
     }
 }
 
-/// The value with the blobs that are wanted, or `None` if it lacks none of them.
-#[inline(always)]
-pub(super) fn fill(reader: &Reader<'_>, space: SpaceId, value: &[u8], omit: Omit) -> Result<Option<Vec<u8>>> {
-    match Composite::parse(value) {
-        Some(value) => fill_composite(reader, space, &value, omit),
-        None => Ok(None),
-    }
-}
-
-#[inline(never)]
-fn fill_composite(
-    reader: &Reader<'_>,
+/// Reads the blobs of the versions that one read has found.
+#[derive(Clone, Copy)]
+pub struct BlobReader<'a> {
+    layers: &'a Layers,
     space: SpaceId,
-    value: &Composite<'_>,
-    omit: Omit,
-) -> Result<Option<Vec<u8>>> {
-    let found = value.lacking(omit).map(|blob| read(reader, space, blob)).collect::<Result<Vec<_>>>()?;
-    Ok((!found.is_empty()).then(|| value.filled(omit, &found)))
 }
 
-fn read(reader: &Reader<'_>, space: SpaceId, blob: &Blob<'_>) -> Result<Bytes> {
-    let layers = &reader.current.layers;
+impl<'a> BlobReader<'a> {
+    #[inline]
+    pub(super) fn new(current: &'a Current, space: SpaceId) -> BlobReader<'a> {
+        BlobReader { layers: &current.layers, space }
+    }
+
+    /// The value with the blobs that are wanted, or `None` if it lacks none of them.
+    #[inline(always)]
+    pub fn fill(self, value: &[u8], omit: Omit) -> Result<Option<Vec<u8>>> {
+        match Composite::parse(value) {
+            Some(value) => self.fill_composite(&value, omit),
+            None => Ok(None),
+        }
+    }
+
+    #[inline(never)]
+    fn fill_composite(self, value: &Composite<'_>, omit: Omit) -> Result<Option<Vec<u8>>> {
+        let found = value.lacking(omit).map(|blob| read(self.layers, self.space, blob));
+        let found = found.collect::<Result<Vec<_>>>()?;
+        Ok((!found.is_empty()).then(|| value.filled(omit, &found)))
+    }
+}
+
+fn read(layers: &Layers, space: SpaceId, blob: &Blob<'_>) -> Result<Bytes> {
     let recent =
         layers.recent().find_map(|it| it.rows.read().spaces.get(&space)?.blobs.get(&blob.id).cloned());
     let bytes = match (recent, layers.base.entries()) {

@@ -39,6 +39,7 @@ use bytes::Bytes;
 use quorate_latch::{Mutex, MutexGuard};
 
 use self::base::{Base, StateMap};
+pub use self::blobs::BlobReader;
 pub use self::changes::Changes;
 use self::file::{Draft, RowsFile};
 use self::layers::{Current, Frozen, Layers};
@@ -136,7 +137,7 @@ impl Store {
         let reader = Reader::new(&current, read)?;
         let found = reader.get(space, key).and_then(|mut found| {
             if let Some(value) = &mut found.value
-                && let Some(filled) = blobs::fill(&reader, space, value, omit)?
+                && let Some(filled) = BlobReader::new(&current, space).fill(value, omit)?
             {
                 *value = filled.into();
             }
@@ -165,16 +166,27 @@ impl Store {
         omit: Omit,
         mut visit: impl FnMut(&[u8], Found<&[u8]>) -> ControlFlow<()>,
     ) -> Result<ScanEnd> {
+        self.scan_lazily(space, scan, read, |key, found, blobs| {
+            let filled = blobs.fill(found.value.unwrap_or_default(), omit)?;
+            Ok(visit(key, found.with_value(filled.as_deref().or(found.value))))
+        })
+    }
+
+    /// Like [`Self::scan`], but omits all blobs, and lets the visitor read those that it turns out to want.
+    pub fn scan_lazily(
+        &self,
+        space: SpaceId,
+        scan: Scan<'_>,
+        read: Read<'_>,
+        mut visit: impl FnMut(&[u8], Found<&[u8]>, BlobReader<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ScanEnd> {
         let current = self.current();
         let (reader, mut failure) = (Reader::new(&current, read)?, None);
         let end = tombstones::scan(&reader, space, scan, |key, found| {
-            match blobs::fill(&reader, space, found.value.unwrap_or_default(), omit) {
-                Ok(filled) => visit(key, found.with_value(filled.as_deref().or(found.value))),
-                Err(error) => {
-                    failure = Some(error);
-                    ControlFlow::Break(())
-                }
-            }
+            visit(key, found, BlobReader::new(&current, space)).unwrap_or_else(|error| {
+                failure = Some(error);
+                ControlFlow::Break(())
+            })
         });
         failure.map_or(end, Err).inspect_err(|_| self.survive_damage())
     }

@@ -7,7 +7,7 @@ use super::chain::{Chain, Stamp};
 use super::keys::{Section, Shelf};
 use super::layers::Current;
 use super::reader::Reader;
-use super::{Store, blobs, tombstones};
+use super::{BlobReader, Store, tombstones};
 use crate::blobs::Omit;
 use crate::{Outcome, Read, Result, Scan, SpaceId, Timestamp};
 
@@ -62,7 +62,8 @@ impl Store {
             if newest.timestamp > after {
                 outcome = walk(&reader, space, key, through, |at, value| {
                     if after < at && at <= ceiling {
-                        let filled = blobs::fill(&reader, space, value.unwrap_or_default(), omit)?;
+                        let filled =
+                            BlobReader::new(&current, space).fill(value.unwrap_or_default(), omit)?;
                         (flow, ceiling) = (visit(key, at, filled.as_deref().or(value)), at - 1);
                     }
                     // What lies beneath a version at or below the horizon may have been collected.

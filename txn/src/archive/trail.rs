@@ -5,12 +5,13 @@ use std::ops::Bound;
 use std::time::Duration;
 
 use quorate_storage::BatchId;
+use quorate_storage::blobs::{Omit, lacking_bytes};
 use tokio::time::Instant;
 
 use super::Period;
 use super::protocol::{ANSWER_BYTES, Span};
 use crate::ids::Key;
-use crate::writes::{Write, Writes};
+use crate::writes::{Write, Writes, WritesBuilder};
 use crate::{KeyRange, SpaceId, Timestamp};
 
 /// Beyond this, the oldest commits are forgotten.
@@ -36,6 +37,25 @@ impl Commit {
     fn bytes(&self) -> usize {
         self.writes.size() + COMMIT_OVERHEAD_BYTES * (1 + self.staged.len())
     }
+
+    /// Notes only the whereabouts of the rows that lack blobs, since no answer could hold them all.
+    fn leave_to_store(&mut self) {
+        let mut whole = WritesBuilder::default();
+        for write in self.writes.iter() {
+            if lacking_bytes(write.value.unwrap_or_default(), Omit::NONE) == 0 {
+                whole.push(write);
+            } else {
+                let range = KeyRange::new(Bound::Included(write.key), Bound::Included(write.key));
+                self.staged.push(Span { space: write.space, range, through: None });
+            }
+        }
+        self.writes = whole.finish();
+    }
+}
+
+/// The bytes of the blobs that writes share with earlier versions, and that an answer must carry all the same.
+fn shared_bytes(writes: &Writes) -> usize {
+    writes.iter().map(|write| lacking_bytes(write.value.unwrap_or_default(), Omit::NONE)).sum()
 }
 
 pub(crate) struct Trail {
@@ -99,7 +119,10 @@ impl Trail {
             }
             _ => Span::whole(space),
         });
-        let commit = Commit { at, index, writes: writes.clone(), staged: staged.collect() };
+        let mut commit = Commit { at, index, writes: writes.clone(), staged: staged.collect() };
+        if shared_bytes(writes) > ANSWER_BYTES {
+            commit.leave_to_store();
+        }
         self.bytes += commit.bytes();
         self.commits.push_back(commit);
         while self.bytes > MAX_BYTES {
@@ -130,7 +153,7 @@ impl Trail {
             if bytes >= ANSWER_BYTES {
                 return Some((commits, Some(commit.index)));
             }
-            bytes += commit.writes.size() + size_of::<Commit>();
+            bytes += commit.writes.size() + shared_bytes(&commit.writes) + size_of::<Commit>();
             commits.push(commit.clone());
         }
         Some((commits, None))
@@ -140,7 +163,6 @@ impl Trail {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::writes::WritesBuilder;
 
     const SPACE: SpaceId = SpaceId(7);
 

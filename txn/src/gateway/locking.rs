@@ -5,10 +5,11 @@ use quorate_replication::ClusterVersion;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::blobs::is_lacking;
 use super::transaction::{Core, State};
 use crate::ids::Key;
 use crate::protocol::{Action, Baseline, LockAction, Output, TableRequest, unexpected};
-use crate::{Fate, Isolation, Region, Result, RowMode, Space, Statement, Wait};
+use crate::{Fate, Isolation, Omit, Region, Result, RowMode, Space, Statement, Wait};
 
 /// How to lock rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +25,9 @@ pub struct LockRequest {
     /// What the rows are locked for. This is sent beside the request, not in it.
     #[serde(skip)]
     pub purpose: Purpose,
+    /// The blobs that the rows may lack. This too is sent beside the request.
+    #[serde(skip)]
+    pub omit: Omit,
 }
 
 /// What rows are locked for. It takes version 2 of the cluster, and an isolation level at which reads do not lock.
@@ -58,7 +62,12 @@ impl LockRequest {
             only_existing: true,
             tolerate_change: false,
             purpose: Purpose::Plain,
+            omit: Omit::NONE,
         }
+    }
+
+    pub const fn omitting(self, omit: Omit) -> LockRequest {
+        LockRequest { omit, ..self }
     }
 
     /// A request for claiming a key that should be free.
@@ -139,6 +148,24 @@ impl Statement {
     }
 
     async fn lock_rows<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        request: LockRequest,
+    ) -> Result<LockedRows> {
+        let mut rows = self.lock_as_written(space, keys, request).await?;
+        if rows.iter().any(|locked| is_lacking(&locked.row, request.omit)) {
+            let keyed = keys.iter().zip(&mut rows).map(|(key, Locked { row, fate, .. })| match &*fate {
+                Fate::Moved(key) => (&key[..], row),
+                _ => (key.as_ref(), row),
+            });
+            let whole = Box::pin(self.fill_blobs(space, keyed.collect(), request.omit)).await?;
+            rows.truncate(whole);
+        }
+        Ok(rows)
+    }
+
+    async fn lock_as_written<K: AsRef<[u8]>>(
         &self,
         space: Space,
         keys: &[K],

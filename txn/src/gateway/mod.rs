@@ -4,6 +4,7 @@
 //! has a *branch* at each lock site that it has used, tied to the view in which it was opened.
 
 mod advisory;
+mod blobs;
 mod branch;
 mod buffer;
 mod commit;

@@ -8,14 +8,14 @@ use smallvec::SmallVec;
 
 use crate::ids::Key;
 use crate::protocol::{Action, Output, ROWS_BYTES, ReadAt, ReadView, ScanAction, TableRequest, unexpected};
-use crate::{Page, Past, Result, Scan, Space, Statement, TablespaceId};
+use crate::{Omit, Page, Past, Result, Scan, Space, Statement, TablespaceId};
 
 /// A local page ends after this many bytes or keys, since its reader's thread is shared with other sessions.
 const PAGE_BYTES: usize = 256 << 10;
 const PAGE_KEYS: usize = 4 << 10;
 
-fn view_of(past: &Past) -> ReadView {
-    ReadView { at: ReadAt::Snapshot(past.at()), own_batches: Vec::new() }
+fn view_of(past: &Past, omit: Omit) -> ReadView {
+    ReadView { at: ReadAt::Snapshot(past.at()), own_batches: Vec::new(), omit }
 }
 
 impl Statement {
@@ -34,6 +34,7 @@ impl Statement {
         past: &Past,
         space: Space,
         keys: &[K],
+        omit: Omit,
     ) -> Result<SmallVec<[Option<Bytes>; 1]>> {
         if past.is_local() {
             self.check_coverage(past)?;
@@ -42,7 +43,7 @@ impl Statement {
                 while bytes < ROWS_BYTES
                     && let Some(key) = keys.get(rows.len())
                 {
-                    let row = store.get(space.id, key.as_ref(), Read::at(past.at()))?.value;
+                    let row = store.get_omitting(space.id, key.as_ref(), Read::at(past.at()), omit)?.value;
                     bytes += row.as_ref().map_or(0, Bytes::len);
                     rows.push(row);
                 }
@@ -51,7 +52,7 @@ impl Statement {
         }
         let keys = keys.iter().map(|key| Key::from_slice(key.as_ref())).collect();
         match self
-            .ask_lock_site(space.tablespace, Action::Get { space: space.id, keys, view: view_of(past) })
+            .ask_lock_site(space.tablespace, Action::Get { space: space.id, keys, view: view_of(past, omit) })
             .await?
         {
             Output::Rows(rows) => Ok(rows),
@@ -73,7 +74,7 @@ impl Statement {
             reverse: scan.reverse,
             max_rows: scan.page_rows,
             program: scan.program.clone(),
-            view: view_of(past),
+            view: view_of(past, scan.omit),
         };
         let output = self.ask_lock_site(scan.space.tablespace, self.scan_action(scan, action)).await?;
         let (page, resume_after) = scan.take_page(output)?;
@@ -90,7 +91,7 @@ fn local_page(
 ) -> quorate_storage::Result<(Page, Option<Vec<u8>>)> {
     let keys = scan.range.scan(scan.reverse, PAGE_KEYS);
     let mut page = Page::default();
-    let end = store.scan(scan.space.id, keys, read, |key, found| {
+    let end = store.scan_omitting(scan.space.id, keys, read, scan.omit, |key, found| {
         page.push(key, found.value.unwrap_or_default());
         let is_full = page.len() >= scan.page_rows || page.size() >= PAGE_BYTES;
         if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }

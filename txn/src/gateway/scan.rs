@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use futures::future::join_all;
 use quorate_replication::ClusterVersion;
+use quorate_storage::blobs::lacking_bytes;
 
 use crate::hooks::compute;
-use crate::protocol::{Action, Output, ReadAt, ScanAction, unexpected};
-use crate::{Error, Isolation, KeyRange, Page, Program, Result, Space, Statement};
+use crate::protocol::{Action, Output, ROWS_BYTES, ReadAt, ScanAction, unexpected};
+use crate::{Error, Isolation, KeyRange, Omit, Page, Program, Result, Space, Statement};
 
 const FIRST_PAGE_ROWS: usize = 512;
 const MAX_PAGE_ROWS: usize = 8192;
@@ -25,6 +26,7 @@ pub struct Scan {
     pub(super) reverse: bool,
     pub(super) page_rows: usize,
     pub(super) program: Option<Bytes>,
+    pub(super) omit: Omit,
     /// The program made ready at the gateway, once a page has had to be put through it there.
     own_program: Option<Arc<OwnProgram>>,
     /// How to read, once the first page has fixed a snapshot or locked the range.
@@ -56,6 +58,7 @@ impl Scan {
             reverse: false,
             page_rows: FIRST_PAGE_ROWS,
             program: None,
+            omit: Omit::NONE,
             own_program: None,
             at: None,
             done,
@@ -76,6 +79,11 @@ impl Scan {
     /// Passes the rows through the [`Program`] that these bytes encode.
     pub fn pushdown(self, program: Bytes) -> Scan {
         Scan { program: Some(program), ..self }
+    }
+
+    /// Lets its rows lack these blobs.
+    pub fn omitting(self, omit: Omit) -> Scan {
+        Scan { omit, ..self }
     }
 
     /// Reads what has been committed by the time of its first page, and locks nothing, at any isolation level.
@@ -140,6 +148,7 @@ impl Statement {
                 false => merge(&stored, last_stored, own, scan),
             }
         };
+        let page = self.fill_page(scan.space, page, scan.omit).await?;
         scan.advance(last_key.as_deref());
         self.run_program_here(scan, page).await.map(Some)
     }
@@ -213,7 +222,7 @@ impl Statement {
     async fn stored_page(&self, scan: &mut Scan, program: Option<Bytes>) -> Result<(Page, Option<Bytes>)> {
         let tables = self.tables_for(scan.space.tablespace).await?;
         let mut view = self.read_view(scan.space)?;
-        view.at = scan.at.unwrap_or(view.at);
+        (view.at, view.omit) = (scan.at.unwrap_or(view.at), scan.omit);
         let (asked, range) = (view.at, scan.range.clone());
         let action = ScanAction {
             space: scan.space.id,
@@ -246,7 +255,7 @@ fn merge<'a>(
     let mut own =
         own.take_while(|(key, _)| limit.as_deref().is_none_or(|last| order(key, last).is_le())).peekable();
     let mut stored = stored.iter().map(|(key, value)| (key, Some(value))).peekable();
-    let mut page = Page::default();
+    let (mut page, mut lacking) = (Page::default(), 0);
     loop {
         let first = match (own.peek(), stored.peek()) {
             (Some((own, _)), Some((stored, _))) => order(own, stored),
@@ -259,8 +268,9 @@ fn merge<'a>(
         };
         if let Some(value) = value {
             page.push(key, value);
+            lacking += lacking_bytes(value, scan.omit);
         }
-        if page.len() >= scan.page_rows {
+        if page.len() >= scan.page_rows || lacking >= ROWS_BYTES {
             return (page, Some(Bytes::copy_from_slice(key)));
         }
     }

@@ -8,6 +8,7 @@ use quorate_replication::ClusterVersion;
 use quorate_storage::{MAX_KEY_BYTES, MAX_RECORD_BYTES, MAX_VALUE_BYTES};
 use smallvec::SmallVec;
 
+use super::blobs::is_lacking;
 use super::transaction::{Core, LastingSnapshot, State};
 use crate::calls::CallTimeout;
 use crate::ids::{Key, Step};
@@ -17,8 +18,8 @@ use crate::protocol::{
     unexpected,
 };
 use crate::{
-    CatalogVersion, Error, Isolation, Past, Result, Savepoint, Space, TableLock, TablespaceId, Timestamp,
-    Wait,
+    CatalogVersion, Error, Isolation, Omit, Past, Result, Savepoint, Space, TableLock, TablespaceId,
+    Timestamp, Wait,
 };
 
 /// How long a lasting snapshot waits for the clock of a tablespace that it may never need.
@@ -302,6 +303,7 @@ impl Statement {
             at,
             own_batches: branch
                 .map_or_else(Vec::new, |branch| branch.batches_where(|step| step < self.step())),
+            omit: Omit::NONE,
         })
     }
 
@@ -313,7 +315,12 @@ impl Statement {
     }
 
     pub async fn get(&self, space: Space, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.fetch(space, &[key]).await?.pop().flatten())
+        self.get_omitting(space, key, Omit::NONE).await
+    }
+
+    /// Like [`get`](Self::get), but the row may lack these blobs.
+    pub async fn get_omitting(&self, space: Space, key: &[u8], omit: Omit) -> Result<Option<Bytes>> {
+        Ok(self.fetch(space, &[key], omit).await?.pop().flatten())
     }
 
     /// One answer for each key, in one hop unless the rows are large. They are all held at once.
@@ -327,7 +334,16 @@ impl Statement {
 
     /// Reads the first keys in one round trip: at least one, and no more once they come to about a megabyte.
     pub async fn get_some<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        let (mut rows, mut bytes) = (self.fetch(space, keys).await?.into_vec(), 0);
+        self.get_some_omitting(space, keys, Omit::NONE).await
+    }
+
+    pub async fn get_some_omitting<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        omit: Omit,
+    ) -> Result<Vec<Option<Bytes>>> {
+        let (mut rows, mut bytes) = (self.fetch(space, keys, omit).await?.into_vec(), 0);
         // The transaction's own rows count too, since the caller may copy them.
         let last = rows.iter().position(|row| {
             bytes += row.as_ref().map_or(0, Bytes::len);
@@ -337,9 +353,29 @@ impl Statement {
         Ok(rows)
     }
 
-    async fn fetch<K: AsRef<[u8]>>(&self, space: Space, keys: &[K]) -> Result<SmallVec<[Option<Bytes>; 1]>> {
+    async fn fetch<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        omit: Omit,
+    ) -> Result<SmallVec<[Option<Bytes>; 1]>> {
+        let mut rows = self.fetch_as_written(space, keys, omit).await?;
+        if rows.iter().any(|row| is_lacking(row, omit)) {
+            let keyed = keys.iter().map(AsRef::as_ref).zip(&mut rows).collect();
+            let whole = Box::pin(self.fill_blobs(space, keyed, omit)).await?;
+            rows.truncate(whole);
+        }
+        Ok(rows)
+    }
+
+    async fn fetch_as_written<K: AsRef<[u8]>>(
+        &self,
+        space: Space,
+        keys: &[K],
+        omit: Omit,
+    ) -> Result<SmallVec<[Option<Bytes>; 1]>> {
         if let Some(past) = &self.past {
-            return Box::pin(self.past_rows(past, space, keys)).await;
+            return Box::pin(self.past_rows(past, space, keys, omit)).await;
         }
         self.take_lasting_snapshot(Some(space.tablespace)).await?;
         let mut rows = SmallVec::with_capacity(keys.len());
@@ -361,7 +397,7 @@ impl Statement {
             return Ok(rows);
         }
         let tables = self.tables_for(space.tablespace).await?;
-        let view = self.read_view(space)?;
+        let view = ReadView { omit, ..self.read_view(space)? };
         let asked = view.at;
         let acted = self
             .core()

@@ -15,7 +15,7 @@ use crate::protocol::{
     Acted, Action, Header, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, ScanAction, Staging,
 };
 use crate::record::Record;
-use crate::{KeyRange, LockMode, Purpose, RowMode, SpaceId, Timestamp, Wait};
+use crate::{KeyRange, LockMode, Omit, Purpose, RowMode, SpaceId, Timestamp, Wait};
 
 /// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
 /// not make the client forget what it saw.
@@ -33,6 +33,8 @@ pub(super) struct Visit<'a> {
     pub passive: bool,
     /// Whether the locks now being taken [overtake](Claim::overtakes) waiters.
     pub overtakes: bool,
+    /// The blobs that the action does not want.
+    pub omit: Omit,
 }
 
 impl Site {
@@ -40,7 +42,10 @@ impl Site {
         if self.admit(header, action)? {
             Box::pin(self.await_outcomes(|doubt| doubt.holds_up(header, action))).await?;
         }
-        let mut visit = Visit { site: self, header, at: 0, depends_on: 0, passive: false, overtakes: false };
+        let omit =
+            if matches!(action, Action::Guard(_) | Action::Trace { .. }) { Omit::ALL } else { action.omit() };
+        let mut visit =
+            Visit { site: self, header, at: 0, depends_on: 0, passive: false, overtakes: false, omit };
         let output = match visit.lock_tables().await? {
             Some(refused) => refused,
             None => visit.perform(action).await?,
@@ -189,7 +194,8 @@ impl Visit<'_> {
         key: &[u8],
         read: Read<'_>,
     ) -> Result<quorate_storage::Found<Bytes>, Refusal> {
-        let found = self.site.store().get(space, key, read).map_err(|error| self.site.read_failed(error))?;
+        let found = self.site.store().get_omitting(space, key, read, self.omit);
+        let found = found.map_err(|error| self.site.read_failed(error))?;
         self.depends_on = self.depends_on.max(found.log_index);
         Ok(found)
     }

@@ -104,8 +104,16 @@ impl Site {
         let (commits, next) = self.state.lock().trail.as_mut()?.read(period, from)?;
         let mut page = TrailPage { changes: Vec::new(), staged: Vec::new(), next };
         for commit in commits {
-            let writes = commit.writes.iter().filter(|write| !is_journal(write.space));
-            page.changes.extend(writes.map(|write| change(write.space, write.key, commit.at, write.value)));
+            for write in commit.writes.iter().filter(|write| !is_journal(write.space)) {
+                // A blob that has been collected leaves the period to the store's versions, which say what is wrong.
+                let whole = self.store().fill_blobs(write.space, write.value.unwrap_or_default()).ok()?;
+                page.changes.push(change(
+                    write.space,
+                    write.key,
+                    commit.at,
+                    whole.as_deref().or(write.value),
+                ));
+            }
             page.staged.extend(commit.staged.into_iter().filter(|span| !is_journal(span.space)));
         }
         Some(page)

@@ -9,7 +9,7 @@ use crate::ids::Key;
 use crate::lineage::{Event, Point, Search};
 use crate::locks::{Attempt, Resource};
 use crate::protocol::{Baseline, LockAction, Output, ReadView, Refusal};
-use crate::{Fate, KeyRange, LockMode, Locked, RowMode, SpaceId, Timestamp};
+use crate::{Fate, KeyRange, LockMode, Locked, Omit, RowMode, SpaceId, Timestamp};
 
 const WRITING: LockMode = LockMode::Row(RowMode::NoKeyUpdate);
 
@@ -159,13 +159,18 @@ impl Visit<'_> {
     ) -> Result<Option<Event>, Refusal> {
         let (range, mut search) = (KeyRange::prefix(key), Search::new(key, after));
         let period = (if after == Point::end_of(after.at) { after.at } else { after.at - 1 }, through);
-        let walked =
-            self.site.store().versions(space, range.scan(false, usize::MAX), period, |found, at, value| {
+        let walked = self.site.store().versions_omitting(
+            space,
+            range.scan(false, usize::MAX),
+            period,
+            Omit::ALL,
+            |found, at, value| {
                 if value.is_none() {
                     search.note_deletion(found, at);
                 }
                 ControlFlow::Continue(())
-            });
+            },
+        );
         walked.map_err(|error| self.site.read_failed(error))?;
         Ok(search.first)
     }
@@ -185,7 +190,7 @@ impl Visit<'_> {
         }
         let (range, mut search) = (KeyRange::prefix(key), Search::new(key, after));
         let keys = Scan { include_absent: true, ..range.scan(false, usize::MAX) };
-        let scanned = self.site.store().scan(space, keys, read, |marker, found| {
+        let scanned = self.site.store().scan_omitting(space, keys, read, Omit::ALL, |marker, found| {
             if found.own && marker != key {
                 search.note_deletion(marker, Point::OWN);
             }

@@ -14,12 +14,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use quorate_latch::{Mutex, private};
+use quorate_storage::blobs::lacking_bytes;
 use quorate_storage::{BatchId, Read, Store};
 
 use super::act::Visit;
 use crate::hooks::compute;
 use crate::protocol::{Output, Refusal, ScanAction};
-use crate::{Error, KeyRange, Page, Program, SpaceId, Timestamp};
+use crate::{Error, KeyRange, Omit, Page, Program, SpaceId, Timestamp};
 
 /// A page of stored rows, or a first part, ends once it holds this much.
 const PAGE_BYTES: usize = 256 << 10;
@@ -51,6 +52,7 @@ struct Source {
     reverse: bool,
     at: Timestamp,
     own_batches: Vec<BatchId>,
+    omit: Omit,
     /// Parts end at their next row, because nobody waits for the page any more, or it is long overdue.
     stopping: AtomicBool,
     abandoned: Arc<AtomicBool>,
@@ -89,14 +91,20 @@ impl Source {
         let (mut running, mut page, mut failure) = (program.start(), Page::default(), None);
         let (keys, mut rows) = (range.scan(self.reverse, limits.rows * KEYS_PER_ROW), 0);
         let read = Read { at: self.at, own_batches: &self.own_batches };
-        let end = self.store.scan(self.space, keys, read, |key, found| {
-            if let Err(error) = running.row(key, found.value.unwrap_or_default(), &mut page) {
+        let end = self.store.scan_lazily(self.space, keys, read, |key, found, blobs| {
+            let value = found.value.unwrap_or_default();
+            let outcome = match lacking_bytes(value, self.omit) {
+                0 => running.row(key, value, &mut page),
+                _ if running.rejects(value) => Ok(()),
+                _ => running.row(key, blobs.fill(value, self.omit)?.as_deref().unwrap_or(value), &mut page),
+            };
+            if let Err(error) = outcome {
                 failure = Some(error);
-                return ControlFlow::Break(());
+                return Ok(ControlFlow::Break(()));
             }
             let is_full = page.len() >= limits.output_rows || page.size() >= limits.output_bytes;
             rows += 1;
-            stop_if(is_full || rows == limits.rows || self.stopping.load(Relaxed))
+            Ok(stop_if(is_full || rows == limits.rows || self.stopping.load(Relaxed)))
         })?;
         let output = failure.map_or_else(|| running.finish(&mut page), Err).map(|()| page);
         Ok(Part { output, cut_after: end.resume_after, log_index: end.log_index })
@@ -159,7 +167,7 @@ impl Division {
 impl Visit<'_> {
     pub(super) fn read_page(&mut self, scan: &ScanAction, read: Read<'_>) -> Result<Output, Refusal> {
         let (keys, mut page) = (scan.range.scan(scan.reverse, PAGE_KEYS), Page::default());
-        let end = self.site.store().scan(scan.space, keys, read, |key, found| {
+        let end = self.site.store().scan_omitting(scan.space, keys, read, self.omit, |key, found| {
             page.push(key, found.value.unwrap_or_default());
             stop_if(page.len() >= scan.max_rows || page.size() >= PAGE_BYTES)
         });
@@ -180,6 +188,7 @@ impl Visit<'_> {
             reverse: scan.reverse,
             at: read.at,
             own_batches: read.own_batches.to_vec(),
+            omit: self.omit,
             stopping: AtomicBool::new(false),
             abandoned: Arc::default(),
         }));

@@ -6,6 +6,7 @@ pub mod charset;
 pub(crate) mod containers;
 pub mod hash;
 pub mod key;
+pub mod large;
 mod quote;
 pub mod row;
 pub(crate) mod scalars;

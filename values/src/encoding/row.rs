@@ -6,6 +6,7 @@
 //! |---|---|
 //! | `00`-`02` | NULL, false, true |
 //! | `03` | not a value: at the start of a table's row, the four bytes of its *stamp*, which names its writer |
+//! | `04` | not a value: before the stamp, the store's list of the row's [large values](super::large) |
 //! | `08`-`0F` | an integer of 1 to 8 bytes |
 //! | `10`-`3F` | any other kind: a length, then that many bytes. Tags not yet used are for new kinds |
 //! | `40`-`7F` | the integers 0 to 63 |
@@ -15,6 +16,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::bytes::{Cursor, corrupt, sign_extend, significant_bytes, write_varint};
+use super::large;
 use crate::datetime::{Date, Interval, Time, TimeTz, Timestamp};
 use crate::json::Jsonb;
 use crate::value::{padded, unpadded};
@@ -26,6 +28,7 @@ const NULL: u8 = 0x00;
 const FALSE: u8 = 0x01;
 const TRUE: u8 = 0x02;
 const STAMP: u8 = 0x03;
+const BLOBS: u8 = 0x04;
 const INT: u8 = 0x08;
 const FLOAT: u8 = 0x10;
 const NUMERIC: u8 = 0x11;
@@ -175,8 +178,18 @@ pub fn write_stamp(stamp: Option<u32>, out: &mut Vec<u8>) {
 pub fn split_stamp(stored: &[u8]) -> (Option<u32>, &[u8]) {
     match *stored {
         [STAMP, a, b, c, d, ref values @ ..] => (Some(u32::from_le_bytes([a, b, c, d])), values),
+        [BLOBS, ..] => split_after_blobs(stored),
         _ => (None, stored),
     }
+}
+
+/// The list of blobs begins with six fixed bytes, and its length.
+#[inline(never)]
+fn split_after_blobs(stored: &[u8]) -> (Option<u32>, &[u8]) {
+    let list = stored.split_first_chunk::<8>();
+    let row =
+        list.and_then(|(&[.., low, high], rest)| rest.get(usize::from(u16::from_le_bytes([low, high]))..));
+    row.filter(|row| row.first() != Some(&BLOBS)).map_or((None, stored), split_stamp)
 }
 
 /// Walks a stored row. A row written before a column was added simply ends early.
@@ -256,6 +269,11 @@ impl<'a> Reader<'a> {
     #[inline(always)]
     pub fn read_null(&mut self) -> bool {
         self.read_if(|tag, _| (tag == NULL).then_some(())).is_some()
+    }
+
+    /// Takes the next value only if it is a large one that the read has omitted.
+    pub fn read_omitted(&mut self) -> bool {
+        self.read_if(|tag, body| (tag == large::TAG && body.is_empty()).then_some(())).is_some()
     }
 
     /// Takes the next value only if `accept` makes something of its tag and body.
@@ -342,6 +360,7 @@ impl<'a> Reader<'a> {
                     .collect::<Option<_>>()?;
                 Array::new(&dimensions, decode(self.0.0).ok()?).ok()?.into()
             }
+            large::TAG => Reader(Cursor(&large::unpack(body)?)).value()?,
             CUSTOM => {
                 let tag = self.0.varint()?.try_into().ok()?;
                 Value::Custom(Custom::load(tag, self.0.0)?)

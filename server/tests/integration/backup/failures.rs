@@ -135,7 +135,8 @@ fn an_interrupted_restore_leaves_nothing() {
     let contents =
         "CREATE ROLE clerk; CREATE TABLE documents (id int PRIMARY KEY, body text) TABLESPACE cold;
                     INSERT INTO documents
-                    SELECT id, repeat(md5(id::text), 1000) FROM generate_series(1, 600) id";
+                    SELECT id, (SELECT string_agg(md5(i::text), '') FROM generate_series(1, 1000) i)
+                    FROM generate_series(1, 600) id";
     bank::repeat(&source, contents);
     run(s3.reached_by(&mut quorate([&source], &["backup", archive]))).unwrap();
 

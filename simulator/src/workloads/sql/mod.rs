@@ -6,6 +6,7 @@
 mod backup;
 mod bookings;
 mod connection;
+mod documents;
 mod history;
 mod ledger;
 mod reader;
@@ -159,6 +160,10 @@ impl Sql {
         bookings::book(connection, random, &self.tablespaces[0])
     }
 
+    fn edit(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
+        documents::edit(connection, random, &self.tablespaces[self.tablespaces.len() - 1])
+    }
+
     /// Extends the last chain, or starts one if the cluster has forgotten some changes.
     fn back_up(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
         let end = || self.chains.borrow().last().and_then(|chain| chain.last()).map(|last| last.moment.at);
@@ -239,12 +244,13 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 7] = [
+            let clients: [(Round, usize, u64); 8] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
                 (Self::follow, 1000, 20),
                 (Self::book, 30, 300),
                 (Self::post, 30, 300),
+                (Self::edit, 30, 600),
                 (Self::read, 1, 700),
                 (Self::back_up, 5, 3000),
             ];

@@ -100,6 +100,7 @@ impl Sql {
         for (table, rows) in Table::ALL.into_iter().zip(&state) {
             expect(connection, table, "true", rows.iter())?;
         }
+        super::documents::check(connection)?;
         connection.query("SET enable_seqscan = off")?;
         for (table, rows) in Table::ALL.into_iter().zip(&state) {
             let (least, only_live) = (random.i64(0..CODES / 2), table == Table::Child || random.bool());

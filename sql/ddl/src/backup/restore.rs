@@ -9,7 +9,8 @@ use quorate_backup::fit::{self, Scope};
 use quorate_backup::protocol::{Created, Destination, Restoration};
 use quorate_catalog::{Catalog, Object, Oid, Relation, Schema, oids};
 use quorate_context::Context;
-use quorate_context::layout::{self, restamp, split_entry, stamp};
+use quorate_context::large_values::adopt;
+use quorate_context::layout::{self, split_entry};
 use quorate_execute::large_object::Metadata;
 use quorate_txn::{Space, SpaceId, TablespaceId};
 use quorate_values::encoding::row;
@@ -148,7 +149,7 @@ pub(super) fn load(cx: &Context, destination: &Destination, last_piece: &[u8]) -
             false => renumbered(destination, value)?,
         };
         // The row's own stamp may be an id of another cluster, which this one has yet to issue.
-        let value = if destination.is_index { value } else { restamp(stamp(cx)?, &value) };
+        let value = if destination.is_index { value } else { adopt(cx, &value)? };
         statement.put(space, entry.key, value);
     }
     writer.finish()

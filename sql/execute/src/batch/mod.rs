@@ -79,6 +79,10 @@ impl Part for Batches<'_> {
         self.flush(out)
     }
 
+    fn rejects(&mut self, value: &[u8]) -> bool {
+        self.running.rejects(value)
+    }
+
     fn end(&mut self, out: &mut Page) -> Result<()> {
         self.flush(out)?;
         self.running.end(out)

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use quorate_context::Context;
 use quorate_context::layout::Key;
-use quorate_txn::{LockRequest, Locked, Purpose, RowMode, Space, Wait};
+use quorate_txn::{LockRequest, Locked, Omit, Purpose, RowMode, Space, Wait};
 use quorate_values::Result;
 use rustc_hash::FxHashMap;
 
@@ -197,7 +197,7 @@ impl Batch {
             return Ok(None);
         }
         for (space, keys) in std::mem::take(&mut self.stronger_locks) {
-            lock_each(cx, space, &keys, unconditional(RowMode::Update), |_, _| Ok(()))?;
+            lock_each(cx, space, &keys, unconditional(RowMode::Update).omitting(Omit::ALL), |_, _| Ok(()))?;
         }
         (self.bytes, self.open_update) = (0, None);
         let (writes, mut updates) = (std::mem::take(&mut self.writes), std::mem::take(&mut self.updates));

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use quorate_context::Context;
 use quorate_context::layout::{Key, split_entry};
-use quorate_txn::{Locked, Space};
+use quorate_txn::{Locked, Omit, Space};
 use quorate_values::{Result, error};
 use rustc_hash::FxHashMap;
 
@@ -128,7 +128,7 @@ fn claim_keys(
     let first = found.len();
     // The places of the taken entries, each with the key of its row.
     let mut doubtful: Vec<(usize, Key)> = Vec::new();
-    lock_each(cx, space, keys, CLAIM_IF_FREE, |place, locked| {
+    lock_each(cx, space, keys, CLAIM_IF_FREE.omitting(Omit::ALL), |place, locked| {
         found.push(Vacancy::from(&locked));
         // A plain claim has locked the entry, so to wait for the row's writer would be a deadlock.
         if let Some(entry) = locked.row.filter(|_| rows.is_some() && cx.statement().heeds_purposes()) {
@@ -141,7 +141,7 @@ fn claim_keys(
         cx.check_interrupts()?;
         let seen = std::mem::take(&mut doubtful);
         let (entry_keys, row_keys): (Vec<_>, Vec<_>) = seen.iter().map(|(at, row)| (keys[*at], row)).unzip();
-        lock_each(cx, rows, &row_keys, LOOK, |_, _| Ok(()))?;
+        lock_each(cx, rows, &row_keys, LOOK.omitting(Omit::ALL), |_, _| Ok(()))?;
         lock_each(cx, space, &entry_keys, CLAIM_IF_FREE, |number, locked| {
             let (place, row_key) = &seen[number];
             found[*place] = Vacancy::from(&locked);

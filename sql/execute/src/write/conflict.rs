@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use quorate_catalog::{Catalog, Deferral, Oid};
+use quorate_context::large_values::is_same_version;
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
 use quorate_txn::{LockRequest, Locked, Space, TableMode, Wait};
@@ -255,8 +256,12 @@ impl Arbiters {
             })?;
         }
         // A lock tells of changes only in the tablespaces that the statement declared.
-        let differs =
-            || Ok::<_, Error>(cx.wait(cx.statement().get(table.space, &key))?.as_ref() != Some(&row));
+        let differs = || {
+            Ok::<_, Error>(!is_same_version(
+                cx.wait(cx.statement().get(table.space, &key))?.as_deref(),
+                Some(&row),
+            ))
+        };
         if keeps_snapshot(cx) && !locked.written_by_statement && (locked.changed || differs()?) {
             return Err(concurrent_update());
         }
@@ -303,5 +308,8 @@ fn still_leads_to(
     let reader = cx.step(Vec::new());
     let statement = reader.declare_fresh(&[layout::table_lock(&table.relation, TableMode::RowExclusive)]);
     Ok(reader.wait(statement.get(wanted.space(table), &wanted.key))?.as_ref() == Some(entry)
-        && reader.wait(statement.get(table.space, layout::split_entry(entry)?.0))?.as_ref() == row)
+        && is_same_version(
+            reader.wait(statement.get(table.space, layout::split_entry(entry)?.0))?.as_deref(),
+            row.map(|row| &row[..]),
+        ))
 }

@@ -162,7 +162,10 @@ impl<'p> Insertion<'p> {
         let plan = self.plan;
         let admit =
             &mut |leaf: &Leaf, row: &[Value]| policy::check_new(plan, run, CheckedRow::Updated, leaf, row);
-        let (target, old) = (self.plan.target, Version { table, key: &conflict.key, row: &existing });
+        let (target, old) = (
+            self.plan.target,
+            Version { table, key: &conflict.key, row: &existing, stored: Some(&conflict.row) },
+        );
         let written = if let Some(triggers) = &target.triggers {
             triggers::update((target, triggers), cx, &mut self.writes, (leaf, old), row, forbid_move, admit)?
         } else if !reentry::confirm(target.reentry, cx, table.space, &conflict.key, &conflict.row)? {

@@ -2,7 +2,7 @@
 
 use quorate_catalog::tree::Node;
 use quorate_catalog::{ColumnDefault, Oid, Operation};
-use quorate_context::{Context, layout};
+use quorate_context::{Context, large_values, layout};
 use quorate_plan::Reentry;
 use quorate_values::{Result, Value};
 
@@ -88,7 +88,8 @@ impl RowWriter {
         encoded.clear();
         let stamp = layout::stamp(cx)?;
         crate::spill::within_memory(|| layout::write_row(stamp, &row, encoded))?;
-        fresh.put(cx, &leaf.table.new_key(cx, &row)?, encoded)
+        let apart = large_values::set_apart(cx, encoded)?;
+        fresh.put(cx, &leaf.table.new_key(cx, &row)?, apart.as_deref().unwrap_or(encoded))
     }
 
     fn whole_row(&self, cx: &Context, values: Vec<Value>) -> Result<Vec<Value>> {

@@ -10,6 +10,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_catalog::tree::CheckedRow;
+use quorate_context::large_values::{Omit, lacking_bytes};
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
 use quorate_plan::{Change, Command, Effect};
@@ -108,7 +109,11 @@ impl<'p> Modification<'p> {
     }
 
     fn request(&self) -> LockRequest {
-        LockRequest { purpose: Purpose::Write, ..LockRequest::existing(self.change.lock_mode()) }
+        LockRequest {
+            purpose: Purpose::Write,
+            omit: self.plan.omit,
+            ..LockRequest::existing(self.change.lock_mode())
+        }
     }
 
     /// The effect of the first clause that applies to the row in the slots.
@@ -136,7 +141,7 @@ impl<'p> Modification<'p> {
             }
             let effect = self.choose(run, row.target.is_some())?;
             if !matches!(effect, Effect::Nothing) {
-                bytes += row.memory_size();
+                bytes += row.memory_size(self.plan.omit);
                 self.candidates.push_back(Candidate { row, effect, locked: Locked::default() });
             }
         }
@@ -182,7 +187,12 @@ impl<'p> Modification<'p> {
             return self.meet_again(cx, leaf, &[&found.key, &key]);
         }
         let stored = match locked.row {
-            Some(stored) if !locked.changed => run.restore_row(source, &row).map(|()| stored)?,
+            Some(stored) if !locked.changed => {
+                if let Some(found) = row.target.as_mut().filter(|it| lacking_bytes(&it.row, Omit::NONE) > 0) {
+                    found.row = stored.clone();
+                }
+                run.restore_row(source, &row).map(|()| stored)?
+            }
             Some(stored) if run.recheck(source, &row, &key, &stored)? => {
                 effect = self.choose(run, true)?;
                 stored
@@ -235,7 +245,7 @@ impl<'p> Modification<'p> {
         } else {
             layout::decode_row(&table.relation, stored)?
         };
-        let old = Version { table, key, row: &row };
+        let old = Version { table, key, row: &row, stored: Some(stored) };
         let new = match effect {
             Effect::Update(assignments) => {
                 policy::check(self.plan, run, CheckedRow::ToUpdate)?;

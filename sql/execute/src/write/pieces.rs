@@ -1,7 +1,7 @@
 //! Reads and locks many keys while holding only a piece of their rows at a time, since any of those may be large.
 
 use quorate_context::Context;
-use quorate_txn::{LockRequest, Locked, Space};
+use quorate_txn::{LockRequest, Locked, Omit, Space};
 use quorate_values::Result;
 
 /// Locks the keys in order, and passes on each answer with its key's place in the list.
@@ -28,7 +28,7 @@ pub(super) fn lock_each<K: AsRef<[u8]>>(
 pub(super) fn presence<K: AsRef<[u8]>>(cx: &Context, space: Space, keys: &[K]) -> Result<Vec<bool>> {
     let mut found = Vec::with_capacity(keys.len());
     while found.len() < keys.len() {
-        let rows = cx.wait(cx.statement().get_some(space, &keys[found.len()..]))?;
+        let rows = cx.wait(cx.statement().get_some_omitting(space, &keys[found.len()..], Omit::ALL))?;
         found.extend(rows.iter().map(Option::is_some));
     }
     Ok(found)

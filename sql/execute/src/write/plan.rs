@@ -4,7 +4,8 @@ use std::ops::Deref;
 
 use quorate_catalog::{Oid, Operation};
 use quorate_context::Context;
-use quorate_plan::{Action, Assignments, Effect, Insert, ModifyPlan, OnConflict, Scalar, Slot};
+use quorate_plan::{Action, Assignments, Effect, Insert, ModifyPlan, OnConflict, Reentry, Scalar, Slot};
+use quorate_txn::Omit;
 use quorate_values::{Result, Value};
 
 use super::conflict::Arbiters;
@@ -19,6 +20,7 @@ use crate::{Operator, Run};
 struct Compiled {
     target: Target,
     arbiters: Arbiters,
+    omit: Omit,
 }
 
 impl Compiled {
@@ -43,7 +45,19 @@ impl Compiled {
             }
             _ => Arbiters::new(catalog, &target, &[], false),
         };
-        Ok(Self { target, arbiters })
+        Ok(Self { omit: unneeded_values(cx, plan, &target)?, target, arbiters })
+    }
+}
+
+/// The large values that the write can leave where they are. Triggers and partitions see whole rows.
+fn unneeded_values(cx: &Context, plan: &ModifyPlan, target: &Target) -> Result<Omit> {
+    let is_plain = target.triggers.is_none() && target.reentry == Reentry::None && plan.table.bound.is_none();
+    let mut tables = target.tables();
+    match (tables.next(), tables.next()) {
+        (Some(table), None) if is_plain && table.id == plan.table.id => {
+            Ok(target.prepared(cx, table.id)?.table.omit(plan.unread, &writing(&plan.action).assigned))
+        }
+        _ => Ok(Omit::NONE),
     }
 }
 
@@ -76,6 +90,8 @@ pub(super) struct Write<'p> {
     plan: &'p ModifyPlan,
     pub target: &'p Target,
     pub arbiters: &'p Arbiters,
+    /// The large values that the locks of an `UPDATE`, `DELETE` or `MERGE` need not fetch.
+    pub omit: Omit,
 }
 
 impl Deref for Write<'_> {
@@ -88,8 +104,8 @@ impl Deref for Write<'_> {
 
 /// Each row of the operator is one for `RETURNING`. It must be run to its end.
 pub fn start<'p>(plan: &'p ModifyPlan, run: &mut Run) -> Result<Box<dyn Operator + 'p>> {
-    let Compiled { target, arbiters } = Compiled::of(plan, run.context())?;
-    let write = Write { plan, target, arbiters };
+    let Compiled { target, arbiters, omit } = Compiled::of(plan, run.context())?;
+    let write = Write { plan, target, arbiters, omit: *omit };
     match &target.triggers {
         Some(triggers) => triggers::start(write, triggers, run, |run| start_rows(write, run)),
         None => start_rows(write, run),

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use quorate_catalog::tree::Expr;
 use quorate_catalog::{Index, Relation};
 use quorate_context::layout::Key;
-use quorate_context::{Context, layout};
-use quorate_txn::{KeyRange, Scan, Space, TableMode};
+use quorate_context::{Context, large_values, layout};
+use quorate_txn::{KeyRange, Omit, Scan, Space, TableMode};
 use quorate_values::{Result, Value};
 
 use super::batch::{Batch, Duplicate, spill_if_needed};
@@ -27,9 +27,12 @@ pub(super) fn scan_space(
     cx: &Context,
     space: Space,
     range: KeyRange,
-    mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
 ) -> Result<()> {
-    let mut scan = Scan::new(space, range);
+    run_scan(cx, Scan::new(space, range), visit)
+}
+
+fn run_scan(cx: &Context, mut scan: Scan, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
     while let Some(page) = cx.wait(cx.statement().next_page(&mut scan))? {
         for (key, value) in page.iter() {
             cx.check_interrupts()?;
@@ -45,14 +48,19 @@ pub fn scan_table(
     table: &Relation,
     mut visit: impl FnMut(&[u8], Vec<Value>) -> Result<()>,
 ) -> Result<()> {
-    scan_stored(cx, table, |key, stored| visit(key, layout::decode_row(table, stored)?))
+    scan_stored(cx, table, Omit::NONE, |key, stored| visit(key, layout::decode_row(table, stored)?))
 }
 
-fn scan_stored(cx: &Context, table: &Relation, visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+fn scan_stored(
+    cx: &Context,
+    table: &Relation,
+    omit: Omit,
+    visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+) -> Result<()> {
     let Some(space) = layout::row_space(table) else { return Ok(()) };
     let reader = cx.step(Vec::new());
     reader.declare_fresh(&[layout::table_lock(table, TableMode::AccessShare)]);
-    scan_space(&reader, space, KeyRange::all(), visit)
+    run_scan(&reader, Scan::new(space, KeyRange::all()).omitting(omit), visit)
 }
 
 /// Writes into an empty space. Keys stream through while they ascend; once they stop, the rest are sorted.
@@ -119,7 +127,8 @@ pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> 
     let mut filler = SpaceFiller::new(cx, table, prepared.space);
     let wanted: Vec<_> = (0..table.columns.len()).map(|position| prepared.reads(position)).collect();
     let (mut row, mut buffer) = (Vec::new(), Vec::new());
-    scan_stored(cx, table, |row_key, stored| {
+    let omit = Omit::ALL.except((0..wanted.len()).filter(|&position| wanted[position]));
+    scan_stored(cx, table, omit, |row_key, stored| {
         row.clear();
         layout::decode_columns(table, stored, |position| wanted[position], &mut row)?;
         prepared.visit_entries(cx, (row_key, &row), &mut buffer, |key, value| filler.push(key, value))
@@ -194,7 +203,8 @@ pub fn rewrite_table(
         encoded.clear();
         let stamp = layout::stamp(cx)?;
         crate::spill::within_memory(|| layout::write_row(stamp, &row, &mut encoded))?;
-        filler.push(&table.new_key(cx, &row)?, &encoded)
+        let apart = large_values::set_apart(cx, &encoded)?;
+        filler.push(&table.new_key(cx, &row)?, apart.as_deref().unwrap_or(&encoded))
     })?;
     filler.finish(table.is_clustered())?;
     new.secondary_indexes().try_for_each(|index| build_index(cx, new, index))

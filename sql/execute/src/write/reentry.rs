@@ -3,6 +3,7 @@
 use std::cell::RefCell;
 
 use quorate_context::Context;
+use quorate_context::large_values::{Omit, is_same_version};
 use quorate_context::layout::Key;
 use quorate_plan::Reentry;
 use quorate_txn::Space;
@@ -24,7 +25,7 @@ pub(super) fn confirm(
         return Ok(true);
     }
     let locked = cx.wait(cx.statement().lock(space, key, CLAIM))?;
-    if !locked.written_by_statement && locked.row.as_deref() == Some(stored) {
+    if !locked.written_by_statement && is_same_version(locked.row.as_deref(), Some(stored)) {
         return Ok(true);
     }
     allow_skipping(reentry, cx, space, &[key]).map(|()| false)
@@ -33,7 +34,8 @@ pub(super) fn confirm(
 /// Like [`confirm`], for a row whose stored form is not at hand.
 pub(super) fn is_untouched(reentry: Reentry, cx: &Context, old: Version) -> Result<bool> {
     let space = old.table.space;
-    if reentry == Reentry::None || !cx.wait(cx.statement().lock(space, old.key, CLAIM))?.written_by_statement
+    if reentry == Reentry::None
+        || !cx.wait(cx.statement().lock(space, old.key, CLAIM.omitting(Omit::ALL)))?.written_by_statement
     {
         return Ok(true);
     }

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quorate_catalog::{Catalog, Constraint, ConstraintKind, Oid, Relation};
+use quorate_catalog::{Catalog, Constraint, ConstraintKind, KeyPart, Oid, Relation};
+use quorate_context::large_values::{self, Omit, Replaced};
 use quorate_context::layout::{Key, MAX_KEY_BYTES};
 use quorate_context::{Context, layout};
 use quorate_txn::Space;
@@ -24,6 +25,8 @@ pub(super) struct Version<'a> {
     pub table: &'a Table,
     pub key: &'a [u8],
     pub row: &'a [Value],
+    /// The row as its lock found it, if it is stored already.
+    pub stored: Option<&'a [u8]>,
 }
 
 pub(super) struct Table {
@@ -97,6 +100,35 @@ impl Table {
         Ok(())
     }
 
+    /// Those of the `unread` large values that are not needed to delete a row, or to assign to some of its columns.
+    pub fn omit(&self, unread: Omit, assigned: &[usize]) -> Omit {
+        let relation = &self.relation;
+        // A row that moves takes new copies of them along.
+        if self.key_columns.iter().any(|at| assigned.contains(at) || self.generated_columns.contains(at)) {
+            return Omit::NONE;
+        }
+        let mut expressions: Vec<_> = relation.checks().map(|(_, test)| test).collect();
+        expressions.extend(relation.live_columns().filter_map(|column| column.generated()));
+        let mut read = Vec::new();
+        for index in &relation.indexes {
+            read.extend(&index.include);
+            expressions.extend(&index.predicate);
+            for key in &index.keys {
+                match &key.part {
+                    KeyPart::Column(number) => read.push(*number),
+                    KeyPart::Expression { expression, .. } => expressions.push(expression),
+                }
+            }
+        }
+        for constraint in &relation.constraints {
+            if let ConstraintKind::ForeignKey(key) = &constraint.kind {
+                read.extend(&key.columns);
+            }
+        }
+        read.extend(expressions.into_iter().flat_map(|expression| expression.row_columns()));
+        unread.except(read.into_iter().map(layout::position).chain(self.generated_columns.iter().copied()))
+    }
+
     pub fn is_clustered(&self) -> bool {
         !self.key_columns.is_empty()
     }
@@ -123,7 +155,7 @@ impl Table {
     /// Stores a row that is [complete](super::target::Leaf::complete), and returns its key.
     pub fn insert(&self, cx: &Context, batch: &mut Batch, row: &[Value]) -> Result<Key> {
         let key = self.new_key(cx, row)?;
-        let new = Version { table: self, key: &key, row };
+        let new = Version { table: self, key: &key, row, stored: None };
         self.add(cx, batch, new, None)?;
         ForeignKeys::note_change(cx, None, Some(new))?;
         Ok(key)
@@ -151,17 +183,19 @@ impl Table {
             batch.strengthen_lock(old.table.space, old.key);
         }
         let new_key = if keeps(&self.key_columns) { None } else { Some(self.new_key(cx, row)?) };
-        let new = Version { table: self, key: new_key.as_deref().unwrap_or(old.key), row };
+        let new = Version { table: self, key: new_key.as_deref().unwrap_or(old.key), row, stored: None };
         if stays_in_table && new.key == old.key {
             let affected = || self.indexes.iter().filter(|index| !index.is_unaffected(old.row, row));
             if affected().any(|index| index.unique) {
                 batch.begin_update(self.space, old.key);
             }
-            batch.put(cx, self.space, old.key, encode(cx, row)?);
+            let replaced = old.stored.map(|stored| Replaced { stored, values: old.row });
+            batch.put(cx, self.space, old.key, encode(cx, row, replaced)?);
             for index in affected() {
                 reindex(cx, batch, index, Some(old), Some(new))?;
             }
         } else {
+            large_values::forbid_unread(row)?;
             batch.begin_update(old.table.space, old.key);
             old.table.remove(cx, batch, old)?;
             self.add(cx, batch, new, Some(old))?;
@@ -171,7 +205,7 @@ impl Table {
     }
 
     fn add(&self, cx: &Context, batch: &mut Batch, new: Version, old: Option<Version>) -> Result<()> {
-        let row = encode(cx, new.row)?;
+        let row = encode(cx, new.row, None)?;
         let origin = old.map(|old| Box::new((old.table.space, old.key.to_vec())));
         if self.is_clustered() {
             batch.claim(cx, self.space, new.key, Change::Insert(row, origin));
@@ -189,9 +223,9 @@ impl Table {
     }
 }
 
-fn encode(cx: &Context, row: &[Value]) -> Result<bytes::Bytes> {
+fn encode(cx: &Context, row: &[Value], replaced: Option<Replaced>) -> Result<bytes::Bytes> {
     let stamp = layout::stamp(cx)?;
-    within_memory(|| layout::encode_row(stamp, row))
+    within_memory(|| large_values::encode(cx, stamp, row, replaced))?
 }
 
 /// Passes on any error but a data exception, which would be the same at every attempt.

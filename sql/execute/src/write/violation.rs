@@ -5,6 +5,7 @@ use quorate_catalog::{Column, ColumnNumber, Index, KeyPart, Oid, Relation};
 use quorate_context::layout::MAX_KEY_BYTES;
 use quorate_context::{Context, layout};
 use quorate_deparse::expression_text;
+use quorate_values::encoding::large::Unread;
 use quorate_values::encoding::{row, text};
 use quorate_values::{Error, Result, Type, Value, error};
 
@@ -20,6 +21,9 @@ pub(super) fn about(cx: &Context, table: &Relation, error: Error) -> Error {
 }
 
 fn show(cx: &Context, value: &Value, ty: Type) -> String {
+    if Unread::is(value) {
+        return "...".into();
+    }
     if value.is_null() { "null".into() } else { text::to_string(value, ty, cx).unwrap_or_default() }
 }
 

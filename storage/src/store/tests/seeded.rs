@@ -84,8 +84,7 @@ impl Run {
             let number = self.random.u16(..2);
             blobs.push(Blob { before: b"gap", number, id, length, bytes: Some(&bytes[..]), is_new: true });
         }
-        let value =
-            if blobs.is_empty() { tail.to_vec() } else { Composite { blobs: blobs.into(), tail }.encode() };
+        let value = if blobs.is_empty() { tail.to_vec() } else { Composite { blobs, tail }.encode() };
         Change::Write(space, key, stamp, Some(value.into()))
     }
 

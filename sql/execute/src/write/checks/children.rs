@@ -31,6 +31,7 @@ pub(super) type Keys<'a> = FxHashMap<&'a [Value], usize>;
 pub(super) struct Child {
     pub row_key: Key,
     pub row: Vec<Value>,
+    pub stored: bytes::Bytes,
     pub key_number: usize,
     /// Another transaction wrote it after the snapshot of the context's statement.
     pub changed: bool,
@@ -195,20 +196,26 @@ impl<'a> Children<'a> {
         let (cx, space) = (self.cx, layout::stored_space(search.table)?);
         let row_keys = &rest[..rest.len().min(BATCH_ROWS)];
         let rows = cx.wait(cx.statement().lock_some(space, row_keys, unconditional(search.mode)))?;
-        *rest = &rest[rows.len()..];
-        let mut children = Vec::new();
+        let (mut children, mut bytes) = (Vec::new(), 0);
         for (row_key, locked) in row_keys.iter().zip(rows) {
+            // Large values grow as they are read. The other rows are asked for again.
+            if bytes >= crate::write::batch::AHEAD_BYTES {
+                break;
+            }
+            *rest = &rest[1..];
             if locked.written_by_statement {
                 reentry::allow_skipping(self.rival, cx, space, &[row_key])?;
                 continue;
             }
-            let row = locked.row.map(|row| layout::decode_row(search.table, &row)).transpose()?;
+            let row = locked.row.as_ref().map(|row| layout::decode_row(search.table, row)).transpose()?;
             let key_number = row.as_ref().map_or(Ok(None), |row| self.key_number(search, row))?;
             match row.zip(key_number) {
                 Some((row, key_number)) => {
+                    bytes += row.iter().map(Value::memory_size).sum::<usize>();
                     children.push(Child {
                         row_key: row_key.to_vec(),
                         row,
+                        stored: locked.row.unwrap_or_default(),
                         key_number,
                         changed: locked.changed,
                     });

@@ -69,12 +69,14 @@ impl<'a> Probe<'a> {
             (keys, row_keys) = present.collect::<Result<_>>()?;
         }
         let mut is_settled = true;
-        lock_each(cx, layout::stored_space(self.table)?, &row_keys, SHARE_EXISTING, |place, locked| {
+        let request = SHARE_EXISTING.omitting(quorate_txn::Omit::ALL.except(self.columns.iter().copied()));
+        lock_each(cx, layout::stored_space(self.table)?, &row_keys, request, |place, locked| {
             let key = keys[place];
             let has_key = match locked.row {
                 Some(row) if locked.changed => {
-                    let newest = project(&layout::decode_row(self.table, &row)?, &self.columns);
-                    self.index_key(&newest)? == self.index_key(key)?
+                    let mut newest = Vec::new();
+                    layout::decode_columns(self.table, &row, |at| self.columns.contains(&at), &mut newest)?;
+                    self.index_key(&project(&newest, &self.columns))? == self.index_key(key)?
                 }
                 row => row.is_some(),
             };

@@ -163,7 +163,12 @@ fn change_children(
             if child.changed && keeps_snapshot(cx) {
                 return Err(concurrent_update());
             }
-            let old = Version { table: &leaf.table, key: &child.row_key, row: &child.row };
+            let old = Version {
+                table: &leaf.table,
+                key: &child.row_key,
+                row: &child.row,
+                stored: Some(&child.stored),
+            };
             let new = assignments.map(|(positions, value)| {
                 let mut row = leaf.columns.backward(child.row.clone());
                 for (index, &position) in positions.iter().enumerate() {
