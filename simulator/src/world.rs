@@ -284,7 +284,7 @@ impl World {
         let running = Rc::new(());
         let held = running.clone();
         self.spawn(index, async move {
-            engine.cluster().hand_over().await;
+            engine.hand_over().await;
             drop(held);
         });
         self.run_until("a node hands over", |_| Rc::strong_count(&running) == 1)?;

@@ -44,6 +44,12 @@ impl Engine {
         self.0.cluster.id()
     }
 
+    /// Readies the node for stopping, so that no other waits for it. Its own sessions should have ended.
+    pub async fn hand_over(&self) {
+        self.0.cluster.hand_over().await;
+        self.0.await_verdicts().await;
+    }
+
     /// Cheap, so an autonomous transaction simply takes a second session.
     pub fn session(&self, process: ProcessId) -> Session {
         Session::new(self.0.clone(), process)

@@ -16,6 +16,7 @@ fn golden_bytes() {
         golden.postcard::<crate::parked::Part>("parked part");
         golden.postcard::<crate::stream::journal::Part>("journal part");
         golden.postcard::<crate::stream::slots::Slot>("slot");
+        golden.postcard::<crate::reclaim::Reclaim>("reclaim");
         golden.positional::<Message<'static>, _>("message", Message::encode, Message::decode);
 
         let mut writes = WritesBuilder::default();

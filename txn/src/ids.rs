@@ -12,6 +12,10 @@ pub(crate) type Key = SmallVec<[u8; 24]>;
 /// which they were made, so that they can be hidden or undone.
 pub(crate) type Step = u64;
 
+/// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
+/// not make the client forget what it saw.
+pub(crate) const PERMANENT: Step = 0;
+
 /// The number by which users know a session. The caller keeps it unique in the cluster.
 pub type ProcessId = i32;
 

@@ -36,6 +36,7 @@ mod page;
 mod past;
 mod protocol;
 mod queries;
+mod reclaim;
 mod record;
 mod session_lease;
 mod site;

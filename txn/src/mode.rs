@@ -110,6 +110,12 @@ pub struct AdvisoryLock {
     pub shared: bool,
 }
 
+impl AdvisoryLock {
+    pub(crate) fn mode(self) -> LockMode {
+        LockMode::Table(if self.shared { TableMode::Share } else { TableMode::Exclusive })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum AdvisoryScope {
     Transaction,

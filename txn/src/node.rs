@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use crate::calls::Calls;
 use crate::catalog_lease::CatalogLease;
 use crate::deadlock::Detector;
-use crate::gateway::Slots;
+use crate::gateway::{Resumption, Slots, follow_views};
 use crate::past::{Cuts, close_continually};
 use crate::protocol::{CallId, Message, Request};
 use crate::queries::RecentAnswers;
@@ -42,6 +42,7 @@ pub(crate) struct TxnNode {
     pub stats: Stats,
     pub calls: Calls,
     pub slots: Slots,
+    pub resumption: Resumption,
     pub xids: crate::xid::Block,
     pub catalog: CatalogLease,
     pub session_leases: SessionLeases,
@@ -64,6 +65,7 @@ impl TxnNode {
             stats: Stats::default(),
             calls: Calls::default(),
             slots: Slots::default(),
+            resumption: Resumption::default(),
             xids: Default::default(),
             catalog: CatalogLease::new(),
             session_leases: SessionLeases::default(),
@@ -80,6 +82,7 @@ impl TxnNode {
             options,
         });
         node.spawn(Ticker(node.clone()).run());
+        node.spawn(follow_views(node.clone()));
         if node.options.stale_reads {
             node.spawn(close_continually(node.clone()));
         }

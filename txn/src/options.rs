@@ -18,6 +18,8 @@ pub struct Options {
     pub catalog_lease: Duration,
     /// How long a session's advisory locks outlast the last word from its gateway. Must be the same on every node.
     pub session_lease: Duration,
+    /// How long a new lock site waits for a gateway that seems to be up to reclaim its locks.
+    pub grace_period: Duration,
     /// How long replaced versions are kept even if no snapshot is known to need them, and so how far back
     /// a read may ask to go. Should be the same on every node.
     pub retention: Duration,
@@ -53,6 +55,7 @@ impl Default for Options {
             second_chances: 1,
             catalog_lease: Duration::from_secs(2),
             session_lease: Duration::from_secs(5),
+            grace_period: Duration::from_secs(1),
             retention: Duration::from_secs(3600),
             slot_keep_bytes: 16 << 30,
             slot_idle_limit: Duration::from_secs(7 * 24 * 3600),
@@ -77,4 +80,6 @@ pub struct PlantedFaults {
     pub skip_agent_merges: bool,
     /// A lock site says that a timestamp is closed without closing it.
     pub skip_closing: bool,
+    /// A new lock site gives every lock back, whatever its transaction saw and whoever has had it since.
+    pub skip_reclaim_checks: bool,
 }

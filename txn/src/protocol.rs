@@ -18,6 +18,7 @@ use crate::blockers::LockQueue;
 use crate::deadlock::{self, AgentId};
 use crate::ids::{Key, Step};
 use crate::lineage::{Event, Point};
+use crate::reclaim::{Piece, Verdict};
 use crate::record::{Decision, Effects};
 use crate::stream::protocol::{StreamAnswer, StreamRequest};
 use crate::writes::Writes;
@@ -141,6 +142,16 @@ pub(crate) enum Request {
     /// Asks how many transactions are parked, and for a branch's locks. Needs version 2.
     Locks(TxnId),
     Stream(StreamRequest),
+    /// Asks a new view for the locks that earlier ones granted. Needs version 2.
+    Reclaim(Piece),
+}
+
+impl Request {
+    /// Whether a view can serve it before the locks of earlier views have been given back.
+    pub fn needs_no_locks(&self) -> bool {
+        use Request::{Decide, Inquire, Reclaim, Release, Resolve};
+        matches!(self, Reclaim(_) | Release(_) | Decide(_) | Inquire(_) | Resolve { .. })
+    }
 }
 
 /// What comes before any action: opening the branch, undoing steps, and locking tables.
@@ -344,6 +355,9 @@ pub(crate) enum Answer {
     Tablespaces(Vec<TablespaceId>),
     LockQueues(Vec<LockQueue>),
     Stream(StreamAnswer),
+    Verdict(Verdict),
+    /// Ask again.
+    NotYet,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -383,7 +397,7 @@ pub(crate) enum Output {
 pub(crate) enum Refusal {
     /// The view has ended. What was asked may or may not have happened.
     Deposed,
-    /// The site does not have the branch: it was aborted, or lived in an earlier view.
+    /// The site does not have the branch: it was aborted, or was not reclaimed from an earlier view.
     NoBranch,
     /// The site gave no sign of life in time. Never sent; the caller concludes it.
     Silent,
@@ -416,7 +430,8 @@ pub(crate) enum Query {
     BareLocks,
     /// Asks for the locks' queues. Needs version 2.
     LockQueues,
-    /// Answered once no session there has advisory locks from an earlier view of `pg_global`. Needs version 2.
+    /// Asks whether the sessions there have all given up their leases from earlier views of `pg_global`. Needs
+    /// version 2.
     EndSessionLeases(ViewId),
 }
 

@@ -84,10 +84,8 @@ impl TxnNode {
             Query::LockQueues => {
                 Answer::LockQueues(self.sites().iter().flat_map(|site| site.lock_queues()).collect())
             }
-            Query::EndSessionLeases(view) => {
-                self.end_session_leases_before(*view);
-                Answer::Done
-            }
+            Query::EndSessionLeases(view) if self.has_session_leases_before(*view) => Answer::NotYet,
+            Query::EndSessionLeases(_) => Answer::Done,
             Query::Deadlocks => Answer::Deadlocks(self.recent_deadlocks.lock().iter().cloned().collect()),
             Query::InDoubt => Answer::InDoubt(self.sites().iter().flat_map(|site| site.in_doubt()).collect()),
             Query::Stats => {

@@ -5,7 +5,7 @@
 //! travels in snapshots. Variants and fields are a stored format: only append to them.
 
 use bytes::Bytes;
-use quorate_replication::RunId;
+use quorate_replication::{RunId, ViewId};
 use quorate_storage::{BatchId, Changes, Error, Outcome, Position, Result, Store};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -25,6 +25,8 @@ const PREPARED: u8 = b'p';
 const DECISION: u8 = b'd';
 const LAST_COMMIT: u8 = b'l';
 const LESSEE: u8 = b's';
+const EVICTED: u8 = b'e';
+const SERVING: &[u8] = b"g";
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Record {
@@ -61,6 +63,10 @@ pub(crate) enum Record {
         spaces: Vec<SpaceId>,
         below: Timestamp,
     },
+    /// A view is about to grant locks. Needs version 2.
+    Serving(Serving),
+    /// This transaction, like the earlier ones of its slot, may not reclaim its locks. Needs version 2.
+    Evicted(TxnId),
 }
 
 /// What a transaction does to one tablespace, besides the batches it has staged.
@@ -90,6 +96,14 @@ pub(crate) struct Decision {
     pub at: Timestamp,
     /// The prepared participants other than the decider.
     pub others: Vec<TablespaceId>,
+}
+
+/// The last view that has granted locks.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Serving {
+    pub view: ViewId,
+    /// The only transactions that have kept locks from earlier views.
+    pub heirs: Vec<TxnId>,
 }
 
 /// A slot's last commit, which answers "did it commit?" after a view change.
@@ -143,7 +157,7 @@ pub(crate) fn apply(store: &Store, position: Position, payload: &[u8]) -> Result
                 txns.iter().for_each(|txn| changes.set_state(&txn_key(DECISION, *txn), None));
             }
             Record::ForgetRun(run) => {
-                for kind in [LAST_COMMIT, LESSEE] {
+                for kind in [LAST_COMMIT, LESSEE, EVICTED] {
                     let states = store.state_range(&run_key(kind, *run));
                     states.iter().for_each(|(key, _)| changes.set_state(key, None));
                 }
@@ -154,6 +168,12 @@ pub(crate) fn apply(store: &Store, position: Position, payload: &[u8]) -> Result
             }
             Record::Horizon(horizon) => changes.set_horizon(*horizon),
             Record::Lessee(run) => set_state(changes, &run_key(LESSEE, *run), run),
+            Record::Serving(serving) => set_state(changes, SERVING, serving),
+            Record::Evicted(txn) => {
+                if !is_evicted(store, *txn)? {
+                    set_state(changes, &slot_key(EVICTED, txn.slot), txn);
+                }
+            }
         }
         Ok(())
     })
@@ -220,9 +240,18 @@ pub(crate) fn all_decisions(store: &Store) -> Result<Vec<Decision>> {
     states(store, DECISION)
 }
 
-/// The runs whose last commits are remembered.
+/// The runs whose last commits or evictions are remembered.
 pub(crate) fn remembered_runs(store: &Store) -> Result<Vec<RunId>> {
-    Ok(states::<LastCommit>(store, LAST_COMMIT)?.iter().map(|last| last.txn.run()).collect())
+    let committed = states::<LastCommit>(store, LAST_COMMIT)?.into_iter().map(|last| last.txn);
+    Ok(committed.chain(states::<TxnId>(store, EVICTED)?).map(|txn| txn.run()).collect())
+}
+
+pub(crate) fn last_serving(store: &Store) -> Result<Option<Serving>> {
+    state(store, SERVING)
+}
+
+pub(crate) fn is_evicted(store: &Store, txn: TxnId) -> Result<bool> {
+    Ok(state::<TxnId>(store, &slot_key(EVICTED, txn.slot))?.is_some_and(|last| last.sequence >= txn.sequence))
 }
 
 pub(crate) fn lease_holders(store: &Store) -> Result<Vec<RunId>> {

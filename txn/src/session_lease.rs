@@ -4,13 +4,15 @@
 //! anyone else. The lock site of `pg_global` promises not to take a session's locks away for one term. The gateway
 //! counts that from when it asked, renews it, and ends the session shortly before it would run out. A node that was
 //! frozen may run the session before it runs this module's timer, so sessions also look for themselves.
+//!
+//! A lease is renewed at whichever view is current. That succeeds if the locks have been [reclaimed](crate::reclaim).
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use quorate_latch::Mutex;
-use quorate_replication::ViewId;
+use quorate_replication::{ClusterVersion, ViewId};
 use tokio::time::Instant;
 
 use crate::calls::{CallTimeout, Link};
@@ -30,7 +32,7 @@ pub(crate) struct SessionLeases(Mutex<Table>);
 struct Table {
     /// The leases, by the transaction that holds the locks. A lease that is lost is removed.
     leases: BTreeMap<TxnId, Lease>,
-    /// A lock site has been told that this node holds nothing from a view before this one.
+    /// A lock site may have been told that this node holds nothing from a view before this one.
     least_view: ViewId,
 }
 
@@ -58,19 +60,23 @@ impl TxnNode {
         &self,
         holder: TxnId,
         process: ProcessId,
-        link: Link,
+        mut link: Link,
         mut asked: Instant,
     ) -> Result<(), Refusal> {
         // A wait for the lock has used up part of the term, or all of it.
         if asked.elapsed() >= self.options.session_lease / RENEWAL_DIVISOR {
-            asked = self.ask_for_renewal(holder, &link).await?;
+            (link, asked) = self.ask_for_renewal(holder, link).await?;
         }
-        let mut table = self.session_leases.0.lock();
-        if link.route.view < table.least_view {
-            return Err(Refusal::Deposed);
+        loop {
+            {
+                let mut table = self.session_leases.0.lock();
+                if link.route.view >= table.least_view {
+                    table.leases.insert(holder, Lease { process, link, asked, is_renewing: false });
+                    return Ok(());
+                }
+            }
+            (link, asked) = self.ask_for_renewal(holder, link).await?;
         }
-        table.leases.insert(holder, Lease { process, link, asked, is_renewing: false });
-        Ok(())
     }
 
     pub fn has_session_lease(&self, holder: TxnId) -> bool {
@@ -83,13 +89,11 @@ impl TxnNode {
         self.session_leases.0.lock().leases.remove(&holder);
     }
 
-    /// Ends the sessions whose locks are from a view before `view`.
-    pub fn end_session_leases_before(&self, view: ViewId) {
-        {
-            let least_view = &mut self.session_leases.0.lock().least_view;
-            *least_view = view.max(*least_view);
-        }
-        self.lose_session_leases(|_, lease| lease.link.route.view < view);
+    /// Whether a lease was last granted by a view before `view`. No such lease begins afterwards.
+    pub fn has_session_leases_before(&self, view: ViewId) -> bool {
+        let mut table = self.session_leases.0.lock();
+        table.least_view = view.max(table.least_view);
+        table.leases.values().any(|lease| lease.link.route.view < view)
     }
 
     pub fn tick_session_leases(self: &Arc<Self>, now: Instant) {
@@ -98,7 +102,9 @@ impl TxnNode {
             if !lease.lasts(term, now) {
                 return true;
             }
-            if !lease.is_renewing && now >= lease.asked + term / RENEWAL_DIVISOR {
+            if !lease.is_renewing
+                && (now >= lease.asked + term / RENEWAL_DIVISOR || self.has_moved(&lease.link))
+            {
                 lease.is_renewing = true;
                 self.spawn(self.clone().renew_session_lease(holder, lease.link.clone()));
             }
@@ -107,18 +113,30 @@ impl TxnNode {
     }
 
     async fn renew_session_lease(self: Arc<Self>, holder: TxnId, link: Link) {
-        let renewal = self.ask_for_renewal(holder, &link).await;
+        let renewal = self.ask_for_renewal(holder, link).await;
         if matches!(renewal, Err(Refusal::Deposed | Refusal::NoBranch)) {
             self.lose_session_leases(|other, _| other == holder);
         } else if let Some(lease) = self.session_leases.0.lock().leases.get_mut(&holder) {
-            (lease.asked, lease.is_renewing) = (renewal.unwrap_or(lease.asked), false);
+            lease.is_renewing = false;
+            if let Ok(renewed) = renewal {
+                (lease.link, lease.asked) = renewed;
+            }
         }
     }
 
-    /// Returns the moment from which the new term counts.
-    async fn ask_for_renewal(&self, holder: TxnId, link: &Link) -> Result<Instant, Refusal> {
-        let (asked, request) = (Instant::now(), Request::Confirm { txn: holder, at: 0 });
-        self.call_at(link, &request, &mut CallTimeout::usual(&self.options)).await.map(|_| asked)
+    /// Returns the view that has granted a new term, and the moment from which that counts.
+    async fn ask_for_renewal(&self, holder: TxnId, mut link: Link) -> Result<(Link, Instant), Refusal> {
+        let (request, mut time_limit) =
+            (Request::Confirm { txn: holder, at: 0 }, CallTimeout::usual(&self.options));
+        loop {
+            let asked = Instant::now();
+            match self.call_at(&link, &request, &mut time_limit).await {
+                Err(Refusal::Deposed) if self.cluster.version() >= ClusterVersion::V2 => {
+                    link = self.link(link.tablespace, Some(link.route.view), &mut time_limit).await?;
+                }
+                reply => return reply.map(|_| (link, asked)),
+            }
+        }
     }
 
     /// The sessions are told while the table is locked, so whoever finds a lease gone knows that its session was.

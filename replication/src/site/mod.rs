@@ -148,6 +148,16 @@ impl Leadership {
         self.end_index.load(Acquire)
     }
 
+    /// Whether the log has this record of an earlier view. A trimmed record counts only if the last that was
+    /// trimmed is of its view.
+    pub fn has_record(&self, record: Position) -> bool {
+        let log = &self.copy.log;
+        let view = log
+            .view_at(record.index)
+            .or_else(|| Some(log.base()).filter(|base| base.index >= record.index).map(|base| base.view));
+        view == Some(record.view)
+    }
+
     pub fn durable_index(&self) -> u64 {
         let index = self.copy.durable_index();
         // Afterwards the copy's figure is about another view's records.

@@ -2,7 +2,7 @@
 //!
 //! Session-level locks belong to a *holder*: a transaction of their own, in another slot, that lasts
 //! while the session has any. Each lock is taken at its own step, so unlocking is undoing that step.
-//! They are not replicated, but held under a [lease](crate::session_lease): a session that loses that must end.
+//! They are not logged, but held under a [lease](crate::session_lease): a session that loses that must end.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::transaction::Core;
-use crate::calls::Link;
+use crate::calls::{CallTimeout, Link};
 use crate::ids::Step;
 use crate::node::TxnNode;
 use crate::protocol::{Action, Output, Request, TableRequest};
@@ -55,7 +55,11 @@ impl Drop for Unconfirmed<'_> {
             holder.undo_step(self.step);
             // Numbered now, so that it cannot cancel the wait of the session's next request.
             if let Some((link, request)) = holder.undo_request() {
-                self.owner.node().spawn(async move { _ = holder.call_branch(&link, &request).await });
+                let node = self.owner.node().clone();
+                // A later view is not given the lock in the first place.
+                self.owner.node().spawn(async move {
+                    _ = node.call_at(&link, &request, &mut CallTimeout::usual(&node.options)).await;
+                });
             }
         }
     }
@@ -135,7 +139,7 @@ impl Core {
         self.state.lock().partner = Some(holder.id);
         let step = {
             let mut state = holder.state.lock();
-            state.partner = Some(self.id);
+            (state.partner, state.is_holder) = (Some(self.id), true);
             state.next_step()
         };
         let mut unconfirmed = Unconfirmed { owner: self, holder: Some(holder.clone()), step };
@@ -156,9 +160,12 @@ impl Core {
         if self.session.locks.lock().as_ref().is_some_and(|locks| locks.lease.is_some()) {
             return Ok(());
         }
-        let (node, link) = (self.node(), holder.global_link().ok_or(Error::Ended)?);
-        let begun = Box::pin(node.begin_session_lease(holder.id, self.session.process, link, asked)).await;
-        begun.map_err(|refusal| self.fail(TablespaceId::GLOBAL, refusal))?;
+        let node = self.node();
+        let begun = Box::pin(async {
+            let link = holder.resume(TablespaceId::GLOBAL, None).await?;
+            node.begin_session_lease(holder.id, self.session.process, link, asked).await
+        });
+        begun.await.map_err(|refusal| self.fail(TablespaceId::GLOBAL, refusal))?;
         let guard = LeaseGuard(node.clone(), holder.id);
         if let Some(locks) = self.session.locks.lock().as_mut() {
             locks.lease = Some(guard);
@@ -171,7 +178,7 @@ impl Core {
     }
 
     fn undo_step(&self, step: Step) {
-        self.state.lock().branches.iter_mut().for_each(|branch| branch.undo(step..=step));
+        self.state.lock().branches.iter_mut().for_each(|branch| branch.undo(step..=step, false));
     }
 
     fn undo_request(&self) -> Option<(Link, Request)> {
@@ -218,7 +225,8 @@ impl Core {
         if !writes && !self.node().has_moved(&link) {
             return Ok(());
         }
-        let confirmed = self.call_branch(&link, &Request::Confirm { txn: holder.id, at: 0 }).await;
-        confirmed.map_err(|error| self.holder_failed(error))
+        let confirmed =
+            holder.call_branch(link.tablespace, &Request::Confirm { txn: holder.id, at: 0 }).await;
+        confirmed.map(drop).map_err(|error| self.holder_failed(error))
     }
 }

@@ -2,22 +2,30 @@
 
 use std::ops::RangeInclusive;
 
+use quorate_replication::ViewId;
 use quorate_storage::BatchId;
 use smallvec::SmallVec;
 
+use super::holdings::{Dependencies, Holdings};
+use super::resume::Standing;
 use super::transaction::{Core, State};
 use crate::calls::{CallTimeout, Link};
 use crate::ids::Step;
+use crate::locks::Resource;
 use crate::protocol::{
     Acted, Action, Answer, Header, Output, ReadAt, Refusal, Request, TableRequest, Waiter, unexpected,
 };
-use crate::{Error, Isolation, LockMode, Result, TableMode, TablespaceId};
+use crate::reclaim::HeldLock;
+use crate::{Error, Isolation, LockMode, Result, TableMode, TablespaceId, Timestamp};
 
 /// What the gateway knows of the transaction's part at one lock site.
 pub(super) struct Branch {
     pub link: Link,
-    /// The site has acknowledged a request. From then on, a view change dooms the transaction.
+    /// The site has acknowledged a request. From then on, each new view must be asked for the branch.
     pub opened: bool,
+    pub standing: Standing,
+    /// The site's clock in its last answer.
+    pub clock: Timestamp,
     last_request: u64,
     /// The last step at which anything was asked of the site.
     last_step: Step,
@@ -26,8 +34,10 @@ pub(super) struct Branch {
     tables: SmallVec<[(u32, TableMode, Step); 6]>,
     /// The branch has locks that must be shown to have held until the commit.
     pub guards: bool,
-    /// The last log record that the transaction has seen and does not know to be durable; or zero.
-    pub depends_on: u64,
+    /// The commit logs a record here, which will follow the ones that the branch has seen.
+    pub is_writer: bool,
+    holdings: Holdings,
+    pub seen: Dependencies,
     /// The branch's staged batches, each with the step whose undoing discards it.
     pub batches: Vec<(BatchId, Step)>,
 }
@@ -37,14 +47,33 @@ impl Branch {
         Branch {
             link,
             opened: false,
+            standing: Standing::Held,
+            clock: 0,
             last_request: 0,
             last_step: 0,
             undo: Vec::new(),
             tables: SmallVec::new(),
             guards: false,
-            depends_on: 0,
+            is_writer: false,
+            holdings: Holdings::default(),
+            seen: Dependencies::default(),
             batches: Vec::new(),
         }
+    }
+
+    /// The link, if its view is later than `deposed` and is known to have the branch.
+    pub fn held_link(&self, deposed: Option<ViewId>) -> Option<Link> {
+        (self.standing == Standing::Held && Some(self.link.route.view) > deposed).then(|| self.link.clone())
+    }
+
+    pub fn locks(&self) -> Vec<HeldLock> {
+        let tables = self.tables.iter().map(|&(table, mode, step)| HeldLock {
+            resource: Resource::Table(table),
+            mode: LockMode::Table(mode),
+            passive: false,
+            step,
+        });
+        tables.chain(self.holdings.locks()).collect()
     }
 
     /// Whether a lock already held keeps out all that this one would.
@@ -63,10 +92,11 @@ impl Branch {
         self.batches.iter().filter(|(_, step)| wanted(*step)).map(|(batch, _)| *batch).collect()
     }
 
-    pub fn undo(&mut self, steps: RangeInclusive<Step>) {
+    pub fn undo(&mut self, steps: RangeInclusive<Step>, serializable: bool) {
         if self.last_step >= *steps.start() {
             self.tables.retain(|(_, _, step)| !steps.contains(step));
             self.batches.retain(|(_, step)| !steps.contains(step));
+            self.holdings.undo(&steps, serializable);
             self.undo.push(steps);
         }
     }
@@ -74,7 +104,9 @@ impl Branch {
     fn acknowledged(&mut self, header: &Header, action: &Action, acted: &Acted) {
         self.opened = true;
         self.undo.retain(|steps| !header.undo.contains(steps));
-        self.depends_on = self.depends_on.max(acted.depends_on);
+        self.clock = self.clock.max(acted.clock);
+        self.holdings.note(header, action, &acted.output);
+        self.seen.note(action, acted, self.link.local.is_none());
         let tables = &header.tables.locks;
         self.guards |= takes_locks(action) || tables.iter().any(|(_, mode)| *mode > TableMode::RowExclusive);
         // Asking again is harmless, and checks the catalog's version again.
@@ -127,38 +159,40 @@ impl State {
 }
 
 impl Core {
-    /// Locks `tables` and performs an action. If the view changes while the transaction has nothing
-    /// in the tablespace, the action goes to the next view.
+    /// Locks `tables` and performs an action. If the view changes meanwhile, the action goes to the next view.
     pub async fn act(
         &self,
         tablespace: TablespaceId,
         mut tables: TableRequest,
         mut action: Action,
     ) -> Result<Acted> {
-        let node = self.node();
-        let (mut time_limit, mut deposed) = (CallTimeout::usual(&node.options), None);
+        let (node, mut deposed) = (self.node(), None);
+        if let Action::Stage(stagings) = &action
+            && let Some(branch) = self.active()?.branch_mut(tablespace)
+        {
+            branch.holdings.will_stage(stagings);
+        }
         loop {
-            let opened = self
-                .active()?
-                .branch(tablespace)
-                .filter(|branch| branch.opened)
-                .map(|branch| branch.link.clone());
+            let mut time_limit = CallTimeout::usual(&node.options);
+            let opened =
+                self.active()?.branch(tablespace).filter(|it| it.opened).map(|it| it.held_link(deposed));
             let link = match opened {
-                Some(link) => link,
-                None => node
-                    .link(tablespace, deposed, &mut time_limit)
-                    .await
-                    .map_err(|why| locate(self.fail(tablespace, why), &tables, &action))?,
+                Some(Some(link)) => Ok(link),
+                Some(None) => Box::pin(self.resume(tablespace, deposed)).await,
+                None => node.link(tablespace, deposed, &mut time_limit).await,
             };
+            let link = link.map_err(|why| locate(self.fail(tablespace, why), &tables, &action))?;
             let request = Request::Act(self.header(&link, tables)?, action);
             let reply = node.call_at(&link, &request, &mut time_limit).await;
             let Request::Act(header, sent) = request else { unreachable!("built just above") };
             match reply {
-                Ok(Answer::Acted(acted)) => return self.acknowledged(tablespace, &header, &sent, acted),
-                Ok(other) => return Err(unexpected(other)),
-                Err(Refusal::Deposed) if header.opens => {
-                    (deposed, tables, action) = (Some(link.route.view), header.tables, sent);
+                Ok(Answer::Acted(acted)) => {
+                    if self.acknowledge(&link, &header, &sent, &acted)? {
+                        return self.output(tablespace, acted);
+                    }
                 }
+                Ok(other) => return Err(unexpected(other)),
+                Err(Refusal::Deposed) => deposed = Some(link.route.view),
                 Err(refusal) => {
                     let mut error = locate(self.fail(tablespace, refusal), &header.tables, &sent);
                     if let Error::Deadlock(deadlock) = &mut error {
@@ -167,6 +201,7 @@ impl Core {
                     return Err(error);
                 }
             }
+            (tables, action) = (header.tables, sent);
         }
     }
 
@@ -185,7 +220,7 @@ impl Core {
         let spans = state.branches.len() > 1 || state.partner.is_some();
         let agent = if spans { self.node().detector.lock().agent_of(self.id) } else { None };
         let branch = &mut state.branches[index];
-        if branch.link.route != link.route {
+        if !branch.opened && branch.link.route.view < link.route.view {
             branch.link = link.clone();
         }
         branch.last_request += 1;
@@ -209,18 +244,17 @@ impl Core {
         })
     }
 
-    fn acknowledged(
-        &self,
-        tablespace: TablespaceId,
-        header: &Header,
-        action: &Action,
-        acted: Acted,
-    ) -> Result<Acted> {
+    /// Returns false if the answer does not count, because the branch has meanwhile been turned to another view.
+    fn acknowledge(&self, link: &Link, header: &Header, action: &Action, acted: &Acted) -> Result<bool> {
         let mut state = self.active()?;
+        let is_current = |it: &&mut Branch| it.standing == Standing::Held && it.link.route == link.route;
+        let Some(branch) = state.branch_mut(link.tablespace).filter(is_current) else { return Ok(false) };
+        branch.acknowledged(header, action, acted);
         state.floor = state.floor.max(acted.clock);
-        if let Some(branch) = state.branch_mut(tablespace) {
-            branch.acknowledged(header, action, &acted);
-        }
+        Ok(true)
+    }
+
+    fn output(&self, tablespace: TablespaceId, acted: Acted) -> Result<Acted> {
         match acted.output {
             Output::StaleCatalog(version) => {
                 self.node().catalog.learn(version);
@@ -238,30 +272,55 @@ impl Core {
         error
     }
 
-    /// A request that only the branch's own view can satisfy.
-    pub async fn call_branch(&self, link: &Link, request: &Request) -> Result<()> {
-        let reply = self.node().call_at(link, request, &mut CallTimeout::usual(&self.node().options)).await;
-        reply.map(drop).map_err(|refusal| self.fail(link.tablespace, refusal))
-    }
-
-    pub async fn await_durable(&self) -> Result<()> {
+    /// A request that only a view that has the branch can satisfy.
+    pub async fn call_branch(&self, tablespace: TablespaceId, request: &Request) -> Result<Answer> {
+        let (node, mut deposed) = (self.node(), None);
         loop {
-            let Some((link, index)) = self.next_dependency() else { return Ok(()) };
-            Box::pin(self.call_branch(&link, &Request::AwaitDurable(index))).await?;
-            if let Some(branch) =
-                self.state.lock().branch_mut(link.tablespace).filter(|branch| branch.depends_on == index)
-            {
-                branch.depends_on = 0;
+            let link =
+                Box::pin(self.resume(tablespace, deposed)).await.map_err(|why| self.fail(tablespace, why))?;
+            match node.call_at(&link, request, &mut CallTimeout::usual(&node.options)).await {
+                Err(Refusal::Deposed) => deposed = Some(link.route.view),
+                reply => return reply.map_err(|refusal| self.fail(tablespace, refusal)),
             }
         }
     }
 
-    fn next_dependency(&self) -> Option<(Link, u64)> {
+    pub async fn await_durable(&self) -> Result<()> {
+        while let Some((link, standing, index)) = self.next_dependency() {
+            let awaited = Box::pin(self.await_record(&link, standing, index)).await;
+            awaited.map_err(|refusal| self.fail(link.tablespace, refusal))?;
+        }
+        Ok(())
+    }
+
+    /// Once a later view has given the branch back, it depends on nothing.
+    async fn await_record(&self, link: &Link, standing: Standing, index: u64) -> Result<(), Refusal> {
+        let (node, tablespace) = (self.node(), link.tablespace);
+        if standing != Standing::Held {
+            return self.resume(tablespace, None).await.map(drop);
+        }
+        match node.call_at(link, &Request::AwaitDurable(index), &mut CallTimeout::usual(&node.options)).await
+        {
+            Ok(_) => {}
+            Err(Refusal::Deposed) => return self.resume(tablespace, Some(link.route.view)).await.map(drop),
+            Err(refusal) => return Err(refusal),
+        }
+        if let Some(branch) = self.state.lock().branch_mut(tablespace)
+            && (branch.link.route, branch.seen.last) == (link.route, index)
+        {
+            branch.seen = Dependencies::default();
+        }
+        Ok(())
+    }
+
+    fn next_dependency(&self) -> Option<(Link, Standing, u64)> {
         let state = self.state.lock();
         let branch = state.branches.iter().find(|branch| {
-            branch.depends_on != 0
-                && !branch.link.local.as_ref().is_some_and(|site| site.is_durable(branch.depends_on))
+            let site = branch.link.local.as_ref().filter(|_| branch.standing == Standing::Held);
+            branch.seen.last != 0
+                && !branch.is_writer
+                && !site.is_some_and(|it| it.is_durable(branch.seen.last))
         })?;
-        Some((branch.link.clone(), branch.depends_on))
+        Some((branch.link.clone(), branch.standing, branch.seen.last))
     }
 }

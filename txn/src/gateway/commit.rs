@@ -33,6 +33,12 @@ const CLEANUP_TIMEOUT: Duration = Duration::from_secs(60);
 pub(super) enum Phase {
     #[default]
     Active,
+    /// The only writer has been asked to commit above `floor`.
+    Committing {
+        floor: Timestamp,
+        /// So has a later view, along with the request for the locks.
+        is_reclaimed: bool,
+    },
     /// Some of these may be prepared, but no decision has been asked for.
     Voting(Vec<TablespaceId>),
     /// The first of these may have committed the transaction.
@@ -47,7 +53,7 @@ struct Plan {
     /// The decider comes first.
     writers: SmallVec<[(Link, Effects); 1]>,
     /// Sites where the transaction only holds locks.
-    guards: Vec<Link>,
+    guards: Vec<TablespaceId>,
     floor: Timestamp,
 }
 
@@ -87,11 +93,10 @@ impl State {
             let writes =
                 !effects.writes.is_empty() || !effects.dropped.is_empty() || !branch.batches.is_empty();
             if branch.opened && (writes || effects.changes_catalog) {
-                // Its own record will follow, in the same log, the ones it has seen.
-                branch.depends_on = 0;
+                branch.is_writer = true;
                 plan.writers.push((branch.link.clone(), effects));
             } else if branch.guards {
-                plan.guards.push(branch.link.clone());
+                plan.guards.push(branch.link.tablespace);
             }
         }
         // The catalog's site decides its changes, so that it is never behind another site's fence.
@@ -165,18 +170,26 @@ impl Core {
         self.check_session_locks(writes).await
     }
 
-    async fn commit_alone(&self, link: Link, floor: Timestamp, effects: Effects) -> Result<Timestamp> {
+    async fn commit_alone(&self, mut link: Link, floor: Timestamp, effects: Effects) -> Result<Timestamp> {
         let (node, tablespace) = (self.node(), link.tablespace);
         if link.local.as_ref().map_or_else(|| node.has_moved(&link), |site| site.has_ended()) {
-            return Err(self.fail(tablespace, Refusal::Deposed));
+            let resumed = Box::pin(self.resume(tablespace, Some(link.route.view))).await;
+            link = resumed.map_err(|refusal| self.fail(tablespace, refusal))?;
         }
+        self.active()?.phase = Phase::Committing { floor, is_reclaimed: false };
         let (request, mut time_limit) =
             (Request::Commit { txn: self.id, floor, effects }, CallTimeout::usual(&node.options));
         let mut reply = node.call_at(&link, &request, &mut time_limit).await;
         if matches!(reply, Err(Refusal::Deposed)) {
-            // A later view has no branch to commit, and says whether the record reached its log.
+            // A later view has committed the branch by the time it answers, unless the branch is lost.
             reply =
                 Box::pin(node.call_after(tablespace, Some(link.route.view), &request, &mut time_limit)).await;
+        }
+        // A refusal that is not logged yet does not bind a later view, so none must be asked to commit.
+        if reply.is_err()
+            && let Phase::Committing { is_reclaimed: true, .. } = std::mem::take(&mut self.state.lock().phase)
+        {
+            reply = Err(Refusal::Silent);
         }
         let at = self.outcome(tablespace, reply)?;
         self.state.lock().branches.retain(|branch| branch.link.tablespace != tablespace);
@@ -233,9 +246,9 @@ impl Core {
         }
     }
 
-    async fn confirm(&self, guards: &[Link], at: Timestamp) -> Result<()> {
+    async fn confirm(&self, guards: &[TablespaceId], at: Timestamp) -> Result<()> {
         let request = Request::Confirm { txn: self.id, at };
-        try_join_all(guards.iter().map(|link| self.call_branch(link, &request))).await.map(drop)
+        try_join_all(guards.iter().map(|guard| self.call_branch(*guard, &request))).await.map(drop)
     }
 
     /// Frees whatever the transaction still has. Remote sites are told in the background.
@@ -257,7 +270,7 @@ impl Core {
         match phase {
             Phase::Voting(writers) => _ = node.spawn(abort(node.clone(), self.id, writers)),
             Phase::Deciding(writers) => _ = node.spawn(abort_unless_decided(node.clone(), self.id, writers)),
-            Phase::Active | Phase::Committed | Phase::Ended => {}
+            Phase::Active | Phase::Committing { .. } | Phase::Committed | Phase::Ended => {}
         }
         for link in branches.into_iter().map(|branch| branch.link) {
             match &link.local {

@@ -1,7 +1,7 @@
 //! The gateway's side of a transaction.
 //!
 //! The gateway keeps a transaction's writes until it commits, and overlays them on what it reads. It
-//! has a *branch* at each lock site that it has used, tied to the view in which it was opened.
+//! has a *branch* at each lock site that it has used, which follows the tablespace from view to view.
 
 mod advisory;
 mod blobs;
@@ -10,11 +10,13 @@ mod buffer;
 mod commit;
 mod entries;
 mod feed;
+mod holdings;
 mod lineage;
 mod locking;
 pub mod parked;
 mod past;
 mod pin;
+mod resume;
 mod scan;
 mod session;
 mod shared_snapshot;
@@ -27,6 +29,7 @@ pub use feed::Feed;
 pub use lineage::Bookmark;
 pub use locking::{LockRequest, Locked, Purpose};
 pub use pin::Pin;
+pub(crate) use resume::{Resumption, follow_views};
 pub use scan::Scan;
 pub use session::Session;
 pub(crate) use session::Slots;

@@ -10,7 +10,6 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::xid::{self, Status, Xid, autonomous, decoded, encoded, reader};
-use crate::calls::CallTimeout;
 use crate::locks::Resource;
 use crate::protocol::{Answer, Request, unexpected};
 use crate::record::decode;
@@ -123,31 +122,26 @@ async fn replace_writes(
 
 /// The transaction's locks and writes in each tablespace, unless too many transactions are parked.
 async fn parts(transaction: &Transaction) -> Result<Option<Vec<(TablespaceId, Part)>>> {
-    let (core, node) = (&transaction.0, transaction.0.node());
-    let links: Vec<_> = core
+    let core = &transaction.0;
+    let tablespaces: Vec<_> = core
         .active()?
         .branches
         .iter()
         .filter(|branch| branch.opened)
-        .map(|branch| branch.link.clone())
+        .map(|branch| branch.link.tablespace)
         .collect();
     let (request, mut parts) = (Request::Locks(core.id), Vec::new());
-    for link in links {
-        let reply = node.call_at(&link, &request, &mut CallTimeout::usual(&node.options)).await;
-        let (parked, locks): (usize, Locks) =
-            match reply.map_err(|refusal| core.fail(link.tablespace, refusal))? {
-                Answer::Bytes(answer) => decode(&answer)?,
-                other => return Err(unexpected(other)),
-            };
+    for tablespace in tablespaces {
+        let (parked, locks): (usize, Locks) = match core.call_branch(tablespace, &request).await? {
+            Answer::Bytes(answer) => decode(&answer)?,
+            other => return Err(unexpected(other)),
+        };
         if parked >= MAX_PARKED {
             return Ok(None);
         }
         // Nothing keeps a tablespace in which it has no lock from being dropped.
-        if !locks.is_empty() || link.tablespace == TablespaceId::GLOBAL {
-            parts.push((
-                link.tablespace,
-                Part { locks, writes: core.active()?.effects(link.tablespace).writes },
-            ));
+        if !locks.is_empty() || tablespace == TablespaceId::GLOBAL {
+            parts.push((tablespace, Part { locks, writes: core.active()?.effects(tablespace).writes }));
         }
     }
     Ok(Some(parts))

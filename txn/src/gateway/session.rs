@@ -1,12 +1,13 @@
 //! Sessions, and the slots they occupy.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use quorate_latch::Mutex;
 
 use super::advisory::SessionLocks;
+use super::transaction::Core;
 use crate::ids::SlotId;
 use crate::node::TxnNode;
 use crate::{Isolation, ProcessId, Timestamp, Transaction, TxnId};
@@ -16,6 +17,7 @@ const NO_SNAPSHOT: Timestamp = Timestamp::MAX;
 pub(super) struct Slot {
     id: SlotId,
     last_sequence: AtomicU64,
+    transaction: Mutex<Weak<Core>>,
     oldest_snapshot: AtomicU64,
     /// Counts the times the slot went from having no snapshot to having one.
     generation: AtomicU64,
@@ -49,12 +51,18 @@ impl Slots {
         let slot = Arc::new(Slot {
             id: SlotId { run: node.cluster.run(), number: all.len() as u32 },
             last_sequence: AtomicU64::new(0),
+            transaction: Mutex::default(),
             oldest_snapshot: AtomicU64::new(NO_SNAPSHOT),
             generation: AtomicU64::new(0),
             seen_generation: AtomicU64::new(0),
         });
         all.push(slot.clone());
         slot
+    }
+
+    /// The latest transaction of each slot, unless it has been dropped.
+    pub(super) fn transactions(&self) -> Vec<Arc<Core>> {
+        self.all.lock().iter().filter_map(|slot| slot.transaction.lock().upgrade()).collect()
     }
 
     /// The oldest snapshot among slots that have had one ever since the previous call. The
@@ -99,7 +107,9 @@ impl Session {
     pub fn begin(&self, isolation: Isolation) -> Transaction {
         let slot = &self.0.slot;
         let id = TxnId { slot: slot.id, sequence: slot.last_sequence.fetch_add(1, Relaxed) + 1 };
-        Transaction::new(self.0.clone(), id, isolation)
+        let transaction = Transaction::new(self.0.clone(), id, isolation);
+        *slot.transaction.lock() = Arc::downgrade(&transaction.0);
+        transaction
     }
 
     /// Frees the session's advisory locks, in the background. It must have no transaction.

@@ -44,7 +44,7 @@ impl Statement {
 }
 
 impl Core {
-    /// A batch must not follow a view change: the next view discards it.
+    /// Only a branch that is open reclaims its batches from the next view.
     pub(super) async fn open_for_staging(&self, tablespace: TablespaceId) -> Result<()> {
         let is_open = self.active()?.is_open(tablespace);
         if is_open { Ok(()) } else { self.open(tablespace).await }

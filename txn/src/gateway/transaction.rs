@@ -64,6 +64,8 @@ pub(super) struct State {
     pub refused_write: Option<(Step, Box<Error>)>,
     pub partner: Option<TxnId>,
     pub entries: Option<Box<super::entries::Entries>>,
+    /// The transaction exists to hold a session's advisory locks.
+    pub is_holder: bool,
 }
 
 #[derive(Default)]
@@ -97,7 +99,8 @@ impl State {
         let last = self.step;
         self.next_step();
         self.buffer.undo(step);
-        self.branches.iter_mut().for_each(|branch| branch.undo(step..=last));
+        let serializable = self.isolation == Isolation::Serializable;
+        self.branches.iter_mut().for_each(|branch| branch.undo(step..=last, serializable));
         self.private.retain(|_, created| *created < step);
         self.dropped.retain(|_, dropped| *dropped < step);
         self.catalog_written.take_if(|written| *written >= step);

@@ -9,17 +9,13 @@ use rustc_hash::FxHashSet;
 use smallvec::SmallVec;
 
 use super::{Site, State};
-use crate::ids::{Key, Step};
+use crate::ids::{Key, PERMANENT, Step};
 use crate::locks::{Claim, Resource};
 use crate::protocol::{
     Acted, Action, Header, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, ScanAction, Staging,
 };
 use crate::record::Record;
 use crate::{KeyRange, LockMode, Omit, Purpose, RowMode, SpaceId, Timestamp, Wait};
-
-/// SERIALIZABLE read locks take this step, which is never undone: rolling back to a savepoint does
-/// not make the client forget what it saw.
-pub(super) const PERMANENT: Step = 0;
 
 /// One request of a branch, while it is being served.
 pub(super) struct Visit<'a> {
@@ -52,11 +48,21 @@ impl Site {
         };
         self.check_lease().await?;
         // What was read is only good if the locks lasted throughout.
-        let mut state = self.state.lock();
-        state.branch(header.txn).ok_or(Refusal::NoBranch)?;
-        let seen = visit.depends_on.max(state.last_abort);
+        let (clock, last_abort) = {
+            let mut state = self.state.lock();
+            state.branch(header.txn).ok_or(Refusal::NoBranch)?;
+            (state.clock.now(), state.last_abort)
+        };
+        // A later view could not tell from the locked rows, or from a session's locks, that they rest on an abort.
+        if matches!(action, Action::Lock(_) | Action::LockFor(..) | Action::Advisory(..))
+            && last_abort != 0
+            && !self.is_durable(last_abort)
+        {
+            Box::pin(self.leadership.durable(last_abort)).await?;
+        }
+        let seen = visit.depends_on.max(last_abort);
         let depends_on = if self.is_durable(seen) { 0 } else { seen };
-        Ok(Acted { output, at: visit.at, clock: state.clock.now(), depends_on })
+        Ok(Acted { output, at: visit.at, clock, depends_on })
     }
 
     /// Returns whether a prepared transaction holds the request up.
@@ -253,13 +259,13 @@ impl Visit<'_> {
         self.site.leadership.room().await?;
         let size = stagings.iter().map(|staging| staging.writes.size()).sum();
         self.site.leadership.admit(size, false).map_err(crate::Error::from)?;
-        let txn = self.header.txn;
+        let (txn, mut index) = (self.header.txn, 0);
         for Staging { batch, step, writes } in stagings {
             let record = Record::Stage { batch: *batch, writes: writes.clone() }.encode();
             let mut spaces: Vec<SpaceId> = writes.iter().map(|write| write.space).collect();
             spaces.dedup();
             let mut state = self.enter()?;
-            self.site.leadership.append(record)?;
+            index = self.site.leadership.append(record)?;
             state.trail.iter_mut().for_each(|trail| trail.note_staged(*batch, writes));
             state.branch(txn).ok_or(Refusal::NoBranch)?.has_staged = true;
             for space in spaces {
@@ -274,6 +280,14 @@ impl Visit<'_> {
                 // A lock from before the batch must outlive a rollback of the batch.
                 claim.step >= *step && staged.contains(&(*space, key))
             });
+        }
+        // The gateway forgets these writes. One on another node may outlive this site, and must then find them.
+        let cluster = &self.site.node.cluster;
+        if cluster.version() >= ClusterVersion::V2 {
+            self.depends_on = self.depends_on.max(index);
+            if txn.run() != cluster.run() {
+                self.site.leadership.durable(index).await?;
+            }
         }
         Ok(())
     }

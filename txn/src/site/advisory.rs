@@ -2,7 +2,7 @@
 //!
 //! A leased branch outlasts the news that its gateway is lost, until its lease has run out. Leases outlast their view
 //! too, so the log names every run that has had one. The next view grants no advisory lock until each of those runs
-//! has ended, has said that it holds none any more, or has had a whole term to notice.
+//! has ended, has said that it has renewed or given up each, or has had a whole term to notice.
 
 use std::collections::BTreeMap;
 
@@ -13,9 +13,9 @@ use tokio::time::{Instant, timeout_at};
 use super::Site;
 use super::act::Visit;
 use crate::locks::Resource;
-use crate::protocol::{Output, Query, Refusal};
+use crate::protocol::{Answer, Output, Query, Refusal};
 use crate::record::Record;
-use crate::{AdvisoryLock, LockMode, TableMode, TxnId, Wait};
+use crate::{AdvisoryLock, TxnId, Wait};
 
 pub(super) struct LeaseHolders {
     /// The runs that may hold leases, each with the log record that says so.
@@ -30,6 +30,11 @@ impl LeaseHolders {
         LeaseHolders { logged: earlier.iter().map(|run| (*run, 0)).collect(), earlier, earlier_until }
     }
 
+    /// Notes that the run has no lease from an earlier view.
+    pub fn acquit(&mut self, run: RunId) {
+        self.earlier.retain(|earlier| *earlier != run);
+    }
+
     pub fn forget(&mut self, run: RunId) {
         self.logged.remove(&run);
     }
@@ -38,8 +43,7 @@ impl LeaseHolders {
 impl Visit<'_> {
     pub(super) async fn lock_advisory(&self, lock: AdvisoryLock, wait: Wait) -> Result<Output, Refusal> {
         self.site.await_earlier_leases().await;
-        let mode = LockMode::Table(if lock.shared { TableMode::Share } else { TableMode::Exclusive });
-        if !self.acquire(&Resource::Advisory(lock.key), mode, self.header.step, wait).await? {
+        if !self.acquire(&Resource::Advisory(lock.key), lock.mode(), self.header.step, wait).await? {
             return Ok(Output::Skipped);
         }
         // Only a session that has session-level locks has a partner.
@@ -87,7 +91,7 @@ impl Site {
         loop {
             let config = node.cluster.config();
             let has_none = match config.node_of(run) {
-                Some(gateway) => node.query(gateway, &query).await.is_some(),
+                Some(gateway) => matches!(node.query(gateway, &query).await, Some(Answer::Done)),
                 None => config.has_ended(run),
             };
             if has_none {

@@ -1,9 +1,8 @@
 //! A lock site's part in committing: alone, as a participant, and as the decider.
 //!
 //! A transaction is committed exactly when a `Commit` or `Decide` record for it is durable. Only a
-//! prepared transaction can be decided, and a branch can be prepared only in the view that opened
-//! it. So a decider that finds neither a decision nor a prepared transaction, and closes the branch,
-//! may answer "aborted" without logging anything.
+//! prepared transaction can be decided, and only an open branch can be prepared. So a decider that
+//! finds neither a decision nor a prepared transaction, and evicts the branch, may answer "aborted".
 
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
@@ -31,7 +30,7 @@ impl Site {
         Ok(Answer::Outcome(Outcome::Committed(at)))
     }
 
-    fn log_commit(
+    pub(super) fn log_commit(
         &self,
         txn: TxnId,
         floor: Timestamp,
@@ -131,7 +130,7 @@ impl Site {
     }
 
     pub(super) async fn inquire(&self, txn: TxnId) -> Reply {
-        self.learn_outcome(txn, Outcome::Aborted)?;
+        self.abort_unasked(txn)?;
         self.recorded_outcome(txn).await
     }
 
@@ -150,9 +149,16 @@ impl Site {
     }
 
     /// Ends whatever is left of the transaction here, prepared or not.
-    pub(super) fn learn_outcome(&self, txn: TxnId, outcome: Outcome) -> Result<(), Deposed> {
+    fn learn_outcome(&self, txn: TxnId, outcome: Outcome) -> Result<(), Deposed> {
         // In this order, so that a prepare cannot slip in between.
         self.release(txn);
+        self.conclude(txn, outcome, &Record::Resolve { txn, outcome }).map(drop)
+    }
+
+    /// Aborts a transaction, unless it has committed here, without the knowledge of its gateway.
+    fn abort_unasked(&self, txn: TxnId) -> Result<(), Deposed> {
+        self.evict(&mut self.state.lock(), txn)?;
+        let outcome = Outcome::Aborted;
         self.conclude(txn, outcome, &Record::Resolve { txn, outcome }).map(drop)
     }
 
@@ -210,9 +216,10 @@ impl Site {
                 false => site.node.call_persistently(decider, &Request::Inquire(txn)).await,
             };
             match reply {
+                Some(Ok(Answer::Outcome(Outcome::Aborted))) => _ = site.abort_unasked(txn),
                 Some(Ok(Answer::Outcome(outcome))) => _ = site.learn_outcome(txn, outcome),
                 // The decider has been dropped, which waited until all its decisions were known here.
-                None => _ = site.learn_outcome(txn, Outcome::Aborted),
+                None => _ = site.abort_unasked(txn),
                 Some(_) => site
                     .state
                     .lock()

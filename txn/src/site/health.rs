@@ -51,12 +51,10 @@ impl Site {
         let makes_room = !effects.dropped.is_empty() || self.tablespace() == TablespaceId::GLOBAL;
         // Staged rows were admitted one batch at a time.
         let may_use_reserve = size == 0 || (makes_room && size <= MAX_RESERVE_WRITE_BYTES);
-        self.leadership.admit(size, may_use_reserve).map_err(|error| {
-            self.end_branch(state, txn);
-            match error {
-                quorate_storage::Error::Corrupt(cause) => Error::Unwritable(cause).into(),
-                other => Error::from(other).into(),
-            }
+        self.leadership.admit(size, may_use_reserve).map_err(|error| match error {
+            _ if self.evict(state, txn).is_err() => Refusal::Deposed,
+            quorate_storage::Error::Corrupt(cause) => Error::Unwritable(cause).into(),
+            other => Error::from(other).into(),
         })
     }
 

@@ -3,7 +3,8 @@
 //! One mutex orders everything that matters: a commit takes its timestamp, enters the log and frees
 //! its locks in one critical section, so a reader that has seen the clock finds every commit below
 //! it in the store. Rows are read outside the mutex. Nothing read is revealed unless the lease still
-//! holds afterwards. Unprepared branches live only in memory and die with the view.
+//! holds afterwards. Unprepared branches live only in memory, and their gateways [reclaim](crate::reclaim) them
+//! from the next view.
 
 mod act;
 mod advisory;
@@ -11,6 +12,8 @@ mod archive;
 mod catalog;
 mod clock;
 mod commit;
+mod eviction;
+mod grace;
 mod health;
 mod lock;
 mod new_rows;
@@ -37,19 +40,22 @@ use tokio::time::Instant;
 use self::advisory::LeaseHolders;
 use self::catalog::CatalogState;
 use self::clock::Clock;
+use self::eviction::Evictions;
+use self::grace::Grace;
 use self::upkeep::Upkeep;
 use crate::archive::Trail;
 use crate::ids::SlotId;
 use crate::locks::{LockTable, Resource};
 use crate::node::TxnNode;
 use crate::protocol::{Answer, Refusal, Reply, Request};
-use crate::record::{self, Prepared, Record};
+use crate::record::{self, Prepared, Record, Serving};
 use crate::{Error, ProcessId, SpaceId, SpaceSize, TablespaceId, Timestamp, TxnId};
 
 pub(crate) struct Site {
     node: Arc<TxnNode>,
     leadership: Arc<Leadership>,
     state: Mutex<State>,
+    grace: Grace,
     /// A prepared transaction has been resolved.
     resolved: Notify,
     /// The view has ended or lacks its lease. It stands in for a timer on every local call.
@@ -66,6 +72,7 @@ struct State {
     runs: BTreeSet<RunId>,
     prepared: BTreeMap<TxnId, InDoubt>,
     parked: parked::Holders,
+    evictions: Evictions,
     /// The last record that aborted a prepared transaction. Until it is durable the next view may yet commit
     /// that transaction, so every action depends on it: it leaves no row that a reader could depend on.
     last_abort: u64,
@@ -91,6 +98,8 @@ struct Branch {
     process: ProcessId,
     last_request: u64,
     has_staged: bool,
+    /// It was evicted before evictions were logged.
+    is_evicted: bool,
     /// When the branch's lease ends, if it may hold session-level advisory locks.
     leased_until: Option<Instant>,
 }
@@ -137,11 +146,12 @@ impl State {
 }
 
 impl Site {
-    /// Takes over a view: restores the locks of prepared transactions, discards what unprepared
-    /// ones staged, starts the clock at the ceiling, and resumes announcing decisions.
+    /// Takes over a view: restores the locks of prepared transactions, starts the clock at the ceiling, resumes
+    /// announcing decisions, and begins the grace period for the other transactions.
     pub fn open(node: Arc<TxnNode>, leadership: Arc<Leadership>) -> quorate_storage::Result<Arc<Site>> {
         let (store, now) = (leadership.store().clone(), Instant::now());
         let (ceiling, lease_holders) = (record::ceiling(&store)?, record::lease_holders(&store)?);
+        let last_serving = record::last_serving(&store)?;
         let mut state = State {
             clock: Clock::new(ceiling),
             locks: LockTable::default(),
@@ -149,6 +159,7 @@ impl Site {
             runs: record::remembered_runs(&store)?.into_iter().chain(lease_holders.iter().copied()).collect(),
             prepared: BTreeMap::new(),
             parked: parked::Holders::default(),
+            evictions: Evictions::new(last_serving.is_some()),
             last_abort: 0,
             catalog: CatalogState::new(record::catalog_version(&store)?, &node, now),
             lease_holders: LeaseHolders::new(lease_holders, now + node.options.session_lease),
@@ -161,41 +172,55 @@ impl Site {
             last_change: ceiling,
         };
         state.parked.restore(&store, &mut state.locks)?;
-        let mut orphans = store.unresolved_batches();
         for prepared in record::all_prepared(&store)? {
             for (resource, mode) in &prepared.locks {
                 let claim = state.locks.claim(prepared.txn, *mode, 0);
                 state.locks.grant(resource, claim);
             }
-            orphans.retain(|batch| !prepared.batches.contains(batch));
             state.add_prepared(prepared, 0);
         }
         let site = Arc::new(Site {
             node,
             leadership,
             state: Mutex::new(state),
+            grace: Grace::new(last_serving.is_some()),
             resolved: Notify::new(),
             trouble: Notify::new(),
             spanning_wait: Notify::new(),
         });
-        site.discard(orphans);
+        if last_serving.is_none() {
+            let state = &mut *site.state.lock();
+            site.discard_orphans(state, BTreeSet::new());
+            site.begin_logging_evictions(state);
+        }
         for decision in record::all_decisions(&store)? {
             site.announce(decision, 0);
         }
-        site.node.spawn(site.clone().watch());
+        site.node.spawn(site.clone().watch(last_serving));
         Ok(site)
     }
 
-    async fn watch(self: Arc<Self>) {
+    async fn watch(self: Arc<Self>, last_serving: Option<Serving>) {
+        let work = async {
+            if let Some(last) = &last_serving
+                && let Err(Refusal::Failed(error)) = self.hold_grace(last).await
+            {
+                self.leadership.report(&quorate_storage::Error::Corrupt(error.to_string()));
+            }
+            self.report_waits().await;
+        };
         tokio::select! {
             biased;
             () = self.ended() => self.trouble.notify_waiters(),
-            () = self.report_waits() => {}
             () = self.trim_continually() => {}
+            () = work => {}
         }
     }
 
     pub async fn serve(self: &Arc<Self>, request: &Request) -> Reply {
+        if !self.grace.is_over() && !request.needs_no_locks() {
+            Box::pin(self.grace.end()).await;
+        }
         match request {
             Request::Act(header, action) => self.act(header, action).await.map(Answer::Acted),
             Request::Commit { txn, floor, effects } => self.commit(*txn, *floor, effects).await,
@@ -227,6 +252,7 @@ impl Site {
                 Ok(Answer::Timestamp(clock))
             }
             Request::Observe(at) => Ok(self.observe(*at).await.map(|()| Answer::Done)?),
+            Request::Reclaim(piece) => self.take_piece(piece).await,
             Request::YetToHear => self.yet_to_hear().await,
             Request::Locks(txn) => {
                 let mut state = self.state.lock();
@@ -314,7 +340,9 @@ impl Site {
 
     /// Ends an unprepared branch, and refuses its requests from now on.
     pub fn release(&self, txn: TxnId) {
-        self.end_branch(&mut self.state.lock(), txn);
+        let state = &mut *self.state.lock();
+        self.end_branch(state, txn);
+        self.finish_evictions(state, Some(txn));
     }
 
     fn end_branch(&self, state: &mut State, txn: TxnId) {
@@ -342,6 +370,7 @@ impl Site {
             process: 0,
             last_request: 0,
             has_staged: false,
+            is_evicted: false,
             leased_until: None,
         };
         state.branches.insert(txn.slot, branch);

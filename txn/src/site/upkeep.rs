@@ -54,7 +54,12 @@ impl Site {
         }
         state.trail.take_if(|trail| trail.is_abandoned(now));
         let is_lost = |run: &RunId| !self.node.cluster.is_running(*run);
-        for run in state.runs.iter().copied().filter(is_lost).collect::<Vec<_>>() {
+        self.begin_logging_evictions(state);
+        self.finish_evictions(state, None);
+        // A site without its lease may itself be the one that is cut off.
+        for run in
+            state.runs.iter().copied().filter(|run| is_lost(run) && self.has_lease()).collect::<Vec<_>>()
+        {
             self.abort_branches(state, run, |branch| branch.leased_until.is_none_or(|until| until <= now));
         }
         let options = &self.node.options;
@@ -74,8 +79,9 @@ impl Site {
         for txn in
             open.map(|(slot, branch)| TxnId { slot: *slot, sequence: branch.sequence }).collect::<Vec<_>>()
         {
-            self.node.stats.aborts_by_lost_gateway.add(1);
-            self.end_branch(state, txn);
+            if self.evict(state, txn).is_ok() {
+                self.node.stats.aborts_by_lost_gateway.add(1);
+            }
         }
     }
 
