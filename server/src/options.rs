@@ -79,6 +79,14 @@ pub struct StartOptions {
     #[arg(long, env = "QUORATE_RETENTION", value_name = "TIME", default_value = "1h", value_parser = parse_retention)]
     pub retention: Duration,
 
+    /// How long a stopping node fails its readiness check and yet serves as usual, so that load balancers notice
+    #[arg(long, env = "QUORATE_STOP_DELAY", value_name = "TIME", default_value = "0s", value_parser = parse_stop_time)]
+    pub stop_delay: Duration,
+
+    /// How long a stopping node then lets open transactions finish
+    #[arg(long, env = "QUORATE_DRAIN_TIME", value_name = "TIME", default_value = "3s", value_parser = parse_stop_time)]
+    pub drain_time: Duration,
+
     /// The most sessions that this node serves at once
     #[arg(long, env = "QUORATE_MAX_CONNECTIONS", value_name = "N", default_value = "5000")]
     pub max_connections: NonZeroUsize,
@@ -248,14 +256,24 @@ fn parse_size(size: &str) -> Result<u64> {
     Ok(bytes)
 }
 
-fn parse_retention(time: &str) -> Result<Duration> {
+fn parse_seconds(time: &str) -> Result<u64> {
     let digits = time.trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let units = [("s", 1), ("m", 60), ("min", 60), ("h", 3600), ("d", 86_400)];
     let unit = units.iter().find(|(name, _)| *name == &time[digits.len()..]);
     let (Some((_, unit)), Ok(amount)) = (unit, digits.trim().parse::<u64>()) else {
         bail!("expected a time such as 30s, 10min, 1h or 7d")
     };
-    let seconds = amount.saturating_mul(*unit);
+    Ok(amount.saturating_mul(*unit))
+}
+
+fn parse_stop_time(time: &str) -> Result<Duration> {
+    let seconds = parse_seconds(time)?;
+    ensure!(seconds <= 86_400, "the most is 1d");
+    Ok(Duration::from_secs(seconds))
+}
+
+fn parse_retention(time: &str) -> Result<Duration> {
+    let seconds = parse_seconds(time)?;
     ensure!(
         (MIN_RETENTION_SECONDS..=MAX_RETENTION_DAYS * 86_400).contains(&seconds),
         "the least is {MIN_RETENTION_SECONDS}s and the most {MAX_RETENTION_DAYS}d"

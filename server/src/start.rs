@@ -35,8 +35,7 @@ use crate::workers::Workers;
 use crate::{cores, http, machine, process};
 
 const LISTEN_BACKLOG: u32 = 4096;
-/// How long open transactions may go on after SIGTERM, and then how long they have to roll back.
-const DRAIN_TIME: Duration = Duration::from_secs(3);
+/// How long the transactions that outlast `--drain-time` have to roll back.
 const ROLLBACK_TIME: Duration = Duration::from_secs(2);
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 
@@ -174,15 +173,23 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
         () = open => {}
     }
     tracing::info!("stopping");
-    for (signal, time_limit) in [(Signal::Drain, DRAIN_TIME), (Signal::Terminate, ROLLBACK_TIME)] {
-        node.close(signal);
-        let deadline = Instant::now() + time_limit;
-        while node.session_count() > 0 && Instant::now() < deadline {
-            sleep(POLL_INTERVAL).await;
-        }
-    }
-    cluster.hand_over().await;
+    node.announce_stop();
+    let drain = async {
+        sleep(options.stop_delay).await;
+        close_sessions(&node, Signal::Drain, options.drain_time).await;
+    };
+    stop.unless_asked(drain).await;
+    close_sessions(&node, Signal::Terminate, ROLLBACK_TIME).await;
+    node.engine.hand_over().await;
     Ok(())
+}
+
+async fn close_sessions(node: &SqlNode, signal: Signal, time_limit: Duration) {
+    node.close(signal);
+    let deadline = Instant::now() + time_limit;
+    while node.session_count() > 0 && Instant::now() < deadline {
+        sleep(POLL_INTERVAL).await;
+    }
 }
 
 /// Connections that are open keep what they were admitted with.

@@ -7,7 +7,7 @@ use quorate_replication::TablespaceId;
 pub(super) fn obstacle(node: &SqlNode) -> Option<&'static str> {
     let unavailable = |tablespace| !node.cluster.is_available(tablespace);
     let obstacles = [
-        (node.is_closed(), "stopping"),
+        (node.is_stopping(), "stopping"),
         (node.cluster.has_hung_disk(), "the disk does not answer"),
         (unavailable(TablespaceId::GLOBAL), "pg_global has no quorum"),
         (unavailable(TablespaceId::DEFAULT), "pg_default has no quorum"),

@@ -44,6 +44,7 @@ pub struct LoginCatalog {
 struct Backends {
     open: BTreeMap<ProcessId, Arc<Backend>>,
     opened: u32,
+    stopping: bool,
     draining: bool,
 }
 
@@ -127,8 +128,13 @@ impl SqlNode {
         self.backends.lock().open.len()
     }
 
-    pub fn is_closed(&self) -> bool {
-        self.backends.lock().draining
+    /// Says that the node is about to close. It still admits sessions.
+    pub fn announce_stop(&self) {
+        self.backends.lock().stopping = true;
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.backends.lock().stopping
     }
 
     /// Admits no more sessions, and sends `signal` to those that are open.
