@@ -4,9 +4,10 @@
 //! runtime whose clock moves only when the [`World`] steps it. The disks, the network and the wall clocks
 //! are simulated. [`run`] drives a [`Workload`] through seeded faults, stops the faults, demands that
 //! the cluster recovers, and has the workload judge what its clients saw. [`run_sql`] does the same with
-//! the SQL layer on every data node.
+//! the SQL layer on every data node. [`run_failover`] only takes lock sites away, and demands that clients do not notice.
 
 mod experiments;
+mod failover_run;
 mod machine;
 mod nemesis;
 mod network;
@@ -27,6 +28,7 @@ pub mod workloads;
 mod world;
 
 pub use experiments::Experiment;
+pub use failover_run::run_failover;
 pub use network::Weather;
 pub use run::{Planted, Summary, run};
 pub use sql_run::run_sql;

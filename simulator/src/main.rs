@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use clap::Parser;
-use quorate_simulator::{Experiment, Planted, log_prefix, run, run_sql, watched};
+use quorate_simulator::{Experiment, Planted, log_prefix, run, run_failover, run_sql, watched};
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::prelude::*;
@@ -28,6 +28,9 @@ struct Arguments {
     /// Run SQL sessions, in place of the workloads on keys and values.
     #[arg(long)]
     sql: bool,
+    /// Only take lock sites away, one at a time, and demand that the clients of another node do not notice.
+    #[arg(long, conflicts_with = "sql")]
+    failover: bool,
     /// For how many simulated seconds faults strike the SQL sessions.
     #[arg(long, default_value_t = 15, requires = "sql")]
     fault_seconds: u64,
@@ -64,10 +67,15 @@ fn main() -> ExitCode {
     }
 
     let (next, failures, commits) = (AtomicU64::new(0), AtomicU64::new(0), AtomicU64::new(0));
-    let (sql, seconds) = (arguments.sql, arguments.fault_seconds);
-    let flags = if sql { format!("--sql --fault-seconds {seconds} ") } else { String::new() };
+    let (sql, failover, seconds) = (arguments.sql, arguments.failover, arguments.fault_seconds);
+    let flags = match sql {
+        true => format!("--sql --fault-seconds {seconds} "),
+        false if failover => "--failover ".into(),
+        false => String::new(),
+    };
     let simulate = move |seed, plant| match sql {
         true => run_sql(seed, plant, Duration::from_secs(seconds)).map(|(summary, _)| summary),
+        false if failover => run_failover(seed, plant),
         false => run(seed, plant),
     };
     let work = || {

@@ -20,6 +20,7 @@ pub enum Planted {
     YesVoterTimesOut,
     SkipRangeLock,
     SkipAgentMerge,
+    SkipReclaimChecks,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -44,6 +45,7 @@ pub(crate) fn setup(seed: u64, planted: Option<Planted>) -> Setup {
         Some(Planted::YesVoterTimesOut) => setup.engine.faults.yes_voter_times_out = true,
         Some(Planted::SkipRangeLock) => setup.engine.faults.skip_range_locks = true,
         Some(Planted::SkipAgentMerge) => setup.engine.faults.skip_agent_merges = true,
+        Some(Planted::SkipReclaimChecks) => setup.engine.faults.skip_reclaim_checks = true,
         None => {}
     }
     setup

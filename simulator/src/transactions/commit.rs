@@ -55,10 +55,7 @@ fn two_phase_commit_survives_the_loss_of_any_node_at_any_step() -> Outcome {
                 "losing n{victim} at {delay} ms blocked readers for {blocked:?}"
             );
             assert_eq!(found[0], found[1]);
-            assert!(
-                answer
-                    .is_none_or(|answer| answer != Err(Error::OutcomeUnknown) && answer.is_ok() == found[0])
-            );
+            assert!(answer.is_none_or(|answer| answer.is_ok() && found[0]), "n{victim} at {delay} ms");
             fates.push(found[0]);
             stage.world.recover()?;
             let spaces = stage.spaces;
@@ -70,7 +67,7 @@ fn two_phase_commit_survives_the_loss_of_any_node_at_any_step() -> Outcome {
                 engine.in_doubt().await.is_empty() && engine.locks().await.is_empty()
             ))?);
         }
-        assert!(fates.contains(&true) && fates.contains(&false), "the steps between were not all tried");
+        assert!(fates.contains(&true) && fates.contains(&false) == (victim == 0), "some steps were not tried");
     }
     Ok(())
 }

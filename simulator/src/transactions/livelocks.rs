@@ -37,7 +37,7 @@ fn a_lock_site_rests_while_a_copy_that_needs_a_snapshot_is_down() -> Outcome {
 }
 
 #[test]
-fn a_waiter_on_a_staged_batch_gives_up_during_a_handover() -> Outcome {
+fn a_waiter_on_a_staged_batch_goes_to_the_next_view_during_a_handover() -> Outcome {
     ends(|| {
         let mut stage = Stage::new()?;
         // Slow disks keep the lock site draining, when it takes no records and has not ended.
@@ -63,7 +63,7 @@ fn a_waiter_on_a_staged_batch_gives_up_during_a_handover() -> Outcome {
         });
         assert!(stage.finish(handover)?);
         assert_eq!(stage.finish(stager)?, Ok(()));
-        assert!(matches!(stage.finish(waiter)?, Err(Error::LockSiteLost { .. })));
+        assert_eq!(stage.finish(waiter)?, Ok(()));
         Ok(())
     })
 }

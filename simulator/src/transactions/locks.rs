@@ -200,7 +200,12 @@ fn a_session_learns_that_its_locks_were_lost() -> Outcome {
         session.begin(Isolation::ReadCommitted).commit().await
     });
     stage.run_ms(100)?;
+    // The site restarts, and serves again before the session's node is back.
+    stage.world.freeze((site + 1) % 3, true);
     stage.world.crash(site);
+    stage.world.boot(site);
+    stage.run_ms(3000)?;
+    stage.world.freeze((site + 1) % 3, false);
     assert_eq!(stage.finish(owner)?, Err(Error::SessionLocksLost));
     Ok(())
 }

@@ -3,6 +3,7 @@
 mod archive;
 mod catalog;
 mod commit;
+mod failover;
 mod livelocks;
 mod locks;
 mod model;

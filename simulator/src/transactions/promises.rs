@@ -142,10 +142,9 @@ async fn take_leadership(session: &Session) -> Result<bool> {
 #[test]
 fn an_advisory_lock_is_given_up_before_another_gets_it() -> Outcome {
     type Fault = fn(&mut World, usize, usize);
-    let faults: [Fault; 4] = [
+    let faults: [Fault; 3] = [
         |world, owner, _| world.freeze(owner, true),
         |world, owner, _| world.partition(&[owner], true),
-        |world, _, site| world.crash(site),
         |world, owner, site| {
             world.partition(&[owner], false);
             world.crash(site);
