@@ -94,6 +94,15 @@ impl Cluster {
         survey.config.tablespaces.contains_key(&tablespace) && survey.is_available(tablespace)
     }
 
+    /// A hint that the tablespace is available, or needs only a new lock site to be so.
+    pub fn has_quorum(&self, id: TablespaceId) -> bool {
+        let survey = self.survey();
+        let Some(tablespace) = survey.config.tablespaces.get(&id) else { return false };
+        let is_working = |node| survey.has_working_copy(id, node);
+        survey.is_available(id)
+            || (survey.spare_voters() >= 0 && tablespace.assignment.is_recovery_quorum(is_working))
+    }
+
     /// Whether the tablespace is out of service with every copy that counts set aside as damaged.
     pub fn is_ruined(&self, id: TablespaceId) -> bool {
         let survey = self.survey();

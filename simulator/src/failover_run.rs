@@ -83,10 +83,13 @@ pub fn run_failover(seed: u64, planted: Option<Planted>) -> Result<Summary, Viol
 fn lose_lock_site(world: &mut World, tablespace: TablespaceId) -> Result<(), Violation> {
     let status = world.status(SPARED).ok_or("the spared node has stopped")?;
     let copies = status.tablespaces.iter().filter(|it| it.id == tablespace).flat_map(|it| &it.copies);
-    let holders: Vec<usize> = copies.filter_map(|copy| copy.node[1..].parse().ok()).filter(|it| *it != SPARED).collect();
-    let (victim, before) = (holders[world.random.usize(..holders.len())], counter(world, "aborts_by_lost_commit"));
+    let holders: Vec<usize> =
+        copies.filter_map(|copy| copy.node[1..].parse().ok()).filter(|it| *it != SPARED).collect();
+    let (victim, before) =
+        (holders[world.random.usize(..holders.len())], counter(world, "aborts_by_lost_commit"));
     let prefer = move |placement: &mut Placement| placement.lock_site = Some(format!("n{victim}"));
-    let moved = world.call(SPARED, async move |engine| engine.cluster().alter_tablespace(tablespace, prefer).await)?;
+    let moved = world
+        .call(SPARED, async move |engine| engine.cluster().alter_tablespace(tablespace, prefer).await)?;
     moved.map_err(|error| error.to_string())?;
     world.run_until("the lock site moves", |world| world.lock_site(tablespace) == Some(victim))?;
     let pause = world.random.u64(1..400);
@@ -116,14 +119,20 @@ fn counter(world: &World, name: &str) -> u64 {
 
 /// `expected` is the number of transactions that have seen a lost commit, if the event cannot have added to it.
 fn judge(world: &World, expected: Option<u64>, event: &str) -> Result<(), Violation> {
-    let (explained, failed) = (counter(world, "aborts_by_lost_commit"), counter(world, "aborts_by_lost_lock_site"));
-    tracing::info!("{} branches reclaimed, {explained} saw a lost commit", counter(world, "branches_reclaimed"));
+    let (explained, failed) =
+        (counter(world, "aborts_by_lost_commit"), counter(world, "aborts_by_lost_lock_site"));
+    tracing::info!(
+        "{} branches reclaimed, {explained} saw a lost commit",
+        counter(world, "branches_reclaimed")
+    );
     if let Some(name) = FORBIDDEN.into_iter().find(|name| counter(world, name) > 0) {
         Err(format!("after {event}, the spared node counts {name}"))
     } else if expected.is_some_and(|expected| expected != explained) {
         Err(format!("{event} lost a commit"))
     } else if failed > explained {
-        Err(format!("after {event}, the spared node has had 40001 {failed} times, and can explain {explained}"))
+        Err(format!(
+            "after {event}, the spared node has had 40001 {failed} times, and can explain {explained}"
+        ))
     } else {
         Ok(())
     }

@@ -67,7 +67,10 @@ fn two_phase_commit_survives_the_loss_of_any_node_at_any_step() -> Outcome {
                 engine.in_doubt().await.is_empty() && engine.locks().await.is_empty()
             ))?);
         }
-        assert!(fates.contains(&true) && fates.contains(&false) == (victim == 0), "some steps were not tried");
+        assert!(
+            fates.contains(&true) && fates.contains(&false) == (victim == 0),
+            "some steps were not tried"
+        );
     }
     Ok(())
 }

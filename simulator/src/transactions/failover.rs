@@ -33,7 +33,9 @@ fn advisory(key: u64) -> AdvisoryLock {
 
 fn move_site(stage: &mut Stage, via: usize, tablespace: TablespaceId, to: usize) -> Outcome {
     let prefer = move |placement: &mut Placement| placement.lock_site = Some(format!("n{to}"));
-    let moved = stage.world.call(via, async move |engine| engine.cluster().alter_tablespace(tablespace, prefer).await)?;
+    let moved = stage
+        .world
+        .call(via, async move |engine| engine.cluster().alter_tablespace(tablespace, prefer).await)?;
     moved.map_err(|error| error.to_string())?;
     stage.world.run_until("the lock site moves", |world| world.lock_site(tablespace) == Some(to))
 }
@@ -42,7 +44,8 @@ fn move_site(stage: &mut Stage, via: usize, tablespace: TablespaceId, to: usize)
 async fn increment(transaction: &Transaction, space: Space) -> Result<u64> {
     let statement = statement(transaction, &[space]);
     let row = statement.lock(space, b"counter", LockRequest::CLAIM).await?.row;
-    let sum = 1 + row.map_or(0, |row| u64::from_be_bytes(row[..].try_into().expect("a counter has eight bytes")));
+    let sum =
+        1 + row.map_or(0, |row| u64::from_be_bytes(row[..].try_into().expect("a counter has eight bytes")));
     statement.put(space, b"counter", Bytes::copy_from_slice(&sum.to_be_bytes()));
     statement.finish().await.map(|()| sum)
 }
@@ -66,7 +69,9 @@ fn every_kind_of_lock_outlives_its_site_and_those_who_waited_still_wait() -> Out
             write(&transaction, space, b"staged", b"1").await?;
             statement(&transaction, &[space]).spill().await?;
             write(&transaction, space, b"row", b"1").await?;
-            statement(&transaction, &[space]).next_page(&mut Scan::new(other, KeyRange::prefix(b"r"))).await?;
+            statement(&transaction, &[space])
+                .next_page(&mut Scan::new(other, KeyRange::prefix(b"r")))
+                .await?;
             transaction.lock_table(locked(space), Wait::Block, CatalogVersion::default()).await?;
             transaction.lock_advisory(advisory(1), AdvisoryScope::Transaction, Wait::Block).await?;
             transaction.lock_advisory(advisory(2), AdvisoryScope::Session, Wait::Block).await?;
@@ -84,9 +89,13 @@ fn every_kind_of_lock_outlives_its_site_and_those_who_waited_still_wait() -> Out
                 let (read, other) = (statement(&transaction, &[space]), Space { id: SpaceId(101), ..space });
                 let key: [&[u8]; 3] = [b"staged", b"row", b"undone"];
                 Ok::<_, Error>(match kind {
-                    0..=2 => read.lock(space, key[kind], LockRequest::CLAIM).await?.row.is_some() == (kind < 2),
+                    0..=2 => {
+                        read.lock(space, key[kind], LockRequest::CLAIM).await?.row.is_some() == (kind < 2)
+                    }
                     3 => read.lock(other, b"range", LockRequest::CLAIM).await?.row.is_none(),
-                    4 => transaction.lock_table(locked(space), Wait::Block, CatalogVersion::default()).await?,
+                    4 => {
+                        transaction.lock_table(locked(space), Wait::Block, CatalogVersion::default()).await?
+                    }
                     _ => {
                         let lock = advisory(kind as u64 - 4);
                         transaction.lock_advisory(lock, AdvisoryScope::Transaction, Wait::Block).await?
@@ -208,7 +217,11 @@ fn increment_of_an_absent_gateway(is_evicted: bool, skips_checks: bool) -> Resul
 fn a_lock_that_another_has_had_is_not_given_back() -> Outcome {
     for is_evicted in [true, false] {
         assert_eq!(increment_of_an_absent_gateway(is_evicted, false)?.unwrap_err().code(), "40001");
-        assert_eq!(increment_of_an_absent_gateway(is_evicted, true)?, Ok(()), "the planted fault loses an update");
+        assert_eq!(
+            increment_of_an_absent_gateway(is_evicted, true)?,
+            Ok(()),
+            "the planted fault loses an update"
+        );
     }
     Ok(())
 }

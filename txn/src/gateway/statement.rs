@@ -241,7 +241,7 @@ impl Statement {
         let (core, node) = (self.core(), self.core().node());
         let is_needed = |tablespace| self.declares(tablespace) || needed == Some(tablespace);
         let mut covers: Vec<_> = node.cluster.config().tablespaces.keys().copied().collect();
-        covers.retain(|tablespace| node.cluster.is_available(*tablespace));
+        covers.retain(|tablespace| node.cluster.has_quorum(*tablespace));
         covers.extend(self.tablespaces.iter().copied().chain(needed));
         covers.sort();
         covers.dedup();
