@@ -68,12 +68,12 @@ fn create_tables(cx: &Context) -> Result<()> {
 
 /// The schema and its tables, which have no spaces yet.
 fn define_tables(cx: &Context) -> Result<Vec<Object>> {
-    let (database, owner) = (cx.database(), oids::POSTGRES_ROLE);
-    cx.as_owner_in(oids::PG_CATALOG, owner, |cx| {
+    let (id, database, owner) = (Draft::new(cx).new_oid()?, cx.database(), oids::POSTGRES_ROLE);
+    cx.as_owner_in(id, owner, |cx| {
         let mut draft = Draft::new(cx);
         let name = Schema::LARGE_OBJECTS.to_owned();
         draft.put_verbatim(
-            Schema { id: draft.new_oid()?, database, name, owner, ..Schema::default() }.into(),
+            Schema { id, database, name, owner, ..Schema::default() }.into(),
         )?;
         for parsed in quorate_syntax::parse(TABLES)? {
             let Statement::Ddl(statement) = parsed.statement else {
