@@ -72,9 +72,7 @@ fn define_tables(cx: &Context) -> Result<Vec<Object>> {
     cx.as_owner_in(id, owner, |cx| {
         let mut draft = Draft::new(cx);
         let name = Schema::LARGE_OBJECTS.to_owned();
-        draft.put_verbatim(
-            Schema { id, database, name, owner, ..Schema::default() }.into(),
-        )?;
+        draft.put_verbatim(Schema { id, database, name, owner, ..Schema::default() }.into())?;
         for parsed in quorate_syntax::parse(TABLES)? {
             let Statement::Ddl(statement) = parsed.statement else {
                 return Err(Error::internal("not a table"));

@@ -84,12 +84,21 @@ const PRIVILEGE_SETUP: &[&str] = &[
     "GRANT ALL ON $relation TO $role WITH GRANT OPTION",
 ];
 
+/// What half of the scripts add, so that their statements get past the grants and meet policies.
+const POLICY_SETUP: &[&str] = &[
+    "GRANT ALL ON account, entry, entry_id_seq, shown TO PUBLIC",
+    "ALTER TABLE account ENABLE ROW LEVEL SECURITY",
+    "CREATE POLICY first ON account USING ($visible)",
+    "CREATE POLICY second ON account $policy",
+];
+
 const PRIVILEGE_STATEMENTS: &[&str] = &[
     "RESET ROLE; $change",
     "RESET ROLE; $change; SET ROLE $role",
     "RESET ROLE; $change; SET ROLE $role",
     "SET ROLE $role",
     "$change",
+    "RESET ROLE; $securing; SET ROLE $role",
     "$read",
     "$read",
     "$write",
@@ -113,6 +122,46 @@ const PRIVILEGE_HOLES: Holes = &[
             "ALTER $owned OWNER TO $role",
         ],
     ),
+    (
+        "securing",
+        &[
+            "CREATE POLICY $name ON account $policy",
+            "CREATE POLICY $name ON account $policy",
+            "ALTER POLICY $name ON account TO $grantee USING ($visible)",
+            "DROP POLICY $name ON account",
+            "ALTER TABLE account $switch ROW LEVEL SECURITY",
+            "ALTER ROLE $role $bypass",
+            "SET row_security = $setting",
+        ],
+    ),
+    (
+        "policy",
+        &[
+            "AS $strictness TO $grantee USING ($visible)",
+            "AS $strictness FOR SELECT TO $grantee USING ($visible)",
+            "AS $strictness FOR INSERT TO $grantee WITH CHECK ($visible)",
+            "AS $strictness FOR UPDATE TO $grantee USING ($visible)",
+            "AS $strictness FOR UPDATE USING ($visible) WITH CHECK ($visible)",
+            "AS $strictness FOR DELETE TO $grantee USING ($visible)",
+        ],
+    ),
+    (
+        "visible",
+        &[
+            "true",
+            "id <> $key",
+            "id % 2 = 1",
+            "v IS DISTINCT FROM $key",
+            "current_user = '$role' OR id < 3",
+            "id NOT IN (SELECT owner FROM entry)",
+            "id = 2 OR EXISTS (SELECT FROM entry WHERE owner = account.id)",
+        ],
+    ),
+    ("name", &["first", "second", "third", "fourth"]),
+    ("strictness", &["PERMISSIVE", "PERMISSIVE", "RESTRICTIVE"]),
+    ("switch", &["ENABLE", "ENABLE", "DISABLE", "FORCE", "NO FORCE"]),
+    ("bypass", &["BYPASSRLS", "NOBYPASSRLS", "NOBYPASSRLS"]),
+    ("setting", &["on", "on", "on", "off"]),
     (
         "privilege",
         &[
@@ -148,6 +197,8 @@ const PRIVILEGE_HOLES: Holes = &[
             "INSERT INTO $relation (id, v) VALUES ($key, 1) ON CONFLICT DO NOTHING",
             "INSERT INTO account (id) VALUES ($key) ON CONFLICT (id) DO UPDATE SET v = excluded.$column",
             "MERGE INTO account USING (VALUES ($key)) s (k) ON id = k WHEN MATCHED THEN UPDATE SET v = k",
+            "MERGE INTO account USING (VALUES ($key)) s (k) ON id = k WHEN MATCHED THEN DELETE \
+             WHEN NOT MATCHED THEN INSERT VALUES (k, $key)",
             "DELETE FROM $relation WHERE id = $key",
             "INSERT INTO entry (owner) VALUES ($key)",
             "TRUNCATE entry",
@@ -159,6 +210,7 @@ const PRIVILEGE_HOLES: Holes = &[
             "SELECT has_table_privilege('$role', '$relation', '$columnar$option')",
             "SELECT has_column_privilege('$role', '$relation', '$column', '$columnar$option')",
             "SELECT has_function_privilege('$role', 'total()', 'EXECUTE$option')",
+            "SELECT row_security_active('account'), policyname, roles, cmd FROM pg_policies WHERE tablename = 'account'",
             "SELECT pg_has_role('$role', '$role', 'USAGE'), pg_has_role('$role', '$role', 'MEMBER')",
             "SELECT relname, unnest(relacl)::text FROM pg_class WHERE relnamespace = 'differential'::regnamespace",
             "SELECT attname, unnest(attacl)::text FROM pg_attribute WHERE attrelid = '$relation'::regclass",
@@ -175,7 +227,7 @@ const PRIVILEGE_HOLES: Holes = &[
     ("option", &["", " WITH GRANT OPTION"]),
     ("cascade", &["CASCADE", "RESTRICT"]),
     ("inherit", &["INHERIT", "INHERIT", "NOINHERIT"]),
-    ("invoker", &["", "", "WITH (security_invoker)"]),
+    ("invoker", &["", "", "WITH (security_invoker)", "WITH (security_barrier)"]),
     ("volatility", &["STABLE", "VOLATILE"]),
     ("security", &["SECURITY DEFINER", "SECURITY INVOKER"]),
 ];
@@ -185,7 +237,8 @@ pub fn sequences(seed: u64) -> Script {
 }
 
 pub fn privileges(seed: u64) -> Script {
-    script(seed, PRIVILEGE_SETUP, PRIVILEGE_STATEMENTS, PRIVILEGE_HOLES)
+    let setup = [PRIVILEGE_SETUP, if seed.is_multiple_of(2) { POLICY_SETUP } else { &[] }].concat();
+    script(seed, &setup, PRIVILEGE_STATEMENTS, PRIVILEGE_HOLES)
 }
 
 pub(super) fn script(seed: u64, setup: &[&str], statements: &[&str], holes: Holes) -> Script {
