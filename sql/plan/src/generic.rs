@@ -12,7 +12,7 @@ use quorate_values::Volatility;
 use super::statistics::TableStatistics;
 use super::*;
 
-/// The least cost of a whole-table scan that is worth planning anew for, in the hope of avoiding it.
+/// The least cost of a scan that is worth planning anew for, in the hope of avoiding it.
 const MIN_REPLANNED_COST: f64 = 2000.0;
 const MAX_SENSITIVITIES: usize = 16;
 const MAX_VARIANTS: usize = 16;
@@ -23,6 +23,8 @@ const CLASS_FACTOR: f64 = 8.0;
 pub(super) enum Sensitivity {
     /// The rows within restrictions, in a distribution of a table's summary.
     Values { table: Arc<TableStatistics>, number: usize, restrictions: Vec<Restriction> },
+    /// The rows that an inverted index finds.
+    Terms { profile: Arc<optimize::TermProfile>, search: KeySearch },
     /// A limit, or the length of an array.
     Count(Scalar),
 }
@@ -54,7 +56,9 @@ impl Sensitivity {
 
     fn subject(&self) -> (Option<usize>, Vec<&Scalar>) {
         match self {
-            Sensitivity::Count(scalar) => (None, vec![scalar]),
+            Sensitivity::Count(operand)
+            | Sensitivity::Terms { search: KeySearch::Operator { operand, .. }, .. } => (None, vec![operand]),
+            Sensitivity::Terms { .. } => (None, Vec::new()),
             Sensitivity::Values { number, restrictions, .. } => {
                 let mut scalars = Vec::new();
                 restrictions.iter().for_each(|it| it.for_each_scalar(&mut |scalar| scalars.push(scalar)));
@@ -63,8 +67,12 @@ impl Sensitivity {
         }
     }
 
-    fn rows(&self, run: &mut Folder) -> Option<f64> {
+    fn rows(&self, cx: &Context, evaluator: Evaluator) -> Option<f64> {
+        let run = &mut Folder(evaluator, Inputs::Statement(cx));
         match self {
+            Sensitivity::Terms { profile, search } => {
+                Some(profile.summary.rows * profile.share(search, cx, evaluator)?)
+            }
             Sensitivity::Count(scalar) => count_of(&run.evaluate(scalar).ok()?),
             Sensitivity::Values { table, number, restrictions } => {
                 let (distribution, intervals) =
@@ -95,9 +103,9 @@ impl Alternatives {
     }
 
     fn variant(&self, cx: &Context, evaluator: Evaluator) -> Option<Arc<Plan>> {
-        let mut run = Folder(evaluator, Inputs::Statement(cx));
-        let class =
-            |it: &Sensitivity| it.rows(&mut run).map_or(15, |rows| (rows.log(CLASS_FACTOR) as u64).min(14));
+        let class = |it: &Sensitivity| {
+            it.rows(cx, evaluator).map_or(15, |rows| (rows.log(CLASS_FACTOR) as u64).min(14))
+        };
         let classes = self.sensitivities.iter().map(class).reduce(|all, class| all << 4 | class)?;
         if let Some((_, known)) = self.variants.lock().iter().find(|(own, _)| *own == classes) {
             return Some(known.clone());
@@ -138,14 +146,16 @@ impl Pruning {
 }
 
 impl Scan {
-    /// Whether it is costly, and might not be if its parameters were constants: it reads its table whole, or compares a
-    /// parameter with a column of a partial or an expression index.
+    /// Whether it is costly, and might not be if its parameters were constants. Those could settle a choice, as in
+    /// `$1 IS NULL OR id = $1`, or match a partial or an expression index.
     pub(super) fn depends_on_parameters(&self, estimate: Estimate) -> bool {
+        let is_choice = |part: &Scalar| matches!(part, Scalar::Apply(operation, _) if operation.is_lazy());
         let mut open = self.filter.iter().filter(|condition| condition.any(&mut has_parameter));
         estimate.cost >= MIN_REPLANNED_COST
             && !self.table.indexes.is_empty()
-            && open
-                .any(|condition| !self.path.is_restricted() || condition.reads(&self.conditional_columns()))
+            && open.any(|condition| {
+                condition.any(&mut &is_choice) || condition.reads(&self.conditional_columns())
+            })
     }
 
     /// The columns that the predicates and expressions of its table's indexes read. Only constants can match those.

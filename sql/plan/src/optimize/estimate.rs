@@ -14,6 +14,11 @@ pub const ROUND_TRIP_COST: f64 = 300.0;
 /// Added to a method that a setting has turned off, which is then used only if there is no other.
 pub const DISABLED_COST: f64 = 1e12;
 
+/// The share of its whole cost that a plan is charged for hoping to skip most of its rows.
+const LATE_MATCH_RISK: f64 = 0.02;
+/// How many more times a loop is charged for reading a table whole, since its rows may be many more than was thought.
+const RESCAN_RISK: f64 = 3.0;
+
 /// The rows of anything that there is no way to count beforehand.
 pub const GUESSED_ROWS: f64 = 100.0;
 /// The length of an array that is not yet known.
@@ -33,6 +38,23 @@ impl Estimate {
         let share = rows.map_or(1.0, |rows| (rows / self.rows.max(1.0)).min(1.0));
         self.startup + (self.cost - self.startup).max(0.0) * share
     }
+}
+
+/// The cost of the scans in a plan that read their tables whole.
+fn rescan_cost(plan: &PlanNode) -> f64 {
+    let mut cost = 0.0;
+    plan.walk(&mut |node| {
+        if matches!(&node.step, Step::Scan(scan) if !scan.path.is_restricted() && scan.expected.is_none()) {
+            cost += node.estimate.cost;
+        }
+    });
+    cost.min(plan.estimate.cost)
+}
+
+/// What a plan that hopes to stop early is charged besides, if it keeps only this share of the rows that it reads. Those
+/// may all come late, so a plan with a milder worst case wins a close call.
+pub fn late_match_cost(estimate: Estimate, kept_share: f64) -> f64 {
+    if kept_share < 1.0 { LATE_MATCH_RISK * (1.0 - kept_share) * estimate.cost } else { 0.0 }
 }
 
 /// The cost of sorting `rows`, of which only the first `kept` may be wanted.
@@ -57,23 +79,25 @@ pub fn conditions_cost(conditions: &[Scalar]) -> f64 {
     cost
 }
 
-/// The rows that set-returning calls give for one input row.
-pub fn expansion(expand: &Expand) -> f64 {
-    let rows = |call: &SetCall| match (&call.callee, &call.arguments[..]) {
-        (SetCallee::Single, _) => 1.0,
-        (SetCallee::Routine(routine), _) => routine.function.rows.map_or(GUESSED_ROWS, f64::from),
-        (_, [Scalar::Constant(Value::Array(array))]) => array.elements().len() as f64,
-        (callee, [Scalar::Constant(Value::Int(first)), Scalar::Constant(Value::Int(last))])
-            if callee.name() == "generate_series" =>
-        {
-            *last as f64 - *first as f64 + 1.0
-        }
-        _ => GUESSED_ELEMENTS,
-    };
-    expand.calls.iter().map(rows).fold(1.0, f64::max)
-}
-
 impl Planner<'_> {
+    /// The rows that set-returning calls give for one input row.
+    pub(super) fn expansion(&self, expand: &Expand) -> f64 {
+        let rows = |call: &SetCall| match (&call.callee, &call.arguments[..]) {
+            (SetCallee::Single, _) => 1.0,
+            (SetCallee::Routine(routine), _) => routine.function.rows.map_or(GUESSED_ROWS, f64::from),
+            (callee, [array]) if callee.name() == "unnest" => {
+                self.estimated_count(array).unwrap_or(GUESSED_ELEMENTS)
+            }
+            (callee, [Scalar::Constant(Value::Int(first)), Scalar::Constant(Value::Int(last))])
+                if callee.name() == "generate_series" =>
+            {
+                *last as f64 - *first as f64 + 1.0
+            }
+            _ => GUESSED_ELEMENTS,
+        };
+        expand.calls.iter().map(rows).fold(1.0, f64::max)
+    }
+
     pub(super) fn leaf_rows(&self, step: &Step) -> f64 {
         match step {
             Step::Values { rows, .. } => rows.len() as f64,
@@ -107,7 +131,7 @@ impl Planner<'_> {
                 let batches = rows.min(BATCH_ROWS).log(BATCH_GROWTH).max(1.0) + rows / BATCH_ROWS;
                 (if scan.is_point() { alone } else { alone - waiting }) + waiting * (batches / rows).min(1.0)
             }
-            _ => alone,
+            _ => alone + RESCAN_RISK * rescan_cost(probe),
         }
     }
 

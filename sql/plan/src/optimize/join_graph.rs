@@ -175,14 +175,25 @@ impl Graph {
     pub fn conditions(&self, joined: &SlotSet, member: usize) -> Vec<Scalar> {
         let Member { side, edges, .. } = &self.members[member];
         let ready = edges.iter().filter(|(_, others)| others.is_within(joined));
-        let links = self.classes.iter().filter_map(|class| {
-            let own = *class.iter().find(|slot| side.slots.contains(**slot))?;
-            let other = *class.iter().find(|slot| joined.contains(**slot))?;
-            let joins_them = |(a, b, _): &&(Slot, Slot, Scalar)| {
-                (*a == own && joined.contains(*b)) || (*b == own && joined.contains(*a))
+        let column_in =
+            |class: &[Slot], slots: &SlotSet| class.iter().copied().find(|slot| slots.contains(*slot));
+        let classes =
+            || self.classes.iter().filter_map(|class| Some((class, column_in(class, &side.slots)?)));
+        let links = classes().filter_map(|(class, own)| {
+            let written = |other: Slot| {
+                self.written.iter().find(|(a, b, _)| [(*a, *b), (*b, *a)].contains(&(own, other)))
             };
-            let written = self.written.iter().find(joins_them).map(|(.., condition)| condition.clone());
-            Some(written.unwrap_or_else(|| Scalar::equality(Scalar::Slot(own), Scalar::Slot(other))))
+            // The columns of a composite key are compared with those of one member, whose statistics know them together.
+            let merit = |other: &Slot| {
+                let partner =
+                    self.members.iter().map(|it| &it.side.slots).find(|slots| slots.contains(*other));
+                let shared =
+                    classes().filter(|(class, _)| partner.is_some_and(|it| column_in(class, it).is_some()));
+                (shared.count(), written(*other).is_some())
+            };
+            let other = class.iter().copied().filter(|slot| joined.contains(*slot)).max_by_key(merit)?;
+            let derived = || Scalar::equality(Scalar::Slot(own), Scalar::Slot(other));
+            Some(written(other).map_or_else(derived, |(.., condition)| condition.clone()))
         });
         ready.map(|(condition, _)| condition.clone()).chain(links).collect()
     }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use quorate_values::{Error, Result};
 
-use super::estimate::{HASH_COST, conditions_cost};
+use super::estimate::{HASH_COST, conditions_cost, late_match_cost};
 use super::join::{Choice, Outer, build};
 use super::join_graph::{Graph, Member, flatten};
 use super::{Goal, take};
@@ -206,7 +206,9 @@ impl Search<'_> {
     }
 
     fn consider(&mut self, whole: Sequence) {
-        let cost = self.goal.cost(whole.outer.estimate, whole.outer.ordered);
+        let Outer { estimate, ordered, .. } = whole.outer;
+        let kept = if ordered { estimate.rows / self.begin(whole.start).outer.estimate.rows } else { 1.0 };
+        let cost = self.goal.cost(estimate, ordered) + late_match_cost(estimate, kept);
         if self.best.as_ref().is_none_or(|(least, _)| cost < *least) {
             self.best = Some((cost, whole));
         }

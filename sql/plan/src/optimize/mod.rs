@@ -16,7 +16,7 @@ use quorate_values::Result;
 use quorate_values::encoding::key::Order;
 
 use self::estimate::{CONDITION_COST, GUESSED_ROWS, HASH_COST, sort_cost};
-pub(super) use self::profile::{Knowledge, Profile};
+pub(super) use self::profile::{Knowledge, Profile, TermProfile};
 use super::guard::order_conditions;
 use super::scalar::slots_of;
 use super::*;
@@ -219,7 +219,7 @@ impl Planner<'_> {
         input.ordered &= input_goal.is_some();
         let rows = input.estimate.rows;
         let rows = match &step {
-            Step::Expand(expand) => rows * estimate::expansion(expand),
+            Step::Expand(expand) => rows * self.expansion(expand),
             Step::Unique(keys) => self.groups(keys, rows),
             Step::Sample(sample) => {
                 let percent = sample.percent.as_constant().and_then(|it| it.as_float());

@@ -7,7 +7,7 @@ use quorate_context::layout::key_order;
 use quorate_values::Result;
 use quorate_values::encoding::key::{self, Order};
 
-use super::estimate::{DISABLED_COST, SEEK_COST, conditions_cost};
+use super::estimate::{DISABLED_COST, SEEK_COST, conditions_cost, late_match_cost};
 use super::inverted::{InvertedIndex, searched_share};
 use super::{Goal, concatenate, order_conditions};
 use crate::nearest::SKETCH_COST;
@@ -17,9 +17,6 @@ use crate::*;
 /// and a scan by key locks less under SERIALIZABLE.
 const MIN_COSTED_ROWS: f64 = 200.0;
 
-/// The rows that pass a filter may all lie far along an index. A scan that is to stop early is charged for this share of
-/// the rows that it hopes to skip, so that a plan with a mild worst case wins a close call.
-const LATE_MATCH_SHARE: f64 = 0.02;
 /// A scan needs one more round trip for each so many rows that it reads, or fetches through an index.
 const ROWS_PER_PAGE: f64 = 8192.0;
 const ROWS_PER_FETCH: f64 = 512.0;
@@ -115,8 +112,8 @@ impl Planner<'_> {
                 let stops_early = goal.rows.is_some() && !goal.order.is_empty();
                 let cost = |(candidate, estimate): &(Candidate, Estimate)| {
                     let hopes = stops_early && candidate.ordered && !candidate.filter.is_empty();
-                    let skipped = if hopes { 1.0 - self.selectivity(&candidate.filter, &own) } else { 0.0 };
-                    goal.cost(*estimate, candidate.ordered) + LATE_MATCH_SHARE * skipped * estimate.cost
+                    let kept = if hopes { self.selectivity(&candidate.filter, &own) } else { 1.0 };
+                    goal.cost(*estimate, candidate.ordered) + late_match_cost(*estimate, kept)
                 };
                 let costed = |candidate| {
                     let estimate = self.estimate(&scan, &candidate, &own, table_rows, rows);

@@ -30,7 +30,7 @@ pub struct Profile {
 }
 
 /// An inverted index whose terms have been counted.
-pub(super) struct TermProfile {
+pub struct TermProfile {
     pub summary: Arc<Summary>,
     pub index: Oid,
     pub keys: Vec<Scalar>,
@@ -41,9 +41,11 @@ pub(super) struct TermProfile {
 #[derive(Default)]
 pub struct Knowledge {
     tables: FxHashMap<SpaceId, Arc<TableStatistics>>,
+    /// How many partitions have been sampled for this plan.
+    sampled: usize,
     studied: FxHashSet<(Slot, SpaceId)>,
     expressions: Vec<(Scalar, Profile)>,
-    pub(super) terms: Vec<TermProfile>,
+    pub(super) terms: Vec<Arc<TermProfile>>,
     /// The shares of conditions that have been tried on a table's kept values.
     pub(super) tried: RefCell<Vec<(SpaceId, Scalar, Option<f64>)>>,
     /// Whether estimates may use the values of the statement's parameters. The plan stays right for any others.
@@ -131,7 +133,9 @@ impl Planner<'_> {
         };
         let table = match self.knowledge.tables.get(&space) {
             Some(known) => known.clone(),
-            None => Statistics::of_node(cx).of(cx, &scan.table, self.evaluator)?,
+            None => {
+                Statistics::of_node(cx).of(cx, &scan.table, self.evaluator, &mut self.knowledge.sampled)?
+            }
         };
         self.knowledge.tables.insert(space, table.clone());
         let Some(&mention) = scan.slots.first() else { return Ok(table.rows) };
@@ -177,12 +181,8 @@ impl Planner<'_> {
             let keys = index.keys.iter().map(|key| self.key_scalar(&key.part, &scan.slots));
             let keys = keys.collect::<Result<Vec<_>>>()?;
             self.knowledge.terms.retain(|known| known.keys != keys || known.classes[0].oid != classes[0].oid);
-            self.knowledge.terms.push(TermProfile {
-                summary: table.summary.clone(),
-                index: index.id,
-                keys,
-                classes,
-            });
+            let summary = table.summary.clone();
+            self.knowledge.terms.push(Arc::new(TermProfile { summary, index: index.id, keys, classes }));
         }
         Ok(table.rows)
     }

@@ -2,7 +2,7 @@
 
 use quorate_values::index::{Search, Section};
 use quorate_values::registry::Comparison;
-use quorate_values::{Environment, Value, Volatility};
+use quorate_values::{Value, Volatility};
 
 use super::estimate::{GUESSED_DISTINCT, listed_values};
 use super::inverted::InvertedIndex;
@@ -90,6 +90,10 @@ impl Planner<'_> {
                 share(&operands[0])
             }
             Scalar::Apply(Operation::Compare(Comparison::NotEqual) | Operation::IsDistinct, sides) => {
+                let other = Restriction::Compare(Comparison::Equal, sides[1].clone());
+                if self.exact_profile(&sides[0]).is_some() && !sides[1].reads(own) {
+                    return (1.0 - self.key_share(&sides[0], &[other])).max(CLOSED_RANGE_SHARE);
+                }
                 (1.0 - equal(sides)).max(GUESSED_SHARE)
             }
             Scalar::Apply(Operation::Compare(Comparison::Equal), sides) => equal(sides),
@@ -141,15 +145,12 @@ impl Planner<'_> {
             let index = InvertedIndex { keys: &profile.keys, classes: &profile.classes, own, env: None };
             let search = index.search(std::slice::from_ref(condition), &mut Vec::new()).ok()??;
             let KeySearch::Operator { operand, .. } = &search else { return None };
-            if !self.is_known_now(operand) {
-                return Some(UNKNOWN_TERMS_SHARE);
+            if self.is_known_now(operand) {
+                return profile.share(&search, cx, self.evaluator);
+            } else if !operand.any(&mut needs_a_run) {
+                self.note(Some(Sensitivity::Terms { profile: profile.clone(), search }));
             }
-            let search =
-                search.resolve(&mut Folder(self.evaluator, Inputs::Statement(cx)), cx as &dyn Environment);
-            search
-                .ok()
-                .filter(|it| *it != Search::All)
-                .map(|it| found_share(&it, &Section::of_key(0), profile))
+            Some(UNKNOWN_TERMS_SHARE)
         })
     }
 
@@ -247,6 +248,14 @@ fn is_short_list(restriction: &Restriction) -> bool {
 
 fn is_junction(condition: &Scalar) -> bool {
     matches!(condition, Scalar::Apply(Operation::And | Operation::Or | Operation::Not, _))
+}
+
+impl TermProfile {
+    /// The share of rows that a search finds with the parameters of `cx`, unless the index cannot help.
+    pub fn share(&self, search: &KeySearch, cx: &Context, evaluator: Evaluator) -> Option<f64> {
+        let search = search.resolve(&mut Folder(evaluator, Inputs::Statement(cx)), cx).ok()?;
+        (search != Search::All).then(|| found_share(&search, &Section::of_key(0), self))
+    }
 }
 
 /// The terms that one operand asks for are far from independent, so each counts for less than the next rarer one.

@@ -28,7 +28,9 @@ pub use self::summary::Summary;
 pub(crate) use self::summary::{Subjects, term_hash};
 use crate::{Evaluator, table_space};
 
-const MAX_TABLES: usize = 2048;
+const MAX_TABLES: usize = 4096;
+/// A plan for any parameters has every partition of a table. The others are left to later plans.
+const MAX_SAMPLED_PARTITIONS: usize = 8;
 /// From this many rows, a table's size is trusted for a while and its summary is worth storing unasked.
 const LARGE_ROWS: u64 = 2000;
 const SIZE_LIFETIME: Duration = Duration::from_secs(1);
@@ -125,11 +127,13 @@ impl Statistics {
         })
     }
 
+    /// `sampled` counts the partitions that one plan has had sampled.
     pub(crate) fn of(
         &self,
         cx: &Context,
         table: &Relation,
         evaluator: Evaluator,
+        sampled: &mut usize,
     ) -> Result<Arc<TableStatistics>> {
         let space = table_space(table);
         let known = self.tables.lock().get(&space.id.0).cloned();
@@ -147,7 +151,9 @@ impl Statistics {
         self.store.refresh(cx, Urgency::Planning)?;
         let entry =
             self.newest(cx, table, Urgency::Planning)?.unwrap_or_else(|| Entry::unsampled(table, size));
-        if entry.is_stale(cx, table, size) && self.claim(&entry) {
+        let may_sample = table.bound.is_none() || *sampled < MAX_SAMPLED_PARTITIONS;
+        if may_sample && entry.is_stale(cx, table, size) && self.claim(&entry) {
+            *sampled += usize::from(table.bound.is_some());
             let is_shared = size.rows >= LARGE_ROWS || self.store.newer(table, 0).is_some();
             return self.sample_committed(cx, table, size, evaluator, is_shared);
         }
@@ -184,11 +190,13 @@ impl Statistics {
     /// Samples a table as the running statement sees it. If that may be more than others see, it is not shared.
     pub fn analyze(&self, cx: &Context, table: &Relation, evaluator: Evaluator) -> Result<()> {
         let (started, size) = (Instant::now(), cx.wait(cx.engine().space_size(table_space(table)))?);
-        self.catch_up(cx)?;
+        self.store.refresh(cx, Urgency::Catalog)?;
         let mut summary = self.summarize(cx, cx.statement(), table, size, evaluator)?;
         summary.writer = cx.transaction().has_writes().then(|| cx.transaction().id());
         let known = self.remember(Entry::new(summary, started.elapsed()).resized(cx, table, size));
-        if known.summary.writer.is_none() {
+        if known.summary.writer.is_none()
+            && (known.summary.rows > 0.0 || self.store.newer(table, 0).is_some())
+        {
             self.store.save(cx, table, &known.summary, Urgency::Asked)?;
         }
         Ok(())

@@ -30,7 +30,7 @@ const SAVE_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Urgency {
     Planning,
-    /// A query of `pg_class`.
+    /// A query of `pg_class`, or one of many tables that are analyzed.
     Catalog,
     /// `ANALYZE` or `pg_stats`.
     Asked,
@@ -155,6 +155,7 @@ impl Store {
             rows.extend([LABEL_KEY, SUMMARY_KEY].map(|kind| (key(kind, dropped), None)));
         }
         rows.sort();
+        self.0.lock().tables.insert(table.id, label);
         let writing = write(cx.node().clone(), cx.process(), rows);
         let task = cx.cluster().runtime().spawn(async move { drop(timeout(SAVE_TIMEOUT, writing).await) });
         if urgency == Urgency::Asked { cx.wait_for(task).map(drop) } else { Ok(()) }
