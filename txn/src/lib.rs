@@ -26,7 +26,6 @@ mod golden;
 mod hooks;
 mod ids;
 mod inspect;
-mod journal;
 mod lineage;
 mod locks;
 mod mode;

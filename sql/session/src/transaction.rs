@@ -99,7 +99,7 @@ impl Session {
             return self.end(false, false);
         }
         self.block = Block::Implicit;
-        self.savepoints.clear();
+        self.keep_savepoints(0);
         self.runner().run_quietly(quorate_execute::write::before_commit)?;
         self.runner().run_quietly(|cx| two_phase::check(cx, name))?;
         check_serial_reads(&self.state)?;
@@ -116,7 +116,7 @@ impl Session {
     /// Ends the transaction either way. If this fails, the caller must roll back what is left of it.
     fn commit(&mut self) -> Result<()> {
         self.block = Block::Implicit;
-        self.savepoints.clear();
+        self.keep_savepoints(0);
         commit(&self.state, false)?;
         self.block = Block::None;
         Ok(())
@@ -124,7 +124,7 @@ impl Session {
 
     /// Undoes the whole transaction and leaves its block.
     pub(super) fn roll_back(&mut self) {
-        self.savepoints.clear();
+        self.keep_savepoints(0);
         roll_back(&self.state, false);
         self.block = Block::None;
     }
@@ -150,6 +150,13 @@ impl Session {
         Ok(())
     }
 
+    /// Drops all but the first savepoints. The transaction forgets its innermost one most cheaply.
+    fn keep_savepoints(&mut self, count: usize) {
+        while self.savepoints.len() > count {
+            self.savepoints.pop();
+        }
+    }
+
     fn find_savepoint(&self, name: &str, command: &str) -> Result<usize> {
         if self.block == Block::Implicit {
             return Err(outside_block(command));
@@ -161,13 +168,13 @@ impl Session {
     pub(super) fn release(&mut self, name: &str) -> Result<()> {
         let index = self.find_savepoint(name, "RELEASE SAVEPOINT")?;
         self.savepoints[index].subtransaction.release(&self.state);
-        self.savepoints.truncate(index);
+        self.keep_savepoints(index);
         Ok(())
     }
 
     pub(super) fn roll_back_to(&mut self, name: &str) -> Result<()> {
         let index = self.find_savepoint(name, "ROLLBACK TO SAVEPOINT")?;
-        self.savepoints.truncate(index + 1);
+        self.keep_savepoints(index + 1);
         self.savepoints[index].subtransaction.roll_back(&self.state)?;
         self.block = Block::Explicit;
         Ok(())

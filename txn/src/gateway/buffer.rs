@@ -7,13 +7,14 @@ use bytes::Bytes;
 use smallvec::SmallVec;
 
 use crate::ids::{Key, Step};
-use crate::journal::{Journal, LEAST_JOURNALED};
 use crate::protocol::SpaceKeys;
 use crate::writes::Write;
 use crate::{KeyRange, Space, SpaceId, TablespaceId};
 
 /// Roughly what an entry costs besides its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 128;
+/// A buffer with fewer entries is searched whole for the steps that are undone.
+const LEAST_TRACKED: usize = 32;
 
 pub(super) type Version = (Step, Option<Bytes>);
 
@@ -41,7 +42,9 @@ pub(super) struct Buffer {
     bytes: usize,
     /// The spaces in which the transaction has ever deleted a key.
     deleted_in: BTreeSet<Space>,
-    journal: Option<Journal<(Space, Key)>>,
+    /// The key of each write and lock, in order of their steps, so that a rollback costs nothing for earlier ones.
+    /// Only a large transaction that has rolled back once keeps this.
+    touched: Option<Vec<(Step, (Space, Key))>>,
 }
 
 impl Buffer {
@@ -74,13 +77,15 @@ impl Buffer {
     #[inline]
     fn touch(&mut self, space: Space, key: &[u8], step: Step) {
         self.last_step = step;
-        if let Some(journal) = &mut self.journal {
-            journal.note(step, || (space, Key::from_slice(key)));
+        if let Some(touched) = &mut self.touched {
+            touched.push((step, (space, Key::from_slice(key))));
         }
     }
 
     pub fn note_locked(&mut self, space: Space, key: Key, step: Step) {
-        self.touch(space, &key, step);
+        if self.touched.is_none() || !self.is_locked(space, &key) {
+            self.touch(space, &key, step);
+        }
         self.entries.entry((space, key)).or_default().locked_at.get_or_insert(step);
     }
 
@@ -158,8 +163,8 @@ impl Buffer {
     pub fn guarded(&mut self, count: usize, step: Step) {
         self.last_step = step;
         for key in self.unguarded.drain(..count.min(self.unguarded.len())) {
-            if let Some(journal) = &mut self.journal {
-                journal.note(step, || key.clone());
+            if let Some(touched) = &mut self.touched {
+                touched.push((step, key.clone()));
             }
             self.entries.entry(key).or_default().locked_at.get_or_insert(step);
         }
@@ -172,22 +177,33 @@ impl Buffer {
         }
         self.last_step = step - 1;
         let mut stays = |key: &(Space, Key), entry: &mut Entry| {
-            entry.versions.retain(|(written, _)| *written < step);
+            entry.versions.truncate(entry.versions.partition_point(|(written, _)| *written < step));
             if entry.locked_at.take_if(|locked| *locked >= step).is_some() && !entry.versions.is_empty() {
                 self.unguarded.push(key.clone());
             }
             entry.locked_at.is_some() || !entry.versions.is_empty()
         };
-        let Some(touched) = self.journal.as_mut().and_then(|journal| journal.take_since(step)) else {
+        let Some(touched) = &mut self.touched else {
             self.entries.retain(stays);
-            self.journal = (self.entries.len() >= LEAST_JOURNALED).then(|| Journal::new(step));
+            self.touched = (self.entries.len() >= LEAST_TRACKED).then(|| self.all_touches());
             return;
         };
-        for (_, key) in touched {
+        let kept = touched.partition_point(|(touched, _)| *touched < step);
+        for (_, key) in touched.drain(kept..) {
             if self.entries.get_mut(&key).is_some_and(|entry| !stays(&key, entry)) {
                 self.entries.remove(&key);
             }
         }
+    }
+
+    fn all_touches(&self) -> Vec<(Step, (Space, Key))> {
+        let mut touches = Vec::with_capacity(self.entries.len());
+        for (key, entry) in &self.entries {
+            let steps = entry.versions.iter().map(|(step, _)| *step).chain(entry.locked_at);
+            touches.extend(steps.map(|step| (step, key.clone())));
+        }
+        touches.sort_by_key(|(step, _)| *step);
+        touches
     }
 
     /// Forgets a tablespace's entries, which have been staged.
@@ -224,6 +240,20 @@ mod tests {
         assert_eq!(buffer.range(SPACE, &KeyRange::all(), 3).collect::<Vec<_>>(), [(&b"k"[..], None)]);
         buffer.undo(2);
         assert_eq!(buffer.newest(SPACE, b"k"), Some(&(1, row("first"))));
+    }
+
+    #[test]
+    fn a_large_buffer_is_undone_one_savepoint_after_another() {
+        let mut buffer = Buffer::default();
+        for step in 1..=100_u8 {
+            buffer.write(SPACE, &[step], (step.into(), row("own")), step.into(), false);
+            buffer.write(SPACE, b"", (step.into(), row("shared")), step.into(), false);
+        }
+        for step in (2..=100_u8).rev().step_by(7) {
+            buffer.undo(step.into());
+            assert_eq!(buffer.writes().count(), usize::from(step));
+            assert_eq!(buffer.newest(SPACE, b"").map(|(written, _)| *written), Some(Step::from(step) - 1));
+        }
     }
 
     #[test]

@@ -220,7 +220,10 @@ impl Statement {
 
     fn set_snapshot(&self, at: Timestamp) {
         let state = &mut *self.core().state.lock();
-        state.mark(self.step()).snapshot.get_or_insert(at);
+        let kept = *state.mark(self.step()).snapshot.get_or_insert(at);
+        if !state.snapshots.contains(&(self.step(), kept)) {
+            state.snapshots.push((self.step(), kept));
+        }
         state.floor = state.floor.max(at);
         self.core().publish_snapshots(state);
     }

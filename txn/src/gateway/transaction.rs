@@ -48,6 +48,8 @@ pub(super) struct State {
     pub step: Step,
     /// The live statements and savepoints, in order.
     pub marks: SmallVec<[Mark; 3]>,
+    /// The snapshots of those that have one, with their steps. Savepoints have none, and may be many.
+    pub snapshots: SmallVec<[(Step, Timestamp); 2]>,
     pub snapshot: Option<LastingSnapshot>,
     /// The highest timestamp seen. The commit's will exceed it.
     pub floor: Timestamp,
@@ -87,7 +89,8 @@ pub(super) struct LastingSnapshot {
 
 impl State {
     pub fn mark(&mut self, step: Step) -> &mut Mark {
-        self.marks.iter_mut().rfind(|mark| mark.step == step).expect("a mark lasts as long as its owner")
+        let index = self.marks.binary_search_by_key(&step, |mark| mark.step);
+        &mut self.marks[index.expect("a mark lasts as long as its owner")]
     }
 
     pub fn next_step(&mut self) -> Step {
@@ -135,7 +138,7 @@ impl Core {
     /// Keeps the versions that the transaction's snapshots need from being collected.
     pub fn publish_snapshots(&self, state: &State) {
         if matches!(state.phase, Phase::Active) {
-            let snapshots = state.marks.iter().filter_map(|mark| mark.snapshot);
+            let snapshots = state.snapshots.iter().map(|(_, at)| *at);
             self.session
                 .slot
                 .publish_snapshot(snapshots.chain(state.snapshot.as_ref().map(|snapshot| snapshot.at)).min());
@@ -184,6 +187,7 @@ impl Drop for Savepoint {
         if let Some(index) = state.marks.iter().rposition(|mark| mark.step == self.step)
             && state.marks.remove(index).snapshot.is_some()
         {
+            state.snapshots.retain(|(step, _)| *step != self.step);
             self.core.publish_snapshots(&state);
         }
     }

@@ -38,6 +38,11 @@ impl Resource {
     /// The mode of SERIALIZABLE reads, and of waiting for a batch.
     pub const READING: LockMode = LockMode::Row(RowMode::Share);
 
+    /// Whether this is a range, and `row` a key inside it.
+    pub fn contains(&self, row: &Resource) -> bool {
+        matches!((self, row), (Resource::Range(own, range), Resource::Row(space, key)) if own == space && range.contains(key))
+    }
+
     pub fn batch(&self) -> Option<BatchId> {
         match self {
             Resource::Staged(_, batch) => Some(*batch),

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::deadlock::resolve_locally;
-use crate::{RowMode, TableMode};
+use crate::{KeyRange, RowMode, TableMode};
 
 const SPACE: SpaceId = SpaceId(9);
 const SHARE: LockMode = LockMode::Row(RowMode::Share);
@@ -139,7 +139,7 @@ fn random_use_never_grants_a_conflict_or_leaves_a_deadlock() {
                 table.release_all(txn);
             }
         }
-        assert!(table.entries.is_empty() && table.held.is_empty() && table.ranges == 0, "seed {seed}");
+        assert!(table.entries.is_empty() && table.held.is_empty() && !table.has_ranges(), "seed {seed}");
     }
 }
 
@@ -148,5 +148,38 @@ fn check_invariants(table: &LockTable) {
         let holder = Queued { claim: *claim, partner: None, place: 0 };
         assert!(!table.entries[resource].blocks(&holder) && !table.is_crossed(resource, &holder));
     }
-    assert!(table.waits().all(|waiting| !table.blockers(waiting).is_empty()));
+    assert!(table.waits().all(|waiting| !table.edges(waiting).is_empty()));
+    for (resource, entry) in &table.entries {
+        assert!(entry.holders.iter().all(|holder| table.held(holder.claim.txn)[holder.slot] == *resource));
+    }
+    for key in (0..8).map(row) {
+        let around = table.all_grants().filter(|(range, ..)| range.contains(&key));
+        let expected: BTreeSet<_> = around.map(|(_, claim, _)| claim.txn).collect();
+        assert_eq!(table.range_holders(&key).map(|claim| claim.txn).collect::<BTreeSet<_>>(), expected);
+    }
+}
+
+#[test]
+fn any_step_of_a_large_transaction_is_undone_alone() {
+    let (mut table, txn) = (LockTable::default(), TxnId::numbered(1));
+    for key in 1..=100 {
+        let claim = table.claim(txn, UPDATE, key.into());
+        table.try_acquire(&row(key), claim, None);
+    }
+    ask(&mut table, 2, &row(7), UPDATE);
+    for (steps, left) in [(50..=50, 99), (7..=8, 97), (40..=200, 37), (1..=200, 0)] {
+        let grants = table.grants_to_undo(txn, &steps);
+        table.undo(txn, &grants);
+        assert_eq!(table.held(txn).len(), left);
+        assert_eq!(waiting(&table).is_empty(), left < 99);
+        check_invariants(&table);
+    }
+}
+
+#[test]
+fn a_queue_behind_a_row_that_is_also_referred_to_has_one_edge_for_each_waiter() {
+    let (mut table, update) = (LockTable::default(), LockMode::Row(RowMode::NoKeyUpdate));
+    ask(&mut table, 1, &row(1), LockMode::Row(RowMode::KeyShare));
+    (2..40).for_each(|txn| drop(ask(&mut table, txn, &row(1), update)));
+    assert_eq!(table.waits().map(|waiting| table.edges(waiting).len()).collect::<Vec<_>>(), [1; 37]);
 }

@@ -45,7 +45,7 @@ use self::grace::Grace;
 use self::upkeep::Upkeep;
 use crate::archive::Trail;
 use crate::ids::SlotId;
-use crate::locks::{LockTable, Resource};
+use crate::locks::LockTable;
 use crate::node::TxnNode;
 use crate::protocol::{Answer, Refusal, Reply, Request};
 use crate::record::{self, Prepared, Record, Serving};
@@ -123,8 +123,7 @@ impl State {
         if !self.branch(txn).is_some_and(|branch| branch.has_staged) {
             return Vec::new();
         }
-        let staged = self.locks.grants(txn).filter(|(_, claim)| claim.mode == Resource::STAGING);
-        staged.filter_map(|(resource, _)| resource.batch()).collect::<BTreeSet<_>>().into_iter().collect()
+        self.locks.staged_by(txn)
     }
 
     fn close(&mut self, txn: TxnId) {
