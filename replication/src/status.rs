@@ -103,6 +103,20 @@ impl Cluster {
             || (survey.spare_voters() >= 0 && tablespace.assignment.is_recovery_quorum(is_working))
     }
 
+    /// Whether the tablespace is out of service, although nodes that can bring it back seem to be there. A hint.
+    pub fn is_recovering(&self, id: TablespaceId) -> bool {
+        let survey = self.survey();
+        let Some(tablespace) = survey.config.tablespaces.get(&id) else { return false };
+        let is_there = |node| survey.liveness(node) != Liveness::Down && !survey.has_hung(node);
+        let voters = &survey.config.voters;
+        !survey.is_available(id)
+            && 2 * voters.iter().filter(|voter| is_there(**voter)).count() > voters.len()
+            && tablespace
+                .assignment
+                .durable_index(|node| (is_there(node) && !survey.has_damaged_copy(id, node)).into())
+                > 0
+    }
+
     /// Whether the tablespace is out of service with every copy that counts set aside as damaged.
     pub fn is_ruined(&self, id: TablespaceId) -> bool {
         let survey = self.survey();

@@ -77,6 +77,12 @@ impl CatalogLease {
 
 impl TxnNode {
     pub async fn renew_catalog_lease(&self) -> Result<CatalogVersion> {
+        // An earlier run may have promised to commit above a snapshot. No statement runs before the first lease.
+        if self.catalog.expires.load(Ordering::Acquire) == 0
+            && let Answer::Timestamp(clock) = self.call_global(&Request::Clock).await?
+        {
+            self.raise_floor(clock);
+        }
         let (asked, term) = (Instant::now(), self.options.catalog_lease);
         match self.call_global(&Request::LeaseCatalog(self.cluster.id())).await? {
             Answer::CatalogVersion(version) => {

@@ -1,6 +1,6 @@
 //! What a node's sessions, lock sites and agents share, and its one periodic task.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -50,11 +50,14 @@ pub(crate) struct TxnNode {
     pub detector: Mutex<Detector>,
     pub recent_answers: RecentAnswers,
     pub recent_deadlocks: Mutex<VecDeque<Deadlock>>,
+    /// The tablespaces that a snapshot has waited for in vain, and that have not answered since.
+    pub overdue_tablespaces: Mutex<BTreeSet<TablespaceId>>,
     sites: RwLock<BTreeMap<TablespaceId, Arc<Site>>>,
     site_opened: Notify,
     old_snapshots: Mutex<BTreeMap<NodeId, (Timestamp, Instant)>>,
     last_unique: AtomicU64,
-    /// The highest timestamp that an ended transaction of this gateway saw or committed at.
+    /// The highest timestamp that an ended transaction of this gateway saw or committed at, or that another
+    /// node has raised it to.
     floor: AtomicU64,
 }
 
@@ -74,6 +77,7 @@ impl TxnNode {
             detector: Mutex::new(Detector::new(cluster.run(), options.faults.skip_agent_merges)),
             recent_answers: RecentAnswers::default(),
             recent_deadlocks: Mutex::default(),
+            overdue_tablespaces: Mutex::default(),
             sites: RwLock::default(),
             site_opened: Notify::new(),
             old_snapshots: Mutex::default(),

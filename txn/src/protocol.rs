@@ -358,6 +358,7 @@ pub(crate) enum Answer {
     Verdict(Verdict),
     /// Ask again.
     NotYet,
+    Clocks(Vec<(TablespaceId, Timestamp)>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -433,6 +434,10 @@ pub(crate) enum Query {
     /// Asks whether the sessions there have all given up their leases from earlier views of `pg_global`. Needs
     /// version 2.
     EndSessionLeases(ViewId),
+    /// Asks for the clocks of those views that can vouch for them at once. Needs version 2.
+    Clocks(Vec<(TablespaceId, ViewId)>),
+    /// Answered once all commits that the node begins will lie above this. Needs version 2.
+    RaiseFloor(Timestamp),
 }
 
 /// A peer answered with the wrong kind of answer, as only a bug could make it do.

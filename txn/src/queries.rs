@@ -86,6 +86,15 @@ impl TxnNode {
             }
             Query::EndSessionLeases(view) if self.has_session_leases_before(*view) => Answer::NotYet,
             Query::EndSessionLeases(_) => Answer::Done,
+            Query::Clocks(views) => {
+                let clocks =
+                    views.iter().filter_map(|&(id, view)| Some((id, self.site(id, view)?.ready_clock()?)));
+                Answer::Clocks(clocks.collect())
+            }
+            Query::RaiseFloor(at) => {
+                self.raise_floor(*at);
+                Answer::Done
+            }
             Query::Deadlocks => Answer::Deadlocks(self.recent_deadlocks.lock().iter().cloned().collect()),
             Query::InDoubt => Answer::InDoubt(self.sites().iter().flat_map(|site| site.in_doubt()).collect()),
             Query::Stats => {

@@ -115,6 +115,54 @@ fn a_snapshot_excludes_later_commits_at_a_site_whose_clock_is_behind() -> Outcom
 }
 
 #[test]
+fn a_snapshot_of_many_tablespaces_has_just_the_earlier_commits_and_leaves_idle_logs_alone() -> Outcome {
+    let mut stage = Stage::with(|options| options.stale_reads = false)?;
+    for number in 0..3 {
+        stage.world.create_tablespace(&format!("idle{number}"), Placement::default())?;
+    }
+    stage.world.recover()?;
+    stage.world.machines[0].host.wall_clock_ms.fetch_add(60_000, Relaxed);
+    stage.call(0, async |engine, [ahead, ..]| commit_write(&engine, ahead, b"k", b"early").await)?;
+    let syncs = |stage: &Stage| stage.world.disk(1).syncs();
+    stage.run_ms(100)?;
+    let before = syncs(&stage);
+    let reader = stage.start(1, async move |engine, [ahead, _, behind]| {
+        let transaction = engine.session(2).begin(Isolation::RepeatableRead);
+        transaction.statement(Access::default()).start().await?;
+        sleep_ms(200).await;
+        let read = statement(&transaction, &[ahead, behind]);
+        Ok::<_, Error>((read.get(ahead, b"k").await?, read.get(behind, b"k").await?))
+    });
+    stage.run_ms(100)?;
+    // Only the clock of pg_global had to move.
+    assert!(syncs(&stage) - before <= 2, "{} syncs", syncs(&stage) - before);
+    stage.call(2, async |engine, [.., behind]| commit_write(&engine, behind, b"k", b"late").await)?;
+    assert_eq!(stage.finish(reader)?, Ok((Some(Bytes::from_static(b"early")), None)));
+    Ok(())
+}
+
+#[test]
+fn a_snapshot_waits_for_a_tablespace_that_is_on_its_way_back() -> Outcome {
+    let mut stage = Stage::new()?;
+    stage.call(0, async |engine, [.., space]| commit_write(&engine, space, b"k", b"v").await)?;
+    let (space, site) = (stage.spaces[2], stage.world.lock_site(TablespaceId::GLOBAL));
+    let (lost, gateway) = if site == Some(2) { (1, 0) } else { (2, site.unwrap_or(0)) };
+    let tablespace = stage.spaces[lost].tablespace;
+    stage.world.crash(lost);
+    let is_out =
+        |world: &World| world.engine(gateway).is_some_and(|it| !it.cluster().is_available(tablespace));
+    stage.world.run_until("the tablespace is missed", is_out)?;
+    let rows = stage.call(gateway, async move |engine, spaces| {
+        let transaction = engine.session(2).begin(Isolation::RepeatableRead);
+        transaction.statement(Access::default()).start().await?;
+        let read = statement(&transaction, &spaces);
+        Ok((read.get(spaces[lost], b"absent").await?, read.get(space, b"k").await?))
+    })?;
+    assert_eq!(rows, (None, Some(Bytes::from_static(b"v"))));
+    Ok(())
+}
+
+#[test]
 fn no_moment_shows_a_commit_without_its_gateways_previous_one() -> Outcome {
     let mut stage = Stage::with(|options| options.stale_reads = false)?;
     stage.world.machines[0].host.wall_clock_ms.fetch_add(1000, Relaxed);

@@ -11,6 +11,7 @@ mod commit;
 mod entries;
 mod feed;
 mod holdings;
+mod lasting;
 mod lineage;
 mod locking;
 pub mod parked;

@@ -1,29 +1,20 @@
 //! A statement's table locks, snapshot, point reads and writes.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
-use quorate_replication::ClusterVersion;
 use quorate_storage::{MAX_KEY_BYTES, MAX_RECORD_BYTES, MAX_VALUE_BYTES};
 use smallvec::SmallVec;
 
 use super::blobs::is_lacking;
-use super::transaction::{Core, LastingSnapshot, State};
-use crate::calls::CallTimeout;
+use super::transaction::{Core, State};
 use crate::ids::{Key, Step};
-use crate::node::TxnNode;
 use crate::protocol::{
-    Acted, Action, Answer, Keys, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, Reply, Request, TableRequest,
-    unexpected,
+    Acted, Action, Keys, Output, ROWS_BYTES, ReadAt, ReadView, Refusal, TableRequest, unexpected,
 };
 use crate::{
     CatalogVersion, Error, Isolation, Omit, Past, Result, Savepoint, Space, TableLock, TablespaceId,
     Timestamp, Wait,
 };
-
-/// How long a lasting snapshot waits for the clock of a tablespace that it may never need.
-const OPTIONAL_CLOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What is buffered must fit in one message and one log record, with room for the locks of a prepare.
 const MAX_BUFFER_BYTES: usize = MAX_RECORD_BYTES / 8 * 3;
@@ -201,7 +192,7 @@ impl Statement {
         let (core, at) = (self.core(), clocks.iter().copied().max().unwrap_or_default());
         let behind = self.tablespaces.iter().zip(&clocks).filter(|(_, clock)| **clock < at);
         let advance = |tablespace| async move {
-            let reply = core.node().ask_for_snapshot(tablespace, &core.node().advance_to(at), true).await;
+            let reply = core.node().ask_for_snapshot(tablespace, &core.node().advance_to(at)).await;
             reply.map_err(|refusal| core.fail(tablespace, refusal))
         };
         let behind: Vec<_> = behind.map(|(tablespace, _)| advance(*tablespace)).collect();
@@ -237,47 +228,8 @@ impl Statement {
         if !self.lacks_lasting_snapshot(&*self.core().active()?) {
             return Ok(());
         }
-        Box::pin(self.ask_every_clock(needed)).await
-    }
-
-    async fn ask_every_clock(&self, needed: Option<TablespaceId>) -> Result<()> {
-        let (core, node) = (self.core(), self.core().node());
-        let is_needed = |tablespace| self.declares(tablespace) || needed == Some(tablespace);
-        let mut covers: Vec<_> = node.cluster.config().tablespaces.keys().copied().collect();
-        covers.retain(|tablespace| node.cluster.has_quorum(*tablespace));
-        covers.extend(self.tablespaces.iter().copied().chain(needed));
-        covers.sort();
-        covers.dedup();
-        let ask = |tablespace, request| async move {
-            match node.ask_for_snapshot(tablespace, &request, is_needed(tablespace)).await {
-                Ok(answer) => Ok(Some((tablespace, answer))),
-                Err(refusal) if is_needed(tablespace) => Err(core.fail(tablespace, refusal)),
-                Err(_) => Ok(None),
-            }
-        };
-        let mut clocks = Vec::new();
-        let answers =
-            try_join_all(covers.into_iter().map(|tablespace| ask(tablespace, Request::Clock))).await?;
-        for (tablespace, answer) in answers.into_iter().flatten() {
-            let Answer::Timestamp(clock) = answer else { return Err(unexpected(answer)) };
-            clocks.push((tablespace, clock));
-        }
-        let at = clocks.iter().map(|(_, clock)| *clock).max().unwrap_or_default();
-        let (mut snapshot, mut behind) = (LastingSnapshot { at, covers: Vec::new() }, Vec::new());
-        for (tablespace, clock) in clocks {
-            if clock == at {
-                snapshot.covers.push(tablespace);
-            } else {
-                behind.push(ask(tablespace, node.advance_to(at)));
-            }
-        }
-        let advanced = try_join_all(behind).await?;
-        snapshot.covers.extend(advanced.into_iter().flatten().map(|(tablespace, _)| tablespace));
-        let state = &mut *core.active()?;
-        state.floor = state.floor.max(snapshot.at);
-        state.snapshot.get_or_insert(snapshot);
-        core.publish_snapshots(state);
-        Ok(())
+        let needed = self.tablespaces.iter().copied().chain(needed).collect();
+        Box::pin(self.core().ask_every_clock(&needed)).await
     }
 
     /// The snapshot at which the statement sees `space`, if it has one yet.
@@ -467,29 +419,6 @@ impl Statement {
             && state.refused_write.is_none()
             && state.buffer.is_guarded()
             && self.has_tables(state)
-    }
-}
-
-impl TxnNode {
-    /// The request that brings a site's clock up to a snapshot. Until then the site could give a later commit a
-    /// timestamp inside the snapshot, since clocks differ: each view starts ahead of the wall clock.
-    fn advance_to(&self, snapshot: Timestamp) -> Request {
-        if self.cluster.version() >= ClusterVersion::V2 {
-            Request::Observe(snapshot)
-        } else {
-            Request::Close(snapshot)
-        }
-    }
-
-    async fn ask_for_snapshot(&self, tablespace: TablespaceId, request: &Request, is_needed: bool) -> Reply {
-        let limit = if is_needed { self.options.call_timeout } else { OPTIONAL_CLOCK_TIMEOUT };
-        let mut time_limit = CallTimeout::up_to(limit, &self.options);
-        let reply = self.call(tablespace, request, &mut time_limit);
-        // A site that is alive may itself be waiting, for a decider that is not.
-        match is_needed {
-            true => reply.await,
-            false => tokio::time::timeout(limit, reply).await.unwrap_or(Err(Refusal::Silent)),
-        }
     }
 }
 

@@ -75,7 +75,8 @@ impl LockTable {
         if complete || waiters.len() > own.len() || blockers.len() < holders.len() {
             // A waiter for the same resource can be held up by more only if it conflicts with more, or by this one.
             let wants_all = complete || holders.iter().any(|holder| wanted.owns(holder));
-            let is_stricter = |other: &Queued| other.claim.mode.conflicts() & !wanted.claim.mode.conflicts() != 0;
+            let is_stricter =
+                |other: &Queued| other.claim.mode.conflicts() & !wanted.claim.mode.conflicts() != 0;
             let earlier = waiters.iter().enumerate().filter(|(place, other)| {
                 wanted.yields_to(other) && (wants_all || *place >= own.len() || is_stricter(other))
             });

@@ -175,7 +175,9 @@ impl LockTable {
 
     /// Gives back one grant.
     pub fn release_grant(&mut self, txn: TxnId, resource: &Resource, stamp: u64) {
-        let (Some(entry), Some(held)) = (self.entries.get_mut(resource), self.held.get_mut(&txn)) else { return };
+        let (Some(entry), Some(held)) = (self.entries.get_mut(resource), self.held.get_mut(&txn)) else {
+            return;
+        };
         let is_grant = |holder: &Holder| (holder.claim.txn, holder.claim.stamp) == (txn, stamp);
         let Some(at) = entry.holders.iter().position(is_grant) else { return };
         let Holder { claim, slot } = entry.holders.remove(at);
@@ -217,8 +219,13 @@ impl LockTable {
 
     /// The transaction's grants of these steps, for [`Self::undo`] to be given next.
     pub fn grants_to_undo(&mut self, txn: TxnId, steps: &RangeInclusive<Step>) -> Vec<(Resource, Claim)> {
-        if self.held.get(&txn).is_some_and(|held| held.by_step.is_none() && held.resources.len() >= LEAST_INDEXED) {
-            let by_step = self.grants(txn).map(|(it, claim)| ((claim.step, claim.stamp), it.clone())).collect();
+        if self
+            .held
+            .get(&txn)
+            .is_some_and(|held| held.by_step.is_none() && held.resources.len() >= LEAST_INDEXED)
+        {
+            let by_step =
+                self.grants(txn).map(|(it, claim)| ((claim.step, claim.stamp), it.clone())).collect();
             self.held.entry(txn).or_default().by_step = Some(by_step);
         }
         let Some(by_step) = self.held.get(&txn).and_then(|held| held.by_step.as_ref()) else {
@@ -338,15 +345,20 @@ impl LockTable {
         self.range_holders(resource).any(|holder| wanted.conflicts_with(holder))
             || match resource {
                 Resource::Range(..) => self.rows_within(resource).any(|entry| entry.blocks(wanted)),
-                _ => self.crossing_queues(resource).iter().any(|(_, entry)| {
-                    entry.queue.iter().any(|earlier| wanted.yields_to(earlier))
-                }),
+                _ => self
+                    .crossing_queues(resource)
+                    .iter()
+                    .any(|(_, entry)| entry.queue.iter().any(|earlier| wanted.yields_to(earlier))),
             }
     }
 
     /// A claim of each transaction that holds a range around a key.
     fn range_holders(&self, resource: &Resource) -> impl Iterator<Item = &Claim> {
-        let holders = if let Resource::Row(space, key) = resource { Some(self.ranges.holders(*space, key)) } else { None };
+        let holders = if let Resource::Row(space, key) = resource {
+            Some(self.ranges.holders(*space, key))
+        } else {
+            None
+        };
         holders.into_iter().flatten()
     }
 
@@ -367,7 +379,9 @@ impl LockTable {
                 let ranges = self.range_waiters.iter().map(|txn| &self.waits[txn].resource);
                 ranges.filter(|range| range.contains(resource)).collect()
             }
-            Resource::Range(..) => self.waits().map(|it| &it.resource).filter(|row| resource.contains(row)).collect(),
+            Resource::Range(..) => {
+                self.waits().map(|it| &it.resource).filter(|row| resource.contains(row)).collect()
+            }
             _ => return Vec::new(),
         };
         awaited.into_iter().map(|other| (other, &self.entries[other])).collect()

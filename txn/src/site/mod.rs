@@ -382,6 +382,13 @@ impl Site {
         state.first_prepared().map_or(state.clock.now(), |at| at - 1)
     }
 
+    /// A timestamp that covers every acknowledged commit, if that takes no wait.
+    pub fn ready_clock(&self) -> Option<Timestamp> {
+        let state = self.state.lock();
+        let clock = state.prepared.is_empty().then(|| state.clock.now());
+        clock.filter(|_| !self.has_ended() && self.has_lease())
+    }
+
     /// The clock, once the transactions now prepared here are resolved: any of them may already
     /// have been acknowledged.
     async fn settled_clock(&self) -> Result<Timestamp, Refusal> {
