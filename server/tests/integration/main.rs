@@ -32,6 +32,7 @@ mod scripts;
 mod sessions;
 mod snapshots;
 mod startup;
+mod statistics;
 mod threads;
 mod time_travel;
 mod tools;
