@@ -81,6 +81,7 @@ impl Object {
             | Self::Operator(_)
             | Self::Cast(_)
             | Self::Statistics(_)
+            | Self::TextSearch(_)
             | Self::Collation(_) => {
                 return None;
             }
@@ -99,6 +100,7 @@ impl Object {
             | Self::Operator(_)
             | Self::Cast(_)
             | Self::Statistics(_)
+            | Self::TextSearch(_)
             | Self::Collation(_) => {}
             Self::Database(database) => Arc::make_mut(database).acl = acl,
             Self::Schema(schema) => Arc::make_mut(schema).acl = acl,

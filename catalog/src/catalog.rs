@@ -121,6 +121,7 @@ impl Catalog {
         cast, casts: Cast(Cast);
         statistics, all_statistics: Statistics(ExtendedStatistics);
         collation, collations: Collation(NamedCollation);
+        text_search_object, text_search_objects: TextSearch(crate::TextSearchObject);
     }
 
     pub fn object(&self, id: Oid) -> Option<&Object> {
@@ -446,6 +447,10 @@ impl Catalog {
 }
 
 impl TypeCatalog for Catalog {
+    fn text_search(&self, oid: Oid) -> Option<&quorate_values::text_search::Definition> {
+        Some(&self.text_search_object(oid)?.definition)
+    }
+
     fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
         let mut info = self.type_infos.get(&oid)?.clone();
         if let Kind::Domain { base } = info.kind {

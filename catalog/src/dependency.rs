@@ -125,6 +125,11 @@ impl Object {
                 list.normal(Address::whole(extension.schema));
             }
             Self::Collation(_) => {}
+            Self::TextSearch(object) => {
+                let used = object.used().into_iter();
+                let droppable = used.filter(|id| *id >= oids::FIRST_USER || EXTENSION_OIDS.contains(id));
+                droppable.for_each(|id| list.normal(Address::whole(id)));
+            }
         }
         list.found
     }

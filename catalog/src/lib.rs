@@ -29,6 +29,7 @@ mod rewrite;
 mod statistics;
 #[cfg(test)]
 mod tests;
+mod text_search;
 pub mod tree;
 mod trigger;
 mod types;
@@ -54,5 +55,6 @@ pub use relation::{
     ReplicaIdentity, Sequence, View,
 };
 pub use statistics::{ExtendedStatistics, StatisticsKind};
+pub use text_search::{TextSearchKind, TextSearchObject};
 pub use trigger::{DdlEvent, EventTrigger, Firing, Operation, Timing, Trigger, has_instead_trigger};
 pub use types::{Domain, DomainCheck, EnumLabel, RangeDefinition, TypeKind, UserType};

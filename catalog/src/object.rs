@@ -10,6 +10,7 @@ use quorate_values::{Error, Result, bail, error};
 use serde::{Deserialize, Serialize};
 
 use crate::collation::NamedCollation;
+use crate::text_search::TextSearchObject;
 use crate::{Cast, ExtendedStatistics, Operator};
 use crate::{Database, Function, InstalledExtension, Oid, Relation, RelationKind, Role, Schema, UserType};
 
@@ -30,6 +31,7 @@ pub enum Object {
     Cast(Arc<Cast>),
     Statistics(Arc<ExtendedStatistics>),
     Collation(Arc<NamedCollation>),
+    TextSearch(Arc<TextSearchObject>),
 }
 
 /// A set of names that are looked up together.
@@ -56,6 +58,9 @@ pub enum Namespace {
     /// The statistics objects of a schema.
     Statistics(Oid),
     Collations(Oid),
+    /// The text search configurations of a schema.
+    Configurations(Oid),
+    Dictionaries(Oid),
 }
 
 impl Object {
@@ -72,6 +77,7 @@ impl Object {
             Self::Cast(cast) => cast.id,
             Self::Statistics(statistics) => statistics.id,
             Self::Collation(collation) => collation.id,
+            Self::TextSearch(object) => object.id,
         }
     }
 
@@ -88,6 +94,7 @@ impl Object {
             Self::Cast(cast) => &cast.name,
             Self::Statistics(statistics) => &statistics.name,
             Self::Collation(collation) => &collation.name,
+            Self::TextSearch(object) => &object.name,
         }
     }
 
@@ -101,6 +108,7 @@ impl Object {
             Self::Operator(operator) => Some(operator.schema),
             Self::Statistics(statistics) => Some(statistics.schema),
             Self::Collation(collation) => Some(collation.schema),
+            Self::TextSearch(object) => Some(object.schema),
         }
     }
 
@@ -116,6 +124,7 @@ impl Object {
             Self::Operator(operator) => Some(operator.owner),
             Self::Statistics(statistics) => Some(statistics.owner),
             Self::Collation(collation) => Some(collation.owner),
+            Self::TextSearch(object) => Some(object.owner),
         }
     }
 
@@ -136,6 +145,7 @@ impl Object {
                 names
             }
             Self::Collation(collation) => vec![own(Namespace::Collations(collation.schema))],
+            Self::TextSearch(object) => vec![own(object.namespace())],
             Self::Type(ty) => {
                 let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
                 let checks = checks.map(|check| (Namespace::Constraints(ty.schema), &*check.name, check.id));
@@ -234,6 +244,7 @@ object_from!(
     Relation(Relation),
     Type(UserType),
     Collation(NamedCollation),
+    TextSearch(TextSearchObject),
     Extension(InstalledExtension),
     Operator(Operator),
     Cast(Cast),

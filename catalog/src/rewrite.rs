@@ -21,6 +21,7 @@ impl Object {
             | Self::Extension(_)
             | Self::Operator(_)
             | Self::Cast(_)
+            | Self::TextSearch(_)
             | Self::Collation(_) => {}
             Self::Statistics(statistics) => {
                 Arc::make_mut(statistics).expressions.iter_mut().for_each(|expr| visit(NodeMut::Expr(expr)))
@@ -66,6 +67,7 @@ impl Object {
             }
             Self::Operator(operator) => renumbering.ids(Arc::make_mut(operator).ids_mut()),
             Self::Cast(cast) => Arc::make_mut(cast).renumber(new_id),
+            Self::TextSearch(object) => renumbering.ids(Arc::make_mut(object).ids_mut()),
             Self::Statistics(statistics) => {
                 let statistics = Arc::make_mut(statistics);
                 renumbering.ids([&mut statistics.id, &mut statistics.schema, &mut statistics.table]);

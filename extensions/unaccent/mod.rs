@@ -5,6 +5,7 @@ mod table;
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
+use quorate_values::text_search::{Filter, dictionary_definition};
 use quorate_values::{Error, Extension, Oid, Registry, Result, check_length, ok};
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
@@ -14,12 +15,12 @@ pub static EXTENSION: Extension = Extension {
     name: "unaccent",
     versions: &["1.1"],
     comment: "text search dictionary that removes accents",
-    dictionaries: &[("unaccent", DICTIONARY)],
+    filters: &[Filter { name: "unaccent", dictionary: 14_081, template: TEMPLATE, apply: unaccent }],
     functions,
     ..Extension::DEFAULT
 };
 
-const DICTIONARY: Oid = 14_081;
+const TEMPLATE: Oid = 14_082;
 
 /// Every accented Latin or Greek letter is in one of these blocks.
 const ACCENTED_BLOCKS: [(char, char); 3] =
@@ -59,8 +60,8 @@ fn unaccent(text: &str) -> Result<String> {
 fn functions(r: &mut Registry) {
     r.function("unaccent(text) -> text", |c| ok(unaccent(c.text(0)?)?)).stable();
     r.function("unaccent(regdictionary, text) -> text", |c| {
-        if c.int(0)? != i64::from(DICTIONARY) {
-            return Err(Error::unsupported("unaccent() with another dictionary"));
+        if dictionary_definition(c.int(0)? as Oid, c.env)?.0 != TEMPLATE {
+            return Err(Error::unsupported("unaccent() with a dictionary of another template"));
         }
         ok(unaccent(c.text(1)?)?)
     })

@@ -65,6 +65,9 @@ pub trait Environment: TypeCatalog {
         fastrand::seed(seed);
     }
 
+    /// Tells the client, if there is one.
+    fn notice(&self, _notice: Error) {}
+
     /// Called now and then by long computations. Fails if the statement was cancelled.
     fn check_interrupts(&self) -> Result<()> {
         Ok(())

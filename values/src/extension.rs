@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use crate::text_search::Filter;
 use crate::types::Types;
 use crate::{Environment, Oid, Registry};
 
@@ -22,8 +23,8 @@ pub struct Extension {
     pub comment: &'static str,
     /// Whether `CREATE` on the database is enough to create it.
     pub trusted: bool,
-    /// The names that `regdictionary` finds in its schema, with oids from its block.
-    pub dictionaries: &'static [(&'static str, Oid)],
+    /// Its text search dictionaries, with oids from its block.
+    pub filters: &'static [Filter],
     pub types: fn(&mut Types),
     pub functions: fn(&mut Registry),
     pub settings: &'static [Setting],
@@ -60,7 +61,7 @@ impl Extension {
         versions: &["1.0"],
         comment: "",
         trusted: true,
-        dictionaries: &[],
+        filters: &[],
         types: |_| {},
         functions: |_| {},
         settings: &[],

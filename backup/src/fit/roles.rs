@@ -46,6 +46,7 @@ fn role_ids(object: &mut Object) -> Vec<&mut Oid> {
         Object::Statistics(statistics) => return vec![&mut Arc::make_mut(statistics).owner],
         Object::Extension(extension) => return vec![&mut Arc::make_mut(extension).owner],
         Object::Collation(collation) => return vec![&mut Arc::make_mut(collation).owner],
+        Object::TextSearch(object) => return vec![&mut Arc::make_mut(object).owner],
         Object::Database(database) => {
             let database = Arc::make_mut(database);
             for defaults in &mut database.default_privileges {

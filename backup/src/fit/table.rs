@@ -120,6 +120,7 @@ impl Fitter<'_> {
                 Operator::named(live, &[schema], name).find(same).map(|other| other.id)
             }
             Object::Extension(_) => live.extension_named(database, name).map(|extension| extension.id),
+            Object::TextSearch(object) => object.kind().find(live, database, &[schema], name),
             Object::Function(function) => {
                 let overloads = live.ids_named(Namespace::Functions(schema), name).iter();
                 let mut overloads = overloads.filter_map(|id| live.function(*id));

@@ -102,6 +102,8 @@ fn names_object(ty: Type) -> bool {
             | Type::REGOPERATOR
             | Type::REGNAMESPACE
             | Type::REGCOLLATION
+            | Type::REGCONFIG
+            | Type::REGDICTIONARY
     )
 }
 

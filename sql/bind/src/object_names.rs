@@ -1,5 +1,6 @@
 //! The text form of `regclass` and the other `reg*` types.
 
+use quorate_catalog::TextSearchKind::{self, Configuration, Dictionary};
 use quorate_catalog::collation::CollationId;
 use quorate_catalog::{NamedType, Oid};
 use quorate_context::functions::{builtin_function, builtin_functions};
@@ -7,7 +8,7 @@ use quorate_syntax::ast::Name;
 use quorate_syntax::{MAX_IDENTIFIER_BYTES, Parser, parse_with};
 use quorate_values::encoding::text::quote_identifier;
 use quorate_values::sqlstate::INVALID_NAME;
-use quorate_values::text_search::{Configuration, Dictionary};
+use quorate_values::text_search::MISSING_LANGUAGES;
 use quorate_values::types::builtin_named;
 use quorate_values::{Error, Kind, Result, Type, bail, error};
 
@@ -38,13 +39,8 @@ impl Binder<'_> {
             }
             Type::REGPROC | Type::REGPROCEDURE => self.function_oid(text, ty == Type::REGPROCEDURE),
             Type::REGOPER | Type::REGOPERATOR => operator_oid(self, text, ty == Type::REGOPERATOR),
-            Type::REGCONFIG => self
-                .name_in_pg_catalog(text)
-                .and_then(|name| Configuration::named(&name).map(Configuration::oid)),
-            Type::REGDICTIONARY if let Some(id) = self.extension_dictionary(text) => Ok(id),
-            Type::REGDICTIONARY => {
-                self.name_in_pg_catalog(text).and_then(|name| Dictionary::named(&name).map(Dictionary::oid))
-            }
+            Type::REGCONFIG => dotted_name(text).and_then(|name| self.text_search(Configuration, &name)),
+            Type::REGDICTIONARY => dotted_name(text).and_then(|name| self.text_search(Dictionary, &name)),
             _ => Err(Error::unsupported(format_args!("looking up a {}", ty.name(self.catalog)))),
         };
         // A position would be one in `text`, not in the statement.
@@ -54,24 +50,28 @@ impl Binder<'_> {
         })
     }
 
-    /// The last part of a name that `pg_catalog` can have, or else the whole text, which nothing there has.
-    fn name_in_pg_catalog(self, text: &str) -> Result<String> {
-        let name = dotted_name(text)?;
-        Ok(if self.schemas(&name)?.contains(&quorate_catalog::oids::PG_CATALOG) {
-            name.name
-        } else {
-            text.to_owned()
-        })
+    /// The id of a text search configuration, dictionary or template.
+    pub fn text_search(self, kind: TextSearchKind, name: &Name) -> Result<Oid> {
+        let (schemas, noun) = (self.schemas(name)?, kind.noun());
+        let is_missing = match kind {
+            TextSearchKind::Template => ["synonym", "ispell", "thesaurus"].contains(&name.name.as_str()),
+            Dictionary => name.name.strip_suffix("_stem").is_some_and(|it| MISSING_LANGUAGES.contains(&it)),
+            Configuration => MISSING_LANGUAGES.contains(&name.name.as_str()),
+        };
+        match kind.find(self.catalog, self.database, schemas, &name.name) {
+            Some(id) => Ok(id),
+            None if is_missing && schemas.contains(&quorate_catalog::oids::PG_CATALOG) => {
+                Err(Error::unsupported(format_args!("{noun} \"{}\"", name.name)))
+            }
+            None => bail!(UNDEFINED_OBJECT, "{noun} \"{name}\" does not exist"),
+        }
     }
 
-    /// The oid of a text search dictionary that one of the database's extensions has.
-    fn extension_dictionary(self, text: &str) -> Option<Oid> {
-        let name = dotted_name(text).ok()?;
-        let schemas = self.schemas(&name).ok()?;
-        let visible = self.catalog.extensions_of(self.database).filter(|each| schemas.contains(&each.schema));
-        let mut dictionaries =
-            visible.filter_map(|each| each.definition()).flat_map(|each| each.dictionaries);
-        dictionaries.find(|each| each.0 == name.name).map(|each| each.1)
+    /// Its schema and name, and whether the search path finds it.
+    pub fn text_search_name(self, kind: TextSearchKind, id: Oid) -> Option<(Oid, String, bool)> {
+        let (schema, name) = kind.name_of(self.catalog, self.database, id)?;
+        let is_visible = kind.find(self.catalog, self.database, &self.search_path.schemas, &name) == Some(id);
+        Some((schema, name, is_visible))
     }
 
     fn function_oid(self, text: &str, with_arguments: bool) -> Result<Oid> {
@@ -126,13 +126,11 @@ impl Binder<'_> {
             }
             Type::REGTYPE => Type::new(id).info(self.catalog).is_ok().then(|| self.type_text(Type::new(id))),
             Type::REGNAMESPACE => Some(quote_identifier(&self.catalog.schema(id)?.name).into()),
-            Type::REGCONFIG => Some(Configuration::with_oid(id).ok()?.name().to_owned()),
-            Type::REGDICTIONARY if let Some(extension) = quorate_values::Extension::owning(id) => {
-                let (name, _) = extension.dictionaries.iter().find(|each| each.1 == id)?;
-                let schema = self.catalog.builtin_schema(self.database, Some(extension))?;
-                Some(self.qualified(schema, name, self.search_path.schemas.contains(&schema)))
+            Type::REGCONFIG | Type::REGDICTIONARY => {
+                let kind = if ty == Type::REGCONFIG { Configuration } else { Dictionary };
+                let (schema, name, is_visible) = self.text_search_name(kind, id)?;
+                Some(self.qualified(schema, &name, is_visible))
             }
-            Type::REGDICTIONARY => Some(Dictionary::with_oid(id).ok()?.name()),
             Type::REGROLE => Some(quote_identifier(&self.catalog.role(id)?.name).into()),
             Type::REGCOLLATION => collation::sql_name(self, CollationId(id)),
             Type::REGPROC | Type::REGPROCEDURE => self.function_text(id, ty == Type::REGPROCEDURE),

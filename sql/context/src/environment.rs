@@ -2,13 +2,20 @@
 
 use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
 use quorate_values::encoding::charset::Charset;
-use quorate_values::{ByteaOutput, EnumLabel, Environment, Oid, Result, Type, TypeCatalog, TypeInfo, Value};
+use quorate_values::text_search::Definition;
+use quorate_values::{
+    ByteaOutput, EnumLabel, Environment, Error, Oid, Result, Type, TypeCatalog, TypeInfo, Value,
+};
 
 use super::Context;
 
 impl TypeCatalog for Context {
     fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
         self.catalog().user_type(oid)
+    }
+
+    fn text_search(&self, oid: Oid) -> Option<&Definition> {
+        self.catalog().text_search(oid)
     }
 }
 
@@ -83,6 +90,10 @@ impl Environment for Context {
 
     fn object_name(&self, ty: Type, oid: Oid) -> Option<String> {
         self.resolver().object_name(self, ty, oid)
+    }
+
+    fn notice(&self, notice: Error) {
+        Context::notice(self, notice);
     }
 
     fn check_interrupts(&self) -> Result<()> {

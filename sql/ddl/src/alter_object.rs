@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use quorate_catalog::collation::NamedCollation;
 use quorate_catalog::{
-    Acl, Cast, Catalog, ExtendedStatistics, InstalledExtension, Object, Oid, Operator, Privileges, TypeKind,
+    Acl, Cast, Catalog, ExtendedStatistics, InstalledExtension, Object, Oid, Operator, Privileges,
+    TextSearchObject, TypeKind,
 };
 use quorate_syntax::ddl::{CommentTarget, ObjectChange, ObjectKind, ObjectName, RoleName};
 use quorate_txn::TableMode;
@@ -62,6 +63,10 @@ impl<'a> Common<'a> {
             }
             Object::Collation(collation) => {
                 let NamedCollation { name, comment, schema, owner, .. } = Arc::make_mut(collation);
+                Self { name, comment, schema: Some(schema), owner: Some(owner), acl: None }
+            }
+            Object::TextSearch(object) => {
+                let TextSearchObject { name, comment, schema, owner, .. } = Arc::make_mut(object);
                 Self { name, comment, schema: Some(schema), owner: Some(owner), acl: None }
             }
             Object::Database(database) => owned!(database),

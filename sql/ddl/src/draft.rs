@@ -172,6 +172,8 @@ pub(super) fn name_taken(namespace: Namespace, name: &str) -> Option<Error> {
         Namespace::Types(_) => (sqlstate::DUPLICATE_OBJECT, "type"),
         Namespace::Extensions(_) => (sqlstate::DUPLICATE_OBJECT, "extension"),
         Namespace::Collations(_) => (sqlstate::DUPLICATE_OBJECT, "collation"),
+        Namespace::Configurations(_) => (sqlstate::DUPLICATE_OBJECT, "text search configuration"),
+        Namespace::Dictionaries(_) => (sqlstate::DUPLICATE_OBJECT, "text search dictionary"),
         Namespace::Statistics(_) => (sqlstate::DUPLICATE_OBJECT, "statistics object"),
         Namespace::Functions(_)
         | Namespace::Constraints(_)

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use quorate_catalog::{
-    Catalog, Column, Constraint, Function, Namespace, Object, Oid, Privileges, Relation, RelationKind, oids,
+    Catalog, Column, Constraint, Function, Namespace, Object, Oid, Privileges, Relation, RelationKind,
+    TextSearchKind, oids,
 };
 use quorate_syntax::ast::{Name, TypeName};
 use quorate_syntax::ddl::{ObjectKind, ObjectName, RoleName, SignatureType};
@@ -25,6 +26,8 @@ pub(super) fn resolve(draft: &Draft, object: &ObjectName) -> Result<Oid> {
         ObjectKind::Cast => define::cast::resolve(draft, object),
         ObjectKind::Statistics => define::statistics::resolve(draft, name),
         ObjectKind::Collation => super::collation::resolve(draft, name),
+        ObjectKind::Configuration => define::text_search::resolve(draft, TextSearchKind::Configuration, name),
+        ObjectKind::Dictionary => define::text_search::resolve(draft, TextSearchKind::Dictionary, name),
         ObjectKind::Schema => schema_named(draft, &name.name),
         ObjectKind::Extension => super::extension::extension_named(draft, &name.name).map(|found| found.id),
         ObjectKind::Role => role_named(draft, &RoleName::Named(name.name.clone())),
@@ -74,6 +77,8 @@ pub(super) fn kind_of(catalog: &Catalog, id: Oid) -> Option<ObjectKind> {
         Some(Object::Cast(_)) => ObjectKind::Cast,
         Some(Object::Statistics(_)) => ObjectKind::Statistics,
         Some(Object::Collation(_)) => ObjectKind::Collation,
+        Some(Object::TextSearch(it)) if it.kind() == TextSearchKind::Dictionary => ObjectKind::Dictionary,
+        Some(Object::TextSearch(_)) => ObjectKind::Configuration,
         Some(Object::Relation(relation)) => match relation.kind {
             RelationKind::Table | RelationKind::PartitionedTable | RelationKind::Computed => {
                 ObjectKind::Table

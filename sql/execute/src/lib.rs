@@ -40,6 +40,7 @@ mod span;
 mod spill;
 mod stream;
 mod subquery;
+pub mod text_search;
 mod window;
 pub mod write;
 

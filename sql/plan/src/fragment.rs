@@ -5,6 +5,7 @@
 //! What else they depend on, such as a parameter or `now()`, is computed first and sent along.
 
 use bytes::Bytes;
+use quorate_catalog::oids::FIRST_USER;
 use quorate_values::{Error, Result, Type, Volatility};
 use serde::{Deserialize, Serialize};
 
@@ -202,7 +203,7 @@ impl<'p, 'a> Exporter<'p, 'a> {
                 self.inputs.push((slot, scalar.clone()));
                 Some(Scalar::Slot(slot))
             }
-            Scalar::Apply(operation, operands) if depth < MAX_DEPTH && is_portable(operation) => {
+            Scalar::Apply(operation, operands) if depth < MAX_DEPTH && is_portable(operation, operands) => {
                 let certain = certain && !operation.is_lazy();
                 let operands = operands.iter().map(|operand| self.rewrite(operand, certain, depth + 1));
                 Some(Scalar::Apply(operation.clone(), operands.collect::<Option<_>>()?))
@@ -260,7 +261,14 @@ impl<'p, 'a> Exporter<'p, 'a> {
     }
 }
 
-fn is_portable(operation: &Operation) -> bool {
+fn is_portable(operation: &Operation, operands: &[Scalar]) -> bool {
+    // Only the catalog knows a user's text search configuration or dictionary.
+    if let Operation::Call(builtin) = operation
+        && matches!(builtin.types.first(), Some(&(Type::REGCONFIG | Type::REGDICTIONARY)))
+        && operands[0].as_constant().and_then(|id| id.as_int()).is_none_or(|id| id >= i64::from(FIRST_USER))
+    {
+        return false;
+    }
     let needs_no_catalog = match operation {
         Operation::Call(builtin) | Operation::Quantified { test: Test::Operator(builtin), .. } => {
             builtin.has_builtin_types()

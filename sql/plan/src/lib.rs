@@ -437,9 +437,19 @@ impl TypeCatalog for CatalogOnly<'_> {
     fn user_type(&self, oid: Oid) -> Option<TypeInfo> {
         self.0.user_type(oid)
     }
+
+    fn text_search(&self, oid: Oid) -> Option<&quorate_values::text_search::Definition> {
+        self.0.text_search(oid)
+    }
 }
 
 impl Environment for CatalogOnly<'_> {
+    fn notice(&self, notice: Error) {
+        if let Some(cx) = self.1 {
+            cx.notice(notice);
+        }
+    }
+
     fn check_interrupts(&self) -> Result<()> {
         self.1.map_or(Ok(()), Context::check_interrupts)
     }

@@ -41,6 +41,8 @@ fn golden_bytes() {
             Namespace::Constraints(5),
         ];
         golden.same("collation name key", &name_key(Namespace::Collations(6), "name"));
+        let of_text_search = [Namespace::Configurations(7), Namespace::Dictionaries(8)];
+        golden.same("text search name keys", &of_text_search.map(|it| name_key(it, "name")).concat());
         golden.same("name keys", &namespaces.map(|namespace| name_key(namespace, "name")).concat());
     });
 }

@@ -43,6 +43,7 @@ pub(crate) fn all_builtins() -> Builtins {
     quorate_ddl::backup::declare(&mut functions);
     quorate_ddl::cluster::declare(&mut functions);
     quorate_execute::declare_as_of(&mut functions);
+    quorate_execute::text_search::declare(&mut functions);
     quorate_execute::write::declare_triggers(&mut functions);
     quorate_ddl::declare_event_triggers(&mut functions);
     quorate_ddl::declare_large_objects(&mut functions);

@@ -1,33 +1,25 @@
 //! The catalogs of text search, and the functions that use the session's configuration.
 
 use quorate_bind::Binder;
-use quorate_catalog::{Oid, oids};
+use quorate_catalog::{Oid, TextSearchKind, oids};
 use quorate_context::Context;
 use quorate_context::functions::{Functions, HostFn};
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_values::registry::ScalarFn;
-use quorate_values::text_search::parser::{self, TOKEN_KINDS};
+use quorate_values::text_search::parser;
 use quorate_values::text_search::{
-    CONFIGURED, Configuration, DEBUG_COLUMNS, Dictionary, configured_match, debug_rows,
+    CONFIGURED, Configuration, DEBUG_COLUMNS, Options, configured_match, debug_rows, dictionary_definition,
 };
 use quorate_values::{Array, Call, Result, Type, Value, ok};
 
-use crate::with_parts;
-
-const SIMPLE_TEMPLATE: Oid = 3727;
-const SNOWBALL_TEMPLATE: Oid = 13150;
-
-pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |_cx|
-    pg_ts_dict = 3600 for dictionary in Dictionary::all() => {
-        oid: OID = dictionary.oid(),
-        dictname: NAME = dictionary.name(),
-        dictnamespace: OID = oids::PG_CATALOG,
-        dictowner: OID = oids::POSTGRES_ROLE,
-        dicttemplate: OID = if dictionary.language().is_some() { SNOWBALL_TEMPLATE } else { SIMPLE_TEMPLATE },
-        dictinitoption: TEXT = dictionary.language().map(|language| match dictionary.has_stop_words() {
-            true => format!("language = '{language}', stopwords = '{language}'"),
-            false => format!("language = '{language}'"),
-        }),
+pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalog |cx|
+    pg_ts_dict = 3600 for (entry, (template, options)) in dictionaries(cx) => {
+        oid: OID = entry.id,
+        dictname: NAME = entry.name,
+        dictnamespace: OID = entry.schema,
+        dictowner: OID = entry.owner,
+        dicttemplate: OID = template,
+        dictinitoption: TEXT = options_text(&options),
     }
 
     pg_ts_parser = 3601 for id in [parser::OID] => {
@@ -41,32 +33,71 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         prslextype: REGPROC = 0,
     }
 
-    pg_ts_config = 3602 for configuration in Configuration::all() => {
-        oid: OID = configuration.oid(),
-        cfgname: NAME = configuration.name(),
-        cfgnamespace: OID = oids::PG_CATALOG,
-        cfgowner: OID = oids::POSTGRES_ROLE,
+    pg_ts_config = 3602 for entry in entries(cx, TextSearchKind::Configuration) => {
+        oid: OID = entry.id,
+        cfgname: NAME = entry.name,
+        cfgnamespace: OID = entry.schema,
+        cfgowner: OID = entry.owner,
         cfgparser: OID = parser::OID,
     }
 
-    pg_ts_config_map = 3603 for (configuration, (kind, dictionary)) in with_parts(Configuration::all(), mappings) => {
-        mapcfg: OID = configuration.oid(),
+    pg_ts_config_map = 3603 for (configuration, kind, number, dictionary) in mappings(cx) => {
+        mapcfg: OID = configuration,
         maptokentype: INT4 = kind,
-        mapseqno: INT4 = 1,
-        mapdict: OID = dictionary.oid(),
+        mapseqno: INT4 = number,
+        mapdict: OID = dictionary,
     }
 
-    pg_ts_template = 3764 for (id, name) in [(SIMPLE_TEMPLATE, "simple"), (SNOWBALL_TEMPLATE, "snowball")] => {
-        oid: OID = id,
-        tmplname: NAME = name,
-        tmplnamespace: OID = oids::PG_CATALOG,
+    pg_ts_template = 3764 for entry in entries(cx, TextSearchKind::Template) => {
+        oid: OID = entry.id,
+        tmplname: NAME = entry.name,
+        tmplnamespace: OID = entry.schema,
         tmplinit: REGPROC = 0,
         tmpllexize: REGPROC = 0,
     }
 };
 
-fn mappings(configuration: Configuration) -> impl Iterator<Item = (i32, Dictionary)> {
-    TOKEN_KINDS.iter().filter_map(move |&(kind, ..)| Some((kind as i32, configuration.dictionary(kind)?)))
+struct Entry {
+    id: Oid,
+    schema: Oid,
+    name: String,
+    owner: Oid,
+}
+
+fn entries(cx: &Context, kind: TextSearchKind) -> Vec<Entry> {
+    let builtin = kind.builtin(cx.catalog(), cx.database()).into_iter();
+    let builtin = builtin.map(|(id, schema, name)| Entry { id, schema, name, owner: oids::POSTGRES_ROLE });
+    let defined = cx.catalog().text_search_objects();
+    let defined = defined.filter(|it| it.kind() == kind && crate::is_in_database(cx, it.schema));
+    let defined =
+        defined.map(|it| Entry { id: it.id, schema: it.schema, name: it.name.clone(), owner: it.owner });
+    builtin.chain(defined).collect()
+}
+
+fn dictionaries(cx: &Context) -> impl Iterator<Item = (Entry, (Oid, Options))> {
+    let all = entries(cx, TextSearchKind::Dictionary).into_iter();
+    all.filter_map(move |entry| {
+        dictionary_definition(entry.id, cx).ok().map(|definition| (entry, definition))
+    })
+}
+
+/// As they are written in CREATE TEXT SEARCH DICTIONARY. No valid value has a quote.
+fn options_text(options: &Options) -> Option<String> {
+    let written = options.iter().map(|(name, value)| match (name.as_str(), value.as_str()) {
+        ("accept", "0" | "1") => format!("{name} = {value}"),
+        _ => format!("{name} = '{value}'"),
+    });
+    (!options.is_empty()).then(|| Vec::from_iter(written).join(", "))
+}
+
+fn mappings(cx: &Context) -> Vec<(Oid, i32, i32, Oid)> {
+    let mut rows = Vec::new();
+    for Entry { id, .. } in entries(cx, TextSearchKind::Configuration) {
+        for (kind, dictionaries) in Configuration::with_oid(id, cx).iter().flat_map(Configuration::mappings) {
+            rows.extend((1..).zip(dictionaries).map(|(number, it)| (id, i32::from(kind), number, it)));
+        }
+    }
+    rows
 }
 
 pub fn declare(functions: &mut Functions) {

@@ -3,36 +3,40 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::dictionary::Dictionary;
 use super::document::{Document, Entry, Place, WEIGHTS, weight_of};
 use super::headline::{Options, headline};
 use super::literal::checked_lexeme;
 use super::matching::{matches, search};
 use super::parser::{TOKEN_KINDS, tokens};
 use super::query::{Kind, Node, Operator, Query};
-use super::{Configuration, Dictionary, json, query_syntax, rank};
+use super::{Configuration, json, query_syntax, rank, rewrite};
 use crate::index::{Operand, Search};
 use crate::registry::{Rows, ScalarFn};
-use crate::{Array, Call, Oid, Record, Registry, Result, RowType, Type, Value, bail, error, ok, rows};
+use crate::{
+    Array, Call, Environment, Oid, Record, Registry, Result, RowType, Text, Type, Value, bail, error, ok,
+    rows,
+};
 
 /// The functions whose first argument is a `regconfig`, by their names and their other arguments. The SQL layer
 /// declares each again without that argument, for the session's configuration.
 pub const CONFIGURED: [(&str, &str, ScalarFn); 15] = [
     ("to_tsvector", "text) -> tsvector", |c| to_document(c, 1).map(Value::custom)),
-    ("to_tsvector", "json) -> tsvector", |c| json::document(configuration(c)?, c)),
-    ("to_tsvector", "jsonb) -> tsvector", |c| json::document(configuration(c)?, c)),
-    ("json_to_tsvector", "json, jsonb) -> tsvector", |c| json::document(configuration(c)?, c)),
-    ("jsonb_to_tsvector", "jsonb, jsonb) -> tsvector", |c| json::document(configuration(c)?, c)),
+    ("to_tsvector", "json) -> tsvector", |c| json::document(&configuration(c)?, c)),
+    ("to_tsvector", "jsonb) -> tsvector", |c| json::document(&configuration(c)?, c)),
+    ("json_to_tsvector", "json, jsonb) -> tsvector", |c| json::document(&configuration(c)?, c)),
+    ("jsonb_to_tsvector", "jsonb, jsonb) -> tsvector", |c| json::document(&configuration(c)?, c)),
     ("to_tsquery", "text) -> tsquery", |c| {
-        query_syntax::standard(c.text(1)?, Some(configuration(c)?), c.env).map(Value::custom)
+        query_syntax::standard(c.text(1)?, Some(&configuration(c)?), c.env).map(Value::custom)
     }),
     ("plainto_tsquery", "text) -> tsquery", |c| {
-        query_syntax::plain(c.text(1)?, configuration(c)?, false, c.env).map(Value::custom)
+        query_syntax::plain(c.text(1)?, &configuration(c)?, false, c.env).map(Value::custom)
     }),
     ("phraseto_tsquery", "text) -> tsquery", |c| {
-        query_syntax::plain(c.text(1)?, configuration(c)?, true, c.env).map(Value::custom)
+        query_syntax::plain(c.text(1)?, &configuration(c)?, true, c.env).map(Value::custom)
     }),
     ("websearch_to_tsquery", "text) -> tsquery", |c| {
-        query_syntax::web(c.text(1)?, configuration(c)?, c.env).map(Value::custom)
+        query_syntax::web(c.text(1)?, &configuration(c)?, c.env).map(Value::custom)
     }),
     ("ts_headline", "text, tsquery) -> text", excerpt),
     ("ts_headline", "text, tsquery, text) -> text", excerpt),
@@ -45,7 +49,7 @@ pub const CONFIGURED: [(&str, &str, ScalarFn); 15] = [
 /// `text @@ tsquery` and `text @@ text`, given a configuration in front of their operands.
 pub fn configured_match(call: &Call) -> Result<Value> {
     let query = match call.args[2].as_str() {
-        Some(text) => &query_syntax::plain(text, configuration(call)?, false, call.env)?,
+        Some(text) => &query_syntax::plain(text, &configuration(call)?, false, call.env)?,
         None => call.custom(2)?,
     };
     ok(matches(query, &to_document(call, 1)?))
@@ -140,6 +144,9 @@ fn declare_for_queries(r: &mut Registry) {
     r.function("tsquery_phrase(tsquery, tsquery, int4) -> tsquery", |c| {
         join(c, Operator::phrase(c.int(2)?)?)
     });
+    r.function("ts_rewrite(tsquery, tsquery, tsquery) -> tsquery", |c| {
+        rewrite(&c.args[0], &c.args[1], &c.args[2], c.env)
+    });
     let negate: ScalarFn =
         |c| Ok(Value::custom(Query(query(c)?.0.clone().map(Kind::Not).map(Node::new).transpose()?)));
     r.operator("!! tsquery -> tsquery", negate);
@@ -154,8 +161,7 @@ fn declare_for_queries(r: &mut Registry) {
 
 fn declare_for_inspection(r: &mut Registry) {
     r.function("ts_lexize(regdictionary, text) -> text[]", |c| {
-        let lexeme = Dictionary::with_oid(c.int(0)? as Oid)?.lexeme(c.text(1)?);
-        ok(Array::from_iter(lexeme.map(Value::from)))
+        ok(Dictionary::with_oid(c.int(0)? as Oid, c.env)?.read(c.text(1)?)?.lexemes().map(lexeme_array))
     });
     for parser in ["oid", "text"] {
         r.set_function(
@@ -215,7 +221,16 @@ fn declare_classes(r: &mut Registry) {
 }
 
 fn configuration(call: &Call) -> Result<Configuration> {
-    Configuration::with_oid(call.int(0)? as Oid)
+    Configuration::with_oid(call.int(0)? as Oid, call.env)
+}
+
+fn lexeme_array(lexemes: Vec<Text>) -> Array {
+    lexemes.into_iter().map(Value::from).collect()
+}
+
+/// The `tsvector` of texts that follow each other.
+pub fn document_of(configuration: &Configuration, texts: &[&str], env: &dyn Environment) -> Result<Value> {
+    Document::of_text(configuration.lexemes(texts, env)?).map(Value::custom)
 }
 
 fn document<'a>(call: &Call<'a>) -> Result<&'a Document> {
@@ -227,7 +242,7 @@ fn query<'a>(call: &Call<'a>) -> Result<&'a Query> {
 }
 
 fn to_document(call: &Call, index: usize) -> Result<Document> {
-    Document::of_text(configuration(call)?.lexemes(call.text(index)?, call.env)?)
+    Document::of_text(configuration(call)?.lexemes(&[call.text(index)?], call.env)?)
 }
 
 fn records<const N: usize>(types: [Type; N], values: impl Iterator<Item = Vec<Value>>) -> Result<Rows> {
@@ -238,7 +253,7 @@ fn records<const N: usize>(types: [Type; N], values: impl Iterator<Item = Vec<Va
 fn excerpt(call: &Call) -> Result<Value> {
     let (configuration, query) = (configuration(call)?, call.custom(2)?);
     let options = Options::parse(call.optional_text(3).unwrap_or_default())?;
-    let of = |text: &str| headline(configuration, text, query, &options, call.env);
+    let of = |text: &str| headline(&configuration, text, query, &options, call.env);
     if call.result == Type::TEXT {
         of(call.text(1)?).map(Value::from)
     } else {
@@ -306,10 +321,15 @@ fn indexable(node: &Node) -> Result<Query> {
     match &*node.kind {
         Kind::Term(_) => Ok(Query(Some(node.clone()))),
         Kind::Not(_) => Ok(Query(None)),
-        Kind::Binary(left, operator, right) => match (indexable(left)?, indexable(right)?) {
-            (Query(None), _) | (_, Query(None)) if *operator == Operator::Or => Ok(Query(None)),
-            (left, right) => left.join(*operator, &right),
-        },
+        Kind::Binary(..) => {
+            let (first, rest) = node.chain();
+            rest.into_iter().try_fold(indexable(first)?, |left, (operator, right)| {
+                match (left, indexable(right)?) {
+                    (Query(None), _) | (_, Query(None)) if operator == Operator::Or => Ok(Query(None)),
+                    (left, right) => left.join(operator, &right),
+                }
+            })
+        }
     }
 }
 
@@ -326,20 +346,19 @@ pub const DEBUG_COLUMNS: &str = "alias text, description text, token text, dicti
 /// The rows of `ts_debug`: each token, and what became of it.
 pub fn debug_rows(call: &Call) -> Result<Rows> {
     let configuration = configuration(call)?;
-    let rows = tokens(call.text(1)?).map(|(kind, text)| {
-        let ((_, alias, description), dictionary) =
-            (TOKEN_KINDS[kind as usize - 1], configuration.dictionary(kind));
-        let oid = dictionary.map(|dictionary| Value::from(dictionary.oid()));
-        let lexemes = dictionary.map(|dictionary| Array::from_iter(dictionary.lexeme(text).map(Value::from)));
-        vec![
-            alias.into(),
-            description.into(),
-            text.into(),
-            Array::from_iter(oid.clone()).into(),
-            oid.into(),
-            lexemes.into(),
-        ]
-    });
+    let mut rows = Vec::new();
+    for (kind, text) in tokens(call.text(1)?) {
+        let ((_, alias, description), mut first) = (TOKEN_KINDS[kind as usize - 1], None);
+        for (id, dictionary) in configuration.dictionaries(kind) {
+            if first.is_none() {
+                first = dictionary.read(text)?.lexemes().map(|lexemes| (id, lexeme_array(lexemes)));
+            }
+        }
+        let all = Array::from_iter(configuration.dictionaries(kind).map(|(id, _)| Value::from(id)));
+        let (id, lexemes) = first.unzip();
+        let row = vec![alias.into(), description.into(), text.into(), all.into(), id.into(), lexemes.into()];
+        crate::growth::try_push(&mut rows, row)?;
+    }
     records(
         [
             Type::TEXT,
@@ -349,6 +368,6 @@ pub fn debug_rows(call: &Call) -> Result<Rows> {
             Type::REGDICTIONARY,
             Type::TEXT_ARRAY,
         ],
-        rows,
+        rows.into_iter(),
     )
 }

@@ -115,7 +115,7 @@ struct Text<'a> {
 }
 
 pub(super) fn headline(
-    configuration: Configuration,
+    configuration: &Configuration,
     source: &str,
     query: &Query,
     options: &Options,

@@ -73,7 +73,7 @@ fn chosen_kinds(filter: &str) -> Result<Vec<&'static str>> {
 }
 
 /// The document of the second argument, filtered by the third if there is one.
-pub(super) fn document(configuration: Configuration, call: &Call) -> Result<Value> {
+pub(super) fn document(configuration: &Configuration, call: &Call) -> Result<Value> {
     let chosen = if call.args.len() > 2 { chosen_kinds(&argument(call, 2)?)? } else { vec![STRING] };
     let (json, mut lexemes, mut offset) = (argument(call, 1)?, Vec::new(), 0);
     for (_, token) in tokens(&json).filter(|(kind, _)| kind.is_some_and(|kind| chosen.contains(&kind))) {

@@ -57,13 +57,22 @@ pub(super) fn matches(query: &Query, haystack: &dyn Haystack) -> bool {
     query.0.as_ref().is_some_and(|root| holds(root, haystack))
 }
 
-fn holds(node: &Node, haystack: &dyn Haystack) -> bool {
-    match &*node.kind {
-        Kind::Term(term) => haystack.has(term),
-        Kind::Not(operand) => !holds(operand, haystack),
-        Kind::Binary(left, Operator::And, right) => holds(left, haystack) && holds(right, haystack),
-        Kind::Binary(left, Operator::Or, right) => holds(left, haystack) || holds(right, haystack),
-        Kind::Binary(..) => ends(node, haystack).is_some_and(|ends| !ends.is_nowhere()),
+fn holds(mut node: &Node, haystack: &dyn Haystack) -> bool {
+    loop {
+        match &*node.kind {
+            Kind::Term(term) => return haystack.has(term),
+            Kind::Not(operand) => return !holds(operand, haystack),
+            Kind::Binary(_, Operator::Phrase(_), _) => {
+                return ends(node, haystack).is_some_and(|ends| !ends.is_nowhere());
+            }
+            Kind::Binary(left, operator, right) => {
+                let decisive = *operator == Operator::Or;
+                if holds(right, haystack) == decisive {
+                    return decisive;
+                }
+                node = left;
+            }
+        }
     }
 }
 
@@ -74,8 +83,11 @@ fn ends(node: &Node, haystack: &dyn Haystack) -> Option<Ends> {
         Kind::Not(operand) => {
             ends(operand, haystack).map(|ends| Ends { is_negated: !ends.is_negated, ..ends })
         }
-        Kind::Binary(left, operator, right) => {
-            combine(ends(left, haystack), *operator, ends(right, haystack))
+        Kind::Binary(..) => {
+            let (first, rest) = node.chain();
+            let join =
+                |left, (operator, right): (Operator, &Node)| combine(left, operator, ends(right, haystack));
+            rest.into_iter().fold(ends(first, haystack), join)
         }
     }
 }

@@ -3,22 +3,32 @@
 //!
 //! Rows and indexes store lexemes, so what a released configuration makes of a text never changes.
 
+mod census;
 mod configuration;
+mod dictionary;
 mod document;
 mod functions;
 mod headline;
 mod json;
+mod language;
 mod literal;
 mod matching;
 pub mod parser;
 mod query;
 mod query_syntax;
 mod rank;
+mod rewrite;
 
-pub use self::configuration::{Configuration, Dictionary};
+pub use self::census::Census;
+pub use self::configuration::{Configuration, Definition, Mappings};
+pub use self::dictionary::{
+    Filter, Options, SIMPLE_TEMPLATE, SNOWBALL_TEMPLATE, check_options, dictionary_definition,
+};
 use self::document::Document;
-pub use self::functions::{CONFIGURED, DEBUG_COLUMNS, configured_match, debug_rows};
+pub use self::functions::{CONFIGURED, DEBUG_COLUMNS, configured_match, debug_rows, document_of};
+pub use self::language::{LANGUAGES, Language, MISSING_LANGUAGES};
 use self::query::Query;
+pub use self::rewrite::{normalized, rewrite};
 use crate::types::Types;
 use crate::{Registry, Type};
 

@@ -7,7 +7,7 @@ use super::literal::{print_lexeme, receive_lexeme, send_lexeme};
 use crate::encoding::binary::take_array;
 use crate::{Datum, Environment, Result, Standalone, Text, Type, bail, error};
 
-/// Bounds every recursion over a query. A chain of operators is as deep as it is long.
+/// Bounds every recursion over a query. A [chain](Node::chain) counts as one level, and is never recursed along.
 pub(super) const MAX_DEPTH: usize = 1000;
 const MAX_NODES: usize = 1 << 20;
 pub(super) const MAX_DISTANCE: usize = 1 << 14;
@@ -97,17 +97,50 @@ pub(super) fn check_depth(depth: usize) -> Result<()> {
     Ok(())
 }
 
+pub(super) fn check_size(size: usize) -> Result<()> {
+    if size > MAX_NODES {
+        bail!(PROGRAM_LIMIT_EXCEEDED, "tsquery has more than {MAX_NODES} nodes");
+    }
+    Ok(())
+}
+
+/// Frees a chain from its end, without recursion.
+impl Drop for Node {
+    fn drop(&mut self) {
+        while let Some(Kind::Binary(left, ..)) = Arc::get_mut(&mut self.kind) {
+            let rest = left.kind.clone();
+            self.kind = rest;
+        }
+    }
+}
+
 impl Node {
     pub fn new(kind: Kind) -> Result<Node> {
         let (depth, size) = match &kind {
             Kind::Term(_) => (1, 1),
             Kind::Not(operand) => (operand.depth + 1, operand.size + 1),
-            Kind::Binary(left, _, right) => (left.depth.max(right.depth) + 1, left.size + right.size + 1),
+            Kind::Binary(left, operator, right) => {
+                let goes_on =
+                    matches!(&*left.kind, Kind::Binary(_, inner, _) if inner.code() == operator.code());
+                ((left.depth + usize::from(!goes_on)).max(right.depth + 1), left.size + right.size + 1)
+            }
         };
-        if size > MAX_NODES {
-            bail!(PROGRAM_LIMIT_EXCEEDED, "tsquery has more than {MAX_NODES} nodes");
-        }
+        check_size(size)?;
         check_depth(depth).map(|()| Node { kind: Arc::new(kind), depth, size })
+    }
+
+    /// Reads it as operands that are joined from the left by one kind of operator: the first, and each other with the
+    /// operator before it.
+    pub fn chain(&self) -> (&Node, Vec<(Operator, &Node)>) {
+        let (mut first, mut rest) = (self, Vec::<(Operator, &Node)>::new());
+        while let Kind::Binary(left, operator, right) = &*first.kind
+            && rest.last().is_none_or(|(outer, _)| outer.code() == operator.code())
+        {
+            rest.push((*operator, right));
+            first = left;
+        }
+        rest.reverse();
+        (first, rest)
     }
 
     /// Its nodes in the order of the binary form: each operator, then its right operand, then its left.
@@ -132,12 +165,14 @@ impl Node {
                 out.push(b'!');
                 operand.print(u8::MAX, out);
             }
-            Kind::Binary(left, operator, right) => {
-                let own = operator.precedence();
+            Kind::Binary(_, operator, _) => {
+                let (own, (first, rest)) = (operator.precedence(), self.chain());
                 out.extend(if own < least { "( " } else { "" }.bytes());
-                left.print(own, out);
-                print_operator(*operator, out);
-                right.print(own + u8::from(matches!(operator, Operator::Phrase(_))), out);
+                first.print(own, out);
+                for (operator, right) in rest {
+                    print_operator(operator, out);
+                    right.print(own + u8::from(matches!(operator, Operator::Phrase(_))), out);
+                }
                 out.extend(if own < least { " )" } else { "" }.bytes());
             }
         }
@@ -181,16 +216,24 @@ impl Query {
 
 fn receive_node(bytes: &mut &[u8], depth: usize, env: &dyn Environment) -> Result<Node> {
     check_depth(depth)?;
-    let operator = match take_array(bytes)? {
-        [TERM, weights @ 0..16] => return receive_term(bytes, weights, env),
-        [OPERATOR, NOT] => return Node::new(Kind::Not(receive_node(bytes, depth + 1, env)?)),
-        [OPERATOR, 2] => Operator::And,
-        [OPERATOR, 3] => Operator::Or,
-        [OPERATOR, 4] => Operator::phrase(i16::from_be_bytes(take_array(bytes)?).into())?,
-        _ => bail!(INVALID_BINARY_REPRESENTATION, "invalid tsquery: unrecognized node"),
+    let (mut rights, mut size) = (Vec::new(), 0);
+    let first = loop {
+        let operator = match take_array(bytes)? {
+            [TERM, weights @ 0..16] => break receive_term(bytes, weights, env)?,
+            [OPERATOR, NOT] => break Node::new(Kind::Not(receive_node(bytes, depth + 1, env)?))?,
+            [OPERATOR, 2] => Operator::And,
+            [OPERATOR, 3] => Operator::Or,
+            [OPERATOR, 4] => Operator::phrase(i16::from_be_bytes(take_array(bytes)?).into())?,
+            _ => bail!(INVALID_BINARY_REPRESENTATION, "invalid tsquery: unrecognized node"),
+        };
+        let right = receive_node(bytes, depth + 1, env)?;
+        size += right.size + 1;
+        check_size(size)?;
+        rights.push((operator, right));
     };
-    let right = receive_node(bytes, depth + 1, env)?;
-    Node::new(Kind::Binary(receive_node(bytes, depth + 1, env)?, operator, right))
+    rights
+        .into_iter()
+        .try_rfold(first, |left, (operator, right)| Node::new(Kind::Binary(left, operator, right)))
 }
 
 fn receive_term(bytes: &mut &[u8], weights: u8, env: &dyn Environment) -> Result<Node> {
@@ -199,7 +242,7 @@ fn receive_term(bytes: &mut &[u8], weights: u8, env: &dyn Environment) -> Result
 }
 
 /// The checksum by which PostgreSQL orders terms: CRC-32's table, shifted the other way.
-fn checksum(lexeme: &str) -> u32 {
+pub(super) fn checksum(lexeme: &str) -> u32 {
     let entry = |index: u32| (0..8).fold(index, |bits, _| bits >> 1 ^ ((bits & 1) * 0xEDB8_8320));
     !lexeme.bytes().fold(!0, |sum: u32, byte| entry(sum >> 24 ^ u32::from(byte)) ^ sum << 8)
 }
@@ -216,12 +259,17 @@ fn write_key(node: &Node, out: &mut Vec<u8>) {
             out.push(!NOT);
             write_key(operand, out);
         }
-        Kind::Binary(left, operator, right) => {
-            out.push(!operator.code());
-            write_key(right, out);
-            write_key(left, out);
-            if let Operator::Phrase(distance) = operator {
-                out.extend((!*distance as u16).to_be_bytes());
+        Kind::Binary(..) => {
+            let (first, rest) = node.chain();
+            for (operator, right) in rest.iter().rev() {
+                out.push(!operator.code());
+                write_key(right, out);
+            }
+            write_key(first, out);
+            for (operator, _) in rest {
+                if let Operator::Phrase(distance) = operator {
+                    out.extend((!distance as u16).to_be_bytes());
+                }
             }
         }
     }

@@ -4,7 +4,7 @@ use super::Configuration;
 use super::document::weight_of;
 use super::literal::{Literal, checked_lexeme};
 use super::query::{Kind, MAX_DISTANCE, Node, Operator, Query, Term, check_depth};
-use crate::{Environment, Result};
+use crate::{Environment, Result, error};
 
 const OPERATOR_CHARACTERS: &str = "!&|()<";
 
@@ -18,6 +18,22 @@ struct Part {
 }
 
 impl Part {
+    /// The query that `text` came to. The client is told if that is empty.
+    fn finish(self, text: &str, env: &dyn Environment) -> Query {
+        if self.node.is_none() {
+            env.notice(match text.trim().is_empty() {
+                true => {
+                    error!(SUCCESSFUL_COMPLETION, "text-search query doesn't contain lexemes: \"{text}\"")
+                }
+                false => error!(
+                    SUCCESSFUL_COMPLETION,
+                    "text-search query contains only stop words or doesn't contain lexemes, ignored"
+                ),
+            });
+        }
+        Query(self.node)
+    }
+
     fn negated(self) -> Result<Part> {
         Ok(Part { node: self.node.map(|node| Node::new(Kind::Not(node))).transpose()?, ..self })
     }
@@ -49,13 +65,13 @@ impl Part {
 /// The lexemes of a text, as a phrase or joined by `&`. Each gets the modifiers of `like`.
 fn words(
     text: &str,
-    configuration: Configuration,
+    configuration: &Configuration,
     is_phrase: bool,
     like: &Term,
     env: &dyn Environment,
 ) -> Result<Part> {
     let (mut part, mut last) = (Part::default(), None);
-    for (lexeme, position) in configuration.lexemes(text, env)? {
+    for (lexeme, position) in configuration.lexemes(&[text], env)? {
         let next =
             Part { node: Some(Node::new(Kind::Term(Term { lexeme, ..like.clone() }))?), ..Part::default() };
         let operator =
@@ -69,30 +85,34 @@ const UNMODIFIED: Term = Term { lexeme: crate::Text::new_static(""), weights: 0,
 
 pub(super) fn plain(
     text: &str,
-    configuration: Configuration,
+    configuration: &Configuration,
     is_phrase: bool,
     env: &dyn Environment,
 ) -> Result<Query> {
-    words(text, configuration, is_phrase, &UNMODIFIED, env).map(|part| Query(part.node))
+    words(text, configuration, is_phrase, &UNMODIFIED, env).map(|part| part.finish(text, env))
 }
 
 /// Reads a query with operators. With a configuration its operands are texts, and otherwise lexemes.
 pub(super) fn standard(
     text: &str,
-    configuration: Option<Configuration>,
+    configuration: Option<&Configuration>,
     env: &dyn Environment,
 ) -> Result<Query> {
     let mut parser = Parser { literal: Literal::new(text, "tsquery"), configuration, env };
     if parser.literal.peek().is_none() {
-        return Ok(Query(None));
+        return Ok(Part::default().finish(text, env));
     }
     let part = parser.expression(0, 0)?;
-    if parser.literal.peek().is_some() { Err(parser.literal.syntax_error()) } else { Ok(Query(part.node)) }
+    if parser.literal.peek().is_some() {
+        Err(parser.literal.syntax_error())
+    } else {
+        Ok(part.finish(text, env))
+    }
 }
 
 struct Parser<'a> {
     literal: Literal<'a>,
-    configuration: Option<Configuration>,
+    configuration: Option<&'a Configuration>,
     env: &'a dyn Environment,
 }
 
@@ -162,7 +182,8 @@ impl Parser<'_> {
 }
 
 /// Reads words, `"phrases"`, `or` and `-`. No text is a syntax error.
-pub(super) fn web(mut text: &str, configuration: Configuration, env: &dyn Environment) -> Result<Query> {
+pub(super) fn web(whole: &str, configuration: &Configuration, env: &dyn Environment) -> Result<Query> {
+    let mut text = whole;
     let is_ignored = |c: char| c.is_whitespace() || OPERATOR_CHARACTERS.contains(c);
     let (mut alternatives, mut required) = (Part::default(), Part::default());
     while !text.is_empty() {
@@ -182,7 +203,7 @@ pub(super) fn web(mut text: &str, configuration: Configuration, env: &dyn Enviro
             (alternatives, text) = (alternatives.join(Operator::Or, std::mem::take(&mut required))?, rest);
         }
     }
-    alternatives.join(Operator::Or, required).map(|part| Query(part.node))
+    alternatives.join(Operator::Or, required).map(|part| part.finish(whole, env))
 }
 
 /// What follows the word `or`, if the text starts with it and has more.

@@ -99,6 +99,11 @@ pub struct TypeInfo {
 /// Describes the types that users define, and their array types.
 pub trait TypeCatalog {
     fn user_type(&self, oid: Oid) -> Option<TypeInfo>;
+
+    /// A text search configuration or dictionary that a user has defined.
+    fn text_search(&self, _oid: Oid) -> Option<&crate::text_search::Definition> {
+        None
+    }
 }
 
 impl Type {

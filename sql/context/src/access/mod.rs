@@ -156,5 +156,6 @@ pub fn noun(object: &Object) -> &'static str {
         Object::Cast(_) => "cast",
         Object::Statistics(_) => "statistics object",
         Object::Collation(_) => "collation",
+        Object::TextSearch(object) => object.kind().noun(),
     }
 }

@@ -43,6 +43,8 @@ pub fn name_key(namespace: Namespace, name: &str) -> Vec<u8> {
         Namespace::Types(schema) => (b't', schema),
         Namespace::Functions(schema) => (b'f', schema),
         Namespace::Collations(schema) => (b'o', schema),
+        Namespace::Configurations(schema) => (b'@', schema),
+        Namespace::Dictionaries(schema) => (b'&', schema),
         Namespace::Constraints(schema) => (b'c', schema),
         Namespace::Extensions(database) => (b'x', database),
         Namespace::Operators(schema) => (b'+', schema),

@@ -142,5 +142,6 @@ fn set_owner(object: &mut Object, owner: quorate_catalog::Oid) {
         Object::Function(function) => Arc::make_mut(function).owner = owner,
         Object::Extension(extension) => Arc::make_mut(extension).owner = owner,
         Object::Collation(collation) => Arc::make_mut(collation).owner = owner,
+        Object::TextSearch(object) => Arc::make_mut(object).owner = owner,
     }
 }

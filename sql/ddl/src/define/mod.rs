@@ -1,10 +1,12 @@
-//! Aggregates, operators, casts and statistics objects. Dropping, renaming and the like are common to all objects.
+//! Aggregates, operators, casts, statistics objects and those of text search.
+//! Dropping, renaming and the like are common to all objects.
 
 pub(crate) mod aggregate;
 mod attributes;
 pub(crate) mod cast;
 pub(crate) mod operator;
 pub(crate) mod statistics;
+pub(crate) mod text_search;
 
 use quorate_bind::support::SupportFunction;
 use quorate_catalog::Privileges;
@@ -24,6 +26,7 @@ pub(crate) fn plan(draft: &mut Draft, statement: &Definition) -> Result<()> {
         }
         Definition::Cast(statement) => cast::create(draft, statement),
         Definition::Statistics(statement) => statistics::create(draft, statement),
+        Definition::TextSearch(name, change) => text_search::plan(draft, name, change),
         Definition::StatisticsTarget { name, if_exists, target } => {
             statistics::set_target(draft, name, *if_exists, *target)
         }

@@ -102,6 +102,7 @@ pub(super) fn identify(catalog: &Catalog, object: &Object) -> Vec<Identified> {
         }
         Object::Schema(schema) => vec![whole(class::SCHEMA, &schema.comment)],
         Object::Collation(collation) => vec![whole(class::COLLATION, &collation.comment)],
+        Object::TextSearch(object) => vec![whole(object.class(), &object.comment)],
         Object::Relation(relation) => of_relation(relation, whole(class::RELATION, &relation.comment)),
         Object::Type(ty) => of_type(ty, &whole(class::TYPE, &ty.comment)),
         Object::Function(function) if function.is_aggregate() => {

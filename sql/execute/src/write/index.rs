@@ -11,7 +11,7 @@ use quorate_context::{Context, indexing, layout};
 use quorate_txn::Space;
 use quorate_values::encoding::key::Order;
 use quorate_values::index::{OperatorClass, Section, Term, Terms};
-use quorate_values::{Error, Result, Value};
+use quorate_values::{Error, Result, Type, Value};
 use smallvec::SmallVec;
 
 use super::exclusion::Exclusion;
@@ -84,8 +84,9 @@ pub(super) enum Expected {
     Nothing,
 }
 
-fn calls_user_function(expr: &Expr) -> bool {
-    expr.any(|part| matches!(part.callee(), Some(Callee::User(_))))
+/// Whether it rests on something that can be redefined: a user's function, or a text search configuration.
+fn may_be_redefined(expr: &Expr) -> bool {
+    expr.any(|part| matches!(part.callee(), Some(Callee::User(_))) || part.ty.is(Type::REGCONFIG))
 }
 
 /// `None` if a value is to blame for the failure.
@@ -141,8 +142,8 @@ impl SecondaryIndex {
             exclusion: Exclusion::new(catalog, table, index)?,
             classes: indexing::inverted_classes(catalog, table, index)?,
             is_incomplete: index.incomplete,
-            keys_may_vary: index.keys.iter().any(|key| matches!(&key.part, KeyPart::Expression { expression, .. } if calls_user_function(expression))),
-            predicate_may_vary: index.predicate.as_ref().is_some_and(calls_user_function),
+            keys_may_vary: index.keys.iter().any(|key| matches!(&key.part, KeyPart::Expression { expression, .. } if may_be_redefined(expression))),
+            predicate_may_vary: index.predicate.as_ref().is_some_and(may_be_redefined),
             nulls_not_distinct: index.nulls_not_distinct,
             parts: KeyParts::new(catalog, index.keys.iter().map(|key| &key.part))?,
             orders: index.keys.iter().map(layout::key_order).collect(),

@@ -49,7 +49,7 @@ pub enum Ddl {
         definition: ColumnDefinition,
     },
     CreateFunction(CreateFunction),
-    /// A statement about an aggregate, an operator, a cast or a statistics object.
+    /// A statement about an aggregate, an operator, a cast, a statistics object or text search.
     Define(Box<super::Definition>),
     CreateCollation {
         name: Name,
@@ -172,6 +172,9 @@ pub enum ObjectKind {
     Cast,
     Statistics,
     Collation,
+    /// Of text search, as is a dictionary.
+    Configuration,
+    Dictionary,
     Schema,
     Database,
     Extension,
@@ -197,6 +200,8 @@ impl ObjectKind {
             Self::Cast => "cast",
             Self::Statistics => "statistics",
             Self::Collation => "collation",
+            Self::Configuration => "text search configuration",
+            Self::Dictionary => "text search dictionary",
             Self::Schema => "schema",
             Self::Database => "database",
             Self::Extension => "extension",

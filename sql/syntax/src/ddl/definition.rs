@@ -15,6 +15,7 @@ pub enum Definition {
     Statistics(CreateStatistics),
     OperatorAttributes { operator: ObjectName, attributes: Vec<Attribute> },
     StatisticsTarget { name: Name, if_exists: bool, target: i64 },
+    TextSearch(Name, super::TextSearchChange),
 }
 
 #[derive(Clone, Debug)]
@@ -75,6 +76,7 @@ impl Definition {
             Self::Statistics(_) => "CREATE STATISTICS",
             Self::OperatorAttributes { .. } => "ALTER OPERATOR",
             Self::StatisticsTarget { .. } => "ALTER STATISTICS",
+            Self::TextSearch(_, change) => change.tag(),
         }
     }
 }
@@ -107,7 +109,7 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         p.advance_token();
         return Err(p.syntax_error());
     } else {
-        None
+        super::text_search::parse(p)?.map(|(name, change)| Definition::TextSearch(name, change))
     };
     Ok(definition.map(|definition| Ddl::Define(Box::new(definition))))
 }
@@ -185,12 +187,15 @@ fn create_statistics(p: &mut Parser) -> Result<Definition> {
     }
 }
 
-fn attributes(p: &mut Parser) -> Result<Vec<Attribute>> {
+pub(super) fn attributes(p: &mut Parser) -> Result<Vec<Attribute>> {
     p.parenthesized(|p| p.list(|p| Ok(Attribute { name: p.label()?, value: p.after("=", attribute_value)? })))
 }
 
 fn attribute_value(p: &mut Parser) -> Result<AttributeValue> {
-    if p.at_string() || p.at_number() || ["true", "false", "on", "any", "none"].contains(&p.word(0)) {
+    if p.at_string()
+        || p.at_number()
+        || ["true", "false", "on", "any", "none", "default"].contains(&p.word(0))
+    {
         super::option_value(p).map(AttributeValue::Text)
     } else if p.at("operator (") || matches!(p.token(0), Token::CustomBinaryOperator(_)) {
         p.operator().map(AttributeValue::Operator)

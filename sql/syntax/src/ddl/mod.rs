@@ -12,6 +12,7 @@ mod large_object;
 mod maintenance;
 mod policy;
 mod table;
+mod text_search;
 mod trigger;
 
 use quorate_values::{Error, Result, error};
@@ -24,6 +25,7 @@ pub use extension::{CreateExtension, ExtensionChange};
 pub use large_object::{LargeObjectAction, LargeObjectStatement};
 pub use policy::{PolicyAction, PolicyClauses, PolicyStatement};
 pub(crate) use table::column_rest;
+pub use text_search::TextSearchChange;
 pub use trigger::{
     CreateTrigger, EventTriggerChange, EventTriggerCommand, Transition, TriggerCommand, TriggerName,
     TriggerSet,
@@ -49,6 +51,8 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
     ("cast", ObjectKind::Cast),
     ("statistics", ObjectKind::Statistics),
     ("collation", ObjectKind::Collation),
+    ("text search configuration", ObjectKind::Configuration),
+    ("text search dictionary", ObjectKind::Dictionary),
     ("schema", ObjectKind::Schema),
     ("database", ObjectKind::Database),
     ("extension", ObjectKind::Extension),
@@ -66,7 +70,7 @@ const ABSENT_KINDS: &[&str] = &[
 const MISSING_KINDS: &[&str] = &[
     "access method", "conversion",
     "default conversion", "language", "operator class", "operator family",
-    "procedural language", "system", "text search configuration", "text search dictionary",
+    "procedural language", "system",
     "text search parser", "text search template", "transform", "trusted language", "user mapping for",
 ];
 

@@ -1,7 +1,7 @@
 //! From names to ids and back, what the search path finds, and comments.
 
 use quorate_bind::{AnyOperator, Binder};
-use quorate_catalog::{Function, NamedType, Oid, oids};
+use quorate_catalog::{Function, NamedType, Oid, TextSearchKind, oids};
 use quorate_context::Context;
 use quorate_context::functions::registry;
 use quorate_deparse::type_text;
@@ -46,10 +46,16 @@ pub(super) const FUNCTIONS: Declarations = &[
         Ok(AnyOperator::with_id(names, oid(call, 0)?).map(|operator| operator.is_visible(names)).into())
     }),
     ("pg_opfamily_is_visible(oid) -> bool", is_operator_class_visible),
-    ("pg_ts_config_is_visible(oid) -> bool", is_builtin),
-    ("pg_ts_dict_is_visible(oid) -> bool", is_builtin),
+    ("pg_ts_config_is_visible(oid) -> bool", |cx, call| {
+        is_text_search_visible(cx, call, TextSearchKind::Configuration)
+    }),
+    ("pg_ts_dict_is_visible(oid) -> bool", |cx, call| {
+        is_text_search_visible(cx, call, TextSearchKind::Dictionary)
+    }),
     ("pg_ts_parser_is_visible(oid) -> bool", is_builtin),
-    ("pg_ts_template_is_visible(oid) -> bool", is_builtin),
+    ("pg_ts_template_is_visible(oid) -> bool", |cx, call| {
+        is_text_search_visible(cx, call, TextSearchKind::Template)
+    }),
     ("pg_my_temp_schema() -> oid", |cx, _| Ok(cx.search_path().temporary.unwrap_or(0).into())),
     ("pg_is_other_temp_schema(oid) -> bool", |cx, call| {
         let schema = cx.catalog().schema(oid(call, 0)?).filter(|schema| schema.temporary.is_some());
@@ -118,6 +124,10 @@ fn is_function_visible(names: Binder, function: &Function) -> bool {
     let mut searched =
         names.search_path.schemas.iter().filter(|schema| Some(**schema) != names.search_path.temporary);
     searched.find(has_match) == Some(&function.schema)
+}
+
+fn is_text_search_visible(cx: &Context, call: &Call, kind: TextSearchKind) -> Result<Value> {
+    Ok(Binder::new(cx).text_search_name(kind, oid(call, 0)?).map(|(.., is_visible)| is_visible).into())
 }
 
 /// For the kinds of object that users cannot create: all are in `pg_catalog`, which is always searched.

@@ -87,6 +87,7 @@ impl Entry {
             Some(Object::Statistics(_)) => class::STATISTICS,
             None if Type::new(id).builtin().is_some() => class::TYPE,
             Some(Object::Collation(_)) => class::COLLATION,
+            Some(Object::TextSearch(object)) => object.class(),
             _ if catalog.named_type(id).is_some() => class::TYPE,
             Some(Object::Relation(table)) if table.constraint(id).is_none() => class::RELATION,
             _ => class::CONSTRAINT,
@@ -291,6 +292,7 @@ pub fn comments<'a>(catalog: &Catalog, object: &'a Object) -> Vec<(Entry, &'a st
         Object::Cast(cast) => vec![whole(cast.id, &cast.comment)],
         Object::Statistics(statistics) => vec![whole(statistics.id, &statistics.comment)],
         Object::Collation(collation) => vec![whole(collation.id, &collation.comment)],
+        Object::TextSearch(object) => vec![whole(object.id, &object.comment)],
         Object::Type(ty) => {
             let checks = ty.domain().into_iter().flat_map(|domain| &domain.checks);
             checks.map(|check| whole(check.id, &check.comment)).chain([whole(ty.id, &ty.comment)]).collect()

@@ -92,7 +92,15 @@ pub(super) fn members(cx: &Context) -> impl Iterator<Item = (Oid, Oid, Oid)> {
     let classes = quorate_context::indexing::declared().classes().iter().flat_map(|each| {
         [class::OPERATOR_CLASS, class::OPERATOR_FAMILY].map(|class| (class, each.oid, each.extension))
     });
-    types.chain(functions).chain(casts).chain(classes).filter_map(|(class, id, extension)| {
-        Some((class, id, cx.catalog().extension_named(cx.database(), extension?.name)?.id))
-    })
+    let methods = quorate_context::indexing::declared().methods();
+    let methods = methods.map(|method| (class::ACCESS_METHOD, method.oid, method.extension()));
+    let filters = Extension::all().iter().flat_map(|extension| extension.filters).flat_map(|filter| {
+        let members = [(class::DICTIONARY, filter.dictionary), (class::TEMPLATE, filter.template)];
+        members.map(|(class, id)| (class, id, Extension::owning(id)))
+    });
+    types.chain(functions).chain(casts).chain(classes).chain(methods).chain(filters).filter_map(
+        |(class, id, extension)| {
+            Some((class, id, cx.catalog().extension_named(cx.database(), extension?.name)?.id))
+        },
+    )
 }

@@ -49,6 +49,9 @@ pub mod class {
     pub const POLICY: Oid = 3256;
     pub const STATISTICS: Oid = 3381;
     pub const COLLATION: Oid = 3456;
+    pub const ACCESS_METHOD: Oid = 2601;
+    pub const DICTIONARY: Oid = 3600;
+    pub const TEMPLATE: Oid = 3764;
 }
 
 /// A default has no id of its own, so its row in `pg_attrdef` gets one above all objects' ids.

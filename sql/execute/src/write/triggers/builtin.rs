@@ -8,11 +8,16 @@ use quorate_values::{Error, Result, Value, bail, error};
 
 use super::call;
 use crate::language::TriggerData;
+use crate::text_search::update_document;
 
 /// Returns the row to write, or `None` to skip it. It must run no statement.
 type Body = fn(&Context, &TriggerData) -> Result<Option<Vec<Value>>>;
 
-const FUNCTIONS: &[(&str, Body)] = &[("suppress_redundant_updates_trigger()", suppress_redundant_updates)];
+const FUNCTIONS: &[(&str, Body)] = &[
+    ("suppress_redundant_updates_trigger()", suppress_redundant_updates),
+    ("tsvector_update_trigger()", update_document::<false>),
+    ("tsvector_update_trigger_column()", update_document::<true>),
+];
 
 pub fn declare(functions: &mut Functions) {
     for (signature, _) in FUNCTIONS {
