@@ -5,7 +5,7 @@ mod similarity;
 mod trigram;
 
 use quorate_values::extension::{Setting, SettingKind};
-use quorate_values::index::{Operand, Parameter, Search};
+use quorate_values::index::{Operand, Parameter, Search, Side};
 use quorate_values::registry::ScalarFn;
 use quorate_values::{Array, Call, Environment, Extension, Registry, Result, Value, ok};
 
@@ -128,5 +128,11 @@ fn declare_class(registry: &mut Registry, method: &str, parameters: &'static [Pa
         .right("<%(text,text)", similar::<WORD>)
         .left("%>>(text,text)", similar::<STRICT_WORD>)
         .right("<<%(text,text)", similar::<STRICT_WORD>)
+        .distance("<->(text,text)", Side::Left, search::ring)
+        .distance("<->(text,text)", Side::Right, search::ring)
+        .distance("<->>(text,text)", Side::Left, search::ring)
+        .distance("<<->(text,text)", Side::Right, search::ring)
+        .distance("<->>>(text,text)", Side::Left, search::ring)
+        .distance("<<<->(text,text)", Side::Right, search::ring)
         .parameters = parameters;
 }

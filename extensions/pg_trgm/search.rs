@@ -107,3 +107,12 @@ pub fn similar(operand: &Operand, threshold: f64) -> Result<Search> {
     let least = (0..=all.len()).find(suffices);
     Ok(least.map_or(Search::NOTHING, |least| Search::at_least(least, all.iter().map(Search::term))))
 }
+
+/// The similarities that a search for the nearest texts settles for in turn. The last takes any shared trigram.
+const RING_SIMILARITIES: [f64; 8] = [0.8, 0.65, 0.5, 0.4, 0.3, 0.2, 0.1, 1e-6];
+
+pub fn ring(operand: &Operand, step: u32) -> Result<Option<(f64, Search)>> {
+    let Some(&least) = RING_SIMILARITIES.get(step as usize) else { return Ok(None) };
+    // A distance is rounded to single precision.
+    Ok(Some((1.0 - least - f64::from(f32::EPSILON), similar(operand, least)?)))
+}

@@ -64,7 +64,7 @@ pub use self::literals::LiteralExpressions;
 pub use self::modify::{
     Action, Assignments, Change, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
 };
-pub use self::nearest::Nearest;
+pub use self::nearest::{Approach, Nearest};
 pub use self::node::*;
 pub use self::partition_match::matching_partitions;
 pub(crate) use self::pruning::Partition;

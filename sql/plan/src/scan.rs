@@ -55,7 +55,7 @@ pub struct Path {
     pub keys: Vec<(Order, Vec<Restriction>)>,
     /// What to look for, if the index is inverted.
     pub search: Option<KeySearch>,
-    /// The order to give, if the index is sketched.
+    /// The order by distance that it gives, if any.
     pub nearest: Option<Box<Nearest>>,
     /// The conditions that `keys` or `search` came from.
     pub conditions: Vec<Scalar>,

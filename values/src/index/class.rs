@@ -15,6 +15,9 @@ pub type TermsFn = fn(&Value, &mut Terms) -> Result<()>;
 /// Gives a search that finds every value for which an operator is true with this operand.
 pub type SearchFn = fn(&Operand) -> Result<Search>;
 pub type ExtentFn = fn(&Value) -> Result<Extent>;
+/// Gives a radius and a search that finds every value so near the operand. The radius grows with the number that it is
+/// given, until the index is of no more help.
+pub type RingFn = fn(&Operand, u32) -> Result<Option<(f64, Search)>>;
 
 /// The side of an operator that is not the indexed one.
 pub struct Operand<'a> {
@@ -55,6 +58,8 @@ pub struct OperatorClass {
     pub sketching: Option<Sketching>,
     /// The signature of each operator that it answers.
     pub operators: Vec<(&'static str, Side, SearchFn)>,
+    /// The signature of each distance that it can order by, if it is inverted.
+    pub distances: Vec<(String, Side, RingFn)>,
     pub parameters: &'static [Parameter],
 }
 
@@ -71,6 +76,7 @@ impl OperatorClass {
             extent: None,
             sketching: None,
             operators: Vec::new(),
+            distances: Vec::new(),
             parameters: &[],
         }
     }
@@ -126,6 +132,17 @@ impl OperatorClass {
             .iter()
             .find(|known| known.1 == side && known.0.starts_with(signature))
             .map(|known| known.2)
+    }
+
+    /// Orders by the operator with this signature, when the indexed value is on that side.
+    pub fn distance(&mut self, signature: &str, side: Side, ring: RingFn) -> &mut Self {
+        self.distances.push((signature.to_owned(), side, ring));
+        self
+    }
+
+    pub fn rings(&self, signature: &str, side: Side) -> Option<RingFn> {
+        let signature = signature.split_inclusive(')').next()?;
+        self.distances.iter().find(|known| known.1 == side && known.0 == signature).map(|known| known.2)
     }
 
     /// Finds the values that equal the operand, since those have the same terms.

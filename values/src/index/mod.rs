@@ -16,7 +16,7 @@ mod search;
 mod sketch;
 mod terms;
 
-pub use class::{ExtentFn, Operand, OperatorClass, SearchFn, Side, TermsFn, ordered_term};
+pub use class::{ExtentFn, Operand, OperatorClass, RingFn, SearchFn, Side, TermsFn, ordered_term};
 pub use extent::{Extent, Span};
 pub use method::{Allowed, Method, Parameter, Structure};
 pub use search::{Cut, Search};

@@ -9,6 +9,7 @@ mod connection;
 mod documents;
 mod history;
 mod ledger;
+mod neighbours;
 mod reader;
 mod schema;
 mod writer;
@@ -164,6 +165,10 @@ impl Sql {
         documents::edit(connection, random, &self.tablespaces[self.tablespaces.len() - 1])
     }
 
+    fn search(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
+        neighbours::search(connection, random, &self.tablespaces[0])
+    }
+
     /// Extends the last chain, or starts one if the cluster has forgotten some changes.
     fn back_up(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
         let end = || self.chains.borrow().last().and_then(|chain| chain.last()).map(|last| last.moment.at);
@@ -244,11 +249,12 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 8] = [
+            let clients: [(Round, usize, u64); 9] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
                 (Self::follow, 1000, 20),
                 (Self::book, 30, 300),
+                (Self::search, 10, 600),
                 (Self::post, 30, 300),
                 (Self::edit, 30, 600),
                 (Self::read, 1, 700),

@@ -1,31 +1,53 @@
-//! Gives a table's rows in the order of their distance from an operand, through an index of sketches.
+//! Gives a table's rows in the order of their distance from an operand, through an index.
 //!
-//! The [`shortlist`] names the rows whose distances have the least lower bounds. They are fetched in that order, in
-//! batches, and measured. A measured row goes out once no bound that remains is below its distance, so the order is
-//! exactly that of a sort. If the list runs out first, a longer one is made of the rows that follow it. This is the
-//! VA-file of Weber, Schek and Blott.
+//! A [`Lister`] names rows in the order of lower bounds on their distances. They are fetched in batches, and measured. A
+//! measured row goes out once no bound that remains is below its distance, so the order is exactly that of a sort.
 
+mod rings;
 mod shortlist;
 
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use quorate_context::Context;
-use quorate_plan::{Nearest, Scan, table_space};
+use quorate_plan::{Approach, Nearest, Scan, table_space};
 use quorate_values::encoding::key;
 use quorate_values::{Error, Result, Value};
 
-use self::shortlist::{Candidate, Rank, Request};
+use self::rings::Rings;
+use self::shortlist::Shortlists;
 pub(crate) use self::shortlist::{FORMAT, Shortlister};
 use super::stream::operator;
 use super::{Rows, Run, reader};
 
-/// The first shortlist is this many times as long as the rows expected, and each next one as the last.
-const LIST_GROWTH: usize = 8;
-const MIN_LISTED_ROWS: usize = 128;
-const MAX_LISTED_ROWS: usize = 1 << 18;
 const MIN_FETCHED_ROWS: usize = 8;
 const MAX_FETCHED_ROWS: usize = 256;
+
+/// A distance that compares as in SQL: NaN follows every other number, and null follows that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank(u64);
+
+impl Rank {
+    fn of(distance: Option<f64>) -> Rank {
+        Rank(match distance {
+            None => u64::MAX,
+            Some(distance) if distance.is_nan() => u64::MAX - 1,
+            Some(distance) if distance < 0.0 => !distance.to_bits(),
+            Some(distance) => distance.to_bits() | 1 << 63,
+        })
+    }
+}
+
+/// The lower bound of a row's distance, and the row's key.
+type Candidate = (Rank, Vec<u8>);
+
+trait Lister {
+    /// The least bound that a row not yet listed can have. `None` once there is no such row.
+    fn floor(&self) -> Option<Rank>;
+
+    /// The next candidates in order, which may be none before the end.
+    fn more(&mut self, cx: &Context) -> Result<Vec<Candidate>>;
+}
 
 /// A measured row's place: its distance, its other sort keys, and its own key.
 type Place = (Rank, Vec<u8>, Vec<u8>);
@@ -33,8 +55,7 @@ type Place = (Rank, Vec<u8>, Vec<u8>);
 struct Search<'p> {
     scan: &'p Scan,
     nearest: &'p Nearest,
-    /// For the next shortlist. `None` once the last has been made.
-    request: Option<Request>,
+    lister: Box<dyn Lister + 'p>,
     /// The rows that are listed and not yet fetched.
     listed: VecDeque<Candidate>,
     appetite: usize,
@@ -46,19 +67,17 @@ struct Search<'p> {
 }
 
 pub(super) fn start<'p>(scan: &'p Scan, nearest: &'p Nearest, run: &mut Run) -> Result<Rows<'p>> {
-    let expected = scan.expected.unwrap_or(MAX_FETCHED_ROWS).min(MAX_LISTED_ROWS);
-    let request = Request {
-        class: nearest.class.oid,
-        operand: run.evaluate(&nearest.operand)?,
-        count: (expected * LIST_GROWTH).clamp(MIN_LISTED_ROWS, MAX_LISTED_ROWS),
-        after: None,
+    let (expected, operand) = (scan.expected.unwrap_or(MAX_FETCHED_ROWS), run.evaluate(&nearest.operand)?);
+    let lister: Box<dyn Lister + 'p> = match nearest.approach {
+        Approach::Sketches(class) => Box::new(Shortlists::new(scan.space(), class, operand, expected)),
+        Approach::Rings(position, ring) => Box::new(Rings::new(scan, ring, position, operand)),
     };
     let mut search = Search {
         scan,
         nearest,
-        request: Some(request),
+        lister,
         listed: VecDeque::new(),
-        appetite: (2 * expected).clamp(MIN_FETCHED_ROWS, MAX_FETCHED_ROWS),
+        appetite: expected.saturating_mul(2).clamp(MIN_FETCHED_ROWS, MAX_FETCHED_ROWS),
         measured: BTreeMap::new(),
         held_bytes: 0,
         ready: VecDeque::new(),
@@ -81,14 +100,8 @@ impl Search<'_> {
                 continue;
             } else if !self.listed.is_empty() {
                 self.measure(run)?;
-            } else if let Some(request) = self.request.take() {
-                self.listed = request.send(cx, self.scan.space())?.into();
-                let count = (request.count * LIST_GROWTH).min(MAX_LISTED_ROWS);
-                self.request = (self.listed.len() == request.count).then(|| Request {
-                    count,
-                    after: self.listed.back().cloned(),
-                    ..request
-                });
+            } else if self.lister.floor().is_some() {
+                self.listed = self.lister.more(cx)?.into();
             } else {
                 return Ok(false);
             }
@@ -97,8 +110,8 @@ impl Search<'_> {
 
     /// Makes ready the measured rows that no other can precede. Returns whether there were any.
     fn release(&mut self) -> bool {
-        let next = self.listed.front().or_else(|| self.request.as_ref()?.after.as_ref());
-        let (bound, breaks_ties) = (next.map(|(bound, _)| *bound), self.nearest.order.len() > 1);
+        let bound = self.listed.front().map(|(bound, _)| *bound).or(self.lister.floor());
+        let breaks_ties = self.nearest.order.len() > 1;
         while self.ready.len() < MAX_FETCHED_ROWS
             && let Some(first) = self.measured.first_entry()
             && bound.is_none_or(|bound| first.key().0 < bound || (first.key().0 == bound && !breaks_ties))

@@ -1,4 +1,5 @@
 //! Reads all the sketches of an index beside the data, on every core, and sends back only the most promising rows.
+//! This is the VA-file of Weber, Schek and Blott.
 
 use std::collections::BinaryHeap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,49 +12,49 @@ use quorate_values::encoding::row;
 use quorate_values::index::Bound;
 use quorate_values::{Error, Oid, Result, Value};
 
+use super::{Candidate, Lister, Rank};
 use crate::pushdown::for_gateway;
 
 /// The first byte of such a program, which no [fragment](quorate_plan::Fragment) starts with.
 pub(crate) const FORMAT: u8 = 0x80;
 
-/// A distance that compares as in SQL: NaN follows every other number, and null follows that.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Rank(u64);
+/// The first list is this many times as long as the rows expected, and each next one as the last.
+const LIST_GROWTH: usize = 8;
+const MIN_LISTED_ROWS: usize = 128;
+const MAX_LISTED_ROWS: usize = 1 << 18;
 
-impl Rank {
-    pub fn of(distance: Option<f64>) -> Rank {
-        Rank(match distance {
-            None => u64::MAX,
-            Some(distance) if distance.is_nan() => u64::MAX - 1,
-            Some(distance) if distance < 0.0 => !distance.to_bits(),
-            Some(distance) => distance.to_bits() | 1 << 63,
-        })
-    }
-}
-
-/// The lower bound of a row's distance, and the row's key.
-pub(super) type Candidate = (Rank, Vec<u8>);
-
-/// Asks for the least `count` candidates above `after`.
-pub(super) struct Request {
-    pub class: Oid,
-    pub operand: Value,
-    pub count: usize,
-    pub after: Option<Candidate>,
+/// Asks each time for the least `count` candidates above `after`.
+pub(super) struct Shortlists {
+    index: Space,
+    class: Oid,
+    operand: Value,
+    count: usize,
+    after: Option<Candidate>,
+    floor: Option<Rank>,
 }
 
 fn malformed() -> Error {
     Error::internal("malformed search for the nearest rows")
 }
 
-impl Request {
-    /// Returns the candidates in order.
-    pub fn send(&self, cx: &Context, index: Space) -> Result<Vec<Candidate>> {
+impl Shortlists {
+    pub fn new(index: Space, class: Oid, operand: Value, expected: usize) -> Shortlists {
+        let count = expected.saturating_mul(LIST_GROWTH).clamp(MIN_LISTED_ROWS, MAX_LISTED_ROWS);
+        Shortlists { index, class, operand, count, after: None, floor: Some(Rank(0)) }
+    }
+}
+
+impl Lister for Shortlists {
+    fn floor(&self) -> Option<Rank> {
+        self.floor
+    }
+
+    fn more(&mut self, cx: &Context) -> Result<Vec<Candidate>> {
         let after = self.after.as_ref().map(|(bound, key)| (bound.0, &key[..]));
         let mut program =
             postcard::to_extend(&(self.class, self.count, after), vec![FORMAT]).map_err(|_| malformed())?;
         row::write(&self.operand, &mut program);
-        let mut scan = Scan::new(index, KeyRange::all()).pushdown(program.into()).expecting(usize::MAX);
+        let mut scan = Scan::new(self.index, KeyRange::all()).pushdown(program.into()).expecting(usize::MAX);
         let mut listed = Vec::new();
         while let Some(page) = cx.wait(cx.statement().next_page(&mut scan))? {
             for (key, bound) in page.iter() {
@@ -67,6 +68,9 @@ impl Request {
             cx.check_interrupts()?;
         }
         listed.sort_unstable();
+        self.after = listed.last().filter(|_| listed.len() == self.count).cloned();
+        self.floor = self.after.as_ref().map(|(bound, _)| *bound);
+        self.count = (self.count * LIST_GROWTH).min(MAX_LISTED_ROWS);
         Ok(listed)
     }
 }

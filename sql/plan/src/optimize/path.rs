@@ -10,7 +10,6 @@ use quorate_values::encoding::key::{self, Order};
 use super::estimate::{DISABLED_COST, SEEK_COST, conditions_cost, late_match_cost};
 use super::inverted::{InvertedIndex, searched_share};
 use super::{Goal, concatenate, order_conditions};
-use crate::nearest::SKETCH_COST;
 use crate::*;
 
 /// Tables are costed as if they had at least this many rows. A small one may grow while its plan is in use,
@@ -175,7 +174,7 @@ impl Planner<'_> {
         } else {
             0.0
         };
-        let penalty = penalty + if candidate.path.nearest.is_some() { read * SKETCH_COST } else { 0.0 };
+        let penalty = penalty + candidate.path.nearest.as_ref().map_or(0.0, |it| it.startup_cost(read));
         Estimate {
             rows: rows.min(most),
             startup: penalty + waiting + SEEK_COST,
@@ -213,20 +212,21 @@ impl Planner<'_> {
         let mut candidate =
             Candidate { path, filter, ordered: false, keys: Vec::new(), predicate, unique: false };
         if let Some(classes) = indexing::inverted_classes(self.catalog, &scan.table, index)? {
-            if classes[0].sketching.is_some() {
-                candidate.path.nearest =
-                    Nearest::giving(&goal.order, classes[0], &keys[0], own).map(Box::new);
-                candidate.ordered = true;
-                return Ok(candidate.path.nearest.is_some().then_some(candidate));
-            }
             let env = self.context.map(|cx| cx as &dyn quorate_values::Environment);
             let inverted = InvertedIndex { keys: &keys, classes: &classes, own, env };
-            candidate.path.search = inverted.search(conditions, &mut candidate.path.conditions)?;
+            if classes[0].sketching.is_none() {
+                candidate.path.search = inverted.search(conditions, &mut candidate.path.conditions)?;
+            }
+            if candidate.path.search.is_none() {
+                candidate.path.nearest = Nearest::giving(&goal.order, &classes, &keys, own).map(Box::new);
+                (candidate.ordered, candidate.filter) = (true, conditions.to_vec());
+                return Ok(candidate.path.nearest.is_some().then_some(candidate));
+            }
             // Rows come in the order of their own keys. The search may read the table, so the predicate is tested too.
             let direction = direction(scan, index, Vec::new(), conditions, own, &goal.order);
             (candidate.ordered, candidate.path.reverse) = (direction.is_some(), direction == Some(true));
             (candidate.keys, candidate.filter) = (keys, conditions.to_vec());
-            return Ok(candidate.path.search.is_some().then_some(candidate));
+            return Ok(Some(candidate));
         }
         self.restrict_keys(&mut candidate, index, &keys, own);
         let direction = if candidate.is_one_row() {

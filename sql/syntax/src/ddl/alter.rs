@@ -58,7 +58,8 @@ pub(super) fn alter(p: &mut Parser) -> Result<Option<Ddl>> {
         Collation if p.eat("refresh version") => Ddl::RefreshCollationVersion(object),
         Database if p.eat("refresh collation version") => Ddl::RefreshCollationVersion(object),
         Database => Ddl::AlterDatabase { name: name.name, change: database_change(p)? },
-        Aggregate | Operator | Cast | Configuration | Dictionary | Statistics | Schema | Extension | Role | Collation => {
+        Aggregate | Operator | Cast | Configuration | Dictionary | Statistics | Schema | Extension | Role
+        | Collation => {
             return Err(p.syntax_error());
         }
     }))

@@ -115,6 +115,8 @@ fn literal(rng: &mut Rng, ty: &str, operator: &str) -> String {
             format!("{}/{}", pick(rng, &["10.1.2.3", "10.1.9.0", "11.0.0.0", "a01::1"]), rng.u8(..5) * 8)
         }
         "int4range" => format!("[{},{})", other, other + rng.i32(0..5) * rng.i32(0..900)),
+        "vector" | "halfvec" => format!("[{},{},{}]", rng.i8(-1..2), small / 4, other % 7),
+        "sparsevec" => format!("{{{small}:{},10:{}}}/10", rng.i8(-1..2), other % 3),
         "point" => format!("({small},{other})"),
         "box" => format!("({small},{other}),({},{})", rng.i32(-9..30), rng.i32(-9..900)),
         _ => {
@@ -139,7 +141,13 @@ fn operators(class: &OperatorClass) -> Vec<(String, Side, String)> {
         let operator = operator.unwrap_or_else(|| panic!("{} names the unknown {signature}", class.name));
         (symbol.to_owned(), *side, concrete(operator.arguments[usize::from(*side == Side::Left)]))
     });
-    let comparisons: &[&str] = if class.is_ordered() { &["=", "<", ">="] } else { &["="] };
+    let comparisons: &[&str] = if class.sketching.is_some() {
+        &[]
+    } else if class.is_ordered() {
+        &["=", "<", ">="]
+    } else {
+        &["="]
+    };
     let has_order = class.input.is_polymorphic() || class.input.is_ordered(&Standalone);
     // An extension's type may have an order but no `<`, as `hstore` does.
     let exists = |symbol: &str| {
@@ -149,6 +157,17 @@ fn operators(class: &OperatorClass) -> Vec<(String, Side, String)> {
     let comparisons = comparisons.iter().filter(|symbol| has_order && exists(symbol));
     declared
         .chain(comparisons.map(|symbol| ((*symbol).to_owned(), Side::Left, concrete(class.input))))
+        .collect()
+}
+
+/// Like [`operators`], for the distances that a class orders by.
+fn distances(class: &OperatorClass) -> Vec<(String, Side, String)> {
+    let of_rings = class.distances.iter().map(|(signature, side, _)| {
+        let parts = Vec::from_iter(signature.split(['(', ',', ')']));
+        (parts[0].to_owned(), *side, parts[1 + usize::from(*side == Side::Left)].to_owned())
+    });
+    of_rings
+        .chain(class.sketching.map(|it| (it.operator.to_owned(), Side::Left, concrete(class.input))))
         .collect()
 }
 
@@ -199,6 +218,23 @@ fn every_class_finds_what_a_scan_finds() {
                 );
             }
         }
+        for (symbol, side, operand_type) in distances(class) {
+            for round in 0..OPERANDS / 3 {
+                let operand = if round == 1 {
+                    format!("NULL::\"{operand_type}\"")
+                } else {
+                    literal(&mut rng, &operand_type, "")
+                };
+                let operand = format!("(SELECT {operand})");
+                let (left, right) = if side == Side::Left { ("k", &*operand) } else { (&*operand, "k") };
+                let limit = rng.usize(1..2 * ROWS);
+                let query = format!(
+                    "SELECT id FROM t WHERE id <> 3 ORDER BY {left} {symbol} {right}, id DESC LIMIT {limit}"
+                );
+                session.compare(&query);
+                assert!(session.uses_index(&query), "{name} of {} is not used for {symbol}", method.name);
+            }
+        }
         session.rows("DROP TABLE t");
     }
 }
@@ -247,4 +283,41 @@ fn long_posting_lists_are_merged_in_either_direction() {
     let query = "SELECT count(*), sum(id) FROM t WHERE n > (SELECT 10) AND n < (SELECT 9000)";
     session.compare(query);
     assert!(session.uses_index(query));
+}
+
+#[test]
+fn the_nearest_rows_are_those_of_a_sort_however_far_the_search_must_go() {
+    if is_left_out() {
+        return;
+    }
+    let node = Node::start();
+    let (mut session, mut rng) = (Session(node.connect(None).unwrap()), Rng::with_seed(3));
+    // The rows are wide, so that few fit in `work_mem`, and each vector occurs many times.
+    session.rows(
+        "CREATE EXTENSION vector; SELECT setseed(0); SET work_mem = 64;
+         CREATE TABLE t (id int PRIMARY KEY, v vector(3), p point, pad text DEFAULT repeat('x', 300));
+         CREATE INDEX tested_v ON t USING hnsw (v vector_l2_ops); CREATE INDEX tested_p ON t USING gist (p);
+         INSERT INTO t SELECT g, ARRAY[g % 3, g % 2, (g > 700)::int * random()], point(g % 40, random() * g)
+           FROM generate_series(1, 1500) g",
+    );
+    for round in 0..16 {
+        if round == 8 {
+            session.rows(
+                "BEGIN; UPDATE t SET v = NULL, p = NULL WHERE id % 97 = 0; DELETE FROM t WHERE id % 89 = 0",
+            );
+        }
+        let (x, y) = (rng.f32() * 3.0, rng.f32());
+        let distance =
+            if round % 2 == 0 { format!("v <-> '[{x},{y},0]'") } else { format!("p <-> '({x},{y})'") };
+        let (sparsity, limit) = ([1, 7, 300][rng.usize(..3)], [1, 10, 2000][rng.usize(..3)]);
+        let rest = format!("FROM t WHERE (id + 0) % {sparsity} = 0 ORDER BY {distance}");
+        let queries = [
+            format!("SELECT id {rest}, id LIMIT {limit}"),
+            format!("SELECT {distance} {rest} LIMIT {limit}"),
+        ];
+        for query in queries {
+            session.compare(&query);
+            assert!(session.uses_index(&query), "{query}");
+        }
+    }
 }
