@@ -2,14 +2,21 @@
 
 use quorate_values::Type;
 
-use super::{AggregateFunction, Body, Callee, ExprKind, Node, NodeMut, Query, SystemColumn, Test};
-use crate::Object;
+use super::{
+    AggregateFunction, Body, Callee, ExprKind, Node, NodeMut, Query, SourceKind, SystemColumn, Test,
+};
+use crate::{Object, Oid};
 
 #[derive(Clone, Copy)]
 pub enum BuiltinUse<'a> {
     /// May also be a user's type.
     Type(Type),
     SystemColumn(SystemColumn),
+    /// A relation that is read, with how many columns the tree takes it to have. May also be a user's.
+    Relation {
+        id: Oid,
+        width: usize,
+    },
     /// A function, aggregate or operator, by its signature.
     Function(&'a str),
 }
@@ -25,6 +32,9 @@ impl Node<'_> {
                 }
                 Node::Expr(expr) => report(BuiltinUse::Type(expr.ty)),
                 Node::Source(source) => {
+                    if let SourceKind::Relation { id, .. } = source.kind {
+                        report(BuiltinUse::Relation { id, width: source.columns.len() });
+                    }
                     source.columns.iter().for_each(|each| report(BuiltinUse::Type(each.ty)))
                 }
                 _ => {}

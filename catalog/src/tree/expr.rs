@@ -152,21 +152,29 @@ pub enum SystemColumn {
     Ctid,
     Xmin,
     Xmax,
+    Cmin,
+    Cmax,
 }
 
 impl SystemColumn {
-    pub const ALL: [SystemColumn; 3] = [Self::Ctid, Self::Xmin, Self::Xmax];
+    pub const ALL: [SystemColumn; 5] = [Self::Ctid, Self::Xmin, Self::Xmax, Self::Cmin, Self::Cmax];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Ctid => "ctid",
             Self::Xmin => "xmin",
             Self::Xmax => "xmax",
+            Self::Cmin => "cmin",
+            Self::Cmax => "cmax",
         }
     }
 
     pub fn ty(self) -> Type {
-        if self == Self::Ctid { Type::TID } else { Type::XID }
+        match self {
+            Self::Ctid => Type::TID,
+            Self::Xmin | Self::Xmax => Type::XID,
+            Self::Cmin | Self::Cmax => Type::CID,
+        }
     }
 }
 

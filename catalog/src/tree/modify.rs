@@ -8,7 +8,8 @@
 use quorate_values::Oid;
 use serde::{Deserialize, Serialize};
 
-use super::{Cte, Expr, FromItem, OutputColumn, Query, SourceId};
+use super::{Cte, Expr, FromItem, NodeMut, OutputColumn, Query, SourceId, Statement};
+use crate::{Catalog, Operation, has_instead_trigger};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -22,6 +23,37 @@ pub struct Modify {
     #[serde(skip)]
     pub policy_checks: Vec<PolicyCheck>,
     pub returning: Option<Returning>,
+    /// In a stored write through views, what it becomes if one of them has an `INSTEAD OF` trigger, outermost first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub alternatives: Vec<Modify>,
+}
+
+impl Modify {
+    pub fn operation(&self) -> Operation {
+        match self.action {
+            Action::Insert(_) => Operation::Insert,
+            Action::Delete { .. } => Operation::Delete,
+            Action::Update { .. } | Action::Merge(_) => Operation::Update,
+        }
+    }
+}
+
+impl Statement {
+    /// Makes each write of a stored statement the one that the views' triggers now call for.
+    pub fn choose_writes(&mut self, catalog: &Catalog) {
+        let has_trigger = |write: &Modify| {
+            catalog
+                .relation(write.target.table)
+                .is_some_and(|view| has_instead_trigger(view, write.operation()))
+        };
+        NodeMut::from(self).walk(&mut |node| {
+            if let NodeMut::Modify(modify) = node
+                && let Some(chosen) = std::mem::take(&mut modify.alternatives).into_iter().find(has_trigger)
+            {
+                *modify = chosen;
+            }
+        });
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

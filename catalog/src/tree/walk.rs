@@ -191,6 +191,7 @@ macro_rules! node {
                 if let Some(returning) = &$($mut)? modify.returning {
                     Self::all(&$($mut)? returning.outputs, visit);
                 }
+                (&$($mut)? modify.alternatives).into_iter().for_each(|other| visit(Self::Modify(other)));
             }
 
             fn action(action: &'a $($mut)? Action, visit: &mut dyn FnMut(Self)) {

@@ -16,6 +16,7 @@ pub(super) struct Binding<'a> {
     binder: Binder<'a>,
     function: Option<&'a Function>,
     may_read_past: bool,
+    stores_writes: bool,
     repeatable: bool,
     scopes: Scopes<'a>,
     sources: Sources<'a>,
@@ -31,6 +32,7 @@ impl<'a> Binding<'a> {
             binder,
             function: None,
             may_read_past: false,
+            stores_writes: false,
             repeatable: true,
             scopes: Scopes::default(),
             sources: Sources::new(),
@@ -59,6 +61,15 @@ impl<'a> Binding<'a> {
     /// For a statement of a function's body, whose parameters are the function's arguments.
     pub fn of_function(binder: Binder<'a>, function: &'a Function, arguments: Vec<Type>) -> Self {
         Self { function: Some(function), parameters: Parameters::fixed(arguments), ..Self::new(binder) }
+    }
+
+    /// For the statements of `BEGIN ATOMIC`, which are stored as trees.
+    pub fn storing_writes(self) -> Self {
+        Self { stores_writes: true, ..self }
+    }
+
+    pub fn stores_writes(&self) -> bool {
+        self.stores_writes
     }
 
     /// Fails unless every parameter has a type.

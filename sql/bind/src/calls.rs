@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use quorate_catalog::tree::{Call, CallStyle, Callee, Expr, ExprKind};
 use quorate_catalog::{AggregateDefinition, Catalog, Namespace, ParameterMode, StateEffect};
-use quorate_context::functions::registry;
+use quorate_context::functions::{SPREAD_CALL, registry, takes_null_as_empty};
 use quorate_syntax::ast;
 use quorate_syntax::ast::Name;
 use quorate_values::sqlstate::{AMBIGUOUS_FUNCTION, UNDEFINED_FUNCTION};
@@ -299,9 +299,9 @@ fn resolve(
         aggregates::unify_hypothetical(binding, &mut arguments, written.arguments.len())?;
     }
     let solution = overload::pass_arguments(binding, &mut arguments, &declared)?;
-    let mut is_null = false;
+    let mut spread = Spread::Done;
     match last.filter(|_| routine.is_variadic()) {
-        Some(Type::ANY) if written.variadic => is_null = !spread_variadic(binding.catalog(), &mut arguments)?,
+        Some(Type::ANY) if written.variadic => spread = spread_variadic(binding.catalog(), &mut arguments)?,
         Some(array) if candidate.repeats && array != Type::ANY => {
             let items = arguments.split_off(routine.inputs().len() - 1);
             arguments.push(Expr::new(
@@ -318,34 +318,54 @@ fn resolve(
         arguments.retain(|_| parameters.next().is_some_and(|parameter| parameter.mode.is_input()));
     }
     let (callee, builtin, result, returns_set) = match routine {
+        Routine::Builtin(f)
+            if spread == Spread::Later && matches!(f.body, Body::Scalar(_)) && !f.result.is_polymorphic() =>
+        {
+            arguments.insert(0, Expr::constant(Value::text(f.signature.as_str()), Type::INTERNAL));
+            (Callee::Builtin(SPREAD_CALL.into()), Some(f), f.result, false)
+        }
+        _ if spread == Spread::Later => {
+            return Err(Error::unsupported("passing a computed VARIADIC array to this function"));
+        }
         Routine::Builtin(f) => (Callee::Builtin(f.signature.clone()), Some(f), f.result, f.returns_set),
         Routine::User(f) => (Callee::User(f.id), None, f.returns, f.returns_set),
     };
     let style = if written.special_syntax { CallStyle::Special } else { CallStyle::Function };
     Ok(Resolved {
         builtin,
-        is_null,
+        is_null: spread == Spread::Null,
         call: Call { callee, arguments, returns_set, style, collation: None },
         ty: polymorphic::concrete(binding.binder(), result, solution)?,
     })
 }
 
-/// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one. Returns false if
-/// the array is null.
-fn spread_variadic(catalog: &Catalog, arguments: &mut Vec<Expr>) -> Result<bool> {
-    let Some(array) = arguments.pop() else { return Ok(true) };
+/// What has become of a `VARIADIC` array.
+#[derive(PartialEq)]
+enum Spread {
+    Done,
+    Null,
+    /// It is still the last argument, since only a run can tell its elements.
+    Later,
+}
+
+/// `f(VARIADIC array)` where `f` takes any types, and so takes its arguments one by one.
+fn spread_variadic(catalog: &Catalog, arguments: &mut Vec<Expr>) -> Result<Spread> {
+    let Some(array) = arguments.pop() else { return Ok(Spread::Done) };
     let Some(element) = array.ty.element(catalog) else {
         bail!(DATATYPE_MISMATCH, "VARIADIC argument must be an array");
     };
     match array.kind {
-        ExprKind::Constant(Value::Null) => return Ok(false),
+        ExprKind::Constant(Value::Null) => return Ok(Spread::Null),
         ExprKind::Constant(Value::Array(array)) => {
             arguments.extend(array.elements().iter().map(|item| Expr::constant(item.clone(), element)));
         }
         ExprKind::Array { items, nested: false } => arguments.extend(items),
-        _ => return Err(Error::unsupported("passing a computed VARIADIC array to this function")),
+        kind => {
+            arguments.push(Expr { kind, ..array });
+            return Ok(Spread::Later);
+        }
     }
-    Ok(true)
+    Ok(Spread::Done)
 }
 
 fn finish_call(binding: &mut Binding, resolved: Resolved, written: &ast::Call) -> Result<Expr> {
@@ -387,8 +407,7 @@ fn finish_call(binding: &mut Binding, resolved: Resolved, written: &ast::Call) -
     if let Some(clause) = aggregate_clause(written) {
         bail!(WRONG_OBJECT_TYPE, "{clause} specified, but {name} is not an aggregate function");
     }
-    // `format` alone takes a null array for an empty one.
-    if resolved.is_null && name.name != "format" {
+    if resolved.is_null && !takes_null_as_empty(&name.name) {
         return Ok(Expr::null(resolved.ty));
     }
     if resolved.call.returns_set {

@@ -1,10 +1,12 @@
-//! `WHERE CURRENT OF`: the row that a cursor last read, named by its table and the primary key that it has now.
+//! `WHERE CURRENT OF`: the row that a cursor last read, named by its table and the primary key or `ctid` that
+//! it has now.
 
 use quorate_catalog::Relation;
 use quorate_catalog::tree::{
     Body, Call, CallStyle, Callee, Distinct, Expr, ExprKind, FromItem, OutputColumn, Query, SourceId,
-    SourceKind,
+    SourceKind, SystemColumn,
 };
+use quorate_context::versions::{has_v2, require_v2};
 use quorate_values::registry::Comparison;
 use quorate_values::{Error, Oid, Result, Type, Value};
 
@@ -15,11 +17,20 @@ use super::{Binder, coerce, variables};
 /// The function that gives one part of the identity of a cursor's row in a table.
 const CURSOR_ROW_PART: &str = "quorate_cursor_row_part(text,oid,int4)";
 
-/// What identifies a row of `table`: `tableoid`, then the columns of the primary key.
-fn identity(source: SourceId, table: &Relation) -> Option<Vec<Expr>> {
-    let columns = table.primary_key()?.key_columns()?.into_iter().map(|number| table.column(number));
-    let key = columns.map(|column| Expr::column(source, column.position(), column.ty));
-    Some([Expr::new(ExprKind::TableOid(source), Type::OID)].into_iter().chain(key).collect())
+/// What identifies a row of `table`: `tableoid`, then the columns of the primary key or else `ctid`.
+fn identity(names: Binder, source: SourceId, table: &Relation) -> Option<Vec<Expr>> {
+    let mut parts = vec![Expr::new(ExprKind::TableOid(source), Type::OID)];
+    match table.primary_key() {
+        Some(key) => {
+            let columns = key.key_columns()?.into_iter().map(|number| table.column(number));
+            parts.extend(columns.map(|column| Expr::column(source, column.position(), column.ty)));
+        }
+        None if table.is_table() && has_v2(names.context) => {
+            parts.push(Expr::new(ExprKind::System(source, SystemColumn::Ctid), Type::TID));
+        }
+        None => return None,
+    }
+    Some(parts)
 }
 
 pub(super) fn condition(binding: &mut Binding, target: &WriteTarget, cursor: &str) -> Result<Expr> {
@@ -28,7 +39,10 @@ pub(super) fn condition(binding: &mut Binding, target: &WriteTarget, cursor: &st
         _ => Expr::constant(Value::text(cursor), Type::TEXT),
     };
     let (table, source) = (target.named().relation, target.named().id);
-    let lacking = || Error::unsupported("WHERE CURRENT OF on a view or on a table without a primary key");
+    if table.is_table() && table.primary_key().is_none() {
+        require_v2(binding.binder().context, "WHERE CURRENT OF on a table without a primary key")?;
+    }
+    let lacking = || Error::unsupported("WHERE CURRENT OF on a view");
     let equality = |(index, part): (usize, Expr)| {
         let arguments =
             vec![name.clone(), Expr::constant(table.id, Type::OID), Expr::constant(index as i64, Type::INT4)];
@@ -38,7 +52,12 @@ pub(super) fn condition(binding: &mut Binding, target: &WriteTarget, cursor: &st
         Expr::compare(Comparison::Equal, part, current)
     };
     Ok(Expr::and(
-        identity(source, table).ok_or_else(lacking)?.into_iter().enumerate().map(equality).collect(),
+        identity(binding.binder(), source, table)
+            .ok_or_else(lacking)?
+            .into_iter()
+            .enumerate()
+            .map(equality)
+            .collect(),
     ))
 }
 
@@ -59,7 +78,7 @@ impl Binder<'_> {
                     if let SourceKind::Relation { id, lock, .. } = source.kind
                         && (is_alone || lock.is_some())
                         && let Some(parts) =
-                            self.catalog.relation(id).and_then(|table| identity(source.id, table))
+                            self.catalog.relation(id).and_then(|table| identity(self, source.id, table))
                     {
                         exposed.push((id, select.outputs.len()));
                         select.outputs.extend(parts);

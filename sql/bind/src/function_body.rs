@@ -110,6 +110,7 @@ impl<'a> Binder<'a> {
         let mut binding = Binding::of_function(self, function, arguments.to_vec());
         let mut statement = match kept {
             Kept::Tree(mut statement) => {
+                super::modify::choose_writes(self.catalog, &mut statement)?;
                 binding.sources_mut().adopt(NodeMut::from(&mut statement)).map(|()| statement)?
             }
             Kept::Text(parse::Parsed { statement: parse::Statement::Dml(dml), .. }) => {
@@ -152,7 +153,7 @@ impl<'a> Binder<'a> {
 
     /// Binds the statements of `BEGIN ATOMIC` to be stored.
     pub fn function_atomic(self, function: &Function, body: &[ast::Dml]) -> Result<Vec<Statement>> {
-        let mut binding = Binding::of_function(self, function, declared_inputs(function));
+        let mut binding = Binding::of_function(self, function, declared_inputs(function)).storing_writes();
         let mut statements = body
             .iter()
             .map(|statement| statement::bind_statement(&mut binding, statement))

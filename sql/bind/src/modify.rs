@@ -1,12 +1,13 @@
 //! `INSERT`, `UPDATE`, `DELETE` and `MERGE`.
 
 use quorate_catalog::tree::{
-    Action, Body, Expr, FromItem, Insert, Merge, MergeAction, MergeClause, Modify, NodeMut, Query, Returning,
-    Select, Target,
+    Action, Body, Expr, FromItem, Insert, Merge, MergeAction, MergeClause, Modify, Node, NodeMut, Query,
+    Returning, Select, Statement, Target,
 };
-use quorate_catalog::{Operation, Privileges, RelationKind};
+use quorate_catalog::{Catalog, Operation, Privileges, RelationKind, has_instead_trigger};
+use quorate_context::versions::has_v2;
 use quorate_syntax::ast;
-use quorate_values::{Result, Type, bail};
+use quorate_values::{Result, Type, bail, error};
 
 use super::assignments::{self, Given};
 use super::binding::Binding;
@@ -18,6 +19,57 @@ use super::visibility::{Reach, ScopeItem};
 use super::{bail_at, conflict, cte, expr, select};
 
 pub(super) fn bind_modify(binding: &mut Binding, written: &ast::Modify) -> Result<Modify> {
+    let present = bind_through(binding, written, None);
+    if !binding.stores_writes() || !has_v2(binding.binder().context) {
+        return present;
+    }
+    // A view may yet gain or lose a trigger, so the write is bound for each relation at which it could end.
+    let mut forms = Vec::new();
+    for views in 0.. {
+        let Ok(target) = target::write_target(binding, &written.table, operation_of(written), Some(views))
+        else {
+            break;
+        };
+        forms.extend(bind_through(binding, written, Some(views)).ok());
+        if target.table().relation.kind != RelationKind::View {
+            break;
+        }
+    }
+    // A dump makes its functions before its triggers, and does not check their bodies.
+    let is_checked = binding.binder().context.settings().flag("check_function_bodies");
+    match forms.pop() {
+        Some(last) if present.is_ok() || !is_checked => Ok(Modify { alternatives: forms, ..last }),
+        _ => present,
+    }
+}
+
+fn operation_of(written: &ast::Modify) -> Operation {
+    match written.action {
+        ast::Action::Insert { .. } => Operation::Insert,
+        ast::Action::Delete { .. } => Operation::Delete,
+        ast::Action::Update { .. } | ast::Action::Merge { .. } => Operation::Update,
+    }
+}
+
+/// Makes a stored statement's writes those that the triggers now call for.
+pub(super) fn choose_writes(catalog: &Catalog, statement: &mut Statement) -> Result<()> {
+    statement.choose_writes(catalog);
+    let mut outcome = Ok(());
+    Node::from(&*statement).walk(&mut |node| {
+        if let Node::Modify(write) = node
+            && let Some(view) =
+                catalog.relation(write.target.table).filter(|it| it.kind == RelationKind::View)
+            && !has_instead_trigger(view, write.operation())
+        {
+            let error = error!(OBJECT_NOT_IN_PREREQUISITE_STATE, "cannot change view \"{}\"", view.name);
+            outcome = Err(error.with_hint("To enable that, provide an INSTEAD OF trigger."));
+        }
+    });
+    outcome
+}
+
+/// See [`target::write_target`] for `views`.
+fn bind_through(binding: &mut Binding, written: &ast::Modify, views: Option<usize>) -> Result<Modify> {
     binding.in_new_level(|binding| {
         if written.with.as_ref().is_some_and(|with| with.recursive)
             && matches!(written.action, ast::Action::Merge { .. })
@@ -25,12 +77,7 @@ pub(super) fn bind_modify(binding: &mut Binding, written: &ast::Modify) -> Resul
             bail!(SYNTAX_ERROR, "WITH RECURSIVE is not supported for MERGE statement");
         }
         let with = cte::bind_with(binding, written.with.as_ref())?;
-        let operation = match written.action {
-            ast::Action::Insert { .. } => Operation::Insert,
-            ast::Action::Delete { .. } => Operation::Delete,
-            ast::Action::Update { .. } | ast::Action::Merge { .. } => Operation::Update,
-        };
-        let target = target::write_target(binding, &written.table, operation)?;
+        let target = target::write_target(binding, &written.table, operation_of(written), views)?;
         let alias = written.table.alias.as_ref().map(|alias| alias.name.clone());
         let item = ScopeItem::of_relation(target.named().id, target.named().relation, alias.as_deref());
         binding.level().items.push(item);
@@ -60,6 +107,7 @@ pub(super) fn bind_modify(binding: &mut Binding, written: &ast::Modify) -> Resul
             view_checks,
             policy_checks: Vec::new(),
             returning,
+            alternatives: Vec::new(),
         };
         target::lower(binding, &target, NodeMut::Modify(&mut modify), excluded)?;
         Ok(modify)

@@ -1,4 +1,4 @@
-//! The system columns that tell which row and which version of it a source gives: `ctid`, `xmin` and `xmax`.
+//! The system columns that tell which row and which version of it a source gives.
 
 use quorate_catalog::tree::{Expr, ExprKind, SourceId, SystemColumn};
 use quorate_catalog::{Relation, RelationKind};

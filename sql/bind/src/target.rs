@@ -92,10 +92,12 @@ impl<'a> WriteTarget<'a> {
     }
 }
 
+/// Goes down through the views to the first with a trigger for the operation or, if `views` is given, through that many.
 pub(super) fn write_target<'a>(
     binding: &mut Binding<'a>,
     written: &ast::Table,
     operation: Operation,
+    views: Option<usize>,
 ) -> Result<WriteTarget<'a>> {
     let verb = match operation {
         Operation::Insert => "insert into",
@@ -122,7 +124,8 @@ pub(super) fn write_target<'a>(
         };
         binding.add_use(id, usage);
         let mut layer = Layer { relation, id, outputs: vec![], filter: None };
-        if has_instead_trigger(relation, operation) {
+        let is_last = |count| count == target.layers.len() && relation.kind == RelationKind::View;
+        if views.map_or_else(|| has_instead_trigger(relation, operation), is_last) {
             target.layers.push(layer);
             return Ok(target);
         }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use quorate_catalog::Oid;
-use quorate_values::{Body, Call, Function, Registry, Result, Value};
+use quorate_values::{Body, Call, Error, Function, Registry, Result, Type, Value};
 use rustc_hash::FxHashMap;
 
 use crate::Context;
@@ -41,6 +41,39 @@ impl Functions {
         self.hosted.push(body);
         self.registry.declare_operator(declaration, Body::Host(self.hosted.len() - 1)).volatile()
     }
+}
+
+/// Calls the function with this signature, which is `VARIADIC "any"`, on the other arguments and the elements of the last.
+pub const SPREAD_CALL: &str = "quorate_spread_call(internal,any)";
+
+pub fn declare_spread_call(functions: &mut Functions) {
+    functions
+        .host("quorate_spread_call(internal, variadic any) -> internal", spread_call)
+        .accepts_null()
+        .stable();
+}
+
+fn spread_call(_: &Context, call: &Call) -> Result<Value> {
+    let function = registry().get(call.text(0)?);
+    let (Some((function, Body::Scalar(body))), [_, fixed @ .., array], [_, fixed_types @ .., array_type]) =
+        (function.map(|function| (function, function.body)), call.args, call.types)
+    else {
+        return Err(Error::internal("a call with a VARIADIC array names no plain function"));
+    };
+    let elements = match array.as_array() {
+        Some(array) => array.elements(),
+        None if takes_null_as_empty(&function.name) => &[],
+        None => return Ok(Value::Null),
+    };
+    let element = array_type.element(call.env).unwrap_or(Type::UNKNOWN);
+    let args = [fixed, elements].concat();
+    let types = Vec::from_iter(fixed_types.iter().copied().chain(elements.iter().map(|_| element)));
+    body(&Call { args: &args, types: &types, result: call.result, env: call.env })
+}
+
+/// Whether a function takes a null `VARIADIC` array for an empty one. The others then give null.
+pub fn takes_null_as_empty(name: &str) -> bool {
+    name == "format"
 }
 
 pub fn registry() -> &'static Registry {

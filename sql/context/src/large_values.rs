@@ -30,7 +30,7 @@ pub struct Replaced<'a> {
 #[inline]
 pub fn encode(
     cx: &Context,
-    stamp: Option<u32>,
+    stamp: Option<row::Stamp>,
     values: &[Value],
     replaced: Option<Replaced>,
 ) -> Result<Bytes> {
@@ -45,7 +45,7 @@ pub fn encode(
 
 fn encode_sharing(
     cx: &Context,
-    stamp: Option<u32>,
+    stamp: Option<row::Stamp>,
     values: &[Value],
     old_values: &[Value],
     old: &Composite,

@@ -19,6 +19,7 @@ use quorate_replication::ClusterVersion;
 use quorate_txn::{Space, xid};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
+use quorate_values::encoding::row::Stamp;
 use quorate_values::{Error, Result, Value, error};
 
 use crate::Context;
@@ -113,30 +114,38 @@ fn encoded(write: impl FnOnce(&mut Vec<u8>)) -> Bytes {
 /// What the rows that the transaction writes begin with, and show as `xmin`: the low half of its xid. They have none
 /// until every node can read it.
 #[inline]
-pub fn stamp(cx: &Context) -> Result<Option<u32>> {
-    match xid::assigned(cx.transaction()) {
-        Some(xid) => Ok(Some(xid as u32)),
-        None if cx.cluster().version() < ClusterVersion::V2 => Ok(None),
-        None => cx.wait(xid::assign(cx.transaction())).map(|xid| Some(xid as u32)),
-    }
+pub fn stamp(cx: &Context) -> Result<Option<Stamp>> {
+    let xid = match xid::assigned(cx.transaction()) {
+        Some(xid) => xid,
+        None if cx.cluster().version() < ClusterVersion::V2 => return Ok(None),
+        None => cx.wait(xid::assign(cx.transaction()))?,
+    };
+    Ok(Some(Stamp { xid: xid as u32, command: cx.command() }))
 }
+
+/// What `datfrozenxid` and its like show. No row ever needs freezing, so this id, which no transaction gets, has no age.
+pub const FREEZE_HORIZON: u32 = 1;
 
 pub fn xmin(stored: &[u8]) -> u32 {
-    row::split_stamp(stored).0.unwrap_or(FROZEN_XID)
+    row::split_stamp(stored).0.map_or(FROZEN_XID, |stamp| stamp.xid)
 }
 
-pub fn encode_row(stamp: Option<u32>, values: &[Value]) -> Bytes {
+pub fn cmin(stored: &[u8]) -> u32 {
+    row::split_stamp(stored).0.map_or(0, |stamp| stamp.command)
+}
+
+pub fn encode_row(stamp: Option<Stamp>, values: &[Value]) -> Bytes {
     encoded(|out| write_row(stamp, values, out))
 }
 
 #[inline]
-pub fn write_row(stamp: Option<u32>, values: &[Value], out: &mut Vec<u8>) {
+pub fn write_row(stamp: Option<Stamp>, values: &[Value], out: &mut Vec<u8>) {
     row::write_stamp(stamp, out);
     row::encode(values, out);
 }
 
 /// A stored row as another transaction would write it.
-pub fn restamp(stamp: Option<u32>, stored: &[u8]) -> Bytes {
+pub fn restamp(stamp: Option<Stamp>, stored: &[u8]) -> Bytes {
     encoded(|out| {
         row::write_stamp(stamp, out);
         out.extend_from_slice(row::split_stamp(stored).1);
@@ -198,7 +207,7 @@ mod tests {
 
     #[test]
     fn old_rows_survive_added_and_dropped_columns() {
-        let stored = encode_row(Some(7), &[Value::Int(1), Value::text("gone")]);
+        let stored = encode_row(Some(Stamp { xid: 7, command: 300 }), &[Value::Int(1), Value::text("gone")]);
         let columns = vec![
             Column::new(1, "kept", Type::INT4),
             Column { dropped: true, ..Column::new(2, "dropped", Type::TEXT) },

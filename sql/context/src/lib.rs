@@ -73,6 +73,7 @@ pub struct Context {
     /// The statement is another context's, which will finish it.
     borrows_statement: Cell<bool>,
     number: Cell<in_use::ContextNumber>,
+    command: OnceCell<u32>,
     /// Its catalog may lack a `REVOKE`, so no function may be called.
     is_unconfirmed: bool,
     parts: LocalParts,
@@ -89,6 +90,7 @@ impl Context {
             statement: OnceCell::new(),
             borrows_statement: Cell::new(false),
             number: Cell::new(0),
+            command: OnceCell::new(),
             is_unconfirmed: false,
             parts: LocalParts::default(),
             epilogue: Cell::new(None),
@@ -237,6 +239,12 @@ impl Context {
     #[inline]
     pub fn finish_with(&self, epilogue: Epilogue) {
         self.epilogue.set(Some(epilogue));
+    }
+
+    /// The statement's number among those of its transaction that write rows.
+    #[inline]
+    pub(crate) fn command(&self) -> u32 {
+        *self.command.get_or_init(|| self.session.status.next_command())
     }
 
     /// What higher layers keep for as long as the statement runs.

@@ -16,6 +16,8 @@ pub struct TransactionStatus {
     commits_at_once: Cell<bool>,
     has_queried: Cell<bool>,
     savepoint_depth: Cell<usize>,
+    /// How many statements have begun to write rows.
+    commands: Cell<u32>,
 }
 
 /// What rolling back to a savepoint restores of a [`TransactionStatus`].
@@ -27,9 +29,9 @@ pub(crate) struct StatusSavepoint {
 
 impl TransactionStatus {
     pub(crate) fn new() -> Self {
-        let (modes, in_block, commits_at_once, has_queried, savepoint_depth) = Default::default();
+        let (modes, in_block, commits_at_once, has_queried, savepoint_depth, commands) = Default::default();
         let start = Cell::new(Timestamp::now());
-        Self { modes, start, in_block, commits_at_once, has_queried, savepoint_depth }
+        Self { modes, start, in_block, commits_at_once, has_queried, savepoint_depth, commands }
     }
 
     #[inline]
@@ -45,6 +47,12 @@ impl TransactionStatus {
         self.commits_at_once.set(false);
         self.in_block.set(false);
         self.savepoint_depth.set(0);
+        self.commands.set(0);
+    }
+
+    #[inline]
+    pub(crate) fn next_command(&self) -> u32 {
+        self.commands.replace(self.commands.get().saturating_add(1))
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! The [version of the cluster](ClusterVersion) from which every node knows a built-in type or function.
+//! The [version of the cluster](ClusterVersion) from which every node knows a built-in type, function or view.
 //!
 //! Until then it works at the gateway, but no catalog object may name it, and so no row can hold its values; and
 //! no part of a statement that names it is sent to another node. Whatever is not listed here is of the newest
@@ -24,12 +24,34 @@ const V1_TYPES: [Oid; 59] = [
     2278, 2279, 2281, 2283, 2776, 2950, 3500, 3734, 3802, 4072, 4089, 4096, 4191, 5077, 5078, 5079,
 ];
 
+/// The ids of the computed relations, each with its number of columns.
+#[rustfmt::skip]
+const V1_RELATIONS: [(Oid, usize); 125] = [
+    (826, 5), (1213, 5), (1214, 7), (1247, 32), (1249, 26), (1255, 30), (1259, 33), (1260, 12), (1261, 4),
+    (1262, 16), (1417, 8), (1418, 4), (2224, 8), (2328, 7), (2396, 3), (2600, 22), (2601, 4), (2602, 9), (2603, 6),
+    (2604, 4), (2605, 6), (2606, 26), (2607, 8), (2608, 7), (2609, 4), (2610, 21), (2611, 4), (2612, 9), (2613, 3),
+    (2615, 4), (2616, 9), (2617, 15), (2618, 8), (2620, 19), (2753, 5), (2964, 3), (2995, 3), (3079, 8), (3118, 3),
+    (3256, 8), (3350, 8), (3381, 9), (3394, 5), (3456, 11), (3466, 7), (3501, 4), (3541, 7), (3576, 5), (3592, 4),
+    (3596, 5), (3600, 6), (3601, 8), (3602, 5), (3603, 4), (3764, 5), (6100, 14), (6104, 9), (6106, 5), (6237, 3),
+    (6243, 3), (12000, 13), (12005, 9), (12010, 3), (12014, 9), (12018, 8), (12023, 4), (12028, 4), (12033, 8),
+    (12038, 7), (12043, 5), (12048, 11), (12068, 5), (12073, 17), (12077, 6), (12081, 4), (12090, 5), (12095, 7),
+    (12099, 8), (12104, 17), (12126, 4), (12146, 4), (12222, 23), (12249, 8), (12266, 3), (12327, 6), (12900, 43),
+    (12901, 2), (13001, 1), (13002, 8), (13003, 7), (13004, 12), (13005, 44), (13006, 7), (13007, 7), (13008, 10),
+    (13009, 6), (13010, 12), (13011, 27), (13012, 17), (13020, 11), (13021, 9), (13022, 9), (13023, 7), (13024, 6),
+    (13025, 4), (13026, 8), (13030, 8), (13031, 8), (13032, 10), (13033, 1), (13034, 3), (13035, 8), (13036, 8),
+    (13037, 10), (13040, 58), (13041, 32), (15001, 10), (15002, 9), (15003, 7), (15004, 3), (15010, 10), (15011, 5),
+    (15030, 5), (15040, 5), (15041, 3),
+];
+
 fn version_of(used: BuiltinUse) -> ClusterVersion {
     let is_old = match used {
         BuiltinUse::Type(ty) => {
             ty.oid >= oids::FIRST_USER || V1_TYPES.contains(&ty.element(&Standalone).unwrap_or(ty).oid)
         }
         BuiltinUse::SystemColumn(_) => false,
+        BuiltinUse::Relation { id, width } => {
+            id >= oids::FIRST_USER || V1_RELATIONS.iter().any(|(known, most)| *known == id && width <= *most)
+        }
         BuiltinUse::Function(signature) => {
             function_oid(signature).is_some_and(|oid| V1_FUNCTIONS.contains(&oid))
         }
@@ -46,6 +68,9 @@ fn first_unknown(cx: &Context, visit: impl FnOnce(&mut dyn FnMut(BuiltinUse))) -
                 unknown = Some(match used {
                     BuiltinUse::Type(ty) => format!("type {}", Type::name(ty, &Standalone)),
                     BuiltinUse::SystemColumn(column) => format!("system column {}", column.name()),
+                    BuiltinUse::Relation { id, .. } => {
+                        format!("system view {}", cx.catalog().relation(id).map_or("", |view| &view.name))
+                    }
                     BuiltinUse::Function(signature) => format!("function {signature}"),
                 });
             }

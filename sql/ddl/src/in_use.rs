@@ -7,20 +7,19 @@ use std::collections::BTreeSet;
 
 use quorate_catalog::{Catalog, Oid};
 use quorate_context::TableUse;
-use quorate_syntax::ddl::{Ddl, ObjectChange, TableAction, TriggerCommand};
+use quorate_syntax::ddl::{Ddl, ObjectChange, TableAction};
 use quorate_txn::TableMode;
 use quorate_values::{Error, Result, error};
 
 use super::draft::Draft;
 
-/// Whether the statement changes only names or comments, on which a running plan does not rely.
-pub(super) fn only_relabels(statement: &Ddl) -> bool {
+/// Whether the statement changes only names, comments or triggers. A running plan goes on with those that it has.
+pub(super) fn spares_running_plans(statement: &Ddl) -> bool {
     let renames = |action: &TableAction| {
         matches!(action, TableAction::RenameColumn { .. } | TableAction::RenameConstraint { .. })
     };
     match statement {
-        Ddl::Comment { .. }
-        | Ddl::Trigger(TriggerCommand::Comment { .. } | TriggerCommand::Rename { .. }) => true,
+        Ddl::Comment { .. } | Ddl::Trigger(_) => true,
         Ddl::AlterObject { change, .. } => !matches!(change, ObjectChange::Owner(_)),
         Ddl::AlterTable(statement) => statement.actions.iter().all(renames),
         _ => false,

@@ -114,8 +114,8 @@ fn carry_out(cx: &Context, statement: &Ddl) -> Result<()> {
             change_catalog(cx, |draft| plan_statement(draft, statement))?;
             large_object::follow_roles(cx, command)?
         }
-        _ if in_use::only_relabels(statement) => {
-            locking::relabel_catalog(cx, |draft| plan_statement(draft, statement))?
+        _ if in_use::spares_running_plans(statement) => {
+            locking::change_beside_queries(cx, |draft| plan_statement(draft, statement))?
         }
         _ => change_catalog(cx, |draft| plan_statement(draft, statement))?,
     }

@@ -25,8 +25,8 @@ pub fn change_catalog<T>(cx: &Context, plan: impl Fn(&mut Draft) -> Result<T>) -
     draft_until_locked(cx, plan, check_not_in_use)
 }
 
-/// Like [`change_catalog`] for a change of names or comments only, which running statements do not stand in the way of.
-pub(super) fn relabel_catalog(cx: &Context, plan: impl Fn(&mut Draft) -> Result<()>) -> Result<()> {
+/// Like [`change_catalog`] for a change that running statements do not stand in the way of.
+pub(super) fn change_beside_queries(cx: &Context, plan: impl Fn(&mut Draft) -> Result<()>) -> Result<()> {
     draft_until_locked(cx, plan, |_| Ok(()))
 }
 

@@ -255,7 +255,11 @@ fn forbid_writes(query: &Query, what: &str) -> Result<()> {
 }
 
 pub(super) fn tag(statement: &CreateTableAs) -> &'static str {
-    if statement.materialized { "CREATE MATERIALIZED VIEW" } else { "CREATE TABLE AS" }
+    match statement {
+        CreateTableAs { materialized: true, .. } => "CREATE MATERIALIZED VIEW",
+        CreateTableAs { is_select_into: true, .. } => "SELECT INTO",
+        _ => "CREATE TABLE AS",
+    }
 }
 
 /// Runs the statement with `query` as its source, whose parameters are the context's and have these

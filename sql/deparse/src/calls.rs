@@ -5,7 +5,7 @@ use quorate_catalog::tree::{
     FrameUnits, Grouping, SortKey, Window,
 };
 use quorate_catalog::{Oid, ParameterMode};
-use quorate_context::functions::registry;
+use quorate_context::functions::{SPREAD_CALL, registry};
 use quorate_values::{Body, Result, Type, range};
 
 use super::expr::Parent;
@@ -31,6 +31,13 @@ impl<'a> Deparser<'a> {
             Callee::Builtin(signature) if signature == range::CONSTRUCTOR => {
                 self.push(&self.type_text(result));
                 matches!(arguments, [only] if only.ty.element(self.names.catalog).is_some())
+            }
+            Callee::Builtin(signature) if signature == SPREAD_CALL => {
+                let (spread, rest) = arguments.split_first().ok_or_else(|| dangling("function"))?;
+                let function = spread.as_constant().and_then(|signature| registry().get(signature.as_str()?));
+                self.builtin_function_name(function.ok_or_else(|| dangling("function"))?);
+                arguments = rest;
+                true
             }
             Callee::Builtin(signature) => {
                 let name = builtin_name(signature);
@@ -62,7 +69,7 @@ impl<'a> Deparser<'a> {
         };
         self.enclosed(true, |this| {
             this.separated(", ", arguments.iter().enumerate(), |this, (index, argument)| {
-                this.push(if gathers && index + 1 == call.arguments.len() { "VARIADIC " } else { "" });
+                this.push(if gathers && index + 1 == arguments.len() { "VARIADIC " } else { "" });
                 this.expr(argument)
             })
         })

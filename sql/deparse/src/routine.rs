@@ -47,8 +47,12 @@ pub fn result(names: Binder, function: &Function) -> String {
 
 /// The body, unless it is a string.
 pub fn standard_body(names: Binder, function: &Function) -> Result<Option<String>> {
+    let mut body = function.body.clone();
+    if let FunctionBody::Atomic(statements) = &mut body {
+        statements.iter_mut().for_each(|statement| statement.choose_writes(names.catalog));
+    }
     let mut deparser = Deparser { function: Some(function), ..Deparser::new(names, false) };
-    match &function.body {
+    match &body {
         FunctionBody::Source(_) | FunctionBody::Procedural(_) | FunctionBody::Aggregate(_) => {
             return Ok(None);
         }

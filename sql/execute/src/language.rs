@@ -47,6 +47,8 @@ pub struct TriggerData<'a> {
     /// The rows, by column position, so with a value for each dropped column.
     pub old: Option<&'a [Value]>,
     pub new: Option<&'a [Value]>,
+    /// The keys of the old and the new row, as far as those are stored.
+    pub keys: [Option<&'a [u8]>; 2],
     pub transition_tables: &'a [TransitionTable],
 }
 

@@ -1,4 +1,4 @@
-//! The slots of `ctid`, `xmin` and `xmax`, and finding rows by their `ctid`.
+//! The slots of the system columns, and finding rows by their `ctid`.
 
 use quorate_catalog::tree::{Expr, ExprKind, SystemColumn};
 use quorate_context::layout;
@@ -14,6 +14,8 @@ pub struct Identity {
     pub ctid: Option<Slot>,
     pub xmin: Option<Slot>,
     pub xmax: Option<Slot>,
+    /// `cmin` and `cmax`, which are one value, as in PostgreSQL.
+    pub command: [Option<Slot>; 2],
 }
 
 impl Identity {
@@ -22,16 +24,21 @@ impl Identity {
             SystemColumn::Ctid => &mut self.ctid,
             SystemColumn::Xmin => &mut self.xmin,
             SystemColumn::Xmax => &mut self.xmax,
+            SystemColumn::Cmin => &mut self.command[0],
+            SystemColumn::Cmax => &mut self.command[1],
         }
     }
 
     pub(super) fn slots(self) -> impl Iterator<Item = Slot> {
-        [self.ctid, self.xmin, self.xmax].into_iter().flatten()
+        [self.ctid, self.xmin, self.xmax].into_iter().chain(self.command).flatten()
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.ctid.is_none() && self.xmin.is_none() && self.xmax.is_none()
+        self.ctid.is_none()
+            && self.xmin.is_none()
+            && self.xmax.is_none()
+            && matches!(self.command, [None, None])
     }
 
     pub(super) fn retain(&mut self, read: &SlotSet) {
@@ -51,6 +58,9 @@ impl Identity {
         }
         if let Some(slot) = self.xmax {
             frame[slot.index()] = Value::Int(0);
+        }
+        for slot in self.command.into_iter().flatten() {
+            frame[slot.index()] = Value::Int(layout::cmin(stored).into());
         }
     }
 

@@ -21,6 +21,7 @@ use crate::host::Sql;
 use crate::lexer::{Token, tokenize};
 use crate::program::{Program, VariableId};
 use crate::slot::{Absence, Slot};
+use crate::triggers::system_column;
 
 /// What is put before an expression to make it a statement.
 pub const EXPRESSION_PREFIX: &str = "SELECT ";
@@ -93,7 +94,7 @@ impl Query {
     ) -> Result<Rc<Instance>> {
         let mut known = self.instance.borrow().clone();
         for (place, reference) in self.references.iter().enumerate() {
-            let (value, typing) = read(reference, slots, cx);
+            let (value, typing) = read(program, reference, slots, cx);
             known.take_if(|instance| instance.typings[place] != typing);
             values.push(value);
         }
@@ -102,7 +103,8 @@ impl Query {
 
     #[cold]
     fn make_instance(&self, program: &Program, slots: &[Slot], cx: &Context) -> Result<Rc<Instance>> {
-        let typings: Vec<_> = self.references.iter().map(|reference| read(reference, slots, cx).1).collect();
+        let typings: Vec<_> =
+            self.references.iter().map(|reference| read(program, reference, slots, cx).1).collect();
         let describe = |(reference, typing): (&Reference, &Typing)| {
             let variable = &program.variables[reference.variable];
             let declared = variable.collation.filter(|_| reference.field.is_none());
@@ -143,11 +145,14 @@ pub fn sql(
 }
 
 #[inline]
-fn read(reference: &Reference, slots: &[Slot], cx: &Context) -> (Value, Typing) {
+fn read(program: &Program, reference: &Reference, slots: &[Slot], cx: &Context) -> (Value, Typing) {
     let slot = &slots[reference.variable];
     let found = match &reference.field {
         None => Ok((slot.value.clone(), slot.ty, None)),
-        Some(name) => slot.field(name, cx),
+        Some(name) => slot.field(name, cx).or_else(|absence| {
+            let column = &slots[system_column(program, reference.variable, name).ok_or(absence)?];
+            Ok((column.value.clone(), column.ty, None))
+        }),
     };
     match found {
         Ok((value, ty, collation)) => {

@@ -167,7 +167,7 @@ impl Cursor {
                 table.name
             );
         }
-        let width = 1 + table.primary_key().map_or(0, |index| index.keys.len());
+        let width = 1 + table.primary_key().map_or(1, |index| index.keys.len());
         let identity =
             self.with_current(|row| row.get(*first..first + width).map(<[Value]>::to_vec))?.flatten();
         let Some(mut identity) = identity else {

@@ -12,7 +12,8 @@ const TERMINATION_POLL: Duration = Duration::from_millis(20);
 
 pub(crate) fn declare(functions: &mut Functions) {
     let stable: [(&str, HostFn); _] = [
-        ("current_user() -> name", |cx, _| Ok(role_name(cx, cx.user()))),
+        // A cursor may be fetched under another role than it was opened under.
+        ("current_user() -> name", |cx, _| Ok(role_name(cx, cx.session().settings().current_user()))),
         ("getpgusername() -> name", |cx, _| Ok(role_name(cx, cx.user()))),
         ("session_user() -> name", |cx, _| Ok(role_name(cx, cx.session_user()))),
         ("current_database() -> name", |cx, _| {

@@ -49,6 +49,7 @@ pub(crate) fn all_builtins() -> Builtins {
     quorate_ddl::declare_large_objects(&mut functions);
     quorate_execute::sequence::functions::declare(&mut functions);
     super::functions::declare(&mut functions);
+    quorate_context::functions::declare_spread_call(&mut functions);
     super::xid::declare(&mut functions);
     quorate_system::declare(&mut functions);
     Builtins { functions, relations: [quorate_system::RELATIONS, &[super::views::RELATIONS]].concat() }

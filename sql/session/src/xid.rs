@@ -1,6 +1,7 @@
 //! The functions that tell transaction ids, outcomes and snapshots.
 
 use quorate_context::functions::Functions;
+use quorate_context::layout::FREEZE_HORIZON;
 use quorate_context::{Context, versions};
 use quorate_txn::xid::{self, Status};
 use quorate_values::xid::{Snapshot, id_argument, id_value};
@@ -19,6 +20,7 @@ pub(crate) fn declare(functions: &mut Functions) {
     functions.host("txid_status(int8) -> text", status);
     functions.host("pg_xact_status(xid8) -> text", status);
     functions.host("age(xid) -> int4", age).stable();
+    functions.host("mxid_age(xid) -> int4", multixact_age).stable();
 }
 
 fn require_ids(cx: &Context) -> Result<()> {
@@ -73,7 +75,9 @@ struct AgeOrigin(u64);
 
 fn age(cx: &Context, call: &Call) -> Result<Value> {
     let id = call.int(0)? as u32;
-    if id < FIRST_NORMAL {
+    if id == FREEZE_HORIZON {
+        return Ok(Value::Int(0));
+    } else if id < FIRST_NORMAL {
         return Ok(Value::Int(i32::MAX.into()));
     }
     let known = cx.local().find::<AgeOrigin>().map(|origin| origin.0);
@@ -83,4 +87,10 @@ fn age(cx: &Context, call: &Call) -> Result<Value> {
     };
     cx.local().get_mut::<AgeOrigin>().0 = origin;
     Ok(Value::Int(((origin as u32).wrapping_sub(id) as i32).into()))
+}
+
+/// No multixact is ever made, so the next is always the first.
+fn multixact_age(_: &Context, call: &Call) -> Result<Value> {
+    let id = call.int(0)? as u32;
+    Ok(Value::Int(if id == 0 { i32::MAX } else { FREEZE_HORIZON.wrapping_sub(id) as i32 }.into()))
 }

@@ -29,6 +29,9 @@ const FALSE: u8 = 0x01;
 const TRUE: u8 = 0x02;
 const STAMP: u8 = 0x03;
 const BLOBS: u8 = 0x04;
+/// Stamps that also hold a command's number, in one byte or in four.
+const SHORT_COMMAND_STAMP: u8 = 0x06;
+const LONG_COMMAND_STAMP: u8 = 0x07;
 const INT: u8 = 0x08;
 const FLOAT: u8 = 0x10;
 const NUMERIC: u8 = 0x11;
@@ -165,27 +168,42 @@ pub fn decode(bytes: &[u8]) -> Result<Vec<Value>> {
     std::iter::from_fn(|| reader.read().transpose()).collect()
 }
 
+/// Who wrote a row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    pub xid: u32,
+    /// How many statements of that transaction had begun to write before.
+    pub command: u32,
+}
+
 /// Begins a row with its stamp, if it has one.
 #[inline]
-pub fn write_stamp(stamp: Option<u32>, out: &mut Vec<u8>) {
-    if let Some([a, b, c, d]) = stamp.map(u32::to_le_bytes) {
-        out.extend_from_slice(&[STAMP, a, b, c, d]);
+pub fn write_stamp(stamp: Option<Stamp>, out: &mut Vec<u8>) {
+    let Some(Stamp { xid, command }) = stamp else { return };
+    let ([a, b, c, d], [e, f, g, h]) = (xid.to_le_bytes(), command.to_le_bytes());
+    match command {
+        0 => out.extend_from_slice(&[STAMP, a, b, c, d]),
+        1..=255 => out.extend_from_slice(&[SHORT_COMMAND_STAMP, a, b, c, d, e]),
+        _ => out.extend_from_slice(&[LONG_COMMAND_STAMP, a, b, c, d, e, f, g, h]),
     }
 }
 
 /// A row's stamp, and its values.
 #[inline(always)]
-pub fn split_stamp(stored: &[u8]) -> (Option<u32>, &[u8]) {
-    match *stored {
-        [STAMP, a, b, c, d, ref values @ ..] => (Some(u32::from_le_bytes([a, b, c, d])), values),
-        [BLOBS, ..] => split_after_blobs(stored),
-        _ => (None, stored),
-    }
+pub fn split_stamp(stored: &[u8]) -> (Option<Stamp>, &[u8]) {
+    let (xid, command, values) = match *stored {
+        [STAMP, a, b, c, d, ref values @ ..] => ([a, b, c, d], [0; 4], values),
+        [SHORT_COMMAND_STAMP, a, b, c, d, e, ref values @ ..] => ([a, b, c, d], [e, 0, 0, 0], values),
+        [LONG_COMMAND_STAMP, a, b, c, d, e, f, g, h, ref values @ ..] => ([a, b, c, d], [e, f, g, h], values),
+        [BLOBS, ..] => return split_after_blobs(stored),
+        _ => return (None, stored),
+    };
+    (Some(Stamp { xid: u32::from_le_bytes(xid), command: u32::from_le_bytes(command) }), values)
 }
 
 /// The list of blobs begins with six fixed bytes, and its length.
 #[inline(never)]
-fn split_after_blobs(stored: &[u8]) -> (Option<u32>, &[u8]) {
+fn split_after_blobs(stored: &[u8]) -> (Option<Stamp>, &[u8]) {
     let list = stored.split_first_chunk::<8>();
     let row =
         list.and_then(|(&[.., low, high], rest)| rest.get(usize::from(u16::from_le_bytes([low, high]))..));

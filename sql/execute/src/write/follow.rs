@@ -4,7 +4,7 @@ use quorate_catalog::{Oid, Relation};
 use quorate_context::{Context, layout};
 use quorate_txn::{Bookmark, Fate, Locked, Space};
 use quorate_values::encoding::key::Order;
-use quorate_values::{Error, Result, Value, error};
+use quorate_values::{Error, Result, Value, error, tid};
 
 use super::lock::{concurrent_update, keeps_snapshot};
 
@@ -40,9 +40,9 @@ pub fn shares_keys(cx: &Context, table: &Relation, key: &[u8], newest: &[u8]) ->
     if !is_same && keeps_snapshot(cx) { Err(concurrent_update()) } else { Ok(is_same) }
 }
 
-/// The primary key that a cursor's row of `table` has now, unless the row is gone.
+/// The primary key, or for lack of one the `ctid`, that a cursor's row of `table` has now, unless the row is gone.
 ///
-/// `identity` is the row's `tableoid` and then its primary key, as they were at the bookmark.
+/// `identity` is the row's `tableoid` and then that key, as they were at the bookmark.
 pub fn current_key(
     cx: &Context,
     table: &Relation,
@@ -53,6 +53,14 @@ pub fn current_key(
     let Some(holder) = holder.as_int().and_then(|id| cx.catalog().relation(id as Oid)) else {
         return Ok(None);
     };
+    if let (None, [ctid]) = (table.primary_key(), values) {
+        let (space, key) = (layout::stored_space(holder)?, tid::to_key(ctid));
+        return Ok(match cx.wait(cx.statement().trace(space, &key, since))? {
+            Fate::Stayed | Fate::Unknown => Some(values.to_vec()),
+            Fate::Left | Fate::Deleted => None,
+            Fate::Moved(key) => Some(vec![tid::of_key(&key)]),
+        });
+    }
     let stored_by = holder.clustering_index().and_then(|index| index.key_columns()).unwrap_or_default();
     let named_by = table.primary_key().and_then(|index| index.key_columns()).unwrap_or_default();
     // An heir's rows may be stored under other keys, and so may those of a table whose key is deferrable.

@@ -12,6 +12,10 @@ pub(super) fn show_written(identity: &Identity, run: &mut Run, written: &Written
     if let Some((slot, key)) = identity.ctid.zip(written.new_key.as_ref()) {
         run.set(slot, tid::of_key(key));
     }
+    for slot in identity.command.into_iter().flatten() {
+        let stamp = layout::stamp(run.context())?;
+        run.set(slot, stamp.map_or(Value::Null, |stamp| Value::Int(stamp.command.into())));
+    }
     show_own_id(if written.is_deleted { identity.xmax } else { identity.xmin }, run)
 }
 
@@ -31,7 +35,7 @@ pub(super) fn show_upsert(identity: &Identity, run: &mut Run, is_update: bool) -
 fn show_own_id(slot: Option<Slot>, run: &mut Run) -> Result<()> {
     if let Some(slot) = slot {
         let stamp = layout::stamp(run.context())?;
-        run.set(slot, stamp.map_or(Value::Null, |stamp| Value::Int(stamp.into())));
+        run.set(slot, stamp.map_or(Value::Null, |stamp| Value::Int(stamp.xid.into())));
     }
     Ok(())
 }

@@ -120,9 +120,8 @@ fn prepare_dynamic(f: &mut Frame, text: &Query, using: &[Query]) -> Result<Vec<P
         Ok(VariableType { ty: *ty, shape, collation: None })
     };
     let prepare = |parsed: quorate_syntax::Parsed| {
-        let is_creation =
-            matches!(&parsed.statement, Statement::Ddl(ddl) if matches!(**ddl, Ddl::CreateTableAs(_)));
-        if is_creation && !parsed.text.get(..6).is_some_and(|verb| verb.eq_ignore_ascii_case("create")) {
+        if matches!(&parsed.statement, Statement::Ddl(ddl) if matches!(&**ddl, Ddl::CreateTableAs(it) if it.is_select_into))
+        {
             return Err(error!(FEATURE_NOT_SUPPORTED, "EXECUTE of SELECT ... INTO is not implemented")
                 .with_hint(
                     "You might want to use EXECUTE ... INTO or EXECUTE CREATE TABLE ... AS instead.",

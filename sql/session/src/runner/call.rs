@@ -129,20 +129,25 @@ pub(super) fn run(
         });
     }
     let has_ended_one = Cell::new(false);
-    let outcome = runner.run_until_an_end(&has_ended_one, output, |output| {
-        let invocation = Invocation::alone(state, prepared, parameters.clone())?;
-        let client = RefCell::new(&mut *output.client);
-        let row = invocation.run(Caller::Client(&Ending { state, client, has_ended_one: &has_ended_one }))?;
-        let cx = Context::new(state, state.last_known_view(), Vec::new());
-        invocation.send(&cx, &row, output)?;
-        // A commit waits for all that the rows depend on, and frees the locks before it does.
-        if output.receiver.is_none() && (output.describes || output.client.is_about_to_sync()) {
-            state.status.require_commit_at_once();
-        } else {
-            output.settle(&cx)?;
-        }
-        Ok(invocation.tag())
-    });
+    let outcome = runner.attempt(
+        || !has_ended_one.get(),
+        output,
+        |output| {
+            let invocation = Invocation::alone(state, prepared, parameters.clone())?;
+            let client = RefCell::new(&mut *output.client);
+            let row =
+                invocation.run(Caller::Client(&Ending { state, client, has_ended_one: &has_ended_one }))?;
+            let cx = Context::new(state, state.last_known_view(), Vec::new());
+            invocation.send(&cx, &row, output)?;
+            // A commit waits for all that the rows depend on, and frees the locks before it does.
+            if output.receiver.is_none() && (output.describes || output.client.is_about_to_sync()) {
+                state.status.require_commit_at_once();
+            } else {
+                output.settle(&cx)?;
+            }
+            Ok(invocation.tag())
+        },
+    );
     state.status.note_query();
     outcome
 }

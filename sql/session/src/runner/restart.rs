@@ -4,7 +4,7 @@
 //! the same outdated catalog or lost lock: its setback goes up to the client's statement. A procedure that has ended
 //! a transaction cannot be run again, but nor does it rest on a catalog, so each of its statements can.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use quorate_context::{CatalogView, Context, Failure, SessionState, Setback};
@@ -78,21 +78,43 @@ impl Runner<'_> {
     #[inline]
     pub(crate) fn run_restartably<O: Retractable, T>(
         &self,
-        mut view: Arc<CatalogView>,
-        mut parameters: Vec<Value>,
+        view: Arc<CatalogView>,
+        parameters: Vec<Value>,
         output: &mut O,
         mut body: impl FnMut(&Context, &mut O) -> Result<T>,
     ) -> Result<T> {
+        let (state, mut view, mut parameters) = (self.state, Some(view), parameters);
+        let may_restart = || self.caller.is_none() || self.footing == Footing::Alone;
+        self.attempt(may_restart, output, |output| {
+            let current = view.take().map_or_else(|| state.catalog_view(), Ok)?;
+            let cx = Context::new(state, current, std::mem::take(&mut parameters));
+            let outcome = body(&cx, output).and_then(|outcome| cx.finish().map(|()| outcome));
+            if outcome.is_err() {
+                view = cx.past().is_some_and(|past| !past.is_local()).then(|| cx.view().clone());
+                parameters = cx.into_parameters();
+            }
+            outcome
+        })
+    }
+
+    /// Runs `body` again after each setback, for as long as it `may_restart`. It makes its own contexts, and keeps
+    /// none when it fails.
+    #[inline]
+    pub(super) fn attempt<O: Retractable, T>(
+        &self,
+        may_restart: impl Fn() -> bool,
+        output: &mut O,
+        mut body: impl FnMut(&mut O) -> Result<T>,
+    ) -> Result<T> {
         let (state, mut restarts) = (self.state, 0);
         loop {
-            let attempt = (self.caller.is_none() || self.footing == Footing::Alone).then(|| {
+            let attempt = may_restart().then(|| {
                 state.clear_setback();
                 Traces::take(state);
                 Subtransaction::unseen(state)
             });
             let (notices, reads) = (state.notice_count(), state.catalog.borrow().serial_reads.count());
-            let cx = Context::new(state, view, parameters);
-            let error = match body(&cx, output).and_then(|outcome| cx.finish().map(|()| outcome)) {
+            let error = match body(output) {
                 Ok(outcome) => return Ok(outcome),
                 Err(error) => error,
             };
@@ -103,45 +125,13 @@ impl Runner<'_> {
                 return Err(error);
             }
             state.clear_setback();
-            let as_of = cx.past().is_some_and(|past| !past.is_local()).then(|| cx.view().clone());
-            parameters = cx.into_parameters();
             restarts += 1;
-            if restarts > MAX_RESTARTS || !output.try_retract() || !self.recover(setback, attempt)? {
-                return Err(error);
-            }
-            state.retract_notices(notices);
-            state.catalog.borrow_mut().serial_reads.truncate(reads);
-            view = as_of.map_or_else(|| state.catalog_view(), Ok)?;
-        }
-    }
-
-    /// Like [`run_restartably`](Self::run_restartably), for a body that makes its own contexts since it may end the
-    /// transaction. Once it `has_ended_one`, it is not run again.
-    pub(super) fn run_until_an_end<T>(
-        &self,
-        has_ended_one: &Cell<bool>,
-        output: &mut Output,
-        mut body: impl FnMut(&mut Output) -> Result<T>,
-    ) -> Result<T> {
-        let (state, mut restarts) = (self.state, 0);
-        loop {
-            state.clear_setback();
-            Traces::take(state);
-            let attempt = Subtransaction::unseen(state);
-            let (notices, reads) = (state.notice_count(), state.catalog.borrow().serial_reads.count());
-            let outcome = body(output);
-            let Some(Failure::Restart(setback)) = outcome.as_ref().err().map(|error| state.classify(error))
-            else {
-                return outcome;
-            };
-            state.clear_setback();
-            restarts += 1;
-            if has_ended_one.get()
+            if !may_restart()
                 || restarts > MAX_RESTARTS
                 || !output.try_retract()
                 || !self.recover(setback, attempt)?
             {
-                return outcome;
+                return Err(error);
             }
             state.retract_notices(notices);
             state.catalog.borrow_mut().serial_reads.truncate(reads);

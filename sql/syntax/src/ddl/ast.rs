@@ -393,6 +393,7 @@ pub struct CreateTableAs {
     pub columns: Vec<String>,
     pub source: TableSource,
     pub with_data: bool,
+    pub is_select_into: bool,
 }
 
 #[derive(Clone, Debug)]

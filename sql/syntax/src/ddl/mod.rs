@@ -123,8 +123,14 @@ pub(crate) fn dml_or_select_into(statement: Dml) -> Statement {
     };
     let table = NewTable::new(into.name, lifetime, false);
     let source = TableSource::Query(Dml::Query(query));
-    let statement =
-        CreateTableAs { table, materialized: false, columns: Vec::new(), source, with_data: true };
+    let statement = CreateTableAs {
+        table,
+        materialized: false,
+        columns: Vec::new(),
+        source,
+        with_data: true,
+        is_select_into: true,
+    };
     Statement::Ddl(Box::new(Ddl::CreateTableAs(statement)))
 }
 

@@ -70,7 +70,14 @@ fn create_as(p: &mut Parser, mut table: NewTable, materialized: bool) -> Result<
     } else {
         TableSource::Query(Dml::Query(Box::new(p.query()?)))
     };
-    Ok(Ddl::CreateTableAs(CreateTableAs { table, materialized, columns, source, with_data: with_data(p) }))
+    Ok(Ddl::CreateTableAs(CreateTableAs {
+        table,
+        materialized,
+        columns,
+        source,
+        with_data: with_data(p),
+        is_select_into: false,
+    }))
 }
 
 pub(super) fn with_data(p: &mut Parser) -> bool {

@@ -7,6 +7,7 @@ use quorate_catalog::{
     CheckOption, Column, ColumnDefault, Index, KeyPart, Oid, PartitionBound, PartitionStrategy, Persistence,
     Relation, RelationKind, ReplicaIdentity, oids,
 };
+use quorate_context::layout::FREEZE_HORIZON;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_context::{Context, indexing};
 use quorate_plan::statistics::Statistics;
@@ -56,8 +57,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         relreplident: CHAR = class.replica_identity(),
         relispartition: BOOL = index.map_or(table.bound.is_some(), |index| index.parent.is_some()),
         relrewrite: OID = 0,
-        relfrozenxid: XID = 0,
-        relminmxid: XID = 0,
+        relfrozenxid: XID = if matches!(class.kind(), 'r' | 'm') { FREEZE_HORIZON } else { 0 },
+        relminmxid: XID = if matches!(class.kind(), 'r' | 'm') { FREEZE_HORIZON } else { 0 },
         relacl: ACLITEM_ARRAY = class.whole().filter(|relation| is_stored(relation))
             .and_then(|relation| acl::items(cx.catalog(), &relation.acl)),
         reloptions: TEXT_ARRAY = index.map_or_else(|| options(table), |index| assignments(&index.options)),

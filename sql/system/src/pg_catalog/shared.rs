@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Oid, Role};
+use quorate_context::layout::FREEZE_HORIZON;
 use quorate_context::schema::computed::{ComputedRelation, computed};
 use quorate_values::collation::Provider;
 use quorate_values::datetime::Timestamp;
@@ -24,8 +25,8 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         datistemplate: BOOL = database.is_template,
         datallowconn: BOOL = database.allow_connections,
         datconnlimit: INT4 = database.connection_limit.map_or(-1, i64::from),
-        datfrozenxid: XID = 0,
-        datminmxid: XID = 0,
+        datfrozenxid: XID = FREEZE_HORIZON,
+        datminmxid: XID = FREEZE_HORIZON,
         dattablespace: OID = database.tablespace,
         datcollate: TEXT = libc_locale(database),
         datctype: TEXT = libc_locale(database),

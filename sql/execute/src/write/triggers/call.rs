@@ -18,11 +18,13 @@ pub(super) struct Occasion<'a> {
     pub operation: Operation,
     pub old: Option<&'a [Value]>,
     pub new: Option<&'a [Value]>,
+    /// The keys of the old and the new row, as far as those are stored.
+    pub keys: [Option<&'a [u8]>; 2],
 }
 
 impl<'a> Occasion<'a> {
     pub fn of_statement(table: &'a Relation, operation: Operation) -> Self {
-        Self { table, operation, old: None, new: None }
+        Self { table, operation, old: None, new: None, keys: [None; 2] }
     }
 }
 
@@ -76,7 +78,7 @@ pub(super) fn note_activity(cx: &Context) {
 pub(super) fn call(
     cx: &Context,
     trigger: &Trigger,
-    Occasion { table, operation, old, new }: Occasion,
+    Occasion { table, operation, old, new, keys }: Occasion,
     transition_tables: &[TransitionTable],
 ) -> Result<Option<Vec<Value>>> {
     cx.check_interrupts()?;
@@ -90,6 +92,7 @@ pub(super) fn call(
         arguments: &trigger.arguments,
         old,
         new,
+        keys,
         transition_tables,
     };
     let function = match &trigger.function {

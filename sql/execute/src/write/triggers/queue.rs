@@ -133,17 +133,26 @@ pub fn drain(cx: &Context, last: Checks, is_deferred: &dyn Fn(&Context, Check, O
     Ok(())
 }
 
-fn fire(cx: &Context, queue: &Queue, id: Oid, event: &Event) -> Result<()> {
+fn fire(statement: &Context, queue: &Queue, id: Oid, event: &Event) -> Result<()> {
     // A foreign key's action may have had a newer catalog than its statement.
-    let cx = cx.nested(Vec::new())?;
-    // The transaction has since dropped the trigger.
-    let Some((table, trigger)) = cx.catalog().trigger(id) else { return Ok(()) };
+    let cx = statement.nested(Vec::new())?;
+    // A trigger that has been dropped still fires for the statement that was running then, but not at commit.
+    let is_callable = |(_, trigger): &(_, &Trigger)| {
+        trigger.function.user().is_none_or(|function| cx.catalog().function(function).is_some())
+    };
+    let found = cx.catalog().trigger(id).or_else(|| statement.catalog().trigger(id).filter(is_callable));
+    let Some((table, trigger)) = found else { return Ok(()) };
     if !trigger.for_each_row && queue.groups().is_outdated(event.group) {
         return Ok(());
     }
     let (old, new) = if trigger.for_each_row { event.rows() } else { (None, None) };
     let tables = queue.groups().show(event.group, trigger);
-    call::call(&cx, trigger, Occasion { table, operation: event.operation, old, new }, &tables)?;
+    call::call(
+        &cx,
+        trigger,
+        Occasion { table, operation: event.operation, old, new, keys: event.keys() },
+        &tables,
+    )?;
     cx.finish()
 }
 

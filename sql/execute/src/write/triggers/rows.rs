@@ -2,6 +2,7 @@
 
 use quorate_catalog::{Operation, Timing};
 use quorate_context::Context;
+use quorate_context::layout::Key;
 use quorate_plan::Reentry;
 use quorate_values::{Error, Result, Value, error};
 
@@ -69,9 +70,9 @@ pub fn store(
     let Some(triggers) = &target.triggers else { return leaf.insert(cx, &mut writes.batch, row) };
     let (triggered, new) = (Triggered { target, triggers, cx }, Some((leaf, &row[..])));
     let key = triggered.write(writes, Operation::Insert, None, new, |writes| {
-        leaf.table.insert(cx, &mut writes.batch, &row)
+        leaf.table.insert(cx, &mut writes.batch, &row).map(Some)
     })?;
-    Ok(leaf.written(row, Some(key)))
+    Ok(leaf.written(row, key))
 }
 
 /// Like [`Target::update`] for a target with triggers, and a row of `leaf` that something may have changed since it was
@@ -87,7 +88,7 @@ pub fn update(
 ) -> Result<Option<Written>> {
     let triggered = Triggered { target, triggers, cx };
     let row = leaf.columns.forward(row, Some(old.row));
-    let Some(mut row) = triggered.before(leaf, Operation::Update, Some(old.row), Some(row))? else {
+    let Some(mut row) = triggered.before(leaf, Operation::Update, Some(old), Some(row))? else {
         return Ok(None);
     };
     if target.reentry != Reentry::None {
@@ -106,8 +107,7 @@ pub fn update(
     }
     leaf.complete(cx, &mut row, admit)?;
     let replace = |writes: &mut Writes| leaf.table.update(cx, &mut writes.batch, old, &row);
-    let key =
-        triggered.write(writes, Operation::Update, Some((leaf, old.row)), Some((leaf, &row)), replace)?;
+    let key = triggered.write(writes, Operation::Update, Some((leaf, old)), Some((leaf, &row)), replace)?;
     Ok(Some(leaf.written(row, key)))
 }
 
@@ -146,14 +146,15 @@ impl<'a> Triggered<'a> {
         self,
         leaf: &Leaf,
         operation: Operation,
-        old: Option<&[Value]>,
+        old: Option<Version>,
         mut new: Option<Vec<Value>>,
     ) -> Result<Option<Vec<Value>>> {
         let (cx, table) = (self.cx, &*leaf.table.relation);
         for candidate in
             self.of(leaf).into_iter().flat_map(|it| it.matching(cx, (Timing::Before, true), operation))
         {
-            let occasion = Occasion { table, operation, old, new: new.as_deref() };
+            let (old, keys) = (old.map(|old| old.row), [old.map(|old| old.key), None]);
+            let occasion = Occasion { table, operation, old, new: new.as_deref(), keys };
             if !candidate.fires(cx, occasion)? {
                 continue;
             }
@@ -190,7 +191,7 @@ impl<'a> Triggered<'a> {
 
     /// Fires the `BEFORE` triggers of a row that is to leave `leaf`, and tells whether it may.
     fn depart(self, leaf: &Leaf, old: Version) -> Result<bool> {
-        Ok(self.before(leaf, Operation::Delete, Some(old.row), None)?.is_some()
+        Ok(self.before(leaf, Operation::Delete, Some(old), None)?.is_some()
             && reentry::is_untouched(self.target.reentry, self.cx, old)?)
     }
 
@@ -198,8 +199,8 @@ impl<'a> Triggered<'a> {
         if operation == Operation::Update {
             writes.batch.strengthen_lock(old.table.space, old.key);
         }
-        let delete = |writes: &mut Writes| leaf.table.delete(self.cx, &mut writes.batch, old);
-        self.write(writes, operation, Some((leaf, old.row)), None, delete)
+        let delete = |writes: &mut Writes| leaf.table.delete(self.cx, &mut writes.batch, old).map(|()| None);
+        self.write(writes, operation, Some((leaf, old)), None, delete).map(drop)
     }
 
     /// To row triggers, a move between partitions is a deletion and an insertion. `row` is in the root's layout.
@@ -224,20 +225,22 @@ impl<'a> Triggered<'a> {
             return self.remove(writes, Operation::Update, (from, old)).map(|()| None);
         };
         let replace = |writes: &mut Writes| to.table.update(cx, &mut writes.batch, old, &row);
-        let key = self.write(writes, Operation::Update, Some((from, old.row)), Some((to, &row)), replace)?;
+        let key = self.write(writes, Operation::Update, Some((from, old)), Some((to, &row)), replace)?;
         Ok(Some(to.written(row, key)))
     }
 
     /// Makes a change, adds it to the transition tables of the statement's `operation`, and queues its events.
-    fn write<T>(
+    /// Like `change`, it gives the new row's key, unless that is the old one's.
+    fn write(
         self,
         writes: &mut Writes,
         operation: Operation,
-        old: Option<LeafRow>,
+        old: Option<(&Leaf, Version)>,
         new: Option<LeafRow>,
-        change: impl FnOnce(&mut Writes) -> Result<T>,
-    ) -> Result<T> {
-        let cx = self.cx;
+        change: impl FnOnce(&mut Writes) -> Result<Option<Key>>,
+    ) -> Result<Option<Key>> {
+        let (cx, old_key) = (self.cx, old.map(|(_, old)| old.key));
+        let old = old.map(|(leaf, old)| (leaf, old.row));
         let queue = writes.queue.clone().unwrap_or_else(|| Queue::of(cx));
         let occasions = match (old, new) {
             (Some((from, old)), Some((to, new))) if std::ptr::eq(from, to) => {
@@ -250,7 +253,7 @@ impl<'a> Triggered<'a> {
         };
         let mut events = Vec::new();
         for (leaf, operation, old, new) in occasions.into_iter().flatten() {
-            let occasion = Occasion { table: &leaf.table.relation, operation, old, new };
+            let occasion = Occasion { table: &leaf.table.relation, operation, old, new, keys: [None; 2] };
             let candidates =
                 self.of(leaf).into_iter().flat_map(|it| it.matching(cx, (Timing::After, true), operation));
             events.extend(candidates.map(|candidate| (candidate, occasion)));
@@ -271,7 +274,8 @@ impl<'a> Triggered<'a> {
                 if !is_early(&candidate) {
                     self.queue_checks(writes, &queue)?;
                 }
-                queue.push_event(cx, candidate.trigger, occasion, group)?;
+                let keys = [occasion.old.and(old_key), occasion.new.and(output.as_deref().or(old_key))];
+                queue.push_event(cx, candidate.trigger, Occasion { keys, ..occasion }, group)?;
             }
         }
         Ok(output)

@@ -25,7 +25,8 @@ pub(super) fn write(
     };
     let table = &triggers.root.table;
     for candidate in triggers.root.matching(cx, (Timing::InsteadOf, true), operation) {
-        let occasion = Occasion { table, operation, old: old.as_deref(), new: new.as_deref() };
+        let occasion =
+            Occasion { table, operation, old: old.as_deref(), new: new.as_deref(), keys: [None; 2] };
         let Some(returned) = call(cx, candidate.trigger, occasion, &[])? else { return Ok(None) };
         new = new.and(Some(returned));
     }
