@@ -26,6 +26,9 @@ pub struct Role {
     pub valid_until: Option<i64>,
     pub member_of: Vec<Membership>,
     pub settings: Vec<crate::SettingDefault>,
+    /// Those of `ALTER SYSTEM`, which the first superuser keeps, since it cannot be dropped.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub system_settings: Vec<crate::SettingDefault>,
     pub comment: Option<String>,
 }
 

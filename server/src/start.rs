@@ -157,6 +157,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
     };
     let engine = Engine::start(cluster.clone(), commits);
     let node = quorate_session::start_node(cluster.clone(), engine, options.max_connections.get());
+    node.facts.get_or_init(|| facts(sql_address, cache_bytes));
     quorate_session::supply_columnar_formats(&node, &crate::columnar::Formats);
     crate::check::scrub_tables(node.clone())?;
     let open = async {
@@ -190,6 +191,15 @@ async fn close_sessions(node: &SqlNode, signal: Signal, time_limit: Duration) {
     while node.session_count() > 0 && Instant::now() < deadline {
         sleep(POLL_INTERVAL).await;
     }
+}
+
+/// What PostgreSQL's settings say of how a server was started.
+fn facts(sql: SocketAddr, cache_bytes: u64) -> Vec<(&'static str, String)> {
+    vec![
+        ("port", sql.port().to_string()),
+        ("listen_addresses", sql.ip().to_string()),
+        ("shared_buffers", format!("{}kB", cache_bytes >> 10)),
+    ]
 }
 
 /// Connections that are open keep what they were admitted with.

@@ -134,6 +134,7 @@ fn panic_error(payload: Box<dyn Any + Send>) -> Error {
 fn hang_up(mut wire: Wire, session: Option<Session>, client: SocketAddr, cause: Option<Error>) {
     if let Some(error) = cause {
         tracing::debug!(%client, "a connection ended: {error}");
+        session.iter().for_each(|session| session.log_end(&error));
         wire.retract();
         wire.send(Reply::Report(Severity::Fatal, &error));
     }

@@ -30,6 +30,7 @@ mod resources;
 mod schema_changes;
 mod scripts;
 mod sessions;
+mod settings;
 mod snapshots;
 mod startup;
 mod statistics;

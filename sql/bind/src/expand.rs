@@ -103,7 +103,7 @@ fn expand_relation(
     let view = relation.view.as_ref().filter(|_| relation.kind == RelationKind::View);
     let Some(view) = view.or(of_system.as_ref()) else { return Ok(()) };
     check_not_open(relation, open)?;
-    let mut query = view_query(binding, view)?;
+    let mut query = view_query(binding, relation, view)?;
     if let Some(lock) = lock {
         locking::lock_query(binding.binder(), &mut query, lock, None)?;
     }
@@ -117,7 +117,15 @@ fn expand_relation(
 }
 
 /// A copy of a view's query, with sources of its own.
-pub(super) fn view_query(binding: &mut Binding, view: &View) -> Result<Query> {
+pub(super) fn view_query(binding: &mut Binding, relation: &Relation, view: &View) -> Result<Query> {
+    if relation.id >= quorate_catalog::oids::FIRST_USER && binding.binder().context.settings().restricts_views
+    {
+        bail!(
+            OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "access to non-system view \"{}\" is restricted",
+            relation.name
+        );
+    }
     binding.binder().environment.check_interrupts()?;
     let mut query = view.query.clone();
     binding.sources_mut().adopt(NodeMut::Query(&mut query))?;

@@ -140,7 +140,7 @@ pub(super) fn write_target<'a>(
             error!(OBJECT_NOT_IN_PREREQUISITE_STATE, "cannot {verb} view \"{}\"", relation.name)
                 .with_detail(detail)
         };
-        let mut query = expand::view_query(binding, view)?;
+        let mut query = expand::view_query(binding, relation, view)?;
         let (source, beneath, only) = binding.binder().updatable_source(&query).map_err(not_updatable)?;
         (id, owner, target.only) = (source.id, owner_within(relation, view), only);
         let depth = binding.depth();

@@ -84,7 +84,7 @@ pub(super) fn read_target_view(
         Action::Insert(_) | Action::Merge(_) => return Ok(()),
     };
     expand::check_not_open(relation, open)?;
-    let mut query = expand::view_query(binding, view)?;
+    let mut query = expand::view_query(binding, relation, view)?;
     open.push(relation.id);
     expand::expand(binding, NodeMut::Query(&mut query), expand::owner_within(relation, view), open)?;
     open.pop();

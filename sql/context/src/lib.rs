@@ -19,6 +19,7 @@ mod interrupts;
 pub mod large_values;
 pub mod layout;
 mod listeners;
+pub mod log;
 mod node;
 mod owner;
 mod parts;

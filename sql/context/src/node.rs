@@ -1,7 +1,7 @@
 //! What all the sessions of one node share.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -31,6 +31,8 @@ pub struct SqlNode {
     pub(super) resolver: &'static dyn Resolver,
     pub max_connections: usize,
     pub started: Timestamp,
+    /// The settings that describe how this node was started, such as `port`.
+    pub facts: OnceLock<Vec<(&'static str, String)>>,
     pub listeners: Listeners,
     backends: Mutex<Backends>,
 }
@@ -61,6 +63,7 @@ impl SqlNode {
             engine,
             max_connections: max_connections.min(PROCESSES_PER_RUN as usize / 2),
             started: Timestamp::now(),
+            facts: OnceLock::new(),
             parts: SharedParts::default(),
             resolver,
             listeners: Listeners::default(),

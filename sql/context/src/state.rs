@@ -8,6 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use quorate_catalog::{Catalog, Oid, Relation, Role, SearchPath};
 use quorate_txn::{CatalogVersion, Isolation, SpaceId, TablespaceId, Transaction};
 use quorate_values::datetime::Timestamp;
@@ -332,19 +333,48 @@ impl SessionState {
         self.notices.take()
     }
 
+    /// Whether the client or the log takes a notice.
     pub fn would_report(&self, severity: Severity) -> bool {
+        self.would_send(severity) || self.borrow_settings().log.takes(severity)
+    }
+
+    fn would_send(&self, severity: Severity) -> bool {
         severity == Severity::Info || severity >= self.borrow_settings().client_min_messages
     }
 
     pub fn report(&self, severity: Severity, content: Error) {
-        if self.would_report(severity) {
+        if self.borrow_settings().log.takes(severity) {
+            crate::log::report(self, severity, &content);
+        }
+        if self.would_send(severity) {
             self.notices.borrow_mut().push(Notice { severity, content });
         }
     }
 
     #[inline]
     pub fn wait<T>(&self, action: impl Future<Output = quorate_txn::Result<T>>) -> Result<T> {
-        self.interrupts.wait_for(action)?.map_err(|error| self.note_failure(error))
+        let (mut action, mut watch) = (std::pin::pin!(action), None);
+        let watched = std::future::poll_fn(|task| {
+            let outcome = action.as_mut().poll(task);
+            if outcome.is_pending() {
+                self.watch_wait(&mut watch, task);
+            }
+            outcome
+        });
+        self.interrupts.wait_for(watched)?.map_err(|error| self.note_failure(error))
+    }
+
+    fn watch_wait<'a>(
+        &'a self,
+        watch: &mut Option<LocalBoxFuture<'a, ()>>,
+        task: &mut std::task::Context<'_>,
+    ) {
+        if self.borrow_settings().log.lock_waits {
+            _ = watch
+                .get_or_insert_with(|| Box::pin(crate::log::watch_for_lock_wait(self)))
+                .as_mut()
+                .poll(task);
+        }
     }
 
     #[cold]

@@ -181,6 +181,11 @@ impl Session {
         let parameters = portal.take_parameters();
         self.start_portals()?;
         let (is_call, started) = (!portal.was_executed.replace(true), self.meter.start());
+        if is_call {
+            quorate_context::log::statement(&self.state, &prepared.text, || {
+                crate::meter::class_of(prepared.statement.as_ref())
+            });
+        }
         let tag = match parameters {
             Some(parameters) => match limit.and(self.runner().columns_of(prepared)?) {
                 None => {

@@ -45,6 +45,11 @@ pub(crate) fn declare(functions: &mut Functions) {
     }
     functions.host("current_query() -> text", |cx, _| Ok(Value::text(cx.session().backend.current_query())));
     functions.host("set_config(text, text, bool) -> text", set_config).accepts_null();
+    // ALTER SYSTEM needs no reload, but scripts ask for one.
+    functions.host("pg_reload_conf() -> bool", |cx, _| match cx.is_superuser() {
+        true => Ok(Value::Bool(true)),
+        false => bail!(INSUFFICIENT_PRIVILEGE, "permission denied for function pg_reload_conf"),
+    });
     functions.host("pg_notify(text, text) -> void", notify).accepts_null();
     functions.host("pg_sleep(float8) -> void", |cx, call| sleep(cx, call.float(0)?));
     functions

@@ -42,8 +42,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use quorate_context::settings::{DEFINITIONS, Settings};
-use quorate_context::{Backend, SessionState, Severity, Signal, SqlNode, State};
+use quorate_context::settings::{DEFINITIONS, Settings, follow_system_settings};
+use quorate_context::{Backend, SessionState, Severity, Signal, SqlNode, State, log};
 use quorate_fiber as fiber;
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
@@ -107,6 +107,9 @@ impl Session {
         let now = self.node().now();
         self.record_latency(now);
         let state = &self.state;
+        if self.block == Block::None {
+            follow_system_settings(state);
+        }
         if !std::mem::replace(&mut self.is_busy, true) {
             // A cancel request that finds the session idle has nothing to cancel.
             state.backend.take(Signal::Cancel);
@@ -124,9 +127,12 @@ impl Session {
         self.state.portals().borrow_mut().close("");
         self.start_portals()?;
         if let Some((prepared, parameters)) = self.recognise(text)? {
+            log::statement(&self.state, text, || meter::class_of(prepared.statement.as_ref()));
             return self.run_simple(&prepared, parameters, true, client);
         }
         let statements = self.parse_text(text)?;
+        let classes = statements.iter().map(|parsed| meter::class_of(Some(&parsed.statement)));
+        log::statement(&self.state, text, || classes.min().unwrap_or(log::StatementClass::Other));
         let count = statements.len();
         if count == 0 {
             client.send(Reply::EmptyQuery);
@@ -190,6 +196,7 @@ impl Session {
             self.state.retract_notices(0);
             error = self.state.note_failure(lost);
         }
+        log::report(&self.state, Severity::Error, &error);
         self.abort();
         self.complete(Reply::Report(Severity::Error, &error), client);
         Ok(())
@@ -285,9 +292,17 @@ impl Session {
         self.state.borrow_settings().client_encoding
     }
 
+    /// Logs the error that ends the session. As in PostgreSQL, a client that has merely gone is not worth a line.
+    pub fn log_end(&self, cause: &Error) {
+        if cause.code != sqlstate::CONNECTION_FAILURE {
+            log::report(&self.state, Severity::Fatal, cause);
+        }
+    }
+
     /// Rolls back and drops the session's temporary objects. Merely dropping the session frees its
     /// locks too, but leaves those objects to be collected later.
     pub fn close(mut self) {
+        log::disconnection(&self.state);
         self.roll_back();
         // If they were lost, no transaction of the session could commit.
         self.state.slot.unlock_all_advisory();

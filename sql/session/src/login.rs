@@ -75,6 +75,7 @@ impl<'a> Login<'a> {
         database: &Database,
     ) -> Result<(Settings, Vec<Notice>)> {
         let (mut settings, mut warnings) = (Settings::new(role.id), Vec::new());
+        settings.take_system_settings(node, self.catalog);
         settings.assign("max_connections", &node.max_connections.to_string())?;
         if let Some(locale) = database.locale.as_ref().filter(|locale| locale.provider == Provider::Libc) {
             ["lc_collate", "lc_ctype"].iter().try_for_each(|name| settings.assign(name, &locale.name))?;
@@ -111,6 +112,7 @@ impl Session {
         if !login.is_catalog_current {
             state.await_confirmation(role.clone());
         }
+        quorate_context::log::connection(&state);
         Ok(Session::new(state))
     }
 }

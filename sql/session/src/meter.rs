@@ -1,8 +1,10 @@
 //! Times the session's statements for the node's [`monitor`](quorate_system::monitor).
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use quorate_context::log::{self, StatementClass};
 use quorate_syntax::Statement;
+use quorate_syntax::ast::Dml;
 use quorate_syntax::session::Command;
 use quorate_system::monitor::Stripe;
 use quorate_values::datetime::Timestamp;
@@ -28,6 +30,21 @@ impl Meter {
     }
 }
 
+/// A statement that only names another, or code, counts as a write, since it may be one.
+pub(super) fn class_of(statement: Option<&Statement>) -> StatementClass {
+    match statement {
+        Some(Statement::Ddl(_) | Statement::Cluster(_)) => StatementClass::Schema,
+        Some(
+            Statement::Dml(Dml::Modify(_))
+            | Statement::Explain(_)
+            | Statement::Session(
+                Command::Execute { .. } | Command::Copy { .. } | Command::Call { .. } | Command::Do { .. },
+            ),
+        ) => StatementClass::Write,
+        _ => StatementClass::Other,
+    }
+}
+
 impl Session {
     /// Records the last statement's latency, now that it is answered or the next of its pipeline begins.
     #[inline]
@@ -37,6 +54,7 @@ impl Session {
             quorate_system::monitor::Monitor::of(&self.state.node)
                 .latencies
                 .record(self.meter.stripe, micros);
+            log::duration(&self.state, Duration::from_micros(micros));
         }
     }
 

@@ -10,22 +10,20 @@ pub(super) const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from
     pg_settings = 12104 for Setting { definition, current, initial } in settings(cx) => {
         name: TEXT = definition.name,
         setting: TEXT = in_base_unit(definition, &current),
-        unit: TEXT = match definition.kind {
-            Kind::Time { .. } => Some("ms"),
-            Kind::Memory { .. } => Some("kB"),
-            _ => None,
-        },
+        unit: TEXT = definition.kind.unit(),
         category: TEXT,
         short_desc: TEXT,
         extra_desc: TEXT,
         context: TEXT = match definition.scope {
             Scope::Nobody => "internal",
+            Scope::System => "sighup",
             Scope::Superuser => "superuser",
             Scope::Anyone | Scope::Transaction | Scope::Identity => "user",
         },
         vartype: TEXT = definition.kind.name(),
         source: TEXT = match (current == initial, initial == definition.default) {
             (false, _) => "session",
+            _ if cx.settings().is_from_system(definition.name) => "configuration file",
             (true, false) => "client",
             (true, true) => "default",
         },
@@ -79,15 +77,17 @@ fn settings(cx: &Context) -> impl Iterator<Item = Setting> {
 }
 
 fn in_base_unit(definition: &Definition, value: &str) -> String {
-    match (definition.kind, definition.kind.parse(definition.name, value)) {
-        (Kind::Time { .. } | Kind::Memory { .. }, Ok(parsed)) => parsed.number.to_string(),
+    match definition.kind.parse(definition.name, value) {
+        Ok(parsed) if definition.kind.unit().is_some() => parsed.number.to_string(),
         _ => value.to_owned(),
     }
 }
 
 fn range(kind: Kind) -> Option<(String, String)> {
     match kind {
-        Kind::Integer { min, max } => Some((min.to_string(), max.to_string())),
+        Kind::Integer { min, max } | Kind::Amount { min, max, .. } => {
+            Some((min.to_string(), max.to_string()))
+        }
         Kind::Time { min } | Kind::Memory { min } => Some((min.to_string(), i32::MAX.to_string())),
         Kind::Real { min, max } => Some((min.to_string(), max.to_string())),
         _ => None,

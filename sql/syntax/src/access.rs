@@ -17,6 +17,7 @@ pub enum AccessCommand {
     AlterGroup { group: RoleName, adds: bool, members: Vec<RoleName> },
     RenameRole { role: RoleName, to: String },
     SetRoleDefault { role: RoleName, database: Option<String>, change: SettingChange },
+    AlterSystem(SettingChange),
     DropRoles { roles: Vec<RoleName>, if_exists: bool },
     Membership { groups: Vec<RoleName>, change: GrantChange },
     Privileges { privileges: Option<Vec<PrivilegeItem>>, target: GrantTarget, change: GrantChange },
@@ -139,6 +140,8 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<AccessCommand>> {
         }
     } else if p.at("grant") || p.at("revoke") {
         grant(p)?
+    } else if p.eat("alter system") {
+        AccessCommand::AlterSystem(setting_change(p)?.ok_or_else(|| p.syntax_error())?)
     } else if p.eat("alter default privileges") {
         AccessCommand::DefaultPrivileges(default_privileges(p)?)
     } else if p.eat("reassign owned by") {

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use quorate_catalog::{Catalog, Object, Oid};
 use quorate_latch::{Mutex, RwLock};
@@ -10,6 +10,7 @@ use quorate_txn::{CatalogChanges, CatalogVersion, Engine, Error, Result};
 
 use super::oid_counter::OidCounter;
 use super::{OBJECT_KEY, computed};
+use crate::settings::system;
 
 /// The catalog as of one commit.
 #[derive(Clone)]
@@ -22,6 +23,7 @@ pub struct SchemaCache {
     pub(super) engine: Engine,
     pub(super) oids: OidCounter,
     newest: RwLock<Committed>,
+    system_setting_changes: AtomicU64,
     /// Catalogs that were read at earlier timestamps, oldest read first.
     pub(super) past: Mutex<VecDeque<Committed>>,
     /// Held while fetching, so that many sessions cause one fetch.
@@ -41,6 +43,7 @@ impl SchemaCache {
             engine,
             oids: OidCounter::default(),
             newest: RwLock::new(Committed { version: CatalogVersion::default(), catalog }),
+            system_setting_changes: AtomicU64::new(0),
             past: Mutex::default(),
             fetching: tokio::sync::Mutex::new(()),
             temporary_schemas: Mutex::default(),
@@ -53,6 +56,12 @@ impl SchemaCache {
     /// cluster's views while `pg_global` has no quorum.
     pub fn last_known(&self) -> Committed {
         self.newest.read().clone()
+    }
+
+    /// How often the settings of `ALTER SYSTEM` have changed in [`Self::last_known`].
+    #[inline]
+    pub(crate) fn system_setting_changes(&self) -> u64 {
+        self.system_setting_changes.load(Ordering::Acquire)
     }
 
     /// A catalog with every change whose commit has been acknowledged. Sends no message while the
@@ -84,6 +93,9 @@ impl SchemaCache {
             let catalog = Arc::new(apply(&base.catalog, &changes)?);
             let mut newest = self.newest.write();
             if changes.version > newest.version {
+                if system::stored(&catalog) != system::stored(&newest.catalog) {
+                    self.system_setting_changes.fetch_add(1, Ordering::Release);
+                }
                 *newest = Committed { version: changes.version, catalog };
             }
         }

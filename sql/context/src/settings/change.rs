@@ -6,7 +6,7 @@ use quorate_catalog::{Catalog, Function, Oid, oids};
 use quorate_syntax::session::SetValue;
 use quorate_txn::Isolation;
 use quorate_values::encoding::text::quote_identifier;
-use quorate_values::{Result, bail, error};
+use quorate_values::{Error, Result, bail, error};
 
 use super::{
     DEFINITIONS, Definition, IsolationLevel, Kind, Scope, SetFor, Settings, check_custom_name, spell_bool,
@@ -30,6 +30,19 @@ pub fn join_values(name: &str, values: &[SetValue]) -> Result<String> {
 
 /// Checks a value that is to be stored as a default, and returns the setting's proper name.
 pub fn validate(name: &str, value: &str) -> Result<String> {
+    match Definition::named(name) {
+        Some(definition) if definition.scope == Scope::System => Err(only_for_system(definition.name)),
+        _ => validate_for_system(name, value),
+    }
+}
+
+fn only_for_system(name: &str) -> Error {
+    error!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed now")
+        .with_hint("Use ALTER SYSTEM.")
+}
+
+/// Like [`validate`], for a default of the whole cluster.
+pub fn validate_for_system(name: &str, value: &str) -> Result<String> {
     let definition = Definition::named(name);
     if definition.is_some_and(|definition| definition.scope == Scope::Nobody) {
         bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed");
@@ -54,6 +67,7 @@ pub fn configure(
         Some((Scope::Nobody, name)) => {
             bail!(CANT_CHANGE_RUNTIME_PARAM, "parameter \"{name}\" cannot be changed")
         }
+        Some((Scope::System, name)) => Err(only_for_system(name)),
         Some((Scope::Superuser, name)) if !is_superuser(catalog, settings.current_user()) => {
             bail!(INSUFFICIENT_PRIVILEGE, "permission denied to set parameter \"{name}\"")
         }
@@ -212,9 +226,15 @@ impl SessionState {
             None => self.introduce(name)?,
         }
         let catalog = self.catalog.borrow().catalog().clone();
+        let key = name.to_ascii_lowercase();
+        let follows_system = is_reset && !self.settings.borrow().initial.changed.contains_key(&key);
         let change = |settings: &Settings| {
             let mut settings = settings.clone();
-            configure(&mut settings, &catalog, self.backend.user, name, &value).map(|()| Arc::new(settings))
+            configure(&mut settings, &catalog, self.backend.user, name, &value)?;
+            if follows_system {
+                settings.changed.remove(&key);
+            }
+            Result::<_>::Ok(Arc::new(settings))
         };
         let mut layers = self.settings.borrow_mut();
         let current = change(&layers.current)?;

@@ -5,7 +5,9 @@
 
 mod change;
 mod extra_checks;
+mod inert;
 mod moment;
+pub(crate) mod system;
 mod table;
 mod value;
 
@@ -18,13 +20,15 @@ use quorate_values::datetime::{DateStyle, IntervalStyle, TimeZone, Timestamp};
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{ByteaOutput, Error, Result, bail, error};
 
-pub use change::{configure, join_values, validate};
+pub use change::{configure, join_values, validate, validate_for_system};
 pub use extra_checks::{ExtraCheck, ExtraChecks};
 pub use moment::parse_moment;
 pub use quorate_syntax::session::{IsolationLevel, SetFor};
+pub use system::follow_system_settings;
 pub use table::{DEFINITIONS, Definition, SERVER_VERSION, Scope};
 pub use value::{Kind, parse_bool, spell_bool};
 
+use crate::log::LogSettings;
 use crate::{Modes, Severity};
 
 /// Every setting's value. Those that statements consult are also kept parsed.
@@ -32,6 +36,7 @@ use crate::{Modes, Severity};
 pub struct Settings {
     /// What differs from the defaults, as SHOW prints it, by lower-case name.
     changed: BTreeMap<String, String>,
+    system: system::SystemLayer,
     pub session_user: Oid,
     /// The role chosen by SET ROLE.
     pub role: Option<Oid>,
@@ -72,12 +77,18 @@ pub struct Settings {
     pub checks_asserts: bool,
     pub extra_warnings: ExtraChecks,
     pub extra_errors: ExtraChecks,
+    /// Users' views cannot be read or written.
+    pub restricts_views: bool,
+    pub(crate) log: LogSettings,
+    /// How long a wait for a lock lasts before it is logged. Deadlocks are looked for at once.
+    pub(crate) deadlock_timeout: Duration,
 }
 
 impl Settings {
     pub fn new(session_user: Oid) -> Self {
         let mut settings = Self {
             changed: BTreeMap::new(),
+            system: Arc::default(),
             session_user,
             role: None,
             caller: None,
@@ -106,6 +117,9 @@ impl Settings {
             checks_asserts: true,
             extra_warnings: ExtraChecks::default(),
             extra_errors: ExtraChecks::default(),
+            restricts_views: false,
+            log: LogSettings::default(),
+            deadlock_timeout: Duration::ZERO,
         };
         for definition in DEFINITIONS {
             definition.apply(&mut settings, definition.default).expect("every default is a valid value");
@@ -145,8 +159,9 @@ impl Settings {
 
     /// A setting as SHOW prints it. Those of the current transaction come from `SessionState::show`.
     pub fn get(&self, name: &str) -> Option<&str> {
-        let changed = self.changed.get(&name.to_ascii_lowercase()).map(String::as_str);
-        changed.or_else(|| Definition::named(name).map(|definition| definition.default))
+        let name = name.to_ascii_lowercase();
+        let changed = self.changed.get(&name).or_else(|| self.system.get(&name)).map(String::as_str);
+        changed.or_else(|| Definition::named(&name).map(|definition| definition.default))
     }
 
     /// Whether a Boolean setting is on.
@@ -168,7 +183,8 @@ impl Settings {
     pub fn plans_like(&self, other: &Settings) -> bool {
         fn relevant(settings: &Settings) -> impl Iterator<Item = (&String, &String)> {
             let affects_plans = |name: &str| Definition::named(name).is_some_and(|known| known.affects_plans);
-            settings.changed.iter().filter(move |(name, _)| affects_plans(name))
+            let of_system = settings.system.iter().filter(|(name, _)| !settings.changed.contains_key(*name));
+            settings.changed.iter().chain(of_system).filter(move |(name, _)| affects_plans(name))
         }
         (self.caller, self.confined_to) == (other.caller, other.confined_to)
             && relevant(self).eq(relevant(other))
@@ -205,6 +221,8 @@ pub struct SettingLayers {
     initial: Arc<Settings>,
     /// Once set, an invented setting exists for the rest of the session, if only as an empty string.
     custom: BTreeSet<String>,
+    /// How many changes of the cluster's settings its node had seen when the session last looked.
+    system_changes: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -217,7 +235,7 @@ impl SettingLayers {
     pub fn new(settings: Settings) -> Self {
         let initial = Arc::new(settings);
         let [current, lasting, committed] = [(); 3].map(|()| initial.clone());
-        Self { current, lasting, committed, initial, custom: BTreeSet::new() }
+        Self { current, lasting, committed, initial, custom: BTreeSet::new(), system_changes: None }
     }
 
     pub fn savepoint(&self) -> SettingsSavepoint {

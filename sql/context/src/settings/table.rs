@@ -9,9 +9,12 @@ use quorate_values::encoding::text::split_identifiers;
 use quorate_values::extension::SettingKind;
 use quorate_values::{ByteaOutput, Error, Extension, Result};
 
+use rustc_hash::FxHashMap;
+
 use super::value::{Kind, Parsed, invalid};
 use super::{ExtraChecks, IsolationLevel, Settings};
 use crate::Severity;
+use crate::log::{LEVELS, STATEMENT_CLASSES};
 
 pub const SERVER_VERSION: &str = concat!("15.14 (Quorate ", env!("CARGO_PKG_VERSION"), ")");
 const MAX_APPLICATION_NAME_BYTES: usize = 63;
@@ -21,6 +24,8 @@ const MAX_APPLICATION_NAME_BYTES: usize = 63;
 pub enum Scope {
     Anyone,
     Superuser,
+    /// A superuser, with ALTER SYSTEM.
+    System,
     Nobody,
     /// Anyone, for the current transaction, within the rules of SET TRANSACTION.
     Transaction,
@@ -41,12 +46,23 @@ pub struct Definition {
     pub(super) affects_plans: bool,
     /// If not empty, the other values that PostgreSQL accepts are refused as unsupported.
     supported: &'static [&'static str],
+    takes_only_default: bool,
     store: Store,
 }
 
-const fn setting(name: &'static str, default: &'static str, kind: Kind) -> Definition {
+pub(super) const fn setting(name: &'static str, default: &'static str, kind: Kind) -> Definition {
     let (scope, store): (_, Store) = (Scope::Anyone, |_, _| Ok(()));
-    Definition { name, default, kind, scope, reported: false, affects_plans: false, supported: &[], store }
+    Definition {
+        name,
+        default,
+        kind,
+        scope,
+        reported: false,
+        affects_plans: false,
+        supported: &[],
+        takes_only_default: false,
+        store,
+    }
 }
 
 const fn fact(name: &'static str, value: &'static str) -> Definition {
@@ -62,7 +78,7 @@ const fn locale(name: &'static str) -> Definition {
 }
 
 impl Definition {
-    const fn scope(self, scope: Scope) -> Self {
+    pub(super) const fn scope(self, scope: Scope) -> Self {
         Self { scope, ..self }
     }
 
@@ -74,7 +90,11 @@ impl Definition {
         Self { affects_plans: true, ..self }
     }
 
-    const fn only(self, supported: &'static [&'static str]) -> Self {
+    pub(super) const fn only_default(self) -> Self {
+        Self { takes_only_default: true, ..self }
+    }
+
+    pub(super) const fn only(self, supported: &'static [&'static str]) -> Self {
         Self { supported, ..self }
     }
 
@@ -93,17 +113,26 @@ impl Definition {
             };
             declared.map(|it| setting(it.name, it.default, kind(it.kind))).collect()
         });
-        DEFINITIONS.iter().chain(OF_EXTENSIONS.iter())
+        DEFINITIONS.iter().chain(super::inert::INERT).chain(OF_EXTENSIONS.iter())
     }
 
     pub fn named(name: &str) -> Option<&'static Definition> {
-        Self::all().find(|definition| definition.name.eq_ignore_ascii_case(name))
+        static BY_NAME: LazyLock<FxHashMap<String, &'static Definition>> = LazyLock::new(|| {
+            let mut by_name = FxHashMap::default();
+            Definition::all().for_each(|definition| {
+                _ = by_name.entry(definition.name.to_ascii_lowercase()).or_insert(definition)
+            });
+            by_name
+        });
+        BY_NAME.get(name).or_else(|| BY_NAME.get(&name.to_ascii_lowercase())).copied()
     }
 
     /// Checks `value`, updates the parsed field if there is one, and returns its canonical spelling.
     pub(super) fn apply(&self, settings: &mut Settings, value: &str) -> Result<String> {
         let mut parsed = self.kind.parse(self.name, value)?;
-        if !self.supported.is_empty() && !self.supported.contains(&parsed.text.as_str()) {
+        if !self.supported.is_empty() && !self.supported.contains(&parsed.text.as_str())
+            || self.takes_only_default && parsed.text != self.default
+        {
             return Err(Error::unsupported(format_args!("setting {} to \"{value}\"", self.name)));
         }
         (self.store)(settings, &mut parsed)?;
@@ -118,6 +147,19 @@ fn put<T>(field: &mut T, value: T) -> Result<()> {
 
 fn timeout(value: &Parsed) -> Option<Duration> {
     (value.number > 0).then(|| Duration::from_millis(value.number as u64))
+}
+
+/// A time that -1 turns off.
+fn threshold(value: &Parsed) -> Option<Duration> {
+    u64::try_from(value.number).ok().map(Duration::from_millis)
+}
+
+fn place(choices: &[&str], value: &Parsed) -> u8 {
+    choices.iter().position(|choice| *choice == value.text).unwrap_or_default() as u8
+}
+
+const fn logging(name: &'static str, default: &'static str, kind: Kind) -> Definition {
+    setting(name, default, kind).scope(Scope::Superuser)
 }
 
 fn store_application_name(_: &mut Settings, value: &mut Parsed) -> Result<()> {
@@ -151,6 +193,13 @@ fn store_date_style(settings: &mut Settings, value: &mut Parsed) -> Result<()> {
 fn store_time_zone(settings: &mut Settings, value: &mut Parsed) -> Result<()> {
     settings.time_zone = TimeZone::parse(&value.text)?;
     put(&mut value.text, settings.time_zone.name().to_owned())
+}
+
+fn store_restricted_kinds(settings: &mut Settings, value: &mut Parsed) -> Result<()> {
+    let kinds = split_identifiers(&value.text, ',')
+        .filter(|kinds| kinds.iter().all(|kind| kind == "view" || kind == "foreign-table"));
+    let kinds = kinds.ok_or_else(|| invalid("restrict_nonsystem_relation_kind", &value.text))?;
+    put(&mut settings.restricts_views, kinds.iter().any(|kind| kind == "view"))
 }
 
 fn store_search_path(settings: &mut Settings, value: &mut Parsed) -> Result<()> {
@@ -224,6 +273,9 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("default_tablespace", "", Kind::Text),
     setting("default_table_access_method", "heap", Kind::Text).only(&["heap"]),
     setting("default_with_oids", "off", Kind::Bool).only(&["off"]),
+    setting("restrict_nonsystem_relation_kind", "", Kind::List)
+        .affecting_plans()
+        .stored(store_restricted_kinds),
     setting("check_function_bodies", "on", Kind::Bool),
     setting("plpgsql.check_asserts", "on", Kind::Bool)
         .stored(|s, v| put(&mut s.checks_asserts, v.number != 0)),
@@ -273,6 +325,25 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("quorate.max_statement_memory", "2GB", Kind::Memory { min: 4096 })
         .scope(Scope::Superuser)
         .stored(|all, value| put(&mut all.max_statement_memory, value.number as usize * 1024)),
+    // The log.
+    logging("log_min_messages", "warning", Kind::Choice(&LEVELS))
+        .stored(|s, v| put(&mut s.log.message_level, place(&LEVELS, v))),
+    logging("log_min_error_statement", "error", Kind::Choice(&LEVELS))
+        .stored(|s, v| put(&mut s.log.statement_level, place(&LEVELS, v))),
+    logging("log_error_verbosity", "default", Kind::Choice(&["terse", "default", "verbose"])),
+    logging("log_statement", "none", Kind::Choice(&STATEMENT_CLASSES))
+        .stored(|s, v| put(&mut s.log.statements, place(&STATEMENT_CLASSES, v))),
+    logging("log_duration", "off", Kind::Bool).stored(|s, v| put(&mut s.log.durations, v.number != 0)),
+    logging("log_min_duration_statement", "-1", Kind::Time { min: -1 })
+        .stored(|s, v| put(&mut s.log.slow, threshold(v))),
+    logging("log_min_duration_sample", "-1", Kind::Time { min: -1 })
+        .stored(|s, v| put(&mut s.log.sampled, threshold(v))),
+    logging("log_statement_sample_rate", "1", Kind::Real { min: 0.0, max: 1.0 }),
+    logging("log_lock_waits", "off", Kind::Bool).stored(|s, v| put(&mut s.log.lock_waits, v.number != 0)),
+    logging("deadlock_timeout", "1s", Kind::Time { min: 1 })
+        .stored(|s, v| put(&mut s.deadlock_timeout, timeout(v).unwrap_or_default())),
+    logging("log_connections", "off", Kind::Bool).scope(Scope::System),
+    logging("log_disconnections", "off", Kind::Bool).scope(Scope::System),
     // Advice to the planner.
     planner_switch("enable_bitmapscan", "on"),
     planner_switch("enable_gathermerge", "on"),
@@ -308,7 +379,6 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("cpu_operator_cost", "0.0025", COST),
     setting("cpu_tuple_cost", "0.01", COST),
     setting("cursor_tuple_fraction", "0.1", Kind::Real { min: 0.0, max: 1.0 }),
-    setting("deadlock_timeout", "1s", Kind::Time { min: 1 }).scope(Scope::Superuser),
     setting("default_statistics_target", "100", Kind::Integer { min: 1, max: 10_000 }),
     setting("default_text_search_config", "pg_catalog.english", Kind::Text),
     setting("default_toast_compression", "pglz", Kind::Choice(&["pglz", "lz4"])),
@@ -342,3 +412,26 @@ pub static DEFINITIONS: &[Definition] = &[
     setting("xmlbinary", "base64", Kind::Choice(&["base64", "hex"])),
     setting("xmloption", "content", Kind::Choice(&["content", "document"])),
 ];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_setting_is_defined_once_and_takes_its_default_as_it_is_spelled() {
+        let mut settings = Settings::new(0);
+        for definition in Definition::all() {
+            assert!(
+                std::ptr::eq(Definition::named(definition.name).unwrap(), definition),
+                "{}",
+                definition.name
+            );
+            assert_eq!(
+                definition.apply(&mut settings, definition.default).unwrap(),
+                definition.default,
+                "{}",
+                definition.name
+            );
+        }
+    }
+}

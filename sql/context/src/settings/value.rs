@@ -17,6 +17,12 @@ pub enum Kind {
     Memory {
         min: i64,
     },
+    /// Counted in another unit of time or memory.
+    Amount {
+        unit: Unit,
+        min: i64,
+        max: i64,
+    },
     Real {
         min: f64,
         max: f64,
@@ -34,6 +40,24 @@ type Units = &'static [(&'static str, f64)];
 const TIME_UNITS: Units = &[("d", 864e5), ("h", 36e5), ("min", 6e4), ("s", 1e3), ("ms", 1.0), ("us", 1e-3)];
 const MEMORY_UNITS: Units =
     &[("TB", 1_073_741_824.0), ("GB", 1_048_576.0), ("MB", 1024.0), ("kB", 1.0), ("B", 1.0 / 1024.0)];
+
+/// What a bare number counts.
+#[derive(Clone, Copy, Debug)]
+pub struct Unit {
+    pub name: &'static str,
+    family: Units,
+    /// In the family's base unit.
+    size: f64,
+}
+
+pub(super) const MILLISECONDS: Unit = Unit { name: "ms", family: TIME_UNITS, size: 1.0 };
+pub(super) const SECONDS: Unit = Unit { name: "s", family: TIME_UNITS, size: 1e3 };
+pub(super) const MINUTES: Unit = Unit { name: "min", family: TIME_UNITS, size: 6e4 };
+pub(super) const BYTES: Unit = Unit { name: "B", family: MEMORY_UNITS, size: 1.0 / 1024.0 };
+pub(super) const KILOBYTES: Unit = Unit { name: "kB", family: MEMORY_UNITS, size: 1.0 };
+pub(super) const BLOCKS: Unit = Unit { name: "8kB", family: MEMORY_UNITS, size: 8.0 };
+pub(super) const MEGABYTES: Unit = Unit { name: "MB", family: MEMORY_UNITS, size: 1024.0 };
+const NO_UNIT: Unit = Unit { name: "", family: &[], size: 1.0 };
 
 /// A checked value.
 pub struct Parsed {
@@ -69,10 +93,20 @@ impl Kind {
     pub fn name(self) -> &'static str {
         match self {
             Kind::Bool => "bool",
-            Kind::Integer { .. } | Kind::Time { .. } | Kind::Memory { .. } => "integer",
+            Kind::Integer { .. } | Kind::Time { .. } | Kind::Memory { .. } | Kind::Amount { .. } => "integer",
             Kind::Real { .. } => "real",
             Kind::Choice(_) => "enum",
             Kind::Text | Kind::List | Kind::Identifiers => "string",
+        }
+    }
+
+    /// As in `pg_settings.unit`.
+    pub fn unit(self) -> Option<&'static str> {
+        match self {
+            Kind::Time { .. } => Some(MILLISECONDS.name),
+            Kind::Memory { .. } => Some(KILOBYTES.name),
+            Kind::Amount { unit, .. } => Some(unit.name),
+            _ => None,
         }
     }
 
@@ -83,9 +117,10 @@ impl Kind {
                 Some(on) => Ok(Parsed { text: spell_bool(on).to_owned(), number: on.into() }),
                 None => bail!(INVALID_PARAMETER_VALUE, "parameter \"{name}\" requires a Boolean value"),
             },
-            Kind::Integer { min, max } => quantity(name, value, &[], min, max),
-            Kind::Time { min } => quantity(name, value, TIME_UNITS, min, i32::MAX.into()),
-            Kind::Memory { min } => quantity(name, value, MEMORY_UNITS, min, i32::MAX.into()),
+            Kind::Integer { min, max } => quantity(name, value, NO_UNIT, min, max),
+            Kind::Time { min } => quantity(name, value, MILLISECONDS, min, i32::MAX.into()),
+            Kind::Memory { min } => quantity(name, value, KILOBYTES, min, i32::MAX.into()),
+            Kind::Amount { unit, min, max } => quantity(name, value, unit, min, max),
             Kind::Real { min, max } => match value.trim().parse::<f64>() {
                 Ok(real) if (min..=max).contains(&real) => text(&real.to_string()),
                 Ok(real) => Err(out_of_range(name, real, min, max)),
@@ -109,19 +144,21 @@ fn out_of_range<T: std::fmt::Display>(name: &str, value: T, min: T, max: T) -> E
     )
 }
 
-fn quantity(name: &str, value: &str, units: Units, min: i64, max: i64) -> Result<Parsed> {
+fn quantity(name: &str, value: &str, base: Unit, min: i64, max: i64) -> Result<Parsed> {
+    let units = base.family;
     let digits = value.trim().trim_end_matches(|c: char| c.is_ascii_alphabetic());
     let scale = match &value.trim()[digits.len()..] {
         "" => 1.0,
-        unit => units.iter().find(|known| known.0 == unit).ok_or_else(|| invalid(name, value))?.1,
+        unit => units.iter().find(|known| known.0 == unit).ok_or_else(|| invalid(name, value))?.1 / base.size,
     };
     let amount = digits.trim().parse::<f64>().map_err(|_| invalid(name, value))?;
     let number = (amount * scale).round_ties_even() as i64;
     if !(min..=max).contains(&number) {
         return Err(out_of_range(name, number, min, max));
     }
-    let text = match units.iter().find(|(_, size)| number > 0 && *size >= 1.0 && number % *size as i64 == 0) {
-        Some((unit, size)) => format!("{}{unit}", number / *size as i64),
+    let mut in_units = units.iter().map(|(unit, size)| (unit, number as f64 * base.size / size));
+    let text = match in_units.find(|(_, count)| number > 0 && count.fract() == 0.0) {
+        Some((unit, count)) => format!("{count}{unit}"),
         None => number.to_string(),
     };
     Ok(Parsed { text, number })

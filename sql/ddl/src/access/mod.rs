@@ -6,6 +6,7 @@ mod grants;
 mod languages;
 mod owned;
 mod roles;
+mod system;
 
 use quorate_syntax::access::{AccessCommand, GrantChange};
 use quorate_values::Result;
@@ -37,6 +38,7 @@ pub fn plan(draft: &mut Draft, command: &AccessCommand) -> Result<()> {
         SetRoleDefault { role, database, change } => {
             roles::set_default(draft, role, database.as_deref(), change)
         }
+        AlterSystem(change) => system::alter(draft, change),
         DropRoles { roles, if_exists } => {
             roles.iter().try_for_each(|role| roles::drop(draft, role, *if_exists))
         }
@@ -55,6 +57,7 @@ pub fn tag(command: &AccessCommand) -> &'static str {
     match command {
         CreateRole { .. } => "CREATE ROLE",
         AlterRole { .. } | AlterGroup { .. } | RenameRole { .. } | SetRoleDefault { .. } => "ALTER ROLE",
+        AlterSystem(_) => "ALTER SYSTEM",
         DropRoles { .. } => "DROP ROLE",
         Membership { change, .. } if change.is_grant => "GRANT ROLE",
         Membership { .. } => "REVOKE ROLE",
