@@ -37,6 +37,8 @@ pub struct Catalog {
     later_changes: OrdMap<Oid, LaterChange>,
     /// Set only in the catalog of a session whose database has casts of its own.
     casting_database: Option<Oid>,
+    /// The databases that have replication slots.
+    captured: OrdSet<Oid>,
 }
 
 /// What has happened to an object of a past catalog that may have been meant to hide something.
@@ -389,6 +391,15 @@ impl Catalog {
     /// Whether any column, domain or database has a collation of its own.
     pub fn declares_collations(&self) -> bool {
         !self.collating.is_empty()
+    }
+
+    /// Whether the database's changes are recorded for the change stream.
+    pub fn is_captured(&self, database: Oid) -> bool {
+        self.captured.contains(&database)
+    }
+
+    pub fn set_captured(&mut self, database: Oid, is_captured: bool) {
+        _ = if is_captured { self.captured.insert(database) } else { self.captured.remove(&database) };
     }
 
     /// Adds an object, or replaces the one with its id.

@@ -22,6 +22,9 @@ pub struct Database {
     /// In order of name, which is the order in which they fire.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub event_triggers: Vec<EventTrigger>,
+    /// In order of name.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub publications: Vec<crate::Publication>,
     /// Who may use the language `plpgsql` in it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub plpgsql_acl: Acl,

@@ -41,6 +41,8 @@ pub enum Dependent {
     Constraint(Oid),
     /// A trigger of a relation, or an event trigger of a database.
     Trigger(Oid),
+    /// A publication of a database, or its entry for a table or a schema.
+    Published(Oid),
     Policy(Oid),
 }
 
@@ -52,6 +54,7 @@ impl Dependent {
         | Self::Default(id, _)
         | Self::Index(id)
         | Self::Constraint(id)
+        | Self::Published(id)
         | Self::Trigger(id)
         | Self::Policy(id)) = self;
         id
@@ -90,6 +93,7 @@ impl Object {
                 for set in &database.default_privileges {
                     list.roles(set.grants.iter().map(|grant| grant.grantee).chain([set.role]));
                 }
+                database.publications.iter().for_each(|publication| list.publication(publication));
                 for trigger in &database.event_triggers {
                     list.dependent = Dependent::Trigger(trigger.id);
                     list.roles([trigger.owner]);
@@ -338,6 +342,23 @@ impl Dependencies {
         if let Some(constraint) = trigger.constraint {
             self.dependent = Dependent::Constraint(constraint);
             self.automatic(Address::whole(trigger.id));
+        }
+    }
+
+    fn publication(&mut self, publication: &crate::Publication) {
+        self.dependent = Dependent::Published(publication.id);
+        self.roles([publication.owner]);
+        for listed in &publication.schemas {
+            self.dependent = Dependent::Published(listed.id);
+            self.automatic(Address::whole(listed.schema));
+        }
+        for listed in &publication.tables {
+            self.dependent = Dependent::Published(listed.id);
+            self.automatic(Address::whole(listed.table));
+            let read = listed.filter.iter().flat_map(Expr::named_row_columns);
+            for column in read.chain(listed.columns.iter().flatten().copied()) {
+                self.normal(Address::column(listed.table, column));
+            }
         }
     }
 

@@ -24,6 +24,7 @@ pub mod oids;
 mod operator;
 mod partition;
 mod policy;
+mod publication;
 mod relation;
 mod rewrite;
 mod statistics;
@@ -50,6 +51,7 @@ pub use oids::{ColumnNumber, Oid, SpaceId, TablespaceId};
 pub use operator::Operator;
 pub use partition::{KeyOrdering, PartitionBound, PartitionStrategy, Partitioning, RangeEdge};
 pub use policy::{Policy, PolicyCommand, RowSecurity};
+pub use publication::{Coverage, Publication, PublishedSchema, PublishedTable};
 pub use relation::{
     CheckOption, Column, ColumnDefault, Identity, OnCommit, Persistence, Relation, RelationKind,
     ReplicaIdentity, Sequence, View,

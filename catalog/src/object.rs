@@ -176,7 +176,10 @@ impl Object {
                 ids.extend(relation.triggers.iter().map(|trigger| trigger.id));
                 ids.extend(relation.row_security.policies.iter().map(|policy| policy.id));
             }
-            Self::Database(database) => ids.extend(database.event_triggers.iter().map(|trigger| trigger.id)),
+            Self::Database(database) => {
+                ids.extend(database.event_triggers.iter().map(|trigger| trigger.id));
+                ids.extend(database.publications.iter().flat_map(crate::Publication::ids));
+            }
             Self::Type(ty) => {
                 ids.push(ty.array_type);
                 ids.extend(ty.labels().into_iter().flatten().map(|label| label.id));

@@ -103,7 +103,7 @@ pub enum OnCommit {
     Drop,
 }
 
-/// A table's `REPLICA IDENTITY`, which is recorded for dumps. Nothing acts on it.
+/// A table's `REPLICA IDENTITY`: what a subscriber is given of an old row to find it by.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ReplicaIdentity {
     #[default]

@@ -15,8 +15,11 @@ impl Object {
     /// Visits the root of each stored expression, query and statement.
     pub fn for_each_tree(&mut self, visit: &mut dyn FnMut(NodeMut<'_>)) {
         match self {
-            Self::Database(_)
-            | Self::Role(_)
+            Self::Database(database) => {
+                let listed = Arc::make_mut(database).publications.iter_mut().flat_map(|it| &mut it.tables);
+                listed.flat_map(|table| &mut table.filter).for_each(|filter| visit(NodeMut::Expr(filter)))
+            }
+            Self::Role(_)
             | Self::Schema(_)
             | Self::Extension(_)
             | Self::Operator(_)
@@ -58,6 +61,7 @@ impl Object {
         match self {
             Self::Role(_) => {}
             Self::Database(database) => {
+                renumbering.ids(Arc::make_mut(database).publications.iter_mut().flat_map(|it| it.ids_mut()));
                 let triggers = Arc::make_mut(database).event_triggers.iter_mut();
                 renumbering.ids(triggers.flat_map(|trigger| [&mut trigger.id, &mut trigger.function]));
             }

@@ -18,6 +18,7 @@ fn check(text: &str, outcome: &Result<Vec<Parsed>>) {
 /// Prepared statements and functions keep a statement's own text, so that must parse by itself too.
 pub fn sql(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
+    _ = quorate_syntax::replication::parse(text);
     let outcome = quorate_syntax::parse(text);
     check(text, &outcome);
     for Parsed { text, .. } in outcome.unwrap_or_default() {

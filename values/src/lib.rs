@@ -47,6 +47,7 @@ pub use error::{Error, ErrorFields, Result, invalid_input};
 pub use extension::Extension;
 pub use functions::{ok, rows};
 pub use inet::Inet;
+pub use lsn::Lsn;
 pub use many::{Many, Unit};
 pub use numeric::Numeric;
 pub use record::{Field, Record, RowType};

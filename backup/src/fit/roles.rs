@@ -53,6 +53,7 @@ fn role_ids(object: &mut Object) -> Vec<&mut Oid> {
                 ids.extend(granted(&mut defaults.grants).chain([&mut defaults.role]));
             }
             ids.extend(database.plpgsql_acl.iter_mut().flat_map(|grants| granted(grants)));
+            ids.extend(database.publications.iter_mut().map(|publication| &mut publication.owner));
             ids.extend(database.event_triggers.iter_mut().map(|trigger| &mut trigger.owner));
             (&mut database.owner, &mut database.acl)
         }

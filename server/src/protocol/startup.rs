@@ -44,6 +44,7 @@ struct Request {
     user: String,
     database: String,
     settings: Vec<(String, String)>,
+    is_replication: bool,
 }
 
 impl Gate {
@@ -87,8 +88,9 @@ impl Gate {
         authenticate(wire, &admission, &catalog, &request, client)?;
         wire.send_message(&Authentication::Ok)?;
 
-        let Request { user, database, settings } = &request;
-        let mut session = Session::open(
+        let Request { user, database, settings, is_replication } = &request;
+        let open = if *is_replication { Session::open_for_replication } else { Session::open };
+        let mut session = open(
             node,
             &Login { catalog: &catalog, is_catalog_current, user, database, settings, client, encrypted },
         )?;
@@ -180,7 +182,13 @@ fn interpret(startup: Startup, wire: &mut Wire) -> Result<Request> {
             "database" => request.database = value,
             "options" => request.settings = parse_options(&value)?,
             "replication" if matches!(value.as_str(), "false" | "off" | "no" | "0") => {}
-            "replication" => bail!(FEATURE_NOT_SUPPORTED, "replication connections are not supported"),
+            "replication" if value == "database" => request.is_replication = true,
+            "replication" => {
+                return Err(error!(FEATURE_NOT_SUPPORTED, "physical replication is not supported")
+                    .with_hint(
+                        "For logical replication, name a database and connect with replication=database.",
+                    ));
+            }
             _ if name.starts_with("_pq_.") => extensions.push(name),
             _ => named.push((name, value)),
         }

@@ -159,6 +159,10 @@ impl Body<'_> {
                 self.copy_format(format, width);
                 copy::MESSAGE_TYPE_BYTE_COPY_OUT_RESPONSE
             }
+            Reply::CopyBoth => {
+                self.copy_format(Format::Text, 0);
+                copy::MESSAGE_TYPE_BYTE_COPY_BOTH_RESPONSE
+            }
             Reply::CopyDone => copy::MESSAGE_TYPE_BYTE_COPY_DONE,
             Reply::NoColumns => data::MESSAGE_TYPE_BYTE_NO_DATA,
             Reply::EmptyQuery => response::MESSAGE_TYPE_BYTE_EMPTY_QUERY_RESPONSE,
@@ -267,6 +271,11 @@ impl Client for Wire {
 
     fn is_about_to_sync(&self) -> bool {
         self.socket.unread().starts_with(&[extendedquery::MESSAGE_TYPE_BYTE_SYNC, 0, 0, 0, 4])
+    }
+
+    fn await_input(&mut self, deadline: tokio::time::Instant) -> Result<bool> {
+        let input = std::future::poll_fn(|task| self.socket.poll_input(task));
+        fiber::wait(tokio::time::timeout_at(deadline, input)).map_or(Ok(false), |read| read.map(|()| true))
     }
 
     fn read_copy_data(&mut self, into: &mut Vec<u8>) -> Result<bool> {

@@ -29,6 +29,8 @@ pub enum Place<'a> {
     /// `ALTER COLUMN TYPE ... USING`
     Transform(&'a Relation),
     CopyFilter(&'a Relation),
+    /// A publication's `WHERE`.
+    RowFilter(&'a Relation),
     Statistics(&'a Relation),
 }
 
@@ -47,6 +49,7 @@ impl<'a> Place<'a> {
             Self::PartitionKey(table) => ("partition key expressions", Some(table)),
             Self::Transform(table) => ("transform expressions", Some(table)),
             Self::Statistics(table) => ("statistics expressions", Some(table)),
+            Self::RowFilter(table) => ("publication WHERE expressions", Some(table)),
             Self::CopyFilter(table) => ("COPY FROM WHERE conditions", Some(table)),
         }
     }
@@ -69,7 +72,9 @@ impl Binder<'_> {
             });
             match place {
                 Place::Check(_) | Place::DomainCheck(_) => expr::boolean(binding, "CHECK", written),
-                Place::IndexPredicate(_) | Place::CopyFilter(_) => expr::boolean(binding, "WHERE", written),
+                Place::IndexPredicate(_) | Place::CopyFilter(_) | Place::RowFilter(_) => {
+                    expr::boolean(binding, "WHERE", written)
+                }
                 Place::IndexKey(_) | Place::PartitionKey(_) | Place::Statistics(_) => {
                     expr::bind_expr(binding, written).and_then(|key| coerce::known(binding, key))
                 }
@@ -83,6 +88,9 @@ impl Binder<'_> {
         match place {
             Place::IndexKey(_) | Place::IndexPredicate(_) if reads_system => {
                 bail!(FEATURE_NOT_SUPPORTED, "index creation on system columns is not supported")
+            }
+            Place::RowFilter(_) if reads_system => {
+                bail!(FEATURE_NOT_SUPPORTED, "a publication WHERE expression cannot use system columns")
             }
             Place::Statistics(_) if reads_system => {
                 bail!(FEATURE_NOT_SUPPORTED, "statistics creation on system columns is not supported")

@@ -10,6 +10,7 @@
 pub mod access;
 mod backend;
 pub mod builtins;
+pub mod capture;
 mod environment;
 pub mod files;
 pub mod functions;

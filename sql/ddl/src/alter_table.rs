@@ -314,6 +314,9 @@ fn set_logged(draft: &mut Draft, table: &Relation, logged: bool) -> Result<()> {
             table.name
         );
     }
+    if !logged {
+        crate::publication::forbid_unlogging(draft, table)?;
+    }
     let persistence = if logged { Persistence::Permanent } else { Persistence::Unlogged };
     let referenced = table
         .foreign_keys()
@@ -356,7 +359,15 @@ fn set_replica_identity(draft: &mut Draft, table: &Relation, identity: &ReplicaI
         ReplicaIdentityName::Index(name) => {
             let index = index_of(table, name)?;
             let is_not_null = |columns: Vec<_>| columns.iter().all(|number| table.column(*number).not_null);
-            if !index.unique || index.predicate.is_some() || !index.key_columns().is_some_and(is_not_null) {
+            let is_deferrable = table
+                .constraint_of_index(index.id)
+                .is_some_and(|it| it.deferral != quorate_catalog::Deferral::default());
+            if is_deferrable {
+                bail!(FEATURE_NOT_SUPPORTED, "cannot use non-immediate index \"{name}\" as replica identity");
+            } else if !index.unique
+                || index.predicate.is_some()
+                || !index.key_columns().is_some_and(is_not_null)
+            {
                 bail!(WRONG_OBJECT_TYPE, "cannot use index \"{name}\" as replica identity");
             }
             ReplicaIdentity::Index(index.id)

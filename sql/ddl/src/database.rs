@@ -158,6 +158,15 @@ pub(super) fn drop_database(draft: &mut Draft, statement: &DropObjects) -> Resul
     Ok(())
 }
 
+/// Drops the replication slots of the databases that the statement has dropped.
+pub(super) fn drop_slots(cx: &Context) -> Result<()> {
+    let after = cx.nested(Vec::new())?;
+    let mut dropped =
+        cx.catalog().databases().filter(|database| after.catalog().database(database.id).is_none());
+    dropped
+        .try_for_each(|database| cx.wait(quorate_txn::stream::slots::drop_database(cx.engine(), database.id)))
+}
+
 fn sessions_in(cx: &Context, database: Oid) -> Result<Vec<quorate_context::Activity>> {
     let mut sessions = cx.wait_for(quorate_system::peers::activity(cx.node()))?;
     sessions.retain(|session| session.database == database);

@@ -51,6 +51,14 @@ pub(super) fn describe(draft: &Draft, dependent: Dependent) -> String {
         |number| draft.catalog().relation(container.id()).map_or("", |table| &table.column(number).name);
     match dependent {
         Dependent::Object(_) => whole,
+        Dependent::Published(id) => {
+            let Some(publication) = draft.catalog().publication_of(id) else { return whole };
+            let table = publication.tables.iter().find(|listed| listed.id == id);
+            let of = table.map(|listed| {
+                format!("publication of {} in ", describe(draft, Dependent::Object(listed.table)))
+            });
+            format!("{}publication {}", of.unwrap_or_default(), publication.name)
+        }
         Dependent::Column(_, number) => format!("column {} of {whole}", column(number)),
         Dependent::Default(_, number) => {
             format!("default value for column {} of {whole}", column(number))

@@ -247,6 +247,10 @@ fn remove_part(draft: &mut Draft, part: Dependent) -> Result<()> {
         Some(Object::Database(database)) => {
             let mut database = (*database).clone();
             database.event_triggers.retain(|trigger| trigger.id != part.id());
+            for publication in &mut database.publications {
+                publication.tables.retain(|listed| listed.id != part.id());
+                publication.schemas.retain(|listed| listed.id != part.id());
+            }
             draft.put(database)
         }
         Some(Object::Type(ty)) => {
@@ -273,7 +277,7 @@ fn remove_from_table(table: &mut Relation, part: Dependent) {
                 table.replica_identity = ReplicaIdentity::Nothing;
             }
         }
-        Dependent::Object(_) => {}
+        Dependent::Object(_) | Dependent::Published(_) => {}
     }
 }
 

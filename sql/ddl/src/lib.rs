@@ -47,6 +47,7 @@ mod partitioned_index;
 mod placement;
 mod policy;
 mod private;
+mod publication;
 mod range_type;
 mod recursive_view;
 mod reshape;
@@ -110,6 +111,10 @@ fn carry_out(cx: &Context, statement: &Ddl) -> Result<()> {
             maintenance::vacuum(cx, tables, analyze)?
         }
         Ddl::LargeObject(statement) => large_object::run(cx, statement)?,
+        Ddl::Drop(objects) if objects.kind == ObjectKind::Database => {
+            change_catalog(cx, |draft| plan_statement(draft, statement))?;
+            database::drop_slots(cx)?
+        }
         Ddl::Access(command) => {
             change_catalog(cx, |draft| plan_statement(draft, statement))?;
             large_object::follow_roles(cx, command)?
@@ -128,6 +133,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         Ddl::Trigger(command) => trigger::plan(draft, command),
         Ddl::Policy(statement) => policy::plan(draft, statement),
         Ddl::EventTrigger(command) => event_trigger::plan(draft, command),
+        Ddl::Publication(command) => publication::plan(draft, command),
         Ddl::CreateTable(statement) => table::create_table(draft, statement),
         Ddl::CreateIndex(statement) => index::create_index(draft, statement).map(drop),
         Ddl::CreateView(statement) => view::create_view(draft, statement),
@@ -199,6 +205,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::Policy(statement) => statement.tag(),
         Ddl::LargeObject(statement) => statement.tag(),
         Ddl::EventTrigger(command) => event_trigger::tag(command),
+        Ddl::Publication(command) => command.tag(),
         Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",
         Ddl::CreateTableAs(statement) => view::tag(statement),

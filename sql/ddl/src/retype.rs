@@ -113,6 +113,7 @@ fn check_readers(draft: &Draft, table: &Relation, number: ColumnNumber) -> Resul
     for dependency in drop::dependencies_on(draft.catalog(), Dependent::Column(table.id, number)) {
         let user = match (dependency.dependent, draft.catalog().relation(dependency.dependent.id())) {
             (Dependent::Column(..), _) => "a generated column",
+            (Dependent::Published(_), _) => "a publication",
             (Dependent::Trigger(_), _) => "a trigger definition",
             (Dependent::Policy(_), _) => "a policy definition",
             (Dependent::Object(id), None) if draft.catalog().statistics(id).is_some() => continue,

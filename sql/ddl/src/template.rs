@@ -20,8 +20,12 @@ pub(super) fn copy_database(draft: &mut Draft, template: &Database, database: &D
     for trigger in &template.event_triggers {
         new_ids.insert(trigger.id, draft.new_oid()?);
     }
+    for id in template.publications.iter().flat_map(|publication| publication.ids()) {
+        new_ids.insert(id, draft.new_oid()?);
+    }
     let mut database_copy = Object::from(Database {
         event_triggers: template.event_triggers.clone(),
+        publications: template.publications.clone(),
         plpgsql_acl: template.plpgsql_acl.clone(),
         ..database.clone()
     });

@@ -46,6 +46,8 @@ pub(super) fn run(cx: &Context, names: &[TableName], restart_identity: bool, cas
             truncate(draft, &tables, restart_identity).map(|()| tables)
         })?;
     }
+    let ids: Vec<_> = tables.iter().map(|table| table.id).collect();
+    quorate_context::capture::record_truncation(&cx.nested(Vec::new())?, &ids, cascade, restart_identity)?;
     fire(&tables, Timing::After)
 }
 

@@ -219,6 +219,9 @@ fn write_rows(draft: &Draft) -> Result<()> {
     for object in draft.changed().iter().filter_map(|id| draft.catalog().object(*id)) {
         quorate_context::versions::check_storable(draft.cx(), object)?;
     }
+    for id in draft.changed() {
+        quorate_context::capture::record_definition(draft.cx(), draft.catalog(), *id)?;
+    }
     private::write_rows(draft)
 }
 

@@ -120,6 +120,8 @@ pub enum Reply<'a> {
         format: Format,
         width: usize,
     },
+    /// Both ends now send COPY data.
+    CopyBoth,
     CopyDone,
 }
 
@@ -153,6 +155,11 @@ pub trait Client {
     /// Whether the client has already sent a Sync as its next message.
     fn is_about_to_sync(&self) -> bool {
         false
+    }
+
+    /// Waits until the client sends something, or until `deadline`, and returns whether it has.
+    fn await_input(&mut self, _deadline: tokio::time::Instant) -> Result<bool> {
+        Err(Error::unsupported("streaming to this client"))
     }
 
     /// Appends the next piece of a COPY's input. Returns false at its end.

@@ -36,6 +36,7 @@ mod two_phase;
 mod unconfirmed;
 mod views;
 mod waits;
+mod walsender;
 mod xid;
 
 use std::rc::Rc;
@@ -76,6 +77,8 @@ pub struct Session {
     reported: Option<Arc<Settings>>,
     /// A message has been handled since the client was last told that the session is ready.
     is_busy: bool,
+    /// The client may send replication commands.
+    is_replication: bool,
 }
 
 impl Session {
@@ -90,6 +93,7 @@ impl Session {
             ranges: Default::default(),
             reported: None,
             is_busy: false,
+            is_replication: false,
         }
     }
 
@@ -126,6 +130,9 @@ impl Session {
         self.unnamed = None;
         self.state.portals().borrow_mut().close("");
         self.start_portals()?;
+        if self.is_replication && self.run_replication_command(text, client)? {
+            return Ok(());
+        }
         if let Some((prepared, parameters)) = self.recognise(text)? {
             log::statement(&self.state, text, || meter::class_of(prepared.statement.as_ref()));
             return self.run_simple(&prepared, parameters, true, client);
@@ -153,6 +160,18 @@ impl Session {
             }
         }
         Ok(())
+    }
+
+    /// Returns false if the text is SQL.
+    #[cold]
+    fn run_replication_command(&mut self, text: &str, client: &mut dyn Client) -> Result<bool> {
+        walsender::withdraw_snapshot(&self.state);
+        let Some(command) = quorate_syntax::replication::parse(text)? else { return Ok(false) };
+        self.enter_transaction()?;
+        let tag = walsender::run(&self.state, &command, client)?;
+        self.leave_implicit()?;
+        self.complete(Reply::Complete(&tag), client);
+        Ok(true)
     }
 
     #[inline]

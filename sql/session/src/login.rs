@@ -115,4 +115,14 @@ impl Session {
         quorate_context::log::connection(&state);
         Ok(Session::new(state))
     }
+
+    /// Like [`Self::open`], for a connection that takes the commands of logical replication too.
+    pub fn open_for_replication(node: &Arc<SqlNode>, login: &Login<'_>) -> Result<Session> {
+        if login.catalog.role_named(login.user).is_some_and(|role| !role.superuser && !role.replication) {
+            bail!(INSUFFICIENT_PRIVILEGE, "must be superuser or replication role to start walsender");
+        }
+        let mut session = Session::open(node, login)?;
+        session.is_replication = true;
+        Ok(session)
+    }
 }

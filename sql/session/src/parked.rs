@@ -28,6 +28,7 @@ impl Session {
     #[inline]
     pub fn can_park(&self) -> bool {
         self.is_between_transactions()
+            && !self.is_replication
             && !self.state.has_transaction()
             && self.state.portals().borrow().is_empty()
             && Rc::strong_count(&self.state) == 1
@@ -37,8 +38,18 @@ impl Session {
     pub fn park(mut self) -> Parked {
         assert!(self.can_park(), "a session was parked while in use");
         // Every field is named, so that a new one cannot be left behind unnoticed.
-        let Self { state, unnamed, shapes, ranges, reported, block: _, savepoints: _, meter: _, is_busy: _ } =
-            &mut self;
+        let Self {
+            state,
+            unnamed,
+            shapes,
+            ranges,
+            reported,
+            block: _,
+            savepoints: _,
+            meter: _,
+            is_busy: _,
+            is_replication: _,
+        } = &mut self;
         let (state, unnamed, shapes, ranges, reported) =
             (state.clone(), take(unnamed), take(shapes), take(ranges), take(reported));
         drop(self);

@@ -52,7 +52,12 @@ pub(crate) fn all_builtins() -> Builtins {
     quorate_context::functions::declare_spread_call(&mut functions);
     super::xid::declare(&mut functions);
     quorate_system::declare(&mut functions);
-    Builtins { functions, relations: [quorate_system::RELATIONS, &[super::views::RELATIONS]].concat() }
+    quorate_stream::declare(&mut functions);
+    Builtins {
+        functions,
+        relations: [quorate_system::RELATIONS, &[super::views::RELATIONS, quorate_stream::RELATIONS]]
+            .concat(),
+    }
 }
 
 struct Layers;

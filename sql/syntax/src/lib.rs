@@ -21,6 +21,7 @@ mod parser;
 mod primary;
 pub mod quel;
 mod query;
+pub mod replication;
 pub mod scan;
 pub mod session;
 #[cfg(test)]

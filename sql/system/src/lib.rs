@@ -11,6 +11,7 @@ mod information_schema;
 pub mod monitor;
 pub mod peers;
 mod pg_catalog;
+pub mod shown;
 pub mod text_search;
 pub mod tree_reference;
 
@@ -40,6 +41,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::operators::RELATIONS,
     pg_catalog::policies::RELATIONS,
     pg_catalog::policies::VIEWS,
+    pg_catalog::publications::RELATIONS,
     pg_catalog::ranges::RELATIONS,
     pg_catalog::routines::RELATIONS,
     pg_catalog::shared::RELATIONS,

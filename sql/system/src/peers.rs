@@ -13,6 +13,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::monitor::{Key, Pulse};
+use crate::shown;
 
 /// Nodes of different versions exchange these: only ever append a variant.
 #[derive(Serialize, Deserialize)]
@@ -38,6 +39,10 @@ pub enum Question {
         limit: usize,
     },
     ResetStatements(Key),
+    /// Needs version 2.
+    Shown(shown::Key),
+    /// Asks for every replication connection that is sending changes. Needs version 2.
+    Senders,
 }
 
 fn encode(message: &impl Serialize) -> Bytes {
@@ -68,6 +73,15 @@ pub async fn cancel(node: &SqlNode, process: ProcessId, secret: i32) {
     ask_owner(node, process, Question::Cancel { process, secret }).await;
 }
 
+/// What a session of any node has on show.
+pub async fn shown(node: &SqlNode, key: shown::Key) -> Option<shown::Item> {
+    let owner = node.owner(key.0)?;
+    if owner == node.engine.node() {
+        return shown::find(node, key);
+    }
+    postcard::from_bytes(&node.engine.ask(owner, encode(&Question::Shown(key))).await?).ok()?
+}
+
 async fn ask_owner(node: &SqlNode, process: ProcessId, question: Question) {
     match node.owner(process) {
         Some(owner) if owner == node.engine.node() => drop(answer(node, question)),
@@ -93,6 +107,8 @@ fn answer(node: &SqlNode, question: Question) -> Bytes {
             backend.inspect(|backend| backend.signal(Signal::Cancel));
         }
         Question::Notify { database, notifications } => node.listeners.deliver(database, notifications),
+        Question::Shown(key) => return encode(&shown::find(node, key)),
+        Question::Senders => return encode(&shown::senders(node)),
         Question::Pulse => return encode(&Pulse::of(node)),
         Question::Statements { limit } => {
             return encode(&crate::monitor::Monitor::of(node).statements.rows(limit));

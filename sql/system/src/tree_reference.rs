@@ -23,6 +23,8 @@ pub enum TreeReference {
     StatisticsExpressions(Oid),
     PolicyUsing(Oid),
     PolicyCheck(Oid),
+    /// That of a publication's entry for a table.
+    RowFilter(Oid),
     /// The body of a view or a function, which is not an expression.
     Body(Oid),
 }
@@ -49,7 +51,11 @@ impl TreeReference {
         | StatisticsExpressions(id)
         | PolicyUsing(id)
         | PolicyCheck(id)
+        | RowFilter(id)
         | Body(id)) = reference;
+        if matches!(reference, RowFilter(_)) && cx.catalog().container(id)?.id() != cx.database() {
+            return None;
+        }
         super::local_container(cx, id).map(|_| reference)
     }
 
@@ -113,6 +119,10 @@ impl TreeReference {
             Self::PolicyCheck(id) => {
                 let (table, policy) = catalog.policy(id)?;
                 deparser.over(table).expression(policy.check.as_ref()?)
+            }
+            Self::RowFilter(id) => {
+                let listed = catalog.publication_of(id)?.tables.iter().find(|listed| listed.id == id)?;
+                deparser.over(catalog.relation(listed.table)?).expression(listed.filter.as_ref()?)
             }
             Self::Body(_) => return None,
         })

@@ -127,7 +127,9 @@ impl Picture {
             async |_, file, replay| {
                 for entry in chunk::entries(&chunk::unpack(&file)?) {
                     let entry = entry?;
-                    if entry.space == space && replay.picks(&entry) {
+                    // An empty row only says that a database has slots, which a backup does not hold.
+                    let is_object = entry.value.is_none_or(|row| !row.is_empty());
+                    if entry.space == space && replay.picks(&entry) && is_object {
                         rows.insert(entry.key.to_vec(), entry.value.map(Bytes::copy_from_slice));
                     }
                 }

@@ -4,20 +4,27 @@ use crate::encoding::{binary, hash};
 use crate::types::Types;
 use crate::{Call, Datum, Environment, Numeric, Registry, Result, Type, Value, bail, invalid_input, ok};
 
-const PG_LSN: Type = Type::new(3220);
+impl Type {
+    pub const PG_LSN: Type = Type::new(3220);
+}
 
 #[derive(Debug)]
-struct Lsn(u64);
+pub struct Lsn(pub u64);
 
-impl Datum for Lsn {
-    const TAG: u32 = PG_LSN.oid;
-
-    fn parse(text: &str, _: Type, _: &dyn Environment) -> Result<Self> {
+impl Lsn {
+    pub fn from_text(text: &str) -> Option<Lsn> {
         let half = |digits: &str| {
             u64::from_str_radix(digits, 16).ok().filter(|_| digits.len() <= 8 && !digits.starts_with('+'))
         };
-        let position = text.split_once('/').and_then(|(high, low)| Some(half(high)? << 32 | half(low)?));
-        position.map(Lsn).ok_or_else(|| invalid_input("pg_lsn", text))
+        text.split_once('/').and_then(|(high, low)| Some(Lsn(half(high)? << 32 | half(low)?)))
+    }
+}
+
+impl Datum for Lsn {
+    const TAG: u32 = Type::PG_LSN.oid;
+
+    fn parse(text: &str, _: Type, _: &dyn Environment) -> Result<Self> {
+        Lsn::from_text(text).ok_or_else(|| invalid_input("pg_lsn", text))
     }
 
     fn print(&self, _: Type, _: &dyn Environment, out: &mut Vec<u8>) -> Result<()> {
@@ -48,7 +55,7 @@ impl Datum for Lsn {
 }
 
 pub(crate) fn types(t: &mut Types) {
-    t.add::<Lsn>(PG_LSN, "pg_lsn", 3221, &["0/0", "16/B374D848", "0/ffffffff", "FFFFFFFF/FFFFFFFF"])
+    t.add::<Lsn>(Type::PG_LSN, "pg_lsn", 3221, &["0/0", "16/B374D848", "0/ffffffff", "FFFFFFFF/FFFFFFFF"])
         .info
         .length = 8;
 }

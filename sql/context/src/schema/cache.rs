@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use quorate_catalog::{Catalog, Object, Oid};
 use quorate_latch::{Mutex, RwLock};
+use quorate_txn::stream::slots::CAPTURE_KEY;
 use quorate_txn::{CatalogChanges, CatalogVersion, Engine, Error, Result};
 
 use super::oid_counter::OidCounter;
@@ -112,9 +113,13 @@ pub(super) fn corrupt(error: quorate_values::Error) -> Error {
     Error::Corrupt(error.message.clone())
 }
 
-pub(super) fn apply(base: &Catalog, changes: &CatalogChanges) -> Result<Catalog> {
+/// The catalog that some changed rows make of `base`.
+pub fn apply(base: &Catalog, changes: &CatalogChanges) -> Result<Catalog> {
     let mut catalog = if changes.complete { computed::builtin_catalog() } else { base.clone() };
     for (key, row) in &changes.rows {
+        if let [CAPTURE_KEY, a, b, c, d] = key[..] {
+            catalog.set_captured(Oid::from_be_bytes([a, b, c, d]), row.is_some());
+        }
         let [OBJECT_KEY, a, b, c, d] = key[..] else { continue };
         match row {
             Some(row) => catalog.put(Object::decode(row).map_err(corrupt)?),

@@ -17,7 +17,7 @@ mod session;
 use quorate_catalog::{Index, Namespace, Oid, Relation};
 use quorate_txn::{Space, SpaceId, TableLock, TableMode, TablespaceId};
 
-pub use cache::{Committed, SchemaCache};
+pub use cache::{Committed, SchemaCache, apply as apply_changes};
 pub(crate) use past::with_privileges_of;
 pub use session::{CatalogSavepoint, Change, SessionCatalog};
 

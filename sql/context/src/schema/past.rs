@@ -18,7 +18,7 @@ const MAX_PAST_CATALOGS: usize = 4;
 
 impl SchemaCache {
     /// The catalog exactly as it was.
-    pub(crate) async fn as_it_was(&self, past: &Past) -> Result<Arc<Catalog>> {
+    pub async fn as_it_was(&self, past: &Past) -> Result<Arc<Catalog>> {
         let (version, newest) = (past.catalog_version(), self.last_known());
         let kept = self.past.lock().iter().chain([&newest]).rfind(|kept| kept.version == version).cloned();
         if let Some(kept) = kept {

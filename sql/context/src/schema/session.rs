@@ -156,6 +156,12 @@ impl SessionCatalog {
         self.at_snapshot.get_or_insert_with(|| self.committed.clone());
     }
 
+    /// Like [`Self::note_snapshot`], for a snapshot that was taken earlier, when the catalog was `then`.
+    pub fn note_imported_snapshot(&mut self, then: Committed) {
+        self.at_snapshot = Some(then);
+        self.rebuild();
+    }
+
     /// Notes that the transaction goes on without the snapshot that it kept.
     pub fn forget_snapshot(&mut self) {
         if self.at_snapshot.take().is_some() {

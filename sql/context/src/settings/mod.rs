@@ -58,6 +58,7 @@ pub struct Settings {
     pub lock_timeout: Option<Duration>,
     pub idle_in_transaction_timeout: Option<Duration>,
     pub idle_session_timeout: Option<Duration>,
+    pub wal_sender_timeout: Option<Duration>,
     /// Bytes that one sort or hash table may use before it spills.
     pub work_mem: usize,
     /// Bytes that an index build may use before it spills.
@@ -106,6 +107,7 @@ impl Settings {
             lock_timeout: None,
             idle_in_transaction_timeout: None,
             idle_session_timeout: None,
+            wal_sender_timeout: None,
             work_mem: 0,
             maintenance_work_mem: 0,
             max_statement_memory: 0,

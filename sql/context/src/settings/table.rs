@@ -234,6 +234,9 @@ pub static DEFINITIONS: &[Definition] = &[
     fact("max_identifier_length", "63"),
     fact("max_index_keys", "32"),
     fact("max_prepared_transactions", "1000"),
+    fact("max_replication_slots", "100"),
+    fact("max_wal_senders", "100"),
+    fact("wal_level", "logical"),
     fact("ssl", "on"),
     // How values and messages are read and written.
     setting("application_name", "", Kind::Text).reported().stored(store_application_name),
@@ -318,6 +321,8 @@ pub static DEFINITIONS: &[Definition] = &[
         .stored(|all, value| put(&mut all.idle_in_transaction_timeout, timeout(value))),
     setting("idle_session_timeout", "0", TIME)
         .stored(|all, value| put(&mut all.idle_session_timeout, timeout(value))),
+    setting("wal_sender_timeout", "1min", TIME)
+        .stored(|all, value| put(&mut all.wal_sender_timeout, timeout(value))),
     setting("work_mem", "16MB", Kind::Memory { min: 64 })
         .stored(|all, value| put(&mut all.work_mem, value.number as usize * 1024)),
     setting("maintenance_work_mem", "64MB", Kind::Memory { min: 1024 })

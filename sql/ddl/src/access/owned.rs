@@ -39,6 +39,7 @@ pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> 
     for name in roles {
         let role = own_role(draft, name, "reassign")?;
         event_trigger::reassign_owned(draft, role, heir)?;
+        crate::publication::reassign_owned(draft, role, heir)?;
         for object in tied_objects(draft, role)?.iter().filter(|object| object.owner() == Some(role)) {
             alter_object::give(draft, object.id(), heir)?;
         }
@@ -52,6 +53,7 @@ pub(super) fn drop(draft: &mut Draft, roles: &[RoleName], cascade: bool) -> Resu
     for name in roles {
         let role = own_role(draft, name, "drop")?;
         event_trigger::drop_owned(draft, role)?;
+        crate::publication::drop_owned(draft, role)?;
         for mut object in tied_objects(draft, role)? {
             match object {
                 _ if object.owner() != Some(role) => {

@@ -58,12 +58,23 @@ pub fn run(cx: &Context, statement: &ClusterStatement) -> Result<&'static str> {
         ClusterStatement::DropTablespace { name, .. } => {
             let id = created(existing(cx, name)?, name)?;
             lock_empty_tablespace(cx, id.0, name)?;
+            forbid_unread_changes(cx, id, name)?;
             await_decisions(cx, id)?;
             wait(cx, cluster.drop_tablespace(id))?;
         }
         ClusterStatement::DropNode { name } => wait(cx, cluster.remove_node(name))?,
     }
     Ok(tag)
+}
+
+/// A tablespace takes its part of the change stream with it.
+fn forbid_unread_changes(cx: &Context, id: TablespaceId, name: &str) -> Result<()> {
+    let Some(slot) = cx.wait(quorate_txn::stream::slots::reader_of(cx.engine(), id))? else { return Ok(()) };
+    Err(error!(
+        OBJECT_IN_USE,
+        "tablespace \"{name}\" has changes that replication slot \"{slot}\" has not passed"
+    )
+    .with_hint("Read, advance or drop the slot."))
 }
 
 /// Waits until no tablespace that has rows needs a decision from this empty one's log.

@@ -19,6 +19,8 @@ pub(super) enum Change {
     /// A row that is new under its key, and the space and key that it comes from, if any.
     Insert(Bytes, Option<Box<(Space, Key)>>),
     Delete,
+    /// An entry for the change stream, and its database. It has no key.
+    Record(Bytes, u32),
     /// It becomes any number of deletions before it is applied.
     Retract(Box<Retraction>),
 }
@@ -27,6 +29,7 @@ impl Change {
     fn value(&self) -> Option<&Bytes> {
         match self {
             Change::Put(value) | Change::Enter(value, _) | Change::Insert(value, _) => Some(value),
+            Change::Record(entry, _) => Some(entry),
             Change::Delete | Change::Retract(_) => None,
         }
     }
@@ -38,6 +41,7 @@ impl Change {
                 let origin = origin.as_deref().map(|(space, key)| (*space, &key[..]));
                 cx.statement().insert(space, key, value, origin);
             }
+            Change::Record(entry, database) => cx.transaction().record(database, space.tablespace, entry),
             Change::Delete => cx.statement().delete(space, key),
             Change::Retract(_) => unreachable!("retractions are resolved first"),
         }

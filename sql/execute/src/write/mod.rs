@@ -10,6 +10,7 @@
 
 mod backfill;
 mod batch;
+mod capture;
 mod checks;
 mod claims;
 mod conflict;

@@ -38,6 +38,11 @@ impl Compiled {
         let catalog = cx.catalog();
         let mut target =
             Target::new(catalog, plan.table.id, plan.with_heirs)?.with_triggers(cx, writing(&plan.action))?;
+        // The named table is tested even if no row changes. Others are when one of their rows does.
+        let operations = writing(&plan.action).operations.into_iter();
+        for operation in operations.filter(|it| *it != Operation::Insert && target.root.space.is_some()) {
+            catalog.check_replica_identity(&target.root, operation)?;
+        }
         target.reentry = target.reentry.max(plan.reentry);
         let arbiters = match &plan.action {
             Action::Insert(Insert { on_conflict: Some(clause), .. }) => {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use quorate_catalog::{Catalog, Constraint, ConstraintKind, KeyPart, Oid, Relation};
+use quorate_catalog::{Catalog, Constraint, ConstraintKind, KeyPart, Oid, Operation, Relation};
 use quorate_context::large_values::{self, Omit, Replaced};
 use quorate_context::layout::{Key, MAX_KEY_BYTES};
 use quorate_context::{Context, layout};
@@ -12,6 +12,7 @@ use quorate_values::encoding::key::Order;
 use quorate_values::{Error, Result, Value};
 
 use super::batch::Batch;
+use super::capture::{self, Capture};
 use super::checks::{Check, ForeignKeys};
 use super::claims::Change;
 use super::index::{Entry, Expected, KeyValues, SecondaryIndex};
@@ -34,6 +35,7 @@ pub(super) struct Table {
     pub space: Space,
     pub indexes: Vec<SecondaryIndex>,
     pub foreign_keys: ForeignKeys,
+    pub capture: Capture,
     /// The columns of the clustering index; none if rows have hidden ids.
     key_columns: Vec<usize>,
     /// The [referable](layout::referable_columns) columns.
@@ -65,6 +67,7 @@ impl Table {
             space: layout::stored_space(relation)?,
             indexes: indexes.collect::<Result<_>>()?,
             foreign_keys: ForeignKeys::new(catalog, relation)?,
+            capture: Capture::new(catalog, relation),
             key_columns: layout::positions(&key_columns),
             unique_columns: layout::referable_columns(relation).collect(),
             not_null_columns: relation
@@ -103,6 +106,9 @@ impl Table {
     /// Those of the `unread` large values that are not needed to delete a row, or to assign to some of its columns.
     pub fn omit(&self, unread: Omit, assigned: &[usize]) -> Omit {
         let relation = &self.relation;
+        if self.capture.is_on() {
+            return Omit::NONE;
+        }
         // A row that moves takes new copies of them along.
         if self.key_columns.iter().any(|at| assigned.contains(at) || self.generated_columns.contains(at)) {
             return Omit::NONE;
@@ -133,10 +139,12 @@ impl Table {
         !self.key_columns.is_empty()
     }
 
-    /// Whether its rows have hidden ids, and no index entry or foreign key.
+    /// Whether its rows have hidden ids, and no index entry, foreign key or entry in the change stream.
     pub fn is_bare(&self) -> bool {
         let refers = |constraint: &Constraint| matches!(constraint.kind, ConstraintKind::ForeignKey(_));
-        self.relation.indexes.is_empty() && !self.relation.constraints.iter().any(refers)
+        self.relation.indexes.is_empty()
+            && !self.relation.constraints.iter().any(refers)
+            && !self.capture.is_on()
     }
 
     /// The row's primary key, or else a new hidden id.
@@ -157,13 +165,16 @@ impl Table {
         let key = self.new_key(cx, row)?;
         let new = Version { table: self, key: &key, row, stored: None };
         self.add(cx, batch, new, None)?;
+        capture::record(cx, batch, self, None, Some(row))?;
         ForeignKeys::note_change(cx, None, Some(new))?;
         Ok(key)
     }
 
     /// Deletes a row that is locked in the strongest mode.
     pub fn delete(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
+        self.capture.admit(Operation::Delete)?;
         self.remove(cx, batch, old)?;
+        capture::record(cx, batch, self, Some(old.row), None)?;
         ForeignKeys::note_change(cx, Some(old), None)
     }
 
@@ -175,6 +186,7 @@ impl Table {
         old: Version,
         row: &[Value],
     ) -> Result<Option<Key>> {
+        old.table.capture.admit(Operation::Update)?;
         let stays_in_table = old.table.space == self.space;
         let keeps = |columns: &[usize]| {
             stays_in_table && columns.iter().all(|&at| old.row[at].is_identical(&row[at]))
@@ -199,6 +211,12 @@ impl Table {
             batch.begin_update(old.table.space, old.key);
             old.table.remove(cx, batch, old)?;
             self.add(cx, batch, new, Some(old))?;
+        }
+        if stays_in_table {
+            capture::record(cx, batch, self, Some(old.row), Some(row))?;
+        } else {
+            capture::record(cx, batch, old.table, Some(old.row), None)?;
+            capture::record(cx, batch, self, None, Some(row))?;
         }
         batch.end_update(cx, || ForeignKeys::note_change(cx, Some(old), Some(new)))?;
         Ok(new_key)

@@ -48,6 +48,10 @@ impl Runner<'_> {
                 self.warn_outside_block("SET TRANSACTION");
                 (self.set_transaction(modes), "SET")
             }
+            Command::SetSnapshot(identifier) => {
+                self.warn_outside_block("SET TRANSACTION");
+                (quorate_stream::snapshots::import(&self.offline_context(), identifier), "SET")
+            }
             Command::SetCharacteristics(modes, duration) => {
                 (self.set_characteristics(modes, *duration), "SET")
             }

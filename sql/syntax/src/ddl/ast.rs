@@ -16,6 +16,7 @@ pub enum Ddl {
     Policy(super::PolicyStatement),
     LargeObject(super::LargeObjectStatement),
     EventTrigger(super::EventTriggerCommand),
+    Publication(super::PublicationCommand),
     CreateTable(CreateTable),
     CreateTableAs(CreateTableAs),
     CreateIndex(CreateIndex),

@@ -11,6 +11,7 @@ mod function;
 mod large_object;
 mod maintenance;
 mod policy;
+mod publication;
 mod table;
 mod text_search;
 mod trigger;
@@ -24,6 +25,7 @@ pub use definition::{
 pub use extension::{CreateExtension, ExtensionChange};
 pub use large_object::{LargeObjectAction, LargeObjectStatement};
 pub use policy::{PolicyAction, PolicyClauses, PolicyStatement};
+pub use publication::{PublicationChange, PublicationCommand, PublicationMember};
 pub(crate) use table::column_rest;
 pub use text_search::TextSearchChange;
 pub use trigger::{
@@ -62,7 +64,7 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
     "foreign data wrapper", "foreign table",
-    "publication", "rule", "server", "subscription",
+    "rule", "server", "subscription",
 ];
 
 /// PostgreSQL's other kinds of object.
@@ -81,6 +83,9 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
     }
     if let Some(command) = super::access::parse(p)? {
         return Ok(Some(Ddl::Access(command)));
+    }
+    if let Some(statement) = publication::parse(p)? {
+        return Ok(Some(statement));
     }
     let start = p.index();
     if let Some(statement) = definition::parse(p)? {

@@ -36,6 +36,8 @@ pub enum Command {
         commits: bool,
     },
     SetTransaction(Vec<Mode>),
+    /// With the identifier of an exported snapshot.
+    SetSnapshot(String),
     SetCharacteristics(Vec<Mode>, SetFor),
     /// `SET CONSTRAINTS`. In this and the other statements that take a name or `ALL`, `None` is `ALL`.
     SetConstraints {

@@ -56,8 +56,8 @@ pub(super) fn set(p: &mut Parser) -> Result<Command> {
     let scopes = [("local", SetFor::Transaction), ("session", SetFor::Session)];
     let duration = is_scope.then(|| p.eat_one_of(&scopes)).flatten().unwrap_or(SetFor::Session);
     let some_modes = |p: &mut Parser| if p.at_end() { Err(p.syntax_error()) } else { modes(p) };
-    if p.at("transaction snapshot") {
-        Err(p.unsupported("SET TRANSACTION SNAPSHOT"))
+    if p.eat("transaction snapshot") {
+        p.string().map(Command::SetSnapshot)
     } else if p.eat("transaction") {
         some_modes(p).map(Command::SetTransaction)
     } else if p.eat("session characteristics as transaction") {

@@ -26,6 +26,7 @@ pub fn declare(functions: &mut Functions) {
         names::FUNCTIONS,
         partitions::FUNCTIONS,
         properties::FUNCTIONS,
+        crate::pg_catalog::publications::FUNCTIONS,
     ];
     for (declaration, body) in tables.into_iter().flatten() {
         functions.host(declaration, *body).stable();

@@ -152,6 +152,10 @@ fn comment(cx: &Context, id: Oid, class: Option<Oid>, column: i64) -> Value {
         let is_meant = column == 0 && class.is_none_or(|class| class == crate::class::EVENT_TRIGGER);
         return trigger.comment.as_deref().filter(|_| is_meant).into();
     }
+    if let Some(publication) = cx.catalog().publications(cx.database()).iter().find(|it| it.id == id) {
+        let is_meant = column == 0 && class.is_none_or(|class| class == crate::class::PUBLICATION);
+        return publication.comment.as_deref().filter(|_| is_meant).into();
+    }
     let all = crate::local_container(cx, id).map(|object| comments(cx.catalog(), object)).unwrap_or_default();
     let mut found = all.into_iter().filter(|(of, _)| of.id == id && i64::from(of.column) == column);
     found.find(|(of, _)| class.is_none_or(|class| class == of.class)).map(|(_, text)| text).into()

@@ -2,11 +2,11 @@
 
 use quorate_bind::Binder;
 use quorate_catalog::tree::Body;
-use quorate_catalog::{Operation, Persistence, Relation, RelationKind, has_instead_trigger};
+use quorate_catalog::{Operation, Relation, RelationKind, has_instead_trigger};
 use quorate_context::{Context, indexing};
 use quorate_syntax::keywords::{Reservation, reservation};
 use quorate_values::encoding::charset::Charset;
-use quorate_values::{Call, Error, Result, Type, Value};
+use quorate_values::{Call, Result, Type, Value};
 
 use super::{Declarations, oid, table};
 use crate::pg_catalog::classes::Class;
@@ -19,15 +19,10 @@ pub(super) const FUNCTIONS: Declarations = &[
     ("pg_char_to_encoding(name) -> int4", |_, call| {
         Ok(Charset::number_of(call.text(0)?).map_or(-1, |number| number as i64).into())
     }),
-    ("pg_export_snapshot() -> text", |_, _| {
-        Err(Error::unsupported("sharing a snapshot between sessions")
-            .with_hint("Run pg_dump without --jobs."))
-    }),
     ("pg_tablespace_location(oid) -> text", |_, _| Ok("".into())),
     ("pg_relation_is_publishable(regclass) -> bool", |cx, call| {
         let class = Class::find(cx, oid(call, 0)?);
-        let is_logged = |table: &Relation| table.is_table() && table.persistence == Persistence::Permanent;
-        Ok(class.map(|class| class.index.is_none() && is_logged(class.table)).into())
+        Ok(class.map(|class| class.index.is_none() && cx.catalog().is_publishable(class.table)).into())
     }),
     ("pg_relation_is_updatable(regclass, bool) -> int4", |cx, call| {
         let relation = cx.catalog().relation(oid(call, 0)?);

@@ -50,19 +50,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         subbinary: BOOL, substream: BOOL, subtwophasestate: CHAR, subdisableonerr: BOOL, subconninfo: TEXT,
         subslotname: NAME, subsynccommit: TEXT, subpublications: TEXT_ARRAY,
     }
-    pg_publication = 6104 {
-        oid: OID, pubname: NAME, pubowner: OID, puballtables: BOOL, pubinsert: BOOL, pubupdate: BOOL,
-        pubdelete: BOOL, pubtruncate: BOOL, pubviaroot: BOOL,
-    }
-    pg_publication_rel = 6106 {
-        oid: OID, prpubid: OID, prrelid: OID, prqual: PG_NODE_TREE, prattrs: INT2VECTOR,
-    }
-    pg_publication_namespace = 6237 {
-        oid: OID, pnpubid: OID, pnnspid: OID,
-    }
-    pg_publication_tables = 12068 {
-        pubname: NAME, schemaname: NAME, tablename: NAME, attnames: NAME_ARRAY, rowfilter: TEXT,
-    }
     pg_parameter_acl = 6243 {
         oid: OID, parname: TEXT, paracl: ACLITEM_ARRAY,
     }

@@ -244,13 +244,8 @@ impl<'a> Class<'a> {
     }
 
     fn replica_identity(self) -> char {
-        match self.table.replica_identity {
-            _ if !matches!(self.kind(), 'r' | 'p' | 'm') || !is_stored(self.table) => 'n',
-            ReplicaIdentity::Default => 'd',
-            ReplicaIdentity::Nothing => 'n',
-            ReplicaIdentity::Full => 'f',
-            ReplicaIdentity::Index(_) => 'i',
-        }
+        let has_rows = matches!(self.kind(), 'r' | 'p' | 'm') && is_stored(self.table);
+        if has_rows { self.table.replica_identity.letter() } else { 'n' }
     }
 
     fn columns(self, cx: &Context) -> Vec<Cow<'a, Column>> {

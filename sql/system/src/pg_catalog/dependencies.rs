@@ -11,6 +11,7 @@ use quorate_context::schema::computed::{ComputedRelation, Focus, computed};
 use quorate_values::Type;
 
 use super::classes::defaulted_columns;
+use super::publications::publications;
 use super::triggers::event_triggers;
 use super::{class, default_id};
 use crate::{acl, relations, schemas};
@@ -77,6 +78,11 @@ impl Entry {
             _ if catalog.trigger(id).is_some() => class::TRIGGER,
             _ if catalog.policy(id).is_some() => class::POLICY,
             _ if catalog.event_trigger(id).is_some() => class::EVENT_TRIGGER,
+            _ if let Some(publication) = catalog.publication_of(id) => match id {
+                _ if id == publication.id => class::PUBLICATION,
+                _ if publication.tables.iter().any(|listed| listed.id == id) => class::PUBLISHED_TABLE,
+                _ => class::PUBLISHED_SCHEMA,
+            },
             Some(Object::Database(_)) => class::DATABASE,
             Some(Object::Role(_)) => class::ROLE,
             Some(Object::Schema(_)) => class::SCHEMA,
@@ -99,6 +105,7 @@ impl Entry {
         match dependent {
             Dependent::Object(id)
             | Dependent::Index(id)
+            | Dependent::Published(id)
             | Dependent::Constraint(id)
             | Dependent::Policy(id)
             | Dependent::Trigger(id) => Self::of(catalog, Address::whole(id)),
@@ -144,6 +151,17 @@ fn dependencies(cx: &Context) -> BTreeSet<Edge> {
     edges.extend(event_triggers(cx).map(|trigger| {
         (Entry::new(class::EVENT_TRIGGER, trigger.id), Entry::new(class::FUNCTION, trigger.function), 'n')
     }));
+    if let Some(database) = cx.catalog().object(cx.database()) {
+        let published =
+            database.dependencies().into_iter().filter(|it| matches!(it.dependent, Dependent::Published(_)));
+        edges.extend(published.filter_map(|dependency| translate(cx.catalog(), database, dependency)));
+    }
+    for publication in publications(cx) {
+        let whole = Entry::new(class::PUBLICATION, publication.id);
+        edges.extend(
+            publication.ids().skip(1).map(|id| (Entry::of(cx.catalog(), Address::whole(id)), whole, 'a')),
+        );
+    }
     let views = relations(cx).filter(|view| view.schema == oids::QUORATE_SCHEMA);
     let members =
         views.map(|view| Entry::column(view.id, 0)).chain([Entry::new(class::SCHEMA, oids::QUORATE_SCHEMA)]);
@@ -270,13 +288,18 @@ fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
 }
 
 fn local_comments(cx: &Context) -> impl Iterator<Item = (Entry, &str)> {
+    let of_publications = publications(cx)
+        .filter_map(|it| Some((Entry::new(class::PUBLICATION, it.id), it.comment.as_deref()?)));
     let of_triggers = event_triggers(cx)
         .filter_map(|it| Some((Entry::new(class::EVENT_TRIGGER, it.id), it.comment.as_deref()?)));
     let focus = Focus::current(cx).map(|focus| focus.objects.clone());
     let all = focus.is_none().then(|| objects(cx)).into_iter().flatten();
     let focused = focus.into_iter().flatten().filter_map(|id| crate::local_container(cx, id));
     let focused = focused.filter(|object| !matches!(object, Object::Database(_) | Object::Role(_)));
-    all.chain(focused).flat_map(|object| comments(cx.catalog(), object)).chain(of_triggers)
+    all.chain(focused)
+        .flat_map(|object| comments(cx.catalog(), object))
+        .chain(of_triggers)
+        .chain(of_publications)
 }
 
 /// The comments on an object and on its parts.

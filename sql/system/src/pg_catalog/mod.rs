@@ -13,6 +13,7 @@ pub(super) mod extensions;
 pub(super) mod large_objects;
 pub(super) mod operators;
 pub(super) mod policies;
+pub(super) mod publications;
 pub(super) mod ranges;
 pub(super) mod routines;
 pub(super) mod shared;
@@ -49,6 +50,9 @@ pub mod class {
     pub const POLICY: Oid = 3256;
     pub const STATISTICS: Oid = 3381;
     pub const COLLATION: Oid = 3456;
+    pub const PUBLICATION: Oid = 6104;
+    pub const PUBLISHED_TABLE: Oid = 6106;
+    pub const PUBLISHED_SCHEMA: Oid = 6237;
     pub const ACCESS_METHOD: Oid = 2601;
     pub const DICTIONARY: Oid = 3600;
     pub const TEMPLATE: Oid = 3764;
