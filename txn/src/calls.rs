@@ -63,11 +63,11 @@ impl CallTimeout {
         }
     }
 
-    /// The prudent rule: each timeout but the last buys one more request.
+    /// The prudent rule: a missing vote is asked for again. The basic protocol asks only once.
     pub fn for_vote(options: &Options) -> CallTimeout {
-        let interval = options.vote_timeout;
-        let limit = interval * (1 + options.second_chances);
-        CallTimeout { limit, interval, max_interval: interval, deadline: None, resends: 0 }
+        let limit = options.vote_timeout * (1 + options.second_chances);
+        let interval = if options.second_chances == 0 { limit } else { options.vote_resend_after };
+        CallTimeout { limit, interval, max_interval: MAX_RESEND_INTERVAL.max(interval), deadline: None, resends: 0 }
     }
 
     fn deadline(&mut self) -> Instant {

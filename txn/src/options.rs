@@ -8,8 +8,10 @@ pub struct Options {
     pub call_timeout: Duration,
     /// When an unanswered request is first sent again. The interval then doubles.
     pub resend_after: Duration,
-    /// How long the gateway waits for a vote before asking again, or aborting.
+    /// How long the gateway waits for a vote, and how much longer for each second chance, before aborting.
     pub vote_timeout: Duration,
+    /// Like `resend_after`, for a vote that has second chances.
+    pub vote_resend_after: Duration,
     /// How long a yes-voter with a live gateway waits before asking the decider.
     pub decision_timeout: Duration,
     /// Extra periods granted to a missing vote or decision. Zero gives basic two-phase commit.
@@ -51,6 +53,7 @@ impl Default for Options {
             call_timeout: Duration::from_secs(10),
             resend_after: Duration::from_millis(50),
             vote_timeout: Duration::from_millis(1500),
+            vote_resend_after: Duration::from_millis(50),
             decision_timeout: Duration::from_secs(5),
             second_chances: 1,
             catalog_lease: Duration::from_secs(2),

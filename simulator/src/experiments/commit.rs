@@ -69,6 +69,7 @@ pub fn compare(seed: u64, period: Duration, print: impl Fn(String)) -> Result<()
             let options = Options {
                 second_chances,
                 vote_timeout,
+                vote_resend_after: vote_timeout,
                 resend_after: Duration::from_millis(100),
                 ..Options::default()
             };

@@ -84,6 +84,8 @@ fn a_lost_request_for_a_vote_gets_a_second_chance() -> Outcome {
         stage.world.cut(0, 2, false);
         stage.run_ms(5)?;
         stage.world.mend();
+        stage.run_ms(100)?;
+        assert_eq!(commit.0.borrow().is_some(), second_chances == 1);
         assert_eq!(stage.finish(commit)?.is_ok(), second_chances == 1);
         assert_eq!(stage.counter("second_chances"), u64::from(second_chances));
         assert_eq!(presence(&mut stage, 0, 0)?, [second_chances == 1; 2]);
