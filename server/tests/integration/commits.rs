@@ -3,7 +3,7 @@
 use std::thread;
 
 use crate::concurrent_writes::node_with;
-use crate::harness::{Node, cluster, eventually, rows, sqlstate};
+use crate::harness::{Node, cluster, eventually, lock_site, rows, sqlstate};
 
 /// Each follows its commit in the same message, while the news is still on its way to the rows' tablespace.
 #[test]
@@ -52,7 +52,27 @@ fn an_empty_tablespace_is_dropped_whichever_node_is_down() {
 }
 
 #[test]
-fn an_idle_session_is_closed_when_its_advisory_lock_is_lost() {
+fn a_transaction_and_its_rival_carry_on_when_their_lock_site_is_killed() {
+    let mut nodes = cluster();
+    let site = lock_site(&nodes);
+    let [mut holder, mut rival] = [1, 2].map(|offset| nodes[(site + offset) % 3].connect());
+    rows(&mut holder, "CREATE TABLE t (k int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 1), (2, 0)");
+    rows(&mut holder, "BEGIN; CREATE TABLE u (n int); UPDATE t SET n = n + 1 WHERE k = 1");
+    rows(&mut holder, "DECLARE c CURSOR FOR SELECT k FROM t ORDER BY k; SAVEPOINT s; DELETE FROM t");
+    thread::scope(|scope| {
+        scope.spawn(|| rows(&mut rival, "UPDATE t SET n = n * 3 WHERE k = 1"));
+        let waits = "SELECT FROM pg_locks WHERE NOT granted";
+        eventually("the rival waits", || (rows(&mut holder, waits).len() == 1).then_some(()));
+        nodes[site].kill();
+        assert_eq!(rows(&mut holder, "ROLLBACK TO s; FETCH ALL c"), ["1", "2"]);
+        eventually("the rival waits again", || (rows(&mut holder, waits).len() == 1).then_some(()));
+        rows(&mut holder, "INSERT INTO u VALUES (7); COMMIT");
+    });
+    assert_eq!(rows(&mut rival, "SELECT n FROM t UNION ALL TABLE u ORDER BY 1"), ["0", "6", "7"]);
+}
+
+#[test]
+fn an_idle_session_keeps_its_advisory_lock_through_a_move_and_is_closed_when_that_is_lost() {
     let nodes = cluster();
     let mut admin = nodes[0].connect();
     let mut move_site = |name: &str| {
@@ -66,7 +86,10 @@ fn an_idle_session_is_closed_when_its_advisory_lock_is_lost() {
     eventually("the lock is taken", || owner.batch_execute("SELECT pg_advisory_lock(1)").ok());
     assert_eq!(rows(&mut rival, "SELECT pg_try_advisory_lock(1)"), ["f"]);
     move_site("n1");
-    assert_eq!(rows(&mut rival, "SELECT pg_try_advisory_lock(1)"), ["t"]);
+    assert_eq!(rows(&mut rival, "SELECT pg_try_advisory_lock(1)"), ["f"]);
+    nodes[2].signal("STOP");
+    rows(&mut rival, "SELECT pg_advisory_lock(1)");
+    nodes[2].signal("CONT");
     let sessions = format!("SELECT FROM pg_stat_activity WHERE pid = {process}");
     eventually("the owner is gone", || rows(&mut rival, &sessions).is_empty().then_some(()));
     assert!(owner.batch_execute("SELECT pg_try_advisory_lock(1)").is_err());

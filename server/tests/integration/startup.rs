@@ -152,6 +152,16 @@ fn sessions_are_limited_and_counted() {
 }
 
 #[test]
+fn a_stopping_node_fails_its_readiness_check_while_it_still_serves() {
+    let mut node = Node::single_with("--stop-delay=1h");
+    let mut client = node.connect();
+    node.signal("TERM");
+    eventually("it is not ready", || get(&node, "/health/ready").contains("stopping").then_some(()));
+    assert_eq!(rows(&mut client, "SELECT 1"), rows(&mut node.connect(), "SELECT 1"));
+    assert!(node.terminate().success());
+}
+
+#[test]
 fn sigterm_lets_a_transaction_finish() {
     let mut node = Node::single();
     let (mut idle, mut busy) = (Raw::connect(node.sql_port), Raw::connect(node.sql_port));
