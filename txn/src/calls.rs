@@ -67,7 +67,13 @@ impl CallTimeout {
     pub fn for_vote(options: &Options) -> CallTimeout {
         let limit = options.vote_timeout * (1 + options.second_chances);
         let interval = if options.second_chances == 0 { limit } else { options.vote_resend_after };
-        CallTimeout { limit, interval, max_interval: MAX_RESEND_INTERVAL.max(interval), deadline: None, resends: 0 }
+        CallTimeout {
+            limit,
+            interval,
+            max_interval: MAX_RESEND_INTERVAL.max(interval),
+            deadline: None,
+            resends: 0,
+        }
     }
 
     fn deadline(&mut self) -> Instant {

@@ -15,6 +15,7 @@
 //!
 //! *All that it saw is in the new log.* A commit frees its locks before it is durable, so a branch may have seen a
 //! record that died with the view. It knows the last record that it saw, and a log that has that one has all before it.
+//! It has also seen the end of a prepared transaction if it has one of that one's locks, so those are compared.
 //!
 //! On a hot row that would still fail whoever came after the last, lost commits. But those are in flight at their
 //! gateways, which send them along. The site takes the branches in the order of the clock that each last saw, and

@@ -9,10 +9,11 @@ use quorate_latch::Mutex;
 use quorate_replication::{RunId, ViewId};
 use quorate_storage::{BatchId, Position, Read};
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Site, State};
-use crate::locks::{Claim, Resource};
+use crate::ids::PERMANENT;
+use crate::locks::{Attempt, Claim, Resource};
 use crate::protocol::{Answer, Refusal, Reply};
 use crate::reclaim::{HeldLock, Loss, Piece, Premise, Reclaim};
 use crate::record::{self, Record, Serving};
@@ -22,7 +23,7 @@ use crate::{Error, TxnId};
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// A list that keeps arriving can make the grace period this many times as long.
 const MAX_EXTENSION: u32 = 5;
-/// How long premises wait, in all, for outcomes that the last view had applied and deciders are announcing again.
+/// How long branches wait, in all, for outcomes that the last view had applied and deciders are announcing again.
 const OUTCOME_TIMEOUT: Duration = Duration::from_millis(250);
 
 pub(super) struct Grace {
@@ -98,13 +99,17 @@ impl Site {
 
     /// Holds the grace period. `last` is the record of the last view that served.
     pub(super) async fn hold_grace(&self, last: &Serving) -> Result<(), Refusal> {
-        let mut heirs = Vec::new();
-        for reclaim in self.gather_reclaims().await {
+        let (reclaims, mut heirs) = (self.gather_reclaims().await, Vec::new());
+        let deadline = Instant::now() + OUTCOME_TIMEOUT;
+        for reclaim in reclaims {
             if self.is_settled(reclaim.txn)? {
                 continue;
             }
             match self.obstacle(&reclaim, last)? {
                 Some(loss) => self.grace.refuse(reclaim.txn, loss),
+                None if self.stays_blocked(&reclaim, deadline).await => {
+                    self.grace.refuse(reclaim.txn, Loss::LostCommit);
+                }
                 None => heirs.push(reclaim),
             }
         }
@@ -112,11 +117,10 @@ impl Site {
         let named = heirs.iter().map(|heir| heir.txn).collect();
         self.append(&Record::Serving(Serving { view: self.view(), heirs: named }))?;
         let staged = self.discard_orphans(&self.state.lock(), heirs.iter().flat_map(batches).collect());
-        let deadline = Instant::now() + OUTCOME_TIMEOUT;
         for mut heir in heirs {
             // A request to stage may never have arrived.
             heir.locks.retain(|lock| lock.resource.batch().is_none_or(|batch| staged.contains(&batch)));
-            if !self.admit_heir(&heir, deadline).await? {
+            if !self.admit_heir(&heir).await? {
                 self.grace.refuse(heir.txn, Loss::LostCommit);
             }
         }
@@ -177,6 +181,48 @@ impl Site {
         Ok((!self.has_record(reclaim.view, reclaim.depends_on)).then_some(Loss::LostCommit))
     }
 
+    /// Whether the branch has a lock that a prepared or parked transaction holds too, because its end was lost. A
+    /// decider that is announcing the outcome again has until `deadline`. No branch may have its locks back yet.
+    async fn stays_blocked(&self, reclaim: &Reclaim, deadline: Instant) -> bool {
+        loop {
+            let resolved = self.resolved.notified();
+            if !self.is_blocked(reclaim) {
+                return false;
+            } else if timeout_at(deadline, resolved).await.is_err() {
+                return true;
+            }
+        }
+    }
+
+    fn is_blocked(&self, reclaim: &Reclaim) -> bool {
+        let (State { locks, prepared, .. }, txn) = (&mut *self.state.lock(), reclaim.txn);
+        if locks.holder_count() == 0 {
+            return false;
+        }
+        let is_prepared =
+            |batch: BatchId| prepared.values().any(|doubt| doubt.prepared.batches.contains(&batch));
+        let is_blocked = reclaim.locks.iter().any(|HeldLock { resource, mode, .. }| {
+            let meets_unlocked_rows = match resource {
+                // These guard no rows, and a session may hold one both for itself and for its prepared transaction.
+                Resource::Advisory(_) => return false,
+                Resource::Row(space, key) if *mode >= Resource::READING => {
+                    let found = || self.store().get(*space, key, Read::NEWEST);
+                    locks.staged_by_another(*space, txn).is_some()
+                        && found().map_or(true, |found| found.staged_by.is_some_and(is_prepared))
+                }
+                Resource::Range(space, _) => {
+                    locks.staged_by_another(*space, txn).is_some()
+                        || prepared.values().any(|doubt| doubt.unlocked.contains(space))
+                }
+                _ => false,
+            };
+            let claim = locks.claim(txn, *mode, PERMANENT);
+            meets_unlocked_rows || locks.try_acquire(resource, claim, None) == Attempt::Busy
+        });
+        locks.release_all(txn);
+        is_blocked
+    }
+
     fn has_record(&self, view: ViewId, index: u64) -> bool {
         index == 0 || self.leadership.has_record(Position { view, index })
     }
@@ -194,10 +240,10 @@ impl Site {
 
     /// Gives a branch its locks, and commits it if it was committing. Returns false, having evicted it, if it cannot
     /// go on.
-    async fn admit_heir(&self, heir: &Reclaim, deadline: Instant) -> Result<bool, Refusal> {
+    async fn admit_heir(&self, heir: &Reclaim) -> Result<bool, Refusal> {
         let is_checked = !self.node.options.faults.skip_reclaim_checks;
         for premise in heir.premises.iter().filter(|premise| !self.has_record(heir.view, premise.index)) {
-            if is_checked && !self.holds_again(heir, premise, deadline).await {
+            if is_checked && !self.holds_again(heir, premise) {
                 self.evict(&mut self.state.lock(), heir.txn)?;
                 self.discard(batches(heir).into_iter().collect());
                 return Ok(false);
@@ -213,21 +259,8 @@ impl Site {
         }
     }
 
-    /// Whether a row is what the branch saw, and no prepared transaction can yet change that.
-    async fn holds_again(&self, heir: &Reclaim, premise: &Premise, deadline: Instant) -> bool {
-        let row = Resource::Row(premise.space, premise.key.clone());
-        loop {
-            let resolved = self.resolved.notified();
-            let is_in_doubt = {
-                let state = self.state.lock();
-                state.prepared.keys().any(|txn| state.locks.may_write(*txn, &row))
-            };
-            if !is_in_doubt {
-                break;
-            } else if tokio::time::timeout_at(deadline, resolved).await.is_err() {
-                return false;
-            }
-        }
+    /// Whether a row is what the branch saw.
+    fn holds_again(&self, heir: &Reclaim, premise: &Premise) -> bool {
         self.store().get(premise.space, &premise.key, Read::NEWEST).is_ok_and(|found| {
             found.value == premise.row && found.staged_by.is_none_or(|batch| batches(heir).contains(&batch))
         })
