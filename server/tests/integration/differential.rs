@@ -56,6 +56,11 @@ fn triggers_fire_as_on_postgresql() {
 }
 
 #[test]
+fn temporary_objects_behave_as_on_postgresql() {
+    agree(&[Node::single()], &[Suite::Temporary], 0..5);
+}
+
+#[test]
 fn sessions_wait_and_fail_as_on_postgresql() {
     let coverage = agree(&[Node::single()], &[Suite::ReadCommitted, Suite::RepeatableRead], 0..30);
     assert!(coverage.waits > 20, "{coverage}");

@@ -42,6 +42,8 @@ pub enum Suite {
     Procedures,
     /// Triggers of every kind and a procedure, and the writes that fire them
     Triggers,
+    /// Temporary tables, views and sequences, and the shared objects that they are tied to
+    Temporary,
     /// Interleaved sessions, which must wait, fail and answer as on PostgreSQL
     ReadCommitted,
     /// Likewise
@@ -60,6 +62,7 @@ impl Suite {
             Self::Privileges => generate::privileges(seed),
             Self::Procedures => generate::procedures(seed),
             Self::Triggers => generate::triggers(seed),
+            Self::Temporary => generate::temporary(seed),
             Self::ReadCommitted => generate::interleaving(seed, Isolation::ReadCommitted),
             Self::RepeatableRead => generate::interleaving(seed, Isolation::RepeatableRead),
             Self::Serializable => generate::interleaving(seed, Isolation::Serializable),

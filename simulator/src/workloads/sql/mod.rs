@@ -12,6 +12,7 @@ mod ledger;
 mod neighbours;
 mod reader;
 mod schema;
+mod scratch;
 mod writer;
 
 use std::cell::{Cell, RefCell};
@@ -249,7 +250,7 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 9] = [
+            let clients: [(Round, usize, u64); 10] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
                 (Self::follow, 1000, 20),
@@ -257,6 +258,7 @@ impl Workload for Sql {
                 (Self::search, 10, 600),
                 (Self::post, 30, 300),
                 (Self::edit, 30, 600),
+                (|_, connection, random| scratch::replace(connection, random), 30, 500),
                 (Self::read, 1, 700),
                 (Self::back_up, 5, 3000),
             ];

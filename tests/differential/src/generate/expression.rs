@@ -1,5 +1,6 @@
 //! Expressions and conditions. Each is parenthesised or otherwise safe to use as an operand.
 
+use super::extension_types::{self, HSTORE};
 use super::types::{self, BOOL, INT, INTS, JSON, PAIR, TEXT, Type};
 use super::{Generator, shrinkable_list};
 use crate::markup::{self, reducible};
@@ -145,6 +146,10 @@ impl Generator {
         let Some(Column { sql: column, ty }) = self.random.choice(&scope.columns).cloned() else {
             return self.literal(BOOL);
         };
+        if let Some((tests, _)) = extension_types::searches(ty).filter(|_| ty == HSTORE || self.chance(50)) {
+            let test = self.pick(tests);
+            return format!("{column} {}", self.fill(test, &Scope::of_row(Vec::new()), 0));
+        }
         let (operator, not) = (self.pick(&COMPARISONS), self.pick(&["", "", "NOT "]));
         match self.random.u8(..20) {
             0 | 1 => format!("{column} IS {}NULL", self.pick(&["", "NOT "])),
@@ -154,7 +159,8 @@ impl Generator {
             7 => format!("{} {operator} {column}", self.literal(ty)),
             8 => format!("{column} {operator} {} OR {}", self.literal(ty), self.comparison(scope, 0)),
             9 => {
-                let other = self.pick(&scope.columns);
+                let other = Some(self.pick(&scope.columns)).filter(|other| other.ty != HSTORE);
+                let other = other.unwrap_or_else(|| Column::new(&column, ty));
                 format!(
                     "({column}, {}) {operator} ({}, {})",
                     other.sql,
@@ -189,6 +195,7 @@ impl Generator {
             ),
             _ => {
                 let (operator, quantifier) = (self.pick(&COMPARISONS), self.pick(&["ANY", "ALL"]));
+                let operator = if ty == HSTORE { "=" } else { operator };
                 format!("{operand} {operator} {quantifier} ({})", self.query(&[ty], &inner).sql)
             }
         }

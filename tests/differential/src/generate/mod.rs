@@ -6,6 +6,7 @@
 //! scripts of their own.
 
 mod expression;
+mod extension_types;
 mod from;
 mod function;
 mod interleaving;
@@ -16,6 +17,7 @@ mod query;
 mod schema;
 mod summary;
 mod template;
+mod temporary;
 mod triggers;
 mod tuning;
 mod types;
@@ -30,6 +32,7 @@ pub use self::objects::{privileges, sequences};
 pub use self::paths::paths;
 pub use self::procedures::procedures;
 use self::schema::Table;
+pub use self::temporary::temporary;
 pub use self::triggers::triggers;
 use self::types::Type;
 use crate::markup::optional;

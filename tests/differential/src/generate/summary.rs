@@ -1,6 +1,7 @@
 //! Aggregates, grouping and windows.
 
 use super::expression::{Column, Scope};
+use super::extension_types::{MONEY, RANGE, RANGES};
 use super::from::Source;
 use super::types::{BOOL, FLOAT, INT, INTERVAL, INTS, JSON, NUMERIC, TEXT, Type};
 use super::{Generator, list};
@@ -54,8 +55,12 @@ impl Generator {
             2 if ty == INT => format!("count({distinct}{}){suffix}", self.pick(&scope.columns).sql),
             3..6 if ty == INT => format!("({} % 10007)::int8", call("sum")),
             6 if ty == INT => call(self.pick(&["bit_or", "bit_and"])),
+            7 if ty == INT => call("scored"),
+            8 => format!("lowest({distinct}({value})::{}){suffix}", if ty == INT { "int8" } else { ty.sql }),
+            0..5 if ty == RANGES => call("range_agg"),
+            0..5 if ty == RANGE => call("range_intersect_agg"),
             0..3 if ty == NUMERIC => format!("round({}, 2)", call("avg")),
-            0..6 if [NUMERIC, FLOAT, INTERVAL].contains(&ty) => call("sum"),
+            0..6 if [NUMERIC, FLOAT, INTERVAL, MONEY].contains(&ty) => call("sum"),
             _ if ty == BOOL => call(self.pick(&["bool_and", "bool_or"])),
             _ if ty.has_min_and_max => call(self.pick(&["min", "max"])),
             _ => return None,

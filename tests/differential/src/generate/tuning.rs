@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::expression::{Column, Scope};
 use super::schema::Table;
 use super::types::{self, INT, INTS, JSON, MOOD, TEXT};
-use super::{Generator, Workload, shrinkable_list};
+use super::{Generator, Workload, extension_types, shrinkable_list};
 use crate::markup::{self, optional};
 use crate::script::Step;
 
@@ -145,6 +145,12 @@ impl Generator {
         if (ty == INTS || ty == JSON) && self.chance(60) {
             return (format!("{create} USING gin ({first})"), vec![Column::new(first, ty)]);
         }
+        if let Some((_, methods)) = extension_types::searches(ty).filter(|_| self.chance(60)) {
+            return (
+                format!("{create} USING {} ({first})", self.pick(methods)),
+                vec![Column::new(first, ty)],
+            );
+        }
         let first = match self.random.u8(..4) {
             0 if ty == INT => format!("({first} % 3)"),
             0 if ty == TEXT => format!("lower({first})"),
@@ -157,8 +163,8 @@ impl Generator {
         let include = self.maybe(30, |this| format!(" INCLUDE ({})", this.pick(&table.columns).sql));
         let mut create = format!("{create} ({keys}){include}");
         let mut tested = vec![leading];
-        // Reading an enum's label is not immutable.
-        if column.ty != MOOD && self.chance(partial) {
+        // Reading an enum's label or an amount of money is not immutable.
+        if ![MOOD, extension_types::MONEY].contains(&column.ty) && self.chance(partial) {
             let predicate = match self.chance(35) {
                 true => format!("{} IS NOT NULL", column.sql),
                 false => self.comparison(&Scope::of_row(vec![column.clone()]), 0),

@@ -10,6 +10,8 @@
 //!
 //! In an operation, `$name` stands for an expression of that type.
 
+use super::extension_types::{HSTORE, INET, LTREE, MAC, MONEY, RANGE, RANGES, WORDS};
+
 pub type Type = &'static Definition;
 
 pub struct Definition {
@@ -31,19 +33,37 @@ impl PartialEq for Definition {
     }
 }
 
-pub static ALL: [Type; 17] = [
+pub static ALL: [Type; 25] = [
     INT, TEXT, BOOL, NUMERIC, FLOAT, DATE, TIMESTAMP, INSTANT, INTERVAL, INTS, JSON, MOOD, UUID, BYTES, CHAR,
-    PAIR, CITEXT,
+    PAIR, CITEXT, RANGE, RANGES, HSTORE, MONEY, INET, MAC, LTREE, WORDS,
 ];
 
 pub fn named(name: &str) -> Type {
     ALL.iter().find(|ty| ty.name == name).unwrap_or_else(|| panic!("there is no type {name}"))
 }
 
-pub const CREATE_TYPES: [&str; 3] = [
+/// The types, and the operators, casts and aggregates that users define.
+pub const CREATE_TYPES: [&str; 17] = [
     "CREATE EXTENSION citext",
     "CREATE TYPE mood AS ENUM ('sad', 'calm', 'glad', 'Wild')",
     "CREATE TYPE pair AS (x int, y int)",
+    "CREATE EXTENSION hstore",
+    "CREATE EXTENSION ltree",
+    "CREATE FUNCTION distance(a int8, b int8) RETURNS int8 IMMUTABLE RETURN abs(a - b)",
+    "CREATE FUNCTION rhymes(a text, b text) RETURNS bool IMMUTABLE STRICT LANGUAGE plpgsql \
+     AS 'BEGIN RETURN right(a, 1) = right(b, 1);END'",
+    "CREATE FUNCTION weight(p pair) RETURNS int IMMUTABLE RETURN coalesce(p.x, 1) * 2",
+    "CREATE FUNCTION lesser(a anyelement, b anyelement) RETURNS anyelement IMMUTABLE STRICT LANGUAGE sql \
+     AS 'SELECT least(a, b)'",
+    "CREATE FUNCTION tally(state int8[], n int8) RETURNS int8[] IMMUTABLE \
+     RETURN ARRAY[state[1] + 1, state[2] + coalesce(n % 7, 1)]",
+    "CREATE FUNCTION score(state int8[]) RETURNS int8 IMMUTABLE RETURN (state[1] + 3 * state[2]) % 1000",
+    "CREATE OPERATOR <+> (function = distance, leftarg = int8, rightarg = int8, commutator = <+>)",
+    "CREATE OPERATOR ~=~ (function = rhymes, leftarg = text, rightarg = text)",
+    "CREATE CAST (pair AS int) WITH FUNCTION weight(pair)",
+    "CREATE CAST (int AS ltree) WITH INOUT",
+    "CREATE AGGREGATE lowest(anyelement) (sfunc = lesser, stype = anyelement)",
+    "CREATE AGGREGATE scored(int8) (sfunc = tally, stype = int8[], initcond = '{0,0}', finalfunc = score)",
 ];
 
 pub const INT: Type = &Definition {
@@ -78,6 +98,13 @@ pub const INT: Type = &Definition {
         "num_nulls($int, $text)",
         "octet_length($bytes)",
         "($pair).y",
+        "$int <+> $int",
+        "$pair::int",
+        "lower($range)",
+        "nlevel($ltree)",
+        "nlevel(abs($int % 100)::int::ltree)",
+        "masklen($inet)",
+        "length($words)",
         "CASE $int WHEN $int THEN $int WHEN 2 THEN $int END",
     ],
 };
@@ -113,6 +140,11 @@ pub const TEXT: Type = &Definition {
         "jsonb_typeof($json)",
         "array_to_string($ints, ',', '?')",
         "encode($bytes, 'hex')",
+        "concat_ws('-', VARIADIC $ints)",
+        "$hstore -> 'a'",
+        "$range::text",
+        "$money::text",
+        "host($inet)",
     ],
 };
 
@@ -161,6 +193,15 @@ pub const BOOL: Type = &Definition {
         "$ints && $ints",
         "$json @> $json",
         "$json ? $text",
+        "$text ~=~ $text",
+        "$text ~=~ ANY (ARRAY[$text::text, 'b'])",
+        "$range @> ($int % 100)::int",
+        "$range &< $range",
+        "$ranges @> $range",
+        "$hstore ? $text",
+        "$inet <<= $inet",
+        "$ltree <@ $ltree",
+        "$words @@ plainto_tsquery('simple', $text)",
     ],
 };
 
