@@ -13,7 +13,7 @@ use super::key_table::KeyTable;
 use super::spill::encode_key;
 use super::{Operator, RowStore, Rows, Run, Sorted, Sorter};
 
-const END: u32 = u32::MAX;
+pub(super) const END: u32 = u32::MAX;
 
 /// Inner rows by key.
 pub(super) struct Table {
@@ -25,35 +25,41 @@ pub(super) struct Table {
 }
 
 impl Table {
-    fn new(join: &Join, run: &Run) -> Table {
+    fn of_join(join: &Join, run: &Run) -> Table {
+        Table::new(join.keys.inner.len(), &join.carried[1], run)
+    }
+
+    pub fn new(key_width: usize, slots: &[Slot], run: &Run) -> Table {
         let mut budget = run.budget();
         budget.bytes = budget.hash_bytes();
-        let rows = RowStore::new(join.carried[1].len(), budget);
-        Table { keys: KeyTable::new(join.keys.inner.len()), chains: Vec::new(), links: Vec::new(), rows }
+        let rows = RowStore::new(slots.len(), budget);
+        Table { keys: KeyTable::new(key_width), chains: Vec::new(), links: Vec::new(), rows }
     }
 
     /// Adds the inner row that is in its slots.
-    fn add(&mut self, key: &[Value], join: &Join, run: &Run) -> Result<()> {
+    pub fn add(&mut self, key: &[Value], slots: &[Slot], run: &Run) -> Result<()> {
         let row = self.links.len() as u32;
         match self.keys.insert(key) {
             (_, true) => self.chains.push((row, row)),
             (key, false) => self.links[std::mem::replace(&mut self.chains[key].1, row) as usize] = row,
         }
         self.links.push(END);
-        self.rows.push(run.saved(&join.carried[1]))
+        self.rows.push(run.saved(slots))
+    }
+
+    /// The memory that cannot spill.
+    pub fn key_bytes(&self) -> usize {
+        self.keys.bytes() + size_of_val(&self.chains[..]) + size_of_val(&self.links[..])
     }
 
     fn is_full(&self, run: &Run) -> bool {
-        let bytes = self.keys.bytes()
-            + self.rows.bytes()
-            + size_of_val(&self.chains[..])
-            + size_of_val(&self.links[..]);
+        let bytes = self.key_bytes() + self.rows.bytes();
         // The rows of one key cannot be split; the row store spills them itself.
         self.keys.len() > 1 && bytes > run.budget().hash_bytes()
     }
 
     #[inline]
-    fn first_match(&self, key: &[Value]) -> u32 {
+    pub fn first_match(&self, key: &[Value]) -> u32 {
         if key.iter().any(Value::is_null) {
             return END;
         }
@@ -61,8 +67,13 @@ impl Table {
     }
 
     #[inline]
-    fn restore(&self, row: usize, join: &Join, run: &mut Run) -> Result<()> {
-        self.rows.read(row, |values| run.restore(&join.carried[1], values))
+    pub fn next_match(&self, row: u32) -> u32 {
+        self.links[row as usize]
+    }
+
+    #[inline]
+    pub fn restore(&self, row: usize, slots: &[Slot], run: &mut Run) -> Result<()> {
+        self.rows.read(row, |values| run.restore(slots, values))
     }
 }
 
@@ -97,7 +108,7 @@ impl Overflow {
     fn add_table(&mut self, table: Table, join: &Join, run: &mut Run) -> Result<()> {
         for (key, &(mut row, _)) in table.chains.iter().enumerate() {
             while row != END {
-                table.restore(row as usize, join, run)?;
+                table.restore(row as usize, &join.carried[1], run)?;
                 self.add(table.keys.key(key), &join.carried[1], run)?;
                 row = table.links[row as usize];
             }
@@ -207,7 +218,7 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -
 }
 
 pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
-    let (mut rows, mut table, mut key) = (super::start(inner, run)?, Table::new(join, run), Vec::new());
+    let (mut rows, mut table, mut key) = (super::start(inner, run)?, Table::of_join(join, run), Vec::new());
     while rows.next(run)? {
         match run.evaluate_all(&join.keys.inner, &mut key) {
             Err(error) if can_postpone(join, &error) => {
@@ -216,7 +227,7 @@ pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inne
             outcome => outcome?,
         }
         if join.kind.keeps_unmatched_inner() || !key.iter().any(Value::is_null) {
-            table.add(&key, join, run)?;
+            table.add(&key, &join.carried[1], run)?;
         }
         if table.is_full(run) {
             let last_read: Vec<Value> = run.saved(&join.carried[1]).collect();
@@ -225,7 +236,7 @@ pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inne
             run.restore(&join.carried[1], &last_read);
             overflow.drain(rows, &join.keys.inner, &join.carried[1], run)?;
             return Ok(Inner {
-                table: Rc::new(Table::new(join, run)),
+                table: Rc::new(Table::of_join(join, run)),
                 overflow: Some(overflow),
                 failure: None,
             });
@@ -279,14 +290,14 @@ impl HashJoin<'_> {
     /// Loads the next run of sorted inner rows, if there is one.
     fn next_part(&mut self, run: &mut Run) -> Result<bool> {
         let Outer::Sorted { inner, .. } = &mut self.outer else { return Ok(false) };
-        let (mut table, mut last_key) = (Table::new(self.join, run), Vec::new());
+        let (mut table, mut last_key) = (Table::of_join(self.join, run), Vec::new());
         while let Some((key, packed)) =
             inner.peek().filter(|(key, _)| *key == last_key || !table.is_full(run))
         {
             run.check_interrupts()?;
             key.clone_into(&mut last_key);
             run.unpack(packed, &mut self.key, &self.join.carried[1])?;
-            table.add(&self.key, self.join, run)?;
+            table.add(&self.key, &self.join.carried[1], run)?;
             inner.advance()?;
         }
         let has_rows = !table.links.is_empty();
@@ -316,12 +327,12 @@ impl Operator for HashJoin<'_> {
                 }
                 Phase::Matching { candidate, is_matched } => {
                     run.check_interrupts()?;
-                    self.table.restore(candidate as usize, join, run)?;
+                    self.table.restore(candidate as usize, &join.carried[1], run)?;
                     let matches = run.all_hold(&join.conditions)?;
                     let next = if matches && join.kind.stops_at_match() {
                         END
                     } else {
-                        self.table.links[candidate as usize]
+                        self.table.next_match(candidate)
                     };
                     self.phase = Phase::Matching { candidate: next, is_matched: is_matched || matches };
                     if matches && join.kind != JoinKind::Anti {
@@ -336,7 +347,7 @@ impl Operator for HashJoin<'_> {
                     Some(row) => {
                         self.phase = Phase::Unmatched(row + 1);
                         run.clear(&join.carried[0]);
-                        return self.table.restore(row, join, run).map(|()| true);
+                        return self.table.restore(row, &join.carried[1], run).map(|()| true);
                     }
                     None if self.next_part(run)? => {}
                     None => return Ok(false),

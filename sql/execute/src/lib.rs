@@ -16,6 +16,7 @@ mod evaluate;
 mod expand;
 mod explain;
 mod hash_join;
+mod hashed_filter;
 mod integer;
 mod join;
 mod key_table;
@@ -30,6 +31,7 @@ mod reader;
 mod recheck;
 mod routine;
 pub mod runner;
+mod runs;
 mod sample;
 mod scan;
 pub mod sequence;
@@ -93,6 +95,8 @@ struct Shared<'c> {
     rounds: i64,
     /// The hash tables that have been built, by the address of their join.
     hash_tables: FxHashMap<usize, Rc<hash_join::Table>>,
+    /// What each hashed filter has read, by its address.
+    filters: FxHashMap<usize, Rc<hashed_filter::History>>,
     /// The inner rows that were read before their join started, by the address of that join.
     built: FxHashMap<usize, hash_join::Inner>,
     computed: FxHashMap<Oid, computed::Progress>,
@@ -215,6 +219,7 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
         Step::WorkTable { round, slots } => cte::work_table(*round, slots, run),
         Step::Recursive(recursive) => cte::recursive(recursive, inputs, run),
         Step::Filter(conditions) => Ok(stream::filter(conditions, start(&inputs[0], run)?)),
+        Step::HashedFilter(step) => hashed_filter::start(step, &inputs[0], run),
         Step::Gate(conditions) if run.all_hold(conditions)? => start(&inputs[0], run),
         Step::Barrier { .. } => Err(quorate_values::Error::internal("a barrier was left in a plan")),
         Step::Gate(_) => Ok(stream::values(&[], &[])),
@@ -226,9 +231,17 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
             JoinMethod::Hash => hash_join::start(step, inputs, run),
         },
         Step::Aggregate(step) if let Some(site) = &step.site => site_join::start(step, site, &inputs[0], run),
-        Step::Aggregate(step) => aggregate::start(step, start(&inputs[0], run)?, run),
+        Step::Aggregate(step) => {
+            let input = start(&inputs[0], run)?;
+            runs::start(&step.presorted, &step.carried, input, run, |rows, run| {
+                aggregate::start(step, rows, run)
+            })
+        }
         Step::Window(step) => window::start(step, start(&inputs[0], run)?, run),
-        Step::Sort(step) => sort::start(step, start(&inputs[0], run)?, run),
+        Step::Sort(step) => {
+            let input = start(&inputs[0], run)?;
+            runs::start(&step.presorted, &step.carried, input, run, |rows, run| sort::start(step, rows, run))
+        }
         Step::Limit(step) => stream::limit(step, &inputs[0], run),
         Step::Sample(step) => sample::start(step, start(&inputs[0], run)?, run),
         Step::Unique(keys) => Ok(stream::unique(keys, start(&inputs[0], run)?)),

@@ -47,6 +47,44 @@ pub(super) fn point_key(path: &Path, run: &mut Run) -> Result<Option<Vec<u8>>> {
 
 /// What a path covers, in the order in which it is read.
 pub(super) fn spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Result<()> {
+    if path.row_bounds.is_empty() {
+        return key_spans(path, run, add);
+    }
+    let bounds = within_row_bounds(path, run)?;
+    key_spans(path, run, |span| match span {
+        Span::Range(KeyRange { start, end }) => {
+            let end = end.into_iter().chain(bounds.end.clone()).min();
+            let range = KeyRange { start: start.max(bounds.start.clone()), end };
+            if !range.is_empty() {
+                add(Span::Range(range));
+            }
+        }
+        other => add(other),
+    })
+}
+
+fn within_row_bounds(path: &Path, run: &mut Run) -> Result<KeyRange> {
+    let mut range = KeyRange::all();
+    for bound in &path.row_bounds {
+        let mut key = Vec::new();
+        for (order, scalar) in &bound.values {
+            match run.evaluate(scalar)? {
+                // Only the fields before a null can decide a comparison.
+                Value::Null => break,
+                value => key::write(&value, *order, &mut key),
+            }
+        }
+        if bound.is_start {
+            range.start = range.start.max(key.into());
+        } else if !key.is_empty() {
+            key.push(AFTER_ALL);
+            range.end = range.end.into_iter().chain([Bytes::from(key)]).min();
+        }
+    }
+    Ok(range)
+}
+
+fn key_spans(path: &Path, run: &mut Run, mut add: impl FnMut(Span)) -> Result<()> {
     let whole = |prefix: Vec<u8>, is_key| {
         if is_key { Span::Key(prefix) } else { Span::Range(KeyRange::prefix(&prefix)) }
     };

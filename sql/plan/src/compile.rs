@@ -25,6 +25,9 @@ impl Planner<'_> {
         fiber::check_stack()?;
         match &expr.kind {
             ExprKind::Constant(value) => Ok(Scalar::Constant(value.clone())),
+            ExprKind::Parameter(index) if let Some(call) = self.inlined_calls.last() => {
+                call.arguments.get(*index).cloned().ok_or_else(|| Error::internal("a call lacks an argument"))
+            }
             ExprKind::Parameter(index) => {
                 Ok(self.parameters.get(*index).cloned().map_or(Scalar::Parameter(*index), Scalar::Constant))
             }
@@ -195,7 +198,13 @@ impl Planner<'_> {
             },
             SetCallee::Single => return Err(Error::internal("a call has no callee")),
         };
-        let value = self.over(operation, &call.arguments)?;
+        let arguments = self.scalars(&call.arguments)?;
+        if let Operation::Routine(routine) = &operation
+            && let Some(value) = self.inline_formula(routine, &arguments)?
+        {
+            return Ok(value);
+        }
+        let value = self.apply(operation, arguments)?;
         self.taken_from(value, call.arguments.first().filter(|_| result != Type::BOOL))
     }
 

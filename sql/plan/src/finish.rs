@@ -12,6 +12,9 @@ impl Planner<'_> {
     /// `repeats` tells whether the node may be started many times in one statement.
     pub(super) fn finish(&mut self, node: &mut PlanNode, needed: SlotSet, repeats: bool) -> Result<()> {
         fiber::check_stack()?;
+        if repeats {
+            self.decorrelate(node);
+        }
         match &mut node.step {
             Step::Scan(scan) => return self.finish_scan(scan, &needed, node.estimate, repeats),
             Step::Join(join) => return self.finish_join(join, &mut node.inputs, needed, repeats),
@@ -38,6 +41,12 @@ impl Planner<'_> {
         let of_input = |slots: &SlotSet| slots.intersection(&node.inputs[0].filled()).to_vec();
         match &mut node.step {
             Step::Sort(sort) => sort.carried = of_input(&needed),
+            Step::HashedFilter(filter) => {
+                filter.carried = of_input(&below);
+                // The input soon stops being started, so a scan is worth a program.
+                let repeats = !node.inputs[0].inputs.is_empty();
+                return self.finish(&mut node.inputs[0], below, repeats);
+            }
             Step::Window(window) => {
                 window.carried =
                     of_input(&below).into_iter().chain(outer_inputs(window, &node.inputs[0])).collect()
@@ -82,7 +91,9 @@ impl Planner<'_> {
         estimate: Estimate,
         repeats: bool,
     ) -> Result<()> {
-        if !repeats && self.push_aggregate(aggregate, &[], input, estimate.rows)? {
+        if !aggregate.presorted.is_empty() {
+            return self.finish(input, needed, repeats);
+        } else if !repeats && self.push_aggregate(aggregate, &[], input, estimate.rows)? {
             return Ok(());
         }
         let scans = if repeats { None } else { self.scans_beneath(aggregate, input) };
@@ -133,6 +144,7 @@ impl Planner<'_> {
         estimate: Estimate,
         repeats: bool,
     ) -> Result<()> {
+        self.add_row_bounds(scan)?;
         let SystemSlots { table, key, row, identity } = &mut scan.system;
         let ordering = scan.path.nearest.iter().flat_map(|nearest| nearest.scalars());
         let read = needed.union(&slots_of(scan.filter.iter().chain(ordering)));

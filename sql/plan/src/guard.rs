@@ -5,14 +5,13 @@
 
 use std::sync::Arc;
 
-use quorate_bind::BodyStatement;
 use quorate_catalog::Oid;
 use quorate_catalog::collation::CollationId;
-use quorate_catalog::tree::{self, ExprKind, Query, SourceKind, Statement};
+use quorate_catalog::tree::{self, ExprKind, Query, SourceKind};
 use quorate_values::{Error, Result, Type};
 
 use super::callable::{Cast, Formula};
-use super::translate::Rows;
+use super::translate::{Rows, only_query};
 use super::*;
 
 /// Functions and operators that have a result for any arguments, short of exhausting memory.
@@ -118,13 +117,21 @@ impl Scalar {
 
 impl Subplan {
     fn may_fail(&self) -> bool {
-        let mut may_fail = match &self.kind {
+        let may_fail = match &self.kind {
             SubplanKind::Exists => false,
             SubplanKind::Scalar(output) => output.may_fail() || !has_one_row_at_most(&self.node),
             SubplanKind::Array { element, stacks } => *stacks || element.may_fail(),
             SubplanKind::Any { test, .. } => test.may_fail(),
         };
-        self.node.walk(&mut |node| {
+        may_fail || self.node.may_fail()
+    }
+}
+
+impl PlanNode {
+    /// Whether reading its rows could raise an error, or have an effect.
+    pub(super) fn may_fail(&self) -> bool {
+        let mut may_fail = false;
+        self.walk(&mut |node| {
             node.step.for_each_scalar(&mut |scalar| may_fail = may_fail || scalar.may_fail());
             may_fail |= match &node.step {
                 Step::Cte { .. } | Step::Expand(_) | Step::Lock(_) => true,
@@ -173,6 +180,12 @@ impl Planner<'_> {
         Ok(routine)
     }
 
+    /// Whether the statement's calls of a function have all proved to be formulas, which neither read nor write.
+    pub(super) fn is_formula(&self, id: Oid) -> bool {
+        let mut calls = self.routines.iter().filter(|routine| routine.function.id == id).peekable();
+        calls.peek().is_some() && calls.all(|routine| routine.formula.is_some())
+    }
+
     /// Looks into a function that PostgreSQL would inline. An error in its body is left for a call to raise.
     fn formula(&self, routine: &Routine) -> Option<Formula> {
         let function = &routine.function;
@@ -185,11 +198,7 @@ impl Planner<'_> {
         }
         let body =
             routine.binder(self.context?).function_body(function, &routine.types, routine.result).ok()?;
-        let [BodyStatement::Bound(only)] = &body[..] else { return None };
-        let Statement::Query(query) = &only.statement else { return None };
-        if reads_rows(query) {
-            return None;
-        }
+        let query = only_query(&body).filter(|query| !reads_rows(query))?;
         let Rows { node, outputs } = Planner::new(self.catalog, None, self.evaluator).query(query).ok()?;
         let is_formula = matches!(&node.step, Step::Values { slots, .. } if slots.is_empty())
             && !outputs.iter().any(Scalar::is_volatile);

@@ -29,6 +29,7 @@ mod pruning;
 mod reach;
 mod reentry;
 mod restriction;
+mod row_bound;
 mod scalar;
 mod scan;
 mod search;
@@ -66,12 +67,14 @@ pub use self::modify::{
 };
 pub use self::nearest::{Approach, Nearest};
 pub use self::node::*;
+pub use self::optimize::HashedFilter;
 pub use self::partition_match::matching_partitions;
 pub(crate) use self::pruning::Partition;
 pub use self::pruning::Pruning;
 pub use self::reach::Reach;
 pub use self::reentry::Reentry;
 pub(crate) use self::restriction::{Restriction, Widening};
+pub use self::row_bound::RowBound;
 pub use self::scalar::{HashKeys, Operation, Scalar, Subplan, SubplanKind, Subscript, Test};
 pub(crate) use self::scan::Pushdown;
 pub use self::scan::{Columns, Path, Scan, table_space};
@@ -199,6 +202,8 @@ pub struct Planner<'a> {
     /// The `tableoid` of [`SourceId::ROW`].
     pub row_table: Option<Oid>,
     routines: Vec<Arc<Routine>>,
+    /// The calls whose bodies are being translated, innermost last.
+    inlined_calls: Vec<translate::InlinedCall>,
     /// The slots that any expression names.
     referenced: SlotSet,
     tables: Vec<TableLock>,
@@ -237,6 +242,7 @@ impl<'a> Planner<'a> {
             failed: FxHashMap::default(),
             row_table: None,
             routines: Vec::new(),
+            inlined_calls: Vec::new(),
             referenced: SlotSet::default(),
             tables: Vec::new(),
             partitions: Vec::new(),
@@ -261,7 +267,7 @@ impl<'a> Planner<'a> {
 
     fn plan(mut self, statement: &Statement, cx: &Context) -> Result<Plan> {
         let started = Instant::now();
-        self.survey = translate::Survey::of(statement);
+        self.survey = translate::Survey::of(statement.into());
         self.may_push_down = quorate_context::versions::is_known_to_all(cx, statement.into());
         self.reach = Reach::of_statement(cx, statement.into())?;
         let root = self.root(statement)?;
@@ -319,7 +325,8 @@ impl<'a> Planner<'a> {
     }
 
     /// Optimizes and finishes a tree, of which `needed` and perhaps only the first `rows` will be read.
-    fn complete(&mut self, node: PlanNode, needed: SlotSet, rows: Option<f64>) -> Result<PlanNode> {
+    fn complete(&mut self, mut node: PlanNode, needed: SlotSet, rows: Option<f64>) -> Result<PlanNode> {
+        self.rewrite_joins(&mut node, &needed)?;
         let mut node = self.optimize(node, Vec::new(), &optimize::Goal::first(rows))?;
         let repeats = !node.free().is_empty();
         node.walk(&mut |node| {

@@ -107,10 +107,6 @@ impl Assignments {
 pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     let is_insert = matches!(modify.action, tree::Action::Insert(_));
     let table = planner.relation(modify.target.table)?;
-    let by_calls = match planner.calls_writer() {
-        true => Reentry::Function,
-        false => Reentry::through_calls(planner.catalog(), tree::Node::Modify(modify)),
-    };
     let by_siblings = Reentry::through_siblings(planner.catalog(), table.id, planner.written_tables());
     planner.uses_table(table, TableMode::RowExclusive);
     let has_siblings = planner.written_tables().len() > 1;
@@ -160,6 +156,12 @@ pub fn plan(modify: &Modify, planner: &mut Planner) -> Result<ModifyPlan> {
     let returning =
         modify.returning.as_ref().map(|returning| planner.scalars(&returning.outputs)).transpose()?;
     let table_slot = planner.table_slot(modify.target.id);
+    let by_calls = match planner.calls_writer() {
+        true => Reentry::Function,
+        false => Reentry::through_calls_except(planner.catalog(), tree::Node::Modify(modify), |id| {
+            planner.is_formula(id)
+        }),
+    };
     Ok(ModifyPlan {
         table: table.clone(),
         with_heirs: !is_insert && !modify.target.only,

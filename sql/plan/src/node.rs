@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::DefinedAggregate;
 use super::callable::{Builtin, Routine};
 use super::scalar::HashKeys;
-use super::{Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
+use super::{HashedFilter, Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
 
 #[derive(Clone)]
 pub struct PlanNode {
@@ -52,6 +52,8 @@ pub enum Step {
         slots: Vec<Slot>,
     },
     Filter(Vec<Scalar>),
+    /// Only a finished tree has one.
+    HashedFilter(Box<HashedFilter>),
     /// Conditions that read nothing of the input, and so are tested once, before it starts.
     Gate(Vec<Scalar>),
     Sample(Box<Sample>),
@@ -206,6 +208,8 @@ pub struct Aggregate {
     pub carried: Vec<Slot>,
     /// Another way to run it, with the joins beneath it, beside the data.
     pub site: Option<Box<SiteJoin>>,
+    /// The keys that the input is in the order of. Each run of rows in which they are equal is grouped by itself.
+    pub presorted: Vec<Scalar>,
 }
 
 impl Aggregate {
@@ -220,6 +224,7 @@ impl Aggregate {
             combines: false,
             carried: Vec::new(),
             site: None,
+            presorted: Vec::new(),
         }
     }
 }
@@ -302,6 +307,8 @@ pub struct Sort {
     pub carried: Vec<Slot>,
     /// The limit above it, if only that many rows will be read.
     pub limit: Option<Limit>,
+    /// The first keys, if the input is in their order. Each run of rows in which they are equal is sorted by itself.
+    pub presorted: Vec<Scalar>,
 }
 
 #[derive(Clone)]
@@ -350,7 +357,12 @@ impl PlanNode {
         if keys.is_empty() {
             return self;
         }
-        self.under(Step::Sort(Box::new(Sort { keys, carried: Vec::new(), limit: None })))
+        self.under(Step::Sort(Box::new(Sort {
+            keys,
+            carried: Vec::new(),
+            limit: None,
+            presorted: Vec::new(),
+        })))
     }
 
     pub(super) fn join(self, kind: JoinKind, inner: PlanNode, conditions: Vec<Scalar>) -> PlanNode {
@@ -434,6 +446,7 @@ impl Step {
             Step::Window(window) => filled.extend(window.calls.iter().map(|call| call.slot)),
             Step::Recursive(recursive) => filled.insert(recursive.round),
             Step::Filter(_)
+            | Step::HashedFilter(_)
             | Step::Gate(_)
             | Step::Sample(_)
             | Step::Barrier { .. }
@@ -475,6 +488,7 @@ impl Step {
             Step::Filter(scalars) | Step::Gate(scalars) | Step::Unique(scalars) => {
                 scalars.iter().for_each(visit)
             }
+            Step::HashedFilter(filter) => filter.conditions.iter().for_each(visit),
             Step::Sample(sample) => [&sample.percent, &sample.seed].into_iter().for_each(visit),
             Step::Project(columns) => columns.iter().map(|(_, scalar)| scalar).for_each(visit),
             Step::Expand(expand) => expand.calls.iter().flat_map(|call| &call.arguments).for_each(visit),

@@ -19,7 +19,18 @@ pub enum Reentry {
 
 impl Reentry {
     pub fn through_calls(catalog: &Catalog, tree: Node) -> Self {
-        let is_volatile = |id| catalog.function(id).is_some_and(|it| it.volatility == Volatility::Volatile);
+        Self::through_calls_except(catalog, tree, |_| false)
+    }
+
+    /// Leaves out the functions that are known to touch no row, however they are declared.
+    pub(super) fn through_calls_except(
+        catalog: &Catalog,
+        tree: Node,
+        is_formula: impl Fn(Oid) -> bool,
+    ) -> Self {
+        let is_volatile = |id| {
+            catalog.function(id).is_some_and(|it| it.volatility == Volatility::Volatile) && !is_formula(id)
+        };
         let mut calls_one = false;
         tree.walk(&mut |node| {
             let direct =

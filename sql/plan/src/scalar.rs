@@ -297,7 +297,7 @@ impl Scalar {
     }
 
     /// Whether it is certainly null when the parts that pass `is_null` are.
-    fn is_null_with(&self, is_null: &dyn Fn(&Scalar) -> bool) -> bool {
+    pub(super) fn is_null_with(&self, is_null: &dyn Fn(&Scalar) -> bool) -> bool {
         match self {
             _ if is_null(self) => true,
             Scalar::Apply(Operation::In, operands) => operands[0].is_null_with(is_null),

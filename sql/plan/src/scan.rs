@@ -11,7 +11,7 @@ use quorate_values::encoding::row;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{Identity, KeySearch, Nearest, Restriction, Scalar, Slot};
+use super::{Identity, KeySearch, Nearest, Restriction, RowBound, Scalar, Slot};
 use crate::store_integer;
 
 #[derive(Clone)]
@@ -53,6 +53,7 @@ pub struct Path {
     pub index: Option<usize>,
     /// What is known of the index's leading keys.
     pub keys: Vec<(Order, Vec<Restriction>)>,
+    pub row_bounds: Vec<RowBound>,
     /// What to look for, if the index is inverted.
     pub search: Option<KeySearch>,
     /// The order by distance that it gives, if any.

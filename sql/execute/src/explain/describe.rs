@@ -194,10 +194,16 @@ impl<'a> Describer<'a> {
                     .map(|call| format!("{}({})", call.callee.name(), self.list(&call.arguments)));
                 ("Function Scan", on(&calls.collect::<Vec<_>>().join(", ")), vec![])
             }
+            Step::HashedFilter(filter) => {
+                let key = ("Hash Key", self.list(&filter.keys.inner));
+                ("Hashed Filter", String::new(), vec![key, ("Filter", self.conjunction(&filter.conditions))])
+            }
             Step::Window(_) => ("WindowAgg", String::new(), vec![]),
             Step::Sort(sort) => {
                 let kind = if sort.limit.is_some() { "Top-N Sort" } else { "Sort" };
-                (kind, String::new(), vec![("Sort Key", self.sort_keys(&sort.keys))])
+                let kind = if sort.presorted.is_empty() { kind } else { "Incremental Sort" };
+                let presorted = ("Presorted Key", self.list(&sort.presorted));
+                (kind, String::new(), vec![("Sort Key", self.sort_keys(&sort.keys)), presorted])
             }
             Step::Sample(sample) => {
                 ("Sample", String::new(), vec![("Percent", self.list(std::slice::from_ref(&sample.percent)))])
@@ -296,7 +302,8 @@ impl<'a> Describer<'a> {
     }
 
     fn grouping(&self, aggregate: &Aggregate) -> Entry {
-        let kind = if aggregate.keys.is_empty() { "Aggregate" } else { "HashAggregate" };
+        let kind = if aggregate.presorted.is_empty() { "HashAggregate" } else { "GroupAggregate" };
+        let kind = if aggregate.keys.is_empty() { "Aggregate" } else { kind };
         let sets = aggregate.sets.iter().map(|set| self.list(set.iter().map(|&key| &aggregate.keys[key].1)));
         let sets: Vec<_> = if aggregate.sets.len() > 1 {
             sets.map(|keys| format!("({keys})")).collect()
@@ -304,6 +311,8 @@ impl<'a> Describer<'a> {
             sets.collect()
         };
         let kind = format!("{}{kind}", if aggregate.combines { "Finalize " } else { "" });
-        Entry { kind, details: vec![("Group Key", sets.join(", "))], ..Entry::default() }
+        let details =
+            vec![("Group Key", sets.join(", ")), ("Presorted Key", self.list(&aggregate.presorted))];
+        Entry { kind, details, ..Entry::default() }
     }
 }

@@ -7,7 +7,7 @@ use super::{Goal, order_conditions, take};
 use crate::*;
 
 /// How many subtrees, other than plain scans, one statement may optimize again as the inner side of a loop.
-const MAX_PROBES: usize = 200;
+pub(super) const MAX_PROBES: usize = 200;
 /// Putting a row in a hash table, relative to looking one up.
 const BUILD_COST: f64 = 2.0 * HASH_COST;
 

@@ -1,6 +1,8 @@
 //! Rebuilds a translated tree: conditions sink as far as they may, and each scan and join gets the cheapest
 //! method found for it.
 
+mod correlation;
+mod early_stop;
 mod estimate;
 mod inverted;
 mod join;
@@ -8,6 +10,7 @@ mod join_graph;
 mod join_order;
 mod path;
 mod profile;
+mod rewrite;
 mod selectivity;
 mod system;
 
@@ -15,6 +18,7 @@ use quorate_fiber as fiber;
 use quorate_values::Result;
 use quorate_values::encoding::key::Order;
 
+pub use self::correlation::HashedFilter;
 use self::estimate::{CONDITION_COST, GUESSED_ROWS, HASH_COST, sort_cost};
 pub(super) use self::profile::{Knowledge, Profile, TermProfile};
 use super::guard::order_conditions;
@@ -178,7 +182,7 @@ impl Planner<'_> {
     fn optimize_above(
         &mut self,
         step: Step,
-        input: PlanNode,
+        mut input: PlanNode,
         conditions: &mut Vec<Scalar>,
         goal: &Goal,
     ) -> Result<PlanNode> {
@@ -187,7 +191,7 @@ impl Planner<'_> {
         let (passed, input_goal) = match step {
             Step::Sort(sort) => return self.sort(*sort, input, std::mem::take(conditions), goal),
             Step::Limit(limit) => return self.limit(*limit, input),
-            Step::Aggregate(aggregate) => return self.aggregate(*aggregate, input, conditions),
+            Step::Aggregate(aggregate) => return self.aggregate(*aggregate, input, conditions, goal),
             Step::Lock(lock) => return self.lock(*lock, input, std::mem::take(conditions), goal),
             Step::Project(ref columns) => {
                 let key = |key: &SortKey| {
@@ -200,14 +204,17 @@ impl Planner<'_> {
                 )
             }
             Step::Window(ref window) => {
+                if let Some(limit) = early_stop::ranked_limit(window, conditions) {
+                    input = input.under(Step::Limit(Box::new(limit)));
+                }
                 // Whole partitions may be left out, but no row of one.
                 let other =
                     input.filled().union(&own).difference(&window.partition.iter().copied().collect());
                 let is_sorted = matches!(&input.step, Step::Sort(sort) if sort.keys.starts_with(&goal.order));
-                (
-                    take(conditions, |condition| !condition.reads(&other)),
-                    is_sorted.then(|| Goal { rows: None, ..goal.clone() }),
-                )
+                let passed = take(conditions, |condition| !condition.reads(&other));
+                // A partition is read whole before any of its rows is given.
+                let rows = goal.rows.filter(|_| !window.partition.is_empty() && conditions.is_empty());
+                (passed, is_sorted.then(|| Goal { rows, ..goal.clone() }))
             }
             Step::Unique(ref keys) => {
                 let other = input.filled().difference(&keys.iter().filter_map(Scalar::as_slot).collect());
@@ -240,30 +247,41 @@ impl Planner<'_> {
         let ordered = sort.keys.starts_with(&goal.order);
         let rows = goal.rows.filter(|_| ordered);
         sort.keys.retain(|key| key.scalar.as_constant().is_none());
+        let translated = (rows.is_some() && sort.keys.len() > 1).then(|| (input.clone(), conditions.clone()));
         let input = self.optimize(input, conditions, &Goal { order: sort.keys.clone(), rows })?;
         if input.ordered || sort.keys.is_empty() {
             return Ok(PlanNode { ordered, ..input });
         }
         let all = input.estimate.rows;
-        Ok(PlanNode { ordered, ..input.block(Step::Sort(Box::new(sort)), all, sort_cost(all, rows)) })
+        let mut node = input.block(Step::Sort(Box::new(sort)), all, sort_cost(all, rows));
+        if let Some((translated, rows)) = translated.zip(rows) {
+            node = self.incremental_sort(&node, &translated, rows)?.unwrap_or(node);
+        }
+        Ok(PlanNode { ordered, ..node })
     }
 
-    fn limit(&mut self, limit: Limit, input: PlanNode) -> Result<PlanNode> {
+    fn limit(&mut self, limit: Limit, mut input: PlanNode) -> Result<PlanNode> {
         let guess = |bound: &Scalar| {
             (*bound != Scalar::NULL).then(|| self.estimated_count(bound).unwrap_or(GUESSED_ROWS))
         };
         let (count, offset) = (guess(&limit.count), guess(&limit.offset).unwrap_or(0.0));
         let wanted = count.map(|count| (count + offset).max(1.0));
+        let is_repeatable = count.is_some()
+            && limit.ties.is_none()
+            && !limit.count.is_volatile()
+            && !limit.offset.is_volatile();
+        if is_repeatable {
+            early_stop::limit_window(&mut input, &limit);
+        }
         let mut input = self.optimize(input, Vec::new(), &Goal::first(wanted))?;
-        let is_repeatable = !limit.count.is_volatile() && !limit.offset.is_volatile();
         let sorted = if let Step::Project(_) = input.step { &mut input.inputs[0] } else { &mut input };
         if let Step::Sort(sort) = &mut sorted.step
-            && count.is_some()
-            && limit.ties.is_none()
             && is_repeatable
         {
             sort.limit = Some(limit.clone());
-            limit_ordered_inputs(&mut sorted.inputs[0], &limit);
+            if sort.presorted.is_empty() {
+                limit_ordered_inputs(&mut sorted.inputs[0], &limit);
+            }
         }
         let rows = (input.estimate.rows - offset).min(count.unwrap_or(f64::MAX)).max(1.0);
         let estimate = Estimate { rows, cost: input.estimate.cost_of(wanted), ..input.estimate };
@@ -290,6 +308,7 @@ impl Planner<'_> {
         aggregate: Aggregate,
         input: PlanNode,
         conditions: &mut Vec<Scalar>,
+        goal: &Goal,
     ) -> Result<PlanNode> {
         let in_every_set = |position: &usize| aggregate.sets.iter().all(|set| set.contains(position));
         // The rows of one group may hold different texts, which a condition could tell apart.
@@ -304,6 +323,9 @@ impl Planner<'_> {
         let other =
             results.chain(aggregate.keys.iter().map(|key| key.0)).collect::<SlotSet>().difference(&shared);
         let passed = take_substituted(conditions, &aggregate.keys, |condition| !condition.reads(&other));
+        // A condition on the results may leave out so many groups that all must be read.
+        let may_stop = goal.rows.is_some() && conditions.is_empty() && !aggregate.keys.is_empty();
+        let translated = may_stop.then(|| (input.clone(), passed.clone()));
         let input = match self.extremes(&aggregate, &input)? {
             Some(ends) => ends,
             // `HAVING` alone makes one group, whatever the rows.
@@ -317,7 +339,9 @@ impl Planner<'_> {
         let rows = aggregate.sets.iter().map(groups).sum();
         let cost =
             taken * aggregate.sets.len() as f64 * (HASH_COST + CONDITION_COST * aggregate.calls.len() as f64);
-        Ok(input.block(Step::Aggregate(Box::new(aggregate)), rows, cost))
+        let whole = input.block(Step::Aggregate(Box::new(aggregate)), rows, cost);
+        let Some(translated) = translated else { return Ok(whole) };
+        Ok(self.incremental_grouping(&whole, &translated, goal)?.unwrap_or(whole))
     }
 
     /// If an aggregate only asks for `min` and `max` and indexes have them, the first row from each index.

@@ -27,9 +27,9 @@ pub struct Survey {
 }
 
 impl Survey {
-    pub fn of(statement: &Statement) -> Survey {
+    pub fn of(statement: tree::Node) -> Survey {
         let mut survey = Survey::default();
-        tree::Node::from(statement).walk(&mut |node| match node {
+        statement.walk(&mut |node| match node {
             tree::Node::Source(tree::Source { kind: SourceKind::Cte(id), .. }) => {
                 *survey.cte_uses.entry(*id).or_default() += 1;
             }

@@ -50,6 +50,12 @@ impl Planner<'_> {
             SourceKind::Relation { id, only, lock } => self.relation_source(source, *id, *only, *lock)?,
             SourceKind::Subquery(query) => self.subquery_source(source, query, nullable)?,
             SourceKind::Cte(id) => self.cte_source(source, *id, nullable)?,
+            SourceKind::Functions { calls, ordinality: false }
+                if let [call] = &calls[..]
+                    && let Some(node) = self.inline_source(source, call, nullable)? =>
+            {
+                node
+            }
             SourceKind::Functions { calls, ordinality } => {
                 let slots = self.column_slots(&alias, &source.columns);
                 self.bind(source.id, slots.clone());

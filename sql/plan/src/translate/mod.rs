@@ -3,6 +3,7 @@
 mod cte;
 mod from;
 mod grouping;
+mod inline;
 mod subquery;
 mod table;
 
@@ -13,6 +14,7 @@ use quorate_values::encoding::key::Order;
 use quorate_values::{Result, Text, Type, Value, bail};
 
 pub(super) use self::cte::{NamedQuery, Survey};
+pub(super) use self::inline::{InlinedCall, only_query};
 use super::scalar::{Operation, slots_of};
 use super::*;
 

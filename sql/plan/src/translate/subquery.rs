@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use quorate_catalog::tree::{self, Body, Expr, ExprKind, Query, Select, Subquery, SubqueryKind};
-use quorate_values::{Result, Text};
+use quorate_values::registry::Comparison;
+use quorate_values::{Field, Result, RowType, Text, Type};
 
 use super::cte::{is_pure, is_volatile_call};
 use super::{MAX_JOINS, Rows};
@@ -17,6 +18,42 @@ struct Required {
     tests: Vec<Scalar>,
     /// Whether PostgreSQL would make a join of it too, and so recheck a changed row against its earlier match only.
     is_simple: bool,
+}
+
+/// A comparison of outer values with the columns of a subquery's only row.
+struct RowComparison {
+    /// `None` for equality.
+    ordering: Option<Comparison>,
+    sides: HashKeys,
+}
+
+impl RowComparison {
+    fn of(test: &Scalar, inner: &SlotSet) -> Option<RowComparison> {
+        let mut sides = HashKeys::default();
+        let (ordering, pairs) = match test {
+            Scalar::Apply(Operation::And, pairs) => (None, pairs.clone()),
+            Scalar::Apply(Operation::CompareRows(comparison), fields) => {
+                let (left, right) = fields.split_at(fields.len() / 2);
+                if slots_of(left).overlaps(inner) {
+                    return None;
+                }
+                let pairs = left.iter().zip(right).map(|(a, b)| Scalar::equality(a.clone(), b.clone()));
+                (Some(*comparison), pairs.collect())
+            }
+            _ => return None,
+        };
+        pairs
+            .iter()
+            .all(|pair| sides.take(pair, inner, |_| true))
+            .then_some(RowComparison { ordering, sides })
+    }
+}
+
+/// Whether the binder made the query of `(a, b) = (query)` or its like. A subquery that a user puts in `FROM` has a name.
+fn is_row_comparison(query: &Query) -> bool {
+    let Body::Select(select) = &query.body else { return false };
+    matches!(&select.from[..], [tree::FromItem::Source(source)]
+        if source.alias.is_none() && matches!(source.kind, tree::SourceKind::Subquery(_)))
 }
 
 impl Planner<'_> {
@@ -118,6 +155,13 @@ impl Planner<'_> {
             SubqueryKind::Scalar | SubqueryKind::Array => {
                 let Rows { node, mut outputs } = self.query(&subquery.query)?;
                 let element = outputs.swap_remove(0);
+                if matches!(subquery.kind, SubqueryKind::Scalar)
+                    && is_row_comparison(&subquery.query)
+                    && node.free().is_empty()
+                    && let Some(comparison) = RowComparison::of(&element, &node.filled())
+                {
+                    return self.compare_with_row(comparison, node);
+                }
                 let stacks = subquery.query.columns[0].ty.element(self.catalog).is_some();
                 let is_array = matches!(subquery.kind, SubqueryKind::Array);
                 let kind = if is_array {
@@ -140,6 +184,29 @@ impl Planner<'_> {
             !equalities.is_empty() && equalities.iter().all(|it| keys.take(it, &inner, |_| true));
         let hashed = (is_hashable && node.free().is_empty()).then_some(keys);
         Ok(negate_if(all, self.subplan(SubplanKind::Any { test, columns, hashed }, node)?))
+    }
+
+    /// Leaves the comparison outside the subquery, which then runs once and gives values that an index can look up.
+    fn compare_with_row(&mut self, comparison: RowComparison, node: PlanNode) -> Result<Scalar> {
+        let RowComparison { ordering, sides: HashKeys { outer, inner } } = comparison;
+        let shape = RowType { fields: inner.iter().map(|_| Field::new("", Type::UNKNOWN)).collect() };
+        let values = inner.iter().map(|it| as_collated(it).map_or(it, |(_, text)| text).clone()).collect();
+        let row =
+            self.subplan(SubplanKind::Scalar(Scalar::Apply(Operation::Row(Arc::new(shape)), values)), node)?;
+        let fields = inner.iter().enumerate().map(|(position, value)| {
+            let field = Scalar::unary(Operation::Field(position), row.clone());
+            collated(field, as_collated(value).map(|(collation, _)| collation))
+        });
+        Ok(match ordering {
+            Some(it) => Scalar::Apply(Operation::CompareRows(it), outer.into_iter().chain(fields).collect()),
+            None => {
+                let pairs = outer.into_iter().zip(fields);
+                Scalar::Apply(
+                    Operation::And,
+                    pairs.map(|(value, field)| Scalar::equality(value, field)).collect(),
+                )
+            }
+        })
     }
 
     fn subplan(&mut self, kind: SubplanKind, node: PlanNode) -> Result<Scalar> {

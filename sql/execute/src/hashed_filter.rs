@@ -1,0 +1,96 @@
+//! A filter that is started for each of many outer rows, and that hashes its input once scanning it has cost about as
+//! much as that would.
+
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+
+use quorate_plan::{HashedFilter, PlanNode};
+use quorate_values::{Result, Value};
+
+use super::hash_join::{END, Table};
+use super::stream::operator;
+use super::{Rows, Run};
+
+/// How many times the input is read before it is hashed.
+const SCANS_BEFORE_HASHING: u32 = 2;
+/// The keys may take this many times `work_mem`. The rows spill.
+const KEY_MEMORY_FACTOR: usize = 8;
+
+/// What the starts of one filter have done so far.
+#[derive(Default)]
+pub(super) struct History {
+    rows_read: Cell<u64>,
+    ends_reached: Cell<u32>,
+    /// Holds `None` if the keys did not fit.
+    table: OnceCell<Option<Rc<Table>>>,
+}
+
+impl History {
+    fn is_worth_hashing(&self, step: &HashedFilter, input: &PlanNode) -> bool {
+        let has_read_much =
+            self.rows_read.get() as f64 > f64::from(SCANS_BEFORE_HASHING) * input.estimate.rows;
+        // An input that has been read to its end has no error left to raise.
+        let ends = self.ends_reached.get();
+        ends >= SCANS_BEFORE_HASHING || (has_read_much && (step.is_harmless || ends > 0))
+    }
+}
+
+pub(super) fn start<'p>(step: &'p HashedFilter, input: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
+    let history = run.shared().filters.entry(std::ptr::from_ref(step).addr()).or_default().clone();
+    if history.table.get().is_none() && history.is_worth_hashing(step, input) {
+        let table = build(step, input, run)?;
+        history.table.get_or_init(|| table);
+    }
+    let mut key = Vec::new();
+    // An outer value that cannot be computed is an error only if a row gets as far as being compared with it.
+    if let Some(Some(table)) = history.table.get()
+        && run.evaluate_all(&step.keys.outer, &mut key).is_ok()
+    {
+        return Ok(matches(step, table.clone(), &key));
+    }
+    let mut rows = super::start(input, run)?;
+    Ok(operator(move |run| {
+        while rows.next(run)? {
+            history.rows_read.set(history.rows_read.get() + 1);
+            if run.all_hold(&step.conditions)? {
+                return Ok(true);
+            }
+        }
+        history.ends_reached.set(history.ends_reached.get().saturating_add(1));
+        Ok(false)
+    }))
+}
+
+fn build(step: &HashedFilter, input: &PlanNode, run: &mut Run) -> Result<Option<Rc<Table>>> {
+    let settings = run.context().settings();
+    let most_bytes =
+        settings.work_mem.saturating_mul(KEY_MEMORY_FACTOR).min(settings.max_statement_memory / 4);
+    let mut table = Table::new(step.keys.inner.len(), &step.carried, run);
+    let (mut rows, mut key) = (super::start(input, run)?, Vec::new());
+    while rows.next(run)? {
+        run.evaluate_all(&step.keys.inner, &mut key)?;
+        if !key.iter().any(Value::is_null) {
+            table.add(&key, &step.carried, run)?;
+        }
+        if table.key_bytes() > most_bytes {
+            return Ok(None);
+        }
+    }
+    Ok(Some(Rc::new(table)))
+}
+
+/// The rows come in the input's order.
+fn matches<'p>(step: &'p HashedFilter, table: Rc<Table>, key: &[Value]) -> Rows<'p> {
+    let mut candidate = table.first_match(key);
+    operator(move |run| {
+        while candidate != END {
+            run.check_interrupts()?;
+            table.restore(candidate as usize, &step.carried, run)?;
+            candidate = table.next_match(candidate);
+            if run.all_hold(&step.conditions)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    })
+}
