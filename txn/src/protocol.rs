@@ -233,6 +233,8 @@ pub(crate) enum Action {
     },
     /// Needs version 2.
     LockRegions(SpaceId, Vec<crate::Region>),
+    /// A scan with no program and no lock, and further ranges to read in the same way. Needs version 2.
+    ScanRanges(ScanAction, Vec<KeyRange>),
 }
 
 impl Action {
@@ -240,7 +242,7 @@ impl Action {
     pub fn omit(&self) -> Omit {
         match self {
             Action::Get { view, .. } => view.omit,
-            Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.omit,
+            Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => scan.view.omit,
             Action::Lock(lock) | Action::LockFor(lock, _) => lock.request.omit,
             _ => Omit::NONE,
         }
@@ -249,7 +251,7 @@ impl Action {
     pub fn set_omit(&mut self, omit: Omit) {
         match self {
             Action::Get { view, .. } => view.omit = omit,
-            Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.omit = omit,
+            Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => scan.view.omit = omit,
             Action::Lock(lock) | Action::LockFor(lock, _) => lock.request.omit = omit,
             _ => {}
         }
@@ -392,6 +394,8 @@ pub(crate) enum Output {
     /// Answers [`Action::LockFor`] if some row is no longer under its key.
     Followed(Vec<(Locked, Fate)>),
     Event(Option<Event>),
+    /// For the first ranges, at least one: a page, and its last key unless the range has ended. See [`ROWS_BYTES`].
+    Pages(Vec<(Page, Option<Bytes>)>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -7,7 +7,7 @@ use quorate_values::{Error, Result, Value};
 
 use super::key_table::KeyTable;
 use super::stream::operator;
-use super::{Operator, RowStore, Rows, Run, start, start_root};
+use super::{Demand, EVERY_ROW, Operator, RowStore, Rows, Run, start, start_root};
 
 pub(super) struct Stored<'c> {
     /// The values of the query's free slots that these rows are for.
@@ -24,14 +24,14 @@ impl<'c> Run<'c> {
     }
 
     /// Starts a query, unless it has been started for the same outer values.
-    fn open_cte(&mut self, id: usize) -> Result<()> {
+    fn open_cte(&mut self, id: usize, demand: Demand) -> Result<()> {
         let cte = &self.ctes()[id];
         let inputs: Vec<Value> = self.saved(&cte.free).collect();
         let is_for_these =
             |stored: &Stored| stored.inputs.iter().zip(&inputs).all(|(old, new)| old.is_identical(new));
         if !self.shared().ctes.get(&id).is_some_and(is_for_these) {
             let rows = RowStore::new(cte.root.outputs().len(), self.budget());
-            let source = Some(self.uncounted(|run| start_root(&cte.root, run))?);
+            let source = Some(self.uncounted(|run| start_root(&cte.root, demand, run))?);
             self.shared().ctes.insert(id, Stored { inputs, rows, source, scratch: Vec::new() });
         }
         Ok(())
@@ -66,8 +66,8 @@ impl<'c> Run<'c> {
     }
 }
 
-pub(super) fn read<'p>(id: usize, slots: &'p [Slot], run: &mut Run) -> Result<Rows<'p>> {
-    run.open_cte(id)?;
+pub(super) fn read<'p>(id: usize, slots: &'p [Slot], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+    run.open_cte(id, demand)?;
     let mut positions = 0..;
     Ok(operator(move |run| run.cte_row(id, positions.next().unwrap_or_default(), slots)))
 }
@@ -76,7 +76,7 @@ pub(super) fn read<'p>(id: usize, slots: &'p [Slot], run: &mut Run) -> Result<Ro
 pub(super) fn finish_writes(run: &mut Run) -> Result<()> {
     for (id, _) in run.ctes().iter().enumerate().rev().filter(|(_, cte)| matches!(cte.root, Root::Modify(_)))
     {
-        let mut rows = read(id, &[], run)?;
+        let mut rows = read(id, &[], EVERY_ROW, run)?;
         while rows.next(run)? {}
     }
     Ok(())

@@ -11,7 +11,7 @@ use quorate_values::{Error, Result, Value};
 use super::batch::TableWriter;
 use super::key_table::KeyTable;
 use super::spill::encode_key;
-use super::{Operator, RowStore, Rows, Run, Sorted, Sorter};
+use super::{Demand, EVERY_ROW, Operator, RowStore, Rows, Run, Sorted, Sorter};
 
 pub(super) const END: u32 = u32::MAX;
 
@@ -185,7 +185,7 @@ enum Phase {
     Unmatched(usize),
 }
 
-pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
     let address = std::ptr::from_ref(join).addr();
     let kept = if join.keeps_table { run.shared().hash_tables.get(&address).cloned() } else { None };
     let left = run.shared.as_mut().and_then(|shared| shared.built.remove(&address));
@@ -203,7 +203,7 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -
     }
     let outer = match overflow {
         None if table.links.is_empty() && !join.kind.keeps_unmatched_outer() => Outer::Ended,
-        None => Outer::Streaming(super::start(&inputs[0], run)?),
+        None => Outer::Streaming(super::start_for(demand, &inputs[0], run)?),
         Some(inner) => {
             let mut outer = Overflow::new(run);
             outer.drain(super::start(&inputs[0], run)?, &join.keys.outer, &join.carried[0], run)?;
@@ -218,7 +218,7 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -
 }
 
 pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
-    let (mut rows, mut table, mut key) = (super::start(inner, run)?, Table::of_join(join, run), Vec::new());
+    let (mut rows, mut table, mut key) = (super::start_for(EVERY_ROW, inner, run)?, Table::of_join(join, run), Vec::new());
     while rows.next(run)? {
         match run.evaluate_all(&join.keys.inner, &mut key) {
             Err(error) if can_postpone(join, &error) => {

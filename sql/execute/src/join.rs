@@ -8,7 +8,7 @@ use quorate_values::{Error, Result, Value};
 use super::reader::Reader;
 use super::span::spans;
 use super::stream::operator;
-use super::{Operator, Rows, Run, explain, start};
+use super::{Demand, Operator, Rows, Run, explain, rehearsal, start, start_for};
 
 /// A lookup takes this many outer rows at first, since a limit may want few, and then more each time.
 const FIRST_LOOKUP_ROWS: usize = 4;
@@ -16,8 +16,9 @@ const MAX_LOOKUP_ROWS: usize = 256;
 /// A batch also ends once its outer rows and their keys come to this much.
 const MAX_LOOKUP_BYTES: usize = 1 << 20;
 
-pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
-    let mut outer = start(&inputs[0], run)?;
+pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+    let outer = start_for(demand, &inputs[0], run)?;
+    let mut outer = rehearsal::for_join(inputs, join.kind.stops_at_match(), outer, run);
     let (mut inner, mut is_matched) = (None::<Rows>, false);
     Ok(operator(move |run| {
         loop {
@@ -61,8 +62,8 @@ struct Lookup<'p> {
     is_matched: bool,
 }
 
-pub(super) fn lookup<'p>(join: &'p Join, inputs: &'p [PlanNode], run: &mut Run) -> Result<Rows<'p>> {
-    let (inner, outer) = (&inputs[1], Some(start(&inputs[0], run)?));
+pub(super) fn lookup<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+    let (inner, outer) = (&inputs[1], Some(start_for(demand, &inputs[0], run)?));
     let Step::Scan(scan) = &inner.step else { return Err(Error::internal("a lookup has no scan")) };
     let (saved, count, reader, current, is_restored, is_matched) = Default::default();
     Ok(Box::new(Lookup { join, inner, scan, outer, saved, count, reader, current, is_restored, is_matched }))

@@ -29,7 +29,9 @@ pub mod pool;
 mod pushdown;
 mod reader;
 mod recheck;
+mod rehearsal;
 mod routine;
+mod row_lock;
 pub mod runner;
 mod runs;
 mod sample;
@@ -74,6 +76,10 @@ pub trait Operator {
 
 type Rows<'p> = Box<dyn Operator + 'p>;
 
+/// How many rows of an operator are certain to be asked for, once any is. Only so many may be locked together.
+type Demand = u64;
+const EVERY_ROW: Demand = Demand::MAX;
+
 /// One execution of a plan.
 pub struct Run<'c> {
     frame: Vec<Value>,
@@ -83,6 +89,8 @@ pub struct Run<'c> {
     context: Option<&'c Context>,
     plan: Option<&'c Plan>,
     affected_rows: u64,
+    /// The demand on the operator that is about to start.
+    demand: Demand,
     shared: Option<Box<Shared<'c>>>,
 }
 
@@ -100,6 +108,8 @@ struct Shared<'c> {
     /// The inner rows that were read before their join started, by the address of that join.
     built: FxHashMap<usize, hash_join::Inner>,
     computed: FxHashMap<Oid, computed::Progress>,
+    gains_by_rehearsal: Option<bool>,
+    prefetched: Option<Rc<rehearsal::Prefetched>>,
     /// What each step has done, which is counted only for `EXPLAIN ANALYZE`.
     actuals: Option<explain::Actuals>,
 }
@@ -145,7 +155,7 @@ impl<'c> Run<'c> {
     /// A run of immutable expressions, which need no statement.
     pub fn detached(environment: &'c dyn Environment, slot_count: usize) -> Self {
         let frame = std::iter::repeat_with(Value::default).take(slot_count).collect();
-        Run { frame, parameters: &[], environment, context: None, plan: None, affected_rows: 0, shared: None }
+        Run { frame, parameters: &[], environment, context: None, plan: None, affected_rows: 0, demand: 0, shared: None }
     }
 
     #[inline]
@@ -208,54 +218,74 @@ fn start<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
     }
 }
 
+#[inline]
+fn start_for<'p>(demand: Demand, node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
+    run.demand = demand;
+    start(node, run)
+}
+
 fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
+    let demand = std::mem::take(&mut run.demand);
+    // The demand on the input of a step that may give many rows for one.
+    let all_or_none = if demand == EVERY_ROW { demand } else { 0 };
     fiber::check_stack()?;
     let inputs = &node.inputs[..];
     match &node.step {
         Step::Scan(scan) => scan::start(scan, run),
         Step::Computed(computed) => computed::start(computed, run),
         Step::Values { slots, rows } => Ok(stream::values(slots, rows)),
-        Step::Cte { id, slots, .. } => cte::read(*id, slots, run),
+        Step::Cte { id, slots, .. } => cte::read(*id, slots, demand, run),
         Step::WorkTable { round, slots } => cte::work_table(*round, slots, run),
         Step::Recursive(recursive) => cte::recursive(recursive, inputs, run),
-        Step::Filter(conditions) => Ok(stream::filter(conditions, start(&inputs[0], run)?)),
+        Step::Filter(conditions) => {
+            let input = start_for(demand, &inputs[0], run)?;
+            Ok(stream::filter(conditions, rehearsal::for_conditions(conditions, &inputs[0], input, run)))
+        }
         Step::HashedFilter(step) => hashed_filter::start(step, &inputs[0], run),
-        Step::Gate(conditions) if run.all_hold(conditions)? => start(&inputs[0], run),
+        Step::Gate(conditions) if run.all_hold(conditions)? => start_for(demand, &inputs[0], run),
         Step::Barrier { .. } => Err(quorate_values::Error::internal("a barrier was left in a plan")),
         Step::Gate(_) => Ok(stream::values(&[], &[])),
-        Step::Project(columns) => Ok(stream::project(columns, start(&inputs[0], run)?)),
+        Step::Project(columns) => {
+            let (input, values) = (start_for(demand, &inputs[0], run)?, columns.iter().map(|(_, value)| value));
+            Ok(stream::project(columns, rehearsal::for_values(values, &inputs[0], input, run)))
+        }
         Step::Expand(step) => Ok(expand::start(step, start(&inputs[0], run)?)),
         Step::Join(step) => match step.method {
-            JoinMethod::Loop => join::nested_loop(step, inputs, run),
-            JoinMethod::Lookup => join::lookup(step, inputs, run),
-            JoinMethod::Hash => hash_join::start(step, inputs, run),
+            JoinMethod::Loop => join::nested_loop(step, inputs, all_or_none, run),
+            JoinMethod::Lookup => join::lookup(step, inputs, all_or_none, run),
+            JoinMethod::Hash => hash_join::start(step, inputs, all_or_none, run),
         },
         Step::Aggregate(step) if let Some(site) = &step.site => site_join::start(step, site, &inputs[0], run),
         Step::Aggregate(step) => {
-            let input = start(&inputs[0], run)?;
+            let reads_all = step.presorted.is_empty() && !step.calls.is_empty();
+            let input = start_for(if reads_all { EVERY_ROW } else { all_or_none }, &inputs[0], run)?;
+            let input = rehearsal::for_values(step.row_values(), &inputs[0], input, run);
             runs::start(&step.presorted, &step.carried, input, run, |rows, run| {
                 aggregate::start(step, rows, run)
             })
         }
         Step::Window(step) => window::start(step, start(&inputs[0], run)?, run),
         Step::Sort(step) => {
-            let input = start(&inputs[0], run)?;
+            let input = start_for(if step.presorted.is_empty() { EVERY_ROW } else { demand }, &inputs[0], run)?;
             runs::start(&step.presorted, &step.carried, input, run, |rows, run| sort::start(step, rows, run))
         }
-        Step::Limit(step) => stream::limit(step, &inputs[0], run),
+        Step::Limit(step) => stream::limit(step, &inputs[0], demand, run),
         Step::Sample(step) => sample::start(step, start(&inputs[0], run)?, run),
         Step::Unique(keys) => Ok(stream::unique(keys, start(&inputs[0], run)?)),
         Step::SetOperation { intersect, all, counts } => {
             Ok(stream::set_operation(*intersect, *all, *counts, start(&inputs[0], run)?))
         }
         Step::Append { pruning, .. } => scan::append(inputs, pruning.as_deref(), run),
-        Step::Lock(step) => Ok(recheck::lock(step, start(&inputs[0], run)?)),
+        Step::Lock(step) => row_lock::start(step, &inputs[0], demand, run),
     }
 }
 
-fn start_root<'p>(root: &'p Root, run: &mut Run) -> Result<Rows<'p>> {
+fn start_root<'p>(root: &'p Root, demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
     match root {
-        Root::Query { node, .. } => start(node, run),
+        Root::Query { node, outputs } => {
+            let rows = start_for(demand, node, run)?;
+            Ok(rehearsal::for_values(outputs.iter(), node, rows, run))
+        }
         Root::Modify(modify) => write::start(modify, run),
     }
 }
@@ -281,11 +311,17 @@ impl<'c> Cursor<'c> {
         Cursor::start_in(plan, Run::new(plan, cx, cx.parameters()))
     }
 
+    /// Like [`start`](Self::start), for a caller that will read every row.
+    pub fn start_whole(plan: &'c Plan, cx: &'c Context) -> Result<Self> {
+        Cursor::start_in(plan, Run { demand: EVERY_ROW, ..Run::new(plan, cx, cx.parameters()) })
+    }
+
     fn start_in(plan: &'c Plan, mut run: Run<'c>) -> Result<Self> {
         if plan.reads_after_locking {
             run.context().start()?;
         }
-        let source = CursorSource::Running(start_root(&plan.root, &mut run)?);
+        let demand = std::mem::take(&mut run.demand);
+        let source = CursorSource::Running(start_root(&plan.root, demand, &mut run)?);
         let mut cursor = Cursor { run, outputs: plan.root.outputs(), source, row: Vec::new() };
         if plan.writes() {
             let mut stored = None;

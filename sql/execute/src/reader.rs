@@ -1,24 +1,26 @@
 //! Reads the rows of a scan's spans in order, with as few actions as it can.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use bytes::Bytes;
 use quorate_context::Context;
 use quorate_context::layout::split_entry;
 use quorate_plan::{Scan, table_space};
-use quorate_txn::{Omit, Page, Space};
+use quorate_txn::{Page, Space};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
 use quorate_values::{Result, Value};
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 
 use super::Run;
 use super::matcher::{Found, Matcher};
+use super::rehearsal::{Prefetched, next_batch_rows};
 use super::span::Span;
 
-/// The most keys, and the most ranges, that one action asks for.
-const MAX_KEYS: usize = 256;
-const MAX_RANGES: usize = 32;
+/// The most keys or ranges that one action asks for.
+pub(super) const MAX_KEYS: usize = 256;
 
 /// Keys and values, each with the tag of the span that it came from.
 #[derive(Default)]
@@ -29,12 +31,14 @@ struct Batch {
     /// Where each row is in the page, if that holds a repeated row only once.
     places: Option<Vec<usize>>,
     position: usize,
+    /// How many of the rows have had their filter rehearsed.
+    rehearsed: usize,
 }
 
 impl Batch {
     /// Reads as many of the tagged keys as one action allows, and tells how many that was. A key that is repeated,
     /// as when many outer rows join one inner row, is read and held once.
-    fn read(cx: &Context, space: Space, wanted: &[(usize, &[u8])], omit: Omit) -> Result<(Batch, usize)> {
+    fn read(cx: &Context, reader: &Reader, space: Space, wanted: &[(usize, &[u8])]) -> Result<(Batch, usize)> {
         let may_repeat = !wanted.is_sorted_by(|a, b| a.1 < b.1);
         let (mut keys, mut known) = (Vec::with_capacity(wanted.len()), FxHashMap::default());
         let number_of = |&(_, key): &(usize, _)| {
@@ -43,7 +47,11 @@ impl Batch {
             number
         };
         let numbers: Vec<usize> = wanted.iter().map(number_of).collect();
-        let rows = cx.wait(cx.statement().get_some_omitting(space, &keys, omit))?;
+        let held = reader.prefetched.as_ref().map_or(Ok(None), |held| held.rows(reader.scan, space, &keys))?;
+        let rows = match held {
+            Some(rows) => rows,
+            None => cx.wait(cx.statement().get_some_omitting(space, &keys, reader.scan.omit()))?,
+        };
 
         let (mut batch, mut places) = (Batch::default(), Vec::new());
         let store = |(key, row): (&&[u8], Option<Bytes>)| {
@@ -89,6 +97,7 @@ pub(super) struct Reader<'p> {
     scan: &'p Scan,
     space: Space,
     program: Option<Bytes>,
+    prefetched: Option<Rc<Prefetched>>,
     spans: VecDeque<(usize, Span)>,
     /// Ranges whose first page has been fetched, with that page until it is taken.
     open: VecDeque<(usize, quorate_txn::Scan, Option<Page>)>,
@@ -110,6 +119,7 @@ impl<'p> Reader<'p> {
             scan,
             space: scan.space(),
             program: program(scan, run)?,
+            prefetched: run.prefetched(),
             spans,
             open,
             matcher: None,
@@ -140,6 +150,25 @@ impl<'p> Reader<'p> {
         self.rows.position += 1;
         let (key, value) = self.rows.get(self.rows.position - 1);
         load(self.scan, key, value, run)
+    }
+
+    /// Rehearses the filter for the next rows, unless that has been done. `batch_rows` is how many it took last time.
+    pub fn rehearse_filter(&mut self, batch_rows: &mut usize, run: &mut Run) -> Result<()> {
+        let first = self.rows.position;
+        if first < self.rows.rehearsed {
+            return Ok(());
+        }
+        *batch_rows = next_batch_rows(*batch_rows);
+        self.rows.rehearsed = self.rows.len().min(first + *batch_rows);
+        run.rehearse(self.rows.rehearsed - first, |run, row| {
+            let (key, value) = self.rows.get(first + row);
+            load(self.scan, key, value, run).map(drop)
+        })
+    }
+
+    /// Abandons a rehearsal before a read that cannot be made together with others.
+    fn allow_read(&self) -> Result<()> {
+        self.prefetched.as_ref().map_or(Ok(()), |prefetched| prefetched.allow_read())
     }
 
     fn refill(&mut self, cx: &Context) -> Result<bool> {
@@ -175,7 +204,7 @@ impl<'p> Reader<'p> {
         let row_key = |position| Ok((entries.tag(position), split_entry(entries.get(position).1)?.0));
         let wanted =
             (entries.position..entries.len()).take(appetite).map(row_key).collect::<Result<Vec<_>>>()?;
-        let (batch, count) = Batch::read(cx, table_space(&self.scan.table), &wanted, self.scan.omit())?;
+        let (batch, count) = Batch::read(cx, self, table_space(&self.scan.table), &wanted)?;
         self.entries.position += count;
         Ok(batch)
     }
@@ -187,6 +216,7 @@ impl<'p> Reader<'p> {
                 Some((_, Span::Key(_))) => return self.get_keys(cx).map(Some),
                 Some((_, Span::Range(_))) => self.open_ranges(cx)?,
                 Some((tag, Span::Search(search))) => {
+                    self.allow_read()?;
                     let (table, reverse) = (table_space(&self.scan.table), self.scan.path.reverse);
                     self.matcher = Some((*tag, Box::new(Matcher::new(search, self.space, table, reverse))));
                     self.spans.pop_front();
@@ -198,7 +228,10 @@ impl<'p> Reader<'p> {
         while let Some((tag, mut scan, fetched)) = self.open.pop_front() {
             let page = match fetched {
                 Some(page) => page,
-                None => cx.wait(cx.statement().next_page(&mut scan))?.unwrap_or_default(),
+                None => {
+                    self.allow_read()?;
+                    cx.wait(cx.statement().next_page(&mut scan))?.unwrap_or_default()
+                }
             };
             let is_last = !scan.is_done() || self.open.is_empty();
             if !scan.is_done() {
@@ -221,25 +254,33 @@ impl<'p> Reader<'p> {
             Span::Key(key) => Some((*tag, &key[..])),
             Span::Range(_) | Span::Search(_) => None,
         });
-        let (batch, count) = Batch::read(cx, self.space, &Vec::from_iter(keys), self.scan.omit())?;
+        let (batch, count) = Batch::read(cx, self, self.space, &Vec::from_iter(keys))?;
         self.spans.drain(..count);
         Ok(batch)
     }
 
     fn open_ranges(&mut self, cx: &Context) -> Result<()> {
-        let (mut tags, mut scans) = (Vec::new(), Vec::new());
-        while scans.len() < self.appetite.min(MAX_RANGES)
-            && let Some((tag, Span::Range(range))) =
-                self.spans.pop_front_if(|(_, span)| matches!(span, Span::Range(_)))
-        {
-            tags.push(tag);
-            scans.push(range_scan(self.scan, range, self.program.clone()));
-        }
-        let pages = match &mut scans[..] {
-            [_] => vec![None],
-            several => cx.wait(cx.statement().next_pages(several))?,
+        let ranges = self.spans.iter().take(self.appetite).map_while(|(_, span)| match span {
+            Span::Range(range) => Some(range),
+            Span::Key(_) | Span::Search(_) => None,
+        });
+        let ranges: SmallVec<[_; 1]> = ranges.collect();
+        let held = match &self.prefetched {
+            Some(prefetched) if self.program.is_none() => prefetched.pages(self.scan, &ranges)?,
+            _ => self.allow_read().map(|()| None)?,
         };
-        self.open.extend(tags.into_iter().zip(scans).zip(pages).map(|((tag, scan), page)| (tag, scan, page)));
+        let opened = match held {
+            Some(opened) => opened,
+            None => {
+                let scans = ranges.iter().map(|&range| range_scan(self.scan, range.clone(), self.program.clone()));
+                let mut scans: Vec<_> = scans.collect();
+                let pages = cx.wait(cx.statement().first_pages(&mut scans))?;
+                scans.into_iter().zip(pages).collect()
+            }
+        };
+        drop(ranges);
+        let tags = self.spans.drain(..opened.len()).map(|(tag, _)| tag);
+        self.open.extend(tags.zip(opened).map(|(tag, (scan, page))| (tag, scan, Some(page))));
         Ok(())
     }
 }

@@ -2,18 +2,14 @@
 
 use bytes::Bytes;
 use quorate_catalog::Oid;
-use quorate_catalog::tree::{LockStrength, LockWait, RowLock};
 use quorate_context::large_values::{Omit, lacking_bytes};
 use quorate_plan::{
-    Columns, Identity, Lock, Recheck, RecheckStep, Slot, Source, Step, matching_partitions, table_space,
+    Recheck, RecheckStep, Scalar, Slot, Source, Step, matching_partitions,
 };
-use quorate_txn::{Fate, LockRequest, Purpose, RowMode, Wait};
-use quorate_values::{Error, Result, Value, error, sqlstate};
+use quorate_values::{Error, Result, Value};
 
 use super::span::point_key;
-use super::stream::operator;
-use super::{Rows, Run, start};
-use crate::write;
+use super::{EVERY_ROW, Rows, Run, rehearsal, start_for};
 
 /// A row that drives a write, taken out of the slots so that several can be locked together.
 pub struct SourceRow {
@@ -60,10 +56,15 @@ impl<'p> SourceRows<'p> {
         let exposed = target.map(|(rows, _)| [&rows.columns[..], &[rows.table], &source.carried].concat());
         Ok(SourceRows {
             source,
-            rows: start(&source.node, run)?,
+            rows: start_for(EVERY_ROW, &source.node, run)?,
             exposed: exposed.unwrap_or_default(),
             last: Vec::new(),
         })
+    }
+
+    /// For a consumer that will compute these values for each row.
+    pub fn for_values(self, values: &'p [Scalar], run: &mut Run) -> Self {
+        SourceRows { rows: rehearsal::for_values(values.iter(), &self.source.node, self.rows, run), ..self }
     }
 
     pub fn next(&mut self, run: &mut Run) -> Result<Option<SourceRow>> {
@@ -151,7 +152,7 @@ impl Run<'_> {
     }
 }
 
-fn passes(recheck: &Recheck, run: &mut Run) -> Result<bool> {
+pub(super) fn passes(recheck: &Recheck, run: &mut Run) -> Result<bool> {
     for step in &recheck.0 {
         match step {
             RecheckStep::Require(condition) if !run.holds(condition)? => return Ok(false),
@@ -164,88 +165,4 @@ fn passes(recheck: &Recheck, run: &mut Run) -> Result<bool> {
         }
     }
     Ok(true)
-}
-
-/// Locks each row as it is asked for, so that a limit or a cursor locks no more than it returns.
-pub(super) fn lock<'p>(lock: &'p Lock, mut input: Rows<'p>) -> Rows<'p> {
-    let mut as_read: Vec<Value> = Vec::new();
-    operator(move |run| {
-        loop {
-            run.restore(&lock.affected, &std::mem::take(&mut as_read));
-            if !input.next(run)? {
-                return Ok(false);
-            }
-            let Some(newer) = lock_row(lock, run)? else { continue };
-            if newer.is_empty() {
-                return Ok(true);
-            }
-            as_read = run.saved(&lock.affected).collect();
-            for Newer { columns, identity, key, stored } in &newer {
-                identity.load(key, stored, &mut run.frame);
-                columns.decode(stored, &mut run.frame)?;
-            }
-            if passes(&lock.recheck, run)? {
-                return Ok(true);
-            }
-        }
-    })
-}
-
-/// A version of a locked row that is newer than the one that was read.
-struct Newer<'p> {
-    columns: &'p Columns,
-    identity: Identity,
-    key: Vec<u8>,
-    stored: Bytes,
-}
-
-/// Locks the row of each table. Returns the newer versions found, or `None` if a row is gone or was skipped.
-fn lock_row<'p>(lock: &'p Lock, run: &Run) -> Result<Option<Vec<Newer<'p>>>> {
-    let cx = run.context();
-    let mut newer = Vec::new();
-    for (rows, clause) in &lock.tables {
-        let (Some(table), Some(key)) = (run.get(rows.table).as_int(), run.get(rows.key).as_bytes()) else {
-            continue;
-        };
-        let (table, columns) = rows.member(table as Oid)?;
-        let space = table_space(table);
-        let lock = |omit| cx.wait(cx.statement().lock(space, key, request(*clause).omitting(omit)));
-        // Only a newer version is read, so its large values are fetched only if there is one.
-        let locked = lock(Omit::ALL).and_then(|locked| match &locked.row {
-            Some(row) if locked.changed && lacking_bytes(row, Omit::NONE) > 0 => lock(Omit::NONE),
-            _ => Ok(locked),
-        });
-        let locked = locked.map_err(|error| {
-            let is_refused = clause.wait == LockWait::NoWait && error.code == sqlstate::LOCK_NOT_AVAILABLE;
-            if is_refused {
-                error!(LOCK_NOT_AVAILABLE, "could not obtain lock on row in relation \"{}\"", table.name)
-            } else {
-                error
-            }
-        })?;
-        let newest_key = write::followed_key(cx, space, key, &locked)?;
-        let Some(stored) = locked.row.clone().filter(|_| !locked.written_by_statement) else {
-            return Ok(None);
-        };
-        let may_stand = clause.strength == LockStrength::KeyShare && !matches!(locked.fate, Fate::Moved(_));
-        if locked.changed && !(may_stand && write::shares_keys(cx, table, key, &stored)?) {
-            newer.push(Newer { columns, identity: rows.identity, key: newest_key.to_vec(), stored });
-        }
-    }
-    Ok(Some(newer))
-}
-
-fn request(lock: RowLock) -> LockRequest {
-    let mode = match lock.strength {
-        LockStrength::KeyShare => RowMode::KeyShare,
-        LockStrength::Share => RowMode::Share,
-        LockStrength::NoKeyUpdate => RowMode::NoKeyUpdate,
-        LockStrength::Update => RowMode::Update,
-    };
-    let wait = match lock.wait {
-        LockWait::Block => Wait::Block,
-        LockWait::SkipLocked => Wait::Skip,
-        LockWait::NoWait => Wait::Fail,
-    };
-    LockRequest { wait, purpose: Purpose::Hold, ..LockRequest::existing(mode) }
 }

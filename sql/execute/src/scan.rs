@@ -23,10 +23,14 @@ pub(super) fn start<'p>(scan: &'p Scan, run: &mut Run) -> Result<Rows<'p>> {
     let mut wanted = VecDeque::new();
     spans(&scan.path, run, |span| wanted.push_back((0, span)))?;
     let mut reader = Reader::new(scan, wanted, run)?;
+    let mut rehearsed_rows = run.rehearses_conditions(&scan.filter).then_some(0);
     Ok(operator(move |run| {
         let cx = run.context();
         while reader.has_row(cx)? {
             cx.check_interrupts()?;
+            if let Some(batch_rows) = &mut rehearsed_rows {
+                reader.rehearse_filter(batch_rows, run)?;
+            }
             if reader.load(run)? {
                 return Ok(true);
             }
@@ -44,10 +48,11 @@ fn point(scan: &Scan) -> Rows<'_> {
         let cx = run.context();
         cx.check_interrupts()?;
         let Some(key) = point_key(&scan.path, run)? else { return Ok(false) };
-        let Some(row) = cx.wait(cx.statement().get_omitting(scan.space(), &key, scan.omit()))? else {
-            return Ok(false);
+        let row = match run.prefetched().map_or(Ok(None), |held| held.rows(scan, scan.space(), &[&key]))? {
+            Some(mut rows) => rows.pop().flatten(),
+            None => cx.wait(cx.statement().get_omitting(scan.space(), &key, scan.omit()))?,
         };
-        reader::load(scan, &key, &row, run)
+        row.map_or(Ok(false), |row| reader::load(scan, &key, &row, run))
     })
 }
 

@@ -3,7 +3,7 @@
 use quorate_plan::{Limit, PlanNode, Scalar, Slot};
 use quorate_values::{Result, Value, bail};
 
-use super::{Operator, Rows, Run, start};
+use super::{Demand, Operator, Rows, Run, start_for};
 
 struct FromFn<F>(F);
 
@@ -66,7 +66,7 @@ pub(super) fn bounds(limit: &Limit, run: &mut Run) -> Result<(Option<u64>, u64)>
     Ok((count, offset))
 }
 
-pub(super) fn limit<'p>(limit: &'p Limit, input: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn limit<'p>(limit: &'p Limit, input: &'p PlanNode, demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
     let (count, mut skipped) = bounds(limit, run)?;
     let mut left = count.unwrap_or(u64::MAX);
     if !limit.skips {
@@ -75,7 +75,7 @@ pub(super) fn limit<'p>(limit: &'p Limit, input: &'p PlanNode, run: &mut Run) ->
     if left == 0 {
         return Ok(values(&[], &[]));
     }
-    let mut input = start(input, run)?;
+    let mut input = start_for(left.min(demand.max(1)).saturating_add(skipped), input, run)?;
     let (mut last_keys, mut keys) = (Vec::new(), Vec::new());
     Ok(operator(move |run| {
         while (left > 0 || limit.ties.is_some()) && input.next(run)? {

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::evaluate::{Truth, any_is};
 use super::key_table::KeyTable;
-use super::{RowStore, Run, start};
+use super::{EVERY_ROW, RowStore, Run, start_for};
 
 /// The memory that a remembered result takes besides its key and value.
 const ENTRY_BYTES: usize = 48;
@@ -74,7 +74,8 @@ impl Run<'_> {
     }
 
     fn run_subquery(&mut self, subplan: &Subplan) -> Result<Value> {
-        let mut rows = start(&subplan.node, self)?;
+        let demand = if matches!(subplan.kind, SubplanKind::Array { .. }) { EVERY_ROW } else { 0 };
+        let mut rows = start_for(demand, &subplan.node, self)?;
         match &subplan.kind {
             SubplanKind::Exists => rows.next(self).map(Value::from),
             SubplanKind::Scalar(output) => {
@@ -122,7 +123,7 @@ impl Run<'_> {
             (None, Some(keys)) => Cache::Hashed(self.hash_rows(subplan, keys)?),
             (None, None) => {
                 let (mut rows, mut stored) =
-                    (start(&subplan.node, self)?, RowStore::new(columns.len(), self.budget()));
+                    (start_for(EVERY_ROW, &subplan.node, self)?, RowStore::new(columns.len(), self.budget()));
                 while rows.next(self)? {
                     stored.push(self.saved(columns))?;
                 }
@@ -130,25 +131,26 @@ impl Run<'_> {
             }
         };
         let truth = match (&cache, keys) {
-            (Cache::Hashed(rows), Some(keys)) => rows.contains(self.values(&keys.outer, &mut Vec::new())?),
+            (Cache::Hashed(rows), Some(keys)) => self.values(&keys.outer, &mut Vec::new()).map(|key| rows.contains(key)),
             (Cache::Rows(rows), _) => {
                 let test_row = |position| {
                     self.check_interrupts()?;
                     rows.read(position, |row| self.restore(columns, row))?;
                     self.test(test)
                 };
-                any_is(true, (0..rows.len()).map(test_row))?
+                any_is(true, (0..rows.len()).map(test_row))
             }
-            _ => None,
+            _ => Ok(None),
         };
+        // The statement goes on after a rehearsal's error.
         self.shared().subqueries.insert(subplan.id, cache);
-        Ok(truth)
+        truth
     }
 
     fn hash_rows(&mut self, subplan: &Subplan, keys: &HashKeys) -> Result<HashedRows> {
         let width = keys.inner.len();
         let mut hashed = HashedRows { complete: KeyTable::new(width), with_nulls: KeyTable::new(width) };
-        let (mut rows, mut key) = (start(&subplan.node, self)?, Vec::new());
+        let (mut rows, mut key) = (start_for(EVERY_ROW, &subplan.node, self)?, Vec::new());
         while rows.next(self)? {
             self.evaluate_all(&keys.inner, &mut key)?;
             let table =

@@ -28,6 +28,7 @@ mod partition_match;
 mod pruning;
 mod reach;
 mod reentry;
+mod rehearsal;
 mod restriction;
 mod row_bound;
 mod scalar;
@@ -63,7 +64,7 @@ pub use self::identity::Identity;
 pub use self::interval::{AFTER_NULL, BEFORE_NULL, Edge, Interval, intervals};
 pub use self::literals::LiteralExpressions;
 pub use self::modify::{
-    Action, Assignments, Change, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
+    Action, Assignments, Change, Clause, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,
 };
 pub use self::nearest::{Approach, Nearest};
 pub use self::node::*;
@@ -107,6 +108,9 @@ pub struct Plan {
     locks_rows: bool,
     /// Whether a row lock may be awaited before the first read, which would otherwise take the snapshot.
     pub reads_after_locking: bool,
+    /// Whether rows may be locked before the earlier ones have been used, since no function could change them between.
+    pub may_lock_ahead: bool,
+    pub has_subqueries: bool,
     /// When to plan again, if it rests on statistics, and the summaries that it used.
     expiry: Option<Instant>,
     summaries: Vec<Arc<statistics::Summary>>,
@@ -277,6 +281,7 @@ impl<'a> Planner<'a> {
         let sensitivities = if expiry.is_some() { self.knowledge.sensitivities.take() } else { Vec::new() };
         let alternatives = generic::Alternatives::new(statement, sensitivities, self.depends_on_parameters);
         let needs_literals = self.needs_literals || self.depends_on_parameters;
+        let may_lock_ahead = !self.reach.writes && self.routines.iter().all(|routine| routine.formula.is_some());
         let Planner { evaluator, ctes, labels, mut tables, partitions, reach, locks_rows, subplans, .. } =
             self;
         let writes = |root: &Root| matches!(root, Root::Modify(_));
@@ -297,6 +302,8 @@ impl<'a> Planner<'a> {
             needs_literals,
             locks_rows,
             reads_after_locking,
+            may_lock_ahead,
+            has_subqueries: subplans > 0,
             expiry,
         })
     }

@@ -213,6 +213,13 @@ pub struct Aggregate {
 }
 
 impl Aggregate {
+    /// What it computes from every input row.
+    pub fn row_values(&self) -> impl Iterator<Item = &Scalar> {
+        let unfiltered = self.calls.iter().filter(|call| call.filter.is_none()).flat_map(|call| &call.arguments);
+        let filters = self.calls.iter().filter_map(|call| call.filter.as_ref());
+        self.keys.iter().map(|(_, key)| key).chain(unfiltered).chain(filters)
+    }
+
     /// A plain `GROUP BY`.
     pub(super) fn new(keys: Vec<(Slot, Scalar)>, calls: Vec<AggregateCall>) -> Aggregate {
         let sets = vec![(0..keys.len()).collect()];

@@ -34,6 +34,10 @@ impl<'a> Output<'a> {
         Self { client, formats, describes: false, receiver: None, is_sated: false, has_flushed: false }
     }
 
+    pub fn takes_every_row(&self) -> bool {
+        !matches!(self.receiver, Some(Receiver::Function(_)))
+    }
+
     pub fn begin(&mut self, columns: &[Column]) {
         if self.describes {
             self.client.send(Reply::Columns(columns, self.formats));

@@ -120,7 +120,7 @@ fn takes_locks(action: &Action) -> bool {
     match action {
         Action::Open | Action::Clock | Action::Trace { .. } => false,
         Action::Get { view, .. } => view.at == ReadAt::Locking,
-        Action::Scan(scan) | Action::ScanAhead(scan) => scan.view.at == ReadAt::Locking,
+        Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => scan.view.at == ReadAt::Locking,
         Action::Lock(_)
         | Action::LockFor(..)
         | Action::LockRegions(..)
@@ -136,7 +136,7 @@ fn locate(error: Error, tables: &TableRequest, action: &Action) -> Error {
     let Error::Corrupt(cause) = error else { return error };
     let space = match action {
         Action::Get { space, .. } | Action::Trace { space, .. } => Some(*space),
-        Action::Scan(scan) | Action::ScanAhead(scan) => Some(scan.space),
+        Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => Some(scan.space),
         Action::Lock(lock) | Action::LockFor(lock, _) => Some(lock.space),
         Action::Guard(keys) => keys.first().map(|(space, _)| *space),
         _ => None,

@@ -18,6 +18,7 @@ pub mod parked;
 mod past;
 mod pin;
 mod resume;
+mod ranges;
 mod scan;
 mod session;
 mod shared_snapshot;

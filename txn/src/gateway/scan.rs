@@ -107,6 +107,11 @@ impl Scan {
         }
     }
 
+    /// Has its later pages read at the snapshot of its first.
+    pub(super) fn keep_snapshot(&mut self, at: crate::Timestamp) {
+        self.at = Some(ReadAt::Snapshot(at));
+    }
+
     /// Moves past `last_key`, or to the end.
     pub(super) fn advance(&mut self, last_key: Option<&[u8]>) {
         if let Some(key) = last_key {

@@ -145,6 +145,10 @@ impl Visit<'_> {
             Action::Clock => self.at = self.site.settled_clock().await?,
             Action::Get { space, keys, view } => return self.get(*space, keys, view).await,
             Action::Scan(scan) => return self.scan(scan).await,
+            Action::ScanRanges(scan, others) => {
+                let read = self.read(&scan.view).await?;
+                return self.read_pages(scan, others, read);
+            }
             Action::ScanAhead(scan) => {
                 return Ok(match Box::pin(self.scan(scan)).await? {
                     Output::Page { page, .. } if page.has_large_row() => Output::Skipped,

@@ -39,7 +39,7 @@ impl InDoubt {
 fn locks_rows_of(action: &Action, wanted: SpaceId) -> bool {
     match action {
         Action::Get { space, view, .. } => *space == wanted && view.at == ReadAt::Locking,
-        Action::Scan(scan) | Action::ScanAhead(scan) => {
+        Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => {
             scan.space == wanted && scan.view.at == ReadAt::Locking
         }
         Action::Lock(lock) | Action::LockFor(lock, _) => lock.space == wanted,

@@ -166,14 +166,44 @@ impl Division {
 
 impl Visit<'_> {
     pub(super) fn read_page(&mut self, scan: &ScanAction, read: Read<'_>) -> Result<Output, Refusal> {
-        let (keys, mut page) = (scan.range.scan(scan.reverse, PAGE_KEYS), Page::default());
+        let (page, resume_after) = self.read_range(scan, &scan.range, read)?;
+        Ok(Output::Page { page, resume_after })
+    }
+
+    /// A page of the scan's own range and of each of the `others`, until there is enough for one answer.
+    pub(super) fn read_pages(
+        &mut self,
+        scan: &ScanAction,
+        others: &[KeyRange],
+        read: Read<'_>,
+    ) -> Result<Output, Refusal> {
+        let (mut pages, mut bytes) = (Vec::with_capacity(1 + others.len()), 0);
+        for range in std::iter::once(&scan.range).chain(others) {
+            let (page, resume_after) = self.read_range(scan, range, read)?;
+            let took_long = resume_after.is_some() && page.len() < scan.max_rows;
+            bytes += page.size();
+            pages.push((page, resume_after));
+            if took_long || self.has_enough(bytes) {
+                break;
+            }
+        }
+        Ok(Output::Pages(pages))
+    }
+
+    fn read_range(
+        &mut self,
+        scan: &ScanAction,
+        range: &KeyRange,
+        read: Read<'_>,
+    ) -> Result<(Page, Option<Bytes>), Refusal> {
+        let (keys, mut page) = (range.scan(scan.reverse, PAGE_KEYS), Page::default());
         let end = self.site.store().scan_omitting(scan.space, keys, read, self.omit, |key, found| {
             page.push(key, found.value.unwrap_or_default());
             stop_if(page.len() >= scan.max_rows || page.size() >= PAGE_BYTES)
         });
         let end = end.map_err(|error| self.site.read_failed(error))?;
         self.depends_on = self.depends_on.max(end.log_index);
-        Ok(Output::Page { page, resume_after: end.resume_after.map(Bytes::from) })
+        Ok((page, end.resume_after.map(Bytes::from)))
     }
 
     pub(super) async fn run_program(

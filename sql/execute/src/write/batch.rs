@@ -147,7 +147,8 @@ impl Batch {
         self.writes.len() >= 4 * BATCH_ROWS || self.bytes >= BATCH_BYTES
     }
 
-    fn answer(&self, space: Space, key: &[u8], request: LockRequest) -> Option<&Locked> {
+    /// What a lock that was taken ahead found, unless the key has been written since.
+    pub fn answer(&self, space: Space, key: &[u8], request: LockRequest) -> Option<&Locked> {
         self.answers
             .get(key)?
             .iter()
@@ -179,7 +180,7 @@ impl Batch {
         Ok(answers)
     }
 
-    /// Locks a key, unless that was done ahead. The batch must be empty.
+    /// Locks a key, unless that was done ahead. If it was not, the batch must be empty.
     pub fn lock(&mut self, cx: &Context, space: Space, key: &[u8], request: LockRequest) -> Result<Locked> {
         match self.answer(space, key, request) {
             Some(locked) => Ok(locked.clone()),

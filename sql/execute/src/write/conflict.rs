@@ -21,7 +21,7 @@ use super::exclusion::Enforcer;
 use super::index::SecondaryIndex;
 use super::lock::{concurrent_update, keeps_snapshot};
 use super::table::Table;
-use super::target::Target;
+use super::target::{Target, Writes};
 
 /// A key that a proposed row needs to be free.
 pub(super) struct Wanted<'a> {
@@ -199,11 +199,11 @@ impl Arbiters {
         Ok(attempt(cx, batch, claims.collect(), |locked| locked.skipped || locked.row.is_some())?.err())
     }
 
-    /// Finds the conflicting row, or else claims every wanted key. The batch must be empty.
+    /// Finds the conflicting row, or else claims every wanted key.
     pub fn find(
         &self,
         cx: &Context,
-        batch: &mut Batch,
+        (target, writes): (&Target, &mut Writes),
         table: &Table,
         wanted: &[Wanted],
     ) -> Result<Option<Conflict>> {
@@ -211,12 +211,12 @@ impl Arbiters {
         let steps = looks.chain(wanted.iter().map(|wanted| (wanted, self.last_request(wanted.index))));
         'search: loop {
             for (wanted, request) in steps.clone() {
-                match self.try_key(cx, batch, table, wanted, request)? {
+                match self.try_key(cx, (target, writes), table, wanted, request)? {
                     Outcome::Free => {}
                     Outcome::Taken(conflict) => return Ok(Some(conflict)),
                     Outcome::Vacated => {
                         cx.check_interrupts()?;
-                        batch.forget_answers();
+                        writes.batch.forget_answers();
                         continue 'search;
                     }
                 }
@@ -228,17 +228,24 @@ impl Arbiters {
     fn try_key(
         &self,
         cx: &Context,
-        batch: &mut Batch,
+        (target, writes): (&Target, &mut Writes),
         table: &Table,
         wanted: &Wanted,
         request: LockRequest,
     ) -> Result<Outcome> {
-        let mut locked = batch.lock(cx, wanted.space(table), &wanted.key, request)?;
+        // Earlier rows' writes go on waiting for as long as the locks that were taken ahead suffice.
+        let mut lock = |space, key: &[u8], request| {
+            if writes.batch.answer(space, key, request).is_none() {
+                target.flush(cx, writes)?;
+            }
+            writes.batch.lock(cx, space, key, request)
+        };
+        let mut locked = lock(wanted.space(table), &wanted.key, request)?;
         let Some(mut row) = locked.row else { return Ok(Outcome::Free) };
         let mut key = wanted.key.clone();
         if let Some(index) = wanted.index {
             key = layout::split_entry(&row)?.0.to_vec();
-            locked = batch.lock(cx, table.space, &key, self.row_request())?;
+            locked = lock(table.space, &key, self.row_request())?;
             let newest = locked.row.as_ref().map(|it| layout::decode_row(&table.relation, it)).transpose()?;
             let entry = newest.map_or(Ok(None), |newest| index.entry(cx, &key, &newest))?;
             // A row keeps its entry when a function changes its answer, and searching again would never end.

@@ -35,7 +35,7 @@ pub(super) struct Insertion<'p> {
 
 impl<'p> Insertion<'p> {
     pub fn start(plan: Write<'p>, insert: &'p Insert, run: &mut Run) -> Result<Self> {
-        let source = Some(SourceRows::start(plan.source(), run)?);
+        let source = Some(SourceRows::start(plan.source(), run)?.for_values(&insert.values, run));
         Ok(Self {
             plan,
             insert,
@@ -124,8 +124,12 @@ impl<'p> Insertion<'p> {
         proposal: Proposal,
     ) -> Result<Option<Written>> {
         let (cx, leaf) = (run.context(), proposal.leaf);
-        self.plan.target.flush(cx, &mut self.writes)?;
-        let conflict = self.plan.arbiters.find(cx, &mut self.writes.batch, &leaf.table, &proposal.wanted)?;
+        // An exclusion constraint is tested by reading.
+        if leaf.table.indexes.iter().any(|index| index.exclusion.is_some()) {
+            self.plan.target.flush(cx, &mut self.writes)?;
+        }
+        let writes = (self.plan.target, &mut self.writes);
+        let conflict = self.plan.arbiters.find(cx, writes, &leaf.table, &proposal.wanted)?;
         match (conflict, &on_conflict.update) {
             (None, None) if !self.plan.arbiters.admit(cx, &leaf.table, &proposal.row)? => Ok(None),
             (None, _) => {

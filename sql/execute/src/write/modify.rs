@@ -13,7 +13,7 @@ use quorate_catalog::tree::CheckedRow;
 use quorate_context::large_values::{Omit, lacking_bytes};
 use quorate_context::layout::Key;
 use quorate_context::{Context, layout};
-use quorate_plan::{Change, Command, Effect};
+use quorate_plan::{Change, Clause, Command, Effect};
 use quorate_txn::{Fate, LockRequest, Locked, Purpose};
 use quorate_values::{Result, Value, error};
 use rustc_hash::FxHashSet;
@@ -74,7 +74,8 @@ impl<'p> Modification<'p> {
                 (None, Input::Point(..)) => self.change_point(run)?,
                 (None, Input::Rows(_)) => {
                     self.gather(run)?;
-                    self.lock_candidates(run).map(|()| None)?
+                    self.lock_candidates(run)?;
+                    self.rehearse_assignments(run).map(|()| None)?
                 }
                 (None, Input::Ended) => return target.finish(cx, &mut self.writes).map(|()| false),
             };
@@ -166,6 +167,21 @@ impl<'p> Modification<'p> {
             places.into_iter().zip(answers).for_each(|(place, locked)| *place = locked);
         }
         Ok(())
+    }
+
+    /// Fetches together what the subqueries of `SET` will read for the candidates.
+    fn rehearse_assignments(&self, run: &mut Run) -> Result<()> {
+        let [Clause { effect: Effect::Update(assignments), .. }] = &self.change.clauses[..] else {
+            return Ok(());
+        };
+        let values = run.rehearsed_values(assignments.0.iter().map(|(_, value)| value));
+        if values.is_empty() {
+            return Ok(());
+        }
+        run.rehearse(self.candidates.len() * values.len(), |run, task| {
+            run.restore_row(self.plan.source(), &self.candidates[task / values.len()].row)?;
+            run.evaluate(values[task % values.len()]).map(drop)
+        })
     }
 
     fn settle(&mut self, run: &mut Run, candidate: Candidate<'p>) -> Result<Option<Written>> {
