@@ -251,7 +251,9 @@ impl Action {
     pub fn set_omit(&mut self, omit: Omit) {
         match self {
             Action::Get { view, .. } => view.omit = omit,
-            Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => scan.view.omit = omit,
+            Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => {
+                scan.view.omit = omit
+            }
             Action::Lock(lock) | Action::LockFor(lock, _) => lock.request.omit = omit,
             _ => {}
         }

@@ -41,6 +41,14 @@ fn every_type_is_found_through_its_index() {
 }
 
 #[test]
+fn rewrites_change_no_answer_at_any_node() {
+    let nodes = cluster();
+    for (seed, node) in (0..).step_by(2).zip(&nodes) {
+        agree(std::slice::from_ref(node), &[Suite::Rewrites], seed..seed + 2);
+    }
+}
+
+#[test]
 fn procedures_behave_as_on_postgresql() {
     agree(&[Node::single()], &[Suite::Procedures], 0..5);
 }

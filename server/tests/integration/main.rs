@@ -27,6 +27,7 @@ mod protocol;
 mod raw;
 mod repair;
 mod resources;
+mod round_trips;
 mod schema_changes;
 mod scripts;
 mod sessions;

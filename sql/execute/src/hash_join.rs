@@ -185,7 +185,12 @@ enum Phase {
     Unmatched(usize),
 }
 
-pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn start<'p>(
+    join: &'p Join,
+    inputs: &'p [PlanNode],
+    demand: Demand,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
     let address = std::ptr::from_ref(join).addr();
     let kept = if join.keeps_table { run.shared().hash_tables.get(&address).cloned() } else { None };
     let left = run.shared.as_mut().and_then(|shared| shared.built.remove(&address));
@@ -218,7 +223,8 @@ pub(super) fn start<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, 
 }
 
 pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
-    let (mut rows, mut table, mut key) = (super::start_for(EVERY_ROW, inner, run)?, Table::of_join(join, run), Vec::new());
+    let (mut rows, mut table, mut key) =
+        (super::start_for(EVERY_ROW, inner, run)?, Table::of_join(join, run), Vec::new());
     while rows.next(run)? {
         match run.evaluate_all(&join.keys.inner, &mut key) {
             Err(error) if can_postpone(join, &error) => {

@@ -16,7 +16,12 @@ const MAX_LOOKUP_ROWS: usize = 256;
 /// A batch also ends once its outer rows and their keys come to this much.
 const MAX_LOOKUP_BYTES: usize = 1 << 20;
 
-pub(super) fn nested_loop<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn nested_loop<'p>(
+    join: &'p Join,
+    inputs: &'p [PlanNode],
+    demand: Demand,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
     let outer = start_for(demand, &inputs[0], run)?;
     let mut outer = rehearsal::for_join(inputs, join.kind.stops_at_match(), outer, run);
     let (mut inner, mut is_matched) = (None::<Rows>, false);
@@ -62,7 +67,12 @@ struct Lookup<'p> {
     is_matched: bool,
 }
 
-pub(super) fn lookup<'p>(join: &'p Join, inputs: &'p [PlanNode], demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn lookup<'p>(
+    join: &'p Join,
+    inputs: &'p [PlanNode],
+    demand: Demand,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
     let (inner, outer) = (&inputs[1], Some(start_for(demand, &inputs[0], run)?));
     let Step::Scan(scan) = &inner.step else { return Err(Error::internal("a lookup has no scan")) };
     let (saved, count, reader, current, is_restored, is_matched) = Default::default();

@@ -155,7 +155,16 @@ impl<'c> Run<'c> {
     /// A run of immutable expressions, which need no statement.
     pub fn detached(environment: &'c dyn Environment, slot_count: usize) -> Self {
         let frame = std::iter::repeat_with(Value::default).take(slot_count).collect();
-        Run { frame, parameters: &[], environment, context: None, plan: None, affected_rows: 0, demand: 0, shared: None }
+        Run {
+            frame,
+            parameters: &[],
+            environment,
+            context: None,
+            plan: None,
+            affected_rows: 0,
+            demand: 0,
+            shared: None,
+        }
     }
 
     #[inline]
@@ -246,7 +255,8 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
         Step::Barrier { .. } => Err(quorate_values::Error::internal("a barrier was left in a plan")),
         Step::Gate(_) => Ok(stream::values(&[], &[])),
         Step::Project(columns) => {
-            let (input, values) = (start_for(demand, &inputs[0], run)?, columns.iter().map(|(_, value)| value));
+            let (input, values) =
+                (start_for(demand, &inputs[0], run)?, columns.iter().map(|(_, value)| value));
             Ok(stream::project(columns, rehearsal::for_values(values, &inputs[0], input, run)))
         }
         Step::Expand(step) => Ok(expand::start(step, start(&inputs[0], run)?)),
@@ -266,7 +276,8 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
         }
         Step::Window(step) => window::start(step, start(&inputs[0], run)?, run),
         Step::Sort(step) => {
-            let input = start_for(if step.presorted.is_empty() { EVERY_ROW } else { demand }, &inputs[0], run)?;
+            let input =
+                start_for(if step.presorted.is_empty() { EVERY_ROW } else { demand }, &inputs[0], run)?;
             runs::start(&step.presorted, &step.carried, input, run, |rows, run| sort::start(step, rows, run))
         }
         Step::Limit(step) => stream::limit(step, &inputs[0], demand, run),

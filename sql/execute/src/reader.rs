@@ -38,7 +38,12 @@ struct Batch {
 impl Batch {
     /// Reads as many of the tagged keys as one action allows, and tells how many that was. A key that is repeated,
     /// as when many outer rows join one inner row, is read and held once.
-    fn read(cx: &Context, reader: &Reader, space: Space, wanted: &[(usize, &[u8])]) -> Result<(Batch, usize)> {
+    fn read(
+        cx: &Context,
+        reader: &Reader,
+        space: Space,
+        wanted: &[(usize, &[u8])],
+    ) -> Result<(Batch, usize)> {
         let may_repeat = !wanted.is_sorted_by(|a, b| a.1 < b.1);
         let (mut keys, mut known) = (Vec::with_capacity(wanted.len()), FxHashMap::default());
         let number_of = |&(_, key): &(usize, _)| {
@@ -47,7 +52,8 @@ impl Batch {
             number
         };
         let numbers: Vec<usize> = wanted.iter().map(number_of).collect();
-        let held = reader.prefetched.as_ref().map_or(Ok(None), |held| held.rows(reader.scan, space, &keys))?;
+        let held =
+            reader.prefetched.as_ref().map_or(Ok(None), |held| held.rows(reader.scan, space, &keys))?;
         let rows = match held {
             Some(rows) => rows,
             None => cx.wait(cx.statement().get_some_omitting(space, &keys, reader.scan.omit()))?,
@@ -272,7 +278,8 @@ impl<'p> Reader<'p> {
         let opened = match held {
             Some(opened) => opened,
             None => {
-                let scans = ranges.iter().map(|&range| range_scan(self.scan, range.clone(), self.program.clone()));
+                let scans =
+                    ranges.iter().map(|&range| range_scan(self.scan, range.clone(), self.program.clone()));
                 let mut scans: Vec<_> = scans.collect();
                 let pages = cx.wait(cx.statement().first_pages(&mut scans))?;
                 scans.into_iter().zip(pages).collect()

@@ -3,9 +3,7 @@
 use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_context::large_values::{Omit, lacking_bytes};
-use quorate_plan::{
-    Recheck, RecheckStep, Scalar, Slot, Source, Step, matching_partitions,
-};
+use quorate_plan::{Recheck, RecheckStep, Scalar, Slot, Source, Step, matching_partitions};
 use quorate_values::{Error, Result, Value};
 
 use super::span::point_key;

@@ -40,7 +40,12 @@ struct Batch<'p> {
     keys: VecDeque<(Oid, Vec<u8>)>,
 }
 
-pub(super) fn start<'p>(lock: &'p Lock, node: &'p PlanNode, demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn start<'p>(
+    lock: &'p Lock,
+    node: &'p PlanNode,
+    demand: Demand,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
     let rows = start_for(demand, node, run)?;
     // The locks of several tables are taken row by row, which batches for each table would not keep to.
     let is_batched = demand > 1
@@ -61,7 +66,8 @@ impl Batch<'_> {
     fn next(&mut self, (rows, clause): &(TargetRows, RowLock), run: &mut Run) -> Result<Option<Locked>> {
         if self.rows.is_spent() {
             let wanted = usize::try_from(self.owed).unwrap_or(usize::MAX).clamp(1, MAX_BATCH_ROWS);
-            let note = |run: &Run| self.keys.extend(stored_row(rows, run).map(|(table, key)| (table, key.to_vec())));
+            let note =
+                |run: &Run| self.keys.extend(stored_row(rows, run).map(|(table, key)| (table, key.to_vec())));
             match self.rows.fill(wanted, run, note)? {
                 0 => return Ok(None),
                 count if count != self.keys.len() => return Err(Error::internal("a locked row has no key")),
@@ -70,7 +76,8 @@ impl Batch<'_> {
         }
         if let Some(&(id, _)) = self.keys.front().filter(|_| self.answers.is_empty()) {
             let (cx, (table, _)) = (run.context(), rows.member(id)?);
-            let keys: Vec<_> = self.keys.iter().take_while(|(other, _)| *other == id).map(|(_, key)| key).collect();
+            let keys: Vec<_> =
+                self.keys.iter().take_while(|(other, _)| *other == id).map(|(_, key)| key).collect();
             let request = request(*clause).omitting(Omit::ALL);
             let answers = cx.wait(cx.statement().lock_some(table_space(table), &keys, request));
             self.answers = answers.map_err(|error| name_refusal(error, *clause, table))?.into();

@@ -66,7 +66,12 @@ pub(super) fn bounds(limit: &Limit, run: &mut Run) -> Result<(Option<u64>, u64)>
     Ok((count, offset))
 }
 
-pub(super) fn limit<'p>(limit: &'p Limit, input: &'p PlanNode, demand: Demand, run: &mut Run) -> Result<Rows<'p>> {
+pub(super) fn limit<'p>(
+    limit: &'p Limit,
+    input: &'p PlanNode,
+    demand: Demand,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
     let (count, mut skipped) = bounds(limit, run)?;
     let mut left = count.unwrap_or(u64::MAX);
     if !limit.skips {

@@ -131,7 +131,9 @@ impl Run<'_> {
             }
         };
         let truth = match (&cache, keys) {
-            (Cache::Hashed(rows), Some(keys)) => self.values(&keys.outer, &mut Vec::new()).map(|key| rows.contains(key)),
+            (Cache::Hashed(rows), Some(keys)) => {
+                self.values(&keys.outer, &mut Vec::new()).map(|key| rows.contains(key))
+            }
             (Cache::Rows(rows), _) => {
                 let test_row = |position| {
                     self.check_interrupts()?;

@@ -281,7 +281,8 @@ impl<'a> Planner<'a> {
         let sensitivities = if expiry.is_some() { self.knowledge.sensitivities.take() } else { Vec::new() };
         let alternatives = generic::Alternatives::new(statement, sensitivities, self.depends_on_parameters);
         let needs_literals = self.needs_literals || self.depends_on_parameters;
-        let may_lock_ahead = !self.reach.writes && self.routines.iter().all(|routine| routine.formula.is_some());
+        let may_lock_ahead =
+            !self.reach.writes && self.routines.iter().all(|routine| routine.formula.is_some());
         let Planner { evaluator, ctes, labels, mut tables, partitions, reach, locks_rows, subplans, .. } =
             self;
         let writes = |root: &Root| matches!(root, Root::Modify(_));

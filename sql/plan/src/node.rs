@@ -215,7 +215,8 @@ pub struct Aggregate {
 impl Aggregate {
     /// What it computes from every input row.
     pub fn row_values(&self) -> impl Iterator<Item = &Scalar> {
-        let unfiltered = self.calls.iter().filter(|call| call.filter.is_none()).flat_map(|call| &call.arguments);
+        let unfiltered =
+            self.calls.iter().filter(|call| call.filter.is_none()).flat_map(|call| &call.arguments);
         let filters = self.calls.iter().filter_map(|call| call.filter.as_ref());
         self.keys.iter().map(|(_, key)| key).chain(unfiltered).chain(filters)
     }

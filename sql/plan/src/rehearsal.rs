@@ -39,9 +39,10 @@ impl PlanNode {
             can &= match &node.step {
                 Step::Cte { .. } | Step::Computed(_) => false,
                 Step::Scan(scan) => scan.path.nearest.is_none(),
-                Step::Append { .. } => {
-                    !node.inputs.iter().any(|it| matches!(&it.step, Step::Scan(scan) if scan.pushdown.is_some()))
-                }
+                Step::Append { .. } => !node
+                    .inputs
+                    .iter()
+                    .any(|it| matches!(&it.step, Step::Scan(scan) if scan.pushdown.is_some())),
                 _ => true,
             };
         });

@@ -34,6 +34,8 @@ pub enum Suite {
     Plans,
     /// Every type under an index of its own, often a partial one
     Paths,
+    /// Subqueries, joins, limits and functions in the shapes that the planner rewrites
+    Rewrites,
     /// Sequences and identity columns, as they are drawn from and altered
     Sequences,
     /// Grants, memberships and owners, and what each role can then do
@@ -58,6 +60,7 @@ impl Suite {
             Self::Statements => generate::statements(seed),
             Self::Plans => generate::plans(seed),
             Self::Paths => generate::paths(seed),
+            Self::Rewrites => generate::rewrites(seed),
             Self::Sequences => generate::sequences(seed),
             Self::Privileges => generate::privileges(seed),
             Self::Procedures => generate::procedures(seed),

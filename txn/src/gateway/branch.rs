@@ -120,7 +120,9 @@ fn takes_locks(action: &Action) -> bool {
     match action {
         Action::Open | Action::Clock | Action::Trace { .. } => false,
         Action::Get { view, .. } => view.at == ReadAt::Locking,
-        Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => scan.view.at == ReadAt::Locking,
+        Action::Scan(scan) | Action::ScanAhead(scan) | Action::ScanRanges(scan, _) => {
+            scan.view.at == ReadAt::Locking
+        }
         Action::Lock(_)
         | Action::LockFor(..)
         | Action::LockRegions(..)

@@ -39,7 +39,8 @@ impl Run<'_> {
         let Some((plan, cx)) = self.plan.zip(self.context) else { return false };
         *self.shared().gains_by_rehearsal.get_or_insert_with(|| {
             let cluster = cx.engine().cluster();
-            let is_remote = |tablespace| cluster.route(tablespace).is_some_and(|it| it.lock_site != cluster.id());
+            let is_remote =
+                |tablespace| cluster.route(tablespace).is_some_and(|it| it.lock_site != cluster.id());
             cx.transaction().isolation() != Isolation::Serializable
                 && plan.possible_tables().iter().any(|table| is_remote(table.tablespace))
         })
@@ -56,7 +57,10 @@ impl Run<'_> {
 
     /// Those of a row's values that are worth rehearsing.
     #[inline]
-    pub(crate) fn rehearsed_values<'p>(&mut self, values: impl Iterator<Item = &'p Scalar>) -> Vec<&'p Scalar> {
+    pub(crate) fn rehearsed_values<'p>(
+        &mut self,
+        values: impl Iterator<Item = &'p Scalar>,
+    ) -> Vec<&'p Scalar> {
         if !self.plan.is_some_and(|plan| plan.has_subqueries) {
             return Vec::new();
         }
@@ -216,7 +220,12 @@ fn rehearsing<'p>(
 
 /// The `rows` of `node`, for a consumer that will test the conditions on each.
 #[inline]
-pub(super) fn for_conditions<'p>(conditions: &'p [Scalar], node: &PlanNode, rows: Rows<'p>, run: &mut Run) -> Rows<'p> {
+pub(super) fn for_conditions<'p>(
+    conditions: &'p [Scalar],
+    node: &PlanNode,
+    rows: Rows<'p>,
+    run: &mut Run,
+) -> Rows<'p> {
     if !run.rehearses_conditions(conditions) {
         return rows;
     }

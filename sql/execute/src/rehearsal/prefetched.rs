@@ -125,7 +125,10 @@ impl Prefetched {
                 let end = scans.len().min(done + MAX_KEYS);
                 for page in cx.wait(cx.statement().first_pages(&mut scans[done..end]))? {
                     held.bytes += ENTRY_BYTES + 4 * ranges[done].start.len() + page.size();
-                    held.pages.entry(origin).or_default().insert(ranges[done].clone(), (scans[done].clone(), page));
+                    held.pages
+                        .entry(origin)
+                        .or_default()
+                        .insert(ranges[done].clone(), (scans[done].clone(), page));
                     done += 1;
                 }
             }

@@ -104,7 +104,8 @@ impl<'s> Runner<'s> {
             }
             planned.declare(cx)?;
             let custom = planned.plan.for_parameters(cx);
-            let start = if output.takes_every_row() { execute::Cursor::start_whole } else { execute::Cursor::start };
+            let start =
+                if output.takes_every_row() { execute::Cursor::start_whole } else { execute::Cursor::start };
             let mut rows = start(custom.as_deref().unwrap_or(&planned.plan), cx)?;
             let mut count = 0;
             if let Some(columns) = &planned.columns {
