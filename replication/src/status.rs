@@ -94,15 +94,6 @@ impl Cluster {
         survey.config.tablespaces.contains_key(&tablespace) && survey.is_available(tablespace)
     }
 
-    /// A hint that the tablespace is available, or needs only a new lock site to be so.
-    pub fn has_quorum(&self, id: TablespaceId) -> bool {
-        let survey = self.survey();
-        let Some(tablespace) = survey.config.tablespaces.get(&id) else { return false };
-        let is_working = |node| survey.has_working_copy(id, node);
-        survey.is_available(id)
-            || (survey.spare_voters() >= 0 && tablespace.assignment.is_recovery_quorum(is_working))
-    }
-
     /// Whether the tablespace is out of service, although nodes that can bring it back seem to be there. A hint.
     pub fn is_recovering(&self, id: TablespaceId) -> bool {
         let survey = self.survey();
@@ -111,10 +102,7 @@ impl Cluster {
         let voters = &survey.config.voters;
         !survey.is_available(id)
             && 2 * voters.iter().filter(|voter| is_there(**voter)).count() > voters.len()
-            && tablespace
-                .assignment
-                .durable_index(|node| (is_there(node) && !survey.has_damaged_copy(id, node)).into())
-                > 0
+            && tablespace.assignment.is_recovery_quorum(|it| is_there(it) && !survey.has_damaged_copy(id, it))
     }
 
     /// Whether the tablespace is out of service with every copy that counts set aside as damaged.

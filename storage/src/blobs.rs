@@ -9,6 +9,8 @@
 //! blob that the version before it, under the same key, has. It then shares that blob, which costs no write. No other
 //! version may use the id. A read puts back all the blobs that it is not told to [`Omit`].
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 
 /// No row, index entry or other value of any release begins so.
@@ -129,6 +131,13 @@ impl<'a> Composite<'a> {
 #[inline]
 pub fn lacking_bytes(value: &[u8], omit: Omit) -> usize {
     Composite::parse(value).map_or(0, |value| value.lacking(omit).map(|blob| blob.length).sum())
+}
+
+/// The value as a read that omits all blobs finds it.
+pub fn without_blobs(value: &[u8]) -> Cow<'_, [u8]> {
+    let Some(mut value) = Composite::parse(value) else { return Cow::Borrowed(value) };
+    value.blobs.iter_mut().for_each(|blob| blob.bytes = None);
+    Cow::Owned(value.encode())
 }
 
 #[cfg(test)]

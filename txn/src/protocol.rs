@@ -235,6 +235,8 @@ pub(crate) enum Action {
     LockRegions(SpaceId, Vec<crate::Region>),
     /// A scan with no program and no lock, and further ranges to read in the same way. Needs version 2.
     ScanRanges(ScanAction, Vec<KeyRange>),
+    /// Stages writes whose keys are not all locked, or is skipped if a lock might have had to wait. Needs version 2.
+    StageIfFree(Vec<Staging>),
 }
 
 impl Action {

@@ -128,7 +128,8 @@ fn takes_locks(action: &Action) -> bool {
         | Action::LockRegions(..)
         | Action::Guard(_)
         | Action::Advisory(..)
-        | Action::Stage(_) => true,
+        | Action::Stage(_)
+        | Action::StageIfFree(_) => true,
     }
 }
 
@@ -169,7 +170,7 @@ impl Core {
         mut action: Action,
     ) -> Result<Acted> {
         let (node, mut deposed) = (self.node(), None);
-        if let Action::Stage(stagings) = &action
+        if let Action::Stage(stagings) | Action::StageIfFree(stagings) = &action
             && let Some(branch) = self.active()?.branch_mut(tablespace)
         {
             branch.holdings.will_stage(stagings);

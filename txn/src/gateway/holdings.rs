@@ -3,7 +3,7 @@
 //! It is worked out from each action and its answer, so no message grows. It must include every lock that the
 //! transaction relies on. Those that a cancelled or failed action took are left out, since it will be rolled back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::RangeInclusive;
 
 use quorate_storage::BatchId;
@@ -26,7 +26,8 @@ const MAX_PREMISE_BYTES: usize = 8 << 10;
 /// Locks in the order of their steps.
 #[derive(Default)]
 struct Locks {
-    list: Vec<HeldLock>,
+    /// A session may unlock its oldest advisory locks first.
+    list: VecDeque<HeldLock>,
     /// How many were left by the last weeding.
     distinct: usize,
 }
@@ -39,16 +40,17 @@ impl Locks {
         } else if self.list.len() >= LEAST_WEEDED.max(2 * self.distinct) {
             self.weed();
         }
-        self.list.push(lock);
+        self.list.push_back(lock);
     }
 
     /// Keeps the earliest of equal locks, which is undone last.
     #[cold]
     fn weed(&mut self) {
-        self.list.sort();
-        self.list.dedup_by(|a, b| a.resource == b.resource && (a.mode, a.passive) == (b.mode, b.passive));
-        self.list.sort_by_key(|lock| lock.step);
-        self.distinct = self.list.len();
+        let mut list = Vec::from(std::mem::take(&mut self.list));
+        list.sort();
+        list.dedup_by(|a, b| a.resource == b.resource && (a.mode, a.passive) == (b.mode, b.passive));
+        list.sort_by_key(|lock| lock.step);
+        (self.distinct, self.list) = (list.len(), list.into());
     }
 }
 
@@ -117,7 +119,9 @@ impl Holdings {
             (Action::Advisory(lock, _), Output::Done) => {
                 self.hold(Resource::Advisory(lock.key), lock.mode(), step);
             }
-            (Action::Stage(stagings), _) => stagings.iter().for_each(|staging| self.note_staged(staging)),
+            (Action::Stage(stagings), _) | (Action::StageIfFree(stagings), Output::Done) => {
+                stagings.iter().for_each(|staging| self.note_staged(staging))
+            }
             _ => {}
         }
     }

@@ -5,11 +5,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use quorate_replication::ClusterVersion;
 use quorate_storage::BatchId;
 
 use super::transaction::{Core, State};
 use crate::ids::Step;
-use crate::protocol::{Action, Staging, TableRequest};
+use crate::protocol::{Action, Output, Staging, TableRequest};
 use crate::writes::{Write, WritesBuilder};
 use crate::{Result, Statement, TablespaceId};
 
@@ -22,16 +23,16 @@ impl Statement {
     /// Moves the buffered writes to their lock sites, still uncommitted, to bound memory.
     pub async fn spill(&self) -> Result<()> {
         let core = self.core();
-        self.prepare_to_stage().await?;
-        let tablespaces: BTreeSet<_> =
-            core.active()?.buffer.writes().map(|(space, ..)| space.tablespace).collect();
-        for tablespace in tablespaces {
-            core.open_for_staging(tablespace).await?;
-            let stagings = core.active()?.stagings(tablespace, core);
-            Box::pin(core.act(tablespace, TableRequest::default(), Action::Stage(stagings))).await?;
-            // Only now: a cancelled spill must lose nothing, and staging twice is harmless.
-            core.active()?.buffer.clear(tablespace);
+        core.send_undo().await?;
+        // Staging frees a key's lock again, so none is taken unless another transaction may be in the way.
+        let is_guarded = core.active()?.buffer.is_guarded();
+        if !is_guarded && core.node().cluster.version() >= ClusterVersion::V2 {
+            self.take_lasting_snapshot(None).await?;
+            self.lock_tables(false).await?;
+            core.stage_buffer(Action::StageIfFree).await?;
         }
+        self.finish().await?;
+        core.stage_buffer(Action::Stage).await?;
         core.active()?.buffer.reset();
         core.node().stats.spills.add(1);
         Ok(())
@@ -44,6 +45,22 @@ impl Statement {
 }
 
 impl Core {
+    /// Empties the buffer of each tablespace whose lock site does not skip the action.
+    async fn stage_buffer(&self, action: fn(Vec<Staging>) -> Action) -> Result<()> {
+        let tablespaces: BTreeSet<_> =
+            self.active()?.buffer.writes().map(|(space, ..)| space.tablespace).collect();
+        for tablespace in tablespaces {
+            self.open_for_staging(tablespace).await?;
+            let stagings = self.active()?.stagings(tablespace, self);
+            let acted = Box::pin(self.act(tablespace, TableRequest::default(), action(stagings))).await?;
+            // Only now: a cancelled spill must lose nothing, and staging twice is harmless.
+            if !matches!(acted.output, Output::Skipped) {
+                self.active()?.buffer.clear(tablespace);
+            }
+        }
+        Ok(())
+    }
+
     /// Only a branch that is open reclaims its batches from the next view.
     pub(super) async fn open_for_staging(&self, tablespace: TablespaceId) -> Result<()> {
         let is_open = self.active()?.is_open(tablespace);

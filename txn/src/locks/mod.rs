@@ -15,6 +15,7 @@ mod resource;
 #[cfg(test)]
 mod tests;
 
+use std::collections::btree_map::Entry as Slot;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::RangeInclusive;
 
@@ -211,10 +212,36 @@ impl LockTable {
         self.ranges = ranges;
     }
 
+    /// Gives back the grants that `release` chooses, with one lookup for each resource that the transaction holds.
     pub fn release_where(&mut self, txn: TxnId, mut release: impl FnMut(&Resource, &Claim) -> bool) {
-        let chosen = self.grants(txn).filter(|(resource, claim)| release(resource, claim));
-        let chosen: Vec<_> = chosen.map(|(resource, claim)| (resource.clone(), *claim)).collect();
-        self.undo(txn, &chosen);
+        let Some(Held { resources, .. }) = self.held.remove(&txn) else { return };
+        let (mut kept, mut awaited, mut frees_range) = (Held::default(), Vec::new(), false);
+        for resource in resources {
+            let Slot::Occupied(mut slot) = self.entries.entry(resource.clone()) else { continue };
+            let (entry, place) = (slot.get_mut(), kept.resources.len());
+            let before = entry.holders.len();
+            entry.holders.retain(|it| it.claim.txn != txn || !release(&resource, &it.claim));
+            entry.holders.iter_mut().filter(|it| it.claim.txn == txn).for_each(|it| it.slot = place);
+            if entry.holders.len() < before {
+                let is_range = matches!(resource, Resource::Range(..));
+                frees_range |= is_range;
+                if is_range || !entry.queue.is_empty() || !self.range_waiters.is_empty() {
+                    awaited.push(resource.clone());
+                }
+            }
+            if entry.slot_of(txn).is_some() {
+                kept.resources.push(resource);
+            } else if entry.is_unused() {
+                slot.remove();
+            }
+        }
+        if !kept.resources.is_empty() {
+            self.held.insert(txn, kept);
+        }
+        if frees_range {
+            self.recount_ranges(txn);
+        }
+        awaited.iter().for_each(|resource| self.settle(resource));
     }
 
     /// The transaction's grants of these steps, for [`Self::undo`] to be given next.
@@ -254,7 +281,7 @@ impl LockTable {
         }
         for resource in self.held.remove(&txn).map(|held| held.resources).unwrap_or_default() {
             let may_cross = !self.range_waiters.is_empty() || matches!(resource, Resource::Range(..));
-            let std::collections::btree_map::Entry::Occupied(mut slot) = self.entries.entry(resource) else {
+            let Slot::Occupied(mut slot) = self.entries.entry(resource) else {
                 continue;
             };
             slot.get_mut().holders.retain(|holder| holder.claim.txn != txn);
@@ -313,6 +340,20 @@ impl LockTable {
             let stages = |holder: &Claim| holder.txn != txn && holder.mode == Resource::STAGING;
             resource.batch().filter(|_| entry.claims().any(stages))
         })
+    }
+
+    /// Whether it is sure that the keys of a space that `is_written` accepts could all be locked for writing at once.
+    pub fn is_free_to_stage(&self, space: SpaceId, txn: TxnId, is_written: impl Fn(&[u8]) -> bool) -> bool {
+        let is_shared = |entry: &Entry| !entry.queue.is_empty() || entry.claims().any(|it| it.txn != txn);
+        let from_first = self.entries.range(Resource::Row(space, Key::new())..);
+        let mut rows = from_first.map_while(|(resource, entry)| match resource {
+            Resource::Row(own, key) if *own == space => Some((key, entry)),
+            _ => None,
+        });
+        self.range_waiters.is_empty()
+            && !self.ranges.has_other(space, txn)
+            && self.staged_by_another(space, txn).is_none()
+            && !rows.any(|(key, entry)| is_shared(entry) && is_written(key))
     }
 
     /// The batches that the transaction has staged, in order.

@@ -68,6 +68,11 @@ impl HeldRanges {
         covers.filter(has_key).map(|cover| &cover.claim)
     }
 
+    /// Whether another transaction has a range in the space.
+    pub fn has_other(&self, space: SpaceId, txn: TxnId) -> bool {
+        self.0.get(&space).is_some_and(|covers| covers.keys().any(|holder| *holder != txn))
+    }
+
     /// Whether the transaction has every key of the range already.
     pub fn covers(&self, space: SpaceId, range: &KeyRange, txn: TxnId) -> bool {
         let cover = self.0.get(&space).and_then(|covers| covers.get(&txn));

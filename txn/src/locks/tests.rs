@@ -183,3 +183,17 @@ fn a_queue_behind_a_row_that_is_also_referred_to_has_one_edge_for_each_waiter() 
     (2..40).for_each(|txn| drop(ask(&mut table, txn, &row(1), update)));
     assert_eq!(table.waits().map(|waiting| table.edges(waiting).len()).collect::<Vec<_>>(), [1; 37]);
 }
+
+#[test]
+fn keys_are_staged_without_locks_only_if_no_other_transaction_can_be_in_the_way() {
+    let staged = (Resource::Staged(SPACE, BatchId(1)), Resource::STAGING);
+    for ((resource, mode), is_free) in
+        [((row(4), UPDATE), true), ((row(5), SHARE), false), ((range(1, 9), SHARE), false), (staged, false)]
+    {
+        let mut table = LockTable::default();
+        ask(&mut table, 1, &resource, mode);
+        assert!(table.is_free_to_stage(SPACE, TxnId::numbered(1), |key| key == [5]));
+        assert!(table.is_free_to_stage(SpaceId(8), TxnId::numbered(2), |key| key == [5]));
+        assert_eq!(table.is_free_to_stage(SPACE, TxnId::numbered(2), |key| key == [5]), is_free);
+    }
+}

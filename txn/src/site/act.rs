@@ -167,7 +167,8 @@ impl Visit<'_> {
             }
             Action::LockRegions(space, regions) => Box::pin(self.lock_regions(*space, regions)).await?,
             Action::Advisory(lock, wait) => return Box::pin(self.lock_advisory(*lock, *wait)).await,
-            Action::Stage(stagings) => Box::pin(self.stage(stagings)).await?,
+            Action::Stage(stagings) => return Box::pin(self.stage(stagings, true)).await,
+            Action::StageIfFree(stagings) => return Box::pin(self.stage(stagings, false)).await,
         }
         Ok(Output::Done)
     }
@@ -259,7 +260,7 @@ impl Visit<'_> {
     }
 
     /// Logs writes as staged versions, and swaps their row locks for one lock on each batch.
-    async fn stage(&mut self, stagings: &[Staging]) -> Result<(), Refusal> {
+    async fn stage(&mut self, stagings: &[Staging], are_locked: bool) -> Result<Output, Refusal> {
         self.site.leadership.room().await?;
         let size = stagings.iter().map(|staging| staging.writes.size()).sum();
         self.site.leadership.admit(size, false).map_err(crate::Error::from)?;
@@ -268,7 +269,17 @@ impl Visit<'_> {
             let record = Record::Stage { batch: *batch, writes: writes.clone() }.encode();
             let mut spaces: Vec<SpaceId> = writes.iter().map(|write| write.space).collect();
             spaces.dedup();
+            // The locks of other transactions, which are usually few, are looked up among these.
+            let keys: Vec<_> =
+                writes.iter().take_while(|_| !are_locked).map(|it| (it.space, it.key)).collect();
+            let has_key =
+                |space, key: &[u8]| keys.binary_search_by(|it| (it.0, it.1).cmp(&(space, key))).is_ok();
             let mut state = self.enter()?;
+            let is_free =
+                |&space: &SpaceId| state.locks.is_free_to_stage(space, txn, |key| has_key(space, key));
+            if !are_locked && !(keys.is_sorted() && spaces.iter().all(is_free)) {
+                return Ok(Output::Skipped);
+            }
             index = self.site.leadership.append(record)?;
             state.trail.iter_mut().for_each(|trail| trail.note_staged(*batch, writes));
             state.branch(txn).ok_or(Refusal::NoBranch)?.has_staged = true;
@@ -293,6 +304,6 @@ impl Visit<'_> {
                 self.site.leadership.durable(index).await?;
             }
         }
-        Ok(())
+        Ok(Output::Done)
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use quorate_latch::Mutex;
 use quorate_replication::{RunId, ViewId};
+use quorate_storage::blobs::{Omit, without_blobs};
 use quorate_storage::{BatchId, Position, Read};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -261,8 +262,11 @@ impl Site {
 
     /// Whether a row is what the branch saw.
     fn holds_again(&self, heir: &Reclaim, premise: &Premise) -> bool {
-        self.store().get(premise.space, &premise.key, Read::NEWEST).is_ok_and(|found| {
-            found.value == premise.row && found.staged_by.is_none_or(|batch| batches(heir).contains(&batch))
+        // The branch may have read only some of the row's blobs. Their ids tell whether they are the same.
+        let seen = premise.row.as_deref().map(without_blobs);
+        self.store().get_omitting(premise.space, &premise.key, Read::NEWEST, Omit::ALL).is_ok_and(|found| {
+            found.value.as_deref() == seen.as_deref()
+                && found.staged_by.is_none_or(|batch| batches(heir).contains(&batch))
         })
     }
 

@@ -386,7 +386,7 @@ impl Site {
     pub fn ready_clock(&self) -> Option<Timestamp> {
         let state = self.state.lock();
         let clock = state.prepared.is_empty().then(|| state.clock.now());
-        clock.filter(|_| !self.has_ended() && self.has_lease())
+        clock.filter(|_| self.grace.is_over() && !self.has_ended() && self.has_lease())
     }
 
     /// The clock, once the transactions now prepared here are resolved: any of them may already

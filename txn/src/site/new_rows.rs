@@ -44,6 +44,9 @@ fn locks_rows_of(action: &Action, wanted: SpaceId) -> bool {
         }
         Action::Lock(lock) | Action::LockFor(lock, _) => lock.space == wanted,
         Action::LockRegions(space, _) => *space == wanted,
+        Action::StageIfFree(stagings) => {
+            stagings.iter().flat_map(|it| it.writes.iter()).any(|it| it.space == wanted)
+        }
         Action::Guard(keys) => keys.iter().any(|(space, _)| *space == wanted),
         Action::Open | Action::Clock | Action::Advisory(..) | Action::Stage(_) | Action::Trace { .. } => {
             false

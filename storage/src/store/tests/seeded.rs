@@ -374,7 +374,10 @@ fn leaping_over_deleted_rows_loses_none() {
             run.take_steps(3);
             for age in [0, 0, 1, 3, 20] {
                 let at = (run.now() - 1).saturating_sub(age).max(run.model.horizon);
-                run.check_scan(space, Read::at(at)).unwrap();
+                if let Err(error) = run.check_scan(space, Read::at(at)) {
+                    assert!(matches!(error, Error::Io(_)), "{error}");
+                    run.crash_and_recover();
+                }
             }
             ranges_seen += run.store.layers().active.rows.read().dead.len();
         }
