@@ -79,6 +79,10 @@ pub struct StartOptions {
     #[arg(long, env = "QUORATE_RETENTION", value_name = "TIME", default_value = "1h", value_parser = parse_retention)]
     pub retention: Duration,
 
+    /// A replication slot that holds back more of one tablespace's changes is invalidated; give every node the same
+    #[arg(long, env = "QUORATE_MAX_SLOT_SIZE", value_name = "SIZE", default_value = "16GB", value_parser = parse_size)]
+    pub max_slot_size: u64,
+
     /// How long a stopping node fails its readiness check and yet serves as usual, so that load balancers notice
     #[arg(long, env = "QUORATE_STOP_DELAY", value_name = "TIME", default_value = "0s", value_parser = parse_stop_time)]
     pub stop_delay: Duration,

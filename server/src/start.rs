@@ -153,6 +153,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
     let commits = quorate_txn::Options {
         second_chances: options.second_chances,
         retention: options.retention,
+        slot_keep_bytes: options.max_slot_size,
         ..Default::default()
     };
     let engine = Engine::start(cluster.clone(), commits);

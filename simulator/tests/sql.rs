@@ -16,6 +16,7 @@ fn seeds_pass_and_reach_every_check() {
     assert!(total(|it| it.schema_changes) > 0, "{runs:?}");
     assert!(total(|it| it.snapshots) > runs.len() as u64, "{runs:?}");
     assert!(total(|it| it.past_snapshots) > total(|it| it.restores), "{runs:?}");
+    assert!(total(|it| it.replayed_commits) > 0, "{runs:?}");
     assert!(runs.iter().all(|it| it.restores > 0), "{runs:?}");
 }
 

@@ -8,7 +8,7 @@ use crate::harness::{Node, PASSWORD, rows};
 const LIBRARY: &str = include_str!("fixtures/library.sql");
 
 /// Runs a tool that must succeed without complaint, and returns its output.
-fn tool(node: &Node, name: &str, database: &str, arguments: &[&str], input: &[u8]) -> Vec<u8> {
+pub fn tool(node: &Node, name: &str, database: &str, arguments: &[&str], input: &[u8]) -> Vec<u8> {
     let target = format!("host=127.0.0.1 port={} user=postgres dbname={database}", node.sql_port);
     let mut command = Command::new(name);
     command.args(["--dbname", &target]).args(arguments).env("PGPASSWORD", PASSWORD).env("LC_ALL", "C.UTF-8");

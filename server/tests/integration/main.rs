@@ -4,6 +4,7 @@ mod access;
 mod admission;
 mod backup;
 mod batches;
+mod change_feeds;
 mod clients;
 mod collations;
 mod columnar;

@@ -72,9 +72,8 @@ impl Binder<'_> {
             });
             match place {
                 Place::Check(_) | Place::DomainCheck(_) => expr::boolean(binding, "CHECK", written),
-                Place::IndexPredicate(_) | Place::CopyFilter(_) | Place::RowFilter(_) => {
-                    expr::boolean(binding, "WHERE", written)
-                }
+                Place::IndexPredicate(_) | Place::CopyFilter(_) => expr::boolean(binding, "WHERE", written),
+                Place::RowFilter(_) => expr::boolean(binding, "PUBLICATION WHERE", written),
                 Place::IndexKey(_) | Place::PartitionKey(_) | Place::Statistics(_) => {
                     expr::bind_expr(binding, written).and_then(|key| coerce::known(binding, key))
                 }

@@ -19,11 +19,13 @@ const NOBODY: u32 = 65534;
 /// Another process may take a free port before the server does.
 const PORT_ATTEMPTS: usize = 5;
 
-const SETTINGS: [&str; 11] = [
+const SETTINGS: [&str; 13] = [
     "listen_addresses=127.0.0.1",
     "unix_socket_directories=",
     "fsync=off",
     "max_prepared_transactions=10",
+    "wal_level=logical",
+    "wal_retrieve_retry_interval=100ms",
     "jit=off",
     "autovacuum=off",
     "max_parallel_workers_per_gather=0",

@@ -109,7 +109,8 @@ pub(super) fn restore(connection: &mut Connection, chain: &[Backup], at: u64, na
     let (spaces, mut later) = replay(chain, at)?;
     let rows = |space: u64| spaces.iter().filter(move |((_, id), _)| *id == space).flat_map(|(_, rows)| rows);
     let catalog = spaces.get(&(TablespaceId::GLOBAL.0, Space::CATALOG.id.0)).into_iter().flatten();
-    let catalog: Vec<Bytes> = catalog.map(|(_, row)| row.clone().into()).collect();
+    let catalog: Vec<Bytes> =
+        catalog.filter(|(_, row)| !row.is_empty()).map(|(_, row)| row.clone().into()).collect();
     let mut sequences = BTreeSet::new();
     for row in &catalog {
         if let Object::Relation(relation) = Object::decode(row).map_err(unreadable)? {

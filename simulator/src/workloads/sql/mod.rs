@@ -7,6 +7,7 @@ mod backup;
 mod bookings;
 mod connection;
 mod documents;
+mod feed;
 mod history;
 mod ledger;
 mod neighbours;
@@ -52,6 +53,8 @@ pub struct Coverage {
     /// The past snapshots that were read, including those of restores.
     pub past_snapshots: u64,
     pub restores: u64,
+    /// The commits that a replica took from a slot.
+    pub replayed_commits: u64,
 }
 
 #[derive(Default)]
@@ -67,6 +70,7 @@ pub struct Sql {
     moments: RefCell<Vec<Moment>>,
     /// Each is a base, and the changes that follow it.
     chains: RefCell<Vec<Vec<Backup>>>,
+    replica: RefCell<Option<feed::Replica>>,
     coverage: Cell<Coverage>,
 }
 
@@ -170,6 +174,12 @@ impl Sql {
         neighbours::search(connection, random, &self.tablespaces[0])
     }
 
+    fn replicate(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
+        let commits = feed::follow(&self.replica, connection, random, false)?;
+        (0..commits).for_each(|_| self.count(|it| &mut it.replayed_commits));
+        Ok(())
+    }
+
     /// Extends the last chain, or starts one if the cluster has forgotten some changes.
     fn back_up(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
         let end = || self.chains.borrow().last().and_then(|chain| chain.last()).map(|last| last.moment.at);
@@ -193,6 +203,11 @@ impl Sql {
         let mut random = Rng::with_seed(self.roster.commits());
         insist(|| self.read_present(&mut Connection::open(node, DATABASE)?, &mut random))?;
         insist(|| self.back_up(&mut Connection::open(node, DATABASE)?, &mut random))?;
+        if self.replica.borrow().is_some() {
+            insist(|| {
+                feed::follow(&self.replica, &mut Connection::open(node, DATABASE)?, &mut random, true)
+            })?;
+        }
         let chains = self.chains.take();
         let mut restorable = Vec::new();
         for chain in &chains {
@@ -250,7 +265,7 @@ impl Workload for Sql {
             let started = Rc::new(Gateway::start(engine));
             self.nodes.borrow_mut().insert(started.node.cluster.name().to_owned(), Rc::downgrade(&started));
             let mut random = Rng::with_seed(seed);
-            let clients: [(Round, usize, u64); 10] = [
+            let clients: [(Round, usize, u64); 11] = [
                 (Self::write, 30, 150),
                 (Self::write, 30, 150),
                 (Self::follow, 1000, 20),
@@ -261,6 +276,7 @@ impl Workload for Sql {
                 (|_, connection, random| scratch::replace(connection, random), 30, 500),
                 (Self::read, 1, 700),
                 (Self::back_up, 5, 3000),
+                (Self::replicate, 10, 600),
             ];
             for (round, rounds, max_rest_ms) in clients {
                 let (sql, node, random, running) =

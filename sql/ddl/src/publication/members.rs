@@ -10,18 +10,22 @@ use quorate_catalog::{
 use quorate_syntax::ast;
 use quorate_syntax::ddl::{PublicationMember, TableName};
 use quorate_txn::TableMode;
-use quorate_values::{Result, Volatility, bail, error};
+use quorate_values::{Result, Volatility, bail, error, sqlstate};
 
 use crate::draft::{Draft, vanished};
 use crate::lookup;
+
+pub(super) fn has_schema(members: &[PublicationMember]) -> bool {
+    members.iter().any(|member| matches!(member, PublicationMember::Schema(_)))
+}
 
 pub(super) fn add(
     draft: &mut Draft,
     publication: &mut Publication,
     members: &[PublicationMember],
 ) -> Result<()> {
-    if members.iter().any(|member| matches!(member, PublicationMember::Schema(_))) {
-        draft.cx().require_superuser("publish the tables of a schema")?;
+    if has_schema(members) {
+        draft.cx().require_superuser("add or set schemas")?;
     }
     forbid_all_tables(publication, members)?;
     let (earlier_tables, earlier_schemas) = (publication.tables.len(), publication.schemas.len());
@@ -129,25 +133,19 @@ fn forbid_all_tables(publication: &Publication, members: &[PublicationMember]) -
 pub(super) fn check(catalog: &Catalog, publication: &Publication) -> Result<()> {
     for listing in &publication.tables {
         let table = catalog.relation(listing.table).ok_or_else(|| vanished(listing.table))?;
-        let (limit, why) = match (&listing.columns, &listing.filter) {
-            (Some(_), _) if !publication.schemas.is_empty() => {
-                ("column list", "The publication has a schema.")
-            }
-            _ if publication.via_root || table.partitioning.is_none() => continue,
-            (Some(_), _) => {
-                ("column list", "The table is partitioned, and publish_via_partition_root is false.")
-            }
-            (_, Some(_)) => {
-                ("WHERE clause", "The table is partitioned, and publish_via_partition_root is false.")
-            }
-            (None, None) => continue,
+        let (name, own) = (&table.name, &publication.name);
+        let needs_root = table.partitioning.is_some() && !publication.via_root;
+        let mut why = "The table is partitioned, and publish_via_partition_root is false.";
+        let message = if listing.columns.is_some() && (needs_root || !publication.schemas.is_empty()) {
+            why = if needs_root { why } else { "The publication has the tables of a schema." };
+            let schema = catalog.schema(table.schema).map_or("", |schema| &schema.name);
+            format!("cannot use column list for relation \"{schema}.{name}\" in publication \"{own}\"")
+        } else if listing.filter.is_some() && needs_root {
+            format!("cannot use publication WHERE clause for relation \"{name}\"")
+        } else {
+            continue;
         };
-        let (table, name) = (&table.name, &publication.name);
-        return Err(error!(
-            INVALID_PARAMETER_VALUE,
-            "cannot use {limit} for relation \"{table}\" in publication \"{name}\""
-        )
-        .with_detail(why));
+        return Err(error!(INVALID_PARAMETER_VALUE, "{message}").with_detail(why));
     }
     Ok(())
 }
@@ -222,13 +220,18 @@ fn column_list(table: &Relation, names: &[String]) -> Result<Vec<ColumnNumber>> 
 
 /// A filter runs long after the write, in a reader's session, so it may use nothing that a user can define.
 fn row_filter(draft: &Draft, table: &Relation, written: &ast::Expr) -> Result<Expr> {
-    let filter = draft.binder().expression(written, Place::RowFilter(table))?;
+    let invalid =
+        |why: &str| error!(FEATURE_NOT_SUPPORTED, "invalid publication WHERE expression").with_detail(why);
+    let filter = match draft.binder().expression(written, Place::RowFilter(table)) {
+        Err(error) if error.code == sqlstate::FEATURE_NOT_SUPPORTED => return Err(invalid(&error.message)),
+        bound => bound?,
+    };
     let mut is_defined = false;
     filter.references(&mut |on| is_defined |= on.id != table.id);
     let is_foreign =
         |part: &Expr| part.ty.oid >= oids::FIRST_USER || matches!(part.callee(), Some(Callee::User(_)));
     if is_defined || filter.any(is_foreign) || draft.binder().volatility(&filter) != Volatility::Immutable {
-        return Err(error!(FEATURE_NOT_SUPPORTED, "invalid publication WHERE expression").with_detail(
+        return Err(invalid(
             "Only the table's own columns, constants, and built-in types, collations, operators and immutable functions are allowed.",
         ));
     }

@@ -25,6 +25,8 @@ pub fn plan(draft: &mut Draft, command: &PublicationCommand) -> Result<()> {
             lookup::require(draft, draft.cx().database(), Privileges::CREATE)?;
             if *all_tables {
                 draft.cx().require_superuser("create FOR ALL TABLES publication")?;
+            } else if members::has_schema(members) {
+                draft.cx().require_superuser("create FOR TABLES IN SCHEMA publication")?;
             }
             check_name_is_free(&all, name)?;
             let mut publication = Publication {
@@ -71,7 +73,17 @@ fn alter(draft: &mut Draft, publication: &mut Publication, change: &PublicationC
             members::add(draft, publication, members)?;
         }
         PublicationChange::Drop(members) => return members::remove(draft, publication, members),
-        PublicationChange::Options(options) => set_options(publication, options)?,
+        PublicationChange::Options(options) => {
+            set_options(publication, options)?;
+            return members::check(draft.catalog(), publication).map_err(|cause| {
+                let name = &publication.name;
+                error!(
+                    INVALID_PARAMETER_VALUE,
+                    "cannot set parameter \"publish_via_partition_root\" to false for publication \"{name}\""
+                )
+                .with_detail(&cause.message)
+            });
+        }
         PublicationChange::Rename(to) => publication.name.clone_from(to),
         PublicationChange::Owner(role) => give(draft, publication, lookup::role_named(draft, role)?)?,
         PublicationChange::Comment(text) => publication.comment.clone_from(text),
