@@ -121,3 +121,23 @@ fn a_database_keeps_its_locale_and_hands_it_to_its_copies() {
     assert_eq!(rows(&mut client, "SELECT daticulocale FROM pg_database WHERE datname = 'copy'"), ["sv"]);
     assert_eq!(rows(&mut admin, "SELECT min(w) FROM (VALUES ('b'), ('Z')) v(w)"), ["Z"]);
 }
+
+#[test]
+fn jsonb_and_citext_follow_the_databases_locale() {
+    let node = Node::single();
+    node.connect().batch_execute("CREATE DATABASE turkish LOCALE_PROVIDER icu ICU_LOCALE 'tr'").unwrap();
+    let mut client = node.config().dbname("turkish").connect(postgres::NoTls).unwrap();
+    let setup = r#"CREATE EXTENSION citext; CREATE TABLE t (j jsonb PRIMARY KEY, name citext UNIQUE);
+        INSERT INTO t VALUES ('"B"', 'I'), ('"a"', 'i'), ('["B"]', 'Ç'), ('["a"]', 'd'), ('{"B": 1}', 'h'), ('{"a": 1}', 'j')"#;
+    client.batch_execute(setup).unwrap();
+    for avoided in ["seqscan", "indexscan"] {
+        client.batch_execute(&format!("RESET ALL; SET enable_{avoided} = off")).unwrap();
+        assert_eq!(rows(&mut client, "SELECT name FROM t ORDER BY j").concat(), "iIdÇjh");
+        assert_eq!(rows(&mut client, r#"SELECT name FROM t WHERE j < '"b"'"#), ["i"]);
+        assert_eq!(rows(&mut client, r#"SELECT name FROM t WHERE j = '{"a": 1.0}'"#), ["j"]);
+        assert_eq!(rows(&mut client, "SELECT name FROM t ORDER BY name").concat(), "ÇdhIij");
+        assert_eq!(rows(&mut client, "SELECT name FROM t WHERE name = 'ı'"), ["I"]);
+    }
+    assert_eq!(sqlstate(client.batch_execute("INSERT INTO t VALUES ('1', 'İ')")), "23505");
+    assert_eq!(rows(&mut client, "SELECT count(*) FROM quorate_check()"), ["0"]);
+}

@@ -219,7 +219,8 @@ fn a_temporary_heir_is_its_sessions_alone() {
     run(&mut other, "MERGE INTO note USING (VALUES (2)) v (id) ON note.id = v.id WHEN MATCHED THEN DELETE");
     run(&mut other, "DELETE FROM note WHERE id = 2; ANALYZE note; TRUNCATE note");
     assert_eq!(refusal(&mut other, "ALTER TABLE note ALTER body TYPE int USING body::int"), "0A000");
-    run(&mut owner, "CREATE TEMP SEQUENCE ticket");
+    // The statistics object is shared, so others can now name the schema.
+    run(&mut owner, "CREATE TEMP SEQUENCE ticket; CREATE STATISTICS shared ON id, body FROM draft");
     let schema = rows(&mut owner, "SELECT pg_my_temp_schema()::regnamespace").remove(0);
     for sql in [format!("REINDEX TABLE {schema}.draft"), format!("SELECT nextval('{schema}.ticket')")] {
         assert_eq!(refusal(&mut other, &sql), "0A000", "{sql}");

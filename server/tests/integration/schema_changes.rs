@@ -178,19 +178,34 @@ fn a_failed_concurrent_build_leaves_no_index() {
 #[test]
 fn temporary_tables_go_with_their_session_even_in_a_crash() {
     let mut node = Node::single();
-    let is_gone = |node: &Node| {
-        let left = rows(&mut node.connect(), "SELECT count(*) FROM pg_class WHERE relname = 'scratch'");
-        (left == ["0"]).then_some(())
-    };
-    node.connect().batch_execute("CREATE TEMP TABLE scratch (id serial)").unwrap();
+    // The table holds on to its domain for as long as it exists.
+    let create = "CREATE DOMAIN amount AS int; CREATE TEMP TABLE scratch (id serial, a amount)";
+    let is_gone = |node: &Node| node.connect().batch_execute("DROP DOMAIN amount").ok();
+    node.connect().batch_execute(create).unwrap();
     eventually("a closed session's table is dropped", || is_gone(&node));
 
     let mut lost = node.connect();
-    lost.batch_execute("CREATE TEMP TABLE scratch (id serial)").unwrap();
-    assert_eq!(sqlstate(node.connect().batch_execute("TABLE scratch")), "42P01");
+    lost.batch_execute(create).unwrap();
+    assert_eq!(sqlstate(node.connect().batch_execute("DROP DOMAIN amount")), "2BP01");
     node.kill();
     node.start();
     eventually("a lost session's table is dropped", || is_gone(&node));
+}
+
+#[test]
+fn temporary_tables_stay_out_of_the_shared_catalog_until_it_needs_them() {
+    let node = Node::single();
+    let (mut holder, mut other) = (node.connect(), node.connect());
+    let listed = "SELECT relname FROM pg_class WHERE relpersistence = 't' AND relkind = 'r'";
+    rows(&mut other, "CREATE TABLESPACE spare");
+    rows(&mut other, "CREATE TABLE source (k int)");
+    rows(&mut holder, "CREATE TEMP TABLE scratch (id serial) TABLESPACE spare; CREATE TEMP VIEW v AS TABLE source");
+    rows(&mut holder, "TRUNCATE scratch; ALTER TABLE scratch ADD PRIMARY KEY (id); INSERT INTO scratch DEFAULT VALUES");
+    assert_eq!(sqlstate(other.batch_execute("DROP TABLESPACE spare")), "55000");
+    assert!(rows(&mut other, listed).is_empty());
+    rows(&mut other, "DROP TABLE source CASCADE");
+    assert_eq!(rows(&mut other, listed), ["scratch"]);
+    assert_eq!(rows(&mut holder, "SELECT id, to_regclass('v') FROM scratch"), ["1|NULL"]);
 }
 
 #[test]
