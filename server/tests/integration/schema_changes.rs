@@ -199,8 +199,14 @@ fn temporary_tables_stay_out_of_the_shared_catalog_until_it_needs_them() {
     let listed = "SELECT relname FROM pg_class WHERE relpersistence = 't' AND relkind = 'r'";
     rows(&mut other, "CREATE TABLESPACE spare");
     rows(&mut other, "CREATE TABLE source (k int)");
-    rows(&mut holder, "CREATE TEMP TABLE scratch (id serial) TABLESPACE spare; CREATE TEMP VIEW v AS TABLE source");
-    rows(&mut holder, "TRUNCATE scratch; ALTER TABLE scratch ADD PRIMARY KEY (id); INSERT INTO scratch DEFAULT VALUES");
+    rows(
+        &mut holder,
+        "CREATE TEMP TABLE scratch (id serial) TABLESPACE spare; CREATE TEMP VIEW v AS TABLE source",
+    );
+    rows(
+        &mut holder,
+        "TRUNCATE scratch; ALTER TABLE scratch ADD PRIMARY KEY (id); INSERT INTO scratch DEFAULT VALUES",
+    );
     assert_eq!(sqlstate(other.batch_execute("DROP TABLESPACE spare")), "55000");
     assert!(rows(&mut other, listed).is_empty());
     rows(&mut other, "DROP TABLE source CASCADE");

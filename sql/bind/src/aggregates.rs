@@ -4,7 +4,7 @@ use quorate_catalog::tree::{Aggregate, AggregateFunction, Callee, Expr, ExprKind
 use quorate_context::functions::registry;
 use quorate_context::versions::has_v2;
 use quorate_syntax::ast;
-use quorate_values::{Body, Function, Result, Standalone, Type, Volatility, bail, error};
+use quorate_values::{Body, Function, Result, Type, Volatility, bail, error};
 
 use super::binding::Binding;
 use super::calls::Resolved;
@@ -25,9 +25,8 @@ pub(super) fn sort_key<Key>(
     written: &ast::OrderBy,
 ) -> Result<SortKey<Key>> {
     let (operator, ty) = (written.operator.as_deref().unwrap_or_default(), ty.base(names.catalog));
-    if operator.starts_with('#')
-        && registry().get(&format!("{operator}({0},{0})", ty.name(&Standalone))).is_none()
-    {
+    let is_for_type = |function: &Function| function.name == operator && function.arguments[0].is(ty);
+    if operator.starts_with('#') && !registry().all().iter().any(is_for_type) {
         let ty = ty.name(names.catalog);
         bail!(UNDEFINED_FUNCTION, "operator does not exist: {ty} {operator} {ty}");
     }
