@@ -56,12 +56,18 @@ impl Planner<'_> {
         let hidden = input.filled();
         let (passed, mut leaky): (Vec<_>, Vec<_>) =
             conditions.into_iter().partition(|it| is_leakproof(it, &hidden));
+        let share = if leaky.is_empty() { 1.0 } else { LEAKY_SHARE };
+        // A part that reads no column may still fail only on the rows that get as far as it. As the bound of an index
+        // it is evaluated before any row is read, so it may stay there and nowhere else.
+        let fallible: Vec<_> =
+            passed.iter().filter(|it| it.may_fail() && !is_tested_in(&input, it)).cloned().collect();
         let mut node = self.optimize(input, passed, goal)?;
+        leaky.extend(fallible.into_iter().filter(|condition| withdraw(&mut node, condition)));
         if leaky.is_empty() {
             return Ok(node);
         }
         order_conditions(&mut leaky);
-        let estimate = Estimate { rows: (node.estimate.rows * LEAKY_SHARE).max(1.0), ..node.estimate };
+        let estimate = Estimate { rows: (node.estimate.rows * share).max(1.0), ..node.estimate };
         // In a scan they can still run beside the data. Only one that can fail is sure to keep its place there.
         if let Step::Scan(scan) = &mut node.step
             && (scan.filter.is_empty() || leaky.iter().all(Scalar::may_fail))
@@ -71,6 +77,33 @@ impl Planner<'_> {
         }
         Ok(PlanNode { estimate, ordered: node.ordered, ..node.under(Step::Filter(leaky)) })
     }
+}
+
+/// Whether a tree has this condition of its own, as when a query repeats a policy.
+fn is_tested_in(node: &PlanNode, condition: &Scalar) -> bool {
+    let mut found = false;
+    node.walk(&mut |node| {
+        node.step.for_each_scalar(&mut |scalar| found |= scalar.any(&mut |part| part == condition));
+    });
+    found
+}
+
+/// Takes a condition out of the filters in a tree. Returns whether any had it.
+fn withdraw(node: &mut PlanNode, condition: &Scalar) -> bool {
+    let remove = |filter: &mut Vec<Scalar>| filter.extract_if(.., |it| it == condition).count() > 0;
+    let mut found = match &mut node.step {
+        Step::Scan(scan) => return remove(&mut scan.filter),
+        Step::Filter(filter) => remove(filter),
+        Step::Join(_) | Step::Append { .. } | Step::Gate(_) | Step::Sort(_) => false,
+        _ => return false,
+    };
+    for input in &mut node.inputs {
+        found |= withdraw(input, condition);
+    }
+    if matches!(&node.step, Step::Filter(filter) if filter.is_empty()) {
+        *node = node.inputs.remove(0);
+    }
+    found
 }
 
 /// Whether evaluating it tells nothing of the values in the `hidden` slots but its result.
