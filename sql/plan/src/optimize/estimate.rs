@@ -118,21 +118,23 @@ impl Planner<'_> {
         if is_remote { ROUND_TRIP_COST } else { 0.0 }
     }
 
-    /// What running `probe` costs for each of `rows`, of which each run wants only so many. A scan's round trips are
-    /// shared by a batch of rows.
+    /// What running `probe` costs for each of `rows`, of which each run wants only so many. If it can be run ahead, a batch
+    /// of rows shares its round trips.
     pub(super) fn probe_cost(&self, probe: &PlanNode, rows: f64, wanted: Option<f64>) -> f64 {
-        let alone = probe.estimate.cost_of(wanted);
-        match &probe.step {
-            Step::Scan(scan) if scan.path.is_restricted() && (scan.path.points || wanted.is_none()) => {
-                // A point's estimate leaves its round trip out, so that its plan suits any node.
-                let waiting =
-                    if scan.is_point() { self.round_trip(scan) } else { probe.estimate.startup - SEEK_COST };
-                let rows = rows.max(1.0);
-                let batches = rows.min(BATCH_ROWS).log(BATCH_GROWTH).max(1.0) + rows / BATCH_ROWS;
-                (if scan.is_point() { alone } else { alone - waiting }) + waiting * (batches / rows).min(1.0)
+        // A point's estimate leaves its round trip out, so that its plan suits any node.
+        let (mut counted, mut uncounted) = (0.0, 0.0);
+        probe.walk(&mut |node| match &node.step {
+            Step::Scan(scan) if scan.is_point() => uncounted += self.round_trip(scan),
+            Step::Scan(scan) => {
+                counted += f64::min(node.estimate.startup - SEEK_COST, 2.0 * self.round_trip(scan)).max(0.0)
             }
-            _ => alone + RESCAN_RISK * rescan_cost(probe),
-        }
+            _ => {}
+        });
+        let rows = rows.max(1.0);
+        let batches = rows.min(BATCH_ROWS).log(BATCH_GROWTH).max(1.0) + rows / BATCH_ROWS;
+        let share = if probe.can_rehearse() { (batches / rows).min(1.0) } else { 1.0 };
+        let work = (probe.estimate.cost_of(wanted) - counted).max(probe.estimate.startup.min(SEEK_COST));
+        work + share * (counted + uncounted) + RESCAN_RISK * rescan_cost(probe)
     }
 
     /// How many different values of `keys` there are among `rows`.

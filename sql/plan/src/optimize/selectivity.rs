@@ -113,6 +113,7 @@ impl Planner<'_> {
         }
         let mut parameters = if self.knowledge.peeks { cx.parameters().to_vec() } else { Vec::new() };
         let is_unfit = &mut |part: &Scalar| match part {
+            Scalar::Apply(Operation::Let(_), _) => true,
             Scalar::Apply(operation, _) => {
                 operation.routine().is_some() || operation.volatility() != Volatility::Immutable
             }

@@ -9,7 +9,7 @@ use quorate_values::index::{OperatorClass, Section, Term, Terms};
 use quorate_values::{Result, Value, Volatility};
 
 use super::{Subjects, term_hash};
-use crate::{CatalogOnly, Evaluator, Inputs, Planner, Scalar};
+use crate::{CatalogOnly, Evaluator, Inputs, Operation, Planner, Scalar};
 
 /// A larger value is only counted.
 const MAX_VALUE_BYTES: usize = 256;
@@ -87,6 +87,7 @@ impl<'a> RowReader<'a> {
         let mut compile = |expr: &Expr| {
             let scalar = planner.row_scalar(expr, &slots).ok()?.substitute(&as_parameters)?;
             let needs_a_run = scalar.any(&mut |part| match part {
+                Scalar::Apply(Operation::Let(_), _) => true,
                 Scalar::Apply(operation, _) => {
                     operation.routine().is_some() || operation.volatility() != Volatility::Immutable
                 }
