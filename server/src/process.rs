@@ -13,7 +13,9 @@ pub fn prepare(level: LevelFilter, format: LogFormat) {
     let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
     let lines = match format {
         LogFormat::Text => lines.log_internal_errors(false).boxed(),
-        LogFormat::Json => lines.log_internal_errors(false).json().flatten_event(true).boxed(),
+        LogFormat::Json => {
+            lines.log_internal_errors(false).json().flatten_event(true).with_span_list(false).boxed()
+        }
     };
     tracing_subscriber::registry().with(lines).with(filter).init();
     quorate_latch::abort_on_shared_panics();

@@ -7,8 +7,8 @@ use crate::harness::{Node, cluster, eventually, postgresql, rows, sqlstate};
 #[test]
 fn every_setting_of_postgresql_is_known_with_its_unit() {
     let (node, reference) = (Node::single(), postgresql());
-    // Debian adds the one that is left out.
-    let query = "SELECT name, vartype, unit FROM pg_settings WHERE name <> 'extension_destdir'";
+    // Left out are those of extensions, and one that Debian adds.
+    let query = "SELECT name, vartype, unit FROM pg_settings WHERE name !~ '\\.|extension_destdir'";
     let ours = rows(&mut node.connect(), query);
     let theirs = rows(&mut reference.config().connect(NoTls).unwrap(), query);
     let name = |row: &String| row.split('|').next().map(str::to_owned);

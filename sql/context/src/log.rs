@@ -66,10 +66,7 @@ impl LogSettings {
 /// Of the highest level, so that it goes with every line that the node's own level lets through.
 fn span(state: &SessionState) -> tracing::Span {
     let (catalog, backend) = (state.node.schema.last_known().catalog, &state.backend);
-    let (client, application) = {
-        let activity = backend.activity.lock();
-        (activity.client, activity.application_name.clone())
-    };
+    let (client, settings) = (backend.activity.lock().client, state.settings());
     let transaction =
         state.transaction.try_borrow().ok().and_then(|open| open.as_ref().map(|open| open.id()));
     tracing::error_span!(
@@ -77,7 +74,7 @@ fn span(state: &SessionState) -> tracing::Span {
         pid = backend.process,
         user = catalog.role(backend.user).map(|role| role.name.as_str()),
         database = catalog.database(backend.database).map(|database| database.name.as_str()),
-        application,
+        application = settings.get("application_name"),
         client = client.map(tracing::field::display),
         transaction = transaction.map(tracing::field::display),
     )
