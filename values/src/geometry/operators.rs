@@ -4,7 +4,7 @@ use super::functions::{area, length};
 use super::plane::{self, Circle, EPSILON, Point, Rectangle, crossing, is_at_most, is_less, is_near};
 use super::{Figure, Shape, figure, made, measured};
 use crate::error::division_by_zero;
-use crate::index::{Extent, Operand, Search, Side};
+use crate::index::{Extent, Operand, RingFn, Search, Side};
 use crate::registry::ScalarFn;
 use crate::{Call, Environment, Error, Registry, Result, Value, ok};
 
@@ -150,6 +150,7 @@ fn declare_classes(r: &mut Registry) {
     ] {
         let class = r.class(method, name, ty).extent(extent);
         class.is_default = name != "kd_point_ops";
+        let ring: RingFn = if ty == "point" { ring::<true> } else { ring::<false> };
         class.distance(&format!("<->({ty},point)"), Side::Left, ring);
         class.distance(&format!("<->(point,{ty})"), Side::Right, ring);
         for signature in INDEXED {
@@ -176,14 +177,15 @@ fn nearby(operand: &Operand) -> Result<Search> {
 /// The powers of two by which the rings around a point reach out, from the first to the last.
 const RING_POWERS: std::ops::Range<i32> = -14..43;
 
-fn ring(operand: &Operand, step: u32) -> Result<Option<(f64, Search)>> {
+fn ring<const AMONG_POINTS: bool>(operand: &Operand, step: u32) -> Result<Option<(f64, Search)>> {
     let point =
         operand.value.as_custom::<Figure>().ok_or_else(|| Error::internal("a value is not a point"))?;
     let Point { x, y } = point.first();
     Ok(RING_POWERS.into_iter().nth(step as usize).map(|power| {
         let reach = 2f64.powi(power);
+        let square = Extent::rectangle([x - reach, x + reach], [y - reach, y + reach]);
         // The radius is a little short of the square, since distances allow for rounding.
-        (0.95 * reach, Extent::rectangle([x - reach, x + reach], [y - reach, y + reach]).overlapping())
+        (0.95 * reach, if AMONG_POINTS { square.overlapping_points() } else { square.overlapping() })
     }))
 }
 

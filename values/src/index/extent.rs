@@ -119,6 +119,11 @@ impl Extent {
         self.corners(0..=TOP_LEVEL, |(low, high), size| (low.saturating_sub(size), high))
     }
 
+    /// Like [`overlapping`](Self::overlapping) if every value is a point, and so of the first level.
+    pub fn overlapping_points(self) -> Search {
+        self.corners(1..=1, |(low, high), size| (low.saturating_sub(size), high))
+    }
+
     /// Finds the values that contain this extent.
     pub fn containing(self) -> Search {
         match self {
