@@ -93,7 +93,8 @@ const AFTER_VERBAL_I: &[&str] = &[
 fn french_with_diaeresis(word: &str) -> String {
     let stemmer = Stemmer::create(Algorithm::French);
     // In so short a word as `aïe`, no ending of a verb is looked for.
-    let verbal = word.rsplit_once('ï').filter(|(start, rest)| start.len() > 1 && AFTER_VERBAL_I.contains(rest));
+    let verbal =
+        word.rsplit_once('ï').filter(|(start, rest)| start.len() > 1 && AFTER_VERBAL_I.contains(rest));
     let (start, end) = word.split_at(verbal.map_or(word.len(), |(start, _)| start.len()));
     let mut spelled = String::new();
     for letter in start.chars() {

@@ -265,7 +265,8 @@ fn found_share(search: &Search, section: &Section, profile: &TermProfile) -> f64
         // One interval or shape is searched for as many ranges, of which few hold anything.
         Search::AtLeast(1, parts) if parts.iter().any(|part| matches!(part, Search::Range(..))) => {
             let others = parts.iter().filter(|part| !matches!(part, Search::Range(..)));
-            (UNKNOWN_TERMS_SHARE + others.map(|part| found_share(part, section, profile)).sum::<f64>()).min(1.0)
+            (UNKNOWN_TERMS_SHARE + others.map(|part| found_share(part, section, profile)).sum::<f64>())
+                .min(1.0)
         }
         Search::All => 1.0,
         Search::OfKey(position, search) => found_share(search, &Section::of_key(*position), profile),
