@@ -57,7 +57,7 @@ impl CatalogLease {
         self.lasts_until(Instant::now()).then(|| self.known())
     }
 
-    fn known(&self) -> CatalogVersion {
+    pub fn known(&self) -> CatalogVersion {
         CatalogVersion(self.version.load(Ordering::Acquire))
     }
 

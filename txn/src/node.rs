@@ -47,6 +47,8 @@ pub(crate) struct TxnNode {
     pub catalog: CatalogLease,
     pub session_leases: SessionLeases,
     pub cuts: Cuts,
+    /// This node knows every tablespace that the catalog of this version uses.
+    pub surveyed: AtomicU64,
     pub detector: Mutex<Detector>,
     pub recent_answers: RecentAnswers,
     pub recent_deadlocks: Mutex<VecDeque<Deadlock>>,
@@ -74,6 +76,7 @@ impl TxnNode {
             session_leases: SessionLeases::default(),
             floor: AtomicU64::new(0),
             cuts: Cuts::default(),
+            surveyed: AtomicU64::new(0),
             detector: Mutex::new(Detector::new(cluster.run(), options.faults.skip_agent_merges)),
             recent_answers: RecentAnswers::default(),
             recent_deadlocks: Mutex::default(),

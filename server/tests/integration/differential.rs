@@ -36,6 +36,11 @@ fn indexes_partitions_settings_and_cached_plans_change_no_answer() {
 }
 
 #[test]
+fn slots_give_the_same_changes() {
+    agree(&[Node::single()], &[Suite::Changes], 0..6);
+}
+
+#[test]
 fn every_type_is_found_through_its_index() {
     agree(&[Node::single()], &[Suite::Paths], 0..15);
 }

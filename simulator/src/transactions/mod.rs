@@ -10,6 +10,7 @@ mod model;
 mod past;
 mod planted;
 mod promises;
+mod stream;
 
 use std::rc::Rc;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! The entries that a transaction adds to the change stream while its database has a slot. This is a stored format.
 //!
-//! A row's entry is a byte for its kind, the table's id, and then the old values and the new ones, by position. Any other
-//! entry is an [`Event`].
+//! A row's entry is a byte for its kind, the table's id, and the row's width and values. For an update that is the new
+//! row, followed by the position and the old value of each column that changed. Any other entry is an [`Event`].
 
 use bytes::Bytes;
 use quorate_catalog::{Catalog, Object, Oid, Relation};
@@ -56,15 +56,22 @@ pub fn database_of(catalog: &Catalog, table: &Relation) -> Option<Oid> {
 
 pub fn encode_row(table: Oid, old: Option<&[Value]>, new: Option<&[Value]>) -> Bytes {
     let mut out = Vec::with_capacity(USUAL_ENTRY_BYTES);
-    out.push(if old.is_none() {
-        INSERT
-    } else if new.is_none() {
-        DELETE
-    } else {
-        UPDATE
-    });
+    let kind = match (old, new) {
+        (None, _) => INSERT,
+        (_, None) => DELETE,
+        _ => UPDATE,
+    };
+    let values = new.or(old).unwrap_or_default();
+    out.push(kind);
     out.extend(table.to_be_bytes());
-    row::encode(old.into_iter().chain(new).flatten(), &mut out);
+    out.extend((values.len() as u16).to_be_bytes());
+    row::encode(values, &mut out);
+    for (position, (old, new)) in old.filter(|_| kind == UPDATE).into_iter().flatten().zip(values).enumerate()
+    {
+        if !old.is_identical(new) {
+            row::encode([&Value::Int(position as i64), old], &mut out);
+        }
+    }
     out.into()
 }
 
@@ -85,18 +92,22 @@ impl Entry {
         let damaged = || error!(DATA_CORRUPTED, "an entry of the change stream is damaged");
         match bytes {
             [EVENT, event @ ..] => postcard::from_bytes(event).map(Entry::Event).map_err(|_| damaged()),
-            [kind @ (INSERT | UPDATE | DELETE), a, b, c, d, values @ ..] => {
-                let mut values = row::decode(values)?;
-                let new = match *kind {
-                    INSERT => Some(std::mem::take(&mut values)),
-                    UPDATE => Some(values.split_off(values.len() / 2)),
-                    _ => None,
+            [kind, a, b, c, d, high, low, values @ ..] => {
+                let (mut values, width) =
+                    (row::decode(values)?, usize::from(u16::from_be_bytes([*high, *low])));
+                let replaced = values.split_off(width.min(values.len()));
+                let (mut old, new) = match *kind {
+                    INSERT => (None, Some(values)),
+                    UPDATE => (Some(values.clone()), Some(values)),
+                    DELETE => (Some(values), None),
+                    _ => return Err(damaged()),
                 };
-                Ok(Entry::Row {
-                    table: Oid::from_be_bytes([*a, *b, *c, *d]),
-                    old: (*kind != INSERT).then_some(values),
-                    new,
-                })
+                for [position, value] in replaced.as_chunks::<2>().0 {
+                    let place =
+                        position.as_int().and_then(|at| old.as_mut()?.get_mut(usize::try_from(at).ok()?));
+                    *place.ok_or_else(damaged)? = value.clone();
+                }
+                Ok(Entry::Row { table: Oid::from_be_bytes([*a, *b, *c, *d]), old, new })
             }
             _ => Err(damaged()),
         }
@@ -124,4 +135,21 @@ pub fn record_truncation(cx: &Context, tables: &[Oid], cascade: bool, restart_id
         |id: &Oid| cx.catalog().relation(*id).is_some_and(|it| database_of(cx.catalog(), it).is_some());
     let tables: Vec<_> = tables.iter().copied().filter(is_captured).collect();
     if tables.is_empty() { Ok(()) } else { Event::Truncate { tables, cascade, restart_identity }.record(cx) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_update_is_stored_as_the_new_row_and_what_it_replaced() {
+        let [old, new] = [[Value::Null, "kept".into(), 1.into()], [2.into(), "kept".into(), Value::Null]];
+        let entry = encode_row(0x0102_0304, Some(&old), Some(&new));
+        assert_eq!(entry[..7], [UPDATE, 1, 2, 3, 4, 0, 3]);
+        assert_eq!(entry.windows(4).filter(|bytes| bytes == b"kept").count(), 1);
+        let Ok(Entry::Row { old: read_old, new: read_new, .. }) = Entry::decode(&entry) else {
+            panic!("no row")
+        };
+        assert_eq!((read_old, read_new), (Some(old.to_vec()), Some(new.to_vec())));
+    }
 }

@@ -77,6 +77,7 @@ impl<'a> Login<'a> {
         let (mut settings, mut warnings) = (Settings::new(role.id), Vec::new());
         settings.take_system_settings(node, self.catalog);
         settings.assign("max_connections", &node.max_connections.to_string())?;
+        settings.assign("max_slot_wal_keep_size", &format!("{}MB", node.engine.slot_keep_bytes() >> 20))?;
         if let Some(locale) = database.locale.as_ref().filter(|locale| locale.provider == Provider::Libc) {
             ["lc_collate", "lc_ctype"].iter().try_for_each(|name| settings.assign(name, &locale.name))?;
         }

@@ -11,7 +11,7 @@ use quorate_context::capture::{Entry, Event};
 use quorate_context::schema::apply_changes;
 use quorate_context::{CatalogView, Context, SessionState, engine_error};
 use quorate_txn::stream::{Commit, Position, Reader};
-use quorate_txn::{CatalogChanges, CatalogVersion, Past, Timestamp};
+use quorate_txn::{CatalogChanges, CatalogVersion, Timestamp};
 use quorate_values::{Error, Result, Value};
 
 pub enum Change {
@@ -49,7 +49,7 @@ pub struct Changes {
 impl Changes {
     /// Starts at a position that has been closed, and that a slot of the session's database has not passed.
     pub fn open(cx: &Context, position: Position) -> Result<Self> {
-        let committed = cx.wait(cx.node().schema.as_it_was(&Past::kept(position.floor())))?;
+        let committed = cx.wait(cx.node().schema.at(position.floor()))?.catalog;
         let reader = Reader::new(cx.engine(), cx.session().backend.database, position);
         Ok(Self { session: cx.session().clone(), reader, cx: with_catalog(cx, committed.clone()), committed })
     }

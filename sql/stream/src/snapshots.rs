@@ -5,13 +5,12 @@
 
 use std::rc::Rc;
 
-use quorate_context::schema::Committed;
 use quorate_context::settings::IsolationLevel;
 use quorate_context::versions::require_v2;
 use quorate_context::{Context, SessionState};
 use quorate_system::peers;
 use quorate_system::shown::{Item, Key, Shown};
-use quorate_txn::{CatalogVersion, Isolation, Past, Pin, SharedSnapshot};
+use quorate_txn::{Isolation, Pin, SharedSnapshot};
 use quorate_values::{Call, Error, Result, Value, bail, error};
 
 const MAX_EXPORTS: usize = 1000;
@@ -91,12 +90,8 @@ pub fn import(cx: &Context, identifier: &str) -> Result<()> {
 
 /// Gives a snapshot to a REPEATABLE READ transaction that has run no query.
 pub fn adopt(cx: &Context, snapshot: SharedSnapshot) -> Result<()> {
-    let (schema, version) = (&cx.node().schema, CatalogVersion(snapshot.at));
     // Tables and indexes that were built since lack the snapshot's rows.
-    let mut then = cx.wait(schema.fetch())?;
-    if then.version > version {
-        then = Committed { version, catalog: cx.wait(schema.as_it_was(&Past::kept(snapshot.at)))? };
-    }
+    let then = cx.wait(cx.node().schema.at(snapshot.at))?;
     cx.session_catalog().note_imported_snapshot(then);
     cx.transaction().import_snapshot(snapshot);
     cx.session().status.note_query();

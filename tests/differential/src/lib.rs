@@ -32,6 +32,8 @@ pub enum Suite {
     Statements,
     /// The same statements with indexes, partitions, other settings and cached plans
     Plans,
+    /// The same statements, and what a replication slot makes of them
+    Changes,
     /// Every type under an index of its own, often a partial one
     Paths,
     /// Subqueries, joins, limits and functions in the shapes that the planner rewrites
@@ -59,6 +61,7 @@ impl Suite {
         match self {
             Self::Statements => generate::statements(seed),
             Self::Plans => generate::plans(seed),
+            Self::Changes => generate::changes(seed),
             Self::Paths => generate::paths(seed),
             Self::Rewrites => generate::rewrites(seed),
             Self::Sequences => generate::sequences(seed),

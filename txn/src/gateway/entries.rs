@@ -40,6 +40,8 @@ impl Transaction {
             state.refused_write.get_or_insert((state.step, Box::new(error)));
             return;
         }
+        // Readers must meet the commit after the schema that it used, whatever the clocks of its tablespaces say.
+        state.floor = state.floor.max(self.0.node().catalog.known().0);
         let entries = state.entries.get_or_insert_with(|| {
             let (journal, xid) = (self.0.node().unique_id(), xid::assigned(self).unwrap_or_default());
             Box::new(Entries { journal, database, xid, next: 0, tablespaces: SmallVec::new() })

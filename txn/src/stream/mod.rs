@@ -63,6 +63,10 @@ impl std::fmt::Display for Position {
 }
 
 impl Engine {
+    pub fn slot_keep_bytes(&self) -> u64 {
+        self.0.options.slot_keep_bytes
+    }
+
     /// A position after every acknowledged commit, and before every one that begins later. It stands still while
     /// nothing but slots is written. Needs version 2.
     pub async fn stream_position(&self) -> Result<Position> {

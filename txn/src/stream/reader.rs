@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::future::try_join_all;
@@ -28,8 +29,6 @@ pub struct Reader {
     ties: (Timestamp, u64),
     /// The catalog's changes that have yet to be returned, oldest first.
     catalog_changes: VecDeque<Change>,
-    /// Every tablespace that the catalog of this version uses is known.
-    surveyed: Option<CatalogVersion>,
 }
 
 /// What is left of one tablespace's commits in a round.
@@ -66,7 +65,6 @@ impl Reader {
             journals: Vec::new(),
             ties: (0, 0),
             catalog_changes: VecDeque::new(),
-            surveyed: None,
         }
     }
 
@@ -87,11 +85,11 @@ impl Reader {
         self.add_journals(after).await?;
         let catalog = self.journals.iter().map(|journal| journal.catalog).max().unwrap_or_default();
         // A new tablespace has a clock of its own, but its first commit changes the catalog.
-        if self.surveyed.is_none_or(|surveyed| surveyed < catalog) {
+        if node.surveyed.load(Ordering::Acquire) < catalog.0 {
             node.refresh_tablespaces().await?;
-            self.add_journals(after).await?;
-            self.surveyed = Some(catalog);
+            node.surveyed.fetch_max(catalog.0, Ordering::AcqRel);
         }
+        self.add_journals(after).await?;
         if catalog.0 > after {
             self.fetch_catalog_changes(Period { after, through, with_earlier: false }).await?;
         }

@@ -18,7 +18,7 @@ const MAX_PAST_CATALOGS: usize = 4;
 
 impl SchemaCache {
     /// The catalog exactly as it was.
-    pub async fn as_it_was(&self, past: &Past) -> Result<Arc<Catalog>> {
+    pub(crate) async fn as_it_was(&self, past: &Past) -> Result<Arc<Catalog>> {
         let (version, newest) = (past.catalog_version(), self.last_known());
         let kept = self.past.lock().iter().chain([&newest]).rfind(|kept| kept.version == version).cloned();
         if let Some(kept) = kept {
@@ -32,6 +32,15 @@ impl SchemaCache {
         }
         kept.push_back(Committed { version, catalog: catalog.clone() });
         Ok(catalog)
+    }
+
+    /// The catalog at a timestamp that has been closed, and whose versions are being kept.
+    pub async fn at(&self, at: quorate_txn::Timestamp) -> Result<Committed> {
+        let (newest, past) = (self.fetch().await?, Past::kept(at));
+        if newest.version <= past.catalog_version() {
+            return Ok(newest);
+        }
+        Ok(Committed { version: past.catalog_version(), catalog: self.as_it_was(&past).await? })
     }
 
     /// The last state of the objects of `then` that `now` lacks. One that is no longer kept gets no grants.

@@ -206,7 +206,6 @@ pub(super) static INERT: &[Definition] = &[
     inert("max_pred_locks_per_page", "2", integer(0, MAX), System),
     inert("max_pred_locks_per_relation", "-2", integer(-2_147_483_648, MAX), System),
     inert("max_pred_locks_per_transaction", "64", integer(10, MAX), System),
-    inert("max_slot_wal_keep_size", "-1", amount(MEGABYTES, -1, MAX), System),
     inert("max_stack_depth", "2MB", amount(KILOBYTES, 100, MAX), Superuser),
     inert("max_standby_archive_delay", "30s", amount(MILLISECONDS, -1, MAX), System),
     inert("max_standby_streaming_delay", "30s", amount(MILLISECONDS, -1, MAX), System),

@@ -235,6 +235,7 @@ pub static DEFINITIONS: &[Definition] = &[
     fact("max_index_keys", "32"),
     fact("max_prepared_transactions", "1000"),
     fact("max_replication_slots", "100"),
+    fact("max_slot_wal_keep_size", "0"),
     fact("max_wal_senders", "100"),
     fact("wal_level", "logical"),
     fact("ssl", "on"),

@@ -77,6 +77,8 @@ pub(super) fn stream(
 impl Sender<'_> {
     fn run(&mut self, decoder: &mut Decoder) -> Result<()> {
         while !self.is_done {
+            // The stream never ends, so the limit on a statement's memory is one on each round.
+            quorate_memory::begin_statement(self.cx.settings().max_statement_memory);
             decoder.catch_up()?;
             while let Some(commit) = decoder.next_commit()? {
                 if !decoder.decode(commit, self)? {

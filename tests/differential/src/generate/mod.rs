@@ -72,6 +72,23 @@ pub fn statements(seed: u64) -> Script {
     Script { steps: [all, loads, steps, inspection].concat(), is_serializable: false }
 }
 
+/// The script that [`statements`] makes of this seed, followed by its changes in any order.
+pub fn changes(seed: u64) -> Script {
+    let slot = "'differential'";
+    // A script that is cut short leaves its slot behind.
+    let drop = Step::new(format!(
+        "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = {slot}"
+    ));
+    let create = Step::new(format!(
+        "SELECT slot_name FROM pg_create_logical_replication_slot({slot}, 'test_decoding')"
+    ));
+    let options = "'include-xids', 'off', 'skip-empty-xacts', 'on'";
+    let read =
+        Step::new(format!("SELECT data FROM pg_logical_slot_get_changes({slot}, NULL, NULL, {options})"));
+    let steps = [vec![drop.clone(), create], statements(seed).steps, vec![read, drop]].concat();
+    Script { steps, is_serializable: false }
+}
+
 /// The script that [`statements`] makes of this seed, under another physical design.
 pub fn plans(seed: u64) -> Script {
     let mut generator = Generator::new(seed);
