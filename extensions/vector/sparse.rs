@@ -129,10 +129,9 @@ impl Datum for SparseVector {
         let ([dimensions, words @ ..], []) = bytes.as_chunks::<4>() else { return None };
         let (pairs, []) = words.as_chunks::<2>() else { return None };
         let elements = pairs.iter().map(|[at, it]| (u32::from_le_bytes(*at), f32::from_le_bytes(*it)));
-        Some(SparseVector {
-            dimensions: u32::from_le_bytes(*dimensions) as usize,
-            elements: elements.collect(),
-        })
+        let (dimensions, elements) = (u32::from_le_bytes(*dimensions), Vec::from_iter(elements));
+        let is_whole = elements.iter().all(|(position, _)| *position < dimensions);
+        is_whole.then_some(SparseVector { dimensions: dimensions as usize, elements })
     }
 
     /// Sorts as the dense vectors would: an earlier element outweighs a later one, in the direction of its sign.

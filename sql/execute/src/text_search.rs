@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use quorate_bind::Binder;
-use quorate_catalog::tree::Statement;
-use quorate_catalog::{Column, Operation, Timing};
+use quorate_catalog::tree::{Callee, Statement};
+use quorate_catalog::{Column, ColumnNumber, Operation, Relation, Timing, Trigger};
 use quorate_context::Context;
 use quorate_context::functions::Functions;
 use quorate_syntax as syntax;
@@ -80,6 +80,13 @@ fn statistics(cx: &Context, call: &Call) -> Result<Value> {
         })
     });
     Ok(rows.collect::<Array>().into())
+}
+
+/// Whether it is one of the triggers below, and an update of these columns sets none of its texts.
+pub(crate) fn keeps_document(trigger: &Trigger, table: &Relation, updated: &[ColumnNumber]) -> bool {
+    let is_kept = |name: &String| table.column_named(name).is_some_and(|it| !updated.contains(&it.number));
+    matches!(&trigger.function, Callee::Builtin(name) if name.starts_with("tsvector_update_trigger"))
+        && trigger.arguments.iter().skip(2).all(is_kept)
 }
 
 /// `tsvector_update_trigger`, or `tsvector_update_trigger_column` if its second argument names a column.

@@ -105,7 +105,7 @@ impl<'a> RowReader<'a> {
                     KeyPart::Column(number) => Some(Scalar::Parameter(layout::position(*number))),
                     KeyPart::Expression { expression, .. } => compile(expression),
                 };
-                let key = key.filter(|_| !class.is_ordered());
+                let key = key.filter(|_| !class.is_ordered() && class.sketching.is_none());
                 term_sources.extend(key.map(|key| TermSource { index: index.id, position, class, key }));
             }
         }

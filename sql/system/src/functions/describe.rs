@@ -1,8 +1,8 @@
 //! `pg_describe_object`: what a row of `pg_depend` points at, in words.
 
 use quorate_bind::Binder;
-use quorate_catalog::{Object, Oid, PreinstalledExtension, RelationKind};
-use quorate_context::Context;
+use quorate_catalog::{Object, Oid, PreinstalledExtension, RelationKind, TextSearchKind};
+use quorate_context::{Context, indexing};
 use quorate_values::{Call, Result, Type, Value};
 
 use super::oid;
@@ -22,6 +22,16 @@ fn describe(cx: &Context, class: Oid, id: Oid, column: i64) -> Option<String> {
         class::TYPE => format!("type {}", name(Type::REGTYPE)?),
         class::FUNCTION => format!("function {}", name(Type::REGPROCEDURE)?),
         class::COLLATION => format!("collation {}", name(Type::REGCOLLATION)?),
+        class::CONFIGURATION => format!("text search configuration {}", name(Type::REGCONFIG)?),
+        class::DICTIONARY => format!("text search dictionary {}", name(Type::REGDICTIONARY)?),
+        class::TEMPLATE => {
+            let (schema, name, is_visible) =
+                Binder::new(cx).text_search_name(TextSearchKind::Template, id)?;
+            format!("text search template {}", Binder::new(cx).qualified(schema, &name, is_visible))
+        }
+        class::ACCESS_METHOD => {
+            format!("access method {}", indexing::declared().methods().find(|method| method.oid == id)?.name)
+        }
         class::SCHEMA => format!("schema {}", catalog.schema(id)?.name),
         class::ROLE => format!("role {}", catalog.role(id)?.name),
         class::DATABASE => format!("database {}", catalog.database(id)?.name),

@@ -55,6 +55,7 @@ pub mod class {
     pub const PUBLISHED_SCHEMA: Oid = 6237;
     pub const ACCESS_METHOD: Oid = 2601;
     pub const DICTIONARY: Oid = 3600;
+    pub const CONFIGURATION: Oid = 3602;
     pub const TEMPLATE: Oid = 3764;
 }
 

@@ -11,6 +11,7 @@ use rustc_hash::FxHashMap;
 use super::call::Occasion;
 use super::reentry::may_reenter;
 use crate::RowExpressions;
+use crate::text_search::keeps_document;
 use crate::write::target::Target;
 
 /// What a statement does to its target.
@@ -126,6 +127,7 @@ impl TableTriggers {
                 && trigger.operations.contains(&operation)
                 && trigger.firing.applies(is_replica)
                 && is_concerned
+                && !(operation == Operation::Update && keeps_document(trigger, &self.table, &self.updated))
         })
     }
 }
