@@ -110,7 +110,8 @@ pub fn searches(ty: Type) -> Option<(&'static [&'static str], &'static [&'static
         "range" => {
             (&["&& $range", "@> $range", "<@ $range", "-|- $range", "<< $range", "@> 3"], &["gist", "spgist"])
         }
-        "ranges" => (&["&& $range", "@> $range", "<@ $ranges", "&& $ranges"], &["gist"]),
+        // PostgreSQL's index loses multiranges with a gap under `<@`, since it compares their hulls.
+        "ranges" => (&["&& $range", "@> $range", "&& $ranges"], &["gist"]),
         "hstore" => {
             (&["@> $hstore", "? $text", "?| ARRAY['a', 'ab']", "= $hstore", "#<# $hstore"], &["gin", "gist"])
         }
