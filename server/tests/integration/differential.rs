@@ -48,8 +48,8 @@ fn every_type_is_found_through_its_index() {
 #[test]
 fn rewrites_change_no_answer_at_any_node() {
     let nodes = cluster();
-    for (seed, node) in (0..).step_by(2).zip(&nodes) {
-        agree(std::slice::from_ref(node), &[Suite::Rewrites], seed..seed + 2);
+    for (seed, node) in (0..).zip(&nodes) {
+        agree(std::slice::from_ref(node), &[Suite::Rewrites], seed..seed + 1);
     }
 }
 

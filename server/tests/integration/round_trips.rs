@@ -29,6 +29,8 @@ fn no_statement_makes_a_call_for_each_row() {
         "SELECT (SELECT sum(pages) FROM book WHERE shelf = s.id) FROM shelf s",
         "SELECT id FROM shelf s WHERE total > 0 OR EXISTS (SELECT FROM book WHERE shelf = s.id AND pages > 0)",
         "SELECT * FROM shelf s, LATERAL (SELECT pages FROM book WHERE shelf = s.id ORDER BY id LIMIT 1) first",
+        "SELECT s.id FROM shelf s JOIN book b ON b.shelf = s.id
+         WHERE b.pages = (SELECT max(pages) FROM book WHERE shelf = s.id)",
         "UPDATE shelf s SET total = (SELECT max(pages) FROM book WHERE shelf = s.id) RETURNING id",
         "UPDATE shelf SET total = doubled(total) RETURNING id",
         "INSERT INTO shelf SELECT -n, 's' || n, 0 FROM generate_series(101, 300) n

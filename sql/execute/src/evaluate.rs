@@ -233,6 +233,7 @@ impl Run<'_> {
                     text => change(&text)?,
                 }
             }
+            Operation::MayMatch => self.with_pair(operands, super::key_filter::may_match)?.into(),
             Operation::Uncollate => self.with_value(&operands[0], uncollated)??,
             _ => return Err(Error::internal("a condition was evaluated as a value")),
         })

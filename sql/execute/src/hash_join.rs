@@ -5,13 +5,13 @@
 
 use std::rc::Rc;
 
-use quorate_plan::{Join, JoinKind, PlanNode, Scalar, Slot};
+use quorate_plan::{Join, JoinKind, KeyFilter, PlanNode, Scalar, Slot};
 use quorate_values::{Error, Result, Value};
 
 use super::batch::TableWriter;
 use super::key_table::KeyTable;
 use super::spill::encode_key;
-use super::{Demand, EVERY_ROW, Operator, RowStore, Rows, Run, Sorted, Sorter};
+use super::{Demand, EVERY_ROW, Operator, RowStore, Rows, Run, Sorted, Sorter, key_filter};
 
 pub(super) const END: u32 = u32::MAX;
 
@@ -223,6 +223,16 @@ pub(super) fn start<'p>(
 }
 
 pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
+    let inner = read_inner(join, inner, run)?;
+    let (keys, is_whole) = (&inner.table.keys, inner.overflow.is_none() && inner.failure.is_none());
+    for KeyFilter { position, slot } in &join.key_filters {
+        let values = (0..keys.len()).map(|number| &keys.key(number)[*position]);
+        run.set(*slot, if is_whole { key_filter::of(values) } else { Value::Null });
+    }
+    Ok(inner)
+}
+
+fn read_inner(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
     let (mut rows, mut table, mut key) =
         (super::start_for(EVERY_ROW, inner, run)?, Table::of_join(join, run), Vec::new());
     while rows.next(run)? {

@@ -65,6 +65,8 @@ struct Lookup<'p> {
     current: usize,
     is_restored: bool,
     is_matched: bool,
+    /// How many inner rows last had their filter rehearsed, if that is worth doing.
+    rehearsed_rows: Option<usize>,
 }
 
 pub(super) fn lookup<'p>(
@@ -76,7 +78,20 @@ pub(super) fn lookup<'p>(
     let (inner, outer) = (&inputs[1], Some(start_for(demand, &inputs[0], run)?));
     let Step::Scan(scan) = &inner.step else { return Err(Error::internal("a lookup has no scan")) };
     let (saved, count, reader, current, is_restored, is_matched) = Default::default();
-    Ok(Box::new(Lookup { join, inner, scan, outer, saved, count, reader, current, is_restored, is_matched }))
+    let rehearsed_rows = run.rehearses_conditions(&scan.filter).then_some(0);
+    Ok(Box::new(Lookup {
+        join,
+        inner,
+        scan,
+        outer,
+        saved,
+        count,
+        reader,
+        current,
+        is_restored,
+        is_matched,
+        rehearsed_rows,
+    }))
 }
 
 impl Lookup<'_> {
@@ -103,7 +118,7 @@ impl Lookup<'_> {
             }
         }
         explain::count(self.inner, run, self.count as u64, 0);
-        self.reader = Some(Reader::new(self.scan, keys, run)?);
+        self.reader = Some(Reader::new(self.scan, keys, run)?.of_every_span());
         Ok(self.count > 0)
     }
 }
@@ -120,8 +135,16 @@ impl Operator for Lookup<'_> {
                 }
                 return Ok(false);
             };
+            let show =
+                |row: usize, run: &mut Run| run.restore(outer_slots, &self.saved[row * outer_slots.len()..]);
+            if let Some(batch_rows) = &mut self.rehearsed_rows
+                && reader.has_row(cx)?
+                && reader.rehearse_filter(batch_rows, run, show)?
+            {
+                self.is_restored = false;
+            }
             if !std::mem::replace(&mut self.is_restored, true) {
-                run.restore(outer_slots, &self.saved[self.current * outer_slots.len()..]);
+                show(self.current, run);
             }
             if !reader.has_row(cx)? || reader.tag() != self.current {
                 (self.current, self.is_restored) = (self.current + 1, false);
@@ -134,6 +157,9 @@ impl Operator for Lookup<'_> {
             } else if reader.load(run)? && run.all_hold(conditions)? {
                 explain::count(self.inner, run, 0, 1);
                 self.is_matched = true;
+                if kind.stops_at_match() {
+                    reader.leave(self.current);
+                }
                 if *kind != JoinKind::Anti {
                     return Ok(true);
                 }

@@ -19,6 +19,7 @@ mod hash_join;
 mod hashed_filter;
 mod integer;
 mod join;
+mod key_filter;
 mod key_table;
 pub mod language;
 pub mod large_object;
@@ -270,7 +271,7 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
             let reads_all = step.presorted.is_empty() && !step.calls.is_empty();
             let input = start_for(if reads_all { EVERY_ROW } else { all_or_none }, &inputs[0], run)?;
             let input = rehearsal::for_values(step.row_values(), &inputs[0], input, run);
-            runs::start(&step.presorted, &step.carried, input, run, |rows, run| {
+            runs::start((&step.presorted, step.least_run_rows), &step.carried, input, run, |rows, run| {
                 aggregate::start(step, rows, run)
             })
         }
@@ -278,7 +279,9 @@ fn start_step<'p>(node: &'p PlanNode, run: &mut Run) -> Result<Rows<'p>> {
         Step::Sort(step) => {
             let input =
                 start_for(if step.presorted.is_empty() { EVERY_ROW } else { demand }, &inputs[0], run)?;
-            runs::start(&step.presorted, &step.carried, input, run, |rows, run| sort::start(step, rows, run))
+            runs::start((&step.presorted, 1), &step.carried, input, run, |rows, run| {
+                sort::start(step, rows, run)
+            })
         }
         Step::Limit(step) => stream::limit(step, &inputs[0], demand, run),
         Step::Sample(step) => sample::start(step, start(&inputs[0], run)?, run),

@@ -158,18 +158,38 @@ impl<'p> Reader<'p> {
         load(self.scan, key, value, run)
     }
 
-    /// Rehearses the filter for the next rows, unless that has been done. `batch_rows` is how many it took last time.
-    pub fn rehearse_filter(&mut self, batch_rows: &mut usize, run: &mut Run) -> Result<()> {
+    /// Rehearses the filter for the next rows, unless that has been done. `batch_rows` is how many it took last time, and
+    /// `show` puts the outer row with a tag in its slots. Returns whether it did anything.
+    pub fn rehearse_filter(
+        &mut self,
+        batch_rows: &mut usize,
+        run: &mut Run,
+        show: impl Fn(usize, &mut Run),
+    ) -> Result<bool> {
         let first = self.rows.position;
         if first < self.rows.rehearsed {
-            return Ok(());
+            return Ok(false);
         }
         *batch_rows = next_batch_rows(*batch_rows);
         self.rows.rehearsed = self.rows.len().min(first + *batch_rows);
         run.rehearse(self.rows.rehearsed - first, |run, row| {
             let (key, value) = self.rows.get(first + row);
+            show(self.rows.tag(first + row), run);
             load(self.scan, key, value, run).map(drop)
-        })
+        })?;
+        Ok(true)
+    }
+
+    /// For a caller that wants something of every span, however few rows it expects of each.
+    pub fn of_every_span(self) -> Self {
+        Reader { appetite: MAX_KEYS, ..self }
+    }
+
+    /// Fetches no further page of the spans with this tag, which is that of the row last taken.
+    pub fn leave(&mut self, tag: usize) {
+        self.matcher.take_if(|(searched, _)| *searched == tag);
+        while self.open.pop_front_if(|(open, ..)| *open == tag).is_some() {}
+        while self.spans.pop_front_if(|(waiting, _)| *waiting == tag).is_some() {}
     }
 
     /// Abandons a rehearsal before a read that cannot be made together with others.

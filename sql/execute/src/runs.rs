@@ -14,7 +14,9 @@ struct Input<'p> {
     rows: Rows<'p>,
     keys: &'p [Scalar],
     carried: &'p [Slot],
-    /// The keys of the current run, once there is one.
+    least_rows: usize,
+    /// How many rows the current run has had, and the keys of the last, once there is one.
+    run_rows: usize,
     current: Option<Vec<Value>>,
     /// The last row read, if it begins a run that has yet to take it.
     pending: Option<Vec<Value>>,
@@ -28,10 +30,16 @@ impl Input<'_> {
             return Ok(false);
         }
         let keys = run.values(self.keys, &mut self.scratch)?;
+        self.run_rows += 1;
         if self.current.as_deref() == Some(keys) {
             return Ok(true);
         }
+        let goes_on = self.current.is_some() && self.run_rows <= self.least_rows;
         keys.clone_into(self.current.get_or_insert_default());
+        if goes_on {
+            return Ok(true);
+        }
+        self.run_rows = 1;
         self.pending = Some(run.saved(self.carried).collect());
         Ok(false)
     }
@@ -44,9 +52,9 @@ impl Input<'_> {
 }
 
 /// `step` must read each run to its end, and may overwrite only the `carried` slots of the input. Without keys, all
-/// rows are one run.
+/// rows are one run. A run of fewer than `least_rows` takes in the next.
 pub(super) fn start<'p>(
-    keys: &'p [Scalar],
+    (keys, least_rows): (&'p [Scalar], usize),
     carried: &'p [Slot],
     rows: Rows<'p>,
     run: &mut Run,
@@ -55,7 +63,16 @@ pub(super) fn start<'p>(
     if keys.is_empty() {
         return step(rows, run);
     }
-    let mut input = Input { rows, keys, carried, current: None, pending: None, scratch: Vec::new() };
+    let mut input = Input {
+        rows,
+        keys,
+        carried,
+        least_rows,
+        run_rows: 0,
+        current: None,
+        pending: None,
+        scratch: Vec::new(),
+    };
     input.read(run)?;
     let (input, mut output) = (Rc::new(RefCell::new(input)), None::<Rows>);
     Ok(operator(move |run| {

@@ -29,7 +29,7 @@ pub(super) fn start<'p>(scan: &'p Scan, run: &mut Run) -> Result<Rows<'p>> {
         while reader.has_row(cx)? {
             cx.check_interrupts()?;
             if let Some(batch_rows) = &mut rehearsed_rows {
-                reader.rehearse_filter(batch_rows, run)?;
+                reader.rehearse_filter(batch_rows, run, |_, _| {})?;
             }
             if reader.load(run)? {
                 return Ok(true);

@@ -8,12 +8,17 @@ use super::generic::PartitionLocks;
 use super::scalar::slots_of;
 use super::*;
 
+/// Rows that are grouped in the order of their keys are taken so many at a time, which keeps the groups in the cache.
+const CLUSTERED_RUN_ROWS: usize = 1024;
+
 impl Planner<'_> {
     /// `repeats` tells whether the node may be started many times in one statement.
     pub(super) fn finish(&mut self, node: &mut PlanNode, needed: SlotSet, repeats: bool) -> Result<()> {
         fiber::check_stack()?;
         if repeats {
             self.decorrelate(node);
+        } else {
+            self.add_key_filters(node);
         }
         match &mut node.step {
             Step::Scan(scan) => return self.finish_scan(scan, &needed, node.estimate, repeats),
@@ -93,6 +98,15 @@ impl Planner<'_> {
     ) -> Result<()> {
         if !aggregate.presorted.is_empty() {
             return self.finish(input, needed, repeats);
+        } else if let Some((slot, key)) =
+            clustering_key(aggregate, input).filter(|_| estimate.rows > fragment::MAX_GROUPS)
+        {
+            (aggregate.presorted, aggregate.least_run_rows) = (vec![key], CLUSTERED_RUN_ROWS);
+            if repeats || !self.push_aggregate(aggregate, &[], input, estimate.rows)? {
+                return self.finish(input, needed, repeats);
+            }
+            aggregate.presorted = vec![Scalar::Slot(slot)];
+            return Ok(());
         } else if !repeats && self.push_aggregate(aggregate, &[], input, estimate.rows)? {
             return Ok(());
         }
@@ -128,8 +142,7 @@ impl Planner<'_> {
         // Reading ahead in the outer input must have no effect that a limit would have spared.
         if let (JoinMethod::Loop, Step::Scan(scan)) = (join.method, &inner.step)
             && scan.path.is_restricted()
-            && (scan.path.points
-                || (scan.expected.is_none() && matches!(join.kind, JoinKind::Inner | JoinKind::Left)))
+            && (scan.path.points || scan.expected.is_none() || join.kind.stops_at_match())
             && !outer.is_volatile()
         {
             join.method = JoinMethod::Lookup;
@@ -160,6 +173,18 @@ impl Planner<'_> {
         }
         Ok(())
     }
+}
+
+/// The key of a plain grouping that leads the primary key of the table that it scans, so that each group's rows come
+/// together.
+fn clustering_key(aggregate: &Aggregate, input: &PlanNode) -> Option<(Slot, Scalar)> {
+    let (Step::Scan(scan), [set]) = (&input.step, &aggregate.sets[..]) else { return None };
+    let is_in_key_order =
+        scan.secondary_index().is_none() && !scan.path.by_ctid && scan.path.nearest.is_none();
+    let primary =
+        scan.table.clustering_index().filter(|index| is_in_key_order && index.collations.is_empty())?;
+    let first = Scalar::Slot(scan.slots[primary.keys.first()?.part.column()? as usize - 1]);
+    set.iter().map(|&key| &aggregate.keys[key]).find(|(_, key)| *key == first).cloned()
 }
 
 /// The slots that a window reads of its rows, but that belong to an enclosing query.

@@ -19,7 +19,9 @@ const BATCH_FORMAT: u8 = 2;
 const MIN_SCAN_COST: f64 = 1000.0;
 /// Partial aggregation must reduce the scanned rows by this factor, to at most this many groups.
 const MIN_ROWS_PER_GROUP: f64 = 10.0;
-const MAX_GROUPS: f64 = 2000.0;
+pub(super) const MAX_GROUPS: f64 = 2000.0;
+/// If each group's rows lie together, there may be any number of groups, and this factor is enough.
+const MIN_ROWS_PER_CLUSTERED_GROUP: f64 = 3.0;
 /// The deepest expression that is sent to a lock site, where programs run on threads with small stacks.
 const MAX_DEPTH: usize = 32;
 
@@ -295,6 +297,13 @@ impl Planner<'_> {
         }
         let mut exporter = Exporter::new(self, scan);
         let (mut filter, mut overtakes) = (Vec::new(), false);
+        for KeyFilter { position, slot } in &scan.key_filters {
+            exporter.inputs.push((*slot, Scalar::Slot(*slot)));
+            filter.push(Scalar::Apply(
+                Operation::MayMatch,
+                [scan.slots[*position], *slot].map(Scalar::Slot).into(),
+            ));
+        }
         let shown = scan.filter.extract_if(.., |condition| {
             // A condition that stays here may be the guard of a later one.
             let must_stay = overtakes && condition.may_fail();
@@ -331,8 +340,10 @@ impl Planner<'_> {
         groups: f64,
     ) -> Result<bool> {
         let cost = input.estimate.cost;
-        let reduces =
-            aggregate.keys.is_empty() || (groups <= MAX_GROUPS && groups * MIN_ROWS_PER_GROUP <= cost);
+        let reduces = aggregate.keys.is_empty()
+            || (groups <= MAX_GROUPS && groups * MIN_ROWS_PER_GROUP <= cost)
+            || (!aggregate.presorted.is_empty()
+                && groups * MIN_ROWS_PER_CLUSTERED_GROUP <= input.estimate.rows);
         if !reduces
             || !self.may_push_down
             || cost < MIN_SCAN_COST

@@ -18,6 +18,7 @@ mod guard;
 mod identity;
 mod implication;
 mod interval;
+mod key_filter;
 mod letter_case;
 mod literals;
 mod modify;
@@ -62,6 +63,7 @@ pub use self::evaluator::{Evaluate, Evaluator, Inputs};
 pub use self::fragment::{Fragment, FragmentOutput, Probe, Stage};
 pub use self::identity::Identity;
 pub use self::interval::{AFTER_NULL, BEFORE_NULL, Edge, Interval, intervals};
+pub use self::key_filter::KeyFilter;
 pub use self::literals::LiteralExpressions;
 pub use self::modify::{
     Action, Assignments, Change, Clause, Command, ConflictUpdate, Effect, Insert, ModifyPlan, OnConflict,

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::DefinedAggregate;
 use super::callable::{Builtin, Routine};
 use super::scalar::HashKeys;
-use super::{HashedFilter, Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
+use super::{HashedFilter, KeyFilter, Lock, Pruning, Scalar, Scan, SiteJoin, Slot, SlotSet};
 
 #[derive(Clone)]
 pub struct PlanNode {
@@ -147,6 +147,7 @@ pub struct Join {
     pub carried: [Vec<Slot>; 2],
     /// Whether the join starts many times, and can keep the same hash table.
     pub keeps_table: bool,
+    pub key_filters: Vec<KeyFilter>,
     /// The condition that a semi or anti join stands for, if a [recheck](super::Recheck) must evaluate it afresh.
     pub subquery: Option<Scalar>,
 }
@@ -189,8 +190,17 @@ pub enum JoinMethod {
 
 impl Join {
     pub(super) fn new(kind: JoinKind, conditions: Vec<Scalar>) -> Join {
-        let (keys, carried) = Default::default();
-        Join { kind, method: JoinMethod::Loop, conditions, keys, carried, keeps_table: false, subquery: None }
+        let (keys, carried, key_filters) = Default::default();
+        Join {
+            kind,
+            method: JoinMethod::Loop,
+            conditions,
+            keys,
+            carried,
+            keeps_table: false,
+            key_filters,
+            subquery: None,
+        }
     }
 }
 
@@ -210,6 +220,8 @@ pub struct Aggregate {
     pub site: Option<Box<SiteJoin>>,
     /// The keys that the input is in the order of. Each run of rows in which they are equal is grouped by itself.
     pub presorted: Vec<Scalar>,
+    /// How many rows a run is to have at least, by taking in those after it. With more than one, groups may lose their order.
+    pub least_run_rows: usize,
 }
 
 impl Aggregate {
@@ -233,6 +245,7 @@ impl Aggregate {
             carried: Vec::new(),
             site: None,
             presorted: Vec::new(),
+            least_run_rows: 1,
         }
     }
 }

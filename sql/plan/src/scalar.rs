@@ -74,6 +74,8 @@ pub enum Operation {
         collation: Collation,
         upper: bool,
     },
+    /// False only if a [key filter](super::KeyFilter), the second operand, lacks the first. Needs version 2.
+    MayMatch,
     #[serde(skip)]
     Routine(Arc<Routine>),
     /// `IS NULL` and `IS NOT NULL` of a record, which may both be false.

@@ -11,7 +11,7 @@ use quorate_values::encoding::row;
 use quorate_values::{Result, Text, Value};
 use serde::{Deserialize, Serialize};
 
-use super::{Identity, KeySearch, Nearest, Restriction, RowBound, Scalar, Slot};
+use super::{Identity, KeyFilter, KeySearch, Nearest, Restriction, RowBound, Scalar, Slot};
 use crate::store_integer;
 
 #[derive(Clone)]
@@ -27,6 +27,8 @@ pub struct Scan {
     pub filter: Vec<Scalar>,
     /// How many rows are likely to be read, if a limit stops the scan early.
     pub expected: Option<usize>,
+    /// What its program tests besides `filter`, if it has one.
+    pub key_filters: Vec<KeyFilter>,
     pub pushdown: Option<Pushdown>,
 }
 
@@ -250,7 +252,9 @@ impl Scan {
     }
 
     pub(super) fn for_each_scalar<'a>(&'a self, visit: &mut dyn FnMut(&'a Scalar)) {
-        let pushed = self.pushdown.iter().flat_map(|pushdown| &pushdown.inputs);
+        // A key filter changes no result, so the scan does not count as depending on its slot.
+        let is_read = |input: &&Scalar| self.key_filters.iter().all(|it| input.as_slot() != Some(it.slot));
+        let pushed = self.pushdown.iter().flat_map(|pushdown| &pushdown.inputs).filter(is_read);
         let ordering = self.path.nearest.iter().flat_map(|nearest| nearest.scalars());
         self.path.conditions.iter().chain(&self.filter).chain(pushed).chain(ordering).for_each(visit);
     }

@@ -95,7 +95,7 @@ impl Date {
         Civil::from_days(self.0.into())
     }
 
-    pub(crate) fn midnight(self) -> Result<Timestamp> {
+    pub fn midnight(self) -> Result<Timestamp> {
         match self {
             Date::INFINITY => Ok(Timestamp::INFINITY),
             Date::NEGATIVE_INFINITY => Ok(Timestamp::NEGATIVE_INFINITY),

@@ -3,14 +3,16 @@
 
 use std::cmp::Ordering;
 
-use arrow_array::{BooleanArray, Float64Array, Int64Array};
+use arrow_array::{Array, BooleanArray, Float64Array, Int64Array};
 use arrow_buffer::{BooleanBuffer, NullBuffer, ScalarBuffer};
 use quorate_catalog::tree::BooleanTest;
 use quorate_plan::{Arithmetic, Builtin, Operation};
+use quorate_values::datetime::Date;
 use quorate_values::registry::Comparison;
 use quorate_values::{Type, Unit, Value, float_order};
 
 use super::vector::Vector;
+use crate::key_filter;
 
 /// Far below the scale at which a product of numerics is rounded.
 const MAX_PRODUCT_SCALE: u32 = 36;
@@ -43,6 +45,14 @@ pub(super) fn apply(operation: &Operation, operands: &[Vector], len: usize) -> O
         (Operation::IsNotNull, [_]) => bools(known(), None),
         (Operation::InSet(set), [operand]) if !set.iter().any(Value::is_null) => {
             bools(is_in(operand, set, len), nulls())
+        }
+        (Operation::MayMatch, [Vector::Counts(Unit::Integer, keys), Vector::Constant(filter)]) => {
+            let admitted = filter.as_bytes().map(|filter| {
+                BooleanBuffer::collect_bool(len, |row| {
+                    keys.is_null(row) || key_filter::admits(filter, keys.value(row))
+                })
+            });
+            bools(admitted.unwrap_or_else(|| BooleanBuffer::new_set(len)), None)
         }
         (Operation::Case, [arms @ .., otherwise]) => {
             let arms = arms.as_chunks().0.iter().map(|[condition, result]| (condition.is(true, len), result));
@@ -148,11 +158,15 @@ fn choose(arms: Vec<(BooleanBuffer, &Vector)>, otherwise: &Vector, len: usize) -
     Vector::of((0..len).map(|row| chosen(row).value(row).into_owned()).collect())
 }
 
-/// The casts of integers that cannot fail.
+/// The casts of integers and dates to wider types.
 fn widen(from: Type, to: Type, operand: &Vector) -> Option<Vector> {
     match (from, to, operand) {
         (Type::INT2 | Type::INT4 | Type::INT8, Type::NUMERIC, Vector::Counts(Unit::Integer, integers)) => {
             Some(Vector::Counts(Unit::Decimal(0), integers.clone()))
+        }
+        (Type::DATE, Type::TIMESTAMP, Vector::Counts(Unit::Date, dates)) => {
+            let midnights = dates.try_unary(|days| Date(days as i32).midnight().map(|midnight| midnight.0));
+            Some(Vector::Counts(Unit::Timestamp, midnights.ok()?))
         }
         (Type::INT2 | Type::INT4 | Type::INT8, Type::FLOAT8, Vector::Counts(Unit::Integer, integers)) => {
             Some(Vector::Floats(integers.unary(|integer| integer as f64)))

@@ -258,6 +258,8 @@ impl<'a> Describer<'a> {
             details.push(("Order By", self.conjunction(std::slice::from_ref(&nearest.order[0].scalar))));
         }
         if let Some(pushdown) = &scan.pushdown {
+            let filtered = scan.key_filters.iter().map(|it| self.slot(scan.slots[it.position]));
+            details.push(("Site Key Filter", filtered.collect::<Vec<_>>().join(", ")));
             details.push(("Site Filter", self.conjunction(&pushdown.filter)));
             details.extend(pushdown.aggregates.then(|| ("Site Aggregate", "partial".to_owned())));
             let modes = [pushdown.batches.then_some("batches"), pushdown.parallel.then_some("all cores")];

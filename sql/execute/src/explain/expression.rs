@@ -145,6 +145,7 @@ impl Describer<'_> {
                 None => parts.concat(),
             },
             Operation::ChangeCase { upper, .. } => call(if *upper { "upper" } else { "lower" }),
+            Operation::MayMatch => call("may_match"),
             Operation::Uncollate => parts.concat(),
             Operation::Coalesce => call("COALESCE"),
             Operation::NullIf => call("NULLIF"),

@@ -168,6 +168,7 @@ impl Planner<'_> {
             path: Path::default(),
             filter: Vec::new(),
             expected: None,
+            key_filters: Vec::new(),
             pushdown: None,
         };
         PlanNode::new(Step::Scan(Box::new(scan)), Vec::new())

@@ -6,7 +6,9 @@ use crate::script::{Script, Step};
 
 const ROUNDS: usize = 30;
 
-const SCHEMA: [&str; 14] = [
+const SCHEMA: [&str; 16] = [
+    "CREATE TABLE e (a int, b int, PRIMARY KEY (a, b))",
+    "INSERT INTO e SELECT n / 4, n % 4 * 3 FROM generate_series(1, 9000) n",
     "CREATE TABLE p (id int PRIMARY KEY, g int, u int UNIQUE, s text)",
     "CREATE TABLE c (g int, id int, p int, v int, s text, PRIMARY KEY (g, id))",
     "CREATE TABLE d (id int PRIMARY KEY, v int)",
@@ -24,7 +26,7 @@ const SCHEMA: [&str; 14] = [
      AS 'SELECT id, coalesce(v, $1) FROM children($1) ORDER BY id LIMIT 2'",
     "CREATE FUNCTION tagged(int) RETURNS TABLE (id int, v int) LANGUAGE sql STABLE \
      AS 'WITH w AS MATERIALIZED (SELECT id FROM d WHERE v = $1) SELECT id, 1 FROM w'",
-    "ANALYZE p, c, d",
+    "ANALYZE p, c, d, e",
 ];
 
 const INDEXES: [&str; 7] = [
@@ -116,7 +118,12 @@ const HOLES: Holes = &[
     ("frame", &["", " ROWS 2 PRECEDING", " ROWS BETWEEN 1 PRECEDING AND 1 FOLLOWING"]),
 ];
 
-const QUERIES: [&str; 17] = [
+const QUERIES: [&str; 22] = [
+    "SELECT p.id, c.id FROM p JOIN c ON c.p = p.id WHERE c.v = (SELECT min(v) FROM c WHERE c.p = p.id)",
+    "SELECT p.id, c.id, d.v FROM c $join d ON d.id = c.v JOIN p ON p.id = c.p WHERE p.g = $n",
+    "SELECT p.id, c.id FROM c RIGHT JOIN p ON p.u = c.v AND p.id < $n",
+    "SELECT id FROM p WHERE $test",
+    "SELECT a, count(*), sum(b) FROM e WHERE b >= $n GROUP BY a HAVING a % 100 = $n",
     "SELECT id, $value, $value FROM p",
     "SELECT id, $test FROM p",
     "SELECT id FROM p WHERE g = $n OR $test",
