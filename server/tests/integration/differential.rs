@@ -54,6 +54,11 @@ fn rewrites_change_no_answer_at_any_node() {
 }
 
 #[test]
+fn the_order_of_joins_changes_no_answer() {
+    agree(&[Node::single()], &[Suite::Joins], 0..4);
+}
+
+#[test]
 fn procedures_behave_as_on_postgresql() {
     agree(&[Node::single()], &[Suite::Procedures], 0..5);
 }

@@ -38,6 +38,8 @@ pub enum Suite {
     Paths,
     /// Subqueries, joins, limits and functions in the shapes that the planner rewrites
     Rewrites,
+    /// Many joins of every kind, which the planner reorders
+    Joins,
     /// Sequences and identity columns, as they are drawn from and altered
     Sequences,
     /// Grants, memberships and owners, and what each role can then do
@@ -63,6 +65,7 @@ impl Suite {
             Self::Plans => generate::plans(seed),
             Self::Changes => generate::changes(seed),
             Self::Paths => generate::paths(seed),
+            Self::Joins => generate::joins(seed),
             Self::Rewrites => generate::rewrites(seed),
             Self::Sequences => generate::sequences(seed),
             Self::Privileges => generate::privileges(seed),

@@ -70,10 +70,13 @@ impl Planner<'_> {
         }
         let graph = Graph::new(self, inputs, conditions, slots)?;
         let mut search = Search { starts: starts(self, &graph, goal)?, graph, goal, best: None };
-        (0..search.starts.len()).try_for_each(|start| search.greedily(self, start))?;
         let count = search.graph.members.len();
-        let repays = |(cost, _): &(f64, Sequence)| *cost > SEARCH_STEP_COST * (count << (count - 1)) as f64;
-        if (3..=MAX_SEARCHED_INPUTS).contains(&count) && search.best.as_ref().is_some_and(repays) {
+        for start in 0..search.starts.len() {
+            if search.starts[start].plan.is_some() || search.repays(count * (count - 1) / 2) {
+                search.greedily(self, start)?;
+            }
+        }
+        if (3..=MAX_SEARCHED_INPUTS).contains(&count) && search.repays(count << (count - 1)) {
             search.exhaustively(self)?;
         }
         let node = search.assemble(self)?;
@@ -199,6 +202,11 @@ impl Search<'_> {
             estimate.rows = (estimate.rows * planner.filter_share(after, &slots)).max(1.0);
         }
         Ok((choice, Outer { estimate, slots, ordered: outer.ordered, wanted: outer.wanted }))
+    }
+
+    /// Whether a better plan could save more than it takes to cost this many joins.
+    fn repays(&self, steps: usize) -> bool {
+        self.best.as_ref().is_none_or(|(cost, _)| *cost > SEARCH_STEP_COST * steps as f64)
     }
 
     fn is_beaten(&self, sequence: &Sequence) -> bool {
