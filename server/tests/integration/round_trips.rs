@@ -27,7 +27,7 @@ fn no_statement_makes_a_call_for_each_row() {
         "SELECT id FROM shelf FOR UPDATE",
         "SELECT id FROM shelf ORDER BY id LIMIT 200 FOR UPDATE SKIP LOCKED",
         "SELECT (SELECT sum(pages) FROM book WHERE shelf = s.id) FROM shelf s",
-        "SELECT id FROM shelf s WHERE total > 0 OR EXISTS (SELECT FROM book WHERE shelf = s.id AND pages > 0)",
+        "SELECT id FROM shelf s WHERE total > 0 OR EXISTS (SELECT FROM book WHERE shelf = s.id AND pages % 10 = 9)",
         "SELECT * FROM shelf s, LATERAL (SELECT pages FROM book WHERE shelf = s.id ORDER BY id LIMIT 1) first",
         "SELECT s.id FROM shelf s JOIN book b ON b.shelf = s.id
          WHERE b.pages = (SELECT max(pages) FROM book WHERE shelf = s.id)",

@@ -10,9 +10,8 @@ use quorate_plan::{Scan, table_space};
 use quorate_txn::{Page, Space};
 use quorate_values::encoding::key::{self, Order};
 use quorate_values::encoding::row;
-use quorate_values::{Result, Value};
+use quorate_values::{Error, Result, Value};
 use rustc_hash::FxHashMap;
-use smallvec::SmallVec;
 
 use super::Run;
 use super::matcher::{Found, Matcher};
@@ -255,8 +254,11 @@ impl<'p> Reader<'p> {
             let page = match fetched {
                 Some(page) => page,
                 None => {
-                    self.allow_read()?;
-                    cx.wait(cx.statement().next_page(&mut scan))?.unwrap_or_default()
+                    // Only a scan that expects few rows is rehearsed beyond its first page.
+                    let next = self.next_pages(cx, vec![scan], self.scan.expected.is_some())?.pop();
+                    let page;
+                    (scan, page) = next.ok_or_else(|| Error::internal("a scan gave no page"))?;
+                    page
                 }
             };
             let is_last = !scan.is_done() || self.open.is_empty();
@@ -285,27 +287,32 @@ impl<'p> Reader<'p> {
         Ok(batch)
     }
 
-    fn open_ranges(&mut self, cx: &Context) -> Result<()> {
-        let ranges = self.spans.iter().take(self.appetite).map_while(|(_, span)| match span {
-            Span::Range(range) => Some(range),
-            Span::Key(_) | Span::Search(_) => None,
-        });
-        let ranges: SmallVec<[_; 1]> = ranges.collect();
+    /// The next page of each of the first scans, of at least one, with its position after that.
+    fn next_pages(
+        &self,
+        cx: &Context,
+        mut scans: Vec<quorate_txn::Scan>,
+        may_prefetch: bool,
+    ) -> Result<Vec<(quorate_txn::Scan, Page)>> {
         let held = match &self.prefetched {
-            Some(prefetched) if self.program.is_none() => prefetched.pages(self.scan, &ranges)?,
+            Some(prefetched) if may_prefetch && self.program.is_none() => {
+                prefetched.pages(self.scan, &scans)?
+            }
             _ => self.allow_read().map(|()| None)?,
         };
-        let opened = match held {
-            Some(opened) => opened,
-            None => {
-                let scans =
-                    ranges.iter().map(|&range| range_scan(self.scan, range.clone(), self.program.clone()));
-                let mut scans: Vec<_> = scans.collect();
-                let pages = cx.wait(cx.statement().first_pages(&mut scans))?;
-                scans.into_iter().zip(pages).collect()
-            }
-        };
-        drop(ranges);
+        if let Some(held) = held {
+            return Ok(held);
+        }
+        let pages = cx.wait(cx.statement().pages_together(&mut scans))?;
+        Ok(scans.into_iter().zip(pages).collect())
+    }
+
+    fn open_ranges(&mut self, cx: &Context) -> Result<()> {
+        let scans = self.spans.iter().take(self.appetite).map_while(|(_, span)| match span {
+            Span::Range(range) => Some(range_scan(self.scan, range.clone(), self.program.clone())),
+            Span::Key(_) | Span::Search(_) => None,
+        });
+        let opened = self.next_pages(cx, scans.collect(), true)?;
         let tags = self.spans.drain(..opened.len()).map(|(tag, _)| tag);
         self.open.extend(tags.zip(opened).map(|(tag, (scan, page))| (tag, scan, Some(page))));
         Ok(())

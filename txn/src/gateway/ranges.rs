@@ -9,9 +9,9 @@ use crate::{Isolation, KeyRange, Page, Result, Scan, Statement};
 const MAX_SEPARATE_RANGES: usize = 32;
 
 impl Statement {
-    /// The first page of each of the first scans, of at least one, in one round trip. The others are left as they are.
-    /// The scans must be new, and alike but for their ranges. A page may be empty before its scan is done.
-    pub async fn first_pages(&self, scans: &mut [Scan]) -> Result<Vec<Page>> {
+    /// The next page of each of the first scans, of at least one, in one round trip. The others are left as they are.
+    /// The scans must read at the snapshot, and be alike but for their ranges. A page may be empty before its scan is done.
+    pub async fn pages_together(&self, scans: &mut [Scan]) -> Result<Vec<Page>> {
         let first = match scans {
             [] => return Ok(Vec::new()),
             [only] => return Ok(vec![self.next_page(only).await?.unwrap_or_default()]),

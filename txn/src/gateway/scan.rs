@@ -91,6 +91,11 @@ impl Scan {
         Scan { at: Some(ReadAt::Clock), ..self }
     }
 
+    /// The keys that it has yet to cover.
+    pub fn range(&self) -> &KeyRange {
+        &self.range
+    }
+
     pub fn is_done(&self) -> bool {
         self.done
     }

@@ -1,4 +1,4 @@
-//! The rows and first pages that rehearsals have asked for. They hold for the whole statement, as its snapshot does.
+//! The rows and pages that rehearsals have asked for. They hold for the whole statement, as its snapshot does.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,7 +10,7 @@ use quorate_txn::{KeyRange, Omit, Page, Space};
 use quorate_values::{Error, Result};
 use rustc_hash::FxHashMap;
 
-use crate::reader::{MAX_KEYS, range_scan};
+use crate::reader::MAX_KEYS;
 
 /// Nothing more is fetched once so much is held. Half as much is forgotten before the next batch.
 const MAX_BYTES: usize = 8 << 20;
@@ -86,17 +86,21 @@ impl Prefetched {
         self.allow_read().map(|()| None)
     }
 
-    /// The first pages of the ranges of a scan with no program, if they are all held. If not, the caller may read them.
-    pub fn pages(&self, scan: &Scan, ranges: &[&KeyRange]) -> Result<Option<Vec<(quorate_txn::Scan, Page)>>> {
+    /// The next page from each of the `positions` of a scan with no program, and the position after it, if they are
+    /// all held. If not, the caller may read them.
+    pub fn pages(
+        &self,
+        scan: &Scan,
+        positions: &[quorate_txn::Scan],
+    ) -> Result<Option<Vec<(quorate_txn::Scan, Page)>>> {
         let (origin, held) = (origin(scan, scan.space()), self.held.borrow());
-        let page = |range: &KeyRange| held.pages.get(&origin)?.get(range);
-        if ranges.iter().all(|range| page(range).is_some()) {
-            return Ok(ranges.iter().map(|range| page(range).cloned()).collect());
+        let page = |position: &quorate_txn::Scan| held.pages.get(&origin)?.get(position.range());
+        if positions.iter().all(|position| page(position).is_some()) {
+            return Ok(positions.iter().map(|position| page(position).cloned()).collect());
         } else if self.is_rehearsing() {
+            let missing = positions.iter().filter(|position| page(position).is_none());
             let mut wanted = self.wanted_ranges.borrow_mut();
-            let missing = ranges.iter().copied().filter(|range| page(range).is_none());
-            let scans = missing.map(|range| (range.clone(), range_scan(scan, range.clone(), None)));
-            wanted.entry(origin).or_default().extend(scans);
+            wanted.entry(origin).or_default().extend(missing.map(|it| (it.range().clone(), it.clone())));
             self.has_missed.set(true);
         }
         self.allow_read().map(|()| None)
@@ -123,12 +127,15 @@ impl Prefetched {
             let mut done = 0;
             while done < scans.len() && held.bytes < MAX_BYTES {
                 let end = scans.len().min(done + MAX_KEYS);
-                for page in cx.wait(cx.statement().first_pages(&mut scans[done..end]))? {
+                for page in cx.wait(cx.statement().pages_together(&mut scans[done..end]))? {
                     held.bytes += ENTRY_BYTES + 4 * ranges[done].start.len() + page.size();
-                    held.pages
-                        .entry(origin)
-                        .or_default()
-                        .insert(ranges[done].clone(), (scans[done].clone(), page));
+                    // A page that was refused for its large rows has left its scan where it was.
+                    if scans[done].is_done() || *scans[done].range() != ranges[done] {
+                        held.pages
+                            .entry(origin)
+                            .or_default()
+                            .insert(ranges[done].clone(), (scans[done].clone(), page));
+                    }
                     done += 1;
                 }
             }
