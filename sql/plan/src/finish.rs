@@ -127,18 +127,14 @@ impl Planner<'_> {
     ) -> Result<()> {
         let [outer, inner] = inputs else { return Ok(()) };
         let kept = needed.union(&slots_of(&join.conditions));
-        self.finish(
-            inner,
-            kept.union(&slots_of(&join.keys.inner)),
-            repeats || join.method != JoinMethod::Hash,
-        )?;
+        join.keeps_table = repeats && join.method == JoinMethod::Hash && optimize::is_invariant(inner);
+        let inner_repeats = join.method != JoinMethod::Hash || (repeats && !join.keeps_table);
+        self.finish(inner, kept.union(&slots_of(&join.keys.inner)), inner_repeats)?;
         let free = inner.free();
         let kept = kept.union(&free);
         self.finish(outer, kept.union(&slots_of(&join.keys.outer)), repeats)?;
         let inner_kept = kept.intersection(&inner.filled());
         join.carried = [kept.intersection(&outer.filled()).to_vec(), inner_kept.to_vec()];
-        join.keeps_table =
-            repeats && join.method == JoinMethod::Hash && free.is_empty() && !inner.is_volatile();
         // Reading ahead in the outer input must have no effect that a limit would have spared.
         if let (JoinMethod::Loop, Step::Scan(scan)) = (join.method, &inner.step)
             && scan.path.is_restricted()

@@ -149,9 +149,12 @@ fn has_one_row_at_most(node: &PlanNode) -> bool {
         Step::Values { rows, .. } => rows.len() <= 1,
         Step::Aggregate(aggregate) => aggregate.keys.is_empty() && aggregate.sets.len() == 1,
         Step::Limit(limit) if limit.ties.is_none() && limit.count == Scalar::Constant(1.into()) => true,
-        Step::Filter(_) | Step::Gate(_) | Step::Project(_) | Step::Sort(_) | Step::Limit(_) => {
-            has_one_row_at_most(&node.inputs[0])
-        }
+        Step::Filter(_)
+        | Step::HashedFilter(_)
+        | Step::Gate(_)
+        | Step::Project(_)
+        | Step::Sort(_)
+        | Step::Limit(_) => has_one_row_at_most(&node.inputs[0]),
         _ => false,
     }
 }

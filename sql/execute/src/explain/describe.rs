@@ -196,7 +196,8 @@ impl<'a> Describer<'a> {
             }
             Step::HashedFilter(filter) => {
                 let key = ("Hash Key", self.list(&filter.keys.inner));
-                ("Hashed Filter", String::new(), vec![key, ("Filter", self.conjunction(&filter.conditions))])
+                let kind = if filter.keys.inner.is_empty() { "Materialize" } else { "Hashed Filter" };
+                (kind, String::new(), vec![key, ("Filter", self.conjunction(&filter.conditions))])
             }
             Step::Window(_) => ("WindowAgg", String::new(), vec![]),
             Step::Sort(sort) => {

@@ -6,14 +6,14 @@
 use super::take;
 use crate::*;
 
-/// The most rows that a join is expected to hash in place of probing with them, so that the table stays in memory.
+/// The most rows that are expected to stay in memory, if they are kept where that is not needed to search them.
 const MAX_KEPT_ROWS: f64 = 100_000.0;
 
 /// A filter that starts many times, over rows that are the same each time. Once that has proved costly, it hashes them.
 #[derive(Clone)]
 pub struct HashedFilter {
     pub conditions: Vec<Scalar>,
-    /// The equalities among `conditions` between the rows and the outer values.
+    /// The equalities among `conditions` between the rows and the outer values. With none, the rows are merely kept.
     pub keys: HashKeys,
     pub carried: Vec<Slot>,
     /// Whether the input may be read further than any start has asked for.
@@ -30,8 +30,10 @@ impl Planner<'_> {
             Step::Scan(scan) if scan.path.nearest.is_none() => {
                 let own: SlotSet = scan.filled().collect();
                 let is_fixed = |condition: &Scalar| condition.slots().is_within(&own);
-                let Some(keys) = correlating_keys(&scan.filter, &own) else { return };
-                if scan.path.points || !scan.path.conditions.iter().all(is_fixed) {
+                let keys = correlating_keys(&scan.filter, &own);
+                // With no key to search by, keeping the rows saves only reading them again.
+                let is_worthwhile = keys.is_some() || node.estimate.cost <= MAX_KEPT_ROWS;
+                if !is_worthwhile || !scan.path.conditions.iter().all(is_fixed) {
                     return;
                 }
                 // A condition that can fail stays behind those that were guarding it.
@@ -40,6 +42,7 @@ impl Planner<'_> {
                 let share = self.selectivity(&conditions, &own).max(f64::EPSILON);
                 let rows = (node.estimate.rows / share).min(node.estimate.cost);
                 let input = PlanNode { estimate: Estimate { rows, ..node.estimate }, ..node.clone() };
+                let keys = keys.unwrap_or_default();
                 let filter = HashedFilter { conditions, keys, carried: Vec::new(), is_harmless: true };
                 (node.step, node.inputs) = (Step::HashedFilter(Box::new(filter)), vec![input]);
             }
@@ -85,7 +88,8 @@ impl Planner<'_> {
     }
 }
 
-fn is_invariant(node: &PlanNode) -> bool {
+/// Whether it gives the same rows each time that it starts.
+pub(crate) fn is_invariant(node: &PlanNode) -> bool {
     node.free().is_empty() && !node.is_volatile()
 }
 

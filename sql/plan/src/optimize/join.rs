@@ -291,6 +291,10 @@ pub(super) fn build(
     choice: Choice,
 ) -> PlanNode {
     order_conditions(&mut on);
+    // In a step of their own, subqueries can read for many rows at once.
+    let is_hashed = kind == JoinKind::Inner && matches!(choice.way, Way::HashInner | Way::HashOuter);
+    let can_wait = |it: &&Scalar| is_hashed && it.is_correlated() && it.as_equality().is_none();
+    let late = on.split_off(on.len() - on.iter().rev().take_while(can_wait).count());
     let mut node = match choice.way {
         Way::Repeat => outer.join(kind, inner.best, on),
         Way::Probe(probe) => match inner.probes.swap_remove(probe).1 {
@@ -303,7 +307,7 @@ pub(super) fn build(
         }
     };
     node.estimate = choice.estimate;
-    node
+    PlanNode { estimate: choice.estimate, ..node.filter(late) }
 }
 
 fn hash_join(kind: JoinKind, outer: PlanNode, inner: PlanNode, mut on: Vec<Scalar>) -> PlanNode {

@@ -19,6 +19,7 @@ use quorate_values::Result;
 use quorate_values::encoding::key::Order;
 
 pub use self::correlation::HashedFilter;
+pub(super) use self::correlation::is_invariant;
 use self::estimate::{CONDITION_COST, GUESSED_ROWS, HASH_COST, sort_cost};
 pub(super) use self::profile::{Knowledge, Profile, TermProfile};
 use super::guard::order_conditions;
