@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::cycle::find_cycle;
 use super::reporter::involved;
-use super::{AgentId, EXPIRY, Message, REFRESH, Remedy, Report, WaitId, WaitState};
+use super::{AgentId, EXPIRY, Message, REFRESH, Remedy, Report, TOMBSTONE_LIFE, WaitId, WaitState};
 use crate::TxnId;
 use crate::locks::Blocker;
 
@@ -15,7 +15,7 @@ type Cycle = Vec<(WaitId, Blocker)>;
 #[derive(Clone, Debug, Default)]
 #[cfg_attr(test, derive(Hash))]
 pub(super) struct Agent {
-    /// Finished waits stay for a while, so that a delayed report cannot revive them.
+    /// The last report of each wait, and when it came.
     waits: BTreeMap<WaitId, (Report, Instant)>,
     /// When each member's gateway was last told of this agent.
     members: BTreeMap<TxnId, Instant>,
@@ -150,7 +150,9 @@ impl Agent {
 
     /// Forgets what is no longer repeated, and gives up a validation that lost a message.
     pub fn expire(&mut self, now: Instant) {
-        self.waits.retain(|_, (_, heard)| now.duration_since(*heard) < EXPIRY);
+        self.waits.retain(|_, (report, heard)| {
+            now.duration_since(*heard) < if report.wait.is_some() { EXPIRY } else { TOMBSTONE_LIFE }
+        });
         self.members.retain(|_, told| now.duration_since(*told) < REFRESH);
         self.validation.take_if(|validation| now.duration_since(validation.began) >= REFRESH);
     }

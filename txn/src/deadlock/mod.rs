@@ -6,8 +6,8 @@
 //! of the wait-for graph converges on one agent, which searches it.
 //!
 //! Departures from the paper, which assumes no failures and no cancelled waits:
-//! - Agents are soft state. Reports are complete, versioned and repeated, a message to an unknown
-//!   agent creates it, and an agent on a lost node is replaced. Losses only delay detection.
+//! - Agents are soft state. Reports are complete, versioned and repeated ever more seldom, a message to an
+//!   unknown agent creates it, and an agent on a lost node is replaced. Losses only delay detection.
 //! - A cycle is validated before it is broken: every site on it is asked again, and must show the
 //!   same wait blocked by the same grant. Stamps are never reused, so the edges all coexisted.
 //! - A cycle that depends on queue order alone is broken by letting a waiter pass, as in PostgreSQL.
@@ -34,10 +34,14 @@ use crate::locks::{Blocker, LockTable, Waiting};
 use crate::protocol::Waiter;
 use crate::{DeadlockMember, LockMode, LockTarget, TablespaceId, TxnId};
 
-/// How often sites repeat their reports, and agents their notices.
+/// How soon a site first repeats a report, in case it was lost, and how often an agent may repeat a notice.
 const REFRESH: Duration = Duration::from_millis(250);
+/// The repeats of a report that does not change slow down to this interval.
+const SLOWEST_REFRESH: Duration = Duration::from_secs(2);
 /// Whatever has not been repeated for this long is forgotten.
-const EXPIRY: Duration = Duration::from_secs(1);
+const EXPIRY: Duration = Duration::from_secs(7);
+/// How long a wait that is over is remembered, so that a delayed report cannot revive it.
+const TOMBSTONE_LIFE: Duration = Duration::from_secs(1);
 
 /// Names a deadlock agent. A smaller id is an older agent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

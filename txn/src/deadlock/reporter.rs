@@ -1,22 +1,26 @@
 //! Keeps agents informed of one site's waits.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use quorate_replication::RunId;
 use tokio::time::Instant;
 
-use super::{AgentId, AgentMessage, Message, REFRESH, Report, WaitId, WaitState};
+use super::{AgentId, AgentMessage, Message, REFRESH, Report, SLOWEST_REFRESH, WaitId, WaitState};
 use crate::TxnId;
 
 #[derive(Default)]
 pub(crate) struct Reporter {
     reported: BTreeMap<WaitId, Reported>,
+    /// Whether repeats may slow down. An agent of the first release forgets a wait after a second.
+    pub backs_off: bool,
 }
 
 struct Reported {
     wait: WaitState,
     agent: AgentId,
     at: Instant,
+    repeat_after: Duration,
 }
 
 impl Reporter {
@@ -43,8 +47,12 @@ impl Reporter {
             agents.extend(involved(id, &reported.wait).map(|txn| (txn, reported.agent)));
         }
         for (id, wait) in waits {
+            let repeat_after = match self.reported.get(&id).filter(|last| last.wait == wait) {
+                Some(last) if now.duration_since(last.at) < last.repeat_after => continue,
+                Some(last) if self.backs_off => SLOWEST_REFRESH.min(last.repeat_after * 4),
+                _ => REFRESH,
+            };
             let agent = match self.reported.get(&id) {
-                Some(last) if last.wait == wait && now.duration_since(last.at) < REFRESH => continue,
                 Some(last) => last.agent,
                 None => (wait.waiter.agent.filter(|agent| is_running(agent.run)))
                     .or_else(|| involved(&id, &wait).filter_map(|txn| agents.get(&txn).copied()).min())
@@ -52,7 +60,7 @@ impl Reporter {
             };
             agents.extend(involved(&id, &wait).map(|txn| (txn, agent)));
             reports.entry(agent).or_default().push(Report { id, version, wait: Some(wait.clone()) });
-            self.reported.insert(id, Reported { wait, agent, at: now });
+            self.reported.insert(id, Reported { wait, agent, at: now, repeat_after });
         }
         reports
             .into_iter()

@@ -266,6 +266,18 @@ fn a_lost_agent_only_delays_detection() {
 }
 
 #[test]
+fn a_report_is_repeated_ever_more_seldom_until_it_changes() {
+    let (mut world, mut reporter) = (World::new(), Reporter::default());
+    reporter.backs_off = true;
+    let is_reported = |quarter: &u32| {
+        world.block(1, &[if *quarter < 24 { 2 } else { 3 }]);
+        let now = world.now + REFRESH * *quarter;
+        !reporter.round(world.waits.clone(), 1, now, |_| true, || agent(1)).is_empty()
+    };
+    assert_eq!(Vec::from_iter((0..30).filter(is_reported)), [0, 1, 5, 13, 21, 24, 25, 29]);
+}
+
+#[test]
 fn an_idle_agent_ends() {
     let mut world = World::new();
     world.wait(1, &[2], agent(1));

@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 
 use quorate_latch::MutexGuard;
+use quorate_replication::ClusterVersion;
 use tokio::time::Instant;
 
 use super::{Site, State};
@@ -49,6 +50,7 @@ impl Site {
                     (self.reportable_waits(&state.locks, now), state.last_report)
                 };
                 if node.options.deadlock_agents {
+                    reporter.backs_off = node.cluster.version() >= ClusterVersion::V2;
                     let is_running = |run| node.cluster.is_running(run);
                     node.send_detection(
                         reporter.round(waits, version, now, is_running, || node.create_agent()),
