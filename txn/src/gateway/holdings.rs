@@ -180,7 +180,10 @@ impl Holdings {
             }
             !steps.contains(&*step)
         });
-        read.into_iter().for_each(|resource| self.read(resource));
+        for resource in read {
+            let passive = matches!(resource, Resource::Range(..));
+            self.permanent.push(HeldLock { resource, mode: Resource::READING, passive, step: PERMANENT });
+        }
     }
 }
 

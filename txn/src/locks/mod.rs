@@ -46,7 +46,7 @@ pub(crate) struct Claim {
     pub step: Step,
     /// Never reused, and rising in order of arrival. A wait keeps its stamp when it is granted.
     pub stamp: u64,
-    /// The transaction will ask again before it writes the row.
+    /// The transaction will ask again before it writes the row, or reads the range.
     pub passive: bool,
     /// The claim does not join the queue unless a holder is in its way.
     pub overtakes: bool,

@@ -15,6 +15,8 @@ struct Cover {
     claim: Claim,
     /// Ranges that neither overlap nor touch: the end of each, by its start.
     ends: BTreeMap<Bytes, Option<Bytes>>,
+    /// One of them is passive, so others may still hold keys inside it.
+    has_passive: bool,
 }
 
 impl Cover {
@@ -47,7 +49,10 @@ impl HeldRanges {
     pub fn add(&mut self, space: SpaceId, range: &KeyRange, claim: Claim) {
         if !range.is_empty() {
             let covers = self.0.entry(space).or_default();
-            covers.entry(claim.txn).or_insert(Cover { claim, ends: BTreeMap::new() }).add(range);
+            let cover =
+                covers.entry(claim.txn).or_insert(Cover { claim, ends: BTreeMap::new(), has_passive: false });
+            cover.has_passive |= claim.passive;
+            cover.add(range);
         }
     }
 
@@ -73,9 +78,9 @@ impl HeldRanges {
         self.0.get(&space).is_some_and(|covers| covers.keys().any(|holder| *holder != txn))
     }
 
-    /// Whether the transaction has every key of the range already.
+    /// Whether the transaction is known to have waited for every key of the range already.
     pub fn covers(&self, space: SpaceId, range: &KeyRange, txn: TxnId) -> bool {
-        let cover = self.0.get(&space).and_then(|covers| covers.get(&txn));
+        let cover = self.0.get(&space).and_then(|covers| covers.get(&txn)).filter(|cover| !cover.has_passive);
         match cover.and_then(|cover| cover.last_from(&range.start)) {
             Some((_, Some(end))) => range.end.as_ref().is_some_and(|wanted| wanted <= end),
             found => found.is_some(),

@@ -197,3 +197,14 @@ fn keys_are_staged_without_locks_only_if_no_other_transaction_can_be_in_the_way(
         assert_eq!(table.is_free_to_stage(SPACE, TxnId::numbered(2), |key| key == [5]), is_free);
     }
 }
+
+#[test]
+fn a_range_that_was_granted_without_waiting_does_not_spare_a_scan_its_wait() {
+    for scanned in [range(1, 9), range(4, 6)] {
+        let mut table = LockTable::default();
+        ask(&mut table, 1, &row(5), UPDATE);
+        let claim = Claim { passive: true, ..table.claim(TxnId::numbered(2), SHARE, 0) };
+        table.grant(&range(1, 9), claim);
+        assert!(ask(&mut table, 2, &scanned, SHARE).is_some());
+    }
+}

@@ -103,9 +103,10 @@ impl Site {
                 _ => {}
             }
         }
-        // Locking a row also read it.
+        // Locking a row also read it. A range that stands for staged rows does not wait for the holders of other keys.
         for resource in read {
-            let claim = state.locks.claim(header.txn, Resource::READING, PERMANENT);
+            let passive = matches!(resource, Resource::Range(..));
+            let claim = Claim { passive, ..state.locks.claim(header.txn, Resource::READING, PERMANENT) };
             state.locks.grant(&resource, claim);
         }
         batches.sort();

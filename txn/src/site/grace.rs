@@ -202,10 +202,11 @@ impl Site {
         }
         let is_prepared =
             |batch: BatchId| prepared.values().any(|doubt| doubt.prepared.batches.contains(&batch));
-        let is_blocked = reclaim.locks.iter().any(|HeldLock { resource, mode, .. }| {
+        let is_blocked = reclaim.locks.iter().any(|HeldLock { resource, mode, passive, .. }| {
             let meets_unlocked_rows = match resource {
                 // These guard no rows, and a session may hold one both for itself and for its prepared transaction.
                 Resource::Advisory(_) => return false,
+                Resource::Range(..) if *passive => return false,
                 Resource::Row(space, key) if *mode >= Resource::READING => {
                     let found = || self.store().get(*space, key, Read::NEWEST);
                     locks.staged_by_another(*space, txn).is_some()
