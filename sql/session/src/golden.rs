@@ -30,6 +30,7 @@ fn golden_bytes() {
 
         golden.json::<TreeReference>("pg_node_tree");
         golden.same("object key", &object_key(300));
+        golden.same("private object key", &quorate_context::schema::private::key(b'o', &[300, 301]));
         golden.same("tablespace key", &tablespace_key(300));
         let namespaces = [
             Namespace::Databases,

@@ -30,6 +30,9 @@ fn golden_bytes() {
             let hash = hash_bytes(&collator(provider, name, true).key(&text).unwrap(), 0);
             golden.same(&format!("sort keys of {name} in version {VERSION}"), &hash.to_be_bytes());
         }
+        let document = crate::json::Jsonb::from_bytes(b"\x01a").unwrap();
+        let key = document.collated_key(&collator(Provider::Icu, "en", true)).unwrap();
+        golden.same(&format!("key of a document in version {VERSION}"), &key);
     });
 }
 

@@ -7,6 +7,7 @@
 //! | `00`-`02` | NULL, false, true |
 //! | `03` | not a value: at the start of a table's row, the four bytes of its *stamp*, which names its writer |
 //! | `04` | not a value: before the stamp, the store's list of the row's [large values](super::large) |
+//! | `06`, `07` | like `03`, followed by the number of the writer's command in one byte or four |
 //! | `08`-`0F` | an integer of 1 to 8 bytes |
 //! | `10`-`3F` | any other kind: a length, then that many bytes. Tags not yet used are for new kinds |
 //! | `40`-`7F` | the integers 0 to 63 |

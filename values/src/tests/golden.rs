@@ -12,6 +12,11 @@ fn golden_bytes() {
     quorate_golden::check("values", |golden| {
         golden.postcard::<Value>("value");
         golden.postcard::<Error>("error");
+        let mut stamps = Vec::new();
+        for command in [0, 1, 256] {
+            row::write_stamp(Some(row::Stamp { xid: 7, command }), &mut stamps);
+        }
+        golden.same("stamps", &stamps);
         for ty in all_types() {
             let form = |what| format!("{what} of type {}", ty.oid);
             let stored = golden.recorded(&form("row"), || {

@@ -23,7 +23,6 @@ use quorate_txn::{
 use super::cache::corrupt;
 use super::{OBJECT_KEY, SchemaCache, object_key, space};
 
-/// Keys are a letter, the schema's id and the object's id.
 pub const PRIVATE_SPACE: Space = Space::global(20);
 /// Begins the key of an empty row, which marks an object that depends on more than roles and its database.
 const ATTACHMENT_KEY: u8 = b'a';
@@ -42,7 +41,8 @@ pub enum Sight {
     All,
 }
 
-fn key(letter: u8, ids: &[Oid]) -> Vec<u8> {
+/// A row's key is a letter, the schema's id and the object's id.
+pub fn key(letter: u8, ids: &[Oid]) -> Vec<u8> {
     [letter].into_iter().chain(ids.iter().flat_map(|id| id.to_be_bytes())).collect()
 }
 
