@@ -74,6 +74,11 @@ fn triggers_fire_as_on_postgresql() {
 }
 
 #[test]
+fn large_values_behave_as_on_postgresql() {
+    agree(&[Node::single()], &[Suite::LargeValues], 0..3);
+}
+
+#[test]
 fn temporary_objects_behave_as_on_postgresql() {
     agree(&[Node::single()], &[Suite::Temporary], 0..5);
 }

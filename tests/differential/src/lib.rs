@@ -50,6 +50,8 @@ pub enum Suite {
     Triggers,
     /// Temporary tables, views and sequences, and the shared objects that they are tied to
     Temporary,
+    /// Rows with values that are stored apart
+    LargeValues,
     /// Interleaved sessions, which must wait, fail and answer as on PostgreSQL
     ReadCommitted,
     /// Likewise
@@ -71,6 +73,7 @@ impl Suite {
             Self::Privileges => generate::privileges(seed),
             Self::Procedures => generate::procedures(seed),
             Self::Triggers => generate::triggers(seed),
+            Self::LargeValues => generate::large_values(seed),
             Self::Temporary => generate::temporary(seed),
             Self::ReadCommitted => generate::interleaving(seed, Isolation::ReadCommitted),
             Self::RepeatableRead => generate::interleaving(seed, Isolation::RepeatableRead),

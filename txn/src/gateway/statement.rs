@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
+use quorate_storage::blobs::lacking_bytes;
 use quorate_storage::{MAX_KEY_BYTES, MAX_RECORD_BYTES, MAX_VALUE_BYTES};
 use smallvec::SmallVec;
 
@@ -383,7 +384,11 @@ impl Statement {
         let row_bytes = value.as_ref().map_or(0, Bytes::len);
         let sizes = [
             ("key", key.len(), MAX_KEY_BYTES),
-            ("row", row_bytes, MAX_VALUE_BYTES),
+            (
+                "row",
+                row_bytes + value.as_ref().map_or(0, |row| lacking_bytes(row, Omit::NONE)),
+                MAX_VALUE_BYTES,
+            ),
             ("write buffer", state.buffer.bytes() + row_bytes, MAX_BUFFER_BYTES),
         ];
         if let Some((what, size, limit)) = sizes.into_iter().find(|(_, size, limit)| size > limit) {
