@@ -10,6 +10,8 @@ const MAX_COMMON_VALUES: usize = 100;
 const MAX_BUCKETS: usize = 100;
 /// With more distinct values than this share of its rows, a column is taken to gain values as its table grows.
 const GROWING_SHARE: f64 = 0.1;
+/// A value that more runs have says nothing of how many rare ones were missed.
+const MAX_RARE_RUNS: usize = 10;
 /// A column is skewed if one value is this many times as common as another.
 const SKEW_FACTOR: f64 = 4.0;
 
@@ -38,10 +40,12 @@ pub struct Distribution {
 pub fn distinct_values(mut values: Vec<(u64, u32)>, sampled: usize, table_rows: f64) -> f64 {
     values.sort_unstable();
     values.dedup();
-    let groups = || values.chunk_by(|a, b| a.0 == b.0);
-    let (seen, once) = (groups().count() as f64, groups().filter(|runs| runs.len() == 1).count() as f64);
+    let counts = values.chunk_by(|a, b| a.0 == b.0).map(<[_]>::len);
+    let (frequent, rare): (Vec<_>, Vec<_>) = counts.partition(|runs| *runs > MAX_RARE_RUNS);
+    let once =
+        rare.iter().filter(|runs| **runs == 1).count() as f64 / rare.iter().sum::<usize>().max(1) as f64;
     let unread = 1.0 - sampled as f64 / table_rows.max(sampled as f64);
-    seen / (1.0 - once / (values.len() as f64).max(1.0) * unread)
+    frequent.len() as f64 + rare.len() as f64 / (1.0 - once * unread)
 }
 
 impl Distribution {
