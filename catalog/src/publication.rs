@@ -19,6 +19,7 @@ pub struct Publication {
     pub operations: Vec<Operation>,
     /// Whether a partition's changes are shown as those of its topmost published ancestor.
     pub via_root: bool,
+    /// In order of their tables' ids.
     pub tables: Vec<PublishedTable>,
     pub schemas: Vec<PublishedSchema>,
     pub comment: Option<String>,
@@ -59,15 +60,16 @@ impl Publication {
         std::iter::once(self.id).chain(entries)
     }
 
-    /// Its ids, and those of what it names.
-    pub(crate) fn ids_mut(&mut self) -> impl Iterator<Item = &mut Oid> {
+    /// Replaces its ids, and those of what it names.
+    pub(crate) fn renumber(&mut self, new_id: &dyn Fn(Oid) -> Oid) {
         let tables = self.tables.iter_mut().flat_map(|it| [&mut it.id, &mut it.table]);
         let schemas = self.schemas.iter_mut().flat_map(|it| [&mut it.id, &mut it.schema]);
-        tables.chain(schemas).chain([&mut self.id])
+        tables.chain(schemas).chain([&mut self.id]).for_each(|id| *id = new_id(*id));
+        self.tables.sort_by_key(|listed| listed.table);
     }
 
     pub fn listing(&self, table: Oid) -> Option<&PublishedTable> {
-        self.tables.iter().find(|listed| listed.table == table)
+        self.tables.binary_search_by_key(&table, |listed| listed.table).ok().map(|place| &self.tables[place])
     }
 
     /// `None` if it does not publish the table, which must be one of its database's.

@@ -61,7 +61,7 @@ impl Object {
         match self {
             Self::Role(_) => {}
             Self::Database(database) => {
-                renumbering.ids(Arc::make_mut(database).publications.iter_mut().flat_map(|it| it.ids_mut()));
+                Arc::make_mut(database).publications.iter_mut().for_each(|it| it.renumber(new_id));
                 let triggers = Arc::make_mut(database).event_triggers.iter_mut();
                 renumbering.ids(triggers.flat_map(|trigger| [&mut trigger.id, &mut trigger.function]));
             }

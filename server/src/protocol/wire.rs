@@ -273,6 +273,11 @@ impl Client for Wire {
         self.socket.unread().starts_with(&[extendedquery::MESSAGE_TYPE_BYTE_SYNC, 0, 0, 0, 4])
     }
 
+    fn flush_until(&mut self, deadline: tokio::time::Instant) -> Result<bool> {
+        fiber::wait(tokio::time::timeout_at(deadline, self.deliver()))
+            .map_or(Ok(false), |sent| sent.map(|()| true))
+    }
+
     fn await_input(&mut self, deadline: tokio::time::Instant) -> Result<bool> {
         let input = std::future::poll_fn(|task| self.socket.poll_input(task));
         fiber::wait(tokio::time::timeout_at(deadline, input)).map_or(Ok(false), |read| read.map(|()| true))

@@ -107,6 +107,27 @@ fn a_slot_waits_for_writers_and_its_snapshot_has_just_what_its_stream_lacks() {
 }
 
 #[test]
+fn a_reader_that_has_frozen_loses_its_slot() {
+    let node = Node::single();
+    let mut client = node.connect();
+    run(&mut client, "SELECT pg_create_logical_replication_slot('feed', 'test_decoding')");
+    // It is more than the sockets can hold.
+    run(
+        &mut client,
+        "SELECT pg_logical_emit_message(true, 'p', repeat('x', 1 << 20)) FROM generate_series(1, 12)",
+    );
+    let (mut frozen, _) = replication(&node, "postgres");
+    frozen.query("SET wal_sender_timeout = 200");
+    assert_eq!(frozen.send_query("START_REPLICATION SLOT feed LOGICAL 0/0").until('W'), "W");
+    let free = "SELECT 1 FROM pg_replication_slots WHERE NOT active";
+    eventually("the slot is free", || rows(&mut client, free).pop());
+    assert_eq!(
+        rows(&mut client, "SELECT count(*) FROM pg_logical_slot_get_changes('feed', NULL, NULL)"),
+        ["14"]
+    );
+}
+
+#[test]
 fn a_tablespace_is_kept_until_its_changes_have_been_read() {
     let node = Node::single();
     let mut client = node.connect();

@@ -157,6 +157,11 @@ pub trait Client {
         false
     }
 
+    /// Like [`flush`](Client::flush), but gives up at `deadline`, keeping the rest. Returns whether all has left.
+    fn flush_until(&mut self, _deadline: tokio::time::Instant) -> Result<bool> {
+        self.flush().map(|()| true)
+    }
+
     /// Waits until the client sends something, or until `deadline`, and returns whether it has.
     fn await_input(&mut self, _deadline: tokio::time::Instant) -> Result<bool> {
         Err(Error::unsupported("streaming to this client"))

@@ -55,7 +55,7 @@ fn refusal(obstacle: Obstacle, name: &str) -> Error {
             "cannot read from logical replication slot \"{name}\""
         )
         .with_detail(
-            "This slot has been invalidated because it held back too much, or was unused for too long.",
+            "This slot has been invalidated because it held back too much, was unused for too long, or is older than a salvage.",
         ),
         Obstacle::Lost => {
             error!(

@@ -58,6 +58,8 @@ pub struct Slot {
     holder: Option<Holder>,
     /// When it was last known to be in use, in microseconds since 1970.
     touched: u64,
+    /// The cluster that made it. Salvaging makes another, which may lack commits that the reader was sent.
+    cluster: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,7 +93,17 @@ pub enum Obstacle {
 impl Slot {
     pub fn new(name: &str, database: u32, plugin: &str, is_temporary: bool) -> Slot {
         let (name, plugin, state) = (name.to_owned(), plugin.to_owned(), SlotState::Starting);
-        Slot { name, database, plugin, is_temporary, state, confirmed: Position(0), holder: None, touched: 0 }
+        Slot {
+            name,
+            database,
+            plugin,
+            is_temporary,
+            state,
+            confirmed: Position(0),
+            holder: None,
+            touched: 0,
+            cluster: 0,
+        }
     }
 
     pub fn process(&self) -> Option<ProcessId> {
@@ -121,12 +133,20 @@ fn let_go(slots: &mut Vec<Slot>, has_gone: impl Fn(&Holder) -> bool) {
     slots.retain_mut(|slot| slot.holder.take_if(|holder| has_gone(holder)).is_none() || slot.lasts());
 }
 
+/// Applies what has happened to the cluster since the slots were stored.
+fn bring_up_to_date(slots: &mut Vec<Slot>, node: &TxnNode) {
+    let_go(slots, |holder| !node.cluster.is_running(holder.run));
+    for slot in slots.iter_mut().filter(|slot| slot.cluster != node.cluster.cluster_id()) {
+        slot.state = SlotState::Invalidated;
+    }
+}
+
 /// The slots as they are now. Needs version 2.
 pub async fn list(engine: &Engine) -> Result<Vec<Slot>> {
     let session = engine.session(0);
     let transaction = session.begin(Isolation::ReadCommitted);
     let mut slots = decode_slots(transaction.statement(Access::default()).get(SLOTS, SLOTS_KEY).await?)?;
-    let_go(&mut slots, |holder| !engine.cluster().is_running(holder.run));
+    bring_up_to_date(&mut slots, &engine.0);
     transaction.commit().await.map(|()| slots)
 }
 
@@ -146,7 +166,7 @@ async fn try_update<T>(node: &Arc<TxnNode>, change: &impl Fn(&mut Vec<Slot>) -> 
     let statement = transaction.statement(Access::default());
     let before = decode_slots(statement.lock(SLOTS, SLOTS_KEY, LockRequest::CLAIM).await?.row)?;
     let mut slots = before.clone();
-    let_go(&mut slots, |holder| !node.cluster.is_running(holder.run));
+    bring_up_to_date(&mut slots, node);
     let output = change(&mut slots);
     if slots != before {
         statement.put(SLOTS, SLOTS_KEY, encode(&slots, 0).into());
@@ -177,7 +197,13 @@ pub async fn create(
     node.refresh_tablespaces().await?;
     let confirmed = Position::after(node.close_stream(true).await?.at);
     let holder = Holder { run: node.cluster.run(), process, token: node.unique_id() };
-    let slot = Slot { confirmed, holder: Some(holder), touched: node.wall_clock(), ..slot };
+    let slot = Slot {
+        confirmed,
+        holder: Some(holder),
+        touched: node.wall_clock(),
+        cluster: node.cluster.cluster_id(),
+        ..slot
+    };
     let mut held = HeldSlot { node: node.clone(), holder: Some(holder), slot };
     let add = |slots: &mut Vec<Slot>| {
         match slots.iter().find(|other| other.name == held.slot.name) {

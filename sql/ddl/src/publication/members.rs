@@ -28,19 +28,19 @@ pub(super) fn add(
         draft.cx().require_superuser("add or set schemas")?;
     }
     forbid_all_tables(publication, members)?;
-    let (earlier_tables, earlier_schemas) = (publication.tables.len(), publication.schemas.len());
+    let before = publication.clone();
     for member in members {
         match member {
             PublicationMember::Table { name, columns, filter } => {
                 for table in tables(draft, name)? {
                     let listing = listing(draft, &table, columns, filter.as_deref())?;
-                    add_table(publication, &table, listing, earlier_tables)?;
+                    add_table(publication, &table, listing, &before)?;
                 }
             }
             PublicationMember::Schema(name) => {
                 let (schema, name) = schema(draft, name.as_deref())?;
                 match publication.schemas.iter().position(|listed| listed.schema == schema) {
-                    Some(place) if place >= earlier_schemas => {}
+                    Some(place) if place >= before.schemas.len() => {}
                     Some(_) => {
                         let publication = &publication.name;
                         bail!(
@@ -56,19 +56,22 @@ pub(super) fn add(
     Ok(())
 }
 
-/// A statement may name a table twice, if it limits it neither time. `earlier` tables were there before it.
+/// A statement may name a table twice, if it limits it neither time.
 fn add_table(
     publication: &mut Publication,
     table: &Relation,
     listing: PublishedTable,
-    earlier: usize,
+    before: &Publication,
 ) -> Result<()> {
-    let Some(place) = publication.tables.iter().position(|listed| listed.table == table.id) else {
-        publication.tables.push(listing);
-        return Ok(());
+    let place = match publication.tables.binary_search_by_key(&table.id, |listed| listed.table) {
+        Ok(place) => place,
+        Err(place) => {
+            publication.tables.insert(place, listing);
+            return Ok(());
+        }
     };
     let (name, both) = (&table.name, [&publication.tables[place], &listing]);
-    if place < earlier {
+    if before.listing(table.id).is_some() {
         bail!(
             DUPLICATE_OBJECT,
             "relation \"{name}\" is already member of publication \"{}\"",

@@ -90,6 +90,7 @@ impl Sender<'_> {
             if self.announced < self.progress.sent {
                 self.send_keepalive(false)?;
             }
+            self.drain()?;
             self.listen(ROUND_PAUSE)?;
         }
         Ok(())
@@ -106,7 +107,15 @@ impl Sender<'_> {
             Ok(())
         })?;
         self.client.mark();
-        if self.client.is_full() { self.client.flush() } else { Ok(()) }
+        Ok(())
+    }
+
+    /// Sends what is buffered. A client that is slow to read is still heard, and one that has frozen times out.
+    fn drain(&mut self) -> Result<()> {
+        while !self.is_done && !self.client.flush_until(Instant::now() + LISTEN_INTERVAL)? {
+            self.listen(Duration::ZERO)?;
+        }
+        Ok(())
     }
 
     fn send_keepalive(&mut self, wants_reply: bool) -> Result<()> {
@@ -114,10 +123,9 @@ impl Sender<'_> {
         self.send(Frame::Keepalive { lsn: self.announced.0, time: self.cx.node().now().0, wants_reply })
     }
 
-    /// Sends what is buffered, and takes the client's messages for so long.
+    /// Takes the client's messages for so long, and does what falls due.
     fn listen(&mut self, pause: Duration) -> Result<()> {
         let (end, mut frame) = (Instant::now() + pause, Vec::new());
-        self.client.flush()?;
         while !self.is_done && self.client.await_input(end)? {
             frame.clear();
             self.is_done = !self.client.read_copy_data(&mut frame)?;
@@ -152,9 +160,9 @@ impl Sender<'_> {
                 (progress.written, progress.applied) = (Position(written), Position(applied));
                 progress.flushed = progress.flushed.max(Position(flushed).min(progress.sent));
                 progress.reply_time = Some(Timestamp(time));
-                if wants_reply {
+                // A client that is not reading has more than a reply waiting for it.
+                if wants_reply && !self.client.is_full() {
                     self.send_keepalive(false)?;
-                    self.client.flush()?;
                 }
             }
             Some(Frame::StandbyFeedback(_)) => {}
@@ -179,12 +187,14 @@ impl Sender<'_> {
 
 impl Sink for Sender<'_> {
     fn emit(&mut self, position: Position, _: u32, data: &[u8]) -> Result<()> {
-        self.send(Frame::Data { lsn: position.0, time: self.cx.node().now().0, data })
+        self.send(Frame::Data { lsn: position.0, time: self.cx.node().now().0, data })?;
+        if self.client.is_full() { self.drain() } else { Ok(()) }
     }
 
     fn goes_on(&mut self) -> Result<bool> {
         if self.last_listened.elapsed() >= LISTEN_INTERVAL {
             self.listen(Duration::ZERO)?;
+            self.drain()?;
         }
         Ok(!self.is_done)
     }
