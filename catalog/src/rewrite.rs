@@ -231,6 +231,7 @@ impl Renumbering<'_> {
                         *id = self.0(*id as Oid).into()
                     }
                     ExprKind::Collate { collation, .. } => self.collations([collation]),
+                    ExprKind::Quantified(each) => self.collations(&mut each.collation),
                     ExprKind::Call(call) => {
                         self.collations(&mut call.collation);
                         if let Callee::User(id) = &mut call.callee {

@@ -254,6 +254,9 @@ pub struct Quantified {
     pub test: Test,
     pub array: Expr,
     pub all: bool,
+    /// As for a [`Call`], if it calls a user's function.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collation: Option<CollationId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

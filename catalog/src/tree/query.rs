@@ -5,6 +5,7 @@ use quorate_values::{Oid, Text, Type};
 use serde::{Deserialize, Serialize};
 
 use super::{Expr, Modify, SourceId, Window};
+use crate::collation::CollationId;
 
 /// A `SELECT`, a `VALUES` list or a set operation, with its `WITH`, `ORDER BY` and `LIMIT`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -157,6 +158,9 @@ pub struct Aggregate {
     pub order_by: Vec<SortKey<Expr>>,
     pub filter: Option<Expr>,
     pub ty: Type,
+    /// As for a [`Call`](super::Call), if it calls a user's functions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collation: Option<CollationId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -4,6 +4,7 @@ use quorate_values::{Oid, Text, Type};
 use serde::{Deserialize, Serialize};
 
 use super::{Expr, SortKey, SourceId};
+use crate::collation::CollationId;
 
 /// A source whose columns are the results of `calls`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,6 +28,9 @@ pub struct WindowCall {
     pub arguments: Vec<Expr>,
     pub filter: Option<Expr>,
     pub ty: Type,
+    /// As for a [`Call`](super::Call), if it calls a user's functions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub collation: Option<CollationId>,
 }
 
 /// An offset refers to no column of its query. It is an `int8`, except that with `RANGE` over a `numeric`,

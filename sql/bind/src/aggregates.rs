@@ -94,7 +94,7 @@ pub(super) fn aggregate_call(
     let (distinct, ty) = (written.distinct, resolved.ty);
     collect_aggregate(
         binding,
-        Aggregate { function, arguments, direct_arguments, distinct, order_by, filter, ty },
+        Aggregate { function, arguments, direct_arguments, distinct, order_by, filter, ty, collation: None },
     )
 }
 
@@ -129,6 +129,7 @@ pub(super) fn grouping_call(binding: &mut Binding, keys: &[ast::Expr]) -> Result
             order_by: vec![],
             filter: None,
             ty: Type::INT4,
+            collation: None,
         },
     )
 }

@@ -181,7 +181,10 @@ pub(super) fn quantified_array<'n>(
     overload::pass_arguments(binding, &mut operands, operator.operands())?;
     let [left, sample] = operands;
     let array = coerce::implicit(binding, array, binding.binder().array_of(sample.ty.unmodified())?)?;
-    Ok(Expr::new(ExprKind::Quantified(Box::new(Quantified { left, test, array, all })), Type::BOOL))
+    Ok(Expr::new(
+        ExprKind::Quantified(Box::new(Quantified { left, test, array, all, collation: None })),
+        Type::BOOL,
+    ))
 }
 
 /// The comparison that an operator is, unless it is one such as `~<~`, which takes no collation.

@@ -189,7 +189,14 @@ pub(super) fn window_call(
         }
     };
     let function = builtin.map(|function| function.signature.clone()).unwrap_or_default();
-    let call = WindowCall { function, aggregate: resolved.call.callee.user(), arguments, filter, ty };
+    let call = WindowCall {
+        function,
+        aggregate: resolved.call.callee.user(),
+        arguments,
+        filter,
+        ty,
+        collation: None,
+    };
     let known = binding.level().windows[index].calls.iter().position(|known| *known == call);
     let known = known
         .filter(|_| !aggregates::any_volatile(binding.binder(), call.arguments.iter().chain(&call.filter)));

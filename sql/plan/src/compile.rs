@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::{self, Callee, Expr, ExprKind, Invocation, SourceId, Subscripts};
 use quorate_fiber as fiber;
 use quorate_values::registry::Comparison;
@@ -210,19 +211,17 @@ impl Planner<'_> {
 
     fn callee(&mut self, call: &tree::Call, result: Type) -> Result<SetCallee> {
         let types = call.arguments.iter().map(|argument| argument.ty).collect();
-        match call.callee {
-            Callee::User(id) => self.routine(id, types, result, call.collation).map(SetCallee::Routine),
-            Callee::Builtin(_) => self.invocation(Invocation { callee: call.callee.clone(), types, result }),
-        }
+        self.invocation(Invocation { callee: call.callee.clone(), types, result }, call.collation)
     }
 
     pub(super) fn invocation(
         &mut self,
         Invocation { callee, types, result }: Invocation,
+        collation: Option<CollationId>,
     ) -> Result<SetCallee> {
         match &callee {
             Callee::Builtin(signature) => Builtin::resolve(signature, types, result).map(SetCallee::Builtin),
-            Callee::User(id) => self.routine(*id, types, result, None).map(SetCallee::Routine),
+            Callee::User(id) => self.routine(*id, types, result, collation).map(SetCallee::Routine),
         }
     }
 
@@ -284,7 +283,7 @@ impl Planner<'_> {
                 Test::Operator(Arc::new(Builtin::resolve(signature, types, Type::BOOL)?))
             }
             tree::Test::UserOperator { callee: Callee::User(id), .. } => {
-                Test::Routine(self.routine(*id, types, Type::BOOL, None)?)
+                Test::Routine(self.routine(*id, types, Type::BOOL, quantified.collation)?)
             }
         };
         let all = quantified.all;

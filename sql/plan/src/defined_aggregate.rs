@@ -3,6 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use quorate_catalog::AggregateSteps;
+use quorate_catalog::collation::CollationId;
 use quorate_catalog::tree::Expr;
 use quorate_context::functions::registry;
 use quorate_values::registry::Aggregate;
@@ -58,6 +59,7 @@ pub(super) fn resolve(
     id: Oid,
     arguments: &[Expr],
     result: Type,
+    collation: Option<CollationId>,
 ) -> Result<(Builtin, Option<Arc<DefinedAggregate>>)> {
     let (catalog, types) =
         (planner.catalog, arguments.iter().map(|argument| argument.ty).collect::<Vec<_>>());
@@ -65,14 +67,14 @@ pub(super) fn resolve(
     let (function, steps) = found.ok_or_else(|| Error::internal(format!("aggregate {id} does not exist")))?;
     let finish = steps.finish.map(|step| {
         let count = step.types.len();
-        planner.invocation(step).map(|callee| (callee, count))
+        planner.invocation(step, collation).map(|callee| (callee, count))
     });
     let defined = DefinedAggregate {
         name: function.name.clone(),
         state: steps.state,
         initial: steps.initial.map(str::to_owned),
         finish: finish.transpose()?,
-        transition: planner.invocation(steps.transition)?,
+        transition: planner.invocation(steps.transition, collation)?,
     };
     Ok((Builtin { function: &HOLDER, types, result, arithmetic: None }, Some(Arc::new(defined))))
 }

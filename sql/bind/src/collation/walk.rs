@@ -223,10 +223,14 @@ impl<'a> Walk<'a> {
     }
 
     fn aggregate(&mut self, aggregate: &mut Aggregate) -> Result<Derived> {
-        let Aggregate { function, arguments, direct_arguments, distinct, order_by, filter, ty } = aggregate;
+        let Aggregate { function, arguments, direct_arguments, distinct, order_by, filter, ty, collation } =
+            aggregate;
         self.exprs(filter)?;
         let (mut derived, direct) = (self.exprs(&mut *arguments)?, self.exprs(&mut *direct_arguments)?);
         self.sort_keys(order_by)?;
+        if let (AggregateFunction::User(_), Some(first)) = (&*function, arguments.first()) {
+            *collation = self.for_parameters(&derived, first.position)?;
+        }
         let compares =
             matches!(function, AggregateFunction::Builtin(signature) if compares_arguments(signature));
         for (place, argument) in arguments.iter_mut().enumerate().filter(|_| compares || *distinct) {
@@ -258,7 +262,9 @@ impl<'a> Walk<'a> {
             self.exprs(&mut call.filter)?;
             let derived = self.exprs(&mut call.arguments)?;
             let position = call.arguments.first().map_or(0, |argument| argument.position);
-            if compares_arguments(&call.function) {
+            if call.aggregate.is_some() {
+                call.collation = self.for_parameters(&derived, position)?;
+            } else if compares_arguments(&call.function) {
                 self.mark(&mut call.arguments, &derived, Usage::Order, position)?;
             }
             columns.push(self.result(call.ty, &derived, position)?);
@@ -345,10 +351,7 @@ impl<'a> Walk<'a> {
                 Usage::of_function(signature)
             }
             ExprKind::Call(call) => {
-                let given = self.resolver.combine(&operands, position)?.id();
-                let differs =
-                    |id: &CollationId| self.resolver.order(*id) != self.resolver.order(CollationId::DEFAULT);
-                call.collation = given.filter(differs);
+                call.collation = self.for_parameters(&operands, position)?;
                 None
             }
             ExprKind::Compare { comparison, .. } => Some((Usage::of_comparison(*comparison), 2)),
@@ -358,7 +361,10 @@ impl<'a> Walk<'a> {
                 Test::UserOperator { callee: Callee::Builtin(signature), .. } => {
                     Usage::of_function(signature)
                 }
-                Test::UserOperator { .. } => None,
+                Test::UserOperator { .. } => {
+                    quantified.collation = self.for_parameters(&operands, position)?;
+                    None
+                }
             },
             ExprKind::IsDistinct { .. } | ExprKind::InList { .. } | ExprKind::NullIf(..) => {
                 Some((Usage::Equality, operands.len()))
@@ -376,6 +382,13 @@ impl<'a> Walk<'a> {
             self.mark(compared.into_iter().take(count), &operands, usage, position)?;
         }
         self.result(ty, &operands, position)
+    }
+
+    /// The collation that these arguments give a user's function, if that orders otherwise than the database's.
+    fn for_parameters(&self, arguments: &[Derived], position: Position) -> Result<Option<CollationId>> {
+        let differs =
+            |id: &CollationId| self.resolver.order(*id) != self.resolver.order(CollationId::DEFAULT);
+        Ok(self.resolver.combine(arguments, position)?.id().filter(differs))
     }
 
     fn mark<'e>(

@@ -31,7 +31,8 @@ impl Planner<'_> {
                     aggregate.calls.push(self.aggregate_call(call, builtin, slot)?)
                 }
                 AggregateFunction::User(id) => {
-                    let (holder, defined) = defined_aggregate::resolve(self, *id, &call.arguments, call.ty)?;
+                    let (holder, defined) =
+                        defined_aggregate::resolve(self, *id, &call.arguments, call.ty, call.collation)?;
                     aggregate
                         .calls
                         .push(AggregateCall { defined, ..self.aggregate_call(call, holder, slot)? })
@@ -156,7 +157,7 @@ impl Planner<'_> {
         columns: &mut Vec<(Slot, Scalar)>,
     ) -> Result<WindowCall> {
         let (builtin, defined) = match call.aggregate {
-            Some(id) => defined_aggregate::resolve(self, id, &call.arguments, call.ty)?,
+            Some(id) => defined_aggregate::resolve(self, id, &call.arguments, call.ty, call.collation)?,
             None => (
                 Builtin::resolve(&call.function, call.arguments.iter().map(|it| it.ty).collect(), call.ty)?,
                 None,
