@@ -20,7 +20,7 @@ pub(crate) struct Blocker {
 }
 
 impl LockTable {
-    /// The holders and the waiters of a resource, and then of the ranges or keys that cross it.
+    /// The holders of a resource and of the ranges or keys that cross it, and the waiters for those others.
     fn rivals(&self, resource: &Resource) -> (Vec<&Claim>, Vec<&Queued>) {
         let own = &self.entries[resource];
         let within = self.rows_within(resource).flat_map(|entry| entry.claims());
@@ -28,7 +28,7 @@ impl LockTable {
         holders.extend(self.range_holders(resource));
         holders.extend(within);
         let crossing = self.crossing_queues(resource).into_iter().flat_map(|(_, entry)| &entry.queue);
-        (holders, own.queue.iter().chain(crossing).collect())
+        (holders, crossing.collect())
     }
 
     /// Every queue, from which [`LockTable::blockers`] can be told for each waiter.
@@ -40,9 +40,10 @@ impl LockTable {
             stamp: *place,
         };
         let queue = |resource: &Resource| {
-            let (holders, waiters) = self.rivals(resource);
+            let (holders, crossing) = self.rivals(resource);
+            let waiters = self.entries[resource].queue.iter().chain(crossing);
             let mut rivals: Vec<_> = holders.into_iter().map(|holder| rival(holder, None)).collect();
-            rivals.extend(waiters.into_iter().map(|queued| rival(&queued.claim, Some(queued.claim.stamp))));
+            rivals.extend(waiters.map(|queued| rival(&queued.claim, Some(queued.claim.stamp))));
             // One session may hold any number of the keys in a range.
             rivals.sort_unstable();
             rivals.dedup();
@@ -68,19 +69,19 @@ impl LockTable {
         let Ok(at) = own.binary_search_by_key(&waiting.claim.stamp, |queued| queued.claim.stamp) else {
             return Vec::new();
         };
-        let (wanted, (holders, waiters)) = (&own[at], self.rivals(&waiting.resource));
+        let (wanted, (holders, crossing)) = (&own[at], self.rivals(&waiting.resource));
         let blocker = |claim: &Claim, queued| Blocker { txn: claim.txn, stamp: claim.stamp, queued };
         let in_the_way = holders.iter().filter(|holder| wanted.conflicts_with(holder));
         let mut blockers: Vec<Blocker> = in_the_way.map(|holder| blocker(holder, false)).collect();
-        if complete || waiters.len() > own.len() || blockers.len() < holders.len() {
+        if complete || !crossing.is_empty() || blockers.len() < holders.len() {
             // A waiter for the same resource can be held up by more only if it conflicts with more, or by this one.
             let wants_all = complete || holders.iter().any(|holder| wanted.owns(holder));
             let is_stricter =
                 |other: &Queued| other.claim.mode.conflicts() & !wanted.claim.mode.conflicts() != 0;
-            let earlier = waiters.iter().enumerate().filter(|(place, other)| {
-                wanted.yields_to(other) && (wants_all || *place >= own.len() || is_stricter(other))
-            });
-            blockers.extend(earlier.map(|(_, other)| blocker(&other.claim, true)));
+            let others = own[..at].iter().filter(|&other| wants_all || is_stricter(other)).chain(crossing);
+            blockers.extend(
+                others.filter(|other| wanted.yields_to(other)).map(|other| blocker(&other.claim, true)),
+            );
         }
         let mut seen = rustc_hash::FxHashSet::default();
         if blockers.len() > 1 {
