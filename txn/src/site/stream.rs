@@ -39,10 +39,10 @@ impl Site {
                 let range = KeyRange::new(Bound::Included(&from.to_be_bytes()), Bound::Unbounded);
                 self.read_journal([entry_space(commit.journal)], &range, commit.at)?
             }
-            StreamRequest::Writers { fence } => {
+            StreamRequest::Writers { fence, only_parked } => {
                 let mut state = self.state.lock();
                 state.catalog.fence_all(*fence);
-                StreamAnswer::Transactions(state.writers())
+                StreamAnswer::Transactions(state.writers(*only_parked))
             }
             StreamRequest::Running(txns) => {
                 let state = self.state.lock();
@@ -177,7 +177,7 @@ impl State {
     }
 
     /// The transactions whose locks let them write rows or the catalog.
-    fn writers(&self) -> Vec<TxnId> {
+    fn writers(&self, only_parked: bool) -> Vec<TxnId> {
         let open = self.branches.iter().filter(|(_, branch)| branch.open);
         let open = open.map(|(slot, branch)| TxnId { slot: *slot, sequence: branch.sequence });
         let writes = |txn: &TxnId| {
@@ -187,6 +187,10 @@ impl State {
                 _ => false,
             })
         };
-        open.chain(self.prepared.keys().copied()).chain(self.parked.iter()).filter(writes).collect()
+        open.chain(self.prepared.keys().copied())
+            .filter(|_| !only_parked)
+            .chain(self.parked.iter())
+            .filter(writes)
+            .collect()
     }
 }

@@ -25,6 +25,7 @@ pub(crate) enum StreamRequest {
     /// Turns back the statements that were planned before `fence`, and asks which transactions may have written.
     Writers {
         fence: CatalogVersion,
+        only_parked: bool,
     },
     /// Asks which of these transactions still hold locks.
     Running(Vec<TxnId>),

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use quorate_replication::RunId;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
@@ -217,11 +218,7 @@ pub async fn create(
     match update(node, add).await? {
         Err(obstacle) => return Ok(Err(obstacle)),
         Ok(true) => {}
-        // A writer that parks meanwhile holds its locks under another id, which the second round finds.
-        Ok(false) => {
-            await_writers(node, own).await?;
-            await_writers(node, own).await?;
-        }
+        Ok(false) => await_writers(node, own).await?,
     }
     let snapshot = node.close_stream(true).await?;
     let begin =
@@ -232,20 +229,32 @@ pub async fn create(
 
 async fn await_writers(node: &TxnNode, own: TxnId) -> Result<()> {
     let fence = node.renew_catalog_lease().await?;
-    for tablespace in node.tablespaces() {
-        let mut request = StreamRequest::Writers { fence };
-        loop {
-            let answer = node.ask_stream(tablespace, request).await?;
-            let StreamAnswer::Transactions(mut writers) = answer else { return Err(unexpected(answer)) };
-            writers.retain(|writer| *writer != own);
-            if writers.is_empty() {
-                break;
-            }
-            tokio::time::sleep(POLL_INTERVAL).await;
-            request = StreamRequest::Running(writers);
-        }
+    // A writer that parks meanwhile holds its locks under another id, which the second round finds.
+    for only_parked in [false, true] {
+        let request = StreamRequest::Writers { fence, only_parked };
+        let waits = node.tablespaces().into_iter().map(|it| await_listed(node, it, request.clone(), own));
+        try_join_all(waits).await?;
     }
     Ok(())
+}
+
+/// Waits for the end of the transactions that a lock site lists in answer to `request`.
+async fn await_listed(
+    node: &TxnNode,
+    tablespace: TablespaceId,
+    mut request: StreamRequest,
+    own: TxnId,
+) -> Result<()> {
+    loop {
+        let answer = node.ask_stream(tablespace, request).await?;
+        let StreamAnswer::Transactions(mut writers) = answer else { return Err(unexpected(answer)) };
+        writers.retain(|writer| *writer != own);
+        if writers.is_empty() {
+            return Ok(());
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+        request = StreamRequest::Running(writers);
+    }
 }
 
 /// Becomes a slot's only reader, even if it has been invalidated. Needs version 2.

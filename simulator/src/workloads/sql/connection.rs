@@ -78,6 +78,19 @@ pub(super) struct Connection(Session);
 
 impl Connection {
     pub fn open(node: &Arc<SqlNode>, database: &str) -> Result<Self> {
+        Self::log_in(node, database, Session::open)
+    }
+
+    /// Another connection to the same node, which takes replication commands.
+    pub fn for_replication(&self, database: &str) -> Result<Self> {
+        Self::log_in(self.0.node(), database, Session::open_for_replication)
+    }
+
+    fn log_in(
+        node: &Arc<SqlNode>,
+        database: &str,
+        open: fn(&Arc<SqlNode>, &Login<'_>) -> Result<Session>,
+    ) -> Result<Self> {
         let known = fiber::wait(node.login_catalog());
         let login = Login {
             catalog: &known.catalog,
@@ -88,7 +101,7 @@ impl Connection {
             client: SocketAddr::from(([127, 0, 0, 1], 0)),
             encrypted: false,
         };
-        Session::open(node, &login).map(Self)
+        open(node, &login).map(Self)
     }
 
     /// Sends a simple query, as the server would on a client's behalf.

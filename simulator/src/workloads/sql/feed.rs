@@ -1,6 +1,6 @@
 //! A replica that is kept by replaying a slot, through whichever node, and must equal the tables.
 //!
-//! It starts from the tables as they were at the slot's first position, while the writers go on. Now and then it is given
+//! It starts from a copy of the tables in the slot's snapshot, while the writers go on. Now and then it is given
 //! up with its slot, so that recording stops and starts again among running transactions.
 
 use std::cell::RefCell;
@@ -9,6 +9,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 use quorate_values::{Error, Lsn, Result};
 
+use super::Sql;
 use super::connection::{Connection, Fields};
 use super::schema::{COLUMNS, JOURNALS, Table};
 
@@ -28,21 +29,17 @@ fn tables() -> impl Iterator<Item = (String, &'static str)> {
     Table::ALL[..4].iter().map(|table| (table.name().to_owned(), COLUMNS)).chain(journals)
 }
 
-/// Takes the replica one step further, and returns how many commits it replayed. If `is_quiet`, nobody writes any more.
-pub(super) fn follow(
-    shared: &RefCell<Option<Replica>>,
-    connection: &mut Connection,
-    random: &mut Rng,
-    is_quiet: bool,
-) -> Result<u64> {
+/// Takes the replica one step further. If `is_quiet`, nobody writes any more.
+pub(super) fn follow(sql: &Sql, connection: &mut Connection, random: &mut Rng, is_quiet: bool) -> Result<()> {
+    let shared = &sql.replica;
     let slot = shared.borrow().as_ref().map(|replica| replica.slot.clone());
     let outcome = match &slot {
-        None => start(shared, connection, random).map(|()| 0),
+        None => start(shared, connection, random),
         Some(slot) if !is_quiet && random.u8(..25) == 0 => {
             shared.take();
-            drop_slot(connection, slot).map(|()| 0)
+            drop_slot(connection, slot)
         }
-        Some(slot) => replay(shared, connection, slot, random, is_quiet),
+        Some(slot) => replay(sql, connection, slot, random, is_quiet),
     };
     let is_given_up = shared.borrow().as_ref().map(|replica| &replica.slot) != slot.as_ref();
     match outcome {
@@ -64,13 +61,12 @@ fn drop_slot(connection: &mut Connection, slot: &str) -> Result<()> {
 
 fn start(shared: &RefCell<Option<Replica>>, connection: &mut Connection, random: &mut Rng) -> Result<()> {
     let slot = format!("feed{}", random.u64(..));
-    let create = format!("SELECT lsn FROM pg_create_logical_replication_slot('{slot}', 'test_decoding')");
-    let position = position(&connection.value(&create)?)?;
-    let time = connection
-        .value(&format!("SELECT confirmed_time FROM pg_replication_slots WHERE slot_name = '{slot}'"));
-    // A new view's clock is up to a second ahead.
-    super::rest(random.u64(1..1200));
-    match time.and_then(|time| read(connection, Some(&time))) {
+    let sender = &mut connection.for_replication(super::DATABASE)?;
+    sender.query("BEGIN READ ONLY ISOLATION LEVEL REPEATABLE READ")?;
+    let created =
+        sender.query(&format!("CREATE_REPLICATION_SLOT {slot} LOGICAL test_decoding (SNAPSHOT 'use')"))?;
+    let position = position(&created[0][1])?;
+    match read(sender) {
         Ok(rows) if shared.borrow().is_none() => {
             shared.replace(Some(Replica { slot, position, rows }));
             Ok(())
@@ -80,26 +76,27 @@ fn start(shared: &RefCell<Option<Replica>>, connection: &mut Connection, random:
 }
 
 fn replay(
-    shared: &RefCell<Option<Replica>>,
+    sql: &Sql,
     connection: &mut Connection,
     slot: &str,
     random: &mut Rng,
     is_quiet: bool,
-) -> Result<u64> {
+) -> Result<()> {
     let options = "'include-timestamp', 'on'";
     let lines = connection.query(&format!(
         "SELECT lsn, data FROM pg_logical_slot_peek_changes('{slot}', NULL, NULL, {options})"
     ))?;
-    let (mut commits, mut last) = (0, None);
+    let mut last = None;
     let rows = {
-        let mut replica = shared.borrow_mut();
-        let Some(replica) = replica.as_mut().filter(|replica| replica.slot == slot) else { return Ok(0) };
+        let mut replica = sql.replica.borrow_mut();
+        let Some(replica) = replica.as_mut().filter(|replica| replica.slot == slot) else { return Ok(()) };
         for transaction in lines.split_inclusive(|line| line[1].starts_with("COMMIT")) {
             let commit = &transaction[transaction.len() - 1];
             // Whatever was not confirmed comes again.
             if position(&commit[0])? > replica.position {
                 transaction.iter().try_for_each(|line| apply(&mut replica.rows, &line[1]))?;
-                (replica.position, commits, last) = (position(&commit[0])?, commits + 1, Some(commit));
+                (replica.position, last) = (position(&commit[0])?, Some(commit));
+                sql.count(|it| &mut it.replayed_commits);
             }
         }
         replica.rows.clone()
@@ -114,9 +111,13 @@ fn replay(
     let time =
         last.and_then(|commit| commit[1].split_once("(at ")).map(|(_, time)| time.trim_end_matches(')'));
     if is_quiet || (time.is_some() && random.bool()) {
-        compare(&rows, &read(connection, time.filter(|_| !is_quiet))?)?;
+        connection.query("BEGIN")?;
+        if let Some(time) = time.filter(|_| !is_quiet) {
+            connection.query(&format!("SET LOCAL quorate.as_of = '{time}'"))?;
+        }
+        compare(&rows, &read(connection)?)?;
     }
-    Ok(commits)
+    Ok(())
 }
 
 fn position(lsn: &str) -> Result<u64> {
@@ -147,13 +148,9 @@ fn apply(rows: &mut Rows, line: &str) -> Result<()> {
     Ok(())
 }
 
-/// The tables at a time, or now.
-fn read(connection: &mut Connection, time: Option<&str>) -> Result<Rows> {
+/// Reads the tables in the open transaction, and ends it.
+fn read(connection: &mut Connection) -> Result<Rows> {
     let mut rows = Rows::new();
-    connection.query("BEGIN")?;
-    if let Some(time) = time {
-        connection.query(&format!("SET LOCAL quorate.as_of = '{time}'"))?;
-    }
     for (table, columns) in tables() {
         for row in
             connection.query(&format!("SELECT {} FROM {table}", columns.replace("live", "live::text")))?

@@ -175,9 +175,7 @@ impl Sql {
     }
 
     fn replicate(&self, connection: &mut Connection, random: &mut Rng) -> Result<()> {
-        let commits = feed::follow(&self.replica, connection, random, false)?;
-        (0..commits).for_each(|_| self.count(|it| &mut it.replayed_commits));
-        Ok(())
+        feed::follow(self, connection, random, false)
     }
 
     /// Extends the last chain, or starts one if the cluster has forgotten some changes.
@@ -204,9 +202,7 @@ impl Sql {
         insist(|| self.read_present(&mut Connection::open(node, DATABASE)?, &mut random))?;
         insist(|| self.back_up(&mut Connection::open(node, DATABASE)?, &mut random))?;
         if self.replica.borrow().is_some() {
-            insist(|| {
-                feed::follow(&self.replica, &mut Connection::open(node, DATABASE)?, &mut random, true)
-            })?;
+            insist(|| feed::follow(self, &mut Connection::open(node, DATABASE)?, &mut random, true))?;
         }
         let chains = self.chains.take();
         let mut restorable = Vec::new();

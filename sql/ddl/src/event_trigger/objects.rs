@@ -90,7 +90,15 @@ pub(super) fn identify(catalog: &Catalog, object: &Object) -> Vec<Identified> {
         ..nameless.sibling(class, object.id(), kind.noun(), object.name())
     };
     match object {
-        Object::Database(_) | Object::Role(_) => Vec::new(),
+        Object::Role(_) => Vec::new(),
+        Object::Database(database) => {
+            let identify = |publication: &quorate_catalog::Publication| Identified {
+                dependent: Dependent::Published(publication.id),
+                comment: publication.comment.clone(),
+                ..nameless.sibling(class::PUBLICATION, publication.id, "publication", &publication.name)
+            };
+            database.publications.iter().map(identify).collect()
+        }
         Object::Extension(extension) => {
             let own = Identified { schema: None, ..nameless.clone() }.sibling(
                 class::EXTENSION,

@@ -1,7 +1,7 @@
 //! What event triggers are told of a statement. It is read off the difference that the statement's draft makes.
 
 use quorate_catalog::{Catalog, ConstraintKind, Dependent, Oid, Relation};
-use quorate_syntax::ddl::{Ddl, TableAction};
+use quorate_syntax::ddl::{Ddl, PublicationCommand, TableAction};
 use quorate_system::class;
 
 use super::objects::{Identified, identify};
@@ -102,6 +102,11 @@ fn subject(draft: &Draft, statement: &Ddl, tag: &str) -> Option<Identified> {
             return named(&statement.table.name);
         }
         Ddl::Refresh { view, .. } => return named(view),
+        Ddl::Publication(PublicationCommand::Alter { name, .. }) => {
+            let (old, new) = versions(draft, draft.cx().database());
+            let altered = old.into_iter().find(|it| it.name.as_ref() == Some(name))?;
+            return new.into_iter().find(|it| it.is(&altered));
+        }
         _ => {}
     }
     // An object is made or changed before those that follow it, such as a partition's, so it has the lowest id.
