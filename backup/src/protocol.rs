@@ -42,6 +42,8 @@ pub enum Request {
     Load { destination: Destination, chunk: Bytes },
     /// The next part of a chunk that is too large for one message. `Load` brings the last.
     Piece(Bytes),
+    /// Says that the archive now holds everything up to a moment, which the cluster shows as its last backup.
+    Finished { through: Timestamp },
 }
 
 /// A moment at or below which nothing more will commit.

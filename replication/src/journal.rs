@@ -194,7 +194,7 @@ impl Observer {
             };
             let (view, site) = (now.view.id, survey.config.node_name(now.view.lock_site));
             let words =
-                format!("view {view} is locked at {site}, because {}; {}", cause.words, quorum(survey, now));
+                format!("view {view} is led by {site}, because {}; {}", cause.words, quorum(survey, now));
             return Some(Observation { words, ..cause }.about(EventKind::View, &now.name));
         }
         let before = before?;
@@ -316,8 +316,7 @@ mod tests {
         story.config.change(Change::BeginView(NodeId(2))).unwrap();
         assert_eq!(story.told(&[0]), ["n0 is down"]);
         story.assign(2, &[1, 2]);
-        let view =
-            "pg_default view 2 is locked at n2, because n0 went down; writes need 2 of 2 votes (n1, n2)";
+        let view = "pg_default view 2 is led by n2, because n0 went down; writes need 2 of 2 votes (n1, n2)";
         assert_eq!(story.told(&[]), ["n0 is up again", view]);
         story.assign(2, &[0, 1, 2]);
         assert_eq!(story.told(&[]), ["pg_default n0 has caught up; writes need 2 of 3 votes (n0, n1, n2)"]);

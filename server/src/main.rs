@@ -12,6 +12,7 @@ mod machine;
 mod options;
 mod process;
 mod protocol;
+mod readers;
 mod salvage;
 mod seats;
 mod start;

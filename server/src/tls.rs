@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use quorate_context::password::random_bytes;
+use quorate_context::{ClientCertificate, Encryption};
 use quorate_tools::tls::{Identity, channel_binding, provider, read_certificates};
 use rcgen::{CertificateParams, DnType, KeyPair};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
-use tokio_rustls::rustls::{RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{RootCertStore, ServerConfig, ServerConnection};
 
 use crate::options::StartOptions;
 
@@ -53,6 +54,17 @@ impl Tls {
         let (sql, http) = (acceptor(options.tls_ca.as_ref())?, acceptor(None)?);
         Ok(Self { sql, http, channel_binding: channel_binding(&chain[0]) })
     }
+}
+
+/// What `pg_stat_ssl` shows of a connection. Ciphers have their standard names, not OpenSSL's.
+pub fn describe(connection: &ServerConnection) -> Option<Encryption> {
+    let version = connection.protocol_version()?.as_str()?.replace('_', ".");
+    let cipher = connection.negotiated_cipher_suite()?.suite().as_str()?.replace("TLS13_", "TLS_");
+    let certificate = connection.peer_certificates().and_then(|chain| chain.first());
+    let client = certificate
+        .and_then(|certificate| quorate_tools::tls::describe(certificate))
+        .map(|(subject, serial, issuer)| ClientCertificate { subject, serial, issuer });
+    Some(Encryption { version, bits: if cipher.contains("AES_128") { 128 } else { 256 }, cipher, client })
 }
 
 fn read_authorities(path: &Path) -> Result<RootCertStore> {

@@ -15,7 +15,7 @@ const REPORTS: [&str; 3] = [
                       CASE WHEN to_jsonb(nodes) @> '{\"disk_stalled\": true}' THEN 'DISK STALLED' END) AS role
      FROM quorate.nodes ORDER BY name",
     "SELECT name AS tablespace, CASE WHEN available THEN 'available' ELSE 'UNAVAILABLE' END AS state,
-            lock_site AS \"lock site\", view_id AS view, write_quorum AS \"write quorum\",
+            lock_site AS \"led by\", view_id AS view, write_quorum AS \"write quorum\",
             failures_tolerated AS \"more failures it can take\"
      FROM quorate.tablespaces ORDER BY name",
     "SELECT tablespace, node AS copy, votes,

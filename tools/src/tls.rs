@@ -78,6 +78,21 @@ pub fn common_name(certificate: &[u8]) -> Option<String> {
     name.as_str().ok().map(str::to_owned)
 }
 
+/// A certificate's subject, its serial number in decimal, and its issuer. Names are written as `/O=Acme/CN=alice`.
+pub fn describe(certificate: &[u8]) -> Option<(String, String, String)> {
+    let (_, certificate) = parse_x509_certificate(certificate).ok()?;
+    let written = |name: &x509_parser::x509::X509Name| -> String {
+        let parts = name.iter_attributes().map(|part| {
+            let kind =
+                x509_parser::objects::oid2abbrev(part.attr_type(), x509_parser::objects::oid_registry());
+            let kind = kind.map_or_else(|_| part.attr_type().to_id_string(), str::to_owned);
+            format!("/{kind}={}", String::from_utf8_lossy(part.as_slice()).replace('\0', ""))
+        });
+        parts.collect()
+    };
+    Some((written(certificate.subject()), certificate.serial.to_string(), written(certificate.issuer())))
+}
+
 /// What binds a SCRAM exchange to a server's certificate: its `tls-server-end-point` (RFC 5929), which is its digest
 /// by the hash of its own signature. A signature without a hash, as Ed25519's, gives none.
 pub fn channel_binding(certificate: &[u8]) -> Option<Vec<u8>> {

@@ -23,7 +23,9 @@ pub fn plots(periods: &[Period], events: &[Event], now: Timestamp) -> Html {
     };
     let rate = |count: u64, period: &Period| Some(count as f64 / period.length.as_secs_f64());
     let throughput = [
-        line("writing", &|period| rate(period.work.commits, period)),
+        line("writing", &|period| {
+            rate(period.work.commits.saturating_sub(period.work.read_only_commits), period)
+        }),
         line("read-only", &|period| rate(period.work.read_only_commits, period)),
         line("aborted", &|period| rate(period.work.aborts, period)),
     ];

@@ -7,6 +7,7 @@ mod cluster;
 mod findings;
 mod load;
 mod locks;
+mod readers;
 mod statements;
 mod timeline;
 
@@ -34,11 +35,12 @@ impl Viewer<'_> {
 }
 
 pub async fn page(node: &SqlNode, viewer: &Viewer<'_>, is_paused: bool, nonce: &str) -> String {
-    let (statements, waits, deadlocks, findings) = tokio::join!(
+    let (statements, waits, deadlocks, findings, reached) = tokio::join!(
         statements::slowest(node, viewer),
         locks::waits(node, viewer),
         locks::deadlocks(node, viewer),
-        node.cluster.findings()
+        node.cluster.findings(),
+        crate::readers::read(node)
     );
     let (status, links, now) = (node.cluster.status(), node.cluster.links(), Timestamp::now());
     let (periods, events) = (
@@ -55,6 +57,7 @@ pub async fn page(node: &SqlNode, viewer: &Viewer<'_>, is_paused: bool, nonce: &
         statements,
         waits,
         deadlocks,
+        readers::panel(&reached, now),
     ];
     let (refresh, switch) = match is_paused {
         true => (Html::default(), html!("<a href='.'>Resume</a>")),

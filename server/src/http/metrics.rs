@@ -1,4 +1,4 @@
-//! `/metrics`, in Prometheus' text format. It asks no other node, and names no statement or user.
+//! `/metrics`, in Prometheus' text format. It needs no quorum, and names no statement or user.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -9,6 +9,7 @@ use quorate_system::monitor::BOUNDS_MICROS;
 use quorate_values::datetime::Timestamp;
 
 use super::{health, resources};
+use crate::readers::{self, Readers, Slot};
 
 #[derive(Default)]
 struct Exposition(String);
@@ -43,7 +44,8 @@ impl Exposition {
     }
 }
 
-pub fn render(node: &SqlNode, data: &Path) -> String {
+pub async fn render(node: &SqlNode, data: &Path) -> String {
+    let readers = readers::read(node).await;
     let mut out = Exposition::default();
     out.gauge(
         "quorate_ready",
@@ -53,6 +55,7 @@ pub fn render(node: &SqlNode, data: &Path) -> String {
     let version = label("version", env!("CARGO_PKG_VERSION")) + "," + &label("node", node.cluster.name());
     out.family("quorate_build_info", "gauge", "This node's release and name.", [(version, 1.0)]);
     cluster(&mut out, node);
+    backup_and_slots(&mut out, &readers);
     sessions(&mut out, node);
     latency(&mut out, node);
     for (name, value) in node.engine.counters() {
@@ -108,6 +111,20 @@ fn cluster(out: &mut Exposition, node: &SqlNode) {
         Some((it.state == CopyState::Current).into())
     });
     by_copy("quorate_copy_lag_records", "Log records behind the furthest copy.", |it| Some(it.lag? as f64));
+}
+
+fn backup_and_slots(out: &mut Exposition, readers: &Readers) {
+    let age = readers.last_backup.map(|reached| seconds_between(reached, Timestamp::now()));
+    out.gauge("quorate_backup_age_seconds", "Since the moment that the last finished backup reaches.", age);
+    let mut by_slot = |name: &str, help: &str, value: fn(&Slot) -> Option<f64>| {
+        let samples = readers.slots.iter().filter_map(|slot| Some((label("slot", &slot.name), value(slot)?)));
+        out.family(name, "gauge", help, samples);
+    };
+    by_slot("quorate_slot_active", "1 if it is being read.", |it| Some(it.is_active.into()));
+    by_slot("quorate_slot_lost", "1 if it has been invalidated.", |it| Some(it.is_lost.into()));
+    by_slot("quorate_slot_lag_seconds", "From its confirmed position to the newest commit.", |it| {
+        it.lag.map(|lag| lag.as_secs_f64())
+    });
 }
 
 fn sessions(out: &mut Exposition, node: &SqlNode) {

@@ -131,7 +131,7 @@ impl Site {
                 Some(obstacle) => text(StatusCode::SERVICE_UNAVAILABLE, obstacle),
             },
             ("/metrics", Some(node)) => {
-                document("text/plain; version=0.0.4; charset=utf-8", metrics::render(node, &self.data))
+                document("text/plain; version=0.0.4; charset=utf-8", metrics::render(node, &self.data).await)
             }
             ("/", Some(node)) => self.console(node, request, client).await,
             _ => text(StatusCode::NOT_FOUND, "try /, /health/live, /health/ready or /metrics"),

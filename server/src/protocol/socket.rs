@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{self, Poll, ready};
 use std::time::{Duration, Instant};
 
-use quorate_context::Backend;
+use quorate_context::{Backend, Encryption};
 use quorate_fiber as fiber;
 use quorate_values::{Error, Result, bail, error};
 use socket2::{SockRef, TcpKeepalive};
@@ -16,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Sleep;
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::ServerConnection;
 use tokio_rustls::server::TlsStream;
 
 use super::outbox::Outbox;
@@ -36,7 +37,7 @@ trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
     /// The connection beneath any encryption. `None` after a failed handshake.
     fn tcp(&mut self) -> Option<&mut TcpStream>;
 
-    fn client_certificate(&self) -> Option<&[u8]> {
+    fn tls(&self) -> Option<&ServerConnection> {
         None
     }
 }
@@ -52,8 +53,8 @@ impl Stream for TlsStream<Box<dyn Stream>> {
         self.get_mut().0.tcp()
     }
 
-    fn client_certificate(&self) -> Option<&[u8]> {
-        Some(self.get_ref().1.peer_certificates()?.first()?.as_ref())
+    fn tls(&self) -> Option<&ServerConnection> {
+        Some(self.get_ref().1)
     }
 }
 
@@ -149,7 +150,11 @@ impl Socket {
 
     /// The certificate that the client showed, which the handshake has verified.
     pub fn client_certificate(&self) -> Option<&[u8]> {
-        self.stream.client_certificate()
+        Some(self.stream.tls()?.peer_certificates()?.first()?.as_ref())
+    }
+
+    pub fn encryption(&self) -> Option<Encryption> {
+        crate::tls::describe(self.stream.tls()?)
     }
 
     pub fn start_tls(&mut self, acceptor: &TlsAcceptor) -> Result<()> {

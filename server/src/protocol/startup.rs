@@ -95,6 +95,9 @@ impl Gate {
             &Login { catalog: &catalog, is_catalog_current, user, database, settings, client, encrypted },
         )?;
         let backend = session.backend().clone();
+        if let Some(encryption) = wire.socket.encryption() {
+            backend.encryption.get_or_init(|| Box::new(encryption));
+        }
         session.report_settings(wire);
         wire.send_message(&BackendKeyData::new(backend.process, SecretKey::I32(backend.secret)))?;
         wire.socket.deadline = None;

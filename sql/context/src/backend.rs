@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 
 use quorate_catalog::Oid;
@@ -14,6 +14,7 @@ use quorate_values::{Error, Result, error};
 use serde::{Deserialize, Serialize};
 
 use super::engine_error;
+use crate::progress::Progress;
 
 /// How much of a statement `pg_stat_activity` shows.
 const QUERY_TEXT_BYTES: usize = 1024;
@@ -102,6 +103,23 @@ pub struct Notification {
     pub payload: String,
 }
 
+/// A session's part of `pg_stat_ssl`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Encryption {
+    pub version: String,
+    pub cipher: String,
+    pub bits: i32,
+    pub client: Option<ClientCertificate>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ClientCertificate {
+    pub subject: String,
+    /// In decimal.
+    pub serial: String,
+    pub issuer: String,
+}
+
 pub struct Backend {
     pub process: ProcessId,
     pub database: Oid,
@@ -110,6 +128,8 @@ pub struct Backend {
     /// What a cancel request must present.
     pub secret: i32,
     pub activity: Mutex<Activity>,
+    pub encryption: OnceLock<Box<Encryption>>,
+    pub progress: Mutex<Option<Arc<Progress>>>,
     /// The part of the running statement that its activity leaves out.
     query_rest: Mutex<String>,
     signals: AtomicU8,
@@ -128,6 +148,8 @@ impl Backend {
             query_rest: Mutex::default(),
             secret,
             activity: Mutex::new(activity),
+            encryption: OnceLock::new(),
+            progress: Mutex::default(),
             signals: AtomicU8::new(0),
             has_lost_locks: AtomicBool::new(false),
             task: Mutex::new(task),

@@ -11,6 +11,7 @@ pub mod access;
 mod backend;
 pub mod builtins;
 pub mod capture;
+pub mod counts;
 mod environment;
 pub mod files;
 pub mod functions;
@@ -26,6 +27,7 @@ mod owner;
 mod parts;
 pub mod password;
 mod past;
+pub mod progress;
 mod resolver;
 pub mod schema;
 pub mod settings;
@@ -46,7 +48,7 @@ use quorate_txn::{
 };
 use quorate_values::{Error, Result, SqlState, Value, bail, error, sqlstate};
 
-pub use backend::{Activity, Backend, Notification, Signal, State};
+pub use backend::{Activity, Backend, ClientCertificate, Encryption, Notification, Signal, State};
 pub use in_use::TableUse;
 pub use node::{LoginCatalog, SqlNode};
 pub(crate) use parts::PortableParts;

@@ -18,6 +18,7 @@ use super::in_use::TablesInUse;
 use super::interrupts::Interrupts;
 use super::status::{StatusSavepoint, TransactionStatus};
 use super::{Backend, LocalParts, PortableParts, SqlNode, TransactionParts, engine_error};
+use crate::counts::SessionCounts;
 use crate::schema::{CatalogSavepoint, SessionCatalog};
 use crate::settings::{IsolationLevel, SettingLayers, Settings, SettingsSavepoint};
 
@@ -155,6 +156,7 @@ pub struct PortableState {
     /// The channels that the session listens to.
     pub(super) channels: RefCell<BTreeSet<String>>,
     pub status: TransactionStatus,
+    pub counts: RefCell<SessionCounts>,
     notices: RefCell<Vec<Notice>>,
     statement_start: Cell<Timestamp>,
     pub(super) setback: Cell<Option<Setback>>,
@@ -204,6 +206,7 @@ impl SessionState {
             interrupts: Interrupts::new(backend.clone()),
             settings: RefCell::new(SettingLayers::new(settings)),
             catalog: RefCell::new(SessionCatalog::new(node.schema.clone())),
+            counts: RefCell::new(SessionCounts::new(node.now())),
             random: RefCell::new(fastrand::Rng::new()),
             node,
             backend,
@@ -381,6 +384,7 @@ impl SessionState {
     pub fn note_failure(&self, mut error: quorate_txn::Error) -> Error {
         match error {
             quorate_txn::Error::Deadlock(ref mut deadlock) => {
+                self.counts.borrow_mut().database.deadlocks += 1;
                 let catalog = self.node.schema.last_known().catalog;
                 let authority = catalog.authority(self.settings().current_user(), self.backend.database);
                 crate::access::censor_deadlock(deadlock, &authority, self.backend.process);

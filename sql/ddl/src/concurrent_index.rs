@@ -6,11 +6,13 @@
 //! A writer leaves alone the entry of another row with the same unique key. One of the first release may remove it,
 //! so a unique index is gone over again, until a whole pass finds no entry missing.
 
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use quorate_catalog::{Dependent, Index, Oid, Relation};
 use quorate_context::Context;
+use quorate_context::progress::Tracker;
 use quorate_context::schema::{row_space, table_lock};
 use quorate_execute::write;
 use quorate_syntax::ddl::{CreateIndex, Ddl};
@@ -36,6 +38,8 @@ pub struct IndexBuild {
     /// Rows that the pass went by because they were locked.
     busy: Vec<Vec<u8>>,
     pass_wrote: bool,
+    /// Shows how far the pass has come, from its first step on.
+    tracker: Option<Rc<Tracker>>,
 }
 
 impl IndexBuild {
@@ -57,7 +61,7 @@ impl IndexBuild {
     }
 
     fn new_pass(index: Oid) -> Self {
-        Self { index, next_key: Some(Bytes::new()), busy: Vec::new(), pass_wrote: false }
+        Self { index, next_key: Some(Bytes::new()), busy: Vec::new(), pass_wrote: false, tracker: None }
     }
 
     /// Does the work of one transaction, and returns what is left to do after it has committed.
@@ -69,6 +73,9 @@ impl IndexBuild {
             return Ok(None);
         }
         cx.declare_fresh(&[table_lock(table, TableMode::RowExclusive)]);
+        if self.tracker.is_none() {
+            self.tracker = Some(Rc::new(write::track_build(cx, table, index, true)?));
+        }
         let keys = match self.busy.pop() {
             Some(key) => vec![key],
             None if self.next_key.is_some() => self.next_keys(cx, table)?,
@@ -78,6 +85,9 @@ impl IndexBuild {
             owner.share_snapshot(cx);
             write::backfill(owner, table, index, &keys)
         })?;
+        if let Some(tracker) = &self.tracker {
+            tracker.progress.rows.add(keys.len().saturating_sub(done.busy.len()));
+        }
         self.busy.extend(done.busy);
         self.pass_wrote |= done.wrote;
         Ok(Some(self))

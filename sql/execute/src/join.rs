@@ -118,6 +118,7 @@ impl Lookup<'_> {
             }
         }
         explain::count(self.inner, run, self.count as u64, 0);
+        super::counting::count_scans(self.scan, run, self.count, 0);
         self.reader = Some(Reader::new(self.scan, keys, run)?.of_every_span());
         Ok(self.count > 0)
     }

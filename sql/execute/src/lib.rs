@@ -10,6 +10,7 @@ mod aggregate;
 mod as_of;
 mod batch;
 mod computed;
+mod counting;
 mod cte;
 mod defined_aggregate;
 mod evaluate;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
+use quorate_context::counts::ScanLabel;
 use quorate_memory::Account;
 use quorate_plan::{Fragment, FragmentOutput, Slot, Stage};
 use quorate_txn::{Page, Program, Pushdown};
@@ -13,6 +14,7 @@ use quorate_values::{Environment, Error, Oid, Result, TypeCatalog, TypeInfo, Val
 use super::Run;
 use super::aggregate::Groups;
 use super::batch::{Batches, Decoder, Pipeline, SiteTable};
+use super::counting;
 use super::nearest::{self, Shortlister};
 
 struct Prepared {
@@ -25,6 +27,7 @@ struct Prepared {
     is_brief: bool,
     /// The program in batch form, or `None` if it runs a row at a time.
     pipeline: Option<Pipeline>,
+    report_reads: Box<dyn Fn(u64) + Send + Sync>,
 }
 
 /// Default settings and no catalog, and a flag that is set once nobody waits for the scan.
@@ -42,12 +45,19 @@ impl Environment for Sessionless {
     }
 }
 
-/// Serves [`Hooks::program`](quorate_txn::Hooks::program).
-pub fn prepare_program(encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
+/// Serves [`Hooks::program`](quorate_txn::Hooks::program). `count_reads` is told how many rows each part took in.
+pub fn prepare_program(
+    encoded: &Bytes,
+    abandoned: Arc<AtomicBool>,
+    count_reads: impl Fn(ScanLabel, u64) + Send + Sync + 'static,
+) -> Result<Arc<dyn Program>, Bytes> {
     if let Some((&nearest::FORMAT, request)) = encoded.split_first() {
         return Ok(Arc::new(Shortlister::new(request).map_err(for_gateway)?));
     }
-    Ok(Arc::new(Prepared::new(encoded, Sessionless(abandoned)).map_err(for_gateway)?))
+    let (label, program) = counting::split_label(encoded).map_err(for_gateway)?;
+    let report_reads =
+        Box::new(move |rows: u64| label.into_iter().for_each(|label| count_reads(label, rows)));
+    Ok(Arc::new(Prepared::new(program, Sessionless(abandoned), report_reads).map_err(for_gateway)?))
 }
 
 #[cold]
@@ -56,7 +66,11 @@ pub(super) fn for_gateway(error: Error) -> Bytes {
 }
 
 impl Prepared {
-    fn new(encoded: &[u8], environment: Sessionless) -> Result<Prepared> {
+    fn new(
+        encoded: &[u8],
+        environment: Sessionless,
+        report_reads: Box<dyn Fn(u64) + Send + Sync>,
+    ) -> Result<Prepared> {
         let (mut fragment, rest) = Fragment::decode(encoded)?;
         let (limit, inputs) =
             rest.split_first_chunk().ok_or_else(|| Error::internal("a scan program lacks its limit"))?;
@@ -66,7 +80,16 @@ impl Prepared {
         let uses_batches = fragment.uses_batches();
         let stages = fragment.stages.take().filter(|_| uses_batches);
         let pipeline = stages.map(|stages| pipeline(&fragment, stages, &mut inputs)).transpose()?;
-        Ok(Prepared { fragment, inputs, environment, memory_limit, is_divisible, is_brief, pipeline })
+        Ok(Prepared {
+            fragment,
+            inputs,
+            environment,
+            memory_limit,
+            is_divisible,
+            is_brief,
+            pipeline,
+            report_reads,
+        })
     }
 }
 
@@ -92,9 +115,10 @@ impl Program for Prepared {
         let running =
             Running { fragment, run, groups: Groups::new(width), key: Vec::new(), encoded: Vec::new() };
         let account = Account::limited(self.memory_limit);
+        let reads = Reads { rows: 0, report: &*self.report_reads };
         match &self.pipeline {
-            Some(pipeline) => Box::new(Metered(account, Batches::new(pipeline, running))),
-            None => Box::new(Metered(account, running)),
+            Some(pipeline) => Box::new(Metered(account, Batches::new(pipeline, running), reads)),
+            None => Box::new(Metered(account, running, reads)),
         }
     }
 
@@ -178,16 +202,33 @@ impl Part for Running<'_> {
     }
 }
 
-/// Holds a part to its statement's limit on memory, and to the node's.
-struct Metered<P>(Account, P);
+/// The rows that a part has taken in, which are reported however it ends.
+struct Reads<'p> {
+    rows: u64,
+    report: &'p (dyn Fn(u64) + Send + Sync),
+}
 
-impl<P: Part> Pushdown for Metered<P> {
+impl Drop for Reads<'_> {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            (self.report)(self.rows);
+        }
+    }
+}
+
+/// Holds a part to its statement's limit on memory, and to the node's.
+struct Metered<'p, P>(Account, P, Reads<'p>);
+
+impl<P: Part> Pushdown for Metered<'_, P> {
     fn row(&mut self, key: &[u8], value: &[u8], out: &mut Page) -> Result<(), Bytes> {
+        self.2.rows += 1;
         self.0.enter(|| self.1.take(key, value, out)).map_err(for_gateway)
     }
 
     fn rejects(&mut self, value: &[u8]) -> bool {
-        self.0.enter(|| self.1.rejects(value))
+        let rejects = self.0.enter(|| self.1.rejects(value));
+        self.2.rows += u64::from(rejects);
+        rejects
     }
 
     fn finish(&mut self, out: &mut Page) -> Result<(), Bytes> {

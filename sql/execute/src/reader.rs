@@ -13,10 +13,10 @@ use quorate_values::encoding::row;
 use quorate_values::{Error, Result, Value};
 use rustc_hash::FxHashMap;
 
-use super::Run;
 use super::matcher::{Found, Matcher};
 use super::rehearsal::{Prefetched, next_batch_rows};
 use super::span::Span;
+use super::{Run, counting};
 
 /// The most keys or ranges that one action asks for.
 pub(super) const MAX_KEYS: usize = 256;
@@ -202,6 +202,7 @@ impl<'p> Reader<'p> {
             cx.check_interrupts()?;
             if !self.entries.is_spent() {
                 self.rows = self.fetch_rows(cx)?;
+                self.count(cx, 0, self.rows.len());
                 continue;
             }
             if let Some((tag, matcher)) = &mut self.matcher {
@@ -211,12 +212,29 @@ impl<'p> Reader<'p> {
                     Some(Found::Rows(page)) => self.rows = batch(page),
                     None => self.matcher = None,
                 }
+                let left = |batch: &Batch| batch.len().saturating_sub(batch.position);
+                self.count(cx, left(&self.entries) + left(&self.rows), left(&self.rows));
                 continue;
             }
             let Some(batch) = self.next_batch(cx)? else { return Ok(false) };
+            // What goes into a program is counted where that runs.
+            if self.program.is_none() {
+                self.count(cx, batch.len(), 0);
+            }
             *(if fetches_rows { &mut self.entries } else { &mut self.rows }) = batch;
         }
         Ok(true)
+    }
+
+    fn count(&self, cx: &Context, read: usize, fetched: usize) {
+        if let Some(scanned) = counting::scanned(self.scan)
+            && self.prefetched.as_ref().is_none_or(|held| !held.is_rehearsing())
+        {
+            scanned.count(cx, 0, read);
+            if fetched > 0 {
+                scanned.count_fetched(cx, fetched);
+            }
+        }
     }
 
     fn next_appetite(&mut self) -> usize {
@@ -332,10 +350,11 @@ pub(super) fn range_scan(
     }
 }
 
-/// The scan's program, followed by the statement's limit on memory and its inputs' values.
+/// The scan's label and program, followed by the statement's limit on memory and its inputs' values.
 pub(super) fn program(scan: &Scan, run: &mut Run) -> Result<Option<Bytes>> {
     let Some(pushdown) = &scan.pushdown else { return Ok(None) };
-    let mut program = pushdown.program.to_vec();
+    let mut program = counting::label(run.context(), scan)?;
+    program.extend_from_slice(&pushdown.program);
     program.extend((run.context().settings().max_statement_memory as u64).to_le_bytes());
     for input in &pushdown.inputs {
         row::write(&run.evaluate(input)?, &mut program);

@@ -6,6 +6,7 @@ use quorate_plan::{PlanNode, Pruning, Scan, Step, matching_partitions};
 use quorate_txn::Page;
 use quorate_values::Result;
 
+use super::counting::count_scans;
 use super::reader::{self, Reader};
 use super::span::{Span, point_key, spans};
 use super::stream::operator;
@@ -17,7 +18,9 @@ const MAX_PARALLEL_SCANS: usize = 16;
 pub(super) fn start<'p>(scan: &'p Scan, run: &mut Run) -> Result<Rows<'p>> {
     if scan.is_point() {
         return Ok(point(scan));
-    } else if let Some(nearest) = &scan.path.nearest {
+    }
+    count_scans(scan, run, 1, 0);
+    if let Some(nearest) = &scan.path.nearest {
         return super::nearest::start(scan, nearest, run);
     }
     let mut wanted = VecDeque::new();
@@ -52,6 +55,7 @@ fn point(scan: &Scan) -> Rows<'_> {
             Some(mut rows) => rows.pop().flatten(),
             None => cx.wait(cx.statement().get_omitting(scan.space(), &key, scan.omit()))?,
         };
+        count_scans(scan, run, 1, usize::from(row.is_some()));
         row.map_or(Ok(false), |row| reader::load(scan, &key, &row, run))
     })
 }
@@ -96,6 +100,7 @@ fn parallel<'p>(inputs: &[&'p PlanNode], run: &mut Run) -> Result<Rows<'p>> {
         let Step::Scan(scan) = &node.step else { continue };
         let program = reader::program(scan, run)?;
         explain::count(node, run, 1, 0);
+        count_scans(scan, run, 1, 0);
         spans(&scan.path, run, |span| {
             if let Span::Range(range) = span {
                 owners.push((node, &**scan));

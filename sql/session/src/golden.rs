@@ -27,6 +27,11 @@ fn golden_bytes() {
         golden.postcard::<Activity>("activity");
         golden.postcard::<Pulse>("pulse");
         golden.postcard::<StatementRow>("statement");
+        golden.postcard::<quorate_context::counts::DatabaseCounts>("database counts");
+        golden.postcard::<quorate_context::counts::RelationCounts>("relation counts");
+        golden.postcard::<quorate_context::Encryption>("encryption");
+        golden.postcard::<quorate_system::ProgressReport>("progress");
+        golden.postcard::<quorate_context::counts::ScanLabel>("scan label");
 
         golden.json::<TreeReference>("pg_node_tree");
         golden.same("object key", &object_key(300));

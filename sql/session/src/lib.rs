@@ -46,6 +46,7 @@ use std::time::Duration;
 use quorate_context::settings::{DEFINITIONS, Settings, follow_system_settings};
 use quorate_context::{Backend, SessionState, Severity, Signal, SqlNode, State, log};
 use quorate_fiber as fiber;
+use quorate_system::monitor::Usage;
 use quorate_values::encoding::charset::Charset;
 use quorate_values::{Error, Result, error, sqlstate};
 
@@ -122,6 +123,7 @@ impl Session {
         state.start_statement(now);
         let transaction_start = if self.block == Block::None { now } else { state.status.start() };
         state.backend.report_active(text, now, transaction_start);
+        state.counts.borrow_mut().enter(State::Active, now);
     }
 
     /// Runs a string of statements, in one implicit transaction unless they say otherwise.
@@ -233,6 +235,10 @@ impl Session {
         let now = self.node().now();
         self.record_latency(now);
         self.state.backend.report_idle(state, now);
+        self.state.counts.borrow_mut().enter(state, now);
+        if state == State::Idle {
+            Usage::collect(&self.state);
+        }
         self.report_settings(client);
         self.send_notifications(client);
         self.complete(Reply::Ready(state), client);
@@ -311,10 +317,18 @@ impl Session {
         self.state.borrow_settings().client_encoding
     }
 
-    /// Logs the error that ends the session. As in PostgreSQL, a client that has merely gone is not worth a line.
+    /// Counts and logs the error that ends the session. As in PostgreSQL, a client that has merely gone is not worth a line.
     pub fn log_end(&self, cause: &Error) {
-        if cause.code != sqlstate::CONNECTION_FAILURE {
-            log::report(&self.state, Severity::Fatal, cause);
+        if cause.code == sqlstate::CONNECTION_FAILURE {
+            self.state.counts.borrow_mut().database.abandoned_sessions += 1;
+            return;
+        }
+        log::report(&self.state, Severity::Fatal, cause);
+        let counts = &mut self.state.counts.borrow_mut().database;
+        if cause.code == sqlstate::ADMIN_SHUTDOWN {
+            counts.killed_sessions += 1;
+        } else {
+            counts.failed_sessions += 1;
         }
     }
 
@@ -323,6 +337,8 @@ impl Session {
     pub fn close(mut self) {
         log::disconnection(&self.state);
         self.roll_back();
+        self.state.counts.borrow_mut().enter(State::Idle, self.node().now());
+        Usage::collect(&self.state);
         // If they were lost, no transaction of the session could commit.
         self.state.slot.unlock_all_advisory();
         self.state.interrupts.ignore_signals();

@@ -9,6 +9,7 @@ use std::rc::Rc;
 use quorate_context::{Modes, SessionState, Severity};
 use quorate_fiber as fiber;
 use quorate_syntax::session::Mode;
+use quorate_system::monitor::Usage;
 use quorate_values::{Error, Result, bail, error};
 
 use super::Session;
@@ -124,6 +125,10 @@ impl Session {
 
     /// Undoes the whole transaction and leaves its block.
     pub(super) fn roll_back(&mut self) {
+        // A failed block without a savepoint was rolled back when it failed.
+        if matches!(self.block, Block::Implicit | Block::Explicit) || !self.savepoints.is_empty() {
+            count_end(&self.state, false);
+        }
         self.keep_savepoints(0);
         roll_back(&self.state, false);
         self.block = Block::None;
@@ -201,7 +206,20 @@ pub(crate) fn commit(state: &Rc<SessionState>, is_within_call: bool) -> Result<(
     let local = state.local.take();
     super::notify::publish(state, &local);
     state.end_transaction(true);
+    count_end(state, true);
     Ok(())
+}
+
+#[inline]
+fn count_end(state: &SessionState, committed: bool) {
+    let is_due = {
+        let counts = &mut *state.counts.borrow_mut();
+        *(if committed { &mut counts.database.commits } else { &mut counts.database.rollbacks }) += 1;
+        counts.is_due()
+    };
+    if is_due {
+        Usage::collect(state);
+    }
 }
 
 fn before_commit(state: &Rc<SessionState>) -> Result<()> {
@@ -235,4 +253,7 @@ pub(crate) fn roll_back(state: &SessionState, is_within_call: bool) {
     }
     state.local.take();
     state.end_transaction(false);
+    if is_within_call {
+        count_end(state, false);
+    }
 }

@@ -39,17 +39,6 @@ pub(super) const POSTGRES_VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG
         node: TEXT = &activity.node,
     }
 
-    pg_stat_ssl = 12249 for Session { activity, is_visible, .. } in sessions(cx)? => {
-        pid: INT4 = activity.process,
-        ssl: BOOL = is_visible.then_some(activity.encrypted),
-        version: TEXT, cipher: TEXT, bits: INT4, client_dn: TEXT, client_serial: NUMERIC, issuer_dn: TEXT,
-    }
-
-    // The counters that PostgreSQL has here are kept by node, in `quorate.stats`.
-    pg_stat_database = 12266 for (database, count) in session_counts(cx)? => {
-        datid: OID = database, datname: NAME = name_of(cx, database), numbackends: INT4 = count,
-    }
-
     pg_prepared_xacts = 12090 for parked in cx.wait(quorate_txn::parked::list(cx.engine()))? => {
         transaction: XID = parked.xid as u32,
         gid: TEXT = &parked.name,
@@ -138,12 +127,6 @@ fn sessions(cx: &Context) -> Result<Vec<Session>> {
         Session { activity, is_visible, wait: wait.filter(|_| is_visible) }
     });
     Ok(sessions.collect())
-}
-
-fn session_counts(cx: &Context) -> Result<Vec<(Oid, usize)>> {
-    let sessions = cx.wait_for(crate::peers::activity(cx.node()))?;
-    let count = |id| sessions.iter().filter(|session| session.database == id).count();
-    Ok(cx.catalog().databases().map(|database| (database.id, count(database.id))).collect())
 }
 
 fn lock_type(target: &LockTarget) -> &'static str {

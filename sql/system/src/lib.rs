@@ -8,9 +8,11 @@ mod activity;
 mod cluster;
 mod functions;
 mod information_schema;
+pub mod last_backup;
 pub mod monitor;
 pub mod peers;
 mod pg_catalog;
+mod pg_stat;
 pub mod shown;
 pub mod text_search;
 pub mod tree_reference;
@@ -24,6 +26,7 @@ use quorate_context::schema::computed::{ComputedRelation, Focus};
 pub use cluster::describe_placement;
 pub use functions::{declare, table};
 pub use pg_catalog::{class, default_id};
+pub use pg_stat::sessions::Report as ProgressReport;
 
 pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::absent::RELATIONS,
@@ -47,7 +50,6 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::shared::RELATIONS,
     pg_catalog::shared::SECRETS,
     pg_catalog::triggers::RELATIONS,
-    pg_catalog::table_statistics::RELATIONS,
     pg_catalog::types::RELATIONS,
     pg_catalog::views::RELATIONS,
     information_schema::constraints::RELATIONS,
@@ -56,6 +58,12 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     information_schema::routines::RELATIONS,
     information_schema::tables::RELATIONS,
     information_schema::triggers::RELATIONS,
+    pg_stat::databases::VIEWS,
+    pg_stat::relations::BLOCKS,
+    pg_stat::relations::INDEXES,
+    pg_stat::relations::TABLES,
+    pg_stat::relations::TABLES_IN_TRANSACTION,
+    pg_stat::sessions::VIEWS,
     text_search::RELATIONS,
     activity::POSTGRES_VIEWS,
     activity::QUORATE_VIEWS,

@@ -6,13 +6,14 @@ use std::sync::atomic::AtomicBool;
 use bytes::Bytes;
 use quorate_catalog::Oid;
 use quorate_context::access::without_password;
-use quorate_context::{Activity, Notification, Signal, SqlNode};
+use quorate_context::{Activity, Context, Notification, Signal, SqlNode, versions};
 use quorate_execute::{pool, prepare_program};
 use quorate_txn::{Hooks, NodeId, ProcessId, Program};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::monitor::{Key, Pulse};
+use crate::monitor::{Key, Pulse, Reset, Usage};
+use crate::pg_stat::sessions;
 use crate::shown;
 
 /// Nodes of different versions exchange these: only ever append a variant.
@@ -43,6 +44,14 @@ pub enum Question {
     Shown(shown::Key),
     /// Asks for every replication connection that is sending changes. Needs version 2.
     Senders,
+    /// This and the next five need version 2, and are answered with lists of rows.
+    DatabaseUsage,
+    /// Asks for the tables and indexes of one database.
+    RelationUsage(Oid),
+    LogUsage,
+    ResetUsage(Reset),
+    Progress,
+    Encryptions,
 }
 
 fn encode(message: &impl Serialize) -> Bytes {
@@ -56,6 +65,17 @@ pub async fn ask_all(node: &SqlNode, question: &Question) -> Vec<Bytes> {
 /// The answers of the nodes that understand the question.
 pub async fn gather<T: DeserializeOwned>(node: &SqlNode, question: &Question) -> Vec<T> {
     ask_all(node, question).await.iter().filter_map(|answer| postcard::from_bytes(answer).ok()).collect()
+}
+
+/// The rows that every node gives for a question of version 2, or until then those of this node.
+pub(crate) fn gather_rows<T: DeserializeOwned>(
+    cx: &Context,
+    question: Question,
+) -> quorate_values::Result<Vec<T>> {
+    if !versions::has_v2(cx) {
+        return Ok(postcard::from_bytes(&answer(cx.node(), question)).unwrap_or_default());
+    }
+    Ok(cx.wait_for(gather::<Vec<T>>(cx.node(), &question))?.into_iter().flatten().collect())
 }
 
 /// The sessions of every node that answers.
@@ -109,6 +129,12 @@ fn answer(node: &SqlNode, question: Question) -> Bytes {
         Question::Notify { database, notifications } => node.listeners.deliver(database, notifications),
         Question::Shown(key) => return encode(&shown::find(node, key)),
         Question::Senders => return encode(&shown::senders(node)),
+        Question::DatabaseUsage => return encode(&Usage::of(node).databases()),
+        Question::RelationUsage(database) => return encode(&Usage::of(node).relations(database)),
+        Question::LogUsage => return encode(&vec![Usage::log(node)]),
+        Question::ResetUsage(reset) => Usage::reset(node, reset),
+        Question::Progress => return encode(&sessions::own_reports(node)),
+        Question::Encryptions => return encode(&sessions::own_encryptions(node)),
         Question::Pulse => return encode(&Pulse::of(node)),
         Question::Statements { limit } => {
             return encode(&crate::monitor::Monitor::of(node).statements.rows(limit));
@@ -123,7 +149,8 @@ pub struct NodeHooks(pub Arc<SqlNode>);
 
 impl Hooks for NodeHooks {
     fn program(&self, encoded: &Bytes, abandoned: Arc<AtomicBool>) -> Result<Arc<dyn Program>, Bytes> {
-        prepare_program(encoded, abandoned)
+        let node = self.0.clone();
+        prepare_program(encoded, abandoned, move |label, rows| Usage::add_program_reads(&node, label, rows))
     }
 
     fn compute(&self, job: Box<dyn FnOnce() + Send>) {

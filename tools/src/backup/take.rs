@@ -22,6 +22,12 @@ use crate::signals::Stop;
 /// While nothing is committed, a follower writes a manifest only this many microseconds after the last.
 const IDLE_MANIFEST_INTERVAL: Timestamp = 10_000_000;
 
+/// A follower tells the cluster how far it has come only this many microseconds after it last did.
+const ANNOUNCEMENT_INTERVAL: Timestamp = 5_000_000;
+const ANNOUNCEMENT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// What a node of the first release answers to a request that it does not know.
+const UNKNOWN_REQUEST: &str = "22P03";
 const SNAPSHOT_TOO_OLD: &str = "72000";
 const TABLESPACE_DROPPED: &str = "42704";
 
@@ -34,6 +40,8 @@ struct Taker {
     written_bytes: u64,
     /// The digests of chunks that the archive has, and that this backup may share.
     stored: BTreeSet<String>,
+    /// The moment that the cluster was last told of.
+    announced: Timestamp,
 }
 
 pub async fn run(archive: Archive, target: Target, options: &BackupOptions) -> Result<()> {
@@ -47,7 +55,15 @@ pub async fn run(archive: Archive, target: Target, options: &BackupOptions) -> R
     };
     (connection.cluster, connection.tireless) = (last.as_ref().map(|last| last.cluster), options.follow);
     let (uploads, stored) = (JoinSet::new(), BTreeSet::new());
-    let mut taker = Taker { archive, connection, follows: options.follow, uploads, written_bytes: 0, stored };
+    let mut taker = Taker {
+        archive,
+        connection,
+        follows: options.follow,
+        uploads,
+        written_bytes: 0,
+        stored,
+        announced: 0,
+    };
     let manifest = taker.take(last.as_ref().filter(|_| !options.full)).await?;
     taker.finish(&manifest).await?;
     taker.report(&manifest);
@@ -228,7 +244,25 @@ impl Taker {
     async fn finish(&mut self, manifest: &Manifest) -> Result<()> {
         self.await_uploads(0).await?;
         self.stored.clear();
-        self.archive.write_manifest(manifest).await
+        self.archive.write_manifest(manifest).await?;
+        self.announce(manifest.extent.through).await;
+        Ok(())
+    }
+
+    /// Has the cluster show the backup in its metrics. The backup is good even if this fails.
+    async fn announce(&mut self, through: Timestamp) {
+        if self.connection.tireless && through.saturating_sub(self.announced) < ANNOUNCEMENT_INTERVAL {
+            return;
+        }
+        self.announced = through;
+        let sent = self.connection.send::<()>(Request::Finished { through });
+        let error = match tokio::time::timeout(ANNOUNCEMENT_TIMEOUT, sent).await {
+            Ok(Ok(())) => return,
+            Ok(Err(error)) if sqlstate(&error) == Some(UNKNOWN_REQUEST) => return,
+            Ok(Err(error)) => error,
+            Err(elapsed) => elapsed.into(),
+        };
+        eprintln!("quorate: the backup is complete, but the cluster could not be told so: {error:#}");
     }
 
     fn report(&self, manifest: &Manifest) {

@@ -60,6 +60,7 @@ fn serve(cx: &Context, call: &Call) -> Result<Value> {
         Request::Check(restoration) => encode(&restore::check(cx, &restoration)?),
         Request::Create(restoration) => encode(&restore::create(cx, &restoration)?),
         Request::Load { destination, chunk } => encode(&restore::load(cx, &destination, &chunk)?),
+        Request::Finished { through } => encode(&quorate_system::last_backup::record(cx, through)?),
         Request::Piece(piece) => encode(&restore::add_piece(cx, &piece)?),
     };
     Ok(Value::Bytea(answer.into()))

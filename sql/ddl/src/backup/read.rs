@@ -9,7 +9,7 @@ use quorate_backup::protocol::{self, Batch, Moment};
 use quorate_catalog::{Catalog, RelationKind};
 use quorate_context::Context;
 use quorate_context::schema::row_space;
-use quorate_system::describe_placement;
+use quorate_system::{describe_placement, last_backup};
 use quorate_txn::{ChangeCursor, KeyRange, Period, Pin, Space, SpaceId, TablespaceId, Timestamp};
 use quorate_values::{Result, bail, error};
 
@@ -25,6 +25,11 @@ fn begin_read(cx: &Context, tablespace: TablespaceId, since: Timestamp) -> Resul
     }
     cx.session().parts.get::<super::SessionBackup>().pin.get_or_init(|| Pin::new(cx.engine())).move_to(since);
     Ok(())
+}
+
+/// If the record of the last backup were archived, every backup would give a follower more to do.
+fn is_archived(tablespace: TablespaceId, id: SpaceId) -> bool {
+    (Space { tablespace, id }) != last_backup::SPACE
 }
 
 pub(super) fn close(cx: &Context, follow: bool) -> Result<Moment> {
@@ -76,7 +81,8 @@ fn late_counters(cx: &Context, catalog: &Catalog, after: Timestamp) -> Result<Op
 pub(super) fn spaces(cx: &Context, tablespace: TablespaceId, at: Timestamp) -> Result<Vec<(u64, u64)>> {
     begin_read(cx, tablespace, at)?;
     let spaces = cx.wait(cx.engine().spaces(tablespace, at))?;
-    Ok(spaces.into_iter().map(|(space, size)| (space.0, size.rows)).collect())
+    let spaces = spaces.into_iter().filter(|(space, _)| is_archived(tablespace, *space));
+    Ok(spaces.map(|(space, size)| (space.0, size.rows)).collect())
 }
 
 /// The cursor is the lowest key that is left.
@@ -123,7 +129,7 @@ fn add_changes(
     cursor: ChangeCursor,
 ) -> Result<Option<ChangeCursor>> {
     let (changes, next) = cx.wait(cx.engine().changes(tablespace, period, cursor))?;
-    for change in &changes {
+    for change in changes.iter().filter(|change| is_archived(tablespace, change.space)) {
         chunk.push(Entry {
             space: change.space.0,
             at: change.at,

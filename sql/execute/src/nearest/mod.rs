@@ -127,6 +127,10 @@ impl Search<'_> {
         let cx = run.context();
         let keys: Vec<&[u8]> = self.listed.iter().take(self.appetite).map(|(_, key)| &key[..]).collect();
         let rows = cx.wait(cx.statement().get_some(table_space(&self.scan.table), &keys))?;
+        if let Some(scanned) = crate::counting::scanned(self.scan) {
+            scanned.count(cx, 0, rows.len());
+            scanned.count_fetched(cx, rows.len());
+        }
         self.appetite = (self.appetite * 2).min(MAX_FETCHED_ROWS);
         for ((_, row_key), row) in self.listed.drain(..rows.len()).zip(rows) {
             cx.check_interrupts()?;

@@ -43,7 +43,7 @@ fn origin(scan: &Scan, space: Space) -> Origin {
 }
 
 impl Prefetched {
-    pub(super) fn is_rehearsing(&self) -> bool {
+    pub(crate) fn is_rehearsing(&self) -> bool {
         self.is_rehearsing.get()
     }
 

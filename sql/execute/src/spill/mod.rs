@@ -6,8 +6,11 @@ mod store;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use quorate_context::Context;
+use quorate_context::counts::TemporaryUse;
 use quorate_memory::Exceeded;
 use quorate_plan::{Slot, SortKey};
 use quorate_storage::descriptors::are_exhausted;
@@ -26,14 +29,23 @@ const UNSPILLABLE_FACTOR: usize = 16;
 const UNSPILLABLE_FLOOR_BYTES: usize = 256 << 20;
 
 /// The memory that one operator may take.
-#[derive(Clone, Copy)]
 pub struct Budget {
     pub bytes: usize,
+    /// Where the files that it writes beyond that are counted.
+    counted: Option<Arc<TemporaryUse>>,
 }
 
 impl Budget {
     pub fn of_operator(cx: &Context) -> Budget {
-        Budget { bytes: cx.settings().work_mem }
+        Budget::of_session(cx, cx.settings().work_mem)
+    }
+
+    fn of_session(cx: &Context, bytes: usize) -> Budget {
+        Budget { bytes, counted: Some(cx.session().counts.borrow().temporary.clone()) }
+    }
+
+    fn uncounted(bytes: usize) -> Budget {
+        Budget { bytes, counted: None }
     }
 
     pub fn hash_bytes(&self) -> usize {
@@ -45,16 +57,24 @@ impl Budget {
 struct SpillFile {
     file: File,
     length: u64,
+    counted: Option<Arc<TemporaryUse>>,
 }
 
 impl SpillFile {
-    fn create() -> Result<SpillFile> {
-        Ok(SpillFile { file: quorate_context::files::temporary().map_err(failure)?, length: 0 })
+    fn create(budget: &Budget) -> Result<SpillFile> {
+        let file = quorate_context::files::temporary().map_err(failure)?;
+        if let Some(counted) = &budget.counted {
+            counted.files.fetch_add(1, Relaxed);
+        }
+        Ok(SpillFile { file, length: 0, counted: budget.counted.clone() })
     }
 
     fn append(&mut self, bytes: &[u8]) -> Result<()> {
         self.file.write_all_at(bytes, self.length).map_err(failure)?;
         self.length += bytes.len() as u64;
+        if let Some(counted) = &self.counted {
+            counted.bytes.fetch_add(bytes.len() as u64, Relaxed);
+        }
         Ok(())
     }
 

@@ -15,7 +15,7 @@ const MIN_READ_BYTES: usize = 4 << 10;
 const MIN_SURPLUS: usize = 256;
 
 pub struct Sorter {
-    budget: usize,
+    budget: Budget,
     records: Vec<u8>,
     entries: Vec<Entry>,
     /// How many records will be read, if not all.
@@ -53,18 +53,11 @@ fn record_size(bytes: &[u8]) -> Option<usize> {
 impl Sorter {
     /// A sorter for maintenance, such as building an index.
     pub fn new(cx: &Context) -> Sorter {
-        Sorter::within(Budget { bytes: cx.settings().maintenance_work_mem }, None)
+        Sorter::within(Budget::of_session(cx, cx.settings().maintenance_work_mem), None)
     }
 
     pub fn within(budget: Budget, limit: Option<usize>) -> Sorter {
-        Sorter {
-            budget: budget.bytes,
-            records: Vec::new(),
-            entries: Vec::new(),
-            limit,
-            cutoff: None,
-            spilled: None,
-        }
+        Sorter { budget, records: Vec::new(), entries: Vec::new(), limit, cutoff: None, spilled: None }
     }
 
     /// Whether a record with this key would certainly fall beyond the limit.
@@ -84,7 +77,11 @@ impl Sorter {
         {
             self.trim(limit);
         }
-        if self.records.len() + size_of_val(&self.entries[..]) > self.budget { self.spill() } else { Ok(()) }
+        if self.records.len() + size_of_val(&self.entries[..]) > self.budget.bytes {
+            self.spill()
+        } else {
+            Ok(())
+        }
     }
 
     fn sort(&mut self) {
@@ -115,8 +112,10 @@ impl Sorter {
 
     fn spill(&mut self) -> Result<()> {
         self.sort();
-        let (mut file, mut ends) =
-            self.spilled.take().map_or_else(|| SpillFile::create().map(|file| (file, Vec::new())), Ok)?;
+        let (mut file, mut ends) = self
+            .spilled
+            .take()
+            .map_or_else(|| SpillFile::create(&self.budget).map(|file| (file, Vec::new())), Ok)?;
         let mut buffer = Vec::new();
         for entry in &self.entries {
             buffer.extend_from_slice(self.stored(entry));
@@ -144,7 +143,7 @@ impl Sorter {
         }
         self.sort();
         let source = match self.spilled {
-            Some((file, ends)) => Source::Merge(Merge::new(file, &ends, self.budget)?),
+            Some((file, ends)) => Source::Merge(Merge::new(file, &ends, self.budget.bytes)?),
             None => Source::Memory { records: self.records, entries: self.entries, position: 0 },
         };
         Ok(Sorted { source, is_taken: false })
@@ -284,7 +283,7 @@ mod tests {
         expected.sort_by(|a, b| a.0.cmp(&b.0));
         for (bytes, limit) in [(usize::MAX, None), (2000, None), (usize::MAX, Some(10)), (20_000, Some(300))]
         {
-            let mut sorter = Sorter::within(Budget { bytes }, limit);
+            let mut sorter = Sorter::within(Budget::uncounted(bytes), limit);
             for (key, payload) in &records {
                 if !sorter.rejects(key) {
                     sorter.push(key, payload).unwrap();

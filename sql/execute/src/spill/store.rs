@@ -16,7 +16,7 @@ const CACHED_BLOCKS: usize = 4;
 /// The first rows stay in memory; those beyond the budget go to a file.
 pub struct RowStore {
     width: usize,
-    budget: usize,
+    budget: Budget,
     len: usize,
     values: Vec<Value>,
     bytes: usize,
@@ -37,12 +37,12 @@ struct Overflow {
 
 impl RowStore {
     pub fn new(width: usize, budget: Budget) -> RowStore {
-        RowStore { width, budget: budget.bytes, len: 0, values: Vec::new(), bytes: 0, overflow: None }
+        RowStore { width, budget, len: 0, values: Vec::new(), bytes: 0, overflow: None }
     }
 
     /// A store that keeps at most `bytes` in memory.
     pub fn with_memory(width: usize, bytes: usize) -> RowStore {
-        RowStore::new(width, Budget { bytes })
+        RowStore::new(width, Budget::uncounted(bytes))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -64,10 +64,10 @@ impl RowStore {
     }
 
     pub fn push(&mut self, row: impl Iterator<Item = Value>) -> Result<()> {
-        if self.bytes > self.budget && self.overflow.is_none() {
+        if self.bytes > self.budget.bytes && self.overflow.is_none() {
             let (block_ends, tail, cache) = Default::default();
             let overflow = Overflow {
-                file: SpillFile::create()?,
+                file: SpillFile::create(&self.budget)?,
                 first: self.len,
                 block_ends,
                 tail,
@@ -133,7 +133,7 @@ mod tests {
     #[test]
     fn rows_come_back_from_memory_blocks_and_tail() {
         let row = |n: usize| [Value::Int(n as i64), Value::text("x".repeat(n % 100))];
-        let mut store = RowStore::new(2, Budget { bytes: 10_000 });
+        let mut store = RowStore::new(2, Budget::uncounted(10_000));
         (0..5000).for_each(|n| store.push(row(n).into_iter()).unwrap());
         assert!(store.bytes() < 11_000);
         for n in (0..5000).step_by(37).rev().chain([4999]) {

@@ -1,8 +1,11 @@
 //! Inserts rows that come from outside a plan, as in COPY and CREATE TABLE AS, in bounded memory.
 
+use std::sync::Arc;
+
 use quorate_catalog::tree::Node;
 use quorate_catalog::{ColumnDefault, Oid, Operation};
-use quorate_context::{Context, large_values, layout};
+use quorate_context::progress::Progress;
+use quorate_context::{Context, counts, large_values, layout};
 use quorate_plan::Reentry;
 use quorate_values::{Result, Value};
 
@@ -21,6 +24,7 @@ pub struct RowWriter {
     defaults: RowExpressions,
     filter: Option<RowExpressions>,
     rows: u64,
+    progress: Option<Arc<Progress>>,
     /// Set if storing a row entails nothing else, with room to encode one.
     bare: Option<(FreshRows, Vec<u8>)>,
 }
@@ -55,7 +59,7 @@ impl RowWriter {
             target.tables().find(|_| is_alone).map(|table| target.prepared(cx, table.id)).transpose()?;
         let bare = only.map(|leaf| &leaf.table).filter(|table| table.is_bare());
         let bare = bare.map(|table| (FreshRows::new(cx, table.space), Vec::new()));
-        Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0, bare })
+        Ok(Self { target, writes, given, defaulted, defaults, filter: None, rows: 0, progress: None, bare })
     }
 
     /// Skips the rows for which this condition, on the whole row, is not true.
@@ -63,10 +67,19 @@ impl RowWriter {
         Self { filter, ..self }
     }
 
+    pub fn with_progress(self, progress: Arc<Progress>) -> Self {
+        Self { progress: Some(progress), ..self }
+    }
+
     /// Takes the values of one row, which have their columns' types.
     pub fn push(&mut self, cx: &Context, values: Vec<Value>, line: u64) -> Result<()> {
         self.writes.batch.line = line;
+        let before = self.rows;
         self.insert(cx, values).map_err(|error| self.target.first_error(cx, &mut self.writes, error))?;
+        if let Some(progress) = &self.progress {
+            let figure = if self.rows > before { &progress.rows } else { &progress.excluded_rows };
+            figure.add(1);
+        }
         if self.bare.is_some() { cx.check_interrupts() } else { self.target.pace(cx, &mut self.writes) }
     }
 
@@ -85,6 +98,7 @@ impl RowWriter {
         };
         self.rows += 1;
         let (leaf, row) = self.target.place(cx, &mut self.writes, row, &mut admit_any)?;
+        counts::count(cx, leaf.table.relation.id, |counts| counts.inserted += 1);
         encoded.clear();
         let stamp = layout::stamp(cx)?;
         crate::spill::within_memory(|| layout::write_row(stamp, &row, encoded))?;

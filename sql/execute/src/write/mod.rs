@@ -48,7 +48,7 @@ pub use checks::{forbid_pending_checks, set_constraints, validate_detach, valida
 pub use follow::{current_key, followed_key, shares_keys};
 pub use load::RowWriter;
 pub use plan::start;
-pub use rebuild::{Rewrite, build_index, rewrite_table, scan_table};
+pub use rebuild::{Rewrite, build_index, rewrite_table, scan_table, track_build};
 pub(crate) use triggers::transition_rows;
 pub use triggers::{declare as declare_triggers, fire_truncate};
 pub use validate::{validate_check, validate_not_null, validate_partition};

@@ -95,6 +95,12 @@ impl<'p> Modification<'p> {
         let cx = run.context();
         let leaf = self.plan.target.leaf(cx, &mut self.writes, table)?;
         let locked = cx.wait(cx.statement().lock(leaf.table.space, &key, self.request()))?;
+        let relation = &leaf.table.relation;
+        quorate_context::counts::Scanned::new(relation, relation.clustering_index()).count(
+            cx,
+            1,
+            usize::from(locked.row.is_some()),
+        );
         match locked.fate {
             Fate::Left => return Err(moved_out_of_reach()),
             // Under another key the row no longer passes the condition.

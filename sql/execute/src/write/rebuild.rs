@@ -8,6 +8,7 @@ use bytes::Bytes;
 use quorate_catalog::tree::Expr;
 use quorate_catalog::{Index, Relation};
 use quorate_context::layout::Key;
+use quorate_context::progress::{Task, Tracker};
 use quorate_context::{Context, large_values, layout};
 use quorate_txn::{KeyRange, Omit, Scan, Space, TableMode};
 use quorate_values::{Result, Value};
@@ -118,6 +119,13 @@ impl<'a> SpaceFiller<'a> {
     }
 }
 
+/// Shows the build of an index in `pg_stat_progress_create_index`.
+pub fn track_build(cx: &Context, table: &Relation, index: &Index, is_concurrent: bool) -> Result<Tracker> {
+    let size = layout::row_space(table).map(|space| cx.wait(cx.engine().space_size(space))).transpose()?;
+    let rows = size.map_or(0, |size| size.rows);
+    Ok(Tracker::start(cx, Task::BuildIndex { table: table.id, index: index.id, is_concurrent, rows }))
+}
+
 /// Gives every row of `table` its entry in a new index.
 pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> {
     if index.space.is_none() {
@@ -128,7 +136,9 @@ pub fn build_index(cx: &Context, table: &Relation, index: &Index) -> Result<()> 
     let wanted: Vec<_> = (0..table.columns.len()).map(|position| prepared.reads(position)).collect();
     let (mut row, mut buffer) = (Vec::new(), Vec::new());
     let omit = Omit::ALL.except((0..wanted.len()).filter(|&position| wanted[position]));
+    let tracker = track_build(cx, table, index, false)?;
     scan_stored(cx, table, omit, |row_key, stored| {
+        tracker.progress.rows.add(1);
         row.clear();
         layout::decode_columns(table, stored, |position| wanted[position], &mut row)?;
         prepared.visit_entries(cx, (row_key, &row), &mut buffer, |key, value| filler.push(key, value))

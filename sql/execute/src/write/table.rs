@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use quorate_catalog::{Catalog, Constraint, ConstraintKind, KeyPart, Oid, Operation, Relation};
+use quorate_context::counts::count;
 use quorate_context::large_values::{self, Omit, Replaced};
 use quorate_context::layout::{Key, MAX_KEY_BYTES};
 use quorate_context::{Context, layout};
@@ -165,6 +166,7 @@ impl Table {
         let key = self.new_key(cx, row)?;
         let new = Version { table: self, key: &key, row, stored: None };
         self.add(cx, batch, new, None)?;
+        count(cx, self.relation.id, |counts| counts.inserted += 1);
         capture::record(cx, batch, self, None, Some(row))?;
         ForeignKeys::note_change(cx, None, Some(new))?;
         Ok(key)
@@ -174,6 +176,7 @@ impl Table {
     pub fn delete(&self, cx: &Context, batch: &mut Batch, old: Version) -> Result<()> {
         self.capture.admit(Operation::Delete)?;
         self.remove(cx, batch, old)?;
+        count(cx, self.relation.id, |counts| counts.deleted += 1);
         capture::record(cx, batch, self, Some(old.row), None)?;
         ForeignKeys::note_change(cx, Some(old), None)
     }
@@ -213,8 +216,11 @@ impl Table {
             self.add(cx, batch, new, Some(old))?;
         }
         if stays_in_table {
+            count(cx, self.relation.id, |counts| counts.updated += 1);
             capture::record(cx, batch, self, Some(old.row), Some(row))?;
         } else {
+            count(cx, old.table.relation.id, |counts| counts.deleted += 1);
+            count(cx, self.relation.id, |counts| counts.inserted += 1);
             capture::record(cx, batch, old.table, Some(old.row), None)?;
             capture::record(cx, batch, self, None, Some(row))?;
         }

@@ -16,6 +16,7 @@ use std::time::Duration;
 
 use quorate_catalog::{Relation, SpaceId};
 use quorate_context::Context;
+use quorate_context::counts::count;
 use quorate_latch::Mutex;
 use quorate_txn::{Access, Past, SpaceSize, Statement};
 use quorate_values::Result;
@@ -192,6 +193,10 @@ impl Statistics {
         let (started, size) = (Instant::now(), cx.wait(cx.engine().space_size(table_space(table)))?);
         self.store.refresh(cx, Urgency::Catalog)?;
         let mut summary = self.summarize(cx, cx.statement(), table, size, evaluator)?;
+        count(cx, table.id, |counts| {
+            counts.analyses += 1;
+            counts.last_analysis = Some(cx.node().now());
+        });
         summary.writer = cx.transaction().has_writes().then(|| cx.transaction().id());
         let known = self.remember(Entry::new(summary, started.elapsed()).resized(cx, table, size));
         if known.summary.writer.is_none()
@@ -214,6 +219,10 @@ impl Statistics {
         let summary = cx.autonomous(|own| {
             self.summarize(cx, &own.statement(Access::default()), table, size, evaluator)
         })?;
+        count(cx, table.id, |counts| {
+            counts.automatic_analyses += 1;
+            counts.last_automatic_analysis = Some(cx.node().now());
+        });
         let known = self.remember(Entry::new(summary, started.elapsed()).resized(cx, table, size));
         if is_shared {
             self.store.save(cx, table, &known.summary, Urgency::Planning)?;

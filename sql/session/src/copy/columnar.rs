@@ -80,6 +80,7 @@ pub(super) fn unload(
     rows: &mut Cursor,
     columns: &[crate::Column],
     sink: Sink,
+    progress: &quorate_context::progress::Progress,
 ) -> Result<u64> {
     let columns: Vec<_> = columns.iter().map(|column| (column.name.as_str(), column.ty)).collect();
     let mut writer = formats::supplied(cx.node())?.writer(container, &columns, cx)?;
@@ -94,6 +95,7 @@ pub(super) fn unload(
     let mut count = 0;
     while let Some(row) = rows.next()? {
         send(writer.push(row, cx)?)?;
+        progress.rows.add(1);
         count += 1;
     }
     send(writer.finish(cx)?).map(|()| count)

@@ -58,7 +58,13 @@ pub(super) fn run(
             .with_hint("Use INSERT statements instead."));
     }
     let writer = RowWriter::new(cx, table.id, &positions)?.with_filter(filter);
-    let load = |source: Source| {
+    let tracker = super::track(cx, copy, Some(table));
+    let writer = writer.with_progress(tracker.progress.clone());
+    let load = |uncounted: Source| {
+        let source: Source = &mut |into| {
+            let before = into.len();
+            uncounted(into).inspect(|_| tracker.progress.bytes.add(into.len().saturating_sub(before)))
+        };
         if let Format::Columnar(container) = options.format {
             return columnar::load(cx, container, source, table, columns, writer);
         }

@@ -14,6 +14,7 @@ mod unload;
 use quorate_bind::Binder;
 use quorate_catalog::{Column, Relation};
 use quorate_context::Context;
+use quorate_context::progress::{Task, Tracker};
 use quorate_syntax::session::{Copy, CopyEndpoint, CopyRelation};
 use quorate_values::{Error, Result, bail, error, sqlstate};
 
@@ -66,6 +67,16 @@ fn options_for(cx: &Context, copy: &Copy, columns: &[&str], table: Option<&Relat
     let all: Vec<_> =
         table.iter().flat_map(|table| table.live_columns()).map(|column| column.name.as_str()).collect();
     Options::new(&copy.options, copy.is_load, cx.settings().client_encoding, columns, &all)
+}
+
+/// Shows the copy in `pg_stat_progress_copy`.
+fn track(cx: &Context, copy: &Copy, table: Option<&Relation>) -> Tracker {
+    let total_bytes = match &copy.endpoint {
+        CopyEndpoint::File(path) if copy.is_load => std::fs::metadata(path).map_or(0, |file| file.len()),
+        _ => 0,
+    };
+    let (table, is_file) = (table.map(|table| table.id), matches!(copy.endpoint, CopyEndpoint::File(_)));
+    Tracker::start(cx, Task::Copy { table, is_load: copy.is_load, is_file, total_bytes })
 }
 
 fn file_error(path: &str, error: &std::io::Error) -> Error {

@@ -5,6 +5,7 @@ use std::io::{BufWriter, Write};
 
 use quorate_catalog::{Relation, RelationKind};
 use quorate_context::Context;
+use quorate_context::progress::Progress;
 use quorate_execute as execute;
 use quorate_syntax::ast::{Dml, Name};
 use quorate_syntax::session::{Copy, CopyEndpoint};
@@ -55,7 +56,9 @@ pub(super) fn run(
     let names: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
     let options = options_for(cx, copy, &names, table)?;
     planned.declare(cx)?;
-    let mut unload = Unload { cx, columns, options: &options, scratch: Vec::new() };
+    let tracker = super::track(cx, copy, table);
+    let mut unload =
+        Unload { cx, columns, options: &options, progress: &tracker.progress, scratch: Vec::new() };
     let count = match &copy.endpoint {
         CopyEndpoint::Client => {
             output.client.send(Reply::CopyOut { format: options.wire_format(), width: columns.len() });
@@ -73,6 +76,7 @@ struct Unload<'a> {
     cx: &'a Context,
     columns: &'a [Column],
     options: &'a Options,
+    progress: &'a Progress,
     scratch: Vec<u8>,
 }
 
@@ -95,10 +99,17 @@ impl Unload<'_> {
         file.flush().map_err(failed).map(|()| count)
     }
 
-    fn run(&mut self, planned: &Planned, sink: Sink) -> Result<u64> {
+    fn run(&mut self, planned: &Planned, uncounted: Sink) -> Result<u64> {
+        let progress = self.progress;
+        let sink: Sink = &mut |piece| {
+            uncounted(&mut |out| {
+                let before = out.len();
+                piece(out).inspect(|()| progress.bytes.add(out.len().saturating_sub(before)))
+            })
+        };
         let mut rows = execute::Cursor::start(&planned.plan, self.cx)?;
         if let Format::Columnar(container) = self.options.format {
-            return columnar::unload(self.cx, container, &mut rows, self.columns, sink);
+            return columnar::unload(self.cx, container, &mut rows, self.columns, sink, progress);
         }
         if self.options.header == Header::Present {
             sink(&mut |out| self.write_header(out))?;
@@ -121,6 +132,7 @@ impl Unload<'_> {
                 }
             })?;
             count += 1;
+            progress.rows.add(1);
         }
         if is_binary {
             sink(&mut |out| {

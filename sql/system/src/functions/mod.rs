@@ -44,6 +44,7 @@ pub fn declare(functions: &mut Functions) {
         .stable();
     conversions::declare(functions);
     privileges::declare(functions);
+    crate::pg_stat::functions::declare(functions);
     crate::text_search::declare(functions);
 }
 

@@ -20,6 +20,7 @@ pub const HISTORY_SECONDS: usize = 300;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Work {
+    /// Read-only ones too.
     pub commits: u64,
     pub read_only_commits: u64,
     /// Transactions that failed through no wish of their clients.
@@ -90,6 +91,8 @@ impl Pulse {
             match name {
                 "commits" => work.commits = count,
                 "read_only_commits" => work.read_only_commits = count,
+                // These two are causes of a lost lock site, which is counted already.
+                "aborts_by_lost_commit" | "aborts_by_late_gateway" => {}
                 _ if name.starts_with("aborts_by_") => work.aborts += count,
                 _ => {}
             }

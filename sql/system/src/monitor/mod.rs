@@ -7,8 +7,10 @@ mod fingerprint;
 mod history;
 mod latency;
 mod statements;
+mod usage;
 mod views;
 
+use std::cell::OnceCell;
 use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
@@ -19,6 +21,7 @@ use quorate_replication::Journal;
 pub use history::{HISTORY_SECONDS, History, Period, Pulse, Share, Work};
 pub use latency::{BOUNDS_MICROS, Histogram, Latencies};
 pub use statements::{Entry, Key, StatementRow, Statements, Tally, all_statements};
+pub use usage::{Reset, Usage};
 pub use views::declare;
 pub(crate) use views::{POSTGRES_VIEWS, QUORATE_VIEWS};
 
@@ -26,6 +29,7 @@ pub struct Monitor {
     pub statements: Statements,
     pub latencies: Latencies,
     pub history: History,
+    usage: Usage,
     pub journal: Arc<Journal>,
 }
 
@@ -36,6 +40,7 @@ impl Monitor {
             statements: Statements::default(),
             latencies: Latencies::default(),
             history: History::default(),
+            usage: Usage::default(),
             journal: Journal::start(&node.cluster),
         });
         node.cluster.runtime().spawn(history::keep_history(node.clone()));
@@ -57,10 +62,17 @@ pub struct Stripe(usize);
 impl Stripe {
     pub fn of_this_thread() -> Self {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static STRIPE: Stripe = Stripe(THREADS.fetch_add(1, Relaxed) % *STRIPES));
-        STRIPE.with(|stripe| *stripe)
+        STRIPE.with(|stripe| *stripe.get_or_init(|| Stripe(THREADS.fetch_add(1, Relaxed) % *STRIPES)))
+    }
+
+    /// Threads without sessions share the first stripe, so that those with sessions still get one each.
+    #[inline]
+    fn if_assigned() -> Self {
+        STRIPE.with(|stripe| stripe.get().copied().unwrap_or(Stripe(0)))
     }
 }
+
+thread_local!(static STRIPE: OnceCell<Stripe> = const { OnceCell::new() });
 
 #[derive(Default)]
 #[repr(align(64))]

@@ -17,7 +17,6 @@ pub(super) mod publications;
 pub(super) mod ranges;
 pub(super) mod routines;
 pub(super) mod shared;
-pub(super) mod table_statistics;
 pub(super) mod triggers;
 pub(super) mod types;
 pub(super) mod views;

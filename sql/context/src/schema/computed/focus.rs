@@ -42,7 +42,9 @@ fn key_columns(relation: &str) -> &'static [(&'static str, Key)] {
         "pg_views" => &[("viewname", Name)],
         "pg_matviews" => &[("matviewname", Name)],
         "pg_sequences" => &[("sequencename", Name)],
-        "pg_stat_all_tables" | "pg_stat_user_tables" => &[("relid", Id), ("relname", Name)],
+        "pg_stat_all_tables" | "pg_stat_user_tables" | "pg_stat_all_indexes" | "pg_stat_user_indexes" => {
+            &[("relid", Id), ("relname", Name)]
+        }
         "tables" | "columns" | "views" | "table_constraints" | "key_column_usage" | "table_privileges"
         | "column_privileges" => &[("table_name", Name)],
         "triggers" => &[("event_object_table", Name)],

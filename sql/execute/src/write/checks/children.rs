@@ -157,6 +157,8 @@ impl<'a> Children<'a> {
         };
         ranges.sort();
         ranges.dedup();
+        let scanned = quorate_context::counts::Scanned::new(table, index);
+        scanned.count(self.cx, ranges.len(), 0);
         for ranges in ranges.chunks(PARALLEL_SCANS) {
             let mut scans: Vec<_> = ranges.iter().map(|range| Scan::new(space, range.clone())).collect();
             while !scans.is_empty() {
@@ -173,6 +175,8 @@ impl<'a> Children<'a> {
                         row_keys.push(key);
                     }
                 }
+                scanned.count(self.cx, 0, pages.iter().flatten().map(|page| page.len()).sum());
+                scanned.count_fetched(self.cx, entry_space.map_or(0, |_| row_keys.len()));
                 let mut rest = &row_keys[..];
                 while !rest.is_empty() {
                     if let stop @ ControlFlow::Break(_) = visitor(table, self.lock(search, &mut rest)?)? {
