@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 
-use quorate_plan::{Join, JoinKind, PlanNode, Scan, Step};
+use quorate_plan::{Join, JoinKind, PlanNode, Scan, Slot, Step};
 use quorate_values::{Error, Result, Value};
+use rustc_hash::FxHashMap;
 
 use super::reader::Reader;
 use super::span::spans;
-use super::stream::operator;
+use super::stream::{filter, operator};
+use super::subquery::ENTRY_BYTES;
 use super::{Demand, Operator, Rows, Run, explain, rehearsal, start, start_for};
 
 /// A lookup takes this many outer rows at first, since a limit may want few, and then more each time.
@@ -24,6 +26,9 @@ pub(super) fn nested_loop<'p>(
 ) -> Result<Rows<'p>> {
     let outer = start_for(demand, &inputs[0], run)?;
     let mut outer = rehearsal::for_join(inputs, join.kind.stops_at_match(), outer, run);
+    if let Some(slots) = &join.decided_by {
+        return Ok(remembering_loop(join, slots, outer, &inputs[1]));
+    }
     let (mut inner, mut is_matched) = (None::<Rows>, false);
     Ok(operator(move |run| {
         loop {
@@ -49,6 +54,38 @@ pub(super) fn nested_loop<'p>(
             }
         }
     }))
+}
+
+/// A semi or anti join that runs its inner input once for each set of values in `slots`, as far as `work_mem` allows.
+fn remembering_loop<'p>(
+    join: &'p Join,
+    slots: &'p [Slot],
+    mut outer: Rows<'p>,
+    inner: &'p PlanNode,
+) -> Rows<'p> {
+    let (mut known, mut bytes, mut key) = (FxHashMap::<Vec<u8>, bool>::default(), 0, Vec::new());
+    operator(move |run| {
+        while outer.next(run)? {
+            run.pack(&[], slots, &mut key)?;
+            let is_matched = match known.get(&key) {
+                Some(is_matched) => *is_matched,
+                None => {
+                    let is_matched = filter(&join.conditions, start(inner, run)?).next(run)?;
+                    if bytes > run.budget().bytes {
+                        known.clear();
+                        bytes = 0;
+                    }
+                    bytes += ENTRY_BYTES + key.len();
+                    known.insert(key.clone(), is_matched);
+                    is_matched
+                }
+            };
+            if is_matched == (join.kind == JoinKind::Semi) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    })
 }
 
 struct Lookup<'p> {

@@ -75,6 +75,7 @@ pub(super) fn append<'p>(
     } else if is_parallel(chosen.iter().copied()) {
         return parallel(&chosen, run);
     }
+    run.rehearse_scans(&chosen)?;
     let (mut waiting, mut current) = (chosen.into_iter(), None::<Rows>);
     Ok(operator(move |run| {
         loop {

@@ -9,7 +9,7 @@ use super::key_table::KeyTable;
 use super::{EVERY_ROW, RowStore, Run, start_for};
 
 /// The memory that a remembered result takes besides its key and value.
-const ENTRY_BYTES: usize = 48;
+pub(super) const ENTRY_BYTES: usize = 48;
 
 pub(super) enum Cache {
     /// The results, by the row encoding of the outer values, with the memory taken.
@@ -45,15 +45,14 @@ impl Run<'_> {
             SubplanKind::Any { test, columns, hashed } if subplan.free.is_empty() => {
                 self.any_stored(subplan, test, columns, hashed.as_ref()).map(Value::from)
             }
-            SubplanKind::Any { .. } => self.run_subquery(subplan),
-            _ if subplan.volatile => self.run_subquery(subplan),
-            _ => self.remembered(subplan),
+            _ if let Some(inputs) = &subplan.inputs => self.remembered(subplan, inputs),
+            _ => self.run_subquery(subplan),
         }
     }
 
-    fn remembered(&mut self, subplan: &Subplan) -> Result<Value> {
+    fn remembered(&mut self, subplan: &Subplan, inputs: &[Slot]) -> Result<Value> {
         let mut key = Vec::new();
-        self.pack(&[], &subplan.free, &mut key)?;
+        self.pack(&[], inputs, &mut key)?;
         if let Some(Cache::Results(results, _)) = self.shared().subqueries.get(&subplan.id)
             && let Some(result) = results.get(&key)
         {

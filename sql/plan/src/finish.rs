@@ -143,6 +143,15 @@ impl Planner<'_> {
         {
             join.method = JoinMethod::Lookup;
         }
+        if join.method == JoinMethod::Loop
+            && join.kind.stops_at_match()
+            && !needed.overlaps(&inner.filled())
+            && !inner.is_volatile()
+            && !join.conditions.iter().any(Scalar::is_volatile)
+        {
+            join.decided_by =
+                Some(free.union(&slots_of(&join.conditions)).intersection(&outer.filled()).to_vec());
+        }
         Ok(())
     }
 

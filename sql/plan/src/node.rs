@@ -148,6 +148,8 @@ pub struct Join {
     /// Whether the join starts many times, and can keep the same hash table.
     pub keeps_table: bool,
     pub key_filters: Vec<KeyFilter>,
+    /// For a semi or anti loop of which nothing else is wanted, the outer slots that decide whether there is a match.
+    pub decided_by: Option<Vec<Slot>>,
     /// The condition that a semi or anti join stands for, if a [recheck](super::Recheck) must evaluate it afresh.
     pub subquery: Option<Scalar>,
 }
@@ -190,7 +192,7 @@ pub enum JoinMethod {
 
 impl Join {
     pub(super) fn new(kind: JoinKind, conditions: Vec<Scalar>) -> Join {
-        let (keys, carried, key_filters) = Default::default();
+        let (keys, carried, key_filters, decided_by) = Default::default();
         Join {
             kind,
             method: JoinMethod::Loop,
@@ -199,6 +201,7 @@ impl Join {
             carried,
             keeps_table: false,
             key_filters,
+            decided_by,
             subquery: None,
         }
     }

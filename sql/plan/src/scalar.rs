@@ -108,6 +108,8 @@ pub struct Subplan {
     pub node: PlanNode,
     /// The outer slots that it reads. While their values stay the same, so do its rows.
     pub free: Vec<Slot>,
+    /// The slots whose values decide its result, unless it or a test of its rows is volatile.
+    pub inputs: Option<Vec<Slot>>,
     /// Whether it must run again even for the same outer values.
     pub volatile: bool,
 }

@@ -5,15 +5,15 @@
 //! notes what it wants and abandons that row. All that was noted is fetched together, and the abandoned rows are
 //! rehearsed again, which takes each one read further. Then the work is run for real, and finds its reads done.
 //!
-//! A rehearsal has no effect and its errors are ignored, so it cannot change a result. It reads only what the real run
-//! would for the same row, since it passes the same guards.
+//! A rehearsal has no effect and its errors are ignored, so it cannot change a result. It passes the same guards as the
+//! real run, so it reads little that the same row will not need.
 
 mod prefetched;
 
 use std::rc::Rc;
 
 use quorate_context::Failure;
-use quorate_plan::{PlanNode, Scalar, Slot};
+use quorate_plan::{PlanNode, Scalar, Slot, Step};
 use quorate_txn::Isolation;
 use quorate_values::{Error, Result, Value};
 
@@ -27,6 +27,8 @@ const MAX_BATCH_ROWS: usize = 256;
 const MAX_BATCH_BYTES: usize = 1 << 20;
 /// How many reads, each depending on the one before, are made together for the rows of a batch.
 const MAX_ROUNDS: usize = 8;
+/// How many partitions of a table are read from in one round.
+const MAX_SCANS_AHEAD: usize = 32;
 
 /// The size of the batch that follows one of `rows`, or of the first if that is zero.
 pub(super) fn next_batch_rows(rows: usize) -> usize {
@@ -73,6 +75,23 @@ impl Run<'_> {
         self.shared.as_ref()?.prefetched.clone()
     }
 
+    /// Within a rehearsal, notes the first read of each scan, so that each does not take a round of its own.
+    pub(super) fn rehearse_scans(&mut self, inputs: &[&PlanNode]) -> Result<()> {
+        if !self.prefetched().is_some_and(|it| it.is_rehearsing()) {
+            return Ok(());
+        }
+        for input in inputs.iter().take(MAX_SCANS_AHEAD).filter(|input| matches!(input.step, Step::Scan(_))) {
+            let outcome = super::start(input, self).and_then(|mut rows| rows.next(self));
+            outcome.map(drop).or_else(|error| self.ignore(error))?;
+        }
+        Ok(())
+    }
+
+    /// Drops a rehearsal's error, unless the statement must hear of it now.
+    fn ignore(&self, error: Error) -> Result<()> {
+        if self.context().session().classify(&error) == Failure::Ordinary { Ok(()) } else { Err(error) }
+    }
+
     /// Fetches what `work` will read for each of `count` tasks. Within another rehearsal it does nothing.
     pub(crate) fn rehearse(
         &mut self,
@@ -91,13 +110,9 @@ impl Run<'_> {
         for _ in 0..MAX_ROUNDS {
             for task in std::mem::take(&mut waiting) {
                 self.check_interrupts()?;
-                match prefetched.attempt(|| work(self, task)) {
-                    None => waiting.push(task),
-                    Some(Err(error)) if self.context().session().classify(&error) != Failure::Ordinary => {
-                        return Err(error);
-                    }
-                    Some(_) => {}
-                }
+                let (outcome, has_missed) = prefetched.attempt(|| work(self, task));
+                outcome.or_else(|error| self.ignore(error))?;
+                waiting.extend(has_missed.then_some(task));
             }
             if waiting.is_empty() || !prefetched.fetch_wanted(self.context())? {
                 break;

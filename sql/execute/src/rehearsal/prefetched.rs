@@ -55,12 +55,12 @@ impl Prefetched {
         self.wanted_ranges.take();
     }
 
-    /// Rehearses a task. Returns `None` if it stopped for something that can be fetched.
-    pub(super) fn attempt(&self, task: impl FnOnce() -> Result<()>) -> Option<Result<()>> {
+    /// Rehearses a task. Also tells whether it wanted something that can be fetched.
+    pub(super) fn attempt(&self, task: impl FnOnce() -> Result<()>) -> (Result<()>, bool) {
         self.is_rehearsing.set(true);
         let outcome = task();
         self.is_rehearsing.set(false);
-        (!self.has_missed.take()).then_some(outcome)
+        (outcome, self.has_missed.take())
     }
 
     /// Abandons the task that is being rehearsed, if any. It comes before each read from a lock site.

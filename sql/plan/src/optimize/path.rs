@@ -20,6 +20,9 @@ const MIN_COSTED_ROWS: f64 = 200.0;
 const ROWS_PER_PAGE: f64 = 8192.0;
 const ROWS_PER_FETCH: f64 = 512.0;
 
+/// A comparison of rows is estimated by its first field, but the others may [narrow](crate::RowBound) its range further.
+const ROW_BOUND_SHARE: f64 = 0.9;
+
 const MAX_SCANNED_ARMS: usize = 8;
 
 struct Candidate {
@@ -157,6 +160,13 @@ impl Planner<'_> {
             });
         } else if candidate.path.keys.is_empty() {
             read = read.max(MIN_COSTED_ROWS);
+        } else if candidate
+            .path
+            .conditions
+            .iter()
+            .any(|it| matches!(it, Scalar::Apply(Operation::CompareRows(_), _)))
+        {
+            read *= ROW_BOUND_SHARE;
         }
         let most = if candidate.unique { seeks } else { f64::MAX };
         let index = candidate.path.index.map(|position| &scan.table.indexes[position]);

@@ -220,9 +220,17 @@ impl Planner<'_> {
         let free = node.free().union(&needed.difference(&node.filled())).to_vec();
         // As in PostgreSQL, an uncorrelated subquery runs once even if it is volatile.
         let volatile = !free.is_empty() && (node.is_volatile() || output.is_some_and(Scalar::is_volatile));
+        let inputs = match &kind {
+            _ if volatile => None,
+            SubplanKind::Any { test, .. } if test.is_volatile() => None,
+            SubplanKind::Any { test, .. } => {
+                Some(free.iter().copied().chain(test.slots().difference(&needed).iter()).collect())
+            }
+            _ => Some(free.clone()),
+        };
         let node = self.complete(node, needed, rows)?;
         self.subplans += 1;
-        Ok(Scalar::Subquery(Arc::new(Subplan { id: self.subplans, kind, node, free, volatile })))
+        Ok(Scalar::Subquery(Arc::new(Subplan { id: self.subplans, kind, node, free, inputs, volatile })))
     }
 }
 
