@@ -136,7 +136,7 @@ pub struct Loop {
 
 pub enum Iteration {
     While(Option<Query>),
-    Integers { variable: VariableId, from: Query, to: Query, step: Option<Query>, is_reverse: bool },
+    Integers { variable: VariableId, from: Query, to: Query, step: Option<Box<Query>>, is_reverse: bool },
     Rows(Vec<Target>, Source),
     Cursor { target: Target, cursor: VariableId, arguments: Vec<Query> },
     Elements { targets: Vec<Target>, slice: usize, array: Query },

@@ -71,7 +71,7 @@ fn for_loop(c: &mut Compiler) -> Result<(&'static str, Iteration)> {
     let first = c.tokens.read_until(&["..", "loop"], "statement")?;
     if c.tokens.eat("..") {
         let (from, to) = (c.expression_at(first)?, c.expression(&["by", "loop"])?);
-        let step = c.expression_after("by", &["loop"])?;
+        let step = c.expression_after("by", &["loop"])?.map(Box::new);
         let variable = own_variable(c, "integer", Type::INT4)?;
         let over = Iteration::Integers { variable, from, to, step, is_reverse };
         return Ok(("FOR with integer loop variable", over));

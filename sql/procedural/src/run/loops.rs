@@ -26,7 +26,7 @@ pub(super) fn repeat(f: &mut Frame, repetition: &Loop) -> Result<Flow> {
     let end = match &repetition.over {
         Iteration::While(condition) => return while_true(f, repetition, condition.as_ref()),
         Iteration::Integers { variable, from, to, step, is_reverse } => {
-            integers(f, *variable, [from, to], step.as_ref(), *is_reverse, body)
+            integers(f, *variable, [from, to], step.as_deref(), *is_reverse, body)
         }
         Iteration::Rows(targets, source) => rows(f, targets, source, repetition.may_end_transaction, body),
         Iteration::Cursor { target, cursor, arguments } => bound_cursor(f, target, *cursor, arguments, body),

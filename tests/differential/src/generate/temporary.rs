@@ -14,14 +14,15 @@ const SETUP: &[&str] = &[
 
 /// What is missing is made first, so that few statements fail for a name.
 const STATEMENTS: &[&str] = &[
-    "CREATE TEMP TABLE IF NOT EXISTS a $columns; $use; $use",
+    "CREATE TEMP TABLE IF NOT EXISTS a $columns; $use; $use; SELECT id, n FROM a",
     "CREATE TEMP TABLE IF NOT EXISTS b $columns; SELECT id, n FROM b",
-    "CREATE TEMP TABLE IF NOT EXISTS a $columns; $change; $use",
+    "CREATE TEMP TABLE IF NOT EXISTS a $columns; $change; $use; SELECT count(*) FROM a",
     "CREATE TEMP TABLE IF NOT EXISTS b ON COMMIT $ending AS SELECT id, n FROM base",
     "DROP TABLE IF EXISTS $table $cascade",
     "$rare",
     "SELECT relname, relkind FROM pg_class WHERE relnamespace = pg_my_temp_schema()",
     "SELECT id, n FROM base",
+    "SELECT count(*) FROM base",
 ];
 
 const HOLES: Holes = &[
