@@ -41,5 +41,6 @@ mod statistics;
 mod threads;
 mod time_travel;
 mod tools;
+mod usage;
 mod waits;
 mod web;

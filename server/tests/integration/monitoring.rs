@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::backup::{quorate, run};
 use crate::harness::{Node, cluster, eventually, lock_site, rows, wait_healthy};
 use crate::web::{get, status};
 
@@ -54,6 +55,29 @@ fn a_statement_has_one_row_however_it_is_sent() {
     client.batch_execute("SELECT pg_stat_statements_reset()").unwrap();
     client.query(&prepared, &[&1]).unwrap();
     assert_eq!(counted("% n %"), ["select n from t where n=$1|1|1"]);
+}
+
+#[test]
+fn metrics_show_the_last_backup_after_a_restart_and_how_far_a_slot_lags() {
+    let mut node = Node::single();
+    assert!(!metrics(&node).contains_key("quorate_backup_age_seconds"));
+    let archive = tempfile::tempdir().unwrap();
+    let back_up =
+        |node: &Node| run(&mut quorate([node], &["backup", archive.path().to_str().unwrap()])).unwrap();
+    back_up(&node);
+    assert!(back_up(&node).contains(" 0 entries"), "the record of a backup is no change to archive");
+    node.kill();
+    node.start();
+    let mut client = node.connect();
+    eventually("the backup shows", || metrics(&node).get("quorate_backup_age_seconds").copied());
+
+    client.batch_execute("CREATE TABLE t (n int PRIMARY KEY)").unwrap();
+    client.batch_execute("SELECT pg_create_logical_replication_slot('feed', 'test_decoding')").unwrap();
+    client.batch_execute("INSERT INTO t VALUES (1)").unwrap();
+    let lag = || metrics(&node).get("quorate_slot_lag_seconds{slot=\"feed\"}").copied();
+    eventually("the slot lags", || lag().filter(|seconds| *seconds > 0.0));
+    client.batch_execute("SELECT pg_logical_slot_get_changes('feed', NULL, NULL)").unwrap();
+    eventually("the slot has caught up", || lag().filter(|seconds| *seconds == 0.0));
 }
 
 #[test]
