@@ -54,15 +54,20 @@ impl Planner<'_> {
         goal: &Goal,
     ) -> Result<PlanNode> {
         let hidden = input.filled();
-        let (passed, mut leaky): (Vec<_>, Vec<_>) =
-            conditions.into_iter().partition(|it| is_leakproof(it, &hidden));
+        let (descent, is_fallible) = (Descent::of(&input), |it: &Scalar| it.may_fail() && !is_tested_in(&input, it));
+        let (passed, mut leaky): (Vec<_>, Vec<_>) = conditions
+            .into_iter()
+            .partition(|it| is_leakproof(it, &hidden) && (!is_fallible(it) || descent.admits(it, &hidden)));
         let share = if leaky.is_empty() { 1.0 } else { LEAKY_SHARE };
         // A part that reads no column may still fail only on the rows that get as far as it. As the bound of an index
         // it is evaluated before any row is read, so it may stay there and nowhere else.
-        let fallible: Vec<_> =
-            passed.iter().filter(|it| it.may_fail() && !is_tested_in(&input, it)).cloned().collect();
+        let fallible: Vec<_> = passed.iter().filter(|it| is_fallible(it)).cloned().collect();
+        let gates: Vec<_> = fallible.iter().filter(|it| descent != Descent::Direct && it.reads(&hidden)).flat_map(trials).collect();
         let mut node = self.optimize(input, passed, goal)?;
         leaky.extend(fallible.into_iter().filter(|condition| withdraw(&mut node, condition)));
+        if !gates.is_empty() {
+            node = PlanNode { estimate: node.estimate, ordered: node.ordered, ..node.under(Step::Gate(gates)) };
+        }
         if leaky.is_empty() {
             return Ok(node);
         }
@@ -77,6 +82,57 @@ impl Planner<'_> {
         }
         Ok(PlanNode { estimate, ordered: node.ordered, ..node.under(Step::Filter(leaky)) })
     }
+}
+
+/// What may become of a condition on its way down a tree.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Descent {
+    /// It reaches the scans as it is.
+    Direct,
+    /// It may be copied to another table, or bound a scan that starts only if a hidden row is found.
+    Joined,
+    /// It may be rewritten over other slots, so that [`withdraw`] cannot find it.
+    Rewritten,
+}
+
+impl Descent {
+    fn of(node: &PlanNode) -> Self {
+        let (own, inputs) = match &node.step {
+            Step::Scan(_) | Step::Filter(_) | Step::Barrier { .. } => (Self::Direct, &node.inputs[..]),
+            Step::Append { .. } | Step::Gate(_) | Step::Sort(_) => (Self::Direct, &node.inputs[..]),
+            Step::Join(join) if matches!(join.kind, JoinKind::Semi | JoinKind::Anti) => {
+                (Self::Joined, &node.inputs[..1])
+            }
+            Step::Join(_) => (Self::Joined, &node.inputs[..]),
+            _ => return Self::Rewritten,
+        };
+        inputs.iter().map(Self::of).fold(own, Self::max)
+    }
+
+    /// Whether a leakproof condition that can fail may go down. Where it cannot be followed, its [`trials`] must be
+    /// able to fail in its place.
+    fn admits(self, condition: &Scalar, hidden: &SlotSet) -> bool {
+        let can_try = || {
+            !matches!(condition, Scalar::Apply(Operation::And | Operation::Or, _) | Scalar::Subquery(_))
+                && !condition.is_volatile()
+                && condition.operands().iter().all(|it| !it.may_fail() || !it.reads(hidden))
+        };
+        match self {
+            _ if !condition.reads(hidden) => true,
+            Self::Direct => true,
+            Self::Joined => can_try(),
+            Self::Rewritten => can_try() && condition.can_rehearse(),
+        }
+    }
+}
+
+/// Conditions that always hold, and evaluate the operands that can fail. Tested before any row is read, they fail
+/// whatever rows there are.
+fn trials(condition: &Scalar) -> Vec<Scalar> {
+    let trial = |it: &Scalar| {
+        Scalar::Apply(Operation::IsNotNull, vec![Scalar::Apply(Operation::IsNull, vec![it.clone()])])
+    };
+    condition.operands().iter().filter(|it| it.may_fail()).map(trial).collect()
 }
 
 /// Whether a tree has this condition of its own, as when a query repeats a policy.
