@@ -15,7 +15,7 @@ use crate::{SessionState, Severity};
 const MAX_TEXT_BYTES: usize = 16 << 10;
 const HIDDEN: &str = "'***'";
 /// Text with one of these may hold a password or a key: a role's, a connection string's, or one for `pgcrypto`.
-const SECRET_WORDS: [&str; 5] = ["password", "passwd", "crypt", "subscription", "pgp_"];
+const SECRET_WORDS: [&str; 6] = ["password", "passwd", "crypt", "hmac", "subscription", "pgp_"];
 
 /// In the order of `log_min_messages`, where LOG outranks ERROR.
 pub(crate) const LEVELS: [&str; 12] = [
@@ -194,7 +194,28 @@ fn cut(text: &str) -> &str {
 
 fn may_hold_secret(text: &str) -> bool {
     let text = text.to_ascii_lowercase();
-    SECRET_WORDS.iter().any(|word| text.contains(word))
+    SECRET_WORDS.iter().any(|word| text.contains(word)) || has_stray_role_string(&text)
+}
+
+/// Whether a lower-case statement about a role has a string that is neither a time nor a setting, as one does that
+/// misspells PASSWORD or says IDENTIFIED BY.
+fn has_stray_role_string(text: &str) -> bool {
+    let (mut is_about_role, mut previous) = (false, "");
+    for Lexeme { kind, bytes } in Scanner::new(text).filter(|it| !matches!(it.kind, Kind::Comment)) {
+        let written = &text[bytes];
+        match (kind, previous, written) {
+            (_, "create" | "alter", "role" | "user" | "group") => is_about_role = true,
+            (_, _, "set" | ";") => is_about_role = false,
+            (Kind::String(_) | Kind::DollarString | Kind::Unterminated(_), _, _)
+                if is_about_role && previous != "until" =>
+            {
+                return true;
+            }
+            _ => {}
+        }
+        previous = written;
+    }
+    false
 }
 
 /// A statement without its strings and comments, if any of them may be a secret. In a statement about a role all that
@@ -237,6 +258,9 @@ mod tests {
             ("SELECT 'kept' /* too */", "SELECT 'kept' /* too */"),
             ("CREATE USER a LOGIN password 'x' VALID UNTIL 'y'", "CREATE USER a LOGIN password ..."),
             ("alter /* x */ role a PASSWORD it's-x", "alter   role a PASSWORD ..."),
+            ("CREATE USER a IDENTIFIED BY 'x'", "CREATE USER a IDENTIFIED BY '***'"),
+            ("ALTER ROLE a PASWORD 'x'", "ALTER ROLE a PASWORD '***'"),
+            ("ALTER ROLE a SET work_mem = '1MB'", "ALTER ROLE a SET work_mem = '1MB'"),
             ("DO $$ BEGIN ALTER ROLE a PASSWORD 'x'; END $$", "DO '***'"),
             ("UPDATE u SET password = crypt(E'x', 'x", "UPDATE u SET password = crypt('***', '***'"),
             ("CREATE SUBSCRIPTION s CONNECTION 'postgres://u:x@h'", "CREATE SUBSCRIPTION s CONNECTION '***'"),
