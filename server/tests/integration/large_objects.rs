@@ -1,7 +1,7 @@
 //! Large objects, and the function calls by which drivers reach them.
 
 use crate::clients::{dump, psql};
-use crate::harness::{Node, cluster, eventually, lock_site, rows};
+use crate::harness::{Node, cluster, eventually, lock_site, rows, sqlstate};
 use crate::raw::Raw;
 
 const LO_CREATE: u32 = 715;
@@ -71,4 +71,33 @@ fn a_large_object_outlives_its_lock_site() {
     let mut reader = nodes[(site + 2) % 3].connect();
     let end = eventually("the object is read", || reader.query_one("SELECT lo_get(7, 99999, 9)", &[]).ok());
     assert_eq!(end.get::<_, &[u8]>(0), b"bend");
+}
+
+#[test]
+fn a_role_is_not_dropped_from_under_a_large_object() {
+    let node = Node::single();
+    let (mut writer, mut dropper) = (node.connect(), node.connect());
+    dropper
+        .batch_execute("CREATE ROLE a; CREATE ROLE b; SELECT lo_create(1); SET lock_timeout = 50")
+        .unwrap();
+    for tie in [
+        "SET LOCAL ROLE a; SELECT lo_create(2)",
+        "ALTER LARGE OBJECT 1 OWNER TO a",
+        "GRANT SELECT ON LARGE OBJECT 1 TO a",
+        "ALTER LARGE OBJECT 1 OWNER TO b; REASSIGN OWNED BY b TO a",
+    ] {
+        writer.batch_execute(&format!("BEGIN; {tie}")).unwrap();
+        assert_eq!(sqlstate(dropper.batch_execute("DROP ROLE a")), "55P03", "{tie}");
+        writer.batch_execute("ROLLBACK").unwrap();
+    }
+
+    // The object is newer than the snapshot.
+    dropper.batch_execute("RESET lock_timeout").unwrap();
+    dropper.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT lo_get(1); SAVEPOINT s").unwrap();
+    writer.batch_execute("SET ROLE a; SELECT lo_from_bytea(2, 'x')").unwrap();
+    assert_eq!(sqlstate(dropper.batch_execute("DROP ROLE a")), "2BP01");
+    dropper.batch_execute("ROLLBACK TO s; DROP OWNED BY a; DROP ROLE a; COMMIT").unwrap();
+
+    assert_eq!(sqlstate(writer.batch_execute("SELECT lo_create(3)")), "42704");
+    assert_eq!(rows(&mut dropper, "SELECT oid FROM pg_largeobject_metadata"), ["1"]);
 }

@@ -54,7 +54,8 @@ impl Planner<'_> {
         goal: &Goal,
     ) -> Result<PlanNode> {
         let hidden = input.filled();
-        let (descent, is_fallible) = (Descent::of(&input), |it: &Scalar| it.may_fail() && !is_tested_in(&input, it));
+        let (descent, is_fallible) =
+            (Descent::of(&input), |it: &Scalar| it.may_fail() && !is_tested_in(&input, it));
         let (passed, mut leaky): (Vec<_>, Vec<_>) = conditions
             .into_iter()
             .partition(|it| is_leakproof(it, &hidden) && (!is_fallible(it) || descent.admits(it, &hidden)));
@@ -62,11 +63,16 @@ impl Planner<'_> {
         // A part that reads no column may still fail only on the rows that get as far as it. As the bound of an index
         // it is evaluated before any row is read, so it may stay there and nowhere else.
         let fallible: Vec<_> = passed.iter().filter(|it| is_fallible(it)).cloned().collect();
-        let gates: Vec<_> = fallible.iter().filter(|it| descent != Descent::Direct && it.reads(&hidden)).flat_map(trials).collect();
+        let gates: Vec<_> = fallible
+            .iter()
+            .filter(|it| descent != Descent::Direct && it.reads(&hidden))
+            .flat_map(trials)
+            .collect();
         let mut node = self.optimize(input, passed, goal)?;
         leaky.extend(fallible.into_iter().filter(|condition| withdraw(&mut node, condition)));
         if !gates.is_empty() {
-            node = PlanNode { estimate: node.estimate, ordered: node.ordered, ..node.under(Step::Gate(gates)) };
+            node =
+                PlanNode { estimate: node.estimate, ordered: node.ordered, ..node.under(Step::Gate(gates)) };
         }
         if leaky.is_empty() {
             return Ok(node);

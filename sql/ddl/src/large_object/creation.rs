@@ -20,6 +20,7 @@ pub(super) fn create(cx: &Context, wanted: Oid) -> Result<Oid> {
         Some(store) => store,
         None => create_tables(cx).and_then(|()| Store::holding(cx, wanted))?,
     };
+    super::keep_role(cx, cx.user())?;
     if wanted != 0 {
         if !store.create(wanted, cx.user())? {
             bail!(UNIQUE_VIOLATION, "large object {wanted} already exists");

@@ -3,12 +3,16 @@
 mod creation;
 mod functions;
 
+use std::collections::BTreeSet;
+
 use quorate_catalog::{Grant, Oid, Securable, oids};
 use quorate_context::Context;
 use quorate_context::access::authority;
+use quorate_context::schema::object_key;
 use quorate_execute::large_object::{Metadata, Store};
 use quorate_syntax::access::{AccessCommand, PrivilegeItem};
 use quorate_syntax::ddl::{LargeObjectAction, LargeObjectStatement, RoleName};
+use quorate_txn::{LockRequest, RowMode, Space};
 use quorate_values::{Result, bail, error};
 
 pub use self::functions::declare;
@@ -40,8 +44,27 @@ pub(crate) fn run(cx: &Context, statement: &LargeObjectStatement) -> Result<()> 
             }
         }
         if new != old {
+            roles_of(&new).difference(&roles_of(&old)).try_for_each(|&role| keep_role(cx, role))?;
             store.set_metadata(id, &new)?;
         }
+    }
+    Ok(())
+}
+
+fn roles_of(metadata: &Metadata) -> BTreeSet<Oid> {
+    let granted = metadata.acl.iter().flatten().flat_map(|grant| [grant.grantee, grant.grantor]);
+    granted.chain([metadata.owner]).collect()
+}
+
+/// Keeps a role that an object is about to name from being dropped until the transaction ends.
+fn keep_role(cx: &Context, role: Oid) -> Result<()> {
+    if role < oids::FIRST_USER {
+        return Ok(());
+    }
+    let (step, key) = (cx.step(Vec::new()), object_key(role));
+    let request = LockRequest { mode: RowMode::KeyShare, ..LockRequest::CLAIM };
+    if cx.wait(step.declare_fresh(&[]).lock(Space::CATALOG, &key, request))?.row.is_none() {
+        bail!(UNDEFINED_OBJECT, "role {role} was concurrently dropped");
     }
     Ok(())
 }
@@ -115,6 +138,7 @@ pub(crate) fn follow_roles(cx: &Context, command: &AccessCommand) -> Result<()> 
         }),
         AccessCommand::ReassignOwned { roles, to } => {
             let heir = lookup::role_named(&draft, to)?;
+            keep_role(cx, heir)?;
             for_each_tied(cx, &ids(roles), |role, metadata| {
                 if metadata.owner == role {
                     give(metadata, heir);
@@ -128,7 +152,7 @@ pub(crate) fn follow_roles(cx: &Context, command: &AccessCommand) -> Result<()> 
 
 fn check_unused(cx: &Context, role: Oid) -> Result<()> {
     for database in cx.catalog().databases() {
-        if let Some(store) = Store::of_database(cx, database.id)?
+        if let Some(store) = Store::of_database(cx, database.id)?.map(Store::fresh)
             && let Some(id) = store.tied_to(role, 0)?.first()
         {
             let name = cx.catalog().role(role).map_or("", |role| &role.name);
@@ -149,7 +173,7 @@ fn for_each_tied(
     roles: &[Oid],
     change: impl Fn(Oid, &mut Metadata) -> Result<bool>,
 ) -> Result<()> {
-    let Some(store) = Store::of_database(cx, cx.database())? else { return Ok(()) };
+    let Some(store) = Store::of_database(cx, cx.database())?.map(Store::fresh) else { return Ok(()) };
     for &role in roles {
         let mut ids = store.tied_to(role, 0)?;
         while let Some(&last) = ids.last() {

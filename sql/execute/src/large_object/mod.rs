@@ -15,7 +15,7 @@ use quorate_bind::{Binder, large_object_statement};
 use quorate_catalog::{Oid, Schema};
 use quorate_context::{CatalogView, Context, layout};
 use quorate_plan::Plan;
-use quorate_txn::{Statement, TableMode};
+use quorate_txn::{Statement, TableLock, TableMode};
 use quorate_values::{Error, Result, Value, error};
 use rustc_hash::FxHashMap;
 
@@ -44,6 +44,8 @@ pub struct Store<'a> {
     schema: Oid,
     /// Without one, each step reads as a new statement would.
     snapshot: Option<Snapshot>,
+    /// Whether a step sees every commit so far, even under REPEATABLE READ.
+    is_fresh: bool,
 }
 
 pub fn missing(id: Oid) -> Error {
@@ -55,7 +57,7 @@ impl<'a> Store<'a> {
     pub fn of_database(cx: &'a Context, database: Oid) -> Result<Option<Self>> {
         let schema =
             cx.nested_view()?.catalog.schema_named(database, Schema::LARGE_OBJECTS).map(|schema| schema.id);
-        Ok(schema.map(|schema| Self { cx, database, schema, snapshot: None }))
+        Ok(schema.map(|schema| Self { cx, database, schema, snapshot: None, is_fresh: false }))
     }
 
     /// That of the current database, in which the object with this id is sought.
@@ -66,11 +68,19 @@ impl<'a> Store<'a> {
     /// A snapshot that is fixed by its first read, and lacks the transaction's later writes.
     pub fn take_snapshot(&self) -> Result<Snapshot> {
         let cx = self.cx.nested(Vec::new())?;
+        let snapshot = Snapshot(cx.lend_snapshot(&self.table_locks(&cx, TableMode::AccessShare)));
+        cx.start().map(|()| snapshot)
+    }
+
+    fn table_locks(&self, cx: &Context, mode: TableMode) -> Vec<TableLock> {
         let tables =
             cx.catalog().objects_in(self.schema).filter_map(|object| cx.catalog().relation(object.id()));
-        let locks = Vec::from_iter(tables.map(|table| layout::table_lock(table, TableMode::AccessShare)));
-        let snapshot = Snapshot(cx.lend_snapshot(&locks));
-        cx.start().map(|()| snapshot)
+        tables.map(|table| layout::table_lock(table, mode)).collect()
+    }
+
+    /// For a schema statement, which must see the objects as it sees the catalog.
+    pub fn fresh(self) -> Self {
+        Self { is_fresh: true, ..self }
     }
 
     pub fn reading_in(self, snapshot: Option<Snapshot>) -> Self {
@@ -105,6 +115,8 @@ impl<'a> Store<'a> {
         let plan = self.plan(&cx, text)?;
         if let Some(Snapshot(statement)) = &self.snapshot {
             cx.borrow_snapshot(statement);
+        } else if self.is_fresh {
+            cx.declare_fresh(&self.table_locks(&cx, TableMode::RowExclusive));
         }
         plan.declare(&cx);
         let mut rows = Cursor::start(&plan, &cx)?;
