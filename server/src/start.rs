@@ -159,6 +159,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
     let engine = Engine::start(cluster.clone(), commits);
     let node = quorate_session::start_node(cluster.clone(), engine, options.max_connections.get());
     node.facts.get_or_init(|| facts(sql_address, cache_bytes));
+    quorate_system::supply_data_folder(&node, &options.data);
     quorate_session::supply_columnar_formats(&node, &crate::columnar::Formats);
     crate::check::scrub_tables(node.clone())?;
     let open = async {

@@ -153,6 +153,10 @@ impl Socket {
         Some(self.stream.tls()?.peer_certificates()?.first()?.as_ref())
     }
 
+    pub fn local_address(&mut self) -> Option<std::net::SocketAddr> {
+        self.stream.tcp()?.local_addr().ok()
+    }
+
     pub fn encryption(&self) -> Option<Encryption> {
         crate::tls::describe(self.stream.tls()?)
     }

@@ -95,6 +95,9 @@ impl Gate {
             &Login { catalog: &catalog, is_catalog_current, user, database, settings, client, encrypted },
         )?;
         let backend = session.backend().clone();
+        if let Some(address) = wire.socket.local_address() {
+            backend.server.get_or_init(|| address);
+        }
         if let Some(encryption) = wire.socket.encryption() {
             backend.encryption.get_or_init(|| Box::new(encryption));
         }

@@ -2,7 +2,21 @@
 
 use std::io::Write;
 
-use crate::harness::{cluster, eventually, rows};
+use crate::harness::{Node, cluster, eventually, rows, sqlstate};
+
+#[test]
+fn monitors_find_the_node_and_no_null_where_they_need_a_value() {
+    let node = Node::single();
+    let sql = "SELECT host(inet_server_addr()), inet_server_port(),
+        (SELECT bool_and(name ~ '^[0-9A-F]{24}$' AND size > 0) FROM pg_ls_waldir()),
+        (SELECT bool_and(short_desc IS NOT NULL) FROM pg_settings), (SELECT b IS NOT NULL FROM pg_stat_bgwriter b)";
+    let mut client = node.connect();
+    assert_eq!(rows(&mut client, sql), [format!("127.0.0.1|{}|t|t|t", node.sql_port)]);
+    client.batch_execute("CREATE ROLE plain; SET ROLE plain").unwrap();
+    for call in ["pg_ls_waldir()", "pg_ls_tmpdir()", "pg_stat_reset()"] {
+        assert_eq!(sqlstate(client.batch_execute(&format!("SELECT {call}"))), "42501", "{call}");
+    }
+}
 
 #[test]
 fn work_through_any_node_is_counted_once_and_reset_everywhere() {

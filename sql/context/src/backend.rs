@@ -128,6 +128,8 @@ pub struct Backend {
     /// What a cancel request must present.
     pub secret: i32,
     pub activity: Mutex<Activity>,
+    /// The address at which the client reached this node.
+    pub server: OnceLock<SocketAddr>,
     pub encryption: OnceLock<Box<Encryption>>,
     pub progress: Mutex<Option<Arc<Progress>>>,
     /// The part of the running statement that its activity leaves out.
@@ -148,6 +150,7 @@ impl Backend {
             query_rest: Mutex::default(),
             secret,
             activity: Mutex::new(activity),
+            server: OnceLock::new(),
             encryption: OnceLock::new(),
             progress: Mutex::default(),
             signals: AtomicU8::new(0),

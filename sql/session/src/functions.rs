@@ -36,6 +36,10 @@ pub(crate) fn declare(functions: &mut Functions) {
             Ok(cx.session().backend.activity.lock().client.map(|client| i64::from(client.port())).into())
         }),
         ("inet_client_addr() -> inet", client_address),
+        ("inet_server_port() -> int4", |cx, _| {
+            Ok(cx.session().backend.server.get().map(|server| i64::from(server.port())).into())
+        }),
+        ("inet_server_addr() -> inet", server_address),
         ("pg_listening_channels() -> setof text", |cx, _| {
             Ok(list(cx.session().channels().iter().map(Value::text)))
         }),
@@ -92,6 +96,11 @@ fn version() -> Value {
 fn client_address(cx: &Context, call: &Call) -> Result<Value> {
     let Some(client) = cx.session().backend.activity.lock().client else { return Ok(Value::Null) };
     quorate_values::encoding::text::parse(&client.ip().to_string(), call.result, cx)
+}
+
+fn server_address(cx: &Context, call: &Call) -> Result<Value> {
+    let Some(server) = cx.session().backend.server.get() else { return Ok(Value::Null) };
+    quorate_values::encoding::text::parse(&server.ip().to_string(), call.result, cx)
 }
 
 fn current_setting(cx: &Context, call: &Call) -> Result<Value> {

@@ -12,7 +12,8 @@ pub(super) const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from
         setting: TEXT = in_base_unit(definition, &current),
         unit: TEXT = definition.kind.unit(),
         category: TEXT,
-        short_desc: TEXT,
+        // Exporters fail on a null here.
+        short_desc: TEXT = "",
         extra_desc: TEXT,
         context: TEXT = match definition.scope {
             Scope::Nobody => "internal",

@@ -26,6 +26,7 @@ use quorate_context::schema::computed::{ComputedRelation, Focus};
 pub use cluster::describe_placement;
 pub use functions::{declare, table};
 pub use pg_catalog::{class, default_id};
+pub use pg_stat::log_files::supply_data_folder;
 pub use pg_stat::sessions::Report as ProgressReport;
 
 pub const RELATIONS: &[&[ComputedRelation]] = &[

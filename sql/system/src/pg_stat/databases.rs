@@ -56,10 +56,12 @@ pub(crate) const VIEWS: &[ComputedRelation] = computed! { in PG_CATALOG from Sta
         failed_count: INT8, last_failed_wal: TEXT, last_failed_time: TIMESTAMPTZ, stats_reset: TIMESTAMPTZ,
     }
 
-    pg_stat_bgwriter = 12289 for _ in [()] => {
-        checkpoints_timed: INT8, checkpoints_req: INT8, checkpoint_write_time: FLOAT8,
-        checkpoint_sync_time: FLOAT8, buffers_checkpoint: INT8, buffers_clean: INT8, maxwritten_clean: INT8,
-        buffers_backend: INT8, buffers_backend_fsync: INT8, buffers_alloc: INT8, stats_reset: TIMESTAMPTZ,
+    // There is no checkpointer or background writer. Exporters fail on a null here, so they have done nothing.
+    pg_stat_bgwriter = 12289 for since in [cx.node().started] => {
+        checkpoints_timed: INT8 = 0, checkpoints_req: INT8 = 0, checkpoint_write_time: FLOAT8 = 0.0,
+        checkpoint_sync_time: FLOAT8 = 0.0, buffers_checkpoint: INT8 = 0, buffers_clean: INT8 = 0,
+        maxwritten_clean: INT8 = 0, buffers_backend: INT8 = 0, buffers_backend_fsync: INT8 = 0,
+        buffers_alloc: INT8 = 0, stats_reset: TIMESTAMPTZ = since,
     }
 
     pg_stat_wal = 12293 for (syncs, reset_at) in [log_syncs(cx)?] => {

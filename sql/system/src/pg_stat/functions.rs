@@ -76,8 +76,9 @@ pub(crate) fn declare(functions: &mut Functions) {
     functions.host("pg_stat_clear_snapshot() -> void", |_, _| Ok(Value::text("")));
     functions.host("pg_stat_force_next_flush() -> void", |_, _| Ok(Value::text("")));
 
+    let columns = "name text, size int8, modification timestamptz";
+    functions.host(&format!("pg_ls_waldir() -> setof ({columns})"), super::log_files::list);
     for argument in ["", "tablespace oid"] {
-        let columns = "name text, size int8, modification timestamptz";
         functions.host(&format!("pg_ls_tmpdir({argument}) -> setof ({columns})"), list_temporary_files);
     }
 }
@@ -121,10 +122,15 @@ fn reset_shared(cx: &Context, call: &Call) -> Result<Value> {
     }
 }
 
+pub(super) fn require_monitor(cx: &Context, function: &str) -> Result<()> {
+    if !cx.is_superuser() && !access::authority(cx).acts_as(oids::MONITOR_ROLE) {
+        bail!(INSUFFICIENT_PRIVILEGE, "permission denied for function {function}");
+    }
+    Ok(())
+}
+
 /// Temporary files have no names, so no folder lists any.
 fn list_temporary_files(cx: &Context, _: &Call) -> Result<Value> {
-    if !cx.is_superuser() && !access::authority(cx).acts_as(oids::MONITOR_ROLE) {
-        bail!(INSUFFICIENT_PRIVILEGE, "permission denied for function pg_ls_tmpdir");
-    }
+    require_monitor(cx, "pg_ls_tmpdir")?;
     Ok(std::iter::empty::<Value>().collect::<Array>().into())
 }

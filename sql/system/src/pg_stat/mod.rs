@@ -5,5 +5,6 @@
 
 pub(crate) mod databases;
 pub(crate) mod functions;
+pub(crate) mod log_files;
 pub(crate) mod relations;
 pub(crate) mod sessions;
