@@ -58,10 +58,11 @@ pub(crate) enum Record {
     Horizon(Timestamp),
     /// Sessions of this run may hold advisory locks under a lease, until it is forgotten. Needs version 2.
     Lessee(RunId),
-    /// Drops the spaces that hold the journal of the commits before a timestamp. Needs version 2.
+    /// Drops the spaces that hold the journal of the commits before `below`. Needs version 2.
     Trim {
         spaces: Vec<SpaceId>,
         below: Timestamp,
+        at: Timestamp,
     },
     /// A view is about to grant locks. Needs version 2.
     Serving(Serving),
@@ -162,9 +163,9 @@ pub(crate) fn apply(store: &Store, position: Position, payload: &[u8]) -> Result
                     states.iter().for_each(|(key, _)| changes.set_state(key, None));
                 }
             }
-            Record::Trim { spaces, below } => {
+            Record::Trim { spaces, below, at } => {
                 set_state(changes, TRIMMED_BELOW, below);
-                spaces.iter().for_each(|space| changes.drop_space(*space, *below));
+                spaces.iter().for_each(|space| changes.drop_space(*space, *at));
             }
             Record::Horizon(horizon) => changes.set_horizon(*horizon),
             Record::Lessee(run) => set_state(changes, &run_key(LESSEE, *run), run),

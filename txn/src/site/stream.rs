@@ -143,9 +143,14 @@ impl Site {
         let unneeded: Vec<_> = epochs.into_iter().filter(|(epoch, _)| epoch.end() <= passed + 1).collect();
         if let Some(below) = unneeded.last().map(|(epoch, _)| epoch.end()) {
             let spaces = unneeded.into_iter().flat_map(|(_, spaces)| spaces).collect();
-            let _ordered = self.state.lock();
-            // If the view has ended, the next one trims.
-            _ = self.append(&Record::Trim { spaces, below });
+            let state = &mut *self.state.lock();
+            // Copies are compared at past timestamps, so the drop takes a new one. If the view has ended, the next trims.
+            if let Ok(at) = state.clock.issue(0, self.node.wall_clock(), &self.leadership)
+                && self.append(&Record::Trim { spaces, below, at }).is_ok()
+            {
+                state.upkeep.last_commit = at;
+                state.upkeep.shedding.dropped = Some((at, tokio::time::Instant::now()));
+            }
         }
         Ok(())
     }
