@@ -25,6 +25,9 @@ pub struct Database {
     /// In order of name.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub publications: Vec<crate::Publication>,
+    /// In order of name.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub subscriptions: Vec<crate::Subscription>,
     /// Who may use the language `plpgsql` in it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub plpgsql_acl: Acl,

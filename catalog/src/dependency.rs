@@ -41,7 +41,7 @@ pub enum Dependent {
     Constraint(Oid),
     /// A trigger of a relation, or an event trigger of a database.
     Trigger(Oid),
-    /// A publication of a database, or its entry for a table or a schema.
+    /// A publication of a database, or its entry for a table or a schema. Or a subscription.
     Published(Oid),
     Policy(Oid),
 }
@@ -94,6 +94,10 @@ impl Object {
                     list.roles(set.grants.iter().map(|grant| grant.grantee).chain([set.role]));
                 }
                 database.publications.iter().for_each(|publication| list.publication(publication));
+                for subscription in &database.subscriptions {
+                    list.dependent = Dependent::Published(subscription.id);
+                    list.roles([subscription.owner]);
+                }
                 for trigger in &database.event_triggers {
                     list.dependent = Dependent::Trigger(trigger.id);
                     list.roles([trigger.owner]);

@@ -28,6 +28,7 @@ mod publication;
 mod relation;
 mod rewrite;
 mod statistics;
+mod subscription;
 #[cfg(test)]
 mod tests;
 mod text_search;
@@ -57,6 +58,7 @@ pub use relation::{
     ReplicaIdentity, Sequence, View,
 };
 pub use statistics::{ExtendedStatistics, StatisticsKind};
+pub use subscription::{ConnectionString, Subscription};
 pub use text_search::{TextSearchKind, TextSearchObject};
 pub use trigger::{DdlEvent, EventTrigger, Firing, Operation, Timing, Trigger, has_instead_trigger};
 pub use types::{Domain, DomainCheck, EnumLabel, RangeDefinition, TypeKind, UserType};

@@ -179,6 +179,7 @@ impl Object {
             Self::Database(database) => {
                 ids.extend(database.event_triggers.iter().map(|trigger| trigger.id));
                 ids.extend(database.publications.iter().flat_map(crate::Publication::ids));
+                ids.extend(database.subscriptions.iter().map(|subscription| subscription.id));
             }
             Self::Type(ty) => {
                 ids.push(ty.array_type);

@@ -166,6 +166,7 @@ async fn serve(options: &StartOptions, credentials: &Credentials, cache_bytes: u
         if !options.witness {
             load_catalog(&node, credentials.password.as_deref()).await;
         }
+        quorate_subscriber::start(&node);
         gate.node.get_or_init(|| node.clone());
         announce(options, cluster.name(), sql_address, web_address);
         std::future::pending().await

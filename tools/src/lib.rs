@@ -7,7 +7,7 @@ pub mod address;
 mod backup;
 mod bench;
 mod check;
-mod client;
+pub mod client;
 mod demo;
 pub mod html;
 mod import;

@@ -62,6 +62,15 @@ pub async fn render(node: &SqlNode, data: &Path) -> String {
         let help = format!("{name} in quorate.stats, since this node started.");
         out.counter(&format!("quorate_{name}_total"), &help, value as f64);
     }
+    let lags = quorate_subscriber::lags(node).into_iter();
+    out.family(
+        "quorate_subscription_lag_seconds",
+        "gauge",
+        "How far a subscription that this node applies is behind its publisher.",
+        lags.map(|(database, name, lag)| {
+            (label("database", &database) + "," + &label("subscription", &name), lag)
+        }),
+    );
     machine(&mut out, node, data);
     out.0
 }

@@ -38,6 +38,7 @@ mod settings;
 mod snapshots;
 mod startup;
 mod statistics;
+mod subscriptions;
 mod threads;
 mod time_travel;
 mod tools;

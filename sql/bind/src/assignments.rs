@@ -2,6 +2,7 @@
 
 use quorate_catalog::tree::{Assignment, Expr, ExprKind, Row};
 use quorate_catalog::{Catalog, Column, ColumnDefault, Privileges};
+use quorate_context::subscriptions::is_applying;
 use quorate_syntax::ast;
 use quorate_syntax::ast::{ColumnTarget, ExprKind as Syntax, Name, Overriding, PathStep};
 use quorate_values::{Error, Result, Type, Volatility, bail, error};
@@ -213,9 +214,11 @@ pub(super) fn bind_assignments<'a>(
             Some(value) => {
                 let value =
                     replace_part(binding, old, stored.ty, &written.path, value, &written.column.name)?;
-                check_not_generated(stored, || {
-                    format!("column \"{}\" can only be updated to DEFAULT", stored.name)
-                })?;
+                if stored.identity().is_none() || !is_applying(binding.binder().context) {
+                    check_not_generated(stored, || {
+                        format!("column \"{}\" can only be updated to DEFAULT", stored.name)
+                    })?;
+                }
                 value
             }
             // As in PostgreSQL, an update of a view does not look for a default beneath it.

@@ -33,6 +33,7 @@ pub mod schema;
 pub mod settings;
 mod state;
 mod status;
+pub mod subscriptions;
 pub mod versions;
 
 use std::cell::{Cell, OnceCell, RefMut};

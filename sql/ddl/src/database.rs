@@ -140,6 +140,12 @@ pub(super) fn drop_database(draft: &mut Draft, statement: &DropObjects) -> Resul
             bail!(WRONG_OBJECT_TYPE, "cannot drop a template database");
         } else if database.id == draft.cx().database() {
             bail!(OBJECT_IN_USE, "cannot drop the currently open database");
+        } else if !database.subscriptions.is_empty() {
+            bail!(
+                OBJECT_IN_USE,
+                "database \"{}\" is being used by logical replication subscription",
+                database.name
+            );
         }
         if statement.force {
             terminate_sessions(draft, database.id)?;

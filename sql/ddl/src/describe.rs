@@ -51,6 +51,9 @@ pub(super) fn describe(draft: &Draft, dependent: Dependent) -> String {
         |number| draft.catalog().relation(container.id()).map_or("", |table| &table.column(number).name);
     match dependent {
         Dependent::Object(_) => whole,
+        Dependent::Published(id) if let Some(it) = draft.catalog().subscription(id) => {
+            format!("subscription {}", it.name)
+        }
         Dependent::Published(id) => {
             let Some(publication) = draft.catalog().publication_of(id) else { return whole };
             let table = publication.tables.iter().find(|listed| listed.id == id);

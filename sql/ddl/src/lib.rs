@@ -56,6 +56,7 @@ mod retype;
 mod schema;
 mod sequence;
 mod storage_clauses;
+mod subscription;
 mod table;
 mod template;
 mod temporary;
@@ -111,6 +112,7 @@ fn carry_out(cx: &Context, statement: &Ddl) -> Result<()> {
             maintenance::vacuum(cx, tables, analyze)?
         }
         Ddl::LargeObject(statement) => large_object::run(cx, statement)?,
+        Ddl::Subscription(command) => subscription::run(cx, command)?,
         Ddl::Drop(objects) if objects.kind == ObjectKind::Database => {
             change_catalog(cx, |draft| plan_statement(draft, statement))?;
             database::drop_slots(cx)?
@@ -181,6 +183,7 @@ fn plan_statement(draft: &mut Draft, statement: &Ddl) -> Result<()> {
         }
         Ddl::CreateTableAs(_)
         | Ddl::LargeObject(_)
+        | Ddl::Subscription(_)
         | Ddl::Skipped { .. }
         | Ddl::DropAbsent { .. }
         | Ddl::Refresh { .. }
@@ -206,6 +209,7 @@ fn tag(statement: &Ddl) -> String {
         Ddl::LargeObject(statement) => statement.tag(),
         Ddl::EventTrigger(command) => event_trigger::tag(command),
         Ddl::Publication(command) => command.tag(),
+        Ddl::Subscription(command) => command.tag(),
         Ddl::Skipped { tag, .. } => tag,
         Ddl::CreateTable(_) => "CREATE TABLE",
         Ddl::CreateTableAs(statement) => view::tag(statement),

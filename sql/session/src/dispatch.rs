@@ -20,6 +20,13 @@ impl Session {
         Runner::of_client(&self.state)
     }
 
+    /// Runs `body` as a statement of the session's transaction, which it begins if need be.
+    pub fn with_context<T>(&mut self, body: impl Fn(&Context) -> Result<T>) -> Result<T> {
+        self.start_statement("");
+        self.enter_transaction()?;
+        self.runner().run_quietly(body)
+    }
+
     pub(super) fn parse_text<'a>(&self, text: &'a str) -> Result<Vec<Parsed<'a>>> {
         quel::parse(text, &self.ranges, self.state.borrow_settings().quel)
     }

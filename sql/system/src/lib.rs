@@ -50,6 +50,7 @@ pub const RELATIONS: &[&[ComputedRelation]] = &[
     pg_catalog::routines::RELATIONS,
     pg_catalog::shared::RELATIONS,
     pg_catalog::shared::SECRETS,
+    pg_catalog::subscriptions::RELATIONS,
     pg_catalog::triggers::RELATIONS,
     pg_catalog::types::RELATIONS,
     pg_catalog::views::RELATIONS,

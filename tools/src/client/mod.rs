@@ -1,6 +1,7 @@
 //! Connecting to a server as libpq would.
 
 mod parameters;
+mod publisher;
 mod stream;
 mod verification;
 
@@ -9,7 +10,8 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail};
 use tokio_postgres::{Client, Config};
 
-use parameters::Parameters;
+use parameters::{HomeFile, Parameters, home_file};
+pub use publisher::Publisher;
 use stream::Tls;
 
 const CONNECT_TIMEOUT_SECONDS: &str = "10";
@@ -20,7 +22,20 @@ pub struct Target(Config, Tls);
 
 impl Target {
     pub fn new(url: Option<&str>) -> Result<Self> {
-        let mut parameters = Parameters::gather(url.unwrap_or_default())?;
+        Self::with(Parameters::gather(url.unwrap_or_default())?, home_file)
+    }
+
+    /// The server that `text` names, without regard to this process's variables or home folder. With it comes the
+    /// text respelled without its password.
+    pub fn isolated(text: &str) -> Result<(Self, String)> {
+        let mut parameters = Parameters::parse_strictly(text)?;
+        let target = Self::with(parameters.clone(), |_| None)?;
+        parameters.take("password");
+        let pairs: Vec<_> = parameters.into_pairs().map(|(key, value)| spell(&key, &value)).collect();
+        Ok((target, pairs.join(" ")))
+    }
+
+    fn with(mut parameters: Parameters, home_file: HomeFile) -> Result<Self> {
         let host = parameters.get("hostaddr").unwrap_or("127.0.0.1").to_owned();
         parameters.set_default("host", &host);
         parameters.set_default("user", "postgres");
@@ -28,15 +43,15 @@ impl Target {
         if let Some(name) = parameters.take("fallback_application_name") {
             parameters.set_default("application_name", &name);
         }
-        parameters.use_password_file();
-        let (mode, tls) = verification::configure(&mut parameters)?;
+        parameters.use_password_file(home_file);
+        let (mode, tls) = verification::configure(&mut parameters, home_file)?;
         let mut spelled = String::new();
         for (key, value) in parameters.into_pairs() {
             if let Some((key, value)) = respell(&key, &value)? {
-                spelled += &format!("{key}='{}' ", value.replace('\\', "\\\\").replace('\'', "\\'"));
+                spelled += &(spell(key, value) + " ");
             }
         }
-        let mut config: Config = spelled.parse().context("--url is not a connection string")?;
+        let mut config: Config = spelled.parse().context("the connection string is not valid")?;
         config.ssl_mode(mode);
         Ok(Self(config, Tls(Arc::new(tls).into())))
     }
@@ -52,6 +67,15 @@ impl Target {
         let (client, connection) = connected.context("cannot connect. Check --url and the PG* variables")?;
         tokio::spawn(connection);
         Ok(client)
+    }
+}
+
+/// One parameter of a connection string.
+fn spell(key: &str, value: &str) -> String {
+    if !value.is_empty() && value.chars().all(|it| it.is_ascii_alphanumeric() || "._-,/:".contains(it)) {
+        format!("{key}={value}")
+    } else {
+        format!("{key}='{}'", value.replace('\\', "\\\\").replace('\'', "\\'"))
     }
 }
 

@@ -30,7 +30,10 @@ const VARIABLES: [(&str, &str); 20] = [
     ("load_balance_hosts", "PGLOADBALANCEHOSTS"),
 ];
 
-#[derive(Default)]
+/// Finds a file in the home folder, if that is to be looked at.
+pub(super) type HomeFile = fn(&str) -> Option<PathBuf>;
+
+#[derive(Clone, Default)]
 pub(super) struct Parameters(BTreeMap<String, String>);
 
 fn variable(name: &str) -> Option<String> {
@@ -50,6 +53,14 @@ impl Parameters {
         for (key, name) in VARIABLES {
             variable(name).inspect(|value| parameters.set_default(key, value));
         }
+        Ok(parameters)
+    }
+
+    /// Takes only what the text itself says.
+    pub fn parse_strictly(text: &str) -> Result<Self> {
+        ensure!(text.contains('=') || text.contains("://"), "a word has no \"=\" after it");
+        let parameters = Self::parse(text)?;
+        ensure!(parameters.get("service").is_none(), "the connection parameter service is not supported");
         Ok(parameters)
     }
 
@@ -96,7 +107,7 @@ impl Parameters {
     }
 
     /// Supplies a missing password from the first line of the password file that fits one of the hosts.
-    pub fn use_password_file(&mut self) {
+    pub fn use_password_file(&mut self, home_file: HomeFile) {
         let path = self.take("passfile").map(PathBuf::from).or_else(|| home_file(".pgpass"));
         let Some(path) = path.filter(|_| self.get("password").is_none()) else { return };
         let (Ok(metadata), Ok(file)) = (path.metadata(), std::fs::read_to_string(&path)) else { return };

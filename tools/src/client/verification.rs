@@ -15,13 +15,13 @@ use tokio_rustls::rustls::{
     self, CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
 
-use super::parameters::{Parameters, home_file};
+use super::parameters::{HomeFile, Parameters};
 use crate::tls::{self, Identity};
 
 const VERSIONS: [&str; 4] = ["TLSv1", "TLSv1.1", "TLSv1.2", "TLSv1.3"];
 
 /// Takes the parameters that concern TLS.
-pub(super) fn configure(parameters: &mut Parameters) -> Result<(SslMode, ClientConfig)> {
+pub(super) fn configure(parameters: &mut Parameters, home_file: HomeFile) -> Result<(SslMode, ClientConfig)> {
     let has_system_roots = parameters.get("sslrootcert") == Some("system");
     parameters.set_default("sslmode", if has_system_roots { "verify-full" } else { "prefer" });
     let mode = parameters.take("sslmode").unwrap_or_default();

@@ -37,13 +37,16 @@ pub fn censor_deadlock(deadlock: &mut Deadlock, authority: &Authority, own: Proc
 
 /// A statement's text as others may see it: cut off where it gives a password.
 pub fn without_password(statement: &str) -> String {
-    const KEYWORD: &str = "password";
     let lower = statement.to_ascii_lowercase();
     let mut words = lower.split(|character: char| !character.is_ascii_alphanumeric() && character != '_');
     let names_role = words.any(|word| matches!(word, "role" | "user" | "group"));
-    let is_role_statement = names_role && (lower.contains("create") || lower.contains("alter"));
-    match lower.find(KEYWORD).filter(|_| is_role_statement) {
-        Some(start) => format!("{} <hidden>", &statement[..start + KEYWORD.len()]),
+    let keywords = [("password", names_role), ("connection", lower.contains("subscription"))];
+    let ends = keywords
+        .iter()
+        .filter(|(_, counts)| *counts)
+        .filter_map(|(word, _)| Some(lower.find(word)? + word.len()));
+    match ends.min().filter(|_| lower.contains("create") || lower.contains("alter")) {
+        Some(end) => format!("{} <hidden>", &statement[..end]),
         None => statement.to_owned(),
     }
 }
@@ -57,6 +60,10 @@ mod tests {
         let cases = [
             ("CREATE ROLE a PASSWORD 'x' LOGIN", "CREATE ROLE a PASSWORD <hidden>"),
             ("begin; alter/**/user a password/**/$$x$$", "begin; alter/**/user a password <hidden>"),
+            (
+                "ALTER SUBSCRIPTION s CONNECTION 'postgres://u:x@h'",
+                "ALTER SUBSCRIPTION s CONNECTION <hidden>",
+            ),
             ("SELECT password FROM account", "SELECT password FROM account"),
         ];
         for (statement, shown) in cases {

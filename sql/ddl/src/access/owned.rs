@@ -40,6 +40,7 @@ pub(super) fn reassign(draft: &mut Draft, roles: &[RoleName], to: &RoleName) -> 
         let role = own_role(draft, name, "reassign")?;
         event_trigger::reassign_owned(draft, role, heir)?;
         crate::publication::reassign_owned(draft, role, heir)?;
+        crate::subscription::reassign_owned(draft, role, heir)?;
         for object in tied_objects(draft, role)?.iter().filter(|object| object.owner() == Some(role)) {
             alter_object::give(draft, object.id(), heir)?;
         }

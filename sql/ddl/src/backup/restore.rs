@@ -22,7 +22,12 @@ use crate::{change_catalog, restore};
 fn source_catalog(restoration: &Restoration) -> Result<Catalog> {
     let mut catalog = Catalog::default();
     for row in &restoration.catalog {
-        catalog.put(Object::decode(row)?);
+        let mut object = Object::decode(row)?;
+        // A subscription's slot has moved on since the backup, and may still feed the original.
+        if let Object::Database(database) = &mut object {
+            std::sync::Arc::make_mut(database).subscriptions.clear();
+        }
+        catalog.put(object);
     }
     Ok(catalog)
 }

@@ -17,6 +17,7 @@ pub enum Ddl {
     LargeObject(super::LargeObjectStatement),
     EventTrigger(super::EventTriggerCommand),
     Publication(super::PublicationCommand),
+    Subscription(super::SubscriptionCommand),
     CreateTable(CreateTable),
     CreateTableAs(CreateTableAs),
     CreateIndex(CreateIndex),

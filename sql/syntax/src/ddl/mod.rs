@@ -12,6 +12,7 @@ mod large_object;
 mod maintenance;
 mod policy;
 mod publication;
+mod subscription;
 mod table;
 mod text_search;
 mod trigger;
@@ -26,6 +27,7 @@ pub use extension::{CreateExtension, ExtensionChange};
 pub use large_object::{LargeObjectAction, LargeObjectStatement};
 pub use policy::{PolicyAction, PolicyClauses, PolicyStatement};
 pub use publication::{PublicationChange, PublicationCommand, PublicationMember};
+pub use subscription::{PublicationEdit, SubscriptionChange, SubscriptionCommand};
 pub(crate) use table::column_rest;
 pub use text_search::TextSearchChange;
 pub use trigger::{
@@ -64,7 +66,7 @@ const OBJECT_KINDS: &[(&str, ObjectKind)] = &[
 #[rustfmt::skip]
 const ABSENT_KINDS: &[&str] = &[
     "foreign data wrapper", "foreign table",
-    "rule", "server", "subscription",
+    "rule", "server",
 ];
 
 /// PostgreSQL's other kinds of object.
@@ -83,6 +85,9 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
     }
     if let Some(command) = super::access::parse(p)? {
         return Ok(Some(Ddl::Access(command)));
+    }
+    if let Some(statement) = subscription::parse(p)? {
+        return Ok(Some(statement));
     }
     if let Some(statement) = publication::parse(p)? {
         return Ok(Some(statement));

@@ -152,6 +152,10 @@ fn comment(cx: &Context, id: Oid, class: Option<Oid>, column: i64) -> Value {
         let is_meant = column == 0 && class.is_none_or(|class| class == crate::class::EVENT_TRIGGER);
         return trigger.comment.as_deref().filter(|_| is_meant).into();
     }
+    if let Some(subscription) = cx.catalog().subscription(id) {
+        let is_meant = column == 0 && class.is_none_or(|class| class == crate::class::SUBSCRIPTION);
+        return subscription.comment.as_deref().filter(|_| is_meant).into();
+    }
     if let Some(publication) = cx.catalog().publications(cx.database()).iter().find(|it| it.id == id) {
         let is_meant = column == 0 && class.is_none_or(|class| class == crate::class::PUBLICATION);
         return publication.comment.as_deref().filter(|_| is_meant).into();

@@ -45,11 +45,6 @@ pub const RELATIONS: &[ComputedRelation] = computed! { in PG_CATALOG from Catalo
         objoid: OID, classoid: OID, objsubid: INT4, objtype: TEXT, objnamespace: OID, objname: TEXT,
         provider: TEXT, label: TEXT,
     }
-    pg_subscription = 6100 {
-        oid: OID, subdbid: OID, subskiplsn: TEXT, subname: NAME, subowner: OID, subenabled: BOOL,
-        subbinary: BOOL, substream: BOOL, subtwophasestate: CHAR, subdisableonerr: BOOL, subconninfo: TEXT,
-        subslotname: NAME, subsynccommit: TEXT, subpublications: TEXT_ARRAY,
-    }
     pg_parameter_acl = 6243 {
         oid: OID, parname: TEXT, paracl: ACLITEM_ARRAY,
     }

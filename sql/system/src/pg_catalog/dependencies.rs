@@ -78,6 +78,7 @@ impl Entry {
             _ if catalog.trigger(id).is_some() => class::TRIGGER,
             _ if catalog.policy(id).is_some() => class::POLICY,
             _ if catalog.event_trigger(id).is_some() => class::EVENT_TRIGGER,
+            _ if catalog.subscription(id).is_some() => class::SUBSCRIPTION,
             _ if let Some(publication) = catalog.publication_of(id) => match id {
                 _ if id == publication.id => class::PUBLICATION,
                 _ if publication.tables.iter().any(|listed| listed.id == id) => class::PUBLISHED_TABLE,
@@ -290,6 +291,11 @@ fn role_dependencies(catalog: &Catalog) -> BTreeSet<(Oid, Entry, Oid, char)> {
 fn local_comments(cx: &Context) -> impl Iterator<Item = (Entry, &str)> {
     let of_publications = publications(cx)
         .filter_map(|it| Some((Entry::new(class::PUBLICATION, it.id), it.comment.as_deref()?)));
+    let of_subscriptions = cx
+        .catalog()
+        .subscriptions(cx.database())
+        .iter()
+        .filter_map(|it| Some((Entry::new(class::SUBSCRIPTION, it.id), it.comment.as_deref()?)));
     let of_triggers = event_triggers(cx)
         .filter_map(|it| Some((Entry::new(class::EVENT_TRIGGER, it.id), it.comment.as_deref()?)));
     let focus = Focus::current(cx).map(|focus| focus.objects.clone());
@@ -300,6 +306,7 @@ fn local_comments(cx: &Context) -> impl Iterator<Item = (Entry, &str)> {
         .flat_map(|object| comments(cx.catalog(), object))
         .chain(of_triggers)
         .chain(of_publications)
+        .chain(of_subscriptions)
 }
 
 /// The comments on an object and on its parts.

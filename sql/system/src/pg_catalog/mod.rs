@@ -17,6 +17,7 @@ pub(super) mod publications;
 pub(super) mod ranges;
 pub(super) mod routines;
 pub(super) mod shared;
+pub(super) mod subscriptions;
 pub(super) mod triggers;
 pub(super) mod types;
 pub(super) mod views;
@@ -49,6 +50,7 @@ pub mod class {
     pub const POLICY: Oid = 3256;
     pub const STATISTICS: Oid = 3381;
     pub const COLLATION: Oid = 3456;
+    pub const SUBSCRIPTION: Oid = 6100;
     pub const PUBLICATION: Oid = 6104;
     pub const PUBLISHED_TABLE: Oid = 6106;
     pub const PUBLISHED_SCHEMA: Oid = 6237;
