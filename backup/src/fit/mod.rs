@@ -7,10 +7,10 @@ mod records;
 mod roles;
 mod table;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use quorate_catalog::{Catalog, Object, Oid, Role, oids};
+use quorate_catalog::{Catalog, Object, Oid, Role, TemporaryOwner, oids};
 use quorate_values::{Error, Result, error};
 use serde::{Deserialize, Serialize};
 
@@ -74,6 +74,7 @@ pub fn fit(
         }
     }
     fitter.drop_unfinished_indexes();
+    fitter.abandon_temporary_schemas();
     Ok(fitter.fitted)
 }
 
@@ -89,6 +90,20 @@ fn lasting_objects(catalog: &Catalog) -> impl Iterator<Item = &Object> {
     catalog.objects().filter(move |object| !is_fleeting(object) && !follows_one(object))
 }
 
+/// The objects to restore. If a lasting one depends on a temporary one, the temporary ones come too, and are later
+/// dropped with their dependents like those of any lost session.
+fn restored_objects(catalog: &Catalog) -> Vec<&Object> {
+    let lasting: Vec<_> = lasting_objects(catalog).collect();
+    let ids: BTreeSet<_> = lasting.iter().map(|object| object.id()).collect();
+    let is_left_out = |id| {
+        catalog
+            .container(id)
+            .is_some_and(|target| target.id() >= oids::FIRST_USER && !ids.contains(&target.id()))
+    };
+    let needs_more = lasting.iter().flat_map(|object| object.referenced_ids()).any(is_left_out);
+    if needs_more { catalog.objects().collect() } else { lasting }
+}
+
 fn own_ids(object: &Object) -> impl Iterator<Item = Oid> + use<> {
     [object.id()].into_iter().chain(object.part_ids())
 }
@@ -101,7 +116,8 @@ impl Fitter<'_> {
     fn cluster(&mut self) -> Result<()> {
         let (source, live) = (self.source, self.live);
         let is_made_by_user = |id: &Oid| *id >= oids::FIRST_USER;
-        let wanted_ids = lasting_objects(source).flat_map(own_ids).filter(is_made_by_user);
+        let restored = restored_objects(source);
+        let wanted_ids = restored.iter().flat_map(|object| own_ids(object)).filter(is_made_by_user);
         let mut obstacles = lasting_objects(live)
             .filter(|object| is_made_by_user(&object.id()))
             .chain(wanted_ids.filter_map(|id| live.container(id)));
@@ -113,7 +129,7 @@ impl Fitter<'_> {
             )
             .with_hint("Restore into a new cluster, or beside what is there with --database or --table."));
         }
-        self.fitted.objects = lasting_objects(source).cloned().collect();
+        self.fitted.objects = restored.iter().copied().cloned().collect();
         // Whoever set this cluster up must still be able to log in.
         for object in &mut self.fitted.objects {
             if let (Object::Role(role), Some(own)) = (&*object, live.role(oids::POSTGRES_ROLE))
@@ -145,7 +161,7 @@ impl Fitter<'_> {
         if self.live.database_named(new_name).is_some() {
             return Err(already_exists(error!(DUPLICATE_DATABASE, "database \"{new_name}\" already exists")));
         }
-        for object in lasting_objects(source) {
+        for object in restored_objects(source) {
             if object.id() == id || source.database_of(object) == Some(id) {
                 self.take(object.clone())?;
             }
@@ -179,6 +195,21 @@ impl Fitter<'_> {
             records::renumber_constants(object, &new_id)?;
         }
         self.match_roles()
+    }
+
+    /// Their sessions did not come along. No node ever has run 0, so it counts as ended.
+    fn abandon_temporary_schemas(&mut self) {
+        for object in &mut self.fitted.objects {
+            if let Object::Schema(schema) = object
+                && schema.temporary.is_some()
+            {
+                Arc::make_mut(schema).temporary = Some(TemporaryOwner { run: 0 });
+                let name = &schema.name;
+                self.fitted
+                    .notes
+                    .push(format!("whatever depends on temporary schema \"{name}\" will be dropped"));
+            }
+        }
     }
 
     /// CREATE INDEX CONCURRENTLY was under way, and nobody will finish it here.

@@ -147,3 +147,26 @@ fn a_table_is_restored_beside_the_live_ones() {
         ["(cloth,1900)|0.25"]
     );
 }
+
+#[test]
+fn what_depends_on_a_temporary_object_goes_after_a_restore() {
+    let (source, target) = (Node::single(), Node::single());
+    let archive = &archive_of(&source);
+    let mut session = source.connect();
+    let schema = "
+        CREATE TEMP TABLE scratch (id serial PRIMARY KEY); INSERT INTO scratch DEFAULT VALUES;
+        CREATE FUNCTION pg_temp.small(int) RETURNS bool LANGUAGE sql AS 'SELECT $1 < 5';
+        CREATE DOMAIN pg_temp.mark AS int;
+        CREATE TABLE t (id int CHECK (pg_temp.small(id)), mark pg_temp.mark); INSERT INTO t VALUES (1, 2)";
+    session.batch_execute(schema).unwrap();
+    run(&mut quorate([&source], &["backup", archive])).unwrap();
+
+    run(&mut quorate([&target], &["restore", archive])).unwrap();
+    run(&mut quorate([&source], &["restore", archive, "--database", "postgres", "--as", "copy"])).unwrap();
+    for (node, database) in [(&target, "postgres"), (&source, "copy")] {
+        let connect = || node.config().dbname(database).connect(NoTls).unwrap();
+        eventually("the check is dropped", || connect().batch_execute("INSERT INTO t VALUES (9)").ok());
+        assert_eq!(rows(&mut connect(), "SELECT t::text FROM t ORDER BY id"), ["(1)", "(9)"]);
+    }
+    assert_eq!(rows(&mut session, "SELECT t::text FROM t"), ["(1,2)"]);
+}
