@@ -199,5 +199,9 @@ fn error(body: &ErrorResponseBody) -> Result<Answer> {
         let found = body.fields().find(|field| Ok(field.type_() == letter))?;
         Ok(found.map(|field| String::from_utf8_lossy(field.value_bytes()).into_owned()).unwrap_or_default())
     };
-    Ok(Answer::Error { sqlstate: field(b'C')?, message: field(b'M')? })
+    let (sqlstate, message, context) = (field(b'C')?, field(b'M')?, field(b'W')?);
+    // Whose statement lacked a privilege is told only by the context.
+    let message =
+        if sqlstate == "42501" && !context.is_empty() { format!("{message}, in {context}") } else { message };
+    Ok(Answer::Error { sqlstate, message })
 }

@@ -162,7 +162,12 @@ impl Lockstep<'_> {
         // PostgreSQL forgets not to wait when `KEY SHARE` follows a row that one transaction has changed twice.
         let forgets_not_to_wait = expected.is_waiting()
             && ["KEY SHARE NOWAIT", "KEY SHARE SKIP LOCKED"].iter().any(|clause| step.sql.contains(clause));
+        // A documented difference: PostgreSQL enforces a foreign key by a statement of the owner's, who may have
+        // revoked its own privileges. No generated statement spells an operator as those do.
+        let denies_owner = matches!(expected, Answer::Error { sqlstate, message }
+            if sqlstate == "42501" && message.contains("OPERATOR(pg_catalog.=)"));
         if is_unanswered
+            || denies_owner
             || forgets_not_to_wait
             || reuses_key
             || met_another_row(expected, actual)
