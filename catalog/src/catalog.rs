@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use imbl::ordmap::DiffItem;
 use imbl::shared_ptr::DefaultSharedPtr;
 use imbl::{GenericHashMap, OrdMap, OrdSet};
 use quorate_values::{Kind, TypeCatalog, TypeInfo};
@@ -340,9 +339,11 @@ impl Catalog {
     /// Notes the spaces that have been built for existing tables since an earlier catalog. Their rows
     /// bear the time of the build, so a snapshot as old as that catalog would find them empty.
     pub fn mark_spaces_built_since(&mut self, earlier: &Catalog) {
-        for change in earlier.objects.diff(&self.objects) {
-            if let DiffItem::Update { old: (_, Object::Relation(old)), new: (_, Object::Relation(new)) } =
-                change
+        // `OrdMap::diff` would be quicker, but that of imbl 6.1 misses changes (its issue 161).
+        for (id, object) in &earlier.objects {
+            if let Object::Relation(old) = object
+                && let Some(Object::Relation(new)) = self.objects.get(id)
+                && !Arc::ptr_eq(old, new)
             {
                 let indexes = old.indexes.iter().filter(|index| !index.incomplete);
                 let built: Vec<_> = indexes.filter_map(|index| index.space).chain(old.space).collect();

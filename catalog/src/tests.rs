@@ -142,3 +142,16 @@ proptest! {
         prop_assert_eq!(range(ends[0], ends[1]).overlaps(&range(ends[2], ends[3])), shared);
     }
 }
+
+#[test]
+fn a_new_space_is_late_wherever_its_table_lies_in_the_catalog() {
+    let ids = || (0..100).map(|number| 30_000 + 10 * number);
+    let earlier = catalog_of(ids().map(|id| table(id, &format!("t{id}")).into()));
+    let space = Some(1);
+    for id in ids() {
+        let mut later = earlier.clone();
+        later.put(Relation { space, ..table(id, &format!("t{id}")) }.into());
+        later.mark_spaces_built_since(&earlier);
+        assert!(later.is_late(space), "table {id}");
+    }
+}
