@@ -69,6 +69,7 @@ mod wanted_locks;
 mod work;
 
 use quorate_context::Context;
+use quorate_syntax::access::AccessCommand;
 use quorate_syntax::ddl::{DatabaseChange, Ddl, ObjectKind, TableAction};
 use quorate_values::{Error, Result};
 
@@ -89,8 +90,11 @@ pub use view::create_table_as;
 pub fn run(cx: &Context, statement: &Ddl) -> Result<String> {
     let tag = tag(statement);
     maintenance::check_options(statement, &tag)?;
-    if !matches!(statement, Ddl::Vacuum { .. }) {
-        cx.require_writable(&tag)?;
+    match statement {
+        Ddl::Vacuum { .. } => {}
+        // It must be able to take back its own `default_transaction_read_only`.
+        Ddl::Access(AccessCommand::AlterSystem(_)) => cx.require_present(&tag)?,
+        _ => cx.require_writable(&tag)?,
     }
     if let Some(suffix) = stands_alone(statement) {
         cx.forbid_transaction_block(&format!("{tag}{suffix}"))?;
