@@ -15,6 +15,8 @@ use crate::{Job, first_copy};
 
 /// How often the position is stored and reported, even if nothing arrives.
 const STATUS_INTERVAL: Duration = Duration::from_secs(1);
+/// How often, at most, the position is stored when it moves past nothing that is published.
+const NEWS_INTERVAL: Duration = Duration::from_millis(200);
 /// A publisher that answers no status for this long is taken for lost.
 const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 /// How long a batch waits for another transaction.
@@ -122,7 +124,7 @@ fn stream(batch: &mut Batch) -> Result<()> {
             Frame::Data { data, .. } => batch.apply(&Message::decode(data).ok_or_else(malformed)?)?,
             Frame::Keepalive { lsn, time, wants_reply } => {
                 batch.advance(lsn, time);
-                is_asked = wants_reply;
+                is_asked = wants_reply || (lsn > batch.stored.position && reported.elapsed() >= NEWS_INTERVAL);
             }
             _ => return Err(malformed()),
         }

@@ -129,7 +129,7 @@ impl<'a> Batch<'a> {
             self.catalog = catalog;
             self.forget_tables()?;
         }
-        self.local.run("BEGIN")
+        self.local.begin()
     }
 
     fn forget_tables(&mut self) -> Result<()> {

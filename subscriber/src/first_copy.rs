@@ -46,7 +46,7 @@ pub fn run(local: &Local, tables: &[Oid]) -> Result<()> {
 fn copy(job: &Job, id: Oid, snapshot: &str, position: u64) -> Result<()> {
     let mut local = Local::open(job, Some(id))?;
     let catalog = local.catalog()?;
-    local.run("BEGIN")?;
+    local.begin()?;
     // A table that has been dropped needs no copy.
     if let Some(table) = catalog.relation(id) {
         let (name, mut publisher) = (qualified_name(&catalog, table), local.connect(false)?);

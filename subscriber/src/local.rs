@@ -105,6 +105,7 @@ pub fn superseded() -> Error {
 pub struct Local<'a> {
     pub job: &'a Job,
     session: Session,
+    is_in_transaction: bool,
 }
 
 impl<'a> Local<'a> {
@@ -131,7 +132,7 @@ impl<'a> Local<'a> {
             client: SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0)),
             encrypted: false,
         };
-        let mut local = Self { job, session: Session::open(&job.node, &login)? };
+        let mut local = Self { job, session: Session::open(&job.node, &login)?, is_in_transaction: false };
         local.with_context(|cx| {
             mark_applying(cx);
             Ok(())
@@ -175,7 +176,13 @@ impl<'a> Local<'a> {
     }
 
     fn with_context<T>(&mut self, body: impl Fn(&Context) -> Result<T>) -> Result<T> {
+        self.begin()?;
         self.session.with_context(body)
+    }
+
+    /// Begins a transaction, unless one is open.
+    pub fn begin(&mut self) -> Result<()> {
+        if std::mem::replace(&mut self.is_in_transaction, true) { Ok(()) } else { self.run("BEGIN") }
     }
 
     /// Locks the progress until the transaction ends. Fails if the subscription has changed.
@@ -194,6 +201,7 @@ impl<'a> Local<'a> {
 
     pub fn commit(&mut self) -> Result<()> {
         self.run("COMMIT")?;
+        self.is_in_transaction = false;
         self.session.ready(&mut Replies::default());
         Ok(())
     }
