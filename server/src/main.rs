@@ -81,6 +81,8 @@ Examples:
     Bench(Box<tools::BenchOptions>),
     /// Load a CSV, TSV, JSON Lines, Parquet or Arrow file into a table
     Import(Box<tools::ImportOptions>),
+    /// Move a live PostgreSQL database in, with a way back
+    Migrate(tools::MigrateOptions),
     /// Exit with 0 if a node is ready for clients, for health checks
     #[command(after_help = "Examples:\n  quorate ready\n  quorate ready --http 10.0.0.1:8432")]
     Ready {
@@ -119,6 +121,7 @@ fn main() -> ExitCode {
         Command::Salvage(options) => salvage::run(&options),
         Command::Bench(options) => tools::bench(&options),
         Command::Import(options) => block_on(tools::import(&options)),
+        Command::Migrate(options) => block_on(tools::migrate(&options)),
         Command::Ready { http } => tools::ready(&http),
         Command::Completions { shell } => print_completions(shell),
     };

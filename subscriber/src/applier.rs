@@ -124,7 +124,8 @@ fn stream(batch: &mut Batch) -> Result<()> {
             Frame::Data { data, .. } => batch.apply(&Message::decode(data).ok_or_else(malformed)?)?,
             Frame::Keepalive { lsn, time, wants_reply } => {
                 batch.advance(lsn, time);
-                is_asked = wants_reply || (lsn > batch.stored.position && reported.elapsed() >= NEWS_INTERVAL);
+                is_asked =
+                    wants_reply || (lsn > batch.stored.position && reported.elapsed() >= NEWS_INTERVAL);
             }
             _ => return Err(malformed()),
         }

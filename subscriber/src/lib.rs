@@ -17,7 +17,7 @@ use std::sync::Arc;
 use quorate_catalog::{ConnectionString, Oid, Subscription};
 use quorate_context::subscriptions::{Dialer, supply_dialer};
 use quorate_context::{Context, SqlNode};
-use quorate_tools::client::{Publisher, Target};
+use quorate_tools::client::{Address, Publisher, Target};
 use quorate_values::{Result, error};
 
 pub use supervisor::lags;
@@ -36,7 +36,7 @@ pub fn start(node: &Arc<SqlNode>) {
     tokio::spawn(supervisor::run(node.clone()));
 }
 
-fn target(connection: &ConnectionString) -> Result<(Target, String)> {
+fn target(connection: &ConnectionString) -> Result<(Target, Address)> {
     Target::isolated(&connection.0)
         .map_err(|cause| error!(SYNTAX_ERROR, "invalid connection string: {cause:#}"))
 }
@@ -45,7 +45,7 @@ struct Network;
 
 impl Dialer for Network {
     fn describe(&self, connection: &ConnectionString) -> Result<String> {
-        target(connection).map(|(_, shown)| shown)
+        target(connection).map(|(_, address)| address.shown)
     }
 
     fn ask(

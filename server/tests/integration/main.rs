@@ -21,6 +21,7 @@ mod function_statements;
 mod harness;
 mod large_objects;
 mod limits;
+mod migration;
 mod monitoring;
 mod placement;
 mod plans;

@@ -25,25 +25,14 @@ impl Target {
         Self::with(Parameters::gather(url.unwrap_or_default())?, home_file)
     }
 
-    /// The server that `text` names, without regard to this process's variables or home folder. With it comes the
-    /// text respelled without its password.
-    pub fn isolated(text: &str) -> Result<(Self, String)> {
-        let mut parameters = Parameters::parse_strictly(text)?;
-        let target = Self::with(parameters.clone(), |_| None)?;
-        parameters.take("password");
-        let pairs: Vec<_> = parameters.into_pairs().map(|(key, value)| spell(&key, &value)).collect();
-        Ok((target, pairs.join(" ")))
+    /// The server that `text` names, without regard to this process's variables or home folder.
+    pub fn isolated(text: &str) -> Result<(Self, Address)> {
+        let parameters = Parameters::parse_strictly(text)?;
+        Ok((Self::with(parameters.clone(), |_| None)?, Address::of(parameters)))
     }
 
     fn with(mut parameters: Parameters, home_file: HomeFile) -> Result<Self> {
-        let host = parameters.get("hostaddr").unwrap_or("127.0.0.1").to_owned();
-        parameters.set_default("host", &host);
-        parameters.set_default("user", "postgres");
-        parameters.set_default("connect_timeout", CONNECT_TIMEOUT_SECONDS);
-        if let Some(name) = parameters.take("fallback_application_name") {
-            parameters.set_default("application_name", &name);
-        }
-        parameters.use_password_file(home_file);
+        complete(&mut parameters, home_file);
         let (mode, tls) = verification::configure(&mut parameters, home_file)?;
         let mut spelled = String::new();
         for (key, value) in parameters.into_pairs() {
@@ -68,6 +57,44 @@ impl Target {
         tokio::spawn(connection);
         Ok(client)
     }
+}
+
+/// A connection string with its password kept apart.
+pub struct Address {
+    pub shown: String,
+    pub password: Option<String>,
+}
+
+impl Address {
+    /// Spells out what `url` means to this process, so that another program reaches the same server.
+    pub fn resolve(url: Option<&str>) -> Result<Self> {
+        let mut parameters = Parameters::gather(url.unwrap_or_default())?;
+        complete(&mut parameters, home_file);
+        Ok(Self::of(parameters))
+    }
+
+    fn of(mut parameters: Parameters) -> Self {
+        let password = parameters.take("password");
+        let pairs: Vec<_> = parameters.into_pairs().map(|(key, value)| spell(&key, &value)).collect();
+        Self { shown: pairs.join(" "), password }
+    }
+
+    pub fn with_password(&self) -> String {
+        let password = self.password.as_ref().map(|password| spell("password", password));
+        format!("{} {}", self.shown, password.unwrap_or_default())
+    }
+}
+
+/// Supplies the defaults, and the password from a file.
+fn complete(parameters: &mut Parameters, home_file: HomeFile) {
+    let host = parameters.get("hostaddr").unwrap_or("127.0.0.1").to_owned();
+    parameters.set_default("host", &host);
+    parameters.set_default("user", "postgres");
+    parameters.set_default("connect_timeout", CONNECT_TIMEOUT_SECONDS);
+    if let Some(name) = parameters.take("fallback_application_name") {
+        parameters.set_default("application_name", &name);
+    }
+    parameters.use_password_file(home_file);
 }
 
 /// One parameter of a connection string.
