@@ -19,6 +19,8 @@ const ENTRY_BYTES: usize = 128;
 
 /// The address of a scan, and one of the spaces that it reads.
 type Origin = (usize, Space);
+/// The keys of some rows, after the large values that those may lack.
+type WantedKeys = (Omit, BTreeSet<Vec<u8>>);
 
 #[derive(Default)]
 pub struct Prefetched {
@@ -26,7 +28,7 @@ pub struct Prefetched {
     /// Whether the task being rehearsed has noted a read.
     has_missed: Cell<bool>,
     held: RefCell<Held>,
-    wanted_keys: RefCell<BTreeMap<Origin, (Omit, BTreeSet<Vec<u8>>)>>,
+    wanted_keys: RefCell<BTreeMap<Origin, WantedKeys>>,
     wanted_ranges: RefCell<BTreeMap<Origin, BTreeMap<KeyRange, quorate_txn::Scan>>>,
 }
 
