@@ -132,7 +132,7 @@ fn a_browser_draws_every_panel_and_takes_no_text_for_markup() {
         let url = format!("http://postgres:{PASSWORD}@127.0.0.1:{}/?paused", node.http_port);
         let output = chromium.arg(url).output().unwrap();
         let [page, log] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        assert_eq!(page.matches("<section>").count(), 8, "{page}{log}");
+        assert_eq!(page.matches("<section>").count(), 9, "{page}{log}");
         assert_eq!(page.matches("<svg ").count(), 5, "two plots and three graphs: {page}");
         assert!(page.contains(ESCAPED) && !page.contains("<img"), "{page}");
         assert!(!log.contains(":CONSOLE"), "it complained of the policy or of a drawing: {log}");

@@ -42,12 +42,14 @@ fn work_through_any_node_is_counted_once_and_reset_everywhere() {
 
     let [loader, watcher, builder] = &mut clients;
     let mut copy = loader.copy_in("COPY t FROM STDIN WHERE n > 1").unwrap();
-    // The driver holds back what is short, so the last row is left unfinished and long.
-    copy.write_all(format!("1\n2\n3\n4{}", " ".repeat(10_000)).as_bytes()).unwrap();
-    copy.flush().unwrap();
+    copy.write_all(b"1\n2\n3\n4").unwrap();
     let progress =
         "SELECT relid::regclass::text, command, tuples_processed, tuples_excluded FROM pg_stat_progress_copy";
-    eventually("the copy shows", || (rows(watcher, progress) == ["t|COPY FROM|2|1"]).then_some(()));
+    eventually("the copy shows", || {
+        // The driver sends only while it is being called, so the last row keeps growing.
+        copy.write_all(b" ").and_then(|()| copy.flush()).unwrap();
+        (rows(watcher, progress) == ["t|COPY FROM|2|1"]).then_some(())
+    });
     copy.finish().unwrap();
     assert!(rows(watcher, progress).is_empty());
 
