@@ -74,14 +74,17 @@ fn create(
         ..Subscription::default()
     };
     given.set(&mut subscription)?;
-    if !connects && (subscription.enabled || creates_slot || copies) {
-        bail!(SYNTAX_ERROR, "connect = false excludes enabled, create_slot and copy_data");
-    } else if subscription.slot.is_none() && (subscription.enabled || creates_slot) {
-        bail!(
-            SYNTAX_ERROR,
-            "subscription with slot_name = NONE must also set enabled = false and create_slot = false"
-        );
-    } else if creates_slot {
+    let flags = [("enabled", subscription.enabled), ("create_slot", creates_slot), ("copy_data", copies)];
+    match flags.into_iter().find(|(_, is_on)| *is_on).map(|(flag, _)| flag) {
+        Some(flag) if !connects => {
+            bail!(SYNTAX_ERROR, "connect = false and {flag} = true are mutually exclusive options")
+        }
+        Some(flag @ ("enabled" | "create_slot")) if subscription.slot.is_none() => {
+            bail!(SYNTAX_ERROR, "subscription with slot_name = NONE must also set {flag} = false")
+        }
+        _ => {}
+    }
+    if creates_slot {
         cx.forbid_transaction_block("CREATE SUBSCRIPTION ... WITH (create_slot = true)")?;
     }
     cx.require_superuser("create subscriptions")?;
@@ -162,7 +165,10 @@ fn alter(cx: &Context, old: &Subscription, change: &SubscriptionChange) -> Resul
         SubscriptionChange::Comment(text) => new.comment.clone_from(text),
     }
     if new.enabled && new.slot.is_none() {
-        bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "an enabled subscription must have a slot name");
+        if old.enabled {
+            bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "cannot set slot_name = NONE for enabled subscription");
+        }
+        bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "cannot enable subscription that does not have a slot name");
     }
     with_progress(cx, old.id, |writer, mut progress| {
         require_unchanged(old, &progress)?;
@@ -181,7 +187,10 @@ fn alter(cx: &Context, old: &Subscription, change: &SubscriptionChange) -> Resul
 
 fn refresh(cx: &Context, subscription: &mut Subscription) -> Result<()> {
     if !subscription.enabled {
-        bail!(OBJECT_NOT_IN_PREREQUISITE_STATE, "a disabled subscription cannot be refreshed");
+        bail!(
+            OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "ALTER SUBSCRIPTION ... REFRESH is not allowed for disabled subscriptions"
+        );
     }
     cx.forbid_transaction_block("ALTER SUBSCRIPTION with refresh")?;
     subscription.tables = publisher::tables(cx, subscription)?;

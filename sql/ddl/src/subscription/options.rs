@@ -3,6 +3,7 @@
 use quorate_catalog::Subscription;
 use quorate_context::settings::parse_bool;
 use quorate_syntax::ddl::Options;
+use quorate_values::encoding::text::MAX_NAME_BYTES;
 use quorate_values::{Error, Lsn, Result, bail, error};
 
 /// Those that ALTER SUBSCRIPTION ... SET can change.
@@ -64,13 +65,19 @@ impl<'a> Given<'a> {
         match self.text("slot_name") {
             None => {}
             Some("none") => subscription.slot = None,
-            Some(name) if is_slot_name(name) => subscription.slot = Some(name.to_owned()),
-            Some(name) => bail!(INVALID_NAME, "replication slot name \"{name}\" is not valid"),
+            Some(name) => subscription.slot = Some(slot_name(name)?),
         }
         Ok(())
     }
 }
 
-fn is_slot_name(name: &str) -> bool {
-    (1..64).contains(&name.len()) && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+fn slot_name(name: &str) -> Result<String> {
+    if name.is_empty() {
+        bail!(INVALID_NAME, "replication slot name \"\" is too short");
+    } else if name.len() > MAX_NAME_BYTES {
+        bail!(NAME_TOO_LONG, "replication slot name \"{name}\" is too long");
+    } else if !name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_')) {
+        bail!(INVALID_NAME, "replication slot name \"{name}\" contains invalid character");
+    }
+    Ok(name.to_owned())
 }
