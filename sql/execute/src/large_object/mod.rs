@@ -35,7 +35,9 @@ pub struct Snapshot(Rc<Statement>);
 
 /// A session's plans for its own database, each with the view that it was made with.
 #[derive(Default)]
-struct KeptPlans(RefCell<FxHashMap<&'static str, (Arc<CatalogView>, Arc<Plan>)>>);
+struct KeptPlans(RefCell<FxHashMap<&'static str, KeptPlan>>);
+
+type KeptPlan = (Arc<CatalogView>, Arc<Plan>);
 
 /// The large objects of one database. It checks no privilege.
 pub struct Store<'a> {
