@@ -4,10 +4,16 @@ use quorate_catalog::{Catalog, Oid, Relation, RelationKind};
 use quorate_pgoutput::{Column, Field};
 use quorate_session::Format;
 use quorate_values::encoding::text::quote_identifier;
-use quorate_values::{Result, bail, error};
+use quorate_values::{Result, Type, bail, error};
 
 /// How much of each value an error quotes.
 const SHOWN_VALUE_BYTES: usize = 64;
+/// Types whose equal values are the same, so that `=`, which is faster and can use an index, finds a whole row.
+#[rustfmt::skip]
+const PLAIN_TYPES: [Type; 11] = [
+    Type::BOOL, Type::INT2, Type::INT4, Type::INT8, Type::TEXT, Type::VARCHAR, Type::BYTEA, Type::UUID,
+    Type::DATE, Type::TIMESTAMP, Type::TIMESTAMPTZ,
+];
 
 pub fn qualified_name(catalog: &Catalog, table: &Relation) -> String {
     let schema = catalog.schema(table.schema).map_or("", |schema| &schema.name);
@@ -158,14 +164,18 @@ impl Table {
     pub fn statement(&self, Shape { action, written, compared, null }: &Shape) -> (String, Vec<Oid>) {
         let Self { name, only, .. } = self;
         let column = |place: &usize| self.columns[*place].quoted.as_str();
-        let comparisons =
-            compared.iter().zip(written.len() + 1..).map(|(place, number)| match self.has_unique_key {
+        let is_plain = |place: &usize| PLAIN_TYPES.iter().any(|ty| ty.oid == self.columns[*place].ty);
+        let comparisons = compared.iter().zip(written.len() + 1..).map(|(place, number)| {
+            match self.has_unique_key || is_plain(place) {
                 true => format!("{} = ${number}", column(place)),
                 // Every type has a text form, though not an equality, and it tells 1.0 from 1.00.
                 false => format!("{}::text = ${number}::text", column(place)),
-            });
+            }
+        });
         // For a composite, IS NULL would look at the fields.
-        let nulls = null.iter().map(|place| format!("{}::text IS NULL", column(place)));
+        let nulls = null
+            .iter()
+            .map(|place| format!("{}{} IS NULL", column(place), if is_plain(place) { "" } else { "::text" }));
         let mut condition =
             comparisons.chain(nulls).reduce(|a, b| a + " AND " + &b).unwrap_or_else(|| "true".to_owned());
         if !self.has_unique_key {

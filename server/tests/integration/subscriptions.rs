@@ -71,7 +71,7 @@ fn every_kind_of_change_arrives_once_through_a_crash() {
     change(&mut target, "INSERT INTO later VALUES (2); INSERT INTO keyed (mood) VALUES ('sad')");
     await_rows(&mut target, "TABLE later", &["1", "2"]);
 
-    let statements = psql(&node, "postgres", "\\dRs+\nTABLE quorate.statements");
+    let statements = psql(&node, "postgres", "\\dRs+\nSELECT query FROM pg_stat_statements");
     for shown in [statements, dump(&node, "postgres")] {
         assert!(shown.contains("host=127.0.0.1") && !shown.contains(&format!(":{PASSWORD}@")), "{shown}");
     }
