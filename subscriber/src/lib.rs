@@ -1,9 +1,11 @@
 //! The receiving end of logical replication.
 //!
-//! The lock site of `pg_global` runs an *applier* for each enabled subscription, on a thread of its own. An applier
-//! copies the tables that are new, and then applies the publisher's stream through an ordinary session. After any
-//! failure it begins again from its stored progress. That only one runs is a convenience: what makes each transaction
-//! count once is in `quorate_context::subscriptions`.
+//! Each enabled subscription has an *applier*, on a thread of its own. It runs at the lock site of its database's
+//! tablespace, where a change needs no round trip.
+//!
+//! An applier copies the tables that are new, and then applies the publisher's stream through an ordinary session.
+//! After any failure it begins again from its stored progress. That only one runs is a convenience: what makes each
+//! transaction count once is in `quorate_context::subscriptions`.
 
 mod applier;
 mod batch;

@@ -76,12 +76,14 @@ pub(crate) async fn run(node: Arc<SqlNode>) {
 /// The subscriptions that fall to this node, or `None` if it cannot tell.
 async fn jobs(node: &Arc<SqlNode>) -> Option<BTreeMap<Oid, Job>> {
     let tablespaces = node.cluster.status().tablespaces;
-    let is_site =
-        tablespaces.iter().any(|it| it.id == TablespaceId::GLOBAL && it.lock_site == node.cluster.name());
+    let own: Vec<_> =
+        tablespaces.iter().filter(|it| it.lock_site == node.cluster.name()).map(|it| it.id).collect();
     let mut jobs = BTreeMap::new();
-    if is_site && !node.is_stopping() {
+    if !own.is_empty() && !node.is_stopping() {
         let catalog = timeout(CATALOG_TIMEOUT, node.schema.fetch()).await.ok()?.ok()?.catalog;
-        for database in catalog.databases() {
+        for database in
+            catalog.databases().filter(|database| own.contains(&TablespaceId(database.tablespace)))
+        {
             for subscription in database.subscriptions.iter().cloned() {
                 jobs.insert(subscription.id, Job { node: node.clone(), database: database.id, subscription });
             }

@@ -79,7 +79,8 @@ fn a_busy_bank_moves_in_through_a_crash_and_falls_back() {
         (address(&[peer.port()]), address(&ports), || peer.config().connect(NoTls).unwrap());
     source().batch_execute(BANK).unwrap();
 
-    let load = Load::start(&from, &["--time=600", "--rate=40"]);
+    let load = Load::start(&from, &["--time=600", "--rate=5"]);
+    eventually("the load has begun", || (audit(&mut source()) > 0).then_some(()));
     expect(migrate(&from, &url, &[]), true, &["pgbench_history has no replica identity", "Caught up"]);
     nodes[victim].kill();
     expect(migrate(&from, &url, &["--cutover"]), false, &["not quiet", "pgbench"]);
