@@ -24,7 +24,7 @@ const FORBIDDEN: [&str; 4] =
 #[derive(Clone, Copy, Debug)]
 enum Loss {
     Kill,
-    PowerLoss,
+    PowerCut,
     Freeze,
     CutOff,
     Stop,
@@ -96,11 +96,11 @@ fn lose_lock_site(world: &mut World, tablespace: TablespaceId) -> Result<(), Vio
     world.run_for(Duration::from_millis(pause))?;
     judge(world, Some(before), "a move")?;
 
-    let loss = [Loss::Kill, Loss::PowerLoss, Loss::Freeze, Loss::CutOff, Loss::Stop][world.random.usize(..5)];
+    let loss = [Loss::Kill, Loss::PowerCut, Loss::Freeze, Loss::CutOff, Loss::Stop][world.random.usize(..5)];
     tracing::info!("fault: {loss:?} n{victim}");
     match loss {
         Loss::Kill => world.crash(victim),
-        Loss::PowerLoss => world.lose_power(victim),
+        Loss::PowerCut => world.lose_power(victim),
         Loss::Freeze => world.freeze(victim, true),
         Loss::CutOff => world.partition(&[victim], false),
         Loss::Stop => world.stop(victim)?,

@@ -65,7 +65,7 @@ fn secure_write(binding: &mut Binding, modify: &mut Modify, open: &mut Vec<Oid>)
     let Some(mut mention) = Mention::of(binding, modify.target.id, modify.target.table, open)? else {
         return Ok(());
     };
-    let (filtered, checked): (Vec<Option<PolicyCommand>>, Vec<(CheckedRow, Option<PolicyCommand>)>) =
+    let (filtered, checked): (Vec<_>, Vec<(CheckedRow, Option<PolicyCommand>)>) =
         match &modify.action {
             Action::Insert(insert) => {
                 let mut checked = vec![(Inserted, Some(Insert)), (Inserted, select)];

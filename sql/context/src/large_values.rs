@@ -83,7 +83,7 @@ fn compose(cx: &Context, plain: &[u8], shared: &[Blob]) -> Result<Option<Vec<u8>
     let (mut reader, mut small) = (row::Reader::new(plain), Vec::new());
     row::write_stamp(row::split_stamp(plain).0, &mut small);
     // Each blob, with its bytes and the end of what comes before it in `small`.
-    let mut found: Vec<(Blob, Option<Cow<[u8]>>, usize)> = Vec::new();
+    let mut found: Vec<(Blob, Option<Cow<_>>, _)> = Vec::new();
     for number in 0..u16::MAX {
         let (blob, bytes) = match (reader.skip()?, shared.iter().find(|blob| blob.number == number)) {
             ([], _) => break,

@@ -278,7 +278,7 @@ impl Visit<'_> {
             let mut state = self.enter()?;
             let is_free =
                 |&space: &SpaceId| state.locks.is_free_to_stage(space, txn, |key| has_key(space, key));
-            if !are_locked && !(keys.is_sorted() && spaces.iter().all(is_free)) {
+            if !(are_locked || keys.is_sorted() && spaces.iter().all(is_free)) {
                 return Ok(Output::Skipped);
             }
             index = self.site.leadership.append(record)?;

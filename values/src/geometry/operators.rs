@@ -181,7 +181,7 @@ fn ring<const AMONG_POINTS: bool>(operand: &Operand, step: u32) -> Result<Option
     let point =
         operand.value.as_custom::<Figure>().ok_or_else(|| Error::internal("a value is not a point"))?;
     let Point { x, y } = point.first();
-    Ok(RING_POWERS.into_iter().nth(step as usize).map(|power| {
+    Ok(RING_POWERS.clone().nth(step as usize).map(|power| {
         let reach = 2f64.powi(power);
         let square = Extent::rectangle([x - reach, x + reach], [y - reach, y + reach]);
         // The radius is a little short of the square, since distances allow for rounding.

@@ -30,7 +30,7 @@ fn row(copy: &str, segment: &DirEntry, number: &str) -> Option<[Value; 3]> {
     let (tablespace, file) = (copy.split('-').next()?.parse::<u32>().ok()?, segment.metadata().ok()?);
     let modified = file.modified().ok()?.duration_since(UNIX_EPOCH).ok()?;
     Some([
-        Value::text(&format!("{tablespace:08X}{}", number.to_ascii_uppercase())),
+        Value::text(format!("{tablespace:08X}{}", number.to_ascii_uppercase())),
         Value::Int(file.len() as i64),
         Value::Timestamp(Timestamp::from_unix_micros(modified.as_micros() as i64)),
     ])
