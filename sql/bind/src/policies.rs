@@ -65,26 +65,25 @@ fn secure_write(binding: &mut Binding, modify: &mut Modify, open: &mut Vec<Oid>)
     let Some(mut mention) = Mention::of(binding, modify.target.id, modify.target.table, open)? else {
         return Ok(());
     };
-    let (filtered, checked): (Vec<_>, Vec<(CheckedRow, Option<PolicyCommand>)>) =
-        match &modify.action {
-            Action::Insert(insert) => {
-                let mut checked = vec![(Inserted, Some(Insert)), (Inserted, select)];
-                if insert.on_conflict.as_ref().is_some_and(|clause| clause.update.is_some()) {
-                    checked.extend([(ToUpdate, Some(Update)), (ToUpdate, select)]);
-                    checked.extend([(Updated, Some(Update)), (Updated, select)]);
-                }
-                (Vec::new(), checked)
+    let (filtered, checked): (Vec<_>, Vec<(CheckedRow, Option<PolicyCommand>)>) = match &modify.action {
+        Action::Insert(insert) => {
+            let mut checked = vec![(Inserted, Some(Insert)), (Inserted, select)];
+            if insert.on_conflict.as_ref().is_some_and(|clause| clause.update.is_some()) {
+                checked.extend([(ToUpdate, Some(Update)), (ToUpdate, select)]);
+                checked.extend([(Updated, Some(Update)), (Updated, select)]);
             }
-            Action::Update { .. } => {
-                (vec![Some(Update), select], vec![(Updated, Some(Update)), (Updated, select)])
-            }
-            Action::Delete { .. } => (vec![Some(Delete), select], Vec::new()),
-            Action::Merge(_) => {
-                let mut checked = vec![(ToUpdate, Some(Update)), (ToDelete, Some(Delete))];
-                checked.extend([(Updated, Some(Update)), (Updated, select), (Inserted, Some(Insert))]);
-                (vec![select], checked)
-            }
-        };
+            (Vec::new(), checked)
+        }
+        Action::Update { .. } => {
+            (vec![Some(Update), select], vec![(Updated, Some(Update)), (Updated, select)])
+        }
+        Action::Delete { .. } => (vec![Some(Delete), select], Vec::new()),
+        Action::Merge(_) => {
+            let mut checked = vec![(ToUpdate, Some(Update)), (ToDelete, Some(Delete))];
+            checked.extend([(Updated, Some(Update)), (Updated, select), (Inserted, Some(Insert))]);
+            (vec![select], checked)
+        }
+    };
     if !filtered.is_empty() {
         modify.target.barriers.insert(0, mention.filter(filtered.into_iter().flatten())?);
     }
