@@ -4,7 +4,7 @@
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
-use quorate_plan::{HashedFilter, PlanNode};
+use quorate_plan::{HashedFilter, PlanNode, Step};
 use quorate_values::{Result, Value};
 
 use super::hash_join::{END, Table};
@@ -15,10 +15,14 @@ use super::{Rows, Run};
 const SCANS_BEFORE_HASHING: u32 = 2;
 /// The keys may take this many times `work_mem`. The rows spill.
 const KEY_MEMORY_FACTOR: usize = 8;
+/// About how many rows a scan's first page holds, without a program and with one.
+const FIRST_PAGE_ROWS: usize = 512;
+const PROGRAM_PAGE_ROWS: usize = 32 << 10;
 
 /// What the starts of one filter have done so far.
 #[derive(Default)]
 pub(super) struct History {
+    /// Includes rows that were fetched but not asked for.
     rows_read: Cell<u64>,
     ends_reached: Cell<u32>,
     /// Holds `None` if the keys did not fit.
@@ -49,9 +53,12 @@ pub(super) fn start<'p>(step: &'p HashedFilter, input: &'p PlanNode, run: &mut R
         return Ok(matches(step, table.clone(), &key));
     }
     let mut rows = super::start(input, run)?;
+    let (mut taken, fetched) = (0, rows_fetched_at_start(input));
+    history.rows_read.set(history.rows_read.get() + fetched);
     Ok(operator(move |run| {
         while rows.next(run)? {
-            history.rows_read.set(history.rows_read.get() + 1);
+            taken += 1;
+            history.rows_read.set(history.rows_read.get() + u64::from(taken > fetched));
             if run.all_hold(&step.conditions)? {
                 return Ok(true);
             }
@@ -59,6 +66,16 @@ pub(super) fn start<'p>(step: &'p HashedFilter, input: &'p PlanNode, run: &mut R
         history.ends_reached.set(history.ends_reached.get().saturating_add(1));
         Ok(false)
     }))
+}
+
+/// A start pays for the first page of each scan, even if it stops at the first row.
+fn rows_fetched_at_start(node: &PlanNode) -> u64 {
+    let rows = match &node.step {
+        Step::Scan(scan) if scan.pushdown.is_some() => PROGRAM_PAGE_ROWS as u64,
+        Step::Scan(scan) => scan.expected.unwrap_or(FIRST_PAGE_ROWS).min(PROGRAM_PAGE_ROWS) as u64,
+        _ => node.inputs.iter().map(rows_fetched_at_start).sum(),
+    };
+    rows.min(node.estimate.rows as u64)
 }
 
 fn build(step: &HashedFilter, input: &PlanNode, run: &mut Run) -> Result<Option<Rc<Table>>> {
