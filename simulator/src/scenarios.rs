@@ -338,6 +338,34 @@ fn a_copier_that_loses_its_source_leaves_its_target_stale() -> Outcome {
 }
 
 #[test]
+fn the_log_that_grew_during_a_snapshot_is_kept_until_its_target_has_it() -> Outcome {
+    let mut scene = Scene::new(3, 0)?;
+    scene.world.crash(2);
+    scene.world.run_for(seconds(10.0))?;
+    scene.world.boot(2);
+    let copy = |world: &World| world.status(1).expect("n1 is running").tablespaces.remove(0).copies.remove(2);
+    while copy(&scene.world).copied_bytes.is_none() {
+        assert_ne!(copy(&scene.world).state, CopyState::Current);
+        scene.world.step()?;
+    }
+    scene.world.partition(&[2], false);
+    scene.world.run_for(seconds(10.0))?;
+    scene.bank.roster().stop();
+    let (before, deadline) = (scene.counter(2, "snapshots_installed"), scene.world.now() + seconds(20.0));
+    scene.world.mend();
+    while scene.counter(2, "snapshots_installed") == before {
+        assert!(scene.world.now() < deadline, "the snapshot never arrived");
+        scene.world.step()?;
+    }
+    // The lock site trims its log meanwhile.
+    scene.world.hang_disk(2, true);
+    scene.world.run_for(seconds(2.0))?;
+    scene.world.recover()?;
+    assert_eq!(scene.counter(2, "snapshots_installed"), before + 1);
+    Ok(())
+}
+
+#[test]
 fn one_survivor_founds_a_cluster_that_fences_the_old_members() -> Outcome {
     let mut scene = Scene::new(3, 0)?;
     scene.alter(|placement| placement.write_quorum = WriteQuorum::All)?;

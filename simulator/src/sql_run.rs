@@ -18,6 +18,9 @@ fn sql_setup(seed: u64, planted: Option<Planted>) -> Setup {
     let (mut setup, mut random) = (setup(seed, planted), fastrand::Rng::with_seed(seed.rotate_left(32) ^ 1));
     setup.cache_bytes = 1 << random.u32(18..22);
     setup.tuning.flush_bytes = 1 << random.u32(11..16);
+    // A copy that is behind gets one segment in each round trip. Over a slow link that must outrun the sessions.
+    (setup.tuning.log_segment_bytes, setup.tuning.log_retention_bytes) = (32 << 10, 64 << 10);
+    setup.tuning.copier_chunk_bytes = 16 << 10;
     // With a small buffer every schema change is staged, and its writes never travel with its prepare.
     setup.engine.spill_bytes = 1 << if random.u8(..5) < 3 { random.u32(7..13) } else { 20 };
     setup.engine.scan_part_keys = 1 << random.u32(4..9);

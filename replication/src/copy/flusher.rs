@@ -1,7 +1,7 @@
 //! Moves durable rows from memory to the store, trims the log behind them, and collects old versions.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use quorate_storage::Result;
@@ -73,9 +73,12 @@ fn flush_gently(copy: &LocalCopy, interval: Duration) -> Result<()> {
 fn trim(copy: &LocalCopy) -> Result<()> {
     let flushed = copy.store.flushed().index;
     let (mut low, mut high) = (copy.everywhere.load(Relaxed).min(flushed), flushed);
-    while low < high && copy.copiers.load(Relaxed) == 0 {
+    // A copier adds its backlog before it stops counting, so these are read in the other order.
+    let is_copying = copy.copiers.load(SeqCst) != 0;
+    let kept_bytes = copy.node.options.tuning.log_retention_bytes + copy.backlog_bytes.load(SeqCst);
+    while low < high && !is_copying {
         let middle = low.midpoint(high);
-        if copy.log.bytes_after(middle) > copy.node.options.tuning.log_retention_bytes {
+        if copy.log.bytes_after(middle) > kept_bytes {
             low = middle + 1;
         } else {
             high = middle;

@@ -50,6 +50,8 @@ pub(crate) struct LocalCopy {
     pub everywhere: AtomicU64,
     /// The snapshots being sent from here, for which the log must be kept whatever its size.
     pub copiers: AtomicU64,
+    /// How much log is kept beyond the retention, for copies that are catching up after a snapshot.
+    pub backlog_bytes: AtomicU64,
     /// The memory that may fill before a flush begins.
     flush_bytes: AtomicU64,
     copied_bytes: Mutex<Option<u64>>,

@@ -254,6 +254,7 @@ impl LocalCopies {
             store: Arc::new(store),
             everywhere: AtomicU64::new(0),
             copiers: AtomicU64::new(0),
+            backlog_bytes: AtomicU64::new(0),
             flush_bytes: AtomicU64::new(tuning.flush_bytes),
             copied_bytes: Mutex::default(),
             role: Mutex::new(Role::Idle),
