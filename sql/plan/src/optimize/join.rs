@@ -296,6 +296,11 @@ pub(super) fn build(
     let can_wait = |it: &&Scalar| is_hashed && it.is_correlated() && it.as_equality().is_none();
     let late = on.split_off(on.len() - on.iter().rev().take_while(can_wait).count());
     let mut node = match choice.way {
+        // With hash joins off, an inner side of several steps is still computed once, and its rows are kept.
+        Way::Repeat if !inner.best.inputs.is_empty() && !inner.free.overlaps(&outer.filled()) => {
+            let join = Join { method: JoinMethod::Hash, ..Join::new(kind, on) };
+            PlanNode::new(Step::Join(Box::new(join)), vec![outer, inner.best])
+        }
         Way::Repeat => outer.join(kind, inner.best, on),
         Way::Probe(probe) => match inner.probes.swap_remove(probe).1 {
             Some(probe) => outer.join(kind, probe, Vec::new()),
