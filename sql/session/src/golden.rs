@@ -32,6 +32,7 @@ fn golden_bytes() {
         golden.postcard::<quorate_context::Encryption>("encryption");
         golden.postcard::<quorate_system::ProgressReport>("progress");
         golden.postcard::<quorate_context::counts::ScanLabel>("scan label");
+        golden.postcard::<quorate_context::subscriptions::Progress>("subscription progress");
 
         golden.json::<TreeReference>("pg_node_tree");
         golden.same("object key", &object_key(300));
