@@ -119,6 +119,17 @@ impl Connection {
         answer.error.map_or(Ok(answer.rows), |error| Err(error.with_context(shown)))
     }
 
+    /// Rolls back to a savepoint after an error. A transaction that loses its locks while it undoes the failed
+    /// statement loses its savepoints too.
+    pub fn recover_at(&mut self, savepoint: &str) -> Result<()> {
+        match self.query(&format!("ROLLBACK TO {savepoint}")) {
+            Err(error) if error.code.as_str() == "3B001" => {
+                Err(quorate_values::error!(SERIALIZATION_FAILURE, "{error}"))
+            }
+            outcome => outcome.map(drop),
+        }
+    }
+
     /// The first field of the first row.
     pub fn value(&mut self, text: &str) -> Result<String> {
         let first = self.query(text)?.into_iter().flatten().next();

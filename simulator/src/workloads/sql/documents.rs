@@ -22,9 +22,9 @@ pub(super) fn edit(connection: &mut Connection, random: &mut Rng, tablespace: &s
     connection.query(&format!("BEGIN ISOLATION LEVEL {level}; SAVEPOINT s"))?;
     for _ in 0..random.u8(1..6) {
         match connection.query(&statement(random)) {
-            Err(error) if error.code.as_str() == "23505" => connection.query("ROLLBACK TO s")?,
-            outcome => outcome?,
-        };
+            Err(error) if error.code.as_str() == "23505" => connection.recover_at("s")?,
+            outcome => _ = outcome?,
+        }
         if random.u8(..3) == 0 {
             check(connection)?;
         }

@@ -1,7 +1,7 @@
 //! A client that changes rows and definitions, and records what it is told.
 
 use fastrand::Rng;
-use quorate_values::{Error, Result, error};
+use quorate_values::{Error, Result};
 
 use super::connection::Connection;
 use super::history::{Effects, Fate};
@@ -200,10 +200,7 @@ impl<'a> Writer<'a> {
         match self.connection.query(&insert) {
             Ok(rows) if rows.is_empty() => Ok(()),
             Ok(_) => Err(Error::internal(format!("an insert found slot {id} free"))),
-            Err(error) if error.code.as_str() == "23505" => self.run("ROLLBACK TO taken").map_err(|error| {
-                // A transaction that loses its locks while it undoes the insert loses its savepoints too.
-                if error.code.as_str() == "3B001" { error!(SERIALIZATION_FAILURE, "{error}") } else { error }
-            }),
+            Err(error) if error.code.as_str() == "23505" => self.connection.recover_at("taken"),
             Err(error) => Err(error),
         }
     }
