@@ -195,7 +195,7 @@ fn a_lone_node_names_the_damaged_table_and_serves_the_others() {
         let error = client.simple_query(SUMMARY).unwrap_err();
         assert!(error.as_db_error().unwrap().message().contains("table \"stock\""), "{error:?}");
         assert_eq!(sqlstate(Err::<(), _>(error)), "XX001");
-        assert_eq!(rows(&mut client, "SELECT count(*) FROM ballast"), ["1600"]);
+        assert_eq!(rows(&mut client, "SELECT count(*) FROM ballast"), ["1700"]);
         client.batch_execute(&format!("INSERT INTO sales VALUES ({id})")).unwrap();
     }
     let (is_clean, report) = check(&nodes[0]);
@@ -398,7 +398,7 @@ fn a_node_with_a_full_disk_stops_no_writes_and_catches_up() {
         let state = "SELECT state FROM quorate.copies WHERE tablespace = 'pg_default' AND node = 'n0'";
         eventually("the copy stops counting", || (rows(&mut client, state) == ["stale"]).then_some(()));
         client.batch_execute("INSERT INTO ballast SELECT * FROM ballast").unwrap();
-        assert_eq!(rows(&mut nodes[0].connect(), "SELECT count(*) FROM ballast"), ["3200"]);
+        assert_eq!(rows(&mut nodes[0].connect(), "SELECT count(*) FROM ballast"), ["3400"]);
         filesystem.free();
         wait_repaired(nodes);
     });

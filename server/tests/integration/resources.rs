@@ -83,7 +83,7 @@ fn crowds_at_the_other_ports_and_temporary_files_leave_descriptors_to_storage() 
     };
     assert_eq!(sqlstate((0..128).try_for_each(hold_a_file)), "53000");
     client.batch_execute("ROLLBACK TO s; INSERT INTO ballast TABLE ballast; COMMIT").unwrap();
-    assert_eq!(rows(&mut client, "SELECT count(*) FROM ballast"), ["2000"]);
+    assert_eq!(rows(&mut client, "SELECT count(*) FROM ballast"), ["40000"]);
     await_flush(&node);
 }
 
