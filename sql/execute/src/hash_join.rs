@@ -11,7 +11,7 @@ use quorate_values::{Error, Result, Value};
 use super::batch::TableWriter;
 use super::key_table::KeyTable;
 use super::spill::encode_key;
-use super::{Demand, EVERY_ROW, Operator, RowStore, Rows, Run, Sorted, Sorter, key_filter};
+use super::{Demand, EVERY_ROW, Operator, RowStore, Rows, Run, Sorted, Sorter, key_filter, rehearsal};
 
 pub(super) const END: u32 = u32::MAX;
 
@@ -185,6 +185,17 @@ enum Phase {
     Unmatched(usize),
 }
 
+/// An input's rows, for each of which `keys` will be computed. A key may be a subquery.
+fn keyed_rows<'p>(
+    keys: &'p [Scalar],
+    demand: Demand,
+    input: &'p PlanNode,
+    run: &mut Run,
+) -> Result<Rows<'p>> {
+    let rows = super::start_for(demand, input, run)?;
+    Ok(rehearsal::for_values(keys.iter(), input, rows, run))
+}
+
 pub(super) fn start<'p>(
     join: &'p Join,
     inputs: &'p [PlanNode],
@@ -208,7 +219,7 @@ pub(super) fn start<'p>(
     }
     let outer = match overflow {
         None if table.links.is_empty() && !join.kind.keeps_unmatched_outer() => Outer::Ended,
-        None => Outer::Streaming(super::start_for(demand, &inputs[0], run)?),
+        None => Outer::Streaming(keyed_rows(&join.keys.outer, demand, &inputs[0], run)?),
         Some(inner) => {
             let mut outer = Overflow::new(run);
             outer.drain(super::start(&inputs[0], run)?, &join.keys.outer, &join.carried[0], run)?;
@@ -234,7 +245,7 @@ pub(super) fn build(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inne
 
 fn read_inner(join: &Join, inner: &PlanNode, run: &mut Run) -> Result<Inner> {
     let (mut rows, mut table, mut key) =
-        (super::start_for(EVERY_ROW, inner, run)?, Table::of_join(join, run), Vec::new());
+        (keyed_rows(&join.keys.inner, EVERY_ROW, inner, run)?, Table::of_join(join, run), Vec::new());
     while rows.next(run)? {
         match run.evaluate_all(&join.keys.inner, &mut key) {
             Err(error) if can_postpone(join, &error) => {
