@@ -339,7 +339,7 @@ impl Catalog {
     /// Notes the spaces that have been built for existing tables since an earlier catalog. Their rows
     /// bear the time of the build, so a snapshot as old as that catalog would find them empty.
     pub fn mark_spaces_built_since(&mut self, earlier: &Catalog) {
-        // `OrdMap::diff` would be quicker, but that of imbl 6.1 misses changes (its issue 161).
+        // `OrdMap::diff` would be quicker, but that of imbl 6.1 misses changes.
         for (id, object) in &earlier.objects {
             if let Object::Relation(old) = object
                 && let Some(Object::Relation(new)) = self.objects.get(id)
