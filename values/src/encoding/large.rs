@@ -92,7 +92,7 @@ mod tests {
             assert!(stored.len() < most);
             assert_eq!(row::decode(&stored).unwrap(), [value, Value::Int(1)]);
         }
-        assert_eq!(row::decode(b"\x23\x06\x03\x30\x82ab").unwrap(), [Value::text("ab")]);
+        assert_eq!(row::decode(b"\x23\x05\x03\x30\x82ab").unwrap(), [Value::text("ab")]);
         assert!(row::decode(&[TAG, 0]).is_err());
         assert!(row::Reader::new(&[TAG, 0]).read_omitted());
         assert!(row::decode(&[TAG, 7, 0xFF, 0xFF, 0xFF, 0xFF, 0xFF, 0x0F, 0]).is_err());

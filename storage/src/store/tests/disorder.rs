@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::seeded::Run;
 use super::*;
-use crate::store::block::{Block, Packer, Row};
+use crate::store::block::{Block, CAPACITY, Packer, Row};
 use crate::store::keys::Shelf;
 
 /// Replaces each space's tombstones by the blocks that `arrange` makes of them. The store must then be opened again.
@@ -47,7 +47,13 @@ fn scramble(mut tombstones: Vec<Vec<u8>>, random: &mut Rng) -> Vec<Vec<Vec<u8>>>
         let tombstone = tombstones.remove(from);
         tombstones.insert(random.usize(from..=tombstones.len()), tombstone);
     }
-    tombstones.chunks(random.usize(1..6)).map(<[_]>::to_vec).collect()
+    // Every release keeps a row that overflows a block by itself, and the flush relies on that.
+    let fits = |block: &[Vec<u8>]| 2 * block.concat().len() < CAPACITY;
+    let blocks = tombstones.chunks(random.usize(1..6));
+    blocks
+        .flat_map(|block| block.chunks(if fits(block) { block.len() } else { 1 }))
+        .map(<[_]>::to_vec)
+        .collect()
 }
 
 #[test]
