@@ -320,8 +320,8 @@ fn splits_and_merges_never_leave_two_writers() -> Outcome {
     scene.finish()
 }
 
-#[test]
-fn a_copier_that_loses_its_source_leaves_its_target_stale() -> Outcome {
+/// Three nodes, of which n2 has been away and has begun to receive a snapshot.
+fn copying_to_n2() -> Result<Scene, Violation> {
     let mut scene = Scene::new(3, 0)?;
     scene.world.crash(2);
     scene.world.run_for(seconds(10.0))?;
@@ -331,6 +331,12 @@ fn a_copier_that_loses_its_source_leaves_its_target_stale() -> Outcome {
         assert_ne!(copy(&scene.world).state, CopyState::Current);
         scene.world.step()?;
     }
+    Ok(scene)
+}
+
+#[test]
+fn a_copier_that_loses_its_source_leaves_its_target_stale() -> Outcome {
+    let mut scene = copying_to_n2()?;
     scene.world.crash(0);
     scene.expect_writes_within(3.0)?;
     assert_eq!(scene.lock_site(), 1);
@@ -339,15 +345,7 @@ fn a_copier_that_loses_its_source_leaves_its_target_stale() -> Outcome {
 
 #[test]
 fn the_log_that_grew_during_a_snapshot_is_kept_until_its_target_has_it() -> Outcome {
-    let mut scene = Scene::new(3, 0)?;
-    scene.world.crash(2);
-    scene.world.run_for(seconds(10.0))?;
-    scene.world.boot(2);
-    let copy = |world: &World| world.status(1).expect("n1 is running").tablespaces.remove(0).copies.remove(2);
-    while copy(&scene.world).copied_bytes.is_none() {
-        assert_ne!(copy(&scene.world).state, CopyState::Current);
-        scene.world.step()?;
-    }
+    let mut scene = copying_to_n2()?;
     scene.world.partition(&[2], false);
     scene.world.run_for(seconds(10.0))?;
     scene.bank.roster().stop();

@@ -53,20 +53,17 @@ impl CallTimeout {
     }
 
     pub fn up_to(limit: Duration, options: &Options) -> CallTimeout {
-        let interval = options.resend_after;
-        CallTimeout {
-            limit,
-            interval,
-            max_interval: MAX_RESEND_INTERVAL.max(interval),
-            deadline: None,
-            resends: 0,
-        }
+        CallTimeout::new(limit, options.resend_after)
     }
 
     /// The prudent rule: a missing vote is asked for again. The basic protocol asks only once.
     pub fn for_vote(options: &Options) -> CallTimeout {
         let limit = options.vote_timeout * (1 + options.second_chances);
         let interval = if options.second_chances == 0 { limit } else { options.vote_resend_after };
+        CallTimeout::new(limit, interval)
+    }
+
+    fn new(limit: Duration, interval: Duration) -> CallTimeout {
         CallTimeout {
             limit,
             interval,

@@ -73,9 +73,7 @@ fn key(kind: u8, table: Oid) -> Vec<u8> {
 
 /// A statement in the past may have to do without other nodes.
 fn is_usable(cx: &Context) -> bool {
-    cx.past().is_none()
-        && cx.cluster().is_available(TablespaceId::GLOBAL)
-        && versions::require_v2(cx, "shared statistics").is_ok()
+    cx.past().is_none() && cx.cluster().is_available(TablespaceId::GLOBAL) && versions::has_v2(cx)
 }
 
 impl Store {

@@ -57,12 +57,7 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         PublicationCommand::Drop { names, if_exists }
     } else if p.eat("comment on publication") {
         let name = p.identifier()?;
-        p.expect("is")?;
-        let text = if p.eat("null") { None } else { Some(p.string()?) };
-        PublicationCommand::Alter {
-            name,
-            change: PublicationChange::Comment(text.filter(|it| !it.is_empty())),
-        }
+        PublicationCommand::Alter { name, change: PublicationChange::Comment(super::trigger::comment(p)?) }
     } else {
         return Ok(None);
     };

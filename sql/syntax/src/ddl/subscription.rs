@@ -59,12 +59,7 @@ pub(super) fn parse(p: &mut Parser) -> Result<Option<Ddl>> {
         SubscriptionCommand::Drop { name, if_exists }
     } else if p.eat("comment on subscription") {
         let name = p.identifier()?;
-        p.expect("is")?;
-        let text = if p.eat("null") { None } else { Some(p.string()?) };
-        SubscriptionCommand::Alter {
-            name,
-            change: SubscriptionChange::Comment(text.filter(|it| !it.is_empty())),
-        }
+        SubscriptionCommand::Alter { name, change: SubscriptionChange::Comment(super::trigger::comment(p)?) }
     } else {
         return Ok(None);
     };
