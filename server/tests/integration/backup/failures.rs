@@ -1,6 +1,5 @@
 //! Backups and restores that meet a failure midway.
 
-use std::collections::BTreeMap;
 use std::fs::{self, File};
 
 use super::bank::{self, Tellers};
@@ -141,15 +140,11 @@ fn an_interrupted_restore_leaves_nothing() {
     run(s3.reached_by(&mut quorate([&source], &["backup", archive]))).unwrap();
 
     let restore = |target: &Node| quorate([target], &["restore", archive]);
+    let manifest = quorate_backup::Manifest::decode(&s3.first_under("manifests/")).unwrap();
+    let last_documents = manifest.chunks().filter(|chunk| chunk.bytes > 4000).last().unwrap();
     let catch_midway = |target: &Node| {
-        // Each file is read once to verify it, and once more to load it. The last large one is held back.
-        let (mut reads, mut unloaded) = (BTreeMap::<String, u32>::new(), 0);
-        s3.stall_at(move |_, key, size| {
-            let count = reads.entry(key.to_owned()).and_modify(|count| *count += 1).or_insert(1);
-            let is_documents = size > 4000;
-            unloaded += if *count == 1 { i32::from(is_documents) } else { -i32::from(is_documents) };
-            is_documents && unloaded == 0
-        });
+        // Each file is read once to verify it, and once more to load it. Requests overlap, so they come in any order.
+        s3.hold(&format!("chunks/{}", last_documents.digest), 2);
         let running = Running::start(s3.reached_by(&mut restore(target)));
         s3.await_stall();
         let (mut client, spills) =

@@ -24,6 +24,8 @@ struct State {
     requests: usize,
     trigger: Option<Trigger>,
     is_stalled: bool,
+    /// The one object whose requests the stall holds up, if not all.
+    held: Option<String>,
     /// The status with which every request is answered during an outage.
     outage: Option<u16>,
 }
@@ -68,7 +70,24 @@ impl S3 {
 
     /// From the first request that `trigger` picks, none is served until [`Self::resume`].
     pub fn stall_at(&self, trigger: impl FnMut(&str, &str, usize) -> bool + Send + 'static) {
-        self.state.lock().trigger = Some(Box::new(trigger));
+        let mut state = self.state.lock();
+        state.trigger = Some(Box::new(trigger));
+        state.held = None;
+    }
+
+    /// Holds up the `nth` request from now on for one object, until [`Self::resume`]. The others are served.
+    pub fn hold(&self, held: &str, nth: usize) {
+        let (wanted, mut count) = (held.to_owned(), 0);
+        self.stall_at(move |_, key, _| {
+            count += usize::from(key == wanted);
+            count == nth
+        });
+        self.state.lock().held = Some(held.to_owned());
+    }
+
+    /// The contents of the first object whose key has this prefix.
+    pub fn first_under(&self, prefix: &str) -> Vec<u8> {
+        self.state.lock().objects.iter().find(|(key, _)| key.starts_with(prefix)).unwrap().1.clone()
     }
 
     pub fn set_outage(&self, status: Option<u16>) {
@@ -114,7 +133,9 @@ impl S3 {
         let (key, mut state) = (target.trim_start_matches('/'), self.state.lock());
         let size = state.objects.get(key).unwrap_or(&body).len();
         state.is_stalled |= state.trigger.take_if(|trigger| trigger(method, key, size)).is_some();
-        self.resumed.wait_while(&mut state, |state| state.is_stalled);
+        self.resumed.wait_while(&mut state, |state| {
+            state.is_stalled && state.held.as_ref().is_none_or(|held| held == key)
+        });
         if let Some(status) = state.outage {
             return (status, Vec::new());
         }
